@@ -1,0 +1,250 @@
+"""The validated description of a constraint system."""
+
+import keyword
+import numbers
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import sympy
+
+from kernelgen import limits
+from kernelgen.errors import SpecError, quoted
+from kernelgen.multiindex import Orders
+from kernelgen.spec import constants
+from kernelgen.spec.forms import Form
+from kernelgen.spec.parser import Parser, suggestion
+
+# One constraint: for each component, derivative orders -> coefficient.
+Row = tuple[dict[Orders, sympy.Expr], ...]
+Place = tuple[str | int, ...]
+
+DEFAULT_ELL = 3
+DEFAULT_K = 3
+
+
+class PlacedError(SpecError):
+    """A mistake at a known key of the spec, so that a file reader can add the line."""
+
+    def __init__(self, place: Place, cause: str) -> None:
+        super().__init__(place, cause)
+        self.place, self.cause = place, cause
+
+    def __str__(self) -> str:
+        path = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in self.place)
+        return f"{path[1:]}: {self.cause}"
+
+
+class Spec:
+    """Linear differential constraints with constant coefficients, from sympy objects or strings.
+
+    Give either `constraints` (equations, meaning what they say) or `operators` (the paper's P_l(D),
+    meaning P_l(-D)·u = 0). The arguments are the keys of a YAML spec: see docs/specs.md.
+    """
+
+    def __init__(
+        self,
+        coordinates: Sequence[Any],
+        components: Sequence[Any],
+        operators: Sequence[Sequence[Any]] | None = None,
+        *,
+        constraints: Sequence[Any] | None = None,
+        parameters: Mapping[Any, Any] | None = None,
+        spline: Mapping[str, Any] | None = None,
+        shear: Sequence[Any] | None = None,
+        name: str = "custom",
+        description: str = "",
+    ) -> None:
+        with _at("name"):
+            self.name = _module_name(name)
+        with _at("description"):
+            if not isinstance(description, str):
+                raise SpecError("this is not text; put it in quotes")
+            self.description = description.strip()
+        with _at("coordinates"):
+            self.coordinates = _names(coordinates, 3, taken=())
+            taken = [*self.coordinates, *(f"D{name}" for name in self.coordinates)]
+            if len(set(taken)) < len(taken):
+                raise SpecError("a coordinate is named like another's derivative; rename it")
+        with _at("components"):
+            self.components = _names(components, limits.COMPONENTS, taken)
+        with _at("shear"):
+            #: The components that hold √2 times a tensor's off-diagonal entry.
+            self.shear = () if shear is None else _names(shear, limits.COMPONENTS, taken)
+            if strangers := [name for name in self.shear if name not in self.components]:
+                raise SpecError(f"{strangers[0]!r} is no component; {suggestion(strangers[0], self.components)}")
+        with _at("spline"):
+            self.ell, self.k = self._spline({} if spline is None else spline)
+        parser = Parser(self.coordinates, self.components)
+        self.parameters = _parameters(parser, parameters, [*taken, *self.components])
+        if (operators is None) == (constraints is None):
+            raise PlacedError(("constraints",), "give either constraints or operators, not both or neither")
+        key = "constraints" if operators is None else "operators"
+        with _at(key):
+            items = _items(constraints if operators is None else operators, limits.CONSTRAINTS)
+            read = self._equation_rows if operators is None else self._operator_rows
+            rows: list[Row] = []
+            for number, item in enumerate(items):
+                with _at(number):
+                    rows += read(parser, item)
+            _check_size(rows)
+        #: The rows of L in L(D) u = 0.
+        self.rows = tuple(rows)
+        #: What error messages call this spec.
+        self.origin = self.name
+
+    def __repr__(self) -> str:
+        return f"Spec(name={self.name!r}, coordinates={self.coordinates}, components={self.components})"
+
+    def spline_orders(self, ell: int | None = None, k: int | None = None) -> tuple[int, int]:
+        """This spec's (ell, k) with overrides. A lower ell alone takes k down with it."""
+        chosen = self.ell if ell is None else _integer("ell", ell)
+        return self._spline({"ell": chosen, "k": min(self.k, chosen) if k is None else k})
+
+    def _spline(self, spline: Mapping[str, Any]) -> tuple[int, int]:
+        if not isinstance(spline, Mapping):
+            raise SpecError("this is not a mapping; write it like {ell: 3, k: 3}")
+        for key in spline:
+            if key not in ("ell", "k"):
+                raise SpecError(f"unknown key {quoted(key)}; {suggestion(str(key), ['ell', 'k'])}")
+        ell = _integer("ell", spline.get("ell", DEFAULT_ELL))
+        k = _integer("k", spline.get("k", min(DEFAULT_K, ell)))
+        least = len(self.coordinates) // 2 + 1
+        if ell < least:
+            raise SpecError(f"ell = {ell} gives no continuous kernel (2 ell > d is needed); use ell >= {least}")
+        if ell > limits.ELL:
+            raise SpecError(f"ell = {ell} is over the limit of {limits.ELL}; lower it")
+        if not 1 <= k <= ell:
+            raise SpecError(f"k = {k} is not between 1 and ell = {ell}; lower k or raise ell")
+        return ell, k
+
+    def _equation_rows(self, parser: Parser, equation: object) -> list[Row]:
+        rows = []
+        for form in parser.equation(_text(equation)):
+            if any(index is None for index, _ in form):
+                raise SpecError(
+                    "a term has no component, so the right-hand side is not zero; "
+                    "subtract a particular solution from the data and drop the term"
+                )
+            columns = range(len(self.components))
+            rows.append(tuple(_exact(form, index, sign=1) for index in columns))
+        return rows
+
+    def _operator_rows(self, parser: Parser, operator: object) -> list[Row]:
+        entries = _items(operator, limits.YAML_NODES)
+        if len(entries) != len(self.components):
+            raise SpecError(
+                f"the list has length {len(entries)}; give one entry for each of the "
+                f"{len(self.components)} components ({', '.join(self.components)})"
+            )
+        row = []
+        for number, entry in enumerate(entries):
+            with _at(number):
+                form = parser.scalar(_text(entry))
+                if any(index is not None for index, _ in form):
+                    raise SpecError("an operator names a component; write equations under constraints instead")
+                row.append(_exact(form, None, sign=-1))
+        return [tuple(row)]
+
+
+@contextmanager
+def _at(*place: str | int) -> Iterator[None]:
+    try:
+        yield
+    except PlacedError as error:
+        raise PlacedError((*place, *error.place), error.cause) from None
+    except SpecError as error:
+        raise PlacedError(place, str(error)) from None
+
+
+def _exact(form: Form, component: int | None, sign: int) -> dict[Orders, sympy.Expr]:
+    """One component's polynomial in sign·D, with algebraic coefficients."""
+    return {
+        orders: sign ** sum(orders) * constants.algebraic(value)
+        for (index, orders), value in form.items()
+        if index == component
+    }
+
+
+def _check_size(rows: list[Row]) -> None:
+    if len(rows) > limits.CONSTRAINTS:
+        raise SpecError(f"{len(rows)} equations are over the limit of {limits.CONSTRAINTS}; drop dependent ones")
+    degree = constants.field_degree([value for row in rows for entry in row for value in entry.values()])
+    if degree > limits.FIELD_DEGREE:
+        raise SpecError(
+            f"the roots among the coefficients span a number field of degree up to {degree}, over the limit "
+            f"of {limits.FIELD_DEGREE}; give some as decimal numbers"
+        )
+
+
+def _parameters(parser: Parser, given: Mapping[Any, Any] | None, taken: list[str]) -> dict[str, sympy.Expr]:
+    values = {}
+    with _at("parameters"):
+        if given is not None and not isinstance(given, Mapping):
+            raise SpecError("this is not a mapping; write it like {a: 1, b: sqrt(2)}")
+        for key, value in (given or {}).items():
+            (name,) = _names([key], 1, taken)
+            with _at(name):
+                values[name] = parser.define(name, _text(value))
+    return values
+
+
+def _text(value: object) -> str:
+    """An expression as text, so that sympy objects pass the same checks as a file."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, sympy.Equality):
+        return f"{_text(value.lhs)} = {_text(value.rhs)}"
+    try:
+        if isinstance(value, sympy.Basic):
+            # str(Float) drops digits, and E may be a user's name.
+            plain = {number: sympy.Symbol(f"({float(number)!r})") for number in value.atoms(sympy.Float)}
+            return str(value.xreplace(plain | {sympy.E: sympy.Symbol("exp(1)")}))
+        if isinstance(value, numbers.Real) and not isinstance(value, bool):
+            return str(value)
+    except ValueError:  # Python refuses to print an integer of thousands of digits
+        raise SpecError(f"a number has more than {limits.NUMBER_DIGITS} digits; rescale the units") from None
+    raise SpecError(f"{quoted(value)} is not an expression; give one, in quotes if it has commas or colons")
+
+
+def _items(value: object, most: int) -> list[Any]:
+    if isinstance(value, sympy.MatrixBase):
+        value = list(value) if value.cols == 1 else value.tolist()
+    if isinstance(value, str) or not isinstance(value, Sequence):
+        raise SpecError(f"{quoted(value)} is not a list; put it in [brackets], or one item a line after '- '")
+    if not 1 <= len(value) <= most:
+        raise SpecError(f"the list has {len(value)} items; give at least 1 and at most {most}, the limit")
+    return list(value)
+
+
+def _names(values: object, most: int, taken: Sequence[str]) -> tuple[str, ...]:
+    names: list[str] = []
+    for value in _items(values, most):
+        name = getattr(value, "name", value)
+        if not (isinstance(name, str) and name.isidentifier() and re.fullmatch(r"[^\W\d]\w*", name)):
+            raise SpecError(f"{quoted(name)} is not a name; use letters, digits and _, starting with a letter")
+        if len(name) > limits.NAME_CHARACTERS:
+            raise SpecError(f"{quoted(name)} is over the limit of {limits.NAME_CHARACTERS} letters; shorten it")
+        if name in names or name in taken:
+            raise SpecError(f"{name!r} already names a coordinate, derivative or component; rename it")
+        names.append(name)
+    return tuple(names)
+
+
+def _module_name(name: object) -> str:
+    pattern = rf"[A-Za-z][A-Za-z0-9_]{{0,{limits.NAME_CHARACTERS - 1}}}"
+    if not isinstance(name, str) or not re.fullmatch(pattern, name) or keyword.iskeyword(name):
+        raise SpecError(
+            f"{quoted(name)} cannot name a Python module; use up to {limits.NAME_CHARACTERS} ASCII letters, "
+            "digits and _, starting with a letter"
+        )
+    return name
+
+
+def _integer(name: str, value: object) -> int:
+    if isinstance(value, str) and re.fullmatch(r"[-+]?[0-9]{1,18}", value):
+        return int(value)
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        return int(value)
+    raise SpecError(f"{name} = {quoted(value)} is not a small whole number; write it like {name}: 3")
