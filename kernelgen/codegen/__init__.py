@@ -1,0 +1,1 @@
+"""Radial form to numexpr strings to module text."""

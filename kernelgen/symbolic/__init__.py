@@ -1,0 +1,1 @@
+"""Spec to projector, Green function, potential and radial form, in exact arithmetic."""

@@ -1,0 +1,121 @@
+"""A derivation as text or LaTeX, for `explain` and for the header of a generated module."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import sympy
+from sympy.polys.matrices import DomainMatrix
+
+from kernelgen.symbolic.derivation import Derivation
+from kernelgen.symbolic.operators import adjoint, degree
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    equations: Sequence[tuple[sympy.Expr, sympy.Expr]] = ()
+    notes: Sequence[str] = ()
+
+
+def as_text(derivation: Derivation) -> str:
+    blocks = []
+    for section in _sections(derivation):
+        lines = [f"{left} = {right}".replace("**", "^") for left, right in section.equations]
+        blocks.append("\n".join([section.title, *(f"    {line}" for line in (*lines, *section.notes))]))
+    return "\n\n".join(blocks)
+
+
+def as_latex(derivation: Derivation) -> str:
+    """A fragment that needs amsmath."""
+    names = {"ω": r"\omega", "Δ": r"\Delta", "Θ": r"\Theta", "φ": r"\phi", "κ": r"\kappa", "𝒫": r"\mathcal{P}"}
+    in_prose = {ord(letter): f"${name}$" for letter, name in names.items()}
+    in_prose |= {ord("_"): r"\_", ord("^"): r"\^{}", ord("δ"): r"$\delta$", ord("|"): "$|$"}
+    in_math = {ord(letter): f"{{{name}}}" for letter, name in names.items()}
+    lines = []
+    for section in _sections(derivation):
+        lines.append(rf"\paragraph{{{section.title.translate(in_prose)}}}")
+        if section.equations:
+            rows = (f"{sympy.latex(left)} &= {sympy.latex(right)}" for left, right in section.equations)
+            lines += [r"\begin{align*}", " \\\\\n".join(rows).translate(in_math), r"\end{align*}"]
+        lines += [note.translate(in_prose) for note in section.notes]
+    return "\n".join(lines)
+
+
+def symbol_of(matrix: DomainMatrix) -> sympy.Matrix:
+    """The matrix with D replaced by iω."""
+    waves = {d: sympy.I * sympy.Symbol(f"ω_{d.name[1:]}", real=True) for d in matrix.domain.symbols}
+    return matrix.to_Matrix().xreplace(waves)
+
+
+def _sections(derivation: Derivation) -> list[Section]:
+    spec, part, name = derivation.spec, derivation.constrained, sympy.Symbol
+    count = part.from_potential.shape[1]
+    stem = "W"
+    while any(component.startswith(stem) for component in spec.components):
+        stem += "W"
+    potentials = [stem] if count == 1 else [f"{stem}{number + 1}" for number in range(count)]
+    denominator = derivation.denominator.as_expr(-(name("|ω|") ** 2))
+    sign = (-1) ** derivation.denominator.degree()
+    shear = [f"{', '.join(spec.shear)}: sqrt(2) times the tensor shear (Mandel)."] if spec.shear else []
+    return [
+        Section(
+            "Constraints",
+            [(row, sympy.S.Zero) for row in _applied(part.constraints, spec.components)],
+            [f"D{spec.coordinates[0]} is the derivative along {spec.coordinates[0]}.", *shear],
+        ),
+        Section(
+            f"Gram symbol G = P*P, of rank {derivation.rank}",
+            _entries("G", symbol_of(part.constraints * adjoint(part.constraints))),
+            ["Hermitian; entries that are zero or below the diagonal are left out, here and below."],
+        ),
+        Section(
+            "Projector 𝒫(ω) = M / den",
+            [(name("den"), sign * denominator), *_entries("M", sign * symbol_of(part.numerator))],
+        ),
+        _green_section(derivation),
+        Section(
+            "Potential",
+            list(zip(map(name, spec.components), _applied(part.from_potential, potentials), strict=True)),
+            [f"{count} component{'s' * (count > 1)}, of order {degree(part.from_potential.to_list_flat())}."],
+        ),
+        Section(
+            "Smoothness and order",
+            notes=[
+                f"ell = {derivation.ell}: the kernel has {derivation.smoothness} continuous derivatives.",
+                f"k = {derivation.k}: the error is O(h^{2 * derivation.k}), one order less for each derivative.",
+            ],
+        ),
+    ]
+
+
+def _applied(operator: DomainMatrix, names: Sequence[str]) -> list[sympy.Expr]:
+    # Non-commutative, so that the derivative is printed before what it acts on.
+    return list(operator.to_Matrix() * sympy.Matrix([sympy.Symbol(name, commutative=False) for name in names]))
+
+
+def _entries(letter: str, matrix: sympy.Matrix) -> list[tuple[sympy.Expr, sympy.Expr]]:
+    upper = sorted((i, j) for i, j in matrix.todok() if i <= j)
+    return [(sympy.Symbol(f"{letter}[{i + 1},{j + 1}]"), sympy.expand(matrix[i, j])) for i, j in upper]
+
+
+def _green_section(derivation: Derivation) -> Section:
+    green, name = derivation.green, sympy.Symbol
+    terms = [weight * name(f"φ_{order}") for order, weight in green.thin_plate.items()]
+    squares, notes = [], ["φ_j is the thin plate spline, with Δ^j φ_j = δ."]
+    for number, pole in enumerate(green.poles, 1):
+        squares.append((name(f"κ_{number}") ** 2, _rounded(pole.square)))
+        own = sum(_rounded(weight) * name(f"S_{number}_{j}") for j, weight in enumerate(pole.weights, 1))
+        terms.append(2 * sympy.re(own, evaluate=False) if pole.square.imag else own)
+    if green.poles:
+        notes.append("S_n_j is the decaying Sobolev (Bessel) spline, with (Δ - κ_n^2)^j S_n_j = δ.")
+    operator = derivation.denominator.as_expr(name("Δ")) * name("Δ") ** derivation.ell
+    theta = [(operator * name("Θ", commutative=False), name("delta")), (name("Θ"), sympy.Add(*terms))]
+    return Section("Green function", [*theta, *squares], notes)
+
+
+def _rounded(value: complex) -> sympy.Expr:
+    real, imaginary = (
+        sympy.Integer(int(part)) if part.is_integer() and abs(part) < 1e9 else sympy.Float(part, 12)
+        for part in (value.real, value.imag)
+    )
+    return real + sympy.I * imaginary

@@ -1,0 +1,49 @@
+"""Matrices of polynomials in D, as sympy DomainMatrix objects over one ring."""
+
+import sympy
+from sympy.polys.matrices import DomainMatrix
+from sympy.polys.rings import PolyElement
+
+from kernelgen.spec.model import Spec
+
+
+def constraint_matrix(spec: Spec) -> DomainMatrix:
+    """L in L(D) u = 0, over the smallest number field that holds its coefficients."""
+    values = sorted({value for row in spec.rows for entry in row for value in entry.values()}, key=str)
+    field, elements = sympy.construct_domain([*values, sympy.S.One], extension=True, field=True)
+    exact = dict(zip(values, elements, strict=False))
+    domain = field.poly_ring(*(sympy.Symbol(f"D{name}") for name in spec.coordinates))
+    rows = [
+        [domain.ring.from_dict({orders: exact[value] for orders, value in entry.items()}) for entry in row]
+        for row in spec.rows
+    ]
+    return DomainMatrix(rows, (len(rows), len(spec.components)), domain)
+
+
+def adjoint(matrix: DomainMatrix) -> DomainMatrix:
+    """A(-D)ᵀ, whose symbol is the conjugate transpose of A(iω)."""
+    ring = matrix.domain.ring
+    return matrix.transpose().applyfunc(
+        lambda entry: ring.from_dict({orders: -c if sum(orders) % 2 else c for orders, c in entry.items()})
+    )
+
+
+def degree(entries: list[PolyElement]) -> int:
+    return max((sum(orders) for entry in entries for orders in entry), default=0)
+
+
+def scalar_matrix(value: PolyElement, size: int) -> DomainMatrix:
+    return DomainMatrix.diag([value] * size, value.ring.to_domain()).to_dense()
+
+
+def blocks(constraints: DomainMatrix) -> list[list[int]]:
+    """The groups of components that the constraints couple."""
+    groups = [{column} for column in range(constraints.shape[1])]
+    for row in constraints.to_list():
+        touched = [group for group in groups if any(row[column] for column in group)]
+        groups = [group for group in groups if group not in touched] + [set().union(*touched)]
+    return sorted(sorted(group) for group in groups if group)
+
+
+def columns(matrix: DomainMatrix, chosen: list[int]) -> DomainMatrix:
+    return matrix.extract(list(range(matrix.shape[0])), chosen)

@@ -1,0 +1,122 @@
+"""The lowest-order potential of a constraint system: M(D) = A(D) C(D) with L(D) A(D) = 0."""
+
+import itertools
+
+from sympy.polys.matrices import DomainMatrix
+from sympy.polys.rings import PolyElement, PolyRing
+
+from kernelgen.multiindex import up_to
+from kernelgen.symbolic.operators import adjoint, blocks, columns, degree
+
+Column = list[PolyElement]
+
+
+def factor_potential(constraints: DomainMatrix, numerator: DomainMatrix) -> tuple[DomainMatrix, DomainMatrix]:
+    """(A, C): A takes a potential to a field, and C(D) Θ is the potential's kernel."""
+    size, domain = numerator.shape[0], numerator.domain
+    operator, factor, count = {}, {}, 0
+    for block in blocks(constraints):
+        target = numerator.extract(block, block)
+        if target.is_zero_matrix:
+            continue
+        generators, solution = _factor_block(columns(constraints, block), target.transpose().to_list())
+        for generator, row in zip(generators, solution, strict=True):
+            operator |= {(index, count): entry for index, entry in zip(block, generator, strict=True) if entry}
+            factor |= {(count, index): entry for index, entry in zip(block, row, strict=True) if entry}
+            count += 1
+    return (
+        DomainMatrix.from_dok(operator, (size, count), domain).to_dense(),
+        DomainMatrix.from_dok(factor, (count, size), domain).to_dense(),
+    )
+
+
+def _factor_block(constraints: DomainMatrix, targets: list[Column]) -> tuple[list[Column], list[Column]]:
+    """Add polynomial solutions of L a = 0, degree by degree, until they generate M's columns."""
+    ring = constraints.domain.ring
+    highest = max(map(degree, targets))
+    generators: list[Column] = []
+    for bound in range(highest + 1):
+        known = [column for _, _, column in _multiples(generators, bound)]
+        candidates = _solutions(constraints, bound)
+        _, pivots = _coefficients(known + candidates, ring).rref()
+        if new := [_normalised(candidates[pivot - len(known)]) for pivot in pivots if pivot >= len(known)]:
+            new.sort(key=lambda column: [not entry for entry in column])
+            generators = _conventional(generators + new)
+            if (solution := _express(targets, generators, highest)) is not None:
+                return generators, solution
+    raise AssertionError("M's own columns solve L a = 0, so the search ends by their degree")
+
+
+def _coefficients(vectors: list[Column], ring: PolyRing) -> DomainMatrix:
+    """One column of numbers for each vector of polynomials."""
+    rows: dict[object, int] = {}
+    entries = {
+        (rows.setdefault((index, orders), len(rows)), column): value
+        for column, vector in enumerate(vectors)
+        for index, entry in enumerate(vector)
+        for orders, value in entry.items()
+    }
+    return DomainMatrix.from_dok(entries, (max(len(rows), 1), len(vectors)), ring.domain)
+
+
+def _multiples(generators: list[Column], bound: int) -> list[tuple[int, PolyElement, Column]]:
+    """(index, monomial, product) for every product of degree at most `bound`."""
+    return [
+        (index, monomial, [entry * monomial for entry in generator])
+        for index, generator in enumerate(generators)
+        for monomial in _monomials(generator[0].ring, bound - degree(generator))
+    ]
+
+
+def _monomials(ring: PolyRing, bound: int) -> list[PolyElement]:
+    return [ring.term_new(orders, ring.domain.one) for orders in up_to(ring.ngens, bound)]
+
+
+def _solutions(constraints: DomainMatrix, bound: int) -> list[Column]:
+    ring, images = constraints.domain.ring, constraints.transpose().to_list()
+    unknowns = list(itertools.product(_monomials(ring, bound), range(len(images))))
+    system = _coefficients([[entry * monomial for entry in images[index]] for monomial, index in unknowns], ring)
+    solutions = []
+    for _, weights in sorted(system.nullspace().to_dod().items()):
+        solutions.append([ring.zero] * len(images))
+        for unknown, weight in weights.items():
+            monomial, index = unknowns[unknown]
+            solutions[-1][index] += monomial * weight
+    return solutions
+
+
+def _express(targets: list[Column], generators: list[Column], bound: int) -> list[Column] | None:
+    """The C of least norm with A C = M, or None. For the curl, least norm is the Coulomb gauge."""
+    ring, multiples = targets[0][0].ring, _multiples(generators, bound)
+    count = len(multiples)
+    reduced, pivots = _coefficients([column for _, _, column in multiples] + targets, ring).rref()
+    if pivots[-1] >= count:
+        return None
+    particular = {(pivots[row], column): value for (row, column), value in reduced[:, count:].to_dok().items()}
+    weights = DomainMatrix.from_dok(particular, (count, len(targets)), ring.domain)
+    if len(pivots) < count:
+        gauge = reduced[:, :count].nullspace_from_rref(pivots)
+        normal, _ = (gauge * gauge.transpose()).hstack(gauge * weights).rref()
+        weights -= gauge.transpose() * normal[:, gauge.shape[0] :]
+    solution = [[ring.zero] * len(targets) for _ in generators]
+    for (unknown, column), weight in weights.to_dok().items():
+        index, monomial, _ = multiples[unknown]
+        solution[index][column] += monomial * weight
+    return solution
+
+
+def _normalised(column: Column) -> Column:
+    """Scale the first entry's leading coefficient to 1: (Dy, -Dx), the gradient, the symmetrised gradient."""
+    leading = next(entry for entry in column if entry).LC
+    return [entry.quo_ground(leading) for entry in column]
+
+
+def _conventional(generators: list[Column]) -> list[Column]:
+    """Order and sign a 3×3 operator to be self-adjoint where it can be, as the curl is."""
+    if len(generators) == len(generators[0]) == 3:
+        for order, signs in itertools.product(itertools.permutations(generators), itertools.product((1, -1), repeat=2)):
+            signed = [[entry * sign for entry in column] for column, sign in zip(order, (*signs, 1), strict=True)]
+            matrix = DomainMatrix(signed, (3, 3), signed[0][0].ring.to_domain())
+            if matrix == adjoint(matrix):
+                return signed
+    return generators
