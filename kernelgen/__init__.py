@@ -1,0 +1,57 @@
+"""Compile linear differential constraints into kernels, and reconstruct fields that obey them exactly."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, SpecError
+
+if TYPE_CHECKING:
+    from kernelgen.compiler import compile
+    from kernelgen.datasets import apply_dataset, decompose_dataset
+    from kernelgen.runtime.interpolant import Decomposition, QuasiInterpolant, decompose
+    from kernelgen.runtime.kernel import Kernel
+    from kernelgen.runtime.loader import load
+    from kernelgen.runtime.report import FitReport
+    from kernelgen.spec.model import Spec
+
+__version__ = "0.1.0"
+__all__ = [
+    "DataError",
+    "Decomposition",
+    "FitReport",
+    "Kernel",
+    "KernelgenError",
+    "KernelgenWarning",
+    "QuasiInterpolant",
+    "Spec",
+    "SpecError",
+    "apply_dataset",
+    "compile",
+    "decompose",
+    "decompose_dataset",
+    "load",
+]
+
+# Imported on first use: `--help` needs no numpy, and `load` no sympy.
+_HOMES = {
+    "Decomposition": "runtime.interpolant",
+    "FitReport": "runtime.report",
+    "Kernel": "runtime.kernel",
+    "QuasiInterpolant": "runtime.interpolant",
+    "Spec": "spec.model",
+    "apply_dataset": "datasets",
+    "compile": "compiler",
+    "decompose": "runtime.interpolant",
+    "decompose_dataset": "datasets",
+    "load": "runtime.loader",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'kernelgen' has no attribute {name!r}")
+    return getattr(import_module(f"kernelgen.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,22 @@
+"""The pipeline: spec -> derivation -> module text -> kernel."""
+
+import os
+
+from kernelgen.codegen.module import render
+from kernelgen.errors import SpecError, quoted
+from kernelgen.runtime.kernel import Kernel
+from kernelgen.runtime.loader import execute
+from kernelgen.spec.model import Spec
+from kernelgen.spec.reader import read_spec
+from kernelgen.symbolic.derivation import derive
+
+
+def compile(spec: Spec | str | os.PathLike[str], ell: int | None = None, k: int | None = None) -> Kernel:
+    """Compile a built-in name, a YAML path or a Spec. Nothing is written to disk.
+
+    `ell` sets the kernel's smoothness and `k` its order, 2k. They override the spec's own.
+    """
+    if not isinstance(spec, Spec | str | os.PathLike):
+        raise SpecError(f"{quoted(spec)} is not a spec; give a built-in name, a YAML path or a kernelgen.Spec")
+    spec = spec if isinstance(spec, Spec) else read_spec(spec)
+    return execute(render(derive(spec, ell, k)), spec.origin)

@@ -1,0 +1,47 @@
+"""A bounded store for tables that further frames on the same grid can reuse."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import numpy as np
+
+Value = TypeVar("Value")
+
+CAPACITY_BYTES = 1 << 30
+# What any entry is charged, so that the number of small ones is bounded too.
+_LEAST_BYTES = 1 << 24
+
+_lock = threading.Lock()
+_entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+
+
+def remembered(key: Hashable, build: Callable[[], Value]) -> Value:
+    """The value for `key`, built if it is not held. The least recently used entries make room."""
+    with _lock:
+        if key in _entries:
+            _entries.move_to_end(key)
+            held: Value = _entries[key][0]
+            return held
+    value = build()
+    size = max(_size(value), _LEAST_BYTES)
+    if size <= CAPACITY_BYTES:
+        with _lock:
+            _entries[key] = value, size
+            while sum(size for _, size in _entries.values()) > CAPACITY_BYTES:
+                _entries.popitem(last=False)
+    return value
+
+
+def clear() -> None:
+    with _lock:
+        _entries.clear()
+
+
+def _size(value: object) -> int:
+    if isinstance(value, dict):
+        value = list({id(item): item for item in value.values()}.values())
+    if isinstance(value, list | tuple):
+        return sum(map(_size, value))
+    return value.nbytes if isinstance(value, np.ndarray) else 0
