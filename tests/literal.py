@@ -19,7 +19,9 @@ def stencil(ell, k, spacing):
     """offset -> weight, by expanding the polynomial in sympy."""
     deltas = sympy.symbols(f"d:{len(spacing)}")
     inner = sum(
-        sympy.Rational((-1) ** i * 2 * math.factorial(i) ** 2, math.factorial(2 * i + 2)) * delta ** (i + 1) / sympy.Rational(h) ** 2
+        sympy.Rational((-1) ** i * 2 * math.factorial(i) ** 2, math.factorial(2 * i + 2))
+        * delta ** (i + 1)
+        / sympy.Rational(h) ** 2
         for delta, h in zip(deltas, spacing, strict=True)
         for i in range(k)
     )
@@ -27,7 +29,9 @@ def stencil(ell, k, spacing):
     for powers, value in (sympy.Poly(inner, *deltas) ** ell).terms():
         if sum(powers) < ell + k:
             for offset in itertools.product(*(range(-a, a + 1) for a in powers)):
-                signed = ((-1) ** abs(a + o) * math.comb(2 * a, a + o) for a, o in zip(powers, offset, strict=True))
+                signed = (
+                    (-1) ** abs(a + o) * math.comb(2 * a, a + o) for a, o in zip(powers, offset, strict=True)
+                )
                 weights[offset] += value * math.prod(signed)
     return {offset: mp.mpf(value.p) / value.q for offset, value in weights.items()}
 
@@ -42,13 +46,18 @@ def _radial(denominator, ell, dimension):
     zeros = min(power for (power,) in poly.monoms())
     roots = [
         root * (1 + copy * mp.mpf(10) ** -15)
-        for factor, count in poly.exquo(sympy.Poly(poly.gen**zeros)).sqf_list()[1]
+        for factor, count in poly.exquo(sympy.Poly(poly.gen**zeros, poly.gen)).sqf_list()[1]
         for root in mp.polyroots([_number(c) for c in factor.all_coeffs()], maxsteps=900, extraprec=900)
         for copy in range(count)
     ]
     order = zeros + ell
-    residues = [1 / (root**order * mp.fprod(root - other for other in roots if other != root)) for root in roots]
-    plates = {j: -mp.fsum(w * z ** (j - 1) for w, z in zip(residues, roots, strict=True)) for j in range(1, order + 1)}
+    residues = [
+        1 / (root**order * mp.fprod(root - other for other in roots if other != root)) for root in roots
+    ]
+    plates = {
+        j: -mp.fsum(w * z ** (j - 1) for w, z in zip(residues, roots, strict=True))
+        for j in range(1, order + 1)
+    }
     half = mp.mpf(dimension) / 2
 
     @functools.cache
@@ -112,7 +121,10 @@ def literal_kernel(spec, ell, k, spacing, points, nu):
         total = 0
         for offset, weight in weights.items():
             # Nudged off the nodes, where single terms are singular.
-            x = [mp.mpf(p) - (o - mp.mpf(10) ** -13) * h for p, o, h in zip(point, offset, spacing, strict=True)]
+            x = [
+                mp.mpf(p) - (o - mp.mpf(10) ** -13) * h
+                for p, o, h in zip(point, offset, spacing, strict=True)
+            ]
             total += weight * _derivative(orders, x, mp.norm(x), g)
         return total
 
@@ -120,7 +132,8 @@ def literal_kernel(spec, ell, k, spacing, points, nu):
     for index, point in enumerate(points):
         for (i, j), entry in numerator.to_dok().items():
             result[index, i, j] = mp.fsum(
-                _number(entry.ring.domain.to_sympy(value)) * stencilled(tuple(map(int, np.add(orders, nu))), tuple(point))
+                _number(entry.ring.domain.to_sympy(value))
+                * stencilled(tuple(map(int, np.add(orders, nu))), tuple(point))
                 for orders, value in entry.items()
             )
     return result

@@ -36,7 +36,10 @@ def operator_entries(matrix: DomainMatrix) -> dict[tuple[int, int], Lines]:
 
 def radial_expression(form: RadialForm) -> Lines:
     return _sum(
-        (coefficient, [*(_power(axis, power) for axis, power in zip(AXES, powers, strict=False) if power), f"g{n}"])
+        (
+            coefficient,
+            [*(_power(axis, power) for axis, power in zip(AXES, powers, strict=False) if power), f"g{n}"],
+        )
         for (n, powers), coefficient in form.items()
     )
 

@@ -33,7 +33,9 @@ def render(derivation: Derivation) -> str:
         ell=derivation.ell,
         k=derivation.k,
         header=_comment(as_text(derivation)),
-        description=textwrap.wrap(spec.description, 90, drop_whitespace=False, replace_whitespace=False, expand_tabs=False),
+        description=textwrap.wrap(
+            spec.description, 90, drop_whitespace=False, replace_whitespace=False, expand_tabs=False
+        ),
         denominator=[denominator.ring.domain.to_sympy(value) for value in reversed(denominator.to_dense())],
         green=derivation.green,
         derivatives={operand(orders): radial_expression(form) for orders, form in derivation.radial.items()},

@@ -29,11 +29,17 @@ def real_array(value: ArrayLike, what: str) -> Array:
 
 def as_points(points: Any, dimension: int, what: str = "points") -> tuple[Array, Shape]:
     """(n, d) points and the shape that they came in. A tuple of d arrays is broadcast, as in scipy."""
-    if isinstance(points, tuple) and len(points) == dimension and any(isinstance(p, np.ndarray) for p in points):
+    if (
+        isinstance(points, tuple)
+        and len(points) == dimension
+        and any(isinstance(p, np.ndarray) for p in points)
+    ):
         try:
             points = np.stack(np.broadcast_arrays(*points), axis=-1)
         except ValueError:
-            raise DataError(f"the coordinates of the {what} differ in shape; give one (..., d) array") from None
+            raise DataError(
+                f"the coordinates of the {what} differ in shape; give one (..., d) array"
+            ) from None
     array = real_array(points, f"the {what}")
     if dimension == 1 and array.ndim < 2 and array.shape != (1,):
         array = array[..., None]

@@ -11,7 +11,7 @@ Value = TypeVar("Value")
 
 CAPACITY_BYTES = 1 << 30
 # What any entry is charged, so that the number of small ones is bounded too.
-_LEAST_BYTES = 1 << 24
+_LEAST_BYTES = 1 << 23
 
 _lock = threading.Lock()
 _entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()

@@ -1,8 +1,8 @@
 """q(Δ̃) D^α Θ to full precision at any distance and any ratio of spacings.
 
 Differences cancel where their step is small beside r. So a point far from the stencil gets its moment
-series. At a nearer point the differences along the coarsest axes are written out, and the same choice
-is made again for each finer stencil that remains.
+series. At a nearer point the differences along the coarsest axes, or the rim of a wide stencil, are
+written out, and the same choice is made again for each smaller stencil that remains.
 """
 
 import functools
@@ -17,12 +17,12 @@ from kernelgen.runtime.arrays import Array, in_range
 from kernelgen.runtime.green import SERIES_REACH, Green, RadialTerms
 from kernelgen.runtime.moment_series import MomentSeries, Radial
 from kernelgen.runtime.operator import Formula, evaluate
-from kernelgen.runtime.stencil import Stencil
+from kernelgen.runtime.stencil import CORE_STEPS, Stencil
 
 # On a node, g_n is taken at this radius and its polynomial at 0, which gives the limit.
 _SMALLEST_RADIUS = 1e-14
 # Axes are written out together while (radius / finest step)^(2ℓ), the loss of precision, stays below this.
-_TOLERATED_LOSS = 2e6
+_TOLERATED_LOSS = 3e5
 _BLOCK = 1 << 15
 
 
@@ -30,7 +30,13 @@ class Differences:
     """Evaluates the stencilled derivatives `orders` for one spacing."""
 
     def __init__(
-        self, green: Green, formulas: Mapping[str, Formula], ell: int, k: int, spacing: Array, orders: Sequence[Orders]
+        self,
+        green: Green,
+        formulas: Mapping[str, Formula],
+        ell: int,
+        k: int,
+        spacing: Array,
+        orders: Sequence[Orders],
     ) -> None:
         self._count = len(orders)
         self._unit = np.float64((ell + k - 1) * spacing.max())
@@ -121,17 +127,31 @@ class _Node:
         result = self._task.weighted_sum(x, offsets, weights, only) if len(weights) else np.zeros(1)
         for images, child in children:
             shifted = (x[:, None, :] - images.T[:, :, None]).reshape(len(x), -1)
-            result = result + child.apply(shifted, only).reshape(len(self._task.orders), len(images), -1).sum(axis=1)
+            result = result + child.apply(shifted, only).reshape(len(self._task.orders), len(images), -1).sum(
+                axis=1
+            )
         return result
 
     @functools.cached_property
     def _split(self) -> tuple[Array, Array, list[tuple[Array, "_Node"]]]:
         """Single offsets with their weights, and the finer stencils with theirs."""
-        stencil = self._stencil
-        finest = min(stencil.radius / _TOLERATED_LOSS ** (0.5 / self._task.ell), stencil.spacing[stencil.axes].max() / 1.1)
-        pieces = list(stencil.split([axis for axis in stencil.axes if stencil.spacing[axis] >= finest]))
-        plain = [(offset, rest.coefficients.item()) for images, rest in pieces if not rest.axes for offset in images]
-        children = [(images, _Node(rest, self._task)) for images, rest in pieces if rest.axes]
+        stencil, exponent = self._stencil, 0.5 / self._task.ell
+        tolerated_steps = _TOLERATED_LOSS**exponent
+        finest = min(stencil.radius / tolerated_steps, stencil.spacing[stencil.axes].max() / 1.3)
+        coarse = [axis for axis in stencil.axes if stencil.spacing[axis] >= finest]
+        if coarse == stencil.axes and stencil.steps > max(tolerated_steps, CORE_STEPS):
+            # The rim's weights are small. The core's series reaches nearer than the whole one's.
+            plain, core = stencil.peel(max(stencil.steps - 3, CORE_STEPS))
+            children = [(np.zeros((1, len(stencil.spacing))), _Node(core, self._task))]
+        else:
+            pieces = list(stencil.split(coarse))
+            plain = [
+                (offset, rest.coefficients.item())
+                for images, rest in pieces
+                if not rest.axes
+                for offset in images
+            ]
+            children = [(images, _Node(rest, self._task)) for images, rest in pieces if rest.axes]
         return np.array([offset for offset, _ in plain]), np.array([weight for _, weight in plain]), children
 
 

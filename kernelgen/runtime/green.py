@@ -53,7 +53,9 @@ class RadialTerms:
         self._thin_plate = {j: weight * area ** (j - self._order) for j, weight in green.thin_plate.items()}
         self._squares = np.array([square * area for square in green.poles], complex)
         self._weights = [
-            (2 if square.imag else 1) * np.array(weights) * area ** (np.arange(len(weights)) + 1 - self._order)
+            (2 if square.imag else 1)
+            * np.array(weights)
+            * area ** (np.arange(len(weights)) + 1 - self._order)
             for square, weights in green.poles.items()
         ]
         self.kappas = np.sqrt(self._squares)
@@ -82,11 +84,15 @@ class RadialTerms:
             if not alive.any():
                 continue
             # 1/(t − κ²)^j ↔ (−1)^j B_(j−d/2) / ((2π)^(d/2) 2^(j−1) (j−1)!), and r⁻¹ d/dr B_μ = −B_(μ−1).
-            ladder = _bessel_ladder(kappa if kappa.imag else kappa.real, r[alive], 1 - half - high, len(weights) + high - low)
+            ladder = _bessel_ladder(
+                kappa if kappa.imag else kappa.real, r[alive], 1 - half - high, len(weights) + high - low
+            )
             mixing = np.zeros((len(terms), len(ladder)), weights.dtype)
             for j, weight in enumerate(weights, 1):
                 for n in range(low, high + 1):
-                    mixing[n - low, j - 1 + high - n] = weight * (-1) ** (j + n) / (2 ** (j - 1) * math.factorial(j - 1))
+                    mixing[n - low, j - 1 + high - n] = (
+                        weight * (-1) ** (j + n) / (2 ** (j - 1) * math.factorial(j - 1))
+                    )
             terms[:, alive] += (mixing @ ladder).real / (2 * np.pi) ** half
         return terms
 
@@ -106,7 +112,9 @@ class RadialTerms:
                 else -self._at_infinity(j, range(small, len(self.kappas)), scale, first)
                 for j in range(first, last + 1)
             ]
-        singular = [weight * _thin_plate_factor(j, self._dimension) for j, weight in enumerate(weights, first)]
+        singular = [
+            weight * _thin_plate_factor(j, self._dimension) for j, weight in enumerate(weights, first)
+        ]
         regular = np.zeros(last if small else 0)
         for pole in range(small):
             own = self._polynomial(pole, len(regular), scale)
@@ -133,13 +141,19 @@ class RadialTerms:
             harmonic = np.concatenate([[0], np.cumsum(1 / n[1:])])
             plain = 2 * logarithmic * (np.euler_gamma - np.log(2) - harmonic)
         else:
-            factorials = np.array([float(math.factorial(2 * j + self._dimension // 2)) for j in range(length)])
+            factorials = np.array(
+                [float(math.factorial(2 * j + self._dimension // 2)) for j in range(length)]
+            )
             plain = (1 / (4 * np.pi) if self._dimension == 3 else -0.5) / factorials
         total = np.zeros(length, complex)
         for j, weight in enumerate(self._weights[pole], 1):
             total += weight * square ** exponent[0] * (plain + logarithmic * np.log(square))
             # The next order of pole is ∂/∂τ of this one, over j.
-            plain, logarithmic, exponent = (exponent * plain + logarithmic) / j, exponent * logarithmic / j, exponent - 1
+            plain, logarithmic, exponent = (
+                (exponent * plain + logarithmic) / j,
+                exponent * logarithmic / j,
+                exponent - 1,
+            )
         polynomial: Array = (total * (square / scale) ** n).real
         return polynomial
 
@@ -170,11 +184,17 @@ class _Series:
     def _differentiate(self, low: int, high: int) -> list[Array]:
         exponents = self._power + 2 * np.arange(len(self._singular))
         nothing = np.zeros_like(self._singular)
-        rows = [(nothing, self._singular, self._regular) if self._has_logarithm else (self._singular, nothing, self._regular)]
+        rows = [
+            (nothing, self._singular, self._regular)
+            if self._has_logarithm
+            else (self._singular, nothing, self._regular)
+        ]
         for n in range(high):
             plain, logarithmic, regular = rows[-1]
             lowered = np.roll(2 * self._scale * np.arange(len(regular)) * regular, -1)
-            rows.append(((exponents - 2 * n) * plain + logarithmic, (exponents - 2 * n) * logarithmic, lowered))
+            rows.append(
+                ((exponents - 2 * n) * plain + logarithmic, (exponents - 2 * n) * logarithmic, lowered)
+            )
         return [np.array(family) for family in zip(*rows[low:], strict=True)]
 
 
@@ -190,7 +210,11 @@ def _thin_plate_factor(j: int, dimension: int) -> float:
     """E in φ_j = E r^(2j−d), times log r if d = 2."""
     if dimension == 2:
         return 1 / (2 * math.pi * 4.0 ** (j - 1) * math.factorial(j - 1) ** 2)
-    return 1 / (2 * math.factorial(2 * j - 1)) if dimension == 1 else -1 / (4 * math.pi * math.factorial(2 * j - 2))
+    return (
+        1 / (2 * math.factorial(2 * j - 1))
+        if dimension == 1
+        else -1 / (4 * math.pi * math.factorial(2 * j - 2))
+    )
 
 
 def _bessel_ladder(kappa: complex, r: Array, lowest: float, count: int) -> Array:

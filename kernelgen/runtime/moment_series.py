@@ -10,12 +10,13 @@ from kernelgen.multiindex import Orders, up_to
 from kernelgen.runtime import threads
 from kernelgen.runtime.arrays import Array, map_axis
 from kernelgen.runtime.green import power_rows
-from kernelgen.runtime.stencil import Stencil
+from kernelgen.runtime.stencil import CORE_STEPS, Stencil
 
 # (r, low, high) -> the rows g_low … g_high
 Radial = Callable[[Array, int, int], Array]
 
 _TOLERANCE = 1e-12
+# With more terms than this, the polynomials themselves begin to cancel.
 _EXTRA_TERMS = 14
 _BLOCK_NUMBERS = 1 << 18
 
@@ -32,16 +33,21 @@ class MomentSeries:
         self._first = int(self._degrees[self._moments != 0].min())
         radii = [self._negligible_beyond(b, ell, green_degree) for b in range(ell + 1, self._last + 3)]
         # _radii[i]: from here outward the terms up to |β| = ell + i suffice.
-        self._radii = np.maximum.accumulate(radii[::-1])[::-1][: _EXTRA_TERMS + 1]
+        self._radii = np.maximum.accumulate(radii[::-1])[::-1][: self._last - ell + 1]
         self._ell = ell
+        # Truncation falls like (radius/r)^(2·last) while the round-off of differences grows like
+        # (r/h)^(2ℓ). They meet here; the constant is fitted to high-precision values.
+        steps = min(stencil.steps, CORE_STEPS)
+        growth = (2 * self._last) ** max(self._total - 2 * green_degree, 0)
+        balance = (1e14 * growth / steps ** (2 * ell)) ** (0.5 / self._last)
         #: The series serves from this radius outward.
-        self.start = max(self._radii[-1], 1.25 * stencil.radius)
+        self.start = max(min(self._radii[-1], balance * stencil.radius), 1.25 * stencil.radius)
         self._term = functools.cache(self._build_term)
         self._matrix = functools.cache(self._build_matrix)
 
     def __call__(self, x: Array, r: Array, radial: Radial, decay: float = 1.0) -> Array:
         """Points (d, n) -> (orders, n). Oscillating poles decay over lengths longer by 1/`decay`."""
-        tiers = np.minimum(np.searchsorted(-self._radii, -r * decay), _EXTRA_TERMS)
+        tiers = np.minimum(np.searchsorted(-self._radii, -r * decay), len(self._radii) - 1)
         result = np.empty((len(self._orders), len(r)))
         for tier in np.flatnonzero(np.bincount(tiers)):
             chosen = np.flatnonzero(tiers == tier)
@@ -72,7 +78,9 @@ class MomentSeries:
     def _build_matrix(self, last: int) -> Array:
         """[α, n, ε]: the coefficient of x^(2ε) g_n, from the terms up to |β| = last."""
         exponents = _exponents(self._dimension, last + self._total // 2)
-        matrix = np.zeros((len(self._orders), 2 * last + self._total - self._lowest_term() + 1, len(exponents)))
+        matrix = np.zeros(
+            (len(self._orders), 2 * last + self._total - self._lowest_term() + 1, len(exponents))
+        )
         for index, orders in enumerate(self._orders):
             odd, half = sum(order % 2 for order in orders), sum(order // 2 for order in orders)
             for b in range(self._first, last + 1):
@@ -95,9 +103,13 @@ class MomentSeries:
         j = ell + green_degree
         order = 2 * b + max(self._total, 2 * green_degree)
         # |D^N φ_j| ≲ N! N^(d/2−j−1) r^(2j−d−N) / (2^j (j−1)!), from the size of Gegenbauer polynomials.
-        derivative = math.factorial(order) * order ** (self._dimension / 2 - j - 1) / (2**j * math.factorial(j - 1))
+        derivative = (
+            math.factorial(order) * order ** (self._dimension / 2 - j - 1) / (2**j * math.factorial(j - 1))
+        )
         excess = abs(self._moments[self._degrees == b]).sum() * derivative / _TOLERANCE
-        return float(max(excess ** (1 / (2 * b - 2 * ell)), excess ** (1 / (order - 2 * j + self._dimension))))
+        return float(
+            max(excess ** (1 / (2 * b - 2 * ell)), excess ** (1 / (order - 2 * j + self._dimension)))
+        )
 
 
 @functools.cache
@@ -112,5 +124,7 @@ def _hermite(order: int, count: int, size: int) -> Array:
     for beta in range(count):
         gamma = order + 2 * beta
         for i in range(gamma // 2 + 1):
-            matrix[gamma // 2 - i, beta] = math.factorial(gamma) // (math.factorial(i) * math.factorial(gamma - 2 * i) * 2**i)
+            matrix[gamma // 2 - i, beta] = math.factorial(gamma) // (
+                math.factorial(i) * math.factorial(gamma - 2 * i) * 2**i
+            )
     return matrix

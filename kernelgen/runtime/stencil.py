@@ -10,6 +10,9 @@ import numpy as np
 from kernelgen.multiindex import Orders
 from kernelgen.runtime.arrays import Array, map_axis
 
+#: Nearly all of a stencil's weight lies within this many steps of its centre.
+CORE_STEPS = 4
+
 
 @dataclass(frozen=True)
 class Stencil:
@@ -46,18 +49,49 @@ class Stencil:
         weights = self.coefficients
         for axis in axes:
             weights = map_axis(_difference_weights(weights.shape[axis]), weights, axis)
-        for steps in np.ndindex(*(length if axis in axes else 1 for axis, length in enumerate(weights.shape))):
-            rest = weights[tuple(slice(n, n + 1) if axis in axes else slice(None) for axis, n in enumerate(steps))]
+        for steps in np.ndindex(
+            *(length if axis in axes else 1 for axis, length in enumerate(weights.shape))
+        ):
+            rest = weights[
+                tuple(slice(n, n + 1) if axis in axes else slice(None) for axis, n in enumerate(steps))
+            ]
             if rest.any():
                 reach = np.argwhere(rest).max(axis=0)
-                yield _mirror_images(steps) * self.spacing, Stencil(rest[tuple(map(slice, reach + 1))], self.spacing)
+                yield (
+                    _mirror_images(steps) * self.spacing,
+                    Stencil(rest[tuple(map(slice, reach + 1))], self.spacing),
+                )
+
+    @property
+    def steps(self) -> int:
+        return int(np.argwhere(self.coefficients).sum(axis=1).max())
+
+    def peel(self, steps: int) -> tuple[list[tuple[Array, float]], "Stencil"]:
+        """The (offset, weight) pairs farther than `steps` from the centre, and the stencil within."""
+        outer = np.indices(self.coefficients.shape).sum(axis=0) > steps
+        rim = self.coefficients
+        for axis in self.axes:
+            rim = map_axis(_difference_weights(rim.shape[axis]), rim, axis)
+        rim = np.where(outer, rim, 0)
+        core = rim
+        for axis in self.axes:
+            core = map_axis(np.rint(np.linalg.inv(_difference_weights(rim.shape[axis]))), core, axis)
+        core = np.where(outer, 0, self.coefficients - core)
+        pairs = [
+            (offset * self.spacing, rim[tuple(at)])
+            for at in np.argwhere(rim)
+            for offset in _mirror_images(tuple(at))
+        ]
+        return pairs, Stencil(core[(slice(steps + 1),) * core.ndim], self.spacing)
 
     def moments(self, count: int) -> Array:
         """μ in q = Σ_β μ[β] D^(2β), for β_j < count."""
         moments = self.coefficients
         for axis in self.axes:
             scales = self.spacing[axis] ** (2.0 * np.arange(count))
-            moments = map_axis(scales[:, None] * _difference_series(moments.shape[axis], count), moments, axis)
+            moments = map_axis(
+                scales[:, None] * _difference_series(moments.shape[axis], count), moments, axis
+            )
         return moments
 
     def symbol(self, frequencies: Sequence[Array]) -> Array:
@@ -77,7 +111,9 @@ def _mirror_images(steps: Orders) -> Array:
 
 def _difference_weights(size: int) -> Array:
     """[offset, a]: the weight of f(x ± offset·h) in Δ̃^a f."""
-    return np.array([[(-1) ** (a + n) * math.comb(2 * a, a + n) for a in range(size)] for n in range(size)], float)
+    return np.array(
+        [[(-1) ** (a + n) * math.comb(2 * a, a + n) for a in range(size)] for n in range(size)], float
+    )
 
 
 @functools.cache

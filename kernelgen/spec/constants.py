@@ -18,7 +18,9 @@ _MOST_OPERATIONS = 120
 def literal(text: str) -> sympy.Expr:
     """A decimal literal, exactly as written: 0.1 is 1/10."""
     exponent = re.search(r"[eE]([-+]?\d+)", text)
-    if len(text) > 2 * limits.NUMBER_DIGITS or (exponent and abs(int(exponent[1])) > 2 * limits.NUMBER_DIGITS):
+    if len(text) > 2 * limits.NUMBER_DIGITS or (
+        exponent and abs(int(exponent[1])) > 2 * limits.NUMBER_DIGITS
+    ):
         raise SpecError(_TOO_LARGE)
     return checked(sympy.Rational(Fraction(text)))
 
@@ -31,7 +33,9 @@ def checked(value: sympy.Expr) -> sympy.Expr:
             raise SpecError("a constant is too intricate to keep exact; give it as a decimal number")
         approximate = value.evalf(20)
         if not (approximate.is_Number and approximate.is_finite):
-            raise SpecError(f"the constant {quoted(value)} is not a finite real number; use real coefficients")
+            raise SpecError(
+                f"the constant {quoted(value)} is not a finite real number; use real coefficients"
+            )
         if abs(approximate) > _LARGEST:
             raise SpecError(_TOO_LARGE)
     if any(max(abs(part.p), part.q) > _LARGEST for part in value.atoms(sympy.Rational)):

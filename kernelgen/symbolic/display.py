@@ -27,7 +27,14 @@ def as_text(derivation: Derivation) -> str:
 
 def as_latex(derivation: Derivation) -> str:
     """A fragment that needs amsmath."""
-    names = {"ω": r"\omega", "Δ": r"\Delta", "Θ": r"\Theta", "φ": r"\phi", "κ": r"\kappa", "𝒫": r"\mathcal{P}"}
+    names = {
+        "ω": r"\omega",
+        "Δ": r"\Delta",
+        "Θ": r"\Theta",
+        "φ": r"\phi",
+        "κ": r"\kappa",
+        "𝒫": r"\mathcal{P}",
+    }
     in_prose = {ord(letter): f"${name}$" for letter, name in names.items()}
     in_prose |= {ord("_"): r"\_", ord("^"): r"\^{}", ord("δ"): r"$\delta$", ord("|"): "$|$"}
     in_math = {ord(letter): f"{{{name}}}" for letter, name in names.items()}
@@ -90,7 +97,9 @@ def _sections(derivation: Derivation) -> list[Section]:
 
 def _applied(operator: DomainMatrix, names: Sequence[str]) -> list[sympy.Expr]:
     # Non-commutative, so that the derivative is printed before what it acts on.
-    return list(operator.to_Matrix() * sympy.Matrix([sympy.Symbol(name, commutative=False) for name in names]))
+    return list(
+        operator.to_Matrix() * sympy.Matrix([sympy.Symbol(name, commutative=False) for name in names])
+    )
 
 
 def _entries(letter: str, matrix: sympy.Matrix) -> list[tuple[sympy.Expr, sympy.Expr]]:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import mpmath
 import sympy
-from sympy.polys.ring_series import rs_series_inversion
 from sympy.polys.rings import PolyElement
 
 # Poles whose κ differ by less than this share have large weights that cancel, so they are merged.
@@ -33,7 +32,7 @@ def derive_green(denominator: PolyElement, ell: int) -> Green:
     (t,) = denominator.ring.gens
     order = denominator.tail_degree() + ell
     regular = denominator.exquo(t ** denominator.tail_degree())
-    series = rs_series_inversion(regular, t, order)
+    series, _ = regular.half_gcdex(t**order)  # series · regular = 1 + O(t^order)
     thin_plate = {order - power: t.ring.domain.to_sympy(value) for (power,), value in sorted(series.items())}
     # mpmath's global precision would be shared with other threads.
     context = mpmath.mp.clone()
