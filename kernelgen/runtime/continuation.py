@@ -5,7 +5,6 @@ A Gaussian process on the outermost layers predicts from each end, and the predi
 
 import functools
 import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,7 +15,7 @@ from kernelgen.runtime.arrays import Array, along, map_axis
 
 _LENGTHS = 1.5 * 1.3 ** np.arange(17)
 # A lower floor would gain little, and amplify round-off.
-_NOISES = 10.0 ** np.arange(-10, 2)
+_NOISES = 10.0 ** np.arange(-12, 2)
 # The blend is erfc across the collar, within 1e-10 of 1 and 0 at its ends.
 _STEEPNESS = 9.0
 
@@ -41,20 +40,22 @@ class Collar:
         """How many samples each prediction reads."""
         return min(self.nodes, max(16, int(0.4 * self.width)))
 
-    def extend(self, values: Array, axis: int, process: Process) -> Array:
-        """Continue `values` from both ends with one given process."""
+    def extend(self, lines: Array, process: Process) -> Array:
+        """Continue a 3-D array along its middle axis, from both ends, with one given process."""
         if not self.width:
-            return values
-        shape, predictor = values.shape, _predictor(self, process)
-        lines = values.reshape(-1, shape[axis], math.prod(shape[axis + 1 :]))
+            return lines
+        predictor = _predictor(self, process)
         ends = np.concatenate([lines[:, : self.layers], lines[:, -self.layers :]], axis=1)
-        matrix = np.hstack([predictor[::-1, ::-1], predictor])
-        collar = (ends[..., 0] @ matrix.T)[..., None] if lines.shape[2] == 1 else matrix @ ends
-        return np.concatenate([lines, collar], axis=1).reshape(*shape[:axis], -1, *shape[axis + 1 :])
+        return np.concatenate(
+            [lines, map_axis(np.hstack([predictor[::-1, ::-1], predictor]), ends, 1)], axis=1
+        )
 
 
-def continue_samples(values: Array, collars: Sequence[Collar]) -> Array:
-    """Continue past every face, edge and corner, each face with the process that its samples make likeliest."""
+def continue_samples(values: Array, collars: Sequence[Collar]) -> tuple[Array, float]:
+    """Continue past every face, edge and corner, each face with the process that its samples make likeliest.
+
+    Also returns the typical noise of those processes.
+    """
     ends = [
         [_End(collar, axis, last, values) for last in (False, True) if collar.width]
         for axis, collar in enumerate(collars, 1)
@@ -73,7 +74,8 @@ def continue_samples(values: Array, collars: Sequence[Collar]) -> Array:
             slice(c.nodes, None) if end else slice(c.nodes) for c, end in zip(collars, choice, strict=True)
         )
         lattice[:, *region] += block
-    return lattice
+    noises = [end.process.noise for pair in ends for end in pair]
+    return lattice, float(np.median(noises or [0.0]))
 
 
 class _End:

@@ -14,7 +14,9 @@ from kernelgen.runtime.arrays import Array
 
 #: The ascending series serves up to this |κ| r.
 SERIES_REACH = 4.0
-_SERIES_TERMS = 19
+# The closed form of g_n cancels out to |κ| r ≈ n: (first n, last n, reach).
+_LONGER_REACHES = ((8, 13, 6.5), (14, 21, 10.0), (22, 999, 15.0))
+_SERIES_TERMS = 36
 _UNDERFLOW = 200.0
 
 
@@ -66,7 +68,19 @@ class RadialTerms:
         """g_low … g_high, one row each. The poles in `without` must be beyond their series."""
         if not len(self.kappas):
             return self._series(0)(r, low, high)
-        small_poles = np.searchsorted(abs(self.kappas), SERIES_REACH / r, side="right")
+        terms = self._with_reach(r, low, high, without, SERIES_REACH)
+        scaled = abs(self.kappas)[:, None] * r
+        for first, last, reach in _LONGER_REACHES:
+            first, last = max(first, low), min(last, high)
+            here = ((scaled > SERIES_REACH) & (scaled <= reach)).any(axis=0)
+            if first <= last and here.any():
+                terms[first - low : last - low + 1, here] = self._with_reach(
+                    r[here], first, last, without, reach
+                )
+        return terms
+
+    def _with_reach(self, r: Array, low: int, high: int, without: Sequence[int], reach: float) -> Array:
+        small_poles = np.searchsorted(abs(self.kappas[: min(without, default=None)]), reach / r, side="right")
         terms = np.empty((high - low + 1, len(r)))
         for small in range(small_poles.min(), small_poles.max() + 1):
             here = small_poles == small

@@ -54,6 +54,11 @@ def blocks(length: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
+def shares(length: int, work: int) -> list[slice]:
+    """Equal parts for the threads, or the whole if `work` numbers are too few to pay for them."""
+    return blocks(length, length if work < 1 << 19 else -(-length // count()))
+
+
 def progress(items: Iterable[Item], label: str | None, total: int) -> Iterable[Item]:
     """`items`, with a bar on a terminal once they take more than a second."""
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
