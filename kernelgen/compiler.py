@@ -21,4 +21,9 @@ def compile(spec: Spec | str | os.PathLike[str], ell: int | None = None, k: int 
             f"{quoted(spec)} is not a spec; give a built-in name, a YAML path or a kernelgen.Spec"
         )
     spec = spec if isinstance(spec, Spec) else read_spec(spec)
-    return execute(render(derive(spec, ell, k)), spec.origin)
+    return execute(module_text(spec, ell, k), spec.origin)
+
+
+def module_text(spec: Spec, ell: int | None = None, k: int | None = None) -> str:
+    with spec.named_in_errors():
+        return render(derive(spec, ell, k))

@@ -11,7 +11,7 @@ from kernelgen.runtime import bspline, symbols
 from kernelgen.runtime.arrays import Array
 from kernelgen.runtime.boundary import collars, fit_lattice
 from kernelgen.runtime.field import Field
-from kernelgen.runtime.gaps import GapFiller, smoothest_order
+from kernelgen.runtime.gaps import filled_about_mean
 from kernelgen.runtime.grid import Grid
 from kernelgen.runtime.kernel import Kernel, Part
 from kernelgen.runtime.lattice_sum import LatticeSum
@@ -61,14 +61,7 @@ def fit(
 
 
 def _truncated(kernel: Kernel, part: Part, grid: Grid, values: Array, valid: Array, method: str) -> Fit:
-    if not valid.all():
-        # About the mean, so that wide gaps fade to it rather than to zero.
-        mean = values.sum(axis=tuple(range(1, values.ndim)), keepdims=True) / valid.sum()
-        values = (
-            GapFiller(valid, smoothest_order(values, valid), periodic=False).fill((values - mean) * valid)
-            + mean
-        )
-    total = LatticeSum(kernel, part, grid, values)
+    total = LatticeSum(kernel, part, grid, filled_about_mean(values, valid))
     trend = Trend(grid, np.zeros((len(values), values.ndim)))
     if method == "sum":
         return Fit(total, trend)

@@ -28,6 +28,15 @@ def smoothest_order(values: Array, valid: Array) -> int:
     return 1 + int(np.argmin(np.where(counts > 0, squares / np.maximum(counts, 1), np.inf)))
 
 
+def filled_about_mean(values: Array, valid: Array) -> Array:
+    """`values`, which are zero in the gaps, filled so that wide gaps fade to the mean."""
+    if valid.all():
+        return values
+    mean = values.sum(axis=tuple(range(1, values.ndim)), keepdims=True) / valid.sum()
+    filler = GapFiller(valid, smoothest_order(values, valid), periodic=False)
+    return np.asarray(filler.fill((values - mean) * valid) + mean)
+
+
 class GapFiller:
     """Minimises the squared differences of one order, with a pull toward zero that grows with depth."""
 

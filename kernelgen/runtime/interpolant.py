@@ -73,7 +73,7 @@ class QuasiInterpolant:
     def residual(self, points: ArrayLike) -> Array:
         """(..., d) -> (..., n): the constraints applied to the field's analytic derivatives."""
         constraints = self.kernel.parts[0].constraints
-        return self._at(points, constraints.orders, np.hstack(list(constraints.coefficients)))
+        return self._at(points, constraints.orders, constraints.stacked)
 
     def on_grid(self, refine: int = 1, nu: Sequence[int] | None = None) -> tuple[tuple[Array, ...], Array]:
         """(axes, values) on the sample grid made `refine` times finer. Axes keep their direction."""
@@ -200,7 +200,7 @@ class QuasiInterpolant:
         return tuple(axes), values
 
     def _relative_residual(self) -> float | None:
-        """At a few scattered points, against the largest derivative times the coefficients."""
+        """At a few scattered points, or None if the field is not smooth enough."""
         constraints, grid = self._fit.field.part.constraints, self._grid
         try:
             self._fit.field.require_derivative(constraints.degree)
@@ -208,9 +208,7 @@ class QuasiInterpolant:
             return None
         shares = np.random.default_rng(0).random((256 if self.method == "spline" else 4, len(grid.shape)))
         derivatives = self._at(grid.origin + shares * (grid.end - grid.origin), constraints.orders)
-        matrix = np.hstack(list(constraints.coefficients))
-        sizes = abs(matrix).sum(axis=1) * abs(derivatives).max()
-        return float(np.max(abs(derivatives @ matrix.T) / np.where(sizes > 0, sizes, 1)))
+        return constraints.relative_size(derivatives)
 
 
 class Decomposition(NamedTuple):

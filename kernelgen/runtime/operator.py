@@ -54,5 +54,15 @@ class Operator:
         """(orders, rows, columns): the matrix that multiplies each derivative."""
         return self.matrices(np.eye(len(self.orders)))
 
+    @property
+    def stacked(self) -> Array:
+        """(rows, orders · columns): applies the operator to derivatives that stand side by side."""
+        return np.hstack(list(self.coefficients))
+
+    def relative_size(self, derivatives: Array) -> float:
+        """The largest value of the operator on (n, orders · columns), over what it could be without cancelling."""
+        sizes = abs(self.stacked).sum(axis=1) * abs(derivatives).max()
+        return float(np.max(abs(derivatives @ self.stacked.T) / np.where(sizes > 0, sizes, 1)))
+
     def differentiated(self, nu: Orders) -> tuple[Orders, ...]:
         return tuple(plus(orders, nu) for orders in self.orders)

@@ -99,6 +99,13 @@ class Spec:
     def __repr__(self) -> str:
         return f"Spec(name={self.name!r}, coordinates={self.coordinates}, components={self.components})"
 
+    @contextmanager
+    def named_in_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except SpecError as error:
+            raise SpecError(f"{self.origin}: {error}") from None
+
     def spline_orders(self, ell: int | None = None, k: int | None = None) -> tuple[int, int]:
         """This spec's (ell, k) with overrides. A lower ell alone takes k down with it."""
         chosen = self.ell if ell is None else _integer("ell", ell)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from sympy.polys.matrices import DomainMatrix
 from sympy.polys.rings import PolyElement
 
-from kernelgen.errors import SpecError
 from kernelgen.multiindex import Orders
 from kernelgen.spec.model import Spec
 from kernelgen.symbolic.green import Green, derive_green
@@ -44,12 +43,9 @@ class Derivation:
 
 
 def derive(spec: Spec, ell: int | None = None, k: int | None = None) -> Derivation:
-    try:
-        ell, k = spec.spline_orders(ell, k)
-        constraints = constraint_matrix(spec)
-        projector = derive_projector(constraints)
-    except SpecError as error:
-        raise SpecError(f"{spec.origin}: {error}") from None
+    ell, k = spec.spline_orders(ell, k)
+    constraints = constraint_matrix(spec)
+    projector = derive_projector(constraints)
     dimension = len(spec.coordinates)
     identity = scalar_matrix(
         in_laplacian(projector.denominator, constraints.domain.gens), len(spec.components)

@@ -1,0 +1,3 @@
+from kernelgen.cli.main import main
+
+main()

@@ -1,0 +1,82 @@
+"""Saying how a file was read."""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from kernelgen.errors import DataError, quoted
+from kernelgen.io import files
+from kernelgen.io.model import Array, ReadOptions, Source
+
+
+def read_options(options: Mapping[str, Any]) -> ReadOptions:
+    given = {
+        field.name: options[field.name]
+        for field in dataclasses.fields(ReadOptions)
+        if options.get(field.name) is not None
+    }
+    if "columns" in given:
+        given["columns"] = [word.strip() for word in given["columns"].split(",")]
+    if "spacing" in given:
+        try:
+            given["spacing"] = [float(word) for word in given["spacing"].split(",")]
+        except ValueError:
+            raise DataError(
+                f"--spacing is {quoted(given['spacing'])}; give numbers, as in 0.5,0.25"
+            ) from None
+    return ReadOptions(**given)
+
+
+def info(path: Path, options: ReadOptions, as_json: bool) -> None:
+    source = files.read(path, options)
+    first = source.load(next(source.indices()))
+    click.echo(json.dumps(_facts(source, first), indent=2) if as_json else summary(path, source, first))
+
+
+def summary(path: Path, source: Source, first: Array) -> str:
+    facts = _facts(source, first)
+    lines = [
+        f"{axis.variable}: {len(axis.values)} nodes from {axis.values[0]:.8g}, spacing {step:.6g}"
+        for axis, step in zip(source.axes, facts["spacing"], strict=True)
+    ]
+    sizes = ("none" if rms is None else f"{rms:.6g}" for rms in facts["rms"])
+    lines += [f"{component}: rms {rms}" for component, rms in zip(source.components, sizes, strict=True)]
+    lines.append(f"missing: {facts['missing']} of {first[..., 0].size} nodes")
+    if source.frames:
+        counts = " × ".join(f"{count} {name}" for name, count in facts["frames"].items())
+        lines.append(f"frames: {counts}; the figures above are the first one's")
+    return "\n  ".join(printable(line) for line in (f"read {path}", *lines, *source.notes))
+
+
+def printable(text: str) -> str:
+    """A name from a file must not steer the terminal."""
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
+
+
+def _facts(source: Source, first: Array) -> dict[str, Any]:
+    valid = first[~np.isnan(first).any(axis=-1)]
+    scale = abs(valid).max(initial=0) or 1.0
+    return {
+        "shape": list(source.shape),
+        "spacing": [float(np.ptp(axis.values)) / (len(axis.values) - 1) for axis in source.axes],
+        "components": [component.name for component in source.components],
+        "missing": first[..., 0].size - len(valid),
+        "rms": [
+            float(scale * np.sqrt(np.mean((column / scale) ** 2))) if len(column) else None
+            for column in valid.T
+        ],
+        "origin": [float(axis.values[0]) for axis in source.axes],
+        "coordinates": [axis.variable.name for axis in source.axes],
+        "units": {
+            one.name: one.unit
+            for one in (*(axis.variable for axis in source.axes), *source.components)
+            if one.unit
+        },
+        "frames": {axis.variable.name: len(axis.values) for axis in source.frames},
+        "notes": source.notes,
+    }

@@ -1,0 +1,198 @@
+"""The command line. Each command imports what it needs, so that --help answers at once."""
+
+import io
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import kernelgen
+from kernelgen.errors import KernelgenError, KernelgenWarning
+
+Command = Callable[..., None]
+_PATH = click.Path(path_type=Path)
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):  # a legacy console cannot print ω
+                stream.reconfigure(errors="replace")
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: click.echo(f"warning: {message}", err=True)
+                warnings.simplefilter("default", KernelgenWarning)
+                return super().invoke(ctx)
+        except KernelgenError as error:
+            message = str(error)
+        except MemoryError:
+            message = "out of memory; use a coarser grid or a lower --refine"
+        click.echo(f"error: {' '.join(message.splitlines())}", err=True)
+        ctx.exit(2)
+
+
+def _together(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+_spline_options = _together(
+    click.option("--ell", type=int, help="Smoothness of the kernel, in place of the spec's."),
+    click.option("--k", type=int, help="Half the order of convergence, in place of the spec's."),
+)
+_reading_options = _together(
+    click.option(
+        "--columns", help="Coordinates then components, by name or number; or labels such as x,y,_,u,v."
+    ),
+    click.option(
+        "--valid", metavar="RULE", help="Which vectors are good: 'flag==0', 'CHC>0,snr>=1.5' or 'none'."
+    ),
+    click.option("--zeros", type=click.Choice(["missing", "valid"]), help="What zero vectors are."),
+    click.option("--missing-value", type=float, help="A number that marks missing vectors."),
+    click.option("--separator", help="One character, or tab, space, comma, semicolon, bar."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    click.option("--encoding", help="The text encoding, such as cp932."),
+    click.option("--skip-lines", type=click.IntRange(min=0), help="Lines above the first row of numbers."),
+    click.option("--spacing", metavar="H[,H...]", help="Steps to use in place of the file's coordinates."),
+    click.option(
+        "--axis-order", metavar="xy|yx|xyz|zyx", help="How arrays with unnamed dimensions are indexed."
+    ),
+)
+_fitting_options = _together(
+    click.argument("spec"),
+    click.argument("data", nargs=-1, required=True, type=_PATH),
+    click.option(
+        "-o",
+        "--output",
+        required=True,
+        type=_PATH,
+        help=".csv, .npz, .nc or .vti. With {name} in it, one for each input.",
+    ),
+    click.option("--refine", type=click.IntRange(min=1), help="Write a grid this many times finer."),
+    click.option("--at", type=_PATH, help="Evaluate at the points in this table, .npy or .npz."),
+    click.option(
+        "--boundary", type=click.Choice(["open", "zero", "periodic"]), default="open", show_default=True
+    ),
+    click.option("--method", type=click.Choice(["spline", "sum"]), default="spline", show_default=True),
+    click.option(
+        "--plot", type=_PATH, help="Draw the first frame's input, result and difference to this image."
+    ),
+    click.option(
+        "--shear",
+        type=click.Choice(["mandel", "tensor", "engineering"]),
+        default="mandel",
+        show_default=True,
+        help="Strains' shear convention: sqrt(2), 1 or 2 times the tensor's entry.",
+    ),
+    click.option(
+        "--fill-value", type=float, help="What points outside an open box give, in place of an error."
+    ),
+    click.option("--workers", type=click.IntRange(min=1), help="The most threads for one frame."),
+    click.option(
+        "--scheduler", metavar="ADDRESS", help="Send the frames to this dask.distributed scheduler."
+    ),
+    _spline_options,
+    _reading_options,
+)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(kernelgen.__version__, prog_name="kernelgen")
+def main() -> None:
+    """Reconstruct vector fields that obey linear differential constraints exactly.
+
+    SPEC is a built-in name (see `list`) or a YAML file; verify, apply and decompose also take a generated module.
+    """
+
+
+@main.command("compile")
+@click.argument("specs", nargs=-1, required=True, metavar="SPEC...")
+@click.option(
+    "-o", "--output", default="generated", show_default=True, type=_PATH, help="The folder to write to."
+)
+@click.option(
+    "--check", is_flag=True, help="Write nothing; exit with 1 if a module is stale, edited or missing."
+)
+@click.option(
+    "--orphans", is_flag=True, help="With --check, also fail on generated modules that no SPEC accounts for."
+)
+@_spline_options
+def compile_command(
+    specs: tuple[str, ...], output: Path, check: bool, orphans: bool, ell: int | None, k: int | None
+) -> None:
+    """Write each spec's kernel to OUTPUT/NAME.py."""
+    from kernelgen.cli import kernels
+
+    if orphans and not check:
+        raise click.UsageError("--orphans goes with --check")
+    modules = kernels.render_all(specs, output, ell, k)
+    if not check:
+        kernels.write_all(modules)
+    elif not kernels.check_all(modules, output if orphans else None):
+        sys.exit(1)
+
+
+@main.command("list")
+def list_command() -> None:
+    """Show the built-in specs."""
+    from kernelgen.cli import kernels
+
+    kernels.list_builtins()
+
+
+@main.command()
+@click.argument("spec")
+@click.option("--latex", is_flag=True, help="Print a LaTeX fragment.")
+@_spline_options
+def explain(spec: str, latex: bool, ell: int | None, k: int | None) -> None:
+    """Show the derivation of a spec's kernel."""
+    from kernelgen.cli import kernels
+
+    kernels.explain(spec, latex, ell, k)
+
+
+@main.command()
+@click.argument("spec")
+@_spline_options
+def verify(spec: str, ell: int | None, k: int | None) -> None:
+    """Measure the residual and the order of convergence."""
+    from kernelgen.cli import kernels
+
+    if not kernels.verify(spec, ell, k):
+        sys.exit(1)
+
+
+@main.command()
+@click.argument("data", type=_PATH)
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@_reading_options
+def info(data: Path, as_json: bool, **reading: Any) -> None:
+    """Show how a data file is read."""
+    from kernelgen.cli import describe
+
+    describe.info(data, describe.read_options(reading), as_json)
+
+
+@main.command()
+@_fitting_options
+def apply(**options: Any) -> None:
+    """Fit a constrained field to the data."""
+    from kernelgen.cli import reconstruct
+
+    reconstruct.run(options, split=False)
+
+
+@main.command()
+@_fitting_options
+def decompose(**options: Any) -> None:
+    """Split the data into the constrained part and the rest."""
+    from kernelgen.cli import reconstruct
+
+    reconstruct.run(options, split=True)

@@ -1,0 +1,131 @@
+"""The picture that --plot draws: input, result and what was removed."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kernelgen import extras
+from kernelgen.atomic import replacing
+from kernelgen.cli.describe import printable
+from kernelgen.errors import KernelgenError
+from kernelgen.io.geography import chart_for
+from kernelgen.io.model import Array, Source
+from kernelgen.runtime.kernel import Kernel
+
+_FORMATS = (".png", ".pdf", ".svg", ".jpg")
+_ARROWS_ACROSS = 24
+_MISSING = "0.75"
+
+
+def check_output(path: Path) -> None:
+    if path.suffix.lower() not in _FORMATS:
+        raise KernelgenError(
+            f"{path}: unknown picture format; end the name with one of {', '.join(_FORMATS)}"
+        )
+    extras.require("matplotlib", "plot", "--plot")
+
+
+def draw(path: Path, kernel: Kernel, source: Source, samples: Array, result: Array, split: bool) -> None:
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    samples = samples[..., : result.shape[-1]]
+    missing = np.isnan(samples).any(axis=-1)
+    panels = {
+        "input" + " (grey: missing)" * bool(missing.any()): samples,
+        f"{kernel.name} part" + " (pale: filled)" * bool(missing.any()): result,
+        "complement" if split else "removed": samples - result,
+    }
+    # Names from a file are plain text: a $ in one starts no formula.
+    with (
+        rc_context({"text.parse_math": False, "text.usetex": False, "font.size": 9}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(figsize=(14, 11 if kernel.dimension == 3 else 4.6), layout="compressed")
+        if kernel.dimension == 1:
+            _lines(figure, panels, source)
+        else:
+            planes = [(0, 1), (0, 2), (1, 2)] if kernel.dimension == 3 else [(0, 1)]
+            # The first d components are taken as a vector, unless the field is a tensor.
+            arrows = not kernel.shear and len(kernel.components) >= kernel.dimension
+            for row, plane in zip(figure.subplots(len(planes), 3, squeeze=False), planes, strict=True):
+                _slice_row(row, panels, missing, source, plane, arrows)
+        with replacing(path) as scratch:
+            figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=110, bbox_inches="tight")
+
+
+def _lines(figure: Any, panels: dict[str, Array], source: Source) -> None:
+    for canvas, (title, values) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        lines = canvas.plot(source.axes[0].values, values, ".-")
+        canvas.legend(lines, [printable(str(component)) for component in source.components])
+        canvas.set(title=title.partition(" (")[0], xlabel=printable(str(source.axes[0].variable)))
+
+
+def _slice_row(
+    row: Sequence[Any],
+    panels: dict[str, Array],
+    missing: Array,
+    source: Source,
+    plane: tuple[int, int],
+    arrows: bool,
+) -> None:
+    """One plane of each panel. In 3D it is the one that holds most of the input's energy."""
+    index: list[slice | int] = [slice(None)] * missing.ndim
+    where = ""
+    for normal in set(range(missing.ndim)) - set(plane):
+        level = index[normal] = int(np.nansum(next(iter(panels.values())) ** 2, axis=(*plane, -1)).argmax())
+        where = f", {printable(source.axes[normal].variable.name)} = {source.axes[normal].values[level]:.4g}"
+    x, y = (source.axes[axis].values for axis in plane)
+    stretch = chart_for(source.axes).scale[list(plane)]
+    elongation = np.ptp(y) * stretch[1] / (np.ptp(x) * stretch[0])
+    slices = [values[tuple(index)] for values in panels.values()]
+    gaps, unit = missing[tuple(index)], printable(source.components[0].unit)
+    for number, (canvas, title, values) in enumerate(zip(row, panels, slices, strict=True)):
+        # Input and result share a scale. What was removed is often far smaller, and gets its own.
+        reference = np.linalg.norm(slices[2 if number == 2 else 0], axis=-1)
+        top = np.percentile(reference[~gaps], 99.8) or 1.0 if not gaps.all() else 1.0
+        canvas.set_facecolor(_MISSING)
+        image = canvas.pcolormesh(
+            x,
+            y,
+            np.linalg.norm(values, axis=-1).T,
+            vmin=0,
+            vmax=top,
+            cmap="YlGnBu" if number < 2 else "OrRd",
+            rasterized=True,
+        )
+        if number == 1 and gaps.any():
+            canvas.pcolormesh(
+                x, y, np.where(gaps, 0, np.nan).T, cmap="gray_r", vmin=0, vmax=1, alpha=0.6, rasterized=True
+            )
+        if arrows:
+            _arrows(canvas, x, y, values[..., list(plane)] / top)
+        canvas.figure.colorbar(image, ax=canvas, label=f"magnitude [{unit}]" if unit else "magnitude")
+        canvas.set(
+            title=title + where,
+            xlabel=printable(str(source.axes[plane[0]].variable)),
+            ylabel=printable(str(source.axes[plane[1]].variable)),
+            aspect=stretch[1] / stretch[0] if 0.15 < elongation < 6 else "auto",
+        )
+
+
+def _arrows(canvas: Any, x: Array, y: Array, vectors: Array) -> None:
+    """Vectors of size 1 reach the next arrow."""
+    steps = [max(len(axis) // _ARROWS_ACROSS, 1) for axis in (x, y)]
+    across, down = (slice(step // 2, None, step) for step in steps)
+    shown = vectors[across, down]
+    shown = shown / np.maximum(np.linalg.norm(shown, axis=-1, keepdims=True), 1)
+    canvas.quiver(
+        x[across],
+        y[down],
+        shown[..., 0].T,
+        shown[..., 1].T,
+        pivot="mid",
+        scale_units="width",
+        scale=0.8 * len(x[across]),
+        width=0.003,
+    )

@@ -1,0 +1,150 @@
+"""The commands apply and decompose."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from kernelgen.cli import describe, kernels, plots, series
+from kernelgen.errors import DataError, KernelgenError
+from kernelgen.frames import Job, Result, Settings, distinct_names
+from kernelgen.io import files
+from kernelgen.io.geography import chart_for
+from kernelgen.io.model import Axis, Header, Source, Variable, shape_of
+from kernelgen.io.names import geographic_axis
+from kernelgen.runtime.kernel import Kernel
+from kernelgen.runtime.report import MUCH_REMOVED, much_removed
+
+
+def run(options: Mapping[str, Any], split: bool) -> None:
+    if options["refine"] and options["at"]:
+        raise KernelgenError("--refine and --at exclude each other; give one")
+    files.check_output(options["output"], scattered=options["at"] is not None)
+    if options["plot"]:
+        plots.check_output(options["plot"])
+    batches = _batches(options["data"], options["output"], options["plot"])
+    _protect(
+        [*options["data"], Path(options["spec"]), options["at"]],
+        [path for _, *written in batches for path in written],
+    )
+    kernel = kernels.resolve(options["spec"], options["ell"], options["k"])
+    settings = Settings(
+        split=split,
+        refine=options["refine"] or 1,
+        points=files.read_points(options["at"], kernel.coordinates) if options["at"] else None,
+        **{name: options[name] for name in ("boundary", "method", "shear", "fill_value", "workers")},
+    )
+    reading = replace(
+        describe.read_options(options),
+        expected_coordinates=kernel.coordinates,
+        expected_components=kernel.components,
+    )
+    for paths, output, plot in batches:
+        _reconstruct(
+            kernel, settings, paths[0], files.read_series(paths, reading), output, plot, options["scheduler"]
+        )
+
+
+def _batches(
+    data: Sequence[Path], output: Path, plot: Path | None
+) -> list[tuple[Sequence[Path], Path, Path | None]]:
+    """(inputs, output, picture): one for all files, or one for each if the output's name has {name}."""
+    if "{name}" not in str(output):
+        return [(data, output, plot)]
+
+    def named(pattern: Path, path: Path) -> Path:
+        return Path(str(pattern).replace("{name}", path.stem))
+
+    return [
+        (
+            [path],
+            named(output, path),
+            named(plot, path) if plot and (number == 0 or "{name}" in str(plot)) else None,
+        )
+        for number, path in enumerate(data)
+    ]
+
+
+def _protect(inputs: Sequence[Path | None], outputs: Sequence[Path | None]) -> None:
+    def identity(path: Path) -> object:
+        try:
+            return path.stat().st_dev, path.stat().st_ino
+        except OSError:
+            return path.absolute()
+
+    taken = {identity(path): "an input" for path in inputs if path}
+    for path in filter(None, outputs):
+        if identity(path) in taken:
+            raise KernelgenError(
+                f"{path} is also {taken[identity(path)]}, and would be overwritten; choose another name"
+            )
+        taken[identity(path)] = "another output"
+
+
+def _reconstruct(
+    kernel: Kernel,
+    settings: Settings,
+    path: Path,
+    source: Source,
+    output: Path,
+    plot: Path | None,
+    scheduler: str | None,
+) -> None:
+    indices = source.indices()
+    first = source.load(next(indices))
+    click.echo(describe.summary(path, source, first))
+    job = Job(kernel, source.axes, source.components, chart_for(source.axes), settings)
+    click.echo("\n  ".join(map(describe.printable, job.notes)))
+    results = _reported(
+        job,
+        source,
+        series.results(job, itertools.chain([first], map(source.load, indices)), scheduler, bool(plot)),
+    )
+    leading = next(results)
+    files.write(
+        output, _header(job, source), (result.arrays for result in itertools.chain([leading], results))
+    )
+    click.echo(f"wrote {output}: {', '.join(variable.name for variable in job.variables)}")
+    if plot and leading.on_samples is not None:
+        plots.draw(plot, kernel, source, first, leading.on_samples, settings.split)
+        click.echo(f"wrote {plot}")
+
+
+def _reported(job: Job, source: Source, results: Iterator[Result]) -> Iterator[Result]:
+    total, warned = math.prod(shape_of(source.frames)), False
+    for number in range(total):
+        label = f"frame {number + 1} of {total}: " if total > 1 else ""
+        try:
+            result = next(results)
+        except DataError as error:
+            raise DataError(f"{label}{error}".replace("a fill_value", "--fill-value")) from None
+        click.echo(f"  {label}{result.report}")
+        if result.report.removed_energy > MUCH_REMOVED and not warned and not job.settings.split:
+            click.echo(
+                f"warning: {label}{much_removed(result.report.removed_energy, job.kernel.name, job.settings.boundary)}",
+                err=True,
+            )
+            warned = True
+        yield result
+
+
+def _header(job: Job, source: Source) -> Header:
+    axes = []
+    for name, axis, values in zip(
+        job.kernel.coordinates, source.axes, job.output_coordinates(source.axes), strict=True
+    ):
+        # The spec's names replace "longitude", so the unit has to say it.
+        geographic = geographic_axis(axis.variable)
+        unit = axis.variable.unit if geographic is None else ("degrees_east", "degrees_north")[geographic]
+        axes.append(Axis(Variable(name, unit, axis.variable.name), values))
+    taken = [*job.kernel.coordinates, *(variable.name for variable in job.variables)]
+    names = distinct_names([axis.variable for axis in source.frames], taken)
+    frames = [replace(axis, variable=name) for axis, name in zip(source.frames, names, strict=True)]
+    count = len(source.components)
+    return Header(
+        axes, job.variables, count, frames, [*source.notes, *job.notes], job.settings.points is not None
+    )

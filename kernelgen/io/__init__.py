@@ -1,0 +1,1 @@
+"""Files to gridded fields and back. Knows nothing of kernels."""

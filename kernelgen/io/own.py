@@ -1,0 +1,48 @@
+"""The metadata in kernelgen's own output files."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from kernelgen.io.model import Header, ReadOptions
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Metadata:
+    coordinates: Sequence[str] = ()
+    components: Sequence[str] = ()
+    frames: Sequence[str] = ()
+    units: Mapping[str, str] = field(default_factory=dict)
+
+    def guide(self, options: ReadOptions, names: Sequence[str]) -> ReadOptions:
+        """Look for what was written, unless the caller expects other names that are there."""
+        if not self.components or (
+            options.expected_components and set(options.expected_components) <= set(names)
+        ):
+            return options
+        return replace(options, expected_coordinates=self.coordinates, expected_components=self.components)
+
+
+def encode(header: Header) -> str:
+    variables = [*(axis.variable for axis in (*header.axes, *header.frames)), *header.variables]
+    return json.dumps(
+        {
+            "kernelgen": FORMAT_VERSION,
+            "coordinates": [axis.variable.name for axis in header.axes],
+            "components": [variable.name for variable in header.variables[: header.component_count]],
+            "frames": [axis.variable.name for axis in header.frames],
+            "units": {variable.name: variable.unit for variable in variables if variable.unit},
+            "notes": list(header.notes),
+        }
+    )
+
+
+def decode(text: str | bytes) -> Metadata:
+    """Empty for a file that kernelgen did not write."""
+    try:
+        found = json.loads(text)
+        return Metadata(found["coordinates"], found["components"], found["frames"], found["units"])
+    except (ValueError, KeyError, TypeError):
+        return Metadata()

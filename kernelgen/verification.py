@@ -1,0 +1,90 @@
+"""Measures a kernel on fields whose answer is known."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import hermite_e
+
+from kernelgen.errors import KernelgenWarning
+from kernelgen.multiindex import Orders
+from kernelgen.runtime.arrays import Array, along, mesh
+from kernelgen.runtime.interpolant import QuasiInterpolant
+from kernelgen.runtime.kernel import Kernel
+
+_HALF_WIDTH = 8.0
+# Nine points inside one cell differentiate the spline's piece there almost exactly.
+_OFFSETS = np.linspace(-0.45, 0.45, 9)
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    measured: float
+    wanted: str
+    passed: bool
+
+
+def verify(kernel: Kernel) -> list[Check]:
+    counts = (41, 81) if kernel.dimension == 3 else (65, 129)
+    coarse, fine = (convergence_error(kernel, count) for count in counts)
+    order, least = math.log2(coarse / fine), 2 * kernel.k * 0.88
+    with warnings.catch_warnings(action="ignore", category=KernelgenWarning):
+        shape = (12,) * kernel.dimension
+        noise = np.random.default_rng(0).normal(size=(*shape, len(kernel.components)))
+        field = QuasiInterpolant(kernel, [np.arange(n) for n in shape], noise, "periodic")
+    analytic = field.report.residual or 0.0
+    differenced = differenced_residual(field, np.full(kernel.dimension, 5.5), np.ones(kernel.dimension))
+    limit = 1e-11 * 30.0 ** kernel.parts[0].constraints.degree  # differencing amplifies round-off
+    return [
+        Check(f"error on {counts[0]} nodes an axis", coarse, "", True),
+        Check(f"error on {counts[1]} nodes an axis", fine, "", True),
+        Check("order of convergence", order, f"2k = {2 * kernel.k}, at least {least:.1f}", order >= least),
+        Check("residual on noise, analytic", analytic, "at most 1e-11", analytic <= 1e-11),
+        Check("residual on noise, by differences", differenced, f"at most {limit:.0e}", differenced <= limit),
+    ]
+
+
+def gaussian_field(kernel: Kernel, axes: list[Array], nu: Orders | None = None) -> Array:
+    """A(D) applied to Gaussian potentials, or its derivative `nu`: a field that obeys the constraints."""
+    operator = kernel.parts[0].from_potential
+    centres = np.random.default_rng(1).uniform(-0.4, 0.4, (operator.shape[1], len(axes)))
+    field = np.zeros((*map(len, axes), operator.shape[0]))
+    for orders, matrix in zip(
+        operator.differentiated(nu or (0,) * len(axes)), operator.coefficients, strict=True
+    ):
+        for centre, column in zip(centres, matrix.T, strict=True):
+            factors = (
+                along(
+                    (-1) ** n * hermite_e.hermeval(x - c, np.eye(n + 1)[n]) * np.exp(-((x - c) ** 2) / 2),
+                    axis,
+                    len(axes),
+                )
+                for axis, (x, c, n) in enumerate(zip(axes, centre, orders, strict=True))
+            )
+            if column.any():
+                field += np.multiply.outer(math.prod(factors), column)
+    return field
+
+
+def convergence_error(kernel: Kernel, count: int, nu: Orders | None = None) -> float:
+    """The lattice sum's largest error at the nodes, relative to the field's maximum."""
+    axes = [np.linspace(-_HALF_WIDTH, _HALF_WIDTH, count)] * kernel.dimension
+    _, values = QuasiInterpolant(kernel, axes, gaussian_field(kernel, axes), "zero", "sum").on_grid(nu=nu)
+    exact = gaussian_field(kernel, axes, nu)
+    return float(abs(values - exact).max() / abs(exact).max())
+
+
+def differenced_residual(field: QuasiInterpolant, centre: Array, width: Array) -> float:
+    """The constraints from values alone, within ±width/2 of `centre`, over the size of their terms."""
+    constraints = field.kernel.parts[0].constraints
+    values = field(mesh([c + w * _OFFSETS for c, w in zip(centre, width, strict=True)]))
+    weights = np.linalg.inv(np.vander(_OFFSETS, increasing=True))
+    derivatives = []
+    for orders in constraints.orders:
+        derivative = values
+        for order, step in zip(orders, width, strict=True):
+            derivative = np.tensordot(weights[order] * math.factorial(order) / step**order, derivative, 1)
+        derivatives.append(derivative)
+    return constraints.relative_size(np.concatenate(derivatives)[None])
