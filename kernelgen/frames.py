@@ -168,10 +168,7 @@ class Job:
         potentials = [
             Variable(f"potential{suffix}", f"{own[0].unit} {length}" if simple else "") for suffix in suffixes
         ]
-        carried = [
-            Variable("w" if one.name.startswith("column ") else one.name, one.unit, one.name)
-            for one in components[len(own) :]
-        ]
+        carried = [Variable(one.name, one.unit, one.name) for one in components[len(own) :]]
         variables = [*own, *carried, *complements, *potentials, Variable("filled")]
         return distinct_names(variables, self.kernel.coordinates)
 

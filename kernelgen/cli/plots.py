@@ -45,14 +45,20 @@ def draw(path: Path, kernel: Kernel, source: Source, samples: Array, result: Arr
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(figsize=(14, 11 if kernel.dimension == 3 else 4.6), layout="compressed")
+        figure = Figure(figsize=(14, 4.6), layout="constrained")
         if kernel.dimension == 1:
             _lines(figure, panels, source)
         else:
-            planes = [(0, 1), (0, 2), (1, 2)] if kernel.dimension == 3 else [(0, 1)]
+            lengths = [np.ptp(axis.values) for axis in source.axes] * chart_for(source.axes).scale
+            planes = [(0, 1)]
+            if kernel.dimension == 3:  # the longer side runs across
+                planes = [(a, b) if lengths[a] >= lengths[b] else (b, a) for a, b in ((0, 1), (0, 2), (1, 2))]
+            heights = [0.9 + 3.4 * np.clip(lengths[b] / lengths[a], 0.2, 1.6) for a, b in planes]
+            figure.set_figheight(sum(heights))
+            rows = figure.subplots(len(planes), 3, squeeze=False, height_ratios=heights)
             # The first d components are taken as a vector, unless the field is a tensor.
             arrows = not kernel.shear and len(kernel.components) >= kernel.dimension
-            for row, plane in zip(figure.subplots(len(planes), 3, squeeze=False), planes, strict=True):
+            for row, plane in zip(rows, planes, strict=True):
                 _slice_row(row, panels, missing, source, plane, arrows)
         with replacing(path) as scratch:
             figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=110, bbox_inches="tight")
@@ -82,8 +88,9 @@ def _slice_row(
     x, y = (source.axes[axis].values for axis in plane)
     stretch = chart_for(source.axes).scale[list(plane)]
     elongation = np.ptp(y) * stretch[1] / (np.ptp(x) * stretch[0])
-    slices = [values[tuple(index)] for values in panels.values()]
-    gaps, unit = missing[tuple(index)], printable(source.components[0].unit)
+    order = np.argsort(plane)
+    slices = [values[tuple(index)].transpose(*order, 2) for values in panels.values()]
+    gaps, unit = missing[tuple(index)].transpose(order), printable(source.components[0].unit)
     for number, (canvas, title, values) in enumerate(zip(row, panels, slices, strict=True)):
         # Input and result share a scale. What was removed is often far smaller, and gets its own.
         reference = np.linalg.norm(slices[2 if number == 2 else 0], axis=-1)
@@ -104,7 +111,11 @@ def _slice_row(
             )
         if arrows:
             _arrows(canvas, x, y, values[..., list(plane)] / top)
-        canvas.figure.colorbar(image, ax=canvas, label=f"magnitude [{unit}]" if unit else "magnitude")
+        canvas.figure.colorbar(
+            image,
+            cax=canvas.inset_axes((1.03, 0, 0.035, 1)),
+            label=f"magnitude [{unit}]" if unit else "magnitude",
+        )
         canvas.set(
             title=title + where,
             xlabel=printable(str(source.axes[plane[0]].variable)),
@@ -128,4 +139,5 @@ def _arrows(canvas: Any, x: Array, y: Array, vectors: Array) -> None:
         scale_units="width",
         scale=0.8 * len(x[across]),
         width=0.003,
+        minlength=0,
     )

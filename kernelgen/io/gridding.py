@@ -14,13 +14,13 @@ _COARSEST_ROUNDING = 0.06
 
 def regular_axis(coordinates: Array, variable: Variable) -> tuple[Array, Array]:
     """(the ascending axis, each coordinate's index on it)."""
+    stored, coordinates = coordinates.dtype, coordinates.astype(float)
     if not np.all(abs(coordinates) < 1e150):
         raise DataError(
             f"the coordinate {variable.name} is empty or not finite in some row; remove those rows"
         )
     if geographic_axis(variable) == 0:
         coordinates = _unwrapped(coordinates)
-    stored, coordinates = coordinates.dtype, coordinates.astype(float)
     distinct = np.unique(coordinates)
     if np.ptp(distinct) <= 1e-13 * abs(distinct).max():
         return distinct[:1], np.zeros(len(coordinates), int)

@@ -29,7 +29,7 @@ class Columns:
     def __init__(self, numbers: Array, labels: Sequence[Variable] | None, options: ReadOptions) -> None:
         self.values = np.ascontiguousarray(numbers.T)
         self._options = options
-        self._named = labels is not None
+        self.named = labels is not None
         self.labels = [Variable(f"column {number + 1}") for number in range(len(self.values))]
         for number, label in enumerate(labels or ()):
             self.labels[number] = label
@@ -49,7 +49,7 @@ class Columns:
         else:
             named, rest = self._coordinates_by_values(rest)
         coordinates = self._varying(named)
-        if not self._named:
+        if not self.named:
             return self._by_position(coordinates, rest, flags, plane=len(named) > len(coordinates))
         frames = self._frames(rest, coordinates)
         rest = [i for i in rest if i not in frames]
@@ -91,12 +91,12 @@ class Columns:
             if len(set(picked)) < len(picked):
                 raise DataError("--columns names one column twice; give each once")
             return [column for column in picked if column is not None]
-        if len(wanted) > count or any(map(str.isdecimal, wanted)) or (self._named and len(wanted) < count):
+        if len(wanted) > count or any(map(str.isdecimal, wanted)) or (self.named and len(wanted) < count):
             raise DataError(
                 f"--columns has {quoted(wanted[picked.index(None)])}, but the columns are "
                 f"{', '.join(map(str, self.labels))}; pick from those by name or number, or label all {count}"
             )
-        self._named = True
+        self.named = True
         self.labels = [names.parse_label(word.strip("-_")) for word in wanted] + [Variable("")] * (
             count - len(wanted)
         )
@@ -164,7 +164,7 @@ class Columns:
             and self._same_nodes(first, rest[:count])
         ):
             rest = rest[count:]
-        if len(first) == 2 and len(rest) >= 3 and np.ptp(self.values[rest[0]]) == 0 and not self._named:
+        if len(first) == 2 and len(rest) >= 3 and np.ptp(self.values[rest[0]]) == 0 and not self.named:
             if len(rest) == 3 or validity.looks_like_flag(self.values[rest[2]]):
                 raise DataError(f"{self.labels[rest[0]]} is constant, and may be z or a component; {_REMEDY}")
             first, rest = [*first, rest[0]], rest[1:]

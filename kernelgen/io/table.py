@@ -10,7 +10,7 @@ import numpy as np
 
 from kernelgen.errors import DataError
 from kernelgen.io import headers, validity
-from kernelgen.io.model import Array, Axis, Header, ReadOptions, Source, shape_of
+from kernelgen.io.model import Array, Axis, Header, ReadOptions, Source, Variable, shape_of
 from kernelgen.io.roles import Columns
 from kernelgen.io.text import parse_table
 from kernelgen.limits import require_memory
@@ -34,6 +34,13 @@ def read(path: Path, options: ReadOptions) -> Source:
     flags |= {f"column {i + 1}": column for i, column in enumerate(columns.values) if options.valid}
     rows = validity.blank_missing(columns.values[roles.components].T, flags, options, zeros_missing, notes)
 
+    if not columns.named:
+        default = {column: "xyz"[axis] for axis, column in roles.coordinates.items()}
+        default |= dict(zip(roles.components, "uvw" if len(roles.components) <= 3 else "", strict=False))
+        notes.append(
+            f"no header: {', '.join(f'{name} = column {i + 1}' for i, name in default.items())} (override: --columns)"
+        )
+        labels = [Variable(default[i]) if i in default else label for i, label in enumerate(labels)]
     frames, axes, indices = [], [], []
     for column in roles.frames:
         values, index = np.unique(columns.values[column], return_inverse=True)
@@ -93,8 +100,6 @@ def _columns(path: Path, options: ReadOptions, notes: list[str]) -> tuple[Column
         if not options.columns:
             raise
         labels = None
-    if labels is None and not options.columns:
-        notes.append("no header: coordinates taken first, as x, y, z, then components (override: --columns)")
     return Columns(table.numbers, labels, options), headers.zeros_are_missing(table)
 
 

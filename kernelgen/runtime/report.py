@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 #: Removing more than this share of the data's energy draws a warning.
-MUCH_REMOVED = 0.1
+MUCH_REMOVED = 0.05
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,46 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+SPECS := $(sort $(wildcard specs/*.yaml))
+
+.PHONY: run test lint generated check-generated check-wheel paper bench
+
+run: $(VENV)/.base
+	$(BIN)/kernelgen compile specs/div_free_2d.yaml -o build/generated
+	$(BIN)/python examples/reconstruct.py build/generated/div_free_2d.py
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -q
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict kernelgen
+
+generated: $(VENV)/.base
+	$(BIN)/kernelgen compile $(SPECS) -o generated
+
+check-generated: $(VENV)/.base
+	$(BIN)/kernelgen compile $(SPECS) -o generated --check --orphans
+
+check-wheel: $(VENV)/.base
+	PYTHON=$(BIN)/python bash .ci/check-wheel
+
+paper: $(VENV)/.plot
+	$(BIN)/python examples/source_sink.py build/paper
+	$(BIN)/python examples/generalized_hodge.py build/paper
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks $(ONLY)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+# One stamp for each extra in pyproject.toml.
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@ $(VENV)/.base
