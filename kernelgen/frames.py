@@ -36,7 +36,7 @@ class Settings:
     workers: int | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Result:
     #: One for each of the job's variables.
     arrays: list[Array]

@@ -1,0 +1,249 @@
+"""One object is one function, and it obeys its constraints."""
+
+import pickle
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numexpr
+import numpy as np
+import pytest
+from conftest import REFERENCE, expects_much_removed
+from fields import FLOWS, SOLIDS, STREAMS, box, mesh, noise_on_a_grid, numeric
+
+import kernelgen
+from kernelgen import KernelgenError, KernelgenWarning, QuasiInterpolant, Spec
+from kernelgen.runtime import cache, field, spline_compiled
+from kernelgen.runtime.lattice_sum import LatticeSum
+from kernelgen.runtime.spline import MANY_POINTS
+from kernelgen.verification import differenced_residual, gaussian_field
+
+pytestmark = expects_much_removed
+MODES = [(boundary, method) for boundary in ("open", "zero", "periodic") for method in ("spline", "sum")]
+
+
+@pytest.mark.parametrize(("boundary", "method"), MODES)
+@pytest.mark.parametrize("name", ["tension_1d", "source_sink_2d", "div_free_3d"])
+def test_grids_and_points_agree(name, boundary, method, rng):
+    kernel = kernelgen.load(name)
+    axes, values = noise_on_a_grid(kernel, rng)
+    f, nu = QuasiInterpolant(kernel, axes, values, boundary, method), (1, 0, 0)[: kernel.dimension]
+    for (fine, gridded), at in (
+        (f.on_grid(3), f),
+        (f.on_grid(2, nu), lambda p: f(p, nu)),
+        (f.potential_on_grid(), f.potential),
+    ):
+        assert [axis[0] for axis in fine] == pytest.approx([axis[0] for axis in axes])
+        index = tuple(np.r_[0, len(axis) - 1, rng.integers(len(axis), size=3)] for axis in fine)
+        points = mesh(fine)[index]
+        assert abs(at(points) - gridded[index]).max() < 1e-10 * abs(gridded).max()
+        assert abs(at(points[2]) - gridded[index][2]).max() < 1e-10 * abs(gridded).max()
+
+
+def test_the_truncated_sum_is_the_papers_formula(rng):
+    kernel = kernelgen.load("source_sink_2d")
+    axes, values = noise_on_a_grid(kernel, rng)
+    spacing, points = [1 / 11, 1 / 9], np.array([[0.3, 1.4], [-4, 9]])
+    expected = np.prod(spacing) * np.einsum(
+        "pxyij,xyj->pi", kernel.kernel(points[:, None, None] - mesh(axes), spacing), values
+    )
+    np.testing.assert_allclose(
+        QuasiInterpolant(kernel, axes, values, "zero", "sum")(points), expected, rtol=1e-9
+    )
+    np.testing.assert_allclose(
+        QuasiInterpolant(kernel, axes, values, "zero")(points[1]), expected[1], rtol=1e-9
+    )
+
+
+def test_the_periodic_sum_is_the_sum_over_all_periods(rng):
+    axis, values, points = np.arange(8.0), rng.normal(size=(8, 2)), rng.uniform(-8, 8, 9)
+    tiled = QuasiInterpolant("tension_1d", [np.arange(-40.0, 40)], np.tile(values, (10, 1)), "zero", "sum")
+    np.testing.assert_allclose(
+        QuasiInterpolant("tension_1d", [axis], values, "periodic", "sum")(points), tiled(points), atol=1e-9
+    )
+
+
+@pytest.mark.parametrize("name", REFERENCE)
+def test_noise_comes_back_constrained(name, rng):
+    kernel = kernelgen.load(name)
+    axes, values = noise_on_a_grid(kernel, rng)
+    values[(3,) * kernel.dimension] = np.nan
+    f = QuasiInterpolant(kernel, axes, values)
+    steps = np.array([axis[1] - axis[0] for axis in axes])
+    points = [axis[0] for axis in axes] + steps * rng.uniform(0, 8, (50, kernel.dimension))
+    order = kernel.parts[0].constraints.degree
+    assert abs(f.residual(points)).max() < 1e-11 * abs(f.jacobian(points)).max() / abs(steps).min() ** (
+        order - 1
+    )
+    assert (
+        differenced_residual(f, [axis[2] for axis in axes] + steps / 2, abs(steps)) < (1e-11, 1e-9)[order - 1]
+    )
+
+
+def test_the_complement_breaks_the_constraint_and_obeys_its_own(rng):
+    axes, values = noise_on_a_grid(kernelgen.load("div_free_2d"), rng)
+    complement, points = (
+        kernelgen.decompose("div_free_2d", axes, values).complement,
+        np.add(rng.random((20, 2)), [0, 1]),
+    )
+    jacobian = complement.jacobian(points)
+    np.testing.assert_allclose(complement.residual(points)[:, 0], np.trace(jacobian, axis1=1, axis2=2))
+    assert (
+        abs(jacobian[:, 0, 1] - jacobian[:, 1, 0]).max() < 1e-11 < 1 < abs(complement.residual(points)).max()
+    )
+
+
+@pytest.mark.parametrize(("boundary", "method"), MODES)
+def test_derivatives_and_potential_match_differences(boundary, method, rng):
+    axes = box(14, 12)
+    f = QuasiInterpolant("source_sink_2d", axes, FLOWS["cells"](mesh(axes)), boundary, method)
+    points, step = rng.uniform(0.1, 1.4, (4, 2)), 1e-4 * np.eye(2)
+
+    def gradient(function):
+        return np.stack([function(points + one) - function(points - one) for one in step], axis=-1) / 2e-4
+
+    np.testing.assert_allclose(f.jacobian(points), gradient(f), atol=1e-5)
+    np.testing.assert_allclose(f(points, (1, 1)), gradient(lambda p: f(p, (1, 0)))[..., 1], atol=1e-4)
+    slope = gradient(f.potential)[:, 0]
+    np.testing.assert_allclose(
+        f(points), np.c_[slope[:, 1], f.potential(points)[:, 0] - slope[:, 0]], atol=1e-5
+    )
+
+
+def test_the_potential_is_the_stream_function():
+    axes = box(33, 33)
+    _, potential = QuasiInterpolant("div_free_2d", axes, FLOWS["cells"](mesh(axes))).potential_on_grid()
+    assert np.ptp(potential - numeric([STREAMS["cells"]], 2)(mesh(axes))) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("name", "boundary", "sort"),
+    [
+        ("div_free_2d", "open", False),
+        ("div_free_3d", "open", True),
+        ("acoustics_2d", "periodic", True),
+        ("hodge_second_order_3d", "periodic", False),
+    ],
+)
+def test_the_compiled_evaluator_matches_numpy(name, boundary, sort, rng, monkeypatch):
+    monkeypatch.setattr(spline_compiled, "_CACHED_BYTES", 0 if sort else 1e12)
+    kernel = kernelgen.load(name)
+    axes, values = noise_on_a_grid(kernel, rng)
+    f = QuasiInterpolant(kernel, axes, values, boundary, fill_value=-7)
+    points = [axis.min() for axis in axes] + rng.uniform(-0.1, 1.1, (MANY_POINTS, kernel.dimension))
+    points[:2] = [[axis[end] for axis in axes] for end in (0, -1)]
+    for function in (f, f.jacobian):
+        np.testing.assert_allclose(function(points)[:2000], function(points[:2000]), atol=1e-11)
+    points[5] = np.nan
+    with pytest.raises(KernelgenError, match="not finite"):
+        f(points)
+
+
+def test_a_vortex_on_a_million_nodes():
+    kernel, axes = kernelgen.load("div_free_2d"), [np.linspace(-7, 7, 1001)] * 2
+    values = gaussian_field(kernel, axes)
+    assert abs(QuasiInterpolant(kernel, axes, values, "zero", "sum").on_grid()[1] - values).max() < 1e-8
+
+
+@pytest.mark.parametrize(
+    "operators",
+    [
+        [[1, 2, 0]],
+        [["Dx", "Dy", 0]],
+        [["1e-4 + Dx", "Dy"]],
+        [["Dx", "Dy", 1]],
+        [[1, "Dx^2 + Dy^2"]],
+        [["Dx", 0, "Dy/sqrt(2)"], [0, "Dy", "Dx/sqrt(2)"]],
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("boundary", ["open", "zero"])
+def test_unseen_systems_reproduce_their_fields(operators, boundary):
+    kernel = kernelgen.compile(Spec(["x", "y"], ["a", "b", "c"][: len(operators[0])], operators))
+    axes = [np.linspace(-1, 1.5, 33)] * 2 if boundary == "open" else [np.linspace(-7, 7, 113)] * 2
+    parts = kernelgen.decompose(kernel, axes, gaussian_field(kernel, axes), boundary)
+    fine, values = parts.constrained.on_grid(2)
+    assert abs(values - gaussian_field(kernel, fine)).max() < 1e-4 * abs(values).max()
+    assert abs(parts.complement.on_grid(2)[1]).max() < 1e-4 * abs(values).max()
+
+
+def test_outside_an_open_box():
+    axes = box(9, 9)
+    values = FLOWS["cells"](mesh(axes))
+    with pytest.raises(KernelgenError, match=r"1 of 2 points lie outside the box \[0, 2\] × \[0, 1.5\]"):
+        QuasiInterpolant("div_free_2d", axes, values)([[2, 1.5], [2.001, 1]])
+    f = QuasiInterpolant("div_free_2d", axes, values, fill_value=np.nan)
+    for function in (f, f.jacobian, f.potential, f.residual):
+        result = function([[2, 1.5], [2.001, 1]])
+        assert np.isfinite(result[0]).all() and np.isnan(result[1]).all() and np.isnan(function([3, 3])).all()
+        assert function(np.zeros((0, 2))).shape == (0, *result.shape[1:])
+
+
+AXIS, ONES = np.arange(5.0), np.ones((5, 5, 2))
+
+
+@pytest.mark.parametrize(
+    ("axes", "values", "options", "words"),
+    [
+        ([AXIS, AXIS], ONES * np.inf, {}, "infinite"),
+        ([AXIS, AXIS], ONES * np.nan, {}, "no valid sample"),
+        ([AXIS, AXIS], ONES * 1j, {}, "real numbers"),
+        ([AXIS, AXIS], ONES.T, {}, r"need \(5, 5, 2\)"),
+        ([AXIS, AXIS[:2]], ONES[:, :2], {}, "too short"),
+        ([AXIS, [0, 1, 2.02, 3, 4]], ONES, {}, "unevenly spaced"),
+        ([AXIS], ONES, {}, "one 1-D array for each"),
+        ([np.arange(1e6)] * 2, ONES, {}, "GB of memory"),
+        ([AXIS, AXIS], ONES, {"boundary": "wall"}, "use one of open"),
+        ([AXIS, AXIS], ONES, {"workers": 0}, "workers is 0"),
+    ],
+)
+def test_bad_samples(axes, values, options, words):
+    with pytest.raises(KernelgenError, match=words):
+        QuasiInterpolant("div_free_2d", axes, values, **options)
+
+
+def test_refusals_after_the_fit():
+    f = QuasiInterpolant(kernelgen.compile("div_free_2d", ell=2), [AXIS, AXIS], ONES, method="sum")
+    with pytest.raises(KernelgenError, match="ell=3"):
+        f([1, 1], nu=(2, 0))
+    with pytest.raises(KernelgenError, match="GB of memory"):
+        f.on_grid(100_000)
+
+
+def test_a_slow_sum_says_so_first(monkeypatch):
+    monkeypatch.setattr(field, "_SLOW_SECONDS", 0)
+    with pytest.warns(KernelgenWarning, match='method="spline"'):
+        QuasiInterpolant("div_free_2d", [AXIS, AXIS], ONES, "zero", "sum")([1, 1])
+
+
+@pytest.mark.parametrize(("boundary", "method"), MODES)
+def test_pickling_and_threads(boundary, method, rng):
+    kernel = kernelgen.compile(Spec(["x", "y"], ["u", "v"], [["Dx + 2", "Dy"]]))
+    f = QuasiInterpolant(kernel, *noise_on_a_grid(kernel, rng), boundary, method)
+    points = np.add(rng.random((4, 9, 2)), [0, 1])
+    expected = f(points)
+    cache.clear()
+    with ThreadPoolExecutor(4) as pool:
+        np.testing.assert_allclose(
+            list(pool.map(pickle.loads(pickle.dumps(f)), points)), expected, atol=1e-10
+        )
+
+
+def test_one_worker_starts_no_thread_and_restores_numexpr(monkeypatch):
+    axes, before = box(20, 20, 20), numexpr.get_num_threads()
+    started, start = [], threading.Thread.start
+    monkeypatch.setattr(threading.Thread, "start", lambda thread: (started.append(thread), start(thread)))
+    QuasiInterpolant("div_free_3d", axes, SOLIDS["div_free_3d"](mesh(axes)), workers=1)(np.ones((9000, 3)))
+    assert not started and numexpr.get_num_threads() == before
+
+
+def test_tables_are_reused_within_a_bound(monkeypatch):
+    cache.clear()
+    built, build = [], LatticeSum._octant
+    monkeypatch.setattr(LatticeSum, "_octant", lambda *arguments: built.append(1) or build(*arguments))
+    for scale in (1, 2):
+        QuasiInterpolant("div_free_2d", [AXIS, AXIS], scale * ONES, "zero")
+    assert len(built) == 1
+    monkeypatch.setattr(cache, "CAPACITY_BYTES", 40_000_000)
+    for key in range(4):
+        cache.remembered(key, lambda: np.zeros(2_000_000))
+    assert cache.remembered(0, lambda: "gone") == "gone" and len(cache.remembered(3, list)) == 2_000_000

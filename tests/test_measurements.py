@@ -1,0 +1,62 @@
+"""Public measurement files. They are not part of the project, so these tests skip without them."""
+
+import csv
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from conftest import ROOT
+
+import kernelgen
+from kernelgen.io import files
+
+DATA = ROOT.parent / "shared/data"
+pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the public data files are absent")
+FACTS = (
+    list(
+        csv.DictReader((DATA / "FACTS.tsv").read_text().splitlines(), delimiter="\t", quoting=csv.QUOTE_NONE)
+    )
+    if DATA.is_dir()
+    else []
+)
+
+
+def numbers(text):
+    return [float(word) for word in re.split("[x,]", text)]
+
+
+@pytest.mark.parametrize("facts", FACTS, ids=lambda facts: facts["file"])
+def test_info_apply_and_decompose(run, facts):
+    path = DATA / facts["file"]
+    info = json.loads(run("info", path, "--json"))
+    assert info["shape"] == numbers(facts["shape"])
+    assert info["missing"] == int(re.search(r"(\d+) of \d+ invalid", facts["invalid"])[1])
+    assert info["rms"] == pytest.approx(numbers(facts["rms_valid"]), rel=1e-5)
+    assert info["spacing"] == pytest.approx(numbers(facts["spacing"].replace("not given", "1,1")), rel=1e-5)
+    source, dimension = files.read(path), len(info["shape"])
+    samples = source.load(next(source.indices()))[..., :dimension]
+    valid = ~np.isnan(samples[..., 0])
+    for command in ("apply", "decompose"):
+        run(command, f"div_free_{dimension}d", path, "-o", "out.npz")
+        output = files.read(Path("out.npz"))
+        result = output.load(next(output.indices()))[..., :dimension]
+        assert abs(result).max() < 1.5 * np.nanmax(abs(samples))
+        np.testing.assert_allclose(
+            result[valid].mean(axis=0), samples[valid].mean(axis=0), atol=0.01 * max(info["rms"])
+        )
+
+
+@pytest.mark.parametrize("name", ["div_free_3d", "curl_free_3d"])
+def test_the_source_free_core_of_the_magnet(name):
+    source = files.read(DATA / "mag_opera_3d.table")
+    core = (slice(8, 13), slice(None), slice(16, 25))
+    axes = [axis.values[part] for axis, part in zip(source.axes, core, strict=True)]
+    assert kernelgen.QuasiInterpolant(name, axes, source.load(())[core]).report.removed_energy < 1e-3
+
+
+def test_the_papers_sum_on_a_piv_file(run):
+    options = ("--boundary", "zero", "--method", "sum", "--refine", 4, "-o", "out.npz")
+    assert 'use boundary="open"' in run("apply", "div_free_2d", DATA / "piv_openpiv_headerless.vec", *options)
+    assert np.load("out.npz")["u"].shape == (117, 85)
