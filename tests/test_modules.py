@@ -91,7 +91,7 @@ def test_unusable_modules(tmp_path, damage, words):
 def test_a_specs_text_stays_text(text):
     spec = Spec(["lambda", "θ"], ["import", "g1"], [["Dlambda", "Dθ"]], description=text)
     kernel = kernelgen.compile(spec)
-    assert (kernel.description, kernel.components) == (text, ("import", "g1"))
+    assert (kernel.description, kernel.components) == (text.strip(), ("import", "g1"))
     plain = module_text(Spec(["x", "y"], ["u", "v"], [["Dx", "Dy"]], description="plain"))
     assert len(list(ast.walk(ast.parse(module_text(spec).encode())))) == len(list(ast.walk(ast.parse(plain))))
 

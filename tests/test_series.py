@@ -91,7 +91,7 @@ def test_a_dataset_on_a_cluster_that_loses_a_worker(client):
     kernel = kernelgen.compile(kernelgen.Spec(["x", "y"], ["u", "v"], [["Dx + 1/8", "Dy"]]))
     lazy = kernelgen.apply_dataset(kernel, flow_series(12).chunk(time=1)).east.data
     futures = client.compute(list(lazy.to_delayed().ravel()))
-    next(distributed.as_completed(futures))
+    next(distributed.as_completed(futures, loop=client.loop))
     assert not all(future.done() for future in futures)
     kill_a_worker(client)
     np.testing.assert_array_equal(

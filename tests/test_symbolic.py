@@ -75,7 +75,7 @@ def random_system(rng):
             return Matrix([[number(), sum(one**2 for one in d)]])
         return Matrix(
             [
-                [d[j] * (k == i) - d[i] * (k == j) for k in range(dimension)]
+                [d[j] * int(k == i) - d[i] * int(k == j) for k in range(dimension)]
                 for j in range(dimension)
                 for i in range(j)
             ]

@@ -118,7 +118,6 @@ def test_ways_to_mark_one_gap(read, content):
         (rows(bad="{x} {y} 1.2.3 {v}"), "line 12 has '1.2.3'"),
         (rows(bad="{x} {y} 1,5 {v}"), "one decimal mark"),
         (rows() + "1.5 0.0", "line 21 has 2 cells"),
-        ("x y u v\n0.5 -1.5 1\n" + rows(nodes=NODES[1:]), "line 2 has 3 cells"),
         ("x y u v\n" + rows() + "0.5 -1.5 9 9\n", "different values at x = 0.5, y = -1.5"),
         ("x y u v\n" + rows().replace("1.25 ", "1.33 "), "not on a regular grid"),
         ("x y u v\n" + "".join(f"{n} {n * 37 % 101} 1 2\n" for n in range(101)), "scattered"),

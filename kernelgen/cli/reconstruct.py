@@ -23,7 +23,7 @@ from kernelgen.runtime.report import MUCH_REMOVED, much_removed
 def run(options: Mapping[str, Any], split: bool) -> None:
     if options["refine"] and options["at"]:
         raise KernelgenError("--refine and --at exclude each other; give one")
-    files.check_output(options["output"], scattered=options["at"] is not None)
+    files.check_output(options["output"], options["at"] is not None, options["data"])
     if options["plot"]:
         plots.check_output(options["plot"])
     batches = _batches(options["data"], options["output"], options["plot"])

@@ -69,7 +69,7 @@ def find_layout(arrays: Sequence[Stored], options: ReadOptions, notes: list[str]
         if unused := [array.variable.name for i, array in enumerate(candidates) if i not in indices]:
             notes.append(f"not used: {', '.join(unused)} (override: --columns)")
         candidates = [candidates[i] for i in indices]
-    if len({(array.shape, array.dimensions) for array in candidates}) != 1:
+    if len({array.grid for array in candidates}) != 1:
         raise DataError("the components do not share one grid; interpolate staggered ones to common nodes")
     return Layout(candidates, list(space.values()), flags)
 
@@ -157,11 +157,11 @@ def _unstack(
 
 def _alike(arrays: list[Stored], options: ReadOptions) -> list[Stored]:
     """Those on the grid of the expected components, or else on the largest grid that several share."""
-    counts = Counter(array.shape for array in arrays)
+    counts = Counter(array.grid for array in arrays)
     if not counts:
         return []
-    expected = {array.shape for array in arrays if array.variable.name in options.expected_components}
+    expected = {array.grid for array in arrays if array.variable.name in options.expected_components}
     if len(expected) > 1:
         return arrays
-    best = max(expected or counts, key=lambda shape: (counts[shape] > 1, math.prod(shape)))
-    return [array for array in arrays if array.shape == best]
+    best = max(expected or counts, key=lambda grid: (counts[grid] > 1, math.prod(n for _, n in grid)))
+    return [array for array in arrays if array.grid == best]

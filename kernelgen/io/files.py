@@ -72,17 +72,28 @@ def read_points(path: Path, coordinates: Sequence[str]) -> Array:
     return points.astype(float)
 
 
-def check_output(path: Path, scattered: bool) -> None:
+def check_output(path: Path, scattered: bool, inputs: Sequence[Path] = ()) -> None:
     if path.suffix.lower() not in _WRITERS:
         raise KernelgenError(f"{path}: unknown output format; end the name with .csv, .npz, .nc or .vti")
-    if scattered and _WRITERS[path.suffix.lower()] is vtk:
+    if _WRITERS[path.suffix.lower()] is not vtk:
+        return
+    if scattered:
         raise KernelgenError(f"{path}: a .vti file holds a grid, not points; use .csv, .npz or .nc with --at")
+    prefix = str(vtk.frame_path(path.parent.resolve() / path.name, 1)).removesuffix("0001.vti")
+    if any(str(given.resolve()).startswith(prefix) for given in inputs):
+        raise KernelgenError(
+            f"{path}: an input would be overwritten by one of its frames; choose another name"
+        )
 
 
 def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None:
     check_output(path, header.scattered)
-    with replacing(path) as scratch:
-        _WRITERS[path.suffix.lower()].write(scratch, header, frames)
+    writer = _WRITERS[path.suffix.lower()]
+    if writer is vtk:  # may write several files
+        vtk.write(path, header, frames)
+    else:
+        with replacing(path) as scratch:
+            writer.write(scratch, header, frames)
 
 
 def _reader(path: Path) -> ModuleType:

@@ -1,5 +1,6 @@
 """NetCDF and HDF5: read through xarray, and written a frame at a time with netCDF4."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -34,13 +35,13 @@ def stored_arrays(dataset: Any, prefix: str = "") -> list[Stored]:
 def read(path: Path, options: ReadOptions) -> Source:
     xarray = extras.require("xarray", "netcdf", "reading NetCDF and HDF5")
     extras.require("netCDF4", "netcdf", "reading NetCDF and HDF5")
+    _require_whole(path)
     try:
         groups = xarray.open_groups(
             path, engine="netcdf4", decode_times=False, decode_timedelta=False, cache=False
         )
     except (OSError, ValueError, RuntimeError) as error:
         raise DataError(f"not a readable NetCDF or HDF5 file ({error}); is it complete?") from error
-    _require_whole(path, groups["/"])
     plain = [name for group in groups.values() for name in group.variables]
     clash = len(set(plain)) < len(plain)
     arrays = [
@@ -78,8 +79,7 @@ def _define_axes(dataset: Any, header: Header) -> list[str]:
         if dimension not in dimensions:
             dataset.createDimension(dimension, len(axis.values))
             dimensions.append(dimension)
-        kind = str if axis.values.dtype.kind in "OU" else axis.values.dtype
-        _define(dataset, name, variable, kind, [dimension]).setncatts(dict(axis.attributes))
+        _define(dataset, name, variable, axis.values.dtype, [dimension]).setncatts(dict(axis.attributes))
         dataset[name][:] = axis.values
     return dimensions
 
@@ -92,11 +92,13 @@ def _define(dataset: Any, name: str, variable: Variable, kind: Any, dimensions: 
     return created
 
 
-def _require_whole(path: Path, dataset: Any) -> None:
-    """The library reads the lost end of a classic NetCDF file as zeros."""
-    needed = sum(
-        v.size * np.dtype(v.encoding.get("dtype", v.dtype)).itemsize for v in dataset.variables.values()
-    )
-    with path.open("rb") as file:
-        if file.read(3) == b"CDF" and path.stat().st_size < needed:
-            raise DataError(f"the file is cut short: its variables need {needed} bytes; copy it again")
+def _require_whole(path: Path) -> None:
+    """netCDF4 reads the lost end of a classic file as zeros. scipy's reader notices."""
+    from scipy.io import netcdf_file
+
+    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+        if file.read(4) in (b"CDF\x01", b"CDF\x02"):
+            try:
+                netcdf_file(path, mmap=True).close()
+            except (ValueError, TypeError, IndexError, KeyError):
+                raise DataError("the NetCDF file is cut short or damaged; copy it again") from None

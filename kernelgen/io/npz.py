@@ -51,7 +51,7 @@ def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None
         archive.comment = own.encode(header).encode()
         for axis in (*header.axes, *header.frames):
             with archive.open(f"{axis.variable.name}.npy", "w") as member:
-                np.save(member, axis.values.astype(str) if axis.values.dtype.kind == "O" else axis.values)
+                np.save(member, axis.values)
         for spool, variable in zip(spools, header.variables, strict=True):
             spool.seek(0)
             with archive.open(f"{variable.name}.npy", "w", force_zip64=True) as member:
@@ -69,6 +69,4 @@ def _open(path: Path) -> tuple[dict[str, Any], own.Metadata]:
     except Exception as error:  # numpy, zipfile and zlib each have errors of their own
         raise DataError(f"not a readable NumPy file ({error}); save plain arrays with numpy.savez") from error
     kinds = {name: np.asarray(data).dtype.kind for name, data in contents.items()}
-    return {
-        name: data for name, data in contents.items() if kinds[name] in "fiub" or name in metadata.frames
-    }, metadata
+    return {name: data for name, data in contents.items() if kinds[name] in "fiub"}, metadata

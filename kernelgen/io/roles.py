@@ -126,16 +126,22 @@ class Columns:
         distinct = np.unique(self.values[column])
         return distinct[0] in (0, 1) and len(distinct) > 1 and bool(np.all(np.diff(distinct) == 1))
 
-    def _is_grid(self, columns: Sequence[int]) -> bool:
-        """Whether these columns give each row a node of its own."""
+    def _is_grid(self, columns: Sequence[int], frames: Sequence[int] = ()) -> bool:
+        """Whether these columns give each row a node of its own, exact repeats aside."""
         nodes = np.zeros(self.values.shape[1])
-        for axis, index in map(self.axis, columns):
+        for axis, index in (
+            *map(self.axis, columns),
+            *(np.unique(self.values[i], return_inverse=True) for i in frames),
+        ):
             nodes = nodes * len(axis) + index
-        return bool(np.diff(np.sort(nodes)).all())
+        distinct = 1 + np.count_nonzero(np.diff(np.sort(nodes)))
+        if distinct == len(nodes) or distinct < len(nodes) / 2:
+            return bool(distinct == len(nodes))
+        return bool(distinct == np.unique(np.nan_to_num(self.values), axis=1).shape[1])
 
     def _grid_prefix(self, columns: Sequence[int]) -> int:
         for count in range(1, min(len(columns), 4)):
-            if self._is_grid(columns[:count]):
+            if self._is_grid(columns[:count], [i for i in self._frame_like() if i not in columns[:count]]):
                 return count
         raise DataError(
             f"the first columns do not give each row a node of its own; remove repeated rows, or {_REMEDY}"
@@ -190,9 +196,12 @@ class Columns:
     def _flags(self, columns: Sequence[int]) -> list[int]:
         return [i for i in columns if validity.looks_like_flag(self.values[i])]
 
-    def _frames(self, columns: list[int], coordinates: dict[int, int]) -> list[int]:
-        """Columns such as time, if nodes repeat. kernelgen's own tables have them after `filled`."""
+    def _frame_like(self) -> list[int]:
+        """Columns such as time. kernelgen's own tables have them after `filled`."""
         own = [label.name for label in self.labels]
         start = own.index("filled") + 1 if "filled" in own else len(own)
-        frames = [i for i in columns if i >= start or names.is_frame(self.labels[i])]
+        return [i for i, label in enumerate(self.labels) if i >= start or names.is_frame(label)]
+
+    def _frames(self, columns: list[int], coordinates: dict[int, int]) -> list[int]:
+        frames = [i for i in self._frame_like() if i in columns]
         return frames if frames and not self._is_grid(list(coordinates.values())) else []

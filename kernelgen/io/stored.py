@@ -29,6 +29,13 @@ class Stored:
             n for position, n in enumerate(self.data.shape) if not self.pick or position != self.pick[0]
         )
 
+    @property
+    def grid(self) -> tuple[tuple[str, int], ...]:
+        """Equal for arrays on the same nodes, in whatever order named dimensions are stored."""
+        return tuple(
+            sorted(zip(self.dimensions or map(str, range(len(self.shape))), self.shape, strict=True))
+        )
+
     def read(self, index: Sequence[int | slice]) -> Array:
         full = list(index)
         if self.pick:
@@ -93,6 +100,14 @@ def locate_axes(
                 space[axis] = position, Axis(array.variable, line)
             elif len(line) > 1:
                 unplaced[axis] = Axis(array.variable, line)
+    if (
+        not space
+        and not unplaced
+        and any(name in known and not names.is_frame(Variable(name)) for name in first.dimensions or ())
+    ):
+        raise DataError(
+            f"which of {', '.join(first.dimensions or ())} are x, y and z is unclear; name them with --columns"
+        )
     if unplaced or not space:
         space |= _by_length(first, unplaced, {position for position, _ in space.values()}, options, notes)
     space = {axis: space[axis] for axis in sorted(space) if first.shape[space[axis][0]] > 1}

@@ -1,27 +1,30 @@
 """VTK image data, through VTK's own readers and writer."""
 
 import functools
-import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
 from kernelgen import extras
+from kernelgen.atomic import replacing
 from kernelgen.errors import DataError
 from kernelgen.io import own
 from kernelgen.io.arrays import as_source
-from kernelgen.io.model import Array, Header, ReadOptions, Source, Variable, shape_of
+from kernelgen.io.model import Array, Header, ReadOptions, Source, Variable
 from kernelgen.io.stored import Stored
 
 # VTK orders a symmetric tensor's six components so.
 _TENSOR = ("xx", "yy", "zz", "xy", "yz", "xz")
 _METADATA = "kernelgen"
 _ARROWS = "arrows"
+_END = "kernelgen_end"
+_UNREADABLE = "not a readable VTK image ({}); is the file complete?"
 
 
 def _vtk(module: str) -> Any:
@@ -55,23 +58,34 @@ class _Steps:
         return self._arrays(int(step))[self._name].reshape(self.shape[-3:])[index[-3:]]
 
 
-def read(path: Path, options: ReadOptions) -> Source:
+def _image(path: Path) -> Any:
     legacy = path.suffix.lower() == ".vtk"
     reader = _vtk("vtkIOLegacy").vtkDataSetReader() if legacy else _vtk("vtkIOXML").vtkXMLImageDataReader()
-    reader.SetFileName(str(path))
-    for kind in ("Scalars", "Vectors", "Tensors", "Fields") if legacy else ():
-        getattr(reader, f"ReadAll{kind}On")()
-
-    def image_at(step: int) -> Any:
-        with _complaints(DataError, "not a readable VTK image ({}); is the file complete?"):
-            reader.UpdateTimeStep(float(step)) if step else reader.Update()
-        return reader.GetOutput()
-
-    image = image_at(0)
+    if legacy:
+        for kind in ("Scalars", "Vectors", "Tensors", "Fields"):
+            getattr(reader, f"ReadAll{kind}On")()
+        # This reader silently leaves garbage where a file is cut short. A whole file lets it reach one more array.
+        content = path.read_bytes() + f"\nFIELD more 1\n{_END} 1 1 int\n1234\n".encode()
+        reader.SetBinaryInputString(content, len(content))
+        reader.ReadFromInputStringOn()
+    else:
+        reader.SetFileName(str(path))
+    with _complaints(DataError, _UNREADABLE):
+        reader.Update()
+    image = reader.GetOutput()
     if image is None or not image.IsA("vtkImageData"):
         raise DataError("this VTK file is not image data (structured points); resample it to an image")
+    if legacy and not any(data.HasArray(_END) for data in (image.GetPointData(), image.GetCellData())):
+        raise DataError(_UNREADABLE.format("its arrays end early"))
     if not image.GetDirectionMatrix().IsIdentity():
         raise DataError("the image's axes are rotated or mirrored; resample it along x, y and z")
+    for data in (image.GetPointData(), image.GetCellData()):
+        data.RemoveArray(_END)
+    return image
+
+
+def read(path: Path, options: ReadOptions) -> Source:
+    image = _image(path)
     stored = image.GetFieldData().GetAbstractArray(_METADATA)
     metadata = own.decode(stored.GetValue(0) if stored else "")
     notes: list[str] = []
@@ -96,8 +110,6 @@ def read(path: Path, options: ReadOptions) -> Source:
         name: _to_numpy(image.GetFieldData().GetArray(f"frames_{n}")).copy()
         for n, name in enumerate(metadata.frames)
     }
-    if not frames and not legacy and reader.GetNumberOfTimeSteps() > 1:
-        frames = {"step": np.arange(reader.GetNumberOfTimeSteps())}
     shape = (*map(len, frames.values()), *(array.data.size for array in reversed(arrays)))
     arrays += [
         Stored(Variable(name, metadata.units.get(name, "")), values, (name,))
@@ -106,7 +118,8 @@ def read(path: Path, options: ReadOptions) -> Source:
 
     @functools.lru_cache(maxsize=1)
     def columns(step: int) -> dict[str, Array]:
-        data = image_at(step).GetCellData() if on_cells else image_at(step).GetPointData()
+        frame = _image(frame_path(path, step)) if step else image
+        data = frame.GetCellData() if on_cells else frame.GetPointData()
         return {
             name: _to_numpy(data.GetArray(index)).reshape(-1, len(names))[:, component].copy()
             for index, names in enumerate(_named(data))
@@ -123,8 +136,34 @@ def read(path: Path, options: ReadOptions) -> Source:
     return as_source(arrays, replace(guided, expected_coordinates=()), notes)
 
 
+def frame_path(path: Path, step: int) -> Path:
+    """An image holds one frame. The first is `path` itself, and the others lie beside it."""
+    return path.with_suffix(f".frame{step:04}.vti") if step else path
+
+
 def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None:
-    """A series becomes the time steps of one file."""
+    """A series also gets a .pvd file, through which ParaView steps. No file is replaced until all are written."""
+    with ExitStack() as stack:
+        collection = ElementTree.Element("Collection")
+        for step, arrays in enumerate(frames):
+            writer = _vtk("vtkIOXML").vtkXMLImageDataWriter()
+            writer.SetFileName(str(stack.enter_context(replacing(frame_path(path, step)))))
+            writer.SetInputData(_filled_image(replace(header, frames=()) if step else header, arrays))
+            with _complaints(OSError, "{}"):
+                if not writer.Write() or writer.GetErrorCode():
+                    raise OSError("VTK could not finish the file")
+            ElementTree.SubElement(
+                collection, "DataSet", timestep=str(step), file=frame_path(path, step).name
+            )
+        if len(collection) > 1:
+            root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+            root.append(collection)
+            ElementTree.ElementTree(root).write(
+                stack.enter_context(replacing(path.with_suffix(".pvd"))), "utf-8"
+            )
+
+
+def _filled_image(header: Header, arrays: Sequence[Array]) -> Any:
     image, padding = _vtk("vtkCommonDataModel").vtkImageData(), 3 - len(header.axes)
     image.SetDimensions(*header.shape, *[1] * padding)
     image.SetOrigin(*(axis.values[0] for axis in header.axes), *[0] * padding)
@@ -134,31 +173,15 @@ def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None
     text.InsertNextValue(own.encode(header))
     image.GetFieldData().AddArray(text)
     for number, axis in enumerate(header.frames):
-        values = axis.values if axis.values.dtype.kind in "fiu" else np.arange(len(axis.values))
-        image.GetFieldData().AddArray(_from_numpy(values, f"frames_{number}"))
-    writer = _vtk("vtkIOXML").vtkXMLImageDataWriter()
-    writer.SetFileName(str(path))
-    writer.SetInputData(image)
-    steps = math.prod(shape_of(header.frames))
-    if steps > 1:
-        writer.SetNumberOfTimeSteps(steps)
-        writer.Start()
-    for step, arrays in zip(itertools.count(), frames):
-        for variable, array in zip(header.variables, arrays, strict=True):
-            image.GetPointData().AddArray(_from_numpy(array.T.ravel(), variable.name))
-        if len(header.axes) <= header.component_count <= 3:  # glyphs and stream tracers want one vector array
-            vector = [*arrays[: header.component_count], *[0.0 * arrays[0]] * (3 - header.component_count)]
-            image.GetPointData().SetVectors(
-                _from_numpy(np.stack([array.T.ravel() for array in vector], axis=1), _ARROWS)
-            )
-        image.Modified()
-        with _complaints(OSError, "{}"):
-            writer.WriteNextTime(step) if steps > 1 else writer.Write()
-    with _complaints(OSError, "{}"):
-        if steps > 1:
-            writer.Stop()
-    if writer.GetErrorCode():
-        raise OSError("VTK could not finish the file")
+        image.GetFieldData().AddArray(_from_numpy(axis.values, f"frames_{number}"))
+    for variable, array in zip(header.variables, arrays, strict=True):
+        image.GetPointData().AddArray(_from_numpy(array.T.ravel(), variable.name))
+    if len(header.axes) <= header.component_count <= 3:  # glyphs and stream tracers want one vector array
+        vector = [*arrays[: header.component_count], *[0.0 * arrays[0]] * (3 - header.component_count)]
+        image.GetPointData().SetVectors(
+            _from_numpy(np.stack([array.T.ravel() for array in vector], axis=1), _ARROWS)
+        )
+    return image
 
 
 def _named(data: Any) -> list[list[str]]:

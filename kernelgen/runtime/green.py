@@ -183,7 +183,7 @@ class _Series:
 
     def __call__(self, r: Array, low: int, high: int) -> Array:
         plain, logarithmic, regular = self._rows(low, high)
-        powers = power_rows(self._scale * r * r, max(len(self._singular), len(self._regular)))
+        powers = _power_rows(self._scale * r * r, max(len(self._singular), len(self._regular)))
         terms: Array = plain @ powers[: len(self._singular)]
         if logarithmic.any():
             terms += (logarithmic @ powers[: len(self._singular)]) * np.log(r)
@@ -212,7 +212,7 @@ class _Series:
         return [np.array(family) for family in zip(*rows[low:], strict=True)]
 
 
-def power_rows(base: Array, count: int) -> Array:
+def _power_rows(base: Array, count: int) -> Array:
     """base⁰, base¹, …, one row each."""
     rows = np.ones((count, len(base)), base.dtype)
     for power in range(1, count):
@@ -244,7 +244,7 @@ def _bessel_ladder(kappa: complex, r: Array, lowest: float, count: int) -> Array
     orders = lowest + np.arange(count)
     while len(bessel) <= abs(orders).max():  # upward recurrence is stable for K
         bessel.append(bessel[-2] + 2 * (start + len(bessel) - 1) / z * bessel[-1])
-    ladder = power_rows(r / kappa, count) * (r / kappa) ** lowest
+    ladder = _power_rows(r / kappa, count) * (r / kappa) ** lowest
     for row, order in zip(ladder, orders, strict=True):
         row *= bessel[int(abs(order))]
     return ladder

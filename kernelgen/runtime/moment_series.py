@@ -1,6 +1,7 @@
 """A stencil far from the origin: q D^α Θ = Σ_β μ_β D^(α+2β) Θ, in which nothing large cancels."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -9,16 +10,15 @@ import numpy as np
 from kernelgen.multiindex import Orders, up_to
 from kernelgen.runtime import threads
 from kernelgen.runtime.arrays import Array, map_axis
-from kernelgen.runtime.green import power_rows
 from kernelgen.runtime.stencil import CORE_STEPS, Stencil
 
 # (r, low, high) -> the rows g_low … g_high
 Radial = Callable[[Array, int, int], Array]
 
-_TOLERANCE = 1e-12
+_TOLERANCE = 1e-11
 # With more terms than this, the polynomials themselves begin to cancel.
 _EXTRA_TERMS = 14
-_BLOCK_NUMBERS = 1 << 18
+_BLOCK_NUMBERS = 1 << 16
 
 
 class MomentSeries:
@@ -43,7 +43,7 @@ class MomentSeries:
         #: The series serves from this radius outward.
         self.start = max(min(self._radii[-1], balance * stencil.radius), 1.25 * stencil.radius)
         self._term = functools.cache(self._build_term)
-        self._matrix = functools.cache(self._build_matrix)
+        self._matrices = functools.cache(self._build_matrices)
 
     def __call__(self, x: Array, r: Array, radial: Radial, decay: float = 1.0) -> Array:
         """Points (d, n) -> (orders, n). Oscillating poles decay over lengths longer by 1/`decay`."""
@@ -51,35 +51,35 @@ class MomentSeries:
         result = np.empty((len(self._orders), len(r)))
         for tier in np.flatnonzero(np.bincount(tiers)):
             chosen = np.flatnonzero(tiers == tier)
-            matrix = self._matrix(max(self._ell + int(tier), self._first))
-            for block in threads.blocks(len(chosen), _BLOCK_NUMBERS // matrix.shape[2]):
+            matrices = self._matrices(max(self._ell + int(tier), self._first))
+            for block in threads.blocks(len(chosen), _BLOCK_NUMBERS // (len(matrices) * len(self._orders))):
                 here = chosen[block]
-                result[:, here] = self._sum(matrix, x[:, here], r[here], radial)
+                result[:, here] = self._sum(matrices, x[:, here] ** 2, r[here], radial)
         for row, orders in zip(result, self._orders, strict=True):
             for axis in np.flatnonzero(np.array(orders) % 2):
                 row *= x[axis]
         return result
 
-    def _sum(self, matrix: Array, x: Array, r: Array, radial: Radial) -> Array:
-        """Σ_n g_n p_n(x²), with the polynomials p_n as one matrix product."""
-        count, rows, size = matrix.shape
-        exponents = _exponents(self._dimension, self._last + self._total // 2)[:size]
-        monomials = power_rows(x[0] ** 2, exponents.max() + 1)[exponents[:, 0]]
-        for axis in range(1, self._dimension):
-            monomials *= power_rows(x[axis] ** 2, exponents.max() + 1)[exponents[:, axis]]
-        polynomials = (matrix.reshape(-1, size) @ monomials).reshape(count, rows, -1)
-        low = self._lowest_term()
-        total: Array = np.einsum("anp,np->ap", polynomials, radial(r, low, low + rows - 1))
+    def _sum(self, matrices: list[tuple[slice, Array]], squares: Array, r: Array, radial: Radial) -> Array:
+        """Σ_n g_n p_n(x²), with the polynomials p_n built up degree by degree."""
+        count, low = max(rows.stop for rows, _ in matrices), self._lowest_term()
+        polynomials = np.zeros((count, len(self._orders), len(r)))
+        monomials = np.ones((1, len(r)))
+        for degree, (rows, matrix) in enumerate(matrices):
+            if degree:
+                monomials = _raised(monomials, squares, degree)
+            polynomials[rows] += (matrix @ monomials).reshape(-1, len(self._orders), len(r))
+        total: Array = np.einsum("nap,np->ap", polynomials, radial(r, low, low + count - 1))
         return total
 
     def _lowest_term(self) -> int:
         return self._first + (self._total + 1) // 2
 
-    def _build_matrix(self, last: int) -> Array:
-        """[α, n, ε]: the coefficient of x^(2ε) g_n, from the terms up to |β| = last."""
+    def _build_matrices(self, last: int) -> list[tuple[slice, Array]]:
+        """For each |ε|, the n that occur and [n·α, ε]: the coefficient of x^(2ε) g_n, from the terms |β| ≤ last."""
         exponents = _exponents(self._dimension, last + self._total // 2)
         matrix = np.zeros(
-            (len(self._orders), 2 * last + self._total - self._lowest_term() + 1, len(exponents))
+            (2 * last + self._total - self._lowest_term() + 1, len(self._orders), len(exponents))
         )
         for index, orders in enumerate(self._orders):
             odd, half = sum(order % 2 for order in orders), sum(order // 2 for order in orders)
@@ -87,8 +87,14 @@ class MomentSeries:
                 own = _exponents(self._dimension, b + half)
                 # x^e g_n in a derivative of order N has 2n = N + |e|.
                 rows = odd + b + half + own.sum(axis=1) - self._lowest_term()
-                matrix[index, rows, np.arange(len(own))] += self._term(orders, b)
-        return matrix
+                matrix[rows, index, np.arange(len(own))] += self._term(orders, b)
+        matrices = []
+        for degree in range(last + self._total // 2 + 1):
+            block = matrix[..., exponents.sum(axis=1) == degree]
+            used = np.flatnonzero(block.any(axis=(1, 2)))
+            rows = slice(used[0], used[-1] + 1) if len(used) else slice(0, 1)
+            matrices.append((rows, block[rows].reshape(-1, block.shape[2])))
+        return matrices
 
     def _build_term(self, orders: Orders, b: int) -> Array:
         window = (slice(b + 1),) * self._dimension
@@ -110,6 +116,15 @@ class MomentSeries:
         return float(
             max(excess ** (1 / (2 * b - 2 * ell)), excess ** (1 / (order - 2 * j + self._dimension)))
         )
+
+
+def _raised(monomials: Array, variables: Array, degree: int) -> Array:
+    """All monomials of `degree` from those of one less, in the order of `up_to`."""
+    counts = [math.comb(degree - 1 + later, later) for later in reversed(range(len(variables)))]
+    raised = np.empty((sum(counts), monomials.shape[1]))
+    for variable, count, stop in zip(variables, counts, itertools.accumulate(counts), strict=True):
+        np.multiply(monomials[-count:], variable, out=raised[stop - count : stop])
+    return raised
 
 
 @functools.cache

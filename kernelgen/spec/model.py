@@ -81,7 +81,9 @@ class Spec:
         parser = Parser(self.coordinates, self.components)
         self.parameters = _parameters(parser, parameters, [*taken, *self.components])
         if (operators is None) == (constraints is None):
-            raise PlacedError(("constraints",), "give either constraints or operators, not both or neither")
+            raise PlacedError(
+                ("constraints",), "both keys or neither are given; give either constraints or operators"
+            )
         key = "constraints" if operators is None else "operators"
         with _at(key):
             items = _items(constraints if operators is None else operators, limits.CONSTRAINTS)
