@@ -37,16 +37,11 @@ def scalar_sum(axis, samples, points):
     """Q_ψ u from φ₂ = −r / 8π and the squared discrete Laplacian, sharing no code with the kernels."""
     h, weights = axis[1] - axis[0], np.pad(samples, [(2, 2)] * 3 + [(0, 0)])
     for _ in range(2):
-        weights = (
-            sum(np.roll(weights, shift, along) - weights for along in range(3) for shift in (-1, 1)) / h**2
-        )
+        weights = sum(np.roll(weights, shift, along) - weights for along in range(3) for shift in (-1, 1)) / h**2
     wider = axis[0] + h * np.arange(-2, len(axis) + 2)
     nodes = np.stack(np.meshgrid(wider, wider, wider, indexing="ij"), axis=-1)
     return np.array(
-        [
-            h**3 * np.tensordot(-np.linalg.norm(nodes - point, axis=-1) / (8 * np.pi), weights, 3)
-            for point in points
-        ]
+        [h**3 * np.tensordot(-np.linalg.norm(nodes - point, axis=-1) / (8 * np.pi), weights, 3) for point in points]
     )
 
 

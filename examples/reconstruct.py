@@ -13,9 +13,7 @@ def flow(x, y):
 
 def main(module="div_free_2d"):
     x, y = np.linspace(0, 2, 65), np.linspace(0, 1.5, 57)
-    field = kernelgen.QuasiInterpolant(
-        kernelgen.load(module), (x, y), flow(*np.meshgrid(x, y, indexing="ij"))
-    )
+    field = kernelgen.QuasiInterpolant(kernelgen.load(module), (x, y), flow(*np.meshgrid(x, y, indexing="ij")))
     points = np.random.default_rng(0).random((2000, 2)) * [2, 1.5]
     print(f"largest error    {abs(field(points) - flow(*points.T)).max():.1e}")
     print(f"largest residual {abs(field.residual(points)).max():.1e}")

@@ -96,7 +96,8 @@ def main(folder):
     print("h     error       printed    interface  printed    residual  by differences")
     for h, row, error, interface in zip(STEPS, rows, PRINTED_ERRORS, PRINTED_INTERFACE_ERRORS, strict=True):
         print(
-            f"{h:<5} {row['error']:.4e}  {error:.3e}  {row['interface']:.3e}  {interface:.3e}  {row['residual']:.1e}   {row['differenced']:.1e}"
+            f"{h:<5} {row['error']:.4e}  {error:.3e}  "
+            f"{row['interface']:.3e}  {interface:.3e}  {row['residual']:.1e}   {row['differenced']:.1e}"
         )
     folder.mkdir(parents=True, exist_ok=True)
     draw(folder, fields, rows)

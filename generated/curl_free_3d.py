@@ -41,7 +41,6 @@
 #
 # Every formula below is a numexpr expression, evaluated on whole arrays. A tuple of formulas is
 # their sum. In them the axes are x, y, z, and Dxxy stands for the derivative ∂³/∂x²∂y.
-# ruff: noqa: E501
 # fmt: off
 """A matrix-valued kernel: kernel(points, spacing), complement(points, spacing), projector(omega)."""
 

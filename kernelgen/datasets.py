@@ -87,7 +87,8 @@ def _mapped(
     space, first = layout.space[: kernel.dimension], layout.components[0]
     if len(space) < kernel.dimension or first.pick or not first.dimensions:
         raise DataError(
-            f"{kernel.name} needs {kernel.dimension} named dimensions and one variable for each component; give dims= and components="
+            f"{kernel.name} needs {kernel.dimension} named dimensions and one variable for each component; "
+            "give dims= and components="
         )
     axes, spatial = [axis for _, axis in space], [first.dimensions[position] for position, _ in space]
     if all(geographic_axis(axis.variable) is None for axis in axes):
@@ -98,9 +99,7 @@ def _mapped(
     if stacked.chunks:
         stacked = stacked.chunk({dim: -1 if dim in (*spatial, "__component") else 1 for dim in stacked.dims})
     fresh = [f"__{dim}" for dim in spatial]
-    sizes = dict(
-        zip([*fresh, "__variable", "__figure"], [*job.shape, len(job.variables), len(_FIGURES)], strict=True)
-    )
+    sizes = dict(zip([*fresh, "__variable", "__figure"], [*job.shape, len(job.variables), len(_FIGURES)], strict=True))
     values, figures = xarray.apply_ufunc(
         _run,
         stacked,
@@ -111,16 +110,12 @@ def _mapped(
         output_dtypes=[float, float],
         dask_gufunc_kwargs={"output_sizes": sizes},
     )
-    values = xarray.Variable(
-        [dim.removeprefix("__") if dim in fresh else dim for dim in values.dims], values.data
-    )
+    values = xarray.Variable([dim.removeprefix("__") if dim in fresh else dim for dim in values.dims], values.data)
     result = _frame(dataset, job, axes, spatial)
     for index, variable in enumerate(job.variables):
         name = _name_in_dataset(variable.name, index, kernel.components, names)
         column = values.isel({"__variable": index}).transpose(*dataset[names[0]].dims)
-        attributes = (
-            dataset[name].attrs if name in names else {"units": variable.unit} if variable.unit else {}
-        )
+        attributes = dataset[name].attrs if name in names else {"units": variable.unit} if variable.unit else {}
         result[name] = xarray.Variable(
             column.dims, (column > 0 if variable.name == "filled" else column).data, dict(attributes)
         )

@@ -83,9 +83,7 @@ class Job:
             [SHEAR_FACTORS[settings.shear] if name in kernel.shear else 1 for name in kernel.components]
         )
         self.variables = self._variables(axes, components)
-        self.shape = self._grid.refined_shape(
-            settings.refine, settings.boundary == "periodic", len(self.variables)
-        )
+        self.shape = self._grid.refined_shape(settings.refine, settings.boundary == "periodic", len(self.variables))
         self.notes = self._notes(components)
 
     def output_coordinates(self, axes: Sequence[Axis]) -> list[Array]:
@@ -96,14 +94,8 @@ class Job:
             return [axis.values for axis in axes]
         return [
             axis.values[0]
-            + np.arange(count)
-            / self.settings.refine
-            * (cartesian[-1] - cartesian[0])
-            / (len(cartesian) - 1)
-            / scale
-            for axis, cartesian, count, scale in zip(
-                axes, self._axes, self.shape, self._chart.scale, strict=True
-            )
+            + np.arange(count) / self.settings.refine * (cartesian[-1] - cartesian[0]) / (len(cartesian) - 1) / scale
+            for axis, cartesian, count, scale in zip(axes, self._axes, self.shape, self._chart.scale, strict=True)
         ]
 
     def __call__(self, values: Array, keep_samples: bool = False) -> Result:
@@ -161,9 +153,7 @@ class Job:
         operator = self.kernel.parts[0].from_potential
         length, units = "m" if self._chart.geographic else axes[0].variable.unit, {one.unit for one in own}
         # A potential has one unit only if all its derivatives are of first order.
-        simple = (
-            {sum(orders) for orders in operator.orders} == {1} and len(units) == 1 and length and own[0].unit
-        )
+        simple = {sum(orders) for orders in operator.orders} == {1} and len(units) == 1 and length and own[0].unit
         suffixes = [""] if operator.shape[1] == 1 else [f"_{n + 1}" for n in range(operator.shape[1])]
         potentials = [
             Variable(f"potential{suffix}", f"{own[0].unit} {length}" if simple else "") for suffix in suffixes
@@ -177,22 +167,12 @@ class Job:
         pairs = ", ".join(
             f"{name} = {given.name}" for name, given in zip(self.kernel.components, components, strict=False)
         )
-        notes = [
-            f"{self.kernel.name} with {pairs}; boundary {self.settings.boundary}, method {self.settings.method}"
-        ]
+        notes = [f"{self.kernel.name} with {pairs}; boundary {self.settings.boundary}, method {self.settings.method}"]
         if len(components) > count:
-            between = (
-                ""
-                if self.settings.refine == 1 and self.settings.points is None
-                else " (linear between nodes)"
-            )
-            notes.append(
-                f"{components[count].name} lies across the plane, and is carried through unchanged{between}"
-            )
+            between = "" if self.settings.refine == 1 and self.settings.points is None else " (linear between nodes)"
+            notes.append(f"{components[count].name} lies across the plane, and is carried through unchanged{between}")
         if self.kernel.shear:
-            meaning = {"mandel": "√2 times", "tensor": "equal to", "engineering": "twice"}[
-                self.settings.shear
-            ]
+            meaning = {"mandel": "√2 times", "tensor": "equal to", "engineering": "twice"}[self.settings.shear]
             notes.append(
                 f"{', '.join(self.kernel.shear)} read and written as {self.settings.shear} shear, {meaning} the "
                 f"tensor's entry (override: --shear {'|'.join(SHEAR_FACTORS)})"

@@ -51,9 +51,7 @@ def gaussian_field(kernel: Kernel, axes: list[Array], nu: Orders | None = None) 
     operator = kernel.parts[0].from_potential
     centres = np.random.default_rng(1).uniform(-0.4, 0.4, (operator.shape[1], len(axes)))
     field = np.zeros((*map(len, axes), operator.shape[0]))
-    for orders, matrix in zip(
-        operator.differentiated(nu or (0,) * len(axes)), operator.coefficients, strict=True
-    ):
+    for orders, matrix in zip(operator.differentiated(nu or (0,) * len(axes)), operator.coefficients, strict=True):
         for centre, column in zip(centres, matrix.T, strict=True):
             factors = (
                 along(
@@ -68,11 +66,11 @@ def gaussian_field(kernel: Kernel, axes: list[Array], nu: Orders | None = None) 
     return field
 
 
-def convergence_error(kernel: Kernel, count: int, nu: Orders | None = None) -> float:
-    """The lattice sum's largest error at the nodes, relative to the field's maximum."""
+def convergence_error(kernel: Kernel, count: int, nu: Orders | None = None, refine: int = 1) -> float:
+    """The lattice sum's largest error on a grid, relative to the field's maximum."""
     axes = [np.linspace(-_HALF_WIDTH, _HALF_WIDTH, count)] * kernel.dimension
-    _, values = QuasiInterpolant(kernel, axes, gaussian_field(kernel, axes), "zero", "sum").on_grid(nu=nu)
-    exact = gaussian_field(kernel, axes, nu)
+    fine, values = QuasiInterpolant(kernel, axes, gaussian_field(kernel, axes), "zero", "sum").on_grid(refine, nu)
+    exact = gaussian_field(kernel, list(fine), nu)
     return float(abs(values - exact).max() / abs(exact).max())
 
 

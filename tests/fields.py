@@ -4,6 +4,7 @@ import numpy as np
 import sympy
 from sympy import cos, exp, log, sin, sqrt, tanh
 
+from kernelgen import QuasiInterpolant
 from kernelgen.runtime.arrays import mesh
 
 x, y, z = XYZ = sympy.symbols("x y z")
@@ -20,9 +21,7 @@ def rotated_gradient(stream):
 
 STREAMS = {
     "cells": sin(2 * x + 0.3) * cos(1.5 * y - 0.4) + y - x / 2,
-    "vortex at a corner": sin(5 * x + y) * cos(4 * y) / 4
-    + y
-    + exp(-8 * ((x - 1.8) ** 2 + (y - 0.2) ** 2)) / 3,
+    "vortex at a corner": sin(5 * x + y) * cos(4 * y) / 4 + y + exp(-8 * ((x - 1.8) ** 2 + (y - 0.2) ** 2)) / 3,
     "growing": exp(x) * sin(y) + x**2 * y**2 / 3,
     "shear layer": log((x + 0.6) ** 2 + (y - 0.5) ** 2) + y + tanh(3 * (y - 0.7 + sin(2 * x) / 5)) / 2,
 }
@@ -62,3 +61,14 @@ def noise_on_a_grid(kernel, rng):
     """(axes, values): small, with unequal spacing and one descending axis."""
     axes = [np.linspace(0, 1, 12), np.linspace(2, 1, 10), np.linspace(-1, 0, 9)][: kernel.dimension]
     return axes, rng.normal(size=(*map(len, axes), len(kernel.components)))
+
+
+def fit(flow, axes, name="div_free_2d", missing=None, **options):
+    values = flow(mesh(axes))
+    if missing is not None:
+        values[missing] = np.nan
+    return QuasiInterpolant(name, axes, values, **options)
+
+
+def radius(points, centre=(1.003, 0.75)):
+    return np.linalg.norm(points - centre, axis=-1)

@@ -29,9 +29,7 @@ def stencil(ell, k, spacing):
     for powers, value in (sympy.Poly(inner, *deltas) ** ell).terms():
         if sum(powers) < ell + k:
             for offset in itertools.product(*(range(-a, a + 1) for a in powers)):
-                signed = (
-                    (-1) ** abs(a + o) * math.comb(2 * a, a + o) for a, o in zip(powers, offset, strict=True)
-                )
+                signed = ((-1) ** abs(a + o) * math.comb(2 * a, a + o) for a, o in zip(powers, offset, strict=True))
                 weights[offset] += value * math.prod(signed)
     return {offset: mp.mpf(value.p) / value.q for offset, value in weights.items()}
 
@@ -51,13 +49,8 @@ def _radial(denominator, ell, dimension):
         for copy in range(count)
     ]
     order = zeros + ell
-    residues = [
-        1 / (root**order * mp.fprod(root - other for other in roots if other != root)) for root in roots
-    ]
-    plates = {
-        j: -mp.fsum(w * z ** (j - 1) for w, z in zip(residues, roots, strict=True))
-        for j in range(1, order + 1)
-    }
+    residues = [1 / (root**order * mp.fprod(root - other for other in roots if other != root)) for root in roots]
+    plates = {j: -mp.fsum(w * z ** (j - 1) for w, z in zip(residues, roots, strict=True)) for j in range(1, order + 1)}
     half = mp.mpf(dimension) / 2
 
     @functools.cache
@@ -121,10 +114,7 @@ def literal_kernel(spec, ell, k, spacing, points, nu):
         total = 0
         for offset, weight in weights.items():
             # Nudged off the nodes, where single terms are singular.
-            x = [
-                mp.mpf(p) - (o - mp.mpf(10) ** -13) * h
-                for p, o, h in zip(point, offset, spacing, strict=True)
-            ]
+            x = [mp.mpf(p) - (o - mp.mpf(10) ** -13) * h for p, o, h in zip(point, offset, spacing, strict=True)]
             total += weight * _derivative(orders, x, mp.norm(x), g)
         return total
 

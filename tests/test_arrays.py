@@ -53,11 +53,7 @@ def test_npz_and_hdf5(tmp_path, arrays):
 def test_bare_arrays_say_what_was_assumed(tmp_path):
     np.save(tmp_path / "a.npy", VALUES)
     source, values = read(tmp_path / "a.npy")
-    assert (
-        np.array_equal(values, VALUES)
-        and "--axis-order" in str(source.notes)
-        and "--spacing" in str(source.notes)
-    )
+    assert np.array_equal(values, VALUES) and "--axis-order" in str(source.notes) and "--spacing" in str(source.notes)
     assert np.array_equal(read(tmp_path / "a.npy", axis_order="yx")[1], VALUES.swapaxes(0, 1))
 
 
@@ -85,8 +81,8 @@ def test_netcdf_packed_filled_and_stacked(tmp_path):
 
 
 def test_longitudes_across_the_date_line(tmp_path):
-    dataset().rename(x="lon", y="lat").assign_coords(
-        lon=[178, 179, -180, -179, -178], lat=Y + 60.625
+    dataset().rename(x="lon", y="lat").assign_coords(lon=[178, 179, -180, -179, -178], lat=Y + 60.625).assign(
+        lon_bnds=(("lon", "ends"), U[:, :2])
     ).to_netcdf(tmp_path / "a.nc")
     source, values = read(tmp_path / "a.nc")
     assert np.array_equal(values, VALUES)

@@ -9,9 +9,11 @@ from fields import (
     OUTFLOW,
     SOLIDS,
     box,
+    fit,
     mesh,
     noise_on_a_grid,
     numeric,
+    radius,
     relative_error,
     rotated_gradient,
     x,
@@ -25,17 +27,6 @@ from kernelgen import KernelgenWarning, QuasiInterpolant
 
 CELLS = FLOWS["cells"]
 WAVES = numeric(rotated_gradient(exp(sin(x)) * cos(2 * y) + y / 2), 2)
-
-
-def fit(flow, axes, name="div_free_2d", missing=None, **options):
-    values = flow(mesh(axes))
-    if missing is not None:
-        values[missing] = np.nan
-    return QuasiInterpolant(name, axes, values, **options)
-
-
-def radius(points, centre=(1.003, 0.75)):
-    return np.linalg.norm(points - centre, axis=-1)
 
 
 def period(count):
@@ -77,10 +68,7 @@ def test_noise_is_reduced_without_spikes(level, rng):
 @pytest.mark.parametrize("counts", [(3, 3), (5, 4), (9, 9)])
 def test_tiny_noisy_grids_do_not_overshoot(counts, rng):
     for values in rng.normal(size=(8, *counts, 2)):
-        assert (
-            abs(QuasiInterpolant("div_free_2d", box(*counts), values).on_grid(3)[1]).max()
-            < 1.5 * abs(values).max()
-        )
+        assert abs(QuasiInterpolant("div_free_2d", box(*counts), values).on_grid(3)[1]).max() < 1.5 * abs(values).max()
 
 
 def test_flow_round_a_masked_cylinder(rng):
@@ -95,9 +83,7 @@ def test_drop_outs_a_disc_and_a_ball(rng):
     flow, axes = FLOWS["vortex at a corner"], box(65, 65)
     assert relative_error(fit(flow, axes, missing=rng.random((65, 65)) < 0.1), flow) < 1e-3
     assert (
-        relative_error(
-            fit(flow, axes, missing=radius(mesh(axes)) > 0.7), flow, lambda points: radius(points) < 0.64
-        )
+        relative_error(fit(flow, axes, missing=radius(mesh(axes)) > 0.7), flow, lambda points: radius(points) < 0.64)
         < 2e-3
     )
     flow, axes = SOLIDS["div_free_3d"], [np.linspace(0, 1.2, 24)] * 3
@@ -111,8 +97,7 @@ def test_a_mask_is_a_nan_and_one_sample_is_enough(boundary, rng):
     axes, values = noise_on_a_grid(kernelgen.load("div_free_2d"), rng)
     masked = np.ma.masked_greater(values, 1.5)
     results = [
-        QuasiInterpolant("div_free_2d", axes, one, boundary).on_grid()[1]
-        for one in (masked, masked.filled(np.nan))
+        QuasiInterpolant("div_free_2d", axes, one, boundary).on_grid()[1] for one in (masked, masked.filled(np.nan))
     ]
     assert np.array_equal(*results) and np.isfinite(results).all()
     values[:], values[2, 3] = np.nan, [1, 2]
@@ -150,34 +135,26 @@ def test_constants_that_obey_the_constraints_are_kept():
 def test_an_outflow_splits_off(method):
     axes = box(65, 65)
     parts = kernelgen.decompose("div_free_2d", axes, CELLS(mesh(axes)) + OUTFLOW(mesh(axes)), method=method)
-    assert (
-        relative_error(parts.constrained, CELLS) < 1e-4 and relative_error(parts.complement, OUTFLOW) < 2e-4
-    )
+    assert relative_error(parts.constrained, CELLS) < 1e-4 and relative_error(parts.complement, OUTFLOW) < 2e-4
 
 
 def test_a_harmonic_flow_stays_in_the_constrained_part():
     axes, flow = box(41, 41), numeric(rotated_gradient(exp(x) * sin(y)), 2)
     for name in ("div_free_2d", "curl_free_2d"):
         parts = kernelgen.decompose(name, axes, flow(mesh(axes)))
-        assert (
-            relative_error(parts.constrained, flow) < 1e-5 and abs(parts.complement.on_grid()[1]).max() < 1e-4
-        )
+        assert relative_error(parts.constrained, flow) < 1e-5 and abs(parts.complement.on_grid()[1]).max() < 1e-4
 
 
 @pytest.mark.parametrize("method", ["spline", "sum"])
 def test_periodic_order_gaps_and_split(method, rng):
-    coarse, fine = (
-        relative_error(fit(WAVES, period(n), boundary="periodic", method=method), WAVES) for n in (32, 64)
-    )
+    coarse, fine = (relative_error(fit(WAVES, period(n), boundary="periodic", method=method), WAVES) for n in (32, 64))
     assert np.log2(coarse / fine) > 5.5
     f = fit(WAVES, period(64), missing=rng.random((64, 80)) < 0.05, boundary="periodic", method=method)
     assert relative_error(f, WAVES) < 1e-4
     np.testing.assert_allclose(f([1 - 20 * np.pi, 2 + 2 * np.pi]), f([1, 2]))
     gradient, nodes = numeric([cos(x + y), cos(x + y)], 2), mesh(period(64))
     parts = kernelgen.decompose("div_free_2d", period(64), WAVES(nodes) + gradient(nodes), "periodic", method)
-    assert (
-        relative_error(parts.constrained, WAVES) < 1e-4 and relative_error(parts.complement, gradient) < 1e-5
-    )
+    assert relative_error(parts.constrained, WAVES) < 1e-4 and relative_error(parts.complement, gradient) < 1e-5
 
 
 def test_the_report_and_its_warning():

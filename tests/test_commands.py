@@ -36,15 +36,11 @@ def gappy(run):
 
 @pytest.mark.parametrize("suffix", FORMATS)
 def test_every_format_reads_back_equal(run, gappy, suffix):
-    assert "missing nodes 1 of 143" in run(
-        "apply", "div_free_2d", "in.csv", "-o", f"out.{suffix}", "--refine", 2
-    )
+    assert "missing nodes 1 of 143" in run("apply", "div_free_2d", "in.csv", "-o", f"out.{suffix}", "--refine", 2)
     axes, expected = kernelgen.QuasiInterpolant("div_free_2d", AXES, gappy).on_grid(2)
     source = files.read(Path(f"out.{suffix}"))
     np.testing.assert_array_equal(source.load(()), expected)
-    np.testing.assert_allclose(
-        np.concatenate([axis.values for axis in source.axes]), np.concatenate(axes), atol=1e-14
-    )
+    np.testing.assert_allclose(np.concatenate([axis.values for axis in source.axes]), np.concatenate(axes), atol=1e-14)
     assert list(map(str, [source.axes[0].variable, *source.components])) == ["x [mm]", "u [m/s]", "v [m/s]"]
 
 
@@ -57,9 +53,7 @@ def test_series_and_other_names_read_back_equal(run, suffix, rng):
     xr.Dataset(data, {"time": [5.0, 6, 9], "a": np.arange(6), "b": np.arange(6) / 2}).to_netcdf("in.nc")
     run("apply", "s.yaml", "in.nc", "-o", f"out.{suffix}")
     source = files.read(Path(f"out.{suffix}"))
-    assert source.frames[0].values.tolist() == [5, 6, 9] and [one.name for one in source.components] == list(
-        "pqr"
-    )
+    assert source.frames[0].values.tolist() == [5, 6, 9] and [one.name for one in source.components] == list("pqr")
     for index in source.indices():
         values = np.stack([data[name][1][index].T for name in "pqr"], axis=-1)
         expected = kernelgen.decompose(kernelgen.compile("s.yaml"), (np.arange(6), np.arange(6) / 2), values)
@@ -113,13 +107,9 @@ def test_longitude_and_latitude(run):
     longitude, latitude = np.linspace(-2, 2, 13), np.linspace(59, 61, 11)
     # Free of divergence in metres, but not in degrees.
     u, v = np.meshgrid(longitude * np.cos(np.radians(60)), 60 - latitude)
-    wind = xr.Dataset(
-        {"u10": (("lat", "lon"), u), "v10": (("lat", "lon"), v)}, {"lon": longitude, "lat": latitude}
-    )
+    wind = xr.Dataset({"u10": (("lat", "lon"), u), "v10": (("lat", "lon"), v)}, {"lon": longitude, "lat": latitude})
     wind.to_netcdf("in.nc")
-    assert "distortion of east-west lengths up to 3.04%" in run(
-        "apply", "div_free_2d", "in.nc", "-o", "out.nc"
-    )
+    assert "distortion of east-west lengths up to 3.04%" in run("apply", "div_free_2d", "in.nc", "-o", "out.nc")
     result = xr.load_dataset("out.nc")
     np.testing.assert_allclose(result.u, u, atol=1e-10)
     np.testing.assert_allclose(result.longitude, longitude)
@@ -167,9 +157,7 @@ def test_refusals_write_nothing(run, gappy, arguments, words):
 
 def test_a_missing_extra_names_its_install_command(run, gappy, monkeypatch):
     monkeypatch.setitem(sys.modules, "netCDF4", None)
-    assert 'pip install "kernelgen[netcdf]"' in run(
-        "apply", "div_free_2d", "in.csv", "-o", "out.nc", status=2
-    )
+    assert 'pip install "kernelgen[netcdf]"' in run("apply", "div_free_2d", "in.csv", "-o", "out.nc", status=2)
 
 
 def test_several_files(run):
@@ -177,11 +165,7 @@ def test_several_files(run):
         save(f"f{number}.csv", "x,y,u,v", number * VALUES)
     run("apply", "div_free_2d", "f1.csv", "f2.csv", "-o", "all.npz")
     run("apply", "div_free_2d", "f1.csv", "f2.csv", "-o", "each/{name}.npz")
-    np.testing.assert_array_equal(
-        np.load("all.npz")["u"], [np.load(f"each/f{number}.npz")["u"] for number in (1, 2)]
-    )
+    np.testing.assert_array_equal(np.load("all.npz")["u"], [np.load(f"each/f{number}.npz")["u"] for number in (1, 2)])
     np.savez("other.npz", x=AXES[0] + 1, y=AXES[1], u=VALUES[..., 0], v=VALUES[..., 1])
-    assert "differ from the first" in run(
-        "apply", "div_free_2d", "f1.csv", "other.npz", "-o", "bad.nc", status=2
-    )
+    assert "differ from the first" in run("apply", "div_free_2d", "f1.csv", "other.npz", "-o", "bad.nc", status=2)
     assert not Path("bad.nc").exists() and not list(Path().glob(".*"))

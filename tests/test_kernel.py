@@ -18,9 +18,7 @@ def assert_full_precision(values, expected, cells):
 @pytest.mark.parametrize("name", REFERENCE)
 def test_reference_values(name):
     for case in REFERENCE[name]["cases"]:
-        values = kernelgen.compile(name, case["ell"], case["k"]).kernel(
-            case["points"], case["spacing"], case["nu"]
-        )
+        values = kernelgen.compile(name, case["ell"], case["k"]).kernel(case["points"], case["spacing"], case["nu"])
         assert_full_precision(values, np.array(case["kernel"]), np.divide(case["points"], case["spacing"]))
 
 
@@ -72,7 +70,7 @@ def test_kernel_and_complement_add_up_to_the_cubic_b_spline():
 @pytest.mark.parametrize("nu", [(0, 0), (1, 0), (1, 1)])
 def test_order_of_convergence(k, nu):
     kernel = kernelgen.compile("source_sink_2d", k=k)
-    order = np.log2(convergence_error(kernel, 65, nu) / convergence_error(kernel, 129, nu))
+    order = np.log2(convergence_error(kernel, 65, nu, 2) / convergence_error(kernel, 129, nu, 2))
     assert 2 * k - sum(nu) - 0.25 < order < 2 * k + 0.25
 
 

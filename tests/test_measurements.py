@@ -15,9 +15,7 @@ from kernelgen.io import files
 DATA = ROOT.parent / "shared/data"
 pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the public data files are absent")
 FACTS = (
-    list(
-        csv.DictReader((DATA / "FACTS.tsv").read_text().splitlines(), delimiter="\t", quoting=csv.QUOTE_NONE)
-    )
+    list(csv.DictReader((DATA / "FACTS.tsv").read_text().splitlines(), delimiter="\t", quoting=csv.QUOTE_NONE))
     if DATA.is_dir()
     else []
 )

@@ -32,9 +32,7 @@ def test_concurrent_compiles_under_any_hash_seed_give_the_checked_in_bytes(tmp_p
     with ThreadPoolExecutor() as pool:
         list(
             pool.map(
-                lambda seed: python(
-                    "-m", "kernelgen", "compile", *names, "-o", tmp_path, PYTHONHASHSEED=seed
-                ),
+                lambda seed: python("-m", "kernelgen", "compile", *names, "-o", tmp_path, PYTHONHASHSEED=seed),
                 "123",
             )
         )
@@ -62,9 +60,7 @@ def test_a_module_of_format_1_still_loads():
     kernel, case = kernelgen.load(FORMAT_1), REFERENCE["source_sink_2d"]["cases"][1]
     np.testing.assert_allclose(kernel.kernel(case["points"], case["spacing"]), case["kernel"], atol=1e-8)
     axes = box(17, 17)
-    old, new = (
-        kernelgen.decompose(one, axes, FLOWS["cells"](mesh(axes))) for one in (kernel, "source_sink_2d")
-    )
+    old, new = (kernelgen.decompose(one, axes, FLOWS["cells"](mesh(axes))) for one in (kernel, "source_sink_2d"))
     for ours, theirs in zip(old, new, strict=True):
         np.testing.assert_allclose(ours([1, 1]), theirs([1, 1]))
 
@@ -113,9 +109,7 @@ def test_compile_keeps_a_file_it_did_not_write(run):
     assert Path("div_free_2d.py.1.bak").read_text() == "mine"
 
 
-@pytest.mark.parametrize(
-    ("failure", "status"), [(OSError(28, "No space left on device"), 2), (KeyboardInterrupt(), 1)]
-)
+@pytest.mark.parametrize(("failure", "status"), [(OSError(28, "No space left on device"), 2), (KeyboardInterrupt(), 1)])
 def test_a_failed_write_leaves_the_old_module(run, monkeypatch, failure, status):
     run("compile", "div_free_2d")
     before = Path("generated/div_free_2d.py").read_bytes()
@@ -131,9 +125,7 @@ def test_a_failed_write_leaves_the_old_module(run, monkeypatch, failure, status)
 def test_a_bad_spec_writes_nothing(run):
     Path("bad.yaml").write_text("coordinates: [x, y]\ncomponents: [u, v]\noperators: [[Dx, 2*Dy]]")
     output = run("compile", "div_free_2d", "bad.yaml", status=2)
-    assert (
-        output.startswith("error: bad.yaml: ") and output.count("\n") == 1 and not Path("generated").exists()
-    )
+    assert output.startswith("error: bad.yaml: ") and output.count("\n") == 1 and not Path("generated").exists()
 
 
 def test_list_explain_and_verify(run):

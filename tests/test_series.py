@@ -20,9 +20,7 @@ AXES = box(14, 12)
 
 
 def flow_series(frames, axes=AXES):
-    values = FLOWS["cells"](mesh(axes)) + 0.1 * np.random.default_rng(0).normal(
-        size=(frames, 2, *map(len, axes), 2)
-    )
+    values = FLOWS["cells"](mesh(axes)) + 0.1 * np.random.default_rng(0).normal(size=(frames, 2, *map(len, axes), 2))
     dims = ("time", "level", "x", "y")
     variables = {
         "east": (dims, values[..., 0], {"units": "m/s"}),
@@ -30,9 +28,9 @@ def flow_series(frames, axes=AXES):
         "tide": ("time", np.ones(frames)),
     }
     times = np.datetime64("2020-01-01", "ns") + np.arange(frames) * np.timedelta64(1, "h")
-    return xr.Dataset(
-        variables, {"x": ("x", axes[0], {"units": "m"}), "y": axes[1], "time": times}
-    ).transpose("time", "y", "level", "x")
+    return xr.Dataset(variables, {"x": ("x", axes[0], {"units": "m"}), "y": axes[1], "time": times}).transpose(
+        "time", "y", "level", "x"
+    )
 
 
 @pytest.mark.parametrize("refine", [1, 2])
@@ -40,16 +38,12 @@ def test_datasets_map_over_other_dimensions(refine):
     given = flow_series(2).isel(y=slice(None, None, -1))
     result = kernelgen.decompose_dataset("div_free_2d", given, refine=refine)
     frame = given.isel(time=1, level=0).transpose("x", "y")
-    parts = kernelgen.decompose(
-        "div_free_2d", (frame.x, frame.y), np.stack([frame.east, frame.north], axis=-1)
-    )
+    parts = kernelgen.decompose("div_free_2d", (frame.x, frame.y), np.stack([frame.east, frame.north], axis=-1))
     ours = result.isel(time=1, level=0).transpose("x", "y")
     for name, part in (("north", parts.constrained), ("north_complement", parts.complement)):
         np.testing.assert_allclose(ours[name], part(mesh([ours.x, ours.y]))[..., 1], atol=1e-12)
     assert result.east.dims == given.east.dims and result.east.units == "m/s" and result.x.units == "m"
-    assert (
-        result.tide.identical(given.tide) and ours.removed_energy == parts.constrained.report.removed_energy
-    )
+    assert result.tide.identical(given.tide) and ours.removed_energy == parts.constrained.report.removed_energy
 
 
 def test_names_can_be_given():

@@ -86,9 +86,7 @@ def random_system(rng):
     for (i, j), value in zip(((0, 0), (0, -1), (-1, 0), (-1, -1)), (3, 4, -4, 3), strict=True):
         rotation[i, j] = sympy.Rational(value, 5)
     rows = (rows * rotation).col_join((1 + d[0]) * (rows * rotation)[0, :])
-    return Spec(list("xyz"[:dimension]), [f"c{n}" for n in range(rows.cols)], rows.tolist()), sympy.lambdify(
-        d, rows
-    )
+    return Spec(list("xyz"[:dimension]), [f"c{n}" for n in range(rows.cols)], rows.tolist()), sympy.lambdify(d, rows)
 
 
 @pytest.mark.parametrize("seed", range(16))

@@ -49,6 +49,7 @@ SAME = {
     "preamble and footer": "Run 7 of 2020\n5 4\n\n# a comment\nx,y,u,v\n" + CSV + "\n,,,\nend of data\n",
     "comments between rows": rows(nodes=NODES[:7]) + "# more\n\n" + rows(nodes=NODES[7:]),
     "row of units": "y,x,v,u\nmm,mm,m/s,m/s\n" + rows("{y},{x},{v},{u}"),
+    "row of dashes and an empty flag": "x,y,u,v,flag\n-,-,-,-,-\n" + rows("{x},{y},{u},{v},"),
     "bom": ("x,y,u,v\n" + CSV).encode("utf-8-sig"),
     "utf-16": WITH_MICRONS.encode("utf-16"),
     "utf-16 unmarked": WITH_MICRONS.encode("utf-16-be"),
@@ -57,15 +58,13 @@ SAME = {
     "descending": rows(nodes=NODES[::-1]),
     "repeated row": rows(nodes=NODES + NODES[:1]),
     "fortran": rows("{x:.3E} {y:.3E} {u:.3E} {v:.3E}").replace("E", "D"),
-    "tecplot": 'TITLE = "a"\nVARIABLES = "Y mm"\n"X mm"\n"U m/s" "V m/s"\nZONE I=5, J=4\n'
-    + rows("{y} {x} {u} {v}"),
+    "tecplot": 'TITLE = "a"\nVARIABLES = "Y mm"\n"X mm"\n"U m/s" "V m/s"\nZONE I=5, J=4\n' + rows("{y} {x} {u} {v}"),
     "tecplot unquoted": "VARIABLES = X, Y, P, U, V\nZONE I=5, J=4, F=POINT\n" + rows("{x} {y} {n} {u} {v}"),
     "opera": "5 4 1 2\n1 X [MM]\n2 Y [MM]\n3 BX [T]\n4 BY [T]\n0\n" + rows(),
     "comsol": "% Model: a.mph\n% Length unit: m\n% x  y  mf.normB (T) mf.Bx (T) @ t=0  mf.By (T) @ t=0\n"
     + rows("{x} {y} 1 {u} {v}"),
     "paraview": '"U:0","U:1","Points:0","Points:1","Points:2"\n' + rows("{u},{v},{x},{y},0"),
-    "fluent": "nodenumber, x-coordinate, y-coordinate, x-velocity, y-velocity\n"
-    + rows("{n}, {x}, {y}, {u}, {v}"),
+    "fluent": "nodenumber, x-coordinate, y-coordinate, x-velocity, y-velocity\n" + rows("{n}, {x}, {y}, {u}, {v}"),
     "pandas": ",x,y,u,v\n" + rows("{n},{x},{y},{u},{v}"),
     "indices": "i j x y u v\n" + rows("{i} {j} {x} {y} {u} {v}"),
     "indices without header": rows("{i} {j} {x} {y} {u} {v}"),
@@ -73,8 +72,7 @@ SAME = {
     "pixels beside millimetres": "x;y;x (mm);y (mm);U pix;V pix;U [m/s];V [m/s]\n"
     + rows("{i};{j};{x};{y};9;9;{u};{v}"),
     "errors beside values": "x y u_std v_std u v\n" + rows("{x} {y} 1 1 {u} {v}"),
-    "long names": "x [mm];y [mm];Velocity |V| [m/s];Velocity u [m/s];Velocity v [m/s]\n"
-    + rows("{x};{y};3;{u};{v}"),
+    "long names": "x [mm];y [mm];Velocity |V| [m/s];Velocity u [m/s];Velocity v [m/s]\n" + rows("{x};{y};3;{u};{v}"),
     "a text column": "label,x,y,u,v\n" + rows("run A,{x},{y},{u},{v}"),
     "a plane in y and z": "x y z v w\n" + rows("3 {x} {y} {u} {v}"),
 }
@@ -91,6 +89,7 @@ GAPPY = {
     "absent row": rows(bad=""),
     "empty cells": "x,y,u,v\n" + rows("{x},{y},{u},{v}", bad="{x},{y},,"),
     "nan": rows(bad="{x} {y} NaN {v}"),
+    "spreadsheet error": "u,v,x,y\n" + rows("{u},{v},{x},{y}", bad="#DIV/0!,{v},{x},{y}"),
     "stand-in": rows(bad="{x} {y} -9999 -9999"),
     "chc": "x y u v CHC\n" + rows("{x} {y} {u} {v} 1", bad="{x} {y} 5 5 -1"),
     "chc without header": rows("{x} {y} {u} {v} 1", bad="{x} {y} 5 5 -1"),

@@ -26,9 +26,7 @@ def read_options(options: Mapping[str, Any]) -> ReadOptions:
         try:
             given["spacing"] = [float(word) for word in given["spacing"].split(",")]
         except ValueError:
-            raise DataError(
-                f"--spacing is {quoted(given['spacing'])}; give numbers, as in 0.5,0.25"
-            ) from None
+            raise DataError(f"--spacing is {quoted(given['spacing'])}; give numbers, as in 0.5,0.25") from None
     return ReadOptions(**given)
 
 
@@ -66,16 +64,11 @@ def _facts(source: Source, first: Array) -> dict[str, Any]:
         "spacing": [float(np.ptp(axis.values)) / (len(axis.values) - 1) for axis in source.axes],
         "components": [component.name for component in source.components],
         "missing": first[..., 0].size - len(valid),
-        "rms": [
-            float(scale * np.sqrt(np.mean((column / scale) ** 2))) if len(column) else None
-            for column in valid.T
-        ],
+        "rms": [float(scale * np.sqrt(np.mean((column / scale) ** 2))) if len(column) else None for column in valid.T],
         "origin": [float(axis.values[0]) for axis in source.axes],
         "coordinates": [axis.variable.name for axis in source.axes],
         "units": {
-            one.name: one.unit
-            for one in (*(axis.variable for axis in source.axes), *source.components)
-            if one.unit
+            one.name: one.unit for one in (*(axis.variable for axis in source.axes), *source.components) if one.unit
         },
         "frames": {axis.variable.name: len(axis.values) for axis in source.frames},
         "notes": source.notes,

@@ -48,12 +48,8 @@ _spline_options = _together(
     click.option("--k", type=int, help="Half the order of convergence, in place of the spec's."),
 )
 _reading_options = _together(
-    click.option(
-        "--columns", help="Coordinates then components, by name or number; or labels such as x,y,_,u,v."
-    ),
-    click.option(
-        "--valid", metavar="RULE", help="Which vectors are good: 'flag==0', 'CHC>0,snr>=1.5' or 'none'."
-    ),
+    click.option("--columns", help="Coordinates then components, by name or number; or labels such as x,y,_,u,v."),
+    click.option("--valid", metavar="RULE", help="Which vectors are good: 'flag==0', 'CHC>0,snr>=1.5' or 'none'."),
     click.option("--zeros", type=click.Choice(["missing", "valid"]), help="What zero vectors are."),
     click.option("--missing-value", type=float, help="A number that marks missing vectors."),
     click.option("--separator", help="One character, or tab, space, comma, semicolon, bar."),
@@ -61,9 +57,7 @@ _reading_options = _together(
     click.option("--encoding", help="The text encoding, such as cp932."),
     click.option("--skip-lines", type=click.IntRange(min=0), help="Lines above the first row of numbers."),
     click.option("--spacing", metavar="H[,H...]", help="Steps to use in place of the file's coordinates."),
-    click.option(
-        "--axis-order", metavar="xy|yx|xyz|zyx", help="How arrays with unnamed dimensions are indexed."
-    ),
+    click.option("--axis-order", metavar="xy|yx|xyz|zyx", help="How arrays with unnamed dimensions are indexed."),
 )
 _fitting_options = _together(
     click.argument("spec"),
@@ -77,13 +71,9 @@ _fitting_options = _together(
     ),
     click.option("--refine", type=click.IntRange(min=1), help="Write a grid this many times finer."),
     click.option("--at", type=_PATH, help="Evaluate at the points in this table, .npy or .npz."),
-    click.option(
-        "--boundary", type=click.Choice(["open", "zero", "periodic"]), default="open", show_default=True
-    ),
+    click.option("--boundary", type=click.Choice(["open", "zero", "periodic"]), default="open", show_default=True),
     click.option("--method", type=click.Choice(["spline", "sum"]), default="spline", show_default=True),
-    click.option(
-        "--plot", type=_PATH, help="Draw the first frame's input, result and difference to this image."
-    ),
+    click.option("--plot", type=_PATH, help="Draw the first frame's input, result and difference to this image."),
     click.option(
         "--shear",
         type=click.Choice(["mandel", "tensor", "engineering"]),
@@ -91,13 +81,9 @@ _fitting_options = _together(
         show_default=True,
         help="Strains' shear convention: sqrt(2), 1 or 2 times the tensor's entry.",
     ),
-    click.option(
-        "--fill-value", type=float, help="What points outside an open box give, in place of an error."
-    ),
+    click.option("--fill-value", type=float, help="What points outside an open box give, in place of an error."),
     click.option("--workers", type=click.IntRange(min=1), help="The most threads for one frame."),
-    click.option(
-        "--scheduler", metavar="ADDRESS", help="Send the frames to this dask.distributed scheduler."
-    ),
+    click.option("--scheduler", metavar="ADDRESS", help="Send the frames to this dask.distributed scheduler."),
     _spline_options,
     _reading_options,
 )
@@ -114,15 +100,9 @@ def main() -> None:
 
 @main.command("compile")
 @click.argument("specs", nargs=-1, required=True, metavar="SPEC...")
-@click.option(
-    "-o", "--output", default="generated", show_default=True, type=_PATH, help="The folder to write to."
-)
-@click.option(
-    "--check", is_flag=True, help="Write nothing; exit with 1 if a module is stale, edited or missing."
-)
-@click.option(
-    "--orphans", is_flag=True, help="With --check, also fail on generated modules that no SPEC accounts for."
-)
+@click.option("-o", "--output", default="generated", show_default=True, type=_PATH, help="The folder to write to.")
+@click.option("--check", is_flag=True, help="Write nothing; exit with 1 if a module is stale, edited or missing.")
+@click.option("--orphans", is_flag=True, help="With --check, also fail on generated modules that no SPEC accounts for.")
 @_spline_options
 def compile_command(
     specs: tuple[str, ...], output: Path, check: bool, orphans: bool, ell: int | None, k: int | None

@@ -22,9 +22,7 @@ _MISSING = "0.75"
 
 def check_output(path: Path) -> None:
     if path.suffix.lower() not in _FORMATS:
-        raise KernelgenError(
-            f"{path}: unknown picture format; end the name with one of {', '.join(_FORMATS)}"
-        )
+        raise KernelgenError(f"{path}: unknown picture format; end the name with one of {', '.join(_FORMATS)}")
     extras.require("matplotlib", "plot", "--plot")
 
 
@@ -33,7 +31,7 @@ def draw(path: Path, kernel: Kernel, source: Source, samples: Array, result: Arr
     from matplotlib.figure import Figure
 
     samples = samples[..., : result.shape[-1]]
-    missing = np.isnan(samples).any(axis=-1)
+    missing = np.asarray(np.isnan(samples).any(axis=-1))
     panels = {
         "input" + " (grey: missing)" * bool(missing.any()): samples,
         f"{kernel.name} part" + " (pale: filled)" * bool(missing.any()): result,

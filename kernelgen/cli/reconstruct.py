@@ -44,14 +44,10 @@ def run(options: Mapping[str, Any], split: bool) -> None:
         expected_components=kernel.components,
     )
     for paths, output, plot in batches:
-        _reconstruct(
-            kernel, settings, paths[0], files.read_series(paths, reading), output, plot, options["scheduler"]
-        )
+        _reconstruct(kernel, settings, paths[0], files.read_series(paths, reading), output, plot, options["scheduler"])
 
 
-def _batches(
-    data: Sequence[Path], output: Path, plot: Path | None
-) -> list[tuple[Sequence[Path], Path, Path | None]]:
+def _batches(data: Sequence[Path], output: Path, plot: Path | None) -> list[tuple[Sequence[Path], Path, Path | None]]:
     """(inputs, output, picture): one for all files, or one for each if the output's name has {name}."""
     if "{name}" not in str(output):
         return [(data, output, plot)]
@@ -105,9 +101,7 @@ def _reconstruct(
         series.results(job, itertools.chain([first], map(source.load, indices)), scheduler, bool(plot)),
     )
     leading = next(results)
-    files.write(
-        output, _header(job, source), (result.arrays for result in itertools.chain([leading], results))
-    )
+    files.write(output, _header(job, source), (result.arrays for result in itertools.chain([leading], results)))
     click.echo(f"wrote {output}: {', '.join(variable.name for variable in job.variables)}")
     if plot and leading.on_samples is not None:
         plots.draw(plot, kernel, source, first, leading.on_samples, settings.split)
@@ -145,6 +139,4 @@ def _header(job: Job, source: Source) -> Header:
     names = distinct_names([axis.variable for axis in source.frames], taken)
     frames = [replace(axis, variable=name) for axis, name in zip(source.frames, names, strict=True)]
     count = len(source.components)
-    return Header(
-        axes, job.variables, count, frames, [*source.notes, *job.notes], job.settings.points is not None
-    )
+    return Header(axes, job.variables, count, frames, [*source.notes, *job.notes], job.settings.points is not None)

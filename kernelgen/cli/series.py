@@ -14,9 +14,7 @@ from kernelgen.runtime.arrays import Array
 _CONNECT_SECONDS = 10
 
 
-def results(
-    job: Job, frames: Iterable[Array], scheduler: str | None, keep_first_samples: bool
-) -> Iterator[Result]:
+def results(job: Job, frames: Iterable[Array], scheduler: str | None, keep_first_samples: bool) -> Iterator[Result]:
     """In order. Frames are read here and sent, so workers need no access to the files."""
     tasks = (
         functools.partial(_quietly, job, values, keep_first_samples and number == 0)
@@ -29,9 +27,7 @@ def results(
     try:
         client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise KernelgenError(
-            f"cannot reach a scheduler at {scheduler} ({error}); check the address"
-        ) from error
+        raise KernelgenError(f"cannot reach a scheduler at {scheduler} ({error}); check the address") from error
     warnings.filterwarnings("ignore", "Sending large graph")
     with client:
         pending: deque[Any] = deque()

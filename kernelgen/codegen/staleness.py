@@ -19,9 +19,7 @@ def difference(path: Path, expected: str) -> str | None:
     if found == expected:
         return None
     diff = list(
-        difflib.unified_diff(
-            found.split("\n"), expected.split("\n"), str(path), "compiled now", n=1, lineterm=""
-        )
+        difflib.unified_diff(found.split("\n"), expected.split("\n"), str(path), "compiled now", n=1, lineterm="")
     )
     rest = [f"... and {len(diff) - _DIFF_LINES} more lines"] if len(diff) > _DIFF_LINES else []
     return "\n".join([f"{path}: stale or edited", *diff[:_DIFF_LINES], *rest])

@@ -28,16 +28,12 @@ def find_layout(arrays: Sequence[Stored], options: ReadOptions, notes: list[str]
     dimensions = {name for array in arrays for name in array.dimensions or ()}
     for word in options.columns:
         if word not in known and word not in dimensions:
-            raise DataError(
-                f"there is no {quoted(word)}; choose among {', '.join(sorted({*known, *dimensions}))}"
-            )
+            raise DataError(f"there is no {quoted(word)}; choose among {', '.join(sorted({*known, *dimensions}))}")
     rank = max((known[word].data.ndim for word in options.columns if word in known), default=math.inf)
     picked = [
         word
         for word in options.columns
-        if word in dimensions
-        or known[word].data.ndim < rank
-        or coordinate_axis(known[word], options) is not None
+        if word in dimensions or known[word].data.ndim < rank or coordinate_axis(known[word], options) is not None
     ]
     if options.columns and not picked and rank == 1:
         picked = [options.columns[0]]
@@ -51,9 +47,7 @@ def find_layout(arrays: Sequence[Stored], options: ReadOptions, notes: list[str]
             if (axis := names.axis_of(Variable(name), options.expected_coordinates)) is not None
         }
         letters |= {
-            name: axis
-            for name, array in known.items()
-            if (axis := coordinate_axis(array, options)) is not None
+            name: axis for name, array in known.items() if (axis := coordinate_axis(array, options)) is not None
         }
     flags = [array for array in arrays if validity.is_flag(array.variable.name, options)]
     taken = {*letters, *dimensions, *(flag.variable.name for flag in flags)}
@@ -77,14 +71,12 @@ def find_layout(arrays: Sequence[Stored], options: ReadOptions, notes: list[str]
 def as_source(
     arrays: Sequence[Stored], options: ReadOptions, notes: list[str], frame_names: Sequence[str] = ()
 ) -> Source:
-    layout = find_layout(
-        [array for array in arrays if array.variable.name not in frame_names], options, notes
-    )
+    layout = find_layout([array for array in arrays if array.variable.name not in frame_names], options, notes)
     first, known = layout.components[0], {array.variable.name: array for array in arrays}
     positions = [position for position, _ in layout.space]
     others = [position for position, n in enumerate(first.shape) if position not in positions and n > 1]
     unnamed = iter([name for name in frame_names if known[name].data.size > 1])
-    frames = []
+    frames: list[Axis] = []
     for position in others:
         name = first.dimensions[position] if first.dimensions else next(unnamed, f"frame{len(frames) or ''}")
         if name in known and known[name].shape == (first.shape[position],):
@@ -95,20 +87,14 @@ def as_source(
     shape = tuple(len(values) for values, _ in regular)
     for (_, axis), (values, index) in zip(layout.space, regular, strict=True):
         if not np.array_equal(np.sort(index), np.arange(len(values))):
-            raise DataError(
-                f"axis {axis.variable.name} is unevenly spaced or repeats a value; resample the data"
-            )
+            raise DataError(f"axis {axis.variable.name} is unevenly spaced or repeats a value; resample the data")
     require_memory(32 * math.prod(shape) * len(layout.components), f"a frame of shape {shape}", "crop it")
     order = np.ix_(*(np.argsort(index) for _, index in regular))
 
     def read(array: Stored, frame: tuple[int, ...]) -> Array:
         own = positions_in(array, first)
-        index = [
-            slice(None) if p in positions else dict(zip(others, frame, strict=True)).get(p, 0) for p in own
-        ]
-        return array.read(index).transpose([[p for p in own if p in positions].index(p) for p in positions])[
-            order
-        ]
+        index = [slice(None) if p in positions else dict(zip(others, frame, strict=True)).get(p, 0) for p in own]
+        return array.read(index).transpose([[p for p in own if p in positions].index(p) for p in positions])[order]
 
     flags = [flag for flag in layout.flags if set(positions) <= set(positions_in(flag, first))]
 
@@ -136,9 +122,7 @@ def _unstack(
         shape, dimensions = array.data.shape, array.dimensions
         if dimensions:
             places = [
-                p
-                for p, name in enumerate(dimensions)
-                if name not in letters and not names.is_frame(Variable(name))
+                p for p, name in enumerate(dimensions) if name not in letters and not names.is_frame(Variable(name))
             ]
         else:
             places = [p for p in (0, len(shape) - 1) if shape.count(shape[p]) > lengths.count(shape[p])]

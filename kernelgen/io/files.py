@@ -56,9 +56,7 @@ def read_series(paths: Sequence[Path], options: ReadOptions) -> Source:
         return current[frame[0]].load(frame[1:])
 
     name = "file" if any(axis.variable.name == "frame" for axis in first.frames) else "frame"
-    first.notes.append(
-        f"{name} counts the files in the order given, from {paths[0].name} to {paths[-1].name}"
-    )
+    first.notes.append(f"{name} counts the files in the order given, from {paths[0].name} to {paths[-1].name}")
     # The files' own times differ, so inner frames are numbered.
     inner = [Axis(Variable(axis.variable.name), np.arange(len(axis.values))) for axis in first.frames]
     return replace(first, frames=[Axis(Variable(name), np.arange(len(paths))), *inner], load=load)
@@ -81,9 +79,7 @@ def check_output(path: Path, scattered: bool, inputs: Sequence[Path] = ()) -> No
         raise KernelgenError(f"{path}: a .vti file holds a grid, not points; use .csv, .npz or .nc with --at")
     prefix = str(vtk.frame_path(path.parent.resolve() / path.name, 1)).removesuffix("0001.vti")
     if any(str(given.resolve()).startswith(prefix) for given in inputs):
-        raise KernelgenError(
-            f"{path}: an input would be overwritten by one of its frames; choose another name"
-        )
+        raise KernelgenError(f"{path}: an input would be overwritten by one of its frames; choose another name")
 
 
 def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None:
@@ -115,22 +111,17 @@ def _about(path: Path) -> Iterator[None]:
 
 def _respaced(source: Source, spacing: Sequence[float]) -> Source:
     if len(spacing) not in (1, len(source.axes)) or not all(0 < step < np.inf for step in spacing):
-        raise DataError(
-            f"--spacing is {list(spacing)}; give one positive number, or {len(source.axes)} of them"
-        )
+        raise DataError(f"--spacing is {list(spacing)}; give one positive number, or {len(source.axes)} of them")
     steps = np.broadcast_to(spacing, len(source.axes))
     source.notes.append("coordinates replaced by --spacing, from 0")
     axes = [
-        Axis(Variable(letter), step * np.arange(n))
-        for letter, step, n in zip("xyz", steps, source.shape, strict=False)
+        Axis(Variable(letter), step * np.arange(n)) for letter, step, n in zip("xyz", steps, source.shape, strict=False)
     ]
     return replace(source, axes=axes)
 
 
 def _matching(source: Source, first: Source, path: Path) -> Source:
-    layouts = [
-        ([len(axis.values) for axis in (*one.frames, *one.axes)], one.components) for one in (source, first)
-    ]
+    layouts = [([len(axis.values) for axis in (*one.frames, *one.axes)], one.components) for one in (source, first)]
     if layouts[0] != layouts[1] or not all(
         np.allclose(a.values, b.values, rtol=0, atol=0.01 * (b.values[1] - b.values[0]))
         for a, b in zip(source.axes, first.axes, strict=True)

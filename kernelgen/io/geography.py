@@ -36,7 +36,7 @@ class Chart:
         return np.stack(self.axes(list(points.T)), axis=-1)
 
     def _offsets(self, values: Array, axis: int) -> Array:
-        offsets = values.astype(float) - self.centre[axis]
+        offsets: Array = values.astype(float) - self.centre[axis]
         return offsets - 360 * np.rint(offsets / 360) if axis == 0 else offsets
 
 
@@ -64,9 +64,9 @@ def chart_for(axes: Sequence[Axis]) -> Chart:
         or abs(latitudes).max() > 90
     ):
         raise DataError(
-            f"the box of {np.ptp(longitudes):g}° of longitude by {np.ptp(latitudes):g}° of latitude is too large to map "
-            f"to a plane (distortion {distortion:.0%}; the limits are {_MOST_DISTORTION:.0%} and {_MOST_DEGREES:g}°); "
-            "crop it to a region"
+            f"the box of {np.ptp(longitudes):g}° of longitude by {np.ptp(latitudes):g}° of latitude is too large "
+            f"to map to a plane (distortion {distortion:.0%}; the limits are {_MOST_DISTORTION:.0%} and "
+            f"{_MOST_DEGREES:g}°); crop it to a region"
         )
     scale[:2] = np.radians(EARTH_RADIUS) * np.array([shrinking, 1])
     note = (

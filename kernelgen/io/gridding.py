@@ -16,9 +16,8 @@ def regular_axis(coordinates: Array, variable: Variable) -> tuple[Array, Array]:
     """(the ascending axis, each coordinate's index on it)."""
     stored, coordinates = coordinates.dtype, coordinates.astype(float)
     if not np.all(abs(coordinates) < 1e150):
-        raise DataError(
-            f"the coordinate {variable.name} is empty or not finite in some row; remove those rows"
-        )
+        entry = np.argmin(abs(coordinates) < 1e150) + 1
+        raise DataError(f"entry {entry} of the coordinate {variable.name} is empty or not finite; mend or remove it")
     if geographic_axis(variable) == 0:
         coordinates = _unwrapped(coordinates)
     distinct = np.unique(coordinates)
@@ -29,12 +28,8 @@ def regular_axis(coordinates: Array, variable: Variable) -> tuple[Array, Array]:
     # One line's coordinate may differ a little from row to row. Such gaps are far smaller than steps.
     for least in (ordered[0], *ordered[1:][ordered[1:] > 10 * ordered[:-1]][-3:]):
         step = np.median(gaps[(gaps >= least) & (gaps < 1.5 * least)])
-        index = np.concatenate(
-            [[0], np.cumsum(np.where(gaps < least, 0, np.rint(np.minimum(gaps / step, 1e9))))]
-        )
-        if len(np.unique(index)) >= _LEAST_LINES_PRESENT * (index[-1] + 1) and (
-            ends := _ends(distinct, index, stored)
-        ):
+        index = np.concatenate([[0], np.cumsum(np.where(gaps < least, 0, np.rint(np.minimum(gaps / step, 1e9))))])
+        if len(np.unique(index)) >= _LEAST_LINES_PRESENT * (index[-1] + 1) and (ends := _ends(distinct, index, stored)):
             positions = np.rint((coordinates - ends[0]) * (index[-1] / (ends[1] - ends[0])))
             return np.linspace(*ends, int(index[-1]) + 1), positions.astype(int)
     raise DataError(

@@ -71,18 +71,11 @@ def _header_row(lines: list[str], dialect: Dialect, count: int) -> list[Variable
         if len(labels) == count and any(axis_of(label) is not None for label in labels):
             units = [cell.strip(' "[]()') for cell in (*rows, [])[index + 1]]
             if len(units) == count and any(re.fullmatch(UNIT, unit, re.IGNORECASE) for unit in units):
-                return [
-                    Variable(label.name, label.unit or unit)
-                    for label, unit in zip(labels, units, strict=True)
-                ]
+                return [Variable(label.name, label.unit or unit) for label, unit in zip(labels, units, strict=True)]
             return labels
     if rows and len(rows[-1]) == count:
         return [parse_label(cell) for cell in rows[-1]]
-    if (
-        rows
-        and not re.search("[=:]", lines[-1])
-        and {0, 1} <= {axis_of(parse_label(cell)) for cell in rows[-1]}
-    ):
+    if rows and not re.search("[=:]", lines[-1]) and {0, 1} <= {axis_of(parse_label(cell)) for cell in rows[-1]}:
         raise DataError(f"the header {quoted(lines[-1])} does not match the {count} columns; give --columns")
     return None
 
@@ -103,7 +96,4 @@ def _with_length_unit(labels: list[Variable] | None, lines: list[str]) -> list[V
     match = re.search(r"(?i)length unit[:,;\s]+(\w+)", "\n".join(lines))
     if labels is None or match is None:
         return labels
-    return [
-        Variable(label.name, label.unit or match[1]) if axis_of(label) is not None else label
-        for label in labels
-    ]
+    return [Variable(label.name, label.unit or match[1]) if axis_of(label) is not None else label for label in labels]

@@ -9,7 +9,9 @@ from kernelgen.io.model import ReadOptions, Variable
 
 _PIXELS = r"px|pix|pixels?"
 _LENGTH = rf"[kcmµμun]?m|metres?|meters?|microns?|in|inch|ft|{_PIXELS}"
-UNIT = rf"(?:{_LENGTH})(?:(?:/|_|_per_)(?:[mµμu]?s|sec|frame|dt|h))?|[mµμun]T|tesla|gauss|deg(?:rees?)?(?:_east|_north)?"
+UNIT = (
+    rf"(?:{_LENGTH})(?:(?:/|_|_per_)(?:[mµμu]?s|sec|frame|dt|h))?|[mµμun]T|tesla|gauss|deg(?:rees?)?(?:_east|_north)?"
+)
 _PLACE = r"pos(?:ition)?|coord(?:inate)?s?|points?|grid|resolution|dim|axis|loc(?:ation)?"
 _GEOGRAPHIC = (r"(?:nav_|x)?(?:lon|long|lng|longitude)(?:_\w+)?", r"(?:nav_|x)?(?:lat|latitude)(?:_\w+)?")
 _VOIGT = ("xx|11", "yy|22", "zz|33", "yz|zy|23", "xz|zx|13", "xy|yx|12")
@@ -61,14 +63,13 @@ def axis_of(variable: Variable, expected: Sequence[str] = ()) -> int | None:
 
 
 def is_index(variable: Variable) -> bool:
-    pattern = r"|[ijk]|i[xyz]|[xyzijk]?(?:index|idx|ind)[xyzijk]?|id|no|nr|row|col|column|(?:node|point)(?:number|id)?|unnamed\d*"
+    pattern = r"|[ijk]|i[xyz]|[xyzijk]?(?:index|idx|ind)[xyzijk]?|id|no|nr|row|col|column"
+    pattern += r"|(?:node|point)(?:number|id)?|unnamed\d*"
     return bool(re.fullmatch(pattern, _letters(variable.name)))
 
 
 def is_frame(variable: Variable) -> bool:
-    pattern = (
-        r"t|time\w*|validtime|frame|step|phase|record|member|number|p?lev(?:el)?|pressurelevel|depth|height"
-    )
+    pattern = r"t|time\w*|validtime|frame|step|phase|record|member|number|p?lev(?:el)?|pressurelevel|depth|height"
     return bool(re.fullmatch(pattern, _letters(variable.name)))
 
 
@@ -82,9 +83,7 @@ def choose_components(variables: Sequence[Variable], axes: Sequence[int], option
     Where the names leave a choice, all candidates are returned, for the caller to refuse.
     """
     named = [_find(variables, name) for name in options.expected_components]
-    usable = [
-        i for i, variable in enumerate(variables) if i in named or not re.fullmatch(_DERIVED, variable.name)
-    ]
+    usable = [i for i, variable in enumerate(variables) if i in named or not re.fullmatch(_DERIVED, variable.name)]
     vectors = _vectors({i: variables[i] for i in usable}, axes)
     if named and None not in named and (list(axes) == list(range(len(axes))) or not vectors):
         chosen = [index for index in named if index is not None]
@@ -98,10 +97,7 @@ def choose_components(variables: Sequence[Variable], axes: Sequence[int], option
 
 
 def require_one_unit(variables: Sequence[Variable], what: str) -> None:
-    if (
-        len({re.sub(r"met(re|er)s?", "m", variable.unit.lower()) for variable in variables if variable.unit})
-        > 1
-    ):
+    if len({re.sub(r"met(re|er)s?", "m", variable.unit.lower()) for variable in variables if variable.unit}) > 1:
         raise DataError(f"the {what} {', '.join(map(str, variables))} differ in units; convert them to one")
 
 
@@ -115,9 +111,7 @@ def _find(variables: Sequence[Variable], name: str) -> int | None:
     return matches[ranks.index(min(ranks))] if matches and ranks.count(min(ranks)) == 1 else None
 
 
-def _vectors(
-    variables: dict[int, Variable], axes: Sequence[int]
-) -> list[tuple[tuple[bool, bool], list[int]]]:
+def _vectors(variables: dict[int, Variable], axes: Sequence[int]) -> list[tuple[tuple[bool, bool], list[int]]]:
     """(rank, members) of each set of names that differ only in a direction. Lower ranks are likelier."""
     groups: dict[tuple[int, str, str, bool], dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
     for index, variable in variables.items():
@@ -132,9 +126,7 @@ def _vectors(
             order = [*axes, *(axis for axis in members if axis not in axes)]
             needed, plain = list(axes), bool(re.fullmatch(_PLAIN_STEM, _letters(before + after)))
         if len(members) > 1 and all(direction in members for direction in needed):
-            found.append(
-                ((not plain, pixels), [index for direction in order for index in members[direction]])
-            )
+            found.append(((not plain, pixels), [index for direction in order for index in members[direction]]))
     # u1, u2 also read as the last two of u0, u1, u2.
     return [(rank, own) for rank, own in found if not any(set(own) < set(other) for _, other in found)]
 

@@ -37,17 +37,13 @@ def read(path: Path, options: ReadOptions) -> Source:
     extras.require("netCDF4", "netcdf", "reading NetCDF and HDF5")
     _require_whole(path)
     try:
-        groups = xarray.open_groups(
-            path, engine="netcdf4", decode_times=False, decode_timedelta=False, cache=False
-        )
+        groups = xarray.open_groups(path, engine="netcdf4", decode_times=False, decode_timedelta=False, cache=False)
     except (OSError, ValueError, RuntimeError) as error:
         raise DataError(f"not a readable NetCDF or HDF5 file ({error}); is it complete?") from error
     plain = [name for group in groups.values() for name in group.variables]
     clash = len(set(plain)) < len(plain)
     arrays = [
-        array
-        for name, group in groups.items()
-        for array in stored_arrays(group, f"{name[1:]}/".lstrip("/") * clash)
+        array for name, group in groups.items() for array in stored_arrays(group, f"{name[1:]}/".lstrip("/") * clash)
     ]
     metadata = own.decode(str(groups["/"].attrs.get("kernelgen", "")))
     return as_source(arrays, metadata.guide(options, plain), [])
@@ -86,9 +82,7 @@ def _define_axes(dataset: Any, header: Header) -> list[str]:
 
 def _define(dataset: Any, name: str, variable: Variable, kind: Any, dimensions: Sequence[str]) -> Any:
     created = dataset.createVariable(name, kind, tuple(dimensions), fill_value=False)
-    created.setncatts(
-        {key: text for key, text in (("units", variable.unit), ("long_name", variable.label)) if text}
-    )
+    created.setncatts({key: text for key, text in (("units", variable.unit), ("long_name", variable.label)) if text})
     return created
 
 

@@ -28,9 +28,7 @@ def read_points(path: Path, coordinates: Sequence[str]) -> Array:
     if set(coordinates) <= set(contents) and len({contents[name].shape for name in coordinates}) == 1:
         return np.stack([np.ravel(contents[name]) for name in coordinates], axis=-1)
     if len(contents) != 1:
-        raise DataError(
-            f"no points were found; save one (n, d) array, or {', '.join(coordinates)} of equal length"
-        )
+        raise DataError(f"no points were found; save one (n, d) array, or {', '.join(coordinates)} of equal length")
     (points,) = contents.values()
     return np.array(points).reshape(-1, points.shape[-1] if points.ndim > 1 else len(coordinates))
 

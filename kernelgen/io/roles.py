@@ -37,13 +37,14 @@ class Columns:
         self.axis = functools.cache(lambda column: regular_axis(self.values[column], self.labels[column]))
 
     def roles(self) -> Roles:
-        flags = [i for i, label in enumerate(self.labels) if validity.is_flag(label.name, self._options)]
+        used = [i for i, column in enumerate(self.values) if not np.isnan(column).all()]
+        flags = [i for i in used if validity.is_flag(self.labels[i].name, self._options)]
         if self._selected:
             count = len(self._options.expected_coordinates) or self._grid_prefix(self._selected)
             coordinates = self._varying(dict(enumerate(self._selected[:count])))
             rest = [i for i in range(len(self.labels)) if i not in self._selected]
             return Roles(coordinates, self._selected[count:], flags, self._frames(rest, coordinates))
-        rest = [i for i, column in enumerate(self.values) if i not in flags and not np.isnan(column).all()]
+        rest = [i for i in used if i not in flags]
         if named := self.named_coordinates():
             rest = [i for i in rest if self._axis_of(i) is None]
         else:
@@ -67,6 +68,7 @@ class Columns:
                         names.in_pixels(label),
                         not label.unit,
                         len(candidates) > 1 and self._counts(i),
+                        len(label.name) > 1,
                     )
                     for i, label in zip(candidates, map(self.labels.__getitem__, candidates), strict=True)
                 ]
@@ -97,9 +99,7 @@ class Columns:
                 f"{', '.join(map(str, self.labels))}; pick from those by name or number, or label all {count}"
             )
         self.named = True
-        self.labels = [names.parse_label(word.strip("-_")) for word in wanted] + [Variable("")] * (
-            count - len(wanted)
-        )
+        self.labels = [names.parse_label(word.strip("-_")) for word in wanted] + [Variable("")] * (count - len(wanted))
         return []
 
     def _lookup(self, word: str) -> int | None:
@@ -143,16 +143,12 @@ class Columns:
         for count in range(1, min(len(columns), 4)):
             if self._is_grid(columns[:count], [i for i in self._frame_like() if i not in columns[:count]]):
                 return count
-        raise DataError(
-            f"the first columns do not give each row a node of its own; remove repeated rows, or {_REMEDY}"
-        )
+        raise DataError(f"the first columns do not give each row a node of its own; remove repeated rows, or {_REMEDY}")
 
     def _coordinates_by_values(self, columns: list[int]) -> tuple[dict[int, int], list[int]]:
         """The leading columns that span a grid, and those after them."""
         if any(self.labels[i].name.lower() in ("r", "rho", "theta", "phi") for i in columns[:2]):
-            raise DataError(
-                f"the coordinates look polar, and only Cartesian ones serve; resample, or {_REMEDY}"
-            )
+            raise DataError(f"the coordinates look polar, and only Cartesian ones serve; resample, or {_REMEDY}")
         count = self._grid_prefix(columns)
         first, rest = columns[:count], columns[count:]
         if all(map(self._counts, first)):  # row numbers or indices may precede the physical coordinates
@@ -160,15 +156,9 @@ class Columns:
                 others = self._grid_prefix(rest)
             except DataError:
                 others = len(rest)
-            if len(rest) - others >= max(others, 2) and (
-                count == 1 or self._same_nodes(first, rest[:others])
-            ):
+            if len(rest) - others >= max(others, 2) and (count == 1 or self._same_nodes(first, rest[:others])):
                 first, rest = rest[:others], rest[others:]
-        elif (
-            len(rest) >= count + 2
-            and all(map(self._counts, rest[:count]))
-            and self._same_nodes(first, rest[:count])
-        ):
+        elif len(rest) >= count + 2 and all(map(self._counts, rest[:count])) and self._same_nodes(first, rest[:count]):
             rest = rest[count:]
         if len(first) == 2 and len(rest) >= 3 and np.ptp(self.values[rest[0]]) == 0 and not self.named:
             if len(rest) == 3 or validity.looks_like_flag(self.values[rest[2]]):
@@ -180,9 +170,7 @@ class Columns:
         sizes = [sorted(n for i in side if (n := len(self.axis(i)[0])) > 1) for side in (left, right)]
         return sizes[0] == sizes[1]
 
-    def _by_position(
-        self, coordinates: dict[int, int], rest: list[int], flags: list[int], plane: bool
-    ) -> Roles:
+    def _by_position(self, coordinates: dict[int, int], rest: list[int], flags: list[int], plane: bool) -> Roles:
         """Without a header: the components follow the coordinates, and later whole numbers are flags."""
         count = len(self._options.expected_components) or max(len(coordinates), 2)
         if len(coordinates) == 2 and count == 2 and plane and len(rest) >= 3:

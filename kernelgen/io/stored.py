@@ -25,16 +25,12 @@ class Stored:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(
-            n for position, n in enumerate(self.data.shape) if not self.pick or position != self.pick[0]
-        )
+        return tuple(n for position, n in enumerate(self.data.shape) if not self.pick or position != self.pick[0])
 
     @property
     def grid(self) -> tuple[tuple[str, int], ...]:
         """Equal for arrays on the same nodes, in whatever order named dimensions are stored."""
-        return tuple(
-            sorted(zip(self.dimensions or map(str, range(len(self.shape))), self.shape, strict=True))
-        )
+        return tuple(sorted(zip(self.dimensions or map(str, range(len(self.shape))), self.shape, strict=True)))
 
     def read(self, index: Sequence[int | slice]) -> Array:
         full = list(index)
@@ -91,9 +87,9 @@ def locate_axes(
             continue  # a projected grid, whose longitudes are only for reference
         if array is None:
             if first.dimensions and name in first.dimensions:
-                position = first.dimensions.index(name)
-                space[axis] = position, Axis(Variable(name), np.arange(float(first.shape[position])))
-        elif array.data.size > 1:
+                own = first.dimensions.index(name)
+                space[axis] = own, Axis(Variable(name), np.arange(float(first.shape[own])))
+        elif array.data.size > 1 and not _is_foreign(array, first):
             space.pop(axis, None)
             line, position = _coordinate_line(array, first)
             if position is not None:
@@ -119,6 +115,11 @@ def locate_axes(
     if bare and not options.spacing:
         notes.append(f"no coordinates for {', '.join(bare)}: spacing 1 assumed (override: --spacing)")
     return space
+
+
+def _is_foreign(array: Stored, first: Stored) -> bool:
+    """Such as lon_bnds, or the coordinates of another grid in the same file."""
+    return bool(array.dimensions and first.dimensions and not set(array.dimensions) <= set(first.dimensions))
 
 
 def _trust(coordinates: Stored | None) -> int:
@@ -162,9 +163,7 @@ def _by_length(
     axes, last = sorted(unplaced) or list(range(count)), free[-count:]
     if options.axis_order and sorted(options.axis_order) != ["xyz"[axis] for axis in axes]:
         raise DataError(f"--axis-order is {quoted(options.axis_order)}; give each axis once, as in xy or zyx")
-    orders = (
-        [["xyz".index(letter) for letter in options.axis_order]] if options.axis_order else [axes, axes[::-1]]
-    )
+    orders = [["xyz".index(letter) for letter in options.axis_order]] if options.axis_order else [axes, axes[::-1]]
     fitting = [
         order
         for order in orders

@@ -24,9 +24,7 @@ def read(path: Path, options: ReadOptions) -> Source:
     roles = columns.roles()
     labels = columns.labels
     if not roles.coordinates or not roles.components:
-        raise DataError(
-            f"no grid with components was found among {', '.join(map(str, labels))}; give --columns"
-        )
+        raise DataError(f"no grid with components was found among {', '.join(map(str, labels))}; give --columns")
     used = [*roles.coordinates.values(), *roles.components, *roles.flags, *roles.frames]
     if unused := [str(label) or f"column {i + 1}" for i, label in enumerate(labels) if i not in used]:
         notes.append(f"not used: {', '.join(unused)} (override: --columns)")
@@ -71,29 +69,25 @@ def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         # A spreadsheet would run a cell that starts like a formula.
-        writer.writerow(
-            "'" * text.startswith(("=", "+", "-", "@", "\t", "\r")) + text for text in map(str, variables)
-        )
+        writer.writerow("'" * text.startswith(("=", "+", "-", "@", "\t", "\r")) + text for text in map(str, variables))
         places = itertools.product(*(axis.values.tolist() for axis in header.frames))
         for place, arrays in zip(places, frames, strict=True):
             flat, size = [array.ravel() for array in arrays], math.prod(header.shape)
             for start in range(0, size, _ROWS_IN_A_BLOCK):
                 rows = np.arange(start, min(start + _ROWS_IN_A_BLOCK, size))
-                index = (
-                    [rows] * len(header.axes) if header.scattered else np.unravel_index(rows, header.shape)
-                )
+                index = [rows] * len(header.axes) if header.scattered else np.unravel_index(rows, header.shape)
                 block = [
                     *(axis.values[i] for axis, i in zip(header.axes, index, strict=True)),
                     *(array[rows] for array in flat),
                 ]
-                writer.writerows(
-                    row + place for row in zip(*(column.tolist() for column in block), strict=True)
-                )
+                writer.writerows(row + place for row in zip(*(column.tolist() for column in block), strict=True))
 
 
 def _columns(path: Path, options: ReadOptions, notes: list[str]) -> tuple[Columns, bool]:
     require_memory(8 * path.stat().st_size, "reading the table", "convert it to NetCDF or split it")
     table = parse_table(path.read_bytes(), options, notes)
+    if not table.numbers.size:
+        raise DataError("the table's rows are all empty; check the export")
     try:
         labels = headers.column_labels(table)
     except DataError:
@@ -118,13 +112,10 @@ def _place(rows: Array, indices: list[Array], axes: list[Axis], dimension: int, 
     gridded = np.full((*shape, rows.shape[1]), np.nan)
     gridded.reshape(counts.size, -1)[nodes] = rows
     if counts.max() > 1:
-        differs = ~np.isclose(
-            gridded.reshape(counts.size, -1)[nodes], rows, rtol=0, atol=0, equal_nan=True
-        ).all(axis=1)
+        differs = ~np.isclose(gridded.reshape(counts.size, -1)[nodes], rows, rtol=0, atol=0, equal_nan=True).all(axis=1)
         if differs.any():
             where = ", ".join(
-                f"{a.variable.name} = {a.values[i[differs.argmax()]]:g}"
-                for a, i in zip(axes, indices, strict=True)
+                f"{a.variable.name} = {a.values[i[differs.argmax()]]:g}" for a, i in zip(axes, indices, strict=True)
             )
             raise DataError(
                 f"several rows give different values at {where}; remove the duplicates, add a time column, "

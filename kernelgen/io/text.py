@@ -22,10 +22,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _WORDS = dict.fromkeys(
-    ("", "na", "n/a", "#n/a", "null", "none", "-", "--", "nan(ind)", "-nan(ind)", "-1.#ind", "1.#qnan"),
+    ("", "na", "n/a", "null", "none", "-", "--", "nan(ind)", "-nan(ind)", "-1.#ind", "1.#qnan"),
     np.nan,
 )
-_WORDS |= {"true": 1.0, "false": 0.0}
+_SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?")
+_WORDS |= {"true": 1.0, "false": 0.0} | dict.fromkeys(_SPREADSHEET_ERRORS, np.nan)
 _SAMPLE_LINES = 60
 
 
@@ -83,9 +84,7 @@ def parse_table(content: bytes, options: ReadOptions, notes: list[str]) -> Table
         notes.append(f"{footer} lines of text after the table left out")
     if start >= stop:
         raise DataError("no rows of numbers were found; is it a table? --separator and --decimal may help")
-    separator = next(
-        (name for name, mark in SEPARATORS.items() if mark == dialect.separator), dialect.separator
-    )
+    separator = next((name for name, mark in SEPARATORS.items() if mark == dialect.separator), dialect.separator)
     mark = "comma" if dialect.decimal == "," else "point"
     notes.append(f"table from line {start + 1}, separator {separator}, decimal {mark}")
     return Table(lines[:start], dialect, _numbers(lines[start:stop], start, dialect, pattern))
@@ -107,14 +106,14 @@ def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
 
 def _is_blank(line: str) -> bool:
     text = line.lstrip()
-    return not text.strip(' \t,;|"') or (text.startswith(COMMENT_MARKS) and not text.startswith("#N/A"))
+    return not text.strip(' \t,;|"') or (
+        text.startswith(COMMENT_MARKS) and not text.lower().startswith(_SPREADSHEET_ERRORS)
+    )
 
 
 def _is_prose(line: str, dialect: Dialect, pattern: tuple[bool, ...]) -> bool:
     """Whether text outweighs numbers, unlike in a row, even a damaged one."""
-    cells = [
-        cell for cell, wanted in itertools.zip_longest(dialect.cells(line), pattern, fillvalue=True) if wanted
-    ]
+    cells = [cell for cell, wanted in itertools.zip_longest(dialect.cells(line), pattern, fillvalue=True) if wanted]
     values = [dialect.number(cell) for cell in cells if isinstance(cell, str) and cell.strip()]
     return 2 * values.count(None) >= len(values)
 
@@ -122,14 +121,12 @@ def _is_prose(line: str, dialect: Dialect, pattern: tuple[bool, ...]) -> bool:
 def _sniff(lines: list[str], options: ReadOptions) -> tuple[Dialect, tuple[bool, ...]]:
     """The dialect that turns most of a sample into numbers, and which columns are numeric in it."""
     spread = lines[len(lines) // 2 :: max(len(lines) // _SAMPLE_LINES, 1)] + lines[-_SAMPLE_LINES // 2 :]
-    sample = [line for line in spread if not _is_blank(line)] or [
-        line for line in lines if not _is_blank(line)
-    ][-_SAMPLE_LINES:]
+    sample = [line for line in spread if not _is_blank(line)] or [line for line in lines if not _is_blank(line)][
+        -_SAMPLE_LINES:
+    ]
     given = SEPARATORS.get(options.separator or "", options.separator)
     if given is not None and (len(given) != 1 or given in '"\r\n'):
-        raise DataError(
-            f"--separator is {quoted(given)}; give one character or one of {', '.join(SEPARATORS)}"
-        )
+        raise DataError(f"--separator is {quoted(given)}; give one character or one of {', '.join(SEPARATORS)}")
     best: tuple[tuple[int, int], Dialect, tuple[bool, ...]] | None = None
     for separator, decimal in itertools.product(
         [given] if options.separator else SEPARATORS.values(), options.decimal or ".,"
@@ -186,13 +183,12 @@ def _numbers(rows: list[str], offset: int, dialect: Dialect, pattern: tuple[bool
                 f"line {number} has {len(cells)} cells where the others have {len(pattern)}: {quoted(line)}; "
                 "mend or remove it, and keep one table in a file"
             )
-        row = [
-            dialect.number(cell) if wanted else np.nan for cell, wanted in zip(cells, pattern, strict=True)
-        ]
+        row = [dialect.number(cell) if wanted else np.nan for cell, wanted in zip(cells, pattern, strict=True)]
         if None in row:
             raise DataError(
                 f"line {number} has {quoted(cells[row.index(None)].strip())} where a number belongs; "
                 "mend or remove it, and use one decimal mark and no thousands separators"
             )
-        numbers.append(row)
-    return np.array(numbers, float)
+        if any(value == value for value in row):  # a row of dashes or NaN holds nothing
+            numbers.append(row)
+    return np.array(numbers, float).reshape(-1, len(pattern))

@@ -48,9 +48,7 @@ def blank_missing(
     elif options.valid != "none":
         for name, comparison, number in _rules(options.valid):
             if name not in flags:
-                raise DataError(
-                    f"--valid names {quoted(name)}, which the file does not have; see `kernelgen info`"
-                )
+                raise DataError(f"--valid names {quoted(name)}, which the file does not have; see `kernelgen info`")
             missing = missing | ~_COMPARISONS[comparison](flags[name], number)
         notes.append(f"valid where {options.valid}")
     if options.zeros == "missing" or (zeros_missing and options.zeros is None):
@@ -96,9 +94,7 @@ def _flagged(name: str, column: Array, empty: Array, notes: list[str]) -> Array:
             f"the bad ones; give --valid '{name}==0', --valid '{name}>0' or --valid none"
         )
     bad: Array = ~positive if positive_valid else column != 0
-    notes.append(
-        f"valid where {name}{'>0' if positive_valid else '==0'}: {bad.sum()} vectors fail (override: --valid)"
-    )
+    notes.append(f"valid where {name}{'>0' if positive_valid else '==0'}: {bad.sum()} vectors fail (override: --valid)")
     return bad
 
 

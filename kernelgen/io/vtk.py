@@ -102,19 +102,13 @@ def read(path: Path, options: ReadOptions) -> Source:
         nodes = np.arange(low, high) + 0.5 if on_cells and high > low else np.arange(low, high + 1.0)
         unit = metadata.units.get(metadata.coordinates[axis], "") if axis < len(metadata.coordinates) else ""
         arrays.append(
-            Stored(
-                Variable(letter, unit), image.GetOrigin()[axis] + image.GetSpacing()[axis] * nodes, (letter,)
-            )
+            Stored(Variable(letter, unit), image.GetOrigin()[axis] + image.GetSpacing()[axis] * nodes, (letter,))
         )
     frames = {
-        name: _to_numpy(image.GetFieldData().GetArray(f"frames_{n}")).copy()
-        for n, name in enumerate(metadata.frames)
+        name: _to_numpy(image.GetFieldData().GetArray(f"frames_{n}")).copy() for n, name in enumerate(metadata.frames)
     }
     shape = (*map(len, frames.values()), *(array.data.size for array in reversed(arrays)))
-    arrays += [
-        Stored(Variable(name, metadata.units.get(name, "")), values, (name,))
-        for name, values in frames.items()
-    ]
+    arrays += [Stored(Variable(name, metadata.units.get(name, "")), values, (name,)) for name, values in frames.items()]
 
     @functools.lru_cache(maxsize=1)
     def columns(step: int) -> dict[str, Array]:
@@ -152,15 +146,11 @@ def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None
             with _complaints(OSError, "{}"):
                 if not writer.Write() or writer.GetErrorCode():
                     raise OSError("VTK could not finish the file")
-            ElementTree.SubElement(
-                collection, "DataSet", timestep=str(step), file=frame_path(path, step).name
-            )
+            ElementTree.SubElement(collection, "DataSet", timestep=str(step), file=frame_path(path, step).name)
         if len(collection) > 1:
             root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
             root.append(collection)
-            ElementTree.ElementTree(root).write(
-                stack.enter_context(replacing(path.with_suffix(".pvd"))), "utf-8"
-            )
+            ElementTree.ElementTree(root).write(stack.enter_context(replacing(path.with_suffix(".pvd"))), "utf-8")
 
 
 def _filled_image(header: Header, arrays: Sequence[Array]) -> Any:
@@ -178,9 +168,7 @@ def _filled_image(header: Header, arrays: Sequence[Array]) -> Any:
         image.GetPointData().AddArray(_from_numpy(array.T.ravel(), variable.name))
     if len(header.axes) <= header.component_count <= 3:  # glyphs and stream tracers want one vector array
         vector = [*arrays[: header.component_count], *[0.0 * arrays[0]] * (3 - header.component_count)]
-        image.GetPointData().SetVectors(
-            _from_numpy(np.stack([array.T.ravel() for array in vector], axis=1), _ARROWS)
-        )
+        image.GetPointData().SetVectors(_from_numpy(np.stack([array.T.ravel() for array in vector], axis=1), _ARROWS))
     return image
 
 
@@ -190,9 +178,7 @@ def _named(data: Any) -> list[list[str]]:
     for index in range(data.GetNumberOfArrays()):
         array, name = data.GetArray(index), str(data.GetArrayName(index))
         count = array.GetNumberOfComponents() if array else 0
-        suffixes = {2: "xy", 3: "xyz", 6: _TENSOR, 9: [a + b for a in "xyz" for b in "xyz"]}.get(
-            count, range(count)
-        )
+        suffixes = {2: "xy", 3: "xyz", 6: _TENSOR, 9: [a + b for a in "xyz" for b in "xyz"]}.get(count, range(count))
         result.append([name] if count == 1 else [f"{name}_{suffix}" for suffix in suffixes])
     return result
 

@@ -1,6 +1,7 @@
 """Array types, and the checks on arguments that every entry point shares."""
 
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -29,17 +30,11 @@ def real_array(value: ArrayLike, what: str) -> Array:
 
 def as_points(points: Any, dimension: int, what: str = "points") -> tuple[Array, Shape]:
     """(n, d) points and the shape that they came in. A tuple of d arrays is broadcast, as in scipy."""
-    if (
-        isinstance(points, tuple)
-        and len(points) == dimension
-        and any(isinstance(p, np.ndarray) for p in points)
-    ):
+    if isinstance(points, tuple) and len(points) == dimension and any(isinstance(p, np.ndarray) for p in points):
         try:
             points = np.stack(np.broadcast_arrays(*points), axis=-1)
         except ValueError:
-            raise DataError(
-                f"the coordinates of the {what} differ in shape; give one (..., d) array"
-            ) from None
+            raise DataError(f"the coordinates of the {what} differ in shape; give one (..., d) array") from None
     array = real_array(points, f"the {what}")
     if dimension == 1 and array.ndim < 2 and array.shape != (1,):
         array = array[..., None]
@@ -86,6 +81,11 @@ def map_axis(matrix: Any, array: Array, axis: int) -> Array:
     moved = np.moveaxis(array, axis, 0)
     product: Array = matrix @ moved.reshape(len(moved), -1)
     return np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, axis)
+
+
+def block_index(indices: Iterable[Array]) -> tuple[Any, ...]:
+    """Picks the given indices along each axis after the first, which holds the components."""
+    return (slice(None), *np.ix_(*indices))
 
 
 def mesh(axes: Any) -> Array:

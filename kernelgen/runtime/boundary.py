@@ -20,8 +20,9 @@ from kernelgen.runtime.trend import Trend, TrendFit
 _NARROWEST_COLLAR = 32
 _WIDEST_COLLAR = 192
 # Corrections stop at this share of the data's norm.
-_ENOUGH = 3e-8
+_ENOUGH = 5e-9
 _TAME_NOISE = 1e-2
+_LEAST_NOISE = 1e-11
 # A correction is small, so a fill of low order serves it.
 _TRIAL_ORDER = 2
 
@@ -42,7 +43,11 @@ def fit_lattice(
     """(the coefficients' spectrum, the lattice's shape, the trend)."""
     trends = TrendFit(part, grid, valid, degree=0 if periodic else 1)
     values = values.copy()
-    trend = trends.remove(values)
+    if periodic or not valid.all():
+        trend = trends.remove(values)
+    else:  # the less that is left on the faces, the less the collar disturbs
+        faces = np.pad(np.zeros(np.subtract(grid.shape, 2), bool), 1, constant_values=True)
+        trend = trends.subtract(values, TrendFit(part, grid, faces, 1).best(values * faces))
     scale = float(abs(values).max()) or 1.0
     values /= scale
     enough = _ENOUGH * float(np.linalg.norm(values))
@@ -61,11 +66,9 @@ def fit_lattice(
         residual = symbols.backward(removed, lattice.shape)[:, *map(slice, grid.shape)].copy()
         del removed
         # The collar's disturbance first, with filled nodes taken as data; then that of the gaps.
-        rounds = (
-            []
-            if periodic
-            else [(_collar_passes(rims, noise), TrendFit(part, grid, np.ones_like(valid), 1), None)]
-        )
+        rounds: list[tuple[list[Pass], TrendFit, GapFiller | None]] = []
+        if not periodic:
+            rounds.append((_collar_passes(rims, noise), TrendFit(part, grid, np.ones_like(valid), 1), None))
         if filler:
             passes = [_tame_pass(len(rims), _TAME_NOISE, cutoff) for cutoff in (1.5, 2.2)]
             rounds.append((passes, trends, GapFiller(valid, min(order, _TRIAL_ORDER), periodic)))
@@ -90,8 +93,12 @@ def _collar_passes(rims: list[Collar], noise: float) -> list[Pass]:
         processes = [Process(0.1 * scale, min(max(noise, least_noise), _TAME_NOISE)) for scale in scales]
         passes.append(Pass(processes, [40 / scale for scale in scales], steps))
         if max(scales) < 3 * _NARROWEST_COLLAR:
-            return [*passes, _tame_pass(len(rims), max(noise, 1e-3), cutoff=1.5)]
+            break
         scales = [max(scale / 3, _NARROWEST_COLLAR) for scale in scales]
+    passes.append(_tame_pass(len(rims), max(noise, 1e-3), cutoff=1.5))
+    if noise > _LEAST_NOISE:  # undoes what the sharper passes made of the noise at edges and corners
+        passes.append(Pass([Process(2.0, 0.1)] * len(rims), [2.0] * len(rims), 8))
+    return passes
 
 
 def _tame_pass(dimension: int, noise: float, cutoff: float) -> Pass:

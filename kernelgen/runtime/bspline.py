@@ -19,12 +19,9 @@ def basis(degree: int, derivative: int) -> Array:
         for tap in range(size):
             # B(x) = Σ_j (−1)^j C(size, j) (x + size/2 − j)₊^degree / degree!
             total = sum(
-                (-1) ** j * math.comb(size, j) * (degree - tap - j) ** (degree - power)
-                for j in range(size - tap)
+                (-1) ** j * math.comb(size, j) * (degree - tap - j) ** (degree - power) for j in range(size - tap)
             )
-            exact = Fraction(
-                total * math.comb(degree, power) * math.perm(power, derivative), math.factorial(degree)
-            )
+            exact = Fraction(total * math.comb(degree, power) * math.perm(power, derivative), math.factorial(degree))
             matrix[power - derivative, tap] = exact
     return matrix
 
@@ -42,9 +39,7 @@ def settling_nodes(degree: int, tolerance: float) -> int:
     return math.ceil(math.log(tolerance) / math.log(poles[poles < 1].max()))
 
 
-def sampling_matrix(
-    degree: int, derivative: int, cells: Array, fractions: Array, size: int
-) -> sparse.csr_array:
+def sampling_matrix(degree: int, derivative: int, cells: Array, fractions: Array, size: int) -> sparse.csr_array:
     """From `size` coefficients to values at cells + fractions. Cell 0 starts at coefficient 0."""
     weights = np.vander(fractions, degree + 1, increasing=True) @ basis(degree, derivative)
     columns = cells[:, None] + np.arange(degree + 1)

@@ -46,9 +46,7 @@ class Collar:
             return lines
         predictor = _predictor(self, process)
         ends = np.concatenate([lines[:, : self.layers], lines[:, -self.layers :]], axis=1)
-        return np.concatenate(
-            [lines, map_axis(np.hstack([predictor[::-1, ::-1], predictor]), ends, 1)], axis=1
-        )
+        return np.concatenate([lines, map_axis(np.hstack([predictor[::-1, ::-1], predictor]), ends, 1)], axis=1)
 
 
 def continue_samples(values: Array, collars: Sequence[Collar]) -> tuple[Array, float]:
@@ -70,9 +68,7 @@ def continue_samples(values: Array, collars: Sequence[Collar]) -> tuple[Array, f
             block = _without_noise(block, crossed)
         for end in crossed:
             block = end.predict(block)
-        region = (
-            slice(c.nodes, None) if end else slice(c.nodes) for c, end in zip(collars, choice, strict=True)
-        )
+        region = (slice(c.nodes, None) if end else slice(c.nodes) for c, end in zip(collars, choice, strict=True))
         lattice[:, *region] += block
     noises = [end.process.noise for pair in ends for end in pair]
     return lattice, float(np.median(noises or [0.0]))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from kernelgen.runtime import cache, symbols, threads
-from kernelgen.runtime.arrays import Array
+from kernelgen.runtime.arrays import Array, block_index
 from kernelgen.runtime.continuation import Collar, Process
 from kernelgen.runtime.gaps import GapFiller
 from kernelgen.runtime.grid import Grid
@@ -55,7 +55,7 @@ class Correction:
     def run(self, spectrum: Array, residual: Array, enough: float, damping: float) -> Array:
         """Update both in place. Returns the trend that the correction brought with it."""
         band = self._band(least_residual(self._fill, self._apply, residual, self._steps, enough, damping))
-        spectrum[:, *np.ix_(*(axis.kept for axis in self._axes))] += band
+        spectrum[block_index(axis.kept for axis in self._axes)] += band
         image = self._in_box(band)
         trend = self._trends.remove(image)
         residual -= image
@@ -72,17 +72,13 @@ class Correction:
     def _band(self, trial: Array) -> Array:
         """The spectrum of E g, at the frequencies that the filter passes."""
         for index, axis in reversed(list(enumerate(self._axes, 1))):
-            trial = axis.forward(_lines(trial, index)).reshape(
-                *trial.shape[:index], -1, *trial.shape[index + 1 :]
-            )
+            trial = axis.forward(_lines(trial, index)).reshape(*trial.shape[:index], -1, *trial.shape[index + 1 :])
         return trial
 
     def _in_box(self, band: Array) -> Array:
         field = symbols.multiply(self._symbol, band, len(band))
         for index, axis in enumerate(self._axes, 1):
-            field = axis.backward(_lines(field, index)).reshape(
-                *field.shape[:index], -1, *field.shape[index + 1 :]
-            )
+            field = axis.backward(_lines(field, index)).reshape(*field.shape[:index], -1, *field.shape[index + 1 :])
         return field
 
 

@@ -23,6 +23,8 @@ from kernelgen.runtime.stencil import CORE_STEPS, Stencil
 _SMALLEST_RADIUS = 1e-14
 # Axes are written out together while (radius / finest step)^(2ℓ), the loss of precision, stays below this.
 _TOLERATED_LOSS = 3e5
+# From this loss on, a whole stencil of nearly equal steps is split into a rim and a core.
+_PEELED_LOSS = 1e4
 _BLOCK = 1 << 15
 
 
@@ -127,9 +129,7 @@ class _Node:
         result = self._task.weighted_sum(x, offsets, weights, only) if len(weights) else np.zeros(1)
         for images, child in children:
             shifted = (x[:, None, :] - images.T[:, :, None]).reshape(len(x), -1)
-            result = result + child.apply(shifted, only).reshape(len(self._task.orders), len(images), -1).sum(
-                axis=1
-            )
+            result = result + child.apply(shifted, only).reshape(len(self._task.orders), len(images), -1).sum(axis=1)
         return result
 
     @functools.cached_property
@@ -139,17 +139,16 @@ class _Node:
         tolerated_steps = _TOLERATED_LOSS**exponent
         finest = min(stencil.radius / tolerated_steps, stencil.spacing[stencil.axes].max() / 1.3)
         coarse = [axis for axis in stencil.axes if stencil.spacing[axis] >= finest]
-        if coarse == stencil.axes and stencil.steps > max(tolerated_steps, CORE_STEPS):
+        core_steps = max(stencil.steps - 3, min(self._task.ell, CORE_STEPS))
+        loss = _PEELED_LOSS if len(stencil.axes) == len(stencil.spacing) else _TOLERATED_LOSS
+        if coarse == stencil.axes and stencil.steps > max(core_steps, loss**exponent):
             # The rim's weights are small. The core's series reaches nearer than the whole one's.
-            plain, core = stencil.peel(max(stencil.steps - 3, CORE_STEPS))
+            plain, core = stencil.peel(core_steps)
             children = [(np.zeros((1, len(stencil.spacing))), _Node(core, self._task))]
         else:
             pieces = list(stencil.split(coarse))
             plain = [
-                (offset, rest.coefficients.item())
-                for images, rest in pieces
-                if not rest.axes
-                for offset in images
+                (offset, rest.coefficients.item()) for images, rest in pieces if not rest.axes for offset in images
             ]
             children = [(images, _Node(rest, self._task)) for images, rest in pieces if rest.axes]
         return np.array([offset for offset, _ in plain]), np.array([weight for _, weight in plain]), children

@@ -47,9 +47,7 @@ def check_memory(kernel: Kernel, grid: Grid, boundary: str) -> None:
     require_memory(needed, f"fitting a grid of shape {grid.shape}", "use a coarser grid or a part of it")
 
 
-def fit(
-    kernel: Kernel, part: Part, grid: Grid, values: Array, valid: Array, boundary: str, method: str
-) -> Fit:
+def fit(kernel: Kernel, part: Part, grid: Grid, values: Array, valid: Array, boundary: str, method: str) -> Fit:
     if boundary == "zero":
         return _truncated(kernel, part, grid, values, valid, method)
     spectrum, shape, trend = fit_lattice(kernel, part, grid, values, valid, periodic=boundary == "periodic")

@@ -55,7 +55,7 @@ class GapFiller:
             )
 
     def fill(self, values: Array, steps: int = 600) -> Array:
-        """A copy of `values`, which are zero in the gaps, with the gaps filled. Large systems take `steps` iterations."""
+        """A filled copy of `values`, which are zero in the gaps. Large systems take `steps` iterations."""
         filled = values.reshape(len(values), -1).copy()
         right = -np.stack([self._coupling @ component for component in filled], axis=1)
         solution = self._factors.solve(right) if self._factors else _chebyshev(self._system, right, steps)
@@ -76,9 +76,7 @@ def _energy_rows(shape: tuple[int, ...], rows: Array, order: int, periodic: bool
         difference = sparse.eye_array(n, format="csr")
         for _ in range(min(order, n - 1)):
             count = difference.shape[0]
-            difference = (difference[(np.arange(count) + 1) % count] - difference)[
-                : count if periodic else count - 1
-            ]
+            difference = (difference[(np.arange(count) + 1) % count] - difference)[: count if periodic else count - 1]
         line = (difference.T @ difference).tocsr()[position].tocoo()
         columns = rows[line.row] + (line.col - position[line.row]) * math.prod(shape[axis + 1 :])
         total += sparse.csr_array((line.data, (line.row, columns)), shape=total.shape)
@@ -92,7 +90,7 @@ def _chebyshev(system: Any, right: Array, steps: int) -> Array:
     centre, radius = (1 + lowest) / 2, (1 - lowest) / 2
     residual, ratio = scale * right, radius / centre
     step = residual / centre
-    solution = step.copy()
+    solution: Array = step.copy()
     for _ in range(steps):
         residual -= scale * (system @ step)
         previous, ratio = ratio, 1 / (2 * centre / radius - ratio)

@@ -55,9 +55,7 @@ class RadialTerms:
         self._thin_plate = {j: weight * area ** (j - self._order) for j, weight in green.thin_plate.items()}
         self._squares = np.array([square * area for square in green.poles], complex)
         self._weights = [
-            (2 if square.imag else 1)
-            * np.array(weights)
-            * area ** (np.arange(len(weights)) + 1 - self._order)
+            (2 if square.imag else 1) * np.array(weights) * area ** (np.arange(len(weights)) + 1 - self._order)
             for square, weights in green.poles.items()
         ]
         self.kappas = np.sqrt(self._squares)
@@ -74,9 +72,7 @@ class RadialTerms:
             first, last = max(first, low), min(last, high)
             here = ((scaled > SERIES_REACH) & (scaled <= reach)).any(axis=0)
             if first <= last and here.any():
-                terms[first - low : last - low + 1, here] = self._with_reach(
-                    r[here], first, last, without, reach
-                )
+                terms[first - low : last - low + 1, here] = self._with_reach(r[here], first, last, without, reach)
         return terms
 
     def _with_reach(self, r: Array, low: int, high: int, without: Sequence[int], reach: float) -> Array:
@@ -126,9 +122,7 @@ class RadialTerms:
                 else -self._at_infinity(j, range(small, len(self.kappas)), scale, first)
                 for j in range(first, last + 1)
             ]
-        singular = [
-            weight * _thin_plate_factor(j, self._dimension) for j, weight in enumerate(weights, first)
-        ]
+        singular = [weight * _thin_plate_factor(j, self._dimension) for j, weight in enumerate(weights, first)]
         regular = np.zeros(last if small else 0)
         for pole in range(small):
             own = self._polynomial(pole, len(regular), scale)
@@ -155,9 +149,7 @@ class RadialTerms:
             harmonic = np.concatenate([[0], np.cumsum(1 / n[1:])])
             plain = 2 * logarithmic * (np.euler_gamma - np.log(2) - harmonic)
         else:
-            factorials = np.array(
-                [float(math.factorial(2 * j + self._dimension // 2)) for j in range(length)]
-            )
+            factorials = np.array([float(math.factorial(2 * j + self._dimension // 2)) for j in range(length)])
             plain = (1 / (4 * np.pi) if self._dimension == 3 else -0.5) / factorials
         total = np.zeros(length, complex)
         for j, weight in enumerate(self._weights[pole], 1):
@@ -206,9 +198,7 @@ class _Series:
         for n in range(high):
             plain, logarithmic, regular = rows[-1]
             lowered = np.roll(2 * self._scale * np.arange(len(regular)) * regular, -1)
-            rows.append(
-                ((exponents - 2 * n) * plain + logarithmic, (exponents - 2 * n) * logarithmic, lowered)
-            )
+            rows.append(((exponents - 2 * n) * plain + logarithmic, (exponents - 2 * n) * logarithmic, lowered))
         return [np.array(family) for family in zip(*rows[low:], strict=True)]
 
 
@@ -224,11 +214,7 @@ def _thin_plate_factor(j: int, dimension: int) -> float:
     """E in φ_j = E r^(2j−d), times log r if d = 2."""
     if dimension == 2:
         return 1 / (2 * math.pi * 4.0 ** (j - 1) * math.factorial(j - 1) ** 2)
-    return (
-        1 / (2 * math.factorial(2 * j - 1))
-        if dimension == 1
-        else -1 / (4 * math.pi * math.factorial(2 * j - 2))
-    )
+    return 1 / (2 * math.factorial(2 * j - 1)) if dimension == 1 else -1 / (4 * math.pi * math.factorial(2 * j - 2))
 
 
 def _bessel_ladder(kappa: complex, r: Array, lowest: float, count: int) -> Array:

@@ -29,20 +29,18 @@ class Grid:
 
     @classmethod
     def from_axes(cls, axes: Any, names: Sequence[str]) -> "Grid":
-        if len(names) == 1 and np.iterable(axes) and len(axes) > 1 and np.ndim(next(iter(axes))) == 0:
-            axes = (axes,)
-        if not np.iterable(axes) or len(axes) != len(names):
-            found = len(axes) if np.iterable(axes) else "no"
-            raise DataError(f"{found} axes are given; give one 1-D array for each of {', '.join(names)}")
+        axes = list(axes) if np.iterable(axes) else []
+        if len(names) == 1 and len(axes) > 1 and np.ndim(axes[0]) == 0:
+            axes = [axes]
+        if len(axes) != len(names):
+            raise DataError(f"{len(axes)} axes are given; give one 1-D array for each of {', '.join(names)}")
         ends, shape = [], []
         for name, given in zip(names, axes, strict=True):
             axis = real_array(given, f"the coordinates of axis {name}")
             if axis.ndim != 1:
                 raise DataError(f"axis {name} has shape {axis.shape}; give a 1-D array, not a meshgrid")
             if len(axis) < _LEAST_NODES:
-                raise DataError(
-                    f"axis {name} is too short, with {len(axis)} nodes; give at least {_LEAST_NODES}"
-                )
+                raise DataError(f"axis {name} is too short, with {len(axis)} nodes; give at least {_LEAST_NODES}")
             require_even(np.asarray(given), name)
             ends.append((axis[0], axis[-1]))
             shape.append(len(axis))
@@ -74,9 +72,7 @@ class Grid:
         """Ascending axes of `counts` nodes, `refine` times closer than the samples."""
         return [
             np.interp(np.arange(count), [0, (n - 1) * refine, n * refine], [low, high, high + step])
-            for low, high, step, n, count in zip(
-                self.origin, self.end, self.spacing, self.shape, counts, strict=True
-            )
+            for low, high, step, n, count in zip(self.origin, self.end, self.spacing, self.shape, counts, strict=True)
         ]
 
     def samples(self, values: ArrayLike, components: Sequence[str]) -> tuple[Array, Array]:

@@ -45,9 +45,7 @@ class QuasiInterpolant:
         fill_value: float | None = None,
         workers: int | None = None,
     ) -> None:
-        self._fit_samples(
-            *self._configure(kernel, axes, values, boundary, method, fill_value, workers), side=0
-        )
+        self._fit_samples(*self._configure(kernel, axes, values, boundary, method, fill_value, workers), side=0)
         if self._removed_energy > MUCH_REMOVED:
             warnings.warn(
                 much_removed(self._removed_energy, self.kernel.name, boundary), KernelgenWarning, stacklevel=2
@@ -86,9 +84,7 @@ class QuasiInterpolant:
     @functools.cached_property
     def report(self) -> FitReport:
         """How much of the data the fit explains, and how well it obeys the constraints."""
-        return FitReport(
-            self._removed_energy, self._misfit, self._missing, self._grid.size, self._relative_residual()
-        )
+        return FitReport(self._removed_energy, self._misfit, self._missing, self._grid.size, self._relative_residual())
 
     def _configure(
         self,
@@ -133,17 +129,10 @@ class QuasiInterpolant:
             self._trends[quantities] = np.vstack(rows)
         return self._trends[quantities]
 
-    def _at(
-        self, points: ArrayLike, quantities: tuple[Quantity, ...], combination: Array | None = None
-    ) -> Array:
+    def _at(self, points: ArrayLike, quantities: tuple[Quantity, ...], combination: Array | None = None) -> Array:
         points, shape = as_points(points, self.kernel.dimension)
         field, trend = self._fit.field, self._trend(quantities)
-        if (
-            len(points) == 1
-            and isinstance(field, Spline)
-            and combination is None
-            and quantities[0] is not None
-        ):
+        if len(points) == 1 and isinstance(field, Spline) and combination is None and quantities[0] is not None:
             one = field.at_one(points[0].tolist(), quantities, trend)
             if one is not None:
                 return one.reshape(*shape, -1)
@@ -180,9 +169,7 @@ class QuasiInterpolant:
             values = field.on_grid(counts, int(refine), quantity)
         values += trend[:, 0]
         for index, axis in enumerate(axes):
-            values += (
-                along(axis - self._grid.origin[index], index, len(axes))[..., None] * trend[:, index + 1]
-            )
+            values += along(axis - self._grid.origin[index], index, len(axes))[..., None] * trend[:, index + 1]
         return axes, in_range(values)
 
     def _as_given(self, refine: int, quantity: Quantity) -> tuple[tuple[Array, ...], Array]:

@@ -26,9 +26,7 @@ def inline(function: Function) -> Function:
 def compile_cached(function: Callable[..., Any], signature: Any, key: object) -> Any:
     """Compile a closure. `key` stands for all that it closes over."""
     # One name, and so one set of cache files, for each variant: concurrent writers then write the same thing.
-    name = function.__qualname__ = (
-        f"{function.__name__}_{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}"
-    )
+    name = function.__qualname__ = f"{function.__name__}_{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}"
     with _lock, suppress(Exception):  # numba raises many kinds of error for an unusable cache
         dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
         folder = Path(dispatcher.stats.cache_path)

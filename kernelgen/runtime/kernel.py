@@ -94,9 +94,7 @@ class Kernel:
         require_finite(omega, "frequencies")
         part = self.parts[0]
         with np.errstate(all="ignore"):
-            waves = np.array(
-                [np.prod((1j * omega) ** orders, axis=1) for orders in np.array(part.numerator.orders)]
-            )
+            waves = np.array([np.prod((1j * omega) ** orders, axis=1) for orders in np.array(part.numerator.orders)])
             if all(sum(orders) % 2 == 0 for orders in part.numerator.orders):
                 waves = waves.real
             denominator = np.polyval(self.green.denominator[::-1], -np.sum(omega**2, axis=1))
@@ -113,17 +111,13 @@ class Kernel:
         self.require_smoothness(sum(nu))
         return cache.remembered(
             ("differences", self.key(operator, spacing), nu),
-            lambda: Differences(
-                self.green, self._formulas, self.ell, self.k, spacing, operator.differentiated(nu)
-            ),
+            lambda: Differences(self.green, self._formulas, self.ell, self.k, spacing, operator.differentiated(nu)),
         )
 
     def require_smoothness(self, order: int) -> None:
         if order > self.smoothness:
             enough = (order + self.dimension + 2) // 2
-            remedy = (
-                f"compile it with ell={enough}" if enough <= limits.ELL else f"ell={enough} is over the limit"
-            )
+            remedy = f"compile it with ell={enough}" if enough <= limits.ELL else f"ell={enough} is over the limit"
             raise KernelgenError(
                 f"{self.name} with ell={self.ell} has {self.smoothness} continuous derivatives, "
                 f"but order {order} is needed; {remedy}"
@@ -141,12 +135,8 @@ class Kernel:
         require_finite(points)
         steps = real_array(spacing, "the spacings")
         if steps.shape not in ((), (1,), (self.dimension,)) or not np.all(np.isfinite(steps) & (steps > 0)):
-            raise DataError(
-                f"spacing is {quoted(spacing)}; give one positive number, or {self.dimension} of them"
-            )
-        differences = self.differences(
-            operator, steps * np.ones(self.dimension), as_orders(nu, self.dimension)
-        )
+            raise DataError(f"spacing is {quoted(spacing)}; give one positive number, or {self.dimension} of them")
+        differences = self.differences(operator, steps * np.ones(self.dimension), as_orders(nu, self.dimension))
         with threads.limit(workers):
             return operator.matrices(differences(points, "kernel")).reshape(shape + operator.shape)
 

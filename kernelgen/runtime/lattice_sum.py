@@ -16,8 +16,9 @@ from kernelgen.runtime.grid import Grid
 from kernelgen.runtime.kernel import Kernel, Part
 
 _PAIRS_IN_A_BLOCK = 1 << 15
-# Rough seconds for one derivative at one (point, node) pair on one core, by dimension.
-_PAIR_SECONDS = {1: 1e-7, 2: 1e-7, 3: 5e-7}
+# Rough seconds for one derivative at one (point, node) pair on one core. The nearest nodes cost four times that.
+_PAIR_SECONDS = 3e-7
+_NEAR_NODES = 24
 
 
 class LatticeSum(Field):
@@ -27,10 +28,8 @@ class LatticeSum(Field):
 
     def evaluate(self, offsets: Array, quantities: Sequence[Quantity]) -> Array:
         derivatives = sum(len(self.sum_kernel(quantity)[0].orders) for quantity in quantities)
-        pairs = len(offsets) * self.grid.size
-        warn_if_slow(
-            pairs * derivatives * _PAIR_SECONDS[self.kernel.dimension] / threads.count(), len(offsets)
-        )
+        pairs = len(offsets) * (self.grid.size + 3 * min(self.grid.size, _NEAR_NODES**self.kernel.dimension))
+        warn_if_slow(pairs * derivatives * _PAIR_SECONDS / threads.count(), len(offsets))
         return np.hstack([self._direct(offsets, quantity) for quantity in quantities])
 
     def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
@@ -43,9 +42,7 @@ class LatticeSum(Field):
         for shift in threads.progress(shifts, "convolving", len(shifts)):
             symbol = cache.remembered(
                 self._key("table", quantity, refine, shift),
-                functools.partial(
-                    lambda shift: self._symbol(octant(), quantity, refine, shift, shape), shift
-                ),
+                functools.partial(lambda shift: self._symbol(octant(), quantity, refine, shift, shape), shift),
             )
             target = result[*(slice(start, None, refine) for start in shift)]
             values = symbols.backward(symbols.multiply(symbol, spectrum, rows), shape)
@@ -63,9 +60,7 @@ class LatticeSum(Field):
             self._key("margin", None, margin),
             lambda: self._symbol(self._octant(None, 1, margin), None, 1, (0,) * len(shape), shape),
         )
-        return symbols.multiply(
-            symbol, symbols.forward(self._weights, shape), self.part.to_potential.shape[0]
-        )
+        return symbols.multiply(symbol, symbols.forward(self._weights, shape), self.part.to_potential.shape[0])
 
     def _key(self, kind: str, quantity: Quantity, *details: object) -> tuple[object, ...]:
         operator, nu = self.sum_kernel(quantity)
@@ -80,24 +75,17 @@ class LatticeSum(Field):
         )
         needed = 8 * (math.prod(counts) * (len(operator.orders) + 2 * len(counts)) + spectra)
         require_memory(needed, "the kernel's table", 'use a smaller grid or boundary="open"')
-        points = mesh(
-            [np.arange(n) * step / refine for n, step in zip(counts, self.grid.spacing, strict=True)]
-        )
+        points = mesh([np.arange(n) * step / refine for n, step in zip(counts, self.grid.spacing, strict=True)])
         differences = self.kernel.differences(operator, self.grid.spacing, nu)
         return differences(points.reshape(-1, len(counts)), "kernel table").reshape(-1, *counts)
 
-    def _symbol(
-        self, octant: Array, quantity: Quantity, refine: int, shift: Orders, shape: Shape
-    ) -> symbols.Symbol:
+    def _symbol(self, octant: Array, quantity: Quantity, refine: int, shift: Orders, shape: Shape) -> symbols.Symbol:
         operator, nu = self.sum_kernel(quantity)
         offsets = [
-            np.rint(fft.fftfreq(n) * n).astype(int) * refine + start
-            for n, start in zip(shape, shift, strict=True)
+            np.rint(fft.fftfreq(n) * n).astype(int) * refine + start for n, start in zip(shape, shift, strict=True)
         ]
         # Offsets past the table's end reach no wanted node, so any finite value serves there.
-        index = np.ix_(
-            *(np.minimum(abs(steps), n - 1) for steps, n in zip(offsets, octant.shape[1:], strict=True))
-        )
+        index = np.ix_(*(np.minimum(abs(steps), n - 1) for steps, n in zip(offsets, octant.shape[1:], strict=True)))
         spectra = []
         for values, orders in zip(octant, operator.differentiated(nu), strict=True):
             table = values[index]

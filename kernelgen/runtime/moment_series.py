@@ -78,9 +78,7 @@ class MomentSeries:
     def _build_matrices(self, last: int) -> list[tuple[slice, Array]]:
         """For each |ε|, the n that occur and [n·α, ε]: the coefficient of x^(2ε) g_n, from the terms |β| ≤ last."""
         exponents = _exponents(self._dimension, last + self._total // 2)
-        matrix = np.zeros(
-            (2 * last + self._total - self._lowest_term() + 1, len(self._orders), len(exponents))
-        )
+        matrix = np.zeros((2 * last + self._total - self._lowest_term() + 1, len(self._orders), len(exponents)))
         for index, orders in enumerate(self._orders):
             odd, half = sum(order % 2 for order in orders), sum(order // 2 for order in orders)
             for b in range(self._first, last + 1):
@@ -102,20 +100,16 @@ class MomentSeries:
         half = sum(order // 2 for order in orders)
         for axis, order in enumerate(orders):
             term = map_axis(_hermite(order, term.shape[axis], b + half + 1), term, axis)
-        return term[tuple(_exponents(self._dimension, b + half).T)]
+        return np.asarray(term[tuple(_exponents(self._dimension, b + half).T)])
 
     def _negligible_beyond(self, b: int, ell: int, green_degree: int) -> float:
         """The radius from which the terms with |β| = b are below the tolerance, relative to r^-d."""
         j = ell + green_degree
         order = 2 * b + max(self._total, 2 * green_degree)
         # |D^N φ_j| ≲ N! N^(d/2−j−1) r^(2j−d−N) / (2^j (j−1)!), from the size of Gegenbauer polynomials.
-        derivative = (
-            math.factorial(order) * order ** (self._dimension / 2 - j - 1) / (2**j * math.factorial(j - 1))
-        )
+        derivative = math.factorial(order) * order ** (self._dimension / 2 - j - 1) / (2**j * math.factorial(j - 1))
         excess = abs(self._moments[self._degrees == b]).sum() * derivative / _TOLERANCE
-        return float(
-            max(excess ** (1 / (2 * b - 2 * ell)), excess ** (1 / (order - 2 * j + self._dimension)))
-        )
+        return float(max(excess ** (1 / (2 * b - 2 * ell)), excess ** (1 / (order - 2 * j + self._dimension))))
 
 
 def _raised(monomials: Array, variables: Array, degree: int) -> Array:

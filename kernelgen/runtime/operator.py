@@ -25,9 +25,7 @@ def evaluate(formula: Formula, operands: Mapping[str, Array]) -> Array:
 class Operator:
     """Each entry is a linear form in D, Dx, Dxy, …; entries that are left out are zero."""
 
-    def __init__(
-        self, dimension: int, shape: tuple[int, int], entries: Mapping[tuple[int, int], Formula]
-    ) -> None:
+    def __init__(self, dimension: int, shape: tuple[int, int], entries: Mapping[tuple[int, int], Formula]) -> None:
         self.shape = shape
         self.entries = dict(entries)
         names = set(re.findall(r"D[xyz]*", str(list(entries.values()))))

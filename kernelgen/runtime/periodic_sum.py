@@ -9,7 +9,7 @@ from scipy import fft
 
 from kernelgen.limits import require_memory
 from kernelgen.runtime import symbols, threads
-from kernelgen.runtime.arrays import Array, Shape, along
+from kernelgen.runtime.arrays import Array, Shape, along, block_index
 from kernelgen.runtime.field import Field, Quantity, warn_if_slow
 from kernelgen.runtime.grid import Grid
 from kernelgen.runtime.kernel import Kernel, Part
@@ -31,17 +31,12 @@ class PeriodicSum(Field):
         self._amplitudes = spectrum * np.where((last > 0) & (2 * last < shape[-1]), 2, 1) / math.prod(shape)
 
     def evaluate(self, offsets: Array, quantities: Sequence[Quantity]) -> Array:
-        terms = (
-            self._amplitudes.size * (2 * _ALIASES[len(self._shape)] + 1) ** len(self._shape) * len(quantities)
-        )
+        terms = self._amplitudes.size * (2 * _ALIASES[len(self._shape)] + 1) ** len(self._shape) * len(quantities)
         warn_if_slow(len(offsets) * terms * _TERM_SECONDS / threads.count(), len(offsets))
         phases = 2 * np.pi * (offsets / (self.grid.spacing * self._shape) % 1)
         return np.hstack(
             [
-                sum(
-                    _fourier_series(phases, cycles, amplitudes)
-                    for cycles, amplitudes in self._bands(quantity)
-                )
+                sum(_fourier_series(phases, cycles, amplitudes) for cycles, amplitudes in self._bands(quantity))
                 for quantity in quantities
             ]
         )
@@ -51,13 +46,9 @@ class PeriodicSum(Field):
         require_memory(32 * math.prod(shape), f"refine={refine}", 'lower it or use method="spline"')
         folded = np.zeros(shape, complex)
         for cycles, amplitudes in self._bands(quantity):
-            folded[:, *np.ix_(*(k.astype(int) % n for k, n in zip(cycles, shape[1:], strict=True)))] += (
-                amplitudes
-            )
-        values = fft.ifftn(
-            folded, axes=range(1, len(shape)), norm="forward", workers=threads.count(), overwrite_x=True
-        )
-        return np.moveaxis(values.real, 0, -1)[*map(slice, counts)].copy()
+            folded[block_index(k.astype(int) % n for k, n in zip(cycles, shape[1:], strict=True))] += amplitudes
+        values = fft.ifftn(folded, axes=range(1, len(shape)), norm="forward", workers=threads.count(), overwrite_x=True)
+        return np.array(np.moveaxis(values.real, 0, -1)[*map(slice, counts)])
 
     def _bands(self, quantity: Quantity) -> Iterator[tuple[list[Array], Array]]:
         """(cycles per period along each axis, amplitudes) for the lattice's own band and each alias."""
@@ -65,15 +56,10 @@ class PeriodicSum(Field):
         reach, spacing, dimension = _ALIASES[len(self._shape)], self.grid.spacing, len(self._shape)
         aliases = list(itertools.product(range(-reach, reach + 1), repeat=dimension))
         for alias in threads.progress(aliases, "Fourier sum", len(aliases)):
-            cycles = [
-                k + j * n
-                for k, j, n in zip(symbols.wave_numbers(self._shape), alias, self._shape, strict=True)
-            ]
+            cycles = [k + j * n for k, j, n in zip(symbols.wave_numbers(self._shape), alias, self._shape, strict=True)]
             omega = [2 * np.pi * k / (n * h) for k, n, h in zip(cycles, self._shape, spacing, strict=True)]
             symbol = symbols.matrix_symbol(self.kernel, operator, spacing, omega)
-            derivative = math.prod(
-                along((1j * omega[axis]) ** order, axis, dimension) for axis, order in enumerate(nu)
-            )
+            derivative = math.prod(along((1j * omega[axis]) ** order, axis, dimension) for axis, order in enumerate(nu))
             yield cycles, derivative * symbols.multiply(symbol, self._amplitudes, operator.shape[0])
 
 

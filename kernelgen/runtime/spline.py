@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from kernelgen.multiindex import Orders
 from kernelgen.runtime import bspline, symbols, threads
-from kernelgen.runtime.arrays import Array, Shape, along, map_axis
+from kernelgen.runtime.arrays import Array, Shape, along, block_index, map_axis
 from kernelgen.runtime.field import Field, Quantity
 from kernelgen.runtime.grid import Grid
 from kernelgen.runtime.kernel import Kernel, Part
@@ -55,16 +55,14 @@ class Spline(Field):
         self.cells = tuple(n if self.periodic else n - 1 + 2 * margin for n in grid.shape)
         for axis, (k, n) in enumerate(zip(symbols.wave_numbers(shape), shape, strict=True)):
             # The direction of a wave at the Nyquist frequency is unknown, so it is dropped.
-            potential *= along(
-                (2 * abs(k) < n) / bspline.node_symbol(self.degree, 2 * np.pi * k / n), axis, len(shape)
-            )
+            potential *= along((2 * abs(k) < n) / bspline.node_symbol(self.degree, 2 * np.pi * k / n), axis, len(shape))
         nodes = (
             (np.arange(cells + self.degree) - margin - self.degree // 2) % n
             for cells, n in zip(self.cells, shape, strict=True)
         )
         #: (*nodes, components): the B-spline coefficients.
         self.coefficients = np.ascontiguousarray(
-            np.moveaxis(symbols.backward(potential, shape)[:, *np.ix_(*nodes)], 0, -1)
+            np.moveaxis(symbols.backward(potential, shape)[block_index(nodes)], 0, -1)
         )
         self._plans: dict[tuple[Quantity, ...], Plan] = {}
         self._axes = list(
@@ -105,9 +103,7 @@ class Spline(Field):
     def evaluate(self, offsets: Array, quantities: Sequence[Quantity]) -> Array:
         plan, size = self._plan(tuple(quantities)), self.degree + 1
         positions = (
-            offsets / self.grid.spacing % self.cells
-            if self.periodic
-            else offsets / self.grid.spacing + self.margin
+            offsets / self.grid.spacing % self.cells if self.periodic else offsets / self.grid.spacing + self.margin
         )
         cells = np.minimum(positions.astype(int), np.array(self.cells) - 1)
         strides = self.coefficients.strides
@@ -117,9 +113,7 @@ class Spline(Field):
         def contract(here: slice) -> Array:
             block, done = windows[*cells[here].T], 1
             for fractions in (positions[here] - cells[here]).T:
-                weights = (np.vander(fractions, size, increasing=True) @ plan.basis).reshape(
-                    len(block), 1, -1, size
-                )
+                weights = (np.vander(fractions, size, increasing=True) @ plan.basis).reshape(len(block), 1, -1, size)
                 block = weights @ block.reshape(len(block), done, size, -1)
                 done *= weights.shape[2]
             return np.asarray(block.reshape(len(block), -1) @ plan.dense_mixing.T)
@@ -146,9 +140,7 @@ class Spline(Field):
             for index in range(len(plan.orders)):
                 add_derivative(index, slab)
 
-        threads.each(
-            fill, threads.blocks(counts[0], _NUMBERS_IN_A_BLOCK // math.prod(counts[1:])), "evaluating"
-        )
+        threads.each(fill, threads.blocks(counts[0], _NUMBERS_IN_A_BLOCK // math.prod(counts[1:])), "evaluating")
         return result
 
     def _plan(self, quantities: tuple[Quantity, ...]) -> Plan:
@@ -169,9 +161,7 @@ class Spline(Field):
         mixing = (
             np.concatenate(
                 [
-                    np.stack(
-                        [term.get(own, np.zeros_like(next(iter(term.values())))) for own in orders], axis=1
-                    )
+                    np.stack([term.get(own, np.zeros_like(next(iter(term.values())))) for own in orders], axis=1)
                     for term in terms
                 ]
             )
@@ -179,7 +169,8 @@ class Spline(Field):
         )
         count = max(map(max, orders)) + 1
         dense = np.zeros((len(mixing), *(count,) * dimension, operator.shape[1]))
-        dense[:, *zip(*orders, strict=True)] = mixing
+        for index, own in enumerate(orders):
+            np.moveaxis(dense, 0, -2)[own] = mixing[:, index]
         basis = np.hstack([bspline.basis(self.degree, derivative) for derivative in range(count)])
         return Plan(orders, mixing, basis, dense.reshape(len(mixing), -1))
 

@@ -61,9 +61,7 @@ def evaluate(spline: "Spline", plan: "Plan", points: Array, trend: Array) -> tup
         )
 
     rounds = -(-len(points) // (_POINTS_IN_A_BLOCK * threads.count()))
-    threads.each(
-        fill, threads.blocks(len(points), -(-len(points) // (rounds * threads.count()))), "evaluating"
-    )
+    threads.each(fill, threads.blocks(len(points), -(-len(points) // (rounds * threads.count()))), "evaluating")
     return values, np.flatnonzero(outside)
 
 
@@ -157,8 +155,7 @@ def _contraction(
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         code = _Vectors(builder)
         data, steps, offsets, output = (
-            context.make_array(signature.args[index])(context, builder, arguments[index]).data
-            for index in (1, 3, 4, 5)
+            context.make_array(signature.args[index])(context, builder, arguments[index]).data for index in (1, 3, 4, 5)
         )
 
         @functools.cache
@@ -181,9 +178,7 @@ def _contraction(
 
         rows = partial_sums(0, builder.gep(data, [arguments[2]]))
         for index, one in enumerate(orders):
-            spread = code.pick(
-                weights(last, one[last]), [tap for tap in range(size) for _ in range(components)]
-            )
+            spread = code.pick(weights(last, one[last]), [tap for tap in range(size) for _ in range(components)])
             row = code.multiply_add(spread, rows[tuple(one[:last])], None)
             for component, value in enumerate(code.fold(row, components)):
                 builder.store(value, cgutils.gep_inbounds(builder, output, index * components + component))

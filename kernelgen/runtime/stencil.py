@@ -49,12 +49,8 @@ class Stencil:
         weights = self.coefficients
         for axis in axes:
             weights = map_axis(_difference_weights(weights.shape[axis]), weights, axis)
-        for steps in np.ndindex(
-            *(length if axis in axes else 1 for axis, length in enumerate(weights.shape))
-        ):
-            rest = weights[
-                tuple(slice(n, n + 1) if axis in axes else slice(None) for axis, n in enumerate(steps))
-            ]
+        for steps in np.ndindex(*(length if axis in axes else 1 for axis, length in enumerate(weights.shape))):
+            rest = weights[tuple(slice(n, n + 1) if axis in axes else slice(None) for axis, n in enumerate(steps))]
             if rest.any():
                 reach = np.argwhere(rest).max(axis=0)
                 yield (
@@ -78,9 +74,7 @@ class Stencil:
             core = map_axis(np.rint(np.linalg.inv(_difference_weights(rim.shape[axis]))), core, axis)
         core = np.where(outer, 0, self.coefficients - core)
         pairs = [
-            (offset * self.spacing, rim[tuple(at)])
-            for at in np.argwhere(rim)
-            for offset in _mirror_images(tuple(at))
+            (offset * self.spacing, rim[tuple(at)]) for at in np.argwhere(rim) for offset in _mirror_images(tuple(at))
         ]
         return pairs, Stencil(core[(slice(steps + 1),) * core.ndim], self.spacing)
 
@@ -89,9 +83,7 @@ class Stencil:
         moments = self.coefficients
         for axis in self.axes:
             scales = self.spacing[axis] ** (2.0 * np.arange(count))
-            moments = map_axis(
-                scales[:, None] * _difference_series(moments.shape[axis], count), moments, axis
-            )
+            moments = map_axis(scales[:, None] * _difference_series(moments.shape[axis], count), moments, axis)
         return moments
 
     def symbol(self, frequencies: Sequence[Array]) -> Array:
@@ -111,9 +103,7 @@ def _mirror_images(steps: Orders) -> Array:
 
 def _difference_weights(size: int) -> Array:
     """[offset, a]: the weight of f(x ± offset·h) in Δ̃^a f."""
-    return np.array(
-        [[(-1) ** (a + n) * math.comb(2 * a, a + n) for a in range(size)] for n in range(size)], float
-    )
+    return np.array([[(-1) ** (a + n) * math.comb(2 * a, a + n) for a in range(size)] for n in range(size)], float)
 
 
 @functools.cache

@@ -24,9 +24,7 @@ def forward(values: Array, shape: Shape | None = None) -> Array:
 
 
 def backward(spectrum: Array, shape: Shape) -> Array:
-    values: Array = fft.irfftn(
-        spectrum, shape, axes=range(1, spectrum.ndim), workers=threads.count(), overwrite_x=True
-    )
+    values: Array = fft.irfftn(spectrum, shape, axes=range(1, spectrum.ndim), workers=threads.count(), overwrite_x=True)
     return values
 
 
@@ -52,9 +50,7 @@ def scalar_symbol(kernel: Kernel, spacing: Array, omega: Sequence[Array]) -> Arr
     scaled = [values * unit for values in omega]
     squared = _squared_length(scaled)
     stencil = Stencil.polyharmonic(kernel.ell, kernel.k, spacing / unit).symbol(scaled)
-    symbol: Array = np.divide(
-        stencil, math.prod([-squared] * kernel.ell), out=np.ones_like(stencil), where=squared > 0
-    )
+    symbol: Array = np.divide(stencil, math.prod([-squared] * kernel.ell), out=np.ones_like(stencil), where=squared > 0)
     return symbol
 
 

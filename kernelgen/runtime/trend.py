@@ -52,9 +52,7 @@ class TrendFit:
         half, size = _frame(grid)
         dimension = len(half)
         self._valid = valid
-        self._coordinates = [
-            np.linspace(-reach, reach, n) / size for reach, n in zip(half, grid.shape, strict=True)
-        ]
+        self._coordinates = [np.linspace(-reach, reach, n) / size for reach, n in zip(half, grid.shape, strict=True)]
         identity = np.eye(part.constraints.shape[1])
         basis = null_space(_on_polynomials(part.constraints, up_to(dimension, degree), size))
         basis = np.kron(identity, np.eye(1 + dimension, 1 + degree * dimension)) @ basis
@@ -64,17 +62,20 @@ class TrendFit:
         recentre = np.eye(1 + dimension)
         recentre[0] = products[0] / products[0, 0]
         if basis.size:
-            basis = (
-                np.kron(identity, np.linalg.inv(recentre))
-                @ np.linalg.qr(np.kron(identity, recentre) @ basis)[0]
-            )
+            basis = np.kron(identity, np.linalg.inv(recentre)) @ np.linalg.qr(np.kron(identity, recentre) @ basis)[0]
         gram = basis.T @ np.kron(identity, products) @ basis
         self._solve = basis @ np.linalg.pinv(gram, rcond=1e-13, hermitian=True) @ basis.T
 
     def remove(self, values: Array) -> Array:
         """Subtract the best trend in place, zero the missing nodes, and return the trend's matrix."""
         values *= self._valid
-        matrix: Array = (self._solve @ self._moments(values).ravel()).reshape(len(values), -1)
+        return self.subtract(values, self.best(values))
+
+    def best(self, values: Array) -> Array:
+        """The best trend's matrix, for values that are zero at the missing nodes."""
+        return np.asarray(self._solve @ self._moments(values).ravel()).reshape(len(values), -1)
+
+    def subtract(self, values: Array, matrix: Array) -> Array:
         for component, weights in zip(values, matrix, strict=True):
             component -= sum(weight * factor for weight, factor in zip(weights, self._factors(), strict=True))
         values *= self._valid

@@ -18,9 +18,7 @@ _MOST_OPERATIONS = 120
 def literal(text: str) -> sympy.Expr:
     """A decimal literal, exactly as written: 0.1 is 1/10."""
     exponent = re.search(r"[eE]([-+]?\d+)", text)
-    if len(text) > 2 * limits.NUMBER_DIGITS or (
-        exponent and abs(int(exponent[1])) > 2 * limits.NUMBER_DIGITS
-    ):
+    if len(text) > 2 * limits.NUMBER_DIGITS or (exponent and abs(int(exponent[1])) > 2 * limits.NUMBER_DIGITS):
         raise SpecError(_TOO_LARGE)
     return checked(sympy.Rational(Fraction(text)))
 
@@ -33,9 +31,7 @@ def checked(value: sympy.Expr) -> sympy.Expr:
             raise SpecError("a constant is too intricate to keep exact; give it as a decimal number")
         approximate = value.evalf(20)
         if not (approximate.is_Number and approximate.is_finite):
-            raise SpecError(
-                f"the constant {quoted(value)} is not a finite real number; use real coefficients"
-            )
+            raise SpecError(f"the constant {quoted(value)} is not a finite real number; use real coefficients")
         if abs(approximate) > _LARGEST:
             raise SpecError(_TOO_LARGE)
     if any(max(abs(part.p), part.q) > _LARGEST for part in value.atoms(sympy.Rational)):
@@ -45,9 +41,7 @@ def checked(value: sympy.Expr) -> sympy.Expr:
 
 def power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
     if not exponent.is_Rational or exponent.q > limits.FIELD_DEGREE:
-        raise SpecError(
-            f"the exponent {quoted(exponent)} is not a simple fraction; give the power as a decimal number"
-        )
+        raise SpecError(f"the exponent {quoted(exponent)} is not a simple fraction; give the power as a decimal number")
     if base == 0 and exponent < 0:
         raise SpecError("division by zero; check the parameters")
     if base.is_Rational:
@@ -96,7 +90,7 @@ def field_degree(values: list[sympy.Expr]) -> int:
         for base, index in roots
         for factor in (sympy.factorint(base, limit=1000) if base.is_Integer else [base])
     }
-    return min(math.prod(index for _, index in group) for group in (roots, primes))
+    return min(math.prod(int(index) for _, index in group) for group in (roots, primes))
 
 
 def _rounded(value: sympy.Expr) -> sympy.Expr:

@@ -35,9 +35,7 @@ class Algebra:
         if any(index is not None for index, _ in form):
             raise SpecError(f"a component is used as {role}, which is not linear; use a constant there")
         if any(any(orders) for _, orders in form):
-            raise SpecError(
-                f"a derivative is used as {role}, which is not a polynomial; use a constant there"
-            )
+            raise SpecError(f"a derivative is used as {role}, which is not a polynomial; use a constant there")
         return form.get((None, self._no_orders), sympy.S.Zero)
 
     def add(self, *forms: Form) -> Form:

@@ -73,17 +73,13 @@ class Spec:
             #: The components that hold √2 times a tensor's off-diagonal entry.
             self.shear = () if shear is None else _names(shear, limits.COMPONENTS, taken)
             if strangers := [name for name in self.shear if name not in self.components]:
-                raise SpecError(
-                    f"{strangers[0]!r} is no component; {suggestion(strangers[0], self.components)}"
-                )
+                raise SpecError(f"{strangers[0]!r} is no component; {suggestion(strangers[0], self.components)}")
         with _at("spline"):
             self.ell, self.k = self._spline({} if spline is None else spline)
         parser = Parser(self.coordinates, self.components)
         self.parameters = _parameters(parser, parameters, [*taken, *self.components])
         if (operators is None) == (constraints is None):
-            raise PlacedError(
-                ("constraints",), "both keys or neither are given; give either constraints or operators"
-            )
+            raise PlacedError(("constraints",), "both keys or neither are given; give either constraints or operators")
         key = "constraints" if operators is None else "operators"
         with _at(key):
             items = _items(constraints if operators is None else operators, limits.CONSTRAINTS)
@@ -123,9 +119,7 @@ class Spec:
         k = _integer("k", spline.get("k", min(DEFAULT_K, ell)))
         least = len(self.coordinates) // 2 + 1
         if ell < least:
-            raise SpecError(
-                f"ell = {ell} gives no continuous kernel (2 ell > d is needed); use ell >= {least}"
-            )
+            raise SpecError(f"ell = {ell} gives no continuous kernel (2 ell > d is needed); use ell >= {least}")
         if ell > limits.ELL:
             raise SpecError(f"ell = {ell} is over the limit of {limits.ELL}; lower it")
         if not 1 <= k <= ell:
@@ -156,9 +150,7 @@ class Spec:
             with _at(number):
                 form = parser.scalar(_text(entry))
                 if any(index is not None for index, _ in form):
-                    raise SpecError(
-                        "an operator names a component; write equations under constraints instead"
-                    )
+                    raise SpecError("an operator names a component; write equations under constraints instead")
                 row.append(_exact(form, None, sign=-1))
         return [tuple(row)]
 
@@ -184,9 +176,7 @@ def _exact(form: Form, component: int | None, sign: int) -> dict[Orders, sympy.E
 
 def _check_size(rows: list[Row]) -> None:
     if len(rows) > limits.CONSTRAINTS:
-        raise SpecError(
-            f"{len(rows)} equations are over the limit of {limits.CONSTRAINTS}; drop dependent ones"
-        )
+        raise SpecError(f"{len(rows)} equations are over the limit of {limits.CONSTRAINTS}; drop dependent ones")
     degree = constants.field_degree([value for row in rows for entry in row for value in entry.values()])
     if degree > limits.FIELD_DEGREE:
         raise SpecError(
@@ -240,13 +230,9 @@ def _names(values: object, most: int, taken: Sequence[str]) -> tuple[str, ...]:
     for value in _items(values, most):
         name = getattr(value, "name", value)
         if not (isinstance(name, str) and name.isidentifier() and re.fullmatch(r"[^\W\d]\w*", name)):
-            raise SpecError(
-                f"{quoted(name)} is not a name; use letters, digits and _, starting with a letter"
-            )
+            raise SpecError(f"{quoted(name)} is not a name; use letters, digits and _, starting with a letter")
         if len(name) > limits.NAME_CHARACTERS:
-            raise SpecError(
-                f"{quoted(name)} is over the limit of {limits.NAME_CHARACTERS} letters; shorten it"
-            )
+            raise SpecError(f"{quoted(name)} is over the limit of {limits.NAME_CHARACTERS} letters; shorten it")
         if name in names or name in taken:
             raise SpecError(f"{name!r} already names a coordinate, derivative or component; rename it")
         names.append(name)

@@ -84,8 +84,7 @@ class Parser:
             token = _TOKEN.match(text, position)
             if token is None:
                 raise SpecError(
-                    f"unexpected character {text[position:].lstrip()[0]!r}; "
-                    "use names, numbers, brackets and + - * / ^"
+                    f"unexpected character {text[position:].lstrip()[0]!r}; use names, numbers, brackets and + - * / ^"
                 )
             if token["word"]:
                 pieces.append(f"w{len(self._words)}")
@@ -164,9 +163,7 @@ class Parser:
 
     def _diff(self, vector: Vector, arguments: list[ast.expr]) -> Vector:
         """diff(u, x), diff(u, x, y), diff(u, x, 2) and diff(u, (x, 2))."""
-        nodes = [
-            part for node in arguments for part in (node.elts if isinstance(node, ast.Tuple) else [node])
-        ]
+        nodes = [part for node in arguments for part in (node.elts if isinstance(node, ast.Tuple) else [node])]
         counts: list[list[int]] = []
         for word in map(self._word, nodes):
             if word in self._coordinates:
@@ -191,9 +188,7 @@ class Parser:
         if name == "laplacian":
             return [add(*(along(form, axis, 2) for axis in axes)) for form in vector]
         if len(vector) != len(axes) and (name, len(axes), len(vector)) != ("curl", 2, 3):
-            raise SpecError(
-                f"{name} has {len(vector)} arguments; give one for each of {len(axes)} coordinates"
-            )
+            raise SpecError(f"{name} has {len(vector)} arguments; give one for each of {len(axes)} coordinates")
         if name == "div":
             return [add(*(along(vector[axis], axis) for axis in axes))]
         if len(axes) == 1:
@@ -203,9 +198,7 @@ class Parser:
 
     def _differentiate(self, form: Form, axis: int, count: int = 1) -> Form:
         if any(index is None for index, _ in form):
-            raise SpecError(
-                "a term without a component is differentiated; remove it, or write Dx in operators"
-            )
+            raise SpecError("a term without a component is differentiated; remove it, or write Dx in operators")
         if axis >= self.algebra.dimension:  # a plane's fields do not vary across it
             return {}
         operator = self.algebra.power(self.algebra.derivative(axis), sympy.Integer(count))
@@ -214,7 +207,5 @@ class Parser:
     @staticmethod
     def _single(vector: Vector) -> Form:
         if len(vector) != 1:
-            raise SpecError(
-                f"a vector of length {len(vector)} stands where a scalar is needed; give one entry"
-            )
+            raise SpecError(f"a vector of length {len(vector)} stands where a scalar is needed; give one entry")
         return vector[0]

@@ -59,9 +59,7 @@ def parse_spec(content: bytes, origin: str, default_name: str) -> Spec:
 
 def _fields(document: object) -> dict[str, Any]:
     if not isinstance(document, dict):
-        raise SpecError(
-            "the file is not a YAML mapping; give the keys coordinates, components and constraints"
-        )
+        raise SpecError("the file is not a YAML mapping; give the keys coordinates, components and constraints")
     for key in document:
         if key not in _KEYS:
             raise PlacedError((key,), f"unknown key; {suggestion(key, _KEYS)}")
@@ -95,20 +93,16 @@ def _check_events(content: bytes) -> None:
         aliases += isinstance(event, yaml.AliasEvent)
         _check_extent(depth, count)
         if aliases > limits.YAML_ALIASES:
-            raise SpecError(
-                f"more than {limits.YAML_ALIASES} YAML aliases, the limit; use parameters instead"
-            )
-        if getattr(event, "tag", None) not in (None, "tag:yaml.org,2002:str"):
-            raise SpecError(f"the YAML tag {quoted(event.tag)} has no meaning in a spec; remove it")
+            raise SpecError(f"more than {limits.YAML_ALIASES} YAML aliases, the limit; use parameters instead")
+        if (tag := getattr(event, "tag", None)) not in (None, "tag:yaml.org,2002:str"):
+            raise SpecError(f"the YAML tag {quoted(tag)} has no meaning in a spec; remove it")
 
 
 def _check_extent(depth: int, nodes: int) -> None:
     if depth > limits.YAML_DEPTH:
         raise SpecError(f"the YAML is nested deeper than {limits.YAML_DEPTH} levels, the limit; flatten it")
     if nodes > limits.YAML_NODES:
-        raise SpecError(
-            f"more than {limits.YAML_NODES} YAML items with aliases expanded, the limit; use fewer"
-        )
+        raise SpecError(f"more than {limits.YAML_NODES} YAML items with aliases expanded, the limit; use fewer")
 
 
 def _plain(node: yaml.Node, place: Place, lines: dict[Place, int]) -> object:

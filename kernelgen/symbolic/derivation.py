@@ -47,9 +47,7 @@ def derive(spec: Spec, ell: int | None = None, k: int | None = None) -> Derivati
     constraints = constraint_matrix(spec)
     projector = derive_projector(constraints)
     dimension = len(spec.coordinates)
-    identity = scalar_matrix(
-        in_laplacian(projector.denominator, constraints.domain.gens), len(spec.components)
-    )
+    identity = scalar_matrix(in_laplacian(projector.denominator, constraints.domain.gens), len(spec.components))
     constrained = _part(constraints, projector.numerator)
     # What is orthogonal to every A w obeys A* u = 0.
     complement = _part(adjoint(constrained.from_potential), identity - projector.numerator)
@@ -57,9 +55,7 @@ def derive(spec: Spec, ell: int | None = None, k: int | None = None) -> Derivati
     green = derive_green(projector.denominator, ell)
     highest = 2 * (projector.denominator.degree() + ell) - dimension - 1
     radial = radial_forms(dimension, highest)
-    return Derivation(
-        spec, ell, k, projector.rank, projector.denominator, green, constrained, complement, radial
-    )
+    return Derivation(spec, ell, k, projector.rank, projector.denominator, green, constrained, complement, radial)
 
 
 def prove(constrained: Part, complement: Part) -> None:
@@ -68,9 +64,7 @@ def prove(constrained: Part, complement: Part) -> None:
     for name, part in (("kernel", constrained), ("complement", complement)):
         claims[f"the constraints annihilate the {name}"] = part.constraints * part.numerator
         claims[f"the constraints annihilate the {name}'s potential"] = part.constraints * part.from_potential
-        claims[f"the {name} factors through its potential"] = (
-            part.from_potential * part.to_potential - part.numerator
-        )
+        claims[f"the {name} factors through its potential"] = part.from_potential * part.to_potential - part.numerator
     for claim, remainder in claims.items():
         if not remainder.is_zero_matrix:
             raise AssertionError(f"kernelgen could not prove that {claim}; please report this spec")

@@ -97,9 +97,7 @@ def _sections(derivation: Derivation) -> list[Section]:
 
 def _applied(operator: DomainMatrix, names: Sequence[str]) -> list[sympy.Expr]:
     # Non-commutative, so that the derivative is printed before what it acts on.
-    return list(
-        operator.to_Matrix() * sympy.Matrix([sympy.Symbol(name, commutative=False) for name in names])
-    )
+    return list(operator.to_Matrix() * sympy.Matrix([sympy.Symbol(name, commutative=False) for name in names]))
 
 
 def _entries(letter: str, matrix: sympy.Matrix) -> list[tuple[sympy.Expr, sympy.Expr]]:

@@ -14,16 +14,16 @@ Column = list[PolyElement]
 def factor_potential(constraints: DomainMatrix, numerator: DomainMatrix) -> tuple[DomainMatrix, DomainMatrix]:
     """(A, C): A takes a potential to a field, and C(D) Θ is the potential's kernel."""
     size, domain = numerator.shape[0], numerator.domain
-    operator, factor, count = {}, {}, 0
+    operator: dict[tuple[int, int], PolyElement] = {}
+    factor: dict[tuple[int, int], PolyElement] = {}
+    count = 0
     for block in blocks(constraints):
         target = numerator.extract(block, block)
         if target.is_zero_matrix:
             continue
         generators, solution = _factor_block(columns(constraints, block), target.transpose().to_list())
         for generator, row in zip(generators, solution, strict=True):
-            operator |= {
-                (index, count): entry for index, entry in zip(block, generator, strict=True) if entry
-            }
+            operator |= {(index, count): entry for index, entry in zip(block, generator, strict=True) if entry}
             factor |= {(count, index): entry for index, entry in zip(block, row, strict=True) if entry}
             count += 1
     return (
@@ -77,9 +77,7 @@ def _monomials(ring: PolyRing, bound: int) -> list[PolyElement]:
 def _solutions(constraints: DomainMatrix, bound: int) -> list[Column]:
     ring, images = constraints.domain.ring, constraints.transpose().to_list()
     unknowns = list(itertools.product(_monomials(ring, bound), range(len(images))))
-    system = _coefficients(
-        [[entry * monomial for entry in images[index]] for monomial, index in unknowns], ring
-    )
+    system = _coefficients([[entry * monomial for entry in images[index]] for monomial, index in unknowns], ring)
     solutions = []
     for _, weights in sorted(system.nullspace().to_dod().items()):
         solutions.append([ring.zero] * len(images))
@@ -96,9 +94,7 @@ def _express(targets: list[Column], generators: list[Column], bound: int) -> lis
     reduced, pivots = _coefficients([column for _, _, column in multiples] + targets, ring).rref()
     if pivots[-1] >= count:
         return None
-    particular = {
-        (pivots[row], column): value for (row, column), value in reduced[:, count:].to_dok().items()
-    }
+    particular = {(pivots[row], column): value for (row, column), value in reduced[:, count:].to_dok().items()}
     weights = DomainMatrix.from_dok(particular, (count, len(targets)), ring.domain)
     if len(pivots) < count:
         gauge = reduced[:, :count].nullspace_from_rref(pivots)
@@ -120,12 +116,8 @@ def _normalised(column: Column) -> Column:
 def _conventional(generators: list[Column]) -> list[Column]:
     """Order and sign a 3×3 operator to be self-adjoint where it can be, as the curl is."""
     if len(generators) == len(generators[0]) == 3:
-        for order, signs in itertools.product(
-            itertools.permutations(generators), itertools.product((1, -1), repeat=2)
-        ):
-            signed = [
-                [entry * sign for entry in column] for column, sign in zip(order, (*signs, 1), strict=True)
-            ]
+        for order, signs in itertools.product(itertools.permutations(generators), itertools.product((1, -1), repeat=2)):
+            signed = [[entry * sign for entry in column] for column, sign in zip(order, (*signs, 1), strict=True)]
             matrix = DomainMatrix(signed, (3, 3), signed[0][0].ring.to_domain())
             if matrix == adjoint(matrix):
                 return signed

@@ -29,9 +29,7 @@ def derive_projector(constraints: DomainMatrix) -> Projector:
     pieces = {tuple(block): _block(columns(constraints, block)) for block in blocks(constraints)}
     rank = sum(piece.rank for piece in pieces.values())
     if rank == 0:
-        raise SpecError(
-            "the constraints constrain nothing, as every field obeys them; check for terms that cancel"
-        )
+        raise SpecError("the constraints constrain nothing, as every field obeys them; check for terms that cancel")
     if rank == size:
         raise SpecError(
             f"the constraints leave no field: {rank} independent equations on {size} components allow no "
@@ -43,9 +41,7 @@ def derive_projector(constraints: DomainMatrix) -> Projector:
         factor = in_laplacian(denominator.exquo(piece.denominator), ring.gens)
         for (i, j), entry in piece.numerator.to_dok().items():
             entries[block[i], block[j]] = entry * factor
-    return Projector(
-        DomainMatrix.from_dok(entries, (size, size), constraints.domain).to_dense(), denominator, rank
-    )
+    return Projector(DomainMatrix.from_dok(entries, (size, size), constraints.domain).to_dense(), denominator, rank)
 
 
 def in_laplacian(polynomial: PolyElement, derivatives: tuple[PolyElement, ...]) -> PolyElement:
@@ -62,9 +58,7 @@ def _block(constraints: DomainMatrix) -> Projector:
     point = [ring.domain.convert(value) for value in _GENERIC_POINT[: ring.ngens]]
     _, independent = constraints.applyfunc(lambda entry: entry(*point), ring.domain).transpose().rref()
     if len(independent) in (0, size):
-        return Projector(
-            scalar_matrix(ring.zero if independent else ring.one, size), line.one, len(independent)
-        )
+        return Projector(scalar_matrix(ring.zero if independent else ring.one, size), line.one, len(independent))
     basis = constraints.extract(list(independent), list(range(size)))
     adjugate, determinant = (basis * adjoint(basis)).adj_det()
     unreduced = scalar_matrix(determinant, size) - adjoint(basis) * adjugate.to_dense() * basis
@@ -97,9 +91,7 @@ def _radial_denominator(entries: list[PolyElement], determinant: PolyElement, t:
 
 
 def _not_radial(denominator: PolyElement) -> SpecError:
-    frequencies = {
-        symbol: sympy.I * sympy.Symbol(f"ω_{symbol.name[1:]}") for symbol in denominator.ring.symbols
-    }
+    frequencies = {symbol: sympy.I * sympy.Symbol(f"ω_{symbol.name[1:]}") for symbol in denominator.ring.symbols}
     shown = sympy.expand(denominator.monic().as_expr().xreplace(frequencies))
     shown = -shown if shown.could_extract_minus_sign() else shown
     return SpecError(

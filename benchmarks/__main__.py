@@ -1,0 +1,29 @@
+import os
+import platform
+import sys
+import warnings
+
+from benchmarks import accuracy, evaluation, fitting, startup, tables
+from kernelgen import KernelgenWarning
+
+BENCHMARKS = {
+    function.__name__: function
+    for function in (
+        evaluation.many_points,
+        evaluation.one_point,
+        evaluation.dense_peer,
+        fitting.fft_and_direct,
+        fitting.fit_cost,
+        fitting.scaling,
+        fitting.series_memory,
+        tables.reading,
+        startup.start_times,
+        accuracy.errors,
+    )
+}
+
+warnings.simplefilter("ignore", KernelgenWarning)
+print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+for name in sys.argv[1:] or BENCHMARKS:
+    print(f"\n{name}: {BENCHMARKS[name].__doc__}")
+    BENCHMARKS[name]()
