@@ -57,7 +57,8 @@ def scaling():
     for small, large, dimension in ((316, 1000, 2), (46, 100, 3)):
         few, many = (in_new_process(FIT.format(count, dimension)) for count in (small, large))
         print(
-            f"  {small}^{dimension} to {large}^{dimension}  time {many[0] / few[0]:.1f} x, memory {many[1] / few[1]:.1f} x"
+            f"  {small}^{dimension} to {large}^{dimension}  time {many[0] / few[0]:.1f} x, "
+            f"memory {many[1] / few[1]:.1f} x"
         )
     for count, dimension in ((512, 2), (64, 3)):
         field = QuasiInterpolant(f"div_free_{dimension}d", *samples(count, dimension))

@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 import xarray as xr
+from conftest import ROOT
 from fields import FLOWS, box, mesh
 from matplotlib.image import imread
 
@@ -169,3 +170,11 @@ def test_several_files(run):
     np.savez("other.npz", x=AXES[0] + 1, y=AXES[1], u=VALUES[..., 0], v=VALUES[..., 1])
     assert "differ from the first" in run("apply", "div_free_2d", "f1.csv", "other.npz", "-o", "bad.nc", status=2)
     assert not Path("bad.nc").exists() and not list(Path().glob(".*"))
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+def test_output_of_format_1_still_reads(suffix):
+    source = files.read(ROOT / f"tests/data/format_1_output.{suffix}")
+    x, y = np.moveaxis(mesh([axis.values for axis in source.axes]), -1, 0)
+    assert source.shape == (4, 3) and list(map(str, source.components)) == ["u [m/s]", "v [m/s]"]
+    np.testing.assert_allclose(source.load(()), np.dstack([1 + y, 2 - x]), atol=1e-12)

@@ -128,6 +128,7 @@ def test_the_proof_rejects_a_wrong_projector():
     ("operators", "words"),
     [
         ([["Dx", "2*Dy"]], r"denominator ω_x\*\*2 \+ 4\*ω_y\*\*2 is not a polynomial"),
+        ([["(Dx + sqrt(2)*Dy + 1)^4", "(Dx - 3*Dy + sqrt(2))^3"]], "before cancelling"),
         ([["Dy", "1"]], r"ω_y\*\*2 \+ 1"),
         ([["Dx", "Dy"], ["-Dy", "Dx"]], "leave no field"),
         ([["0", "Dx - Dx"]], "constrain nothing"),

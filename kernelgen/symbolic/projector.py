@@ -1,5 +1,6 @@
 """The orthogonal projector onto the fields that obey the constraints: 𝒫 = M(D) / den(Δ)."""
 
+import textwrap
 from dataclasses import dataclass
 from functools import reduce
 
@@ -66,7 +67,7 @@ def _block(constraints: DomainMatrix) -> Projector:
     denominator = _radial_denominator(entries, determinant, line.gens[0])
     common, rest = divmod(determinant, in_laplacian(denominator, ring.gens))
     if rest or any(entry % common for entry in entries):
-        raise _not_radial(determinant.exquo(reduce(PolyElement.gcd, entries, determinant)))
+        raise _not_radial(entries, determinant)
     return Projector(unreduced.applyfunc(lambda entry: entry.exquo(common)), denominator, len(independent))
 
 
@@ -90,11 +91,15 @@ def _radial_denominator(entries: list[PolyElement], determinant: PolyElement, t:
     return sum(terms, t.ring.zero).monic()
 
 
-def _not_radial(denominator: PolyElement) -> SpecError:
+def _not_radial(entries: list[PolyElement], determinant: PolyElement) -> SpecError:
+    # Multivariate gcds can take hours on large polynomials, too long for a message.
+    cancelled = len(determinant) <= (200 if determinant.ring.domain.is_QQ else 12)
+    denominator = determinant.exquo(reduce(PolyElement.gcd, entries, determinant)) if cancelled else determinant
     frequencies = {symbol: sympy.I * sympy.Symbol(f"ω_{symbol.name[1:]}") for symbol in denominator.ring.symbols}
     shown = sympy.expand(denominator.monic().as_expr().xreplace(frequencies))
     shown = -shown if shown.could_extract_minus_sign() else shown
     return SpecError(
-        f"the projector's denominator {shown} is not a polynomial in |ω|², so its Green function is not "
-        "radial; rescale the coordinates or components until it is, or use isotropic constraints"
+        f"the projector's denominator {'' if cancelled else '(before cancelling) '}{textwrap.shorten(str(shown), 300)} "
+        "is not a polynomial in |ω|², so its Green function is not radial; "
+        "rescale the coordinates or components until it is, or use isotropic constraints"
     )
