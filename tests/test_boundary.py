@@ -138,6 +138,20 @@ def test_an_outflow_splits_off(method):
     assert relative_error(parts.constrained, CELLS) < 1e-4 and relative_error(parts.complement, OUTFLOW) < 2e-4
 
 
+@expects_much_removed
+def test_drop_outs_do_not_hide_an_outflow(rng):
+    f = fit(lambda points: CELLS(points) + OUTFLOW(points), box(65, 65), missing=rng.random((65, 65)) < 0.05)
+    assert relative_error(f, CELLS) < 1e-3
+
+
+def test_land_that_meets_the_edge():
+    def inland(points):
+        return points[..., 1] - 1 - 0.3 * np.sin(3 * points[..., 0])
+
+    f = fit(CELLS, box(65, 65), missing=inland(mesh(box(65, 65))) > 0)
+    assert relative_error(f, CELLS, lambda points: inland(points) < -0.05) < 5e-3
+
+
 def test_a_harmonic_flow_stays_in_the_constrained_part():
     axes, flow = box(41, 41), numeric(rotated_gradient(exp(x) * sin(y)), 2)
     for name in ("div_free_2d", "curl_free_2d"):

@@ -41,6 +41,7 @@ def two_lengths(a, b):
         ([["1", "sqrt(2)*Dx", "sqrt(2)*Dy", "Dx^2 + Dy^2"]], 2, 1, [1, 1], 0),  # a double root
         ([["1e-4", "Dx"]], 1, 1, [1], 0),
         ([["0.5", "Dx"]], 4, 4, [1], 2),
+        ([["0.22", "Dx"]], 4, 4, [1], 0),
         ([["100 + Dx^2", "5"]], 2, 2, [1], 0),  # oscillates and barely decays
         ([["Dx^5 + Dx + 1", "Dx^2 - 3"]], 3, 3, [0.5], 0),  # roots that have no radicals
         (two_lengths("1e-4", 10), 3, 2, [1], 0),

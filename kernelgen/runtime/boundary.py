@@ -12,7 +12,7 @@ from kernelgen.runtime import symbols
 from kernelgen.runtime.arrays import Array, Shape
 from kernelgen.runtime.continuation import Collar, Process, continue_samples
 from kernelgen.runtime.correction import Correction, Pass
-from kernelgen.runtime.gaps import GapFiller, smoothest_order
+from kernelgen.runtime.gaps import GapFiller, outside_wide_gaps, smoothest_order
 from kernelgen.runtime.grid import Grid
 from kernelgen.runtime.kernel import Kernel, Part
 from kernelgen.runtime.trend import Trend, TrendFit
@@ -21,8 +21,10 @@ _NARROWEST_COLLAR = 32
 _WIDEST_COLLAR = 192
 # Corrections stop at this share of the data's norm.
 _ENOUGH = 5e-9
+# Noise variances, relative to the signal's. The passes' settings were tuned on the cases in docs/accuracy.md.
 _TAME_NOISE = 1e-2
 _LEAST_NOISE = 1e-11
+_WIDE_GAP_NOISE = 1e-6  # their fill is less smooth than the data, which a sharp continuation would amplify
 # A correction is small, so a fill of low order serves it.
 _TRIAL_ORDER = 2
 
@@ -41,45 +43,49 @@ def fit_lattice(
     kernel: Kernel, part: Part, grid: Grid, values: Array, valid: Array, periodic: bool
 ) -> tuple[Array, Shape, Trend]:
     """(the coefficients' spectrum, the lattice's shape, the trend)."""
-    trends = TrendFit(part, grid, valid, degree=0 if periodic else 1)
+    degree = 0 if periodic else 1
+    trends = TrendFit(part, grid, valid, degree)
     values = values.copy()
     if periodic or not valid.all():
         trend = trends.remove(values)
     else:  # the less that is left on the faces, the less the collar disturbs
         faces = np.pad(np.zeros(np.subtract(grid.shape, 2), bool), 1, constant_values=True)
-        trend = trends.subtract(values, TrendFit(part, grid, faces, 1).best(values * faces))
+        trend = trends.subtract(values, TrendFit(part, grid, faces, degree).best(values * faces))
     scale = float(abs(values).max()) or 1.0
     values /= scale
     enough = _ENOUGH * float(np.linalg.norm(values))
 
-    order = 0 if valid.all() else smoothest_order(values, valid)
-    filler = GapFiller(valid, order, periodic) if order else None
+    # Small holes count as data once filled: left free, they would let true violation pass as constrained.
+    order, trusted = 0, valid
+    if not valid.all():
+        order, trusted = smoothest_order(values, valid), outside_wide_gaps(valid, periodic)
+        values = GapFiller(valid, order, periodic).fill(values)
     rims = collars(grid, periodic)
-    coefficients, noise = continue_samples(filler.fill(values) if filler else values, rims)
-    lattice = symbols.PeriodicLattice(kernel, coefficients.shape[1:], grid.spacing)
-    spectrum = symbols.forward(coefficients)
-    del coefficients, values
+    values, noise = continue_samples(values, rims, least_noise=0 if trusted.all() else _WIDE_GAP_NOISE)
+    lattice = symbols.PeriodicLattice(kernel, values.shape[1:], grid.spacing)
+    spectrum = symbols.forward(values)
+    del values
 
-    if filler or not periodic:
+    # The collar's disturbance first, with all filled nodes taken as data; then that of the wide gaps.
+    rounds: list[tuple[list[Pass], Array, GapFiller | None]] = []
+    if not periodic:
+        rounds.append((_collar_passes(rims, noise), np.ones_like(valid), None))
+    if not trusted.all():
+        gap_pass = _fine_pass(len(rims), Process(2.0, 1e-4), cutoff=2.2, steps=25)
+        rounds.append(([gap_pass], trusted, GapFiller(trusted, min(order, _TRIAL_ORDER), periodic)))
+    if rounds:
         # What the projection removes in the box: true violation, and the disturbance.
-        removed = lattice.smooth(spectrum) - lattice.apply(part.numerator, spectrum)
-        residual = symbols.backward(removed, lattice.shape)[:, *map(slice, grid.shape)].copy()
-        del removed
-        # The collar's disturbance first, with filled nodes taken as data; then that of the gaps.
-        rounds: list[tuple[list[Pass], TrendFit, GapFiller | None]] = []
-        if not periodic:
-            rounds.append((_collar_passes(rims, noise), TrendFit(part, grid, np.ones_like(valid), 1), None))
-        if filler:
-            passes = [_tame_pass(len(rims), _TAME_NOISE, cutoff) for cutoff in (1.5, 2.2)]
-            rounds.append((passes, trends, GapFiller(valid, min(order, _TRIAL_ORDER), periodic)))
-        # In proportion to the noise, or a small grid's few nodes would be met with wild swings between them.
-        damping = max(0.1 * min(noise, 1) ** 0.5, 1e-6)
-        for passes, fit, trial_filler in rounds:
-            trend += scale * fit.remove(residual)
-            for one in passes:
-                if np.linalg.norm(residual) > enough:
-                    correction = Correction(kernel, part, grid, rims, one, fit, trial_filler)
-                    trend -= scale * correction.run(spectrum, residual, enough, damping)
+        residual = symbols.backward(lattice.smooth(spectrum) - lattice.apply(part.numerator, spectrum), lattice.shape)
+        residual = residual[:, *map(slice, grid.shape)].copy()
+    # In proportion to the noise, or a small grid's few nodes would be met with wild swings between them.
+    damping = max(0.1 * min(noise, 1) ** 0.5, 1e-6)
+    for passes, nodes, filler in rounds:
+        trends = TrendFit(part, grid, nodes, degree)
+        trend += scale * trends.remove(residual)
+        for one in passes:
+            if np.linalg.norm(residual) > enough:
+                correction = Correction(kernel, part, grid, rims, one, trends, filler)
+                trend -= scale * correction.run(spectrum, residual, enough, damping)
     spectrum *= scale
     return spectrum, lattice.shape, Trend(grid, trend)
 
@@ -95,11 +101,11 @@ def _collar_passes(rims: list[Collar], noise: float) -> list[Pass]:
         if max(scales) < 3 * _NARROWEST_COLLAR:
             break
         scales = [max(scale / 3, _NARROWEST_COLLAR) for scale in scales]
-    passes.append(_tame_pass(len(rims), max(noise, 1e-3), cutoff=1.5))
+    passes.append(_fine_pass(len(rims), Process(3.0, min(max(noise, 1e-3), _TAME_NOISE)), cutoff=1.5, steps=12))
     if noise > _LEAST_NOISE:  # undoes what the sharper passes made of the noise at edges and corners
-        passes.append(Pass([Process(2.0, 0.1)] * len(rims), [2.0] * len(rims), 8))
+        passes.append(_fine_pass(len(rims), Process(2.0, 0.1), cutoff=2.0, steps=8))
     return passes
 
 
-def _tame_pass(dimension: int, noise: float, cutoff: float) -> Pass:
-    return Pass([Process(3.0, min(noise, _TAME_NOISE))] * dimension, [cutoff] * dimension, 12)
+def _fine_pass(dimension: int, process: Process, cutoff: float, steps: int) -> Pass:
+    return Pass([process] * dimension, [cutoff] * dimension, steps)

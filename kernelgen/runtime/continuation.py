@@ -49,13 +49,13 @@ class Collar:
         return np.concatenate([lines, map_axis(np.hstack([predictor[::-1, ::-1], predictor]), ends, 1)], axis=1)
 
 
-def continue_samples(values: Array, collars: Sequence[Collar]) -> tuple[Array, float]:
+def continue_samples(values: Array, collars: Sequence[Collar], least_noise: float) -> tuple[Array, float]:
     """Continue past every face, edge and corner, each face with the process that its samples make likeliest.
 
     Also returns the typical noise of those processes.
     """
     ends = [
-        [_End(collar, axis, last, values) for last in (False, True) if collar.width]
+        [_End(collar, axis, last, values, least_noise) for last in (False, True) if collar.width]
         for axis, collar in enumerate(collars, 1)
     ]
     lattice = np.zeros((len(values), *(collar.nodes + collar.width for collar in collars)))
@@ -77,9 +77,9 @@ def continue_samples(values: Array, collars: Sequence[Collar]) -> tuple[Array, f
 class _End:
     """One end of one axis."""
 
-    def __init__(self, collar: Collar, axis: int, last: bool, values: Array) -> None:
+    def __init__(self, collar: Collar, axis: int, last: bool, values: Array, least_noise: float) -> None:
         self.collar, self.axis, self._last = collar, axis, last
-        self.process = _likeliest(np.moveaxis(self.outermost(values), axis, 0))
+        self.process = _likeliest(np.moveaxis(self.outermost(values), axis, 0), _NOISES[least_noise <= _NOISES])
 
     def outermost(self, values: Array) -> Array:
         layers = slice(-self.collar.layers, None) if self._last else slice(self.collar.layers)
@@ -125,16 +125,16 @@ def _predictor(collar: Collar, process: Process) -> Array:
     return predictor
 
 
-def _likeliest(layers: Array) -> Process:
+def _likeliest(layers: Array, noises: Array) -> Process:
     count = len(layers)
     # QR, as the covariance of the layers would square away the small variances that decide.
     factor = np.linalg.qr(layers.reshape(count, -1).T, mode="r")
     costs = []
     for length in _LENGTHS:
         variances, modes = _modes(count, length)
-        expected = variances + _NOISES[:, None]
+        expected = variances + noises[:, None]
         observed = np.sum((factor @ modes) ** 2, axis=0) + 1e-100
         # −2 log likelihood, with the amplitude at its best.
         costs.append(count * np.log(np.sum(observed / expected, axis=1)) + np.log(expected).sum(axis=1))
     length_index, noise_index = np.unravel_index(np.argmin(costs), np.shape(costs))
-    return Process(_LENGTHS[length_index], _NOISES[noise_index])
+    return Process(_LENGTHS[length_index], noises[noise_index])

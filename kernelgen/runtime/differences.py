@@ -47,9 +47,8 @@ class Differences:
         for total in sorted(set(map(sum, orders))):
             rows = [row for row, own in enumerate(orders) if sum(own) == total]
             own = [orders[row] for row in rows]
-            reach = MomentSeries(stencil, own, ell, green.degree).start + stencil.radius
             with np.errstate(all="ignore"):
-                terms = RadialTerms(green, ell, float(self._unit), reach, killed_degree=2 * ell + total)
+                terms = RadialTerms(green, ell, float(self._unit), stencil.spacing.max(), killed_degree=2 * ell + total)
                 scale = self._unit ** (2 * green.degree - green.dimension - total)
             task = _Task(own, [formulas[operand(one)] for one in own], terms, ell, green.degree)
             self._groups.append((rows, scale, _Node(stencil, task)))

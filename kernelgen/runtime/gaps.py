@@ -11,7 +11,7 @@ from kernelgen.runtime.arrays import Array
 
 _HIGHEST_ORDER = 4
 # Beyond this many cells from any sample the fill is zero, by dimension.
-_DEPTH = {1: 24, 2: 24, 3: 10}
+_DEPTH = {1: 32, 2: 32, 3: 10}
 # Factorising pays for lines and planes, up to this many unknowns.
 _MOST_FACTORISED = 150_000
 
@@ -26,6 +26,13 @@ def smoothest_order(values: Array, valid: Array) -> int:
             squares[order] += np.nansum(differences**2)
             counts[order] += np.count_nonzero(~np.isnan(differences))
     return 1 + int(np.argmin(np.where(counts > 0, squares / np.maximum(counts, 1), np.inf)))
+
+
+def outside_wide_gaps(valid: Array, periodic: bool) -> Array:
+    """The valid nodes, and the missing ones in holes so small that their fill can be trusted."""
+    wrap = 4 * periodic
+    deep = _depth(valid, wrap) > 1.9
+    return np.asarray(valid | (_depth(deep, wrap) > 3)) if deep.any() else np.ones_like(valid)
 
 
 def filled_about_mean(values: Array, valid: Array) -> Array:

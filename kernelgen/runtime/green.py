@@ -43,11 +43,11 @@ class Green:
 class RadialTerms:
     """g_n with lengths in units of `unit`, less a polynomial that the stencil annihilates.
 
-    That polynomial is huge for small κ. It is left out, below `killed_degree`, for every pole whose
-    series serves throughout r ≤ `reach`, so that all points of one stencil see the same function.
+    That polynomial is huge for small κ. It is left out, below `killed_degree`, for every pole with
+    |κ|·`step` ≤ 1. Beyond the series it is subtracted, so that all points of a stencil see one function.
     """
 
-    def __init__(self, green: Green, ell: int, unit: float, reach: float, killed_degree: int) -> None:
+    def __init__(self, green: Green, ell: int, unit: float, step: float, killed_degree: int) -> None:
         self._dimension = green.dimension
         self._order = green.degree + ell
         self._killed_terms = (killed_degree + 1) // 2
@@ -59,7 +59,7 @@ class RadialTerms:
             for square, weights in green.poles.items()
         ]
         self.kappas = np.sqrt(self._squares)
-        self._always_small = int(np.sum(abs(self.kappas) * reach <= SERIES_REACH))
+        self._trimmed = int(np.sum(abs(self.kappas) * step <= 1))
         self._series = functools.cache(self._build_series)
 
     def __call__(self, r: Array, low: int, high: int, without: Sequence[int] = ()) -> Array:
@@ -123,11 +123,14 @@ class RadialTerms:
                 for j in range(first, last + 1)
             ]
         singular = [weight * _thin_plate_factor(j, self._dimension) for j, weight in enumerate(weights, first)]
-        regular = np.zeros(last if small else 0)
-        for pole in range(small):
-            own = self._polynomial(pole, len(regular), scale)
-            own[: self._killed_terms if pole < self._always_small else 0] = 0
-            regular += own
+        regular = np.zeros(max(last if small else 0, self._killed_terms if self._trimmed else 0))
+        for pole in range(max(small, self._trimmed)):
+            # A pole in series form brings its terms from `start` on; one in closed form holds all of them already.
+            start = self._killed_terms if pole < self._trimmed else 0
+            if pole < small:
+                regular[start:] += self._polynomial(pole, len(regular), scale)[start:]
+            else:
+                regular[:start] -= self._polynomial(pole, start, scale)
         return _Series(self._dimension, first, scale, np.array(singular), regular)
 
     def _at_infinity(self, j: int, poles: range, scale: float, first: int) -> float:
