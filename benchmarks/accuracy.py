@@ -13,6 +13,7 @@ from tests.fields import (
     SOLIDS,
     box,
     fit,
+    inland,
     mesh,
     noise_on_a_grid,
     radius,
@@ -53,6 +54,8 @@ def errors():
         "  disc, to its rim and two cells inside:",
         *(f"{relative_error(disc, rough, lambda p, r=r: radius(p) < r):.1e}" for r in (0.7, 0.64)),
     )
+    shore = fit(flow, axes, missing=inland(nodes) > 0)
+    print(f"  land: {relative_error(shore, flow, lambda points: inland(points) < -0.05):.1e}")
     parts = kernelgen.decompose("div_free_2d", axes, flow(nodes) + OUTFLOW(nodes))
     print(f"  split: {relative_error(parts.constrained, flow):.1e} {relative_error(parts.complement, OUTFLOW):.1e}")
 

@@ -17,7 +17,7 @@ CONSTRAINTS = 64
 OPERATOR_ORDER = 8
 NUMBER_DIGITS = 100
 FIELD_DEGREE = 16
-ELL = 6
+ELL = 5  # at 6, float64 leaves the kernel only six digits
 
 MEMORY_VARIABLE = "KERNELGEN_MAX_MEMORY_GB"
 

@@ -72,3 +72,7 @@ def fit(flow, axes, name="div_free_2d", missing=None, **options):
 
 def radius(points, centre=(1.003, 0.75)):
     return np.linalg.norm(points - centre, axis=-1)
+
+
+def inland(points):
+    return points[..., 1] - 1 - 0.3 * np.sin(3 * points[..., 0])

@@ -57,6 +57,12 @@ def test_bare_arrays_say_what_was_assumed(tmp_path):
     assert np.array_equal(read(tmp_path / "a.npy", axis_order="yx")[1], VALUES.swapaxes(0, 1))
 
 
+def test_an_npz_series_keeps_its_times(tmp_path):
+    np.savez(tmp_path / "a.npz", t=[0.5, 2], x=X, y=Y, u=[U, V], v=[V, U])
+    source, _ = read(tmp_path / "a.npz")
+    assert source.frames[0].values.tolist() == [0.5, 2] and np.array_equal(source.load((1,)), VALUES[..., ::-1])
+
+
 def dataset():
     dims = ("time", "z", "y", "x")
     return xr.Dataset({"u": (dims, U.T[None, None]), "v": (dims, V.T[None, None])}, {"x": X, "y": Y})

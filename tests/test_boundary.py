@@ -10,6 +10,7 @@ from fields import (
     SOLIDS,
     box,
     fit,
+    inland,
     mesh,
     noise_on_a_grid,
     numeric,
@@ -145,9 +146,6 @@ def test_drop_outs_do_not_hide_an_outflow(rng):
 
 
 def test_land_that_meets_the_edge():
-    def inland(points):
-        return points[..., 1] - 1 - 0.3 * np.sin(3 * points[..., 0])
-
     f = fit(CELLS, box(65, 65), missing=inland(mesh(box(65, 65))) > 0)
     assert relative_error(f, CELLS, lambda points: inland(points) < -0.05) < 5e-3
 

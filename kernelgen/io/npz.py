@@ -14,13 +14,17 @@ from kernelgen.errors import DataError
 from kernelgen.io import own
 from kernelgen.io.arrays import as_source
 from kernelgen.io.model import Array, Header, ReadOptions, Source, Variable, shape_of
+from kernelgen.io.names import is_frame
 from kernelgen.io.stored import Stored
 
 
 def read(path: Path, options: ReadOptions) -> Source:
     contents, metadata = _open(path)
     arrays = [Stored(Variable(name, metadata.units.get(name, "")), data) for name, data in contents.items()]
-    return as_source(arrays, metadata.guide(options, list(contents)), [], metadata.frames)
+    frames = metadata.frames or [
+        array.variable.name for array in arrays if is_frame(array.variable) and array.data.ndim == 1
+    ]
+    return as_source(arrays, metadata.guide(options, list(contents)), [], frames)
 
 
 def read_points(path: Path, coordinates: Sequence[str]) -> Array:

@@ -43,12 +43,13 @@ class Differences:
         self._count = len(orders)
         self._unit = np.float64((ell + k - 1) * spacing.max())
         stencil = Stencil.polyharmonic(ell, k, spacing / self._unit)
+        step = min(stencil.spacing.max(), 2 * stencil.spacing.min())
         self._groups = []
         for total in sorted(set(map(sum, orders))):
             rows = [row for row, own in enumerate(orders) if sum(own) == total]
             own = [orders[row] for row in rows]
             with np.errstate(all="ignore"):
-                terms = RadialTerms(green, ell, float(self._unit), stencil.spacing.max(), killed_degree=2 * ell + total)
+                terms = RadialTerms(green, ell, float(self._unit), step, killed_degree=2 * ell + total)
                 scale = self._unit ** (2 * green.degree - green.dimension - total)
             task = _Task(own, [formulas[operand(one)] for one in own], terms, ell, green.degree)
             self._groups.append((rows, scale, _Node(stencil, task)))

@@ -93,7 +93,7 @@ class Kernel:
         omega, shape = as_points(omega, self.dimension, "frequencies")
         require_finite(omega, "frequencies")
         part = self.parts[0]
-        with np.errstate(all="ignore"):
+        with threads.limit(None), np.errstate(all="ignore"):
             waves = np.array([np.prod((1j * omega) ** orders, axis=1) for orders in np.array(part.numerator.orders)])
             if all(sum(orders) % 2 == 0 for orders in part.numerator.orders):
                 waves = waves.real
