@@ -31,7 +31,7 @@ _TRIAL_ORDER = 2
 
 def collars(grid: Grid, periodic: bool) -> list[Collar]:
     """A collar that grows with the axis keeps the disturbance resolved, so the error falls with h."""
-    share = 0.5 if len(grid.shape) == 3 else 1.0
+    share = 0.5 if len(grid.shape) == 3 else 1.5  # in 3D a wide collar costs too much
     widths = [min(max(int(share * (n - 1)), _NARROWEST_COLLAR), _WIDEST_COLLAR) for n in grid.shape]
     return [
         Collar(n, 0 if periodic else fft.next_fast_len(n + width, real=True) - n)
