@@ -10,7 +10,7 @@ run: $(VENV)/.base
 	$(BIN)/python examples/reconstruct.py build/generated/div_free_2d.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q -n 2
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

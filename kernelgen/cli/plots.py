@@ -26,7 +26,7 @@ def check_output(path: Path) -> None:
     extras.require("matplotlib", "plot", "--plot")
 
 
-def draw(path: Path, kernel: Kernel, source: Source, samples: Array, result: Array, split: bool) -> None:
+def draw(path: Path, kernel: Kernel, source: Source, samples: Array, result: Array) -> None:
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
@@ -35,7 +35,7 @@ def draw(path: Path, kernel: Kernel, source: Source, samples: Array, result: Arr
     panels = {
         "input" + " (grey: missing)" * bool(missing.any()): samples,
         f"{kernel.name} part" + " (pale: filled)" * bool(missing.any()): result,
-        "complement" if split else "removed": samples - result,
+        "removed": samples - result,
     }
     # Names from a file are plain text: a $ in one starts no formula.
     with (

@@ -104,7 +104,7 @@ def _reconstruct(
     files.write(output, _header(job, source), (result.arrays for result in itertools.chain([leading], results)))
     click.echo(f"wrote {output}: {', '.join(variable.name for variable in job.variables)}")
     if plot and leading.on_samples is not None:
-        plots.draw(plot, kernel, source, first, leading.on_samples, settings.split)
+        plots.draw(plot, kernel, source, first, leading.on_samples)
         click.echo(f"wrote {plot}")
 
 

@@ -70,6 +70,8 @@ def fit_lattice(
     rounds: list[tuple[list[Pass], Array, GapFiller | None]] = []
     if not periodic:
         rounds.append((_collar_passes(rims, noise), np.ones_like(valid), None))
+    elif not valid.all():  # no passes, but the filled nodes have moved the mean
+        rounds.append(([], np.ones_like(valid), None))
     if not trusted.all():
         gap_pass = _fine_pass(len(rims), Process(2.0, 1e-4), cutoff=2.2, steps=25)
         rounds.append(([gap_pass], trusted, GapFiller(trusted, min(order, _TRIAL_ORDER), periodic)))
