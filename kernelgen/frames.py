@@ -68,7 +68,8 @@ class Job:
                 f"{kernel.name} has the {count} components {', '.join(kernel.components)}, but the data have "
                 f"{len(components)}: {', '.join(map(str, components))}; choose with --columns, or use another spec"
             )
-        if count == kernel.dimension:
+        orders = set(map(sum, kernel.parts[0].constraints.orders))
+        if count == kernel.dimension and len(orders) == 1:  # one vector, whose components are added together
             require_one_unit(components[:count], "components")
         if settings.shear not in (SHEAR_FACTORS if kernel.shear else ("mandel",)):
             raise KernelgenError(

@@ -137,6 +137,11 @@ def test_refusals_name_the_cause(read, content, words):
         read(content)
 
 
+def test_unknown_names_are_not_guessed_among(read):
+    with pytest.raises(KernelgenError, match="which of a, b, c are the components"):
+        read("x y a b c\n" + rows("{x} {y} 1 {u} {v}"), expected_components=["u", "v"])
+
+
 def test_options_override_the_guesses(read):
     content = rows("{v} {y} 7 {x} {u}")
     for columns in (["4", "2", "5", "1"], ["v", "y", "_", "x", "u"]):

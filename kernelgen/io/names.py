@@ -93,7 +93,12 @@ def choose_components(variables: Sequence[Variable], axes: Sequence[int], option
         return list(dict.fromkeys(index for rank, vector in vectors if rank == best for index in vector))
     if any(re.search(r"direction|angle|^w?dir$|heading", variables[i].name.lower()) for i in usable):
         raise DataError("the field is given by size and direction; convert it to Cartesian components")
-    return [i for i in usable if not is_index(variables[i])]
+    rest = [i for i in usable if not is_index(variables[i])]
+    if len(rest) > len(named) > 0:
+        raise DataError(
+            f"which of {', '.join(variables[i].name for i in rest)} are the components is unclear; give --columns"
+        )
+    return rest
 
 
 def require_one_unit(variables: Sequence[Variable], what: str) -> None:
