@@ -1,7 +1,9 @@
 """NetCDF and HDF5: read through xarray, and written a frame at a time with netCDF4."""
 
+import gc
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -90,9 +92,12 @@ def _require_whole(path: Path) -> None:
     """netCDF4 reads the lost end of a classic file as zeros. scipy's reader notices."""
     from scipy.io import netcdf_file
 
-    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-        if file.read(4) in (b"CDF\x01", b"CDF\x02"):
-            try:
-                netcdf_file(path, mmap=True).close()
-            except (ValueError, TypeError, IndexError, KeyError):
-                raise DataError("the NetCDF file is cut short or damaged; copy it again") from None
+    with path.open("rb") as file:
+        if file.read(4) not in (b"CDF\x01", b"CDF\x02"):
+            return
+    with warnings.catch_warnings(action="ignore"):
+        with suppress(ValueError, TypeError, IndexError, KeyError):
+            netcdf_file(path, mmap=True).close()
+            return
+        gc.collect()  # the half-opened reader warns when it is freed
+    raise DataError("the NetCDF file is cut short or damaged; copy it again")
