@@ -9,9 +9,11 @@ from scipy.sparse.linalg import splu
 
 from kernelgen.runtime.arrays import Array
 
-_HIGHEST_ORDER = 4
+_HIGHEST_ORDER = 5
 # Beyond this many cells from any sample the fill is zero, by dimension.
 _DEPTH = {1: 32, 2: 32, 3: 10}
+# Holes within this many cells of a wide gap belong to it: fields vary fastest beside bodies.
+_SHORE = 9
 # Factorising pays for lines and planes, up to this many unknowns.
 _MOST_FACTORISED = 150_000
 
@@ -30,9 +32,9 @@ def smoothest_order(values: Array, valid: Array) -> int:
 
 def outside_wide_gaps(valid: Array, periodic: bool) -> Array:
     """The valid nodes, and the missing ones in holes so small that their fill can be trusted."""
-    wrap = 4 * periodic
+    wrap = (_SHORE + 1) * periodic
     deep = _depth(valid, wrap) > 1.9
-    return np.asarray(valid | (_depth(deep, wrap) > 3)) if deep.any() else np.ones_like(valid)
+    return np.asarray(valid | (_depth(deep, wrap) > _SHORE)) if deep.any() else np.ones_like(valid)
 
 
 def filled_about_mean(values: Array, valid: Array) -> Array:
