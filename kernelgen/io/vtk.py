@@ -28,7 +28,7 @@ _UNREADABLE = "not a readable VTK image ({}); is the file complete?"
 
 
 def _vtk(module: str) -> Any:
-    return extras.require(f"vtkmodules.{module}", "vtk", "VTK files")
+    return extras.require(f"vtkmodules.{module}", "vtk", "reading or writing VTK")
 
 
 @contextmanager
