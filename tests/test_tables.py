@@ -137,6 +137,17 @@ def test_refusals_name_the_cause(read, content, words):
         read(content)
 
 
+def test_a_place_called_davis_keeps_its_zeros(read):
+    _, values = read("# UC Davis wind tunnel\nx y u v\n" + rows(bad="{x} {y} 0 0"))
+    assert values[1, 2].tolist() == [0, 0]
+
+
+@pytest.mark.parametrize(("given", "axis"), [([179, 180, -179], [179, 180, 181]), ([359, 0, 1], [-1, 0, 1])])
+def test_longitudes_stay_in_a_usual_range(read, given, axis):
+    source, _ = read("lon lat u v\n" + "".join(f"{lon} {lat} 1 2\n" for lon in given for lat in range(3)))
+    assert source.axes[0].values.tolist() == axis
+
+
 def test_unknown_names_are_not_guessed_among(read):
     with pytest.raises(KernelgenError, match="which of a, b, c are the components"):
         read("x y a b c\n" + rows("{x} {y} 1 {u} {v}"), expected_components=["u", "v"])

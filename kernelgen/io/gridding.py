@@ -70,5 +70,7 @@ def _unwrapped(longitudes: Array) -> Array:
     distinct = np.unique(longitudes)
     gaps = np.diff(distinct)
     if len(gaps) and gaps.max() > 180:
-        return np.where(longitudes > distinct[gaps.argmax()], longitudes - 360, longitudes)
+        western = longitudes > distinct[gaps.argmax()]
+        # Across 180° count on eastward; across 0° go negative.
+        return np.asarray(longitudes + 360 * ~western if distinct[0] < 0 else longitudes - 360 * western)
     return longitudes

@@ -26,7 +26,7 @@ def column_labels(table: Table) -> list[Variable] | None:
 
 def zeros_are_missing(table: Table) -> bool:
     """DaVis writes masked vectors as zeros."""
-    return any("davis" in line.lower() for line in table.preamble)
+    return any(re.search(r"DaVis|^#\s*(?i:davis)", line) for line in table.preamble)
 
 
 def _variables_statement(lines: list[str], count: int) -> list[Variable]:
