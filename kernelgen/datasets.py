@@ -11,7 +11,7 @@ from kernelgen.frames import Job, Settings
 from kernelgen.io.arrays import find_layout
 from kernelgen.io.geography import chart_for
 from kernelgen.io.model import Axis, ReadOptions
-from kernelgen.io.names import geographic_axis, require_one_unit
+from kernelgen.io.names import require_one_length_unit
 from kernelgen.io.netcdf import stored_arrays
 from kernelgen.runtime.arrays import Array
 from kernelgen.runtime.loader import KernelLike, as_kernel
@@ -91,8 +91,7 @@ def _mapped(
             "give dims= and components="
         )
     axes, spatial = [axis for _, axis in space], [first.dimensions[position] for position, _ in space]
-    if all(geographic_axis(axis.variable) is None for axis in axes):
-        require_one_unit([axis.variable for axis in axes], "coordinates")
+    require_one_length_unit(axes)
     job = Job(kernel, axes, [array.variable for array in layout.components], chart_for(axes), settings)
     names = [array.variable.name for array in layout.components]
     stacked = xarray.Variable.concat([aligned.variables[name] for name in names], "__component")

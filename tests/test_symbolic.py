@@ -9,7 +9,7 @@ import kernelgen
 from kernelgen import Spec, SpecError
 from kernelgen.spec.reader import read_spec
 from kernelgen.symbolic.derivation import derive, prove
-from kernelgen.symbolic.display import symbol_of
+from kernelgen.symbolic.operators import symbol_of
 
 W = wx, wy, wz = sympy.symbols("ω_x ω_y ω_z", real=True)
 

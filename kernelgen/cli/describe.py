@@ -61,7 +61,7 @@ def _facts(source: Source, first: Array) -> dict[str, Any]:
     scale = abs(valid).max(initial=0) or 1.0
     return {
         "shape": list(source.shape),
-        "spacing": [float(np.ptp(axis.values)) / (len(axis.values) - 1) for axis in source.axes],
+        "spacing": [axis.step for axis in source.axes],
         "components": [component.name for component in source.components],
         "missing": first[..., 0].size - len(valid),
         "rms": [float(scale * np.sqrt(np.mean((column / scale) ** 2))) if len(column) else None for column in valid.T],

@@ -32,8 +32,7 @@ def read(path: Path, options: ReadOptions | None = None) -> Source:
         source: Source = _reader(path).read(path, options)
         if options.spacing:
             source = _respaced(source, options.spacing)
-        if all(names.geographic_axis(axis.variable) is None for axis in source.axes):
-            names.require_one_unit([axis.variable for axis in source.axes], "coordinates")
+        names.require_one_length_unit(source.axes)
 
     def load(frame: tuple[int, ...]) -> Array:
         with _about(path):

@@ -28,6 +28,11 @@ class Axis:
     #: Further attributes to keep, such as a time axis's calendar.
     attributes: Mapping[str, str] = field(default_factory=dict)
 
+    @property
+    def step(self) -> float:
+        """The spacing, if the axis is regular."""
+        return float(np.ptp(self.values)) / (len(self.values) - 1)
+
 
 @dataclass(frozen=True)
 class ReadOptions:

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from kernelgen.errors import DataError
-from kernelgen.io.model import ReadOptions, Variable
+from kernelgen.io.model import Axis, ReadOptions, Variable
 
 _PIXELS = r"px|pix|pixels?"
 _LENGTH = rf"[kcmµμun]?m|metres?|meters?|microns?|in|inch|ft|{_PIXELS}"
@@ -104,6 +104,12 @@ def choose_components(variables: Sequence[Variable], axes: Sequence[int], option
 def require_one_unit(variables: Sequence[Variable], what: str) -> None:
     if len({re.sub(r"met(re|er)s?", "m", variable.unit.lower()) for variable in variables if variable.unit}) > 1:
         raise DataError(f"the {what} {', '.join(map(str, variables))} differ in units; convert them to one")
+
+
+def require_one_length_unit(axes: Sequence[Axis]) -> None:
+    """Longitude and latitude differ in units by nature, and are mapped to metres later."""
+    if all(geographic_axis(axis.variable) is None for axis in axes):
+        require_one_unit([axis.variable for axis in axes], "coordinates")
 
 
 def _letters(name: str) -> str:

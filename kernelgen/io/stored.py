@@ -9,6 +9,7 @@ import numpy as np
 from kernelgen.errors import DataError, quoted
 from kernelgen.io import names
 from kernelgen.io.model import Array, Axis, ReadOptions, Variable
+from kernelgen.regular import JITTER
 
 
 @dataclass(frozen=True)
@@ -140,7 +141,7 @@ def _coordinate_line(array: Stored, first: Stored) -> tuple[Array, int | None]:
     if not varying:
         return values.ravel()[:1], None
     lines = np.moveaxis(values, varying[0], 0).reshape(array.shape[varying[0]], -1)
-    if not np.ptp(lines, axis=1).max() <= 3e-3 * np.ptp(lines[:, 0]) / len(lines):
+    if not np.ptp(lines, axis=1).max() <= JITTER * np.ptp(lines[:, 0]) / len(lines):
         raise DataError(
             f"{array.variable.name} varies along several dimensions, so the grid is curved or rotated; regrid the data"
         )

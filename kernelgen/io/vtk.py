@@ -157,7 +157,7 @@ def _filled_image(header: Header, arrays: Sequence[Array]) -> Any:
     image, padding = _vtk("vtkCommonDataModel").vtkImageData(), 3 - len(header.axes)
     image.SetDimensions(*header.shape, *[1] * padding)
     image.SetOrigin(*(axis.values[0] for axis in header.axes), *[0] * padding)
-    image.SetSpacing(*(np.ptp(axis.values) / (len(axis.values) - 1) for axis in header.axes), *[1] * padding)
+    image.SetSpacing(*(axis.step for axis in header.axes), *[1] * padding)
     text = _vtk("vtkCommonCore").vtkStringArray()
     text.SetName(_METADATA)
     text.InsertNextValue(own.encode(header))

@@ -38,14 +38,15 @@ class LatticeSum(Field):
         rows = self.sum_kernel(quantity)[0].shape[0]
         result = np.empty((*counts, rows))
         octant = functools.cache(lambda: self._octant(quantity, refine, 0))
+
+        def table(shift: Orders) -> symbols.Symbol:
+            key = self._key("table", quantity, refine, shift)
+            return cache.remembered(key, lambda: self._symbol(octant(), quantity, refine, shift, shape))
+
         shifts = list(np.ndindex((refine,) * len(counts)))
         for shift in threads.progress(shifts, "convolving", len(shifts)):
-            symbol = cache.remembered(
-                self._key("table", quantity, refine, shift),
-                functools.partial(lambda shift: self._symbol(octant(), quantity, refine, shift, shape), shift),
-            )
             target = result[*(slice(start, None, refine) for start in shift)]
-            values = symbols.backward(symbols.multiply(symbol, spectrum, rows), shape)
+            values = symbols.backward(symbols.multiply(table(shift), spectrum, rows), shape)
             target[...] = np.moveaxis(values, 0, -1)[*map(slice, target.shape)]
         return result
 

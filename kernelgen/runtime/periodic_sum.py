@@ -57,7 +57,7 @@ class PeriodicSum(Field):
         aliases = list(itertools.product(range(-reach, reach + 1), repeat=dimension))
         for alias in threads.progress(aliases, "Fourier sum", len(aliases)):
             cycles = [k + j * n for k, j, n in zip(symbols.wave_numbers(self._shape), alias, self._shape, strict=True)]
-            omega = [2 * np.pi * k / (n * h) for k, n, h in zip(cycles, self._shape, spacing, strict=True)]
+            omega = symbols.frequencies(cycles, self._shape, spacing)
             symbol = symbols.matrix_symbol(self.kernel, operator, spacing, omega)
             derivative = math.prod(along((1j * omega[axis]) ** order, axis, dimension) for axis, order in enumerate(nu))
             yield cycles, derivative * symbols.multiply(symbol, self._amplitudes, operator.shape[0])

@@ -46,9 +46,7 @@ class Stencil:
 
     def split(self, axes: Sequence[int]) -> Iterator[tuple[Array, "Stencil"]]:
         """Write the differences along `axes` out: (mirror-image offsets, the stencil that remains at each)."""
-        weights = self.coefficients
-        for axis in axes:
-            weights = map_axis(_difference_weights(weights.shape[axis]), weights, axis)
+        weights = self._weights(axes)
         for steps in np.ndindex(*(length if axis in axes else 1 for axis, length in enumerate(weights.shape))):
             rest = weights[tuple(slice(n, n + 1) if axis in axes else slice(None) for axis, n in enumerate(steps))]
             if rest.any():
@@ -65,10 +63,7 @@ class Stencil:
     def peel(self, steps: int) -> tuple[list[tuple[Array, float]], "Stencil"]:
         """The (offset, weight) pairs farther than `steps` from the centre, and the stencil within."""
         outer = np.indices(self.coefficients.shape).sum(axis=0) > steps
-        rim = self.coefficients
-        for axis in self.axes:
-            rim = map_axis(_difference_weights(rim.shape[axis]), rim, axis)
-        rim = np.where(outer, rim, 0)
+        rim = np.where(outer, self._weights(self.axes), 0)
         core = rim
         for axis in self.axes:
             core = map_axis(np.rint(np.linalg.inv(_difference_weights(rim.shape[axis]))), core, axis)
@@ -93,6 +88,13 @@ class Stencil:
             difference = -4 * np.sin(self.spacing[axis] * omega / 2) ** 2
             symbol = map_axis(np.vander(difference, symbol.shape[axis], increasing=True), symbol, axis)
         return symbol
+
+    def _weights(self, axes: Sequence[int]) -> Array:
+        """The coefficients, with offsets in place of powers of Δ̃ along `axes`."""
+        weights = self.coefficients
+        for axis in axes:
+            weights = map_axis(_difference_weights(weights.shape[axis]), weights, axis)
+        return weights
 
 
 def _mirror_images(steps: Orders) -> Array:

@@ -44,6 +44,11 @@ def wave_numbers(shape: Shape) -> list[Array]:
     return [*(np.rint(fft.fftfreq(n) * n) for n in shape[:-1]), np.arange(shape[-1] // 2 + 1.0)]
 
 
+def frequencies(cycles: Sequence[Array], shape: Shape, spacing: Array) -> list[Array]:
+    """ω along each axis, from cycles per period."""
+    return [2 * np.pi * k / (n * h) for k, n, h in zip(cycles, shape, spacing, strict=True)]
+
+
 def scalar_symbol(kernel: Kernel, spacing: Array, omega: Sequence[Array]) -> Array:
     """ψ̂ = q / (−|ω|²)^ℓ on a tensor grid of frequencies."""
     unit = spacing.max()
@@ -75,8 +80,7 @@ class PeriodicLattice:
 
     def __init__(self, kernel: Kernel, shape: Shape, spacing: Array) -> None:
         self._kernel, self.shape, self._spacing = kernel, shape, spacing
-        cycles = wave_numbers(shape)
-        self._omega = [2 * np.pi * k / (n * h) for k, n, h in zip(cycles, shape, spacing, strict=True)]
+        self._omega = frequencies(wave_numbers(shape), shape, spacing)
 
     def smooth(self, spectrum: Array) -> Array:
         """The spectrum of the scalar sum, whose kernel is ψ."""

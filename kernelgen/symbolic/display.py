@@ -7,7 +7,7 @@ import sympy
 from sympy.polys.matrices import DomainMatrix
 
 from kernelgen.symbolic.derivation import Derivation
-from kernelgen.symbolic.operators import adjoint, degree
+from kernelgen.symbolic.operators import adjoint, degree, symbol_of
 
 
 @dataclass(frozen=True)
@@ -46,12 +46,6 @@ def as_latex(derivation: Derivation) -> str:
             lines += [r"\begin{align*}", " \\\\\n".join(rows).translate(in_math), r"\end{align*}"]
         lines += [note.translate(in_prose) for note in section.notes]
     return "\n".join(lines)
-
-
-def symbol_of(matrix: DomainMatrix) -> sympy.Matrix:
-    """The matrix with D replaced by iω."""
-    waves = {d: sympy.I * sympy.Symbol(f"ω_{d.name[1:]}", real=True) for d in matrix.domain.symbols}
-    return matrix.to_Matrix().xreplace(waves)
 
 
 def _sections(derivation: Derivation) -> list[Section]:

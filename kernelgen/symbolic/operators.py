@@ -28,6 +28,12 @@ def adjoint(matrix: DomainMatrix) -> DomainMatrix:
     )
 
 
+def symbol_of(matrix: DomainMatrix) -> sympy.Matrix:
+    """The matrix with D replaced by iω."""
+    waves = {d: sympy.I * sympy.Symbol(f"ω_{d.name[1:]}", real=True) for d in matrix.domain.symbols}
+    return matrix.to_Matrix().xreplace(waves)
+
+
 def degree(entries: list[PolyElement]) -> int:
     return max((sum(orders) for entry in entries for orders in entry), default=0)
 

@@ -9,7 +9,7 @@ from sympy.polys.matrices import DomainMatrix
 from sympy.polys.rings import PolyElement
 
 from kernelgen.errors import SpecError
-from kernelgen.symbolic.operators import adjoint, blocks, columns, scalar_matrix
+from kernelgen.symbolic.operators import adjoint, blocks, columns, scalar_matrix, symbol_of
 
 # Ranks and common factors are read off at this point. An unlucky choice cannot give a wrong
 # kernel: the divisions below are exact or fail, and the derivation is proved afterwards.
@@ -95,8 +95,7 @@ def _not_radial(entries: list[PolyElement], determinant: PolyElement) -> SpecErr
     # Multivariate gcds can take hours on large polynomials, too long for a message.
     cancelled = len(determinant) <= (200 if determinant.ring.domain.is_QQ else 12)
     denominator = determinant.exquo(reduce(PolyElement.gcd, entries, determinant)) if cancelled else determinant
-    frequencies = {symbol: sympy.I * sympy.Symbol(f"ω_{symbol.name[1:]}") for symbol in denominator.ring.symbols}
-    shown = sympy.expand(denominator.monic().as_expr().xreplace(frequencies))
+    shown = sympy.expand(symbol_of(scalar_matrix(denominator.monic(), 1))[0])
     shown = -shown if shown.could_extract_minus_sign() else shown
     return SpecError(
         f"the projector's denominator {'' if cancelled else '(before cancelling) '}{textwrap.shorten(str(shown), 300)} "
