@@ -174,7 +174,7 @@ def test_several_files(run):
 
 @pytest.mark.parametrize("suffix", FORMATS)
 def test_output_of_format_1_still_reads(suffix):
-    source = files.read(ROOT / f"tests/data/format_1_output.{suffix}")
+    source = files.read(ROOT / f"tests/release/format_1_output.{suffix}")
     x, y = np.moveaxis(mesh([axis.values for axis in source.axes]), -1, 0)
     assert source.shape == (4, 3) and list(map(str, source.components)) == ["u [m/s]", "v [m/s]"]
     np.testing.assert_allclose(source.load(()), np.dstack([1 + y, 2 - x]), atol=1e-12)

@@ -16,7 +16,7 @@ import kernelgen
 from kernelgen import KernelgenError, Spec
 from kernelgen.compiler import module_text
 
-FORMAT_1 = ROOT / "tests/data/format_1_module.txt"
+FORMAT_1 = ROOT / "tests/release/format_1_module.txt"
 
 
 def python(*arguments, **environment):

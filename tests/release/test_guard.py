@@ -1,0 +1,157 @@
+"""Programs and files made for a release keep working. Add to these assertions; never change one.
+
+Only public names are used, so this folder also runs against the release itself.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import survey
+import xarray as xr
+from click.testing import CliRunner
+
+import kernelgen
+
+RELEASED = json.loads((survey.HERE / "1392c9f.json").read_text())
+BUILT_IN = """acoustics_2d curl_free_2d curl_free_3d div_curl_3d div_free_2d div_free_3d hodge_second_order_3d mhd_3d
+saint_venant_2d saint_venant_3d source_sink_2d source_sink_3d tension_1d"""
+X, Y = np.meshgrid(np.arange(6.0), np.arange(5.0) / 2, indexing="ij")
+pytestmark = pytest.mark.filterwarnings("ignore::kernelgen.KernelgenWarning")
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = np.dstack([X, Y, 1 + Y, 2 - X]).reshape(-1, 4)
+    np.savetxt("in.csv", rows[1:], delimiter=",", header="x [mm],y [mm],u [m/s],v [m/s]", comments="")
+    return lambda line: CliRunner().invoke(survey.COMMANDS, line.split(), catch_exceptions=False)
+
+
+@pytest.mark.parametrize("name", RELEASED["signatures"])
+def test_parameters_keep_their_names_order_and_defaults(name):
+    released, present = RELEASED["signatures"][name], survey.signatures()[name]
+    positional = [one for one in released if one[1] != "KEYWORD_ONLY"]
+    assert present[: len(positional)] == positional and all(one in present for one in released)
+    assert all(one in released for one in present if one[2] == "required" and not one[1].startswith("VAR_"))
+
+
+def test_classes_keep_their_bases():
+    assert all(set(bases) <= set(survey.bases()[name]) for name, bases in RELEASED["bases"].items())
+
+
+def test_members():
+    kernel = kernelgen.load("saint_venant_2d")
+    facts = "name coordinates components shear ell k dimension smoothness"
+    expected = ["saint_venant_2d", ("x", "y"), ("exx", "eyy", "exy"), ("exy",), 3, 3, 2, 3]
+    assert [getattr(kernel, name) for name in facts.split()] == expected and kernel.description
+    spec = kernelgen.Spec(["x", "y"], ["u", "v"], [["Dx", "Dy"]])
+    assert (spec.name, spec.coordinates, spec.components, spec.ell, spec.k) == ("custom", ("x", "y"), ("u", "v"), 3, 3)
+    arguments = kernel, (X[:, 0], Y[0]), np.dstack([X, Y, X])
+    parts = kernelgen.decompose(*arguments)
+    assert parts._fields == ("constrained", "complement") and isinstance(parts, kernelgen.Decomposition)
+    for field in (*parts, kernelgen.QuasiInterpolant(*arguments)):
+        assert isinstance(field, kernelgen.QuasiInterpolant) and isinstance(field.report, kernelgen.FitReport)
+        assert (field.kernel, field.boundary, field.method) == (kernel, "open", "spline")
+        assert (field.fill_value, field.workers, field.report.missing_nodes, field.report.nodes) == (None, None, 0, 30)
+
+
+@pytest.mark.parametrize("name", RELEASED["flags"])
+def test_flags_keep_their_spellings_defaults_and_choices(name):
+    released, present = RELEASED["flags"][name], survey.flags()[name]
+    for flag, facts in released.items():
+        assert all(set(facts[key]) <= set(present[flag][key]) for key in ("spellings", "choices"))
+        assert all(facts[key] == present[flag][key] for key in ("nargs", "switch", "default"))
+    assert all(released[flag]["required"] for flag, facts in present.items() if facts["required"])
+
+
+@pytest.mark.parametrize(
+    ("line", "status"),
+    [
+        ("--version", 0),
+        ("list", 0),
+        ("explain tension_1d --latex", 0),
+        ("verify tension_1d", 0),
+        ("compile tension_1d", 0),
+        ("compile tension_1d --check", 1),
+        ("compile nothing.yaml", 2),
+        ("info nothing.csv", 2),
+        ("apply div_free_2d in.csv -o out.csv", 0),
+        ("apply div_free_3d in.csv -o out.csv", 2),
+        ("apply div_free_2d in.csv", 2),
+    ],
+)
+def test_exit_statuses(command, line, status):
+    assert command(line).exit_code == status
+
+
+def test_built_in_names(command):
+    assert set(BUILT_IN.split()) <= {line.split()[0] for line in command("list").stdout.splitlines()}
+
+
+def test_keys_of_info(command):
+    facts = json.loads(command("info in.csv --json").stdout)
+    expected = {
+        "shape": [6, 5],
+        "spacing": [1, 0.5],
+        "components": ["u", "v"],
+        "missing": 1,
+        "origin": [0, 0],
+        "coordinates": ["x", "y"],
+        "units": {"x": "mm", "y": "mm", "u": "m/s", "v": "m/s"},
+        "frames": {},
+    }
+    assert {key: facts[key] for key in expected} == expected
+    assert facts["rms"] == pytest.approx(np.sqrt([134 / 29, 91 / 29])) and {*map(type, facts["notes"])} == {str}
+
+
+def test_variables_of_an_output_file(command):
+    for suffix in ("npz", "nc", "csv"):
+        command(f"decompose div_free_2d in.csv -o out.{suffix}")
+    names = ["x", "y", "u", "v", "u_complement", "v_complement", "potential", "filled"]
+    assert [cell.split()[0] for cell in Path("out.csv").read_text().splitlines()[0].split(",")] == names
+    with np.load("out.npz") as archive:
+        assert set(names) <= set(archive) and np.allclose(archive["v"], 2 - X) and archive["filled"].sum() == 1
+        assert {"kernelgen", "coordinates", "components", "frames", "units", "notes"} <= set(
+            json.loads(archive.zip.comment)
+        )
+    dataset = xr.load_dataset("out.nc")
+    assert set(names) <= set(dataset.variables) and (dataset.u.dims, dataset.u.units) == (("y", "x"), "m/s")
+
+
+def test_variables_of_a_dataset():
+    given = xr.Dataset({"east": (("x", "y"), 1 + Y), "north": (("x", "y"), 2 - X)}, {"x": X[:, 0], "y": Y[0]})
+    result = kernelgen.decompose_dataset("div_free_2d", given)
+    names = "east north east_complement north_complement potential filled removed_energy misfit"
+    assert set(names.split()) <= set(result) and np.allclose(result.north, 2 - X) and result.kernelgen_notes
+
+
+def assert_close(present, released, iterated=False):
+    """An open box is solved by iteration, so its numbers may move by the error that they have against the truth."""
+    for name, values in released.items():
+        tolerance = (2e-4 if name == "jacobian" else 3e-6) if iterated else 1e-10
+        np.testing.assert_allclose(present[name], values, rtol=0, atol=tolerance * max(np.abs(values).max(), 1))
+
+
+@pytest.mark.parametrize("case", RELEASED["fits"])
+def test_stored_numbers(case):
+    name, boundary, method = case.split()
+    assert_close(survey.results(kernelgen.load(name), boundary, method), RELEASED["fits"][case], boundary == "open")
+
+
+@pytest.mark.parametrize("name", RELEASED["modules"])
+def test_stored_modules_give_the_same_numbers(name):
+    kernel = kernelgen.load(survey.HERE / name)
+    present = survey.kernel_values(kernel) | survey.results(kernel, "periodic", "spline")
+    assert_close(present, RELEASED["modules"][name])
+
+
+@pytest.mark.parametrize("suffix", ["csv", "npz", "nc", "vti"])
+def test_stored_outputs_open_whole(command, suffix):
+    Path(f"old.{suffix}").write_bytes((survey.HERE / f"format_1_output.{suffix}").read_bytes())
+    assert json.loads(command(f"info old.{suffix} --json").stdout)["units"]["v"] == "m/s"
+    assert command(f"apply div_free_2d old.{suffix} -o out.npz").exit_code == 0
+    with np.load("out.npz") as out:
+        x, y = np.meshgrid(out["x"], out["y"], indexing="ij")
+        assert x.shape == (4, 3) and np.allclose([out["u"], out["v"]], [1 + y, 2 - x], rtol=0, atol=1e-12)
