@@ -4,7 +4,8 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
 import kernelgen
-from kernelgen import QuasiInterpolant, resources
+from kernelgen import QuasiInterpolant
+from kernelgen.common import resources
 from kernelgen.verification import convergence_error, differenced_residual, gaussian_field
 from tests.fields import (
     CYLINDER,

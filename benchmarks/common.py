@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from kernelgen.runtime.arrays import mesh
+from kernelgen.common.tensors import mesh
 
 
 def best_time(function, repeats=5):

@@ -8,7 +8,7 @@ from scipy import fft
 
 from benchmarks.common import best_time, in_new_process, mesh, samples
 from kernelgen import QuasiInterpolant
-from kernelgen.runtime import cache
+from kernelgen.runtime.numerics import cache
 
 FIT = """
 import time

@@ -4,7 +4,7 @@ import sys
 import tempfile
 
 from benchmarks.common import best_time, in_new_process
-from kernelgen import resources
+from kernelgen.common import resources
 
 MANY_POINTS = """
 import time, numpy as np

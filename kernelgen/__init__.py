@@ -7,11 +7,11 @@ from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, SpecEr
 
 if TYPE_CHECKING:
     from kernelgen.compiler import compile
-    from kernelgen.datasets import apply_dataset, decompose_dataset
-    from kernelgen.runtime.interpolant import Decomposition, QuasiInterpolant, decompose
-    from kernelgen.runtime.kernel import Kernel
-    from kernelgen.runtime.loader import load
-    from kernelgen.runtime.report import FitReport
+    from kernelgen.jobs.datasets import apply_dataset, decompose_dataset
+    from kernelgen.runtime.fields.report import FitReport
+    from kernelgen.runtime.kernels.kernel import Kernel
+    from kernelgen.runtime.kernels.loader import load
+    from kernelgen.runtime.lattice.interpolant import Decomposition, QuasiInterpolant, decompose
     from kernelgen.spec.model import Spec
 
 __version__ = "0.1.0"
@@ -34,16 +34,16 @@ __all__ = [
 
 # Imported on first use: `--help` needs no numpy, and `load` no sympy.
 _HOMES = {
-    "Decomposition": "runtime.interpolant",
-    "FitReport": "runtime.report",
-    "Kernel": "runtime.kernel",
-    "QuasiInterpolant": "runtime.interpolant",
+    "Decomposition": "runtime.lattice.interpolant",
+    "FitReport": "runtime.fields.report",
+    "Kernel": "runtime.kernels.kernel",
+    "QuasiInterpolant": "runtime.lattice.interpolant",
     "Spec": "spec.model",
-    "apply_dataset": "datasets",
+    "apply_dataset": "jobs.datasets",
     "compile": "compiler",
-    "decompose": "runtime.interpolant",
-    "decompose_dataset": "datasets",
-    "load": "runtime.loader",
+    "decompose": "runtime.lattice.interpolant",
+    "decompose_dataset": "jobs.datasets",
+    "load": "runtime.kernels.loader",
 }
 
 

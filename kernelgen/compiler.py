@@ -4,8 +4,8 @@ import os
 
 from kernelgen.codegen.module import render
 from kernelgen.errors import SpecError, quoted
-from kernelgen.runtime.kernel import Kernel
-from kernelgen.runtime.loader import execute
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.kernels.loader import execute
 from kernelgen.spec.model import Spec
 from kernelgen.spec.reader import read_spec
 from kernelgen.symbolic.derivation import derive

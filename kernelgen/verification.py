@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import hermite_e
 
+from kernelgen.common.multiindex import Orders
+from kernelgen.common.tensors import Array, along, mesh
 from kernelgen.errors import KernelgenWarning
-from kernelgen.multiindex import Orders
-from kernelgen.runtime.arrays import Array, along, mesh
-from kernelgen.runtime.interpolant import QuasiInterpolant
-from kernelgen.runtime.kernel import Kernel
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.lattice.interpolant import QuasiInterpolant
 
 _HALF_WIDTH = 8.0
 # Nine points inside one cell differentiate the spline's piece there almost exactly.

@@ -5,7 +5,7 @@ import sympy
 from sympy import cos, exp, log, sin, sqrt, tanh
 
 from kernelgen import QuasiInterpolant
-from kernelgen.runtime.arrays import mesh
+from kernelgen.common.tensors import mesh
 
 x, y, z = XYZ = sympy.symbols("x y z")
 

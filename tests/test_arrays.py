@@ -11,7 +11,7 @@ from vtkmodules.vtkIOXML import vtkXMLImageDataWriter
 
 from kernelgen import KernelgenError
 from kernelgen.io import files
-from kernelgen.io.geography import chart_for
+from kernelgen.io.meaning.geography import chart_for
 from kernelgen.io.model import ReadOptions
 
 X, Y = 1 + 0.5 * np.arange(5), -1 + 0.25 * np.arange(4)

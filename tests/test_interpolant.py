@@ -12,9 +12,10 @@ from fields import FLOWS, SOLIDS, STREAMS, box, mesh, noise_on_a_grid, numeric
 
 import kernelgen
 from kernelgen import KernelgenError, KernelgenWarning, QuasiInterpolant, Spec
-from kernelgen.runtime import cache, field, spline_compiled
-from kernelgen.runtime.lattice_sum import LatticeSum
-from kernelgen.runtime.spline import MANY_POINTS
+from kernelgen.runtime.fields import evaluator, spline_compiled
+from kernelgen.runtime.fields.spline import MANY_POINTS
+from kernelgen.runtime.lattice.lattice_sum import LatticeSum
+from kernelgen.runtime.numerics import cache
 from kernelgen.verification import differenced_residual, gaussian_field
 
 pytestmark = expects_much_removed
@@ -201,7 +202,7 @@ def test_refusals_after_the_fit():
 
 
 def test_a_slow_sum_says_so_first(monkeypatch):
-    monkeypatch.setattr(field, "_SLOW_SECONDS", 0)
+    monkeypatch.setattr(evaluator, "_SLOW_SECONDS", 0)
     with pytest.warns(KernelgenWarning, match='method="spline"'):
         QuasiInterpolant("div_free_2d", [AXIS, AXIS], ONES, "zero", "sum")([1, 1])
 

@@ -13,7 +13,7 @@ from conftest import expects_much_removed
 from fields import FLOWS, box, mesh
 
 import kernelgen
-from kernelgen.cli import series
+from kernelgen.jobs import series
 
 pytestmark = expects_much_removed
 AXES = box(14, 12)

@@ -9,9 +9,10 @@ from typing import Any
 import click
 import numpy as np
 
+from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
 from kernelgen.io import files
-from kernelgen.io.model import Array, ReadOptions, Source
+from kernelgen.io.model import ReadOptions, Source
 
 
 def read_options(options: Mapping[str, Any]) -> ReadOptions:

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import click
 
 import kernelgen
-from kernelgen import resources
-from kernelgen.atomic import replacing
+from kernelgen.common import resources
+from kernelgen.common.atomic import replacing
 from kernelgen.errors import KernelgenError, SpecError
 
 if TYPE_CHECKING:
-    from kernelgen.runtime.kernel import Kernel
+    from kernelgen.runtime.kernels.kernel import Kernel
 
 
 def resolve(spec: str, ell: int | None, k: int | None) -> "Kernel":

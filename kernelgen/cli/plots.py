@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from kernelgen import extras
-from kernelgen.atomic import replacing
 from kernelgen.cli.describe import printable
+from kernelgen.common import extras
+from kernelgen.common.atomic import replacing
+from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenError
-from kernelgen.io.geography import chart_for
-from kernelgen.io.model import Array, Source
-from kernelgen.runtime.kernel import Kernel
+from kernelgen.io.meaning.geography import chart_for
+from kernelgen.io.model import Source
+from kernelgen.runtime.kernels.kernel import Kernel
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg")
 _ARROWS_ACROSS = 24

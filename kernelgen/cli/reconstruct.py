@@ -9,15 +9,16 @@ from typing import Any
 
 import click
 
-from kernelgen.cli import describe, kernels, plots, series
+from kernelgen.cli import describe, kernels, plots
 from kernelgen.errors import DataError, KernelgenError
-from kernelgen.frames import Job, Result, Settings, distinct_names
 from kernelgen.io import files
-from kernelgen.io.geography import chart_for
+from kernelgen.io.meaning.geography import chart_for
 from kernelgen.io.model import Axis, Header, Source, Variable, shape_of
 from kernelgen.io.names import geographic_axis
-from kernelgen.runtime.kernel import Kernel
-from kernelgen.runtime.report import MUCH_REMOVED, much_removed
+from kernelgen.jobs import series
+from kernelgen.jobs.job import Job, Result, Settings, distinct_names
+from kernelgen.runtime.fields.report import MUCH_REMOVED, much_removed
+from kernelgen.runtime.kernels.kernel import Kernel
 
 
 def run(options: Mapping[str, Any], split: bool) -> None:

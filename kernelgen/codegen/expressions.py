@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import sympy
 from sympy.polys.matrices import DomainMatrix
 
+from kernelgen.common.multiindex import AXES, operand
 from kernelgen.errors import SpecError
-from kernelgen.multiindex import AXES, operand
 from kernelgen.symbolic.radial import RadialForm
 
 # A long sum is cut into lines that the runtime adds up. Each is then readable, and far

@@ -5,9 +5,9 @@ import textwrap
 
 import jinja2
 
-from kernelgen import resources
 from kernelgen.codegen.expressions import number, operator_entries, radial_expression
-from kernelgen.multiindex import operand
+from kernelgen.common import resources
+from kernelgen.common.multiindex import operand
 from kernelgen.symbolic.derivation import Derivation, Part
 from kernelgen.symbolic.display import as_text
 

@@ -8,10 +8,12 @@ from types import ModuleType
 
 import numpy as np
 
-from kernelgen.atomic import replacing
+from kernelgen.common.atomic import replacing
+from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError
-from kernelgen.io import names, netcdf, npz, table, vtk
-from kernelgen.io.model import Array, Axis, Header, ReadOptions, Source, Variable
+from kernelgen.io import names
+from kernelgen.io.formats import netcdf, npz, table, vtk
+from kernelgen.io.model import Axis, Header, ReadOptions, Source, Variable
 
 _NETCDF = dict.fromkeys((".nc", ".nc4", ".cdf", ".h5", ".hdf5"), netcdf)
 _READERS = {".npz": npz, ".npy": npz, ".vti": vtk, ".vtk": vtk, **_NETCDF}

@@ -1,9 +1,9 @@
 """All that a generated module imports. Its names and arguments are the module format."""
 
 from kernelgen.errors import KernelgenError
-from kernelgen.runtime.green import Green
-from kernelgen.runtime.kernel import Kernel, Part
-from kernelgen.runtime.operator import Operator
+from kernelgen.runtime.kernels.green import Green
+from kernelgen.runtime.kernels.kernel import Kernel, Part
+from kernelgen.runtime.kernels.operator import Operator
 
 __all__ = ["Green", "Kernel", "Operator", "Part", "check_format"]
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import sympy
 
 from kernelgen import limits
+from kernelgen.common.multiindex import Orders, plus, unit
 from kernelgen.errors import SpecError, quoted
-from kernelgen.multiindex import Orders, plus, unit
 from kernelgen.spec import constants
 
 # (component index, derivative orders) -> coefficient. The index is None in a bare operator or a constant.

@@ -10,8 +10,8 @@ from typing import Any
 import sympy
 
 from kernelgen import limits
+from kernelgen.common.multiindex import Orders
 from kernelgen.errors import SpecError, quoted
-from kernelgen.multiindex import Orders
 from kernelgen.spec import constants
 from kernelgen.spec.forms import Form
 from kernelgen.spec.parser import Parser, suggestion

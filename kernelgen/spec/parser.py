@@ -68,7 +68,7 @@ class Parser:
             )
         try:
             with warnings.catch_warnings(action="ignore"):
-                tree = ast.parse(self._disguise(text.strip()), mode="eval")
+                tree = ast.parse(self._with_placeholders(text.strip()), mode="eval")
             return self._walk(tree.body)
         except SyntaxError:
             raise SpecError(
@@ -77,7 +77,7 @@ class Parser:
         except (RecursionError, MemoryError):
             raise SpecError("the expression is nested too deeply; simplify it") from None
 
-    def _disguise(self, text: str) -> str:
+    def _with_placeholders(self, text: str) -> str:
         """Replace each name and number by w0, w1, …: `lambda` is then no keyword and 0.1 stays exact."""
         self._words, pieces, position = [], [], 0
         while position < len(text):

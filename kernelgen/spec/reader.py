@@ -7,7 +7,8 @@ from typing import Any
 
 import yaml
 
-from kernelgen import limits, resources
+from kernelgen import limits
+from kernelgen.common import resources
 from kernelgen.errors import SpecError, quoted
 from kernelgen.spec.model import Place, PlacedError, Spec
 from kernelgen.spec.parser import suggestion

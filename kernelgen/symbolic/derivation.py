@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from sympy.polys.matrices import DomainMatrix
 from sympy.polys.rings import PolyElement
 
-from kernelgen.multiindex import Orders
+from kernelgen.common.multiindex import Orders
 from kernelgen.spec.model import Spec
 from kernelgen.symbolic.green import Green, derive_green
 from kernelgen.symbolic.operators import adjoint, constraint_matrix, scalar_matrix

@@ -5,7 +5,7 @@ import itertools
 from sympy.polys.matrices import DomainMatrix
 from sympy.polys.rings import PolyElement, PolyRing
 
-from kernelgen.multiindex import up_to
+from kernelgen.common.multiindex import up_to
 from kernelgen.symbolic.operators import adjoint, blocks, columns, degree
 
 Column = list[PolyElement]

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from kernelgen.multiindex import Orders, plus, unit, up_to
+from kernelgen.common.multiindex import Orders, plus, unit, up_to
 
 # (n, powers of x) -> the integer coefficient of x^powers g_n.
 RadialForm = dict[tuple[int, Orders], int]

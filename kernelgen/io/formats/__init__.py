@@ -1,0 +1,1 @@
+"""One file for each container: bytes to named arrays, and results to bytes."""

@@ -1,0 +1,99 @@
+"""The names and units of a table's columns, from the lines above it."""
+
+import re
+
+from kernelgen.errors import DataError, quoted
+from kernelgen.io.formats.text import SEPARATORS, Dialect, Table
+from kernelgen.io.model import Variable
+from kernelgen.io.names import UNIT, axis_of, parse_label
+
+# A name with its bracketed or bare unit, and COMSOL's "@ t=0".
+_LABEL = re.compile(
+    rf"""("[^"]*"|(?:[^\s,;\[(]+(?:\s*\[[^\]]*\]|\s*\([^)]*\)|\s+(?:{UNIT})(?!\S))*))(?:\s+@\s+\S+)?""",
+    re.IGNORECASE,
+)
+
+
+def column_labels(table: Table) -> list[Variable] | None:
+    """None if the table has no header."""
+    lines = [line.strip(" ") for line in table.preamble if line.strip(" \t,;#%-=")]
+    count = table.numbers.shape[1]
+    for convention in (_variables_statement, _numbered_lines, _quantity_pairs):
+        if len(labels := convention(lines, count)) == count:
+            return labels
+    return _with_length_unit(_header_row(lines, table.dialect, count), lines)
+
+
+def zeros_are_missing(table: Table) -> bool:
+    """DaVis writes masked vectors as zeros."""
+    return any(re.search(r"DaVis|^#\s*(?i:davis)", line) for line in table.preamble)
+
+
+def _variables_statement(lines: list[str], count: int) -> list[Variable]:
+    """Tecplot: VARIABLES = "X mm", "Y mm", …"""
+    match = re.search(r"(?is)\bVARIABLES\s*=(.*?)(?:\bZONE\b|\b\w+AUXDATA\b|\b\w+\s*=|$)", "\n".join(lines))
+    if match is None:
+        return []
+    labels = [parse_label(label) for label in _LABEL.findall(match[1])]
+    if len(labels) != count:
+        raise DataError(f"VARIABLES names {len(labels)} columns but the rows have {count}; give --columns")
+    return labels
+
+
+def _numbered_lines(lines: list[str], count: int) -> list[Variable]:
+    """OPERA: one line "4 BX [TESLA]" for each column."""
+    matches = [match for line in lines if (match := re.fullmatch(r"\s*(\d{1,3})\s+([^\W\d].*)", line))]
+    return (
+        [parse_label(match[2]) for match in matches]
+        if [int(m[1]) for m in matches] == list(range(1, count + 1))
+        else []
+    )
+
+
+def _quantity_pairs(lines: list[str], count: int) -> list[Variable]:
+    """DaVis: "position" "mm" "position" "mm" "velocity" "m/s", with no names."""
+    line = next((line for line in lines if re.match(r"(?i)#\s*davis.*vector", line)), "")
+    units = re.findall(r'"([^"]*)"', line)[1::2]
+    dimension = 3 if count >= 6 and len(units) >= 4 else 2
+    if len(units) <= dimension or count - dimension not in (2, 3):
+        return []
+    return [
+        *map(Variable, "xyz"[:dimension], units),
+        *(Variable(name, units[-1]) for name in "uvw"[: count - dimension]),
+    ]
+
+
+def _header_row(lines: list[str], dialect: Dialect, count: int) -> list[Variable] | None:
+    """The last line with one label for each column, preferring one that names a coordinate."""
+    rows = [_split(re.sub(r"^\s*(?:[#%!]+|//) ?", "", line), dialect, count) for line in lines[-8:]]
+    for index in reversed(range(len(rows))):
+        labels = [parse_label(cell) for cell in rows[index]]
+        if len(labels) == count and any(axis_of(label) is not None for label in labels):
+            units = [cell.strip(' "[]()') for cell in (*rows, [])[index + 1]]
+            if len(units) == count and any(re.fullmatch(UNIT, unit, re.IGNORECASE) for unit in units):
+                return [Variable(label.name, label.unit or unit) for label, unit in zip(labels, units, strict=True)]
+            return labels
+    if rows and len(rows[-1]) == count:
+        return [parse_label(cell) for cell in rows[-1]]
+    if rows and not re.search("[=:]", lines[-1]) and {0, 1} <= {axis_of(parse_label(cell)) for cell in rows[-1]}:
+        raise DataError(f"the header {quoted(lines[-1])} does not match the {count} columns; give --columns")
+    return None
+
+
+def _split(line: str, dialect: Dialect, count: int) -> list[str]:
+    for separator in (dialect.separator, *SEPARATORS.values()):
+        if separator:
+            cells = Dialect(separator, ".").cells(line)
+            if len(cells) >= max(count, 2) and not any(map(str.strip, cells[count:])):
+                return cells[:count]
+    words = _LABEL.findall(line)
+    alternatives = (words, re.split(r"\s{2,}", line.strip()), line.split())
+    return next((cells for cells in alternatives if len(cells) == count), words)
+
+
+def _with_length_unit(labels: list[Variable] | None, lines: list[str]) -> list[Variable] | None:
+    """COMSOL gives the coordinates' unit on a line of its own."""
+    match = re.search(r"(?i)length unit[:,;\s]+(\w+)", "\n".join(lines))
+    if labels is None or match is None:
+        return labels
+    return [Variable(label.name, label.unit or match[1]) if axis_of(label) is not None else label for label in labels]

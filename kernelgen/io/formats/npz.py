@@ -1,0 +1,75 @@
+"""NumPy's .npz and .npy. Units and notes go in the archive's comment, where numpy.load ignores them."""
+
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError
+from kernelgen.io.formats import metadata
+from kernelgen.io.meaning.arrays import as_source
+from kernelgen.io.meaning.axes import Stored
+from kernelgen.io.model import Header, ReadOptions, Source, Variable, shape_of
+from kernelgen.io.names import is_frame
+
+
+def read(path: Path, options: ReadOptions) -> Source:
+    contents, written = _open(path)
+    arrays = [Stored(Variable(name, written.units.get(name, "")), data) for name, data in contents.items()]
+    frames = written.frames or [
+        array.variable.name for array in arrays if is_frame(array.variable) and array.data.ndim == 1
+    ]
+    return as_source(arrays, written.guide(options, list(contents)), [], frames)
+
+
+def read_points(path: Path, coordinates: Sequence[str]) -> Array:
+    contents, _ = _open(path)
+    if set(coordinates) <= set(contents) and len({contents[name].shape for name in coordinates}) == 1:
+        return np.stack([np.ravel(contents[name]) for name in coordinates], axis=-1)
+    if len(contents) != 1:
+        raise DataError(f"no points were found; save one (n, d) array, or {', '.join(coordinates)} of equal length")
+    (points,) = contents.values()
+    return np.array(points).reshape(-1, points.shape[-1] if points.ndim > 1 else len(coordinates))
+
+
+def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None:
+    with ExitStack() as stack:
+        # An archive takes one member at a time, so each variable's frames are gathered in a file first.
+        spools = [stack.enter_context(tempfile.TemporaryFile(dir=path.parent)) for _ in header.variables]
+        for number, arrays in enumerate(frames):
+            for spool, array in zip(spools, arrays, strict=True):
+                if number == 0:
+                    shape = shape_of(header.frames) + header.shape
+                    np.lib.format.write_array_header_1_0(
+                        spool, {"descr": array.dtype.str, "fortran_order": False, "shape": shape}
+                    )
+                spool.write(array.tobytes())
+        archive = stack.enter_context(zipfile.ZipFile(path, "w"))
+        archive.comment = metadata.encode(header).encode()
+        for axis in (*header.axes, *header.frames):
+            with archive.open(f"{axis.variable.name}.npy", "w") as member:
+                np.save(member, axis.values)
+        for spool, variable in zip(spools, header.variables, strict=True):
+            spool.seek(0)
+            with archive.open(f"{variable.name}.npy", "w", force_zip64=True) as member:
+                shutil.copyfileobj(spool, member)
+
+
+def _open(path: Path) -> tuple[dict[str, Any], metadata.Metadata]:
+    """The arrays of real numbers. Pickled ones are refused, as loading them would run code."""
+    try:
+        if zipfile.is_zipfile(path):
+            with np.load(path, allow_pickle=False) as archive:
+                contents, written = dict(archive), metadata.decode(archive.zip.comment)
+        else:
+            contents, written = {"field": np.load(path, mmap_mode="r", allow_pickle=False)}, metadata.Metadata()
+    except Exception as error:  # numpy, zipfile and zlib each have errors of their own
+        raise DataError(f"not a readable NumPy file ({error}); save plain arrays with numpy.savez") from error
+    kinds = {name: np.asarray(data).dtype.kind for name, data in contents.items()}
+    return {name: data for name, data in contents.items() if kinds[name] in "fiub"}, written

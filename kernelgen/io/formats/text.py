@@ -1,0 +1,195 @@
+"""Bytes to a block of numbers and the lines above it, whatever the encoding, separator and decimal mark."""
+
+import codecs
+import csv
+import itertools
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError, quoted
+from kernelgen.io.model import ReadOptions
+
+COMMENT_MARKS = ("#", "%", "!", "//")
+# None is any white space. On a tie the earlier one wins.
+SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": None}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_WORDS = dict.fromkeys(
+    ("", "na", "n/a", "null", "none", "-", "--", "nan(ind)", "-nan(ind)", "-1.#ind", "1.#qnan"),
+    np.nan,
+)
+_SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?")
+_WORDS |= {"true": 1.0, "false": 0.0} | dict.fromkeys(_SPREADSHEET_ERRORS, np.nan)
+_SAMPLE_LINES = 60
+
+
+@dataclass(frozen=True)
+class Dialect:
+    separator: str | None
+    decimal: str
+
+    def cells(self, line: str) -> list[str]:
+        if self.separator is None:
+            return line.split()
+        if '"' not in line:
+            return line.split(self.separator)
+        try:
+            return next(csv.reader([line], delimiter=self.separator, skipinitialspace=True))
+        except csv.Error:
+            return [line]
+
+    def number(self, cell: str) -> float | None:
+        """The cell's value, NaN if it is empty, or None if it is text."""
+        text = cell.strip().strip('"').lower()
+        if text in _WORDS:
+            return _WORDS[text]
+        if "_" in text or (self.decimal == "," and "." in text):
+            return None
+        try:
+            return float(text.replace(self.decimal, ".").replace("−", "-").replace("d", "e"))
+        except ValueError:
+            return None
+
+    def numeric(self, line: str) -> tuple[bool, ...]:
+        """Which cells are numbers or empty."""
+        return tuple(self.number(cell) is not None for cell in self.cells(line))
+
+
+@dataclass(frozen=True)
+class Table:
+    preamble: list[str]
+    dialect: Dialect
+    #: (rows, columns). Columns of text are NaN.
+    numbers: Array
+
+
+def parse_table(content: bytes, options: ReadOptions, notes: list[str]) -> Table:
+    text = _decode(content, options.encoding, notes).rstrip("\x1a\0")
+    lines = (text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text).split("\n")
+    if re.search(r"(?i)\b(F|DATAPACKING)\s*=\s*BLOCK", text[:20_000]):
+        raise DataError("this Tecplot file has BLOCK packing; export it with POINT packing")
+    dialect, pattern = _sniff(lines[options.skip_lines or 0 :], options)
+    start = _first_row(lines, dialect, pattern) if options.skip_lines is None else options.skip_lines
+    stop = len(lines)
+    while stop > start and (_is_blank(lines[stop - 1]) or _is_prose(lines[stop - 1], dialect, pattern)):
+        stop -= 1
+    if footer := sum(not _is_blank(line) for line in lines[stop:]):
+        notes.append(f"{footer} lines of text after the table left out")
+    if start >= stop:
+        raise DataError("no rows of numbers were found; is it a table? --separator and --decimal may help")
+    separator = next((name for name, mark in SEPARATORS.items() if mark == dialect.separator), dialect.separator)
+    mark = "comma" if dialect.decimal == "," else "point"
+    notes.append(f"table from line {start + 1}, separator {separator}, decimal {mark}")
+    return Table(lines[:start], dialect, _numbers(lines[start:stop], start, dialect, pattern))
+
+
+def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
+    if encoding is None:
+        encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and content[:400].count(0) > len(content[:400]) // 3:
+        encoding = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
+    try:
+        return content.decode(encoding or "utf-8").lstrip("\ufeff")
+    except (UnicodeError, LookupError) as error:
+        if encoding:
+            raise DataError(f"the file is not {encoding} text ({error}); give the right --encoding") from None
+    notes.append("not UTF-8: names read as Windows-1252, which cannot affect numbers (override: --encoding)")
+    return content.decode("cp1252", errors="replace")
+
+
+def _is_blank(line: str) -> bool:
+    text = line.lstrip()
+    return not text.strip(' \t,;|"') or (
+        text.startswith(COMMENT_MARKS) and not text.lower().startswith(_SPREADSHEET_ERRORS)
+    )
+
+
+def _is_prose(line: str, dialect: Dialect, pattern: tuple[bool, ...]) -> bool:
+    """Whether text outweighs numbers, unlike in a row, even a damaged one."""
+    cells = [cell for cell, wanted in itertools.zip_longest(dialect.cells(line), pattern, fillvalue=True) if wanted]
+    values = [dialect.number(cell) for cell in cells if isinstance(cell, str) and cell.strip()]
+    return 2 * values.count(None) >= len(values)
+
+
+def _sniff(lines: list[str], options: ReadOptions) -> tuple[Dialect, tuple[bool, ...]]:
+    """The dialect that turns most of a sample into numbers, and which columns are numeric in it."""
+    spread = lines[len(lines) // 2 :: max(len(lines) // _SAMPLE_LINES, 1)] + lines[-_SAMPLE_LINES // 2 :]
+    sample = [line for line in spread if not _is_blank(line)] or [line for line in lines if not _is_blank(line)][
+        -_SAMPLE_LINES:
+    ]
+    given = SEPARATORS.get(options.separator or "", options.separator)
+    if given is not None and (len(given) != 1 or given in '"\r\n'):
+        raise DataError(f"--separator is {quoted(given)}; give one character or one of {', '.join(SEPARATORS)}")
+    best: tuple[tuple[int, int], Dialect, tuple[bool, ...]] | None = None
+    for separator, decimal in itertools.product(
+        [given] if options.separator else SEPARATORS.values(), options.decimal or ".,"
+    ):
+        dialect = Dialect(separator, decimal)
+        rows = [dialect.numeric(line) for line in sample if any(map(str.isdigit, line))]
+        if not rows:
+            break
+        width = Counter(map(len, rows)).most_common(1)[0][0]
+        rows = [row for row in rows if len(row) == width and 2 * sum(row) > width]
+        # "1,5<tab>2,5" also splits at commas into mostly numbers: so purity counts first, then amount.
+        score = (
+            sum(map(all, rows)) * 2 > len(sample),
+            sum(map(sum, rows)) - sum(width - sum(row) for row in rows),
+        )
+        if rows and (best is None or score > best[0]):
+            best = score, dialect, tuple(any(column) for column in zip(*rows[len(rows) // 4 :], strict=True))
+    if best is None:
+        raise DataError("no rows of numbers were found; is it a table? --separator and --decimal may help")
+    return best[1:]
+
+
+def _first_row(lines: list[str], dialect: Dialect, pattern: tuple[bool, ...]) -> int:
+    """The first row after the last prose that precedes three rows in succession."""
+    start, run = len(lines), 0
+    for number, line in enumerate(lines):
+        if _is_blank(line):
+            continue
+        if _is_prose(line, dialect, pattern):
+            start, run = len(lines), 0
+        elif len(dialect.cells(line)) == len(pattern):
+            start, run = min(start, number), run + 1
+            if run == 3:
+                break
+    return start
+
+
+def _numbers(rows: list[str], offset: int, dialect: Dialect, pattern: tuple[bool, ...]) -> Array:
+    # One pass in C serves tidy tables. Anything that it rejects is read cell by cell.
+    if dialect.decimal == "." or dialect.separator != ",":
+        swap = str.maketrans(",.", ".?")
+        plain = rows if dialect.decimal == "." else "\n".join(rows).translate(swap).split("\n")
+        try:
+            return np.loadtxt(plain, delimiter=dialect.separator, ndmin=2, quotechar='"', comments=None)
+        except ValueError:
+            pass
+    numbers = []
+    for number, line in enumerate(rows, offset + 1):
+        if _is_blank(line):
+            continue
+        cells = dialect.cells(line)
+        if len(cells) != len(pattern):
+            raise DataError(
+                f"line {number} has {len(cells)} cells where the others have {len(pattern)}: {quoted(line)}; "
+                "mend or remove it, and keep one table in a file"
+            )
+        row = [dialect.number(cell) if wanted else np.nan for cell, wanted in zip(cells, pattern, strict=True)]
+        if None in row:
+            raise DataError(
+                f"line {number} has {quoted(cells[row.index(None)].strip())} where a number belongs; "
+                "mend or remove it, and use one decimal mark and no thousands separators"
+            )
+        if any(value == value for value in row):  # a row of dashes or NaN holds nothing
+            numbers.append(row)
+    return np.array(numbers, float).reshape(-1, len(pattern))

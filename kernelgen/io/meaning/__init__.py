@@ -1,0 +1,1 @@
+"""Which arrays or columns are coordinates, components and validity marks."""

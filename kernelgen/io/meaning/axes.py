@@ -1,0 +1,194 @@
+"""An array in a file, and which of its dimensions are x, y and z."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from kernelgen.common.regular import JITTER
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError, quoted
+from kernelgen.io import names
+from kernelgen.io.model import Axis, ReadOptions, Variable
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array in a file. `data` may be lazy: it is only indexed and converted."""
+
+    variable: Variable
+    data: Any
+    #: None where the format has no names for dimensions.
+    dimensions: tuple[str, ...] | None = None
+    attributes: Mapping[str, str] = field(default_factory=dict)
+    #: (dimension's position, index) if this is one component of an array that stacks them.
+    pick: tuple[int, int] | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(n for position, n in enumerate(self.data.shape) if not self.pick or position != self.pick[0])
+
+    @property
+    def grid(self) -> tuple[tuple[str, int], ...]:
+        """Equal for arrays on the same nodes, in whatever order named dimensions are stored."""
+        return tuple(sorted(zip(self.dimensions or map(str, range(len(self.shape))), self.shape, strict=True)))
+
+    def read(self, index: Sequence[int | slice]) -> Array:
+        full = list(index)
+        if self.pick:
+            full.insert(*self.pick)
+        return np.asarray(self.data[tuple(full)])
+
+
+def positions_in(array: Stored, reference: Stored) -> list[int]:
+    """Where each of the array's dimensions stands among the reference's. Empty if it does not fit."""
+    if array.dimensions and reference.dimensions and set(array.dimensions) <= set(reference.dimensions):
+        return [reference.dimensions.index(name) for name in array.dimensions]
+    skipped = len(reference.shape) - len(array.shape)
+    return list(range(skipped, len(reference.shape))) if reference.shape[skipped:] == array.shape else []
+
+
+def coordinate_axis(array: Stored, options: ReadOptions) -> int | None:
+    """The axis that an array gives coordinates for. A geopotential called z gives none."""
+    if array.variable.name in options.expected_components:
+        return None
+    axis = names.axis_of(array.variable, options.expected_coordinates)
+    if axis is None:
+        axis = {"X": 0, "Y": 1}.get(array.attributes.get("axis", ""))
+    return None if axis == 2 and sum(n > 1 for n in array.shape) > 1 and len(_varying(array)) > 1 else axis
+
+
+def _varying(array: Stored) -> list[int]:
+    """The dimensions along which an array changes, judged on the lines through its first entry."""
+    lines = [
+        array.read([slice(None) if p == position else 0 for p in range(len(array.shape))])
+        for position in range(len(array.shape))
+    ]
+    spans = [float(np.ptp(line)) for line in lines]
+    return [position for position, span in enumerate(spans) if not span <= 1e-6 * max(spans)]
+
+
+def locate_axes(
+    first: Stored,
+    known: Mapping[str, Stored],
+    letters: Mapping[str, int],
+    options: ReadOptions,
+    notes: list[str],
+) -> dict[int, tuple[int, Axis]]:
+    """Axis -> (position, coordinates), for the axes of more than one node."""
+    space: dict[int, tuple[int, Axis]] = {}
+    unplaced: dict[int, Axis] = {}
+    for name, axis in sorted(letters.items(), key=lambda item: _trust(known.get(item[0]))):
+        array = known.get(name)
+        if (
+            array is not None
+            and _trust(array) == 2
+            and any(_trust(known.get(rival)) == 3 and letters[rival] == axis for rival in letters)
+        ):
+            continue  # a projected grid, whose longitudes are only for reference
+        if array is None:
+            if first.dimensions and name in first.dimensions:
+                own = first.dimensions.index(name)
+                space[axis] = own, Axis(Variable(name), np.arange(float(first.shape[own])))
+        elif array.data.size > 1 and not _is_foreign(array, first):
+            space.pop(axis, None)
+            line, position = _coordinate_line(array, first)
+            if position is not None:
+                space[axis] = position, Axis(array.variable, line)
+            elif len(line) > 1:
+                unplaced[axis] = Axis(array.variable, line)
+    if (
+        not space
+        and not unplaced
+        and any(name in known and not names.is_frame(Variable(name)) for name in first.dimensions or ())
+    ):
+        raise DataError(
+            f"which of {', '.join(first.dimensions or ())} are x, y and z is unclear; name them with --columns"
+        )
+    if unplaced or not space:
+        space |= _by_length(first, unplaced, {position for position, _ in space.values()}, options, notes)
+    space = {axis: space[axis] for axis in sorted(space) if first.shape[space[axis][0]] > 1}
+    if len({position for position, _ in space.values()}) < max(len(space), 1):
+        raise DataError(
+            "the data are a list of points, not a grid; save them as a table, or name the axes with --columns"
+        )
+    bare = [axis.variable.name for _, axis in space.values() if axis.variable.name not in known]
+    if bare and not options.spacing:
+        notes.append(f"no coordinates for {', '.join(bare)}: spacing 1 assumed (override: --spacing)")
+    return space
+
+
+def _is_foreign(array: Stored, first: Stored) -> bool:
+    """Such as lon_bnds, or the coordinates of another grid in the same file."""
+    return bool(array.dimensions and first.dimensions and not set(array.dimensions) <= set(first.dimensions))
+
+
+def _trust(coordinates: Stored | None) -> int:
+    """Of two names for one axis, such as x and lon, the more trusted wins: lengths, then degrees, then indices."""
+    if coordinates is None:
+        return 0
+    if names.geographic_axis(coordinates.variable) is not None:
+        return 2
+    return 3 if coordinates.variable.unit else 1
+
+
+def _coordinate_line(array: Stored, first: Stored) -> tuple[Array, int | None]:
+    """A coordinate's values along its own axis, and that axis's position if the file tells it."""
+    if len(array.shape) == 1:
+        named = array.dimensions and first.dimensions and array.dimensions[0] in first.dimensions
+        return np.asarray(array.data), positions_in(array, first)[0] if named else None
+    varying, values = _varying(array), np.asarray(array.data)
+    if not varying:
+        return values.ravel()[:1], None
+    lines = np.moveaxis(values, varying[0], 0).reshape(array.shape[varying[0]], -1)
+    if not np.ptp(lines, axis=1).max() <= JITTER * np.ptp(lines[:, 0]) / len(lines):
+        raise DataError(
+            f"{array.variable.name} varies along several dimensions, so the grid is curved or rotated; regrid the data"
+        )
+    own = positions_in(array, first)
+    return lines[:, 0], own[varying[0]] if own else None
+
+
+def _by_length(
+    first: Stored, unplaced: dict[int, Axis], taken: set[int], options: ReadOptions, notes: list[str]
+) -> dict[int, tuple[int, Axis]]:
+    """Match axes to dimensions that have no telling names: the last ones, as [ix, iy, iz] if the lengths allow."""
+    free = [
+        position
+        for position, n in enumerate(first.shape)
+        if n > 1
+        and position not in taken
+        and not (first.dimensions and names.is_frame(Variable(first.dimensions[position])))
+    ]
+    count = len(unplaced) or len(options.axis_order or options.expected_coordinates) or min(len(free), 3)
+    axes, last = sorted(unplaced) or list(range(count)), free[-count:]
+    if options.axis_order and sorted(options.axis_order) != ["xyz"[axis] for axis in axes]:
+        raise DataError(f"--axis-order is {quoted(options.axis_order)}; give each axis once, as in xy or zyx")
+    orders = [["xyz".index(letter) for letter in options.axis_order]] if options.axis_order else [axes, axes[::-1]]
+    fitting = [
+        order
+        for order in orders
+        if len(last) == count
+        and all(
+            axis not in unplaced or len(unplaced[axis].values) == first.shape[p]
+            for axis, p in zip(order, last, strict=True)
+        )
+    ]
+    if not fitting:
+        lengths = (
+            ", ".join(f"{axis.variable.name} has {len(axis.values)}" for axis in unplaced.values())
+            or f"{count} axes are needed"
+        )
+        raise DataError(
+            f"{first.variable.name} has shape {first.shape}, but {lengths}; check the arrays, or give --columns"
+        )
+    doubt = " (the file does not say; override: --axis-order)" if len(fitting) > 1 and count > 1 else ""
+    notes.append(f"arrays indexed [{', '.join('i' + 'xyz'[axis] for axis in fitting[0])}]{doubt}")
+    return {
+        axis: (
+            position,
+            unplaced.get(axis) or Axis(Variable("xyz"[axis]), np.arange(float(first.shape[position]))),
+        )
+        for axis, position in zip(fitting[0], last, strict=True)
+    }

@@ -1,0 +1,77 @@
+"""Longitude and latitude to metres, for a box small enough to be nearly flat."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError
+from kernelgen.io.model import Axis
+from kernelgen.io.names import geographic_axis
+
+EARTH_RADIUS = 6_371_000.0
+_MOST_DISTORTION = 0.15
+_MOST_DEGREES = 40.0
+
+
+@dataclass(frozen=True)
+class Chart:
+    """cartesian = (coordinate − centre) · scale, for each axis."""
+
+    centre: Array
+    scale: Array
+    note: str = ""
+
+    @property
+    def geographic(self) -> bool:
+        return bool(self.note)
+
+    def axes(self, axes: Sequence[Array]) -> list[Array]:
+        if not self.geographic:
+            return list(axes)
+        return [self._offsets(values, axis) * self.scale[axis] for axis, values in enumerate(axes)]
+
+    def points(self, points: Array) -> Array:
+        return np.stack(self.axes(list(points.T)), axis=-1)
+
+    def _offsets(self, values: Array, axis: int) -> Array:
+        offsets: Array = values.astype(float) - self.centre[axis]
+        return offsets - 360 * np.rint(offsets / 360) if axis == 0 else offsets
+
+
+def chart_for(axes: Sequence[Axis]) -> Chart:
+    """An equirectangular map about the box's centre, or the identity for Cartesian axes."""
+    centre, scale = np.zeros(len(axes)), np.ones(len(axes))
+    kinds = [geographic_axis(axis.variable) for axis in axes]
+    if not any(
+        kind is not None or axis.variable.unit.lower().startswith(("deg", "°"))
+        for kind, axis in zip(kinds, axes, strict=True)
+    ):
+        return Chart(centre, scale)
+    if kinds[:2] != [0, 1] or (len(axes) == 3 and not re.fullmatch(r"m|met(re|er)s?", axes[2].variable.unit)):
+        raise DataError(
+            f"the axes {', '.join(str(axis.variable) for axis in axes)} are not Cartesian, and only longitude and "
+            "latitude in that order (then a height in m) can be mapped; project the data to metres"
+        )
+    longitudes, latitudes = np.unwrap(axes[0].values.astype(float), period=360), axes[1].values.astype(float)
+    centre[:2] = [(values.min() + values.max()) / 2 for values in (longitudes, latitudes)]
+    shrinking = np.cos(np.radians(centre[1]))
+    distortion = abs(np.cos(np.radians(latitudes)) / shrinking - 1).max()
+    if (
+        max(np.ptp(longitudes), np.ptp(latitudes)) > _MOST_DEGREES
+        or distortion > _MOST_DISTORTION
+        or abs(latitudes).max() > 90
+    ):
+        raise DataError(
+            f"the box of {np.ptp(longitudes):g}° of longitude by {np.ptp(latitudes):g}° of latitude is too large "
+            f"to map to a plane (distortion {distortion:.0%}; the limits are {_MOST_DISTORTION:.0%} and "
+            f"{_MOST_DEGREES:g}°); crop it to a region"
+        )
+    scale[:2] = np.radians(EARTH_RADIUS) * np.array([shrinking, 1])
+    note = (
+        f"longitude and latitude mapped to metres about {centre[0]:g}°E, {centre[1]:g}°N; "
+        f"distortion of east-west lengths up to {distortion:.2%}"
+    )
+    return Chart(centre, scale, note)

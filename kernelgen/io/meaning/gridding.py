@@ -1,0 +1,77 @@
+"""Recovering a regular axis from coordinates that are repeated, rounded, shuffled or partly absent."""
+
+import numpy as np
+
+from kernelgen.common.regular import JITTER
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError
+from kernelgen.io.model import Variable
+from kernelgen.io.names import geographic_axis
+
+# With fewer of its lines present, a grid is more likely stretched than gappy.
+_LEAST_LINES_PRESENT = 0.7
+_COARSEST_ROUNDING = 0.06
+
+
+def regular_axis(coordinates: Array, variable: Variable) -> tuple[Array, Array]:
+    """(the ascending axis, each coordinate's index on it)."""
+    stored, coordinates = coordinates.dtype, coordinates.astype(float)
+    if not np.all(abs(coordinates) < 1e150):
+        entry = np.argmin(abs(coordinates) < 1e150) + 1
+        raise DataError(f"entry {entry} of the coordinate {variable.name} is empty or not finite; mend or remove it")
+    if geographic_axis(variable) == 0:
+        coordinates = _unwrapped(coordinates)
+    distinct = np.unique(coordinates)
+    if np.ptp(distinct) <= 1e-13 * abs(distinct).max():
+        return distinct[:1], np.zeros(len(coordinates), int)
+    gaps = np.diff(distinct)
+    ordered = np.sort(gaps)
+    # One line's coordinate may differ a little from row to row. Such gaps are far smaller than steps.
+    for least in (ordered[0], *ordered[1:][ordered[1:] > 10 * ordered[:-1]][-3:]):
+        step = np.median(gaps[(gaps >= least) & (gaps < 1.5 * least)])
+        index = np.concatenate([[0], np.cumsum(np.where(gaps < least, 0, np.rint(np.minimum(gaps / step, 1e9))))])
+        if len(np.unique(index)) >= _LEAST_LINES_PRESENT * (index[-1] + 1) and (ends := _ends(distinct, index, stored)):
+            positions = np.rint((coordinates - ends[0]) * (index[-1] / (ends[1] - ends[0])))
+            return np.linspace(*ends, int(index[-1]) + 1), positions.astype(int)
+    raise DataError(
+        f"the data are not on a regular grid: {variable.name} is unevenly spaced, in steps from {ordered[0]:.4g} to "
+        f"{ordered[-1]:.4g}; resample them, or name the coordinates with --columns"
+    )
+
+
+def _ends(values: Array, index: Array, stored: np.dtype) -> tuple[float, float] | None:
+    """The first and last node of an axis that passes near enough to all values."""
+    step = (values[-1] - values[0]) / index[-1]
+    offsets = values - values[0] - index * step
+    if abs(offsets).max() <= JITTER * step:
+        return values[0], values[-1]
+    line = np.polyfit(index, offsets, 1)
+    binary = float(np.spacing(abs(values).max().astype(stored))) if stored.kind == "f" else 0
+    rounding = np.minimum(1.3 * _printed_rounding(values) + binary, _COARSEST_ROUNDING * step)
+    if np.all(abs(offsets - np.polyval(line, index)) <= np.maximum(rounding, JITTER * step)):
+        return values[0] + line[1], values[-1] + np.polyval(line, index[-1])
+    return None
+
+
+def _printed_rounding(values: Array) -> Array:
+    """Half a unit in the last place, whether the file has fixed decimals or fixed significant digits."""
+    leading = 10 ** np.floor(np.log10(np.where(values == 0, abs(values).max(), abs(values))))
+    rounding = np.zeros(len(values))
+    for scale in (leading, leading.max()):
+        for digits in range(1, 10):
+            units = values / scale * 10.0**digits
+            if np.allclose(units, np.rint(units), rtol=0, atol=1e-4):
+                rounding = np.maximum(rounding, scale / 10.0**digits / 2)
+                break
+    return rounding
+
+
+def _unwrapped(longitudes: Array) -> Array:
+    """Longitudes that cross 0° or 180°, made contiguous."""
+    distinct = np.unique(longitudes)
+    gaps = np.diff(distinct)
+    if len(gaps) and gaps.max() > 180:
+        western = longitudes > distinct[gaps.argmax()]
+        # Across 180° count on eastward; across 0° go negative.
+        return np.asarray(longitudes + 360 * ~western if distinct[0] < 0 else longitudes - 360 * western)
+    return longitudes

@@ -1,0 +1,197 @@
+"""Which columns of a table are coordinates, components, flags and frames."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError, quoted
+from kernelgen.io import names
+from kernelgen.io.meaning import validity
+from kernelgen.io.meaning.gridding import regular_axis
+from kernelgen.io.model import ReadOptions, Variable
+
+_REMEDY = "name them with --columns, as in --columns x,y,u,v"
+
+
+@dataclass
+class Roles:
+    #: Axis (0, 1 or 2) -> column, for the axes along which the coordinate varies.
+    coordinates: dict[int, int]
+    components: list[int]
+    flags: list[int]
+    frames: list[int] = field(default_factory=list)
+
+
+class Columns:
+    """A table's columns, with whatever labels it has."""
+
+    def __init__(self, numbers: Array, labels: Sequence[Variable] | None, options: ReadOptions) -> None:
+        self.values = np.ascontiguousarray(numbers.T)
+        self._options = options
+        self.named = labels is not None
+        self.labels = [Variable(f"column {number + 1}") for number in range(len(self.values))]
+        for number, label in enumerate(labels or ()):
+            self.labels[number] = label
+        self._selected = self._apply_columns_option()
+        self.axis = functools.cache(lambda column: regular_axis(self.values[column], self.labels[column]))
+
+    def roles(self) -> Roles:
+        used = [i for i, column in enumerate(self.values) if not np.isnan(column).all()]
+        flags = [i for i in used if validity.is_flag(self.labels[i].name, self._options)]
+        if self._selected:
+            count = len(self._options.expected_coordinates) or self._grid_prefix(self._selected)
+            coordinates = self._varying(dict(enumerate(self._selected[:count])))
+            rest = [i for i in range(len(self.labels)) if i not in self._selected]
+            return Roles(coordinates, self._selected[count:], flags, self._frames(rest, coordinates))
+        rest = [i for i in used if i not in flags]
+        if named := self.named_coordinates():
+            rest = [i for i in rest if self._axis_of(i) is None]
+        else:
+            named, rest = self._coordinates_by_values(rest)
+        coordinates = self._varying(named)
+        if not self.named:
+            return self._by_position(coordinates, rest, flags, plane=len(named) > len(coordinates))
+        frames = self._frames(rest, coordinates)
+        rest = [i for i in rest if i not in frames]
+        chosen = names.choose_components([self.labels[i] for i in rest], list(coordinates), self._options)
+        return Roles(coordinates, [rest[i] for i in chosen], flags, frames)
+
+    def named_coordinates(self) -> dict[int, int]:
+        """Axis -> column. Physical coordinates win over pixels and indices."""
+        found = {}
+        for axis in range(3):
+            if candidates := [i for i in range(len(self.labels)) if self._axis_of(i) == axis]:
+                ranks = [
+                    (
+                        names.geographic_axis(label) is not None,
+                        names.in_pixels(label),
+                        not label.unit,
+                        len(candidates) > 1 and self._counts(i),
+                        len(label.name) > 1,
+                    )
+                    for i, label in zip(candidates, map(self.labels.__getitem__, candidates), strict=True)
+                ]
+                if ranks.count(min(ranks)) > 1:
+                    rivals = " and ".join(str(self.labels[i]) for i in candidates)
+                    raise DataError(
+                        f"the columns {rivals} could each be {'xyz'[axis]}; choose with --columns, by number"
+                    )
+                found[axis] = candidates[ranks.index(min(ranks))]
+        return found
+
+    def _axis_of(self, column: int) -> int | None:
+        if self.labels[column].name in self._options.expected_components:
+            return None
+        return names.axis_of(self.labels[column], self._options.expected_coordinates)
+
+    def _apply_columns_option(self) -> list[int]:
+        """--columns picks columns by name or number. Names that the file lacks label its columns in order."""
+        wanted, count = self._options.columns, len(self.labels)
+        picked = [self._lookup(word) for word in wanted]
+        if None not in picked:
+            if len(set(picked)) < len(picked):
+                raise DataError("--columns names one column twice; give each once")
+            return [column for column in picked if column is not None]
+        if len(wanted) > count or any(map(str.isdecimal, wanted)) or (self.named and len(wanted) < count):
+            raise DataError(
+                f"--columns has {quoted(wanted[picked.index(None)])}, but the columns are "
+                f"{', '.join(map(str, self.labels))}; pick from those by name or number, or label all {count}"
+            )
+        self.named = True
+        self.labels = [names.parse_label(word.strip("-_")) for word in wanted] + [Variable("")] * (count - len(wanted))
+        return []
+
+    def _lookup(self, word: str) -> int | None:
+        if word.isdecimal():
+            return int(word) - 1 if len(word) < 6 and 1 <= int(word) <= len(self.labels) else None
+        for fold in (str, str.lower):
+            label = names.parse_label(word)
+            matches = [
+                i
+                for i, own in enumerate(self.labels)
+                if fold(own.name) == fold(label.name) and label.unit in ("", own.unit)
+            ]
+            if len(matches) > 1:
+                raise DataError(f"--columns has {quoted(word)}, which names several columns; give its number")
+            if matches:
+                return matches[0]
+        return None
+
+    def _varying(self, coordinates: dict[int, int]) -> dict[int, int]:
+        return {axis: column for axis, column in coordinates.items() if len(self.axis(column)[0]) > 1}
+
+    def _counts(self, column: int) -> bool:
+        """Whether the column holds indices: whole numbers from 0 or 1, with none skipped."""
+        distinct = np.unique(self.values[column])
+        return distinct[0] in (0, 1) and len(distinct) > 1 and bool(np.all(np.diff(distinct) == 1))
+
+    def _is_grid(self, columns: Sequence[int], frames: Sequence[int] = ()) -> bool:
+        """Whether these columns give each row a node of its own, exact repeats aside."""
+        nodes = np.zeros(self.values.shape[1])
+        for axis, index in (
+            *map(self.axis, columns),
+            *(np.unique(self.values[i], return_inverse=True) for i in frames),
+        ):
+            nodes = nodes * len(axis) + index
+        distinct = 1 + np.count_nonzero(np.diff(np.sort(nodes)))
+        if distinct == len(nodes) or distinct < len(nodes) / 2:
+            return bool(distinct == len(nodes))
+        return bool(distinct == np.unique(np.nan_to_num(self.values), axis=1).shape[1])
+
+    def _grid_prefix(self, columns: Sequence[int]) -> int:
+        for count in range(1, min(len(columns), 4)):
+            if self._is_grid(columns[:count], [i for i in self._frame_like() if i not in columns[:count]]):
+                return count
+        raise DataError(f"the first columns do not give each row a node of its own; remove repeated rows, or {_REMEDY}")
+
+    def _coordinates_by_values(self, columns: list[int]) -> tuple[dict[int, int], list[int]]:
+        """The leading columns that span a grid, and those after them."""
+        if any(self.labels[i].name.lower() in ("r", "rho", "theta", "phi") for i in columns[:2]):
+            raise DataError(f"the coordinates look polar, and only Cartesian ones serve; resample, or {_REMEDY}")
+        count = self._grid_prefix(columns)
+        first, rest = columns[:count], columns[count:]
+        if all(map(self._counts, first)):  # row numbers or indices may precede the physical coordinates
+            try:
+                others = self._grid_prefix(rest)
+            except DataError:
+                others = len(rest)
+            if len(rest) - others >= max(others, 2) and (count == 1 or self._same_nodes(first, rest[:others])):
+                first, rest = rest[:others], rest[others:]
+        elif len(rest) >= count + 2 and all(map(self._counts, rest[:count])) and self._same_nodes(first, rest[:count]):
+            rest = rest[count:]
+        if len(first) == 2 and len(rest) >= 3 and np.ptp(self.values[rest[0]]) == 0 and not self.named:
+            if len(rest) == 3 or validity.looks_like_flag(self.values[rest[2]]):
+                raise DataError(f"{self.labels[rest[0]]} is constant, and may be z or a component; {_REMEDY}")
+            first, rest = [*first, rest[0]], rest[1:]
+        return dict(enumerate(first)), rest
+
+    def _same_nodes(self, left: Sequence[int], right: Sequence[int]) -> bool:
+        sizes = [sorted(n for i in side if (n := len(self.axis(i)[0])) > 1) for side in (left, right)]
+        return sizes[0] == sizes[1]
+
+    def _by_position(self, coordinates: dict[int, int], rest: list[int], flags: list[int], plane: bool) -> Roles:
+        """Without a header: the components follow the coordinates, and later whole numbers are flags."""
+        count = len(self._options.expected_components) or max(len(coordinates), 2)
+        if len(coordinates) == 2 and count == 2 and plane and len(rest) >= 3:
+            return Roles(
+                coordinates,
+                [rest[axis] for axis in (*coordinates, 3 - sum(coordinates))],
+                flags + self._flags(rest[3:]),
+            )
+        return Roles(coordinates, rest[:count], flags + self._flags(rest[count:]))
+
+    def _flags(self, columns: Sequence[int]) -> list[int]:
+        return [i for i in columns if validity.looks_like_flag(self.values[i])]
+
+    def _frame_like(self) -> list[int]:
+        """Columns such as time. kernelgen's own tables have them after `filled`."""
+        own = [label.name for label in self.labels]
+        start = own.index("filled") + 1 if "filled" in own else len(own)
+        return [i for i, label in enumerate(self.labels) if i >= start or names.is_frame(label)]
+
+    def _frames(self, columns: list[int], coordinates: dict[int, int]) -> list[int]:
+        frames = [i for i in self._frame_like() if i in columns]
+        return frames if frames and not self._is_grid(list(coordinates.values())) else []

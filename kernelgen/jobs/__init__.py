@@ -1,0 +1,1 @@
+"""A kernel applied to frames, for the commands and for xarray alike."""

@@ -1,0 +1,150 @@
+"""xarray Datasets in and out, mapped over dimensions such as time and level."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kernelgen.common import extras
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError, quoted
+from kernelgen.io.formats.netcdf import stored_arrays
+from kernelgen.io.meaning.arrays import find_layout
+from kernelgen.io.meaning.geography import chart_for
+from kernelgen.io.model import Axis, ReadOptions
+from kernelgen.io.names import require_one_length_unit
+from kernelgen.jobs.job import Job, Settings
+from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+_FIGURES = ("removed_energy", "misfit")
+
+
+def apply_dataset(
+    kernel: KernelLike,
+    dataset: "Dataset",
+    *,
+    dims: Sequence[str] | None = None,
+    components: Sequence[str] | None = None,
+    boundary: str = "open",
+    method: str = "spline",
+    refine: int = 1,
+    shear: str = "mandel",
+    workers: int | None = None,
+) -> "Dataset":
+    """Replace a Dataset's vector field by its constrained fit, frame by frame.
+
+    `dims` (in x, y, z order) and `components` (in the spec's order) are found by name if left out. Every
+    other dimension is mapped over. Dask-backed data stay lazy, with one task for each frame.
+    """
+    settings = Settings(False, boundary, method, refine, shear=shear, workers=workers)
+    return _mapped(kernel, dataset, dims, components, settings)
+
+
+def decompose_dataset(
+    kernel: KernelLike,
+    dataset: "Dataset",
+    *,
+    dims: Sequence[str] | None = None,
+    components: Sequence[str] | None = None,
+    boundary: str = "open",
+    method: str = "spline",
+    refine: int = 1,
+    shear: str = "mandel",
+    workers: int | None = None,
+) -> "Dataset":
+    """As `apply_dataset`, with a variable NAME_complement beside each component."""
+    settings = Settings(True, boundary, method, refine, shear=shear, workers=workers)
+    return _mapped(kernel, dataset, dims, components, settings)
+
+
+def _mapped(
+    given: KernelLike,
+    dataset: "Dataset",
+    dims: Sequence[str] | None,
+    components: Sequence[str] | None,
+    settings: Settings,
+) -> "Dataset":
+    xarray = extras.require("xarray", "netcdf", "working on Datasets")
+    if not isinstance(dataset, xarray.Dataset):
+        raise DataError(
+            f"{quoted(type(dataset).__name__)} is not an xarray Dataset; give one with a variable for each component"
+        )
+    kernel, notes = as_kernel(given), list[str]()
+    options = ReadOptions(
+        [*(dims or ()), *(components or ())],
+        expected_coordinates=kernel.coordinates,
+        expected_components=kernel.components,
+    )
+    # Components may be stored with their dimensions in different orders.
+    aligned = dataset.transpose(*dataset.dims)
+    try:
+        layout = find_layout(stored_arrays(aligned), options, notes)
+    except DataError as error:
+        raise DataError(str(error).replace("--columns", "dims= and components=")) from None
+    space, first = layout.space[: kernel.dimension], layout.components[0]
+    if len(space) < kernel.dimension or first.pick or not first.dimensions:
+        raise DataError(
+            f"{kernel.name} needs {kernel.dimension} named dimensions and one variable for each component; "
+            "give dims= and components="
+        )
+    axes, spatial = [axis for _, axis in space], [first.dimensions[position] for position, _ in space]
+    require_one_length_unit(axes)
+    job = Job(kernel, axes, [array.variable for array in layout.components], chart_for(axes), settings)
+    names = [array.variable.name for array in layout.components]
+    stacked = xarray.Variable.concat([aligned.variables[name] for name in names], "__component")
+    if stacked.chunks:
+        stacked = stacked.chunk({dim: -1 if dim in (*spatial, "__component") else 1 for dim in stacked.dims})
+    fresh = [f"__{dim}" for dim in spatial]
+    sizes = dict(zip([*fresh, "__variable", "__figure"], [*job.shape, len(job.variables), len(_FIGURES)], strict=True))
+    values, figures = xarray.apply_ufunc(
+        _run,
+        stacked,
+        kwargs={"job": job},
+        input_core_dims=[[*spatial, "__component"]],
+        output_core_dims=[["__variable", *fresh], ["__figure"]],
+        dask="parallelized",
+        output_dtypes=[float, float],
+        dask_gufunc_kwargs={"output_sizes": sizes},
+    )
+    values = xarray.Variable([dim.removeprefix("__") if dim in fresh else dim for dim in values.dims], values.data)
+    result = _frame(dataset, job, axes, spatial)
+    for index, variable in enumerate(job.variables):
+        name = _name_in_dataset(variable.name, index, kernel.components, names)
+        column = values.isel({"__variable": index}).transpose(*dataset[names[0]].dims)
+        attributes = dataset[name].attrs if name in names else {"units": variable.unit} if variable.unit else {}
+        result[name] = xarray.Variable(
+            column.dims, (column > 0 if variable.name == "filled" else column).data, dict(attributes)
+        )
+    for index, name in enumerate(_FIGURES):
+        result[name] = figures.isel({"__figure": index})
+    return result.assign_attrs(kernelgen_notes="\n".join(job.notes))
+
+
+def _frame(dataset: "Dataset", job: Job, axes: Sequence[Axis], spatial: Sequence[str]) -> "Dataset":
+    """What of the input stays: everything on the same grid, and on a finer one whatever is not spatial."""
+    if job.settings.refine == 1:
+        return dataset.copy()
+    coordinates = {
+        axis.variable.name: (dim, values, dataset[axis.variable.name].attrs)
+        for axis, dim, values in zip(axes, spatial, job.output_coordinates(axes), strict=True)
+    }
+    return dataset.drop_dims(spatial).assign_coords(coordinates)
+
+
+def _name_in_dataset(name: str, index: int, own: Sequence[str], given: Sequence[str]) -> str:
+    if index < len(given):
+        return given[index]
+    stem = name.removesuffix("_complement")
+    return f"{given[own.index(stem)]}_complement" if stem != name else name
+
+
+def _run(block: Array, job: Job) -> tuple[Array, Array]:
+    frames = block.shape[: -len(job.shape) - 1]
+    values, figures = np.empty((*frames, len(job.variables), *job.shape)), np.empty((*frames, len(_FIGURES)))
+    for index in np.ndindex(frames):
+        result = job(np.asarray(block[index], float))
+        values[index], figures[index] = result.arrays, [getattr(result.report, name) for name in _FIGURES]
+    return values, figures

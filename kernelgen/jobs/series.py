@@ -1,0 +1,47 @@
+"""Running a job on every frame, here or on a dask.distributed cluster, with few frames in memory."""
+
+import functools
+import warnings
+from collections import deque
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from kernelgen.common import extras
+from kernelgen.common.tensors import Array
+from kernelgen.errors import KernelgenError, KernelgenWarning
+from kernelgen.jobs.job import Job, Result
+
+_CONNECT_SECONDS = 10
+
+
+def results(job: Job, frames: Iterable[Array], scheduler: str | None, keep_first_samples: bool) -> Iterator[Result]:
+    """In order. Frames are read here and sent, so workers need no access to the files."""
+    tasks = (
+        functools.partial(_quietly, job, values, keep_first_samples and number == 0)
+        for number, values in enumerate(frames)
+    )
+    if scheduler is None:
+        yield from (task() for task in tasks)
+        return
+    distributed = extras.require("distributed", "dask", "--scheduler")
+    try:
+        client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise KernelgenError(f"cannot reach a scheduler at {scheduler} ({error}); check the address") from error
+    warnings.filterwarnings("ignore", "Sending large graph")
+    with client:
+        pending: deque[Any] = deque()
+        ahead = 2 * max(sum(client.nthreads().values()), 1)
+        for task in tasks:
+            # A frame that travels with its task can be run again if its worker is lost.
+            pending.append(client.submit(task, pure=False))
+            if len(pending) > ahead:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+def _quietly(job: Job, values: Array, keep_samples: bool) -> Result:
+    """The command warns from each frame's report, which also reaches it from a remote worker."""
+    warnings.filterwarnings("ignore", ".*energy was removed", KernelgenWarning)
+    return job(values, keep_samples)

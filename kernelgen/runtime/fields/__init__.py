@@ -1,0 +1,1 @@
+"""A callable field, however its coefficients were found."""

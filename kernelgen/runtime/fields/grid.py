@@ -1,0 +1,96 @@
+"""A regular grid, and samples checked against it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kernelgen.common.regular import require_even
+from kernelgen.common.tensors import Array, Shape
+from kernelgen.errors import DataError, quoted
+from kernelgen.limits import require_memory
+from kernelgen.runtime.numerics.arguments import positive_integer, real_array
+
+#: A point this many cells outside a face counts as on it: printed coordinates are rounded.
+FACE_TOLERANCE = 1e-6
+_LEAST_NODES = 3
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Always ascending. `descending` records the axes that the user gave the other way round."""
+
+    origin: Array
+    end: Array
+    shape: Shape
+    descending: tuple[int, ...] = ()
+
+    @classmethod
+    def from_axes(cls, axes: Any, names: Sequence[str]) -> "Grid":
+        axes = list(axes) if np.iterable(axes) else []
+        if len(names) == 1 and len(axes) > 1 and np.ndim(axes[0]) == 0:
+            axes = [axes]
+        if len(axes) != len(names):
+            raise DataError(f"{len(axes)} axes are given; give one 1-D array for each of {', '.join(names)}")
+        ends, shape = [], []
+        for name, given in zip(names, axes, strict=True):
+            axis = real_array(given, f"the coordinates of axis {name}")
+            if axis.ndim != 1:
+                raise DataError(f"axis {name} has shape {axis.shape}; give a 1-D array, not a meshgrid")
+            if len(axis) < _LEAST_NODES:
+                raise DataError(f"axis {name} is too short, with {len(axis)} nodes; give at least {_LEAST_NODES}")
+            require_even(np.asarray(given), name)
+            ends.append((axis[0], axis[-1]))
+            shape.append(len(axis))
+        descending = tuple(axis for axis, (first, last) in enumerate(ends) if first > last)
+        return cls(np.min(ends, axis=1), np.max(ends, axis=1), tuple(shape), descending)
+
+    @property
+    def spacing(self) -> Array:
+        spacing: Array = (self.end - self.origin) / (np.array(self.shape) - 1)
+        return spacing
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def bounds(self, cells: float = FACE_TOLERANCE) -> Array:
+        """(2, d): the corners of the box, widened by `cells` and by the rounding of large coordinates."""
+        slack = cells * self.spacing + 4 * np.spacing(np.maximum(abs(self.origin), abs(self.end)))
+        return np.array([self.origin - slack, self.end + slack])
+
+    def refined_shape(self, refine: int, periodic: bool, components: int) -> Shape:
+        """The node counts of a finer grid, if its values fit in memory."""
+        refine = positive_integer(refine, "refine")
+        counts = tuple(n * refine if periodic else (n - 1) * refine + 1 for n in self.shape)
+        require_memory(32 * components * math.prod(counts), f"refine={quoted(refine)}", "lower it")
+        return counts
+
+    def axes(self, counts: Shape, refine: int) -> list[Array]:
+        """Ascending axes of `counts` nodes, `refine` times closer than the samples."""
+        return [
+            np.interp(np.arange(count), [0, (n - 1) * refine, n * refine], [low, high, high + step])
+            for low, high, step, n, count in zip(self.origin, self.end, self.spacing, self.shape, counts, strict=True)
+        ]
+
+    def samples(self, values: ArrayLike, components: Sequence[str]) -> tuple[Array, Array]:
+        """(values, valid): components first, on ascending axes, and zero at the nodes that are not valid."""
+        values = real_array(values, "the values")
+        expected = (*self.shape, len(components))
+        if values.shape != expected:
+            raise DataError(
+                f"the values have shape {values.shape}, but the axes and the components {', '.join(components)} "
+                f"need {expected}; put components last, and use meshgrid(..., indexing='ij')"
+            )
+        if np.isinf(values).any():
+            where = np.argwhere(np.isinf(values))[0].tolist()
+            raise DataError(f"values{where} is infinite; set it to NaN to mark a missing sample")
+        values = np.array(np.moveaxis(np.flip(values, self.descending), -1, 0), order="C")
+        valid = ~np.isnan(values).any(axis=0)
+        if not valid.any():
+            raise DataError("there is no valid sample: every node has a NaN or is masked; check the mask")
+        values[:, ~valid] = 0
+        return values, valid

@@ -1,0 +1,63 @@
+"""The constant or affine part of a field. It is kept apart from the lattice sum and added back exactly."""
+
+import itertools
+import math
+
+import numpy as np
+
+from kernelgen.common.multiindex import Orders, up_to
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.fields.grid import Grid
+from kernelgen.runtime.kernels.operator import Operator
+
+
+class Trend:
+    """u = matrix @ (1, ξ), where ξ = (x − centre) / size is of order 1 in the box."""
+
+    def __init__(self, grid: Grid, matrix: Array) -> None:
+        self.grid, self.matrix = grid, matrix
+
+    def about_origin(self, nu: Orders) -> Array:
+        """(m, 1 + d): the derivative `nu` as matrix @ (1, x − origin)."""
+        half, size = centred_frame(self.grid)
+        slopes, result = self.matrix[:, 1:] / size, np.zeros_like(self.matrix)
+        if sum(nu) == 0:
+            result[:, 0], result[:, 1:] = self.matrix[:, 0] - slopes @ half, slopes
+        elif sum(nu) == 1:
+            result[:, 0] = slopes[:, nu.index(1)]
+        return result
+
+    def potential(self, operator: Operator, points: Array) -> Array:
+        """A polynomial W with A(D) W = u, as far as one exists."""
+        half, size = centred_frame(self.grid)
+        powers = up_to(len(half), operator.degree + 1)
+        field = np.zeros((len(self.matrix), len(powers)))
+        field[:, : self.matrix.shape[1]] = self.matrix
+        system = on_polynomials(operator, powers, size)
+        scales = np.linalg.norm(system, axis=0)
+        scales[scales == 0] = 1
+        weights = (np.linalg.lstsq(system / scales, field.ravel())[0] / scales).reshape(-1, len(powers))
+        scaled = (points - self.grid.origin - half) / size
+        result = np.zeros((len(points), len(weights)))
+        for power, weight in zip(powers, weights.T, strict=True):
+            result += np.outer(math.prod(scaled[:, axis] ** n for axis, n in enumerate(power)), weight)
+        return result
+
+
+def centred_frame(grid: Grid) -> tuple[Array, float]:
+    """(the box's half widths, the largest of them)."""
+    half = (grid.end - grid.origin) / 2
+    return half, float(half.max())
+
+
+def on_polynomials(operator: Operator, powers: list[Orders], size: float) -> Array:
+    """The operator as a matrix on the coefficients of polynomials in x / size."""
+    rows, columns = operator.shape
+    system = np.zeros((rows, len(powers), columns, len(powers)))
+    for (orders, matrix), (index, power) in itertools.product(
+        zip(operator.orders, operator.coefficients, strict=True), enumerate(powers)
+    ):
+        if factor := math.prod(map(math.perm, power, orders)):
+            lowered = powers.index(tuple(a - b for a, b in zip(power, orders, strict=True)))
+            system[:, lowered, :, index] += factor * matrix / size ** sum(orders)
+    return system.reshape(rows * len(powers), -1)

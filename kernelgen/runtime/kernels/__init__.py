@@ -1,0 +1,1 @@
+"""A loaded module: its operators, Green function, stencil, values and Fourier symbols."""

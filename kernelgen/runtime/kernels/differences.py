@@ -1,0 +1,160 @@
+"""q(Δ̃) D^α Θ to full precision at any distance and any ratio of spacings.
+
+Differences cancel where their step is small beside r. So a point far from the stencil gets its moment
+series. At a nearer point the differences along the coarsest axes, or the rim of a wide stencil, are
+written out, and the same choice is made again for each smaller stencil that remains.
+"""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kernelgen.common.multiindex import AXES, Orders, operand
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.kernels.green import SERIES_REACH, Green, RadialTerms
+from kernelgen.runtime.kernels.moment_series import MomentSeries, Radial
+from kernelgen.runtime.kernels.operator import Formula, evaluate
+from kernelgen.runtime.kernels.stencil import CORE_STEPS, Stencil
+from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.numerics.arguments import in_range
+
+# On a node, g_n is taken at this radius and its polynomial at 0, which gives the limit.
+_SMALLEST_RADIUS = 1e-14
+# Axes are written out together while (radius / finest step)^(2ℓ), the loss of precision, stays below this.
+_TOLERATED_LOSS = 3e5
+# From this loss on, a whole stencil of nearly equal steps is split into a rim and a core.
+_PEELED_LOSS = 1e4
+_BLOCK = 1 << 15
+
+
+class Differences:
+    """Evaluates the stencilled derivatives `orders` for one spacing."""
+
+    def __init__(
+        self,
+        green: Green,
+        formulas: Mapping[str, Formula],
+        ell: int,
+        k: int,
+        spacing: Array,
+        orders: Sequence[Orders],
+    ) -> None:
+        self._count = len(orders)
+        self._unit = np.float64((ell + k - 1) * spacing.max())
+        stencil = Stencil.polyharmonic(ell, k, spacing / self._unit)
+        step = min(stencil.spacing.max(), 2 * stencil.spacing.min())
+        self._groups = []
+        for total in sorted(set(map(sum, orders))):
+            rows = [row for row, own in enumerate(orders) if sum(own) == total]
+            own = [orders[row] for row in rows]
+            with np.errstate(all="ignore"):
+                terms = RadialTerms(green, ell, float(self._unit), step, killed_degree=2 * ell + total)
+                scale = self._unit ** (2 * green.degree - green.dimension - total)
+            task = _Task(own, [formulas[operand(one)] for one in own], terms, ell, green.degree)
+            self._groups.append((rows, scale, _Node(stencil, task)))
+
+    def __call__(self, points: Array, label: str | None = None) -> Array:
+        """(n, d) -> (orders, n)."""
+        result = np.empty((self._count, len(points)))
+
+        def fill(block: slice) -> None:
+            with np.errstate(all="ignore"):
+                x = np.ascontiguousarray(points[block].T) / self._unit
+                for rows, scale, node in self._groups:
+                    result[rows, block] = in_range(scale * node.apply(x, None))
+
+        threads.each(fill, threads.blocks(len(points), _BLOCK), label)
+        return result
+
+
+@dataclass(frozen=True)
+class _Task:
+    """Derivatives of one total order."""
+
+    orders: Sequence[Orders]
+    formulas: Sequence[Formula]
+    terms: RadialTerms
+    ell: int
+    green_degree: int
+
+    def radial(self, only: Sequence[int] | None, without: Sequence[int] = ()) -> Radial:
+        """All of Θ, or `only` some of its poles, `without` some others."""
+        if only is None:
+            return functools.partial(self.terms, without=without)
+        return functools.partial(self.terms.bessel, poles=[pole for pole in only if pole not in without])
+
+    def weighted_sum(self, x: Array, offsets: Array, weights: Array, only: Sequence[int] | None) -> Array:
+        """Σ_o weights[o] D^α Θ(x − offsets[o]), through the generated formulas."""
+        total = sum(self.orders[0])
+        low = (total + 1) // 2
+        result = np.empty((len(self.orders), x.shape[1]))
+        for block in threads.blocks(x.shape[1], _BLOCK // 2 // len(weights)):
+            shifted = (x[:, block, None] - offsets.T[:, None, :]).reshape(len(x), -1)
+            terms = self.radial(only)(np.maximum(_length(shifted), _SMALLEST_RADIUS), low, total)
+            operands = dict(zip(AXES, shifted, strict=False)) | {f"g{n}": g for n, g in enumerate(terms, low)}
+            for row, formula in zip(result, self.formulas, strict=True):
+                row[block] = evaluate(formula, operands).reshape(-1, len(weights)) @ weights
+        return result
+
+
+class _Node:
+    """One stencil: its series, and its written-out form for nearer points."""
+
+    def __init__(self, stencil: Stencil, task: _Task) -> None:
+        self._stencil, self._task = stencil, task
+        self._series = MomentSeries(stencil, task.orders, task.ell, task.green_degree)
+        kappas = task.terms.kappas
+        # The series cannot follow a pole that oscillates within the stencil; nor do its differences cancel.
+        oscillating = (kappas.imag != 0) & (abs(kappas) * stencil.radius > SERIES_REACH)
+        self._oscillating = np.flatnonzero(oscillating).tolist()
+        self._decay = float(np.min((kappas.real / abs(kappas))[~oscillating], initial=1.0))
+
+    def apply(self, x: Array, only: Sequence[int] | None) -> Array:
+        r = _length(x)
+        far = r >= self._series.start
+        result = np.empty((len(self._task.orders), len(r)))
+        if far.any():
+            radial = self._task.radial(only, without=self._oscillating)
+            result[:, far] = self._series(x[:, far], r[far], radial, self._decay)
+            for pole in self._oscillating if only is None else set(only) & set(self._oscillating):
+                alive = far & (self._task.terms.kappas[pole].real * (r - self._stencil.radius) < 45)
+                result[:, alive] += self._written_out(x[:, alive], [pole])
+        if not far.all():
+            result[:, ~far] = self._written_out(x[:, ~far], only)
+        return result
+
+    def _written_out(self, x: Array, only: Sequence[int] | None) -> Array:
+        offsets, weights, children = self._split
+        result = self._task.weighted_sum(x, offsets, weights, only) if len(weights) else np.zeros(1)
+        for images, child in children:
+            shifted = (x[:, None, :] - images.T[:, :, None]).reshape(len(x), -1)
+            result = result + child.apply(shifted, only).reshape(len(self._task.orders), len(images), -1).sum(axis=1)
+        return result
+
+    @functools.cached_property
+    def _split(self) -> tuple[Array, Array, list[tuple[Array, "_Node"]]]:
+        """Single offsets with their weights, and the finer stencils with theirs."""
+        stencil, exponent = self._stencil, 0.5 / self._task.ell
+        tolerated_steps = _TOLERATED_LOSS**exponent
+        finest = min(stencil.radius / tolerated_steps, stencil.spacing[stencil.axes].max() / 1.3)
+        coarse = [axis for axis in stencil.axes if stencil.spacing[axis] >= finest]
+        core_steps = max(stencil.steps - 3, min(self._task.ell, CORE_STEPS))
+        loss = _PEELED_LOSS if len(stencil.axes) == len(stencil.spacing) else _TOLERATED_LOSS
+        if coarse == stencil.axes and stencil.steps > max(core_steps, loss**exponent):
+            # The rim's weights are small. The core's series reaches nearer than the whole one's.
+            plain, core = stencil.peel(core_steps)
+            children = [(np.zeros((1, len(stencil.spacing))), _Node(core, self._task))]
+        else:
+            pieces = list(stencil.split(coarse))
+            plain = [
+                (offset, rest.coefficients.item()) for images, rest in pieces if not rest.axes for offset in images
+            ]
+            children = [(images, _Node(rest, self._task)) for images, rest in pieces if rest.axes]
+        return np.array([offset for offset, _ in plain]), np.array([weight for _, weight in plain]), children
+
+
+def _length(x: Array) -> Array:
+    length: Array = np.sqrt(np.einsum("dn,dn->n", x, x))
+    return length

@@ -1,0 +1,106 @@
+"""The kernel on a periodic lattice, where a lattice sum is a product with its symbol 𝒫(ω) ψ̂(ω)."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from scipy import fft
+
+from kernelgen.common.tensors import Array, Shape, along
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.kernels.operator import Operator
+from kernelgen.runtime.kernels.stencil import Stencil
+from kernelgen.runtime.numerics import cache, threads
+
+# The entries of a matrix at each frequency. Those left out are zero.
+Symbol = Mapping[tuple[int, int], Array]
+
+
+def forward(values: Array, shape: Shape | None = None) -> Array:
+    """The real FFT of each component, zero-padded to `shape`."""
+    spectrum: Array = fft.rfftn(values, shape, axes=range(1, values.ndim), workers=threads.count())
+    return spectrum
+
+
+def backward(spectrum: Array, shape: Shape) -> Array:
+    values: Array = fft.irfftn(spectrum, shape, axes=range(1, spectrum.ndim), workers=threads.count(), overwrite_x=True)
+    return values
+
+
+def multiply(symbol: Symbol, spectrum: Array, rows: int) -> Array:
+    product = np.zeros((rows, *spectrum.shape[1:]), complex)
+
+    def fill(slab: slice) -> None:
+        for (row, column), entry in symbol.items():
+            product[row, slab] += entry[slab] * spectrum[column, slab]
+
+    threads.each(fill, _slabs(spectrum.shape[1:]))
+    return product
+
+
+def wave_numbers(shape: Shape) -> list[Array]:
+    """The whole cycles per period along each axis of a real FFT."""
+    return [*(np.rint(fft.fftfreq(n) * n) for n in shape[:-1]), np.arange(shape[-1] // 2 + 1.0)]
+
+
+def frequencies(cycles: Sequence[Array], shape: Shape, spacing: Array) -> list[Array]:
+    """ω along each axis, from cycles per period."""
+    return [2 * np.pi * k / (n * h) for k, n, h in zip(cycles, shape, spacing, strict=True)]
+
+
+def scalar_symbol(kernel: Kernel, spacing: Array, omega: Sequence[Array]) -> Array:
+    """ψ̂ = q / (−|ω|²)^ℓ on a tensor grid of frequencies."""
+    unit = spacing.max()
+    scaled = [values * unit for values in omega]
+    squared = _squared_length(scaled)
+    stencil = Stencil.polyharmonic(kernel.ell, kernel.k, spacing / unit).symbol(scaled)
+    symbol: Array = np.divide(stencil, math.prod([-squared] * kernel.ell), out=np.ones_like(stencil), where=squared > 0)
+    return symbol
+
+
+def matrix_symbol(kernel: Kernel, operator: Operator, spacing: Array, omega: Sequence[Array]) -> Symbol:
+    """operator(iω) ψ̂ / den(−|ω|²), and zero at ω = 0: a periodic field's mean is kept apart."""
+    squared = _squared_length(omega)
+    denominator = np.polyval(kernel.green.denominator[::-1], -squared)
+    factor = np.divide(
+        scalar_symbol(kernel, spacing, omega), denominator, out=np.zeros_like(squared), where=squared > 0
+    )
+    waves = [
+        math.prod(along(omega[axis] ** order, axis, len(omega)) for axis, order in enumerate(orders))
+        * (1, 1j, -1, -1j)[sum(orders) % 4]
+        * factor
+        for orders in operator.orders
+    ]
+    return operator.combine(waves)
+
+
+class PeriodicLattice:
+    """Sums at the lattice's own frequencies, without their aliases."""
+
+    def __init__(self, kernel: Kernel, shape: Shape, spacing: Array) -> None:
+        self._kernel, self.shape, self._spacing = kernel, shape, spacing
+        self._omega = frequencies(wave_numbers(shape), shape, spacing)
+
+    def smooth(self, spectrum: Array) -> Array:
+        """The spectrum of the scalar sum, whose kernel is ψ."""
+        product: Array = scalar_symbol(self._kernel, self._spacing, self._omega) * spectrum
+        return product
+
+    def apply(self, operator: Operator, spectrum: Array) -> Array:
+        """The spectrum of the sum whose kernel is q operator(D) Θ."""
+        symbol = cache.remembered(
+            ("symbol", self._kernel.key(operator, self._spacing), self.shape),
+            functools.partial(matrix_symbol, self._kernel, operator, self._spacing, self._omega),
+        )
+        return multiply(symbol, spectrum, operator.shape[0])
+
+
+def _squared_length(omega: Sequence[Array]) -> Array:
+    return np.asarray(sum(along(values**2, axis, len(omega)) for axis, values in enumerate(omega)))
+
+
+def _slabs(shape: Shape) -> list[slice]:
+    """Cuts along the first axis: small enough for the cache, and only one if threads would not pay."""
+    size = math.prod(shape)
+    return threads.blocks(shape[0], shape[0] if size < 1 << 17 else shape[0] * (1 << 15) // size)

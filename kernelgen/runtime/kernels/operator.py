@@ -1,0 +1,66 @@
+"""Matrices of differential operators, held as the numexpr formulas of a generated module."""
+
+import functools
+import re
+from collections.abc import Mapping, Sequence
+
+import numexpr
+import numpy as np
+
+from kernelgen.common.multiindex import AXES, Orders, operand, plus
+from kernelgen.common.tensors import Array
+
+# One numexpr expression, or several to be added.
+Formula = str | tuple[str, ...]
+
+
+def evaluate(formula: Formula, operands: Mapping[str, Array]) -> Array:
+    first, *others = (formula,) if isinstance(formula, str) else formula
+    total: Array = numexpr.evaluate(first, local_dict=operands, global_dict={})
+    for line in others:
+        total = total + numexpr.evaluate(line, local_dict=operands, global_dict={})
+    return total
+
+
+class Operator:
+    """Each entry is a linear form in D, Dx, Dxy, …; entries that are left out are zero."""
+
+    def __init__(self, dimension: int, shape: tuple[int, int], entries: Mapping[tuple[int, int], Formula]) -> None:
+        self.shape = shape
+        self.entries = dict(entries)
+        names = set(re.findall(r"D[xyz]*", str(list(entries.values()))))
+        #: The derivatives that occur.
+        self.orders = tuple(sorted(tuple(name.count(axis) for axis in AXES[:dimension]) for name in names))
+        self.degree = max(map(sum, self.orders))
+
+    def combine(self, derivatives: Sequence[Array] | Array) -> dict[tuple[int, int], Array]:
+        """The entries, given one array for each of `orders`. Equal formulas share their result."""
+        operands = dict(zip(map(operand, self.orders), derivatives, strict=True))
+        results = {formula: evaluate(formula, operands) for formula in dict.fromkeys(self.entries.values())}
+        return {place: results[formula] for place, formula in self.entries.items()}
+
+    def matrices(self, derivatives: Array) -> Array:
+        """(orders, n) -> (n, rows, columns)."""
+        result = np.zeros((derivatives.shape[1], *self.shape), derivatives.dtype)
+        if result.size:  # numexpr misshapes empty arrays
+            for (row, column), values in self.combine(derivatives).items():
+                result[:, row, column] = values
+        return result
+
+    @functools.cached_property
+    def coefficients(self) -> Array:
+        """(orders, rows, columns): the matrix that multiplies each derivative."""
+        return self.matrices(np.eye(len(self.orders)))
+
+    @property
+    def stacked(self) -> Array:
+        """(rows, orders · columns): applies the operator to derivatives that stand side by side."""
+        return np.hstack(list(self.coefficients))
+
+    def relative_size(self, derivatives: Array) -> float:
+        """The largest value of the operator on (n, orders · columns), over what it could be without cancelling."""
+        sizes = abs(self.stacked).sum(axis=1) * abs(derivatives).max()
+        return float(np.max(abs(derivatives @ self.stacked.T) / np.where(sizes > 0, sizes, 1)))
+
+    def differentiated(self, nu: Orders) -> tuple[Orders, ...]:
+        return tuple(plus(orders, nu) for orders in self.orders)

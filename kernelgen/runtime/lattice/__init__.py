@@ -1,0 +1,1 @@
+"""The paper's sum on a regular grid."""

@@ -1,0 +1,140 @@
+"""Continuing samples past the faces of a box, across the collars that close it into a period.
+
+A Gaussian process on the outermost layers predicts from each end, and the predictions are blended.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from kernelgen.common.tensors import Array, along, map_axis
+
+_LENGTHS = 1.5 * 1.3 ** np.arange(17)
+# A lower floor would gain little, and amplify round-off.
+_NOISES = 10.0 ** np.arange(-12, 2)
+# The blend is erfc across the collar, within 1e-10 of 1 and 0 at its ends.
+_STEEPNESS = 9.0
+
+
+@dataclass(frozen=True)
+class Process:
+    """The covariance exp(−s² / 2 length²) + noise·δ, with s in cells."""
+
+    length: float
+    noise: float
+
+
+@dataclass(frozen=True)
+class Collar:
+    """`width` nodes after the last of `nodes` samples. The first sample follows them again."""
+
+    nodes: int
+    width: int
+
+    @property
+    def layers(self) -> int:
+        """How many samples each prediction reads."""
+        return min(self.nodes, max(16, int(0.4 * self.width)))
+
+    def extend(self, lines: Array, process: Process) -> Array:
+        """Continue a 3-D array along its middle axis, from both ends, with one given process."""
+        if not self.width:
+            return lines
+        predictor = _predictor(self, process)
+        ends = np.concatenate([lines[:, : self.layers], lines[:, -self.layers :]], axis=1)
+        return np.concatenate([lines, map_axis(np.hstack([predictor[::-1, ::-1], predictor]), ends, 1)], axis=1)
+
+
+def continue_samples(values: Array, collars: Sequence[Collar], least_noise: float) -> tuple[Array, float]:
+    """Continue past every face, edge and corner, each face with the process that its samples make likeliest.
+
+    Also returns the typical noise of those processes.
+    """
+    ends = [
+        [_End(collar, axis, last, values, least_noise) for last in (False, True) if collar.width]
+        for axis, collar in enumerate(collars, 1)
+    ]
+    lattice = np.zeros((len(values), *(collar.nodes + collar.width for collar in collars)))
+    for choice in itertools.product(*([None, *pair] for pair in ends)):
+        crossed = [end for end in choice if end is not None]
+        block = values
+        for end in crossed:
+            block = end.outermost(block)
+        if len(crossed) > 1:
+            block = _without_noise(block, crossed)
+        for end in crossed:
+            block = end.predict(block)
+        region = (slice(c.nodes, None) if end else slice(c.nodes) for c, end in zip(collars, choice, strict=True))
+        lattice[:, *region] += block
+    noises = [end.process.noise for pair in ends for end in pair]
+    return lattice, float(np.median(noises or [0.0]))
+
+
+class _End:
+    """One end of one axis."""
+
+    def __init__(self, collar: Collar, axis: int, last: bool, values: Array, least_noise: float) -> None:
+        self.collar, self.axis, self._last = collar, axis, last
+        self.process = _likeliest(np.moveaxis(self.outermost(values), axis, 0), _NOISES[least_noise <= _NOISES])
+
+    def outermost(self, values: Array) -> Array:
+        layers = slice(-self.collar.layers, None) if self._last else slice(self.collar.layers)
+        return values[*(slice(None),) * self.axis, layers]
+
+    def predict(self, layers: Array) -> Array:
+        predictor = _predictor(self.collar, self.process)
+        return map_axis(predictor if self._last else predictor[::-1, ::-1], layers, self.axis)
+
+
+def _without_noise(corner: Array, ends: Sequence[_End]) -> Array:
+    """The Wiener filter of the product process. Without it a corner amplifies noise once for each axis."""
+    variance, bases = np.ones(1), []
+    for end in ends:
+        variances, modes = _modes(end.collar.layers, end.process.length)
+        variance = variance * along(variances + end.process.noise, end.axis, corner.ndim)
+        corner = map_axis(modes.T, corner, end.axis)
+        bases.append(modes)
+    corner = corner * variance / (variance + min(end.process.noise for end in ends))
+    for end, modes in zip(ends, bases, strict=True):
+        corner = map_axis(modes, corner, end.axis)
+    return corner
+
+
+def _covariance(rows: Array, columns: Array, length: float) -> Array:
+    covariance: Array = np.exp(-0.5 * (np.subtract.outer(rows, columns) / length) ** 2)
+    return covariance
+
+
+@functools.lru_cache(maxsize=256)
+def _modes(layers: int, length: float) -> tuple[Array, Array]:
+    variances, modes = np.linalg.eigh(_covariance(np.arange(layers), np.arange(layers), length))
+    return np.maximum(variances, 0), modes
+
+
+@functools.lru_cache(maxsize=128)
+def _predictor(collar: Collar, process: Process) -> Array:
+    """(width, layers): the tapered posterior mean after the last layer."""
+    ahead, known = np.arange(1, collar.width + 1), np.arange(1 - collar.layers, 1)
+    system = _covariance(known, known, process.length) + process.noise * np.eye(collar.layers)
+    taper = special.erfc(_STEEPNESS * (ahead / (collar.width + 1) - 0.5)) / 2
+    predictor: Array = (taper * np.linalg.solve(system, _covariance(known, ahead, process.length))).T
+    return predictor
+
+
+def _likeliest(layers: Array, noises: Array) -> Process:
+    count = len(layers)
+    # QR, as the covariance of the layers would square away the small variances that decide.
+    factor = np.linalg.qr(layers.reshape(count, -1).T, mode="r")
+    costs = []
+    for length in _LENGTHS:
+        variances, modes = _modes(count, length)
+        expected = variances + noises[:, None]
+        observed = np.sum((factor @ modes) ** 2, axis=0) + 1e-100
+        # −2 log likelihood, with the amplitude at its best.
+        costs.append(count * np.log(np.sum(observed / expected, axis=1)) + np.log(expected).sum(axis=1))
+    length_index, noise_index = np.unravel_index(np.argmin(costs), np.shape(costs))
+    return Process(_LENGTHS[length_index], noises[noise_index])

@@ -1,0 +1,154 @@
+"""One round of the boundary stage's correction: solve Q_K E g = r, where E fills, continues and filters."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from kernelgen.common.tensors import Array, block_index
+from kernelgen.runtime.fields.grid import Grid
+from kernelgen.runtime.kernels import fourier
+from kernelgen.runtime.kernels.kernel import Kernel, Part
+from kernelgen.runtime.lattice.boundary.continuation import Collar, Process
+from kernelgen.runtime.lattice.boundary.gaps import GapFiller
+from kernelgen.runtime.lattice.boundary.gmres import least_residual
+from kernelgen.runtime.lattice.boundary.trend_fit import TrendFit
+from kernelgen.runtime.numerics import cache, threads
+
+_FILL_STEPS = 25
+_LEAST_GAIN = 1e-7
+# Up to this many frequencies, one matrix product beats continuing, transforming and filtering in turn.
+_MOST_DENSE = 256
+
+
+@dataclass(frozen=True)
+class Pass:
+    """The settings of one round, for each axis."""
+
+    processes: list[Process]  # how a correction is continued
+    cutoffs: list[float]  # where it is filtered off, in radians a cell
+    steps: int
+
+
+class Correction:
+    def __init__(
+        self,
+        kernel: Kernel,
+        part: Part,
+        grid: Grid,
+        rims: list[Collar],
+        one: Pass,
+        trends: TrendFit,
+        filler: GapFiller | None,
+    ) -> None:
+        self._steps, self._trends, self._filler = one.steps, trends, filler
+        self._axes = [
+            _Axis(*settings, real=axis == len(rims) - 1)
+            for axis, settings in enumerate(zip(rims, one.processes, one.cutoffs, strict=True))
+        ]
+        omega = [axis.angles / step for axis, step in zip(self._axes, grid.spacing, strict=True)]
+        self._symbol = cache.remembered(
+            ("band", kernel.key(part.numerator, grid.spacing), tuple(rims), tuple(one.cutoffs)),
+            lambda: fourier.matrix_symbol(kernel, part.numerator, grid.spacing, omega),
+        )
+
+    def run(self, spectrum: Array, residual: Array, enough: float, damping: float) -> Array:
+        """Update both in place. Returns the trend that the correction brought with it."""
+        band = self._band(least_residual(self._fill, self._apply, residual, self._steps, enough, damping))
+        spectrum[block_index(axis.kept for axis in self._axes)] += band
+        image = self._in_box(band)
+        trend = self._trends.remove(image)
+        residual -= image
+        return trend
+
+    def _fill(self, residual: Array) -> Array:
+        return self._filler.fill(residual, _FILL_STEPS) if self._filler else residual
+
+    def _apply(self, trial: Array) -> Array:
+        image = self._in_box(self._band(trial))
+        self._trends.remove(image)
+        return image
+
+    def _band(self, trial: Array) -> Array:
+        """The spectrum of E g, at the frequencies that the filter passes."""
+        for index, axis in reversed(list(enumerate(self._axes, 1))):
+            trial = axis.forward(_lines(trial, index)).reshape(*trial.shape[:index], -1, *trial.shape[index + 1 :])
+        return trial
+
+    def _in_box(self, band: Array) -> Array:
+        field = fourier.multiply(self._symbol, band, len(band))
+        for index, axis in enumerate(self._axes, 1):
+            field = axis.backward(_lines(field, index)).reshape(*field.shape[:index], -1, *field.shape[index + 1 :])
+        return field
+
+
+class _Axis:
+    """Samples to the passed band and back, along the middle axis of a 3-D array. The last axis is `real`."""
+
+    def __init__(self, collar: Collar, process: Process, cutoff: float, real: bool) -> None:
+        self._collar, self._process, self._real = collar, process, real
+        self._period = collar.nodes + collar.width
+        angles = 2 * np.pi * (fft.rfftfreq if real else fft.fftfreq)(self._period)
+        gains = np.exp(-((angles / cutoff) ** 4))
+        self.kept = np.flatnonzero((gains > _LEAST_GAIN) & (np.arange(len(angles)) != self._period / 2))
+        self.angles, self._gains = angles[self.kept], gains[self.kept, None]
+        self._matrices: tuple[Array, Array] | None = None
+        if len(self.kept) <= _MOST_DENSE and collar.nodes <= 8 * _MOST_DENSE:
+            # Along the real axis, a complex number is handled as its two parts.
+            units = np.eye(2 * len(self.kept)).view(complex) if real else np.eye(len(self.kept))
+            there, back = (
+                self.forward(np.eye(collar.nodes)[..., None])[..., 0],
+                self.backward(units[..., None])[..., 0],
+            )
+            self._matrices = np.ascontiguousarray(there), np.ascontiguousarray(back)
+
+    def forward(self, lines: Array) -> Array:
+        if self._matrices:
+            matrix = self._matrices[0]
+            return (
+                _product(lines, matrix.view(float))[..., 0].view(complex)[..., None]
+                if self._real
+                else _product(lines, matrix)
+            )
+        transform = fft.rfft if self._real else fft.fft
+        spectrum = transform(self._collar.extend(lines, self._process), axis=1, workers=threads.count())
+        band: Array = np.take(spectrum, self.kept, axis=1) * self._gains
+        return band
+
+    def backward(self, band: Array) -> Array:
+        if self._matrices:
+            return _product(band[..., 0].view(float)[..., None] if self._real else band, self._matrices[1])
+        if self._real:
+            lines = fft.irfft(band, self._period, axis=1, workers=threads.count())
+        else:
+            padded = np.zeros((len(band), self._period, band.shape[2]), complex)
+            padded[:, self.kept] = band
+            lines = fft.ifft(padded, axis=1, workers=threads.count(), overwrite_x=True)
+        return np.ascontiguousarray(lines[:, : self._collar.nodes])
+
+
+def _lines(array: Array, axis: int) -> Array:
+    return array.reshape(-1, array.shape[axis], math.prod(array.shape[axis + 1 :]))
+
+
+def _product(lines: Array, matrix: Array) -> Array:
+    """result[a, j, b] = Σ_i lines[a, i, b] matrix[i, j], shared among the threads."""
+    before, _, after = lines.shape
+    result = np.empty((before, matrix.shape[1], after), matrix.dtype)
+    if after == 1:
+        threads.each(
+            lambda part: np.matmul(lines[part, :, 0], matrix, out=result[part, :, 0]),
+            threads.shares(before, 4 * lines.size),
+        )
+    elif before > after:
+        threads.each(
+            lambda part: np.matmul(matrix.T, lines[part], out=result[part]),
+            threads.shares(before, 4 * lines.size),
+        )
+    else:
+        threads.each(
+            lambda part: np.matmul(matrix.T, lines[..., part], out=result[..., part]),
+            threads.shares(after, 4 * lines.size),
+        )
+    return result

@@ -1,0 +1,109 @@
+"""Filling missing nodes as smoothly as the data warrant."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import splu
+
+from kernelgen.common.tensors import Array
+
+_HIGHEST_ORDER = 5
+# Beyond this many cells from any sample the fill is zero, by dimension.
+_DEPTH = {1: 32, 2: 32, 3: 10}
+# Holes within this many cells of a wide gap belong to it: fields vary fastest beside bodies.
+_SHORE = 9
+# Factorising pays for lines and planes, up to this many unknowns.
+_MOST_FACTORISED = 150_000
+
+
+def smoothest_order(values: Array, valid: Array) -> int:
+    """The order of difference that best predicts a sample from its neighbours: low for noisy data."""
+    squares, counts = np.zeros(_HIGHEST_ORDER), np.zeros(_HIGHEST_ORDER)
+    for axis in range(valid.ndim):
+        differences = np.where(valid, values, np.nan)
+        for order in range(_HIGHEST_ORDER):
+            differences = np.diff(differences, axis=axis + 1)
+            squares[order] += np.nansum(differences**2)
+            counts[order] += np.count_nonzero(~np.isnan(differences))
+    return 1 + int(np.argmin(np.where(counts > 0, squares / np.maximum(counts, 1), np.inf)))
+
+
+def outside_wide_gaps(valid: Array, periodic: bool) -> Array:
+    """The valid nodes, and the missing ones in holes so small that their fill can be trusted."""
+    wrap = (_SHORE + 1) * periodic
+    deep = _depth(valid, wrap) > 1.9
+    return np.asarray(valid | (_depth(deep, wrap) > _SHORE)) if deep.any() else np.ones_like(valid)
+
+
+def filled_about_mean(values: Array, valid: Array) -> Array:
+    """`values`, which are zero in the gaps, filled so that wide gaps fade to the mean."""
+    if valid.all():
+        return values
+    mean = values.sum(axis=tuple(range(1, values.ndim)), keepdims=True) / valid.sum()
+    filler = GapFiller(valid, smoothest_order(values, valid), periodic=False)
+    return np.asarray(filler.fill((values - mean) * valid) + mean)
+
+
+class GapFiller:
+    """Minimises the squared differences of one order, with a pull toward zero that grows with depth."""
+
+    def __init__(self, valid: Array, order: int, periodic: bool) -> None:
+        reach = _DEPTH[valid.ndim]
+        depth = _depth(valid, reach if periodic else 0).ravel()
+        self._unknown = np.flatnonzero((depth > 0) & (depth <= reach))
+        self._coupling = _energy_rows(valid.shape, self._unknown, order, periodic)
+        # The fill decays at this rate per cell. The floor settles nodes that no difference reaches.
+        rate = 10 * (depth[self._unknown] - 1) / reach**2
+        self._system = self._coupling[:, self._unknown] + sparse.diags_array(rate ** (2 * order) + 1e-10)
+        self._factors = None
+        if valid.ndim < 3 and len(self._unknown) <= _MOST_FACTORISED:
+            self._factors = splu(
+                self._system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+            )
+
+    def fill(self, values: Array, steps: int = 600) -> Array:
+        """A filled copy of `values`, which are zero in the gaps. Large systems take `steps` iterations."""
+        filled = values.reshape(len(values), -1).copy()
+        right = -np.stack([self._coupling @ component for component in filled], axis=1)
+        solution = self._factors.solve(right) if self._factors else _chebyshev(self._system, right, steps)
+        filled[:, self._unknown] = solution.T
+        return filled.reshape(values.shape)
+
+
+def _depth(valid: Array, wrap: int) -> Array:
+    """The distance to the nearest valid node, in cells."""
+    depth: Array = ndimage.distance_transform_edt(~np.pad(valid, wrap, mode="wrap"))
+    return depth[tuple(slice(wrap, wrap + n) for n in valid.shape)]
+
+
+def _energy_rows(shape: tuple[int, ...], rows: Array, order: int, periodic: bool) -> Any:
+    """The given rows of Σ_axes DᵀD, where D takes differences along the axis."""
+    total = sparse.csr_array((len(rows), math.prod(shape)))
+    for axis, (n, position) in enumerate(zip(shape, np.unravel_index(rows, shape), strict=True)):
+        difference = sparse.eye_array(n, format="csr")
+        for _ in range(min(order, n - 1)):
+            count = difference.shape[0]
+            difference = (difference[(np.arange(count) + 1) % count] - difference)[: count if periodic else count - 1]
+        line = (difference.T @ difference).tocsr()[position].tocoo()
+        columns = rows[line.row] + (line.col - position[line.row]) * math.prod(shape[axis + 1 :])
+        total += sparse.csr_array((line.data, (line.row, columns)), shape=total.shape)
+    return total
+
+
+def _chebyshev(system: Any, right: Array, steps: int) -> Array:
+    """A fixed polynomial in the system, so the fill stays linear. Unfinished conjugate gradients amplify round-off."""
+    scale = 1 / abs(system).sum(axis=1)[:, None]  # brings the eigenvalues into (0, 1]
+    lowest = 1 / (4 * steps)  # modes above it fall by exp(−√steps)
+    centre, radius = (1 + lowest) / 2, (1 - lowest) / 2
+    residual, ratio = scale * right, radius / centre
+    step = residual / centre
+    solution: Array = step.copy()
+    for _ in range(steps):
+        residual -= scale * (system @ step)
+        previous, ratio = ratio, 1 / (2 * centre / radius - ratio)
+        step *= ratio * previous
+        step += 2 * ratio / radius * residual
+        solution += step
+    return solution

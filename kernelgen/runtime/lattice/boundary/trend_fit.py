@@ -1,0 +1,55 @@
+"""The constant or affine field that obeys the constraints and lies nearest to gridded samples."""
+
+import numpy as np
+
+from kernelgen.common.multiindex import up_to
+from kernelgen.common.tensors import Array, along
+from kernelgen.runtime.fields.grid import Grid
+from kernelgen.runtime.fields.trend import centred_frame, on_polynomials
+from kernelgen.runtime.kernels.kernel import Part, null_space
+
+
+class TrendFit:
+    """Least squares on the valid nodes, among the fields of `degree` 0 or 1 that obey the constraints."""
+
+    def __init__(self, part: Part, grid: Grid, valid: Array, degree: int) -> None:
+        half, size = centred_frame(grid)
+        dimension = len(half)
+        self._valid = valid
+        self._coordinates = [np.linspace(-reach, reach, n) / size for reach, n in zip(half, grid.shape, strict=True)]
+        identity = np.eye(part.constraints.shape[1])
+        basis = null_space(on_polynomials(part.constraints, up_to(dimension, degree), size))
+        basis = np.kron(identity, np.eye(1 + dimension, 1 + degree * dimension)) @ basis
+        # Slopes are taken about the valid nodes' centroid, so that any that the data leave open are zero.
+        weights = valid[None].astype(float)
+        products = np.concatenate([self._moments(weights * factor) for factor in self._factors()])
+        recentre = np.eye(1 + dimension)
+        recentre[0] = products[0] / products[0, 0]
+        if basis.size:
+            basis = np.kron(identity, np.linalg.inv(recentre)) @ np.linalg.qr(np.kron(identity, recentre) @ basis)[0]
+        gram = basis.T @ np.kron(identity, products) @ basis
+        self._solve = basis @ np.linalg.pinv(gram, rcond=1e-13, hermitian=True) @ basis.T
+
+    def remove(self, values: Array) -> Array:
+        """Subtract the best trend in place, zero the missing nodes, and return the trend's matrix."""
+        values *= self._valid
+        return self.subtract(values, self.best(values))
+
+    def best(self, values: Array) -> Array:
+        """The best trend's matrix, for values that are zero at the missing nodes."""
+        return np.asarray(self._solve @ self._moments(values).ravel()).reshape(len(values), -1)
+
+    def subtract(self, values: Array, matrix: Array) -> Array:
+        for component, weights in zip(values, matrix, strict=True):
+            component -= sum(weight * factor for weight, factor in zip(weights, self._factors(), strict=True))
+        values *= self._valid
+        return matrix
+
+    def _factors(self) -> list[Array]:
+        return [np.ones(1), *(along(x, axis, self._valid.ndim) for axis, x in enumerate(self._coordinates))]
+
+    def _moments(self, values: Array) -> Array:
+        """(m, 1 + d): Σ values · (1, ξ)."""
+        axes = range(1, values.ndim)
+        marginals = [values.sum(axis=tuple(other for other in axes if other != axis)) for axis in axes]
+        return np.stack([marginals[0].sum(axis=1), *map(np.matmul, marginals, self._coordinates)], axis=1)

@@ -1,0 +1,116 @@
+"""The paper's sum h₁⋯h_d Σ_j K(x − x_j) c_j over a finite lattice: by FFT on grids, directly elsewhere."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft
+
+from kernelgen.common.multiindex import Orders
+from kernelgen.common.progress import progress
+from kernelgen.common.tensors import Array, Shape, along, mesh
+from kernelgen.limits import require_memory
+from kernelgen.runtime.fields.evaluator import Field, Quantity, warn_if_slow
+from kernelgen.runtime.fields.grid import Grid
+from kernelgen.runtime.kernels import fourier
+from kernelgen.runtime.kernels.kernel import Kernel, Part
+from kernelgen.runtime.numerics import cache, threads
+
+_PAIRS_IN_A_BLOCK = 1 << 15
+# Rough seconds for one derivative at one (point, node) pair on one core. The nearest nodes cost four times that.
+_PAIR_SECONDS = 3e-7
+_NEAR_NODES = 24
+
+
+class LatticeSum(Field):
+    def __init__(self, kernel: Kernel, part: Part, grid: Grid, coefficients: Array) -> None:
+        super().__init__(kernel, part, grid, None)
+        self._weights = coefficients * np.prod(grid.spacing)
+
+    def evaluate(self, offsets: Array, quantities: Sequence[Quantity]) -> Array:
+        derivatives = sum(len(self.sum_kernel(quantity)[0].orders) for quantity in quantities)
+        pairs = len(offsets) * (self.grid.size + 3 * min(self.grid.size, _NEAR_NODES**self.kernel.dimension))
+        warn_if_slow(pairs * derivatives * _PAIR_SECONDS / threads.count(), len(offsets))
+        return np.hstack([self._direct(offsets, quantity) for quantity in quantities])
+
+    def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
+        shape = self.padded_shape(0)
+        spectrum = fourier.forward(self._weights, shape)
+        rows = self.sum_kernel(quantity)[0].shape[0]
+        result = np.empty((*counts, rows))
+        octant = functools.cache(lambda: self._octant(quantity, refine, 0))
+
+        def table(shift: Orders) -> fourier.Symbol:
+            key = self._key("table", quantity, refine, shift)
+            return cache.remembered(key, lambda: self._symbol(octant(), quantity, refine, shift, shape))
+
+        shifts = list(np.ndindex((refine,) * len(counts)))
+        for shift in progress(shifts, "convolving", len(shifts)):
+            target = result[*(slice(start, None, refine) for start in shift)]
+            values = fourier.backward(fourier.multiply(table(shift), spectrum, rows), shape)
+            target[...] = np.moveaxis(values, 0, -1)[*map(slice, target.shape)]
+        return result
+
+    def padded_shape(self, margin: int) -> Shape:
+        """A period long enough that nothing wraps round onto the box or `margin` nodes about it."""
+        return tuple(fft.next_fast_len(2 * (n + margin) - 1, real=True) for n in self.grid.shape)
+
+    def potential_spectrum(self, margin: int) -> Array:
+        """The potential at the nodes of `padded_shape(margin)`, transformed."""
+        shape = self.padded_shape(margin)
+        symbol = cache.remembered(
+            self._key("margin", None, margin),
+            lambda: self._symbol(self._octant(None, 1, margin), None, 1, (0,) * len(shape), shape),
+        )
+        return fourier.multiply(symbol, fourier.forward(self._weights, shape), self.part.to_potential.shape[0])
+
+    def _key(self, kind: str, quantity: Quantity, *details: object) -> tuple[object, ...]:
+        operator, nu = self.sum_kernel(quantity)
+        return kind, self.kernel.key(operator, self.grid.spacing), nu, self.grid.shape, details
+
+    def _octant(self, quantity: Quantity, refine: int, margin: int) -> Array:
+        """Each derivative at the offsets ≥ 0. It is even or odd along each axis, as its order there is."""
+        operator, nu = self.sum_kernel(quantity)
+        counts = [(n + margin - 1) * refine + 1 for n in self.grid.shape]
+        spectra = math.prod(self.padded_shape(margin)) * (
+            len(operator.orders) + len(operator.entries) + sum(operator.shape)
+        )
+        needed = 8 * (math.prod(counts) * (len(operator.orders) + 2 * len(counts)) + spectra)
+        require_memory(needed, "the kernel's table", 'use a smaller grid or boundary="open"')
+        points = mesh([np.arange(n) * step / refine for n, step in zip(counts, self.grid.spacing, strict=True)])
+        differences = self.kernel.differences(operator, self.grid.spacing, nu)
+        return differences(points.reshape(-1, len(counts)), "kernel table").reshape(-1, *counts)
+
+    def _symbol(self, octant: Array, quantity: Quantity, refine: int, shift: Orders, shape: Shape) -> fourier.Symbol:
+        operator, nu = self.sum_kernel(quantity)
+        offsets = [
+            np.rint(fft.fftfreq(n) * n).astype(int) * refine + start for n, start in zip(shape, shift, strict=True)
+        ]
+        # Offsets past the table's end reach no wanted node, so any finite value serves there.
+        index = np.ix_(*(np.minimum(abs(steps), n - 1) for steps, n in zip(offsets, octant.shape[1:], strict=True)))
+        spectra = []
+        for values, orders in zip(octant, operator.differentiated(nu), strict=True):
+            table = values[index]
+            for axis in np.flatnonzero(np.array(orders) % 2):
+                table *= along(np.sign(offsets[axis]), int(axis), len(shape))
+            spectra.append(fourier.forward(table[None])[0])
+        return operator.combine(spectra)
+
+    def _direct(self, offsets: Array, quantity: Quantity) -> Array:
+        operator, nu = self.sum_kernel(quantity)
+        differences = self.kernel.differences(operator, self.grid.spacing, nu)
+        nodes = np.indices(self.grid.shape).reshape(len(self.grid.shape), -1).T * self.grid.spacing
+        weights = self._weights.reshape(len(self._weights), -1).T
+
+        def block_sum(targets: slice) -> Array:
+            def partial_sum(sources: slice) -> Array:
+                pairs = offsets[targets, None] - nodes[sources]
+                table = differences(pairs.reshape(-1, pairs.shape[2])).reshape(-1, *pairs.shape[:2])
+                return np.asarray(table @ weights[sources])
+
+            total = sum(threads.each(partial_sum, threads.blocks(len(nodes), _PAIRS_IN_A_BLOCK)))
+            return np.asarray(np.einsum("aij,anj->ni", operator.coefficients, total))
+
+        blocks = threads.blocks(len(offsets), _PAIRS_IN_A_BLOCK // len(nodes))
+        return np.vstack(threads.each(block_sum, blocks, "direct sum"))

@@ -1,0 +1,80 @@
+"""The sum over a periodic lattice, as its Fourier series. Every term obeys the constraints."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import fft
+
+from kernelgen.common.progress import progress
+from kernelgen.common.tensors import Array, Shape, along, block_index
+from kernelgen.limits import require_memory
+from kernelgen.runtime.fields.evaluator import Field, Quantity, warn_if_slow
+from kernelgen.runtime.fields.grid import Grid
+from kernelgen.runtime.kernels import fourier
+from kernelgen.runtime.kernels.kernel import Kernel, Part
+from kernelgen.runtime.numerics import threads
+
+# The aliases kept on each side, by dimension. The j-th is of relative size (ωh / 2πj)^(2ℓ).
+_ALIASES = {1: 64, 2: 4, 3: 1}
+_NUMBERS_IN_A_BLOCK = 1 << 20
+_TERM_SECONDS = 4e-10
+
+
+class PeriodicSum(Field):
+    def __init__(
+        self, kernel: Kernel, part: Part, grid: Grid, bounds: Array | None, spectrum: Array, shape: Shape
+    ) -> None:
+        super().__init__(kernel, part, grid, bounds)
+        self._shape = shape
+        # A real transform leaves out the mirror image of each frequency that has one.
+        last = fourier.wave_numbers(shape)[-1]
+        self._amplitudes = spectrum * np.where((last > 0) & (2 * last < shape[-1]), 2, 1) / math.prod(shape)
+
+    def evaluate(self, offsets: Array, quantities: Sequence[Quantity]) -> Array:
+        terms = self._amplitudes.size * (2 * _ALIASES[len(self._shape)] + 1) ** len(self._shape) * len(quantities)
+        warn_if_slow(len(offsets) * terms * _TERM_SECONDS / threads.count(), len(offsets))
+        phases = 2 * np.pi * (offsets / (self.grid.spacing * self._shape) % 1)
+        return np.hstack(
+            [
+                sum(_fourier_series(phases, cycles, amplitudes) for cycles, amplitudes in self._bands(quantity))
+                for quantity in quantities
+            ]
+        )
+
+    def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
+        shape = (self.sum_kernel(quantity)[0].shape[0], *(n * refine for n in self._shape))
+        require_memory(32 * math.prod(shape), f"refine={refine}", 'lower it or use method="spline"')
+        folded = np.zeros(shape, complex)
+        for cycles, amplitudes in self._bands(quantity):
+            folded[block_index(k.astype(int) % n for k, n in zip(cycles, shape[1:], strict=True))] += amplitudes
+        values = fft.ifftn(folded, axes=range(1, len(shape)), norm="forward", workers=threads.count(), overwrite_x=True)
+        return np.array(np.moveaxis(values.real, 0, -1)[*map(slice, counts)])
+
+    def _bands(self, quantity: Quantity) -> Iterator[tuple[list[Array], Array]]:
+        """(cycles per period along each axis, amplitudes) for the lattice's own band and each alias."""
+        operator, nu = self.sum_kernel(quantity)
+        reach, spacing, dimension = _ALIASES[len(self._shape)], self.grid.spacing, len(self._shape)
+        aliases = list(itertools.product(range(-reach, reach + 1), repeat=dimension))
+        for alias in progress(aliases, "Fourier sum", len(aliases)):
+            cycles = [k + j * n for k, j, n in zip(fourier.wave_numbers(self._shape), alias, self._shape, strict=True)]
+            omega = fourier.frequencies(cycles, self._shape, spacing)
+            symbol = fourier.matrix_symbol(self.kernel, operator, spacing, omega)
+            derivative = math.prod(along((1j * omega[axis]) ** order, axis, dimension) for axis, order in enumerate(nu))
+            yield cycles, derivative * fourier.multiply(symbol, self._amplitudes, operator.shape[0])
+
+
+def _fourier_series(phases: Array, cycles: list[Array], amplitudes: Array) -> Array:
+    """Re Σ_k amplitudes[:, k] exp(i k·phase), one axis at a time."""
+    amplitudes = np.ascontiguousarray(np.moveaxis(amplitudes, 0, -1))
+
+    def block_sum(block: slice) -> Array:
+        first, *others = (np.exp(1j * np.outer(phases[block, axis], k)) for axis, k in enumerate(cycles))
+        partial = first @ amplitudes.reshape(len(amplitudes), -1)
+        for waves in others:
+            partial = (waves[:, None] @ partial.reshape(*waves.shape, -1))[:, 0]
+        return np.asarray(partial.real)
+
+    size = _NUMBERS_IN_A_BLOCK // max(amplitudes[0].size, len(amplitudes))
+    return np.vstack(threads.each(block_sum, threads.blocks(len(phases), min(size, 1024))))

@@ -1,0 +1,48 @@
+"""The centred cardinal B-spline of odd degree."""
+
+import functools
+import math
+from fractions import Fraction
+
+import numpy as np
+from scipy import sparse
+
+from kernelgen.common.tensors import Array
+
+
+@functools.cache
+def basis(degree: int, derivative: int) -> Array:
+    """[power, tap]: at x = i + t, node i − (degree − 1)/2 + tap has the weight Σ t^power · basis[power, tap]."""
+    size = degree + 1
+    matrix = np.zeros((size, size))
+    for power in range(derivative, size):
+        for tap in range(size):
+            # B(x) = Σ_j (−1)^j C(size, j) (x + size/2 − j)₊^degree / degree!
+            total = sum(
+                (-1) ** j * math.comb(size, j) * (degree - tap - j) ** (degree - power) for j in range(size - tap)
+            )
+            exact = Fraction(total * math.comb(degree, power) * math.perm(power, derivative), math.factorial(degree))
+            matrix[power - derivative, tap] = exact
+    return matrix
+
+
+def node_symbol(degree: int, angles: Array) -> Array:
+    """The transform of the spline's values at the nodes. Dividing by it makes the spline interpolate."""
+    offsets = np.arange(degree + 1) - degree // 2
+    symbol: Array = np.cos(np.outer(angles, offsets)) @ basis(degree, 0)[0]
+    return symbol
+
+
+def settling_nodes(degree: int, tolerance: float) -> int:
+    """How far the influence of one value on the interpolating spline reaches."""
+    poles = abs(np.roots(basis(degree, 0)[0, :-1]))
+    return math.ceil(math.log(tolerance) / math.log(poles[poles < 1].max()))
+
+
+def sampling_matrix(degree: int, derivative: int, cells: Array, fractions: Array, size: int) -> sparse.csr_array:
+    """From `size` coefficients to values at cells + fractions. Cell 0 starts at coefficient 0."""
+    weights = np.vander(fractions, degree + 1, increasing=True) @ basis(degree, derivative)
+    columns = cells[:, None] + np.arange(degree + 1)
+    return sparse.csr_array(
+        (weights.ravel(), columns.ravel(), np.arange(len(cells) + 1) * (degree + 1)), (len(cells), size)
+    )
