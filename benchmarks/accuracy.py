@@ -88,7 +88,7 @@ def errors():
         axes, values = noise_on_a_grid(kernel, rng)
         field, steps = QuasiInterpolant(kernel, axes, values), np.array([axis[1] - axis[0] for axis in axes])
         differenced = differenced_residual(field, [axis[2] for axis in axes] + steps / 2, abs(steps))
-        worst.setdefault(kernel.parts[0].constraints.degree, []).append((field.report.residual, differenced))
+        worst.setdefault(kernel.parts.constrained.constraints.degree, []).append((field.report.residual, differenced))
     for order, residuals in worst.items():
         print(
             "  residual on white noise, order {}: analytic {:.0e}, by differences {:.0e}".format(

@@ -3,15 +3,16 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, SpecError
+from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, MisfitWarning, SlowWarning, SpecError
 
 if TYPE_CHECKING:
     from kernelgen.compiler import compile
     from kernelgen.jobs.datasets import apply_dataset, decompose_dataset
+    from kernelgen.runtime.decomposition import Decomposition, decompose
     from kernelgen.runtime.fields.report import FitReport
     from kernelgen.runtime.kernels.kernel import Kernel
     from kernelgen.runtime.kernels.loader import load
-    from kernelgen.runtime.lattice.interpolant import Decomposition, QuasiInterpolant, decompose
+    from kernelgen.runtime.lattice.interpolant import QuasiInterpolant
     from kernelgen.spec.model import Spec
 
 __version__ = "0.1.0"
@@ -22,7 +23,9 @@ __all__ = [
     "Kernel",
     "KernelgenError",
     "KernelgenWarning",
+    "MisfitWarning",
     "QuasiInterpolant",
+    "SlowWarning",
     "Spec",
     "SpecError",
     "apply_dataset",
@@ -32,16 +35,16 @@ __all__ = [
     "load",
 ]
 
-# Imported on first use: `--help` needs no numpy, and `load` no sympy.
+# Imported on first use: the commands' help needs no numpy, and `load` no sympy.
 _HOMES = {
-    "Decomposition": "runtime.lattice.interpolant",
+    "Decomposition": "runtime.decomposition",
     "FitReport": "runtime.fields.report",
     "Kernel": "runtime.kernels.kernel",
     "QuasiInterpolant": "runtime.lattice.interpolant",
     "Spec": "spec.model",
     "apply_dataset": "jobs.datasets",
     "compile": "compiler",
-    "decompose": "runtime.lattice.interpolant",
+    "decompose": "runtime.decomposition",
     "decompose_dataset": "jobs.datasets",
     "load": "runtime.kernels.loader",
 }

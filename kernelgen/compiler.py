@@ -17,7 +17,7 @@ def compile(spec: Spec | str | os.PathLike[str], ell: int | None = None, k: int 
     `ell` sets the kernel's smoothness and `k` its order, 2k. They override the spec's own.
     """
     if not isinstance(spec, Spec | str | os.PathLike):
-        raise SpecError(f"{quoted(spec)} is not a spec; give a built-in name, a YAML path or a kernelgen.Spec")
+        raise SpecError(f"{quoted(spec)} is not a spec", "give a built-in name, a YAML path or a kernelgen.Spec")
     spec = spec if isinstance(spec, Spec) else read_spec(spec)
     return execute(module_text(spec, ell, k), spec.origin)
 

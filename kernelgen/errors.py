@@ -1,7 +1,32 @@
-"""The errors and the warning that a user can meet."""
+"""The errors and warnings that a user can meet."""
+
+from typing import Self
+
+from kernelgen.common.messages import Interface, Message, Remedy
 
 
-class KernelgenError(ValueError):
+class _Explained(Exception):
+    """Carries its cause and remedies as data, in `message`."""
+
+    def __init__(self, cause: str = "", *remedies: Remedy) -> None:
+        self.message = Message(cause, remedies)
+        super().__init__(self.message.worded(Interface.PYTHON))
+        self.interface = Interface.PYTHON
+
+    def about(self, subject: object) -> Self:
+        """The same, with the file or frame that it concerns."""
+        return self._restated(self.message.about(subject), self.interface)
+
+    def worded_for(self, interface: Interface) -> Self:
+        return self._restated(self.message, interface)
+
+    def _restated(self, message: Message, interface: Interface) -> Self:
+        restated = type(self)(message.worded(interface))
+        restated.message, restated.interface = message, interface
+        return restated
+
+
+class KernelgenError(_Explained, ValueError):
     """Bad input. The message gives the cause and the remedy."""
 
 
@@ -13,8 +38,16 @@ class DataError(KernelgenError):
     """Samples, points or a data file cannot be used as given."""
 
 
-class KernelgenWarning(UserWarning):
+class KernelgenWarning(_Explained, UserWarning):
     """A result is valid but may not be what was wanted, or will be slow to come."""
+
+
+class MisfitWarning(KernelgenWarning):
+    """The fit differs from the data by more than noise explains."""
+
+
+class SlowWarning(KernelgenWarning):
+    """A step will take minutes."""
 
 
 def quoted(value: object, width: int = 60) -> str:

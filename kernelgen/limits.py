@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from kernelgen.common.messages import Remedy
 from kernelgen.errors import KernelgenError
 
 SPEC_BYTES = 65_536
@@ -28,7 +29,7 @@ def memory_limit() -> float:
         try:
             return float(setting) * 1e9
         except ValueError:
-            raise KernelgenError(f"{MEMORY_VARIABLE} is {setting!r}; set it to a number of GB") from None
+            raise KernelgenError(f"{MEMORY_VARIABLE} is {setting!r}", "set it to a number of GB") from None
     try:
         installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):  # Windows has no sysconf
@@ -39,10 +40,12 @@ def memory_limit() -> float:
         return installed
 
 
-def require_memory(needed: float, what: str, remedy: str) -> None:
+def require_memory(needed: float, what: str, *remedies: Remedy) -> None:
     """Refuse a step that would need more than the limit."""
     if needed > 1e6 and needed > (limit := memory_limit()):
         raise KernelgenError(
             f"{what} would need about {min(needed, 1e300) / 1e9:.3g} GB of memory, over the limit of "
-            f"{limit / 1e9:.3g} GB; {remedy}, or set {MEMORY_VARIABLE}"
+            f"{limit / 1e9:.3g} GB",
+            *remedies,
+            f"set {MEMORY_VARIABLE}",
         )

@@ -36,7 +36,7 @@ def verify(kernel: Kernel) -> list[Check]:
         field = QuasiInterpolant(kernel, [np.arange(n) for n in shape], noise, "periodic")
     analytic = field.report.residual or 0.0
     differenced = differenced_residual(field, np.full(kernel.dimension, 5.5), np.ones(kernel.dimension))
-    limit = 1e-11 * 30.0 ** kernel.parts[0].constraints.degree  # differencing amplifies round-off
+    limit = 1e-11 * 30.0**kernel.parts.constrained.constraints.degree  # differencing amplifies round-off
     return [
         Check(f"error on {counts[0]} nodes an axis", coarse, "", True),
         Check(f"error on {counts[1]} nodes an axis", fine, "", True),
@@ -48,7 +48,7 @@ def verify(kernel: Kernel) -> list[Check]:
 
 def gaussian_field(kernel: Kernel, axes: list[Array], nu: Orders | None = None) -> Array:
     """A(D) applied to Gaussian potentials, or its derivative `nu`: a field that obeys the constraints."""
-    operator = kernel.parts[0].from_potential
+    operator = kernel.parts.constrained.from_potential
     centres = np.random.default_rng(1).uniform(-0.4, 0.4, (operator.shape[1], len(axes)))
     field = np.zeros((*map(len, axes), operator.shape[0]))
     for orders, matrix in zip(operator.differentiated(nu or (0,) * len(axes)), operator.coefficients, strict=True):
@@ -76,7 +76,7 @@ def convergence_error(kernel: Kernel, count: int, nu: Orders | None = None, refi
 
 def differenced_residual(field: QuasiInterpolant, centre: Array, width: Array) -> float:
     """The constraints from values alone, within ±width/2 of `centre`, over the size of their terms."""
-    constraints = field.kernel.parts[0].constraints
+    constraints = field.kernel.parts.constrained.constraints
     values = field(mesh([c + w * _OFFSETS for c, w in zip(centre, width, strict=True)]))
     weights = np.linalg.inv(np.vander(_OFFSETS, increasing=True))
     derivatives = []

@@ -8,9 +8,10 @@ from click.testing import CliRunner
 from kernelgen.cli.main import main
 
 ROOT = Path(__file__).resolve().parents[1]
+# See data/README.md.
 REFERENCE = json.loads((ROOT / "tests/data/kernels.json").read_text())
 
-expects_much_removed = pytest.mark.filterwarnings("ignore:.*energy was removed")
+expects_much_removed = pytest.mark.filterwarnings("ignore::kernelgen.MisfitWarning")
 
 
 @pytest.fixture

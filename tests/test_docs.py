@@ -40,7 +40,29 @@ def test_links(page):
         assert not anchor or f"# {anchor.replace('-', ' ')}\n".encode() in content.replace(b"-", b" ")
 
 
-def test_the_public_api_and_the_limits_are_documented():
-    api, table = ((ROOT / f"docs/{name}.md").read_text(encoding="utf-8") for name in ("api", "limits"))
+def test_the_public_api_is_documented():
+    api = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     assert all(name in api and getattr(kernelgen, name) for name in kernelgen.__all__)
-    assert all(re.search(rf" {value:,}\b", table) for value in vars(limits).values() if isinstance(value, int))
+
+
+LIMIT_ROWS = {
+    "SPEC_BYTES": r"Spec file \| {} bytes",
+    "YAML_DEPTH": r"YAML \| {} levels",
+    "YAML_ALIASES": r" {} aliases",
+    "YAML_NODES": r" {} items with aliases",
+    "EXPRESSION_CHARACTERS": r"One expression \| {} characters",
+    "EXPANSION_STEPS": r"powers \| {} steps",
+    "NAME_CHARACTERS": r"A name \| {} characters",
+    "COMPONENTS": r"Components \| {} ",
+    "CONSTRAINTS": r"Scalar constraints \| {} ",
+    "OPERATOR_ORDER": r"Order of an operator \| {} ",
+    "NUMBER_DIGITS": r"denominator \| {} digits",
+    "FIELD_DEGREE": r"coefficients \| {},",
+    "ELL": r"`ell` \| {},",
+}
+
+
+@pytest.mark.parametrize("name", [name for name, value in vars(limits).items() if isinstance(value, int)])
+def test_each_limit_stands_in_its_own_row(name):
+    table = (ROOT / "docs/limits.md").read_text(encoding="utf-8")
+    assert re.search(LIMIT_ROWS[name].format(f"{getattr(limits, name):,}"), table)

@@ -1,39 +1,80 @@
 """Imports run one way. docs/architecture.md draws the same picture."""
 
 import ast
+import graphlib
+import re
+from collections import Counter
 
 import pytest
 from conftest import ROOT
 
-LEAVES = {"atomic", "errors", "extras", "limits", "multiindex", "regular", "resources"}
+EVERYWHERE = {"common", "errors", "limits"}
+FIELDS = {"runtime.numerics", "runtime.kernels", "runtime.fields"}
+RUNTIME = {*FIELDS, "runtime.lattice.boundary", "runtime.lattice", "runtime"}
+COMPILER = {"spec", "symbolic", "codegen"}
+RECORDS = {"io.model", "io.contents", "io.names"}
 MAY_IMPORT = {
-    **dict.fromkeys(LEAVES, frozenset()),
+    **dict.fromkeys(EVERYWHERE, frozenset()),
     "spec": {"sympy"},
     "symbolic": {"spec", "sympy"},
     "codegen": {"spec", "symbolic", "sympy", "jinja2"},
-    "runtime": set(),
-    "io": set(),
-    "compiler": {"spec", "symbolic", "codegen", "runtime"},
-    "verification": {"runtime"},
-    "frames": {"runtime", "io"},
-    "datasets": {"runtime", "io", "frames"},
-    "cli": {"spec", "symbolic", "codegen", "runtime", "io", "compiler", "verification", "frames"},
+    "runtime.numerics": set(),
+    "runtime.kernels": {"runtime.numerics"},
+    "runtime.fields": FIELDS,
+    "runtime.lattice.boundary": FIELDS,
+    "runtime.lattice": {*FIELDS, "runtime.lattice.boundary"},
+    "runtime": RUNTIME,
+    **dict.fromkeys(RECORDS, RECORDS),
+    "io.formats": RECORDS,
+    "io.meaning": RECORDS,
+    "io": {*RECORDS, "io.formats", "io.meaning"},
+    "compiler": {*COMPILER, "runtime.kernels"},
+    "verification": RUNTIME,
+    "jobs": {*RUNTIME, *RECORDS, "io.formats", "io.meaning"},
+    "cli": {*COMPILER, *RUNTIME, *RECORDS, "io", "io.meaning", "compiler", "verification", "jobs"},
 }
-SOURCES = [path for path in sorted((ROOT / "kernelgen").rglob("*.py")) if not path.name.startswith("__")]
+PACKAGE = ROOT / "kernelgen"
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text())
+    for path in sorted(PACKAGE.rglob("*.py"))
+    if not path.name.startswith("__")
+}
 
 
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+def longest_prefix(name, among):
+    return max((one for one in among if f"{name}.".startswith(f"{one}.")), key=len, default=None)
+
+
+def imported(module):
+    """Also what is imported inside functions, or only for type checking."""
+    for node in ast.walk(MODULES[module]):
         if isinstance(node, ast.Import | ast.ImportFrom):
             for alias in node.names:
-                parts = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
-                if parts[0] == "kernelgen":
-                    yield from parts[1:2]
-                elif parts[0] in ("sympy", "jinja2"):
-                    yield parts[0]
+                name = f"{getattr(node, 'module', '')}.{alias.name}".strip(".")
+                own = name.startswith("kernelgen.")
+                if found := longest_prefix(name.removeprefix("kernelgen."), MODULES if own else ["sympy", "jinja2"]):
+                    yield found
 
 
-@pytest.mark.parametrize("path", SOURCES, ids=lambda path: str(path.relative_to(ROOT)))
-def test_imports_run_one_way(path):
-    layer = path.relative_to(ROOT).parts[1].removesuffix(".py")
-    assert set(imported(path)) <= {layer, *LEAVES, *MAY_IMPORT[layer]}
+@pytest.mark.parametrize("module", MODULES)
+def test_imports_run_one_way(module):
+    layer = longest_prefix(module, MAY_IMPORT)
+    used = {longest_prefix(name, MAY_IMPORT) or name for name in imported(module)}
+    assert used <= {layer, *EVERYWHERE, *MAY_IMPORT[layer]}
+
+
+def test_no_modules_import_each_other():
+    order = graphlib.TopologicalSorter({module: set(imported(module)) for module in MODULES}).static_order()
+    assert set(MODULES) <= set(order)
+
+
+def test_folders_are_small_and_documented():
+    sizes = Counter(path.parent.relative_to(ROOT).as_posix() for path in PACKAGE.rglob("*.py"))
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    assert max(sizes.values()) <= 12 and [folder for folder in sizes if f"| `{folder}`" not in page] == []
+
+
+@pytest.mark.parametrize("module", [name for name in MODULES if not name.startswith("cli")])
+def test_only_the_commands_spell_out_a_flag(module):
+    texts = [node.value for node in ast.walk(MODULES[module]) if isinstance(node, ast.Constant)]
+    assert not [text for text in texts if isinstance(text, str) and re.search(r"--[a-z]{2}", text)]

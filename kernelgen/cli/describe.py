@@ -9,6 +9,7 @@ from typing import Any
 import click
 import numpy as np
 
+from kernelgen.common.messages import Interface
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
 from kernelgen.io import files
@@ -27,7 +28,7 @@ def read_options(options: Mapping[str, Any]) -> ReadOptions:
         try:
             given["spacing"] = [float(word) for word in given["spacing"].split(",")]
         except ValueError:
-            raise DataError(f"--spacing is {quoted(given['spacing'])}; give numbers, as in 0.5,0.25") from None
+            raise DataError(f"--spacing is {quoted(given['spacing'])}", "give numbers, as in 0.5,0.25") from None
     return ReadOptions(**given)
 
 
@@ -49,7 +50,7 @@ def summary(path: Path, source: Source, first: Array) -> str:
     if source.frames:
         counts = " × ".join(f"{count} {name}" for name, count in facts["frames"].items())
         lines.append(f"frames: {counts}; the figures above are the first one's")
-    return "\n  ".join(printable(line) for line in (f"read {path}", *lines, *source.notes))
+    return "\n  ".join(printable(line) for line in (f"read {path}", *lines, *facts["notes"]))
 
 
 def printable(text: str) -> str:
@@ -72,5 +73,5 @@ def _facts(source: Source, first: Array) -> dict[str, Any]:
             one.name: one.unit for one in (*(axis.variable for axis in source.axes), *source.components) if one.unit
         },
         "frames": {axis.variable.name: len(axis.values) for axis in source.frames},
-        "notes": source.notes,
+        "notes": [note.worded(Interface.COMMAND) for note in source.notes],
     }

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def resolve(spec: str, ell: int | None, k: int | None) -> "Kernel":
     overridden = ell is not None or k is not None
     if spec.endswith(".py") and overridden:
-        raise KernelgenError("--ell and --k cannot change a generated module; give its spec instead")
+        raise KernelgenError("--ell and --k cannot change a generated module", "give its spec instead")
     if spec.endswith(".py") or (spec in resources.builtin_names() and not overridden):
         return kernelgen.load(spec)
     return kernelgen.compile(spec, ell, k)
@@ -32,7 +32,7 @@ def render_all(specs: Sequence[str], folder: Path, ell: int | None, k: int | Non
     parsed = [read_spec(spec) for spec in dict.fromkeys(specs)]
     for first, second in itertools.combinations(parsed, 2):
         if first.name.lower() == second.name.lower():
-            raise SpecError(f"{first.origin} and {second.origin} are both named {first.name}; rename one")
+            raise SpecError(f"{first.origin} and {second.origin} are both named {first.name}", "rename one")
 
     from kernelgen.compiler import module_text
 

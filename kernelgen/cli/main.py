@@ -10,6 +10,8 @@ from typing import Any
 import click
 
 import kernelgen
+from kernelgen.common import choices
+from kernelgen.common.messages import Interface
 from kernelgen.errors import KernelgenError, KernelgenWarning
 
 Command = Callable[..., None]
@@ -23,15 +25,20 @@ class _Commands(click.Group):
                 stream.reconfigure(errors="replace")
         try:
             with warnings.catch_warnings():
-                warnings.showwarning = lambda message, *_, **__: click.echo(f"warning: {message}", err=True)
+                warnings.showwarning = _show_warning
                 warnings.simplefilter("default", KernelgenWarning)
                 return super().invoke(ctx)
         except KernelgenError as error:
-            message = str(error)
+            message = error.message.worded(Interface.COMMAND)
         except MemoryError:
             message = "out of memory; use a coarser grid or a lower --refine"
         click.echo(f"error: {' '.join(message.splitlines())}", err=True)
         ctx.exit(2)
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    text = message.message.worded(Interface.COMMAND) if isinstance(message, KernelgenWarning) else message
+    click.echo(f"warning: {text}", err=True)
 
 
 def _together(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
@@ -50,7 +57,7 @@ _spline_options = _together(
 _reading_options = _together(
     click.option("--columns", help="Coordinates then components, by name or number; or labels such as x,y,_,u,v."),
     click.option("--valid", metavar="RULE", help="Which vectors are good: 'flag==0', 'CHC>0,snr>=1.5' or 'none'."),
-    click.option("--zeros", type=click.Choice(["missing", "valid"]), help="What zero vectors are."),
+    click.option("--zeros", type=click.Choice(choices.ZEROS), help="What zero vectors are."),
     click.option("--missing-value", type=float, help="A number that marks missing vectors."),
     click.option("--separator", help="One character, or tab, space, comma, semicolon, bar."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
@@ -71,12 +78,12 @@ _fitting_options = _together(
     ),
     click.option("--refine", type=click.IntRange(min=1), help="Write a grid this many times finer."),
     click.option("--at", type=_PATH, help="Evaluate at the points in this table, .npy or .npz."),
-    click.option("--boundary", type=click.Choice(["open", "zero", "periodic"]), default="open", show_default=True),
-    click.option("--method", type=click.Choice(["spline", "sum"]), default="spline", show_default=True),
+    click.option("--boundary", type=click.Choice(choices.BOUNDARIES), default="open", show_default=True),
+    click.option("--method", type=click.Choice(choices.METHODS), default="spline", show_default=True),
     click.option("--plot", type=_PATH, help="Draw the first frame's input, result and difference to this image."),
     click.option(
         "--shear",
-        type=click.Choice(["mandel", "tensor", "engineering"]),
+        type=click.Choice(choices.SHEAR_FACTORS),
         default="mandel",
         show_default=True,
         help="Strains' shear convention: sqrt(2), 1 or 2 times the tensor's entry.",

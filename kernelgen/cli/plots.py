@@ -23,7 +23,7 @@ _MISSING = "0.75"
 
 def check_output(path: Path) -> None:
     if path.suffix.lower() not in _FORMATS:
-        raise KernelgenError(f"{path}: unknown picture format; end the name with one of {', '.join(_FORMATS)}")
+        raise KernelgenError(f"{path}: unknown picture format", f"end the name with one of {', '.join(_FORMATS)}")
     extras.require("matplotlib", "plot", "--plot")
 
 

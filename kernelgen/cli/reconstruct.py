@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,20 +11,21 @@ from typing import Any
 import click
 
 from kernelgen.cli import describe, kernels, plots
+from kernelgen.common.messages import Interface
 from kernelgen.errors import DataError, KernelgenError
 from kernelgen.io import files
-from kernelgen.io.meaning.geography import chart_for
 from kernelgen.io.model import Axis, Header, Source, Variable, shape_of
 from kernelgen.io.names import geographic_axis
 from kernelgen.jobs import series
-from kernelgen.jobs.job import Job, Result, Settings, distinct_names
-from kernelgen.runtime.fields.report import MUCH_REMOVED, much_removed
+from kernelgen.jobs.job import Job, Result
+from kernelgen.jobs.settings import Settings
+from kernelgen.jobs.variables import distinct_names
 from kernelgen.runtime.kernels.kernel import Kernel
 
 
 def run(options: Mapping[str, Any], split: bool) -> None:
     if options["refine"] and options["at"]:
-        raise KernelgenError("--refine and --at exclude each other; give one")
+        raise KernelgenError("--refine and --at exclude each other", "give one")
     files.check_output(options["output"], options["at"] is not None, options["data"])
     if options["plot"]:
         plots.check_output(options["plot"])
@@ -77,7 +79,7 @@ def _protect(inputs: Sequence[Path | None], outputs: Sequence[Path | None]) -> N
     for path in filter(None, outputs):
         if identity(path) in taken:
             raise KernelgenError(
-                f"{path} is also {taken[identity(path)]}, and would be overwritten; choose another name"
+                f"{path} is also {taken[identity(path)]}, and would be overwritten", "choose another name"
             )
         taken[identity(path)] = "another output"
 
@@ -94,8 +96,8 @@ def _reconstruct(
     indices = source.indices()
     first = source.load(next(indices))
     click.echo(describe.summary(path, source, first))
-    job = Job(kernel, source.axes, source.components, chart_for(source.axes), settings)
-    click.echo("\n  ".join(map(describe.printable, job.notes)))
+    job = Job(kernel, source.axes, source.components, settings)
+    click.echo("\n  ".join(describe.printable(note.worded(Interface.COMMAND)) for note in job.notes))
     results = _reported(
         job,
         source,
@@ -110,28 +112,24 @@ def _reconstruct(
 
 
 def _reported(job: Job, source: Source, results: Iterator[Result]) -> Iterator[Result]:
-    total, warned = math.prod(shape_of(source.frames)), False
+    total, warned = math.prod(shape_of(source.frames)), set[type]()
     for number in range(total):
-        label = f"frame {number + 1} of {total}: " if total > 1 else ""
+        label = f"frame {number + 1} of {total}" if total > 1 else ""
         try:
             result = next(results)
         except DataError as error:
-            raise DataError(f"{label}{error}".replace("a fill_value", "--fill-value")) from None
-        click.echo(f"  {label}{result.report}")
-        if result.report.removed_energy > MUCH_REMOVED and not warned and not job.settings.split:
-            click.echo(
-                f"warning: {label}{much_removed(result.report.removed_energy, job.kernel.name, job.settings.boundary)}",
-                err=True,
-            )
-            warned = True
+            raise (error.about(label) if label else error) from None
+        click.echo(f"  {label}: {result.report}" if label else f"  {result.report}")
+        for warning in result.warnings:
+            if type(warning) not in warned:  # once for a series
+                warned.add(type(warning))
+                warnings.warn(warning.about(label) if label else warning, stacklevel=1)
         yield result
 
 
 def _header(job: Job, source: Source) -> Header:
     axes = []
-    for name, axis, values in zip(
-        job.kernel.coordinates, source.axes, job.output_coordinates(source.axes), strict=True
-    ):
+    for name, axis, values in zip(job.kernel.coordinates, source.axes, job.targets.coordinates(), strict=True):
         # The spec's names replace "longitude", so the unit has to say it.
         geographic = geographic_axis(axis.variable)
         unit = axis.variable.unit if geographic is None else ("degrees_east", "degrees_north")[geographic]
@@ -140,4 +138,5 @@ def _header(job: Job, source: Source) -> Header:
     names = distinct_names([axis.variable for axis in source.frames], taken)
     frames = [replace(axis, variable=name) for axis, name in zip(source.frames, names, strict=True)]
     count = len(source.components)
-    return Header(axes, job.variables, count, frames, [*source.notes, *job.notes], job.settings.points is not None)
+    notes = [note.worded(Interface.COMMAND) for note in (*source.notes, *job.notes)]
+    return Header(axes, job.variables, count, frames, notes, job.settings.points is not None)

@@ -21,7 +21,7 @@ def number(value: sympy.Expr | complex) -> str:
     """The nearest float64, as text that reads back equal."""
     nearest = complex(value.evalf(30) if isinstance(value, sympy.Expr) else value)
     if value != 0 and not sys.float_info.min < abs(nearest) < sys.float_info.max:
-        raise SpecError("a derived coefficient is beyond the range of float64; rescale the units")
+        raise SpecError("a derived coefficient is beyond the range of float64", "rescale the units")
     return repr(nearest) if nearest.imag else repr(nearest.real)
 
 

@@ -21,7 +21,7 @@ def replacing(path: Path) -> Iterator[Path]:
         os.replace(scratch, path)
     except OSError as error:
         raise KernelgenError(
-            f"cannot write {path}: {error.strerror or error}; free some space or choose another place"
+            f"cannot write {path}: {error.strerror or error}", "free some space or choose another place"
         ) from error
     finally:
         with suppress(OSError):

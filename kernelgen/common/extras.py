@@ -11,6 +11,6 @@ def require(module: str, extra: str, purpose: str) -> Any:
         return import_module(module)
     except ImportError as error:
         raise KernelgenError(
-            f"{purpose} needs {module.partition('.')[0]}; install the extra with "
-            f'pip install "kernelgen[{extra}]" (in a clone: pip install ".[{extra}]")'
+            f"{purpose} needs {module.partition('.')[0]}",
+            f'install the extra with pip install "kernelgen[{extra}]" (in a clone: pip install ".[{extra}]")',
         ) from error

@@ -9,10 +9,13 @@ from types import ModuleType
 import numpy as np
 
 from kernelgen.common.atomic import replacing
+from kernelgen.common.messages import Interface, Note
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError
 from kernelgen.io import names
+from kernelgen.io.contents import Table
 from kernelgen.io.formats import netcdf, npz, table, vtk
+from kernelgen.io.meaning import arrays, tables
 from kernelgen.io.model import Axis, Header, ReadOptions, Source, Variable
 
 _NETCDF = dict.fromkeys((".nc", ".nc4", ".cdf", ".h5", ".hdf5"), netcdf)
@@ -31,7 +34,8 @@ def read(path: Path, options: ReadOptions | None = None) -> Source:
     """Anything that is not a known binary format is read as a text table."""
     options = options or ReadOptions()
     with _about(path):
-        source: Source = _reader(path).read(path, options)
+        contents = _reader(path).read(path, options)
+        source = tables.as_source(contents, options) if isinstance(contents, Table) else arrays.as_source(contents)
         if options.spacing:
             source = _respaced(source, options.spacing)
         names.require_one_length_unit(source.axes)
@@ -57,7 +61,7 @@ def read_series(paths: Sequence[Path], options: ReadOptions) -> Source:
         return current[frame[0]].load(frame[1:])
 
     name = "file" if any(axis.variable.name == "frame" for axis in first.frames) else "frame"
-    first.notes.append(f"{name} counts the files in the order given, from {paths[0].name} to {paths[-1].name}")
+    first.notes.append(Note(f"{name} counts the files in the order given, from {paths[0].name} to {paths[-1].name}"))
     # The files' own times differ, so inner frames are numbered.
     inner = [Axis(Variable(axis.variable.name), np.arange(len(axis.values))) for axis in first.frames]
     return replace(first, frames=[Axis(Variable(name), np.arange(len(paths))), *inner], load=load)
@@ -65,22 +69,25 @@ def read_series(paths: Sequence[Path], options: ReadOptions) -> Source:
 
 def read_points(path: Path, coordinates: Sequence[str]) -> Array:
     with _about(path):
-        points: Array = (npz if _reader(path) is npz else table).read_points(path, coordinates)
+        if _reader(path) is npz:
+            points = npz.read_points(path, coordinates)
+        else:
+            points = tables.as_points(table.read(path, ReadOptions()), coordinates)
         if points.shape[1] != len(coordinates):
-            raise DataError(f"the points have {points.shape[1]} columns; give {', '.join(coordinates)}")
+            raise DataError(f"the points have {points.shape[1]} columns", f"give {', '.join(coordinates)}")
     return points.astype(float)
 
 
 def check_output(path: Path, scattered: bool, inputs: Sequence[Path] = ()) -> None:
     if path.suffix.lower() not in _WRITERS:
-        raise KernelgenError(f"{path}: unknown output format; end the name with .csv, .npz, .nc or .vti")
+        raise KernelgenError(f"{path}: unknown output format", "end the name with .csv, .npz, .nc or .vti")
     if _WRITERS[path.suffix.lower()] is not vtk:
         return
     if scattered:
-        raise KernelgenError(f"{path}: a .vti file holds a grid, not points; use .csv, .npz or .nc with --at")
+        raise KernelgenError(f"{path}: a .vti file holds a grid, not points", "use .csv, .npz or .nc")
     prefix = str(vtk.frame_path(path.parent.resolve() / path.name, 1)).removesuffix("0001.vti")
     if any(str(given.resolve()).startswith(prefix) for given in inputs):
-        raise KernelgenError(f"{path}: an input would be overwritten by one of its frames; choose another name")
+        raise KernelgenError(f"{path}: an input would be overwritten by one of its frames", "choose another name")
 
 
 def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None:
@@ -103,18 +110,18 @@ def _about(path: Path) -> Iterator[None]:
     try:
         yield
     except DataError as error:
-        raise DataError(f"{path}: {error}") from None
+        raise error.about(path).worded_for(Interface.COMMAND) from None
     except (OSError, RuntimeError) as error:
         raise DataError(
-            f"{path}: cannot be read ({getattr(error, 'strerror', None) or error}); check the file"
+            f"{path}: cannot be read ({getattr(error, 'strerror', None) or error})", "check the file"
         ) from None
 
 
 def _respaced(source: Source, spacing: Sequence[float]) -> Source:
     if len(spacing) not in (1, len(source.axes)) or not all(0 < step < np.inf for step in spacing):
-        raise DataError(f"--spacing is {list(spacing)}; give one positive number, or {len(source.axes)} of them")
+        raise DataError(f"the spacing is {list(spacing)}", f"give one positive number, or {len(source.axes)} of them")
     steps = np.broadcast_to(spacing, len(source.axes))
-    source.notes.append("coordinates replaced by --spacing, from 0")
+    source.notes.append(Note("coordinates replaced by the given spacing, from 0"))
     axes = [
         Axis(Variable(letter), step * np.arange(n)) for letter, step, n in zip("xyz", steps, source.shape, strict=False)
     ]
@@ -128,7 +135,7 @@ def _matching(source: Source, first: Source, path: Path) -> Source:
         for a, b in zip(source.axes, first.axes, strict=True)
     ):
         raise DataError(
-            f"{path}: its grid or components differ from the first file's; put {{name}} in the output's name "
-            "to get one output for each file"
+            f"{path}: its grid or components differ from the first file's",
+            "put {name} in the output's name to get one output for each file",
         )
     return source

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from kernelgen.common.messages import Note
 from kernelgen.common.tensors import Array
 
 
@@ -62,7 +63,7 @@ class Source:
     #: A frame's index -> (nx, ny, ..., m), with NaN at missing nodes.
     load: Callable[[tuple[int, ...]], Array]
     #: How the file was read, one guess to a line.
-    notes: list[str]
+    notes: list[Note]
 
     @property
     def shape(self) -> tuple[int, ...]:

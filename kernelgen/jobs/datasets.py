@@ -1,19 +1,22 @@
 """xarray Datasets in and out, mapped over dimensions such as time and level."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kernelgen.common import extras
+from kernelgen.common.messages import Interface, Note, Option
 from kernelgen.common.tensors import Array
-from kernelgen.errors import DataError, quoted
+from kernelgen.errors import DataError, KernelgenError, quoted
 from kernelgen.io.formats.netcdf import stored_arrays
-from kernelgen.io.meaning.arrays import find_layout
-from kernelgen.io.meaning.geography import chart_for
+from kernelgen.io.meaning.layout import find_layout
 from kernelgen.io.model import Axis, ReadOptions
 from kernelgen.io.names import require_one_length_unit
-from kernelgen.jobs.job import Job, Settings
+from kernelgen.jobs.job import Job
+from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
 
 if TYPE_CHECKING:
@@ -60,6 +63,15 @@ def decompose_dataset(
     return _mapped(kernel, dataset, dims, components, settings)
 
 
+@contextmanager
+def _worded_for_datasets() -> Iterator[None]:
+    try:
+        yield
+    except KernelgenError as error:
+        raise error.worded_for(Interface.DATASET) from None
+
+
+@_worded_for_datasets()
 def _mapped(
     given: KernelLike,
     dataset: "Dataset",
@@ -70,9 +82,9 @@ def _mapped(
     xarray = extras.require("xarray", "netcdf", "working on Datasets")
     if not isinstance(dataset, xarray.Dataset):
         raise DataError(
-            f"{quoted(type(dataset).__name__)} is not an xarray Dataset; give one with a variable for each component"
+            f"{quoted(type(dataset).__name__)} is not an xarray Dataset", "give one with a variable for each component"
         )
-    kernel, notes = as_kernel(given), list[str]()
+    kernel, notes = as_kernel(given), list[Note]()
     options = ReadOptions(
         [*(dims or ()), *(components or ())],
         expected_coordinates=kernel.coordinates,
@@ -80,25 +92,24 @@ def _mapped(
     )
     # Components may be stored with their dimensions in different orders.
     aligned = dataset.transpose(*dataset.dims)
-    try:
-        layout = find_layout(stored_arrays(aligned), options, notes)
-    except DataError as error:
-        raise DataError(str(error).replace("--columns", "dims= and components=")) from None
+    layout = find_layout(stored_arrays(aligned), options, notes)
     space, first = layout.space[: kernel.dimension], layout.components[0]
     if len(space) < kernel.dimension or first.pick or not first.dimensions:
         raise DataError(
-            f"{kernel.name} needs {kernel.dimension} named dimensions and one variable for each component; "
-            "give dims= and components="
+            f"{kernel.name} needs {kernel.dimension} named dimensions and one variable for each component",
+            Option("columns"),
         )
     axes, spatial = [axis for _, axis in space], [first.dimensions[position] for position, _ in space]
     require_one_length_unit(axes)
-    job = Job(kernel, axes, [array.variable for array in layout.components], chart_for(axes), settings)
+    job = Job(kernel, axes, [array.variable for array in layout.components], settings)
     names = [array.variable.name for array in layout.components]
     stacked = xarray.Variable.concat([aligned.variables[name] for name in names], "__component")
     if stacked.chunks:
         stacked = stacked.chunk({dim: -1 if dim in (*spatial, "__component") else 1 for dim in stacked.dims})
     fresh = [f"__{dim}" for dim in spatial]
-    sizes = dict(zip([*fresh, "__variable", "__figure"], [*job.shape, len(job.variables), len(_FIGURES)], strict=True))
+    sizes = dict(
+        zip([*fresh, "__variable", "__figure"], [*job.targets.shape, len(job.variables), len(_FIGURES)], strict=True)
+    )
     values, figures = xarray.apply_ufunc(
         _run,
         stacked,
@@ -120,7 +131,7 @@ def _mapped(
         )
     for index, name in enumerate(_FIGURES):
         result[name] = figures.isel({"__figure": index})
-    return result.assign_attrs(kernelgen_notes="\n".join(job.notes))
+    return result.assign_attrs(kernelgen_notes="\n".join(note.worded(Interface.DATASET) for note in job.notes))
 
 
 def _frame(dataset: "Dataset", job: Job, axes: Sequence[Axis], spatial: Sequence[str]) -> "Dataset":
@@ -129,7 +140,7 @@ def _frame(dataset: "Dataset", job: Job, axes: Sequence[Axis], spatial: Sequence
         return dataset.copy()
     coordinates = {
         axis.variable.name: (dim, values, dataset[axis.variable.name].attrs)
-        for axis, dim, values in zip(axes, spatial, job.output_coordinates(axes), strict=True)
+        for axis, dim, values in zip(axes, spatial, job.targets.coordinates(), strict=True)
     }
     return dataset.drop_dims(spatial).assign_coords(coordinates)
 
@@ -141,10 +152,13 @@ def _name_in_dataset(name: str, index: int, own: Sequence[str], given: Sequence[
     return f"{given[own.index(stem)]}_complement" if stem != name else name
 
 
+@_worded_for_datasets()
 def _run(block: Array, job: Job) -> tuple[Array, Array]:
-    frames = block.shape[: -len(job.shape) - 1]
-    values, figures = np.empty((*frames, len(job.variables), *job.shape)), np.empty((*frames, len(_FIGURES)))
+    frames = block.shape[: -len(job.targets.shape) - 1]
+    values, figures = np.empty((*frames, len(job.variables), *job.targets.shape)), np.empty((*frames, len(_FIGURES)))
     for index in np.ndindex(frames):
         result = job(np.asarray(block[index], float))
         values[index], figures[index] = result.arrays, [getattr(result.report, name) for name in _FIGURES]
+        for warning in result.warnings:
+            warnings.warn(warning.worded_for(Interface.DATASET), stacklevel=1)
     return values, figures

@@ -8,7 +8,7 @@ from typing import Any
 
 from kernelgen.common import extras
 from kernelgen.common.tensors import Array
-from kernelgen.errors import KernelgenError, KernelgenWarning
+from kernelgen.errors import KernelgenError
 from kernelgen.jobs.job import Job, Result
 
 _CONNECT_SECONDS = 10
@@ -16,18 +16,15 @@ _CONNECT_SECONDS = 10
 
 def results(job: Job, frames: Iterable[Array], scheduler: str | None, keep_first_samples: bool) -> Iterator[Result]:
     """In order. Frames are read here and sent, so workers need no access to the files."""
-    tasks = (
-        functools.partial(_quietly, job, values, keep_first_samples and number == 0)
-        for number, values in enumerate(frames)
-    )
+    tasks = (functools.partial(job, values, keep_first_samples and number == 0) for number, values in enumerate(frames))
     if scheduler is None:
         yield from (task() for task in tasks)
         return
-    distributed = extras.require("distributed", "dask", "--scheduler")
+    distributed = extras.require("distributed", "dask", "a scheduler")
     try:
         client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise KernelgenError(f"cannot reach a scheduler at {scheduler} ({error}); check the address") from error
+        raise KernelgenError(f"cannot reach a scheduler at {scheduler} ({error})", "check the address") from error
     warnings.filterwarnings("ignore", "Sending large graph")
     with client:
         pending: deque[Any] = deque()
@@ -39,9 +36,3 @@ def results(job: Job, frames: Iterable[Array], scheduler: str | None, keep_first
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
-
-
-def _quietly(job: Job, values: Array, keep_samples: bool) -> Result:
-    """The command warns from each frame's report, which also reaches it from a remote worker."""
-    warnings.filterwarnings("ignore", ".*energy was removed", KernelgenWarning)
-    return job(values, keep_samples)

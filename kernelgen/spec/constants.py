@@ -28,10 +28,10 @@ def checked(value: sympy.Expr) -> sympy.Expr:
     if not value.is_Rational:
         value = sympy.expand(value)
         if sum(1 for _ in sympy.preorder_traversal(value)) > _MOST_OPERATIONS:
-            raise SpecError("a constant is too intricate to keep exact; give it as a decimal number")
+            raise SpecError("a constant is too intricate to keep exact", "give it as a decimal number")
         approximate = value.evalf(20)
         if not (approximate.is_Number and approximate.is_finite):
-            raise SpecError(f"the constant {quoted(value)} is not a finite real number; use real coefficients")
+            raise SpecError(f"the constant {quoted(value)} is not a finite real number", "use real coefficients")
         if abs(approximate) > _LARGEST:
             raise SpecError(_TOO_LARGE)
     if any(max(abs(part.p), part.q) > _LARGEST for part in value.atoms(sympy.Rational)):
@@ -41,16 +41,18 @@ def checked(value: sympy.Expr) -> sympy.Expr:
 
 def power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
     if not exponent.is_Rational or exponent.q > limits.FIELD_DEGREE:
-        raise SpecError(f"the exponent {quoted(exponent)} is not a simple fraction; give the power as a decimal number")
+        raise SpecError(
+            f"the exponent {quoted(exponent)} is not a simple fraction", "give the power as a decimal number"
+        )
     if base == 0 and exponent < 0:
-        raise SpecError("division by zero; check the parameters")
+        raise SpecError("division by zero", "check the parameters")
     if base.is_Rational:
         digits = math.log10(max(abs(base.p), base.q))
         if abs(exponent) * digits > limits.NUMBER_DIGITS:
             raise SpecError(_TOO_LARGE)
         return checked(base**exponent)
     if abs(exponent) > 4 * limits.OPERATOR_ORDER:
-        raise SpecError(f"the exponent {quoted(exponent)} is too large; give the power as a decimal number")
+        raise SpecError(f"the exponent {quoted(exponent)} is too large", "give the power as a decimal number")
     whole = int(abs(exponent))
     result = base ** (abs(exponent) - whole)
     for _ in range(whole):  # one factor at a time, so that growth is caught early

@@ -33,9 +33,9 @@ class Algebra:
     def value(self, form: Form, role: str) -> sympy.Expr:
         """The constant that `form` must be to serve as `role`."""
         if any(index is not None for index, _ in form):
-            raise SpecError(f"a component is used as {role}, which is not linear; use a constant there")
+            raise SpecError(f"a component is used as {role}, which is not linear", "use a constant there")
         if any(any(orders) for _, orders in form):
-            raise SpecError(f"a derivative is used as {role}, which is not a polynomial; use a constant there")
+            raise SpecError(f"a derivative is used as {role}, which is not a polynomial", "use a constant there")
         return form.get((None, self._no_orders), sympy.S.Zero)
 
     def add(self, *forms: Form) -> Form:
@@ -50,7 +50,7 @@ class Algebra:
         for (left_index, left_orders), left_value in left.items():
             for (right_index, right_orders), right_value in right.items():
                 if left_index is not None and right_index is not None:
-                    raise SpecError("a product of components is not linear; keep one component in each term")
+                    raise SpecError("a product of components is not linear", "keep one component in each term")
                 orders = plus(left_orders, right_orders)
                 if sum(orders) > limits.OPERATOR_ORDER:
                     raise _order_error(sum(orders))
@@ -75,7 +75,7 @@ class Algebra:
         self._steps += steps
         if self._steps > limits.EXPANSION_STEPS:
             raise SpecError(
-                f"expanding the spec takes more than {limits.EXPANSION_STEPS} steps, the limit; simplify it"
+                f"expanding the spec takes more than {limits.EXPANSION_STEPS} steps, the limit", "simplify it"
             )
 
     def _collect(self, terms: Iterable[tuple[tuple[int | None, Orders], sympy.Expr]]) -> Form:
@@ -88,5 +88,5 @@ class Algebra:
 
 def _order_error(order: object) -> SpecError:
     return SpecError(
-        f"an operator of order {quoted(order)} is over the limit of {limits.OPERATOR_ORDER}; lower the order"
+        f"an operator of order {quoted(order)} is over the limit of {limits.OPERATOR_ORDER}", "lower the order"
     )

@@ -10,7 +10,9 @@ from typing import Any
 import sympy
 
 from kernelgen import limits
+from kernelgen.common.messages import Interface, Message, Remedy
 from kernelgen.common.multiindex import Orders
+from kernelgen.common.smoothness import least_ell
 from kernelgen.errors import SpecError, quoted
 from kernelgen.spec import constants
 from kernelgen.spec.forms import Form
@@ -27,13 +29,16 @@ DEFAULT_K = 3
 class PlacedError(SpecError):
     """A mistake at a known key of the spec, so that a file reader can add the line."""
 
-    def __init__(self, place: Place, cause: str) -> None:
-        super().__init__(place, cause)
+    def __init__(self, place: Place, cause: str, *remedies: Remedy) -> None:
+        path = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place)
+        super().__init__(f"{path[1:]}: {cause}", *remedies)
         self.place, self.cause = place, cause
 
-    def __str__(self) -> str:
-        path = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in self.place)
-        return f"{path[1:]}: {self.cause}"
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PlacedError, (self.place, self.cause, *self.message.remedies)
+
+    def _restated(self, message: Message, interface: Interface) -> Any:
+        return SpecError()._restated(message, interface)
 
 
 class Spec:
@@ -60,26 +65,28 @@ class Spec:
             self.name = _module_name(name)
         with _at("description"):
             if not isinstance(description, str):
-                raise SpecError("this is not text; put it in quotes")
+                raise SpecError("this is not text", "put it in quotes")
             self.description = description.strip()
         with _at("coordinates"):
             self.coordinates = _names(coordinates, 3, taken=())
             taken = [*self.coordinates, *(f"D{name}" for name in self.coordinates)]
             if len(set(taken)) < len(taken):
-                raise SpecError("a coordinate is named like another's derivative; rename it")
+                raise SpecError("a coordinate is named like another's derivative", "rename it")
         with _at("components"):
             self.components = _names(components, limits.COMPONENTS, taken)
         with _at("shear"):
             #: The components that hold √2 times a tensor's off-diagonal entry.
             self.shear = () if shear is None else _names(shear, limits.COMPONENTS, taken)
             if strangers := [name for name in self.shear if name not in self.components]:
-                raise SpecError(f"{strangers[0]!r} is no component; {suggestion(strangers[0], self.components)}")
+                raise SpecError(f"{strangers[0]!r} is no component", f"{suggestion(strangers[0], self.components)}")
         with _at("spline"):
             self.ell, self.k = self._spline({} if spline is None else spline)
         parser = Parser(self.coordinates, self.components)
         self.parameters = _parameters(parser, parameters, [*taken, *self.components])
         if (operators is None) == (constraints is None):
-            raise PlacedError(("constraints",), "both keys or neither are given; give either constraints or operators")
+            raise PlacedError(
+                ("constraints",), "both keys or neither are given", "give either constraints or operators"
+            )
         key = "constraints" if operators is None else "operators"
         with _at(key):
             items = _items(constraints if operators is None else operators, limits.CONSTRAINTS)
@@ -102,7 +109,7 @@ class Spec:
         try:
             yield
         except SpecError as error:
-            raise SpecError(f"{self.origin}: {error}") from None
+            raise error.about(self.origin) from None
 
     def spline_orders(self, ell: int | None = None, k: int | None = None) -> tuple[int, int]:
         """This spec's (ell, k) with overrides. A lower ell alone takes k down with it."""
@@ -111,19 +118,19 @@ class Spec:
 
     def _spline(self, spline: Mapping[str, Any]) -> tuple[int, int]:
         if not isinstance(spline, Mapping):
-            raise SpecError("this is not a mapping; write it like {ell: 3, k: 3}")
+            raise SpecError("this is not a mapping", "write it like {ell: 3, k: 3}")
         for key in spline:
             if key not in ("ell", "k"):
-                raise SpecError(f"unknown key {quoted(key)}; {suggestion(str(key), ['ell', 'k'])}")
+                raise SpecError(f"unknown key {quoted(key)}", f"{suggestion(str(key), ['ell', 'k'])}")
         ell = _integer("ell", spline.get("ell", DEFAULT_ELL))
         k = _integer("k", spline.get("k", min(DEFAULT_K, ell)))
-        least = len(self.coordinates) // 2 + 1
+        least = least_ell(0, len(self.coordinates))
         if ell < least:
-            raise SpecError(f"ell = {ell} gives no continuous kernel (2 ell > d is needed); use ell >= {least}")
+            raise SpecError(f"ell = {ell} gives no continuous kernel (2 ell > d is needed)", f"use ell >= {least}")
         if ell > limits.ELL:
-            raise SpecError(f"ell = {ell} is over the limit of {limits.ELL}; lower it")
+            raise SpecError(f"ell = {ell} is over the limit of {limits.ELL}", "lower it")
         if not 1 <= k <= ell:
-            raise SpecError(f"k = {k} is not between 1 and ell = {ell}; lower k or raise ell")
+            raise SpecError(f"k = {k} is not between 1 and ell = {ell}", "lower k or raise ell")
         return ell, k
 
     def _equation_rows(self, parser: Parser, equation: object) -> list[Row]:
@@ -131,8 +138,8 @@ class Spec:
         for form in parser.equation(_text(equation)):
             if any(index is None for index, _ in form):
                 raise SpecError(
-                    "a term has no component, so the right-hand side is not zero; "
-                    "subtract a particular solution from the data and drop the term"
+                    "a term has no component, so the right-hand side is not zero",
+                    "subtract a particular solution from the data and drop the term",
                 )
             columns = range(len(self.components))
             rows.append(tuple(_exact(form, index, sign=1) for index in columns))
@@ -142,15 +149,15 @@ class Spec:
         entries = _items(operator, limits.YAML_NODES)
         if len(entries) != len(self.components):
             raise SpecError(
-                f"the list has length {len(entries)}; give one entry for each of the "
-                f"{len(self.components)} components ({', '.join(self.components)})"
+                f"the list has length {len(entries)}",
+                f"give one entry for each of the {len(self.components)} components ({', '.join(self.components)})",
             )
         row = []
         for number, entry in enumerate(entries):
             with _at(number):
                 form = parser.scalar(_text(entry))
                 if any(index is not None for index, _ in form):
-                    raise SpecError("an operator names a component; write equations under constraints instead")
+                    raise SpecError("an operator names a component", "write equations under constraints instead")
                 row.append(_exact(form, None, sign=-1))
         return [tuple(row)]
 
@@ -160,9 +167,9 @@ def _at(*place: str | int) -> Iterator[None]:
     try:
         yield
     except PlacedError as error:
-        raise PlacedError((*place, *error.place), error.cause) from None
+        raise PlacedError((*place, *error.place), error.cause, *error.message.remedies) from None
     except SpecError as error:
-        raise PlacedError(place, str(error)) from None
+        raise PlacedError(place, error.message.cause, *error.message.remedies) from None
 
 
 def _exact(form: Form, component: int | None, sign: int) -> dict[Orders, sympy.Expr]:
@@ -176,12 +183,13 @@ def _exact(form: Form, component: int | None, sign: int) -> dict[Orders, sympy.E
 
 def _check_size(rows: list[Row]) -> None:
     if len(rows) > limits.CONSTRAINTS:
-        raise SpecError(f"{len(rows)} equations are over the limit of {limits.CONSTRAINTS}; drop dependent ones")
+        raise SpecError(f"{len(rows)} equations are over the limit of {limits.CONSTRAINTS}", "drop dependent ones")
     degree = constants.field_degree([value for row in rows for entry in row for value in entry.values()])
     if degree > limits.FIELD_DEGREE:
         raise SpecError(
             f"the roots among the coefficients span a number field of degree up to {degree}, over the limit "
-            f"of {limits.FIELD_DEGREE}; give some as decimal numbers"
+            f"of {limits.FIELD_DEGREE}",
+            "give some as decimal numbers",
         )
 
 
@@ -189,7 +197,7 @@ def _parameters(parser: Parser, given: Mapping[Any, Any] | None, taken: list[str
     values = {}
     with _at("parameters"):
         if given is not None and not isinstance(given, Mapping):
-            raise SpecError("this is not a mapping; write it like {a: 1, b: sqrt(2)}")
+            raise SpecError("this is not a mapping", "write it like {a: 1, b: sqrt(2)}")
         for key, value in (given or {}).items():
             (name,) = _names([key], 1, taken)
             with _at(name):
@@ -211,17 +219,17 @@ def _text(value: object) -> str:
         if isinstance(value, numbers.Real) and not isinstance(value, bool):
             return str(value)
     except ValueError:  # Python refuses to print an integer of thousands of digits
-        raise SpecError(f"a number has more than {limits.NUMBER_DIGITS} digits; rescale the units") from None
-    raise SpecError(f"{quoted(value)} is not an expression; give one, in quotes if it has commas or colons")
+        raise SpecError(f"a number has more than {limits.NUMBER_DIGITS} digits", "rescale the units") from None
+    raise SpecError(f"{quoted(value)} is not an expression", "give one, in quotes if it has commas or colons")
 
 
 def _items(value: object, most: int) -> list[Any]:
     if isinstance(value, sympy.MatrixBase):
         value = list(value) if value.cols == 1 else value.tolist()
     if isinstance(value, str) or not isinstance(value, Sequence):
-        raise SpecError(f"{quoted(value)} is not a list; put it in [brackets], or one item a line after '- '")
+        raise SpecError(f"{quoted(value)} is not a list", "put it in [brackets], or one item a line after '- '")
     if not 1 <= len(value) <= most:
-        raise SpecError(f"the list has {len(value)} items; give at least 1 and at most {most}, the limit")
+        raise SpecError(f"the list has {len(value)} items", f"give at least 1 and at most {most}, the limit")
     return list(value)
 
 
@@ -230,11 +238,11 @@ def _names(values: object, most: int, taken: Sequence[str]) -> tuple[str, ...]:
     for value in _items(values, most):
         name = getattr(value, "name", value)
         if not (isinstance(name, str) and name.isidentifier() and re.fullmatch(r"[^\W\d]\w*", name)):
-            raise SpecError(f"{quoted(name)} is not a name; use letters, digits and _, starting with a letter")
+            raise SpecError(f"{quoted(name)} is not a name", "use letters, digits and _, starting with a letter")
         if len(name) > limits.NAME_CHARACTERS:
-            raise SpecError(f"{quoted(name)} is over the limit of {limits.NAME_CHARACTERS} letters; shorten it")
+            raise SpecError(f"{quoted(name)} is over the limit of {limits.NAME_CHARACTERS} letters", "shorten it")
         if name in names or name in taken:
-            raise SpecError(f"{name!r} already names a coordinate, derivative or component; rename it")
+            raise SpecError(f"{name!r} already names a coordinate, derivative or component", "rename it")
         names.append(name)
     return tuple(names)
 
@@ -243,8 +251,8 @@ def _module_name(name: object) -> str:
     pattern = rf"[A-Za-z][A-Za-z0-9_]{{0,{limits.NAME_CHARACTERS - 1}}}"
     if not isinstance(name, str) or not re.fullmatch(pattern, name) or keyword.iskeyword(name):
         raise SpecError(
-            f"{quoted(name)} cannot name a Python module; use up to {limits.NAME_CHARACTERS} ASCII letters, "
-            "digits and _, starting with a letter"
+            f"{quoted(name)} cannot name a Python module",
+            f"use up to {limits.NAME_CHARACTERS} ASCII letters, digits and _, starting with a letter",
         )
     return name
 
@@ -254,4 +262,4 @@ def _integer(name: str, value: object) -> int:
         return int(value)
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         return int(value)
-    raise SpecError(f"{name} = {quoted(value)} is not a small whole number; write it like {name}: 3")
+    raise SpecError(f"{name} = {quoted(value)} is not a small whole number", f"write it like {name}: 3")

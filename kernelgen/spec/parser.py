@@ -56,15 +56,15 @@ class Parser:
         """Left side minus right side."""
         sides = re.split("==?", text)
         if len(sides) > 2:
-            raise SpecError("more than one '='; write one equation on each line")
+            raise SpecError("more than one '='", "write one equation on each line")
         left = self._expression(sides[0])
         return left if len(sides) == 1 else self._binary(ast.Sub(), left, self._expression(sides[1]))
 
     def _expression(self, text: str) -> Vector:
         if len(text) > limits.EXPRESSION_CHARACTERS:
             raise SpecError(
-                f"{len(text)} characters are over the limit of {limits.EXPRESSION_CHARACTERS} for one "
-                "expression; name its parts as parameters"
+                f"{len(text)} characters are over the limit of {limits.EXPRESSION_CHARACTERS} for one expression",
+                "name its parts as parameters",
             )
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -72,10 +72,10 @@ class Parser:
             return self._walk(tree.body)
         except SyntaxError:
             raise SpecError(
-                f"cannot parse {quoted(text.strip())}; check the brackets and write * for every product"
+                f"cannot parse {quoted(text.strip())}", "check the brackets and write * for every product"
             ) from None
         except (RecursionError, MemoryError):
-            raise SpecError("the expression is nested too deeply; simplify it") from None
+            raise SpecError("the expression is nested too deeply", "simplify it") from None
 
     def _with_placeholders(self, text: str) -> str:
         """Replace each name and number by w0, w1, …: `lambda` is then no keyword and 0.1 stays exact."""
@@ -84,7 +84,8 @@ class Parser:
             token = _TOKEN.match(text, position)
             if token is None:
                 raise SpecError(
-                    f"unexpected character {text[position:].lstrip()[0]!r}; use names, numbers, brackets and + - * / ^"
+                    f"unexpected character {text[position:].lstrip()[0]!r}",
+                    "use names, numbers, brackets and + - * / ^",
                 )
             if token["word"]:
                 pieces.append(f"w{len(self._words)}")
@@ -119,12 +120,13 @@ class Parser:
             return self.algebra.constant(constants.literal(word))
         if word in self._coordinates:
             raise SpecError(
-                f"the coordinate {word!r} makes a variable coefficient; only constant coefficients have a "
-                f"kernel, so use a parameter (the derivative is diff(..., {word}) or D{word})"
+                f"the coordinate {word!r} makes a variable coefficient",
+                f"only constant coefficients have a "
+                f"kernel, so use a parameter (the derivative is diff(..., {word}) or D{word})",
             )
         if word not in self._names:
             raise SpecError(
-                f"unknown name {quoted(word)}; define it under parameters, or {suggestion(word, self._names)}"
+                f"unknown name {quoted(word)}", f"define it under parameters, or {suggestion(word, self._names)}"
             )
         return self._names[word]
 
@@ -136,7 +138,7 @@ class Parser:
             if [{}] in (left, right):  # 0 serves as a vector of any length
                 return right if left == [{}] else left
             if len(left) != len(right):
-                raise SpecError(f"vectors of length {len(left)} and {len(right)} are added; make them equal")
+                raise SpecError(f"vectors of length {len(left)} and {len(right)} are added", "make them equal")
             return [algebra.add(a, b) for a, b in zip(left, right, strict=True)]
         if isinstance(operator, ast.Pow):
             return [algebra.power(self._single(left), algebra.value(self._single(right), "an exponent"))]
@@ -151,7 +153,7 @@ class Parser:
             return [self._names[name]]  # u(x, y), as sympy prints it
         if name not in _CALCULUS + _CONSTANT_FUNCTIONS:
             known = (*_CALCULUS, *_CONSTANT_FUNCTIONS)
-            raise SpecError(f"unknown function {quoted(name)}; {suggestion(name, known)}")
+            raise SpecError(f"unknown function {quoted(name)}", f"{suggestion(name, known)}")
         if name in ("diff", "Derivative"):
             return self._diff(self._walk(arguments[0]), arguments[1:])
         vector = [form for node in arguments for form in self._walk(node)]
@@ -172,11 +174,11 @@ class Parser:
                 counts[-1][1] = int(word)
             else:
                 raise SpecError(
-                    f"diff is taken along {quoted(word or 'an expression')}, which is no coordinate; "
-                    f"use one of {', '.join(self._coordinates)}"
+                    f"diff is taken along {quoted(word or 'an expression')}, which is no coordinate",
+                    f"use one of {', '.join(self._coordinates)}",
                 )
         if not counts:
-            raise SpecError(f"diff has no coordinate; write diff(..., {self._coordinates[0]})")
+            raise SpecError("diff has no coordinate", f"write diff(..., {self._coordinates[0]})")
         for axis, count in counts:
             vector = [self._differentiate(form, axis, count) for form in vector]
         return vector
@@ -188,17 +190,17 @@ class Parser:
         if name == "laplacian":
             return [add(*(along(form, axis, 2) for axis in axes)) for form in vector]
         if len(vector) != len(axes) and (name, len(axes), len(vector)) != ("curl", 2, 3):
-            raise SpecError(f"{name} has {len(vector)} arguments; give one for each of {len(axes)} coordinates")
+            raise SpecError(f"{name} has {len(vector)} arguments", f"give one for each of {len(axes)} coordinates")
         if name == "div":
             return [add(*(along(vector[axis], axis) for axis in axes))]
         if len(axes) == 1:
-            raise SpecError("curl needs two or three coordinates; use diff")
+            raise SpecError("curl needs two or three coordinates", "use diff")
         pairs = [(1, 2), (2, 0), (0, 1)] if len(vector) == 3 else [(0, 1)]
         return [add(along(vector[j], i), self.algebra.negate(along(vector[i], j))) for i, j in pairs]
 
     def _differentiate(self, form: Form, axis: int, count: int = 1) -> Form:
         if any(index is None for index, _ in form):
-            raise SpecError("a term without a component is differentiated; remove it, or write Dx in operators")
+            raise SpecError("a term without a component is differentiated", "remove it, or write Dx in operators")
         if axis >= self.algebra.dimension:  # a plane's fields do not vary across it
             return {}
         operator = self.algebra.power(self.algebra.derivative(axis), sympy.Integer(count))
@@ -207,5 +209,5 @@ class Parser:
     @staticmethod
     def _single(vector: Vector) -> Form:
         if len(vector) != 1:
-            raise SpecError(f"a vector of length {len(vector)} stands where a scalar is needed; give one entry")
+            raise SpecError(f"a vector of length {len(vector)} stands where a scalar is needed", "give one entry")
         return vector[0]

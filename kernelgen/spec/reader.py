@@ -35,8 +35,8 @@ def read_spec(source: str | os.PathLike[str]) -> Spec:
             content = file.read(limits.SPEC_BYTES + 1)
     except (OSError, ValueError) as error:
         raise SpecError(
-            f"{source}: not a built-in spec or a readable file ({getattr(error, 'strerror', error)}); "
-            f"check the path, or {suggestion(str(source), names)}"
+            f"{source}: not a built-in spec or a readable file ({getattr(error, 'strerror', error)})",
+            f"check the path, or {suggestion(str(source), names)}",
         ) from None
     stem = re.sub(r"[^A-Za-z0-9_]", "_", path.stem)
     return parse_spec(content, str(source), stem if stem[:1].isalpha() else f"spec_{stem}")
@@ -46,28 +46,28 @@ def parse_spec(content: bytes, origin: str, default_name: str) -> Spec:
     lines: dict[Place, int] = {}
     try:
         if len(content) > limits.SPEC_BYTES:
-            raise SpecError(f"the file is over the limit of {limits.SPEC_BYTES} bytes; is it really a spec?")
+            raise SpecError(f"the file is over the limit of {limits.SPEC_BYTES} bytes", "is it really a spec?")
         spec = Spec(**{"name": default_name, **_fields(_load(content, lines))})
     except PlacedError as error:
         places = (error.place[:length] for length in range(len(error.place), 0, -1))
         line = next((lines[place] for place in places if place in lines), 1)
-        raise SpecError(f"{origin}:{line}: {error}") from None
+        raise error.about(f"{origin}:{line}") from None
     except SpecError as error:
-        raise SpecError(f"{origin}: {error}") from None
+        raise error.about(origin) from None
     spec.origin = origin
     return spec
 
 
 def _fields(document: object) -> dict[str, Any]:
     if not isinstance(document, dict):
-        raise SpecError("the file is not a YAML mapping; give the keys coordinates, components and constraints")
+        raise SpecError("the file is not a YAML mapping", "give the keys coordinates, components and constraints")
     for key in document:
         if key not in _KEYS:
-            raise PlacedError((key,), f"unknown key; {suggestion(key, _KEYS)}")
+            raise PlacedError((key,), "unknown key", f"{suggestion(key, _KEYS)}")
     fields = {key: value for key, value in document.items() if value != ""}
     for key in ("coordinates", "components"):
         if key not in fields:
-            raise PlacedError((key,), f"this key is missing; add a line like '{key}: [a, b]'")
+            raise PlacedError((key,), "this key is missing", f"add a line like '{key}: [a, b]'")
     return fields
 
 
@@ -77,13 +77,13 @@ def _load(content: bytes, lines: dict[Place, int]) -> object:
         _check_events(content)
         root = yaml.compose(content, Loader=yaml.BaseLoader)
     except yaml.reader.ReaderError as error:
-        raise SpecError(f"byte {error.position}: {error.reason}; save the file as UTF-8 text") from None
+        raise SpecError(f"byte {error.position}: {error.reason}", "save the file as UTF-8 text") from None
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         problem = " ".join(str(error.problem).split())
-        raise SpecError(f"line {line}: not valid YAML ({problem}); check indentation and quotes") from None
+        raise SpecError(f"line {line}: not valid YAML ({problem})", "check indentation and quotes") from None
     except (ValueError, OverflowError) as error:  # PyYAML lets these out for a bad \U escape
-        raise SpecError(f"not valid YAML ({error}); check the escapes in quoted text") from None
+        raise SpecError(f"not valid YAML ({error})", "check the escapes in quoted text") from None
     return None if root is None else _plain(root, (), lines)
 
 
@@ -94,16 +94,16 @@ def _check_events(content: bytes) -> None:
         aliases += isinstance(event, yaml.AliasEvent)
         _check_extent(depth, count)
         if aliases > limits.YAML_ALIASES:
-            raise SpecError(f"more than {limits.YAML_ALIASES} YAML aliases, the limit; use parameters instead")
+            raise SpecError(f"more than {limits.YAML_ALIASES} YAML aliases, the limit", "use parameters instead")
         if (tag := getattr(event, "tag", None)) not in (None, "tag:yaml.org,2002:str"):
-            raise SpecError(f"the YAML tag {quoted(tag)} has no meaning in a spec; remove it")
+            raise SpecError(f"the YAML tag {quoted(tag)} has no meaning in a spec", "remove it")
 
 
 def _check_extent(depth: int, nodes: int) -> None:
     if depth > limits.YAML_DEPTH:
-        raise SpecError(f"the YAML is nested deeper than {limits.YAML_DEPTH} levels, the limit; flatten it")
+        raise SpecError(f"the YAML is nested deeper than {limits.YAML_DEPTH} levels, the limit", "flatten it")
     if nodes > limits.YAML_NODES:
-        raise SpecError(f"more than {limits.YAML_NODES} YAML items with aliases expanded, the limit; use fewer")
+        raise SpecError(f"more than {limits.YAML_NODES} YAML items with aliases expanded, the limit", "use fewer")
 
 
 def _plain(node: yaml.Node, place: Place, lines: dict[Place, int]) -> object:
@@ -116,10 +116,10 @@ def _plain(node: yaml.Node, place: Place, lines: dict[Place, int]) -> object:
     mapping = {}
     for key, value in node.value:
         if not isinstance(key, yaml.ScalarNode) or not key.value.isprintable():
-            raise SpecError(f"line {key.start_mark.line + 1}: a key is not plain text; use a name")
+            raise SpecError(f"line {key.start_mark.line + 1}: a key is not plain text", "use a name")
         lines[(*place, key.value)] = key.start_mark.line + 1
         if key.value in mapping:
-            raise PlacedError((*place, key.value), "this key is given twice; keep one")
+            raise PlacedError((*place, key.value), "this key is given twice", "keep one")
         mapping[key.value] = _plain(value, (*place, key.value), lines)
     return mapping
 

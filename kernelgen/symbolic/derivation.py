@@ -6,6 +6,7 @@ from sympy.polys.matrices import DomainMatrix
 from sympy.polys.rings import PolyElement
 
 from kernelgen.common.multiindex import Orders
+from kernelgen.common.smoothness import continuous_derivatives
 from kernelgen.spec.model import Spec
 from kernelgen.symbolic.green import Green, derive_green
 from kernelgen.symbolic.operators import adjoint, constraint_matrix, scalar_matrix
@@ -39,7 +40,7 @@ class Derivation:
     @property
     def smoothness(self) -> int:
         """The number of continuous derivatives of the kernel."""
-        return 2 * self.ell - len(self.spec.coordinates) - 1
+        return continuous_derivatives(self.ell, len(self.spec.coordinates))
 
 
 def derive(spec: Spec, ell: int | None = None, k: int | None = None) -> Derivation:
@@ -53,7 +54,7 @@ def derive(spec: Spec, ell: int | None = None, k: int | None = None) -> Derivati
     complement = _part(adjoint(constrained.from_potential), identity - projector.numerator)
     prove(constrained, complement)
     green = derive_green(projector.denominator, ell)
-    highest = 2 * (projector.denominator.degree() + ell) - dimension - 1
+    highest = continuous_derivatives(projector.denominator.degree() + ell, dimension)
     radial = radial_forms(dimension, highest)
     return Derivation(spec, ell, k, projector.rank, projector.denominator, green, constrained, complement, radial)
 

@@ -30,11 +30,12 @@ def derive_projector(constraints: DomainMatrix) -> Projector:
     pieces = {tuple(block): _block(columns(constraints, block)) for block in blocks(constraints)}
     rank = sum(piece.rank for piece in pieces.values())
     if rank == 0:
-        raise SpecError("the constraints constrain nothing, as every field obeys them; check for terms that cancel")
+        raise SpecError("the constraints constrain nothing, as every field obeys them", "check for terms that cancel")
     if rank == size:
         raise SpecError(
             f"the constraints leave no field: {rank} independent equations on {size} components allow no "
-            "localized solution, so the kernel is zero; drop a constraint or add a component"
+            "localized solution, so the kernel is zero",
+            "drop a constraint or add a component",
         )
     denominator = reduce(PolyElement.lcm, (piece.denominator for piece in pieces.values())).monic()
     entries = {}
@@ -99,6 +100,6 @@ def _not_radial(entries: list[PolyElement], determinant: PolyElement) -> SpecErr
     shown = -shown if shown.could_extract_minus_sign() else shown
     return SpecError(
         f"the projector's denominator {'' if cancelled else '(before cancelling) '}{textwrap.shorten(str(shown), 300)} "
-        "is not a polynomial in |ω|², so its Green function is not radial; "
-        "rescale the coordinates or components until it is, or use isotropic constraints"
+        "is not a polynomial in |ω|², so its Green function is not radial",
+        "rescale the coordinates or components until it is, or use isotropic constraints",
     )

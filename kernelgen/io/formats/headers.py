@@ -2,8 +2,9 @@
 
 import re
 
+from kernelgen.common.messages import Option
 from kernelgen.errors import DataError, quoted
-from kernelgen.io.formats.text import SEPARATORS, Dialect, Table
+from kernelgen.io.formats.text import SEPARATORS, Dialect, Text
 from kernelgen.io.model import Variable
 from kernelgen.io.names import UNIT, axis_of, parse_label
 
@@ -14,7 +15,7 @@ _LABEL = re.compile(
 )
 
 
-def column_labels(table: Table) -> list[Variable] | None:
+def column_labels(table: Text) -> list[Variable] | None:
     """None if the table has no header."""
     lines = [line.strip(" ") for line in table.preamble if line.strip(" \t,;#%-=")]
     count = table.numbers.shape[1]
@@ -24,7 +25,7 @@ def column_labels(table: Table) -> list[Variable] | None:
     return _with_length_unit(_header_row(lines, table.dialect, count), lines)
 
 
-def zeros_are_missing(table: Table) -> bool:
+def zeros_are_missing(table: Text) -> bool:
     """DaVis writes masked vectors as zeros."""
     return any(re.search(r"DaVis|^#\s*(?i:davis)", line) for line in table.preamble)
 
@@ -36,7 +37,7 @@ def _variables_statement(lines: list[str], count: int) -> list[Variable]:
         return []
     labels = [parse_label(label) for label in _LABEL.findall(match[1])]
     if len(labels) != count:
-        raise DataError(f"VARIABLES names {len(labels)} columns but the rows have {count}; give --columns")
+        raise DataError(f"VARIABLES names {len(labels)} columns but the rows have {count}", Option("columns"))
     return labels
 
 
@@ -76,7 +77,7 @@ def _header_row(lines: list[str], dialect: Dialect, count: int) -> list[Variable
     if rows and len(rows[-1]) == count:
         return [parse_label(cell) for cell in rows[-1]]
     if rows and not re.search("[=:]", lines[-1]) and {0, 1} <= {axis_of(parse_label(cell)) for cell in rows[-1]}:
-        raise DataError(f"the header {quoted(lines[-1])} does not match the {count} columns; give --columns")
+        raise DataError(f"the header {quoted(lines[-1])} does not match the {count} columns", Option("columns"))
     return None
 
 

@@ -4,9 +4,11 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from kernelgen.errors import DataError, quoted
 from kernelgen.io.model import Header, ReadOptions
 
 FORMAT_VERSION = 1
+READABLE_FORMATS = (1,)
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,13 @@ def decode(text: str | bytes) -> Metadata:
     """Empty for a file that kernelgen did not write."""
     try:
         found = json.loads(text)
-        return Metadata(found["coordinates"], found["components"], found["frames"], found["units"])
+        version = found["kernelgen"]
+        if version in READABLE_FORMATS:
+            return Metadata(found["coordinates"], found["components"], found["frames"], found["units"])
     except (ValueError, KeyError, TypeError):
         return Metadata()
+    raise DataError(
+        f"the file has output format {quoted(version)}, but this kernelgen reads "
+        f"{', '.join(map(str, READABLE_FORMATS))}",
+        "upgrade kernelgen",
+    )

@@ -12,10 +12,9 @@ import numpy as np
 from kernelgen.common import extras
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
+from kernelgen.io.contents import Arrays, Stored
 from kernelgen.io.formats import metadata
-from kernelgen.io.meaning.arrays import as_source
-from kernelgen.io.meaning.axes import Stored
-from kernelgen.io.model import Header, ReadOptions, Source, Variable, shape_of
+from kernelgen.io.model import Header, ReadOptions, Variable, shape_of
 from kernelgen.io.names import geographic_axis
 
 _KEPT_ATTRIBUTES = ("axis", "calendar", "long_name", "standard_name")
@@ -35,21 +34,21 @@ def stored_arrays(dataset: Any, prefix: str = "") -> list[Stored]:
     return arrays
 
 
-def read(path: Path, options: ReadOptions) -> Source:
+def read(path: Path, options: ReadOptions) -> Arrays:
     xarray = extras.require("xarray", "netcdf", "reading NetCDF and HDF5")
     extras.require("netCDF4", "netcdf", "reading NetCDF and HDF5")
     _require_whole(path)
     try:
         groups = xarray.open_groups(path, engine="netcdf4", decode_times=False, decode_timedelta=False, cache=False)
     except (OSError, ValueError, RuntimeError) as error:
-        raise DataError(f"not a readable NetCDF or HDF5 file ({error}); is it complete?") from error
+        raise DataError(f"not a readable NetCDF or HDF5 file ({error})", "is it complete?") from error
     plain = [name for group in groups.values() for name in group.variables]
     clash = len(set(plain)) < len(plain)
     arrays = [
         array for name, group in groups.items() for array in stored_arrays(group, f"{name[1:]}/".lstrip("/") * clash)
     ]
     written = metadata.decode(str(groups["/"].attrs.get("kernelgen", "")))
-    return as_source(arrays, written.guide(options, plain), [])
+    return Arrays(arrays, written.guide(options, plain))
 
 
 def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None:
@@ -101,4 +100,4 @@ def _require_whole(path: Path) -> None:
             netcdf_file(path, mmap=True).close()
             return
         gc.collect()  # the half-opened reader warns when it is freed
-    raise DataError("the NetCDF file is cut short or damaged; copy it again")
+    raise DataError("the NetCDF file is cut short or damaged", "copy it again")

@@ -12,20 +12,19 @@ import numpy as np
 
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
+from kernelgen.io.contents import Arrays, Stored
 from kernelgen.io.formats import metadata
-from kernelgen.io.meaning.arrays import as_source
-from kernelgen.io.meaning.axes import Stored
-from kernelgen.io.model import Header, ReadOptions, Source, Variable, shape_of
+from kernelgen.io.model import Header, ReadOptions, Variable, shape_of
 from kernelgen.io.names import is_frame
 
 
-def read(path: Path, options: ReadOptions) -> Source:
+def read(path: Path, options: ReadOptions) -> Arrays:
     contents, written = _open(path)
     arrays = [Stored(Variable(name, written.units.get(name, "")), data) for name, data in contents.items()]
     frames = written.frames or [
         array.variable.name for array in arrays if is_frame(array.variable) and array.data.ndim == 1
     ]
-    return as_source(arrays, written.guide(options, list(contents)), [], frames)
+    return Arrays(arrays, written.guide(options, list(contents)), [], frames)
 
 
 def read_points(path: Path, coordinates: Sequence[str]) -> Array:
@@ -33,7 +32,7 @@ def read_points(path: Path, coordinates: Sequence[str]) -> Array:
     if set(coordinates) <= set(contents) and len({contents[name].shape for name in coordinates}) == 1:
         return np.stack([np.ravel(contents[name]) for name in coordinates], axis=-1)
     if len(contents) != 1:
-        raise DataError(f"no points were found; save one (n, d) array, or {', '.join(coordinates)} of equal length")
+        raise DataError("no points were found", f"save one (n, d) array, or {', '.join(coordinates)} of equal length")
     (points,) = contents.values()
     return np.array(points).reshape(-1, points.shape[-1] if points.ndim > 1 else len(coordinates))
 
@@ -66,10 +65,10 @@ def _open(path: Path) -> tuple[dict[str, Any], metadata.Metadata]:
     try:
         if zipfile.is_zipfile(path):
             with np.load(path, allow_pickle=False) as archive:
-                contents, written = dict(archive), metadata.decode(archive.zip.comment)
+                contents, comment = dict(archive), archive.zip.comment
         else:
-            contents, written = {"field": np.load(path, mmap_mode="r", allow_pickle=False)}, metadata.Metadata()
+            contents, comment = {"field": np.load(path, mmap_mode="r", allow_pickle=False)}, b""
     except Exception as error:  # numpy, zipfile and zlib each have errors of their own
-        raise DataError(f"not a readable NumPy file ({error}); save plain arrays with numpy.savez") from error
+        raise DataError(f"not a readable NumPy file ({error})", "save plain arrays with numpy.savez") from error
     kinds = {name: np.asarray(data).dtype.kind for name, data in contents.items()}
-    return {name: data for name, data in contents.items() if kinds[name] in "fiub"}, written
+    return {name: data for name, data in contents.items() if kinds[name] in "fiub"}, metadata.decode(comment)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
 from kernelgen.io.model import ReadOptions
@@ -64,34 +65,34 @@ class Dialect:
 
 
 @dataclass(frozen=True)
-class Table:
+class Text:
     preamble: list[str]
     dialect: Dialect
     #: (rows, columns). Columns of text are NaN.
     numbers: Array
 
 
-def parse_table(content: bytes, options: ReadOptions, notes: list[str]) -> Table:
+def parse_table(content: bytes, options: ReadOptions, notes: list[Note]) -> Text:
     text = _decode(content, options.encoding, notes).rstrip("\x1a\0")
     lines = (text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text).split("\n")
     if re.search(r"(?i)\b(F|DATAPACKING)\s*=\s*BLOCK", text[:20_000]):
-        raise DataError("this Tecplot file has BLOCK packing; export it with POINT packing")
+        raise DataError("this Tecplot file has BLOCK packing", "export it with POINT packing")
     dialect, pattern = _sniff(lines[options.skip_lines or 0 :], options)
     start = _first_row(lines, dialect, pattern) if options.skip_lines is None else options.skip_lines
     stop = len(lines)
     while stop > start and (_is_blank(lines[stop - 1]) or _is_prose(lines[stop - 1], dialect, pattern)):
         stop -= 1
     if footer := sum(not _is_blank(line) for line in lines[stop:]):
-        notes.append(f"{footer} lines of text after the table left out")
+        notes.append(Note(f"{footer} lines of text after the table left out"))
     if start >= stop:
-        raise DataError("no rows of numbers were found; is it a table? --separator and --decimal may help")
+        raise _no_rows()
     separator = next((name for name, mark in SEPARATORS.items() if mark == dialect.separator), dialect.separator)
     mark = "comma" if dialect.decimal == "," else "point"
-    notes.append(f"table from line {start + 1}, separator {separator}, decimal {mark}")
-    return Table(lines[:start], dialect, _numbers(lines[start:stop], start, dialect, pattern))
+    notes.append(Note(f"table from line {start + 1}, separator {separator}, decimal {mark}"))
+    return Text(lines[:start], dialect, _numbers(lines[start:stop], start, dialect, pattern))
 
 
-def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
+def _decode(content: bytes, encoding: str | None, notes: list[Note]) -> str:
     if encoding is None:
         encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and content[:400].count(0) > len(content[:400]) // 3:
@@ -100,8 +101,10 @@ def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
         return content.decode(encoding or "utf-8").lstrip("\ufeff")
     except (UnicodeError, LookupError) as error:
         if encoding:
-            raise DataError(f"the file is not {encoding} text ({error}); give the right --encoding") from None
-    notes.append("not UTF-8: names read as Windows-1252, which cannot affect numbers (override: --encoding)")
+            raise DataError(
+                f"the file is not {encoding} text ({error})", Option("encoding", phrase="give the right {}")
+            ) from None
+    notes.append(Note("not UTF-8: names read as Windows-1252, which cannot affect numbers", Option("encoding")))
     return content.decode("cp1252", errors="replace")
 
 
@@ -121,33 +124,46 @@ def _is_prose(line: str, dialect: Dialect, pattern: tuple[bool, ...]) -> bool:
 
 def _sniff(lines: list[str], options: ReadOptions) -> tuple[Dialect, tuple[bool, ...]]:
     """The dialect that turns most of a sample into numbers, and which columns are numeric in it."""
+    sample = _sample(lines)
+    readings = {dialect: rows for dialect in _dialects(options) if (rows := _numeric_rows(sample, dialect))}
+    if not readings:
+        raise _no_rows()
+    best = max(readings, key=lambda dialect: _score(readings[dialect], len(sample)))
+    rows = readings[best]
+    return best, tuple(any(column) for column in zip(*rows[len(rows) // 4 :], strict=True))
+
+
+def _sample(lines: list[str]) -> list[str]:
+    """Lines from the second half, where no preamble reaches."""
     spread = lines[len(lines) // 2 :: max(len(lines) // _SAMPLE_LINES, 1)] + lines[-_SAMPLE_LINES // 2 :]
-    sample = [line for line in spread if not _is_blank(line)] or [line for line in lines if not _is_blank(line)][
-        -_SAMPLE_LINES:
-    ]
+    sample = list(itertools.filterfalse(_is_blank, spread))
+    return sample or list(itertools.filterfalse(_is_blank, lines))[-_SAMPLE_LINES:]
+
+
+def _dialects(options: ReadOptions) -> list[Dialect]:
     given = SEPARATORS.get(options.separator or "", options.separator)
     if given is not None and (len(given) != 1 or given in '"\r\n'):
-        raise DataError(f"--separator is {quoted(given)}; give one character or one of {', '.join(SEPARATORS)}")
-    best: tuple[tuple[int, int], Dialect, tuple[bool, ...]] | None = None
-    for separator, decimal in itertools.product(
-        [given] if options.separator else SEPARATORS.values(), options.decimal or ".,"
-    ):
-        dialect = Dialect(separator, decimal)
-        rows = [dialect.numeric(line) for line in sample if any(map(str.isdigit, line))]
-        if not rows:
-            break
-        width = Counter(map(len, rows)).most_common(1)[0][0]
-        rows = [row for row in rows if len(row) == width and 2 * sum(row) > width]
-        # "1,5<tab>2,5" also splits at commas into mostly numbers: so purity counts first, then amount.
-        score = (
-            sum(map(all, rows)) * 2 > len(sample),
-            sum(map(sum, rows)) - sum(width - sum(row) for row in rows),
-        )
-        if rows and (best is None or score > best[0]):
-            best = score, dialect, tuple(any(column) for column in zip(*rows[len(rows) // 4 :], strict=True))
-    if best is None:
-        raise DataError("no rows of numbers were found; is it a table? --separator and --decimal may help")
-    return best[1:]
+        raise DataError(f"the separator is {quoted(given)}", f"give one character or one of {', '.join(SEPARATORS)}")
+    separators = [given] if options.separator else SEPARATORS.values()
+    return [Dialect(separator, decimal) for separator in separators for decimal in options.decimal or ".,"]
+
+
+def _numeric_rows(sample: list[str], dialect: Dialect) -> list[tuple[bool, ...]]:
+    """Which cells are numbers, in the lines that have the commonest width and are mostly numbers."""
+    rows = [dialect.numeric(line) for line in sample if any(map(str.isdigit, line))]
+    width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+    return [row for row in rows if len(row) == width and 2 * sum(row) > width]
+
+
+def _score(rows: list[tuple[bool, ...]], lines: int) -> tuple[bool, int]:
+    """ "1,5<tab>2,5" also splits at commas into mostly numbers: so purity counts first, then amount."""
+    return 2 * sum(map(all, rows)) > lines, sum(row.count(True) - row.count(False) for row in rows)
+
+
+def _no_rows() -> DataError:
+    return DataError(
+        "no rows of numbers were found", "check that it is a table", Option("separator"), Option("decimal")
+    )
 
 
 def _first_row(lines: list[str], dialect: Dialect, pattern: tuple[bool, ...]) -> int:
@@ -181,14 +197,14 @@ def _numbers(rows: list[str], offset: int, dialect: Dialect, pattern: tuple[bool
         cells = dialect.cells(line)
         if len(cells) != len(pattern):
             raise DataError(
-                f"line {number} has {len(cells)} cells where the others have {len(pattern)}: {quoted(line)}; "
-                "mend or remove it, and keep one table in a file"
+                f"line {number} has {len(cells)} cells where the others have {len(pattern)}: {quoted(line)}",
+                "mend or remove it, and keep one table in a file",
             )
         row = [dialect.number(cell) if wanted else np.nan for cell, wanted in zip(cells, pattern, strict=True)]
         if None in row:
             raise DataError(
-                f"line {number} has {quoted(cells[row.index(None)].strip())} where a number belongs; "
-                "mend or remove it, and use one decimal mark and no thousands separators"
+                f"line {number} has {quoted(cells[row.index(None)].strip())} where a number belongs",
+                "mend or remove it, and use one decimal mark and no thousands separators",
             )
         if any(value == value for value in row):  # a row of dashes or NaN holds nothing
             numbers.append(row)

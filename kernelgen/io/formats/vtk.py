@@ -13,12 +13,12 @@ import numpy as np
 
 from kernelgen.common import extras
 from kernelgen.common.atomic import replacing
+from kernelgen.common.messages import Note
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
+from kernelgen.io.contents import Arrays, Stored
 from kernelgen.io.formats import metadata
-from kernelgen.io.meaning.arrays import as_source
-from kernelgen.io.meaning.axes import Stored
-from kernelgen.io.model import Header, ReadOptions, Source, Variable
+from kernelgen.io.model import Header, ReadOptions, Variable
 
 # VTK orders a symmetric tensor's six components so.
 _TENSOR = ("xx", "yy", "zz", "xy", "yz", "xz")
@@ -75,28 +75,28 @@ def _image(path: Path) -> Any:
         reader.Update()
     image = reader.GetOutput()
     if image is None or not image.IsA("vtkImageData"):
-        raise DataError("this VTK file is not image data (structured points); resample it to an image")
+        raise DataError("this VTK file is not image data (structured points)", "resample it to an image")
     if legacy and not any(data.HasArray(_END) for data in (image.GetPointData(), image.GetCellData())):
         raise DataError(_UNREADABLE.format("its arrays end early"))
     if not image.GetDirectionMatrix().IsIdentity():
-        raise DataError("the image's axes are rotated or mirrored; resample it along x, y and z")
+        raise DataError("the image's axes are rotated or mirrored", "resample it along x, y and z")
     for data in (image.GetPointData(), image.GetCellData()):
         data.RemoveArray(_END)
     return image
 
 
-def read(path: Path, options: ReadOptions) -> Source:
+def read(path: Path, options: ReadOptions) -> Arrays:
     image = _image(path)
     stored = image.GetFieldData().GetAbstractArray(_METADATA)
     written = metadata.decode(stored.GetValue(0) if stored else "")
-    notes: list[str] = []
+    notes: list[Note] = []
     on_cells = (
         not any(len(names) > 1 for names in _named(image.GetPointData()))
         and image.GetPointData().GetNumberOfArrays() < 2
     )
     on_cells = on_cells and image.GetCellData().GetNumberOfArrays() > 0
     if on_cells:
-        notes.append("cell data taken at the cells' centres")
+        notes.append(Note("cell data taken at the cells' centres"))
     arrays = []
     for axis, letter in enumerate("xyz"):
         low, high = image.GetExtent()[2 * axis : 2 * axis + 2]
@@ -128,7 +128,7 @@ def read(path: Path, options: ReadOptions) -> Source:
             variable = Variable(name, written.units.get(name, ""))
             arrays.append(Stored(variable, _Steps(columns, name, shape), (*frames, "z", "y", "x")))
     guided = written.guide(options, list(columns(0)))
-    return as_source(arrays, replace(guided, expected_coordinates=()), notes)
+    return Arrays(arrays, replace(guided, expected_coordinates=()), notes)
 
 
 def frame_path(path: Path, step: int) -> Path:

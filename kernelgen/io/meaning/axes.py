@@ -1,44 +1,16 @@
-"""An array in a file, and which of its dimensions are x, y and z."""
+"""Which of an array's dimensions are x, y and z."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
+from kernelgen.common.messages import Note, Option
 from kernelgen.common.regular import JITTER
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
 from kernelgen.io import names
+from kernelgen.io.contents import Stored
 from kernelgen.io.model import Axis, ReadOptions, Variable
-
-
-@dataclass(frozen=True)
-class Stored:
-    """An array in a file. `data` may be lazy: it is only indexed and converted."""
-
-    variable: Variable
-    data: Any
-    #: None where the format has no names for dimensions.
-    dimensions: tuple[str, ...] | None = None
-    attributes: Mapping[str, str] = field(default_factory=dict)
-    #: (dimension's position, index) if this is one component of an array that stacks them.
-    pick: tuple[int, int] | None = None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(n for position, n in enumerate(self.data.shape) if not self.pick or position != self.pick[0])
-
-    @property
-    def grid(self) -> tuple[tuple[str, int], ...]:
-        """Equal for arrays on the same nodes, in whatever order named dimensions are stored."""
-        return tuple(sorted(zip(self.dimensions or map(str, range(len(self.shape))), self.shape, strict=True)))
-
-    def read(self, index: Sequence[int | slice]) -> Array:
-        full = list(index)
-        if self.pick:
-            full.insert(*self.pick)
-        return np.asarray(self.data[tuple(full)])
 
 
 def positions_in(array: Stored, reference: Stored) -> list[int]:
@@ -72,19 +44,19 @@ def _varying(array: Stored) -> list[int]:
 def locate_axes(
     first: Stored,
     known: Mapping[str, Stored],
-    letters: Mapping[str, int],
+    axis_names: Mapping[str, int],
     options: ReadOptions,
-    notes: list[str],
+    notes: list[Note],
 ) -> dict[int, tuple[int, Axis]]:
     """Axis -> (position, coordinates), for the axes of more than one node."""
     space: dict[int, tuple[int, Axis]] = {}
     unplaced: dict[int, Axis] = {}
-    for name, axis in sorted(letters.items(), key=lambda item: _trust(known.get(item[0]))):
+    for name, axis in sorted(axis_names.items(), key=lambda item: _trust(known.get(item[0]))):
         array = known.get(name)
         if (
             array is not None
             and _trust(array) == 2
-            and any(_trust(known.get(rival)) == 3 and letters[rival] == axis for rival in letters)
+            and any(_trust(known.get(rival)) == 3 and axis_names[rival] == axis for rival in axis_names)
         ):
             continue  # a projected grid, whose longitudes are only for reference
         if array is None:
@@ -104,18 +76,21 @@ def locate_axes(
         and any(name in known and not names.is_frame(Variable(name)) for name in first.dimensions or ())
     ):
         raise DataError(
-            f"which of {', '.join(first.dimensions or ())} are x, y and z is unclear; name them with --columns"
+            f"which of {', '.join(first.dimensions or ())} are x, y and z is unclear",
+            Option("columns", phrase="name them with {}"),
         )
     if unplaced or not space:
         space |= _by_length(first, unplaced, {position for position, _ in space.values()}, options, notes)
     space = {axis: space[axis] for axis in sorted(space) if first.shape[space[axis][0]] > 1}
     if len({position for position, _ in space.values()}) < max(len(space), 1):
         raise DataError(
-            "the data are a list of points, not a grid; save them as a table, or name the axes with --columns"
+            "the data are a list of points, not a grid",
+            "save them as a table",
+            Option("columns", phrase="name the axes with {}"),
         )
     bare = [axis.variable.name for _, axis in space.values() if axis.variable.name not in known]
     if bare and not options.spacing:
-        notes.append(f"no coordinates for {', '.join(bare)}: spacing 1 assumed (override: --spacing)")
+        notes.append(Note(f"no coordinates for {', '.join(bare)}: spacing 1 assumed", Option("spacing")))
     return space
 
 
@@ -144,14 +119,15 @@ def _coordinate_line(array: Stored, first: Stored) -> tuple[Array, int | None]:
     lines = np.moveaxis(values, varying[0], 0).reshape(array.shape[varying[0]], -1)
     if not np.ptp(lines, axis=1).max() <= JITTER * np.ptp(lines[:, 0]) / len(lines):
         raise DataError(
-            f"{array.variable.name} varies along several dimensions, so the grid is curved or rotated; regrid the data"
+            f"{array.variable.name} varies along several dimensions, so the grid is curved or rotated",
+            "regrid the data",
         )
     own = positions_in(array, first)
     return lines[:, 0], own[varying[0]] if own else None
 
 
 def _by_length(
-    first: Stored, unplaced: dict[int, Axis], taken: set[int], options: ReadOptions, notes: list[str]
+    first: Stored, unplaced: dict[int, Axis], taken: set[int], options: ReadOptions, notes: list[Note]
 ) -> dict[int, tuple[int, Axis]]:
     """Match axes to dimensions that have no telling names: the last ones, as [ix, iy, iz] if the lengths allow."""
     free = [
@@ -164,7 +140,9 @@ def _by_length(
     count = len(unplaced) or len(options.axis_order or options.expected_coordinates) or min(len(free), 3)
     axes, last = sorted(unplaced) or list(range(count)), free[-count:]
     if options.axis_order and sorted(options.axis_order) != ["xyz"[axis] for axis in axes]:
-        raise DataError(f"--axis-order is {quoted(options.axis_order)}; give each axis once, as in xy or zyx")
+        raise DataError(
+            f"the order of the axes is {quoted(options.axis_order)}", "give each axis once, as in xy or zyx"
+        )
     orders = [["xyz".index(letter) for letter in options.axis_order]] if options.axis_order else [axes, axes[::-1]]
     fitting = [
         order
@@ -181,10 +159,11 @@ def _by_length(
             or f"{count} axes are needed"
         )
         raise DataError(
-            f"{first.variable.name} has shape {first.shape}, but {lengths}; check the arrays, or give --columns"
+            f"{first.variable.name} has shape {first.shape}, but {lengths}", "check the arrays", Option("columns")
         )
-    doubt = " (the file does not say; override: --axis-order)" if len(fitting) > 1 and count > 1 else ""
-    notes.append(f"arrays indexed [{', '.join('i' + 'xyz'[axis] for axis in fitting[0])}]{doubt}")
+    indexed = ", ".join("i" + "xyz"[axis] for axis in fitting[0])
+    doubt = ", as the file does not say" * (len(fitting) > 1 and count > 1)
+    notes.append(Note(f"arrays taken as indexed [{indexed}]{doubt}", Option("axis_order") if doubt else None))
     return {
         axis: (
             position,

@@ -53,7 +53,8 @@ def chart_for(axes: Sequence[Axis]) -> Chart:
     if kinds[:2] != [0, 1] or (len(axes) == 3 and not re.fullmatch(r"m|met(re|er)s?", axes[2].variable.unit)):
         raise DataError(
             f"the axes {', '.join(str(axis.variable) for axis in axes)} are not Cartesian, and only longitude and "
-            "latitude in that order (then a height in m) can be mapped; project the data to metres"
+            "latitude in that order (then a height in m) can be mapped",
+            "project the data to metres",
         )
     longitudes, latitudes = np.unwrap(axes[0].values.astype(float), period=360), axes[1].values.astype(float)
     centre[:2] = [(values.min() + values.max()) / 2 for values in (longitudes, latitudes)]
@@ -67,7 +68,8 @@ def chart_for(axes: Sequence[Axis]) -> Chart:
         raise DataError(
             f"the box of {np.ptp(longitudes):g}° of longitude by {np.ptp(latitudes):g}° of latitude is too large "
             f"to map to a plane (distortion {distortion:.0%}; the limits are {_MOST_DISTORTION:.0%} and "
-            f"{_MOST_DEGREES:g}°); crop it to a region"
+            f"{_MOST_DEGREES:g}°)",
+            "crop it to a region",
         )
     scale[:2] = np.radians(EARTH_RADIUS) * np.array([shrinking, 1])
     note = (

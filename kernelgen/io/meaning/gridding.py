@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from kernelgen.common.messages import Option
 from kernelgen.common.regular import JITTER
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
@@ -18,7 +19,7 @@ def regular_axis(coordinates: Array, variable: Variable) -> tuple[Array, Array]:
     stored, coordinates = coordinates.dtype, coordinates.astype(float)
     if not np.all(abs(coordinates) < 1e150):
         entry = np.argmin(abs(coordinates) < 1e150) + 1
-        raise DataError(f"entry {entry} of the coordinate {variable.name} is empty or not finite; mend or remove it")
+        raise DataError(f"entry {entry} of the coordinate {variable.name} is empty or not finite", "mend or remove it")
     if geographic_axis(variable) == 0:
         coordinates = _unwrapped(coordinates)
     distinct = np.unique(coordinates)
@@ -35,7 +36,9 @@ def regular_axis(coordinates: Array, variable: Variable) -> tuple[Array, Array]:
             return np.linspace(*ends, int(index[-1]) + 1), positions.astype(int)
     raise DataError(
         f"the data are not on a regular grid: {variable.name} is unevenly spaced, in steps from {ordered[0]:.4g} to "
-        f"{ordered[-1]:.4g}; resample them, or name the coordinates with --columns"
+        f"{ordered[-1]:.4g}",
+        "resample them",
+        Option("columns", phrase="name the coordinates with {}"),
     )
 
 

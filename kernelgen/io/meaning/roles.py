@@ -6,14 +6,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
 from kernelgen.io import names
 from kernelgen.io.meaning import validity
+from kernelgen.io.meaning.components import choose_components
 from kernelgen.io.meaning.gridding import regular_axis
 from kernelgen.io.model import ReadOptions, Variable
 
-_REMEDY = "name them with --columns, as in --columns x,y,u,v"
+_NAME_THEM = Option("columns", "x,y,u,v", "name the columns, as in {}")
 
 
 @dataclass
@@ -56,7 +58,7 @@ class Columns:
             return self._by_position(coordinates, rest, flags, plane=len(named) > len(coordinates))
         frames = self._frames(rest, coordinates)
         rest = [i for i in rest if i not in frames]
-        chosen = names.choose_components([self.labels[i] for i in rest], list(coordinates), self._options)
+        chosen = choose_components([self.labels[i] for i in rest], list(coordinates), self._options)
         return Roles(coordinates, [rest[i] for i in chosen], flags, frames)
 
     def named_coordinates(self) -> dict[int, int]:
@@ -77,7 +79,8 @@ class Columns:
                 if ranks.count(min(ranks)) > 1:
                     rivals = " and ".join(str(self.labels[i]) for i in candidates)
                     raise DataError(
-                        f"the columns {rivals} could each be {'xyz'[axis]}; choose with --columns, by number"
+                        f"the columns {rivals} could each be {'xyz'[axis]}",
+                        Option("columns", phrase="choose with {}, by number"),
                     )
                 found[axis] = candidates[ranks.index(min(ranks))]
         return found
@@ -88,17 +91,18 @@ class Columns:
         return names.axis_of(self.labels[column], self._options.expected_coordinates)
 
     def _apply_columns_option(self) -> list[int]:
-        """--columns picks columns by name or number. Names that the file lacks label its columns in order."""
+        """Columns are picked by name or number. Names that the file lacks label its columns in order."""
         wanted, count = self._options.columns, len(self.labels)
         picked = [self._lookup(word) for word in wanted]
         if None not in picked:
             if len(set(picked)) < len(picked):
-                raise DataError("--columns names one column twice; give each once")
+                raise DataError("one column is asked for twice", "give each once")
             return [column for column in picked if column is not None]
         if len(wanted) > count or any(map(str.isdecimal, wanted)) or (self.named and len(wanted) < count):
             raise DataError(
-                f"--columns has {quoted(wanted[picked.index(None)])}, but the columns are "
-                f"{', '.join(map(str, self.labels))}; pick from those by name or number, or label all {count}"
+                f"{quoted(wanted[picked.index(None)])} is asked for, but the columns are "
+                f"{', '.join(map(str, self.labels))}",
+                f"pick from those by name or number, or label all {count}",
             )
         self.named = True
         self.labels = [names.parse_label(word.strip("-_")) for word in wanted] + [Variable("")] * (count - len(wanted))
@@ -115,7 +119,7 @@ class Columns:
                 if fold(own.name) == fold(label.name) and label.unit in ("", own.unit)
             ]
             if len(matches) > 1:
-                raise DataError(f"--columns has {quoted(word)}, which names several columns; give its number")
+                raise DataError(f"{quoted(word)} names several columns", "give its number")
             if matches:
                 return matches[0]
         return None
@@ -145,12 +149,12 @@ class Columns:
         for count in range(1, min(len(columns), 4)):
             if self._is_grid(columns[:count], [i for i in self._frame_like() if i not in columns[:count]]):
                 return count
-        raise DataError(f"the first columns do not give each row a node of its own; remove repeated rows, or {_REMEDY}")
+        raise DataError("the first columns do not give each row a node of its own", "remove repeated rows", _NAME_THEM)
 
     def _coordinates_by_values(self, columns: list[int]) -> tuple[dict[int, int], list[int]]:
         """The leading columns that span a grid, and those after them."""
         if any(self.labels[i].name.lower() in ("r", "rho", "theta", "phi") for i in columns[:2]):
-            raise DataError(f"the coordinates look polar, and only Cartesian ones serve; resample, or {_REMEDY}")
+            raise DataError("the coordinates look polar, and only Cartesian ones serve", "resample", _NAME_THEM)
         count = self._grid_prefix(columns)
         first, rest = columns[:count], columns[count:]
         if all(map(self._counts, first)):  # row numbers or indices may precede the physical coordinates
@@ -164,7 +168,7 @@ class Columns:
             rest = rest[count:]
         if len(first) == 2 and len(rest) >= 3 and np.ptp(self.values[rest[0]]) == 0 and not self.named:
             if len(rest) == 3 or validity.looks_like_flag(self.values[rest[2]]):
-                raise DataError(f"{self.labels[rest[0]]} is constant, and may be z or a component; {_REMEDY}")
+                raise DataError(f"{self.labels[rest[0]]} is constant, and may be z or a component", _NAME_THEM)
             first, rest = [*first, rest[0]], rest[1:]
         return dict(enumerate(first)), rest
 

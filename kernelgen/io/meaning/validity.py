@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
 from kernelgen.io.model import ReadOptions
@@ -37,7 +38,7 @@ def looks_like_flag(column: Array) -> bool:
 
 
 def blank_missing(
-    values: Array, flags: Mapping[str, Array], options: ReadOptions, zeros_missing: bool, notes: list[str]
+    values: Array, flags: Mapping[str, Array], options: ReadOptions, zeros_missing: bool, notes: list[Note]
 ) -> Array:
     """`values` (..., m) as float64, with NaN in every vector that is missing."""
     values = np.array(values, float)
@@ -49,17 +50,21 @@ def blank_missing(
     elif options.valid != "none":
         for name, comparison, number in _rules(options.valid):
             if name not in flags:
-                raise DataError(f"--valid names {quoted(name)}, which the file does not have; see `kernelgen info`")
+                raise DataError(
+                    f"the validity rule names {quoted(name)}, which the file does not have", "see `kernelgen info`"
+                )
             missing = missing | ~_COMPARISONS[comparison](flags[name], number)
-        notes.append(f"valid where {options.valid}")
+        notes.append(Note(f"valid where {options.valid}"))
     if options.zeros == "missing" or (zeros_missing and options.zeros is None):
-        notes.append(f"{zero.sum()} zero vectors taken as missing (override: --zeros valid)")
+        notes.append(Note(f"{zero.sum()} zero vectors taken as missing", Option("zeros", "valid")))
         missing = missing | zero
     elif (zero & ~missing).any():
-        notes.append(f"{(zero & ~missing).sum()} zero vectors taken as data (override: --zeros missing)")
+        notes.append(Note(f"{(zero & ~missing).sum()} zero vectors taken as data", Option("zeros", "missing")))
     values[missing] = np.nan
     if np.isinf(values).any():
-        raise DataError("some values are infinite; if they mark missing vectors, give --missing-value inf")
+        raise DataError(
+            "some values are infinite", Option("missing_value", "inf", "if they mark missing vectors, give {}")
+        )
     return values
 
 
@@ -68,19 +73,21 @@ def _rules(text: str) -> list[tuple[str, str, float]]:
     for rule in text.split(","):
         match = re.fullmatch(r"\s*(.+?)\s*(==|!=|>=|<=|=|>|<)\s*([-+]?\d+\.?\d*(?:[eE][-+]?\d+)?)\s*", rule)
         if match is None:
-            raise DataError(f"--valid is {quoted(text)}; write it like 'flag==0', 'CHC>0,snr>=1.5' or 'none'")
+            raise DataError(
+                f"the validity rule is {quoted(text)}", "write it like 'flag==0', 'CHC>0,snr>=1.5' or 'none'"
+            )
         rules.append((f"column {match[1]}" if match[1].isdecimal() else match[1], match[2], float(match[3])))
     return rules
 
 
-def _flagged(name: str, column: Array, empty: Array, notes: list[str]) -> Array:
+def _flagged(name: str, column: Array, empty: Array, notes: list[Note]) -> Array:
     """Vendors disagree on whether 1 marks good or bad vectors. Where one side holds no data, that decides."""
     positive = column > 0
     if re.fullmatch(_POSITIVE_IS_VALID, name.lower()):
         positive_valid = True
     elif not column.any() or positive.all():
         notes.append(
-            f"{name} is {'positive' if column.any() else 'zero'} throughout, and marks nothing (override: --valid)"
+            Note(f"{name} is {'positive' if column.any() else 'zero'} throughout, and marks nothing", Option("valid"))
         )
         return np.zeros(column.shape, bool)
     elif empty[column != 0].all() != empty[~positive].all():
@@ -92,14 +99,19 @@ def _flagged(name: str, column: Array, empty: Array, notes: list[str]) -> Array:
     else:
         raise DataError(
             f"{name} is not zero at {np.count_nonzero(column)} of {column.size} nodes, which may be the good or "
-            f"the bad ones; give --valid '{name}==0', --valid '{name}>0' or --valid none"
+            f"the bad ones",
+            Option("valid", f"{name}==0"),
+            Option("valid", f"{name}>0", "{}"),
+            Option("valid", "none", "{}"),
         )
     bad: Array = ~positive if positive_valid else column != 0
-    notes.append(f"valid where {name}{'>0' if positive_valid else '==0'}: {bad.sum()} vectors fail (override: --valid)")
+    notes.append(
+        Note(f"valid where {name}{'>0' if positive_valid else '==0'}: {bad.sum()} vectors fail", Option("valid"))
+    )
     return bad
 
 
-def _stand_ins(values: Array, given: float | None, notes: list[str]) -> Array:
+def _stand_ins(values: Array, given: float | None, notes: list[Note]) -> Array:
     sizes = abs(values)
     if given is not None:
         marked = sizes == given if np.isinf(given) else np.isclose(values, given, rtol=1e-6, atol=0)
@@ -113,5 +125,5 @@ def _stand_ins(values: Array, given: float | None, notes: list[str]) -> Array:
             others = sizes[~marked & np.isfinite(values)]
             marked &= sizes > (5 * others.max() if others.any() else np.inf)
     if marked.any():
-        notes.append(f"the value {values[marked][0]:g} taken as missing (override: --missing-value)")
+        notes.append(Note(f"the value {values[marked][0]:g} taken as missing", Option("missing_value")))
     return np.asarray(marked.any(axis=-1))

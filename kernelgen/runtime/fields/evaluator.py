@@ -1,6 +1,5 @@
-"""What the three ways of evaluating a fitted field have in common."""
+"""What every way of evaluating fitted coefficients has in common."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -8,19 +7,19 @@ import numpy as np
 
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array, Shape
-from kernelgen.errors import KernelgenWarning
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.kernels.kernel import Kernel, Part
-from kernelgen.runtime.kernels.operator import Operator
 
 # A derivative of the field, or None for its potential.
 Quantity = Orders | None
 
-_SLOW_SECONDS = 60
 
-
-class Field(ABC):
+class Evaluator(ABC):
     """A function that obeys the constraints, defined between the corners in `bounds`."""
+
+    periodic = False
+    #: At how many points a report can afford to measure the residual.
+    residual_points = 4
 
     def __init__(self, kernel: Kernel, part: Part, grid: Grid, bounds: Array | None) -> None:
         self.kernel, self.part, self.grid = kernel, part, grid
@@ -35,6 +34,10 @@ class Field(ABC):
             values[inside] = self.evaluate(offsets, quantities) + trend[:, 0] + offsets @ trend[:, 1:].T
         return values, np.flatnonzero(~inside)
 
+    def at_one(self, point: list[float], quantities: tuple[Quantity, ...], trend: Array) -> Array | None:
+        """`at` for one point, if there is a quicker way to it."""
+        return None
+
     @abstractmethod
     def evaluate(self, offsets: Array, quantities: Sequence[Quantity]) -> Array:
         """(n, d) offsets from the grid's origin -> (n, all quantities' components)."""
@@ -45,19 +48,3 @@ class Field(ABC):
 
     def require_derivative(self, order: int) -> None:
         self.kernel.require_smoothness(order)
-
-    def sum_kernel(self, quantity: Quantity) -> tuple[Operator, Orders]:
-        """(operator, ν) such that the quantity is the lattice sum with the kernel q D^ν operator(D) Θ."""
-        if quantity is None:
-            return self.part.to_potential, (0,) * self.kernel.dimension
-        return self.part.numerator, quantity
-
-
-def warn_if_slow(seconds: float, points: int) -> None:
-    if seconds > _SLOW_SECONDS:
-        warnings.warn(
-            f"the direct sum at {points} points will take about {seconds / 60:.0f} minutes; "
-            'method="spline" takes under a microsecond a point inside the box, and on_grid uses the FFT',
-            KernelgenWarning,
-            stacklevel=2,
-        )

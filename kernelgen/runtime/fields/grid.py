@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kernelgen.common.messages import Option
 from kernelgen.common.regular import require_even
 from kernelgen.common.tensors import Array, Shape
 from kernelgen.errors import DataError, quoted
@@ -34,14 +35,14 @@ class Grid:
         if len(names) == 1 and len(axes) > 1 and np.ndim(axes[0]) == 0:
             axes = [axes]
         if len(axes) != len(names):
-            raise DataError(f"{len(axes)} axes are given; give one 1-D array for each of {', '.join(names)}")
+            raise DataError(f"{len(axes)} axes are given", f"give one 1-D array for each of {', '.join(names)}")
         ends, shape = [], []
         for name, given in zip(names, axes, strict=True):
             axis = real_array(given, f"the coordinates of axis {name}")
             if axis.ndim != 1:
-                raise DataError(f"axis {name} has shape {axis.shape}; give a 1-D array, not a meshgrid")
+                raise DataError(f"axis {name} has shape {axis.shape}", "give a 1-D array, not a meshgrid")
             if len(axis) < _LEAST_NODES:
-                raise DataError(f"axis {name} is too short, with {len(axis)} nodes; give at least {_LEAST_NODES}")
+                raise DataError(f"axis {name} is too short, with {len(axis)} nodes", f"give at least {_LEAST_NODES}")
             require_even(np.asarray(given), name)
             ends.append((axis[0], axis[-1]))
             shape.append(len(axis))
@@ -66,7 +67,11 @@ class Grid:
         """The node counts of a finer grid, if its values fit in memory."""
         refine = positive_integer(refine, "refine")
         counts = tuple(n * refine if periodic else (n - 1) * refine + 1 for n in self.shape)
-        require_memory(32 * components * math.prod(counts), f"refine={quoted(refine)}", "lower it")
+        require_memory(
+            32 * components * math.prod(counts),
+            f"a grid {quoted(refine)} times finer",
+            Option("refine", phrase="lower {}"),
+        )
         return counts
 
     def axes(self, counts: Shape, refine: int) -> list[Array]:
@@ -83,14 +88,15 @@ class Grid:
         if values.shape != expected:
             raise DataError(
                 f"the values have shape {values.shape}, but the axes and the components {', '.join(components)} "
-                f"need {expected}; put components last, and use meshgrid(..., indexing='ij')"
+                f"need {expected}",
+                "put components last, and use meshgrid(..., indexing='ij')",
             )
         if np.isinf(values).any():
             where = np.argwhere(np.isinf(values))[0].tolist()
-            raise DataError(f"values{where} is infinite; set it to NaN to mark a missing sample")
+            raise DataError(f"values{where} is infinite", "set it to NaN to mark a missing sample")
         values = np.array(np.moveaxis(np.flip(values, self.descending), -1, 0), order="C")
         valid = ~np.isnan(values).any(axis=0)
         if not valid.any():
-            raise DataError("there is no valid sample: every node has a NaN or is masked; check the mask")
+            raise DataError("there is no valid sample: every node has a NaN or is masked", "check the mask")
         values[:, ~valid] = 0
         return values, valid

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+from kernelgen.common.messages import Option
+from kernelgen.errors import MisfitWarning
+
 #: Removing more than this share of the data's energy draws a warning.
 MUCH_REMOVED = 0.05
 
@@ -25,14 +28,11 @@ class FitReport:
         )
 
 
-def much_removed(share: float, name: str, boundary: str) -> str:
-    causes = {
-        "open": "",
-        "zero": ', or they do not vanish at the edge of the box (use boundary="open")',
-        "periodic": ', or they are not periodic (use boundary="open")',
-    }
-    return (
+def much_removed(share: float, name: str, boundary: str) -> MisfitWarning:
+    other_cause = {"zero": ", or they do not vanish at the edge of the box", "periodic": ", or they are not periodic"}
+    return MisfitWarning(
         f"{100 * share:.0f}% of the data's energy was removed: the data may not obey {name} (as with a plane "
-        f"through a 3D flow, a map through a coil, heavy noise or a mirrored axis){causes[boundary]}; "
-        "decompose shows what was removed"
+        f"through a 3D flow, a map through a coil, heavy noise or a mirrored axis){other_cause.get(boundary, '')}",
+        *[Option("boundary", "open", "use {}")] * (boundary != "open"),
+        "see what was removed with decompose",
     )

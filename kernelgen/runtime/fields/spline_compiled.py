@@ -5,7 +5,7 @@ numba invalidates its disk cache by this file's date alone, so all compiled code
 
 import functools
 import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
@@ -14,35 +14,29 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from kernelgen.common.tensors import Array
+from kernelgen.runtime.fields.spline_plan import Knots, Plan
 from kernelgen.runtime.numerics import jit, threads
-
-if TYPE_CHECKING:
-    from kernelgen.runtime.fields.spline import Plan, Spline
 
 # Coefficients of up to this size stay in cache, and sorting would cost more than it saves.
 _CACHED_BYTES = 4 << 20
 _POINTS_IN_A_BLOCK = 1 << 19
 _MOST_TILES = 4096
+# The rows of `geometry`, which has a column for each axis.
+_LOW, _HIGH, _ORIGIN, _INVERSE_STEP, _MARGIN, _CELLS = range(6)
 
 
-def evaluate(spline: "Spline", plan: "Plan", points: Array, trend: Array) -> tuple[Array, Array]:
-    """As `Field.at`."""
-    coefficients, cells = spline.coefficients, np.array(spline.cells)
+def evaluate(
+    knots: Knots, bounds: Array, coefficients: Array, plan: Plan, points: Array, trend: Array
+) -> tuple[Array, Array]:
+    """As `Evaluator.at`."""
+    cells = np.array(knots.cells)
     sort = coefficients.nbytes > _CACHED_BYTES
-    layout = json.dumps([spline.degree, coefficients.shape[-1], plan.orders, plan.basis.tolist()])
-    function = _compiled(layout, len(cells), len(trend), spline.periodic, sort)
+    layout = json.dumps([knots.degree, coefficients.shape[-1], plan.orders, plan.basis.tolist()])
+    function = _compiled(layout, len(cells), len(trend), knots.periodic, sort)
     shift = 2
     while np.prod((cells >> shift) + 1) > _MOST_TILES:
         shift += 1
-    geometry = np.array(
-        [
-            *spline.bounds,
-            spline.grid.origin,
-            1 / spline.grid.spacing,
-            np.full(len(cells), spline.margin),
-            cells,
-        ]
-    )
+    geometry = np.array([*bounds, knots.origin, 1 / knots.spacing, np.full(len(cells), knots.margin), cells])
     strides = np.array(coefficients.strides[:-1]) // coefficients.itemsize
     mixing = np.hstack([plan.mixing.reshape(len(trend), -1), trend])
     points = np.ascontiguousarray(points)
@@ -92,7 +86,7 @@ def _compiled(layout: str, dimension: int, outputs: int, periodic: bool, sort: b
                 for axis in range(dimension):
                     x = points[np.uint64(point * dimension + axis)]
                     cell, _, _ = _locate(x, geometry, axis, periodic)
-                    tile = tile * ((int(geometry[5, axis]) >> shift) + 1) + (cell >> shift)
+                    tile = tile * ((int(geometry[_CELLS, axis]) >> shift) + 1) + (cell >> shift)
                 tiles[point] = tile
                 starts[np.uint64(tile + 1)] += 1
             starts = np.cumsum(starts)
@@ -116,7 +110,7 @@ def _compiled(layout: str, dimension: int, outputs: int, periodic: bool, sort: b
                 if not inside:
                     outside[point] = True
                 start += cell * strides[axis]
-                terms[derivatives + 1 + axis] = x - geometry[2, axis]
+                terms[derivatives + 1 + axis] = x - geometry[_ORIGIN, axis]
             _contract(layout, coefficients, start, strides, fractions, terms)
             for output in range(outputs):
                 total = 0.0
@@ -133,12 +127,14 @@ def _compiled(layout: str, dimension: int, outputs: int, periodic: bool, sort: b
 
 @jit.inline
 def _locate(x: float, geometry: Any, axis: int, periodic: bool) -> tuple[int, float, bool]:
-    """(cell, fraction, inside). The rows of `geometry` are low, high, origin, 1/step, margin and cells."""
-    inside = (x >= geometry[0, axis]) & (x <= geometry[1, axis])
-    position = (x - geometry[2, axis]) * geometry[3, axis] + geometry[4, axis] if inside else 0.0
+    """(cell, fraction, inside)."""
+    inside = (x >= geometry[_LOW, axis]) & (x <= geometry[_HIGH, axis])
+    position = (
+        (x - geometry[_ORIGIN, axis]) * geometry[_INVERSE_STEP, axis] + geometry[_MARGIN, axis] if inside else 0.0
+    )
     if periodic:
-        position -= np.floor(position / geometry[5, axis]) * geometry[5, axis]
-    cell = int(min(max(position, 0.0), geometry[5, axis] - 1))
+        position -= np.floor(position / geometry[_CELLS, axis]) * geometry[_CELLS, axis]
+    cell = int(min(max(position, 0.0), geometry[_CELLS, axis] - 1))
     return cell, position - cell, inside
 
 

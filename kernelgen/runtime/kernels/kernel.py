@@ -3,12 +3,15 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kernelgen import limits
+from kernelgen.common.messages import Option
 from kernelgen.common.multiindex import Orders
+from kernelgen.common.smoothness import continuous_derivatives, least_ell
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, quoted
 from kernelgen.runtime.kernels.differences import Differences
@@ -33,6 +36,11 @@ class Part:
         basis = null_space(rows)
         projector: Array = basis @ basis.T
         return projector
+
+
+class Parts(NamedTuple):
+    constrained: Part
+    complement: Part
 
 
 class Kernel:
@@ -60,8 +68,8 @@ class Kernel:
         self.ell, self.k = ell, k
         self.dimension = len(coordinates)
         #: The number of continuous derivatives.
-        self.smoothness = 2 * ell - self.dimension - 1
-        self.green, self.parts, self._formulas = green, parts, dict(derivatives)
+        self.smoothness = continuous_derivatives(ell, self.dimension)
+        self.green, self.parts, self._formulas = green, Parts(*parts), dict(derivatives)
         self._digest = hashlib.sha256(repr((ell, k, vars(green), derivatives)).encode()).hexdigest()
 
     def __repr__(self) -> str:
@@ -76,7 +84,7 @@ class Kernel:
         workers: int | None = None,
     ) -> Array:
         """K, or its derivative `nu`: (..., d) -> (..., m, m). `spacing` is one number or one for each axis."""
-        return self._values(self.parts[0].numerator, points, spacing, nu, workers)
+        return self._values(self.parts.constrained.numerator, points, spacing, nu, workers)
 
     def complement(
         self,
@@ -87,13 +95,13 @@ class Kernel:
         workers: int | None = None,
     ) -> Array:
         """J = ψ I − K, called like `kernel`."""
-        return self._values(self.parts[1].numerator, points, spacing, nu, workers)
+        return self._values(self.parts.complement.numerator, points, spacing, nu, workers)
 
     def projector(self, omega: ArrayLike) -> Array:
         """𝒫(ω): (..., d) -> (..., m, m), real where it can be. 𝒫(0) keeps the constants that obey the constraints."""
         omega, shape = as_points(omega, self.dimension, "frequencies")
         require_finite(omega, "frequencies")
-        part = self.parts[0]
+        part = self.parts.constrained
         with threads.limit(None), np.errstate(all="ignore"):
             waves = np.array([np.prod((1j * omega) ** orders, axis=1) for orders in np.array(part.numerator.orders)])
             if all(sum(orders) % 2 == 0 for orders in part.numerator.orders):
@@ -117,11 +125,16 @@ class Kernel:
 
     def require_smoothness(self, order: int) -> None:
         if order > self.smoothness:
-            enough = (order + self.dimension + 2) // 2
-            remedy = f"compile it with ell={enough}" if enough <= limits.ELL else f"ell={enough} is over the limit"
+            enough = least_ell(order, self.dimension)
+            remedy = (
+                Option("ell", enough, "compile it with {}")
+                if enough <= limits.ELL
+                else f"ell={enough} is over the limit"
+            )
             raise KernelgenError(
                 f"{self.name} with ell={self.ell} has {self.smoothness} continuous derivatives, "
-                f"but order {order} is needed; {remedy}"
+                f"but order {order} is needed",
+                remedy,
             )
 
     def _values(
@@ -136,7 +149,7 @@ class Kernel:
         require_finite(points)
         steps = real_array(spacing, "the spacings")
         if steps.shape not in ((), (1,), (self.dimension,)) or not np.all(np.isfinite(steps) & (steps > 0)):
-            raise DataError(f"spacing is {quoted(spacing)}; give one positive number, or {self.dimension} of them")
+            raise DataError(f"spacing is {quoted(spacing)}", f"give one positive number, or {self.dimension} of them")
         differences = self.differences(operator, steps * np.ones(self.dimension), as_orders(nu, self.dimension))
         with threads.limit(workers):
             return operator.matrices(differences(points, "kernel")).reshape(shape + operator.shape)

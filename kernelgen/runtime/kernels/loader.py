@@ -7,7 +7,7 @@ from types import ModuleType
 from kernelgen.common import resources
 from kernelgen.errors import KernelgenError, quoted
 from kernelgen.runtime.kernels.kernel import Kernel
-from kernelgen.runtime.support import check_format
+from kernelgen.runtime.kernels.module_format import check_format
 
 KernelLike = Kernel | ModuleType | str | os.PathLike[str]
 
@@ -20,8 +20,8 @@ def load(module: str | os.PathLike[str]) -> Kernel:
         source = path.read_text(encoding="utf-8-sig")
     except (OSError, ValueError) as error:
         raise KernelgenError(
-            f"{module}: not a built-in kernel or a readable module ({getattr(error, 'strerror', error)}); "
-            f"check the path, or use one of {', '.join(names)}"
+            f"{module}: not a built-in kernel or a readable module ({getattr(error, 'strerror', error)})",
+            f"check the path, or use one of {', '.join(names)}",
         ) from None
     return execute(source, str(path))
 
@@ -29,18 +29,18 @@ def load(module: str | os.PathLike[str]) -> Kernel:
 def execute(source: str, origin: str) -> Kernel:
     remedy = "run `kernelgen compile` on its spec"
     if "\nFORMAT_VERSION = " not in source:
-        raise KernelgenError(f"{origin}: not a module that kernelgen generated; {remedy} and load the result")
+        raise KernelgenError(f"{origin}: not a module that kernelgen generated", f"{remedy} and load the result")
     namespace: dict[str, object] = {"__name__": "generated_kernel"}
     try:
         exec(compile(source, origin, "exec"), namespace)
     except KernelgenError as error:
-        raise KernelgenError(f"{origin}: {error}") from None
+        raise error.about(origin) from None
     except Exception as error:
-        raise KernelgenError(f"{origin}: the module is damaged ({error!r}); {remedy} again") from error
+        raise KernelgenError(f"{origin}: the module is damaged ({error!r})", f"{remedy} again") from error
     check_format(namespace.get("FORMAT_VERSION"))
     kernel = namespace.get("COMPILED")
     if not isinstance(kernel, Kernel):
-        raise KernelgenError(f"{origin}: the module is cut short; {remedy} again")
+        raise KernelgenError(f"{origin}: the module is cut short", f"{remedy} again")
     return kernel
 
 
@@ -50,5 +50,5 @@ def as_kernel(given: KernelLike) -> Kernel:
         return load(given)
     kernel = getattr(given, "COMPILED", given)
     if not isinstance(kernel, Kernel):
-        raise KernelgenError(f"{quoted(given)} is not a kernel; pass what kernelgen.compile or load returns")
+        raise KernelgenError(f"{quoted(given)} is not a kernel", "pass what kernelgen.compile or load returns")
     return kernel

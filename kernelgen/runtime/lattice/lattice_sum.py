@@ -7,14 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
+from kernelgen.common.messages import Option
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.progress import progress
 from kernelgen.common.tensors import Array, Shape, along, mesh
 from kernelgen.limits import require_memory
-from kernelgen.runtime.fields.evaluator import Field, Quantity, warn_if_slow
+from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel, Part
+from kernelgen.runtime.lattice.sums import sum_kernel, warn_if_slow
 from kernelgen.runtime.numerics import cache, threads
 
 _PAIRS_IN_A_BLOCK = 1 << 15
@@ -23,13 +25,13 @@ _PAIR_SECONDS = 3e-7
 _NEAR_NODES = 24
 
 
-class LatticeSum(Field):
+class LatticeSum(Evaluator):
     def __init__(self, kernel: Kernel, part: Part, grid: Grid, coefficients: Array) -> None:
         super().__init__(kernel, part, grid, None)
         self._weights = coefficients * np.prod(grid.spacing)
 
     def evaluate(self, offsets: Array, quantities: Sequence[Quantity]) -> Array:
-        derivatives = sum(len(self.sum_kernel(quantity)[0].orders) for quantity in quantities)
+        derivatives = sum(len(sum_kernel(self.part, quantity)[0].orders) for quantity in quantities)
         pairs = len(offsets) * (self.grid.size + 3 * min(self.grid.size, _NEAR_NODES**self.kernel.dimension))
         warn_if_slow(pairs * derivatives * _PAIR_SECONDS / threads.count(), len(offsets))
         return np.hstack([self._direct(offsets, quantity) for quantity in quantities])
@@ -37,7 +39,7 @@ class LatticeSum(Field):
     def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
         shape = self.padded_shape(0)
         spectrum = fourier.forward(self._weights, shape)
-        rows = self.sum_kernel(quantity)[0].shape[0]
+        rows = sum_kernel(self.part, quantity)[0].shape[0]
         result = np.empty((*counts, rows))
         octant = functools.cache(lambda: self._octant(quantity, refine, 0))
 
@@ -66,24 +68,24 @@ class LatticeSum(Field):
         return fourier.multiply(symbol, fourier.forward(self._weights, shape), self.part.to_potential.shape[0])
 
     def _key(self, kind: str, quantity: Quantity, *details: object) -> tuple[object, ...]:
-        operator, nu = self.sum_kernel(quantity)
+        operator, nu = sum_kernel(self.part, quantity)
         return kind, self.kernel.key(operator, self.grid.spacing), nu, self.grid.shape, details
 
     def _octant(self, quantity: Quantity, refine: int, margin: int) -> Array:
         """Each derivative at the offsets ≥ 0. It is even or odd along each axis, as its order there is."""
-        operator, nu = self.sum_kernel(quantity)
+        operator, nu = sum_kernel(self.part, quantity)
         counts = [(n + margin - 1) * refine + 1 for n in self.grid.shape]
         spectra = math.prod(self.padded_shape(margin)) * (
             len(operator.orders) + len(operator.entries) + sum(operator.shape)
         )
         needed = 8 * (math.prod(counts) * (len(operator.orders) + 2 * len(counts)) + spectra)
-        require_memory(needed, "the kernel's table", 'use a smaller grid or boundary="open"')
+        require_memory(needed, "the kernel's table", "use a smaller grid", Option("boundary", "open", "use {}"))
         points = mesh([np.arange(n) * step / refine for n, step in zip(counts, self.grid.spacing, strict=True)])
         differences = self.kernel.differences(operator, self.grid.spacing, nu)
         return differences(points.reshape(-1, len(counts)), "kernel table").reshape(-1, *counts)
 
     def _symbol(self, octant: Array, quantity: Quantity, refine: int, shift: Orders, shape: Shape) -> fourier.Symbol:
-        operator, nu = self.sum_kernel(quantity)
+        operator, nu = sum_kernel(self.part, quantity)
         offsets = [
             np.rint(fft.fftfreq(n) * n).astype(int) * refine + start for n, start in zip(shape, shift, strict=True)
         ]
@@ -98,7 +100,7 @@ class LatticeSum(Field):
         return operator.combine(spectra)
 
     def _direct(self, offsets: Array, quantity: Quantity) -> Array:
-        operator, nu = self.sum_kernel(quantity)
+        operator, nu = sum_kernel(self.part, quantity)
         differences = self.kernel.differences(operator, self.grid.spacing, nu)
         nodes = np.indices(self.grid.shape).reshape(len(self.grid.shape), -1).T * self.grid.spacing
         weights = self._weights.reshape(len(self._weights), -1).T

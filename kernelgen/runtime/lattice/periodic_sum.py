@@ -7,13 +7,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import fft
 
+from kernelgen.common.messages import Option
 from kernelgen.common.progress import progress
 from kernelgen.common.tensors import Array, Shape, along, block_index
 from kernelgen.limits import require_memory
-from kernelgen.runtime.fields.evaluator import Field, Quantity, warn_if_slow
+from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel, Part
+from kernelgen.runtime.lattice.sums import sum_kernel, warn_if_slow
 from kernelgen.runtime.numerics import threads
 
 # The aliases kept on each side, by dimension. The j-th is of relative size (ωh / 2πj)^(2ℓ).
@@ -22,12 +24,12 @@ _NUMBERS_IN_A_BLOCK = 1 << 20
 _TERM_SECONDS = 4e-10
 
 
-class PeriodicSum(Field):
+class PeriodicSum(Evaluator):
     def __init__(
         self, kernel: Kernel, part: Part, grid: Grid, bounds: Array | None, spectrum: Array, shape: Shape
     ) -> None:
         super().__init__(kernel, part, grid, bounds)
-        self._shape = shape
+        self._shape, self.periodic = shape, bounds is None
         # A real transform leaves out the mirror image of each frequency that has one.
         last = fourier.wave_numbers(shape)[-1]
         self._amplitudes = spectrum * np.where((last > 0) & (2 * last < shape[-1]), 2, 1) / math.prod(shape)
@@ -44,8 +46,13 @@ class PeriodicSum(Field):
         )
 
     def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
-        shape = (self.sum_kernel(quantity)[0].shape[0], *(n * refine for n in self._shape))
-        require_memory(32 * math.prod(shape), f"refine={refine}", 'lower it or use method="spline"')
+        shape = (sum_kernel(self.part, quantity)[0].shape[0], *(n * refine for n in self._shape))
+        require_memory(
+            32 * math.prod(shape),
+            f"a grid {refine} times finer",
+            Option("refine", phrase="lower {}"),
+            Option("method", "spline", "use {}"),
+        )
         folded = np.zeros(shape, complex)
         for cycles, amplitudes in self._bands(quantity):
             folded[block_index(k.astype(int) % n for k, n in zip(cycles, shape[1:], strict=True))] += amplitudes
@@ -54,7 +61,7 @@ class PeriodicSum(Field):
 
     def _bands(self, quantity: Quantity) -> Iterator[tuple[list[Array], Array]]:
         """(cycles per period along each axis, amplitudes) for the lattice's own band and each alias."""
-        operator, nu = self.sum_kernel(quantity)
+        operator, nu = sum_kernel(self.part, quantity)
         reach, spacing, dimension = _ALIASES[len(self._shape)], self.grid.spacing, len(self._shape)
         aliases = list(itertools.product(range(-reach, reach + 1), repeat=dimension))
         for alias in progress(aliases, "Fourier sum", len(aliases)):

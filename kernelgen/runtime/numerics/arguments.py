@@ -22,7 +22,7 @@ def real_array(value: ArrayLike, what: str) -> Array:
         found = f"have type {array.dtype}"
     except (TypeError, ValueError):
         found = "are ragged or not numbers"
-    raise DataError(f"{what} {found}; give an array of real numbers")
+    raise DataError(f"{what} {found}", "give an array of real numbers")
 
 
 def as_points(points: Any, dimension: int, what: str = "points") -> tuple[Array, Shape]:
@@ -31,25 +31,25 @@ def as_points(points: Any, dimension: int, what: str = "points") -> tuple[Array,
         try:
             points = np.stack(np.broadcast_arrays(*points), axis=-1)
         except ValueError:
-            raise DataError(f"the coordinates of the {what} differ in shape; give one (..., d) array") from None
+            raise DataError(f"the coordinates of the {what} differ in shape", "give one (..., d) array") from None
     array = real_array(points, f"the {what}")
     if dimension == 1 and array.ndim < 2 and array.shape != (1,):
         array = array[..., None]
     if array.shape[-1:] != (dimension,):
-        raise DataError(f"the {what} have shape {array.shape}; give shape (..., {dimension})")
+        raise DataError(f"the {what} have shape {array.shape}", f"give shape (..., {dimension})")
     return array.reshape(-1, dimension), array.shape[:-1]
 
 
 def require_finite(points: Array, what: str = "points") -> None:
     if not np.isfinite(points).all():
         first = points[~np.isfinite(points).all(axis=-1)][0]
-        raise DataError(f"{first.tolist()} among the {what} is not finite; remove it")
+        raise DataError(f"{first.tolist()} among the {what} is not finite", "remove it")
 
 
 def in_range(result: Array) -> Array:
     """`result`, unless float64 overflowed on the way to it."""
     if not np.isfinite(result).all():
-        raise DataError("the result is beyond the range of float64; rescale the coordinates or the values")
+        raise DataError("the result is beyond the range of float64", "rescale the coordinates or the values")
     return result
 
 
@@ -58,11 +58,11 @@ def as_orders(nu: Any, dimension: int) -> Orders:
         return (0,) * dimension
     orders = tuple(nu) if np.iterable(nu) else (nu,)
     if len(orders) != dimension or not all(isinstance(n, numbers.Integral) and int(n) >= 0 for n in orders):
-        raise DataError(f"nu is {quoted(nu)}; give {dimension} whole derivative orders, none negative")
+        raise DataError(f"nu is {quoted(nu)}", f"give {dimension} whole derivative orders, none negative")
     return tuple(map(int, orders))
 
 
 def positive_integer(value: object, name: str) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
-        raise DataError(f"{name} is {quoted(value)}; give a whole number, 1 or more")
+        raise DataError(f"{name} is {quoted(value)}", "give a whole number, 1 or more")
     return int(value)

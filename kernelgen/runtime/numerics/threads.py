@@ -15,7 +15,7 @@ from kernelgen.common.progress import progress
 from kernelgen.runtime.numerics.arguments import positive_integer
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Value = TypeVar("Value")
 
 _workers: ContextVar[int | None] = ContextVar("workers", default=None)
 
@@ -37,7 +37,7 @@ def limit(workers: int | None) -> Iterator[None]:
         _workers.reset(token)
 
 
-def each(function: Callable[[Item], Result], items: Sequence[Item], label: str | None = None) -> list[Result]:
+def each(function: Callable[[Item], Value], items: Sequence[Item], label: str | None = None) -> list[Value]:
     """Map in parallel, in order. With a label, long work shows a progress bar."""
     workers = min(count(), len(items))
     if workers <= 1:

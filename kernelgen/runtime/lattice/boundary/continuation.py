@@ -12,12 +12,7 @@ import numpy as np
 from scipy import special
 
 from kernelgen.common.tensors import Array, along, map_axis
-
-_LENGTHS = 1.5 * 1.3 ** np.arange(17)
-# A lower floor would gain little, and amplify round-off.
-_NOISES = 10.0 ** np.arange(-12, 2)
-# The blend is erfc across the collar, within 1e-10 of 1 and 0 at its ends.
-_STEEPNESS = 9.0
+from kernelgen.runtime.lattice.boundary.tuning import TUNING
 
 
 @dataclass(frozen=True)
@@ -38,7 +33,7 @@ class Collar:
     @property
     def layers(self) -> int:
         """How many samples each prediction reads."""
-        return min(self.nodes, max(16, int(0.4 * self.width)))
+        return min(self.nodes, max(TUNING.fewest_layers, int(TUNING.layer_share * self.width)))
 
     def extend(self, lines: Array, process: Process) -> Array:
         """Continue a 3-D array along its middle axis, from both ends, with one given process."""
@@ -79,7 +74,9 @@ class _End:
 
     def __init__(self, collar: Collar, axis: int, last: bool, values: Array, least_noise: float) -> None:
         self.collar, self.axis, self._last = collar, axis, last
-        self.process = _likeliest(np.moveaxis(self.outermost(values), axis, 0), _NOISES[least_noise <= _NOISES])
+        self.process = _likeliest(
+            np.moveaxis(self.outermost(values), axis, 0), TUNING.process_noises[least_noise <= TUNING.process_noises]
+        )
 
     def outermost(self, values: Array) -> Array:
         layers = slice(-self.collar.layers, None) if self._last else slice(self.collar.layers)
@@ -120,7 +117,7 @@ def _predictor(collar: Collar, process: Process) -> Array:
     """(width, layers): the tapered posterior mean after the last layer."""
     ahead, known = np.arange(1, collar.width + 1), np.arange(1 - collar.layers, 1)
     system = _covariance(known, known, process.length) + process.noise * np.eye(collar.layers)
-    taper = special.erfc(_STEEPNESS * (ahead / (collar.width + 1) - 0.5)) / 2
+    taper = special.erfc(TUNING.blend_steepness * (ahead / (collar.width + 1) - 0.5)) / 2
     predictor: Array = (taper * np.linalg.solve(system, _covariance(known, ahead, process.length))).T
     return predictor
 
@@ -130,11 +127,11 @@ def _likeliest(layers: Array, noises: Array) -> Process:
     # QR, as the covariance of the layers would square away the small variances that decide.
     factor = np.linalg.qr(layers.reshape(count, -1).T, mode="r")
     costs = []
-    for length in _LENGTHS:
+    for length in TUNING.process_lengths:
         variances, modes = _modes(count, length)
         expected = variances + noises[:, None]
         observed = np.sum((factor @ modes) ** 2, axis=0) + 1e-100
         # −2 log likelihood, with the amplitude at its best.
         costs.append(count * np.log(np.sum(observed / expected, axis=1)) + np.log(expected).sum(axis=1))
     length_index, noise_index = np.unravel_index(np.argmin(costs), np.shape(costs))
-    return Process(_LENGTHS[length_index], noises[noise_index])
+    return Process(TUNING.process_lengths[length_index], noises[noise_index])

@@ -12,12 +12,11 @@ from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.lattice.boundary.continuation import Collar, Process
 from kernelgen.runtime.lattice.boundary.gaps import GapFiller
-from kernelgen.runtime.lattice.boundary.gmres import least_residual
+from kernelgen.runtime.lattice.boundary.gmres import gmres
 from kernelgen.runtime.lattice.boundary.trend_fit import TrendFit
+from kernelgen.runtime.lattice.boundary.tuning import TUNING
 from kernelgen.runtime.numerics import cache, threads
 
-_FILL_STEPS = 25
-_LEAST_GAIN = 1e-7
 # Up to this many frequencies, one matrix product beats continuing, transforming and filtering in turn.
 _MOST_DENSE = 256
 
@@ -37,25 +36,25 @@ class Correction:
         kernel: Kernel,
         part: Part,
         grid: Grid,
-        rims: list[Collar],
-        one: Pass,
+        collars: list[Collar],
+        settings: Pass,
         trends: TrendFit,
         filler: GapFiller | None,
     ) -> None:
-        self._steps, self._trends, self._filler = one.steps, trends, filler
+        self._steps, self._trends, self._filler = settings.steps, trends, filler
         self._axes = [
-            _Axis(*settings, real=axis == len(rims) - 1)
-            for axis, settings in enumerate(zip(rims, one.processes, one.cutoffs, strict=True))
+            _Axis(*own, real=axis == len(collars) - 1)
+            for axis, own in enumerate(zip(collars, settings.processes, settings.cutoffs, strict=True))
         ]
         omega = [axis.angles / step for axis, step in zip(self._axes, grid.spacing, strict=True)]
         self._symbol = cache.remembered(
-            ("band", kernel.key(part.numerator, grid.spacing), tuple(rims), tuple(one.cutoffs)),
+            ("band", kernel.key(part.numerator, grid.spacing), tuple(collars), tuple(settings.cutoffs)),
             lambda: fourier.matrix_symbol(kernel, part.numerator, grid.spacing, omega),
         )
 
     def run(self, spectrum: Array, residual: Array, enough: float, damping: float) -> Array:
         """Update both in place. Returns the trend that the correction brought with it."""
-        band = self._band(least_residual(self._fill, self._apply, residual, self._steps, enough, damping))
+        band = self._band(gmres(self._fill, self._apply, residual, self._steps, enough, damping))
         spectrum[block_index(axis.kept for axis in self._axes)] += band
         image = self._in_box(band)
         trend = self._trends.remove(image)
@@ -63,7 +62,7 @@ class Correction:
         return trend
 
     def _fill(self, residual: Array) -> Array:
-        return self._filler.fill(residual, _FILL_STEPS) if self._filler else residual
+        return self._filler.fill(residual, TUNING.correction_fill_steps) if self._filler else residual
 
     def _apply(self, trial: Array) -> Array:
         image = self._in_box(self._band(trial))
@@ -91,7 +90,7 @@ class _Axis:
         self._period = collar.nodes + collar.width
         angles = 2 * np.pi * (fft.rfftfreq if real else fft.fftfreq)(self._period)
         gains = np.exp(-((angles / cutoff) ** 4))
-        self.kept = np.flatnonzero((gains > _LEAST_GAIN) & (np.arange(len(angles)) != self._period / 2))
+        self.kept = np.flatnonzero((gains > TUNING.least_gain) & (np.arange(len(angles)) != self._period / 2))
         self.angles, self._gains = angles[self.kept], gains[self.kept, None]
         self._matrices: tuple[Array, Array] | None = None
         if len(self.kept) <= _MOST_DENSE and collar.nodes <= 8 * _MOST_DENSE:

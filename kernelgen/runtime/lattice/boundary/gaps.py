@@ -8,22 +8,18 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
 from kernelgen.common.tensors import Array
+from kernelgen.runtime.lattice.boundary.tuning import TUNING
 
-_HIGHEST_ORDER = 5
-# Beyond this many cells from any sample the fill is zero, by dimension.
-_DEPTH = {1: 32, 2: 32, 3: 10}
-# Holes within this many cells of a wide gap belong to it: fields vary fastest beside bodies.
-_SHORE = 9
 # Factorising pays for lines and planes, up to this many unknowns.
 _MOST_FACTORISED = 150_000
 
 
 def smoothest_order(values: Array, valid: Array) -> int:
     """The order of difference that best predicts a sample from its neighbours: low for noisy data."""
-    squares, counts = np.zeros(_HIGHEST_ORDER), np.zeros(_HIGHEST_ORDER)
+    squares, counts = np.zeros(TUNING.highest_fill_order), np.zeros(TUNING.highest_fill_order)
     for axis in range(valid.ndim):
         differences = np.where(valid, values, np.nan)
-        for order in range(_HIGHEST_ORDER):
+        for order in range(TUNING.highest_fill_order):
             differences = np.diff(differences, axis=axis + 1)
             squares[order] += np.nansum(differences**2)
             counts[order] += np.count_nonzero(~np.isnan(differences))
@@ -32,9 +28,9 @@ def smoothest_order(values: Array, valid: Array) -> int:
 
 def outside_wide_gaps(valid: Array, periodic: bool) -> Array:
     """The valid nodes, and the missing ones in holes so small that their fill can be trusted."""
-    wrap = (_SHORE + 1) * periodic
-    deep = _depth(valid, wrap) > 1.9
-    return np.asarray(valid | (_depth(deep, wrap) > _SHORE)) if deep.any() else np.ones_like(valid)
+    wrap = (TUNING.wide_gap_margin + 1) * periodic
+    deep = _depth(valid, wrap) > TUNING.wide_gap_depth
+    return np.asarray(valid | (_depth(deep, wrap) > TUNING.wide_gap_margin)) if deep.any() else np.ones_like(valid)
 
 
 def filled_about_mean(values: Array, valid: Array) -> Array:
@@ -50,12 +46,12 @@ class GapFiller:
     """Minimises the squared differences of one order, with a pull toward zero that grows with depth."""
 
     def __init__(self, valid: Array, order: int, periodic: bool) -> None:
-        reach = _DEPTH[valid.ndim]
+        reach = TUNING.fill_depth[valid.ndim]
         depth = _depth(valid, reach if periodic else 0).ravel()
         self._unknown = np.flatnonzero((depth > 0) & (depth <= reach))
         self._coupling = _energy_rows(valid.shape, self._unknown, order, periodic)
         # The fill decays at this rate per cell. The floor settles nodes that no difference reaches.
-        rate = 10 * (depth[self._unknown] - 1) / reach**2
+        rate = TUNING.fill_decay * (depth[self._unknown] - 1) / reach**2
         self._system = self._coupling[:, self._unknown] + sparse.diags_array(rate ** (2 * order) + 1e-10)
         self._factors = None
         if valid.ndim < 3 and len(self._unknown) <= _MOST_FACTORISED:
@@ -63,7 +59,7 @@ class GapFiller:
                 self._system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
             )
 
-    def fill(self, values: Array, steps: int = 600) -> Array:
+    def fill(self, values: Array, steps: int = TUNING.fill_steps) -> Array:
         """A filled copy of `values`, which are zero in the gaps. Large systems take `steps` iterations."""
         filled = values.reshape(len(values), -1).copy()
         right = -np.stack([self._coupling @ component for component in filled], axis=1)

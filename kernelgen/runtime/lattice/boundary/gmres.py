@@ -10,19 +10,11 @@ import numpy as np
 
 from kernelgen.common.progress import progress
 from kernelgen.common.tensors import Array
+from kernelgen.runtime.lattice.boundary.tuning import TUNING
 from kernelgen.runtime.numerics import threads
 
-# Stop when this many steps together explain less than this share of the residual.
-_PATIENCE = 3
-_STALL = 1e-3
-_BREAKDOWN = 1e-6
-# Go past the usual number of steps only while the residual is large and those steps still cut it by this much.
-_BRISK = 0.85
-_LARGE = 2000
-_OVERTIME = 3
 
-
-def least_residual(
+def gmres(
     prepare: Callable[[Array], Array],
     apply: Callable[[Array], Array],
     right: Array,
@@ -32,7 +24,7 @@ def least_residual(
 ) -> Array:
     """z that makes |right − apply(z)| small. `apply` is linear; `prepare` turns a residual into a trial z."""
     sizes = [float(np.linalg.norm(right))]
-    usual, steps = steps, _OVERTIME * steps
+    usual, steps = steps, TUNING.most_steps_ratio * steps
     basis, trials = np.empty((steps + 1, right.size)), []
     basis[0] = right.ravel() / sizes[0]
     hessenberg, target = np.zeros((steps + 1, steps)), sizes[0] * np.eye(steps + 1)[0]
@@ -45,9 +37,12 @@ def least_residual(
         left, singular, mixing = np.linalg.svd(hessenberg[:, : step + 1], full_matrices=False)
         weights = mixing.T @ (singular / (singular**2 + damping**2) * (target @ left))
         sizes.append(float(np.linalg.norm(target - hessenberg[:, : step + 1] @ weights)))
-        stalled = step >= _PATIENCE and sizes[-1 - _PATIENCE] ** 2 - sizes[-1] ** 2 < (_STALL * sizes[-1]) ** 2
-        spent = step + 1 >= usual and (sizes[-1] < _LARGE * enough or sizes[-1] > _BRISK * sizes[-1 - _PATIENCE])
-        if sizes[-1] <= enough or stalled or spent or length < _BREAKDOWN:
+        earlier = sizes[max(step + 1 - TUNING.stall_steps, 0)]
+        stalled = step >= TUNING.stall_steps and earlier**2 - sizes[-1] ** 2 < (TUNING.stall_ratio * sizes[-1]) ** 2
+        spent = step + 1 >= usual and (
+            sizes[-1] < TUNING.large_residual * enough or sizes[-1] > TUNING.progress_ratio * earlier
+        )
+        if sizes[-1] <= enough or stalled or spent or length < TUNING.breakdown:
             break
         np.divide(image, length, out=basis[step + 1])
     return np.asarray(sum(weight * trial for weight, trial in zip(weights, trials, strict=True)))

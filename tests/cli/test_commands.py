@@ -9,12 +9,12 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 import xarray as xr
-from conftest import ROOT
 from fields import FLOWS, box, mesh
 from matplotlib.image import imread
 
 import kernelgen
 from kernelgen.io import files
+from kernelgen.io.formats import metadata
 
 AXES = box(13, 11)
 NODES = mesh(AXES)
@@ -41,7 +41,7 @@ def test_every_format_reads_back_equal(run, gappy, suffix):
     axes, expected = kernelgen.QuasiInterpolant("div_free_2d", AXES, gappy).on_grid(2)
     source = files.read(Path(f"out.{suffix}"))
     np.testing.assert_array_equal(source.load(()), expected)
-    np.testing.assert_allclose(np.concatenate([axis.values for axis in source.axes]), np.concatenate(axes), atol=1e-14)
+    np.testing.assert_array_equal(np.concatenate([axis.values for axis in source.axes]), np.concatenate(axes))
     assert list(map(str, [source.axes[0].variable, *source.components])) == ["x [mm]", "u [m/s]", "v [m/s]"]
 
 
@@ -58,14 +58,14 @@ def test_series_and_other_names_read_back_equal(run, suffix, rng):
     for index in source.indices():
         values = np.stack([data[name][1][index].T for name in "pqr"], axis=-1)
         expected = kernelgen.decompose(kernelgen.compile("s.yaml"), (np.arange(6), np.arange(6) / 2), values)
-        np.testing.assert_allclose(source.load(index), expected.constrained.on_grid()[1], atol=1e-12)
+        np.testing.assert_array_equal(source.load(index), expected.constrained.on_grid()[1])
 
 
 def test_decompose_writes_both_parts_the_potential_and_the_filled_nodes(run, gappy):
     run("decompose", "curl_free_2d", "in.csv", "-o", "out.npz", "--plot", "out.png")
     parts, saved = kernelgen.decompose("curl_free_2d", AXES, gappy), np.load("out.npz")
-    np.testing.assert_allclose(saved["v_complement"], parts.complement(NODES)[..., 1], atol=1e-12)
-    np.testing.assert_allclose(saved["potential"], parts.constrained.potential(NODES)[..., 0], atol=1e-12)
+    np.testing.assert_allclose(saved["v_complement"], parts.complement(NODES)[..., 1], rtol=0, atol=5e-15)
+    np.testing.assert_allclose(saved["potential"], parts.constrained.potential(NODES)[..., 0], rtol=0, atol=5e-13)
     assert np.argwhere(saved["filled"]).tolist() == [[4, 5]] and imread("out.png")[..., :3].std() > 0.1
 
 
@@ -73,7 +73,10 @@ def test_info(run, gappy):
     facts = json.loads(run("info", "in.csv", "--json"))
     assert (facts["shape"], facts["components"], facts["missing"]) == ([13, 11], ["Vx", "Vy"], 1)
     np.testing.assert_allclose(
-        [facts["spacing"], facts["rms"]], [[1 / 6, 0.15], np.sqrt(np.nanmean(gappy**2, axis=(0, 1)))]
+        [facts["spacing"], facts["rms"]],
+        [[1 / 6, 0.15], np.sqrt(np.nanmean(gappy**2, axis=(0, 1)))],
+        rtol=0,
+        atol=4e-15,
     )
 
 
@@ -84,9 +87,9 @@ def test_at_points(run, gappy, points):
     np.save("p.npy", [[1.5, 0.25]])
     expected = kernelgen.QuasiInterpolant("div_free_2d", AXES, gappy)([1.5, 0.25])
     run("apply", "div_free_2d", "in.csv", "--at", points, "-o", "out.csv")
-    np.testing.assert_allclose(np.loadtxt("out.csv", delimiter=",", skiprows=1)[:4], [1.5, 0.25, *expected])
+    np.testing.assert_array_equal(np.loadtxt("out.csv", delimiter=",", skiprows=1)[:4], [1.5, 0.25, *expected])
     run("apply", "div_free_2d", "in.csv", "--at", points, "-o", "out.nc")
-    np.testing.assert_allclose(xr.load_dataset("out.nc").v, expected[1:])
+    np.testing.assert_array_equal(xr.load_dataset("out.nc").v, expected[1:])
 
 
 def test_a_third_component_is_carried_through(run, rng):
@@ -101,7 +104,7 @@ def test_shear_conventions(run, shear, factor):
     x, y = np.moveaxis(NODES, -1, 0)  # the displacement (x²y², 0)
     save("in.csv", "x,y,exx,exy,eyy", 2 * x * y**2, factor * x**2 * y, 0 * x)
     assert f"as {shear} shear" in run("apply", "saint_venant_2d", "in.csv", "-o", "out.npz", "--shear", shear)
-    np.testing.assert_allclose(np.load("out.npz")["exy"], factor * x**2 * y, atol=2e-3)
+    np.testing.assert_allclose(np.load("out.npz")["exy"], factor * x**2 * y, rtol=0, atol=2e-4)
 
 
 def test_longitude_and_latitude(run):
@@ -112,8 +115,8 @@ def test_longitude_and_latitude(run):
     wind.to_netcdf("in.nc")
     assert "distortion of east-west lengths up to 3.04%" in run("apply", "div_free_2d", "in.nc", "-o", "out.nc")
     result = xr.load_dataset("out.nc")
-    np.testing.assert_allclose(result.u, u, atol=1e-10)
-    np.testing.assert_allclose(result.longitude, longitude)
+    np.testing.assert_allclose(result.u, u, rtol=0, atol=1e-14)
+    np.testing.assert_array_equal(result.longitude, longitude)
     wind.assign_coords(lat=np.linspace(-80, 80, 11)).to_netcdf("globe.nc")
     assert "too large" in run("apply", "div_free_2d", "globe.nc", "-o", "out.nc", status=2)
 
@@ -172,9 +175,8 @@ def test_several_files(run):
     assert not Path("bad.nc").exists() and not list(Path().glob(".*"))
 
 
-@pytest.mark.parametrize("suffix", FORMATS)
-def test_output_of_format_1_still_reads(suffix):
-    source = files.read(ROOT / f"tests/release/format_1_output.{suffix}")
-    x, y = np.moveaxis(mesh([axis.values for axis in source.axes]), -1, 0)
-    assert source.shape == (4, 3) and list(map(str, source.components)) == ["u [m/s]", "v [m/s]"]
-    np.testing.assert_allclose(source.load(()), np.dstack([1 + y, 2 - x]), atol=1e-12)
+@pytest.mark.parametrize("suffix", ["npz", "nc", "vti"])
+def test_output_of_a_later_format_is_refused(run, gappy, monkeypatch, suffix):
+    monkeypatch.setattr(metadata, "FORMAT_VERSION", 99)
+    run("apply", "div_free_2d", "in.csv", "-o", f"out.{suffix}")
+    assert "output format 99, but this kernelgen reads 1; upgrade" in run("info", f"out.{suffix}", status=2)

@@ -154,3 +154,19 @@ def test_any_text_gives_a_spec_or_a_kernelgen_error():
         except KernelgenError as error:
             assert "\n" not in str(error)
     assert accepted > 20
+
+
+@pytest.mark.parametrize(
+    ("text", "most"),
+    [
+        (lambda n: equation(f"diff(u, x, {n}) + v"), 8),
+        (lambda n: HEAD + f"operators: [[Dx^4*Dy^{n - 4}, 1]]", 8),
+        (lambda n: equation("div(u, v)") + f"spline: {{ell: {n}}}", 5),
+        (lambda n: HEAD + "constraints:\n" + "  - div(u, v)\n" * n, 64),
+        (lambda n: f"coordinates: [x]\ncomponents: [{','.join(f'c{i}' for i in range(n))}]\nconstraints: [c0]", 32),
+    ],
+)
+def test_limits_are_sharp(text, most):
+    assert parse(text(most)).rows
+    with pytest.raises(SpecError, match="the limit"):
+        parse(text(most + 1))

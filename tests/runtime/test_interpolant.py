@@ -11,9 +11,10 @@ from conftest import REFERENCE, expects_much_removed
 from fields import FLOWS, SOLIDS, STREAMS, box, mesh, noise_on_a_grid, numeric
 
 import kernelgen
-from kernelgen import KernelgenError, KernelgenWarning, QuasiInterpolant, Spec
-from kernelgen.runtime.fields import evaluator, spline_compiled
+from kernelgen import KernelgenError, QuasiInterpolant, SlowWarning, Spec
+from kernelgen.runtime.fields import spline_compiled
 from kernelgen.runtime.fields.spline import MANY_POINTS
+from kernelgen.runtime.lattice import sums
 from kernelgen.runtime.lattice.lattice_sum import LatticeSum
 from kernelgen.runtime.numerics import cache
 from kernelgen.verification import differenced_residual, gaussian_field
@@ -36,8 +37,8 @@ def test_grids_and_points_agree(name, boundary, method, rng):
         assert [axis[0] for axis in fine] == pytest.approx([axis[0] for axis in axes])
         index = tuple(np.r_[0, len(axis) - 1, rng.integers(len(axis), size=3)] for axis in fine)
         points = mesh(fine)[index]
-        assert abs(at(points) - gridded[index]).max() < 1e-10 * abs(gridded).max()
-        assert abs(at(points[2]) - gridded[index][2]).max() < 1e-10 * abs(gridded).max()
+        limit = (5e-11 if (boundary, method) == ("zero", "sum") else 2e-14) * abs(gridded).max()
+        assert abs(at(points) - gridded[index]).max() < limit and abs(at(points[2]) - gridded[index][2]).max() < limit
 
 
 def test_the_truncated_sum_is_the_papers_formula(rng):
@@ -47,15 +48,19 @@ def test_the_truncated_sum_is_the_papers_formula(rng):
     expected = np.prod(spacing) * np.einsum(
         "pxyij,xyj->pi", kernel.kernel(points[:, None, None] - mesh(axes), spacing), values
     )
-    np.testing.assert_allclose(QuasiInterpolant(kernel, axes, values, "zero", "sum")(points), expected, rtol=1e-9)
-    np.testing.assert_allclose(QuasiInterpolant(kernel, axes, values, "zero")(points[1]), expected[1], rtol=1e-9)
+    np.testing.assert_allclose(
+        QuasiInterpolant(kernel, axes, values, "zero", "sum")(points), expected, rtol=0, atol=9e-12
+    )
+    np.testing.assert_allclose(
+        QuasiInterpolant(kernel, axes, values, "zero")(points[1]), expected[1], rtol=0, atol=4e-18
+    )
 
 
 def test_the_periodic_sum_is_the_sum_over_all_periods(rng):
     axis, values, points = np.arange(8.0), rng.normal(size=(8, 2)), rng.uniform(-8, 8, 9)
     tiled = QuasiInterpolant("tension_1d", [np.arange(-40.0, 40)], np.tile(values, (10, 1)), "zero", "sum")
     np.testing.assert_allclose(
-        QuasiInterpolant("tension_1d", [axis], values, "periodic", "sum")(points), tiled(points), atol=1e-9
+        QuasiInterpolant("tension_1d", [axis], values, "periodic", "sum")(points), tiled(points), rtol=0, atol=2e-11
     )
 
 
@@ -67,9 +72,9 @@ def test_noise_comes_back_constrained(name, rng):
     f = QuasiInterpolant(kernel, axes, values)
     steps = np.array([axis[1] - axis[0] for axis in axes])
     points = [axis[0] for axis in axes] + steps * rng.uniform(0, 8, (50, kernel.dimension))
-    order = kernel.parts[0].constraints.degree
-    assert abs(f.residual(points)).max() < 1e-11 * abs(f.jacobian(points)).max() / abs(steps).min() ** (order - 1)
-    assert differenced_residual(f, [axis[2] for axis in axes] + steps / 2, abs(steps)) < (1e-11, 1e-9)[order - 1]
+    order = kernel.parts.constrained.constraints.degree
+    assert abs(f.residual(points)).max() < 3e-15 * abs(f.jacobian(points)).max() / abs(steps).min() ** (order - 1)
+    assert differenced_residual(f, [axis[2] for axis in axes] + steps / 2, abs(steps)) < 4e-13
 
 
 def test_the_complement_breaks_the_constraint_and_obeys_its_own(rng):
@@ -79,8 +84,10 @@ def test_the_complement_breaks_the_constraint_and_obeys_its_own(rng):
         np.add(rng.random((20, 2)), [0, 1]),
     )
     jacobian = complement.jacobian(points)
-    np.testing.assert_allclose(complement.residual(points)[:, 0], np.trace(jacobian, axis1=1, axis2=2))
-    assert abs(jacobian[:, 0, 1] - jacobian[:, 1, 0]).max() < 1e-11 < 1 < abs(complement.residual(points)).max()
+    np.testing.assert_allclose(
+        complement.residual(points)[:, 0], np.trace(jacobian, axis1=1, axis2=2), rtol=0, atol=1e-14
+    )
+    assert abs(jacobian[:, 0, 1] - jacobian[:, 1, 0]).max() < 1e-13 and abs(complement.residual(points)).max() > 1
 
 
 @pytest.mark.parametrize(("boundary", "method"), MODES)
@@ -92,16 +99,18 @@ def test_derivatives_and_potential_match_differences(boundary, method, rng):
     def gradient(function):
         return np.stack([function(points + one) - function(points - one) for one in step], axis=-1) / 2e-4
 
-    np.testing.assert_allclose(f.jacobian(points), gradient(f), atol=1e-5)
-    np.testing.assert_allclose(f(points, (1, 1)), gradient(lambda p: f(p, (1, 0)))[..., 1], atol=1e-4)
+    np.testing.assert_allclose(f.jacobian(points), gradient(f), rtol=0, atol=7e-6)
+    np.testing.assert_allclose(f(points, (1, 1)), gradient(lambda p: f(p, (1, 0)))[..., 1], rtol=0, atol=1e-5)
     slope = gradient(f.potential)[:, 0]
-    np.testing.assert_allclose(f(points), np.c_[slope[:, 1], f.potential(points)[:, 0] - slope[:, 0]], atol=1e-5)
+    np.testing.assert_allclose(
+        f(points), np.c_[slope[:, 1], f.potential(points)[:, 0] - slope[:, 0]], rtol=0, atol=1e-6
+    )
 
 
 def test_the_potential_is_the_stream_function():
     axes = box(33, 33)
     _, potential = QuasiInterpolant("div_free_2d", axes, FLOWS["cells"](mesh(axes))).potential_on_grid()
-    assert np.ptp(potential - numeric([STREAMS["cells"]], 2)(mesh(axes))) < 1e-5
+    assert np.ptp(potential - numeric([STREAMS["cells"]], 2)(mesh(axes))) < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -121,41 +130,40 @@ def test_the_compiled_evaluator_matches_numpy(name, boundary, sort, rng, monkeyp
     points = [axis.min() for axis in axes] + rng.uniform(-0.1, 1.1, (MANY_POINTS, kernel.dimension))
     points[:2] = [[axis[end] for axis in axes] for end in (0, -1)]
     for function in (f, f.jacobian):
-        np.testing.assert_allclose(function(points)[:2000], function(points[:2000]), atol=1e-11)
+        np.testing.assert_allclose(function(points)[:2000], function(points[:2000]), rtol=0, atol=1e-12)
     points[5] = np.nan
     with pytest.raises(KernelgenError, match="not finite"):
         f(points)
 
 
-@pytest.mark.parametrize("options", [("zero", "sum"), ()])
-def test_a_vortex_on_a_million_nodes(options):
+@pytest.mark.parametrize(("options", "limit"), [(("zero", "sum"), 1e-9), ((), 7e-9)])
+def test_a_vortex_on_a_million_nodes(options, limit):
     kernel, axes = kernelgen.load("div_free_2d"), [np.linspace(-7, 7, 1001)] * 2
     values = gaussian_field(kernel, axes)
-    assert abs(QuasiInterpolant(kernel, axes, values, *options).on_grid()[1] - values).max() < 1e-8
+    assert abs(QuasiInterpolant(kernel, axes, values, *options).on_grid()[1] - values).max() < limit
 
 
 @pytest.mark.parametrize(
-    "operators",
+    ("operators", "on_open_box"),
     [
-        [[1, 2, 0]],
-        [["Dx", "Dy", 0]],
-        [["1e-4 + Dx", "Dy"]],
-        [["Dx", "Dy", 1]],
-        [[1, "Dx^2 + Dy^2"]],
-        [["Dx", 0, "Dy/sqrt(2)"], [0, "Dy", "Dx/sqrt(2)"]],
+        ([[1, 2, 0]], 4e-7),
+        ([["Dx", "Dy", 0]], 6e-7),
+        ([["1e-4 + Dx", "Dy"]], 1e-6),
+        ([["Dx", "Dy", 1]], 3e-6),
+        ([[1, "Dx^2 + Dy^2"]], 1e-4),
+        ([["Dx", 0, "Dy/sqrt(2)"], [0, "Dy", "Dx/sqrt(2)"]], 2e-6),
     ],
     ids=str,
 )
 @pytest.mark.parametrize("boundary", ["open", "zero"])
-def test_unseen_systems_reproduce_their_fields(operators, boundary):
+def test_unseen_systems_reproduce_their_fields(operators, on_open_box, boundary):
     kernel = kernelgen.compile(Spec(["x", "y"], ["a", "b", "c"][: len(operators[0])], operators))
     axes = [np.linspace(-1, 1.5, 33)] * 2 if boundary == "open" else [np.linspace(-7, 7, 113)] * 2
     parts = kernelgen.decompose(kernel, axes, gaussian_field(kernel, axes), boundary)
     fine, values = parts.constrained.on_grid(2)
-    # On an open box, components that differ by two orders converge slowly: see docs/accuracy.md.
-    limit = 1e-3 if (operators[0][0], len(operators[0]), boundary) == (1, 2, "open") else 1e-4
-    assert abs(values - gaussian_field(kernel, fine)).max() < limit * abs(values).max()
-    assert abs(parts.complement.on_grid(2)[1]).max() < limit * abs(values).max()
+    error, leak = (on_open_box, on_open_box) if boundary == "open" else (9e-6, 3e-9)
+    assert abs(values - gaussian_field(kernel, fine)).max() < error * abs(values).max()
+    assert abs(parts.complement.on_grid(2)[1]).max() < leak * abs(values).max()
 
 
 def test_outside_an_open_box():
@@ -202,8 +210,8 @@ def test_refusals_after_the_fit():
 
 
 def test_a_slow_sum_says_so_first(monkeypatch):
-    monkeypatch.setattr(evaluator, "_SLOW_SECONDS", 0)
-    with pytest.warns(KernelgenWarning, match='method="spline"'):
+    monkeypatch.setattr(sums, "_SLOW_SECONDS", 0)
+    with pytest.warns(SlowWarning, match='method="spline"'):
         QuasiInterpolant("div_free_2d", [AXIS, AXIS], ONES, "zero", "sum")([1, 1])
 
 
@@ -215,7 +223,7 @@ def test_pickling_and_threads(boundary, method, rng):
     expected = f(points)
     cache.clear()
     with ThreadPoolExecutor(4) as pool:
-        np.testing.assert_allclose(list(pool.map(pickle.loads(pickle.dumps(f)), points)), expected, atol=1e-10)
+        np.testing.assert_allclose(list(pool.map(pickle.loads(pickle.dumps(f)), points)), expected, rtol=0, atol=4e-12)
 
 
 def test_one_worker_starts_no_thread_and_restores_numexpr(monkeypatch):

@@ -34,21 +34,22 @@ def period(count):
     return [np.arange(n) * 2 * np.pi / n for n in (count, count + count // 4)]
 
 
-@pytest.mark.parametrize("flow", FLOWS.values(), ids=FLOWS)
-def test_smooth_flows_up_to_the_edge(flow):
+@pytest.mark.parametrize(("name", "limit"), list(zip(FLOWS, (5e-7, 4e-6, 1.5e-6, 5e-6), strict=True)))
+def test_smooth_flows_up_to_the_edge(name, limit):
+    flow = FLOWS[name]
     errors = [relative_error(fit(flow, box(n, n)), flow) for n in (33, 65, 129)]
-    assert errors[0] > errors[1] > errors[2] and errors[1] < 1e-5
-    assert relative_error(fit(flow, box(65, 65), method="sum"), flow) < 1e-5
+    assert errors[0] > errors[1] > errors[2] and errors[1] < limit
+    assert relative_error(fit(flow, box(65, 65), method="sum"), flow) < limit
 
 
 @pytest.mark.parametrize("name", SOLIDS)
 def test_smooth_solids(name):
-    assert relative_error(fit(SOLIDS[name], box(24, 24, 24), name), SOLIDS[name]) < 1e-4
+    assert relative_error(fit(SOLIDS[name], box(24, 24, 24), name), SOLIDS[name]) < 5e-5
 
 
 @pytest.mark.parametrize(
     ("counts", "lengths", "limit"),
-    [((9, 9), (1, 1), 1e-3), ((513, 65), (2, 1.5), 1e-5), ((11, 3601), (0.1, 36), 1e-4)],
+    [((9, 9), (1, 1), 2e-5), ((513, 65), (2, 1.5), 1e-6), ((11, 3601), (0.1, 36), 1e-4)],
 )
 def test_small_and_long_grids(counts, lengths, limit):
     assert relative_error(fit(CELLS, list(map(np.linspace, (0, 0), lengths, counts))), CELLS) < limit
@@ -82,7 +83,7 @@ def test_flow_round_a_masked_cylinder(rng):
 
 def test_drop_outs_a_disc_and_a_ball(rng):
     flow, axes = FLOWS["vortex at a corner"], box(65, 65)
-    assert relative_error(fit(flow, axes, missing=rng.random((65, 65)) < 0.1), flow) < 1e-3
+    assert relative_error(fit(flow, axes, missing=rng.random((65, 65)) < 0.1), flow) < 4e-5
     assert (
         relative_error(fit(flow, axes, missing=radius(mesh(axes)) > 0.7), flow, lambda points: radius(points) < 0.64)
         < 2e-3
@@ -103,7 +104,9 @@ def test_a_mask_is_a_nan_and_one_sample_is_enough(boundary, rng):
     assert np.array_equal(*results) and np.isfinite(results).all()
     values[:], values[2, 3] = np.nan, [1, 2]
     if boundary != "zero":
-        np.testing.assert_allclose(QuasiInterpolant("div_free_2d", axes, values, boundary)([1, 1]), [1, 2])
+        np.testing.assert_allclose(
+            QuasiInterpolant("div_free_2d", axes, values, boundary)([1, 1]), [1, 2], rtol=0, atol=1e-14
+        )
 
 
 @pytest.mark.parametrize(("noise", "share"), [(0, 0), (0.05, 0), (0, 0.05)])
@@ -121,15 +124,15 @@ def test_units_origin_and_constants_change_nothing(noise, share, rng):
         result([axes[0], axes[1][::-1]], values[:, ::-1])[:, ::-1],
         result(axes, np.add(values, [1e4, -2e4])) - [1e4, -2e4],
     ):
-        assert abs(other - result(axes, values)).max() < 1e-8
+        assert abs(other - result(axes, values)).max() < 8e-11
 
 
 def test_constants_that_obey_the_constraints_are_kept():
     for boundary in ("open", "periodic"):
         f = QuasiInterpolant("acoustics_2d", box(9, 9), np.ones((9, 9, 1)) * [1, 2, 3], boundary)
-        np.testing.assert_allclose(f([0.3, 0.7]), [1, 2, 3])
+        np.testing.assert_allclose(f([0.3, 0.7]), [1, 2, 3], rtol=0, atol=1e-15)
     parts = kernelgen.decompose("source_sink_2d", box(9, 9), np.ones((9, 9, 1)) * [1, 2], "periodic")
-    np.testing.assert_allclose([part([0.3, 0.7]) for part in parts], [[0, 2], [1, 0]], atol=1e-12)
+    np.testing.assert_allclose([part([0.3, 0.7]) for part in parts], [[0, 2], [1, 0]], rtol=0, atol=1e-15)
 
 
 @pytest.mark.parametrize("method", ["spline", "sum"])
@@ -142,7 +145,7 @@ def test_an_outflow_splits_off(method):
 @expects_much_removed
 def test_drop_outs_do_not_hide_an_outflow(rng):
     f = fit(lambda points: CELLS(points) + OUTFLOW(points), box(65, 65), missing=rng.random((65, 65)) < 0.05)
-    assert relative_error(f, CELLS) < 1e-3
+    assert relative_error(f, CELLS) < 2e-4
 
 
 def test_land_that_meets_the_edge():
@@ -154,7 +157,7 @@ def test_a_harmonic_flow_stays_in_the_constrained_part():
     axes, flow = box(41, 41), numeric(rotated_gradient(exp(x) * sin(y)), 2)
     for name in ("div_free_2d", "curl_free_2d"):
         parts = kernelgen.decompose(name, axes, flow(mesh(axes)))
-        assert relative_error(parts.constrained, flow) < 1e-5 and abs(parts.complement.on_grid()[1]).max() < 1e-4
+        assert relative_error(parts.constrained, flow) < 1e-5 and abs(parts.complement.on_grid()[1]).max() < 8e-6
 
 
 @pytest.mark.parametrize("method", ["spline", "sum"])
@@ -162,11 +165,11 @@ def test_periodic_order_gaps_and_split(method, rng):
     coarse, fine = (relative_error(fit(WAVES, period(n), boundary="periodic", method=method), WAVES) for n in (32, 64))
     assert np.log2(coarse / fine) > 5.5
     f = fit(WAVES, period(64), missing=rng.random((64, 80)) < 0.05, boundary="periodic", method=method)
-    assert relative_error(f, WAVES) < 1e-4
-    np.testing.assert_allclose(f([1 - 20 * np.pi, 2 + 2 * np.pi]), f([1, 2]))
+    assert relative_error(f, WAVES) < 1.5e-6
+    np.testing.assert_allclose(f([1 - 20 * np.pi, 2 + 2 * np.pi]), f([1, 2]), rtol=0, atol=3e-14)
     gradient, nodes = numeric([cos(x + y), cos(x + y)], 2), mesh(period(64))
     parts = kernelgen.decompose("div_free_2d", period(64), WAVES(nodes) + gradient(nodes), "periodic", method)
-    assert relative_error(parts.constrained, WAVES) < 1e-4 and relative_error(parts.complement, gradient) < 1e-5
+    assert relative_error(parts.constrained, WAVES) < 1.5e-6 and relative_error(parts.complement, gradient) < 1e-7
 
 
 def test_the_report_and_its_warning():
@@ -175,4 +178,4 @@ def test_the_report_and_its_warning():
     with pytest.warns(KernelgenWarning, match="20% of the data's energy was removed"):
         report = QuasiInterpolant("div_free_2d", period(32), kept + lost, "periodic").report
     assert (report.removed_energy, report.misfit) == pytest.approx((0.2, 0.5), rel=1e-4)
-    assert (report.missing_nodes, report.nodes) == (0, 32 * 40) and report.residual < 1e-12
+    assert (report.missing_nodes, report.nodes) == (0, 32 * 40) and report.residual < 1e-15

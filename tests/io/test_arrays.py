@@ -26,8 +26,8 @@ def read(path, **options):
 
 def assert_same(path, tolerance=0):
     source, values = read(path)
-    np.testing.assert_allclose(np.concatenate([axis.values for axis in source.axes]), np.r_[X, Y])
-    np.testing.assert_allclose(values, VALUES, atol=tolerance)
+    np.testing.assert_array_equal(np.concatenate([axis.values for axis in source.axes]), np.r_[X, Y])
+    np.testing.assert_allclose(values, VALUES, rtol=0, atol=tolerance)
 
 
 @pytest.mark.parametrize(
@@ -53,7 +53,7 @@ def test_npz_and_hdf5(tmp_path, arrays):
 def test_bare_arrays_say_what_was_assumed(tmp_path):
     np.save(tmp_path / "a.npy", VALUES)
     source, values = read(tmp_path / "a.npy")
-    assert np.array_equal(values, VALUES) and "--axis-order" in str(source.notes) and "--spacing" in str(source.notes)
+    assert np.array_equal(values, VALUES) and [note.override.name for note in source.notes] == ["axis_order", "spacing"]
     assert np.array_equal(read(tmp_path / "a.npy", axis_order="yx")[1], VALUES.swapaxes(0, 1))
 
 
@@ -92,7 +92,7 @@ def test_longitudes_across_the_date_line(tmp_path):
     ).to_netcdf(tmp_path / "a.nc")
     source, values = read(tmp_path / "a.nc")
     assert np.array_equal(values, VALUES)
-    np.testing.assert_allclose(chart_for(source.axes).scale, [111_195 / 2, 111_195], rtol=1e-5)
+    np.testing.assert_allclose(chart_for(source.axes).scale, [111_195 / 2, 111_195], rtol=0, atol=0.3)
 
 
 @pytest.mark.parametrize("name", ["a.vti", "a.vtk"])
@@ -108,7 +108,7 @@ def test_vtk(tmp_path, name, on_cells):
     writer.SetFileName(str(tmp_path / name))
     writer.SetInputData(image)
     writer.Write()
-    assert_same(tmp_path / name, 1e-9)
+    assert_same(tmp_path / name, 4e-10 * (name == "a.vtk"))
     (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-150])
     with pytest.raises(KernelgenError, match="not a readable VTK image"):
         read(tmp_path / name)

@@ -103,7 +103,7 @@ def test_random_systems_give_the_pseudo_inverse_projector(seed):
             projector @ projector - projector,
             p.conj().T @ projector,
         ):
-            assert abs(remainder).max() < 1e-9
+            assert abs(remainder).max() < 1.5e-14
 
 
 def test_potentials_follow_the_usual_conventions():

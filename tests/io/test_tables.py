@@ -81,7 +81,7 @@ SAME = {
 @pytest.mark.parametrize("content", SAME.values(), ids=SAME)
 def test_ways_to_save_one_table(read, content):
     source, values = read(content)
-    np.testing.assert_allclose(np.concatenate([axis.values for axis in source.axes]), np.r_[X, Y])
+    np.testing.assert_array_equal(np.concatenate([axis.values for axis in source.axes]), np.r_[X, Y])
     np.testing.assert_array_equal(values, VALUES)
 
 

@@ -58,11 +58,11 @@ def test_help_imports_no_numpy():
 
 def test_a_module_of_format_1_still_loads():
     kernel, case = kernelgen.load(FORMAT_1), REFERENCE["source_sink_2d"]["cases"][1]
-    np.testing.assert_allclose(kernel.kernel(case["points"], case["spacing"]), case["kernel"], atol=1e-8)
+    np.testing.assert_allclose(kernel.kernel(case["points"], case["spacing"]), case["kernel"], rtol=0, atol=5e-12)
     axes = box(17, 17)
     old, new = (kernelgen.decompose(one, axes, FLOWS["cells"](mesh(axes))) for one in (kernel, "source_sink_2d"))
     for ours, theirs in zip(old, new, strict=True):
-        np.testing.assert_allclose(ours([1, 1]), theirs([1, 1]))
+        np.testing.assert_array_equal(ours([1, 1]), theirs([1, 1]))
 
 
 @pytest.mark.parametrize(

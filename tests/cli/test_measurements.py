@@ -21,6 +21,16 @@ FACTS = (
 )
 
 
+# How far the fit may move the mean, over the largest rms.
+MEAN_SHIFT = {
+    "piv_openpiv_headerless": 8e-3,
+    "mag_opera_3d": 5e-4,
+    "vtk_carotid_structured_points": 4e-4,
+    "wind_ecmwf_packed_int16": 3e-4,
+    "sim_isotropic_turbulence_slice": 7e-6,
+}
+
+
 def numbers(text):
     return [float(word) for word in re.split("[x,]", text)]
 
@@ -42,7 +52,9 @@ def test_info_apply_and_decompose(run, facts):
         result = output.load(next(output.indices()))[..., :dimension]
         assert abs(result).max() < 1.5 * np.nanmax(abs(samples))
         np.testing.assert_allclose(
-            result[valid].mean(axis=0), samples[valid].mean(axis=0), atol=0.01 * max(info["rms"])
+            result[valid].mean(axis=0),
+            samples[valid].mean(axis=0),
+            atol=MEAN_SHIFT.get(path.stem, 2e-3) * max(info["rms"]),
         )
 
 
@@ -51,10 +63,10 @@ def test_the_source_free_core_of_the_magnet(name):
     source = files.read(DATA / "mag_opera_3d.table")
     core = (slice(8, 13), slice(None), slice(16, 25))
     axes = [axis.values[part] for axis, part in zip(source.axes, core, strict=True)]
-    assert kernelgen.QuasiInterpolant(name, axes, source.load(())[core]).report.removed_energy < 1e-3
+    assert kernelgen.QuasiInterpolant(name, axes, source.load(())[core]).report.removed_energy < 8e-6
 
 
 def test_the_papers_sum_on_a_piv_file(run):
     options = ("--boundary", "zero", "--method", "sum", "--refine", 4, "-o", "out.npz")
-    assert 'use boundary="open"' in run("apply", "div_free_2d", DATA / "piv_openpiv_headerless.vec", *options)
+    assert "use --boundary open" in run("apply", "div_free_2d", DATA / "piv_openpiv_headerless.vec", *options)
     assert np.load("out.npz")["u"].shape == (117, 85)

@@ -8,18 +8,27 @@ from kernelgen import KernelgenError, Spec
 from kernelgen.verification import convergence_error
 
 
-def assert_full_precision(values, expected, cells):
+def assert_full_precision(values, expected, cells, limit=3e-10):
     errors, peak = abs(values - expected).max(axis=(1, 2)), abs(expected).max()
-    assert errors.max() <= 1e-9 * peak
+    assert errors.max() <= limit * peak
     far = np.linalg.norm(cells, axis=1) > 60
-    assert far.any() and np.all(errors[far] <= 1e-6 * abs(expected[far]).max(axis=(1, 2)) + 1e-15 * peak)
+    assert far.any() and np.all(errors[far] <= 3e-7 * abs(expected[far]).max(axis=(1, 2)) + 3e-16 * peak)
 
 
 @pytest.mark.parametrize("name", REFERENCE)
 def test_reference_values(name):
     for case in REFERENCE[name]["cases"]:
         values = kernelgen.compile(name, case["ell"], case["k"]).kernel(case["points"], case["spacing"], case["nu"])
-        assert_full_precision(values, np.array(case["kernel"]), np.divide(case["points"], case["spacing"]))
+        assert_full_precision(values, np.array(case["kernel"]), np.divide(case["points"], case["spacing"]), 4e-12)
+
+
+@pytest.mark.parametrize("name", ["tension_1d", "div_free_2d", "source_sink_2d"])
+def test_the_reference_is_the_literal_formula(name):
+    case = REFERENCE[name]["cases"][0]
+    arguments = (case[key] for key in ("ell", "k", "spacing", "points", "nu"))
+    np.testing.assert_allclose(
+        literal_kernel(Spec(**REFERENCE[name]["spec"]), *arguments), case["kernel"], rtol=0, atol=5e-12
+    )
 
 
 def two_lengths(a, b):
@@ -64,7 +73,7 @@ def test_kernel_and_complement_add_up_to_the_cubic_b_spline():
     kernel, x = kernelgen.compile("tension_1d", ell=2, k=1), np.linspace(-3, 3, 25)
     spline = (np.maximum(2 - abs(x), 0) ** 3 - 4 * np.maximum(1 - abs(x), 0) ** 3) / 6
     total = kernel.kernel(0.5 * x[:, None], 0.5) + kernel.complement(0.5 * x[:, None], 0.5)
-    np.testing.assert_allclose(total, spline[:, None, None] * np.eye(2) / 0.5, atol=1e-12)
+    np.testing.assert_allclose(total, spline[:, None, None] * np.eye(2) / 0.5, rtol=0, atol=1e-13)
 
 
 @pytest.mark.parametrize("k", [1, 2, 3])
@@ -79,7 +88,7 @@ def test_shapes_and_the_projector_at_zero():
     kernel = kernelgen.load("acoustics_2d")
     assert kernel.kernel(np.zeros((0, 2)), 1).shape == (0, 3, 3)
     assert kernel.complement(np.ones((4, 1, 2), int), [1, 2]).shape == (4, 1, 3, 3)
-    np.testing.assert_allclose(kernel.projector([0, 0]), np.eye(3))
+    np.testing.assert_array_equal(kernel.projector([0, 0]), np.eye(3))
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,7 @@ def test_datasets_map_over_other_dimensions(refine):
     parts = kernelgen.decompose("div_free_2d", (frame.x, frame.y), np.stack([frame.east, frame.north], axis=-1))
     ours = result.isel(time=1, level=0).transpose("x", "y")
     for name, part in (("north", parts.constrained), ("north_complement", parts.complement)):
-        np.testing.assert_allclose(ours[name], part(mesh([ours.x, ours.y]))[..., 1], atol=1e-12)
+        np.testing.assert_allclose(ours[name], part(mesh([ours.x, ours.y]))[..., 1], rtol=0, atol=4e-15)
     assert result.east.dims == given.east.dims and result.east.units == "m/s" and result.x.units == "m"
     assert result.tide.identical(given.tide) and ours.removed_energy == parts.constrained.report.removed_energy
 

@@ -1,0 +1,16 @@
+"""The values that options can take. The commands import this without numpy."""
+
+from collections.abc import Collection
+
+from kernelgen.errors import KernelgenError, quoted
+
+BOUNDARIES = ("open", "zero", "periodic")
+METHODS = ("spline", "sum")
+ZEROS = ("missing", "valid")
+#: What a shear component is multiplied by to become the kernel's, which is √2 times the tensor's entry.
+SHEAR_FACTORS = {"mandel": 1.0, "tensor": 2**0.5, "engineering": 0.5**0.5}
+
+
+def require_choice(name: str, value: object, known: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in known:
+        raise KernelgenError(f"{name} is {quoted(value)}", f"use one of {', '.join(known)}")

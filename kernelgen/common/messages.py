@@ -1,0 +1,74 @@
+"""Errors, warnings and notes as data, so that each is worded for the interface through which it reaches a user."""
+
+import shlex
+from dataclasses import dataclass, replace
+from enum import Enum
+
+
+class Interface(Enum):
+    PYTHON = "Python"
+    DATASET = "xarray"
+    COMMAND = "command line"
+
+
+# The command line has every option. Python's functions have these, under the same name unless another is given.
+_KEYWORDS = {
+    Interface.PYTHON: dict.fromkeys(("boundary", "ell", "fill_value", "method", "refine", "workers")),
+    Interface.DATASET: {
+        **dict.fromkeys(("boundary", "method", "refine", "shear", "workers")),
+        "columns": "dims= and components=",
+    },
+}
+
+
+@dataclass(frozen=True)
+class Option:
+    """A remedy that is an option: `phrase`, with the option and its value in place of {}."""
+
+    name: str
+    value: object = None
+    phrase: str = "give {}"
+
+    def spelled(self, interface: Interface) -> str | None:
+        """None if the interface has no such option."""
+        if interface is Interface.COMMAND:
+            flag = f"--{self.name.replace('_', '-')}"
+            return flag if self.value is None else f"{flag} {shlex.quote(str(self.value))}"
+        if self.name not in _KEYWORDS[interface]:
+            return None
+        value = "" if self.value is None else f'"{self.value}"' if isinstance(self.value, str) else self.value
+        return _KEYWORDS[interface][self.name] or f"{self.name}={value}"
+
+
+Remedy = str | Option
+
+
+@dataclass(frozen=True)
+class Message:
+    """What is wrong, and the ways out. A way that the interface lacks is left unsaid."""
+
+    cause: str
+    remedies: tuple[Remedy, ...] = ()
+
+    def worded(self, interface: Interface) -> str:
+        ways = [
+            way if isinstance(way, str) else way.phrase.format(way.spelled(interface))
+            for way in self.remedies
+            if isinstance(way, str) or way.spelled(interface)
+        ]
+        return f"{self.cause}; {', or '.join(ways)}" if ways else self.cause
+
+    def about(self, subject: object) -> "Message":
+        return replace(self, cause=f"{subject}: {self.cause}")
+
+
+@dataclass(frozen=True)
+class Note:
+    """A guess or a step that was taken, and the option that overrides it."""
+
+    text: str
+    override: Option | None = None
+
+    def worded(self, interface: Interface) -> str:
+        option = self.override and self.override.spelled(interface)
+        return f"{self.text} (override: {option})" if option else self.text

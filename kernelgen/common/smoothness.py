@@ -1,0 +1,13 @@
+"""How smooth a kernel is. The spec, the compiler and the runtime must agree on it."""
+
+import itertools
+
+
+def continuous_derivatives(ell: int, dimension: int) -> int:
+    """The kernel is as smooth as r^(2ℓ − d), times log r in the plane."""
+    return 2 * ell - dimension - 1
+
+
+def least_ell(derivatives: int, dimension: int) -> int:
+    """The lowest ℓ that gives so many."""
+    return next(ell for ell in itertools.count(1) if continuous_derivatives(ell, dimension) >= derivatives)

@@ -1,0 +1,59 @@
+"""What a file holds, before anything is made of it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from kernelgen.common.messages import Note
+from kernelgen.common.tensors import Array
+from kernelgen.io.model import ReadOptions, Variable
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array in a file. `data` may be lazy: it is only indexed and converted."""
+
+    variable: Variable
+    data: Any
+    #: None where the format has no names for dimensions.
+    dimensions: tuple[str, ...] | None = None
+    attributes: Mapping[str, str] = field(default_factory=dict)
+    #: (dimension's position, index) if this is one component of an array that stacks them.
+    pick: tuple[int, int] | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(n for position, n in enumerate(self.data.shape) if not self.pick or position != self.pick[0])
+
+    @property
+    def grid(self) -> tuple[tuple[str, int], ...]:
+        """Equal for arrays on the same nodes, in whatever order named dimensions are stored."""
+        return tuple(sorted(zip(self.dimensions or map(str, range(len(self.shape))), self.shape, strict=True)))
+
+    def read(self, index: Sequence[int | slice]) -> Array:
+        full = list(index)
+        if self.pick:
+            full.insert(*self.pick)
+        return np.asarray(self.data[tuple(full)])
+
+
+@dataclass(frozen=True)
+class Arrays:
+    arrays: Sequence[Stored]
+    #: The caller's options, with what the file itself says to expect.
+    options: ReadOptions
+    notes: list[Note] = field(default_factory=list)
+    #: The 1-D arrays that give the frames' coordinates, where dimensions have no names.
+    frame_names: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Table:
+    #: (rows, columns). Columns of text are NaN.
+    numbers: Array
+    #: None without a header.
+    labels: Sequence[Variable] | None
+    zeros_are_missing: bool
+    notes: list[Note]

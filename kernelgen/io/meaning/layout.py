@@ -1,0 +1,116 @@
+"""Which of a set of named arrays are the components, the coordinates and the validity marks."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from kernelgen.common.messages import Note, Option
+from kernelgen.errors import DataError, quoted
+from kernelgen.io import names
+from kernelgen.io.contents import Stored
+from kernelgen.io.meaning import validity
+from kernelgen.io.meaning.axes import coordinate_axis, locate_axes
+from kernelgen.io.meaning.components import choose_components
+from kernelgen.io.model import Axis, ReadOptions, Variable
+
+
+@dataclass(frozen=True)
+class Layout:
+    components: list[Stored]
+    #: For x, y, z in turn: the position among the components' dimensions, and the coordinates as stored.
+    space: list[tuple[int, Axis]]
+    flags: list[Stored]
+
+
+def find_layout(arrays: Sequence[Stored], options: ReadOptions, notes: list[Note]) -> Layout:
+    known = {array.variable.name: array for array in arrays}
+    dimensions = {name for array in arrays for name in array.dimensions or ()}
+    given_axes, given_components = _split_columns(known, dimensions, options)
+    axis_names = {name: axis for axis, name in enumerate(given_axes)} or _axis_names(known, dimensions, options)
+    flags = [array for array in arrays if validity.is_flag(array.variable.name, options)]
+    if given_components:
+        candidates = _unstack(given_components, known, axis_names, options)
+    else:
+        taken = {*axis_names, *dimensions, *(flag.variable.name for flag in flags)}
+        others = [array for array in arrays if array.variable.name not in taken and array.data.ndim]
+        candidates = _alike(_unstack(others, known, axis_names, options), options)
+    if not candidates:
+        raise DataError(f"no components were found among {', '.join(known) or 'the arrays'}", Option("columns"))
+    space = locate_axes(candidates[0], known, axis_names, options, notes)
+    components = candidates if given_components else _chosen(candidates, list(space), options, notes)
+    if len({array.grid for array in components}) != 1:
+        raise DataError("the components do not share one grid", "interpolate staggered ones to common nodes")
+    return Layout(components, list(space.values()), flags)
+
+
+def _split_columns(
+    known: Mapping[str, Stored], dimensions: set[str], options: ReadOptions
+) -> tuple[list[str], list[Stored]]:
+    """The names that the user gave: (those of axes, the components)."""
+    for word in options.columns:
+        if word not in known and word not in dimensions:
+            raise DataError(f"there is no {quoted(word)}", f"choose among {', '.join(sorted({*known, *dimensions}))}")
+    rank = max((known[word].data.ndim for word in options.columns if word in known), default=math.inf)
+    axes = [
+        word
+        for word in options.columns
+        if word in dimensions or known[word].data.ndim < rank or coordinate_axis(known[word], options) is not None
+    ]
+    if not axes and rank == 1:
+        axes = [options.columns[0]]
+    return axes, [known[word] for word in options.columns if word not in axes]
+
+
+def _axis_names(known: Mapping[str, Stored], dimensions: set[str], options: ReadOptions) -> dict[str, int]:
+    """The dimensions and arrays that stand for x, y or z."""
+    found = {name: names.axis_of(Variable(name), options.expected_coordinates) for name in sorted(dimensions)}
+    coordinates = {name: coordinate_axis(array, options) for name, array in known.items()}
+    return {name: axis for name, axis in (*found.items(), *coordinates.items()) if axis is not None}
+
+
+def _chosen(candidates: list[Stored], axes: list[int], options: ReadOptions, notes: list[Note]) -> list[Stored]:
+    indices = choose_components([array.variable for array in candidates], axes, options)
+    if unused := [array.variable.name for i, array in enumerate(candidates) if i not in indices]:
+        notes.append(Note(f"not used: {', '.join(unused)}", Option("columns")))
+    return [candidates[i] for i in indices]
+
+
+def _unstack(
+    arrays: list[Stored], known: Mapping[str, Stored], axis_names: Mapping[str, int], options: ReadOptions
+) -> list[Stored]:
+    """Split arrays such as velocity[x, y, 3] into velocity_x, velocity_y, velocity_z."""
+    sizes = {2, 3, 6, len(options.expected_components)}
+    lengths = [n for name in axis_names if name in known for n in known[name].shape]
+    result = []
+    for array in arrays:
+        shape, dimensions = array.data.shape, array.dimensions
+        if dimensions:
+            places = [
+                p for p, name in enumerate(dimensions) if name not in axis_names and not names.is_frame(Variable(name))
+            ]
+        else:
+            places = [p for p in (0, len(shape) - 1) if shape.count(shape[p]) > lengths.count(shape[p])]
+        places = [p for p in places if shape[p] in sizes and len(shape) > 1]
+        if not places or sum(other.data.shape == shape for other in arrays) > 1:
+            result.append(array)
+            continue
+        place = places[-1]
+        kept = dimensions and dimensions[:place] + dimensions[place + 1 :]
+        for index in range(shape[place]):
+            suffix = "xyz"[index] if shape[place] <= 3 else f"c{chr(ord('a') + index)}"
+            variable = replace(array.variable, name=f"{array.variable.name}_{suffix}")
+            result.append(Stored(variable, array.data, kept, pick=(place, index)))
+    return result
+
+
+def _alike(arrays: list[Stored], options: ReadOptions) -> list[Stored]:
+    """Those on the grid of the expected components, or else on the largest grid that several share."""
+    counts = Counter(array.grid for array in arrays)
+    if not counts:
+        return []
+    expected = {array.grid for array in arrays if array.variable.name in options.expected_components}
+    if len(expected) > 1:
+        return arrays
+    best = max(expected or counts, key=lambda grid: (counts[grid] > 1, math.prod(n for _, n in grid)))
+    return [array for array in arrays if array.grid == best]

@@ -1,0 +1,114 @@
+"""The fitted field that users call."""
+
+import functools
+import numbers
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kernelgen.common.messages import Option
+from kernelgen.common.multiindex import unit
+from kernelgen.common.tensors import Array, mesh
+from kernelgen.errors import DataError, KernelgenError, quoted
+from kernelgen.runtime.fields.evaluator import Quantity
+from kernelgen.runtime.fields.report import FitReport
+from kernelgen.runtime.fields.solution import Solution
+from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.numerics.arguments import as_orders, as_points
+
+
+class ConstrainedField:
+    """A vector field that obeys a kernel's constraints exactly, however it was fitted."""
+
+    def __init__(self, solution: Solution, report: FitReport, fill_value: float | None, workers: int | None) -> None:
+        """The report's residual is measured when the report is first read."""
+        self.kernel, self.fill_value, self.workers = solution.evaluator.kernel, fill_value, workers
+        self._solution, self._grid, self._report = solution, solution.evaluator.grid, report
+
+    def __call__(self, points: ArrayLike, nu: Sequence[int] | None = None) -> Array:
+        """The field, or its derivative `nu`: (..., d) -> (..., m). nu=(1, 0) is d/dx."""
+        return self._at(points, (as_orders(nu, self.kernel.dimension),))
+
+    def jacobian(self, points: ArrayLike) -> Array:
+        """(..., d) -> (..., m, d)."""
+        dimension = self.kernel.dimension
+        values = self._at(points, tuple(unit(dimension, axis) for axis in range(dimension)))
+        return values.reshape(*values.shape[:-1], dimension, len(self.kernel.components)).swapaxes(-1, -2)
+
+    def potential(self, points: ArrayLike) -> Array:
+        """(..., d) -> (..., p): W with field = A(D) W, in the convention that `kernelgen explain` shows."""
+        return self._at(points, (None,))
+
+    def residual(self, points: ArrayLike) -> Array:
+        """(..., d) -> (..., n): the constraints applied to the field's analytic derivatives."""
+        constraints = self.kernel.parts.constrained.constraints
+        return self._at(points, constraints.orders, constraints.stacked)
+
+    def on_grid(self, refine: int = 1, nu: Sequence[int] | None = None) -> tuple[tuple[Array, ...], Array]:
+        """(axes, values) on the sample grid made `refine` times finer. Axes keep their direction."""
+        return self._as_given(refine, as_orders(nu, self.kernel.dimension))
+
+    def potential_on_grid(self, refine: int = 1) -> tuple[tuple[Array, ...], Array]:
+        """As `on_grid`, for the potential."""
+        return self._as_given(refine, None)
+
+    @functools.cached_property
+    def report(self) -> FitReport:
+        """How much of the data the fit explains, and how well it obeys the constraints."""
+        return replace(self._report, residual=self._relative_residual())
+
+    def _at(self, points: ArrayLike, quantities: tuple[Quantity, ...], combination: Array | None = None) -> Array:
+        points, shape = as_points(points, self.kernel.dimension)
+        if len(points) == 1 and combination is None and quantities[0] is not None:
+            one = self._solution.at_one(points[0].tolist(), quantities)
+            if one is not None:
+                return one.reshape(*shape, -1)
+        with threads.limit(self.workers):
+            values, outside = self._solution.at(points, quantities)
+            if len(outside) and self.fill_value is None:
+                raise self._outside_error(points[outside], len(points))
+            if combination is not None:
+                values = values @ combination.T
+        values[outside] = self.fill_value or 0
+        return values.reshape(*shape, values.shape[1])
+
+    def _outside_error(self, strays: Array, total: int) -> DataError:
+        box = " × ".join(
+            f"[{low:.9g}, {high:.9g}]" for low, high in zip(self._grid.origin, self._grid.end, strict=True)
+        )
+        return DataError(
+            f"{len(strays)} of {total} points lie outside the box {box}, the first at {strays[0].tolist()}",
+            "leave them out",
+            Option("fill_value"),
+        )
+
+    def _as_given(self, refine: int, quantity: Quantity) -> tuple[tuple[Array, ...], Array]:
+        with threads.limit(self.workers):
+            axes, values = self._solution.on_grid(refine, quantity)
+        for index in self._grid.descending:
+            # A descending period starts at the last sample, so the nodes past it wrap round to the other end.
+            wrapped = refine - 1 if self._solution.evaluator.periodic else 0
+            axes[index] = (axes[index] - wrapped * self._grid.spacing[index] / refine)[::-1]
+            values = np.flip(np.roll(values, wrapped, index), index)
+        if quantity is None:
+            values = values + self._solution.trend_potential(mesh(axes).reshape(-1, len(axes))).reshape(values.shape)
+        return tuple(axes), values
+
+    def _relative_residual(self) -> float | None:
+        """At a few scattered points, or None if the field is not smooth enough."""
+        evaluator, grid = self._solution.evaluator, self._grid
+        constraints = evaluator.part.constraints
+        try:
+            evaluator.require_derivative(constraints.degree)
+        except KernelgenError:
+            return None
+        shares = np.random.default_rng(0).random((evaluator.residual_points, len(grid.shape)))
+        derivatives = self._at(grid.origin + shares * (grid.end - grid.origin), constraints.orders)
+        return constraints.relative_size(derivatives)
+
+
+def check_fill_value(fill_value: object) -> None:
+    if fill_value is not None and not isinstance(fill_value, numbers.Real):
+        raise KernelgenError(f"fill_value is {quoted(fill_value)}", "give one number, such as numpy.nan")

@@ -1,0 +1,69 @@
+"""What a method of fitting hands over: an evaluator of its coefficients, and the trend that it kept apart."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kernelgen.common.tensors import Array, along
+from kernelgen.errors import KernelgenWarning
+from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
+from kernelgen.runtime.fields.report import FitReport
+from kernelgen.runtime.fields.trend import Trend
+from kernelgen.runtime.numerics.arguments import in_range, require_finite
+
+
+class Solution:
+    def __init__(self, evaluator: Evaluator, trend: Trend, beyond: Evaluator | None = None) -> None:
+        """`beyond` answers outside the evaluator's bounds, if anything does."""
+        self.evaluator, self._trend, self._beyond = evaluator, trend, beyond
+        self._affine_parts: dict[tuple[Quantity, ...], Array] = {}
+
+    def at_one(self, point: list[float], derivatives: tuple[Quantity, ...]) -> Array | None:
+        """None if `at` has to answer."""
+        return self.evaluator.at_one(point, derivatives, self._affine(derivatives))
+
+    def at(self, points: Array, quantities: tuple[Quantity, ...]) -> tuple[Array, Array]:
+        """(the quantities side by side, the indices of the points that have no value)."""
+        affine = self._affine(quantities)
+        values, outside = self.evaluator.at(points, quantities, affine)
+        require_finite(points[outside])
+        if len(outside) and self._beyond:
+            values[outside], unanswered = self._beyond.at(points[outside], quantities, affine)
+            outside = outside[unanswered]
+        values[outside] = 0
+        if quantities == (None,):
+            values += self.trend_potential(points)
+        return values, outside
+
+    def on_grid(self, refine: int, quantity: Quantity) -> tuple[list[Array], Array]:
+        """On ascending axes. A potential lacks `trend_potential`."""
+        grid, affine = self.evaluator.grid, self._affine((quantity,))
+        counts = grid.refined_shape(refine, self.evaluator.periodic, len(affine))
+        axes = grid.axes(counts, refine)
+        values = self.evaluator.on_grid(counts, int(refine), quantity)
+        values += affine[:, 0]
+        for index, axis in enumerate(axes):
+            values += along(axis - grid.origin[index], index, len(axes))[..., None] * affine[:, index + 1]
+        return axes, in_range(values)
+
+    def trend_potential(self, points: Array) -> Array:
+        return self._trend.potential(self.evaluator.part.from_potential, points)
+
+    def _affine(self, quantities: tuple[Quantity, ...]) -> Array:
+        """The affine part of the quantities. The trend's potential is not affine, and is added apart."""
+        if quantities not in self._affine_parts:
+            evaluator = self.evaluator
+            evaluator.require_derivative(max(sum(quantity or ()) for quantity in quantities))
+            nothing = np.zeros((evaluator.part.from_potential.shape[1], evaluator.kernel.dimension + 1))
+            rows = [nothing if nu is None else self._trend.about_origin(nu) for nu in quantities]
+            self._affine_parts[quantities] = np.vstack(rows)
+        return self._affine_parts[quantities]
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A solution, and what is to be said of it."""
+
+    solution: Solution
+    report: FitReport
+    warnings: tuple[KernelgenWarning, ...] = ()

@@ -1,0 +1,62 @@
+"""Where a spline's coefficients sit, and how its derivatives combine into what is asked for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kernelgen.common.multiindex import Orders
+from kernelgen.common.tensors import Array, Shape
+from kernelgen.runtime.fields.evaluator import Quantity
+from kernelgen.runtime.kernels.operator import Operator
+from kernelgen.runtime.numerics import bspline
+
+
+@dataclass(frozen=True)
+class Knots:
+    """Evenly spaced. The first lies `margin` cells below `origin`."""
+
+    degree: int
+    origin: Array
+    spacing: Array
+    cells: Shape
+    periodic: bool
+    margin: int = 0
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Quantities as mixing[output, index, component] times the derivative orders[index] of the spline, in cells."""
+
+    orders: tuple[Orders, ...]
+    mixing: Array
+    #: [power, derivative · tap]: the weights of every derivative up to the highest along any axis.
+    basis: Array
+    #: `mixing` for all combinations of those derivatives.
+    dense_mixing: Array
+
+
+def build_plan(operator: Operator, knots: Knots, quantities: tuple[Quantity, ...]) -> Plan:
+    dimension = len(knots.cells)
+    terms = [
+        {(0,) * dimension: np.eye(operator.shape[1])}
+        if quantity is None
+        else dict(zip(operator.differentiated(quantity), operator.coefficients, strict=True))
+        for quantity in quantities
+    ]
+    orders = tuple(sorted(set().union(*terms)))
+    per_cell = np.prod(knots.spacing ** -np.array(orders), axis=1)
+    mixing = (
+        np.concatenate(
+            [
+                np.stack([term.get(own, np.zeros_like(next(iter(term.values())))) for own in orders], axis=1)
+                for term in terms
+            ]
+        )
+        * per_cell[:, None]
+    )
+    count = max(map(max, orders)) + 1
+    dense = np.zeros((len(mixing), *(count,) * dimension, operator.shape[1]))
+    for index, own in enumerate(orders):
+        np.moveaxis(dense, 0, -2)[own] = mixing[:, index]
+    basis = np.hstack([bspline.basis(knots.degree, derivative) for derivative in range(count)])
+    return Plan(orders, mixing, basis, dense.reshape(len(mixing), -1))

@@ -1,0 +1,29 @@
+"""What the direct sum and the Fourier series of a lattice sum have in common."""
+
+import warnings
+
+from kernelgen.common.messages import Option
+from kernelgen.common.multiindex import Orders
+from kernelgen.errors import SlowWarning
+from kernelgen.runtime.fields.evaluator import Quantity
+from kernelgen.runtime.kernels.kernel import Part
+from kernelgen.runtime.kernels.operator import Operator
+
+_SLOW_SECONDS = 60
+
+
+def sum_kernel(part: Part, quantity: Quantity) -> tuple[Operator, Orders]:
+    """(operator, ν) such that the quantity is the lattice sum with the kernel q D^ν operator(D) Θ."""
+    if quantity is None:
+        return part.to_potential, (0,) * len(part.to_potential.orders[0])
+    return part.numerator, quantity
+
+
+def warn_if_slow(seconds: float, points: int) -> None:
+    if seconds > _SLOW_SECONDS:
+        warning = SlowWarning(
+            f"the direct sum at {points} points will take about {seconds / 60:.0f} minutes",
+            Option("method", "spline", "use {}, which takes under a microsecond a point inside the box"),
+            "evaluate on a grid, which uses the FFT",
+        )
+        warnings.warn(warning, stacklevel=2)
