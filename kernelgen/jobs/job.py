@@ -17,7 +17,7 @@ from kernelgen.jobs.targets import Points, RefinedGrid, Targets
 from kernelgen.jobs.variables import output_variables
 from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.kernels.kernel import Kernel
-from kernelgen.runtime.lattice.boundary.gaps import filled_about_mean
+from kernelgen.runtime.lattice.boundary.gaps import fills_about_mean
 from kernelgen.runtime.lattice.interpolant import InterpolatedPart
 from kernelgen.runtime.lattice.problem import LatticeProblem
 
@@ -78,4 +78,8 @@ def _columns(values: Array) -> list[Array]:
 
 def _without_gaps(values: Array) -> Array:
     valid = ~np.isnan(values)
-    return np.where(valid, values, filled_about_mean(np.nan_to_num(values[None]), valid)[0]) if valid.any() else values
+    return (
+        np.where(valid, values, next(fills_about_mean(np.nan_to_num(values[None]), valid))[0])
+        if valid.any()
+        else values
+    )

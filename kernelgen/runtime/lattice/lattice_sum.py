@@ -16,6 +16,7 @@ from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel, Part
+from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.lattice.sums import sum_kernel, warn_if_slow
 from kernelgen.runtime.numerics import cache, threads
 
@@ -37,7 +38,7 @@ class LatticeSum(Evaluator):
         return np.hstack([self._direct(offsets, quantity) for quantity in quantities])
 
     def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
-        shape = self.padded_shape(0)
+        shape = padded_shape(self.grid.shape, 0)
         spectrum = fourier.forward(self._weights, shape)
         rows = sum_kernel(self.part, quantity)[0].shape[0]
         result = np.empty((*counts, rows))
@@ -54,13 +55,9 @@ class LatticeSum(Evaluator):
             target[...] = np.moveaxis(values, 0, -1)[*map(slice, target.shape)]
         return result
 
-    def padded_shape(self, margin: int) -> Shape:
-        """A period long enough that nothing wraps round onto the box or `margin` nodes about it."""
-        return tuple(fft.next_fast_len(2 * (n + margin) - 1, real=True) for n in self.grid.shape)
-
     def potential_spectrum(self, margin: int) -> Array:
-        """The potential at the nodes of `padded_shape(margin)`, transformed."""
-        shape = self.padded_shape(margin)
+        """The potential at the nodes of the shape padded for `margin`, transformed."""
+        shape = padded_shape(self.grid.shape, margin)
         symbol = cache.remembered(
             self._key("margin", None, margin),
             lambda: self._symbol(self._octant(None, 1, margin), None, 1, (0,) * len(shape), shape),
@@ -75,10 +72,7 @@ class LatticeSum(Evaluator):
         """Each derivative at the offsets ≥ 0. It is even or odd along each axis, as its order there is."""
         operator, nu = sum_kernel(self.part, quantity)
         counts = [(n + margin - 1) * refine + 1 for n in self.grid.shape]
-        spectra = math.prod(self.padded_shape(margin)) * (
-            len(operator.orders) + len(operator.entries) + sum(operator.shape)
-        )
-        needed = 8 * (math.prod(counts) * (len(operator.orders) + 2 * len(counts)) + spectra)
+        needed = table_bytes(operator, self.grid.shape, refine, margin)
         require_memory(needed, "the kernel's table", "use a smaller grid", Option("boundary", "open", "use {}"))
         points = mesh([np.arange(n) * step / refine for n, step in zip(counts, self.grid.spacing, strict=True)])
         differences = self.kernel.differences(operator, self.grid.spacing, nu)
@@ -116,3 +110,15 @@ class LatticeSum(Evaluator):
 
         blocks = threads.blocks(len(offsets), _PAIRS_IN_A_BLOCK // len(nodes))
         return np.vstack(threads.each(block_sum, blocks, "direct sum"))
+
+
+def padded_shape(shape: Shape, margin: int) -> Shape:
+    """A period long enough that nothing wraps round onto the box or `margin` nodes about it."""
+    return tuple(fft.next_fast_len(2 * (n + margin) - 1, real=True) for n in shape)
+
+
+def table_bytes(operator: Operator, shape: Shape, refine: int, margin: int) -> int:
+    """The memory for one octant of the kernel's derivatives, and for their spectra."""
+    octant = math.prod((n + margin - 1) * refine + 1 for n in shape) * (len(operator.orders) + 2 * len(shape))
+    spectra = len(operator.orders) + len(operator.entries) + sum(operator.shape)
+    return 8 * (octant + spectra * math.prod(padded_shape(shape, margin)))

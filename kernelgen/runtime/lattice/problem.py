@@ -1,7 +1,7 @@
 """Samples on a regular grid to solutions, for each boundary and method."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from kernelgen.common import choices
 from kernelgen.common.choices import require_choice
 from kernelgen.common.tensors import Array, Shape, along, block_index
-from kernelgen.limits import require_memory
+from kernelgen.limits import memory_limit, require_memory
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.report import MUCH_REMOVED, FitReport, much_removed
 from kernelgen.runtime.fields.solution import Fitted, Solution
@@ -19,9 +19,9 @@ from kernelgen.runtime.fields.spline_plan import Knots
 from kernelgen.runtime.fields.trend import Trend
 from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel, Part
-from kernelgen.runtime.lattice.boundary.gaps import filled_about_mean
-from kernelgen.runtime.lattice.boundary.stage import collars_for, fit_lattice
-from kernelgen.runtime.lattice.lattice_sum import LatticeSum
+from kernelgen.runtime.lattice.boundary.gaps import SampleRange, fills_about_mean
+from kernelgen.runtime.lattice.boundary.stage import BoundaryStage, collars_for
+from kernelgen.runtime.lattice.lattice_sum import LatticeSum, padded_shape, table_bytes
 from kernelgen.runtime.lattice.periodic_sum import PeriodicSum
 from kernelgen.runtime.numerics import bspline, threads
 
@@ -56,33 +56,41 @@ class LatticeProblem:
 
     def _fit(self, part: Part, values: Array, valid: Array) -> tuple[Fitted, Array]:
         """Also returns the samples minus the fit."""
-        solution = (self._truncated if self.boundary == "zero" else self._continued)(part, values, valid)
-        removed: Array = (values - np.moveaxis(solution.on_grid(1, (0,) * valid.ndim)[1], -1, 0)) * valid
+        for solution in (self._truncated if self.boundary == "zero" else self._continued)(part, values, valid):
+            on_nodes = np.moveaxis(solution.on_grid(1, (0,) * valid.ndim)[1], -1, 0)
+            if valid.all() or SampleRange(values, valid).holds(on_nodes[:, ~valid]):
+                break
+        removed: Array = (values - on_nodes) * valid
         scale = float(abs(values).max()) or 1.0
         lost, total = (float(np.linalg.norm(array / scale)) for array in (removed, values))
         count = int(valid.sum())
         share, misfit = (lost / total) ** 2 if total else 0.0, scale * lost / math.sqrt(count)
         return Fitted(solution, FitReport(share, misfit, valid.size - count, valid.size, None)), removed
 
-    def _continued(self, part: Part, values: Array, valid: Array) -> Solution:
+    def _continued(self, part: Part, values: Array, valid: Array) -> Iterator[Solution]:
         kernel, grid = self.kernel, self.grid
-        spectrum, shape, trend = fit_lattice(kernel, part, grid, values, valid, periodic=self.boundary == "periodic")
         bounds = grid.bounds() if self.boundary == "open" else None
-        if self.method == "sum":
-            return Solution(PeriodicSum(kernel, part, grid, bounds, spectrum, shape), trend)
-        potential = fourier.PeriodicLattice(kernel, shape, grid.spacing).apply(part.to_potential, spectrum)
-        return Solution(self._spline(part, bounds, potential, shape, margin=0), trend)
+        for lattice in BoundaryStage(kernel, part, grid, valid, self.boundary == "periodic").lattices(values):
+            spectrum, shape = lattice.spectrum, lattice.shape
+            if self.method == "sum":
+                yield Solution(PeriodicSum(kernel, part, grid, bounds, spectrum, shape), lattice.trend)
+            else:
+                potential = fourier.PeriodicLattice(kernel, shape, grid.spacing).apply(part.to_potential, spectrum)
+                yield Solution(self._spline(part, bounds, potential, shape, margin=0), lattice.trend)
 
-    def _truncated(self, part: Part, values: Array, valid: Array) -> Solution:
-        total = LatticeSum(self.kernel, part, self.grid, filled_about_mean(values, valid))
+    def _truncated(self, part: Part, values: Array, valid: Array) -> Iterator[Solution]:
         trend = Trend(self.grid, np.zeros((len(values), values.ndim)))
-        if self.method == "sum":
-            return Solution(total, trend)
         degree = spline_degree(self.kernel, part)
         reach = _SPLINE_MARGIN + degree // 2 + bspline.settling_nodes(degree, 1e-9)
-        potential, shape = total.potential_spectrum(reach), total.padded_shape(reach)
-        spline = self._spline(part, self.grid.bounds(_SPLINE_MARGIN), potential, shape, _SPLINE_MARGIN)
-        return Solution(spline, trend, beyond=total)
+        for filled in fills_about_mean(values, valid):
+            total = LatticeSum(self.kernel, part, self.grid, filled)
+            # Round a thin grid the spline's margin can outweigh the grid itself. The sum is the same function.
+            if self.method == "sum" or table_bytes(part.to_potential, self.grid.shape, 1, reach) > memory_limit():
+                yield Solution(total, trend)
+            else:
+                potential, shape = total.potential_spectrum(reach), padded_shape(self.grid.shape, reach)
+                spline = self._spline(part, self.grid.bounds(_SPLINE_MARGIN), potential, shape, _SPLINE_MARGIN)
+                yield Solution(spline, trend, beyond=total)
 
     def _spline(self, part: Part, bounds: Array | None, potential: Array, shape: Shape, margin: int) -> Spline:
         """Through a potential that is given, and overwritten, as its transform on a period of `shape`."""
@@ -97,9 +105,12 @@ class LatticeProblem:
         return Spline(self.kernel, part, grid, bounds, knots, coefficients)
 
     def _require_memory(self) -> None:
-        """Spectra and symbols on the lattice, and Krylov vectors in the box."""
-        grid, count = self.grid, len(self.kernel.components)
-        lattice = math.prod(collar.nodes + collar.width for collar in collars_for(grid, self.boundary == "periodic"))
-        symbols = len(self.kernel.parts.constrained.numerator.orders)
-        needed = 8 * (lattice * (5 * count + 2 * symbols) + 20 * count * grid.size)
+        grid, count, numerator = self.grid, len(self.kernel.components), self.kernel.parts.constrained.numerator
+        if self.boundary == "zero":
+            needed = table_bytes(numerator, grid.shape, 1, 0)
+        else:  # spectra and symbols on the lattice, and Krylov vectors in the box
+            lattice = math.prod(
+                collar.nodes + collar.width for collar in collars_for(grid, self.boundary == "periodic")
+            )
+            needed = 8 * (lattice * (5 * count + 2 * len(numerator.orders)) + 20 * count * grid.size)
         require_memory(needed, f"fitting a grid of shape {grid.shape}", "use a coarser grid or a part of it")

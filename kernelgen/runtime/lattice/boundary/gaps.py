@@ -1,13 +1,14 @@
 """Filling missing nodes as smoothly as the data warrant."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
-from kernelgen.common.tensors import Array
+from kernelgen.common.tensors import Array, along
 from kernelgen.runtime.lattice.boundary.tuning import TUNING
 
 # Factorising pays for lines and planes, up to this many unknowns.
@@ -16,10 +17,11 @@ _MOST_FACTORISED = 150_000
 
 def smoothest_order(values: Array, valid: Array) -> int:
     """The order of difference that best predicts a sample from its neighbours: low for noisy data."""
-    squares, counts = np.zeros(TUNING.highest_fill_order), np.zeros(TUNING.highest_fill_order)
+    highest = TUNING.fills[0].order
+    squares, counts = np.zeros(highest), np.zeros(highest)
     for axis in range(valid.ndim):
         differences = np.where(valid, values, np.nan)
-        for order in range(TUNING.highest_fill_order):
+        for order in range(highest):
             differences = np.diff(differences, axis=axis + 1)
             squares[order] += np.nansum(differences**2)
             counts[order] += np.count_nonzero(~np.isnan(differences))
@@ -33,21 +35,47 @@ def outside_wide_gaps(valid: Array, periodic: bool) -> Array:
     return np.asarray(valid | (_depth(deep, wrap) > TUNING.wide_gap_margin)) if deep.any() else np.ones_like(valid)
 
 
-def filled_about_mean(values: Array, valid: Array) -> Array:
-    """`values`, which are zero in the gaps, filled so that wide gaps fade to the mean."""
+class SampleRange:
+    """The size that filled values may have."""
+
+    def __init__(self, values: Array, valid: Array) -> None:
+        samples = values[:, valid]
+        self.mean = samples.mean(axis=1)
+        self._scale = float(abs(samples).max()) or 1.0
+        ratios = [TUNING.fill_size_ratio, TUNING.fill_size_ratio, TUNING.fill_spread_ratio]
+        self._limits = self._sizes(samples) * ratios + 1e-9
+
+    def holds(self, values: Array) -> bool:
+        """`values` has shape (m, ...)."""
+        return bool(np.all(self._sizes(values.reshape(len(values), -1)) <= self._limits))
+
+    def _sizes(self, vectors: Array) -> Array:
+        """The largest entry, length, and distance from the mean."""
+        scaled, centre = vectors / self._scale, self.mean[:, None] / self._scale
+        sizes = abs(scaled), np.linalg.norm(scaled, axis=0), np.linalg.norm(scaled - centre, axis=0)
+        return np.array([size.max(initial=0) for size in sizes])
+
+
+def fills_about_mean(values: Array, valid: Array) -> Iterator[Array]:
+    """`values`, which are zero in the gaps, filled ever more tamely. Wide gaps fade to the mean."""
     if valid.all():
-        return values
-    mean = values.sum(axis=tuple(range(1, values.ndim)), keepdims=True) / valid.sum()
-    filler = GapFiller(valid, smoothest_order(values, valid), periodic=False)
-    return np.asarray(filler.fill((values - mean) * valid) + mean)
+        yield values
+        return
+    allowed, order = SampleRange(values, valid), smoothest_order(values, valid)
+    mean = along(allowed.mean, 0, values.ndim)
+    for fill in TUNING.fills:
+        filler = GapFiller(valid, min(order, fill.order), periodic=False, reach=fill.reach)
+        filled = filler.fill((values - mean) * valid) + mean
+        if fill is TUNING.fills[-1] or allowed.holds(filled):
+            yield filled
 
 
 class GapFiller:
     """Minimises the squared differences of one order, with a pull toward zero that grows with depth."""
 
-    def __init__(self, valid: Array, order: int, periodic: bool) -> None:
-        reach = TUNING.fill_depth[valid.ndim]
-        depth = _depth(valid, reach if periodic else 0).ravel()
+    def __init__(self, valid: Array, order: int, periodic: bool, reach: float) -> None:
+        reach = max(reach * TUNING.fill_depth[valid.ndim], 3)
+        depth = _depth(valid, math.ceil(reach) if periodic else 0).ravel()
         self._unknown = np.flatnonzero((depth > 0) & (depth <= reach))
         self._coupling = _energy_rows(valid.shape, self._unknown, order, periodic)
         # The fill decays at this rate per cell. The floor settles nodes that no difference reaches.

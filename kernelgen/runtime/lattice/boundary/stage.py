@@ -5,8 +5,12 @@ continued into gaps and into a collar round the box. That continuation breaks th
 projecting it disturbs the box by a smooth field, which Krylov steps then put back: see docs/method.md.
 """
 
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import numpy as np
-from scipy import fft
+from scipy import fft, linalg
 
 from kernelgen.common.tensors import Array, Shape
 from kernelgen.runtime.fields.grid import Grid
@@ -15,7 +19,7 @@ from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.lattice.boundary.continuation import Collar, Process, continue_samples
 from kernelgen.runtime.lattice.boundary.correction import Correction, Pass
-from kernelgen.runtime.lattice.boundary.gaps import GapFiller, outside_wide_gaps, smoothest_order
+from kernelgen.runtime.lattice.boundary.gaps import GapFiller, SampleRange, outside_wide_gaps, smoothest_order
 from kernelgen.runtime.lattice.boundary.trend_fit import TrendFit
 from kernelgen.runtime.lattice.boundary.tuning import TUNING, PassTuning
 
@@ -30,56 +34,97 @@ def collars_for(grid: Grid, periodic: bool) -> list[Collar]:
     ]
 
 
-def fit_lattice(
-    kernel: Kernel, part: Part, grid: Grid, values: Array, valid: Array, periodic: bool
-) -> tuple[Array, Shape, Trend]:
-    """(the coefficients' spectrum, the lattice's shape, the trend)."""
-    degree = 0 if periodic else 1
-    trends = TrendFit(part, grid, valid, degree)
-    values = values.copy()
-    if periodic or not valid.all():
-        trend = trends.remove(values)
-    else:  # the less that is left on the faces, the less the collar disturbs
-        faces = np.pad(np.zeros(np.subtract(grid.shape, 2), bool), 1, constant_values=True)
-        trend = trends.subtract(values, TrendFit(part, grid, faces, degree).best(values * faces))
-    scale = float(abs(values).max()) or 1.0
-    values /= scale
-    enough = TUNING.tolerance * float(np.linalg.norm(values))
+@dataclass(frozen=True)
+class Lattice:
+    """The transform of the coefficients on a period of `shape`, and the trend that was taken from them."""
 
-    # Small holes count as data once filled: left free, they would let true violation pass as constrained.
-    order, trusted = 0, valid
-    if not valid.all():
-        order, trusted = smoothest_order(values, valid), outside_wide_gaps(valid, periodic)
-        values = GapFiller(valid, order, periodic).fill(values)
-    collars = collars_for(grid, periodic)
-    values, noise = continue_samples(values, collars, least_noise=0 if trusted.all() else TUNING.wide_gap_noise)
-    lattice = fourier.PeriodicLattice(kernel, values.shape[1:], grid.spacing)
-    spectrum = fourier.forward(values)
-    del values
+    spectrum: Array
+    shape: Shape
+    trend: Trend
 
-    # The collar's disturbance first, with all filled nodes taken as data; then that of the wide gaps.
-    rounds: list[tuple[list[Pass], Array, GapFiller | None]] = []
-    if not periodic:
-        rounds.append((_collar_passes(collars, noise), np.ones_like(valid), None))
-    elif not valid.all():  # no passes, but the filled nodes have moved the mean
-        rounds.append(([], np.ones_like(valid), None))
-    if not trusted.all():
-        gap_pass = _scaled(TUNING.gap_pass, [1.0] * len(collars), noise=0)
-        rounds.append(([gap_pass], trusted, GapFiller(trusted, min(order, TUNING.correction_fill_order), periodic)))
-    if rounds:
-        # What the projection removes in the box: true violation, and the disturbance.
-        residual = fourier.backward(lattice.smooth(spectrum) - lattice.apply(part.numerator, spectrum), lattice.shape)
-        residual = residual[:, *map(slice, grid.shape)].copy()
-    damping = max(TUNING.damping_share * min(noise, 1) ** 0.5, TUNING.least_damping)
-    for passes, nodes, filler in rounds:
-        trends = TrendFit(part, grid, nodes, degree)
-        trend += scale * trends.remove(residual)
-        for one in passes:
-            if np.linalg.norm(residual) > enough:
-                correction = Correction(kernel, part, grid, collars, one, trends, filler)
-                trend -= scale * correction.run(spectrum, residual, enough, damping)
-    spectrum *= scale
-    return spectrum, lattice.shape, Trend(grid, trend)
+
+class BoundaryStage:
+    def __init__(self, kernel: Kernel, part: Part, grid: Grid, valid: Array, periodic: bool) -> None:
+        self._kernel, self._part, self._grid, self._valid, self._periodic = kernel, part, grid, valid, periodic
+        self._collars = collars_for(grid, periodic)
+        self._degree = 0 if periodic else 1
+
+    def lattices(self, values: Array) -> Iterator[Lattice]:
+        """With ever tamer fills of the gaps, for the caller to take the first whose field stays in range."""
+        valid = self._valid
+        if valid.all():
+            rest = values.copy()
+            trend = self._remove_trend_of_faces(rest)
+            yield self._corrected(rest, trend, _norm(rest), None)
+            return
+        allowed, degree = SampleRange(values, valid), self._degree
+        while True:  # slopes that a small region shows must not be carried across the whole box
+            rest, trends = values.copy(), TrendFit(self._part, self._grid, valid, degree)
+            trend = trends.remove(rest)
+            if degree == 0 or allowed.holds(trends.on_nodes(trend)):
+                break
+            degree = 0
+        # Small holes count as data once filled: left free, they would let true violation pass as constrained.
+        order, trusted = smoothest_order(rest / (abs(rest).max() or 1), valid), outside_wide_gaps(valid, self._periodic)
+        for number, fill in enumerate(TUNING.fills):
+            filled = GapFiller(valid, min(order, fill.order), self._periodic, fill.reach).fill(rest)
+            if fill is TUNING.fills[-1] or allowed.holds(filled + trends.on_nodes(trend)):
+                gaps = None
+                if fill.corrected and not trusted.all():
+                    filler = GapFiller(trusted, min(order, TUNING.correction_fill_order), self._periodic, fill.reach)
+                    gaps = TrendFit(self._part, self._grid, trusted, degree * (number == 0)), filler
+                yield self._corrected(filled, trend, _norm(rest), gaps)
+
+    def _remove_trend_of_faces(self, values: Array) -> Array:
+        """The less that is left on the faces, the less the collar disturbs."""
+        if self._periodic:
+            return self._on_all_nodes.remove(values)
+        faces = np.pad(np.zeros(np.subtract(self._grid.shape, 2), bool), 1, constant_values=True)
+        return self._on_all_nodes.subtract(values, TrendFit(self._part, self._grid, faces, 1).best(values * faces))
+
+    @functools.cached_property
+    def _on_all_nodes(self) -> TrendFit:
+        return TrendFit(self._part, self._grid, np.ones_like(self._valid), self._degree)
+
+    def _corrected(self, values: Array, trend: Array, norm: float, gaps: tuple[TrendFit, GapFiller] | None) -> Lattice:
+        """`values` have no gaps and no trend, and are overwritten. `gaps` serves the pass for the wide ones."""
+        kernel, part, grid, collars = self._kernel, self._part, self._grid, self._collars
+        scale = float(abs(values).max()) or 1.0
+        values /= scale
+        values, noise = continue_samples(values, collars, least_noise=TUNING.wide_gap_noise if gaps else 0)
+        lattice = fourier.PeriodicLattice(kernel, values.shape[1:], grid.spacing)
+        spectrum = fourier.forward(values)
+        del values
+
+        # The collar's disturbance first, with all filled nodes taken as data; then that of the wide gaps.
+        rounds: list[tuple[list[Pass], TrendFit, GapFiller | None]] = []
+        if not self._periodic:
+            rounds.append((_collar_passes(collars, noise), self._on_all_nodes, None))
+        elif not self._valid.all():  # no passes, but the filled nodes have moved the mean
+            rounds.append(([], self._on_all_nodes, None))
+        if gaps:
+            rounds.append(([_scaled(TUNING.gap_pass, [1.0] * len(collars), noise=0)], *gaps))
+        if rounds:
+            # What the projection removes in the box: true violation, and the disturbance.
+            residual = fourier.backward(
+                lattice.smooth(spectrum) - lattice.apply(part.numerator, spectrum), lattice.shape
+            )
+            residual = residual[:, *map(slice, grid.shape)].copy()
+        enough = TUNING.tolerance * norm / scale
+        damping = max(TUNING.damping_share * min(noise, 1) ** 0.5, TUNING.least_damping)
+        for passes, trends, filler in rounds:
+            trend = trend + scale * trends.remove(residual)
+            for settings in passes:
+                if np.linalg.norm(residual) > enough:
+                    correction = Correction(kernel, part, grid, collars, settings, trends, filler)
+                    trend -= scale * correction.run(spectrum, residual, enough, damping)
+        spectrum *= scale
+        return Lattice(spectrum, lattice.shape, Trend(grid, trend))
+
+
+def _norm(values: Array) -> float:
+    """Without overflow."""
+    return float(linalg.norm(values.ravel(), check_finite=False))
 
 
 def _collar_passes(collars: list[Collar], noise: float) -> list[Pass]:

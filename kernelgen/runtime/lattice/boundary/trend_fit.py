@@ -45,6 +45,11 @@ class TrendFit:
         values *= self._valid
         return matrix
 
+    def on_nodes(self, matrix: Array) -> Array:
+        """(m, *shape): the trend at every node."""
+        pairs = zip(matrix.T, self._factors(), strict=True)
+        return np.asarray(sum(along(weights, 0, self._valid.ndim + 1) * factor for weights, factor in pairs))
+
     def _factors(self) -> list[Array]:
         return [np.ones(1), *(along(x, axis, self._valid.ndim) for axis, x in enumerate(self._coordinates))]
 

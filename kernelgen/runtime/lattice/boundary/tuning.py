@@ -25,6 +25,18 @@ class PassTuning:
 
 
 @dataclass(frozen=True)
+class FillTuning:
+    """How boldly wide gaps are filled."""
+
+    #: The share of `fill_depth` over which the fill fades to the trend.
+    reach: float
+    #: The highest order of the differences that it minimises. Above 5 they fill no better, and condition badly.
+    order: int
+    #: Whether the fill is corrected so that the fit meets the samples beside it.
+    corrected: bool = True
+
+
+@dataclass(frozen=True)
 class Tuning:
     # The collar, as a share of the axis, by dimension. In 3D a wide one costs too much.
     collar_share: Mapping[int, float] = field(default_factory=lambda: {1: 1.5, 2: 1.5, 3: 0.5})
@@ -75,8 +87,18 @@ class Tuning:
     progress_ratio: float = 0.85
     large_residual: float = 2000
 
-    # Differences of higher order than this fill no better, and condition badly.
-    highest_fill_order: int = 5
+    # A bold fill is the more accurate beside a gap, but extrapolates like a polynomial. The first of these is taken
+    # whose values stay within so many times the largest sample, and the samples' largest distance from their mean.
+    fills: tuple[FillTuning, ...] = (
+        FillTuning(1, 5),
+        FillTuning(0.6, 5),
+        FillTuning(0.4, 4),
+        FillTuning(0.25, 3),
+        FillTuning(0.15, 2),
+        FillTuning(0.15, 1, corrected=False),
+    )
+    fill_size_ratio: float = 1.7
+    fill_spread_ratio: float = 4.5
     # Beyond this distance from any sample the fill is zero, by dimension.
     fill_depth: Mapping[int, int] = field(default_factory=lambda: {1: 32, 2: 32, 3: 10})
     # The fill's rate of decay reaches this many e-folds over that distance.
