@@ -19,6 +19,7 @@ BENCHMARKS = {
         tables.reading,
         startup.start_times,
         accuracy.errors,
+        accuracy.masks,
     )
 }
 

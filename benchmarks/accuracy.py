@@ -20,6 +20,7 @@ from tests.fields import (
     radius,
     relative_error,
 )
+from tests.masks import masked_case, overshoot
 
 
 def errors():
@@ -95,3 +96,10 @@ def errors():
                 order, *np.max(residuals, axis=0)
             )
         )
+
+
+def masks():
+    """the largest filled vector over the largest sample, on 240 seeded masks that no setting was tuned on"""
+    cases = (masked_case(seed, kernelgen.load) for seed in range(1000, 1240))
+    ratios = [overshoot(QuasiInterpolant(kernel, axes, values), values) for kernel, axes, values in cases]
+    print(f"  median {np.median(ratios):.2f}, largest {max(ratios):.2f}")

@@ -3,7 +3,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, MisfitWarning, SlowWarning, SpecError
+from kernelgen.errors import (
+    DataError,
+    KernelgenError,
+    KernelgenWarning,
+    MisfitWarning,
+    ReadingWarning,
+    SlowWarning,
+    SpecError,
+)
 
 if TYPE_CHECKING:
     from kernelgen.compiler import compile
@@ -25,6 +33,7 @@ __all__ = [
     "KernelgenWarning",
     "MisfitWarning",
     "QuasiInterpolant",
+    "ReadingWarning",
     "SlowWarning",
     "Spec",
     "SpecError",

@@ -1,8 +1,10 @@
 """The errors and warnings that a user can meet."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Self
 
-from kernelgen.common.messages import Interface, Message, Remedy
+from kernelgen.common.messages import Interface, Message, Note, Remedy
 
 
 class _Explained(Exception):
@@ -46,6 +48,10 @@ class MisfitWarning(KernelgenWarning):
     """The fit differs from the data by more than noise explains."""
 
 
+class ReadingWarning(KernelgenWarning):
+    """A file or Dataset may not mean what it was taken to mean."""
+
+
 class SlowWarning(KernelgenWarning):
     """A step will take minutes."""
 
@@ -54,3 +60,11 @@ def quoted(value: object, width: int = 60) -> str:
     """A user's value as it appears in a one-line message."""
     text = repr(value)
     return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def doubts(notes: Iterable[Note]) -> list[ReadingWarning]:
+    return [
+        ReadingWarning(note.text, *([replace(note.override, phrase="decide with {}")] if note.override else []))
+        for note in notes
+        if note.doubtful
+    ]

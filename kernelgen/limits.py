@@ -1,10 +1,10 @@
 """Limits on input, checked before any long work or large allocation. docs/limits.md lists them."""
 
 import os
-from pathlib import Path
 
+from kernelgen.common import machine
 from kernelgen.common.messages import Remedy
-from kernelgen.errors import KernelgenError
+from kernelgen.errors import KernelgenError, quoted
 
 SPEC_BYTES = 65_536
 YAML_DEPTH = 8
@@ -19,25 +19,28 @@ OPERATOR_ORDER = 8
 NUMBER_DIGITS = 100
 FIELD_DEGREE = 16
 ELL = 5  # at 6, float64 leaves the kernel only six digits
+DERIVATION_STEPS = 10_000_000
+TABLE_COLUMNS = 4_096
 
+DERIVATION_VARIABLE = "KERNELGEN_MAX_DERIVATION_STEPS"
 MEMORY_VARIABLE = "KERNELGEN_MAX_MEMORY_GB"
 
 
 def memory_limit() -> float:
     """Bytes that one step may need: the variable's value, else what the machine or container has."""
-    if setting := os.environ.get(MEMORY_VARIABLE):
-        try:
-            return float(setting) * 1e9
-        except ValueError:
-            raise KernelgenError(f"{MEMORY_VARIABLE} is {setting!r}", "set it to a number of GB") from None
+    return 1e9 * _setting(MEMORY_VARIABLE, machine.memory() / 1e9)
+
+
+def derivation_limit() -> float:
+    return _setting(DERIVATION_VARIABLE, DERIVATION_STEPS)
+
+
+def _setting(variable: str, default: float) -> float:
+    text = os.environ.get(variable)
     try:
-        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):  # Windows has no sysconf
-        return 16e9
-    try:
-        return min(installed, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return installed
+        return float(text or default)
+    except ValueError:
+        raise KernelgenError(f"{variable} is {quoted(text)}", "set it to a number") from None
 
 
 def require_memory(needed: float, what: str, *remedies: Remedy) -> None:

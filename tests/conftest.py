@@ -1,16 +1,28 @@
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
 from click.testing import CliRunner
+from threadpoolctl import threadpool_limits
 
 from kernelgen.cli.main import main
+
+# The test runner has threads of its own, beside which kernelgen leaves BLAS alone.
+threadpool_limits(1, "blas")
 
 ROOT = Path(__file__).resolve().parents[1]
 # See data/README.md.
 REFERENCE = json.loads((ROOT / "tests/data/kernels.json").read_text())
 
+FAULTS = ROOT / "tests/data/faults"
+SHARED = ROOT.parent / "shared/data"
+
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public data files are absent")
 expects_much_removed = pytest.mark.filterwarnings("ignore::kernelgen.MisfitWarning")
 
 
@@ -30,3 +42,15 @@ def run(tmp_path, monkeypatch):
         return result.output
 
     return invoke
+
+
+def python(*arguments, **environment):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout

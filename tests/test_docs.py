@@ -58,6 +58,8 @@ LIMIT_ROWS = {
     "OPERATOR_ORDER": r"Order of an operator \| {} ",
     "NUMBER_DIGITS": r"denominator \| {} digits",
     "FIELD_DEGREE": r"coefficients \| {},",
+    "DERIVATION_STEPS": r"a kernel \| {} steps",
+    "TABLE_COLUMNS": r"of a table \| {} ",
     "ELL": r"`ell` \| {},",
 }
 

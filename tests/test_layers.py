@@ -10,9 +10,9 @@ from conftest import ROOT
 
 EVERYWHERE = {"common", "errors", "limits"}
 FIELDS = {"runtime.numerics", "runtime.kernels", "runtime.fields"}
-RUNTIME = {*FIELDS, "runtime.lattice.boundary", "runtime.lattice", "runtime"}
+RUNTIME = {*FIELDS, "runtime.lattice.boundary", "runtime.lattice", "runtime.diagnosis", "runtime"}
 COMPILER = {"spec", "symbolic", "codegen"}
-RECORDS = {"io.model", "io.contents", "io.names"}
+RECORDS = {"io.model", "io.contents", "io.names", "io.units", "io.times", "io.conventions"}
 MAY_IMPORT = {
     **dict.fromkeys(EVERYWHERE, frozenset()),
     "spec": {"sympy"},
@@ -22,7 +22,8 @@ MAY_IMPORT = {
     "runtime.kernels": {"runtime.numerics"},
     "runtime.fields": FIELDS,
     "runtime.lattice.boundary": FIELDS,
-    "runtime.lattice": {*FIELDS, "runtime.lattice.boundary"},
+    "runtime.diagnosis": FIELDS,
+    "runtime.lattice": {*FIELDS, "runtime.diagnosis", "runtime.lattice.boundary"},
     "runtime": RUNTIME,
     **dict.fromkeys(RECORDS, RECORDS),
     "io.formats": RECORDS,

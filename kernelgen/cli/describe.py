@@ -2,16 +2,18 @@
 
 import dataclasses
 import json
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
 
-from kernelgen.common.messages import Interface
+from kernelgen.cli.terminal import printable
+from kernelgen.common.messages import Interface, Note
 from kernelgen.common.tensors import Array
-from kernelgen.errors import DataError, quoted
+from kernelgen.errors import DataError, doubts, quoted
 from kernelgen.io import files
 from kernelgen.io.model import ReadOptions, Source
 
@@ -36,6 +38,12 @@ def info(path: Path, options: ReadOptions, as_json: bool) -> None:
     source = files.read(path, options)
     first = source.load(next(source.indices()))
     click.echo(json.dumps(_facts(source, first), indent=2) if as_json else summary(path, source, first))
+    warn_of(source.notes)
+
+
+def warn_of(notes: Iterable[Note]) -> None:
+    for warning in doubts(notes):
+        warnings.warn(warning, stacklevel=1)
 
 
 def summary(path: Path, source: Source, first: Array) -> str:
@@ -51,11 +59,6 @@ def summary(path: Path, source: Source, first: Array) -> str:
         counts = " × ".join(f"{count} {name}" for name, count in facts["frames"].items())
         lines.append(f"frames: {counts}; the figures above are the first one's")
     return "\n  ".join(printable(line) for line in (f"read {path}", *lines, *facts["notes"]))
-
-
-def printable(text: str) -> str:
-    """A name from a file must not steer the terminal."""
-    return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
 def _facts(source: Source, first: Array) -> dict[str, Any]:

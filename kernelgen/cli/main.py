@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 import kernelgen
+from kernelgen.cli.terminal import printable
 from kernelgen.common import choices
 from kernelgen.common.messages import Interface
 from kernelgen.errors import KernelgenError, KernelgenWarning
@@ -32,13 +33,13 @@ class _Commands(click.Group):
             message = error.message.worded(Interface.COMMAND)
         except MemoryError:
             message = "out of memory; use a coarser grid or a lower --refine"
-        click.echo(f"error: {' '.join(message.splitlines())}", err=True)
+        click.echo(f"error: {printable(' '.join(message.splitlines()))}", err=True)
         ctx.exit(2)
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     text = message.message.worded(Interface.COMMAND) if isinstance(message, KernelgenWarning) else message
-    click.echo(f"warning: {text}", err=True)
+    click.echo(f"warning: {printable(str(text))}", err=True)
 
 
 def _together(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
@@ -89,6 +90,13 @@ _fitting_options = _together(
         help="Strains' shear convention: sqrt(2), 1 or 2 times the tensor's entry.",
     ),
     click.option("--fill-value", type=float, help="What points outside an open box give, in place of an error."),
+    click.option(
+        "--gaps",
+        type=click.Choice(choices.GAPS),
+        default="fill",
+        show_default=True,
+        help="What places two or more cells from any sample get: a smooth continuation, or NaN.",
+    ),
     click.option("--workers", type=click.IntRange(min=1), help="The most threads for one frame."),
     click.option("--scheduler", metavar="ADDRESS", help="Send the frames to this dask.distributed scheduler."),
     _spline_options,

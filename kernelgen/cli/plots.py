@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kernelgen.cli.describe import printable
+from kernelgen.cli.terminal import printable
 from kernelgen.common import extras
 from kernelgen.common.atomic import replacing
 from kernelgen.common.tensors import Array
@@ -19,6 +19,7 @@ from kernelgen.runtime.kernels.kernel import Kernel
 _FORMATS = (".png", ".pdf", ".svg", ".jpg")
 _ARROWS_ACROSS = 24
 _MISSING = "0.75"
+_HATCHED: dict[str, Any] = {"facecolor": "0.92", "edgecolor": "0.5", "hatch": "////", "linewidth": 0}
 
 
 def check_output(path: Path) -> None:
@@ -35,7 +36,7 @@ def draw(path: Path, kernel: Kernel, source: Source, samples: Array, result: Arr
     missing = np.asarray(np.isnan(samples).any(axis=-1))
     panels = {
         "input" + " (grey: missing)" * bool(missing.any()): samples,
-        f"{kernel.name} part" + " (pale: filled)" * bool(missing.any()): result,
+        f"{kernel.name} part" + " (hatched: filled)" * bool(missing.any()): result,
         "removed": samples - result,
     }
     # Names from a file are plain text: a $ in one starts no formula.
@@ -64,8 +65,10 @@ def draw(path: Path, kernel: Kernel, source: Source, samples: Array, result: Arr
 
 
 def _lines(figure: Any, panels: dict[str, Array], source: Source) -> None:
+    x, missing = source.axes[0].values, np.asarray(np.isnan(next(iter(panels.values()))).any(axis=-1))
     for canvas, (title, values) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-        lines = canvas.plot(source.axes[0].values, values, ".-")
+        lines = canvas.plot(x, np.where(missing[:, None], np.nan, values), ".-")
+        canvas.fill_between(x, 0, 1, where=missing, transform=canvas.get_xaxis_transform(), **_HATCHED)
         canvas.legend(lines, [printable(str(component)) for component in source.components])
         canvas.set(title=title.partition(" (")[0], xlabel=printable(str(source.axes[0].variable)))
 
@@ -79,6 +82,8 @@ def _slice_row(
     arrows: bool,
 ) -> None:
     """One plane of each panel. In 3D it is the one that holds most of the input's energy."""
+    from matplotlib.patches import Rectangle
+
     index: list[slice | int] = [slice(None)] * missing.ndim
     where = ""
     for normal in set(range(missing.ndim)) - set(plane):
@@ -95,6 +100,7 @@ def _slice_row(
         reference = np.linalg.norm(slices[2 if number == 2 else 0], axis=-1)
         top = np.percentile(reference[~gaps], 99.8) or 1.0 if not gaps.all() else 1.0
         canvas.set_facecolor(_MISSING)
+        values = np.where(gaps[..., None], np.nan, values)
         image = canvas.pcolormesh(
             x,
             y,
@@ -104,10 +110,8 @@ def _slice_row(
             cmap="YlGnBu" if number < 2 else "OrRd",
             rasterized=True,
         )
-        if number == 1 and gaps.any():
-            canvas.pcolormesh(
-                x, y, np.where(gaps, 0, np.nan).T, cmap="gray_r", vmin=0, vmax=1, alpha=0.6, rasterized=True
-            )
+        if number == 1 and gaps.any():  # a hatched sheet under the colours shows through the gaps
+            canvas.add_patch(Rectangle((0, 0), 1, 1, transform=canvas.transAxes, zorder=0, **_HATCHED))
         if arrows:
             _arrows(canvas, x, y, values[..., list(plane)] / top)
         canvas.figure.colorbar(
@@ -125,7 +129,7 @@ def _slice_row(
 
 def _arrows(canvas: Any, x: Array, y: Array, vectors: Array) -> None:
     """Vectors of size 1 reach the next arrow."""
-    steps = [max(len(axis) // _ARROWS_ACROSS, 1) for axis in (x, y)]
+    steps = [-(-len(axis) // _ARROWS_ACROSS) for axis in (x, y)]
     across, down = (slice(step // 2, None, step) for step in steps)
     shown = vectors[across, down]
     shown = shown / np.maximum(np.linalg.norm(shown, axis=-1, keepdims=True), 1)
@@ -137,6 +141,8 @@ def _arrows(canvas: Any, x: Array, y: Array, vectors: Array) -> None:
         pivot="mid",
         scale_units="width",
         scale=0.8 * len(x[across]),
-        width=0.003,
+        width=0.004,
+        edgecolor="white",  # visible on dark cells too
+        linewidth=0.4,
         minlength=0,
     )

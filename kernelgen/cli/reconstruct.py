@@ -11,9 +11,11 @@ from typing import Any
 import click
 
 from kernelgen.cli import describe, kernels, plots
+from kernelgen.cli.terminal import printable
+from kernelgen.common import extras
 from kernelgen.common.messages import Interface
 from kernelgen.errors import DataError, KernelgenError
-from kernelgen.io import files
+from kernelgen.io import conventions, files
 from kernelgen.io.model import Axis, Header, Source, Variable, shape_of
 from kernelgen.io.names import geographic_axis
 from kernelgen.jobs import series
@@ -29,6 +31,8 @@ def run(options: Mapping[str, Any], split: bool) -> None:
     files.check_output(options["output"], options["at"] is not None, options["data"])
     if options["plot"]:
         plots.check_output(options["plot"])
+    if options["scheduler"]:
+        extras.require("distributed", "dask", "--scheduler")
     batches = _batches(options["data"], options["output"], options["plot"])
     _protect(
         [*options["data"], Path(options["spec"]), options["at"]],
@@ -39,7 +43,7 @@ def run(options: Mapping[str, Any], split: bool) -> None:
         split=split,
         refine=options["refine"] or 1,
         points=files.read_points(options["at"], kernel.coordinates) if options["at"] else None,
-        **{name: options[name] for name in ("boundary", "method", "shear", "fill_value", "workers")},
+        **{name: options[name] for name in ("boundary", "method", "shear", "fill_value", "workers", "gaps")},
     )
     reading = replace(
         describe.read_options(options),
@@ -97,7 +101,8 @@ def _reconstruct(
     first = source.load(next(indices))
     click.echo(describe.summary(path, source, first))
     job = Job(kernel, source.axes, source.components, settings)
-    click.echo("\n  ".join(describe.printable(note.worded(Interface.COMMAND)) for note in job.notes))
+    click.echo("\n  ".join(printable(note.worded(Interface.COMMAND)) for note in job.notes))
+    describe.warn_of([*source.notes, *job.notes])
     results = _reported(
         job,
         source,
@@ -133,10 +138,14 @@ def _header(job: Job, source: Source) -> Header:
         # The spec's names replace "longitude", so the unit has to say it.
         geographic = geographic_axis(axis.variable)
         unit = axis.variable.unit if geographic is None else ("degrees_east", "degrees_north")[geographic]
-        axes.append(Axis(Variable(name, unit, axis.variable.name), values))
+        axes.append(
+            Axis(Variable(name, unit, axis.variable.name, conventions.kept_by_coordinate(axis.variable)), values)
+        )
     taken = [*job.kernel.coordinates, *(variable.name for variable in job.variables)]
-    names = distinct_names([axis.variable for axis in source.frames], taken)
-    frames = [replace(axis, variable=name) for axis, name in zip(source.frames, names, strict=True)]
+    given = [one.variable for one in source.frames] + [one.variable for one in source.auxiliaries]
+    names = iter(distinct_names([replace(one, attributes=conventions.kept_by_coordinate(one)) for one in given], taken))
+    frames = [replace(axis, variable=next(names)) for axis in source.frames]
+    auxiliaries = [replace(one, variable=next(names)) for one in source.auxiliaries]
     count = len(source.components)
     notes = [note.worded(Interface.COMMAND) for note in (*source.notes, *job.notes)]
-    return Header(axes, job.variables, count, frames, notes, job.settings.points is not None)
+    return Header(axes, job.variables, count, frames, notes, job.settings.points is not None, auxiliaries)

@@ -6,6 +6,7 @@ from kernelgen.errors import KernelgenError, quoted
 
 BOUNDARIES = ("open", "zero", "periodic")
 METHODS = ("spline", "sum")
+GAPS = ("fill", "blank")
 ZEROS = ("missing", "valid")
 #: What a shear component is multiplied by to become the kernel's, which is √2 times the tensor's entry.
 SHEAR_FACTORS = {"mandel": 1.0, "tensor": 2**0.5, "engineering": 0.5**0.5}

@@ -4,6 +4,8 @@ import shlex
 from dataclasses import dataclass, replace
 from enum import Enum
 
+_LONGEST_TEXT = 1000
+
 
 class Interface(Enum):
     PYTHON = "Python"
@@ -15,7 +17,7 @@ class Interface(Enum):
 _KEYWORDS = {
     Interface.PYTHON: dict.fromkeys(("boundary", "ell", "fill_value", "method", "refine", "workers")),
     Interface.DATASET: {
-        **dict.fromkeys(("boundary", "method", "refine", "shear", "workers")),
+        **dict.fromkeys(("boundary", "gaps", "method", "refine", "shear", "workers")),
         "columns": "dims= and components=",
     },
 }
@@ -56,7 +58,7 @@ class Message:
             for way in self.remedies
             if isinstance(way, str) or way.spelled(interface)
         ]
-        return f"{self.cause}; {', or '.join(ways)}" if ways else self.cause
+        return "; ".join(_shortened(part) for part in (self.cause, ", or ".join(ways)) if part)
 
     def about(self, subject: object) -> "Message":
         return replace(self, cause=f"{subject}: {self.cause}")
@@ -68,7 +70,15 @@ class Note:
 
     text: str
     override: Option | None = None
+    #: Whether it may well be wrong, and so is also given as a warning.
+    doubtful: bool = False
 
     def worded(self, interface: Interface) -> str:
         option = self.override and self.override.spelled(interface)
-        return f"{self.text} (override: {option})" if option else self.text
+        return _shortened(self.text) + (f" (override: {option})" if option else "")
+
+
+def _shortened(text: str) -> str:
+    """A file can hold names of any number and length."""
+    half = _LONGEST_TEXT // 2
+    return text if len(text) <= _LONGEST_TEXT else f"{text[:half]} … {text[-half:]}"

@@ -1,19 +1,24 @@
-"""Progress bars for long work."""
+"""Progress bars for long work, on a terminal and once it has taken a second."""
 
 import sys
 import threading
 from collections.abc import Iterable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 
 
 def progress(items: Iterable[Item], label: str | None, total: int) -> Iterable[Item]:
-    """`items`, with a bar on a terminal once they take more than a second."""
+    bar = progress_bar(label, total, items)
+    return items if bar is None else bar
+
+
+def progress_bar(label: str | None, total: float | None, items: Iterable[Any] | None = None) -> Any:
+    """A tqdm bar, or None where none is to be shown."""
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
     if label is None or not on_terminal or threading.current_thread() is not threading.main_thread():
-        return items
+        return None
     from tqdm import tqdm
 
-    bar: Iterable[Item] = tqdm(items, desc=label, total=total, delay=1, leave=False)
-    return bar
+    unmonitored = type("Bar", (tqdm,), {"monitor_interval": 0})  # or tqdm leaves a thread running
+    return unmonitored(items, desc=label, total=total, delay=1, leave=False, unit_scale=items is None)

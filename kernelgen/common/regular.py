@@ -9,20 +9,30 @@ from kernelgen.errors import DataError
 
 #: How far from its place a coordinate may be, in steps. Printed coordinates are off by about 1e-3.
 JITTER = 3e-3
+#: It may be farther by the rounding of its data type, up to this: float32 holds a northing to half a metre.
+COARSEST_STORAGE = 0.25
 
 
-def require_even(axis: NDArray[Any], name: str) -> None:
+def even_ends(axis: NDArray[Any], name: str) -> tuple[float, float]:
+    """The first and last node of an axis that must be evenly spaced."""
     values = axis.astype(np.float64)
     if not np.isfinite(values).all():
         raise DataError(f"axis {name} has a coordinate that is not finite", "give evenly spaced numbers")
     step = abs(values[-1] - values[0]) / (len(values) - 1)
     if step == 0:
         raise DataError(f"axis {name} starts and ends at {values[0]:g}", "give evenly spaced, distinct coordinates")
-    offsets = abs(values - np.linspace(values[0], values[-1], len(values))) / step
+    offsets = values - np.linspace(values[0], values[-1], len(values))
+    misses = abs(offsets) / step
     stored = float(np.spacing(abs(axis).max())) / step if axis.dtype.kind == "f" else 0
-    if offsets.max() > JITTER + min(stored, 0.05):
+    if misses.max() > JITTER + min(stored, COARSEST_STORAGE):
         raise DataError(
-            f"axis {name} is unevenly spaced: {values[offsets.argmax()]:.9g} is {offsets.max():.2g} steps from its "
+            f"axis {name} is unevenly spaced: {values[misses.argmax()]:.9g} is {misses.max():.2g} steps from its "
             "place on a regular grid",
-            "resample the data onto a regular grid, or print more digits",
+            "resample the data onto a regular grid",
+            "print more digits",
         )
+    if misses.max() <= JITTER:
+        return values[0], values[-1]
+    # The ends are as coarsely rounded as the rest, so all nodes together place them better.
+    shifts = np.polyval(np.polyfit(np.linspace(0, 1, len(values)), offsets, 1), [0, 1])
+    return values[0] + shifts[0], values[-1] + shifts[1]

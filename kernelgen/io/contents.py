@@ -1,6 +1,6 @@
 """What a file holds, before anything is made of it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,9 +19,14 @@ class Stored:
     data: Any
     #: None where the format has no names for dimensions.
     dimensions: tuple[str, ...] | None = None
-    attributes: Mapping[str, str] = field(default_factory=dict)
     #: (dimension's position, index) if this is one component of an array that stacks them.
     pick: tuple[int, int] | None = None
+    #: Whether values are missing by the file's own conventions, beyond those that are NaN.
+    invalid: Callable[[Array], Array] | None = None
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.data.dtype.kind in "fiubc"
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -36,7 +41,8 @@ class Stored:
         full = list(index)
         if self.pick:
             full.insert(*self.pick)
-        return np.asarray(self.data[tuple(full)])
+        values = np.asarray(self.data[tuple(full)])
+        return np.where(self.invalid(values), np.nan, values) if self.invalid else values
 
 
 @dataclass(frozen=True)
@@ -57,3 +63,7 @@ class Table:
     labels: Sequence[Variable] | None
     zeros_are_missing: bool
     notes: list[Note]
+    #: Each row's line in the file.
+    lines: Sequence[int]
+    #: For each column of text that looks meant as numbers, one of its cells.
+    unread: Mapping[int, str]

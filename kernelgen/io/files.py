@@ -8,15 +8,17 @@ from types import ModuleType
 
 import numpy as np
 
+from kernelgen.common import extras
 from kernelgen.common.atomic import replacing
 from kernelgen.common.messages import Interface, Note
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError
-from kernelgen.io import names
+from kernelgen.io import series
 from kernelgen.io.contents import Table
 from kernelgen.io.formats import netcdf, npz, table, vtk
 from kernelgen.io.meaning import arrays, tables
 from kernelgen.io.model import Axis, Header, ReadOptions, Source, Variable
+from kernelgen.io.units import require_one_length_unit
 
 _NETCDF = dict.fromkeys((".nc", ".nc4", ".cdf", ".h5", ".hdf5"), netcdf)
 _READERS = {".npz": npz, ".npy": npz, ".vti": vtk, ".vtk": vtk, **_NETCDF}
@@ -38,7 +40,7 @@ def read(path: Path, options: ReadOptions | None = None) -> Source:
         source = tables.as_source(contents, options) if isinstance(contents, Table) else arrays.as_source(contents)
         if options.spacing:
             source = _respaced(source, options.spacing)
-        names.require_one_length_unit(source.axes)
+        require_one_length_unit(source.axes)
 
     def load(frame: tuple[int, ...]) -> Array:
         with _about(path):
@@ -48,23 +50,8 @@ def read(path: Path, options: ReadOptions | None = None) -> Source:
 
 
 def read_series(paths: Sequence[Path], options: ReadOptions) -> Source:
-    """Several files on one grid, as one more dimension of frames. One file is open at a time."""
-    first = read(paths[0], options)
-    if len(paths) == 1:
-        return first
-    current = {0: first}
-
-    def load(frame: tuple[int, ...]) -> Array:
-        if frame[0] not in current:
-            current.clear()
-            current[frame[0]] = _matching(read(paths[frame[0]], options), first, paths[frame[0]])
-        return current[frame[0]].load(frame[1:])
-
-    name = "file" if any(axis.variable.name == "frame" for axis in first.frames) else "frame"
-    first.notes.append(Note(f"{name} counts the files in the order given, from {paths[0].name} to {paths[-1].name}"))
-    # The files' own times differ, so inner frames are numbered.
-    inner = [Axis(Variable(axis.variable.name), np.arange(len(axis.values))) for axis in first.frames]
-    return replace(first, frames=[Axis(Variable(name), np.arange(len(paths))), *inner], load=load)
+    """Several files on one grid, as one more dimension of frames."""
+    return series.joined(paths, lambda path: read(path, options))
 
 
 def read_points(path: Path, coordinates: Sequence[str]) -> Array:
@@ -81,8 +68,12 @@ def read_points(path: Path, coordinates: Sequence[str]) -> Array:
 def check_output(path: Path, scattered: bool, inputs: Sequence[Path] = ()) -> None:
     if path.suffix.lower() not in _WRITERS:
         raise KernelgenError(f"{path}: unknown output format", "end the name with .csv, .npz, .nc or .vti")
-    if _WRITERS[path.suffix.lower()] is not vtk:
+    writer = _WRITERS[path.suffix.lower()]
+    if writer is netcdf:
+        extras.require("netCDF4", "netcdf", "writing NetCDF")
+    if writer is not vtk:
         return
+    extras.require("vtkmodules.vtkIOXML", "vtk", "writing VTK")
     if scattered:
         raise KernelgenError(f"{path}: a .vti file holds a grid, not points", "use .csv, .npz or .nc")
     prefix = str(vtk.frame_path(path.parent.resolve() / path.name, 1)).removesuffix("0001.vti")
@@ -126,16 +117,3 @@ def _respaced(source: Source, spacing: Sequence[float]) -> Source:
         Axis(Variable(letter), step * np.arange(n)) for letter, step, n in zip("xyz", steps, source.shape, strict=False)
     ]
     return replace(source, axes=axes)
-
-
-def _matching(source: Source, first: Source, path: Path) -> Source:
-    layouts = [([len(axis.values) for axis in (*one.frames, *one.axes)], one.components) for one in (source, first)]
-    if layouts[0] != layouts[1] or not all(
-        np.allclose(a.values, b.values, rtol=0, atol=0.01 * (b.values[1] - b.values[0]))
-        for a, b in zip(source.axes, first.axes, strict=True)
-    ):
-        raise DataError(
-            f"{path}: its grid or components differ from the first file's",
-            "put {name} in the output's name to get one output for each file",
-        )
-    return source

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,16 @@ class Variable:
     unit: str = ""
     #: What the input file called it, where that differs.
     label: str = ""
+    #: What the file says of it, under the names of the CF conventions.
+    attributes: Mapping[str, Any] = field(default_factory=dict, compare=False)
+
+    @property
+    def is_projection(self) -> bool:
+        """Whether it is a CF grid mapping, which has attributes and no values."""
+        return not self.attributes.keys().isdisjoint(("grid_mapping_name", "crs_wkt", "spatial_ref"))
+
+    def attribute(self, name: str) -> str:
+        return str(self.attributes.get(name, "")).strip()
 
     def __str__(self) -> str:
         return f"{self.name} [{self.unit}]" if self.unit else self.name
@@ -24,8 +35,6 @@ class Variable:
 class Axis:
     variable: Variable
     values: Array
-    #: Further attributes to keep, such as a time axis's calendar.
-    attributes: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def step(self) -> float:
@@ -34,10 +43,25 @@ class Axis:
 
 
 @dataclass(frozen=True)
+class Auxiliary:
+    """A coordinate of the frames that is no dimension, such as each file's time. A map projection is one too."""
+
+    variable: Variable
+    values: Array
+    #: The positions of its dimensions among the frames'.
+    over: tuple[int, ...] = ()
+
+    def at(self, frame: Sequence[int]) -> Any:
+        return self.values[tuple(frame[position] for position in self.over)]
+
+
+@dataclass(frozen=True)
 class ReadOptions:
     """Overrides for each guess. docs/files.md describes them under their command-line names."""
 
     columns: Sequence[str] = ()
+    #: How many of `columns` are axes, if the caller has told them apart.
+    axis_count: int | None = None
     valid: str | None = None
     zeros: str | None = None
     missing_value: float | None = None
@@ -64,6 +88,7 @@ class Source:
     load: Callable[[tuple[int, ...]], Array]
     #: How the file was read, one guess to a line.
     notes: list[Note]
+    auxiliaries: Sequence[Auxiliary] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -85,10 +110,16 @@ class Header:
     notes: Sequence[str]
     #: If set, the axes are the coordinates of a list of points, not a grid.
     scattered: bool = False
+    auxiliaries: Sequence[Auxiliary] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
         return shape_of(self.axes[:1] if self.scattered else self.axes)
+
+    def coordinates(self) -> list[tuple[Variable, Array]]:
+        """Of space and of the frames, without map projections."""
+        extra = [(one.variable, one.values) for one in self.auxiliaries if not one.variable.is_projection]
+        return [(axis.variable, axis.values) for axis in (*self.axes, *self.frames)] + extra
 
 
 def shape_of(axes: Sequence[Axis]) -> tuple[int, ...]:

@@ -3,8 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from kernelgen.errors import DataError
-from kernelgen.io.model import Axis, Variable
+from kernelgen.io.model import Variable
 
 _PIXELS = r"px|pix|pixels?"
 _LENGTH = rf"[kcmµμun]?m|metres?|meters?|microns?|in|inch|ft|{_PIXELS}"
@@ -13,6 +12,8 @@ UNIT = (
 )
 _PLACE = r"pos(?:ition)?|coord(?:inate)?s?|points?|grid|resolution|dim|axis|loc(?:ation)?"
 _GEOGRAPHIC = (r"(?:nav_|x)?(?:lon|long|lng|longitude)(?:_\w+)?", r"(?:nav_|x)?(?:lat|latitude)(?:_\w+)?")
+# Those of map projections, and the dimensions of WRF and ROMS.
+_OTHER_NAMES = ("easting|westeast(?:stag)?|xi(?:rho|u|v|psi)", "northing|southnorth(?:stag)?|eta(?:rho|u|v|psi)", "x3")
 
 
 def parse_label(text: str) -> Variable:
@@ -29,8 +30,10 @@ def parse_label(text: str) -> Variable:
 def geographic_axis(variable: Variable) -> int | None:
     """0 for a longitude, 1 for a latitude."""
     for axis, (name, side) in enumerate(zip(_GEOGRAPHIC, ("e(ast)?", "n(orth)?"), strict=True)):
-        if re.fullmatch(name, variable.name.lower()) or re.fullmatch(
-            rf"(deg(rees?)?|°)[_ ]?{side}", variable.unit.lower()
+        if (
+            re.fullmatch(name, variable.name.lower())
+            or re.fullmatch(rf"(deg(rees?)?|°)[_ ]?{side}", variable.unit.lower())
+            or variable.attribute("standard_name").removeprefix("grid_") == ("longitude", "latitude")[axis]
         ):
             return axis
     return None
@@ -42,7 +45,9 @@ def axis_of(variable: Variable, expected: Sequence[str] = ()) -> int | None:
         return axis
     if variable.name in expected and not set(expected) <= set("xyz"):
         return expected.index(variable.name)
-    for axis, (letter, other) in enumerate(zip("xyz", ("easting", "northing", "x3"), strict=True)):
+    if match := re.fullmatch(r"projection_([xy])_coordinate", variable.attribute("standard_name")):
+        return "xy".index(match[1])
+    for axis, (letter, other) in enumerate(zip("xyz", _OTHER_NAMES, strict=True)):
         pattern = rf"(?:{_PLACE}|n)?{letter}(?:{_PLACE}|c|s)?|points?{axis}|x{axis + 1}|{other}"
         if re.fullmatch(pattern, letters_of(variable.name)):
             return axis
@@ -56,7 +61,8 @@ def is_index(variable: Variable) -> bool:
 
 
 def is_frame(variable: Variable) -> bool:
-    pattern = r"t|time\w*|validtime|frame|step|phase|record|member|number|p?lev(?:el)?|pressurelevel|depth|height"
+    pattern = r"t|time\w*|date(?:time)?|validtime|frame|step|phase|record|member|number"
+    pattern += r"|p?lev(?:el)?|pressurelevel|depth|height"
     return bool(re.fullmatch(pattern, letters_of(variable.name)))
 
 
@@ -64,16 +70,20 @@ def in_pixels(variable: Variable) -> bool:
     return bool(re.match(_PIXELS, variable.unit.lower()))
 
 
-def require_one_unit(variables: Sequence[Variable], what: str) -> None:
-    if len({re.sub(r"met(re|er)s?", "m", variable.unit.lower()) for variable in variables if variable.unit}) > 1:
-        raise DataError(f"the {what} {', '.join(map(str, variables))} differ in units", "convert them to one")
-
-
-def require_one_length_unit(axes: Sequence[Axis]) -> None:
-    """Longitude and latitude differ in units by nature, and are mapped to metres later."""
-    if all(geographic_axis(axis.variable) is None for axis in axes):
-        require_one_unit([axis.variable for axis in axes], "coordinates")
-
-
 def letters_of(name: str) -> str:
     return re.sub(r"[\W_]", "", name.lower())
+
+
+def is_vertical(variable: Variable) -> bool:
+    """A height or depth that is not called z. It is an axis only for a spec that needs one more."""
+    name = letters_of(variable.attribute("standard_name") or variable.name)
+    return (
+        variable.attribute("axis").upper() == "Z"
+        or variable.attribute("positive").lower() in ("up", "down")
+        or bool(re.fullmatch(r"depth\w?|height|altitude|bottomtop", name))
+    )
+
+
+def is_curvilinear(variable: Variable) -> bool:
+    """A cylindrical, polar or spherical coordinate."""
+    return bool(re.fullmatch(r"r|rho|ρ|radius|radial\w*|theta|θ|phi|φ|ϕ|azimuth\w*|angle", letters_of(variable.name)))

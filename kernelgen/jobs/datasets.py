@@ -1,8 +1,10 @@
 """xarray Datasets in and out, mapped over dimensions such as time and level."""
 
+import functools
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,11 +12,14 @@ import numpy as np
 from kernelgen.common import extras
 from kernelgen.common.messages import Interface, Note, Option
 from kernelgen.common.tensors import Array
-from kernelgen.errors import DataError, KernelgenError, quoted
+from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, doubts, quoted
 from kernelgen.io.formats.netcdf import stored_arrays
+from kernelgen.io.meaning.gridding import regular_axis
 from kernelgen.io.meaning.layout import find_layout
+from kernelgen.io.meaning.validity import note_on_zeros, whole_grid_neighbours
 from kernelgen.io.model import Axis, ReadOptions
-from kernelgen.io.names import require_one_length_unit
+from kernelgen.io.names import geographic_axis
+from kernelgen.jobs.dataset_variables import masked_components, result_variable, without_quantities
 from kernelgen.jobs.job import Job
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
@@ -36,13 +41,14 @@ def apply_dataset(
     refine: int = 1,
     shear: str = "mandel",
     workers: int | None = None,
+    gaps: str = "fill",
 ) -> "Dataset":
     """Replace a Dataset's vector field by its constrained fit, frame by frame.
 
     `dims` (in x, y, z order) and `components` (in the spec's order) are found by name if left out. Every
     other dimension is mapped over. Dask-backed data stay lazy, with one task for each frame.
     """
-    settings = Settings(False, boundary, method, refine, shear=shear, workers=workers)
+    settings = Settings(False, boundary, method, refine, shear=shear, workers=workers, gaps=gaps)
     return _mapped(kernel, dataset, dims, components, settings)
 
 
@@ -57,9 +63,10 @@ def decompose_dataset(
     refine: int = 1,
     shear: str = "mandel",
     workers: int | None = None,
+    gaps: str = "fill",
 ) -> "Dataset":
     """As `apply_dataset`, with a variable NAME_complement beside each component."""
-    settings = Settings(True, boundary, method, refine, shear=shear, workers=workers)
+    settings = Settings(True, boundary, method, refine, shear=shear, workers=workers, gaps=gaps)
     return _mapped(kernel, dataset, dims, components, settings)
 
 
@@ -87,11 +94,12 @@ def _mapped(
     kernel, notes = as_kernel(given), list[Note]()
     options = ReadOptions(
         [*(dims or ()), *(components or ())],
+        axis_count=len(dims or ()),
         expected_coordinates=kernel.coordinates,
         expected_components=kernel.components,
     )
     # Components may be stored with their dimensions in different orders.
-    aligned = dataset.transpose(*dataset.dims)
+    aligned = without_quantities(dataset.transpose(*dataset.dims))
     layout = find_layout(stored_arrays(aligned), options, notes)
     space, first = layout.space[: kernel.dimension], layout.components[0]
     if len(space) < kernel.dimension or first.pick or not first.dimensions:
@@ -99,11 +107,10 @@ def _mapped(
             f"{kernel.name} needs {kernel.dimension} named dimensions and one variable for each component",
             Option("columns"),
         )
-    axes, spatial = [axis for _, axis in space], [first.dimensions[position] for position, _ in space]
-    require_one_length_unit(axes)
+    axes, spatial = [_regular(axis) for _, axis in space], [first.dimensions[position] for position, _ in space]
     job = Job(kernel, axes, [array.variable for array in layout.components], settings)
     names = [array.variable.name for array in layout.components]
-    stacked = xarray.Variable.concat([aligned.variables[name] for name in names], "__component")
+    stacked = xarray.Variable.concat(masked_components(aligned, layout, notes), "__component")
     if stacked.chunks:
         stacked = stacked.chunk({dim: -1 if dim in (*spatial, "__component") else 1 for dim in stacked.dims})
     fresh = [f"__{dim}" for dim in spatial]
@@ -125,13 +132,26 @@ def _mapped(
     for index, variable in enumerate(job.variables):
         name = _name_in_dataset(variable.name, index, kernel.components, names)
         column = values.isel({"__variable": index}).transpose(*dataset[names[0]].dims)
-        attributes = dataset[name].attrs if name in names else {"units": variable.unit} if variable.unit else {}
-        result[name] = xarray.Variable(
-            column.dims, (column > 0 if variable.name == "filled" else column).data, dict(attributes)
-        )
+        data = (column > 0 if variable.name == "filled" else column).data
+        result[name] = result_variable(column.dims, data, variable, dataset[name] if name in names else None)
     for index, name in enumerate(_FIGURES):
-        result[name] = figures.isel({"__figure": index})
-    return result.assign_attrs(kernelgen_notes="\n".join(note.worded(Interface.DATASET) for note in job.notes))
+        result[name] = (figures.dims[:-1], figures.data[..., index])
+    notes += job.notes
+    _warn(doubts(notes))
+    return result.assign_attrs(kernelgen_notes="\n".join(note.worded(Interface.DATASET) for note in notes))
+
+
+def _regular(axis: Axis) -> Axis:
+    """Coordinates without the rounding of their type, which a map would otherwise take for uneven spacing."""
+    if geographic_axis(axis.variable) is None or axis.values.dtype != np.float32:
+        return axis
+    values, index = regular_axis(axis.values, axis.variable)
+    return replace(axis, values=values[index])
+
+
+def _warn(found: Iterable[KernelgenWarning]) -> None:
+    for warning in found:
+        warnings.warn(warning.worded_for(Interface.DATASET), stacklevel=2)
 
 
 def _frame(dataset: "Dataset", job: Job, axes: Sequence[Axis], spatial: Sequence[str]) -> "Dataset":
@@ -139,7 +159,11 @@ def _frame(dataset: "Dataset", job: Job, axes: Sequence[Axis], spatial: Sequence
     if job.settings.refine == 1:
         return dataset.copy()
     coordinates = {
-        axis.variable.name: (dim, values, dataset[axis.variable.name].attrs)
+        axis.variable.name: (
+            dim,
+            values,
+            {key: value for key, value in axis.variable.attributes.items() if key != "bounds"},
+        )
         for axis, dim, values in zip(axes, spatial, job.targets.coordinates(), strict=True)
     }
     return dataset.drop_dims(spatial).assign_coords(coordinates)
@@ -157,8 +181,11 @@ def _run(block: Array, job: Job) -> tuple[Array, Array]:
     frames = block.shape[: -len(job.targets.shape) - 1]
     values, figures = np.empty((*frames, len(job.variables), *job.targets.shape)), np.empty((*frames, len(_FIGURES)))
     for index in np.ndindex(frames):
-        result = job(np.asarray(block[index], float))
+        frame = np.asarray(block[index], float)
+        zeros = note_on_zeros(
+            frame.reshape(-1, frame.shape[-1]), functools.partial(whole_grid_neighbours, frame.shape[:-1])
+        )
+        result = job(frame)
         values[index], figures[index] = result.arrays, [getattr(result.report, name) for name in _FIGURES]
-        for warning in result.warnings:
-            warnings.warn(warning.worded_for(Interface.DATASET), stacklevel=1)
+        _warn([*doubts(filter(None, [zeros])), *result.warnings])
     return values, figures

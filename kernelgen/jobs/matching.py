@@ -1,12 +1,20 @@
 """Whether a kernel can serve a set of axes and components, and how it will."""
 
+import itertools
+import math
+from collections import Counter
 from collections.abc import Sequence
 
-from kernelgen.common.choices import SHEAR_FACTORS
+import numpy as np
+
+from kernelgen.common import choices
+from kernelgen.common.choices import SHEAR_FACTORS, require_choice
 from kernelgen.common.messages import Note, Option
+from kernelgen.common.multiindex import Orders
 from kernelgen.errors import DataError, KernelgenError, quoted
 from kernelgen.io.model import Axis, Variable
-from kernelgen.io.names import require_one_unit
+from kernelgen.io.names import geographic_axis, is_curvilinear, is_frame
+from kernelgen.io.units import is_time, require_one_unit, scale_ratio
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.kernels.kernel import Kernel
 
@@ -27,9 +35,9 @@ def require_match(kernel: Kernel, axes: Sequence[Axis], components: Sequence[Var
             Option("columns", phrase="choose with {}"),
             "use another spec",
         )
-    orders = set(map(sum, kernel.parts.constrained.constraints.orders))
-    if count == kernel.dimension and len(orders) == 1:  # one vector, whose components are added together
-        require_one_unit(components[:count], "components")
+    _require_cartesian(kernel, axes)
+    _require_consistent_units(kernel, axes, components[:count])
+    require_choice("gaps", settings.gaps, choices.GAPS)
     if settings.shear not in (SHEAR_FACTORS if kernel.shear else ("mandel",)):
         raise KernelgenError(
             f"shear is {quoted(settings.shear)}",
@@ -49,3 +57,48 @@ def matching_notes(kernel: Kernel, components: Sequence[Variable], settings: Set
         text = f"{', '.join(kernel.shear)} read and written as {settings.shear} shear, {meaning} the tensor's entry"
         notes.append(Note(text, Option("shear")))
     return notes
+
+
+def _require_cartesian(kernel: Kernel, axes: Sequence[Axis]) -> None:
+    """A spec that names such a coordinate has chosen to treat it as straight."""
+    for variable in (axis.variable for axis in axes):
+        if is_curvilinear(variable) and variable.name not in kernel.coordinates:
+            raise DataError(
+                f"{variable.name} is a cylindrical or spherical coordinate, and the constraints hold in Cartesian ones",
+                "convert the points and components to x, y and z",
+            )
+
+
+def _require_consistent_units(kernel: Kernel, axes: Sequence[Axis], components: Sequence[Variable]) -> None:
+    """Terms that a constraint adds with equal weights must not be in different units of one kind."""
+    constraints, variables = kernel.parts.constrained.constraints, [axis.variable for axis in axes]
+    temporal = [
+        is_frame(Variable(name)) or (is_time(axis.unit) and name not in "xyz")
+        for name, axis in zip(kernel.coordinates, variables, strict=True)
+    ]
+    if all(geographic_axis(variable) is None for variable in variables):
+        require_one_unit([axis for axis, time in zip(variables, temporal, strict=True) if not time], "coordinates")
+    if not any(temporal) and len(components) == kernel.dimension and len(set(map(sum, constraints.orders))) == 1:
+        require_one_unit(components, "components")  # one vector, whose components are added together
+    if len({one.unit for one in components}) == 1 and not any(temporal):
+        return
+    for row in np.moveaxis(constraints.coefficients, 1, 0):
+        terms = [
+            (constraints.orders[index], components[column], abs(row[index, column]))
+            for index, column in np.argwhere(row)
+        ]
+        for (orders, one, weight), (other_orders, other, other_weight) in itertools.combinations(terms, 2):
+            ratio = scale_ratio(_term_units(one, orders, variables), _term_units(other, other_orders, variables))
+            if one.unit and other.unit and weight == other_weight and ratio and not math.isclose(ratio, 1):
+                raise DataError(
+                    f"{one} and {other} differ in units, so their terms in {kernel.name} are off by a factor of "
+                    f"{ratio:.4g}",
+                    "convert them to agree",
+                )
+
+
+def _term_units(component: Variable, orders: Orders, axes: Sequence[Variable]) -> dict[str, int]:
+    powers = Counter({component.unit: 1})
+    for axis, order in zip(axes, orders, strict=True):
+        powers[axis.unit if axis.unit and geographic_axis(axis) is None else "m"] -= order
+    return powers

@@ -16,3 +16,4 @@ class Settings:
     shear: str = "mandel"
     fill_value: float | None = None
     workers: int | None = None
+    gaps: str = "fill"

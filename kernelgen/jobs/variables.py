@@ -2,24 +2,37 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
+from kernelgen.io import conventions
 from kernelgen.io.model import Variable
+from kernelgen.io.units import same_unit
 from kernelgen.runtime.kernels.kernel import Kernel
 
 
 def output_variables(kernel: Kernel, components: Sequence[Variable], length_unit: str, split: bool) -> list[Variable]:
     """In the order in which a job returns its arrays."""
-    own = [Variable(name, given.unit, given.name) for name, given in zip(kernel.components, components, strict=False)]
-    carried = [Variable(one.name, one.unit, one.name) for one in components[len(own) :]]
+    names = [*kernel.components, *(one.name for one in components[len(kernel.components) :])]
+    fields = [
+        Variable(name, given.unit, given.name, conventions.kept_by_component(given))
+        for name, given in zip(names, components, strict=True)
+    ]
+    own = fields[: len(kernel.components)]
     complements = [Variable(f"{one.name}_complement", one.unit) for one in own if split]
     potentials = _potentials(kernel, {one.unit for one in own}, length_unit)
-    return distinct_names([*own, *carried, *complements, *potentials, Variable("filled")], kernel.coordinates)
+    mapping = {key: value for key, value in own[0].attributes.items() if key == "grid_mapping"}
+    derived = [replace(one, attributes=mapping) for one in (*complements, *potentials, Variable("filled"))]
+    return distinct_names([*fields, *derived], kernel.coordinates)
 
 
 def _potentials(kernel: Kernel, units: set[str], length_unit: str) -> list[Variable]:
     operator = kernel.parts.constrained.from_potential
     # A potential has one unit only if all its derivatives are of first order.
-    simple = set(map(sum, operator.orders)) == {1} and len(units) == 1 and length_unit and all(units)
+    simple = (
+        set(map(sum, operator.orders)) == {1}
+        and length_unit
+        and all(unit and same_unit(unit, min(units)) for unit in units)
+    )
     suffixes = [""] if operator.shape[1] == 1 else [f"_{n + 1}" for n in range(operator.shape[1])]
     return [Variable(f"potential{suffix}", f"{min(units)} {length_unit}" if simple else "") for suffix in suffixes]
 
@@ -32,5 +45,5 @@ def distinct_names(variables: Sequence[Variable], taken: Sequence[str]) -> list[
         while name in names:
             name += "_"
         names.append(name)
-        result.append(Variable(name, variable.unit, variable.label))
+        result.append(replace(variable, name=name))
     return result

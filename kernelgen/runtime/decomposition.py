@@ -1,5 +1,6 @@
 """The generalized Helmholtz–Hodge decomposition."""
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -34,4 +35,7 @@ def decompose(
     """
     check_fill_value(fill_value)
     problem = LatticeProblem(as_kernel(kernel), axes, boundary, method, workers)
-    return Decomposition(*(InterpolatedPart(problem, part, fill_value) for part in problem.solve(values, split=True)))
+    parts = problem.solve(values, split=True)
+    for warning in parts[0].warnings:
+        warnings.warn(warning, stacklevel=2)
+    return Decomposition(*(InterpolatedPart(problem, part, fill_value) for part in parts))

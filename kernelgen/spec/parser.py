@@ -3,7 +3,6 @@
 import ast
 import difflib
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 
 import sympy
@@ -67,8 +66,7 @@ class Parser:
                 "name its parts as parameters",
             )
         try:
-            with warnings.catch_warnings(action="ignore"):
-                tree = ast.parse(self._with_placeholders(text.strip()), mode="eval")
+            tree = ast.parse(self._with_placeholders(text.strip()), mode="eval")
             return self._walk(tree.body)
         except SyntaxError:
             raise SpecError(

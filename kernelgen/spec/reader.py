@@ -82,6 +82,8 @@ def _load(content: bytes, lines: dict[Place, int]) -> object:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         problem = " ".join(str(error.problem).split())
         raise SpecError(f"line {line}: not valid YAML ({problem})", "check indentation and quotes") from None
+    except SpecError:
+        raise
     except (ValueError, OverflowError) as error:  # PyYAML lets these out for a bad \U escape
         raise SpecError(f"not valid YAML ({error})", "check the escapes in quoted text") from None
     return None if root is None else _plain(root, (), lines)

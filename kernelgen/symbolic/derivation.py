@@ -13,6 +13,7 @@ from kernelgen.symbolic.operators import adjoint, constraint_matrix, scalar_matr
 from kernelgen.symbolic.potential import factor_potential
 from kernelgen.symbolic.projector import derive_projector, in_laplacian
 from kernelgen.symbolic.radial import RadialForm, radial_forms
+from kernelgen.symbolic.work import Work
 
 
 @dataclass(frozen=True)
@@ -46,12 +47,13 @@ class Derivation:
 def derive(spec: Spec, ell: int | None = None, k: int | None = None) -> Derivation:
     ell, k = spec.spline_orders(ell, k)
     constraints = constraint_matrix(spec)
-    projector = derive_projector(constraints)
     dimension = len(spec.coordinates)
-    identity = scalar_matrix(in_laplacian(projector.denominator, constraints.domain.gens), len(spec.components))
-    constrained = _part(constraints, projector.numerator)
-    # What is orthogonal to every A w obeys A* u = 0.
-    complement = _part(adjoint(constrained.from_potential), identity - projector.numerator)
+    with Work() as work:
+        projector = derive_projector(constraints, work)
+        identity = scalar_matrix(in_laplacian(projector.denominator, constraints.domain.gens), len(spec.components))
+        constrained = _part(constraints, projector.numerator, work)
+        # What is orthogonal to every A w obeys A* u = 0.
+        complement = _part(adjoint(constrained.from_potential), identity - projector.numerator, work)
     prove(constrained, complement)
     green = derive_green(projector.denominator, ell)
     highest = continuous_derivatives(projector.denominator.degree() + ell, dimension)
@@ -71,5 +73,5 @@ def prove(constrained: Part, complement: Part) -> None:
             raise AssertionError(f"kernelgen could not prove that {claim}; please report this spec")
 
 
-def _part(constraints: DomainMatrix, numerator: DomainMatrix) -> Part:
-    return Part(constraints, numerator, *factor_potential(constraints, numerator))
+def _part(constraints: DomainMatrix, numerator: DomainMatrix, work: Work) -> Part:
+    return Part(constraints, numerator, *factor_potential(constraints, numerator, work))

@@ -7,11 +7,14 @@ from sympy.polys.rings import PolyElement, PolyRing
 
 from kernelgen.common.multiindex import up_to
 from kernelgen.symbolic.operators import adjoint, blocks, columns, degree
+from kernelgen.symbolic.work import Work
 
 Column = list[PolyElement]
 
 
-def factor_potential(constraints: DomainMatrix, numerator: DomainMatrix) -> tuple[DomainMatrix, DomainMatrix]:
+def factor_potential(
+    constraints: DomainMatrix, numerator: DomainMatrix, work: Work
+) -> tuple[DomainMatrix, DomainMatrix]:
     """(A, C): A takes a potential to a field, and C(D) Θ is the potential's kernel."""
     size, domain = numerator.shape[0], numerator.domain
     operator: dict[tuple[int, int], PolyElement] = {}
@@ -21,7 +24,7 @@ def factor_potential(constraints: DomainMatrix, numerator: DomainMatrix) -> tupl
         target = numerator.extract(block, block)
         if target.is_zero_matrix:
             continue
-        generators, solution = _factor_block(columns(constraints, block), target.transpose().to_list())
+        generators, solution = _factor_block(columns(constraints, block), target.transpose().to_list(), work)
         for generator, row in zip(generators, solution, strict=True):
             operator |= {(index, count): entry for index, entry in zip(block, generator, strict=True) if entry}
             factor |= {(count, index): entry for index, entry in zip(block, row, strict=True) if entry}
@@ -32,19 +35,19 @@ def factor_potential(constraints: DomainMatrix, numerator: DomainMatrix) -> tupl
     )
 
 
-def _factor_block(constraints: DomainMatrix, targets: list[Column]) -> tuple[list[Column], list[Column]]:
+def _factor_block(constraints: DomainMatrix, targets: list[Column], work: Work) -> tuple[list[Column], list[Column]]:
     """Add polynomial solutions of L a = 0, degree by degree, until they generate M's columns."""
     ring = constraints.domain.ring
     highest = max(map(degree, targets))
     generators: list[Column] = []
     for bound in range(highest + 1):
         known = [column for _, _, column in _multiples(generators, bound)]
-        candidates = _solutions(constraints, bound)
-        _, pivots = _coefficients(known + candidates, ring).rref()
+        candidates = _solutions(constraints, bound, work)
+        _, pivots = work.rref(_coefficients(known + candidates, ring))
         if new := [_normalised(candidates[pivot - len(known)]) for pivot in pivots if pivot >= len(known)]:
             new.sort(key=lambda column: [not entry for entry in column])
             generators = _conventional(generators + new)
-            if (solution := _express(targets, generators, highest)) is not None:
+            if (solution := _express(targets, generators, highest, work)) is not None:
                 return generators, solution
     raise AssertionError("M's own columns solve L a = 0, so the search ends by their degree")
 
@@ -74,12 +77,13 @@ def _monomials(ring: PolyRing, bound: int) -> list[PolyElement]:
     return [ring.term_new(orders, ring.domain.one) for orders in up_to(ring.ngens, bound)]
 
 
-def _solutions(constraints: DomainMatrix, bound: int) -> list[Column]:
+def _solutions(constraints: DomainMatrix, bound: int, work: Work) -> list[Column]:
     ring, images = constraints.domain.ring, constraints.transpose().to_list()
     unknowns = list(itertools.product(_monomials(ring, bound), range(len(images))))
     system = _coefficients([[entry * monomial for entry in images[index]] for monomial, index in unknowns], ring)
     solutions = []
-    for _, weights in sorted(system.nullspace().to_dod().items()):
+    reduced, pivots = work.rref(system)
+    for _, weights in sorted(reduced.nullspace_from_rref(pivots).to_dod().items()):
         solutions.append([ring.zero] * len(images))
         for unknown, weight in weights.items():
             monomial, index = unknowns[unknown]
@@ -87,18 +91,18 @@ def _solutions(constraints: DomainMatrix, bound: int) -> list[Column]:
     return solutions
 
 
-def _express(targets: list[Column], generators: list[Column], bound: int) -> list[Column] | None:
+def _express(targets: list[Column], generators: list[Column], bound: int, work: Work) -> list[Column] | None:
     """The C of least norm with A C = M, or None. For the curl, least norm is the Coulomb gauge."""
     ring, multiples = targets[0][0].ring, _multiples(generators, bound)
     count = len(multiples)
-    reduced, pivots = _coefficients([column for _, _, column in multiples] + targets, ring).rref()
+    reduced, pivots = work.rref(_coefficients([column for _, _, column in multiples] + targets, ring))
     if pivots[-1] >= count:
         return None
     particular = {(pivots[row], column): value for (row, column), value in reduced[:, count:].to_dok().items()}
     weights = DomainMatrix.from_dok(particular, (count, len(targets)), ring.domain)
     if len(pivots) < count:
         gauge = reduced[:, :count].nullspace_from_rref(pivots)
-        normal, _ = (gauge * gauge.transpose()).hstack(gauge * weights).rref()
+        normal, _ = work.rref((gauge * gauge.transpose()).hstack(gauge * weights))
         weights -= gauge.transpose() * normal[:, gauge.shape[0] :]
     solution = [[ring.zero] * len(targets) for _ in generators]
     for (unknown, column), weight in weights.to_dok().items():

@@ -10,6 +10,7 @@ from sympy.polys.rings import PolyElement
 
 from kernelgen.errors import SpecError
 from kernelgen.symbolic.operators import adjoint, blocks, columns, scalar_matrix, symbol_of
+from kernelgen.symbolic.work import Work
 
 # Ranks and common factors are read off at this point. An unlucky choice cannot give a wrong
 # kernel: the divisions below are exact or fail, and the derivation is proved afterwards.
@@ -25,9 +26,9 @@ class Projector:
     rank: int
 
 
-def derive_projector(constraints: DomainMatrix) -> Projector:
+def derive_projector(constraints: DomainMatrix, work: Work) -> Projector:
     size, ring = constraints.shape[1], constraints.domain.ring
-    pieces = {tuple(block): _block(columns(constraints, block)) for block in blocks(constraints)}
+    pieces = {tuple(block): _block(columns(constraints, block), work) for block in blocks(constraints)}
     rank = sum(piece.rank for piece in pieces.values())
     if rank == 0:
         raise SpecError("the constraints constrain nothing, as every field obeys them", "check for terms that cancel")
@@ -53,7 +54,7 @@ def in_laplacian(polynomial: PolyElement, derivatives: tuple[PolyElement, ...]) 
     return sum(terms, derivatives[0].ring.zero)
 
 
-def _block(constraints: DomainMatrix) -> Projector:
+def _block(constraints: DomainMatrix, work: Work) -> Projector:
     """𝒫 = I − B* (B B*)⁻¹ B for independent rows B: the pseudo-inverse formula, almost everywhere."""
     size, ring = constraints.shape[1], constraints.domain.ring
     line = sympy.ring("t", ring.domain)[0]
@@ -62,8 +63,8 @@ def _block(constraints: DomainMatrix) -> Projector:
     if len(independent) in (0, size):
         return Projector(scalar_matrix(ring.zero if independent else ring.one, size), line.one, len(independent))
     basis = constraints.extract(list(independent), list(range(size)))
-    adjugate, determinant = (basis * adjoint(basis)).adj_det()
-    unreduced = scalar_matrix(determinant, size) - adjoint(basis) * adjugate.to_dense() * basis
+    adjugate, determinant = work.adjugate(work.product(basis, adjoint(basis)))
+    unreduced = scalar_matrix(determinant, size) - work.product(work.product(adjoint(basis), adjugate), basis)
     entries = unreduced.to_list_flat()
     denominator = _radial_denominator(entries, determinant, line.gens[0])
     common, rest = divmod(determinant, in_laplacian(denominator, ring.gens))

@@ -2,14 +2,12 @@
 
 import ast
 import os
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import REFERENCE, ROOT
+from conftest import REFERENCE, ROOT, python
 from fields import FLOWS, box, mesh
 
 import kernelgen
@@ -17,14 +15,6 @@ from kernelgen import KernelgenError, Spec
 from kernelgen.compiler import module_text
 
 FORMAT_1 = ROOT / "tests/release/format_1_module.txt"
-
-
-def python(*arguments, **environment):
-    done = subprocess.run(
-        [sys.executable, *map(str, arguments)], env=os.environ | environment, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 def test_concurrent_compiles_under_any_hash_seed_give_the_checked_in_bytes(tmp_path):

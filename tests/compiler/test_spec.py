@@ -120,6 +120,7 @@ def test_mistakes_get_one_line(text, words):
     with pytest.raises(SpecError) as caught:
         parse(text)
     message = str(caught.value)
+    assert ("not valid YAML" in message) == ("not valid YAML" in words)
     assert message.startswith("my.yaml") and words in message and ";" in message and "\n" not in message
 
 

@@ -7,7 +7,9 @@ from sympy import I, Matrix, diag, eye, sqrt
 
 import kernelgen
 from kernelgen import Spec, SpecError
+from kernelgen.common.multiindex import up_to
 from kernelgen.spec.reader import read_spec
+from kernelgen.symbolic import work
 from kernelgen.symbolic.derivation import derive, prove
 from kernelgen.symbolic.operators import symbol_of
 
@@ -137,3 +139,12 @@ def test_the_proof_rejects_a_wrong_projector():
 def test_systems_without_a_kernel_are_refused(operators, words):
     with pytest.raises(SpecError, match=words):
         kernelgen.compile(Spec(["x", "y"], ["u", "v"], operators))
+
+
+def test_a_dense_system_is_refused_before_its_long_derivation(rng, monkeypatch):
+    powers = ["*".join(f"D{axis}^{n}" for axis, n in zip("xyz", orders, strict=True)) for orders in up_to(3, 3)]
+    operators = [[" + ".join(f"{rng.integers(1, 9)}*{one}" for one in powers) for _ in range(8)] for _ in range(4)]
+    monkeypatch.setenv("KERNELGEN_MAX_DERIVATION_STEPS", "2e5")
+    monkeypatch.setattr(work, "_NOTICEABLE_STEPS", 1e4)
+    with pytest.warns(kernelgen.SlowWarning), pytest.raises(SpecError, match="more than 200,000 steps"):
+        kernelgen.compile(Spec(list("xyz"), [f"c{n}" for n in range(8)], operators))

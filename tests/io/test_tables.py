@@ -58,6 +58,11 @@ SAME = {
     "descending": rows(nodes=NODES[::-1]),
     "repeated row": rows(nodes=NODES + NODES[:1]),
     "fortran": rows("{x:.3E} {y:.3E} {u:.3E} {v:.3E}").replace("E", "D"),
+    "three-digit exponents": rows("{x:.3f}+000 {y} {u} {v}"),
+    "units in cells": "x,y,u,v\n" + rows("{x} mm,{y}mm,{u} m/s,{v} m/s"),
+    "a separator after spaces": "x y u v\n" + rows("{x} {y} {u} {v};"),
+    "units and dashes": "x,y,u,v,flag\nmm,mm,-,-,-\n" + rows("{x},{y},{u},{v},0"),
+    "full-width digits": rows().replace("0.5 ", "０．５ "),
     "tecplot": 'TITLE = "a"\nVARIABLES = "Y mm"\n"X mm"\n"U m/s" "V m/s"\nZONE I=5, J=4\n' + rows("{y} {x} {u} {v}"),
     "tecplot unquoted": "VARIABLES = X, Y, P, U, V\nZONE I=5, J=4, F=POINT\n" + rows("{x} {y} {n} {u} {v}"),
     "opera": "5 4 1 2\n1 X [MM]\n2 Y [MM]\n3 BX [T]\n4 BY [T]\n0\n" + rows(),
@@ -127,6 +132,9 @@ def test_ways_to_mark_one_gap(read, content):
         ("r theta u v\n" + rows(), "polar"),
         ("x [mm],y [m],u,v\n" + CSV, "differ in units"),
         ("y x u v extra\n" + rows(), "does not match the 4 columns"),
+        ("x,y,u,v\n" + rows("{x} mm,{y},{u},{v}", bad="{x} cm,{y},{u},{v}"), "line 13 has '0.75 cm'"),
+        ("x y u v\n" + rows("{x} {y} {u} {v}?"), "v has '-0.132\\?' where numbers belong"),
+        ("x y u v\n" + rows() + "0.6 0 1 1\n", "line 22 has x = 0.6"),
         (rows(bad="{x} {y} inf 1"), "infinite"),
         ("VARIABLES=x,y,u,v\nZONE I=5, J=4, F=BLOCK\n" + rows(), "BLOCK"),
     ],
@@ -215,3 +223,8 @@ def test_any_bytes_give_a_field_or_a_kernelgen_error(read):
         assert values.shape == (*source.shape, len(source.components)) and not np.isinf(values).any()
         accepted += 1
     assert accepted > 100
+
+
+def test_dates_give_frames(read):
+    source, _ = read("time,x,y,u,v\n" + "".join(rows(f"1970-01-0{day}T06:00" + ",{x},{y},{u},{v}") for day in (1, 2)))
+    assert source.frames[0].values.tolist() == [21_600, 108_000] and "since 1970" in source.frames[0].variable.unit

@@ -4,7 +4,8 @@ import re
 
 from kernelgen.common.messages import Option
 from kernelgen.errors import DataError, quoted
-from kernelgen.io.formats.text import SEPARATORS, Dialect, Text
+from kernelgen.io.formats.cells import SEPARATORS, Dialect
+from kernelgen.io.formats.text import Text
 from kernelgen.io.model import Variable
 from kernelgen.io.names import UNIT, axis_of, parse_label
 

@@ -26,7 +26,7 @@ class Metadata:
 
 
 def encode(header: Header) -> str:
-    variables = [*(axis.variable for axis in (*header.axes, *header.frames)), *header.variables]
+    variables = [*(variable for variable, _ in header.coordinates()), *header.variables]
     return json.dumps(
         {
             "kernelgen": FORMAT_VERSION,

@@ -1,9 +1,8 @@
 """NetCDF and HDF5: read through xarray, and written a frame at a time with netCDF4."""
 
-import gc
-import warnings
+import math
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,32 +11,50 @@ import numpy as np
 from kernelgen.common import extras
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
+from kernelgen.io import conventions
 from kernelgen.io.contents import Arrays, Stored
-from kernelgen.io.formats import metadata
+from kernelgen.io.formats import classic, metadata
 from kernelgen.io.model import Header, ReadOptions, Variable, shape_of
 from kernelgen.io.names import geographic_axis
+from kernelgen.io.times import as_numbers
 
-_KEPT_ATTRIBUTES = ("axis", "calendar", "long_name", "standard_name")
+# What a NetCDF variable holds where nothing was written. Bytes have no such value.
+_DEFAULT_FILLS = {
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+}
 
 
 def stored_arrays(dataset: Any, prefix: str = "") -> list[Stored]:
-    """The numeric variables of an xarray Dataset, left as lazy as they are."""
+    """The variables of an xarray Dataset, left as lazy as they are."""
     arrays = []
     for name, variable in dataset.variables.items():
-        if variable.dtype.kind in "fiub":
-            dimensions = tuple(map(str, variable.dims))
-            # HDF5 has no dimension names. The library invents them, and shares them among equal lengths.
-            named = None if any(one.startswith("phony_dim") for one in dimensions) else dimensions
-            attributes = {key: str(variable.attrs[key]) for key in _KEPT_ATTRIBUTES if key in variable.attrs}
-            unit = str(variable.attrs.get("units", variable.attrs.get("unit", "")))
-            arrays.append(Stored(Variable(f"{prefix}{name}", unit), variable, named, attributes))
+        dimensions, encoding = tuple(map(str, variable.dims)), variable.encoding
+        # HDF5 has no dimension names. The library invents them, and shares them among equal lengths.
+        named = None if any(one.startswith("phony_dim") for one in dimensions) else dimensions
+        # xarray moves these two out of the attributes.
+        attributes = {key: encoding[key] for key in ("coordinates", "grid_mapping") if key in encoding} | variable.attrs
+        unit = str(attributes.get("units", attributes.get("unit", "")))
+        kind = (
+            np.dtype(encoding["dtype"]).str[1:]
+            if named and variable.dtype.kind in "fiu" and "dtype" in encoding
+            else ""
+        )
+        invalid = conventions.valid_range(attributes, encoding, _DEFAULT_FILLS.get(kind, math.nan))
+        own = Variable(f"{prefix}{name}", unit, attributes=attributes)
+        arrays.append(Stored(own, variable, named, invalid=invalid if variable.dtype.kind in "fiu" else None))
     return arrays
 
 
 def read(path: Path, options: ReadOptions) -> Arrays:
     xarray = extras.require("xarray", "netcdf", "reading NetCDF and HDF5")
     extras.require("netCDF4", "netcdf", "reading NetCDF and HDF5")
-    _require_whole(path)
+    classic.require_whole(path)
     try:
         groups = xarray.open_groups(path, engine="netcdf4", decode_times=False, decode_timedelta=False, cache=False)
     except (OSError, ValueError, RuntimeError) as error:
@@ -56,48 +73,43 @@ def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None
     try:
         with netcdf.Dataset(path, "w") as dataset:
             dataset.setncatts({"comment": "\n".join(header.notes), "kernelgen": metadata.encode(header)})
-            dimensions = _define_axes(dataset, header)
+            dimensions, coordinates = _define_coordinates(dataset, header)
+            shared = {"coordinates": " ".join(coordinates)} if coordinates else {}
             for index, arrays in zip(np.ndindex(shape_of(header.frames)), frames, strict=True):
                 for variable, array in zip(header.variables, arrays, strict=True):
                     if not any(index):
-                        _define(dataset, variable.name, variable, array.dtype, dimensions)
+                        _define(dataset, variable, array.dtype, dimensions).setncatts(shared)
                     dataset[variable.name][*index, ...] = array.T
     except RuntimeError as error:  # how the library reports a full disk
         raise OSError(str(error)) from error
 
 
-def _define_axes(dataset: Any, header: Header) -> list[str]:
-    """The variables' dimensions: frames, then z, y, x as the CF conventions have it."""
-    dimensions = []
-    for axis in (*header.frames, *reversed(header.axes)):
-        variable, spatial = axis.variable, any(axis is own_axis for own_axis in header.axes)
-        geographic = geographic_axis(variable) if spatial else None
-        name = variable.name if geographic is None else ("longitude", "latitude")[geographic]
-        dimension = "point" if spatial and header.scattered else name
-        if dimension not in dimensions:
-            dataset.createDimension(dimension, len(axis.values))
-            dimensions.append(dimension)
-        _define(dataset, name, variable, axis.values.dtype, [dimension]).setncatts(dict(axis.attributes))
-        dataset[name][:] = axis.values
-    return dimensions
+def _define_coordinates(dataset: Any, header: Header) -> tuple[list[str], list[str]]:
+    """(frames, then z, y, x, as the CF conventions order dimensions; the coordinates that are no dimensions)."""
+    space = [replace(axis, variable=_by_geography(axis.variable)) for axis in reversed(header.axes)]
+    gridded = [*header.frames, *([] if header.scattered else space)]
+    lengths = {axis.variable.name: len(axis.values) for axis in gridded}
+    lengths |= {"point": header.shape[0]} if header.scattered else {}
+    for name, length in lengths.items():
+        dataset.createDimension(name, length)
+    dimensions = list(lengths)
+    others = [(axis.variable, axis.values, ["point"]) for axis in space if header.scattered]
+    others += [
+        (one.variable, one.values, [dimensions[position] for position in one.over]) for one in header.auxiliaries
+    ]
+    for given, stored, over in (*((axis.variable, axis.values, [axis.variable.name]) for axis in gridded), *others):
+        variable, values = as_numbers(given, stored)
+        _define(dataset, variable, values.dtype, over)[...] = values
+    return dimensions, [variable.name for variable, _, _ in others if not variable.is_projection]
 
 
-def _define(dataset: Any, name: str, variable: Variable, kind: Any, dimensions: Sequence[str]) -> Any:
-    created = dataset.createVariable(name, kind, tuple(dimensions), fill_value=False)
+def _by_geography(variable: Variable) -> Variable:
+    geographic = geographic_axis(variable)
+    return variable if geographic is None else replace(variable, name=("longitude", "latitude")[geographic])
+
+
+def _define(dataset: Any, variable: Variable, kind: Any, dimensions: Sequence[str]) -> Any:
+    created = dataset.createVariable(variable.name, kind, tuple(dimensions), fill_value=False)
     created.setncatts({key: text for key, text in (("units", variable.unit), ("long_name", variable.label)) if text})
+    created.setncatts(dict(variable.attributes))
     return created
-
-
-def _require_whole(path: Path) -> None:
-    """netCDF4 reads the lost end of a classic file as zeros. scipy's reader notices."""
-    from scipy.io import netcdf_file
-
-    with path.open("rb") as file:
-        if file.read(4) not in (b"CDF\x01", b"CDF\x02"):
-            return
-    with warnings.catch_warnings(action="ignore"):
-        with suppress(ValueError, TypeError, IndexError, KeyError):
-            netcdf_file(path, mmap=True).close()
-            return
-        gc.collect()  # the half-opened reader warns when it is freed
-    raise DataError("the NetCDF file is cut short or damaged", "copy it again")

@@ -28,7 +28,7 @@ def read(path: Path, options: ReadOptions) -> Arrays:
 
 
 def read_points(path: Path, coordinates: Sequence[str]) -> Array:
-    contents, _ = _open(path)
+    contents = {name: data for name, data in _open(path)[0].items() if data.dtype.kind in "fiub"}
     if set(coordinates) <= set(contents) and len({contents[name].shape for name in coordinates}) == 1:
         return np.stack([np.ravel(contents[name]) for name in coordinates], axis=-1)
     if len(contents) != 1:
@@ -51,9 +51,9 @@ def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None
                 spool.write(array.tobytes())
         archive = stack.enter_context(zipfile.ZipFile(path, "w"))
         archive.comment = metadata.encode(header).encode()
-        for axis in (*header.axes, *header.frames):
-            with archive.open(f"{axis.variable.name}.npy", "w") as member:
-                np.save(member, axis.values)
+        for variable, values in header.coordinates():
+            with archive.open(f"{variable.name}.npy", "w") as member:
+                np.save(member, values.astype(str) if values.dtype.kind == "O" else values)
         for spool, variable in zip(spools, header.variables, strict=True):
             spool.seek(0)
             with archive.open(f"{variable.name}.npy", "w", force_zip64=True) as member:
@@ -61,7 +61,7 @@ def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None
 
 
 def _open(path: Path) -> tuple[dict[str, Any], metadata.Metadata]:
-    """The arrays of real numbers. Pickled ones are refused, as loading them would run code."""
+    """Pickled arrays are refused, as loading them would run code."""
     try:
         if zipfile.is_zipfile(path):
             with np.load(path, allow_pickle=False) as archive:
@@ -70,5 +70,4 @@ def _open(path: Path) -> tuple[dict[str, Any], metadata.Metadata]:
             contents, comment = {"field": np.load(path, mmap_mode="r", allow_pickle=False)}, b""
     except Exception as error:  # numpy, zipfile and zlib each have errors of their own
         raise DataError(f"not a readable NumPy file ({error})", "save plain arrays with numpy.savez") from error
-    kinds = {name: np.asarray(data).dtype.kind for name, data in contents.items()}
-    return {name: data for name, data in contents.items() if kinds[name] in "fiub"}, metadata.decode(comment)
+    return {name: np.asanyarray(data) for name, data in contents.items()}, metadata.decode(comment)

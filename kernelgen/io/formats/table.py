@@ -1,9 +1,11 @@
 """Text tables in, and CSV out."""
 
 import csv
-import itertools
 import math
+import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +16,9 @@ from kernelgen.errors import DataError
 from kernelgen.io.contents import Table
 from kernelgen.io.formats import headers
 from kernelgen.io.formats.text import parse_table
-from kernelgen.io.model import Header, ReadOptions
+from kernelgen.io.model import Header, ReadOptions, shape_of
+from kernelgen.io.names import is_frame
+from kernelgen.io.times import EPOCH_SECONDS, frame_coordinates
 from kernelgen.limits import require_memory
 
 _ROWS_IN_A_BLOCK = 1 << 15
@@ -32,22 +36,43 @@ def read(path: Path, options: ReadOptions) -> Table:
         if not options.columns:
             raise
         labels = None
-    return Table(text.numbers, labels, headers.zeros_are_missing(text), notes)
+    if labels:
+        labels = [replace(label, unit=label.unit or text.units.get(i, "")) for i, label in enumerate(labels)]
+        for column, cells in text.words.items():
+            if is_frame(labels[column]) and (seconds := _epoch_seconds(cells)) is not None:
+                text.numbers[:, column], labels[column] = seconds, replace(labels[column], unit=EPOCH_SECONDS)
+    unread = {
+        column: cells[0]
+        for column, cells in text.words.items()
+        if cells and np.isnan(text.numbers[0, column]) and all(re.match(r"\W{0,3}\d", cell) for cell in cells[:20])
+    }
+    return Table(text.numbers, labels, headers.zeros_are_missing(text), notes, text.lines, unread)
+
+
+def _epoch_seconds(cells: Sequence[str]) -> list[float] | None:
+    """Of ISO 8601 dates. Those without a zone are taken as UTC."""
+    try:
+        dates = {cell: datetime.fromisoformat(cell.strip(' "')) for cell in set(cells)}
+    except ValueError:
+        return None
+    seconds = {cell: date.replace(tzinfo=date.tzinfo or UTC).timestamp() for cell, date in dates.items()}
+    return [seconds[cell] for cell in cells]
 
 
 def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None:
     """Coordinates, variables, then the frame's own coordinates. Numbers read back exactly."""
+    framing = frame_coordinates(header)
     variables = [
         *(axis.variable for axis in header.axes),
         *header.variables,
-        *(axis.variable for axis in header.frames),
+        *(one.variable for one in framing),
     ]
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         # A spreadsheet would run a cell that starts like a formula.
         writer.writerow("'" * text.startswith(("=", "+", "-", "@", "\t", "\r")) + text for text in map(str, variables))
-        places = itertools.product(*(axis.values.tolist() for axis in header.frames))
-        for place, arrays in zip(places, frames, strict=True):
+        for frame, arrays in zip(np.ndindex(shape_of(header.frames)), frames, strict=True):
+            place = tuple(one.at(frame).item() for one in framing)
             flat, size = [array.ravel() for array in arrays], math.prod(header.shape)
             for start in range(0, size, _ROWS_IN_A_BLOCK):
                 rows = np.arange(start, min(start + _ROWS_IN_A_BLOCK, size))

@@ -1,67 +1,28 @@
 """Bytes to a block of numbers and the lines above it, whatever the encoding, separator and decimal mark."""
 
 import codecs
-import csv
 import itertools
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from kernelgen import limits
 from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
+from kernelgen.io.formats.cells import LONGEST_NUMBER, SEPARATORS, Dialect, column_unit, is_blank
 from kernelgen.io.model import ReadOptions
 
-COMMENT_MARKS = ("#", "%", "!", "//")
-# None is any white space. On a tie the earlier one wins.
-SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": None}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_WORDS = dict.fromkeys(
-    ("", "na", "n/a", "null", "none", "-", "--", "nan(ind)", "-nan(ind)", "-1.#ind", "1.#qnan"),
-    np.nan,
-)
-_SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?")
-_WORDS |= {"true": 1.0, "false": 0.0} | dict.fromkeys(_SPREADSHEET_ERRORS, np.nan)
 _SAMPLE_LINES = 60
-
-
-@dataclass(frozen=True)
-class Dialect:
-    separator: str | None
-    decimal: str
-
-    def cells(self, line: str) -> list[str]:
-        if self.separator is None:
-            return line.split()
-        if '"' not in line:
-            return line.split(self.separator)
-        try:
-            return next(csv.reader([line], delimiter=self.separator, skipinitialspace=True))
-        except csv.Error:
-            return [line]
-
-    def number(self, cell: str) -> float | None:
-        """The cell's value, NaN if it is empty, or None if it is text."""
-        text = cell.strip().strip('"').lower()
-        if text in _WORDS:
-            return _WORDS[text]
-        if "_" in text or (self.decimal == "," and "." in text):
-            return None
-        try:
-            return float(text.replace(self.decimal, ".").replace("−", "-").replace("d", "e"))
-        except ValueError:
-            return None
-
-    def numeric(self, line: str) -> tuple[bool, ...]:
-        """Which cells are numbers or empty."""
-        return tuple(self.number(cell) is not None for cell in self.cells(line))
 
 
 @dataclass(frozen=True)
@@ -70,6 +31,11 @@ class Text:
     dialect: Dialect
     #: (rows, columns). Columns of text are NaN.
     numbers: Array
+    #: Each row's line in the file.
+    lines: Sequence[int]
+    #: The cells of each column of text, and the unit that a column's numbers carry.
+    words: Mapping[int, list[str]] = field(default_factory=dict)
+    units: Mapping[int, str] = field(default_factory=dict)
 
 
 def parse_table(content: bytes, options: ReadOptions, notes: list[Note]) -> Text:
@@ -80,16 +46,24 @@ def parse_table(content: bytes, options: ReadOptions, notes: list[Note]) -> Text
     dialect, pattern = _sniff(lines[options.skip_lines or 0 :], options)
     start = _first_row(lines, dialect, pattern) if options.skip_lines is None else options.skip_lines
     stop = len(lines)
-    while stop > start and (_is_blank(lines[stop - 1]) or _is_prose(lines[stop - 1], dialect, pattern)):
+    while stop > start and (is_blank(lines[stop - 1]) or _is_prose(lines[stop - 1], dialect, pattern)):
         stop -= 1
-    if footer := sum(not _is_blank(line) for line in lines[stop:]):
+    if footer := sum(not is_blank(line) for line in lines[stop:]):
         notes.append(Note(f"{footer} lines of text after the table left out"))
     if start >= stop:
         raise _no_rows()
     separator = next((name for name, mark in SEPARATORS.items() if mark == dialect.separator), dialect.separator)
     mark = "comma" if dialect.decimal == "," else "point"
     notes.append(Note(f"table from line {start + 1}, separator {separator}, decimal {mark}"))
-    return Text(lines[:start], dialect, _numbers(lines[start:stop], start, dialect, pattern))
+    # No header needs more than this, and the patterns that read one are slow on a long line.
+    preamble = [line[: 1000 + 200 * len(pattern)] for line in lines[:start]]
+    numbers = _tidy_numbers(lines[start:stop], dialect)
+    if numbers is None:
+        return _cell_by_cell(preamble, lines[start:stop], dialect, pattern)
+    rows: Sequence[int] = range(start + 1, stop + 1)
+    return Text(
+        preamble, dialect, numbers, rows if len(rows) == len(numbers) else [n for n in rows if lines[n - 1].strip()]
+    )
 
 
 def _decode(content: bytes, encoding: str | None, notes: list[Note]) -> str:
@@ -108,36 +82,33 @@ def _decode(content: bytes, encoding: str | None, notes: list[Note]) -> str:
     return content.decode("cp1252", errors="replace")
 
 
-def _is_blank(line: str) -> bool:
-    text = line.lstrip()
-    return not text.strip(' \t,;|"') or (
-        text.startswith(COMMENT_MARKS) and not text.lower().startswith(_SPREADSHEET_ERRORS)
-    )
-
-
 def _is_prose(line: str, dialect: Dialect, pattern: tuple[bool, ...]) -> bool:
     """Whether text outweighs numbers, unlike in a row, even a damaged one."""
     cells = [cell for cell, wanted in itertools.zip_longest(dialect.cells(line), pattern, fillvalue=True) if wanted]
-    values = [dialect.number(cell) for cell in cells if isinstance(cell, str) and cell.strip()]
+    values = [dialect.number(cell) for cell in cells if isinstance(cell, str) and cell.strip(" \t-")]
     return 2 * values.count(None) >= len(values)
 
 
 def _sniff(lines: list[str], options: ReadOptions) -> tuple[Dialect, tuple[bool, ...]]:
     """The dialect that turns most of a sample into numbers, and which columns are numeric in it."""
     sample = _sample(lines)
+    if sample and min(map(len, sample)) > LONGEST_NUMBER * limits.TABLE_COLUMNS:
+        raise _too_wide()
     readings = {dialect: rows for dialect in _dialects(options) if (rows := _numeric_rows(sample, dialect))}
     if not readings:
         raise _no_rows()
     best = max(readings, key=lambda dialect: _score(readings[dialect], len(sample)))
     rows = readings[best]
+    if len(rows[0]) > limits.TABLE_COLUMNS:
+        raise _too_wide()
     return best, tuple(any(column) for column in zip(*rows[len(rows) // 4 :], strict=True))
 
 
 def _sample(lines: list[str]) -> list[str]:
     """Lines from the second half, where no preamble reaches."""
     spread = lines[len(lines) // 2 :: max(len(lines) // _SAMPLE_LINES, 1)] + lines[-_SAMPLE_LINES // 2 :]
-    sample = list(itertools.filterfalse(_is_blank, spread))
-    return sample or list(itertools.filterfalse(_is_blank, lines))[-_SAMPLE_LINES:]
+    sample = list(itertools.filterfalse(is_blank, spread))
+    return sample or list(itertools.filterfalse(is_blank, lines))[-_SAMPLE_LINES:]
 
 
 def _dialects(options: ReadOptions) -> list[Dialect]:
@@ -160,6 +131,12 @@ def _score(rows: list[tuple[bool, ...]], lines: int) -> tuple[bool, int]:
     return 2 * sum(map(all, rows)) > lines, sum(row.count(True) - row.count(False) for row in rows)
 
 
+def _too_wide() -> DataError:
+    return DataError(
+        f"the rows are wider than {limits.TABLE_COLUMNS} columns, the limit", "write one row for each sample"
+    )
+
+
 def _no_rows() -> DataError:
     return DataError(
         "no rows of numbers were found", "check that it is a table", Option("separator"), Option("decimal")
@@ -170,7 +147,7 @@ def _first_row(lines: list[str], dialect: Dialect, pattern: tuple[bool, ...]) ->
     """The first row after the last prose that precedes three rows in succession."""
     start, run = len(lines), 0
     for number, line in enumerate(lines):
-        if _is_blank(line):
+        if is_blank(line):
             continue
         if _is_prose(line, dialect, pattern):
             start, run = len(lines), 0
@@ -181,18 +158,21 @@ def _first_row(lines: list[str], dialect: Dialect, pattern: tuple[bool, ...]) ->
     return start
 
 
-def _numbers(rows: list[str], offset: int, dialect: Dialect, pattern: tuple[bool, ...]) -> Array:
-    # One pass in C serves tidy tables. Anything that it rejects is read cell by cell.
-    if dialect.decimal == "." or dialect.separator != ",":
-        swap = str.maketrans(",.", ".?")
-        plain = rows if dialect.decimal == "." else "\n".join(rows).translate(swap).split("\n")
-        try:
-            return np.loadtxt(plain, delimiter=dialect.separator, ndmin=2, quotechar='"', comments=None)
-        except ValueError:
-            pass
-    numbers = []
-    for number, line in enumerate(rows, offset + 1):
-        if _is_blank(line):
+def _tidy_numbers(rows: list[str], dialect: Dialect) -> Array | None:
+    """One pass in C, or None if the table is not tidy enough for it."""
+    if dialect.decimal == dialect.separator:
+        return None
+    plain = rows if dialect.decimal == "." else "\n".join(rows).translate(str.maketrans(",.", ".?")).split("\n")
+    try:
+        return np.loadtxt(plain, delimiter=dialect.separator, ndmin=2, quotechar='"', comments=None)
+    except ValueError:
+        return None
+
+
+def _cell_by_cell(preamble: list[str], rows: list[str], dialect: Dialect, pattern: tuple[bool, ...]) -> Text:
+    numbers, lines, kept = [], [], []
+    for number, line in enumerate(rows, len(preamble) + 1):
+        if is_blank(line):
             continue
         cells = dialect.cells(line)
         if len(cells) != len(pattern):
@@ -208,4 +188,14 @@ def _numbers(rows: list[str], offset: int, dialect: Dialect, pattern: tuple[bool
             )
         if any(value == value for value in row):  # a row of dashes or NaN holds nothing
             numbers.append(row)
-    return np.array(numbers, float).reshape(-1, len(pattern))
+            lines.append(number)
+            kept.append(cells)
+    table = np.array(numbers, float).reshape(-1, len(pattern))
+    columns = [[cells[column] for cells in kept] for column in range(len(pattern))]
+    words = {column: cells for column, cells in enumerate(columns) if not pattern[column]}
+    units = {
+        column: column_unit(columns[column], table[:, column], lines)
+        for column in range(len(pattern))
+        if pattern[column]
+    }
+    return Text(preamble, dialect, table, lines, words, units)

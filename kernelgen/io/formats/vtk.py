@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -18,12 +19,14 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.io.contents import Arrays, Stored
 from kernelgen.io.formats import metadata
-from kernelgen.io.model import Header, ReadOptions, Variable
+from kernelgen.io.model import Auxiliary, Axis, Header, ReadOptions, Variable, shape_of
+from kernelgen.io.times import as_numbers, frame_coordinates, is_time_coordinate
 
 # VTK orders a symmetric tensor's six components so.
 _TENSOR = ("xx", "yy", "zz", "xy", "yz", "xz")
 _METADATA = "kernelgen"
 _ARROWS = "arrows"
+_TIME = "TimeValue"
 _END = "kernelgen_end"
 _UNREADABLE = "not a readable VTK image ({}); is the file complete?"
 
@@ -52,7 +55,7 @@ class _Steps:
 
     def __init__(self, arrays: Any, name: str, shape: tuple[int, ...]) -> None:
         self._arrays, self._name = arrays, name
-        self.shape, self.ndim, self.size = shape, len(shape), math.prod(shape)
+        self.shape, self.ndim, self.size, self.dtype = shape, len(shape), math.prod(shape), arrays(0)[name].dtype
 
     def __getitem__(self, index: tuple[Any, ...]) -> Any:
         step = np.ravel_multi_index(index[:-3], self.shape[:-3]) if self.ndim > 3 else 0
@@ -90,11 +93,7 @@ def read(path: Path, options: ReadOptions) -> Arrays:
     stored = image.GetFieldData().GetAbstractArray(_METADATA)
     written = metadata.decode(stored.GetValue(0) if stored else "")
     notes: list[Note] = []
-    on_cells = (
-        not any(len(names) > 1 for names in _named(image.GetPointData()))
-        and image.GetPointData().GetNumberOfArrays() < 2
-    )
-    on_cells = on_cells and image.GetCellData().GetNumberOfArrays() > 0
+    on_cells = _on_cells(image, written.guide(options, []))
     if on_cells:
         notes.append(Note("cell data taken at the cells' centres"))
     arrays = []
@@ -121,14 +120,42 @@ def read(path: Path, options: ReadOptions) -> Arrays:
             for component, name in enumerate(names)
         }
 
-    for name, values in columns(0).items():
-        # VTK pads a plane's vectors to three components.
-        padding = shape[-3] == 1 and name.endswith("_z") and not values.any()
-        if not padding and not (written.components and name.startswith(f"{_ARROWS}_")):
-            variable = Variable(name, written.units.get(name, ""))
+    redundant = _redundant(
+        _named(image.GetCellData() if on_cells else image.GetPointData()), columns(0), shape[-3] == 1
+    )
+    for name in columns(0):
+        if name in options.columns or not (
+            name in redundant or (written.components and name.startswith(f"{_ARROWS}_"))
+        ):
+            hidden = {"flag_masks": 32 if on_cells else 2, "flag_meanings": "hidden"} if name == "vtkGhostType" else {}
+            variable = Variable(name, written.units.get(name, ""), attributes=hidden)
             arrays.append(Stored(variable, _Steps(columns, name, shape), (*frames, "z", "y", "x")))
+    if not frames and (time := image.GetFieldData().GetArray(_TIME)):
+        arrays.append(Stored(Variable("time", written.units.get("time", "")), np.array(time.GetTuple1(0)), ()))
     guided = written.guide(options, list(columns(0)))
     return Arrays(arrays, replace(guided, expected_coordinates=()), notes)
+
+
+def _on_cells(image: Any, options: ReadOptions) -> bool:
+    """Whether the field is cell data. What was asked for counts first, then vectors, then the number of arrays."""
+
+    def claim(data: Any) -> tuple[bool, ...]:
+        groups = [names for names in _named(data) if names != ["vtkGhostType"]]
+        present = {name for names in groups for name in names}
+        expected = bool(options.expected_components) and present >= set(options.expected_components)
+        return bool(present & set(options.columns)), expected, any(len(names) > 1 for names in groups), len(groups) > 1
+
+    return claim(image.GetCellData()) > claim(image.GetPointData())
+
+
+def _redundant(groups: list[list[str]], columns: Mapping[str, Array], planar: bool) -> list[str]:
+    """VTK pads a plane's vectors to three components, and stores symmetric tensors with nine."""
+    found = [names[2] for names in groups if planar and len(names) == 3 and not columns[names[2]].any()]
+    for names in (names for names in groups if len(names) == 9):
+        upper, lower = (np.array([columns[names[index]] for index in side]) for side in ((1, 2, 5), (3, 6, 7)))
+        if np.allclose(upper, lower, rtol=0, atol=1e-6 * np.abs(np.nan_to_num(upper)).max(), equal_nan=True):
+            found += [names[3], names[6], names[7]]
+    return found
 
 
 def frame_path(path: Path, step: int) -> Path:
@@ -140,21 +167,43 @@ def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None
     """A series also gets a .pvd file, through which ParaView steps. No file is replaced until all are written."""
     with ExitStack() as stack:
         collection = ElementTree.Element("Collection")
-        for step, arrays in enumerate(frames):
+        for step, (arrays, (time, part)) in enumerate(zip(frames, _times(header), strict=True)):
             writer = _vtk("vtkIOXML").vtkXMLImageDataWriter()
             writer.SetFileName(str(stack.enter_context(replacing(frame_path(path, step)))))
-            writer.SetInputData(_filled_image(replace(header, frames=()) if step else header, arrays))
+            writer.SetInputData(_filled_image(replace(header, frames=()) if step else header, arrays, time))
             with _complaints(OSError, "{}"):
                 if not writer.Write() or writer.GetErrorCode():
                     raise OSError("VTK could not finish the file")
-            ElementTree.SubElement(collection, "DataSet", timestep=str(step), file=frame_path(path, step).name)
+            ElementTree.SubElement(
+                collection,
+                "DataSet",
+                timestep=str(step if time is None else time),
+                part=str(part),
+                file=frame_path(path, step).name,
+            )
         if len(collection) > 1:
             root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
             root.append(collection)
             ElementTree.ElementTree(root).write(stack.enter_context(replacing(path.with_suffix(".pvd"))), "utf-8")
 
 
-def _filled_image(header: Header, arrays: Sequence[Array]) -> Any:
+def _times(header: Header) -> Iterator[tuple[float | None, int]]:
+    """(time, part) of each frame. Frames of one time, such as levels, are its parts."""
+    scalars = [Auxiliary(*as_numbers(one.variable, one.values)) for one in header.auxiliaries if not one.over]
+    times = [one for one in (*frame_coordinates(header), *scalars) if is_time_coordinate(one.variable)]
+    clock = max(times, key=lambda one: len(one.over), default=None)
+    parts: Counter[float] = Counter()
+    for frame in np.ndindex(shape_of(header.frames)):
+        if clock is None or (header.frames and not clock.over):
+            yield None, 0
+        else:
+            time = float(clock.at(frame))
+            yield time, parts[time]
+            parts[time] += 1
+
+
+def _filled_image(header: Header, arrays: Sequence[Array], time: float | None) -> Any:
+    header = replace(header, frames=[Axis(*as_numbers(axis.variable, axis.values)) for axis in header.frames])
     image, padding = _vtk("vtkCommonDataModel").vtkImageData(), 3 - len(header.axes)
     image.SetDimensions(*header.shape, *[1] * padding)
     image.SetOrigin(*(axis.values[0] for axis in header.axes), *[0] * padding)
@@ -163,6 +212,8 @@ def _filled_image(header: Header, arrays: Sequence[Array]) -> Any:
     text.SetName(_METADATA)
     text.InsertNextValue(metadata.encode(header))
     image.GetFieldData().AddArray(text)
+    if time is not None:
+        image.GetFieldData().AddArray(_from_numpy(np.array([time]), _TIME))
     for number, axis in enumerate(header.frames):
         image.GetFieldData().AddArray(_from_numpy(axis.values, f"frames_{number}"))
     for variable, array in zip(header.variables, arrays, strict=True):
@@ -179,7 +230,11 @@ def _named(data: Any) -> list[list[str]]:
     for index in range(data.GetNumberOfArrays()):
         array, name = data.GetArray(index), str(data.GetArrayName(index))
         count = array.GetNumberOfComponents() if array else 0
-        suffixes = {2: "xy", 3: "xyz", 6: _TENSOR, 9: [a + b for a in "xyz" for b in "xyz"]}.get(count, range(count))
+        suffixes: Sequence[object] = {2: "xy", 3: "xyz", 6: _TENSOR, 9: [a + b for a in "xyz" for b in "xyz"]}.get(
+            count, range(count)
+        )
+        if count and all(own := [array.GetComponentName(n) for n in range(count)]) and len(set(own)) == count:
+            suffixes = [text.lower() if len(text) < 3 else text for text in own]
         result.append([name] if count == 1 else [f"{name}_{suffix}" for suffix in suffixes])
     return result
 

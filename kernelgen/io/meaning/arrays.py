@@ -1,18 +1,20 @@
 """Named arrays to a gridded field: the reasoning that .npz, NetCDF, HDF5, VTK and xarray input share."""
 
 import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from kernelgen.common.messages import Note
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
+from kernelgen.io import names
 from kernelgen.io.contents import Arrays, Stored
-from kernelgen.io.meaning import validity
 from kernelgen.io.meaning.axes import positions_in
 from kernelgen.io.meaning.gridding import regular_axis
-from kernelgen.io.meaning.layout import find_layout
-from kernelgen.io.model import Axis, Source, Variable
+from kernelgen.io.meaning.layout import Layout, find_layout
+from kernelgen.io.meaning.validity import Validity, whole_grid_neighbours
+from kernelgen.io.model import Auxiliary, Axis, Source, Variable
 from kernelgen.limits import require_memory
 
 
@@ -22,14 +24,7 @@ def as_source(contents: Arrays) -> Source:
     first, known = layout.components[0], {array.variable.name: array for array in arrays}
     positions = [position for position, _ in layout.space]
     others = [position for position, n in enumerate(first.shape) if position not in positions and n > 1]
-    unnamed = iter([name for name in frame_names if known[name].data.size > 1])
-    frames: list[Axis] = []
-    for position in others:
-        name = first.dimensions[position] if first.dimensions else next(unnamed, f"frame{len(frames) or ''}")
-        if name in known and known[name].shape == (first.shape[position],):
-            frames.append(Axis(known[name].variable, np.asarray(known[name].data), known[name].attributes))
-        else:
-            frames.append(Axis(Variable(name), np.arange(first.shape[position])))
+    frames = _frames(first, others, known, frame_names)
     regular = [regular_axis(axis.values, axis.variable) for _, axis in layout.space]
     shape = tuple(len(values) for values, _ in regular)
     for (_, axis), (values, index) in zip(layout.space, regular, strict=True):
@@ -39,20 +34,67 @@ def as_source(contents: Arrays) -> Source:
     order = np.ix_(*(np.argsort(index) for _, index in regular))
 
     def read(array: Stored, frame: tuple[int, ...]) -> Array:
+        """One value for each node. A mask may lack some of the dimensions."""
         own = positions_in(array, first)
         index = [slice(None) if p in positions else dict(zip(others, frame, strict=True)).get(p, 0) for p in own]
-        return array.read(index).transpose([[p for p in own if p in positions].index(p) for p in positions])[order]
+        kept = [p for p in own if p in positions]
+        values = array.read(index).transpose([kept.index(p) for p in positions if p in kept])
+        values = values.reshape([first.shape[p] if p in kept else 1 for p in positions])
+        return np.broadcast_to(values, shape)[order].ravel()
 
-    flags = [flag for flag in layout.flags if set(positions) <= set(positions_in(flag, first))]
+    flags, marks = [flag for flag in layout.flags if positions_in(flag, first)], Validity(options)
 
     def load(frame: tuple[int, ...]) -> Array:
         values = np.stack([read(array, frame) for array in layout.components], axis=-1)
         said: list[Note] = []
-        values = validity.blank_missing(
-            values, {flag.variable.name: read(flag, frame) for flag in flags}, options, False, said
-        )
+        columns = {flag.variable: read(flag, frame) for flag in flags}
+        values = marks.blank(values, columns, lambda: whole_grid_neighbours(shape), said).reshape(*shape, -1)
         notes.extend(note for note in said if not any(frame) and note not in notes)
         return values
 
     axes = [Axis(axis.variable, values) for (_, axis), (values, _) in zip(layout.space, regular, strict=True)]
-    return Source(axes, [array.variable for array in layout.components], frames, load, notes)
+    auxiliaries = _auxiliaries(layout, others, frames, known)
+    return Source(axes, [array.variable for array in layout.components], frames, load, notes, auxiliaries)
+
+
+def _frames(first: Stored, positions: list[int], known: Mapping[str, Stored], candidates: Sequence[str]) -> list[Axis]:
+    """`candidates` name the frames' coordinates where dimensions have no names."""
+    frames: list[Axis] = []
+    for position in positions:
+        length, taken = first.shape[position], [axis.variable.name for axis in frames]
+        fitting = (name for name in candidates if known[name].shape == (length,) and name not in taken)
+        name = first.dimensions[position] if first.dimensions else next(fitting, f"frame{len(frames) or ''}")
+        if name in known and known[name].shape == (length,):
+            frames.append(Axis(known[name].variable, np.asarray(known[name].data)))
+        else:
+            frames.append(Axis(Variable(name), np.arange(length)))
+    return frames
+
+
+def _auxiliaries(
+    layout: Layout, positions: list[int], frames: list[Axis], known: Mapping[str, Stored]
+) -> list[Auxiliary]:
+    """The map projection, and the times, levels and the like that are no dimension of the frames."""
+    first = layout.components[0]
+    taken = {axis.variable.name for axis in (*frames, *(axis for _, axis in layout.space))}
+    declared = {*first.variable.attribute("coordinates").split(), *(first.dimensions or ())}
+    mappings = {
+        word.rstrip(":") for one in layout.components for word in one.variable.attribute("grid_mapping").split()
+    }
+    found = []
+    for name, array in known.items():
+        if name in mappings and array.variable.is_projection:
+            found.append(Auxiliary(array.variable, np.array(0)))
+        elif name not in taken and (name in declared or names.is_frame(array.variable)):
+            if array.data.size == 1 and names.axis_of(array.variable) is None:
+                found.append(Auxiliary(array.variable, np.asarray(array.data).reshape(())))
+            elif (over := _over(array, first, positions)) is not None:
+                found.append(Auxiliary(array.variable, np.asarray(array.data), over))
+    return found
+
+
+def _over(array: Stored, first: Stored, positions: list[int]) -> tuple[int, ...] | None:
+    """An array's dimensions among the frames', if it has no others."""
+    own = positions_in(array, first) if array.dimensions else positions[: len(array.shape)]
+    fits = own and set(own) <= set(positions) and array.shape == tuple(first.shape[p] for p in own)
+    return tuple(map(positions.index, own)) if fits else None

@@ -1,6 +1,9 @@
 """Which of an array's dimensions are x, y and z."""
 
-from collections.abc import Mapping
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +14,8 @@ from kernelgen.errors import DataError, quoted
 from kernelgen.io import names
 from kernelgen.io.contents import Stored
 from kernelgen.io.model import Axis, ReadOptions, Variable
+from kernelgen.io.names import letters_of
+from kernelgen.io.times import is_time_coordinate
 
 
 def positions_in(array: Stored, reference: Stored) -> list[int]:
@@ -23,12 +28,37 @@ def positions_in(array: Stored, reference: Stored) -> list[int]:
 
 def coordinate_axis(array: Stored, options: ReadOptions) -> int | None:
     """The axis that an array gives coordinates for. A geopotential called z gives none."""
-    if array.variable.name in options.expected_components:
+    if array.variable.name in options.expected_components or (array.data.ndim > 1 and not array.is_numeric):
         return None
     axis = names.axis_of(array.variable, options.expected_coordinates)
     if axis is None:
-        axis = {"X": 0, "Y": 1}.get(array.attributes.get("axis", ""))
+        axis = {"X": 0, "Y": 1}.get(array.variable.attribute("axis").upper())
     return None if axis == 2 and sum(n > 1 for n in array.shape) > 1 and len(_varying(array)) > 1 else axis
+
+
+def is_framing(dimension: str, known: Mapping[str, Stored]) -> bool:
+    """Whether a dimension is known to be a time, a level or the like."""
+    variable = known[dimension].variable if dimension in known else Variable(dimension)
+    return names.is_frame(variable) or names.is_vertical(variable) or is_time_coordinate(variable)
+
+
+def own_axis_names(
+    component: Stored, known: Mapping[str, Stored], axis_names: Mapping[str, int], options: ReadOptions
+) -> dict[str, int]:
+    """Of several coordinates for one axis, those that the component names, and a vertical one if the spec needs it."""
+    dimensions = component.dimensions or ()
+    named = {axis_names[name] for name in component.variable.attribute("coordinates").split() if name in axis_names}
+    listed = {*component.variable.attribute("coordinates").split(), *dimensions}
+    own = {name: axis for name, axis in axis_names.items() if axis not in named or name in listed}
+    lengths = dict(zip(dimensions, component.shape, strict=False))
+    present = {
+        axis for name, axis in own.items() if lengths.get(name, known[name].data.size if name in known else 0) > 1
+    }
+    if 2 not in present and len(present) == len(options.expected_coordinates) - 1 > 0:
+        for name, length in lengths.items():
+            if length > 1 and names.is_vertical(known[name].variable if name in known else Variable(name)):
+                return own | {name: 2}
+    return own
 
 
 def _varying(array: Stored) -> list[int]:
@@ -37,7 +67,7 @@ def _varying(array: Stored) -> list[int]:
         array.read([slice(None) if p == position else 0 for p in range(len(array.shape))])
         for position in range(len(array.shape))
     ]
-    spans = [float(np.ptp(line)) for line in lines]
+    spans = [float(np.ptp(line.astype(float))) for line in lines]
     return [position for position, span in enumerate(spans) if not span <= 1e-6 * max(spans)]
 
 
@@ -73,14 +103,16 @@ def locate_axes(
     if (
         not space
         and not unplaced
-        and any(name in known and not names.is_frame(Variable(name)) for name in first.dimensions or ())
+        and any(name in known and not is_framing(name, known) for name in first.dimensions or ())
     ):
         raise DataError(
             f"which of {', '.join(first.dimensions or ())} are x, y and z is unclear",
             Option("columns", phrase="name them with {}"),
         )
     if unplaced or not space:
-        space |= _by_length(first, unplaced, {position for position, _ in space.values()}, options, notes)
+        taken = {position for position, _ in space.values()}
+        taken |= {position for position, name in enumerate(first.dimensions or ()) if is_framing(name, known)}
+        space |= _by_length(first, unplaced, taken, options, notes)
     space = {axis: space[axis] for axis in sorted(space) if first.shape[space[axis][0]] > 1}
     if len({position for position, _ in space.values()}) < max(len(space), 1):
         raise DataError(
@@ -88,10 +120,36 @@ def locate_axes(
             "save them as a table",
             Option("columns", phrase="name the axes with {}"),
         )
-    bare = [axis.variable.name for _, axis in space.values() if axis.variable.name not in known]
-    if bare and not options.spacing:
+    return space if options.spacing else _with_spacing(space, known, notes)
+
+
+def _with_spacing(
+    space: dict[int, tuple[int, Axis]], known: Mapping[str, Stored], notes: list[Note]
+) -> dict[int, tuple[int, Axis]]:
+    """Axes without coordinates take their steps from arrays such as dx, if there are any."""
+    steps = {
+        name.rpartition("/")[2].lower(): np.asarray(array.data, float).ravel()
+        for name, array in known.items()
+        if array.data.size <= 3 and array.data.dtype.kind in "fiu"
+    }
+    order = sorted(position for position, _ in space.values())
+    result, bare, sources = dict(space), [], []
+    for axis, (position, own) in space.items():
+        if own.variable.name in known:
+            continue
+        names_of_steps = (f"d{'xyz'[axis]}", "spacing", "voxel_size", "voxelsize", "pixel_size", "dx")
+        name = next((name for name in names_of_steps if len(steps.get(name, ())) in (1, len(space))), None)
+        step = steps[name][order.index(position) % len(steps[name])] if name else math.nan
+        if name and 0 < step < math.inf:
+            result[axis] = position, replace(own, values=own.values * step)
+            sources.append(name)
+        else:
+            bare.append(own.variable.name)
+    if sources:
+        notes.append(Note(f"spacing taken from {', '.join(dict.fromkeys(sources))}", Option("spacing")))
+    if bare:
         notes.append(Note(f"no coordinates for {', '.join(bare)}: spacing 1 assumed", Option("spacing")))
-    return space
+    return result
 
 
 def _is_foreign(array: Stored, first: Stored) -> bool:
@@ -110,10 +168,14 @@ def _trust(coordinates: Stored | None) -> int:
 
 def _coordinate_line(array: Stored, first: Stored) -> tuple[Array, int | None]:
     """A coordinate's values along its own axis, and that axis's position if the file tells it."""
+    if array.data.dtype.kind not in "fiu":
+        kind = {"M": "dates", "m": "durations"}.get(array.data.dtype.kind, "no real numbers")
+        raise DataError(f"the axis {array.variable.name} holds {kind}", "convert it to numbers in the spec's units")
     if len(array.shape) == 1:
         named = array.dimensions and first.dimensions and array.dimensions[0] in first.dimensions
         return np.asarray(array.data), positions_in(array, first)[0] if named else None
     varying, values = _varying(array), np.asarray(array.data)
+    values = values if values.dtype.kind == "f" else values.astype(float)
     if not varying:
         return values.ravel()[:1], None
     lines = np.moveaxis(values, varying[0], 0).reshape(array.shape[varying[0]], -1)
@@ -129,21 +191,21 @@ def _coordinate_line(array: Stored, first: Stored) -> tuple[Array, int | None]:
 def _by_length(
     first: Stored, unplaced: dict[int, Axis], taken: set[int], options: ReadOptions, notes: list[Note]
 ) -> dict[int, tuple[int, Axis]]:
-    """Match axes to dimensions that have no telling names: the last ones, as [ix, iy, iz] if the lengths allow."""
-    free = [
-        position
-        for position, n in enumerate(first.shape)
-        if n > 1
-        and position not in taken
-        and not (first.dimensions and names.is_frame(Variable(first.dimensions[position])))
-    ]
+    """Match axes to dimensions that have no telling names: the last ones, in the usual order if the lengths allow."""
+    free = [position for position, n in enumerate(first.shape) if n > 1 and position not in taken]
     count = len(unplaced) or len(options.axis_order or options.expected_coordinates) or min(len(free), 3)
     axes, last = sorted(unplaced) or list(range(count)), free[-count:]
     if options.axis_order and sorted(options.axis_order) != ["xyz"[axis] for axis in axes]:
         raise DataError(
             f"the order of the axes is {quoted(options.axis_order)}", "give each axis once, as in xy or zyx"
         )
+    if count == 1 and not unplaced and len(options.expected_coordinates) != 1:
+        raise DataError(
+            f"{first.variable.name} has no coordinates, and is a list rather than a grid", Option("columns")
+        )
     orders = [["xyz".index(letter) for letter in options.axis_order]] if options.axis_order else [axes, axes[::-1]]
+    if first.dimensions and len(orders) == 2 and not _indexed_in_order([first.dimensions[p] for p in last]):
+        orders.reverse()  # the CF conventions put X last
     fitting = [
         order
         for order in orders
@@ -171,3 +233,9 @@ def _by_length(
         )
         for axis, position in zip(fitting[0], last, strict=True)
     }
+
+
+def _indexed_in_order(dimensions: Sequence[str]) -> bool:
+    """Whether they are i, j, k, or the names that a library gives to dimensions that have none."""
+    plain = [letters_of(name).removeprefix("n") for name in dimensions]
+    return plain == list("ijk")[: len(plain)] or all(re.fullmatch(r"dim\d+", name) for name in plain)

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from kernelgen.common.messages import Option
 from kernelgen.errors import DataError
+from kernelgen.io import conventions
 from kernelgen.io.model import ReadOptions, Variable
 from kernelgen.io.names import in_pixels, is_index, letters_of
 
@@ -30,6 +31,10 @@ def choose_components(variables: Sequence[Variable], axes: Sequence[int], option
     """
     named = [_find(variables, name) for name in options.expected_components]
     usable = [i for i, variable in enumerate(variables) if i in named or not re.fullmatch(_DERIVED, variable.name)]
+    declared = _by_standard_name({i: variables[i] for i in usable}, axes)
+    fits = len(named) in (0, len(declared), len(axes))
+    if declared and fits and (None in named or set(named) <= set(declared)):
+        return declared
     vectors = _vectors({i: variables[i] for i in usable}, axes)
     if named and None not in named and (list(axes) == list(range(len(axes))) or not vectors):
         chosen = [index for index in named if index is not None]
@@ -45,6 +50,18 @@ def choose_components(variables: Sequence[Variable], axes: Sequence[int], option
             f"which of {', '.join(variables[i].name for i in rest)} are the components is unclear", Option("columns")
         )
     return rest
+
+
+def _by_standard_name(variables: dict[int, Variable], axes: Sequence[int]) -> list[int]:
+    """The one vector that CF standard names make, if there is just one."""
+    groups: dict[str, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
+    for index, variable in variables.items():
+        if direction := conventions.direction_of(variable):
+            groups[direction.quantity][direction.axis].append(index)
+    whole = [members for members in groups.values() if len(members) > 1 and set(axes) <= set(members)]
+    if len(whole) != 1 or any(len(indices) > 1 for indices in whole[0].values()):
+        return []
+    return [whole[0][axis][0] for axis in (*axes, *sorted(set(whole[0]) - set(axes)))]
 
 
 def _find(variables: Sequence[Variable], name: str) -> int | None:

@@ -1,15 +1,17 @@
 """Longitude and latitude to metres, for a box small enough to be nearly flat."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kernelgen.common.messages import Note
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
-from kernelgen.io.model import Axis
+from kernelgen.io import conventions
+from kernelgen.io.model import Axis, Variable
 from kernelgen.io.names import geographic_axis
+from kernelgen.io.units import same_unit
 
 EARTH_RADIUS = 6_371_000.0
 _MOST_DISTORTION = 0.15
@@ -22,15 +24,12 @@ class Chart:
 
     centre: Array
     scale: Array
-    note: str = ""
-
-    @property
-    def geographic(self) -> bool:
-        return bool(self.note)
+    geographic: bool = False
+    notes: tuple[Note, ...] = ()
 
     def axes(self, axes: Sequence[Array]) -> list[Array]:
         if not self.geographic:
-            return list(axes)
+            return [values if scale > 0 else -1.0 * values for values, scale in zip(axes, self.scale, strict=True)]
         return [self._offsets(values, axis) * self.scale[axis] for axis, values in enumerate(axes)]
 
     def points(self, points: Array) -> Array:
@@ -41,7 +40,27 @@ class Chart:
         return offsets - 360 * np.rint(offsets / 360) if axis == 0 else offsets
 
 
-def chart_for(axes: Sequence[Axis]) -> Chart:
+def chart_for(axes: Sequence[Axis], components: Sequence[Variable] = ()) -> Chart:
+    """Cartesian coordinates that run the way the components point."""
+    chart = _map(axes)
+    signs, notes = np.ones(len(axes)), list(chart.notes)
+    for index, (axis, component) in enumerate(zip(axes, components, strict=False)):
+        upward, direction = conventions.upward_sign(axis.variable), conventions.direction_of(component)
+        pointing = direction.sign if direction and direction.axis < 2 else conventions.upward_sign(component)
+        if pointing and pointing != (upward or 1):
+            signs[index] = -1
+            notes.append(Note(f"{component.name} points against {axis.variable.name}, as their attributes say"))
+        elif upward == -1 and not pointing:
+            text = f"{axis.variable.name} runs down, and {component.name} is taken to point down too"
+            notes.append(Note(f"{text}; if it points up, give it the attribute positive = 'up'", doubtful=True))
+    eastward = any("eastward" in one.attribute("standard_name").removeprefix("grid_eastward") for one in components)
+    rotated = any(axis.variable.attribute("standard_name") == "grid_longitude" for axis in axes)
+    if eastward and (rotated or (components[0].attribute("grid_mapping") and not chart.geographic)):
+        notes.append(Note("the components point east and north, which a map's axes may not", doubtful=True))
+    return replace(chart, scale=chart.scale * signs, notes=tuple(notes))
+
+
+def _map(axes: Sequence[Axis]) -> Chart:
     """An equirectangular map about the box's centre, or the identity for Cartesian axes."""
     centre, scale = np.zeros(len(axes)), np.ones(len(axes))
     kinds = [geographic_axis(axis.variable) for axis in axes]
@@ -50,7 +69,7 @@ def chart_for(axes: Sequence[Axis]) -> Chart:
         for kind, axis in zip(kinds, axes, strict=True)
     ):
         return Chart(centre, scale)
-    if kinds[:2] != [0, 1] or (len(axes) == 3 and not re.fullmatch(r"m|met(re|er)s?", axes[2].variable.unit)):
+    if kinds[:2] != [0, 1] or (len(axes) == 3 and not same_unit("m", axes[2].variable.unit)):
         raise DataError(
             f"the axes {', '.join(str(axis.variable) for axis in axes)} are not Cartesian, and only longitude and "
             "latitude in that order (then a height in m) can be mapped",
@@ -76,4 +95,4 @@ def chart_for(axes: Sequence[Axis]) -> Chart:
         f"longitude and latitude mapped to metres about {centre[0]:g}°E, {centre[1]:g}°N; "
         f"distortion of east-west lengths up to {distortion:.2%}"
     )
-    return Chart(centre, scale, note)
+    return Chart(centre, scale, True, (Note(note),))

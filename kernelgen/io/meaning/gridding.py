@@ -1,9 +1,11 @@
 """Recovering a regular axis from coordinates that are repeated, rounded, shuffled or partly absent."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from kernelgen.common.messages import Option
-from kernelgen.common.regular import JITTER
+from kernelgen.common.regular import COARSEST_STORAGE, JITTER
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.io.model import Variable
@@ -14,15 +16,25 @@ _LEAST_LINES_PRESENT = 0.7
 _COARSEST_ROUNDING = 0.06
 
 
-def regular_axis(coordinates: Array, variable: Variable) -> tuple[Array, Array]:
-    """(the ascending axis, each coordinate's index on it)."""
+class StrayError(DataError):
+    """The rows are on a regular grid but for a few."""
+
+
+def regular_axis(coordinates: Array, variable: Variable, lines: Sequence[int] = ()) -> tuple[Array, Array]:
+    """(the ascending axis, each coordinate's index on it). A table gives each coordinate's line in the file."""
     stored, coordinates = coordinates.dtype, coordinates.astype(float)
     if not np.all(abs(coordinates) < 1e150):
         entry = np.argmin(abs(coordinates) < 1e150) + 1
         raise DataError(f"entry {entry} of the coordinate {variable.name} is empty or not finite", "mend or remove it")
     if geographic_axis(variable) == 0:
         coordinates = _unwrapped(coordinates)
-    distinct = np.unique(coordinates)
+    distinct, counts = np.unique(coordinates, return_counts=True)
+    if len(lines) and (stray := _stray(distinct, counts, variable)) is not None:
+        raise StrayError(
+            f"line {lines[int(np.argmax(coordinates == stray))]} has {variable.name} = {stray:.9g}, which is off the "
+            "regular grid of the other rows",
+            "mend or remove it",
+        )
     if np.ptp(distinct) <= 1e-13 * abs(distinct).max():
         return distinct[:1], np.zeros(len(coordinates), int)
     gaps = np.diff(distinct)
@@ -42,6 +54,21 @@ def regular_axis(coordinates: Array, variable: Variable) -> tuple[Array, Array]:
     )
 
 
+def _stray(distinct: Array, counts: Array, variable: Variable) -> float | None:
+    """A value that hardly any row has, off the regular axis that the others share."""
+    rare = counts <= max(1, counts.max() // 10)
+    if counts.max() < 3 or not rare.any() or (~rare).sum() < 2 or counts[rare].sum() > 2 + 0.01 * counts.sum():
+        return None
+    try:
+        axis, _ = regular_axis(distinct[~rare], variable)
+    except DataError:
+        return None
+    steps = (distinct[rare] - axis[0]) / (axis[1] - axis[0]) if len(axis) > 1 else np.zeros(rare.sum())
+    beyond = np.maximum(-steps, steps - len(axis)) > rare.sum() + (1 - _LEAST_LINES_PRESENT) * len(axis)
+    off = beyond | (abs(steps - np.rint(steps)) > 2 * _COARSEST_ROUNDING)
+    return float(distinct[rare][off][0]) if off.any() else None
+
+
 def _ends(values: Array, index: Array, stored: np.dtype) -> tuple[float, float] | None:
     """The first and last node of an axis that passes near enough to all values."""
     step = (values[-1] - values[0]) / index[-1]
@@ -50,7 +77,9 @@ def _ends(values: Array, index: Array, stored: np.dtype) -> tuple[float, float] 
         return values[0], values[-1]
     line = np.polyfit(index, offsets, 1)
     binary = float(np.spacing(abs(values).max().astype(stored))) if stored.kind == "f" else 0
-    rounding = np.minimum(1.3 * _printed_rounding(values) + binary, _COARSEST_ROUNDING * step)
+    rounding = np.minimum(1.3 * _printed_rounding(values), _COARSEST_ROUNDING * step) + min(
+        binary, COARSEST_STORAGE * step
+    )
     if np.all(abs(offsets - np.polyval(line, index)) <= np.maximum(rounding, JITTER * step)):
         return values[0] + line[1], values[-1] + np.polyval(line, index[-1])
     return None

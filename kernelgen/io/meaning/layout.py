@@ -5,12 +5,15 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from kernelgen.common.messages import Note, Option
+from kernelgen.common.regular import JITTER
 from kernelgen.errors import DataError, quoted
 from kernelgen.io import names
 from kernelgen.io.contents import Stored
 from kernelgen.io.meaning import validity
-from kernelgen.io.meaning.axes import coordinate_axis, locate_axes
+from kernelgen.io.meaning.axes import coordinate_axis, is_framing, locate_axes, own_axis_names
 from kernelgen.io.meaning.components import choose_components
 from kernelgen.io.model import Axis, ReadOptions, Variable
 
@@ -28,20 +31,54 @@ def find_layout(arrays: Sequence[Stored], options: ReadOptions, notes: list[Note
     dimensions = {name for array in arrays for name in array.dimensions or ()}
     given_axes, given_components = _split_columns(known, dimensions, options)
     axis_names = {name: axis for axis, name in enumerate(given_axes)} or _axis_names(known, dimensions, options)
-    flags = [array for array in arrays if validity.is_flag(array.variable.name, options)]
+    ancillary = {name for array in arrays for name in array.variable.attribute("ancillary_variables").split()}
+    flags = [
+        array
+        for name, array in known.items()
+        if array.is_numeric
+        and (name in validity.ruled_names(options) or name not in (*dimensions, *options.columns))
+        and (validity.is_flag(name, options) or (name in ancillary and "flag_meanings" in array.variable.attributes))
+    ]
     if given_components:
         candidates = _unstack(given_components, known, axis_names, options)
     else:
-        taken = {*axis_names, *dimensions, *(flag.variable.name for flag in flags)}
-        others = [array for array in arrays if array.variable.name not in taken and array.data.ndim]
+        taken = {*axis_names, *dimensions, *ancillary, *(flag.variable.name for flag in flags)}
+        others = [array for name, array in known.items() if name not in taken and array.data.ndim and array.is_numeric]
         candidates = _alike(_unstack(others, known, axis_names, options), options)
     if not candidates:
         raise DataError(f"no components were found among {', '.join(known) or 'the arrays'}", Option("columns"))
-    space = locate_axes(candidates[0], known, axis_names, options, notes)
-    components = candidates if given_components else _chosen(candidates, list(space), options, notes)
-    if len({array.grid for array in components}) != 1:
+
+    def axes_of(component: Stored, said: list[Note]) -> dict[int, tuple[int, Axis]]:
+        own = axis_names if given_axes else own_axis_names(component, known, axis_names, options)
+        return locate_axes(component, known, own, options, said)
+
+    components = (
+        candidates if given_components else _chosen(candidates, list(axes_of(candidates[0], [])), options, notes)
+    )
+    space = axes_of(components[0], notes)
+    _require_real(components)
+    coordinates = {component.variable.attribute("coordinates"): component for component in components}
+    if len({array.grid for array in components}) != 1 or (
+        len(coordinates) > 1 and not all(_same_nodes(space, axes_of(one, [])) for one in coordinates.values())
+    ):
         raise DataError("the components do not share one grid", "interpolate staggered ones to common nodes")
+    if options.valid is None:
+        own, every = [array.variable for array in components], [array.variable for array in arrays]
+        flags = [flag for flag in flags if validity.concerns(flag.variable, own, every)]
     return Layout(components, list(space.values()), flags)
+
+
+def _require_real(components: Sequence[Stored]) -> None:
+    for array in components:
+        if array.data.dtype.kind == "c":
+            raise DataError(f"{array.variable.name} is complex", "fit its real and imaginary parts one at a time")
+        if not array.is_numeric:
+            raise DataError(f"{array.variable.name} does not hold numbers", Option("columns"))
+
+
+def _same_nodes(first: Mapping[int, tuple[int, Axis]], second: Mapping[int, tuple[int, Axis]]) -> bool:
+    pairs = [(first[axis][1], second[axis][1]) for axis in first if axis in second]
+    return all(np.allclose(a.values, b.values, rtol=0, atol=JITTER * a.step) for a, b in pairs)
 
 
 def _split_columns(
@@ -51,6 +88,11 @@ def _split_columns(
     for word in options.columns:
         if word not in known and word not in dimensions:
             raise DataError(f"there is no {quoted(word)}", f"choose among {', '.join(sorted({*known, *dimensions}))}")
+    count, wanted = options.axis_count, (len(options.expected_coordinates), len(options.expected_components))
+    if count is None and wanted[0] and len(options.columns) == sum(wanted) and options.columns[-1] not in dimensions:
+        count = wanted[0]
+    if count is not None and all(word in known for word in options.columns[count:]):
+        return list(options.columns[:count]), [known[word] for word in options.columns[count:]]
     rank = max((known[word].data.ndim for word in options.columns if word in known), default=math.inf)
     axes = [
         word
@@ -65,7 +107,9 @@ def _split_columns(
 def _axis_names(known: Mapping[str, Stored], dimensions: set[str], options: ReadOptions) -> dict[str, int]:
     """The dimensions and arrays that stand for x, y or z."""
     found = {name: names.axis_of(Variable(name), options.expected_coordinates) for name in sorted(dimensions)}
-    coordinates = {name: coordinate_axis(array, options) for name, array in known.items()}
+    coordinates = {
+        name: coordinate_axis(array, options) for name, array in known.items() if name not in options.columns
+    }
     return {name: axis for name, axis in (*found.items(), *coordinates.items()) if axis is not None}
 
 
@@ -86,9 +130,7 @@ def _unstack(
     for array in arrays:
         shape, dimensions = array.data.shape, array.dimensions
         if dimensions:
-            places = [
-                p for p, name in enumerate(dimensions) if name not in axis_names and not names.is_frame(Variable(name))
-            ]
+            places = [p for p, name in enumerate(dimensions) if name not in axis_names and not is_framing(name, known)]
         else:
             places = [p for p in (0, len(shape) - 1) if shape.count(shape[p]) > lengths.count(shape[p])]
         places = [p for p in places if shape[p] in sizes and len(shape) > 1]
@@ -96,11 +138,12 @@ def _unstack(
             result.append(array)
             continue
         place = places[-1]
+        shared = {key: value for key, value in array.variable.attributes.items() if key != "standard_name"}
         kept = dimensions and dimensions[:place] + dimensions[place + 1 :]
         for index in range(shape[place]):
             suffix = "xyz"[index] if shape[place] <= 3 else f"c{chr(ord('a') + index)}"
-            variable = replace(array.variable, name=f"{array.variable.name}_{suffix}")
-            result.append(Stored(variable, array.data, kept, pick=(place, index)))
+            variable = replace(array.variable, name=f"{array.variable.name}_{suffix}", attributes=shared)
+            result.append(replace(array, variable=variable, dimensions=kept, pick=(place, index)))
     return result
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kernelgen.common.messages import Option
-from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
 from kernelgen.io import names
+from kernelgen.io.contents import Table
 from kernelgen.io.meaning import validity
 from kernelgen.io.meaning.components import choose_components
 from kernelgen.io.meaning.gridding import regular_axis
@@ -25,41 +25,52 @@ class Roles:
     components: list[int]
     flags: list[int]
     frames: list[int] = field(default_factory=list)
+    #: Columns that have one value in each frame, such as the time beside a frame's number.
+    auxiliaries: list[int] = field(default_factory=list)
 
 
 class Columns:
     """A table's columns, with whatever labels it has."""
 
-    def __init__(self, numbers: Array, labels: Sequence[Variable] | None, options: ReadOptions) -> None:
-        self.values = np.ascontiguousarray(numbers.T)
-        self._options = options
-        self.named = labels is not None
+    def __init__(self, table: Table, options: ReadOptions) -> None:
+        self.values = np.ascontiguousarray(table.numbers.T)
+        self._options, self._unread = options, table.unread
+        self.named = table.labels is not None
         self.labels = [Variable(f"column {number + 1}") for number in range(len(self.values))]
-        for number, label in enumerate(labels or ()):
+        for number, label in enumerate(table.labels or ()):
             self.labels[number] = label
         self._selected = self._apply_columns_option()
-        self.axis = functools.cache(lambda column: regular_axis(self.values[column], self.labels[column]))
+        self.axis = functools.cache(lambda column: regular_axis(self.values[column], self.labels[column], table.lines))
 
     def roles(self) -> Roles:
-        used = [i for i, column in enumerate(self.values) if not np.isnan(column).all()]
-        flags = [i for i in used if validity.is_flag(self.labels[i].name, self._options)]
+        used = [
+            i
+            for i, column in enumerate(self.values)
+            if not np.isnan(column).all() or (self.named and i in self._unread)
+        ]
+        flags = [i for i in used if validity.is_flag(self.labels[i].name, self._options) and i not in self._unread]
         if self._selected:
             count = len(self._options.expected_coordinates) or self._grid_prefix(self._selected)
             coordinates = self._varying(dict(enumerate(self._selected[:count])))
             rest = [i for i in range(len(self.labels)) if i not in self._selected]
-            return Roles(coordinates, self._selected[count:], flags, self._frames(rest, coordinates))
+            flags = [i for i in flags if i in rest or self.labels[i].name in validity.ruled_names(self._options)]
+            return self._with_frames(coordinates, self._selected[count:], flags, rest)
         rest = [i for i in used if i not in flags]
         if named := self.named_coordinates():
             rest = [i for i in rest if self._axis_of(i) is None]
         else:
-            named, rest = self._coordinates_by_values(rest)
+            named, rest = self._coordinates_by_values([i for i in rest if i not in self._unread])
         coordinates = self._varying(named)
         if not self.named:
             return self._by_position(coordinates, rest, flags, plane=len(named) > len(coordinates))
-        frames = self._frames(rest, coordinates)
-        rest = [i for i in rest if i not in frames]
+        roles = self._with_frames(coordinates, [], flags, rest)
+        rest = [i for i in rest if i not in (*roles.frames, *roles.auxiliaries)]
         chosen = choose_components([self.labels[i] for i in rest], list(coordinates), self._options)
-        return Roles(coordinates, [rest[i] for i in chosen], flags, frames)
+        roles.components = [rest[i] for i in chosen]
+        if self._options.valid is None:
+            own, others = ([self.labels[i] for i in side] for side in (roles.components, rest))
+            roles.flags = [i for i in flags if validity.concerns(self.labels[i], own, others)]
+        return roles
 
     def named_coordinates(self) -> dict[int, int]:
         """Axis -> column. Physical coordinates win over pixels and indices."""
@@ -153,7 +164,7 @@ class Columns:
 
     def _coordinates_by_values(self, columns: list[int]) -> tuple[dict[int, int], list[int]]:
         """The leading columns that span a grid, and those after them."""
-        if any(self.labels[i].name.lower() in ("r", "rho", "theta", "phi") for i in columns[:2]):
+        if any(names.is_curvilinear(self.labels[i]) for i in columns[:2]):
             raise DataError("the coordinates look polar, and only Cartesian ones serve", "resample", _NAME_THEM)
         count = self._grid_prefix(columns)
         first, rest = columns[:count], columns[count:]
@@ -170,7 +181,17 @@ class Columns:
             if len(rest) == 3 or validity.looks_like_flag(self.values[rest[2]]):
                 raise DataError(f"{self.labels[rest[0]]} is constant, and may be z or a component", _NAME_THEM)
             first, rest = [*first, rest[0]], rest[1:]
+        if len(first) == 1 and len(self._options.expected_coordinates) != 1 and self._labels_rows(first[0], rest):
+            raise DataError(
+                f"{self.labels[first[0]]} numbers the rows, so they are a list of points, not a grid", _NAME_THEM
+            )
         return dict(enumerate(first)), rest
+
+    def _labels_rows(self, column: int, rest: list[int]) -> bool:
+        """Whether a column of whole numbers is an identifier, not a line's coordinate."""
+        values = self.values[column]
+        shuffled = len(set(np.sign(np.diff(values)))) > 1
+        return not np.any(values % 1) and (shuffled or len(rest) > 3 or names.is_index(self.labels[column]))
 
     def _same_nodes(self, left: Sequence[int], right: Sequence[int]) -> bool:
         sizes = [sorted(n for i in side if (n := len(self.axis(i)[0])) > 1) for side in (left, right)]
@@ -196,6 +217,28 @@ class Columns:
         start = own.index("filled") + 1 if "filled" in own else len(own)
         return [i for i, label in enumerate(self.labels) if i >= start or names.is_frame(label)]
 
-    def _frames(self, columns: list[int], coordinates: dict[int, int]) -> list[int]:
-        frames = [i for i in self._frame_like() if i in columns]
-        return frames if frames and not self._is_grid(list(coordinates.values())) else []
+    def _with_frames(
+        self, coordinates: dict[int, int], components: list[int], flags: list[int], rest: list[int]
+    ) -> Roles:
+        roles, repeated = Roles(coordinates, components, flags), None
+        for column in self._frame_like():
+            if column not in rest or self.labels[column].name in self._options.expected_components:
+                continue
+            values = self.values[column]
+            if np.isnan(values).any():
+                continue
+            if self._distinct([*roles.frames, column]) == self._distinct(roles.frames):
+                roles.auxiliaries.append(column)
+                continue
+            repeated = not self._is_grid(list(coordinates.values())) if repeated is None else repeated
+            if repeated:
+                roles.frames.append(column)
+        return roles
+
+    def _distinct(self, columns: list[int]) -> int:
+        """How many combinations of values these columns have."""
+        combined = np.zeros(self.values.shape[1], int)
+        for column in columns:
+            values, index = np.unique(self.values[column], return_inverse=True)
+            combined = np.unique(combined * len(values) + index, return_inverse=True)[1]
+        return int(combined.max()) + 1

@@ -1,18 +1,20 @@
 """Which vectors are missing: by flag columns, by zeros, or by a stand-in value."""
 
+import math
 import operator
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from kernelgen.common.messages import Note, Option
-from kernelgen.common.tensors import Array
+from kernelgen.common.tensors import Array, Shape
 from kernelgen.errors import DataError, quoted
-from kernelgen.io.model import ReadOptions
+from kernelgen.io.meaning.flags import Rule, Sides, has_flag_name, rule_for
+from kernelgen.io.model import ReadOptions, Variable
 
-_POSITIVE_IS_VALID = r"chc|(is|vtk)?[_ ]?valid(ity|pointmask)?|vector ?type|typevector|good"
-_ZERO_IS_VALID = r"flags?|(is_?)?mask(ed)?|status|invalid|outlier|vtkghosttype"
 _COMPARISONS = {
     "==": operator.eq,
     "!=": operator.ne,
@@ -26,46 +28,112 @@ _STAND_INS = (-99999.0, -9999.0, -999.0, -999.9, 999.0, 9999.0, 99999.0, 9.99e9,
 
 
 def is_flag(name: str, options: ReadOptions) -> bool:
-    if options.valid not in (None, "none") and name in [rule[0] for rule in _rules(options.valid)]:
+    """Whatever the user or the spec names as a coordinate or component is none, unless a rule also names it."""
+    if name in ruled_names(options):
         return True
-    return name not in options.expected_components and bool(
-        re.fullmatch(f"{_POSITIVE_IS_VALID}|{_ZERO_IS_VALID}", name.lower())
-    )
+    return name not in (*options.expected_components, *options.expected_coordinates) and has_flag_name(name)
+
+
+def ruled_names(options: ReadOptions) -> list[str]:
+    return [] if options.valid in (None, "none") else [rule[0] for rule in _rules(options.valid)]
+
+
+def concerns(flag: Variable, components: Sequence[Variable], others: Sequence[Variable]) -> bool:
+    """False for the quality flag of another quantity, such as temperature_qc."""
+
+    def owned_by(variables: Sequence[Variable]) -> bool:
+        return any(
+            flag.name in one.attribute("ancillary_variables").split() or flag.name.startswith(f"{one.name}_")
+            for one in variables
+        )
+
+    return owned_by(components) or not owned_by([one for one in others if not has_flag_name(one.name)])
 
 
 def looks_like_flag(column: Array) -> bool:
     return bool(np.all((column == np.rint(column)) & (abs(column) <= 255))) and len(np.unique(column)) <= 6
 
 
-def blank_missing(
-    values: Array, flags: Mapping[str, Array], options: ReadOptions, zeros_missing: bool, notes: list[Note]
-) -> Array:
-    """`values` (..., m) as float64, with NaN in every vector that is missing."""
-    values = np.array(values, float)
-    missing = np.isnan(values).any(axis=-1) | _stand_ins(values, options.missing_value, notes)
-    zero = ~values.any(axis=-1)
-    if options.valid is None:
-        for name, column in flags.items():
-            missing = missing | _flagged(name, column, missing | zero, notes)
-    elif options.valid != "none":
-        for name, comparison, number in _rules(options.valid):
-            if name not in flags:
-                raise DataError(
-                    f"the validity rule names {quoted(name)}, which the file does not have", "see `kernelgen info`"
-                )
-            missing = missing | ~_COMPARISONS[comparison](flags[name], number)
-        notes.append(Note(f"valid where {options.valid}"))
-    if options.zeros == "missing" or (zeros_missing and options.zeros is None):
-        notes.append(Note(f"{zero.sum()} zero vectors taken as missing", Option("zeros", "valid")))
-        missing = missing | zero
-    elif (zero & ~missing).any():
-        notes.append(Note(f"{(zero & ~missing).sum()} zero vectors taken as data", Option("zeros", "missing")))
-    values[missing] = np.nan
-    if np.isinf(values).any():
-        raise DataError(
-            "some values are infinite", Option("missing_value", "inf", "if they mark missing vectors, give {}")
+class Validity:
+    """Finds the missing vectors of a series. A flag's rule, once a frame has shown it, holds for all."""
+
+    def __init__(self, options: ReadOptions, zeros_missing: bool = False) -> None:
+        self._options, self._zeros_missing = options, zeros_missing and options.zeros is None
+        self._rules: dict[str, Rule] = {}
+
+    def blank(
+        self, values: Array, flags: Mapping[Variable, Array], neighbours: Callable[[], list[Array]], notes: list[Note]
+    ) -> Array:
+        """`values` (n, m) as float64, with NaN in every vector that is missing."""
+        options, values = self._options, np.array(values, float)
+        values[np.isnan(values).any(axis=-1) | _stand_ins(values, options.missing_value, notes)] = np.nan
+        zero = ~values.any(axis=-1)
+        if options.valid is None:
+            sides = Sides(values, neighbours)
+            for bad in [self._flagged(flag, column.astype(float), sides, notes) for flag, column in flags.items()]:
+                values[bad] = np.nan
+        elif options.valid != "none":
+            values[_against_rules(options.valid, {flag.name: column for flag, column in flags.items()})] = np.nan
+            notes.append(Note(f"valid where {options.valid}"))
+        if options.zeros == "missing" or self._zeros_missing:
+            notes.append(Note(f"{zero.sum()} zero vectors taken as missing", Option("zeros", "valid")))
+            values[zero] = np.nan
+        elif note := note_on_zeros(values, neighbours):
+            notes.append(replace(note, doubtful=note.doubtful and options.zeros is None))
+        if np.isinf(values).any():
+            raise DataError(
+                "some values are infinite", Option("missing_value", "inf", "if they mark missing vectors, give {}")
+            )
+        return values
+
+    def _flagged(self, flag: Variable, column: Array, sides: Sides, notes: list[Note]) -> Array:
+        found = self._rules.get(flag.name) or rule_for(flag, column, sides)
+        if not isinstance(found, Rule):
+            notes.extend(filter(None, [found]))
+            return np.zeros(len(column), bool)
+        self._rules[flag.name], bad = found, found.bad(column)
+        doubt = ", but the data do not show which side is meant" * found.doubtful
+        notes.append(
+            Note(f"valid where {found.text}: {bad.sum()} vectors fail{doubt}", Option("valid"), found.doubtful)
         )
-    return values
+        return bad
+
+
+def note_on_zeros(values: Array, neighbours: Callable[[], list[Array]]) -> Note | None:
+    """A wall is one layer of zero vectors. A whole cell of them looks like a mask."""
+    zero = ~values.any(axis=-1)
+    if not zero.any():
+        return None
+    patch: Any = zero & ~zero.all()
+    for following in neighbours():
+        patch = patch & patch[following] & (following >= 0)
+    looks = ", but a patch of exact zeros looks like a mask" * bool(patch.any())
+    return Note(f"{zero.sum()} zero vectors taken as data{looks}", Option("zeros", "missing"), bool(looks))
+
+
+def grid_neighbours(rows: Array, axes: Iterable[int], count: int) -> list[Array]:
+    """For each axis, each of `count` rows' next one or -1. `rows` has each node's row, or -1."""
+    found = []
+    for axis in axes:
+        lines, following = np.moveaxis(rows, axis, 0), np.full(count + 1, -1)
+        following[lines[:-1]] = lines[1:]
+        found.append(following[:-1])
+    return found
+
+
+def whole_grid_neighbours(shape: Shape) -> list[Array]:
+    return grid_neighbours(np.arange(math.prod(shape)).reshape(shape), range(len(shape)), math.prod(shape))
+
+
+def _against_rules(text: str, flags: Mapping[str, Array]) -> Array:
+    failures = []
+    for name, comparison, number in _rules(text):
+        if name not in flags:
+            raise DataError(
+                f"the validity rule names {quoted(name)}, which the file does not have", "see `kernelgen info`"
+            )
+        failures.append(~_COMPARISONS[comparison](flags[name], number))
+    return np.asarray(np.any(failures, axis=0))
 
 
 def _rules(text: str) -> list[tuple[str, str, float]]:
@@ -78,37 +146,6 @@ def _rules(text: str) -> list[tuple[str, str, float]]:
             )
         rules.append((f"column {match[1]}" if match[1].isdecimal() else match[1], match[2], float(match[3])))
     return rules
-
-
-def _flagged(name: str, column: Array, empty: Array, notes: list[Note]) -> Array:
-    """Vendors disagree on whether 1 marks good or bad vectors. Where one side holds no data, that decides."""
-    positive = column > 0
-    if re.fullmatch(_POSITIVE_IS_VALID, name.lower()):
-        positive_valid = True
-    elif not column.any() or positive.all():
-        notes.append(
-            Note(f"{name} is {'positive' if column.any() else 'zero'} throughout, and marks nothing", Option("valid"))
-        )
-        return np.zeros(column.shape, bool)
-    elif empty[column != 0].all() != empty[~positive].all():
-        positive_valid = bool(empty[~positive].all())
-    elif (column < 0).any() and column.all():
-        positive_valid = True
-    elif re.fullmatch(_ZERO_IS_VALID, name.lower()) and np.mean(column != 0) <= 0.5:
-        positive_valid = False
-    else:
-        raise DataError(
-            f"{name} is not zero at {np.count_nonzero(column)} of {column.size} nodes, which may be the good or "
-            f"the bad ones",
-            Option("valid", f"{name}==0"),
-            Option("valid", f"{name}>0", "{}"),
-            Option("valid", "none", "{}"),
-        )
-    bad: Array = ~positive if positive_valid else column != 0
-    notes.append(
-        Note(f"valid where {name}{'>0' if positive_valid else '==0'}: {bad.sum()} vectors fail", Option("valid"))
-    )
-    return bad
 
 
 def _stand_ins(values: Array, given: float | None, notes: list[Note]) -> Array:

@@ -10,13 +10,20 @@ from numpy.typing import ArrayLike
 
 from kernelgen.common.messages import Option
 from kernelgen.common.multiindex import unit
-from kernelgen.common.tensors import Array, mesh
+from kernelgen.common.tensors import Array, Shape, mesh
 from kernelgen.errors import DataError, KernelgenError, quoted
 from kernelgen.runtime.fields.evaluator import Quantity
 from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.fields.solution import Solution
 from kernelgen.runtime.numerics import threads
-from kernelgen.runtime.numerics.arguments import as_orders, as_points
+from kernelgen.runtime.numerics.arguments import (
+    as_orders,
+    as_points,
+    require_finite,
+    require_same_scale,
+    rounding_of,
+    unit_of,
+)
 
 
 class ConstrainedField:
@@ -60,7 +67,7 @@ class ConstrainedField:
         return replace(self._report, residual=self._relative_residual())
 
     def _at(self, points: ArrayLike, quantities: tuple[Quantity, ...], combination: Array | None = None) -> Array:
-        points, shape = as_points(points, self.kernel.dimension)
+        points, shape = self._points(points)
         if len(points) == 1 and combination is None and quantities[0] is not None:
             one = self._solution.at_one(points[0].tolist(), quantities)
             if one is not None:
@@ -68,11 +75,22 @@ class ConstrainedField:
         with threads.limit(self.workers):
             values, outside = self._solution.at(points, quantities)
             if len(outside) and self.fill_value is None:
+                require_finite(points[outside])
                 raise self._outside_error(points[outside], len(points))
             if combination is not None:
                 values = values @ combination.T
-        values[outside] = self.fill_value or 0
+        values[outside] = np.where(np.isnan(points[outside]).any(axis=1, keepdims=True), np.nan, self.fill_value or 0)
         return values.reshape(*shape, values.shape[1])
+
+    def _points(self, given: ArrayLike) -> tuple[Array, Shape]:
+        points, shape = as_points(given, self.kernel.dimension)
+        if type(given) is np.ndarray and given.dtype == np.float64:  # one point a call must stay quick
+            return points, shape
+        columns = given if isinstance(given, tuple) else (given,) * len(self._grid.units)
+        for own, column in zip(self._grid.units, columns, strict=False):
+            require_same_scale(own, unit_of(column), "the axes and the points")
+        rounding = 0 if self._solution.evaluator.periodic else rounding_of(given)
+        return self._grid.snapped(points, rounding) if rounding else points, shape
 
     def _outside_error(self, strays: Array, total: int) -> DataError:
         box = " × ".join(

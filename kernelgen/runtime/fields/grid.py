@@ -1,5 +1,6 @@
 """A regular grid, and samples checked against it."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kernelgen.common.messages import Option
-from kernelgen.common.regular import require_even
+from kernelgen.common.regular import COARSEST_STORAGE, even_ends
 from kernelgen.common.tensors import Array, Shape
 from kernelgen.errors import DataError, quoted
 from kernelgen.limits import require_memory
-from kernelgen.runtime.numerics.arguments import positive_integer, real_array
+from kernelgen.runtime.numerics.arguments import positive_integer, real_array, require_same_scale, rounding_of, unit_of
 
 #: A point this many cells outside a face counts as on it: printed coordinates are rounded.
 FACE_TOLERANCE = 1e-6
@@ -28,6 +29,10 @@ class Grid:
     end: Array
     shape: Shape
     descending: tuple[int, ...] = ()
+    #: The relative precision of the given coordinates, if it is less than double.
+    rounding: float = 0.0
+    #: The axes' units, if they were given as quantities.
+    units: tuple[Any, ...] = ()
 
     @classmethod
     def from_axes(cls, axes: Any, names: Sequence[str]) -> "Grid":
@@ -43,11 +48,15 @@ class Grid:
                 raise DataError(f"axis {name} has shape {axis.shape}", "give a 1-D array, not a meshgrid")
             if len(axis) < _LEAST_NODES:
                 raise DataError(f"axis {name} is too short, with {len(axis)} nodes", f"give at least {_LEAST_NODES}")
-            require_even(np.asarray(given), name)
-            ends.append((axis[0], axis[-1]))
+            ends.append(even_ends(axis.astype(np.float32) if rounding_of(given) else axis, name))
             shape.append(len(axis))
+        units = tuple(map(unit_of, axes))
+        for first, second in itertools.combinations(units, 2):
+            require_same_scale(first, second, "the axes")
         descending = tuple(axis for axis, (first, last) in enumerate(ends) if first > last)
-        return cls(np.min(ends, axis=1), np.max(ends, axis=1), tuple(shape), descending)
+        return cls(
+            np.min(ends, axis=1), np.max(ends, axis=1), tuple(shape), descending, rounding_of(tuple(axes)), units
+        )
 
     @property
     def spacing(self) -> Array:
@@ -60,8 +69,18 @@ class Grid:
 
     def bounds(self, cells: float = FACE_TOLERANCE) -> Array:
         """(2, d): the corners of the box, widened by `cells` and by the rounding of large coordinates."""
-        slack = cells * self.spacing + 4 * np.spacing(np.maximum(abs(self.origin), abs(self.end)))
+        largest = np.maximum(abs(self.origin), abs(self.end))
+        slack = cells * self.spacing + 4 * np.spacing(largest) + self._rounded(self.rounding)
         return np.array([self.origin - slack, self.end + slack])
+
+    def snapped(self, points: Array, rounding: float) -> Array:
+        """Points that only their own `rounding` puts outside a face, moved onto it."""
+        inside = np.clip(points, self.origin, self.end)
+        return np.where(abs(points - inside) <= self._rounded(rounding), inside, points)
+
+    def _rounded(self, rounding: float) -> Array:
+        largest = np.maximum(abs(self.origin), abs(self.end))
+        return np.asarray(np.minimum(rounding * largest, COARSEST_STORAGE * self.spacing))
 
     def refined_shape(self, refine: int, periodic: bool, components: int) -> Shape:
         """The node counts of a finer grid, if its values fit in memory."""

@@ -9,7 +9,7 @@ from kernelgen.errors import KernelgenWarning
 from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
 from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.fields.trend import Trend
-from kernelgen.runtime.numerics.arguments import in_range, require_finite
+from kernelgen.runtime.numerics.arguments import in_range
 
 
 class Solution:
@@ -26,13 +26,13 @@ class Solution:
         """(the quantities side by side, the indices of the points that have no value)."""
         affine = self._affine(quantities)
         values, outside = self.evaluator.at(points, quantities, affine)
-        require_finite(points[outside])
         if len(outside) and self._beyond:
             values[outside], unanswered = self._beyond.at(points[outside], quantities, affine)
             outside = outside[unanswered]
         values[outside] = 0
         if quantities == (None,):
-            values += self.trend_potential(points)
+            answered = np.delete(np.arange(len(points)), outside)
+            values[answered] += self.trend_potential(points[answered])
         return values, outside
 
     def on_grid(self, refine: int, quantity: Quantity) -> tuple[list[Array], Array]:

@@ -48,9 +48,10 @@ class Spline(Evaluator):
         if len(points) >= MANY_POINTS:
             from kernelgen.runtime.fields import spline_compiled
 
-            return spline_compiled.evaluate(
-                self.knots, self.bounds, self.coefficients, self._plan(quantities), points, trend
-            )
+            if spline_compiled.available():
+                return spline_compiled.evaluate(
+                    self.knots, self.bounds, self.coefficients, self._plan(quantities), points, trend
+                )
         return super().at(points, quantities, trend)
 
     def at_one(self, point: list[float], quantities: tuple[Quantity, ...], trend: Array) -> Array | None:

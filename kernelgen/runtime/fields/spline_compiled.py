@@ -7,6 +7,7 @@ import functools
 import json
 from typing import Any
 
+import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
@@ -23,6 +24,11 @@ _POINTS_IN_A_BLOCK = 1 << 19
 _MOST_TILES = 4096
 # The rows of `geometry`, which has a column for each axis.
 _LOW, _HIGH, _ORIGIN, _INVERSE_STEP, _MARGIN, _CELLS = range(6)
+
+
+def available() -> bool:
+    """False under NUMBA_DISABLE_JIT, where the vector code cannot run."""
+    return not numba.config.DISABLE_JIT
 
 
 def evaluate(

@@ -13,9 +13,9 @@ import numpy as np
 
 from kernelgen.common.multiindex import AXES, Orders, operand
 from kernelgen.common.tensors import Array
+from kernelgen.runtime.kernels.formulas import Formula, evaluate
 from kernelgen.runtime.kernels.green import SERIES_REACH, Green, RadialTerms
 from kernelgen.runtime.kernels.moment_series import MomentSeries, Radial
-from kernelgen.runtime.kernels.operator import Formula, evaluate
 from kernelgen.runtime.kernels.stencil import CORE_STEPS, Stencil
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import in_range

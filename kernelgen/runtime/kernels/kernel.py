@@ -15,8 +15,9 @@ from kernelgen.common.smoothness import continuous_derivatives, least_ell
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, quoted
 from kernelgen.runtime.kernels.differences import Differences
+from kernelgen.runtime.kernels.formulas import Formula
 from kernelgen.runtime.kernels.green import Green
-from kernelgen.runtime.kernels.operator import Formula, Operator
+from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.numerics import cache, threads
 from kernelgen.runtime.numerics.arguments import as_orders, as_points, in_range, real_array, require_finite
 

@@ -4,22 +4,11 @@ import functools
 import re
 from collections.abc import Mapping, Sequence
 
-import numexpr
 import numpy as np
 
 from kernelgen.common.multiindex import AXES, Orders, operand, plus
 from kernelgen.common.tensors import Array
-
-# One numexpr expression, or several to be added.
-Formula = str | tuple[str, ...]
-
-
-def evaluate(formula: Formula, operands: Mapping[str, Array]) -> Array:
-    first, *others = (formula,) if isinstance(formula, str) else formula
-    total: Array = numexpr.evaluate(first, local_dict=operands, global_dict={})
-    for line in others:
-        total = total + numexpr.evaluate(line, local_dict=operands, global_dict={})
-    return total
+from kernelgen.runtime.kernels.formulas import Formula, evaluate
 
 
 class Operator:
@@ -42,9 +31,8 @@ class Operator:
     def matrices(self, derivatives: Array) -> Array:
         """(orders, n) -> (n, rows, columns)."""
         result = np.zeros((derivatives.shape[1], *self.shape), derivatives.dtype)
-        if result.size:  # numexpr misshapes empty arrays
-            for (row, column), values in self.combine(derivatives).items():
-                result[:, row, column] = values
+        for (row, column), values in self.combine(derivatives).items():
+            result[:, row, column] = values
         return result
 
     @functools.cached_property

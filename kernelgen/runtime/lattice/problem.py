@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,8 +10,8 @@ from kernelgen.common import choices
 from kernelgen.common.choices import require_choice
 from kernelgen.common.tensors import Array, Shape, along, block_index
 from kernelgen.limits import memory_limit, require_memory
+from kernelgen.runtime.diagnosis.misfit import Misfit
 from kernelgen.runtime.fields.grid import Grid
-from kernelgen.runtime.fields.report import MUCH_REMOVED, FitReport, much_removed
 from kernelgen.runtime.fields.solution import Fitted, Solution
 from kernelgen.runtime.fields.spline import Spline, spline_degree
 from kernelgen.runtime.fields.spline_plan import Knots
@@ -45,27 +44,22 @@ class LatticeProblem:
         """The constrained part and, if `split`, the complement."""
         values, valid = self.grid.samples(samples, self.kernel.components)
         with threads.limit(self.workers), np.errstate(over="ignore", invalid="ignore"):
-            constrained, removed = self._fit(self.kernel.parts.constrained, values, valid)
+            solution, misfit = self._fit(self.kernel.parts.constrained, values, valid)
+            parts = [Fitted(solution, misfit.report(), misfit.warnings(self.boundary, split))]
             if split:
                 # On a box, a field may belong to both sides. The complement gets only what the first fit left.
-                rest = values if self.boundary == "zero" else removed
-                return [constrained, self._fit(self.kernel.parts.complement, rest, valid)[0]]
-        if (share := constrained.report.removed_energy) > MUCH_REMOVED:
-            return [replace(constrained, warnings=(much_removed(share, self.kernel.name, self.boundary),))]
-        return [constrained]
+                rest = values if self.boundary == "zero" else misfit.removed
+                solution, misfit = self._fit(self.kernel.parts.complement, rest, valid)
+                parts.append(Fitted(solution, misfit.report()))
+        return parts
 
-    def _fit(self, part: Part, values: Array, valid: Array) -> tuple[Fitted, Array]:
-        """Also returns the samples minus the fit."""
+    def _fit(self, part: Part, values: Array, valid: Array) -> tuple[Solution, Misfit]:
+        """The first solution whose values in the gaps are of the samples' size."""
         for solution in (self._truncated if self.boundary == "zero" else self._continued)(part, values, valid):
             on_nodes = np.moveaxis(solution.on_grid(1, (0,) * valid.ndim)[1], -1, 0)
             if valid.all() or SampleRange(values, valid).holds(on_nodes[:, ~valid]):
                 break
-        removed: Array = (values - on_nodes) * valid
-        scale = float(abs(values).max()) or 1.0
-        lost, total = (float(np.linalg.norm(array / scale)) for array in (removed, values))
-        count = int(valid.sum())
-        share, misfit = (lost / total) ** 2 if total else 0.0, scale * lost / math.sqrt(count)
-        return Fitted(solution, FitReport(share, misfit, valid.size - count, valid.size, None)), removed
+        return solution, Misfit(self.kernel, self.grid, values, valid, on_nodes)
 
     def _continued(self, part: Part, values: Array, valid: Array) -> Iterator[Solution]:
         kernel, grid = self.kernel, self.grid

@@ -1,5 +1,6 @@
 """The checks on arguments that every entry point shares."""
 
+import math
 import numbers
 from typing import Any
 
@@ -16,10 +17,14 @@ def real_array(value: ArrayLike, what: str) -> Array:
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value
     try:
-        array = np.asanyarray(value)
+        array = np.asanyarray(getattr(_quantity(value), "magnitude", value))
         if array.dtype.kind in "fiubO":
             return np.asarray(np.ma.filled(array.astype(np.float64), np.nan))
         found = f"have type {array.dtype}"
+        if array.dtype.kind == "c":
+            raise DataError(f"{what} are complex", "give real numbers: the real and imaginary parts, one at a time")
+    except DataError:
+        raise
     except (TypeError, ValueError):
         found = "are ragged or not numbers"
     raise DataError(f"{what} {found}", "give an array of real numbers")
@@ -27,9 +32,11 @@ def real_array(value: ArrayLike, what: str) -> Array:
 
 def as_points(points: Any, dimension: int, what: str = "points") -> tuple[Array, Shape]:
     """(n, d) points and the shape that they came in. A tuple of d arrays is broadcast, as in scipy."""
-    if isinstance(points, tuple) and len(points) == dimension and any(isinstance(p, np.ndarray) for p in points):
+    if isinstance(points, tuple) and len(points) == dimension and any(hasattr(one, "__array__") for one in points):
         try:
-            points = np.stack(np.broadcast_arrays(*points), axis=-1)
+            points = np.stack(np.broadcast_arrays(*(real_array(one, f"the {what}") for one in points)), axis=-1)
+        except DataError:
+            raise
         except ValueError:
             raise DataError(f"the coordinates of the {what} differ in shape", "give one (..., d) array") from None
     array = real_array(points, f"the {what}")
@@ -66,3 +73,33 @@ def positive_integer(value: object, name: str) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
         raise DataError(f"{name} is {quoted(value)}", "give a whole number, 1 or more")
     return int(value)
+
+
+def unit_of(value: object) -> Any:
+    """The unit of a pint, astropy or unyt quantity, or None."""
+    quantity = _quantity(value)
+    return getattr(quantity, "units", getattr(quantity, "unit", None))
+
+
+def require_same_scale(first: Any, second: Any, what: str) -> None:
+    """Only the numbers of a quantity are used, so millimetres must not meet metres."""
+    if first is None or second is None:
+        return
+    try:
+        converted = (1.0 * second).to(first)
+    except Exception:  # each library has its own error for units of different kinds, such as m and s
+        return
+    if not math.isclose(getattr(converted, "magnitude", None) or converted.value, 1):
+        raise DataError(f"{what} mix {first} and {second}", f"convert them to {first}")
+
+
+def rounding_of(value: object) -> float:
+    """The relative spacing of the numbers in an array of less than double precision, or 0."""
+    kinds = [getattr(one, "dtype", None) for one in (value if isinstance(value, tuple) else (value,))]
+    return max((float(np.finfo(kind).eps) for kind in kinds if kind in (np.float32, np.float16)), default=0.0)
+
+
+def _quantity(value: object) -> Any:
+    """`value`, or the data of an xarray object, if that carries a unit."""
+    inner = getattr(value, "data", None) if hasattr(value, "dims") else value
+    return inner if hasattr(inner, "to") and (hasattr(inner, "units") or hasattr(inner, "unit")) else None

@@ -1,16 +1,14 @@
-"""One source of parallelism: a pool of `workers` threads, with numexpr and BLAS serial inside it."""
+"""One source of parallelism: a pool of `workers` threads, in which numexpr and BLAS stay serial."""
 
 import functools
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
-import numexpr
-
+from kernelgen.common import machine
 from kernelgen.common.progress import progress
 from kernelgen.runtime.numerics.arguments import positive_integer
 
@@ -22,7 +20,7 @@ _workers: ContextVar[int | None] = ContextVar("workers", default=None)
 
 def count() -> int:
     """The threads that the current job may use."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = machine.cores()
     return min(_workers.get() or cores, cores)
 
 
@@ -31,7 +29,7 @@ def limit(workers: int | None) -> Iterator[None]:
     """Run a job on at most `workers` threads. None keeps the limit in force."""
     token = _workers.set(_workers.get() if workers is None else positive_integer(workers, "workers"))
     try:
-        with _serial_libraries:
+        with _serial_blas():
             yield
     finally:
         _workers.reset(token)
@@ -55,30 +53,14 @@ def blocks(length: int, size: int) -> list[slice]:
 
 
 def shares(length: int, work: int) -> list[slice]:
-    """Equal parts for the threads, or the whole if `work` numbers are too few to pay for them."""
-    return blocks(length, length if work < 1 << 19 else -(-length // count()))
+    """Equal parts of a BLAS product, or the whole if `work` numbers are too few or BLAS has threads of its own."""
+    whole = work < 1 << 19 or any(library.num_threads > 1 for library in _blas().lib_controllers)
+    return blocks(length, length if whole else -(-length // count()))
 
 
-class _SerialLibraries:
-    """numexpr's and BLAS's thread counts are global: the first job in sets them, the last out restores them."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._jobs = 0
-        self._restore = ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._jobs == 0:
-                self._restore.enter_context(_blas().limit(limits=1, user_api="blas"))
-                self._restore.callback(numexpr.set_num_threads, numexpr.set_num_threads(1))
-            self._jobs += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._jobs -= 1
-            if self._jobs == 0:
-                self._restore.close()
+def _serial_blas() -> Any:
+    """BLAS's thread count is global, so it is set only while no other thread exists that could be using it."""
+    return _blas().limit(limits=1) if threading.active_count() == 1 else nullcontext()
 
 
 @functools.cache
@@ -86,7 +68,4 @@ def _blas() -> Any:
     import scipy.linalg  # noqa: F401  (its own BLAS must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
-
-
-_serial_libraries = _SerialLibraries()
+    return ThreadpoolController().select(user_api="blas")

@@ -31,8 +31,8 @@ def smoothest_order(values: Array, valid: Array) -> int:
 def outside_wide_gaps(valid: Array, periodic: bool) -> Array:
     """The valid nodes, and the missing ones in holes so small that their fill can be trusted."""
     wrap = (TUNING.wide_gap_margin + 1) * periodic
-    deep = _depth(valid, wrap) > TUNING.wide_gap_depth
-    return np.asarray(valid | (_depth(deep, wrap) > TUNING.wide_gap_margin)) if deep.any() else np.ones_like(valid)
+    deep = gap_depth(valid, wrap) > TUNING.wide_gap_depth
+    return np.asarray(valid | (gap_depth(deep, wrap) > TUNING.wide_gap_margin)) if deep.any() else np.ones_like(valid)
 
 
 class SampleRange:
@@ -75,7 +75,7 @@ class GapFiller:
 
     def __init__(self, valid: Array, order: int, periodic: bool, reach: float) -> None:
         reach = max(reach * TUNING.fill_depth[valid.ndim], 3)
-        depth = _depth(valid, math.ceil(reach) if periodic else 0).ravel()
+        depth = gap_depth(valid, math.ceil(reach) if periodic else 0).ravel()
         self._unknown = np.flatnonzero((depth > 0) & (depth <= reach))
         self._coupling = _energy_rows(valid.shape, self._unknown, order, periodic)
         # The fill decays at this rate per cell. The floor settles nodes that no difference reaches.
@@ -96,7 +96,7 @@ class GapFiller:
         return filled.reshape(values.shape)
 
 
-def _depth(valid: Array, wrap: int) -> Array:
+def gap_depth(valid: Array, wrap: int) -> Array:
     """The distance to the nearest valid node, in cells."""
     depth: Array = ndimage.distance_transform_edt(~np.pad(valid, wrap, mode="wrap"))
     return depth[tuple(slice(wrap, wrap + n) for n in valid.shape)]

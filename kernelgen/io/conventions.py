@@ -1,0 +1,155 @@
+"""What the CF and NetCDF conventions say in a variable's attributes."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kernelgen.common.tensors import Array
+from kernelgen.io.model import Variable
+
+_COORDINATE_ATTRIBUTES = ("axis", "calendar", "labels", "long_name", "positive", "standard_name")
+_COMPONENT_ATTRIBUTES = ("cell_methods", "grid_mapping", "long_name", "positive", "standard_name")
+#: These describe the stored numbers, which a fit replaces.
+STALE_ATTRIBUTES = frozenset(
+    [
+        "_FillValue",
+        "_Unsigned",
+        "actual_range",
+        "add_offset",
+        "missing_value",
+        "scale_factor",
+        "valid_max",
+        "valid_min",
+        "valid_range",
+    ]
+)
+_GOOD = r"(?:probably_|quality_)?(?:good|pass(?:ed)?|valid|ok|accepted)(?:_\w+)?"
+_BAD = r"fail|bad|invalid|not_(?:good|valid)|missing|no_data|suspect|question|reject|error|spike|fault|hidden|masked"
+_UNJUDGED = r"no_qc|not_(?:evaluated|tested|applied|used)|unknown|unchecked|changed|interpolated|nominal|estimated"
+_DIRECTIONS = {
+    "x": (0, 1),
+    "eastward": (0, 1),
+    "westward": (0, -1),
+    "y": (1, 1),
+    "northward": (1, 1),
+    "southward": (1, -1),
+    "upward": (2, 1),
+    "downward": (2, -1),
+}
+
+
+class Direction(NamedTuple):
+    axis: int
+    sign: int
+    #: The standard name without its direction.
+    quantity: str
+
+
+def direction_of(component: Variable) -> Direction | None:
+    words = component.attribute("standard_name").replace("_wind", "_air_velocity").split("_")
+    found = [word for word in words if word in _DIRECTIONS]
+    if not found or " " in component.attribute("standard_name"):  # a modifier, such as standard_error
+        return None
+    # In surface_downward_eastward_stress, the last word is the component.
+    return Direction(*_DIRECTIONS[found[-1]], "_".join(word for word in words if word not in (found[-1], "grid")))
+
+
+def upward_sign(variable: Variable) -> int | None:
+    """Of a vertical coordinate or component, if it is declared."""
+    declared = {"up": 1, "down": -1}.get(variable.attribute("positive").lower())
+    direction = direction_of(variable)
+    depth = -1 if (variable.attribute("standard_name") or variable.name.lower()) == "depth" else None
+    return declared or (direction.sign if direction and direction.axis == 2 else depth)
+
+
+def kept_by_coordinate(variable: Variable) -> dict[str, Any]:
+    if variable.is_projection:
+        return {key: value for key, value in variable.attributes.items() if key not in STALE_ATTRIBUTES}
+    return {key: variable.attribute(key) for key in _COORDINATE_ATTRIBUTES if key in variable.attributes}
+
+
+def kept_by_component(variable: Variable) -> dict[str, str]:
+    return {key: variable.attribute(key) for key in _COMPONENT_ATTRIBUTES if key in variable.attributes}
+
+
+@dataclass(frozen=True)
+class ValidRange:
+    """In unpacked values. Calling it tells which are not valid."""
+
+    low: float
+    high: float
+    default_fill: float
+    #: Half a step of the packing.
+    slack: float
+
+    def __call__(self, values: Array) -> Array:
+        outside = (values < self.low - self.slack) | (values > self.high + self.slack)
+        return np.asarray(outside | (abs(values - self.default_fill) <= self.slack))
+
+
+def valid_range(attributes: Mapping[str, Any], encoding: Mapping[str, Any], default_fill: float) -> ValidRange | None:
+    """From a variable as xarray decodes it, which is by _FillValue and missing_value alone.
+
+    netCDF4's own masking compares packed values with any range, so it blanks whole files whose range is unpacked.
+    """
+    scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
+    packed = "scale_factor" in encoding or "add_offset" in encoding
+    given = attributes.get("valid_range", [attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)])
+    ends = [np.asarray(end) for end in given] if np.shape(given) == (2,) else []
+    if not ends or any(end.dtype.kind not in "fiu" for end in ends):
+        ends = [np.array(-np.inf), np.array(np.inf)]
+    stored = np.dtype(encoding.get("dtype", float))
+    if any(end.dtype.kind in "iu" or (stored.kind == "f" and np.isfinite(end)) for end in ends):
+        if encoding.get("_Unsigned") == "true":
+            ends = [end % np.float64(256**stored.itemsize) if np.isfinite(end) else end for end in ends]
+        ends = [np.array(float(end) * scale + offset) for end in ends]
+    fill = math.nan if "_FillValue" in encoding else default_fill * scale + offset
+    if np.isinf(ends).all() and math.isnan(fill):
+        return None
+    low, high = sorted(map(float, ends))
+    return ValidRange(low, high, fill, abs(scale) / 2 if packed and stored.kind in "iu" else 0.0)
+
+
+@dataclass(frozen=True)
+class FlagMeanings:
+    """Calling it tells which entries of a flag variable mark bad data."""
+
+    #: (mask or None, value) for each meaning that is bad.
+    tests: tuple[tuple[int | None, int], ...]
+    names: tuple[str, ...]
+
+    def __call__(self, flags: Array) -> Array:
+        known = ~np.isnan(flags.astype(float))
+        whole, bad = np.where(known, flags, 0).astype(np.int64), np.zeros(flags.shape, bool)
+        for mask, value in self.tests:
+            bad |= known & ((whole if mask is None else whole & mask) == value)
+        return bad
+
+
+def flag_meanings(variable: Variable) -> FlagMeanings | None:
+    """None unless the meanings say which data are good or bad."""
+    meanings = variable.attribute("flag_meanings").lower().split()
+    masks, values = (_whole_numbers(variable.attributes.get(key, ())) for key in ("flag_masks", "flag_values"))
+    if not meanings or {len(masks), len(values)} - {0} != {len(meanings)}:
+        return None
+    good = [bool(re.fullmatch(_GOOD, meaning)) and not re.search(_BAD, meaning) for meaning in meanings]
+    # Beside a meaning that says good, the others are reasons why not.
+    bad = [
+        index
+        for index, meaning in enumerate(meanings)
+        if re.search(_BAD, meaning) or (any(good) and not good[index] and not re.search(_UNJUDGED, meaning))
+    ]
+    if not bad and not any(good):
+        return None
+    tests = tuple((masks[index] if masks else None, (values or masks)[index]) for index in bad)
+    return FlagMeanings(tests, tuple(meanings[index] for index in bad))
+
+
+def _whole_numbers(given: Any) -> list[int]:
+    """Some files have them as text, such as "0b, 1b"."""
+    text = given if isinstance(given, str) else " ".join(f"{number:.0f}" for number in np.ravel(given).astype(float))
+    return [int(word) for word in re.findall(r"-?\d+", text)]

@@ -1,0 +1,89 @@
+"""How a line of a text table splits into cells, and a cell becomes a number."""
+
+import csv
+import re
+import unicodedata
+from dataclasses import dataclass
+
+import numpy as np
+
+from kernelgen import limits
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError, quoted
+from kernelgen.io.names import UNIT
+
+COMMENT_MARKS = ("#", "%", "!", "//")
+# None is any white space. On a tie the earlier one wins.
+SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": None}
+LONGEST_NUMBER = 60
+# Fortran drops the E from an exponent of three digits.
+_WITHOUT_E = re.compile(r"([-+]?\d*\.\d+)([-+]\d{3})")
+_WITH_UNIT = re.compile(rf"(.*[\d.]) ?({UNIT}|[mµμu]?s|T)", re.IGNORECASE)
+_WITH_SEPARATOR = re.compile(r"(.*\w\.?)[,;]")
+_WORDS = dict.fromkeys(
+    ("", "na", "n/a", "null", "none", "-", "--", "nan(ind)", "-nan(ind)", "-1.#ind", "1.#qnan"), np.nan
+)
+_SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?")
+_WORDS |= {"true": 1.0, "false": 0.0} | dict.fromkeys(_SPREADSHEET_ERRORS, np.nan)
+
+
+@dataclass(frozen=True)
+class Dialect:
+    separator: str | None
+    decimal: str
+
+    def cells(self, line: str) -> list[str]:
+        if self.separator is None or '"' not in line:
+            return line.split(self.separator, 2 * limits.TABLE_COLUMNS)
+        try:
+            return next(csv.reader([line], delimiter=self.separator, skipinitialspace=True))
+        except csv.Error:
+            return [line]
+
+    def number(self, cell: str) -> float | None:
+        """The cell's value, NaN if it is empty, or None if it is text."""
+        text = cell.strip().strip('"').lower()
+        if text in _WORDS:
+            return _WORDS[text]
+        if "_" in text or (self.decimal == "," and "." in text):
+            return None
+        try:
+            return float(text.replace(self.decimal, ".").replace("−", "-").replace("d", "e"))
+        except ValueError:
+            pass
+        if len(text) > LONGEST_NUMBER:
+            return None
+        if re.fullmatch("[\uff01-\uff5e]+", text):
+            return self.number(unicodedata.normalize("NFKC", text))  # full-width digits
+        if match := _WITHOUT_E.fullmatch(text):
+            return self.number(f"{match[1]}e{match[2]}")
+        match = _WITH_UNIT.fullmatch(text) or (_WITH_SEPARATOR.fullmatch(text) if self.separator is None else None)
+        return self.number(match[1]) if match else None
+
+    def numeric(self, line: str) -> tuple[bool, ...]:
+        """Which cells are numbers or empty."""
+        return tuple(self.number(cell) is not None for cell in self.cells(line))
+
+
+def is_blank(line: str) -> bool:
+    text = line.lstrip()
+    return not text.strip(' \t,;|"') or (
+        text.startswith(COMMENT_MARKS) and not text.lower().startswith(_SPREADSHEET_ERRORS)
+    )
+
+
+def column_unit(cells: list[str], values: Array, lines: list[int]) -> str:
+    """The one unit that stands beside a column's numbers."""
+    units: dict[str, int] = {}
+    for index in np.flatnonzero(np.isfinite(values) & (values != 0)).tolist() or range(min(len(cells), 1)):
+        text = cells[index].strip(' ",;')
+        match = _WITH_UNIT.fullmatch(text) if text[-1:].isalpha() else None
+        units.setdefault(match[2] if match else "", index)
+    if len(units) > 1:
+        first, second = list(units.values())[:2]
+        raise DataError(
+            f"line {lines[second]} has {quoted(cells[second].strip())} where line {lines[first]} has "
+            f"{quoted(cells[first].strip())}",
+            "give the whole column in one unit",
+        )
+    return next(iter(units), "")

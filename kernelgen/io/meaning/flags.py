@@ -1,0 +1,178 @@
+"""Which side of a mask or flag holds the good vectors."""
+
+import functools
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from kernelgen.common.messages import Note, Option
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError
+from kernelgen.io import conventions
+from kernelgen.io.model import Variable
+
+_POSITIVE_IS_VALID = r"chc|(is|vtk)?[_ ]?valid(ity|pointmask)?|vector ?type|typevector|good"
+_ZERO_IS_VALID = r"flags?|status|invalid|outlier"
+_MASK = r"(is_?)?mask(ed)?"
+_FLUID = r"(is_?)?(fluid|vessel|lumen|seg|segmentation|roi|inside)(_?mask)?"
+_SOLID = r"(is_?)?(solid|body|obstacle)(_?mask)?"
+_QUALITY = r"(.*[_ ])?(qc|quality)([_ ](primary_)?(flags?|code))?|qc_.*"
+# Winds blow over a land mask, so these count only if the data on one side are no measurements.
+_LAND = r"(is_?)?(land|sea|ocean|wet|lake|land_?sea)(_?mask)?|lsm"
+_OTHER = r".+mask|mask.+|.+[_ ]flags?"
+_CORRELATION = r"sigma|corr(elation)?([_ ]?(value|coef\w*|peak))?|z?ncc"
+_NAMES = "|".join(
+    (_POSITIVE_IS_VALID, _ZERO_IS_VALID, _MASK, _FLUID, _SOLID, _QUALITY, _LAND, _OTHER, _CORRELATION, "vtkghosttype")
+)
+# Fewer pairs of neighbours than this say nothing of a side.
+_FEWEST_PAIRS = 20
+# One side is junk if it is so many times rougher than the other.
+_ROUGHER = 4.0
+
+
+def has_flag_name(name: str) -> bool:
+    return bool(re.fullmatch(_NAMES, name.lower()))
+
+
+def marks_vectors(name: str) -> bool:
+    """False for a flag that usually has other uses."""
+    return not re.fullmatch(f"{_LAND}|{_CORRELATION}", name.lower())
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Which entries of a flag mark missing vectors."""
+
+    text: str
+    bad: Callable[[Array], Array]
+    doubtful: bool = False
+
+
+class Sides:
+    """The vectors of one frame, for comparing two sets of them."""
+
+    def __init__(self, values: Array, neighbours: Callable[[], list[Array]]) -> None:
+        """`values` (n, m) are NaN where missing. `neighbours` gives, for each axis, each row's next one or -1."""
+        self._values, self._neighbours = values, neighbours
+
+    def empty(self, first: Array, second: Array) -> int | None:
+        """The one side, 0 or 1, that holds nothing but zero or missing vectors."""
+        empty: Any = np.isnan(self._values).any(axis=1) | ~self._values.any(axis=1)
+        found = [bool(empty[side].all()) for side in (first, second)]
+        return found.index(True) if sum(found) == 1 else None
+
+    def junk(self, first: Array, second: Array) -> int | None:
+        """The one side that holds nothing, noise about zero, or one value."""
+        if (empty := self.empty(first, second)) is not None:
+            return empty
+        roughness = [self._roughness(side, side) / self._energy(side) for side in (first, second)]
+        for side in (0, 1):
+            if roughness[side] > max(
+                _ROUGHER * roughness[1 - side], 0.4
+            ):  # white noise has 2, and about 0.5 if it is all positive
+                return side
+        constant = [one == 0 for one in roughness]
+        return constant.index(True) if sum(constant) == 1 and not np.isnan(roughness).any() else None
+
+    def stand_out(self, marked: Array) -> bool:
+        """Whether the marked vectors differ from their neighbours far more than the others do."""
+        return self._roughness(marked, ~marked, fewest=1) > _ROUGHER**2 * self._roughness(~marked, ~marked)
+
+    def _energy(self, side: Array) -> float:
+        return float(np.sum(np.nan_to_num(self._scaled[side]) ** 2) / max(side.sum(), 1)) or math.nan
+
+    @functools.cached_property
+    def _scaled(self) -> Array:
+        finite = np.where(np.isfinite(self._values), self._values, np.nan)
+        return np.asarray(finite / (abs(np.nan_to_num(finite)).max() or 1))
+
+    def _roughness(self, first: Array, second: Array, fewest: int = _FEWEST_PAIRS) -> float:
+        """The mean squared difference of neighbours, one from each set. NaN from too few."""
+        squares = [np.zeros(0)]
+        for following in self._neighbours():
+            pairs = (following >= 0) & ((first & second[following]) | (second & first[following]))
+            squares.append(np.sum((self._scaled[pairs] - self._scaled[following[pairs]]) ** 2, axis=1))
+        known = (joined := np.concatenate(squares))[~np.isnan(joined)]
+        return float(known.mean()) if len(known) >= fewest else math.nan
+
+
+def rule_for(flag: Variable, column: Array, sides: Sides) -> Rule | Note | None:
+    """A rule, or why this frame gives none. Vendors disagree on whether 1 marks good or bad vectors."""
+    name, known = flag.name, column[~np.isnan(column)]
+
+    def named(*patterns: str) -> bool:
+        return bool(re.fullmatch("|".join(patterns), name.lower()))
+
+    if meanings := conventions.flag_meanings(flag):
+        return Rule(f"{name} does not mean {' or '.join(meanings.names) or 'bad'}", meanings)
+    if named(_POSITIVE_IS_VALID):
+        return _above(name, 0)
+    if named(_CORRELATION):
+        return Rule(f"{name}!=-1", lambda own: own == -1) if (column == -1).any() else None
+    if len(known) == 0 or (len(known) == len(column) and np.ptp(known) == 0):
+        return Note(f"{name} is the same throughout, and marks nothing", Option("valid"))
+    if named(_QUALITY) or (flag.attribute("flag_meanings") and not named(_LAND, _MASK)):
+        return _by_quality(name, column, sides)
+    fraction = known.min() >= 0 and known.max() <= 1 and bool(np.any(known % 1))
+    fraction = fraction and not named(_ZERO_IS_VALID)
+    high, low = (_above(name, 0.5), _at_most(name, 0.5)) if fraction else (_above(name, 0), _zero(name))
+    if (known > 0).all() and len(known) == len(column) and not fraction:
+        return Note(f"{name} is positive throughout, and marks nothing", Option("valid"), doubtful=not named(_LAND))
+    by_region = named(_MASK, _FLUID, _SOLID, _LAND, _OTHER)
+    junk = (sides.junk if by_region else sides.empty)(high.bad(column), low.bad(column))
+    if junk is not None:
+        return (high, low)[junk]
+    if named(_FLUID) or ((column < 0).any() and column.all() and not named(_LAND, _OTHER)):
+        return high
+    if named(_SOLID):
+        return low
+    if (
+        named(_ZERO_IS_VALID, _MASK)
+        and np.mean(column != 0) <= 0.5
+        and not (fraction or flag.attribute("flag_meanings"))
+    ):
+        return replace(low, doubtful=named(_MASK) and not sides.stand_out(column != 0))
+    if named(_LAND, _OTHER):
+        return Note(f"{name} is not applied, as both sides of it hold data", Option("valid"), doubtful=not named(_LAND))
+    raise DataError(
+        f"{name} is not zero at {np.count_nonzero(column)} of {column.size} nodes, which may be the good or the bad "
+        f"ones",
+        Option("valid", low.text),
+        Option("valid", high.text, "{}"),
+        Option("valid", "none", "{}"),
+    )
+
+
+def _by_quality(name: str, column: Array, sides: Sides) -> Rule | Note:
+    """Codes without meanings. The commonest is good if the vectors of all others are empty or wild."""
+    codes, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+    if len(codes) > 12 or np.any(codes % 1):
+        return Note(f"{name} is a measure, and no threshold is applied to it", Option("valid"))
+    good = codes[counts.argmax()]
+    others = column != good
+    if len(codes) == 2 and sides.empty(others, ~others) == 1:
+        good = codes[counts.argmin()]
+    elif sides.empty(others, ~others) != 0 and not sides.stand_out(others):
+        raise DataError(
+            f"{name} has the codes {', '.join(f'{code:g}' for code in codes)}, and the file does not say which are "
+            f"good",
+            Option("valid", f"{name}=={good:g}"),
+            Option("valid", "none", "{}"),
+        )
+    return Rule(f"{name}=={good:g}", lambda own: own != good)
+
+
+def _above(name: str, level: float) -> Rule:
+    return Rule(f"{name}>{level}", lambda own: ~(own > level))
+
+
+def _at_most(name: str, level: float) -> Rule:
+    return Rule(f"{name}<={level}", lambda own: ~(own <= level))
+
+
+def _zero(name: str) -> Rule:
+    return Rule(f"{name}==0", lambda own: own != 0)

@@ -1,0 +1,64 @@
+"""What a Dataset's variables carry beside their numbers: quantities' units, CF validity marks and attributes."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+from kernelgen.common import extras
+from kernelgen.common.messages import Note
+from kernelgen.common.tensors import Array
+from kernelgen.io import conventions
+from kernelgen.io.meaning.axes import positions_in
+from kernelgen.io.meaning.flags import marks_vectors
+from kernelgen.io.meaning.layout import Layout
+from kernelgen.io.model import Variable
+
+
+def without_quantities(dataset: Any) -> Any:
+    """pint quantities as plain arrays with a units attribute."""
+    plain = dataset.copy()
+    for name, variable in dataset.variables.items():
+        if (data := _quantity(variable)) is not None:
+            plain[name] = variable.copy(data=data.magnitude)
+            plain.variables[name].attrs["units"] = str(data.units)
+    return plain
+
+
+def masked_components(dataset: Any, layout: Layout, notes: list[Note]) -> list[Any]:
+    """With NaN where the CF attributes say so. Lazy data stay lazy."""
+    xarray = extras.require("xarray", "netcdf", "working on Datasets")
+
+    def masked(variable: Any, bad: Callable[[Array], Array], by: Any) -> Any:
+        return variable.where(~xarray.apply_ufunc(bad, by, dask="parallelized", output_dtypes=[bool]))
+
+    components = [dataset.variables[array.variable.name] for array in layout.components]
+    components = [
+        masked(variable, array.invalid, variable) if array.invalid else variable
+        for variable, array in zip(components, layout.components, strict=True)
+    ]
+    for flag in (array.variable for array in layout.flags if positions_in(array, layout.components[0])):
+        if meanings := conventions.flag_meanings(flag):
+            components = [masked(variable, meanings, dataset.variables[flag.name]) for variable in components]
+            notes.append(Note(f"valid where {flag.name} does not mean {' or '.join(meanings.names) or 'bad'}"))
+        else:
+            text = f"{flag.name} is not applied; if it marks missing vectors, set them to NaN with Dataset.where"
+            notes.append(Note(text, doubtful=marks_vectors(flag.name)))
+    return components
+
+
+def result_variable(dimensions: Sequence[Hashable], data: Any, variable: Variable, given: Any) -> Any:
+    """`given` is the DataArray that it replaces, if any."""
+    xarray = extras.require("xarray", "netcdf", "working on Datasets")
+    if given is None:
+        return xarray.Variable(
+            dimensions, data, {**variable.attributes, **({"units": variable.unit} if variable.unit else {})}
+        )
+    if (quantity := _quantity(given.variable)) is not None:
+        data = type(quantity)(data, quantity.units)
+    attributes = {key: value for key, value in given.attrs.items() if key not in conventions.STALE_ATTRIBUTES}
+    encoding = {key: value for key, value in given.encoding.items() if key == "grid_mapping"}
+    return xarray.Variable(dimensions, data, attributes, encoding)
+
+
+def _quantity(variable: Any) -> Any:
+    data = getattr(variable, "_data", None)  # `data` would load a variable that is still in its file
+    return data if hasattr(data, "magnitude") else None

@@ -1,0 +1,1 @@
+"""Whether a fit has gone wrong, and the likely cause."""

@@ -1,0 +1,172 @@
+"""What a fit removed from gridded samples, and whether that is more than their noise."""
+
+import functools
+import math
+
+import numpy as np
+from scipy import linalg
+
+from kernelgen.common.messages import Option
+from kernelgen.common.tensors import Array, along
+from kernelgen.errors import MisfitWarning
+from kernelgen.runtime.diagnosis.rearrangements import fitting_changes
+from kernelgen.runtime.diagnosis.roughness import noise_levels, outliers_among, repeats_its_end
+from kernelgen.runtime.fields.grid import Grid
+from kernelgen.runtime.fields.report import FitReport
+from kernelgen.runtime.kernels.kernel import Kernel
+
+#: Removing more than this share of the data's energy, or of a component's fluctuations, draws a warning.
+MUCH_REMOVED = 0.05
+# A component is judged against at least this share of the size that the constraints imply from the others.
+_LEAST_SIZE = 0.02
+# Estimates of the noise's variance are this uncertain, and more so from few samples.
+_NOISE_MARGIN = 1.2
+# An outlier is a miss of this many times the noise, and of this share of the fluctuations.
+_OUTLIER_NOISE, _OUTLIER_SIZE = 5.0, 0.3
+# Components are of unequal scale from this ratio on, and it matters if the fit moves one by this many times its noise.
+_UNEQUAL, _NOISE_GAIN = 5.0, 1.5
+
+
+class Misfit:
+    def __init__(self, kernel: Kernel, grid: Grid, values: Array, valid: Array, fitted: Array) -> None:
+        """`values` and `fitted` have their components first. `values` is zero at the missing nodes."""
+        self._kernel, self._grid, self._valid, self._count = kernel, grid, valid, int(valid.sum())
+        #: The samples minus the fit.
+        self.removed: Array = (values - fitted) * valid
+        self._values = values
+        self._mean = values.reshape(len(values), -1).sum(axis=1) / self._count
+        self._lost, self._whole = self._rms(self.removed), self._rms(values)
+        self._fluctuations = self._rms((values - along(self._mean, 0, values.ndim)) * valid)
+        # Round-off is no fluctuation.
+        self._sizes = np.maximum(self._fluctuations, 1e-6 * abs(self._mean))
+        self._sizes = np.maximum(self._sizes, _LEAST_SIZE * self._implied_sizes())
+
+    def report(self) -> FitReport:
+        misfit, whole = math.hypot(*self._lost), math.hypot(*self._whole)
+        shares = tuple(self._shares(self._lost).tolist())
+        missing = self._valid.size - self._count
+        return FitReport((misfit / whole) ** 2 if whole else 0.0, misfit, missing, self._valid.size, None, shares)
+
+    def warnings(self, boundary: str, split: bool) -> tuple[MisfitWarning, ...]:
+        """A decomposition is meant to remove much, so only faults of the samples themselves are told of it."""
+        with np.errstate(all="ignore"):
+            found = self._repeated_end() if boundary == "periodic" else None
+            much = not split and self._much_removed()
+            found = found or self._inverted_mask() or (self._mislabelled() if much else None)
+            found = found or self._outliers() or self._unequal_scales() or (self._violation(boundary) if much else None)
+        return (found,) if found else ()
+
+    @functools.cached_property
+    def _noise(self) -> Array:
+        return noise_levels(self._values, self._valid)
+
+    def _rms(self, components: Array) -> Array:
+        return np.array([linalg.norm(one.ravel(), check_finite=False) / math.sqrt(self._count) for one in components])
+
+    def _shares(self, amounts: Array) -> Array:
+        return np.asarray((amounts / np.where(self._sizes > 0, self._sizes, np.inf)) ** 2)
+
+    def _implied_sizes(self) -> Array:
+        """How large each component would be if its terms in the constraints were as large as the others'."""
+        constraints, lengths = self._kernel.parts.constrained.constraints, self._grid.end - self._grid.origin
+        terms = np.tensordot(
+            np.prod(lengths ** -np.array(constraints.orders), axis=1), abs(constraints.coefficients), 1
+        )
+        largest = (terms * self._sizes).max(axis=1, keepdims=True)
+        return np.asarray(np.divide(largest, terms, out=np.zeros_like(terms), where=terms > 0).max(axis=0))
+
+    def _repeated_end(self) -> MisfitWarning | None:
+        names = [
+            name
+            for axis, name in enumerate(self._kernel.coordinates)
+            if repeats_its_end(self._values, self._valid, axis)
+        ]
+        if not names:
+            return None
+        return MisfitWarning(
+            f"the last node along {' and '.join(names)} repeats the first, so the period is one step too long",
+            "leave the repeated end out",
+        )
+
+    def _inverted_mask(self) -> MisfitWarning | None:
+        if self._count > 0.98 * self._valid.size or self._count < 30 or (self._noise < 0.75 * self._whole).any():
+            return None
+        return MisfitWarning(
+            f"the {self._count} valid nodes hold only {'noise' if self._whole.any() else 'zeros'}, "
+            "so the mask may be inverted",
+            "check which side of it has the field",
+            Option("valid"),
+        )
+
+    def _outliers(self) -> MisfitWarning | None:
+        least = _OUTLIER_SIZE * self._sizes
+        peaks = np.array([max(one.max(), -one.min()) for one in self.removed])
+        if (peaks <= least / 2).all():
+            return None
+        # The fit follows an outlier part of the way.
+        limits = np.maximum(least, _OUTLIER_NOISE * self._noise) / 2
+        suspects = np.asarray((abs(self.removed) > along(limits, 0, self.removed.ndim)).any(axis=0))
+        nodes = outliers_among(suspects, self._values, self._valid, self._noise, least)
+        if not len(nodes):
+            return None
+        first = ", ".join(f"{x:.6g}" for x in self._grid.origin + nodes[0] * self._grid.spacing)
+        return MisfitWarning(
+            f"{len(nodes)} of the samples look like outliers, the first at ({first}), and the sum spreads each "
+            f"over its surroundings; {self._removal()}",
+            "mark them as missing",
+        )
+
+    def _unequal_scales(self) -> MisfitWarning | None:
+        shares = self._shares(self._lost)
+        for index in np.argsort(-shares):
+            if shares[index] > 1e-3 and _UNEQUAL * self._sizes[index] < self._sizes.max():
+                noise = self._noise
+                moved = self._lost[index] / noise[index]
+                if moved > _NOISE_GAIN and _UNEQUAL * noise[index] < noise.max() and self._lost[index] < noise.max():
+                    small, large = (self._kernel.components[i] for i in (index, noise.argmax()))
+                    return MisfitWarning(
+                        f"the components are of unequal scale, and the noise of {large} leaks into the far smaller "
+                        f"{small}, which moved by {100 * shares[index] ** 0.5:.0f}% of its fluctuations",
+                        "rescale the coordinates and components to be alike",
+                    )
+        return None
+
+    def _much_removed(self) -> bool:
+        if self.report().removed_energy > MUCH_REMOVED:
+            return True
+        shares, margin = self._shares(self._lost), _NOISE_MARGIN + 5 / math.sqrt(self._count)
+        return bool(shares.max() > MUCH_REMOVED and (shares - margin * self._shares(self._noise)).max() > MUCH_REMOVED)
+
+    def _mislabelled(self) -> MisfitWarning | None:
+        changes = fitting_changes(self._kernel, self._grid.spacing, self._values / abs(self._values).max(), self._valid)
+        if not changes:
+            return None
+        return MisfitWarning(
+            f"{self._removal()}, but the data would obey {self._kernel.name} with {', or with '.join(changes)}",
+            "check how they were exported and read",
+            Option("axis_order"),
+            Option("columns"),
+        )
+
+    def _violation(self, boundary: str) -> MisfitWarning:
+        name = self._kernel.name
+        edge = {"zero": ", or they do not vanish at the edge of the box", "periodic": ", or they are not periodic"}
+        return MisfitWarning(
+            f"{self._removal()}: the data may not obey {name} (as with a plane through a 3D flow, a map through a "
+            f"coil, or heavy noise){edge.get(boundary, '')}",
+            *[Option("boundary", "open", "use {}")] * (boundary != "open"),
+            "see what was removed with decompose",
+        )
+
+    def _removal(self) -> str:
+        report = self.report()
+        worst = int(np.argmax(report.removed_fluctuation))
+        return (
+            f"{_percent(report.removed_energy)} of the data's energy was removed, and "
+            f"{_percent(report.removed_fluctuation[worst])} of the fluctuations "
+            f"of {self._kernel.components[worst]}"
+        )
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
