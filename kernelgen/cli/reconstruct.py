@@ -117,7 +117,7 @@ def _reconstruct(
 
 
 def _reported(job: Job, source: Source, results: Iterator[Result]) -> Iterator[Result]:
-    total, warned = math.prod(shape_of(source.frames)), set[type]()
+    total, warned = math.prod(shape_of(source.frames)), set[object]()
     for number in range(total):
         label = f"frame {number + 1} of {total}" if total > 1 else ""
         try:
@@ -126,8 +126,8 @@ def _reported(job: Job, source: Source, results: Iterator[Result]) -> Iterator[R
             raise (error.about(label) if label else error) from None
         click.echo(f"  {label}: {result.report}" if label else f"  {result.report}")
         for warning in result.warnings:
-            if type(warning) not in warned:  # once for a series
-                warned.add(type(warning))
+            if warning.message.remedies not in warned:  # each kind once for a series
+                warned.add(warning.message.remedies)
                 warnings.warn(warning.about(label) if label else warning, stacklevel=1)
         yield result
 

@@ -66,7 +66,7 @@ def test_given_columns_win_over_names(run):
     np.savez("in.npz", **dict(zip(["y", "x", "status", "z"], rows.T.reshape(4, 6, 5), strict=True)))
     for name in ("in.csv", "in.npz"):
         run("apply", "div_free_2d", name, "-o", "out.npz", "--columns", "y,x,status,z")
-        np.testing.assert_allclose(np.load("out.npz")["u"].ravel(), rows[:, 2], rtol=0, atol=1e-14)
+        np.testing.assert_allclose(np.load("out.npz")["u"].ravel(), rows[:, 2], rtol=0, atol=4e-15)
 
 
 @pytest.mark.parametrize(("module", "output"), [("netCDF4", "out.nc"), ("vtkmodules.vtkIOXML", "out.vti")])

@@ -35,7 +35,7 @@ def test_float32_edges_are_inside():
     axes = [np.linspace(10.1, 12.1, 21), np.linspace(0.3, 1.8, 17)]
     corners, rounded = mesh(axes)[::20, ::16], [axis.astype("f4") for axis in axes]
     for given, points in ((axes, corners.astype("f4")), (rounded, corners)):
-        np.testing.assert_allclose(QuasiInterpolant("div_free_2d", given, VALUES)(points), VALUES[::20, ::16], 0, 3e-5)
+        np.testing.assert_allclose(QuasiInterpolant("div_free_2d", given, VALUES)(points), VALUES[::20, ::16], 0, 1e-5)
     with pytest.raises(DataError, match="outside"):
         QuasiInterpolant("div_free_2d", axes, VALUES)(np.float32([12.10001, 1]))
 
@@ -43,7 +43,7 @@ def test_float32_edges_are_inside():
 def test_a_float32_northing_is_evenly_spaced():
     northing = 5.3e6 + 4.6875 * np.arange(33)
     (_, fitted), _ = QuasiInterpolant("div_free_2d", (AXES[0], northing.astype("f4")), np.ones((21, 33, 2))).on_grid()
-    assert abs(fitted - northing).max() < 0.1
+    assert abs(fitted - northing).max() < 0.04
 
 
 def test_quantities_in_different_units_are_refused():

@@ -131,7 +131,7 @@ def test_the_compiled_evaluator_matches_numpy(name, boundary, sort, rng, monkeyp
     points[:2] = [[axis[end] for axis in axes] for end in (0, -1)]
     for function in (f, f.jacobian):
         np.testing.assert_allclose(function(points)[:2000], function(points[:2000]), rtol=0, atol=1e-12)
-    points[5] = np.nan
+    points[5], f.fill_value = np.nan, None
     with pytest.raises(KernelgenError, match="not finite"):
         f(points)
 

@@ -53,7 +53,7 @@ class Dialect:
             pass
         if len(text) > LONGEST_NUMBER:
             return None
-        if re.fullmatch("[\uff01-\uff5e]+", text):
+        if re.search("[\uff10-\uff19]", text):
             return self.number(unicodedata.normalize("NFKC", text))  # full-width digits
         if match := _WITHOUT_E.fullmatch(text):
             return self.number(f"{match[1]}e{match[2]}")

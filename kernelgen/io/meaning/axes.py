@@ -128,7 +128,7 @@ def _with_spacing(
 ) -> dict[int, tuple[int, Axis]]:
     """Axes without coordinates take their steps from arrays such as dx, if there are any."""
     steps = {
-        name.rpartition("/")[2].lower(): np.asarray(array.data, float).ravel()
+        name.rpartition("/")[2].lower(): array.data
         for name, array in known.items()
         if array.data.size <= 3 and array.data.dtype.kind in "fiu"
     }
@@ -138,8 +138,8 @@ def _with_spacing(
         if own.variable.name in known:
             continue
         names_of_steps = (f"d{'xyz'[axis]}", "spacing", "voxel_size", "voxelsize", "pixel_size", "dx")
-        name = next((name for name in names_of_steps if len(steps.get(name, ())) in (1, len(space))), None)
-        step = steps[name][order.index(position) % len(steps[name])] if name else math.nan
+        name = next((name for name in names_of_steps if name in steps and steps[name].size in (1, len(space))), None)
+        step = float(np.ravel(steps[name])[order.index(position) % steps[name].size]) if name else math.nan
         if name and 0 < step < math.inf:
             result[axis] = position, replace(own, values=own.values * step)
             sources.append(name)

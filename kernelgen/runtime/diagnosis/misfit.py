@@ -53,8 +53,12 @@ class Misfit:
             found = self._repeated_end() if boundary == "periodic" else None
             much = not split and self._much_removed()
             found = found or self._inverted_mask() or (self._mislabelled() if much else None)
-            found = found or self._outliers() or self._unequal_scales() or (self._violation(boundary) if much else None)
-        return (found,) if found else ()
+            if found:
+                return (found,)
+            faults = self._outliers() or self._unequal_scales()
+            # A fault of the samples explains the misfit, unless the boundary may.
+            violation = self._violation(boundary) if much and (boundary != "open" or not faults) else None
+        return tuple(filter(None, (faults, violation)))
 
     @functools.cached_property
     def _noise(self) -> Array:

@@ -56,6 +56,9 @@ def outliers_among(suspects: Array, values: Array, valid: Array, noise: Array, l
     # On an edge, a slope or a wall also fails that test. Unlike an outlier, it lies on some line of neighbours.
     misses = abs(2 * neighbours - at(2 * steps) - own[..., None])
     wild &= ~(misses < abs(own - centre)[..., None] / 3).any(axis=-1)
+    # The peak of a barely resolved bump stands out too, but its neighbours rise toward it from all sides.
+    rise = np.nan_to_num(neighbours - at(2 * steps)) * np.sign(own - centre)[..., None]
+    wild &= np.median(rise, axis=-1) < abs(own - centre) / 5
     return np.asarray(nodes[wild.any(axis=0)])
 
 
