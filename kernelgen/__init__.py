@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from kernelgen.errors import (
+    ConvergenceWarning,
     DataError,
     KernelgenError,
     KernelgenWarning,
@@ -18,16 +19,20 @@ if TYPE_CHECKING:
     from kernelgen.jobs.datasets import apply_dataset, decompose_dataset
     from kernelgen.runtime.decomposition import Decomposition, decompose
     from kernelgen.runtime.fields.report import FitReport
+    from kernelgen.runtime.fitting import FittedField, fit
     from kernelgen.runtime.kernels.kernel import Kernel
     from kernelgen.runtime.kernels.loader import load
     from kernelgen.runtime.lattice.interpolant import QuasiInterpolant
+    from kernelgen.runtime.regression.inputs.samples import Wall
     from kernelgen.spec.model import Spec
 
 __version__ = "0.1.0"
 __all__ = [
+    "ConvergenceWarning",
     "DataError",
     "Decomposition",
     "FitReport",
+    "FittedField",
     "Kernel",
     "KernelgenError",
     "KernelgenWarning",
@@ -37,10 +42,12 @@ __all__ = [
     "SlowWarning",
     "Spec",
     "SpecError",
+    "Wall",
     "apply_dataset",
     "compile",
     "decompose",
     "decompose_dataset",
+    "fit",
     "load",
 ]
 
@@ -48,6 +55,9 @@ __all__ = [
 _HOMES = {
     "Decomposition": "runtime.decomposition",
     "FitReport": "runtime.fields.report",
+    "FittedField": "runtime.fitting",
+    "Wall": "runtime.regression.inputs.samples",
+    "fit": "runtime.fitting",
     "Kernel": "runtime.kernels.kernel",
     "QuasiInterpolant": "runtime.lattice.interpolant",
     "Spec": "spec.model",

@@ -48,6 +48,10 @@ class MisfitWarning(KernelgenWarning):
     """The fit differs from the data by more than noise explains."""
 
 
+class ConvergenceWarning(KernelgenWarning):
+    """A solve stopped before it had converged."""
+
+
 class ReadingWarning(KernelgenWarning):
     """A file or Dataset may not mean what it was taken to mean."""
 

@@ -10,7 +10,8 @@ from conftest import ROOT
 
 EVERYWHERE = {"common", "errors", "limits"}
 FIELDS = {"runtime.numerics", "runtime.kernels", "runtime.fields"}
-RUNTIME = {*FIELDS, "runtime.lattice.boundary", "runtime.lattice", "runtime.diagnosis", "runtime"}
+REGRESSION = {"runtime.regression", "runtime.regression.linear", "runtime.regression.inputs"}
+RUNTIME = {*FIELDS, "runtime.lattice.boundary", "runtime.lattice", "runtime.diagnosis", *REGRESSION, "runtime"}
 COMPILER = {"spec", "symbolic", "codegen"}
 RECORDS = {"io.model", "io.contents", "io.names", "io.units", "io.times", "io.conventions"}
 MAY_IMPORT = {
@@ -24,6 +25,9 @@ MAY_IMPORT = {
     "runtime.lattice.boundary": FIELDS,
     "runtime.diagnosis": FIELDS,
     "runtime.lattice": {*FIELDS, "runtime.diagnosis", "runtime.lattice.boundary"},
+    "runtime.regression.linear": FIELDS,
+    "runtime.regression.inputs": {*FIELDS, "runtime.regression.linear", "runtime.diagnosis"},
+    "runtime.regression": {*FIELDS, *REGRESSION, "runtime.diagnosis"},
     "runtime": RUNTIME,
     **dict.fromkeys(RECORDS, RECORDS),
     "io.formats": RECORDS,

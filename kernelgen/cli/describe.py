@@ -1,9 +1,8 @@
 """Saying how a file was read."""
 
-import dataclasses
 import json
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,25 +12,9 @@ import numpy as np
 from kernelgen.cli.terminal import printable
 from kernelgen.common.messages import Interface, Note
 from kernelgen.common.tensors import Array
-from kernelgen.errors import DataError, doubts, quoted
+from kernelgen.errors import doubts
 from kernelgen.io import files
 from kernelgen.io.model import ReadOptions, Source
-
-
-def read_options(options: Mapping[str, Any]) -> ReadOptions:
-    given = {
-        field.name: options[field.name]
-        for field in dataclasses.fields(ReadOptions)
-        if options.get(field.name) is not None
-    }
-    if "columns" in given:
-        given["columns"] = [word.strip() for word in given["columns"].split(",")]
-    if "spacing" in given:
-        try:
-            given["spacing"] = [float(word) for word in given["spacing"].split(",")]
-        except ValueError:
-            raise DataError(f"--spacing is {quoted(given['spacing'])}", "give numbers, as in 0.5,0.25") from None
-    return ReadOptions(**given)
 
 
 def info(path: Path, options: ReadOptions, as_json: bool) -> None:
@@ -62,14 +45,18 @@ def summary(path: Path, source: Source, first: Array) -> str:
 
 
 def _facts(source: Source, first: Array) -> dict[str, Any]:
-    valid = first[~np.isnan(first).any(axis=-1)]
+    measured: Any = ~np.isnan(first).all(axis=tuple(range(first.ndim - 1)))
+    valid = first[~np.isnan(first[..., measured]).any(axis=-1) & measured.any()]
     scale = abs(valid).max(initial=0) or 1.0
     return {
         "shape": list(source.shape),
         "spacing": [axis.step for axis in source.axes],
         "components": [component.name for component in source.components],
         "missing": first[..., 0].size - len(valid),
-        "rms": [float(scale * np.sqrt(np.mean((column / scale) ** 2))) if len(column) else None for column in valid.T],
+        "rms": [
+            float(scale * np.sqrt(np.mean((column / scale) ** 2))) if own else None
+            for column, own in zip(valid.T, measured & bool(len(valid)), strict=True)
+        ],
         "origin": [float(axis.values[0]) for axis in source.axes],
         "coordinates": [axis.variable.name for axis in source.axes],
         "units": {

@@ -79,8 +79,27 @@ _fitting_options = _together(
     ),
     click.option("--refine", type=click.IntRange(min=1), help="Write a grid this many times finer."),
     click.option("--at", type=_PATH, help="Evaluate at the points in this table, .npy or .npz."),
-    click.option("--boundary", type=click.Choice(choices.BOUNDARIES), default="open", show_default=True),
-    click.option("--method", type=click.Choice(choices.METHODS), default="spline", show_default=True),
+    click.option("--grid", metavar="N,N[,N]", help="Write an even grid of so many nodes over the data's extent."),
+    click.option(
+        "--boundary",
+        type=click.Choice(choices.BOUNDARIES),
+        default="open",
+        show_default=True,
+        help="What lies beyond the box: more of the field, nothing, or the same box again.",
+    ),
+    click.option(
+        "--method",
+        type=click.Choice(choices.METHODS),
+        default="spline",
+        show_default=True,
+        help="fit for measurements with noise or outliers. spline and sum are the paper's method, for clean grids.",
+    ),
+    click.option("--noise", metavar="S[,S...]", help="The fit's noise, for all components or for each. 0 means clean."),
+    click.option("--smoothing", type=click.FloatRange(min=0), metavar="L", help="The wavelength that the fit halves."),
+    click.option("--keep-outliers", is_flag=True, help="Let the fit use every sample."),
+    click.option("--error-bars", is_flag=True, help="Write the fit's standard errors as NAME_std."),
+    click.option("--walls", type=click.Choice(choices.WALLS), help="Let the fit take masked regions as solid."),
+    click.option("--period", metavar="P,P[,P]", help="The fit's period along each axis, or _ for none."),
     click.option("--plot", type=_PATH, help="Draw the first frame's input, result and difference to this image."),
     click.option(
         "--shear",
@@ -171,8 +190,9 @@ def verify(spec: str, ell: int | None, k: int | None) -> None:
 def info(data: Path, as_json: bool, **reading: Any) -> None:
     """Show how a data file is read."""
     from kernelgen.cli import describe
+    from kernelgen.cli.options import read_options
 
-    describe.info(data, describe.read_options(reading), as_json)
+    describe.info(data, read_options(reading), as_json)
 
 
 @main.command()

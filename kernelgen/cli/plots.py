@@ -14,6 +14,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenError
 from kernelgen.io.meaning.geography import chart_for
 from kernelgen.io.model import Source
+from kernelgen.jobs.job import Result
 from kernelgen.runtime.kernels.kernel import Kernel
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg")
@@ -28,24 +29,29 @@ def check_output(path: Path) -> None:
     extras.require("matplotlib", "plot", "--plot")
 
 
-def draw(path: Path, kernel: Kernel, source: Source, samples: Array, result: Array) -> None:
+def draw(path: Path, kernel: Kernel, source: Source, samples: Array, outcome: Result) -> None:
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
+    result = np.asarray(outcome.on_samples)
     samples = samples[..., : result.shape[-1]]
-    missing = np.asarray(np.isnan(samples).any(axis=-1))
+    missing = np.asarray(np.isnan(samples).all(axis=-1))
+    outliers = getattr(outcome.report, "outliers", np.zeros_like(missing))
+    samples = np.where(np.isnan(samples) & ~missing[..., None], result, samples)
     panels = {
-        "input" + " (grey: missing)" * bool(missing.any()): samples,
+        "input" + " (grey: missing)" * bool(missing.any()) + " (×: outliers)" * bool(outliers.any()): samples,
         f"{kernel.name} part" + " (hatched: filled)" * bool(missing.any()): result,
-        "removed": samples - result,
+        "removed": np.where(outliers[..., None], np.nan, samples - result),
     }
+    if outcome.std_on_samples is not None:
+        panels["standard error"] = outcome.std_on_samples
     # Names from a file are plain text: a $ in one starts no formula.
     with (
         rc_context({"text.parse_math": False, "text.usetex": False, "font.size": 9}),
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(figsize=(14, 4.6), layout="constrained")
+        figure = Figure(figsize=(14 * len(panels) / 3, 4.6), layout="constrained")
         if kernel.dimension == 1:
             _lines(figure, panels, source)
         else:
@@ -55,18 +61,18 @@ def draw(path: Path, kernel: Kernel, source: Source, samples: Array, result: Arr
                 planes = [(a, b) if lengths[a] >= lengths[b] else (b, a) for a, b in ((0, 1), (0, 2), (1, 2))]
             heights = [0.9 + 3.4 * np.clip(lengths[b] / lengths[a], 0.2, 1.6) for a, b in planes]
             figure.set_figheight(sum(heights))
-            rows = figure.subplots(len(planes), 3, squeeze=False, height_ratios=heights)
+            rows = figure.subplots(len(planes), len(panels), squeeze=False, height_ratios=heights)
             # The first d components are taken as a vector, unless the field is a tensor.
             arrows = not kernel.shear and len(kernel.components) >= kernel.dimension
             for row, plane in zip(rows, planes, strict=True):
-                _slice_row(row, panels, missing, source, plane, arrows)
+                _slice_row(row, panels, missing, outliers, source, plane, arrows)
         with replacing(path) as scratch:
             figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=110, bbox_inches="tight")
 
 
 def _lines(figure: Any, panels: dict[str, Array], source: Source) -> None:
     x, missing = source.axes[0].values, np.asarray(np.isnan(next(iter(panels.values()))).any(axis=-1))
-    for canvas, (title, values) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+    for canvas, (title, values) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
         lines = canvas.plot(x, np.where(missing[:, None], np.nan, values), ".-")
         canvas.fill_between(x, 0, 1, where=missing, transform=canvas.get_xaxis_transform(), **_HATCHED)
         canvas.legend(lines, [printable(str(component)) for component in source.components])
@@ -77,6 +83,7 @@ def _slice_row(
     row: Sequence[Any],
     panels: dict[str, Array],
     missing: Array,
+    outliers: Array,
     source: Source,
     plane: tuple[int, int],
     arrows: bool,
@@ -94,13 +101,15 @@ def _slice_row(
     elongation = np.ptp(y) * stretch[1] / (np.ptp(x) * stretch[0])
     order = np.argsort(plane)
     slices = [values[tuple(index)].transpose(*order, 2) for values in panels.values()]
+    wild = outliers[tuple(index)].transpose(order)
     gaps, unit = missing[tuple(index)].transpose(order), printable(source.components[0].unit)
     for number, (canvas, title, values) in enumerate(zip(row, panels, slices, strict=True)):
         # Input and result share a scale. What was removed is often far smaller, and gets its own.
-        reference = np.linalg.norm(slices[2 if number == 2 else 0], axis=-1)
-        top = np.percentile(reference[~gaps], 99.8) or 1.0 if not gaps.all() else 1.0
+        reference = np.linalg.norm(slices[number if number >= 2 else 0], axis=-1)[~gaps & ~wild]
+        top = np.percentile(reference, 99.8) or 1.0 if reference.size else 1.0
         canvas.set_facecolor(_MISSING)
-        values = np.where(gaps[..., None], np.nan, values)
+        values = np.where(gaps[..., None] & (number < 3), np.nan, values)
+        top *= 1 + (number == 3 and gaps.any())
         image = canvas.pcolormesh(
             x,
             y,
@@ -112,7 +121,10 @@ def _slice_row(
         )
         if number == 1 and gaps.any():  # a hatched sheet under the colours shows through the gaps
             canvas.add_patch(Rectangle((0, 0), 1, 1, transform=canvas.transAxes, zorder=0, **_HATCHED))
-        if arrows:
+        if number == 0 and wild.any():
+            across, down = np.nonzero(wild)
+            canvas.plot(x[across], y[down], "x", color="red", markersize=4, markeredgewidth=1, zorder=5)
+        if arrows and number < 3:
             _arrows(canvas, x, y, values[..., list(plane)] / top)
         canvas.figure.colorbar(
             image,

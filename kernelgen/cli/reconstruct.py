@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from kernelgen.cli import describe, kernels, plots
+from kernelgen.cli.options import read_options, settings_from
 from kernelgen.cli.terminal import printable
 from kernelgen.common import extras
 from kernelgen.common.messages import Interface
@@ -26,8 +27,6 @@ from kernelgen.runtime.kernels.kernel import Kernel
 
 
 def run(options: Mapping[str, Any], split: bool) -> None:
-    if options["refine"] and options["at"]:
-        raise KernelgenError("--refine and --at exclude each other", "give one")
     files.check_output(options["output"], options["at"] is not None, options["data"])
     if options["plot"]:
         plots.check_output(options["plot"])
@@ -39,14 +38,11 @@ def run(options: Mapping[str, Any], split: bool) -> None:
         [path for _, *written in batches for path in written],
     )
     kernel = kernels.resolve(options["spec"], options["ell"], options["k"])
-    settings = Settings(
-        split=split,
-        refine=options["refine"] or 1,
-        points=files.read_points(options["at"], kernel.coordinates) if options["at"] else None,
-        **{name: options[name] for name in ("boundary", "method", "shear", "fill_value", "workers", "gaps")},
+    settings = settings_from(
+        options, split, files.read_points(options["at"], kernel.coordinates) if options["at"] else None
     )
     reading = replace(
-        describe.read_options(options),
+        read_options(options),
         expected_coordinates=kernel.coordinates,
         expected_components=kernel.components,
     )
@@ -112,7 +108,7 @@ def _reconstruct(
     files.write(output, _header(job, source), (result.arrays for result in itertools.chain([leading], results)))
     click.echo(f"wrote {output}: {', '.join(variable.name for variable in job.variables)}")
     if plot and leading.on_samples is not None:
-        plots.draw(plot, kernel, source, first, leading.on_samples)
+        plots.draw(plot, kernel, source, first, leading)
         click.echo(f"wrote {plot}")
 
 
@@ -129,6 +125,10 @@ def _reported(job: Job, source: Source, results: Iterator[Result]) -> Iterator[R
             if warning.message.remedies not in warned:  # each kind once for a series
                 warned.add(warning.message.remedies)
                 warnings.warn(warning.about(label) if label else warning, stacklevel=1)
+        for hint in result.hints:
+            if hint.remedies not in warned:
+                warned.add(hint.remedies)
+                click.echo(f"  hint: {hint.worded(Interface.COMMAND)}")
         yield result
 
 

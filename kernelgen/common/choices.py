@@ -5,8 +5,10 @@ from collections.abc import Collection
 from kernelgen.errors import KernelgenError, quoted
 
 BOUNDARIES = ("open", "zero", "periodic")
-METHODS = ("spline", "sum")
+LATTICE_METHODS = ("spline", "sum")
+METHODS = (*LATTICE_METHODS, "fit")
 GAPS = ("fill", "blank")
+WALLS = ("missing",)
 ZEROS = ("missing", "valid")
 #: What a shear component is multiplied by to become the kernel's, which is √2 times the tensor's entry.
 SHEAR_FACTORS = {"mandel": 1.0, "tensor": 2**0.5, "engineering": 0.5**0.5}

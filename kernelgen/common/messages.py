@@ -14,12 +14,10 @@ class Interface(Enum):
 
 
 # The command line has every option. Python's functions have these, under the same name unless another is given.
-_KEYWORDS = {
-    Interface.PYTHON: dict.fromkeys(("boundary", "ell", "fill_value", "method", "refine", "workers")),
-    Interface.DATASET: {
-        **dict.fromkeys(("boundary", "gaps", "method", "refine", "shear", "workers")),
-        "columns": "dims= and components=",
-    },
+_SHARED = ("boundary", "method", "noise", "period", "refine", "smoothing", "walls", "workers")
+_KEYWORDS: dict[Interface, dict[str, str | None]] = {
+    Interface.PYTHON: dict.fromkeys((*_SHARED, "ell", "fill_value")),
+    Interface.DATASET: {**dict.fromkeys((*_SHARED, "gaps", "shear")), "columns": "dims= and components="},
 }
 
 
@@ -36,6 +34,8 @@ class Option:
         if interface is Interface.COMMAND:
             flag = f"--{self.name.replace('_', '-')}"
             return flag if self.value is None else f"{flag} {shlex.quote(str(self.value))}"
+        if interface is Interface.PYTHON and (self.name, self.value) == ("method", "fit"):
+            return "kernelgen.fit"
         if self.name not in _KEYWORDS[interface]:
             return None
         value = "" if self.value is None else f'"{self.value}"' if isinstance(self.value, str) else self.value

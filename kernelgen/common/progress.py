@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 Item = TypeVar("Item")
 
 
-def progress(items: Iterable[Item], label: str | None, total: int) -> Iterable[Item]:
+def progress(items: Iterable[Item], label: str | None, total: int | None) -> Iterable[Item]:
     bar = progress_bar(label, total, items)
     return items if bar is None else bar
 

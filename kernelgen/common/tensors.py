@@ -1,5 +1,6 @@
 """Array types, and operations along the axes of tensor grids."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -20,6 +21,15 @@ def map_axis(matrix: Any, array: Array, axis: int) -> Array:
     moved = np.moveaxis(array, axis, 0)
     product: Array = matrix @ moved.reshape(len(moved), -1)
     return np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, axis)
+
+
+def multiply_axis(matrix: Array, array: Array, axis: int) -> Array:
+    """`map_axis` for a dense matrix, without transposing the array."""
+    axis %= array.ndim
+    before, after = array.shape[:axis], array.shape[axis + 1 :]
+    lines = array.reshape(math.prod(before), array.shape[axis], math.prod(after))
+    product: Array = lines[..., 0] @ matrix.T if lines.shape[2] == 1 else matrix @ lines
+    return product.reshape(*before, len(matrix), *after)
 
 
 def block_index(indices: Iterable[Array]) -> tuple[Any, ...]:

@@ -74,6 +74,8 @@ class ReadOptions:
     #: Names to look for first: those of the spec that the data are meant for.
     expected_coordinates: Sequence[str] = ()
     expected_components: Sequence[str] = ()
+    #: Whether the file is kernelgen's own, whose marks say what the input was and not what the file is.
+    own_output: bool = False
 
 
 @dataclass(frozen=True)

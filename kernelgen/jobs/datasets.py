@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kernelgen.common import extras
 from kernelgen.common.messages import Interface, Note, Option
@@ -22,12 +23,14 @@ from kernelgen.io.names import geographic_axis
 from kernelgen.jobs.dataset_variables import masked_components, result_variable, without_quantities
 from kernelgen.jobs.job import Job
 from kernelgen.jobs.settings import Settings
+from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
+from kernelgen.runtime.regression.inputs.options import FitOptions
+from kernelgen.runtime.regression.inputs.samples import Wall
+from kernelgen.runtime.regression.report import RegressionReport
 
 if TYPE_CHECKING:
     from xarray import Dataset
-
-_FIGURES = ("removed_energy", "misfit")
 
 
 def apply_dataset(
@@ -42,13 +45,23 @@ def apply_dataset(
     shear: str = "mandel",
     workers: int | None = None,
     gaps: str = "fill",
+    noise: ArrayLike | None = None,
+    smoothing: float | None = None,
+    outliers: bool = True,
+    walls: Sequence[Wall] | str = (),
+    box: ArrayLike | None = None,
+    period: Sequence[float | None] | None = None,
+    error_bars: bool = False,
 ) -> "Dataset":
     """Replace a Dataset's vector field by its constrained fit, frame by frame.
 
     `dims` (in x, y, z order) and `components` (in the spec's order) are found by name if left out. Every
     other dimension is mapped over. Dask-backed data stay lazy, with one task for each frame.
+
+    With method="fit", the keywords from `noise` on are those of `fit`. walls="missing" takes masked regions as solid.
     """
-    settings = Settings(False, boundary, method, refine, shear=shear, workers=workers, gaps=gaps)
+    settings = Settings(False, boundary, method, refine, shear=shear, workers=workers, gaps=gaps, error_bars=error_bars)
+    settings = settings.with_fit(FitOptions(noise, smoothing, outliers, None, (), box, period), walls)
     return _mapped(kernel, dataset, dims, components, settings)
 
 
@@ -64,9 +77,17 @@ def decompose_dataset(
     shear: str = "mandel",
     workers: int | None = None,
     gaps: str = "fill",
+    noise: ArrayLike | None = None,
+    smoothing: float | None = None,
+    outliers: bool = True,
+    walls: Sequence[Wall] | str = (),
+    box: ArrayLike | None = None,
+    period: Sequence[float | None] | None = None,
+    error_bars: bool = False,
 ) -> "Dataset":
     """As `apply_dataset`, with a variable NAME_complement beside each component."""
-    settings = Settings(True, boundary, method, refine, shear=shear, workers=workers, gaps=gaps)
+    settings = Settings(True, boundary, method, refine, shear=shear, workers=workers, gaps=gaps, error_bars=error_bars)
+    settings = settings.with_fit(FitOptions(noise, smoothing, outliers, None, (), box, period), walls)
     return _mapped(kernel, dataset, dims, components, settings)
 
 
@@ -115,7 +136,11 @@ def _mapped(
         stacked = stacked.chunk({dim: -1 if dim in (*spatial, "__component") else 1 for dim in stacked.dims})
     fresh = [f"__{dim}" for dim in spatial]
     sizes = dict(
-        zip([*fresh, "__variable", "__figure"], [*job.targets.shape, len(job.variables), len(_FIGURES)], strict=True)
+        zip(
+            [*fresh, "__variable", "__figure"],
+            [*job.targets.shape, len(job.variables), len(_figure_names(job, names))],
+            strict=True,
+        )
     )
     values, figures = xarray.apply_ufunc(
         _run,
@@ -132,9 +157,9 @@ def _mapped(
     for index, variable in enumerate(job.variables):
         name = _name_in_dataset(variable.name, index, kernel.components, names)
         column = values.isel({"__variable": index}).transpose(*dataset[names[0]].dims)
-        data = (column > 0 if variable.name == "filled" else column).data
+        data = (column > 0 if variable.name in ("filled", "outlier") else column).data
         result[name] = result_variable(column.dims, data, variable, dataset[name] if name in names else None)
-    for index, name in enumerate(_FIGURES):
+    for index, name in enumerate(_figure_names(job, names)):
         result[name] = (figures.dims[:-1], figures.data[..., index])
     notes += job.notes
     _warn(doubts(notes))
@@ -172,20 +197,33 @@ def _frame(dataset: "Dataset", job: Job, axes: Sequence[Axis], spatial: Sequence
 def _name_in_dataset(name: str, index: int, own: Sequence[str], given: Sequence[str]) -> str:
     if index < len(given):
         return given[index]
-    stem = name.removesuffix("_complement")
-    return f"{given[own.index(stem)]}_complement" if stem != name else name
+    stem, _, suffix = name.rpartition("_")
+    return f"{given[own.index(stem)]}_{suffix}" if suffix in ("complement", "std") and stem in own else name
+
+
+def _figure_names(job: Job, components: Sequence[str]) -> list[str]:
+    found = ["smoothing", *(f"{name}_noise" for name in components[: len(job.kernel.components)])]
+    return ["removed_energy", "misfit", *found * (job.settings.method == "fit")]
+
+
+def _figures(report: FitReport) -> list[float]:
+    found = [report.smoothing, *report.noise] if isinstance(report, RegressionReport) else []
+    return [report.removed_energy, report.misfit, *found]
 
 
 @_worded_for_datasets()
 def _run(block: Array, job: Job) -> tuple[Array, Array]:
     frames = block.shape[: -len(job.targets.shape) - 1]
-    values, figures = np.empty((*frames, len(job.variables), *job.targets.shape)), np.empty((*frames, len(_FIGURES)))
+    values, figures = (
+        np.empty((*frames, len(job.variables), *job.targets.shape)),
+        np.empty((*frames, len(_figure_names(job, job.kernel.components)))),
+    )
     for index in np.ndindex(frames):
         frame = np.asarray(block[index], float)
         zeros = note_on_zeros(
             frame.reshape(-1, frame.shape[-1]), functools.partial(whole_grid_neighbours, frame.shape[:-1])
         )
         result = job(frame)
-        values[index], figures[index] = result.arrays, [getattr(result.report, name) for name in _FIGURES]
+        values[index], figures[index] = result.arrays, _figures(result.report)
         _warn([*doubts(filter(None, [zeros])), *result.warnings])
     return values, figures

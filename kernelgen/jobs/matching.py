@@ -37,6 +37,7 @@ def require_match(kernel: Kernel, axes: Sequence[Axis], components: Sequence[Var
         )
     _require_cartesian(kernel, axes)
     _require_consistent_units(kernel, axes, components[:count])
+    require_choice("method", settings.method, choices.METHODS)
     require_choice("gaps", settings.gaps, choices.GAPS)
     if settings.shear not in (SHEAR_FACTORS if kernel.shear else ("mandel",)):
         raise KernelgenError(
@@ -50,7 +51,9 @@ def matching_notes(kernel: Kernel, components: Sequence[Variable], settings: Set
     pairs = ", ".join(f"{name} = {given.name}" for name, given in zip(kernel.components, components, strict=False))
     notes = [Note(f"{kernel.name} with {pairs}; boundary {settings.boundary}, method {settings.method}")]
     if len(components) > count:
-        between = "" if settings.refine == 1 and settings.points is None else " (linear between nodes)"
+        between = (
+            "" if settings.refine == 1 and settings.points is None and not settings.grid else " (linear between nodes)"
+        )
         notes.append(Note(f"{components[count].name} lies across the plane, and is carried through unchanged{between}"))
     if kernel.shear:
         meaning = {"mandel": "√2 times", "tensor": "equal to", "engineering": "twice"}[settings.shear]

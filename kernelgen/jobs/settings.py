@@ -1,8 +1,13 @@
 """What a user asks of `apply` and `decompose`."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
-from kernelgen.common.tensors import Array
+from kernelgen.common import choices
+from kernelgen.common.choices import require_choice
+from kernelgen.common.tensors import Array, Shape
+from kernelgen.runtime.regression.inputs.options import FitOptions
+from kernelgen.runtime.regression.inputs.samples import Wall
 
 
 @dataclass(frozen=True)
@@ -17,3 +22,15 @@ class Settings:
     fill_value: float | None = None
     workers: int | None = None
     gaps: str = "fill"
+    #: Node counts of an even output grid over the samples' extent.
+    grid: Shape | None = None
+    fit: FitOptions = field(default_factory=FitOptions)
+    #: Whether masked regions are solid.
+    solid_gaps: bool = False
+    error_bars: bool = False
+
+    def with_fit(self, options: FitOptions, walls: Sequence[Wall] | str | None) -> "Settings":
+        if isinstance(walls, str):
+            require_choice("walls", walls, choices.WALLS)
+            return replace(self, fit=options, solid_gaps=True)
+        return replace(self, fit=replace(options, walls=walls or ()))

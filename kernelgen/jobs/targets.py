@@ -1,13 +1,16 @@
 """Where a job's results are wanted: on a grid made from the samples', or at given points."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
-from kernelgen.common.tensors import Array, Shape
+from kernelgen.common.tensors import Array, Shape, mesh
+from kernelgen.errors import DataError
 from kernelgen.io.meaning.geography import Chart
+from kernelgen.limits import require_memory
 from kernelgen.runtime.fields.field import ConstrainedField
 
 
@@ -30,8 +33,13 @@ class Targets(ABC):
     def potential(self, fitted: ConstrainedField) -> Array: ...
 
     @abstractmethod
+    def points(self) -> Array:
+        """(*shape, d), in the kernel's coordinates."""
+
     def _in_cells(self) -> Array:
         """(d, *shape): the targets' places among the samples' nodes."""
+        pairs = zip(np.moveaxis(self.points(), -1, 0), self._axes, strict=True)
+        return np.array([(x - axis[0]) / (axis[-1] - axis[0]) * (len(axis) - 1) for x, axis in pairs])
 
     def between_nodes(self, values: Array) -> Array:
         """Linear interpolation, which leaves the values at nodes as they are."""
@@ -42,14 +50,14 @@ class Targets(ABC):
 class RefinedGrid(Targets):
     def __init__(self, given: Sequence[Array], chart: Chart, periodic: bool, refine: int, shape: Shape) -> None:
         super().__init__(chart.axes(given), periodic)
-        self._given, self._scale, self._refine, self.shape = given, chart.scale, refine, shape
+        self._given, self._chart, self._refine, self.shape = given, chart, refine, shape
 
     def coordinates(self) -> list[Array]:
         if self._refine == 1:
             return list(self._given)
         return [
             given[0] + np.arange(count) / self._refine * (axis[-1] - axis[0]) / (len(axis) - 1) / scale
-            for given, axis, count, scale in zip(self._given, self._axes, self.shape, self._scale, strict=True)
+            for given, axis, count, scale in zip(self._given, self._axes, self.shape, self._chart.scale, strict=True)
         ]
 
     def values(self, fitted: ConstrainedField) -> Array:
@@ -60,6 +68,31 @@ class RefinedGrid(Targets):
 
     def _in_cells(self) -> Array:
         return np.indices(self.shape) / self._refine
+
+    def points(self) -> Array:
+        return mesh(self._chart.axes(self.coordinates()))
+
+
+class EvenGrid(Targets):
+    def __init__(self, given: Sequence[Array], chart: Chart, periodic: bool, shape: Shape) -> None:
+        super().__init__(chart.axes(given), periodic)
+        if len(shape) != len(given) or min(shape) < 2:
+            raise DataError(f"the output grid is {shape}", f"give {len(given)} counts of at least 2")
+        require_memory(200 * math.prod(shape), f"an output grid of shape {shape}", "use fewer nodes")
+        self._given = [np.linspace(axis[0], axis[-1], count) for axis, count in zip(given, shape, strict=True)]
+        self._own, self.shape = chart.axes(self._given), shape
+
+    def coordinates(self) -> list[Array]:
+        return list(self._given)
+
+    def values(self, fitted: ConstrainedField) -> Array:
+        return fitted.on_axes(self._own)
+
+    def potential(self, fitted: ConstrainedField) -> Array:
+        return fitted.potential_on_axes(self._own)
+
+    def points(self) -> Array:
+        return mesh(self._own)
 
 
 class Points(Targets):
@@ -76,6 +109,5 @@ class Points(Targets):
     def potential(self, fitted: ConstrainedField) -> Array:
         return fitted.potential(self._points)
 
-    def _in_cells(self) -> Array:
-        pairs = zip(self._points.T, self._axes, strict=True)
-        return np.array([(x - axis[0]) / (axis[-1] - axis[0]) * (len(axis) - 1) for x, axis in pairs])
+    def points(self) -> Array:
+        return self._points

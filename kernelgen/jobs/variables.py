@@ -7,10 +7,13 @@ from dataclasses import replace
 from kernelgen.io import conventions
 from kernelgen.io.model import Variable
 from kernelgen.io.units import same_unit
+from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.kernels.kernel import Kernel
 
 
-def output_variables(kernel: Kernel, components: Sequence[Variable], length_unit: str, split: bool) -> list[Variable]:
+def output_variables(
+    kernel: Kernel, components: Sequence[Variable], length_unit: str, settings: Settings
+) -> list[Variable]:
     """In the order in which a job returns its arrays."""
     names = [*kernel.components, *(one.name for one in components[len(kernel.components) :])]
     fields = [
@@ -18,10 +21,12 @@ def output_variables(kernel: Kernel, components: Sequence[Variable], length_unit
         for name, given in zip(names, components, strict=True)
     ]
     own = fields[: len(kernel.components)]
-    complements = [Variable(f"{one.name}_complement", one.unit) for one in own if split]
+    complements = [Variable(f"{one.name}_complement", one.unit) for one in own if settings.split]
+    errors = [Variable(f"{one.name}_std", one.unit) for one in own if settings.error_bars]
+    marks = [Variable("outlier")] * (settings.method == "fit" and settings.points is None) + [Variable("filled")]
     potentials = _potentials(kernel, {one.unit for one in own}, length_unit)
     mapping = {key: value for key, value in own[0].attributes.items() if key == "grid_mapping"}
-    derived = [replace(one, attributes=mapping) for one in (*complements, *potentials, Variable("filled"))]
+    derived = [replace(one, attributes=mapping) for one in (*complements, *errors, *potentials, *marks)]
     return distinct_names([*fields, *derived], kernel.coordinates)
 
 

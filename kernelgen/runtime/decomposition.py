@@ -4,19 +4,26 @@ import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from kernelgen.runtime.fields.field import check_fill_value
+from kernelgen.common import choices
+from kernelgen.common.choices import require_choice
+from kernelgen.runtime.fields.field import ConstrainedField, check_fill_value
+from kernelgen.runtime.fitting import fit_quietly
 from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
-from kernelgen.runtime.lattice.interpolant import InterpolatedPart, QuasiInterpolant
+from kernelgen.runtime.lattice.interpolant import InterpolatedPart
 from kernelgen.runtime.lattice.problem import LatticeProblem
+from kernelgen.runtime.numerics.arguments import as_axes
+from kernelgen.runtime.regression.inputs.options import FitOptions
+from kernelgen.runtime.regression.inputs.samples import Wall
 
 
 class Decomposition(NamedTuple):
     """The generalized Helmholtz–Hodge parts of a field."""
 
-    constrained: QuasiInterpolant
-    complement: QuasiInterpolant
+    constrained: ConstrainedField
+    complement: ConstrainedField
 
 
 def decompose(
@@ -28,11 +35,33 @@ def decompose(
     *,
     fill_value: float | None = None,
     workers: int | None = None,
+    noise: ArrayLike | None = None,
+    smoothing: float | None = None,
+    outliers: bool = True,
+    directions: ArrayLike | None = None,
+    walls: Sequence[Wall] = (),
+    box: ArrayLike | None = None,
+    period: Sequence[float | None] | None = None,
 ) -> Decomposition:
     """Split samples into the part that obeys the constraints and the rest. Arguments as for QuasiInterpolant.
 
+    With method="fit" they are as for `fit`, and `axes` may be points.
+
     A mean or harmonic flow that obeys the constraints stays in the constrained part.
     """
+    require_choice("method", method, choices.METHODS)
+    options = FitOptions(noise, smoothing, outliers, directions, walls, box, period)
+    if method == "fit":
+        compiled = as_kernel(kernel)
+        gridded = (
+            boundary == "periodic" and np.ndim(values) == compiled.dimension + 1 and isinstance(axes, tuple | list)
+        )
+        options = options.with_boundary(boundary, as_axes(axes, compiled.coordinates) if gridded else None)
+        fitted, found = fit_quietly(compiled, axes, values, options, fill_value, workers, split=True)
+        for warning in found:
+            warnings.warn(warning, stacklevel=2)
+        return Decomposition(fitted, fitted.complement)
+    options.require_unused(method)
     check_fill_value(fill_value)
     problem = LatticeProblem(as_kernel(kernel), axes, boundary, method, workers)
     parts = problem.solve(values, split=True)

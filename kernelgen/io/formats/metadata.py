@@ -20,6 +20,7 @@ class Metadata:
 
     def guide(self, options: ReadOptions, names: Sequence[str]) -> ReadOptions:
         """Look for what was written, unless the caller expects other names that are there."""
+        options = replace(options, own_output=bool(self.components))
         if not self.components or (options.expected_components and set(options.expected_components) <= set(names)):
             return options
         return replace(options, expected_coordinates=self.coordinates, expected_components=self.components)

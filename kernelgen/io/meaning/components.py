@@ -21,7 +21,7 @@ _DIRECTIONS = (
 )
 # Vectors with these stems are the measurement itself; others may be its errors, gradients or moments.
 _PLAIN_STEM = r"(?:[uvbhed]|vel|velocity|vectors?|wind|field|disp|displacement|10)?"
-_DERIVED = r"potential(?:_\d+)?|filled|.*_complement"
+_DERIVED = r"potential(?:_\d+)?|filled|outlier|.*_complement|.*_std"
 
 
 def choose_components(variables: Sequence[Variable], axes: Sequence[int], options: ReadOptions) -> list[int]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from kernelgen.limits import require_memory
 
 
 def as_source(table: Table, options: ReadOptions) -> Source:
+    options = replace(options, own_output=Variable("filled") in (table.labels or ()))
     columns, notes = Columns(table, options), table.notes
     roles = columns.roles()
     if not roles.coordinates or not roles.components:

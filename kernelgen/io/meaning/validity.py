@@ -31,6 +31,8 @@ def is_flag(name: str, options: ReadOptions) -> bool:
     """Whatever the user or the spec names as a coordinate or component is none, unless a rule also names it."""
     if name in ruled_names(options):
         return True
+    if name == "outlier" and options.own_output:
+        return False
     return name not in (*options.expected_components, *options.expected_coordinates) and has_flag_name(name)
 
 
@@ -66,7 +68,9 @@ class Validity:
     ) -> Array:
         """`values` (n, m) as float64, with NaN in every vector that is missing."""
         options, values = self._options, np.array(values, float)
-        values[np.isnan(values).any(axis=-1) | _stand_ins(values, options.missing_value, notes)] = np.nan
+        # A spec may be fitted to single components. Without one, a vector is described as whole or missing.
+        partial = np.isnan(values).any(axis=-1) & (not options.expected_components)
+        values[partial | _stand_ins(values, options.missing_value, notes)] = np.nan
         zero = ~values.any(axis=-1)
         if options.valid is None:
             sides = Sides(values, neighbours)

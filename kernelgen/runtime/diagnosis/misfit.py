@@ -6,25 +6,26 @@ import math
 import numpy as np
 from scipy import linalg
 
-from kernelgen.common.messages import Option
+from kernelgen.common.messages import Message, Option
 from kernelgen.common.tensors import Array, along
 from kernelgen.errors import MisfitWarning
 from kernelgen.runtime.diagnosis.rearrangements import fitting_changes
 from kernelgen.runtime.diagnosis.roughness import noise_levels, outliers_among, repeats_its_end
+from kernelgen.runtime.diagnosis.sizes import component_sizes
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.kernels.kernel import Kernel
 
 #: Removing more than this share of the data's energy, or of a component's fluctuations, draws a warning.
 MUCH_REMOVED = 0.05
-# A component is judged against at least this share of the size that the constraints imply from the others.
-_LEAST_SIZE = 0.02
 # Estimates of the noise's variance are this uncertain, and more so from few samples.
 _NOISE_MARGIN = 1.2
 # An outlier is a miss of this many times the noise, and of this share of the fluctuations.
 _OUTLIER_NOISE, _OUTLIER_SIZE = 5.0, 0.3
 # Components are of unequal scale from this ratio on, and it matters if the fit moves one by this many times its noise.
 _UNEQUAL, _NOISE_GAIN = 5.0, 1.5
+# Noise of this share of the fluctuations is worth a better method.
+_CLEAR_NOISE = 0.01
 
 
 class Misfit:
@@ -37,9 +38,7 @@ class Misfit:
         self._mean = values.reshape(len(values), -1).sum(axis=1) / self._count
         self._lost, self._whole = self._rms(self.removed), self._rms(values)
         self._fluctuations = self._rms((values - along(self._mean, 0, values.ndim)) * valid)
-        # Round-off is no fluctuation.
-        self._sizes = np.maximum(self._fluctuations, 1e-6 * abs(self._mean))
-        self._sizes = np.maximum(self._sizes, _LEAST_SIZE * self._implied_sizes())
+        self._sizes = component_sizes(kernel, grid.end - grid.origin, self._mean, self._fluctuations)
 
     def report(self) -> FitReport:
         misfit, whole = math.hypot(*self._lost), math.hypot(*self._whole)
@@ -60,6 +59,18 @@ class Misfit:
             violation = self._violation(boundary) if much and (boundary != "open" or not faults) else None
         return tuple(filter(None, (faults, violation)))
 
+    def hints(self) -> tuple[Message, ...]:
+        if self._shares(self._lost).max() < _CLEAR_NOISE**2 / 10:
+            return ()
+        share = float(self._shares(np.minimum(self._noise, 2 * self._lost)).max() ** 0.5)
+        cause = f"the data have noise of about {share:.0%} of their fluctuations, of which this method keeps half"
+        return (Message(cause, (Option("method", "fit", "{} removes far more"),)),) * (share > _CLEAR_NOISE)
+
+    def violations(self) -> tuple[MisfitWarning, ...]:
+        """For samples that are already free of noise and outliers."""
+        with np.errstate(all="ignore"):
+            return (self._mislabelled() or self._violation("open"),) if self._much_removed() else ()
+
     @functools.cached_property
     def _noise(self) -> Array:
         return noise_levels(self._values, self._valid)
@@ -69,15 +80,6 @@ class Misfit:
 
     def _shares(self, amounts: Array) -> Array:
         return np.asarray((amounts / np.where(self._sizes > 0, self._sizes, np.inf)) ** 2)
-
-    def _implied_sizes(self) -> Array:
-        """How large each component would be if its terms in the constraints were as large as the others'."""
-        constraints, lengths = self._kernel.parts.constrained.constraints, self._grid.end - self._grid.origin
-        terms = np.tensordot(
-            np.prod(lengths ** -np.array(constraints.orders), axis=1), abs(constraints.coefficients), 1
-        )
-        largest = (terms * self._sizes).max(axis=1, keepdims=True)
-        return np.asarray(np.divide(largest, terms, out=np.zeros_like(terms), where=terms > 0).max(axis=0))
 
     def _repeated_end(self) -> MisfitWarning | None:
         names = [
@@ -117,6 +119,7 @@ class Misfit:
         return MisfitWarning(
             f"{len(nodes)} of the samples look like outliers, the first at ({first}), and the sum spreads each "
             f"over its surroundings; {self._removal()}",
+            Option("method", "fit", "use {}, which leaves them out"),
             "mark them as missing",
         )
 
@@ -131,6 +134,7 @@ class Misfit:
                     return MisfitWarning(
                         f"the components are of unequal scale, and the noise of {large} leaks into the far smaller "
                         f"{small}, which moved by {100 * shares[index] ** 0.5:.0f}% of its fluctuations",
+                        Option("method", "fit", "use {}, which weights them"),
                         "rescale the coordinates and components to be alike",
                     )
         return None

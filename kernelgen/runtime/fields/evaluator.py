@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kernelgen.common.multiindex import Orders
-from kernelgen.common.tensors import Array, Shape
+from kernelgen.common.tensors import Array, Shape, mesh
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 
@@ -45,6 +45,11 @@ class Evaluator(ABC):
     @abstractmethod
     def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
         """(*counts, components) on the grid `refine` times finer than the samples."""
+
+    def on_axes(self, offsets: Sequence[Array], quantity: Quantity) -> Array:
+        """(*counts, components) on the tensor grid of these offsets from the origin, all within bounds."""
+        nodes = mesh(offsets)
+        return self.evaluate(nodes.reshape(-1, len(offsets)), (quantity,)).reshape(*nodes.shape[:-1], -1)
 
     def require_derivative(self, order: int) -> None:
         self.kernel.require_smoothness(order)

@@ -1,6 +1,7 @@
 """The fitted field that users call."""
 
 import functools
+import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,11 +13,13 @@ from kernelgen.common.messages import Option
 from kernelgen.common.multiindex import unit
 from kernelgen.common.tensors import Array, Shape, mesh
 from kernelgen.errors import DataError, KernelgenError, quoted
+from kernelgen.limits import require_memory
 from kernelgen.runtime.fields.evaluator import Quantity
 from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.fields.solution import Solution
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import (
+    as_axes,
     as_orders,
     as_points,
     require_finite,
@@ -56,6 +59,14 @@ class ConstrainedField:
     def on_grid(self, refine: int = 1, nu: Sequence[int] | None = None) -> tuple[tuple[Array, ...], Array]:
         """(axes, values) on the sample grid made `refine` times finer. Axes keep their direction."""
         return self._as_given(refine, as_orders(nu, self.kernel.dimension))
+
+    def on_axes(self, axes: Sequence[ArrayLike], nu: Sequence[int] | None = None) -> Array:
+        """The field, or its derivative `nu`, on any tensor grid: (nx, ny, ..., m)."""
+        return self._on_axes(axes, as_orders(nu, self.kernel.dimension))
+
+    def potential_on_axes(self, axes: Sequence[ArrayLike]) -> Array:
+        """As `on_axes`, for the potential."""
+        return self._on_axes(axes, None)
 
     def potential_on_grid(self, refine: int = 1) -> tuple[tuple[Array, ...], Array]:
         """As `on_grid`, for the potential."""
@@ -102,6 +113,19 @@ class ConstrainedField:
             Option("fill_value"),
         )
 
+    def _on_axes(self, given: Sequence[ArrayLike], quantity: Quantity) -> Array:
+        axes = as_axes(given, self.kernel.coordinates)
+        size = math.prod(map(len, axes))
+        require_memory(32 * size * len(self.kernel.components), f"a grid of {size} nodes", "use fewer")
+        with threads.limit(self.workers):
+            values = self._solution.on_axes(axes, quantity)
+        if values is None:
+            return self._at(self._grid.snapped(mesh(axes), rounding_of(tuple(given))), (quantity,))
+        return values if quantity is not None else self._with_trend_potential(values, axes)
+
+    def _with_trend_potential(self, values: Array, axes: Sequence[Array]) -> Array:
+        return values + self._solution.trend_potential(mesh(axes).reshape(-1, len(axes))).reshape(values.shape)
+
     def _as_given(self, refine: int, quantity: Quantity) -> tuple[tuple[Array, ...], Array]:
         with threads.limit(self.workers):
             axes, values = self._solution.on_grid(refine, quantity)
@@ -110,9 +134,7 @@ class ConstrainedField:
             wrapped = refine - 1 if self._solution.evaluator.periodic else 0
             axes[index] = (axes[index] - wrapped * self._grid.spacing[index] / refine)[::-1]
             values = np.flip(np.roll(values, wrapped, index), index)
-        if quantity is None:
-            values = values + self._solution.trend_potential(mesh(axes).reshape(-1, len(axes))).reshape(values.shape)
-        return tuple(axes), values
+        return tuple(axes), values if quantity is not None else self._with_trend_potential(values, axes)
 
     def _relative_residual(self) -> float | None:
         """At a few scattered points, or None if the field is not smooth enough."""

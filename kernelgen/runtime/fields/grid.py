@@ -1,6 +1,5 @@
 """A regular grid, and samples checked against it."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +13,13 @@ from kernelgen.common.regular import COARSEST_STORAGE, even_ends
 from kernelgen.common.tensors import Array, Shape
 from kernelgen.errors import DataError, quoted
 from kernelgen.limits import require_memory
-from kernelgen.runtime.numerics.arguments import positive_integer, real_array, require_same_scale, rounding_of, unit_of
+from kernelgen.runtime.numerics.arguments import (
+    as_axes,
+    positive_integer,
+    real_array,
+    rounding_of,
+    unit_of,
+)
 
 #: A point this many cells outside a face counts as on it: printed coordinates are rounded.
 FACE_TOLERANCE = 1e-6
@@ -35,28 +40,17 @@ class Grid:
     units: tuple[Any, ...] = ()
 
     @classmethod
-    def from_axes(cls, axes: Any, names: Sequence[str]) -> "Grid":
-        axes = list(axes) if np.iterable(axes) else []
-        if len(names) == 1 and len(axes) > 1 and np.ndim(axes[0]) == 0:
-            axes = [axes]
-        if len(axes) != len(names):
-            raise DataError(f"{len(axes)} axes are given", f"give one 1-D array for each of {', '.join(names)}")
-        ends, shape = [], []
-        for name, given in zip(names, axes, strict=True):
-            axis = real_array(given, f"the coordinates of axis {name}")
-            if axis.ndim != 1:
-                raise DataError(f"axis {name} has shape {axis.shape}", "give a 1-D array, not a meshgrid")
+    def from_axes(cls, given: Any, names: Sequence[str]) -> "Grid":
+        given = tuple(given) if np.iterable(given) and not hasattr(given, "shape") else given
+        axes, rounding, ends = as_axes(given, names), rounding_of(given), []
+        for name, axis in zip(names, axes, strict=True):
             if len(axis) < _LEAST_NODES:
                 raise DataError(f"axis {name} is too short, with {len(axis)} nodes", f"give at least {_LEAST_NODES}")
-            ends.append(even_ends(axis.astype(np.float32) if rounding_of(given) else axis, name))
-            shape.append(len(axis))
-        units = tuple(map(unit_of, axes))
-        for first, second in itertools.combinations(units, 2):
-            require_same_scale(first, second, "the axes")
+            single = rounding and np.array_equal(axis.astype(np.float32), axis)
+            ends.append(even_ends(axis.astype(np.float32) if single else axis, name))
         descending = tuple(axis for axis, (first, last) in enumerate(ends) if first > last)
-        return cls(
-            np.min(ends, axis=1), np.max(ends, axis=1), tuple(shape), descending, rounding_of(tuple(axes)), units
-        )
+        units = tuple(map(unit_of, given)) if len(given) == len(names) else ()
+        return cls(np.min(ends, axis=1), np.max(ends, axis=1), tuple(map(len, axes)), descending, rounding, units)
 
     @property
     def spacing(self) -> Array:
@@ -81,17 +75,6 @@ class Grid:
     def _rounded(self, rounding: float) -> Array:
         largest = np.maximum(abs(self.origin), abs(self.end))
         return np.asarray(np.minimum(rounding * largest, COARSEST_STORAGE * self.spacing))
-
-    def refined_shape(self, refine: int, periodic: bool, components: int) -> Shape:
-        """The node counts of a finer grid, if its values fit in memory."""
-        refine = positive_integer(refine, "refine")
-        counts = tuple(n * refine if periodic else (n - 1) * refine + 1 for n in self.shape)
-        require_memory(
-            32 * components * math.prod(counts),
-            f"a grid {quoted(refine)} times finer",
-            Option("refine", phrase="lower {}"),
-        )
-        return counts
 
     def axes(self, counts: Shape, refine: int) -> list[Array]:
         """Ascending axes of `counts` nodes, `refine` times closer than the samples."""
@@ -119,3 +102,13 @@ class Grid:
             raise DataError("there is no valid sample: every node has a NaN or is masked", "check the mask")
         values[:, ~valid] = 0
         return values, valid
+
+
+def refined_shape(shape: Shape, refine: int, periodic: bool, components: int) -> Shape:
+    """The node counts of a finer grid, if its values fit in memory."""
+    refine = positive_integer(refine, "refine")
+    counts = tuple(n * refine if periodic else (n - 1) * refine + 1 for n in shape)
+    require_memory(
+        32 * components * math.prod(counts), f"a grid {quoted(refine)} times finer", Option("refine", phrase="lower {}")
+    )
+    return counts

@@ -1,12 +1,15 @@
 """What a method of fitting hands over: an evaluator of its coefficients, and the trend that it kept apart."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from kernelgen.common.messages import Message
 from kernelgen.common.tensors import Array, along
 from kernelgen.errors import KernelgenWarning
 from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
+from kernelgen.runtime.fields.grid import refined_shape
 from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.fields.trend import Trend
 from kernelgen.runtime.numerics.arguments import in_range
@@ -38,13 +41,26 @@ class Solution:
     def on_grid(self, refine: int, quantity: Quantity) -> tuple[list[Array], Array]:
         """On ascending axes. A potential lacks `trend_potential`."""
         grid, affine = self.evaluator.grid, self._affine((quantity,))
-        counts = grid.refined_shape(refine, self.evaluator.periodic, len(affine))
+        counts = refined_shape(grid.shape, refine, self.evaluator.periodic, len(affine))
         axes = grid.axes(counts, refine)
-        values = self.evaluator.on_grid(counts, int(refine), quantity)
+        return axes, self._with_affine(self.evaluator.on_grid(counts, int(refine), quantity), axes, quantity)
+
+    def on_axes(self, axes: Sequence[Array], quantity: Quantity) -> Array | None:
+        """None if the grid leaves the evaluator's bounds. A potential lacks `trend_potential`."""
+        origin, (low, high) = self.evaluator.grid.origin, self.evaluator.bounds
+        if not all(len(axis) and low[a] <= axis.min() and axis.max() <= high[a] for a, axis in enumerate(axes)):
+            return None
+        self._affine((quantity,))
+        offsets = [axis - start for axis, start in zip(axes, origin, strict=True)]
+        return self._with_affine(self.evaluator.on_axes(offsets, quantity), axes, quantity)
+
+    def _with_affine(self, values: Array, axes: Sequence[Array], quantity: Quantity) -> Array:
+        affine, origin = self._affine((quantity,)), self.evaluator.grid.origin
         values += affine[:, 0]
         for index, axis in enumerate(axes):
-            values += along(axis - grid.origin[index], index, len(axes))[..., None] * affine[:, index + 1]
-        return axes, in_range(values)
+            if affine[:, index + 1].any():
+                values += along(axis - origin[index], index, len(axes))[..., None] * affine[:, index + 1]
+        return in_range(values)
 
     def trend_potential(self, points: Array) -> Array:
         return self._trend.potential(self.evaluator.part.from_potential, points)
@@ -67,3 +83,5 @@ class Fitted:
     solution: Solution
     report: FitReport
     warnings: tuple[KernelgenWarning, ...] = ()
+    #: Advice that is no warning.
+    hints: tuple[Message, ...] = ()

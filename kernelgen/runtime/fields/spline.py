@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -34,10 +35,15 @@ class Spline(Evaluator):
         """`coefficients` has shape (*(cells + degree), the potential's components)."""
         super().__init__(kernel, part, grid, bounds)
         self.knots, self.coefficients = knots, np.ascontiguousarray(coefficients)
-        self.periodic = knots.periodic
+        self.periodic = all(knots.periodic)
         self._plans: dict[tuple[Quantity, ...], Plan] = {}
         self._axes = list(
-            zip(*self.bounds.tolist(), grid.origin.tolist(), grid.spacing.tolist(), self.knots.cells, strict=True)
+            zip(
+                *np.array([*self.bounds, knots.origin, knots.spacing, knots.margin]).tolist(),
+                knots.cells,
+                knots.periodic,
+                strict=True,
+            )
         )
 
     def require_derivative(self, order: int) -> None:
@@ -47,8 +53,9 @@ class Spline(Evaluator):
     def at(self, points: Array, quantities: tuple[Quantity, ...], trend: Array) -> tuple[Array, Array]:
         if len(points) >= MANY_POINTS:
             from kernelgen.runtime.fields import spline_compiled
+            from kernelgen.runtime.numerics import jit
 
-            if spline_compiled.available():
+            if jit.available():
                 return spline_compiled.evaluate(
                     self.knots, self.bounds, self.coefficients, self._plan(quantities), points, trend
                 )
@@ -58,11 +65,11 @@ class Spline(Evaluator):
         """`at` for one point, in as few array operations as possible. None if it is out of bounds."""
         plan, size = self._plan(quantities), self.knots.degree + 1
         window, fractions, affine = [], [], [1.0]
-        for x, (low, high, origin, step, cells) in zip(point, self._axes, strict=True):
+        for x, (low, high, origin, step, margin, cells, periodic) in zip(point, self._axes, strict=True):
             if not low <= x <= high:
                 return None
             affine.append(x - origin)
-            position = affine[-1] / step % cells if self.knots.periodic else affine[-1] / step + self.knots.margin
+            position = (affine[-1] / step + margin) % cells if periodic else affine[-1] / step + margin
             cell = min(int(position), cells - 1)
             window.append(slice(cell, cell + size))
             fractions.append(position - cell)
@@ -76,20 +83,17 @@ class Spline(Evaluator):
 
     def evaluate(self, offsets: Array, quantities: Sequence[Quantity]) -> Array:
         plan, size = self._plan(tuple(quantities)), self.knots.degree + 1
-        positions = (
-            offsets / self.grid.spacing % self.knots.cells
-            if self.knots.periodic
-            else offsets / self.grid.spacing + self.knots.margin
-        )
-        cells = np.minimum(positions.astype(int), np.array(self.knots.cells) - 1)
+        located = [self.knots.locate(column, axis) for axis, column in enumerate(offsets.T)]
         strides = self.coefficients.strides
         shape = (*self.knots.cells, *(size,) * len(self.knots.cells), self.coefficients.shape[-1])
         windows = as_strided(self.coefficients, shape, strides[:-1] + strides, writeable=False)
 
         def contract(here: slice) -> Array:
-            block, done = windows[*cells[here].T], 1
-            for fractions in (positions[here] - cells[here]).T:
-                weights = (np.vander(fractions, size, increasing=True) @ plan.basis).reshape(len(block), 1, -1, size)
+            block, done = windows[*(cells[here] for cells, _ in located)], 1
+            for _, fractions in located:
+                weights = (np.vander(fractions[here], size, increasing=True) @ plan.basis).reshape(
+                    len(block), 1, -1, size
+                )
                 block = weights @ block.reshape(len(block), done, size, -1)
                 done *= weights.shape[2]
             return np.asarray(block.reshape(len(block), -1) @ plan.dense_mixing.T)
@@ -98,25 +102,27 @@ class Spline(Evaluator):
         return np.vstack(threads.each(contract, blocks))
 
     def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
-        plan = self._plan((quantity,))
+        steps = self.grid.spacing / refine
+        return self.on_axes([step * np.arange(count) for step, count in zip(steps, counts, strict=True)], quantity)
+
+    def on_axes(self, offsets: Sequence[Array], quantity: Quantity) -> Array:
+        plan, counts = self._plan((quantity,)), tuple(map(len, offsets))
         result = np.zeros((*counts, len(plan.mixing)))
 
-        def add_derivative(index: int, slab: slice) -> None:
-            values = self.coefficients
-            for axis, order in enumerate(plan.orders[index]):
-                nodes = np.arange(counts[axis])[slab if axis == 0 else slice(None)] + self.knots.margin * refine
-                cells = np.minimum(nodes // refine, self.knots.cells[axis] - 1)
-                matrix = bspline.sampling_matrix(
-                    self.knots.degree, order, cells, (nodes - cells * refine) / refine, values.shape[axis]
-                )
-                values = map_axis(matrix, values, axis)
-            result[slab] += values @ plan.mixing[:, index].T
+        @functools.cache
+        def matrix(axis: int, order: int) -> Any:
+            located = self.knots.locate(offsets[axis], axis)
+            return bspline.sampling_matrix(self.knots.degree, order, *located, self.coefficients.shape[axis])
 
         def fill(slab: slice) -> None:
-            for index in range(len(plan.orders)):
-                add_derivative(index, slab)
+            for index, orders in enumerate(plan.orders):
+                values = self.coefficients
+                for axis, order in enumerate(orders):
+                    values = map_axis(matrix(axis, order)[slab] if axis == 0 else matrix(axis, order), values, axis)
+                result[slab] += values @ plan.mixing[:, index].T
 
-        threads.each(fill, threads.blocks(counts[0], _NUMBERS_IN_A_BLOCK // math.prod(counts[1:])), "evaluating")
+        size = max(math.prod(counts[1:]), math.prod(self.coefficients.shape[1:-1]))
+        threads.each(fill, threads.blocks(counts[0], _NUMBERS_IN_A_BLOCK // size), "evaluating")
         return result
 
     def _plan(self, quantities: tuple[Quantity, ...]) -> Plan:

@@ -19,8 +19,16 @@ class Knots:
     origin: Array
     spacing: Array
     cells: Shape
-    periodic: bool
-    margin: int = 0
+    periodic: tuple[bool, ...]
+    margin: Array
+
+    def locate(self, offsets: Array, axis: int) -> tuple[Array, Array]:
+        """(cells, fractions) of offsets from the origin along one axis."""
+        positions = offsets / self.spacing[axis] + self.margin[axis]
+        if self.periodic[axis]:
+            positions %= self.cells[axis]
+        cells = np.clip(positions.astype(int), 0, self.cells[axis] - 1)
+        return cells, positions - cells
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,11 @@ class Operator:
         """(orders, rows, columns): the matrix that multiplies each derivative."""
         return self.matrices(np.eye(len(self.orders)))
 
-    @property
+    def symbol(self, omega: Array) -> Array:
+        """The matrix at one frequency."""
+        return np.tensordot(np.prod((1j * omega) ** np.array(self.orders), axis=1), self.coefficients, 1)
+
+    @functools.cached_property
     def stacked(self) -> Array:
         """(rows, orders · columns): applies the operator to derivatives that stand side by side."""
         return np.hstack(list(self.coefficients))

@@ -9,16 +9,18 @@ from numpy.typing import ArrayLike
 from kernelgen.common import choices
 from kernelgen.common.choices import require_choice
 from kernelgen.common.tensors import Array, Shape, along, block_index
+from kernelgen.errors import KernelgenError
 from kernelgen.limits import memory_limit, require_memory
 from kernelgen.runtime.diagnosis.misfit import Misfit
 from kernelgen.runtime.fields.grid import Grid
+from kernelgen.runtime.fields.sample_range import SampleRange
 from kernelgen.runtime.fields.solution import Fitted, Solution
 from kernelgen.runtime.fields.spline import Spline, spline_degree
 from kernelgen.runtime.fields.spline_plan import Knots
 from kernelgen.runtime.fields.trend import Trend
 from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel, Part
-from kernelgen.runtime.lattice.boundary.gaps import SampleRange, fills_about_mean
+from kernelgen.runtime.lattice.boundary.gaps import fills_about_mean
 from kernelgen.runtime.lattice.boundary.stage import BoundaryStage, collars_for
 from kernelgen.runtime.lattice.lattice_sum import LatticeSum, padded_shape, table_bytes
 from kernelgen.runtime.lattice.periodic_sum import PeriodicSum
@@ -35,7 +37,9 @@ class LatticeProblem:
         self, kernel: Kernel, axes: Sequence[ArrayLike], boundary: str, method: str, workers: int | None
     ) -> None:
         require_choice("boundary", boundary, choices.BOUNDARIES)
-        require_choice("method", method, choices.METHODS)
+        if method == "fit":
+            raise KernelgenError("a QuasiInterpolant has no method 'fit'", "call kernelgen.fit")
+        require_choice("method", method, choices.LATTICE_METHODS)
         self.kernel, self.boundary, self.method, self.workers = kernel, boundary, method, workers
         self.grid = Grid.from_axes(axes, kernel.coordinates)
         self._require_memory()
@@ -45,7 +49,7 @@ class LatticeProblem:
         values, valid = self.grid.samples(samples, self.kernel.components)
         with threads.limit(self.workers), np.errstate(over="ignore", invalid="ignore"):
             solution, misfit = self._fit(self.kernel.parts.constrained, values, valid)
-            parts = [Fitted(solution, misfit.report(), misfit.warnings(self.boundary, split))]
+            parts = [Fitted(solution, misfit.report(), misfit.warnings(self.boundary, split), misfit.hints())]
             if split:
                 # On a box, a field may belong to both sides. The complement gets only what the first fit left.
                 rest = values if self.boundary == "zero" else misfit.removed
@@ -57,7 +61,7 @@ class LatticeProblem:
         """The first solution whose values in the gaps are of the samples' size."""
         for solution in (self._truncated if self.boundary == "zero" else self._continued)(part, values, valid):
             on_nodes = np.moveaxis(solution.on_grid(1, (0,) * valid.ndim)[1], -1, 0)
-            if valid.all() or SampleRange(values, valid).holds(on_nodes[:, ~valid]):
+            if valid.all() or SampleRange(values[:, valid]).holds(on_nodes[:, ~valid]):
                 break
         return solution, Misfit(self.kernel, self.grid, values, valid, on_nodes)
 
@@ -95,7 +99,7 @@ class LatticeProblem:
             potential *= along((2 * abs(k) < n) / bspline.node_symbol(degree, 2 * np.pi * k / n), axis, len(shape))
         nodes = ((np.arange(own + degree) - margin - degree // 2) % n for own, n in zip(cells, shape, strict=True))
         coefficients = np.moveaxis(fourier.backward(potential, shape)[block_index(nodes)], 0, -1)
-        knots = Knots(degree, grid.origin, grid.spacing, cells, periodic, margin)
+        knots = Knots(degree, grid.origin, grid.spacing, cells, (periodic,) * len(cells), np.full(len(cells), margin))
         return Spline(self.kernel, part, grid, bounds, knots, coefficients)
 
     def _require_memory(self) -> None:

@@ -1,7 +1,9 @@
 """The checks on arguments that every entry point shares."""
 
+import itertools
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -45,6 +47,22 @@ def as_points(points: Any, dimension: int, what: str = "points") -> tuple[Array,
     if array.shape[-1:] != (dimension,):
         raise DataError(f"the {what} have shape {array.shape}", f"give shape (..., {dimension})")
     return array.reshape(-1, dimension), array.shape[:-1]
+
+
+def as_axes(axes: Any, names: Sequence[str]) -> list[Array]:
+    """One 1-D array for each name. On a line, the array alone also serves."""
+    given = list(axes) if np.iterable(axes) else []
+    if len(names) == 1 and len(given) > 1 and np.ndim(given[0]) == 0:
+        given = [axes]
+    if len(given) != len(names):
+        raise DataError(f"{len(given)} axes are given", f"give one 1-D array for each of {', '.join(names)}")
+    for first, second in itertools.combinations(map(unit_of, given), 2):
+        require_same_scale(first, second, "the axes")
+    arrays = [real_array(axis, f"the coordinates of axis {name}") for axis, name in zip(given, names, strict=True)]
+    for axis, name in zip(arrays, names, strict=True):
+        if axis.ndim != 1:
+            raise DataError(f"axis {name} has shape {axis.shape}", "give a 1-D array, not a meshgrid")
+    return arrays
 
 
 def require_finite(points: Array, what: str = "points") -> None:

@@ -50,3 +50,8 @@ def _checksum(folder: Path, name: str) -> bytes:
         .hexdigest()
         .encode()
     )
+
+
+def available() -> bool:
+    """False under NUMBA_DISABLE_JIT, where the vector code cannot run."""
+    return not numba.config.DISABLE_JIT

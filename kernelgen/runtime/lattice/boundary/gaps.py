@@ -9,6 +9,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
 from kernelgen.common.tensors import Array, along
+from kernelgen.runtime.fields.sample_range import SampleRange
 from kernelgen.runtime.lattice.boundary.tuning import TUNING
 
 # Factorising pays for lines and planes, up to this many unknowns.
@@ -35,33 +36,12 @@ def outside_wide_gaps(valid: Array, periodic: bool) -> Array:
     return np.asarray(valid | (gap_depth(deep, wrap) > TUNING.wide_gap_margin)) if deep.any() else np.ones_like(valid)
 
 
-class SampleRange:
-    """The size that filled values may have."""
-
-    def __init__(self, values: Array, valid: Array) -> None:
-        samples = values[:, valid]
-        self.mean = samples.mean(axis=1)
-        self._scale = float(abs(samples).max()) or 1.0
-        ratios = [TUNING.fill_size_ratio, TUNING.fill_size_ratio, TUNING.fill_spread_ratio]
-        self._limits = self._sizes(samples) * ratios + 1e-9
-
-    def holds(self, values: Array) -> bool:
-        """`values` has shape (m, ...)."""
-        return bool(np.all(self._sizes(values.reshape(len(values), -1)) <= self._limits))
-
-    def _sizes(self, vectors: Array) -> Array:
-        """The largest entry, length, and distance from the mean."""
-        scaled, centre = vectors / self._scale, self.mean[:, None] / self._scale
-        sizes = abs(scaled), np.linalg.norm(scaled, axis=0), np.linalg.norm(scaled - centre, axis=0)
-        return np.array([size.max(initial=0) for size in sizes])
-
-
 def fills_about_mean(values: Array, valid: Array) -> Iterator[Array]:
     """`values`, which are zero in the gaps, filled ever more tamely. Wide gaps fade to the mean."""
     if valid.all():
         yield values
         return
-    allowed, order = SampleRange(values, valid), smoothest_order(values, valid)
+    allowed, order = SampleRange(values[:, valid]), smoothest_order(values, valid)
     mean = along(allowed.mean, 0, values.ndim)
     for fill in TUNING.fills:
         filler = GapFiller(valid, min(order, fill.order), periodic=False, reach=fill.reach)

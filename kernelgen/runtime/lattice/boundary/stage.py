@@ -14,12 +14,13 @@ from scipy import fft, linalg
 
 from kernelgen.common.tensors import Array, Shape
 from kernelgen.runtime.fields.grid import Grid
+from kernelgen.runtime.fields.sample_range import SampleRange
 from kernelgen.runtime.fields.trend import Trend
 from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.lattice.boundary.continuation import Collar, Process, continue_samples
 from kernelgen.runtime.lattice.boundary.correction import Correction, Pass
-from kernelgen.runtime.lattice.boundary.gaps import GapFiller, SampleRange, outside_wide_gaps, smoothest_order
+from kernelgen.runtime.lattice.boundary.gaps import GapFiller, outside_wide_gaps, smoothest_order
 from kernelgen.runtime.lattice.boundary.trend_fit import TrendFit
 from kernelgen.runtime.lattice.boundary.tuning import TUNING, PassTuning
 
@@ -57,7 +58,7 @@ class BoundaryStage:
             trend = self._remove_trend_of_faces(rest)
             yield self._corrected(rest, trend, _norm(rest), None)
             return
-        allowed, degree = SampleRange(values, valid), self._degree
+        allowed, degree = SampleRange(values[:, valid]), self._degree
         while True:  # slopes that a small region shows must not be carried across the whole box
             rest, trends = values.copy(), TrendFit(self._part, self._grid, valid, degree)
             trend = trends.remove(rest)

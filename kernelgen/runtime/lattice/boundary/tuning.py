@@ -88,7 +88,7 @@ class Tuning:
     large_residual: float = 2000
 
     # A bold fill is the more accurate beside a gap, but extrapolates like a polynomial. The first of these is taken
-    # whose values stay within so many times the largest sample, and the samples' largest distance from their mean.
+    # whose values stay within the `SampleRange`.
     fills: tuple[FillTuning, ...] = (
         FillTuning(1, 5),
         FillTuning(0.6, 5),
@@ -97,8 +97,6 @@ class Tuning:
         FillTuning(0.15, 2),
         FillTuning(0.15, 1, corrected=False),
     )
-    fill_size_ratio: float = 1.7
-    fill_spread_ratio: float = 4.5
     # Beyond this distance from any sample the fill is zero, by dimension.
     fill_depth: Mapping[int, int] = field(default_factory=lambda: {1: 32, 2: 32, 3: 10})
     # The fill's rate of decay reaches this many e-folds over that distance.

@@ -1,0 +1,56 @@
+"""The commands' options as the records that readers and jobs take."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError, KernelgenError, quoted
+from kernelgen.io.model import ReadOptions
+from kernelgen.jobs.settings import Settings
+from kernelgen.runtime.regression.inputs.options import FitOptions
+
+
+def read_options(options: Mapping[str, Any]) -> ReadOptions:
+    given = {
+        field.name: options[field.name]
+        for field in dataclasses.fields(ReadOptions)
+        if options.get(field.name) is not None
+    }
+    if "columns" in given:
+        given["columns"] = [word.strip() for word in given["columns"].split(",")]
+    if "spacing" in given:
+        given["spacing"] = number_list(given["spacing"], "--spacing", float, "0.5,0.25")
+    return ReadOptions(**given)
+
+
+def settings_from(options: Mapping[str, Any], split: bool, points: Array | None) -> Settings:
+    if sum(bool(options[name]) for name in ("refine", "at", "grid")) > 1:
+        raise KernelgenError("--refine, --grid and --at exclude each other", "give one")
+    settings = Settings(
+        split=split,
+        refine=options["refine"] or 1,
+        points=points,
+        grid=tuple(number_list(options["grid"], "--grid", int, "64,48")) if options["grid"] else None,
+        **{
+            name: options[name]
+            for name in ("boundary", "method", "shear", "fill_value", "workers", "gaps", "error_bars")
+        },
+    )
+    fit = FitOptions(smoothing=options["smoothing"], outliers=not options["keep_outliers"])
+    if options["noise"]:
+        fit = replace(fit, noise=number_list(options["noise"], "--noise", float, "0.05 or 0.05,0.1"))
+    if options["period"]:
+        periods = number_list(
+            options["period"], "--period", lambda word: None if word == "_" else float(word), "6.28,_"
+        )
+        fit = replace(fit, period=periods)
+    return settings.with_fit(fit, options["walls"])
+
+
+def number_list(text: str, flag: str, kind: Callable[[str], Any], example: str) -> list[Any]:
+    try:
+        return [kind(word.strip()) for word in text.split(",")]
+    except ValueError:
+        raise DataError(f"{flag} is {quoted(text)}", f"give numbers, as in {example}") from None

@@ -1,0 +1,167 @@
+"""`fit`, and the field that it returns."""
+
+import functools
+import math
+import numbers
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError, KernelgenWarning, quoted
+from kernelgen.runtime.fields.evaluator import Quantity
+from kernelgen.runtime.fields.field import ConstrainedField, check_fill_value
+from kernelgen.runtime.fields.grid import refined_shape
+from kernelgen.runtime.fields.report import FitReport
+from kernelgen.runtime.fields.solution import Solution
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
+from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.numerics.arguments import positive_integer
+from kernelgen.runtime.regression.inputs.options import FitOptions
+from kernelgen.runtime.regression.inputs.region import Region
+from kernelgen.runtime.regression.inputs.samples import Wall, read_samples, read_walls
+from kernelgen.runtime.regression.problem import RegressionProblem
+from kernelgen.runtime.regression.report import RegressionReport, report_of
+from kernelgen.runtime.regression.uncertainty import Uncertainty
+
+
+class FittedPart(ConstrainedField):
+    """A field from `fit`, or its complement."""
+
+    method = "fit"
+
+    def __init__(
+        self,
+        problem: RegressionProblem,
+        solution: Solution,
+        report: FitReport,
+        fill_value: float | None,
+        workers: int | None,
+    ) -> None:
+        super().__init__(solution, report, fill_value, workers)
+        self._problem = problem
+        self.boundary = "periodic" if all(problem.region.domain.periodic) else "open"
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.kernel.name} of {self._report.nodes} samples>"
+
+    def _as_given(self, refine: int, quantity: Quantity) -> tuple[tuple[Array, ...], Array]:
+        """The samples' own grid within the box, or an even one with about as many nodes."""
+        region, refine = self._problem.region, positive_integer(refine, "refine")
+        refined_shape(self._grid.shape, refine, False, len(self.kernel.components))
+        axes = []
+        for index, (low, high) in enumerate(region.bounds.T):
+            periodic, length = region.domain.periodic[index], region.domain.lengths[index]
+            if self._problem.samples.axes is None:
+                axis = np.linspace(
+                    self._grid.origin[index], self._grid.end[index], self._grid.shape[index], endpoint=not periodic
+                )
+            else:
+                axis = self._problem.samples.axes[index]
+            count = (
+                len(axis) * refine if periodic and np.ptp(axis) < length * (1 - 1e-9) else (len(axis) - 1) * refine + 1
+            )
+            closed = np.append(axis, axis[0] + np.copysign(length, axis[1] - axis[0]))
+            fine = np.interp(np.arange(count) / refine, np.arange(len(closed)), closed)
+            axes.append(fine[(fine >= low) & (fine <= high)])
+        return tuple(axes), self._on_axes(axes, quantity)
+
+
+class FittedField(FittedPart):
+    """A field that obeys a kernel's constraints exactly, fitted to noisy or scattered samples by `fit`."""
+
+    report: RegressionReport
+
+    @functools.cached_property
+    def complement(self) -> FittedPart:
+        """The part that breaks the constraints. The two add up to the denoised data."""
+        with threads.limit(self.workers):
+            solution = self._problem.complement()
+        return FittedPart(self._problem, solution, self._report, self.fill_value, self.workers)
+
+    def std(self, points: ArrayLike) -> Array:
+        """(..., d) -> (..., m): the standard error of each component."""
+        values = self(points)  # refuses or fills as the field does
+        flat, result = self._points(points)[0], values.reshape(-1, values.shape[-1])
+        low, high = self._problem.region.bounds
+        inside = ((flat >= low) & (flat <= high)).all(axis=1)
+        if inside.any():
+            with threads.limit(self.workers):
+                result[inside] = self._uncertainty.at(flat[inside])
+        return result.reshape(values.shape)
+
+    @functools.cached_property
+    def _uncertainty(self) -> Uncertainty:
+        return self._problem.uncertainty()
+
+
+def fit(
+    kernel: KernelLike,
+    points: Any,
+    values: ArrayLike,
+    *,
+    noise: ArrayLike | None = None,
+    smoothing: float | None = None,
+    outliers: bool = True,
+    directions: ArrayLike | None = None,
+    walls: Sequence[Wall] = (),
+    box: ArrayLike | None = None,
+    period: Sequence[float | None] | None = None,
+    fill_value: float | None = None,
+    workers: int | None = None,
+) -> FittedField:
+    """Fit a field that obeys the constraints to measurements, which may be noisy, gappy, scattered or wild.
+
+    `points` is (n, d) with `values` (n, m), or a tuple of monotonic axes with `values` (nx, ny, ..., m). NaN marks one
+    entry as missing.
+
+    noise: the standard deviation: one number, one for each component, or one for each value. 0 means clean. By
+        default it is estimated for each component.
+    smoothing: the wavelength whose amplitude is halved. By default it is chosen from the data.
+    outliers: whether to find wild samples and leave them out.
+    directions: (n, m). `values` is then (n,), the field's part along each.
+    walls: places where the field, or its normal part, is zero.
+    box: (low, high) for each axis. By default the samples' extent.
+    period: for each axis, its period or None.
+    fill_value, workers: as for QuasiInterpolant.
+    """
+    fitted, found = fit_quietly(
+        as_kernel(kernel),
+        points,
+        values,
+        FitOptions(noise, smoothing, outliers, directions, walls, box, period),
+        fill_value,
+        workers,
+    )
+    for warning in found:
+        warnings.warn(warning, stacklevel=2)
+    return fitted
+
+
+def fit_quietly(
+    kernel: Kernel,
+    points: Any,
+    values: ArrayLike,
+    options: FitOptions,
+    fill_value: float | None,
+    workers: int | None,
+    split: bool = False,
+) -> tuple[FittedField, tuple[KernelgenWarning, ...]]:
+    """The warnings are returned, not raised. A decomposition is not told that it removes much."""
+    check_fill_value(fill_value)
+    smoothing = options.smoothing
+    if smoothing is not None and not (isinstance(smoothing, numbers.Real) and 0 <= smoothing < math.inf):
+        raise DataError(f"the smoothing is {quoted(smoothing)}", "give a length in the coordinates' units")
+    with threads.limit(workers):
+        samples, walls = (
+            read_samples(kernel, points, values, options.directions, options.noise),
+            read_walls(kernel, options.walls),
+        )
+        region = Region(kernel, samples, [own for own, _ in walls], options.box, options.period)
+        problem = RegressionProblem(kernel, samples, walls, region, smoothing, bool(options.outliers))
+        found = problem.warnings + (() if split else problem.violations())
+        return FittedField(problem, problem.solution, report_of(problem), fill_value, workers), found

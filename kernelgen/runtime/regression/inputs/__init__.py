@@ -1,0 +1,1 @@
+"""A fit's samples, options and region, checked and weighted."""

@@ -1,0 +1,129 @@
+"""Which samples are near each other, how densely they lie, and how far other places are from them."""
+
+import functools
+
+import numpy as np
+from scipy import ndimage, spatial
+from scipy.interpolate import make_interp_spline
+
+from kernelgen.common.tensors import Array, Shape
+from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.regression.inputs.region import Region
+from kernelgen.runtime.regression.linear.modes import whole
+from kernelgen.runtime.regression.linear.places import Places
+
+# A place is in a wide gap from this many sample spacings on.
+WIDE_GAP = 2.5
+# Knots are at most so many times closer than evenly spread samples would be.
+_FINEST = 4.0
+
+
+class Neighbourhood:
+    """The samples' neighbours. On a grid they are counted in nodes, and elsewhere in the lengths of a metric."""
+
+    def __init__(self, region: Region, metric: Array) -> None:
+        self.region, self.metric, places = region, metric, region.places
+        self.members = np.flatnonzero(region.sampled)
+        self._coordinates = self._scaled(places.points[self.members])
+        self._tree = spatial.KDTree(self._coordinates, balanced_tree=True)
+        lengths, dimension = region.domain.lengths, len(metric)
+        if places.axes is not None:
+            steps = [np.diff(axis) for axis in places.axes]
+            #: The least spacing that the samples resolve along each axis.
+            self.finest = np.array(
+                [
+                    max(own.min(), own.mean() / _FINEST) if np.ptp(own) > 0.01 * own.mean() else own.mean()
+                    for own in steps
+                ]
+            )
+        else:
+            even = (float(np.prod(lengths / metric)) / len(self.members)) ** (1 / dimension)
+            local = self._spacing_at(self._coordinates[:: len(self.members) // 4000 + 1])
+            self.finest = metric * max(0.9 * float(np.quantile(local, 0.1)), even / (_FINEST if dimension < 3 else 2))
+        #: An even grid over the domain, and how far its nodes are from the samples.
+        self.survey = Places(
+            [
+                np.linspace(a, b, n)
+                for a, b, n in zip(region.domain.low, region.domain.high, self._survey_shape(), strict=True)
+            ]
+        )
+        self.depths = self.depth(self.survey.points)
+        self.volume = float(np.prod(lengths) * max(float(np.mean(self.depths < 1.2)), 1 / len(self.depths)))
+
+    @functools.cached_property
+    def between(self) -> tuple[Places, Array]:
+        """A grid of places between the samples, and which of them are in no gap."""
+        axes = self.region.places.axes
+        if axes is None:
+            return self.survey, self.depths < 1.2
+        sampled = self.region.sampled.reshape(self.region.places.shape)
+        near = ndimage.minimum_filter(sampled, 2)[(slice(1, None),) * len(axes)]
+        return Places([(axis[1:] + axis[:-1]) / 2 for axis in axes]), near.ravel()
+
+    def tiles(self, size: int) -> Array:
+        """(tiles, size): nearby members, as positions among them. The last tile overlaps the one before."""
+        order = self._tree.indices
+        size = min(size, len(order))
+        starts = np.minimum(np.arange(0, len(order), size), len(order) - size)
+        return np.asarray(order[starts[:, None] + np.arange(size)])
+
+    def nearest(self, positions: Array, count: int) -> Array:
+        """(positions, count): other members."""
+        count = min(count, len(self.members) - 1)
+        return np.asarray(self._tree.query(self._coordinates[positions], np.arange(2, count + 2))[1])
+
+    def pairs(self) -> tuple[Array, Array, Array]:
+        """(members, their neighbours, how far apart they are over the typical such distance)."""
+        places = self.region.places
+        if places.axes is None:
+            count = min(2 * len(self.metric) + 2, len(self.members) - 1)
+            distances, others = self._tree.query(self._coordinates, np.arange(2, count + 2), workers=threads.count())
+            return (
+                np.repeat(np.arange(len(others)), count),
+                others.ravel(),
+                distances.ravel() / (np.median(distances) or 1),
+            )
+        positions = np.full(places.shape, -1)
+        positions.flat[self.members] = np.arange(len(self.members))
+        lines = [np.moveaxis(positions, axis, 0) for axis in range(len(places.shape))]
+        first, second = (np.concatenate([own[side].ravel() for own in lines]) for side in (slice(-1), slice(1, None)))
+        both = (first >= 0) & (second >= 0)
+        return first[both], second[both], np.ones(both.sum())
+
+    def depth(self, points: Array) -> Array:
+        """The distance to the nearest sample, in the samples' spacing there."""
+        scaled, domain = self._scaled(points), self.region.domain
+        distances, nearest = self._tree.query(scaled, workers=threads.count())
+        for axis in np.flatnonzero(domain.periodic):
+            for sign in (-1, 1):
+                shifted = self._scaled(points + sign * domain.lengths * (np.arange(len(domain.low)) == axis))
+                distances = np.minimum(distances, self._tree.query(shifted, distance_upper_bound=distances.max())[0])
+        if self.region.places.axes is not None:
+            return np.asarray(distances)
+        distinct, inverse = np.unique(nearest, return_inverse=True)
+        return np.asarray(distances / self._spacing_at(self._coordinates[distinct])[inverse])
+
+    def _spacing_at(self, coordinates: Array) -> Array:
+        dimension = coordinates.shape[1]
+        count = min(4 * dimension, len(self.members) - 1)
+        radii = self._tree.query(coordinates, [count + 1], workers=threads.count())[0][:, 0]
+        spacing = radii * ((2, np.pi, 4 * np.pi / 3)[dimension - 1] / count) ** (1 / dimension)
+        # Repeated points and tight tracks say nothing of the spacing round them.
+        even = (np.prod(np.ptp(self._coordinates, axis=0)) / len(self.members)) ** (1 / dimension)
+        return np.asarray(np.maximum(spacing, even / _FINEST))
+
+    def _survey_shape(self) -> Shape:
+        counts = self.region.domain.lengths / self.finest
+        thinning = max((np.prod(counts) / 20_000) ** (1 / len(counts)), 1)
+        return tuple(max(whole(n / thinning), 4) + 1 for n in counts)
+
+    def _scaled(self, points: Array) -> Array:
+        axes = self.region.places.axes
+        if axes is None:
+            scaled = (points - self.region.domain.low) / self.metric
+        else:
+            columns = [
+                make_interp_spline(axis, np.arange(len(axis)), 1)(x) for axis, x in zip(axes, points.T, strict=True)
+            ]
+            scaled = np.stack(columns, axis=1)
+        return np.asarray(scaled.round(9))  # ties must fall the same way in any units

@@ -1,0 +1,51 @@
+"""The keywords of `fit` that `decompose`, the xarray functions and the commands pass on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kernelgen.common import choices
+from kernelgen.common.choices import require_choice
+from kernelgen.common.messages import Option
+from kernelgen.common.tensors import Array
+from kernelgen.errors import KernelgenError
+from kernelgen.runtime.regression.inputs.samples import Wall
+
+
+@dataclass(frozen=True, eq=False)
+class FitOptions:
+    noise: ArrayLike | None = None
+    smoothing: float | None = None
+    outliers: bool = True
+    directions: ArrayLike | None = None
+    walls: Sequence[Wall] = ()
+    box: ArrayLike | None = None
+    period: Sequence[float | None] | None = None
+
+    def require_unused(self, method: str) -> None:
+        """For the other methods."""
+        unset: tuple[object, ...] = (None, True, (), [])
+        given = [
+            name
+            for name, value in vars(self).items()
+            if not any(type(value) is type(one) and value == one for one in unset)
+        ]
+        if given:
+            raise KernelgenError(
+                f"{given[0]} has no meaning for the method {method}", Option("method", "fit"), "leave it out"
+            )
+
+    def with_boundary(self, boundary: str, axes: Sequence[Array] | None) -> "FitOptions":
+        """`boundary` as the other methods take it."""
+        require_choice("boundary", boundary, choices.BOUNDARIES)
+        if boundary == "open" or (boundary == "periodic" and self.period is not None):
+            return self
+        if boundary == "zero" or axes is None:
+            raise KernelgenError(
+                f"the fit has no boundary {boundary!r}" + " for scattered samples" * (boundary == "periodic"),
+                Option("boundary", "open", "use {}"),
+                Option("period" if boundary == "periodic" else "walls"),
+            )
+        return replace(self, period=[float(np.ptp(axis)) * len(axis) / (len(axis) - 1) for axis in axes])

@@ -1,0 +1,156 @@
+"""What a user hands to `fit`, checked and put into an order that does not depend on theirs."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kernelgen.common.tensors import Array, Shape, mesh
+from kernelgen.errors import DataError, quoted
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.numerics.arguments import as_axes, as_points, real_array, require_finite
+from kernelgen.runtime.regression.linear.places import Places
+
+# Longer axes are handled as scattered points, since a grid's matrices are dense.
+_LONGEST_AXIS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Wall:
+    """Points (n, d) at which the field is zero or, with normals (n, m), its part along them."""
+
+    points: ArrayLike
+    normals: ArrayLike | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    places: Places
+    #: (rows, n), and 0 where not `present`. There is a row for each component, or one along `directions`.
+    values: Array
+    present: Array
+    directions: Array | None
+    #: (rows, n), if it was given.
+    noise: Array | None
+    #: For each sample as given, its place here, or -1.
+    index: Array
+    #: A grid's axes as given.
+    axes: list[Array] | None
+
+
+def read_samples(
+    kernel: Kernel, where: Any, values: ArrayLike, directions: ArrayLike | None, noise: ArrayLike | None
+) -> Samples:
+    values, count = real_array(values, "the values"), len(kernel.components)
+    shape = values.shape if directions is not None or (count == 1 and values.shape[-1:] != (1,)) else values.shape[:-1]
+    axes = _grid_axes(kernel, where, shape)
+    points, expected = (None, tuple(map(len, axes))) if axes else as_points(where, kernel.dimension)
+    if shape != expected or (directions is None and values.size != math.prod(shape) * count):
+        wanted = expected if directions is not None else (*expected, count)
+        raise DataError(
+            f"the values have shape {values.shape}, but the {'axes' if axes else 'points'} and the components "
+            f"{', '.join(kernel.components)} need {wanted}",
+            "put components last, or give directions for single readings",
+        )
+    if np.isinf(values).any():
+        raise DataError(
+            f"values{np.argwhere(np.isinf(values))[0].tolist()} is infinite", "set it to NaN to mark it as missing"
+        )
+    rows = values.reshape(math.prod(shape), 1 if directions is not None else count)
+    columns = [rows, _noise(noise, values.shape, rows, count)]
+    columns.append(np.zeros((len(rows), 0)) if directions is None else _directions(directions, (*shape, count), rows))
+    if axes and max(shape) <= _LONGEST_AXIS:
+        flipped = [axis for axis, own in enumerate(axes) if own[0] > own[-1]]
+        index = np.flip(np.arange(len(rows)).reshape(shape), tuple(flipped))
+        places, order = Places([np.sort(own) for own in axes]), index.ravel()
+    else:
+        points = mesh(axes).reshape(len(rows), -1) if points is None else points
+        order, index = _canonical_order(points, np.hstack(columns), np.asarray(np.isnan(rows).all(axis=1)))
+        places = Places(scattered=points[order])
+    rows, levels, along_which = (np.ascontiguousarray(own[order].T) for own in columns)
+    present = ~np.isnan(rows)
+    given = None if directions is None else np.nan_to_num(along_which)
+    return Samples(
+        places, np.nan_to_num(rows), present, given, None if noise is None else levels, index.reshape(shape), axes
+    )
+
+
+def _grid_axes(kernel: Kernel, where: Any, shape: Shape) -> list[Array] | None:
+    """The axes, if `where` is a grid's. A tuple of coordinate columns has values of another shape."""
+    listed = isinstance(where, tuple | list) and len(where) == kernel.dimension
+    if not (listed and len(shape) == kernel.dimension and all(np.ndim(axis) == 1 for axis in where)):
+        return None
+    axes = as_axes(where, kernel.coordinates)
+    for axis, name in zip(axes, kernel.coordinates, strict=True):
+        steps = np.diff(axis)
+        if not (np.isfinite(axis).all() and ((steps > 0).all() or (steps < 0).all())):
+            if kernel.dimension == 1:
+                return None
+            raise DataError(f"axis {name} does not rise or fall throughout", "sort it, or give the points as (n, d)")
+    return axes
+
+
+def _canonical_order(points: Array, columns: Array, absent: Array) -> tuple[Array, Array]:
+    """(the rows to keep, each row's place among them). Exact copies say nothing new, and would pass for no noise."""
+    kept = np.flatnonzero(~absent)
+    require_finite(points[kept])
+    table = np.nan_to_num(np.hstack([points, columns])[kept], nan=np.inf)
+    order = np.lexsort(table.T[::-1])
+    fresh = np.concatenate([[True], (table[order[1:]] != table[order[:-1]]).any(axis=1)])[: len(order)]
+    index = np.full(len(points), -1)
+    index[kept[order]] = np.cumsum(fresh) - 1
+    return kept[order[fresh]], index
+
+
+def _noise(noise: ArrayLike | None, shape: Shape, rows: Array, count: int) -> Array:
+    if noise is None:
+        return np.zeros((len(rows), 0))
+    levels = real_array(noise, "the noise levels")
+    if levels.shape not in ((), (1,), (rows.shape[1],), shape, (*shape[:-1], 1)):
+        raise DataError(
+            f"the noise has shape {levels.shape}",
+            f"give one number, one for each of the {count} components, or one for each value",
+        )
+    levels = np.where(np.isnan(rows), 0, np.broadcast_to(levels, shape).reshape(rows.shape))
+    if not np.all(np.isfinite(levels) & (levels >= 0)):
+        raise DataError("a noise level is negative or not finite", "give standard deviations, or 0 for clean data")
+    return levels
+
+
+def _directions(directions: ArrayLike, shape: Shape, rows: Array) -> Array:
+    given = real_array(directions, "the directions")
+    if given.shape not in (shape, shape[-1:]):
+        raise DataError(f"the directions have shape {given.shape}", f"give shape {shape}")
+    given = np.broadcast_to(given, shape).reshape(len(rows), -1)
+    return unit_vectors(np.where(np.isnan(rows), 1, given), "direction")
+
+
+def unit_vectors(vectors: Array, what: str) -> Array:
+    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+    if not np.all(np.isfinite(lengths) & (lengths > 0)):
+        raise DataError(f"a {what} is zero or not finite", "remove it")
+    return np.asarray(vectors / lengths)
+
+
+def read_walls(kernel: Kernel, walls: Any) -> list[tuple[Array, Array | None]]:
+    """(points, unit normals (m, n) or None) of each wall that has points."""
+    found = []
+    for wall in [walls] if isinstance(walls, Wall) else walls or ():
+        if not isinstance(wall, Wall):
+            raise DataError(f"{quoted(wall)} is no wall", "give a list of kernelgen.Wall(points, normals)")
+        points, normals = as_points(wall.points, kernel.dimension, "wall's points")[0], None
+        require_finite(points, "wall's points")
+        if wall.normals is not None:
+            normals, count = real_array(wall.normals, "the normals"), len(kernel.components)
+            width = normals.shape[-1] if normals.ndim else 0
+            if width not in (count, min(count, kernel.dimension)) or normals.size not in (width, width * len(points)):
+                raise DataError(f"the normals have shape {normals.shape}", f"give shape {(len(points), count)}")
+            # Normals in space act on the first components, as on a velocity that is followed by a pressure.
+            normals = np.pad(
+                np.broadcast_to(normals.reshape(-1, width), (len(points), width)), ((0, 0), (0, count - width))
+            )
+            normals = unit_vectors(normals, "normal").T
+        found += [(points, normals)] * bool(len(points))
+    return found

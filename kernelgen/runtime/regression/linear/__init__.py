@@ -1,0 +1,1 @@
+"""Penalised least squares for a spline potential, at one given smoothing."""

@@ -1,0 +1,108 @@
+"""Which samples are wild, judged by their residuals beside those of their neighbours."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+from scipy.sparse.csgraph import connected_components
+
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
+
+# The chance that a good sample with normal noise is taken for an outlier.
+_FALSE_ALARMS = 3e-4
+# The noise may vary by region, so it is measured on tiles of so many samples: enough to outvote a cluster of outliers.
+_TILE = 96
+# It is read from this quantile of the residuals, which holds until nearly two thirds are outliers.
+_QUANTILE = 0.35
+# Up to this many times the limit, a sample is also compared with its nearest neighbours.
+_DOUBTFUL = 2.5
+# No outlier is nearer to the fit than this share of the component's fluctuations.
+_LEAST_MISS = 0.01
+# Nor is it nearer than this share of its neighbours' differences: short waves are hard to predict, most of all at
+# edges.
+_LEAST_JUMP = 0.35
+# A residual that is aligned with a good neighbour's, and at most this many times larger, belongs to a smooth feature.
+_STEEPEST, _ALIGNED = 3.0, 0.8
+# Neighbours are cut apart where they differ by so many times the usual. An island has at most so many samples.
+_CUT, _LARGEST_ISLAND = 3.5, 150
+
+
+class OutlierTest:
+    def __init__(self, neighbourhood: Neighbourhood, values: Array, present: Array) -> None:
+        self._values = np.where(present, values, np.nan)[:, neighbourhood.members]
+        self._neighbourhood, self._members = neighbourhood, neighbourhood.members
+        self._present, self._tiles = present[:, self._members], neighbourhood.tiles(_TILE)
+        counts, table = self._present.sum(axis=0), np.arange(1, len(present) + 1)
+        self._typical = np.sqrt(special.chdtri(table, 1 - _QUANTILE))[counts - 1]
+        self._limit = np.sqrt(special.chdtri(table, _FALSE_ALARMS))[counts - 1]
+
+    def __call__(self, residuals: Array, sizes: Array, islands: Array) -> Array:
+        """`residuals` (rows, n) are those of predictions that did not use the sample. `sizes` are the rows'."""
+        own = residuals[:, self._members] * self._present
+        deviation = math.sqrt(special.chdtri(1, 1 - _QUANTILE))
+        scales = [_quantile(abs(row[present])) / deviation for row, present in zip(own, self._present, strict=True)]
+        units = np.maximum(scales, _LEAST_MISS * sizes / self._limit.max())[:, None]
+        own = own / units
+        lengths = np.linalg.norm(own, axis=0)
+        local = np.ones(len(lengths))
+        local[self._tiles] = np.maximum(_quantile((lengths / self._typical)[self._tiles]), 1)[:, None]
+        wild = lengths > self._limit * local
+        # The noise of real data changes within a tile too. Only an island's members cannot vouch for each other.
+        suspects = np.flatnonzero(wild & ~islands[self._members] & (lengths < _DOUBTFUL * self._limit * local))
+        around = self._neighbourhood.nearest(suspects, 8 * len(self._neighbourhood.metric))
+        wild[suspects] = lengths[suspects] > self._limit[suspects] * _quantile((lengths / self._typical)[around])
+        suspects = np.flatnonzero(wild)
+        wild[suspects] = lengths[suspects] > _LEAST_JUMP * self._variation(suspects, units)
+        flags = np.zeros(residuals.shape[1], bool)
+        flags[self._members[self._without_smooth_features(wild, own, lengths)]] = True
+        return flags
+
+    def islands(self, sizes: Array) -> Array:
+        """Small groups that jumps cut off from all else. A fit would bend to one before it stood out."""
+        first, second, distances = self._neighbourhood.pairs()
+        flags, count = np.zeros(len(self._neighbourhood.region.sampled), bool), len(self._members)
+        if count < 4 * _TILE or len(first) < count:
+            return flags
+        steps = abs(self._values[:, first] - self._values[:, second]) / np.maximum(distances, 1)
+        units = np.maximum([_quantile(row[~np.isnan(row)]) for row in steps], 1e-3 * _LEAST_MISS * sizes)
+        jumps = np.sqrt(np.nansum((steps / units[:, None]) ** 2, axis=0))
+        own = np.zeros(count)
+        own[first] = jumps
+        local = np.zeros(count)
+        local[self._tiles] = np.maximum(np.median(own[self._tiles], axis=1), np.median(jumps))[:, None]
+        joined = ~(jumps > _CUT * np.maximum(local[first], local[second]))
+        graph = sparse.coo_array((np.ones(joined.sum()), (first[joined], second[joined])), (count, count))
+        groups = connected_components(graph, directed=False)[1]
+        cut_off = np.isin(groups, groups[np.concatenate([first[~joined], second[~joined]])])
+        flags[self._members] = cut_off & (np.bincount(groups)[groups] <= min(_LARGEST_ISLAND, count / 20))
+        return flags if flags.sum() < 0.8 * count else np.zeros_like(flags)
+
+    def _variation(self, suspects: Array, units: Array) -> Array:
+        """How much the samples round each suspect differ among themselves."""
+        around = (
+            self._values[:, self._neighbourhood.nearest(suspects, 4 * len(self._neighbourhood.metric))]
+            / units[..., None]
+        )
+        steps = np.sqrt(np.nansum((around - np.roll(around, 1, axis=-1)) ** 2, axis=0))
+        return np.asarray(np.quantile(steps, _QUANTILE, axis=-1))
+
+    def _without_smooth_features(self, wild: Array, residuals: Array, lengths: Array) -> Array:
+        """A vortex core or a thin layer also stands out from a smooth fit, but is reached by small steps."""
+        suspects = np.flatnonzero(wild)
+        neighbours = self._neighbourhood.nearest(suspects, 2 * len(self._neighbourhood.metric))
+        products = np.einsum("rs,rsk->sk", residuals[:, suspects], residuals[:, neighbours])
+        own, theirs = lengths[suspects, None], lengths[neighbours]
+        linked = (
+            (products > _ALIGNED * own * theirs) & (own < _STEEPEST * theirs) & (theirs > 0.6 * self._limit[neighbours])
+        )
+        while (reached := wild[suspects] & (linked & ~wild[neighbours]).any(axis=1)).any():
+            wild[suspects[reached]] = False
+        return wild
+
+
+def _quantile(values: Array) -> Any:
+    """Along the last axis."""
+    index = int(_QUANTILE * values.shape[-1])
+    return np.partition(values, index, axis=-1)[..., index] if values.shape[-1] else 0.0
