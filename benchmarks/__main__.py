@@ -3,7 +3,7 @@ import platform
 import sys
 import warnings
 
-from benchmarks import accuracy, evaluation, fitting, startup, tables
+from benchmarks import accuracy, evaluation, fitting, measurements, startup, tables
 from kernelgen import KernelgenWarning
 
 BENCHMARKS = {
@@ -20,6 +20,11 @@ BENCHMARKS = {
         startup.start_times,
         accuracy.errors,
         accuracy.masks,
+        measurements.noisy_grids,
+        measurements.clean_grids,
+        measurements.scattered,
+        measurements.other_readings,
+        measurements.piv_files,
     )
 }
 

@@ -25,6 +25,8 @@ _LEAST_MISS = 0.01
 _LEAST_JUMP = 0.35
 # A residual that is aligned with a good neighbour's, and at most this many times larger, belongs to a smooth feature.
 _STEEPEST, _ALIGNED = 3.0, 0.8
+# So does a group whose rim is below this share of its core, and whose neighbours have this mean cosine.
+_TAPER, _COHERENT = 0.5, 0.6
 # Neighbours are cut apart where they differ by so many times the usual. An island has at most so many samples.
 _CUT, _LARGEST_ISLAND = 3.5, 150
 
@@ -38,7 +40,7 @@ class OutlierTest:
         self._typical = np.sqrt(special.chdtri(table, 1 - _QUANTILE))[counts - 1]
         self._limit = np.sqrt(special.chdtri(table, _FALSE_ALARMS))[counts - 1]
 
-    def __call__(self, residuals: Array, sizes: Array, islands: Array) -> Array:
+    def __call__(self, residuals: Array, sizes: Array, islands: Array, hold_islands: bool) -> Array:
         """`residuals` (rows, n) are those of predictions that did not use the sample. `sizes` are the rows'."""
         own = residuals[:, self._members] * self._present
         deviation = math.sqrt(special.chdtri(1, 1 - _QUANTILE))
@@ -55,6 +57,7 @@ class OutlierTest:
         wild[suspects] = lengths[suspects] > self._limit[suspects] * _quantile((lengths / self._typical)[around])
         suspects = np.flatnonzero(wild)
         wild[suspects] = lengths[suspects] > _LEAST_JUMP * self._variation(suspects, units)
+        wild |= islands[self._members] & hold_islands
         flags = np.zeros(residuals.shape[1], bool)
         flags[self._members[self._without_smooth_features(wild, own, lengths)]] = True
         return flags
@@ -97,9 +100,26 @@ class OutlierTest:
         linked = (
             (products > _ALIGNED * own * theirs) & (own < _STEEPEST * theirs) & (theirs > 0.6 * self._limit[neighbours])
         )
+        wild[suspects[self._tapering(suspects, neighbours, wild, lengths, products / (own * theirs + 1e-300))]] = False
         while (reached := wild[suspects] & (linked & ~wild[neighbours]).any(axis=1)).any():
             wild[suspects[reached]] = False
         return wild
+
+    def _tapering(self, suspects: Array, neighbours: Array, wild: Array, lengths: Array, cosines: Array) -> Array:
+        """Which suspects are in a group that is coherent within, and falls away toward its rim."""
+        inner, count = wild[neighbours], len(suspects)
+        rows, columns = np.nonzero(inner)
+        graph = sparse.coo_array(
+            (np.ones(len(rows)), (rows, np.searchsorted(suspects, neighbours[rows, columns]))), (count, count)
+        )
+        total, groups = connected_components(graph, directed=False)
+
+        def mean(values: Array, among: Array) -> Array:
+            return np.asarray(np.bincount(among, values, total) / np.maximum(np.bincount(among, minlength=total), 1))
+
+        on_rim = ~inner.all(axis=1)
+        rim, core = (mean(lengths[suspects][side], groups[side]) for side in (on_rim, ~on_rim))
+        return np.asarray(((rim < _TAPER * core) & (mean(cosines[rows, columns], groups[rows]) > _COHERENT))[groups])
 
 
 def _quantile(values: Array) -> Any:

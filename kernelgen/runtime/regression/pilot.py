@@ -185,7 +185,7 @@ class _Search:
         if self._test is None:
             return False
         before, misses = self._outliers, self._misses(trial) * np.sqrt(self._weights)
-        self._outliers = self._test(misses, self._sizes, self._islands) | (self._islands & self._descending)
+        self._outliers = self._test(misses, self._sizes, self._islands, self._descending)
         if not (self._weights * ~self._outliers)[self._measured].any(axis=1).all():
             self._outliers = before
         return bool(np.sum(before != self._outliers) > 0.02 * before.sum() + 5e-4 * len(before))

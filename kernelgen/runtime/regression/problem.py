@@ -64,9 +64,11 @@ class RegressionProblem:
 
         #: The fit to the samples themselves, whose uncertainty is the field's.
         self.direct = PartFit(kernel, self._task(self.noise))
-        start = self._fixed or self.direct.task.resolution.clipped(pilot.trial.smoothing)
+        # The constraints tie the components together, so these need not be followed as closely as free ones.
+        shortest = np.max(pilot.trial.smoothing.cutoffs * pilot.neighbourhood.finest)
+        start = self.direct.task.resolution.clipped(pilot.trial.smoothing.scaled(min(3.5 / shortest, 1)))
         regression = self.direct.regression(start)
-        trial = regression.at(self.direct.task.resolution.clipped(pilot.trial.smoothing))
+        trial = regression.at(start)
         searched = not self._is_violated(trial, _CLEAR_VIOLATION)
         trial = best_smoothing(regression, trial.smoothing, anisotropy=False) if searched and not self._fixed else trial
         self._violated = self._is_violated(trial, _LEAST_VIOLATION * (10 if self._short_waves else 1))
@@ -216,11 +218,7 @@ class RegressionProblem:
         share = self.pilot.outliers.sum() / self.region.sampled.sum()
         if share > 0.25:
             cause = f"{share:.0%} of the samples were left out as outliers, which is too many to be sure of the rest"
-        elif (
-            self.samples.noise is None
-            and np.max(self.pilot.misses[:, ~self.pilot.outliers].std(axis=1) / self.pilot.sizes) > 0.7
-            and _heavy_tailed(self.pilot)
-        ):
+        elif self.samples.noise is None and self.pilot.precision > 0.5 and _heavy_tailed(self.pilot):
             cause = "the samples are mostly noise, or so many are outliers that they pass for it"
         else:
             return ()
@@ -248,7 +246,9 @@ def _require_determined(kernel: Kernel, samples: Samples, walls: bool) -> None:
     ]
     for omega in waves[:1] if walls else waves:
         symbol = operator.symbol(omega)
-        if balanced_rank(seen @ symbol) < balanced_rank(symbol):
+        # Readings along one slanted direction miss the waves that swing across it.
+        slanted = samples.directions is not None and balanced_rank(seen) < np.count_nonzero(np.diag(seen))
+        if slanted or balanced_rank(seen @ symbol) < balanced_rank(symbol):
             absent = [name for name, own in zip(kernel.components, abs(seen).sum(axis=0), strict=True) if not own]
             what = f"{', '.join(absent)} has no samples" if absent else "all readings are along too few directions"
             raise DataError(

@@ -21,15 +21,20 @@ def best_smoothing(regression: Regression, start: Smoothing, *, anisotropy: bool
     scores: dict[tuple[object, ...], float] = {}
     best = regression.at(regression.resolution.clipped(start))
 
-    # A gain that is certain may still be too small to matter: a hundredth of the error, or a tenth for clean data.
-    worthwhile = 0.1 if regression.resolution.precision < CLEAN else 2e-5
+    finest = regression.resolution.neighbourhood.finest
 
     def improved(candidate: Smoothing, gain: float) -> bool:
         nonlocal best
         candidate = regression.resolution.clipped(candidate)
-        key = (*np.log(np.divide(candidate.cutoffs, start.cutoffs)).round(6), candidate.order)
+        key = (*np.log(np.divide(candidate.cutoffs, start.cutoffs)).round(6), candidate.order, candidate.free_ends)
+        # An unfinished solve scores best where it converges fastest, which is not where the field is best.
+        rougher = candidate.order < best.smoothing.order or candidate.wavelength < best.smoothing.wavelength
+        if rougher and best.estimate.remaining > 1 and np.max(candidate.cutoffs * finest) > np.pi:
+            return False
         if key not in scores:
             scores[key] = regression.at(candidate).score
+        # A gain that is certain may still be too small to matter, above all where the samples are already followed.
+        worthwhile = 0.1 if regression.resolution.precision < CLEAN or best.freedom.max() < 0.3 else 2e-5
         if scores[key] < best.score - max(gain, worthwhile * best.residuals.size):
             best = regression.at(candidate)
             return True
@@ -47,6 +52,8 @@ def best_smoothing(regression: Regression, start: Smoothing, *, anisotropy: bool
         return lambda smoothing, sign: smoothing.scaled(np.power(factors, sign))
 
     descend(stretching(2**0.25))
+    if not anisotropy and improved(replace(best.smoothing.scaled(2**-0.125), free_ends=True), _GAIN):
+        descend(stretching(2**0.25))
     for _ in progress(range(3 * orders), "smoothing", 3):
         if not (descend(_next_order) and descend(stretching(2**0.25))):
             break

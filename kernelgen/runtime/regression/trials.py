@@ -64,7 +64,7 @@ class Resolution:
             cells = np.rint(lengths / finest)
         counts = tuple(min(max(whole(n), 3), 4 * MOST_MODES) for n in cells)
         # The ends get this many modes beyond those of the interval itself.
-        spare = min(3.5 + 2 * digits, 11)
+        spare = min(3.5 + 2 * digits, 11) + 5 * smoothing.free_ends
         stretch = 1 + spare / np.minimum(cutoffs * lengths / np.pi, counts)
         return Space(region.domain, counts, self.degree, highest, stretch)
 
@@ -129,11 +129,19 @@ class Regression:
         require_memory(
             8 * size * len(self._values[0]), "the fit", Option("smoothing", phrase="give a longer {}"), "crop the data"
         )
-        return System(space, self._operator, smoothing, self._readings, volume, self._extra_fields)
+        return System(
+            space,
+            self._operator,
+            smoothing,
+            self._readings,
+            volume,
+            self._extra_fields,
+            self.resolution.precision < CLEAN,
+        )
 
     def at(self, smoothing: Smoothing, tolerance: float = ROUGH, variance: float = math.inf) -> Trial:
         """The last two are as in `System.solve`."""
-        key = (*np.log(smoothing.cutoffs).round(6), smoothing.order, tolerance)
+        key = (*np.log(smoothing.cutoffs).round(6), smoothing.order, smoothing.free_ends, tolerance)
         if key not in self._trials:
             system = self.system(smoothing)
             estimate = system.solve(self._values, tolerance, self._most_steps(system, tolerance), variance=variance)
@@ -156,7 +164,9 @@ class Regression:
     def _most_steps(self, system: System, tolerance: float) -> int:
         """Small problems can afford many."""
         work = (self._values[0].size + len(self._values[0]) * len(system.penalty)) * len(system.space.shape) ** 2
-        return int(np.clip(2e7 / work, 24, 150)) * (1 if tolerance >= ROUGH else 6)
+        return int(np.clip(2e7 / work, 24, 150 if self.resolution.precision < CLEAN else 60)) * (
+            1 if tolerance >= ROUGH else 6
+        )
 
     def _scored(self, smoothing: Smoothing, system: System, estimate: Estimate) -> Trial:
         lanes, weights, counts = len(self._counts), self._samples.weights, self._counts

@@ -47,12 +47,13 @@ class Uncertainty:
         # Deep in a gap the field is as uncertain as it is large, however firmly it was held there.
         domain = task.resolution.neighbourhood.region.domain
         wrapped = np.where(domain.periodic, domain.low + (points - domain.low) % domain.lengths, points)
-        ramp = np.clip(task.resolution.neighbourhood.depth(wrapped) / WIDE_GAP - 1, 0, None)
+        depths = task.resolution.neighbourhood.depth(wrapped)
         # The field's own waves are the longer beside the cutoff, the cleaner it is.
         spacing = (
             np.max(task.resolution.neighbourhood.finest * self._cutoffs) * min(20 * task.resolution.precision, 1) ** 0.1
         )
-        unknown = np.outer(np.minimum(ramp * WIDE_GAP * spacing / (2 * np.pi), 1) ** 3, 1.5 * task.sizes)
+        wavelengths = np.where(depths > WIDE_GAP, depths * spacing / (2 * np.pi), 0)
+        unknown = np.outer(np.clip((wavelengths - 0.6) / 0.8, 0, 1) ** 2, 1.5 * task.sizes)
         # What is left of clean data is no noise but the fit's own error, and does not average out.
         squares = squares / _DRAWS + (task.resolution.precision < CLEAN) * 2 * task.noise**2
         return np.asarray(np.hypot(self._scale * np.sqrt(squares), unknown))

@@ -58,7 +58,7 @@ class Region:
 
 def _require_spread(kernel: Kernel, points: Array) -> None:
     dimension = kernel.dimension
-    some = points[:: len(points) // 5000 + 1]
+    some = points[:5000]
     distinct, least = len(np.unique(some, axis=0)), 2 * dimension + 2
     if distinct < least and (distinct := len(np.unique(points, axis=0))) < least:
         raise DataError(f"there are samples at only {distinct} points", f"give at least {least}, or check the mask")

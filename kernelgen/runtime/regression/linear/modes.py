@@ -44,6 +44,8 @@ class AxisModes:
             step = np.pi * alpha / (size * self.spacing * math.sin(alpha * np.pi / 2))
             cycles = np.arange(min(whole(highest / step) + 2, size, MOST_MODES))
             vectors = _orthogonal_polynomials(size, alpha, len(cycles))
+            # As for Legendre polynomials, free ends add half a wave.
+            cycles = cycles + (cycles > 0) * min(0.5, 5 * (1 - alpha))
         #: (coefficients, modes).
         self.vectors: Array = vectors
         self.wave_numbers: Array = step * cycles

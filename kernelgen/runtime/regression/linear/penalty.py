@@ -23,6 +23,8 @@ class Smoothing:
 
     cutoffs: tuple[float, ...]
     order: float
+    #: Whether the modes reach far past the ends, which suits a field that varies little across the box.
+    free_ends: bool = False
 
     def scaled(self, factors: ArrayLike) -> "Smoothing":
         return replace(self, cutoffs=tuple((np.asarray(factors) * self.cutoffs).tolist()))

@@ -51,8 +51,10 @@ class System:
         readings: Sequence[Readings],
         volume: float,
         extra_fields: ExtraFields | None = None,
+        clean: bool = False,
     ) -> None:
-        """The first readings are the samples, which fill `volume`."""
+        """The first readings are the samples, which fill `volume`. Clean ones are solved over many more digits."""
+        self._clean = clean
         self.space, self.readings = space, readings
         self._shape = (operator.shape[1], *space.shape)
         self._samplers = [sampler_for(space, operator, one.places) for one in readings]
@@ -86,7 +88,7 @@ class System:
         unknowns = np.zeros((lanes, count + len(self._extra_inverse)))
         gradient = self._transposed(residuals)
         gradient[:, :count] += 0 if forcing is None else forcing
-        history = _History(gradient.shape, most_steps)
+        history = _History(gradient.shape, most_steps if self._clean else 1)
         readings = np.count_nonzero(self.readings[0].weights, axis=(1, 2))
         freedom = np.minimum(count / 8, readings / 2) + 1
         gains, remaining, restart = list[Array](), np.zeros(lanes), 0
@@ -98,7 +100,7 @@ class System:
                 and remaining.max() > 5 * tolerance
             ):
                 self._preconditioner, self._dense_price, restart = self._dense(), None, step
-                history, gains = _History(gradient.shape, most_steps), []
+                history, gains = _History(gradient.shape, most_steps if self._clean else 1), []
             direction = history.conjugate(self._preconditioned(gradient))
             images = self._applied(direction)
             stiffness = self._transposed(images)
