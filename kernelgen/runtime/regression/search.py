@@ -52,7 +52,7 @@ def best_smoothing(regression: Regression, start: Smoothing, *, anisotropy: bool
         return lambda smoothing, sign: smoothing.scaled(np.power(factors, sign))
 
     descend(stretching(2**0.25))
-    if not anisotropy and improved(replace(best.smoothing.scaled(2**-0.125), free_ends=True), _GAIN):
+    if not anisotropy and improved(replace(best.smoothing.scaled(2**-0.125), free_ends=True), _ANISOTROPY_GAIN / 2):
         descend(stretching(2**0.25))
     for _ in progress(range(3 * orders), "smoothing", 3):
         if not (descend(_next_order) and descend(stretching(2**0.25))):
