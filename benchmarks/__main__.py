@@ -3,7 +3,7 @@ import platform
 import sys
 import warnings
 
-from benchmarks import accuracy, evaluation, fitting, measurements, startup, tables
+from benchmarks import accuracy, evaluation, fitting, measurements, startup, systems, tables
 from kernelgen import KernelgenWarning
 
 BENCHMARKS = {
@@ -25,6 +25,8 @@ BENCHMARKS = {
         measurements.scattered,
         measurements.other_readings,
         measurements.piv_files,
+        systems.exact_solutions,
+        systems.many_magnetostatic_samples,
     )
 }
 

@@ -10,7 +10,9 @@ from numpy.polynomial import hermite_e
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array, along, mesh
 from kernelgen.errors import KernelgenWarning
-from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.fields.field import ConstrainedField
+from kernelgen.runtime.fitting import fit
+from kernelgen.runtime.kernels.kernel import Kernel, null_space
 from kernelgen.runtime.lattice.interpolant import QuasiInterpolant
 
 _HALF_WIDTH = 8.0
@@ -27,13 +29,17 @@ class Check:
 
 
 def verify(kernel: Kernel) -> list[Check]:
+    with warnings.catch_warnings(action="ignore", category=KernelgenWarning):
+        return [*(_lattice_checks(kernel) if kernel.boundaries else ()), *_open_box_checks(kernel)]
+
+
+def _lattice_checks(kernel: Kernel) -> list[Check]:
     counts = (41, 81) if kernel.dimension == 3 else (65, 129)
     coarse, fine = (convergence_error(kernel, count) for count in counts)
     order, least = math.log2(coarse / fine), 2 * kernel.k * 0.88
-    with warnings.catch_warnings(action="ignore", category=KernelgenWarning):
-        shape = (12,) * kernel.dimension
-        noise = np.random.default_rng(0).normal(size=(*shape, len(kernel.components)))
-        field = QuasiInterpolant(kernel, [np.arange(n) for n in shape], noise, "periodic")
+    shape = (12,) * kernel.dimension
+    noise = np.random.default_rng(0).normal(size=(*shape, len(kernel.components)))
+    field = QuasiInterpolant(kernel, [np.arange(n) for n in shape], noise, "periodic")
     analytic = field.report.residual or 0.0
     differenced = differenced_residual(field, np.full(kernel.dimension, 5.5), np.ones(kernel.dimension))
     limit = 1e-11 * 30.0**kernel.parts.constrained.constraints.degree  # differencing amplifies round-off
@@ -44,6 +50,34 @@ def verify(kernel: Kernel) -> list[Check]:
         Check("residual on noise, analytic", analytic, "at most 1e-11", analytic <= 1e-11),
         Check("residual on noise, by differences", differenced, f"at most {limit:.0e}", differenced <= limit),
     ]
+
+
+def _open_box_checks(kernel: Kernel) -> list[Check]:
+    """On a solution that is cut off at the box, by the method that serves the kernel there."""
+    dimension, rates = kernel.dimension, [abs(zeta).max() for family in kernel.sources for zeta in family.exponents()]
+    half = min([1.0, *(2 / rate for rate in rates)])
+    axes = [np.linspace(-half, half, 17 if dimension == 3 else 33)] * dimension
+    values, between = open_box_field(kernel, axes), [(axis[1:] + axis[:-1]) / 2 for axis in axes]
+    fitted = bool(kernel.sources) or not kernel.boundaries
+    field = fit(kernel, tuple(axes), values, outliers=False) if fitted else QuasiInterpolant(kernel, axes, values)
+    error = float(abs(field.on_axes(between) - open_box_field(kernel, between)).max() / abs(values).max())
+    most = 1e-3 if fitted else max(1e-2, 0.2**kernel.k)
+    checks = [Check(f"error on an open box, by {field.method}", error, f"at most {most:.0e}", error <= most)]
+    if fitted:
+        residual = differenced_residual(field, np.full(dimension, 0.03 * half), np.full(dimension, 0.05 * half))
+        checks.append(Check("residual there, by differences", residual, "at most 1e-04", residual <= 1e-4))
+    return checks
+
+
+def open_box_field(kernel: Kernel, axes: list[Array]) -> Array:
+    """Gaussian potentials, and exponentials e^(ζ·x) c with L(ζ) c = 0, which owe nothing to B or Θ."""
+    field, chance = gaussian_field(kernel, axes), np.random.default_rng(2)
+    for zeta in (zeta for family in kernel.sources for zeta in family.exponents()):
+        basis = null_space(kernel.parts.constrained.constraints.symbol(zeta / 1j), 1e-9)
+        field += np.multiply.outer(
+            np.exp(mesh(axes) @ zeta), basis @ (chance.normal(size=(basis.shape[1], 2)) @ [1, 1j])
+        ).real
+    return field
 
 
 def gaussian_field(kernel: Kernel, axes: list[Array], nu: Orders | None = None) -> Array:
@@ -69,12 +103,13 @@ def gaussian_field(kernel: Kernel, axes: list[Array], nu: Orders | None = None) 
 def convergence_error(kernel: Kernel, count: int, nu: Orders | None = None, refine: int = 1) -> float:
     """The lattice sum's largest error on a grid, relative to the field's maximum."""
     axes = [np.linspace(-_HALF_WIDTH, _HALF_WIDTH, count)] * kernel.dimension
-    fine, values = QuasiInterpolant(kernel, axes, gaussian_field(kernel, axes), "zero", "sum").on_grid(refine, nu)
+    boundary = "zero" if "zero" in kernel.boundaries else "periodic"
+    fine, values = QuasiInterpolant(kernel, axes, gaussian_field(kernel, axes), boundary, "sum").on_grid(refine, nu)
     exact = gaussian_field(kernel, list(fine), nu)
     return float(abs(values - exact).max() / abs(exact).max())
 
 
-def differenced_residual(field: QuasiInterpolant, centre: Array, width: Array) -> float:
+def differenced_residual(field: ConstrainedField, centre: Array, width: Array) -> float:
     """The constraints from values alone, within ±width/2 of `centre`, over the size of their terms."""
     constraints = field.kernel.parts.constrained.constraints
     values = field(mesh([c + w * _OFFSETS for c, w in zip(centre, width, strict=True)]))

@@ -106,7 +106,7 @@ def _derivative(orders, x, r, g):
 def literal_kernel(spec, ell, k, spacing, points, nu):
     derivation = derive(spec, ell, k)
     numerator = derivation.constrained.numerator
-    g = _radial(derivation.denominator, ell, len(spacing))
+    g = _radial(derivation.radial_denominator, ell, len(spacing))
     weights = stencil(ell, k, spacing)
 
     @functools.cache

@@ -10,7 +10,12 @@ from conftest import ROOT
 
 EVERYWHERE = {"common", "errors", "limits"}
 FIELDS = {"runtime.numerics", "runtime.kernels", "runtime.fields"}
-REGRESSION = {"runtime.regression", "runtime.regression.linear", "runtime.regression.inputs"}
+REGRESSION = {
+    "runtime.regression",
+    "runtime.regression.linear",
+    "runtime.regression.inputs",
+    "runtime.regression.sources",
+}
 RUNTIME = {*FIELDS, "runtime.lattice.boundary", "runtime.lattice", "runtime.diagnosis", *REGRESSION, "runtime"}
 COMPILER = {"spec", "symbolic", "codegen"}
 RECORDS = {"io.model", "io.contents", "io.names", "io.units", "io.times", "io.conventions"}
@@ -27,6 +32,7 @@ MAY_IMPORT = {
     "runtime.lattice": {*FIELDS, "runtime.diagnosis", "runtime.lattice.boundary"},
     "runtime.regression.linear": FIELDS,
     "runtime.regression.inputs": {*FIELDS, "runtime.regression.linear", "runtime.diagnosis"},
+    "runtime.regression.sources": {*FIELDS, "runtime.regression.linear", "runtime.regression.inputs"},
     "runtime.regression": {*FIELDS, *REGRESSION, "runtime.diagnosis"},
     "runtime": RUNTIME,
     **dict.fromkeys(RECORDS, RECORDS),

@@ -65,10 +65,14 @@ def check_all(modules: dict[Path, str], orphans_in: Path | None) -> bool:
 
 def list_builtins() -> None:
     for kernel in map(kernelgen.load, resources.builtin_names()):
-        click.echo(f"{kernel.name:<22} {', '.join(kernel.components):<29} {kernel.description}")
+        click.echo(
+            f"{kernel.name:<22} {', '.join(kernel.components):<29} {kernel.description} Methods: {kernel.methods}."
+        )
 
 
 def explain(spec: str, latex: bool, ell: int | None, k: int | None) -> None:
+    from kernelgen.codegen.module import render
+    from kernelgen.runtime.kernels.loader import execute
     from kernelgen.spec.reader import read_spec
     from kernelgen.symbolic import display
     from kernelgen.symbolic.derivation import derive
@@ -77,13 +81,15 @@ def explain(spec: str, latex: bool, ell: int | None, k: int | None) -> None:
     with parsed.named_in_errors():
         derivation = derive(parsed, ell, k)
     click.echo(display.as_latex(derivation) if latex else display.as_text(derivation))
+    if not latex:
+        click.echo(f"\nMethods\n    {execute(render(derivation), parsed.origin).methods}")
 
 
 def verify(spec: str, ell: int | None, k: int | None) -> bool:
     from kernelgen import verification
 
     kernel = resolve(spec, ell, k)
-    click.echo(f"{kernel.name}, ell = {kernel.ell}, k = {kernel.k}")
+    click.echo(f"{kernel.name}, ell = {kernel.ell}, k = {kernel.k}; methods: {kernel.methods}")
     checks = verification.verify(kernel)
     for check in checks:
         verdict = f"  {'ok' if check.passed else 'FAILED'} ({check.wanted})" if check.wanted else ""

@@ -5,6 +5,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import click
+
+from kernelgen.common.choices import DEFAULT_METHOD
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, quoted
 from kernelgen.io.model import ReadOptions
@@ -38,6 +41,8 @@ def settings_from(options: Mapping[str, Any], split: bool, points: Array | None)
             for name in ("boundary", "method", "shear", "fill_value", "workers", "gaps", "error_bars")
         },
     )
+    if click.get_current_context().get_parameter_source("method") is click.core.ParameterSource.DEFAULT:
+        settings = replace(settings, method=DEFAULT_METHOD)
     fit = FitOptions(smoothing=options["smoothing"], outliers=not options["keep_outliers"])
     if options["noise"]:
         fit = replace(fit, noise=number_list(options["noise"], "--noise", float, "0.05 or 0.05,0.1"))

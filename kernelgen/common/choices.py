@@ -14,6 +14,18 @@ ZEROS = ("missing", "valid")
 SHEAR_FACTORS = {"mandel": 1.0, "tensor": 2**0.5, "engineering": 0.5**0.5}
 
 
+class _Unchosen(str):
+    """A default that can be told from the same value given on purpose."""
+
+
+#: It gives way to the fit where only that serves the data or the spec.
+DEFAULT_METHOD: str = _Unchosen("spline")
+
+
+def is_unchosen(value: str) -> bool:
+    return isinstance(value, _Unchosen)
+
+
 def require_choice(name: str, value: object, known: Collection[str]) -> None:
     if not isinstance(value, str) or value not in known:
         raise KernelgenError(f"{name} is {quoted(value)}", f"use one of {', '.join(known)}")

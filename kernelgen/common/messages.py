@@ -13,8 +13,9 @@ class Interface(Enum):
     COMMAND = "command line"
 
 
-# The command line has every option. Python's functions have these, under the same name unless another is given.
-_SHARED = ("boundary", "method", "noise", "period", "refine", "smoothing", "walls", "workers")
+# The command line has every option but the box. Python's functions have these, under the same name unless another is
+# given.
+_SHARED = ("boundary", "box", "method", "noise", "period", "refine", "smoothing", "walls", "workers")
 _KEYWORDS: dict[Interface, dict[str, str | None]] = {
     Interface.PYTHON: dict.fromkeys((*_SHARED, "ell", "fill_value")),
     Interface.DATASET: {**dict.fromkeys((*_SHARED, "gaps", "shear")), "columns": "dims= and components="},
@@ -32,6 +33,8 @@ class Option:
     def spelled(self, interface: Interface) -> str | None:
         """None if the interface has no such option."""
         if interface is Interface.COMMAND:
+            if self.name == "box":
+                return None
             flag = f"--{self.name.replace('_', '-')}"
             return flag if self.value is None else f"{flag} {shlex.quote(str(self.value))}"
         if interface is Interface.PYTHON and (self.name, self.value) == ("method", "fit"):

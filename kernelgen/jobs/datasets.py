@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kernelgen.common import extras
+from kernelgen.common.choices import DEFAULT_METHOD
 from kernelgen.common.messages import Interface, Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, doubts, quoted
@@ -40,7 +41,7 @@ def apply_dataset(
     dims: Sequence[str] | None = None,
     components: Sequence[str] | None = None,
     boundary: str = "open",
-    method: str = "spline",
+    method: str = DEFAULT_METHOD,
     refine: int = 1,
     shear: str = "mandel",
     workers: int | None = None,
@@ -72,7 +73,7 @@ def decompose_dataset(
     dims: Sequence[str] | None = None,
     components: Sequence[str] | None = None,
     boundary: str = "open",
-    method: str = "spline",
+    method: str = DEFAULT_METHOD,
     refine: int = 1,
     shear: str = "mandel",
     workers: int | None = None,

@@ -15,6 +15,7 @@ from kernelgen.io.model import Axis, Variable, shape_of
 from kernelgen.io.units import is_time
 from kernelgen.jobs.matching import matching_notes, require_match
 from kernelgen.jobs.methods import Fitting, Interpolating, Parts
+from kernelgen.jobs.routing import routed
 from kernelgen.jobs.settings import Settings
 from kernelgen.jobs.solids import solid_nodes
 from kernelgen.jobs.targets import EvenGrid, Points, RefinedGrid, Targets
@@ -45,6 +46,7 @@ class Job:
     def __init__(
         self, kernel: Kernel, axes: Sequence[Axis], components: Sequence[Variable], settings: Settings
     ) -> None:
+        settings, routing = routed(kernel, settings)
         require_match(kernel, axes, components, settings)
         chart, given = chart_for(axes, components), [axis.values for axis in axes]
         self.kernel, self.settings = kernel, settings
@@ -61,7 +63,7 @@ class Job:
             "m" if chart.geographic else axes[0].variable.unit * (not any(is_time(axis.variable.unit) for axis in axes))
         )
         self.variables = output_variables(kernel, components, length_unit, settings)
-        self.notes = matching_notes(kernel, components, settings) + list(chart.notes)
+        self.notes = [*matching_notes(kernel, components, settings), *routing, *chart.notes]
         periodic = settings.boundary == "periodic"
         if settings.grid:
             self.targets: Targets = EvenGrid(given, chart, periodic, settings.grid)
@@ -99,7 +101,7 @@ class Job:
             *(targets.between_nodes(_without_gaps(across)) for across in _columns(values[..., len(self._shear) :])),
             *(column for part in complements for column in _columns(targets.values(part) / self._shear)),
             *(_columns(_std(constrained, targets.points()) / self._shear) if self.settings.error_bars else ()),
-            *_columns(targets.potential(constrained)),
+            *(() if self.kernel.sources else _columns(targets.potential(constrained))),
         ]
 
     def _without_far_values(self, arrays: list[Array], missing: Array) -> list[Array]:

@@ -32,6 +32,8 @@ def output_variables(
 
 def _potentials(kernel: Kernel, units: set[str], length_unit: str) -> list[Variable]:
     operator = kernel.parts.constrained.from_potential
+    if kernel.sources:
+        return []
     # A potential has one unit only if all its derivatives are of first order.
     simple = (
         set(map(sum, operator.orders)) == {1}

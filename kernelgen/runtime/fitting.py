@@ -4,7 +4,7 @@ import functools
 import math
 import numbers
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,12 +21,13 @@ from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import positive_integer
+from kernelgen.runtime.regression.inputs.determinacy import require_determined
 from kernelgen.runtime.regression.inputs.options import FitOptions
 from kernelgen.runtime.regression.inputs.region import Region
 from kernelgen.runtime.regression.inputs.samples import Wall, read_samples, read_walls
 from kernelgen.runtime.regression.problem import RegressionProblem
-from kernelgen.runtime.regression.report import RegressionReport, report_of
-from kernelgen.runtime.regression.uncertainty import Uncertainty
+from kernelgen.runtime.regression.report import Problem, RegressionReport, report_of
+from kernelgen.runtime.regression.source_problem import SourceProblem
 
 
 class FittedPart(ConstrainedField):
@@ -36,7 +37,7 @@ class FittedPart(ConstrainedField):
 
     def __init__(
         self,
-        problem: RegressionProblem,
+        problem: Problem,
         solution: Solution,
         report: FitReport,
         fill_value: float | None,
@@ -87,15 +88,14 @@ class FittedField(FittedPart):
         """(..., d) -> (..., m): the standard error of each component."""
         values = self(points)  # refuses or fills as the field does
         flat, result = self._points(points)[0], values.reshape(-1, values.shape[-1])
-        low, high = self._problem.region.bounds
-        inside = ((flat >= low) & (flat <= high)).all(axis=1)
+        inside = self._solution.evaluator.covers(flat)
         if inside.any():
             with threads.limit(self.workers):
-                result[inside] = self._uncertainty.at(flat[inside])
+                result[inside] = self._uncertainty(flat[inside])
         return result.reshape(values.shape)
 
     @functools.cached_property
-    def _uncertainty(self) -> Uncertainty:
+    def _uncertainty(self) -> Callable[[Array], Array]:
         return self._problem.uncertainty()
 
 
@@ -162,6 +162,8 @@ def fit_quietly(
             read_walls(kernel, options.walls),
         )
         region = Region(kernel, samples, [own for own, _ in walls], options.box, options.period)
-        problem = RegressionProblem(kernel, samples, walls, region, smoothing, bool(options.outliers))
+        require_determined(kernel, samples, bool(walls))
+        kind = RegressionProblem if kernel.has_potential else SourceProblem
+        problem: Problem = kind(kernel, samples, walls, region, smoothing, bool(options.outliers))
         found = problem.warnings + (() if split else problem.violations())
         return FittedField(problem, problem.solution, report_of(problem), fill_value, workers), found

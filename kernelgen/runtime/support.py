@@ -1,8 +1,9 @@
 """All that a generated module imports. Its names and arguments are the module format."""
 
-from kernelgen.runtime.kernels.green import Green
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.kernels.module_format import check_format
 from kernelgen.runtime.kernels.operator import Operator
+from kernelgen.runtime.kernels.sources import Sources
+from kernelgen.runtime.kernels.values.green import Green
 
-__all__ = ["Green", "Kernel", "Operator", "Part", "check_format"]
+__all__ = ["Green", "Kernel", "Operator", "Part", "Sources", "check_format"]

@@ -81,6 +81,8 @@ class Spec:
                 raise SpecError(f"{strangers[0]!r} is no component", f"{suggestion(strangers[0], self.components)}")
         with _at("spline"):
             self.ell, self.k = self._spline({} if spline is None else spline)
+            #: A smooth thin plate spline's c over the spacing, or 0 for the plain one.
+            self.shape = _shape((spline or {}).get("shape", 0))
         parser = Parser(self.coordinates, self.components)
         self.parameters = _parameters(parser, parameters, [*taken, *self.components])
         if (operators is None) == (constraints is None):
@@ -120,8 +122,8 @@ class Spec:
         if not isinstance(spline, Mapping):
             raise SpecError("this is not a mapping", "write it like {ell: 3, k: 3}")
         for key in spline:
-            if key not in ("ell", "k"):
-                raise SpecError(f"unknown key {quoted(key)}", f"{suggestion(str(key), ['ell', 'k'])}")
+            if key not in ("ell", "k", "shape"):
+                raise SpecError(f"unknown key {quoted(key)}", f"{suggestion(str(key), ['ell', 'k', 'shape'])}")
         ell = _integer("ell", spline.get("ell", DEFAULT_ELL))
         k = _integer("k", spline.get("k", min(DEFAULT_K, ell)))
         least = least_ell(0, len(self.coordinates))
@@ -263,3 +265,11 @@ def _integer(name: str, value: object) -> int:
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         return int(value)
     raise SpecError(f"{name} = {quoted(value)} is not a small whole number", f"write it like {name}: 3")
+
+
+def _shape(value: object) -> float:
+    parser = Parser(["x"], [])
+    shape = float(parser.algebra.value(parser.scalar(_text(value)), "a shape"))
+    if shape and not 0.1 <= shape <= 4:
+        raise SpecError(f"shape = {shape:g} is outside 0.1 to 4, the limit", "try 1, or 0 for the plain spline")
+    return shape

@@ -1,19 +1,26 @@
 """Everything the compiler derives from a spec, with the proof that it is right."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sympy.polys.matrices import DomainMatrix
 from sympy.polys.rings import PolyElement
 
+from kernelgen import limits
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.smoothness import continuous_derivatives
+from kernelgen.errors import SpecError
 from kernelgen.spec.model import Spec
 from kernelgen.symbolic.green import Green, derive_green
-from kernelgen.symbolic.operators import adjoint, constraint_matrix, scalar_matrix
+from kernelgen.symbolic.operators import adjoint, constraint_matrix, degree, scalar_matrix
 from kernelgen.symbolic.potential import factor_potential
-from kernelgen.symbolic.projector import derive_projector, in_laplacian
+from kernelgen.symbolic.projector import Projector, derive_projector
 from kernelgen.symbolic.radial import RadialForm, radial_forms
+from kernelgen.symbolic.sources import Sources, derive_sources
 from kernelgen.symbolic.work import Work
+
+# A field of sources can be differentiated this often, or as often as its constraints need.
+_SOURCE_DERIVATIVES = 4
 
 
 @dataclass(frozen=True)
@@ -32,15 +39,21 @@ class Derivation:
     ell: int
     k: int
     rank: int
+    #: In D, and in t = Δ if it is radial.
     denominator: PolyElement
-    green: Green
+    radial_denominator: PolyElement | None
+    #: None if the kernel has no closed form, or is zero.
+    green: Green | None
     constrained: Part
     complement: Part
     radial: dict[Orders, RadialForm]
+    sources: Sequence[Sources] = ()
 
     @property
     def smoothness(self) -> int:
         """The number of continuous derivatives of the kernel."""
+        if self.spec.shape:
+            return limits.OPERATOR_ORDER
         return continuous_derivatives(self.ell, len(self.spec.coordinates))
 
 
@@ -50,24 +63,58 @@ def derive(spec: Spec, ell: int | None = None, k: int | None = None) -> Derivati
     dimension = len(spec.coordinates)
     with Work() as work:
         projector = derive_projector(constraints, work)
-        identity = scalar_matrix(in_laplacian(projector.denominator, constraints.domain.gens), len(spec.components))
+        identity = scalar_matrix(projector.denominator, len(spec.components))
         constrained = _part(constraints, projector.numerator, work)
         # What is orthogonal to every A w obeys A* u = 0.
         complement = _part(adjoint(constrained.from_potential), identity - projector.numerator, work)
-    prove(constrained, complement)
-    green = derive_green(projector.denominator, ell)
-    highest = continuous_derivatives(projector.denominator.degree() + ell, dimension)
-    radial = radial_forms(dimension, highest)
-    return Derivation(spec, ell, k, projector.rank, projector.denominator, green, constrained, complement, radial)
+        sources = _sources(constrained, projector, work)
+    prove(constrained, complement, sources)
+    radial = projector.radial if projector.rank < len(spec.components) else None
+    green = None if radial is None else derive_green(radial, ell)
+    if spec.shape and (radial is None or len(radial) > 1):
+        raise SpecError("a smooth spline needs a projector whose denominator is a power of Δ", "leave out spline.shape")
+    orders = [
+        degree(family.operator.to_list_flat()) + max(_SOURCE_DERIVATIVES, degree(constraints.to_list_flat()))
+        for family in sources
+    ]
+    if radial is not None:
+        orders.append(
+            2 * radial.degree() + (limits.OPERATOR_ORDER if spec.shape else continuous_derivatives(ell, dimension))
+        )
+    forms = radial_forms(dimension, max(orders)) if orders else {}
+    return Derivation(
+        spec, ell, k, projector.rank, projector.denominator, radial, green, constrained, complement, forms, sources
+    )
 
 
-def prove(constrained: Part, complement: Part) -> None:
+def _sources(part: Part, projector: Projector, work: Work) -> list[Sources]:
+    size = part.constraints.shape[1]
+    try:
+        sources = derive_sources(part.constraints, part.from_potential, work)
+    except SpecError:
+        if projector.radial is None or projector.rank == size:
+            raise
+        return []  # it has a kernel all the same, for its localized solutions
+    if projector.rank == size and not sources:
+        raise SpecError(
+            f"the constraints leave no field: {size} components obey them only as zero or a few fixed functions",
+            "drop a constraint or add a component",
+        )
+    return sources
+
+
+def prove(constrained: Part, complement: Part, sources: Sequence[Sources] = ()) -> None:
     """Check the defining identities as exact polynomials. A failure is a fault of the compiler."""
     claims = {"M is self-adjoint": constrained.numerator - adjoint(constrained.numerator)}
     for name, part in (("kernel", constrained), ("complement", complement)):
         claims[f"the constraints annihilate the {name}"] = part.constraints * part.numerator
         claims[f"the constraints annihilate the {name}'s potential"] = part.constraints * part.from_potential
         claims[f"the {name} factors through its potential"] = part.from_potential * part.to_potential - part.numerator
+    for number, family in enumerate(sources, 1):
+        images = constrained.constraints * family.operator
+        claims[f"the constraints annihilate the sources B{number}"] = images.applyfunc(
+            lambda entry, p=family.factor: entry % p
+        )
     for claim, remainder in claims.items():
         if not remainder.is_zero_matrix:
             raise AssertionError(f"kernelgen could not prove that {claim}; please report this spec")

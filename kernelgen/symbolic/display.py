@@ -7,7 +7,9 @@ import sympy
 from sympy.polys.matrices import DomainMatrix
 
 from kernelgen.symbolic.derivation import Derivation
-from kernelgen.symbolic.operators import adjoint, degree, symbol_of
+from kernelgen.symbolic.green import Green
+from kernelgen.symbolic.operators import adjoint, degree, scalar_matrix, symbol_of
+from kernelgen.symbolic.sources import Sources
 
 
 @dataclass(frozen=True)
@@ -55,10 +57,8 @@ def _sections(derivation: Derivation) -> list[Section]:
     while any(component.startswith(stem) for component in spec.components):
         stem += "W"
     potentials = [stem] if count == 1 else [f"{stem}{number + 1}" for number in range(count)]
-    denominator = derivation.denominator.as_expr(-(name("|ω|") ** 2))
-    sign = (-1) ** derivation.denominator.degree()
     shear = [f"{', '.join(spec.shear)}: sqrt(2) times the tensor shear (Mandel)."] if spec.shear else []
-    return [
+    sections = [
         Section(
             "Constraints",
             [(row, sympy.S.Zero) for row in _applied(part.constraints, spec.components)],
@@ -69,24 +69,65 @@ def _sections(derivation: Derivation) -> list[Section]:
             _entries("G", symbol_of(part.constraints * adjoint(part.constraints))),
             ["Hermitian; entries that are zero or below the diagonal are left out, here and below."],
         ),
-        Section(
-            "Projector 𝒫(ω) = M / den",
-            [(name("den"), sign * denominator), *_entries("M", sign * symbol_of(part.numerator))],
-        ),
-        _green_section(derivation),
-        Section(
-            "Potential",
-            list(zip(map(name, spec.components), _applied(part.from_potential, potentials), strict=True)),
-            [f"{count} component{'s' * (count > 1)}, of order {degree(part.from_potential.to_list_flat())}."],
-        ),
-        Section(
-            "Smoothness and order",
-            notes=[
-                f"ell = {derivation.ell}: the kernel has {derivation.smoothness} continuous derivatives.",
-                f"k = {derivation.k}: the error is O(h^{2 * derivation.k}), one order less for each derivative.",
-            ],
-        ),
     ]
+    if count:
+        sections += [
+            _projector_section(derivation),
+            *([_green_section(derivation, derivation.green)] if derivation.green else []),
+        ]
+        sections += [
+            Section(
+                "Potential",
+                list(zip(map(name, spec.components), _applied(part.from_potential, potentials), strict=True)),
+                [f"{count} component{'s' * (count > 1)}, of order {degree(part.from_potential.to_list_flat())}."],
+            ),
+            Section(
+                "Smoothness and order",
+                notes=[
+                    f"ell = {derivation.ell}: the kernel has "
+                    f"{'any number of' if spec.shape else derivation.smoothness} continuous derivatives.",
+                    f"k = {derivation.k}: the error is O(h^{2 * derivation.k}), one order less for each derivative.",
+                ],
+            ),
+        ]
+    return sections + [_source_section(derivation, family) for family in derivation.sources]
+
+
+def _projector_section(derivation: Derivation) -> Section:
+    name, radial = sympy.Symbol, derivation.radial_denominator
+    if radial is None:
+        denominator = sympy.expand(symbol_of(scalar_matrix(derivation.denominator, 1))[0])
+        sign = -1 if denominator.could_extract_minus_sign() else 1
+    else:
+        denominator, sign = radial.as_expr(-(name("|ω|") ** 2)), (-1) ** radial.degree()
+    return Section(
+        "Projector 𝒫(ω) = M / den",
+        [(name("den"), sign * denominator), *_entries("M", sign * symbol_of(derivation.constrained.numerator))],
+        ["den is no polynomial in |ω|^2, so the kernel has no closed form."] * (radial is None),
+    )
+
+
+def _source_section(derivation: Derivation, family: Sources) -> Section:
+    name, quadric = sympy.Symbol, family.quadric
+    isotropic = quadric == sum(axis**2 for axis in quadric.ring.gens)
+    variable = name("Δ" if isotropic else "Q")
+    strengths = [f"c{number + 1}*Θ" for number in range(family.operator.shape[1])]
+    fields = zip(map(name, derivation.spec.components), _applied(family.operator, strengths), strict=True)
+    theta, squares, notes = _green_terms(family.green)
+    equations = [
+        (family.polynomial.as_expr(variable) * name("Θ", commutative=False), name("delta")),
+        (name("Θ"), theta),
+        *squares,
+    ]
+    return Section(
+        "Sources outside the samples",
+        [*[(variable, quadric.as_expr())] * (not isotropic), *equations, *fields],
+        [
+            *notes,
+            *["Lengths in Θ are in the coordinates in which Q is Δ."] * (not isotropic),
+            "No potential gives these solutions.",
+        ],
+    )
 
 
 def _applied(operator: DomainMatrix, names: Sequence[str]) -> list[sympy.Expr]:
@@ -99,19 +140,29 @@ def _entries(letter: str, matrix: sympy.Matrix) -> list[tuple[sympy.Expr, sympy.
     return [(sympy.Symbol(f"{letter}[{i + 1},{j + 1}]"), sympy.expand(matrix[i, j])) for i, j in upper]
 
 
-def _green_section(derivation: Derivation) -> Section:
-    green, name = derivation.green, sympy.Symbol
+def _green_section(derivation: Derivation, green: Green) -> Section:
+    name, radial, shape = sympy.Symbol, derivation.radial_denominator, derivation.spec.shape
+    theta, squares, notes = _green_terms(green)
+    operator = (radial.as_expr(name("Δ")) if radial is not None else 1) * name("Δ") ** derivation.ell
+    notes += [f"Θ is then smoothed over c = {shape:g} times the spacings' geometric mean."] * bool(shape)
+    equations = [(operator * name("Θ", commutative=False), name("delta")), (name("Θ"), theta)]
+    return Section("Green function", [*equations, *squares], notes)
+
+
+def _green_terms(green: Green) -> tuple[sympy.Expr, list[tuple[sympy.Expr, sympy.Expr]], list[str]]:
+    """(Θ, the poles' κ², what the names mean)."""
+    name = sympy.Symbol
     terms = [weight * name(f"φ_{order}") for order, weight in green.thin_plate.items()]
-    squares, notes = [], ["φ_j is the thin plate spline, with Δ^j φ_j = δ."]
+    squares, notes = [], ["φ_j is the thin plate spline, with Δ^j φ_j = δ."] * bool(terms)
     for number, pole in enumerate(green.poles, 1):
         squares.append((name(f"κ_{number}") ** 2, _rounded(pole.square)))
         own = sum(_rounded(weight) * name(f"S_{number}_{j}") for j, weight in enumerate(pole.weights, 1))
         terms.append(2 * sympy.re(own, evaluate=False) if pole.square.imag else own)
     if green.poles:
         notes.append("S_n_j is the decaying Sobolev (Bessel) spline, with (Δ - κ_n^2)^j S_n_j = δ.")
-    operator = derivation.denominator.as_expr(name("Δ")) * name("Δ") ** derivation.ell
-    theta = [(operator * name("Θ", commutative=False), name("delta")), (name("Θ"), sympy.Add(*terms))]
-    return Section("Green function", [*theta, *squares], notes)
+    if any(pole.square.real < 0 and not pole.square.imag for pole in green.poles):
+        notes.append("For a negative κ^2 it is the standing wave instead, such as cos(|κ|r)/r.")
+    return sympy.Add(*terms), squares, notes
 
 
 def _rounded(value: complex) -> sympy.Expr:

@@ -32,7 +32,7 @@ def derive_green(denominator: PolyElement, ell: int) -> Green:
     (t,) = denominator.ring.gens
     order = denominator.tail_degree() + ell
     regular = denominator.exquo(t ** denominator.tail_degree())
-    series, _ = regular.half_gcdex(t**order)  # series · regular = 1 + O(t^order)
+    series = regular.half_gcdex(t**order)[0] if order else t.ring.zero  # series · regular = 1 + O(t^order)
     thin_plate = {order - power: t.ring.domain.to_sympy(value) for (power,), value in sorted(series.items())}
     # mpmath's global precision would be shared with other threads.
     context = mpmath.mp.clone()
@@ -80,7 +80,7 @@ def _merged(cluster: list[_ExactPole]) -> Pole:
     length = sum(len(weights) for _, weights in cluster)
     if len(cluster) > 1:
         # The series converges as far as the branch cut along the negative axis allows.
-        reach = abs(centre) if centre.real > 0 else abs(centre.imag)
+        reach = abs(centre) if centre.real > 0 or abs(centre.imag) < 1e-40 * abs(centre) else abs(centre.imag)
         spread = min(max(abs(root - centre) for root, _ in cluster) / reach, 0.5)
         length += math.ceil(-16 / mpmath.log10(spread))
     weights = [

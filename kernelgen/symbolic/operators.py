@@ -1,5 +1,8 @@
 """Matrices of polynomials in D, as sympy DomainMatrix objects over one ring."""
 
+import math
+from collections.abc import Sequence
+
 import sympy
 from sympy.polys.matrices import DomainMatrix
 from sympy.polys.rings import PolyElement
@@ -53,3 +56,17 @@ def blocks(constraints: DomainMatrix) -> list[list[int]]:
 
 def columns(matrix: DomainMatrix, chosen: list[int]) -> DomainMatrix:
     return matrix.extract(list(range(matrix.shape[0])), chosen)
+
+
+# Ranks and common factors are read off at this point. An unlucky choice cannot give a wrong
+# kernel: the divisions below are exact or fail, and the derivation is proved afterwards.
+GENERIC_POINT = (10_007, 7_919, -4_513)
+
+
+def on_line(entry: PolyElement, fixed: Sequence[int], t: PolyElement) -> PolyElement:
+    """Along the first axis, with the others at `fixed`."""
+    terms = (
+        t ** orders[0] * value * math.prod(c**n for c, n in zip(fixed, orders[1:], strict=True))
+        for orders, value in entry.items()
+    )
+    return sum(terms, t.ring.zero)

@@ -3,13 +3,11 @@
 import itertools
 
 from sympy.polys.matrices import DomainMatrix
-from sympy.polys.rings import PolyElement, PolyRing
+from sympy.polys.rings import PolyElement
 
-from kernelgen.common.multiindex import up_to
 from kernelgen.symbolic.operators import adjoint, blocks, columns, degree
+from kernelgen.symbolic.syzygies import Column, coefficient_matrix, multiples, new_generators, solutions_of
 from kernelgen.symbolic.work import Work
-
-Column = list[PolyElement]
 
 
 def factor_potential(
@@ -37,65 +35,21 @@ def factor_potential(
 
 def _factor_block(constraints: DomainMatrix, targets: list[Column], work: Work) -> tuple[list[Column], list[Column]]:
     """Add polynomial solutions of L a = 0, degree by degree, until they generate M's columns."""
-    ring = constraints.domain.ring
     highest = max(map(degree, targets))
     generators: list[Column] = []
     for bound in range(highest + 1):
-        known = [column for _, _, column in _multiples(generators, bound)]
-        candidates = _solutions(constraints, bound, work)
-        _, pivots = work.rref(_coefficients(known + candidates, ring))
-        if new := [_normalised(candidates[pivot - len(known)]) for pivot in pivots if pivot >= len(known)]:
-            new.sort(key=lambda column: [not entry for entry in column])
+        if new := new_generators(generators, solutions_of(constraints, bound, work), bound, work):
             generators = _conventional(generators + new)
             if (solution := _express(targets, generators, highest, work)) is not None:
                 return generators, solution
     raise AssertionError("M's own columns solve L a = 0, so the search ends by their degree")
 
 
-def _coefficients(vectors: list[Column], ring: PolyRing) -> DomainMatrix:
-    """One column of numbers for each vector of polynomials."""
-    rows: dict[object, int] = {}
-    entries = {
-        (rows.setdefault((index, orders), len(rows)), column): value
-        for column, vector in enumerate(vectors)
-        for index, entry in enumerate(vector)
-        for orders, value in entry.items()
-    }
-    return DomainMatrix.from_dok(entries, (max(len(rows), 1), len(vectors)), ring.domain)
-
-
-def _multiples(generators: list[Column], bound: int) -> list[tuple[int, PolyElement, Column]]:
-    """(index, monomial, product) for every product of degree at most `bound`."""
-    return [
-        (index, monomial, [entry * monomial for entry in generator])
-        for index, generator in enumerate(generators)
-        for monomial in _monomials(generator[0].ring, bound - degree(generator))
-    ]
-
-
-def _monomials(ring: PolyRing, bound: int) -> list[PolyElement]:
-    return [ring.term_new(orders, ring.domain.one) for orders in up_to(ring.ngens, bound)]
-
-
-def _solutions(constraints: DomainMatrix, bound: int, work: Work) -> list[Column]:
-    ring, images = constraints.domain.ring, constraints.transpose().to_list()
-    unknowns = list(itertools.product(_monomials(ring, bound), range(len(images))))
-    system = _coefficients([[entry * monomial for entry in images[index]] for monomial, index in unknowns], ring)
-    solutions = []
-    reduced, pivots = work.rref(system)
-    for _, weights in sorted(reduced.nullspace_from_rref(pivots).to_dod().items()):
-        solutions.append([ring.zero] * len(images))
-        for unknown, weight in weights.items():
-            monomial, index = unknowns[unknown]
-            solutions[-1][index] += monomial * weight
-    return solutions
-
-
 def _express(targets: list[Column], generators: list[Column], bound: int, work: Work) -> list[Column] | None:
     """The C of least norm with A C = M, or None. For the curl, least norm is the Coulomb gauge."""
-    ring, multiples = targets[0][0].ring, _multiples(generators, bound)
-    count = len(multiples)
-    reduced, pivots = work.rref(_coefficients([column for _, _, column in multiples] + targets, ring))
+    ring, products = targets[0][0].ring, multiples(generators, bound)
+    count = len(products)
+    reduced, pivots = work.rref(coefficient_matrix([column for _, _, column in products] + targets, ring))
     if pivots[-1] >= count:
         return None
     particular = {(pivots[row], column): value for (row, column), value in reduced[:, count:].to_dok().items()}
@@ -106,15 +60,9 @@ def _express(targets: list[Column], generators: list[Column], bound: int, work: 
         weights -= gauge.transpose() * normal[:, gauge.shape[0] :]
     solution = [[ring.zero] * len(targets) for _ in generators]
     for (unknown, column), weight in weights.to_dok().items():
-        index, monomial, _ = multiples[unknown]
+        index, monomial, _ = products[unknown]
         solution[index][column] += monomial * weight
     return solution
-
-
-def _normalised(column: Column) -> Column:
-    """Scale the first entry's leading coefficient to 1: (Dy, -Dx), the gradient, the symmetrised gradient."""
-    leading = next(entry for entry in column if entry).LC
-    return [entry.quo_ground(leading) for entry in column]
 
 
 def _conventional(generators: list[Column]) -> list[Column]:

@@ -113,13 +113,16 @@ def test_a_failed_write_leaves_the_old_module(run, monkeypatch, failure, status)
 
 
 def test_a_bad_spec_writes_nothing(run):
-    Path("bad.yaml").write_text("coordinates: [x, y]\ncomponents: [u, v]\noperators: [[Dx, 2*Dy]]")
+    Path("bad.yaml").write_text("coordinates: [x, y]\ncomponents: [u, v]\noperators: [[Dx, 0], [0, Dy]]")
     output = run("compile", "div_free_2d", "bad.yaml", status=2)
     assert output.startswith("error: bad.yaml: ") and output.count("\n") == 1 and not Path("generated").exists()
 
 
 def test_list_explain_and_verify(run):
-    assert sorted(line.split()[0] for line in run("list").splitlines()) == sorted(REFERENCE)
+    listed = {line.split()[0]: line for line in run("list").splitlines()}
+    assert set(listed) >= set(REFERENCE) and listed["stokes_2d"].endswith("Methods: fit.")
+    assert "Sources outside the samples" in run("explain", "magnetostatic_3d")
+    assert "open box, by fit" in run("verify", "stokes_2d")
     text = run("explain", "source_sink_2d", "--ell", 2)
     for line in (
         "of rank 1",

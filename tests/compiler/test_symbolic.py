@@ -52,7 +52,7 @@ PROJECTORS = {
 @pytest.mark.parametrize("name", PROJECTORS)
 def test_projectors_are_the_papers(name):
     derivation = derive(read_spec(name))
-    denominator = derivation.denominator.as_expr(-sum(w**2 for w in W[: len(derivation.spec.coordinates)]))
+    denominator = derivation.radial_denominator.as_expr(-sum(w**2 for w in W[: len(derivation.spec.coordinates)]))
     difference = symbol_of(derivation.constrained.numerator) / denominator - PROJECTORS[name]
     assert difference.applyfunc(lambda entry: sympy.expand(sympy.numer(sympy.together(entry)))).is_zero_matrix
 
@@ -129,10 +129,11 @@ def test_the_proof_rejects_a_wrong_projector():
 @pytest.mark.parametrize(
     ("operators", "words"),
     [
-        ([["Dx", "2*Dy"]], r"denominator ω_x\*\*2 \+ 4\*ω_y\*\*2 is not a polynomial"),
-        ([["(Dx + sqrt(2)*Dy + 1)^4", "(Dx - 3*Dy + sqrt(2))^3"]], "before cancelling"),
-        ([["Dy", "1"]], r"ω_y\*\*2 \+ 1"),
-        ([["Dx", "Dy"], ["-Dy", "Dx"]], "leave no field"),
+        ([["Dx^2 - Dy^2", "0"], ["0", "1"]], "not elliptic: as with waves"),
+        ([["Dx^2 - Dy", "0"], ["0", "1"]], "not elliptic: as with waves, heat"),
+        ([["Dx + 2*Dy", "0"], ["0", "1"]], "advection"),
+        ([["Dx^4 + Dy^4", "0"], ["0", "1"]], "Green function is not radial"),
+        ([["1", "0"], ["0", "1"]], "leave no field"),
         ([["0", "Dx - Dx"]], "constrain nothing"),
     ],
 )

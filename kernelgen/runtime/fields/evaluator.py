@@ -18,6 +18,8 @@ class Evaluator(ABC):
     """A function that obeys the constraints, defined between the corners in `bounds`."""
 
     periodic = False
+    #: False if it answers only in a part of its bounds.
+    fills_its_box = True
     #: At how many points a report can afford to measure the residual.
     residual_points = 4
 
@@ -25,9 +27,12 @@ class Evaluator(ABC):
         self.kernel, self.part, self.grid = kernel, part, grid
         self.bounds = np.outer([-1e300, 1e300], np.ones(kernel.dimension)) if bounds is None else bounds
 
+    def covers(self, points: Array) -> Array:
+        return np.asarray(((points >= self.bounds[0]) & (points <= self.bounds[1])).all(axis=1))
+
     def at(self, points: Array, quantities: tuple[Quantity, ...], trend: Array) -> tuple[Array, Array]:
         """(the quantities side by side plus trend @ (1, x − origin), the indices of points out of bounds)."""
-        inside = ((points >= self.bounds[0]) & (points <= self.bounds[1])).all(axis=1)
+        inside = self.covers(points)
         values = np.zeros((len(points), len(trend)))
         if inside.any():
             offsets = points[inside] - self.grid.origin

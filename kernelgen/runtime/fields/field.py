@@ -107,6 +107,14 @@ class ConstrainedField:
         box = " × ".join(
             f"[{low:.9g}, {high:.9g}]" for low, high in zip(self._grid.origin, self._grid.end, strict=True)
         )
+        if ((strays[0] >= self._grid.origin) & (strays[0] <= self._grid.end)).all():
+            return DataError(
+                f"{len(strays)} of {total} points lie beyond the samples, where the fit puts its sources, the first "
+                f"at {strays[0].tolist()}",
+                "leave them out",
+                Option("fill_value"),
+                Option("box", phrase="give a {} that is free of sources"),
+            )
         return DataError(
             f"{len(strays)} of {total} points lie outside the box {box}, the first at {strays[0].tolist()}",
             "leave them out",
@@ -145,8 +153,9 @@ class ConstrainedField:
         except KernelgenError:
             return None
         shares = np.random.default_rng(0).random((evaluator.residual_points, len(grid.shape)))
-        derivatives = self._at(grid.origin + shares * (grid.end - grid.origin), constraints.orders)
-        return constraints.relative_size(derivatives)
+        points = grid.origin + shares * (grid.end - grid.origin)
+        points = points[evaluator.covers(points)]
+        return constraints.relative_size(self._at(points, constraints.orders)) if len(points) else None
 
 
 def check_fill_value(fill_value: object) -> None:

@@ -48,7 +48,9 @@ class Solution:
     def on_axes(self, axes: Sequence[Array], quantity: Quantity) -> Array | None:
         """None if the grid leaves the evaluator's bounds. A potential lacks `trend_potential`."""
         origin, (low, high) = self.evaluator.grid.origin, self.evaluator.bounds
-        if not all(len(axis) and low[a] <= axis.min() and axis.max() <= high[a] for a, axis in enumerate(axes)):
+        if not self.evaluator.fills_its_box or not all(
+            len(axis) and low[a] <= axis.min() and axis.max() <= high[a] for a, axis in enumerate(axes)
+        ):
             return None
         self._affine((quantity,))
         offsets = [axis - start for axis, start in zip(axes, origin, strict=True)]

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from kernelgen.common.messages import Option
+from kernelgen.common.smoothness import continuous_derivatives
 from kernelgen.common.tensors import Array, Shape, map_axis
+from kernelgen.errors import KernelgenError
 from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.spline_plan import Knots, Plan, build_plan
@@ -22,7 +25,9 @@ _NUMBERS_IN_A_BLOCK = 1 << 18
 
 def spline_degree(kernel: Kernel, part: Part) -> int:
     """The lowest odd degree with order 5, the kernel's order less one, and every derivative that is promised."""
-    derivatives = max(2, kernel.parts.constrained.constraints.degree, kernel.smoothness)
+    derivatives = max(
+        2, kernel.parts.constrained.constraints.degree, continuous_derivatives(kernel.ell, kernel.dimension)
+    )
     return (part.from_potential.degree + max(4, 2 * kernel.k - 2, derivatives + 1)) | 1
 
 
@@ -49,6 +54,7 @@ class Spline(Evaluator):
     def require_derivative(self, order: int) -> None:
         if order + self.part.from_potential.degree >= self.knots.degree:
             super().require_derivative(order)
+            raise KernelgenError(f"the spline has no derivative of order {order}", Option("method", "sum", "use {}"))
 
     def at(self, points: Array, quantities: tuple[Quantity, ...], trend: Array) -> tuple[Array, Array]:
         if len(points) >= MANY_POINTS:

@@ -29,6 +29,8 @@ class Trend:
 
     def potential(self, operator: Operator, points: Array) -> Array:
         """A polynomial W with A(D) W = u, as far as one exists."""
+        if not operator.shape[1]:
+            return np.zeros((len(points), 0))
         half, size = centred_frame(self.grid)
         powers = up_to(len(half), operator.degree + 1)
         field = np.zeros((len(self.matrix), len(powers)))
@@ -60,4 +62,4 @@ def on_polynomials(operator: Operator, powers: list[Orders], size: float) -> Arr
         if factor := math.prod(map(math.perm, power, orders)):
             lowered = powers.index(tuple(a - b for a, b in zip(power, orders, strict=True)))
             system[:, lowered, :, index] += factor * matrix / size ** sum(orders)
-    return system.reshape(rows * len(powers), -1)
+    return system.reshape(rows * len(powers), math.prod(system.shape[2:]))

@@ -10,7 +10,8 @@ from scipy import fft
 from kernelgen.common.tensors import Array, Shape, along
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.operator import Operator
-from kernelgen.runtime.kernels.stencil import Stencil
+from kernelgen.runtime.kernels.values.smooth import smoothing_factor
+from kernelgen.runtime.kernels.values.stencil import Stencil
 from kernelgen.runtime.numerics import cache, threads
 
 # The entries of a matrix at each frequency. Those left out are zero.
@@ -56,13 +57,16 @@ def scalar_symbol(kernel: Kernel, spacing: Array, omega: Sequence[Array]) -> Arr
     squared = _squared_length(scaled)
     stencil = Stencil.polyharmonic(kernel.ell, kernel.k, spacing / unit).symbol(scaled)
     symbol: Array = np.divide(stencil, math.prod([-squared] * kernel.ell), out=np.ones_like(stencil), where=squared > 0)
+    if kernel.shape and kernel.green:
+        width = kernel.shape * np.prod(spacing / unit) ** (1 / len(spacing))
+        symbol *= smoothing_factor(kernel.dimension, kernel.ell + kernel.green.degree, width * np.sqrt(squared))
     return symbol
 
 
 def matrix_symbol(kernel: Kernel, operator: Operator, spacing: Array, omega: Sequence[Array]) -> Symbol:
-    """operator(iω) ψ̂ / den(−|ω|²), and zero at ω = 0: a periodic field's mean is kept apart."""
+    """operator(iω) ψ̂ / den(iω), and zero at ω = 0: a periodic field's mean is kept apart."""
     squared = _squared_length(omega)
-    denominator = np.polyval(kernel.green.denominator[::-1], -squared)
+    denominator = kernel.denominator([along(own, axis, len(omega)) for axis, own in enumerate(omega)])
     factor = np.divide(
         scalar_symbol(kernel, spacing, omega), denominator, out=np.zeros_like(squared), where=squared > 0
     )

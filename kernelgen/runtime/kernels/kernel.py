@@ -1,23 +1,27 @@
 """A compiled kernel: what `compile` and `load` return."""
 
+import functools
 import hashlib
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kernelgen import limits
+from kernelgen.common import choices
 from kernelgen.common.messages import Option
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.smoothness import continuous_derivatives, least_ell
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, quoted
-from kernelgen.runtime.kernels.differences import Differences
 from kernelgen.runtime.kernels.formulas import Formula
-from kernelgen.runtime.kernels.green import Green
-from kernelgen.runtime.kernels.operator import Operator
+from kernelgen.runtime.kernels.operator import Operator, has_real_zero
+from kernelgen.runtime.kernels.sources import Sources
+from kernelgen.runtime.kernels.values.differences import Differences
+from kernelgen.runtime.kernels.values.green import Green
 from kernelgen.runtime.numerics import cache, threads
 from kernelgen.runtime.numerics.arguments import as_orders, as_points, in_range, real_array, require_finite
 
@@ -58,20 +62,27 @@ class Kernel:
         components: Sequence[str],
         ell: int,
         k: int,
-        green: Green,
+        green: Green | None,
         derivatives: Mapping[str, Formula],
         parts: tuple[Part, Part],
         description: str = "",
         shear: Sequence[str] = (),
+        denominator: Operator | None = None,
+        shape: float = 0.0,
+        sources: Sequence[Sources] = (),
     ) -> None:
         self.name, self.description = name, description
         self.coordinates, self.components, self.shear = tuple(coordinates), tuple(components), tuple(shear)
         self.ell, self.k = ell, k
         self.dimension = len(coordinates)
         #: The number of continuous derivatives.
-        self.smoothness = continuous_derivatives(ell, self.dimension)
-        self.green, self.parts, self._formulas = green, Parts(*parts), dict(derivatives)
-        self._digest = hashlib.sha256(repr((ell, k, vars(green), derivatives)).encode()).hexdigest()
+        self.smoothness = limits.OPERATOR_ORDER if shape else continuous_derivatives(ell, self.dimension)
+        #: `denominator` stands in for a Green function where there is none.
+        self._denominator, self.shape, self.sources = denominator, shape, tuple(sources)
+        self.green, self.parts, self.formulas = green, Parts(*parts), dict(derivatives)
+        self._digest = hashlib.sha256(
+            repr((ell, k, shape, vars(green) if green else vars(denominator), derivatives)).encode()
+        ).hexdigest()
 
     def __repr__(self) -> str:
         return f"<Kernel {self.name}: {self.components} over {self.coordinates}, ell={self.ell}, k={self.k}>"
@@ -107,10 +118,58 @@ class Kernel:
             waves = np.array([np.prod((1j * omega) ** orders, axis=1) for orders in np.array(part.numerator.orders)])
             if all(sum(orders) % 2 == 0 for orders in part.numerator.orders):
                 waves = waves.real
-            denominator = np.polyval(self.green.denominator[::-1], -np.sum(omega**2, axis=1))
+            denominator = self.denominator(list(omega.T))
             result = part.numerator.matrices(waves / denominator)
+        for index in np.flatnonzero((denominator == 0) & omega.any(axis=1)):  # more fields obey the constraints there
+            basis = null_space(part.constraints.symbol(omega[index]))
+            result[index] = np.real_if_close(basis @ basis.conj().T)
         result[~omega.any(axis=1)] = part.free_constants()
         return in_range(result).reshape(shape + part.numerator.shape)
+
+    def denominator(self, omega: Sequence[Array]) -> Array:
+        """The projector's, at frequencies whose components broadcast."""
+        if self.green is not None or self._denominator is None:
+            return np.asarray(
+                np.polyval(self.green.denominator[::-1] if self.green else [1], -sum(own**2 for own in omega))
+            )
+        terms = zip(self._denominator.orders, self._denominator.coefficients[:, 0, 0], strict=True)
+        total = sum(
+            weight * (-1) ** (sum(orders) // 2) * math.prod(own**n for own, n in zip(omega, orders, strict=True))
+            for orders, weight in terms
+        )
+        return np.asarray(total + 0 * sum(omega))
+
+    @property
+    def has_potential(self) -> bool:
+        return self.parts.constrained.from_potential.shape[1] > 0
+
+    @functools.cached_property
+    def boundaries(self) -> tuple[str, ...]:
+        """Those with which the paper's method serves this kernel."""
+        if self.green is not None:
+            return choices.BOUNDARIES
+        singular = not self.has_potential or self._denominator is None or has_real_zero(self._denominator)
+        return () if singular else ("open", "periodic")
+
+    @property
+    def methods(self) -> str:
+        """In words: what serves this kernel."""
+        if not self.boundaries:
+            return "fit"
+        limit = " (without the sources)" if self.sources else "" if self.green else " (open or periodic)"
+        return f"fit, spline and sum{limit}"
+
+    def require_boundary(self, boundary: str) -> None:
+        if boundary in self.boundaries:
+            return
+        if not self.has_potential:
+            cause = "has no localized solution, so the paper's kernel is zero"
+        elif not self.boundaries:
+            cause = "has a projector that is singular at some real frequencies, so no lattice sum serves it"
+        else:
+            cause = "has no closed-form kernel, as its projector's denominator is not a polynomial in |ω|²"
+        others = [Option("boundary", self.boundaries[0], "fit a grid with {}")] if self.boundaries else []
+        raise KernelgenError(f"{self.name} {cause}", Option("method", "fit", "use {}"), *others)
 
     def key(self, operator: Operator, spacing: Array) -> tuple[object, ...]:
         """What a table of `operator` depends on, for the cache."""
@@ -118,13 +177,19 @@ class Kernel:
 
     def differences(self, operator: Operator, spacing: Array, nu: Orders) -> Differences:
         """An evaluator of the derivatives of q Θ that `operator`, differentiated by `nu`, combines."""
+        self.require_boundary("zero")
         self.require_smoothness(sum(nu))
+        green: Any = self.green
         return cache.remembered(
             ("differences", self.key(operator, spacing), nu),
-            lambda: Differences(self.green, self._formulas, self.ell, self.k, spacing, operator.differentiated(nu)),
+            lambda: Differences(
+                green, self.formulas, self.ell, self.k, spacing, operator.differentiated(nu), self.shape
+            ),
         )
 
     def require_smoothness(self, order: int) -> None:
+        if order > self.smoothness and self.shape:
+            raise KernelgenError(f"a derivative of order {order} is over the limit of {self.smoothness}", "lower it")
         if order > self.smoothness:
             enough = least_ell(order, self.dimension)
             remedy = (
@@ -156,9 +221,11 @@ class Kernel:
             return operator.matrices(differences(points, "kernel")).reshape(shape + operator.shape)
 
 
-def null_space(rows: Array) -> Array:
+def null_space(rows: Array, tolerance: float = 1e-14) -> Array:
     """Orthonormal columns. Each row is scaled first, since equations come in any units."""
+    if not rows.size:
+        return np.eye(rows.shape[1])
     sizes = abs(rows).max(axis=1, keepdims=True)
     _, singular, right = np.linalg.svd(rows / np.where(sizes > 0, sizes, 1))
-    basis: Array = right[np.sum(singular > 1e-14) :].T
+    basis: Array = right[np.sum(singular > tolerance) :].conj().T
     return basis

@@ -1,6 +1,8 @@
 """Matrices of differential operators, held as the numexpr formulas of a generated module."""
 
 import functools
+import itertools
+import math
 import re
 from collections.abc import Mapping, Sequence
 
@@ -19,7 +21,7 @@ class Operator:
         self.entries = dict(entries)
         names = set(re.findall(r"D[xyz]*", str(list(entries.values()))))
         #: The derivatives that occur.
-        self.orders = tuple(sorted(tuple(name.count(axis) for axis in AXES[:dimension]) for name in names))
+        self.orders = tuple(sorted(tuple(name.count(axis) for axis in AXES[:dimension]) for name in names or "D"))
         self.degree = max(map(sum, self.orders))
 
     def combine(self, derivatives: Sequence[Array] | Array) -> dict[tuple[int, int], Array]:
@@ -41,8 +43,8 @@ class Operator:
         return self.matrices(np.eye(len(self.orders)))
 
     def symbol(self, omega: Array) -> Array:
-        """The matrix at one frequency."""
-        return np.tensordot(np.prod((1j * omega) ** np.array(self.orders), axis=1), self.coefficients, 1)
+        """(..., d) frequencies -> (..., rows, columns)."""
+        return np.tensordot(np.prod((1j * omega[..., None, :]) ** np.array(self.orders), axis=-1), self.coefficients, 1)
 
     @functools.cached_property
     def stacked(self) -> Array:
@@ -52,7 +54,33 @@ class Operator:
     def relative_size(self, derivatives: Array) -> float:
         """The largest value of the operator on (n, orders · columns), over what it could be without cancelling."""
         sizes = abs(self.stacked).sum(axis=1) * abs(derivatives).max()
-        return float(np.max(abs(derivatives @ self.stacked.T) / np.where(sizes > 0, sizes, 1)))
+        return float(np.max(abs(derivatives @ self.stacked.T) / np.where(sizes > 0, sizes, 1), initial=0))
 
     def differentiated(self, nu: Orders) -> tuple[Orders, ...]:
         return tuple(plus(orders, nu) for orders in self.orders)
+
+
+def has_real_zero(polynomial: Operator) -> bool:
+    """Whether a symbol of one sign vanishes at a real frequency other than 0."""
+    from scipy import optimize
+
+    orders, weights = np.array(polynomial.orders), polynomial.coefficients[:, 0, 0]
+    weights = weights * (-1.0) ** (orders.sum(axis=1) // 2)
+
+    def share(omega: Array) -> float:
+        """Of what its terms would add up to without cancelling."""
+        terms = weights * np.prod(omega**orders, axis=1)
+        return float(abs(terms.sum()) / (abs(terms).sum() or math.inf))
+
+    directions = [np.array(own, float) for own in itertools.product((-1, 0, 1), repeat=orders.shape[1]) if any(own)]
+    starts = sorted((size * own for own in directions for size in 10.0 ** np.arange(-4, 5)), key=share)
+    searches = (
+        optimize.minimize(
+            lambda step, at=at: share(at * (1 + step)),
+            0 * at + 0.01,
+            method="Nelder-Mead",
+            options={"xatol": 1e-9, "fatol": 1e-16},
+        )
+        for at in starts[:4]
+    )
+    return share(starts[0]) < 1e-13 or any(found.fun < 1e-13 for found in searches)

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from kernelgen.common import choices
 from kernelgen.common.choices import require_choice
+from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array, Shape, along, block_index
-from kernelgen.errors import KernelgenError
+from kernelgen.errors import KernelgenError, KernelgenWarning, MisfitWarning
 from kernelgen.limits import memory_limit, require_memory
 from kernelgen.runtime.diagnosis.misfit import Misfit
 from kernelgen.runtime.fields.grid import Grid
@@ -40,6 +41,7 @@ class LatticeProblem:
         if method == "fit":
             raise KernelgenError("a QuasiInterpolant has no method 'fit'", "call kernelgen.fit")
         require_choice("method", method, choices.LATTICE_METHODS)
+        kernel.require_boundary(boundary)
         self.kernel, self.boundary, self.method, self.workers = kernel, boundary, method, workers
         self.grid = Grid.from_axes(axes, kernel.coordinates)
         self._require_memory()
@@ -49,13 +51,27 @@ class LatticeProblem:
         values, valid = self.grid.samples(samples, self.kernel.components)
         with threads.limit(self.workers), np.errstate(over="ignore", invalid="ignore"):
             solution, misfit = self._fit(self.kernel.parts.constrained, values, valid)
-            parts = [Fitted(solution, misfit.report(), misfit.warnings(self.boundary, split), misfit.hints())]
+            parts = [
+                Fitted(
+                    solution,
+                    misfit.report(),
+                    self._without_sources() + misfit.warnings(self.boundary, split),
+                    misfit.hints(),
+                )
+            ]
             if split:
                 # On a box, a field may belong to both sides. The complement gets only what the first fit left.
                 rest = values if self.boundary == "zero" else misfit.removed
                 solution, misfit = self._fit(self.kernel.parts.complement, rest, valid)
                 parts.append(Fitted(solution, misfit.report()))
         return parts
+
+    def _without_sources(self) -> tuple[KernelgenWarning, ...]:
+        """Localized and periodic fields have none, or only standing waves."""
+        cause = f"{self.kernel.name} also has solutions that no potential gives, and this method removes them"
+        return (MisfitWarning(cause, Option("method", "fit", "use {}")),) * (
+            self.boundary == "open" and bool(self.kernel.sources)
+        )
 
     def _fit(self, part: Part, values: Array, valid: Array) -> tuple[Solution, Misfit]:
         """The first solution whose values in the gaps are of the samples' size."""

@@ -7,8 +7,11 @@ import numpy as np
 from scipy import sparse, special
 from scipy.sparse.csgraph import connected_components
 
+from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array
+from kernelgen.errors import KernelgenWarning, MisfitWarning
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
+from kernelgen.runtime.regression.inputs.region import Region
 
 # The chance that a good sample with normal noise is taken for an outlier.
 _FALSE_ALARMS = 3e-4
@@ -126,3 +129,9 @@ def _quantile(values: Array) -> Any:
     """Along the last axis."""
     index = int(_QUANTILE * values.shape[-1])
     return np.partition(values, index, axis=-1)[..., index] if values.shape[-1] else 0.0
+
+
+def outlier_warnings(outliers: Array, region: Region) -> tuple[KernelgenWarning, ...]:
+    share = outliers.sum() / region.sampled.sum()
+    cause = f"{share:.0%} of the samples were left out as outliers, which is too many to be sure of the rest"
+    return (MisfitWarning(cause, "check the data and their mask", Option("noise")),) * bool(share > 0.25)

@@ -22,6 +22,7 @@ from kernelgen.runtime.regression.linear.places import Places
 from kernelgen.runtime.regression.linear.readings import Readings
 from kernelgen.runtime.regression.linear.samplers import sampler_for
 from kernelgen.runtime.regression.linear.trends import Trends
+from kernelgen.runtime.regression.sources.extras import SourceFields
 from kernelgen.runtime.regression.trials import FINE, Regression, Resolution, Trial
 
 # The weights of the gaps' readings, tried in turn until the field there is of the samples' size.
@@ -56,6 +57,11 @@ class PartFit:
             ):
                 break
         self._trends = Trends(task.part.constraints, len(task.sizes), region.box, region.domain, 1)
+        self._extras: Trends | SourceFields | None = None
+        if kernel.sources and task.part is kernel.parts.constrained and not any(region.domain.periodic):
+            self._extras = SourceFields(kernel, region, self._trends, task.sizes, task.resolution.precision)
+        elif needs_trends(task.part, region.domain) and len(self._trends.basis):
+            self._extras = self._trends
         self._readings = [
             replace(one, values=one.values - one.of((self._trend @ trends.factors(one.places.points))[None]))
             for one in (samples, *wall_readings(task.walls, task.noise**2))
@@ -66,16 +72,13 @@ class PartFit:
         task, neighbourhood = self.task, self.task.resolution.neighbourhood
         readings = [*self._readings, *gap_readings(neighbourhood, task.sizes, smoothing, self._strength)]
         least = LEAST_NOISE * (task.sizes if task.samples.directions is None else task.sizes[:1])
-        extra = (
-            self._trends if needs_trends(task.part, neighbourhood.region.domain) and len(self._trends.basis) else None
-        )
         return Regression(
             task.resolution,
             task.part.from_potential,
             readings,
             least[None],
             noise_known=task.noise_known,
-            extra_fields=extra,
+            extra_fields=self._extras,
         )
 
     def finish(self, smoothing: Smoothing) -> tuple[Trial, Solution]:
@@ -98,11 +101,9 @@ class PartFit:
     def values(self, trial: Trial, places: Places) -> Array:
         """(m, n), anywhere in the domain."""
         sampler = sampler_for(trial.system.space, self.task.part.from_potential, places)
-        trend = self._trend + np.tensordot(
-            trial.estimate.extras[0], self._trends.basis[: trial.estimate.extras.shape[1]], 1
-        )
+        values = sampler.sample(trial.estimate.amplitudes[:1])[0] + self._trend @ self._trends.factors(places.points)
         return np.asarray(
-            sampler.sample(trial.estimate.amplitudes[:1])[0] + trend @ self._trends.factors(places.points)
+            values + (np.tensordot(trial.estimate.extras[0], self._extras(places.points), 1) if self._extras else 0)
         )
 
     def solution(self, space: Space, amplitudes: Array, extras: Array, trend: Array | float = 0.0) -> Solution:
@@ -111,6 +112,8 @@ class PartFit:
             space.knots, origin=region.box.origin, margin=(region.box.origin - space.knots.origin) / space.knots.spacing
         )
         spline = Spline(self._kernel, self.task.part, region.box, region.bounds, knots, space.coefficients(amplitudes))
+        if isinstance(self._extras, SourceFields):
+            return self._extras.solution(spline, extras, trend)
         matrix = trend + np.tensordot(extras, self._trends.basis[: len(extras)], 1)
         return Solution(spline, Trend(region.box, matrix))
 

@@ -1,16 +1,15 @@
 """From samples to the fitted parts. docs/method.md gives the steps."""
 
 import functools
-import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array, along
-from kernelgen.errors import DataError, KernelgenWarning, MisfitWarning
+from kernelgen.errors import KernelgenWarning, MisfitWarning
 from kernelgen.runtime.diagnosis.misfit import Misfit
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.solution import Solution
@@ -20,11 +19,12 @@ from kernelgen.runtime.regression.inputs.neighbourhood import WIDE_GAP
 from kernelgen.runtime.regression.inputs.precision import CLEAN
 from kernelgen.runtime.regression.inputs.region import Region
 from kernelgen.runtime.regression.inputs.samples import Samples
-from kernelgen.runtime.regression.inputs.weights import balanced_noise, relative_weights
+from kernelgen.runtime.regression.inputs.weights import given_noise, relative_weights, weighting_noise
 from kernelgen.runtime.regression.linear.modes import whole
-from kernelgen.runtime.regression.linear.penalty import Smoothing, balanced_rank
+from kernelgen.runtime.regression.linear.penalty import Smoothing
 from kernelgen.runtime.regression.linear.places import Places
 from kernelgen.runtime.regression.linear.readings import Readings
+from kernelgen.runtime.regression.outliers import outlier_warnings
 from kernelgen.runtime.regression.part_fit import PartFit, Task, convergence_warnings
 from kernelgen.runtime.regression.pilot import Pilot, fit_pilot
 from kernelgen.runtime.regression.search import best_smoothing
@@ -52,14 +52,12 @@ class RegressionProblem:
     ) -> None:
         self.kernel, self.samples, self.region, self._walls = kernel, samples, region, walls
         self._measured = np.asarray(samples.present.any(axis=1))
-        _require_determined(kernel, samples, bool(walls))
         self.pilot = pilot = fit_pilot(kernel, samples, region, find_outliers)
         self._weights = relative_weights(samples) * ~pilot.outliers
-        given = samples.noise
+        given = given_noise(samples)
         #: For each row of the samples.
-        self.noise = (
-            pilot.noise if given is None else np.array([np.median(row[row > 0]) if row.any() else 0.0 for row in given])
-        )
+        self.noise = pilot.noise if given is None else given
+        self.outliers, self.sizes = pilot.outliers, pilot.sizes
         self._fixed = self._fixed_smoothing(smoothing)
 
         #: The fit to the samples themselves, whose uncertainty is the field's.
@@ -86,14 +84,19 @@ class RegressionProblem:
             convergence_warnings(self._trial, pilot.sizes) + self._sample_warnings()
         )
 
-    def fitted(self) -> Array:
-        """(m, n): the constrained part at the samples."""
-        return self._fit.values(self._trial, self.region.places)
+    @property
+    def wavelength(self) -> float:
+        return self.smoothing.wavelength
 
-    def uncertainty(self) -> Uncertainty:
+    def residuals(self) -> Array:
+        """(rows, n): the samples minus the constrained part."""
+        fitted = self._fit.values(self._trial, self.region.places)
+        return np.asarray(self.samples.values - self.direct.task.samples.of(fitted[None])[0])
+
+    def uncertainty(self) -> Callable[[Array], Array]:
         levels = self.direct.task.noise[: len(self.noise)]
         noise = self.noise if self.noise.any() else self._trial.noise[0]
-        return Uncertainty(self.direct, self.smoothing, math.sqrt(np.mean((noise / levels)[self._measured] ** 2)))
+        return Uncertainty(self.direct, self.smoothing, math.sqrt(np.mean((noise / levels)[self._measured] ** 2))).at
 
     def complement(self) -> Solution:
         """Fitted to what the constrained part leaves of the denoised data."""
@@ -102,7 +105,7 @@ class RegressionProblem:
             rest = self._denoised - self._fit.values(self._trial, self._quadrature.places)
             return self._projection(part, rest * self._measured[:, None], ()).finish(self._projection_smoothing)[1]
         task = self.direct.task
-        rest = task.samples.values - task.samples.of(self.fitted()[None])
+        rest = self.residuals()[None]
         resolution = replace(task.resolution, degree=spline_degree(self.kernel, part))
         fit = PartFit(
             self.kernel,
@@ -124,13 +127,8 @@ class RegressionProblem:
 
     def _task(self, noise: Array) -> Task:
         pilot, samples, part = self.pilot, self.samples, self.kernel.parts.constrained
-        known = samples.noise is not None and bool(noise[self._measured].all())
-        levels = (
-            noise
-            if known and np.max(noise / pilot.sizes) >= CLEAN
-            else balanced_noise(noise if noise.any() else pilot.noise, pilot.sizes)
-        )
-        levels = np.where(levels > 0, levels, pilot.sizes * np.max(levels / pilot.sizes))
+        levels = weighting_noise(given_noise(samples), pilot.noise, pilot.sizes)
+        known = samples.noise is not None and np.allclose(levels[self._measured], noise[self._measured])
         readings = Readings(
             self.region.places, samples.values[None], (self._weights / levels[:, None] ** 2)[None], samples.directions
         )
@@ -215,14 +213,10 @@ class RegressionProblem:
         return Misfit(self.kernel, grid, denoised * valid, valid, fitted).violations()
 
     def _sample_warnings(self) -> tuple[KernelgenWarning, ...]:
-        share = self.pilot.outliers.sum() / self.region.sampled.sum()
-        if share > 0.25:
-            cause = f"{share:.0%} of the samples were left out as outliers, which is too many to be sure of the rest"
-        elif self.samples.noise is None and self.pilot.precision > 0.5 and _heavy_tailed(self.pilot):
+        if self.samples.noise is None and self.pilot.precision > 0.5 and _heavy_tailed(self.pilot):
             cause = "the samples are mostly noise, or so many are outliers that they pass for it"
-        else:
-            return ()
-        return (MisfitWarning(cause, "check the data and their mask", Option("noise")),)
+            return (MisfitWarning(cause, "check the data and their mask", Option("noise")),)
+        return outlier_warnings(self.outliers, self.region)
 
 
 def _heavy_tailed(pilot: Pilot) -> bool:
@@ -231,26 +225,3 @@ def _heavy_tailed(pilot: Pilot) -> bool:
     return misses.shape[1] > 100 and bool(
         np.any(np.median(misses, axis=1) < 0.55 * np.sqrt(np.mean(misses**2, axis=1)))
     )
-
-
-def _require_determined(kernel: Kernel, samples: Samples, walls: bool) -> None:
-    """What was measured must fix the rest through the constraints, for waves along the axes too."""
-    operator = kernel.parts.constrained.from_potential
-    if samples.directions is None:
-        seen = np.eye(len(kernel.components))[samples.present.any(axis=1)]
-    else:
-        seen = samples.directions @ samples.directions.T
-    dimension = kernel.dimension
-    waves = [
-        np.sqrt([1, 2, 3])[:dimension] * np.array(on) for on in itertools.product((1, 0), repeat=dimension) if any(on)
-    ]
-    for omega in waves[:1] if walls else waves:
-        symbol = operator.symbol(omega)
-        # Readings along one slanted direction miss the waves that swing across it.
-        slanted = samples.directions is not None and balanced_rank(seen) < np.count_nonzero(np.diag(seen))
-        if slanted or balanced_rank(seen @ symbol) < balanced_rank(symbol):
-            absent = [name for name, own in zip(kernel.components, abs(seen).sum(axis=0), strict=True) if not own]
-            what = f"{', '.join(absent)} has no samples" if absent else "all readings are along too few directions"
-            raise DataError(
-                f"{what}, and {kernel.name} does not determine the field from the rest", "measure more of it"
-            )

@@ -1,14 +1,45 @@
 """What a fit found."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy import linalg
 
 from kernelgen.common.tensors import Array
+from kernelgen.errors import KernelgenWarning
 from kernelgen.runtime.fields.report import FitReport
-from kernelgen.runtime.regression.problem import RegressionProblem
+from kernelgen.runtime.fields.solution import Solution
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.regression.inputs.region import Region
+from kernelgen.runtime.regression.inputs.samples import Samples
+
+
+class Problem(Protocol):
+    """A finished fit, of a potential or of sources."""
+
+    kernel: Kernel
+    samples: Samples
+    region: Region
+    solution: Solution
+    warnings: tuple[KernelgenWarning, ...]
+    #: For each sample, and for each row of the samples.
+    outliers: Array
+    noise: Array
+    sizes: Array
+
+    @property
+    def wavelength(self) -> float: ...
+
+    def residuals(self) -> Array: ...
+
+    def violations(self) -> tuple[KernelgenWarning, ...]: ...
+
+    def complement(self) -> Solution: ...
+
+    def uncertainty(self) -> Callable[[Array], Array]: ...
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,12 +58,12 @@ class RegressionReport(FitReport):
         return f"noise {noise}, smoothing {self.smoothing:.3g}, outliers {self.outliers.sum()}; {super().__str__()}"
 
 
-def report_of(problem: RegressionProblem) -> RegressionReport:
-    samples, pilot = problem.samples, problem.pilot
-    used = samples.present & ~pilot.outliers
-    removed = (samples.values - problem.direct.task.samples.of(problem.fitted()[None])[0]) * used
+def report_of(problem: Problem) -> RegressionReport:
+    samples = problem.samples
+    used = samples.present & ~problem.outliers
+    removed = problem.residuals() * used
     lost, whole = (np.array([linalg.norm(row) for row in one]) for one in (removed, samples.values * used))
-    shares = (lost / pilot.sizes) ** 2 / np.maximum(used.sum(axis=1), 1)
+    shares = (lost / problem.sizes) ** 2 / np.maximum(used.sum(axis=1), 1)
     given = samples.index >= 0
     return RegressionReport(
         (math.hypot(*lost) / (math.hypot(*whole) or math.inf)) ** 2,
@@ -42,6 +73,6 @@ def report_of(problem: RegressionProblem) -> RegressionReport:
         None,
         tuple(shares.tolist()),
         noise=np.resize(problem.noise, len(problem.kernel.components)),
-        smoothing=problem.smoothing.wavelength,
-        outliers=given & pilot.outliers[samples.index],
+        smoothing=problem.wavelength,
+        outliers=given & problem.outliers[samples.index],
     )

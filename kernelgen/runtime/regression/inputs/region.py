@@ -18,7 +18,7 @@ from kernelgen.runtime.regression.linear.places import Places
 
 class Region:
     def __init__(self, kernel: Kernel, samples: Samples, walls: Sequence[Array], box: Any, period: Any) -> None:
-        self.places, dimension = samples.places, kernel.dimension
+        self.places, self.box_given, dimension = samples.places, box is not None, kernel.dimension
         self.sampled: Array = np.asarray(samples.present.any(axis=0))
         _require_spread(kernel, self.places.points[self.sampled])
         every = np.vstack([self.places.points.min(axis=0), self.places.points.max(axis=0), *walls])

@@ -80,3 +80,17 @@ def gap_readings(neighbourhood: Neighbourhood, sizes: Array, smoothing: Smoothin
 def needs_trends(part: Part, domain: Domain) -> bool:
     """Whether some constant or affine fields have no potential in the space, and so are unknowns of their own."""
     return any(domain.periodic) or not part.from_potential.coefficients.any(axis=(0, 2)).all()
+
+
+def given_noise(samples: Samples) -> Array | None:
+    """Each row's typical level."""
+    if samples.noise is None:
+        return None
+    return np.array([np.median(row[row > 0]) if row.any() else 0.0 for row in samples.noise])
+
+
+def weighting_noise(given: Array | None, found: Array, sizes: Array) -> Array:
+    """The given noise where there is any to speak of."""
+    if given is not None and given.all() and np.max(given / sizes) >= CLEAN:
+        return given
+    return balanced_noise(given if given is not None and given.any() else found, sizes)

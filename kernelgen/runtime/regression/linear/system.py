@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -19,8 +19,16 @@ from kernelgen.runtime.regression.linear.readings import Readings
 from kernelgen.runtime.regression.linear.samplers import sampler_for
 from kernelgen.runtime.regression.linear.trends import balanced_inverse
 
-# Fields beside A(D) W, such as the mean flow of a period: (n, d) points -> (fields, m, n).
-ExtraFields = Callable[[Array], Array]
+
+class ExtraFields(Protocol):
+    """Fields beside A(D) W, such as the mean flow of a period."""
+
+    #: The inverse variance of each one's amplitude.
+    penalty: Array
+
+    def __call__(self, points: Array) -> Array:
+        """(fields, m, n)."""
+
 
 # The steps whose gains together are taken for the error that remains.
 _LOOKBACK = 3
@@ -59,7 +67,8 @@ class System:
         self._shape = (operator.shape[1], *space.shape)
         self._samplers = [sampler_for(space, operator, one.places) for one in readings]
         penalty = Penalty(space, operator, smoothing, readings[0].component_weights.sum(axis=1) / volume)
-        self.penalty = penalty.diagonal.ravel()
+        self._count = penalty.diagonal.size
+        self.penalty = np.append(penalty.diagonal, extra_fields.penalty if extra_fields else [])
         self._preconditioner: Callable[[Array], Array] = LinePreconditioner(space, operator, penalty, readings[0])
         self._dense = functools.partial(DensePreconditioner, space, operator, penalty, readings)
         self._dense_price = dense.price(space, operator, readings)
@@ -68,7 +77,9 @@ class System:
             np.tensordot(own * one.weights.mean(axis=0), own, ((1, 2), (1, 2)))
             for own, one in zip(self._extras, readings, strict=False)
         )
-        self._extra_inverse = balanced_inverse(np.asarray(gram)) if self._extras else np.zeros((0, 0))
+        self._extra_gram = np.diag(self.penalty[self._count :]) + gram
+        self._extra_inverse = balanced_inverse(self._extra_gram) if self._extras else np.zeros((0, 0))
+        self._coupling: Array = np.zeros((len(self._extra_gram), self._count))
 
     def solve(
         self,
@@ -83,11 +94,11 @@ class System:
         That variance is the misfit's, or `variance` if it is less. `forcing` is added to the right-hand side,
         as a draw from the prior is.
         """
-        lanes, count = len(values[0]), len(self.penalty)
+        lanes, count = len(values[0]), self._count
         residuals = [np.array(np.broadcast_to(own, (lanes, *own.shape[1:]))) for own in values]
-        unknowns = np.zeros((lanes, count + len(self._extra_inverse)))
+        unknowns = np.zeros((lanes, len(self.penalty)))
         gradient = self._transposed(residuals)
-        gradient[:, :count] += 0 if forcing is None else forcing
+        gradient += 0 if forcing is None else forcing
         history = _History(gradient.shape, most_steps if self._clean else 1)
         readings = np.count_nonzero(self.readings[0].weights, axis=(1, 2))
         freedom = np.minimum(count / 8, readings / 2) + 1
@@ -99,12 +110,13 @@ class System:
                 and step >= _QUICK_STEPS + self._dense_price
                 and remaining.max() > 5 * tolerance
             ):
-                self._preconditioner, self._dense_price, restart = self._dense(), None, step
+                self._go_dense()
+                restart = step
                 history, gains = _History(gradient.shape, most_steps if self._clean else 1), []
             direction = history.conjugate(self._preconditioned(gradient))
             images = self._applied(direction)
             stiffness = self._transposed(images)
-            stiffness[:, :count] += self.penalty * direction[:, :count]
+            stiffness += self.penalty * direction
             product = _dot(gradient, direction)
             length = product * history.add(direction, stiffness)
             unknowns += length[:, None] * direction
@@ -127,12 +139,12 @@ class System:
         return _dot(residuals[0] * self.readings[0].weights, residuals[0])
 
     def _applied(self, unknowns: Array) -> list[Array]:
-        amplitudes = unknowns[:, : len(self.penalty)].reshape(-1, *self._shape)
+        amplitudes = unknowns[:, : self._count].reshape(-1, *self._shape)
         images = [
             one.of(sampler.sample(amplitudes)) for one, sampler in zip(self.readings, self._samplers, strict=True)
         ]
         for image, extras in zip(images, self._extras, strict=False):
-            image += np.tensordot(unknowns[:, len(self.penalty) :], extras, 1)
+            image += np.tensordot(unknowns[:, self._count :], extras, 1)
         return images
 
     def _transposed(self, images: Sequence[Array]) -> Array:
@@ -149,10 +161,24 @@ class System:
             else amplitudes.reshape(len(amplitudes), -1)
         )
 
+    def _go_dense(self) -> None:
+        """The extra fields are then eliminated exactly too, by their Schur complement."""
+        self._preconditioner, self._dense_price = self._dense(), None
+        if self._extras:
+            cross = self._transposed(self._extras)[:, : self._count]
+            self._coupling = self._preconditioner(cross.reshape(-1, *self._shape)).reshape(cross.shape)
+            schur = self._extra_gram - cross @ self._coupling.T + 1e-11 * np.diag(np.diag(self._extra_gram))
+            sizes = np.outer(*[np.sqrt(np.diag(self._extra_gram)) + 1e-150] * 2)
+            values, vectors = np.linalg.eigh(schur / sizes)
+            self._extra_inverse = vectors / np.maximum(abs(values), 1e-11) @ vectors.T / sizes
+
     def _preconditioned(self, gradient: Array) -> Array:
-        count = len(self.penalty)
-        amplitudes = self._preconditioner(gradient[:, :count].reshape(-1, *self._shape)).reshape(-1, count)
-        return np.hstack([amplitudes, gradient[:, count:] @ self._extra_inverse]) if self._extras else amplitudes
+        own = gradient[:, : self._count]
+        amplitudes = self._preconditioner(own.reshape(-1, *self._shape)).reshape(own.shape)
+        if not self._extras:
+            return amplitudes
+        extras = (gradient[:, self._count :] - own @ self._coupling.T) @ self._extra_inverse
+        return np.hstack([amplitudes - extras @ self._coupling, extras])
 
 
 class _History:

@@ -28,6 +28,7 @@ class Trends:
             basis = basis @ null_space(on_polynomials(constraints, powers, self._size) @ basis)
         #: (fields, m, 1 + d).
         self.basis: Array = basis.T.reshape(-1, components, len(powers))
+        self.penalty: Array = np.zeros(len(self.basis))
 
     def __call__(self, points: Array) -> Array:
         """(fields, m, n)."""

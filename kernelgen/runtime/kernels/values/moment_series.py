@@ -9,7 +9,7 @@ import numpy as np
 
 from kernelgen.common.multiindex import Orders, up_to
 from kernelgen.common.tensors import Array, map_axis
-from kernelgen.runtime.kernels.stencil import CORE_STEPS, Stencil
+from kernelgen.runtime.kernels.values.stencil import CORE_STEPS, Stencil
 from kernelgen.runtime.numerics import threads
 
 # (r, low, high) -> the rows g_low … g_high
@@ -24,7 +24,7 @@ _BLOCK_NUMBERS = 1 << 16
 class MomentSeries:
     """The series for derivatives `orders`, all of one total order. Its terms are grouped by |β|."""
 
-    def __init__(self, stencil: Stencil, orders: Sequence[Orders], ell: int, green_degree: int) -> None:
+    def __init__(self, stencil: Stencil, orders: Sequence[Orders], ell: int, green_degree: int, width: float) -> None:
         self._orders, self._total = orders, sum(orders[0])
         self._dimension = len(stencil.spacing)
         self._last = ell + _EXTRA_TERMS
@@ -33,7 +33,7 @@ class MomentSeries:
         self._first = int(self._degrees[self._moments != 0].min())
         radii = [self._negligible_beyond(b, ell, green_degree) for b in range(ell + 1, self._last + 3)]
         # _radii[i]: from here outward the terms up to |β| = ell + i suffice.
-        self._radii = np.maximum.accumulate(radii[::-1])[::-1][: self._last - ell + 1]
+        self._radii = np.maximum.accumulate(radii[::-1])[::-1][: self._last - ell + 1] + width
         self._ell = ell
         # Truncation falls like (radius/r)^(2·last) while the round-off of differences grows like
         # (r/h)^(2ℓ). They meet here; the constant is fitted to high-precision values.
@@ -41,7 +41,7 @@ class MomentSeries:
         growth = (2 * self._last) ** max(self._total - 2 * green_degree, 0)
         balance = (1e14 * growth / steps ** (2 * ell)) ** (0.5 / self._last)
         #: The series serves from this radius outward.
-        self.start = max(min(self._radii[-1], balance * stencil.radius), 1.25 * stencil.radius)
+        self.start = max(min(self._radii[-1], balance * stencil.radius + width), 1.25 * stencil.radius + width)
         self._term = functools.cache(self._build_term)
         self._matrices = functools.cache(self._build_matrices)
 

@@ -23,7 +23,7 @@ _UNDERFLOW = 200.0
 class Green:
     """Θ by its partial fractions: Σ_j thin_plate[j] / t^j + Σ poles[κ²][j-1] / (t − κ²)^j, with t = Δ.
 
-    Poles come by rising |κ|, and a complex one implies its conjugate.
+    Poles come by rising |κ|, and a complex one implies its conjugate. A negative one gives a standing wave.
     """
 
     def __init__(
@@ -109,7 +109,7 @@ class RadialTerms:
     def _build_series(self, small: int) -> "_Series":
         """The thin plates with the first `small` poles. Powers are of scale·r², which is of order 1."""
         if small == 0:
-            first, last, scale = min(self._thin_plate), max(self._thin_plate), 1.0
+            first, last, scale = min(self._thin_plate, default=1), max(self._thin_plate, default=1), 1.0
             weights = [self._thin_plate.get(j, 0.0) for j in range(first, last + 1)]
         else:
             first = self._order if small == len(self.kappas) else 1
@@ -122,7 +122,7 @@ class RadialTerms:
                 else -self._at_infinity(j, range(small, len(self.kappas)), scale, first)
                 for j in range(first, last + 1)
             ]
-        singular = [weight * _thin_plate_factor(j, self._dimension) for j, weight in enumerate(weights, first)]
+        singular = [weight * thin_plate_factor(j, self._dimension) for j, weight in enumerate(weights, first)]
         regular = np.zeros(max(last if small else 0, self._killed_terms if self._trimmed else 0))
         for pole in range(max(small, self._trimmed)):
             # A pole in series form brings its terms from `start` on; one in closed form holds all of them already.
@@ -148,7 +148,7 @@ class RadialTerms:
         # A simple pole gives τ^exponent (plain + logarithmic · log τ) r^(2n), with τ = κ².
         exponent, logarithmic = n + self._dimension / 2 - 1, np.zeros(length)
         if self._dimension == 2:
-            logarithmic = np.array([_thin_plate_factor(j + 1, 2) for j in range(length)]) / 2
+            logarithmic = np.array([thin_plate_factor(j + 1, 2) for j in range(length)]) / 2
             harmonic = np.concatenate([[0], np.cumsum(1 / n[1:])])
             plain = 2 * logarithmic * (np.euler_gamma - np.log(2) - harmonic)
         else:
@@ -213,7 +213,7 @@ def _power_rows(base: Array, count: int) -> Array:
     return rows
 
 
-def _thin_plate_factor(j: int, dimension: int) -> float:
+def thin_plate_factor(j: int, dimension: int) -> float:
     """E in φ_j = E r^(2j−d), times log r if d = 2."""
     if dimension == 2:
         return 1 / (2 * math.pi * 4.0 ** (j - 1) * math.factorial(j - 1) ** 2)

@@ -14,9 +14,10 @@ import numpy as np
 from kernelgen.common.multiindex import AXES, Orders, operand
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.kernels.formulas import Formula, evaluate
-from kernelgen.runtime.kernels.green import SERIES_REACH, Green, RadialTerms
-from kernelgen.runtime.kernels.moment_series import MomentSeries, Radial
-from kernelgen.runtime.kernels.stencil import CORE_STEPS, Stencil
+from kernelgen.runtime.kernels.values.green import SERIES_REACH, Green, RadialTerms
+from kernelgen.runtime.kernels.values.moment_series import MomentSeries, Radial
+from kernelgen.runtime.kernels.values.smooth import SmoothTerms
+from kernelgen.runtime.kernels.values.stencil import CORE_STEPS, Stencil
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import in_range
 
@@ -40,19 +41,25 @@ class Differences:
         k: int,
         spacing: Array,
         orders: Sequence[Orders],
+        shape: float = 0.0,
     ) -> None:
         self._count = len(orders)
         self._unit = np.float64((ell + k - 1) * spacing.max())
         stencil = Stencil.polyharmonic(ell, k, spacing / self._unit)
         step = min(stencil.spacing.max(), 2 * stencil.spacing.min())
+        width = shape * float(np.prod(stencil.spacing)) ** (1 / len(spacing))
         self._groups = []
         for total in sorted(set(map(sum, orders))):
             rows = [row for row, own in enumerate(orders) if sum(own) == total]
             own = [orders[row] for row in rows]
             with np.errstate(all="ignore"):
-                terms = RadialTerms(green, ell, float(self._unit), step, killed_degree=2 * ell + total)
+                terms: RadialTerms | SmoothTerms
+                if shape:
+                    terms = SmoothTerms(green.dimension, green.degree + ell, width)
+                else:
+                    terms = RadialTerms(green, ell, float(self._unit), step, killed_degree=2 * ell + total)
                 scale = self._unit ** (2 * green.degree - green.dimension - total)
-            task = _Task(own, [formulas[operand(one)] for one in own], terms, ell, green.degree)
+            task = _Task(own, [formulas[operand(one)] for one in own], terms, ell, green.degree, width)
             self._groups.append((rows, scale, _Node(stencil, task)))
 
     def __call__(self, points: Array, label: str | None = None) -> Array:
@@ -75,9 +82,11 @@ class _Task:
 
     orders: Sequence[Orders]
     formulas: Sequence[Formula]
-    terms: RadialTerms
+    terms: RadialTerms | SmoothTerms
     ell: int
     green_degree: int
+    #: How far from the origin Θ's complex singularities lie.
+    width: float
 
     def radial(self, only: Sequence[int] | None, without: Sequence[int] = ()) -> Radial:
         """All of Θ, or `only` some of its poles, `without` some others."""
@@ -104,7 +113,7 @@ class _Node:
 
     def __init__(self, stencil: Stencil, task: _Task) -> None:
         self._stencil, self._task = stencil, task
-        self._series = MomentSeries(stencil, task.orders, task.ell, task.green_degree)
+        self._series = MomentSeries(stencil, task.orders, task.ell, task.green_degree, task.width)
         kappas = task.terms.kappas
         # The series cannot follow a pole that oscillates within the stencil; nor do its differences cancel.
         oscillating = (kappas.imag != 0) & (abs(kappas) * stencil.radius > SERIES_REACH)

@@ -1,0 +1,68 @@
+"""Solutions that no potential gives: B(D) Θ about sources outside the samples."""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from kernelgen.common import multiindex
+from kernelgen.common.multiindex import AXES, Orders, operand, plus
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.kernels.formulas import Formula, evaluate
+from kernelgen.runtime.kernels.operator import Operator
+from kernelgen.runtime.kernels.values.green import Green, RadialTerms
+from kernelgen.runtime.numerics import cache
+
+
+class Sources:
+    def __init__(
+        self, metric: Sequence[Sequence[float]], green: Green, operator: Operator, boundary_conditions: int
+    ) -> None:
+        """Θ is radial in the coordinates in which Dᵀ metric D is Δ."""
+        self.green, self.operator, self.boundary_conditions = green, operator, boundary_conditions
+        #: To those coordinates.
+        self.transform: Array = np.linalg.inv(np.linalg.cholesky(np.array(metric)))
+
+    def fields(self, formulas: Mapping[str, Formula], offsets: Array, nu: Orders, unit: float) -> Array:
+        """The derivative `nu` at (n, d) offsets from a source: (rows, columns, n). `unit` is a typical distance."""
+        x = self.transform @ offsets.T / unit
+        matrices = self._matrices(nu, unit)
+        low, high = (min(map(sum, matrices)) + 1) // 2, max(map(sum, matrices))
+        terms = cache.remembered(
+            ("source", repr(vars(self.green)), unit), lambda: RadialTerms(self.green, 0, unit, math.inf, 0)
+        )
+        with np.errstate(under="ignore", invalid="ignore"):
+            radial = terms(np.sqrt(np.einsum("dn,dn->n", x, x)), low, high)
+        operands = dict(zip(AXES, x, strict=False)) | {f"g{n}": g for n, g in enumerate(radial, low)}
+        derivatives = np.array([evaluate(formulas[operand(orders)], operands) for orders in matrices])
+        return np.tensordot(np.array(list(matrices.values())), derivatives, (0, 0))
+
+    def exponents(self) -> Iterator[Array]:
+        """ζ for which p vanishes, so that e^(ζ·x) times a null vector of L(ζ) is a solution."""
+        dimension = len(self.transform)
+        for square in [*[0.0] * bool(self.green.thin_plate), *self.green.poles]:
+            if dimension == 1:
+                yield np.sqrt([complex(square)]) * self.transform[0]
+            for a, b in itertools.combinations(range(dimension), 2):
+                zeta, across = np.zeros(dimension, complex), abs(square) ** 0.5 or 1.0
+                zeta[a], zeta[b] = np.sqrt(square + across**2 + 0j), 1j * across
+                yield zeta @ self.transform
+
+    def _matrices(self, nu: Orders, unit: float) -> dict[Orders, Array]:
+        """D^ν B, by the derivatives in Θ's own coordinates."""
+        found: dict[Orders, Array] = defaultdict(lambda: np.zeros(self.operator.shape))
+        for orders, matrix in zip(self.operator.differentiated(nu), self.operator.coefficients, strict=True):
+            expansion = {(0,) * len(nu): 1.0}
+            for axis in np.repeat(np.arange(len(nu)), orders):
+                previous, expansion = expansion, defaultdict(float)
+                for (own, weight), other in itertools.product(
+                    previous.items(), np.flatnonzero(self.transform[:, axis])
+                ):
+                    expansion[plus(own, multiindex.unit(len(nu), int(other)))] += (
+                        weight * self.transform[other, axis] / unit
+                    )
+            for own, weight in expansion.items():
+                found[own] = found[own] + weight * matrix
+        return found

@@ -1,0 +1,1 @@
+"""A Green function and its stencil, to full precision at any distance."""

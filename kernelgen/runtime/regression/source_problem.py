@@ -1,0 +1,232 @@
+"""The fit of a system without a potential. Its few degrees of freedom let it find its own noise and outliers."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from kernelgen.common.tensors import Array
+from kernelgen.errors import KernelgenWarning, MisfitWarning
+from kernelgen.runtime.diagnosis.roughness import MEDIAN_DEVIATION
+from kernelgen.runtime.fields.solution import Solution
+from kernelgen.runtime.fields.source_sum import SourceSum
+from kernelgen.runtime.fields.spline import spline_degree
+from kernelgen.runtime.fields.trend import Trend
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
+from kernelgen.runtime.regression.inputs.precision import CLEAN, LEAST_NOISE
+from kernelgen.runtime.regression.inputs.region import Region
+from kernelgen.runtime.regression.inputs.samples import Samples
+from kernelgen.runtime.regression.inputs.weights import (
+    given_noise,
+    relative_weights,
+    row_sizes,
+    wall_readings,
+    weighting_noise,
+)
+from kernelgen.runtime.regression.linear.penalty import Smoothing
+from kernelgen.runtime.regression.linear.readings import Readings
+from kernelgen.runtime.regression.linear.trends import Trends
+from kernelgen.runtime.regression.outliers import OutlierTest, outlier_warnings
+from kernelgen.runtime.regression.part_fit import PartFit, Task
+from kernelgen.runtime.regression.search import best_smoothing
+from kernelgen.runtime.regression.sources.ridge import Basis, Ridge
+from kernelgen.runtime.regression.sources.shell import hull_of
+from kernelgen.runtime.regression.trials import Resolution
+
+# The shell is chosen on this many readings, with this many unknowns, or more round a long region.
+_SEARCH_ROWS, _UNKNOWNS, _MOST_UNKNOWNS = 6000, 900, 2400
+_DISTANCE_RATIO = 1.6
+# The data enclose a source if a smooth misfit is this share of the fluctuations.
+_ENCLOSED = 0.05
+
+
+class SourceProblem:
+    def __init__(
+        self,
+        kernel: Kernel,
+        samples: Samples,
+        walls: Sequence[tuple[Array, Array | None]],
+        region: Region,
+        smoothing: float | None,
+        find_outliers: bool,
+    ) -> None:
+        self.kernel, self.samples, self.region, self._walls = kernel, samples, region, walls
+        self._neighbourhood = Neighbourhood(region, region.metrics()[0])
+        self._hull, self._weights = hull_of(region, walls), relative_weights(samples)
+        self._test = OutlierTest(self._neighbourhood, samples.values, samples.present) if find_outliers else None
+        self.sizes = row_sizes(kernel, samples, region, samples.present)
+        self._islands = np.zeros(samples.values.shape[1], bool)
+        if self._test and samples.directions is None:
+            self._islands = self._test.islands(self.sizes)
+        self.outliers, self._smoothing = self._islands, smoothing
+        self._trends = Trends(
+            kernel.parts.constrained.constraints, len(kernel.components), region.box, region.domain, 1
+        )
+        self._given = given_noise(samples)
+        self._levels = self.sizes.copy()
+        members = self._neighbourhood.members
+        self._some = np.zeros(len(self.outliers), bool)
+        self._some[
+            np.random.default_rng(0).permutation(members)[: _SEARCH_ROWS // int(samples.present.any(axis=1).sum())]
+        ] = True
+
+        distance, self._clean = smoothing or 0.55 * self._hull.width, False
+        self._settle(distance, rounds=5)
+        for _ in range(0 if smoothing else 2):  # data may show that they are clean only on a better shell
+            self._clean = self._looks_clean
+            if (best := self._best_distance(distance)) != distance:
+                distance = best
+                self._settle(distance, rounds=3)
+            if self._clean or not self._looks_clean:
+                break
+        # Where the sources' number limits the fit, and not the data, twice as many are worth their cost.
+        finer = 10 * LEAST_NOISE < self._misfit < 2 * CLEAN
+        if finer or self._clean or not self._some[members].all():
+            self._take(self._ridge(distance, np.ones_like(self._some), _UNKNOWNS * (1 + finer)))
+        self.noise = self._found_noise if self._given is None else self._given
+        self.wavelength = smoothing or 2 * np.pi * distance / max(-math.log(self._fit.relative_damping), 1)
+        basis, strengths = self._fit.basis, self._fit.strengths * self._fit.basis.scales
+        trend = self._mean + np.tensordot(strengths[basis.source_count :], self._trends.basis, 1)
+        evaluator = SourceSum(kernel, region.box, region.bounds, basis.shell, strengths[: basis.source_count])
+        self.solution = Solution(evaluator, Trend(region.box, trend))
+        self.warnings = outlier_warnings(self.outliers, region)
+
+    @property
+    def _looks_clean(self) -> bool:
+        return bool(np.all(self._found_noise < 2 * CLEAN * self.sizes))
+
+    @property
+    def _misfit(self) -> float:
+        return float(np.max(np.std(self._residuals * ~self.outliers, axis=1) / self.sizes))
+
+    def residuals(self) -> Array:
+        return np.asarray(self._residuals)
+
+    def violations(self) -> tuple[KernelgenWarning, ...]:
+        used = self.samples.present
+        misfits = np.sqrt(
+            np.sum((self._residuals * used * ~self.outliers) ** 2, axis=1) / np.maximum(used.sum(axis=1), 1)
+        )
+        smooth = np.sqrt(np.maximum(misfits**2 - 2 * self._found_noise**2, 0)) / self.sizes
+        if smooth.max() < _ENCLOSED:
+            return ()
+        worst = self.region.places.points[
+            np.linalg.norm(self._residuals * ~self.outliers / self.sizes[:, None], axis=0).argmax()
+        ]
+        return (
+            MisfitWarning(
+                f"no field of {self.kernel.name} comes within {smooth.max():.0%} of the data's fluctuations, least of "
+                f"all near "
+                f"({', '.join(f'{x:.4g}' for x in worst)}): they may enclose a source, such as a coil or a body, or "
+                f"have a mirrored axis",
+                "crop them to a convex region that is free of sources",
+            ),
+        )
+
+    def complement(self) -> Solution:
+        """A free field, fitted to what the sources leave."""
+        part, count = self.kernel.parts.complement, len(self.kernel.components)
+        readings = replace(self._readings(np.ones_like(self._some)), values=self._residuals[None])
+        resolution = Resolution(self._neighbourhood, spline_degree(self.kernel, part), 0.05)
+        fit = PartFit(
+            self.kernel, Task(part, resolution, readings, np.resize(self.sizes, count), np.resize(self._levels, count))
+        )
+        start = Smoothing((2 * np.pi / self._hull.width,) * self.kernel.dimension, 4)
+        return fit.finish(best_smoothing(fit.regression(start), start, anisotropy=False).smoothing)[1]
+
+    def uncertainty(self) -> Callable[[Array], Array]:
+        return self._std
+
+    def _std(self, points: Array) -> Array:
+        noise = 1.0 if self._given is not None and self._given.any() else self._fit.noise
+        spread = self._fit.spread
+        blocks = threads.blocks(len(points), 2000)
+        norms = [np.linalg.norm(self._fit.basis.times(points[block], spread), axis=-1).T for block in blocks]
+        return np.asarray(noise * np.vstack(norms))
+
+    def _settle(self, distance: float, rounds: int) -> None:
+        """Fits in turn with the noise and outliers that the last fit showed."""
+        for done in range(rounds):
+            outliers, levels = self.outliers, self._levels / self._levels.max()
+            self._take(self._ridge(distance, self._some))
+            if self._test:
+                misses = (
+                    self._residuals
+                    * np.sqrt(self._weights)
+                    / np.where(outliers | ~self._some, 1, max(self._fit.freedom, 0.05))
+                )
+                self.outliers = self._test(misses, self.sizes, self._islands, False)
+            self.sizes = row_sizes(self.kernel, self.samples, self.region, self.samples.present & ~self.outliers)
+            self._levels = weighting_noise(self._given, self._found_noise, self.sizes)
+            similar = self._given is None and np.allclose(
+                np.log(self._levels / self._levels.max() / levels), 0, atol=0.35
+            )
+            tolerated = 1e-3 * len(outliers) * (self._found_noise > CLEAN * self.sizes).any()
+            if np.sum(outliers != self.outliers) <= tolerated and (similar or done):
+                break
+
+    def _best_distance(self, start: float) -> float:
+        score = functools.cache(lambda step: self._ridge(start * _DISTANCE_RATIO**step, self._some).score)
+        # With clean data a score falls by thousands for each digit.
+        gain = 4 + 0.2 * self._some.sum() * self._clean
+        for sign in (-1, 1):
+            step = 0
+            while -6 < step < 3 and score(step + sign) < score(step) - gain:
+                step += sign
+            if step:
+                return float(start * _DISTANCE_RATIO**step)
+        return start
+
+    def _readings(self, among: Array) -> Readings:
+        weights = self._weights * (among & ~self.outliers) / self._levels[:, None] ** 2
+        return Readings(self.region.places, self.samples.values[None], weights[None], self.samples.directions)
+
+    def _ridge(self, distance: float, among: Array, unknowns: int = _UNKNOWNS) -> Ridge:
+        region, count = self.region, len(self.kernel.components)
+        samples = self._readings(among)
+        constants = Trends(self.kernel.parts.constrained.constraints, count, region.box, region.domain, 0)
+        self._mean = constants.nearest(samples)[0]
+        readings = [
+            replace(one, values=one.values - one.of((self._mean @ constants.factors(one.places.points))[None]))
+            for one in (samples, *wall_readings(self._walls, np.resize(self._levels, count) ** 2))
+        ]
+        rows = int(np.count_nonzero(self._weights * among))
+        shell = self._hull.shell(
+            self.kernel, distance, min(unknowns, rows + 60), min(_MOST_UNKNOWNS, 2 * rows + 60), self._clean
+        )
+        basis = Basis(
+            self.kernel,
+            shell,
+            self._trends,
+            region.places.points[self._neighbourhood.members],
+            np.resize(self.sizes, count),
+        )
+        known = self._given is not None and np.array_equal(self._given, self._levels)
+        damping = math.exp(-2 * np.pi) if self._smoothing else None
+        return Ridge(basis, readings, 0.01 * LEAST_NOISE * float(np.min(self.sizes / self._levels)), known, damping)
+
+    def _take(self, ridge: Ridge) -> None:
+        members, samples = self._neighbourhood.members, self.samples
+        fitted = np.zeros((len(self.kernel.components), len(self.outliers)))
+        points = self.region.places.points[members]
+        fitted[:, members] = ridge.basis.times(points, ridge.strengths) + self._mean @ self._trends.factors(points)
+        self._fit, self._residuals = (
+            ridge,
+            (samples.values - self._readings(self._some).of(fitted[None])[0]) * samples.present,
+        )
+        # Differences of neighbours leave out a smooth misfit, which is no noise.
+        some = np.arange(len(members))[:: len(members) // 10_000 + 1]
+        own = np.where(samples.present & ~self.outliers, self._residuals * np.sqrt(self._weights), np.nan)[:, members]
+        steps = own[:, some] - own[:, self._neighbourhood.nearest(some, 1)[:, 0]]
+        plain, local = (
+            np.sqrt(np.nansum(one**2, axis=1) / np.maximum(np.sum(~np.isnan(one), axis=1), 1)) for one in (own, steps)
+        )
+        robust = np.array(
+            [np.median(abs(row[~np.isnan(row)])) / MEDIAN_DEVIATION if not np.isnan(row).all() else 0 for row in steps]
+        )
+        noise = np.minimum(local, 1.3 * robust) / 2**0.5
+        self._found_noise = np.where(noise < 0.85 * plain, noise, plain / math.sqrt(max(ridge.freedom, 0.05)))

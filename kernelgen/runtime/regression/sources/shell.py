@@ -1,0 +1,83 @@
+"""Placing sources round the samples. Real sources lie just outside them, so the shell follows their convex hull."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from kernelgen.common.tensors import Array, mesh
+from kernelgen.errors import KernelgenError
+from kernelgen.runtime.fields.source_sum import Shell
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.regression.inputs.region import Region
+
+_CANDIDATES = {2: 6_000, 3: 24_000}
+# Sources are this many times closer to each other than to the samples, if they can be afforded.
+_DENSITY = {2: 5.0, 3: 2.8}
+_CLEAN_DENSITY = 8.0
+# Farther apart than this share of their distance, they cannot even represent a smooth field.
+_SPARSEST = 0.75
+
+
+class Hull:
+    """The convex region n·x ≤ height(n), for a few hundred normals."""
+
+    def __init__(self, points: Array) -> None:
+        dimension, chance = points.shape[1], np.random.default_rng(0)
+        self._centre = points.mean(axis=0)
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
+        even = np.vstack(
+            [np.eye(dimension), -np.eye(dimension), chance.normal(size=(40 * (dimension - 1) ** 2, dimension))]
+        )
+        # A long region needs most of its normals round its waist.
+        normals = np.vstack([even, even @ (axes / np.sqrt(variances)) @ axes.T])
+        self.normals: Array = normals / np.linalg.norm(normals, axis=1, keepdims=True)
+        self.heights: Array = np.max(
+            [np.max(points[block] @ self.normals.T, axis=0) for block in threads.blocks(len(points), 4096)], axis=0
+        )
+        #: A typical width.
+        self.width = float(np.sqrt(12) * np.prod(variances[: max(dimension - 1, 1)]) ** (0.5 / max(dimension - 1, 1)))
+        self._inner = points[chance.integers(len(points), size=_CANDIDATES.get(dimension, 2))]
+        self._rays = chance.normal(size=self._inner.shape)
+
+    def shell(self, kernel: Kernel, distance: float, unknowns: int, most_unknowns: int, clean: bool = False) -> Shell:
+        """With about `unknowns` at most, or up to `most_unknowns` where the sources would else be too sparse."""
+        # An equation of higher order needs more functions on the boundary than one layer may give.
+        layers = [-(-family.boundary_conditions // family.operator.shape[1]) for family in kernel.sources]
+        per_site = sum(count * family.operator.shape[1] for count, family in zip(layers, kernel.sources, strict=True))
+        surface = functools.cache(
+            lambda layer: self._surface(
+                distance * 1.35**layer, distance, unknowns // per_site, most_unknowns // per_site, clean
+            )
+        )
+        positions = [np.vstack([surface(layer) for layer in range(count)]) for count in layers]
+        return Shell(self.normals, self.heights, distance, positions)
+
+    def _surface(self, offset: float, distance: float, count: int, most: int, clean: bool) -> Array:
+        dimension = len(self._centre)
+        if dimension == 1:
+            steps = offset + distance * np.sqrt(np.arange(6)) / 2
+            return np.concatenate([self.heights[0] + steps, -self.heights[1] - steps])[:, None]
+        speeds = self._rays @ self.normals.T
+        lengths = 1 / np.max(speeds / (self.heights + offset - self._inner @ self.normals.T), axis=1)
+        candidates = np.ascontiguousarray((self._inner + lengths[:, None] * self._rays - self._centre).T / offset)
+        chosen, nearest = [0], np.full(len(lengths), np.inf)
+        while True:  # each new source is the candidate farthest from all before it
+            offsets = candidates - candidates[:, chosen[-1], None]
+            np.minimum(nearest, np.einsum("dn,dn->n", offsets, offsets), out=nearest)
+            gap = math.sqrt(nearest.max())
+            if gap < 1 / (_CLEAN_DENSITY if clean else _DENSITY[dimension]) or len(chosen) >= (
+                count if gap < _SPARSEST else most
+            ):
+                return np.asarray(candidates.T[chosen] * offset + self._centre)
+            chosen.append(int(nearest.argmax()))
+
+
+def hull_of(region: Region, walls: Sequence[tuple[Array, Array | None]]) -> Hull:
+    """All that must be free of sources."""
+    if any(region.domain.periodic):
+        raise KernelgenError("a sum over sources has no period", "leave the period out")
+    corners = [mesh(region.bounds.T).reshape(-1, region.bounds.shape[1])] * region.box_given
+    return Hull(np.vstack([region.places.points[region.sampled], *(points for points, _ in walls), *corners]))

@@ -1,0 +1,67 @@
+"""Polynomial solutions of L a = 0, degree by degree."""
+
+import itertools
+
+from sympy.polys.matrices import DomainMatrix
+from sympy.polys.rings import PolyElement, PolyRing
+
+from kernelgen.common.multiindex import up_to
+from kernelgen.symbolic.operators import degree
+from kernelgen.symbolic.work import Work
+
+Column = list[PolyElement]
+
+
+def coefficient_matrix(vectors: list[Column], ring: PolyRing) -> DomainMatrix:
+    """One column of numbers for each vector of polynomials."""
+    rows: dict[object, int] = {}
+    entries = {
+        (rows.setdefault((index, orders), len(rows)), column): value
+        for column, vector in enumerate(vectors)
+        for index, entry in enumerate(vector)
+        for orders, value in entry.items()
+    }
+    return DomainMatrix.from_dok(entries, (max(len(rows), 1), len(vectors)), ring.domain)
+
+
+def multiples(generators: list[Column], bound: int) -> list[tuple[int, PolyElement, Column]]:
+    """(index, monomial, product) for every product of degree at most `bound`."""
+    return [
+        (index, monomial, [entry * monomial for entry in generator])
+        for index, generator in enumerate(generators)
+        for monomial in _monomials(generator[0].ring, bound - degree(generator))
+    ]
+
+
+def _monomials(ring: PolyRing, bound: int) -> list[PolyElement]:
+    return [ring.term_new(orders, ring.domain.one) for orders in up_to(ring.ngens, bound)]
+
+
+def solutions_of(constraints: DomainMatrix, bound: int, work: Work) -> list[Column]:
+    ring, images = constraints.domain.ring, constraints.transpose().to_list()
+    unknowns = list(itertools.product(_monomials(ring, bound), range(len(images))))
+    system = coefficient_matrix([[entry * monomial for entry in images[index]] for monomial, index in unknowns], ring)
+    solutions = []
+    reduced, pivots = work.rref(system)
+    for _, weights in sorted(reduced.nullspace_from_rref(pivots).to_dod().items()):
+        solutions.append([ring.zero] * len(images))
+        for unknown, weight in weights.items():
+            monomial, index = unknowns[unknown]
+            solutions[-1][index] += monomial * weight
+    return solutions
+
+
+def _normalised(column: Column) -> Column:
+    """Scale the first entry's leading coefficient to 1: (Dy, -Dx), the gradient, the symmetrised gradient."""
+    leading = next(entry for entry in column if entry).LC
+    return [entry.quo_ground(leading) for entry in column]
+
+
+def new_generators(known: list[Column], candidates: list[Column], bound: int, work: Work) -> list[Column]:
+    """The candidates that no combination of `known`, up to the degree `bound`, gives."""
+    if not candidates:
+        return []
+    products = [column for _, _, column in multiples(known, bound)]
+    _, pivots = work.rref(coefficient_matrix(products + candidates, candidates[0][0].ring))
+    new = [_normalised(candidates[pivot - len(products)]) for pivot in pivots if pivot >= len(products)]
+    return sorted(new, key=lambda column: [not entry for entry in column])

@@ -1,0 +1,135 @@
+"""Maxwell, Stokes, elasticity and anisotropy, against closed-form solutions."""
+
+import pickle
+
+import numpy as np
+import pytest
+from conftest import ROOT, SHARED, needs_shared
+from scipy.interpolate import RegularGridInterpolator
+from systems import SYSTEMS, dipole
+
+import kernelgen
+from kernelgen import KernelgenError, KernelgenWarning, MisfitWarning, QuasiInterpolant, fit
+from kernelgen.common.tensors import mesh
+from kernelgen.verification import verify
+
+INSIDE = np.random.default_rng(1).uniform(-1, 1, (1500, 3))
+CUBE = (np.linspace(-1, 1, 15),) * 3
+SQUARE = (np.linspace(-1, 1, 33),) * 2
+
+
+def kernel_of(name):
+    spec = SYSTEMS[name][0]
+    return kernelgen.load(spec) if isinstance(spec, str) else kernelgen.compile(spec)
+
+
+def error(field, solution, components=slice(None)):
+    points = INSIDE[:, : field.kernel.dimension]
+    return abs(field(points) - solution(points))[:, components].max() / abs(solution(points))[:, components].max()
+
+
+def rms(values):
+    return np.sqrt(np.mean(values**2))
+
+
+@pytest.mark.parametrize(
+    ("name", "bound"),
+    {
+        "stokes_2d": 5e-11,
+        "stokes_3d": 5e-6,
+        "navier": 2e-6,
+        "cauchy_riemann": 1e-9,
+        "helmholtz": 2e-7,
+        "force_free": 2e-10,
+        "screened": 2e-6,
+        "darcy": 3e-7,
+        "darcy_without_sources": 5e-11,
+        "stress": 3e-5,
+        "horizontal": 1e-4,
+        "momentum": 1e-4,
+        "harmonic_beside_others": 3e-6,
+    }.items(),
+)
+def test_exact_solutions_come_back(name, bound):
+    kernel, solution = kernel_of(name), SYSTEMS[name][1]
+    axes = CUBE if kernel.dimension == 3 else SQUARE
+    assert error(fit(kernel, axes, solution(mesh(axes))), solution) < bound
+
+
+def test_a_dipole_from_the_faces_alone():
+    points = mesh(CUBE)
+    faces = points[abs(points).max(axis=-1) == 1]
+    assert error(fit("magnetostatic_3d", faces, dipole(faces)), dipole) < 1e-6
+
+
+def test_a_noisy_dipole_with_outliers(rng):
+    noisy = dipole(mesh(CUBE)) + 0.01 * rng.normal(size=(15, 15, 15, 3))
+    peer = rms(RegularGridInterpolator(CUBE, noisy, "cubic")(INSIDE) - dipole(INSIDE))
+    wild = rng.random((15, 15, 15)) < 0.03
+    noisy[wild] += rng.normal(size=(wild.sum(), 3))
+    field = pickle.loads(pickle.dumps(fit("magnetostatic_3d", CUBE, noisy)))
+    errors = field(INSIDE) - dipole(INSIDE)
+    assert rms(errors) < 0.2 * peer and np.sum(field.report.outliers != wild) <= 2
+    assert 0.6 < rms(errors / field.std(INSIDE)) < 1.6
+    steps = 1e-3 * np.eye(3)
+    slopes = np.stack([(field(0.9 * INSIDE + h) - field(0.9 * INSIDE - h)) / 2e-3 for h in steps], -1)
+    assert abs(slopes - field.jacobian(0.9 * INSIDE)).max() < 2e-5
+    assert max(abs(np.trace(slopes, axis1=1, axis2=2)).max(), abs(slopes - slopes.swapaxes(1, 2)).max()) < 5e-5
+
+
+def test_stokes_flow_gives_the_pressure_up_to_a_constant():
+    solution = SYSTEMS["stokes_2d"][1]
+    field = fit("stokes_2d", SQUARE, solution(mesh(SQUARE)) * [1, 1, np.nan])
+    assert error(field, solution, slice(2)) < 6e-11
+    assert np.ptp((field(INSIDE[:, :2]) - solution(INSIDE[:, :2]))[:, 2]) < 1e-8
+
+
+def test_an_enclosed_source_draws_a_warning():
+    offsets = mesh(SQUARE) - [0.03, 0.02]
+    with pytest.warns(MisfitWarning, match="enclose a source"):
+        fit("magnetostatic_2d", SQUARE, offsets[..., ::-1] * [-1, 1] / np.sum(offsets**2, -1, keepdims=True))
+
+
+@needs_shared
+def test_the_outer_probes_of_a_solenoid_predict_the_inner_ones():
+    z, r, phi, radial, azimuthal, axial = np.loadtxt(SHARED / "mag_solenoid_probes_cylindrical.dat", usecols=range(6)).T
+    turn = np.exp(1j * np.radians(phi))
+    across = (radial + 1j * azimuthal) * turn
+    points, values, outer = np.c_[r * turn.real, r * turn.imag, z], np.c_[across.real, across.imag, axial], r > 0.1
+    field = fit("magnetostatic_3d", points[outer], values[outer])
+    assert np.sqrt(np.mean((field(points[~outer]) - values[~outer]) ** 2, axis=0)).max() < 1e-3
+
+
+@pytest.mark.parametrize(("name", "bound"), [("darcy", 3e-6), ("stress", 2e-5)])
+def test_the_lattice_serves_a_denominator_that_is_not_radial(name, bound):
+    kernel, solution = kernel_of(name), SYSTEMS[name][1]
+    assert error(QuasiInterpolant(kernel, SQUARE, solution(mesh(SQUARE))), solution) < bound
+    with pytest.raises(KernelgenError, match="no closed-form kernel"):
+        kernel.kernel([0.0, 0.0], 1.0)
+
+
+def test_the_lattice_says_what_it_cannot_hold():
+    with pytest.raises(KernelgenError, match=r"no localized solution.*fit"):
+        QuasiInterpolant("magnetostatic_2d", SQUARE, mesh(SQUARE) * [1, -1])
+    with pytest.warns(KernelgenWarning) as caught:
+        QuasiInterpolant(kernel_of("momentum"), SQUARE, SYSTEMS["momentum"][1](mesh(SQUARE)))
+    assert any("fit" in str(one.message) and "potential" in str(one.message) for one in caught)
+
+
+@pytest.mark.parametrize("name", ["momentum", "darcy", "helmholtz"])
+def test_verify_covers_every_kind(name):
+    assert [check for check in verify(kernel_of(name)) if not check.passed] == []
+
+
+def test_the_commands_take_the_fit_where_only_it_serves(run):
+    points = mesh(SQUARE).reshape(-1, 2)
+    np.savetxt("b.csv", np.hstack([points, points * [1, -1]]), delimiter=",", header="x,y,Bx,By", comments="")
+    assert "only the fit serves" in run("apply", "magnetostatic_2d", "b.csv", "-o", "b.npz")
+    assert abs(np.load("b.npz")["By"] + SQUARE[1]).max() < 1e-10
+    assert "--method fit" in run("apply", "magnetostatic_2d", "b.csv", "-o", "b.npz", "--method", "spline", status=2)
+
+
+def test_a_stored_module_of_format_2_still_fits(tmp_path):
+    path, solution = tmp_path / "stored.py", SYSTEMS["stokes_2d"][1]
+    path.write_text((ROOT / "tests/release/format_2_module_sources.txt").read_text())
+    assert error(fit(kernelgen.load(path), SQUARE, solution(mesh(SQUARE))), solution) < 5e-11
