@@ -40,6 +40,7 @@ from kernelgen.runtime.regression.trials import Resolution
 # The shell is chosen on this many readings, with this many unknowns, or more round a long region.
 _SEARCH_ROWS, _UNKNOWNS, _MOST_UNKNOWNS = 6000, 900, 2400
 _DISTANCE_RATIO = 1.6
+_CLEAN_SAMPLES = 15_000
 # The data enclose a source if a smooth misfit is this share of the fluctuations.
 _ENCLOSED = 0.05
 
@@ -86,7 +87,10 @@ class SourceProblem:
         # Where the sources' number limits the fit, and not the data, twice as many are worth their cost.
         finer = 10 * LEAST_NOISE < self._misfit < 2 * CLEAN
         if finer or self._clean or not self._some[members].all():
-            self._take(self._ridge(distance, np.ones_like(self._some), _UNKNOWNS * (1 + finer)))
+            # Clean data have no noise to average out, so a part of a large set will do.
+            share = _CLEAN_SAMPLES / len(members) if finer else 1
+            among = np.random.default_rng(1).random(len(self._some)) < share
+            self._take(self._ridge(distance, among, _UNKNOWNS * (1 + finer)))
         self.noise = self._found_noise if self._given is None else self._given
         self.wavelength = smoothing or 2 * np.pi * distance / max(-math.log(self._fit.relative_damping), 1)
         basis, strengths = self._fit.basis, self._fit.strengths * self._fit.basis.scales
