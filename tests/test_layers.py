@@ -37,12 +37,14 @@ MAY_IMPORT = {
     "runtime": RUNTIME,
     **dict.fromkeys(RECORDS, RECORDS),
     "io.formats": RECORDS,
+    "io.text": RECORDS,
     "io.meaning": RECORDS,
-    "io": {*RECORDS, "io.formats", "io.meaning"},
+    "io.transforms": {*RECORDS, "io.meaning"},
+    "io": {*RECORDS, "io.formats", "io.text", "io.meaning", "io.transforms"},
     "compiler": {*COMPILER, "runtime.kernels"},
     "verification": RUNTIME,
     "jobs": {*RUNTIME, *RECORDS, "io.formats", "io.meaning"},
-    "cli": {*COMPILER, *RUNTIME, *RECORDS, "io", "io.meaning", "compiler", "verification", "jobs"},
+    "cli": {*COMPILER, *RUNTIME, *RECORDS, "io", "io.transforms", "compiler", "verification", "jobs"},
 }
 PACKAGE = ROOT / "kernelgen"
 MODULES = {

@@ -1,8 +1,9 @@
 """Saying how a file was read."""
 
 import json
+import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,13 @@ from kernelgen.common.messages import Interface, Note
 from kernelgen.common.tensors import Array
 from kernelgen.errors import doubts
 from kernelgen.io import files
-from kernelgen.io.model import ReadOptions, Source
+from kernelgen.io.model import Axis, ReadOptions, Source
 
 
-def info(path: Path, options: ReadOptions, as_json: bool) -> None:
-    source = files.read(path, options)
+def info(paths: Sequence[Path], options: ReadOptions, as_json: bool) -> None:
+    source = files.read_series(paths, options)
     first = source.load(next(source.indices()))
-    click.echo(json.dumps(_facts(source, first), indent=2) if as_json else summary(path, source, first))
+    click.echo(json.dumps(_facts(source, first), indent=2) if as_json else summary(paths[0], source, first))
     warn_of(source.notes)
 
 
@@ -31,33 +32,49 @@ def warn_of(notes: Iterable[Note]) -> None:
 
 def summary(path: Path, source: Source, first: Array) -> str:
     facts = _facts(source, first)
-    lines = [
-        f"{axis.variable}: {len(axis.values)} nodes from {axis.values[0]:.8g}, spacing {step:.6g}"
-        for axis, step in zip(source.axes, facts["spacing"], strict=True)
-    ]
+    lines = [_about_axis(axis, source.scattered) for axis in source.axes]
     sizes = ("none" if rms is None else f"{rms:.6g}" for rms in facts["rms"])
     lines += [f"{component}: rms {rms}" for component, rms in zip(source.components, sizes, strict=True)]
-    lines.append(f"missing: {facts['missing']} of {first[..., 0].size} nodes")
+    lines.append(
+        f"missing: {facts['missing']} of {math.prod(source.shape)} "
+        f"{'scattered samples' if source.scattered else 'nodes'}"
+    )
     if source.frames:
         counts = " × ".join(f"{count} {name}" for name, count in facts["frames"].items())
-        lines.append(f"frames: {counts}; the figures above are the first one's")
+        whose = "of them all" if source.scattered else "the first one's"
+        lines.append(f"frames: {counts}; the figures above are {whose}")
     return "\n  ".join(printable(line) for line in (f"read {path}", *lines, *facts["notes"]))
 
 
+def _about_axis(axis: Axis, scattered: bool) -> str:
+    if scattered:
+        return f"{axis.variable}: from {axis.values.min():.8g} to {axis.values.max():.8g}"
+    steps = np.diff(axis.values)
+    spacing = (
+        f"spacing {axis.step:.6g}"
+        if axis.is_even
+        else f"stretched, in steps from {steps.min():.4g} to {steps.max():.4g}"
+    )
+    return f"{axis.variable}: {len(axis.values)} nodes from {axis.values[0]:.8g}, {spacing}"
+
+
 def _facts(source: Source, first: Array) -> dict[str, Any]:
+    if source.scattered:
+        first = np.vstack([first, *map(source.load, list(source.indices())[1:])])[:, len(source.axes) :]
     measured: Any = ~np.isnan(first).all(axis=tuple(range(first.ndim - 1)))
     valid = first[~np.isnan(first[..., measured]).any(axis=-1) & measured.any()]
     scale = abs(valid).max(initial=0) or 1.0
     return {
         "shape": list(source.shape),
-        "spacing": [axis.step for axis in source.axes],
+        "layout": source.layout,
+        "spacing": None if source.scattered else [axis.step if axis.is_even else None for axis in source.axes],
         "components": [component.name for component in source.components],
         "missing": first[..., 0].size - len(valid),
         "rms": [
             float(scale * np.sqrt(np.mean((column / scale) ** 2))) if own else None
             for column, own in zip(valid.T, measured & bool(len(valid)), strict=True)
         ],
-        "origin": [float(axis.values[0]) for axis in source.axes],
+        "origin": [float(axis.values.min()) for axis in source.axes],
         "coordinates": [axis.variable.name for axis in source.axes],
         "units": {
             one.name: one.unit for one in (*(axis.variable for axis in source.axes), *source.components) if one.unit

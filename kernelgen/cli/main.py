@@ -65,6 +65,13 @@ _reading_options = _together(
     click.option("--encoding", help="The text encoding, such as cp932."),
     click.option("--skip-lines", type=click.IntRange(min=0), help="Lines above the first row of numbers."),
     click.option("--spacing", metavar="H[,H...]", help="Steps to use in place of the file's coordinates."),
+    click.option(
+        "--coordinates", type=click.Choice(choices.COORDINATES), help="What the axes are: x,y,z; r,phi,z; or r,z."
+    ),
+    click.option("--direction", type=click.Choice(choices.DIRECTIONS), help="What a direction beside a speed means."),
+    click.option(
+        "--crop", metavar="LOW:HIGH,...", help="Keep this box, for the axes in turn or by name, as in lat=30:60."
+    ),
     click.option("--axis-order", metavar="xy|yx|xyz|zyx", help="How arrays with unnamed dimensions are indexed."),
 )
 _fitting_options = _together(
@@ -100,6 +107,7 @@ _fitting_options = _together(
     click.option("--error-bars", is_flag=True, help="Write the fit's standard errors as NAME_std."),
     click.option("--walls", type=click.Choice(choices.WALLS), help="Let the fit take masked regions as solid."),
     click.option("--period", metavar="P,P[,P]", help="The fit's period along each axis, or _ for none."),
+    click.option("--derive", metavar="NAME,...", help="Also write vorticity, divergence or jacobian."),
     click.option("--plot", type=_PATH, help="Draw the first frame's input, result and difference to this image."),
     click.option(
         "--shear",
@@ -184,10 +192,10 @@ def verify(spec: str, ell: int | None, k: int | None) -> None:
 
 
 @main.command()
-@click.argument("data", type=_PATH)
+@click.argument("data", nargs=-1, required=True, type=_PATH)
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @_reading_options
-def info(data: Path, as_json: bool, **reading: Any) -> None:
+def info(data: tuple[Path, ...], as_json: bool, **reading: Any) -> None:
     """Show how a data file is read."""
     from kernelgen.cli import describe
     from kernelgen.cli.options import read_options

@@ -35,6 +35,8 @@ def settings_from(options: Mapping[str, Any], split: bool, points: Array | None)
         split=split,
         refine=options["refine"] or 1,
         points=points,
+        derive=[word.strip() for word in options["derive"].split(",")] if options["derive"] else (),
+        straight_axes=options["coordinates"] == "cartesian",
         grid=tuple(number_list(options["grid"], "--grid", int, "64,48")) if options["grid"] else None,
         **{
             name: options[name]

@@ -14,11 +14,14 @@ from kernelgen.cli import describe, kernels, plots
 from kernelgen.cli.options import read_options, settings_from
 from kernelgen.cli.terminal import printable
 from kernelgen.common import extras
+from kernelgen.common.choices import SHEAR_FACTORS
 from kernelgen.common.messages import Interface
+from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError
 from kernelgen.io import conventions, files
 from kernelgen.io.model import Axis, Header, Source, Variable, shape_of
 from kernelgen.io.names import geographic_axis
+from kernelgen.io.transforms import cylinders
 from kernelgen.jobs import series
 from kernelgen.jobs.job import Job, Result
 from kernelgen.jobs.settings import Settings
@@ -47,7 +50,18 @@ def run(options: Mapping[str, Any], split: bool) -> None:
         expected_components=kernel.components,
     )
     for paths, output, plot in batches:
-        _reconstruct(kernel, settings, paths[0], files.read_series(paths, reading), output, plot, options["scheduler"])
+        source = files.read_series(paths, reading)
+        first = source.load(next(source.indices()))
+        click.echo(describe.summary(paths[0], source, first))
+        said = len(source.notes)
+        turned = cylinders.cartesian(source, reading, SHEAR_FACTORS["tensor"] / SHEAR_FACTORS[settings.shear])
+        if turned is not source:
+            source, first = turned, turned.load(next(source.indices()))
+            click.echo("\n".join(f"  {printable(note.worded(Interface.COMMAND))}" for note in source.notes[said:]))
+        # An image holds no stretched grid.
+        even = source.layout == "stretched" and output.suffix.lower() == ".vti" and not settings.grid
+        own = replace(settings, grid=tuple((n - 1) * settings.refine + 1 for n in source.shape)) if even else settings
+        _reconstruct(kernel, own, source, first, output, plot, options["scheduler"])
 
 
 def _batches(data: Sequence[Path], output: Path, plot: Path | None) -> list[tuple[Sequence[Path], Path, Path | None]]:
@@ -87,16 +101,15 @@ def _protect(inputs: Sequence[Path | None], outputs: Sequence[Path | None]) -> N
 def _reconstruct(
     kernel: Kernel,
     settings: Settings,
-    path: Path,
     source: Source,
+    first: Array,
     output: Path,
     plot: Path | None,
     scheduler: str | None,
 ) -> None:
-    indices = source.indices()
-    first = source.load(next(indices))
-    click.echo(describe.summary(path, source, first))
-    job = Job(kernel, source.axes, source.components, settings)
+    indices = itertools.islice(source.indices(), 1, None)
+    in_a_frame = source.shape[0] // math.prod(shape_of(source.frames)) if source.scattered else None
+    job = Job(kernel, source.axes, source.components, settings, in_a_frame)
     click.echo("\n  ".join(printable(note.worded(Interface.COMMAND)) for note in job.notes))
     describe.warn_of([*source.notes, *job.notes])
     results = _reported(
@@ -108,7 +121,7 @@ def _reconstruct(
     files.write(output, _header(job, source), (result.arrays for result in itertools.chain([leading], results)))
     click.echo(f"wrote {output}: {', '.join(variable.name for variable in job.variables)}")
     if plot and leading.on_samples is not None:
-        plots.draw(plot, kernel, source, first, leading)
+        plots.draw(plot, job, source, first, leading)
         click.echo(f"wrote {plot}")
 
 
@@ -146,6 +159,6 @@ def _header(job: Job, source: Source) -> Header:
     names = iter(distinct_names([replace(one, attributes=conventions.kept_by_coordinate(one)) for one in given], taken))
     frames = [replace(axis, variable=next(names)) for axis in source.frames]
     auxiliaries = [replace(one, variable=next(names)) for one in source.auxiliaries]
-    count = len(source.components)
+    count = max(len(source.components), len(job.kernel.components))
     notes = [note.worded(Interface.COMMAND) for note in (*source.notes, *job.notes)]
     return Header(axes, job.variables, count, frames, notes, job.settings.points is not None, auxiliaries)

@@ -9,6 +9,9 @@ LATTICE_METHODS = ("spline", "sum")
 METHODS = (*LATTICE_METHODS, "fit")
 GAPS = ("fill", "blank")
 WALLS = ("missing",)
+COORDINATES = ("cartesian", "cylindrical", "axisymmetric")
+DIRECTIONS = ("from", "to", "math")
+DERIVED = ("vorticity", "divergence", "jacobian")
 ZEROS = ("missing", "valid")
 #: What a shear component is multiplied by to become the kernel's, which is √2 times the tensor's entry.
 SHEAR_FACTORS = {"mandel": 1.0, "tensor": 2**0.5, "engineering": 0.5**0.5}

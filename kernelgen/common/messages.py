@@ -18,7 +18,7 @@ class Interface(Enum):
 _SHARED = ("boundary", "box", "method", "noise", "period", "refine", "smoothing", "walls", "workers")
 _KEYWORDS: dict[Interface, dict[str, str | None]] = {
     Interface.PYTHON: dict.fromkeys((*_SHARED, "ell", "fill_value")),
-    Interface.DATASET: {**dict.fromkeys((*_SHARED, "gaps", "shear")), "columns": "dims= and components="},
+    Interface.DATASET: {**dict.fromkeys((*_SHARED, "derive", "gaps", "shear")), "columns": "dims= and components="},
 }
 
 

@@ -11,7 +11,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.io.model import ReadOptions, Variable
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Stored:
     """An array in a file. `data` may be lazy: it is only indexed and converted."""
 
@@ -63,7 +63,15 @@ class Table:
     labels: Sequence[Variable] | None
     zeros_are_missing: bool
     notes: list[Note]
-    #: Each row's line in the file.
-    lines: Sequence[int]
+    #: Each row's line, if the file has lines.
+    lines: Sequence[int] = ()
     #: For each column of text that looks meant as numbers, one of its cells.
-    unread: Mapping[int, str]
+    unread: Mapping[int, str] = field(default_factory=dict)
+
+
+def short_names(arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """Paths such as results/u by their last part, unless that is ambiguous."""
+    short = [path.rpartition("/")[2] for path in arrays]
+    return {
+        own if short.count(own) == 1 else path: data for own, (path, data) in zip(short, arrays.items(), strict=True)
+    }

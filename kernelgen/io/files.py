@@ -1,5 +1,6 @@
 """Reading and writing by file type."""
 
+import functools
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,34 +11,64 @@ import numpy as np
 
 from kernelgen.common import extras
 from kernelgen.common.atomic import replacing
-from kernelgen.common.messages import Interface, Note
+from kernelgen.common.messages import Interface, Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError
-from kernelgen.io import series
-from kernelgen.io.contents import Table
-from kernelgen.io.formats import netcdf, npz, table, vtk
-from kernelgen.io.meaning import arrays, tables
+from kernelgen.io.contents import Arrays, Table
+from kernelgen.io.formats import hdf5, matlab, netcdf, nifti, npz, vti, vtk
+from kernelgen.io.meaning import arrays, lists, tables
+from kernelgen.io.meaning.axes import NoGridError
 from kernelgen.io.model import Axis, Header, ReadOptions, Source, Variable
+from kernelgen.io.text import table
+from kernelgen.io.transforms import bearings, cropping, cylinders, series
 from kernelgen.io.units import require_one_length_unit
 
 _NETCDF = dict.fromkeys((".nc", ".nc4", ".cdf", ".h5", ".hdf5"), netcdf)
-_READERS = {".npz": npz, ".npy": npz, ".vti": vtk, ".vtk": vtk, **_NETCDF}
-_WRITERS = {".csv": table, ".npz": npz, ".vti": vtk, **_NETCDF}
+_VTK = dict.fromkeys((".vtk", ".vtm", *(f".{parallel}vt{kind}" for parallel in ("", "p") for kind in "irsup")), vtk)
+_READERS = {".npz": npz, ".npy": npz, ".nii": nifti, **_VTK, **_NETCDF}
+_WRITERS = {".csv": table, ".npz": npz, ".vti": vti, **_NETCDF}
 _SIGNATURES = {
-    b"CDF\x01": netcdf,
-    b"CDF\x02": netcdf,
-    b"CDF\x05": netcdf,
-    b"\x89HDF": netcdf,
+    **dict.fromkeys((b"CDF\x01", b"CDF\x02", b"CDF\x05"), netcdf),
+    b"\x89HDF": hdf5,
     b"\x93NUM": npz,
+    b"MATLAB 5.0": matlab,
+    b"MATLAB 7.3": matlab,
 }
 
 
 def read(path: Path, options: ReadOptions | None = None) -> Source:
     """Anything that is not a known binary format is read as a text table."""
-    options = options or ReadOptions()
+    return read_series([path], options or ReadOptions())
+
+
+def read_series(paths: Sequence[Path], options: ReadOptions) -> Source:
+    """Several files are one more dimension of frames, or hold one component each."""
+    read_one = functools.partial(_read_one, options=options)
+    first = read_one(paths[0])
+    groups = {first.components[0].name: (list(paths[:1]), first)}
+    for path in paths[1:]:
+        source = read_one(path) if len(first.components) == 1 else first
+        groups.setdefault(source.components[0].name, ([], source))[0].append(path)
+    sources = [series.joined(own, read_one, source) for own, source in groups.values()]
+    source = (
+        series.side_by_side(sources, [own[0] for own, _ in groups.values()], options) if sources[1:] else sources[0]
+    )
+    with _about(paths[0]):
+        source = bearings.with_components(source, options.direction)
+        if system := cylinders.system_of(source, options):
+            source.notes.append(
+                Note(
+                    f"{', '.join(axis.variable.name for axis in source.axes)} are {system} coordinates",
+                    Option("coordinates"),
+                )
+            )
+        return cropping.cropped(source, options.crop) if options.crop else source
+
+
+def _read_one(path: Path, options: ReadOptions) -> Source:
     with _about(path):
         contents = _reader(path).read(path, options)
-        source = tables.as_source(contents, options) if isinstance(contents, Table) else arrays.as_source(contents)
+        source = _from_table(contents, options) if isinstance(contents, Table) else _from_arrays(contents)
         if options.spacing:
             source = _respaced(source, options.spacing)
         require_one_length_unit(source.axes)
@@ -49,9 +80,22 @@ def read(path: Path, options: ReadOptions | None = None) -> Source:
     return replace(source, load=load)
 
 
-def read_series(paths: Sequence[Path], options: ReadOptions) -> Source:
-    """Several files on one grid, as one more dimension of frames."""
-    return series.joined(paths, lambda path: read(path, options))
+def _from_table(contents: Table, options: ReadOptions) -> Source:
+    contents = lists.with_complex_parts_as_frames(contents)
+    return tables.as_source(contents, cylinders.guided(contents.labels or (), options))
+
+
+def _from_arrays(contents: Arrays) -> Source:
+    options = contents.options
+    contents = replace(contents, options=cylinders.guided([array.variable for array in contents.arrays], options))
+    if listed := lists.as_table(contents, curved=False):
+        return _from_table(listed, options)
+    try:
+        return arrays.as_source(replace(contents, notes=list(contents.notes)))
+    except NoGridError:
+        if listed := lists.as_table(contents, curved=True):
+            return _from_table(listed, options)
+        raise
 
 
 def read_points(path: Path, coordinates: Sequence[str]) -> Array:
@@ -71,7 +115,7 @@ def check_output(path: Path, scattered: bool, inputs: Sequence[Path] = ()) -> No
     writer = _WRITERS[path.suffix.lower()]
     if writer is netcdf:
         extras.require("netCDF4", "netcdf", "writing NetCDF")
-    if writer is not vtk:
+    if writer is not vti:
         return
     extras.require("vtkmodules.vtkIOXML", "vtk", "writing VTK")
     if scattered:
@@ -84,8 +128,8 @@ def check_output(path: Path, scattered: bool, inputs: Sequence[Path] = ()) -> No
 def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None:
     check_output(path, header.scattered)
     writer = _WRITERS[path.suffix.lower()]
-    if writer is vtk:  # may write several files
-        vtk.write(path, header, frames)
+    if writer is vti:  # may write several files
+        vti.write(path, header, frames)
     else:
         with replacing(path) as scratch:
             writer.write(scratch, header, frames)
@@ -93,7 +137,9 @@ def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None
 
 def _reader(path: Path) -> ModuleType:
     with path.open("rb") as file:
-        return _SIGNATURES.get(file.read(4)) or _READERS.get(path.suffix.lower(), table)
+        start = file.read(10)
+    by_name = nifti if path.name.lower().endswith(".nii.gz") else _READERS.get(path.suffix.lower(), table)
+    return _SIGNATURES.get(start[:4]) or _SIGNATURES.get(start) or by_name
 
 
 @contextmanager
@@ -109,6 +155,8 @@ def _about(path: Path) -> Iterator[None]:
 
 
 def _respaced(source: Source, spacing: Sequence[float]) -> Source:
+    if source.scattered:
+        raise DataError("scattered samples have no spacing", "leave it out")
     if len(spacing) not in (1, len(source.axes)) or not all(0 < step < np.inf for step in spacing):
         raise DataError(f"the spacing is {list(spacing)}", f"give one positive number, or {len(source.axes)} of them")
     steps = np.broadcast_to(spacing, len(source.axes))

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from kernelgen.common.messages import Note
+from kernelgen.common.regular import even_ends
 from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,13 @@ class Axis:
         """The spacing, if the axis is regular."""
         return float(np.ptp(self.values)) / (len(self.values) - 1)
 
+    @property
+    def is_even(self) -> bool:
+        try:
+            return len(self.values) < 3 or bool(even_ends(self.values, self.variable.name))
+        except DataError:
+            return False
+
 
 @dataclass(frozen=True)
 class Auxiliary:
@@ -71,6 +80,11 @@ class ReadOptions:
     skip_lines: int | None = None
     spacing: Sequence[float] = ()
     axis_order: str | None = None
+    #: "cylindrical" or "axisymmetric", where the names do not say so.
+    coordinates: str | None = None
+    #: What a direction beside a speed means.
+    direction: str | None = None
+    crop: str | None = None
     #: Names to look for first: those of the spec that the data are meant for.
     expected_coordinates: Sequence[str] = ()
     expected_components: Sequence[str] = ()
@@ -80,21 +94,27 @@ class ReadOptions:
 
 @dataclass(frozen=True)
 class Source:
-    """Frames of a vector field on one regular grid with ascending axes."""
+    """Frames of a vector field, on one grid with ascending axes or at scattered points."""
 
     axes: Sequence[Axis]
     components: Sequence[Variable]
     #: Time, level and the like. Empty for a single frame.
     frames: Sequence[Axis]
-    #: A frame's index -> (nx, ny, ..., m), with NaN at missing nodes.
+    #: A frame's index -> (nx, ny, ..., m), with NaN at missing nodes. If scattered, (n, d + m), coordinates first.
     load: Callable[[tuple[int, ...]], Array]
     #: How the file was read, one guess to a line.
     notes: list[Note]
     auxiliaries: Sequence[Auxiliary] = ()
+    #: If set, the axes hold the coordinates of every sample of every frame.
+    scattered: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return shape_of(self.axes)
+        return shape_of(self.axes[:1] if self.scattered else self.axes)
+
+    @property
+    def layout(self) -> str:
+        return "scattered" if self.scattered else "regular" if all(axis.is_even for axis in self.axes) else "stretched"
 
     def indices(self) -> Iterator[tuple[int, ...]]:
         return np.ndindex(shape_of(self.frames))

@@ -61,7 +61,7 @@ def is_index(variable: Variable) -> bool:
 
 
 def is_frame(variable: Variable) -> bool:
-    pattern = r"t|time\w*|date(?:time)?|validtime|frame|step|phase|record|member|number"
+    pattern = r"t|time\w*|date(?:time)?|validtime|frame|step|phase|record|member|number|zone|imaginary"
     pattern += r"|p?lev(?:el)?|pressurelevel|depth|height"
     return bool(re.fullmatch(pattern, letters_of(variable.name)))
 
@@ -87,3 +87,20 @@ def is_vertical(variable: Variable) -> bool:
 def is_curvilinear(variable: Variable) -> bool:
     """A cylindrical, polar or spherical coordinate."""
     return bool(re.fullmatch(r"r|rho|ρ|radius|radial\w*|theta|θ|phi|φ|ϕ|azimuth\w*|angle", letters_of(variable.name)))
+
+
+def is_track(variable: Variable) -> bool:
+    """What tells one particle from another."""
+    pattern = r"(?:track|traj|trajectory|particle|path|drifter)(?:id|no|number|index)?|pid"
+    return bool(re.fullmatch(pattern, letters_of(variable.name)))
+
+
+def is_speed(variable: Variable) -> bool:
+    name = letters_of(variable.attribute("standard_name") or variable.name)
+    return bool(re.search(r"speed|magnitude|^(?:w?spd|ws|ff|si)\d*$|^mag$", name))
+
+
+def is_bearing(variable: Variable) -> bool:
+    """The direction that goes with a speed."""
+    name = letters_of(variable.attribute("standard_name") or variable.name)
+    return bool(re.search(r"direction|angle|heading|bearing|course|dir\d*$|^(?:wd|dd|drct)\d*$", name))

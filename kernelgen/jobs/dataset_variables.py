@@ -3,6 +3,8 @@
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+import numpy as np
+
 from kernelgen.common import extras
 from kernelgen.common.messages import Note
 from kernelgen.common.tensors import Array
@@ -62,3 +64,13 @@ def result_variable(dimensions: Sequence[Hashable], data: Any, variable: Variabl
 def _quantity(variable: Any) -> Any:
     data = getattr(variable, "_data", None)  # `data` would load a variable that is still in its file
     return data if hasattr(data, "magnitude") else None
+
+
+def as_complex(real: Any, imaginary: Any, given: Any, components: Sequence[str]) -> Any:
+    """Two results as one. Marks and figures are the larger of the two."""
+    result = real.copy()
+    for name in (name for name in real.data_vars if name in components or name not in given):
+        field = set(real[name].dims) == set(real[components[0]].dims) and real[name].dtype.kind == "f"
+        first, second = real[name].data, imaginary[name].data
+        result[name] = real[name].copy(data=first + 1j * second if field else np.maximum(first, second))
+    return result

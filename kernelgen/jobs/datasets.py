@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,12 +16,12 @@ from kernelgen.common.messages import Interface, Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, doubts, quoted
 from kernelgen.io.formats.netcdf import stored_arrays
-from kernelgen.io.meaning.gridding import regular_axis
+from kernelgen.io.meaning.gridding import grid_axis
 from kernelgen.io.meaning.layout import find_layout
 from kernelgen.io.meaning.validity import note_on_zeros, whole_grid_neighbours
 from kernelgen.io.model import Axis, ReadOptions
 from kernelgen.io.names import geographic_axis
-from kernelgen.jobs.dataset_variables import masked_components, result_variable, without_quantities
+from kernelgen.jobs.dataset_variables import as_complex, masked_components, result_variable, without_quantities
 from kernelgen.jobs.job import Job
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.fields.report import FitReport
@@ -53,6 +53,7 @@ def apply_dataset(
     box: ArrayLike | None = None,
     period: Sequence[float | None] | None = None,
     error_bars: bool = False,
+    derive: Sequence[str] = (),
 ) -> "Dataset":
     """Replace a Dataset's vector field by its constrained fit, frame by frame.
 
@@ -60,8 +61,19 @@ def apply_dataset(
     other dimension is mapped over. Dask-backed data stay lazy, with one task for each frame.
 
     With method="fit", the keywords from `noise` on are those of `fit`. walls="missing" takes masked regions as solid.
+    `derive` adds "vorticity", "divergence" or "jacobian".
     """
-    settings = Settings(False, boundary, method, refine, shear=shear, workers=workers, gaps=gaps, error_bars=error_bars)
+    settings = Settings(
+        False,
+        boundary,
+        method,
+        refine,
+        shear=shear,
+        workers=workers,
+        gaps=gaps,
+        error_bars=error_bars,
+        derive=_listed(derive),
+    )
     settings = settings.with_fit(FitOptions(noise, smoothing, outliers, None, (), box, period), walls)
     return _mapped(kernel, dataset, dims, components, settings)
 
@@ -85,11 +97,26 @@ def decompose_dataset(
     box: ArrayLike | None = None,
     period: Sequence[float | None] | None = None,
     error_bars: bool = False,
+    derive: Sequence[str] = (),
 ) -> "Dataset":
     """As `apply_dataset`, with a variable NAME_complement beside each component."""
-    settings = Settings(True, boundary, method, refine, shear=shear, workers=workers, gaps=gaps, error_bars=error_bars)
+    settings = Settings(
+        True,
+        boundary,
+        method,
+        refine,
+        shear=shear,
+        workers=workers,
+        gaps=gaps,
+        error_bars=error_bars,
+        derive=_listed(derive),
+    )
     settings = settings.with_fit(FitOptions(noise, smoothing, outliers, None, (), box, period), walls)
     return _mapped(kernel, dataset, dims, components, settings)
+
+
+def _listed(names: Sequence[str]) -> Sequence[str]:
+    return [names] if isinstance(names, str) else names
 
 
 @contextmanager
@@ -129,6 +156,19 @@ def _mapped(
             f"{kernel.name} needs {kernel.dimension} named dimensions and one variable for each component",
             Option("columns"),
         )
+    if any(array.data.dtype.kind == "c" for array in layout.components):
+        own = [array.variable.name for array in layout.components]
+        real, imaginary = (
+            _mapped(
+                kernel,
+                dataset.assign({name: dataset[name].copy(data=part(dataset[name].data)) for name in own}),
+                dims,
+                components,
+                settings,
+            )
+            for part in (np.real, np.imag)
+        )
+        return cast("Dataset", as_complex(real, imaginary, dataset, own))
     axes, spatial = [_regular(axis) for _, axis in space], [first.dimensions[position] for position, _ in space]
     job = Job(kernel, axes, [array.variable for array in layout.components], settings)
     names = [array.variable.name for array in layout.components]
@@ -171,7 +211,7 @@ def _regular(axis: Axis) -> Axis:
     """Coordinates without the rounding of their type, which a map would otherwise take for uneven spacing."""
     if geographic_axis(axis.variable) is None or axis.values.dtype != np.float32:
         return axis
-    values, index = regular_axis(axis.values, axis.variable)
+    values, index = grid_axis(axis.values, axis.variable)
     return replace(axis, values=values[index])
 
 
@@ -196,7 +236,7 @@ def _frame(dataset: "Dataset", job: Job, axes: Sequence[Axis], spatial: Sequence
 
 
 def _name_in_dataset(name: str, index: int, own: Sequence[str], given: Sequence[str]) -> str:
-    if index < len(given):
+    if index < len(given) >= len(own):
         return given[index]
     stem, _, suffix = name.rpartition("_")
     return f"{given[own.index(stem)]}_{suffix}" if suffix in ("complement", "std") and stem in own else name
@@ -217,7 +257,7 @@ def _run(block: Array, job: Job) -> tuple[Array, Array]:
     frames = block.shape[: -len(job.targets.shape) - 1]
     values, figures = (
         np.empty((*frames, len(job.variables), *job.targets.shape)),
-        np.empty((*frames, len(_figure_names(job, job.kernel.components)))),
+        np.empty((*frames, len(_figure_names(job, job.fitted_components)))),
     )
     for index in np.ndindex(frames):
         frame = np.asarray(block[index], float)

@@ -1,30 +1,33 @@
 """What `apply` and `decompose` do to one frame."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from kernelgen.common import multiindex
 from kernelgen.common.choices import SHEAR_FACTORS
-from kernelgen.common.messages import Message
-from kernelgen.common.tensors import Array, mesh
+from kernelgen.common.messages import Message, Option
+from kernelgen.common.multiindex import Orders
+from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenWarning
-from kernelgen.io.meaning.geography import chart_for
-from kernelgen.io.model import Axis, Variable, shape_of
+from kernelgen.io.model import Axis, Variable
 from kernelgen.io.units import is_time
+from kernelgen.jobs.derived import derived_quantities, strain, takes_displacement, unconstrained
+from kernelgen.jobs.geometry.charts import chart_for
+from kernelgen.jobs.geometry.sampling import GridSamples, Sampling, ScatteredSamples
+from kernelgen.jobs.geometry.solids import solid_nodes
+from kernelgen.jobs.geometry.targets import targets_for
 from kernelgen.jobs.matching import matching_notes, require_match
 from kernelgen.jobs.methods import Fitting, Interpolating, Parts
-from kernelgen.jobs.routing import routed
+from kernelgen.jobs.routing import is_conformal, routed
 from kernelgen.jobs.settings import Settings
-from kernelgen.jobs.solids import solid_nodes
-from kernelgen.jobs.targets import EvenGrid, Points, RefinedGrid, Targets
 from kernelgen.jobs.variables import output_variables
-from kernelgen.runtime.fields.grid import refined_shape
+from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.kernels.kernel import Kernel
-from kernelgen.runtime.lattice.boundary.gaps import fills_about_mean, gap_depth
-from kernelgen.runtime.lattice.boundary.tuning import TUNING
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,84 +38,114 @@ class Result:
     #: Returned, not raised, so that they also arrive from a remote worker.
     warnings: tuple[KernelgenWarning, ...]
     hints: tuple[Message, ...]
-    #: If asked for: the constrained part on the sample grid, and its standard error if there is one.
+    #: If asked for: the constrained part at the samples, its standard error if there is one, and the outliers.
     on_samples: Array | None = None
     std_on_samples: Array | None = None
+    outliers: Array | None = None
 
 
 class Job:
-    """A kernel matched to a grid and its components. All that can be refused is refused here, before any fit."""
+    """A kernel matched to the samples' places and components. What can be refused is refused here, before any fit."""
 
     def __init__(
-        self, kernel: Kernel, axes: Sequence[Axis], components: Sequence[Variable], settings: Settings
+        self,
+        kernel: Kernel,
+        axes: Sequence[Axis],
+        components: Sequence[Variable],
+        settings: Settings,
+        scattered: int | None = None,
     ) -> None:
-        settings, routing = routed(kernel, settings)
-        require_match(kernel, axes, components, settings)
-        chart, given = chart_for(axes, components), [axis.values for axis in axes]
-        self.kernel, self.settings = kernel, settings
+        """`scattered` is the number of samples in a frame, if `axes` list samples and not a grid's lines."""
+        self._scattered, self._displaced = scattered is not None, takes_displacement(kernel, len(components))
+        require_match(kernel, axes, components, settings, self._displaced)
+        settings, routing = routed(kernel, axes, self._scattered, self._displaced, settings)
+        self.kernel, self.settings, self._fits = kernel, settings, settings.method == "fit"
+        self.chart = chart = chart_for(axes, components, self._fits and is_conformal(kernel, axes), self._scattered)
         self._shear = np.array(
             [SHEAR_FACTORS[settings.shear] if name in kernel.shear else 1 for name in kernel.components]
         )
-        self._axes, self._fits = chart.axes(given), settings.method == "fit"
+        self._axes = chart.axes([axis.values for axis in axes])
+        fitted = unconstrained(kernel, [one.name for one in components]) if self._displaced else kernel
+        self.fitted_components = fitted.components
         self._method = (
-            Fitting(kernel, self._axes, settings, self._shear)
+            Fitting(fitted, self._axes, settings, chart.period, self._scattered)
             if self._fits
             else Interpolating(kernel, self._axes, settings)
         )
         length_unit = (
             "m" if chart.geographic else axes[0].variable.unit * (not any(is_time(axis.variable.unit) for axis in axes))
         )
-        self.variables = output_variables(kernel, components, length_unit, settings)
-        self.notes = [*matching_notes(kernel, components, settings), *routing, *chart.notes]
-        periodic = settings.boundary == "periodic"
-        if settings.grid:
-            self.targets: Targets = EvenGrid(given, chart, periodic, settings.grid)
-        elif settings.points is None:
-            shape = refined_shape(shape_of(axes), settings.refine, periodic, len(self.variables))
-            self.targets = RefinedGrid(given, chart, periodic, settings.refine, shape)
-        else:
-            self.targets = Points(given, chart, periodic, settings.points)
+        self._derived = derived_quantities(kernel, settings.derive, chart.conformal)
+        self.variables = output_variables(
+            kernel, components, length_unit, settings, list(self._derived), self._displaced
+        )
+        self.notes = [
+            *matching_notes(kernel, components, settings, self._scattered, self._displaced),
+            *routing,
+            *chart.notes,
+        ]
+        self.targets = targets_for(axes, chart, settings, scattered, len(self.variables))
 
-    def __call__(self, values: Array, keep_samples: bool = False) -> Result:
-        count, settings = len(self._shear), self.settings
-        parts = self._method(values[..., :count] * self._shear)
+    def __call__(self, frame: Array, keep_samples: bool = False) -> Result:
+        settings, chart = self.settings, self.chart
+        samples: Sampling = (
+            ScatteredSamples(self._axes, frame, chart, self.targets)
+            if self._scattered
+            else GridSamples(self._axes, frame, chart, self.targets, settings.boundary == "periodic")
+        )
+        factors = np.ones(self.kernel.dimension) if self._displaced else self._shear
+        factors = factors * chart.shrinking(samples.points) if chart.conformal else factors
+        values = samples.values[..., : factors.shape[-1]]
+        parts = self._method(samples, values * factors, factors)
         constrained = parts.fields[0]
         # The fit uses what a sample has, so for it only an empty one is missing.
-        missing: Any = np.isnan(values[..., :count]).all(axis=-1) if self._fits else np.isnan(values).any(axis=-1)
-        arrays = self._without_far_values(self._fields(parts, values, missing), missing)
-        marks = [self.targets.between_nodes(missing.astype(float)) > 1e-6]
-        if self._fits and settings.points is None:
-            marks.insert(0, self.targets.between_nodes(_outliers(constrained).astype(float)) > 0.5)
-        result = Result(
-            [*arrays, *(mark.astype(np.uint8) for mark in marks)], constrained.report, parts.warnings, parts.hints
-        )
+        missing: Any = np.isnan(values).all(axis=-1) if self._fits else np.isnan(samples.values).any(axis=-1)
+        outliers = np.zeros_like(missing)
+        outliers[samples.kept] = getattr(constrained.report, "outliers", False)
+        arrays, found = self._fields(parts, samples, missing), parts.warnings
+        beyond = np.isnan(arrays[0]) if self._fits and settings.points is None else np.zeros(1, bool)
+        if beyond.any() and self.kernel.sources:
+            cause = f"{beyond.mean():.0%} of the grid lies beyond the samples, where sources may be, and is NaN"
+            found += (KernelgenWarning(cause, "use the nodes that are not marked as filled", Option("at")),)
+        if settings.gaps == "blank" and (self._scattered or missing.any()):
+            far = samples.far(missing)
+            arrays = [np.where(far, np.nan, array) for array in arrays]
+        marks = [samples.marked(outliers)] if self._fits and settings.points is None else []
+        marks.append(samples.filled(missing) | beyond)
+        result = Result([*arrays, *(mark.astype(np.uint8) for mark in marks)], constrained.report, found, parts.hints)
         if not keep_samples:
             return result
-        std = _std(constrained, mesh(self._axes)) / self._shear if settings.error_bars else None
-        return replace(result, on_samples=constrained.on_grid()[1] / self._shear, std_on_samples=std)
+        constrained.fill_value = np.nan
+        on_samples = constrained(samples.points) if self._fits else constrained.on_grid()[1]
+        std = _std(constrained, samples.points) / factors if settings.error_bars else None
+        return replace(result, on_samples=on_samples / factors, std_on_samples=std, outliers=outliers)
 
-    def _fields(self, parts: Parts, values: Array, missing: Array) -> list[Array]:
+    def _fields(self, parts: Parts, samples: Sampling, missing: Array) -> list[Array]:
         targets, (constrained, *complements) = self.targets, parts.fields
-        own = targets.values(constrained) / self._shear
+        shrinking = self.chart.shrinking(targets.points()) if self.chart.conformal else 1.0
+        factors = self._shear * shrinking
+        own = self._values(constrained) / factors
         if self.settings.solid_gaps:
-            own[targets.between_nodes(solid_nodes(missing).astype(float)) > 0.5] = 0
+            own[samples.marked(solid_nodes(missing))] = 0
+        derived = []
+        if self._derived:
+            units = (multiindex.unit(self.kernel.dimension, axis) for axis in range(self.kernel.dimension))
+            jacobian = np.stack([self._values(constrained, nu) / (factors * shrinking) for nu in units], axis=-1)
+            derived = [np.tensordot(jacobian, weights, 2) for weights in self._derived.values()]
+        potential = targets.values if self._displaced else targets.potential
         return [
             *_columns(own),
-            *(targets.between_nodes(_without_gaps(across)) for across in _columns(values[..., len(self._shear) :])),
-            *(column for part in complements for column in _columns(targets.values(part) / self._shear)),
-            *(_columns(_std(constrained, targets.points()) / self._shear) if self.settings.error_bars else ()),
-            *(() if self.kernel.sources else _columns(targets.potential(constrained))),
+            *(samples.carried(across) for across in _columns(samples.values[..., len(self._shear) :])),
+            *(column for part in complements for column in _columns(targets.values(part) / factors)),
+            *(_columns(_std(constrained, targets.points()) / factors) if self.settings.error_bars else ()),
+            *derived,
+            *(() if self.kernel.sources else _columns(potential(constrained))),
         ]
 
-    def _without_far_values(self, arrays: list[Array], missing: Array) -> list[Array]:
-        if self.settings.gaps != "blank" or not missing.any():
-            return arrays
-        depths = self.targets.between_nodes(gap_depth(~missing, 2 * (self.settings.boundary == "periodic")))
-        return [np.where(depths > TUNING.wide_gap_depth, np.nan, array) for array in arrays]
-
-
-def _outliers(fitted: Any) -> Array:
-    return np.asarray(fitted.report.outliers)
+    def _values(self, fitted: ConstrainedField, nu: Orders | None = None) -> Array:
+        if self._displaced:
+            return strain(self.kernel, functools.partial(self.targets.values, fitted), nu)
+        return self.targets.values(fitted, nu)
 
 
 def _std(fitted: Any, points: Array) -> Array:
@@ -121,12 +154,3 @@ def _std(fitted: Any, points: Array) -> Array:
 
 def _columns(values: Array) -> list[Array]:
     return list(np.moveaxis(values, -1, 0))
-
-
-def _without_gaps(values: Array) -> Array:
-    valid = ~np.isnan(values)
-    return (
-        np.where(valid, values, next(fills_about_mean(np.nan_to_num(values[None]), valid))[0])
-        if valid.any()
-        else values
-    )

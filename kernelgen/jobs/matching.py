@@ -13,14 +13,16 @@ from kernelgen.common.messages import Note, Option
 from kernelgen.common.multiindex import Orders
 from kernelgen.errors import DataError, KernelgenError, quoted
 from kernelgen.io.model import Axis, Variable
-from kernelgen.io.names import geographic_axis, is_curvilinear, is_frame
+from kernelgen.io.names import geographic_axis, is_bearing, is_curvilinear, is_frame, is_speed
 from kernelgen.io.units import is_time, require_one_unit, scale_ratio
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.kernels.kernel import Kernel
 
 
-def require_match(kernel: Kernel, axes: Sequence[Axis], components: Sequence[Variable], settings: Settings) -> None:
-    count = len(kernel.components)
+def require_match(
+    kernel: Kernel, axes: Sequence[Axis], components: Sequence[Variable], settings: Settings, displaced: bool
+) -> None:
+    count = len(components if displaced else kernel.components)
     if len(axes) != kernel.dimension:
         raise DataError(
             f"{kernel.name} is {kernel.dimension}D, but the data are {len(axes)}D, over "
@@ -35,8 +37,18 @@ def require_match(kernel: Kernel, axes: Sequence[Axis], components: Sequence[Var
             Option("columns", phrase="choose with {}"),
             "use another spec",
         )
-    _require_cartesian(kernel, axes)
-    _require_consistent_units(kernel, axes, components[:count])
+    if not settings.straight_axes:
+        _require_cartesian(kernel, axes)
+    if any(map(is_bearing, components)) and any(map(is_speed, components)):
+        raise DataError("the field is given by size and direction", "convert it to Cartesian components")
+    if displaced:
+        require_one_unit([*(axis.variable for axis in axes), *components], "coordinates and displacements")
+        if settings.split or settings.error_bars:
+            raise KernelgenError(
+                "a strain from displacements has no complement and no error bars", "use apply without them"
+            )
+    else:
+        _require_consistent_units(kernel, axes, components[:count])
     require_choice("method", settings.method, choices.METHODS)
     require_choice("gaps", settings.gaps, choices.GAPS)
     if settings.shear not in (SHEAR_FACTORS if kernel.shear else ("mandel",)):
@@ -46,14 +58,18 @@ def require_match(kernel: Kernel, axes: Sequence[Axis], components: Sequence[Var
         )
 
 
-def matching_notes(kernel: Kernel, components: Sequence[Variable], settings: Settings) -> list[Note]:
+def matching_notes(
+    kernel: Kernel, components: Sequence[Variable], settings: Settings, scattered: bool, displaced: bool
+) -> list[Note]:
     count = len(kernel.components)
     pairs = ", ".join(f"{name} = {given.name}" for name, given in zip(kernel.components, components, strict=False))
+    pairs = f"the displacement {', '.join(one.name for one in components)}" if displaced else pairs
     notes = [Note(f"{kernel.name} with {pairs}; boundary {settings.boundary}, method {settings.method}")]
     if len(components) > count:
         between = (
             "" if settings.refine == 1 and settings.points is None and not settings.grid else " (linear between nodes)"
         )
+        between = " (from the nearest sample)" if scattered else between
         notes.append(Note(f"{components[count].name} lies across the plane, and is carried through unchanged{between}"))
     if kernel.shear:
         meaning = {"mandel": "√2 times", "tensor": "equal to", "engineering": "twice"}[settings.shear]

@@ -1,5 +1,6 @@
 """The two ways to fit a frame, behind one interface."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -8,8 +9,9 @@ import numpy as np
 from kernelgen.common.messages import Message, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenError, KernelgenWarning
+from kernelgen.jobs.geometry.sampling import Sampling
+from kernelgen.jobs.geometry.solids import solid_nodes, walls_of
 from kernelgen.jobs.settings import Settings
-from kernelgen.jobs.solids import solid_nodes, walls_of
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fitting import fit_quietly
 from kernelgen.runtime.kernels.kernel import Kernel
@@ -36,7 +38,7 @@ class Interpolating:
         self._settings = settings
         self._problem = LatticeProblem(kernel, axes, settings.boundary, settings.method, settings.workers)
 
-    def __call__(self, values: Array) -> Parts:
+    def __call__(self, samples: Sampling, values: Array, factors: Array) -> Parts:
         fitted = self._problem.solve(values, self._settings.split)
         fields: list[ConstrainedField] = [
             InterpolatedPart(self._problem, one, self._settings.fill_value) for one in fitted
@@ -45,19 +47,34 @@ class Interpolating:
 
 
 class Fitting:
-    def __init__(self, kernel: Kernel, axes: Sequence[Array], settings: Settings, shear: Array) -> None:
-        self._kernel, self._axes, self._settings = kernel, tuple(axes), settings
-        self._options = settings.fit.with_boundary(settings.boundary, axes)
-        if self._options.noise is not None and np.shape(self._options.noise)[-1:] in ((), (1,), shear.shape):
-            self._options = replace(self._options, noise=real_array(self._options.noise, "the noise levels") * shear)
+    def __init__(
+        self, kernel: Kernel, axes: Sequence[Array], settings: Settings, period: float | None, scattered: bool
+    ) -> None:
+        self._kernel, self._settings = kernel, settings
+        options = settings.fit.with_boundary(settings.boundary, None if scattered else axes)
+        if scattered and settings.solid_gaps:
+            raise KernelgenError("scattered samples have no masked regions", "leave the walls out")
+        self._options = replace(options, period=(period, None)) if period and options.period is None else options
+        # A grid is written whole, so where the field does not answer it is NaN.
+        self._fill_value = settings.fill_value if settings.points is not None else math.nan
 
-    def __call__(self, values: Array) -> Parts:
-        settings, options = self._settings, self._options
+    def __call__(self, samples: Sampling, values: Array, factors: Array) -> Parts:
+        """`factors` have turned the data's components into `values`, and do the same to the noise."""
+        settings, options, values = self._settings, self._options, values[samples.kept]
         if settings.solid_gaps:
             options = replace(
-                options, walls=walls_of(solid_nodes(np.asarray(np.isnan(values).all(axis=-1))), self._axes)
+                options, walls=walls_of(solid_nodes(np.asarray(np.isnan(values).all(axis=-1))), samples.places)
             )
+        if (
+            options.noise is not None
+            and np.any(options.noise)
+            and np.shape(options.noise)[-1:] in ((), (1,), values.shape[-1:])
+        ):
+            own = factors if factors.ndim == 1 else factors[samples.kept]
+            options = replace(options, noise=real_array(options.noise, "the noise levels") * own)
+        if samples.box is not None and options.box is None and self._kernel.has_potential:
+            options = replace(options, box=samples.box)
         fitted, found = fit_quietly(
-            self._kernel, self._axes, values, options, settings.fill_value, settings.workers, settings.split
+            self._kernel, samples.places, values, options, self._fill_value, settings.workers, settings.split
         )
         return Parts([fitted, *([fitted.complement] if settings.split else [])], found)

@@ -28,6 +28,10 @@ class Settings:
     #: Whether masked regions are solid.
     solid_gaps: bool = False
     error_bars: bool = False
+    #: Among choices.DERIVED.
+    derive: Sequence[str] = ()
+    #: Whether the user has said that axes called r or phi are Cartesian.
+    straight_axes: bool = False
 
     def with_fit(self, options: FitOptions, walls: Sequence[Wall] | str | None) -> "Settings":
         if isinstance(walls, str):

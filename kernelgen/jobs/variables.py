@@ -12,9 +12,18 @@ from kernelgen.runtime.kernels.kernel import Kernel
 
 
 def output_variables(
-    kernel: Kernel, components: Sequence[Variable], length_unit: str, settings: Settings
+    kernel: Kernel,
+    components: Sequence[Variable],
+    length_unit: str,
+    settings: Settings,
+    derivatives: Sequence[str],
+    displaced: bool,
 ) -> list[Variable]:
     """In the order in which a job returns its arrays."""
+    displacement, components = (
+        components[0].unit,
+        [Variable(name) for name in kernel.components] if displaced else components,
+    )
     names = [*kernel.components, *(one.name for one in components[len(kernel.components) :])]
     fields = [
         Variable(name, given.unit, given.name, conventions.kept_by_component(given))
@@ -25,8 +34,12 @@ def output_variables(
     errors = [Variable(f"{one.name}_std", one.unit) for one in own if settings.error_bars]
     marks = [Variable("outlier")] * (settings.method == "fit" and settings.points is None) + [Variable("filled")]
     potentials = _potentials(kernel, {one.unit for one in own}, length_unit)
+    potentials = [replace(one, unit=displacement) for one in potentials] if displaced else potentials
+    units = {one.unit for one in own}
+    rate = f"({min(units)})/{length_unit}" if len(units) == 1 and min(units) and length_unit else ""
+    rates = [Variable(name, rate) for name in derivatives]
     mapping = {key: value for key, value in own[0].attributes.items() if key == "grid_mapping"}
-    derived = [replace(one, attributes=mapping) for one in (*complements, *errors, *potentials, *marks)]
+    derived = [replace(one, attributes=mapping) for one in (*complements, *errors, *rates, *potentials, *marks)]
     return distinct_names([*fields, *derived], kernel.coordinates)
 
 

@@ -11,8 +11,8 @@ from vtkmodules.vtkIOXML import vtkXMLImageDataWriter
 
 from kernelgen import KernelgenError
 from kernelgen.io import files
-from kernelgen.io.meaning.geography import chart_for
 from kernelgen.io.model import ReadOptions
+from kernelgen.jobs.geometry.charts import chart_for
 
 X, Y = 1 + 0.5 * np.arange(5), -1 + 0.25 * np.arange(4)
 VALUES = np.random.default_rng(0).normal(size=(5, 4, 2))

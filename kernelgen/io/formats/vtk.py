@@ -1,44 +1,40 @@
-"""VTK image data, through VTK's own readers and writer."""
+"""VTK data sets, through VTK's own readers."""
 
 import functools
 import math
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 
 from kernelgen.common import extras
-from kernelgen.common.atomic import replacing
 from kernelgen.common.messages import Note
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.io.contents import Arrays, Stored
 from kernelgen.io.formats import metadata
-from kernelgen.io.model import Auxiliary, Axis, Header, ReadOptions, Variable, shape_of
-from kernelgen.io.times import as_numbers, frame_coordinates, is_time_coordinate
+from kernelgen.io.model import ReadOptions, Variable
 
 # VTK orders a symmetric tensor's six components so.
 _TENSOR = ("xx", "yy", "zz", "xy", "yz", "xz")
-_METADATA = "kernelgen"
-_ARROWS = "arrows"
-_TIME = "TimeValue"
+METADATA = "kernelgen"
+ARROWS = "arrows"
+TIME = "TimeValue"
 _END = "kernelgen_end"
-_UNREADABLE = "not a readable VTK image ({}); is the file complete?"
+_UNREADABLE = "not a readable VTK file ({}); is the file complete?"
 
 
-def _vtk(module: str) -> Any:
+def vtk_module(module: str) -> Any:
     return extras.require(f"vtkmodules.{module}", "vtk", "reading or writing VTK")
 
 
 @contextmanager
-def _complaints(error: type[Exception], message: str) -> Iterator[None]:
+def complaints(error: type[Exception], message: str) -> Iterator[None]:
     """VTK prints its errors and carries on, leaving garbage. Collect them and raise."""
-    core = _vtk("vtkCommonCore")
+    core = vtk_module("vtkCommonCore")
     window, previous = core.vtkStringOutputWindow(), core.vtkOutputWindow.GetInstance()
     core.vtkLogger.SetStderrVerbosity(core.vtkLogger.VERBOSITY_OFF)
     core.vtkOutputWindow.SetInstance(window)
@@ -62,9 +58,13 @@ class _Steps:
         return self._arrays(int(step))[self._name].reshape(self.shape[-3:])[index[-3:]]
 
 
-def _image(path: Path) -> Any:
+def _data_set(path: Path) -> Any:
     legacy = path.suffix.lower() == ".vtk"
-    reader = _vtk("vtkIOLegacy").vtkDataSetReader() if legacy else _vtk("vtkIOXML").vtkXMLImageDataReader()
+    reader = (
+        vtk_module("vtkIOLegacy").vtkDataSetReader()
+        if legacy
+        else vtk_module("vtkIOXML").vtkXMLGenericDataObjectReader()
+    )
     if legacy:
         for kind in ("Scalars", "Vectors", "Tensors", "Fields"):
             getattr(reader, f"ReadAll{kind}On")()
@@ -74,45 +74,42 @@ def _image(path: Path) -> Any:
         reader.ReadFromInputStringOn()
     else:
         reader.SetFileName(str(path))
-    with _complaints(DataError, _UNREADABLE):
+    with complaints(DataError, _UNREADABLE):
         reader.Update()
-    image = reader.GetOutput()
-    if image is None or not image.IsA("vtkImageData"):
-        raise DataError("this VTK file is not image data (structured points)", "resample it to an image")
-    if legacy and not any(data.HasArray(_END) for data in (image.GetPointData(), image.GetCellData())):
+    data_set = reader.GetOutput()
+    if data_set is None or not data_set.IsA("vtkDataSet"):
+        raise DataError("this VTK file is not one data set", "merge its blocks, and save it as .vtu")
+    if legacy and not any(data.HasArray(_END) for data in (data_set.GetPointData(), data_set.GetCellData())):
         raise DataError(_UNREADABLE.format("its arrays end early"))
-    if not image.GetDirectionMatrix().IsIdentity():
-        raise DataError("the image's axes are rotated or mirrored", "resample it along x, y and z")
-    for data in (image.GetPointData(), image.GetCellData()):
+    for data in (data_set.GetPointData(), data_set.GetCellData()):
         data.RemoveArray(_END)
-    return image
+    return data_set
 
 
 def read(path: Path, options: ReadOptions) -> Arrays:
-    image = _image(path)
-    stored = image.GetFieldData().GetAbstractArray(_METADATA)
+    data_set = _data_set(path)
+    stored = data_set.GetFieldData().GetAbstractArray(METADATA)
     written = metadata.decode(stored.GetValue(0) if stored else "")
     notes: list[Note] = []
-    on_cells = _on_cells(image, written.guide(options, []))
+    on_cells = _on_cells(data_set, written.guide(options, []))
     if on_cells:
         notes.append(Note("cell data taken at the cells' centres"))
-    arrays = []
-    for axis, letter in enumerate("xyz"):
-        low, high = image.GetExtent()[2 * axis : 2 * axis + 2]
-        nodes = np.arange(low, high) + 0.5 if on_cells and high > low else np.arange(low, high + 1.0)
-        unit = written.units.get(written.coordinates[axis], "") if axis < len(written.coordinates) else ""
-        arrays.append(
-            Stored(Variable(letter, unit), image.GetOrigin()[axis] + image.GetSpacing()[axis] * nodes, (letter,))
-        )
+    places, listed = _places(data_set, on_cells), not _is_rectilinear(data_set)
+    space = ("point",) if listed else ("z", "y", "x")
+    units = [written.units.get(name, "") for name in written.coordinates] + [""] * 3
+    arrays = [
+        Stored(Variable(letter, unit), values, space if listed else (letter,))
+        for letter, unit, values in zip("xyz", units, places, strict=False)
+    ]
     frames = {
-        name: _to_numpy(image.GetFieldData().GetArray(f"frames_{n}")).copy() for n, name in enumerate(written.frames)
+        name: _to_numpy(data_set.GetFieldData().GetArray(f"frames_{n}")).copy() for n, name in enumerate(written.frames)
     }
-    shape = (*map(len, frames.values()), *(array.data.size for array in reversed(arrays)))
+    shape = (*map(len, frames.values()), *map(len, places[:1] if listed else places[::-1]))
     arrays += [Stored(Variable(name, written.units.get(name, "")), values, (name,)) for name, values in frames.items()]
 
     @functools.lru_cache(maxsize=1)
     def columns(step: int) -> dict[str, Array]:
-        frame = _image(frame_path(path, step)) if step else image
+        frame = _data_set(frame_path(path, step)) if step else data_set
         data = frame.GetCellData() if on_cells else frame.GetPointData()
         return {
             name: _to_numpy(data.GetArray(index)).reshape(-1, len(names))[:, component].copy()
@@ -121,22 +118,50 @@ def read(path: Path, options: ReadOptions) -> Arrays:
         }
 
     redundant = _redundant(
-        _named(image.GetCellData() if on_cells else image.GetPointData()), columns(0), shape[-3] == 1
+        _named(data_set.GetCellData() if on_cells else data_set.GetPointData()), columns(0), np.ptp(places[2]) == 0
     )
     for name in columns(0):
-        if name in options.columns or not (
-            name in redundant or (written.components and name.startswith(f"{_ARROWS}_"))
-        ):
+        if name in options.columns or not (name in redundant or (written.components and name.startswith(f"{ARROWS}_"))):
             hidden = {"flag_masks": 32 if on_cells else 2, "flag_meanings": "hidden"} if name == "vtkGhostType" else {}
             variable = Variable(name, written.units.get(name, ""), attributes=hidden)
-            arrays.append(Stored(variable, _Steps(columns, name, shape), (*frames, "z", "y", "x")))
-    if not frames and (time := image.GetFieldData().GetArray(_TIME)):
+            arrays.append(
+                Stored(variable, columns(0)[name] if listed else _Steps(columns, name, shape), (*frames, *space))
+            )
+    if not frames and (time := data_set.GetFieldData().GetArray(TIME)):
         arrays.append(Stored(Variable("time", written.units.get("time", "")), np.array(time.GetTuple1(0)), ()))
     guided = written.guide(options, list(columns(0)))
     return Arrays(arrays, replace(guided, expected_coordinates=()), notes)
 
 
-def _on_cells(image: Any, options: ReadOptions) -> bool:
+def _is_rectilinear(data: Any) -> bool:
+    return bool(data.IsA("vtkRectilinearGrid") or (data.IsA("vtkImageData") and data.GetDirectionMatrix().IsIdentity()))
+
+
+def _places(data: Any, on_cells: bool) -> list[Array]:
+    """x, y and z: the axes of a rectilinear grid, or else those of every sample."""
+    if not _is_rectilinear(data):
+        if on_cells:
+            centres = vtk_module("vtkFiltersCore").vtkCellCenters()
+            centres.SetInputData(data)
+            centres.Update()
+            data = centres.GetOutput()
+        if data.IsA("vtkImageData"):
+            return list(np.array([data.GetPoint(n) for n in range(data.GetNumberOfPoints())]).T)
+        if not data.GetNumberOfPoints():
+            raise DataError("the data set has no points", "check the export")
+        return list(_to_numpy(data.GetPoints().GetData()).T.copy())
+    if data.IsA("vtkImageData"):
+        ends = np.reshape(data.GetExtent(), (3, 2))
+        axes = [
+            origin + step * np.arange(low, high + 1.0)
+            for origin, step, (low, high) in zip(data.GetOrigin(), data.GetSpacing(), ends, strict=True)
+        ]
+    else:
+        axes = [_to_numpy(getattr(data, f"Get{letter}Coordinates")()).copy() for letter in "XYZ"]
+    return [(axis[1:] + axis[:-1]) / 2 if on_cells and len(axis) > 1 else axis for axis in axes]
+
+
+def _on_cells(data_set: Any, options: ReadOptions) -> bool:
     """Whether the field is cell data. What was asked for counts first, then vectors, then the number of arrays."""
 
     def claim(data: Any) -> tuple[bool, ...]:
@@ -145,7 +170,7 @@ def _on_cells(image: Any, options: ReadOptions) -> bool:
         expected = bool(options.expected_components) and present >= set(options.expected_components)
         return bool(present & set(options.columns)), expected, any(len(names) > 1 for names in groups), len(groups) > 1
 
-    return claim(image.GetCellData()) > claim(image.GetPointData())
+    return claim(data_set.GetCellData()) > claim(data_set.GetPointData())
 
 
 def _redundant(groups: list[list[str]], columns: Mapping[str, Array], planar: bool) -> list[str]:
@@ -161,67 +186,6 @@ def _redundant(groups: list[list[str]], columns: Mapping[str, Array], planar: bo
 def frame_path(path: Path, step: int) -> Path:
     """An image holds one frame. The first is `path` itself, and the others lie beside it."""
     return path.with_suffix(f".frame{step:04}.vti") if step else path
-
-
-def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None:
-    """A series also gets a .pvd file, through which ParaView steps. No file is replaced until all are written."""
-    with ExitStack() as stack:
-        collection = ElementTree.Element("Collection")
-        for step, (arrays, (time, part)) in enumerate(zip(frames, _times(header), strict=True)):
-            writer = _vtk("vtkIOXML").vtkXMLImageDataWriter()
-            writer.SetFileName(str(stack.enter_context(replacing(frame_path(path, step)))))
-            writer.SetInputData(_filled_image(replace(header, frames=()) if step else header, arrays, time))
-            with _complaints(OSError, "{}"):
-                if not writer.Write() or writer.GetErrorCode():
-                    raise OSError("VTK could not finish the file")
-            ElementTree.SubElement(
-                collection,
-                "DataSet",
-                timestep=str(step if time is None else time),
-                part=str(part),
-                file=frame_path(path, step).name,
-            )
-        if len(collection) > 1:
-            root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
-            root.append(collection)
-            ElementTree.ElementTree(root).write(stack.enter_context(replacing(path.with_suffix(".pvd"))), "utf-8")
-
-
-def _times(header: Header) -> Iterator[tuple[float | None, int]]:
-    """(time, part) of each frame. Frames of one time, such as levels, are its parts."""
-    scalars = [Auxiliary(*as_numbers(one.variable, one.values)) for one in header.auxiliaries if not one.over]
-    times = [one for one in (*frame_coordinates(header), *scalars) if is_time_coordinate(one.variable)]
-    clock = max(times, key=lambda one: len(one.over), default=None)
-    parts: Counter[float] = Counter()
-    for frame in np.ndindex(shape_of(header.frames)):
-        if clock is None or (header.frames and not clock.over):
-            yield None, 0
-        else:
-            time = float(clock.at(frame))
-            yield time, parts[time]
-            parts[time] += 1
-
-
-def _filled_image(header: Header, arrays: Sequence[Array], time: float | None) -> Any:
-    header = replace(header, frames=[Axis(*as_numbers(axis.variable, axis.values)) for axis in header.frames])
-    image, padding = _vtk("vtkCommonDataModel").vtkImageData(), 3 - len(header.axes)
-    image.SetDimensions(*header.shape, *[1] * padding)
-    image.SetOrigin(*(axis.values[0] for axis in header.axes), *[0] * padding)
-    image.SetSpacing(*(axis.step for axis in header.axes), *[1] * padding)
-    text = _vtk("vtkCommonCore").vtkStringArray()
-    text.SetName(_METADATA)
-    text.InsertNextValue(metadata.encode(header))
-    image.GetFieldData().AddArray(text)
-    if time is not None:
-        image.GetFieldData().AddArray(_from_numpy(np.array([time]), _TIME))
-    for number, axis in enumerate(header.frames):
-        image.GetFieldData().AddArray(_from_numpy(axis.values, f"frames_{number}"))
-    for variable, array in zip(header.variables, arrays, strict=True):
-        image.GetPointData().AddArray(_from_numpy(array.T.ravel(), variable.name))
-    if len(header.axes) <= header.component_count <= 3:  # glyphs and stream tracers want one vector array
-        vector = [*arrays[: header.component_count], *[0.0 * arrays[0]] * (3 - header.component_count)]
-        image.GetPointData().SetVectors(_from_numpy(np.stack([array.T.ravel() for array in vector], axis=1), _ARROWS))
-    return image
 
 
 def _named(data: Any) -> list[list[str]]:
@@ -240,10 +204,4 @@ def _named(data: Any) -> list[list[str]]:
 
 
 def _to_numpy(array: Any) -> Array:
-    return np.asarray(_vtk("util.numpy_support").vtk_to_numpy(array))
-
-
-def _from_numpy(values: Array, name: str) -> Any:
-    array = _vtk("util.numpy_support").numpy_to_vtk(np.ascontiguousarray(values), deep=True)
-    array.SetName(name)
-    return array
+    return np.asarray(vtk_module("util.numpy_support").vtk_to_numpy(array))

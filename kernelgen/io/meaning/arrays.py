@@ -11,8 +11,9 @@ from kernelgen.errors import DataError
 from kernelgen.io import names
 from kernelgen.io.contents import Arrays, Stored
 from kernelgen.io.meaning.axes import positions_in
-from kernelgen.io.meaning.gridding import regular_axis
+from kernelgen.io.meaning.gridding import grid_axis, stretched_axis
 from kernelgen.io.meaning.layout import Layout, find_layout
+from kernelgen.io.meaning.lists import complex_note
 from kernelgen.io.meaning.validity import Validity, whole_grid_neighbours
 from kernelgen.io.model import Auxiliary, Axis, Source, Variable
 from kernelgen.limits import require_memory
@@ -25,11 +26,8 @@ def as_source(contents: Arrays) -> Source:
     positions = [position for position, _ in layout.space]
     others = [position for position, n in enumerate(first.shape) if position not in positions and n > 1]
     frames = _frames(first, others, known, frame_names)
-    regular = [regular_axis(axis.values, axis.variable) for _, axis in layout.space]
+    regular = [_own_axis(axis) for _, axis in layout.space]
     shape = tuple(len(values) for values, _ in regular)
-    for (_, axis), (values, index) in zip(layout.space, regular, strict=True):
-        if not np.array_equal(np.sort(index), np.arange(len(values))):
-            raise DataError(f"axis {axis.variable.name} is unevenly spaced or repeats a value", "resample the data")
     require_memory(32 * math.prod(shape) * len(layout.components), f"a frame of shape {shape}", "crop it")
     order = np.ix_(*(np.argsort(index) for _, index in regular))
 
@@ -45,7 +43,9 @@ def as_source(contents: Arrays) -> Source:
     flags, marks = [flag for flag in layout.flags if positions_in(flag, first)], Validity(options)
 
     def load(frame: tuple[int, ...]) -> Array:
+        frame, imaginary = frame[: len(others)], any(frame[len(others) :])
         values = np.stack([read(array, frame) for array in layout.components], axis=-1)
+        values = np.where(np.isnan(values), np.nan, values.imag) if imaginary else values.real
         said: list[Note] = []
         columns = {flag.variable: read(flag, frame) for flag in flags}
         values = marks.blank(values, columns, lambda: whole_grid_neighbours(shape), said).reshape(*shape, -1)
@@ -54,7 +54,19 @@ def as_source(contents: Arrays) -> Source:
 
     axes = [Axis(axis.variable, values) for (_, axis), (values, _) in zip(layout.space, regular, strict=True)]
     auxiliaries = _auxiliaries(layout, others, frames, known)
+    if any(array.data.dtype.kind == "c" for array in layout.components):
+        if frames or any(np.any(read(array, ()).imag) for array in layout.components):
+            frames.append(Axis(Variable("imaginary"), np.arange(2)))
+        notes.append(complex_note(bool(frames)))
     return Source(axes, [array.variable for array in layout.components], frames, load, notes, auxiliaries)
+
+
+def _own_axis(axis: Axis) -> tuple[Array, Array]:
+    for find in (grid_axis, stretched_axis):
+        values, index = find(axis.values, axis.variable)
+        if len(values) == len(index) == len(np.unique(index)):
+            return values, index
+    raise DataError(f"axis {axis.variable.name} repeats a value", "remove the repeated nodes")
 
 
 def _frames(first: Stored, positions: list[int], known: Mapping[str, Stored], candidates: Sequence[str]) -> list[Axis]:

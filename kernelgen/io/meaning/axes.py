@@ -18,6 +18,10 @@ from kernelgen.io.names import letters_of
 from kernelgen.io.times import is_time_coordinate
 
 
+class NoGridError(DataError):
+    """The nodes can still be taken as a list of points."""
+
+
 def positions_in(array: Stored, reference: Stored) -> list[int]:
     """Where each of the array's dimensions stands among the reference's. Empty if it does not fit."""
     if array.dimensions and reference.dimensions and set(array.dimensions) <= set(reference.dimensions):
@@ -115,9 +119,9 @@ def locate_axes(
         space |= _by_length(first, unplaced, taken, options, notes)
     space = {axis: space[axis] for axis in sorted(space) if first.shape[space[axis][0]] > 1}
     if len({position for position, _ in space.values()}) < max(len(space), 1):
-        raise DataError(
+        raise NoGridError(
             "the data are a list of points, not a grid",
-            "save them as a table",
+            "pass them to kernelgen.fit",
             Option("columns", phrase="name the axes with {}"),
         )
     return space if options.spacing else _with_spacing(space, known, notes)
@@ -180,9 +184,9 @@ def _coordinate_line(array: Stored, first: Stored) -> tuple[Array, int | None]:
         return values.ravel()[:1], None
     lines = np.moveaxis(values, varying[0], 0).reshape(array.shape[varying[0]], -1)
     if not np.ptp(lines, axis=1).max() <= JITTER * np.ptp(lines[:, 0]) / len(lines):
-        raise DataError(
+        raise NoGridError(
             f"{array.variable.name} varies along several dimensions, so the grid is curved or rotated",
-            "regrid the data",
+            "pass its nodes to kernelgen.fit",
         )
     own = positions_in(array, first)
     return lines[:, 0], own[varying[0]] if own else None

@@ -8,7 +8,7 @@ from kernelgen.common.messages import Option
 from kernelgen.errors import DataError
 from kernelgen.io import conventions
 from kernelgen.io.model import ReadOptions, Variable
-from kernelgen.io.names import in_pixels, is_index, letters_of
+from kernelgen.io.names import in_pixels, is_bearing, is_index, is_speed, letters_of
 
 _VOIGT = ("xx|11", "yy|22", "zz|33", "yz|zy|23", "xz|zx|13", "xy|yx|12")
 _DIRECTIONS = (
@@ -21,7 +21,7 @@ _DIRECTIONS = (
 )
 # Vectors with these stems are the measurement itself; others may be its errors, gradients or moments.
 _PLAIN_STEM = r"(?:[uvbhed]|vel|velocity|vectors?|wind|field|disp|displacement|10)?"
-_DERIVED = r"potential(?:_\d+)?|filled|outlier|.*_complement|.*_std"
+_DERIVED = r"potential(?:_\d+)?|filled|outlier|.*_complement|.*_std|d\w+_d[xyz]"
 
 
 def choose_components(variables: Sequence[Variable], axes: Sequence[int], options: ReadOptions) -> list[int]:
@@ -40,10 +40,18 @@ def choose_components(variables: Sequence[Variable], axes: Sequence[int], option
         chosen = [index for index in named if index is not None]
         return next((vector for _, vector in vectors if vector[:-1] == chosen and len(axes) == 2), chosen)
     if vectors:
+        if named:  # a file may hold a displacement beside its strain
+            tensor = _is_tensor(options.expected_components[0])
+            vectors = [one for one in vectors if _is_tensor(variables[one[1][0]].name) == tensor] or vectors
         best = min(rank for rank, _ in vectors)
         return list(dict.fromkeys(index for rank, vector in vectors if rank == best for index in vector))
-    if any(re.search(r"direction|angle|^w?dir$|heading", variables[i].name.lower()) for i in usable):
-        raise DataError("the field is given by size and direction", "convert it to Cartesian components")
+    speeds, bearings = ([i for i in usable if test(variables[i])] for test in (is_speed, is_bearing))
+    if len(speeds) == len(bearings) == 1:
+        return [*speeds, *bearings]
+    if bearings and len(variables) > 1:
+        raise DataError(
+            f"which speed goes with the direction {variables[bearings[0]].name} is unclear", Option("columns")
+        )
     rest = [i for i in usable if not is_index(variables[i])]
     if len(rest) > len(named) > 0:
         raise DataError(
@@ -62,6 +70,10 @@ def _by_standard_name(variables: dict[int, Variable], axes: Sequence[int]) -> li
     if len(whole) != 1 or any(len(indices) > 1 for indices in whole[0].values()):
         return []
     return [whole[0][axis][0] for axis in (*axes, *sorted(set(whole[0]) - set(axes)))]
+
+
+def _is_tensor(name: str) -> bool:
+    return bool(re.search(f"(?:{'|'.join(_VOIGT)})$", name.lower()))
 
 
 def _find(variables: Sequence[Variable], name: str) -> int | None:

@@ -1,14 +1,14 @@
-"""Recovering a regular axis from coordinates that are repeated, rounded, shuffled or partly absent."""
+"""Recovering an axis from coordinates that are repeated, rounded, shuffled or partly absent."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from kernelgen.common.messages import Option
 from kernelgen.common.regular import COARSEST_STORAGE, JITTER
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
-from kernelgen.io.model import Variable
+from kernelgen.io.model import Axis, Variable
 from kernelgen.io.names import geographic_axis
 
 # With fewer of its lines present, a grid is more likely stretched than gappy.
@@ -20,14 +20,48 @@ class StrayError(DataError):
     """The rows are on a regular grid but for a few."""
 
 
+class _UnevenError(DataError):
+    pass
+
+
+def grid_axis(coordinates: Array, variable: Variable, lines: Sequence[int] = ()) -> tuple[Array, Array]:
+    """As `regular_axis`, but a stretched axis will do."""
+    try:
+        return regular_axis(coordinates, variable, lines)
+    except _UnevenError:
+        return stretched_axis(coordinates, variable)
+
+
+def stretched_axis(coordinates: Array, variable: Variable) -> tuple[Array, Array]:
+    distinct, index = np.unique(contiguous(coordinates, variable), return_inverse=True)
+    starts = np.append(True, np.diff(distinct) > 1e-9 * np.ptp(distinct))
+    return distinct[starts], (np.cumsum(starts) - 1)[index]
+
+
+def contiguous(coordinates: Array, variable: Variable) -> Array:
+    return _unwrapped(coordinates.astype(float)) if geographic_axis(variable) == 0 else coordinates.astype(float)
+
+
+def are_scattered(axes: Sequence[tuple[Array, Array]]) -> bool:
+    """From `grid_axis` of each coordinate. On a grid, most samples have a neighbour along every axis."""
+    shape, count = [len(values) for values, _ in axes], len(axes[0][1])
+    if len(axes) < 2 or math.prod(shape) > 1000 * count:
+        return len(axes) > 1
+    present = np.zeros(shape, bool)
+    present[*(index for _, index in axes)] = True
+    if 3 * present.sum() < present.size and not all(Axis(Variable(""), values).is_even for values, _ in axes):
+        return True
+    lines = (np.moveaxis(present, axis, 0) for axis, length in enumerate(shape) if length > 1)
+    return any(np.sum(one[1:] & one[:-1]) < 0.25 * present.sum() for one in lines)
+
+
 def regular_axis(coordinates: Array, variable: Variable, lines: Sequence[int] = ()) -> tuple[Array, Array]:
     """(the ascending axis, each coordinate's index on it). A table gives each coordinate's line in the file."""
     stored, coordinates = coordinates.dtype, coordinates.astype(float)
     if not np.all(abs(coordinates) < 1e150):
         entry = np.argmin(abs(coordinates) < 1e150) + 1
         raise DataError(f"entry {entry} of the coordinate {variable.name} is empty or not finite", "mend or remove it")
-    if geographic_axis(variable) == 0:
-        coordinates = _unwrapped(coordinates)
+    coordinates = contiguous(coordinates, variable)
     distinct, counts = np.unique(coordinates, return_counts=True)
     if len(lines) and (stray := _stray(distinct, counts, variable)) is not None:
         raise StrayError(
@@ -46,12 +80,7 @@ def regular_axis(coordinates: Array, variable: Variable, lines: Sequence[int] = 
         if len(np.unique(index)) >= _LEAST_LINES_PRESENT * (index[-1] + 1) and (ends := _ends(distinct, index, stored)):
             positions = np.rint((coordinates - ends[0]) * (index[-1] / (ends[1] - ends[0])))
             return np.linspace(*ends, int(index[-1]) + 1), positions.astype(int)
-    raise DataError(
-        f"the data are not on a regular grid: {variable.name} is unevenly spaced, in steps from {ordered[0]:.4g} to "
-        f"{ordered[-1]:.4g}",
-        "resample them",
-        Option("columns", phrase="name the coordinates with {}"),
-    )
+    raise _UnevenError(f"{variable.name} is unevenly spaced", "resample the data")
 
 
 def _stray(distinct: Array, counts: Array, variable: Variable) -> float | None:

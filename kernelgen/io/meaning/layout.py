@@ -56,7 +56,7 @@ def find_layout(arrays: Sequence[Stored], options: ReadOptions, notes: list[Note
         candidates if given_components else _chosen(candidates, list(axes_of(candidates[0], [])), options, notes)
     )
     space = axes_of(components[0], notes)
-    _require_real(components)
+    _require_numbers(components)
     coordinates = {component.variable.attribute("coordinates"): component for component in components}
     if len({array.grid for array in components}) != 1 or (
         len(coordinates) > 1 and not all(_same_nodes(space, axes_of(one, [])) for one in coordinates.values())
@@ -68,10 +68,8 @@ def find_layout(arrays: Sequence[Stored], options: ReadOptions, notes: list[Note
     return Layout(components, list(space.values()), flags)
 
 
-def _require_real(components: Sequence[Stored]) -> None:
+def _require_numbers(components: Sequence[Stored]) -> None:
     for array in components:
-        if array.data.dtype.kind == "c":
-            raise DataError(f"{array.variable.name} is complex", "fit its real and imaginary parts one at a time")
         if not array.is_numeric:
             raise DataError(f"{array.variable.name} does not hold numbers", Option("columns"))
 

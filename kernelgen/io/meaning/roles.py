@@ -12,8 +12,8 @@ from kernelgen.io import names
 from kernelgen.io.contents import Table
 from kernelgen.io.meaning import validity
 from kernelgen.io.meaning.components import choose_components
-from kernelgen.io.meaning.gridding import regular_axis
-from kernelgen.io.model import ReadOptions, Variable
+from kernelgen.io.meaning.gridding import are_scattered, grid_axis
+from kernelgen.io.model import Axis, ReadOptions, Variable
 
 _NAME_THEM = Option("columns", "x,y,u,v", "name the columns, as in {}")
 
@@ -40,7 +40,7 @@ class Columns:
         for number, label in enumerate(table.labels or ()):
             self.labels[number] = label
         self._selected = self._apply_columns_option()
-        self.axis = functools.cache(lambda column: regular_axis(self.values[column], self.labels[column], table.lines))
+        self.axis = functools.cache(lambda column: grid_axis(self.values[column], self.labels[column], table.lines))
 
     def roles(self) -> Roles:
         used = [
@@ -71,6 +71,9 @@ class Columns:
             own, others = ([self.labels[i] for i in side] for side in (roles.components, rest))
             roles.flags = [i for i in flags if validity.concerns(self.labels[i], own, others)]
         return roles
+
+    def are_scattered(self, columns: Sequence[int]) -> bool:
+        return are_scattered([self.axis(column) for column in columns])
 
     def named_coordinates(self) -> dict[int, int]:
         """Axis -> column. Physical coordinates win over pixels and indices."""
@@ -157,15 +160,25 @@ class Columns:
         return bool(distinct == np.unique(np.nan_to_num(self.values), axis=1).shape[1])
 
     def _grid_prefix(self, columns: Sequence[int]) -> int:
+        """How many of the leading columns are coordinates."""
+        dimension = len(self._options.expected_coordinates)
         for count in range(1, min(len(columns), 4)):
-            if self._is_grid(columns[:count], [i for i in self._frame_like() if i not in columns[:count]]):
+            leading, frames = columns[:count], [i for i in self._frame_like() if i not in columns[:count]]
+            # Any column of distinct numbers would pass for a stretched line.
+            if count == 1 and dimension != 1 and not Axis(Variable(""), self.axis(leading[0])[0]).is_even:
+                continue
+            if not self.are_scattered(leading) and self._is_grid(leading, frames):
                 return count
-        raise DataError("the first columns do not give each row a node of its own", "remove repeated rows", _NAME_THEM)
+        if dimension and len(columns) == dimension + len(self._options.expected_components):
+            return dimension
+        if not dimension and len(columns) in (4, 6):
+            return len(columns) // 2
+        raise DataError("the first columns give no row a node of its own, so the coordinates are unclear", _NAME_THEM)
 
     def _coordinates_by_values(self, columns: list[int]) -> tuple[dict[int, int], list[int]]:
         """The leading columns that span a grid, and those after them."""
         if any(names.is_curvilinear(self.labels[i]) for i in columns[:2]):
-            raise DataError("the coordinates look polar, and only Cartesian ones serve", "resample", _NAME_THEM)
+            raise DataError("the coordinates look polar, but are not r, phi and z", _NAME_THEM, Option("coordinates"))
         count = self._grid_prefix(columns)
         first, rest = columns[:count], columns[count:]
         if all(map(self._counts, first)):  # row numbers or indices may precede the physical coordinates
@@ -183,7 +196,7 @@ class Columns:
             first, rest = [*first, rest[0]], rest[1:]
         if len(first) == 1 and len(self._options.expected_coordinates) != 1 and self._labels_rows(first[0], rest):
             raise DataError(
-                f"{self.labels[first[0]]} numbers the rows, so they are a list of points, not a grid", _NAME_THEM
+                f"{self.labels[first[0]]} numbers the rows, and which columns are coordinates is unclear", _NAME_THEM
             )
         return dict(enumerate(first)), rest
 
@@ -221,6 +234,7 @@ class Columns:
         self, coordinates: dict[int, int], components: list[int], flags: list[int], rest: list[int]
     ) -> Roles:
         roles, repeated = Roles(coordinates, components, flags), None
+        scattered = bool(coordinates) and self.are_scattered(list(coordinates.values()))
         for column in self._frame_like():
             if column not in rest or self.labels[column].name in self._options.expected_components:
                 continue
@@ -230,10 +244,21 @@ class Columns:
             if self._distinct([*roles.frames, column]) == self._distinct(roles.frames):
                 roles.auxiliaries.append(column)
                 continue
+            if scattered:
+                roles.frames += [column] * self._parts_samples(column, list(coordinates.values()))
+                continue
             repeated = not self._is_grid(list(coordinates.values())) if repeated is None else repeated
             if repeated:
                 roles.frames.append(column)
         return roles
+
+    def _parts_samples(self, column: int, coordinates: list[int]) -> bool:
+        """Whether a time parts scattered samples into frames, unlike the stamps of one survey's readings."""
+        count = int(self.values.shape[1])
+        each = count / self._distinct([column])
+        if any(map(names.is_track, self.labels)) or self._distinct(coordinates) <= count / 2:
+            return each >= 6
+        return each >= 30 and not self.labels[column].name.lower().startswith("date")
 
     def _distinct(self, columns: list[int]) -> int:
         """How many combinations of values these columns have."""

@@ -1,18 +1,21 @@
-"""A table's rows to a gridded field."""
+"""A table's rows to a gridded or scattered field."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array, Shape
 from kernelgen.errors import DataError, quoted
 from kernelgen.io.contents import Table
+from kernelgen.io.meaning.gridding import contiguous
 from kernelgen.io.meaning.roles import Columns, Roles
 from kernelgen.io.meaning.validity import Validity, grid_neighbours
 from kernelgen.io.model import Auxiliary, Axis, ReadOptions, Source, Variable, shape_of
+from kernelgen.io.names import is_frame
 from kernelgen.limits import require_memory
 
 
@@ -30,19 +33,39 @@ def as_source(table: Table, options: ReadOptions) -> Source:
         values, index = np.unique(columns.values[column], return_inverse=True)
         frames.append(Axis(labels[column], values))
         indices.append(index)
+    flags = {columns.labels[i]: columns.values[i] for i in roles.flags}
+    flags |= {Variable(f"column {i + 1}"): column for i, column in enumerate(columns.values) if options.valid}
+
+    def valid_vectors(neighbours: Callable[[], list[Array]]) -> Array:
+        return Validity(options, table.zeros_are_missing).blank(
+            columns.values[roles.components].T, flags, neighbours, notes
+        )
+
+    components = [labels[i] for i in roles.components]
+    if columns.are_scattered(list(roles.coordinates.values())):
+        axes = [Axis(labels[i], contiguous(columns.values[i], labels[i])) for i in roles.coordinates.values()]
+        points = np.stack([axis.values for axis in axes], axis=1)
+        samples = np.hstack([points, valid_vectors(lambda: _near_rows(points))])
+        if pooled := [
+            label.name
+            for i, label in enumerate(labels)
+            if is_frame(label) and i not in (*roles.frames, *roles.auxiliaries)
+        ]:
+            notes.append(Note(f"the samples of every {' and '.join(pooled)} are taken as one field"))
+        return Source(
+            axes,
+            components,
+            frames,
+            lambda frame: samples[_rows_in(frame, indices, len(samples))],
+            notes,
+            scattered=True,
+        )
     for column in roles.coordinates.values():
         values, index = columns.axis(column)
         axes.append(Axis(labels[column], values))
         indices.append(index)
-    rows = _rows_of_nodes(indices, shape_of([*frames, *axes]), len(axes), len(roles.components))
-    flags = {columns.labels[i]: columns.values[i] for i in roles.flags}
-    flags |= {Variable(f"column {i + 1}"): column for i, column in enumerate(columns.values) if options.valid}
-    vectors = Validity(options, table.zeros_are_missing).blank(
-        columns.values[roles.components].T,
-        flags,
-        lambda: grid_neighbours(rows, range(-len(axes), 0), len(table.numbers)),
-        notes,
-    )
+    rows = _rows_of_nodes(indices, shape_of([*frames, *axes]), len(roles.components))
+    vectors = valid_vectors(lambda: grid_neighbours(rows, range(-len(axes), 0), len(table.numbers)))
     _require_equal_repeats(vectors, rows, indices, [*frames, *axes], notes)
     if (rows < 0).any():
         notes.append(Note(f"{np.sum(rows < 0)} nodes have no row, and are taken as missing"))
@@ -52,7 +75,7 @@ def as_source(table: Table, options: ReadOptions) -> Source:
         Auxiliary(labels[i], np.asarray(columns.values[i][in_frame]), tuple(range(len(frames))))
         for i in roles.auxiliaries
     ]
-    return Source(axes, [labels[i] for i in roles.components], frames, gridded.__getitem__, notes, auxiliaries)
+    return Source(axes, components, frames, gridded.__getitem__, notes, auxiliaries)
 
 
 def _described(columns: Columns, roles: Roles, table: Table, notes: list[Note]) -> list[Variable]:
@@ -82,24 +105,21 @@ def as_points(table: Table, coordinates: Sequence[str]) -> Array:
     return columns.values[chosen].T
 
 
-def _rows_of_nodes(indices: list[Array], shape: Shape, dimension: int, components: int) -> Array:
+def _rows_in(frame: Shape, indices: list[Array], count: int) -> Array:
+    return np.asarray(np.all([np.ones(count, bool), *map(np.equal, indices, frame)], axis=0))
+
+
+def _near_rows(points: Array) -> list[Array]:
+    """In place of a grid's neighbours. The farther ones leave a wall's single layer."""
+    found = KDTree(points).query(points, [2, 6, 12])[1]
+    return list(np.where(found < len(points), found, -1).T)
+
+
+def _rows_of_nodes(indices: list[Array], shape: Shape, components: int) -> Array:
     """Each node's row, or -1."""
-    count = len(indices[0])
-    scattered = DataError(
-        f"the data are not on a regular grid: {count} rows are scattered over {' × '.join(map(str, shape))} "
-        "possible nodes",
-        "resample them",
-        Option("columns", phrase="name the coordinates with {}"),
-    )
-    if math.prod(shape) > 1000 * count:
-        raise scattered
     require_memory(8 * math.prod(shape) * (components + 1), f"a grid of shape {shape}", "split the table")
     rows = np.full(shape, -1)
-    rows[*indices] = np.arange(count)
-    for axis in range(-dimension, 0):  # on a grid, most rows have a neighbour along every axis
-        present = np.moveaxis(rows >= 0, axis, 0)
-        if np.sum(present[1:] & present[:-1]) < 0.25 * present.sum():
-            raise scattered
+    rows[*indices] = np.arange(len(indices[0]))
     return rows
 
 

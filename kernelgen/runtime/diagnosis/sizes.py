@@ -14,5 +14,5 @@ def component_sizes(kernel: Kernel, lengths: Array, means: Array, fluctuations: 
     sizes, constraints = np.maximum(fluctuations, 1e-6 * abs(means)), kernel.parts.constrained.constraints
     terms = np.tensordot(np.prod(lengths ** -np.array(constraints.orders), axis=1), abs(constraints.coefficients), 1)
     largest = (terms * sizes).max(axis=1, keepdims=True)
-    implied = np.divide(largest, terms, out=np.zeros_like(terms), where=terms > 0).max(axis=0)
+    implied = np.divide(largest, terms, out=np.zeros_like(terms), where=terms > 0).max(axis=0, initial=0)
     return np.asarray(np.maximum(sizes, _LEAST_SHARE * implied))

@@ -24,18 +24,24 @@ class FitOptions:
     box: ArrayLike | None = None
     period: Sequence[float | None] | None = None
 
+    @property
+    def is_unused(self) -> bool:
+        return not self._given()
+
     def require_unused(self, method: str) -> None:
         """For the other methods."""
+        if given := self._given():
+            raise KernelgenError(
+                f"{given[0]} has no meaning for the method {method}", Option("method", "fit"), "leave it out"
+            )
+
+    def _given(self) -> list[str]:
         unset: tuple[object, ...] = (None, True, (), [])
-        given = [
+        return [
             name
             for name, value in vars(self).items()
             if not any(type(value) is type(one) and value == one for one in unset)
         ]
-        if given:
-            raise KernelgenError(
-                f"{given[0]} has no meaning for the method {method}", Option("method", "fit"), "leave it out"
-            )
 
     def with_boundary(self, boundary: str, axes: Sequence[Array] | None) -> "FitOptions":
         """`boundary` as the other methods take it."""

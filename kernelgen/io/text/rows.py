@@ -2,7 +2,6 @@
 
 import codecs
 import itertools
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,8 +12,8 @@ from kernelgen import limits
 from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
-from kernelgen.io.formats.cells import LONGEST_NUMBER, SEPARATORS, Dialect, column_unit, is_blank
 from kernelgen.io.model import ReadOptions
+from kernelgen.io.text.cells import LONGEST_NUMBER, SEPARATORS, Dialect, column_unit, is_blank
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -38,11 +37,8 @@ class Text:
     units: Mapping[int, str] = field(default_factory=dict)
 
 
-def parse_table(content: bytes, options: ReadOptions, notes: list[Note]) -> Text:
-    text = _decode(content, options.encoding, notes).rstrip("\x1a\0")
+def parse_table(text: str, options: ReadOptions, notes: list[Note]) -> Text:
     lines = (text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text).split("\n")
-    if re.search(r"(?i)\b(F|DATAPACKING)\s*=\s*BLOCK", text[:20_000]):
-        raise DataError("this Tecplot file has BLOCK packing", "export it with POINT packing")
     dialect, pattern = _sniff(lines[options.skip_lines or 0 :], options)
     start = _first_row(lines, dialect, pattern) if options.skip_lines is None else options.skip_lines
     stop = len(lines)
@@ -66,7 +62,7 @@ def parse_table(content: bytes, options: ReadOptions, notes: list[Note]) -> Text
     )
 
 
-def _decode(content: bytes, encoding: str | None, notes: list[Note]) -> str:
+def decode(content: bytes, encoding: str | None, notes: list[Note]) -> str:
     if encoding is None:
         encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and content[:400].count(0) > len(content[:400]) // 3:

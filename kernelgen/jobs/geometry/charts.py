@@ -1,11 +1,11 @@
-"""Longitude and latitude to metres, for a box small enough to be nearly flat."""
+"""The data's coordinates as the kernel's: as they are, on a flat map of a small box, or on Mercator's map."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kernelgen.common.messages import Note
+from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.io import conventions
@@ -16,6 +16,8 @@ from kernelgen.io.units import same_unit
 EARTH_RADIUS = 6_371_000.0
 _MOST_DISTORTION = 0.15
 _MOST_DEGREES = 40.0
+# Mercator's map leaves out the rows beyond this latitude.
+_POLAR = 85.0001
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,10 @@ class Chart:
     scale: Array
     geographic: bool = False
     notes: tuple[Note, ...] = ()
+    #: With y = atanh(sin φ), the field times cos φ has Cartesian divergence and curl.
+    conformal: bool = False
+    #: The length round the globe, if the longitudes close.
+    period: float | None = None
 
     def axes(self, axes: Sequence[Array]) -> list[Array]:
         if not self.geographic:
@@ -35,14 +41,25 @@ class Chart:
     def points(self, points: Array) -> Array:
         return np.stack(self.axes(list(points.T)), axis=-1)
 
+    def shrinking(self, points: Array) -> Array:
+        """(..., 1): true lengths over those on Mercator's map."""
+        return np.asarray(1 / np.cosh(np.radians(points[..., 1:] / self.scale[1])) / np.cos(np.radians(self.centre[1])))
+
+    def is_polar(self, y: Array) -> Array:
+        return np.asarray(
+            abs(y) > (abs(self._offsets(np.array(_POLAR), 1) * self.scale[1]) if self.conformal else np.inf)
+        )
+
     def _offsets(self, values: Array, axis: int) -> Array:
+        if self.conformal and axis == 1:
+            return np.asarray(np.degrees(np.arctanh(np.sin(np.radians(np.clip(values.astype(float), -89.99, 89.99))))))
         offsets: Array = values.astype(float) - self.centre[axis]
         return offsets - 360 * np.rint(offsets / 360) if axis == 0 else offsets
 
 
-def chart_for(axes: Sequence[Axis], components: Sequence[Variable] = ()) -> Chart:
+def chart_for(axes: Sequence[Axis], components: Sequence[Variable], conformal: bool, scattered: bool) -> Chart:
     """Cartesian coordinates that run the way the components point."""
-    chart = _map(axes)
+    chart = _map(axes, conformal, scattered)
     signs, notes = np.ones(len(axes)), list(chart.notes)
     for index, (axis, component) in enumerate(zip(axes, components, strict=False)):
         upward, direction = conventions.upward_sign(axis.variable), conventions.direction_of(component)
@@ -60,8 +77,8 @@ def chart_for(axes: Sequence[Axis], components: Sequence[Variable] = ()) -> Char
     return replace(chart, scale=chart.scale * signs, notes=tuple(notes))
 
 
-def _map(axes: Sequence[Axis]) -> Chart:
-    """An equirectangular map about the box's centre, or the identity for Cartesian axes."""
+def _map(axes: Sequence[Axis], conformal: bool, scattered: bool) -> Chart:
+    """A map that is true to scale at the box's centre, or the identity for Cartesian axes."""
     centre, scale = np.zeros(len(axes)), np.ones(len(axes))
     kinds = [geographic_axis(axis.variable) for axis in axes]
     if not any(
@@ -75,9 +92,17 @@ def _map(axes: Sequence[Axis]) -> Chart:
             "latitude in that order (then a height in m) can be mapped",
             "project the data to metres",
         )
-    longitudes, latitudes = np.unwrap(axes[0].values.astype(float), period=360), axes[1].values.astype(float)
+    longitudes, latitudes = (axis.values.astype(float) for axis in axes[:2])
+    longitudes = longitudes if scattered else np.unwrap(longitudes, period=360)
     centre[:2] = [(values.min() + values.max()) / 2 for values in (longitudes, latitudes)]
     shrinking = np.cos(np.radians(centre[1]))
+    if conformal and abs(latitudes).max() <= 90.001:
+        scale[:2] = np.radians(EARTH_RADIUS) * shrinking
+        closed = np.ptp(longitudes) > 180 and 360 - np.ptp(longitudes) <= 1.01 * np.diff(np.sort(longitudes)).max()
+        text = f"on a sphere of radius {EARTH_RADIUS / 1000:,.0f} km" + ", periodic in longitude" * bool(closed)
+        if abs(latitudes).max() > _POLAR:
+            text += f"; samples beyond {_POLAR:.0f}° are left out, and results there are NaN and marked as filled"
+        return Chart(centre, scale, True, (Note(text),), True, 360 * scale[0] if closed else None)
     distortion = abs(np.cos(np.radians(latitudes)) / shrinking - 1).max()
     if (
         max(np.ptp(longitudes), np.ptp(latitudes)) > _MOST_DEGREES
@@ -88,7 +113,8 @@ def _map(axes: Sequence[Axis]) -> Chart:
             f"the box of {np.ptp(longitudes):g}° of longitude by {np.ptp(latitudes):g}° of latitude is too large "
             f"to map to a plane (distortion {distortion:.0%}; the limits are {_MOST_DISTORTION:.0%} and "
             f"{_MOST_DEGREES:g}°)",
-            "crop it to a region",
+            Option("crop", phrase="cut out a region with {}"),
+            "use the fit with a spec of planar divergence or curl, which serves the whole sphere",
         )
     scale[:2] = np.radians(EARTH_RADIUS) * np.array([shrinking, 1])
     note = (

@@ -1,12 +1,17 @@
 """Text tables in, and CSV out."""
 
+import bz2
 import csv
+import gzip
+import lzma
 import math
 import re
-from collections.abc import Iterable, Sequence
+import zlib
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,20 +19,25 @@ from kernelgen.common.messages import Note
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.io.contents import Table
-from kernelgen.io.formats import headers
-from kernelgen.io.formats.text import parse_table
 from kernelgen.io.model import Header, ReadOptions, shape_of
 from kernelgen.io.names import is_frame
+from kernelgen.io.text import headers, tecplot
+from kernelgen.io.text.rows import decode, parse_table
+from kernelgen.io.text.signatures import require_text
 from kernelgen.io.times import EPOCH_SECONDS, frame_coordinates
 from kernelgen.limits import require_memory
 
 _ROWS_IN_A_BLOCK = 1 << 15
+_PACKED: dict[bytes, Callable[[Path], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
 def read(path: Path, options: ReadOptions) -> Table:
     require_memory(8 * path.stat().st_size, "reading the table", "convert it to NetCDF or split it")
     notes: list[Note] = []
-    text = parse_table(path.read_bytes(), options, notes)
+    content = decode(_unpacked(path), options.encoding, notes).rstrip("\x1a\0")
+    if tecplot.has_zones(content):
+        return tecplot.read(content, notes)
+    text = parse_table(content, options, notes)
     if not text.numbers.size:
         raise DataError("the table's rows are all empty", "check the export")
     try:
@@ -47,6 +57,24 @@ def read(path: Path, options: ReadOptions) -> Table:
         if cells and np.isnan(text.numbers[0, column]) and all(re.match(r"\W{0,3}\d", cell) for cell in cells[:20])
     }
     return Table(text.numbers, labels, headers.zeros_are_missing(text), notes, text.lines, unread)
+
+
+def _unpacked(path: Path) -> bytes:
+    """A piece at a time, since a small file may unpack to any size."""
+    content = path.read_bytes()
+    opener = next((opener for mark, opener in _PACKED.items() if content.startswith(mark)), None)
+    if opener:
+        pieces: list[bytes] = []
+        try:
+            with opener(path) as file:
+                while piece := file.read(1 << 24):
+                    pieces.append(piece)
+                    require_memory(8 * sum(map(len, pieces)), "unpacking the table", "split it")
+        except (EOFError, zlib.error, lzma.LZMAError) as error:
+            raise DataError(f"the compressed file is damaged ({error})", "is it complete?") from None
+        content = b"".join(pieces)
+    require_text(content[:4096], packed=opener is not None)
+    return content
 
 
 def _epoch_seconds(cells: Sequence[str]) -> list[float] | None:

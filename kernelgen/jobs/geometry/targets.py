@@ -7,11 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array, Shape, mesh
 from kernelgen.errors import DataError
-from kernelgen.io.meaning.geography import Chart
+from kernelgen.io.model import Axis, Variable, shape_of
+from kernelgen.jobs.geometry.charts import Chart
+from kernelgen.jobs.settings import Settings
 from kernelgen.limits import require_memory
 from kernelgen.runtime.fields.field import ConstrainedField
+from kernelgen.runtime.fields.grid import refined_shape
 
 
 class Targets(ABC):
@@ -27,7 +31,7 @@ class Targets(ABC):
         """In the data's own units and directions."""
 
     @abstractmethod
-    def values(self, fitted: ConstrainedField) -> Array: ...
+    def values(self, fitted: ConstrainedField, nu: Orders | None = None) -> Array: ...
 
     @abstractmethod
     def potential(self, fitted: ConstrainedField) -> Array: ...
@@ -39,6 +43,8 @@ class Targets(ABC):
     def _in_cells(self) -> Array:
         """(d, *shape): the targets' places among the samples' nodes."""
         pairs = zip(np.moveaxis(self.points(), -1, 0), self._axes, strict=True)
+        if not self._periodic:
+            return np.array([np.interp(x, np.sort(axis), np.argsort(axis)) for x, axis in pairs])
         return np.array([(x - axis[0]) / (axis[-1] - axis[0]) * (len(axis) - 1) for x, axis in pairs])
 
     def between_nodes(self, values: Array) -> Array:
@@ -60,8 +66,8 @@ class RefinedGrid(Targets):
             for given, axis, count, scale in zip(self._given, self._axes, self.shape, self._chart.scale, strict=True)
         ]
 
-    def values(self, fitted: ConstrainedField) -> Array:
-        return fitted.on_grid(self._refine)[1]
+    def values(self, fitted: ConstrainedField, nu: Orders | None = None) -> Array:
+        return fitted.on_grid(self._refine, nu)[1]
 
     def potential(self, fitted: ConstrainedField) -> Array:
         return fitted.potential_on_grid(self._refine)[1]
@@ -73,20 +79,16 @@ class RefinedGrid(Targets):
         return mesh(self._chart.axes(self.coordinates()))
 
 
-class EvenGrid(Targets):
-    def __init__(self, given: Sequence[Array], chart: Chart, periodic: bool, shape: Shape) -> None:
+class TensorGrid(Targets):
+    def __init__(self, given: Sequence[Array], chart: Chart, periodic: bool, coordinates: Sequence[Array]) -> None:
         super().__init__(chart.axes(given), periodic)
-        if len(shape) != len(given) or min(shape) < 2:
-            raise DataError(f"the output grid is {shape}", f"give {len(given)} counts of at least 2")
-        require_memory(200 * math.prod(shape), f"an output grid of shape {shape}", "use fewer nodes")
-        self._given = [np.linspace(axis[0], axis[-1], count) for axis, count in zip(given, shape, strict=True)]
-        self._own, self.shape = chart.axes(self._given), shape
+        self._given, self._own, self.shape = coordinates, chart.axes(coordinates), tuple(map(len, coordinates))
 
     def coordinates(self) -> list[Array]:
         return list(self._given)
 
-    def values(self, fitted: ConstrainedField) -> Array:
-        return fitted.on_axes(self._own)
+    def values(self, fitted: ConstrainedField, nu: Orders | None = None) -> Array:
+        return fitted.on_axes(self._own, nu)
 
     def potential(self, fitted: ConstrainedField) -> Array:
         return fitted.potential_on_axes(self._own)
@@ -103,11 +105,51 @@ class Points(Targets):
     def coordinates(self) -> list[Array]:
         return list(self._given.T)
 
-    def values(self, fitted: ConstrainedField) -> Array:
-        return fitted(self._points)
+    def values(self, fitted: ConstrainedField, nu: Orders | None = None) -> Array:
+        return fitted(self._points, nu)
 
     def potential(self, fitted: ConstrainedField) -> Array:
         return fitted.potential(self._points)
 
     def points(self) -> Array:
         return self._points
+
+
+def targets_for(
+    axes: Sequence[Axis], chart: Chart, settings: Settings, scattered: int | None, variables: int
+) -> Targets:
+    """`scattered` is as for `Job`."""
+    given, periodic = [axis.values for axis in axes], settings.boundary == "periodic"
+    if settings.points is not None:
+        return Points(given, chart, periodic, settings.points)
+    regular = (
+        scattered is None and not chart.conformal and all(Axis(Variable(""), own).is_even for own in chart.axes(given))
+    )
+    shape = shape_of(axes) if scattered is None else _even_shape(given, scattered)
+    shape = settings.grid or refined_shape(shape, settings.refine, periodic and regular, variables)
+    if len(shape) != len(given) or min(shape) < 2:
+        raise DataError(f"the output grid is {shape}", f"give {len(given)} counts of at least 2")
+    if regular and not settings.grid:
+        return RefinedGrid(given, chart, periodic, settings.refine, shape)
+    require_memory(200 * math.prod(shape), f"an output grid of shape {shape}", "use fewer nodes")
+    if settings.grid or scattered is not None:
+        return TensorGrid(
+            given,
+            chart,
+            periodic,
+            [np.linspace(axis.min(), axis.max(), n) for axis, n in zip(given, shape, strict=True)],
+        )
+    if chart.geographic and settings.refine > 1:
+        given[0] = np.unwrap(given[0], period=360)
+    fine = [
+        np.interp(np.arange(n) / settings.refine, np.arange(len(axis)), axis)
+        for axis, n in zip(given, shape, strict=True)
+    ]
+    return TensorGrid(given, chart, periodic, fine if settings.refine > 1 else given)
+
+
+def _even_shape(coordinates: Sequence[Array], samples: int) -> Shape:
+    """Square cells, about two for each sample."""
+    lengths = np.array([np.ptp(own) for own in coordinates])
+    cell = (np.prod(lengths) / np.clip(2 * samples, 1000, 300_000)) ** (1 / len(lengths))
+    return tuple(int(n) for n in np.clip(np.rint(lengths / cell) + 1, 5, 2048))

@@ -4,10 +4,10 @@ import re
 
 from kernelgen.common.messages import Option
 from kernelgen.errors import DataError, quoted
-from kernelgen.io.formats.cells import SEPARATORS, Dialect
-from kernelgen.io.formats.text import Text
 from kernelgen.io.model import Variable
 from kernelgen.io.names import UNIT, axis_of, parse_label
+from kernelgen.io.text.cells import SEPARATORS, Dialect
+from kernelgen.io.text.rows import Text
 
 # A name with its bracketed or bare unit, and COMSOL's "@ t=0".
 _LABEL = re.compile(
@@ -20,7 +20,7 @@ def column_labels(table: Text) -> list[Variable] | None:
     """None if the table has no header."""
     lines = [line.strip(" ") for line in table.preamble if line.strip(" \t,;#%-=")]
     count = table.numbers.shape[1]
-    for convention in (_variables_statement, _numbered_lines, _quantity_pairs):
+    for convention in (_variables_statement, _numbered_lines, _quantity_pairs, _field_calculator):
         if len(labels := convention(lines, count)) == count:
             return labels
     return _with_length_unit(_header_row(lines, table.dialect, count), lines)
@@ -31,15 +31,30 @@ def zeros_are_missing(table: Text) -> bool:
     return any(re.search(r"DaVis|^#\s*(?i:davis)", line) for line in table.preamble)
 
 
+def tecplot_variables(text: str) -> list[Variable]:
+    """VARIABLES = "X mm", "Y mm", …"""
+    match = re.search(r"(?is)\bVARIABLES\s*=(.*?)(?:\bZONE\b|\b\w+AUXDATA\b|\b\w+\s*=|$)", text)
+    return [parse_label(label) for label in _LABEL.findall(match[1])] if match else []
+
+
 def _variables_statement(lines: list[str], count: int) -> list[Variable]:
-    """Tecplot: VARIABLES = "X mm", "Y mm", …"""
-    match = re.search(r"(?is)\bVARIABLES\s*=(.*?)(?:\bZONE\b|\b\w+AUXDATA\b|\b\w+\s*=|$)", "\n".join(lines))
-    if match is None:
-        return []
-    labels = [parse_label(label) for label in _LABEL.findall(match[1])]
-    if len(labels) != count:
+    labels = tecplot_variables("\n".join(lines))
+    if labels and len(labels) != count:
         raise DataError(f"VARIABLES names {len(labels)} columns but the rows have {count}", Option("columns"))
     return labels
+
+
+def _field_calculator(lines: list[str], count: int) -> list[Variable]:
+    """Ansys: X, Y, Z, Complex Vector data "<Bx,By,Bz>", with each real part before its imaginary one."""
+    match = re.search(r'(?i)X, *Y, *Z, *(Complex )?Vector data "(.*)"', "\n".join(lines))
+    if match is None:
+        return []
+    own = re.fullmatch(r"<(\w+), *(\w+), *(\w+)>", match[2])
+    parts = ("_re", "_im") if match[1] else ("",)
+    return [
+        *map(Variable, "xyz"),
+        *(Variable(name + part) for name in (own.groups() if own else "uvw") for part in parts),
+    ]
 
 
 def _numbered_lines(lines: list[str], count: int) -> list[Variable]:

@@ -1,4 +1,4 @@
-"""Several files on one grid as one series. One file is open at a time."""
+"""Several files as one series, of which one file is open at a time, or as the components of one field."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -8,12 +8,12 @@ import numpy as np
 
 from kernelgen.common.messages import Note
 from kernelgen.errors import DataError
-from kernelgen.io.model import Auxiliary, Axis, Source, Variable, shape_of
+from kernelgen.io.meaning.components import choose_components
+from kernelgen.io.model import Auxiliary, Axis, ReadOptions, Source, Variable
 from kernelgen.io.times import in_unit_of
 
 
-def joined(paths: Sequence[Path], read: Callable[[Path], Source]) -> Source:
-    first = read(paths[0])
+def joined(paths: Sequence[Path], read: Callable[[Path], Source], first: Source) -> Source:
     if len(paths) == 1:
         return first
     current = {0: first}
@@ -42,6 +42,12 @@ def joined(paths: Sequence[Path], read: Callable[[Path], Source]) -> Source:
             auxiliaries.append(Auxiliary(variable, values, (0, *over)))
         elif position >= len(first.frames):
             auxiliaries.append(replace(own, over=over))
+    if first.scattered:
+        places = [[axis.values for axis in source(number).axes] for number in range(len(paths))]
+        first = replace(
+            first,
+            axes=[replace(axis, values=np.concatenate(own)) for axis, *own in zip(first.axes, *places, strict=True)],
+        )
     return replace(first, frames=frames, auxiliaries=auxiliaries, load=lambda frame: source(frame[0]).load(frame[1:]))
 
 
@@ -51,15 +57,43 @@ def _coordinates(source: Source) -> dict[str, Auxiliary]:
     return {one.variable.name: one for one in (*own, *source.auxiliaries) if not one.variable.is_projection}
 
 
-def _matching(source: Source, first: Source, path: Path) -> Source:
+def side_by_side(sources: Sequence[Source], paths: Sequence[Path], options: ReadOptions) -> Source:
+    """One component from each, in the order that their names give."""
+    first = sources[0]
+    for source, path in zip(sources, paths, strict=True):
+        times = (
+            np.array_equal(a.values, in_unit_of(a.variable, b.variable, b.values))
+            for a, b in zip(source.frames, first.frames, strict=True)
+        )
+        if not _same_grid(source, first) or source.scattered or not all(times):
+            raise DataError(f"{path}: its grid or times differ from the first file's", "give components on one grid")
+    order = choose_components([source.components[0] for source in sources], range(len(first.axes)), options)
+    ordered = [sources[index] for index in order]
+    first.notes.extend(note for source in sources[1:] for note in source.notes if note not in first.notes)
+    first.notes.append(Note(f"one component from each of {', '.join(paths[index].name for index in order)}"))
+    return replace(
+        first,
+        components=[source.components[0] for source in ordered],
+        load=lambda frame: np.concatenate([source.load(frame) for source in ordered], axis=-1),
+    )
+
+
+def _same_grid(source: Source, first: Source) -> bool:
     layouts = [
-        (shape_of(one.axes), [(axis.variable.name, len(axis.values)) for axis in one.frames], one.components)
+        (len(one.axes), one.scattered or one.shape, [(axis.variable.name, len(axis.values)) for axis in one.frames])
         for one in (source, first)
     ]
-    if layouts[0] != layouts[1] or not all(
-        np.allclose(a.values, b.values, rtol=0, atol=0.01 * (b.values[1] - b.values[0]))
-        for a, b in zip(source.axes, first.axes, strict=True)
-    ):
+    return layouts[0] == layouts[1] and (
+        first.scattered
+        or all(
+            np.allclose(a.values, b.values, rtol=0, atol=0.01 * np.diff(b.values).min())
+            for a, b in zip(source.axes, first.axes, strict=True)
+        )
+    )
+
+
+def _matching(source: Source, first: Source, path: Path) -> Source:
+    if not _same_grid(source, first) or source.components != first.components:
         raise DataError(
             f"{path}: its grid or components differ from the first file's",
             "put {name} in the output's name to get one output for each file",

@@ -1,0 +1,87 @@
+"""MATLAB files: version 5 through scipy, and 7.3 through h5py."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kernelgen.common import extras
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError
+from kernelgen.io.contents import Arrays, Stored, short_names
+from kernelgen.io.model import ReadOptions, Variable
+from kernelgen.io.names import axis_of, is_frame
+
+
+def read(path: Path, options: ReadOptions) -> Arrays:
+    found = {name: data.squeeze() for name, data in short_names(dict(_arrays(_load(path), ""))).items()}
+    axes = {
+        axis: data for name, data in found.items() if (axis := axis_of(Variable(name))) is not None and data.size > 1
+    }
+    vectors = bool(axes) and all(data.ndim == 1 for data in axes.values())
+    shapes = [data.shape for data in axes.values()]
+    listed = (
+        any(data.shape[:1] == shapes[0] and data.shape[1:2] != shapes[0] for data in found.values() if data.ndim > 1)
+        if shapes and len(set(shapes)) == 1
+        else False
+    )
+    grid = sorted(sum(shapes if vectors and not listed else shapes[:1], ()))
+    for name, data in found.items():  # MATLAB puts time last
+        if (
+            grid
+            and data.ndim > len(grid)
+            and sorted(data.shape[: len(grid)]) == grid
+            and not (listed and data.shape[-1] <= 3)
+        ):
+            found[name] = np.moveaxis(data, range(len(grid)), range(-len(grid), 0))
+    if vectors and options.axis_order is None and sorted(axes) in ([0, 1], [0, 1, 2]):
+        meshed = tuple(len(axes[axis]) for axis in (1, 0, 2)[: len(axes)])
+        if any(data.shape[-len(axes) :] == meshed for data in found.values()):  # as meshgrid orders them
+            options = replace(options, axis_order="yxz"[: len(axes)])
+    frames = [name for name, data in found.items() if is_frame(Variable(name)) and data.ndim == 1]
+    return Arrays([Stored(Variable(name), data) for name, data in found.items()], options, [], frames)
+
+
+def _load(path: Path) -> Any:
+    with path.open("rb") as file:
+        newer = file.read(10) == b"MATLAB 7.3"
+    if newer:
+        with extras.require("h5py", "hdf5", "reading MATLAB 7.3 files").File(path) as file:
+            return _from_hdf5(file)
+    from scipy.io import loadmat
+
+    try:
+        return loadmat(path, simplify_cells=True)
+    except Exception as error:  # scipy and zlib each have errors of their own
+        raise DataError(f"not a readable MATLAB file ({error})", "is it complete?") from error
+
+
+def _from_hdf5(node: Any) -> Any:
+    if isinstance(node, Mapping):
+        return {name: _from_hdf5(node[name]) for name in node if not name.startswith("#")}
+    data = np.asarray(node).T  # stored by columns
+    if node.attrs.get("MATLAB_class") == b"char" or node.attrs.get("MATLAB_empty"):
+        return None
+    if data.dtype.kind == "O":
+        return [_from_hdf5(node.file[reference]) for reference in data.ravel()]
+    return data["real"] + 1j * data["imag"] if data.dtype.names else data
+
+
+def _arrays(value: Any, path: str) -> Iterator[tuple[str, Array]]:
+    """Structures are opened, and cells of one shape are stacked as frames."""
+    if isinstance(value, dict):
+        for name, member in value.items():
+            if not name.startswith("__"):
+                yield from _arrays(member, f"{path}/{name}".lstrip("/"))
+    elif isinstance(value, list) or np.asarray(value).dtype.kind == "O":
+        cells = [dict(_arrays(cell, path)) for cell in (value if np.iterable(value) else ())]
+        for name, first in (cells[0] if cells else {}).items():
+            if all(name in cell and cell[name].shape == first.shape for cell in cells):
+                same = axis_of(Variable(name.rpartition("/")[2])) is not None and all(
+                    np.array_equal(cell[name], first) for cell in cells
+                )
+                yield name, first if same else np.stack([cell[name] for cell in cells], axis=-1)
+    elif np.asarray(value).dtype.kind in "fiubc" and np.size(value):
+        yield path, np.asarray(value)

@@ -1,0 +1,89 @@
+"""Writing VTK image data."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from kernelgen.common.atomic import replacing
+from kernelgen.common.messages import Option
+from kernelgen.common.tensors import Array
+from kernelgen.errors import KernelgenError
+from kernelgen.io.formats import metadata
+from kernelgen.io.formats.vtk import ARROWS, METADATA, TIME, complaints, frame_path, vtk_module
+from kernelgen.io.model import Auxiliary, Axis, Header, shape_of
+from kernelgen.io.times import as_numbers, frame_coordinates, is_time_coordinate
+
+
+def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None:
+    """A series also gets a .pvd file, through which ParaView steps. No file is replaced until all are written."""
+    if not all(axis.is_even for axis in header.axes):
+        raise KernelgenError(f"{path}: a .vti file holds an even grid", Option("grid"), "use .csv, .npz or .nc")
+    with ExitStack() as stack:
+        collection = ElementTree.Element("Collection")
+        for step, (arrays, (time, part)) in enumerate(zip(frames, _times(header), strict=True)):
+            writer = vtk_module("vtkIOXML").vtkXMLImageDataWriter()
+            writer.SetFileName(str(stack.enter_context(replacing(frame_path(path, step)))))
+            writer.SetInputData(_filled_image(replace(header, frames=()) if step else header, arrays, time))
+            with complaints(OSError, "{}"):
+                if not writer.Write() or writer.GetErrorCode():
+                    raise OSError("VTK could not finish the file")
+            ElementTree.SubElement(
+                collection,
+                "DataSet",
+                timestep=str(step if time is None else time),
+                part=str(part),
+                file=frame_path(path, step).name,
+            )
+        if len(collection) > 1:
+            root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+            root.append(collection)
+            ElementTree.ElementTree(root).write(stack.enter_context(replacing(path.with_suffix(".pvd"))), "utf-8")
+
+
+def _times(header: Header) -> Iterator[tuple[float | None, int]]:
+    """(time, part) of each frame. Frames of one time, such as levels, are its parts."""
+    scalars = [Auxiliary(*as_numbers(one.variable, one.values)) for one in header.auxiliaries if not one.over]
+    times = [one for one in (*frame_coordinates(header), *scalars) if is_time_coordinate(one.variable)]
+    clock = max(times, key=lambda one: len(one.over), default=None)
+    parts: Counter[float] = Counter()
+    for frame in np.ndindex(shape_of(header.frames)):
+        if clock is None or (header.frames and not clock.over):
+            yield None, 0
+        else:
+            time = float(clock.at(frame))
+            yield time, parts[time]
+            parts[time] += 1
+
+
+def _filled_image(header: Header, arrays: Sequence[Array], time: float | None) -> Any:
+    header = replace(header, frames=[Axis(*as_numbers(axis.variable, axis.values)) for axis in header.frames])
+    image, padding = vtk_module("vtkCommonDataModel").vtkImageData(), 3 - len(header.axes)
+    image.SetDimensions(*header.shape, *[1] * padding)
+    image.SetOrigin(*(axis.values[0] for axis in header.axes), *[0] * padding)
+    image.SetSpacing(*(axis.step for axis in header.axes), *[1] * padding)
+    text = vtk_module("vtkCommonCore").vtkStringArray()
+    text.SetName(METADATA)
+    text.InsertNextValue(metadata.encode(header))
+    image.GetFieldData().AddArray(text)
+    if time is not None:
+        image.GetFieldData().AddArray(_from_numpy(np.array([time]), TIME))
+    for number, axis in enumerate(header.frames):
+        image.GetFieldData().AddArray(_from_numpy(axis.values, f"frames_{number}"))
+    for variable, array in zip(header.variables, arrays, strict=True):
+        image.GetPointData().AddArray(_from_numpy(array.T.ravel(), variable.name))
+    if len(header.axes) <= header.component_count <= 3:  # glyphs and stream tracers want one vector array
+        vector = [*arrays[: header.component_count], *[0.0 * arrays[0]] * (3 - header.component_count)]
+        image.GetPointData().SetVectors(_from_numpy(np.stack([array.T.ravel() for array in vector], axis=1), ARROWS))
+    return image
+
+
+def _from_numpy(values: Array, name: str) -> Any:
+    array = vtk_module("util.numpy_support").numpy_to_vtk(np.ascontiguousarray(values), deep=True)
+    array.SetName(name)
+    return array

@@ -1,0 +1,1 @@
+"""Text files: bytes to labelled columns, and CSV out."""

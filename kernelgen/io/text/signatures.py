@@ -1,0 +1,36 @@
+"""Naming a file that is no text, and that no other reader has taken."""
+
+import re
+
+from kernelgen.errors import DataError
+
+_TO_TEXT = "export it as a text table"
+# (what the file starts with, its name, the way out)
+_UNREAD = (
+    (rb"GRIB", "GRIB", "convert it to NetCDF, as with grib_to_netcdf or cdo"),
+    (rb"#!TDV|#!SZPLT", "binary Tecplot", "write it as ASCII from Tecplot"),
+    (rb".{128}DICM", "DICOM", "convert the series to NIfTI, as with dcm2niix"),
+    (rb"PK\x03\x04", "a zip archive or a spreadsheet", "unpack it, or save the sheet as CSV"),
+    (rb"\xd0\xcf\x11\xe0", "an Office document", "save the sheet as CSV"),
+    (rb"PAR1|ARROW1", "Parquet or Arrow", _TO_TEXT),
+    (rb"SIMPLE  =", "FITS", "save its arrays with numpy.savez"),
+    (rb"II\*\x00|MM\x00\*|\x89PNG|\xff\xd8\xff|%PDF", "a picture or a document", "give the measured vectors"),
+    (rb"\x0e\x03\x13\x01", "HDF4", "convert it with h4toh5"),
+    (rb"NRRD000|ObjectType = Image", "NRRD or MetaImage", "convert it to NIfTI or VTK"),
+    (rb"\x80[\x02-\x05][\x95c}\]]", "a pickle, and loading one would run code", "save its arrays with numpy.savez"),
+    (rb".{0,1000}FoamFile\s*\{", "an OpenFOAM field", "convert the case with foamToVTK"),
+    (rb".{257}ustar", "a tar archive", "unpack it"),
+)
+_READ_UNPACKED = rb"CDF[\x01\x02\x05]|\x89HDF|\x93NUM|MATLAB|# vtk|<VTKFile|<\?xml"
+
+
+def require_text(start: bytes, packed: bool) -> None:
+    for pattern, name, remedy in _UNREAD:
+        if re.match(pattern, start, re.DOTALL):
+            raise DataError(f"this format is not read: it is {name}", remedy)
+    if packed and re.match(_READ_UNPACKED, start):
+        raise DataError("only text and NIfTI are read compressed", "unpack it first")
+    # UTF-16 has zero bytes too, but few other control characters.
+    wide = start.startswith((b"\xff\xfe", b"\xfe\xff"))
+    if not wide and len(re.findall(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]", start)) > 0.01 * len(start) + 2:
+        raise DataError("this is a binary format that is not read", f"{_TO_TEXT}, NetCDF, VTK or a MATLAB file")

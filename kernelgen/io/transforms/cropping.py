@@ -1,0 +1,65 @@
+"""Keeping the samples within a box."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from kernelgen.common.messages import Note
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError, quoted
+from kernelgen.io.model import Axis, Source
+from kernelgen.io.names import geographic_axis
+
+
+def cropped(source: Source, text: str) -> Source:
+    ranges = _ranges(text, [axis.variable.name for axis in source.axes])
+
+    def kept(axis: int, values: Array) -> tuple[Array, Array]:
+        """(the coordinates, with longitudes counted on from the box's western side; which of them are inside)."""
+        (low, high), own = ranges[axis], source.axes[axis]
+        slack = 1e-7 * np.ptp(own.values)
+        if geographic_axis(own.variable) == 0 and math.isfinite(low - high):
+            values, high = values - 360 * np.floor((values - low + slack) / 360), high + 360 * (high < low)
+        return values, (values >= low - slack) & (values <= high + slack)
+
+    def kept_rows(samples: Array) -> Array:
+        columns, inside = zip(*(kept(axis, samples[:, axis]) for axis in range(len(ranges))), strict=True)
+        return np.asarray(np.column_stack([*columns, samples[:, len(ranges) :]])[np.all(inside, axis=0)])
+
+    if source.scattered:
+        coordinates = list(kept_rows(np.stack([axis.values for axis in source.axes], axis=1)).T)
+        result = replace(source, load=lambda frame: kept_rows(source.load(frame)))
+    else:
+        coordinates, indices = [], []
+        for values, inside in (kept(index, axis.values) for index, axis in enumerate(source.axes)):
+            own, first = np.unique(values[inside], return_index=True)
+            coordinates.append(own)
+            indices.append(np.flatnonzero(inside)[first])
+        result = replace(source, load=lambda frame: source.load(frame)[np.ix_(*indices)])
+    if min(map(len, coordinates)) < 2:
+        extent = ", ".join(
+            f"{axis.variable.name} from {axis.values.min():g} to {axis.values.max():g}" for axis in source.axes
+        )
+        raise DataError(f"the crop {quoted(text)} leaves too little of {extent}", "widen it")
+    source.notes.append(Note(f"cropped to {text}"))
+    return replace(result, axes=[Axis(axis.variable, own) for axis, own in zip(source.axes, coordinates, strict=True)])
+
+
+def _ranges(text: str, names: list[str]) -> list[tuple[float, float]]:
+    """From 0:1,2:3 or y=2: or 0,1,2,3."""
+    words, ranges = [word.strip() for word in text.split(",")], [(-math.inf, math.inf)] * len(names)
+    try:
+        if ":" not in text:
+            words = [f"{low}:{high}" for low, high in zip(words[::2], words[1::2], strict=True)]
+        for position, word in enumerate(words):
+            name, _, span = word.rpartition("=")
+            low, high = span.split(":")
+            axis = next(i for i, own in enumerate(names) if own.lower().startswith(name.lower())) if name else position
+            ranges[axis] = float(low or "-inf"), float(high or "inf")
+    except (ValueError, IndexError, StopIteration):
+        raise DataError(
+            f"the crop is {quoted(text)}",
+            f"give low:high for {', '.join(names)} in turn, or by name as in {names[-1]}=0:1",
+        ) from None
+    return ranges

@@ -1,0 +1,211 @@
+"""Cylindrical (r, φ, z), axisymmetric (r, z) and polar (r, φ) maps, as scattered Cartesian samples."""
+
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from kernelgen.common.messages import Note, Option
+from kernelgen.common.tensors import Array, mesh
+from kernelgen.errors import DataError
+from kernelgen.io.model import Axis, ReadOptions, Source, Variable
+from kernelgen.io.names import axis_of, letters_of, parse_label
+from kernelgen.io.transforms.bearings import angle_unit
+
+_AXES = ("r|rho|ρ|radius|radial(?:position|distance|coordinate)?", "phi|φ|ϕ|theta|θ|azimuth|angle", "z|axial")
+_DIRECTIONS = ("radial|rho|r|ρ", "azimuthal|tangential|theta|phi|th|φ|ϕ|θ|t|p", "axial|z")
+_SYSTEMS = {(0, 1, 2): "cylindrical", (0, 2): "axisymmetric", (0, 1): "polar"}
+_VOIGT = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
+# A revolved map has about this many samples at most, unless it had more.
+_MOST_REVOLVED = 20_000
+_GOLDEN = (5**0.5 - 1) / 2
+
+#: For each quantity's name: its directions (none, one or two of r = 0, φ = 1, z = 2) -> its column.
+Groups = dict[str, dict[tuple[int, ...], int]]
+
+
+def guided(variables: Sequence[Variable], options: ReadOptions) -> ReadOptions:
+    """Look for a cylinder's names in place of the spec's, if the file has them."""
+    if options.columns:
+        variables = [
+            variables[int(word) - 1]
+            if word.isdecimal() and len(word) < 6 and 0 < int(word) <= len(variables)
+            else parse_label(word)
+            for word in options.columns
+        ]
+    axes = [one for one in variables if _role(one) is not None]
+    straight = options.coordinates is None and any(axis_of(one) in (0, 1) for one in variables)
+    if not straight and _roles(axes, options):
+        rest = [one for one in variables if one not in axes]
+        named = [
+            rest[column].name
+            for own in _groups(rest).values()
+            for directions, column in sorted(own.items())
+            if directions
+        ]
+        others = [
+            name for name in options.expected_components if name in (one.name for one in rest) and name not in named
+        ]
+        ordered = axes if options.columns else sorted(axes, key=lambda one: _role(one) or 0)
+        return replace(options, expected_coordinates=[one.name for one in ordered], expected_components=named + others)
+    if options.coordinates == "axisymmetric":
+        return replace(options, expected_coordinates=("x", "y"), expected_components=())
+    return options
+
+
+def system_of(source: Source, options: ReadOptions) -> str | None:
+    roles = _source_roles(source, options)
+    return _SYSTEMS[tuple(sorted(roles))] if roles else None
+
+
+def cartesian(source: Source, options: ReadOptions, shear: float) -> Source:
+    """`shear` is a tensor's off-diagonal component over its entry."""
+    roles = _source_roles(source, options)
+    if not roles:
+        return source
+    dimension, radial = 3 if 2 in roles else 2, source.axes[roles.index(0)]
+    unit = (
+        angle_unit(source.axes[roles.index(1)].variable, source.axes[roles.index(1)].values, source.notes)
+        if 1 in roles
+        else 0
+    )
+    groups = _source_groups(source, roles, options)
+    if 1 not in roles and radial.values.min() < 0:
+        raise DataError(f"{radial.variable.name} has negative values", Option("crop", f"{radial.variable.name}=0:"))
+
+    def placed(samples: Array) -> tuple[Array, Array, Array]:
+        """(points, their angles, the row that each comes from)."""
+        radii = samples[:, roles.index(0)]
+        rows, angles = (
+            (np.arange(len(radii)), samples[:, roles.index(1)] * unit)
+            if 1 in roles
+            else _revolved(samples[:, :2], radii)
+        )
+        heights = [samples[rows, roles.index(2)]] if 2 in roles else []
+        return np.column_stack([radii[rows] * np.cos(angles), radii[rows] * np.sin(angles), *heights]), angles, rows
+
+    given = [axis.values for axis in source.axes]
+    nodes = np.stack(given, axis=1) if source.scattered else mesh(given).reshape(-1, len(roles))
+
+    def load(frame: tuple[int, ...]) -> Array:
+        samples = (
+            source.load(frame) if source.scattered else np.hstack([nodes, source.load(frame).reshape(len(nodes), -1)])
+        )
+        points, angles, rows = placed(samples)
+        values = samples[rows, len(roles) :]
+        return np.hstack([points, *(_turned(own, values, angles, dimension, shear) for own in groups.values())])
+
+    components = [
+        Variable(stem + "".join("xyz"[n] for n in directions), source.components[min(own.values())].unit)
+        for stem, own in groups.items()
+        for directions in _cartesian_directions(own, dimension)
+    ]
+    points, reach = placed(nodes)[0], radial.values.max()
+    if 1 not in roles:  # its extent is the whole ring, wherever the copies fall
+        points = np.vstack([points, [(sign * reach, sign * reach, points[0, 2]) for sign in (-1, 1)]])
+    source.notes.append(
+        Note("revolved about z, and " * (1 not in roles) + "turned into Cartesian samples, as the results are")
+    )
+    units = [source.axes[roles.index(role)].variable.unit for role in (0, 0, 2)[:dimension]]
+    axes = [Axis(Variable(letter, own), values) for letter, own, values in zip("xyz", units, points.T, strict=False)]
+    return replace(source, axes=axes, components=components, load=load, scattered=True)
+
+
+def _role(variable: Variable) -> int | None:
+    return next((role for role, pattern in enumerate(_AXES) if re.fullmatch(pattern, letters_of(variable.name))), None)
+
+
+def _roles(axes: Sequence[Variable], options: ReadOptions) -> list[int]:
+    """Empty unless they make a system. A spec that names r has chosen to treat it as straight."""
+    roles = [role for role in map(_role, axes) if role is not None]
+    straight = options.coordinates == "cartesian" or any(
+        _role(Variable(name)) in (0, 1) for name in options.expected_coordinates
+    )
+    return roles if len(roles) == len(axes) and tuple(sorted(roles)) in _SYSTEMS and not straight else []
+
+
+def _source_roles(source: Source, options: ReadOptions) -> list[int]:
+    if (roles := _roles([axis.variable for axis in source.axes], options)) or options.coordinates in (
+        None,
+        "cartesian",
+    ):
+        return roles
+    roles = [0, 2] if options.coordinates == "axisymmetric" else [0, 1, 2]
+    if len(roles) != len(source.axes):
+        raise DataError(
+            f"{options.coordinates} data have {len(roles)} coordinates, but these have {len(source.axes)}",
+            Option("columns"),
+        )
+    return roles
+
+
+def _groups(variables: Sequence[Variable]) -> Groups:
+    found: Groups = {}
+    free = dict(enumerate(variables))
+    for rank in (2, 1):
+        candidates: Groups = {}
+        for (column, variable), directions in itertools.product(free.items(), itertools.product(range(3), repeat=rank)):
+            if match := re.fullmatch(
+                "(?i)(.+?)[_ ]?" + "_?".join(f"(?:{_DIRECTIONS[n]})" for n in directions), variable.name
+            ):
+                candidates.setdefault(match[1], {})[tuple(sorted(directions))] = column
+        for stem, own in candidates.items():
+            if (0,) * rank in own and ((2,) * rank in own or (1,) * rank in own):
+                found[stem] = own
+                free = {column: one for column, one in free.items() if column not in own.values()}
+    found |= {variable.name: {(): column} for column, variable in free.items()}
+    return dict(sorted(found.items(), key=lambda item: min(item[1].values())))
+
+
+def _source_groups(source: Source, roles: list[int], options: ReadOptions) -> Groups:
+    groups, endings = _groups(source.components), [one.name[-1:].lower() for one in source.components]
+    named = any(directions for own in groups.values() for directions in own)
+    already_cartesian = 1 in roles and options.coordinates is None and {"x", "y"} <= set(endings)
+    if named or already_cartesian or len(endings) < len(roles):
+        for stem, own in groups.items():
+            if 1 in roles and (0,) in own and len(own) < len(roles):
+                raise DataError(f"{stem} lacks one of its components", Option("columns"))
+        return groups
+    order = [0, 1, 2] if 1 not in roles and len(endings) == 3 == len(options.expected_components) else roles
+    along = ", ".join(f"{source.components[column].name} along {'rφz'[role]}" for column, role in enumerate(order))
+    source.notes.append(
+        Note(f"taken as {along}", Option("columns"), doubtful=options.coordinates is None or order != roles)
+    )
+    vector: Groups = {"u": {(role,): column for column, role in enumerate(order)}}
+    return vector | {one.name: {(): column} for column, one in enumerate(source.components) if column >= len(order)}
+
+
+def _cartesian_directions(group: dict[tuple[int, ...], int], dimension: int) -> list[tuple[int, ...]]:
+    every: list[list[tuple[int, ...]]] = [[()], [(0,), (1,), (2,)], list(_VOIGT)]
+    return [one for one in every[len(next(iter(group)))] if max(one, default=0) < dimension]
+
+
+def _turned(group: dict[tuple[int, ...], int], values: Array, angles: Array, dimension: int, shear: float) -> Array:
+    """A scalar, vector or symmetric tensor. What an axisymmetric map leaves out is zero."""
+    cos, sin, zero = np.cos(angles), np.sin(angles), np.zeros(len(angles))
+    turn = np.array([[cos, -sin, zero], [sin, cos, zero], [zero, zero, zero + 1]])
+    columns = []
+    for new in _cartesian_directions(group, dimension):
+        total = zero.copy()
+        for old in itertools.product(range(3), repeat=len(new)):
+            pairs, column = list(zip(new, old, strict=True)), group.get(tuple(sorted(old)))
+            if column is not None and all((a == 2) == (b == 2) for a, b in pairs):
+                total += (
+                    shear ** (len(set(new)) - len(set(old)))
+                    * values[:, column]
+                    * math.prod(turn[pair] for pair in pairs)
+                )
+        columns.append(total)
+    return np.stack(columns, axis=1)
+
+
+def _revolved(places: Array, radii: Array) -> tuple[Array, Array]:
+    """(rows, angles) of copies round each ring, staggered from ring to ring."""
+    step = max(np.sqrt(np.prod(np.ptp(places, axis=0)) / len(radii)), 2 * np.pi * radii.sum() / _MOST_REVOLVED)
+    counts = np.maximum(np.rint(2 * np.pi * radii / step), 1).astype(int)
+    rows = np.repeat(np.arange(len(radii)), counts)
+    within = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+    return rows, 2 * np.pi * (within + rows * _GOLDEN % 1) / counts[rows]

@@ -1,0 +1,73 @@
+"""From a field's analytic derivatives: vorticity, divergence, the Jacobian, and a displacement's strain."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from kernelgen.common import choices
+from kernelgen.common.choices import require_choice
+from kernelgen.common.multiindex import Orders
+from kernelgen.common.tensors import Array
+from kernelgen.errors import KernelgenError
+from kernelgen.runtime.kernels.kernel import Kernel, Part
+from kernelgen.runtime.kernels.operator import Operator
+
+
+def derived_quantities(kernel: Kernel, wanted: Sequence[str], on_sphere: bool) -> dict[str, Array]:
+    """Name -> (m, d): its weights on ∂f_i/∂x_j. The first d components are the vector."""
+    dimension, count = kernel.dimension, len(kernel.components)
+    entries = np.eye(count * dimension).reshape(count, dimension, count, dimension)
+    found: dict[str, Array] = {}
+    for name in wanted:
+        require_choice("derive", name, choices.DERIVED)
+        if name == "jacobian":
+            if on_sphere:
+                raise KernelgenError(
+                    "on the sphere the Jacobian is not that of the components", "derive vorticity or divergence"
+                )
+            found |= {
+                f"d{own}_d{axis}": entries[i, j]
+                for i, own in enumerate(kernel.components)
+                for j, axis in enumerate(kernel.coordinates)
+            }
+        elif kernel.shear or count < dimension or dimension < 2:
+            raise KernelgenError(f"the field of {kernel.name} is no vector, and has no {name}", "derive the jacobian")
+        elif name == "divergence":
+            found[name] = np.eye(count, dimension)
+        else:
+            pairs = {"": (1, 0)} if dimension == 2 else {"_x": (2, 1), "_y": (0, 2), "_z": (1, 0)}
+            found |= {name + suffix: entries[i, j] - entries[j, i] for suffix, (i, j) in pairs.items()}
+    return found
+
+
+def takes_displacement(kernel: Kernel, components: int) -> bool:
+    potential = kernel.parts.constrained.from_potential
+    return bool(kernel.shear) and potential.degree == 1 and components == potential.shape[1] == kernel.dimension
+
+
+def unconstrained(kernel: Kernel, components: Sequence[str]) -> Kernel:
+    """Any displacement gives a compatible strain."""
+    dimension, count = kernel.dimension, len(components)
+    identity = Operator(dimension, (count, count), {(n, n): "D" for n in range(count)})
+    free = Part(Operator(dimension, (0, count), {}), identity, identity, identity)
+    one = Operator(dimension, (1, 1), {(0, 0): "D"})
+    return Kernel(
+        name="the displacement",
+        coordinates=kernel.coordinates,
+        components=components,
+        ell=kernel.ell,
+        k=kernel.k,
+        green=None,
+        derivatives={},
+        parts=(free, free),
+        denominator=one,
+    )
+
+
+def strain(kernel: Kernel, displacement: Callable[[Orders], Array], nu: Orders | None) -> Array:
+    """A(D), or its derivative `nu`, from the displacement's derivatives."""
+    operator = kernel.parts.constrained.from_potential
+    orders = operator.differentiated(nu or (0,) * kernel.dimension)
+    return np.asarray(
+        sum(displacement(own) @ matrix.T for own, matrix in zip(orders, operator.coefficients, strict=True))
+    )

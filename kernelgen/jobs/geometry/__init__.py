@@ -1,0 +1,1 @@
+"""Where a job's samples and results lie."""

@@ -1,0 +1,89 @@
+"""One frame's samples in the kernel's coordinates, and how what is known at them is carried to the targets."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from kernelgen.common.tensors import Array, mesh
+from kernelgen.jobs.geometry.charts import Chart
+from kernelgen.jobs.geometry.targets import Targets
+from kernelgen.runtime.lattice.boundary.gaps import fills_about_mean, gap_depth
+from kernelgen.runtime.lattice.boundary.tuning import TUNING
+
+# A target is in a gap if it is this many times farther from the samples than those are from their d + 2 nearest.
+_FAR = 1.5
+
+
+class GridSamples:
+    box = None
+
+    def __init__(self, axes: Sequence[Array], values: Array, chart: Chart, targets: Targets, periodic: bool) -> None:
+        self.values, self._axes, self._targets, self._periodic = values, axes, targets, periodic
+        #: The samples that the chart holds, and their places as the fit takes them.
+        self.kept: Any = (slice(None), ~chart.is_polar(axes[1])) if chart.conformal else ...
+        self.places: Any = (axes[0], axes[1][~chart.is_polar(axes[1])]) if chart.conformal else tuple(axes)
+
+    @property
+    def points(self) -> Array:
+        return mesh(self._axes)
+
+    def carried(self, values: Array) -> Array:
+        valid = ~np.isnan(values)
+        if valid.any():
+            values = np.where(valid, values, next(fills_about_mean(np.nan_to_num(values[None]), valid))[0])
+        return self._targets.between_nodes(values)
+
+    def marked(self, marks: Array) -> Array:
+        return (
+            self._targets.between_nodes(marks.astype(float)) > 0.5
+            if marks.any()
+            else np.zeros(self._targets.shape, bool)
+        )
+
+    def filled(self, missing: Array) -> Array:
+        return self._targets.between_nodes(missing.astype(float)) > 1e-6 if missing.any() else self.marked(missing)
+
+    def far(self, missing: Array) -> Array:
+        return self._targets.between_nodes(gap_depth(~missing, 2 * self._periodic)) > TUNING.wide_gap_depth
+
+
+class ScatteredSamples:
+    def __init__(self, axes: Sequence[Array], frame: Array, chart: Chart, targets: Targets) -> None:
+        """`axes` list the samples of every frame."""
+        self.points, self.values, self._targets = chart.points(frame[:, : len(axes)]), frame[:, len(axes) :], targets
+        self.kept: Any = ~chart.is_polar(self.points[:, -1])
+        self.places: Any = self.points[self.kept]
+        #: What every frame's fit must span.
+        self.box = [(own.min(), own.max()) for own in (*axes[:-1], axes[-1][~chart.is_polar(axes[-1])])]
+
+    def carried(self, values: Array) -> Array:
+        """From the nearest sample that has one."""
+        valid = ~np.isnan(values)
+        if not valid.any():
+            return np.full(self._targets.shape, np.nan)
+        return np.asarray(values[valid][KDTree(self.points[valid]).query(self._wanted)[1]])
+
+    def marked(self, marks: Array) -> Array:
+        """The target nearest to each marked sample."""
+        result = np.zeros(self._targets.shape, bool)
+        result.flat[KDTree(self._wanted.reshape(result.size, -1)).query(self.points[marks])[1]] = True
+        return result
+
+    def filled(self, missing: Array) -> Array:
+        points = np.unique(self.points[~missing], axis=0)
+        tree = KDTree(points)
+        distances, nearest = tree.query(self._wanted)
+        spacing = tree.query(points, [points.shape[1] + 3])[0][:, 0]
+        return np.asarray(distances > _FAR * np.maximum(spacing[nearest], np.median(spacing)))
+
+    far = filled
+
+    @functools.cached_property
+    def _wanted(self) -> Array:
+        return self._targets.points()
+
+
+Sampling = GridSamples | ScatteredSamples

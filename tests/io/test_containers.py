@@ -1,0 +1,250 @@
+"""One field in every container, on a grid and at scattered points."""
+
+import bz2
+import gzip
+import json
+from pathlib import Path
+
+import h5py
+import nibabel
+import numpy as np
+import pytest
+import scipy.io
+import xarray as xr
+from conftest import FAULTS, SHARED, needs_shared
+from vtkmodules import vtkCommonCore, vtkCommonDataModel, vtkIOLegacy, vtkIOXML
+from vtkmodules.util.numpy_support import numpy_to_vtk
+
+from kernelgen.io import files
+
+AXES = np.linspace(0, 2.2, 12), np.linspace(0, 1.4, 8)
+X, Y = np.meshgrid(*AXES, indexing="ij")
+POINTS = np.random.default_rng(0).uniform(0, 2, (200, 2))
+
+
+def flow(x, y):
+    return 1 + np.sin(x) * np.cos(y), -np.cos(x) * np.sin(y)
+
+
+U, V = flow(X, Y)
+
+
+def matlab_73(**arrays):
+    with h5py.File("f.mat", "w", userblock_size=512) as file:
+        for name, values in arrays.items():
+            file[name] = np.atleast_2d(values).T
+    with open("f.mat", "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    return "f.mat"
+
+
+def matlab_5(**arrays):
+    scipy.io.savemat("f.mat", arrays)
+    return "f.mat"
+
+
+def vtk_file(name, kind, x, y):
+    data, points = getattr(vtkCommonDataModel, kind)(), vtkCommonCore.vtkPoints()
+    columns = [one.ravel("F") for one in (x, y, 0 * x)]
+    if "Structured" in kind or "Rectilinear" in kind:
+        data.SetDimensions(*x.shape, 1)
+    if "Rectilinear" in kind:
+        for letter, axis in zip("XYZ", (x[:, 0], y[0], np.zeros(1)), strict=True):
+            getattr(data, f"Set{letter}Coordinates")(numpy_to_vtk(axis.copy(), deep=True))
+    else:
+        points.SetData(numpy_to_vtk(np.stack(columns, 1), deep=True))
+        data.SetPoints(points)
+    vectors = numpy_to_vtk(np.stack([*flow(*columns[:2]), columns[2]], 1), deep=True)
+    vectors.SetName("velocity")
+    data.GetPointData().SetVectors(vectors)
+    writer = vtkIOLegacy.vtkDataSetWriter() if name.endswith(".vtk") else vtkIOXML.vtkXMLDataSetWriter()
+    writer.SetFileName(name)
+    writer.SetInputData(data)
+    writer.Write()
+    return name
+
+
+def text(name, content, opener=open):
+    with opener(name, "wt") as file:
+        file.write(content)
+    return name
+
+
+def rows(*columns):
+    return "\n".join(" ".join(map(str, row)) for row in zip(*(one.ravel("F") for one in columns), strict=True)) + "\n"
+
+
+def tecplot(*zones):
+    return text("f.dat", 'TITLE = "t"\nVARIABLES = "X", "Y", "U", "V"\n' + "".join(zones))
+
+
+def block(*columns):
+    return "".join(map(rows, columns))
+
+
+def nifti(affine):
+    nibabel.save(nibabel.Nifti1Image(np.stack([U, V], -1)[:, :, None, None], affine), "f.nii.gz")
+    return "f.nii.gz"
+
+
+def hdf5(**arrays):
+    with h5py.File("f.h5", "w") as file:
+        file.update(arrays)
+    return "f.h5"
+
+
+def npz(**arrays):
+    np.savez("f.npz", **arrays)
+    return "f.npz"
+
+
+def netcdf(name, variables):
+    xr.Dataset(variables).to_netcdf(name)
+    return name
+
+
+def openpmd():
+    with h5py.File("f.h5", "w") as file:
+        for step in (5, 100):
+            record = file.create_group(f"data/{step}/meshes/B")
+            record.attrs.update(axisLabels=["y", "x"], gridSpacing=[2, 2], gridGlobalOffset=[0, 0], gridUnitSI=0.1)
+            for name, values in zip("xy", (U, V), strict=True):
+                record.create_dataset(name, data=values.T * step).attrs["unitSI"] = 0.2
+    return "f.h5"
+
+
+NODES = np.meshgrid(np.linspace(-0.1, 2.3, 13), np.linspace(-0.1, 1.5, 9), indexing="ij")
+GRIDS = {
+    "matlab vectors": lambda: matlab_5(x=AXES[0], y=AXES[1], u=U.T, v=V.T),
+    "matlab series": lambda: matlab_5(x=X.T, y=Y.T, u=np.dstack([U.T, 2 * U.T] * 2), v=np.dstack([V.T] * 4)),
+    "matlab structure": lambda: matlab_5(result={"x": X, "y": Y, "u": U, "v": V}, note="text"),
+    "matlab 7.3": lambda: matlab_73(x=X.T, y=Y.T, u=U.T, v=V.T),
+    "vtr": lambda: vtk_file("f.vtr", "vtkRectilinearGrid", X, Y),
+    "vts": lambda: vtk_file("f.vts", "vtkStructuredGrid", X, Y),
+    "vtu": lambda: vtk_file("f.vtu", "vtkUnstructuredGrid", X, Y),
+    "legacy poly data": lambda: vtk_file("f.vtk", "vtkPolyData", X, Y),
+    "tecplot block": lambda: tecplot("ZONE I=12, J=8, F=BLOCK\n", block(X, Y, U, V)),
+    "tecplot parts": lambda: tecplot(
+        *(f"ZONE I=6 J=8 F=POINT\n{rows(X[s], Y[s], U[s], V[s])}" for s in (np.s_[:6], np.s_[6:]))
+    ),
+    "tecplot series": lambda: tecplot(
+        f"ZONE I=12 J=8 DATAPACKING=BLOCK SOLUTIONTIME=1\n{block(X, Y, U, V)}",
+        f"ZONE I=12 J=8 DATAPACKING=BLOCK SOLUTIONTIME=2 VARSHARELIST=([1-2]=1)\n{block(V, U)}",
+    ),
+    "tecplot cells": lambda: tecplot(
+        "ZONE I=13 J=9 DATAPACKING=BLOCK VARLOCATION=([3,4]=CELLCENTERED)\n", block(*NODES, U, V)
+    ),
+    "nifti": lambda: nifti(np.diag([0.2, 0.2, 1, 1])),
+    "openpmd": openpmd,
+    "numbered groups": lambda: hdf5(
+        x=AXES[0],
+        y=AXES[1],
+        **{f"frame_{n}/{c}": w * n for n in (1, 2, 10, 11) for c, w in zip("uv", (U, V), strict=True)},
+    ),
+    "gzip": lambda: text("f.txt.gz", "x y u v\n" + rows(X, Y, U, V), gzip.open),
+    "bzip2": lambda: text("f.bz2", "x y u v\n" + rows(X, Y, U, V), bz2.open),
+    "list of nodes": lambda: npz(x=X.ravel(), y=Y.ravel(), u=U.ravel(), v=V.ravel()),
+    "wind direction": lambda: text(
+        "f.txt", "x y wind_speed wind_dir\n" + rows(X, Y, np.hypot(U, V), np.degrees(np.arctan2(-U, -V)))
+    ),
+    "complex": lambda: npz(x=AXES[0], y=AXES[1], u=U + 2j * U, v=V + 2j * V),
+}
+x, y = POINTS.T
+u, v = flow(x, y)
+SCATTERED = {
+    "no header": lambda: text("f.txt", rows(x, y, u, v)),
+    "stacked": lambda: npz(points=POINTS, velocity=np.c_[u, v]),
+    "matlab": lambda: matlab_5(x=x, y=y, u=u, v=v),
+    "matlab stacked": lambda: matlab_5(pos=POINTS, vel=np.c_[u, v]),
+    "vtp": lambda: vtk_file("f.vtp", "vtkPolyData", x, y),
+    "legacy unstructured": lambda: vtk_file("f.vtk", "vtkUnstructuredGrid", x, y),
+    "finite elements": lambda: tecplot(f"ZONE N=200, E=2, F=FEPOINT, ET=TRIANGLE\n{rows(x, y, u, v)}1 2 3\n2 3 4\n"),
+    "records": lambda: hdf5(table=np.rec.fromarrays([x, y, u, v], names="x,y,u,v")),
+    "stations": lambda: netcdf(
+        "f.nc", {"x": ("n", x), "y": ("n", y), "u": (("time", "n"), [u, 2 * u]), "v": (("time", "n"), [v, 2 * v])}
+    ),
+    "curved grid": lambda: npz(**{name: one.reshape(20, 10) for name, one in zip("xyuv", (x, y, u, v), strict=True)}),
+}
+
+
+@pytest.mark.parametrize("name", GRIDS)
+def test_a_grid_is_recognised(run, name):
+    source = files.read(Path(GRIDS[name]()))
+    assert source.layout == "regular" and np.allclose(source.axes[1].values, AXES[1], atol=1e-7)
+    np.testing.assert_allclose(source.load(next(source.indices())), np.stack([U, V], -1), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", SCATTERED)
+def test_scattered_samples_go_to_the_fit(run, name):
+    path = SCATTERED[name]()
+    facts = json.loads(run("info", path, "--json"))
+    assert (facts["layout"], facts["spacing"], facts["shape"][0] % 200) == ("scattered", None, 0)
+    assert "only the fit serves scattered" in run("apply", "div_free_2d", path, "-o", "out.npz", "--grid", "9,7")
+    out = np.load("out.npz")
+    assert abs(out["u"].reshape(-1, 9, 7)[0] - flow(out["x"][:, None], out["y"])[0]).max() < 1e-4
+
+
+def test_a_complex_field_is_two_fits(run):
+    run("apply", "div_free_2d", GRIDS["complex"](), "-o", "out.npz")
+    np.testing.assert_allclose(np.load("out.npz")["u"][1], 2 * np.load("out.npz")["u"][0])
+
+
+def test_a_turned_volume_is_placed_by_its_affine(run):
+    turn = np.eye(4)
+    turn[:2, :2] = 0.2 * np.array([[0.8, -0.6], [0.6, 0.8]])
+    source = files.read(Path(nifti(turn)))
+    found = source.load(())
+    np.testing.assert_allclose(flow(*(found[:, :2] @ turn[:2, :2] / 0.2).T)[0], found[:, 2], atol=1e-6)
+
+
+def test_components_in_separate_files_in_any_order(run):
+    facts = json.loads(run("info", FAULTS / "05b_only_v.nc", FAULTS / "05b_only_u.nc", "--json"))
+    assert facts["rms"] == pytest.approx([1.50848, 0.431332], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "rms"),
+    [
+        ("01a_scattered.csv", [150], [1.33119, 1.34677, 1.30462]),
+        ("01b_stretched.csv", [12, 8], [1.56048, 0.378359]),
+        *(
+            (name, [12, 8], [1.50848, 0.431332])
+            for name in ("02a_matlab_v5.mat", "02b_uniform_rectilinear.vtk", "02d_tecplot_block.dat")
+        ),
+        *((name, [4, 5, 6], [1.29035, 1.04163, 0.62849]) for name in ("02f_openpmd_mesh.h5", "02g_complex_vector.fld")),
+    ],
+)
+def test_the_fault_files(run, name, shape, rms):
+    facts = json.loads(run("info", FAULTS / name, "--json"))
+    assert (facts["shape"], facts["missing"], facts["rms"]) == (shape, 0, pytest.approx(rms, rel=1e-5))
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("arguments", "shape", "rms"),
+    [
+        (["mag_solenoid_probes_cylindrical.dat"], [9234], [0.018889, 0.0017863, 0.28740]),
+        (["ptv_tracks_headerless.txt", "--columns=track,x,y,z,u,v,w,_,_,_,frame"], [222], [7.6651, 6.7568, 9.9606]),
+        (["sim_cylinder_mesh_nodes.mat"], [19340], [0.738, 0.111]),
+        (["sim_office_stretched.vtk"], [21, 20, 20], [0.051, 0.029, 0.051]),
+        (["wind_global_u.nc", "wind_global_v.nc"], [144, 73], [20.09, 4.14]),
+    ],
+)
+def test_the_public_files(run, arguments, shape, rms):
+    facts = json.loads(run("info", *(one if one.startswith("-") else SHARED / one for one in arguments), "--json"))
+    assert (facts["shape"], facts["rms"]) == (shape, pytest.approx(rms, rel=0.02))
+
+
+@pytest.mark.parametrize(
+    ("content", "words"), [(b"GRIB\0\1", "GRIB"), (b"#!TDV112", "binary Tecplot"), (bytes(range(256)), "binary format")]
+)
+def test_a_format_that_is_not_read_is_named(run, content, words):
+    Path("f.dat").write_bytes(content)
+    said = run("info", "f.dat", status=2)
+    assert words in said and "--" not in said
+
+
+def test_crop_and_an_unclear_direction(run):
+    assert json.loads(run("info", GRIDS["gzip"](), "--json", "--crop", "0.4:1.2,:0.6"))["shape"] == [5, 4]
+    assert json.loads(run("info", FAULTS / "05a_global_wind.csv", "--json", "--crop", "lon=-30:30"))["origin"][0] == -30
+    assert "--direction" in run("info", text("f.txt", "x y speed direction\n" + rows(X, Y, U, 90 * V)), status=2)

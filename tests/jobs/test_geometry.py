@@ -1,0 +1,157 @@
+"""The sphere, cylinders, stretched grids, particle tracks and strain from displacements."""
+
+import ducc0
+import numpy as np
+import pytest
+import xarray as xr
+from conftest import FAULTS, SHARED, expects_much_removed, needs_shared
+from systems import dipole
+
+from kernelgen import apply_dataset, decompose_dataset
+from kernelgen.common.tensors import mesh
+
+RADIUS = 6_371_000.0
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def table(name, header, *columns):
+    np.savetxt(name, np.column_stack([np.ravel(one) for one in columns]), delimiter=",", header=header, comments="")
+    return name
+
+
+def rossby_haurwitz(longitudes, latitudes):
+    """A wind, its stream function (u = ∂ψ/∂y) and its vorticity: spherical harmonics of degrees 1 and 5."""
+    lam, phi = np.meshgrid(np.radians(longitudes), np.radians(latitudes))
+    c, s = np.cos(phi), np.sin(phi)
+    wave = 30 * c**4 * s * np.cos(4 * lam)
+    u, v = 10 * c + 30 * c**3 * (c**2 - 4 * s**2) * np.cos(4 * lam), 120 * c**3 * s * np.sin(4 * lam)
+    wind = xr.Dataset({"u": (("lat", "lon"), u), "v": (("lat", "lon"), v)}, {"lon": longitudes, "lat": latitudes})
+    return wind, RADIUS * (10 * s + wave), (20 * s + 30 * wave) / RADIUS
+
+
+@pytest.mark.parametrize(
+    ("longitudes", "latitudes", "bound"),
+    [
+        (np.linspace(-30, 40, 57), np.linspace(70, 25, 37), 1e-6),
+        (np.arange(96) * 3.75, np.degrees(np.arcsin(np.polynomial.legendre.leggauss(48)[0])), 1e-4),
+    ],
+)
+def test_a_harmonic_wind_comes_back(longitudes, latitudes, bound):
+    wind, stream, vorticity = rossby_haurwitz(longitudes, latitudes)
+    result, kept = apply_dataset("div_free_2d", wind, derive="vorticity"), abs(latitudes) <= 85
+    assert np.array_equal(result.filled.all("lon"), ~kept) and result.u[~kept].isnull().all()
+    assert abs(result.v - wind.v)[kept].max() < bound * abs(wind.v).max()
+    assert np.ptp((result.potential.values - stream)[kept]) < bound * np.ptp(stream)
+    assert abs(result.vorticity - vorticity)[kept].max() < 100 * bound * abs(vorticity).max()
+
+
+@needs_shared
+def test_the_global_winds_split_as_spherical_harmonics_do():
+    wind = xr.merge([xr.open_dataset(SHARED / f"wind_global_{name}.nc") for name in "uv"], compat="override").isel(time=0)
+    result = decompose_dataset("div_free_2d", wind)
+    shared = {"spin": 1, "lmax": 71, "geometry": "CC"}
+    modes = ducc0.sht.analysis_2d(map=np.array([-wind.vwnd, wind.uwnd], float), **shared)
+    modes[0] = 0
+    southward, eastward = ducc0.sht.synthesis_2d(alm=modes, ntheta=73, nphi=144, **shared)
+    peer, band = np.array([eastward, -southward]), abs(wind.latitude.values) <= 70
+    assert rms((np.array([result.uwnd, result.vwnd]) - peer)[:, band]) < 0.01 * rms(peer[:, band])
+
+
+def test_solid_rotation_on_a_coarse_globe(run):
+    run("apply", "div_free_2d", FAULTS / "05a_global_wind.csv", "-o", "out.npz")
+    out = np.load("out.npz")
+    assert abs(out["u"] - 10 * np.cos(np.radians(out["y"])))[:, 1:-1].max() < 1e-2 and out["filled"][:, [0, -1]].all()
+
+
+def test_an_axisymmetric_dipole_on_the_axis_too(run):
+    r, z = np.meshgrid(np.linspace(0, 0.8, 13), np.linspace(-1, 1, 25))
+    values = dipole(np.stack([r, 0 * r, z], -1), (0, 0, 2.2), (0, 0, 1))
+    points = np.random.default_rng(0).uniform(-1, 1, (200, 3)) * [0.55, 0.55, 1]
+    points[:20, :2] = 0
+    np.save("at.npy", points)
+    run(
+        "apply",
+        "magnetostatic_3d",
+        table("b.csv", "r,z,Br,Bz", r, z, values[..., 0], values[..., 2]),
+        "-o",
+        "out.npz",
+        "--at",
+        "at.npy",
+    )
+    found = np.stack([np.load("out.npz")[name] for name in ("Bx", "By", "Bz")], -1)
+    assert abs(found - dipole(points, (0, 0, 2.2), (0, 0, 1))).max() < 1e-6 * abs(values).max()
+
+
+@pytest.mark.parametrize("options", [[], ["--columns", "r,phi,z,Br,Bphi,Bz"]])
+def test_a_cylindrical_map_is_turned(run, options):
+    assert "are cylindrical" in run("apply", "div_free_3d", FAULTS / "01c_cylindrical.csv", "-o", "out.npz", *options)
+    out = np.load("out.npz")
+    assert abs(out["u"] + out["x"][:, None, None] / 2).max() < 1e-6 and abs(out["w"] - 1 - out["z"]).max() < 1e-6
+
+
+def test_a_polar_stress_is_turned_as_a_tensor(run):
+    r, angle = np.meshgrid(np.linspace(1, 2, 6), np.arange(12) * np.pi / 6)
+    path = table("s.csv", "r,theta,srr,stt,srt", r, angle, np.cos(angle) ** 2, np.sin(angle) ** 2, -np.sin(2 * angle))
+    run("apply", "equilibrium_2d", path, "-o", "out.npz", "--shear", "engineering")
+    assert (
+        max(abs(np.load("out.npz")[name] - value).max() for name, value in {"sxx": 1, "syy": 0, "sxy": 0}.items())
+        < 1e-9
+    )
+
+
+@pytest.mark.parametrize("output", ["out.npz", "out.vti"])
+def test_a_stretched_grid(run, output):
+    run("apply", "div_free_2d", FAULTS / "01b_stretched.csv", "-o", output, "--plot", "out.png")
+    run("apply", "div_free_2d", output, "-o", "again.npz", "--derive", "vorticity,jacobian")
+    out = np.load("again.npz")
+    x, y = out["x"][:, None], out["y"]
+    assert abs(out["u"] - 1 - np.sin(x) * np.cos(y)).max() < 1e-3
+    assert abs(out["vorticity"] - 2 * np.sin(x) * np.sin(y)).max() < 1e-2 and np.allclose(out["du_dx"], -out["dv_dy"])
+
+
+def test_particle_tracks_become_a_series(run, rng):
+    x, y = rng.uniform(0, 1, (2, 3, 40))
+    frame = np.arange(3)[:, None] + 0 * x
+    path = table("p.csv", "track,frame,x,y,u,v", np.indices(x.shape)[1], frame, x, y, (frame + 1) * y, x)
+    run("apply", "div_free_2d", path, "-o", "out.npz", "--plot", "out.png")
+    out = np.load("out.npz")
+    assert abs(out["u"] - np.arange(1, 4)[:, None, None] * out["y"]).max() < 1e-9
+
+
+@pytest.mark.parametrize("name", ["09a_displacement_and_strain.csv", "09b_displacement_only.csv"])
+def test_strain_beside_or_from_displacements(run, name):
+    run("apply", "saint_venant_2d", FAULTS / name, "-o", "out.npz", "--shear", "tensor")
+    out = np.load("out.npz")
+    assert abs(out["eyy"] - 0.04 * out["y"]).max() < 1e-6 and abs(out["exy"] - 0.005 * out["x"][:, None]).max() < 1e-6
+
+
+def test_strain_from_noisy_displacements_beats_differences(rng):
+    axis = np.linspace(0, 1, 65)
+    x, y = np.moveaxis(mesh([axis, axis]), -1, 0)
+    u, v = np.array([np.sin(4 * x) * np.cos(3 * y), np.exp(x * y)]) + 0.003 * rng.normal(size=(2, 65, 65))
+    exact = np.array(
+        [
+            4 * np.cos(4 * x) * np.cos(3 * y),
+            x * np.exp(x * y),
+            (y * np.exp(x * y) - 3 * np.sin(4 * x) * np.sin(3 * y)) / 2,
+        ]
+    )
+    found = apply_dataset(
+        "saint_venant_2d",
+        xr.Dataset({"u": (("x", "y"), u), "v": (("x", "y"), v)}, {"x": axis, "y": axis}),
+        shear="tensor",
+    )
+    (ux, uy), (vx, vy) = np.gradient(u, axis, axis), np.gradient(v, axis, axis)
+    assert rms([found.exx, found.eyy, found.exy] - exact) < 0.1 * rms([ux, vy, (uy + vx) / 2] - exact)
+
+
+@expects_much_removed
+def test_a_complex_dataset(rng):
+    parts = [xr.Dataset({name: (("y", "x"), rng.normal(size=(8, 8))) for name in "uv"}) for _ in range(2)]
+    whole, real, imaginary = (
+        apply_dataset("div_free_2d", one, boundary="periodic") for one in (parts[0] + 1j * parts[1], *parts)
+    )
+    np.testing.assert_allclose(whole.potential, real.potential + 1j * imaginary.potential)
