@@ -3,7 +3,7 @@ import platform
 import sys
 import warnings
 
-from benchmarks import accuracy, evaluation, fitting, measurements, startup, systems, tables
+from benchmarks import accuracy, evaluation, fitting, measurements, speed, startup, systems, tables
 from kernelgen import KernelgenWarning
 
 BENCHMARKS = {
@@ -12,6 +12,13 @@ BENCHMARKS = {
         evaluation.many_points,
         evaluation.one_point,
         evaluation.dense_peer,
+        speed.frames,
+        speed.volumes,
+        speed.peak_memory,
+        speed.direct_sum,
+        speed.many_particles,
+        speed.against_smoothn,
+        speed.paths,
         fitting.fft_and_direct,
         fitting.fit_cost,
         fitting.scaling,

@@ -148,7 +148,7 @@ def _scattered_row(
     shown, where = np.ones(len(points), bool), ""
     for normal in set(range(points.shape[1])) - set(plane):
         depths = abs(points[:, normal] - np.median(points[:, normal]))
-        shown = depths <= np.quantile(depths, min(max(0.1, 400 / len(points)), 1))
+        shown = depths <= max(np.quantile(depths, min(400 / len(points), 1)), 0.05 * np.ptp(points[:, normal]))
         where = f", {printable(source.axes[normal].variable.name)} near {np.median(points[:, normal]):.3g}" * (
             not shown.all()
         )

@@ -115,7 +115,13 @@ def _reconstruct(
     results = _reported(
         job,
         source,
-        series.results(job, itertools.chain([first], map(source.load, indices)), scheduler, bool(plot)),
+        series.results(
+            job,
+            itertools.chain([first], map(source.load, indices)),
+            math.prod(shape_of(source.frames)),
+            scheduler,
+            bool(plot),
+        ),
     )
     leading = next(results)
     files.write(output, _header(job, source), (result.arrays for result in itertools.chain([leading], results)))
@@ -133,7 +139,7 @@ def _reported(job: Job, source: Source, results: Iterator[Result]) -> Iterator[R
             result = next(results)
         except DataError as error:
             raise (error.about(label) if label else error) from None
-        click.echo(f"  {label}: {result.report}" if label else f"  {result.report}")
+        click.echo(f"  {label}: {result.report or 'skipped'}" if label else f"  {result.report}")
         for warning in result.warnings:
             if warning.message.remedies not in warned:  # each kind once for a series
                 warned.add(warning.message.remedies)

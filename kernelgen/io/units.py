@@ -50,9 +50,10 @@ def require_one_unit(variables: Sequence[Variable], what: str) -> None:
 
 
 def require_one_length_unit(axes: Sequence[Axis]) -> None:
-    """Longitude and latitude differ in units by nature, and are mapped to metres later. A time is no length."""
+    """Angles and times are no lengths. Longitude and latitude are mapped to metres later."""
+    lengths = [axis.variable for axis in axes if not axis.variable.unit.lower().startswith(("deg", "°", "rad"))]
     if all(geographic_axis(axis.variable) is None for axis in axes):
-        require_one_unit([axis.variable for axis in axes if not is_time(axis.variable.unit)], "coordinates")
+        require_one_unit([one for one in lengths if not is_time(one.unit)], "coordinates")
 
 
 def _plain(unit: str) -> str:

@@ -1,11 +1,12 @@
 """xarray Datasets in and out, mapped over dimensions such as time and level."""
 
 import functools
+import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,18 +14,21 @@ from numpy.typing import ArrayLike
 from kernelgen.common import extras
 from kernelgen.common.choices import DEFAULT_METHOD
 from kernelgen.common.messages import Interface, Note, Option
-from kernelgen.common.tensors import Array
+from kernelgen.common.tensors import Array, Shape
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, doubts, quoted
 from kernelgen.io.formats.netcdf import stored_arrays
 from kernelgen.io.meaning.gridding import grid_axis
 from kernelgen.io.meaning.layout import find_layout
 from kernelgen.io.meaning.validity import note_on_zeros, whole_grid_neighbours
-from kernelgen.io.model import Axis, ReadOptions
+from kernelgen.io.model import Axis, ReadOptions, Variable
 from kernelgen.io.names import geographic_axis
+from kernelgen.jobs import series
 from kernelgen.jobs.dataset_variables import as_complex, masked_components, result_variable, without_quantities
 from kernelgen.jobs.job import Job
 from kernelgen.jobs.settings import Settings
-from kernelgen.runtime.fields.report import FitReport
+from kernelgen.jobs.volumes import Volume, is_streamed, streamed
+from kernelgen.limits import memory_limit
+from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
 from kernelgen.runtime.regression.inputs.options import FitOptions
 from kernelgen.runtime.regression.inputs.samples import Wall
@@ -59,6 +63,7 @@ def apply_dataset(
 
     `dims` (in x, y, z order) and `components` (in the spec's order) are found by name if left out. Every
     other dimension is mapped over. Dask-backed data stay lazy, with one task for each frame.
+    A periodic volume that is chunked in space stays so.
 
     With method="fit", the keywords from `noise` on are those of `fit`. walls="missing" takes masked regions as solid.
     `derive` adds "vorticity", "divergence" or "jacobian".
@@ -170,30 +175,18 @@ def _mapped(
         )
         return cast("Dataset", as_complex(real, imaginary, dataset, own))
     axes, spatial = [_regular(axis) for _, axis in space], [first.dimensions[position] for position, _ in space]
-    job = Job(kernel, axes, [array.variable for array in layout.components], settings)
-    names = [array.variable.name for array in layout.components]
+    names, variables = (
+        [array.variable.name for array in layout.components],
+        [array.variable for array in layout.components],
+    )
     stacked = xarray.Variable.concat(masked_components(aligned, layout, notes), "__component")
-    if stacked.chunks:
-        stacked = stacked.chunk({dim: -1 if dim in (*spatial, "__component") else 1 for dim in stacked.dims})
-    fresh = [f"__{dim}" for dim in spatial]
-    sizes = dict(
-        zip(
-            [*fresh, "__variable", "__figure"],
-            [*job.targets.shape, len(job.variables), len(_figure_names(job, names))],
-            strict=True,
+    if stacked.chunks and is_streamed(kernel, settings, [stacked.chunksizes[dim] for dim in spatial]):
+        job, values, figures = _by_slabs(
+            kernel, axes, variables, settings, stacked.transpose(..., *spatial, "__component")
         )
-    )
-    values, figures = xarray.apply_ufunc(
-        _run,
-        stacked,
-        kwargs={"job": job},
-        input_core_dims=[[*spatial, "__component"]],
-        output_core_dims=[["__variable", *fresh], ["__figure"]],
-        dask="parallelized",
-        output_dtypes=[float, float],
-        dask_gufunc_kwargs={"output_sizes": sizes},
-    )
-    values = xarray.Variable([dim.removeprefix("__") if dim in fresh else dim for dim in values.dims], values.data)
+    else:
+        job = Job(kernel, axes, variables, settings)
+        values, figures = _by_frames(job, stacked, spatial)
     result = _frame(dataset, job, axes, spatial)
     for index, variable in enumerate(job.variables):
         name = _name_in_dataset(variable.name, index, kernel.components, names)
@@ -205,6 +198,47 @@ def _mapped(
     notes += job.notes
     _warn(doubts(notes))
     return result.assign_attrs(kernelgen_notes="\n".join(note.worded(Interface.DATASET) for note in notes))
+
+
+def _by_frames(job: Job, stacked: Any, spatial: Sequence[str]) -> tuple[Any, Any]:
+    """(the variables, the figures), each stacked along a dimension of its own."""
+    import xarray
+
+    if stacked.chunks:
+        stacked = stacked.chunk({dim: -1 if dim in (*spatial, "__component") else 1 for dim in stacked.dims})
+    fresh = [f"__{dim}" for dim in spatial]
+    counts = [*job.targets.shape, len(job.variables), len(_figure_names(job, job.fitted_components))]
+    values, figures = xarray.apply_ufunc(
+        _run,
+        stacked,
+        kwargs={"job": job},
+        input_core_dims=[[*spatial, "__component"]],
+        output_core_dims=[["__variable", *fresh], ["__figure"]],
+        dask="parallelized",
+        output_dtypes=[float, float],
+        dask_gufunc_kwargs={"output_sizes": dict(zip([*fresh, "__variable", "__figure"], counts, strict=True))},
+    )
+    return xarray.Variable(
+        [dim.removeprefix("__") if dim in fresh else dim for dim in values.dims], values.data
+    ), figures
+
+
+def _by_slabs(
+    kernel: Kernel, axes: Sequence[Axis], components: Sequence[Variable], settings: Settings, stacked: Any
+) -> tuple[Job, Any, Any]:
+    import xarray
+
+    # Gathering takes about twenty times a frame. Of a larger one, a corner is enough for the names and checks.
+    small = 400 * math.prod(stacked.shape[-4:]) < memory_limit()
+    job = Job(kernel, axes if small else [replace(axis, values=axis.values[:8]) for axis in axes], components, settings)
+    volume = Volume(kernel, job.chart.axes([axis.values for axis in axes]), job.shear, settings.split)
+    values, figures = streamed(volume, stacked.data, functools.partial(_run, job=job) if small else None)
+    frames, spatial = stacked.dims[:-4], stacked.dims[-4:-1]
+    return (
+        job,
+        xarray.Variable([*frames, "__variable", *spatial], values),
+        xarray.Variable([*frames, "__figure"], figures),
+    )
 
 
 def _regular(axis: Axis) -> Axis:
@@ -247,7 +281,7 @@ def _figure_names(job: Job, components: Sequence[str]) -> list[str]:
     return ["removed_energy", "misfit", *found * (job.settings.method == "fit")]
 
 
-def _figures(report: FitReport) -> list[float]:
+def _figures(report: Any) -> list[float]:
     found = [report.smoothing, *report.noise] if isinstance(report, RegressionReport) else []
     return [report.removed_energy, report.misfit, *found]
 
@@ -259,12 +293,17 @@ def _run(block: Array, job: Job) -> tuple[Array, Array]:
         np.empty((*frames, len(job.variables), *job.targets.shape)),
         np.empty((*frames, len(_figure_names(job, job.fitted_components)))),
     )
-    for index in np.ndindex(frames):
+    indices = list(np.ndindex(frames))
+
+    def one(index: Shape) -> list[KernelgenWarning]:
         frame = np.asarray(block[index], float)
         zeros = note_on_zeros(
             frame.reshape(-1, frame.shape[-1]), functools.partial(whole_grid_neighbours, frame.shape[:-1])
         )
         result = job(frame)
         values[index], figures[index] = result.arrays, _figures(result.report)
-        _warn([*doubts(filter(None, [zeros])), *result.warnings])
+        return [*doubts(filter(None, [zeros])), *result.warnings]
+
+    for found in series.on_all_cores((functools.partial(one, index) for index in indices), job, len(indices)):
+        _warn(found)
     return values, figures

@@ -1,6 +1,7 @@
 """What `apply` and `decompose` do to one frame."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +13,7 @@ from kernelgen.common.choices import SHEAR_FACTORS
 from kernelgen.common.messages import Message, Option
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
-from kernelgen.errors import KernelgenWarning
+from kernelgen.errors import DataError, KernelgenWarning
 from kernelgen.io.model import Axis, Variable
 from kernelgen.io.units import is_time
 from kernelgen.jobs.derived import derived_quantities, strain, takes_displacement, unconstrained
@@ -28,13 +29,15 @@ from kernelgen.jobs.variables import output_variables
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.regression.inputs.region import TooFewSamplesError
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
     #: One for each of the job's variables.
     arrays: list[Array]
-    report: FitReport
+    #: None for a frame that was skipped.
+    report: FitReport | None
     #: Returned, not raised, so that they also arrive from a remote worker.
     warnings: tuple[KernelgenWarning, ...]
     hints: tuple[Message, ...]
@@ -61,11 +64,14 @@ class Job:
         settings, routing = routed(kernel, axes, self._scattered, self._displaced, settings)
         self.kernel, self.settings, self._fits = kernel, settings, settings.method == "fit"
         self.chart = chart = chart_for(axes, components, self._fits and is_conformal(kernel, axes), self._scattered)
-        self._shear = np.array(
+        self.shear = np.array(
             [SHEAR_FACTORS[settings.shear] if name in kernel.shear else 1 for name in kernel.components]
         )
         self._axes = chart.axes([axis.values for axis in axes])
         fitted = unconstrained(kernel, [one.name for one in components]) if self._displaced else kernel
+        #: Particles come and go, and a series of them goes on past a frame with too few.
+        self.may_skip_frames = scattered is not None and len(axes[0].values) >= 2 * scattered
+        self.samples_in_a_frame = scattered or math.prod(len(axis.values) for axis in axes)
         self.fitted_components = fitted.components
         self._method = (
             Fitting(fitted, self._axes, settings, chart.period, self._scattered)
@@ -93,10 +99,15 @@ class Job:
             if self._scattered
             else GridSamples(self._axes, frame, chart, self.targets, settings.boundary == "periodic")
         )
-        factors = np.ones(self.kernel.dimension) if self._displaced else self._shear
+        factors = np.ones(self.kernel.dimension) if self._displaced else self.shear
         factors = factors * chart.shrinking(samples.points) if chart.conformal else factors
         values = samples.values[..., : factors.shape[-1]]
-        parts = self._method(samples, values * factors, factors)
+        try:
+            parts = self._method(samples, values * factors, factors)
+        except TooFewSamplesError as error:
+            if not self.may_skip_frames:
+                raise
+            return self._blank(error)
         constrained = parts.fields[0]
         # The fit uses what a sample has, so for it only an empty one is missing.
         missing: Any = np.isnan(values).all(axis=-1) if self._fits else np.isnan(samples.values).any(axis=-1)
@@ -120,10 +131,22 @@ class Job:
         std = _std(constrained, samples.points) / factors if settings.error_bars else None
         return replace(result, on_samples=on_samples / factors, std_on_samples=std, outliers=outliers)
 
+    def _blank(self, error: DataError) -> Result:
+        marks = {"outlier": 0, "filled": 1}
+        arrays = [
+            np.full(self.targets.shape, marks[one.name], np.uint8)
+            if one.name in marks
+            else np.full(self.targets.shape, np.nan)
+            for one in self.variables
+        ]
+        return Result(
+            arrays, None, (KernelgenWarning(f"{error.message.cause}, so the frame is NaN", "leave it out"),), ()
+        )
+
     def _fields(self, parts: Parts, samples: Sampling, missing: Array) -> list[Array]:
         targets, (constrained, *complements) = self.targets, parts.fields
         shrinking = self.chart.shrinking(targets.points()) if self.chart.conformal else 1.0
-        factors = self._shear * shrinking
+        factors = self.shear * shrinking
         own = self._values(constrained) / factors
         if self.settings.solid_gaps:
             own[samples.marked(solid_nodes(missing))] = 0
@@ -135,7 +158,7 @@ class Job:
         potential = targets.values if self._displaced else targets.potential
         return [
             *_columns(own),
-            *(samples.carried(across) for across in _columns(samples.values[..., len(self._shear) :])),
+            *(samples.carried(across) for across in _columns(samples.values[..., len(self.shear) :])),
             *(column for part in complements for column in _columns(targets.values(part) / factors)),
             *(_columns(_std(constrained, targets.points()) / factors) if self.settings.error_bars else ()),
             *derived,

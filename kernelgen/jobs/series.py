@@ -3,22 +3,45 @@
 import functools
 import warnings
 from collections import deque
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
 
 from kernelgen.common import extras
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenError
 from kernelgen.jobs.job import Job, Result
+from kernelgen.runtime.numerics import threads
+
+Value = TypeVar("Value")
 
 _CONNECT_SECONDS = 10
+_MOST_SIDE_BY_SIDE = 300_000
 
 
-def results(job: Job, frames: Iterable[Array], scheduler: str | None, keep_first_samples: bool) -> Iterator[Result]:
+def on_all_cores(tasks: Iterable[Callable[[], Value]], job: Job, count: int) -> Iterator[Value]:
+    """In order. A small frame cannot keep several cores busy, so each gets a frame of its own."""
+    with threads.limit(job.settings.workers):
+        cores = threads.count()
+    if count < 2 * cores or cores == 1 or job.samples_in_a_frame > _MOST_SIDE_BY_SIDE:
+        yield from (task() for task in tasks)
+        return
+    with threads.limit(cores), threads.pool(cores) as pool:
+        pending: deque[Any] = deque()
+        for task in tasks:
+            pending.append(pool.submit(task))
+            if len(pending) > cores:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+def results(
+    job: Job, frames: Iterable[Array], count: int, scheduler: str | None, keep_first_samples: bool
+) -> Iterator[Result]:
     """In order. Frames are read here and sent, so workers need no access to the files."""
     tasks = (functools.partial(job, values, keep_first_samples and number == 0) for number, values in enumerate(frames))
     if scheduler is None:
-        yield from (task() for task in tasks)
+        yield from on_all_cores(tasks, job, count)
         return
     distributed = extras.require("distributed", "dask", "a scheduler")
     try:

@@ -231,7 +231,8 @@ def test_the_fault_files(run, name, shape, rms):
     ],
 )
 def test_the_public_files(run, arguments, shape, rms):
-    facts = json.loads(run("info", *(one if one.startswith("-") else SHARED / one for one in arguments), "--json"))
+    said = run("info", *(one if one.startswith("-") else SHARED / one for one in arguments), "--json")
+    facts = json.JSONDecoder().raw_decode(said)[0]
     assert (facts["shape"], facts["rms"]) == (shape, pytest.approx(rms, rel=0.02))
 
 

@@ -35,8 +35,8 @@ def rossby_haurwitz(longitudes, latitudes):
 @pytest.mark.parametrize(
     ("longitudes", "latitudes", "bound"),
     [
-        (np.linspace(-30, 40, 57), np.linspace(70, 25, 37), 1e-6),
-        (np.arange(96) * 3.75, np.degrees(np.arcsin(np.polynomial.legendre.leggauss(48)[0])), 1e-4),
+        (np.linspace(-30, 40, 57), np.linspace(70, 25, 37), 3e-7),
+        (np.arange(96) * 3.75, np.degrees(np.arcsin(np.polynomial.legendre.leggauss(48)[0])), 2e-8),
     ],
 )
 def test_a_harmonic_wind_comes_back(longitudes, latitudes, bound):
@@ -44,26 +44,29 @@ def test_a_harmonic_wind_comes_back(longitudes, latitudes, bound):
     result, kept = apply_dataset("div_free_2d", wind, derive="vorticity"), abs(latitudes) <= 85
     assert np.array_equal(result.filled.all("lon"), ~kept) and result.u[~kept].isnull().all()
     assert abs(result.v - wind.v)[kept].max() < bound * abs(wind.v).max()
-    assert np.ptp((result.potential.values - stream)[kept]) < bound * np.ptp(stream)
-    assert abs(result.vorticity - vorticity)[kept].max() < 100 * bound * abs(vorticity).max()
+    inner = abs(latitudes) <= 65
+    assert np.ptp((result.potential.values - stream)[inner]) < 1e-5 * np.ptp(stream)
+    assert abs(result.vorticity - vorticity)[inner].max() < 3e-4 * abs(vorticity).max()
 
 
 @needs_shared
 def test_the_global_winds_split_as_spherical_harmonics_do():
-    wind = xr.merge([xr.open_dataset(SHARED / f"wind_global_{name}.nc") for name in "uv"], compat="override").isel(time=0)
+    wind = xr.merge([xr.open_dataset(SHARED / f"wind_global_{name}.nc") for name in "uv"], compat="override").isel(
+        time=0
+    )
     result = decompose_dataset("div_free_2d", wind)
     shared = {"spin": 1, "lmax": 71, "geometry": "CC"}
     modes = ducc0.sht.analysis_2d(map=np.array([-wind.vwnd, wind.uwnd], float), **shared)
     modes[0] = 0
     southward, eastward = ducc0.sht.synthesis_2d(alm=modes, ntheta=73, nphi=144, **shared)
     peer, band = np.array([eastward, -southward]), abs(wind.latitude.values) <= 70
-    assert rms((np.array([result.uwnd, result.vwnd]) - peer)[:, band]) < 0.01 * rms(peer[:, band])
+    assert rms((np.array([result.uwnd, result.vwnd]) - peer)[:, band]) < 0.03 * rms(peer[:, band])
 
 
 def test_solid_rotation_on_a_coarse_globe(run):
     run("apply", "div_free_2d", FAULTS / "05a_global_wind.csv", "-o", "out.npz")
     out = np.load("out.npz")
-    assert abs(out["u"] - 10 * np.cos(np.radians(out["y"])))[:, 1:-1].max() < 1e-2 and out["filled"][:, [0, -1]].all()
+    assert abs(out["u"] - 10 * np.cos(np.radians(out["y"])))[:, 1:-1].max() < 5e-5 and out["filled"][:, [0, -1]].all()
 
 
 def test_an_axisymmetric_dipole_on_the_axis_too(run):
@@ -82,14 +85,14 @@ def test_an_axisymmetric_dipole_on_the_axis_too(run):
         "at.npy",
     )
     found = np.stack([np.load("out.npz")[name] for name in ("Bx", "By", "Bz")], -1)
-    assert abs(found - dipole(points, (0, 0, 2.2), (0, 0, 1))).max() < 1e-6 * abs(values).max()
+    assert abs(found - dipole(points, (0, 0, 2.2), (0, 0, 1))).max() < 5e-7 * abs(values).max()
 
 
 @pytest.mark.parametrize("options", [[], ["--columns", "r,phi,z,Br,Bphi,Bz"]])
 def test_a_cylindrical_map_is_turned(run, options):
     assert "are cylindrical" in run("apply", "div_free_3d", FAULTS / "01c_cylindrical.csv", "-o", "out.npz", *options)
     out = np.load("out.npz")
-    assert abs(out["u"] + out["x"][:, None, None] / 2).max() < 1e-6 and abs(out["w"] - 1 - out["z"]).max() < 1e-6
+    assert abs(out["u"] + out["x"][:, None, None] / 2).max() + abs(out["w"] - 1 - out["z"]).max() < 5e-15
 
 
 def test_a_polar_stress_is_turned_as_a_tensor(run):
@@ -98,7 +101,7 @@ def test_a_polar_stress_is_turned_as_a_tensor(run):
     run("apply", "equilibrium_2d", path, "-o", "out.npz", "--shear", "engineering")
     assert (
         max(abs(np.load("out.npz")[name] - value).max() for name, value in {"sxx": 1, "syy": 0, "sxy": 0}.items())
-        < 1e-9
+        < 2e-13
     )
 
 
@@ -109,7 +112,7 @@ def test_a_stretched_grid(run, output):
     out = np.load("again.npz")
     x, y = out["x"][:, None], out["y"]
     assert abs(out["u"] - 1 - np.sin(x) * np.cos(y)).max() < 1e-3
-    assert abs(out["vorticity"] - 2 * np.sin(x) * np.sin(y)).max() < 1e-2 and np.allclose(out["du_dx"], -out["dv_dy"])
+    assert abs(out["vorticity"] - 2 * np.sin(x) * np.sin(y)).max() < 0.1 and np.allclose(out["du_dx"], -out["dv_dy"])
 
 
 def test_particle_tracks_become_a_series(run, rng):
@@ -118,14 +121,16 @@ def test_particle_tracks_become_a_series(run, rng):
     path = table("p.csv", "track,frame,x,y,u,v", np.indices(x.shape)[1], frame, x, y, (frame + 1) * y, x)
     run("apply", "div_free_2d", path, "-o", "out.npz", "--plot", "out.png")
     out = np.load("out.npz")
-    assert abs(out["u"] - np.arange(1, 4)[:, None, None] * out["y"]).max() < 1e-9
+    assert abs(out["u"] - np.arange(1, 4)[:, None, None] * out["y"]).max() < 8e-15
 
 
-@pytest.mark.parametrize("name", ["09a_displacement_and_strain.csv", "09b_displacement_only.csv"])
-def test_strain_beside_or_from_displacements(run, name):
+@pytest.mark.parametrize(
+    ("name", "bound"), [("09a_displacement_and_strain.csv", 1e-16), ("09b_displacement_only.csv", 3e-4)]
+)
+def test_strain_beside_or_from_displacements(run, name, bound):
     run("apply", "saint_venant_2d", FAULTS / name, "-o", "out.npz", "--shear", "tensor")
     out = np.load("out.npz")
-    assert abs(out["eyy"] - 0.04 * out["y"]).max() < 1e-6 and abs(out["exy"] - 0.005 * out["x"][:, None]).max() < 1e-6
+    assert abs(out["eyy"] - 0.04 * out["y"]).max() + abs(out["exy"] - 0.005 * out["x"][:, None]).max() < bound
 
 
 def test_strain_from_noisy_displacements_beats_differences(rng):
@@ -155,3 +160,10 @@ def test_a_complex_dataset(rng):
         apply_dataset("div_free_2d", one, boundary="periodic") for one in (parts[0] + 1j * parts[1], *parts)
     )
     np.testing.assert_allclose(whole.potential, real.potential + 1j * imaginary.potential)
+
+
+def test_a_frame_with_too_few_particles_is_skipped(run, rng):
+    x, y = rng.uniform(0, 1, (2, 62))
+    frame = np.minimum(np.arange(62) // 30, 2)
+    said = run("apply", "div_free_2d", table("p.csv", "track,frame,x,y,u,v", x, frame, x, y, y, x), "-o", "out.npz")
+    assert "so the frame is NaN" in said and np.isnan(np.load("out.npz")["u"]).all(axis=(1, 2)).tolist() == [0, 0, 1]

@@ -36,6 +36,8 @@ def as_table(contents: Arrays, curved: bool) -> Table | None:
     ):
         return None
     whole = max(over, key=lambda array: math.prod(array.shape))
+    if not curved and any(math.prod(array.shape) > 10 * math.prod(whole.shape) for array in arrays):
+        return None  # a list beside the file's grid
     require_memory(24 * math.prod(whole.shape) * len(arrays), "listing the samples", "split the file")
     columns = {}
     for array in arrays:
@@ -68,7 +70,12 @@ def _spread(values: Array, positions: Sequence[int], shape: tuple[int, ...]) -> 
 def _coordinates(arrays: list[Stored], options: ReadOptions) -> list[Stored]:
     """The largest set that share their dimensions."""
     given = options.columns[: len(options.expected_coordinates) or len(options.columns) // 2]
-    named = [array for array in arrays if names.axis_of(array.variable, options.expected_coordinates) is not None]
+    named = [
+        array
+        for array in arrays
+        if names.axis_of(array.variable, options.expected_coordinates) is not None
+        and (not array.pick or len(array.variable.name) == 1)
+    ]
     found = [array for array in arrays if array.variable.name in given] or named
     return max(([one for one in found if one.grid == array.grid] for array in found), key=len, default=[])
 

@@ -156,7 +156,7 @@ def _groups(variables: Sequence[Variable]) -> Groups:
             if (0,) * rank in own and ((2,) * rank in own or (1,) * rank in own):
                 found[stem] = own
                 free = {column: one for column, one in free.items() if column not in own.values()}
-    found |= {variable.name: {(): column} for column, variable in free.items()}
+    found |= {variable.name: {(): column} for column, variable in free.items() if variable.name not in found}
     return dict(sorted(found.items(), key=lambda item: min(item[1].values())))
 
 

@@ -1,7 +1,8 @@
 """What every way of evaluating fitted coefficients has in common."""
 
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -38,6 +39,10 @@ class Evaluator(ABC):
             offsets = points[inside] - self.grid.origin
             values[inside] = self.evaluate(offsets, quantities) + trend[:, 0] + offsets @ trend[:, 1:].T
         return values, np.flatnonzero(~inside)
+
+    def for_many_calls(self, quantities: tuple[Quantity, ...], trend: Array) -> Callable[[Array], tuple[Array, Array]]:
+        """`at`, with as little as possible left to do in each call."""
+        return functools.partial(self.at, quantities=quantities, trend=trend)
 
     def at_one(self, point: list[float], quantities: tuple[Quantity, ...], trend: Array) -> Array | None:
         """`at` for one point, if there is a quicker way to it."""

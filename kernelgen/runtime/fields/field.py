@@ -22,11 +22,13 @@ from kernelgen.runtime.numerics.arguments import (
     as_axes,
     as_orders,
     as_points,
+    real_array,
     require_finite,
     require_same_scale,
     rounding_of,
     unit_of,
 )
+from kernelgen.runtime.numerics.paths import traced
 
 
 class ConstrainedField:
@@ -55,6 +57,34 @@ class ConstrainedField:
         """(..., d) -> (..., n): the constraints applied to the field's analytic derivatives."""
         constraints = self.kernel.parts.constrained.constraints
         return self._at(points, constraints.orders, constraints.stacked)
+
+    def trace(self, seeds: ArrayLike, times: ArrayLike, rtol: float = 1e-8) -> Array:
+        """(len(times), ..., d): paths of dx/dt = f(x) that are at `seeds` (..., d) at times[0].
+
+        `times` rise or fall. A step's error is held to `rtol` of the box. A path is NaN once it has left the box.
+        """
+        kernel, times = self.kernel, real_array(times, "the times")
+        if len(kernel.components) != kernel.dimension:
+            raise KernelgenError(
+                f"{kernel.name} has {len(kernel.components)} components in {kernel.dimension}D, so it is no velocity",
+                "trace a field with one component for each axis",
+            )
+        if (
+            times.ndim != 1
+            or not times.size
+            or not np.isfinite(times).all()
+            or abs(np.sign(np.diff(times)).sum()) != len(times) - 1
+        ):
+            raise DataError(f"the times are {quoted(times)}", "give a list that rises or falls strictly")
+        if not (isinstance(rtol, numbers.Real) and 1e-14 <= rtol < 1):
+            raise DataError(f"rtol is {quoted(rtol)}", "give a number from 1e-14 to below 1")
+        self(seeds)  # refuses seeds outside, as the field does
+        points, shape = self._points(seeds)
+        with threads.limit(self.workers):
+            paths = traced(
+                self._solution.for_many_calls(), points, times, rtol * (self._grid.end - self._grid.origin) / 2
+            )
+        return paths.reshape(len(times), *shape, kernel.dimension)
 
     def on_grid(self, refine: int = 1, nu: Sequence[int] | None = None) -> tuple[tuple[Array, ...], Array]:
         """(axes, values) on the sample grid made `refine` times finer. Axes keep their direction."""

@@ -1,6 +1,7 @@
 """What a method of fitting hands over: an evaluator of its coefficients, and the trend that it kept apart."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,6 +38,13 @@ class Solution:
             answered = np.delete(np.arange(len(points)), outside)
             values[answered] += self.trend_potential(points[answered])
         return values, outside
+
+    def for_many_calls(self) -> Callable[[Array], tuple[Array, Array]]:
+        """`at` for the field itself."""
+        values: tuple[Quantity, ...] = ((0,) * self.evaluator.kernel.dimension,)
+        if self._beyond:
+            return functools.partial(self.at, quantities=values)
+        return self.evaluator.for_many_calls(values, self._affine(values))
 
     def on_grid(self, refine: int, quantity: Quantity) -> tuple[list[Array], Array]:
         """On ascending axes. A potential lacks `trend_potential`."""

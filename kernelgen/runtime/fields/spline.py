@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -58,14 +58,16 @@ class Spline(Evaluator):
 
     def at(self, points: Array, quantities: tuple[Quantity, ...], trend: Array) -> tuple[Array, Array]:
         if len(points) >= MANY_POINTS:
-            from kernelgen.runtime.fields import spline_compiled
-            from kernelgen.runtime.numerics import jit
-
-            if jit.available():
-                return spline_compiled.evaluate(
-                    self.knots, self.bounds, self.coefficients, self._plan(quantities), points, trend
-                )
+            return self.for_many_calls(quantities, trend)(points)
         return super().at(points, quantities, trend)
+
+    def for_many_calls(self, quantities: tuple[Quantity, ...], trend: Array) -> Callable[[Array], tuple[Array, Array]]:
+        from kernelgen.runtime.fields import spline_compiled
+        from kernelgen.runtime.numerics import jit
+
+        if not jit.available():
+            return functools.partial(super().at, quantities=quantities, trend=trend)
+        return spline_compiled.evaluator(self.knots, self.bounds, self.coefficients, self._plan(quantities), trend)
 
     def at_one(self, point: list[float], quantities: tuple[Quantity, ...], trend: Array) -> Array | None:
         """`at` for one point, in as few array operations as possible. None if it is out of bounds."""

@@ -2,6 +2,7 @@
 
 import functools
 import json
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,15 @@ from kernelgen.runtime.numerics import jit, threads, vectors
 _CACHED_BYTES = 4 << 20
 _POINTS_IN_A_BLOCK = 1 << 19
 _MOST_TILES = 4096
+# Fewer are not worth a thread.
+_FEW_POINTS = 10_000
 # The rows of `geometry`, which has a column for each axis.
 _LOW, _HIGH, _ORIGIN, _INVERSE_STEP, _MARGIN, _CELLS, _PERIODIC = range(7)
 
 
-def evaluate(
-    knots: Knots, bounds: Array, coefficients: Array, plan: Plan, points: Array, trend: Array
-) -> tuple[Array, Array]:
+def evaluator(
+    knots: Knots, bounds: Array, coefficients: Array, plan: Plan, trend: Array
+) -> Callable[[Array], tuple[Array, Array]]:
     """As `Evaluator.at`."""
     cells = np.array(knots.cells)
     sort = coefficients.nbytes > _CACHED_BYTES
@@ -33,24 +36,23 @@ def evaluate(
     geometry = np.array([*bounds, knots.origin, 1 / knots.spacing, knots.margin, cells, knots.periodic])
     strides = np.array(coefficients.strides[:-1]) // coefficients.itemsize
     mixing = np.hstack([plan.mixing.reshape(len(trend), -1), trend])
-    points = np.ascontiguousarray(points)
-    values, outside = np.empty((len(points), len(trend))), np.zeros(len(points), bool)
+    fixed = geometry, shift, coefficients.ravel(), strides, mixing.ravel()
 
-    def fill(block: slice) -> None:
-        function(
-            points[block].ravel(),
-            geometry,
-            shift,
-            coefficients.ravel(),
-            strides,
-            mixing.ravel(),
-            values[block].ravel(),
-            outside[block],
-        )
+    def at(points: Array) -> tuple[Array, Array]:
+        points = np.ascontiguousarray(points)
+        values, outside = np.empty((len(points), len(trend))), np.zeros(len(points), bool)
 
-    rounds = -(-len(points) // (_POINTS_IN_A_BLOCK * threads.count()))
-    threads.each(fill, threads.blocks(len(points), -(-len(points) // (rounds * threads.count()))), "evaluating")
-    return values, np.flatnonzero(outside)
+        def fill(block: slice) -> None:
+            function(points[block].ravel(), *fixed, values[block].ravel(), outside[block])
+
+        if len(points) < _FEW_POINTS:
+            fill(slice(None))
+        else:
+            rounds = -(-len(points) // (_POINTS_IN_A_BLOCK * threads.count()))
+            threads.each(fill, threads.blocks(len(points), -(-len(points) // (rounds * threads.count()))), "evaluating")
+        return values, np.flatnonzero(outside)
+
+    return at
 
 
 @functools.cache

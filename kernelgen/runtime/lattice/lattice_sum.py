@@ -1,4 +1,4 @@
-"""The paper's sum h₁⋯h_d Σ_j K(x − x_j) c_j over a finite lattice: by FFT on grids, directly elsewhere."""
+"""The paper's sum h₁⋯h_d Σ_j K(x − x_j) c_j over a finite lattice: by FFT, or directly at a few points."""
 
 import functools
 import math
@@ -11,12 +11,13 @@ from kernelgen.common.messages import Option
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.progress import progress
 from kernelgen.common.tensors import Array, Shape, along, mesh
-from kernelgen.limits import require_memory
+from kernelgen.limits import memory_limit, require_memory
 from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.kernels.operator import Operator
+from kernelgen.runtime.lattice.cell_sum import MARGIN, CellSum
 from kernelgen.runtime.lattice.sums import sum_kernel, warn_if_slow
 from kernelgen.runtime.numerics import cache, threads
 
@@ -24,6 +25,7 @@ _PAIRS_IN_A_BLOCK = 1 << 15
 # Rough seconds for one derivative at one (point, node) pair on one core. The nearest nodes cost four times that.
 _PAIR_SECONDS = 3e-7
 _NEAR_NODES = 24
+_PROBES, _AGREEMENT = 3, 1e-8
 
 
 class LatticeSum(Evaluator):
@@ -32,10 +34,32 @@ class LatticeSum(Evaluator):
         self._weights = coefficients * np.prod(grid.spacing)
 
     def evaluate(self, offsets: Array, quantities: Sequence[Quantity]) -> Array:
-        derivatives = sum(len(sum_kernel(self.part, quantity)[0].orders) for quantity in quantities)
-        pairs = len(offsets) * (self.grid.size + 3 * min(self.grid.size, _NEAR_NODES**self.kernel.dimension))
-        warn_if_slow(pairs * derivatives * _PAIR_SECONDS / threads.count(), len(offsets))
-        return np.hstack([self._direct(offsets, quantity) for quantity in quantities])
+        return np.hstack([self._at(offsets, quantity) for quantity in quantities])
+
+    def _at(self, offsets: Array, quantity: Quantity) -> Array:
+        operator, nu = sum_kernel(self.part, quantity)
+        values, places = np.empty((len(offsets), operator.shape[0])), offsets / self.grid.spacing
+        direct = np.asarray(((places < -MARGIN) | (places >= np.array(self.grid.shape) - 1 + MARGIN)).any(axis=1))
+        inside, cells = np.flatnonzero(~direct), CellSum(self.kernel, self.grid, operator, nu)
+        if cells.cost(len(inside)) < len(inside) * self._pairs_a_point and cells.table_bytes() < memory_limit() / 4:
+            values[inside] = cells(self._weights, offsets[inside])
+            # A Green function that oscillates within a cell defeats the interpolation.
+            probes = inside[:: len(inside) // _PROBES + 1]
+            direct |= (
+                abs(values[probes] - self._direct(offsets[probes], quantity)).max()
+                > _AGREEMENT * abs(values[inside]).max()
+            )
+        else:
+            direct[:] = True
+        if direct.any():
+            seconds = direct.sum() * self._pairs_a_point * len(operator.orders) * _PAIR_SECONDS / threads.count()
+            warn_if_slow(seconds, int(direct.sum()))
+            values[direct] = self._direct(offsets[direct], quantity)
+        return values
+
+    @property
+    def _pairs_a_point(self) -> int:
+        return int(self.grid.size + 3 * min(self.grid.size, _NEAR_NODES**self.kernel.dimension))
 
     def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
         shape = padded_shape(self.grid.shape, 0)

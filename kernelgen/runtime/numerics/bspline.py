@@ -26,10 +26,10 @@ def basis(degree: int, derivative: int) -> Array:
     return matrix
 
 
-def node_symbol(degree: int, angles: Array) -> Array:
-    """The transform of the spline's values at the nodes. Dividing by it makes the spline interpolate."""
-    offsets = np.arange(degree + 1) - degree // 2
-    symbol: Array = np.cos(np.outer(angles, offsets)) @ basis(degree, 0)[0]
+def node_symbol(degree: int, angles: Array, derivative: int = 0) -> Array:
+    """The transform of the spline's values, or a derivative, at the nodes. Dividing by the first interpolates."""
+    phases = np.outer(angles, np.arange(degree + 1) - degree // 2)
+    symbol: Array = (1j * np.sin(phases) if derivative % 2 else np.cos(phases)) @ basis(degree, derivative)[0]
     return symbol
 
 

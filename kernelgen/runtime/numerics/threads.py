@@ -16,12 +16,13 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _workers: ContextVar[int | None] = ContextVar("workers", default=None)
+_pooled = ContextVar("pooled", default=False)
 
 
 def count() -> int:
     """The threads that the current job may use."""
     cores = machine.cores()
-    return min(_workers.get() or cores, cores)
+    return 1 if _pooled.get() else min(_workers.get() or cores, cores)
 
 
 @contextmanager
@@ -40,11 +41,18 @@ def each(function: Callable[[Item], Value], items: Sequence[Item], label: str | 
     workers = min(count(), len(items))
     if workers <= 1:
         return [function(item) for item in progress(items, label, len(items))]
-    pool = ThreadPoolExecutor(workers, initializer=_workers.set, initargs=(1,))
+    with pool(workers) as own:
+        return list(progress(own.map(function, items), label, len(items)))
+
+
+@contextmanager
+def pool(workers: int) -> Iterator[ThreadPoolExecutor]:
+    """Its threads start no more of their own."""
+    own = ThreadPoolExecutor(workers, initializer=_pooled.set, initargs=(True,))
     try:
-        return list(progress(pool.map(function, items), label, len(items)))
+        yield own
     finally:
-        pool.shutdown(cancel_futures=True)
+        own.shutdown(cancel_futures=True)
 
 
 def blocks(length: int, size: int) -> list[slice]:

@@ -45,7 +45,7 @@ class Differences:
     ) -> None:
         self._count = len(orders)
         self._unit = np.float64((ell + k - 1) * spacing.max())
-        stencil = Stencil.polyharmonic(ell, k, spacing / self._unit)
+        self._stencil = stencil = Stencil.polyharmonic(ell, k, spacing / self._unit)
         step = min(stencil.spacing.max(), 2 * stencil.spacing.min())
         width = shape * float(np.prod(stencil.spacing)) ** (1 / len(spacing))
         self._groups = []
@@ -60,7 +60,7 @@ class Differences:
                     terms = RadialTerms(green, ell, float(self._unit), step, killed_degree=2 * ell + total)
                 scale = self._unit ** (2 * green.degree - green.dimension - total)
             task = _Task(own, [formulas[operand(one)] for one in own], terms, ell, green.degree, width)
-            self._groups.append((rows, scale, _Node(stencil, task)))
+            self._groups.append((rows, scale, _Node(stencil, task), task))
 
     def __call__(self, points: Array, label: str | None = None) -> Array:
         """(n, d) -> (orders, n)."""
@@ -69,11 +69,27 @@ class Differences:
         def fill(block: slice) -> None:
             with np.errstate(all="ignore"):
                 x = np.ascontiguousarray(points[block].T) / self._unit
-                for rows, scale, node in self._groups:
+                for rows, scale, node, _ in self._groups:
                     result[rows, block] = in_range(scale * node.apply(x, None))
 
         threads.each(fill, threads.blocks(len(points), _BLOCK), label)
         return result
+
+    def unstencilled(self, points: Array) -> Array:
+        """D^α Θ, up to an analytic function, in the scale of `stencil`'s weights."""
+        result, x = np.empty((self._count, len(points))), np.ascontiguousarray(points.T) / self._unit
+        with np.errstate(all="ignore"):
+            for rows, scale, _, task in self._groups:
+                result[rows] = scale * task.weighted_sum(x, np.zeros((1, len(x))), np.ones(1), None)
+        return result
+
+    def stencil(self) -> Array:
+        """q's weights on the nodes round the origin."""
+        stencil = self._stencil
+        weights = np.zeros((2 * stencil.steps + 1,) * len(stencil.spacing))
+        for images, rest in stencil.split(stencil.axes):
+            weights[*(np.rint(images / stencil.spacing).astype(int) + stencil.steps).T] += rest.coefficients.item()
+        return weights
 
 
 @dataclass(frozen=True)

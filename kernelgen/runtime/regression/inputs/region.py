@@ -16,6 +16,10 @@ from kernelgen.runtime.regression.linear.modes import Domain, whole
 from kernelgen.runtime.regression.linear.places import Places
 
 
+class TooFewSamplesError(DataError):
+    """They do not span the space."""
+
+
 class Region:
     def __init__(self, kernel: Kernel, samples: Samples, walls: Sequence[Array], box: Any, period: Any) -> None:
         self.places, self.box_given, dimension = samples.places, box is not None, kernel.dimension
@@ -59,13 +63,15 @@ class Region:
 def _require_spread(kernel: Kernel, points: Array) -> None:
     dimension = kernel.dimension
     some = points[:5000]
-    distinct, least = len(np.unique(some, axis=0)), 2 * dimension + 2
+    distinct, least = len(np.unique(some, axis=0)), dimension + 3
     if distinct < least and (distinct := len(np.unique(points, axis=0))) < least:
-        raise DataError(f"there are samples at only {distinct} points", f"give at least {least}, or check the mask")
+        raise TooFewSamplesError(
+            f"there are samples at only {distinct} points", f"give at least {least}, or check the mask"
+        )
     extents = np.ptp(points, axis=0)
     centred = (points - points.mean(axis=0)) / np.where(extents > 1e-13 * abs(points).max(axis=0), extents, np.inf)
     if (rank := np.linalg.matrix_rank(centred.T @ centred, 1e-10 * len(points))) < dimension:
-        raise DataError(
+        raise TooFewSamplesError(
             f"all samples lie on one {('point', 'line', 'plane')[rank]}, which says nothing of the field beside it",
             f"give samples that span {dimension} dimensions",
             "use a spec with fewer coordinates",

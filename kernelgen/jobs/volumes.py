@@ -1,0 +1,136 @@
+"""Periodic volumes that are chunked in space, through dask's FFT and rechunking. No task holds a whole frame."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from kernelgen.common.messages import Interface
+from kernelgen.common.tensors import Array, Shape, along, mesh
+from kernelgen.errors import DataError
+from kernelgen.jobs.settings import Settings
+from kernelgen.runtime.fields.grid import Grid
+from kernelgen.runtime.fields.trend import Trend
+from kernelgen.runtime.kernels import fourier
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.lattice.spectral import SpectralBlock
+from kernelgen.runtime.numerics import threads
+
+# Slabs are no larger than this, or than the given chunks, since a task holds about ten of them.
+_SLAB_BYTES = 8 << 20
+
+
+def is_streamed(kernel: Kernel, settings: Settings, chunks: Sequence[Shape]) -> bool:
+    """`chunks` are those of the spatial dimensions."""
+    plain = (settings.boundary, settings.method, settings.refine) == ("periodic", "spline", 1) and not settings.derive
+    return plain and kernel.dimension == 3 and "periodic" in kernel.boundaries and any(len(own) > 1 for own in chunks)
+
+
+class Volume:
+    def __init__(self, kernel: Kernel, axes: Sequence[Array], shear: Array, split: bool) -> None:
+        """`axes` are in the kernel's coordinates."""
+        self._kernel, self._axes, self.shear, self._split = kernel, axes, shear, split
+        self._grid = Grid.from_axes(axes, kernel.coordinates)
+        self._steps = self._grid.spacing * [np.sign(float(axis[-1]) - float(axis[0])) for axis in axes]
+
+    def __call__(self, frame: Any) -> tuple[list[Any], list[Any]]:
+        """(nx, ny, nz, m) -> (a job's variables, chunked as `frame` is; the energy removed and the misfit)."""
+        import dask.array as da
+
+        count, shape = len(self.shear), self._grid.shape
+        planes = min(_SLAB_BYTES // (8 * count), max(math.prod(frame.chunksize) // count, 1)) / math.prod(shape)
+        first, second = ({0: -1, 1: -1, 2: -1, 3: -1, axis: max(int(planes * shape[axis - 1]), 1)} for axis in (1, 2))
+        values = da.moveaxis(frame, -1, 0).rechunk(first).map_blocks(self._in_mandel, dtype=float)
+        spectrum = da.fft.fft(da.fft.rfftn(values, axes=(2, 3)).rechunk(second), axis=1)
+
+        def on_nodes(what: str, rows: int) -> Any:
+            chunks = ((rows,), *spectrum.chunks[1:])
+            product = spectrum.map_blocks(self._product, what, chunks=chunks, meta=np.zeros((0,) * 4, complex))
+            return da.fft.irfftn(da.fft.ifft(product, axis=1).rechunk(first), shape[1:], axes=(2, 3))
+
+        field, shear = on_nodes("field", count), along(self.shear, 0, 4)
+        results = [field / shear, *([on_nodes("complement", count) / shear] if self._split else [])]
+        if not self._kernel.sources:
+            mean = spectrum[:, :1, :1, :1].real / math.prod(shape)
+            potential = on_nodes("potential", self._kernel.parts.constrained.from_potential.shape[1])
+            results.append(
+                da.map_blocks(self._with_trend, potential, mean.ravel().to_delayed()[0], meta=potential._meta)
+            )
+        variables = [one.rechunk(frame.chunks[:-1]) for result in results for one in result]
+        lost, whole = (((values - field) ** 2).mean() * count, (values**2).mean() * count)
+        return [*variables, da.zeros(shape, chunks=frame.chunks[:-1])], [lost / da.maximum(whole, 1e-300), lost**0.5]
+
+    def _in_mandel(self, slab: Array) -> Array:
+        return np.asarray(np.where(np.isfinite(slab), slab, 0) * along(self.shear, 0, 4))
+
+    def _product(self, spectrum: Array, what: str, block_info: Any) -> Array:
+        places, parts = block_info[0]["array-location"][1:], self._kernel.parts
+        cycles = [
+            k[start:stop] for k, (start, stop) in zip(fourier.wave_numbers(self._grid.shape), places, strict=True)
+        ]
+        block = SpectralBlock(self._kernel, self._grid.shape, self._steps, cycles)
+        with threads.limit(1):
+            if what == "potential":
+                return block.potential(parts.constrained, spectrum)
+            field = block.field(parts.constrained, spectrum)
+            return field if what == "field" else block.field(parts.complement, spectrum - field)
+
+    def _with_trend(self, potential: Array, mean: Array, block_info: Any) -> Array:
+        part, places = self._kernel.parts.constrained, block_info[0]["array-location"][1:]
+        points = mesh(
+            [np.asarray(axis[start:stop], float) for axis, (start, stop) in zip(self._axes, places, strict=True)]
+        )
+        trend = Trend(self._grid, np.outer(part.free_constants() @ mean, np.eye(4)[0]))
+        return np.asarray(
+            potential + trend.potential(part.from_potential, points.reshape(-1, 3)).T.reshape(potential.shape)
+        )
+
+
+def streamed(volume: Volume, data: Any, whole_frame: Callable[[Array], tuple[Array, Array]] | None) -> tuple[Any, Any]:
+    """(*frames, nx, ny, nz, m) -> ((*frames, variables, nx, ny, nz), (*frames, figures)).
+
+    Gaps can be filled only in a whole frame. So a frame that has some goes to `whole_frame`, if it is small enough.
+    """
+    import dask
+    import dask.array as da
+
+    if data.ndim > 4:
+        values, figures = zip(*(streamed(volume, frame, whole_frame) for frame in data), strict=True)
+        return da.stack(values), da.stack(figures)
+    if whole_frame is None:
+        variables, shares = volume(data.map_blocks(_without_gaps, meta=data._meta))
+        return da.stack(variables), da.stack(shares)
+    gappy, blocks = dask.delayed((~da.isfinite(data)).any()), data.to_delayed(optimize_graph=False)
+    needed = np.frompyfunc(lambda block: dask.delayed(_if)(block, gappy), 1, 1)(blocks).tolist()
+    gathered = dask.delayed(_gathered)(whole_frame, needed, gappy)
+    first, second = (
+        da.map_blocks(_overruled, own, gathered, index, meta=own._meta)
+        for index, own in enumerate(map(da.stack, volume(data)))
+    )
+    return first, second
+
+
+def _without_gaps(block: Array) -> Array:
+    if not np.isfinite(block).all():
+        raise DataError(
+            "the volume has missing values, and is too large to fill them in one piece", "fill them first"
+        ).worded_for(Interface.DATASET)
+    return block
+
+
+def _if(block: Array, wanted: bool) -> Array | None:
+    return block if wanted else None
+
+
+def _gathered(whole_frame: Callable[[Array], tuple[Array, Array]], blocks: list[Any], wanted: bool) -> Any:
+    return whole_frame(np.block(blocks)) if wanted else None
+
+
+def _overruled(block: Array, gathered: Any, index: int, block_info: Any) -> Array:
+    return (
+        block
+        if gathered is None
+        else np.asarray(gathered[index][*itertools.starmap(slice, block_info[0]["array-location"])])
+    )

@@ -1,0 +1,115 @@
+"""The finite lattice sum at many points, in time that grows with their number plus the nodes', not their product.
+
+Within a cell, the sum is Σ_n D^αΘ(x − x_n) (q c)_n over the nearby nodes, plus an analytic rest. So it is found by FFT
+at Chebyshev offsets in every cell, and the rest is interpolated between those.
+"""
+
+import functools
+import math
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, ndimage
+from scipy.interpolate import BarycentricInterpolator
+
+from kernelgen.common.multiindex import Orders
+from kernelgen.common.tensors import Array, along, mesh
+from kernelgen.runtime.fields.grid import Grid
+from kernelgen.runtime.kernels import fourier
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.kernels.operator import Operator
+from kernelgen.runtime.numerics import cache, threads
+
+# Offsets along each axis of a cell, and how many of the longest steps the nearby nodes reach beyond it.
+OFFSETS, _REACH = 8, 9
+#: It answers this many cells beyond the box.
+MARGIN = 1
+_PLACES = 0.5 - 0.5 * np.cos(np.pi * (np.arange(OFFSETS) + 0.5) / OFFSETS)
+
+
+class CellSum:
+    def __init__(self, kernel: Kernel, grid: Grid, operator: Operator, nu: Orders) -> None:
+        self._grid, self._operator, self._orders = grid, operator, operator.differentiated(nu)
+        self._differences = kernel.differences(operator, grid.spacing, nu)
+        self._key = "cells", kernel.key(operator, grid.spacing), nu, grid.shape
+        self._period = tuple(fft.next_fast_len(2 * (n + MARGIN) + 1, real=True) for n in grid.shape)
+        self._reach = np.ceil(_REACH * grid.spacing.max() / grid.spacing - 1e-6).astype(int)
+
+    def cost(self, points: int) -> float:
+        """In pairs of the direct sum."""
+        table = math.prod((n + MARGIN) * OFFSETS for n in self._grid.shape)
+        return 3 * table + 0.3 * points * math.prod(2.0 * self._reach + 2)
+
+    def table_bytes(self) -> int:
+        return 16 * len(self._orders) * math.prod((n + MARGIN) * OFFSETS for n in self._grid.shape)
+
+    def __call__(self, weights: Array, offsets: Array) -> Array:
+        cells, fractions = np.divmod(offsets / self._grid.spacing, 1)
+        cells = cells.astype(int)
+        bases = [BarycentricInterpolator(_PLACES, np.eye(OFFSETS))(own) for own in fractions.T]
+        return np.asarray(self._interpolated(weights, cells, bases) + self._nearby(weights, cells, fractions, bases))
+
+    def _interpolated(self, weights: Array, cells: Array, bases: list[Array]) -> Array:
+        table, spectrum = cache.remembered(self._key, self._table), fourier.forward(weights, self._period)
+        dimension, rows = len(bases), self._operator.shape[0]
+
+        def at_offset(shift: Orders) -> Array:
+            steps = [
+                np.rint(fft.fftfreq(n) * n).astype(int) * OFFSETS + k for n, k in zip(self._period, shift, strict=True)
+            ]
+            # The offsets are symmetric about a node, and each derivative is even or odd as its order is.
+            index = np.ix_(
+                *(
+                    np.minimum(np.where(own < 0, ~own, own), n - 1)
+                    for own, n in zip(steps, table.shape[1:], strict=True)
+                )
+            )
+            kernels = np.array([one[index] for one in table])
+            for one, orders in zip(kernels, self._orders, strict=True):
+                for axis in np.flatnonzero(np.array(orders) % 2):
+                    one *= along(np.where(steps[axis] < 0, -1, 1), int(axis), dimension)
+            symbol = self._operator.combine(fourier.forward(kernels))
+            values = fourier.backward(fourier.multiply(symbol, spectrum, rows), self._period)[:, *cells.T]
+            return np.asarray(values * math.prod(basis[:, k] for basis, k in zip(bases, shift, strict=True)))
+
+        shifts = list(np.ndindex((OFFSETS,) * dimension))
+        shares = [shifts[block] for block in threads.blocks(len(shifts), OFFSETS)]
+        return np.asarray(sum(threads.each(lambda share: sum(map(at_offset, share)), shares, "convolving"))).T
+
+    def _table(self) -> Array:
+        axes = [
+            (np.arange(n + MARGIN)[:, None] + _PLACES).ravel() * step
+            for n, step in zip(self._grid.shape, self._grid.spacing, strict=True)
+        ]
+        return self._differences(mesh(axes).reshape(-1, len(axes)), "kernel table").reshape(-1, *map(len, axes))
+
+    def _nearby(self, weights: Array, cells: Array, fractions: Array, bases: list[Array]) -> Array:
+        """What interpolation misses of the nearby nodes' terms."""
+        spacing, dimension, stencil = self._grid.spacing, len(bases), self._differences.stencil()
+        pad = self._reach + 1 + MARGIN
+        padded = np.pad(weights, [(0, 0), *zip(pad, pad, strict=True)])
+        windows = sliding_window_view(
+            ndimage.convolve(padded, stencil[None] / abs(stencil).max(), mode="constant") * abs(stencil).max(),
+            tuple(2 * self._reach + 2),
+            tuple(range(1, dimension + 1)),
+        )
+        nodes = mesh([np.arange(-reach, reach + 2) for reach in self._reach]).reshape(-1, dimension)
+
+        def terms(places: Array) -> Array:
+            pairs = (places[:, None] - nodes) * spacing
+            return self._differences.unstencilled(pairs.reshape(-1, dimension)).reshape(-1, *pairs.shape[:2])
+
+        at_offsets = terms(mesh([_PLACES] * dimension).reshape(-1, dimension))
+
+        def missed(block: slice) -> Array:
+            basis = functools.reduce(
+                lambda left, right: (left[:, :, None] * right[:, None]).reshape(len(left), -1),
+                (own[block] for own in bases),
+            )
+            errors = terms(fractions[block]) - basis @ at_offsets
+            nearby = windows[:, *(cells[block] + pad - self._reach).T].reshape(len(weights), -1, len(nodes))
+            return np.asarray(
+                np.einsum("aij,ajn->ni", self._operator.coefficients, np.einsum("anw,jnw->ajn", errors, nearby))
+            )
+
+        return np.vstack(threads.each(missed, threads.blocks(len(cells), (1 << 15) // len(nodes))))

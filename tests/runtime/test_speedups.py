@@ -1,0 +1,81 @@
+"""The quick paths give what the plain ones do."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from conftest import expects_much_removed
+from dask.callbacks import Callback
+
+import kernelgen
+from kernelgen import DataError, QuasiInterpolant, decompose_dataset
+from kernelgen.common.tensors import mesh
+from kernelgen.jobs import datasets
+from kernelgen.runtime.lattice.lattice_sum import LatticeSum
+
+pytestmark = expects_much_removed
+
+
+@pytest.mark.parametrize(
+    ("name", "steps", "nu", "bound"),
+    [
+        ("div_free_2d", (1, 1), None, 1e-8),
+        ("source_sink_2d", (0.2, 0.3), (1, 0), 1e-8),
+        ("tension_1d", (0.3,), None, 1e-8),
+    ],
+)
+def test_the_sum_at_many_points_is_the_direct_one(name, steps, nu, bound, rng, monkeypatch):
+    axes = [step * np.arange(n) for step, n in zip(steps, (40, 31), strict=False)]
+    field = QuasiInterpolant(name, axes, rng.normal(size=(*map(len, axes), 2)), "zero", "sum")
+    points = rng.uniform(-1, 31, (600, len(steps))) * steps
+    direct, sizes, plain = field(points[:20], nu), [], LatticeSum._direct
+    monkeypatch.setattr(LatticeSum, "_direct", lambda own, at, what: sizes.append(len(at)) or plain(own, at, what))
+    assert abs(field(points, nu)[:20] - direct).max() < bound * abs(direct).max() and sum(sizes) < 4
+
+
+def test_paths_are_circles_and_end_at_the_box():
+    axes = [np.linspace(-1, 1, 17)] * 2
+    field, times = QuasiInterpolant("div_free_2d", axes, mesh(axes)[..., ::-1] * [-1, 1]), np.linspace(0, -7, 15)
+    paths = field.trace([[0.5, 0], [0.9, -0.9]], times)
+    assert abs(paths[:, 0] - 0.5 * np.c_[np.cos(times), np.sin(times)]).max() < 2e-7
+    assert np.isnan(paths[1:, 1]).all() and paths[0, 1].tolist() == [0.9, -0.9]
+    with pytest.raises(DataError, match="outside"):
+        field.trace([[2, 0]], times)
+    with pytest.raises(DataError, match="rises or falls"):
+        field.trace([[0, 0]], [0, 2, 1])
+
+
+def test_a_path_keeps_its_stream_function(rng):
+    axes = (np.linspace(0, np.pi, 33),) * 2
+    x, y = np.moveaxis(mesh(axes), -1, 0)
+    values = np.stack([np.sin(x) * np.cos(y), -np.cos(x) * np.sin(y)], -1) + 0.03 * rng.normal(size=(33, 33, 2))
+    field = kernelgen.fit("div_free_2d", axes, values)
+    paths = field.trace(rng.uniform(1.1, 2, (30, 2)), np.linspace(0, 70, 8))
+    assert np.ptp(field.potential(paths), axis=0).max() < 5e-6
+
+
+@pytest.fixture
+def volume(rng):
+    coordinates = {"x": 0.3 * np.arange(20), "y": -0.2 * np.arange(15), "z": 1 + 0.25 * np.arange(16)}
+    return xr.Dataset(
+        {name: (("time", "z", "y", "x"), 1 + rng.normal(size=(2, 16, 15, 20))) for name in "uvw"}, coordinates
+    )
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_a_volume_in_chunks_is_never_gathered(volume, large, monkeypatch):
+    expected, sizes = decompose_dataset("div_free_3d", volume, boundary="periodic"), []
+    monkeypatch.setattr(datasets, "memory_limit", lambda: 0 if large else 1e12)
+    lazy = decompose_dataset("div_free_3d", volume.chunk(time=1, x=10, y=8, z=8), boundary="periodic")
+    with Callback(
+        posttask=lambda key, result, *_: sizes.append(getattr(result, "size", 0) * ("finalize" not in str(key)))
+    ):
+        xr.testing.assert_allclose(lazy.compute(scheduler="sync"), expected, rtol=0, atol=1e-13)
+    assert max(sizes) < 16 * 15 * 20
+
+
+def test_a_chunked_volume_with_a_gap_is_filled(volume):
+    volume["u"][1, 3, 4, 5] = np.nan
+    lazy, expected = (
+        decompose_dataset("div_free_3d", one, boundary="periodic") for one in (volume.chunk(x=10), volume)
+    )
+    xr.testing.assert_allclose(lazy.compute(), expected, rtol=0, atol=1e-13)
