@@ -192,15 +192,16 @@ def verify(spec: str, ell: int | None, k: int | None) -> None:
 
 
 @main.command()
-@click.argument("data", nargs=-1, required=True, type=_PATH)
+@click.argument("data", type=_PATH)
+@click.argument("more", nargs=-1, type=_PATH)
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @_reading_options
-def info(data: tuple[Path, ...], as_json: bool, **reading: Any) -> None:
-    """Show how a data file is read."""
+def info(data: Path, more: tuple[Path, ...], as_json: bool, **reading: Any) -> None:
+    """Show how a data file is read, or several that make one field."""
     from kernelgen.cli import describe
     from kernelgen.cli.options import read_options
 
-    describe.info(data, read_options(reading), as_json)
+    describe.info([data, *more], read_options(reading), as_json)
 
 
 @main.command()

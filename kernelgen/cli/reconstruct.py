@@ -56,6 +56,11 @@ def run(options: Mapping[str, Any], split: bool) -> None:
         said = len(source.notes)
         turned = cylinders.cartesian(source, reading, SHEAR_FACTORS["tensor"] / SHEAR_FACTORS[settings.shear])
         if turned is not source:
+            if len(turned.axes) != kernel.dimension:
+                raise DataError(
+                    f"the cylindrical map is a field in {len(turned.axes)}D, but {kernel.name} is {kernel.dimension}D",
+                    "use another spec",
+                )
             source, first = turned, turned.load(next(source.indices()))
             click.echo("\n".join(f"  {printable(note.worded(Interface.COMMAND))}" for note in source.notes[said:]))
         # An image holds no stretched grid.

@@ -113,12 +113,14 @@ def test_longitude_and_latitude(run):
     u, v = np.meshgrid(longitude * np.cos(np.radians(60)), 60 - latitude)
     wind = xr.Dataset({"u10": (("lat", "lon"), u), "v10": (("lat", "lon"), v)}, {"lon": longitude, "lat": latitude})
     wind.to_netcdf("in.nc")
-    assert "distortion of east-west lengths up to 3.04%" in run("apply", "div_free_2d", "in.nc", "-o", "out.nc")
+    assert "distortion of east-west lengths up to 3.04%" in run(
+        "apply", "div_free_2d", "in.nc", "-o", "out.nc", "--method", "spline"
+    )
     result = xr.load_dataset("out.nc")
     np.testing.assert_allclose(result.u, u, rtol=0, atol=1e-14)
     np.testing.assert_array_equal(result.longitude, longitude)
     wind.assign_coords(lat=np.linspace(-80, 80, 11)).to_netcdf("globe.nc")
-    assert "too large" in run("apply", "div_free_2d", "globe.nc", "-o", "out.nc", status=2)
+    assert "too large" in run("apply", "div_free_2d", "globe.nc", "-o", "out.nc", "--method", "spline", status=2)
 
 
 def test_names_from_a_file_stay_text(run):

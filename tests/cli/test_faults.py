@@ -34,8 +34,7 @@ def test_land_round_a_basin(run):
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("08a_particle_ids.txt", "list of points"),
-        ("08b_particle_table.h5", "a list rather than a grid"),
+        ("08a_particle_ids.txt", "numbers the rows"),
         ("10_stray_coordinate.csv", "line 402 has x = 99999"),
     ],
 )

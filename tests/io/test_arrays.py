@@ -92,7 +92,7 @@ def test_longitudes_across_the_date_line(tmp_path):
     ).to_netcdf(tmp_path / "a.nc")
     source, values = read(tmp_path / "a.nc")
     assert np.array_equal(values, VALUES)
-    np.testing.assert_allclose(chart_for(source.axes).scale, [111_195 / 2, 111_195], rtol=0, atol=0.3)
+    np.testing.assert_allclose(chart_for(source.axes, (), False, False).scale, [111_195 / 2, 111_195], rtol=0, atol=0.3)
 
 
 @pytest.mark.parametrize("name", ["a.vti", "a.vtk"])
@@ -110,16 +110,14 @@ def test_vtk(tmp_path, name, on_cells):
     writer.Write()
     assert_same(tmp_path / name, 4e-10 * (name == "a.vtk"))
     (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-150])
-    with pytest.raises(KernelgenError, match="not a readable VTK image"):
+    with pytest.raises(KernelgenError, match="not a readable VTK file"):
         read(tmp_path / name)
 
 
 @pytest.mark.parametrize(
     ("arrays", "words"),
     [
-        ({"x": X**2, "y": Y, "u": U, "v": V}, "unevenly spaced"),
         ({"x": X[:3], "y": Y, "u": U, "v": V}, "x has 3"),
-        ({"x": X[:, None] + Y, "y": Y - X[:, None], "u": U, "v": V}, "curved or rotated"),
         ({"x": X, "y": Y, "u": np.array([{}])}, "not a readable NumPy file"),
         ({"x": X, "y": Y}, "no components"),
     ],

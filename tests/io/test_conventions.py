@@ -175,7 +175,7 @@ def test_space_and_time():
 
 def test_float32_longitudes():
     dataset = xr.ones_like(plane()).assign_coords(x=np.float32(280 + x / 25), y=np.float32(40 + y / 25))
-    assert_exact(kernelgen.apply_dataset("div_free_2d", dataset.rename(x="lon", y="lat")).u, 1 + 0 * U)
+    assert_exact(kernelgen.apply_dataset("div_free_2d", dataset.rename(x="lon", y="lat"), method="spline").u, 1 + 0 * U)
 
 
 def test_datasets_get_the_notes_and_warnings_of_reading():

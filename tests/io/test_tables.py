@@ -123,20 +123,16 @@ def test_ways_to_mark_one_gap(read, content):
         (rows(bad="{x} {y} 1,5 {v}"), "one decimal mark"),
         (rows() + "1.5 0.0", "line 21 has 2 cells"),
         ("x y u v\n" + rows() + "0.5 -1.5 9 9\n", "different values at x = 0.5, y = -1.5"),
-        ("x y u v\n" + rows().replace("1.25 ", "1.33 "), "not on a regular grid"),
-        ("x y u v\n" + "".join(f"{n} {n * 37 % 101} 1 2\n" for n in range(101)), "scattered"),
         ("x y u v mask\n" + rows("{x} {y} {u} {v} 1", bad="{x} {y} 5 5 0"), "--valid 'mask>0'"),
         (rows("{x} {y} {u} {v} 0", bad="{x} {y} 5 5 1"), "--valid"),
         (rows("{x} {y} 0 {u} {v}"), "may be z or a component"),
-        ("x y speed direction\n" + rows(), "size and direction"),
-        ("r theta u v\n" + rows(), "polar"),
+        ("x y speed direction\n" + rows(), "say which with --direction"),
         ("x [mm],y [m],u,v\n" + CSV, "differ in units"),
         ("y x u v extra\n" + rows(), "does not match the 4 columns"),
         ("x,y,u,v\n" + rows("{x} mm,{y},{u},{v}", bad="{x} cm,{y},{u},{v}"), "line 13 has '0.75 cm'"),
         ("x y u v\n" + rows("{x} {y} {u} {v}?"), "v has '-0.132\\?' where numbers belong"),
         ("x y u v\n" + rows() + "0.6 0 1 1\n", "line 22 has x = 0.6"),
         (rows(bad="{x} {y} inf 1"), "infinite"),
-        ("VARIABLES=x,y,u,v\nZONE I=5, J=4, F=BLOCK\n" + rows(), "BLOCK"),
     ],
     ids=lambda value: value[-20:],
 )
@@ -220,7 +216,8 @@ def test_any_bytes_give_a_field_or_a_kernelgen_error(read):
             source, values = read(content)
         except KernelgenError:
             continue
-        assert values.shape == (*source.shape, len(source.components)) and not np.isinf(values).any()
+        assert source.scattered or values.shape == (*source.shape, len(source.components))
+        assert not np.isinf(values).any()
         accepted += 1
     assert accepted > 100
 

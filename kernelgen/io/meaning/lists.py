@@ -21,7 +21,8 @@ _SUFFIXES = {2: "xy", 3: "xyz", 6: ("xx", "yy", "zz", "yz", "xz", "xy")}
 
 def as_table(contents: Arrays, curved: bool) -> Table | None:
     """None unless the coordinates and some other arrays run over the same points."""
-    arrays = _unstacked([array for array in contents.arrays if array.is_numeric and array.data.size > 1])
+    numeric = [array for array in contents.arrays if array.is_numeric and array.data.size > 1]
+    arrays = _unstacked(numeric)
     places = _coordinates(arrays, contents.options)
     if len(places) < 2 or (len(places[0].shape) > 1 and not curved):
         return None
@@ -31,9 +32,8 @@ def as_table(contents: Arrays, curved: bool) -> Table | None:
         for array in arrays
         if array not in places and positions_in(nodes, array) and len(array.shape) >= len(nodes.shape)
     ]
-    if not over or (
-        not curved and any(array.shape.count(nodes.shape[0]) > 1 and not array.dimensions for array in over)
-    ):
+    square = any(array.shape.count(nodes.shape[0]) > 1 and not array.dimensions for array in numeric)
+    if not over or (square and not curved):
         return None
     whole = max(over, key=lambda array: math.prod(array.shape))
     if not curved and any(math.prod(array.shape) > 10 * math.prod(whole.shape) for array in arrays):

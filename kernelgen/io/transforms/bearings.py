@@ -67,6 +67,6 @@ def _convention(speed: Variable, bearing: Variable) -> str:
         if re.search(pattern, words):
             return convention
     raise DataError(
-        f"the direction {bearing.name} may be where the flow comes from, where it goes, or an angle from x",
+        f"{bearing.name} may be where the flow comes from, where it goes, or an angle from x",
         Option("direction", phrase="say which with {} from, to or math"),
     )

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from scipy import linalg
@@ -33,11 +34,12 @@ class Misfit:
         """`values` and `fitted` have their components first. `values` is zero at the missing nodes."""
         self._kernel, self._grid, self._valid, self._count = kernel, grid, valid, int(valid.sum())
         #: The samples minus the fit.
-        self.removed: Array = (values - fitted) * valid
+        self.removed: Array = np.subtract(values, fitted, order="C")
+        self.removed *= valid
         self._values = values
         self._mean = values.reshape(len(values), -1).sum(axis=1) / self._count
         self._lost, self._whole = self._rms(self.removed), self._rms(values)
-        self._fluctuations = self._rms((values - along(self._mean, 0, values.ndim)) * valid)
+        self._fluctuations = self._rms(own[valid] - mean for own, mean in zip(values, self._mean, strict=True))
         self._sizes = component_sizes(kernel, grid.end - grid.origin, self._mean, self._fluctuations)
 
     def report(self) -> FitReport:
@@ -75,7 +77,7 @@ class Misfit:
     def _noise(self) -> Array:
         return noise_levels(self._values, self._valid)
 
-    def _rms(self, components: Array) -> Array:
+    def _rms(self, components: Iterable[Array]) -> Array:
         return np.array([linalg.norm(one.ravel(), check_finite=False) / math.sqrt(self._count) for one in components])
 
     def _shares(self, amounts: Array) -> Array:

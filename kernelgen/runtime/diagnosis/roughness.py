@@ -10,6 +10,7 @@ from kernelgen.common.tensors import Array
 # Differences of this order leave little of a resolved field.
 _ORDER = 4
 _LINES = 256
+_FEWEST_NODES = 24
 # The median absolute value of a standard normal variable.
 MEDIAN_DEVIATION = 0.6745
 # An outlier lies this many times farther from its neighbours' median than they and the noise do.
@@ -17,11 +18,11 @@ _OUTLIER_RATIO = 5.0
 _MOST_SUSPECTS = 20_000
 
 
-def noise_levels(values: Array, valid: Array) -> Array:
+def noise_levels(values: Array, valid: Array, highest: int = _ORDER) -> Array:
     """Each component's standard deviation of white noise: the least that any axis shows. 0 if none has the nodes."""
     estimates = []
     for axis, count in enumerate(valid.shape):
-        order = min(_ORDER, count - 1)
+        order = min(highest, count - 1)
         present = np.moveaxis(valid, axis, -1)
         lines = np.argwhere(present.any(axis=-1))
         chosen = tuple(lines[:: len(lines) // _LINES + 1].T)
@@ -30,6 +31,17 @@ def noise_levels(values: Array, valid: Array) -> Array:
         if differences.size:
             estimates.append(np.median(differences, axis=1) / MEDIAN_DEVIATION / math.comb(2 * order, order) ** 0.5)
     return np.min(estimates, axis=0) if estimates else np.zeros(len(values))
+
+
+def noise_share(values: Array, valid: Array) -> float:
+    """The least share of noise in any component's fluctuations. High differences keep short waves out of it."""
+    some = tuple(slice(None, None, 1 + n // 64) for n in valid.shape)
+    if min(valid.shape) < _FEWEST_NODES or not valid[some].any():
+        return 0.0
+    scale = abs(values[:, *some]).max() or 1.0
+    sizes = np.std(values[:, *some][:, valid[some]] / scale, axis=1)
+    noise = noise_levels(values, valid, 3 * _ORDER) / scale
+    return float(min((noise / np.maximum(sizes, 1e-300))[sizes > 0], default=0))
 
 
 def outliers_among(suspects: Array, values: Array, valid: Array, noise: Array, least: Array) -> Array:

@@ -21,6 +21,7 @@ class Solution:
         """`beyond` answers outside the evaluator's bounds, if anything does."""
         self.evaluator, self._trend, self._beyond = evaluator, trend, beyond
         self._affine_parts: dict[tuple[Quantity, ...], Array] = {}
+        self._held: dict[str, Array] = {}
 
     def at_one(self, point: list[float], derivatives: tuple[Quantity, ...]) -> Array | None:
         """None if `at` has to answer."""
@@ -46,9 +47,24 @@ class Solution:
             return functools.partial(self.at, quantities=values)
         return self.evaluator.for_many_calls(values, self._affine(values))
 
+    def on_nodes(self) -> Array:
+        """The field at the samples, for a fit's report. The first call of `on_grid` gets this very array."""
+        self._held["nodes"] = values = self.on_grid(1, (0,) * self.evaluator.kernel.dimension)[1]
+        return values
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_held": {}}
+
     def on_grid(self, refine: int, quantity: Quantity) -> tuple[list[Array], Array]:
         """On ascending axes. A potential lacks `trend_potential`."""
         grid, affine = self.evaluator.grid, self._affine((quantity,))
+        if (
+            refine == 1
+            and quantity is not None
+            and not any(quantity)
+            and (held := self._held.pop("nodes", None)) is not None
+        ):
+            return grid.axes(grid.shape, 1), held
         counts = refined_shape(grid.shape, refine, self.evaluator.periodic, len(affine))
         axes = grid.axes(counts, refine)
         return axes, self._with_affine(self.evaluator.on_grid(counts, int(refine), quantity), axes, quantity)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from kernelgen.common.messages import Option
+from kernelgen.common.multiindex import Orders
 from kernelgen.common.smoothness import continuous_derivatives
 from kernelgen.common.tensors import Array, Shape, map_axis
 from kernelgen.errors import KernelgenError
@@ -115,22 +116,33 @@ class Spline(Evaluator):
 
     def on_axes(self, offsets: Sequence[Array], quantity: Quantity) -> Array:
         plan, counts = self._plan((quantity,)), tuple(map(len, offsets))
-        result = np.zeros((*counts, len(plan.mixing)))
+        result = np.empty((*counts, len(plan.mixing)))
 
         @functools.cache
         def matrix(axis: int, order: int) -> Any:
             located = self.knots.locate(offsets[axis], axis)
-            return bspline.sampling_matrix(self.knots.degree, order, *located, self.coefficients.shape[axis])
+            own = bspline.sampling_matrix(self.knots.degree, order, *located, self.coefficients.shape[axis])
+            return bspline.bands(own) if axis else own
 
         def fill(slab: slice) -> None:
-            for index, orders in enumerate(plan.orders):
-                values = self.coefficients
-                for axis, order in enumerate(orders):
-                    values = map_axis(matrix(axis, order)[slab] if axis == 0 else matrix(axis, order), values, axis)
-                result[slab] += values @ plan.mixing[:, index].T
+            @functools.cache
+            def derivative(orders: Orders) -> Array:
+                """Along the leading axes, with the components first."""
+                axis = len(orders) - 1
+                if axis:
+                    return bspline.banded_product(matrix(axis, orders[-1]), derivative(orders[:-1]), axis + 1)
+                return np.ascontiguousarray(
+                    np.moveaxis(map_axis(matrix(0, orders[0])[slab], self.coefficients, 0), -1, 0)
+                )
+
+            mixed = sum(
+                np.tensordot(plan.mixing[:, index], derivative(orders), 1) for index, orders in enumerate(plan.orders)
+            )
+            result[slab] = np.moveaxis(np.asarray(mixed), 0, -1)
+            derivative.cache_clear()
 
         size = max(math.prod(counts[1:]), math.prod(self.coefficients.shape[1:-1]))
-        threads.each(fill, threads.blocks(counts[0], _NUMBERS_IN_A_BLOCK // size), "evaluating")
+        threads.each(fill, threads.blocks(counts[0], _NUMBERS_IN_A_BLOCK // 4 // size), "evaluating")
         return result
 
     def _plan(self, quantities: tuple[Quantity, ...]) -> Plan:

@@ -1,6 +1,5 @@
 """The kernel on a periodic lattice, where a lattice sum is a product with its symbol 𝒫(ω) ψ̂(ω)."""
 
-import functools
 import math
 from collections.abc import Mapping, Sequence
 
@@ -16,6 +15,8 @@ from kernelgen.runtime.numerics import cache, threads
 
 # The entries of a matrix at each frequency. Those left out are zero.
 Symbol = Mapping[tuple[int, int], Array]
+# A larger lattice's symbol is made a slab at a time, and not kept.
+_MOST_REMEMBERED = 1 << 22
 
 
 def forward(values: Array, shape: Shape | None = None) -> Array:
@@ -30,7 +31,7 @@ def backward(spectrum: Array, shape: Shape) -> Array:
 
 
 def multiply(symbol: Symbol, spectrum: Array, rows: int) -> Array:
-    product = np.zeros((rows, *spectrum.shape[1:]), complex)
+    product = np.zeros((rows, *spectrum.shape[1:]), spectrum.dtype)
 
     def fill(slab: slice) -> None:
         for (row, column), entry in symbol.items():
@@ -86,18 +87,30 @@ class PeriodicLattice:
         self._kernel, self.shape, self._spacing = kernel, shape, spacing
         self._omega = frequencies(wave_numbers(shape), shape, spacing)
 
-    def smooth(self, spectrum: Array) -> Array:
-        """The spectrum of the scalar sum, whose kernel is ψ."""
-        product: Array = scalar_symbol(self._kernel, self._spacing, self._omega) * spectrum
-        return product
-
     def apply(self, operator: Operator, spectrum: Array) -> Array:
         """The spectrum of the sum whose kernel is q operator(D) Θ."""
-        symbol = cache.remembered(
-            ("symbol", self._kernel.key(operator, self._spacing), self.shape),
-            functools.partial(matrix_symbol, self._kernel, operator, self._spacing, self._omega),
-        )
-        return multiply(symbol, spectrum, operator.shape[0])
+        kernel, spacing, rows = self._kernel, self._spacing, operator.shape[0]
+        if math.prod(self.shape) <= _MOST_REMEMBERED:
+            key = "symbol", kernel.key(operator, spacing), self.shape
+            return multiply(
+                cache.remembered(key, lambda: matrix_symbol(kernel, operator, spacing, self._omega)), spectrum, rows
+            )
+        product = np.empty((rows, *spectrum.shape[1:]), complex)
+
+        def fill(slab: slice) -> None:
+            symbol = matrix_symbol(kernel, operator, spacing, [self._omega[0][slab], *self._omega[1:]])
+            product[:, slab] = multiply(symbol, spectrum[:, slab], rows)
+
+        threads.each(fill, _slabs(spectrum.shape[1:]))
+        return product
+
+    def removed(self, numerator: Operator, spectrum: Array, box: Shape) -> Array:
+        """On the first `box` nodes: the scalar sum, whose kernel is ψ, less the projected one."""
+        smooth, result = scalar_symbol(self._kernel, self._spacing, self._omega), np.empty((len(spectrum), *box))
+        for target, whole, kept in zip(result, spectrum, self.apply(numerator, spectrum), strict=True):
+            kept -= smooth * whole
+            np.negative(backward(kept[None], self.shape)[0][tuple(map(slice, box))], out=target)
+        return result
 
 
 def _squared_length(omega: Sequence[Array]) -> Array:
@@ -108,3 +121,12 @@ def _slabs(shape: Shape) -> list[slice]:
     """Cuts along the first axis: small enough for the cache, and only one if threads would not pay."""
     size = math.prod(shape)
     return threads.blocks(shape[0], shape[0] if size < 1 << 17 else shape[0] * (1 << 15) // size)
+
+
+def narrowed(symbol: Symbol, kind: np.dtype) -> Symbol:
+    """In the precision of `kind`. Entries that are one array stay so."""
+    entries = {
+        id(one): one.astype(np.result_type(kind, np.complex64) if np.iscomplexobj(one) else kind, copy=False)
+        for one in symbol.values()
+    }
+    return {place: entries[id(one)] for place, one in symbol.items()}

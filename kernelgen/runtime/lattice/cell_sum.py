@@ -13,7 +13,7 @@ from scipy import fft, ndimage
 from scipy.interpolate import BarycentricInterpolator
 
 from kernelgen.common.multiindex import Orders
-from kernelgen.common.tensors import Array, along, mesh
+from kernelgen.common.tensors import Array, along, mesh, multiply_axis
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel
@@ -21,10 +21,11 @@ from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.numerics import cache, threads
 
 # Offsets along each axis of a cell, and how many of the longest steps the nearby nodes reach beyond it.
-OFFSETS, _REACH = 8, 9
+OFFSETS, _REACH = 8, 8
 #: It answers this many cells beyond the box.
 MARGIN = 1
-_PLACES = 0.5 - 0.5 * np.cos(np.pi * (np.arange(OFFSETS) + 0.5) / OFFSETS)
+# Beyond three times that reach, the kernel is so smooth that five offsets give the others.
+_PLACES, _FAR_PLACES = (0.5 - 0.5 * np.cos(np.pi * (np.arange(n) + 0.5) / n) for n in (OFFSETS, 5))
 
 
 class CellSum:
@@ -81,7 +82,21 @@ class CellSum:
             (np.arange(n + MARGIN)[:, None] + _PLACES).ravel() * step
             for n, step in zip(self._grid.shape, self._grid.spacing, strict=True)
         ]
-        return self._differences(mesh(axes).reshape(-1, len(axes)), "kernel table").reshape(-1, *map(len, axes))
+        near = [axis[: 3 * self._reach[n] * OFFSETS] for n, axis in enumerate(axes)]
+        coarse = [
+            (np.arange(n + MARGIN)[:, None] + _FAR_PLACES).ravel() * step
+            for n, step in zip(self._grid.shape, self._grid.spacing, strict=True)
+        ]
+        table, inner = (
+            self._differences(mesh(own).reshape(-1, len(own)), "kernel table").reshape(-1, *map(len, own))
+            for own in (coarse, near)
+        )
+        finer = BarycentricInterpolator(_FAR_PLACES, np.eye(len(_FAR_PLACES)))(_PLACES)
+        for axis in range(1, table.ndim):
+            cells = table.reshape(*table.shape[:axis], -1, len(_FAR_PLACES), *table.shape[axis + 1 :])
+            table = multiply_axis(finer, cells, axis + 1).reshape(*table.shape[:axis], -1, *table.shape[axis + 1 :])
+        table[:, *map(slice, inner.shape[1:])] = inner
+        return table
 
     def _nearby(self, weights: Array, cells: Array, fractions: Array, bases: list[Array]) -> Array:
         """What interpolation misses of the nearby nodes' terms."""

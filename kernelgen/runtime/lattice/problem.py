@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from kernelgen.common import choices
 from kernelgen.common.choices import require_choice
 from kernelgen.common.messages import Option
-from kernelgen.common.tensors import Array, Shape, along, block_index
+from kernelgen.common.tensors import Array, Shape, along
 from kernelgen.errors import KernelgenError, KernelgenWarning, MisfitWarning
 from kernelgen.limits import memory_limit, require_memory
 from kernelgen.runtime.diagnosis.misfit import Misfit
+from kernelgen.runtime.diagnosis.roughness import noise_share
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.sample_range import SampleRange
 from kernelgen.runtime.fields.solution import Fitted, Solution
@@ -76,7 +77,7 @@ class LatticeProblem:
     def _fit(self, part: Part, values: Array, valid: Array) -> tuple[Solution, Misfit]:
         """The first solution whose values in the gaps are of the samples' size."""
         for solution in (self._truncated if self.boundary == "zero" else self._continued)(part, values, valid):
-            on_nodes = np.moveaxis(solution.on_grid(1, (0,) * valid.ndim)[1], -1, 0)
+            on_nodes = np.moveaxis(solution.on_nodes(), -1, 0)
             if valid.all() or SampleRange(values[:, valid]).holds(on_nodes[:, ~valid]):
                 break
         return solution, Misfit(self.kernel, self.grid, values, valid, on_nodes)
@@ -84,7 +85,9 @@ class LatticeProblem:
     def _continued(self, part: Part, values: Array, valid: Array) -> Iterator[Solution]:
         kernel, grid = self.kernel, self.grid
         bounds = grid.bounds() if self.boundary == "open" else None
-        for lattice in BoundaryStage(kernel, part, grid, valid, self.boundary == "periodic").lattices(values):
+        for lattice in BoundaryStage(
+            kernel, part, grid, valid, self.boundary == "periodic", noise_share(values, valid)
+        ).lattices(values):
             spectrum, shape = lattice.spectrum, lattice.shape
             if self.method == "sum":
                 yield Solution(PeriodicSum(kernel, part, grid, bounds, spectrum, shape), lattice.trend)
@@ -114,7 +117,10 @@ class LatticeProblem:
             # The direction of a wave at the Nyquist frequency is unknown, so it is dropped.
             potential *= along((2 * abs(k) < n) / bspline.node_symbol(degree, 2 * np.pi * k / n), axis, len(shape))
         nodes = ((np.arange(own + degree) - margin - degree // 2) % n for own, n in zip(cells, shape, strict=True))
-        coefficients = np.moveaxis(fourier.backward(potential, shape)[block_index(nodes)], 0, -1)
+        index = np.ix_(*nodes)
+        coefficients = np.empty((*(own + degree for own in cells), len(potential)))
+        for component, own in enumerate(potential):
+            coefficients[..., component] = fourier.backward(own[None], shape)[0][index]
         knots = Knots(degree, grid.origin, grid.spacing, cells, (periodic,) * len(cells), np.full(len(cells), margin))
         return Spline(self.kernel, part, grid, bounds, knots, coefficients)
 

@@ -9,6 +9,8 @@ from scipy import sparse
 
 from kernelgen.common.tensors import Array
 
+_BAND_ROWS = 32
+
 
 @functools.cache
 def basis(degree: int, derivative: int) -> Array:
@@ -46,3 +48,27 @@ def sampling_matrix(degree: int, derivative: int, cells: Array, fractions: Array
     return sparse.csr_array(
         (weights.ravel(), columns.ravel(), np.arange(len(cells) + 1) * (degree + 1)), (len(cells), size)
     )
+
+
+def bands(matrix: sparse.csr_array) -> list[tuple[slice, slice, Array]]:
+    """(rows, columns, their dense block), which BLAS multiplies several times faster than the sparse matrix."""
+    columns, weights = (own.reshape(matrix.shape[0], -1) for own in (matrix.indices, matrix.data))
+    found = []
+    for start in range(0, len(columns), _BAND_ROWS):
+        rows = slice(start, start + _BAND_ROWS)
+        first, last = columns[rows].min(), columns[rows].max()
+        block = np.zeros((len(columns[rows]), last + 1 - first))
+        np.put_along_axis(block, columns[rows] - first, weights[rows], axis=1)
+        found.append((rows, slice(first, last + 1), block))
+    return found
+
+
+def banded_product(blocks: list[tuple[slice, slice, Array]], array: Array, axis: int) -> Array:
+    lines = array.reshape(math.prod(array.shape[:axis]), array.shape[axis], -1)
+    product = np.empty((len(lines), sum(len(block) for _, _, block in blocks), lines.shape[2]))
+    for rows, columns, block in blocks:
+        if lines.shape[2] == 1:
+            np.matmul(lines[:, columns, 0], block.T, out=product[:, rows, 0])
+        else:
+            np.matmul(block, lines[:, columns], out=product[:, rows])
+    return product.reshape(*array.shape[:axis], -1, *array.shape[axis + 1 :])

@@ -18,14 +18,14 @@ def gmres(
     prepare: Callable[[Array], Array],
     apply: Callable[[Array], Array],
     right: Array,
+    usual: int,
     steps: int,
     enough: float,
     damping: float,
 ) -> Array:
     """z that makes |right − apply(z)| small. `apply` is linear; `prepare` turns a residual into a trial z."""
     sizes = [float(np.linalg.norm(right))]
-    usual, steps = steps, TUNING.most_steps_ratio * steps
-    basis, trials = np.empty((steps + 1, right.size)), []
+    basis, trials = np.empty((steps + 1, right.size), right.dtype), []
     basis[0] = right.ravel() / sizes[0]
     hessenberg, target = np.zeros((steps + 1, steps)), sizes[0] * np.eye(steps + 1)[0]
     for step in progress(range(steps), "fitting", usual):
@@ -44,8 +44,13 @@ def gmres(
         )
         if sizes[-1] <= enough or stalled or spent or length < TUNING.breakdown:
             break
-        np.divide(image, length, out=basis[step + 1])
-    return np.asarray(sum(weight * trial for weight, trial in zip(weights, trials, strict=True)))
+        if step + 1 < steps:
+            np.divide(image, length, out=basis[step + 1])
+        del image
+    total = np.zeros_like(right)
+    for weight, trial in zip(weights.tolist(), trials, strict=True):
+        total += weight * trial
+    return total
 
 
 def _orthogonalise(vector: Array, basis: Array) -> Array:

@@ -7,12 +7,12 @@ projecting it disturbs the box by a smooth field, which Krylov steps then put ba
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, linalg
 
-from kernelgen.common.tensors import Array, Shape
+from kernelgen.common.tensors import Array, Shape, along
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.sample_range import SampleRange
 from kernelgen.runtime.fields.trend import Trend
@@ -25,10 +25,11 @@ from kernelgen.runtime.lattice.boundary.trend_fit import TrendFit
 from kernelgen.runtime.lattice.boundary.tuning import TUNING, PassTuning
 
 
-def collars_for(grid: Grid, periodic: bool) -> list[Collar]:
+def collars_for(grid: Grid, periodic: bool, rough: bool = False) -> list[Collar]:
     """A collar that grows with the axis keeps the disturbance resolved, so the error falls with h."""
-    share = TUNING.collar_share[len(grid.shape)]
-    widths = [min(max(int(share * (n - 1)), TUNING.narrowest_collar), TUNING.widest_collar) for n in grid.shape]
+    share = TUNING.rough_collar_share if rough else TUNING.collar_share[len(grid.shape)]
+    least = TUNING.narrowest_rough_collar if rough else TUNING.narrowest_collar
+    widths = [min(max(int(share * (n - 1)), least), TUNING.widest_collar) for n in grid.shape]
     return [
         Collar(n, 0 if periodic else fft.next_fast_len(n + width, real=True) - n)
         for n, width in zip(grid.shape, widths, strict=True)
@@ -45,9 +46,11 @@ class Lattice:
 
 
 class BoundaryStage:
-    def __init__(self, kernel: Kernel, part: Part, grid: Grid, valid: Array, periodic: bool) -> None:
+    def __init__(self, kernel: Kernel, part: Part, grid: Grid, valid: Array, periodic: bool, noise: float) -> None:
+        """`noise` is the least share of any component's fluctuations that is noise."""
+        self._rough = noise > TUNING.rough_noise
         self._kernel, self._part, self._grid, self._valid, self._periodic = kernel, part, grid, valid, periodic
-        self._collars = collars_for(grid, periodic)
+        self._collars = collars_for(grid, periodic, self._rough)
         self._degree = 0 if periodic else 1
 
     def lattices(self, values: Array) -> Iterator[Lattice]:
@@ -68,7 +71,9 @@ class BoundaryStage:
         # Small holes count as data once filled: left free, they would let true violation pass as constrained.
         order, trusted = smoothest_order(rest / (abs(rest).max() or 1), valid), outside_wide_gaps(valid, self._periodic)
         for number, fill in enumerate(TUNING.fills):
-            filled = GapFiller(valid, min(order, fill.order), self._periodic, fill.reach).fill(rest)
+            filled = GapFiller(valid, min(order, fill.order), self._periodic, fill.reach).fill(
+                rest, TUNING.rough_fill_steps if self._rough else TUNING.fill_steps
+            )
             if fill is TUNING.fills[-1] or allowed.holds(filled + trends.on_nodes(trend)):
                 gaps = None
                 if fill.corrected and not trusted.all():
@@ -79,7 +84,9 @@ class BoundaryStage:
     def _remove_trend_of_faces(self, values: Array) -> Array:
         """The less that is left on the faces, the less the collar disturbs."""
         if self._periodic:
-            return self._on_all_nodes.remove(values)
+            mean = self._part.free_constants() @ values.reshape(len(values), -1).mean(axis=1)
+            values -= along(mean, 0, values.ndim)
+            return np.outer(mean, np.eye(values.ndim)[0])
         faces = np.pad(np.zeros(np.subtract(self._grid.shape, 2), bool), 1, constant_values=True)
         return self._on_all_nodes.subtract(values, TrendFit(self._part, self._grid, faces, 1).best(values * faces))
 
@@ -100,17 +107,23 @@ class BoundaryStage:
         # The collar's disturbance first, with all filled nodes taken as data; then that of the wide gaps.
         rounds: list[tuple[list[Pass], TrendFit, GapFiller | None]] = []
         if not self._periodic:
-            rounds.append((_collar_passes(collars, noise), self._on_all_nodes, None))
+            rounds.append(
+                (
+                    _rough_passes(collars) if self._rough else _collar_passes(collars, noise, grid.size),
+                    self._on_all_nodes,
+                    None,
+                )
+            )
         elif not self._valid.all():  # no passes, but the filled nodes have moved the mean
             rounds.append(([], self._on_all_nodes, None))
         if gaps:
-            rounds.append(([_scaled(TUNING.gap_pass, [1.0] * len(collars), noise=0)], *gaps))
+            gap_pass = _scaled(TUNING.gap_pass, [1.0] * len(collars), noise=0)
+            rounds.append(
+                ([replace(gap_pass, steps=TUNING.rough_gap_steps, rough=True) if self._rough else gap_pass], *gaps)
+            )
         if rounds:
             # What the projection removes in the box: true violation, and the disturbance.
-            residual = fourier.backward(
-                lattice.smooth(spectrum) - lattice.apply(part.numerator, spectrum), lattice.shape
-            )
-            residual = residual[:, *map(slice, grid.shape)].copy()
+            residual = lattice.removed(part.numerator, spectrum, grid.shape)
         enough = TUNING.tolerance * norm / scale
         damping = max(TUNING.damping_share * min(noise, 1) ** 0.5, TUNING.least_damping)
         for passes, trends, filler in rounds:
@@ -128,7 +141,12 @@ def _norm(values: Array) -> float:
     return float(linalg.norm(values.ravel(), check_finite=False))
 
 
-def _collar_passes(collars: list[Collar], noise: float) -> list[Pass]:
+def _rough_passes(collars: list[Collar]) -> list[Pass]:
+    scales = [float(collar.width) for collar in collars], [1.0] * len(collars)
+    return [replace(_scaled(*own, noise=0), rough=True) for own in zip(TUNING.rough_passes, scales, strict=True)]
+
+
+def _collar_passes(collars: list[Collar], noise: float, nodes: int) -> list[Pass]:
     """From the collar's scale down to a cell's. Sharp continuations come first, as far as the noise allows."""
     scales, cells = [float(collar.width) for collar in collars], [1.0] * len(collars)
     passes = [_scaled(TUNING.first_pass, scales, noise)]
@@ -138,7 +156,7 @@ def _collar_passes(collars: list[Collar], noise: float) -> list[Pass]:
     passes.append(_scaled(TUNING.cell_pass, cells, noise))
     if noise > TUNING.noticeable_noise:
         passes.append(_scaled(TUNING.noise_pass, cells, noise))
-    return passes
+    return passes if nodes < TUNING.large_grid else [passes[0], *(replace(one, single=True) for one in passes[1:])]
 
 
 def _scaled(tuning: PassTuning, scales: list[float], noise: float) -> Pass:

@@ -76,6 +76,18 @@ class Tuning:
     # Frequencies that a pass's filter weakens more than this are left out.
     least_gain: float = 1e-7
 
+    # With noise of this share of the fluctuations, a rough job is as good as a fine one: a narrow collar, few steps and
+    # single precision.
+    rough_noise: float = 0.01
+    rough_collar_share: float = 0.15
+    narrowest_rough_collar: int = 16
+    rough_passes: tuple[PassTuning, ...] = (PassTuning(0.1, 1e-3, 25, 4), PassTuning(2.0, 0.1, 2.0, 3))
+    rough_gap_steps: int = 12
+    rough_fill_steps: int = 80
+    # From this many nodes on, memory counts: the small corrections are single, and GMRES restarts after so many steps.
+    large_grid: int = 1_000_000
+    large_grid_steps: int = 5
+
     # GMRES has stalled, on true violation, when so many steps together explain less than this share of the residual.
     stall_steps: int = 3
     stall_ratio: float = 1e-3
