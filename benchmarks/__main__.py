@@ -3,7 +3,7 @@ import platform
 import sys
 import warnings
 
-from benchmarks import accuracy, evaluation, fitting, measurements, speed, startup, systems, tables
+from benchmarks import accuracy, evaluation, fitting, measurements, parallel, speed, startup, systems, tables
 from kernelgen import KernelgenWarning
 
 BENCHMARKS = {
@@ -19,6 +19,9 @@ BENCHMARKS = {
         speed.many_particles,
         speed.against_smoothn,
         speed.paths,
+        parallel.series,
+        parallel.fit_scaling,
+        parallel.large_volume,
         fitting.fft_and_direct,
         fitting.fit_cost,
         fitting.scaling,

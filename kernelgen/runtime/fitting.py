@@ -21,6 +21,7 @@ from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import positive_integer
+from kernelgen.runtime.regression.binned import binned
 from kernelgen.runtime.regression.inputs.determinacy import require_determined
 from kernelgen.runtime.regression.inputs.options import FitOptions
 from kernelgen.runtime.regression.inputs.region import Region
@@ -163,7 +164,9 @@ def fit_quietly(
         )
         region = Region(kernel, samples, [own for own, _ in walls], options.box, options.period)
         require_determined(kernel, samples, bool(walls))
-        kind = RegressionProblem if kernel.has_potential else SourceProblem
-        problem: Problem = kind(kernel, samples, walls, region, smoothing, bool(options.outliers))
+        given = kernel, samples, walls, region, smoothing, bool(options.outliers)
+        problem: Problem = (
+            (binned(*given) or RegressionProblem(*given)) if kernel.has_potential else SourceProblem(*given)
+        )
         found = problem.warnings + (() if split else problem.violations())
         return FittedField(problem, problem.solution, report_of(problem), fill_value, workers), found

@@ -18,9 +18,9 @@ pytestmark = expects_much_removed
 @pytest.mark.parametrize(
     ("name", "steps", "nu", "bound"),
     [
-        ("div_free_2d", (1, 1), None, 1e-8),
-        ("source_sink_2d", (0.2, 0.3), (1, 0), 1e-8),
-        ("tension_1d", (0.3,), None, 1e-8),
+        ("div_free_2d", (1, 1), None, 2e-9),
+        ("source_sink_2d", (0.2, 0.3), (1, 0), 1e-9),
+        ("tension_1d", (0.3,), None, 5e-11),
     ],
 )
 def test_the_sum_at_many_points_is_the_direct_one(name, steps, nu, bound, rng, monkeypatch):
@@ -36,7 +36,7 @@ def test_paths_are_circles_and_end_at_the_box():
     axes = [np.linspace(-1, 1, 17)] * 2
     field, times = QuasiInterpolant("div_free_2d", axes, mesh(axes)[..., ::-1] * [-1, 1]), np.linspace(0, -7, 15)
     paths = field.trace([[0.5, 0], [0.9, -0.9]], times)
-    assert abs(paths[:, 0] - 0.5 * np.c_[np.cos(times), np.sin(times)]).max() < 2e-7
+    assert abs(paths[:, 0] - 0.5 * np.c_[np.cos(times), np.sin(times)]).max() < 1e-7
     assert np.isnan(paths[1:, 1]).all() and paths[0, 1].tolist() == [0.9, -0.9]
     with pytest.raises(DataError, match="outside"):
         field.trace([[2, 0]], times)
@@ -50,7 +50,7 @@ def test_a_path_keeps_its_stream_function(rng):
     values = np.stack([np.sin(x) * np.cos(y), -np.cos(x) * np.sin(y)], -1) + 0.03 * rng.normal(size=(33, 33, 2))
     field = kernelgen.fit("div_free_2d", axes, values)
     paths = field.trace(rng.uniform(1.1, 2, (30, 2)), np.linspace(0, 70, 8))
-    assert np.ptp(field.potential(paths), axis=0).max() < 5e-6
+    assert np.ptp(field.potential(paths), axis=0).max() < 2e-6
 
 
 @pytest.fixture
@@ -70,7 +70,7 @@ def test_a_volume_in_chunks_is_never_gathered(volume, large, monkeypatch):
         posttask=lambda key, result, *_: sizes.append(getattr(result, "size", 0) * ("finalize" not in str(key)))
     ):
         xr.testing.assert_allclose(lazy.compute(scheduler="sync"), expected, rtol=0, atol=1e-13)
-    assert max(sizes) < 16 * 15 * 20
+    assert max(sizes) < 2 * 16 * 15 * 20  # a frame has three components
 
 
 def test_a_chunked_volume_with_a_gap_is_filled(volume):
@@ -79,3 +79,15 @@ def test_a_chunked_volume_with_a_gap_is_filled(volume):
         decompose_dataset("div_free_3d", one, boundary="periodic") for one in (volume.chunk(x=10), volume)
     )
     xr.testing.assert_allclose(lazy.compute(), expected, rtol=0, atol=1e-13)
+
+
+def test_very_many_samples_are_fitted_through_their_means(rng):
+    points = rng.uniform(0, 3, (70_000, 2))
+    x, y = points.T
+    clean, wild = np.c_[np.sin(x) * np.cos(y), -np.cos(x) * np.sin(y)], rng.random(len(x)) < 0.03
+    field = kernelgen.fit(
+        "div_free_2d", points, clean + rng.normal(size=clean.shape) * np.where(wild, 2, 0.05)[:, None]
+    )
+    errors = (field(points) - clean)[:2000]
+    assert np.std(errors) < 2e-3 and np.mean(field.report.outliers != wild) < 2e-3
+    assert field.report.noise == pytest.approx(0.05, rel=0.02) and 0.5 < np.std(errors / field.std(points[:2000])) < 1.5

@@ -5,6 +5,7 @@ at Chebyshev offsets in every cell, and the rest is interpolated between those.
 """
 
 import functools
+import itertools
 import math
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import fft, ndimage
 from scipy.interpolate import BarycentricInterpolator
 
 from kernelgen.common.multiindex import Orders
+from kernelgen.common.progress import progress
 from kernelgen.common.tensors import Array, along, mesh, multiply_axis
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.kernels import fourier
@@ -24,6 +26,7 @@ from kernelgen.runtime.numerics import cache, threads
 OFFSETS, _REACH = 8, 8
 #: It answers this many cells beyond the box.
 MARGIN = 1
+_THREADED = 1 << 17
 # Beyond three times that reach, the kernel is so smooth that five offsets give the others.
 _PLACES, _FAR_PLACES = (0.5 - 0.5 * np.cos(np.pi * (np.arange(n) + 0.5) / n) for n in (OFFSETS, 5))
 
@@ -33,7 +36,7 @@ class CellSum:
         self._grid, self._operator, self._orders = grid, operator, operator.differentiated(nu)
         self._differences = kernel.differences(operator, grid.spacing, nu)
         self._key = "cells", kernel.key(operator, grid.spacing), nu, grid.shape
-        self._period = tuple(fft.next_fast_len(2 * (n + MARGIN) + 1, real=True) for n in grid.shape)
+        self._period = tuple(fft.next_fast_len(2 * (n + MARGIN), real=True) for n in grid.shape)
         self._reach = np.ceil(_REACH * grid.spacing.max() / grid.spacing - 1e-6).astype(int)
 
     def cost(self, points: int) -> float:
@@ -55,27 +58,26 @@ class CellSum:
         dimension, rows = len(bases), self._operator.shape[0]
 
         def at_offset(shift: Orders) -> Array:
-            steps = [
-                np.rint(fft.fftfreq(n) * n).astype(int) * OFFSETS + k for n, k in zip(self._period, shift, strict=True)
-            ]
-            # The offsets are symmetric about a node, and each derivative is even or odd as its order is.
-            index = np.ix_(
-                *(
-                    np.minimum(np.where(own < 0, ~own, own), n - 1)
-                    for own, n in zip(steps, table.shape[1:], strict=True)
+            kernels = np.zeros((len(table), *self._period))
+            for signs in itertools.product((1, -1), repeat=dimension):
+                # The offsets are symmetric about a node, and each derivative is even or odd as its order is.
+                source = (
+                    slice(k if sign > 0 else OFFSETS - 1 - k, None, OFFSETS)
+                    for k, sign in zip(shift, signs, strict=True)
                 )
-            )
-            kernels = np.array([one[index] for one in table])
-            for one, orders in zip(kernels, self._orders, strict=True):
-                for axis in np.flatnonzero(np.array(orders) % 2):
-                    one *= along(np.where(steps[axis] < 0, -1, 1), int(axis), dimension)
+                own = table[:, *source]
+                target = (
+                    slice(n) if sign > 0 else slice(-1, -1 - n, -1)
+                    for n, sign in zip(own.shape[1:], signs, strict=True)
+                )
+                kernels[:, *target] = own * along(np.prod(np.power(signs, self._orders), axis=1), 0, own.ndim)
             symbol = self._operator.combine(fourier.forward(kernels))
             values = fourier.backward(fourier.multiply(symbol, spectrum, rows), self._period)[:, *cells.T]
             return np.asarray(values * math.prod(basis[:, k] for basis, k in zip(bases, shift, strict=True)))
 
         shifts = list(np.ndindex((OFFSETS,) * dimension))
-        shares = [shifts[block] for block in threads.blocks(len(shifts), OFFSETS)]
-        return np.asarray(sum(threads.each(lambda share: sum(map(at_offset, share)), shares, "convolving"))).T
+        with threads.limit(None if spectrum.size > _THREADED else 1):
+            return np.asarray(sum(map(at_offset, progress(shifts, "convolving", len(shifts))))).T
 
     def _table(self) -> Array:
         axes = [

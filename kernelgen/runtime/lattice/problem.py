@@ -1,5 +1,6 @@
 """Samples on a regular grid to solutions, for each boundary and method."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -117,10 +118,13 @@ class LatticeProblem:
             # The direction of a wave at the Nyquist frequency is unknown, so it is dropped.
             potential *= along((2 * abs(k) < n) / bspline.node_symbol(degree, 2 * np.pi * k / n), axis, len(shape))
         nodes = ((np.arange(own + degree) - margin - degree // 2) % n for own, n in zip(cells, shape, strict=True))
-        index = np.ix_(*nodes)
+        runs = list(map(_runs, nodes))
         coefficients = np.empty((*(own + degree for own in cells), len(potential)))
         for component, own in enumerate(potential):
-            coefficients[..., component] = fourier.backward(own[None], shape)[0][index]
+            values = fourier.backward(own[None], shape)[0]
+            for pairs in itertools.product(*runs):
+                target, source = zip(*pairs, strict=True)
+                coefficients[..., component][target] = values[source]
         knots = Knots(degree, grid.origin, grid.spacing, cells, (periodic,) * len(cells), np.full(len(cells), margin))
         return Spline(self.kernel, part, grid, bounds, knots, coefficients)
 
@@ -134,3 +138,9 @@ class LatticeProblem:
             )
             needed = 8 * (lattice * (5 * count + 2 * len(numerator.orders)) + 20 * count * grid.size)
         require_memory(needed, f"fitting a grid of shape {grid.shape}", "use a coarser grid or a part of it")
+
+
+def _runs(index: Array) -> list[tuple[slice, slice]]:
+    """(where in `index`, what it holds there) for each stretch of consecutive numbers. Slices copy faster."""
+    ends = [0, *np.flatnonzero(np.diff(index) != 1) + 1, len(index)]
+    return [(slice(a, b), slice(index[a], index[a] + b - a)) for a, b in itertools.pairwise(ends)]

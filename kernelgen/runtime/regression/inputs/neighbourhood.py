@@ -67,6 +67,13 @@ class Neighbourhood:
         starts = np.minimum(np.arange(0, len(order), size), len(order) - size)
         return np.asarray(order[starts[:, None] + np.arange(size)])
 
+    def halves(self, levels: int) -> list[Array]:
+        """The members' positions in the 2^levels compact groups that halving them again and again gives."""
+        ends = np.array([0, len(self.members)])
+        for _ in range(levels):
+            ends = np.union1d(ends, ends[:-1] + np.diff(ends) // 2)
+        return np.split(self._tree.indices, ends[1:-1])
+
     def nearest(self, positions: Array, count: int) -> Array:
         """(positions, count): other members."""
         count = min(count, len(self.members) - 1)

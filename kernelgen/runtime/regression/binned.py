@@ -1,0 +1,120 @@
+"""Very many scattered samples, fitted through the means of small groups of neighbours."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from kernelgen.common.tensors import Array
+from kernelgen.errors import KernelgenWarning
+from kernelgen.runtime.fields.solution import Solution
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
+from kernelgen.runtime.regression.inputs.region import Region
+from kernelgen.runtime.regression.inputs.samples import Samples, read_samples
+from kernelgen.runtime.regression.inputs.weights import row_sizes
+from kernelgen.runtime.regression.outliers import OutlierTest, outlier_warnings
+from kernelgen.runtime.regression.problem import RegressionProblem
+
+_LEAST_SAMPLES = 60_000
+# The samples are halved so many times: for the medians that find the outliers, then for the means, in turn.
+_ROUGH_LEVELS, _LEVELS = 10, (12, 14)
+# Groups hide signal if residuals vary this much more within them than between nearest neighbours.
+_HIDDEN = 1.1
+
+
+def binned(
+    kernel: Kernel,
+    samples: Samples,
+    walls: Sequence[tuple[Array, Array | None]],
+    region: Region,
+    smoothing: float | None,
+    find_outliers: bool,
+) -> "BinnedProblem | None":
+    """None where it would not pay, or would lose detail."""
+    plain = (
+        samples.directions is None
+        and samples.present.all()
+        and (samples.noise is None or not np.ptp(samples.noise, axis=1).any())
+    )
+    boxed = np.array_equal([region.box.origin, region.box.end], [region.domain.low, region.domain.high])
+    if (
+        not (plain and boxed)
+        or region.places.axes is not None
+        or any(region.domain.periodic)
+        or len(region.sampled) < _LEAST_SAMPLES
+    ):
+        return None
+    problem = BinnedProblem(kernel, samples, walls, region, smoothing, find_outliers)
+    return problem if problem.resolved else None
+
+
+class BinnedProblem:
+    def __init__(
+        self,
+        kernel: Kernel,
+        samples: Samples,
+        walls: Sequence[tuple[Array, Array | None]],
+        region: Region,
+        smoothing: float | None,
+        find_outliers: bool,
+    ) -> None:
+        self.kernel, self.samples, self.region, self._walls = kernel, samples, region, walls
+        neighbourhood, points = Neighbourhood(region, region.metrics()[0]), region.places.points
+        self.sizes, self.outliers = row_sizes(kernel, samples, region, samples.present), np.zeros(len(points), bool)
+        groups = neighbourhood.halves(_ROUGH_LEVELS)
+        members = np.array([own[: min(map(len, groups))] for own in groups])
+        self._fit(np.median(points[members], axis=1), np.median(samples.values.T[members], axis=1), None, None, True)
+        test = OutlierTest(neighbourhood, samples.values, samples.present)
+        if find_outliers:
+            self.outliers = test(self.residuals(), self.sizes, self.outliers, False)
+        self.resolved = any(self._fit_means(neighbourhood, levels, smoothing) for levels in _LEVELS)
+        self.warnings = self._inner.warnings + outlier_warnings(self.outliers, region)
+        self.wavelength = self._inner.wavelength
+
+    def _fit_means(self, neighbourhood: Neighbourhood, levels: int, smoothing: float | None) -> bool:
+        """Returns whether the groups are small enough for the field."""
+        samples, points = self.samples, self.region.places.points
+        groups = [own[~self.outliers[own]] for own in neighbourhood.halves(levels)]
+        groups = [own for own in groups if len(own)]
+        counts, order = np.array(list(map(len, groups))), np.concatenate(groups)
+
+        def means(rows: Array) -> Array:
+            return np.asarray(np.add.reduceat(rows[order], np.cumsum(counts) - counts) / counts[:, None])
+
+        # Averaging only the residuals keeps the field's curvature out of the means.
+        centres = means(points)
+        values = self._at(centres) + means(self.residuals().T)
+        noise = None if samples.noise is None else samples.noise[:, 0] / np.sqrt(counts)[:, None]
+        self._fit(centres, values, noise, smoothing, False)
+        residuals = self.residuals().T
+        within = np.sum((residuals[order] - np.repeat(means(residuals), counts, axis=0)) ** 2, axis=0) / (
+            len(order) - len(counts)
+        )
+        some = order[:: len(order) // 30_000 + 1]
+        nearest = neighbourhood.nearest(some, 1)[:, 0]
+        local = np.mean((residuals[some] - residuals[nearest])[~self.outliers[nearest]] ** 2, axis=0) / 2
+        self.noise = np.sqrt(within) if samples.noise is None else samples.noise[:, 0]
+        return bool(np.all(within <= _HIDDEN * local))
+
+    def violations(self) -> tuple[KernelgenWarning, ...]:
+        return self._inner.violations()
+
+    def complement(self) -> Solution:
+        return self._inner.complement()
+
+    def uncertainty(self) -> Callable[[Array], Array]:
+        return self._inner.uncertainty()
+
+    def residuals(self) -> Array:
+        return np.asarray(self.samples.values - self._at(self.region.places.points).T)
+
+    def _at(self, points: Array) -> Array:
+        return self.solution.at(points, ((0,) * self.kernel.dimension,))[0]
+
+    def _fit(
+        self, points: Array, values: Array, noise: Array | None, smoothing: float | None, find_outliers: bool
+    ) -> None:
+        samples, domain = read_samples(self.kernel, points, values, None, noise), self.region.domain
+        region = Region(self.kernel, samples, [], np.stack([domain.low, domain.high], axis=1), None)
+        self._inner = RegressionProblem(self.kernel, samples, self._walls, region, smoothing, find_outliers)
+        self.solution = self._inner.solution
