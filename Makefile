@@ -3,10 +3,12 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SPECS := $(sort $(wildcard specs/*.yaml))
 
-.PHONY: run test lint generated check-generated check-wheel paper bench
+.PHONY: run test lint generated check-generated check-wheel paper bench docs pictures
 
-run: $(VENV)/.base
+run: $(VENV)/.plot
 	$(BIN)/kernelgen compile specs/div_free_2d.yaml -o build/generated
+	$(BIN)/kernelgen sample -o build
+	$(BIN)/kernelgen apply build/generated/div_free_2d.py build/piv.txt --method fit -o build/clean.csv --plot build/clean.png
 	$(BIN)/python examples/reconstruct.py build/generated/div_free_2d.py
 
 test: $(VENV)/.dev
@@ -29,6 +31,14 @@ check-wheel: $(VENV)/.base
 paper: $(VENV)/.plot
 	$(BIN)/python examples/source_sink.py build/paper
 	$(BIN)/python examples/generalized_hodge.py build/paper
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+pictures: $(VENV)/.dev run paper
+	$(BIN)/python -m pytest -q tests/test_docs.py -k "test_code_blocks and gallery" --basetemp build/gallery
+	cp build/clean.png build/paper/source_sink.png build/paper/*slices.png build/gallery/*0/*.png docs/pictures
+	$(BIN)/python examples/field_lines.py docs/pictures/field_lines.png
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -25,19 +25,20 @@ print(time.perf_counter() - start, peak_bytes())
 
 
 def series():
-    """24 noisy frames of 128² on one core and on all"""
+    """400 noisy frames of 128², or 40 for the fit, on one core and on all"""
     axes, _, values = noisy(128, 2)
-    frames = {name: (("time", "x", "y"), np.repeat(values[None, ..., n], 24, 0)) for n, name in enumerate("uv")}
+    frames = {name: (("time", "x", "y"), np.repeat(values[None, ..., n], 400, 0)) for n, name in enumerate("uv")}
     dataset = xr.Dataset(frames, dict(zip("xy", axes, strict=True)))
-    for method in ("spline", "fit"):
+    for method, count in (("spline", 400), ("fit", 40)):
+        some = dataset.isel(time=slice(count))
         one, every = (
             best_time(
-                lambda m=method, n=workers: kernelgen.apply_dataset("div_free_2d", dataset, method=m, workers=n),
-                1 + (method != "fit"),
+                lambda m=method, own=some, n=workers: kernelgen.apply_dataset("div_free_2d", own, method=m, workers=n),
+                1,
             )
             for workers in (1, None)
         )
-        print(f"  {method}: {one / 24:.3f} s a frame, and {one / every:.2f} times faster on all cores")
+        print(f"  {method}: {one / count:.3f} s a frame, and {one / every:.2f} times faster on all cores")
 
 
 def fit_scaling():

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.integrate import solve_ivp
-from scipy.interpolate import RegularGridInterpolator
+from scipy.interpolate import CubicSpline, RegularGridInterpolator
 
 import kernelgen
 
@@ -19,33 +19,30 @@ def flow(x, y):
     return np.stack([stream * (0.4 * x - 3 * y + wave), stream * (2 * x - 0.4 * y - 2 * wave)], axis=-1)
 
 
-def trace(velocity, duration):
-    """The line, and how far from its start it crosses the start's level on each later turn."""
+def cubic_path(axes, samples, times):
+    velocity = RegularGridInterpolator(axes, samples, "cubic")
+    return solve_ivp(
+        lambda _, point: velocity(point)[0], times[[0, -1]], START, "DOP853", times, rtol=1e-10, atol=1e-12
+    ).y.T
 
-    def crossing(_, point):
-        return point[1] - START[1]
 
-    crossing.direction = 1
-    line = solve_ivp(
-        lambda _, point: np.ravel(velocity(point)),
-        (0, duration),
-        START,
-        "DOP853",
-        rtol=1e-10,
-        atol=1e-12,
-        events=crossing,
-    )
-    return line.y, abs(line.y_events[0][line.t_events[0] > 1, 0] - START[0])
+def drifts(path, times):
+    """How far from its start a path crosses the start's level on each later turn."""
+    x, y = (CubicSpline(times, own) for own in (path - START).T)
+    crossings = y.roots(extrapolate=False)
+    return abs(x(crossings[(crossings > 1) & (y(crossings, 1) > 0)]))
 
 
 def compare(duration=200):
     axis = np.linspace(-2, 2, 25)
     samples = flow(*np.meshgrid(axis, axis, indexing="ij"))
     samples += 0.02 * np.random.default_rng(0).normal(size=samples.shape)
-    return {
-        "cubic interpolation": trace(RegularGridInterpolator((axis, axis), samples, "cubic"), duration),
-        "kernelgen": trace(kernelgen.QuasiInterpolant("div_free_2d", (axis, axis), samples), duration),
+    times = np.arange(0, duration, 0.01)
+    paths = {
+        "cubic interpolation": cubic_path((axis, axis), samples, times),
+        "kernelgen": kernelgen.QuasiInterpolant("div_free_2d", (axis, axis), samples).trace(START, times),
     }
+    return {name: (path.T, drifts(path, times)) for name, path in paths.items()}
 
 
 def main(picture=None):

@@ -4,13 +4,12 @@ import re
 import shlex
 from pathlib import Path
 
-import numpy as np
 import pytest
 from conftest import ROOT
-from fields import FLOWS, box, mesh
 
 import kernelgen
 from kernelgen import limits
+from kernelgen.cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCKS = {
@@ -20,9 +19,7 @@ BLOCKS = {
 
 @pytest.mark.parametrize("page", [name for name, blocks in BLOCKS.items() if blocks])
 def test_code_blocks(page, run):
-    nodes, namespace = mesh(box(12, 10)), {}
-    for name in ("piv.txt", "piv2.txt"):
-        np.savetxt(name, np.dstack([nodes, FLOWS["cells"](nodes)]).reshape(-1, 4), header="x y u v")
+    namespace = {}
     for language, code in BLOCKS[page]:
         if language == "python":
             exec(code, namespace)
@@ -41,7 +38,7 @@ def test_links(page):
 
 
 def test_the_public_api_is_documented():
-    api = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    api = "".join((ROOT / f"docs/{page}.md").read_text(encoding="utf-8") for page in ("api", "reference"))
     assert all(name in api and getattr(kernelgen, name) for name in kernelgen.__all__)
 
 
@@ -68,3 +65,22 @@ LIMIT_ROWS = {
 def test_each_limit_stands_in_its_own_row(name):
     table = (ROOT / "docs/limits.md").read_text(encoding="utf-8")
     assert re.search(LIMIT_ROWS[name].format(f"{getattr(limits, name):,}"), table)
+
+
+def test_every_option_has_help_and_the_examples_run(run):
+    assert all(
+        getattr(one, "help", True)
+        for command in main.commands.values()
+        for one in command.params
+        if one.opts[0][0] == "-"
+    )
+    run("sample")
+    shown = run("apply", "--help")
+    assert all(f"\n{heading}:\n" in shown for heading in ("Output", "Method", "The fit", "Reading"))
+    examples = re.findall(r"(?m)^ +kernelgen (.*)", shown)
+    assert len(examples) == 3 and all("wrote" in run(*line.split()) for line in examples)
+
+
+def test_a_sample_overwrites_nothing(run):
+    Path("piv2.txt").write_text("mine")
+    assert "would be overwritten" in run("sample", status=2) and not Path("piv.txt").exists()

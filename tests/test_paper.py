@@ -33,7 +33,7 @@ def test_section_5_2(h, errors):
 
 def test_field_lines_close():
     (_, cubic), (_, ours) = field_lines.compare(duration=12).values()
-    assert ours.max() < 1.5e-9 and cubic.max() > 1e-3
+    assert ours.max() < 1e-8 and cubic.max() > 1e-3
 
 
 def test_the_first_example(capsys):

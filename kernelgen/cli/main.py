@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 import kernelgen
+from kernelgen.cli.helping import GroupedCommand, examples
 from kernelgen.cli.terminal import printable
 from kernelgen.common import choices
 from kernelgen.common.messages import Interface
@@ -85,8 +86,26 @@ _fitting_options = _together(
         help=".csv, .npz, .nc or .vti. With {name} in it, one for each input.",
     ),
     click.option("--refine", type=click.IntRange(min=1), help="Write a grid this many times finer."),
-    click.option("--at", type=_PATH, help="Evaluate at the points in this table, .npy or .npz."),
     click.option("--grid", metavar="N,N[,N]", help="Write an even grid of so many nodes over the data's extent."),
+    click.option("--at", type=_PATH, help="Evaluate at the points in this table, .npy or .npz."),
+    click.option("--derive", metavar="NAME,...", help="Also write vorticity, divergence or jacobian."),
+    click.option("--plot", type=_PATH, help="Draw the first frame's input, result and difference to this image."),
+    click.option(
+        "--gaps",
+        type=click.Choice(choices.GAPS),
+        default="fill",
+        show_default=True,
+        help="What places two or more cells from any sample get: a smooth continuation, or NaN.",
+    ),
+    click.option("--fill-value", type=float, help="What points outside an open box give, in place of an error."),
+    click.option(
+        "--method",
+        type=click.Choice(choices.METHODS),
+        default="spline",
+        show_default=True,
+        help="fit for measurements with noise or outliers. spline and sum are the paper's method, for clean regular "
+        "grids. Without this option, what only the fit serves goes to it.",
+    ),
     click.option(
         "--boundary",
         type=click.Choice(choices.BOUNDARIES),
@@ -95,38 +114,21 @@ _fitting_options = _together(
         help="What lies beyond the box: more of the field, nothing, or the same box again.",
     ),
     click.option(
-        "--method",
-        type=click.Choice(choices.METHODS),
-        default="spline",
-        show_default=True,
-        help="fit for measurements with noise or outliers. spline and sum are the paper's method, for clean grids.",
-    ),
-    click.option("--noise", metavar="S[,S...]", help="The fit's noise, for all components or for each. 0 means clean."),
-    click.option("--smoothing", type=click.FloatRange(min=0), metavar="L", help="The wavelength that the fit halves."),
-    click.option("--keep-outliers", is_flag=True, help="Let the fit use every sample."),
-    click.option("--error-bars", is_flag=True, help="Write the fit's standard errors as NAME_std."),
-    click.option("--walls", type=click.Choice(choices.WALLS), help="Let the fit take masked regions as solid."),
-    click.option("--period", metavar="P,P[,P]", help="The fit's period along each axis, or _ for none."),
-    click.option("--derive", metavar="NAME,...", help="Also write vorticity, divergence or jacobian."),
-    click.option("--plot", type=_PATH, help="Draw the first frame's input, result and difference to this image."),
-    click.option(
         "--shear",
         type=click.Choice(choices.SHEAR_FACTORS),
         default="mandel",
         show_default=True,
         help="Strains' shear convention: sqrt(2), 1 or 2 times the tensor's entry.",
     ),
-    click.option("--fill-value", type=float, help="What points outside an open box give, in place of an error."),
-    click.option(
-        "--gaps",
-        type=click.Choice(choices.GAPS),
-        default="fill",
-        show_default=True,
-        help="What places two or more cells from any sample get: a smooth continuation, or NaN.",
-    ),
+    _spline_options,
+    click.option("--noise", metavar="S[,S...]", help="The fit's noise, for all components or for each. 0 means clean."),
+    click.option("--smoothing", type=click.FloatRange(min=0), metavar="L", help="The wavelength that the fit halves."),
+    click.option("--keep-outliers", is_flag=True, help="Let the fit use every sample."),
+    click.option("--error-bars", is_flag=True, help="Write the fit's standard errors as NAME_std."),
+    click.option("--walls", type=click.Choice(choices.WALLS), help="Let the fit take masked regions as solid."),
+    click.option("--period", metavar="P,P[,P]", help="The fit's period along each axis, or _ for none."),
     click.option("--workers", type=click.IntRange(min=1), help="The most threads for one frame."),
     click.option("--scheduler", metavar="ADDRESS", help="Send the frames to this dask.distributed scheduler."),
-    _spline_options,
     _reading_options,
 )
 
@@ -161,6 +163,15 @@ def compile_command(
         sys.exit(1)
 
 
+@main.command()
+@click.option("-o", "--output", default=".", show_default=True, type=_PATH, help="The folder to write to.")
+def sample(output: Path) -> None:
+    """Write two made-up noisy PIV frames to try the commands on."""
+    from kernelgen.cli.samples import write_samples
+
+    write_samples(output)
+
+
 @main.command("list")
 def list_command() -> None:
     """Show the built-in specs."""
@@ -184,7 +195,7 @@ def explain(spec: str, latex: bool, ell: int | None, k: int | None) -> None:
 @click.argument("spec")
 @_spline_options
 def verify(spec: str, ell: int | None, k: int | None) -> None:
-    """Measure the residual and the order of convergence."""
+    """Measure a spec's residual, order and error on an open box."""
     from kernelgen.cli import kernels
 
     if not kernels.verify(spec, ell, k):
@@ -204,7 +215,7 @@ def info(data: Path, more: tuple[Path, ...], as_json: bool, **reading: Any) -> N
     describe.info([data, *more], read_options(reading), as_json)
 
 
-@main.command()
+@main.command(cls=GroupedCommand, epilog=examples("apply"))
 @_fitting_options
 def apply(**options: Any) -> None:
     """Fit a constrained field to the data."""
@@ -213,7 +224,7 @@ def apply(**options: Any) -> None:
     reconstruct.run(options, split=False)
 
 
-@main.command()
+@main.command(cls=GroupedCommand, epilog=examples("decompose"))
 @_fitting_options
 def decompose(**options: Any) -> None:
     """Split the data into the constrained part and the rest."""

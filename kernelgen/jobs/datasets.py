@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from kernelgen.common import extras
 from kernelgen.common.choices import DEFAULT_METHOD
 from kernelgen.common.messages import Interface, Note, Option
-from kernelgen.common.tensors import Array, Shape
+from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, doubts, quoted
 from kernelgen.io.formats.netcdf import stored_arrays
 from kernelgen.io.meaning.gridding import grid_axis
@@ -293,17 +293,13 @@ def _run(block: Array, job: Job) -> tuple[Array, Array]:
         np.empty((*frames, len(job.variables), *job.targets.shape)),
         np.empty((*frames, len(_figure_names(job, job.fitted_components)))),
     )
-    indices = list(np.ndindex(frames))
-
-    def one(index: Shape) -> list[KernelgenWarning]:
-        frame = np.asarray(block[index], float)
-        zeros = note_on_zeros(
-            frame.reshape(-1, frame.shape[-1]), functools.partial(whole_grid_neighbours, frame.shape[:-1])
-        )
-        result = job(frame)
+    indices, neighbours = (
+        list(np.ndindex(frames)),
+        functools.partial(whole_grid_neighbours, block.shape[len(frames) : -1]),
+    )
+    tasks = (functools.partial(job, np.asarray(block[index], float)) for index in indices)
+    for index, result in zip(indices, series.on_all_cores(tasks, job, len(indices)), strict=True):
+        zeros = note_on_zeros(block[index].reshape(-1, block.shape[-1]), neighbours)
         values[index], figures[index] = result.arrays, _figures(result.report)
-        return [*doubts(filter(None, [zeros])), *result.warnings]
-
-    for found in series.on_all_cores((functools.partial(one, index) for index in indices), job, len(indices)):
-        _warn(found)
+        _warn([*doubts(filter(None, [zeros])), *result.warnings])
     return values, figures

@@ -1,10 +1,12 @@
 """Running a job on every frame, here or on a dask.distributed cluster, with few frames in memory."""
 
 import functools
+import multiprocessing
+import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 from kernelgen.common import extras
 from kernelgen.common.tensors import Array
@@ -12,27 +14,47 @@ from kernelgen.errors import KernelgenError
 from kernelgen.jobs.job import Job, Result
 from kernelgen.runtime.numerics import threads
 
-Value = TypeVar("Value")
-
 _CONNECT_SECONDS = 10
 _MOST_SIDE_BY_SIDE = 300_000
+# Less work than this does not repay starting processes.
+_START_SECONDS = 4.0
 
 
-def on_all_cores(tasks: Iterable[Callable[[], Value]], job: Job, count: int) -> Iterator[Value]:
-    """In order. A small frame cannot keep several cores busy, so each gets a frame of its own."""
+def on_all_cores(tasks: Iterable[Callable[[], Result]], job: Job, count: int) -> Iterator[Result]:
+    """In order. A small frame cannot keep several cores busy, so a long series gets a process on each."""
     with threads.limit(job.settings.workers):
-        cores = threads.count()
-    if count < 2 * cores or cores == 1 or job.samples_in_a_frame > _MOST_SIDE_BY_SIDE:
-        yield from (task() for task in tasks)
-        return
-    with threads.limit(cores), threads.pool(cores) as pool:
-        pending: deque[Any] = deque()
-        for task in tasks:
-            pending.append(pool.submit(task))
-            if len(pending) > cores:
-                yield pending.popleft().result()
-        while pending:
+        cores = (
+            1
+            if job.samples_in_a_frame > _MOST_SIDE_BY_SIDE or multiprocessing.current_process().daemon
+            else threads.count()
+        )
+    tasks = iter(tasks)
+    for done, task in enumerate(tasks, 1):
+        start = time.perf_counter()
+        result = task()
+        worthwhile = (
+            done > 1 and count - done >= 2 * cores and (count - done) * (time.perf_counter() - start) > _START_SECONDS
+        )
+        yield result
+        if cores > 1 and worthwhile:
+            # Unlike the standard library's, these processes do not run the user's script again.
+            from loky import ProcessPoolExecutor
+
+            pool = ProcessPoolExecutor(cores, initializer=threads.stay_serial)
+            try:
+                yield from _in_order(pool.submit, tasks, 2 * cores)
+            finally:
+                pool.shutdown(kill_workers=True)
+
+
+def _in_order(submit: Callable[[Any], Any], tasks: Iterable[Callable[[], Result]], ahead: int) -> Iterator[Result]:
+    pending: deque[Any] = deque()
+    for task in tasks:
+        pending.append(submit(task))
+        if len(pending) > ahead:
             yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
 
 
 def results(
@@ -50,12 +72,6 @@ def results(
         raise KernelgenError(f"cannot reach a scheduler at {scheduler} ({error})", "check the address") from error
     warnings.filterwarnings("ignore", "Sending large graph")
     with client:
-        pending: deque[Any] = deque()
-        ahead = 2 * max(sum(client.nthreads().values()), 1)
-        for task in tasks:
-            # A frame that travels with its task can be run again if its worker is lost.
-            pending.append(client.submit(task, pure=False))
-            if len(pending) > ahead:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+        # A frame that travels with its task can be run again if its worker is lost.
+        submit = functools.partial(client.submit, pure=False)
+        yield from _in_order(submit, tasks, 2 * max(sum(client.nthreads().values()), 1))

@@ -20,6 +20,8 @@ from kernelgen.runtime.numerics import threads
 
 # Slabs are no larger than this, or than the given chunks, since a task holds about ten of them.
 _SLAB_BYTES = 8 << 20
+# Workers can spill the results of tasks, but not the buffers of a peer-to-peer rechunk.
+_RECHUNKING: dict[str, Any] = {"method": "tasks", "block_size_limit": 2 * _SLAB_BYTES}
 
 
 def is_streamed(kernel: Kernel, settings: Settings, chunks: Sequence[Shape]) -> bool:
@@ -42,13 +44,13 @@ class Volume:
         count, shape = len(self.shear), self._grid.shape
         planes = min(_SLAB_BYTES // (8 * count), max(math.prod(frame.chunksize) // count, 1)) / math.prod(shape)
         first, second = ({0: -1, 1: -1, 2: -1, 3: -1, axis: max(int(planes * shape[axis - 1]), 1)} for axis in (1, 2))
-        values = da.moveaxis(frame, -1, 0).rechunk(first).map_blocks(self._in_mandel, dtype=float)
-        spectrum = da.fft.fft(da.fft.rfftn(values, axes=(2, 3)).rechunk(second), axis=1)
+        values = da.moveaxis(frame, -1, 0).rechunk(first, **_RECHUNKING).map_blocks(self._in_mandel, dtype=float)
+        spectrum = da.fft.fft(da.fft.rfftn(values, axes=(2, 3)).rechunk(second, **_RECHUNKING), axis=1)
 
         def on_nodes(what: str, rows: int) -> Any:
             chunks = ((rows,), *spectrum.chunks[1:])
             product = spectrum.map_blocks(self._product, what, chunks=chunks, meta=np.zeros((0,) * 4, complex))
-            return da.fft.irfftn(da.fft.ifft(product, axis=1).rechunk(first), shape[1:], axes=(2, 3))
+            return da.fft.irfftn(da.fft.ifft(product, axis=1).rechunk(first, **_RECHUNKING), shape[1:], axes=(2, 3))
 
         field, shear = on_nodes("field", count), along(self.shear, 0, 4)
         results = [field / shear, *([on_nodes("complement", count) / shear] if self._split else [])]
@@ -58,7 +60,7 @@ class Volume:
             results.append(
                 da.map_blocks(self._with_trend, potential, mean.ravel().to_delayed()[0], meta=potential._meta)
             )
-        variables = [one.rechunk(frame.chunks[:-1]) for result in results for one in result]
+        variables = [one.rechunk(frame.chunks[:-1], **_RECHUNKING) for result in results for one in result]
         lost, whole = (((values - field) ** 2).mean() * count, (values**2).mean() * count)
         return [*variables, da.zeros(shape, chunks=frame.chunks[:-1])], [lost / da.maximum(whole, 1e-300), lost**0.5]
 

@@ -74,7 +74,12 @@ class FittedPart(ConstrainedField):
 
 
 class FittedField(FittedPart):
-    """A field that obeys a kernel's constraints exactly, fitted to noisy or scattered samples by `fit`."""
+    """A field that obeys a kernel's constraints exactly, fitted to noisy or scattered samples by `fit`.
+
+    `on_grid` uses the samples' axes, or for scattered samples an even grid with about as many nodes. The report adds
+    `noise` (m,), `smoothing` (a length; the geometric mean if the axes got different ones) and `outliers` (a boolean
+    for each sample), and its other figures leave the outliers out.
+    """
 
     report: RegressionReport
 
@@ -86,7 +91,7 @@ class FittedField(FittedPart):
         return FittedPart(self._problem, solution, self._report, self.fill_value, self.workers)
 
     def std(self, points: ArrayLike) -> Array:
-        """(..., d) -> (..., m): the standard error of each component."""
+        """(..., d) -> (..., m): the standard error of each component. The first call costs a few fits."""
         values = self(points)  # refuses or fills as the field does
         flat, result = self._points(points)[0], values.reshape(-1, values.shape[-1])
         inside = self._solution.evaluator.covers(flat)
@@ -117,18 +122,20 @@ def fit(
 ) -> FittedField:
     """Fit a field that obeys the constraints to measurements, which may be noisy, gappy, scattered or wild.
 
-    `points` is (n, d) with `values` (n, m), or a tuple of monotonic axes with `values` (nx, ny, ..., m). NaN marks one
-    entry as missing.
-
-    noise: the standard deviation: one number, one for each component, or one for each value. 0 means clean. By
-        default it is estimated for each component.
-    smoothing: the wavelength whose amplitude is halved. By default it is chosen from the data.
-    outliers: whether to find wild samples and leave them out.
-    directions: (n, m). `values` is then (n,), the field's part along each.
-    walls: places where the field, or its normal part, is zero.
-    box: (low, high) for each axis. By default the samples' extent.
-    period: for each axis, its period or None.
-    fill_value, workers: as for QuasiInterpolant.
+    Args:
+        kernel: A Kernel, a generated module or a built-in name.
+        points: (n, d), or a tuple of rising or falling axes of any spacing. Exact copies of a sample count once.
+        values: (n, m), or (nx, ny, ..., m) on axes. NaN marks only that entry as missing.
+        noise: The standard deviation: one number, one for each component, or one for each value. 0 means clean. By
+            default it is estimated for each component.
+        smoothing: The wavelength whose amplitude is halved, in the coordinates' units. By default the data choose it.
+        outliers: Whether to find wild samples and leave them out.
+        directions: (n, m). `values` is then (n,): the field's part along each, as a radar reads it.
+        walls: Places where the field, or its normal part, is zero.
+        box: (low, high) for each axis: where the field answers. By default the extent of samples and walls.
+        period: For each axis, its period or None.
+        fill_value: What points outside the box give. Without it they raise.
+        workers: The most threads to use. By default, every core.
     """
     fitted, found = fit_quietly(
         as_kernel(kernel),

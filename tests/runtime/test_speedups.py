@@ -9,7 +9,7 @@ from dask.callbacks import Callback
 import kernelgen
 from kernelgen import DataError, QuasiInterpolant, decompose_dataset
 from kernelgen.common.tensors import mesh
-from kernelgen.jobs import datasets
+from kernelgen.jobs import datasets, series
 from kernelgen.runtime.lattice.lattice_sum import LatticeSum
 
 pytestmark = expects_much_removed
@@ -91,3 +91,9 @@ def test_very_many_samples_are_fitted_through_their_means(rng):
     errors = (field(points) - clean)[:2000]
     assert np.std(errors) < 2e-3 and np.mean(field.report.outliers != wild) < 2e-3
     assert field.report.noise == pytest.approx(0.05, rel=0.02) and 0.5 < np.std(errors / field.std(points[:2000])) < 1.5
+
+
+def test_frames_on_all_cores_are_those_on_one(rng, monkeypatch):
+    monkeypatch.setattr(series, "_START_SECONDS", 0)
+    frames = xr.Dataset({name: (("time", "y", "x"), rng.normal(size=(9, 8, 8))) for name in "uv"})
+    xr.testing.assert_identical(*(decompose_dataset("div_free_2d", frames, workers=n) for n in (1, None)))

@@ -40,7 +40,10 @@ class ConstrainedField:
         self._solution, self._grid, self._report = solution, solution.evaluator.grid, report
 
     def __call__(self, points: ArrayLike, nu: Sequence[int] | None = None) -> Array:
-        """The field, or its derivative `nu`: (..., d) -> (..., m). nu=(1, 0) is d/dx."""
+        """The field, or its derivative `nu`: (..., d) -> (..., m). nu=(1, 0) is d/dx.
+
+        A tuple of d arrays or columns also serves as points.
+        """
         return self._at(points, (as_orders(nu, self.kernel.dimension),))
 
     def jacobian(self, points: ArrayLike) -> Array:
@@ -87,7 +90,10 @@ class ConstrainedField:
         return paths.reshape(len(times), *shape, kernel.dimension)
 
     def on_grid(self, refine: int = 1, nu: Sequence[int] | None = None) -> tuple[tuple[Array, ...], Array]:
-        """(axes, values) on the sample grid made `refine` times finer. Axes keep their direction."""
+        """(axes, values) on the sample grid made `refine` times finer. Axes keep their direction.
+
+        An axis has (n − 1)·refine + 1 nodes, or n·refine if it is periodic.
+        """
         return self._as_given(refine, as_orders(nu, self.kernel.dimension))
 
     def on_axes(self, axes: Sequence[ArrayLike], nu: Sequence[int] | None = None) -> Array:

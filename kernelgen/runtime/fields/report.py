@@ -5,15 +5,22 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class FitReport:
-    #: Σ|samples − fit|² / Σ|samples|² over the valid nodes.
+    """How well a fit explains its samples.
+
+    Attributes:
+        removed_energy: Σ|samples − fit|² / Σ|samples|² over the valid nodes.
+        misfit: The rms of |samples − fit| over the valid nodes, in the data's units.
+        missing_nodes: How many of the `nodes` have no sample.
+        residual: The constraints applied to the fit, over the size of their terms. None if it is not smooth enough.
+        removed_fluctuation: For each component, Σ(samples − fit)² / Σ(samples − their mean)². One that hardly varies
+            is judged by the others.
+    """
+
     removed_energy: float
-    #: The rms of |samples − fit| over the valid nodes, in the data's units.
     misfit: float
     missing_nodes: int
     nodes: int
-    #: The constraints applied to the fit, over the size of their terms. None if it is not smooth enough.
     residual: float | None
-    #: For each component, Σ(samples − fit)² / Σ(samples − their mean)². One that hardly varies is judged by the others.
     removed_fluctuation: tuple[float, ...] = ()
 
     def __str__(self) -> str:

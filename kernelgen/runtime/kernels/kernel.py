@@ -52,6 +52,9 @@ class Kernel:
     """The matrix-valued kernel of one constraint system, for any spacing.
 
     Get one from `kernelgen.compile` or `kernelgen.load`. It is plain data, so it pickles.
+
+    `name`, `description`, `coordinates`, `components`, `shear`, `ell` and `k` are the spec's. `dimension` is d, and
+    `smoothness` the number of continuous derivatives.
     """
 
     def __init__(

@@ -14,14 +14,16 @@ from kernelgen.runtime.lattice.problem import LatticeProblem
 class QuasiInterpolant(ConstrainedField):
     """A field that follows gridded samples and obeys a kernel's constraints exactly.
 
-    `axes` are evenly spaced 1-D arrays, and `values` has shape (nx, ny, ..., m). NaN or a masked entry is a
-    missing sample.
-
-    boundary: "open" if the box is a window on a larger field, "periodic" if the samples are one period
-        without its repeated end, "zero" if the field vanishes outside (the paper's truncated sum).
-    method: "spline" costs the same at every point on any grid; "sum" is the lattice sum itself.
-    fill_value: what points outside an open box give. Without it they raise.
-    workers: the most threads to use. The default is every core.
+    Args:
+        kernel: A Kernel, a generated module or a built-in name.
+        axes: One evenly spaced 1-D array for each coordinate, rising or falling, of at least 3 nodes.
+        values: Shape (nx, ny, ..., m). A NaN or a masked entry makes its whole node missing.
+        boundary: "open" if the box is a window on a larger field. "periodic" if the samples are one period, without
+            its repeated end. "zero" if the field vanishes outside: the paper's truncated sum, which answers anywhere.
+        method: "spline" is a B-spline through the sum's potential, and costs the same at every point on any grid.
+            "sum" is the lattice sum itself.
+        fill_value: What points outside an open box give, and then a NaN point gives NaN. Without it they raise.
+        workers: The most threads to use. By default, every core.
     """
 
     def __init__(

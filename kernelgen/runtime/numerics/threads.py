@@ -41,18 +41,16 @@ def each(function: Callable[[Item], Value], items: Sequence[Item], label: str | 
     workers = min(count(), len(items))
     if workers <= 1:
         return [function(item) for item in progress(items, label, len(items))]
-    with pool(workers) as own:
-        return list(progress(own.map(function, items), label, len(items)))
-
-
-@contextmanager
-def pool(workers: int) -> Iterator[ThreadPoolExecutor]:
-    """Its threads start no more of their own."""
-    own = ThreadPoolExecutor(workers, initializer=_pooled.set, initargs=(True,))
+    pool = ThreadPoolExecutor(workers, initializer=stay_serial)
     try:
-        yield own
+        return list(progress(pool.map(function, items), label, len(items)))
     finally:
-        own.shutdown(cancel_futures=True)
+        pool.shutdown(cancel_futures=True)
+
+
+def stay_serial() -> None:
+    """For a worker of a pool, which must start no threads of its own."""
+    _pooled.set(True)
 
 
 def blocks(length: int, size: int) -> list[slice]:
