@@ -8,6 +8,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenWarning
 from kernelgen.runtime.fields.solution import Solution
 from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
 from kernelgen.runtime.regression.inputs.region import Region
 from kernelgen.runtime.regression.inputs.samples import Samples, read_samples
@@ -20,6 +21,7 @@ _LEAST_SAMPLES = 60_000
 _ROUGH_LEVELS, _LEVELS = 10, (12, 14)
 # Groups hide signal if residuals vary this much more within them than between nearest neighbours.
 _HIDDEN = 1.1
+_THREADED = 10_000
 
 
 def binned(
@@ -62,8 +64,11 @@ class BinnedProblem:
         neighbourhood, points = Neighbourhood(region, region.metrics()[0]), region.places.points
         self.sizes, self.outliers = row_sizes(kernel, samples, region, samples.present), np.zeros(len(points), bool)
         groups = neighbourhood.halves(_ROUGH_LEVELS)
+        spacing = float(np.prod(region.domain.lengths) / len(groups)) ** (1 / kernel.dimension)
         members = np.array([own[: min(map(len, groups))] for own in groups])
-        self._fit(np.median(points[members], axis=1), np.median(samples.values.T[members], axis=1), None, None, True)
+        self._fit(
+            np.median(points[members], axis=1), np.median(samples.values.T[members], axis=1), None, 4 * spacing, True
+        )
         test = OutlierTest(neighbourhood, samples.values, samples.present)
         if find_outliers:
             self.outliers = test(self.residuals(), self.sizes, self.outliers, False)
@@ -116,5 +121,6 @@ class BinnedProblem:
     ) -> None:
         samples, domain = read_samples(self.kernel, points, values, None, noise), self.region.domain
         region = Region(self.kernel, samples, [], np.stack([domain.low, domain.high], axis=1), None)
-        self._inner = RegressionProblem(self.kernel, samples, self._walls, region, smoothing, find_outliers)
+        with threads.limit(1 if len(points) < _THREADED else None):
+            self._inner = RegressionProblem(self.kernel, samples, self._walls, region, smoothing, find_outliers)
         self.solution = self._inner.solution
