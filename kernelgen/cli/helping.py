@@ -20,7 +20,7 @@ class GroupedCommand(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         groups: dict[str, list[Any]] = defaultdict(list)
         heading = "Options"
-        for parameter in self.get_params(ctx):
+        for parameter in (one for one in self.get_params(ctx) if isinstance(one, click.Option)):
             heading = _HEADINGS.get(parameter.name or "", heading)
             groups[heading] += filter(None, [parameter.get_help_record(ctx)])
         for heading, records in groups.items():

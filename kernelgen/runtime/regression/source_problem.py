@@ -77,7 +77,9 @@ class SourceProblem:
 
         distance, self._clean = smoothing or 0.55 * self._hull.width, False
         self._settle(distance, rounds=5)
-        for _ in range(0 if smoothing else 2):  # data may show that they are clean only on a better shell
+        for _ in range(
+            0 if smoothing or self._misfit < LEAST_NOISE else 2
+        ):  # data may show that they are clean only on a better shell
             self._clean = self._looks_clean
             if (best := self._best_distance(distance)) != distance:
                 distance = best
@@ -86,7 +88,7 @@ class SourceProblem:
                 break
         # Where the sources' number limits the fit, and not the data, twice as many are worth their cost.
         finer = 10 * LEAST_NOISE < self._misfit < 2 * CLEAN
-        if finer or self._clean or not self._some[members].all():
+        if finer or not self._some[members].all():
             # Clean data have no noise to average out, so a part of a large set will do.
             share = _CLEAN_SAMPLES / len(members) if finer else 1
             among = np.random.default_rng(1).random(len(self._some)) < share

@@ -29,7 +29,7 @@ class Pass:
     processes: list[Process]  # how a correction is continued
     cutoffs: list[float]  # where it is filtered off, in radians a cell
     steps: int
-    #: Whether single precision is enough, and whether also no more steps are worth taking.
+    #: Whether single precision is enough, and whether the noise makes further steps pointless.
     single: bool = False
     rough: bool = False
 
@@ -46,7 +46,9 @@ class Correction:
         filler: GapFiller | None,
     ) -> None:
         self._settings, self._trends, self._filler = settings, trends, filler
-        self._type = np.dtype(np.float32 if settings.single or settings.rough else float)
+        self._type = np.dtype(
+            np.float32 if settings.single or (settings.rough and grid.size >= TUNING.large_grid) else float
+        )
         self._axes = [
             _remembered_axis(*own, axis == len(collars) - 1, self._type)
             for axis, own in enumerate(zip(collars, settings.processes, settings.cutoffs, strict=True))

@@ -76,8 +76,7 @@ class Tuning:
     # Frequencies that a pass's filter weakens more than this are left out.
     least_gain: float = 1e-7
 
-    # With noise of this share of the fluctuations, a rough job is as good as a fine one: a narrow collar, few steps and
-    # single precision.
+    # With noise of this share of the fluctuations, a rough job is as good as a fine one: a narrow collar and few steps.
     rough_noise: float = 0.01
     rough_collar_share: float = 0.15
     narrowest_rough_collar: int = 16

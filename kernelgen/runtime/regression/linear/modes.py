@@ -63,7 +63,7 @@ class Space:
     """The tensor product of each axis's modes. Amplitudes have the shape (..., *shape)."""
 
     def __init__(self, domain: Domain, cells: Shape, degree: int, highest: Array, stretch: Array) -> None:
-        self.domain = domain
+        self.domain, self._sampled = domain, dict[object, Array]()
         self.axes = [
             AxisModes(length, count, degree, *rest)
             for length, count, *rest in zip(domain.lengths, cells, domain.periodic, highest, stretch, strict=True)
@@ -73,10 +73,13 @@ class Space:
 
     def on_axis(self, axis: int, derivative: int, coordinates: Array) -> Array:
         """(coordinates, modes)."""
-        knots, vectors = self.knots, self.axes[axis].vectors
-        located = knots.locate(coordinates - knots.origin[axis], axis)
-        matrix = bspline.sampling_matrix(knots.degree, derivative, *located, len(vectors))
-        return np.asarray(matrix @ vectors / knots.spacing[axis] ** derivative)
+        key = axis, derivative, coordinates.tobytes()
+        if key not in self._sampled:
+            knots, vectors = self.knots, self.axes[axis].vectors
+            located = knots.locate(coordinates - knots.origin[axis], axis)
+            matrix = bspline.sampling_matrix(knots.degree, derivative, *located, len(vectors))
+            self._sampled[key] = np.asarray(matrix @ vectors / knots.spacing[axis] ** derivative)
+        return self._sampled[key]
 
     def coefficients(self, amplitudes: Array) -> Array:
         """(lanes, *shape) -> the B-splines' coefficients, with the lanes last."""

@@ -71,6 +71,8 @@ def _sphere_mean(orders: Orders) -> float:
 
 def _coupled(operator: Operator, cutoffs: Array) -> list[tuple[Array, int]]:
     used: Any = operator.coefficients.any(axis=0)
+    if used.shape[1] == 1:
+        return [(np.zeros(1, int), 1)]
     count, labels = connected_components(used.T @ used)
     symbol = operator.symbol(cutoffs * np.sqrt([1, 2, 3])[: len(cutoffs)])
     groups = [np.flatnonzero(labels == label) for label in range(count)]
