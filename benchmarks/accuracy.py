@@ -85,7 +85,7 @@ def errors():
         print(f"  order of the spline, {boundary}: {np.log2(coarse / fine):.2f}")
 
     worst = {}
-    for kernel in map(kernelgen.load, resources.builtin_names()):
+    for kernel in (one for one in map(kernelgen.load, resources.builtin_names()) if one.boundaries):
         axes, values = noise_on_a_grid(kernel, rng)
         field, steps = QuasiInterpolant(kernel, axes, values), np.array([axis[1] - axis[0] for axis in axes])
         differenced = differenced_residual(field, [axis[2] for axis in axes] + steps / 2, abs(steps))

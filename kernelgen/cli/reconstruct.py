@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 from kernelgen.cli import describe, kernels, plots
 from kernelgen.cli.options import read_options, settings_from
 from kernelgen.cli.terminal import printable
 from kernelgen.common import extras
 from kernelgen.common.choices import SHEAR_FACTORS
-from kernelgen.common.messages import Interface
+from kernelgen.common.messages import Interface, Note
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError
 from kernelgen.io import conventions, files
@@ -63,10 +64,25 @@ def run(options: Mapping[str, Any], split: bool) -> None:
                 )
             source, first = turned, turned.load(next(source.indices()))
             click.echo("\n".join(f"  {printable(note.worded(Interface.COMMAND))}" for note in source.notes[said:]))
+        if not kernel.has_potential and len(source.components) == kernel.dimension < len(kernel.components):
+            source = _with_unmeasured(source, kernel.components[kernel.dimension :])
+            first = source.load(next(source.indices()))
         # An image holds no stretched grid.
         even = source.layout == "stretched" and output.suffix.lower() == ".vti" and not settings.grid
         own = replace(settings, grid=tuple((n - 1) * settings.refine + 1 for n in source.shape)) if even else settings
         _reconstruct(kernel, own, source, first, output, plot, options["scheduler"])
+
+
+def _with_unmeasured(source: Source, names: Sequence[str]) -> Source:
+    """Such as the pressure of a Stokes flow."""
+    source.notes.append(Note(f"{', '.join(names)} has no samples, and is found up to what the constraints leave free"))
+    click.echo(f"  {source.notes[-1].worded(Interface.COMMAND)}")
+
+    def load(frame: tuple[int, ...]) -> Array:
+        values = source.load(frame)
+        return np.concatenate([values, np.full((*values.shape[:-1], len(names)), np.nan)], axis=-1)
+
+    return replace(source, components=[*source.components, *map(Variable, names)], load=load)
 
 
 def _batches(data: Sequence[Path], output: Path, plot: Path | None) -> list[tuple[Sequence[Path], Path, Path | None]]:

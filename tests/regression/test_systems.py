@@ -133,3 +133,10 @@ def test_a_stored_module_of_format_2_still_fits(tmp_path):
     path, solution = tmp_path / "stored.py", SYSTEMS["stokes_2d"][1]
     path.write_text((ROOT / "tests/release/format_2_module_sources.txt").read_text())
     assert error(fit(kernelgen.load(path), SQUARE, solution(mesh(SQUARE))), solution) < 5e-11
+
+
+def test_a_file_without_a_pressure_gets_one(run):
+    points = mesh(SQUARE).reshape(-1, 2)
+    np.savetxt("u.csv", np.hstack([points, points[:, ::-1] ** 2]), delimiter=",", header="x,y,u,v", comments="")
+    assert "p has no samples" in run("apply", "stokes_2d", "u.csv", "-o", "u.npz")
+    assert np.ptp(np.load("u.npz")["p"] - 2 * mesh(SQUARE).sum(axis=-1)) < 1e-7
