@@ -69,20 +69,16 @@ CONSTRAINED = support.Part(
         (1, 1): "Dx",
     }),
     numerator=support.Operator(DIMENSION, (2, 2), {
-
     }),
     from_potential=support.Operator(DIMENSION, (2, 0), {
-
     }),
     to_potential=support.Operator(DIMENSION, (0, 2), {
-
     }),
 )
 
 # J = ψ I - K, in the same form.
 COMPLEMENT = support.Part(
     constraints=support.Operator(DIMENSION, (0, 2), {
-
     }),
     numerator=support.Operator(DIMENSION, (2, 2), {
         (0, 0): "D",

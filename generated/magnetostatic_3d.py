@@ -117,20 +117,16 @@ CONSTRAINED = support.Part(
         (3, 1): "Dx",
     }),
     numerator=support.Operator(DIMENSION, (3, 3), {
-
     }),
     from_potential=support.Operator(DIMENSION, (3, 0), {
-
     }),
     to_potential=support.Operator(DIMENSION, (0, 3), {
-
     }),
 )
 
 # J = ψ I - K, in the same form.
 COMPLEMENT = support.Part(
     constraints=support.Operator(DIMENSION, (0, 3), {
-
     }),
     numerator=support.Operator(DIMENSION, (3, 3), {
         (0, 0): "D",

@@ -98,20 +98,16 @@ CONSTRAINED = support.Part(
         (2, 1): "Dy",
     }),
     numerator=support.Operator(DIMENSION, (3, 3), {
-
     }),
     from_potential=support.Operator(DIMENSION, (3, 0), {
-
     }),
     to_potential=support.Operator(DIMENSION, (0, 3), {
-
     }),
 )
 
 # J = ψ I - K, in the same form.
 COMPLEMENT = support.Part(
     constraints=support.Operator(DIMENSION, (0, 3), {
-
     }),
     numerator=support.Operator(DIMENSION, (3, 3), {
         (0, 0): "D",

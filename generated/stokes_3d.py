@@ -237,20 +237,16 @@ CONSTRAINED = support.Part(
         (3, 2): "Dz",
     }),
     numerator=support.Operator(DIMENSION, (4, 4), {
-
     }),
     from_potential=support.Operator(DIMENSION, (4, 0), {
-
     }),
     to_potential=support.Operator(DIMENSION, (0, 4), {
-
     }),
 )
 
 # J = ψ I - K, in the same form.
 COMPLEMENT = support.Part(
     constraints=support.Operator(DIMENSION, (0, 4), {
-
     }),
     numerator=support.Operator(DIMENSION, (4, 4), {
         (0, 0): "D",
