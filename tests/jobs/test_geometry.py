@@ -60,7 +60,7 @@ def test_the_global_winds_split_as_spherical_harmonics_do():
     modes[0] = 0
     southward, eastward = ducc0.sht.synthesis_2d(alm=modes, ntheta=73, nphi=144, **shared)
     peer, band = np.array([eastward, -southward]), abs(wind.latitude.values) <= 70
-    assert rms((np.array([result.uwnd, result.vwnd]) - peer)[:, band]) < 0.03 * rms(peer[:, band])
+    assert rms((np.array([result.uwnd, result.vwnd]) - peer)[:, band]) < 0.015 * rms(peer[:, band])
 
 
 def test_solid_rotation_on_a_coarse_globe(run):

@@ -171,6 +171,11 @@ class RegressionProblem:
             counts *= min((6 * len(neighbourhood.members) / np.prod(counts)) ** (1 / len(counts)), 1)
             ends = zip(domain.low, domain.high, np.maximum(counts, 8), domain.periodic, strict=True)
             axes = [np.linspace(low, high, whole(n), endpoint=not periodic) for low, high, n, periodic in ends]
+        else:  # between a stretched grid's coarse rows, the modes could hide the violation
+            axes = [
+                np.linspace(own[0], own[-1], count) if (count := round(np.ptp(own) / step) + 1) > len(own) else own
+                for own, step in zip(axes, neighbourhood.finest, strict=True)
+            ]
         places = Places(axes)
         volumes = math.prod(along(np.gradient(axis), a, len(axes)) for a, axis in enumerate(axes))
         near = self.region.sampled.all() and self.region.places.axes is not None
