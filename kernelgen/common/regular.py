@@ -36,3 +36,10 @@ def even_ends(axis: NDArray[Any], name: str) -> tuple[float, float]:
     # The ends are as coarsely rounded as the rest, so all nodes together place them better.
     shifts = np.polyval(np.polyfit(np.linspace(0, 1, len(values)), offsets, 1), [0, 1])
     return values[0] + shifts[0], values[-1] + shifts[1]
+
+
+def is_even(axis: NDArray[Any]) -> bool:
+    try:
+        return len(axis) < 3 or bool(even_ends(axis, ""))
+    except DataError:
+        return False

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from kernelgen.common.messages import Note
-from kernelgen.common.regular import even_ends
+from kernelgen.common.regular import is_even
 from kernelgen.common.tensors import Array
-from kernelgen.errors import DataError
 
 
 @dataclass(frozen=True)
@@ -45,10 +44,7 @@ class Axis:
 
     @property
     def is_even(self) -> bool:
-        try:
-            return len(self.values) < 3 or bool(even_ends(self.values, self.variable.name))
-        except DataError:
-            return False
+        return is_even(self.values)
 
 
 @dataclass(frozen=True)

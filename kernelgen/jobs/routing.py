@@ -7,6 +7,7 @@ import numpy as np
 
 from kernelgen.common.choices import is_unchosen
 from kernelgen.common.messages import Note, Option
+from kernelgen.common.regular import is_even
 from kernelgen.errors import DataError
 from kernelgen.io.model import Axis
 from kernelgen.io.names import geographic_axis
@@ -46,4 +47,4 @@ def is_conformal(kernel: Kernel, axes: Sequence[Axis]) -> bool:
 
 def _is_even(axis: Axis) -> bool:
     longitudes = geographic_axis(axis.variable) == 0
-    return (replace(axis, values=np.unwrap(axis.values, period=360)) if longitudes else axis).is_even
+    return is_even(np.unwrap(axis.values, period=360) if longitudes else axis.values)

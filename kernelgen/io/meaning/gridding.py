@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kernelgen.common.regular import COARSEST_STORAGE, JITTER
+from kernelgen.common.regular import COARSEST_STORAGE, JITTER, is_even
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
-from kernelgen.io.model import Axis, Variable
+from kernelgen.io.model import Variable
 from kernelgen.io.names import geographic_axis
 
 # With fewer of its lines present, a grid is more likely stretched than gappy.
@@ -49,7 +49,7 @@ def are_scattered(axes: Sequence[tuple[Array, Array]]) -> bool:
         return len(axes) > 1
     present = np.zeros(shape, bool)
     present[*(index for _, index in axes)] = True
-    if 3 * present.sum() < present.size and not all(Axis(Variable(""), values).is_even for values, _ in axes):
+    if 3 * present.sum() < present.size and not all(is_even(values) for values, _ in axes):
         return True
     lines = (np.moveaxis(present, axis, 0) for axis, length in enumerate(shape) if length > 1)
     return any(np.sum(one[1:] & one[:-1]) < 0.25 * present.sum() for one in lines)

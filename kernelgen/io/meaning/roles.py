@@ -7,13 +7,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kernelgen.common.messages import Option
+from kernelgen.common.regular import is_even
 from kernelgen.errors import DataError, quoted
 from kernelgen.io import names
 from kernelgen.io.contents import Table
 from kernelgen.io.meaning import validity
 from kernelgen.io.meaning.components import choose_components
 from kernelgen.io.meaning.gridding import are_scattered, grid_axis
-from kernelgen.io.model import Axis, ReadOptions, Variable
+from kernelgen.io.model import ReadOptions, Variable
 
 _NAME_THEM = Option("columns", "x,y,u,v", "name the columns, as in {}")
 
@@ -165,7 +166,7 @@ class Columns:
         for count in range(1, min(len(columns), 4)):
             leading, frames = columns[:count], [i for i in self._frame_like() if i not in columns[:count]]
             # Any column of distinct numbers would pass for a stretched line.
-            if count == 1 and dimension != 1 and not Axis(Variable(""), self.axis(leading[0])[0]).is_even:
+            if count == 1 and dimension != 1 and not is_even(self.axis(leading[0])[0]):
                 continue
             if not self.are_scattered(leading) and self._is_grid(leading, frames):
                 return count

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import ndimage
 
 from kernelgen.common.multiindex import Orders
+from kernelgen.common.regular import is_even
 from kernelgen.common.tensors import Array, Shape, mesh
 from kernelgen.errors import DataError
-from kernelgen.io.model import Axis, Variable, shape_of
+from kernelgen.io.model import Axis, shape_of
 from kernelgen.jobs.geometry.charts import Chart
 from kernelgen.jobs.settings import Settings
 from kernelgen.limits import require_memory
@@ -122,9 +123,7 @@ def targets_for(
     given, periodic = [axis.values for axis in axes], settings.boundary == "periodic"
     if settings.points is not None:
         return Points(given, chart, periodic, settings.points)
-    regular = (
-        scattered is None and not chart.conformal and all(Axis(Variable(""), own).is_even for own in chart.axes(given))
-    )
+    regular = scattered is None and not chart.conformal and all(map(is_even, chart.axes(given)))
     shape = shape_of(axes) if scattered is None else _even_shape(given, scattered)
     shape = settings.grid or refined_shape(shape, settings.refine, periodic and regular, variables)
     if len(shape) != len(given) or min(shape) < 2:

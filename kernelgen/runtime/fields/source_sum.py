@@ -28,7 +28,7 @@ class Shell:
     positions: list[Array]
 
     def covers(self, points: Array) -> Array:
-        """Nearer to the sources, their sum is no longer the field."""
+        """Close to the sources, their sum is not the field."""
         blocks = threads.blocks(len(points), 4096)
         excess = [np.max(points[block] @ self.normals.T - self.heights, axis=1) for block in blocks]
         return np.asarray(np.concatenate([np.zeros(0), *excess]) <= self.distance / 3)

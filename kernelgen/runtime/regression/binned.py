@@ -65,12 +65,13 @@ class BinnedProblem:
         self.sizes, self.outliers = row_sizes(kernel, samples, region, samples.present), np.zeros(len(points), bool)
         groups = neighbourhood.halves(_ROUGH_LEVELS)
         spacing = float(np.prod(region.domain.lengths) / len(groups)) ** (1 / kernel.dimension)
-        members = np.array([own[: min(map(len, groups))] for own in groups])
+        smallest = min(map(len, groups))
+        members = np.array([own[:smallest] for own in groups])
         self._fit(
             np.median(points[members], axis=1), np.median(samples.values.T[members], axis=1), None, 4 * spacing, True
         )
-        test = OutlierTest(neighbourhood, samples.values, samples.present)
         if find_outliers:
+            test = OutlierTest(neighbourhood, samples.values, samples.present)
             self.outliers = test(self.residuals(), self.sizes, self.outliers, False)
         self.resolved = any(self._fit_means(neighbourhood, levels, smoothing) for levels in _LEVELS)
         self.warnings = self._inner.warnings + outlier_warnings(self.outliers, region)

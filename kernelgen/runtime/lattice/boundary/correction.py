@@ -77,8 +77,9 @@ class Correction:
 
     def _add(self, trial: Array, spectrum: Array, residual: Array) -> Array:
         band = self._band(trial)
-        for whole, own in zip(spectrum, band, strict=True):
-            whole[np.ix_(*(axis.kept for axis in self._axes))] += own
+        kept = np.ix_(*(axis.kept for axis in self._axes))
+        for whole, own in zip(spectrum, band, strict=True):  # a component at a time, to save memory
+            whole[kept] += own
         image = self._in_box(band)
         trend = self._trends.remove(image)
         residual -= image
