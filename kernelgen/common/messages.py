@@ -13,8 +13,7 @@ class Interface(Enum):
     COMMAND = "command line"
 
 
-# The command line has every option but the box. Python's functions have these, under the same name unless another is
-# given.
+# The keywords of Python's functions, by option. None means the same name. The commands have every option but the box.
 _SHARED = ("boundary", "box", "method", "noise", "period", "refine", "smoothing", "walls", "workers")
 _KEYWORDS: dict[Interface, dict[str, str | None]] = {
     Interface.PYTHON: dict.fromkeys((*_SHARED, "ell", "fill_value")),

@@ -2,6 +2,8 @@
 
 import itertools
 
+from kernelgen import limits
+
 
 def continuous_derivatives(ell: int, dimension: int) -> int:
     """The kernel is as smooth as r^(2ℓ − d), times log r in the plane."""
@@ -11,3 +13,8 @@ def continuous_derivatives(ell: int, dimension: int) -> int:
 def least_ell(derivatives: int, dimension: int) -> int:
     """The lowest ℓ that gives so many."""
     return next(ell for ell in itertools.count(1) if continuous_derivatives(ell, dimension) >= derivatives)
+
+
+def kernel_smoothness(ell: int, dimension: int, shape: float) -> int:
+    """A smooth thin plate spline has any number of derivatives, and a module holds those that a spec can ask for."""
+    return limits.OPERATOR_ORDER if shape else continuous_derivatives(ell, dimension)

@@ -78,7 +78,7 @@ class Spec:
             #: The components that hold √2 times a tensor's off-diagonal entry.
             self.shear = () if shear is None else _names(shear, limits.COMPONENTS, taken)
             if strangers := [name for name in self.shear if name not in self.components]:
-                raise SpecError(f"{strangers[0]!r} is no component", f"{suggestion(strangers[0], self.components)}")
+                raise SpecError(f"{strangers[0]!r} is no component", suggestion(strangers[0], self.components))
         with _at("spline"):
             self.ell, self.k = self._spline({} if spline is None else spline)
             #: A smooth thin plate spline's c over the spacing, or 0 for the plain one.
@@ -123,7 +123,7 @@ class Spec:
             raise SpecError("this is not a mapping", "write it like {ell: 3, k: 3}")
         for key in spline:
             if key not in ("ell", "k", "shape"):
-                raise SpecError(f"unknown key {quoted(key)}", f"{suggestion(str(key), ['ell', 'k', 'shape'])}")
+                raise SpecError(f"unknown key {quoted(key)}", suggestion(str(key), ["ell", "k", "shape"]))
         ell = _integer("ell", spline.get("ell", DEFAULT_ELL))
         k = _integer("k", spline.get("k", min(DEFAULT_K, ell)))
         least = least_ell(0, len(self.coordinates))

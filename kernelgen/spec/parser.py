@@ -119,8 +119,8 @@ class Parser:
         if word in self._coordinates:
             raise SpecError(
                 f"the coordinate {word!r} makes a variable coefficient",
-                f"only constant coefficients have a "
-                f"kernel, so use a parameter (the derivative is diff(..., {word}) or D{word})",
+                "only constant coefficients have a kernel, so use a parameter "
+                f"(the derivative is diff(..., {word}) or D{word})",
             )
         if word not in self._names:
             raise SpecError(
@@ -151,7 +151,7 @@ class Parser:
             return [self._names[name]]  # u(x, y), as sympy prints it
         if name not in _CALCULUS + _CONSTANT_FUNCTIONS:
             known = (*_CALCULUS, *_CONSTANT_FUNCTIONS)
-            raise SpecError(f"unknown function {quoted(name)}", f"{suggestion(name, known)}")
+            raise SpecError(f"unknown function {quoted(name)}", suggestion(name, known))
         if name in ("diff", "Derivative"):
             return self._diff(self._walk(arguments[0]), arguments[1:])
         vector = [form for node in arguments for form in self._walk(node)]

@@ -63,7 +63,7 @@ def _fields(document: object) -> dict[str, Any]:
         raise SpecError("the file is not a YAML mapping", "give the keys coordinates, components and constraints")
     for key in document:
         if key not in _KEYS:
-            raise PlacedError((key,), "unknown key", f"{suggestion(key, _KEYS)}")
+            raise PlacedError((key,), "unknown key", suggestion(key, _KEYS))
     fields = {key: value for key, value in document.items() if value != ""}
     for key in ("coordinates", "components"):
         if key not in fields:

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from sympy.polys.matrices import DomainMatrix
 from sympy.polys.rings import PolyElement
 
-from kernelgen import limits
 from kernelgen.common.multiindex import Orders
-from kernelgen.common.smoothness import continuous_derivatives
+from kernelgen.common.smoothness import kernel_smoothness
 from kernelgen.errors import SpecError
 from kernelgen.spec.model import Spec
 from kernelgen.symbolic.green import Green, derive_green
@@ -52,9 +51,7 @@ class Derivation:
     @property
     def smoothness(self) -> int:
         """The number of continuous derivatives of the kernel."""
-        if self.spec.shape:
-            return limits.OPERATOR_ORDER
-        return continuous_derivatives(self.ell, len(self.spec.coordinates))
+        return kernel_smoothness(self.ell, len(self.spec.coordinates), self.spec.shape)
 
 
 def derive(spec: Spec, ell: int | None = None, k: int | None = None) -> Derivation:
@@ -78,9 +75,7 @@ def derive(spec: Spec, ell: int | None = None, k: int | None = None) -> Derivati
         for family in sources
     ]
     if radial is not None:
-        orders.append(
-            2 * radial.degree() + (limits.OPERATOR_ORDER if spec.shape else continuous_derivatives(ell, dimension))
-        )
+        orders.append(2 * radial.degree() + kernel_smoothness(ell, dimension, spec.shape))
     forms = radial_forms(dimension, max(orders)) if orders else {}
     return Derivation(
         spec, ell, k, projector.rank, projector.denominator, radial, green, constrained, complement, forms, sources

@@ -8,7 +8,7 @@ from sympy.polys.matrices import DomainMatrix
 
 from kernelgen.symbolic.derivation import Derivation
 from kernelgen.symbolic.green import Green
-from kernelgen.symbolic.operators import adjoint, degree, scalar_matrix, symbol_of
+from kernelgen.symbolic.operators import adjoint, degree, laplacian, scalar_matrix, symbol_of
 from kernelgen.symbolic.sources import Sources
 
 
@@ -74,8 +74,6 @@ def _sections(derivation: Derivation) -> list[Section]:
         sections += [
             _projector_section(derivation),
             *([_green_section(derivation, derivation.green)] if derivation.green else []),
-        ]
-        sections += [
             Section(
                 "Potential",
                 list(zip(map(name, spec.components), _applied(part.from_potential, potentials), strict=True)),
@@ -109,7 +107,7 @@ def _projector_section(derivation: Derivation) -> Section:
 
 def _source_section(derivation: Derivation, family: Sources) -> Section:
     name, quadric = sympy.Symbol, family.quadric
-    isotropic = quadric == sum(axis**2 for axis in quadric.ring.gens)
+    isotropic = quadric == laplacian(quadric.ring)
     variable = name("Δ" if isotropic else "Q")
     strengths = [f"c{number + 1}*Θ" for number in range(family.operator.shape[1])]
     fields = zip(map(name, derivation.spec.components), _applied(family.operator, strengths), strict=True)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import sympy
 from sympy.polys.matrices import DomainMatrix
-from sympy.polys.rings import PolyElement
+from sympy.polys.rings import PolyElement, PolyRing
 
 from kernelgen.spec.model import Spec
 
@@ -70,3 +70,18 @@ def on_line(entry: PolyElement, fixed: Sequence[int], t: PolyElement) -> PolyEle
         for orders, value in entry.items()
     )
     return sum(terms, t.ring.zero)
+
+
+def substituted(polynomial: PolyElement, form: PolyElement) -> PolyElement:
+    """A polynomial in t, with a polynomial in D for t."""
+    return sum((form**power * value for (power,), value in polynomial.items()), form.ring.zero)
+
+
+def laplacian(ring: PolyRing) -> PolyElement:
+    return sum((derivative**2 for derivative in ring.gens), ring.zero)
+
+
+def as_matrix(entries: dict[tuple[int, int], PolyElement], shape: tuple[int, int], ring: PolyRing) -> DomainMatrix:
+    return DomainMatrix.from_dok(
+        {place: entry for place, entry in entries.items() if entry}, shape, ring.to_domain()
+    ).to_dense()

@@ -5,7 +5,7 @@ import itertools
 from sympy.polys.matrices import DomainMatrix
 from sympy.polys.rings import PolyElement
 
-from kernelgen.symbolic.operators import adjoint, blocks, columns, degree
+from kernelgen.symbolic.operators import adjoint, as_matrix, blocks, columns, degree
 from kernelgen.symbolic.syzygies import Column, coefficient_matrix, multiples, new_generators, solutions_of
 from kernelgen.symbolic.work import Work
 
@@ -14,7 +14,7 @@ def factor_potential(
     constraints: DomainMatrix, numerator: DomainMatrix, work: Work
 ) -> tuple[DomainMatrix, DomainMatrix]:
     """(A, C): A takes a potential to a field, and C(D) Θ is the potential's kernel."""
-    size, domain = numerator.shape[0], numerator.domain
+    size, ring = numerator.shape[0], numerator.domain.ring
     operator: dict[tuple[int, int], PolyElement] = {}
     factor: dict[tuple[int, int], PolyElement] = {}
     count = 0
@@ -24,13 +24,10 @@ def factor_potential(
             continue
         generators, solution = _factor_block(columns(constraints, block), target.transpose().to_list(), work)
         for generator, row in zip(generators, solution, strict=True):
-            operator |= {(index, count): entry for index, entry in zip(block, generator, strict=True) if entry}
-            factor |= {(count, index): entry for index, entry in zip(block, row, strict=True) if entry}
+            operator |= {(index, count): entry for index, entry in zip(block, generator, strict=True)}
+            factor |= {(count, index): entry for index, entry in zip(block, row, strict=True)}
             count += 1
-    return (
-        DomainMatrix.from_dok(operator, (size, count), domain).to_dense(),
-        DomainMatrix.from_dok(factor, (count, size), domain).to_dense(),
-    )
+    return as_matrix(operator, (size, count), ring), as_matrix(factor, (count, size), ring)
 
 
 def _factor_block(constraints: DomainMatrix, targets: list[Column], work: Work) -> tuple[list[Column], list[Column]]:

@@ -8,7 +8,17 @@ from sympy.polys.matrices import DomainMatrix
 from sympy.polys.rings import PolyElement
 
 from kernelgen.errors import SpecError
-from kernelgen.symbolic.operators import GENERIC_POINT, adjoint, blocks, columns, on_line, scalar_matrix
+from kernelgen.symbolic.operators import (
+    GENERIC_POINT,
+    adjoint,
+    as_matrix,
+    blocks,
+    columns,
+    laplacian,
+    on_line,
+    scalar_matrix,
+    substituted,
+)
 from kernelgen.symbolic.work import Work
 
 
@@ -34,27 +44,19 @@ def derive_projector(constraints: DomainMatrix, work: Work) -> Projector:
     if radial is None:
         denominator = reduce(PolyElement.lcm, (piece.denominator for piece in pieces.values())).monic()
     else:
-        denominator = in_laplacian(radial, ring.gens)
+        denominator = substituted(radial, laplacian(ring))
     entries = {}
     for block, piece in pieces.items():
         factor = denominator.exquo(piece.denominator)
         for (i, j), entry in piece.numerator.to_dok().items():
             entries[block[i], block[j]] = entry * factor
-    numerator = DomainMatrix.from_dok(entries, (size, size), constraints.domain).to_dense()
-    return Projector(numerator, denominator, radial, rank)
+    return Projector(as_matrix(entries, (size, size), ring), denominator, radial, rank)
 
 
 def independent_rows(constraints: DomainMatrix) -> list[int]:
     ring = constraints.domain.ring
     point = [ring.domain.convert(value) for value in GENERIC_POINT[: ring.ngens]]
     return list(constraints.applyfunc(lambda entry: entry(*point), ring.domain).transpose().rref()[1])
-
-
-def in_laplacian(polynomial: PolyElement, derivatives: tuple[PolyElement, ...]) -> PolyElement:
-    """Substitute t = Δ."""
-    laplacian = sum(derivative**2 for derivative in derivatives)
-    terms = (laplacian**power * value for (power,), value in polynomial.items())
-    return sum(terms, derivatives[0].ring.zero)
 
 
 def _block(constraints: DomainMatrix, work: Work) -> Projector:
@@ -71,7 +73,7 @@ def _block(constraints: DomainMatrix, work: Work) -> Projector:
     unreduced = scalar_matrix(determinant, size) - work.product(work.product(adjoint(basis), adjugate), basis)
     entries = unreduced.to_list_flat()
     radial = _radial_denominator(entries, determinant, line.gens[0])
-    denominator = in_laplacian(radial, ring.gens)
+    denominator = substituted(radial, laplacian(ring))
     common, rest = divmod(determinant, denominator)
     if rest or any(entry % common for entry in entries):
         common = work.gcd([determinant, *entries])

@@ -7,7 +7,7 @@ ones. It must be a polynomial in an elliptic Q(D), which a change of coordinates
 import itertools
 import random
 import textwrap
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import sympy
 from sympy.polys.matrices import DomainMatrix
@@ -15,7 +15,7 @@ from sympy.polys.rings import PolyElement
 
 from kernelgen.errors import SpecError
 from kernelgen.symbolic.green import Green, derive_green
-from kernelgen.symbolic.operators import blocks, columns, degree, scalar_matrix
+from kernelgen.symbolic.operators import as_matrix, blocks, columns, degree, scalar_matrix, substituted
 from kernelgen.symbolic.projector import independent_rows
 from kernelgen.symbolic.syzygies import Column, new_generators, solutions_of
 from kernelgen.symbolic.work import Work
@@ -35,7 +35,7 @@ class Sources:
     @property
     def factor(self) -> PolyElement:
         """p in D."""
-        return sum((self.quadric**n * value for (n,), value in self.polynomial.items()), self.quadric.ring.zero)
+        return substituted(self.polynomial, self.quadric)
 
 
 def derive_sources(constraints: DomainMatrix, potential: DomainMatrix, work: Work) -> list[Sources]:
@@ -51,16 +51,15 @@ def derive_sources(constraints: DomainMatrix, potential: DomainMatrix, work: Wor
         ]
         orders = {quadric: polynomial.degree() for quadric, polynomial in _by_quadric(divisor).items()}
         for quadric, polynomial in _by_quadric(invariant).items():
-            family = Sources(quadric, polynomial, derive_green(polynomial, 0), own, orders[quadric])
-            generators = _generators(own, family.factor, gauge, max(bound, degree([family.factor]) - 1), work)
-            entries = {
-                (row, n): entry
-                for n, column in enumerate(generators)
-                for row, entry in zip(block, column, strict=True)
-                if entry
-            }
-            operator = DomainMatrix.from_dok(entries, (size, len(generators)), constraints.domain).to_dense()
-            found += [replace(family, operator=operator)] * bool(generators)
+            factor = substituted(polynomial, quadric)
+            if generators := _generators(own, factor, gauge, max(bound, degree([factor]) - 1), work):
+                entries = {
+                    (row, n): entry
+                    for n, column in enumerate(generators)
+                    for row, entry in zip(block, column, strict=True)
+                }
+                operator = as_matrix(entries, (size, len(generators)), factor.ring)
+                found.append(Sources(quadric, polynomial, derive_green(polynomial, 0), operator, orders[quadric]))
     return found
 
 
@@ -113,15 +112,14 @@ def _by_quadric(factor: PolyElement) -> dict[PolyElement, PolyElement]:
 
 
 def _in_quadric(piece: PolyElement, quadric: PolyElement, t: PolyElement) -> PolyElement | None:
-    polynomial = t.ring.zero
-    for power in itertools.count():
+    """The monic polynomial in t = Q that `piece` is a multiple of, if there is one."""
+    polynomial, power = t.ring.zero, 0
+    while piece:
         piece, rest = divmod(piece, quadric)
         if not rest.is_ground:
             return None
-        polynomial += t**power * rest.LC
-        if not piece:
-            return polynomial.monic()
-    raise AssertionError
+        polynomial, power = polynomial + t**power * rest.LC, power + 1
+    return polynomial.monic()
 
 
 def metric_of(quadric: PolyElement) -> sympy.Matrix:

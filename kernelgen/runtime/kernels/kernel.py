@@ -14,7 +14,7 @@ from kernelgen import limits
 from kernelgen.common import choices
 from kernelgen.common.messages import Option
 from kernelgen.common.multiindex import Orders
-from kernelgen.common.smoothness import continuous_derivatives, least_ell
+from kernelgen.common.smoothness import kernel_smoothness, least_ell
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, quoted
 from kernelgen.runtime.kernels.formulas import Formula
@@ -79,7 +79,7 @@ class Kernel:
         self.ell, self.k = ell, k
         self.dimension = len(coordinates)
         #: The number of continuous derivatives.
-        self.smoothness = limits.OPERATOR_ORDER if shape else continuous_derivatives(ell, self.dimension)
+        self.smoothness = kernel_smoothness(ell, self.dimension, shape)
         #: `denominator` stands in for a Green function where there is none.
         self._denominator, self.shape, self.sources = denominator, shape, tuple(sources)
         self.green, self.parts, self.formulas = green, Parts(*parts), dict(derivatives)
@@ -131,16 +131,15 @@ class Kernel:
 
     def denominator(self, omega: Sequence[Array]) -> Array:
         """The projector's, at frequencies whose components broadcast."""
-        if self.green is not None or self._denominator is None:
-            return np.asarray(
-                np.polyval(self.green.denominator[::-1] if self.green else [1], -sum(own**2 for own in omega))
-            )
+        squared = sum(own**2 for own in omega)
+        if self._denominator is None:
+            return np.asarray(np.polyval(self.green.denominator[::-1] if self.green else [1], -squared))
         terms = zip(self._denominator.orders, self._denominator.coefficients[:, 0, 0], strict=True)
-        total = sum(
+        values = (
             weight * (-1) ** (sum(orders) // 2) * math.prod(own**n for own, n in zip(omega, orders, strict=True))
             for orders, weight in terms
         )
-        return np.asarray(total + 0 * sum(omega))
+        return np.asarray(sum(values, np.zeros_like(squared)))
 
     @property
     def has_potential(self) -> bool:
