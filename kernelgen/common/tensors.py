@@ -1,5 +1,6 @@
 """Array types, and operations along the axes of tensor grids."""
 
+import functools
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -23,13 +24,30 @@ def map_axis(matrix: Any, array: Array, axis: int) -> Array:
     return np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, axis)
 
 
+def as_lines(array: Array, axis: int) -> Array:
+    """With three axes: all those before `axis`, itself, and all those after."""
+    return array.reshape(math.prod(array.shape[:axis]), array.shape[axis], math.prod(array.shape[axis + 1 :]))
+
+
+def from_lines(lines: Array, like: Array, axis: int) -> Array:
+    """The inverse of `as_lines(like, axis)`, for lines of any length."""
+    return lines.reshape(*like.shape[:axis], lines.shape[1], *like.shape[axis + 1 :])
+
+
+def multiply_lines(matrix: Array, lines: Array, out: Array) -> Array:
+    """Along the middle axis. Lines that lie end to end make one large product, which is far faster than many."""
+    if lines.shape[2] == 1:
+        np.matmul(lines[..., 0], matrix.T, out=out[..., 0])
+    else:
+        np.matmul(matrix, lines, out=out)
+    return out
+
+
 def multiply_axis(matrix: Array, array: Array, axis: int) -> Array:
     """`map_axis` for a dense matrix, without transposing the array."""
-    axis %= array.ndim
-    before, after = array.shape[:axis], array.shape[axis + 1 :]
-    lines = array.reshape(math.prod(before), array.shape[axis], math.prod(after))
-    product: Array = lines[..., 0] @ matrix.T if lines.shape[2] == 1 else matrix @ lines
-    return product.reshape(*before, len(matrix), *after)
+    lines = as_lines(array, axis)
+    out = np.empty((len(lines), len(matrix), lines.shape[2]), np.result_type(matrix, lines))
+    return from_lines(multiply_lines(matrix, lines, out), array, axis)
 
 
 def block_index(indices: Iterable[Array]) -> tuple[Any, ...]:
@@ -40,3 +58,13 @@ def block_index(indices: Iterable[Array]) -> tuple[Any, ...]:
 def mesh(axes: Any) -> Array:
     """The nodes of a tensor grid, with shape (..., d)."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+
+
+def row_products(factors: Iterable[Array]) -> Array:
+    """(n, a), (n, b), ... -> (n, a·b·…): a tensor basis at n points, from its factors along each axis."""
+    return functools.reduce(lambda left, right: (left[:, :, None] * right[:, None]).reshape(len(left), -1), factors)
+
+
+def subdivided(axis: Array, refine: int, count: int) -> Array:
+    """The first `count` nodes of an axis of any spacing, with each cell cut into `refine`."""
+    return np.asarray(np.interp(np.arange(count) / refine, np.arange(len(axis)), axis))

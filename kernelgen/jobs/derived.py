@@ -10,7 +10,7 @@ from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenError
 from kernelgen.runtime.kernels.kernel import Kernel, Part
-from kernelgen.runtime.kernels.operator import Operator
+from kernelgen.runtime.kernels.operator import Operator, identity_operator
 
 
 def derived_quantities(kernel: Kernel, wanted: Sequence[str], on_sphere: bool) -> dict[str, Array]:
@@ -48,9 +48,8 @@ def takes_displacement(kernel: Kernel, components: int) -> bool:
 def unconstrained(kernel: Kernel, components: Sequence[str]) -> Kernel:
     """Any displacement gives a compatible strain."""
     dimension, count = kernel.dimension, len(components)
-    identity = Operator(dimension, (count, count), {(n, n): "D" for n in range(count)})
+    identity = identity_operator(dimension, count)
     free = Part(Operator(dimension, (0, count), {}), identity, identity, identity)
-    one = Operator(dimension, (1, 1), {(0, 0): "D"})
     return Kernel(
         name="the displacement",
         coordinates=kernel.coordinates,
@@ -60,7 +59,7 @@ def unconstrained(kernel: Kernel, components: Sequence[str]) -> Kernel:
         green=None,
         derivatives={},
         parts=(free, free),
-        denominator=one,
+        denominator=identity_operator(dimension),
     )
 
 

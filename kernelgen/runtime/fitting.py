@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kernelgen.common.tensors import Array
+from kernelgen.common.tensors import Array, subdivided
 from kernelgen.errors import DataError, KernelgenWarning, quoted
 from kernelgen.runtime.fields.evaluator import Quantity
 from kernelgen.runtime.fields.field import ConstrainedField, check_fill_value
@@ -68,7 +68,7 @@ class FittedPart(ConstrainedField):
                 len(axis) * refine if periodic and np.ptp(axis) < length * (1 - 1e-9) else (len(axis) - 1) * refine + 1
             )
             closed = np.append(axis, axis[0] + np.copysign(length, axis[1] - axis[0]))
-            fine = np.interp(np.arange(count) / refine, np.arange(len(closed)), closed)
+            fine = subdivided(closed, refine, count)
             axes.append(fine[(fine >= low) & (fine <= high)])
         return tuple(axes), self._on_axes(axes, quantity)
 

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.regular import is_even
-from kernelgen.common.tensors import Array, Shape, mesh
+from kernelgen.common.tensors import Array, Shape, mesh, subdivided
 from kernelgen.errors import DataError
 from kernelgen.io.model import Axis, shape_of
 from kernelgen.jobs.geometry.charts import Chart
@@ -140,10 +140,7 @@ def targets_for(
         )
     if chart.geographic and settings.refine > 1:
         given[0] = np.unwrap(given[0], period=360)
-    fine = [
-        np.interp(np.arange(n) / settings.refine, np.arange(len(axis)), axis)
-        for axis, n in zip(given, shape, strict=True)
-    ]
+    fine = [subdivided(axis, settings.refine, n) for axis, n in zip(given, shape, strict=True)]
     return TensorGrid(given, chart, periodic, fine if settings.refine > 1 else given)
 
 

@@ -14,7 +14,7 @@ from kernelgen.runtime.diagnosis.rearrangements import fitting_changes
 from kernelgen.runtime.diagnosis.roughness import noise_levels, outliers_among, repeats_its_end
 from kernelgen.runtime.diagnosis.sizes import component_sizes
 from kernelgen.runtime.fields.grid import Grid
-from kernelgen.runtime.fields.report import FitReport
+from kernelgen.runtime.fields.report import FitReport, removal
 from kernelgen.runtime.kernels.kernel import Kernel
 
 #: Removing more than this share of the data's energy, or of a component's fluctuations, draws a warning.
@@ -43,10 +43,9 @@ class Misfit:
         self._sizes = component_sizes(kernel, grid.end - grid.origin, self._mean, self._fluctuations)
 
     def report(self) -> FitReport:
-        misfit, whole = math.hypot(*self._lost), math.hypot(*self._whole)
         shares = tuple(self._shares(self._lost).tolist())
         missing = self._valid.size - self._count
-        return FitReport((misfit / whole) ** 2 if whole else 0.0, misfit, missing, self._valid.size, None, shares)
+        return FitReport(*removal(self._lost, self._whole), missing, self._valid.size, None, shares)
 
     def warnings(self, boundary: str, split: bool) -> tuple[MisfitWarning, ...]:
         """A decomposition is meant to remove much, so only faults of the samples themselves are told of it."""

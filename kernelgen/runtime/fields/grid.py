@@ -17,6 +17,7 @@ from kernelgen.runtime.numerics.arguments import (
     as_axes,
     positive_integer,
     real_array,
+    require_no_infinity,
     rounding_of,
     unit_of,
 )
@@ -93,9 +94,7 @@ class Grid:
                 f"need {expected}",
                 "put components last, and use meshgrid(..., indexing='ij')",
             )
-        if np.isinf(values).any():
-            where = np.argwhere(np.isinf(values))[0].tolist()
-            raise DataError(f"values{where} is infinite", "set it to NaN to mark a missing sample")
+        require_no_infinity(values)
         values = np.array(np.moveaxis(np.flip(values, self.descending), -1, 0), order="C")
         valid = ~np.isnan(values).any(axis=0)
         if not valid.any():

@@ -1,6 +1,9 @@
 """How well a fit explains its samples."""
 
+import math
 from dataclasses import dataclass
+
+from kernelgen.common.tensors import Array
 
 
 @dataclass(frozen=True)
@@ -31,3 +34,8 @@ class FitReport:
             f"misfit {self.misfit:.3g} rms, "
             f"missing nodes {self.missing_nodes} of {self.nodes}, constraint residual {residual}"
         )
+
+
+def removal(lost: Array, whole: Array) -> tuple[float, float]:
+    """(the removed energy, the misfit), from each component's rms of what was removed and of the samples."""
+    return (math.hypot(*lost) / (math.hypot(*whole) or math.inf)) ** 2, math.hypot(*lost)

@@ -1,5 +1,6 @@
 """Where a spline's coefficients sit, and how its derivatives combine into what is asked for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,22 @@ class Knots:
     cells: Shape
     periodic: tuple[bool, ...]
     margin: Array
+
+    @property
+    def sizes(self) -> Shape:
+        """The number of coefficients along each axis."""
+        return tuple(cells + self.degree for cells in self.cells)
+
+    def per_cell(self, orders: Sequence[Orders]) -> Array:
+        """What turns each derivative in cells into one in the coordinates' units."""
+        return np.asarray(np.prod(self.spacing ** -np.array(orders), axis=1))
+
+    def locate_points(self, points: Array) -> tuple[Array, list[Array]]:
+        """(each point's first coefficient in C order, its fractions along each axis)."""
+        cells, fractions = zip(
+            *(self.locate(x - self.origin[axis], axis) for axis, x in enumerate(points.T)), strict=True
+        )
+        return np.asarray(np.ravel_multi_index(cells, self.sizes)), list(fractions)
 
     def locate(self, offsets: Array, axis: int) -> tuple[Array, Array]:
         """(cells, fractions) of offsets from the origin along one axis."""
@@ -52,16 +69,11 @@ def build_plan(operator: Operator, knots: Knots, quantities: tuple[Quantity, ...
         for quantity in quantities
     ]
     orders = tuple(sorted(set().union(*terms)))
-    per_cell = np.prod(knots.spacing ** -np.array(orders), axis=1)
-    mixing = (
-        np.concatenate(
-            [
-                np.stack([term.get(own, np.zeros_like(next(iter(term.values())))) for own in orders], axis=1)
-                for term in terms
-            ]
-        )
-        * per_cell[:, None]
-    )
+    blocks = []
+    for term in terms:
+        nothing = np.zeros_like(next(iter(term.values())))
+        blocks.append(np.stack([term.get(own, nothing) for own in orders], axis=1))
+    mixing = np.concatenate(blocks) * knots.per_cell(orders)[:, None]
     count = max(map(max, orders)) + 1
     dense = np.zeros((len(mixing), *(count,) * dimension, operator.shape[1]))
     for index, own in enumerate(orders):

@@ -2,12 +2,14 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from kernelgen.common.multiindex import Orders, up_to
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.grid import Grid
+from kernelgen.runtime.kernels.kernel import null_space
 from kernelgen.runtime.kernels.operator import Operator
 
 
@@ -63,3 +65,10 @@ def on_polynomials(operator: Operator, powers: list[Orders], size: float) -> Arr
             lowered = powers.index(tuple(a - b for a, b in zip(power, orders, strict=True)))
             system[:, lowered, :, index] += factor * matrix / size ** sum(orders)
     return system.reshape(rows * len(powers), math.prod(system.shape[2:]))
+
+
+def obeying_trends(constraints: Operator | None, components: int, size: float, sloped: Sequence[bool]) -> Array:
+    """Orthonormal columns: the flattened matrices of the trends that obey any constraints, with the given slopes."""
+    powers = up_to(len(sloped), 1)
+    basis = np.eye(components * len(powers))[:, np.tile([True, *sloped], components)]
+    return basis if constraints is None else basis @ null_space(on_polynomials(constraints, powers, size) @ basis)

@@ -41,9 +41,14 @@ def multiply(symbol: Symbol, spectrum: Array, rows: int) -> Array:
     return product
 
 
+def signed_steps(count: int) -> Array:
+    """0, 1, 2, …, −2, −1: each entry's place on a period, in the order of an FFT."""
+    return (np.arange(count) + count // 2) % count - count // 2
+
+
 def wave_numbers(shape: Shape) -> list[Array]:
     """The whole cycles per period along each axis of a real FFT."""
-    return [*(np.rint(fft.fftfreq(n) * n) for n in shape[:-1]), np.arange(shape[-1] // 2 + 1.0)]
+    return [*(signed_steps(n).astype(float) for n in shape[:-1]), np.arange(shape[-1] // 2 + 1.0)]
 
 
 def frequencies(cycles: Sequence[Array], shape: Shape, spacing: Array) -> list[Array]:

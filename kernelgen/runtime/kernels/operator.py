@@ -84,3 +84,7 @@ def has_real_zero(polynomial: Operator) -> bool:
         for at in starts[:4]
     )
     return share(starts[0]) < 1e-13 or any(found.fun < 1e-13 for found in searches)
+
+
+def identity_operator(dimension: int, components: int = 1) -> Operator:
+    return Operator(dimension, (components, components), {(n, n): "D" for n in range(components)})

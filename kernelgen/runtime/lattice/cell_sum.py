@@ -4,8 +4,6 @@ Within a cell, the sum is Σ_n D^αΘ(x − x_n) (q c)_n over the nearby nodes, 
 at Chebyshev offsets in every cell, and the rest is interpolated between those.
 """
 
-import functools
-import itertools
 import math
 
 import numpy as np
@@ -15,11 +13,12 @@ from scipy.interpolate import BarycentricInterpolator
 
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.progress import progress
-from kernelgen.common.tensors import Array, along, mesh, multiply_axis
+from kernelgen.common.tensors import Array, mesh, multiply_axis, row_products
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.operator import Operator
+from kernelgen.runtime.lattice.sums import mirrored
 from kernelgen.runtime.numerics import cache, threads
 
 # Offsets along each axis of a cell, and how many of the longest steps the nearby nodes reach beyond it.
@@ -57,21 +56,18 @@ class CellSum:
         table, spectrum = cache.remembered(self._key, self._table), fourier.forward(weights, self._period)
         dimension, rows = len(bases), self._operator.shape[0]
 
+        steps = [fourier.signed_steps(n) for n in self._period]
+        signs = [np.where(own < 0, -1, 1) for own in steps]
+
         def at_offset(shift: Orders) -> Array:
-            kernels = np.zeros((len(table), *self._period))
-            for signs in itertools.product((1, -1), repeat=dimension):
-                # The offsets are symmetric about a node, and each derivative is even or odd as its order is.
-                source = (
-                    slice(k if sign > 0 else OFFSETS - 1 - k, None, OFFSETS)
-                    for k, sign in zip(shift, signs, strict=True)
-                )
-                own = table[:, *source]
-                target = (
-                    slice(n) if sign > 0 else slice(-1, -1 - n, -1)
-                    for n, sign in zip(own.shape[1:], signs, strict=True)
-                )
-                kernels[:, *target] = own * along(np.prod(np.power(signs, self._orders), axis=1), 0, own.ndim)
-            symbol = self._operator.combine(fourier.forward(kernels))
+            # The offsets are symmetric about a node. Those past the table's end reach no wanted cell.
+            places = (own * OFFSETS + k for own, k in zip(steps, shift, strict=True))
+            index = [
+                np.minimum(np.maximum(own, -1 - own), n - 1) for own, n in zip(places, table.shape[1:], strict=True)
+            ]
+            symbol = self._operator.combine(
+                fourier.forward(np.array(list(mirrored(table, self._orders, index, signs))))
+            )
             values = fourier.backward(fourier.multiply(symbol, spectrum, rows), self._period)[:, *cells.T]
             return np.asarray(values * math.prod(basis[:, k] for basis, k in zip(bases, shift, strict=True)))
 
@@ -80,15 +76,14 @@ class CellSum:
             return np.asarray(sum(map(at_offset, progress(shifts, "convolving", len(shifts))))).T
 
     def _table(self) -> Array:
-        axes = [
-            (np.arange(n + MARGIN)[:, None] + _PLACES).ravel() * step
-            for n, step in zip(self._grid.shape, self._grid.spacing, strict=True)
-        ]
-        near = [axis[: 3 * self._reach[n] * OFFSETS] for n, axis in enumerate(axes)]
-        coarse = [
-            (np.arange(n + MARGIN)[:, None] + _FAR_PLACES).ravel() * step
-            for n, step in zip(self._grid.shape, self._grid.spacing, strict=True)
-        ]
+        fine, coarse = (
+            [
+                (np.arange(n + MARGIN)[:, None] + places).ravel() * step
+                for n, step in zip(self._grid.shape, self._grid.spacing, strict=True)
+            ]
+            for places in (_PLACES, _FAR_PLACES)
+        )
+        near = [axis[: 3 * reach * OFFSETS] for axis, reach in zip(fine, self._reach, strict=True)]
         table, inner = (
             self._differences(mesh(own).reshape(-1, len(own)), "kernel table").reshape(-1, *map(len, own))
             for own in (coarse, near)
@@ -119,11 +114,7 @@ class CellSum:
         at_offsets = terms(mesh([_PLACES] * dimension).reshape(-1, dimension))
 
         def missed(block: slice) -> Array:
-            basis = functools.reduce(
-                lambda left, right: (left[:, :, None] * right[:, None]).reshape(len(left), -1),
-                (own[block] for own in bases),
-            )
-            errors = terms(fractions[block]) - basis @ at_offsets
+            errors = terms(fractions[block]) - row_products(own[block] for own in bases) @ at_offsets
             nearby = windows[:, *(cells[block] + pad - self._reach).T].reshape(len(weights), -1, len(nodes))
             return np.asarray(
                 np.einsum("aij,ajn->ni", self._operator.coefficients, np.einsum("anw,jnw->ajn", errors, nearby))

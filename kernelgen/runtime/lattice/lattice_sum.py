@@ -10,7 +10,7 @@ from scipy import fft
 from kernelgen.common.messages import Option
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.progress import progress
-from kernelgen.common.tensors import Array, Shape, along, mesh
+from kernelgen.common.tensors import Array, Shape, mesh
 from kernelgen.limits import memory_limit, require_memory
 from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
 from kernelgen.runtime.fields.grid import Grid
@@ -18,7 +18,7 @@ from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.lattice.cell_sum import MARGIN, CellSum
-from kernelgen.runtime.lattice.sums import sum_kernel, warn_if_slow
+from kernelgen.runtime.lattice.sums import mirrored, sum_kernel, warn_if_slow
 from kernelgen.runtime.numerics import cache, threads
 
 _PAIRS_IN_A_BLOCK = 1 << 15
@@ -104,18 +104,11 @@ class LatticeSum(Evaluator):
 
     def _symbol(self, octant: Array, quantity: Quantity, refine: int, shift: Orders, shape: Shape) -> fourier.Symbol:
         operator, nu = sum_kernel(self.part, quantity)
-        offsets = [
-            np.rint(fft.fftfreq(n) * n).astype(int) * refine + start for n, start in zip(shape, shift, strict=True)
-        ]
+        offsets = [fourier.signed_steps(n) * refine + start for n, start in zip(shape, shift, strict=True)]
         # Offsets past the table's end reach no wanted node, so any finite value serves there.
-        index = np.ix_(*(np.minimum(abs(steps), n - 1) for steps, n in zip(offsets, octant.shape[1:], strict=True)))
-        spectra = []
-        for values, orders in zip(octant, operator.differentiated(nu), strict=True):
-            table = values[index]
-            for axis in np.flatnonzero(np.array(orders) % 2):
-                table *= along(np.sign(offsets[axis]), int(axis), len(shape))
-            spectra.append(fourier.forward(table[None])[0])
-        return operator.combine(spectra)
+        index = [np.minimum(abs(steps), n - 1) for steps, n in zip(offsets, octant.shape[1:], strict=True)]
+        tables = mirrored(octant, operator.differentiated(nu), index, list(map(np.sign, offsets)))
+        return operator.combine([fourier.forward(table[None])[0] for table in tables])
 
     def _direct(self, offsets: Array, quantity: Quantity) -> Array:
         operator, nu = sum_kernel(self.part, quantity)

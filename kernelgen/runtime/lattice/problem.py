@@ -27,6 +27,7 @@ from kernelgen.runtime.lattice.boundary.gaps import fills_about_mean
 from kernelgen.runtime.lattice.boundary.stage import BoundaryStage, collars_for
 from kernelgen.runtime.lattice.lattice_sum import LatticeSum, padded_shape, table_bytes
 from kernelgen.runtime.lattice.periodic_sum import PeriodicSum
+from kernelgen.runtime.lattice.spectral import interpolating_symbol
 from kernelgen.runtime.numerics import bspline, threads
 
 # With boundary="zero" the spline reaches this many cells past the samples.
@@ -115,8 +116,7 @@ class LatticeProblem:
         grid, degree, periodic = self.grid, spline_degree(self.kernel, part), bounds is None
         cells = tuple(n if periodic else n - 1 + 2 * margin for n in grid.shape)
         for axis, (k, n) in enumerate(zip(fourier.wave_numbers(shape), shape, strict=True)):
-            # The direction of a wave at the Nyquist frequency is unknown, so it is dropped.
-            potential *= along((2 * abs(k) < n) / bspline.node_symbol(degree, 2 * np.pi * k / n), axis, len(shape))
+            potential *= along(interpolating_symbol(degree, k, n), axis, len(shape))
         nodes = ((np.arange(own + degree) - margin - degree // 2) % n for own, n in zip(cells, shape, strict=True))
         runs = list(map(_runs, nodes))
         coefficients = np.empty((*(own + degree for own in cells), len(potential)))

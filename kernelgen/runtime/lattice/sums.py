@@ -1,9 +1,13 @@
-"""What the direct sum and the Fourier series of a lattice sum have in common."""
+"""What the ways of evaluating a lattice sum have in common."""
 
 import warnings
+from collections.abc import Iterator, Sequence
+
+import numpy as np
 
 from kernelgen.common.messages import Option
 from kernelgen.common.multiindex import Orders
+from kernelgen.common.tensors import Array, along
 from kernelgen.errors import SlowWarning
 from kernelgen.runtime.fields.evaluator import Quantity
 from kernelgen.runtime.kernels.kernel import Part
@@ -27,3 +31,17 @@ def warn_if_slow(seconds: float, points: int) -> None:
             "evaluate on a grid, which uses the FFT",
         )
         warnings.warn(warning, stacklevel=2)
+
+
+def mirrored(
+    octant: Array, orders: Sequence[Orders], index: Sequence[Array], signs: Sequence[Array]
+) -> Iterator[Array]:
+    """Each derivative of a kernel on a whole period, from its table at offsets ≥ 0.
+
+    Along each axis, a node has the table's entry `index` on the side `signs`. A derivative is odd where its order is.
+    """
+    for values, own in zip(octant, orders, strict=True):
+        table = values[np.ix_(*index)]
+        for axis in np.flatnonzero(np.array(own) % 2).tolist():
+            table *= along(signs[axis], axis, table.ndim)
+        yield table

@@ -71,6 +71,13 @@ def require_finite(points: Array, what: str = "points") -> None:
         raise DataError(f"{first.tolist()} among the {what} is not finite", "remove it")
 
 
+def require_no_infinity(values: Array) -> None:
+    if np.isinf(values).any():
+        raise DataError(
+            f"values{np.argwhere(np.isinf(values))[0].tolist()} is infinite", "set it to NaN to mark a missing sample"
+        )
+
+
 def in_range(result: Array) -> Array:
     """`result`, unless float64 overflowed on the way to it."""
     if not np.isfinite(result).all():

@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 from scipy import sparse
 
-from kernelgen.common.tensors import Array
+from kernelgen.common.tensors import Array, as_lines, from_lines, multiply_lines
 
 _BAND_ROWS = 32
 
@@ -41,34 +41,37 @@ def settling_nodes(degree: int, tolerance: float) -> int:
     return math.ceil(math.log(tolerance) / math.log(poles[poles < 1].max()))
 
 
+def weights(degree: int, derivative: int, fractions: Array) -> Array:
+    """(n, taps): those of the coefficients round each point."""
+    return np.asarray(np.vander(fractions, degree + 1, increasing=True) @ basis(degree, derivative))
+
+
 def sampling_matrix(degree: int, derivative: int, cells: Array, fractions: Array, size: int) -> sparse.csr_array:
     """From `size` coefficients to values at cells + fractions. Cell 0 starts at coefficient 0."""
-    weights = np.vander(fractions, degree + 1, increasing=True) @ basis(degree, derivative)
     columns = cells[:, None] + np.arange(degree + 1)
     return sparse.csr_array(
-        (weights.ravel(), columns.ravel(), np.arange(len(cells) + 1) * (degree + 1)), (len(cells), size)
+        (weights(degree, derivative, fractions).ravel(), columns.ravel(), np.arange(len(cells) + 1) * (degree + 1)),
+        (len(cells), size),
     )
 
 
 def bands(matrix: sparse.csr_array) -> list[tuple[slice, slice, Array]]:
     """(rows, columns, their dense block), which BLAS multiplies several times faster than the sparse matrix."""
-    columns, weights = (own.reshape(matrix.shape[0], -1) for own in (matrix.indices, matrix.data))
+    columns, entries = (own.reshape(matrix.shape[0], -1) for own in (matrix.indices, matrix.data))
     found = []
     for start in range(0, len(columns), _BAND_ROWS):
         rows = slice(start, start + _BAND_ROWS)
         first, last = columns[rows].min(), columns[rows].max()
         block = np.zeros((len(columns[rows]), last + 1 - first))
-        np.put_along_axis(block, columns[rows] - first, weights[rows], axis=1)
+        np.put_along_axis(block, columns[rows] - first, entries[rows], axis=1)
         found.append((rows, slice(first, last + 1), block))
     return found
 
 
 def banded_product(blocks: list[tuple[slice, slice, Array]], array: Array, axis: int) -> Array:
-    lines = array.reshape(math.prod(array.shape[:axis]), array.shape[axis], -1)
+    """`multiply_axis` for a matrix that is given by its `bands`."""
+    lines = as_lines(array, axis)
     product = np.empty((len(lines), sum(len(block) for _, _, block in blocks), lines.shape[2]))
     for rows, columns, block in blocks:
-        if lines.shape[2] == 1:
-            np.matmul(lines[:, columns, 0], block.T, out=product[:, rows, 0])
-        else:
-            np.matmul(block, lines[:, columns], out=product[:, rows])
-    return product.reshape(*array.shape[:axis], -1, *array.shape[axis + 1 :])
+        multiply_lines(block, lines[:, columns], product[:, rows])
+    return from_lines(product, array, axis)

@@ -63,8 +63,7 @@ class PartFit:
         elif needs_trends(task.part, region.domain) and len(self._trends.basis):
             self._extras = self._trends
         self._readings = [
-            replace(one, values=one.values - one.of((self._trend @ trends.factors(one.places.points))[None]))
-            for one in (samples, *wall_readings(task.walls, task.noise**2))
+            trends.subtracted(one, self._trend) for one in (samples, *wall_readings(task.walls, task.noise**2))
         ]
 
     def regression(self, smoothing: Smoothing) -> Regression:

@@ -7,7 +7,7 @@ falls step by step from the size of the box, and a cluster of outliers is found 
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from kernelgen.common.progress import progress
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.spline import spline_degree
 from kernelgen.runtime.kernels.kernel import Kernel
-from kernelgen.runtime.kernels.operator import Operator
+from kernelgen.runtime.kernels.operator import identity_operator
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
 from kernelgen.runtime.regression.inputs.precision import CLEAN
 from kernelgen.runtime.regression.inputs.region import Region
@@ -70,16 +70,12 @@ class Pilot:
     def on_axes(self, trial: Trial, axes: Sequence[Array], measured: Array) -> Array:
         """(m, nodes), with 0 for components that have no samples."""
         region, values = self.neighbourhood.region, np.zeros((len(measured), math.prod(map(len, axes))))
-        sampler = sampler_for(trial.system.space, identity(len(axes)), Places(axes))
+        sampler = sampler_for(trial.system.space, identity_operator(len(axes)), Places(axes))
         factors = Trends(None, 1, region.box, region.domain, 1).factors(Places(axes).points)
         values[measured] = (
             sampler.sample(trial.estimate.amplitudes[: measured.sum()])[:, 0] + self.trend[measured] @ factors
         )
         return values
-
-
-def identity(dimension: int) -> Operator:
-    return Operator(dimension, (1, 1), {(0, 0): "D"})
 
 
 def fit_pilot(kernel: Kernel, samples: Samples, region: Region, find_outliers: bool) -> Pilot:
@@ -164,16 +160,18 @@ class _Search:
         part = kernel.parts.constrained
         if samples.directions is None:  # one lane for each component
             readings = Readings(region.places, samples.values[self._measured, None], weights[self._measured, None])
-            trends, operator, degree = Trends(None, 1, region.box, region.domain, 1), identity(kernel.dimension), 5
+            trends, operator, degree = (
+                Trends(None, 1, region.box, region.domain, 1),
+                identity_operator(kernel.dimension),
+                5,
+            )
         else:  # single readings determine no free field
             readings = Readings(region.places, samples.values[None], weights[None], samples.directions)
             trends = Trends(part.constraints, len(kernel.components), region.box, region.domain, 1)
             operator, degree = part.from_potential, spline_degree(kernel, part)
         matrices = trends.nearest(readings)
         self._trend = matrices[:, 0]
-        readings = replace(
-            readings, values=readings.values - readings.of(matrices @ trends.factors(region.places.points))
-        )
+        readings = trends.subtracted(readings, matrices)
         resolution = Resolution(self._neighbourhood, degree + 2 * (self._precision < CLEAN), self._precision)
         extra = trends if samples.directions is not None and needs_trends(part, region.domain) else None
         return Regression(resolution, operator, [readings], least[:, None], extra_fields=extra)

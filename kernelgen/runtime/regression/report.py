@@ -10,7 +10,7 @@ from scipy import linalg
 
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenWarning
-from kernelgen.runtime.fields.report import FitReport
+from kernelgen.runtime.fields.report import FitReport, removal
 from kernelgen.runtime.fields.solution import Solution
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.regression.inputs.region import Region
@@ -64,10 +64,9 @@ def report_of(problem: Problem) -> RegressionReport:
     removed = problem.residuals() * used
     lost, whole = (np.array([linalg.norm(row) for row in one]) for one in (removed, samples.values * used))
     shares = (lost / problem.sizes) ** 2 / np.maximum(used.sum(axis=1), 1)
-    given = samples.index >= 0
+    given, root = samples.index >= 0, math.sqrt(used.any(axis=0).sum())
     return RegressionReport(
-        (math.hypot(*lost) / (math.hypot(*whole) or math.inf)) ** 2,
-        math.hypot(*lost) / math.sqrt(used.any(axis=0).sum()),
+        *removal(lost / root, whole / root),
         int(np.sum(~given | ~problem.region.sampled[samples.index])),
         samples.index.size,
         None,

@@ -197,7 +197,7 @@ class SourceProblem:
         constants = Trends(self.kernel.parts.constrained.constraints, count, region.box, region.domain, 0)
         self._mean = constants.nearest(samples)[0]
         readings = [
-            replace(one, values=one.values - one.of((self._mean @ constants.factors(one.places.points))[None]))
+            constants.subtracted(one, self._mean)
             for one in (samples, *wall_readings(self._walls, np.resize(self._levels, count) ** 2))
         ]
         rows = int(np.count_nonzero(self._weights * among))

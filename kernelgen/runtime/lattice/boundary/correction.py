@@ -1,13 +1,12 @@
 """One round of the boundary stage's correction: solve Q_K E g = r, where E fills, continues and filters."""
 
 import functools
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
 
-from kernelgen.common.tensors import Array
+from kernelgen.common.tensors import Array, as_lines, from_lines, multiply_lines
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel, Part
@@ -97,14 +96,14 @@ class Correction:
         """The spectrum of E g, at the frequencies that the filter passes."""
         trial = trial.astype(self._type, copy=False)
         for index, axis in reversed(list(enumerate(self._axes, 1))):
-            trial = axis.forward(_lines(trial, index)).reshape(*trial.shape[:index], -1, *trial.shape[index + 1 :])
+            trial = from_lines(axis.forward(as_lines(trial, index)), trial, index)
         return trial
 
     def _in_box(self, band: Array) -> Array:
         field = fourier.multiply(self._symbol, band, len(band))
         del band
         for index, axis in enumerate(self._axes, 1):
-            field = axis.backward(_lines(field, index)).reshape(*field.shape[:index], -1, *field.shape[index + 1 :])
+            field = from_lines(axis.backward(as_lines(field, index)), field, index)
         return field
 
 
@@ -159,27 +158,12 @@ class _Axis:
 _remembered_axis = functools.lru_cache(maxsize=32)(_Axis)
 
 
-def _lines(array: Array, axis: int) -> Array:
-    return array.reshape(-1, array.shape[axis], math.prod(array.shape[axis + 1 :]))
-
-
 def _product(lines: Array, matrix: Array) -> Array:
     """result[a, j, b] = Σ_i lines[a, i, b] matrix[i, j], shared among the threads."""
     before, _, after = lines.shape
     result = np.empty((before, matrix.shape[1], after), matrix.dtype)
-    if after == 1:
-        threads.each(
-            lambda part: np.matmul(lines[part, :, 0], matrix, out=result[part, :, 0]),
-            threads.shares(before, 4 * lines.size),
-        )
-    elif before > after:
-        threads.each(
-            lambda part: np.matmul(matrix.T, lines[part], out=result[part]),
-            threads.shares(before, 4 * lines.size),
-        )
-    else:
-        threads.each(
-            lambda part: np.matmul(matrix.T, lines[..., part], out=result[..., part]),
-            threads.shares(after, 4 * lines.size),
-        )
+    across = before <= after > 1
+    parts = threads.shares(after if across else before, 4 * lines.size)
+    pieces = [(..., part) if across else (part,) for part in parts]
+    threads.each(lambda piece: multiply_lines(matrix.T, lines[piece], result[piece]), pieces)
     return result

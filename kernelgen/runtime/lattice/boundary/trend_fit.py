@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from kernelgen.common.multiindex import up_to
 from kernelgen.common.tensors import Array, along
 from kernelgen.runtime.fields.grid import Grid
-from kernelgen.runtime.fields.trend import centred_frame, on_polynomials
-from kernelgen.runtime.kernels.kernel import Part, null_space
+from kernelgen.runtime.fields.trend import centred_frame, obeying_trends
+from kernelgen.runtime.kernels.kernel import Part
 
 
 class TrendFit:
@@ -18,8 +17,7 @@ class TrendFit:
         self._valid = valid
         self._coordinates = [np.linspace(-reach, reach, n) / size for reach, n in zip(half, grid.shape, strict=True)]
         identity = np.eye(part.constraints.shape[1])
-        basis = null_space(on_polynomials(part.constraints, up_to(dimension, degree), size))
-        basis = np.kron(identity, np.eye(1 + dimension, 1 + degree * dimension)) @ basis
+        basis = obeying_trends(part.constraints, len(identity), size, [degree > 0] * dimension)
         # Slopes are taken about the valid nodes' centroid, so that any that the data leave open are zero.
         weights = valid[None].astype(float)
         products = np.concatenate([self._moments(weights * factor) for factor in self._factors()])

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from kernelgen.common.tensors import Array, Shape, mesh
 from kernelgen.errors import DataError, quoted
 from kernelgen.runtime.kernels.kernel import Kernel
-from kernelgen.runtime.numerics.arguments import as_axes, as_points, real_array, require_finite
+from kernelgen.runtime.numerics.arguments import as_axes, as_points, real_array, require_finite, require_no_infinity
 from kernelgen.runtime.regression.linear.places import Places
 
 # Longer axes are handled as scattered points, since a grid's matrices are dense.
@@ -54,10 +54,7 @@ def read_samples(
             f"{', '.join(kernel.components)} need {wanted}",
             "put components last, or give directions for single readings",
         )
-    if np.isinf(values).any():
-        raise DataError(
-            f"values{np.argwhere(np.isinf(values))[0].tolist()} is infinite", "set it to NaN to mark it as missing"
-        )
+    require_no_infinity(values)
     rows = values.reshape(math.prod(shape), 1 if directions is not None else count)
     columns = [rows, _noise(noise, values.shape, rows, count)]
     columns.append(np.zeros((len(rows), 0)) if directions is None else _directions(directions, (*shape, count), rows))

@@ -20,13 +20,10 @@ _WIDTH = 8
 class CompiledSampler:
     def __init__(self, space: Space, operator: Operator, points: Array) -> None:
         self._space, self._operator, knots = space, operator, space.knots
-        self._sizes = tuple(cells + knots.degree for cells in knots.cells)
-        located = [knots.locate(points[:, axis] - knots.origin[axis], axis) for axis in range(points.shape[1])]
-        self._starts = np.ravel_multi_index([cells for cells, _ in located], self._sizes)
-        self._fractions = np.stack([fractions for _, fractions in located], axis=1).ravel()
-        self._strides = np.array([math.prod(self._sizes[axis + 1 :]) for axis in range(len(located))])
-        per_cell = np.prod(knots.spacing ** -np.array(operator.orders), axis=1)
-        self._mixing = (operator.coefficients * per_cell[:, None, None]).ravel()
+        self._starts, fractions = knots.locate_points(points)
+        self._fractions = np.stack(fractions, axis=1).ravel()
+        self._strides = np.array([math.prod(knots.sizes[axis + 1 :]) for axis in range(len(fractions))])
+        self._mixing = (operator.coefficients * knots.per_cell(operator.orders)[:, None, None]).ravel()
         self._parts = threads.blocks(len(points), -(-len(points) // threads.count()))
 
     def sample(self, amplitudes: Array) -> Array:
@@ -44,7 +41,7 @@ class CompiledSampler:
         return amplitudes
 
     def _spread(self, values: Array, part: slice) -> Array:
-        coefficients = np.zeros((*self._sizes, len(values) * self._operator.shape[1]))
+        coefficients = np.zeros((*self._space.knots.sizes, len(values) * self._operator.shape[1]))
         self._run(True, values, coefficients, part)
         return self._space.amplitudes(coefficients)
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 from scipy import linalg
 
-from kernelgen.common.tensors import Array, multiply_axis
+from kernelgen.common.tensors import Array, multiply_axis, row_products
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.linear.modes import Space
@@ -89,11 +89,9 @@ def _add_points(matrix: Array, space: Space, operator: Operator, readings: Readi
     for block in threads.blocks(len(points), _ROWS_AT_ONCE // len(roots)):
         design = np.zeros((len(roots), block.stop - block.start, operator.shape[1], math.prod(space.shape)))
         for orders, own in zip(operator.orders, operator.coefficients, strict=True):
-            products = np.ones((design.shape[1], 1))
-            for axis, order in enumerate(orders):
-                products = (products[:, :, None] * space.on_axis(axis, order, points[block, axis])[:, None]).reshape(
-                    len(products), -1
-                )
+            products = row_products(
+                space.on_axis(axis, order, points[block, axis]) for axis, order in enumerate(orders)
+            )
             factors = own[:, None] if readings.directions is None else (readings.directions[:, block].T @ own)[None]
             factors = factors * roots[:, block, None]
             for row, column in np.argwhere(factors.any(axis=1)):

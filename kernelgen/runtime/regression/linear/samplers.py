@@ -6,12 +6,12 @@ Several problems are solved at once, one in each lane. Amplitudes are (lanes, P,
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
-from kernelgen.common.tensors import Array, multiply_axis
+from kernelgen.common.tensors import Array, multiply_axis, row_products
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.numerics import bspline, threads
 from kernelgen.runtime.regression.linear.modes import Space
@@ -84,23 +84,17 @@ class _GridSampler:
 class _SparseSampler:
     def __init__(self, space: Space, operator: Operator, points: Array) -> None:
         self._space, self._operator, knots = space, operator, space.knots
-        self._sizes = tuple(cells + knots.degree for cells in knots.cells)
-        located = [knots.locate(points[:, axis] - knots.origin[axis], axis) for axis in range(points.shape[1])]
-        taps: Any = np.ravel_multi_index(
-            np.indices((knots.degree + 1,) * len(located)).reshape(len(located), -1), self._sizes
+        starts, fractions = knots.locate_points(points)
+        taps = (
+            np.arange(math.prod(knots.sizes)).reshape(knots.sizes)[(slice(knots.degree + 1),) * len(fractions)].ravel()
         )
-        columns = np.ravel_multi_index([cells for cells, _ in located], self._sizes)[:, None] + taps
-        blocks = []
-        for orders in operator.orders:
-            weights = np.ones((len(points), 1))
-            for (_, fractions), order, step in zip(located, orders, knots.spacing, strict=True):
-                own = np.vander(fractions, knots.degree + 1, increasing=True) @ bspline.basis(knots.degree, order)
-                weights = (weights[:, :, None] * own[:, None] / step**order).reshape(len(points), -1)
-            blocks.append(weights.ravel())
-        rows = len(points) * len(blocks)
+        blocks = [
+            scale * row_products(bspline.weights(knots.degree, *own) for own in zip(orders, fractions, strict=True))
+            for orders, scale in zip(operator.orders, knots.per_cell(operator.orders), strict=True)
+        ]
+        rows, columns = len(points) * len(blocks), np.tile((starts[:, None] + taps).ravel(), len(blocks))
         self._matrix = sparse.csr_array(
-            (np.concatenate(blocks), np.tile(columns.ravel(), len(blocks)), np.arange(rows + 1) * len(taps)),
-            (rows, math.prod(self._sizes)),
+            (np.ravel(blocks), columns, np.arange(rows + 1) * len(taps)), (rows, math.prod(knots.sizes))
         )
         self._transposed = self._matrix.T
 
@@ -120,4 +114,6 @@ class _SparseSampler:
             (self._operator.stacked.T @ values).reshape(lanes, -1, count, values.shape[2]).transpose(1, 3, 0, 2)
         )
         coefficients = self._transposed @ derivatives.reshape(-1, lanes * count)
-        return self._space.amplitudes(coefficients.reshape(*self._sizes, -1)).reshape(lanes, count, *self._space.shape)
+        return self._space.amplitudes(coefficients.reshape(*self._space.knots.sizes, -1)).reshape(
+            lanes, count, *self._space.shape
+        )

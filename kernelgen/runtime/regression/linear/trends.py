@@ -1,15 +1,14 @@
 """The constant and affine fields that obey the constraints, and the one nearest to some readings."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
 
-from kernelgen.common.multiindex import up_to
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.grid import Grid
-from kernelgen.runtime.fields.trend import centred_frame, on_polynomials
-from kernelgen.runtime.kernels.kernel import null_space
+from kernelgen.runtime.fields.trend import centred_frame, obeying_trends
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.regression.linear.modes import Domain
 from kernelgen.runtime.regression.linear.readings import Readings
@@ -21,13 +20,10 @@ class Trends:
     def __init__(self, constraints: Operator | None, components: int, box: Grid, domain: Domain, degree: int) -> None:
         self.box = box
         half, self._size = centred_frame(box)
-        self._centre, powers = box.origin + half, up_to(len(half), 1)
-        allowed = np.array([True, *(degree > 0 and not periodic for periodic in domain.periodic)])
-        basis = np.eye(components * len(powers))[:, np.tile(allowed, components)]
-        if constraints is not None:
-            basis = basis @ null_space(on_polynomials(constraints, powers, self._size) @ basis)
+        self._centre = box.origin + half
+        basis = obeying_trends(constraints, components, self._size, [degree > 0 and not own for own in domain.periodic])
         #: (fields, m, 1 + d).
-        self.basis: Array = basis.T.reshape(-1, components, len(powers))
+        self.basis: Array = basis.T.reshape(-1, components, 1 + len(half))
         self.penalty: Array = np.zeros(len(self.basis))
 
     def __call__(self, points: Array) -> Array:
@@ -36,6 +32,11 @@ class Trends:
 
     def factors(self, points: Array) -> Array:
         return np.vstack([np.ones(len(points)), (points - self._centre).T / self._size])
+
+    def subtracted(self, readings: Readings, matrices: Array) -> Readings:
+        """The readings less those of a trend, or of one in each lane."""
+        fields = matrices.reshape(-1, *matrices.shape[-2:]) @ self.factors(readings.places.points)
+        return replace(readings, values=readings.values - readings.of(fields))
 
     def nearest(self, readings: Readings) -> Array:
         """(lanes, m, 1 + d)."""
