@@ -1,8 +1,6 @@
 """`fit`, and the field that it returns."""
 
 import functools
-import math
-import numbers
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kernelgen.common.tensors import Array, subdivided
-from kernelgen.errors import DataError, KernelgenWarning, quoted
+from kernelgen.errors import KernelgenWarning
 from kernelgen.runtime.fields.evaluator import Quantity
 from kernelgen.runtime.fields.field import ConstrainedField, check_fill_value
 from kernelgen.runtime.fields.grid import refined_shape
@@ -21,13 +19,13 @@ from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import positive_integer
-from kernelgen.runtime.regression.binned import binned
-from kernelgen.runtime.regression.inputs.determinacy import require_determined
+from kernelgen.runtime.regression.binned_problem import BinnedProblem, suits_binning
 from kernelgen.runtime.regression.inputs.options import FitOptions
-from kernelgen.runtime.regression.inputs.region import Region
-from kernelgen.runtime.regression.inputs.samples import Wall, read_samples, read_walls
-from kernelgen.runtime.regression.problem import RegressionProblem
-from kernelgen.runtime.regression.report import Problem, RegressionReport, report_of
+from kernelgen.runtime.regression.inputs.request import Request, read_request
+from kernelgen.runtime.regression.inputs.samples import Wall
+from kernelgen.runtime.regression.potential_problem import PotentialProblem
+from kernelgen.runtime.regression.problem import Problem
+from kernelgen.runtime.regression.report import RegressionReport, report_of
 from kernelgen.runtime.regression.source_problem import SourceProblem
 
 
@@ -161,19 +159,15 @@ def fit_quietly(
 ) -> tuple[FittedField, tuple[KernelgenWarning, ...]]:
     """The warnings are returned, not raised. A decomposition is not told that it removes much."""
     check_fill_value(fill_value)
-    smoothing = options.smoothing
-    if smoothing is not None and not (isinstance(smoothing, numbers.Real) and 0 <= smoothing < math.inf):
-        raise DataError(f"the smoothing is {quoted(smoothing)}", "give a length in the coordinates' units")
     with threads.limit(workers):
-        samples, walls = (
-            read_samples(kernel, points, values, options.directions, options.noise),
-            read_walls(kernel, options.walls),
-        )
-        region = Region(kernel, samples, [own for own, _ in walls], options.box, options.period)
-        require_determined(kernel, samples, bool(walls))
-        given = kernel, samples, walls, region, smoothing, bool(options.outliers)
-        problem: Problem = (
-            (binned(*given) or RegressionProblem(*given)) if kernel.has_potential else SourceProblem(*given)
-        )
+        problem = _solved(read_request(kernel, points, values, options))
         found = problem.warnings + (() if split else problem.violations())
         return FittedField(problem, problem.solution, report_of(problem), fill_value, workers), found
+
+
+def _solved(request: Request) -> Problem:
+    if not request.kernel.has_potential:
+        return SourceProblem(request)
+    if suits_binning(request) and (binned := BinnedProblem(request)).resolved:
+        return binned
+    return PotentialProblem(request)

@@ -23,8 +23,7 @@ _QUANTILE = 0.35
 _DOUBTFUL = 2.5
 # No outlier is nearer to the fit than this share of the component's fluctuations.
 _LEAST_MISS = 0.01
-# Nor is it nearer than this share of its neighbours' differences: short waves are hard to predict, most of all at
-# edges.
+# Nor is it nearer than this share of its neighbours' differences, since short waves are hard to predict at edges.
 _LEAST_JUMP = 0.35
 # A residual that is aligned with a good neighbour's, and at most this many times larger, belongs to a smooth feature.
 _STEEPEST, _ALIGNED = 3.0, 0.8

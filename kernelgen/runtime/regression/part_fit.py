@@ -15,6 +15,7 @@ from kernelgen.runtime.fields.trend import Trend
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.regression.inputs.neighbourhood import WIDE_GAP
 from kernelgen.runtime.regression.inputs.precision import LEAST_NOISE
+from kernelgen.runtime.regression.inputs.samples import WallPoints
 from kernelgen.runtime.regression.inputs.weights import gap_readings, needs_trends, wall_readings
 from kernelgen.runtime.regression.linear.modes import Space
 from kernelgen.runtime.regression.linear.penalty import Smoothing
@@ -39,7 +40,7 @@ class Task:
     #: Each component's fluctuations, and the standard deviation of its readings.
     sizes: Array
     noise: Array
-    walls: Sequence[tuple[Array, Array | None]] = ()
+    walls: Sequence[WallPoints] = ()
     noise_known: bool = False
 
 
@@ -121,11 +122,12 @@ def convergence_warnings(trial: Trial, sizes: Array) -> tuple[ConvergenceWarning
     share = np.max(trial.noise[0] / sizes[: trial.noise.shape[1]])
     if trial.estimate.remaining <= max(1, (_UNCONVERGED / max(share, LEAST_NOISE)) ** 2):
         return ()
+    cause = (
+        f"the fit was still improving after {trial.estimate.steps} steps, "
+        "so it may be less accurate than the data allow"
+    )
     return (
         ConvergenceWarning(
-            f"the fit was still improving after {trial.estimate.steps} steps, so it may be less accurate than the "
-            f"data allow",
-            Option("smoothing", phrase="give a longer {}"),
-            "crop the data to where they are dense",
+            cause, Option("smoothing", phrase="give a longer {}"), "crop the data to where they are dense"
         ),
     )

@@ -14,12 +14,10 @@ import numpy as np
 from kernelgen.common.progress import progress
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.spline import spline_degree
-from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.operator import identity_operator
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
 from kernelgen.runtime.regression.inputs.precision import CLEAN
-from kernelgen.runtime.regression.inputs.region import Region
-from kernelgen.runtime.regression.inputs.samples import Samples
+from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.inputs.weights import needs_trends, relative_weights, row_sizes
 from kernelgen.runtime.regression.linear.penalty import Smoothing
 from kernelgen.runtime.regression.linear.places import Places
@@ -78,16 +76,17 @@ class Pilot:
         return values
 
 
-def fit_pilot(kernel: Kernel, samples: Samples, region: Region, find_outliers: bool) -> Pilot:
-    searches = [_Search(kernel, samples, Neighbourhood(region, metric), find_outliers) for metric in region.metrics()]
+def fit_pilot(request: Request) -> Pilot:
+    searches = [_Search(request, Neighbourhood(request.region, metric)) for metric in request.region.metrics()]
     # Space's own metric wins unless another is clearly better.
     return min(searches, key=lambda search: search.descend() + 20 * searches.index(search)).refine()
 
 
 class _Search:
-    def __init__(self, kernel: Kernel, samples: Samples, neighbourhood: Neighbourhood, find_outliers: bool) -> None:
+    def __init__(self, request: Request, neighbourhood: Neighbourhood) -> None:
+        kernel, samples = request.kernel, request.samples
         self._kernel, self._samples, self._neighbourhood = kernel, samples, neighbourhood
-        self._test = OutlierTest(neighbourhood, samples.values, samples.present) if find_outliers else None
+        self._test = OutlierTest(neighbourhood, samples.values, samples.present) if request.find_outliers else None
         self._measured = np.asarray(samples.present.any(axis=1))
         self._weights = relative_weights(samples)
         self._outliers, self._precision = np.zeros(samples.values.shape[1], bool), 1.0

@@ -1,45 +1,14 @@
 """What a fit found."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from scipy import linalg
 
 from kernelgen.common.tensors import Array
-from kernelgen.errors import KernelgenWarning
 from kernelgen.runtime.fields.report import FitReport, removal
-from kernelgen.runtime.fields.solution import Solution
-from kernelgen.runtime.kernels.kernel import Kernel
-from kernelgen.runtime.regression.inputs.region import Region
-from kernelgen.runtime.regression.inputs.samples import Samples
-
-
-class Problem(Protocol):
-    """A finished fit, of a potential or of sources."""
-
-    kernel: Kernel
-    samples: Samples
-    region: Region
-    solution: Solution
-    warnings: tuple[KernelgenWarning, ...]
-    #: For each sample, and for each row of the samples.
-    outliers: Array
-    noise: Array
-    sizes: Array
-
-    @property
-    def wavelength(self) -> float: ...
-
-    def residuals(self) -> Array: ...
-
-    def violations(self) -> tuple[KernelgenWarning, ...]: ...
-
-    def complement(self) -> Solution: ...
-
-    def uncertainty(self) -> Callable[[Array], Array]: ...
+from kernelgen.runtime.regression.problem import Problem
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

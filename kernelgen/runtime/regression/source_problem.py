@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,15 +11,11 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenWarning, MisfitWarning
 from kernelgen.runtime.diagnosis.roughness import MEDIAN_DEVIATION
 from kernelgen.runtime.fields.solution import Solution
-from kernelgen.runtime.fields.source_sum import SourceSum
 from kernelgen.runtime.fields.spline import spline_degree
-from kernelgen.runtime.fields.trend import Trend
-from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
 from kernelgen.runtime.regression.inputs.precision import CLEAN, LEAST_NOISE
-from kernelgen.runtime.regression.inputs.region import Region
-from kernelgen.runtime.regression.inputs.samples import Samples
+from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.inputs.weights import (
     given_noise,
     relative_weights,
@@ -32,6 +28,7 @@ from kernelgen.runtime.regression.linear.readings import Readings
 from kernelgen.runtime.regression.linear.trends import Trends
 from kernelgen.runtime.regression.outliers import OutlierTest, outlier_warnings
 from kernelgen.runtime.regression.part_fit import PartFit, Task
+from kernelgen.runtime.regression.problem import Problem
 from kernelgen.runtime.regression.search import best_smoothing
 from kernelgen.runtime.regression.sources.ridge import Basis, Ridge
 from kernelgen.runtime.regression.sources.shell import hull_of
@@ -45,47 +42,54 @@ _CLEAN_SAMPLES = 15_000
 _ENCLOSED = 0.05
 
 
-class SourceProblem:
-    def __init__(
-        self,
-        kernel: Kernel,
-        samples: Samples,
-        walls: Sequence[tuple[Array, Array | None]],
-        region: Region,
-        smoothing: float | None,
-        find_outliers: bool,
-    ) -> None:
-        self.kernel, self.samples, self.region, self._walls = kernel, samples, region, walls
+class SourceProblem(Problem):
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        kernel, samples, region = self.kernel, self.samples, self.region
         self._neighbourhood = Neighbourhood(region, region.metrics()[0])
-        self._hull, self._weights = hull_of(region, walls), relative_weights(samples)
-        self._test = OutlierTest(self._neighbourhood, samples.values, samples.present) if find_outliers else None
+        self._hull, self._weights = hull_of(region, request.walls), relative_weights(samples)
+        self._test = (
+            OutlierTest(self._neighbourhood, samples.values, samples.present) if request.find_outliers else None
+        )
         self.sizes = row_sizes(kernel, samples, region, samples.present)
         self._islands = np.zeros(samples.values.shape[1], bool)
         if self._test and samples.directions is None:
             self._islands = self._test.islands(self.sizes)
-        self.outliers, self._smoothing = self._islands, smoothing
+        self.outliers, self._clean = self._islands, False
         self._trends = Trends(
             kernel.parts.constrained.constraints, len(kernel.components), region.box, region.domain, 1
         )
-        self._given = given_noise(samples)
-        self._levels = self.sizes.copy()
-        members = self._neighbourhood.members
+        self._given, self._levels = given_noise(samples), self.sizes.copy()
+        #: The samples on which the shell is chosen.
         self._some = np.zeros(len(self.outliers), bool)
-        self._some[
-            np.random.default_rng(0).permutation(members)[: _SEARCH_ROWS // int(samples.present.any(axis=1).sum())]
-        ] = True
+        shuffled = np.random.default_rng(0).permutation(self._neighbourhood.members)
+        self._some[shuffled[: _SEARCH_ROWS // int(samples.present.any(axis=1).sum())]] = True
 
-        distance, self._clean = smoothing or 0.55 * self._hull.width, False
+        distance = self._choose_shell()
+        self._finish(distance)
+        self.noise = self._found_noise if self._given is None else self._given
+        self.wavelength = request.smoothing or 2 * np.pi * distance / max(-math.log(self._fit.relative_damping), 1)
+        self.solution = self._fit.basis.solution(region, self._fit.strengths, self._mean)
+        self.warnings = outlier_warnings(self.outliers, region)
+
+    def _choose_shell(self) -> float:
+        """Returns its distance from the samples, with the fit at that distance in force."""
+        distance = self.request.smoothing or 0.55 * self._hull.width
         self._settle(distance, rounds=5)
-        for _ in range(
-            0 if smoothing or self._misfit < LEAST_NOISE else 2
-        ):  # data may show that they are clean only on a better shell
+        if self.request.smoothing or self._misfit < LEAST_NOISE:
+            return distance
+        for _ in range(2):  # data may show that they are clean only on a better shell
             self._clean = self._looks_clean
             if (best := self._best_distance(distance)) != distance:
                 distance = best
                 self._settle(distance, rounds=3)
             if self._clean or not self._looks_clean:
                 break
+        return distance
+
+    def _finish(self, distance: float) -> None:
+        """Fits once more, if there are further samples or further sources to gain from."""
+        members = self._neighbourhood.members
         # Where the sources' number limits the fit, and not the data, twice as many are worth their cost.
         finer = 10 * LEAST_NOISE < self._misfit < 2 * CLEAN
         if finer or not self._some[members].all():
@@ -93,13 +97,6 @@ class SourceProblem:
             share = _CLEAN_SAMPLES / len(members) if finer else 1
             among = np.random.default_rng(1).random(len(self._some)) < share
             self._take(self._ridge(distance, among, _UNKNOWNS * (1 + finer)))
-        self.noise = self._found_noise if self._given is None else self._given
-        self.wavelength = smoothing or 2 * np.pi * distance / max(-math.log(self._fit.relative_damping), 1)
-        basis, strengths = self._fit.basis, self._fit.strengths * self._fit.basis.scales
-        trend = self._mean + np.tensordot(strengths[basis.source_count :], self._trends.basis, 1)
-        evaluator = SourceSum(kernel, region.box, region.bounds, basis.shell, strengths[: basis.source_count])
-        self.solution = Solution(evaluator, Trend(region.box, trend))
-        self.warnings = outlier_warnings(self.outliers, region)
 
     @property
     def _looks_clean(self) -> bool:
@@ -120,18 +117,13 @@ class SourceProblem:
         smooth = np.sqrt(np.maximum(misfits**2 - 2 * self._found_noise**2, 0)) / self.sizes
         if smooth.max() < _ENCLOSED:
             return ()
-        worst = self.region.places.points[
-            np.linalg.norm(self._residuals * ~self.outliers / self.sizes[:, None], axis=0).argmax()
-        ]
-        return (
-            MisfitWarning(
-                f"no field of {self.kernel.name} comes within {smooth.max():.0%} of the data's fluctuations, least of "
-                f"all near "
-                f"({', '.join(f'{x:.4g}' for x in worst)}): they may enclose a source, such as a coil or a body, or "
-                f"have a mirrored axis",
-                "crop them to a convex region that is free of sources",
-            ),
+        misses = np.linalg.norm(self._residuals * ~self.outliers / self.sizes[:, None], axis=0)
+        worst = ", ".join(f"{x:.4g}" for x in self.region.places.points[misses.argmax()])
+        cause = (
+            f"no field of {self.kernel.name} comes within {smooth.max():.0%} of the data's fluctuations, least of all "
+            f"near ({worst}): they may enclose a source, such as a coil or a body, or have a mirrored axis"
         )
+        return (MisfitWarning(cause, "crop them to a convex region that is free of sources"),)
 
     def complement(self) -> Solution:
         """A free field, fitted to what the sources leave."""
@@ -198,7 +190,7 @@ class SourceProblem:
         self._mean = constants.nearest(samples)[0]
         readings = [
             constants.subtracted(one, self._mean)
-            for one in (samples, *wall_readings(self._walls, np.resize(self._levels, count) ** 2))
+            for one in (samples, *wall_readings(self.request.walls, np.resize(self._levels, count) ** 2))
         ]
         rows = int(np.count_nonzero(self._weights * among))
         shell = self._hull.shell(
@@ -212,7 +204,7 @@ class SourceProblem:
             np.resize(self.sizes, count),
         )
         known = self._given is not None and np.array_equal(self._given, self._levels)
-        damping = math.exp(-2 * np.pi) if self._smoothing else None
+        damping = math.exp(-2 * np.pi) if self.request.smoothing else None
         return Ridge(basis, readings, 0.01 * LEAST_NOISE * float(np.min(self.sizes / self._levels)), known, damping)
 
     def _take(self, ridge: Ridge) -> None:
@@ -220,10 +212,12 @@ class SourceProblem:
         fitted = np.zeros((len(self.kernel.components), len(self.outliers)))
         points = self.region.places.points[members]
         fitted[:, members] = ridge.basis.times(points, ridge.strengths) + self._mean @ self._trends.factors(points)
-        self._fit, self._residuals = (
-            ridge,
-            (samples.values - self._readings(self._some).of(fitted[None])[0]) * samples.present,
-        )
+        self._fit = ridge
+        self._residuals = (samples.values - self._readings(self._some).of(fitted[None])[0]) * samples.present
+        self._found_noise = self._noise_in_residuals()
+
+    def _noise_in_residuals(self) -> Array:
+        members, samples = self._neighbourhood.members, self.samples
         # Differences of neighbours leave out a smooth misfit, which is no noise.
         some = np.arange(len(members))[:: len(members) // 10_000 + 1]
         own = np.where(samples.present & ~self.outliers, self._residuals * np.sqrt(self._weights), np.nan)[:, members]
@@ -235,4 +229,4 @@ class SourceProblem:
             [np.median(abs(row[~np.isnan(row)])) / MEDIAN_DEVIATION if not np.isnan(row).all() else 0 for row in steps]
         )
         noise = np.minimum(local, 1.3 * robust) / 2**0.5
-        self._found_noise = np.where(noise < 0.85 * plain, noise, plain / math.sqrt(max(ridge.freedom, 0.05)))
+        return np.asarray(np.where(noise < 0.85 * plain, noise, plain / math.sqrt(max(self._fit.freedom, 0.05))))

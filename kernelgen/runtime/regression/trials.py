@@ -101,12 +101,8 @@ class Regression:
         extra_fields: ExtraFields | None = None,
     ) -> None:
         """The first readings are the samples. Noise below `least_noise` (lanes, rows) counts as that."""
-        self.resolution, self._operator, self._extra_fields, self._noise_known = (
-            resolution,
-            operator,
-            extra_fields,
-            noise_known,
-        )
+        self.resolution, self._operator = resolution, operator
+        self._extra_fields, self._noise_known = extra_fields, noise_known
         samples = self._samples = readings[0]
         lanes, self._counts = len(samples.values), np.count_nonzero(samples.weights, axis=(1, 2))
         self._least_misfit = np.sum(least_noise**2 * samples.weights.sum(axis=2), axis=1)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +23,13 @@ class Wall:
 
     points: ArrayLike
     normals: ArrayLike | None = None
+
+
+class WallPoints(NamedTuple):
+    """A `Wall`, checked: points (n, d), and unit normals (m, n) or None."""
+
+    points: Array
+    normals: Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,8 +138,8 @@ def unit_vectors(vectors: Array, what: str) -> Array:
     return np.asarray(vectors / lengths)
 
 
-def read_walls(kernel: Kernel, walls: Any) -> list[tuple[Array, Array | None]]:
-    """(points, unit normals (m, n) or None) of each wall that has points."""
+def read_walls(kernel: Kernel, walls: Any) -> list[WallPoints]:
+    """Walls without points are left out."""
     found = []
     for wall in [walls] if isinstance(walls, Wall) else walls or ():
         if not isinstance(wall, Wall):
@@ -149,5 +156,6 @@ def read_walls(kernel: Kernel, walls: Any) -> list[tuple[Array, Array | None]]:
                 np.broadcast_to(normals.reshape(-1, width), (len(points), width)), ((0, 0), (0, count - width))
             )
             normals = unit_vectors(normals, "normal").T
-        found += [(points, normals)] * bool(len(points))
+        if len(points):
+            found.append(WallPoints(points, normals))
     return found

@@ -11,7 +11,7 @@ from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.regression.inputs.neighbourhood import WIDE_GAP, Neighbourhood
 from kernelgen.runtime.regression.inputs.precision import CLEAN, LEAST_NOISE
 from kernelgen.runtime.regression.inputs.region import Region
-from kernelgen.runtime.regression.inputs.samples import Samples
+from kernelgen.runtime.regression.inputs.samples import Samples, WallPoints
 from kernelgen.runtime.regression.linear.modes import Domain
 from kernelgen.runtime.regression.linear.penalty import Smoothing
 from kernelgen.runtime.regression.linear.places import Places
@@ -54,7 +54,7 @@ def balanced_noise(noise: Array, sizes: Array) -> Array:
     return np.asarray(sizes * np.maximum(shares, worst / _WIDEST_RATIO))
 
 
-def wall_readings(walls: Sequence[tuple[Array, Array | None]], variances: Array) -> list[Readings]:
+def wall_readings(walls: Sequence[WallPoints], variances: Array) -> list[Readings]:
     """`variances` are the components'."""
     found = []
     for points, normals in walls:

@@ -9,9 +9,7 @@ from scipy import linalg
 from kernelgen.common.tensors import Array, mesh
 from kernelgen.limits import require_memory
 from kernelgen.runtime.fields.solution import Solution
-from kernelgen.runtime.fields.source_sum import SourceSum
 from kernelgen.runtime.fields.spline import Spline
-from kernelgen.runtime.fields.trend import Trend
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.regression.inputs.region import Region
 from kernelgen.runtime.regression.linear.trends import Trends
@@ -60,11 +58,4 @@ class SourceFields:
         return self._tables[key]
 
     def solution(self, spline: Spline, amplitudes: Array, trend: Array | float) -> Solution:
-        basis, region = self._basis, self._region
-        strengths = self._mixing @ amplitudes * basis.scales
-        evaluator = SourceSum(
-            self._kernel, region.box, region.bounds, basis.shell, strengths[: basis.source_count], spline
-        )
-        return Solution(
-            evaluator, Trend(region.box, trend + np.tensordot(strengths[basis.source_count :], basis.trends.basis, 1))
-        )
+        return self._basis.solution(self._region, self._mixing @ amplitudes, trend, spline)

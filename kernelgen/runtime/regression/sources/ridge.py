@@ -8,9 +8,13 @@ from scipy import linalg
 
 from kernelgen.common.progress import progress
 from kernelgen.common.tensors import Array
-from kernelgen.runtime.fields.source_sum import Shell
+from kernelgen.runtime.fields.solution import Solution
+from kernelgen.runtime.fields.source_sum import Shell, SourceSum
+from kernelgen.runtime.fields.spline import Spline
+from kernelgen.runtime.fields.trend import Trend
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.regression.inputs.region import Region
 from kernelgen.runtime.regression.linear.readings import Readings
 from kernelgen.runtime.regression.linear.trends import Trends
 
@@ -54,6 +58,12 @@ class Basis:
             self.kernel, points, (0,) * self.kernel.dimension, lambda fields: fields @ scaled[: self.source_count]
         )
         return np.asarray(sources + np.moveaxis(self.trends(points), 0, -1) @ scaled[self.source_count :])
+
+    def solution(self, region: Region, scaled: Array, trend: Array | float, spline: Spline | None = None) -> Solution:
+        """The field of these scaled strengths, with a further trend and any spline added."""
+        sources, trends = np.split(scaled * self.scales, [self.source_count])
+        evaluator = SourceSum(self.kernel, region.box, region.bounds, self.shell, sources, spline)
+        return Solution(evaluator, Trend(region.box, trend + np.tensordot(trends, self.trends.basis, 1)))
 
 
 class Ridge:

@@ -12,6 +12,7 @@ from kernelgen.runtime.fields.source_sum import Shell
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.inputs.region import Region
+from kernelgen.runtime.regression.inputs.samples import WallPoints
 
 _CANDIDATES = {2: 6_000, 3: 24_000}
 # Sources are this many times closer to each other than to the samples, if they can be afforded.
@@ -75,9 +76,9 @@ class Hull:
             chosen.append(int(nearest.argmax()))
 
 
-def hull_of(region: Region, walls: Sequence[tuple[Array, Array | None]]) -> Hull:
+def hull_of(region: Region, walls: Sequence[WallPoints]) -> Hull:
     """All that must be free of sources."""
     if any(region.domain.periodic):
         raise KernelgenError("a sum over sources has no period", "leave the period out")
     corners = [mesh(region.bounds.T).reshape(-1, region.bounds.shape[1])] * region.box_given
-    return Hull(np.vstack([region.places.points[region.sampled], *(points for points, _ in walls), *corners]))
+    return Hull(np.vstack([region.places.points[region.sampled], *(wall.points for wall in walls), *corners]))

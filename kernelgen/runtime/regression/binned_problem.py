@@ -1,20 +1,21 @@
 """Very many scattered samples, fitted through the means of small groups of neighbours."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenWarning
 from kernelgen.runtime.fields.solution import Solution
-from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
 from kernelgen.runtime.regression.inputs.region import Region
-from kernelgen.runtime.regression.inputs.samples import Samples, read_samples
+from kernelgen.runtime.regression.inputs.request import Request
+from kernelgen.runtime.regression.inputs.samples import read_samples
 from kernelgen.runtime.regression.inputs.weights import row_sizes
 from kernelgen.runtime.regression.outliers import OutlierTest, outlier_warnings
-from kernelgen.runtime.regression.problem import RegressionProblem
+from kernelgen.runtime.regression.potential_problem import PotentialProblem
+from kernelgen.runtime.regression.problem import Problem
 
 _LEAST_SAMPLES = 60_000
 # The samples are halved so many times: for the medians that find the outliers, then for the means, in turn.
@@ -24,43 +25,20 @@ _HIDDEN = 1.1
 _THREADED = 10_000
 
 
-def binned(
-    kernel: Kernel,
-    samples: Samples,
-    walls: Sequence[tuple[Array, Array | None]],
-    region: Region,
-    smoothing: float | None,
-    find_outliers: bool,
-) -> "BinnedProblem | None":
-    """None where it would not pay, or would lose detail."""
-    plain = (
-        samples.directions is None
-        and samples.present.all()
-        and (samples.noise is None or not np.ptp(samples.noise, axis=1).any())
-    )
+def suits_binning(request: Request) -> bool:
+    """Whether the samples are many, scattered and alike, and fill an open box."""
+    samples, region = request.samples, request.region
+    whole = samples.directions is None and samples.present.all()
+    alike = samples.noise is None or not np.ptp(samples.noise, axis=1).any()
     boxed = np.array_equal([region.box.origin, region.box.end], [region.domain.low, region.domain.high])
-    if (
-        not (plain and boxed)
-        or region.places.axes is not None
-        or any(region.domain.periodic)
-        or len(region.sampled) < _LEAST_SAMPLES
-    ):
-        return None
-    problem = BinnedProblem(kernel, samples, walls, region, smoothing, find_outliers)
-    return problem if problem.resolved else None
+    scattered = region.places.axes is None and len(region.sampled) >= _LEAST_SAMPLES
+    return bool(whole and alike and boxed and scattered and not any(region.domain.periodic))
 
 
-class BinnedProblem:
-    def __init__(
-        self,
-        kernel: Kernel,
-        samples: Samples,
-        walls: Sequence[tuple[Array, Array | None]],
-        region: Region,
-        smoothing: float | None,
-        find_outliers: bool,
-    ) -> None:
-        self.kernel, self.samples, self.region, self._walls = kernel, samples, region, walls
+class BinnedProblem(Problem):
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        kernel, samples, region = self.kernel, self.samples, self.region
         neighbourhood, points = Neighbourhood(region, region.metrics()[0]), region.places.points
         self.sizes, self.outliers = row_sizes(kernel, samples, region, samples.present), np.zeros(len(points), bool)
         groups = neighbourhood.halves(_ROUGH_LEVELS)
@@ -70,14 +48,15 @@ class BinnedProblem:
         self._fit(
             np.median(points[members], axis=1), np.median(samples.values.T[members], axis=1), None, 4 * spacing, True
         )
-        if find_outliers:
+        if request.find_outliers:
             test = OutlierTest(neighbourhood, samples.values, samples.present)
             self.outliers = test(self.residuals(), self.sizes, self.outliers, False)
-        self.resolved = any(self._fit_means(neighbourhood, levels, smoothing) for levels in _LEVELS)
+        #: False if even the smallest groups hide detail, so that the samples must be fitted one by one.
+        self.resolved = any(self._fit_means(neighbourhood, levels) for levels in _LEVELS)
         self.warnings = self._inner.warnings + outlier_warnings(self.outliers, region)
         self.wavelength = self._inner.wavelength
 
-    def _fit_means(self, neighbourhood: Neighbourhood, levels: int, smoothing: float | None) -> bool:
+    def _fit_means(self, neighbourhood: Neighbourhood, levels: int) -> bool:
         """Returns whether the groups are small enough for the field."""
         samples, points = self.samples, self.region.places.points
         groups = [own[~self.outliers[own]] for own in neighbourhood.halves(levels)]
@@ -91,7 +70,7 @@ class BinnedProblem:
         centres = means(points)
         values = self._at(centres) + means(self.residuals().T)
         noise = None if samples.noise is None else samples.noise[:, 0] / np.sqrt(counts)[:, None]
-        self._fit(centres, values, noise, smoothing, False)
+        self._fit(centres, values, noise, self.request.smoothing, False)
         residuals = self.residuals().T
         within = np.sum((residuals[order] - np.repeat(means(residuals), counts, axis=0)) ** 2, axis=0) / (
             len(order) - len(counts)
@@ -123,5 +102,7 @@ class BinnedProblem:
         samples, domain = read_samples(self.kernel, points, values, None, noise), self.region.domain
         region = Region(self.kernel, samples, [], np.stack([domain.low, domain.high], axis=1), None)
         with threads.limit(1 if len(points) < _THREADED else None):
-            self._inner = RegressionProblem(self.kernel, samples, self._walls, region, smoothing, find_outliers)
+            self._inner = PotentialProblem(
+                Request(self.kernel, samples, self.request.walls, region, smoothing, find_outliers)
+            )
         self.solution = self._inner.solution

@@ -1,0 +1,38 @@
+"""All that a fit is given, checked."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from kernelgen.errors import DataError, quoted
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.regression.inputs.determinacy import require_determined
+from kernelgen.runtime.regression.inputs.options import FitOptions
+from kernelgen.runtime.regression.inputs.region import Region
+from kernelgen.runtime.regression.inputs.samples import Samples, WallPoints, read_samples, read_walls
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    kernel: Kernel
+    samples: Samples
+    walls: Sequence[WallPoints]
+    region: Region
+    #: The wavelength that is halved, if the user has chosen it.
+    smoothing: float | None
+    find_outliers: bool
+
+
+def read_request(kernel: Kernel, points: Any, values: ArrayLike, options: FitOptions) -> Request:
+    smoothing = options.smoothing
+    if smoothing is not None and not (isinstance(smoothing, numbers.Real) and 0 <= smoothing < math.inf):
+        raise DataError(f"the smoothing is {quoted(smoothing)}", "give a length in the coordinates' units")
+    samples = read_samples(kernel, points, values, options.directions, options.noise)
+    walls = read_walls(kernel, options.walls)
+    region = Region(kernel, samples, [wall.points for wall in walls], options.box, options.period)
+    require_determined(kernel, samples, bool(walls))
+    return Request(kernel, samples, walls, region, smoothing, bool(options.outliers))
