@@ -16,7 +16,7 @@ from kernelgen.errors import (
 
 if TYPE_CHECKING:
     from kernelgen.compiler import compile
-    from kernelgen.jobs.datasets import apply_dataset, decompose_dataset
+    from kernelgen.jobs.datasets.functions import apply_dataset, decompose_dataset
     from kernelgen.runtime.decomposition import Decomposition, decompose
     from kernelgen.runtime.fields.report import FitReport
     from kernelgen.runtime.fitting import FittedField, fit
@@ -61,10 +61,10 @@ _HOMES = {
     "Kernel": "runtime.kernels.kernel",
     "QuasiInterpolant": "runtime.lattice.interpolant",
     "Spec": "spec.model",
-    "apply_dataset": "jobs.datasets",
+    "apply_dataset": "jobs.datasets.functions",
     "compile": "compiler",
     "decompose": "runtime.decomposition",
-    "decompose_dataset": "jobs.datasets",
+    "decompose_dataset": "jobs.datasets.functions",
     "load": "runtime.kernels.loader",
 }
 

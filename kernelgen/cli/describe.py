@@ -20,7 +20,7 @@ from kernelgen.io.model import Axis, ReadOptions, Source
 
 def info(paths: Sequence[Path], options: ReadOptions, as_json: bool) -> None:
     source = files.read_series(paths, options)
-    first = source.load(next(source.indices()))
+    first = source.first_frame()
     click.echo(json.dumps(_facts(source, first), indent=2) if as_json else summary(paths[0], source, first))
     warn_of(source.notes)
 

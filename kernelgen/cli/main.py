@@ -127,7 +127,7 @@ _fitting_options = _together(
     click.option("--error-bars", is_flag=True, help="Write the fit's standard errors as NAME_std."),
     click.option("--walls", type=click.Choice(choices.WALLS), help="Let the fit take masked regions as solid."),
     click.option("--period", metavar="P,P[,P]", help="The fit's period along each axis, or _ for none."),
-    click.option("--workers", type=click.IntRange(min=1), help="The most threads for one frame."),
+    click.option("--workers", type=click.IntRange(min=1), help="The most threads or processes to use."),
     click.option("--scheduler", metavar="ADDRESS", help="Send the frames to this dask.distributed scheduler."),
     _reading_options,
 )

@@ -9,20 +9,20 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
 from kernelgen.cli import describe, kernels, plots
 from kernelgen.cli.options import read_options, settings_from
 from kernelgen.cli.terminal import printable
 from kernelgen.common import extras
 from kernelgen.common.choices import SHEAR_FACTORS
-from kernelgen.common.messages import Interface, Note
+from kernelgen.common.messages import Interface
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError
 from kernelgen.io import conventions, files
-from kernelgen.io.model import Axis, Header, Source, Variable, shape_of
+from kernelgen.io.model import Axis, Header, ReadOptions, Source, Variable, shape_of
 from kernelgen.io.names import geographic_axis
 from kernelgen.io.transforms import cylinders
+from kernelgen.io.transforms.unmeasured import with_unmeasured
 from kernelgen.jobs import series
 from kernelgen.jobs.job import Job, Result
 from kernelgen.jobs.settings import Settings
@@ -52,37 +52,26 @@ def run(options: Mapping[str, Any], split: bool) -> None:
     )
     for paths, output, plot in batches:
         source = files.read_series(paths, reading)
-        first = source.load(next(source.indices()))
-        click.echo(describe.summary(paths[0], source, first))
+        click.echo(describe.summary(paths[0], source, first := source.first_frame()))
         said = len(source.notes)
-        turned = cylinders.cartesian(source, reading, SHEAR_FACTORS["tensor"] / SHEAR_FACTORS[settings.shear])
-        if turned is not source:
-            if len(turned.axes) != kernel.dimension:
-                raise DataError(
-                    f"the cylindrical map is a field in {len(turned.axes)}D, but {kernel.name} is {kernel.dimension}D",
-                    "use another spec",
-                )
-            source, first = turned, turned.load(next(source.indices()))
+        if (adapted := _adapted(source, kernel, reading, settings)) is not source:
+            source, first = adapted, adapted.first_frame()
             click.echo("\n".join(f"  {printable(note.worded(Interface.COMMAND))}" for note in source.notes[said:]))
-        if not kernel.has_potential and len(source.components) == kernel.dimension < len(kernel.components):
-            source = _with_unmeasured(source, kernel.components[kernel.dimension :])
-            first = source.load(next(source.indices()))
         # An image holds no stretched grid.
         even = source.layout == "stretched" and output.suffix.lower() == ".vti" and not settings.grid
         own = replace(settings, grid=tuple((n - 1) * settings.refine + 1 for n in source.shape)) if even else settings
         _reconstruct(kernel, own, source, first, output, plot, options["scheduler"])
 
 
-def _with_unmeasured(source: Source, names: Sequence[str]) -> Source:
-    """Such as the pressure of a Stokes flow."""
-    source.notes.append(Note(f"{', '.join(names)} has no samples, and is found up to what the constraints leave free"))
-    click.echo(f"  {source.notes[-1].worded(Interface.COMMAND)}")
-
-    def load(frame: tuple[int, ...]) -> Array:
-        values = source.load(frame)
-        return np.concatenate([values, np.full((*values.shape[:-1], len(names)), np.nan)], axis=-1)
-
-    return replace(source, components=[*source.components, *map(Variable, names)], load=load)
+def _adapted(source: Source, kernel: Kernel, reading: ReadOptions, settings: Settings) -> Source:
+    """In Cartesian coordinates, with the components that the kernel needs."""
+    turned = cylinders.cartesian(source, reading, SHEAR_FACTORS["tensor"] / SHEAR_FACTORS[settings.shear])
+    if turned is not source and len(turned.axes) != kernel.dimension:
+        raise DataError(
+            f"the cylindrical map is a field in {len(turned.axes)}D, but {kernel.name} is {kernel.dimension}D",
+            "use another spec",
+        )
+    return turned if kernel.has_potential else with_unmeasured(turned, reading)
 
 
 def _batches(data: Sequence[Path], output: Path, plot: Path | None) -> list[tuple[Sequence[Path], Path, Path | None]]:

@@ -1,1 +1,1 @@
-"""Files to gridded fields and back. Knows nothing of kernels."""
+"""Files to gridded or scattered fields and back. Knows nothing of kernels."""

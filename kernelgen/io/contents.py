@@ -1,7 +1,7 @@
 """What a file holds, before anything is made of it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from kernelgen.common.messages import Note
 from kernelgen.common.tensors import Array
 from kernelgen.io.model import ReadOptions, Variable
+from kernelgen.io.names import axis_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,11 @@ class Stored:
     def grid(self) -> tuple[tuple[str, int], ...]:
         """Equal for arrays on the same nodes, in whatever order named dimensions are stored."""
         return tuple(sorted(zip(self.dimensions or map(str, range(len(self.shape))), self.shape, strict=True)))
+
+    def component(self, variable: Variable, position: int, index: int) -> "Stored":
+        """One of those that are stacked along the dimension at `position`."""
+        dimensions = self.dimensions and self.dimensions[:position] + self.dimensions[position + 1 :]
+        return replace(self, variable=variable, dimensions=dimensions, pick=(position, index))
 
     def read(self, index: Sequence[int | slice]) -> Array:
         full = list(index)
@@ -75,3 +81,11 @@ def short_names(arrays: Mapping[str, Any]) -> dict[str, Any]:
     return {
         own if short.count(own) == 1 else path: data for own, (path, data) in zip(short, arrays.items(), strict=True)
     }
+
+
+def stacked_frames(path: str, frames: Sequence[Array], axis: int) -> Array:
+    """An array of each frame as one. Coordinates that every frame repeats are kept once."""
+    coordinates = axis_of(Variable(path.rpartition("/")[2])) is not None
+    if coordinates and all(np.array_equal(one, frames[0]) for one in frames):
+        return frames[0]
+    return np.stack(frames, axis)

@@ -15,7 +15,7 @@ from kernelgen.common.messages import Interface, Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError
 from kernelgen.io.contents import Arrays, Table
-from kernelgen.io.formats import hdf5, matlab, netcdf, nifti, npz, vti, vtk
+from kernelgen.io.formats import classic, hdf5, matlab, netcdf, nifti, npz, vti, vtk
 from kernelgen.io.meaning import arrays, lists, tables
 from kernelgen.io.meaning.axes import NoGridError
 from kernelgen.io.model import Axis, Header, ReadOptions, Source, Variable
@@ -28,7 +28,7 @@ _VTK = dict.fromkeys((".vtk", ".vtm", *(f".{parallel}vt{kind}" for parallel in (
 _READERS = {".npz": npz, ".npy": npz, ".nii": nifti, **_VTK, **_NETCDF}
 _WRITERS = {".csv": table, ".npz": npz, ".vti": vti, **_NETCDF}
 _SIGNATURES = {
-    **dict.fromkeys((b"CDF\x01", b"CDF\x02", b"CDF\x05"), netcdf),
+    **dict.fromkeys(classic.SIGNATURES, netcdf),
     b"\x89HDF": hdf5,
     b"\x93NUM": npz,
     b"MATLAB 5.0": matlab,

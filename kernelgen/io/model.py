@@ -103,6 +103,8 @@ class Source:
     auxiliaries: Sequence[Auxiliary] = ()
     #: If set, the axes hold the coordinates of every sample of every frame.
     scattered: bool = False
+    #: If set, the components' names were made up, and say nothing of what they are.
+    unnamed: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -114,6 +116,9 @@ class Source:
 
     def indices(self) -> Iterator[tuple[int, ...]]:
         return np.ndindex(shape_of(self.frames))
+
+    def first_frame(self) -> Array:
+        return self.load(next(self.indices()))
 
 
 @dataclass(frozen=True)
@@ -142,3 +147,7 @@ class Header:
 
 def shape_of(axes: Sequence[Axis]) -> tuple[int, ...]:
     return tuple(len(axis.values) for axis in axes)
+
+
+def as_auxiliaries(frames: Sequence[Axis]) -> list[Auxiliary]:
+    return [Auxiliary(axis.variable, axis.values, (position,)) for position, axis in enumerate(frames)]

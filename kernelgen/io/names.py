@@ -14,6 +14,7 @@ _PLACE = r"pos(?:ition)?|coord(?:inate)?s?|points?|grid|resolution|dim|axis|loc(
 _GEOGRAPHIC = (r"(?:nav_|x)?(?:lon|long|lng|longitude)(?:_\w+)?", r"(?:nav_|x)?(?:lat|latitude)(?:_\w+)?")
 # Those of map projections, and the dimensions of WRF and ROMS.
 _OTHER_NAMES = ("easting|westeast(?:stag)?|xi(?:rho|u|v|psi)", "northing|southnorth(?:stag)?|eta(?:rho|u|v|psi)", "x3")
+_CYLINDRICAL = ("r|rho|ρ|radius|radial(?:position|distance|coordinate)?", "phi|φ|ϕ|theta|θ|azimuth|angle", "z|axial")
 
 
 def parse_label(text: str) -> Variable:
@@ -84,9 +85,15 @@ def is_vertical(variable: Variable) -> bool:
     )
 
 
+def cylindrical_axis(variable: Variable) -> int | None:
+    """0, 1 or 2 if the variable is named as r, φ or z."""
+    name = letters_of(variable.name)
+    return next((axis for axis, pattern in enumerate(_CYLINDRICAL) if re.fullmatch(pattern, name)), None)
+
+
 def is_curvilinear(variable: Variable) -> bool:
     """A cylindrical, polar or spherical coordinate."""
-    return bool(re.fullmatch(r"r|rho|ρ|radius|radial\w*|theta|θ|phi|φ|ϕ|azimuth\w*|angle", letters_of(variable.name)))
+    return cylindrical_axis(variable) in (0, 1) or letters_of(variable.name).startswith(("radial", "azimuth"))
 
 
 def is_track(variable: Variable) -> bool:

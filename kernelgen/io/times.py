@@ -9,7 +9,7 @@ import numpy as np
 from kernelgen.common import extras
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
-from kernelgen.io.model import Auxiliary, Header, Variable
+from kernelgen.io.model import Auxiliary, Header, Variable, as_auxiliaries
 from kernelgen.io.units import is_time, same_unit
 
 EPOCH_SECONDS = "seconds since 1970-01-01"
@@ -44,7 +44,7 @@ def in_unit_of(wanted: Variable, variable: Variable, values: Array) -> Array:
 
 def frame_coordinates(header: Header) -> list[Auxiliary]:
     """All that tell an output's frames apart, as numbers."""
-    own = [Auxiliary(axis.variable, axis.values, (position,)) for position, axis in enumerate(header.frames)]
+    own = as_auxiliaries(header.frames)
     return [
         Auxiliary(*as_numbers(one.variable, one.values), one.over) for one in (*own, *header.auxiliaries) if one.over
     ]

@@ -21,6 +21,14 @@ def is_time(unit: str) -> bool:
     return bool(re.fullmatch(_TIME, unit.lower()))
 
 
+def is_degrees(unit: str) -> bool:
+    return unit.lower().startswith(("deg", "°"))
+
+
+def is_angle(unit: str) -> bool:
+    return is_degrees(unit) or unit.lower().startswith("rad")
+
+
 def same_unit(first: str, second: str) -> bool:
     if _plain(first) == _plain(second):
         return True
@@ -51,7 +59,7 @@ def require_one_unit(variables: Sequence[Variable], what: str) -> None:
 
 def require_one_length_unit(axes: Sequence[Axis]) -> None:
     """Angles and times are no lengths. Longitude and latitude are mapped to metres later."""
-    lengths = [axis.variable for axis in axes if not axis.variable.unit.lower().startswith(("deg", "°", "rad"))]
+    lengths = [axis.variable for axis in axes if not is_angle(axis.variable.unit)]
     if all(geographic_axis(axis.variable) is None for axis in axes):
         require_one_unit([one for one in lengths if not is_time(one.unit)], "coordinates")
 

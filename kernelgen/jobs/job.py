@@ -128,7 +128,7 @@ class Job:
             return result
         constrained.fill_value = np.nan
         on_samples = constrained(samples.points) if self._fits else constrained.on_grid()[1]
-        std = _std(constrained, samples.points) / factors if settings.error_bars else None
+        std = parts.std(samples.points) / factors if settings.error_bars else None
         return replace(result, on_samples=on_samples / factors, std_on_samples=std, outliers=outliers)
 
     def _blank(self, error: DataError) -> Result:
@@ -160,7 +160,7 @@ class Job:
             *_columns(own),
             *(samples.carried(across) for across in _columns(samples.values[..., len(self.shear) :])),
             *(column for part in complements for column in _columns(targets.values(part) / factors)),
-            *(_columns(_std(constrained, targets.points()) / factors) if self.settings.error_bars else ()),
+            *(_columns(parts.std(targets.points()) / factors) if self.settings.error_bars else ()),
             *derived,
             *(() if self.kernel.sources else _columns(potential(constrained))),
         ]
@@ -169,10 +169,6 @@ class Job:
         if self._displaced:
             return strain(self.kernel, functools.partial(self.targets.values, fitted), nu)
         return self.targets.values(fitted, nu)
-
-
-def _std(fitted: Any, points: Array) -> Array:
-    return np.asarray(fitted.std(points))
 
 
 def _columns(values: Array) -> list[Array]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from kernelgen.jobs.geometry.sampling import Sampling
 from kernelgen.jobs.geometry.solids import solid_nodes, walls_of
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.fields.field import ConstrainedField
-from kernelgen.runtime.fitting import fit_quietly
+from kernelgen.runtime.fitting import FittedField, fit_quietly
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.lattice.interpolant import InterpolatedPart
 from kernelgen.runtime.lattice.problem import LatticeProblem
@@ -26,6 +27,10 @@ class Parts:
     fields: list[ConstrainedField]
     warnings: tuple[KernelgenWarning, ...]
     hints: tuple[Message, ...] = ()
+
+    def std(self, points: Array) -> Array:
+        """`Interpolating` refuses error bars, so only a fit is asked for them."""
+        return cast(FittedField, self.fields[0]).std(points)
 
 
 class Interpolating:

@@ -20,10 +20,9 @@ def output_variables(
     displaced: bool,
 ) -> list[Variable]:
     """In the order in which a job returns its arrays."""
-    displacement, components = (
-        components[0].unit,
-        [Variable(name) for name in kernel.components] if displaced else components,
-    )
+    displacement = components[0].unit
+    if displaced:
+        components = [Variable(name) for name in kernel.components]
     names = [*kernel.components, *(one.name for one in components[len(kernel.components) :])]
     fields = [
         Variable(name, given.unit, given.name, conventions.kept_by_component(given))
@@ -33,9 +32,9 @@ def output_variables(
     complements = [Variable(f"{one.name}_complement", one.unit) for one in own if settings.split]
     errors = [Variable(f"{one.name}_std", one.unit) for one in own if settings.error_bars]
     marks = [Variable("outlier")] * (settings.method == "fit" and settings.points is None) + [Variable("filled")]
-    potentials = _potentials(kernel, {one.unit for one in own}, length_unit)
-    potentials = [replace(one, unit=displacement) for one in potentials] if displaced else potentials
     units = {one.unit for one in own}
+    potentials = _potentials(kernel, units, length_unit)
+    potentials = [replace(one, unit=displacement) for one in potentials] if displaced else potentials
     rate = f"({min(units)})/{length_unit}" if len(units) == 1 and min(units) and length_unit else ""
     rates = [Variable(name, rate) for name in derivatives]
     mapping = {key: value for key, value in own[0].attributes.items() if key == "grid_mapping"}

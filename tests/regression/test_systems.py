@@ -135,8 +135,21 @@ def test_a_stored_module_of_format_2_still_fits(tmp_path):
     assert error(fit(kernelgen.load(path), SQUARE, solution(mesh(SQUARE))), solution) < 5e-11
 
 
-def test_a_file_without_a_pressure_gets_one(run):
-    points = mesh(SQUARE).reshape(-1, 2)
-    np.savetxt("u.csv", np.hstack([points, points[:, ::-1] ** 2]), delimiter=",", header="x,y,u,v", comments="")
-    assert "p has no samples" in run("apply", "stokes_2d", "u.csv", "-o", "u.npz")
-    assert np.ptp(np.load("u.npz")["p"] - 2 * mesh(SQUARE).sum(axis=-1)) < 1e-7
+@pytest.mark.parametrize(
+    ("header", "options", "said"),
+    [
+        ("x,y,u,v", (), "p has no samples"),
+        ("x,y,u,v,w", (), "w lies across the plane"),
+        ("x,y,Vx,Vy,Vz", (), "Vz lies across the plane"),
+        ("x,y,u,v,w", ("--columns", "x,y,u,v,w"), "p = w"),
+        ("", (), "p = w"),
+    ],
+)
+def test_a_third_velocity_is_no_pressure(run, header, options, said):
+    points = mesh(SQUARE)[::2, ::2]
+    pressure = 2 * points.sum(axis=-1)
+    third = pressure if said == "p = w" else np.cos(3 * pressure)
+    table = np.dstack([points, points[..., ::-1] ** 2, third]).reshape(-1, 5)[:, : 4 if header == "x,y,u,v" else 5]
+    np.savetxt("u.csv", table, delimiter=",", header=header, comments="")
+    assert said in run("apply", "stokes_2d", "u.csv", "-o", "u.npz", *options)
+    assert np.ptp(np.load("u.npz")["p"] - pressure) < 1e-6

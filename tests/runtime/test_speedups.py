@@ -9,7 +9,8 @@ from dask.callbacks import Callback
 import kernelgen
 from kernelgen import DataError, QuasiInterpolant, decompose_dataset
 from kernelgen.common.tensors import mesh
-from kernelgen.jobs import datasets, series
+from kernelgen.jobs import series
+from kernelgen.jobs.datasets import mapping
 from kernelgen.runtime.lattice.lattice_sum import LatticeSum
 
 pytestmark = expects_much_removed
@@ -64,7 +65,7 @@ def volume(rng):
 @pytest.mark.parametrize("large", [False, True])
 def test_a_volume_in_chunks_is_never_gathered(volume, large, monkeypatch):
     expected, sizes = decompose_dataset("div_free_3d", volume, boundary="periodic"), []
-    monkeypatch.setattr(datasets, "memory_limit", lambda: 0 if large else 1e12)
+    monkeypatch.setattr(mapping, "memory_limit", lambda: 0 if large else 1e12)
     lazy = decompose_dataset("div_free_3d", volume.chunk(time=1, x=10, y=8, z=8), boundary="periodic")
     with Callback(
         posttask=lambda key, result, *_: sizes.append(getattr(result, "size", 0) * ("finalize" not in str(key)))

@@ -9,6 +9,7 @@ from typing import BinaryIO
 
 from kernelgen.errors import DataError
 
+SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 # By the type's number: byte, char, short, int, float, double, and the five that CDF-5 adds.
 _TYPE_BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), 1))
 
@@ -16,7 +17,7 @@ _TYPE_BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), 1))
 def require_whole(path: Path) -> None:
     with path.open("rb") as file:
         magic = file.read(4)
-        if magic not in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
+        if magic not in SIGNATURES:
             return
         with suppress(EOFError, KeyError, IndexError, OverflowError, ValueError):
             if _Header(file, magic[3]).promised_length() <= path.stat().st_size:

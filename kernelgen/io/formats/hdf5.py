@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from kernelgen.common import extras
-from kernelgen.io.contents import Arrays, Stored, short_names
+from kernelgen.io.contents import Arrays, Stored, short_names, stacked_frames
 from kernelgen.io.formats import netcdf, openpmd
 from kernelgen.io.model import ReadOptions, Variable
-from kernelgen.io.names import axis_of
 from kernelgen.limits import require_memory
 
 # frame_1/u, u/1 and u_001. A lone digit in an array's own name is more likely a component's.
@@ -71,10 +70,7 @@ def _numbered(datasets: dict[str, Any], options: ReadOptions) -> Arrays | None:
     ]
     values = {path: np.asarray(data) for path, data in plain.items()}
     for name, frames in series.items():
-        stack = np.array([frames[number][()] for number in numbers])
-        values[name] = (
-            stack[0] if axis_of(Variable(name.rpartition("/")[2])) is not None and (stack == stack[0]).all() else stack
-        )
+        values[name] = stacked_frames(name, [frames[number][()] for number in numbers], 0)
     arrays = [
         Stored(Variable(name, unit.decode() if isinstance(unit, bytes) else str(unit)), data)
         for (name, data), unit in zip(short_names(values).items(), units, strict=True)

@@ -10,7 +10,7 @@ import numpy as np
 from kernelgen.common import extras
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
-from kernelgen.io.contents import Arrays, Stored, short_names
+from kernelgen.io.contents import Arrays, Stored, short_names, stacked_frames
 from kernelgen.io.model import ReadOptions, Variable
 from kernelgen.io.names import axis_of, is_frame
 
@@ -22,10 +22,9 @@ def read(path: Path, options: ReadOptions) -> Arrays:
     }
     vectors = bool(axes) and all(data.ndim == 1 for data in axes.values())
     shapes = [data.shape for data in axes.values()]
-    listed = (
-        any(data.shape[:1] == shapes[0] and data.shape[1:2] != shapes[0] for data in found.values() if data.ndim > 1)
-        if shapes and len(set(shapes)) == 1
-        else False
+    # Coordinates of one length may list points, as they do if some array has a row for each and is not square.
+    listed = len(set(shapes)) == 1 and any(
+        data.shape[:1] == shapes[0] != data.shape[1:2] for data in found.values() if data.ndim > 1
     )
     grid = sorted(sum(shapes if vectors and not listed else shapes[:1], ()))
     for name, data in found.items():  # MATLAB puts time last
@@ -79,9 +78,6 @@ def _arrays(value: Any, path: str) -> Iterator[tuple[str, Array]]:
         cells = [dict(_arrays(cell, path)) for cell in (value if np.iterable(value) else ())]
         for name, first in (cells[0] if cells else {}).items():
             if all(name in cell and cell[name].shape == first.shape for cell in cells):
-                same = axis_of(Variable(name.rpartition("/")[2])) is not None and all(
-                    np.array_equal(cell[name], first) for cell in cells
-                )
-                yield name, first if same else np.stack([cell[name] for cell in cells], axis=-1)
+                yield name, stacked_frames(name, [cell[name] for cell in cells], -1)
     elif np.asarray(value).dtype.kind in "fiubc" and np.size(value):
         yield path, np.asarray(value)

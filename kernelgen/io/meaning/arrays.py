@@ -1,4 +1,4 @@
-"""Named arrays to a gridded field: the reasoning that .npz, NetCDF, HDF5, VTK and xarray input share."""
+"""Named arrays to a gridded field: the reasoning that all binary containers share."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -58,7 +58,8 @@ def as_source(contents: Arrays) -> Source:
         if frames or any(np.any(read(array, ()).imag) for array in layout.components):
             frames.append(Axis(Variable("imaginary"), np.arange(2)))
         notes.append(complex_note(bool(frames)))
-    return Source(axes, [array.variable for array in layout.components], frames, load, notes, auxiliaries)
+    components = [array.variable for array in layout.components]
+    return Source(axes, components, frames, load, notes, auxiliaries, unnamed=first.pick is not None)
 
 
 def _own_axis(axis: Axis) -> tuple[Array, Array]:

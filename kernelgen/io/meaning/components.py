@@ -60,6 +60,13 @@ def choose_components(variables: Sequence[Variable], axes: Sequence[int], option
     return rest
 
 
+def is_vector(variables: Sequence[Variable]) -> bool:
+    """Whether their names make them the three components of one vector."""
+    numbered = dict(enumerate(variables))
+    found = [_by_standard_name(numbered, (0, 1, 2)), *(members for _, members in _vectors(numbered, (0, 1, 2)))]
+    return len(variables) == 3 and [0, 1, 2] in found
+
+
 def _by_standard_name(variables: dict[int, Variable], axes: Sequence[int]) -> list[int]:
     """The one vector that CF standard names make, if there is just one."""
     groups: dict[str, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))

@@ -32,6 +32,8 @@ _NAMES = "|".join(
 _FEWEST_PAIRS = 20
 # One side is junk if it is so many times rougher than the other.
 _ROUGHER = 4.0
+# It must also be this rough. White noise has 2, and about 0.5 if it is all positive.
+_NOISE_ROUGHNESS = 0.4
 
 
 def has_flag_name(name: str) -> bool:
@@ -71,9 +73,7 @@ class Sides:
             return empty
         roughness = [self._roughness(side, side) / self._energy(side) for side in (first, second)]
         for side in (0, 1):
-            if roughness[side] > max(
-                _ROUGHER * roughness[1 - side], 0.4
-            ):  # white noise has 2, and about 0.5 if it is all positive
+            if roughness[side] > max(_ROUGHER * roughness[1 - side], _NOISE_ROUGHNESS):
                 return side
         constant = [one == 0 for one in roughness]
         return constant.index(True) if sum(constant) == 1 and not np.isnan(roughness).any() else None
@@ -139,8 +139,8 @@ def rule_for(flag: Variable, column: Array, sides: Sides) -> Rule | Note | None:
     if named(_LAND, _OTHER):
         return Note(f"{name} is not applied, as both sides of it hold data", Option("valid"), doubtful=not named(_LAND))
     raise DataError(
-        f"{name} is not zero at {np.count_nonzero(column)} of {column.size} nodes, which may be the good or the bad "
-        f"ones",
+        f"{name} is not zero at {np.count_nonzero(column)} of {column.size} nodes, "
+        "which may be the good or the bad ones",
         Option("valid", low.text),
         Option("valid", high.text, "{}"),
         Option("valid", "none", "{}"),
@@ -158,8 +158,8 @@ def _by_quality(name: str, column: Array, sides: Sides) -> Rule | Note:
         good = codes[counts.argmin()]
     elif sides.empty(others, ~others) != 0 and not sides.stand_out(others):
         raise DataError(
-            f"{name} has the codes {', '.join(f'{code:g}' for code in codes)}, and the file does not say which are "
-            f"good",
+            f"{name} has the codes {', '.join(f'{code:g}' for code in codes)}, "
+            "and the file does not say which are good",
             Option("valid", f"{name}=={good:g}"),
             Option("valid", "none", "{}"),
         )

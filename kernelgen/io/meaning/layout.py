@@ -137,11 +137,10 @@ def _unstack(
             continue
         place = places[-1]
         shared = {key: value for key, value in array.variable.attributes.items() if key != "standard_name"}
-        kept = dimensions and dimensions[:place] + dimensions[place + 1 :]
         for index in range(shape[place]):
             suffix = "xyz"[index] if shape[place] <= 3 else f"c{chr(ord('a') + index)}"
             variable = replace(array.variable, name=f"{array.variable.name}_{suffix}", attributes=shared)
-            result.append(replace(array, variable=variable, dimensions=kept, pick=(place, index)))
+            result.append(array.component(variable, place, index))
     return result
 
 

@@ -100,14 +100,7 @@ def _unstacked(arrays: list[Stored]) -> list[Stored]:
             continue
         for index, suffix in enumerate(_SUFFIXES[count]):
             variable = replace(array.variable, name=suffix if array in positions else f"{name}_{suffix}", attributes={})
-            result.append(
-                replace(
-                    array,
-                    variable=variable,
-                    dimensions=dimensions and dimensions[:place] + dimensions[place + 1 :],
-                    pick=(place, index),
-                )
-            )
+            result.append(array.component(variable, place, index))
     return result
 
 

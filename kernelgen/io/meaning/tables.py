@@ -59,6 +59,7 @@ def as_source(table: Table, options: ReadOptions) -> Source:
             lambda frame: samples[_rows_in(frame, indices, len(samples))],
             notes,
             scattered=True,
+            unnamed=not columns.named,
         )
     for column in roles.coordinates.values():
         values, index = columns.axis(column)
@@ -75,7 +76,7 @@ def as_source(table: Table, options: ReadOptions) -> Source:
         Auxiliary(labels[i], np.asarray(columns.values[i][in_frame]), tuple(range(len(frames))))
         for i in roles.auxiliaries
     ]
-    return Source(axes, components, frames, gridded.__getitem__, notes, auxiliaries)
+    return Source(axes, components, frames, gridded.__getitem__, notes, auxiliaries, unnamed=not columns.named)
 
 
 def _described(columns: Columns, roles: Roles, table: Table, notes: list[Note]) -> list[Variable]:

@@ -1,1 +1,1 @@
-"""From what a file holds to one Cartesian field: joining, cropping and turning."""
+"""From what a file holds to one Cartesian field: joining, cropping, turning and completing."""

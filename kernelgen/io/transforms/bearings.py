@@ -10,6 +10,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.io.model import Source, Variable
 from kernelgen.io.names import is_bearing, is_speed
+from kernelgen.io.units import is_angle, is_degrees
 
 _MEANINGS = {
     "from": "where it comes from, clockwise from north (y)",
@@ -34,7 +35,7 @@ def with_components(source: Source, convention: str | None) -> Source:
     source.notes.append(
         Note(f"u and v from {speed.name} and {bearing.name}, which is {_MEANINGS[convention]}", Option("direction"))
     )
-    unit = angle_unit(bearing, source.load(next(source.indices()))[..., column], source.notes)
+    unit = angle_unit(bearing, source.first_frame()[..., column], source.notes)
 
     def load(frame: tuple[int, ...]) -> Array:
         values = source.load(frame).copy()
@@ -49,8 +50,8 @@ def with_components(source: Source, convention: str | None) -> Source:
 
 def angle_unit(variable: Variable, values: Array, notes: list[Note]) -> float:
     """In radians. Without a unit, angles that stay within one turn of radians are those."""
-    if variable.unit.lower().startswith(("deg", "°", "rad")):
-        return 1.0 if variable.unit.lower().startswith("rad") else np.pi / 180
+    if is_angle(variable.unit):
+        return np.pi / 180 if is_degrees(variable.unit) else 1.0
     largest = np.nanmax(abs(values), initial=0)
     notes.append(
         Note(

@@ -12,10 +12,9 @@ from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array, mesh
 from kernelgen.errors import DataError
 from kernelgen.io.model import Axis, ReadOptions, Source, Variable
-from kernelgen.io.names import axis_of, letters_of, parse_label
+from kernelgen.io.names import axis_of, cylindrical_axis, parse_label
 from kernelgen.io.transforms.bearings import angle_unit
 
-_AXES = ("r|rho|ρ|radius|radial(?:position|distance|coordinate)?", "phi|φ|ϕ|theta|θ|azimuth|angle", "z|axial")
 _DIRECTIONS = ("radial|rho|r|ρ", "azimuthal|tangential|theta|phi|th|φ|ϕ|θ|t|p", "axial|z")
 _SYSTEMS = {(0, 1, 2): "cylindrical", (0, 2): "axisymmetric", (0, 1): "polar"}
 _VOIGT = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
@@ -36,7 +35,7 @@ def guided(variables: Sequence[Variable], options: ReadOptions) -> ReadOptions:
             else parse_label(word)
             for word in options.columns
         ]
-    axes = [one for one in variables if _role(one) is not None]
+    axes = [one for one in variables if cylindrical_axis(one) is not None]
     straight = options.coordinates is None and any(axis_of(one) in (0, 1) for one in variables)
     if not straight and _roles(axes, options):
         rest = [one for one in variables if one not in axes]
@@ -49,7 +48,7 @@ def guided(variables: Sequence[Variable], options: ReadOptions) -> ReadOptions:
         others = [
             name for name in options.expected_components if name in (one.name for one in rest) and name not in named
         ]
-        ordered = axes if options.columns else sorted(axes, key=lambda one: _role(one) or 0)
+        ordered = axes if options.columns else sorted(axes, key=lambda one: cylindrical_axis(one) or 0)
         return replace(options, expected_coordinates=[one.name for one in ordered], expected_components=named + others)
     if options.coordinates == "axisymmetric":
         return replace(options, expected_coordinates=("x", "y"), expected_components=())
@@ -114,24 +113,18 @@ def cartesian(source: Source, options: ReadOptions, shear: float) -> Source:
     return replace(source, axes=axes, components=components, load=load, scattered=True)
 
 
-def _role(variable: Variable) -> int | None:
-    return next((role for role, pattern in enumerate(_AXES) if re.fullmatch(pattern, letters_of(variable.name))), None)
-
-
 def _roles(axes: Sequence[Variable], options: ReadOptions) -> list[int]:
     """Empty unless they make a system. A spec that names r has chosen to treat it as straight."""
-    roles = [role for role in map(_role, axes) if role is not None]
+    roles = [role for role in map(cylindrical_axis, axes) if role is not None]
     straight = options.coordinates == "cartesian" or any(
-        _role(Variable(name)) in (0, 1) for name in options.expected_coordinates
+        cylindrical_axis(Variable(name)) in (0, 1) for name in options.expected_coordinates
     )
     return roles if len(roles) == len(axes) and tuple(sorted(roles)) in _SYSTEMS and not straight else []
 
 
 def _source_roles(source: Source, options: ReadOptions) -> list[int]:
-    if (roles := _roles([axis.variable for axis in source.axes], options)) or options.coordinates in (
-        None,
-        "cartesian",
-    ):
+    roles = _roles([axis.variable for axis in source.axes], options)
+    if roles or options.coordinates in (None, "cartesian"):
         return roles
     roles = [0, 2] if options.coordinates == "axisymmetric" else [0, 1, 2]
     if len(roles) != len(source.axes):

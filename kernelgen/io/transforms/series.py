@@ -9,7 +9,7 @@ import numpy as np
 from kernelgen.common.messages import Note
 from kernelgen.errors import DataError
 from kernelgen.io.meaning.components import choose_components
-from kernelgen.io.model import Auxiliary, Axis, ReadOptions, Source, Variable
+from kernelgen.io.model import Auxiliary, Axis, ReadOptions, Source, Variable, as_auxiliaries
 from kernelgen.io.times import in_unit_of
 
 
@@ -53,7 +53,7 @@ def joined(paths: Sequence[Path], read: Callable[[Path], Source], first: Source)
 
 def _coordinates(source: Source) -> dict[str, Auxiliary]:
     """Those of a file's own frames, dimensions first."""
-    own = [Auxiliary(axis.variable, axis.values, (position,)) for position, axis in enumerate(source.frames)]
+    own = as_auxiliaries(source.frames)
     return {one.variable.name: one for one in (*own, *source.auxiliaries) if not one.variable.is_projection}
 
 

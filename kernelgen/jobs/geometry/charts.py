@@ -11,7 +11,7 @@ from kernelgen.errors import DataError
 from kernelgen.io import conventions
 from kernelgen.io.model import Axis, Variable
 from kernelgen.io.names import geographic_axis
-from kernelgen.io.units import same_unit
+from kernelgen.io.units import is_degrees, same_unit
 
 EARTH_RADIUS = 6_371_000.0
 _MOST_DISTORTION = 0.15
@@ -81,10 +81,7 @@ def _map(axes: Sequence[Axis], conformal: bool, scattered: bool) -> Chart:
     """A map that is true to scale at the box's centre, or the identity for Cartesian axes."""
     centre, scale = np.zeros(len(axes)), np.ones(len(axes))
     kinds = [geographic_axis(axis.variable) for axis in axes]
-    if not any(
-        kind is not None or axis.variable.unit.lower().startswith(("deg", "°"))
-        for kind, axis in zip(kinds, axes, strict=True)
-    ):
+    if not any(kind is not None or is_degrees(axis.variable.unit) for kind, axis in zip(kinds, axes, strict=True)):
         return Chart(centre, scale)
     if kinds[:2] != [0, 1] or (len(axes) == 3 and not same_unit("m", axes[2].variable.unit)):
         raise DataError(

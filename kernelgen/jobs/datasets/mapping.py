@@ -1,4 +1,4 @@
-"""xarray Datasets in and out, mapped over dimensions such as time and level."""
+"""A job mapped over a Dataset's further dimensions, such as time and level."""
 
 import functools
 import math
@@ -9,10 +9,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from kernelgen.common import extras
-from kernelgen.common.choices import DEFAULT_METHOD
 from kernelgen.common.messages import Interface, Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, doubts, quoted
@@ -23,117 +21,28 @@ from kernelgen.io.meaning.validity import note_on_zeros, whole_grid_neighbours
 from kernelgen.io.model import Axis, ReadOptions, Variable
 from kernelgen.io.names import geographic_axis
 from kernelgen.jobs import series
-from kernelgen.jobs.dataset_variables import as_complex, masked_components, result_variable, without_quantities
+from kernelgen.jobs.datasets.variables import as_complex, masked_components, result_variable, without_quantities
+from kernelgen.jobs.datasets.volumes import Volume, is_streamed, streamed
 from kernelgen.jobs.job import Job
 from kernelgen.jobs.settings import Settings
-from kernelgen.jobs.volumes import Volume, is_streamed, streamed
 from kernelgen.limits import memory_limit
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
-from kernelgen.runtime.regression.inputs.options import FitOptions
-from kernelgen.runtime.regression.inputs.samples import Wall
 from kernelgen.runtime.regression.report import RegressionReport
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 
-def apply_dataset(
-    kernel: KernelLike,
-    dataset: "Dataset",
-    *,
-    dims: Sequence[str] | None = None,
-    components: Sequence[str] | None = None,
-    boundary: str = "open",
-    method: str = DEFAULT_METHOD,
-    refine: int = 1,
-    shear: str = "mandel",
-    workers: int | None = None,
-    gaps: str = "fill",
-    noise: ArrayLike | None = None,
-    smoothing: float | None = None,
-    outliers: bool = True,
-    walls: Sequence[Wall] | str = (),
-    box: ArrayLike | None = None,
-    period: Sequence[float | None] | None = None,
-    error_bars: bool = False,
-    derive: Sequence[str] = (),
-) -> "Dataset":
-    """Replace a Dataset's vector field by its constrained fit, frame by frame.
-
-    `dims` (in x, y, z order) and `components` (in the spec's order) are found by name if left out. Every
-    other dimension is mapped over. Dask-backed data stay lazy, with one task for each frame.
-    A periodic volume that is chunked in space stays so.
-
-    With method="fit", the keywords from `noise` on are those of `fit`. walls="missing" takes masked regions as solid.
-    `derive` adds "vorticity", "divergence" or "jacobian".
-    """
-    settings = Settings(
-        False,
-        boundary,
-        method,
-        refine,
-        shear=shear,
-        workers=workers,
-        gaps=gaps,
-        error_bars=error_bars,
-        derive=_listed(derive),
-    )
-    settings = settings.with_fit(FitOptions(noise, smoothing, outliers, None, (), box, period), walls)
-    return _mapped(kernel, dataset, dims, components, settings)
-
-
-def decompose_dataset(
-    kernel: KernelLike,
-    dataset: "Dataset",
-    *,
-    dims: Sequence[str] | None = None,
-    components: Sequence[str] | None = None,
-    boundary: str = "open",
-    method: str = DEFAULT_METHOD,
-    refine: int = 1,
-    shear: str = "mandel",
-    workers: int | None = None,
-    gaps: str = "fill",
-    noise: ArrayLike | None = None,
-    smoothing: float | None = None,
-    outliers: bool = True,
-    walls: Sequence[Wall] | str = (),
-    box: ArrayLike | None = None,
-    period: Sequence[float | None] | None = None,
-    error_bars: bool = False,
-    derive: Sequence[str] = (),
-) -> "Dataset":
-    """As `apply_dataset`, with a variable NAME_complement beside each component."""
-    settings = Settings(
-        True,
-        boundary,
-        method,
-        refine,
-        shear=shear,
-        workers=workers,
-        gaps=gaps,
-        error_bars=error_bars,
-        derive=_listed(derive),
-    )
-    settings = settings.with_fit(FitOptions(noise, smoothing, outliers, None, (), box, period), walls)
-    return _mapped(kernel, dataset, dims, components, settings)
-
-
-def _listed(names: Sequence[str]) -> Sequence[str]:
-    return [names] if isinstance(names, str) else names
-
-
 @contextmanager
-def _worded_for_datasets() -> Iterator[None]:
+def worded_for_datasets() -> Iterator[None]:
     try:
         yield
     except KernelgenError as error:
         raise error.worded_for(Interface.DATASET) from None
 
 
-@_worded_for_datasets()
-def _mapped(
+def mapped(
     given: KernelLike,
     dataset: "Dataset",
     dims: Sequence[str] | None,
@@ -161,24 +70,16 @@ def _mapped(
             f"{kernel.name} needs {kernel.dimension} named dimensions and one variable for each component",
             Option("columns"),
         )
+    variables = [array.variable for array in layout.components]
+    names = [variable.name for variable in variables]
     if any(array.data.dtype.kind == "c" for array in layout.components):
-        own = [array.variable.name for array in layout.components]
-        real, imaginary = (
-            _mapped(
-                kernel,
-                dataset.assign({name: dataset[name].copy(data=part(dataset[name].data)) for name in own}),
-                dims,
-                components,
-                settings,
-            )
+        parts = (
+            dataset.assign({name: dataset[name].copy(data=part(dataset[name].data)) for name in names})
             for part in (np.real, np.imag)
         )
-        return cast("Dataset", as_complex(real, imaginary, dataset, own))
+        real, imaginary = (mapped(kernel, part, dims, components, settings) for part in parts)
+        return cast("Dataset", as_complex(real, imaginary, dataset, names))
     axes, spatial = [_regular(axis) for _, axis in space], [first.dimensions[position] for position, _ in space]
-    names, variables = (
-        [array.variable.name for array in layout.components],
-        [array.variable for array in layout.components],
-    )
     stacked = xarray.Variable.concat(masked_components(aligned, layout, notes), "__component")
     if stacked.chunks and is_streamed(kernel, settings, [stacked.chunksizes[dim] for dim in spatial]):
         job, values, figures = _by_slabs(
@@ -187,7 +88,7 @@ def _mapped(
     else:
         job = Job(kernel, axes, variables, settings)
         values, figures = _by_frames(job, stacked, spatial)
-    result = _frame(dataset, job, axes, spatial)
+    result = _kept_of(dataset, job, axes, spatial)
     for index, variable in enumerate(job.variables):
         name = _name_in_dataset(variable.name, index, kernel.components, names)
         column = values.isel({"__variable": index}).transpose(*dataset[names[0]].dims)
@@ -254,7 +155,7 @@ def _warn(found: Iterable[KernelgenWarning]) -> None:
         warnings.warn(warning.worded_for(Interface.DATASET), stacklevel=2)
 
 
-def _frame(dataset: "Dataset", job: Job, axes: Sequence[Axis], spatial: Sequence[str]) -> "Dataset":
+def _kept_of(dataset: "Dataset", job: Job, axes: Sequence[Axis], spatial: Sequence[str]) -> "Dataset":
     """What of the input stays: everything on the same grid, and on a finer one whatever is not spatial."""
     if job.settings.refine == 1:
         return dataset.copy()
@@ -286,17 +187,13 @@ def _figures(report: Any) -> list[float]:
     return [report.removed_energy, report.misfit, *found]
 
 
-@_worded_for_datasets()
+@worded_for_datasets()
 def _run(block: Array, job: Job) -> tuple[Array, Array]:
     frames = block.shape[: -len(job.targets.shape) - 1]
-    values, figures = (
-        np.empty((*frames, len(job.variables), *job.targets.shape)),
-        np.empty((*frames, len(_figure_names(job, job.fitted_components)))),
-    )
-    indices, neighbours = (
-        list(np.ndindex(frames)),
-        functools.partial(whole_grid_neighbours, block.shape[len(frames) : -1]),
-    )
+    values = np.empty((*frames, len(job.variables), *job.targets.shape))
+    figures = np.empty((*frames, len(_figure_names(job, job.fitted_components))))
+    indices = list(np.ndindex(frames))
+    neighbours = functools.partial(whole_grid_neighbours, block.shape[len(frames) : -1])
     tasks = (functools.partial(job, np.asarray(block[index], float)) for index in indices)
     for index, result in zip(indices, series.on_all_cores(tasks, job, len(indices)), strict=True):
         zeros = note_on_zeros(block[index].reshape(-1, block.shape[-1]), neighbours)

@@ -1,0 +1,1 @@
+"""xarray Datasets in and out, lazily where they are backed by dask."""
