@@ -38,6 +38,16 @@ def matlab_73(**arrays):
     return "f.mat"
 
 
+def matlab_73_cells(**frames):
+    """A cell is an array of references to arrays that are kept apart."""
+    with h5py.File(matlab_73(x=X.T, y=Y.T), "r+") as file:
+        for name, own in frames.items():
+            cells = [file.create_dataset(f"#refs#/{name}{n}", data=one.T).ref for n, one in enumerate(own)]
+            file.create_dataset(name, data=np.array([cells], h5py.ref_dtype))
+        file.create_dataset("note", data=[[104, 105]]).attrs["MATLAB_class"] = np.bytes_("char")
+    return "f.mat"
+
+
 def matlab_5(**arrays):
     scipy.io.savemat("f.mat", arrays)
     return "f.mat"
@@ -64,6 +74,21 @@ def vtk_file(name, kind, x, y):
     return name
 
 
+def vtk_cells():
+    data, points = vtkCommonDataModel.vtkStructuredGrid(), vtkCommonCore.vtkPoints()
+    data.SetDimensions(13, 9, 1)
+    points.SetData(numpy_to_vtk(np.stack([one.ravel("F") for one in (*NODES, 0 * NODES[0])], 1), deep=True))
+    data.SetPoints(points)
+    vectors = numpy_to_vtk(np.stack([one.ravel("F") for one in (U, V, 0 * U)], 1), deep=True)
+    vectors.SetName("velocity")
+    data.GetCellData().SetVectors(vectors)
+    writer = vtkIOXML.vtkXMLDataSetWriter()
+    writer.SetFileName("f.vts")
+    writer.SetInputData(data)
+    writer.Write()
+    return "f.vts"
+
+
 def text(name, content, opener=open):
     with opener(name, "wt") as file:
         file.write(content)
@@ -80,6 +105,13 @@ def tecplot(*zones):
 
 def block(*columns):
     return "".join(map(rows, columns))
+
+
+def tecplot_elements():
+    numbers = 1 + np.arange(13 * 9).reshape(13, 9, order="F")
+    corners = rows(numbers[:-1, :-1], numbers[1:, :-1], numbers[1:, 1:], numbers[:-1, 1:])
+    zone = "ZONE N=117 E=96 ZONETYPE=FEQUADRILATERAL DATAPACKING=BLOCK VARLOCATION=([3-4]=CELLCENTERED)\n"
+    return tecplot(zone, block(*NODES, U, V), corners)
 
 
 def nifti(affine):
@@ -119,6 +151,9 @@ GRIDS = {
     "matlab series": lambda: matlab_5(x=X.T, y=Y.T, u=np.dstack([U.T, 2 * U.T] * 2), v=np.dstack([V.T] * 4)),
     "matlab structure": lambda: matlab_5(result={"x": X, "y": Y, "u": U, "v": V}, note="text"),
     "matlab 7.3": lambda: matlab_73(x=X.T, y=Y.T, u=U.T, v=V.T),
+    "matlab cells": lambda: matlab_5(frames=[{"x": X.T, "y": Y.T, "u": n * U.T, "v": n * V.T} for n in (1, 2, 3)]),
+    "matlab 7.3 cells": lambda: matlab_73_cells(u=[U.T, 2 * U.T], v=[V.T, 2 * V.T]),
+    "vtk cells": vtk_cells,
     "vtr": lambda: vtk_file("f.vtr", "vtkRectilinearGrid", X, Y),
     "vts": lambda: vtk_file("f.vts", "vtkStructuredGrid", X, Y),
     "vtu": lambda: vtk_file("f.vtu", "vtkUnstructuredGrid", X, Y),
@@ -134,6 +169,7 @@ GRIDS = {
     "tecplot cells": lambda: tecplot(
         "ZONE I=13 J=9 DATAPACKING=BLOCK VARLOCATION=([3,4]=CELLCENTERED)\n", block(*NODES, U, V)
     ),
+    "tecplot element cells": tecplot_elements,
     "nifti": lambda: nifti(np.diag([0.2, 0.2, 1, 1])),
     "openpmd": openpmd,
     "numbered groups": lambda: hdf5(
@@ -243,6 +279,13 @@ def test_a_format_that_is_not_read_is_named(run, content, words):
     Path("f.dat").write_bytes(content)
     said = run("info", "f.dat", status=2)
     assert words in said and "--" not in said
+
+
+@pytest.mark.parametrize("name", ["matlab series", "nifti", "gzip", "tecplot block", "vtu", "openpmd"])
+def test_a_file_that_is_cut_short(run, name):
+    path = Path(GRIDS[name]())
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
+    assert "complete?" in run("info", path, status=2)
 
 
 def test_crop_and_an_unclear_direction(run):

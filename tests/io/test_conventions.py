@@ -10,6 +10,7 @@ import numpy as np
 import pint
 import pytest
 import xarray as xr
+from conftest import expects_much_removed
 from vtkmodules.util.numpy_support import numpy_to_vtk
 from vtkmodules.vtkCommonDataModel import vtkImageData
 from vtkmodules.vtkIOXML import vtkXMLImageDataWriter
@@ -178,6 +179,7 @@ def test_float32_longitudes():
     assert_exact(kernelgen.apply_dataset("div_free_2d", dataset.rename(x="lon", y="lat"), method="spline").u, 1 + 0 * U)
 
 
+@expects_much_removed
 def test_datasets_get_the_notes_and_warnings_of_reading():
     with pytest.warns(ReadingWarning, match="mask is not applied"):
         result = kernelgen.apply_dataset("div_free_2d", plane(mask=(YX, X > 1), p=(YX, U)).drop_vars("x"))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from fields import CYLINDER, FLOWS, OUTFLOW, box, mesh, radius
 from measured import between, cubic, noisy_grid, rms, turbulence, with_outliers
+from scipy.ndimage import gaussian_filter
 
 import kernelgen
 from kernelgen import MisfitWarning, Wall
@@ -161,3 +162,16 @@ def test_other_systems(name, count, rng):
     assert rms(f.on_grid()[1] - exact) < 0.014
     step = np.full(kernel.dimension, 3.5 / (count - 1))
     assert differenced_residual(f, -1.5 + 4.5 * step, step) < 1e-10
+
+
+def test_correlated_noise_does_not_swing_across_holes(rng):
+    """As from PIV windows that overlap. The flow breaks the constraints, as a plane through a volume does."""
+    field = turbulence(15, 0.05, 0.4, 3)
+    axes = [np.arange(32.0)] * 2
+    clean = field(mesh([*axes, [0.0]]))[:, :, 0, :2]
+    values = clean + 0.3 * gaussian_filter(rng.normal(size=clean.shape), (0.7, 0.7, 0))
+    holes = np.zeros((32, 32), bool)
+    holes[4:-4, 4:-4] = np.tile(np.pad(np.ones((3, 3), bool), (2, 3)), (3, 3))
+    parts = kernelgen.decompose("div_free_2d", axes, np.where(holes[..., None], np.nan, values), method="fit")
+    nodes = mesh(axes)[holes]
+    assert rms(parts.constrained(nodes) + parts.complement(nodes) - clean[holes]) < rms(values - clean)

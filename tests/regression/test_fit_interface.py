@@ -187,3 +187,20 @@ def test_the_commands_options(run, rng):
     with np.load("out.npz") as out:
         nodes, result = mesh([out["x"], out["y"]]), np.dstack([out["u"], out["v"]])
     assert not result[radius(nodes) < 0.15].any() and rms((result - CYLINDER(nodes))[radius(nodes) > 0.25]) < 0.02
+
+
+@pytest.mark.parametrize("options", [("--boundary", "periodic"), ("--period", f"{2 * np.pi},_")])
+def test_a_period_through_the_command(run, rng, options):
+    axis = np.arange(24) * np.pi / 12
+    x, y = np.meshgrid(axis, axis, indexing="ij")
+    u, v = np.array([np.sin(x) * np.cos(y), -np.cos(x) * np.sin(y)]) + 0.02 * rng.normal(size=(2, 24, 24))
+    np.savez("in.npz", x=axis, y=axis, u=u, v=v)
+    np.save("at.npy", [[1 + 6 * np.pi, 2]])
+    run("apply", "div_free_2d", "in.npz", "-o", "out.npz", "--at", "at.npy", "--method", "fit", *options)
+    assert abs(np.load("out.npz")["u"][0] - np.sin(1) * np.cos(2)) < 0.01
+
+
+def test_boundaries_that_the_fit_lacks():
+    for places, values, boundary in ((AXES, GRIDDED, "zero"), (POINTS, VALUES, "periodic")):
+        with pytest.raises(KernelgenError, match=f"no boundary '{boundary}'"):
+            kernelgen.decompose("div_free_2d", places, values, boundary, "fit")

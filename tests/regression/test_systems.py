@@ -153,3 +153,32 @@ def test_a_third_velocity_is_no_pressure(run, header, options, said):
     np.savetxt("u.csv", table, delimiter=",", header=header, comments="")
     assert said in run("apply", "stokes_2d", "u.csv", "-o", "u.npz", *options)
     assert np.ptp(np.load("u.npz")["p"] - pressure) < 1e-6
+
+
+def test_the_complement_of_sources_holds_the_current():
+    nodes = mesh(SQUARE)
+    swirl = 0.3 * nodes[..., ::-1] * [-1, 1] * np.exp(-12 * np.sum(nodes**2, axis=-1, keepdims=True))
+    parts = kernelgen.decompose("magnetostatic_2d", SQUARE, nodes * [1, -1] + swirl, method="fit", outliers=False)
+    assert rms(parts.complement(nodes) - swirl) < 5e-4 and rms(parts.constrained(nodes) - nodes * [1, -1]) < 5e-4
+
+
+def test_sources_on_a_line():
+    oscillator = kernelgen.Spec(["t"], ["q"], constraints=["diff(q, t, 2) + diff(q, t)/2 + 9*q"])
+    times, between = np.linspace(0, 3, 40), np.linspace(0.01, 2.99, 50)
+    given, wanted = (np.exp(-t / 4) * np.cos(np.sqrt(9 - 1 / 16) * t + 1) for t in (times, between))
+    assert abs(fit(kernelgen.compile(oscillator), times, given)(between)[:, 0] - wanted).max() < 1e-10
+
+
+def test_sources_read_along_directions(rng):
+    solution, (points, beams) = SYSTEMS["cauchy_riemann"][1], rng.uniform(-1, 1, (2, 400, 2))
+    along = np.sum(solution(points) * beams, axis=1) / np.linalg.norm(beams, axis=1)
+    field = fit(kernel_of("cauchy_riemann"), points, along, directions=beams, box=[(-1, 1)] * 2)
+    assert error(field, solution) < 1e-7
+
+
+def test_what_sources_cannot_give():
+    field = fit("magnetostatic_2d", SQUARE, mesh(SQUARE) * [1, -1])
+    with pytest.raises(KernelgenError, match="order 9 is over the limit"):
+        field([0, 0], (9, 0))
+    with pytest.raises(KernelgenError, match="has no period"):
+        fit("magnetostatic_2d", SQUARE, mesh(SQUARE), period=(3, None))

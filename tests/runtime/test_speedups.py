@@ -11,7 +11,9 @@ from kernelgen import DataError, QuasiInterpolant, decompose_dataset
 from kernelgen.common.tensors import mesh
 from kernelgen.jobs import series
 from kernelgen.jobs.datasets import mapping
+from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.lattice.lattice_sum import LatticeSum
+from kernelgen.runtime.numerics import threads
 
 pytestmark = expects_much_removed
 
@@ -98,3 +100,11 @@ def test_frames_on_all_cores_are_those_on_one(rng, monkeypatch):
     monkeypatch.setattr(series, "_START_SECONDS", 0)
     frames = xr.Dataset({name: (("time", "y", "x"), rng.normal(size=(9, 8, 8))) for name in "uv"})
     xr.testing.assert_identical(*(decompose_dataset("div_free_2d", frames, workers=n) for n in (1, None)))
+
+
+def test_a_large_symbol_is_made_in_slabs(rng, monkeypatch):
+    axes, values = [np.arange(40.0)] * 2, rng.normal(size=(40, 40, 2))
+    whole = QuasiInterpolant("div_free_2d", axes, values, "periodic").on_grid()[1]
+    monkeypatch.setattr(fourier, "_MOST_REMEMBERED", 0)
+    monkeypatch.setattr(fourier, "_slabs", lambda shape: threads.blocks(shape[0], 7))
+    assert np.array_equal(QuasiInterpolant("div_free_2d", axes, values, "periodic").on_grid()[1], whole)
