@@ -17,6 +17,7 @@ Value = TypeVar("Value")
 
 _workers: ContextVar[int | None] = ContextVar("workers", default=None)
 _pooled = ContextVar("pooled", default=False)
+_pools: ContextVar[dict[int, ThreadPoolExecutor] | None] = ContextVar("pools", default=None)
 
 
 def count() -> int:
@@ -30,7 +31,7 @@ def limit(workers: int | None) -> Iterator[None]:
     """Run a job on at most `workers` threads. None keeps the limit in force."""
     token = _workers.set(_workers.get() if workers is None else positive_integer(workers, "workers"))
     try:
-        with _serial_blas():
+        with _serial_blas(), _job_pools():
             yield
     finally:
         _workers.reset(token)
@@ -41,11 +42,10 @@ def each(function: Callable[[Item], Value], items: Sequence[Item], label: str | 
     workers = min(count(), len(items))
     if workers <= 1:
         return [function(item) for item in progress(items, label, len(items))]
-    pool = ThreadPoolExecutor(workers, initializer=stay_serial)
-    try:
-        return list(progress(pool.map(function, items), label, len(items)))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with _job_pools() as pools:
+        if (size := count()) not in pools:
+            pools[size] = ThreadPoolExecutor(size, initializer=stay_serial)
+        return list(progress(pools[size].map(function, items), label, len(items)))
 
 
 def stay_serial() -> None:
@@ -62,6 +62,21 @@ def shares(length: int, work: int) -> list[slice]:
     """Equal parts of a BLAS product, or the whole if `work` numbers are too few or BLAS has threads of its own."""
     whole = work < 1 << 19 or any(library.num_threads > 1 for library in _blas().lib_controllers)
     return blocks(length, length if whole else -(-length // count()))
+
+
+@contextmanager
+def _job_pools() -> Iterator[dict[int, ThreadPoolExecutor]]:
+    """By size. A solver maps thousands of times, so threads last as long as the outermost job, and no longer."""
+    if (pools := _pools.get()) is not None:
+        yield pools
+        return
+    token = _pools.set(pools := {})
+    try:
+        yield pools
+    finally:
+        _pools.reset(token)
+        for pool in pools.values():
+            pool.shutdown(cancel_futures=True)
 
 
 def _serial_blas() -> Any:
