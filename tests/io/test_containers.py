@@ -207,7 +207,7 @@ SCATTERED = {
 def test_a_grid_is_recognised(run, name):
     source = files.read(Path(GRIDS[name]()))
     assert source.layout == "regular" and np.allclose(source.axes[1].values, AXES[1], atol=1e-7)
-    np.testing.assert_allclose(source.load(next(source.indices())), np.stack([U, V], -1), atol=1e-9)
+    np.testing.assert_allclose(source.load(next(source.indices())), np.stack([U, V], -1), rtol=0, atol=3e-10)
 
 
 @pytest.mark.parametrize("name", SCATTERED)
@@ -230,7 +230,7 @@ def test_a_turned_volume_is_placed_by_its_affine(run):
     turn[:2, :2] = 0.2 * np.array([[0.8, -0.6], [0.6, 0.8]])
     source = files.read(Path(nifti(turn)))
     found = source.load(())
-    np.testing.assert_allclose(flow(*(found[:, :2] @ turn[:2, :2] / 0.2).T)[0], found[:, 2], atol=1e-6)
+    np.testing.assert_allclose(flow(*(found[:, :2] @ turn[:2, :2] / 0.2).T)[0], found[:, 2], rtol=0, atol=2e-7)
 
 
 def test_components_in_separate_files_in_any_order(run):

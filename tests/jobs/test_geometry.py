@@ -35,8 +35,8 @@ def rossby_haurwitz(longitudes, latitudes):
 @pytest.mark.parametrize(
     ("longitudes", "latitudes", "bound"),
     [
-        (np.linspace(-30, 40, 57), np.linspace(70, 25, 37), 3e-7),
-        (np.arange(96) * 3.75, np.degrees(np.arcsin(np.polynomial.legendre.leggauss(48)[0])), 2e-8),
+        (np.linspace(-30, 40, 57), np.linspace(70, 25, 37), 1e-7),
+        (np.arange(96) * 3.75, np.degrees(np.arcsin(np.polynomial.legendre.leggauss(48)[0])), 1.5e-8),
     ],
 )
 def test_a_harmonic_wind_comes_back(longitudes, latitudes, bound):
@@ -45,8 +45,8 @@ def test_a_harmonic_wind_comes_back(longitudes, latitudes, bound):
     assert np.array_equal(result.filled.all("lon"), ~kept) and result.u[~kept].isnull().all()
     assert abs(result.v - wind.v)[kept].max() < bound * abs(wind.v).max()
     inner = abs(latitudes) <= 65
-    assert np.ptp((result.potential.values - stream)[inner]) < 1e-5 * np.ptp(stream)
-    assert abs(result.vorticity - vorticity)[inner].max() < 3e-4 * abs(vorticity).max()
+    assert np.ptp((result.potential.values - stream)[inner]) < 1e-6 * np.ptp(stream)
+    assert abs(result.vorticity - vorticity)[inner].max() < 1e-4 * abs(vorticity).max()
 
 
 @needs_shared
@@ -66,7 +66,7 @@ def test_the_global_winds_split_as_spherical_harmonics_do():
 def test_solid_rotation_on_a_coarse_globe(run):
     run("apply", "div_free_2d", FAULTS / "05a_global_wind.csv", "-o", "out.npz")
     out = np.load("out.npz")
-    assert abs(out["u"] - 10 * np.cos(np.radians(out["y"])))[:, 1:-1].max() < 5e-5 and out["filled"][:, [0, -1]].all()
+    assert abs(out["u"] - 10 * np.cos(np.radians(out["y"])))[:, 1:-1].max() < 3e-6 and out["filled"][:, [0, -1]].all()
 
 
 def test_an_axisymmetric_dipole_on_the_axis_too(run):
@@ -101,7 +101,7 @@ def test_a_polar_stress_is_turned_as_a_tensor(run):
     run("apply", "equilibrium_2d", path, "-o", "out.npz", "--shear", "engineering")
     assert (
         max(abs(np.load("out.npz")[name] - value).max() for name, value in {"sxx": 1, "syy": 0, "sxy": 0}.items())
-        < 2e-13
+        < 2e-14
     )
 
 

@@ -24,7 +24,7 @@ def test_noise_and_outliers_on_a_grid(name, share, rng):
     errors = f(points) - field(points)
     assert rms(errors) < share * rms(cubic(axes, values, points) - field(points))
     assert rms(g(points) - field(points)) < 1.33 * rms(errors)
-    assert g.report.outliers[wild].mean() > 0.97 and g.report.outliers[~wild].mean() < 0.003
+    assert g.report.outliers[wild].mean() > 0.97 and g.report.outliers[~wild].mean() < 0.002
     assert 0.88 < np.mean(abs(errors) < 2 * f.std(points)) < 0.99 and g.report.noise == pytest.approx(0.05, rel=0.06)
 
 
@@ -39,7 +39,7 @@ def test_clean_and_barely_resolved(shape, highest, share, rng):
     assert not f.report.outliers.any()
 
 
-@pytest.mark.parametrize(("noise", "limit"), [(0, 3e-6), (0.05, 0.012)])
+@pytest.mark.parametrize(("noise", "limit"), [(0, 5e-7), (0.05, 0.012)])
 def test_scattered_points(noise, limit, rng):
     points = between(box(2, 2), rng, 1500)
     f = kernelgen.fit("div_free_2d", points, CELLS(points) + noise * rng.normal(size=points.shape))
@@ -59,7 +59,7 @@ def test_clusters_of_outliers_inside_and_on_edges(offset, rng):
     wild = np.zeros((65, 65), bool)
     wild[10:13, 10:13] = wild[30:37, 40:47] = wild[0, 20:26] = wild[62:, 62:] = True
     found = kernelgen.fit("div_free_2d", axes, values + wild[..., None] * offset).report.outliers
-    assert found[wild].all() and found[~wild].mean() < 0.003
+    assert found[wild].all() and found[~wild].sum() <= 1
 
 
 def test_a_vortex_core_is_no_outlier(rng):
@@ -129,10 +129,10 @@ def test_periods(period, rng):
     points = rng.uniform(-1, 6, (600, 2))
     f = kernelgen.fit("div_free_2d", points, field(points), period=period)
     far = points + np.array([20 * np.pi, 0])
-    assert rms(f(far) - field(far)) < 1e-6
+    assert rms(f(far) - field(far)) < 1e-8
 
 
-@pytest.mark.parametrize(("noise", "limit"), [(0, 3e-5), (0.05, 0.012)])
+@pytest.mark.parametrize(("noise", "limit"), [(0, 1.5e-5), (0.05, 0.012)])
 def test_the_two_parts_add_up(noise, limit, rng):
     axes = box(49, 49)
     nodes = mesh(axes)

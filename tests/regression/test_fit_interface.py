@@ -35,9 +35,9 @@ def test_units_offsets_order_and_copies_change_nothing():
         (fit(POINTS[order], VALUES[order])(POINTS), 0),
         (fit(np.tile(POINTS, (2, 1)), np.tile(VALUES, (2, 1)))(POINTS), 0),
         (fit(tuple(POINTS.T))(POINTS), 0),
-        (fit(values=1e-9 * VALUES)(POINTS) * 1e9, 1e-9),
-        (fit(1e6 * POINTS - 3e5)(1e6 * POINTS - 3e5), 1e-9),
-        (fit(values=VALUES + np.array([1e3, -2e3]))(POINTS) - [1e3, -2e3], 1e-9),
+        (fit(values=1e-9 * VALUES)(POINTS) * 1e9, 4e-12),
+        (fit(1e6 * POINTS - 3e5)(1e6 * POINTS - 3e5), 4e-12),
+        (fit(values=VALUES + np.array([1e3, -2e3]))(POINTS) - [1e3, -2e3], 4e-12),
     ):
         assert abs(other - f(POINTS)).max() <= same
     assert np.array_equal(fit(POINTS[order], VALUES[order]).report.outliers, f.report.outliers[order])
@@ -52,9 +52,9 @@ def test_members_and_pickling():
         result = getattr(f, function)([[0.5, 0.5], [0.5, 0.1]])
         np.testing.assert_array_equal(getattr(copy, function)([[0.5, 0.5], [0.5, 0.1]]), result)
         assert np.isfinite(result[0]).all() and np.isnan(result[1]).all()
-    np.testing.assert_allclose(f.on_axes(inner, (1, 0)), f(mesh(inner), (1, 0)), rtol=0, atol=1e-13)
+    np.testing.assert_allclose(f.on_axes(inner, (1, 0)), f(mesh(inner), (1, 0)), rtol=0, atol=4e-15)
     axes, potential = f.potential_on_grid(2)
-    np.testing.assert_allclose(potential, f.potential(mesh(axes)), rtol=0, atol=1e-14)
+    np.testing.assert_allclose(potential, f.potential(mesh(axes)), rtol=0, atol=1e-15)
     assert (axes[1][0], axes[1][-1]) == (0.2, 0.9) and np.array_equal(
         pickle.loads(pickle.dumps(f)).std(POINTS), f.std(POINTS), True
     )
@@ -97,7 +97,7 @@ def test_the_smoothing_is_the_wavelength_that_is_halved(ratio, gain):
 def test_the_compiled_loops_match_the_sparse_matrix(monkeypatch):
     expected = fit()(POINTS)
     monkeypatch.setattr(samplers, "_COMPILED_PRODUCTS", 0)
-    np.testing.assert_allclose(fit()(POINTS), expected, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(fit()(POINTS), expected, rtol=0, atol=1e-14)
 
 
 def test_a_solve_that_does_not_converge_says_so(monkeypatch):
@@ -137,7 +137,7 @@ def test_bad_input(points, values, options, words):
 @pytest.mark.parametrize("value", [0, 3])
 def test_all_values_equal(value):
     f = fit(values=np.full((500, 2), value))
-    assert abs(f(POINTS) - value).max() < 1e-14 and f.std(POINTS).max() < 1e-12 and not f.report.outliers.any()
+    assert abs(f(POINTS) - value).max() < 5e-15 and f.std(POINTS).max() < 4e-15 and not f.report.outliers.any()
 
 
 @pytest.mark.parametrize("size", [1, 1000])
@@ -159,7 +159,7 @@ def test_lazy_datasets():
     result = kernelgen.decompose_dataset("div_free_2d", dataset.chunk(time=1), method="fit", error_bars=True).compute()
     f, first = fit(AXES, GRIDDED), result.isel(time=0)
     for name, function in (("b", f), ("b_complement", f.complement), ("b_std", f.std)):
-        np.testing.assert_allclose(first[name], function(mesh(AXES))[..., 1], rtol=0, atol=1e-10)
+        np.testing.assert_allclose(first[name], function(mesh(AXES))[..., 1], rtol=0, atol=8e-15)
     assert np.array_equal(first.outlier, f.report.outliers)
     assert result.b_noise.values == pytest.approx(f.report.noise[1] * np.array([1, 2]))
 

@@ -66,17 +66,22 @@ class OutlierTest:
 
     def islands(self, sizes: Array) -> Array:
         """Small groups that jumps cut off from all else. A fit would bend to one before it stood out."""
-        first, second, distances = self._neighbourhood.pairs()
+        pairs = self._neighbourhood.pairs()
+        first, second, distances = map(np.concatenate, zip(*pairs, strict=True))
         flags, count = np.zeros(len(self._neighbourhood.region.sampled), bool), len(self._members)
         if count < 4 * _TILE or len(first) < count:
             return flags
         steps = abs(self._values[:, first] - self._values[:, second]) / np.maximum(distances, 1)
         units = np.maximum([_quantile(row[~np.isnan(row)]) for row in steps], 1e-3 * _LEAST_MISS * sizes)
         jumps = np.sqrt(np.nansum((steps / units[:, None]) ** 2, axis=0))
-        own = np.zeros(count)
-        own[first] = jumps
+        # A parallel flow has no jumps at all along itself, so the usual one is that of the roughest axis.
         local = np.zeros(count)
-        local[self._tiles] = np.maximum(np.median(own[self._tiles], axis=1), np.median(jumps))[:, None]
+        for along_axis in np.split(np.arange(len(first)), np.cumsum([len(own) for own, _, _ in pairs[:-1]], dtype=int)):
+            if len(along_axis):
+                own, usual = np.zeros(count), np.zeros(count)
+                own[first[along_axis]] = jumps[along_axis]
+                usual[self._tiles] = np.median(own[self._tiles], axis=1, keepdims=True)
+                local = np.maximum(local, np.maximum(usual, np.median(jumps[along_axis])))
         joined = ~(jumps > _CUT * np.maximum(local[first], local[second]))
         graph = sparse.coo_array((np.ones(joined.sum()), (first[joined], second[joined])), (count, count))
         groups = connected_components(graph, directed=False)[1]

@@ -18,7 +18,7 @@ from kernelgen.runtime.kernels.operator import identity_operator
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
 from kernelgen.runtime.regression.inputs.precision import CLEAN
 from kernelgen.runtime.regression.inputs.request import Request
-from kernelgen.runtime.regression.inputs.weights import needs_trends, relative_weights, row_sizes
+from kernelgen.runtime.regression.inputs.weights import needs_trends, precision_of, relative_weights, row_sizes
 from kernelgen.runtime.regression.linear.penalty import Smoothing
 from kernelgen.runtime.regression.linear.places import Places
 from kernelgen.runtime.regression.linear.readings import Readings
@@ -47,15 +47,13 @@ class Pilot:
     #: For each row of the samples.
     noise: Array
     sizes: Array
+    #: The noise over the signal.
+    precision: float
     #: (rows, n): what the fit misses the samples by when it leaves them out.
     misses: Array
     #: (rows, 1 + d): what was taken from each row before the trial.
     trend: Array
     regression: Regression
-
-    @property
-    def precision(self) -> float:
-        return float(np.max(self.noise / self.sizes))
 
     def denoising(self, smoothing: Smoothing | None) -> Trial:
         """Solved in full, at the given smoothing or the best one."""
@@ -143,7 +141,17 @@ class _Search:
         regression = self._regression()
         trial = regression.at(trial.smoothing)
         noise, misses, trend = self._in_rows(trial.noise), self._misses(trial), self._in_rows(self._trend)
-        return Pilot(self._neighbourhood, trial, self._outliers, noise, self._sizes, misses, trend, regression)
+        return Pilot(
+            self._neighbourhood,
+            trial,
+            self._outliers,
+            noise,
+            self._sizes,
+            self._share(trial),
+            misses,
+            trend,
+            regression,
+        )
 
     def _regression(self) -> Regression:
         key = self._outliers.tobytes(), self._precision
@@ -177,7 +185,7 @@ class _Search:
 
     def _update(self, trial: Trial) -> bool:
         """Takes the noise and the outliers from a trial. Returns whether the outliers changed much."""
-        share = max(float(np.max(self._in_rows(trial.noise) / self._sizes)), _LEAST_NOISE)
+        share = max(self._share(trial), _LEAST_NOISE)
         self._precision = 10 ** (round(2 * math.log10(share)) / 2)  # in steps, so that trials can be reused
         if self._test is None:
             return False
@@ -186,6 +194,10 @@ class _Search:
         if not (self._weights * ~self._outliers)[self._measured].any(axis=1).all():
             self._outliers = before
         return bool(np.sum(before != self._outliers) > 0.02 * before.sum() + 5e-4 * len(before))
+
+    def _share(self, trial: Trial) -> float:
+        region = self._neighbourhood.region
+        return precision_of(self._kernel, self._samples, region, self._in_rows(trial.noise), self._sizes)
 
     def _misses(self, trial: Trial) -> Array:
         """A sample draws the fit toward itself, so its residual understates what it is missed by."""

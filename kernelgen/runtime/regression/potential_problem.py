@@ -11,6 +11,7 @@ from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array, along
 from kernelgen.errors import KernelgenWarning, MisfitWarning
 from kernelgen.runtime.diagnosis.misfit import Misfit
+from kernelgen.runtime.diagnosis.sizes import implied_sizes
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.solution import Solution
 from kernelgen.runtime.fields.spline import spline_degree
@@ -39,12 +40,19 @@ _VIOLATION = 1.15
 # Clean data are also missed by what the knots cannot hold. So a violation is at least this share of the fluctuations,
 # or ten times that for short waves. From the second share on, no other smoothing would explain it.
 _LEAST_VIOLATION, _CLEAR_VIOLATION = 1e-3, 0.05
+# One penalty serves all components. If one outweighed another by more than this squared, the other would be flattened.
+_WIDEST_NOISE_RATIO = 4.0
+# One component alone breaks the constraints if they make its predictions' variance this much worse.
+_COMPONENT_VIOLATION = 2.0
+# A higher cutoff is tried for as long as it leaves less than this share of that variance.
+_STILL_FALLING = 0.8
 
 
 class PotentialProblem(Problem):
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         self._measured = np.asarray(self.samples.present.any(axis=1))
+        self._by_component = self.samples.directions is None
         self.pilot = pilot = fit_pilot(request)
         self._weights = relative_weights(self.samples) * ~pilot.outliers
         given = given_noise(self.samples)
@@ -66,18 +74,22 @@ class PotentialProblem(Problem):
             if given is None and not self._fixed:
                 self.noise = np.where(self._measured, self._trial.noise[0], 0)
         self.wavelength = self.smoothing.wavelength
-        self.warnings = convergence_warnings(self._trial, pilot.sizes) + self._sample_warnings()
+        self.warnings = convergence_warnings(self._trial, self._signal) + self._sample_warnings()
 
     def _best_direct_trial(self) -> Trial:
-        """The first one, if the smoothing is fixed or the samples clearly break the constraints."""
-        own = self.pilot.trial.smoothing
+        """There is no search if the smoothing is fixed, or if no smoothing would make the samples obey."""
         # The constraints tie the components together, so these need not be followed as closely as free ones.
-        start = self.direct.task.resolution.clipped(own.scaled(min(3.5 / self._pilot_cutoff, 1)))
+        resolution = self.direct.task.resolution
+        start = resolution.clipped(self.pilot.trial.smoothing.scaled(min(3.5 / self._pilot_cutoff, 1)))
         regression = self.direct.regression(start)
         trial = regression.at(start)
-        if self._fixed or self._is_violated(trial, _CLEAR_VIOLATION):
-            return trial
-        return best_smoothing(regression, trial.smoothing, anisotropy=False)
+        # The pilot's cutoff may be too low: a parabola's potential is a cubic. Unlike violation, that misfit falls.
+        while self._is_violated(trial, _CLEAR_VIOLATION):
+            finer = regression.at(resolution.clipped(trial.smoothing.scaled(2**0.5)))
+            if self._squared_misses(finer).sum() > _STILL_FALLING * self._squared_misses(trial).sum():
+                return trial
+            trial = finer
+        return trial if self._fixed else best_smoothing(regression, trial.smoothing, anisotropy=False)
 
     def residuals(self) -> Array:
         fitted = self._fit.values(self._trial, self.region.places)
@@ -91,7 +103,7 @@ class PotentialProblem(Problem):
     def complement(self) -> Solution:
         """Fitted to what the constrained part leaves of the denoised data."""
         part = self.kernel.parts.complement
-        if self.samples.directions is None:
+        if self._by_component:
             rest = self._denoised - self._fit.values(self._trial, self._quadrature.places)
             return self._projection(part, rest * self._measured[:, None], ()).finish(self._projection_smoothing)[1]
         task = self.direct.task
@@ -118,6 +130,9 @@ class PotentialProblem(Problem):
     def _task(self, noise: Array) -> Task:
         pilot, samples, part = self.pilot, self.samples, self.kernel.parts.constrained
         levels = weighting_noise(given_noise(samples), pilot.noise, pilot.sizes)
+        if self._by_component:
+            widest = 1 if pilot.precision < CLEAN else _WIDEST_NOISE_RATIO
+            levels = np.maximum(levels, self._implied(levels * self._measured) / widest)
         known = samples.noise is not None and np.allclose(levels[self._measured], noise[self._measured])
         readings = Readings(
             self.region.places, samples.values[None], (self._weights / levels[:, None] ** 2)[None], samples.directions
@@ -133,6 +148,18 @@ class PotentialProblem(Problem):
             known,
         )
 
+    @functools.cached_property
+    def _signal(self) -> Array:
+        """What each row is judged by: its own size, or the others' if it is quiet."""
+        sizes = self.pilot.sizes
+        return np.maximum(sizes, self._implied(sizes)) if self._by_component else sizes
+
+    def _implied(self, sizes: Array) -> Array:
+        """`implied_sizes` over lengths as in space or as in the pilot's smoothing, whichever gives less."""
+        smoothing = self.pilot.trial.smoothing
+        choices = np.full(self.kernel.dimension, smoothing.wavelength / (2 * np.pi)), 1 / np.array(smoothing.cutoffs)
+        return np.asarray(np.min([implied_sizes(self.kernel, lengths, sizes) for lengths in choices], axis=0))
+
     @property
     def _pilot_cutoff(self) -> float:
         """In radians a sample, along the axis where that is most."""
@@ -147,14 +174,23 @@ class PotentialProblem(Problem):
         higher = self.pilot.precision < CLEAN or (self._short_waves and self.region.places.axes is not None)
         return Resolution(self.pilot.neighbourhood, spline_degree(self.kernel, part) + 2 * higher, self.pilot.precision)
 
+    def _squared_misses(self, trial: Trial) -> Array:
+        """For each row, weighted: by how much the trial would miss the samples if it left each out."""
+        squares = np.sum(self.direct.task.samples.weights[0] * trial.residuals[0] ** 2, axis=1)
+        return np.asarray(squares / trial.freedom[0] ** 2)
+
     def _is_violated(self, trial: Trial, least: float) -> bool:
-        if self.samples.directions is not None or not self._measured.all():
+        if not (self._by_component and self._measured.all()):
             return False
         weights = self.direct.task.samples.weights[0]
-        constrained = np.sum(weights * trial.residuals[0] ** 2) / trial.freedom[0] ** 2
-        free = np.sum(weights * self.pilot.misses**2)
-        slack = np.sum(weights.sum(axis=1) * (least * self.pilot.sizes) ** 2)
-        return bool(constrained > (_VIOLATION + 6 / math.sqrt(np.count_nonzero(weights))) * free + slack)
+        constrained = self._squared_misses(trial)
+        free, counts = np.sum(weights * self.pilot.misses**2, axis=1), np.count_nonzero(weights, axis=1)
+        sizes, slack = self.pilot.sizes, weights.sum(axis=1) * least**2
+        overall = constrained.sum() > (_VIOLATION + 6 / math.sqrt(counts.sum())) * free.sum() + slack @ sizes**2
+        # The slack of a quiet component must not hide the loss of another.
+        allowed = (_COMPONENT_VIOLATION + 6 / np.sqrt(counts)) * np.maximum(free, counts)
+        alone = constrained > allowed + len(sizes) * slack * self._signal**2
+        return bool(overall or alone.any())
 
     @functools.cached_property
     def _quadrature(self) -> Readings:
@@ -196,7 +232,8 @@ class PotentialProblem(Problem):
     def _projection(self, part: Part, values: Array, walls: Sequence[WallPoints]) -> PartFit:
         """Orthogonal, as the decomposition is, unless the components' sizes are too unlike for that to have meaning."""
         sizes = self.pilot.sizes
-        scales = np.where(sizes > sizes.max() / 10, sizes.max(), sizes) * max(self.pilot.precision, 1e-5)
+        scales = np.maximum(sizes, self._implied(sizes) / 3)
+        scales = np.where(scales > scales.max() / 10, scales.max(), scales) * max(self.pilot.precision, 1e-5)
         weights = np.outer(self._measured / scales**2, self._quadrature.weights)
         readings = Readings(self._quadrature.places, values[None], weights[None])
         return PartFit(self.kernel, Task(part, self._resolution(part), readings, sizes, scales, walls))
@@ -213,15 +250,15 @@ class PotentialProblem(Problem):
         return Misfit(self.kernel, grid, denoised * valid, valid, fitted).violations()
 
     def _sample_warnings(self) -> tuple[KernelgenWarning, ...]:
-        if self.samples.noise is None and self.pilot.precision > 0.5 and _heavy_tailed(self.pilot):
+        if self.samples.noise is None and _heavy_tailed(self.pilot):
             cause = "the samples are mostly noise, or so many are outliers that they pass for it"
             return (MisfitWarning(cause, "check the data and their mask", Option("noise")),)
         return outlier_warnings(self.outliers, self.region)
 
 
 def _heavy_tailed(pilot: Pilot) -> bool:
-    """Whether the misses are far from normal, as when outliers are mixed with good samples."""
-    misses = abs(pilot.misses[:, pilot.neighbourhood.members])
+    """Whether a row is mostly noise that is far from normal, as when outliers are mixed with good samples."""
+    misses = abs(pilot.misses[pilot.noise > 0.5 * pilot.sizes][:, pilot.neighbourhood.members])
     return misses.shape[1] > 100 and bool(
         np.any(np.median(misses, axis=1) < 0.55 * np.sqrt(np.mean(misses**2, axis=1)))
     )

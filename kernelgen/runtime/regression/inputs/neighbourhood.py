@@ -79,23 +79,28 @@ class Neighbourhood:
         count = min(count, len(self.members) - 1)
         return np.asarray(self._tree.query(self._coordinates[positions], np.arange(2, count + 2))[1])
 
-    def pairs(self) -> tuple[Array, Array, Array]:
-        """(members, their neighbours, how far apart they are over the typical such distance)."""
+    def pairs(self) -> list[tuple[Array, Array, Array]]:
+        """(members, their neighbours, how far apart they are over the typical such distance).
+
+        A grid has one such set for each axis.
+        """
         places = self.region.places
         if places.axes is None:
             count = min(2 * len(self.metric) + 2, len(self.members) - 1)
             distances, others = self._tree.query(self._coordinates, np.arange(2, count + 2), workers=threads.count())
-            return (
-                np.repeat(np.arange(len(others)), count),
-                others.ravel(),
-                distances.ravel() / (np.median(distances) or 1),
-            )
-        positions = np.full(places.shape, -1)
+            return [
+                (
+                    np.repeat(np.arange(len(others)), count),
+                    others.ravel(),
+                    distances.ravel() / (np.median(distances) or 1),
+                )
+            ]
+        positions, found = np.full(places.shape, -1), []
         positions.flat[self.members] = np.arange(len(self.members))
-        lines = [np.moveaxis(positions, axis, 0) for axis in range(len(places.shape))]
-        first, second = (np.concatenate([own[side].ravel() for own in lines]) for side in (slice(-1), slice(1, None)))
-        both = (first >= 0) & (second >= 0)
-        return first[both], second[both], np.ones(both.sum())
+        for lines in (np.moveaxis(positions, axis, 0) for axis in range(len(places.shape))):
+            both = (lines[:-1] >= 0) & (lines[1:] >= 0)
+            found.append((lines[:-1][both], lines[1:][both], np.ones(both.sum())))
+        return found
 
     def depth(self, points: Array) -> Array:
         """The distance to the nearest sample, in the samples' spacing there."""

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from kernelgen.common.tensors import Array
-from kernelgen.runtime.diagnosis.sizes import component_sizes
+from kernelgen.runtime.diagnosis.sizes import component_sizes, implied_sizes
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.regression.inputs.neighbourhood import WIDE_GAP, Neighbourhood
 from kernelgen.runtime.regression.inputs.precision import CLEAN, LEAST_NOISE
@@ -43,6 +43,13 @@ def row_sizes(kernel: Kernel, samples: Samples, region: Region, used: Array) -> 
     if samples.directions is None:
         sizes = component_sizes(kernel, region.domain.lengths, means, sizes)
     return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+
+
+def precision_of(kernel: Kernel, samples: Samples, region: Region, noise: Array, sizes: Array) -> float:
+    """The noise over the signal. Across a parallel flow there is only noise, so a row is also judged by the others."""
+    if samples.directions is None:
+        sizes = np.maximum(sizes, implied_sizes(kernel, np.full(kernel.dimension, region.domain.lengths.min()), sizes))
+    return float(np.max(noise / sizes))
 
 
 def balanced_noise(noise: Array, sizes: Array) -> Array:
