@@ -127,6 +127,7 @@ def fit(
         noise: The standard deviation: one number, one for each component, or one for each value. 0 means clean. By
             default it is estimated for each component.
         smoothing: The wavelength whose amplitude is halved, in the coordinates' units. By default the data choose it.
+            A component that is noisier than the others is smoothed somewhat more.
         outliers: Whether to find wild samples and leave them out.
         directions: (n, m). `values` is then (n,): the field's part along each, as a radar reads it.
         walls: Places where the field, or its normal part, is zero.

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from measured import between, rms
+from measured import between, rms, with_outliers
 
 import kernelgen
 from kernelgen.common.tensors import mesh
@@ -45,3 +45,10 @@ def test_a_quiet_component_hides_no_violation(rng):
     with pytest.warns(kernelgen.MisfitWarning, match="of the fluctuations"):
         f = kernelgen.fit("div_free_2d", AXES, values)
     assert rms(f.on_grid()[1] + f.complement.on_grid()[1] - values) < 0.02
+
+
+@pytest.mark.parametrize("options", [{}, {"smoothing": 0.6}])
+def test_outliers_in_a_channel_draw_no_warning(options, rng):
+    values, wild = with_outliers(channel(mesh(AXES)) + [0.02, 0.005] * rng.normal(size=(40, 30, 2)), 0.05, rng)
+    f = kernelgen.fit("div_free_2d", AXES, values, **options)
+    assert f.report.outliers[wild].all() and rms(f.on_grid()[1] - channel(mesh(AXES))) < 0.01

@@ -182,3 +182,15 @@ def test_what_sources_cannot_give():
         field([0, 0], (9, 0))
     with pytest.raises(KernelgenError, match="has no period"):
         fit("magnetostatic_2d", SQUARE, mesh(SQUARE), period=(3, None))
+
+
+@pytest.mark.filterwarnings("error::kernelgen.KernelgenWarning")
+@pytest.mark.parametrize("share", [0.03, 0.5])
+def test_a_probe_that_reads_one_component_at_a_time(share, rng):
+    def solution(points):
+        return SYSTEMS["cauchy_riemann"][1](points) * [1, -1]
+
+    second = rng.random((33, 33, 1)) < share
+    readings = np.where(second == [False, True], solution(mesh(SQUARE)) + 0.1 * rng.normal(size=(33, 33, 2)), np.nan)
+    field = fit("magnetostatic_2d", SQUARE, readings)
+    assert error(field, solution) < 0.05 and field.report.noise == pytest.approx(0.1, rel=0.3)

@@ -62,7 +62,7 @@ class PotentialProblem(Problem):
         #: The fit to the samples themselves, whose uncertainty is the field's.
         self.direct = PartFit(self.kernel, self._task(self.noise))
         trial = self._best_direct_trial()
-        self._violated = self._is_violated(trial, _LEAST_VIOLATION * (10 if self._short_waves else 1))
+        self._violated = self._is_violated(trial, self._least_violation)
         if self._violated:
             self.smoothing = self._free.smoothing
             self._fit = self._projection(self.kernel.parts.constrained, self._denoised, request.walls)
@@ -77,7 +77,7 @@ class PotentialProblem(Problem):
         self.warnings = convergence_warnings(self._trial, self._signal) + self._sample_warnings()
 
     def _best_direct_trial(self) -> Trial:
-        """There is no search if the smoothing is fixed, or if no smoothing would make the samples obey."""
+        """There is no search if no smoothing would make the samples obey, or if they do and the smoothing is fixed."""
         # The constraints tie the components together, so these need not be followed as closely as free ones.
         resolution = self.direct.task.resolution
         start = resolution.clipped(self.pilot.trial.smoothing.scaled(min(3.5 / self._pilot_cutoff, 1)))
@@ -89,7 +89,9 @@ class PotentialProblem(Problem):
             if self._squared_misses(finer).sum() > _STILL_FALLING * self._squared_misses(trial).sum():
                 return trial
             trial = finer
-        return trial if self._fixed else best_smoothing(regression, trial.smoothing, anisotropy=False)
+        if self._fixed and not self._is_violated(trial, self._least_violation):
+            return trial
+        return best_smoothing(regression, trial.smoothing, anisotropy=False)
 
     def residuals(self) -> Array:
         fitted = self._fit.values(self._trial, self.region.places)
@@ -119,13 +121,11 @@ class PotentialProblem(Problem):
         resolution = Resolution(self.pilot.neighbourhood, 0, 0)
         if wavelength is None and (self.noise.any() or self.pilot.precision < CLEAN or self.samples.noise is None):
             return None
-        # Data that are called clean, but do not look it, are followed as closely as their spacing allows.
-        cutoffs = (
-            np.full(self.kernel.dimension, 2 * np.pi / wavelength)
-            if wavelength
-            else 1e9 / self.pilot.neighbourhood.metric
-        )
-        return resolution.clipped(Smoothing(tuple(cutoffs), _GIVEN_ORDER))
+        if wavelength:  # stiff ends would bend a profile that has a slope there
+            smoothing = Smoothing((2 * np.pi / wavelength,) * self.kernel.dimension, _GIVEN_ORDER, free_ends=True)
+        else:  # data that are called clean, but do not look it, are followed as closely as their spacing allows
+            smoothing = Smoothing(tuple(1e9 / self.pilot.neighbourhood.metric), _GIVEN_ORDER)
+        return resolution.clipped(smoothing)
 
     def _task(self, noise: Array) -> Task:
         pilot, samples, part = self.pilot, self.samples, self.kernel.parts.constrained
@@ -168,6 +168,10 @@ class PotentialProblem(Problem):
     @property
     def _short_waves(self) -> bool:
         return self._pilot_cutoff > 1.2
+
+    @property
+    def _least_violation(self) -> float:
+        return _LEAST_VIOLATION * (10 if self._short_waves else 1)
 
     def _resolution(self, part: Part) -> Resolution:
         """Clean data deserve a higher degree, and so do short waves where knots cannot be added."""
@@ -250,15 +254,15 @@ class PotentialProblem(Problem):
         return Misfit(self.kernel, grid, denoised * valid, valid, fitted).violations()
 
     def _sample_warnings(self) -> tuple[KernelgenWarning, ...]:
-        if self.samples.noise is None and _heavy_tailed(self.pilot):
+        if self.samples.noise is None and _heavy_tailed(self.pilot, self._signal):
             cause = "the samples are mostly noise, or so many are outliers that they pass for it"
             return (MisfitWarning(cause, "check the data and their mask", Option("noise")),)
         return outlier_warnings(self.outliers, self.region)
 
 
-def _heavy_tailed(pilot: Pilot) -> bool:
+def _heavy_tailed(pilot: Pilot, signal: Array) -> bool:
     """Whether a row is mostly noise that is far from normal, as when outliers are mixed with good samples."""
-    misses = abs(pilot.misses[pilot.noise > 0.5 * pilot.sizes][:, pilot.neighbourhood.members])
+    misses = abs(pilot.misses[pilot.noise > 0.5 * signal][:, pilot.neighbourhood.members])
     return misses.shape[1] > 100 and bool(
         np.any(np.median(misses, axis=1) < 0.55 * np.sqrt(np.mean(misses**2, axis=1)))
     )

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import spatial
 
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenWarning, MisfitWarning
@@ -40,6 +41,8 @@ _DISTANCE_RATIO = 1.6
 _CLEAN_SAMPLES = 15_000
 # The data enclose a source if a smooth misfit is this share of the fluctuations.
 _ENCLOSED = 0.05
+# Fewer samples of a row cannot tell its noise from a smooth misfit.
+_FEWEST_PAIRS = 20
 
 
 class SourceProblem(Problem):
@@ -217,16 +220,26 @@ class SourceProblem(Problem):
         self._found_noise = self._noise_in_residuals()
 
     def _noise_in_residuals(self) -> Array:
-        members, samples = self._neighbourhood.members, self.samples
-        # Differences of neighbours leave out a smooth misfit, which is no noise.
-        some = np.arange(len(members))[:: len(members) // 10_000 + 1]
-        own = np.where(samples.present & ~self.outliers, self._residuals * np.sqrt(self._weights), np.nan)[:, members]
-        steps = own[:, some] - own[:, self._neighbourhood.nearest(some, 1)[:, 0]]
-        plain, local = (
-            np.sqrt(np.nansum(one**2, axis=1) / np.maximum(np.sum(~np.isnan(one), axis=1), 1)) for one in (own, steps)
-        )
-        robust = np.array(
-            [np.median(abs(row[~np.isnan(row)])) / MEDIAN_DEVIATION if not np.isnan(row).all() else 0 for row in steps]
-        )
-        noise = np.minimum(local, 1.3 * robust) / 2**0.5
-        return np.asarray(np.where(noise < 0.85 * plain, noise, plain / math.sqrt(max(self._fit.freedom, 0.05))))
+        """Differences of neighbours leave out a smooth misfit, which is no noise. Each row has its own."""
+        noise, points = np.zeros(len(self.sizes)), self.region.places.points
+        used = self.samples.present & ~self.outliers
+        for row in np.flatnonzero(used.any(axis=1)):
+            own = (self._residuals[row] * np.sqrt(self._weights[row]))[used[row]]
+            plain = math.sqrt(np.mean(own**2))
+            noise[row] = plain / math.sqrt(max(self._fit.freedom, 0.05))
+            if len(own) >= _FEWEST_PAIRS:
+                steps = np.subtract(*own[_nearest_pairs(points[used[row]])])
+                local = min(math.sqrt(np.mean(steps**2)), 1.3 * np.median(abs(steps)) / MEDIAN_DEVIATION) / 2**0.5
+                noise[row] = local if local < 0.85 * plain else noise[row]
+        # The fit can follow a few samples exactly, so their row is taken to be as noisy as the others.
+        counts = used.sum(axis=1)
+        share = min((noise / self.sizes)[counts >= _FEWEST_PAIRS], default=0)
+        return np.where((counts > 0) & (counts < _FEWEST_PAIRS), np.maximum(noise, share * self.sizes), noise)
+
+
+def _nearest_pairs(points: Array) -> Array:
+    """(2, n): up to 10,000 of the points, and the nearest other one to each."""
+    scaled = ((points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1)).round(
+        9
+    )  # ties must fall alike in any units
+    return np.asarray(spatial.KDTree(scaled).query(scaled[:: len(points) // 10_000 + 1], 2)[1].T)
