@@ -1,4 +1,4 @@
-"""The figures in docs/accuracy.md, on the test suite's fields."""
+"""The figures in docs/accuracy.md and docs/files.md, on the test suite's fields."""
 
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
@@ -19,8 +19,10 @@ from tests.fields import (
     noise_on_a_grid,
     radius,
     relative_error,
+    rossby_haurwitz,
 )
 from tests.masks import masked_case, overshoot
+from tests.measured import rms
 
 
 def errors():
@@ -49,6 +51,8 @@ def errors():
         )
     masked = fit(CYLINDER, axes, missing=(radius(nodes) < 0.2) | (rng.random((65, 65)) < 0.03))
     print(f"  cylinder: {relative_error(masked, CYLINDER, lambda points: radius(points) > 0.2 + 2 / 32):.1e}")
+    coarse = fit(CYLINDER, box(33, 33), missing=radius(mesh(box(33, 33))) < 0.2)
+    print(f"  cylinder on 33^2: {relative_error(coarse, CYLINDER, lambda points: radius(points) > 0.2 + 2 / 16):.1e}")
     rough = FLOWS["vortex at a corner"]
     print(f"  10% drop-outs: {relative_error(fit(rough, axes, missing=rng.random((65, 65)) < 0.1), rough):.1e}")
     disc = fit(rough, axes, missing=radius(nodes) > 0.7)
@@ -103,3 +107,12 @@ def masks():
     cases = (masked_case(seed, kernelgen.load) for seed in range(1000, 1240))
     ratios = [overshoot(QuasiInterpolant(kernel, axes, values), values) for kernel, axes, values in cases]
     print(f"  median {np.median(ratios):.2f}, largest {max(ratios):.2f}")
+
+
+def sphere():
+    """the false divergent wind of a rotational one, in rms over its own: on the sphere, and on the flat map"""
+    for side in (10, 20):
+        wind = rossby_haurwitz(np.linspace(0, side, 41), np.linspace(35 - side / 2, 35 + side / 2, 41))[0]
+        splits = (kernelgen.decompose_dataset("div_free_2d", wind, **own) for own in ({}, {"method": "spline"}))
+        shares = (rms([one.u_complement, one.v_complement]) / rms([wind.u, wind.v]) for one in splits)
+        print(f"  {side} degrees about 35 N:", *(f"{share:.1e}" for share in shares))

@@ -50,13 +50,14 @@ def noisy_grids():
 
 
 def clean_grids():
-    """clean and barely resolved: the rms error over a cubic spline's"""
+    """clean and barely resolved: the rms error over a cubic spline's, and the error bars"""
     for shape, highest in (((65, 65), 2), ((65, 65), 2.5), ((24, 24, 24), 2), ((4, 400), 1)):
         rng, field = np.random.default_rng(100), turbulence(100, 0.1, highest, len(shape))
         axes, values = noisy_grid(field, shape, 0, rng)
         f, points = kernelgen.fit(f"div_free_{len(shape)}d", axes, values), between(axes, rng)
         ours, spline = (rms(one - field(points)) for one in (f(points), cubic(axes, values, points)))
-        print(f"  {shape}, {highest} rad: {ours:.1e} = {ours / spline:.3f}")
+        covered = np.mean(abs(f(points) - field(points)) < 2 * f.std(points))
+        print(f"  {shape}, {highest} rad: {ours:.1e} = {ours / spline:.3f}; in 2 sigma {covered:.0%}")
 
 
 def scattered():
@@ -131,6 +132,19 @@ def other_readings():
     values[24:40, 24:40] = np.nan
     near, middle = kernelgen.fit("div_free_2d", axes, values).std([[12, 12], [31.5, 31.5]])[:, 0]
     print(f"  standard error among the samples {near:.4f}, in a hole of 16^2 {middle:.4f}")
+
+
+def parallel_flows():
+    """Poiseuille flow, with noise of 0.02 along it: the rms error over the noise's, beside smoothn's"""
+    for shape, across in (((64, 48), 0.02), ((64, 48), 0), ((20, 20, 20), 0.02), ((20, 20, 20), 0)):
+        axes, rng = [np.linspace(-1, 1, n) for n in shape], np.random.default_rng(100)
+        exact = (1 - np.sum(mesh(axes)[..., 1:] ** 2, axis=-1, keepdims=True)) * np.eye(len(shape))[0]
+        inside, noise = exact[..., 0] > 0, [0.02, across, across][: len(shape)] * rng.normal(size=exact.shape)
+        values = np.where(inside[..., None], exact + noise, np.nan)
+        fitted = kernelgen.fit(f"div_free_{len(shape)}d", axes, values).on_grid()[1]
+        peer = smoothn_of(values[..., :1], False)
+        ours, theirs = (rms((one - exact[..., :1])[inside, 0]) / 0.02 for one in (fitted, peer))
+        print(f"  {shape}, noise {across} across: {ours:.2f}, smoothn {theirs:.2f}")
 
 
 def piv_files():

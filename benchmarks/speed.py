@@ -1,3 +1,4 @@
+import functools
 import time
 
 import numexpr
@@ -89,6 +90,25 @@ def many_particles():
     peer_seconds, peer_error = 51 * best_time(lambda: peer(some), 1), rms(peer(some) - flow(some))
     print(f"  {seconds:.0f} s, {peer_seconds / seconds:.1f} times faster, at {error / peer_error:.2f} of its error")
     print("  (the peer's time is 51 times that for every 51st node)")
+
+
+def few_particles():
+    """fit of 3,000 points and their evaluation, beside RBFInterpolator: where that is the quicker"""
+    for dimension, noise in ((2, 0.05), (2, 0), (3, 0.05)):
+        points = RNG.random((3000, dimension))
+        values, results = flow(points) + noise * RNG.normal(size=points.shape), []
+        for method, options in (
+            (functools.partial(kernelgen.fit, f"div_free_{dimension}d"), {}),
+            (RBFInterpolator, {"smoothing": noise}),
+        ):
+            start = time.perf_counter()
+            field = method(points, values, **options)
+            results.append((rms(field(0.1 + 0.8 * points) - flow(0.1 + 0.8 * points)), time.perf_counter() - start))
+        error, seconds = np.divide(*results)
+        print(
+            f"  {dimension}D, noise {noise}: {results[0][1]:.1f} s, {seconds:.1f} times its time, at {error:.2g} of "
+            f"its error"
+        )
 
 
 def against_smoothn():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import sympy
+import xarray as xr
 from sympy import cos, exp, log, sin, sqrt, tanh
 
 from kernelgen import QuasiInterpolant
@@ -76,3 +77,16 @@ def radius(points, centre=(1.003, 0.75)):
 
 def inland(points):
     return points[..., 1] - 1 - 0.3 * np.sin(3 * points[..., 0])
+
+
+EARTH_RADIUS = 6_371_000.0
+
+
+def rossby_haurwitz(longitudes, latitudes):
+    """A wind, its stream function (u = ∂ψ/∂y) and its vorticity: spherical harmonics of degrees 1 and 5."""
+    lam, phi = np.meshgrid(np.radians(longitudes), np.radians(latitudes))
+    c, s = np.cos(phi), np.sin(phi)
+    wave = 30 * c**4 * s * np.cos(4 * lam)
+    u, v = 10 * c + 30 * c**3 * (c**2 - 4 * s**2) * np.cos(4 * lam), 120 * c**3 * s * np.sin(4 * lam)
+    wind = xr.Dataset({"u": (("lat", "lon"), u), "v": (("lat", "lon"), v)}, {"lon": longitudes, "lat": latitudes})
+    return wind, EARTH_RADIUS * (10 * s + wave), (20 * s + 30 * wave) / EARTH_RADIUS

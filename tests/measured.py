@@ -1,5 +1,7 @@
 """Made-up measurements: fields of known waves, with noise and outliers, and the peers that fit them."""
 
+from pathlib import Path
+
 import numpy as np
 from scipy.interpolate import NdBSpline, make_interp_spline
 
@@ -54,3 +56,8 @@ def noisy_grid(field, shape, noise, rng):
     axes = [np.arange(float(n)) for n in shape]
     clean = field(mesh(axes))
     return axes, clean + noise * rng.normal(size=clean.shape)
+
+
+def table(name, header, *columns):
+    np.savetxt(name, np.column_stack([np.ravel(one) for one in columns]), delimiter=",", header=header, comments="")
+    return Path(name)

@@ -1,19 +1,14 @@
 """Cropping, joining and turning what a file holds."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
+from measured import table
 
 from kernelgen.io import files
 from kernelgen.io.model import ReadOptions
-
-
-def table(name, header, *columns):
-    np.savetxt(name, np.column_stack([np.ravel(one) for one in columns]), delimiter=",", header=header, comments="")
-    return Path(name)
 
 
 @pytest.mark.parametrize("crop", ["0.2:0.7,:0.5", "0.2,0.7,-1,0.5", "y=:0.5,x=0.2:0.7"])

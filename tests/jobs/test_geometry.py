@@ -5,31 +5,12 @@ import numpy as np
 import pytest
 import xarray as xr
 from conftest import FAULTS, SHARED, expects_much_removed, needs_shared
+from fields import rossby_haurwitz
+from measured import rms, table
 from systems import dipole
 
 from kernelgen import apply_dataset, decompose_dataset
 from kernelgen.common.tensors import mesh
-
-RADIUS = 6_371_000.0
-
-
-def rms(values):
-    return np.sqrt(np.mean(np.square(values)))
-
-
-def table(name, header, *columns):
-    np.savetxt(name, np.column_stack([np.ravel(one) for one in columns]), delimiter=",", header=header, comments="")
-    return name
-
-
-def rossby_haurwitz(longitudes, latitudes):
-    """A wind, its stream function (u = ∂ψ/∂y) and its vorticity: spherical harmonics of degrees 1 and 5."""
-    lam, phi = np.meshgrid(np.radians(longitudes), np.radians(latitudes))
-    c, s = np.cos(phi), np.sin(phi)
-    wave = 30 * c**4 * s * np.cos(4 * lam)
-    u, v = 10 * c + 30 * c**3 * (c**2 - 4 * s**2) * np.cos(4 * lam), 120 * c**3 * s * np.sin(4 * lam)
-    wind = xr.Dataset({"u": (("lat", "lon"), u), "v": (("lat", "lon"), v)}, {"lon": longitudes, "lat": latitudes})
-    return wind, RADIUS * (10 * s + wave), (20 * s + 30 * wave) / RADIUS
 
 
 @pytest.mark.parametrize(

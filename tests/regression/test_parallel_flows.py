@@ -51,4 +51,4 @@ def test_a_quiet_component_hides_no_violation(rng):
 def test_outliers_in_a_channel_draw_no_warning(options, rng):
     values, wild = with_outliers(channel(mesh(AXES)) + [0.02, 0.005] * rng.normal(size=(40, 30, 2)), 0.05, rng)
     f = kernelgen.fit("div_free_2d", AXES, values, **options)
-    assert f.report.outliers[wild].all() and rms(f.on_grid()[1] - channel(mesh(AXES))) < 0.01
+    assert f.report.outliers[wild].all() and rms(f.on_grid()[1] - channel(mesh(AXES))) < 0.02

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from conftest import ROOT, SHARED, needs_shared
+from measured import rms
 from scipy.interpolate import RegularGridInterpolator
 from systems import SYSTEMS, dipole
 
@@ -26,10 +27,6 @@ def kernel_of(name):
 def error(field, solution, components=slice(None)):
     points = INSIDE[:, : field.kernel.dimension]
     return abs(field(points) - solution(points))[:, components].max() / abs(solution(points))[:, components].max()
-
-
-def rms(values):
-    return np.sqrt(np.mean(values**2))
 
 
 @pytest.mark.parametrize(

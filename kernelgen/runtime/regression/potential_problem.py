@@ -121,8 +121,8 @@ class PotentialProblem(Problem):
         resolution = Resolution(self.pilot.neighbourhood, 0, 0)
         if wavelength is None and (self.noise.any() or self.pilot.precision < CLEAN or self.samples.noise is None):
             return None
-        if wavelength:  # stiff ends would bend a profile that has a slope there
-            smoothing = Smoothing((2 * np.pi / wavelength,) * self.kernel.dimension, _GIVEN_ORDER, free_ends=True)
+        if wavelength:  # free ends would raise the cutoff toward the edges
+            smoothing = Smoothing((2 * np.pi / wavelength,) * self.kernel.dimension, _GIVEN_ORDER)
         else:  # data that are called clean, but do not look it, are followed as closely as their spacing allows
             smoothing = Smoothing(tuple(1e9 / self.pilot.neighbourhood.metric), _GIVEN_ORDER)
         return resolution.clipped(smoothing)
