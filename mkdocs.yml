@@ -19,6 +19,7 @@ plugins:
 nav:
   - index.md
   - gallery.md
+  - terms.md
   - Using it: [specs.md, commands.md, files.md, api.md, fit.md, reference.md]
   - How well it works: [accuracy.md, performance.md, limits.md]
   - Inside: [method.md, architecture.md, contributing.md]

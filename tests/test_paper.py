@@ -19,7 +19,7 @@ import source_sink
 def test_section_5_1(h, error, interface):
     row = source_sink.measure(source_sink.reconstruction(h))
     assert row["error"] == pytest.approx(error, rel=5e-5) and row["interface"] == pytest.approx(interface, rel=4e-4)
-    assert row["residual"] < 4e-15 and row["differenced"] < 1e-7
+    assert row["residual"] < 1.4e-15 and row["differenced"] < 1e-7
 
 
 @pytest.mark.parametrize(
