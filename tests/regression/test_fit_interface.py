@@ -204,3 +204,19 @@ def test_boundaries_that_the_fit_lacks():
     for places, values, boundary in ((AXES, GRIDDED, "zero"), (POINTS, VALUES, "periodic")):
         with pytest.raises(KernelgenError, match=f"no boundary '{boundary}'"):
             kernelgen.decompose("div_free_2d", places, values, boundary, "fit")
+
+
+def test_one_radar_cannot_see_the_flow_round_it():
+    beams = POINTS - [0.5, -0.3]
+    along = np.sum(VALUES * beams, axis=1) / np.linalg.norm(beams, axis=1)
+    with pytest.warns(kernelgen.KernelgenWarning, match="single radar"):
+        fit(values=along, directions=beams * np.where(np.arange(500) % 2, 1, -1)[:, None])
+
+
+def test_a_few_samples_do_not_determine_a_component():
+    with pytest.warns(kernelgen.KernelgenWarning, match="v has only 2 samples"):
+        fit(
+            values=np.where((np.arange(500) < 2)[:, None] | [True, False], VALUES, np.nan),
+            outliers=False,
+            smoothing=0.4,
+        )

@@ -16,6 +16,7 @@ from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.solution import Solution
 from kernelgen.runtime.fields.spline import spline_degree
 from kernelgen.runtime.kernels.kernel import Part
+from kernelgen.runtime.regression.inputs.determinacy import determinacy_warnings
 from kernelgen.runtime.regression.inputs.neighbourhood import WIDE_GAP
 from kernelgen.runtime.regression.inputs.precision import CLEAN
 from kernelgen.runtime.regression.inputs.request import Request
@@ -75,6 +76,9 @@ class PotentialProblem(Problem):
                 self.noise = np.where(self._measured, self._trial.noise[0], 0)
         self.wavelength = self.smoothing.wavelength
         self.warnings = convergence_warnings(self._trial, self._signal) + self._sample_warnings()
+        if not request.walls:
+            half_waves = float(np.max(self.region.domain.lengths * self.smoothing.cutoffs)) / np.pi
+            self.warnings += determinacy_warnings(self.kernel, self.samples, pilot.neighbourhood, half_waves)
 
     def _best_direct_trial(self) -> Trial:
         """There is no search if no smoothing would make the samples obey, or if they do and the smoothing is fixed."""

@@ -4,36 +4,78 @@ import itertools
 
 import numpy as np
 
-from kernelgen.errors import DataError
+from kernelgen.common.messages import Option
+from kernelgen.common.multiindex import up_to
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError, KernelgenWarning
 from kernelgen.runtime.kernels.kernel import Kernel, null_space
+from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
 from kernelgen.runtime.regression.inputs.samples import Samples
 from kernelgen.runtime.regression.linear.penalty import balanced_rank
 
+# Readings are along one direction if, among so many neighbours, their directions leave a smooth trend by this little.
+_TILE, _ALIGNED = 96, 0.05
+
 
 def require_determined(kernel: Kernel, samples: Samples, walls: bool) -> None:
-    """What was measured must fix the rest through the constraints, for waves along the axes too."""
-    operator = kernel.parts.constrained.from_potential
     if samples.directions is None:
-        seen = np.eye(len(kernel.components))[samples.present.any(axis=1)]
+        seen, slanted = np.eye(len(kernel.components))[samples.present.any(axis=1)], False
     else:
         seen = samples.directions @ samples.directions.T
-    dimension = kernel.dimension
+        # Readings along one slanted direction miss the waves that swing across it.
+        slanted = balanced_rank(seen) < int(np.count_nonzero(np.diag(seen)))
+    if slanted or not _determines(kernel, seen, walls):
+        absent = [name for name, own in zip(kernel.components, abs(seen).sum(axis=0), strict=True) if not own]
+        what = f"{', '.join(absent)} has no samples" if absent else "all readings are along too few directions"
+        raise DataError(f"{what}, and {kernel.name} does not determine the field from the rest", "measure more of it")
+
+
+def determinacy_warnings(
+    kernel: Kernel, samples: Samples, neighbourhood: Neighbourhood, half_waves: float
+) -> tuple[KernelgenWarning, ...]:
+    """For a potential without walls, whose readings are enough only on paper. `half_waves` fit along the box."""
+    identity = np.eye(len(kernel.components))
+    if samples.directions is None:
+        counts = samples.present.sum(axis=1)
+        scarce = (counts > 0) & (counts < min(half_waves, counts.max() / 10))
+        if not scarce.any() or _determines(kernel, identity[(counts > 0) & ~scarce], False):
+            return ()
+        cause = f"{kernel.components[scarce.argmax()]} has only {counts[scarce.argmax()]} samples"
+    elif _single_beams(samples.directions, neighbourhood) and not any(
+        _determines(kernel, row[None], False) for row in identity
+    ):
+        cause = "each place is read along one direction only, as by a single radar"
+    else:
+        return ()
+    cause += f", so {kernel.name} leaves a part of the field undetermined, and the result may be far off"
+    return (KernelgenWarning(cause, "measure more of it", Option("walls")),)
+
+
+def _determines(kernel: Kernel, seen: Array, walls: bool) -> bool:
+    """Whether the rows of `seen` fix the rest through the constraints, for waves along the axes too."""
+    part, dimension = kernel.parts.constrained, kernel.dimension
     waves = [
         np.sqrt([1, 2, 3])[:dimension] * np.array(on) for on in itertools.product((1, 0), repeat=dimension) if any(on)
     ]
-    constraints = kernel.parts.constrained.constraints
-    fields = [operator.symbol(omega) for omega in (waves[:1] if walls else waves)]
+    fields = [part.from_potential.symbol(omega) for omega in (waves[:1] if walls else waves)]
     fields += [
-        null_space(constraints.symbol(zeta / 1j), 1e-9).round(9)
+        null_space(part.constraints.symbol(zeta / 1j), 1e-9).round(9)
         for family in kernel.sources
         for zeta in family.exponents()
     ]
-    for symbol in fields:
-        # Readings along one slanted direction miss the waves that swing across it.
-        slanted = samples.directions is not None and balanced_rank(seen) < np.count_nonzero(np.diag(seen))
-        if slanted or balanced_rank(seen @ symbol) < balanced_rank(symbol):
-            absent = [name for name, own in zip(kernel.components, abs(seen).sum(axis=0), strict=True) if not own]
-            what = f"{', '.join(absent)} has no samples" if absent else "all readings are along too few directions"
-            raise DataError(
-                f"{what}, and {kernel.name} does not determine the field from the rest", "measure more of it"
-            )
+    return all(balanced_rank(seen @ symbol) == balanced_rank(symbol) for symbol in fields)
+
+
+def _single_beams(directions: Array, neighbourhood: Neighbourhood) -> bool:
+    """Whether the direction is a smooth function of the place, in most of the region."""
+    tiles = neighbourhood.members[neighbourhood.tiles(_TILE)]
+    tiles = tiles[:: len(tiles) // 200 + 1]
+    points = neighbourhood.region.places.points[tiles]
+    offsets = (points - points.mean(axis=1, keepdims=True)) / neighbourhood.region.domain.lengths
+    basis = np.linalg.qr(np.stack([np.prod(offsets**powers, axis=-1) for powers in up_to(points.shape[-1], 2)], -1))[0]
+    if basis.shape[1] < 2 * basis.shape[2]:
+        return False
+    # A direction and its opposite read the same.
+    products = np.einsum("atn,btn->tnab", directions[:, tiles], directions[:, tiles]).reshape(*tiles.shape, -1)
+    misses = products - basis @ (basis.swapaxes(1, 2) @ products)
+    return bool(np.quantile(np.sqrt(np.mean(np.sum(misses**2, axis=-1), axis=1)), 0.75) < _ALIGNED)
