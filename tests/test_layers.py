@@ -15,6 +15,7 @@ REGRESSION = {
     "runtime.regression.linear",
     "runtime.regression.inputs",
     "runtime.regression.sources",
+    "runtime.regression.smoothing",
 }
 RUNTIME = {*FIELDS, "runtime.lattice.boundary", "runtime.lattice", "runtime.diagnosis", *REGRESSION, "runtime"}
 COMPILER = {"spec", "symbolic", "codegen"}
@@ -33,6 +34,7 @@ MAY_IMPORT = {
     "runtime.regression.linear": FIELDS,
     "runtime.regression.inputs": {*FIELDS, "runtime.regression.linear", "runtime.diagnosis"},
     "runtime.regression.sources": {*FIELDS, "runtime.regression.linear", "runtime.regression.inputs"},
+    "runtime.regression.smoothing": {*FIELDS, "runtime.regression.linear", "runtime.regression.inputs"},
     "runtime.regression": {*FIELDS, *REGRESSION, "runtime.diagnosis"},
     "runtime": RUNTIME,
     **dict.fromkeys(RECORDS, RECORDS),

@@ -13,7 +13,7 @@ from kernelgen.errors import KernelgenWarning
 from kernelgen.runtime.fields.evaluator import Quantity
 from kernelgen.runtime.fields.field import ConstrainedField, check_fill_value
 from kernelgen.runtime.fields.grid import refined_shape
-from kernelgen.runtime.fields.report import FitReport
+from kernelgen.runtime.fields.report import FitReport, RegressionReport
 from kernelgen.runtime.fields.solution import Solution
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
@@ -25,7 +25,6 @@ from kernelgen.runtime.regression.inputs.request import Request, read_request
 from kernelgen.runtime.regression.inputs.samples import Wall
 from kernelgen.runtime.regression.potential_problem import PotentialProblem
 from kernelgen.runtime.regression.problem import Problem
-from kernelgen.runtime.regression.report import RegressionReport, report_of
 from kernelgen.runtime.regression.source_problem import SourceProblem
 
 
@@ -163,7 +162,7 @@ def fit_quietly(
     with threads.limit(workers):
         problem = _solved(read_request(kernel, points, values, options))
         found = problem.warnings + (() if split else problem.violations())
-        return FittedField(problem, problem.solution, report_of(problem), fill_value, workers), found
+        return FittedField(problem, problem.solution, problem.report(), fill_value, workers), found
 
 
 def _solved(request: Request) -> Problem:

@@ -14,8 +14,8 @@ from measured import rms, with_outliers
 import kernelgen
 from kernelgen import ConvergenceWarning, KernelgenError, MisfitWarning, Wall
 from kernelgen.io import files
-from kernelgen.runtime.regression import trials
 from kernelgen.runtime.regression.linear import samplers
+from kernelgen.runtime.regression.smoothing import trials
 
 CELLS = FLOWS["cells"]
 CHANCE = np.random.default_rng(3)

@@ -26,9 +26,9 @@ from kernelgen.jobs.datasets.volumes import Volume, is_streamed, streamed
 from kernelgen.jobs.job import Job
 from kernelgen.jobs.settings import Settings
 from kernelgen.limits import memory_limit
+from kernelgen.runtime.fields.report import RegressionReport
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
-from kernelgen.runtime.regression.report import RegressionReport
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -39,3 +39,19 @@ class FitReport:
 def removal(lost: Array, whole: Array) -> tuple[float, float]:
     """(the removed energy, the misfit), from each component's rms of what was removed and of the samples."""
     return (math.hypot(*lost) / (math.hypot(*whole) or math.inf)) ** 2, math.hypot(*lost)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RegressionReport(FitReport):
+    """The figures of a `FitReport` leave the outliers out."""
+
+    #: Each component's standard deviation, as given or estimated.
+    noise: Array
+    #: The wavelength whose amplitude is halved.
+    smoothing: float
+    #: One for each sample.
+    outliers: Array
+
+    def __str__(self) -> str:
+        noise = ", ".join(f"{level:.3g}" for level in self.noise)
+        return f"noise {noise}, smoothing {self.smoothing:.3g}, outliers {self.outliers.sum()}; {super().__str__()}"

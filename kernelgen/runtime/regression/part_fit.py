@@ -23,8 +23,8 @@ from kernelgen.runtime.regression.linear.places import Places
 from kernelgen.runtime.regression.linear.readings import Readings
 from kernelgen.runtime.regression.linear.samplers import sampler_for
 from kernelgen.runtime.regression.linear.trends import Trends
+from kernelgen.runtime.regression.smoothing.trials import FINE, Regression, Resolution, Trial
 from kernelgen.runtime.regression.sources.extras import SourceFields
-from kernelgen.runtime.regression.trials import FINE, Regression, Resolution, Trial
 
 # The weights of the gaps' readings, tried in turn until the field there is of the samples' size.
 _GAP_STRENGTHS = (1.0, 30.0, 1e3, 3e4, 1e6, 1e9, 1e12)

@@ -30,10 +30,10 @@ from kernelgen.runtime.regression.linear.trends import Trends
 from kernelgen.runtime.regression.outliers import OutlierTest, outlier_warnings
 from kernelgen.runtime.regression.part_fit import PartFit, Task
 from kernelgen.runtime.regression.problem import Problem
-from kernelgen.runtime.regression.search import best_smoothing
+from kernelgen.runtime.regression.smoothing.search import best_smoothing
+from kernelgen.runtime.regression.smoothing.trials import Resolution
 from kernelgen.runtime.regression.sources.ridge import Basis, Ridge
 from kernelgen.runtime.regression.sources.shell import hull_of
-from kernelgen.runtime.regression.trials import Resolution
 
 # The shell is chosen on this many readings, with this many unknowns, or more round a long region.
 _SEARCH_ROWS, _UNKNOWNS, _MOST_UNKNOWNS = 6000, 900, 2400

@@ -11,7 +11,7 @@ from kernelgen.runtime.regression.inputs.neighbourhood import WIDE_GAP
 from kernelgen.runtime.regression.inputs.precision import CLEAN
 from kernelgen.runtime.regression.linear.penalty import Smoothing
 from kernelgen.runtime.regression.part_fit import PartFit
-from kernelgen.runtime.regression.trials import FINE
+from kernelgen.runtime.regression.smoothing.trials import FINE
 
 _DRAWS = 32
 _NUMBERS_AT_ONCE = 1 << 22

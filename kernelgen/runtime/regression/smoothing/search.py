@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from kernelgen.common.progress import progress
 from kernelgen.runtime.regression.inputs.precision import CLEAN
 from kernelgen.runtime.regression.linear.penalty import Smoothing
-from kernelgen.runtime.regression.trials import Regression, Trial
+from kernelgen.runtime.regression.smoothing.trials import Regression, Trial
 
 #: How sharply the filter may cut off: from the power laws of turbulence to a band-limited field.
 ORDERS = (2, 3, 4, 6, 9, 14)

@@ -1,0 +1,1 @@
+"""Trial fits with their scores, and the search for the best smoothing."""
