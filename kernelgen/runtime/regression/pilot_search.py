@@ -1,7 +1,6 @@
 """Finding the pilot.
 
-The smoothing falls step by step from the size of the box,
-so a cluster of outliers is found before the fit can bend to it.
+The smoothing falls step by step from the box's size, so a cluster of outliers is found before the fit bends to it.
 """
 
 import itertools
