@@ -21,7 +21,7 @@ class GroupedCommand(click.Command):
         groups: dict[str, list[Any]] = defaultdict(list)
         heading = "Options"
         for parameter in (one for one in self.get_params(ctx) if isinstance(one, click.Option)):
-            heading = _HEADINGS.get(parameter.name or "", heading)
+            heading = _HEADINGS.get(max(parameter.opts, key=len).lstrip("-"), heading)
             groups[heading] += filter(None, [parameter.get_help_record(ctx)])
         for heading, records in groups.items():
             if records:

@@ -1,5 +1,7 @@
 """The quick paths give what the plain ones do."""
 
+import threading
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -8,6 +10,7 @@ from dask.callbacks import Callback
 
 import kernelgen
 from kernelgen import DataError, QuasiInterpolant, decompose_dataset
+from kernelgen.common import machine
 from kernelgen.common.tensors import mesh
 from kernelgen.jobs import series
 from kernelgen.jobs.datasets import mapping
@@ -108,3 +111,12 @@ def test_a_large_symbol_is_made_in_slabs(rng, monkeypatch):
     monkeypatch.setattr(fourier, "_MOST_REMEMBERED", 0)
     monkeypatch.setattr(fourier, "_slabs", lambda shape: threads.blocks(shape[0], 7))
     assert np.array_equal(QuasiInterpolant("div_free_2d", axes, values, "periodic").on_grid()[1], whole)
+
+
+def test_a_job_shares_its_threads_and_leaves_none(monkeypatch):
+    monkeypatch.setattr(machine, "cores", lambda: 2)
+    before = set(threading.enumerate())
+    with pytest.raises(ZeroDivisionError), threads.limit(None):
+        used = {one for _ in range(20) for one in threads.each(lambda _: threading.current_thread(), range(4))}
+        threads.each(lambda n: 1 / n, range(4))
+    assert 1 <= len(used - before) <= 2 and not any(one.is_alive() for one in used)
