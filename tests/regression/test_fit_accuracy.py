@@ -72,6 +72,14 @@ def test_a_vortex_core_is_no_outlier(rng):
     assert not f.report.outliers[15:26, 15:26].any() and abs(f.on_grid()[1] - field(mesh(axes))).max() < 0.1
 
 
+@pytest.mark.parametrize("unit", [1e-20, 1, 1e20])
+def test_a_small_vortex_in_still_fluid_is_resolved(unit):
+    axes = np.linspace(-2, 2, 60), np.linspace(-1, 1, 40)
+    exact = 20 * mesh(axes)[..., ::-1] * [-1, 1] * np.exp(-100 * np.sum(mesh(axes) ** 2, axis=-1, keepdims=True))
+    noisy = exact + 0.01 * np.random.default_rng(0).normal(size=exact.shape)
+    assert rms(kernelgen.fit("div_free_2d", axes, unit * noisy).on_grid()[1] / unit - exact) < 0.008
+
+
 def test_each_component_has_its_own_noise_and_may_be_missing_alone(rng):
     axes, values = noisy_grid(EDDIES, (65, 65), np.array([0.02, 0.2]), rng)
     values[rng.random(values.shape) < 0.2] = np.nan

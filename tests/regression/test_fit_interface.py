@@ -118,6 +118,7 @@ def test_a_solve_that_does_not_converge_says_so(monkeypatch):
         (POINTS, VALUES[:, 0], {"directions": 0 * POINTS}, "direction is zero"),
         (POINTS, VALUES.T, {}, r"need \(500, 2\)"),
         (POINTS * np.nan, VALUES, {}, "not finite"),
+        (POINTS, VALUES * 1e-150, {}, "rescale the values"),
         (POINTS, VALUES * np.inf, {}, "infinite"),
         ((AXES[0] ** 2 - AXES[0], AXES[1]), GRIDDED, {}, "does not rise or fall"),
         (POINTS, VALUES, {"noise": -1}, "negative"),

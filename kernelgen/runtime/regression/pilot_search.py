@@ -25,8 +25,8 @@ from kernelgen.runtime.regression.smoothing.search import best_smoothing
 from kernelgen.runtime.regression.smoothing.trials import Regression, Resolution, Trial
 
 _FIRST_ORDER = 6
-# What leaving a sample out costs in score: about as much as a residual at the outlier test's limit.
-_OUTLIER_COST = 15.0
+# What leaving a sample out costs in score: twice as much as a residual at the outlier test's limit.
+_OUTLIER_COST = 30.0
 # Neighbours' residuals are correlated, so there is signal left, from this many standard errors on.
 _CORRELATED = 4.5
 # Less noise than this share of the signal need not be measured.
@@ -66,9 +66,10 @@ class _Search:
         for _ in progress(itertools.count(), "finding the noise", None):
             regression = self._regression()
             trial = regression.at(smoothing)
-            score = trial.score + _OUTLIER_COST * self._outliers.sum()
-            improved = score < best - 1
+            left_out = self._outliers
             self._update(trial)
+            score = self._score_of_all(trial, left_out)
+            improved = score < best - 1
             if improved:
                 best, self._start = score, (smoothing, self._outliers, self._precision)
             finer = regression.resolution.clipped(smoothing.scaled(2**0.5))
@@ -112,6 +113,19 @@ class _Search:
             trend,
             regression,
         )
+
+    def _score_of_all(self, trial: Trial, left_out: Array) -> float:
+        """With the samples that the trial left out, so that trials compare in any units and with any outliers.
+
+        Those that turn out to be none count by how far they are missed, or a vortex core would be cheaper to drop.
+        """
+        weights = self._weights[self._measured]
+        variances = np.maximum(trial.noise[:, 0], _LEAST_NOISE * self._sizes[self._measured]) ** 2
+        cleared = np.sum((weights * trial.residuals[:, 0] ** 2)[:, left_out & ~self._outliers], axis=1)
+        score = np.count_nonzero(weights * left_out, axis=1) @ np.log(variances)
+        counts = np.count_nonzero(weights, axis=1)
+        score += counts @ np.log1p(cleared / (counts * variances))
+        return float(trial.score + score + _OUTLIER_COST * np.sum(left_out & self._outliers))
 
     def _regression(self) -> Regression:
         key = self._outliers.tobytes(), self._precision

@@ -62,6 +62,10 @@ def read_samples(
             "put components last, or give directions for single readings",
         )
     require_no_infinity(values)
+    if (largest := np.nanmax(abs(values), initial=0)) and not 1e-100 < largest < 1e100:  # their squares are weighted
+        raise DataError(
+            f"the largest value is {largest:.3g}, which is too near the range of float64", "rescale the values"
+        )
     rows = values.reshape(math.prod(shape), 1 if directions is not None else count)
     columns = [rows, _noise(noise, values.shape, rows, count)]
     columns.append(np.zeros((len(rows), 0)) if directions is None else _directions(directions, (*shape, count), rows))
