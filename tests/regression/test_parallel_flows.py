@@ -47,8 +47,8 @@ def test_a_quiet_component_hides_no_violation(rng):
     assert rms(f.on_grid()[1] + f.complement.on_grid()[1] - values) < 0.02
 
 
-@pytest.mark.parametrize("options", [{}, {"smoothing": 0.6}])
-def test_outliers_in_a_channel_draw_no_warning(options, rng):
+@pytest.mark.parametrize(("options", "bound"), [({}, 4e-3), ({"smoothing": 0.6}, 0.02)])
+def test_outliers_in_a_channel_draw_no_warning(options, bound, rng):
     values, wild = with_outliers(channel(mesh(AXES)) + [0.02, 0.005] * rng.normal(size=(40, 30, 2)), 0.05, rng)
     f = kernelgen.fit("div_free_2d", AXES, values, **options)
-    assert f.report.outliers[wild].all() and rms(f.on_grid()[1] - channel(mesh(AXES))) < 0.02
+    assert f.report.outliers[wild].all() and rms(f.on_grid()[1] - channel(mesh(AXES))) < bound
