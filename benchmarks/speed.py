@@ -106,8 +106,8 @@ def few_particles():
             results.append((rms(field(0.1 + 0.8 * points) - flow(0.1 + 0.8 * points)), time.perf_counter() - start))
         error, seconds = np.divide(*results)
         print(
-            f"  {dimension}D, noise {noise}: {results[0][1]:.1f} s, {seconds:.1f} times its time, at {error:.2g} of "
-            f"its error"
+            f"  {dimension}D, noise {noise}: {results[0][1]:.1f} s, {seconds:.1f} times its time, "
+            f"at {error:.2g} of its error"
         )
 
 

@@ -115,17 +115,17 @@ class LatticeProblem:
         """Through a potential that is given, and overwritten, as its transform on a period of `shape`."""
         grid, degree, periodic = self.grid, spline_degree(self.kernel, part), bounds is None
         cells = tuple(n if periodic else n - 1 + 2 * margin for n in grid.shape)
+        knots = Knots(degree, grid.origin, grid.spacing, cells, (periodic,) * len(cells), np.full(len(cells), margin))
         for axis, (k, n) in enumerate(zip(fourier.wave_numbers(shape), shape, strict=True)):
             potential *= along(interpolating_symbol(degree, k, n), axis, len(shape))
-        nodes = ((np.arange(own + degree) - margin - degree // 2) % n for own, n in zip(cells, shape, strict=True))
+        nodes = ((np.arange(size) - margin - degree // 2) % n for size, n in zip(knots.sizes, shape, strict=True))
         runs = list(map(_runs, nodes))
-        coefficients = np.empty((*(own + degree for own in cells), len(potential)))
+        coefficients = np.empty((*knots.sizes, len(potential)))
         for component, own in enumerate(potential):
             values = fourier.backward(own[None], shape)[0]
             for pairs in itertools.product(*runs):
                 target, source = zip(*pairs, strict=True)
                 coefficients[..., component][target] = values[source]
-        knots = Knots(degree, grid.origin, grid.spacing, cells, (periodic,) * len(cells), np.full(len(cells), margin))
         return Spline(self.kernel, part, grid, bounds, knots, coefficients)
 
     def _require_memory(self) -> None:

@@ -66,7 +66,7 @@ def shares(length: int, work: int) -> list[slice]:
 
 @contextmanager
 def _job_pools() -> Iterator[dict[int, ThreadPoolExecutor]]:
-    """By size. A solver maps thousands of times, so threads last as long as the outermost job, and no longer."""
+    """By size. A solver maps thousands of times, so the threads stay until the outermost job ends."""
     if (pools := _pools.get()) is not None:
         yield pools
         return

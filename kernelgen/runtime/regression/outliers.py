@@ -12,6 +12,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenWarning, MisfitWarning
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
 from kernelgen.runtime.regression.inputs.region import Region
+from kernelgen.runtime.regression.inputs.request import Request
 
 # The chance that a good sample with normal noise is taken for an outlier.
 _FALSE_ALARMS = 3e-4
@@ -139,3 +140,11 @@ def outlier_warnings(outliers: Array, region: Region) -> tuple[KernelgenWarning,
     share = outliers.sum() / region.sampled.sum()
     cause = f"{share:.0%} of the samples were left out as outliers, which is too many to be sure of the rest"
     return (MisfitWarning(cause, "check the data and their mask", Option("noise")),) * bool(share > 0.25)
+
+
+def outlier_test(request: Request, neighbourhood: Neighbourhood, sizes: Array) -> tuple[OutlierTest | None, Array]:
+    """(the test if it is wanted, the samples that start out as outliers)."""
+    samples = request.samples
+    test = OutlierTest(neighbourhood, samples.values, samples.present) if request.find_outliers else None
+    # Readings along different directions jump from one to the next.
+    return test, test.islands(sizes) if test and samples.directions is None else np.zeros(samples.values.shape[1], bool)

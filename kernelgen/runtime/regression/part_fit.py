@@ -23,6 +23,7 @@ from kernelgen.runtime.regression.linear.places import Places
 from kernelgen.runtime.regression.linear.readings import Readings
 from kernelgen.runtime.regression.linear.samplers import sampler_for
 from kernelgen.runtime.regression.linear.trends import Trends
+from kernelgen.runtime.regression.smoothing.search import best_smoothing
 from kernelgen.runtime.regression.smoothing.trials import FINE, Regression, Resolution, Trial
 from kernelgen.runtime.regression.sources.extras import SourceFields
 
@@ -97,6 +98,10 @@ class PartFit:
             ):
                 break
         return trial, solution
+
+    def best_solution(self, start: Smoothing) -> Solution:
+        """At the best smoothing that a search from `start` finds."""
+        return self.finish(best_smoothing(self.regression(start), start, anisotropy=False).smoothing)[1]
 
     def values(self, trial: Trial, places: Places) -> Array:
         """(m, n), anywhere in the domain."""

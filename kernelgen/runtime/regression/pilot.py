@@ -47,11 +47,6 @@ class Pilot:
     regression: Regression
 
     @functools.cached_property
-    def measured(self) -> Array:
-        """Which rows have any samples."""
-        return np.asarray(self.request.samples.present.any(axis=1))
-
-    @functools.cached_property
     def signal(self) -> Array:
         """What each row is judged by: its own size, or the others' if it is quiet."""
         return (
@@ -95,7 +90,7 @@ class Pilot:
 
     def on_axes(self, trial: Trial, axes: Sequence[Array]) -> Array:
         """(m, nodes), with 0 for components that have no samples."""
-        measured = self.measured
+        measured = self.request.samples.measured
         region, values = self.neighbourhood.region, np.zeros((len(measured), math.prod(map(len, axes))))
         sampler = sampler_for(trial.system.space, identity_operator(len(axes)), Places(axes))
         factors = Trends(None, 1, region.box, region.domain, 1).factors(Places(axes).points)

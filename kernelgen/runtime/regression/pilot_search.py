@@ -19,7 +19,7 @@ from kernelgen.runtime.regression.inputs.weights import needs_trends, precision_
 from kernelgen.runtime.regression.linear.penalty import Smoothing
 from kernelgen.runtime.regression.linear.readings import Readings
 from kernelgen.runtime.regression.linear.trends import Trends
-from kernelgen.runtime.regression.outliers import OutlierTest
+from kernelgen.runtime.regression.outliers import outlier_test
 from kernelgen.runtime.regression.pilot import Pilot
 from kernelgen.runtime.regression.smoothing.search import best_smoothing
 from kernelgen.runtime.regression.smoothing.trials import Regression, Resolution, Trial
@@ -41,18 +41,13 @@ def fit_pilot(request: Request) -> Pilot:
 
 class _Search:
     def __init__(self, request: Request, neighbourhood: Neighbourhood) -> None:
-        self._request, kernel, samples = request, request.kernel, request.samples
-        self._kernel, self._samples, self._neighbourhood = kernel, samples, neighbourhood
-        self._test = OutlierTest(neighbourhood, samples.values, samples.present) if request.find_outliers else None
-        self._measured = np.asarray(samples.present.any(axis=1))
-        self._weights = relative_weights(samples)
-        self._outliers, self._precision = np.zeros(samples.values.shape[1], bool), 1.0
-        #: These stay out until the smoothing is found, and then are tested like the rest.
-        self._islands, self._descending = self._outliers, True
-        if self._test and samples.directions is None:
-            self._outliers = self._islands = self._test.islands(
-                row_sizes(kernel, samples, neighbourhood.region, samples.present)
-            )
+        kernel, samples = request.kernel, request.samples
+        self._request, self._kernel, self._samples, self._neighbourhood = request, kernel, samples, neighbourhood
+        self._measured, self._weights = samples.measured, relative_weights(samples)
+        self._sizes = row_sizes(kernel, samples, request.region, samples.present)
+        # The islands stay out until the smoothing is found, and then are tested like the rest.
+        self._test, self._islands = outlier_test(request, neighbourhood, self._sizes)
+        self._outliers, self._precision, self._descending = self._islands, 1.0, True
         self._latest: tuple[object, Regression] | None = None
         some = np.arange(len(neighbourhood.members))[:: len(neighbourhood.members) // 10_000 + 1]
         others = neighbourhood.nearest(some, len(neighbourhood.metric))

@@ -39,13 +39,12 @@ class PotentialProblem(Problem):
         super().__init__(request)
         self._by_component = self.samples.directions is None
         self.pilot = pilot = fit_pilot(request)
-        self._weights = relative_weights(self.samples) * ~pilot.outliers
         given = given_noise(self.samples)
         self.noise = pilot.noise if given is None else given
         self.outliers, self.sizes = pilot.outliers, pilot.sizes
         self._fixed = self._fixed_smoothing(request.smoothing)
         #: The fit to the samples themselves, whose uncertainty is the field's.
-        self.direct = PartFit(self.kernel, self._task(self.noise))
+        self.direct = PartFit(self.kernel, self._task(given))
         is_violated = ViolationTest(pilot, self.direct.task.samples)
         trial = self._best_direct_trial(is_violated)
         self._violated = is_violated(trial)
@@ -58,7 +57,7 @@ class PotentialProblem(Problem):
             self._fit = self.direct
             self._trial, self.solution = self._fit.finish(self.smoothing)
             if given is None and not self._fixed:
-                self.noise = np.where(self.pilot.measured, self._trial.noise[0], 0)
+                self.noise = np.where(self.samples.measured, self._trial.noise[0], 0)
         self.wavelength = self.smoothing.wavelength
         self.warnings = convergence_warnings(self._trial, self.pilot.signal) + self._sample_warnings()
         if not request.walls:
@@ -87,7 +86,7 @@ class PotentialProblem(Problem):
         levels = self.direct.task.noise[: len(self.noise)]
         noise = self.noise if self.noise.any() else self._trial.noise[0]
         return Uncertainty(
-            self.direct, self.smoothing, math.sqrt(np.mean((noise / levels)[self.pilot.measured] ** 2))
+            self.direct, self.smoothing, math.sqrt(np.mean((noise / levels)[self.samples.measured] ** 2))
         ).at
 
     def complement(self) -> Solution:
@@ -95,7 +94,7 @@ class PotentialProblem(Problem):
         part = self.kernel.parts.complement
         if self._by_component:
             rest = self._projection.denoised - self._fit.values(self._trial, self._projection.places)
-            return self._projection.onto(part, rest * self.pilot.measured[:, None], ())[-1]
+            return self._projection.onto(part, rest * self.samples.measured[:, None], ())[-1]
         task = self.direct.task
         rest = self.residuals()[None]
         resolution = replace(task.resolution, degree=spline_degree(self.kernel, part))
@@ -103,7 +102,7 @@ class PotentialProblem(Problem):
             self.kernel,
             replace(task, part=part, resolution=resolution, samples=replace(task.samples, values=rest), walls=()),
         )
-        return fit.finish(best_smoothing(fit.regression(self.smoothing), self.smoothing, anisotropy=False).smoothing)[1]
+        return fit.best_solution(self.smoothing)
 
     def _fixed_smoothing(self, wavelength: float | None) -> Smoothing | None:
         resolution = Resolution(self.pilot.neighbourhood, 0, 0)
@@ -115,16 +114,15 @@ class PotentialProblem(Problem):
             smoothing = Smoothing(tuple(1e9 / self.pilot.neighbourhood.metric), _GIVEN_ORDER)
         return resolution.clipped(smoothing)
 
-    def _task(self, noise: Array) -> Task:
+    def _task(self, given: Array | None) -> Task:
         pilot, samples, part = self.pilot, self.samples, self.kernel.parts.constrained
-        levels = weighting_noise(given_noise(samples), pilot.noise, pilot.sizes)
+        levels = weighting_noise(given, pilot.noise, pilot.sizes)
         if self._by_component:
             widest = 1 if pilot.precision < CLEAN else _WIDEST_NOISE_RATIO
-            levels = np.maximum(levels, self.pilot.implied(levels * self.pilot.measured) / widest)
-        known = samples.noise is not None and np.allclose(levels[self.pilot.measured], noise[self.pilot.measured])
-        readings = Readings(
-            self.region.places, samples.values[None], (self._weights / levels[:, None] ** 2)[None], samples.directions
-        )
+            levels = np.maximum(levels, self.pilot.implied(levels * self.samples.measured) / widest)
+        known = given is not None and np.allclose(levels[samples.measured], given[samples.measured])
+        weights = relative_weights(samples) * ~pilot.outliers / levels[:, None] ** 2
+        readings = Readings(self.region.places, samples.values[None], weights[None], samples.directions)
         count = len(self.kernel.components)
         return Task(
             part,

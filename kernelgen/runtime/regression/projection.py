@@ -25,8 +25,7 @@ class Projection:
     def __init__(self, pilot: Pilot, smoothing: Smoothing | None) -> None:
         """Of the pilot at the given smoothing, or at its best one."""
         self.pilot, self.trial = pilot, pilot.denoising(smoothing)
-        self._nodes = self._quadrature()
-        self.places = self._nodes.places
+        self.places, self._weights = self._quadrature()
         #: (m, nodes).
         self.denoised = pilot.on_axes(self.trial, self.places.axes or ())
 
@@ -35,7 +34,7 @@ class Projection:
         pilot = self.pilot
         scales = np.maximum(pilot.sizes, pilot.implied(pilot.sizes) / 3)
         scales = np.where(scales > scales.max() / 10, scales.max(), scales) * max(pilot.precision, 1e-5)
-        weights = np.outer(pilot.measured / scales**2, self._nodes.weights)
+        weights = np.outer(pilot.request.samples.measured / scales**2, self._weights)
         readings, resolution = Readings(self.places, values[None], weights[None]), pilot.resolution(part)
         fit = PartFit(pilot.request.kernel, Task(part, resolution, readings, pilot.sizes, scales, walls))
         return fit, *fit.finish(resolution.clipped(self._passing_all()))
@@ -45,7 +44,7 @@ class Projection:
         places = self.places
         grid, valid = (
             Grid(places.points[0], places.points[-1], places.shape),
-            (self._nodes.weights > 0).reshape(places.shape),
+            (self._weights > 0).reshape(places.shape),
         )
         denoised, fitted = (one.reshape(-1, *places.shape) for one in (self.denoised, fitted))
         return Misfit(self.pilot.request.kernel, grid, denoised * valid, valid, fitted)
@@ -57,7 +56,7 @@ class Projection:
         spacing = np.array([np.diff(axis).min() for axis in self.places.axes or ()])
         return wider.scaled(min(np.max(1.5 * np.pi / spacing / wider.cutoffs), 1))
 
-    def _quadrature(self) -> Readings:
+    def _quadrature(self) -> tuple[Places, Array]:
         """A grid that resolves the pilot, weighted by volume outside the wide gaps."""
         neighbourhood, region = self.pilot.neighbourhood, self.pilot.request.region
         domain = region.domain
@@ -76,4 +75,4 @@ class Projection:
         volumes = math.prod(along(np.gradient(axis), a, len(axes)) for a, axis in enumerate(axes))
         near = region.sampled.all() and region.places.axes is not None
         weights = np.ravel(volumes) * (near or neighbourhood.depth(places.points) <= WIDE_GAP)
-        return Readings(places, np.zeros(0), weights / weights.max())
+        return places, weights / weights.max()

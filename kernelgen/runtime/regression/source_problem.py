@@ -27,10 +27,9 @@ from kernelgen.runtime.regression.inputs.weights import (
 from kernelgen.runtime.regression.linear.penalty import Smoothing
 from kernelgen.runtime.regression.linear.readings import Readings
 from kernelgen.runtime.regression.linear.trends import Trends
-from kernelgen.runtime.regression.outliers import OutlierTest, outlier_warnings
+from kernelgen.runtime.regression.outliers import outlier_test, outlier_warnings
 from kernelgen.runtime.regression.part_fit import PartFit, Task
 from kernelgen.runtime.regression.problem import Problem
-from kernelgen.runtime.regression.smoothing.search import best_smoothing
 from kernelgen.runtime.regression.smoothing.trials import Resolution
 from kernelgen.runtime.regression.sources.ridge import Basis, Ridge
 from kernelgen.runtime.regression.sources.shell import hull_of
@@ -51,13 +50,8 @@ class SourceProblem(Problem):
         kernel, samples, region = self.kernel, self.samples, self.region
         self._neighbourhood = Neighbourhood(region, region.metrics()[0])
         self._hull, self._weights = hull_of(region, request.walls), relative_weights(samples)
-        self._test = (
-            OutlierTest(self._neighbourhood, samples.values, samples.present) if request.find_outliers else None
-        )
         self.sizes = row_sizes(kernel, samples, region, samples.present)
-        self._islands = np.zeros(samples.values.shape[1], bool)
-        if self._test and samples.directions is None:
-            self._islands = self._test.islands(self.sizes)
+        self._test, self._islands = outlier_test(request, self._neighbourhood, self.sizes)
         self.outliers, self._clean = self._islands, False
         self._trends = Trends(
             kernel.parts.constrained.constraints, len(kernel.components), region.box, region.domain, 1
@@ -66,7 +60,7 @@ class SourceProblem(Problem):
         #: The samples on which the shell is chosen.
         self._some = np.zeros(len(self.outliers), bool)
         shuffled = np.random.default_rng(0).permutation(self._neighbourhood.members)
-        self._some[shuffled[: _SEARCH_ROWS // int(samples.present.any(axis=1).sum())]] = True
+        self._some[shuffled[: _SEARCH_ROWS // int(samples.measured.sum())]] = True
 
         distance = self._choose_shell()
         self._finish(distance)
@@ -137,7 +131,7 @@ class SourceProblem(Problem):
             self.kernel, Task(part, resolution, readings, np.resize(self.sizes, count), np.resize(self._levels, count))
         )
         start = Smoothing((2 * np.pi / self._hull.width,) * self.kernel.dimension, 4)
-        return fit.finish(best_smoothing(fit.regression(start), start, anisotropy=False).smoothing)[1]
+        return fit.best_solution(start)
 
     def uncertainty(self) -> Callable[[Array], Array]:
         return self._std
@@ -222,13 +216,15 @@ class SourceProblem(Problem):
     def _noise_in_residuals(self) -> Array:
         """Differences of neighbours leave out a smooth misfit, which is no noise. Each row has its own."""
         noise, points = np.zeros(len(self.sizes)), self.region.places.points
-        used = self.samples.present & ~self.outliers
+        used, pairs = self.samples.present & ~self.outliers, dict[bytes, Array]()
         for row in np.flatnonzero(used.any(axis=1)):
             own = (self._residuals[row] * np.sqrt(self._weights[row]))[used[row]]
             plain = math.sqrt(np.mean(own**2))
             noise[row] = plain / math.sqrt(max(self._fit.freedom, 0.05))
             if len(own) >= _FEWEST_PAIRS:
-                steps = np.subtract(*own[_nearest_pairs(points[used[row]])])
+                if (key := used[row].tobytes()) not in pairs:  # the rows mostly share their samples
+                    pairs[key] = _nearest_pairs(points[used[row]])
+                steps = np.subtract(*own[pairs[key]])
                 local = min(math.sqrt(np.mean(steps**2)), 1.3 * np.median(abs(steps)) / MEDIAN_DEVIATION) / 2**0.5
                 noise[row] = local if local < 0.85 * plain else noise[row]
         # The fit can follow a few samples exactly, so their row is taken to be as noisy as the others.
@@ -239,7 +235,6 @@ class SourceProblem(Problem):
 
 def _nearest_pairs(points: Array) -> Array:
     """(2, n): up to 10,000 of the points, and the nearest other one to each."""
-    scaled = ((points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1)).round(
-        9
-    )  # ties must fall alike in any units
+    scaled = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1)
+    scaled = scaled.round(9)  # ties must fall alike in any units
     return np.asarray(spatial.KDTree(scaled).query(scaled[:: len(points) // 10_000 + 1], 2)[1].T)

@@ -24,7 +24,7 @@ class ViolationTest:
         """`samples` are weighted as in the constrained trials."""
         self._pilot, self._weights = pilot, samples.weights[0]
         # Fewer readings can always be met by some field that obeys.
-        self._testable = samples.directions is None and pilot.measured.all()
+        self._testable = samples.directions is None and pilot.request.samples.measured.all()
 
     def __call__(self, trial: Trial) -> bool:
         return self._exceeds(trial, _LEAST * (10 if self._pilot.has_short_waves else 1))

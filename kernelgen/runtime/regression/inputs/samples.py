@@ -1,5 +1,6 @@
 """What a user hands to `fit`, checked and put into an order that does not depend on theirs."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -45,6 +46,11 @@ class Samples:
     index: Array
     #: A grid's axes as given.
     axes: list[Array] | None
+
+    @functools.cached_property
+    def measured(self) -> Array:
+        """Which rows have any samples."""
+        return np.asarray(self.present.any(axis=1))
 
 
 def read_samples(

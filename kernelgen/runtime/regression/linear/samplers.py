@@ -85,9 +85,8 @@ class _SparseSampler:
     def __init__(self, space: Space, operator: Operator, points: Array) -> None:
         self._space, self._operator, knots = space, operator, space.knots
         starts, fractions = knots.locate_points(points)
-        taps = (
-            np.arange(math.prod(knots.sizes)).reshape(knots.sizes)[(slice(knots.degree + 1),) * len(fractions)].ravel()
-        )
+        window = np.indices((knots.degree + 1,) * len(fractions)).reshape(len(fractions), -1)
+        taps = np.asarray(np.ravel_multi_index(tuple(window), knots.sizes))
         blocks = [
             scale * row_products(bspline.weights(knots.degree, *own) for own in zip(orders, fractions, strict=True))
             for orders, scale in zip(operator.orders, knots.per_cell(operator.orders), strict=True)
