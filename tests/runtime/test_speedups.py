@@ -36,6 +36,7 @@ def test_the_sum_at_many_points_is_the_direct_one(name, steps, nu, bound, rng, m
     direct, sizes, plain = field(points[:20], nu), [], LatticeSum._direct
     monkeypatch.setattr(LatticeSum, "_direct", lambda own, at, what: sizes.append(len(at)) or plain(own, at, what))
     assert abs(field(points, nu)[:20] - direct).max() < bound * abs(direct).max() and sum(sizes) < 4
+    assert np.array_equal(field(points, nu), field(points, nu))
 
 
 def test_paths_are_circles_and_end_at_the_box():

@@ -49,7 +49,7 @@ class CellSum:
     def __call__(self, weights: Array, offsets: Array) -> Array:
         cells, fractions = np.divmod(offsets / self._grid.spacing, 1)
         cells = cells.astype(int)
-        bases = [BarycentricInterpolator(_PLACES, np.eye(OFFSETS))(own) for own in fractions.T]
+        bases = [_lagrange_basis(_PLACES, own) for own in fractions.T]
         return np.asarray(self._interpolated(weights, cells, bases) + self._nearby(weights, cells, fractions, bases))
 
     def _interpolated(self, weights: Array, cells: Array, bases: list[Array]) -> Array:
@@ -88,7 +88,7 @@ class CellSum:
             self._differences(mesh(own).reshape(-1, len(own)), "kernel table").reshape(-1, *map(len, own))
             for own in (coarse, near)
         )
-        finer = BarycentricInterpolator(_FAR_PLACES, np.eye(len(_FAR_PLACES)))(_PLACES)
+        finer = _lagrange_basis(_FAR_PLACES, _PLACES)
         for axis in range(1, table.ndim):
             cells = table.reshape(*table.shape[:axis], -1, len(_FAR_PLACES), *table.shape[axis + 1 :])
             table = multiply_axis(finer, cells, axis + 1).reshape(*table.shape[:axis], -1, *table.shape[axis + 1 :])
@@ -121,3 +121,9 @@ class CellSum:
             )
 
         return np.vstack(threads.each(missed, threads.blocks(len(cells), (1 << 15) // len(nodes))))
+
+
+def _lagrange_basis(nodes: Array, places: Array) -> Array:
+    """(places, nodes). Left to itself, scipy finds the weights in a random order, and results differ by round-off."""
+    weights = 1 / np.prod(nodes[:, None] - nodes + np.eye(len(nodes)), axis=1)
+    return np.asarray(BarycentricInterpolator(nodes, np.eye(len(nodes)), wi=weights)(places))
