@@ -40,8 +40,8 @@ def between_nodes(field):
 
 def measure(field):
     axis, values = between_nodes(field)
-    roots = [brentq(lambda y: field([0.23, y])[0], y - 0.35, y + 0.35, xtol=1e-8) for y in INTERFACES]
-    points = np.random.default_rng(0).uniform(-2.2, 2.2, (5, 2))
+    roots = [brentq(lambda y: field([0.23, y])[0], y - 0.35, y + 0.35, xtol=1e-10) for y in INTERFACES]
+    points = np.random.default_rng(0).uniform(-2.2, 2.2, (12, 2))
     step = 1e-4 * np.eye(2)
     divergence = sum(field(points + step[i])[:, i] - field(points - step[i])[:, i] for i in range(2)) / 2e-4
     return {

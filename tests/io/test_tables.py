@@ -207,7 +207,7 @@ def test_any_bytes_give_a_field_or_a_kernelgen_error(read):
         b"1e300",
         b"\n\n",
     ]
-    for _ in range(1000):
+    for _ in range(2000):
         content = chance.choice(seeds)[: chance.choice([None] * 4 + [chance.randrange(150)])]
         for _ in range(chance.randint(1, 4)):
             at = chance.randrange(min(len(content), chance.choice([60, 999])) + 1)
@@ -219,7 +219,7 @@ def test_any_bytes_give_a_field_or_a_kernelgen_error(read):
         assert source.scattered or values.shape == (*source.shape, len(source.components))
         assert not np.isinf(values).any()
         accepted += 1
-    assert accepted > 50
+    assert accepted > 100
 
 
 def test_dates_give_frames(read):

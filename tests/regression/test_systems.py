@@ -143,13 +143,13 @@ def test_a_stored_module_of_format_2_still_fits(tmp_path):
     ],
 )
 def test_a_third_velocity_is_no_pressure(run, header, options, said):
-    points = mesh(SQUARE)[::2, ::2]
+    points = mesh(SQUARE)
     pressure = 2 * points.sum(axis=-1)
     third = pressure if said == "p = w" else np.cos(3 * pressure)
     table = np.dstack([points, points[..., ::-1] ** 2, third]).reshape(-1, 5)[:, : 4 if header == "x,y,u,v" else 5]
     np.savetxt("u.csv", table, delimiter=",", header=header, comments="")
     assert said in run("apply", "stokes_2d", "u.csv", "-o", "u.npz", *options)
-    assert np.ptp(np.load("u.npz")["p"] - pressure) < 1e-6
+    assert np.ptp(np.load("u.npz")["p"] - pressure) < 1e-7
 
 
 def test_the_complement_of_sources_holds_the_current():
