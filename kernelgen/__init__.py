@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from kernelgen.runtime.regression.inputs.samples import Wall
     from kernelgen.spec.model import Spec
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ConvergenceWarning",
     "DataError",

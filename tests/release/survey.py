@@ -106,6 +106,21 @@ def results(kernel, boundary, method):
     }
 
 
+def fitted(name, scattered):
+    """`fit` may change its digits, so it is held on clean waves, whose right answer is known."""
+    kernel = kernelgen.load(name)
+    axes, values, points = samples(kernel, "open")
+    nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, kernel.dimension)
+    f = kernelgen.fit(kernel, *((nodes, values.reshape(len(nodes), -1)) if scattered else (axes, values)))
+    return {
+        "values": f(points).tolist(),
+        "jacobian": f.jacobian(points[:2]).tolist(),
+        "potential": np.diff(f.potential(points), axis=0).tolist(),
+        "complement": f.complement(points).tolist(),
+        "shapes": [*f.std(points).shape, *f.report.noise.shape, f.report.outliers.size, f.report.outliers.sum().item()],
+    }
+
+
 def kernel_values(kernel):
     points = np.outer([0, 0.13, 0.9, 7], [1, -0.7, 0.4][: kernel.dimension])
     return {
@@ -117,12 +132,18 @@ def kernel_values(kernel):
 
 def survey():
     modules = {path.name: kernelgen.load(path) for path in sorted(HERE.glob("format_*_module*.txt"))}
+    regressions = [("div_free_2d", False), ("div_free_2d", True), ("source_sink_2d", False), ("tension_1d", True)]
     return {
         "signatures": signatures(),
         "bases": bases(),
         "flags": flags(),
         "fits": {f"{name} {b} {m}": results(kernelgen.load(name), b, m) for name in SYSTEMS for b, m in MODES},
-        "modules": {name: kernel_values(one) | results(one, "periodic", "spline") for name, one in modules.items()},
+        "regressions": {f"{name} {scattered:d}": fitted(name, scattered) for name, scattered in regressions},
+        "modules": {
+            name: kernel_values(one) | results(one, "periodic", "spline")
+            for name, one in modules.items()
+            if one.boundaries
+        },
     }
 
 

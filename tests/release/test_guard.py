@@ -1,6 +1,6 @@
 """Programs and files made for a release keep working. Add to these assertions; never change one.
 
-Only public names are used, so this folder also runs against the release itself.
+Only public names are used, so this folder also runs against the latest release itself.
 """
 
 import json
@@ -14,11 +14,21 @@ from click.testing import CliRunner
 
 import kernelgen
 
-RELEASED = json.loads((survey.HERE / "1392c9f.json").read_text())
+RELEASES = {commit: json.loads((survey.HERE / f"{commit}.json").read_text()) for commit in ("1392c9f", "b24a0e6")}
 BUILT_IN = """acoustics_2d curl_free_2d curl_free_3d div_curl_3d div_free_2d div_free_3d hodge_second_order_3d mhd_3d
 saint_venant_2d saint_venant_3d source_sink_2d source_sink_3d tension_1d"""
 X, Y = np.meshgrid(np.arange(6.0), np.arange(5.0) / 2, indexing="ij")
 pytestmark = pytest.mark.filterwarnings("ignore::kernelgen.KernelgenWarning")
+
+
+def each(section):
+    """A case for every entry that a release has in this section."""
+    cases = [
+        pytest.param(name, entry, id=f"{commit} {name}")
+        for commit, release in RELEASES.items()
+        for name, entry in release.get(section, {}).items()
+    ]
+    return pytest.mark.parametrize(("name", "released"), cases)
 
 
 @pytest.fixture
@@ -29,16 +39,17 @@ def command(tmp_path, monkeypatch):
     return lambda line: CliRunner().invoke(survey.COMMANDS, line.split(), catch_exceptions=False)
 
 
-@pytest.mark.parametrize("name", RELEASED["signatures"])
-def test_parameters_keep_their_names_order_and_defaults(name):
-    released, present = RELEASED["signatures"][name], survey.signatures()[name]
+@each("signatures")
+def test_parameters_keep_their_names_order_and_defaults(name, released):
+    present = survey.signatures()[name]
     positional = [one for one in released if one[1] != "KEYWORD_ONLY"]
     assert present[: len(positional)] == positional and all(one in present for one in released)
     assert all(one in released for one in present if one[2] == "required" and not one[1].startswith("VAR_"))
 
 
-def test_classes_keep_their_bases():
-    assert all(set(bases) <= set(survey.bases()[name]) for name, bases in RELEASED["bases"].items())
+@each("bases")
+def test_classes_keep_their_bases(name, released):
+    assert set(released) <= set(survey.bases()[name])
 
 
 def test_members():
@@ -57,9 +68,9 @@ def test_members():
         assert (field.fill_value, field.workers, field.report.missing_nodes, field.report.nodes) == (None, None, 0, 30)
 
 
-@pytest.mark.parametrize("name", RELEASED["flags"])
-def test_flags_keep_their_spellings_defaults_and_choices(name):
-    released, present = RELEASED["flags"][name], survey.flags()[name]
+@each("flags")
+def test_flags_keep_their_spellings_defaults_and_choices(name, released):
+    present = survey.flags()[name]
     for flag, facts in released.items():
         assert all(set(facts[key]) <= set(present[flag][key]) for key in ("spellings", "choices"))
         assert all(facts[key] == present[flag][key] for key in ("nargs", "switch", "default"))
@@ -88,6 +99,35 @@ def test_exit_statuses(command, line, status):
 
 def test_built_in_names(command):
     assert set(BUILT_IN.split()) <= {line.split()[0] for line in command("list").stdout.splitlines()}
+
+
+@pytest.mark.parametrize(
+    ("name", "components"),
+    {
+        "equilibrium_2d": "sxx syy sxy",
+        "equilibrium_3d": "sxx syy szz syz sxz sxy",
+        "magnetostatic_2d": "Bx By",
+        "magnetostatic_3d": "Bx By Bz",
+        "stokes_2d": "u v p",
+        "stokes_3d": "u v w p",
+    }.items(),
+)
+def test_components_of_built_in_specs(name, components):
+    assert list(kernelgen.load(name).components) == components.split()
+
+
+def test_members_of_a_fit(command):
+    f = kernelgen.fit("div_free_2d", (X[:, 0], Y[0]), np.dstack([1 + Y, 2 - X]))
+    assert isinstance(f, kernelgen.FittedField) and (f.method, f.boundary, f.complement.method) == (
+        "fit",
+        "open",
+        "fit",
+    )
+    assert (f.report.noise.shape, f.report.outliers.shape, f.report.outliers.dtype) == ((2,), (6, 5), bool)
+    assert f.report.smoothing > 0 and isinstance(f.report, kernelgen.FitReport)
+    assert command("apply div_free_2d in.csv -o out.npz --method fit --error-bars").exit_code == 0
+    with np.load("out.npz") as archive:
+        assert {"u", "v", "u_std", "v_std", "potential", "outlier", "filled"} <= set(archive)
 
 
 def test_keys_of_info(command):
@@ -134,17 +174,23 @@ def assert_close(present, released, iterated=False):
         np.testing.assert_allclose(present[name], values, rtol=0, atol=tolerance * max(np.abs(values).max(), 1))
 
 
-@pytest.mark.parametrize("case", RELEASED["fits"])
-def test_stored_numbers(case):
-    name, boundary, method = case.split()
-    assert_close(survey.results(kernelgen.load(name), boundary, method), RELEASED["fits"][case], boundary == "open")
+@each("fits")
+def test_stored_numbers(name, released):
+    spec, boundary, method = name.split()
+    assert_close(survey.results(kernelgen.load(spec), boundary, method), released, boundary == "open")
 
 
-@pytest.mark.parametrize("name", RELEASED["modules"])
-def test_stored_modules_give_the_same_numbers(name):
+@each("regressions")
+def test_stored_fits_of_clean_samples(name, released):
+    spec, scattered = name.split()
+    assert_close(survey.fitted(spec, int(scattered)), released, iterated=True)
+
+
+@each("modules")
+def test_stored_modules_give_the_same_numbers(name, released):
     kernel = kernelgen.load(survey.HERE / name)
     present = survey.kernel_values(kernel) | survey.results(kernel, "periodic", "spline")
-    assert_close(present, RELEASED["modules"][name])
+    assert_close(present, released)
 
 
 @pytest.mark.parametrize("suffix", ["csv", "npz", "nc", "vti"])
