@@ -3,7 +3,19 @@ import platform
 import sys
 import warnings
 
-from benchmarks import accuracy, evaluation, fitting, measurements, parallel, speed, startup, systems, tables
+from benchmarks import (
+    accuracy,
+    evaluation,
+    fitting,
+    irregular,
+    measurements,
+    parallel,
+    speed,
+    startup,
+    systems,
+    tables,
+    zoo,
+)
 from kernelgen import KernelgenWarning
 
 BENCHMARKS = {
@@ -38,6 +50,11 @@ BENCHMARKS = {
         measurements.other_readings,
         measurements.parallel_flows,
         measurements.piv_files,
+        zoo.plane_zoo,
+        zoo.other_zoo,
+        irregular.masks_and_strips,
+        irregular.correlated_noise,
+        irregular.stations,
         systems.exact_solutions,
         systems.many_magnetostatic_samples,
     )

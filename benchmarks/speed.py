@@ -1,4 +1,5 @@
 import functools
+import itertools
 import time
 
 import numexpr
@@ -12,7 +13,7 @@ from benchmarks.common import best_time, flow, in_new_process, samples
 from kernelgen import QuasiInterpolant
 from kernelgen.common.tensors import mesh
 from kernelgen.runtime.numerics import cache
-from tests.measured import rms
+from tests.measured import rms, turbulence
 
 RNG = np.random.default_rng(0)
 PEAK = """
@@ -83,30 +84,36 @@ def direct_sum():
 def many_particles():
     """fit of 225,000 noisy 3D points, evaluated on 100³, beside RBFInterpolator with 50 neighbours"""
     points, axes = RNG.random((225_000, 3)), [np.linspace(0.001, 0.999, 100)] * 3
-    values, start = flow(points) + 0.05 * RNG.normal(size=points.shape), time.perf_counter()
-    error = rms(kernelgen.fit("div_free_3d", points, values).on_axes(axes) - flow(mesh(axes)))
-    seconds, some = time.perf_counter() - start, mesh(axes).reshape(-1, 3)[::51]
-    peer = RBFInterpolator(points, values, neighbors=50, smoothing=1.0)
-    peer_seconds, peer_error = 51 * best_time(lambda: peer(some), 1), rms(peer(some) - flow(some))
-    print(f"  {seconds:.0f} s, {peer_seconds / seconds:.1f} times faster, at {error / peer_error:.2f} of its error")
+    some = mesh(axes).reshape(-1, 3)[::51]
+    for name, field in (("cells", flow), ("waves up to 30 rad", turbulence(100, 3, 30, 3))):
+        values, start = field(points) + 0.05 * RNG.normal(size=points.shape), time.perf_counter()
+        fitted = kernelgen.fit("div_free_3d", points, values).on_axes(axes)
+        seconds, error = time.perf_counter() - start, rms(fitted.reshape(-1, 3)[::51] - field(some))
+        peers = [RBFInterpolator(points, values, neighbors=50, smoothing=level) for level in (0.03, 0.3, 1.0)]
+        peer_seconds = 51 * best_time(functools.partial(peers[0], some), 1)
+        peer_error = min(rms(peer(some) - field(some)) for peer in peers)
+        print(
+            f"  {name}: {seconds:.0f} s, {peer_seconds / seconds:.1f} times faster, at {error / peer_error:.2f} of its "
+            "error at its best smoothing"
+        )
     print("  (the peer's time is 51 times that for every 51st node)")
 
 
 def few_particles():
-    """fit of 3,000 points and their evaluation, beside RBFInterpolator: where that is the quicker"""
-    for dimension, noise in ((2, 0.05), (2, 0), (3, 0.05)):
+    """fit of a few thousand points and their evaluation, beside RBFInterpolator on 3,000: where that is the quicker"""
+    for dimension, count, noise in (*itertools.product([2], (1000, 3000), (0.05, 0.003, 0)), (3, 3000, 0.05)):
         points = RNG.random((3000, dimension))
         values, results = flow(points) + noise * RNG.normal(size=points.shape), []
-        for method, options in (
-            (functools.partial(kernelgen.fit, f"div_free_{dimension}d"), {}),
-            (RBFInterpolator, {"smoothing": noise}),
+        for method, used, options in (
+            (functools.partial(kernelgen.fit, f"div_free_{dimension}d"), count, {}),
+            (RBFInterpolator, 3000, {"smoothing": noise}),
         ):
             start = time.perf_counter()
-            field = method(points, values, **options)
+            field = method(points[:used], values[:used], **options)
             results.append((rms(field(0.1 + 0.8 * points) - flow(0.1 + 0.8 * points)), time.perf_counter() - start))
         error, seconds = np.divide(*results)
         print(
-            f"  {dimension}D, noise {noise}: {results[0][1]:.1f} s, {seconds:.1f} times its time, "
+            f"  {count} in {dimension}D, noise {noise}: {results[0][1]:.1f} s, {seconds:.1f} times its time, "
             f"at {error:.2g} of its error"
         )
 

@@ -12,11 +12,14 @@ EVERYWHERE = {"common", "errors", "limits"}
 FIELDS = {"runtime.numerics", "runtime.kernels", "runtime.fields"}
 REGRESSION = {
     "runtime.regression",
-    "runtime.regression.linear",
+    "runtime.regression.model",
+    "runtime.regression.solvers",
+    "runtime.regression.learning",
+    "runtime.regression.tuning",
     "runtime.regression.inputs",
     "runtime.regression.sources",
-    "runtime.regression.smoothing",
 }
+FIT_INPUTS = {*FIELDS, "runtime.regression.tuning", "runtime.regression.inputs"}
 RUNTIME = {*FIELDS, "runtime.lattice.boundary", "runtime.lattice", "runtime.diagnosis", *REGRESSION, "runtime"}
 COMPILER = {"spec", "symbolic", "codegen"}
 RECORDS = {"io.model", "io.contents", "io.names", "io.units", "io.times", "io.conventions"}
@@ -31,10 +34,12 @@ MAY_IMPORT = {
     "runtime.lattice.boundary": FIELDS,
     "runtime.diagnosis": FIELDS,
     "runtime.lattice": {*FIELDS, "runtime.diagnosis", "runtime.lattice.boundary"},
-    "runtime.regression.linear": FIELDS,
-    "runtime.regression.inputs": {*FIELDS, "runtime.regression.linear", "runtime.diagnosis"},
-    "runtime.regression.sources": {*FIELDS, "runtime.regression.linear", "runtime.regression.inputs"},
-    "runtime.regression.smoothing": {*FIELDS, "runtime.regression.linear", "runtime.regression.inputs"},
+    "runtime.regression.tuning": set(),
+    "runtime.regression.inputs": {*FIT_INPUTS, "runtime.diagnosis"},
+    "runtime.regression.model": FIT_INPUTS,
+    "runtime.regression.sources": {*FIT_INPUTS, "runtime.regression.model"},
+    "runtime.regression.solvers": {*FIT_INPUTS, "runtime.regression.model"},
+    "runtime.regression.learning": {*FIT_INPUTS, "runtime.regression.model"},
     "runtime.regression": {*FIELDS, *REGRESSION, "runtime.diagnosis"},
     "runtime": RUNTIME,
     **dict.fromkeys(RECORDS, RECORDS),

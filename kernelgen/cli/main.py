@@ -123,6 +123,8 @@ _fitting_options = _together(
     _spline_options,
     click.option("--noise", metavar="S[,S...]", help="The fit's noise, for all components or for each. 0 means clean."),
     click.option("--smoothing", type=click.FloatRange(min=0), metavar="L", help="The wavelength that the fit halves."),
+    click.option("--overlap", type=float, metavar="SHARE", help="By how much PIV windows overlap, such as 0.5."),
+    click.option("--tracks", metavar="COLUMN", help="The column that labels tracks, along which the noise may drift."),
     click.option("--keep-outliers", is_flag=True, help="Let the fit use every sample."),
     click.option("--error-bars", is_flag=True, help="Write the fit's standard errors as NAME_std."),
     click.option("--walls", type=click.Choice(choices.WALLS), help="Let the fit take masked regions as solid."),

@@ -36,6 +36,7 @@ def settings_from(options: Mapping[str, Any], split: bool, points: Array | None)
         refine=options["refine"] or 1,
         points=points,
         derive=[word.strip() for word in options["derive"].split(",")] if options["derive"] else (),
+        tracked=bool(options["tracks"]),
         straight_axes=options["coordinates"] == "cartesian",
         grid=tuple(number_list(options["grid"], "--grid", int, "64,48")) if options["grid"] else None,
         **{
@@ -45,7 +46,7 @@ def settings_from(options: Mapping[str, Any], split: bool, points: Array | None)
     )
     if click.get_current_context().get_parameter_source("method") is click.core.ParameterSource.DEFAULT:
         settings = replace(settings, method=DEFAULT_METHOD)
-    fit = FitOptions(smoothing=options["smoothing"], outliers=not options["keep_outliers"])
+    fit = FitOptions(smoothing=options["smoothing"], outliers=not options["keep_outliers"], overlap=options["overlap"])
     if options["noise"]:
         fit = replace(fit, noise=number_list(options["noise"], "--noise", float, "0.05 or 0.05,0.1"))
     if options["period"]:

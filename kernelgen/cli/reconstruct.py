@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 from kernelgen.cli import describe, kernels, plots
 from kernelgen.cli.options import read_options, settings_from
@@ -117,7 +118,6 @@ def _reconstruct(
     plot: Path | None,
     scheduler: str | None,
 ) -> None:
-    indices = itertools.islice(source.indices(), 1, None)
     in_a_frame = source.shape[0] // math.prod(shape_of(source.frames)) if source.scattered else None
     job = Job(kernel, source.axes, source.components, settings, in_a_frame)
     click.echo("\n  ".join(printable(note.worded(Interface.COMMAND)) for note in job.notes))
@@ -127,7 +127,7 @@ def _reconstruct(
         source,
         series.results(
             job,
-            itertools.chain([first], map(source.load, indices)),
+            _frames(source, first),
             math.prod(shape_of(source.frames)),
             scheduler,
             bool(plot),
@@ -139,6 +139,17 @@ def _reconstruct(
     if plot and leading.on_samples is not None:
         plots.draw(plot, job, source, first, leading)
         click.echo(f"wrote {plot}")
+
+
+def _frames(source: Source, first: Array) -> Iterator[Array]:
+    """With any tracks as a last column."""
+    for number, index in enumerate(source.indices()):
+        frame = source.load(index) if number else first
+        if source.tracks:
+            if (tracks := source.tracks(index)).size != frame[..., 0].size:
+                raise DataError("a map that is turned about its axis has no tracks", "leave them out")
+            frame = np.concatenate([frame, tracks.reshape(*frame.shape[:-1], 1)], axis=-1)
+        yield frame
 
 
 def _reported(job: Job, source: Source, results: Iterator[Result]) -> Iterator[Result]:

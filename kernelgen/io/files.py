@@ -72,6 +72,8 @@ def _read_one(path: Path, options: ReadOptions) -> Source:
         if options.spacing:
             source = _respaced(source, options.spacing)
         require_one_length_unit(source.axes)
+        if options.tracks and source.tracks is None:
+            raise DataError("the file holds a grid of arrays, and only a table has tracks", "leave the tracks out")
 
     def load(frame: tuple[int, ...]) -> Array:
         with _about(path):

@@ -81,6 +81,8 @@ class ReadOptions:
     #: What a direction beside a speed means.
     direction: str | None = None
     crop: str | None = None
+    #: The column that labels the samples' tracks.
+    tracks: str | None = None
     #: Names to look for first: those of the spec that the data are meant for.
     expected_coordinates: Sequence[str] = ()
     expected_components: Sequence[str] = ()
@@ -105,6 +107,8 @@ class Source:
     scattered: bool = False
     #: If set, the components' names were made up, and say nothing of what they are.
     unnamed: bool = False
+    #: If they were asked for: a frame's index -> each sample's track, (nx, ny, ...) or (n,).
+    tracks: Callable[[tuple[int, ...]], Array] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -94,6 +94,7 @@ class Job:
 
     def __call__(self, frame: Array, keep_samples: bool = False) -> Result:
         settings, chart = self.settings, self.chart
+        frame, tracks = (frame[..., :-1], frame[..., -1]) if settings.tracked else (frame, None)
         samples: Sampling = (
             ScatteredSamples(self._axes, frame, chart, self.targets)
             if self._scattered
@@ -103,7 +104,7 @@ class Job:
         factors = factors * chart.shrinking(samples.points) if chart.conformal else factors
         values = samples.values[..., : factors.shape[-1]]
         try:
-            parts = self._method(samples, values * factors, factors)
+            parts = self._method(samples, values * factors, factors, tracks)
         except TooFewSamplesError as error:
             if not self.may_skip_frames:
                 raise

@@ -36,14 +36,14 @@ class Parts:
 class Interpolating:
     def __init__(self, kernel: Kernel, axes: Sequence[Array], settings: Settings) -> None:
         settings.fit.require_unused(settings.method)
-        if settings.solid_gaps or settings.error_bars:
+        if settings.solid_gaps or settings.error_bars or settings.tracked:
             raise KernelgenError(
-                f"the method {settings.method} has no walls and no error bars", Option("method", "fit")
+                f"the method {settings.method} has no walls and no error bars or tracks", Option("method", "fit")
             )
         self._settings = settings
         self._problem = LatticeProblem(kernel, axes, settings.boundary, settings.method, settings.workers)
 
-    def __call__(self, samples: Sampling, values: Array, factors: Array) -> Parts:
+    def __call__(self, samples: Sampling, values: Array, factors: Array, tracks: Array | None) -> Parts:
         fitted = self._problem.solve(values, self._settings.split)
         fields: list[ConstrainedField] = [
             InterpolatedPart(self._problem, one, self._settings.fill_value) for one in fitted
@@ -63,9 +63,11 @@ class Fitting:
         # A grid is written whole, so where the field does not answer it is NaN.
         self._fill_value = settings.fill_value if settings.points is not None else math.nan
 
-    def __call__(self, samples: Sampling, values: Array, factors: Array) -> Parts:
+    def __call__(self, samples: Sampling, values: Array, factors: Array, tracks: Array | None) -> Parts:
         """`factors` have turned the data's components into `values`, and do the same to the noise."""
         settings, options, values = self._settings, self._options, values[samples.kept]
+        if tracks is not None:
+            options = replace(options, tracks=tracks[samples.kept])
         if settings.solid_gaps:
             options = replace(
                 options, walls=walls_of(solid_nodes(np.asarray(np.isnan(values).all(axis=-1))), samples.places)

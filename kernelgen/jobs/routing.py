@@ -29,7 +29,7 @@ def routed(
     if not (reason := data or kernel.name * unserved or "the sphere" * spherical):
         return settings, []
     settings = replace(settings, method="fit")
-    if spherical and not scattered and settings.fit.is_unused and not settings.error_bars:
+    if spherical and not scattered and settings.fit.is_unused and not (settings.error_bars or settings.tracked):
         # A model's winds are no noisy measurements, and the eye of a storm is no outlier.
         settings = replace(settings, fit=replace(settings.fit, noise=0, outliers=False))
         reason += "; the samples are taken as clean"

@@ -28,6 +28,8 @@ class Settings:
     #: Whether masked regions are solid.
     solid_gaps: bool = False
     error_bars: bool = False
+    #: Whether each frame has the samples' tracks as a last column.
+    tracked: bool = False
     #: Among choices.DERIVED.
     derive: Sequence[str] = ()
     #: Whether the user has said that axes called r or phi are Cartesian.

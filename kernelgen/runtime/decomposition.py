@@ -42,6 +42,8 @@ def decompose(
     walls: Sequence[Wall] = (),
     box: ArrayLike | None = None,
     period: Sequence[float | None] | None = None,
+    overlap: float | None = None,
+    tracks: ArrayLike | bool | None = None,
 ) -> Decomposition:
     """Split samples into the part that obeys the constraints and the rest. Arguments as for QuasiInterpolant.
 
@@ -50,7 +52,7 @@ def decompose(
     A mean or harmonic flow that obeys the constraints stays in the constrained part.
     """
     require_choice("method", method, choices.METHODS)
-    options = FitOptions(noise, smoothing, outliers, directions, walls, box, period)
+    options = FitOptions(noise, smoothing, outliers, directions, walls, box, period, overlap, tracks)
     if method == "fit":
         compiled = as_kernel(kernel)
         gridded = (

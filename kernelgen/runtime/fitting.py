@@ -1,15 +1,16 @@
 """`fit`, and the field that it returns."""
 
 import functools
+import numbers
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kernelgen.common.tensors import Array, subdivided
-from kernelgen.errors import KernelgenWarning
+from kernelgen.errors import KernelgenError, KernelgenWarning, quoted
 from kernelgen.runtime.fields.evaluator import Quantity
 from kernelgen.runtime.fields.field import ConstrainedField, check_fill_value
 from kernelgen.runtime.fields.grid import refined_shape
@@ -18,10 +19,9 @@ from kernelgen.runtime.fields.solution import Solution
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
 from kernelgen.runtime.numerics import threads
-from kernelgen.runtime.numerics.arguments import positive_integer
-from kernelgen.runtime.regression.binned_problem import BinnedProblem, suits_binning
+from kernelgen.runtime.numerics.arguments import as_orders, positive_integer
 from kernelgen.runtime.regression.inputs.options import FitOptions
-from kernelgen.runtime.regression.inputs.request import Request, read_request
+from kernelgen.runtime.regression.inputs.request import read_request
 from kernelgen.runtime.regression.inputs.samples import Wall
 from kernelgen.runtime.regression.potential_problem import PotentialProblem
 from kernelgen.runtime.regression.problem import Problem
@@ -87,19 +87,30 @@ class FittedField(FittedPart):
             solution = self._problem.complement()
         return FittedPart(self._problem, solution, self._report, self.fill_value, self.workers)
 
-    def std(self, points: ArrayLike) -> Array:
-        """(..., d) -> (..., m): the standard error of each component. The first call costs a few fits."""
-        values = self(points)  # refuses or fills as the field does
+    def std(self, points: ArrayLike, nu: Sequence[int] | None = None) -> Array:
+        """(..., d) -> (..., m): the standard error of each component, or of its derivative `nu`.
+
+        It is the posterior's standard deviation. The first call costs up to a few fits.
+        """
+        values = self(points, nu)  # refuses or fills as the field does
         flat, result = self._points(points)[0], values.reshape(-1, values.shape[-1])
         inside = self._solution.evaluator.covers(flat)
         if inside.any():
             with threads.limit(self.workers):
-                result[inside] = self._uncertainty(flat[inside])
+                result[inside] = self._problem.std(flat[inside], as_orders(nu, self.kernel.dimension))
         return result.reshape(values.shape)
 
-    @functools.cached_property
-    def _uncertainty(self) -> Callable[[Array], Array]:
-        return self._problem.uncertainty()
+    def draws(self, count: int, seed: int = 0) -> list[FittedPart]:
+        """Random fields from the posterior, each of which obeys the constraints.
+
+        The spread of anything that is computed from them, such as a flux or a path, is its error.
+        """
+        count = positive_integer(count, "count")
+        if not isinstance(seed, numbers.Integral) or seed < 0:
+            raise KernelgenError(f"the seed is {quoted(seed)}", "give a whole number from 0 on")
+        with threads.limit(self.workers):
+            solutions = list(self._problem.draws(count, np.random.default_rng(seed)))
+        return [FittedPart(self._problem, one, self._report, self.fill_value, self.workers) for one in solutions]
 
 
 def fit(
@@ -114,6 +125,8 @@ def fit(
     walls: Sequence[Wall] = (),
     box: ArrayLike | None = None,
     period: Sequence[float | None] | None = None,
+    overlap: float | None = None,
+    tracks: ArrayLike | bool | None = None,
     fill_value: float | None = None,
     workers: int | None = None,
 ) -> FittedField:
@@ -132,6 +145,10 @@ def fit(
         walls: Places where the field, or its normal part, is zero.
         box: (low, high) for each axis: where the field answers. By default the extent of samples and walls.
         period: For each axis, its period or None.
+        overlap: On a regular grid, the share by which PIV windows overlap, such as 0.5, so that neighbours share their
+            noise. 0 means white noise. By default it is found from the data.
+        tracks: A label for each sample, or True for one track. A track's samples are in the order in which they were
+            taken, and their noise may drift along it. Without tracks, the samples' order does not matter.
         fill_value: What points outside the box give. Without it they raise.
         workers: The most threads to use. By default, every core.
     """
@@ -139,7 +156,7 @@ def fit(
         as_kernel(kernel),
         points,
         values,
-        FitOptions(noise, smoothing, outliers, directions, walls, box, period),
+        FitOptions(noise, smoothing, outliers, directions, walls, box, period, overlap, tracks),
         fill_value,
         workers,
     )
@@ -160,14 +177,7 @@ def fit_quietly(
     """The warnings are returned, not raised. A decomposition is not told that it removes much."""
     check_fill_value(fill_value)
     with threads.limit(workers):
-        problem = _solved(read_request(kernel, points, values, options))
+        request = read_request(kernel, points, values, options)
+        problem = PotentialProblem(request) if kernel.has_potential else SourceProblem(request)
         found = problem.warnings + (() if split else problem.violations())
-        return FittedField(problem, problem.solution, problem.report(), fill_value, workers), found
-
-
-def _solved(request: Request) -> Problem:
-    if not request.kernel.has_potential:
-        return SourceProblem(request)
-    if suits_binning(request) and (binned := BinnedProblem(request)).resolved:
-        return binned
-    return PotentialProblem(request)
+        return FittedField(problem, problem.solution, problem.report, fill_value, workers), found

@@ -14,8 +14,8 @@ from measured import rms, with_outliers
 import kernelgen
 from kernelgen import ConvergenceWarning, KernelgenError, MisfitWarning, Wall
 from kernelgen.io import files
-from kernelgen.runtime.regression.linear import samplers
-from kernelgen.runtime.regression.smoothing import trials
+from kernelgen.runtime.regression.solvers import mode_system, samplers
+from kernelgen.runtime.regression.tuning import TUNING
 
 CELLS = FLOWS["cells"]
 CHANCE = np.random.default_rng(3)
@@ -95,13 +95,15 @@ def test_the_smoothing_is_the_wavelength_that_is_halved(ratio, gain):
 
 
 def test_the_compiled_loops_match_the_sparse_matrix(monkeypatch):
+    monkeypatch.setattr(TUNING, "dense_readings", 0)
     expected = fit()(POINTS)
     monkeypatch.setattr(samplers, "_COMPILED_PRODUCTS", 0)
     np.testing.assert_allclose(fit()(POINTS), expected, rtol=0, atol=1e-14)
 
 
 def test_a_solve_that_does_not_converge_says_so(monkeypatch):
-    monkeypatch.setattr(trials.Regression, "_most_steps", lambda *_: 1)
+    monkeypatch.setattr(mode_system, "_STAGES", ((0.0, False, 1),) * 3)
+    monkeypatch.setattr(TUNING, "dense_readings", 0)
     with pytest.warns(ConvergenceWarning):
         fit(values=CELLS(POINTS), smoothing=0.3, outliers=False)
 

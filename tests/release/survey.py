@@ -112,10 +112,11 @@ def fitted(name, scattered):
     axes, values, points = samples(kernel, "open")
     nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, kernel.dimension)
     f = kernelgen.fit(kernel, *((nodes, values.reshape(len(nodes), -1)) if scattered else (axes, values)))
-    return {
+    # Other potentials are free by more than a constant.
+    stream = {"potential": np.diff(f.potential(points), axis=0).tolist()} if name == "div_free_2d" else {}
+    return stream | {
         "values": f(points).tolist(),
         "jacobian": f.jacobian(points[:2]).tolist(),
-        "potential": np.diff(f.potential(points), axis=0).tolist(),
         "complement": f.complement(points).tolist(),
         "shapes": [*f.std(points).shape, *f.report.noise.shape, f.report.outliers.size, f.report.outliers.sum().item()],
     }

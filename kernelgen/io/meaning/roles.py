@@ -41,13 +41,15 @@ class Columns:
         for number, label in enumerate(table.labels or ()):
             self.labels[number] = label
         self._selected = self._apply_columns_option()
+        #: The column of the tracks' labels, if one was asked for.
+        self.track = self._track_column()
         self.axis = functools.cache(lambda column: grid_axis(self.values[column], self.labels[column], table.lines))
 
     def roles(self) -> Roles:
         used = [
             i
             for i, column in enumerate(self.values)
-            if not np.isnan(column).all() or (self.named and i in self._unread)
+            if i != self.track and (not np.isnan(column).all() or (self.named and i in self._unread))
         ]
         flags = [i for i in used if validity.is_flag(self.labels[i].name, self._options) and i not in self._unread]
         if self._selected:
@@ -122,6 +124,16 @@ class Columns:
         self.named = True
         self.labels = [names.parse_label(word.strip("-_")) for word in wanted] + [Variable("")] * (count - len(wanted))
         return []
+
+    def _track_column(self) -> int | None:
+        if (word := self._options.tracks) is None:
+            return None
+        if (column := self._lookup(word)) is None:
+            known = ", ".join(map(str, self.labels))
+            raise DataError(f"the tracks are to be {quoted(word)}, but the columns are {known}", "pick one of those")
+        if np.isnan(self.values[column]).any():
+            raise DataError(f"{self.labels[column]} does not give every row a number", "number the tracks")
+        return column
 
     def _lookup(self, word: str) -> int | None:
         if word.isdecimal():

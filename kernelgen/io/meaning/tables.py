@@ -42,6 +42,7 @@ def as_source(table: Table, options: ReadOptions) -> Source:
         )
 
     components = [labels[i] for i in roles.components]
+    tracks = None if columns.track is None else columns.values[columns.track]
     if columns.are_scattered(list(roles.coordinates.values())):
         axes = [Axis(labels[i], contiguous(columns.values[i], labels[i])) for i in roles.coordinates.values()]
         points = np.stack([axis.values for axis in axes], axis=1)
@@ -59,6 +60,7 @@ def as_source(table: Table, options: ReadOptions) -> Source:
             lambda frame: samples[_rows_in(frame, indices, len(samples))],
             notes,
             scattered=True,
+            tracks=None if tracks is None else lambda frame: tracks[_rows_in(frame, indices, len(samples))],
             unnamed=not columns.named,
         )
     for column in roles.coordinates.values():
@@ -76,13 +78,15 @@ def as_source(table: Table, options: ReadOptions) -> Source:
         Auxiliary(labels[i], np.asarray(columns.values[i][in_frame]), tuple(range(len(frames))))
         for i in roles.auxiliaries
     ]
-    return Source(axes, components, frames, gridded.__getitem__, notes, auxiliaries, unnamed=not columns.named)
+    source = Source(axes, components, frames, gridded.__getitem__, notes, auxiliaries, unnamed=not columns.named)
+    return source if tracks is None else replace(source, tracks=tracks[rows].__getitem__)
 
 
 def _described(columns: Columns, roles: Roles, table: Table, notes: list[Note]) -> list[Variable]:
     """The columns' labels, after noting which are left out and what unnamed ones are taken for."""
     labels = columns.labels
     used = [*roles.coordinates.values(), *roles.components, *roles.flags, *roles.frames, *roles.auxiliaries]
+    used += [] if columns.track is None else [columns.track]
     for column, cell in table.unread.items():
         if column in used:
             raise DataError(f"{labels[column]} has {quoted(cell.strip())} where numbers belong", "write plain numbers")

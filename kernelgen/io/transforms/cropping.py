@@ -23,20 +23,29 @@ def cropped(source: Source, text: str) -> Source:
             values, high = values - 360 * np.floor((values - low + slack) / 360), high + 360 * (high < low)
         return values, (values >= low - slack) & (values <= high + slack)
 
-    def kept_rows(samples: Array) -> Array:
+    def kept_rows(samples: Array, *further: Array) -> Array:
         columns, inside = zip(*(kept(axis, samples[:, axis]) for axis in range(len(ranges))), strict=True)
-        return np.asarray(np.column_stack([*columns, samples[:, len(ranges) :]])[np.all(inside, axis=0)])
+        return np.asarray(np.column_stack([*columns, samples[:, len(ranges) :], *further])[np.all(inside, axis=0)])
 
+    tracks = source.tracks
     if source.scattered:
         coordinates = list(kept_rows(np.stack([axis.values for axis in source.axes], axis=1)).T)
-        result = replace(source, load=lambda frame: kept_rows(source.load(frame)))
+        result = replace(
+            source,
+            load=lambda frame: kept_rows(source.load(frame)),
+            tracks=tracks and (lambda frame: kept_rows(source.load(frame), tracks(frame))[:, -1]),
+        )
     else:
         coordinates, indices = [], []
         for values, inside in (kept(index, axis.values) for index, axis in enumerate(source.axes)):
             own, first = np.unique(values[inside], return_index=True)
             coordinates.append(own)
             indices.append(np.flatnonzero(inside)[first])
-        result = replace(source, load=lambda frame: source.load(frame)[np.ix_(*indices)])
+        result = replace(
+            source,
+            load=lambda frame: source.load(frame)[np.ix_(*indices)],
+            tracks=tracks and (lambda frame: tracks(frame)[np.ix_(*indices)]),
+        )
     if min(map(len, coordinates)) < 2:
         extent = ", ".join(
             f"{axis.variable.name} from {axis.values.min():g} to {axis.values.max():g}" for axis in source.axes

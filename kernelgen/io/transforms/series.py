@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from kernelgen.common.messages import Note
+from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.io.meaning.components import choose_components
 from kernelgen.io.model import Auxiliary, Axis, ReadOptions, Source, Variable, as_auxiliaries
@@ -48,7 +49,14 @@ def joined(paths: Sequence[Path], read: Callable[[Path], Source], first: Source)
             first,
             axes=[replace(axis, values=np.concatenate(own)) for axis, *own in zip(first.axes, *places, strict=True)],
         )
-    return replace(first, frames=frames, auxiliaries=auxiliaries, load=lambda frame: source(frame[0]).load(frame[1:]))
+
+    def tracks(frame: tuple[int, ...]) -> Array:
+        own = source(frame[0]).tracks
+        assert own is not None  # every file is read with the same options
+        return own(frame[1:])
+
+    whole = replace(first, frames=frames, auxiliaries=auxiliaries, tracks=first.tracks and tracks)
+    return replace(whole, load=lambda frame: source(frame[0]).load(frame[1:]))
 
 
 def _coordinates(source: Source) -> dict[str, Auxiliary]:

@@ -34,6 +34,7 @@ def apply_dataset(
     walls: Sequence[Wall] | str = (),
     box: ArrayLike | None = None,
     period: Sequence[float | None] | None = None,
+    overlap: float | None = None,
     error_bars: bool = False,
     derive: Sequence[str] = (),
 ) -> "Dataset":
@@ -52,7 +53,7 @@ def apply_dataset(
         shear: "mandel", "tensor" or "engineering": a shear component is √2, 1 or 2 times the tensor's entry.
         workers: The most threads or processes to use. By default, every core.
         gaps: "blank" gives NaN two or more cells from any sample, where "fill" continues the field.
-        noise: As for `fit`, like `smoothing`, `outliers`, `box` and `period`. Only the fit takes these.
+        noise: As for `fit`, like `smoothing`, `outliers`, `box`, `period` and `overlap`. Only the fit takes these.
         walls: As for `fit`, or "missing" to take masked regions as solid.
         error_bars: With the fit, add its standard errors as NAME_std.
         derive: Any of "vorticity", "divergence" and "jacobian", to be added from the analytic derivatives.
@@ -78,6 +79,7 @@ def decompose_dataset(
     walls: Sequence[Wall] | str = (),
     box: ArrayLike | None = None,
     period: Sequence[float | None] | None = None,
+    overlap: float | None = None,
     error_bars: bool = False,
     derive: Sequence[str] = (),
 ) -> "Dataset":
@@ -96,6 +98,8 @@ def _run_on_dataset(arguments: Mapping[str, Any], split: bool) -> "Dataset":
                 for name in ("boundary", "method", "refine", "shear", "workers", "gaps", "error_bars")
             },
         )
-        options = FitOptions(**{name: arguments[name] for name in ("noise", "smoothing", "outliers", "box", "period")})
+        options = FitOptions(
+            **{name: arguments[name] for name in ("noise", "smoothing", "outliers", "box", "period", "overlap")}
+        )
         settings = settings.with_fit(options, arguments["walls"])
         return mapped(arguments["kernel"], arguments["dataset"], arguments["dims"], arguments["components"], settings)

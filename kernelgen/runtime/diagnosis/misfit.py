@@ -14,7 +14,7 @@ from kernelgen.runtime.diagnosis.rearrangements import fitting_changes
 from kernelgen.runtime.diagnosis.roughness import noise_levels, outliers_among, repeats_its_end
 from kernelgen.runtime.diagnosis.sizes import component_sizes
 from kernelgen.runtime.fields.grid import Grid
-from kernelgen.runtime.fields.report import FitReport, removal
+from kernelgen.runtime.fields.report import FitReport, RegressionReport, removal
 from kernelgen.runtime.kernels.kernel import Kernel
 
 #: Removing more than this share of the data's energy, or of a component's fluctuations, draws a warning.
@@ -52,13 +52,15 @@ class Misfit:
         with np.errstate(all="ignore"):
             found = self._repeated_end() if boundary == "periodic" else None
             much = not split and self._much_removed()
-            found = found or self._inverted_mask() or (self._mislabelled() if much else None)
+            found = found or self._inverted_mask()
+            if much and not found:
+                found = mislabelling(self._kernel, self.report(), self._grid.spacing, self._values, self._valid)
             if found:
                 return (found,)
             faults = self._outliers() or self._unequal_scales()
             # A fault of the samples explains the misfit, unless the boundary may.
-            violation = self._violation(boundary) if much and (boundary != "open" or not faults) else None
-        return tuple(filter(None, (faults, violation)))
+            violated = much and (boundary != "open" or not faults)
+        return tuple(filter(None, (faults, violation(self._kernel, self.report(), boundary) if violated else None)))
 
     def hints(self) -> tuple[Message, ...]:
         if self._shares(self._lost).max() < _CLEAR_NOISE**2 / 10:
@@ -66,11 +68,6 @@ class Misfit:
         share = float(self._shares(np.minimum(self._noise, 2 * self._lost)).max() ** 0.5)
         cause = f"the data have noise of about {share:.0%} of their fluctuations, of which this method keeps half"
         return (Message(cause, (Option("method", "fit", "{} removes far more"),)),) * (share > _CLEAR_NOISE)
-
-    def violations(self) -> tuple[MisfitWarning, ...]:
-        """For samples that are already free of noise and outliers."""
-        with np.errstate(all="ignore"):
-            return (self._mislabelled() or self._violation("open"),) if self._much_removed() else ()
 
     @functools.cached_property
     def _noise(self) -> Array:
@@ -119,7 +116,7 @@ class Misfit:
         first = ", ".join(f"{x:.6g}" for x in self._grid.origin + nodes[0] * self._grid.spacing)
         return MisfitWarning(
             f"{len(nodes)} of the samples look like outliers, the first at ({first}), and the sum spreads each "
-            f"over its surroundings; {self._removal()}",
+            f"over its surroundings; {_removal(self._kernel, self.report())}",
             Option("method", "fit", "use {}, which leaves them out"),
             "mark them as missing",
         )
@@ -146,35 +143,41 @@ class Misfit:
         shares, margin = self._shares(self._lost), _NOISE_MARGIN + 5 / math.sqrt(self._count)
         return bool(shares.max() > MUCH_REMOVED and (shares - margin * self._shares(self._noise)).max() > MUCH_REMOVED)
 
-    def _mislabelled(self) -> MisfitWarning | None:
-        changes = fitting_changes(self._kernel, self._grid.spacing, self._values / abs(self._values).max(), self._valid)
-        if not changes:
-            return None
-        return MisfitWarning(
-            f"{self._removal()}, but the data would obey {self._kernel.name} with {', or with '.join(changes)}",
-            "check how they were exported and read",
-            Option("axis_order"),
-            Option("columns"),
-        )
 
-    def _violation(self, boundary: str) -> MisfitWarning:
-        name = self._kernel.name
-        edge = {"zero": ", or they do not vanish at the edge of the box", "periodic": ", or they are not periodic"}
-        return MisfitWarning(
-            f"{self._removal()}: the data may not obey {name} (as with a plane through a 3D flow, a map through a "
-            f"coil, or heavy noise){edge.get(boundary, '')}",
-            *[Option("boundary", "open", "use {}")] * (boundary != "open"),
-            "see what was removed with decompose",
-        )
+def mislabelling(
+    kernel: Kernel, report: FitReport, spacing: Array, values: Array, valid: Array
+) -> MisfitWarning | None:
+    """`values` lie on a regular grid, with their components first."""
+    changes = fitting_changes(kernel, spacing, values / abs(values).max(), valid)
+    if not changes:
+        return None
+    return MisfitWarning(
+        f"{_removal(kernel, report)}, but the data would obey {kernel.name} with {', or with '.join(changes)}",
+        "check how they were exported and read",
+        Option("axis_order"),
+        Option("columns"),
+    )
 
-    def _removal(self) -> str:
-        report = self.report()
-        worst = int(np.argmax(report.removed_fluctuation))
-        return (
-            f"{_percent(report.removed_energy)} of the data's energy was removed, and "
-            f"{_percent(report.removed_fluctuation[worst])} of the fluctuations "
-            f"of {self._kernel.components[worst]}"
-        )
+
+def violation(kernel: Kernel, report: FitReport, boundary: str) -> MisfitWarning:
+    edge = {"zero": ", or they do not vanish at the edge of the box", "periodic": ", or they are not periodic"}
+    return MisfitWarning(
+        f"{_removal(kernel, report)}: the data may not obey {kernel.name} (as with a plane through a 3D flow, a map "
+        f"through a coil, or heavy noise){edge.get(boundary, '')}",
+        *[Option("boundary", "open", "use {}")] * (boundary != "open"),
+        "see what was removed with decompose",
+    )
+
+
+def _removal(kernel: Kernel, report: FitReport) -> str:
+    worst = int(np.argmax(report.removed_fluctuation))
+    text = (
+        f"{_percent(report.removed_energy)} of the data's energy was removed, and "
+        f"{_percent(report.removed_fluctuation[worst])} of the fluctuations of {kernel.components[worst]}"
+    )
+    if isinstance(report, RegressionReport) and report.outliers.any():
+        text += f", beside outliers with {_percent(report.outlier_share)} of the energy"
+    return text
 
 
 def _percent(share: float) -> str:

@@ -43,15 +43,32 @@ def removal(lost: Array, whole: Array) -> tuple[float, float]:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RegressionReport(FitReport):
-    """The figures of a `FitReport` leave the outliers out."""
+    """What `fit` found. The figures of a `FitReport` leave the outliers out.
 
-    #: Each component's standard deviation, as given or estimated.
+    Attributes:
+        noise: Each component's standard deviation, as given or estimated, with its correlated part.
+        smoothing: The wavelength whose amplitude is halved.
+        outliers: For each sample, whether it was left out.
+        outlier_share: Σ|outliers|² / Σ|samples|².
+        complement_share: Σ|complement|² / Σ|samples|² over the other samples. It is 0 if they obey the constraints.
+        overlap: The share by which the noise's windows overlap, as given or found, or 0.
+        stretch: How far the field's features reach along each axis, over the geometric mean of the axes.
+        solver: "readings", "coefficients", "iterative" or "sources".
+    """
+
     noise: Array
-    #: The wavelength whose amplitude is halved.
     smoothing: float
-    #: One for each sample.
     outliers: Array
+    outlier_share: float
+    complement_share: float
+    overlap: float
+    stretch: tuple[float, ...]
+    solver: str
 
     def __str__(self) -> str:
-        noise = ", ".join(f"{level:.3g}" for level in self.noise)
-        return f"noise {noise}, smoothing {self.smoothing:.3g}, outliers {self.outliers.sum()}; {super().__str__()}"
+        noise, stretch = (", ".join(f"{number:.3g}" for number in own) for own in (self.noise, self.stretch))
+        return (
+            f"noise {noise}, smoothing {self.smoothing:.3g}, outliers {self.outliers.sum()}; {super().__str__()}; "
+            f"energy in the outliers {100 * self.outlier_share:.3g}%, in the complement "
+            f"{100 * self.complement_share:.3g}%; overlap {self.overlap:.3g}, stretch {stretch}, solver {self.solver}"
+        )

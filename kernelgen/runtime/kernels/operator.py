@@ -59,6 +59,17 @@ class Operator:
     def differentiated(self, nu: Orders) -> tuple[Orders, ...]:
         return tuple(plus(orders, nu) for orders in self.orders)
 
+    def derivative(self, nu: Orders) -> "Operator":
+        """D^nu times this operator."""
+        names = [operand(orders) for orders in self.differentiated(nu)]
+        entries = {
+            place: " + ".join(
+                f"{float(own[place])!r} * {name}" for name, own in zip(names, self.coefficients, strict=True)
+            )
+            for place in self.entries
+        }
+        return Operator(len(nu), self.shape, entries)
+
 
 def has_real_zero(polynomial: Operator) -> bool:
     """Whether a symbol of one sign vanishes at a real frequency other than 0."""

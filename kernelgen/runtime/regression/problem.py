@@ -1,12 +1,14 @@
 """What every kind of fit to measurements has in common."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import linalg
 
+from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenWarning
 from kernelgen.runtime.fields.report import RegressionReport, removal
@@ -26,10 +28,14 @@ class Problem(ABC):
     sizes: Array
     #: Of the wave whose amplitude is halved.
     wavelength: float
+    #: As in `RegressionReport`.
+    solver: str
+    complement_share, overlap = 0.0, 0.0
 
     def __init__(self, request: Request) -> None:
         self.request = request
         self.kernel, self.samples, self.region = request.kernel, request.samples, request.region
+        self.stretch: Array = np.ones(self.kernel.dimension)
 
     @abstractmethod
     def residuals(self) -> Array:
@@ -43,9 +49,13 @@ class Problem(ABC):
     def complement(self) -> Solution: ...
 
     @abstractmethod
-    def uncertainty(self) -> Callable[[Array], Array]:
-        """From points (n, d) to the standard errors (n, m)."""
+    def std(self, points: Array, nu: Orders) -> Array:
+        """(n, m): the standard errors of the derivative `nu`."""
 
+    @abstractmethod
+    def draws(self, count: int, rng: np.random.Generator) -> Iterator[Solution]: ...
+
+    @functools.cached_property
     def report(self) -> RegressionReport:
         samples = self.samples
         used = samples.present & ~self.outliers
@@ -62,4 +72,13 @@ class Problem(ABC):
             noise=np.resize(self.noise, len(self.kernel.components)),
             smoothing=self.wavelength,
             outliers=given & self.outliers[samples.index],
+            outlier_share=energy_share(samples.values * self.outliers, samples.values),
+            complement_share=self.complement_share,
+            overlap=self.overlap,
+            stretch=tuple(self.stretch.tolist()),
+            solver=self.solver,
         )
+
+
+def energy_share(part: Array, whole: Array) -> float:
+    return float(linalg.norm(part.ravel()) / (linalg.norm(whole.ravel()) or math.inf)) ** 2

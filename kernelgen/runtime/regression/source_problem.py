@@ -2,37 +2,36 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 from scipy import spatial
 
+from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenWarning, MisfitWarning
 from kernelgen.runtime.diagnosis.roughness import MEDIAN_DEVIATION
 from kernelgen.runtime.fields.solution import Solution
-from kernelgen.runtime.fields.spline import spline_degree
 from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.regression.diagnostics import too_many_outliers
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
-from kernelgen.runtime.regression.inputs.precision import CLEAN, LEAST_NOISE
+from kernelgen.runtime.regression.inputs.readings import Readings
 from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.inputs.weights import (
     given_noise,
     relative_weights,
     row_sizes,
     wall_readings,
-    weighting_noise,
 )
-from kernelgen.runtime.regression.linear.penalty import Smoothing
-from kernelgen.runtime.regression.linear.readings import Readings
-from kernelgen.runtime.regression.linear.trends import Trends
-from kernelgen.runtime.regression.outliers import outlier_test, outlier_warnings
-from kernelgen.runtime.regression.part_fit import PartFit, Task
+from kernelgen.runtime.regression.learning.outliers import NEIGHBOURS, Misses, finite_median, is_wild, islands
+from kernelgen.runtime.regression.model.trends import Trends, uniform_field
+from kernelgen.runtime.regression.posterior import Posterior
 from kernelgen.runtime.regression.problem import Problem
-from kernelgen.runtime.regression.smoothing.trials import Resolution
 from kernelgen.runtime.regression.sources.ridge import Basis, Ridge
 from kernelgen.runtime.regression.sources.shell import hull_of
+from kernelgen.runtime.regression.sources.weighting import CLEAN, LEAST_NOISE, weighting_noise
+from kernelgen.runtime.regression.tuning import TUNING
 
 # The shell is chosen on this many readings, with this many unknowns, or more round a long region.
 _SEARCH_ROWS, _UNKNOWNS, _MOST_UNKNOWNS = 6000, 900, 2400
@@ -45,17 +44,18 @@ _FEWEST_PAIRS = 20
 
 
 class SourceProblem(Problem):
+    solver = "sources"
+
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         kernel, samples, region = self.kernel, self.samples, self.region
         self._neighbourhood = Neighbourhood(region, region.metrics()[0])
         self._hull, self._weights = hull_of(region, request.walls), relative_weights(samples)
         self.sizes = row_sizes(kernel, samples, region, samples.present)
-        self._test, self._islands = outlier_test(request, self._neighbourhood, self.sizes)
-        self.outliers, self._clean = self._islands, False
-        self._trends = Trends(
-            kernel.parts.constrained.constraints, len(kernel.components), region.box, region.domain, 1
-        )
+        given = Readings(region.places, samples.values, self._weights, samples.directions)
+        self.outliers = islands(self._neighbourhood, given) if request.find_outliers else np.zeros_like(region.sampled)
+        self._clean, self._mean = False, uniform_field(kernel.parts.constrained, given)
+        self._trends = Trends(kernel.parts.constrained.constraints, region, np.resize(self.sizes, len(self._mean)))
         self._given, self._levels = given_noise(samples), self.sizes.copy()
         #: The samples on which the shell is chosen.
         self._some = np.zeros(len(self.outliers), bool)
@@ -67,7 +67,7 @@ class SourceProblem(Problem):
         self.noise = self._found_noise if self._given is None else self._given
         self.wavelength = request.smoothing or 2 * np.pi * distance / max(-math.log(self._fit.relative_damping), 1)
         self.solution = self._fit.basis.solution(region, self._fit.strengths, self._mean)
-        self.warnings = outlier_warnings(self.outliers, region)
+        self.warnings = too_many_outliers(self.outliers, region.sampled)
 
     def _choose_shell(self) -> float:
         """Returns its distance from the samples, with the fit at that distance in force."""
@@ -124,37 +124,44 @@ class SourceProblem(Problem):
 
     def complement(self) -> Solution:
         """A free field, fitted to what the sources leave."""
-        part, count = self.kernel.parts.complement, len(self.kernel.components)
-        readings = replace(self._readings(np.ones_like(self._some)), values=self._residuals[None])
-        resolution = Resolution(self._neighbourhood, spline_degree(self.kernel, part), 0.05)
-        fit = PartFit(
-            self.kernel, Task(part, resolution, readings, np.resize(self.sizes, count), np.resize(self._levels, count))
-        )
-        start = Smoothing((2 * np.pi / self._hull.width,) * self.kernel.dimension, 4)
-        return fit.best_solution(start)
+        values, weights = self._residuals, self._weights * ~self.outliers
+        samples = replace(self.samples, values=values, present=weights > 0)
+        request = replace(self.request, samples=samples, walls=(), smoothing=None, find_outliers=False)
+        readings = Readings(self.region.places, values, weights, samples.directions)
+        return Posterior(request, [self.kernel.parts.complement], readings).first_part()
 
-    def uncertainty(self) -> Callable[[Array], Array]:
-        return self._std
+    def std(self, points: Array, nu: Orders) -> Array:
+        spread, blocks = self._spread(), threads.blocks(len(points), 2000)
+        return np.vstack([np.linalg.norm(self._fit.basis.times(points[own], spread, nu), axis=-1).T for own in blocks])
 
-    def _std(self, points: Array) -> Array:
+    def draws(self, count: int, rng: np.random.Generator) -> Iterator[Solution]:
+        spread = self._spread()
+        for deviation in rng.normal(size=(count, spread.shape[1])) @ spread.T:
+            yield self._fit.basis.solution(self.region, self._fit.strengths + deviation, self._mean)
+
+    def _spread(self) -> Array:
         noise = 1.0 if self._given is not None and self._given.any() else self._fit.noise
-        spread = self._fit.spread
-        blocks = threads.blocks(len(points), 2000)
-        norms = [np.linalg.norm(self._fit.basis.times(points[block], spread), axis=-1).T for block in blocks]
-        return np.asarray(noise * np.vstack(norms))
+        return np.asarray(noise * self._fit.spread)
+
+    def _wild(self) -> Array:
+        members, used = self._neighbourhood.members, self._weights > 0
+        freedom = np.where(self.outliers | ~self._some, 1, max(self._fit.freedom, 0.05))
+        noise = np.maximum(self._found_noise, LEAST_NOISE * self.sizes)
+        variances = np.where(used, noise[:, None] ** 2 / np.where(used, self._weights, 1), np.inf)
+        misses = Misses((self._residuals / freedom)[:, members], variances[:, members])
+        squares, around = misses.squares(), self._neighbourhood.nearest(np.arange(len(members)), NEIGHBOURS)
+        nearby = finite_median(np.where(self.outliers[members], np.nan, squares)[around])
+        wild = np.zeros_like(self.outliers)
+        wild[members] = is_wild(misses, np.maximum(nearby, np.median(squares)), TUNING.wild_share, self.sizes)
+        return wild
 
     def _settle(self, distance: float, rounds: int) -> None:
         """Fits in turn with the noise and outliers that the last fit showed."""
         for done in range(rounds):
             outliers, levels = self.outliers, self._levels / self._levels.max()
             self._take(self._ridge(distance, self._some))
-            if self._test:
-                misses = (
-                    self._residuals
-                    * np.sqrt(self._weights)
-                    / np.where(outliers | ~self._some, 1, max(self._fit.freedom, 0.05))
-                )
-                self.outliers = self._test(misses, self.sizes, self._islands, False)
+            if self.request.find_outliers:
+                self.outliers = self._wild()
             self.sizes = row_sizes(self.kernel, self.samples, self.region, self.samples.present & ~self.outliers)
             self._levels = weighting_noise(self._given, self._found_noise, self.sizes)
             similar = self._given is None and np.allclose(
@@ -178,16 +185,13 @@ class SourceProblem(Problem):
 
     def _readings(self, among: Array) -> Readings:
         weights = self._weights * (among & ~self.outliers) / self._levels[:, None] ** 2
-        return Readings(self.region.places, self.samples.values[None], weights[None], self.samples.directions)
+        return Readings(self.region.places, self.samples.values, weights, self.samples.directions)
 
     def _ridge(self, distance: float, among: Array, unknowns: int = _UNKNOWNS) -> Ridge:
         region, count = self.region, len(self.kernel.components)
-        samples = self._readings(among)
-        constants = Trends(self.kernel.parts.constrained.constraints, count, region.box, region.domain, 0)
-        self._mean = constants.nearest(samples)[0]
         readings = [
-            constants.subtracted(one, self._mean)
-            for one in (samples, *wall_readings(self.request.walls, np.resize(self._levels, count) ** 2))
+            replace(one, values=one.values - one.of(self._mean[:, None]))
+            for one in (self._readings(among), *wall_readings(self.request.walls, np.resize(self._levels, count) ** 2))
         ]
         rows = int(np.count_nonzero(self._weights * among))
         shell = self._hull.shell(
@@ -208,9 +212,9 @@ class SourceProblem(Problem):
         members, samples = self._neighbourhood.members, self.samples
         fitted = np.zeros((len(self.kernel.components), len(self.outliers)))
         points = self.region.places.points[members]
-        fitted[:, members] = ridge.basis.times(points, ridge.strengths) + self._mean @ self._trends.factors(points)
+        fitted[:, members] = ridge.basis.times(points, ridge.strengths) + self._mean[:, None]
         self._fit = ridge
-        self._residuals = (samples.values - self._readings(self._some).of(fitted[None])[0]) * samples.present
+        self._residuals = (samples.values - self._readings(self._some).of(fitted)) * samples.present
         self._found_noise = self._noise_in_residuals()
 
     def _noise_in_residuals(self) -> Array:

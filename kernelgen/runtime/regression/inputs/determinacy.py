@@ -11,7 +11,6 @@ from kernelgen.errors import DataError, KernelgenWarning
 from kernelgen.runtime.kernels.kernel import Kernel, null_space
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
 from kernelgen.runtime.regression.inputs.samples import Samples
-from kernelgen.runtime.regression.linear.penalty import balanced_rank
 
 # Readings are along one direction if, among so many neighbours, their directions leave a smooth trend by this little.
 _TILE, _ALIGNED = 96, 0.05
@@ -79,3 +78,11 @@ def _single_beams(directions: Array, neighbourhood: Neighbourhood) -> bool:
     products = np.einsum("atn,btn->tnab", directions[:, tiles], directions[:, tiles]).reshape(*tiles.shape, -1)
     misses = products - basis @ (basis.swapaxes(1, 2) @ products)
     return bool(np.quantile(np.sqrt(np.mean(np.sum(misses**2, axis=-1), axis=1)), 0.75) < _ALIGNED)
+
+
+def balanced_rank(matrix: Array) -> int:
+    """Of a matrix whose rows and columns come in any units."""
+    for axis in (0, 1, 0, 1):
+        sizes = abs(matrix).max(axis=axis, keepdims=True, initial=0)
+        matrix = matrix / np.where(sizes > 0, sizes, 1)
+    return int(np.linalg.matrix_rank(matrix, 1e-9)) if matrix.size else 0

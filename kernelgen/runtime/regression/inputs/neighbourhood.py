@@ -3,17 +3,14 @@
 import functools
 
 import numpy as np
-from scipy import ndimage, spatial
+from scipy import spatial
 from scipy.interpolate import make_interp_spline
 
 from kernelgen.common.tensors import Array, Shape
 from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.regression.inputs.places import Places, round_up
 from kernelgen.runtime.regression.inputs.region import Region
-from kernelgen.runtime.regression.linear.modes import whole
-from kernelgen.runtime.regression.linear.places import Places
 
-# A place is in a wide gap from this many sample spacings on.
-WIDE_GAP = 2.5
 # Knots are at most so many times closer than evenly spread samples would be.
 _FINEST = 4.0
 
@@ -40,25 +37,26 @@ class Neighbourhood:
             even = (float(np.prod(lengths / metric)) / len(self.members)) ** (1 / dimension)
             local = self._spacing_at(self._coordinates[:: len(self.members) // 4000 + 1])
             self.finest = metric * max(0.9 * float(np.quantile(local, 0.1)), even / (_FINEST if dimension < 3 else 2))
-        #: An even grid over the domain, and how far its nodes are from the samples.
-        self.survey = Places(
-            [
-                np.linspace(a, b, n)
-                for a, b, n in zip(region.domain.low, region.domain.high, self._survey_shape(), strict=True)
-            ]
-        )
-        self.depths = self.depth(self.survey.points)
-        self.volume = float(np.prod(lengths) * max(float(np.mean(self.depths < 1.2)), 1 / len(self.depths)))
 
     @functools.cached_property
-    def between(self) -> tuple[Places, Array]:
-        """A grid of places between the samples, and which of them are in no gap."""
-        axes = self.region.places.axes
-        if axes is None:
-            return self.survey, self.depths < 1.2
-        sampled = self.region.sampled.reshape(self.region.places.shape)
-        near = ndimage.minimum_filter(sampled, 2)[(slice(1, None),) * len(axes)]
-        return Places([(axis[1:] + axis[:-1]) / 2 for axis in axes]), near.ravel()
+    def survey(self) -> Places:
+        """An even grid over the domain."""
+        domain = self.region.domain
+        return Places([np.linspace(*ends) for ends in zip(domain.low, domain.high, self._survey_shape(), strict=True)])
+
+    @functools.cached_property
+    def depths(self) -> Array:
+        """How far the survey's nodes are from the samples."""
+        return self.depth(self.survey.points)
+
+    @functools.cached_property
+    def volume(self) -> float:
+        """Of the sampled region."""
+        if self.region.places.axes is None:
+            share = max(float(np.mean(self.depths < 1.2)), 1 / len(self.depths))
+        else:
+            share = float(self.region.sampled.mean())
+        return share * float(np.prod(self.region.domain.lengths))
 
     def tiles(self, size: int) -> Array:
         """(tiles, size): nearby members, as positions among them. The last tile overlaps the one before."""
@@ -66,13 +64,6 @@ class Neighbourhood:
         size = min(size, len(order))
         starts = np.minimum(np.arange(0, len(order), size), len(order) - size)
         return np.asarray(order[starts[:, None] + np.arange(size)])
-
-    def halves(self, levels: int) -> list[Array]:
-        """The members' positions in the 2^levels compact groups that halving them again and again gives."""
-        ends = np.array([0, len(self.members)])
-        for _ in range(levels):
-            ends = np.union1d(ends, ends[:-1] + np.diff(ends) // 2)
-        return np.split(self._tree.indices, ends[1:-1])
 
     def nearest(self, positions: Array, count: int) -> Array:
         """(positions, count): other members."""
@@ -127,7 +118,7 @@ class Neighbourhood:
     def _survey_shape(self) -> Shape:
         counts = self.region.domain.lengths / self.finest
         thinning = max((np.prod(counts) / 20_000) ** (1 / len(counts)), 1)
-        return tuple(max(whole(n / thinning), 4) + 1 for n in counts)
+        return tuple(max(round_up(n / thinning), 4) + 1 for n in counts)
 
     def _scaled(self, points: Array) -> Array:
         axes = self.region.places.axes

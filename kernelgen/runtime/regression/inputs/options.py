@@ -23,6 +23,8 @@ class FitOptions:
     walls: Sequence[Wall] = ()
     box: ArrayLike | None = None
     period: Sequence[float | None] | None = None
+    overlap: float | None = None
+    tracks: ArrayLike | bool | None = None
 
     @property
     def is_unused(self) -> bool:
@@ -36,12 +38,11 @@ class FitOptions:
             )
 
     def _given(self) -> list[str]:
-        unset: tuple[object, ...] = (None, True, (), [])
-        return [
-            name
-            for name, value in vars(self).items()
-            if not any(type(value) is type(one) and value == one for one in unset)
-        ]
+        def is_unset(name: str, value: object) -> bool:
+            unset: tuple[object, ...] = (None, name == "outliers", (), [])
+            return any(type(value) is type(one) and value == one for one in unset)
+
+        return [name for name, value in vars(self).items() if not is_unset(name, value)]
 
     def with_boundary(self, boundary: str, axes: Sequence[Array] | None) -> "FitOptions":
         """`boundary` as the other methods take it."""

@@ -11,9 +11,8 @@ from kernelgen.errors import DataError, quoted
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics.arguments import real_array
+from kernelgen.runtime.regression.inputs.places import Domain, Places, round_up
 from kernelgen.runtime.regression.inputs.samples import Samples
-from kernelgen.runtime.regression.linear.modes import Domain, whole
-from kernelgen.runtime.regression.linear.places import Places
 
 
 class TooFewSamplesError(DataError):
@@ -46,7 +45,7 @@ class Region:
             return self.places.shape
         counts = lengths / (np.prod(lengths) / self.sampled.sum()) ** (1 / len(lengths))
         counts = np.maximum(counts, 8)
-        return tuple(max(whole(n), 8) for n in counts * (self.sampled.sum() / np.prod(counts)) ** (1 / len(counts)))
+        return tuple(max(round_up(n), 8) for n in counts * (self.sampled.sum() / np.prod(counts)) ** (1 / len(counts)))
 
     def metrics(self) -> list[Array]:
         """Lengths along each axis that may count as equal: those of space, then those of a cell or of the box."""

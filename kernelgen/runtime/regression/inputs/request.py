@@ -25,14 +25,21 @@ class Request:
     #: The wavelength that is halved, if the user has chosen it.
     smoothing: float | None
     find_outliers: bool
+    #: The share by which the windows overlap, if it is known.
+    overlap: float | None = None
 
 
 def read_request(kernel: Kernel, points: Any, values: ArrayLike, options: FitOptions) -> Request:
     smoothing = options.smoothing
     if smoothing is not None and not (isinstance(smoothing, numbers.Real) and 0 <= smoothing < math.inf):
         raise DataError(f"the smoothing is {quoted(smoothing)}", "give a length in the coordinates' units")
-    samples = read_samples(kernel, points, values, options.directions, options.noise)
+    samples = read_samples(kernel, points, values, options.directions, options.noise, options.tracks)
+    overlap = options.overlap
+    if overlap is not None and not (isinstance(overlap, numbers.Real) and 0 <= overlap <= 0.9):
+        raise DataError(f"the overlap is {quoted(overlap)}", "give a share from 0 to 0.9, such as 0.5 for 50%")
+    if overlap and not samples.is_regular_grid:
+        raise DataError("only samples on a regular grid have an overlap", "give them on their axes", "leave it out")
     walls = read_walls(kernel, options.walls)
     region = Region(kernel, samples, [wall.points for wall in walls], options.box, options.period)
     require_determined(kernel, samples, bool(walls))
-    return Request(kernel, samples, walls, region, smoothing, bool(options.outliers))
+    return Request(kernel, samples, walls, region, smoothing, bool(options.outliers), overlap)

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kernelgen.common.regular import is_even
 from kernelgen.common.tensors import Array, Shape, mesh
 from kernelgen.errors import DataError, quoted
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics.arguments import as_axes, as_points, real_array, require_finite, require_no_infinity
-from kernelgen.runtime.regression.linear.places import Places
+from kernelgen.runtime.regression.inputs.places import Places
 
 # Longer axes are handled as scattered points, since a grid's matrices are dense.
 _LONGEST_AXIS = 4096
@@ -46,6 +47,12 @@ class Samples:
     index: Array
     #: A grid's axes as given.
     axes: list[Array] | None
+    #: (2, n), if they were given: each sample's track, and how many of that track's samples come before it.
+    tracks: Array | None = None
+
+    @property
+    def is_regular_grid(self) -> bool:
+        return self.places.axes is not None and all(map(is_even, self.places.axes))
 
     @functools.cached_property
     def measured(self) -> Array:
@@ -54,7 +61,7 @@ class Samples:
 
 
 def read_samples(
-    kernel: Kernel, where: Any, values: ArrayLike, directions: ArrayLike | None, noise: ArrayLike | None
+    kernel: Kernel, where: Any, values: ArrayLike, directions: ArrayLike | None, noise: ArrayLike | None, tracks: Any
 ) -> Samples:
     values, count = real_array(values, "the values"), len(kernel.components)
     shape = values.shape if directions is not None or (count == 1 and values.shape[-1:] != (1,)) else values.shape[:-1]
@@ -86,9 +93,25 @@ def read_samples(
     rows, levels, along_which = (np.ascontiguousarray(own[order].T) for own in columns)
     present = ~np.isnan(rows)
     given = None if directions is None else np.nan_to_num(along_which)
-    return Samples(
-        places, np.nan_to_num(rows), present, given, None if noise is None else levels, index.reshape(shape), axes
-    )
+    known = None if noise is None else levels
+    along_tracks = None if tracks is None or tracks is False else _tracks(tracks, shape)[:, order]
+    return Samples(places, np.nan_to_num(rows), present, given, known, index.reshape(shape), axes, along_tracks)
+
+
+def _tracks(tracks: Any, shape: Shape) -> Array:
+    labels = np.zeros(shape, int) if tracks is True else np.asarray(tracks)
+    if labels.shape != shape:
+        raise DataError(
+            f"the tracks have shape {labels.shape}", f"give a label for each sample, {shape}, or True for one track"
+        )
+    try:
+        numbers = np.unique(labels.ravel(), return_inverse=True)[1]
+    except TypeError:
+        raise DataError("the tracks' labels are of mixed kinds", "give only numbers, or only names") from None
+    order, counts = np.argsort(numbers, kind="stable"), np.bincount(numbers)
+    steps = np.empty(len(numbers), int)
+    steps[order] = np.arange(len(numbers)) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.array([numbers, steps])
 
 
 def _grid_axes(kernel: Kernel, where: Any, shape: Shape) -> list[Array] | None:

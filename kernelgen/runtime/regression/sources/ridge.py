@@ -6,17 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
+from kernelgen.common.multiindex import Orders
 from kernelgen.common.progress import progress
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.solution import Solution
 from kernelgen.runtime.fields.source_sum import Shell, SourceSum
 from kernelgen.runtime.fields.spline import Spline
-from kernelgen.runtime.fields.trend import Trend
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.regression.inputs.readings import Readings
 from kernelgen.runtime.regression.inputs.region import Region
-from kernelgen.runtime.regression.linear.readings import Readings
-from kernelgen.runtime.regression.linear.trends import Trends
+from kernelgen.runtime.regression.model.trends import Trends
 
 _ROWS_AT_ONCE = 6000
 # The trends are all but free of damping.
@@ -51,19 +51,17 @@ class Basis:
         fields *= self.scales
         return fields
 
-    def times(self, points: Array, matrix: Array) -> Array:
-        """(m, points, ...): the fields whose scaled strengths are `matrix`."""
-        scaled = (matrix.T * self.scales).T
-        sources = self.shell.through(
-            self.kernel, points, (0,) * self.kernel.dimension, lambda fields: fields @ scaled[: self.source_count]
-        )
-        return np.asarray(sources + np.moveaxis(self.trends(points), 0, -1) @ scaled[self.source_count :])
+    def times(self, points: Array, matrix: Array, nu: Orders | None = None) -> Array:
+        """(m, points, ...): the fields whose scaled strengths are `matrix`, or their derivative."""
+        scaled, nu = (matrix.T * self.scales).T, nu or (0,) * self.kernel.dimension
+        sources = self.shell.through(self.kernel, points, nu, lambda fields: fields @ scaled[: self.source_count])
+        return np.asarray(sources + np.moveaxis(self.trends(points, nu), 0, -1) @ scaled[self.source_count :])
 
-    def solution(self, region: Region, scaled: Array, trend: Array | float, spline: Spline | None = None) -> Solution:
-        """The field of these scaled strengths, with a further trend and any spline added."""
+    def solution(self, region: Region, scaled: Array, mean: Array, spline: Spline | None = None) -> Solution:
+        """The field of these scaled strengths, with a uniform field and any spline added."""
         sources, trends = np.split(scaled * self.scales, [self.source_count])
         evaluator = SourceSum(self.kernel, region.box, region.bounds, self.shell, sources, spline)
-        return Solution(evaluator, Trend(region.box, trend + np.tensordot(trends, self.trends.basis, 1)))
+        return Solution(evaluator, self.trends.trend(trends, mean))
 
 
 class Ridge:
@@ -101,19 +99,19 @@ def _triangle(basis: Basis, readings: Sequence[Readings]) -> Array:
     """R of the weighted design and values, by blocks of rows. Normal equations would square the conditioning."""
     triangle = np.zeros((0, len(basis.scales) + 1))
     for one in readings:
-        used = np.flatnonzero(one.weights[0].any(axis=0))
+        used = np.flatnonzero(one.weights.any(axis=0))
         for block in progress(
-            blocks := threads.blocks(len(used), _ROWS_AT_ONCE // one.values.shape[1]), "sources", len(blocks)
+            blocks := threads.blocks(len(used), _ROWS_AT_ONCE // len(one.values)), "sources", len(blocks)
         ):
             chosen = used[block]
             fields = basis(one.places.points[chosen])
             if one.directions is not None:
                 fields = np.einsum("mnk,mn->nk", fields, one.directions[:, chosen])[None]
-            roots = np.sqrt(one.weights[0][:, chosen]).reshape(-1, 1)
+            roots = np.sqrt(one.weights[:, chosen]).reshape(-1, 1)
             rows = np.empty((len(triangle) + len(roots), triangle.shape[1]), order="F")
             rows[: len(triangle)], rows[len(triangle) :, -1:] = (
                 triangle,
-                one.values[0][:, chosen].reshape(-1, 1) * roots,
+                one.values[:, chosen].reshape(-1, 1) * roots,
             )
             np.multiply(fields.reshape(len(roots), -1), roots, out=rows[len(triangle) :, :-1])
             factored = linalg.lapack.dgeqrt(min(64, *rows.shape), rows, overwrite_a=True)[0]

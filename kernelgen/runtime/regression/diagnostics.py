@@ -1,0 +1,112 @@
+"""Where the residuals show that the model does not hold, and what to do about it."""
+
+import numpy as np
+from scipy import sparse, spatial
+from scipy.sparse.csgraph import connected_components
+
+from kernelgen.common.messages import Option
+from kernelgen.common.tensors import Array
+from kernelgen.errors import ConvergenceWarning, KernelgenWarning, MisfitWarning
+from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
+from kernelgen.runtime.regression.inputs.request import Request
+from kernelgen.runtime.regression.learning.outliers import NEIGHBOURS
+from kernelgen.runtime.regression.tuning import TUNING
+
+# What chance gives once in a million times.
+_SIGNIFICANT = 5.0
+
+Warnings = tuple[KernelgenWarning, ...]
+
+
+def too_many_outliers(outliers: Array, sampled: Array) -> Warnings:
+    share = outliers.sum() / sampled.sum()
+    cause = f"{share:.0%} of the samples were left out as outliers, which is too many to be sure of the rest"
+    return (MisfitWarning(cause, "check the data and their mask", Option("noise")),) * bool(share > 1 / 4)
+
+
+def mostly_noise(noise: Array, sizes: Array) -> Warnings:
+    cause = "the samples are mostly noise, or so many are outliers that they pass for it"
+    warning = MisfitWarning(cause, "check the data and their mask", Option("noise"))
+    return (warning,) * bool(np.all(2 * noise**2 > sizes**2))
+
+
+def unconverged(remaining: float, noise: Array, sizes: Array) -> Warnings:
+    """`remaining` is what the last steps changed, in the mean over the readings and in units of their variance."""
+    if remaining < TUNING.numerical_error or np.sqrt(remaining) * np.max(noise / sizes) < TUNING.numerical_error**2:
+        return ()
+    cause = "the fit was still improving at its last step, so it may be less accurate than the data allow"
+    remedies = Option("smoothing", phrase="give a longer {}"), "crop the data to where they are dense"
+    return (ConvergenceWarning(cause, *remedies),)
+
+
+def unexplained_stretch(request: Request, neighbourhood: Neighbourhood, misses: Array, fitted: Array) -> Warnings:
+    """A long chain of samples that the others do not predict, as along a jump or a strip of wild vectors.
+
+    Both arrays are (rows, n). A compact group is a vortex or a cluster of outliers, which the model knows.
+    """
+    members = neighbourhood.members
+    lengths, span = np.linalg.norm(misses[:, members], axis=0), np.linalg.norm(np.ptp(fitted[:, members], axis=1))
+    missed = lengths > max(TUNING.unexplained_miss * span, _SIGNIFICANT * np.median(lengths))
+    positions = np.flatnonzero(missed)
+    if len(positions) <= NEIGHBOURS:
+        return ()
+    around = neighbourhood.nearest(positions, NEIGHBOURS)
+    # Outliers that lie at random seldom have three of their kind beside them.
+    linked = missed[around] & (missed[around].mean(axis=1, keepdims=True) > 2 * missed.mean() + 1 / NEIGHBOURS)
+    rows, columns = np.nonzero(linked)
+    graph = sparse.coo_array((np.ones(len(rows)), (positions[rows], around[rows, columns])), (len(members),) * 2)
+    groups = connected_components(graph, directed=False)[1]
+    points = request.region.places.points[members[groups == np.bincount(groups).argmax()]]
+    if len(points) <= 2 * NEIGHBOURS or np.max(np.ptp(points, axis=0) / request.region.domain.lengths) < 1 / 3:
+        return ()
+    cause = (
+        f"{len(points)} samples with {_extent(request, points)} do not follow from those round them, as along an "
+        "unresolved jump or a strip of wild vectors, so neither the field nor its error bars hold near there"
+    )
+    return (MisfitWarning(cause, "mark them as missing if they are wrong", "fit each side of a jump on its own"),)
+
+
+def confined_violation(request: Request, points: Array, violations: Array) -> Warnings:
+    """Whether nearly all that breaks the constraints lies in a small box. `violations` are sums of squares."""
+    order = np.argsort(-violations)
+    worst = points[order[: np.searchsorted(np.cumsum(violations[order]), 0.95 * violations.sum()) + 1]]
+    inside = ((points >= worst.min(axis=0)) & (points <= worst.max(axis=0))).all(axis=1)
+    cause = (
+        f"nearly all that breaks {request.kernel.name} lies at {_extent(request, worst)}, as in a strip of wild "
+        "vectors or at a source, and removing it changes the field far from there too"
+    )
+    warning = MisfitWarning(cause, "mark those samples as missing if they are wrong", Option("crop"))
+    return (warning,) * bool(inside.mean() < 1 / 4)
+
+
+def _extent(request: Request, points: Array) -> str:
+    ends = zip(request.kernel.coordinates, points.min(axis=0), points.max(axis=0), strict=True)
+    return ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in ends)
+
+
+def drifting_residuals(request: Request, residuals: Array, used: Array) -> Warnings:
+    """Whether a sample's residual is more like that of the next one than like those of others that are as near."""
+    samples = request.samples
+    if samples.tracks is not None or samples.places.axes is not None:
+        return ()
+    order = samples.index.ravel()
+    order = order[order >= 0]
+    order = order[used[:, order].any(axis=0) & (np.diff(order, prepend=-1) != 0)]
+    points, own = request.region.places.points[order], (residuals * used)[:, order]
+    own /= np.maximum(np.sqrt(np.mean(own**2, axis=1, keepdims=True)), 1e-300)
+    tried = np.arange(0, len(order) - 1, len(order) // 20_000 + 1)
+    steps = np.linalg.norm(points[tried + 1] - points[tried], axis=1)
+    # The nearest of each sample's neighbours that was taken at another time, if it is about as near as the next.
+    distances, nearest = spatial.KDTree(points).query(points[tried], min(2 * NEIGHBOURS, len(order)))
+    elsewhen = (abs(nearest - tried[:, None]) > 2 * NEIGHBOURS) & (distances <= 2 * steps[:, None])
+    crossed = elsewhen.any(axis=1)
+    along = np.mean(own[:, tried] * own[:, tried + 1])
+    others = nearest[crossed, elsewhen[crossed].argmax(axis=1)]
+    across = np.mean(own[:, tried[crossed]] * own[:, others]) if crossed.any() else 0.0
+    if along - max(across, 0) < max(TUNING.drift_correlation, _SIGNIFICANT / np.sqrt(len(own) * len(tried))):
+        return ()
+    cause = (
+        f"each sample's residual is correlated with the next one's, by {along:.2f}, so the noise drifts along the "
+        "samples' order and passes for a part of the field"
+    )
+    return (MisfitWarning(cause, Option("tracks", phrase="say which samples were taken in a row with {}")),)

@@ -1,0 +1,1 @@
+"""Finding the model's variances by their evidence, and the samples that it cannot explain."""

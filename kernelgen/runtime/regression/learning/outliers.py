@@ -1,0 +1,153 @@
+"""Which samples are wild: each is judged against its prediction from the others, by that prediction's variance."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+from scipy.sparse.csgraph import connected_components
+
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
+from kernelgen.runtime.regression.inputs.readings import Readings
+from kernelgen.runtime.regression.learning.patches import Patches
+from kernelgen.runtime.regression.tuning import TUNING
+
+#: A sample is compared with those round it in a plane grid.
+NEIGHBOURS = 8
+
+
+class Misses(NamedTuple):
+    """(..., rows, n): each reading less its prediction, and the variance of that. 0 and ∞ where there is none."""
+
+    values: Array
+    variances: Array
+
+    def squares(self) -> Array:
+        """(..., n): χ² for each sample, over its median under the model. NaN where there is no reading."""
+        counts = np.isfinite(self.variances).sum(axis=-2)
+        medians = special.chdtri(np.arange(self.values.shape[-2] + 1), 0.5)
+        medians[0] = np.nan
+        return np.asarray(np.sum(self.values**2 / self.variances, axis=-2) / medians[counts])
+
+
+def is_wild(misses: Misses, scales: Array, wild_shares: Array | float, sizes: Array) -> Array:
+    """(..., n): whether a miss is likelier among wild values, which spread twice as widely as the field.
+
+    `scales` (..., n) say by how much the misses nearby exceed their variances.
+    """
+    present = np.isfinite(misses.variances)
+    counts = present.sum(axis=-2)
+
+    def log_density(variances: Array, freedom: float) -> Array:
+        """Student's t."""
+        variances, rows = np.where(present, variances, 1), np.arange(present.shape[-2] + 1)
+        heights = special.gammaln((freedom + rows) / 2) - special.gammaln(freedom / 2) - rows / 2 * np.log(freedom)
+        tail = np.log(1 + np.sum(misses.values**2 / variances, axis=-2) / freedom)
+        return np.asarray(heights[counts] - np.log(variances).sum(axis=-2) / 2 - (freedom + counts) / 2 * tail)
+
+    variances = misses.variances * np.maximum(scales, TUNING.round_off)[..., None, :]
+    good = log_density(variances, TUNING.good_freedom)
+    wild = log_density(4 * sizes[:, None] ** 2 + variances, 3)
+    harmful = (abs(misses.values) > TUNING.least_miss * sizes[:, None]).any(axis=-2)
+    return np.asarray(harmful & (wild - good + special.logit(wild_shares) > 0))
+
+
+def finite_median(values: Array) -> Array:
+    """Along the last axis, leaving NaN out. It is 0 if nothing else is there."""
+    middle = np.maximum(np.isfinite(values).sum(axis=-1, keepdims=True) - 1, 0) // 2
+    median = np.take_along_axis(np.sort(values), middle, axis=-1)[..., 0]
+    return np.where(np.isnan(median), 0, median)
+
+
+def left_out_misses(inverse: Array, values: Array, wild: Array) -> Misses:
+    """From all the samples of its patch that are not wild, but for itself. `inverse` is of their whole covariance."""
+    batch, rows, count = values.shape
+    diagonal, flat = np.einsum("bii->bi", inverse), values.reshape(batch, -1)
+    out = np.tile(wild, rows) & (diagonal > 0)
+    weights = (inverse @ np.where(out, 0, flat)[..., None])[..., 0]
+    chosen = np.argsort(~out, axis=1, kind="stable")[:, : out.sum(axis=1).max()]
+    real = np.take_along_axis(out, chosen, axis=1)
+    coupling = inverse[np.arange(batch)[:, None], chosen] * real[..., None]
+    among = np.take_along_axis(coupling, chosen[:, None], axis=2) * real[:, None]
+    covariance = np.linalg.inv(among + np.eye(chosen.shape[1]) * ~real[:, None])
+    gains = covariance @ coupling
+    predicted = -(covariance @ (np.take_along_axis(weights, chosen, axis=1) * real)[..., None])[..., 0]
+    weights += (predicted[:, None] @ coupling)[:, 0]
+    precisions = np.maximum(diagonal - np.einsum("bki,bki->bi", gains, coupling), TUNING.round_off * diagonal)
+    variances = np.divide(1, precisions, out=np.full_like(precisions, np.inf), where=diagonal > 0)
+    misses = weights * np.where(diagonal > 0, variances, 0)
+    misses[out], variances[out] = flat[out] - predicted[real], abs(np.einsum("bkk->bk", covariance))[real]
+    return Misses(misses.reshape(batch, rows, count), variances.reshape(batch, rows, count))
+
+
+def tested(inverse: Array, patches: Patches, metric: Array, wild: Array, sizes: Array) -> tuple[Array, Misses]:
+    """Which samples (batch, n) are wild, starting from those that were taken to be."""
+    batch, sampled = np.arange(len(wild))[:, None, None], patches.weights.sum(axis=1) > 0
+    around = _nearest(patches.points / metric, sampled)
+    misses, tried = left_out_misses(inverse, patches.values, wild), wild.copy()
+
+    while True:
+        squares = np.where(wild, np.nan, misses.squares())
+        # A wild sample spoils the predictions round it, so only the worst of those is tried in one round.
+        shares = np.clip(wild[batch, around].mean(axis=-1), TUNING.wild_share, 1 - TUNING.wild_share)
+        candidates = is_wild(misses, finite_median(squares)[:, None], shares, sizes) & ~tried & ~wild
+        worst = np.where(candidates, squares, 0)
+        suspects = worst > worst[batch, around].max(axis=-1)
+        tried |= suspects
+        if suspects.any():
+            misses = left_out_misses(inverse, patches.values, wild | suspects)
+            squares = np.where(wild | suspects, np.nan, misses.squares())
+        # In a vortex core the neighbours are hard to predict too, and wild samples come in clusters.
+        scales = np.maximum(finite_median(squares[batch, around]), finite_median(squares)[:, None])
+        confirmed = (wild | suspects) & is_wild(misses, scales, shares, sizes)
+        readmitted, wild = (confirmed != (wild | suspects)).any(), confirmed
+        if readmitted:
+            misses = left_out_misses(inverse, patches.values, wild)
+        elif not suspects.any():
+            return wild, misses
+
+
+def _nearest(coordinates: Array, sampled: Array) -> Array:
+    """(batch, n, NEIGHBOURS): other samples of the same patch."""
+    offsets = coordinates - coordinates[:, :1]
+    squares = offsets @ (-2 * offsets.swapaxes(1, 2))
+    squares += np.where(sampled, np.vecdot(offsets, offsets), np.inf)[:, None]
+    np.einsum("bii->bi", squares)[...] = np.inf
+    count = min(NEIGHBOURS, squares.shape[1] - 1)
+    # Ties must fall the same way in any units.
+    return np.argpartition(squares.round(10), count - 1, axis=-1)[..., :count]
+
+
+def islands(neighbourhood: Neighbourhood, readings: Readings) -> Array:
+    """Small groups that jumps cut off from all else. A model that was learnt with one would explain it."""
+    members, flags = neighbourhood.members, np.zeros(readings.values.shape[1], bool)
+    pairs = neighbourhood.pairs()
+    first, second, distances = map(np.concatenate, zip(*pairs, strict=True))
+    # Readings along different directions jump from one to the next.
+    if readings.directions is not None or len(first) < len(members):
+        return flags
+    values = np.where(readings.weights > 0, readings.values, np.nan)[:, members]
+    steps = abs(values[:, first] - values[:, second]) / np.maximum(distances, 1)
+    units = np.maximum(finite_median(steps), TUNING.least_miss * finite_median(steps).max())
+    if not units.any():
+        units = np.ones(len(units))
+    jumps = np.sqrt(np.nansum((steps / units[:, None]) ** 2, axis=0))
+    # A parallel flow has no jumps at all along itself, so the usual one is that of the roughest axis.
+    local, along_axes = np.zeros(len(members)), []
+    for along_axis in np.split(np.arange(len(first)), np.cumsum([len(own) for own, _, _ in pairs[:-1]], dtype=int)):
+        along_axes.append(np.full(len(members), np.nan))
+        along_axes[-1][first[along_axis]] = jumps[along_axis]
+    local[:] = finite_median(np.array(along_axes)).max()
+    # The steps round a vortex core are all large, and those round an island are not.
+    steep = np.unique(np.array([first, second])[:, jumps > TUNING.island_jump * local[0]])
+    nearby = finite_median(
+        np.array(along_axes)[:, neighbourhood.nearest(steep, NEIGHBOURS * len(neighbourhood.metric) // 2)]
+    )
+    local[steep] = np.maximum(local[steep], nearby.max(axis=0))
+    # Across an unusually long step, anything may happen.
+    joined = (jumps <= TUNING.island_jump * np.maximum(local[first], local[second])) | (distances > 2)
+    graph = sparse.coo_array((np.ones(joined.sum()), (first[joined], second[joined])), (len(members),) * 2)
+    groups = connected_components(graph, directed=False)[1]
+    cut_off = np.isin(groups, groups[np.concatenate([first[~joined], second[~joined]])])
+    flags[members] = cut_off & (np.bincount(groups)[groups] <= min(TUNING.island_samples, len(members) / 20))
+    return flags if 2 * flags.sum() < len(members) else np.zeros_like(flags)

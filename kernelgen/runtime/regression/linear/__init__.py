@@ -1,1 +1,0 @@
-"""Penalised least squares for a spline potential, at one given smoothing."""

@@ -1,1 +1,0 @@
-"""Trial fits with their scores, and the search for the best smoothing."""

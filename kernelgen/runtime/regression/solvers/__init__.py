@@ -1,0 +1,1 @@
+"""The posterior at given variances, by whichever linear algebra suits the size."""

@@ -1,0 +1,243 @@
+"""The solver for few readings: their covariance is factorised."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from kernelgen.common.multiindex import Orders
+from kernelgen.common.tensors import Array, map_axis, multiply_axis, row_products
+from kernelgen.limits import require_memory
+from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.regression.inputs.places import Places
+from kernelgen.runtime.regression.inputs.readings import Readings
+from kernelgen.runtime.regression.model.covariance import Covariance, as_read
+from kernelgen.runtime.regression.model.local import Derivatives, leibniz
+from kernelgen.runtime.regression.model.waves import Separation, Waves
+from kernelgen.runtime.regression.solvers.interface import Coefficients, Regression, Solver
+from kernelgen.runtime.regression.solvers.knots import Interpolation, affordable, knots_over, needed_cells
+from kernelgen.runtime.regression.solvers.modes import SplineSpace
+from kernelgen.runtime.regression.solvers.samplers import sampler_for
+from kernelgen.runtime.regression.tuning import TUNING
+
+_PAIRS_IN_A_BLOCK = 1 << 15
+_NUMBERS_IN_A_BLOCK = 1 << 22
+
+
+class _Group(NamedTuple):
+    """The samples, or a wall, at only those places that have a reading."""
+
+    readings: Readings
+    #: How many of the parts it reads.
+    parts: int
+    factors: Derivatives | None
+
+    @property
+    def used(self) -> Array:
+        return np.asarray(self.readings.weights.ravel() > 0)
+
+
+class ByReadings(Solver):
+    name = "readings"
+
+    def __init__(self, regression: Regression) -> None:
+        self._regression, self._prior = regression, regression.prior
+        parts = len(self._prior.operators)
+        self._groups = [self._group(regression.samples, parts), *(self._group(wall, 1) for wall in regression.walls)]
+        factors = self._groups[0].factors
+        peaks = 1.0 if factors is None else factors[min(factors)].max(axis=1)
+        cells = needed_cells(self._prior, regression.degrees, regression.component_noise, peaks)
+        shape = affordable(cells, 2 * max(regression.degrees))
+        self.knots = [knots_over(self._prior.domain, shape, degree) for degree in regression.degrees]
+        self.mean = self._posterior_mean(
+            np.concatenate([one.readings.values.ravel()[one.used] for one in self._groups])
+        )
+        del self._cholesky  # it is large, and many fits never need it again
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_cholesky"}
+
+    def variances(self, points: Array, nu: Orders) -> Array:
+        prior, count = self._prior, self._prior.operators[0].shape[0]
+        result = np.empty((len(points), count))
+        for block in threads.blocks(len(points), _NUMBERS_IN_A_BLOCK // (count * len(self._cholesky))):
+            own, shape = points[block], (count, block.stop - block.start)
+            factors = prior.local.at(own, prior.operators[0].differentiated(nu)) if prior.local else None
+            group = _Group(Readings(Places(scattered=own), np.zeros(shape), np.ones(shape)), 1, factors)
+            pair = None if factors is None else (factors, factors)
+            matrices = Covariance(prior, (own[:, None],) * 2, pair, parts=[0], nus=(nu, nu)).matrix()
+            before = np.einsum("naiaj->an", matrices).ravel() + self._field_variances @ self._fields(group, nu) ** 2
+            explained = linalg.solve_triangular(self._cholesky, self._rows(group, nu).T, lower=True, check_finite=False)
+            after = np.maximum(before - np.einsum("rn,rn->n", explained, explained), np.finfo(float).eps * before)
+            result[block] = after.reshape(shape).T
+        return result
+
+    def deviations(self, count: int, rng: np.random.Generator) -> Iterator[Coefficients]:
+        """A field from the prior, less the fit to its own noisy readings."""
+        regression, operators = self._regression, self._prior.operators
+        spaces = [SplineSpace(knots) for knots in self.knots]
+        samplers = [
+            [sampler_for(spaces[part], operators[part], one.readings.places) for part in range(one.parts)]
+            for one in self._groups
+        ]
+        for _ in range(count):
+            potentials = [self._prior_draw(part, rng) for part in range(len(operators))]
+            amplitudes = np.sqrt(self._field_variances) * rng.normal(size=len(self._field_variances))
+            weights = regression.samples.weights
+            noises = [regression.noise.draw(weights, rng)[weights > 0]]
+            for wall in self._groups[1:]:
+                noises.append(rng.normal(size=wall.used.sum()) * wall.readings.weights.ravel()[wall.used] ** -0.5)
+            values = []
+            for group, own, noise in zip(self._groups, samplers, noises, strict=True):
+                fields = [one.sample(np.moveaxis(potentials[part], -1, 0)[None]) for part, one in enumerate(own)]
+                read = group.readings.of(np.sum(fields, axis=0)).ravel()[group.used]
+                values.append(read + amplitudes @ self._fields(group) + noise)
+            fitted = self._posterior_mean(np.concatenate(values))
+            differences = [drawn - mean for drawn, mean in zip(potentials, fitted.potentials, strict=True)]
+            yield Coefficients(differences, amplitudes - fitted.amplitudes)
+
+    @functools.cached_property
+    def _cholesky(self) -> Array:
+        count = sum(int(one.used.sum()) for one in self._groups)
+        require_memory(24 * count**2, f"the covariance of {count} readings", "give the walls fewer points")
+        matrix = np.vstack([self._rows(one) for one in self._groups])
+        noise, weights = self._regression.noise, self._regression.samples.weights
+        deviations, start = noise.deviations(weights), 0
+        for row in deviations if noise.correlations else ():
+            factor, stop = noise.factor()[row > 0] * row[row > 0, None], start + int(np.count_nonzero(row))
+            matrix[start:stop, start:stop] += (factor @ factor.T).toarray()
+            start = stop
+        walls = [1 / one.readings.weights.ravel()[one.used] for one in self._groups[1:]]
+        diagonal = np.diag(matrix) + np.concatenate([noise.shares[0] * deviations[weights > 0] ** 2, *walls])
+        share = TUNING.round_off
+        while True:  # the whole may need more than a patch did
+            np.fill_diagonal(matrix, diagonal * (1 + share))
+            factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
+            if not failed or share > 1:
+                return np.asarray(factor)
+            share *= 10
+
+    @property
+    def _field_variances(self) -> Array:
+        return np.asarray(self._prior.field_variances[self._prior.fields.groups])
+
+    def _group(self, readings: Readings, parts: int) -> _Group:
+        kept, prior = readings.weights.any(axis=0), self._prior
+        directions = None if readings.directions is None else readings.directions[:, kept]
+        points = readings.places.points[kept]
+        orders = [own for operator in prior.operators for own in operator.orders]
+        readings = Readings(Places(scattered=points), readings.values[:, kept], readings.weights[:, kept], directions)
+        return _Group(readings, parts, prior.local.at(points, orders) if prior.local else None)
+
+    def _fields(self, group: _Group, nu: Orders | None = None) -> Array:
+        """(fields, readings)."""
+        fields = group.readings.of(self._prior.fields(group.readings.places.points, nu))
+        return np.asarray(fields.reshape(len(fields), len(group.used))[:, group.used])
+
+    def _rows(self, group: _Group, nu: Orders | None = None) -> Array:
+        """The covariance of a group's readings, or of their derivative, with all the readings."""
+        fields = self._fields(group, nu).T * self._field_variances
+        return np.hstack([self._between(group, other, nu) + fields @ self._fields(other) for other in self._groups])
+
+    def _between(self, left: _Group, right: _Group, nu: Orders | None) -> Array:
+        points, others = left.readings.places.points, right.readings.places.points
+        zero, parts = (0,) * points.shape[1], range(min(left.parts, right.parts))
+        result, used = np.empty((*left.readings.values.shape, right.used.sum())), right.used
+
+        def fill(block: slice) -> None:
+            factors = None
+            if left.factors and right.factors:
+                factors = {mu: own[:, block] for mu, own in left.factors.items()}, right.factors
+            covariance = Covariance(
+                self._prior, (points[None, block], others[None]), factors, parts=parts, nus=(nu or zero, zero)
+            )
+            directions = [
+                None if one.readings.directions is None else one.readings.directions[None, :, places]
+                for one, places in ((left, block), (right, slice(None)))
+            ]
+            rows = as_read(covariance.matrix(), *directions).reshape(len(result), -1, len(used))
+            result[:, block] = rows if used.all() else rows[..., used]
+
+        threads.each(fill, threads.blocks(len(points), _PAIRS_IN_A_BLOCK // len(others)))
+        result = result.reshape(-1, result.shape[-1])
+        return result if left.used.all() else result[left.used]
+
+    def _posterior_mean(self, values: Array) -> Coefficients:
+        weights = linalg.cho_solve((self._cholesky, True), values, check_finite=False)
+        pulls, amplitudes = [], np.zeros(len(self._field_variances))
+        ends = np.cumsum([one.used.sum() for one in self._groups])
+        for group, own in zip(self._groups, np.split(weights, ends[:-1]), strict=True):
+            amplitudes += self._field_variances * (self._fields(group) @ own)
+            rows = np.zeros(len(group.used))
+            rows[group.used] = own
+            pulls.append(group.readings.as_components(rows.reshape(group.readings.values.shape)))
+        return Coefficients([self._potential(part, pulls) for part in range(len(self.knots))], amplitudes)
+
+    def _potential(self, part: int, pulls: Sequence[Array]) -> Array:
+        """Its covariance with the readings times their weights, `pulls` (m, n) for each group."""
+        prior, operator = self._prior, self._prior.operators[part]
+        axes = [Interpolation(self.knots[part], axis) for axis in range(len(prior.lengths))]
+        levels = np.zeros((len(prior.scales), *(len(one.coordinates) for one in axes), operator.shape[1]))
+        for group, pull in zip(self._groups, pulls, strict=True):
+            if part >= group.parts:
+                continue
+            #: For each derivative of a level's bell, (levels, n, P).
+            strengths: dict[Orders, Array] = {}
+            for orders, matrix in zip(operator.orders, operator.coefficients, strict=True):
+                for count, on_factor, on_bell in leibniz(orders):
+                    if group.factors or not any(on_factor):
+                        factor = group.factors[on_factor] if group.factors else np.ones((len(levels), 1))
+                        own = count * factor[..., None] * (pull.T @ matrix)
+                        strengths[on_bell] = strengths.get(on_bell, 0) + own
+            separations = [
+                Separation(prior.domain, axis, prior.lengths[axis], np.subtract.outer(x, axes[axis].coordinates))
+                for axis, x in enumerate(group.readings.places.points.T)
+            ]
+            for level in np.flatnonzero(prior.variances[part]):
+                own_strengths = {orders: own[level] for orders, own in strengths.items()}
+                levels[level] += _bell_sum(separations, prior.scales[level], own_strengths).reshape(levels.shape[1:])
+        return self._combined(levels, axes, prior.variances[part][:, None] * prior.columns[part])
+
+    def _prior_draw(self, part: int, rng: np.random.Generator) -> Array:
+        prior, knots = self._prior, self.knots[part]
+        axes, levels = [Interpolation(knots, axis) for axis in range(len(prior.lengths))], []
+        reach = math.sqrt(-2 * math.log(TUNING.round_off))
+        for lengths in prior.level_lengths:
+            tables = [
+                Waves.of_bell(prior.domain, axis, length, reach, np.pi / knots.spacing[axis]).at(one.coordinates)
+                for axis, (length, one) in enumerate(zip(lengths, axes, strict=True))
+            ]
+            values = rng.normal(size=(*(table.shape[1] for table in tables), len(prior.columns[part])))
+            for axis, table in enumerate(tables):
+                values = multiply_axis(table, values, axis)
+            levels.append(values)
+        return self._combined(np.array(levels), axes, np.sqrt(prior.variances[part][:, None] * prior.columns[part]))
+
+    def _combined(self, levels: Array, axes: Sequence[Interpolation], scales: Array) -> Array:
+        """The spline through the sum of the levels (levels, *nodes, P), times `scales` and their local factors."""
+        local, total = self._prior.local, np.zeros(levels.shape[1:])
+        for level in np.flatnonzero(scales.any(axis=1)).tolist():
+            factor = local.on_axes(level, [one.coordinates for one in axes])[..., None] if local else 1
+            total += levels[level] * scales[level] * factor
+        for axis, interpolation in enumerate(axes):
+            total = map_axis(interpolation, total, axis)
+        return total
+
+
+def _bell_sum(separations: Sequence[Separation], scale: float, strengths: dict[Orders, Array]) -> Array:
+    """Σ over the readings and derivatives of strength · bell, on the tensor grid that the separations lead to."""
+    bells = functools.cache(lambda axis, order: separations[axis].bell(order, scale))
+    count, sizes = len(separations[0].exponent), [own.exponent.shape[1] for own in separations]
+    total = np.zeros((sizes[0], math.prod(sizes[1:]) * next(iter(strengths.values())).shape[1]))
+    for block in threads.blocks(count, _NUMBERS_IN_A_BLOCK // total.shape[1]):
+        for first in {orders[0] for orders in strengths}:
+            rests = (
+                row_products([*(bells(axis, order)[block] for axis, order in enumerate(orders) if axis), own[block]])
+                for orders, own in strengths.items()
+                if orders[0] == first
+            )
+            total += bells(0, first)[block].T @ functools.reduce(np.add, rests)
+    return total

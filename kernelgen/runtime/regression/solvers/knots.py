@@ -1,0 +1,63 @@
+"""The spline that holds a potential: how close its knots must be, and its coefficients from values."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from kernelgen.common.tensors import Array, Shape
+from kernelgen.runtime.fields.spline_plan import Knots
+from kernelgen.runtime.numerics import bspline
+from kernelgen.runtime.regression.inputs.places import Domain, round_up
+from kernelgen.runtime.regression.model.prior import Prior
+from kernelgen.runtime.regression.tuning import TUNING
+
+
+def needed_cells(prior: Prior, degrees: Sequence[int], noise: Array, peaks: Array | float = 1.0) -> Array:
+    """(d,): so that no level is off by more than a small share of the components' `noise` (m,).
+
+    A wave of k radians a cell comes back with aliases of (k / 2π)ⁿ, where n − 1 is the degree of the field's pieces.
+    `peaks` (levels,) are the largest local factors.
+    """
+    cells = np.zeros(len(prior.lengths))
+    for part, (operator, degree) in enumerate(zip(prior.operators, degrees, strict=True)):
+        order = degree + 1 - operator.degree
+        ratios = peaks * np.sqrt(np.max(prior.component_variances(part) / noise**2, axis=1)) / TUNING.numerical_error
+        # The mean of k^2n over a bell's spectrum, and about twice the error for the waves near the knots' limit.
+        moment = 2 * math.sqrt(math.prod(range(1, 2 * (degree + 1), 2)))
+        fineness = (ratios * moment) ** (1 / order) / (2 * np.pi) * (ratios > 1)
+        cells = np.maximum(cells, np.max(fineness[:, None] / prior.wave_scales, axis=0) * prior.domain.lengths)
+    return cells
+
+
+def affordable(cells: Array, least: Array | float) -> Shape:
+    cells = np.maximum(cells, least)
+    cells *= min(TUNING.most_coefficients / np.prod(cells), 1) ** (1 / len(cells))
+    return tuple(round_up(own) for own in np.maximum(cells, least))
+
+
+def knots_over(domain: Domain, cells: Shape, degree: int) -> Knots:
+    return Knots(degree, domain.low, domain.lengths / cells, cells, domain.periodic, np.zeros(len(cells)))
+
+
+class Interpolation:
+    """Along one axis: at the knots and, at an open end, in the middle of the outer cells."""
+
+    def __init__(self, knots: Knots, axis: int) -> None:
+        cells, degree = knots.cells[axis], knots.degree
+        if knots.periodic[axis]:
+            positions, wrapped = np.arange(cells), np.arange(cells + degree) % cells
+        else:
+            extra = np.arange(degree // 2) + 0.5
+            positions, wrapped = np.sort([*range(cells + 1), *extra, *(cells - extra)]), np.arange(cells + degree)
+        self._unfolding = sparse.eye_array(len(positions), format="csr")[wrapped]
+        first = np.minimum(positions.astype(int), cells - 1)
+        matrix = bspline.sampling_matrix(degree, 0, first, positions - first, cells + degree) @ self._unfolding
+        self._factors = splu(sparse.csc_array(matrix))
+        self.coordinates: Array = knots.origin[axis] + knots.spacing[axis] * positions
+
+    def __matmul__(self, values: Array) -> Array:
+        """(coordinates, k) -> (coefficients, k)."""
+        return np.asarray(self._unfolding @ self._factors.solve(values))

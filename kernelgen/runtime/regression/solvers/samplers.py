@@ -1,0 +1,118 @@
+"""The field A(D) W at the places of the readings, from W's amplitudes, and the transpose of that map.
+
+Several problems are solved at once, one in each lane. Amplitudes are (lanes, P, *modes) and values (lanes, m, n).
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from kernelgen.common.tensors import Array, multiply_axis, row_products
+from kernelgen.runtime.kernels.operator import Operator
+from kernelgen.runtime.numerics import bspline, threads
+from kernelgen.runtime.regression.inputs.places import Places
+from kernelgen.runtime.regression.solvers.modes import Space
+
+# From this many products of a point and a coefficient on, the compiled loops are worth loading.
+_COMPILED_PRODUCTS = 400_000
+
+
+class Sampler(Protocol):
+    def sample(self, amplitudes: Array) -> Array: ...
+
+    def spread(self, values: Array) -> Array: ...
+
+
+def sampler_for(space: Space, operator: Operator, places: Places) -> Sampler:
+    if places.axes is not None:
+        return _GridSampler(space, operator, places.axes)
+    if len(places.points) * (space.knots.degree + 1) ** len(space.shape) >= _COMPILED_PRODUCTS:
+        from kernelgen.runtime.numerics import jit
+        from kernelgen.runtime.regression.solvers.compiled import CompiledSampler
+
+        if jit.available():
+            return CompiledSampler(space, operator, places.points)
+    return _SparseSampler(space, operator, places.points)
+
+
+class _GridSampler:
+    def __init__(self, space: Space, operator: Operator, axes: Sequence[Array]) -> None:
+        self._modes, self._shape, self._size = space.shape, tuple(map(len, axes)), operator.shape
+        matrix = functools.cache(lambda axis, order: space.on_axis(axis, order, axes[axis]))
+        #: (component, potential, one matrix for each axis). The first matrix holds the term's coefficient.
+        self._terms = [
+            (
+                row,
+                column,
+                [matrix(axis, order) * (own[row, column] if axis == 0 else 1) for axis, order in enumerate(orders)],
+            )
+            for orders, own in zip(operator.orders, operator.coefficients, strict=True)
+            for row, column in np.argwhere(own)
+        ]
+
+    def sample(self, amplitudes: Array) -> Array:
+        values = np.zeros((len(amplitudes), self._size[0], *self._shape))
+
+        def fill(lanes: slice) -> None:
+            for row, column, matrices in self._terms:
+                term = amplitudes[lanes, column]
+                for axis, matrix in reversed(list(enumerate(matrices, 1))):
+                    term = multiply_axis(matrix, term, axis)
+                values[lanes, row] += term
+
+        threads.each(fill, threads.shares(len(values), values.size))
+        return values.reshape(*values.shape[:2], -1)
+
+    def spread(self, values: Array) -> Array:
+        amplitudes = np.zeros((len(values), self._size[1], *self._modes))
+
+        def fill(lanes: slice) -> None:
+            for row, column, matrices in self._terms:
+                term = values[lanes, row].reshape(-1, *self._shape)
+                for axis, matrix in enumerate(matrices, 1):
+                    term = multiply_axis(matrix.T, term, axis)
+                amplitudes[lanes, column] += term
+
+        threads.each(fill, threads.shares(len(values), values.size))
+        return amplitudes
+
+
+class _SparseSampler:
+    def __init__(self, space: Space, operator: Operator, points: Array) -> None:
+        self._space, self._operator, knots = space, operator, space.knots
+        starts, fractions = knots.locate_points(points)
+        window = np.indices((knots.degree + 1,) * len(fractions)).reshape(len(fractions), -1)
+        taps = np.asarray(np.ravel_multi_index(tuple(window), knots.sizes))
+        blocks = [
+            scale * row_products(bspline.weights(knots.degree, *own) for own in zip(orders, fractions, strict=True))
+            for orders, scale in zip(operator.orders, knots.per_cell(operator.orders), strict=True)
+        ]
+        rows, columns = len(points) * len(blocks), np.tile((starts[:, None] + taps).ravel(), len(blocks))
+        self._matrix = sparse.csr_array(
+            (np.ravel(blocks), columns, np.arange(rows + 1) * len(taps)), (rows, math.prod(knots.sizes))
+        )
+        self._transposed = self._matrix.T
+
+    def sample(self, amplitudes: Array) -> Array:
+        lanes, count = amplitudes.shape[:2]
+        coefficients = self._space.coefficients(amplitudes.reshape(lanes * count, *amplitudes.shape[2:]))
+        derivatives = (self._matrix @ coefficients.reshape(-1, lanes * count)).reshape(
+            len(self._operator.orders), -1, lanes, count
+        )
+        return np.asarray(
+            self._operator.stacked @ derivatives.transpose(2, 0, 3, 1).reshape(lanes, -1, derivatives.shape[1])
+        )
+
+    def spread(self, values: Array) -> Array:
+        lanes, count = len(values), self._operator.shape[1]
+        derivatives = (
+            (self._operator.stacked.T @ values).reshape(lanes, -1, count, values.shape[2]).transpose(1, 3, 0, 2)
+        )
+        coefficients = self._transposed @ derivatives.reshape(-1, lanes * count)
+        return self._space.amplitudes(coefficients.reshape(*self._space.knots.sizes, -1)).reshape(
+            lanes, count, *self._space.shape
+        )
