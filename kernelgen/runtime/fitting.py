@@ -134,7 +134,7 @@ def fit(
 
     Args:
         kernel: A Kernel, a generated module or a built-in name.
-        points: (n, d), or a tuple of rising or falling axes of any spacing. Exact copies of a sample count once.
+        points: (n, d), or a tuple of rising or falling axes of any spacing. Copies of a sample count once.
         values: (n, m), or (nx, ny, ..., m) on axes. NaN marks only that entry as missing.
         noise: The standard deviation: one number, one for each component, or one for each value. 0 means clean. By
             default it is estimated for each component.

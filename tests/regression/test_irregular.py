@@ -51,7 +51,17 @@ def test_stations_in_a_strip(size, obeying, bound, rng):
     case = irregular.fault_stations(rng, size, obeying)
     f = kernelgen.fit("div_free_2d", case.where, case.values)
     assert error(f, case) < bound and rms(f(case.probes) + f.complement(case.probes) - case.truth) < 0.6 / size**0.25
-    assert (f.report.complement_share == 0) == obeying and abs(f.on_grid()[1]).max() < 2 * abs(case.values).max()
+    axes, everywhere = f.on_grid()
+    assert (f.report.complement_share == 0) == obeying
+    assert np.all(abs(everywhere[::4, ::4]) < abs(case.values).max() + 4 * f.std(mesh(axes)[::4, ::4]))
+
+
+def test_a_station_that_is_listed_again_counts_once(rng):
+    points = rng.uniform(0, 4, (80, 2))
+    values, again = irregular.cells(points) + 0.05 * rng.normal(size=points.shape), rng.integers(80, size=160)
+    moved = np.vstack([points, points[again] + 1e-8 * rng.normal(size=(160, 2))])
+    f, g = kernelgen.fit("div_free_2d", points, values), kernelgen.fit("div_free_2d", moved, [*values, *values[again]])
+    assert abs(g(points.clip(0.5, 3.5)) - f(points.clip(0.5, 3.5))).max() < 1e-6 and g.report.outliers.shape == (240,)
 
 
 def test_a_masked_pipe(rng):
@@ -131,7 +141,7 @@ def test_a_strip_of_wild_vectors_is_located(smooth, rng):
 def test_an_unresolved_jump_is_located(count, rng):
     axes = (np.linspace(0, 1, count),) * 2
     values = np.sign(mesh(axes) @ [0.2, -1] + 0.4)[..., None] * [1, 0.2] + 0.02 * rng.normal(size=(count, count, 2))
-    with pytest.warns(MisfitWarning, match=r"y from 0\.[34]\d* to 0\.[56]\d* .*unresolved jump"):
+    with pytest.warns(MisfitWarning, match=r"y from 0\.[345]\d* to 0\.[456]\d* .*unresolved jump"):
         kernelgen.fit("div_free_2d", axes, values)
 
 

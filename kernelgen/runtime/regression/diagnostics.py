@@ -47,12 +47,17 @@ def unexplained_stretch(request: Request, neighbourhood: Neighbourhood, misses: 
     members = neighbourhood.members
     lengths, span = np.linalg.norm(misses[:, members], axis=0), np.linalg.norm(np.ptp(fitted[:, members], axis=1))
     missed = lengths > max(TUNING.unexplained_miss * span, _SIGNIFICANT * np.median(lengths))
+    # A jump along a row of a grid is predicted well from the rest of that row.
+    for first, second, _ in neighbourhood.pairs():
+        steps = np.linalg.norm(fitted[:, members[first]] - fitted[:, members[second]], axis=0)
+        missed[first[steps > max(span * 3 / 4, _SIGNIFICANT * np.median(steps) if len(steps) else 0)]] = True
     positions = np.flatnonzero(missed)
     if len(positions) <= NEIGHBOURS:
         return ()
-    around = neighbourhood.nearest(positions, NEIGHBOURS)
-    # Outliers that lie at random seldom have three of their kind beside them.
-    linked = missed[around] & (missed[around].mean(axis=1, keepdims=True) > 2 * missed.mean() + 1 / NEIGHBOURS)
+    around = neighbourhood.nearest(positions, 3 * NEIGHBOURS)
+    # Outliers that lie at random have no more of their kind beside them than elsewhere.
+    crowded = missed[around[:, :NEIGHBOURS]].mean(axis=1) > 2 * missed.mean() + 1 / NEIGHBOURS
+    linked = np.isin(around, positions[crowded]) & crowded[:, None]
     rows, columns = np.nonzero(linked)
     graph = sparse.coo_array((np.ones(len(rows)), (positions[rows], around[rows, columns])), (len(members),) * 2)
     groups = connected_components(graph, directed=False)[1]

@@ -33,7 +33,7 @@ from kernelgen.runtime.regression.solvers.by_readings import ByReadings
 from kernelgen.runtime.regression.solvers.interface import Coefficients, Regression
 from kernelgen.runtime.regression.solvers.knots import knots_over
 from kernelgen.runtime.regression.sources.extras import SourceFields
-from kernelgen.runtime.regression.tuning import TUNING
+from kernelgen.runtime.regression.tuning import ROUND_OFF, TUNING
 
 
 class Posterior:
@@ -165,7 +165,7 @@ class Posterior:
         """As the evidence had it: no reading is known better than its own round-off."""
         prior, noise = self.learnt.model.prior, self.learnt.model.noise
         variances = sizes**2 + sum(prior.component_variances(part).sum(axis=0) for part in range(len(prior.operators)))
-        least = TUNING.round_off * variances[: len(noise.variances)]
+        least = ROUND_OFF * variances[: len(noise.variances)]
         # Nor does it pay to follow the samples far more closely than they can be predicted from each other.
         predictable = finite_median(np.where(self._readings.weights > 0, self.learnt.misses.variances, np.nan))
         least = np.maximum(least, predictable * TUNING.closest_fit**2 * (not are_few(self._readings)))

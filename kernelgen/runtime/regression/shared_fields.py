@@ -12,7 +12,7 @@ from numpy.polynomial import legendre
 from scipy import linalg
 
 from kernelgen.common.multiindex import up_to
-from kernelgen.common.tensors import Array, along, map_axis, mesh
+from kernelgen.common.tensors import Array, map_axis, mesh
 from kernelgen.runtime.fields.spline_plan import Knots
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
@@ -40,8 +40,7 @@ def with_shared_fields_moved(
     if not to_second.size:
         return mean
     near = neighbourhood.depths <= TUNING.wide_gap
-    volumes = math.prod(along(np.r_[0.5, np.ones(len(own) - 2), 0.5], a, len(axes)) for a, own in enumerate(axes))
-    roots = np.sqrt(np.ravel(volumes) * np.where(near, 1, TUNING.gap_weight)) / scales
+    roots = np.sqrt(np.where(near, 1, TUNING.gap_weight)) / scales
     whole = SplineSpace(knots[1])
     complement = _on_grid(prior.operators[1], whole, np.moveaxis(mean.potentials[1], -1, 0)[None], axes)[0]
     design = [_on_grid(prior.operators[1], basis, basis.unpacked(to_second), axes) * roots]

@@ -17,6 +17,8 @@ from kernelgen.runtime.regression.inputs.places import Places
 
 # Longer axes are handled as scattered points, since a grid's matrices are dense.
 _LONGEST_AXIS = 4096
+# Equal values this near, as a share of the extent, are copies: tables list a station again with each new position.
+_SAME_PLACE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,15 +132,18 @@ def _grid_axes(kernel: Kernel, where: Any, shape: Shape) -> list[Array] | None:
 
 
 def _canonical_order(points: Array, columns: Array, absent: Array) -> tuple[Array, Array]:
-    """(the rows to keep, each row's place among them). Exact copies say nothing new, and would pass for no noise."""
+    """(the rows to keep, each row's place among them). Copies say nothing new, and would pass for no noise."""
     kept = np.flatnonzero(~absent)
     require_finite(points[kept])
-    table = np.nan_to_num(np.hstack([points, columns])[kept], nan=np.inf)
-    order = np.lexsort(table.T[::-1])
-    fresh = np.concatenate([[True], (table[order[1:]] != table[order[:-1]]).any(axis=1)])[: len(order)]
+    places, values = points[kept], np.nan_to_num(columns[kept], nan=np.inf)
+    order = np.lexsort([*places.T[::-1], *values.T[::-1]])
+    near = abs(np.diff(places[order], axis=0)) <= _SAME_PLACE * (np.ptp(places, axis=0) if len(kept) else 0)
+    copies = near.all(axis=1) & (values[order[1:]] == values[order[:-1]]).all(axis=1)
+    fresh = np.concatenate([[True], ~copies])[: len(order)]
+    by_place = np.lexsort(places[order[fresh]].T[::-1])
     index = np.full(len(points), -1)
-    index[kept[order]] = np.cumsum(fresh) - 1
-    return kept[order[fresh]], index
+    index[kept[order]] = np.argsort(by_place)[np.cumsum(fresh) - 1]
+    return kept[order[fresh]][by_place], index
 
 
 def _noise(noise: ArrayLike | None, shape: Shape, rows: Array, count: int) -> Array:

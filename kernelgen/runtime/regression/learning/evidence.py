@@ -8,10 +8,10 @@ from scipy import linalg
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.regression.learning.patches import Patches
 from kernelgen.runtime.regression.model.covariance import Covariance, as_read
-from kernelgen.runtime.regression.model.local import Derivatives
+from kernelgen.runtime.regression.model.local import Derivatives, unresolved_share
 from kernelgen.runtime.regression.model.noise import Noise
 from kernelgen.runtime.regression.model.prior import Prior
-from kernelgen.runtime.regression.tuning import TUNING
+from kernelgen.runtime.regression.tuning import ROUND_OFF
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +51,10 @@ class Evidence:
                     own[:, :, None] * correlated * own[:, None]
                 )
         diagonal = np.einsum("bii->bi", matrix)
-        diagonal += (model.noise.shares[0] * self._deviations**2 + self._grouping).reshape(batch, -1)
-        diagonal *= 1 + TUNING.round_off
+        self._unresolved = 0.0 if factors is None else unresolved_share(factors).reshape(batch, 1, count)
+        self._white = self._deviations**2 * (1 + self._unresolved)
+        diagonal += (model.noise.shares[0] * self._white + self._grouping).reshape(batch, -1)
+        diagonal *= 1 + ROUND_OFF
         matrix[self._absent] = matrix.swapaxes(1, 2)[self._absent] = 0
         diagonal[self._absent] = 1
         self._inverse: Array | None = None
@@ -98,11 +100,14 @@ class Evidence:
         """(the gradient, but for lengths and columns; that with respect to the local factors)."""
         pull, prior, factors = self._pull(), self._model.prior, self._factors or {}
         by_parts = self._covariance.factor_gradient(self._as_components(pull))
-        nothing = np.zeros(len(prior.scales))
+        nothing = np.zeros(len(prior.scales) + 1)
         variances = [sum((np.vecdot(own, factors[mu]) / 2 for mu, own in part.items()), nothing) for part in by_parts]
         held = np.zeros(len(prior.lengths) + sum(map(len, prior.columns)))
         by_factors = {mu: np.sum([part.get(mu, 0 * own) for part in by_parts], axis=0) for mu, own in factors.items()}
-        return np.concatenate([np.ravel(variances), held, self._other_changes(pull)[0]]), by_factors
+        diagonal = np.einsum("bii->bi", pull).reshape(self._deviations.shape)
+        pulled = self._model.noise.shares[0] * np.sum(diagonal * self._deviations**2 * self._unresolved, axis=1)
+        by_factors[min(factors)][-1] = 2 * pulled.ravel() / factors[min(factors)][-1]
+        return np.concatenate([np.ravel(np.array(variances)[:, :-1]), held, self._other_changes(pull)[0]]), by_factors
 
     def _pull(self) -> Array:
         """The score's gradient with respect to the covariance."""
@@ -110,7 +115,7 @@ class Evidence:
         pull += self.inverse
         if (self._patches.importance != 1).any():
             pull *= self._patches.importance[:, None, None]
-        np.einsum("bii->bi", pull)[...] *= 1 + TUNING.round_off
+        np.einsum("bii->bi", pull)[...] *= 1 + ROUND_OFF
         return np.asarray(pull)
 
     def _as_components(self, pull: Array) -> Array:
@@ -129,7 +134,7 @@ class Evidence:
         weights, deviations = self.weights.reshape(batch, rows, count), self._deviations
         within_rows = np.einsum("brirj->brij", pull.reshape(batch, rows, count, rows, count))
         diagonal = np.einsum("brii->bri", within_rows)
-        pulled, applied = [np.sum(diagonal * deviations**2, axis=(0, 2))], [deviations**2 * weights]
+        pulled, applied = [np.sum(diagonal * self._white, axis=(0, 2))], [self._white * weights]
         for correlation in patches.correlations:
             products = np.vecdot(within_rows * correlation[:, None], deviations[:, :, None])
             pulled.append(np.sum(products * deviations, axis=(0, 2)))

@@ -91,10 +91,11 @@ class _Learner:
         return settled and representative and self._tiling is tiling
 
     def _is_intricate(self, model: Model) -> bool:
+        """Whether the field has more half waves than the coarsest patch has readings, so that it needs more patches."""
         prior, layout = model.prior, self._parameters.layout
         volume = float(np.prod(layout.spacing)) * layout.samples
         wavelength = halved_wavelength(prior, densities(self._readings, model.noise, volume))
-        return bool(volume * (2 / wavelength) ** len(prior.lengths) > TUNING.plain_freedom)
+        return bool(volume * (2 / wavelength) ** len(prior.lengths) > 2 * TUNING.tile_samples)
 
     def _prune(self, patches: Sequence[Patches]) -> None:
         """Leaves out the complement and the correlations, where the evidence does not need them."""
@@ -169,12 +170,10 @@ class _Learner:
         return not self._tiling.thorough and bool(np.median(squares[squares > 0]) > 1 / 2)
 
     def rescale_noise(self) -> None:
-        """One fixed-point step over all the samples. A few small patches know the noise only within some percent."""
-        if self._tiling.thorough or self._retested is not None:
+        """One fixed-point step over all the samples. A few patches know white noise only within some percent."""
+        if self._tiling.thorough or self._retested is not None or self._parameters.layout.correlations:
             return
         (values, variances), rows = self.misses, self._parameters.index.rows
         shares = self.model().noise.deviations(self._readings.weights * ~self.outliers) ** 2 / variances
         found, expected = np.sum(shares * values**2 / variances, axis=1), shares.sum(axis=1)
-        steps = self._parameters.free[rows] * np.log((found + 1) / (expected + 1))
-        self._logs[rows] += steps
-        self._logs[self._parameters.index.shares[1:]] += steps.mean()
+        self._logs[rows] += self._parameters.free[rows] * np.log((found + 1) / (expected + 1))

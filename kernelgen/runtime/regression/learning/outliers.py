@@ -10,7 +10,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
 from kernelgen.runtime.regression.inputs.readings import Readings
 from kernelgen.runtime.regression.learning.patches import Patches
-from kernelgen.runtime.regression.tuning import TUNING
+from kernelgen.runtime.regression.tuning import ROUND_OFF, TUNING
 
 #: A sample is compared with those round it in a plane grid.
 NEIGHBOURS = 8
@@ -45,7 +45,7 @@ def is_wild(misses: Misses, scales: Array, wild_shares: Array | float, sizes: Ar
         tail = np.log(1 + np.sum(misses.values**2 / variances, axis=-2) / freedom)
         return np.asarray(heights[counts] - np.log(variances).sum(axis=-2) / 2 - (freedom + counts) / 2 * tail)
 
-    variances = misses.variances * np.maximum(scales, TUNING.round_off)[..., None, :]
+    variances = misses.variances * np.maximum(scales, ROUND_OFF)[..., None, :]
     good = log_density(variances, TUNING.good_freedom)
     wild = log_density(4 * sizes[:, None] ** 2 + variances, 3)
     harmful = (abs(misses.values) > TUNING.least_miss * sizes[:, None]).any(axis=-2)
@@ -73,7 +73,7 @@ def left_out_misses(inverse: Array, values: Array, wild: Array) -> Misses:
     gains = covariance @ coupling
     predicted = -(covariance @ (np.take_along_axis(weights, chosen, axis=1) * real)[..., None])[..., 0]
     weights += (predicted[:, None] @ coupling)[:, 0]
-    precisions = np.maximum(diagonal - np.einsum("bki,bki->bi", gains, coupling), TUNING.round_off * diagonal)
+    precisions = np.maximum(diagonal - np.einsum("bki,bki->bi", gains, coupling), ROUND_OFF * diagonal)
     variances = np.divide(1, precisions, out=np.full_like(precisions, np.inf), where=diagonal > 0)
     misses = weights * np.where(diagonal > 0, variances, 0)
     misses[out], variances[out] = flat[out] - predicted[real], abs(np.einsum("bkk->bk", covariance))[real]
@@ -149,5 +149,5 @@ def islands(neighbourhood: Neighbourhood, readings: Readings) -> Array:
     graph = sparse.coo_array((np.ones(joined.sum()), (first[joined], second[joined])), (len(members),) * 2)
     groups = connected_components(graph, directed=False)[1]
     cut_off = np.isin(groups, groups[np.concatenate([first[~joined], second[~joined]])])
-    flags[members] = cut_off & (np.bincount(groups)[groups] <= min(TUNING.island_samples, len(members) / 20))
+    flags[members] = cut_off & (np.bincount(groups)[groups] <= min(4 * TUNING.tile_samples, len(members) / 20))
     return flags if 2 * flags.sum() < len(members) else np.zeros_like(flags)

@@ -13,7 +13,7 @@ from kernelgen.runtime.regression.inputs.places import Domain, round_up
 from kernelgen.runtime.regression.learning.evidence import Model
 from kernelgen.runtime.regression.model.noise import Correlation, Noise
 from kernelgen.runtime.regression.model.prior import FixedFields, Prior, term_variances
-from kernelgen.runtime.regression.tuning import TUNING
+from kernelgen.runtime.regression.tuning import ROUND_OFF, TUNING
 
 # No variance is sought outside these logarithms, in units of the data's: the ends of double precision.
 _LEAST, _MOST = -40.0, 9.0
@@ -158,13 +158,14 @@ class Parameters:
         """For models near this one, whose stretch says which levels the samples resolve."""
         index, tolls, favours = self.index, np.zeros(len(logs)), np.zeros(len(logs))
         spacings = self.scales * np.min(self._stretched(logs) / self.layout.spacing)
-        tolls[index.levels] = np.maximum(np.log2(TUNING.doubtful_spacings / spacings), 0)
+        tolls[index.levels] = np.maximum(np.log2(TUNING.resolved_spacings / spacings), 0)
         # What chance shows in a few patches would be taken to be everywhere.
         tolls[index.levels] += (not self.layout.few) / 2
         # At equal evidence, the field obeys its constraints.
         tolls[index.levels[1:]] += 1 / 4
         tolls /= TUNING.levels_an_octave
-        tolls[index.shares[1:]] = 1
+        # A slope that the levels can explain is not carried across the whole box.
+        tolls[index.shares[1:]] = tolls[index.fields[1:2]] = 1
         # Noise must not die out while a fine level stands in for it.
         favours[index.rows] = 1 / 2
         return Hyperprior(self._precision, TUNING.toll * tolls, TUNING.toll * favours, self.floor(logs))
@@ -173,7 +174,7 @@ class Parameters:
         """Below which a term is lost in the noise even of the mean of all samples."""
         layout = self.layout
         noise = np.exp(self._noise_logs(logs)[0]) * (layout.row_sizes / layout.sizes[: len(layout.row_sizes)]) ** 2
-        return float(np.log((noise.min() + TUNING.round_off) / layout.samples))
+        return float(np.log((noise.min() + ROUND_OFF) / layout.samples))
 
     def revived(self, logs: Array) -> Array:
         """With every term above the floor, where the evidence has a say on it."""
@@ -219,7 +220,7 @@ class Parameters:
         bends = np.diff(np.eye(len(self.scales)), 2, axis=0) / TUNING.bend_spread * TUNING.levels_an_octave**1.5
         for levels in index.levels:
             precision[np.ix_(levels, levels)] = bends.T @ bends
-        precision[index.lengths, index.lengths] = TUNING.stretch_spread**-2
+        precision[index.lengths, index.lengths] = (TUNING.sibling_spread / 2) ** -2  # they enter variances squared
         precision[index.columns, index.columns] = 2 * TUNING.sibling_spread**-2
         rows = index.rows[self.free[index.rows]]
         if len(rows):

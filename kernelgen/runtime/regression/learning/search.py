@@ -110,7 +110,7 @@ def best_local_factors(
     """The variances are refined with them. The stretch and the columns are held."""
     prior, hyperprior = parameters.model(start.logs).prior, parameters.hyperprior(start.logs)
     if local is None:
-        widths = TUNING.local_width * np.maximum(prior.level_lengths, parameters.layout.spacing)
+        widths = TUNING.resolved_spacings * np.maximum(prior.level_lengths, parameters.layout.spacing)
         basis = LocalBasis(prior.domain, widths)
         local = LocalFactors(basis, np.zeros(basis.size))
     orders = [own for operator in prior.operators for own in operator.orders]

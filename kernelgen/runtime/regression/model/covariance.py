@@ -132,7 +132,7 @@ class Covariance:
         """For each part, the gradient of Σ pull · matrix with respect to the local factors. `pull` is symmetric."""
         gradients: list[Derivatives] = [{} for _ in self._prior.operators]
         for level_sum, own in self._by_levels(self._by_sums(self._by_terms(pull))).items():
-            empty = np.zeros((len(self._prior.scales), math.prod(own.shape[:2])))
+            empty = np.zeros((len(self._prior.scales) + 1, math.prod(own.shape[:2])))
             gradients[level_sum.part].setdefault(level_sum.left, empty)[self._levels] += (
                 2 * own.reshape(empty.shape[1], -1).T
             )

@@ -1,4 +1,8 @@
-"""Local factors: each level's amplitude is multiplied by exp(g), with g a smooth Gaussian field of its own."""
+"""Local factors: each level's amplitude is multiplied by exp(g), with g a smooth Gaussian field of its own.
+
+One more factor, after the finest level's, stands for detail that no level resolves, such as a fault between two
+stations. It raises the white noise there.
+"""
 
 import itertools
 import math
@@ -13,7 +17,7 @@ from kernelgen.runtime.regression.inputs.places import Domain
 from kernelgen.runtime.regression.model.waves import Waves
 from kernelgen.runtime.regression.tuning import TUNING
 
-#: For each derivative, an array (levels, points).
+#: For each derivative, an array (levels + 1, points).
 Derivatives = dict[Orders, Array]
 
 
@@ -24,15 +28,28 @@ def leibniz(orders: Orders) -> Iterator[tuple[int, Orders, Orders]]:
         yield math.prod(map(math.comb, orders, first)), first, rest
 
 
+# Of the white noise, where the last factor is 1. Small, so that even noise is left even.
+_UNRESOLVED_SHARE = 0.05
+
+
+def unresolved_share(factors: Derivatives) -> Array:
+    """(points,): by which the white noise's variance is raised."""
+    return np.asarray(_UNRESOLVED_SHARE * factors[min(factors)][-1] ** 2)
+
+
 class LocalBasis:
     """The waves of each level's g. Their weights, all in one vector, are standard normal beforehand."""
 
     def __init__(self, domain: Domain, widths: Array) -> None:
-        """`widths` (levels, d) are the lengths over which the factors vary."""
+        """`widths` (levels, d) are the lengths over which the levels' factors vary."""
+        widths = np.vstack([widths, widths[-1]])
         self.waves = [[Waves.of_bell(domain, axis, own, 3.5) for axis, own in enumerate(level)] for level in widths]
         self._shapes = [[len(axis.amplitudes) for axis in level] for level in self.waves]
         self._ends = np.cumsum([math.prod(shape) for shape in self._shapes])
         self.size = int(self._ends[-1])
+        #: (levels, levels): each level's g from the independent fields.
+        lags = abs(np.subtract.outer(np.arange(len(widths)), np.arange(len(widths))))
+        self.cascade: Array = np.linalg.cholesky(TUNING.local_correlation**lags)
 
     def by_level(self, weights: Array) -> list[Array]:
         parts = np.split(TUNING.local_spread * weights, self._ends[:-1])
@@ -54,7 +71,10 @@ class LocalTable:
     def factors(self, weights: Array) -> Derivatives:
         """exp(g) and its derivatives, by D exp(g) = exp(g) D g."""
         levels = self._basis.by_level(weights)
-        logs = {own: np.array([self._log(level, one, own) for level, one in enumerate(levels)]) for own in self._orders}
+        logs = {
+            own: self._basis.cascade @ [self._log(level, one, own) for level, one in enumerate(levels)]
+            for own in self._orders
+        }
         factors = {self._orders[0]: np.exp(logs[self._orders[0]])}
         for orders in self._orders[1:]:
             step = np.eye(len(orders), dtype=int)[np.flatnonzero(orders)[0]]
@@ -68,6 +88,7 @@ class LocalTable:
         for orders, own in by_factors.items():
             for c, mu, nu in leibniz(orders):
                 by_logs[mu] += c * own * factors[nu]
+        by_logs = {orders: self._basis.cascade.T @ own for orders, own in by_logs.items()}
         levels = [
             np.sum([self._spread(level, own[level], orders) for orders, own in by_logs.items()], axis=0)
             for level in range(len(self._tables))
@@ -96,8 +117,11 @@ class LocalFactors:
     def at(self, points: Array, orders: Sequence[Orders]) -> Derivatives:
         return LocalTable(self.basis, points, orders).factors(self.weights)
 
-    def on_axes(self, level: int, axes: Sequence[Array]) -> Array:
-        logs = self.basis.by_level(self.weights)[level]
-        for axis, (waves, coordinates) in enumerate(zip(self.basis.waves[level], axes, strict=True)):
-            logs = multiply_axis(waves.at(coordinates), logs, axis)
-        return np.asarray(np.exp(logs))
+    def on_axes(self, axes: Sequence[Array]) -> Array:
+        """(levels, *nodes)."""
+        fields = []
+        for level, own in zip(self.basis.waves, self.basis.by_level(self.weights), strict=True):
+            for axis, (waves, coordinates) in enumerate(zip(level, axes, strict=True)):
+                own = multiply_axis(waves.at(coordinates), own, axis)
+            fields.append(own)
+        return np.asarray(np.exp(np.tensordot(self.basis.cascade[:-1], fields, 1)))

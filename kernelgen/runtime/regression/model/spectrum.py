@@ -9,7 +9,9 @@ from kernelgen.runtime.regression.inputs.determinacy import balanced_rank
 from kernelgen.runtime.regression.inputs.readings import Readings
 from kernelgen.runtime.regression.model.noise import Noise
 from kernelgen.runtime.regression.model.prior import Prior
-from kernelgen.runtime.regression.tuning import TUNING
+
+# A given smoothing is the filter 1 / (1 + (k / cutoff)^this).
+_POWER = 8
 
 
 def densities(readings: Readings, noise: Noise, volume: float) -> Array:
@@ -55,7 +57,7 @@ def halving(prior: Prior, densities: Array, wavelength: float) -> Prior:
     variances = []
     for part in range(len(prior.operators)):
         # Far above the cutoff the law is bent over, which keeps the field tame in gaps.
-        ratios = np.minimum(scales, 1) ** TUNING.given_smoothing_power * np.maximum(scales, 1) ** len(prior.lengths)
+        ratios = np.minimum(scales, 1) ** _POWER * np.maximum(scales, 1) ** len(prior.lengths)
         own = ratios / np.diag(signal_to_noise(unit, part, densities, 2 / scales))
         own /= signal_to_noise(unit, part, densities, np.array([2 * np.pi]))[0] @ own
         learnt = prior.component_variances(part).sum() / (own @ unit.component_variances(part).sum(axis=1))

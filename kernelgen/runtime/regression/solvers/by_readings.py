@@ -15,13 +15,13 @@ from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.inputs.places import Places
 from kernelgen.runtime.regression.inputs.readings import Readings
 from kernelgen.runtime.regression.model.covariance import Covariance, as_read
-from kernelgen.runtime.regression.model.local import Derivatives, leibniz
+from kernelgen.runtime.regression.model.local import Derivatives, leibniz, unresolved_share
 from kernelgen.runtime.regression.model.waves import Separation, Waves
 from kernelgen.runtime.regression.solvers.interface import Coefficients, Regression, Solver
 from kernelgen.runtime.regression.solvers.knots import Interpolation, affordable, knots_over, needed_cells
 from kernelgen.runtime.regression.solvers.modes import SplineSpace
 from kernelgen.runtime.regression.solvers.samplers import sampler_for
-from kernelgen.runtime.regression.tuning import TUNING
+from kernelgen.runtime.regression.tuning import ROUND_OFF
 
 _PAIRS_IN_A_BLOCK = 1 << 15
 _NUMBERS_IN_A_BLOCK = 1 << 22
@@ -48,7 +48,10 @@ class ByReadings(Solver):
         parts = len(self._prior.operators)
         self._groups = [self._group(regression.samples, parts), *(self._group(wall, 1) for wall in regression.walls)]
         factors = self._groups[0].factors
-        peaks = 1.0 if factors is None else factors[min(factors)].max(axis=1)
+        peaks = 1.0 if factors is None else factors[min(factors)][:-1].max(axis=1)
+        self._unresolved = np.zeros(regression.samples.weights.shape[1])
+        if factors:
+            self._unresolved[regression.samples.weights.any(axis=0)] = unresolved_share(factors)
         cells = needed_cells(self._prior, regression.degrees, regression.component_noise, peaks)
         shape = affordable(cells, 2 * max(regression.degrees))
         self.knots = [knots_over(self._prior.domain, shape, degree) for degree in regression.degrees]
@@ -87,7 +90,7 @@ class ByReadings(Solver):
             potentials = [self._prior_draw(part, rng) for part in range(len(operators))]
             amplitudes = np.sqrt(self._field_variances) * rng.normal(size=len(self._field_variances))
             weights = regression.samples.weights
-            noises = [regression.noise.draw(weights, rng)[weights > 0]]
+            noises = [regression.noise.draw(weights, rng, self._unresolved)[weights > 0]]
             for wall in self._groups[1:]:
                 noises.append(rng.normal(size=wall.used.sum()) * wall.readings.weights.ravel()[wall.used] ** -0.5)
             values = []
@@ -111,8 +114,9 @@ class ByReadings(Solver):
             matrix[start:stop, start:stop] += (factor @ factor.T).toarray()
             start = stop
         walls = [1 / one.readings.weights.ravel()[one.used] for one in self._groups[1:]]
-        diagonal = np.diag(matrix) + np.concatenate([noise.shares[0] * deviations[weights > 0] ** 2, *walls])
-        share = TUNING.round_off
+        white = noise.shares[0] * deviations**2 * (1 + self._unresolved)
+        diagonal = np.diag(matrix) + np.concatenate([white[weights > 0], *walls])
+        share = ROUND_OFF
         while True:  # the whole may need more than a patch did
             np.fill_diagonal(matrix, diagonal * (1 + share))
             factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
@@ -204,7 +208,7 @@ class ByReadings(Solver):
     def _prior_draw(self, part: int, rng: np.random.Generator) -> Array:
         prior, knots = self._prior, self.knots[part]
         axes, levels = [Interpolation(knots, axis) for axis in range(len(prior.lengths))], []
-        reach = math.sqrt(-2 * math.log(TUNING.round_off))
+        reach = math.sqrt(-2 * math.log(ROUND_OFF))
         for lengths in prior.level_lengths:
             tables = [
                 Waves.of_bell(prior.domain, axis, length, reach, np.pi / knots.spacing[axis]).at(one.coordinates)
@@ -218,10 +222,9 @@ class ByReadings(Solver):
 
     def _combined(self, levels: Array, axes: Sequence[Interpolation], scales: Array) -> Array:
         """The spline through the sum of the levels (levels, *nodes, P), times `scales` and their local factors."""
-        local, total = self._prior.local, np.zeros(levels.shape[1:])
-        for level in np.flatnonzero(scales.any(axis=1)).tolist():
-            factor = local.on_axes(level, [one.coordinates for one in axes])[..., None] if local else 1
-            total += levels[level] * scales[level] * factor
+        if self._prior.local:
+            levels = levels * self._prior.local.on_axes([one.coordinates for one in axes])[..., None]
+        total: Array = np.einsum("l...p,lp->...p", levels, scales)
         for axis, interpolation in enumerate(axes):
             total = map_axis(interpolation, total, axis)
         return total

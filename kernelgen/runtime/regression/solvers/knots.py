@@ -14,6 +14,9 @@ from kernelgen.runtime.regression.inputs.places import Domain, round_up
 from kernelgen.runtime.regression.model.prior import Prior
 from kernelgen.runtime.regression.tuning import TUNING
 
+# Of a spline, unless its modes need more. It bounds the memory of a field.
+_MOST_COEFFICIENTS = 1 << 19
+
 
 def needed_cells(prior: Prior, degrees: Sequence[int], noise: Array, peaks: Array | float = 1.0) -> Array:
     """(d,): so that no level is off by more than a small share of the components' `noise` (m,).
@@ -34,7 +37,7 @@ def needed_cells(prior: Prior, degrees: Sequence[int], noise: Array, peaks: Arra
 
 def affordable(cells: Array, least: Array | float) -> Shape:
     cells = np.maximum(cells, least)
-    cells *= min(TUNING.most_coefficients / np.prod(cells), 1) ** (1 / len(cells))
+    cells *= min(_MOST_COEFFICIENTS / np.prod(cells), 1) ** (1 / len(cells))
     return tuple(round_up(own) for own in np.maximum(cells, least))
 
 

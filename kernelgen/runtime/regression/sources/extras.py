@@ -15,7 +15,7 @@ from kernelgen.runtime.regression.inputs.region import Region
 from kernelgen.runtime.regression.model.trends import Trends
 from kernelgen.runtime.regression.sources.ridge import Basis
 from kernelgen.runtime.regression.sources.shell import Hull
-from kernelgen.runtime.regression.tuning import TUNING
+from kernelgen.runtime.regression.tuning import ROUND_OFF
 
 _UNKNOWNS = 600
 
@@ -40,7 +40,7 @@ class SourceFields:
         count = self._basis.source_count
         fields = self._basis(points)[..., :count] / sizes[:, None, None] / math.sqrt(len(points))
         _, singular, right = linalg.svd(fields.reshape(-1, count), full_matrices=False)
-        kept = singular**2 > 1e-4 * TUNING.round_off * singular[0] ** 2
+        kept = singular**2 > 1e-4 * ROUND_OFF * singular[0] ** 2
         self._mixing = linalg.block_diag(right[kept].T, np.diag(1 / self._basis.scales[count:]))
         self.groups: Array = np.concatenate([np.full(kept.sum(), 2), trends.groups])
 
