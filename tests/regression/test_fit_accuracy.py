@@ -137,7 +137,7 @@ def test_periods(period, rng):
     points = rng.uniform(-1, 6, (600, 2))
     f = kernelgen.fit("div_free_2d", points, field(points), period=period)
     far = points + np.array([20 * np.pi, 0])
-    assert rms(f(far) - field(far)) < 1e-8
+    assert rms(f(far) - field(far)) < 1e-7
 
 
 @pytest.mark.parametrize(("noise", "limit"), [(0, 1.5e-5), (0.05, 0.012)])

@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from kernelgen.common.messages import Option
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
+from kernelgen.limits import require_memory
 from kernelgen.runtime.diagnosis.sizes import implied_sizes
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.solution import Solution
@@ -41,11 +43,18 @@ class Posterior:
         """The readings are of the sum of the parts. Walls, error bars and draws are of the first."""
         self._request, self._parts, region = request, parts, request.region
         self._neighbourhoods = [Neighbourhood(region, metric) for metric in region.metrics()]
+        cells = float(np.prod(region.domain.lengths / self._neighbourhoods[0].finest))
+        require_memory(
+            400 * cells * are_few(readings),
+            f"a region with room for {cells:.3g} samples",
+            Option("box", phrase="give a smaller {}"),
+            Option("period", phrase="a shorter {}"),
+        )
         suspects = islands(self._neighbourhoods[-1], readings) if request.find_outliers else None
         self._uniform = uniform_field(parts[0], readings)
         self._readings = replace(readings, values=readings.values - readings.of(self._uniform[:, None]))
         self._correlations = possible_correlations(request)
-        self.learnt = learn(self._readings, self._layouts, suspects, local=not request.smoothing)
+        self.learnt = learn(self._readings, self._layouts, suspects, local=request.smoothing is None)
         lengths = self.learnt.model.prior.lengths
         #: In the metric that is nearest to the field's own.
         self.neighbourhood = min(self._neighbourhoods, key=lambda one: np.ptp(np.log(lengths / one.metric)))
@@ -54,14 +63,18 @@ class Posterior:
         sizes = self._sizes(self.learnt.outliers, self.neighbourhood.metric)[0]
         prior, noise = self.learnt.model.prior, self._noise_with_round_off(sizes)
         weights = densities(kept, noise, self.neighbourhood.volume)
-        if request.smoothing:
-            prior = halving(prior, weights, request.smoothing)
+        if request.smoothing is None:
+            self.wavelength = halved_wavelength(prior, weights)
+        else:  # no shorter than the samples' spacing, where it already lets all pass
+            self.wavelength = max(request.smoothing, float(self.neighbourhood.finest.min()))
+            prior = halving(prior, weights, self.wavelength)
         self.prior, self.noise = prior, noise
-        self.wavelength = request.smoothing or halved_wavelength(prior, weights)
         walls = wall_readings(request.walls, np.resize(noise.variances, len(self._uniform)))
         walls = [replace(wall, values=-wall.of(self._uniform[:, None]) + wall.values) for wall in walls]
         degrees = tuple(spline_degree(request.kernel, part) for part in parts[: len(prior.operators)])
-        regression = Regression(prior, noise, kept, walls, degrees, self.neighbourhood.finest, bool(request.smoothing))
+        regression = Regression(
+            prior, noise, kept, walls, degrees, self.neighbourhood.finest, request.smoothing is not None
+        )
         self.solver = (ByReadings if are_few(readings) else ByModes)(regression)
         self._mean = self.solver.mean
         if len(prior.operators) > 1:

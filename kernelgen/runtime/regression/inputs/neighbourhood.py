@@ -23,7 +23,7 @@ class Neighbourhood:
         self.members = np.flatnonzero(region.sampled)
         self._coordinates = self._scaled(places.points[self.members])
         self._tree = spatial.KDTree(self._coordinates, balanced_tree=True)
-        lengths, dimension = region.domain.lengths, len(metric)
+        dimension = len(metric)
         if places.axes is not None:
             steps = [np.diff(axis) for axis in places.axes]
             #: The least spacing that the samples resolve along each axis.
@@ -34,7 +34,7 @@ class Neighbourhood:
                 ]
             )
         else:
-            even = (float(np.prod(lengths / metric)) / len(self.members)) ** (1 / dimension)
+            even = (float(np.prod(np.ptp(self._coordinates, axis=0))) / len(self.members)) ** (1 / dimension)
             local = self._spacing_at(self._coordinates[:: len(self.members) // 4000 + 1])
             self.finest = metric * max(0.9 * float(np.quantile(local, 0.1)), even / (_FINEST if dimension < 3 else 2))
 

@@ -52,8 +52,8 @@ class Evidence:
                 )
         diagonal = np.einsum("bii->bi", matrix)
         self._unresolved = 0.0 if factors is None else unresolved_share(factors).reshape(batch, 1, count)
-        self._white = self._deviations**2 * (1 + self._unresolved)
-        diagonal += (model.noise.shares[0] * self._white + self._grouping).reshape(batch, -1)
+        white = self._deviations**2 * (model.noise.shares[0] + self._unresolved)
+        diagonal += (white + self._grouping).reshape(batch, -1)
         diagonal *= 1 + ROUND_OFF
         matrix[self._absent] = matrix.swapaxes(1, 2)[self._absent] = 0
         diagonal[self._absent] = 1
@@ -105,7 +105,7 @@ class Evidence:
         held = np.zeros(len(prior.lengths) + sum(map(len, prior.columns)))
         by_factors = {mu: np.sum([part.get(mu, 0 * own) for part in by_parts], axis=0) for mu, own in factors.items()}
         diagonal = np.einsum("bii->bi", pull).reshape(self._deviations.shape)
-        pulled = self._model.noise.shares[0] * np.sum(diagonal * self._deviations**2 * self._unresolved, axis=1)
+        pulled = np.sum(diagonal * self._deviations**2 * self._unresolved, axis=1)
         by_factors[min(factors)][-1] = 2 * pulled.ravel() / factors[min(factors)][-1]
         return np.concatenate([np.ravel(np.array(variances)[:, :-1]), held, self._other_changes(pull)[0]]), by_factors
 
@@ -134,7 +134,7 @@ class Evidence:
         weights, deviations = self.weights.reshape(batch, rows, count), self._deviations
         within_rows = np.einsum("brirj->brij", pull.reshape(batch, rows, count, rows, count))
         diagonal = np.einsum("brii->bri", within_rows)
-        pulled, applied = [np.sum(diagonal * self._white, axis=(0, 2))], [self._white * weights]
+        pulled, applied = [np.sum(diagonal * deviations**2, axis=(0, 2))], [deviations**2 * weights]
         for correlation in patches.correlations:
             products = np.vecdot(within_rows * correlation[:, None], deviations[:, :, None])
             pulled.append(np.sum(products * deviations, axis=(0, 2)))
@@ -148,5 +148,6 @@ class Evidence:
         size_images = sizes[..., None, None] * (self._grouping * weights)[:, None]
 
         images = np.concatenate([row_images, share_images, size_images], axis=1).reshape(batch, -1, rows * count)
-        gradient = np.concatenate([by_fields, by_shares.sum(axis=0), by_shares.sum(axis=1), by_sizes])
+        by_rows = by_shares.sum(axis=0) + np.sum(diagonal * deviations**2 * self._unresolved, axis=(0, 2))
+        gradient = np.concatenate([by_fields, by_rows, by_shares.sum(axis=1), by_sizes])
         return gradient, np.concatenate([field_images, images], axis=1)

@@ -81,9 +81,9 @@ class _Learner:
         model, tiling = self.model(), self._tiling
         sizes, before = self._parameters.layout.row_sizes, self._squares()
         self._settled = settled = self._predict(partly=self._settled and self._readings.weights.size > _MANY_READINGS)
-        if not settled and (2 * self._layouts(self.outliers)[0].row_sizes < sizes).all():
+        if not settled and (2 * self._layouts(self.outliers)[0].row_sizes < sizes).any():
             self._start()  # the outliers had set the scale
-            return False
+            return self.refine_spectrum()
         representative = tiling.stood_for(before, self._squares(), self.outliers)
         thorough = tiling.thorough or not representative or self._is_intricate(model)
         if thorough != tiling.thorough or np.ptp(np.log2(model.prior.lengths / tiling.metric)) > 2:
@@ -140,14 +140,37 @@ class _Learner:
 
     def _predict(self, partly: bool = False) -> bool:
         """Each sample from the others. Returns whether the outliers are nearly those that were left out before."""
+        # Once the model has settled, a sample that was far from being wild stays so.
+        squares = self._squares()
+        self._retested = self.outliers | (squares > _DOUBTFUL * np.median(squares[squares > 0])) if partly else None
+        outliers, (values, variances) = self._tested(self.outliers, self.misses, slanted=False)
+        if self._seeks_outliers and self._tiling.thorough and not are_few(self._readings):
+            # An intricate field is poorly predicted at the rim of a tile, so each sample is judged by the better of two.
+            others, misses = self._tested(outliers, Misses(values, variances), slanted=True)
+            better = np.sum(np.nan_to_num(misses.variances, posinf=0) - np.nan_to_num(variances, posinf=0), axis=0) < 0
+            outliers = np.where(better, others, outliers)
+            values, variances = np.where(better, misses.values, values), np.where(better, misses.variances, variances)
+        changed = outliers != self.outliers
+        self.outliers, self.misses = outliers, Misses(values, variances)
+        squares = self._squares()
+        if (
+            squares[changed].sum() <= squares[~outliers].sum() / (10 if are_few(self._readings) else 30)
+            and changed.mean() < 0.01
+        ):
+            return True
+        # Outliers that have not even doubled the noise leave a plain spectrum as it is, and the noise is then refined.
+        return not self._tiling.thorough and bool(np.median(squares[squares > 0]) > 1 / 2)
+
+    def _tested(self, suspects: Array, known: Misses, slanted: bool) -> tuple[Array, Misses]:
+        """(the outliers, the misses). Samples that are not tested keep what was known."""
         model, sizes = self.model(), self._parameters.layout.row_sizes
-        outliers, (values, variances) = self.outliers.copy(), (own.copy() for own in self.misses)
+        outliers, values, variances = suspects.copy(), known.values.copy(), known.variances.copy()
         orders = [own for operator in model.prior.operators for own in operator.orders]
 
-        def predict(members: Array) -> None:
+        def test(members: Array) -> None:
             patches, real = self._tiling.with_outliers(members, model), members >= 0
             factors = self._local.at(patches.points.reshape(members.size, -1), orders) if self._local else None
-            evidence, wild = Evidence(model, patches, factors), self.outliers[members] & real
+            evidence, wild = Evidence(model, patches, factors), suspects[members] & real
             if not np.isfinite(evidence.score):
                 return
             if self._seeks_outliers:
@@ -157,17 +180,8 @@ class _Learner:
             outliers[members[real]] = wild[real]
             values[:, members[real]], variances[:, members[real]] = (own.swapaxes(0, 1)[:, real] for own in misses)
 
-        # Once the model has settled, a sample that was far from being wild stays so.
-        squares = self._squares()
-        self._retested = self.outliers | (squares > _DOUBTFUL * np.median(squares[squares > 0])) if partly else None
-        threads.each(predict, self._tiling.batches(self._retested), "testing the samples")
-        changed = outliers != self.outliers
-        self.outliers, self.misses = outliers, Misses(values, variances)
-        squares = self._squares()
-        if squares[changed].sum() <= squares[~outliers].sum() / 10 and changed.mean() < 0.01:
-            return True
-        # Outliers that have not even doubled the noise leave a plain spectrum as it is, and the noise is then refined.
-        return not self._tiling.thorough and bool(np.median(squares[squares > 0]) > 1 / 2)
+        threads.each(test, self._tiling.batches(self._retested, slanted), "testing the samples")
+        return outliers, Misses(values, variances)
 
     def rescale_noise(self) -> None:
         """One fixed-point step over all the samples. A few patches know white noise only within some percent."""

@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from kernelgen.common.messages import Option
 from kernelgen.common.progress import progress
 from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.learning.evidence import Evidence, Model
 from kernelgen.runtime.regression.learning.parameters import Parameters
@@ -48,7 +50,12 @@ def best_spectrum(parameters: Parameters, patches: Sequence[Patches], logs: Arra
 
     settled = _settled_gain(patches)
     (model, evidence, score), curvatures = evaluated(logs), np.ones(len(logs))
-    for _ in progress(range(_MOST_STEPS if np.isfinite(score) else 0), "learning", None):
+    if not np.isfinite(score):
+        raise DataError(
+            "the samples contradict their given noise beyond the precision of float64",
+            Option("noise", phrase="give a larger {}"),
+        )
+    for _ in progress(range(_MOST_STEPS), "learning", None):
         jacobian, hyperprior = parameters.jacobian(logs, model), parameters.hyperprior(logs)
         gradients, informations = zip(*threads.each(Evidence.newton_system, evidence), strict=True)
         gradient, information = np.sum(gradients, axis=0), jacobian.T @ np.sum(informations, axis=0) @ jacobian

@@ -40,13 +40,18 @@ class Tiling:
             size = TUNING.tile_samples * (1 + thorough)
             halvings = round(np.log2(len(members) / size))
         self._count = max(round(TUNING.patches * (4 if thorough else 1) * min(2 / components, 1) ** 2), TUNING.patches)
+        self._members, self._halvings = members, halvings
         #: (tiles, size): the samples, and −1 for none.
-        self.tiles: Array = np.append(members, -1)[halved(readings.places.points[None, members] / metric, halvings)[0]]
+        self.tiles = self._cut(np.eye(len(metric)))
+        self._slanted: Array | None = None
         self._groups = self._spread_samples() if are_few(readings) else self._groups_of_each_size(size)
 
-    def batches(self, wanted: Array | None) -> list[Array]:
-        """Of the tiles that hold any wanted sample, or of all."""
-        tiles = self.tiles if wanted is None else self.tiles[np.append(wanted, False)[self.tiles].any(axis=1)]
+    def batches(self, wanted: Array | None, slanted: bool) -> list[Array]:
+        """Of the tiles that hold any wanted sample, or of all. The `slanted` ones have their rims elsewhere."""
+        if slanted and self._slanted is None:
+            self._slanted = self._cut(np.linalg.qr(np.vander(np.arange(1.0, len(self.metric) + 1), increasing=True))[0])
+        tiles = self._slanted if slanted and self._slanted is not None else self.tiles
+        tiles = tiles if wanted is None else tiles[np.append(wanted, False)[tiles].any(axis=1)]
         return [tiles[batch] for batch in _batches(tiles)]
 
     def with_outliers(self, tiles: Array, model: Model) -> Patches:
@@ -69,6 +74,10 @@ class Tiling:
         misfits = self._misfits(after, outliers)
         overlooked = misfits[np.setdiff1d(later, earlier)] - np.median(misfits)
         return bool(overlooked.max(initial=0) <= 3 * np.median(misfits) or overlooked.sum() <= misfits.sum() / 100)
+
+    def _cut(self, axes: Array) -> Array:
+        coordinates = self._readings.places.points[None, self._members] / self.metric @ axes
+        return np.asarray(np.append(self._members, -1)[halved(coordinates, self._halvings)[0]])
 
     def _misfits(self, squares: Array, outliers: Array) -> Array:
         return np.asarray(np.append(squares * ~outliers, 0)[self.tiles].sum(axis=1))

@@ -28,12 +28,12 @@ def leibniz(orders: Orders) -> Iterator[tuple[int, Orders, Orders]]:
         yield math.prod(map(math.comb, orders, first)), first, rest
 
 
-# Of the white noise, where the last factor is 1. Small, so that even noise is left even.
+# Of the noise's variance, where the last factor is 1. Small, so that even noise is left even.
 _UNRESOLVED_SHARE = 0.05
 
 
 def unresolved_share(factors: Derivatives) -> Array:
-    """(points,): by which the white noise's variance is raised."""
+    """(points,): the share of the noise's variance that is added to it as white noise."""
     return np.asarray(_UNRESOLVED_SHARE * factors[min(factors)][-1] ** 2)
 
 

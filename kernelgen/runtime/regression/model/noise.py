@@ -45,8 +45,8 @@ class Noise:
         return float(self.shares @ [1, *gains])
 
     def draw(self, weights: Array, rng: np.random.Generator, unresolved: Array | float = 0.0) -> Array:
-        """(rows, n), and 0 where there is no reading. The white variance is raised by the share `unresolved` (n,)."""
-        total = np.sqrt(self.shares[0] * (1 + unresolved)) * rng.normal(size=weights.shape)
+        """(rows, n), and 0 where there is no reading. `unresolved` (n,) is a further white share."""
+        total = np.sqrt(self.shares[0] + unresolved) * rng.normal(size=weights.shape)
         for share, one in zip(self.shares[1:], self.correlations, strict=True):
             total += math.sqrt(share) * (one.factor @ rng.normal(size=(one.factor.shape[1], len(weights)))).T
         return np.asarray(total * self.deviations(weights))

@@ -43,7 +43,9 @@ class ByModes(Solver):
         )
         self._grid_shape = tuple(int(n) + 12 for n in half_waves * (3 if len(shape) < 3 else 1.5))
         values = np.concatenate([one.values.ravel() for one in (samples, *regression.walls)])
+        self._stage = 0
         solved = self._system.solve(values[None])
+        self._stage = self._system.stage  # so that a pickled copy draws the same fields
         self.mean, self.remaining = self._system.coefficients(solved.unknowns[0]), solved.remaining
         self.name = "coefficients" if self._system.is_direct else "iterative"
 
@@ -74,7 +76,9 @@ class ByModes(Solver):
             modes(self._regression.prior, part, *own, self._regression.even_cutoff)
             for part, own in enumerate(zip(self.knots, self._bands, strict=True))
         ]
-        return ModeSystem(self._regression, found, unresolved, self._grid_shape)
+        system = ModeSystem(self._regression, found, unresolved, self._grid_shape)
+        system.stage = max(system.stage, self._stage)
+        return system
 
     @functools.cached_property
     def _drawn(self) -> Array:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from kernelgen.common.messages import Option
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array, map_axis, multiply_axis, row_products
 from kernelgen.limits import require_memory
@@ -53,7 +54,17 @@ class ByReadings(Solver):
         if factors:
             self._unresolved[regression.samples.weights.any(axis=0)] = unresolved_share(factors)
         cells = needed_cells(self._prior, regression.degrees, regression.component_noise, peaks)
-        shape = affordable(cells, 2 * max(regression.degrees))
+        # However many coefficients it takes, the spline holds the field to a small share of its own size.
+        rough = np.maximum(regression.component_noise, np.sqrt(self._prior.component_variances(0).sum(axis=0)))
+        least = np.maximum(needed_cells(self._prior, regression.degrees, rough), 2 * max(regression.degrees))
+        shape, columns = affordable(cells, least), max(one.shape[1] for one in self._prior.operators)
+        require_memory(
+            32 * math.prod(shape) * len(self._prior.scales) * columns,
+            f"a spline of {' × '.join(map(str, shape))} cells",
+            Option("box", phrase="give a smaller {}"),
+            Option("period", phrase="a shorter {}"),
+            Option("smoothing", phrase="a longer {}"),
+        )
         self.knots = [knots_over(self._prior.domain, shape, degree) for degree in regression.degrees]
         self.mean = self._posterior_mean(
             np.concatenate([one.readings.values.ravel()[one.used] for one in self._groups])
@@ -114,7 +125,7 @@ class ByReadings(Solver):
             matrix[start:stop, start:stop] += (factor @ factor.T).toarray()
             start = stop
         walls = [1 / one.readings.weights.ravel()[one.used] for one in self._groups[1:]]
-        white = noise.shares[0] * deviations**2 * (1 + self._unresolved)
+        white = deviations**2 * (noise.shares[0] + self._unresolved)
         diagonal = np.diag(matrix) + np.concatenate([white[weights > 0], *walls])
         share = ROUND_OFF
         while True:  # the whole may need more than a patch did
@@ -196,13 +207,18 @@ class ByReadings(Solver):
                         factor = group.factors[on_factor] if group.factors else np.ones((len(levels), 1))
                         own = count * factor[..., None] * (pull.T @ matrix)
                         strengths[on_bell] = strengths.get(on_bell, 0) + own
-            separations = [
-                Separation(prior.domain, axis, prior.lengths[axis], np.subtract.outer(x, axes[axis].coordinates))
-                for axis, x in enumerate(group.readings.places.points.T)
-            ]
-            for level in np.flatnonzero(prior.variances[part]):
-                own_strengths = {orders: own[level] for orders, own in strengths.items()}
-                levels[level] += _bell_sum(separations, prior.scales[level], own_strengths).reshape(levels.shape[1:])
+            points = group.readings.places.points
+            widest = max(*levels.shape[1:-1], math.prod(levels.shape[2:]))
+            for block in threads.blocks(len(points), _NUMBERS_IN_A_BLOCK // widest):
+                separations = [
+                    Separation(prior.domain, axis, prior.lengths[axis], np.subtract.outer(x, axes[axis].coordinates))
+                    for axis, x in enumerate(points[block].T)
+                ]
+                for level in np.flatnonzero(prior.variances[part]):
+                    own_strengths = {orders: own[level, block] for orders, own in strengths.items()}
+                    levels[level] += _bell_sum(separations, prior.scales[level], own_strengths).reshape(
+                        levels.shape[1:]
+                    )
         return self._combined(levels, axes, prior.variances[part][:, None] * prior.columns[part])
 
     def _prior_draw(self, part: int, rng: np.random.Generator) -> Array:
@@ -233,14 +249,15 @@ class ByReadings(Solver):
 def _bell_sum(separations: Sequence[Separation], scale: float, strengths: dict[Orders, Array]) -> Array:
     """Σ over the readings and derivatives of strength · bell, on the tensor grid that the separations lead to."""
     bells = functools.cache(lambda axis, order: separations[axis].bell(order, scale))
-    count, sizes = len(separations[0].exponent), [own.exponent.shape[1] for own in separations]
-    total = np.zeros((sizes[0], math.prod(sizes[1:]) * next(iter(strengths.values())).shape[1]))
-    for block in threads.blocks(count, _NUMBERS_IN_A_BLOCK // total.shape[1]):
-        for first in {orders[0] for orders in strengths}:
-            rests = (
-                row_products([*(bells(axis, order)[block] for axis, order in enumerate(orders) if axis), own[block]])
-                for orders, own in strengths.items()
-                if orders[0] == first
-            )
-            total += bells(0, first)[block].T @ functools.reduce(np.add, rests)
-    return total
+
+    def along_the_others(first: int) -> Array:
+        """(readings, nodes of the other axes · P), for the terms with this derivative along the first axis."""
+        terms = (
+            row_products([*(bells(axis, order) for axis, order in enumerate(orders) if axis), own])
+            for orders, own in strengths.items()
+            if orders[0] == first
+        )
+        return functools.reduce(np.add, terms)
+
+    products = (bells(0, first).T @ along_the_others(first) for first in sorted({orders[0] for orders in strengths}))
+    return np.asarray(functools.reduce(np.add, products))

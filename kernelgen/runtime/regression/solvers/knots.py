@@ -14,7 +14,7 @@ from kernelgen.runtime.regression.inputs.places import Domain, round_up
 from kernelgen.runtime.regression.model.prior import Prior
 from kernelgen.runtime.regression.tuning import TUNING
 
-# Of a spline, unless its modes need more. It bounds the memory of a field.
+# Of a spline, unless the field needs more. It bounds the memory of a field.
 _MOST_COEFFICIENTS = 1 << 19
 
 
@@ -36,7 +36,7 @@ def needed_cells(prior: Prior, degrees: Sequence[int], noise: Array, peaks: Arra
 
 
 def affordable(cells: Array, least: Array | float) -> Shape:
-    cells = np.maximum(cells, least)
+    cells = np.maximum(np.minimum(cells, _MOST_COEFFICIENTS / 32), least)
     cells *= min(_MOST_COEFFICIENTS / np.prod(cells), 1) ** (1 / len(cells))
     return tuple(round_up(own) for own in np.maximum(cells, least))
 

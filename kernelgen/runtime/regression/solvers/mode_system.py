@@ -60,7 +60,8 @@ class ModeSystem:
         #: that the samples cannot see with values of the field's own size, and not live to take them out.
         self._inflation = max(float(ratio), 1.0) if self.size > TUNING.dense_modes + self._ends[0] else 1.0
         small = self.size - self._ends[0] <= _STAGES[1][0] * TUNING.dense_modes
-        self._stage = 1 if small or self._inflation > 1 else 0 if ratio <= 1 else 2
+        #: The preconditioner that has proved necessary.
+        self.stage = 1 if small or self._inflation > 1 else 0 if ratio <= 1 else 2
         self._last: tuple[tuple[int, float], Preconditioner] | None = None
 
     def solve(self, values: Array) -> Iterate:
@@ -70,10 +71,10 @@ class ModeSystem:
             solved = self._iterated(values, unknowns, inflation, _TOLERANCE)
             if inflation > 1:
                 inflation = max(inflation / 100, 1)
-            elif solved.remaining < self._freedom * _TOLERANCE or self._stage == len(_STAGES) - 1:
+            elif solved.remaining < self._freedom * _TOLERANCE or self.stage == len(_STAGES) - 1:
                 return solved
             else:
-                self._stage += 1
+                self.stage += 1
             unknowns = solved.unknowns
 
     def errors(self, count: int, rng: np.random.Generator) -> Array:
@@ -125,10 +126,10 @@ class ModeSystem:
         return np.concatenate([own.ravel() for own in (samples, *walls)])
 
     def _iterated(self, values: Array, start: Array, inflation: float, tolerance: float) -> Iterate:
-        share, lines, steps = _STAGES[self._stage]
-        if self._last is None or self._last[0] != (self._stage, inflation):
+        share, lines, steps = _STAGES[self.stage]
+        if self._last is None or self._last[0] != (self.stage, inflation):
             arguments = self._gridded, inflation, int(share * TUNING.dense_modes), lines
-            self._last = (self._stage, inflation), Preconditioner(self._regression.prior, self.parts, *arguments)
+            self._last = (self.stage, inflation), Preconditioner(self._regression.prior, self.parts, *arguments)
         self.is_direct = self._last[1].is_whole
         steps = _STAGES[-1][2] if self.is_direct else steps
 
