@@ -1,6 +1,7 @@
 """The fit on data as they really lie, at their usual size and at 20 times that."""
 
 import lzma
+import re
 import warnings
 
 import numpy as np
@@ -49,7 +50,7 @@ def masks_and_strips():
                 with warnings.catch_warnings(record=True, action="always") as seen:
                     f = kernelgen.fit("div_free_2d", case.where, case.values)
                 errors.append(rms(f(case.probes) - case.truth))
-                located += any("y from 0 to" in str(one.message) for one in seen)
+                located += any(re.search("y from [01] to", str(one.message)) for one in seen)
             print(
                 f"  wild strip x{size}, smooth {smooth}: {max(errors):.3f} above it, located {located} of {len(cases)}"
             )

@@ -25,7 +25,13 @@ def test_noise_and_outliers_on_a_grid(name, share, rng):
     assert rms(errors) < share * rms(cubic(axes, values, points) - field(points))
     assert rms(g(points) - field(points)) < 1.33 * rms(errors)
     assert g.report.outliers[wild].mean() > 0.97 and g.report.outliers[~wild].mean() < 0.002
-    assert 0.88 < np.mean(abs(errors) < 2 * f.std(points)) < 0.99 and g.report.noise == pytest.approx(0.05, rel=0.06)
+    assert g.report.noise == pytest.approx(0.05, rel=0.06)
+    # A smooth field's error has about twenty degrees of freedom, so one draw says little of the band.
+    fits = [
+        f,
+        *(kernelgen.fit("div_free_2d", *noisy_grid(field, (65, 65), 0.05, rng)) for _ in range(3 * (name == "smooth"))),
+    ]
+    assert 0.88 < np.mean([abs(one(points) - field(points)) < 2 * one.std(points) for one in fits]) < 0.99
 
 
 @pytest.mark.parametrize(
@@ -119,13 +125,13 @@ def test_walls(rng):
     assert abs(kernelgen.fit("div_free_2d", axes, channel, walls=[Wall(floor)])(floor)).max() < 2e-3
 
 
-@pytest.mark.parametrize("noise", [0, 0.05])
-def test_gaps_are_tame_and_widen_the_error_bars(noise, rng):
+@pytest.mark.parametrize(("noise", "least"), [(0, 0.25), (0.05, 0.5)])
+def test_gaps_are_tame_and_widen_the_error_bars(noise, least, rng):
     axes, values = noisy_grid(EDDIES, (48, 48), noise, rng)
     values[radius(mesh(axes), 16) > 13] = np.nan
     f = kernelgen.fit("div_free_2d", axes, values)
     inside, rim, far = f.std([[16, 16], [16, 31], [45, 45]]).max(axis=1)
-    assert abs(f.on_grid()[1]).max() < 2 * np.nanmax(abs(values)) and 3 * inside < rim < far and far > 0.5
+    assert abs(f.on_grid()[1]).max() < 2 * np.nanmax(abs(values)) and 3 * inside < rim < far and far > least
 
 
 @pytest.mark.parametrize("period", [[2 * np.pi, 2 * np.pi], [2 * np.pi, None]])

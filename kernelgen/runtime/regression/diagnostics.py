@@ -72,12 +72,11 @@ def unexplained_stretch(request: Request, neighbourhood: Neighbourhood, misses: 
 
 
 def confined_violation(request: Request, points: Array, violations: Array) -> Warnings:
-    """Whether nearly all that breaks the constraints lies in a small box. `violations` are sums of squares."""
-    order = np.argsort(-violations)
-    worst = points[order[: np.searchsorted(np.cumsum(violations[order]), 0.95 * violations.sum()) + 1]]
-    inside = ((points >= worst.min(axis=0)) & (points <= worst.max(axis=0))).all(axis=1)
+    """Whether most of what breaks the constraints lies in a small box. `violations` are sums of squares."""
+    corners = np.array([np.quantile(x, [0.05, 0.95], weights=violations, method="inverted_cdf") for x in points.T]).T
+    inside = ((points >= corners.min(axis=0)) & (points <= corners.max(axis=0))).all(axis=1)
     cause = (
-        f"nearly all that breaks {request.kernel.name} lies at {_extent(request, worst)}, as in a strip of wild "
+        f"most of what breaks {request.kernel.name} lies at {_extent(request, corners)}, as in a strip of wild "
         "vectors or at a source, and removing it changes the field far from there too"
     )
     warning = MisfitWarning(cause, "mark those samples as missing if they are wrong", Option("crop"))

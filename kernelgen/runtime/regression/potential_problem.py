@@ -80,7 +80,8 @@ class PotentialProblem(Problem):
         found = diagnostics.too_many_outliers(self.outliers, self.region.sampled)
         if samples.noise is None:
             found = found or diagnostics.mostly_noise(noise, sizes)
-        misses = posterior.learnt.misses.values
+        # The field may bend to a sample that nothing predicts, and miss one that correlated noise predicts.
+        misses = np.maximum(abs(posterior.learnt.misses.values), abs(samples.values - denoised) * samples.present)
         found += diagnostics.unexplained_stretch(request, posterior.neighbourhood, misses, denoised)
         # What is left of clean samples is the fit's own smooth error.
         if np.max(noise / sizes) > TUNING.least_miss:

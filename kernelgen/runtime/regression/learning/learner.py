@@ -145,7 +145,7 @@ class _Learner:
         self._retested = self.outliers | (squares > _DOUBTFUL * np.median(squares[squares > 0])) if partly else None
         outliers, (values, variances) = self._tested(self.outliers, self.misses, slanted=False)
         if self._seeks_outliers and self._tiling.thorough and not are_few(self._readings):
-            # An intricate field is poorly predicted at the rim of a tile, so each sample is judged by the better of two.
+            # An intricate field is poorly predicted at a tile's rim, so each sample is judged by the better of two.
             others, misses = self._tested(outliers, Misses(values, variances), slanted=True)
             better = np.sum(np.nan_to_num(misses.variances, posinf=0) - np.nan_to_num(variances, posinf=0), axis=0) < 0
             outliers = np.where(better, others, outliers)
