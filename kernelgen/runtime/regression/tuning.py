@@ -50,9 +50,9 @@ class Tuning:
 
     # Outliers.
     #: The share of wild samples that is expected where no neighbour is wild.
-    wild_share: float = 0.05
+    wild_share: float = 0.03
     #: Good misses follow Student's t with so many degrees of freedom, since their variance is itself an estimate.
-    good_freedom: float = 20.0
+    good_freedom: float = 12.0
     #: No outlier is nearer to its prediction than this share of the fluctuations: it would do no harm.
     least_miss: float = 0.01
     #: A small group starts out as wild if jumps of so many times the usual cut it off.

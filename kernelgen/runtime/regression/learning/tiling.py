@@ -11,8 +11,8 @@ from kernelgen.runtime.regression.learning.evidence import Model
 from kernelgen.runtime.regression.learning.patches import Patches, gathered, halved
 from kernelgen.runtime.regression.tuning import TUNING
 
-# Each coarser kind of patch covers 2³ of the one before.
-_HALVINGS_A_SIZE = 3
+# Each coarser kind of patch covers 2² of the one before, or twice as many unless the tiling is thorough.
+_HALVINGS_A_SIZE = 2
 # Patches are worked on in batches that fit the processor's cache.
 _PAIRS_IN_A_BATCH = 1 << 16
 
@@ -117,7 +117,7 @@ class Tiling:
         found: list[tuple[Array, Array, int]] = []
         tiles = len(self.tiles)
         while tiles > 1:
-            tiles = max(tiles >> _HALVINGS_A_SIZE, 1)
+            tiles = max(tiles >> (_HALVINGS_A_SIZE + (not self.thorough)), 1)
             blocks = self.tiles.reshape(tiles, -1)[_spread(tiles, self._count // 2)]
             # The filling is placed at a sample, so that all groups are of one size.
             samples = blocks.ravel()[np.maximum.accumulate(np.arange(blocks.size) * (blocks.ravel() >= 0))]
