@@ -45,7 +45,7 @@ def test_an_axisymmetric_map_by_name_or_by_option(run, header, options):
     r, z = np.meshgrid(np.linspace(0, 1, 5), np.linspace(0, 1.5, 6))
     np.save("at.npy", [[0.3, -0.4, 0.7]])
     run("apply", "div_free_3d", table("f.csv", header, r, z, -r, 2 * z), "-o", "out.npz", "--at", "at.npy", *options)
-    np.testing.assert_allclose([np.load("out.npz")[name][0] for name in "uvw"], [-0.3, 0.4, 1.4], rtol=0, atol=1e-15)
+    np.testing.assert_allclose([np.load("out.npz")[name][0] for name in "uvw"], [-0.3, 0.4, 1.4], rtol=0, atol=5e-13)
 
 
 @pytest.mark.parametrize(

@@ -15,9 +15,9 @@ from kernelgen.runtime.regression.learning import learner
 from kernelgen.runtime.regression.learning.evidence import Evidence
 from kernelgen.runtime.regression.learning.search import score_of
 from kernelgen.runtime.regression.model.local import LocalBasis, LocalTable
-from kernelgen.runtime.regression.solvers import mode_system
-from kernelgen.runtime.regression.solvers.by_modes import ByModes
 from kernelgen.runtime.regression.solvers.by_readings import ByReadings
+from kernelgen.runtime.regression.solvers.modal import mode_system
+from kernelgen.runtime.regression.solvers.modal.by_modes import ByModes
 from kernelgen.runtime.regression.tuning import TUNING
 from kernelgen.verification import differenced_residual
 

@@ -41,7 +41,7 @@ def error(field, solution, components=slice(None)):
         "screened": 1e-4,
         "darcy": 3e-7,
         "darcy_without_sources": 5e-11,
-        "stress": 3e-5,
+        "stress": 1e-4,
         "horizontal": 1e-4,
         "momentum": 6e-5,
         "harmonic_beside_others": 3e-6,

@@ -30,10 +30,10 @@ from kernelgen.runtime.regression.model.prior import FixedFields
 from kernelgen.runtime.regression.model.spectrum import densities, halved_wavelength, halving
 from kernelgen.runtime.regression.model.trends import Trends, uniform_field
 from kernelgen.runtime.regression.shared_fields import with_shared_fields_moved
-from kernelgen.runtime.regression.solvers.by_modes import ByModes
 from kernelgen.runtime.regression.solvers.by_readings import ByReadings
 from kernelgen.runtime.regression.solvers.interface import Coefficients, Regression
 from kernelgen.runtime.regression.solvers.knots import knots_over
+from kernelgen.runtime.regression.solvers.modal.by_modes import ByModes
 from kernelgen.runtime.regression.sources.extras import SourceFields
 from kernelgen.runtime.regression.tuning import ROUND_OFF, TUNING
 

@@ -1,18 +1,19 @@
 """Fields that both parts hold, such as harmonic flows. The posterior shares them out; they go to the constrained part.
 
-They are found among the polynomials of low degree, or the longest waves of a period.
+They are found among the polynomials of low degree, times each of the longer waves of any period.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import linalg
 
-from kernelgen.common.multiindex import up_to
-from kernelgen.common.tensors import Array, map_axis, mesh
+from kernelgen.common.tensors import Array, Shape, map_axis, mesh
 from kernelgen.runtime.fields.spline_plan import Knots
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
@@ -25,6 +26,8 @@ from kernelgen.runtime.regression.tuning import TUNING
 
 # A pair of fields is the same to half of the digits.
 _SAME = 1e-7
+# Along a period. A shorter harmonic wave keeps too close to an open end to be a polynomial.
+_MOST_CYCLES = 12
 
 
 def with_shared_fields_moved(
@@ -35,54 +38,65 @@ def with_shared_fields_moved(
     axes = survey.axes or ()
     # Components count alike unless their sizes are too unlike for that to have meaning.
     scales = np.where(10 * sizes > sizes.max(), sizes.max(), sizes)[:, None]
-    basis = _Polynomials(prior.domain, min(knots[0].cells))
-    to_first, to_fields, to_second = _pairs(prior, basis, scales)
-    if not to_second.size:
+    bases = _bases(prior.domain, knots[0].cells, survey.shape)
+    shared = [own for own in (_shared(prior, basis, scales) for basis in bases) if len(own.second)]
+    if not shared:
         return mean
     near = neighbourhood.depths <= TUNING.wide_gap
-    roots = np.sqrt(np.where(near, 1, TUNING.gap_weight)) / scales
-    whole = SplineSpace(knots[1])
-    complement = _on_grid(prior.operators[1], whole, np.moveaxis(mean.potentials[1], -1, 0)[None], axes)[0]
-    design = [_on_grid(prior.operators[1], basis, basis.unpacked(to_second), axes) * roots]
-    targets = [complement * near * roots]
+    repeated = ((survey.points == prior.domain.high) & prior.domain.periodic).any(axis=1)
+    roots = np.sqrt(np.where(near, 1, TUNING.gap_weight)) * ~repeated / scales
+    second, amplitudes = prior.operators[1], np.moveaxis(mean.potentials[1], -1, 0)[None]
+    design = [
+        np.concatenate([_on_grid(second, one.basis, one.basis.unpacked(one.second), axes) for one in shared]) * roots
+    ]
+    targets = [_on_grid(second, SplineSpace(knots[1]), amplitudes, axes)[0] * near * roots]
     for wall in regression.walls:  # what is moved must not flow through them
-        flow = wall.of(basis.at(prior.operators[1], wall.places.points, to_second))
+        flow = wall.of(np.concatenate([one.basis.at(second, wall.places.points, one.second) for one in shared]))
         design.append(flow * TUNING.wall_weight / scales.min())
         targets.append(np.zeros(flow.shape[1:]))
-    matrix = np.hstack([own.reshape(len(to_second), -1) for own in design]).T
+    matrix = np.hstack([own.reshape(len(own), -1) for own in design]).T
     weights = np.linalg.lstsq(matrix, np.concatenate([own.ravel() for own in targets]))[0]
-    gained, lost = (
-        basis.spline(own, weights @ mixing) for own, mixing in zip(knots, (to_first, to_second), strict=True)
-    )
-    return Coefficients([mean.potentials[0] + gained, mean.potentials[1] - lost], mean.amplitudes + weights @ to_fields)
+    (constrained, complement), fields = mean
+    for one, own in zip(shared, np.split(weights, np.cumsum([len(one.second) for one in shared])), strict=False):
+        constrained = constrained + one.basis.spline(knots[0], own @ one.first)
+        complement = complement - one.basis.spline(knots[1], own @ one.second)
+        fields = fields + own @ one.fields
+    return Coefficients([constrained, complement], fields)
 
 
 class _Polynomials:
-    def __init__(self, domain: Domain, cells: int) -> None:
-        """As many as the splines of so many cells hold well, up to about 150."""
-        dimension = len(domain.low)
-        self._domain, self.count = domain, 1 + min({1: 16, 2: 16, 3: 7}[dimension], int(2 * math.sqrt(cells)))
-        self._indices = tuple(np.transpose(up_to(dimension, self.count - 1)))
+    def __init__(self, domain: Domain, degree: int, cycles: Sequence[int]) -> None:
+        """Along the open axes, times the cosine and sine that make so many cycles along each periodic one."""
+        self._domain, self.cycles = domain, cycles
+        self.shape = tuple(1 + bool(n) if own else degree + 1 for n, own in zip(cycles, domain.periodic, strict=True))
+        indices = np.indices(self.shape).reshape(len(cycles), -1)
+        self._indices = tuple(indices[:, np.logical_not(domain.periodic) @ indices <= degree])
+
+    def nodes(self) -> Array:
+        """(n, d): enough to tell these functions apart."""
+        shares = [
+            np.arange(count) / (4 * n or 1) if periodic else (1 + legendre.leggauss(count + 2)[0]) / 2
+            for count, n, periodic in zip(self.shape, self.cycles, self._domain.periodic, strict=True)
+        ]
+        return np.asarray(self._domain.low + self._domain.lengths * mesh(shares).reshape(-1, len(shares)))
 
     def on_axis(self, axis: int, derivative: int, coordinates: Array) -> Array:
-        """(coordinates, count)."""
-        length, index = self._domain.lengths[axis], np.arange(self.count)
+        """(coordinates, functions)."""
+        length, count = self._domain.lengths[axis], self.shape[axis]
         shares = (coordinates - self._domain.low[axis]) / length
         if self._domain.periodic[axis]:
-            turns = 2 * np.pi * ((index + 1) // 2)
-            angles = np.outer(shares, turns) + np.pi / 2 * (index % 2 + derivative)
-            return np.asarray(np.cos(angles) * (turns / length) ** derivative)
-        return np.asarray(
-            legendre.legval(2 * shares - 1, legendre.legder(np.eye(self.count), derivative, 2 / length)).T
-        )
+            turn = 2 * np.pi * self.cycles[axis]
+            angles = np.add.outer(turn * shares, np.pi / 2 * (np.arange(count) + derivative))
+            return np.asarray(np.cos(angles) * (turn / length) ** derivative)
+        return np.asarray(legendre.legval(2 * shares - 1, legendre.legder(np.eye(count), derivative, 2 / length)).T)
 
     def unknowns(self, operator: Operator) -> int:
         return operator.shape[1] * len(self._indices[0])
 
     def unpacked(self, weights: Array) -> Array:
-        """(lanes, unknowns) -> (lanes, P, *tensor)."""
+        """(lanes, unknowns) -> (lanes, P, *shape)."""
         packed = weights.reshape(len(weights), -1, len(self._indices[0]))
-        tensor = np.zeros((*packed.shape[:2], *(self.count,) * len(self._indices)))
+        tensor = np.zeros((*packed.shape[:2], *self.shape))
         tensor[:, :, *self._indices] = packed
         return tensor
 
@@ -100,20 +114,39 @@ class _Polynomials:
         return space.coefficients(self.unpacked(weights[None])[0])
 
 
-def _pairs(prior: Prior, basis: _Polynomials, scales: Array) -> tuple[Array, Array, Array]:
+class _Shared(NamedTuple):
     """For each shared field, its weights in the first potential, in the fixed fields, and in the second potential."""
-    domain, count = prior.domain, basis.count + 2
-    shares = [np.arange(count) / count if own else (1 + legendre.leggauss(count)[0]) / 2 for own in domain.periodic]
-    points = domain.low + domain.lengths * mesh(shares).reshape(-1, len(shares))
+
+    basis: _Polynomials
+    first: Array
+    fields: Array
+    second: Array
+
+
+def _bases(domain: Domain, cells: Shape, nodes: Shape) -> list[_Polynomials]:
+    """Of up to about 150 functions each, and no finer than the splines and the survey hold."""
+    open_axes = domain.periodic.count(False)
+    if not open_axes:
+        return []
+    degree = {1: 64, 2: 16, 3: 7}[open_axes]
+    if not any(domain.periodic):
+        degree = min(degree, int(2 * math.sqrt(min(cells))))
+    most = [min(n // 4, m // 3, _MOST_CYCLES) * own for n, m, own in zip(cells, nodes, domain.periodic, strict=True)]
+    return [_Polynomials(domain, degree, cycles) for cycles in itertools.product(*(range(n + 1) for n in most))]
+
+
+def _shared(prior: Prior, basis: _Polynomials, scales: Array) -> _Shared:
+    points = basis.nodes()
     first, second = (basis.at(one, points, np.eye(basis.unknowns(one))) for one in prior.operators)
+    fixed = prior.fields(points) * (not any(basis.cycles))
     (held, to_held), (others, to_others) = (
-        _orthonormal(own / scales) for own in (np.concatenate([first, prior.fields(points)]), second)
+        _orthonormal(own / scales) for own in (np.concatenate([first, fixed]), second)
     )
     overlaps = others @ held.T
     combinations, sines, _ = linalg.svd(others - overlaps @ held, full_matrices=False)
     shared = combinations[:, sines < _SAME].T
     to_first, to_fields = np.split(shared @ overlaps @ to_held, [len(first)], axis=1)
-    return to_first, to_fields, shared @ to_others
+    return _Shared(basis, to_first, to_fields, shared @ to_others)
 
 
 def _orthonormal(fields: Array) -> tuple[Array, Array]:

@@ -3,13 +3,13 @@
 import numpy as np
 
 from kernelgen.common.tensors import Array, Shape
-from kernelgen.runtime.regression.solvers import normal_matrix
-from kernelgen.runtime.regression.solvers.conjugate_gradients import Iterate, conjugate_gradients
 from kernelgen.runtime.regression.solvers.interface import Coefficients, Regression
+from kernelgen.runtime.regression.solvers.modal import normal_matrix
+from kernelgen.runtime.regression.solvers.modal.conjugate_gradients import Iterate, conjugate_gradients
+from kernelgen.runtime.regression.solvers.modal.noise_inverse import NoiseInverse
+from kernelgen.runtime.regression.solvers.modal.preconditioner import PartModes, Preconditioner, gauge_fixed
 from kernelgen.runtime.regression.solvers.modes import Space
-from kernelgen.runtime.regression.solvers.preconditioner import PartModes, Preconditioner, gauge_fixed
 from kernelgen.runtime.regression.solvers.samplers import sampler_for
-from kernelgen.runtime.regression.solvers.whitening import NoiseInverse
 from kernelgen.runtime.regression.tuning import TUNING
 
 # Ever dearer preconditioners: (the share of the most modes that is exact, whether lines are, the steps that it gets).

@@ -12,9 +12,9 @@ from kernelgen.common.tensors import Array, Shape
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.regression.inputs.determinacy import balanced_rank
 from kernelgen.runtime.regression.model.prior import Prior
-from kernelgen.runtime.regression.solvers import normal_matrix
+from kernelgen.runtime.regression.solvers.modal import normal_matrix
+from kernelgen.runtime.regression.solvers.modal.normal_matrix import GriddedWeights
 from kernelgen.runtime.regression.solvers.modes import Space
-from kernelgen.runtime.regression.solvers.normal_matrix import GriddedWeights
 
 # In the blocks along one axis.
 _MOST_NUMBERS = 1 << 24

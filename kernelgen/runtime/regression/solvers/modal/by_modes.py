@@ -15,7 +15,7 @@ from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.inputs.places import Places
 from kernelgen.runtime.regression.solvers.interface import Coefficients, Regression, Solver
 from kernelgen.runtime.regression.solvers.knots import affordable, knots_over, needed_cells
-from kernelgen.runtime.regression.solvers.mode_system import ModeSystem
+from kernelgen.runtime.regression.solvers.modal.mode_system import ModeSystem
 from kernelgen.runtime.regression.solvers.modes import bands, modes
 from kernelgen.runtime.regression.solvers.samplers import sampler_for
 

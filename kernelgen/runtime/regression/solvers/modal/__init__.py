@@ -1,0 +1,1 @@
+"""The solver for many readings, and its conjugate gradients."""
