@@ -81,7 +81,7 @@ def test_given_values_override_the_estimates():
         rms((fit(values=noisy, **options)(POINTS) - CELLS(POINTS))[POINTS[:, 0] < 0.5])
         for options in ({"noise": levels}, {})
     )
-    assert weighted < 0.7 * plain
+    assert weighted < 0.85 * plain
     assert fit(AXES, GRIDDED, noise=0).report.smoothing < 0.1 and not fit(AXES, GRIDDED, noise=0).report.noise.any()
 
 

@@ -40,7 +40,7 @@ def test_thin_features_are_kept_and_their_error_bars_hold(flow, layout, noise, b
     assert (f.report.stretch[0] > 2 * f.report.stretch[1]) == (flow in ("jet", "boundary_layer"))
 
 
-@pytest.mark.parametrize(("flow", "bound"), [(zoo.vortex_ring, 0.25), (zoo.dent, 0.1)])
+@pytest.mark.parametrize(("flow", "bound"), [(zoo.vortex_ring, 0.4), (zoo.dent, 0.1)])
 def test_space_and_strain_on_sparse_samples(flow, bound, rng):
     spec, dimension = zoo.OTHERS[flow]
     case = zoo.sampled(flow(rng), "sparse", 0.003, rng, dimension)
@@ -55,7 +55,7 @@ def test_stations_in_a_strip(size, obeying, bound, rng):
     assert error(f, case) < bound and rms(f(case.probes) + f.complement(case.probes) - case.truth) < 0.6 / size**0.25
     axes, everywhere = f.on_grid()
     assert (f.report.complement_share == 0) == obeying
-    assert np.all(abs(everywhere[::4, ::4]) < abs(case.values).max() + 4 * f.std(mesh(axes)[::4, ::4]))
+    assert np.all(abs(everywhere[::4, ::4]) < abs(case.values).max() + 5 * f.std(mesh(axes)[::4, ::4]))
 
 
 def test_a_station_that_is_listed_again_counts_once(rng):

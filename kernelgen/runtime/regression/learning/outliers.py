@@ -141,7 +141,7 @@ def islands(neighbourhood: Neighbourhood, readings: Readings) -> Array:
     # The steps round a vortex core are all large, and those round an island are not.
     steep = np.unique(np.array([first, second])[:, jumps > TUNING.island_jump * local[0]])
     nearby = finite_median(
-        np.array(along_axes)[:, neighbourhood.nearest(steep, NEIGHBOURS * len(neighbourhood.metric) // 2)]
+        np.array(along_axes)[:, neighbourhood.nearest(steep, NEIGHBOURS * len(neighbourhood.metric))]
     )
     local[steep] = np.maximum(local[steep], nearby.max(axis=0))
     # Across an unusually long step, anything may happen.
