@@ -50,7 +50,8 @@ def unexplained_stretch(request: Request, neighbourhood: Neighbourhood, misses: 
     # A jump along a row of a grid is predicted well from the rest of that row.
     for first, second, _ in neighbourhood.pairs():
         steps = np.linalg.norm(fitted[:, members[first]] - fitted[:, members[second]], axis=0)
-        missed[first[steps > max(span * 3 / 4, _SIGNIFICANT * np.median(steps) if len(steps) else 0)]] = True
+        steep = steps > max(span * 3 / 4, _SIGNIFICANT * np.median(steps) if len(steps) else 0)
+        missed[first[steep]] = missed[second[steep]] = True
     positions = np.flatnonzero(missed)
     if len(positions) <= NEIGHBOURS:
         return ()
