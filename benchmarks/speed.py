@@ -119,15 +119,21 @@ def few_particles():
 
 
 def against_smoothn():
-    """fit of a noisy 128² frame with outliers, beside OpenPIV's robust smoothn on both components"""
+    """fit of 8 noisy 128² frames with outliers, beside OpenPIV's robust smoothn on both components"""
     from openpiv.smoothn import smoothn
 
-    axes, _, values = noisy(128, 2)
-    wild = RNG.random((128, 128)) < 0.05
-    values[wild] += RNG.normal(size=(wild.sum(), 2))
-    peer = best_time(lambda: [smoothn(values[..., n].copy(), isrobust=True) for n in range(2)], 3)
-    own = best_time(lambda: kernelgen.fit("div_free_2d", tuple(axes), values).on_grid(), 3)
-    print(f"  {own:.2f} s, {own / peer:.1f} times its time")
+    def times():
+        axes, _, values = noisy(128, 2)
+        wild = RNG.random((128, 128)) < 0.05
+        values[wild] += RNG.normal(size=(wild.sum(), 2))
+        peer = best_time(lambda: [smoothn(values[..., n].copy(), isrobust=True) for n in range(2)], 3)
+        return best_time(lambda: kernelgen.fit("div_free_2d", tuple(axes), values).on_grid(), 3), peer
+
+    own, peer = np.transpose([times() for _ in range(8)])
+    ratios = own / peer
+    print(
+        f"  {own.mean():.2f} s, {own.sum() / peer.sum():.1f} times its time ({ratios.min():.1f} to {ratios.max():.1f})"
+    )
 
 
 def paths():

@@ -46,9 +46,9 @@ def unexplained_stretch(request: Request, neighbourhood: Neighbourhood, misses: 
     """
     members = neighbourhood.members
     lengths, span = np.linalg.norm(misses[:, members], axis=0), np.linalg.norm(np.ptp(fitted[:, members], axis=1))
-    missed = lengths > max(TUNING.unexplained_miss * span, _SIGNIFICANT * np.median(lengths))
+    missed = lengths > _SIGNIFICANT * max(TUNING.least_miss * span, np.median(lengths))
     # A jump along a row of a grid is predicted well from the rest of that row.
-    for first, second, _ in neighbourhood.pairs():
+    for first, second, _ in neighbourhood.pairs:
         steps = np.linalg.norm(fitted[:, members[first]] - fitted[:, members[second]], axis=0)
         steep = steps > max(span * 3 / 4, _SIGNIFICANT * np.median(steps) if len(steps) else 0)
         missed[first[steep]] = missed[second[steep]] = True

@@ -29,6 +29,8 @@ class Tuning:
     local_correlation: float = 0.85
     #: Of a local factor. At twice this, sparse samples round a vortex were followed too closely.
     local_spread: float = 0.9
+    #: What detail that no level resolves adds to the noise's variance beforehand. Small, so even noise is left even.
+    unresolved_share: float = 0.05
     #: The complement, or a correlated noise, is left out if it lowers the score by less: it would only cost time.
     least_gain: float = 6.0
     #: A wall's point counts as so many samples, which leaves about a twentieth of the flow through it.
@@ -73,8 +75,6 @@ class Tuning:
     wide_gap: float = 2.5
     #: How firmly a field that both parts hold is kept small in wide gaps, while it is moved to the constrained part.
     gap_weight: float = 0.03
-    #: Samples are unexplained where they are missed by this share of the field's range, and far more than elsewhere.
-    unexplained_miss: float = 0.05
     #: Residuals drift along the samples' order if they are correlated this much more than other neighbours' are.
     drift_correlation: float = 0.2
 

@@ -68,8 +68,10 @@ class Neighbourhood:
     def nearest(self, positions: Array, count: int) -> Array:
         """(positions, count): other members."""
         count = min(count, len(self.members) - 1)
-        return np.asarray(self._tree.query(self._coordinates[positions], np.arange(2, count + 2))[1])
+        ranks = np.arange(2, count + 2)
+        return np.asarray(self._tree.query(self._coordinates[positions], ranks, workers=threads.count())[1])
 
+    @functools.cached_property
     def pairs(self) -> list[tuple[Array, Array, Array]]:
         """(members, their neighbours, how far apart they are over the typical such distance).
 

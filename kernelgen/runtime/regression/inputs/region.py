@@ -61,7 +61,7 @@ class Region:
 
 def _require_spread(kernel: Kernel, points: Array) -> None:
     dimension = kernel.dimension
-    some = points[:5000]
+    some = points[:100]
     distinct, least = len(np.unique(some, axis=0)), dimension + 3
     if distinct < least and (distinct := len(np.unique(points, axis=0))) < least:
         raise TooFewSamplesError(

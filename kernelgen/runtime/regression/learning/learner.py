@@ -165,11 +165,12 @@ class _Learner:
         """(the outliers, the misses). Samples that are not tested keep what was known."""
         model, sizes = self.model(), self._parameters.layout.row_sizes
         outliers, values, variances = suspects.copy(), known.values.copy(), known.variances.copy()
-        orders = [own for operator in model.prior.operators for own in operator.orders]
 
         def test(members: Array) -> None:
             patches, real = self._tiling.with_outliers(members, model), members >= 0
-            factors = self._local.at(patches.points.reshape(members.size, -1), orders) if self._local else None
+            factors = (
+                self._local.at(patches.points.reshape(members.size, -1), model.prior.orders) if self._local else None
+            )
             evidence, wild = Evidence(model, patches, factors), suspects[members] & real
             if not np.isfinite(evidence.score):
                 return

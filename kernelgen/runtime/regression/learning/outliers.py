@@ -82,27 +82,34 @@ def left_out_misses(inverse: Array, values: Array, wild: Array) -> Misses:
 
 def tested(inverse: Array, patches: Patches, metric: Array, wild: Array, sizes: Array) -> tuple[Array, Misses]:
     """Which samples (batch, n) are wild, starting from those that were taken to be."""
-    batch, sampled = np.arange(len(wild))[:, None, None], patches.weights.sum(axis=1) > 0
-    around = _nearest(patches.points / metric, sampled)
-    misses, tried = left_out_misses(inverse, patches.values, wild), wild.copy()
+    nearest = _nearest(patches.points / metric, patches.weights.sum(axis=1) > 0)
+    around = nearest + wild.shape[1] * np.arange(len(wild))[:, None, None]
+    misses, tried, left_out = left_out_misses(inverse, patches.values, wild), wild.copy(), wild.copy()
+
+    def leave_out(samples: Array) -> None:
+        changed = np.flatnonzero((samples != left_out).any(axis=1))
+        misses.values[changed], misses.variances[changed] = left_out_misses(
+            inverse[changed], patches.values[changed], samples[changed]
+        )
+        left_out[:] = samples
 
     while True:
         squares = np.where(wild, np.nan, misses.squares())
         # A wild sample spoils the predictions round it, so only the worst of those is tried in one round.
-        shares = np.clip(wild[batch, around].mean(axis=-1), TUNING.wild_share, 1 - TUNING.wild_share)
+        shares = np.clip(wild.take(around).mean(axis=-1), TUNING.wild_share, 1 - TUNING.wild_share)
         candidates = is_wild(misses, finite_median(squares)[:, None], shares, sizes) & ~tried & ~wild
         worst = np.where(candidates, squares, 0)
-        suspects = worst > worst[batch, around].max(axis=-1)
+        suspects = worst > worst.take(around).max(axis=-1)
         tried |= suspects
         if suspects.any():
-            misses = left_out_misses(inverse, patches.values, wild | suspects)
+            leave_out(wild | suspects)
             squares = np.where(wild | suspects, np.nan, misses.squares())
         # In a vortex core the neighbours are hard to predict too, and wild samples come in clusters.
-        scales = np.maximum(finite_median(squares[batch, around]), finite_median(squares)[:, None])
+        scales = np.maximum(finite_median(squares.take(around)), finite_median(squares)[:, None])
         confirmed = (wild | suspects) & is_wild(misses, scales, shares, sizes)
         readmitted, wild = (confirmed != (wild | suspects)).any(), confirmed
         if readmitted:
-            misses = left_out_misses(inverse, patches.values, wild)
+            leave_out(wild)
         elif not suspects.any():
             return wild, misses
 
@@ -121,7 +128,7 @@ def _nearest(coordinates: Array, sampled: Array) -> Array:
 def islands(neighbourhood: Neighbourhood, readings: Readings) -> Array:
     """Small groups that jumps cut off from all else. A model that was learnt with one would explain it."""
     members, flags = neighbourhood.members, np.zeros(readings.values.shape[1], bool)
-    pairs = neighbourhood.pairs()
+    pairs = neighbourhood.pairs
     first, second, distances = map(np.concatenate, zip(*pairs, strict=True))
     # Readings along different directions jump from one to the next.
     if readings.directions is not None or len(first) < len(members):

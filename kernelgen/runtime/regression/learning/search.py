@@ -120,8 +120,7 @@ def best_local_factors(
         widths = TUNING.resolved_spacings * np.maximum(prior.level_lengths, parameters.layout.spacing)
         basis = LocalBasis(prior.domain, widths)
         local = LocalFactors(basis, np.zeros(basis.size))
-    orders = [own for operator in prior.operators for own in operator.orders]
-    tables = [LocalTable(local.basis, batch.points.reshape(-1, len(prior.lengths)), orders) for batch in patches]
+    tables = [LocalTable(local.basis, batch.points.reshape(-1, len(prior.lengths)), prior.orders) for batch in patches]
     free = parameters.free.copy()
     free[parameters.index.lengths] = free[parameters.index.columns] = False
     # In these units the variances are about as stiff as the weights of the factors.

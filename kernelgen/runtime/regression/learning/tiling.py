@@ -62,11 +62,8 @@ class Tiling:
         kept = replace(self._readings, weights=self._readings.weights * ~outliers)
         chosen, importance = self._chosen(self._misfits(squares, outliers))
         kinds = [(self.tiles[chosen, :, None], importance, 0), *self._groups]
-        return [
-            _gathered(kept, members[batch], model, importance[batch], size)
-            for members, importance, size in kinds
-            for batch in _batches(members)
-        ]
+        batches = [(members[one], counts[one], size) for members, counts, size in kinds for one in _batches(members)]
+        return threads.each(lambda batch: _gathered(kept, batch[0], model, *batch[1:]), batches)
 
     def stood_for(self, before: Array, after: Array, outliers: Array) -> bool:
         """Whether the tiles that were chosen by the squares `before` hold those that are worst by the new ones."""

@@ -162,17 +162,14 @@ class Covariance:
             gradient[level_sum.part, self._levels] += own.sum(axis=(0, 1))
         batch, count, levels, others = bells.shape
         images = np.zeros((batch, *gradient.shape, self._components, count))
-        for key, chain in self._chains.items():
-            chosen = [index for index, term in enumerate(self._terms) if (term.orders, term.powers) == key]
-            vectors = mixed[:, chosen].reshape(batch, -1, others)
-            if np.ndim(chain):
-                products = (bells * chain[:, :, None]).reshape(batch, -1, others) @ vectors.swapaxes(1, 2)
-            else:
-                products = chain * (bells.reshape(batch, -1, others) @ vectors.swapaxes(1, 2))
-            products = products.reshape(batch, count, levels, len(chosen), -1).transpose(3, 0, 2, 4, 1)
-            for index, own in zip(chosen, products, strict=True):
-                level_sum = self._terms[index].level_sum
-                images[:, level_sum.part, self._levels] += own * self._coefficients(level_sum)[..., None, None]
+        vectors = np.empty((batch, count, len(self._terms), self._components, others))
+        for index, term in enumerate(self._terms):
+            chain = np.broadcast_to(self._chain(term), (batch, count, others))
+            np.multiply(chain[:, :, None], mixed[:, None, index], out=vectors[:, :, index])
+        products = bells @ vectors.reshape(batch, count, -1, others).swapaxes(2, 3)
+        products = products.reshape(batch, count, levels, len(self._terms), -1).transpose(3, 0, 2, 4, 1)
+        for (level_sum, *_), own in zip(self._terms, products, strict=True):
+            images[:, level_sum.part, self._levels] += own * self._coefficients(level_sum)[..., None, None]
         return gradient.ravel(), images.reshape(batch, -1, self._components, count)
 
     def _length_changes(self, by_terms: Array, unmixed: Array, mixed: Array) -> tuple[Array, Array]:

@@ -28,13 +28,9 @@ def leibniz(orders: Orders) -> Iterator[tuple[int, Orders, Orders]]:
         yield math.prod(map(math.comb, orders, first)), first, rest
 
 
-# Of the noise's variance, where the last factor is 1. Small, so that even noise is left even.
-_UNRESOLVED_SHARE = 0.05
-
-
 def unresolved_share(factors: Derivatives) -> Array:
     """(points,): the share of the noise's variance that is added to it as white noise."""
-    return np.asarray(_UNRESOLVED_SHARE * factors[min(factors)][-1] ** 2)
+    return np.asarray(TUNING.unresolved_share * factors[min(factors)][-1] ** 2)
 
 
 class LocalBasis:
@@ -47,8 +43,8 @@ class LocalBasis:
         self._shapes = [[len(axis.amplitudes) for axis in level] for level in self.waves]
         self._ends = np.cumsum([math.prod(shape) for shape in self._shapes])
         self.size = int(self._ends[-1])
-        #: (levels, levels): each level's g from the independent fields.
         lags = abs(np.subtract.outer(np.arange(len(widths)), np.arange(len(widths))))
+        #: (levels, levels): each level's g from the independent fields.
         self.cascade: Array = np.linalg.cholesky(TUNING.local_correlation**lags)
 
     def by_level(self, weights: Array) -> list[Array]:

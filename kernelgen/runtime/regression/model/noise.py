@@ -55,6 +55,7 @@ class Noise:
         """(rows, n), and 0 where there is no reading."""
         return np.asarray(np.sqrt(self.variances[:, None] / np.where(weights > 0, weights, np.inf)))
 
+    @functools.cached_property
     def factor(self) -> sparse.csr_array:
         """Of all the correlated shares together."""
         pairs = zip(self.shares[1:], self.correlations, strict=True)

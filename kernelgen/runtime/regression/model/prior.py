@@ -9,6 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
+from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.solution import Solution
 from kernelgen.runtime.fields.spline import Spline
@@ -45,6 +46,11 @@ class Prior:
     #: One for each group of the fields.
     field_variances: Array
     local: LocalFactors | None = None
+
+    @property
+    def orders(self) -> list[Orders]:
+        """The derivatives that the parts take of their potentials."""
+        return [own for operator in self.operators for own in operator.orders]
 
     @property
     def level_lengths(self) -> Array:

@@ -121,7 +121,7 @@ class ByReadings(Solver):
         noise, weights = self._regression.noise, self._regression.samples.weights
         deviations, start = noise.deviations(weights), 0
         for row in deviations if noise.correlations else ():
-            factor, stop = noise.factor()[row > 0] * row[row > 0, None], start + int(np.count_nonzero(row))
+            factor, stop = noise.factor[row > 0] * row[row > 0, None], start + int(np.count_nonzero(row))
             matrix[start:stop, start:stop] += (factor @ factor.T).toarray()
             start = stop
         walls = [1 / one.readings.weights.ravel()[one.used] for one in self._groups[1:]]
@@ -143,9 +143,8 @@ class ByReadings(Solver):
         kept, prior = readings.weights.any(axis=0), self._prior
         directions = None if readings.directions is None else readings.directions[:, kept]
         points = readings.places.points[kept]
-        orders = [own for operator in prior.operators for own in operator.orders]
         readings = Readings(Places(scattered=points), readings.values[:, kept], readings.weights[:, kept], directions)
-        return _Group(readings, parts, prior.local.at(points, orders) if prior.local else None)
+        return _Group(readings, parts, prior.local.at(points, prior.orders) if prior.local else None)
 
     def _fields(self, group: _Group, nu: Orders | None = None) -> Array:
         """(fields, readings)."""
