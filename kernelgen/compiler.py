@@ -1,9 +1,14 @@
 """The pipeline: spec -> derivation -> module text -> kernel."""
 
 import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
 
 from kernelgen.codegen.module import render
 from kernelgen.errors import SpecError, quoted
+from kernelgen.runtime.fields.particular import particular_solution
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.loader import execute
 from kernelgen.spec.model import Spec
@@ -11,17 +16,27 @@ from kernelgen.spec.reader import read_spec
 from kernelgen.symbolic.derivation import derive
 
 
-def compile(spec: Spec | str | os.PathLike[str], ell: int | None = None, k: int | None = None) -> Kernel:
+def compile(
+    spec: Spec | str | os.PathLike[str],
+    ell: int | None = None,
+    k: int | None = None,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+) -> Kernel:
     """Compile a built-in name, a YAML path or a Spec. Nothing is written to disk.
 
-    `ell` sets the kernel's smoothness and `k` its order, 2k. They override the spec's own.
+    `ell` sets the kernel's smoothness and `k` its order, 2k. They override the spec's own, and so do `parameters`.
     """
     if not isinstance(spec, Spec | str | os.PathLike):
         raise SpecError(f"{quoted(spec)} is not a spec", "give a built-in name, a YAML path or a kernelgen.Spec")
     spec = spec if isinstance(spec, Spec) else read_spec(spec)
+    spec = spec if parameters is None else spec.with_parameters(parameters)
     return execute(module_text(spec, ell, k), spec.origin)
 
 
 def module_text(spec: Spec, ell: int | None = None, k: int | None = None) -> str:
     with spec.named_in_errors():
-        return render(derive(spec, ell, k))
+        text = render(derive(spec, ell, k))
+        if any(spec.forcing):
+            particular_solution(execute(text, spec.origin), np.zeros(len(spec.coordinates)), 1.0)
+        return text

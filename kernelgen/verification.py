@@ -1,5 +1,6 @@
 """Measures a kernel on fields whose answer is known."""
 
+import copy
 import math
 import warnings
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array, along, mesh
 from kernelgen.errors import KernelgenWarning
 from kernelgen.runtime.fields.field import ConstrainedField
+from kernelgen.runtime.fields.particular import particular_solution
 from kernelgen.runtime.fitting import fit
 from kernelgen.runtime.kernels.kernel import Kernel, null_space
 from kernelgen.runtime.lattice.interpolant import QuasiInterpolant
@@ -30,7 +32,9 @@ class Check:
 
 def verify(kernel: Kernel) -> list[Check]:
     with warnings.catch_warnings(action="ignore", category=KernelgenWarning):
-        return [*(_lattice_checks(kernel) if kernel.boundaries else ()), *_open_box_checks(kernel)]
+        free = copy.copy(kernel)
+        free.forcing = ()
+        return [*(_lattice_checks(free) if kernel.boundaries else ()), *_open_box_checks(kernel)]
 
 
 def _lattice_checks(kernel: Kernel) -> list[Check]:
@@ -63,7 +67,7 @@ def _open_box_checks(kernel: Kernel) -> list[Check]:
     error = float(abs(field.on_axes(between) - open_box_field(kernel, between)).max() / abs(values).max())
     most = 1e-3 if fitted else max(1e-2, 0.2**kernel.k)
     checks = [Check(f"error on an open box, by {field.method}", error, f"at most {most:.0e}", error <= most)]
-    if fitted:
+    if fitted or kernel.forcing:
         residual = differenced_residual(field, np.full(dimension, 0.03 * half), np.full(dimension, 0.05 * half))
         checks.append(Check("residual there, by differences", residual, "at most 1e-04", residual <= 1e-4))
     return checks
@@ -77,7 +81,8 @@ def open_box_field(kernel: Kernel, axes: list[Array]) -> Array:
         field += np.multiply.outer(
             np.exp(mesh(axes) @ zeta), basis @ (chance.normal(size=(basis.shape[1], 2)) @ [1, 1j])
         ).real
-    return field
+    particular = particular_solution(kernel, np.ones(len(axes)), 1.0)
+    return field + particular(mesh(axes)) if particular else field
 
 
 def gaussian_field(kernel: Kernel, axes: list[Array], nu: Orders | None = None) -> Array:
@@ -120,4 +125,4 @@ def differenced_residual(field: ConstrainedField, centre: Array, width: Array) -
         for order, step in zip(orders, width, strict=True):
             derivative = np.tensordot(weights[order] * math.factorial(order) / step**order, derivative, 1)
         derivatives.append(derivative)
-    return constraints.relative_size(np.concatenate(derivatives)[None])
+    return constraints.relative_size(np.concatenate(derivatives)[None], field.kernel.forcing)

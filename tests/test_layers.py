@@ -48,7 +48,7 @@ MAY_IMPORT = {
     "io.meaning": RECORDS,
     "io.transforms": {*RECORDS, "io.meaning"},
     "io": {*RECORDS, "io.formats", "io.text", "io.meaning", "io.transforms"},
-    "compiler": {*COMPILER, "runtime.kernels"},
+    "compiler": {*COMPILER, *FIELDS},
     "verification": RUNTIME,
     "jobs": {*RUNTIME, *RECORDS, "io.formats", "io.meaning"},
     "cli": {*COMPILER, *RUNTIME, *RECORDS, "io", "io.transforms", "compiler", "verification", "jobs"},

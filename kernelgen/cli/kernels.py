@@ -3,40 +3,57 @@
 import itertools
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import click
 
 import kernelgen
 from kernelgen.common import resources
 from kernelgen.common.atomic import replacing
-from kernelgen.errors import KernelgenError, SpecError
+from kernelgen.errors import KernelgenError, SpecError, quoted
 
 if TYPE_CHECKING:
     from kernelgen.runtime.kernels.kernel import Kernel
+    from kernelgen.spec.model import Spec
 
 
-def resolve(spec: str, ell: int | None, k: int | None) -> "Kernel":
-    overridden = ell is not None or k is not None
+class Overrides(NamedTuple):
+    """What the options change in a spec."""
+
+    ell: int | None
+    k: int | None
+    #: Each as NAME=VALUE.
+    assignments: Sequence[str]
+
+    def read(self, source: str) -> "Spec":
+        from kernelgen.spec.reader import read_spec
+
+        if malformed := [text for text in self.assignments if "=" not in text]:
+            raise KernelgenError(f"--set is {quoted(malformed[0])}", "give a parameter and its value, as in a=2")
+        pairs = (text.split("=", 1) for text in self.assignments)
+        spec, values = read_spec(source), {name.strip(): value for name, value in pairs}
+        return spec.with_parameters(values) if values else spec
+
+
+def resolve(spec: str, overrides: Overrides) -> "Kernel":
+    overridden = overrides != (None, None, ())
     if spec.endswith(".py") and overridden:
-        raise KernelgenError("--ell and --k cannot change a generated module", "give its spec instead")
+        raise KernelgenError("--ell, --k and --set cannot change a generated module", "give its spec instead")
     if spec.endswith(".py") or (spec in resources.builtin_names() and not overridden):
         return kernelgen.load(spec)
-    return kernelgen.compile(spec, ell, k)
+    return kernelgen.compile(overrides.read(spec), overrides.ell, overrides.k)
 
 
-def render_all(specs: Sequence[str], folder: Path, ell: int | None, k: int | None) -> dict[Path, str]:
+def render_all(specs: Sequence[str], folder: Path, overrides: Overrides) -> dict[Path, str]:
     """Every module's text, before any is written."""
-    from kernelgen.spec.reader import read_spec
-
-    parsed = [read_spec(spec) for spec in dict.fromkeys(specs)]
+    parsed = [overrides.read(spec) for spec in dict.fromkeys(specs)]
     for first, second in itertools.combinations(parsed, 2):
         if first.name.lower() == second.name.lower():
             raise SpecError(f"{first.origin} and {second.origin} are both named {first.name}", "rename one")
 
     from kernelgen.compiler import module_text
 
-    return {folder / f"{spec.name}.py": module_text(spec, ell, k) for spec in parsed}
+    return {folder / f"{spec.name}.py": module_text(spec, overrides.ell, overrides.k) for spec in parsed}
 
 
 def write_all(modules: dict[Path, str]) -> None:
@@ -70,25 +87,24 @@ def list_builtins() -> None:
         )
 
 
-def explain(spec: str, latex: bool, ell: int | None, k: int | None) -> None:
+def explain(spec: str, latex: bool, overrides: Overrides) -> None:
     from kernelgen.codegen.module import render
     from kernelgen.runtime.kernels.loader import execute
-    from kernelgen.spec.reader import read_spec
     from kernelgen.symbolic import display
     from kernelgen.symbolic.derivation import derive
 
-    parsed = read_spec(spec)
+    parsed = overrides.read(spec)
     with parsed.named_in_errors():
-        derivation = derive(parsed, ell, k)
+        derivation = derive(parsed, overrides.ell, overrides.k)
     click.echo(display.as_latex(derivation) if latex else display.as_text(derivation))
     if not latex:
         click.echo(f"\nMethods\n    {execute(render(derivation), parsed.origin).methods}")
 
 
-def verify(spec: str, ell: int | None, k: int | None) -> bool:
+def verify(spec: str, overrides: Overrides) -> bool:
     from kernelgen import verification
 
-    kernel = resolve(spec, ell, k)
+    kernel = resolve(spec, overrides)
     click.echo(f"{kernel.name}, ell = {kernel.ell}, k = {kernel.k}; methods: {kernel.methods}")
     checks = verification.verify(kernel)
     for check in checks:

@@ -52,9 +52,10 @@ def _together(*decorators: Callable[[Command], Command]) -> Callable[[Command], 
     return decorate
 
 
-_spline_options = _together(
+_spec_options = _together(
     click.option("--ell", type=int, help="Smoothness of the kernel, in place of the spec's."),
     click.option("--k", type=int, help="Half the order of convergence, in place of the spec's."),
+    click.option("--set", "assignments", multiple=True, metavar="NAME=VALUE", help="Override a parameter of the spec."),
 )
 _reading_options = _together(
     click.option("--columns", help="Coordinates then components, by name or number; or labels such as x,y,_,u,v."),
@@ -120,7 +121,7 @@ _fitting_options = _together(
         show_default=True,
         help="Strains' shear convention: sqrt(2), 1 or 2 times the tensor's entry.",
     ),
-    _spline_options,
+    _spec_options,
     click.option("--noise", metavar="S[,S...]", help="The fit's noise, for all components or for each. 0 means clean."),
     click.option("--smoothing", type=click.FloatRange(min=0), metavar="L", help="The wavelength that the fit halves."),
     click.option("--overlap", type=float, metavar="SHARE", help="By how much PIV windows overlap, such as 0.5."),
@@ -149,16 +150,14 @@ def main() -> None:
 @click.option("-o", "--output", default="generated", show_default=True, type=_PATH, help="The folder to write to.")
 @click.option("--check", is_flag=True, help="Write nothing; exit with 1 if a module is stale, edited or missing.")
 @click.option("--orphans", is_flag=True, help="With --check, also fail on generated modules that no SPEC accounts for.")
-@_spline_options
-def compile_command(
-    specs: tuple[str, ...], output: Path, check: bool, orphans: bool, ell: int | None, k: int | None
-) -> None:
+@_spec_options
+def compile_command(specs: tuple[str, ...], output: Path, check: bool, orphans: bool, **overrides: Any) -> None:
     """Write each spec's kernel to OUTPUT/NAME.py."""
     from kernelgen.cli import kernels
 
     if orphans and not check:
         raise click.UsageError("--orphans goes with --check")
-    modules = kernels.render_all(specs, output, ell, k)
+    modules = kernels.render_all(specs, output, kernels.Overrides(**overrides))
     if not check:
         kernels.write_all(modules)
     elif not kernels.check_all(modules, output if orphans else None):
@@ -185,22 +184,22 @@ def list_command() -> None:
 @main.command()
 @click.argument("spec")
 @click.option("--latex", is_flag=True, help="Print a LaTeX fragment.")
-@_spline_options
-def explain(spec: str, latex: bool, ell: int | None, k: int | None) -> None:
+@_spec_options
+def explain(spec: str, latex: bool, **overrides: Any) -> None:
     """Show the derivation of a spec's kernel."""
     from kernelgen.cli import kernels
 
-    kernels.explain(spec, latex, ell, k)
+    kernels.explain(spec, latex, kernels.Overrides(**overrides))
 
 
 @main.command()
 @click.argument("spec")
-@_spline_options
-def verify(spec: str, ell: int | None, k: int | None) -> None:
+@_spec_options
+def verify(spec: str, **overrides: Any) -> None:
     """Measure a spec's residual, order and error on an open box."""
     from kernelgen.cli import kernels
 
-    if not kernels.verify(spec, ell, k):
+    if not kernels.verify(spec, kernels.Overrides(**overrides)):
         sys.exit(1)
 
 

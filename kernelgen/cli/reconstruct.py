@@ -42,7 +42,7 @@ def run(options: Mapping[str, Any], split: bool) -> None:
         [*options["data"], Path(options["spec"]), options["at"]],
         [path for _, *written in batches for path in written],
     )
-    kernel = kernels.resolve(options["spec"], options["ell"], options["k"])
+    kernel = kernels.resolve(options["spec"], kernels.Overrides(options["ell"], options["k"], options["assignments"]))
     settings = settings_from(
         options, split, files.read_points(options["at"], kernel.coordinates) if options["at"] else None
     )

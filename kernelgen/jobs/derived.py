@@ -42,7 +42,8 @@ def derived_quantities(kernel: Kernel, wanted: Sequence[str], on_sphere: bool) -
 
 def takes_displacement(kernel: Kernel, components: int) -> bool:
     potential = kernel.parts.constrained.from_potential
-    return bool(kernel.shear) and potential.degree == 1 and components == potential.shape[1] == kernel.dimension
+    strained = bool(kernel.shear) and not kernel.forcing and potential.degree == 1
+    return strained and components == potential.shape[1] == kernel.dimension
 
 
 def unconstrained(kernel: Kernel, components: Sequence[str]) -> Kernel:

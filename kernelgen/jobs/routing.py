@@ -37,9 +37,14 @@ def routed(
 
 
 def is_conformal(kernel: Kernel, axes: Sequence[Axis]) -> bool:
-    """Whether the axes are longitude and latitude, and each constraint a mixture of planar divergence and curl."""
+    """Whether the axes are longitude and latitude, and Mercator's map serves the kernel."""
+    return [geographic_axis(axis.variable) for axis in axes] == [0, 1] and keeps_conformal_maps(kernel)
+
+
+def keeps_conformal_maps(kernel: Kernel) -> bool:
+    """Whether each constraint is a mixture of planar divergence and curl."""
     constraints = kernel.parts.constrained.constraints
-    if [geographic_axis(axis.variable) for axis in axes] != [0, 1] or constraints.orders != ((0, 1), (1, 0)):
+    if kernel.forcing or constraints.orders != ((0, 1), (1, 0)):
         return False
     along_y, along_x = constraints.coefficients
     return along_x.shape[1] == 2 and np.allclose(along_y, along_x[:, ::-1] * [-1, 1])

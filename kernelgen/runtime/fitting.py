@@ -15,7 +15,7 @@ from kernelgen.runtime.fields.evaluator import Quantity
 from kernelgen.runtime.fields.field import ConstrainedField, check_fill_value
 from kernelgen.runtime.fields.grid import refined_shape
 from kernelgen.runtime.fields.report import FitReport, RegressionReport
-from kernelgen.runtime.fields.solution import Solution
+from kernelgen.runtime.fields.solution import Solution, forced
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
 from kernelgen.runtime.numerics import threads
@@ -110,7 +110,8 @@ class FittedField(FittedPart):
             raise KernelgenError(f"the seed is {quoted(seed)}", "give a whole number from 0 on")
         with threads.limit(self.workers):
             solutions = list(self._problem.draws(count, np.random.default_rng(seed)))
-        return [FittedPart(self._problem, one, self._report, self.fill_value, self.workers) for one in solutions]
+        fields = (forced(one, self._problem.request.particular) for one in solutions)
+        return [FittedPart(self._problem, one, self._report, self.fill_value, self.workers) for one in fields]
 
 
 def fit(
@@ -180,4 +181,6 @@ def fit_quietly(
         request = read_request(kernel, points, values, options)
         problem = PotentialProblem(request) if kernel.has_potential else SourceProblem(request)
         found = problem.warnings + (() if split else problem.violations())
-        return FittedField(problem, problem.solution, problem.report, fill_value, workers), found
+        return FittedField(
+            problem, forced(problem.solution, request.particular), problem.report, fill_value, workers
+        ), found

@@ -50,7 +50,11 @@ class Algebra:
         for (left_index, left_orders), left_value in left.items():
             for (right_index, right_orders), right_value in right.items():
                 if left_index is not None and right_index is not None:
-                    raise SpecError("a product of components is not linear", "keep one component in each term")
+                    raise SpecError(
+                        "a product of components is not linear",
+                        "keep one component in each term",
+                        "make the product a component, as with ρu in div(ρu) = 0, and fit the data's product",
+                    )
                 orders = plus(left_orders, right_orders)
                 if sum(orders) > limits.OPERATOR_ORDER:
                     raise _order_error(sum(orders))

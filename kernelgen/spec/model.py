@@ -3,6 +3,7 @@
 import keyword
 import numbers
 import re
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -13,13 +14,15 @@ from kernelgen import limits
 from kernelgen.common.messages import Interface, Message, Remedy
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.smoothness import least_ell
-from kernelgen.errors import SpecError, quoted
+from kernelgen.errors import KernelgenWarning, SpecError, quoted
 from kernelgen.spec import constants
 from kernelgen.spec.forms import Form
 from kernelgen.spec.parser import Parser, suggestion
 
 # One constraint: for each component, derivative orders -> coefficient.
 Row = tuple[dict[Orders, sympy.Expr], ...]
+# With its constant term, on the right-hand side.
+Equation = tuple[Row, float]
 Place = tuple[str | int, ...]
 
 DEFAULT_ELL = 3
@@ -61,6 +64,7 @@ class Spec:
         name: str = "custom",
         description: str = "",
     ) -> None:
+        self._arguments = {key: value for key, value in locals().items() if key != "self"}
         with _at("name"):
             self.name = _module_name(name)
         with _at("description"):
@@ -93,15 +97,35 @@ class Spec:
         with _at(key):
             items = _items(constraints if operators is None else operators, limits.CONSTRAINTS)
             read = self._equation_rows if operators is None else self._operator_rows
-            rows: list[Row] = []
+            equations: list[Equation] = []
             for number, item in enumerate(items):
                 with _at(number):
-                    rows += read(parser, item)
-            _check_size(rows)
-        #: The rows of L in L(D) u = 0.
-        self.rows = tuple(rows)
+                    equations += read(parser, item)
+            _check_size([row for row, _ in equations])
+        #: The rows of L, and the constants c, in L(D) u = c.
+        self.rows, self.forcing = tuple(row for row, _ in equations), tuple(constant for _, constant in equations)
         #: What error messages call this spec.
         self.origin = self.name
+        for cause, *remedies in parser.doubts:
+            warnings.warn(KernelgenWarning(f"{self.name}: {cause}", *remedies), stacklevel=2)
+
+    def with_parameters(self, parameters: Mapping[Any, Any]) -> "Spec":
+        """The same spec with other values for some parameters. Those that are defined by them follow."""
+        with self.named_in_errors():
+            if not isinstance(parameters, Mapping):
+                raise SpecError(f"the parameters are {quoted(parameters)}", "give them like {'a': 2}")
+            own, given = (
+                {getattr(key, "name", key): value for key, value in one.items()}
+                for one in (self._arguments["parameters"] or {}, parameters)
+            )
+            for name in given.keys() - own.keys():
+                remedy = suggestion(str(name), own) if own else "define it under parameters"
+                raise SpecError(f"there is no parameter {quoted(name)}", remedy)
+            with warnings.catch_warnings(action="ignore", category=KernelgenWarning):  # they were given before
+                arguments: dict[str, Any] = self._arguments | {"parameters": own | given}
+                changed = Spec(**arguments)
+        changed.origin = self.origin
+        return changed
 
     def __repr__(self) -> str:
         return f"Spec(name={self.name!r}, coordinates={self.coordinates}, components={self.components})"
@@ -135,19 +159,17 @@ class Spec:
             raise SpecError(f"k = {k} is not between 1 and ell = {ell}", "lower k or raise ell")
         return ell, k
 
-    def _equation_rows(self, parser: Parser, equation: object) -> list[Row]:
-        rows = []
+    def _equation_rows(self, parser: Parser, equation: object) -> list[Equation]:
+        equations = []
         for form in parser.equation(_text(equation)):
-            if any(index is None for index, _ in form):
-                raise SpecError(
-                    "a term has no component, so the right-hand side is not zero",
-                    "subtract a particular solution from the data and drop the term",
-                )
-            columns = range(len(self.components))
-            rows.append(tuple(_exact(form, index, sign=1) for index in columns))
-        return rows
+            bare = {key: value for key, value in form.items() if key[0] is None}
+            if any(any(orders) for _, orders in bare):
+                raise SpecError("a derivative acts on no component", "multiply it by one, as in Dx*u")
+            row = tuple(_exact(form, index, sign=1) for index in range(len(self.components)))
+            equations.append((row, -float(sum(bare.values())) + 0.0))
+        return equations
 
-    def _operator_rows(self, parser: Parser, operator: object) -> list[Row]:
+    def _operator_rows(self, parser: Parser, operator: object) -> list[Equation]:
         entries = _items(operator, limits.YAML_NODES)
         if len(entries) != len(self.components):
             raise SpecError(
@@ -161,7 +183,7 @@ class Spec:
                 if any(index is not None for index, _ in form):
                     raise SpecError("an operator names a component", "write equations under constraints instead")
                 row.append(_exact(form, None, sign=-1))
-        return [tuple(row)]
+        return [(tuple(row), 0.0)]
 
 
 @contextmanager

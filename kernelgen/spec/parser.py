@@ -2,12 +2,14 @@
 
 import ast
 import difflib
+import itertools
 import re
 from collections.abc import Iterable, Sequence
 
 import sympy
 
 from kernelgen import limits
+from kernelgen.common.choices import TIME_NAMES
 from kernelgen.errors import SpecError, quoted
 from kernelgen.spec import constants
 from kernelgen.spec.forms import Algebra, Form
@@ -18,6 +20,7 @@ _TOKEN = re.compile(
 _CALCULUS = ("diff", "Derivative", "div", "curl", "grad", "laplacian")
 _CONSTANT_FUNCTIONS = ("sqrt", *constants.FUNCTIONS)
 _CONSTANTS = {"pi": sympy.pi}
+_CURVED = r"r|rho|ρ|radius|phi|φ|ϕ|theta|θ|azimuth|lon(gitude)?|lat(itude)?"
 
 # curl and grad give several forms; a scalar is a vector of one.
 Vector = list[Form]
@@ -30,6 +33,10 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(known)}"
 
 
+class _LengthError(SpecError):
+    """Vectors of unequal length meet."""
+
+
 class Parser:
     """Reads expressions in one spec's coordinates, components and parameters."""
 
@@ -38,6 +45,11 @@ class Parser:
         self._coordinates = list(coordinates)
         self._components = list(components)
         self._words: list[str] = []
+        self._every_axis = list(range(len(coordinates)))
+        self._space = [axis for axis in self._every_axis if coordinates[axis] not in TIME_NAMES] or self._every_axis
+        self._gradient_axes = self._space
+        #: (cause, remedies…) wherever an equation may not mean what it says.
+        self.doubts: dict[tuple[str, ...], None] = {}
         self._names = {name: self.algebra.constant(value) for name, value in _CONSTANTS.items()}
         self._names |= {f"D{name}": self.algebra.derivative(axis) for axis, name in enumerate(coordinates)}
         self._names |= {name: self.algebra.component(index) for index, name in enumerate(components)}
@@ -52,7 +64,27 @@ class Parser:
         return self._single(self._expression(text))
 
     def equation(self, text: str) -> Vector:
-        """Left side minus right side."""
+        """Left side minus right side. A gradient leaves time out where the rest of the equation fits that."""
+        if self._space == self._every_axis:
+            return self._difference(text)
+        readings: list[Vector] = []
+        for axes in (self._space, self._every_axis):
+            self._gradient_axes = axes
+            try:
+                readings.append(self._difference(text))
+            except _LengthError:
+                if axes is self._every_axis and not readings:
+                    raise
+        if len(readings[0]) == len(readings[-1]):
+            return readings[0]
+        self._doubt_time("grad")
+        return readings[-1]
+
+    def _doubt_time(self, name: str) -> None:
+        cause = f"{name} is taken along all of {', '.join(self._coordinates)}, time included"
+        self.doubts[cause, "if that is not meant, write the derivatives with diff"] = None
+
+    def _difference(self, text: str) -> Vector:
         sides = re.split("==?", text)
         if len(sides) > 2:
             raise SpecError("more than one '='", "write one equation on each line")
@@ -100,7 +132,7 @@ class Parser:
     def _walk(self, node: ast.expr) -> Vector:
         match node:
             case ast.Name():
-                return [self._lookup(self._word(node))]
+                return self._vector_named(self._word(node)) or [self._lookup(self._word(node))]
             case ast.UnaryOp(op=ast.UAdd()):
                 return self._walk(node.operand)
             case ast.UnaryOp(op=ast.USub()):
@@ -113,6 +145,19 @@ class Parser:
                 return self._call(self._word(node.func), node.args)
         raise SyntaxError
 
+    def _vector_named(self, word: str) -> Vector:
+        """B for the components Bx, By, Bz, or B_x, … or B1, …, unless it has a meaning of its own."""
+        if word in self._names or word in self._coordinates:
+            return []
+        for directions, joint in itertools.product((self._coordinates, "xyz", "123"), ("", "_")):
+            members = list(itertools.takewhile(self._components.__contains__, (word + joint + d for d in directions)))
+            # A plane's vector may have a third component.
+            if len(members) == 2 and (across := f"{word}{joint}z") in self._components and across not in members:
+                members.append(across)
+            if len(members) > 1:
+                return [self._names[name] for name in members]
+        return []
+
     def _lookup(self, word: str) -> Form:
         if word[0] in "0123456789.":
             return self.algebra.constant(constants.literal(word))
@@ -121,10 +166,14 @@ class Parser:
                 f"the coordinate {word!r} makes a variable coefficient",
                 "only constant coefficients have a kernel, so use a parameter "
                 f"(the derivative is diff(..., {word}) or D{word})",
+                "make a source that varies a component, and give its values with the data",
             )
         if word not in self._names:
             raise SpecError(
-                f"unknown name {quoted(word)}", f"define it under parameters, or {suggestion(word, self._names)}"
+                f"unknown name {quoted(word)}",
+                "define it under parameters if it is constant",
+                "under components if it is measured",
+                suggestion(word, self._names),
             )
         return self._names[word]
 
@@ -136,7 +185,7 @@ class Parser:
             if [{}] in (left, right):  # 0 serves as a vector of any length
                 return right if left == [{}] else left
             if len(left) != len(right):
-                raise SpecError(f"vectors of length {len(left)} and {len(right)} are added", "make them equal")
+                raise _LengthError(f"vectors of length {len(left)} and {len(right)} are added", "make them equal")
             return [algebra.add(a, b) for a, b in zip(left, right, strict=True)]
         if isinstance(operator, ast.Pow):
             return [algebra.power(self._single(left), algebra.value(self._single(right), "an exponent"))]
@@ -182,19 +231,31 @@ class Parser:
         return vector
 
     def _vector_calculus(self, name: str, vector: Vector) -> Vector:
-        add, along, axes = self.algebra.add, self._differentiate, range(self.algebra.dimension)
+        add, along = self.algebra.add, self._differentiate
+        if curved := [one for one in self._coordinates if re.fullmatch(_CURVED, one.lower())]:
+            self.doubts[
+                f"div, curl, grad and laplacian are Cartesian, so {' and '.join(curved)} is taken as a straight axis",
+                "write the spec over x, y and z: the commands turn cylindrical and polar maps, revolve (r, z) ones, "
+                "and map longitude and latitude",
+            ] = None
         if name == "grad":
-            return [along(form, axis) for form in vector for axis in axes]
+            return [along(form, axis) for form in vector for axis in self._gradient_axes]
         if name == "laplacian":
-            return [add(*(along(form, axis, 2) for axis in axes)) for form in vector]
-        if len(vector) != len(axes) and (name, len(axes), len(vector)) != ("curl", 2, 3):
-            raise SpecError(f"{name} has {len(vector)} arguments", f"give one for each of {len(axes)} coordinates")
+            return [add(*(along(form, axis, 2) for axis in self._space)) for form in vector]
+        axes = self._space if len(vector) == len(self._space) else self._every_axis
+        if len(vector) != len(axes) and (len(axes), len(vector)) != (2, 3):
+            raise _LengthError(
+                f"{name} has {len(vector)} arguments", f"give one for each of {len(self._space)} coordinates"
+            )
         if name == "div":
-            return [add(*(along(vector[axis], axis) for axis in axes))]
+            return [add(*(along(form, axis) for form, axis in zip(vector, axes, strict=False)))]
         if len(axes) == 1:
             raise SpecError("curl needs two or three coordinates", "use diff")
+        if axes != self._space:
+            self._doubt_time("curl")
+        axes = [*axes, len(self._coordinates)]
         pairs = [(1, 2), (2, 0), (0, 1)] if len(vector) == 3 else [(0, 1)]
-        return [add(along(vector[j], i), self.algebra.negate(along(vector[i], j))) for i, j in pairs]
+        return [add(along(vector[j], axes[i]), self.algebra.negate(along(vector[i], axes[j]))) for i, j in pairs]
 
     def _differentiate(self, form: Form, axis: int, count: int = 1) -> Form:
         if any(index is None for index, _ in form):
@@ -207,5 +268,5 @@ class Parser:
     @staticmethod
     def _single(vector: Vector) -> Form:
         if len(vector) != 1:
-            raise SpecError(f"a vector of length {len(vector)} stands where a scalar is needed", "give one entry")
+            raise _LengthError(f"a vector of length {len(vector)} stands where a scalar is needed", "give one entry")
         return vector[0]

@@ -61,7 +61,10 @@ def _sections(derivation: Derivation) -> list[Section]:
     sections = [
         Section(
             "Constraints",
-            [(row, sympy.S.Zero) for row in _applied(part.constraints, spec.components)],
+            [
+                (row, sympy.Symbol(repr(constant)) if constant else sympy.S.Zero)
+                for row, constant in zip(_applied(part.constraints, spec.components), spec.forcing, strict=True)
+            ],
             [f"D{spec.coordinates[0]} is the derivative along {spec.coordinates[0]}.", *shear],
         ),
         Section(

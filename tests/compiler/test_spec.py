@@ -78,7 +78,7 @@ def test_rounded_angles_stay_on_the_circle():
         (equation("u^2"), "not linear"),
         (equation("u/v"), "not linear"),
         (equation("x*u"), "variable coefficient"),
-        (equation("div(u, v) = 1"), "right-hand side is not zero"),
+        (equation("div(u, v) = Dx"), "acts on no component"),
         (equation("div(u)"), "one for each of 2"),
         (equation("diff(u, t)"), "no coordinate"),
         (equation("2 u"), "cannot parse"),

@@ -16,7 +16,7 @@ from kernelgen.errors import DataError, KernelgenError, quoted
 from kernelgen.limits import require_memory
 from kernelgen.runtime.fields.evaluator import Quantity
 from kernelgen.runtime.fields.report import FitReport
-from kernelgen.runtime.fields.solution import Solution
+from kernelgen.runtime.fields.solution import ForcedSolution, Solution
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import (
     as_axes,
@@ -57,7 +57,7 @@ class ConstrainedField:
         return self._at(points, (None,))
 
     def residual(self, points: ArrayLike) -> Array:
-        """(..., d) -> (..., n): the constraints applied to the field's analytic derivatives."""
+        """(..., d) -> (..., n): the constraints applied to the field's analytic derivatives, less their constants."""
         constraints = self.kernel.parts.constrained.constraints
         return self._at(points, constraints.orders, constraints.stacked)
 
@@ -125,7 +125,7 @@ class ConstrainedField:
                 require_finite(points[outside])
                 raise self._outside_error(points[outside], len(points))
             if combination is not None:
-                values = values @ combination.T
+                values = values @ combination.T - (self.kernel.forcing or 0)
         values[outside] = np.where(np.isnan(points[outside]).any(axis=1, keepdims=True), np.nan, self.fill_value or 0)
         return values.reshape(*shape, values.shape[1])
 
@@ -191,7 +191,8 @@ class ConstrainedField:
         shares = np.random.default_rng(0).random((evaluator.residual_points, len(grid.shape)))
         points = grid.origin + shares * (grid.end - grid.origin)
         points = points[evaluator.covers(points)]
-        return constraints.relative_size(self._at(points, constraints.orders)) if len(points) else None
+        forcing = self.kernel.forcing if isinstance(self._solution, ForcedSolution) else ()
+        return constraints.relative_size(self._at(points, constraints.orders), forcing) if len(points) else None
 
 
 def check_fill_value(fill_value: object) -> None:

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from kernelgen.common.messages import Message
-from kernelgen.common.tensors import Array, along
+from kernelgen.common.tensors import Array, along, mesh
 from kernelgen.errors import KernelgenWarning
 from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
 from kernelgen.runtime.fields.grid import refined_shape
+from kernelgen.runtime.fields.particular import Polynomial
 from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.fields.trend import Trend
 from kernelgen.runtime.numerics.arguments import in_range
@@ -19,7 +20,7 @@ from kernelgen.runtime.numerics.arguments import in_range
 class Solution:
     def __init__(self, evaluator: Evaluator, trend: Trend, beyond: Evaluator | None = None) -> None:
         """`beyond` answers outside the evaluator's bounds, if anything does."""
-        self.evaluator, self._trend, self._beyond = evaluator, trend, beyond
+        self.evaluator, self.trend, self.beyond = evaluator, trend, beyond
         self._affine_parts: dict[tuple[Quantity, ...], Array] = {}
         self._held: dict[str, Array] = {}
 
@@ -31,8 +32,8 @@ class Solution:
         """(the quantities side by side, the indices of the points that have no value)."""
         affine = self._affine(quantities)
         values, outside = self.evaluator.at(points, quantities, affine)
-        if len(outside) and self._beyond:
-            values[outside], unanswered = self._beyond.at(points[outside], quantities, affine)
+        if len(outside) and self.beyond:
+            values[outside], unanswered = self.beyond.at(points[outside], quantities, affine)
             outside = outside[unanswered]
         values[outside] = 0
         if quantities == (None,):
@@ -43,7 +44,7 @@ class Solution:
     def for_many_calls(self) -> Callable[[Array], tuple[Array, Array]]:
         """`at` for the field itself."""
         values: tuple[Quantity, ...] = ((0,) * self.evaluator.kernel.dimension,)
-        if self._beyond:
+        if self.beyond:
             return functools.partial(self.at, quantities=values)
         return self.evaluator.for_many_calls(values, self._affine(values))
 
@@ -89,7 +90,7 @@ class Solution:
         return in_range(values)
 
     def trend_potential(self, points: Array) -> Array:
-        return self._trend.potential(self.evaluator.part.from_potential, points)
+        return self.trend.potential(self.evaluator.part.from_potential, points)
 
     def _affine(self, quantities: tuple[Quantity, ...]) -> Array:
         """The affine part of the quantities. The trend's potential is not affine, and is added apart."""
@@ -97,9 +98,38 @@ class Solution:
             evaluator = self.evaluator
             evaluator.require_derivative(max(sum(quantity or ()) for quantity in quantities))
             nothing = np.zeros((evaluator.part.from_potential.shape[1], evaluator.kernel.dimension + 1))
-            rows = [nothing if nu is None else self._trend.about_origin(nu) for nu in quantities]
+            rows = [nothing if nu is None else self.trend.about_origin(nu) for nu in quantities]
             self._affine_parts[quantities] = np.vstack(rows)
         return self._affine_parts[quantities]
+
+
+class ForcedSolution(Solution):
+    """With the polynomial that gives the constraints' constant terms. The potential is that of the rest."""
+
+    def __init__(self, free: Solution, particular: Polynomial) -> None:
+        super().__init__(free.evaluator, free.trend, free.beyond)
+        self.particular = particular
+
+    def at_one(self, point: list[float], derivatives: tuple[Quantity, ...]) -> None:
+        return None
+
+    def at(self, points: Array, quantities: tuple[Quantity, ...]) -> tuple[Array, Array]:
+        values, outside = super().at(points, quantities)
+        if quantities != (None,):
+            answered = np.delete(np.arange(len(points)), outside)
+            values[answered] += np.hstack([self.particular(points[answered], nu) for nu in quantities])
+        return values, outside
+
+    def for_many_calls(self) -> Callable[[Array], tuple[Array, Array]]:
+        return functools.partial(self.at, quantities=((0,) * self.evaluator.kernel.dimension,))
+
+    def _with_affine(self, values: Array, axes: Sequence[Array], quantity: Quantity) -> Array:
+        values = super()._with_affine(values, axes, quantity)
+        return values if quantity is None else values + self.particular(mesh(axes), quantity)
+
+
+def forced(free: Solution, particular: Polynomial | None) -> Solution:
+    return free if particular is None else ForcedSolution(free, particular)
 
 
 @dataclass(frozen=True)

@@ -73,7 +73,10 @@ class Kernel:
         denominator: Operator | None = None,
         shape: float = 0.0,
         sources: Sequence[Sources] = (),
+        forcing: Sequence[float] = (),
     ) -> None:
+        #: The constants c in L(D) u = c, or none if all are zero.
+        self.forcing = tuple(forcing)
         self.name, self.description = name, description
         self.coordinates, self.components, self.shear = tuple(coordinates), tuple(components), tuple(shear)
         self.ell, self.k = ell, k

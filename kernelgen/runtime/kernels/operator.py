@@ -51,10 +51,10 @@ class Operator:
         """(rows, orders · columns): applies the operator to derivatives that stand side by side."""
         return np.hstack(list(self.coefficients))
 
-    def relative_size(self, derivatives: Array) -> float:
+    def relative_size(self, derivatives: Array, less: Sequence[float] = ()) -> float:
         """The largest value of the operator on (n, orders · columns), over what it could be without cancelling."""
         sizes = abs(self.stacked).sum(axis=1) * abs(derivatives).max()
-        return float(np.max(abs(derivatives @ self.stacked.T) / np.where(sizes > 0, sizes, 1), initial=0))
+        return float(np.max(abs(derivatives @ self.stacked.T - (less or 0)) / np.where(sizes > 0, sizes, 1), initial=0))
 
     def differentiated(self, nu: Orders) -> tuple[Orders, ...]:
         return tuple(plus(orders, nu) for orders in self.orders)

@@ -10,17 +10,18 @@ from numpy.typing import ArrayLike
 from kernelgen.common import choices
 from kernelgen.common.choices import require_choice
 from kernelgen.common.messages import Option
-from kernelgen.common.tensors import Array, Shape, along
+from kernelgen.common.tensors import Array, Shape, along, mesh
 from kernelgen.errors import KernelgenError, KernelgenWarning, MisfitWarning
 from kernelgen.limits import memory_limit, require_memory
 from kernelgen.runtime.diagnosis.misfit import Misfit
 from kernelgen.runtime.diagnosis.roughness import noise_share
 from kernelgen.runtime.fields.grid import Grid
+from kernelgen.runtime.fields.particular import particular_solution
 from kernelgen.runtime.fields.sample_range import SampleRange
-from kernelgen.runtime.fields.solution import Fitted, Solution
+from kernelgen.runtime.fields.solution import Fitted, Solution, forced
 from kernelgen.runtime.fields.spline import Spline, spline_degree
 from kernelgen.runtime.fields.spline_plan import Knots
-from kernelgen.runtime.fields.trend import Trend
+from kernelgen.runtime.fields.trend import Trend, centred_frame
 from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.lattice.boundary.gaps import fills_about_mean
@@ -48,15 +49,24 @@ class LatticeProblem:
         self.kernel, self.boundary, self.method, self.workers = kernel, boundary, method, workers
         self.grid = Grid.from_axes(axes, kernel.coordinates)
         self._require_memory()
+        if kernel.forcing and boundary == "zero":
+            raise KernelgenError(
+                f"{kernel.name} has constant terms, so its fields do not vanish outside", Option("boundary", "open")
+            )
+        half, size = centred_frame(self.grid)
+        periodic = [boundary == "periodic"] * kernel.dimension
+        self._particular = particular_solution(kernel, self.grid.origin + half, size, periodic)
 
     def solve(self, samples: ArrayLike, split: bool = False) -> list[Fitted]:
         """The constrained part and, if `split`, the complement."""
         values, valid = self.grid.samples(samples, self.kernel.components)
+        if self._particular:
+            values -= np.moveaxis(self._particular(mesh(self.grid.axes(self.grid.shape, 1))), -1, 0) * valid
         with threads.limit(self.workers), np.errstate(over="ignore", invalid="ignore"):
             solution, misfit = self._fit(self.kernel.parts.constrained, values, valid)
             parts = [
                 Fitted(
-                    solution,
+                    forced(solution, self._particular),
                     misfit.report(),
                     self._without_sources() + misfit.warnings(self.boundary, split),
                     misfit.hints(),

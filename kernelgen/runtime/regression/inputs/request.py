@@ -3,15 +3,18 @@
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from kernelgen.errors import DataError, quoted
+from kernelgen.runtime.fields.particular import Polynomial, particular_solution
+from kernelgen.runtime.fields.trend import centred_frame
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.regression.inputs.determinacy import require_determined
 from kernelgen.runtime.regression.inputs.options import FitOptions
+from kernelgen.runtime.regression.inputs.readings import Readings
 from kernelgen.runtime.regression.inputs.region import Region
 from kernelgen.runtime.regression.inputs.samples import Samples, WallPoints, read_samples, read_walls
 
@@ -27,6 +30,8 @@ class Request:
     find_outliers: bool
     #: The share by which the windows overlap, if it is known.
     overlap: float | None = None
+    #: What the constraints' constant terms add to the field. It has been taken from the samples and the walls.
+    particular: Polynomial | None = None
 
 
 def read_request(kernel: Kernel, points: Any, values: ArrayLike, options: FitOptions) -> Request:
@@ -42,4 +47,9 @@ def read_request(kernel: Kernel, points: Any, values: ArrayLike, options: FitOpt
     walls = read_walls(kernel, options.walls)
     region = Region(kernel, samples, [wall.points for wall in walls], options.box, options.period)
     require_determined(kernel, samples, bool(walls))
-    return Request(kernel, samples, walls, region, smoothing, bool(options.outliers), overlap)
+    half, size = centred_frame(region.box)
+    if particular := particular_solution(kernel, region.box.origin + half, size, region.domain.periodic):
+        read = Readings(region.places, samples.values, samples.present, samples.directions).of
+        samples = replace(samples, values=samples.values - read(particular(region.places.points).T) * samples.present)
+        walls = [wall._replace(field=-particular(wall.points).T) for wall in walls]
+    return Request(kernel, samples, walls, region, smoothing, bool(options.outliers), overlap, particular)

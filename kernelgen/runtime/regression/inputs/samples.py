@@ -34,6 +34,8 @@ class WallPoints(NamedTuple):
 
     points: Array
     normals: Array | None
+    #: (m, n): what the fitted field is to be there, if not zero.
+    field: Array | float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

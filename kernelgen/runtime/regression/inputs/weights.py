@@ -1,6 +1,7 @@
 """How much each sample counts, and the readings that stand for walls."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
@@ -43,9 +44,10 @@ def row_sizes(kernel: Kernel, samples: Samples, region: Region, used: Array) -> 
 def wall_readings(walls: Sequence[WallPoints], variances: Array) -> list[Readings]:
     """`variances` are the components'."""
     found = []
-    for points, normals in walls:
+    for points, normals, field in walls:
         own = np.repeat(variances[:, None], len(points), 1) if normals is None else (variances @ normals**2)[None]
-        found.append(Readings(Places(scattered=points), np.zeros(own.shape), TUNING.wall_weight / own, normals))
+        wall = Readings(Places(scattered=points), np.zeros(own.shape), TUNING.wall_weight / own, normals)
+        found.append(replace(wall, values=wall.of(field + np.zeros((len(variances), len(points))))))
     return found
 
 

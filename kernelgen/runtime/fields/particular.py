@@ -1,0 +1,54 @@
+"""Constant terms. A field with L(D) u = c is one polynomial that obeys that, plus a field with L(D) u = 0."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from kernelgen import limits
+from kernelgen.common.multiindex import Orders, up_to
+from kernelgen.common.tensors import Array
+from kernelgen.errors import KernelgenError, SpecError
+from kernelgen.runtime.fields.trend import on_polynomials
+from kernelgen.runtime.kernels.kernel import Kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial:
+    """In ξ = (x − centre) / size."""
+
+    centre: Array
+    size: float
+    #: (terms, d) and (terms, m).
+    powers: Array
+    weights: Array
+
+    def __call__(self, points: Array, nu: Orders | None = None) -> Array:
+        """(..., d) -> (..., m), or its derivative."""
+        orders = np.array(nu or 0)
+        factors = np.prod(special.perm(self.powers, orders), axis=1) / self.size ** orders.sum()
+        scaled = (points[..., None, :] - self.centre) / self.size
+        return np.asarray(np.prod(scaled ** np.maximum(self.powers - orders, 0), axis=-1) * factors @ self.weights)
+
+
+def particular_solution(kernel: Kernel, centre: Array, size: float, periodic: Sequence[bool] = ()) -> Polynomial | None:
+    """The smallest polynomial of the lowest degree, which is constant along any period. None if c is zero."""
+    if not kernel.forcing:
+        return None
+    constraints = kernel.parts.constrained.constraints
+    for degree in range(limits.OPERATOR_ORDER + 1):
+        powers = [own for own in up_to(len(centre), degree) if not any(itertools.compress(own, periodic))]
+        system = on_polynomials(constraints, powers, size)
+        wanted = np.outer(kernel.forcing, np.arange(len(powers)) == 0).ravel()
+        # Each equation comes in its own units.
+        scales = np.maximum(abs(system).max(axis=1), 1e-300)
+        scales = np.where(system.any(axis=1), scales, 1)
+        weights = np.linalg.lstsq(system / scales[:, None], wanted / scales)[0]
+        misses, terms = abs(system @ weights - wanted) / scales, abs(weights).max()
+        if np.all(misses <= 1e-11 * terms) and not wanted[~system.any(axis=1)].any():
+            return Polynomial(centre, size, np.array(powers), weights.reshape(-1, len(powers)).T)
+    if any(periodic):
+        raise KernelgenError(f"no periodic field has the constant terms of {kernel.name}", "leave the period out")
+    raise SpecError("the constant terms contradict each other, so no field obeys them", "check the equations")
