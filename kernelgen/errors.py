@@ -47,6 +47,9 @@ class KernelgenWarning(_Explained, UserWarning):
 class MisfitWarning(KernelgenWarning):
     """The fit differs from the data by more than noise explains."""
 
+    #: Two coordinates, if the data would obey the constraints with their array transposed along them.
+    transposed: tuple[str, str] | None = None
+
 
 class ConvergenceWarning(KernelgenWarning):
     """A solve stopped before it had converged."""

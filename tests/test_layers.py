@@ -8,7 +8,7 @@ from collections import Counter
 import pytest
 from conftest import ROOT
 
-EVERYWHERE = {"common", "errors", "limits"}
+EVERYWHERE = {"common", "errors", "limits", "pictures"}
 FIELDS = {"runtime.numerics", "runtime.kernels", "runtime.fields"}
 REGRESSION = {
     "runtime.regression",

@@ -1,5 +1,6 @@
 """Saying how a file was read."""
 
+import itertools
 import json
 import math
 import warnings
@@ -9,6 +10,7 @@ from typing import Any
 
 import click
 import numpy as np
+from scipy import linalg
 
 from kernelgen.cli.terminal import printable
 from kernelgen.common.messages import Interface, Note
@@ -36,7 +38,7 @@ def summary(path: Path, source: Source, first: Array) -> str:
     sizes = ("none" if rms is None else f"{rms:.6g}" for rms in facts["rms"])
     lines += [f"{component}: rms {rms}" for component, rms in zip(source.components, sizes, strict=True)]
     lines.append(
-        f"missing: {facts['missing']} of {math.prod(source.shape)} "
+        f"missing: {facts['missing']} of {math.prod(facts['shape'])} "
         f"{'scattered samples' if source.scattered else 'nodes'}"
     )
     if source.frames:
@@ -59,20 +61,23 @@ def _about_axis(axis: Axis, scattered: bool) -> str:
 
 
 def _facts(source: Source, first: Array) -> dict[str, Any]:
-    if source.scattered:
-        first = np.vstack([first, *map(source.load, list(source.indices())[1:])])[:, len(source.axes) :]
-    measured: Any = ~np.isnan(first).all(axis=tuple(range(first.ndim - 1)))
-    valid = first[~np.isnan(first[..., measured]).any(axis=-1) & measured.any()]
-    scale = abs(valid).max(initial=0) or 1.0
+    further = map(source.load, itertools.islice(source.indices(), 1, None)) if source.scattered else ()
+    skipped, count = len(source.axes) * source.scattered, len(source.components)
+    samples, valid, norms, measured = 0, 0, np.zeros(count), np.zeros(count, bool)
+    for frame in itertools.chain([first], further):
+        rows = frame[..., skipped:].reshape(-1, count)
+        present = ~np.isnan(rows).all(axis=0)
+        whole = np.nan_to_num(rows[~np.isnan(rows[:, present]).any(axis=1) & present.any()])
+        samples, valid, measured = samples + len(rows), valid + len(whole), measured | present
+        norms = np.hypot(norms, [linalg.norm(column) for column in whole.T])
     return {
-        "shape": list(source.shape),
+        "shape": [samples] if source.scattered else list(source.shape),
         "layout": source.layout,
         "spacing": None if source.scattered else [axis.step if axis.is_even else None for axis in source.axes],
         "components": [component.name for component in source.components],
-        "missing": first[..., 0].size - len(valid),
+        "missing": samples - valid,
         "rms": [
-            float(scale * np.sqrt(np.mean((column / scale) ** 2))) if own else None
-            for column, own in zip(valid.T, measured & bool(len(valid)), strict=True)
+            float(norm) / math.sqrt(valid) if own and valid else None for norm, own in zip(norms, measured, strict=True)
         ],
         "origin": [float(axis.values.min()) for axis in source.axes],
         "coordinates": [axis.variable.name for axis in source.axes],

@@ -9,23 +9,22 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
 from kernelgen.cli import describe, kernels, plots
 from kernelgen.cli.options import read_options, settings_from
 from kernelgen.cli.terminal import printable
 from kernelgen.common import extras
 from kernelgen.common.choices import SHEAR_FACTORS
-from kernelgen.common.messages import Interface
+from kernelgen.common.messages import Interface, Option
 from kernelgen.common.tensors import Array
-from kernelgen.errors import DataError, KernelgenError
+from kernelgen.errors import DataError, KernelgenError, MisfitWarning, ReadingWarning
 from kernelgen.io import conventions, files
 from kernelgen.io.model import Axis, Header, ReadOptions, Source, Variable, shape_of
-from kernelgen.io.names import geographic_axis
-from kernelgen.io.transforms import cylinders
+from kernelgen.io.names import geographic_axis, is_rotated
+from kernelgen.io.transforms import bearings, cylinders
 from kernelgen.io.transforms.unmeasured import with_unmeasured
 from kernelgen.jobs import series
-from kernelgen.jobs.job import Job, Result
+from kernelgen.jobs.job import Frame, Job, Result
 from kernelgen.jobs.settings import Settings
 from kernelgen.jobs.variables import distinct_names
 from kernelgen.runtime.kernels.kernel import Kernel
@@ -52,20 +51,49 @@ def run(options: Mapping[str, Any], split: bool) -> None:
         expected_components=kernel.components,
     )
     for paths, output, plot in batches:
-        source = files.read_series(paths, reading)
-        click.echo(describe.summary(paths[0], source, first := source.first_frame()))
-        said = len(source.notes)
-        if (adapted := _adapted(source, kernel, reading, settings)) is not source:
-            source, first = adapted, adapted.first_frame()
-            click.echo("\n".join(f"  {printable(note.worded(Interface.COMMAND))}" for note in source.notes[said:]))
+        try:
+            _read_and_fit(kernel, settings, paths, reading, output, plot, options["scheduler"])
+        except _TransposedError as found:
+            text = f"the data obey {kernel.name} only with their arrays transposed, so they are read again as [{found}]"
+            warnings.warn(ReadingWarning(text, Option("axis_order", phrase="decide with {}")), stacklevel=1)
+            again = replace(reading, axis_order=found.order)
+            _read_and_fit(kernel, settings, paths, again, output, plot, options["scheduler"])
+
+
+class _TransposedError(Exception):
+    """The file does not say how its arrays are indexed, and the first frame shows that the guess was wrong."""
+
+    def __init__(self, order: str) -> None:
+        super().__init__(", ".join(f"i{letter}" for letter in order))
+        self.order = order
+
+
+def _read_and_fit(
+    kernel: Kernel,
+    settings: Settings,
+    paths: Sequence[Path],
+    reading: ReadOptions,
+    output: Path,
+    plot: Path | None,
+    scheduler: str | None,
+) -> None:
+    source = files.read_series(paths, reading)
+    click.echo(describe.summary(paths[0], source, first := source.first_frame()))
+    said = len(source.notes)
+    if (adapted := _adapted(source, kernel, reading, settings)) is not source:
+        source, first = adapted, adapted.first_frame()
+        for note in source.notes[said:]:
+            click.echo(f"  {printable(note.worded(Interface.COMMAND))}")
+    settings = replace(settings, directed=source.readings is not None)
+    if source.layout == "stretched" and output.suffix.lower() == ".vti" and not settings.grid:
         # An image holds no stretched grid.
-        even = source.layout == "stretched" and output.suffix.lower() == ".vti" and not settings.grid
-        own = replace(settings, grid=tuple((n - 1) * settings.refine + 1 for n in source.shape)) if even else settings
-        _reconstruct(kernel, own, source, first, output, plot, options["scheduler"])
+        settings = replace(settings, grid=tuple((n - 1) * settings.refine + 1 for n in source.shape))
+    _reconstruct(kernel, settings, source, first, output, plot, scheduler)
 
 
 def _adapted(source: Source, kernel: Kernel, reading: ReadOptions, settings: Settings) -> Source:
     """In Cartesian coordinates, with the components that the kernel needs."""
+    source = bearings.as_vectors(source)
     turned = cylinders.cartesian(source, reading, SHEAR_FACTORS["tensor"] / SHEAR_FACTORS[settings.shear])
     if turned is not source and len(turned.axes) != kernel.dimension:
         raise DataError(
@@ -119,7 +147,7 @@ def _reconstruct(
     scheduler: str | None,
 ) -> None:
     in_a_frame = source.shape[0] // math.prod(shape_of(source.frames)) if source.scattered else None
-    job = Job(kernel, source.axes, source.components, settings, in_a_frame)
+    job = Job(kernel, source.axes, source.components, settings, in_a_frame, source.projection)
     click.echo("\n  ".join(printable(note.worded(Interface.COMMAND)) for note in job.notes))
     describe.warn_of([*source.notes, *job.notes])
     results = _reported(
@@ -141,15 +169,24 @@ def _reconstruct(
         click.echo(f"wrote {plot}")
 
 
-def _frames(source: Source, first: Array) -> Iterator[Array]:
-    """With any tracks as a last column."""
+def _frames(source: Source, first: Array) -> Iterator[Frame]:
     for number, index in enumerate(source.indices()):
-        frame = source.load(index) if number else first
-        if source.tracks:
-            if (tracks := source.tracks(index)).size != frame[..., 0].size:
-                raise DataError("a map that is turned about its axis has no tracks", "leave them out")
-            frame = np.concatenate([frame, tracks.reshape(*frame.shape[:-1], 1)], axis=-1)
-        yield frame
+        values, tracks = source.load(index) if number else first, source.tracks(index) if source.tracks else None
+        if tracks is not None and tracks.size != values[..., 0].size:
+            raise DataError("a map that is turned about its axis has no tracks", "leave them out")
+        tracks = None if tracks is None else tracks.reshape(values.shape[:-1])
+        yield Frame(values, tracks, source.readings(index) if source.readings else None)
+
+
+def _check_axis_order(job: Job, source: Source, result: Result) -> None:
+    if not source.guessed_order:
+        return
+    for (a, first), (b, second) in itertools.combinations(enumerate(job.kernel.coordinates), 2):
+        if any(
+            isinstance(warning, MisfitWarning) and warning.transposed == (first, second) for warning in result.warnings
+        ):
+            letters = "xyz"[a] + "xyz"[b]
+            raise _TransposedError(source.guessed_order.translate(str.maketrans(letters, letters[::-1])))
 
 
 def _reported(job: Job, source: Source, results: Iterator[Result]) -> Iterator[Result]:
@@ -160,6 +197,8 @@ def _reported(job: Job, source: Source, results: Iterator[Result]) -> Iterator[R
             result = next(results)
         except DataError as error:
             raise (error.about(label) if label else error) from None
+        if not number:
+            _check_axis_order(job, source, result)
         click.echo(f"  {label}: {result.report or 'skipped'}" if label else f"  {result.report}")
         for warning in result.warnings:
             if warning.message.remedies not in warned:  # each kind once for a series
@@ -178,6 +217,7 @@ def _header(job: Job, source: Source) -> Header:
         # The spec's names replace "longitude", so the unit has to say it.
         geographic = geographic_axis(axis.variable)
         unit = axis.variable.unit if geographic is None else ("degrees_east", "degrees_north")[geographic]
+        unit = f"rotated_{unit}" if is_rotated(axis.variable) else unit
         axes.append(
             Axis(Variable(name, unit, axis.variable.name, conventions.kept_by_coordinate(axis.variable)), values)
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from kernelgen.common.messages import Note
 from kernelgen.common.tensors import Array
-from kernelgen.io.model import ReadOptions, Variable
+from kernelgen.io.model import Auxiliary, ReadOptions, Variable
 from kernelgen.io.names import axis_of
 
 
@@ -73,6 +73,17 @@ class Table:
     lines: Sequence[int] = ()
     #: For each column of text that looks meant as numbers, one of its cells.
     unread: Mapping[int, str] = field(default_factory=dict)
+    #: Whether some columns lie at other places than others, so that a row without any component is no sample.
+    mixed_places: bool = False
+    #: (rows, d), if the one component is the field's part along these directions.
+    directions: Array | None = None
+
+
+def projections(components: Sequence[Variable], arrays: Sequence[Stored]) -> list[Auxiliary]:
+    """The CF grid mappings that the components name."""
+    named = {word.rstrip(":") for one in components for word in one.attribute("grid_mapping").split()}
+    variables = (array.variable for array in arrays)
+    return [Auxiliary(one, np.array(0)) for one in variables if one.name in named and one.is_projection]
 
 
 def short_names(arrays: Mapping[str, Any]) -> dict[str, Any]:

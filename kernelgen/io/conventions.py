@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +56,28 @@ def direction_of(component: Variable) -> Direction | None:
         return None
     # In surface_downward_eastward_stress, the last word is the component.
     return Direction(*_DIRECTIONS[found[-1]], "_".join(word for word in words if word not in (found[-1], "grid")))
+
+
+def is_grid_relative(component: Variable) -> bool | None:
+    """Whether it lies along a grid's axes, or else east or north. None if the file does not say."""
+    words = component.attribute("standard_name").split("_")
+    if "GRIB_uvRelativeToGrid" in component.attributes:
+        return component.attribute("GRIB_uvRelativeToGrid") not in ("0", "0.0")
+    if not {"grid", "x", "y"}.isdisjoint(words) or "MemoryOrder" in component.attributes:  # the last is WRF's
+        return True
+    return None if {"eastward", "westward", "northward", "southward"}.isdisjoint(words) else False
+
+
+def east_and_north(components: Sequence[Variable]) -> list[Variable]:
+    """What two components are called once they point that way."""
+    found = []
+    for component, word in zip(components, ("eastward", "northward"), strict=True):
+        name, count = re.subn(
+            r"(?<![a-z])(?:grid_)?(?:[xy]|eastward|northward)(?![a-z])", word, component.attribute("standard_name")
+        )
+        mapping = {key: value for key, value in component.attributes.items() if key == "grid_mapping"}
+        found.append(replace(component, attributes={**mapping, "standard_name": name if count else f"{word}_velocity"}))
+    return found
 
 
 def upward_sign(variable: Variable) -> int | None:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
+from typing import cast
 
 import numpy as np
 
@@ -14,13 +15,15 @@ from kernelgen.common.atomic import replacing
 from kernelgen.common.messages import Interface, Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError
-from kernelgen.io.contents import Arrays, Table
+from kernelgen.io.contents import Arrays, Table, projections
 from kernelgen.io.formats import classic, hdf5, matlab, netcdf, nifti, npz, vti, vtk
-from kernelgen.io.meaning import arrays, lists, tables
+from kernelgen.io.meaning import arrays, lists, resolver, tables
 from kernelgen.io.meaning.axes import NoGridError
+from kernelgen.io.meaning.components import are_named
 from kernelgen.io.model import Axis, Header, ReadOptions, Source, Variable
-from kernelgen.io.text import table
-from kernelgen.io.transforms import bearings, cropping, cylinders, series
+from kernelgen.io.names import geographic_axis, is_rotated
+from kernelgen.io.text import radials, table
+from kernelgen.io.transforms import bearings, cropping, cylinders, series, staggered
 from kernelgen.io.units import require_one_length_unit
 
 _NETCDF = dict.fromkeys((".nc", ".nc4", ".cdf", ".h5", ".hdf5"), netcdf)
@@ -43,18 +46,13 @@ def read(path: Path, options: ReadOptions | None = None) -> Source:
 
 def read_series(paths: Sequence[Path], options: ReadOptions) -> Source:
     """Several files are one more dimension of frames, or hold one component each."""
-    read_one = functools.partial(_read_one, options=options)
-    first = read_one(paths[0])
-    groups = {first.components[0].name: (list(paths[:1]), first)}
-    for path in paths[1:]:
-        source = read_one(path) if len(first.components) == 1 else first
-        groups.setdefault(source.components[0].name, ([], source))[0].append(path)
-    sources = [series.joined(own, read_one, source) for own, source in groups.values()]
-    source = (
-        series.side_by_side(sources, [own[0] for own, _ in groups.values()], options) if sources[1:] else sources[0]
-    )
+    source = _joined(paths, options)
     with _about(paths[0]):
-        source = bearings.with_components(source, options.direction)
+        source = bearings.with_components(source, options)
+        guessed = not (options.columns or source.unnamed or cylinders.system_of(source, options))
+        if guessed and len(source.components) > 1 and not are_named(source.components, options):
+            taken = ", ".join(one.name for one in source.components)
+            source.notes.append(Note(f"{taken} are taken as the components by position alone", Option("columns"), True))
         if system := cylinders.system_of(source, options):
             source.notes.append(
                 Note(
@@ -65,9 +63,39 @@ def read_series(paths: Sequence[Path], options: ReadOptions) -> Source:
         return cropping.cropped(source, options.crop) if options.crop else source
 
 
-def _read_one(path: Path, options: ReadOptions) -> Source:
+def _joined(paths: Sequence[Path], options: ReadOptions) -> Source:
+    read_one = functools.partial(_read_one, options=options)
+    if len(paths) == 1:
+        return read_one(paths[0])
+    first = _contents(paths[0], options)
+    if isinstance(first, Table) and first.directions is not None:
+        others = [_contents(path, options) for path in paths[1:]]
+        if not all(isinstance(one, Table) and one.directions is not None for one in others):
+            raise DataError("only some of the files hold a radar's radials", "give those alone")
+        return _read_one(paths[0], options, radials.pooled([first, *cast(list[Table], others)]))
+    if len(paths) <= 3 and isinstance(first, Arrays):  # NEMO writes each component to a file
+        files = [one for one in (first, *(_contents(path, options) for path in paths[1:])) if isinstance(one, Arrays)]
+        with _about(paths[0]):
+            if (found := staggered.as_source(files)) and not staggered.as_source(files[:1]):
+                return found
+    leading = _read_one(paths[0], options, first)
+    groups = {leading.components[0].name: (list(paths[:1]), leading)}
+    for path in paths[1:]:
+        source = read_one(path) if len(leading.components) == 1 else leading
+        groups.setdefault(source.components[0].name, ([], source))[0].append(path)
+    sources = [series.joined(own, read_one, source) for own, source in groups.values()]
+    return series.side_by_side(sources, [own[0] for own, _ in groups.values()], options) if sources[1:] else sources[0]
+
+
+def _contents(path: Path, options: ReadOptions) -> Arrays | Table:
     with _about(path):
         contents = _reader(path).read(path, options)
+        return contents if isinstance(contents, Table) else resolver.unstacked(contents)
+
+
+def _read_one(path: Path, options: ReadOptions, contents: Arrays | Table | None = None) -> Source:
+    contents = contents or _contents(path, options)
+    with _about(path):
         source = _from_table(contents, options) if isinstance(contents, Table) else _from_arrays(contents)
         if options.spacing:
             source = _respaced(source, options.spacing)
@@ -88,15 +116,23 @@ def _from_table(contents: Table, options: ReadOptions) -> Source:
 
 
 def _from_arrays(contents: Arrays) -> Source:
+    def from_list(listed: Table) -> Source:
+        source = _from_table(listed, options)
+        if geographic_axis(first := source.axes[0].variable) is not None and not is_rotated(first):
+            return source
+        return replace(source, auxiliaries=[*source.auxiliaries, *projections(source.components, contents.arrays)])
+
+    if found := staggered.as_source([contents]):
+        return found
     options = contents.options
     contents = replace(contents, options=cylinders.guided([array.variable for array in contents.arrays], options))
     if listed := lists.as_table(contents, curved=False):
-        return _from_table(listed, options)
+        return from_list(listed)
     try:
         return arrays.as_source(replace(contents, notes=list(contents.notes)))
     except NoGridError:
         if listed := lists.as_table(contents, curved=True):
-            return _from_table(listed, options)
+            return from_list(listed)
         raise
 
 
@@ -157,8 +193,8 @@ def _about(path: Path) -> Iterator[None]:
 
 
 def _respaced(source: Source, spacing: Sequence[float]) -> Source:
-    if source.scattered:
-        raise DataError("scattered samples have no spacing", "leave it out")
+    if source.scattered or source.readings:
+        raise DataError("scattered or staggered samples have no spacing", "leave it out")
     if len(spacing) not in (1, len(source.axes)) or not all(0 < step < np.inf for step in spacing):
         raise DataError(f"the spacing is {list(spacing)}", f"give one positive number, or {len(source.axes)} of them")
     steps = np.broadcast_to(spacing, len(source.axes))

@@ -109,10 +109,21 @@ class Source:
     unnamed: bool = False
     #: If they were asked for: a frame's index -> each sample's track, (nx, ny, ...) or (n,).
     tracks: Callable[[tuple[int, ...]], Array] | None = None
+    #: If the field was read along one direction at each place, as by a radar or on a staggered grid: a frame's index
+    #: -> (n, 2 d + 1), with the place, the reading and its direction. These are what is fitted.
+    readings: Callable[[tuple[int, ...]], Array] | None = None
+    #: Of a long series of scattered samples the axes hold only a part, and this is the whole over that part.
+    thinning: float = 1.0
+    #: How the arrays were taken to be indexed, such as "xy", if neither the file nor the user said.
+    guessed_order: str | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return shape_of(self.axes[:1] if self.scattered else self.axes)
+        return (round(len(self.axes[0].values) * self.thinning),) if self.scattered else shape_of(self.axes)
+
+    @property
+    def projection(self) -> Variable | None:
+        return next((one.variable for one in self.auxiliaries if one.variable.is_projection), None)
 
     @property
     def layout(self) -> str:

@@ -11,7 +11,10 @@ UNIT = (
     rf"(?:{_LENGTH})(?:(?:/|_|_per_)(?:[mµμu]?s|sec|frame|dt|h))?|[mµμun]T|tesla|gauss|deg(?:rees?)?(?:_east|_north)?"
 )
 _PLACE = r"pos(?:ition)?|coord(?:inate)?s?|points?|grid|resolution|dim|axis|loc(?:ation)?"
-_GEOGRAPHIC = (r"(?:nav_|x)?(?:lon|long|lng|longitude)(?:_\w+)?", r"(?:nav_|x)?(?:lat|latitude)(?:_\w+)?")
+_GEOGRAPHIC = (
+    r"(?:nav_|x|r)?(?:lon|long|lng|longitude)(?:_\w+)?|glam[tuvf]",
+    r"(?:nav_|x|r)?(?:lat|latitude)(?:_\w+)?|gphi[tuvf]",
+)
 # Those of map projections, and the dimensions of WRF and ROMS.
 _OTHER_NAMES = ("easting|westeast(?:stag)?|xi(?:rho|u|v|psi)", "northing|southnorth(?:stag)?|eta(?:rho|u|v|psi)", "x3")
 _CYLINDRICAL = ("r|rho|ρ|radius|radial(?:position|distance|coordinate)?", "phi|φ|ϕ|theta|θ|azimuth|angle", "z|axial")
@@ -33,11 +36,17 @@ def geographic_axis(variable: Variable) -> int | None:
     for axis, (name, side) in enumerate(zip(_GEOGRAPHIC, ("e(ast)?", "n(orth)?"), strict=True)):
         if (
             re.fullmatch(name, variable.name.lower())
-            or re.fullmatch(rf"(deg(rees?)?|°)[_ ]?{side}", variable.unit.lower())
+            or re.fullmatch(rf"(rotated_)?(deg(rees?)?|°)[_ ]?{side}", variable.unit.lower())
             or variable.attribute("standard_name").removeprefix("grid_") == ("longitude", "latitude")[axis]
         ):
             return axis
     return None
+
+
+def is_rotated(variable: Variable) -> bool:
+    """Whether a longitude or latitude is measured from another pole than the Earth's."""
+    named = variable.name.lower() in ("rlon", "rlat") or variable.unit.startswith("rotated_")
+    return named or variable.attribute("standard_name") in ("grid_longitude", "grid_latitude")
 
 
 def axis_of(variable: Variable, expected: Sequence[str] = ()) -> int | None:
@@ -57,7 +66,7 @@ def axis_of(variable: Variable, expected: Sequence[str] = ()) -> int | None:
 
 def is_index(variable: Variable) -> bool:
     pattern = r"|[ijk]|i[xyz]|[xyzijk]?(?:index|idx|ind)[xyzijk]?|id|no|nr|row|col|column"
-    pattern += r"|(?:node|point)(?:number|id)?|unnamed\d*"
+    pattern += r"|(?:node|point|station|stn|site|sensor|sample)(?:number|num|no|nr|id)?|num|unnamed\d*"
     return bool(re.fullmatch(pattern, letters_of(variable.name)))
 
 
@@ -104,10 +113,16 @@ def is_track(variable: Variable) -> bool:
 
 def is_speed(variable: Variable) -> bool:
     name = letters_of(variable.attribute("standard_name") or variable.name)
-    return bool(re.search(r"speed|magnitude|^(?:w?spd|ws|ff|si)\d*$|^mag$", name))
+    return bool(
+        re.search(
+            r"speed|magnitude|^(?:w(?:ind)?|cur(?:rent)?|c)?(?:spd|spe?d?\d)|^(?:ws|ff|si)(?:\d+m?|avg|mean)?$|^(?:mag|sknt|sped)$",
+            name,
+        )
+    )
 
 
 def is_bearing(variable: Variable) -> bool:
     """The direction that goes with a speed."""
     name = letters_of(variable.attribute("standard_name") or variable.name)
-    return bool(re.search(r"direction|angle|heading|bearing|course|dir\d*$|^(?:wd|dd|drct)\d*$", name))
+    pattern = r"direction|angle|heading|bearing|course|dir(?:\d+m?|avg|mean|deg)?$|^(?:wd|dd|drct)(?:\d+m?|avg|mean)?$"
+    return bool(re.search(pattern, name) or re.fullmatch(r"deg(?:rees?)?(?:[_ ]?t(?:rue)?)?|°", variable.unit.lower()))

@@ -51,5 +51,5 @@ def frame_coordinates(header: Header) -> list[Auxiliary]:
 
 
 def is_time_coordinate(variable: Variable) -> bool:
-    named = re.fullmatch(r"t|(valid_?)?time.*|date(time)?", variable.name.lower())
+    named = re.fullmatch(r"t|(valid|x|.*_)?time.*|date(time)?", variable.name.lower())
     return bool(named) or is_time(variable.unit) or variable.attribute("axis") == "T"

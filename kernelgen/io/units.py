@@ -65,7 +65,10 @@ def require_one_length_unit(axes: Sequence[Axis]) -> None:
 
 
 def _plain(unit: str) -> str:
-    return re.sub(r"met(re|er)s?", "m", unit.lower())
+    """Programs write TESLA and MM. But the case of a lone prefix is its meaning: mT is not MT, nor mm Mm."""
+    prefix = re.match(r"[mMpP](?=(?:[TVAGN]|Pa|Hz)\b)|M(?=[ms]\b)", unit)
+    rest = re.sub(r"met(re|er)s?", "m", unit[bool(prefix) :].lower())
+    return (prefix[0] if prefix else "") + rest
 
 
 def _parsed(unit: str) -> Any:

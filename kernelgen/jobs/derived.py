@@ -8,12 +8,15 @@ from kernelgen.common import choices
 from kernelgen.common.choices import require_choice
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
-from kernelgen.errors import KernelgenError
+from kernelgen.errors import KernelgenError, KernelgenWarning
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.kernels.operator import Operator, identity_operator
 
+# What linearising may leave out of a strain without a word: this share of it, or a microstrain.
+_OMITTED_SHARE, _LEAST_STRAIN = 0.05, 1e-6
 
-def derived_quantities(kernel: Kernel, wanted: Sequence[str], on_sphere: bool) -> dict[str, Array]:
+
+def derived_quantities(kernel: Kernel, wanted: Sequence[str], on_the_globe: bool) -> dict[str, Array]:
     """Name -> (m, d): its weights on ∂f_i/∂x_j. The first d components are the vector."""
     dimension, count = kernel.dimension, len(kernel.components)
     entries = np.eye(count * dimension).reshape(count, dimension, count, dimension)
@@ -21,9 +24,10 @@ def derived_quantities(kernel: Kernel, wanted: Sequence[str], on_sphere: bool) -
     for name in wanted:
         require_choice("derive", name, choices.DERIVED)
         if name == "jacobian":
-            if on_sphere:
+            if on_the_globe:
                 raise KernelgenError(
-                    "on the sphere the Jacobian is not that of the components", "derive vorticity or divergence"
+                    "where east and north turn from place to place, the Jacobian is not that of the components",
+                    "derive vorticity or divergence",
                 )
             found |= {
                 f"d{own}_d{axis}": entries[i, j]
@@ -71,3 +75,19 @@ def strain(kernel: Kernel, displacement: Callable[[Orders], Array], nu: Orders |
     return np.asarray(
         sum(displacement(own) @ matrix.T for own, matrix in zip(orders, operator.coefficients, strict=True))
     )
+
+
+def finite_strain_warnings(gradients: Array) -> tuple[KernelgenWarning, ...]:
+    """(n, d, d) of a displacement. Green and Lagrange's strain is (G + Gᵀ + Gᵀ G) / 2, and ours lacks the last term."""
+    transposed = gradients.swapaxes(1, 2)
+    linear, omitted, spin = (
+        float(np.sqrt(np.nanmean(np.sum(own**2, axis=(1, 2))))) / 2
+        for own in (gradients + transposed, transposed @ gradients, gradients - transposed)
+    )
+    if omitted <= max(_OMITTED_SHARE * linear, _LEAST_STRAIN):
+        return ()
+    cause = (
+        f"the strain is linearised, but the specimen turns by about {np.degrees(spin / 2**0.5):.2g}° or stretches far, "
+        f"so a finite strain would differ from it by {omitted:.2g}, in a strain of {linear:.2g}"
+    )
+    return (KernelgenWarning(cause, "take the rigid rotation out of the displacements", "use smaller load steps"),)

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,20 +16,28 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenWarning
 from kernelgen.io.model import Axis, Variable
 from kernelgen.io.units import is_time
-from kernelgen.jobs.derived import derived_quantities, strain, takes_displacement, unconstrained
-from kernelgen.jobs.geometry.charts import chart_for
-from kernelgen.jobs.geometry.sampling import GridSamples, Sampling, ScatteredSamples
+from kernelgen.jobs.derived import derived_quantities, finite_strain_warnings, strain, takes_displacement, unconstrained
+from kernelgen.jobs.geometry.charts import chart_for, on_projection
+from kernelgen.jobs.geometry.sampling import Beams, GridSamples, Sampling, ScatteredSamples
 from kernelgen.jobs.geometry.solids import solid_nodes
 from kernelgen.jobs.geometry.targets import targets_for
 from kernelgen.jobs.matching import matching_notes, require_match
 from kernelgen.jobs.methods import Fitting, Interpolating, Parts
-from kernelgen.jobs.routing import is_conformal, routed
+from kernelgen.jobs.routing import is_conformal, keeps_conformal_maps, routed
 from kernelgen.jobs.settings import Settings
 from kernelgen.jobs.variables import output_variables
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.regression.inputs.region import TooFewSamplesError
+
+
+class Frame(NamedTuple):
+    """As a `Source` gives them."""
+
+    values: Array
+    tracks: Array | None = None
+    readings: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +53,8 @@ class Result:
     on_samples: Array | None = None
     std_on_samples: Array | None = None
     outliers: Array | None = None
+    #: Likewise, if the samples are displacements.
+    strains: Array | None = None
 
 
 class Job:
@@ -57,13 +67,21 @@ class Job:
         components: Sequence[Variable],
         settings: Settings,
         scattered: int | None = None,
+        projection: Variable | None = None,
     ) -> None:
         """`scattered` is the number of samples in a frame, if `axes` list samples and not a grid's lines."""
         self._scattered, self._displaced = scattered is not None, takes_displacement(kernel, len(components))
         require_match(kernel, axes, components, settings, self._displaced)
         settings, routing = routed(kernel, axes, self._scattered, self._displaced, settings)
         self.kernel, self.settings, self._fits = kernel, settings, settings.method == "fit"
-        self.chart = chart = chart_for(axes, components, self._fits and is_conformal(kernel, axes), self._scattered)
+        chart = chart_for(axes, components, self._fits and is_conformal(kernel, axes), self._scattered)
+        vectors = components if self._displaced or not kernel.shear else ()
+        self.chart = chart = on_projection(chart, axes, vectors, projection, keeps_conformal_maps(kernel))
+        if chart.turned and self._displaced:
+            raise DataError(
+                "the displacements point east and north, which the map's axes do not",
+                "give them on longitude and latitude",
+            )
         self.shear = np.array(
             [SHEAR_FACTORS[settings.shear] if name in kernel.shear else 1 for name in kernel.components]
         )
@@ -81,7 +99,7 @@ class Job:
         length_unit = (
             "m" if chart.geographic else axes[0].variable.unit * (not any(is_time(axis.variable.unit) for axis in axes))
         )
-        self._derived = derived_quantities(kernel, settings.derive, chart.conformal)
+        self._derived = derived_quantities(kernel, settings.derive, chart.mercator or chart.turned)
         self.variables = output_variables(
             kernel, components, length_unit, settings, list(self._derived), self._displaced
         )
@@ -92,19 +110,20 @@ class Job:
         ]
         self.targets = targets_for(axes, chart, settings, scattered, len(self.variables))
 
-    def __call__(self, frame: Array, keep_samples: bool = False) -> Result:
+    def __call__(self, frame: Frame, keep_samples: bool = False) -> Result:
         settings, chart = self.settings, self.chart
-        frame, tracks = (frame[..., :-1], frame[..., -1]) if settings.tracked else (frame, None)
         samples: Sampling = (
-            ScatteredSamples(self._axes, frame, chart, self.targets)
+            ScatteredSamples(self._axes, frame.values, chart, self.targets)
             if self._scattered
-            else GridSamples(self._axes, frame, chart, self.targets, settings.boundary == "periodic")
+            else GridSamples(self._axes, frame.values, chart, self.targets, settings.boundary == "periodic")
         )
         factors = np.ones(self.kernel.dimension) if self._displaced else self.shear
         factors = factors * chart.shrinking(samples.points) if chart.conformal else factors
         values = samples.values[..., : factors.shape[-1]]
         try:
-            parts = self._method(samples, values * factors, factors, tracks)
+            along_axes = chart.to_its_axes(values, samples.points) if chart.turned else values
+            beams = None if frame.readings is None else Beams.on_chart(frame.readings, chart, samples)
+            parts = self._method(samples, along_axes * factors, factors, frame.tracks, beams)
         except TooFewSamplesError as error:
             if not self.may_skip_frames:
                 raise
@@ -113,8 +132,14 @@ class Job:
         # The fit uses what a sample has, so for it only an empty one is missing.
         missing: Any = np.isnan(values).all(axis=-1) if self._fits else np.isnan(samples.values).any(axis=-1)
         outliers = np.zeros_like(missing)
-        outliers[samples.kept] = getattr(constrained.report, "outliers", False)
+        wild = getattr(constrained.report, "outliers", False)
+        if beams:
+            outliers.flat[beams.samples[wild]] = True
+        else:
+            outliers[samples.kept] = wild
         arrays, found = self._fields(parts, samples, missing), parts.warnings
+        if self._displaced:
+            found += finite_strain_warnings(constrained.jacobian(samples.points[~missing][:: missing.size // 5000 + 1]))
         beyond = np.isnan(arrays[0]) if self._fits and settings.points is None else np.zeros(1, bool)
         if beyond.any() and self.kernel.sources:
             cause = f"{beyond.mean():.0%} of the grid lies beyond the samples, where sources may be, and is NaN"
@@ -129,8 +154,14 @@ class Job:
             return result
         constrained.fill_value = np.nan
         on_samples = constrained(samples.points) if self._fits else constrained.on_grid()[1]
-        std = parts.std(samples.points) / factors if settings.error_bars else None
-        return replace(result, on_samples=on_samples / factors, std_on_samples=std, outliers=outliers)
+        on_samples = chart.to_its_axes(on_samples / factors, samples.points, -1)
+        std = (
+            chart.errors_as_given(parts.std(samples.points) / factors, samples.points) if settings.error_bars else None
+        )
+        strains = None
+        if self._displaced:
+            strains = strain(self.kernel, functools.partial(constrained, samples.points), None) / self.shear
+        return replace(result, on_samples=on_samples, std_on_samples=std, outliers=outliers, strains=strains)
 
     def _blank(self, error: DataError) -> Result:
         marks = {"outlier": 0, "filled": 1}
@@ -148,7 +179,10 @@ class Job:
         targets, (constrained, *complements) = self.targets, parts.fields
         shrinking = self.chart.shrinking(targets.points()) if self.chart.conformal else 1.0
         factors = self.shear * shrinking
-        own = self._values(constrained) / factors
+        places = targets.points() if self.chart.turned else np.zeros(0)
+        own = self.chart.to_its_axes(self._values(constrained) / factors, places, -1)
+        rest = [self.chart.to_its_axes(targets.values(part) / factors, places, -1) for part in complements]
+        errors = [parts.std(targets.points()) / factors] if self.settings.error_bars else []
         if self.settings.solid_gaps:
             own[samples.marked(solid_nodes(missing))] = 0
         derived = []
@@ -160,8 +194,8 @@ class Job:
         return [
             *_columns(own),
             *(samples.carried(across) for across in _columns(samples.values[..., len(self.shear) :])),
-            *(column for part in complements for column in _columns(targets.values(part) / factors)),
-            *(_columns(parts.std(targets.points()) / factors) if self.settings.error_bars else ()),
+            *(column for part in rest for column in _columns(part)),
+            *(column for part in errors for column in _columns(self.chart.errors_as_given(part, places))),
             *derived,
             *(() if self.kernel.sources else _columns(potential(constrained))),
         ]

@@ -65,6 +65,7 @@ def matching_notes(
     pairs = ", ".join(f"{name} = {given.name}" for name, given in zip(kernel.components, components, strict=False))
     pairs = f"the displacement {', '.join(one.name for one in components)}" if displaced else pairs
     notes = [Note(f"{kernel.name} with {pairs}; boundary {settings.boundary}, method {settings.method}")]
+    notes += [Note("the strain is linearised: half the displacement's gradient plus its transpose")] * displaced
     if len(components) > count:
         between = (
             "" if settings.refine == 1 and settings.points is None and not settings.grid else " (linear between nodes)"

@@ -10,7 +10,7 @@ import numpy as np
 from kernelgen.common.messages import Message, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenError, KernelgenWarning
-from kernelgen.jobs.geometry.sampling import Sampling
+from kernelgen.jobs.geometry.sampling import Beams, Sampling
 from kernelgen.jobs.geometry.solids import solid_nodes, walls_of
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.fields.field import ConstrainedField
@@ -43,7 +43,9 @@ class Interpolating:
         self._settings = settings
         self._problem = LatticeProblem(kernel, axes, settings.boundary, settings.method, settings.workers)
 
-    def __call__(self, samples: Sampling, values: Array, factors: Array, tracks: Array | None) -> Parts:
+    def __call__(
+        self, samples: Sampling, values: Array, factors: Array, tracks: Array | None, beams: Beams | None
+    ) -> Parts:
         fitted = self._problem.solve(values, self._settings.split)
         fields: list[ConstrainedField] = [
             InterpolatedPart(self._problem, one, self._settings.fill_value) for one in fitted
@@ -63,7 +65,9 @@ class Fitting:
         # A grid is written whole, so where the field does not answer it is NaN.
         self._fill_value = settings.fill_value if settings.points is not None else math.nan
 
-    def __call__(self, samples: Sampling, values: Array, factors: Array, tracks: Array | None) -> Parts:
+    def __call__(
+        self, samples: Sampling, values: Array, factors: Array, tracks: Array | None, beams: Beams | None
+    ) -> Parts:
         """`factors` have turned the data's components into `values`, and do the same to the noise."""
         settings, options, values = self._settings, self._options, values[samples.kept]
         if tracks is not None:
@@ -72,16 +76,21 @@ class Fitting:
             options = replace(
                 options, walls=walls_of(solid_nodes(np.asarray(np.isnan(values).all(axis=-1))), samples.places)
             )
+        places, box, factors = samples.places, samples.box, factors if factors.ndim == 1 else factors[samples.kept]
+        if beams:
+            box = box or [(axis.min(), axis.max()) for axis in places]
+            places, values, factors = beams.points, beams.values, beams.factors
+            others = len(self._kernel.components) - beams.directions.shape[1]
+            options = replace(options, directions=np.pad(beams.directions, ((0, 0), (0, others))))
         if (
             options.noise is not None
             and np.any(options.noise)
             and np.shape(options.noise)[-1:] in ((), (1,), values.shape[-1:])
         ):
-            own = factors if factors.ndim == 1 else factors[samples.kept]
-            options = replace(options, noise=real_array(options.noise, "the noise levels") * own)
-        if samples.box is not None and options.box is None and self._kernel.has_potential:
-            options = replace(options, box=samples.box)
+            options = replace(options, noise=real_array(options.noise, "the noise levels") * factors)
+        if box is not None and options.box is None and self._kernel.has_potential:
+            options = replace(options, box=box)
         fitted, found = fit_quietly(
-            self._kernel, samples.places, values, options, self._fill_value, settings.workers, settings.split
+            self._kernel, places, values, options, self._fill_value, settings.workers, settings.split
         )
         return Parts([fitted, *([fitted.complement] if settings.split else [])], found)

@@ -2,16 +2,19 @@
 
 import functools
 import multiprocessing
+import os
+import threading
 import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor
 from typing import Any
 
 from kernelgen.common import extras
-from kernelgen.common.tensors import Array
+from kernelgen.common.messages import Option
 from kernelgen.errors import KernelgenError
-from kernelgen.jobs.job import Job, Result
+from kernelgen.jobs.job import Frame, Job, Result
 from kernelgen.runtime.numerics import threads
 
 _CONNECT_SECONDS = 10
@@ -40,11 +43,28 @@ def on_all_cores(tasks: Iterable[Callable[[], Result]], job: Job, count: int) ->
             # Unlike the standard library's, these processes do not run the user's script again.
             from loky import ProcessPoolExecutor
 
-            pool = ProcessPoolExecutor(cores, initializer=threads.stay_serial)
+            pool = ProcessPoolExecutor(cores, initializer=_start_worker, initargs=(os.getpid(),))
             try:
                 yield from _in_order(pool.submit, tasks, 2 * cores)
+            except BrokenExecutor:
+                raise KernelgenError(
+                    "a worker process was killed, most likely for lack of memory", Option("workers", 1, "try {}")
+                ) from None
             finally:
                 pool.shutdown(kill_workers=True)
+
+
+def _start_worker(parent: int) -> None:
+    """It ends with its parent, even if that is killed outright."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threads.stay_serial()
+    threads.keep_blas_serial()
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _in_order(submit: Callable[[Any], Any], tasks: Iterable[Callable[[], Result]], ahead: int) -> Iterator[Result]:
@@ -58,7 +78,7 @@ def _in_order(submit: Callable[[Any], Any], tasks: Iterable[Callable[[], Result]
 
 
 def results(
-    job: Job, frames: Iterable[Array], count: int, scheduler: str | None, keep_first_samples: bool
+    job: Job, frames: Iterable[Frame], count: int, scheduler: str | None, keep_first_samples: bool
 ) -> Iterator[Result]:
     """In order. Frames are read here and sent, so workers need no access to the files."""
     tasks = (functools.partial(job, values, keep_first_samples and number == 0) for number, values in enumerate(frames))

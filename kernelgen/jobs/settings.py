@@ -28,8 +28,9 @@ class Settings:
     #: Whether masked regions are solid.
     solid_gaps: bool = False
     error_bars: bool = False
-    #: Whether each frame has the samples' tracks as a last column.
+    #: Whether each frame has the samples' tracks, and whether it has readings along directions.
     tracked: bool = False
+    directed: bool = False
     #: Among choices.DERIVED.
     derive: Sequence[str] = ()
     #: Whether the user has said that axes called r or phi are Cartesian.

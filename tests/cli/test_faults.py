@@ -15,6 +15,8 @@ from kernelgen.jobs.job import Job
 def test_rows_that_are_y_draw_a_warning_and_the_option_mends_them(run):
     arguments = "apply", "div_free_2d", FAULTS / "06_rows_are_y.h5", "-o", "out.npz"
     assert "transposed" in run(*arguments).partition("warning:")[2]
+    assert np.load("out.npz")["u"].shape == (40, 20)
+    assert "would obey" in run(*arguments, "--axis-order", "xy") and np.load("out.npz")["u"].shape == (20, 40)
     assert "warning" not in run(*arguments, "--axis-order", "yx")
     with np.load("out.npz") as out:
         assert out["u"].shape == (40, 20) and abs(out["u"][:, 0] - 6).max() < 1e-3

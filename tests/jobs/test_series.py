@@ -1,19 +1,23 @@
 """Whole series: xarray, dask, and a local cluster that loses a worker."""
 
+import functools
 import os
 import signal
 import weakref
+from types import SimpleNamespace
 
 import dask
 import distributed
 import numpy as np
 import pytest
 import xarray as xr
-from conftest import expects_much_removed
+from conftest import expects_much_removed, python
 from fields import FLOWS, box, mesh
 
 import kernelgen
+from kernelgen.common import machine
 from kernelgen.jobs import series
+from kernelgen.jobs import series as job_series
 
 pytestmark = expects_much_removed
 AXES = box(14, 12)
@@ -126,3 +130,30 @@ def test_frames_are_written_as_they_come(run, monkeypatch, suffix):
     monkeypatch.setattr(series, "results", watched)
     run("apply", "div_free_2d", "in.nc", "-o", f"out.{suffix}")
     assert len(most) == 12 and max(most) <= 3
+
+
+@pytest.mark.skipif(machine.cores() < 2, reason="one core has no workers")
+def test_a_killed_worker_gives_one_error(monkeypatch):
+    monkeypatch.setattr(job_series, "_START_SECONDS", -1)
+    job = SimpleNamespace(settings=SimpleNamespace(workers=2), samples_in_a_frame=1)
+    tasks = [int, int, *[functools.partial(os._exit, 9)] * 8]
+    with pytest.raises(kernelgen.KernelgenError, match="worker process was killed"):
+        list(job_series.on_all_cores(tasks, job, len(tasks)))
+
+
+ORPHANING = """
+import os, types
+from kernelgen.jobs import series
+series._START_SECONDS = -1
+job = types.SimpleNamespace(settings=types.SimpleNamespace(workers=2), samples_in_a_frame=1)
+for pid in series.on_all_cores([os.getpid] * 20, job, 20):
+    if pid != os.getpid():
+        print(pid, flush=True)
+        os._exit(0)
+"""
+
+
+@pytest.mark.skipif(machine.cores() < 2, reason="one core has no workers")
+def test_workers_end_with_their_parent():
+    """Its output is closed only once they, too, have ended."""
+    assert int(python("-c", ORPHANING)) > 0

@@ -1,5 +1,7 @@
 """MATLAB files: version 5 through scipy, and 7.3 through h5py."""
 
+import math
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -8,15 +10,20 @@ from typing import Any
 import numpy as np
 
 from kernelgen.common import extras
+from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array
-from kernelgen.errors import DataError
+from kernelgen.errors import DataError, KernelgenError
 from kernelgen.io.contents import Arrays, Stored, short_names, stacked_frames
+from kernelgen.io.formats.numbered import numbered_frames
 from kernelgen.io.model import ReadOptions, Variable
 from kernelgen.io.names import axis_of, is_frame
+from kernelgen.limits import require_memory
 
 
 def read(path: Path, options: ReadOptions) -> Arrays:
     found = {name: data.squeeze() for name, data in short_names(dict(_arrays(_load(path), ""))).items()}
+    if numbered := numbered_frames(found, options):
+        return numbered
     axes = {
         axis: data for name, data in found.items() if (axis := axis_of(Variable(name))) is not None and data.size > 1
     }
@@ -39,8 +46,27 @@ def read(path: Path, options: ReadOptions) -> Arrays:
         meshed = tuple(len(axes[axis]) for axis in (1, 0, 2)[: len(axes)])
         if any(data.shape[-len(axes) :] == meshed for data in found.values()):  # as meshgrid orders them
             options = replace(options, axis_order="yxz"[: len(axes)])
+    notes = []
+    if not axes and (dimension := _meshed_dimensions(found, options)):
+        shape = max((data.shape for data in found.values()), key=math.prod)
+        for name in (name for name, data in found.items() if data.shape == shape):
+            found[name] = np.moveaxis(found[name], range(dimension), range(-dimension, 0))
+        if options.axis_order is None:
+            options = replace(options, axis_order="yxz"[:dimension])
+            text = "without coordinates, the arrays are taken as meshgrid makes them, with any time last"
+            notes.append(Note(text, Option("axis_order")))
     frames = [name for name, data in found.items() if is_frame(Variable(name)) and data.ndim == 1]
-    return Arrays([Stored(Variable(name), data) for name, data in found.items()], options, [], frames)
+    return Arrays([Stored(Variable(name), data) for name, data in found.items()], options, notes, frames)
+
+
+def _meshed_dimensions(arrays: Mapping[str, Array], options: ReadOptions) -> int:
+    """How many dimensions of space the largest arrays have, or 0 if they are one stack or a list."""
+    shapes = [data.shape for data in arrays.values()]
+    largest = max(shapes, key=math.prod, default=())
+    if shapes.count(largest) < 2 or len(largest) < 2 or min(largest[:2]) <= 3:
+        return 0
+    deep = any(re.fullmatch("(?i)dz|.?w|.+z", name) for name in arrays)
+    return min(len(options.axis_order or options.expected_coordinates) or 2 + deep, len(largest))
 
 
 def _load(path: Path) -> Any:
@@ -49,10 +75,13 @@ def _load(path: Path) -> Any:
     if newer:
         with extras.require("h5py", "hdf5", "reading MATLAB 7.3 files").File(path) as file:
             return _from_hdf5(file)
-    from scipy.io import loadmat
+    from scipy.io import loadmat, whosmat
 
     try:
+        require_memory(sum(8 * math.prod(shape) for _, shape, _ in whosmat(path)), "reading the arrays", "split them")
         return loadmat(path, simplify_cells=True)
+    except KernelgenError:
+        raise
     except Exception as error:  # scipy and zlib each have errors of their own
         raise DataError(f"not a readable MATLAB file ({error})", "is it complete?") from error
 
@@ -60,6 +89,7 @@ def _load(path: Path) -> Any:
 def _from_hdf5(node: Any) -> Any:
     if isinstance(node, Mapping):
         return {name: _from_hdf5(node[name]) for name in node if not name.startswith("#")}
+    require_memory(node.nbytes, f"the array {node.name}", "split it")
     data = np.asarray(node).T  # stored by columns
     if node.attrs.get("MATLAB_class") == b"char" or node.attrs.get("MATLAB_empty"):
         return None

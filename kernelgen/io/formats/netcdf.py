@@ -15,7 +15,7 @@ from kernelgen.io import conventions
 from kernelgen.io.contents import Arrays, Stored
 from kernelgen.io.formats import classic, metadata
 from kernelgen.io.model import Header, ReadOptions, Variable, shape_of
-from kernelgen.io.names import geographic_axis
+from kernelgen.io.names import geographic_axis, is_rotated
 from kernelgen.io.times import as_numbers
 
 # What a NetCDF variable holds where nothing was written. Bytes have no such value.
@@ -28,6 +28,21 @@ _DEFAULT_FILLS = {
     "u4": 4294967295,
     "i8": -9223372036854775806,
 }
+_UNREAD = {"compress": "expand the gathered nodes", "coordinate_interpolation": "compute the coordinates in full"}
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+
+
+def unpacked(dataset: Any) -> Any:
+    """One that was opened without decoding still has its packing among the attributes."""
+    import xarray
+
+    packed = [name for name, one in dataset.variables.items() if not one.attrs.keys().isdisjoint(_PACKING)]
+    plain = dataset.copy()
+    for name in packed:
+        variable = dataset.variables[name].to_base_variable().copy(deep=False)
+        variable.encoding = {key: value for key, value in variable.encoding.items() if key not in variable.attrs}
+        plain[name] = xarray.conventions.decode_cf_variable(name, variable, decode_times=False, decode_timedelta=False)
+    return plain
 
 
 def stored_arrays(dataset: Any, prefix: str = "") -> list[Stored]:
@@ -39,6 +54,11 @@ def stored_arrays(dataset: Any, prefix: str = "") -> list[Stored]:
         named = None if any(one.startswith("phony_dim") for one in dimensions) else dimensions
         # xarray moves these two out of the attributes.
         attributes = {key: encoding[key] for key in ("coordinates", "grid_mapping") if key in encoding} | variable.attrs
+        for key, meaning in _UNREAD.items():
+            if key in attributes:
+                raise DataError(
+                    f"{name} has the CF attribute {key}, which is not read", f"{meaning} first, as with cf-python"
+                )
         unit = str(attributes.get("units", attributes.get("unit", "")))
         kind = (
             np.dtype(encoding["dtype"]).str[1:]
@@ -105,7 +125,12 @@ def _define_coordinates(dataset: Any, header: Header) -> tuple[list[str], list[s
 
 def _by_geography(variable: Variable) -> Variable:
     geographic = geographic_axis(variable)
-    return variable if geographic is None else replace(variable, name=("longitude", "latitude")[geographic])
+    if geographic is None:
+        return variable
+    if is_rotated(variable):
+        attributes = {**variable.attributes, "standard_name": ("grid_longitude", "grid_latitude")[geographic]}
+        return replace(variable, name=("rlon", "rlat")[geographic], unit="degrees", attributes=attributes)
+    return replace(variable, name=("longitude", "latitude")[geographic])
 
 
 def _define(dataset: Any, variable: Variable, kind: Any, dimensions: Sequence[str]) -> Any:

@@ -1,31 +1,47 @@
-"""NIfTI volumes, through nibabel. The affine places the voxels."""
+"""NIfTI volumes, through nibabel. The affine places the voxels, and the intent says how the components point."""
 
+import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from kernelgen.common import extras
 from kernelgen.common.messages import Note
-from kernelgen.errors import DataError
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError, KernelgenError
 from kernelgen.io.contents import Arrays, Stored
 from kernelgen.io.model import ReadOptions, Variable
+from kernelgen.limits import require_memory
 
 _UNITS = {"meter": "m", "micron": "um", "sec": "s", "msec": "ms"}
+_NO_INTENT, _ESTIMATE, _DISPLACEMENT, _VECTOR, _TIME_SERIES, _FSL_DISPLACEMENT = 0, 1001, 1006, 1007, 2001, 2006
+_READ_INTENTS = _NO_INTENT, _ESTIMATE, _DISPLACEMENT, _VECTOR, _TIME_SERIES, _FSL_DISPLACEMENT
 
 
 def read(path: Path, options: ReadOptions) -> Arrays:
     nibabel = extras.require("nibabel", "nifti", "reading NIfTI")
     try:
         image = nibabel.load(path)
+        require_memory(24 * math.prod(image.shape), f"a volume of shape {image.shape}", "crop it")
         data = np.asanyarray(image.dataobj)
+        length, time = (_UNITS.get(unit) or unit.removeprefix("unknown") for unit in image.header.get_xyzt_units())
+    except KernelgenError:
+        raise
     except Exception as error:  # nibabel, gzip and zlib each have errors of their own
-        raise DataError(f"not a readable NIfTI file ({error})", "is it complete?") from error
+        raise DataError(f"not a readable NIfTI file ({error!r})", "is it complete?") from error
+    intent, notes = _intent(image.header), list[Note]()
+    step = float(image.header.get_zooms()[3] or 1) if data.ndim > 3 else 1
     if data.ndim == 4 and data.shape[3] in (2, 3):  # not what the standard asks, but common
-        data = data[:, :, :, None]
+        declared = intent in (_DISPLACEMENT, _VECTOR, _FSL_DISPLACEMENT)
+        if declared or not (intent == _TIME_SERIES or (time and step != 1)):
+            data = data[:, :, :, None]
+            notes += [Note("the fourth axis, which NIfTI keeps for time, is taken as components", None, True)] * (
+                not declared
+            )
     data = data.reshape(data.shape + (1,) * (5 - data.ndim))
     if data.ndim > 5 or data.shape[4] > 3:
         raise DataError(f"the volume has shape {data.shape}", "store two or three components along its fifth axis")
-    length, time = (_UNITS.get(unit) or unit.removeprefix("unknown") for unit in image.header.get_xyzt_units())
     matrix, origin = image.affine[:3, :3], image.affine[:3, 3]
     along = abs(matrix) > 1e-6 * abs(matrix).max(axis=0)
     arrays = []
@@ -33,10 +49,49 @@ def read(path: Path, options: ReadOptions) -> Arrays:
         own = np.flatnonzero(along[axis]) if along.sum() == 3 else np.arange(3)
         places = origin[axis] + np.tensordot(matrix[axis, own], np.indices([data.shape[n] for n in own]), 1)
         arrays.append(Stored(Variable(letter, length), places, tuple("ijk"[n] for n in own)))
-    step = image.header.get_zooms()[3] if len(image.shape) > 3 else 1
-    arrays.append(Stored(Variable("time", time), (step or 1) * np.arange(data.shape[3]), ("time",)))
-    labels = [path.name.partition(".nii")[0]] if data.shape[4] == 1 else list("uvw"[: data.shape[4]])
-    arrays += [Stored(Variable(label), data[..., n], ("i", "j", "k", "time")) for n, label in enumerate(labels)]
-    turned = not np.array_equal(np.sign(matrix) * along, np.eye(3))
-    note = "the components are taken along the affine's x, y and z" + ", which are not the array's axes" * turned
-    return Arrays(arrays, options, [Note(note, doubtful=turned)])
+    times = float(image.header["toffset"]) + step * np.arange(data.shape[3])
+    arrays.append(Stored(Variable("time", time), times, ("time",)))
+    if (count := data.shape[4]) > 1:
+        turn, note = _to_the_affines_frame(intent, image.header, matrix * along)
+        if count == 2 and abs(turn[2, :2]).max() > 1e-6:
+            raise DataError("the two components do not lie in the affine's plane of x and y", "store all three")
+        data = data if np.array_equal(turn, np.eye(3)) else data @ turn[:count, :count].T
+        notes.append(note)
+    labels = [path.name.partition(".nii")[0]] if count == 1 else list("uvw"[:count])
+    unit = length * (intent in (_DISPLACEMENT, _FSL_DISPLACEMENT))
+    arrays += [Stored(Variable(label, unit), data[..., n], ("i", "j", "k", "time")) for n, label in enumerate(labels)]
+    return Arrays(arrays, options, notes)
+
+
+def _intent(header: Any) -> int:
+    """Others hold matrices, spline coefficients, colours or statistics. NiftyReg marks its own kinds by a parameter."""
+    code = int(header["intent_code"])
+    if code not in _READ_INTENTS:
+        remedy = "convert it with fnirtfileutils" if 2007 <= code <= 2018 else "store a vector's components"
+        raise DataError(f"the intent {code} ({header.get_intent()[0]}) is no sampled vector field", remedy)
+    if header["intent_name"].item() == b"NREG_TRANS":
+        if header["intent_p1"] not in (1, 4):
+            raise DataError(
+                "NiftyReg's NREG_TRANS holds positions or spline coefficients here",
+                "convert it with reg_transform -disp",
+            )
+        return _DISPLACEMENT
+    return code
+
+
+def _to_the_affines_frame(intent: int, header: Any, matrix: Array) -> tuple[Array, Note]:
+    """What turns the stored components into those along the affine's x, y and z, which are RAS."""
+    if intent == _DISPLACEMENT:
+        return np.eye(3), Note("a displacement along the affine's x, y and z")
+    if intent == _FSL_DISPLACEMENT:
+        # FSL's frame is the voxels' own, with the first axis reversed if that makes it left-handed.
+        axes = matrix / np.linalg.norm(matrix, axis=0) * [-np.sign(np.linalg.det(matrix)), 1, 1]
+        return axes, Note("FSL's displacement, taken as relative, is turned from its voxel axes to the affine's")
+    # ITK marks a vector so, and always writes the scanner's frame.
+    if intent == _VECTOR and header["qform_code"] == 1:
+        text = "the components are taken as LPS, as ITK and ANTs write them, and turned to the affine's RAS"
+        return np.diag([-1.0, -1, 1]), Note(f"{text}; if they are RAS already, give them the intent 1006", None, True)
+    doubtful = intent == _VECTOR or not np.array_equal(np.sign(matrix), np.eye(3))
+    text = "the components are taken along the affine's x, y and z"
+    doubt = ", though they may be LPS or along the array's axes; the intents 1006, and 2006 for FSL's, say which"
+    return np.eye(3), Note(text + doubt * doubtful, doubtful=doubtful)

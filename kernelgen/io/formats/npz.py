@@ -11,15 +11,19 @@ from typing import Any
 import numpy as np
 
 from kernelgen.common.tensors import Array
-from kernelgen.errors import DataError
+from kernelgen.errors import DataError, KernelgenError
 from kernelgen.io.contents import Arrays, Stored
 from kernelgen.io.formats import metadata
+from kernelgen.io.formats.numbered import numbered_frames
 from kernelgen.io.model import Header, ReadOptions, Variable, shape_of
 from kernelgen.io.names import is_frame
+from kernelgen.limits import require_memory
 
 
 def read(path: Path, options: ReadOptions) -> Arrays:
     contents, written = _open(path)
+    if not written.components and (numbered := numbered_frames(contents, options)):
+        return numbered
     arrays = [Stored(Variable(name, written.units.get(name, "")), data) for name, data in contents.items()]
     frames = written.frames or [
         array.variable.name for array in arrays if is_frame(array.variable) and array.data.ndim == 1
@@ -65,9 +69,12 @@ def _open(path: Path) -> tuple[dict[str, Any], metadata.Metadata]:
     try:
         if zipfile.is_zipfile(path):
             with np.load(path, allow_pickle=False) as archive:
+                require_memory(sum(one.file_size for one in archive.zip.infolist()), "reading the archive", "split it")
                 contents, comment = dict(archive), archive.zip.comment
         else:
             contents, comment = {"field": np.load(path, mmap_mode="r", allow_pickle=False)}, b""
+    except KernelgenError:
+        raise
     except Exception as error:  # numpy, zipfile and zlib each have errors of their own
         raise DataError(f"not a readable NumPy file ({error})", "save plain arrays with numpy.savez") from error
     return {name: np.asanyarray(data) for name, data in contents.items()}, metadata.decode(comment)

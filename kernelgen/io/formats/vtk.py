@@ -2,6 +2,8 @@
 
 import functools
 import math
+import mmap
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -17,6 +19,7 @@ from kernelgen.errors import DataError
 from kernelgen.io.contents import Arrays, Stored
 from kernelgen.io.formats import metadata
 from kernelgen.io.model import ReadOptions, Variable
+from kernelgen.limits import require_memory
 
 # VTK orders a symmetric tensor's six components so.
 _TENSOR = ("xx", "yy", "zz", "xy", "yz", "xz")
@@ -24,6 +27,11 @@ METADATA = "kernelgen"
 ARROWS = "arrows"
 TIME = "TimeValue"
 _END = "kernelgen_end"
+_COUNT = (
+    rb'(?:NumberOf(?:Points|Cells|Polys|Tuples)="'
+    rb"|\n(?:POINTS|POINT_DATA|CELL_DATA|[XYZ]_COORDINATES|(?:CELLS|POLYGONS) +\d+) +)(\d{1,30})"
+)
+_GRID = rb'Extent=" *(-?\d{1,30}(?: +-?\d{1,30}){5}) *"|\nDIMENSIONS((?: +\d{1,30}){3})'
 _UNREADABLE = "not a readable VTK file ({}); is the file complete?"
 
 
@@ -58,8 +66,27 @@ class _Steps:
         return self._arrays(int(step))[self._name].reshape(self.shape[-3:])[index[-3:]]
 
 
+def _require_room(path: Path) -> None:
+    """VTK allocates what a file declares, and ends the process if it cannot."""
+    if not path.stat().st_size:
+        return
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        counts = [int(own) for own in re.findall(_COUNT, content)]
+        widths = [int(own) for own in re.findall(rb'NumberOfComponents="(\d{1,30})"', content)]
+        for extent, dimensions in re.findall(_GRID, content):
+            ends = [int(own) for own in (extent or dimensions).split()]
+            counts.append(
+                math.prod(
+                    [high - low + 1 for low, high in zip(ends[::2], ends[1::2], strict=False)] if extent else ends
+                )
+            )
+    count = max(counts, default=0)
+    require_memory(16 * count * max(sum(widths), 3), f"the {count} points or cells that the file declares", "crop it")
+
+
 def _data_set(path: Path) -> Any:
     legacy = path.suffix.lower() == ".vtk"
+    _require_room(path)
     reader = (
         vtk_module("vtkIOLegacy").vtkDataSetReader()
         if legacy

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from kernelgen.common.messages import Note
+from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.io import names
-from kernelgen.io.contents import Arrays, Stored
+from kernelgen.io.contents import Arrays, Stored, projections
 from kernelgen.io.meaning.axes import positions_in
 from kernelgen.io.meaning.gridding import grid_axis, stretched_axis
 from kernelgen.io.meaning.layout import Layout, find_layout
@@ -26,7 +26,7 @@ def as_source(contents: Arrays) -> Source:
     positions = [position for position, _ in layout.space]
     others = [position for position, n in enumerate(first.shape) if position not in positions and n > 1]
     frames = _frames(first, others, known, frame_names)
-    regular = [_own_axis(axis) for _, axis in layout.space]
+    regular = [_own_axis(axis, bool(options.spacing)) for _, axis in layout.space]
     shape = tuple(len(values) for values, _ in regular)
     require_memory(32 * math.prod(shape) * len(layout.components), f"a frame of shape {shape}", "crop it")
     order = np.ix_(*(np.argsort(index) for _, index in regular))
@@ -59,15 +59,25 @@ def as_source(contents: Arrays) -> Source:
             frames.append(Axis(Variable("imaginary"), np.arange(2)))
         notes.append(complex_note(bool(frames)))
     components = [array.variable for array in layout.components]
-    return Source(axes, components, frames, load, notes, auxiliaries, unnamed=first.pick is not None)
+    guessed = any(note.override == Option("axis_order") for note in notes)
+    order_in_file = "".join("xyz"[axis] for axis in np.argsort(positions)) if guessed else None
+    return Source(
+        axes, components, frames, load, notes, auxiliaries, unnamed=bool(first.pick), guessed_order=order_in_file
+    )
 
 
-def _own_axis(axis: Axis) -> tuple[Array, Array]:
+def _own_axis(axis: Axis, respaced: bool) -> tuple[Array, Array]:
     for find in (grid_axis, stretched_axis):
         values, index = find(axis.values, axis.variable)
         if len(values) == len(index) == len(np.unique(index)):
             return values, index
-    raise DataError(f"axis {axis.variable.name} repeats a value", "remove the repeated nodes")
+    if respaced:
+        return np.arange(float(len(axis.values))), np.arange(len(axis.values))
+    raise DataError(
+        f"axis {axis.variable.name} repeats a value",
+        "remove the repeated nodes",
+        Option("spacing", phrase="give {} in place of the coordinates"),
+    )
 
 
 def _frames(first: Stored, positions: list[int], known: Mapping[str, Stored], candidates: Sequence[str]) -> list[Axis]:
@@ -91,14 +101,10 @@ def _auxiliaries(
     first = layout.components[0]
     taken = {axis.variable.name for axis in (*frames, *(axis for _, axis in layout.space))}
     declared = {*first.variable.attribute("coordinates").split(), *(first.dimensions or ())}
-    mappings = {
-        word.rstrip(":") for one in layout.components for word in one.variable.attribute("grid_mapping").split()
-    }
-    found = []
+    found = projections([one.variable for one in layout.components], list(known.values()))
     for name, array in known.items():
-        if name in mappings and array.variable.is_projection:
-            found.append(Auxiliary(array.variable, np.array(0)))
-        elif name not in taken and (name in declared or names.is_frame(array.variable)):
+        framing = name in declared or names.is_frame(array.variable)
+        if framing and name not in taken and not array.pick and not array.variable.is_projection:
             if array.data.size == 1 and names.axis_of(array.variable) is None:
                 found.append(Auxiliary(array.variable, np.asarray(array.data).reshape(())))
             elif (over := _over(array, first, positions)) is not None:

@@ -13,9 +13,10 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
 from kernelgen.io import names
 from kernelgen.io.contents import Stored
+from kernelgen.io.meaning.resolver import coordinate_rank, is_framing
 from kernelgen.io.model import Axis, ReadOptions, Variable
 from kernelgen.io.names import letters_of
-from kernelgen.io.times import is_time_coordinate
+from kernelgen.limits import require_memory
 
 
 class NoGridError(DataError):
@@ -40,10 +41,8 @@ def coordinate_axis(array: Stored, options: ReadOptions) -> int | None:
     return None if axis == 2 and sum(n > 1 for n in array.shape) > 1 and len(_varying(array)) > 1 else axis
 
 
-def is_framing(dimension: str, known: Mapping[str, Stored]) -> bool:
-    """Whether a dimension is known to be a time, a level or the like."""
-    variable = known[dimension].variable if dimension in known else Variable(dimension)
-    return names.is_frame(variable) or names.is_vertical(variable) or is_time_coordinate(variable)
+def _is_framing(dimension: str, known: Mapping[str, Stored]) -> bool:
+    return is_framing(known[dimension].variable if dimension in known else Variable(dimension))
 
 
 def own_axis_names(
@@ -85,14 +84,13 @@ def locate_axes(
     """Axis -> (position, coordinates), for the axes of more than one node."""
     space: dict[int, tuple[int, Axis]] = {}
     unplaced: dict[int, Axis] = {}
-    for name, axis in sorted(axis_names.items(), key=lambda item: _trust(known.get(item[0]))):
+    require_memory(32 * max(first.shape, default=0), f"an array of shape {first.shape}", "crop it")
+    ranks = {name: _rank(known.get(name)) for name in axis_names}
+    for name, axis in sorted(axis_names.items(), key=lambda item: ranks[item[0]], reverse=True):
         array = known.get(name)
-        if (
-            array is not None
-            and _trust(array) == 2
-            and any(_trust(known.get(rival)) == 3 and axis_names[rival] == axis for rival in axis_names)
-        ):
-            continue  # a projected grid, whose longitudes are only for reference
+        rivals = (known[one] for one in axis_names if axis_names[one] == axis and ranks[one] < ranks[name])
+        if array is not None and any(rival.data.size > 1 and not _is_foreign(rival, first) for rival in rivals):
+            continue  # such as a projected grid's longitudes, which are only for reference
         if array is None:
             if first.dimensions and name in first.dimensions:
                 own = first.dimensions.index(name)
@@ -107,7 +105,7 @@ def locate_axes(
     if (
         not space
         and not unplaced
-        and any(name in known and not is_framing(name, known) for name in first.dimensions or ())
+        and any(name in known and not _is_framing(name, known) for name in first.dimensions or ())
     ):
         raise DataError(
             f"which of {', '.join(first.dimensions or ())} are x, y and z is unclear",
@@ -115,7 +113,7 @@ def locate_axes(
         )
     if unplaced or not space:
         taken = {position for position, _ in space.values()}
-        taken |= {position for position, name in enumerate(first.dimensions or ()) if is_framing(name, known)}
+        taken |= {position for position, name in enumerate(first.dimensions or ()) if _is_framing(name, known)}
         space |= _by_length(first, unplaced, taken, options, notes)
     space = {axis: space[axis] for axis in sorted(space) if first.shape[space[axis][0]] > 1}
     if len({position for position, _ in space.values()}) < max(len(space), 1):
@@ -161,13 +159,11 @@ def _is_foreign(array: Stored, first: Stored) -> bool:
     return bool(array.dimensions and first.dimensions and not set(array.dimensions) <= set(first.dimensions))
 
 
-def _trust(coordinates: Stored | None) -> int:
-    """Of two names for one axis, such as x and lon, the more trusted wins: lengths, then degrees, then indices."""
+def _rank(coordinates: Stored | None) -> tuple[bool, ...]:
+    """A bare dimension comes last. Libraries number a named dimension's nodes where they know no better."""
     if coordinates is None:
-        return 0
-    if names.geographic_axis(coordinates.variable) is not None:
-        return 2
-    return 3 if coordinates.variable.unit else 1
+        return (True,)
+    return False, *coordinate_rank(coordinates.variable, coordinates.dimensions is not None)
 
 
 def _coordinate_line(array: Stored, first: Stored) -> tuple[Array, int | None]:
@@ -229,7 +225,9 @@ def _by_length(
         )
     indexed = ", ".join("i" + "xyz"[axis] for axis in fitting[0])
     doubt = ", as the file does not say" * (len(fitting) > 1 and count > 1)
-    notes.append(Note(f"arrays taken as indexed [{indexed}]{doubt}", Option("axis_order") if doubt else None))
+    telling = re.search(r"(?i)\b(?:n?j,n?i|(?:row|line)\w*,(?:col|sample|pixel)\w*)$", ",".join(first.dimensions or ()))
+    named = bool(doubt) and fitting[0] != axes and not telling
+    notes.append(Note(f"arrays taken as indexed [{indexed}]{doubt}", Option("axis_order") if doubt else None, named))
     return {
         axis: (
             position,

@@ -1,5 +1,6 @@
 """Which variables are the components of the field, by their names."""
 
+import itertools
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -33,21 +34,32 @@ def choose_components(variables: Sequence[Variable], axes: Sequence[int], option
     usable = [i for i, variable in enumerate(variables) if i in named or not re.fullmatch(_DERIVED, variable.name)]
     declared = _by_standard_name({i: variables[i] for i in usable}, axes)
     fits = len(named) in (0, len(declared), len(axes))
-    if declared and fits and (None in named or set(named) <= set(declared)):
-        return declared
+    strained = bool(named) and _is_tensor(options.expected_components[0])
+    if declared and (fits or strained) and (None in named or set(named) <= set(declared)):
+        return declared[: len(axes)] if strained else declared
     vectors = _vectors({i: variables[i] for i in usable}, axes)
     if named and None not in named and (list(axes) == list(range(len(axes))) or not vectors):
         chosen = [index for index in named if index is not None]
         return next((vector for _, vector in vectors if vector[:-1] == chosen and len(axes) == 2), chosen)
     if vectors:
         if named:  # a file may hold a displacement beside its strain
-            tensor = _is_tensor(options.expected_components[0])
-            vectors = [one for one in vectors if _is_tensor(variables[one[1][0]].name) == tensor] or vectors
+            vectors = [one for one in vectors if _is_tensor(variables[one[1][0]].name) == strained] or vectors
         best = min(rank for rank, _ in vectors)
-        return list(dict.fromkeys(index for rank, vector in vectors if rank == best for index in vector))
+        _require_one_reading(variables, [vector for _, vector in vectors])
+        chosen = list(dict.fromkeys(index for rank, vector in vectors if rank == best for index in vector))
+        if _is_tensor(variables[chosen[0]].name):
+            if named and not strained and are_named(list(map(Variable, options.expected_components)), ReadOptions()):
+                listed = ", ".join(variables[index].name for index in chosen)
+                raise DataError(f"{listed} are a tensor, and the spec is of a vector", "use another spec")
+        elif strained and len(chosen) == 3:  # a displacement, whose part across a plane strains nothing in it
+            return chosen[: len(axes)]
+        return chosen
     speeds, bearings = ([i for i in usable if test(variables[i])] for test in (is_speed, is_bearing))
+    speeds = [i for i in speeds if i not in bearings]
     if len(speeds) == len(bearings) == 1:
         return [*speeds, *bearings]
+    if len(bearings) == 1 and len(usable) == 2:
+        return sorted(usable, key=bearings.__contains__)
     if bearings and len(variables) > 1:
         raise DataError(
             f"which speed goes with the direction {variables[bearings[0]].name} is unclear", Option("columns")
@@ -58,6 +70,24 @@ def choose_components(variables: Sequence[Variable], axes: Sequence[int], option
             f"which of {', '.join(variables[i].name for i in rest)} are the components is unclear", Option("columns")
         )
     return rest
+
+
+def _require_one_reading(variables: Sequence[Variable], vectors: Sequence[list[int]]) -> None:
+    """u_0 goes with v_0 if the numbers count frames, and with u_1 if they are directions."""
+    for pair in itertools.combinations(vectors, 2):
+        if set(pair[0]) & set(pair[1]) and set(pair[0]) != set(pair[1]):
+            first, second = (", ".join(variables[index].name for index in vector) for vector in pair)
+            raise DataError(f"the components may be {first} or {second}", Option("columns", phrase="choose with {}"))
+
+
+def are_named(variables: Sequence[Variable], options: ReadOptions) -> bool:
+    """Whether the names of some of them say that they are a field's components."""
+    numbered = dict(enumerate(variables))
+    expected = [_find(variables, name) for name in options.expected_components]
+    declared = sum(conventions.direction_of(one) is not None for one in variables) > 1
+    polar = any(map(is_speed, variables)) and any(map(is_bearing, variables))
+    planes = (_vectors(numbered, axes) for axes in itertools.combinations(range(3), 2))
+    return (bool(expected) and None not in expected) or declared or polar or any(planes)
 
 
 def is_vector(variables: Sequence[Variable]) -> bool:

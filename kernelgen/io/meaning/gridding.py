@@ -42,6 +42,16 @@ def contiguous(coordinates: Array, variable: Variable) -> Array:
     return _unwrapped(coordinates.astype(float)) if geographic_axis(variable) == 0 else coordinates.astype(float)
 
 
+def grid_angles(longitudes: Array, latitudes: Array) -> Array:
+    """Of a curved grid's x axis, which is the arrays' last, in radians anticlockwise from east."""
+    lon, lat = np.radians(longitudes.astype(float)), np.radians(latitudes.astype(float))
+    # In space there is no date line and no pole.
+    places = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    x, y, z = np.gradient(places, axis=-1, edge_order=2 if lon.shape[-1] > 2 else 1)
+    outward = x * np.cos(lon) + y * np.sin(lon)
+    return np.asarray(np.arctan2(z * np.cos(lat) - outward * np.sin(lat), y * np.cos(lon) - x * np.sin(lon)))
+
+
 def are_scattered(axes: Sequence[tuple[Array, Array]]) -> bool:
     """From `grid_axis` of each coordinate. On a grid, most samples have a neighbour along every axis."""
     shape, count = [len(values) for values, _ in axes], len(axes[0][1])

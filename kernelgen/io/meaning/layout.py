@@ -1,9 +1,10 @@
 """Which of a set of named arrays are the components, the coordinates and the validity marks."""
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from kernelgen.errors import DataError, quoted
 from kernelgen.io import names
 from kernelgen.io.contents import Stored
 from kernelgen.io.meaning import validity
-from kernelgen.io.meaning.axes import coordinate_axis, is_framing, locate_axes, own_axis_names
+from kernelgen.io.meaning.axes import coordinate_axis, locate_axes, own_axis_names
 from kernelgen.io.meaning.components import choose_components
+from kernelgen.io.meaning.resolver import split_columns
 from kernelgen.io.model import Axis, ReadOptions, Variable
 
 
@@ -40,11 +42,11 @@ def find_layout(arrays: Sequence[Stored], options: ReadOptions, notes: list[Note
         and (validity.is_flag(name, options) or (name in ancillary and "flag_meanings" in array.variable.attributes))
     ]
     if given_components:
-        candidates = _unstack(given_components, known, axis_names, options)
+        candidates = given_components
     else:
         taken = {*axis_names, *dimensions, *ancillary, *(flag.variable.name for flag in flags)}
         others = [array for name, array in known.items() if name not in taken and array.data.ndim and array.is_numeric]
-        candidates = _alike(_unstack(others, known, axis_names, options), options)
+        candidates = _alike(others, options)
     if not candidates:
         raise DataError(f"no components were found among {', '.join(known) or 'the arrays'}", Option("columns"))
 
@@ -57,11 +59,21 @@ def find_layout(arrays: Sequence[Stored], options: ReadOptions, notes: list[Note
     )
     space = axes_of(components[0], notes)
     _require_numbers(components)
+    for variable in (axis.variable for _, axis in space.values()):
+        if "formula_terms" in variable.attributes:
+            raise DataError(
+                f"{variable.name} is a parametric vertical coordinate (formula_terms), and no height",
+                "use a plane spec, which takes it level by level",
+                "interpolate the data to heights",
+            )
     coordinates = {component.variable.attribute("coordinates"): component for component in components}
     if len({array.grid for array in components}) != 1 or (
         len(coordinates) > 1 and not all(_same_nodes(space, axes_of(one, [])) for one in coordinates.values())
     ):
-        raise DataError("the components do not share one grid", "interpolate staggered ones to common nodes")
+        raise DataError(
+            "the components do not share one grid",
+            "if they are staggered, give `kernelgen apply` a file with the coordinates of each",
+        )
     if options.valid is None:
         own, every = [array.variable for array in components], [array.variable for array in arrays]
         flags = [flag for flag in flags if validity.concerns(flag.variable, own, every)]
@@ -86,20 +98,20 @@ def _split_columns(
     for word in options.columns:
         if word not in known and word not in dimensions:
             raise DataError(f"there is no {quoted(word)}", f"choose among {', '.join(sorted({*known, *dimensions}))}")
-    count, wanted = options.axis_count, (len(options.expected_coordinates), len(options.expected_components))
-    if count is None and wanted[0] and len(options.columns) == sum(wanted) and options.columns[-1] not in dimensions:
-        count = wanted[0]
-    if count is not None and all(word in known for word in options.columns[count:]):
-        return list(options.columns[:count]), [known[word] for word in options.columns[count:]]
-    rank = max((known[word].data.ndim for word in options.columns if word in known), default=math.inf)
-    axes = [
-        word
-        for word in options.columns
-        if word in dimensions or known[word].data.ndim < rank or coordinate_axis(known[word], options) is not None
+    words = options.columns
+    rank = max((len(known[word].shape) for word in words if word in known), default=math.inf)
+    are_coordinates = [
+        word in dimensions or len(known[word].shape) < rank or coordinate_axis(known[word], options) is not None
+        for word in words
     ]
-    if not axes and rank == 1:
-        axes = [options.columns[0]]
-    return axes, [known[word] for word in options.columns if word not in axes]
+    if words and rank == 1 and not any(are_coordinates) and options.axis_count is None:
+        are_coordinates[0] = True
+    split = split_columns(options, are_coordinates) if words else None
+    if split is None or any(words[place] not in known for place in split[1]):
+        axes = list(itertools.compress(words, are_coordinates))
+    else:
+        axes = [words[place] for place in split[0]]
+    return axes, [known[word] for word in words if word not in axes]
 
 
 def _axis_names(known: Mapping[str, Stored], dimensions: set[str], options: ReadOptions) -> dict[str, int]:
@@ -116,32 +128,6 @@ def _chosen(candidates: list[Stored], axes: list[int], options: ReadOptions, not
     if unused := [array.variable.name for i, array in enumerate(candidates) if i not in indices]:
         notes.append(Note(f"not used: {', '.join(unused)}", Option("columns")))
     return [candidates[i] for i in indices]
-
-
-def _unstack(
-    arrays: list[Stored], known: Mapping[str, Stored], axis_names: Mapping[str, int], options: ReadOptions
-) -> list[Stored]:
-    """Split arrays such as velocity[x, y, 3] into velocity_x, velocity_y, velocity_z."""
-    sizes = {2, 3, 6, len(options.expected_components)}
-    lengths = [n for name in axis_names if name in known for n in known[name].shape]
-    result = []
-    for array in arrays:
-        shape, dimensions = array.data.shape, array.dimensions
-        if dimensions:
-            places = [p for p, name in enumerate(dimensions) if name not in axis_names and not is_framing(name, known)]
-        else:
-            places = [p for p in (0, len(shape) - 1) if shape.count(shape[p]) > lengths.count(shape[p])]
-        places = [p for p in places if shape[p] in sizes and len(shape) > 1]
-        if not places or sum(other.data.shape == shape for other in arrays) > 1:
-            result.append(array)
-            continue
-        place = places[-1]
-        shared = {key: value for key, value in array.variable.attributes.items() if key != "standard_name"}
-        for index in range(shape[place]):
-            suffix = "xyz"[index] if shape[place] <= 3 else f"c{chr(ord('a') + index)}"
-            variable = replace(array.variable, name=f"{array.variable.name}_{suffix}", attributes=shared)
-            result.append(array.component(variable, place, index))
-    return result
 
 
 def _alike(arrays: list[Stored], options: ReadOptions) -> list[Stored]:

@@ -3,26 +3,28 @@
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from kernelgen.common.messages import Note
 from kernelgen.common.tensors import Array
-from kernelgen.io import names
+from kernelgen.errors import DataError
+from kernelgen.io import conventions, names
 from kernelgen.io.contents import Arrays, Stored, Table
 from kernelgen.io.meaning.axes import positions_in
+from kernelgen.io.meaning.components import choose_components
+from kernelgen.io.meaning.gridding import grid_angles
+from kernelgen.io.meaning.resolver import split_columns
 from kernelgen.io.model import ReadOptions, Variable
+from kernelgen.io.times import is_time_coordinate
 from kernelgen.limits import require_memory
-
-_POSITIONS = r"(?:.*/)?(?:pos|positions?|points?|coords?|coordinates?|nodes|vertices|locations?|xyz?|x)"
-_SUFFIXES = {2: "xy", 3: "xyz", 6: ("xx", "yy", "zz", "yz", "xz", "xy")}
 
 
 def as_table(contents: Arrays, curved: bool) -> Table | None:
     """None unless the coordinates and some other arrays run over the same points."""
-    numeric = [array for array in contents.arrays if array.is_numeric and array.data.size > 1]
-    arrays = _unstacked(numeric)
+    arrays = [array for array in contents.arrays if array.is_numeric and array.data.size > 1]
     places = _coordinates(arrays, contents.options)
     if len(places) < 2 or (len(places[0].shape) > 1 and not curved):
         return None
@@ -32,27 +34,28 @@ def as_table(contents: Arrays, curved: bool) -> Table | None:
         for array in arrays
         if array not in places and positions_in(nodes, array) and len(array.shape) >= len(nodes.shape)
     ]
-    square = any(array.shape.count(nodes.shape[0]) > 1 and not array.dimensions for array in numeric)
+    square = any(array.shape.count(nodes.shape[0]) > 1 and not array.dimensions for array in arrays)
     if not over or (square and not curved):
         return None
-    whole = max(over, key=lambda array: math.prod(array.shape))
-    if not curved and any(math.prod(array.shape) > 10 * math.prod(whole.shape) for array in arrays):
+    largest = max(math.prod(array.shape) for array in over)
+    if not curved and any(math.prod(array.shape) > 10 * largest for array in arrays):
         return None  # a list beside the file's grid
+    components = _components(over, len(places), contents.options)
+    whole = max(components, key=lambda array: math.prod(array.shape))
     require_memory(24 * math.prod(whole.shape) * len(arrays), "listing the samples", "split the file")
     columns = {}
     for array in arrays:
-        timed = names.is_frame(array.variable) and array.shape == whole.shape[:1] and not array.dimensions
-        if own := [0] if timed else positions_in(array, whole):
+        leading = names.is_frame(array.variable) and array.shape == whole.shape[:1] and not array.dimensions
+        if own := [0] if leading else positions_in(array, whole):
             columns[array.variable] = _spread(array.read([slice(None)] * len(own)), own, whole.shape)
-    others = [p for p in range(len(whole.shape)) if p not in positions_in(nodes, whole)]
+    timed = [p for p, name in enumerate(whole.dimensions or ()) if is_time_coordinate(Variable(name))]
+    # WRF repeats its coordinates for each time.
+    others = [p for p in range(len(whole.shape)) if p not in positions_in(nodes, whole) or (curved and p in timed)]
     if others and Variable("frame") not in columns:  # an aside, if a time tells the frames apart
         sizes = [whole.shape[p] for p in others]
         columns[Variable("frame")] = _spread(np.arange(math.prod(sizes)).reshape(sizes), others, whole.shape)
-    eastward = any("eastward" in one.attribute("standard_name") for one in columns)
-    if curved and names.geographic_axis(nodes.variable) is not None and not eastward:
-        contents.notes.append(
-            Note("the grid is curved, and its components are taken to point east and north", doubtful=True)
-        )
+    if curved and names.geographic_axis(nodes.variable) is not None:
+        _point_east_and_north(columns, places, [one.variable for one in components], whole, contents)
     placed = np.isfinite([columns[one.variable] for one in places]).all(axis=0)
     labels, numbers = [], []
     for variable, values in columns.items():
@@ -67,41 +70,46 @@ def _spread(values: Array, positions: Sequence[int], shape: tuple[int, ...]) -> 
     return np.broadcast_to(own, shape).ravel()
 
 
+def _components(arrays: list[Stored], dimension: int, options: ReadOptions) -> list[Stored]:
+    """They say which further dimensions are frames. If they are unclear, the table's reader will say so."""
+    if given := [array for array in arrays if array.variable.name in options.columns]:
+        return given
+    with suppress(DataError):
+        chosen = choose_components([array.variable for array in arrays], range(min(dimension, 2)), options)
+        return [arrays[index] for index in chosen] or arrays
+    return arrays
+
+
+def _point_east_and_north(
+    columns: dict[Variable, Array], places: list[Stored], components: list[Variable], whole: Stored, contents: Arrays
+) -> None:
+    """On a curved grid of longitudes and latitudes, a model's winds may be along its own axes."""
+    relative = [conventions.is_grid_relative(one) for one in components[:2]]
+    if relative != [True, True]:
+        if relative != [False, False]:
+            text = "the grid is curved, and its components are taken to point east and north"
+            contents.notes.append(
+                Note(f"{text}; if they are along it, name them x_wind and y_wind by CF", doubtful=True)
+            )
+        return
+    longitudes, latitudes = (
+        next(one for one in places if names.geographic_axis(one.variable) == axis) for axis in (0, 1)
+    )
+    angles = grid_angles(*(one.read([slice(None)] * len(one.shape)) for one in (longitudes, latitudes)))
+    turn = np.exp(1j * _spread(angles, positions_in(longitudes, whole), whole.shape))
+    turned = (columns.pop(components[0]) + 1j * columns.pop(components[1])) * turn
+    columns |= dict(zip(conventions.east_and_north(components[:2]), (turned.real, turned.imag), strict=True))
+    contents.notes.append(Note("the components lie along the curved grid, and are turned to east and north"))
+
+
 def _coordinates(arrays: list[Stored], options: ReadOptions) -> list[Stored]:
     """The largest set that share their dimensions."""
-    given = options.columns[: len(options.expected_coordinates) or len(options.columns) // 2]
-    named = [
-        array
-        for array in arrays
-        if names.axis_of(array.variable, options.expected_coordinates) is not None
-        and (not array.pick or len(array.variable.name) == 1)
-    ]
+    named = [array for array in arrays if names.axis_of(array.variable, options.expected_coordinates) is not None]
+    words, half = options.columns, range(len(options.columns) // 2)
+    split = split_columns(options, [any(one.variable.name == word for one in named) for word in words])
+    given = [words[place] for place in (split[0] if split and words else half)]
     found = [array for array in arrays if array.variable.name in given] or named
     return max(([one for one in found if one.grid == array.grid] for array in found), key=len, default=[])
-
-
-def _unstacked(arrays: list[Stored]) -> list[Stored]:
-    """points[n, 3] as x, y and z, and velocity[n, 3] as velocity_x and so on."""
-    positions = [
-        array for array in arrays if re.fullmatch(_POSITIONS, array.variable.name.lower()) and 1 < len(array.shape) < 4
-    ]
-    rows_first = any(
-        array.shape[0] in (2, 3) and array.shape[-1] > 6 for array in positions if array.variable.name.lower() != "x"
-    )
-    result = []
-    for array in arrays:
-        place = 0 if rows_first else len(array.shape) - 1
-        count, name, dimensions = array.shape[place], array.variable.name, array.dimensions
-        # A narrow grid is no stack.
-        gridded = sum(other.shape == array.shape and names.axis_of(other.variable) is not None for other in arrays) > 1
-        gridded |= dimensions is not None and names.axis_of(Variable(dimensions[place])) is not None
-        if len(array.shape) < 2 or count not in _SUFFIXES or gridded:
-            result.append(array)
-            continue
-        for index, suffix in enumerate(_SUFFIXES[count]):
-            variable = replace(array.variable, name=suffix if array in positions else f"{name}_{suffix}", attributes={})
-            result.append(array.component(variable, place, index))
-    return result
 
 
 def complex_note(two_fits: bool) -> Note:

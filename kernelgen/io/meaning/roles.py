@@ -1,12 +1,13 @@
 """Which columns of a table are coordinates, components, flags and frames."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from kernelgen.common.messages import Option
+from kernelgen.common.messages import Note, Option
 from kernelgen.common.regular import is_even
 from kernelgen.errors import DataError, quoted
 from kernelgen.io import names
@@ -14,8 +15,11 @@ from kernelgen.io.contents import Table
 from kernelgen.io.meaning import validity
 from kernelgen.io.meaning.components import choose_components
 from kernelgen.io.meaning.gridding import are_scattered, grid_axis
+from kernelgen.io.meaning.resolver import coordinate_rank, split_columns
 from kernelgen.io.model import ReadOptions, Variable
 
+# Of the width. A tilt of this much changes a strain by 0.04% of itself.
+_FLAT = 0.02
 _NAME_THEM = Option("columns", "x,y,u,v", "name the columns, as in {}")
 
 
@@ -35,7 +39,7 @@ class Columns:
 
     def __init__(self, table: Table, options: ReadOptions) -> None:
         self.values = np.ascontiguousarray(table.numbers.T)
-        self._options, self._unread = options, table.unread
+        self._options, self._unread, self._notes, self._lines = options, table.unread, table.notes, table.lines
         self.named = table.labels is not None
         self.labels = [Variable(f"column {number + 1}") for number in range(len(self.values))]
         for number, label in enumerate(table.labels or ()):
@@ -53,23 +57,26 @@ class Columns:
         ]
         flags = [i for i in used if validity.is_flag(self.labels[i].name, self._options) and i not in self._unread]
         if self._selected:
-            count = len(self._options.expected_coordinates) or self._grid_prefix(self._selected)
-            coordinates = self._varying(dict(enumerate(self._selected[:count])))
+            axes, components = self._split_selected()
+            coordinates = self._varying(axes)
             rest = [i for i in range(len(self.labels)) if i not in self._selected]
             flags = [i for i in flags if i in rest or self.labels[i].name in validity.ruled_names(self._options)]
-            return self._with_frames(coordinates, self._selected[count:], flags, rest)
+            return self._with_frames(coordinates, components, flags, rest)
         rest = [i for i in used if i not in flags]
         if named := self.named_coordinates():
             rest = [i for i in rest if self._axis_of(i) is None]
         else:
             named, rest = self._coordinates_by_values([i for i in rest if i not in self._unread])
-        coordinates = self._varying(named)
+        coordinates = self._in_the_specs_plane(self._varying(named))
         if not self.named:
-            return self._by_position(coordinates, rest, flags, plane=len(named) > len(coordinates))
+            roles = self._by_position(coordinates, rest, flags, plane=len(named) > len(coordinates))
+            self._require_a_field(roles, rest)
+            return roles
         roles = self._with_frames(coordinates, [], flags, rest)
         rest = [i for i in rest if i not in (*roles.frames, *roles.auxiliaries)]
         chosen = choose_components([self.labels[i] for i in rest], list(coordinates), self._options)
         roles.components = [rest[i] for i in chosen]
+        self._require_a_field(roles, rest)
         if self._options.valid is None:
             own, others = ([self.labels[i] for i in side] for side in (roles.components, rest))
             roles.flags = [i for i in flags if validity.concerns(self.labels[i], own, others)]
@@ -85,13 +92,10 @@ class Columns:
             if candidates := [i for i in range(len(self.labels)) if self._axis_of(i) == axis]:
                 ranks = [
                     (
-                        names.geographic_axis(label) is not None,
-                        names.in_pixels(label),
-                        not label.unit,
-                        len(candidates) > 1 and self._counts(i),
-                        len(label.name) > 1,
+                        *coordinate_rank(self.labels[i], len(candidates) > 1 and self._counts(i)),
+                        len(self.labels[i].name) > 1,
                     )
-                    for i, label in zip(candidates, map(self.labels.__getitem__, candidates), strict=True)
+                    for i in candidates
                 ]
                 if ranks.count(min(ranks)) > 1:
                     rivals = " and ".join(str(self.labels[i]) for i in candidates)
@@ -101,6 +105,39 @@ class Columns:
                     )
                 found[axis] = candidates[ranks.index(min(ranks))]
         return found
+
+    def _split_selected(self) -> tuple[dict[int, int], list[int]]:
+        """The user's columns as (axis -> column, the components)."""
+        selected = self._selected
+        leading = len(list(itertools.takewhile(lambda column: self._axis_of(column) is not None, selected)))
+        split = split_columns(self._options, [place < leading for place in range(len(selected))])
+        count = self._grid_prefix(selected) if split is None else len(split[0])
+        return dict(enumerate(selected[:count])) or self.named_coordinates(), selected[count:]
+
+    def _in_the_specs_plane(self, coordinates: dict[int, int]) -> dict[int, int]:
+        """A flat specimen's measured height is no axis."""
+        spans = {axis: np.ptp(self.values[column]) for axis, column in coordinates.items()}
+        lengths = all(names.geographic_axis(self.labels[column]) is None for column in coordinates.values())
+        if (len(self._options.expected_coordinates), len(spans), lengths) != (2, 3, True):
+            return coordinates
+        thin, middle, _ = sorted(spans, key=spans.__getitem__)
+        if spans[thin] > _FLAT * spans[middle]:
+            return coordinates
+        text = f"{self.labels[coordinates[thin]].name} spans {spans[thin] / spans[middle]:.2%} of the samples' width"
+        self._notes.append(Note(f"{text}, so they are taken as plane", Option("columns")))
+        return {axis: column for axis, column in coordinates.items() if axis != thin}
+
+    def _require_a_field(self, roles: Roles, others: Sequence[int]) -> None:
+        """A field map has columns for both B and E, whichever of them it holds."""
+        live = [
+            i for i in others if np.nan_to_num(self.values[i]).any() and not validity.looks_like_flag(self.values[i])
+        ]
+        if len(live) >= len(roles.components) > 0 and not np.nan_to_num(self.values[roles.components]).any():
+            first, second = (", ".join(self.labels[i].name for i in side) for side in (roles.components, live))
+            raise DataError(
+                f"the components may be {first}, which are all zero, or among {second}",
+                Option("columns", phrase="choose with {}"),
+            )
 
     def _axis_of(self, column: int) -> int | None:
         if self.labels[column].name in self._options.expected_components:
@@ -172,7 +209,7 @@ class Columns:
             return bool(distinct == len(nodes))
         return bool(distinct == np.unique(np.nan_to_num(self.values), axis=1).shape[1])
 
-    def _grid_prefix(self, columns: Sequence[int]) -> int:
+    def _grid_prefix(self, columns: Sequence[int], scattered: bool = True) -> int:
         """How many of the leading columns are coordinates."""
         dimension = len(self._options.expected_coordinates)
         for count in range(1, min(len(columns), 4)):
@@ -182,9 +219,9 @@ class Columns:
                 continue
             if not self.are_scattered(leading) and self._is_grid(leading, frames):
                 return count
-        if dimension and len(columns) == dimension + len(self._options.expected_components):
+        if scattered and dimension and len(columns) == dimension + len(self._options.expected_components):
             return dimension
-        if not dimension and len(columns) in (4, 6):
+        if scattered and not dimension and len(columns) in (4, 6):
             return len(columns) // 2
         raise DataError("the first columns give no row a node of its own, so the coordinates are unclear", _NAME_THEM)
 
@@ -192,6 +229,12 @@ class Columns:
         """The leading columns that span a grid, and those after them."""
         if any(names.is_curvilinear(self.labels[i]) for i in columns[:2]):
             raise DataError("the coordinates look polar, but are not r, phi and z", _NAME_THEM, Option("coordinates"))
+        numbering = [i for i in columns if self.named and self.labels[i].name and names.is_index(self.labels[i])]
+        if numbering[:1] == columns[:1] and len(numbering) == 1 and len(self._options.expected_coordinates) != 1:
+            try:
+                self._grid_prefix(columns[1:], scattered=False)
+            except DataError:
+                raise self._no_positions(columns[0]) from None
         count = self._grid_prefix(columns)
         first, rest = columns[:count], columns[count:]
         if all(map(self._counts, first)):  # row numbers or indices may precede the physical coordinates
@@ -208,10 +251,18 @@ class Columns:
                 raise DataError(f"{self.labels[rest[0]]} is constant, and may be z or a component", _NAME_THEM)
             first, rest = [*first, rest[0]], rest[1:]
         if len(first) == 1 and len(self._options.expected_coordinates) != 1 and self._labels_rows(first[0], rest):
-            raise DataError(
-                f"{self.labels[first[0]]} numbers the rows, and which columns are coordinates is unclear", _NAME_THEM
-            )
+            raise self._no_positions(first[0])
+        if self.named and self.are_scattered(first):
+            taken = ", ".join(self.labels[i].name for i in first)
+            self._notes.append(Note(f"{taken} are taken as the coordinates by position alone", _NAME_THEM, True))
         return dict(enumerate(first)), rest
+
+    def _no_positions(self, numbering: int) -> DataError:
+        return DataError(
+            f"{self.labels[numbering]} numbers the rows, and the table has no positions that are named as such",
+            "add each row's position",
+            Option("columns", "x,y,u,v", "name the columns that hold them, as in {}"),
+        )
 
     def _labels_rows(self, column: int, rest: list[int]) -> bool:
         """Whether a column of whole numbers is an identifier, not a line's coordinate."""
@@ -251,18 +302,19 @@ class Columns:
         for column in self._frame_like():
             if column not in rest or self.labels[column].name in self._options.expected_components:
                 continue
-            values = self.values[column]
-            if np.isnan(values).any():
+            empty = np.isnan(self.values[column])
+            if empty.mean() > 1 / 2:
                 continue
             if self._distinct([*roles.frames, column]) == self._distinct(roles.frames):
                 roles.auxiliaries.append(column)
-                continue
-            if scattered:
+            elif scattered:
                 roles.frames += [column] * self._parts_samples(column, list(coordinates.values()))
-                continue
-            repeated = not self._is_grid(list(coordinates.values())) if repeated is None else repeated
-            if repeated:
-                roles.frames.append(column)
+            else:
+                repeated = not self._is_grid(list(coordinates.values())) if repeated is None else repeated
+                roles.frames += [column] * repeated
+            if empty.any() and column in roles.frames:
+                where = f"line {self._lines[empty.argmax()]}" if len(self._lines) else f"row {empty.argmax() + 1}"
+                raise DataError(f"{where} has no {self.labels[column].name}, so it is of no frame", "give it one")
         return roles
 
     def _parts_samples(self, column: int, coordinates: list[int]) -> bool:

@@ -21,6 +21,9 @@ from kernelgen.limits import require_memory
 
 def as_source(table: Table, options: ReadOptions) -> Source:
     options = replace(options, own_output=Variable("filled") in (table.labels or ()))
+    if table.mixed_places:
+        own = Columns(replace(table, notes=[]), options).roles().components
+        table = replace(table, numbers=table.numbers[~np.isnan(table.numbers[:, own]).all(axis=1)])
     columns, notes = Columns(table, options), table.notes
     roles = columns.roles()
     if not roles.coordinates or not roles.components:
@@ -43,7 +46,7 @@ def as_source(table: Table, options: ReadOptions) -> Source:
 
     components = [labels[i] for i in roles.components]
     tracks = None if columns.track is None else columns.values[columns.track]
-    if columns.are_scattered(list(roles.coordinates.values())):
+    if table.directions is not None or columns.are_scattered(list(roles.coordinates.values())):
         axes = [Axis(labels[i], contiguous(columns.values[i], labels[i])) for i in roles.coordinates.values()]
         points = np.stack([axis.values for axis in axes], axis=1)
         samples = np.hstack([points, valid_vectors(lambda: _near_rows(points))])
@@ -53,6 +56,7 @@ def as_source(table: Table, options: ReadOptions) -> Source:
             if is_frame(label) and i not in (*roles.frames, *roles.auxiliaries)
         ]:
             notes.append(Note(f"the samples of every {' and '.join(pooled)} are taken as one field"))
+        readings = None if table.directions is None else np.hstack([samples, table.directions])
         return Source(
             axes,
             components,
@@ -62,6 +66,7 @@ def as_source(table: Table, options: ReadOptions) -> Source:
             scattered=True,
             tracks=None if tracks is None else lambda frame: tracks[_rows_in(frame, indices, len(samples))],
             unnamed=not columns.named,
+            readings=None if readings is None else lambda frame: readings[_rows_in(frame, indices, len(samples))],
         )
     for column in roles.coordinates.values():
         values, index = columns.axis(column)

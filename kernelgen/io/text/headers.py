@@ -9,6 +9,12 @@ from kernelgen.io.names import UNIT, axis_of, parse_label
 from kernelgen.io.text.cells import SEPARATORS, Dialect
 from kernelgen.io.text.rows import Text
 
+_HEADER_LINES = 100
+# A comment's mark, and a word that announces the names.
+_OPENING = (
+    r"(?i)^(?:\s*(?:[#%!]+|//) ?)?"
+    r"(?:\s*(?:data )?(?:columns?|fields|format|variables|header|labels|names)(?: are)?\s*[:=]\s*)?"
+)
 # A name with its bracketed or bare unit, and COMSOL's "@ t=0".
 _LABEL = re.compile(
     rf"""("[^"]*"|(?:[^\s,;\[(]+(?:\s*\[[^\]]*\]|\s*\([^)]*\)|\s+(?:{UNIT})(?!\S))*))(?:\s+@\s+\S+)?""",
@@ -58,13 +64,15 @@ def _field_calculator(lines: list[str], count: int) -> list[Variable]:
 
 
 def _numbered_lines(lines: list[str], count: int) -> list[Variable]:
-    """OPERA: one line "4 BX [TESLA]" for each column."""
-    matches = [match for line in lines if (match := re.fullmatch(r"\s*(\d{1,3})\s+([^\W\d].*)", line))]
-    return (
-        [parse_label(match[2]) for match in matches]
-        if [int(m[1]) for m in matches] == list(range(1, count + 1))
-        else []
-    )
+    """One line for each column, as OPERA's "4 BX [TESLA]" or "# Column 4: Bx", or one line like "# 1:x 2:y"."""
+    numbered = r"(?i)[\s#%!]*(?:col(?:umn)?\.?\s*)?\(?(\d{1,3})(?:\s*[:.)=-]\s*|\s+)([^\W\d].*)"
+    side_by_side = [
+        re.findall(r"(?<![\w.])(\d{1,3})[:)] ?([^\W\d][^,;:]*?)(?=[\s,;(]+\d+[:)]|\s*$)", line) for line in lines[-8:]
+    ]
+    for pairs in (*side_by_side, [match.groups() for line in lines if (match := re.fullmatch(numbered, line))]):
+        if [int(number) for number, _ in pairs] == list(range(1, count + 1)):
+            return [parse_label(label) for _, label in pairs]
+    return []
 
 
 def _quantity_pairs(lines: list[str], count: int) -> list[Variable]:
@@ -82,10 +90,12 @@ def _quantity_pairs(lines: list[str], count: int) -> list[Variable]:
 
 def _header_row(lines: list[str], dialect: Dialect, count: int) -> list[Variable] | None:
     """The last line with one label for each column, preferring one that names a coordinate."""
-    rows = [_split(re.sub(r"^\s*(?:[#%!]+|//) ?", "", line), dialect, count) for line in lines[-8:]]
+    rows = [_split(re.sub(_OPENING, "", line), dialect, count) for line in lines[-_HEADER_LINES:]]
     for index in reversed(range(len(rows))):
         labels = [parse_label(cell) for cell in rows[index]]
-        if len(labels) == count and any(axis_of(label) is not None for label in labels):
+        axes = {axis_of(label) for label in labels} - {None}
+        # Far above the table, one word that is a coordinate's name may be chance.
+        if len(labels) == count and len(axes) > (index < len(rows) - 8):
             units = [cell.strip(' "[]()') for cell in (*rows, [])[index + 1]]
             if len(units) == count and any(re.fullmatch(UNIT, unit, re.IGNORECASE) for unit in units):
                 return [Variable(label.name, label.unit or unit) for label, unit in zip(labels, units, strict=True)]

@@ -2,6 +2,7 @@
 
 import codecs
 import itertools
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -39,6 +40,7 @@ class Text:
 
 def parse_table(text: str, options: ReadOptions, notes: list[Note]) -> Text:
     lines = (text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text).split("\n")
+    lines = _with_cells_whole(lines) if '"' in text else lines
     dialect, pattern = _sniff(lines[options.skip_lines or 0 :], options)
     start = _first_row(lines, dialect, pattern) if options.skip_lines is None else options.skip_lines
     stop = len(lines)
@@ -51,6 +53,9 @@ def parse_table(text: str, options: ReadOptions, notes: list[Note]) -> Text:
     separator = next((name for name, mark in SEPARATORS.items() if mark == dialect.separator), dialect.separator)
     mark = "comma" if dialect.decimal == "," else "point"
     notes.append(Note(f"table from line {start + 1}, separator {separator}, decimal {mark}"))
+    if options.skip_lines is None and (above := _rows_above(lines[:start], dialect, pattern)):
+        text = f"line {above[0]} looks like a row, but text follows it, and the table is read from line {start + 1}"
+        notes.append(Note(text, Option("skip_lines"), doubtful=True))
     # No header needs more than this, and the patterns that read one are slow on a long line.
     preamble = [line[: 1000 + 200 * len(pattern)] for line in lines[:start]]
     numbers = _tidy_numbers(lines[start:stop], dialect)
@@ -60,6 +65,25 @@ def parse_table(text: str, options: ReadOptions, notes: list[Note]) -> Text:
     return Text(
         preamble, dialect, numbers, rows if len(rows) == len(numbers) else [n for n in rows if lines[n - 1].strip()]
     )
+
+
+def _with_cells_whole(lines: list[str]) -> list[str]:
+    """A quoted cell may hold line breaks (RFC 4180). Its further lines are emptied, so all keep their numbers."""
+    for first in [number for number, line in enumerate(lines) if line.count('"') % 2]:
+        if lines[first].count('"') % 2 and re.search(r'(?:^|[,;\t|])"(?:[^"]|"")*$', lines[first][-1000:]):
+            following = range(first + 1, min(first + _SAMPLE_LINES, len(lines)))
+            last = next((number for number in following if lines[number].count('"') % 2), None)
+            if last and re.match(r'(?:[^"]|"")*"(?:[,;\t|]|$)', lines[last][:1000]):
+                lines[first : last + 1] = [" ".join(lines[first : last + 1]), *[""] * (last - first)]
+    return lines
+
+
+def _rows_above(lines: list[str], dialect: Dialect, pattern: tuple[bool, ...]) -> list[int]:
+    """A header's own numbers, such as a grid's size, are whole."""
+    fractions = (
+        (number, line) for number, line in enumerate(lines, 1) if dialect.decimal in line and not is_blank(line)
+    )
+    return [number for number, line in fractions if len(line) < 10_000 and dialect.numeric(line) == pattern]
 
 
 def decode(content: bytes, encoding: str | None, notes: list[Note]) -> str:
@@ -174,13 +198,15 @@ def _cell_by_cell(preamble: list[str], rows: list[str], dialect: Dialect, patter
         if len(cells) != len(pattern):
             raise DataError(
                 f"line {number} has {len(cells)} cells where the others have {len(pattern)}: {quoted(line)}",
-                "mend or remove it, and keep one table in a file",
+                "if the file is one table, correct that line",
+                "if it is of another format, export it as a table with one row for each sample",
             )
         row = [dialect.number(cell) if wanted else np.nan for cell, wanted in zip(cells, pattern, strict=True)]
         if None in row:
             raise DataError(
                 f"line {number} has {quoted(cells[row.index(None)].strip())} where a number belongs",
-                "mend or remove it, and use one decimal mark and no thousands separators",
+                "if the file is one table, give it plain numbers with one decimal mark and no thousands separators",
+                "if it is of another format, export it as a table",
             )
         if any(value == value for value in row):  # a row of dashes or NaN holds nothing
             numbers.append(row)

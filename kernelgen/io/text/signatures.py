@@ -19,15 +19,30 @@ _UNREAD = (
     (rb"NRRD000|ObjectType = Image", "NRRD or MetaImage", "convert it to NIfTI or VTK"),
     (rb"\x80[\x02-\x05][\x95c}\]]", "a pickle, and loading one would run code", "save its arrays with numpy.savez"),
     (rb".{0,1000}FoamFile\s*\{", "an OpenFOAM field", "convert the case with foamToVTK"),
+    (
+        rb"[^\n]{40,}\d +\d+ +\d+ *\r?\n(?:(?:[ -]\d\.\d{9}[Ee][-+]\d\d){5} *\r?\n){4}",
+        "G-EQDSK, a tokamak's equilibrium, which holds the flux psi and no field",
+        "compute Br, Bphi and Bz on (r, z) from it, as with FreeQDSK, and save those as a table",
+    ),
+    (
+        rb"(?:.*\n)?(?:MGNCREATE?|MGNDATA|ELCFIELD|USRBIN)\b|.{0,400}(?:Cartesian|R - Z|R - Phi - Z) binning n\.",
+        "FLUKA's cards or its binning",
+        "write the map as a table with one row for each node: x, y, z, Bx, By, Bz",
+    ),
     (rb".{257}ustar", "a tar archive", "unpack it"),
 )
 _READ_UNPACKED = rb"CDF[\x01\x02\x05]|\x89HDF|\x93NUM|MATLAB|# vtk|<VTKFile|<\?xml"
 
 
-def require_text(start: bytes, packed: bool) -> None:
+def require_text(start: bytes, suffix: str, packed: bool) -> None:
     for pattern, name, remedy in _UNREAD:
         if re.match(pattern, start, re.DOTALL):
             raise DataError(f"this format is not read: it is {name}", remedy)
+    # These have no mark of their own.
+    if suffix in (".vc7", ".im7", ".imx", ".ims") or (suffix == ".vec" and b"\0" * 16 in start):
+        raise DataError(
+            "this format is not read: it is a DaVis binary file", "export the vectors from DaVis as text or for Tecplot"
+        )
     if packed and re.match(_READ_UNPACKED, start):
         raise DataError("only text and NIfTI are read compressed", "unpack it first")
     # UTF-16 has zero bytes too, but few other control characters.

@@ -21,7 +21,7 @@ from kernelgen.errors import DataError
 from kernelgen.io.contents import Table
 from kernelgen.io.model import Header, ReadOptions, shape_of
 from kernelgen.io.names import is_frame
-from kernelgen.io.text import headers, tecplot
+from kernelgen.io.text import headers, radials, tecplot
 from kernelgen.io.text.rows import decode, parse_table
 from kernelgen.io.text.signatures import require_text
 from kernelgen.io.times import EPOCH_SECONDS, frame_coordinates
@@ -35,6 +35,8 @@ def read(path: Path, options: ReadOptions) -> Table:
     require_memory(8 * path.stat().st_size, "reading the table", "convert it to NetCDF or split it")
     notes: list[Note] = []
     content = decode(_unpacked(path), options.encoding, notes).rstrip("\x1a\0")
+    if radials.is_lluv(content):
+        return radials.read(content, options, notes)
     if tecplot.has_zones(content):
         return tecplot.read(content, notes)
     text = parse_table(content, options, notes)
@@ -73,7 +75,7 @@ def _unpacked(path: Path) -> bytes:
         except (EOFError, zlib.error, lzma.LZMAError) as error:
             raise DataError(f"the compressed file is damaged ({error})", "is it complete?") from None
         content = b"".join(pieces)
-    require_text(content[:4096], packed=opener is not None)
+    require_text(content[:4096], path.suffix.lower(), packed=opener is not None)
     return content
 
 

@@ -1,8 +1,9 @@
-"""Tecplot ASCII that is more than one table: BLOCK packing, finite elements, or several zones."""
+"""Tecplot ASCII that is more than one plain table. Each key of a zone is applied, harmless, or refused by name."""
 
 import itertools
 import math
 import re
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,36 +18,83 @@ from kernelgen.limits import require_memory
 
 _ZONE = re.compile(r"(?im)^[ \t]*ZONE\b")
 _NUMBERS_START = re.compile(r"(?m)^[ \t]*[-+]?\.?\d")
-_SETTING = re.compile(r'(\w+)\s*=\s*("[^"]*"|\([^)]*\)|[^\s,]+)')
+_SETTING = re.compile(r'(AUXDATA\s+[\w.]+|\w+)\s*=\s*("[^"]*"|\([^)]*\)|\[[^]]*\]|[^\s,]+)', re.IGNORECASE)
+_OTHER_RECORD = re.compile(r"(?im)^[ \t]*(?:TEXT|GEOMETRY|CUSTOMLABELS|TITLE|FILETYPE|VARIABLES|\w*AUXDATA)\b")
 _CORNERS = {"LINESEG": 2, "TRIANGLE": 3, "QUADRILATERAL": 4, "TETRAHEDRON": 4, "BRICK": 8}
+_SIZES = {"I", "J", "K", "N", "E", "NODES", "ELEMENTS"}
+_APPLIED = {
+    *("F", "DATAPACKING", "ET", "ZONETYPE", "SOLUTIONTIME", "VARLOCATION"),
+    *("D", "VARSHARELIST", "PASSIVEVARLIST", "CONNECTIVITYSHAREZONE"),
+}
+# Titles, colours and types, and the counts of the lists of faces that follow the values.
+_HARMLESS = {
+    *(
+        "T",
+        "C",
+        "DT",
+        "STRANDID",
+        "PARENTZONE",
+        "FACENEIGHBORMODE",
+        "FACENEIGHBORCONNECTIONS",
+        "FEFACENEIGHBORSCOMPLETE",
+    ),
+    *("FACES", "TOTALNUMFACENODES", "NUMCONNECTEDBOUNDARYFACES", "TOTALNUMBOUNDARYCONNECTIONS"),
+}
+
+
+class _Zone(NamedTuple):
+    time: float
+    #: None for a passive variable, which has no values.
+    columns: list[Array | None]
+    #: The variables that lie in the cells, and each cell's nodes if those are known.
+    centred: list[int]
+    cells: Array | None
 
 
 def has_zones(text: str) -> bool:
     start = text[:20_000]
     if not re.search(r"(?i)\bVARIABLES\s*=", start) or not (first := _ZONE.search(start)):
         return False
-    packed = re.search(r"(?i)=\s*(?:FE[A-Z]+|BLOCK)\b", re.sub(r'"[^"]*"', "", start))
-    return bool(packed or _ZONE.search(text, first.end()))
+    plain = re.sub(r'"[^"]*"', "", start)
+    keys = re.search(r"(?i)=\s*(?:FE[A-Z]+|BLOCK|SOLUTION)\b|\b(?:PASSIVEVARLIST|VARLOCATION)\b", plain)
+    repeats = "*" in text and re.search(r"(?m)^[-+\d.eE, \t]*\d\*[-+.\d]", text)
+    if keys or repeats or _ZONE.search(text, first.end()):
+        return True
+    # Without a word on it the packing is BLOCK, and then the rows are not as wide as the list of variables.
+    row = _NUMBERS_START.search(plain)
+    width = len(plain[row.start() :].partition("\n")[0].replace(",", " ").split()) if row else 0
+    return (
+        not re.search(r"(?i)=\s*POINT", plain)
+        and width != len(tecplot_variables(start))
+        and "I=" in plain.upper().replace(" ", "")
+    )
 
 
 def read(text: str, notes: list[Note]) -> Table:
-    head, *bodies = _ZONE.split(re.sub(r"(?m)^[ \t]*#.*$", "", text))
-    labels, zones, times, blocks = tecplot_variables(head), list[list[Array]](), [], []
+    text = re.sub(r"(?m)^[ \t]*#.*$", "", text)
+    head, *bodies = _ZONE.split(text)
+    labels, zones = tecplot_variables(head), list[_Zone]()
+    if re.search(r"(?i)\bFILETYPE\s*=\s*SOLUTION", head):
+        raise DataError("FILETYPE is SOLUTION, so the positions are in another file", "write a FULL file from Tecplot")
     for number, body in enumerate(bodies, 1):
+        if (again := tecplot_variables(body)) and again != labels:
+            raise DataError(f"VARIABLES names other columns after zone {number}", "put each data set in its own file")
         try:
-            settings, columns, cells = _zone(body, len(labels), zones)
-            zones.append(columns)
-            times.append(float(settings.get("SOLUTIONTIME", 0)))
-            if cells is not None:
-                columns = [own if i in _centred(settings) else own[cells].mean(axis=1) for i, own in enumerate(columns)]
-            blocks.append(np.stack(columns, axis=1))
+            zones.append(_zone(body, len(labels), zones))
+        except DataError as error:
+            raise error.about(f"zone {number}") from None
         except (ValueError, LookupError, ZeroDivisionError) as error:
             raise DataError(
                 f"zone {number} does not hold what its header says ({error})", "is the file complete?"
             ) from None
-    if cells is not None:
-        notes.append(Note("cell data taken at the cells' centres"))
-    places = [i for i, label in enumerate(labels) if axis_of(label) is not None]
+    places = [i for i, label in enumerate(labels) if axis_of(label) is not None] or [0, 1]
+    blocks = [_rows(zone, places) for zone in zones]
+    mixed = any(zone.centred for zone in zones)
+    if mixed:
+        notes.append(Note("cell data taken at the cells' centres, and nodal data at the nodes"))
+    if passive := [label.name for i, label in enumerate(labels) if any(zone.columns[i] is None for zone in zones)]:
+        notes.append(Note(f"{', '.join(passive)} is passive in a zone, and taken as missing there"))
+    times = [zone.time for zone in zones]
     repeated = len(blocks) > 1 and all(np.array_equal(one[:, places], blocks[0][:, places]) for one in blocks)
     if len(set(times)) > 1 or repeated:
         labels.append(Variable("time" if len(set(times)) == len(times) or not repeated else "zone"))
@@ -56,44 +104,78 @@ def read(text: str, notes: list[Note]) -> Table:
         ]
     elif len(blocks) > 1:
         notes.append(Note(f"{len(blocks)} zones taken as parts of one field"))
-    return Table(np.vstack(blocks), labels, False, notes)
+    return Table(np.vstack(blocks), labels, False, notes, mixed_places=mixed)
 
 
-def _zone(body: str, count: int, earlier: list[list[Array]]) -> tuple[dict[str, str], list[Array], Array | None]:
-    """(its settings, each variable's values, each cell's nodes if some variables lie in the cells)."""
+def _rows(zone: _Zone, places: list[int]) -> Array:
+    """One for each node, and one for each cell if any variable lies there. Each has only its own variables."""
+    nodal = {i: own for i, own in enumerate(zone.columns) if own is not None and i not in zone.centred}
+    groups = [nodal]
+    if zone.centred:
+        groups.append({i: own for i in zone.centred if (own := zone.columns[i]) is not None})
+        if zone.cells is not None:
+            groups[1] |= {i: nodal[i][zone.cells].mean(axis=1) for i in places if i in nodal}
+    blocks = []
+    for group in (one for one in groups if set(places) & set(one)):
+        blocks.append(np.full((len(next(iter(group.values()))), len(zone.columns)), np.nan))
+        blocks[-1][:, list(group)] = np.transpose(list(group.values()))
+    return np.vstack(blocks)
+
+
+def _zone(body: str, count: int, earlier: list[_Zone]) -> _Zone:
     found = _NUMBERS_START.search(body)
     start = found.start() if found else len(body)
     settings = {key.upper(): value.upper() for key, value in _SETTING.findall(body[:start])}
-    numbers = _numbers(body[start:])
-    shared = {
-        variable: earlier[int(zone or 0) - 1][variable]
-        for members, zone in re.findall(r"\[([^]]*)\](?:\s*=\s*(\d+))?", settings.get("VARSHARELIST", ""))
-        for variable in _members(members)
-    }
+    if unknown := [key for key in settings if key not in _SIZES | _APPLIED | _HARMLESS and "AUXDATA" not in key]:
+        raise DataError(f"the key {unknown[0]} is not read, and may change what the numbers mean", "export without it")
+    numbers, (shared, centred) = _numbers(body[start:]), _shared(settings, earlier)
+    shared |= dict.fromkeys(_members(settings.get("PASSIVEVARLIST", "")))
+    centred = sorted({*centred, *_centred(settings)})
     shape = [int(settings.get(letter, 1)) for letter in "KJI"]
+    kind = settings.get("ET", settings.get("ZONETYPE", "")).removeprefix("FE")
     elements = int(settings.get("ELEMENTS", settings.get("E", 0)))
     nodes = int(settings.get("NODES", settings.get("N", 0))) if elements else math.prod(shape)
-    own, centred = [variable for variable in range(count) if variable not in shared], _centred(settings)
+    own = [variable for variable in range(count) if variable not in shared]
     nodes = len(numbers) // len(own) if nodes == 1 else nodes
     lengths = [
         (elements or math.prod(max(n - 1, 1) for n in shape)) if variable in centred else nodes for variable in own
     ]
-    if len(numbers) < sum(lengths) or (not elements and len(numbers) > sum(lengths)):
+    further = elements or int(settings.get("FACENEIGHBORCONNECTIONS", 0))
+    if len(numbers) < sum(lengths) or (not further and len(numbers) > sum(lengths)):
         raise ValueError(f"{len(numbers)} numbers, not {sum(lengths)}")
     by_rows = len(_numbers(body[start:].partition("\n")[0])) == len(own) and not centred
     packing = settings.get("DATAPACKING", settings.get("F", "POINT" if by_rows else "BLOCK"))
     values, rest = np.split(numbers, [sum(lengths)])
     columns = np.split(values, np.cumsum(lengths)[:-1]) if "BLOCK" in packing else list(values.reshape(nodes, -1).T)
-    every, cells = shared | dict(zip(own, columns, strict=True)), None
-    if centred and elements:
-        kind = settings.get("ET", settings.get("ZONETYPE", "")).removeprefix("FE")
-        cells = rest.reshape(elements, _CORNERS[kind]).astype(int) - 1
-    elif centred:
+    every, cells = shared | dict(zip(own, columns, strict=False)), None
+    if elements and (lender := settings.get("CONNECTIVITYSHAREZONE", "0" * ("FECONNECT" in settings.get("D", "")))):
+        cells = earlier[int(lender) - 1].cells
+    elif elements and kind in _CORNERS:
+        listed = rest[: elements * _CORNERS[kind]]
+        if centred or len(listed) == elements * _CORNERS[kind]:
+            cells = listed.reshape(elements, _CORNERS[kind]).astype(int) - 1
+    elif centred and not elements:
         ends = [(slice(None, -1), slice(1, None)) if n > 1 else (slice(None),) for n in shape]
         cells = np.stack(
             [np.arange(nodes).reshape(shape)[corner].ravel() for corner in itertools.product(*ends)], axis=1
         )
-    return settings, [every[variable] for variable in range(count)], cells
+    if centred and cells is None:
+        raise DataError(f"cell data of the ZONETYPE FE{kind} are not read", "write them at the nodes from Tecplot")
+    if centred and cells is not None and not 0 <= cells.min() <= cells.max() < nodes:
+        raise ValueError("a cell has a node that is not there")
+    return _Zone(float(settings.get("SOLUTIONTIME", 0)), [every[variable] for variable in range(count)], centred, cells)
+
+
+def _shared(settings: dict[str, str], earlier: list[_Zone]) -> tuple[dict[int, Array | None], list[int]]:
+    """(the variables that are taken from other zones, those of them that lie in the cells). D is the older form."""
+    lists = re.findall(r"\[([^]]*)\](?:\s*=\s*(\d+))?", settings.get("VARSHARELIST", ""))
+    lenders = {
+        variable: earlier[int(zone or 0) - 1]
+        for members, zone in (*lists, (settings.get("D", ""), ""))
+        for variable in _members(members)
+    }
+    columns = {variable: zone.columns[variable] for variable, zone in lenders.items()}
+    return columns, [variable for variable, zone in lenders.items() if variable in zone.centred]
 
 
 def _centred(settings: dict[str, str]) -> list[int]:
@@ -114,7 +196,7 @@ def _members(text: str) -> list[int]:
 
 def _numbers(text: str) -> Array:
     """3*0.5 stands for three of them. Text and geometry records may follow."""
-    text = re.split(r"(?im)^[ \t]*(?:TEXT|GEOMETRY|\w*AUXDATA)\b", text)[0]
+    text = _OTHER_RECORD.split(text)[0]
     words = text.translate(str.maketrans(",dD", " ee")).split()
     if "*" not in text:
         return np.array(words, float)

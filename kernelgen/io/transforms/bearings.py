@@ -1,4 +1,4 @@
-"""A speed with its direction, as two components."""
+"""A speed with its direction, as components."""
 
 import re
 from dataclasses import replace
@@ -8,8 +8,10 @@ import numpy as np
 from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
-from kernelgen.io.model import Source, Variable
-from kernelgen.io.names import is_bearing, is_speed
+from kernelgen.io import conventions
+from kernelgen.io.meaning.components import are_named
+from kernelgen.io.model import ReadOptions, Source, Variable
+from kernelgen.io.names import is_bearing, is_rotated
 from kernelgen.io.units import is_angle, is_degrees
 
 _MEANINGS = {
@@ -25,13 +27,12 @@ _TELLING = (
 )
 
 
-def with_components(source: Source, convention: str | None) -> Source:
+def with_components(source: Source, options: ReadOptions) -> Source:
     """Unchanged if it has them already."""
-    bearings = [i for i, one in enumerate(source.components) if is_bearing(one)]
-    if len(source.components) != 2 or len(bearings) != 1 or not is_speed(speed := source.components[1 - bearings[0]]):
+    if (place := _bearing_among(source, options)) is None:
         return source
-    bearing, column = source.components[bearings[0]], bearings[0] - 2
-    convention = convention or _convention(speed, bearing)
+    speed, bearing, column = source.components[1 - place], source.components[place], place - 2
+    convention = options.direction or _convention(speed, bearing)
     source.notes.append(
         Note(f"u and v from {speed.name} and {bearing.name}, which is {_MEANINGS[convention]}", Option("direction"))
     )
@@ -45,7 +46,32 @@ def with_components(source: Source, convention: str | None) -> Source:
         values[..., -2:] = np.stack([size * np.cos(angle), size * np.sin(angle)], axis=-1)
         return values
 
-    return replace(source, components=[Variable(name, speed.unit) for name in "uv"], load=load)
+    mapping = {key: value for key, value in speed.attributes.items() if key == "grid_mapping"}
+    components = [Variable(name, speed.unit, attributes=mapping) for name in "uv"]
+    if convention != "math" and (source.projection or is_rotated(source.axes[0].variable)):
+        components = conventions.east_and_north(components)  # a bearing is from true north, not the map's
+    return replace(source, components=components, load=load)
+
+
+def _bearing_among(source: Source, options: ReadOptions) -> int | None:
+    """Which of two components is a direction, by name, by the user's word, or refused if only its values say so."""
+    if len(source.components) != 2:
+        return None
+    if len(named := [i for i, one in enumerate(source.components) if is_bearing(one)]) == 1:
+        return named[0]
+    if are_named(source.components, options) and not source.unnamed:
+        return None
+    if options.direction:
+        return 1
+    values = np.nan_to_num(source.first_frame()[..., -2:].reshape(-1, 2))
+    (fastest, widest), (first, second) = values.max(axis=0), source.components
+    if not options.columns and values.min() >= 0 and max(90, 3 * fastest) < widest <= 360 and fastest > 0:
+        raise DataError(
+            f"{first.name} and {second.name} may be components, or by their values a speed and a direction in degrees",
+            Option("direction", phrase="say what the direction means with {}"),
+            Option("columns", phrase="name them as components with {}"),
+        )
+    return None
 
 
 def angle_unit(variable: Variable, values: Array, notes: list[Note]) -> float:
@@ -70,4 +96,19 @@ def _convention(speed: Variable, bearing: Variable) -> str:
     raise DataError(
         f"{bearing.name} may be where the flow comes from, where it goes, or an angle from x",
         Option("direction", phrase="say which with {} from, to or math"),
+    )
+
+
+def as_vectors(source: Source) -> Source:
+    """A radar's readings as vectors along its beams, which is how a job and its picture take samples."""
+    readings, dimension = source.readings, len(source.axes)
+    if readings is None or len(source.components) > 1:
+        return source
+
+    def load(frame: tuple[int, ...]) -> Array:
+        points, values, directions = np.split(readings(frame), [dimension, dimension + 1], axis=1)
+        return np.hstack([points, values * directions])
+
+    return replace(
+        source, components=[Variable(name, source.components[0].unit) for name in "uvw"[:dimension]], load=load
     )

@@ -46,6 +46,8 @@ def cropped(source: Source, text: str) -> Source:
             load=lambda frame: source.load(frame)[np.ix_(*indices)],
             tracks=tracks and (lambda frame: tracks(frame)[np.ix_(*indices)]),
         )
+    if readings := source.readings:
+        result = replace(result, readings=lambda frame: kept_rows(readings(frame)))
     if min(map(len, coordinates)) < 2:
         extent = ", ".join(
             f"{axis.variable.name} from {axis.values.min():g} to {axis.values.max():g}" for axis in source.axes

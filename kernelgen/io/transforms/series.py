@@ -3,15 +3,20 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from kernelgen.common.messages import Note
+from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.io.meaning.components import choose_components
 from kernelgen.io.model import Auxiliary, Axis, ReadOptions, Source, Variable, as_auxiliaries
 from kernelgen.io.times import in_unit_of
+from kernelgen.io.units import same_unit
+
+# Of scattered samples. They give the extent, and the files are read again for the values.
+_KEPT_PLACES = 200_000
 
 
 def joined(paths: Sequence[Path], read: Callable[[Path], Source], first: Source) -> Source:
@@ -44,19 +49,23 @@ def joined(paths: Sequence[Path], read: Callable[[Path], Source], first: Source)
         elif position >= len(first.frames):
             auxiliaries.append(replace(own, over=over))
     if first.scattered:
-        places = [[axis.values for axis in source(number).axes] for number in range(len(paths))]
-        first = replace(
-            first,
-            axes=[replace(axis, values=np.concatenate(own)) for axis, *own in zip(first.axes, *places, strict=True)],
-        )
+        stride = -(-len(paths) * first.shape[0] // _KEPT_PLACES)
+        counts, places = zip(*(_thinned(source(number), stride) for number in range(len(paths))), strict=True)
+        axes = [replace(axis, values=np.concatenate(own)) for axis, *own in zip(first.axes, *places, strict=True)]
+        first = replace(first, axes=axes, thinning=sum(counts) / len(axes[0].values))
 
-    def tracks(frame: tuple[int, ...]) -> Array:
-        own = source(frame[0]).tracks
-        assert own is not None  # every file is read with the same options
-        return own(frame[1:])
+    def of_each_file(member: str) -> Any:
+        return getattr(first, member) and (lambda frame: getattr(source(frame[0]), member)(frame[1:]))
 
-    whole = replace(first, frames=frames, auxiliaries=auxiliaries, tracks=first.tracks and tracks)
-    return replace(whole, load=lambda frame: source(frame[0]).load(frame[1:]))
+    loaders = {member: of_each_file(member) for member in ("load", "tracks", "readings")}
+    return replace(first, frames=frames, auxiliaries=auxiliaries, **loaders)
+
+
+def _thinned(source: Source, stride: int) -> tuple[int, list[Array]]:
+    """(the number of samples, the coordinates of some of them and of the outermost)."""
+    ends = [end(axis.values) for axis in source.axes for end in (np.argmin, np.argmax)]
+    kept = np.union1d(np.arange(0, source.shape[0], stride), ends)
+    return source.shape[0], [axis.values[kept] for axis in source.axes]
 
 
 def _coordinates(source: Source) -> dict[str, Auxiliary]:
@@ -74,7 +83,11 @@ def side_by_side(sources: Sequence[Source], paths: Sequence[Path], options: Read
             for a, b in zip(source.frames, first.frames, strict=True)
         )
         if not _same_grid(source, first) or source.scattered or not all(times):
-            raise DataError(f"{path}: its grid or times differ from the first file's", "give components on one grid")
+            raise DataError(
+                f"{path}: its grid or times differ from the first file's",
+                "give components on one grid",
+                Option("columns", phrase="name staggered ones with {}"),
+            )
     order = choose_components([source.components[0] for source in sources], range(len(first.axes)), options)
     ordered = [sources[index] for index in order]
     first.notes.extend(note for source in sources[1:] for note in source.notes if note not in first.notes)
@@ -101,7 +114,8 @@ def _same_grid(source: Source, first: Source) -> bool:
 
 
 def _matching(source: Source, first: Source, path: Path) -> Source:
-    if not _same_grid(source, first) or source.components != first.components:
+    units = all(same_unit(a.variable.unit, b.variable.unit) for a, b in zip(source.axes, first.axes, strict=False))
+    if not (_same_grid(source, first) and units) or source.components != first.components:
         raise DataError(
             f"{path}: its grid or components differ from the first file's",
             "put {name} in the output's name to get one output for each file",

@@ -14,7 +14,8 @@ from kernelgen.common import extras
 from kernelgen.common.messages import Interface, Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, doubts, quoted
-from kernelgen.io.formats.netcdf import stored_arrays
+from kernelgen.io.contents import projections
+from kernelgen.io.formats.netcdf import stored_arrays, unpacked
 from kernelgen.io.meaning.gridding import grid_axis
 from kernelgen.io.meaning.layout import find_layout
 from kernelgen.io.meaning.validity import note_on_zeros, whole_grid_neighbours
@@ -23,7 +24,7 @@ from kernelgen.io.names import geographic_axis
 from kernelgen.jobs import series
 from kernelgen.jobs.datasets.variables import as_complex, masked_components, result_variable, without_quantities
 from kernelgen.jobs.datasets.volumes import Volume, is_streamed, streamed
-from kernelgen.jobs.job import Job
+from kernelgen.jobs.job import Frame, Job
 from kernelgen.jobs.settings import Settings
 from kernelgen.limits import memory_limit
 from kernelgen.runtime.fields.report import RegressionReport
@@ -61,11 +62,12 @@ def mapped(
         expected_coordinates=kernel.coordinates,
         expected_components=kernel.components,
     )
+    dataset = unpacked(dataset)
     # Components may be stored with their dimensions in different orders.
     aligned = without_quantities(dataset.transpose(*dataset.dims))
-    layout = find_layout(stored_arrays(aligned), options, notes)
+    layout = find_layout(arrays := stored_arrays(aligned), options, notes)
     space, first = layout.space[: kernel.dimension], layout.components[0]
-    if len(space) < kernel.dimension or first.pick or not first.dimensions:
+    if len(space) < kernel.dimension or not first.dimensions:
         raise DataError(
             f"{kernel.name} needs {kernel.dimension} named dimensions and one variable for each component",
             Option("columns"),
@@ -81,12 +83,17 @@ def mapped(
         return cast("Dataset", as_complex(real, imaginary, dataset, names))
     axes, spatial = [_regular(axis) for _, axis in space], [first.dimensions[position] for position, _ in space]
     stacked = xarray.Variable.concat(masked_components(aligned, layout, notes), "__component")
-    if stacked.chunks and is_streamed(kernel, settings, [stacked.chunksizes[dim] for dim in spatial]):
+    projection = next((one.variable for one in projections(variables, arrays)), None)
+    if (
+        stacked.chunks
+        and not projection
+        and is_streamed(kernel, settings, [stacked.chunksizes[dim] for dim in spatial])
+    ):
         job, values, figures = _by_slabs(
             kernel, axes, variables, settings, stacked.transpose(..., *spatial, "__component")
         )
     else:
-        job = Job(kernel, axes, variables, settings)
+        job = Job(kernel, axes, variables, settings, projection=projection)
         values, figures = _by_frames(job, stacked, spatial)
     result = _kept_of(dataset, job, axes, spatial)
     for index, variable in enumerate(job.variables):
@@ -194,7 +201,7 @@ def _run(block: Array, job: Job) -> tuple[Array, Array]:
     figures = np.empty((*frames, len(_figure_names(job, job.fitted_components))))
     indices = list(np.ndindex(frames))
     neighbours = functools.partial(whole_grid_neighbours, block.shape[len(frames) : -1])
-    tasks = (functools.partial(job, np.asarray(block[index], float)) for index in indices)
+    tasks = (functools.partial(job, Frame(np.asarray(block[index], float))) for index in indices)
     for index, result in zip(indices, series.on_all_cores(tasks, job, len(indices)), strict=True):
         zeros = note_on_zeros(block[index].reshape(-1, block.shape[-1]), neighbours)
         values[index], figures[index] = result.arrays, _figures(result.report)

@@ -1,21 +1,25 @@
-"""The data's coordinates as the kernel's: as they are, on a flat map of a small box, or on Mercator's map."""
+"""The data's coordinates as the kernel's: as they are, on their own map, a flat one of a small box, or Mercator's."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kernelgen.common.messages import Note, Option
-from kernelgen.common.tensors import Array
-from kernelgen.errors import DataError
+from kernelgen.common.messages import Interface, Note, Option
+from kernelgen.common.tensors import Array, mesh
+from kernelgen.errors import DataError, KernelgenError
 from kernelgen.io import conventions
 from kernelgen.io.model import Axis, Variable
-from kernelgen.io.names import geographic_axis
+from kernelgen.io.names import geographic_axis, is_rotated
 from kernelgen.io.units import is_degrees, same_unit
+from kernelgen.jobs.geometry.projections import Projection
 
 EARTH_RADIUS = 6_371_000.0
 _MOST_DISTORTION = 0.15
 _MOST_DEGREES = 40.0
+# Web maps use the sphere's formulas on the ellipsoid, and so are 0.7% from conformal.
+_KEEPS_ANGLES = 0.01
+_SLIGHT_DISTORTION = 0.01
 # Mercator's map leaves out the rows beyond this latitude.
 _POLAR = 85.0001
 
@@ -29,9 +33,41 @@ class Chart:
     geographic: bool = False
     notes: tuple[Note, ...] = ()
     #: With y = atanh(sin φ), the field times cos φ has Cartesian divergence and curl.
-    conformal: bool = False
+    mercator: bool = False
     #: The length round the globe, if the longitudes close.
     period: float | None = None
+    #: The data's own map, whether it keeps angles and is scaled like Mercator's, and whether the components point
+    #: east and north and so have to be turned to its axes.
+    projection: Projection | None = None
+    scaled: bool = False
+    turned: bool = False
+
+    @property
+    def conformal(self) -> bool:
+        """Whether the field times `shrinking` has Cartesian divergence and curl."""
+        return self.mercator or self.scaled
+
+    def to_its_axes(self, values: Array, points: Array, sign: int = 1) -> Array:
+        """(..., m) vectors that point east and north, or with the sign −1 back again."""
+        if not (self.turned and self.projection):
+            return values
+        angles = self.projection.at(self._as_given(points)).angles[..., 0]
+        turned = (values[..., 0] + 1j * values[..., 1]) * np.exp(-1j * sign * angles)
+        return np.concatenate([np.stack([turned.real, turned.imag], axis=-1), values[..., 2:]], axis=-1)
+
+    def errors_as_given(self, errors: Array, points: Array) -> Array:
+        """Standard errors, taken as independent."""
+        if not self.turned:
+            return errors
+        parts = [self.to_its_axes(errors * own, points, -1) for own in np.eye(errors.shape[-1])]
+        return np.asarray(np.linalg.norm(parts, axis=0))
+
+    def _as_given(self, points: Array) -> Array:
+        """The inverse of `points`."""
+        given = points / self.scale + self.centre
+        if self.mercator:
+            given[..., 1] = np.degrees(np.arcsin(np.tanh(np.radians(points[..., 1] / self.scale[1]))))
+        return np.asarray(given)
 
     def axes(self, axes: Sequence[Array]) -> list[Array]:
         if not self.geographic:
@@ -42,23 +78,25 @@ class Chart:
         return np.stack(self.axes(list(points.T)), axis=-1)
 
     def shrinking(self, points: Array) -> Array:
-        """(..., 1): true lengths over those on Mercator's map."""
+        """(..., 1): true lengths over those on the map."""
+        if self.scaled and self.projection:
+            return np.asarray(self.projection.at(self._as_given(points)).shrinking[..., :1])
         return np.asarray(1 / np.cosh(np.radians(points[..., 1:] / self.scale[1])) / np.cos(np.radians(self.centre[1])))
 
     def is_polar(self, y: Array) -> Array:
         return np.asarray(
-            abs(y) > (abs(self._offsets(np.array(_POLAR), 1) * self.scale[1]) if self.conformal else np.inf)
+            abs(y) > (abs(self._offsets(np.array(_POLAR), 1) * self.scale[1]) if self.mercator else np.inf)
         )
 
     def _offsets(self, values: Array, axis: int) -> Array:
-        if self.conformal and axis == 1:
+        if self.mercator and axis == 1:
             return np.asarray(np.degrees(np.arctanh(np.sin(np.radians(np.clip(values.astype(float), -89.99, 89.99))))))
         offsets: Array = values.astype(float) - self.centre[axis]
         return offsets - 360 * np.rint(offsets / 360) if axis == 0 else offsets
 
 
 def chart_for(axes: Sequence[Axis], components: Sequence[Variable], conformal: bool, scattered: bool) -> Chart:
-    """Cartesian coordinates that run the way the components point."""
+    """Cartesian coordinates that run the way the components point. Mercator's, if the kernel is `conformal`."""
     chart = _map(axes, conformal, scattered)
     signs, notes = np.ones(len(axes)), list(chart.notes)
     for index, (axis, component) in enumerate(zip(axes, components, strict=False)):
@@ -70,11 +108,49 @@ def chart_for(axes: Sequence[Axis], components: Sequence[Variable], conformal: b
         elif upward == -1 and not pointing:
             text = f"{axis.variable.name} runs down, and {component.name} is taken to point down too"
             notes.append(Note(f"{text}; if it points up, give it the attribute positive = 'up'", doubtful=True))
-    eastward = any("eastward" in one.attribute("standard_name").removeprefix("grid_eastward") for one in components)
-    rotated = any(axis.variable.attribute("standard_name") == "grid_longitude" for axis in axes)
-    if eastward and (rotated or (components[0].attribute("grid_mapping") and not chart.geographic)):
-        notes.append(Note("the components point east and north, which a map's axes may not", doubtful=True))
     return replace(chart, scale=chart.scale * signs, notes=tuple(notes))
+
+
+def on_projection(
+    chart: Chart, axes: Sequence[Axis], components: Sequence[Variable], mapping: Variable | None, conformal: bool
+) -> Chart:
+    """For axes that are a map's. `conformal` says that the kernel's constraints hold on any map that keeps angles."""
+    x, rotated = axes[0].variable, is_rotated(axes[0].variable)
+    named = (
+        mapping
+        or (components and components[0].attribute("grid_mapping"))
+        or x.attribute("standard_name").startswith("projection_")
+    )
+    if len(axes) < 2 or not (rotated or (named and not chart.geographic)):
+        return chart
+    turned = len(components) > 1 and all(conventions.is_grid_relative(one) is False for one in components[:2])
+    if rotated and not turned:
+        return chart
+    try:
+        if mapping is None:
+            raise DataError("the map's grid mapping is not among the data")
+        projection = Projection(mapping, x)
+        distortion = projection.at(mesh([np.linspace(axis.values.min(), axis.values.max(), 9) for axis in axes[:2]]))
+        if not np.isfinite(distortion).all():
+            raise DataError(f"the map {projection.name} reaches beyond the globe", Option("crop"))
+    except KernelgenError as error:
+        taken = (
+            "the components, which point east and north, are taken along its axes"
+            if turned
+            else "its distortion is ignored"
+        )
+        text = f"{error.message.worded(Interface.COMMAND)}; as it is, {taken}"
+        return replace(chart, notes=(*chart.notes, Note(text, doubtful=True)))
+    notes, scaled = [], conformal and not rotated and distortion.shear < _KEEPS_ANGLES
+    if scaled:
+        notes.append(Note(f"on the conformal map {projection.name}, whose scale is allowed for"))
+    elif not rotated:
+        off = float(abs(distortion.shrinking - 1).max())
+        why = "keeps no angles" if conformal else "serves only planar divergence and curl exactly"
+        text = f"the map {projection.name} {why}, so it is taken as flat, with a distortion of up to {off:.2%}"
+        notes.append(Note(text, Option("crop"), doubtful=off > _SLIGHT_DISTORTION))
+    notes += [Note("the components point east and north, and are fitted along the map's axes")] * turned
+    return replace(chart, notes=(*chart.notes, *notes), projection=projection, scaled=scaled, turned=turned)
 
 
 def _map(axes: Sequence[Axis], conformal: bool, scattered: bool) -> Chart:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -23,8 +23,8 @@ class GridSamples:
     def __init__(self, axes: Sequence[Array], values: Array, chart: Chart, targets: Targets, periodic: bool) -> None:
         self.values, self._axes, self._targets, self._periodic = values, axes, targets, periodic
         #: The samples that the chart holds, and their places as the fit takes them.
-        self.kept: Any = (slice(None), ~chart.is_polar(axes[1])) if chart.conformal else ...
-        self.places: Any = (axes[0], axes[1][~chart.is_polar(axes[1])]) if chart.conformal else tuple(axes)
+        self.kept: Any = (slice(None), ~chart.is_polar(axes[1])) if chart.mercator else ...
+        self.places: Any = (axes[0], axes[1][~chart.is_polar(axes[1])]) if chart.mercator else tuple(axes)
 
     @property
     def points(self) -> Array:
@@ -87,3 +87,24 @@ class ScatteredSamples:
 
 
 Sampling = GridSamples | ScatteredSamples
+
+
+class Beams(NamedTuple):
+    """Readings along directions, which are fitted in place of the samples. They are in the kernel's coordinates."""
+
+    points: Array
+    values: Array
+    directions: Array
+    #: What has turned the readings into `values`, and the sample that is nearest to each.
+    factors: Array
+    samples: Array
+
+    @classmethod
+    def on_chart(cls, readings: Array, chart: Chart, samples: Sampling) -> "Beams":
+        dimension = readings.shape[1] // 2
+        points = chart.points(readings[:, :dimension])
+        kept = ~chart.is_polar(points[:, -1])
+        points, values, directions = points[kept], readings[kept, dimension], readings[kept, dimension + 1 :]
+        factors = chart.shrinking(points)[:, 0] if chart.conformal else np.ones(len(points))
+        nearest = KDTree(samples.points.reshape(-1, dimension)).query(points)[1]
+        return cls(points, values * factors, chart.to_its_axes(directions, points), factors, nearest)

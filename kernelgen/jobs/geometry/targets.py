@@ -123,7 +123,7 @@ def targets_for(
     given, periodic = [axis.values for axis in axes], settings.boundary == "periodic"
     if settings.points is not None:
         return Points(given, chart, periodic, settings.points)
-    regular = scattered is None and not chart.conformal and all(map(is_even, chart.axes(given)))
+    regular = scattered is None and not (chart.mercator or settings.directed) and all(map(is_even, chart.axes(given)))
     shape = shape_of(axes) if scattered is None else _even_shape(given, scattered)
     shape = settings.grid or refined_shape(shape, settings.refine, periodic and regular, variables)
     if len(shape) != len(given) or min(shape) < 2:

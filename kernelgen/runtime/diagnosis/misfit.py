@@ -1,6 +1,7 @@
 """What a fit removed from gridded samples, and whether that is more than their noise."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterable
 
@@ -10,7 +11,7 @@ from scipy import linalg
 from kernelgen.common.messages import Message, Option
 from kernelgen.common.tensors import Array, along
 from kernelgen.errors import MisfitWarning
-from kernelgen.runtime.diagnosis.rearrangements import fitting_changes
+from kernelgen.runtime.diagnosis.rearrangements import fitting_changes, transpositions
 from kernelgen.runtime.diagnosis.roughness import noise_levels, outliers_among, repeats_its_end
 from kernelgen.runtime.diagnosis.sizes import component_sizes
 from kernelgen.runtime.fields.grid import Grid
@@ -151,12 +152,15 @@ def mislabelling(
     changes = fitting_changes(kernel, spacing, values / abs(values).max(), valid)
     if not changes:
         return None
-    return MisfitWarning(
+    warning = MisfitWarning(
         f"{_removal(kernel, report)}, but the data would obey {kernel.name} with {', or with '.join(changes)}",
         "check how they were exported and read",
         Option("axis_order"),
         Option("columns"),
     )
+    pairs = itertools.combinations(kernel.coordinates, 2)
+    warning.transposed = next((pair for pair in pairs if set(transpositions(*pair)) & set(changes)), None)
+    return warning
 
 
 def violation(kernel: Kernel, report: FitReport, boundary: str) -> MisfitWarning:

@@ -49,6 +49,11 @@ def fitting_changes(kernel: Kernel, spacing: Array, values: Array, valid: Array)
     return []
 
 
+def transpositions(first: str, second: str) -> tuple[str, str]:
+    """In words: with the axes' steps, and without."""
+    return f"the axes {first} and {second} transposed", f"the array transposed along {first} and {second}"
+
+
 def _changed(kernel: Kernel, reading: Reading) -> Iterator[Reading]:
     def changed(text: str, **parts: Any) -> Reading:
         return replace(reading, changes=(*reading.changes, text), **parts)
@@ -56,10 +61,10 @@ def _changed(kernel: Kernel, reading: Reading) -> Iterator[Reading]:
     for axis, name in enumerate(kernel.coordinates):
         yield changed(f"the {name} axis mirrored", steps=_scaled(reading.steps, axis, -1))
     for (a, first), (b, second) in itertools.combinations(enumerate(kernel.coordinates), 2):
-        text, axes = f"the axes {first} and {second} transposed", _swapped(reading.axes, a, b)
-        yield changed(text, axes=axes, steps=_swapped(reading.steps, a, b))
+        (with_steps, alone), axes = transpositions(first, second), _swapped(reading.axes, a, b)
+        yield changed(with_steps, axes=axes, steps=_swapped(reading.steps, a, b))
         if reading.steps[a] != reading.steps[b]:
-            yield changed(f"the array transposed along {first} and {second}", axes=axes)
+            yield changed(alone, axes=axes)
     for (a, first), (b, second) in itertools.combinations(enumerate(kernel.components), 2):
         yield changed(f"the components {first} and {second} swapped", components=_swapped(reading.components, a, b))
     for index, name in enumerate(kernel.components):

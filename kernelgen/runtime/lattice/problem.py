@@ -17,7 +17,6 @@ from kernelgen.runtime.diagnosis.misfit import Misfit
 from kernelgen.runtime.diagnosis.roughness import noise_share
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.particular import particular_solution
-from kernelgen.runtime.fields.sample_range import SampleRange
 from kernelgen.runtime.fields.solution import Fitted, Solution, forced
 from kernelgen.runtime.fields.spline import Spline, spline_degree
 from kernelgen.runtime.fields.spline_plan import Knots
@@ -25,6 +24,7 @@ from kernelgen.runtime.fields.trend import Trend, centred_frame
 from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.lattice.boundary.gaps import fills_about_mean
+from kernelgen.runtime.lattice.boundary.sample_range import SampleRange
 from kernelgen.runtime.lattice.boundary.stage import BoundaryStage, collars_for
 from kernelgen.runtime.lattice.lattice_sum import LatticeSum, padded_shape, table_bytes
 from kernelgen.runtime.lattice.periodic_sum import PeriodicSum

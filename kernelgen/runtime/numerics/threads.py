@@ -53,6 +53,11 @@ def stay_serial() -> None:
     _pooled.set(True)
 
 
+def keep_blas_serial() -> None:
+    """For a process that does nothing but our work."""
+    _blas().limit(limits=1)
+
+
 def blocks(length: int, size: int) -> list[slice]:
     size = max(size, 1)
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]

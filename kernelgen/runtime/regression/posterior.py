@@ -48,7 +48,7 @@ class Posterior:
             400 * cells * are_few(readings),
             f"a region with room for {cells:.3g} samples",
             Option("box", phrase="give a smaller {}"),
-            Option("period", phrase="a shorter {}"),
+            Option("period", phrase="give a shorter {}"),
         )
         suspects = islands(self._neighbourhoods[-1], readings) if request.find_outliers else None
         self._uniform = uniform_field(parts[0], readings)

@@ -9,7 +9,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
 from kernelgen.common.tensors import Array, along
-from kernelgen.runtime.fields.sample_range import SampleRange
+from kernelgen.runtime.lattice.boundary.sample_range import SampleRange
 from kernelgen.runtime.lattice.boundary.tuning import TUNING
 
 # Factorising pays for lines and planes, up to this many unknowns.

@@ -14,13 +14,13 @@ from scipy import fft, linalg
 
 from kernelgen.common.tensors import Array, Shape, along
 from kernelgen.runtime.fields.grid import Grid
-from kernelgen.runtime.fields.sample_range import SampleRange
 from kernelgen.runtime.fields.trend import Trend
 from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.lattice.boundary.continuation import Collar, Process, continue_samples
 from kernelgen.runtime.lattice.boundary.correction import Correction, Pass
 from kernelgen.runtime.lattice.boundary.gaps import GapFiller, outside_wide_gaps, smoothest_order
+from kernelgen.runtime.lattice.boundary.sample_range import SampleRange
 from kernelgen.runtime.lattice.boundary.trend_fit import TrendFit
 from kernelgen.runtime.lattice.boundary.tuning import TUNING, PassTuning
 

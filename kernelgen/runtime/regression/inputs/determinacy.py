@@ -67,6 +67,10 @@ def _determines(kernel: Kernel, seen: Array, walls: bool) -> bool:
 
 def _single_beams(directions: Array, neighbourhood: Neighbourhood) -> bool:
     """Whether the direction is a smooth function of the place, in most of the region."""
+    if _meet_in_one_point(
+        neighbourhood.region.places.points[neighbourhood.members], directions[:, neighbourhood.members].T
+    ):
+        return True
     tiles = neighbourhood.members[neighbourhood.tiles(_TILE)]
     tiles = tiles[:: len(tiles) // 200 + 1]
     points = neighbourhood.region.places.points[tiles]
@@ -78,6 +82,15 @@ def _single_beams(directions: Array, neighbourhood: Neighbourhood) -> bool:
     products = np.einsum("atn,btn->tnab", directions[:, tiles], directions[:, tiles]).reshape(*tiles.shape, -1)
     misses = products - basis @ (basis.swapaxes(1, 2) @ products)
     return bool(np.quantile(np.sqrt(np.mean(np.sum(misses**2, axis=-1), axis=1)), 0.75) < _ALIGNED)
+
+
+def _meet_in_one_point(points: Array, directions: Array) -> bool:
+    """Close to a radar, its beams turn too fast to pass for smooth."""
+    points, directions = points - points.mean(axis=0), directions[:, : points.shape[1]]
+    across = np.eye(points.shape[1]) - directions[:, :, None] * directions[:, None]
+    offsets = points - np.linalg.lstsq(across.sum(axis=0), np.einsum("nab,nb->a", across, points))[0]
+    misses = np.einsum("nab,nb->na", across, offsets)
+    return points.shape[1] > 1 and bool(np.linalg.norm(misses) < _ALIGNED * np.linalg.norm(points))
 
 
 def balanced_rank(matrix: Array) -> int:

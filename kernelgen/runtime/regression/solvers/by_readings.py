@@ -62,8 +62,8 @@ class ByReadings(Solver):
             32 * math.prod(shape) * len(self._prior.scales) * columns,
             f"a spline of {' × '.join(map(str, shape))} cells",
             Option("box", phrase="give a smaller {}"),
-            Option("period", phrase="a shorter {}"),
-            Option("smoothing", phrase="a longer {}"),
+            Option("period", phrase="give a shorter {}"),
+            Option("smoothing", phrase="give a longer {}"),
         )
         self.knots = [knots_over(self._prior.domain, shape, degree) for degree in regression.degrees]
         self.mean = self._posterior_mean(

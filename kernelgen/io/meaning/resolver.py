@@ -1,0 +1,131 @@
+"""What tables and arrays share in finding their coordinates and components."""
+
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from kernelgen.io import names
+from kernelgen.io.contents import Arrays, Stored
+from kernelgen.io.meaning.components import are_named
+from kernelgen.io.meaning.flags import has_flag_name
+from kernelgen.io.model import ReadOptions, Variable
+from kernelgen.io.times import is_time_coordinate
+
+_POSITIONS = r"(?:.*/)?(?:pos|positions?|points?|coords?|coordinates?|nodes|vertices|locations?|xyz?|x)"
+_SUFFIXES = {2: "xy", 3: "xyz", 6: ("xx", "yy", "zz", "yz", "xz", "xy")}
+
+
+def coordinate_rank(variable: Variable, counts: bool) -> tuple[bool, ...]:
+    """Of several coordinates for one axis the lowest wins: lengths, then degrees, then pixels and indices.
+
+    `counts` says that the values are, or may well be, indices.
+    """
+    on_the_globe = names.geographic_axis(variable) is not None
+    index = counts and not variable.unit and not on_the_globe
+    true_degrees = on_the_globe and not names.is_rotated(variable)
+    return index, names.in_pixels(variable), true_degrees, not variable.unit
+
+
+def split_columns(options: ReadOptions, are_coordinates: Sequence[bool]) -> tuple[list[int], list[int]] | None:
+    """The places among the user's columns of (the axes, the components). None if only their values can tell."""
+    given, dimension, wanted = len(are_coordinates), len(options.expected_coordinates), len(options.expected_components)
+    named, count = [place for place, own in enumerate(are_coordinates) if own], options.axis_count
+    if count is None and dimension:
+        complete = given == dimension + wanted and not all(are_coordinates[dimension:])
+        if complete or (len(named) < dimension and given >= dimension + min(wanted or dimension, dimension)):
+            count = dimension
+    if count is None and not dimension and len(named) < 2:
+        return None
+    axes = named if count is None else list(range(count))
+    return axes, [place for place in range(given) if place not in axes]
+
+
+def is_framing(dimension: Variable) -> bool:
+    """Whether it is known to be a time, a level or the like."""
+    return names.is_frame(dimension) or names.is_vertical(dimension) or is_time_coordinate(dimension)
+
+
+def unstacked(contents: Arrays) -> Arrays:
+    """velocity[..., 3] as velocity_x, velocity_y and velocity_z, and points[..., 3] as x, y and z."""
+    stacks, options = _Stacks(contents), contents.options
+    parts = {array.variable.name: stacks.components(array) for array in contents.arrays}
+    columns = [
+        name for word in options.columns for name in ([one.variable.name for one in parts.get(word, ())] or [word])
+    ]
+    arrays = [one for own in parts.values() for one in own]
+    return replace(contents, arrays=arrays, options=replace(options, columns=columns))
+
+
+class _Stacks:
+    """A dimension holds components if it is of their number, and nothing else accounts for it."""
+
+    def __init__(self, contents: Arrays) -> None:
+        options, arrays = contents.options, contents.arrays
+        self._known = {array.variable.name: array for array in arrays}
+        self._sizes, self._expected = {*_SUFFIXES, len(options.expected_components)} - {1}, options.expected_coordinates
+        alike: dict[object, list[Variable]] = defaultdict(list)
+        for array in arrays:
+            alike[array.grid].append(array.variable)
+        #: Those that are known to have one number at each node.
+        self._plain_grids = {grid for grid, own in alike.items() if self._are_single(own, options)}
+        lines = [one for one in arrays if self._is_coordinate(one.variable) and not self._lists_positions(one)]
+        self._dimensions = {name for one in lines for name in one.dimensions or ()}
+        self._lengths = Counter(one.shape[0] for one in lines if len(one.shape) == 1)
+        for one in lines:
+            self._lengths |= Counter(one.shape)
+
+    def components(self, array: Stored) -> list[Stored]:
+        variable, positions = array.variable, self._lists_positions(array)
+        other = self._is_coordinate(variable) or has_flag_name(variable.name)
+        if array.grid in self._plain_grids or not array.is_numeric or (other and not positions):
+            return [array]
+        if (place := self._place(array)) is None:
+            return [array]
+        shared = {key: value for key, value in variable.attributes.items() if key != "standard_name"}
+        found = [
+            array.component(replace(variable, name=f"{variable.name}_{suffix}", attributes=shared), place, index)
+            for index, suffix in enumerate(self._suffixes(array, place))
+        ]
+        if not positions or len(found) > 3:
+            return found
+        return [
+            Stored(Variable(letter, variable.unit), one.read([slice(None)] * len(one.shape)), one.dimensions)
+            for letter, one in zip("xyz", found, strict=False)
+        ]
+
+    def _place(self, array: Stored) -> int | None:
+        shape, dimensions = array.shape, array.dimensions
+        if dimensions:
+            places = [place for place, name in enumerate(dimensions) if not self._is_accounted_for(name)]
+        else:
+            places = [p for p in (0, len(shape) - 1) if shape and shape.count(shape[p]) > self._lengths[shape[p]]]
+        return max(
+            (place for place in places if shape[place] in self._sizes and math.prod(shape) > shape[place]), default=None
+        )
+
+    def _is_accounted_for(self, dimension: str) -> bool:
+        variable = self._known[dimension].variable if dimension in self._known else Variable(dimension)
+        return dimension in self._dimensions or self._is_coordinate(variable) or bool(variable.unit)
+
+    def _suffixes(self, array: Stored, place: int) -> Sequence[str]:
+        labels, count = self._known.get(array.dimensions[place]) if array.dimensions else None, array.shape[place]
+        if labels is not None and labels.shape == (count,) and not labels.is_numeric:
+            return np.asarray(labels.data).astype(str).tolist()  # type: ignore[no-any-return]
+        return _SUFFIXES.get(count) or [f"c{chr(ord('a') + index)}" for index in range(count)]
+
+    def _is_coordinate(self, variable: Variable) -> bool:
+        return names.axis_of(variable, self._expected) is not None or is_framing(variable)
+
+    def _lists_positions(self, array: Stored) -> bool:
+        named = re.fullmatch(_POSITIONS, array.variable.name.lower())
+        return bool(named) and len(array.shape) > 1 and array.grid not in self._plain_grids
+
+    def _are_single(self, variables: Sequence[Variable], options: ReadOptions) -> bool:
+        coordinates = [one for one in variables if names.axis_of(one, self._expected) is not None]
+        given = [one for one in variables if one.name in options.columns and one not in coordinates]
+        listed = len(given) >= max(len(options.expected_components), 2)
+        return len(coordinates) > 1 or listed or are_named(variables, options)

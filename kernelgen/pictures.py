@@ -1,0 +1,215 @@
+"""Pictures of samples and of the field that was fitted to them. The names in them are plain text."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kernelgen.common import extras
+from kernelgen.common.tensors import Array
+
+_ARROWS_ACROSS = 24
+_MISSING = "0.75"
+_HATCHED: dict[str, Any] = {"facecolor": "0.92", "edgecolor": "0.5", "hatch": "////", "linewidth": 0}
+_AS_TEXT: dict[Any, Any] = {"text.parse_math": False, "text.usetex": False, "font.size": 9}
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    name: str
+    #: A grid's axes, or the columns of scattered points, and their labels. `stretch` turns them into true lengths.
+    axes: Sequence[Array]
+    axis_labels: Sequence[str]
+    scattered: bool
+    stretch: Array
+    #: (..., m): the samples, with NaN where they are missing, and the field there.
+    samples: Array
+    result: Array
+    components: Sequence[str]
+    unit: str
+    outliers: Array
+    #: Whether the first components are a vector in space.
+    arrows: bool
+    errors: Array | None = None
+    #: A tensor's components by name, each drawn with its sign in place of the result's size.
+    entries: dict[str, Array] | None = None
+    entry_unit: str = ""
+
+
+class _Panel(NamedTuple):
+    title: str
+    #: (..., m). Its size is drawn, unless it is `signed`.
+    values: Array
+    #: What sets the scale.
+    reference: Array
+    colours: str
+    label: str
+    arrows: bool = False
+    signed: bool = False
+    shows_gaps: bool = False
+
+    def shades(self, values: Array) -> Array:
+        return np.asarray(values[..., 0] if self.signed else np.linalg.norm(values, axis=-1))
+
+
+def figure_of(picture: Picture) -> Any:
+    extras.require("matplotlib", "plot", "a picture")
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    missing = np.asarray(np.isnan(picture.samples).all(axis=-1))
+    panels = _panels(picture, missing)
+    with rc_context(_AS_TEXT):
+        figure = Figure(figsize=(14 * len(panels) / 3, 4.6), layout="constrained")
+        if len(picture.axes) == 1:
+            _lines(figure, panels, picture, missing)
+        else:
+            _planes(figure, panels, picture, missing)
+    return figure
+
+
+def save(figure: Any, path: Any, kind: str) -> None:
+    from matplotlib import rc_context
+
+    with rc_context(_AS_TEXT), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(path, format=kind, dpi=110, bbox_inches="tight")
+
+
+def _panels(picture: Picture, missing: Array) -> list[_Panel]:
+    """Input and result share a scale. What was removed is often far smaller, and gets its own."""
+    result, wild, arrows = picture.result, picture.outliers, picture.arrows
+    samples = np.where(np.isnan(picture.samples) & ~missing[..., None], result, picture.samples)
+    removed, label = np.where(wild[..., None], np.nan, samples - result), _with_unit("magnitude", picture.unit)
+    marks = " (grey: missing)" * bool(missing.any()) + " (×: outliers)" * bool(wild.any())
+    title = f"{picture.name} part" + " (hatched: filled)" * bool(missing.any())
+    fitted = [
+        _Panel(name, own[..., None], own[..., None], "RdBu_r", _with_unit(name, picture.entry_unit), signed=True)
+        for name, own in (picture.entries or {}).items()
+    ]
+    errors = [] if picture.errors is None else [picture.errors]
+    return [
+        _Panel("input" + marks, samples, samples, "YlGnBu", label, arrows),
+        *(fitted or [_Panel(title, result, samples, "YlGnBu", label, arrows)]),
+        _Panel("removed", removed, removed, "OrRd", label, arrows),
+        *(_Panel("standard error", own, own * (1 + missing.any()), "OrRd", label, shows_gaps=True) for own in errors),
+    ]
+
+
+def _with_unit(name: str, unit: str) -> str:
+    return f"{name} [{unit}]" if unit else name
+
+
+def _lines(figure: Any, panels: Sequence[_Panel], picture: Picture, missing: Array) -> None:
+    order = np.argsort(picture.axes[0])
+    x, missing = picture.axes[0][order], missing[order]
+    for canvas, panel in zip(figure.subplots(1, len(panels)), panels, strict=True):
+        lines = canvas.plot(x, np.where(missing[:, None], np.nan, panel.values[order]), ".-")
+        canvas.fill_between(x, 0, 1, where=missing, transform=canvas.get_xaxis_transform(), **_HATCHED)
+        canvas.legend(lines, [panel.title] if panel.signed else picture.components)
+        canvas.set(title=panel.title.partition(" (")[0], xlabel=picture.axis_labels[0])
+
+
+def _planes(figure: Any, panels: Sequence[_Panel], picture: Picture, missing: Array) -> None:
+    lengths, planes, stretch = [np.ptp(axis) for axis in picture.axes] * picture.stretch, [(0, 1)], picture.stretch
+    if len(lengths) == 3:  # the longer side runs across
+        planes = [(a, b) if lengths[a] >= lengths[b] else (b, a) for a, b in ((0, 1), (0, 2), (1, 2))]
+    heights = [0.9 + 3.4 * np.clip(lengths[b] / lengths[a], 0.2, 1.6) for a, b in planes]
+    figure.set_figheight(sum(heights))
+    rows = figure.subplots(len(planes), len(panels), squeeze=False, height_ratios=heights)
+    for row, (a, b) in zip(rows, planes, strict=True):
+        (_scattered_row if picture.scattered else _slice_row)(row, panels, picture, missing, (a, b))
+        aspect = stretch[b] / stretch[a] if 0.15 < lengths[b] / lengths[a] < 6 else "auto"
+        for canvas in row:
+            canvas.set(xlabel=picture.axis_labels[a], ylabel=picture.axis_labels[b], aspect=aspect)
+
+
+def _slice_row(
+    row: Sequence[Any], panels: Sequence[_Panel], picture: Picture, missing: Array, plane: tuple[int, int]
+) -> None:
+    """One plane of each panel. In 3D it is the one that holds most of the input's energy."""
+    from matplotlib.patches import Rectangle
+
+    index: list[slice | int] = [slice(None)] * missing.ndim
+    where = ""
+    for normal in set(range(missing.ndim)) - set(plane):
+        level = index[normal] = int(np.nansum(panels[0].values ** 2, axis=(*plane, -1)).argmax())
+        where = f", {picture.axis_labels[normal].partition(' [')[0]} = {picture.axes[normal][level]:.4g}"
+
+    def cut(values: Array) -> Array:
+        return values[tuple(index)].swapaxes(0, int(plane[0] > plane[1]))
+
+    (x, y), wild, gaps = (picture.axes[axis] for axis in plane), cut(picture.outliers), cut(missing)
+    for canvas, panel in zip(row, panels, strict=True):
+        scale = _scale(panel, cut(panel.reference)[~gaps & ~wild])
+        values = np.where(gaps[..., None] & (not panel.shows_gaps), np.nan, cut(panel.values))
+        canvas.set_facecolor(_MISSING)
+        image = canvas.pcolormesh(x, y, panel.shades(values).T, rasterized=True, **scale)
+        if "hatched" in panel.title and gaps.any():  # a hatched sheet under the colours shows through the gaps
+            canvas.add_patch(Rectangle((0, 0), 1, 1, transform=canvas.transAxes, zorder=0, **_HATCHED))
+        if panel.arrows:
+            across, down = (slice((step := -(-len(axis) // _ARROWS_ACROSS)) // 2, None, step) for axis in (x, y))
+            vectors = values[across, down][..., list(plane)].swapaxes(0, 1) / scale["vmax"]
+            _quiver(canvas, x[across], y[down], vectors, len(x[across]))
+        _label(canvas, image, panel.title + where, panel.label)
+    _cross_out(row[0], x[np.nonzero(wild)[0]], y[np.nonzero(wild)[1]])
+
+
+def _scattered_row(
+    row: Sequence[Any], panels: Sequence[_Panel], picture: Picture, missing: Array, plane: tuple[int, int]
+) -> None:
+    """The samples as dots. In 3D, those of a slab through the middle."""
+    shown, where = ~missing, ""
+    for normal in set(range(len(picture.axes))) - set(plane):
+        middle = np.median(picture.axes[normal])
+        depths = abs(picture.axes[normal] - middle)
+        shown = depths <= max(np.quantile(depths, min(400 / len(depths), 1)), 0.05 * np.ptp(picture.axes[normal]))
+        where = f", {picture.axis_labels[normal].partition(' [')[0]} near {middle:.3g}" * (not shown.all())
+    (x, y), wild = (picture.axes[axis][shown] for axis in plane), picture.outliers[shown]
+    cells = np.floor([(own - own.min()) / (max(np.ptp(x), np.ptp(y)) or 1) * _ARROWS_ACROSS for own in (x, y)])
+    some = np.unique(cells, axis=1, return_index=True)[1]
+    for canvas, panel in zip(row, panels, strict=True):
+        scale, values = _scale(panel, panel.reference[shown][~wild]), panel.values[shown]
+        size = np.clip(3e4 / len(x), 2, 50)
+        dots = canvas.scatter(x, y, size, panel.shades(values), linewidths=0, rasterized=True, **scale)
+        canvas.set_facecolor("0.88")
+        if panel.arrows:
+            _quiver(canvas, x[some], y[some], values[some][:, list(plane)] / scale["vmax"], _ARROWS_ACROSS)
+        _label(canvas, dots, panel.title + where, panel.label)
+    _cross_out(row[0], x[wild], y[wild])
+
+
+def _scale(panel: _Panel, reference: Array) -> dict[str, Any]:
+    sizes = abs(panel.shades(reference))
+    finite = sizes[np.isfinite(sizes)]
+    top = float(np.percentile(finite, 99.8)) or 1.0 if finite.size else 1.0
+    return {"vmin": -top * panel.signed, "vmax": top, "cmap": panel.colours}
+
+
+def _cross_out(canvas: Any, x: Array, y: Array) -> None:
+    canvas.plot(x, y, "x", color="red", markersize=4, markeredgewidth=1, zorder=5)
+
+
+def _label(canvas: Any, image: Any, title: str, label: str) -> None:
+    canvas.figure.colorbar(image, cax=canvas.inset_axes((1.03, 0, 0.035, 1)), label=label)
+    canvas.set_title(title)
+
+
+def _quiver(canvas: Any, x: Array, y: Array, shown: Array, count: int) -> None:
+    """Vectors of size 1 reach the next of `count` arrows."""
+    shown = shown / np.maximum(np.linalg.norm(shown, axis=-1, keepdims=True), 1)
+    canvas.quiver(
+        x,
+        y,
+        shown[..., 0],
+        shown[..., 1],
+        pivot="mid",
+        scale_units="width",
+        scale=0.8 * count,
+        width=0.004,
+        edgecolor="white",  # visible on dark cells too
+        linewidth=0.4,
+        minlength=0,
+    )
