@@ -302,7 +302,7 @@ class Columns:
         for column in self._frame_like():
             if column not in rest or self.labels[column].name in self._options.expected_components:
                 continue
-            empty = np.isnan(self.values[column])
+            empty = ~np.isfinite(self.values[column])
             if empty.mean() > 1 / 2:
                 continue
             if self._distinct([*roles.frames, column]) == self._distinct(roles.frames):
