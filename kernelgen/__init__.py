@@ -19,11 +19,15 @@ if TYPE_CHECKING:
     from kernelgen.jobs.datasets.functions import apply_dataset, decompose_dataset
     from kernelgen.runtime.decomposition import Decomposition, decompose
     from kernelgen.runtime.fields.report import FitReport
-    from kernelgen.runtime.fitting import FittedField, fit
+    from kernelgen.runtime.fitted import FittedField
+    from kernelgen.runtime.fitting import fit
+    from kernelgen.runtime.flow.pressure import Pressure, pressure
+    from kernelgen.runtime.flow.shear import wall_shear
     from kernelgen.runtime.kernels.kernel import Kernel
     from kernelgen.runtime.kernels.loader import load
     from kernelgen.runtime.lattice.interpolant import QuasiInterpolant
     from kernelgen.runtime.regression.inputs.samples import Wall
+    from kernelgen.runtime.series.series import FittedSeries
     from kernelgen.spec.model import Spec
 
 __version__ = "0.2.0"
@@ -33,10 +37,12 @@ __all__ = [
     "Decomposition",
     "FitReport",
     "FittedField",
+    "FittedSeries",
     "Kernel",
     "KernelgenError",
     "KernelgenWarning",
     "MisfitWarning",
+    "Pressure",
     "QuasiInterpolant",
     "ReadingWarning",
     "SlowWarning",
@@ -49,13 +55,19 @@ __all__ = [
     "decompose_dataset",
     "fit",
     "load",
+    "pressure",
+    "wall_shear",
 ]
 
 # Imported on first use: the commands' help needs no numpy, and `load` no sympy.
 _HOMES = {
     "Decomposition": "runtime.decomposition",
     "FitReport": "runtime.fields.report",
-    "FittedField": "runtime.fitting",
+    "FittedField": "runtime.fitted",
+    "FittedSeries": "runtime.series.series",
+    "Pressure": "runtime.flow.pressure",
+    "pressure": "runtime.flow.pressure",
+    "wall_shear": "runtime.flow.shear",
     "Wall": "runtime.regression.inputs.samples",
     "fit": "runtime.fitting",
     "Kernel": "runtime.kernels.kernel",

@@ -4,8 +4,8 @@ import itertools
 
 Orders = tuple[int, ...]
 
-# Generated code calls the axes x, y, z, whatever the spec calls them.
-AXES = "xyz"
+# Generated code calls the axes x, y, z, whatever the spec calls them. A fit in time has one more.
+AXES = "xyzt"
 
 
 def up_to(dimension: int, degree: int) -> list[Orders]:

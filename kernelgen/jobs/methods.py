@@ -14,7 +14,8 @@ from kernelgen.jobs.geometry.sampling import Beams, Sampling
 from kernelgen.jobs.geometry.solids import solid_nodes, walls_of
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.fields.field import ConstrainedField
-from kernelgen.runtime.fitting import FittedField, fit_quietly
+from kernelgen.runtime.fitted import FittedField
+from kernelgen.runtime.fitting import fit_quietly
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.lattice.interpolant import InterpolatedPart
 from kernelgen.runtime.lattice.problem import LatticeProblem

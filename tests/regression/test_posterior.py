@@ -81,7 +81,7 @@ def test_the_solvers_give_the_same_field(kind, monkeypatch, rng):
         case = irregular.piv_windows(rng, 2, size=0.25)
         case.values[5:12, 8:14] = np.nan
     monkeypatch.setattr(TUNING, "dense_readings", 0)  # so that there are no local factors
-    posterior = kernelgen.fit("div_free_2d", case.where, case.values)._problem._posterior
+    posterior = kernelgen.fit("div_free_2d", case.where, case.values)._inference.problem._posterior
     regression, places, found = posterior.solver._regression, Places(scattered=case.probes), {}
     for solver, stages in ((ByReadings, ()), (ByModes, [(9.0, False, 200)] * 3), (ByModes, [(0.0, True, 200)] * 3)):
         monkeypatch.setattr(mode_system, "_STAGES", stages)

@@ -3,6 +3,7 @@
 import functools
 import math
 import numbers
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,11 +13,12 @@ from numpy.typing import ArrayLike
 from kernelgen.common.messages import Option
 from kernelgen.common.multiindex import unit
 from kernelgen.common.tensors import Array, Shape, mesh
-from kernelgen.errors import DataError, KernelgenError, quoted
+from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, quoted
 from kernelgen.limits import require_memory
 from kernelgen.runtime.fields.evaluator import Quantity
 from kernelgen.runtime.fields.report import FitReport
-from kernelgen.runtime.fields.solution import ForcedSolution, Solution
+from kernelgen.runtime.fields.solution import Solution
+from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import (
     as_axes,
@@ -33,6 +35,11 @@ from kernelgen.runtime.numerics.paths import traced
 
 class ConstrainedField:
     """A vector field that obeys a kernel's constraints exactly, however it was fitted."""
+
+    method = "spline"
+    #: ∂/∂t of a series' field.
+    _rate: Solution | None = None
+    _rate_warning: KernelgenWarning | None = None
 
     def __init__(self, solution: Solution, report: FitReport, fill_value: float | None, workers: int | None) -> None:
         """The report's residual is measured when the report is first read."""
@@ -61,26 +68,38 @@ class ConstrainedField:
         constraints = self.kernel.parts.constrained.constraints
         return self._at(points, constraints.orders, constraints.stacked)
 
+    def rate(self, points: ArrayLike) -> Array:
+        """∂u/∂t at fixed points: (..., d) -> (..., m). It is zero unless the field is one of a series."""
+        if self._rate_warning:
+            warnings.warn(self._rate_warning, stacklevel=2)
+        if self._rate is None:
+            return np.where(np.isnan(self(points)), np.nan, 0.0)
+        return ConstrainedField(self._rate, self._report, self.fill_value, self.workers)(points)
+
+    def acceleration(self, points: ArrayLike) -> Array:
+        """∂u/∂t + u·∇u, which is that of a particle that moves with a velocity field: (..., d) -> (..., d)."""
+        require_velocity(self.kernel)
+        carried = np.einsum("...ij,...j->...i", self.jacobian(points), self(points))
+        filled = ~self._answers(points)[..., None] if self.fill_value is not None else False
+        return np.where(filled, self(points) if np.any(filled) else 0, self.rate(points) + carried)
+
+    def _reach(self, points: Array) -> Array:
+        """(n,): whether they lie among the samples."""
+        if self._solution.sampled is None:
+            return np.ones(len(points), bool)
+        nodes = np.rint((points - self._grid.origin) / self._grid.spacing).astype(int) % self._grid.shape
+        return np.asarray(self._solution.sampled[*nodes.T])
+
+    def _answers(self, points: ArrayLike) -> Array:
+        flat, shape = self._points(points)
+        return self._solution.evaluator.covers(flat).reshape(shape)
+
     def trace(self, seeds: ArrayLike, times: ArrayLike, rtol: float = 1e-8) -> Array:
         """(len(times), ..., d): paths of dx/dt = f(x) that are at `seeds` (..., d) at times[0].
 
         `times` rise or fall. A step's error is held to `rtol` of the box. A path is NaN once it has left the box.
         """
-        kernel, times = self.kernel, real_array(times, "the times")
-        if len(kernel.components) != kernel.dimension:
-            raise KernelgenError(
-                f"{kernel.name} has {len(kernel.components)} components in {kernel.dimension}D, so it is no velocity",
-                "trace a field with one component for each axis",
-            )
-        if (
-            times.ndim != 1
-            or not times.size
-            or not np.isfinite(times).all()
-            or abs(np.sign(np.diff(times)).sum()) != len(times) - 1
-        ):
-            raise DataError(f"the times are {quoted(times)}", "give a list that rises or falls strictly")
-        if not (isinstance(rtol, numbers.Real) and 1e-14 <= rtol < 1):
-            raise DataError(f"rtol is {quoted(rtol)}", "give a number from 1e-14 to below 1")
+        kernel, times = self.kernel, path_times(self.kernel, times, rtol)
         self(seeds)  # refuses seeds outside, as the field does
         points, shape = self._points(seeds)
         with threads.limit(self.workers):
@@ -191,10 +210,30 @@ class ConstrainedField:
         shares = np.random.default_rng(0).random((evaluator.residual_points, len(grid.shape)))
         points = grid.origin + shares * (grid.end - grid.origin)
         points = points[evaluator.covers(points)]
-        forcing = self.kernel.forcing if isinstance(self._solution, ForcedSolution) else ()
+        forcing = self.kernel.forcing if evaluator.part is self.kernel.parts.constrained else ()
         return constraints.relative_size(self._at(points, constraints.orders), forcing) if len(points) else None
 
 
 def check_fill_value(fill_value: object) -> None:
     if fill_value is not None and not isinstance(fill_value, numbers.Real):
         raise KernelgenError(f"fill_value is {quoted(fill_value)}", "give one number, such as numpy.nan")
+
+
+def require_velocity(kernel: Kernel) -> None:
+    if len(kernel.components) != kernel.dimension or kernel.shear:
+        raise KernelgenError(
+            f"{kernel.name} has {len(kernel.components)} components in {kernel.dimension}D, so it is no velocity",
+            "use a field with one component for each axis",
+        )
+
+
+def path_times(kernel: Kernel, given: ArrayLike, rtol: float) -> Array:
+    """The times of a trace, once it is checked."""
+    require_velocity(kernel)
+    times = real_array(given, "the times")
+    ordered = times.ndim == 1 and times.size and np.isfinite(times).all()
+    if not ordered or abs(np.sign(np.diff(times)).sum()) != len(times) - 1:
+        raise DataError(f"the times are {quoted(times)}", "give a list that rises or falls strictly")
+    if not (isinstance(rtol, numbers.Real) and 1e-14 <= rtol < 1):
+        raise DataError(f"rtol is {quoted(rtol)}", "give a number from 1e-14 to below 1")
+    return times

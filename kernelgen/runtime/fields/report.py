@@ -54,6 +54,7 @@ class RegressionReport(FitReport):
         overlap: The share by which the noise's windows overlap, as given or found, or 0.
         stretch: How far the field's features reach along each axis, over the geometric mean of the axes.
         solver: "readings", "coefficients", "iterative" or "sources".
+        time_scale: Of a series, the time after which the field is only half like itself. It is 0 for unrelated frames.
     """
 
     noise: Array
@@ -64,6 +65,7 @@ class RegressionReport(FitReport):
     overlap: float
     stretch: tuple[float, ...]
     solver: str
+    time_scale: float | None = None
 
     def __str__(self) -> str:
         noise, stretch = (", ".join(f"{number:.3g}" for number in own) for own in (self.noise, self.stretch))
@@ -71,4 +73,4 @@ class RegressionReport(FitReport):
             f"noise {noise}, smoothing {self.smoothing:.3g}, outliers {self.outliers.sum()}; {super().__str__()}; "
             f"energy in the outliers {100 * self.outlier_share:.3g}%, in the complement "
             f"{100 * self.complement_share:.3g}%; overlap {self.overlap:.3g}, stretch {stretch}, solver {self.solver}"
-        )
+        ) + ("" if self.time_scale is None else f", time scale {self.time_scale:.3g}")

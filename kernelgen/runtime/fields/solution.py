@@ -1,8 +1,9 @@
 """What a method of fitting hands over: an evaluator of its coefficients, and the trend that it kept apart."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from kernelgen.runtime.numerics.arguments import in_range
 
 
 class Solution:
+    #: Of a lattice with gaps, the nodes that had a sample.
+    sampled: Array | None = None
+
     def __init__(self, evaluator: Evaluator, trend: Trend, beyond: Evaluator | None = None) -> None:
         """`beyond` answers outside the evaluator's bounds, if anything does."""
         self.evaluator, self.trend, self.beyond = evaluator, trend, beyond
@@ -126,6 +130,52 @@ class ForcedSolution(Solution):
     def _with_affine(self, values: Array, axes: Sequence[Array], quantity: Quantity) -> Array:
         values = super()._with_affine(values, axes, quantity)
         return values if quantity is None else values + self.particular(mesh(axes), quantity)
+
+
+class SolutionSum(Solution):
+    """Solutions times numbers. It answers where all of them do."""
+
+    def __init__(self, terms: Sequence[tuple[float, Solution]]) -> None:
+        super().__init__(terms[0][1].evaluator, terms[0][1].trend)
+        self.terms = terms
+
+    def at_one(self, point: list[float], derivatives: tuple[Quantity, ...]) -> None:
+        return None
+
+    def at(self, points: Array, quantities: tuple[Quantity, ...]) -> tuple[Array, Array]:
+        values, outside = zip(*(one.at(points, quantities) for _, one in self.terms), strict=True)
+        return self._weighted(values), np.unique(np.concatenate(outside))
+
+    def for_many_calls(self) -> Callable[[Array], tuple[Array, Array]]:
+        return functools.partial(self.at, quantities=((0,) * self.evaluator.kernel.dimension,))
+
+    def on_axes(self, axes: Sequence[Array], quantity: Quantity) -> Array | None:
+        values = [one.on_axes(axes, quantity) for _, one in self.terms]
+        return None if any(own is None for own in values) else self._weighted(values)
+
+    def on_grid(self, refine: int, quantity: Quantity) -> tuple[list[Array], Array]:
+        axes, values = zip(*(one.on_grid(refine, quantity) for _, one in self.terms), strict=True)
+        return axes[0], self._weighted(values)
+
+    def trend_potential(self, points: Array) -> Array:
+        return self._weighted([one.trend_potential(points) for _, one in self.terms])
+
+    def _weighted(self, values: Sequence[Any]) -> Array:
+        return np.asarray(sum(weight * own for (weight, _), own in zip(self.terms, values, strict=True)))
+
+
+def summed(terms: Iterable[tuple[float, Solution]]) -> Solution:
+    """Terms without weight are left out, but for the last one."""
+    terms = list(terms)
+    kept = [term for term in terms if term[0]] or terms[-1:]
+    return kept[0][1] if len(kept) == 1 and kept[0][0] == 1 else SolutionSum(kept)
+
+
+class State(NamedTuple):
+    """A field at one time, and its derivative in time unless it is steady."""
+
+    solution: Solution
+    rate: Solution | None = None
 
 
 def forced(free: Solution, particular: Polynomial | None) -> Solution:

@@ -28,6 +28,11 @@ class Knots:
         """The number of coefficients along each axis."""
         return tuple(cells + self.degree for cells in self.cells)
 
+    def along(self, axes: slice) -> "Knots":
+        return Knots(
+            self.degree, self.origin[axes], self.spacing[axes], self.cells[axes], self.periodic[axes], self.margin[axes]
+        )
+
     def per_cell(self, orders: Sequence[Orders]) -> Array:
         """What turns each derivative in cells into one in the coordinates' units."""
         return np.asarray(np.prod(self.spacing ** -np.array(orders), axis=1))

@@ -19,7 +19,7 @@ class Operator:
     def __init__(self, dimension: int, shape: tuple[int, int], entries: Mapping[tuple[int, int], Formula]) -> None:
         self.shape = shape
         self.entries = dict(entries)
-        names = set(re.findall(r"D[xyz]*", str(list(entries.values()))))
+        names = set(re.findall(r"D[xyzt]*", str(list(entries.values()))))
         #: The derivatives that occur.
         self.orders = tuple(sorted(tuple(name.count(axis) for axis in AXES[:dimension]) for name in names or "D"))
         self.degree = max(map(sum, self.orders))
@@ -45,6 +45,14 @@ class Operator:
     def symbol(self, omega: Array) -> Array:
         """(..., d) frequencies -> (..., rows, columns)."""
         return np.tensordot(np.prod((1j * omega[..., None, :]) ** np.array(self.orders), axis=-1), self.coefficients, 1)
+
+    def generic_symbol(self, lengths: Array | float = 1.0) -> Array:
+        """At a frequency along no special direction, where it has its full rank."""
+        return self.symbol(np.sqrt(1.0 + np.arange(len(self.orders[0]))) / lengths)
+
+    def over(self, dimension: int) -> "Operator":
+        """The same with axes added at the end, or taken away, along which it has no derivatives."""
+        return Operator(dimension, self.shape, self.entries)
 
     @functools.cached_property
     def stacked(self) -> Array:

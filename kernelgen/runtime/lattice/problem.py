@@ -77,6 +77,8 @@ class LatticeProblem:
                 rest = values if self.boundary == "zero" else misfit.removed
                 solution, misfit = self._fit(self.kernel.parts.complement, rest, valid)
                 parts.append(Fitted(solution, misfit.report()))
+        for part in parts:
+            part.solution.sampled = None if valid.all() else valid
         return parts
 
     def _without_sources(self) -> tuple[KernelgenWarning, ...]:

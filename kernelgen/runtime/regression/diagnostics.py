@@ -44,7 +44,7 @@ def unexplained_stretch(request: Request, neighbourhood: Neighbourhood, misses: 
 
     Both arrays are (rows, n). A compact group is a vortex or a cluster of outliers, which the model knows.
     """
-    members = neighbourhood.members
+    members, domain = neighbourhood.members, request.region.domain
     lengths, span = np.linalg.norm(misses[:, members], axis=0), np.linalg.norm(np.ptp(fitted[:, members], axis=1))
     missed = lengths > _SIGNIFICANT * max(TUNING.least_miss * span, np.median(lengths))
     # A jump along a row of a grid is predicted well from the rest of that row.
@@ -63,7 +63,7 @@ def unexplained_stretch(request: Request, neighbourhood: Neighbourhood, misses: 
     graph = sparse.coo_array((np.ones(len(rows)), (positions[rows], around[rows, columns])), (len(members),) * 2)
     groups = connected_components(graph, directed=False)[1]
     points = request.region.places.points[members[groups == np.bincount(groups).argmax()]]
-    if len(points) <= 2 * NEIGHBOURS or np.max(np.ptp(points, axis=0) / request.region.domain.lengths) < 1 / 3:
+    if len(points) <= 2 * NEIGHBOURS or np.max((np.ptp(points, axis=0) / domain.lengths)[domain.space]) < 1 / 3:
         return ()
     cause = (
         f"{len(points)} samples with {_extent(request, points)} do not follow from those round them, as along an "
@@ -85,6 +85,8 @@ def confined_violation(request: Request, points: Array, violations: Array) -> Wa
 
 
 def _extent(request: Request, points: Array) -> str:
+    if clock := request.region.domain.clock:
+        points = np.c_[points[:, :-1], clock.time(points[:, -1])]
     ends = zip(request.kernel.coordinates, points.min(axis=0), points.max(axis=0), strict=True)
     return ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in ends)
 

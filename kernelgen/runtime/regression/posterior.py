@@ -1,5 +1,6 @@
 """Parts of a field that have potentials, fitted to readings by one Gaussian model. docs/method.md has the model."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -31,7 +32,7 @@ from kernelgen.runtime.regression.model.spectrum import densities, halved_wavele
 from kernelgen.runtime.regression.model.trends import Trends, uniform_field
 from kernelgen.runtime.regression.shared_fields import with_shared_fields_moved
 from kernelgen.runtime.regression.solvers.by_readings import ByReadings
-from kernelgen.runtime.regression.solvers.interface import Coefficients, Regression
+from kernelgen.runtime.regression.solvers.interface import Coefficients, Regression, Solver
 from kernelgen.runtime.regression.solvers.knots import knots_over
 from kernelgen.runtime.regression.solvers.modal.by_modes import ByModes
 from kernelgen.runtime.regression.sources.extras import SourceFields
@@ -54,7 +55,9 @@ class Posterior:
         self._uniform = uniform_field(parts[0], readings)
         self._readings = replace(readings, values=readings.values - readings.of(self._uniform[:, None]))
         self._correlations = possible_correlations(request)
-        self.learnt = learn(self._readings, self._layouts, suspects, local=request.smoothing is None)
+        #: A series goes by modes, which alone know what its frames cannot tell apart.
+        self._dense = are_few(readings) and not region.domain.clock
+        self.learnt = learn(self._readings, self._layouts, suspects, local=self._dense and request.smoothing is None)
         lengths = self.learnt.model.prior.lengths
         #: In the metric that is nearest to the field's own.
         self.neighbourhood = min(self._neighbourhoods, key=lambda one: np.ptp(np.log(lengths / one.metric)))
@@ -75,10 +78,20 @@ class Posterior:
         regression = Regression(
             prior, noise, kept, walls, degrees, self.neighbourhood.finest, request.smoothing is not None
         )
-        self.solver = (ByReadings if are_few(readings) else ByModes)(regression)
-        self._mean = self.solver.mean
-        if len(prior.operators) > 1:
-            self._mean = with_shared_fields_moved(regression, self.solver.knots, self._mean, self.neighbourhood, sizes)
+        self._regression, self._component_sizes = regression, sizes
+
+    @functools.cached_property
+    def solver(self) -> Solver:
+        return (ByReadings if self._dense else ByModes)(self._regression)
+
+    @functools.cached_property
+    def _mean(self) -> Coefficients:
+        solver = self.solver
+        if len(self.prior.operators) == 1:
+            return solver.mean
+        return with_shared_fields_moved(
+            self._regression, solver.knots, solver.mean, self.neighbourhood, self._component_sizes
+        )
 
     def first_part(self) -> Solution:
         return self._solution(self._mean)

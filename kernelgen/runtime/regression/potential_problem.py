@@ -19,13 +19,23 @@ from kernelgen.runtime.regression.problem import Problem, energy_share
 from kernelgen.runtime.regression.tuning import TUNING
 
 
+def learnt_posterior(request: Request) -> Posterior:
+    """It is solved only when that is first needed."""
+    kernel = request.kernel
+    parts = kernel.parts if kernel.parts.constrained.constraints.shape[0] else kernel.parts[:1]
+    return Posterior(request, parts, _readings(request))
+
+
+def _readings(request: Request) -> Readings:
+    samples = request.samples
+    return Readings(request.region.places, samples.values, relative_weights(samples), samples.directions)
+
+
 class PotentialProblem(Problem):
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, posterior: Posterior) -> None:
         super().__init__(request)
         kernel, samples, region = self.kernel, self.samples, self.region
-        readings = Readings(region.places, samples.values, relative_weights(samples), samples.directions)
-        parts = kernel.parts if kernel.parts.constrained.constraints.shape[0] else kernel.parts[:1]
-        self._posterior = posterior = Posterior(request, parts, readings)
+        readings, self._posterior, self.neighbourhood = _readings(request), posterior, posterior.neighbourhood
         self.solution, self.outliers, self.wavelength = (
             posterior.first_part(),
             posterior.learnt.outliers,
@@ -35,7 +45,8 @@ class PotentialProblem(Problem):
         given = given_noise(samples)
         self.noise = np.sqrt(posterior.learnt.model.noise.variances) * samples.measured if given is None else given
         self.solver, self.overlap = posterior.solver.name, request.overlap or posterior.learnt.model.noise.overlap
-        self.stretch = posterior.prior.lengths / np.exp(np.log(posterior.prior.lengths).mean())
+        lengths = posterior.prior.lengths[region.domain.space]
+        self.stretch = lengths / np.exp(np.log(lengths).mean())
         self._used = samples.present & ~self.outliers
         fields = posterior.values(region.places)
         self._fitted, self._complement = readings.of(fields[0]), readings.of(fields[1:].sum(axis=0))

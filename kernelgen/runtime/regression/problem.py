@@ -13,6 +13,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenWarning
 from kernelgen.runtime.fields.report import RegressionReport, removal
 from kernelgen.runtime.fields.solution import Solution
+from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
 from kernelgen.runtime.regression.inputs.request import Request
 
 
@@ -30,6 +31,7 @@ class Problem(ABC):
     wavelength: float
     #: As in `RegressionReport`.
     solver: str
+    neighbourhood: Neighbourhood
     complement_share, overlap = 0.0, 0.0
 
     def __init__(self, request: Request) -> None:

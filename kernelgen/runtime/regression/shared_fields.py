@@ -7,7 +7,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -17,8 +17,8 @@ from kernelgen.common.tensors import Array, Shape, map_axis, mesh
 from kernelgen.runtime.fields.spline_plan import Knots
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
-from kernelgen.runtime.regression.inputs.places import Domain
-from kernelgen.runtime.regression.model.prior import Prior
+from kernelgen.runtime.regression.inputs.places import Domain, Places
+from kernelgen.runtime.regression.model.prior import FixedFields
 from kernelgen.runtime.regression.solvers.interface import Coefficients, Regression
 from kernelgen.runtime.regression.solvers.knots import Interpolation
 from kernelgen.runtime.regression.solvers.modes import Space, SplineSpace
@@ -33,35 +33,54 @@ _MOST_CYCLES = 12
 def with_shared_fields_moved(
     regression: Regression, knots: Sequence[Knots], mean: Coefficients, neighbourhood: Neighbourhood, sizes: Array
 ) -> Coefficients:
-    """The complement is left as small as can be over the sampled region, so the parts are orthogonal there."""
-    prior, survey = regression.prior, neighbourhood.survey
-    axes = survey.axes or ()
+    """The complement is left as small as can be over the sampled region, so the parts are orthogonal there.
+
+    In a series that holds at each time. The fixed fields vary too little in time to take a share there.
+    """
+    prior, survey, space = regression.prior, neighbourhood.survey, regression.prior.domain.space
+    domain = Domain(prior.domain.low[space], prior.domain.high[space], prior.domain.periodic[space])
+    places = Places((survey.axes or ())[space])
+    operators = [one.over(len(domain.low)) for one in prior.operators]
     # Components count alike unless their sizes are too unlike for that to have meaning.
     scales = np.where(10 * sizes > sizes.max(), sizes.max(), sizes)[:, None]
-    bases = _bases(prior.domain, knots[0].cells, survey.shape)
-    shared = [own for own in (_shared(prior, basis, scales) for basis in bases) if len(own.second)]
+    bases = _bases(domain, knots[0].cells[space], places.shape)
+    fixed = None if prior.domain.clock else prior.fields
+    shared = [own for own in (_shared(operators, fixed, basis, scales) for basis in bases) if len(own.second)]
     if not shared:
         return mean
-    near = neighbourhood.depths <= TUNING.wide_gap
-    repeated = ((survey.points == prior.domain.high) & prior.domain.periodic).any(axis=1)
+    near = (neighbourhood.depths <= TUNING.wide_gap).reshape(len(places.points), -1).any(axis=1)
+    repeated = ((places.points == domain.high) & domain.periodic).any(axis=1)
     roots = np.sqrt(np.where(near, 1, TUNING.gap_weight)) * ~repeated / scales
-    second, amplitudes = prior.operators[1], np.moveaxis(mean.potentials[1], -1, 0)[None]
+    in_space, second, axes = [one.along(space) for one in knots], operators[1], places.axes or ()
+    # One lane for each coefficient in time.
+    lanes = mean.potentials[1].reshape(*in_space[1].sizes, -1, second.shape[1])
     design = [
         np.concatenate([_on_grid(second, one.basis, one.basis.unpacked(one.second), axes) for one in shared]) * roots
     ]
-    targets = [_on_grid(second, SplineSpace(knots[1]), amplitudes, axes)[0] * near * roots]
+    targets = _on_grid(second, SplineSpace(in_space[1]), np.moveaxis(lanes, (-2, -1), (0, 1)), axes) * near * roots
     for wall in regression.walls:  # what is moved must not flow through them
-        flow = wall.of(np.concatenate([one.basis.at(second, wall.places.points, one.second) for one in shared]))
+        points = wall.places.points[:, space]
+        flow = wall.of(np.concatenate([one.basis.at(second, points, one.second) for one in shared]))
         design.append(flow * TUNING.wall_weight / scales.min())
-        targets.append(np.zeros(flow.shape[1:]))
     matrix = np.hstack([own.reshape(len(own), -1) for own in design]).T
-    weights = np.linalg.lstsq(matrix, np.concatenate([own.ravel() for own in targets]))[0]
+    right = np.zeros((len(matrix), len(targets)))
+    right[: targets[0].size] = targets.reshape(len(targets), -1).T
+    weights = np.linalg.lstsq(matrix, right)[0]
     (constrained, complement), fields = mean
     for one, own in zip(shared, np.split(weights, np.cumsum([len(one.second) for one in shared])), strict=False):
-        constrained = constrained + one.basis.spline(knots[0], own @ one.first)
-        complement = complement - one.basis.spline(knots[1], own @ one.second)
-        fields = fields + own @ one.fields
+        gained = one.basis.spline(
+            in_space[0], _in_time(own.T, knots[1], knots[0]) @ one.first if fixed is None else own.T @ one.first
+        )
+        constrained = constrained + gained.reshape(constrained.shape)
+        complement = complement - one.basis.spline(in_space[1], own.T @ one.second).reshape(complement.shape)
+        fields = fields if fixed is None else fields + own[:, 0] @ one.fields
     return Coefficients([constrained, complement], fields)
+
+
+def _in_time(coefficients: Array, given: Knots, wanted: Knots) -> Any:
+    """The parts' splines may differ in degree."""
+    interpolation = Interpolation(wanted, -1)
+    return interpolation @ (SplineSpace(given).on_axis(-1, 0, interpolation.coordinates) @ coefficients)
 
 
 class _Polynomials:
@@ -109,9 +128,10 @@ class _Polynomials:
         return total
 
     def spline(self, knots: Knots, weights: Array) -> Array:
+        """(lanes, unknowns) -> (*knots.sizes, lanes · P)."""
         axes = [Interpolation(knots, axis) for axis in range(len(self._indices))]
         space = Space(knots, [one @ self.on_axis(axis, 0, one.coordinates) for axis, one in enumerate(axes)])
-        return space.coefficients(self.unpacked(weights[None])[0])
+        return space.coefficients(self.unpacked(weights).reshape(-1, *self.shape))
 
 
 class _Shared(NamedTuple):
@@ -135,10 +155,10 @@ def _bases(domain: Domain, cells: Shape, nodes: Shape) -> list[_Polynomials]:
     return [_Polynomials(domain, degree, cycles) for cycles in itertools.product(*(range(n + 1) for n in most))]
 
 
-def _shared(prior: Prior, basis: _Polynomials, scales: Array) -> _Shared:
+def _shared(operators: Sequence[Operator], fields: FixedFields | None, basis: _Polynomials, scales: Array) -> _Shared:
     points = basis.nodes()
-    first, second = (basis.at(one, points, np.eye(basis.unknowns(one))) for one in prior.operators)
-    fixed = prior.fields(points) * (not any(basis.cycles))
+    first, second = (basis.at(one, points, np.eye(basis.unknowns(one))) for one in operators)
+    fixed = first[:0] if fields is None else fields(points) * (not any(basis.cycles))
     (held, to_held), (others, to_others) = (
         _orthonormal(own / scales) for own in (np.concatenate([first, fixed]), second)
     )

@@ -49,17 +49,17 @@ class SourceProblem(Problem):
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         kernel, samples, region = self.kernel, self.samples, self.region
-        self._neighbourhood = Neighbourhood(region, region.metrics()[0])
+        self.neighbourhood = Neighbourhood(region, region.metrics()[0])
         self._hull, self._weights = hull_of(region, request.walls), relative_weights(samples)
         self.sizes = row_sizes(kernel, samples, region, samples.present)
         given = Readings(region.places, samples.values, self._weights, samples.directions)
-        self.outliers = islands(self._neighbourhood, given) if request.find_outliers else np.zeros_like(region.sampled)
+        self.outliers = islands(self.neighbourhood, given) if request.find_outliers else np.zeros_like(region.sampled)
         self._clean, self._mean = False, uniform_field(kernel.parts.constrained, given)
         self._trends = Trends(kernel.parts.constrained.constraints, region, np.resize(self.sizes, len(self._mean)))
         self._given, self._levels = given_noise(samples), self.sizes.copy()
         #: The samples on which the shell is chosen.
         self._some = np.zeros(len(self.outliers), bool)
-        shuffled = np.random.default_rng(0).permutation(self._neighbourhood.members)
+        shuffled = np.random.default_rng(0).permutation(self.neighbourhood.members)
         self._some[shuffled[: _SEARCH_ROWS // int(samples.measured.sum())]] = True
 
         distance = self._choose_shell()
@@ -86,7 +86,7 @@ class SourceProblem(Problem):
 
     def _finish(self, distance: float) -> None:
         """Fits once more, if there are further samples or further sources to gain from."""
-        members = self._neighbourhood.members
+        members = self.neighbourhood.members
         # Where the sources' number limits the fit, and not the data, twice as many are worth their cost.
         finer = 10 * LEAST_NOISE < self._misfit < 2 * CLEAN
         if finer or not self._some[members].all():
@@ -144,12 +144,12 @@ class SourceProblem(Problem):
         return np.asarray(noise * self._fit.spread)
 
     def _wild(self) -> Array:
-        members, used = self._neighbourhood.members, self._weights > 0
+        members, used = self.neighbourhood.members, self._weights > 0
         freedom = np.where(self.outliers | ~self._some, 1, max(self._fit.freedom, 0.05))
         noise = np.maximum(self._found_noise, LEAST_NOISE * self.sizes)
         variances = np.where(used, noise[:, None] ** 2 / np.where(used, self._weights, 1), np.inf)
         misses = Misses((self._residuals / freedom)[:, members], variances[:, members])
-        squares, around = misses.squares(), self._neighbourhood.nearest(np.arange(len(members)), NEIGHBOURS)
+        squares, around = misses.squares(), self.neighbourhood.nearest(np.arange(len(members)), NEIGHBOURS)
         nearby = finite_median(np.where(self.outliers[members], np.nan, squares)[around])
         wild = np.zeros_like(self.outliers)
         wild[members] = is_wild(misses, np.maximum(nearby, np.median(squares)), TUNING.wild_share, self.sizes)
@@ -201,7 +201,7 @@ class SourceProblem(Problem):
             self.kernel,
             shell,
             self._trends,
-            region.places.points[self._neighbourhood.members],
+            region.places.points[self.neighbourhood.members],
             np.resize(self.sizes, count),
         )
         known = self._given is not None and np.array_equal(self._given, self._levels)
@@ -209,7 +209,7 @@ class SourceProblem(Problem):
         return Ridge(basis, readings, 0.01 * LEAST_NOISE * float(np.min(self.sizes / self._levels)), known, damping)
 
     def _take(self, ridge: Ridge) -> None:
-        members, samples = self._neighbourhood.members, self.samples
+        members, samples = self.neighbourhood.members, self.samples
         fitted = np.zeros((len(self.kernel.components), len(self.outliers)))
         points = self.region.places.points[members]
         fitted[:, members] = ridge.basis.times(points, ridge.strengths) + self._mean[:, None]

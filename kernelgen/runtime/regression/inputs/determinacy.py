@@ -54,7 +54,9 @@ def _determines(kernel: Kernel, seen: Array, walls: bool) -> bool:
     """Whether the rows of `seen` fix the rest through the constraints, for waves along the axes too."""
     part, dimension = kernel.parts.constrained, kernel.dimension
     waves = [
-        np.sqrt([1, 2, 3])[:dimension] * np.array(on) for on in itertools.product((1, 0), repeat=dimension) if any(on)
+        np.sqrt(1 + np.arange(dimension)) * np.array(on)
+        for on in itertools.product((1, 0), repeat=dimension)
+        if any(on)
     ]
     fields = [part.from_potential.symbol(omega) for omega in (waves[:1] if walls else waves)]
     fields += [

@@ -1,6 +1,7 @@
 """Which samples are near each other, how densely they lie, and how far other places are from them."""
 
 import functools
+import math
 
 import numpy as np
 from scipy import spatial
@@ -37,6 +38,8 @@ class Neighbourhood:
             even = (float(np.prod(np.ptp(self._coordinates, axis=0))) / len(self.members)) ** (1 / dimension)
             local = self._spacing_at(self._coordinates[:: len(self.members) // 4000 + 1])
             self.finest = metric * max(0.9 * float(np.quantile(local, 0.1)), even / (_FINEST if dimension < 3 else 2))
+        if clock := region.domain.clock:
+            self.finest[-1] = clock.step
 
     @functools.cached_property
     def survey(self) -> Places:
@@ -95,6 +98,10 @@ class Neighbourhood:
             found.append((lines[:-1][both], lines[1:][both], np.ones(both.sum())))
         return found
 
+    def reach(self, points: Array) -> Array:
+        """Whether the points are among the samples: in a cell that has one, or in a hole that chance may leave."""
+        return self.depth(points) <= (0.9 if self.region.places.axes is not None else 1.5)
+
     def depth(self, points: Array) -> Array:
         """The distance to the nearest sample, in the samples' spacing there."""
         scaled, domain = self._scaled(points), self.region.domain
@@ -112,7 +119,7 @@ class Neighbourhood:
         dimension = coordinates.shape[1]
         count = min(4 * dimension, len(self.members) - 1)
         radii = self._tree.query(coordinates, [count + 1], workers=threads.count())[0][:, 0]
-        spacing = radii * ((2, np.pi, 4 * np.pi / 3)[dimension - 1] / count) ** (1 / dimension)
+        spacing = radii * (np.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1) / count) ** (1 / dimension)
         # Repeated points and tight tracks say nothing of the spacing round them.
         even = (np.prod(np.ptp(self._coordinates, axis=0)) / len(self.members)) ** (1 / dimension)
         return np.asarray(np.maximum(spacing, even / _FINEST))

@@ -4,10 +4,28 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from kernelgen.common.regular import is_even
 from kernelgen.common.tensors import Array, Shape, mesh
+
+
+class Clock(NamedTuple):
+    """Time as a last coordinate, which is speed · (t − origin). So the frames lie as far apart as their samples."""
+
+    origin: float
+    speed: float
+    #: The samples' spacing in that coordinate, and whether they come in frames that share one time.
+    step: float
+    framed: bool
+
+    def coordinate(self, times: Array | float) -> Array:
+        return np.asarray(self.speed * (times - self.origin))
+
+    def time(self, coordinates: Array) -> Array:
+        return np.asarray(self.origin + coordinates / self.speed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +33,16 @@ class Domain:
     low: Array
     high: Array
     periodic: tuple[bool, ...]
+    clock: Clock | None = None
+
+    @property
+    def space(self) -> slice:
+        """The axes that are not time."""
+        return slice(-1 if self.clock else None)
+
+    def frame_step(self, axis: int) -> float:
+        """Between the frames, if this axis is their time, and else 0."""
+        return self.clock.step if self.clock and self.clock.framed and axis == len(self.low) - 1 else 0.0
 
     @property
     def lengths(self) -> Array:
@@ -31,6 +59,9 @@ class Places:
     @functools.cached_property
     def points(self) -> Array:
         return self.scattered if self.scattered is not None else mesh(self.axes).reshape(-1, len(self.shape))
+
+    def is_regular(self, along: slice) -> bool:
+        return self.axes is not None and all(map(is_even, self.axes[along]))
 
     @property
     def shape(self) -> Shape:

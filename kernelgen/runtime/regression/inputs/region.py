@@ -11,7 +11,7 @@ from kernelgen.errors import DataError, quoted
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics.arguments import real_array
-from kernelgen.runtime.regression.inputs.places import Domain, Places, round_up
+from kernelgen.runtime.regression.inputs.places import Clock, Domain, Places, round_up
 from kernelgen.runtime.regression.inputs.samples import Samples
 
 
@@ -20,7 +20,15 @@ class TooFewSamplesError(DataError):
 
 
 class Region:
-    def __init__(self, kernel: Kernel, samples: Samples, walls: Sequence[Array], box: Any, period: Any) -> None:
+    def __init__(
+        self,
+        kernel: Kernel,
+        samples: Samples,
+        walls: Sequence[Array],
+        box: Any,
+        period: Any,
+        clock: Clock | None = None,
+    ) -> None:
         self.places, self.box_given, dimension = samples.places, box is not None, kernel.dimension
         self.sampled: Array = np.asarray(samples.present.any(axis=0))
         _require_spread(kernel, self.places.points[self.sampled])
@@ -30,7 +38,10 @@ class Region:
         periodic = ~np.isnan(periods)
         low, high = np.minimum(ends[0], extent[0]), np.maximum(ends[1], extent[1])
         self.domain = Domain(
-            np.where(periodic, ends[0], low), np.where(periodic, ends[0] + periods, high), tuple(periodic.tolist())
+            np.where(periodic, ends[0], low),
+            np.where(periodic, ends[0] + periods, high),
+            tuple(periodic.tolist()),
+            clock,
         )
         if periodic.any() and (self.places.axes is None or (extent[1] - extent[0] > periods).any()):
             wrapped = self.domain.low + (self.places.points - self.domain.low) % self.domain.lengths
@@ -39,6 +50,12 @@ class Region:
         self.box = Grid(ends[0], ends[1], self._even_shape(ends[1] - ends[0]))
         #: Where the field answers.
         self.bounds = np.where(periodic, [[-1e300], [1e300]], self.box.bounds())
+
+    def sample_axes(self, given: Sequence[Array] | None) -> tuple[list[Array], Array]:
+        """(the axes that were given, or even ones; the periods, with 0 for none)."""
+        ends = zip(self.box.origin, self.box.end, self.box.shape, self.domain.periodic, strict=True)
+        even = [np.linspace(low, high, count, endpoint=not periodic) for low, high, count, periodic in ends]
+        return list(given or even), self.domain.lengths * self.domain.periodic
 
     def _even_shape(self, lengths: Array) -> Shape:
         if self.places.axes is not None:
@@ -55,8 +72,11 @@ class Region:
             if self.places.axes is None
             else np.array([np.ptp(own) / (len(own) - 1) for own in self.places.axes])
         )
-        physical = np.full(len(lengths), shaped.min())
-        return [physical, shaped] if shaped.max() > 3.001 * shaped.min() else [physical]
+        space = self.domain.space
+        physical = np.full(len(lengths), shaped[space].min())
+        if self.domain.clock and self.places.axes is None:
+            shaped[-1] = np.exp(np.log(shaped[space]).mean())
+        return [physical, shaped] if shaped[space].max() > 3.001 * shaped[space].min() else [physical]
 
 
 def _require_spread(kernel: Kernel, points: Array) -> None:

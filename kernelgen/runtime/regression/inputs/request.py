@@ -14,6 +14,7 @@ from kernelgen.runtime.fields.trend import centred_frame
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.regression.inputs.determinacy import require_determined
 from kernelgen.runtime.regression.inputs.options import FitOptions
+from kernelgen.runtime.regression.inputs.places import Clock
 from kernelgen.runtime.regression.inputs.readings import Readings
 from kernelgen.runtime.regression.inputs.region import Region
 from kernelgen.runtime.regression.inputs.samples import Samples, WallPoints, read_samples, read_walls
@@ -34,7 +35,10 @@ class Request:
     particular: Polynomial | None = None
 
 
-def read_request(kernel: Kernel, points: Any, values: ArrayLike, options: FitOptions) -> Request:
+def read_request(
+    kernel: Kernel, points: Any, values: ArrayLike, options: FitOptions, clock: Clock | None = None
+) -> Request:
+    """With a clock, the kernel's last coordinate is time."""
     smoothing = options.smoothing
     if smoothing is not None and not (isinstance(smoothing, numbers.Real) and 0 <= smoothing < math.inf):
         raise DataError(f"the smoothing is {quoted(smoothing)}", "give a length in the coordinates' units")
@@ -42,10 +46,10 @@ def read_request(kernel: Kernel, points: Any, values: ArrayLike, options: FitOpt
     overlap = options.overlap
     if overlap is not None and not (isinstance(overlap, numbers.Real) and 0 <= overlap <= 0.9):
         raise DataError(f"the overlap is {quoted(overlap)}", "give a share from 0 to 0.9, such as 0.5 for 50%")
-    if overlap and not samples.is_regular_grid:
+    if overlap and not samples.places.is_regular(slice(-1 if clock else None)):
         raise DataError("only samples on a regular grid have an overlap", "give them on their axes", "leave it out")
     walls = read_walls(kernel, options.walls)
-    region = Region(kernel, samples, [wall.points for wall in walls], options.box, options.period)
+    region = Region(kernel, samples, [wall.points for wall in walls], options.box, options.period, clock)
     require_determined(kernel, samples, bool(walls))
     half, size = centred_frame(region.box)
     if particular := particular_solution(kernel, region.box.origin + half, size, region.domain.periodic):

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kernelgen.common.regular import is_even
 from kernelgen.common.tensors import Array, Shape, mesh
 from kernelgen.errors import DataError, quoted
 from kernelgen.runtime.kernels.kernel import Kernel
@@ -53,10 +52,6 @@ class Samples:
     axes: list[Array] | None
     #: (2, n), if they were given: each sample's track, and how many of that track's samples come before it.
     tracks: Array | None = None
-
-    @property
-    def is_regular_grid(self) -> bool:
-        return self.places.axes is not None and all(map(is_even, self.places.axes))
 
     @functools.cached_property
     def measured(self) -> Array:

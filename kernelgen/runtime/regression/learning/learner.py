@@ -42,7 +42,7 @@ def learn(
         if learner.refine_spectrum():
             break
     learner.rescale_noise()
-    if local and are_few(readings):
+    if local:
         for steps in (TUNING.local_steps, TUNING.local_steps // 2):
             if learner.refine_local_factors(steps):
                 break

@@ -75,9 +75,10 @@ class Hyperprior(NamedTuple):
 class Parameters:
     def __init__(self, layout: Layout) -> None:
         self.layout, parts = layout, len(layout.operators)
-        self._lengths = layout.metric * np.max(layout.domain.lengths / layout.metric)
+        self._space = space = layout.domain.space
+        self._lengths = layout.metric * np.max((layout.domain.lengths / layout.metric)[space])
         #: The samples' spacing, as a scale.
-        self.spacing = float(np.exp(np.log(layout.spacing / self._lengths).mean()))
+        self.spacing = float(np.exp(np.log(layout.spacing / self._lengths)[space].mean()))
         octaves = np.array([-1, -np.log2(TUNING.finest_level * self.spacing)])
         self.scales = 2.0 ** -(
             octaves[0] + np.arange(round_up(np.ptp(octaves) * TUNING.levels_an_octave)) / TUNING.levels_an_octave
@@ -105,14 +106,16 @@ class Parameters:
         self.start[index.rows] = np.where(self._given, given, -4)
         self.start[index.shares[1:]] = self.start[index.rows].mean() - 2
         self.lowest, self.highest = np.full(len(self.start), _LEAST), np.full(len(self.start), _MOST)
-        self.highest[index.lengths] = np.log(TUNING.most_stretch) / 2
+        self.highest[index.lengths] = _MOST  # nothing is known beforehand of the time's
+        self.highest[index.lengths[space]] = np.log(TUNING.most_stretch) / 2
         self.lowest[index.lengths] = -self.highest[index.lengths]
         self.free = np.ones(len(self.start), bool)
         single = [own[0] for own in self._columns_of if len(own) == 1]
         self.free[[index.fields[0], index.shares[0], index.groups[0], *index.rows[self._given], *single]] = False
         #: The largest step that Newton's method takes.
         self.reach = np.full(len(self.start), 4.0)
-        self.reach[index.lengths] = 0.5
+        self.reach[index.lengths] = 1
+        self.reach[index.lengths[space]] = 0.5
         self.is_variance = np.ones(len(self.start), bool)
         self.is_variance[np.concatenate([index.lengths, index.columns])] = False
         self.reach[index.columns] = 2
@@ -148,7 +151,8 @@ class Parameters:
             terms /= terms.sum(axis=(1, 2), keepdims=True)
             jacobian[np.ix_(index.levels[part], index.lengths)] = 2 * terms.sum(axis=2) @ np.array(operator.orders)
             jacobian[np.ix_(index.levels[part], self._columns_of[part])] = -terms.sum(axis=1)
-        jacobian[:, index.lengths] -= jacobian[:, index.lengths].mean(axis=1, keepdims=True)
+        stretches = index.lengths[self._space]
+        jacobian[:, stretches] -= jacobian[:, stretches].mean(axis=1, keepdims=True)
         noise = np.concatenate([index.rows, index.shares])
         complex_steps = self._noise_logs(logs + 1e-20j * np.eye(len(logs))[noise])
         jacobian[np.ix_(noise, noise)] = np.hstack(complex_steps).imag.T / 1e-20
@@ -157,7 +161,7 @@ class Parameters:
     def hyperprior(self, logs: Array) -> Hyperprior:
         """For models near this one, whose stretch says which levels the samples resolve."""
         index, tolls, favours = self.index, np.zeros(len(logs)), np.zeros(len(logs))
-        spacings = self.scales * np.min(self._stretched(logs) / self.layout.spacing)
+        spacings = self.scales * np.min((self._stretched(logs) / self.layout.spacing)[self._space])
         tolls[index.levels] = np.maximum(np.log2(TUNING.resolved_spacings / spacings), 0)
         # What chance shows in a few patches would be taken to be everywhere.
         tolls[index.levels] += (not self.layout.few) / 2
@@ -212,15 +216,19 @@ class Parameters:
         )
 
     def _stretched(self, logs: Array) -> Array:
-        """The lengths. They keep their product, since the levels already hold every size."""
-        return np.asarray(self._lengths * np.exp(logs[self.index.lengths] - logs[self.index.lengths].mean()))
+        """The lengths. Those of space keep their product, since the levels already hold every size."""
+        own = logs[self.index.lengths]
+        own[self._space] -= own[self._space].mean()
+        return np.asarray(self._lengths * np.exp(own))
 
     def _normal_precision(self) -> Array:
         index, precision = self.index, np.zeros((len(self.start),) * 2)
         bends = np.diff(np.eye(len(self.scales)), 2, axis=0) / TUNING.bend_spread * TUNING.levels_an_octave**1.5
         for levels in index.levels:
             precision[np.ix_(levels, levels)] = bends.T @ bends
-        precision[index.lengths, index.lengths] = (TUNING.sibling_spread / 2) ** -2  # they enter variances squared
+        stretches = index.lengths[self._space]
+        precision[index.lengths, index.lengths] = TUNING.bend_spread**-2
+        precision[stretches, stretches] = (TUNING.sibling_spread / 2) ** -2  # they enter variances squared
         precision[index.columns, index.columns] = 2 * TUNING.sibling_spread**-2
         rows = index.rows[self.free[index.rows]]
         if len(rows):

@@ -67,9 +67,10 @@ def possible_correlations(request: Request) -> tuple[Correlation, ...]:
     samples, found = request.samples, []
     if samples.noise is not None and not samples.noise.any():
         return ()
-    if samples.is_regular_grid and request.overlap != 0:
+    space = request.region.domain.space
+    if samples.places.is_regular(space) and request.overlap != 0:
         overlaps = _USUAL_OVERLAPS if request.overlap is None else [request.overlap]
-        found += [overlapping_windows(samples.places.shape, overlap) for overlap in overlaps]
+        found += [overlapping_windows(samples.places.shape, overlap, space) for overlap in overlaps]
     if samples.tracks is not None:
         labels, steps = samples.tracks
         lengths = 2.0 ** np.arange(1 + np.log2(steps.max() + 1))
@@ -77,12 +78,15 @@ def possible_correlations(request: Request) -> tuple[Correlation, ...]:
     return tuple(found)
 
 
-def overlapping_windows(shape: Shape, overlap: float) -> Correlation:
+def overlapping_windows(shape: Shape, overlap: float, space: slice = slice(None)) -> Correlation:
     """Each node's noise is the mean of white noise over a window that is 1 / (1 − overlap) nodes wide."""
     width = 1 / (1 - overlap)
     taps = np.minimum(width - np.arange(round_up(width)), 1)
     taps /= np.linalg.norm(taps)
-    axes = [sparse.diags_array(list(taps), offsets=range(len(taps)), shape=(n, n + len(taps) - 1)) for n in shape]
+    axes = [
+        sparse.diags_array(list(taps), offsets=range(len(taps)), shape=(n, n + len(taps) - 1)) for n in shape[space]
+    ]
+    axes += [sparse.eye_array(frames) for frames in shape[len(axes) :]]
     return Correlation(sparse.csr_array(functools.reduce(sparse.kron, axes)), overlap)
 
 

@@ -28,7 +28,7 @@ def signal_to_noise(prior: Prior, part: int, densities: Array, wave_numbers: Arr
     """
     dimension, operator = len(prior.lengths), prior.operators[part]
     omega = np.outer(wave_numbers, 1 / prior.lengths) / np.sqrt(dimension)
-    rank = balanced_rank(operator.symbol(np.sqrt([1, 2, 3])[:dimension] / prior.lengths))
+    rank = balanced_rank(operator.generic_symbol(prior.lengths))
     gains = densities @ abs(operator.symbol(omega)) ** 2 @ prior.columns[part] / rank
     heights = prior.variances[part] * np.prod(np.sqrt(2 * np.pi) * prior.level_lengths, axis=1)
     return np.asarray(gains[:, None] * heights * np.exp(-(np.outer(wave_numbers, prior.scales) ** 2) / 2))
@@ -39,17 +39,22 @@ def halved_wavelength(prior: Prior, densities: Array) -> float:
     wave_numbers = np.geomspace(1 / prior.scales[0], 10 / prior.scales[-1], 500)
     kept = signal_to_noise(prior, 0, densities, wave_numbers).sum(axis=1) >= 1
     cutoff = wave_numbers[np.flatnonzero(kept).max(initial=0)]
-    return float(2 * np.pi / cutoff * np.exp(np.log(prior.lengths).mean()))
+    return float(2 * np.pi / cutoff * np.exp(np.log(prior.lengths[prior.domain.space]).mean()))
 
 
 def halving(prior: Prior, densities: Array, wavelength: float) -> Prior:
     """A power law that halves this wavelength along every axis. The complement gets no more than the data gave it."""
-    longest = 2 * prior.domain.lengths.max()
+    space = prior.domain.space
+    longest, lengths = (
+        2 * prior.domain.lengths[space].max(),
+        prior.lengths / np.exp(np.log(prior.lengths[space]).mean()),
+    )
+    lengths[space] = 1
     wavelength = min(wavelength, 10 * longest)
     scales = 2 ** (np.arange(max(np.ceil(2 * np.log2(longest / wavelength)), 2), -6, -1) / 2) / np.pi
     unit = replace(
         prior,
-        lengths=np.full(len(prior.lengths), wavelength),
+        lengths=wavelength * lengths,
         scales=scales,
         variances=np.ones((len(prior.operators), len(scales))),
         local=None,
@@ -64,3 +69,13 @@ def halving(prior: Prior, densities: Array, wavelength: float) -> Prior:
         share = prior.component_variances(part).sum() / prior.component_variances(0).sum()
         variances.append(own * (min(max(learnt, share), 1) if part else 1))
     return replace(unit, variances=np.array(variances))
+
+
+def time_scale(prior: Prior) -> float:
+    """After which the field's correlation has fallen to a half. Levels as wide as the box pass for its mean."""
+    variances = prior.component_variances(0).sum(axis=1)
+    variances = variances * np.minimum(1 / (2 * prior.scales), 1) ** 4
+    durations = prior.level_lengths[:, -1]
+    lags = np.geomspace(durations[-1] / 2, 2 * durations[0], 200)
+    correlations = np.exp(-((lags[:, None] / durations) ** 2) / 2) @ variances / (variances.sum() or 1)
+    return float(lags[np.argmax(correlations <= 1 / 2)])

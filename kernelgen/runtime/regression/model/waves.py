@@ -72,12 +72,13 @@ class Waves:
     def of_bell(cls, domain: Domain, axis: int, length: float, reach: float, highest: float = math.inf) -> "Waves":
         """The bell and its spectrum are cut off at `reach` standard deviations, and the waves at `highest`."""
         periodic = domain.periodic[axis]
-        step = 2 * np.pi / (domain.lengths[axis] + (0 if periodic else reach * length))
+        frame_step = domain.frame_step(axis)
+        step = 2 * np.pi / (domain.lengths[axis] + (0 if periodic else reach * max(length, frame_step)))
         cycles = np.arange(int(min(reach / length / step + reach * periodic, highest / step) + 1e-6) + 1)
         if periodic:
             variances = special.ive(cycles, (step * length) ** -2)
         else:
-            variances = step * length / math.sqrt(2 * np.pi) * np.exp(-((step * cycles * length) ** 2) / 2)
+            variances = step * _spectrum(step * cycles, length, frame_step)
         index = np.arange(1, 2 * len(cycles))
         amplitudes = np.sqrt(variances[index // 2] * np.where(index > 1, 2, 1))
         return cls(domain.low[axis], step * (index // 2), np.pi / 2 * (index % 2 == 0), amplitudes)
@@ -86,3 +87,12 @@ class Waves:
         """(coordinates, waves), or their derivative."""
         angles = np.multiply.outer(coordinates - self.origin, self.wave_numbers) + (self.phases + order * np.pi / 2)
         return np.asarray(np.cos(angles) * (self.amplitudes * self.wave_numbers**order))
+
+
+def _spectrum(wave_numbers: Array, length: float, frame_step: float) -> Array:
+    """A bell's. Frames see each wave that is too fast for them as a slower one, which then gets its variance."""
+    if length >= 2 * frame_step:
+        return np.asarray(length / math.sqrt(2 * np.pi) * np.exp(-((wave_numbers * length) ** 2) / 2))
+    lags = frame_step * np.arange(-16, 17)
+    series = np.cos(np.outer(wave_numbers, lags)) @ np.exp(-((lags / length) ** 2) / 2)
+    return np.asarray(frame_step / (2 * np.pi) * np.maximum(series, 0))

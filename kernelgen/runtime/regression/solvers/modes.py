@@ -79,13 +79,14 @@ class Bands(NamedTuple):
 def bands(prior: Prior, part: int, densities: Array, spacing: Array) -> Bands:
     """`densities` (m,) are the inverse variances of each component's readings in a unit of volume."""
     lengths, variances = prior.level_lengths, prior.component_variances(part)
-    volumes = np.prod(np.minimum(np.sqrt(2 * np.pi) * lengths, prior.domain.lengths), axis=1)
+    frame_steps = np.array([prior.domain.frame_step(axis) for axis in range(len(spacing))])
+    volumes = np.prod(np.clip(np.sqrt(2 * np.pi) * lengths, frame_steps, prior.domain.lengths), axis=1)
     ratios = variances @ densities * volumes / TUNING.numerical_error**2
     degree = prior.operators[part].degree
     reaches = np.where(ratios > 1, np.sqrt(2 * np.log(np.maximum(ratios, 1)) + 6 * degree + 4), 0)
     limits = np.pi / np.maximum(spacing, prior.domain.lengths / MOST_MODES)
     # A derivative moves a bell's spectrum outward, as further dimensions would.
-    beyond = special.chdtrc(1 + 2 * degree / len(limits), (limits * lengths) ** 2)
+    beyond = special.chdtrc(1 + 2 * degree / len(limits), (limits * lengths) ** 2) * (frame_steps == 0)
     highest = np.minimum(np.max(reaches[:, None] / prior.wave_scales, axis=0), limits)
     return Bands(reaches, highest, np.minimum(beyond.sum(axis=1), 1) @ variances)
 
@@ -98,7 +99,8 @@ def modes(prior: Prior, part: int, knots: Knots, band: Bands, even_cutoff: bool)
     """
     chosen = np.flatnonzero(band.reaches) if band.reaches.any() else prior.variances[part].argmax(keepdims=True)
     lengths, variances = prior.level_lengths[chosen], prior.variances[part][chosen]
-    widths = np.minimum(np.sqrt(2 * np.pi) * lengths / prior.domain.lengths, 1)
+    frame_steps = [prior.domain.frame_step(axis) for axis in range(len(band.highest))]
+    widths = np.minimum(np.maximum(np.sqrt(2 * np.pi) * lengths, frame_steps) / prior.domain.lengths, 1)
     vectors, shares = [], []
     for axis, highest in enumerate(band.highest):
         interpolation = Interpolation(knots, axis)

@@ -33,6 +33,8 @@ class ByModes(Solver):
         self._bands = [bands(prior, part, densities, regression.spacing) for part in range(len(prior.operators))]
         half_waves = np.max([band.highest for band in self._bands], axis=0) * prior.domain.lengths / np.pi
         cells = np.minimum(needed_cells(prior, regression.degrees, noise), 6 * half_waves + 100)
+        if prior.domain.clock:  # each knot in time multiplies all those in space
+            cells[-1] = 0
         shape = affordable(cells, np.maximum(1.25 * half_waves, 2 * max(regression.degrees)))
         self.knots = [knots_over(prior.domain, shape, degree) for degree in regression.degrees]
         require_memory(

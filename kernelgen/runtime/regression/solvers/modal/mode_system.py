@@ -28,7 +28,7 @@ class ModeSystem:
         self._regression, prior, samples = regression, regression.prior, regression.samples
         self._readings = [samples, *regression.walls]
         self._unresolved = unresolved if samples.directions is None else unresolved.mean(keepdims=True)
-        self._noise_inverse = NoiseInverse(samples, regression.noise, self._unresolved)
+        self._noise_inverse = NoiseInverse(samples, regression.noise, self._unresolved, prior.domain.space)
         weights = [self._noise_inverse.weights, *(wall.weights for wall in regression.walls)]
         self._gridded = [
             normal_matrix.gridded(*own, prior.domain, grid) for own in zip(self._readings, weights, strict=True)

@@ -17,7 +17,7 @@ _CUBE = 8
 class NoiseInverse:
     """Of white noise plus F Fᵀ, by Woodbury's identity, in which I + Fᵀ F is sparse."""
 
-    def __init__(self, readings: Readings, noise: Noise, further: Array) -> None:
+    def __init__(self, readings: Readings, noise: Noise, further: Array, space: slice) -> None:
         """`further` (rows,) is more white variance."""
         deviations = noise.deviations(readings.weights)
         white = noise.shares[0] * deviations**2 + further[:, None]
@@ -26,7 +26,7 @@ class NoiseInverse:
         #: (rows, n): the inverse variances that white noise would need to weigh long waves alike.
         self.weights: Array = self._roots**2
         if noise.correlations:
-            factor = _in_cubes(noise.factor, readings) if len(readings.places.shape) == 3 else noise.factor
+            factor = _in_cubes(noise.factor, readings) if len(readings.places.shape[space]) == 3 else noise.factor
             for row, scales in enumerate(self._roots * deviations):
                 if not row or not np.allclose(scales, self._roots[0] * deviations[0], rtol=0.1):
                     own = sparse.csr_array(factor * scales[:, None])

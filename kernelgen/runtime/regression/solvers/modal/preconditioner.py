@@ -41,7 +41,7 @@ def gauge_fixed(operator: Operator, weights: Array) -> Array:
     """(P, ...) -> the same, as if a gauge such as the curl's were fixed, since its own modes need no steps."""
     used, result = abs(operator.coefficients).sum(axis=0), weights.copy()
     count, labels = connected_components(used.T @ used)
-    symbol = operator.symbol(np.sqrt([1, 2, 3])[: len(operator.orders[0])])
+    symbol = operator.generic_symbol()
     for members in (labels == label for label in range(count)):
         if (rank := balanced_rank(symbol[:, members])) < members.sum():
             result[members] = weights[members].sum(axis=0) / rank

@@ -1,0 +1,1 @@
+"""What follows from a velocity: pressure and wall shear."""

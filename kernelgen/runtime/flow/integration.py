@@ -1,0 +1,54 @@
+"""The scalar on a grid whose gradient is nearest to a vector field, by weighted least squares along its edges."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import pyamg
+from scipy import sparse
+from scipy.interpolate import make_interp_spline
+from scipy.sparse.linalg import splu
+
+from kernelgen.common.tensors import Array, map_axis
+
+
+def along_edges(axes: Sequence[Array], vectors: Array) -> Array:
+    """(*nodes, d) -> (edges,): the mean along each edge of the component along it, to fourth order."""
+    means = []
+    for axis, x in enumerate(axes):
+        integrals = make_interp_spline(x, np.eye(len(x)), 3).antiderivative()(x)
+        means.append(map_axis(np.diff(integrals, axis=0) / np.diff(x)[:, None], vectors[..., axis], axis).ravel())
+    return np.concatenate(means)
+
+
+def at_ends(values: Array) -> Array:
+    """(*nodes) -> (2, edges)."""
+    sides = (slice(None, -1), slice(1, None))
+    return np.array(
+        [np.concatenate([values[(slice(None),) * a + (side,)].ravel() for a in range(values.ndim)]) for side in sides]
+    )
+
+
+class Integration:
+    def __init__(self, axes: Sequence[Array], weights: Array) -> None:
+        """`weights` are the edges'."""
+        self.shape, self.weights = tuple(map(len, axes)), weights
+        ends = at_ends(np.arange(np.prod(self.shape)).reshape(self.shape))
+        lengths = np.concatenate([np.full(np.prod(self.shape) // len(x) * (len(x) - 1), x[1] - x[0]) for x in axes])
+        entries = np.outer(1 / lengths, [-1, 1]).ravel()
+        self.gradient = sparse.csr_matrix((entries, ends.T.ravel(), 2 * np.arange(len(lengths) + 1)))
+        matrix = (self.gradient.T @ sparse.diags(weights) @ self.gradient).tolil()
+        anchor = int(matrix.diagonal().argmax())
+        matrix[anchor, anchor] *= 2  # fixes the constant
+        if len(axes) < 3:
+            self._solve = splu(
+                matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+            ).solve
+        else:  # a factor would fill
+            self._solve = functools.partial(
+                pyamg.ruge_stuben_solver(matrix.tocsr()).solve, tol=1e-9, accel="cg", maxiter=300
+            )
+
+    def __call__(self, slopes: Array) -> Array:
+        """(lanes, edges) -> (lanes, nodes), each up to a constant."""
+        return np.array([self._solve(self.gradient.T @ (self.weights * own)) for own in slopes])

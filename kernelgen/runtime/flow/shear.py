@@ -1,0 +1,53 @@
+"""The stress of a Newtonian fluid on a wall."""
+
+import math
+import numbers
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError, KernelgenError, quoted
+from kernelgen.runtime.fields.field import ConstrainedField, require_velocity
+from kernelgen.runtime.numerics.arguments import as_points
+from kernelgen.runtime.regression.inputs.samples import unit_vectors
+
+
+def wall_shear(f: ConstrainedField, points: ArrayLike, normals: ArrayLike, viscosity: float = 1.0) -> Array:
+    """The tangential part of the traction μ (∇u + ∇uᵀ) n that the fluid exerts on a wall: (..., d).
+
+    It is a derivative at the very edge of the samples, so give the fit the wall too, as `Wall(points)`.
+
+    Args:
+        f: A velocity.
+        points: (..., d), on the wall.
+        normals: (..., d) or (d,), pointing into the fluid, of any length.
+        viscosity: The dynamic viscosity μ.
+    """
+    require_flow(f)
+    gradients = f.jacobian(points)
+    flat, shape = as_points(normals, f.kernel.dimension, "normals")
+    if shape not in ((), gradients.shape[:-2]):
+        raise DataError(f"the normals have shape {np.shape(normals)}", "give one for each point, or one for all")
+    inward = unit_vectors(flat, "normal").reshape(*shape, -1)
+    stress = coefficient(viscosity, "viscosity") * (gradients + gradients.swapaxes(-1, -2))
+    traction = np.einsum("...ij,...j->...i", stress, inward)
+    shear = traction - np.sum(traction * inward, axis=-1, keepdims=True) * inward
+    return np.where(f._answers(points)[..., None], shear, f(points))
+
+
+def require_flow(f: object) -> None:
+    if not isinstance(f, ConstrainedField):
+        raise KernelgenError(f"{quoted(f)} is no field", "give what fit returns, or series.at(t) of a series")
+    require_velocity(f.kernel)
+    if all(name[0] in "BHE" for name in f.kernel.components):
+        raise KernelgenError(
+            f"{f.kernel.name} has the components {', '.join(f.kernel.components)}, so it is no velocity",
+            "fit a flow, as with div_free_2d or div_free_3d",
+        )
+
+
+def coefficient(value: object, name: str) -> float:
+    if not (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf) or (name == "density" and not value):
+        raise DataError(f"the {name} is {quoted(value)}", "give a positive number, in the data's units")
+    return float(value)

@@ -1,0 +1,137 @@
+"""The fit of one window: one piece in space and time or, if its frames are unrelated, one for each of them."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from kernelgen.common.tensors import Array
+from kernelgen.errors import KernelgenWarning
+from kernelgen.runtime.fields.report import RegressionReport
+from kernelgen.runtime.fields.solution import Solution
+from kernelgen.runtime.fitted import SampleGrid
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.regression.inputs.places import Clock
+from kernelgen.runtime.regression.inputs.region import TooFewSamplesError
+from kernelgen.runtime.regression.inputs.request import read_request
+from kernelgen.runtime.regression.model.spectrum import time_scale
+from kernelgen.runtime.regression.potential_problem import PotentialProblem, learnt_posterior
+from kernelgen.runtime.regression.steady import SteadyInference, solved
+from kernelgen.runtime.series.recording import Clip
+from kernelgen.runtime.series.spacetime import at_time, request_in_time, with_times
+from kernelgen.runtime.series.windows import Fade
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A series is the sum of its pieces, each times the product of its fades."""
+
+    fades: tuple[Fade, ...]
+    #: Over space and the clock's coordinate. Without a clock it is steady.
+    solution: Solution
+    clock: Clock | None
+    nodes: SampleGrid
+    #: Its outliers are those of the samples at `times`, as the clip has them.
+    report: RegressionReport
+    times: Array
+
+    def weight(self, times: Array | float) -> tuple[Array, Array]:
+        """(the weight, its derivative)."""
+        weight, slope = np.ones(np.shape(times)), np.zeros(np.shape(times))
+        for own, own_slope in (fade(times) for fade in self.fades):
+            weight, slope = weight * own, slope * own + weight * own_slope
+        return weight, slope
+
+    def terms(self, kernel: Kernel, solution: Solution, time: float) -> tuple[Solution, Solution | None]:
+        """Its own solution or one like it at a time, and the derivative in time."""
+        if self.clock is None:
+            return solution, None
+        return at_time(kernel, solution, self.clock, time, 0), at_time(kernel, solution, self.clock, time, 1)
+
+    def places(self, points: Array, times: Array | float) -> Array:
+        return points if self.clock is None else with_times(points, times, self.clock)
+
+
+class WindowFit(NamedTuple):
+    pieces: list[Piece]
+    #: For each piece. They are large.
+    inferences: list[SteadyInference]
+    warnings: tuple[KernelgenWarning, ...]
+
+
+def fit_window(kernel: Kernel, clip: Clip, fade: Fade, split: bool = False) -> WindowFit:
+    if kernel.sources or np.ptp(clip.times) == 0:
+        return _frame_by_frame(kernel, clip, fade, split)
+    request = request_in_time(kernel, clip)
+    clock, posterior = request.region.domain.clock, learnt_posterior(request)
+    assert clock is not None
+    duration = time_scale(posterior.learnt.model.prior) / clock.speed
+    if clock.framed and duration < np.median(np.diff(np.unique(clip.times))):
+        return _frame_by_frame(kernel, clip, fade, split)
+    inference = SteadyInference(problem := PotentialProblem(request, posterior))
+    outliers = np.moveaxis(problem.report.outliers, -1, 0)
+    report = replace(problem.report, outliers=outliers, time_scale=duration)
+    axes, periods = request.region.sample_axes(request.samples.axes)
+    piece = Piece((fade,), inference.mean().solution, clock, SampleGrid(axes[:-1], periods[:-1]), report, clip.times)
+    return WindowFit([piece], [inference], problem.warnings + (() if split else problem.violations()))
+
+
+def _frame_by_frame(kernel: Kernel, clip: Clip, fade: Fade, split: bool) -> WindowFit:
+    """Each frame is then no worse than alone, and between them the field only fades from one to the next."""
+    frames, inferences, found = [], [], list[KernelgenWarning]()
+    times = np.unique(clip.times)
+    weighted = np.flatnonzero(fade(times)[0])
+    for time in times[max(weighted[0] - 1, 0) : weighted[-1] + 2]:
+        frame = clip.part(int(np.argmax(clip.times == time)) if clip.is_gridded else clip.times == time)
+        try:
+            problem = solved(read_request(kernel, frame.places, frame.values, frame.options))
+        except TooFewSamplesError as error:
+            raise error.about(f"at time {time:.6g}") from None
+        frames.append(frame)
+        inferences.append(SteadyInference(problem))
+        found += problem.warnings + (() if split else problem.violations())
+    moments = [float(np.ravel(frame.times)[0]) for frame in frames]
+    seams = [(-np.inf, -np.inf), *itertools.pairwise(moments), (np.inf, np.inf)]
+    pieces = []
+    for number, (frame, inference) in enumerate(zip(frames, inferences, strict=True)):
+        request, report = inference.problem.request, inference.problem.report
+        report = replace(report, outliers=report.outliers[None] if clip.is_gridded else report.outliers, time_scale=0.0)
+        nodes, fades = (
+            SampleGrid(*request.region.sample_axes(request.samples.axes)),
+            (fade, Fade(*seams[number : number + 2])),
+        )
+        pieces.append(Piece(fades, inference.mean().solution, None, nodes, report, np.atleast_1d(frame.times)))
+    return WindowFit(pieces, inferences, tuple(found))
+
+
+class FittedWindow:
+    """Its pieces, and their inferences, which are found again if they were let go."""
+
+    def __init__(self, fitted: WindowFit, refit: Callable[[], WindowFit] | None) -> None:
+        self.pieces, self._refit = fitted.pieces, refit
+        self._inferences: Sequence[SteadyInference] | None = fitted.inferences
+        self._draws: dict[tuple[int, int, int], list[Solution]] = {}
+
+    def inference(self, number: int) -> SteadyInference:
+        if self._inferences is None:
+            assert self._refit is not None
+            self._inferences = self._refit().inferences
+        return self._inferences[number]
+
+    def draws(self, number: int, count: int, seed: int) -> list[Solution]:
+        """The same at every time, so that a draw is one motion."""
+        if (key := (number, count, seed)) not in self._draws:
+            self._draws = {
+                old: own for old, own in self._draws.items() if old[1:] == key[1:] and abs(old[0] - number) < 2
+            }
+            own_seed = np.random.SeedSequence([seed, abs(hash(float(self.pieces[number].times.min())))]).generate_state(
+                1
+            )[0]
+            self._draws[key] = [one.solution for one in self.inference(number).draws(count, int(own_seed))]
+        return self._draws[key]
+
+    def let_go(self) -> None:
+        if self._refit:
+            self._inferences, self._draws = None, {}

@@ -1,0 +1,85 @@
+"""Samples with their times, checked, and any run of their frames."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.numerics.arguments import as_axes, as_points, real_array
+from kernelgen.runtime.regression.inputs.options import FitOptions
+from kernelgen.runtime.regression.inputs.samples import read_walls
+
+
+class Clip(NamedTuple):
+    """Consecutive frames. Arrays, also those among the options, have the frames or the samples first."""
+
+    #: A tuple of axes, or (n, d).
+    places: Any
+    values: Array
+    #: One for each frame of a grid, or for each scattered sample.
+    times: Array
+    options: FitOptions
+
+    @property
+    def is_gridded(self) -> bool:
+        return isinstance(self.places, tuple)
+
+    def part(self, chosen: Any) -> "Clip":
+        """Along the first axis. Options that are the same for every sample stay as they are."""
+        leading = self.values.shape[: len(self.places) + 1 if self.is_gridded else 1]
+        picked = {
+            name: np.asarray(own)[chosen]
+            for name in ("noise", "directions", "tracks")
+            if np.shape(own := getattr(self.options, name))[: len(leading)] == leading
+        }
+        places = self.places if self.is_gridded else self.places[chosen]
+        values = real_array(self.values[chosen], "the values")
+        return Clip(places, values, self.times[chosen], replace(self.options, **picked))
+
+
+class Recording:
+    """The values of a grid may be lazy, as those of a memory map or of dask are. They are read a clip at a time."""
+
+    def __init__(self, kernel: Kernel, places: Any, values: Any, times: ArrayLike, options: FitOptions) -> None:
+        self.kernel, times = kernel, real_array(times, "the times")
+        values = values if hasattr(values, "shape") else real_array(values, "the values")
+        single = options.directions is not None or (len(kernel.components) == 1 and values.shape[-1:] != (1,))
+        shape = tuple(values.shape if single else values.shape[:-1])
+        if times.ndim != 1 or not np.isfinite(times).all():
+            raise DataError(f"the times have shape {times.shape} or are not all finite", "give a list of numbers")
+        if len(shape) == kernel.dimension + 1 and isinstance(places, tuple | list) and len(places) == kernel.dimension:
+            places = tuple(as_axes(places, kernel.coordinates))
+            expected, corners = (len(times), *map(len, places)), np.transpose([[x.min(), x.max()] for x in places])
+            if len(np.unique(times)) < len(times):
+                raise DataError("two frames have the same time", "give each its own")
+        else:
+            places, values = as_points(places, kernel.dimension)[0], real_array(values, "the values")
+            expected, corners = (len(places),), np.array([np.nanmin(places, axis=0), np.nanmax(places, axis=0)])
+        if shape != expected or len(times) != expected[0]:
+            raise DataError(
+                f"the values have shape {values.shape}, with {len(times)} times, but the samples need {expected}",
+                "give a time for each point, or for axes the frames first and the components last",
+            )
+        #: The distinct times, rising, and how many readings each has.
+        self.frame_times, counts = np.unique(times, return_counts=True)
+        self.frame_sizes: Array = counts * (math.prod(values.shape) // len(times))
+        if len(self.frame_times) < 2:
+            raise DataError("all samples have the same time", "leave the times out")
+        self._order, self._starts = np.argsort(times, kind="stable"), np.append(0, np.cumsum(counts))
+        if options.box is None and kernel.has_potential:  # every window answers in the same box
+            every = np.vstack([corners, *(wall.points for wall in read_walls(kernel, options.walls))])
+            options = replace(options, box=np.c_[every.min(axis=0), every.max(axis=0)])
+        self._whole, self.shape, self.times = Clip(places, values, times, options), shape, times
+
+    def rows(self, frames: slice) -> Array:
+        """Where these frames stand along the first axis. Scattered samples keep their order, which tracks need."""
+        rows = self._order[self._starts[frames.start] : self._starts[frames.stop]]
+        return rows if self._whole.is_gridded else np.sort(rows)
+
+    def clip(self, frames: slice) -> Clip:
+        return self._whole.part(self.rows(frames))

@@ -1,0 +1,231 @@
+"""A field in time: what `fit` returns when it is given times."""
+
+import functools
+import numbers
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kernelgen.common.multiindex import Orders
+from kernelgen.common.progress import progress
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError, KernelgenWarning, quoted
+from kernelgen.runtime.fields.field import path_times
+from kernelgen.runtime.fields.report import RegressionReport
+from kernelgen.runtime.fields.solution import Solution, State, summed
+from kernelgen.runtime.fitted import FittedField
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.numerics.paths import traced
+from kernelgen.runtime.regression.steady import SteadyInference
+from kernelgen.runtime.series.pieces import FittedWindow, Piece, WindowFit, fit_window
+from kernelgen.runtime.series.recording import Recording
+from kernelgen.runtime.series.windows import Window, windows_over
+
+UNRELATED = KernelgenWarning(
+    "the frames were fitted alone, as they are too far apart in time to be alike or the spec has sources, so neither "
+    "the rate nor the field between them is known",
+    "use only their own times",
+    "measure more often",
+)
+
+
+class FittedSeries:
+    """A field in time that obeys a kernel's constraints exactly at every moment. `fit` returns it when given `times`.
+
+    `times` are the samples' distinct ones. `report` is as a field's, with the means over the windows in which a long
+    series is fitted. Its `outliers` have the shape of the samples, and its `time_scale` says how long the field stays
+    like itself.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        windows: Sequence[FittedWindow],
+        times: Array,
+        report: RegressionReport,
+        fill_value: float | None,
+        workers: int | None,
+    ) -> None:
+        self.kernel, self.times, self.report, self.fill_value, self.workers = kernel, times, report, fill_value, workers
+        self._windows = windows
+
+    def __repr__(self) -> str:
+        return f"<FittedSeries {self.kernel.name} from t = {self.times[0]:.6g} to {self.times[-1]:.6g}>"
+
+    def at(self, time: float) -> FittedField:
+        """The field at any time in the span. It has a `rate`, and its report has the nearest frame's outliers."""
+        return field_at(self.kernel, self._windows, self._within(time), self.fill_value, self.workers)
+
+    def trace(self, seeds: ArrayLike, times: ArrayLike, rtol: float = 1e-8) -> Array:
+        """(len(times), ..., d): the pathlines dx/dt = u(x, t) that are at `seeds` (..., d) at times[0].
+
+        `times` rise or fall. A step's error is held to `rtol` of the box. A path is NaN once it has left the box.
+        """
+        times = path_times(self.kernel, times, rtol)
+        first, _ = self.at(times[0]), self._within(times[-1])
+        first.rate(seeds)  # refuses seeds outside, and warns of unrelated frames
+        (points, shape), span = first._points(seeds), self.times[[0, -1]]
+        pieces = [piece for window in self._windows for piece in window.pieces]
+        evaluators = functools.cache(lambda piece: piece.solution.for_many_calls())
+
+        def velocity(places: Array) -> tuple[Array, Array]:
+            now, values, total = places[:, -1].clip(*span), np.zeros_like(places), np.zeros(len(places))
+            for piece in (
+                one for one in pieces if one.fades[0].rise[0] <= now.max() and now.min() < one.fades[0].fall[1]
+            ):
+                weights = piece.weight(now)[0]
+                if len(rows := np.flatnonzero(weights)):
+                    own, outside = evaluators(piece)(piece.places(places[rows, :-1], now[rows]))
+                    weights[rows[outside]] = 0
+                    values[rows, :-1] += weights[rows, None] * own
+                    total += weights
+            values[:, -1] = 1
+            return values, np.flatnonzero(total < 1 - 1e-9)
+
+        tolerance = np.append(rtol * (first._grid.end - first._grid.origin) / 2, np.inf)
+        with threads.limit(self.workers):
+            paths = traced(velocity, np.c_[points, np.full(len(points), times[0])], times, tolerance)
+        return paths[..., :-1].reshape(len(times), *shape, self.kernel.dimension)
+
+    def _within(self, time: object) -> float:
+        first, last = self.times[[0, -1]]
+        slack = 1e-9 * (last - first) + 4 * np.spacing(max(abs(first), abs(last)))
+        time = time.item() if isinstance(time, np.ndarray) and time.size == 1 else time
+        if not (isinstance(time, numbers.Real) and first - slack <= float(time) <= last + slack):
+            raise DataError(f"the time is {quoted(time)}", f"give one number from {first:.9g} to {last:.9g}")
+        return float(np.clip(float(time), first, last))
+
+
+class _Share(NamedTuple):
+    window: FittedWindow
+    number: int
+    weight: float
+    slope: float
+
+    @property
+    def piece(self) -> Piece:
+        return self.window.pieces[self.number]
+
+
+class _Moment:
+    """The `Inference` of a series at one time."""
+
+    def __init__(self, kernel: Kernel, windows: Sequence[FittedWindow], time: float) -> None:
+        self._kernel, self._windows, self._time = kernel, windows, time
+        self.shares = [
+            _Share(window, number, float(weight), float(slope))
+            for window in windows
+            if window.pieces[0].fades[0](time)[0]
+            for number, (weight, slope) in enumerate(piece.weight(time) for piece in window.pieces)
+            if weight
+        ]
+        if not self.shares:
+            raise DataError(
+                f"the time {time:.9g} is in a long pause between the samples", "give one that is among them"
+            )
+
+    def state(self, solution_of: Callable[[_Share], Solution]) -> State:
+        values, rates = [], []
+        for share in self.shares:
+            value, rate = share.piece.terms(self._kernel, solution_of(share), self._time)
+            values.append((share.weight, value))
+            rates += [(share.slope, value), *([] if rate is None else [(share.weight, rate)])]
+        return State(summed(values), summed(rates))
+
+    def complement(self) -> State:
+        return self.state(lambda share: self._inference(share).complement().solution)
+
+    def std(self, points: Array, nu: Orders) -> Array:
+        """Windows that overlap share their samples, and so their errors."""
+        return np.asarray(
+            sum(
+                one.weight
+                * self._inference(one).std(one.piece.places(points, self._time), nu + (0,) * bool(one.piece.clock))
+                for one in self.shares
+            )
+        )
+
+    def draws(self, count: int, seed: int) -> list[State]:
+        for share in self.shares:
+            self._inference(share)
+        # The windows' draws are independent, and their mean would spread too little.
+        gain = 1 / float(np.linalg.norm([share.weight for share in self.shares]))
+        mean, states = self.state(lambda share: share.piece.solution), []
+        for index in range(count):
+            drawn = self.state(functools.partial(_drawn, count=count, seed=seed, index=index))
+            pairs = cast(Iterable[tuple[Solution, Solution]], zip(drawn, mean, strict=True))
+            states.append(State(*(summed([(gain, own), (1 - gain, middle)]) for own, middle in pairs)))
+        return states
+
+    def reach(self, points: Array) -> Array:
+        share = max(self.shares, key=lambda one: one.weight)
+        nearest = share.piece.times[abs(share.piece.times - self._time).argmin()]
+        return self._inference(share).reach(share.piece.places(points, nearest))
+
+    def _inference(self, share: _Share) -> SteadyInference:
+        """Only the windows of one moment keep theirs, so that the memory does not grow with the series."""
+        for window in self._windows:
+            if all(window is not one.window for one in self.shares):
+                window.let_go()
+        return share.window.inference(share.number)
+
+
+def _drawn(share: _Share, count: int, seed: int, index: int) -> Solution:
+    return share.window.draws(share.number, count, seed)[index]
+
+
+def field_at(
+    kernel: Kernel, windows: Sequence[FittedWindow], time: float, fill_value: float | None, workers: int | None
+) -> FittedField:
+    moment = _Moment(kernel, windows, time)
+    piece = max(moment.shares, key=lambda one: one.weight).piece
+    nearest = piece.times == piece.times[abs(piece.times - time).argmin()]
+    outliers = piece.report.outliers[nearest]
+    report = replace(piece.report, outliers=outliers[0] if outliers.ndim > 1 else outliers)
+    field = FittedField(
+        moment.state(lambda share: share.piece.solution), piece.nodes, report, moment, fill_value, workers
+    )
+    field._rate_warning = None if all(share.piece.clock for share in moment.shares) else UNRELATED
+    return field
+
+
+def fit_series(
+    recording: Recording, fill_value: float | None, workers: int | None
+) -> tuple[FittedSeries, tuple[KernelgenWarning, ...]]:
+    plan = windows_over(recording.frame_times, recording.frame_sizes)
+    windows, found, outliers = list[FittedWindow](), dict[object, KernelgenWarning](), np.zeros(recording.shape, bool)
+    with threads.limit(workers):
+        for window in progress(plan, "windows", len(plan)):
+            fitted = (refit := functools.partial(_fit, recording, window))()
+            for earlier in windows[-1:]:
+                earlier.let_go()
+            windows.append(FittedWindow(fitted, refit))
+            found |= {one.message.remedies: one for one in fitted.warnings if one.message.remedies not in found}
+            rows = recording.rows(window.frames)
+            for piece in fitted.pieces:
+                own = rows[np.isin(recording.times[rows], piece.times)]
+                leading = piece.weight(piece.times)[0] >= 1 / 2
+                outliers[own[leading]] = piece.report.outliers[leading]
+    report = _pooled([piece.report for window in windows for piece in window.pieces], outliers)
+    return FittedSeries(recording.kernel, windows, recording.frame_times, report, fill_value, workers), tuple(
+        found.values()
+    )
+
+
+def _fit(recording: Recording, window: Window) -> WindowFit:
+    return fit_window(recording.kernel, recording.clip(window.frames), window.fade)
+
+
+def _pooled(reports: Sequence[RegressionReport], outliers: Array) -> RegressionReport:
+    def mean(name: str) -> Any:
+        value = np.mean([getattr(report, name) for report in reports], axis=0)
+        return value if name == "noise" else tuple(value.tolist()) if value.ndim else float(value)
+
+    kept = ("outliers", "nodes", "missing_nodes", "residual", "solver")
+    means = {name: mean(name) for name in vars(reports[0]) if name not in kept}
+    missing = round(outliers.size * np.mean([report.missing_nodes / report.nodes for report in reports]))
+    return replace(reports[0], outliers=outliers, nodes=outliers.size, missing_nodes=missing, **means)

@@ -1,0 +1,64 @@
+"""A long series is fitted in windows of frames that overlap. Each fades into the next, so no seam shows."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from kernelgen.common.tensors import Array
+
+# A window has about so many readings, within these numbers of frames. It bounds the memory.
+_READINGS, _FEWEST_FRAMES, _MOST_FRAMES = 400_000, 12, 96
+# A frame with fewer readings is no field of its own.
+FRAME_READINGS = 40
+# A pause of so many times the usual step parts a series: nothing is known within it.
+_PAUSE = 10.0
+
+
+class Fade(NamedTuple):
+    """A weight that rises from 0 to 1 between two times, and falls between two later ones."""
+
+    rise: tuple[float, float] = (-math.inf, -math.inf)
+    fall: tuple[float, float] = (math.inf, math.inf)
+
+    def __call__(self, times: Array | float) -> tuple[Array, Array]:
+        """(the weight, its derivative)."""
+        (risen, up), (fallen, down) = _smooth_step(times, *self.rise), _smooth_step(times, *self.fall)
+        return risen - fallen, up - down
+
+
+def _smooth_step(times: Array | float, start: float, end: float) -> tuple[Array, Array]:
+    """With two continuous derivatives."""
+    if start == end:
+        return np.asarray(1.0 * (np.asarray(times) >= start)), np.zeros(np.shape(times))
+    shares = np.clip((np.asarray(times) - start) / (end - start), 0, 1)
+    return special.betainc(3, 3, shares), 30 * (shares * (1 - shares)) ** 2 / (end - start)
+
+
+class Window(NamedTuple):
+    frames: slice
+    fade: Fade
+
+
+def windows_over(times: Array, sizes: Array) -> list[Window]:
+    """`times` are the frames', and `sizes` their numbers of readings."""
+    usual = sizes.mean()
+    grouped = max(FRAME_READINGS * 8 / usual, 1) if usual < FRAME_READINGS else 1
+    length = round(np.clip(_READINGS / usual / grouped, _FEWEST_FRAMES, _MOST_FRAMES) * grouped)
+    pauses = np.flatnonzero(np.diff(times) > _PAUSE * grouped * np.median(np.diff(times))) + 1
+    windows = []
+    for start, stop in itertools.pairwise([0, *pauses.tolist(), len(times)]):
+        overlap = length // 3
+        count = max(math.ceil((stop - start - overlap) / (length - overlap)), 1)
+        starts = np.rint(np.linspace(start, stop - overlap, count + 1)).astype(int)
+        # A window's outermost frames have neighbours on one side only, and get no weight.
+        seams = [(times[first + overlap // 4], times[first + overlap - 1 - overlap // 4]) for first in starts[1:-1]]
+        seams = [(times[start], times[start]), *seams, (np.nextafter(times[stop - 1], np.inf),) * 2]
+        ends = zip([start, *starts[1:-1]], [*(starts[1:-1] + overlap), stop], strict=True)
+        windows += [
+            Window(slice(int(a), int(b)), Fade(*pair))
+            for (a, b), pair in zip(ends, itertools.pairwise(seams), strict=True)
+        ]
+    return windows
