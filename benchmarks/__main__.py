@@ -14,6 +14,7 @@ from benchmarks import (
     startup,
     systems,
     tables,
+    time_and_pressure,
     zoo,
 )
 from kernelgen import KernelgenWarning
@@ -55,6 +56,10 @@ BENCHMARKS = {
         irregular.masks_and_strips,
         irregular.correlated_noise,
         irregular.stations,
+        time_and_pressure.drifting_flows,
+        time_and_pressure.cylinder_pressure,
+        time_and_pressure.pipe_shear,
+        time_and_pressure.long_series,
         systems.exact_solutions,
         systems.many_magnetostatic_samples,
     )

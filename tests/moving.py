@@ -1,6 +1,7 @@
 """Unsteady flows whose pressure is known, and particles in them."""
 
 import numpy as np
+from scipy.integrate import solve_ivp
 
 from kernelgen.common.tensors import mesh
 
@@ -28,6 +29,16 @@ def particles(flow, dimension, count, times, rng, side=2 * np.pi, noise=0.05):
     t = np.repeat(times, count)
     points = rng.uniform(0, side, (len(t), dimension))
     return points, flow(points, t)[0] + noise * rng.normal(size=points.shape), t
+
+
+def pathlines(flow, seeds, times):
+    """(times, seeds, d)."""
+
+    def velocity(t, places):
+        return flow(places.reshape(seeds.shape), t)[0].ravel()
+
+    paths = solve_ivp(velocity, (times[0], times[-1]), seeds.ravel(), t_eval=times, rtol=1e-9, atol=1e-9).y
+    return paths.T.reshape(len(times), *seeds.shape)
 
 
 def pipe(rng, noise=0.05):

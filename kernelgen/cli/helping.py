@@ -10,6 +10,7 @@ _HEADINGS = {
     "output": "Output",
     "method": "Method",
     "noise": "The fit",
+    "in-time": "Time and pressure",
     "workers": "Running",
     "columns": "Reading",
     "help": "Other",

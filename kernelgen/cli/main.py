@@ -89,7 +89,7 @@ _fitting_options = _together(
     click.option("--refine", type=click.IntRange(min=1), help="Write a grid this many times finer."),
     click.option("--grid", metavar="N,N[,N]", help="Write an even grid of so many nodes over the data's extent."),
     click.option("--at", type=_PATH, help="Evaluate at the points in this table, .npy or .npz."),
-    click.option("--derive", metavar="NAME,...", help="Also write vorticity, divergence or jacobian."),
+    click.option("--derive", metavar="NAME,...", help="Also write any of " + ", ".join(choices.DERIVED) + "."),
     click.option("--plot", type=_PATH, help="Draw the first frame's input, result and difference to this image."),
     click.option(
         "--gaps",
@@ -130,6 +130,13 @@ _fitting_options = _together(
     click.option("--error-bars", is_flag=True, help="Write the fit's standard errors as NAME_std."),
     click.option("--walls", type=click.Choice(choices.WALLS), help="Let the fit take masked regions as solid."),
     click.option("--period", metavar="P,P[,P]", help="The fit's period along each axis, or _ for none."),
+    click.option("--in-time", is_flag=True, help="Fit a series as one, where the default is frame by frame."),
+    click.option(
+        "--times", metavar="T,...|FIRST:LAST:STEP", help="Write the series at these times instead of its own."
+    ),
+    click.option("--time-step", type=float, help="The time between numbered frames, in the velocity's unit."),
+    click.option("--density", type=float, help="For the pressure. By default 1."),
+    click.option("--viscosity", type=float, default=0.0, help="The dynamic one, for the pressure. By default 0."),
     click.option("--workers", type=click.IntRange(min=1), help="The most threads or processes to use."),
     click.option("--scheduler", metavar="ADDRESS", help="Send the frames to this dask.distributed scheduler."),
     _reading_options,

@@ -1,11 +1,13 @@
 """The commands' options as the records that readers and jobs take."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import click
+import numpy as np
 
 from kernelgen.common.choices import DEFAULT_METHOD
 from kernelgen.common.tensors import Array
@@ -43,6 +45,8 @@ def settings_from(options: Mapping[str, Any], split: bool, points: Array | None)
             name: options[name]
             for name in ("boundary", "method", "shear", "fill_value", "workers", "gaps", "error_bars")
         },
+        **{name: options[name] for name in ("in_time", "time_step", "density", "viscosity")},
+        times=_times(options["times"]) if options["times"] else None,
     )
     if click.get_current_context().get_parameter_source("method") is click.core.ParameterSource.DEFAULT:
         settings = replace(settings, method=DEFAULT_METHOD)
@@ -55,6 +59,15 @@ def settings_from(options: Mapping[str, Any], split: bool, points: Array | None)
         )
         fit = replace(fit, period=periods)
     return settings.with_fit(fit, options["walls"])
+
+
+def _times(text: str) -> Array:
+    numbers = np.array(number_list(text.replace(":", ","), "--times", float, "0,0.5,1 or 0:1:0.1"))
+    if ":" not in text:
+        return numbers
+    if len(numbers) != 3 or not 0 <= (steps := (numbers[1] - numbers[0]) / (numbers[2] or math.nan)) < 1e7:
+        raise DataError(f"--times is {quoted(text)}", "give the first, the last and a positive step, as in 0:1:0.1")
+    return np.asarray(numbers[0] + numbers[2] * np.arange(int(steps + 1e-9) + 1))
 
 
 def number_list(text: str, flag: str, kind: Callable[[str], Any], example: str) -> list[Any]:

@@ -1,5 +1,6 @@
 """The commands apply and decompose."""
 
+import functools
 import itertools
 import math
 import warnings
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 from kernelgen.cli import describe, kernels, plots
 from kernelgen.cli.options import read_options, settings_from
@@ -23,8 +25,10 @@ from kernelgen.io.model import Axis, Header, ReadOptions, Source, Variable, shap
 from kernelgen.io.names import geographic_axis, is_rotated
 from kernelgen.io.transforms import bearings, cylinders
 from kernelgen.io.transforms.unmeasured import with_unmeasured
-from kernelgen.jobs import series
 from kernelgen.jobs.job import Frame, Job, Result
+from kernelgen.jobs.series import running
+from kernelgen.jobs.series.in_time import SeriesJob
+from kernelgen.jobs.series.timing import notes_without_time, timing_of, wanted_times
 from kernelgen.jobs.settings import Settings
 from kernelgen.jobs.variables import distinct_names
 from kernelgen.runtime.kernels.kernel import Kernel
@@ -146,36 +150,63 @@ def _reconstruct(
     plot: Path | None,
     scheduler: str | None,
 ) -> None:
-    in_a_frame = source.shape[0] // math.prod(shape_of(source.frames)) if source.scattered else None
+    in_a_frame = max(source.shape[0] // math.prod(shape_of(source.frames)), 1) if source.scattered else None
     job = Job(kernel, source.axes, source.components, settings, in_a_frame, source.projection)
+    if settings.in_time:
+        written, results, shown = _in_time(job, source, scheduler, bool(plot))
+    else:
+        job.notes += notes_without_time(source.frames, settings)
+        tasks = (
+            functools.partial(job, _frame(source, index, None if number else first), bool(plot) and not number)
+            for number, index in enumerate(source.indices())
+        )
+        written, results, shown = (
+            source,
+            running.results(tasks, job, math.prod(shape_of(source.frames)), scheduler),
+            first,
+        )
     click.echo("\n  ".join(printable(note.worded(Interface.COMMAND)) for note in job.notes))
     describe.warn_of([*source.notes, *job.notes])
-    results = _reported(
-        job,
-        source,
-        series.results(
-            job,
-            _frames(source, first),
-            math.prod(shape_of(source.frames)),
-            scheduler,
-            bool(plot),
-        ),
-    )
-    leading = next(results)
-    files.write(output, _header(job, source), (result.arrays for result in itertools.chain([leading], results)))
+    leading = next(results := _reported(job, written, results))
+    files.write(output, _header(job, written), (result.arrays for result in itertools.chain([leading], results)))
     click.echo(f"wrote {output}: {', '.join(variable.name for variable in job.variables)}")
     if plot and leading.on_samples is not None:
-        plots.draw(plot, job, source, first, leading)
+        plots.draw(plot, job, source, shown, leading)
         click.echo(f"wrote {plot}")
 
 
-def _frames(source: Source, first: Array) -> Iterator[Frame]:
-    for number, index in enumerate(source.indices()):
-        values, tracks = source.load(index) if number else first, source.tracks(index) if source.tracks else None
-        if tracks is not None and tracks.size != values[..., 0].size:
-            raise DataError("a map that is turned about its axis has no tracks", "leave them out")
-        tracks = None if tracks is None else tracks.reshape(values.shape[:-1])
-        yield Frame(values, tracks, source.readings(index) if source.readings else None)
+def _in_time(job: Job, source: Source, scheduler: str | None, plotted: bool) -> tuple[Source, Iterator[Result], Array]:
+    """(the source with the output's frames, the results in their order, the samples that go with the first)."""
+    timing = timing_of(source.frames, source.auxiliaries, source.components[0].unit, job.settings)
+    series, wanted = SeriesJob(job, timing.for_the_fit(timing.given.values)), wanted_times(timing, job.settings)
+    others = [position for position in range(len(source.frames)) if position not in timing.over]
+
+    def load(level: tuple[int, ...], number: int) -> Frame:
+        index = dict(
+            zip([*timing.over, *others], [*map(int, np.unravel_index(number, timing.shape)), *level], strict=True)
+        )
+        return _frame(source, tuple(index[position] for position in sorted(index)))
+
+    levels = list(np.ndindex(shape_of([source.frames[position] for position in others])))
+    times = timing.for_the_fit(wanted)
+    runs = [series.results(functools.partial(load, level), times, scheduler, plotted) for level in levels]
+    auxiliaries = [
+        replace(one, over=tuple(1 + others.index(position) for position in one.over))
+        for one in source.auxiliaries
+        if set(one.over) <= set(others)
+    ]
+    frames = [replace(timing.given, values=wanted), *(source.frames[position] for position in others)]
+    near = [load(levels[0], number).values for number in series.frames_near(times[0])]
+    shown = np.concatenate(near) if source.scattered else near[0]
+    return replace(source, frames=frames, auxiliaries=auxiliaries), (next(run) for _ in wanted for run in runs), shown
+
+
+def _frame(source: Source, index: tuple[int, ...], loaded: Array | None = None) -> Frame:
+    values, tracks = source.load(index) if loaded is None else loaded, source.tracks(index) if source.tracks else None
+    if tracks is not None and tracks.size != values[..., 0].size:
+        raise DataError("a map that is turned about its axis has no tracks", "leave them out")
+    tracks = None if tracks is None else tracks.reshape(values.shape[:-1])
+    return Frame(values, tracks, source.readings(index) if source.readings else None)
 
 
 def _check_axis_order(job: Job, source: Source, result: Result) -> None:

@@ -11,7 +11,9 @@ GAPS = ("fill", "blank")
 WALLS = ("missing",)
 COORDINATES = ("cartesian", "cylindrical", "axisymmetric")
 DIRECTIONS = ("from", "to", "math")
-DERIVED = ("vorticity", "divergence", "jacobian")
+#: These are not linear in the field, and need it to be a velocity.
+OF_A_FLOW = ("acceleration", "pressure", "q")
+DERIVED = ("vorticity", "divergence", "jacobian", *OF_A_FLOW)
 #: A spec's coordinate of such a name is no axis of space.
 TIME_NAMES = ("t", "time")
 ZEROS = ("missing", "valid")

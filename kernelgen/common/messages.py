@@ -17,7 +17,10 @@ class Interface(Enum):
 _SHARED = ("boundary", "box", "method", "noise", "period", "refine", "smoothing", "walls", "workers")
 _KEYWORDS: dict[Interface, dict[str, str | None]] = {
     Interface.PYTHON: dict.fromkeys((*_SHARED, "ell", "fill_value", "tracks")),
-    Interface.DATASET: {**dict.fromkeys((*_SHARED, "derive", "gaps", "shear")), "columns": "dims= and components="},
+    Interface.DATASET: {
+        **dict.fromkeys((*_SHARED, "derive", "gaps", "shear", "in_time", "times", "time_step")),
+        "columns": "dims= and components=",
+    },
 }
 
 
@@ -35,7 +38,7 @@ class Option:
             if self.name == "box":
                 return None
             flag = f"--{self.name.replace('_', '-')}"
-            return flag if self.value is None else f"{flag} {shlex.quote(str(self.value))}"
+            return flag if self.value is None or self.value is True else f"{flag} {shlex.quote(str(self.value))}"
         if interface is Interface.PYTHON and (self.name, self.value) == ("method", "fit"):
             return "kernelgen.fit"
         if self.name not in _KEYWORDS[interface]:

@@ -23,7 +23,7 @@ from kernelgen.io.meaning.components import are_named
 from kernelgen.io.model import Axis, Header, ReadOptions, Source, Variable
 from kernelgen.io.names import geographic_axis, is_rotated
 from kernelgen.io.text import radials, table
-from kernelgen.io.transforms import bearings, cropping, cylinders, series, staggered
+from kernelgen.io.transforms import bearings, cropping, cylinders, series, staggered, tracks
 from kernelgen.io.units import require_one_length_unit
 
 _NETCDF = dict.fromkeys((".nc", ".nc4", ".cdf", ".h5", ".hdf5"), netcdf)
@@ -111,7 +111,7 @@ def _read_one(path: Path, options: ReadOptions, contents: Arrays | Table | None 
 
 
 def _from_table(contents: Table, options: ReadOptions) -> Source:
-    contents = lists.with_complex_parts_as_frames(contents)
+    contents = tracks.with_velocities(lists.with_complex_parts_as_frames(contents), options)
     return tables.as_source(contents, cylinders.guided(contents.labels or (), options))
 
 

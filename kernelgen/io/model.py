@@ -83,6 +83,9 @@ class ReadOptions:
     crop: str | None = None
     #: The column that labels the samples' tracks.
     tracks: str | None = None
+    #: Whether every time is a frame, however few samples it has, and the time between numbered frames.
+    in_time: bool = False
+    time_step: float | None = None
     #: Names to look for first: those of the spec that the data are meant for.
     expected_coordinates: Sequence[str] = ()
     expected_components: Sequence[str] = ()

@@ -71,9 +71,16 @@ def is_index(variable: Variable) -> bool:
 
 
 def is_frame(variable: Variable) -> bool:
-    pattern = r"t|time\w*|date(?:time)?|validtime|frame|step|phase|record|member|number|zone|imaginary"
+    pattern = (
+        r"t|time\w*|date(?:time)?|validtime|frame(?:id|no|number|index)?|step|phase|record|member|number|zone|imaginary"
+    )
     pattern += r"|p?lev(?:el)?|pressurelevel|depth|height"
     return bool(re.fullmatch(pattern, letters_of(variable.name)))
+
+
+def is_frame_number(variable: Variable) -> bool:
+    pattern = r"(?:frame|step|record|file|zone|image|timestep|iteration)(?:id|no|number|index)?\d*"
+    return bool(re.fullmatch(pattern, letters_of(variable.name))) and not variable.unit
 
 
 def in_pixels(variable: Variable) -> bool:

@@ -81,3 +81,11 @@ def _parsed(unit: str) -> Any:
 @functools.cache
 def _registry() -> Any:
     return import_module("pint").UnitRegistry()
+
+
+def length_and_time(velocity: str) -> tuple[str, str] | None:
+    """The two units of a velocity's, if it is written as one over the other."""
+    match = re.fullmatch(
+        r"(\S+?) *(?:/|_per_| per |_) *(\S+)|(\S+?)[ .*·]+(\S+?) *(?:\^|\*\*)?(?:-1|⁻¹)", velocity.strip()
+    )
+    return (match[1] or match[3], match[2] or match[4]) if match else None

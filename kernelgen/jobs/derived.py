@@ -23,6 +23,8 @@ def derived_quantities(kernel: Kernel, wanted: Sequence[str], on_the_globe: bool
     found: dict[str, Array] = {}
     for name in wanted:
         require_choice("derive", name, choices.DERIVED)
+        if name in choices.OF_A_FLOW:
+            continue
         if name == "jacobian":
             if on_the_globe:
                 raise KernelgenError(

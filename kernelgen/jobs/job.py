@@ -17,12 +17,13 @@ from kernelgen.errors import DataError, KernelgenWarning
 from kernelgen.io.model import Axis, Variable
 from kernelgen.io.units import is_time
 from kernelgen.jobs.derived import derived_quantities, finite_strain_warnings, strain, takes_displacement, unconstrained
+from kernelgen.jobs.flow import FlowQuantities
 from kernelgen.jobs.geometry.charts import chart_for, on_projection
 from kernelgen.jobs.geometry.sampling import Beams, GridSamples, Sampling, ScatteredSamples
 from kernelgen.jobs.geometry.solids import solid_nodes
 from kernelgen.jobs.geometry.targets import targets_for
 from kernelgen.jobs.matching import matching_notes, require_match
-from kernelgen.jobs.methods import Fitting, Interpolating, Parts
+from kernelgen.jobs.methods import Fitting, Interpolating, Parts, Prepared
 from kernelgen.jobs.routing import is_conformal, keeps_conformal_maps, routed
 from kernelgen.jobs.settings import Settings
 from kernelgen.jobs.variables import output_variables
@@ -70,11 +71,11 @@ class Job:
         projection: Variable | None = None,
     ) -> None:
         """`scattered` is the number of samples in a frame, if `axes` list samples and not a grid's lines."""
-        self._scattered, self._displaced = scattered is not None, takes_displacement(kernel, len(components))
+        self.scattered, self._displaced = scattered is not None, takes_displacement(kernel, len(components))
         require_match(kernel, axes, components, settings, self._displaced)
-        settings, routing = routed(kernel, axes, self._scattered, self._displaced, settings)
+        settings, routing = routed(kernel, axes, self.scattered, self._displaced, settings)
         self.kernel, self.settings, self._fits = kernel, settings, settings.method == "fit"
-        chart = chart_for(axes, components, self._fits and is_conformal(kernel, axes), self._scattered)
+        chart = chart_for(axes, components, self._fits and is_conformal(kernel, axes), self.scattered)
         vectors = components if self._displaced or not kernel.shear else ()
         self.chart = chart = on_projection(chart, axes, vectors, projection, keeps_conformal_maps(kernel))
         if chart.turned and self._displaced:
@@ -91,8 +92,8 @@ class Job:
         self.may_skip_frames = scattered is not None and len(axes[0].values) >= 2 * scattered
         self.samples_in_a_frame = scattered or math.prod(len(axis.values) for axis in axes)
         self.fitted_components = fitted.components
-        self._method = (
-            Fitting(fitted, self._axes, settings, chart.period, self._scattered)
+        self.method = (
+            Fitting(fitted, self._axes, settings, chart.period, self.scattered)
             if self._fits
             else Interpolating(kernel, self._axes, settings)
         )
@@ -100,51 +101,61 @@ class Job:
             "m" if chart.geographic else axes[0].variable.unit * (not any(is_time(axis.variable.unit) for axis in axes))
         )
         self._derived = derived_quantities(kernel, settings.derive, chart.mercator or chart.turned)
+        self._flow = FlowQuantities(kernel, length_unit, components[0].unit, chart, settings)
         self.variables = output_variables(
-            kernel, components, length_unit, settings, list(self._derived), self._displaced
+            kernel, components, length_unit, settings, list(self._derived), self._displaced, self._flow.variables
         )
         self.notes = [
-            *matching_notes(kernel, components, settings, self._scattered, self._displaced),
+            *matching_notes(kernel, components, settings, self.scattered, self._displaced),
             *routing,
             *chart.notes,
         ]
         self.targets = targets_for(axes, chart, settings, scattered, len(self.variables))
 
     def __call__(self, frame: Frame, keep_samples: bool = False) -> Result:
-        settings, chart = self.settings, self.chart
-        samples: Sampling = (
-            ScatteredSamples(self._axes, frame.values, chart, self.targets)
-            if self._scattered
-            else GridSamples(self._axes, frame.values, chart, self.targets, settings.boundary == "periodic")
-        )
-        factors = np.ones(self.kernel.dimension) if self._displaced else self.shear
-        factors = factors * chart.shrinking(samples.points) if chart.conformal else factors
-        values = samples.values[..., : factors.shape[-1]]
+        prepared = self.prepared(frame)
         try:
-            along_axes = chart.to_its_axes(values, samples.points) if chart.turned else values
-            beams = None if frame.readings is None else Beams.on_chart(frame.readings, chart, samples)
-            parts = self._method(samples, along_axes * factors, factors, frame.tracks, beams)
+            parts = self.method(prepared)
         except TooFewSamplesError as error:
             if not self.may_skip_frames:
                 raise
             return self._blank(error)
+        return self.finished(prepared, parts, getattr(parts.fields[0].report, "outliers", False), keep_samples)
+
+    def prepared(self, frame: Frame) -> Prepared:
+        chart = self.chart
+        samples: Sampling = (
+            ScatteredSamples(self._axes, frame.values, chart, self.targets)
+            if self.scattered
+            else GridSamples(self._axes, frame.values, chart, self.targets, self.settings.boundary == "periodic")
+        )
+        factors = np.ones(self.kernel.dimension) if self._displaced else self.shear
+        factors = factors * chart.shrinking(samples.points) if chart.conformal else factors
+        values = samples.values[..., : factors.shape[-1]]
+        values = chart.to_its_axes(values, samples.points) if chart.turned else values
+        beams = None if frame.readings is None else Beams.on_chart(frame.readings, chart, samples)
+        return Prepared(samples, values * factors, factors, frame.tracks, beams)
+
+    def finished(self, frame: Prepared, parts: Parts, wild: Any, keep_samples: bool) -> Result:
+        """`wild` marks the outliers among what was fitted of the frame."""
+        settings, chart, (samples, values, factors, _, beams) = self.settings, self.chart, frame
         constrained = parts.fields[0]
         # The fit uses what a sample has, so for it only an empty one is missing.
         missing: Any = np.isnan(values).all(axis=-1) if self._fits else np.isnan(samples.values).any(axis=-1)
         outliers = np.zeros_like(missing)
-        wild = getattr(constrained.report, "outliers", False)
         if beams:
             outliers.flat[beams.samples[wild]] = True
         else:
             outliers[samples.kept] = wild
-        arrays, found = self._fields(parts, samples, missing), parts.warnings
+        flow, found = self._flow(constrained, self.targets.points()) if self._flow.variables else ([], ())
+        arrays, found = self._fields(parts, samples, missing, flow), parts.warnings + found
         if self._displaced:
             found += finite_strain_warnings(constrained.jacobian(samples.points[~missing][:: missing.size // 5000 + 1]))
         beyond = np.isnan(arrays[0]) if self._fits and settings.points is None else np.zeros(1, bool)
         if beyond.any() and self.kernel.sources:
             cause = f"{beyond.mean():.0%} of the grid lies beyond the samples, where sources may be, and is NaN"
             found += (KernelgenWarning(cause, "use the nodes that are not marked as filled", Option("at")),)
-        if settings.gaps == "blank" and (self._scattered or missing.any()):
+        if settings.gaps == "blank" and (self.scattered or missing.any()):
             far = samples.far(missing)
             arrays = [np.where(far, np.nan, array) for array in arrays]
         marks = [samples.marked(outliers)] if self._fits and settings.points is None else []
@@ -175,7 +186,7 @@ class Job:
             arrays, None, (KernelgenWarning(f"{error.message.cause}, so the frame is NaN", "leave it out"),), ()
         )
 
-    def _fields(self, parts: Parts, samples: Sampling, missing: Array) -> list[Array]:
+    def _fields(self, parts: Parts, samples: Sampling, missing: Array, flow: list[Array]) -> list[Array]:
         targets, (constrained, *complements) = self.targets, parts.fields
         shrinking = self.chart.shrinking(targets.points()) if self.chart.conformal else 1.0
         factors = self.shear * shrinking
@@ -197,6 +208,7 @@ class Job:
             *(column for part in rest for column in _columns(part)),
             *(column for part in errors for column in _columns(self.chart.errors_as_given(part, places))),
             *derived,
+            *flow,
             *(() if self.kernel.sources else _columns(potential(constrained))),
         ]
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -20,6 +20,18 @@ from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.lattice.interpolant import InterpolatedPart
 from kernelgen.runtime.lattice.problem import LatticeProblem
 from kernelgen.runtime.numerics.arguments import real_array
+from kernelgen.runtime.regression.inputs.options import FitOptions
+
+
+class Prepared(NamedTuple):
+    """A frame in the kernel's coordinates."""
+
+    samples: Sampling
+    #: The samples' components as the kernel takes them. `factors` have made them so, and do the same to the noise.
+    values: Array
+    factors: Array
+    tracks: Array | None
+    beams: Beams | None
 
 
 @dataclass(frozen=True)
@@ -44,10 +56,8 @@ class Interpolating:
         self._settings = settings
         self._problem = LatticeProblem(kernel, axes, settings.boundary, settings.method, settings.workers)
 
-    def __call__(
-        self, samples: Sampling, values: Array, factors: Array, tracks: Array | None, beams: Beams | None
-    ) -> Parts:
-        fitted = self._problem.solve(values, self._settings.split)
+    def __call__(self, frame: Prepared) -> Parts:
+        fitted = self._problem.solve(frame.values, self._settings.split)
         fields: list[ConstrainedField] = [
             InterpolatedPart(self._problem, one, self._settings.fill_value) for one in fitted
         ]
@@ -58,18 +68,26 @@ class Fitting:
     def __init__(
         self, kernel: Kernel, axes: Sequence[Array], settings: Settings, period: float | None, scattered: bool
     ) -> None:
-        self._kernel, self._settings = kernel, settings
+        self.kernel, self._settings = kernel, settings
         options = settings.fit.with_boundary(settings.boundary, None if scattered else axes)
         if scattered and settings.solid_gaps:
             raise KernelgenError("scattered samples have no masked regions", "leave the walls out")
         self._options = replace(options, period=(period, None)) if period and options.period is None else options
         # A grid is written whole, so where the field does not answer it is NaN.
-        self._fill_value = settings.fill_value if settings.points is not None else math.nan
+        self.fill_value = settings.fill_value if settings.points is not None else math.nan
 
-    def __call__(
-        self, samples: Sampling, values: Array, factors: Array, tracks: Array | None, beams: Beams | None
-    ) -> Parts:
-        """`factors` have turned the data's components into `values`, and do the same to the noise."""
+    def __call__(self, frame: Prepared) -> Parts:
+        settings = self._settings
+        return self.parts(
+            *fit_quietly(self.kernel, *self.arguments(frame), self.fill_value, settings.workers, settings.split)
+        )
+
+    def parts(self, fitted: FittedField, found: tuple[KernelgenWarning, ...]) -> Parts:
+        return Parts([fitted, *([fitted.complement] if self._settings.split else [])], found)
+
+    def arguments(self, frame: Prepared) -> tuple[Any, Array, FitOptions]:
+        """(the places, the values, the options) of `fit`."""
+        samples, values, factors, tracks, beams = frame
         settings, options, values = self._settings, self._options, values[samples.kept]
         if tracks is not None:
             options = replace(options, tracks=tracks[samples.kept])
@@ -81,7 +99,7 @@ class Fitting:
         if beams:
             box = box or [(axis.min(), axis.max()) for axis in places]
             places, values, factors = beams.points, beams.values, beams.factors
-            others = len(self._kernel.components) - beams.directions.shape[1]
+            others = len(self.kernel.components) - beams.directions.shape[1]
             options = replace(options, directions=np.pad(beams.directions, ((0, 0), (0, others))))
         if (
             options.noise is not None
@@ -89,9 +107,6 @@ class Fitting:
             and np.shape(options.noise)[-1:] in ((), (1,), values.shape[-1:])
         ):
             options = replace(options, noise=real_array(options.noise, "the noise levels") * factors)
-        if box is not None and options.box is None and self._kernel.has_potential:
+        if box is not None and options.box is None and self.kernel.has_potential:
             options = replace(options, box=box)
-        fitted, found = fit_quietly(
-            self._kernel, places, values, options, self._fill_value, settings.workers, settings.split
-        )
-        return Parts([fitted, *([fitted.complement] if settings.split else [])], found)
+        return places, values, options

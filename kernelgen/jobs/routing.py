@@ -19,7 +19,15 @@ def routed(
     kernel: Kernel, axes: Sequence[Axis], scattered: bool, displaced: bool, settings: Settings
 ) -> tuple[Settings, list[Note]]:
     uneven = "scattered samples" if scattered else "a stretched grid" * (not all(map(_is_even, axes)))
-    data = "displacements" if displaced else "readings along directions" if settings.directed else uneven
+    data = (
+        "a series in time"
+        if settings.in_time
+        else "displacements"
+        if displaced
+        else "readings along directions"
+        if settings.directed
+        else uneven
+    )
     if not is_unchosen(settings.method):
         if data and settings.method != "fit":
             raise DataError(f"the method {settings.method} does not serve {data}", Option("method", "fit"))
@@ -29,7 +37,7 @@ def routed(
     if not (reason := data or kernel.name * unserved or "the sphere" * spherical):
         return settings, []
     settings = replace(settings, method="fit")
-    measured = scattered or settings.directed or settings.error_bars or settings.tracked
+    measured = scattered or settings.in_time or settings.directed or settings.error_bars or settings.tracked
     if spherical and settings.fit.is_unused and not measured:
         # A model's winds are no noisy measurements, and the eye of a storm is no outlier.
         settings = replace(settings, fit=replace(settings.fit, noise=0, outliers=False))

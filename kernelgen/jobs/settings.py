@@ -33,6 +33,12 @@ class Settings:
     directed: bool = False
     #: Among choices.DERIVED.
     derive: Sequence[str] = ()
+    density: float | None = None
+    viscosity: float = 0.0
+    #: Whether a series is fitted as one, the times at which it is then wanted, and the time between numbered frames.
+    in_time: bool = False
+    times: Array | None = None
+    time_step: float | None = None
     #: Whether the user has said that axes called r or phi are Cartesian.
     straight_axes: bool = False
 

@@ -18,6 +18,7 @@ def output_variables(
     settings: Settings,
     derivatives: Sequence[str],
     displaced: bool,
+    of_the_flow: Sequence[Variable],
 ) -> list[Variable]:
     """In the order in which a job returns its arrays."""
     displacement = components[0].unit
@@ -38,7 +39,9 @@ def output_variables(
     rate = f"({min(units)})/{length_unit}" if len(units) == 1 and min(units) and length_unit else ""
     rates = [Variable(name, rate) for name in derivatives]
     mapping = {key: value for key, value in own[0].attributes.items() if key == "grid_mapping"}
-    derived = [replace(one, attributes=mapping) for one in (*complements, *errors, *rates, *potentials, *marks)]
+    derived = [
+        replace(one, attributes=mapping) for one in (*complements, *errors, *rates, *of_the_flow, *potentials, *marks)
+    ]
     return distinct_names([*fields, *derived], kernel.coordinates)
 
 

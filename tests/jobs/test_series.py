@@ -17,7 +17,7 @@ from fields import FLOWS, box, mesh
 import kernelgen
 from kernelgen.common import machine
 from kernelgen.jobs import series
-from kernelgen.jobs import series as job_series
+from kernelgen.jobs.series import running as job_series
 
 pytestmark = expects_much_removed
 AXES = box(14, 12)
@@ -143,7 +143,7 @@ def test_a_killed_worker_gives_one_error(monkeypatch):
 
 ORPHANING = """
 import os, types
-from kernelgen.jobs import series
+from kernelgen.jobs.series import running as series
 series._START_SECONDS = -1
 job = types.SimpleNamespace(settings=types.SimpleNamespace(workers=2), samples_in_a_frame=1)
 for pid in series.on_all_cores([os.getpid] * 20, job, 20):

@@ -17,6 +17,7 @@ from kernelgen.io.meaning.components import choose_components
 from kernelgen.io.meaning.gridding import are_scattered, grid_axis
 from kernelgen.io.meaning.resolver import coordinate_rank, split_columns
 from kernelgen.io.model import ReadOptions, Variable
+from kernelgen.io.times import is_time_coordinate
 
 # Of the width. A tilt of this much changes a strain by 0.04% of itself.
 _FLAT = 0.02
@@ -319,11 +320,13 @@ class Columns:
 
     def _parts_samples(self, column: int, coordinates: list[int]) -> bool:
         """Whether a time parts scattered samples into frames, unlike the stamps of one survey's readings."""
-        count = int(self.values.shape[1])
+        label, count = self.labels[column], int(self.values.shape[1])
+        if self._options.in_time and (is_time_coordinate(label) or names.is_frame_number(label)):
+            return True
         each = count / self._distinct([column])
         if any(map(names.is_track, self.labels)) or self._distinct(coordinates) <= count / 2:
             return each >= 6
-        return each >= 30 and not self.labels[column].name.lower().startswith("date")
+        return each >= 30 and not label.name.lower().startswith("date")
 
     def _distinct(self, columns: list[int]) -> int:
         """How many combinations of values these columns have."""

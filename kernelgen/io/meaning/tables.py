@@ -56,17 +56,22 @@ def as_source(table: Table, options: ReadOptions) -> Source:
             if is_frame(label) and i not in (*roles.frames, *roles.auxiliaries)
         ]:
             notes.append(Note(f"the samples of every {' and '.join(pooled)} are taken as one field"))
+        rows_in = _rows_by_frame(indices, shape_of(frames), len(samples))
         readings = None if table.directions is None else np.hstack([samples, table.directions])
         return Source(
             axes,
             components,
             frames,
-            lambda frame: samples[_rows_in(frame, indices, len(samples))],
+            lambda frame: samples[rows_in(frame)],
             notes,
+            [
+                Auxiliary(labels[i], _of_each_frame(columns.values[i], rows_in, frames), tuple(range(len(frames))))
+                for i in roles.auxiliaries
+            ],
             scattered=True,
-            tracks=None if tracks is None else lambda frame: tracks[_rows_in(frame, indices, len(samples))],
+            tracks=None if tracks is None else lambda frame: tracks[rows_in(frame)],
             unnamed=not columns.named,
-            readings=None if readings is None else lambda frame: readings[_rows_in(frame, indices, len(samples))],
+            readings=None if readings is None else lambda frame: readings[rows_in(frame)],
         )
     for column in roles.coordinates.values():
         values, index = columns.axis(column)
@@ -115,8 +120,21 @@ def as_points(table: Table, coordinates: Sequence[str]) -> Array:
     return columns.values[chosen].T
 
 
-def _rows_in(frame: Shape, indices: list[Array], count: int) -> Array:
-    return np.asarray(np.all([np.ones(count, bool), *map(np.equal, indices, frame)], axis=0))
+def _rows_by_frame(indices: list[Array], shape: Shape, count: int) -> Callable[[Shape], Array]:
+    numbers = np.ravel_multi_index(indices, shape) if indices else np.zeros(count, int)
+    order = np.argsort(numbers, kind="stable")
+    starts = np.searchsorted(numbers[order], np.arange(math.prod(shape) + 1))
+
+    def rows(frame: Shape) -> Array:
+        number = int(np.ravel_multi_index(frame, shape)) if frame else 0
+        return order[starts[number] : starts[number + 1]]
+
+    return rows
+
+
+def _of_each_frame(values: Array, rows_in: Callable[[Shape], Array], frames: Sequence[Axis]) -> Array:
+    firsts = [np.append(values[rows_in(frame)], np.nan)[0] for frame in np.ndindex(shape_of(frames))]
+    return np.reshape(firsts, shape_of(frames))
 
 
 def _near_rows(points: Array) -> list[Array]:

@@ -3,10 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from kernelgen.common.choices import DEFAULT_METHOD
-from kernelgen.jobs.datasets.mapping import mapped, worded_for_datasets
+from kernelgen.jobs.datasets.frames import worded_for_datasets
+from kernelgen.jobs.datasets.mapping import mapped
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.kernels.loader import KernelLike
 from kernelgen.runtime.regression.inputs.options import FitOptions
@@ -37,6 +39,11 @@ def apply_dataset(
     overlap: float | None = None,
     error_bars: bool = False,
     derive: Sequence[str] = (),
+    in_time: bool = False,
+    times: ArrayLike | None = None,
+    time_step: float | None = None,
+    density: float | None = None,
+    viscosity: float = 0.0,
 ) -> "Dataset":
     """Replace a Dataset's vector field by its constrained fit, frame by frame.
 
@@ -56,7 +63,11 @@ def apply_dataset(
         noise: As for `fit`, like `smoothing`, `outliers`, `box`, `period` and `overlap`. Only the fit takes these.
         walls: As for `fit`, or "missing" to take masked regions as solid.
         error_bars: With the fit, add its standard errors as NAME_std.
-        derive: Any of "vorticity", "divergence" and "jacobian", to be added from the analytic derivatives.
+        derive: Any of "vorticity", "divergence", "jacobian", "acceleration", "pressure" and "q", to be added.
+        in_time: Fit the series as one, as `fit` does with `times`. Dask then has a task for each window too.
+        times: Give the series at these times instead of its own.
+        time_step: The time between frames that are only numbered, in the velocity's unit.
+        density: For the pressure, like the dynamic `viscosity`. By default 1.
     """
     return _run_on_dataset(locals(), split=False)
 
@@ -82,6 +93,11 @@ def decompose_dataset(
     overlap: float | None = None,
     error_bars: bool = False,
     derive: Sequence[str] = (),
+    in_time: bool = False,
+    times: ArrayLike | None = None,
+    time_step: float | None = None,
+    density: float | None = None,
+    viscosity: float = 0.0,
 ) -> "Dataset":
     """As `apply_dataset`, with a variable NAME_complement beside each component."""
     return _run_on_dataset(locals(), split=True)
@@ -92,6 +108,8 @@ def _run_on_dataset(arguments: Mapping[str, Any], split: bool) -> "Dataset":
     with worded_for_datasets():
         settings = Settings(
             split=split,
+            times=None if arguments["times"] is None else np.asarray(arguments["times"]),
+            **{name: arguments[name] for name in ("in_time", "time_step", "density", "viscosity")},
             derive=[derive] if isinstance(derive, str) else derive,
             **{
                 name: arguments[name]

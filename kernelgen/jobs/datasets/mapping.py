@@ -2,9 +2,7 @@
 
 import functools
 import math
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
@@ -12,35 +10,25 @@ import numpy as np
 
 from kernelgen.common import extras
 from kernelgen.common.messages import Interface, Note, Option
-from kernelgen.common.tensors import Array
-from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, doubts, quoted
+from kernelgen.errors import DataError, doubts, quoted
 from kernelgen.io.contents import projections
 from kernelgen.io.formats.netcdf import stored_arrays, unpacked
 from kernelgen.io.meaning.gridding import grid_axis
 from kernelgen.io.meaning.layout import find_layout
-from kernelgen.io.meaning.validity import note_on_zeros, whole_grid_neighbours
 from kernelgen.io.model import Axis, ReadOptions, Variable
 from kernelgen.io.names import geographic_axis
-from kernelgen.jobs import series
+from kernelgen.jobs.datasets import frames
 from kernelgen.jobs.datasets.variables import as_complex, masked_components, result_variable, without_quantities
 from kernelgen.jobs.datasets.volumes import Volume, is_streamed, streamed
-from kernelgen.jobs.job import Frame, Job
+from kernelgen.jobs.job import Job
+from kernelgen.jobs.series.timing import notes_without_time
 from kernelgen.jobs.settings import Settings
 from kernelgen.limits import memory_limit
-from kernelgen.runtime.fields.report import RegressionReport
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
 
 if TYPE_CHECKING:
     from xarray import Dataset
-
-
-@contextmanager
-def worded_for_datasets() -> Iterator[None]:
-    try:
-        yield
-    except KernelgenError as error:
-        raise error.worded_for(Interface.DATASET) from None
 
 
 def mapped(
@@ -83,6 +71,7 @@ def mapped(
         return cast("Dataset", as_complex(real, imaginary, dataset, names))
     axes, spatial = [_regular(axis) for _, axis in space], [first.dimensions[position] for position, _ in space]
     stacked = xarray.Variable.concat(masked_components(aligned, layout, notes), "__component")
+    originals, order = dataset[names], dataset[names[0]].dims
     projection = next((one.variable for one in projections(variables, arrays)), None)
     if (
         stacked.chunks
@@ -94,41 +83,23 @@ def mapped(
         )
     else:
         job = Job(kernel, axes, variables, settings, projection=projection)
-        values, figures = _by_frames(job, stacked, spatial)
+        others = [dim for dim in stacked.dims if dim not in (*spatial, "__component")]
+        if settings.in_time:
+            dataset, values, figures = frames.in_time(job, dataset, stacked, spatial, others, variables[0].unit)
+        else:
+            notes += notes_without_time([Axis(Variable(str(dim)), np.arange(2)) for dim in others], settings)
+            values, figures = frames.by_frames(job, stacked, spatial)
     result = _kept_of(dataset, job, axes, spatial)
     for index, variable in enumerate(job.variables):
         name = _name_in_dataset(variable.name, index, kernel.components, names)
-        column = values.isel({"__variable": index}).transpose(*dataset[names[0]].dims)
+        column = values.isel({"__variable": index}).transpose(*order)
         data = (column > 0 if variable.name in ("filled", "outlier") else column).data
-        result[name] = result_variable(column.dims, data, variable, dataset[name] if name in names else None)
-    for index, name in enumerate(_figure_names(job, names)):
+        result[name] = result_variable(column.dims, data, variable, originals[name] if name in names else None)
+    for index, name in enumerate(frames.figure_names(job, names)):
         result[name] = (figures.dims[:-1], figures.data[..., index])
     notes += job.notes
-    _warn(doubts(notes))
+    frames.warn(doubts(notes))
     return result.assign_attrs(kernelgen_notes="\n".join(note.worded(Interface.DATASET) for note in notes))
-
-
-def _by_frames(job: Job, stacked: Any, spatial: Sequence[str]) -> tuple[Any, Any]:
-    """(the variables, the figures), each stacked along a dimension of its own."""
-    import xarray
-
-    if stacked.chunks:
-        stacked = stacked.chunk({dim: -1 if dim in (*spatial, "__component") else 1 for dim in stacked.dims})
-    fresh = [f"__{dim}" for dim in spatial]
-    counts = [*job.targets.shape, len(job.variables), len(_figure_names(job, job.fitted_components))]
-    values, figures = xarray.apply_ufunc(
-        _run,
-        stacked,
-        kwargs={"job": job},
-        input_core_dims=[[*spatial, "__component"]],
-        output_core_dims=[["__variable", *fresh], ["__figure"]],
-        dask="parallelized",
-        output_dtypes=[float, float],
-        dask_gufunc_kwargs={"output_sizes": dict(zip([*fresh, "__variable", "__figure"], counts, strict=True))},
-    )
-    return xarray.Variable(
-        [dim.removeprefix("__") if dim in fresh else dim for dim in values.dims], values.data
-    ), figures
 
 
 def _by_slabs(
@@ -140,12 +111,12 @@ def _by_slabs(
     small = 400 * math.prod(stacked.shape[-4:]) < memory_limit()
     job = Job(kernel, axes if small else [replace(axis, values=axis.values[:8]) for axis in axes], components, settings)
     volume = Volume(kernel, job.chart.axes([axis.values for axis in axes]), job.shear, settings.split)
-    values, figures = streamed(volume, stacked.data, functools.partial(_run, job=job) if small else None)
-    frames, spatial = stacked.dims[:-4], stacked.dims[-4:-1]
+    values, figures = streamed(volume, stacked.data, functools.partial(frames.run_on_block, job=job) if small else None)
+    others, spatial = stacked.dims[:-4], stacked.dims[-4:-1]
     return (
         job,
-        xarray.Variable([*frames, "__variable", *spatial], values),
-        xarray.Variable([*frames, "__figure"], figures),
+        xarray.Variable([*others, "__variable", *spatial], values),
+        xarray.Variable([*others, "__figure"], figures),
     )
 
 
@@ -155,11 +126,6 @@ def _regular(axis: Axis) -> Axis:
         return axis
     values, index = grid_axis(axis.values, axis.variable)
     return replace(axis, values=values[index])
-
-
-def _warn(found: Iterable[KernelgenWarning]) -> None:
-    for warning in found:
-        warnings.warn(warning.worded_for(Interface.DATASET), stacklevel=2)
 
 
 def _kept_of(dataset: "Dataset", job: Job, axes: Sequence[Axis], spatial: Sequence[str]) -> "Dataset":
@@ -182,28 +148,3 @@ def _name_in_dataset(name: str, index: int, own: Sequence[str], given: Sequence[
         return given[index]
     stem, _, suffix = name.rpartition("_")
     return f"{given[own.index(stem)]}_{suffix}" if suffix in ("complement", "std") and stem in own else name
-
-
-def _figure_names(job: Job, components: Sequence[str]) -> list[str]:
-    found = ["smoothing", *(f"{name}_noise" for name in components[: len(job.kernel.components)])]
-    return ["removed_energy", "misfit", *found * (job.settings.method == "fit")]
-
-
-def _figures(report: Any) -> list[float]:
-    found = [report.smoothing, *report.noise] if isinstance(report, RegressionReport) else []
-    return [report.removed_energy, report.misfit, *found]
-
-
-@worded_for_datasets()
-def _run(block: Array, job: Job) -> tuple[Array, Array]:
-    frames = block.shape[: -len(job.targets.shape) - 1]
-    values = np.empty((*frames, len(job.variables), *job.targets.shape))
-    figures = np.empty((*frames, len(_figure_names(job, job.fitted_components))))
-    indices = list(np.ndindex(frames))
-    neighbours = functools.partial(whole_grid_neighbours, block.shape[len(frames) : -1])
-    tasks = (functools.partial(job, Frame(np.asarray(block[index], float))) for index in indices)
-    for index, result in zip(indices, series.on_all_cores(tasks, job, len(indices)), strict=True):
-        zeros = note_on_zeros(block[index].reshape(-1, block.shape[-1]), neighbours)
-        values[index], figures[index] = result.arrays, _figures(result.report)
-        _warn([*doubts(filter(None, [zeros])), *result.warnings])
-    return values, figures

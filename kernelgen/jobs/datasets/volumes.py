@@ -27,7 +27,7 @@ _RECHUNKING: dict[str, Any] = {"method": "tasks", "block_size_limit": 2 * _SLAB_
 def is_streamed(kernel: Kernel, settings: Settings, chunks: Sequence[Shape]) -> bool:
     """`chunks` are those of the spatial dimensions."""
     plain = (settings.boundary, settings.method, settings.refine) == ("periodic", "spline", 1) and not settings.derive
-    plain = plain and not kernel.forcing
+    plain = plain and not kernel.forcing and not settings.in_time
     return plain and kernel.dimension == 3 and "periodic" in kernel.boundaries and any(len(own) > 1 for own in chunks)
 
 

@@ -70,18 +70,28 @@ class ConstrainedField:
 
     def rate(self, points: ArrayLike) -> Array:
         """∂u/∂t at fixed points: (..., d) -> (..., m). It is zero unless the field is one of a series."""
-        if self._rate_warning:
-            warnings.warn(self._rate_warning, stacklevel=2)
-        if self._rate is None:
-            return np.where(np.isnan(self(points)), np.nan, 0.0)
-        return ConstrainedField(self._rate, self._report, self.fill_value, self.workers)(points)
+        self._warn_of_the_rate()
+        return self._rate_at(points)
 
     def acceleration(self, points: ArrayLike) -> Array:
         """∂u/∂t + u·∇u, which is that of a particle that moves with a velocity field: (..., d) -> (..., d)."""
         require_velocity(self.kernel)
-        carried = np.einsum("...ij,...j->...i", self.jacobian(points), self(points))
-        filled = ~self._answers(points)[..., None] if self.fill_value is not None else False
-        return np.where(filled, self(points) if np.any(filled) else 0, self.rate(points) + carried)
+        self._warn_of_the_rate()
+        return self._acceleration(points)
+
+    def _warn_of_the_rate(self) -> None:
+        if self._rate_warning:
+            warnings.warn(self._rate_warning, stacklevel=3)
+
+    def _rate_at(self, points: ArrayLike) -> Array:
+        if self._rate is None:
+            return np.where(self._answers(points)[..., None], 0.0, self(points))
+        return ConstrainedField(self._rate, self._report, self.fill_value, self.workers)(points)
+
+    def _acceleration(self, points: ArrayLike) -> Array:
+        values = self(points)
+        carried = np.einsum("...ij,...j->...i", self.jacobian(points), values)
+        return np.where(self._answers(points)[..., None], self._rate_at(points) + carried, values)
 
     def _reach(self, points: Array) -> Array:
         """(n,): whether they lie among the samples."""

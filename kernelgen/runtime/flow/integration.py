@@ -30,11 +30,12 @@ def at_ends(values: Array) -> Array:
 
 
 class Integration:
-    def __init__(self, axes: Sequence[Array], weights: Array) -> None:
-        """`weights` are the edges'."""
-        self.shape, self.weights = tuple(map(len, axes)), weights
+    def __init__(self, axes: Sequence[Array], node_weights: Array) -> None:
+        self.shape, self.node_weights = node_weights.shape, node_weights
+        self._weights = weights = 1 / at_ends(1 / node_weights).mean(axis=0)
         ends = at_ends(np.arange(np.prod(self.shape)).reshape(self.shape))
-        lengths = np.concatenate([np.full(np.prod(self.shape) // len(x) * (len(x) - 1), x[1] - x[0]) for x in axes])
+        self._counts = [node_weights.size // len(x) * (len(x) - 1) for x in axes]
+        lengths = np.repeat([x[1] - x[0] for x in axes], self._counts)
         entries = np.outer(1 / lengths, [-1, 1]).ravel()
         self.gradient = sparse.csr_matrix((entries, ends.T.ravel(), 2 * np.arange(len(lengths) + 1)))
         matrix = (self.gradient.T @ sparse.diags(weights) @ self.gradient).tolil()
@@ -49,6 +50,15 @@ class Integration:
                 pyamg.ruge_stuben_solver(matrix.tocsr()).solve, tol=1e-9, accel="cg", maxiter=300
             )
 
-    def __call__(self, slopes: Array) -> Array:
-        """(lanes, edges) -> (lanes, nodes), each up to a constant."""
-        return np.array([self._solve(self.gradient.T @ (self.weights * own)) for own in slopes])
+    def __call__(self, lanes: Sequence[Array]) -> Array:
+        """Slopes along the edges -> (lanes, *nodes), each up to a constant."""
+        return np.reshape([self._solve(self.gradient.T @ (self._weights * own)) for own in lanes], (-1, *self.shape))
+
+    def rest(self, slopes: Array, values: Array) -> Array:
+        """(*nodes, d): the slopes less the gradient of the values."""
+        components, slopes = [], slopes - self.gradient @ values.ravel()
+        for axis, own in enumerate(np.split(slopes, np.cumsum(self._counts)[:-1])):
+            lines = np.moveaxis(own.reshape([n - (a == axis) for a, n in enumerate(self.shape)]), axis, 0)
+            padded = np.concatenate([lines[:1], lines, lines[-1:]])
+            components.append(np.moveaxis((padded[1:] + padded[:-1]) / 2, 0, axis))
+        return np.stack(components, axis=-1)

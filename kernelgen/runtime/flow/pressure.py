@@ -1,5 +1,6 @@
 """The pressure of an incompressible flow: the potential that is nearest to ∇p = −ρ (∂u/∂t + u·∇u) + μ Δu."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -20,7 +21,7 @@ from kernelgen.runtime.fields.solution import Solution
 from kernelgen.runtime.fields.spline import Spline
 from kernelgen.runtime.fields.trend import Trend
 from kernelgen.runtime.fitted import FittedField
-from kernelgen.runtime.flow.integration import Integration, along_edges, at_ends
+from kernelgen.runtime.flow.integration import Integration, along_edges
 from kernelgen.runtime.flow.shear import coefficient, require_flow
 from kernelgen.runtime.kernels.loader import load
 from kernelgen.runtime.numerics import threads
@@ -31,10 +32,14 @@ from kernelgen.runtime.regression.solvers.knots import Interpolation, knots_over
 _DRAWS = 16
 # The grid has at least so many nodes, or as many as the velocity has coefficients, up to the second number.
 _NODES = {2: (10_000, 300_000), 3: (27_000, 300_000)}
-# Of an edge outside the samples. It carries the pressure on into a body, and nothing across it.
-_UNSAMPLED = 1e-4
+# The weight outside the samples, over the least among them. It continues the pressure into a body.
+_UNSAMPLED = 1e-2
+# The weights are found so many times, from variances that are smoothed over so many nodes.
+_REWEIGHTINGS, _BLUR = 4, 1.0
 # The gradient is far from curl-free if this share of it is left over, and so many times what its errors would leave.
-_FAR, _BEYOND_CHANCE = 0.1, 2.5
+_FAR, _BEYOND_CHANCE = 0.05, 2.0
+# That is judged by means over this share of the box.
+_BROAD = 0.06
 
 
 class Pressure:
@@ -92,26 +97,54 @@ def pressure_quietly(
     shape = tuple(map(len, axes))
     with threads.limit(f.workers):
         sampled = f._reach(mesh(axes).reshape(-1, len(axes))).reshape(shape)
-        inside = np.asarray(at_ends(sampled).all(axis=0))
         vectors = _momentum(f, axes, *coefficients)
-        slopes = along_edges(axes, vectors)
-        if isinstance(f, FittedField):
-            deviations = np.array([_momentum(one, axes, *coefficients) - vectors for one in f.draws(_DRAWS)])
-        else:
-            deviations = _like_the_misfit(axes, vectors, slopes, inside)
-        variances = ndimage.gaussian_filter(np.mean(deviations**2, axis=(0, -1)), 1)
-        variances += 1e-4 * np.median(variances[sampled]) + 1e-24 * np.mean(vectors**2) + 1e-300
-        weights = np.where(inside, 1, _UNSAMPLED) / (at_ends(variances).mean(axis=0) / np.median(variances[sampled]))
-        integration = Integration(axes, weights := np.maximum(weights, 1e-10))
-        lanes = np.array([slopes, *(along_edges(axes, own) for own in deviations)])
-        values = integration(lanes)
-    values -= values[:, sampled.ravel()].mean(axis=1, keepdims=True)
-    left = np.sqrt((lanes - (integration.gradient @ values.T).T) ** 2 @ weights)
-    misfit, chance = float(left[0] / (np.sqrt(slopes**2 @ weights) or 1)), float(np.sqrt(np.mean(left[1:] ** 2)))
-    errors = np.sqrt(np.mean(values[1:] ** 2, axis=0)).reshape(shape)
-    found = Pressure(_as_field(f, axes, values[0].reshape(shape)), axes, errors, misfit)
-    far = misfit > _FAR and (left[0] > _BEYOND_CHANCE * chance or not isinstance(f, FittedField))
+        draws = f.draws(_DRAWS) if isinstance(f, FittedField) else []
+        deviations = np.array([_momentum(one, axes, *coefficients) - vectors for one in draws]).reshape(
+            -1, *vectors.shape
+        )
+        known = np.sum(deviations**2, axis=0).mean(axis=-1) / _DRAWS
+        integration, (earlier, values), rest = _reweighted(axes, vectors, known, sampled)
+        # What is left over beyond the velocity's own errors is an error too, and so is the choice of the weights.
+        local = ndimage.gaussian_filter(np.mean(rest**2, axis=-1), _BLUR)
+        excess = rest * np.sqrt(np.maximum(1 - known / np.maximum(local, 1e-300), 0))[..., None]
+        drawn, turned = ([along_edges(axes, own) for own in lanes] for lanes in (deviations, _turned(excess)))
+        errors = [integration(drawn), integration(turned), (values - earlier)[None]]
+        chance = [integration.rest(slopes, own) for slopes, own in zip(drawn, errors[0], strict=True)]
+        left, whole, *by_chance = (
+            _broad_size(own, integration.node_weights * sampled) for own in (rest, vectors, *chance)
+        )
+    variances = sum(
+        np.mean([(own - own[sampled].mean()) ** 2 for own in lanes], axis=0) for lanes in errors if len(lanes)
+    )
+    misfit = left / (whole or 1)
+    found = Pressure(_as_field(f, axes, values - values[sampled].mean()), axes, np.sqrt(variances), misfit)
+    far = misfit > _FAR and left > _BEYOND_CHANCE * math.hypot(*by_chance) / math.sqrt(_DRAWS)
     return found, (*filter(None, [f._rate_warning]), *[_not_a_gradient(misfit)] * far)
+
+
+def _broad_size(vectors: Array, weights: Array) -> float:
+    """The weighted rms of local means. Noise, which second derivatives raise, would else hide a wrong equation."""
+    widths = np.array(weights.shape) * _BROAD
+    sums = ndimage.gaussian_filter(vectors * weights[..., None], (*widths, 0))
+    return math.sqrt(np.sum(sums**2 / np.maximum(ndimage.gaussian_filter(weights, widths), 1e-300)[..., None]))
+
+
+def _reweighted(
+    axes: Sequence[Array], vectors: Array, variances: Array, sampled: Array
+) -> tuple[Integration, list[Array], Array]:
+    """(the integration, the last two results, what is left of the vectors).
+
+    A place counts less where more is left than its variance allows, as beside a body that the fit does not resolve.
+    """
+    rest, slopes, results = np.zeros_like(vectors), along_edges(axes, vectors), []
+    for _ in range(_REWEIGHTINGS):
+        total = ndimage.gaussian_filter((variances + np.mean(rest**2, axis=-1)) * sampled, _BLUR)
+        total += 1e-2 * np.median(total[sampled]) + 1e-24 * np.mean(vectors**2) + 1e-300
+        weights = np.median(total[sampled]) / np.where(sampled, total, total[sampled].max() / _UNSAMPLED)
+        integration = Integration(axes, np.maximum(weights, 1e-10))
+        results.append(integration([slopes])[0])
+        rest = integration.rest(slopes, results[-1]) * sampled[..., None]
+    return integration, results[-2:], rest
 
 
 def _not_a_gradient(misfit: float) -> MisfitWarning:
@@ -142,17 +175,9 @@ def _momentum(f: ConstrainedField, axes: Sequence[Array], density: float, viscos
     return np.asarray(viscosity * friction - density * acceleration)
 
 
-def _like_the_misfit(axes: Sequence[Array], vectors: Array, slopes: Array, inside: Array) -> Array:
-    """Errors for a field without a posterior. They have no direction, so their gradient is as large as the rest."""
-    plain = Integration(axes, np.where(inside, 1, _UNSAMPLED))
-    values = plain(slopes[None]).reshape(plain.shape)
-    gradient = [make_interp_spline(x, values, 5, axis=axis)(x, 1) for axis, x in enumerate(axes)]
-    rest = vectors - np.stack(gradient, axis=-1)
-    turns = (
-        Rotation.random(_DRAWS, np.random.default_rng(0)).as_matrix()
-        if len(axes) == 3
-        else np.array([[[0, -1], [1, 0]]])
-    )
+def _turned(rest: Array) -> Array:
+    """Errors have no direction, so the gradient among them is about as large as the rest, which has none."""
+    turns = Rotation.random(4, np.random.default_rng(0)).as_matrix() if rest.ndim > 3 else np.array([[[0, -1], [1, 0]]])
     return np.asarray(np.einsum("kij,...j->k...i", turns, rest))
 
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, quoted
 from kernelgen.runtime.fields.field import ConstrainedField, require_velocity
+from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics.arguments import as_points
 from kernelgen.runtime.regression.inputs.samples import unit_vectors
 
@@ -39,10 +40,14 @@ def wall_shear(f: ConstrainedField, points: ArrayLike, normals: ArrayLike, visco
 def require_flow(f: object) -> None:
     if not isinstance(f, ConstrainedField):
         raise KernelgenError(f"{quoted(f)} is no field", "give what fit returns, or series.at(t) of a series")
-    require_velocity(f.kernel)
-    if all(name[0] in "BHE" for name in f.kernel.components):
+    require_flow_kernel(f.kernel)
+
+
+def require_flow_kernel(kernel: Kernel) -> None:
+    require_velocity(kernel)
+    if all(name[0] in "BHE" for name in kernel.components):
         raise KernelgenError(
-            f"{f.kernel.name} has the components {', '.join(f.kernel.components)}, so it is no velocity",
+            f"{kernel.name} has the components {', '.join(kernel.components)}, so it is no velocity",
             "fit a flow, as with div_free_2d or div_free_3d",
         )
 

@@ -30,6 +30,16 @@ def mostly_noise(noise: Array, sizes: Array) -> Warnings:
     return (warning,) * bool(np.all(2 * noise**2 > sizes**2))
 
 
+def unexplained_misfit(misfits: Array, noise: Array, sizes: Array) -> Warnings:
+    """Each row's rms, after both parts. The model took for a field what it then could not follow."""
+    shares = np.sqrt(np.maximum(misfits**2 - 4 * noise**2, 0)) / sizes
+    cause = (
+        f"the fit misses the samples by {shares.max():.0%} of their fluctuations, far beyond the noise that it found, "
+        "so they are too sparse for the field, or its model has failed"
+    )
+    return (MisfitWarning(cause, Option("noise"), Option("smoothing")),) * bool(shares.max() > 1 / 4)
+
+
 def unconverged(remaining: float, noise: Array, sizes: Array) -> Warnings:
     """`remaining` is what the last steps changed, in the mean over the readings and in units of their variance."""
     if remaining < TUNING.numerical_error or np.sqrt(remaining) * np.max(noise / sizes) < TUNING.numerical_error**2:
@@ -86,7 +96,7 @@ def confined_violation(request: Request, points: Array, violations: Array) -> Wa
 
 def _extent(request: Request, points: Array) -> str:
     if clock := request.region.domain.clock:
-        points = np.c_[points[:, :-1], clock.time(points[:, -1])]
+        points = clock.as_given(points)
     ends = zip(request.kernel.coordinates, points.min(axis=0), points.max(axis=0), strict=True)
     return ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in ends)
 

@@ -91,6 +91,11 @@ class PotentialProblem(Problem):
         found = diagnostics.too_many_outliers(self.outliers, self.region.sampled)
         if samples.noise is None:
             found = found or diagnostics.mostly_noise(noise, sizes)
+        if samples.noise is None and request.smoothing is None:
+            squares = np.sum((samples.values - denoised) ** 2 * self._used, axis=1) / np.maximum(
+                self._used.sum(axis=1), 1
+            )
+            found += diagnostics.unexplained_misfit(np.sqrt(squares)[measured], noise, sizes)
         # The field may bend to a sample that nothing predicts, and miss one that correlated noise predicts.
         misses = np.maximum(abs(posterior.learnt.misses.values), abs(samples.values - denoised) * samples.present)
         found += diagnostics.unexplained_stretch(request, posterior.neighbourhood, misses, denoised)

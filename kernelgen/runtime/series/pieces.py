@@ -9,18 +9,20 @@ import numpy as np
 
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenWarning
+from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.report import RegressionReport
-from kernelgen.runtime.fields.solution import Solution
+from kernelgen.runtime.fields.solution import Solution, State
 from kernelgen.runtime.fitted import SampleGrid
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.regression.inputs.places import Clock
 from kernelgen.runtime.regression.inputs.region import TooFewSamplesError
-from kernelgen.runtime.regression.inputs.request import read_request
+from kernelgen.runtime.regression.inputs.request import Request, read_request
 from kernelgen.runtime.regression.model.spectrum import time_scale
+from kernelgen.runtime.regression.posterior import Posterior
 from kernelgen.runtime.regression.potential_problem import PotentialProblem, learnt_posterior
 from kernelgen.runtime.regression.steady import SteadyInference, solved
 from kernelgen.runtime.series.recording import Clip
-from kernelgen.runtime.series.spacetime import at_time, request_in_time, with_times
+from kernelgen.runtime.series.spacetime import Motion, request_in_time
 from kernelgen.runtime.series.windows import Fade
 
 
@@ -29,9 +31,9 @@ class Piece:
     """A series is the sum of its pieces, each times the product of its fades."""
 
     fades: tuple[Fade, ...]
-    #: Over space and the clock's coordinate. Without a clock it is steady.
+    #: Over the coordinates of the motion's clock. Without one it is steady.
     solution: Solution
-    clock: Clock | None
+    motion: Motion | None
     nodes: SampleGrid
     #: Its outliers are those of the samples at `times`, as the clip has them.
     report: RegressionReport
@@ -44,14 +46,12 @@ class Piece:
             weight, slope = weight * own, slope * own + weight * own_slope
         return weight, slope
 
-    def terms(self, kernel: Kernel, solution: Solution, time: float) -> tuple[Solution, Solution | None]:
-        """Its own solution or one like it at a time, and the derivative in time."""
-        if self.clock is None:
-            return solution, None
-        return at_time(kernel, solution, self.clock, time, 0), at_time(kernel, solution, self.clock, time, 1)
+    def state(self, solution: Solution, time: float) -> State:
+        """Of its own solution, or of one like it."""
+        return self.motion.at(solution, time) if self.motion else State(solution)
 
     def places(self, points: Array, times: Array | float) -> Array:
-        return points if self.clock is None else with_times(points, times, self.clock)
+        return self.motion.clock.places(points, times) if self.motion else points
 
 
 class WindowFit(NamedTuple):
@@ -64,18 +64,44 @@ class WindowFit(NamedTuple):
 def fit_window(kernel: Kernel, clip: Clip, fade: Fade, split: bool = False) -> WindowFit:
     if kernel.sources or np.ptp(clip.times) == 0:
         return _frame_by_frame(kernel, clip, fade, split)
-    request = request_in_time(kernel, clip)
+    best = still = _learnt(kernel, clip, np.zeros(kernel.dimension))
+    if (drift := _mean_flow(kernel, clip, still)) is not None:
+        best = max(still, _learnt(kernel, clip, drift), key=lambda one: one.duration)
+    if best.clock.framed and best.duration < np.median(np.diff(np.unique(clip.times))):
+        return _frame_by_frame(kernel, clip, fade, split)
+    inference = SteadyInference(problem := PotentialProblem(best.request, best.posterior))
+    report = replace(problem.report, outliers=np.moveaxis(problem.report.outliers, -1, 0), time_scale=best.duration)
+    region = still.request.region
+    (axes, periods), box = region.sample_axes(still.request.samples.axes), region.box
+    motion = Motion(kernel, best.clock, Grid(box.origin[:-1], box.end[:-1], box.shape[:-1]), region.bounds[:, :-1])
+    piece = Piece((fade,), inference.mean().solution, motion, SampleGrid(axes[:-1], periods[:-1]), report, clip.times)
+    return WindowFit([piece], [inference], problem.warnings + (() if split else problem.violations()))
+
+
+class _Learnt(NamedTuple):
+    request: Request
+    posterior: Posterior
+    clock: Clock
+    #: For how long the field stays like itself.
+    duration: float
+
+
+def _learnt(kernel: Kernel, clip: Clip, drift: Array) -> _Learnt:
+    request = request_in_time(kernel, clip, drift)
     clock, posterior = request.region.domain.clock, learnt_posterior(request)
     assert clock is not None
-    duration = time_scale(posterior.learnt.model.prior) / clock.speed
-    if clock.framed and duration < np.median(np.diff(np.unique(clip.times))):
-        return _frame_by_frame(kernel, clip, fade, split)
-    inference = SteadyInference(problem := PotentialProblem(request, posterior))
-    outliers = np.moveaxis(problem.report.outliers, -1, 0)
-    report = replace(problem.report, outliers=outliers, time_scale=duration)
-    axes, periods = request.region.sample_axes(request.samples.axes)
-    piece = Piece((fade,), inference.mean().solution, clock, SampleGrid(axes[:-1], periods[:-1]), report, clip.times)
-    return WindowFit([piece], [inference], problem.warnings + (() if split else problem.violations()))
+    return _Learnt(request, posterior, clock, time_scale(posterior.learnt.model.prior) / clock.speed)
+
+
+def _mean_flow(kernel: Kernel, clip: Clip, still: _Learnt) -> Array | None:
+    """If it carries the pattern far enough to matter, and not so far that the samples fill only a sliver of the box."""
+    samples, domain = still.request.samples, still.request.region.domain
+    if clip.is_gridded or kernel.forcing or samples.directions is not None or len(samples.values) != kernel.dimension:
+        return None
+    used = samples.present & ~still.posterior.learnt.outliers
+    mean = np.sum(samples.values * used, axis=1) / np.maximum(used.sum(axis=1), 1)
+    matters = np.linalg.norm(mean) * still.duration > still.posterior.wavelength / 20
+    return mean if matters and np.all(abs(mean) * np.ptp(clip.times) < 2 * domain.lengths[:-1]) else None
 
 
 def _frame_by_frame(kernel: Kernel, clip: Clip, fade: Fade, split: bool) -> WindowFit:

@@ -58,7 +58,7 @@ class FittedSeries:
 
     def at(self, time: float) -> FittedField:
         """The field at any time in the span. It has a `rate`, and its report has the nearest frame's outliers."""
-        return field_at(self.kernel, self._windows, self._within(time), self.fill_value, self.workers)
+        return field_at(self._windows, self._within(time), self.fill_value, self.workers)
 
     def trace(self, seeds: ArrayLike, times: ArrayLike, rtol: float = 1e-8) -> Array:
         """(len(times), ..., d): the pathlines dx/dt = u(x, t) that are at `seeds` (..., d) at times[0].
@@ -84,7 +84,7 @@ class FittedSeries:
                     values[rows, :-1] += weights[rows, None] * own
                     total += weights
             values[:, -1] = 1
-            return values, np.flatnonzero(total < 1 - 1e-9)
+            return values, np.flatnonzero((total < 1 - 1e-9) | ~first._solution.evaluator.covers(places[:, :-1]))
 
         tolerance = np.append(rtol * (first._grid.end - first._grid.origin) / 2, np.inf)
         with threads.limit(self.workers):
@@ -114,8 +114,8 @@ class _Share(NamedTuple):
 class _Moment:
     """The `Inference` of a series at one time."""
 
-    def __init__(self, kernel: Kernel, windows: Sequence[FittedWindow], time: float) -> None:
-        self._kernel, self._windows, self._time = kernel, windows, time
+    def __init__(self, windows: Sequence[FittedWindow], time: float) -> None:
+        self._windows, self._time = windows, time
         self.shares = [
             _Share(window, number, float(weight), float(slope))
             for window in windows
@@ -131,7 +131,7 @@ class _Moment:
     def state(self, solution_of: Callable[[_Share], Solution]) -> State:
         values, rates = [], []
         for share in self.shares:
-            value, rate = share.piece.terms(self._kernel, solution_of(share), self._time)
+            value, rate = share.piece.state(solution_of(share), self._time)
             values.append((share.weight, value))
             rates += [(share.slope, value), *([] if rate is None else [(share.weight, rate)])]
         return State(summed(values), summed(rates))
@@ -144,7 +144,7 @@ class _Moment:
         return np.asarray(
             sum(
                 one.weight
-                * self._inference(one).std(one.piece.places(points, self._time), nu + (0,) * bool(one.piece.clock))
+                * self._inference(one).std(one.piece.places(points, self._time), nu + (0,) * bool(one.piece.motion))
                 for one in self.shares
             )
         )
@@ -179,9 +179,9 @@ def _drawn(share: _Share, count: int, seed: int, index: int) -> Solution:
 
 
 def field_at(
-    kernel: Kernel, windows: Sequence[FittedWindow], time: float, fill_value: float | None, workers: int | None
+    windows: Sequence[FittedWindow], time: float, fill_value: float | None, workers: int | None
 ) -> FittedField:
-    moment = _Moment(kernel, windows, time)
+    moment = _Moment(windows, time)
     piece = max(moment.shares, key=lambda one: one.weight).piece
     nearest = piece.times == piece.times[abs(piece.times - time).argmin()]
     outliers = piece.report.outliers[nearest]
@@ -189,7 +189,7 @@ def field_at(
     field = FittedField(
         moment.state(lambda share: share.piece.solution), piece.nodes, report, moment, fill_value, workers
     )
-    field._rate_warning = None if all(share.piece.clock for share in moment.shares) else UNRELATED
+    field._rate_warning = None if all(share.piece.motion for share in moment.shares) else UNRELATED
     return field
 
 

@@ -1,19 +1,21 @@
 """Time as one more coordinate, along which the constraints say nothing, and the way back to one time."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from kernelgen.common import multiindex
 from kernelgen.common.tensors import Array, map_axis
 from kernelgen.runtime.fields.grid import Grid
-from kernelgen.runtime.fields.solution import ForcedSolution, Solution, forced
+from kernelgen.runtime.fields.solution import ForcedSolution, Solution, State, forced, summed
 from kernelgen.runtime.fields.spline import Spline
 from kernelgen.runtime.fields.trend import Trend, centred_frame
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.kernels.operator import identity_operator
 from kernelgen.runtime.numerics import bspline
 from kernelgen.runtime.regression.inputs.places import Clock
+from kernelgen.runtime.regression.inputs.region import read_box
 from kernelgen.runtime.regression.inputs.request import Request, read_request
 from kernelgen.runtime.regression.inputs.samples import Wall, read_walls
 from kernelgen.runtime.series.recording import Clip
@@ -39,22 +41,25 @@ def with_time(kernel: Kernel) -> Kernel:
     )
 
 
-def request_in_time(kernel: Kernel, clip: Clip) -> Request:
-    options, clock = clip.options, _clock(kernel, clip)
-    times = clock.coordinate(clip.times)
-    moments = np.linspace(times.min(), times.max(), round(np.ptp(times) / clock.step) + 1)
+def request_in_time(kernel: Kernel, clip: Clip, drift: Array) -> Request:
+    """Only scattered samples can have a drift, and only if the constraints have no constant terms."""
+    options, clock = clip.options, _clock(kernel, clip, drift)
+    times, span = clock.coordinate(clip.times), (clip.times.min(), clip.times.max())
+    moments = np.linspace(*span, round(np.ptp(times) / clock.step) + 1)
     walls = [
         Wall(
-            np.c_[np.tile(wall.points, (len(moments), 1)), np.repeat(moments, len(wall.points))],
+            clock.places(np.tile(wall.points, (len(moments), 1)), np.repeat(moments, len(wall.points))),
             None if wall.normals is None else np.tile(wall.normals.T, (len(moments), 1)),
         )
         for wall in read_walls(kernel, options.walls)
     ]
     periods: Any = options.period if np.iterable(options.period) else [options.period] * kernel.dimension
-    box = np.append(np.asarray(options.box, float), [times.min(), times.max()]).reshape(-1, 2)
-    options = replace(options, walls=walls, box=box, period=[*periods, None])
+    corners = np.vstack([clock.places(read_box(options.box, kernel.dimension), time) for time in span])
+    options = replace(
+        options, walls=walls, box=np.c_[corners.min(axis=0), corners.max(axis=0)], period=[*periods, None]
+    )
     if not clip.is_gridded:
-        return read_request(with_time(kernel), np.c_[clip.places, times], clip.values, options, clock)
+        return read_request(with_time(kernel), clock.places(clip.places, clip.times), clip.values, options, clock)
 
     def frames_last(array: Any) -> Any:
         whole = np.shape(array)[: kernel.dimension + 1] == clip.values.shape[: kernel.dimension + 1]
@@ -66,7 +71,7 @@ def request_in_time(kernel: Kernel, clip: Clip) -> Request:
     return read_request(with_time(kernel), (*clip.places, times), frames_last(clip.values), options, clock)
 
 
-def _clock(kernel: Kernel, clip: Clip) -> Clock:
+def _clock(kernel: Kernel, clip: Clip, drift: Array) -> Clock:
     distinct, dimension = np.unique(clip.times), kernel.dimension
     framed, frames = clip.values.size >= FRAME_READINGS * len(distinct), float(len(distinct))
     if not framed:  # as many frames as samples along a side
@@ -78,29 +83,46 @@ def _clock(kernel: Kernel, clip: Clip) -> Clock:
         extents = np.nanmax(clip.places, axis=0) - np.nanmin(clip.places, axis=0)
         spacing = (np.prod(extents) * frames / len(clip.places)) ** (1 / dimension) or 1.0
     shortest = max(np.diff(distinct).min(), step / 4) if framed else step
-    return Clock(float(distinct[0]), float(spacing / step), float(spacing * shortest / step), framed)
+    return Clock(float(distinct[0]), float(spacing / step), float(spacing * shortest / step), framed, drift)
 
 
-def at_time(kernel: Kernel, whole: Solution, clock: Clock, time: float, order: int) -> Solution:
-    """The field in space, or with the order 1 its derivative in time."""
-    spline, space = whole.evaluator, slice(-1)
+class Motion(NamedTuple):
+    """How solutions over a clock's coordinates are seen at one time, in a box that stands still."""
+
+    kernel: Kernel
+    clock: Clock
+    box: Grid
+    bounds: Array
+
+    def at(self, whole: Solution, time: float) -> State:
+        value, change = (self._slice(whole, time, order) for order in (0, 1))
+        carried = [(-speed, _derivative(value, axis)) for axis, speed in enumerate(self.clock.drift) if speed]
+        if isinstance(whole, ForcedSolution):
+            steady = whole.particular
+            value = forced(value, replace(steady, centre=steady.centre[:-1], powers=steady.powers[:, :-1]))
+        return State(value, summed([(1.0, change), *carried]))
+
+    def _slice(self, whole: Solution, time: float, order: int) -> Solution:
+        """The field in space, or with the order 1 its derivative in time along the drift."""
+        spline, kernel, clock = whole.evaluator, self.kernel, self.clock
+        assert isinstance(spline, Spline)
+        knots, offsets = spline.knots, clock.places(self.box.origin[None], time)[0] - spline.grid.origin
+        weights = bspline.sampling_matrix(knots.degree, order, *knots.locate(offsets[-1:], -1), knots.sizes[-1])
+        taps = spline.coefficients[..., weights.indices, :]
+        coefficients = map_axis(weights.data[None] * (clock.speed / knots.spacing[-1]) ** order, taps, -2)[..., 0, :]
+        knots = replace(knots, margin=knots.margin + offsets / knots.spacing).along(slice(-1))
+        affine = whole.trend.about_origin((0,) * kernel.dimension + (order,)) * clock.speed**order
+        (half, size), slopes = centred_frame(self.box), affine[:, 1:-1]
+        trend = Trend(self.box, np.c_[affine[:, 0] + affine[:, 1:] @ offsets + slopes @ half, slopes * size])
+        part = kernel.parts[spline.part is not spline.kernel.parts.constrained]
+        return Solution(
+            Spline(kernel, part, self.box, self.bounds, replace(knots, origin=self.box.origin), coefficients), trend
+        )
+
+
+def _derivative(solution: Solution, axis: int) -> Solution:
+    spline, nu = solution.evaluator, multiindex.unit(solution.evaluator.kernel.dimension, axis)
     assert isinstance(spline, Spline)
-    knots, grid = spline.knots, spline.grid
-    offset = float(clock.coordinate(time)) - grid.origin[-1]
-    weights = bspline.sampling_matrix(knots.degree, order, *knots.locate(np.array([offset]), -1), knots.sizes[-1])
-    taps = spline.coefficients[..., weights.indices, :]
-    coefficients = map_axis(weights.data[None] * (clock.speed / knots.spacing[-1]) ** order, taps, -2)[..., 0, :]
-    box = Grid(grid.origin[space], grid.end[space], grid.shape[space])
-    affine = whole.trend.about_origin((0,) * kernel.dimension + (order,)) * clock.speed**order
-    (half, size), slopes = centred_frame(box), affine[:, 1:-1]
-    trend = Trend(box, np.c_[affine[:, 0] + affine[:, -1] * offset + slopes @ half, slopes * size])
-    part = kernel.parts[spline.part is not spline.kernel.parts.constrained]
-    free = Solution(Spline(kernel, part, box, spline.bounds[:, space], knots.along(space), coefficients), trend)
-    if not isinstance(whole, ForcedSolution) or order:
-        return free
-    steady = whole.particular
-    return forced(free, replace(steady, centre=steady.centre[space], powers=steady.powers[:, space]))
-
-
-def with_times(points: Array, times: Array | float, clock: Clock) -> Array:
-    return np.column_stack([points, np.broadcast_to(clock.coordinate(times), len(points))])
+    part = replace(spline.part, from_potential=spline.part.from_potential.derivative(nu))
+    evaluator = Spline(spline.kernel, part, spline.grid, spline.bounds, spline.knots, spline.coefficients)
+    return Solution(evaluator, Trend(spline.grid, solution.trend.about_origin(nu)))

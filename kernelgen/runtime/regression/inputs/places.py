@@ -20,12 +20,21 @@ class Clock(NamedTuple):
     #: The samples' spacing in that coordinate, and whether they come in frames that share one time.
     step: float
     framed: bool
+    #: The velocity of the coordinates in space. A pattern that the flow carries along changes far less in them.
+    drift: Array
 
     def coordinate(self, times: Array | float) -> Array:
         return np.asarray(self.speed * (times - self.origin))
 
-    def time(self, coordinates: Array) -> Array:
-        return np.asarray(self.origin + coordinates / self.speed)
+    def places(self, points: Array, times: Array | float) -> Array:
+        """(n, d + 1)."""
+        times = np.broadcast_to(times, len(points))
+        return np.column_stack([points - np.outer(times - self.origin, self.drift), self.coordinate(times)])
+
+    def as_given(self, places: Array) -> Array:
+        """The inverse of `places`, with the times last."""
+        elapsed = places[:, -1] / self.speed
+        return np.column_stack([places[:, :-1] + np.outer(elapsed, self.drift), self.origin + elapsed])
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,7 +34,7 @@ class Region:
         _require_spread(kernel, self.places.points[self.sampled])
         every = np.vstack([self.places.points.min(axis=0), self.places.points.max(axis=0), *walls])
         extent = np.array([every.min(axis=0), every.max(axis=0)])
-        ends, periods = extent.copy() if box is None else _box(box, dimension), _periods(period, dimension)
+        ends, periods = extent.copy() if box is None else read_box(box, dimension), _periods(period, dimension)
         periodic = ~np.isnan(periods)
         low, high = np.minimum(ends[0], extent[0]), np.maximum(ends[1], extent[1])
         self.domain = Domain(
@@ -97,7 +97,7 @@ def _require_spread(kernel: Kernel, points: Array) -> None:
         )
 
 
-def _box(box: Any, dimension: int) -> Array:
+def read_box(box: Any, dimension: int) -> Array:
     ends = real_array(box, "the box's ends")
     if ends.size != 2 * dimension or ends.shape[-1] != 2 or not (np.isfinite(ends).all() and (np.diff(ends) > 0).all()):
         raise DataError(

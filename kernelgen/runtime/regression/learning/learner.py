@@ -75,7 +75,12 @@ class _Learner:
         """Returns whether the result bears out what it was learnt from."""
         self._parameters, self._logs = self._whole[0], self._whole[0].revived(self._whole[1])
         patches = self._patches()
-        self._optimum = best_spectrum(self._parameters, patches, self._logs)
+        optima = [best_spectrum(self._parameters, patches, self._logs)]
+        if (start := self._parameters.noisier_start(optima[0].logs)) is not None:
+            optima.append(best_spectrum(self._parameters, patches, start))
+        self._optimum = min(
+            optima, key=lambda one: one.score + self._parameters.hyperprior(one.logs).penalty(one.logs)[0]
+        )
         self._whole = self._parameters, self._optimum.logs
         self._prune(patches)
         model, tiling = self.model(), self._tiling
@@ -87,7 +92,7 @@ class _Learner:
         representative = tiling.stood_for(before, self._squares(), self.outliers)
         thorough = tiling.thorough or not representative or self._is_intricate(model)
         if thorough != tiling.thorough or np.ptp(np.log2(model.prior.lengths / tiling.metric)) > 2:
-            self._tiling = Tiling(self._readings, model.prior.lengths, thorough)
+            self._tiling = Tiling(self._readings, model.prior.lengths, bool(model.prior.domain.clock), thorough)
         return settled and representative and self._tiling is tiling
 
     def _is_intricate(self, model: Model) -> bool:
@@ -123,7 +128,7 @@ class _Learner:
 
     def _start(self) -> None:
         layouts = self._layouts(self.outliers)
-        self._tiling = Tiling(self._readings, layouts[-1].metric)
+        self._tiling = Tiling(self._readings, layouts[-1].metric, bool(layouts[-1].domain.clock))
         self._parameters = Parameters(layouts[0])
         self._logs = self._parameters.start
         if len(layouts) > 1:  # no gradient leads from one to the other

@@ -186,6 +186,18 @@ class Parameters:
         logs[terms] = np.maximum(logs[terms], self.floor(logs) + 2)
         return logs
 
+    def noisier_start(self, logs: Array) -> Array | None:
+        """If levels finer than the samples outweigh a row's noise, they may be standing in for it, and for good."""
+        model, rows, start = self.model(logs), self.index.rows, self.start.copy()
+        unresolved = np.min((model.prior.level_lengths / self.layout.spacing)[:, self._space], axis=1) < 1
+        parts = range(len(model.prior.operators))
+        hidden = np.sum([unresolved @ model.prior.component_variances(part) for part in parts], axis=0)[: len(rows)]
+        whole = np.log((model.noise.variances + hidden) / self.layout.row_sizes**2)
+        if not np.any(self.free[rows] & (hidden > model.noise.variances) & (whole > start[rows])):
+            return None
+        start[rows] = np.where(self.free[rows], np.minimum(whole, 0), start[rows])
+        return start
+
     def without(self, parts: int, correlations: Sequence[int]) -> tuple["Parameters", Array]:
         """(those of only the first `parts` and without these correlations, where they stand among these)."""
         layout, index = self.layout, self.index

@@ -28,8 +28,8 @@ def group_sizes(readings: Readings) -> int:
 
 
 class Tiling:
-    def __init__(self, readings: Readings, metric: Array, thorough: bool = False) -> None:
-        """Of many samples, a `thorough` tiling takes more and larger patches."""
+    def __init__(self, readings: Readings, metric: Array, timed: bool, thorough: bool = False) -> None:
+        """Of many samples, a `thorough` tiling takes more and larger patches. A series needs the larger too."""
         self._readings, self.metric, self.thorough = readings, metric, thorough or are_few(readings)
         members = np.flatnonzero(readings.weights.any(axis=0))
         components = len(readings.values if readings.directions is None else readings.directions)
@@ -37,7 +37,7 @@ class Tiling:
             size = TUNING.patch_readings / components * min(TUNING.dense_readings / 4 / len(members), 1) ** 0.5
             halvings = round(np.log2(len(members) / size)) if len(members) > 2.2 * size else 0
         else:
-            size = TUNING.tile_samples * (1 + thorough)
+            size = TUNING.tile_samples * (1 + (thorough or timed))
             halvings = round(np.log2(len(members) / size))
         self._count = max(round(TUNING.patches * (4 if thorough else 1) * min(2 / components, 1) ** 2), TUNING.patches)
         self._members, self._halvings = members, halvings

@@ -24,7 +24,10 @@ class CompiledSampler:
         self._fractions = np.stack(fractions, axis=1).ravel()
         self._strides = np.array([math.prod(knots.sizes[axis + 1 :]) for axis in range(len(fractions))])
         self._mixing = (operator.coefficients * knots.per_cell(operator.orders)[:, None, None]).ravel()
-        self._parts = threads.blocks(len(points), -(-len(points) // threads.count()))
+
+    @property
+    def _parts(self) -> list[slice]:
+        return threads.blocks(len(self._starts), -(-len(self._starts) // threads.count()))
 
     def sample(self, amplitudes: Array) -> Array:
         values = np.empty((len(amplitudes), self._operator.shape[0], len(self._starts)))

@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from kernelgen.common.tensors import Array, multiply_axis, row_products
+from kernelgen.common.tensors import Array, map_axis, multiply_axis, row_products
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.numerics import bspline, threads
 from kernelgen.runtime.regression.inputs.places import Places
@@ -19,6 +19,8 @@ from kernelgen.runtime.regression.solvers.modes import Space
 
 # From this many products of a point and a coefficient on, the compiled loops are worth loading.
 _COMPILED_PRODUCTS = 400_000
+# With fewer in a frame, the calls cost more than they save.
+_FRAME_POINTS = 100
 
 
 class Sampler(Protocol):
@@ -30,6 +32,10 @@ class Sampler(Protocol):
 def sampler_for(space: Space, operator: Operator, places: Places) -> Sampler:
     if places.axes is not None:
         return _GridSampler(space, operator, places.axes)
+    if len(space.shape) > 1 and not any(orders[-1] for orders in operator.orders):
+        times, frames = np.unique(places.points[:, -1], return_inverse=True)
+        if len(frames) >= _FRAME_POINTS * len(times):
+            return _FrameSampler(space, operator, places.points[:, :-1], times, frames)
     if len(places.points) * (space.knots.degree + 1) ** len(space.shape) >= _COMPILED_PRODUCTS:
         from kernelgen.runtime.numerics import jit
         from kernelgen.runtime.regression.solvers.compiled import CompiledSampler
@@ -79,6 +85,34 @@ class _GridSampler:
 
         threads.each(fill, threads.shares(len(values), values.size))
         return amplitudes
+
+
+class _FrameSampler:
+    """For points that come in frames. Time is contracted first, so no spline over space and time is ever formed."""
+
+    def __init__(self, space: Space, operator: Operator, points: Array, times: Array, frames: Array) -> None:
+        self._in_time, self._shape = space.on_axis(-1, 0, times), (operator.shape[0], len(points))
+        self._members = np.split(np.argsort(frames, kind="stable"), np.cumsum(np.bincount(frames))[:-1])
+        in_space, spatial = Space(space.knots.along(slice(-1)), space.vectors[:-1]), operator.over(points.shape[1])
+        self._samplers = [sampler_for(in_space, spatial, Places(scattered=points[own])) for own in self._members]
+
+    def sample(self, amplitudes: Array) -> Array:
+        by_frame, values = (
+            map_axis(self._in_time, np.moveaxis(amplitudes, -1, 0), 0),
+            np.empty((len(amplitudes), *self._shape)),
+        )
+
+        def fill(frame: int) -> None:
+            values[..., self._members[frame]] = self._samplers[frame].sample(by_frame[frame])
+
+        threads.each(fill, range(len(by_frame)))
+        return values
+
+    def spread(self, values: Array) -> Array:
+        by_frame = threads.each(
+            lambda frame: self._samplers[frame].spread(values[..., self._members[frame]]), range(len(self._members))
+        )
+        return np.moveaxis(map_axis(self._in_time.T, np.array(by_frame), 0), 0, -1)
 
 
 class _SparseSampler:

@@ -16,6 +16,8 @@ from kernelgen.runtime.regression.tuning import TUNING
 _STAGES = (0.0, False, 50), (0.2, True, 100), (1.0, True, 200)
 # A solve ends when the last fifth of its steps gained this much for each degree of freedom.
 _TOLERANCE = 10 * TUNING.numerical_error**2
+# It goes on this much further while its steps last. Slopes at the edge of the samples are the last to settle.
+_EDGES = 20
 
 
 class ModeSystem:
@@ -68,7 +70,7 @@ class ModeSystem:
         """To a small share of the posterior's variance in each degree of freedom."""
         unknowns, inflation = np.zeros((len(values), self.size)), self._inflation
         while True:
-            solved = self._iterated(values, unknowns, inflation, _TOLERANCE)
+            solved = self._iterated(values, unknowns, inflation, _TOLERANCE / (1 if inflation > 1 else _EDGES))
             if inflation > 1:
                 inflation = max(inflation / 100, 1)
             elif solved.remaining < self._freedom * _TOLERANCE or self.stage == len(_STAGES) - 1:

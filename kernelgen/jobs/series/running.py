@@ -9,13 +9,15 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 from kernelgen.common import extras
 from kernelgen.common.messages import Option
 from kernelgen.errors import KernelgenError
-from kernelgen.jobs.job import Frame, Job, Result
+from kernelgen.jobs.job import Job
 from kernelgen.runtime.numerics import threads
+
+Value = TypeVar("Value")
 
 _CONNECT_SECONDS = 10
 _MOST_SIDE_BY_SIDE = 300_000
@@ -23,7 +25,7 @@ _MOST_SIDE_BY_SIDE = 300_000
 _START_SECONDS = 4.0
 
 
-def on_all_cores(tasks: Iterable[Callable[[], Result]], job: Job, count: int) -> Iterator[Result]:
+def on_all_cores(tasks: Iterable[Callable[[], Value]], job: Job, count: int) -> Iterator[Value]:
     """In order. A small frame cannot keep several cores busy, so a long series gets a process on each."""
     with threads.limit(job.settings.workers):
         cores = (
@@ -67,7 +69,7 @@ def _start_worker(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _in_order(submit: Callable[[Any], Any], tasks: Iterable[Callable[[], Result]], ahead: int) -> Iterator[Result]:
+def _in_order(submit: Callable[[Any], Any], tasks: Iterable[Callable[[], Value]], ahead: int) -> Iterator[Value]:
     pending: deque[Any] = deque()
     for task in tasks:
         pending.append(submit(task))
@@ -77,11 +79,8 @@ def _in_order(submit: Callable[[Any], Any], tasks: Iterable[Callable[[], Result]
         yield pending.popleft().result()
 
 
-def results(
-    job: Job, frames: Iterable[Frame], count: int, scheduler: str | None, keep_first_samples: bool
-) -> Iterator[Result]:
+def results(tasks: Iterable[Callable[[], Value]], job: Job, count: int, scheduler: str | None) -> Iterator[Value]:
     """In order. Frames are read here and sent, so workers need no access to the files."""
-    tasks = (functools.partial(job, values, keep_first_samples and number == 0) for number, values in enumerate(frames))
     if scheduler is None:
         yield from on_all_cores(tasks, job, count)
         return

@@ -1,0 +1,51 @@
+"""A table of particles' positions in time, without velocities, is differenced along each track."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kernelgen.common.messages import Note, Option
+from kernelgen.errors import DataError
+from kernelgen.io import names
+from kernelgen.io.contents import Table
+from kernelgen.io.meaning.components import are_named
+from kernelgen.io.model import ReadOptions, Variable
+from kernelgen.io.times import is_time_coordinate
+
+
+def with_velocities(table: Table, options: ReadOptions) -> Table:
+    """Central differences, for any steps in time. A track's first and last row have none, and are left out."""
+    labels = list(table.labels or ())
+    places = {axis: column for column, one in enumerate(labels) if (axis := names.axis_of(one)) is not None}
+    tracks = [n for n, one in enumerate(labels) if names.is_track(one) or one.name in (options.tracks, "id", "ID")]
+    clocks = [n for n, one in enumerate(labels) if is_time_coordinate(one) and not names.is_frame_number(one)]
+    counters = [n for n, one in enumerate(labels) if names.is_frame_number(one)]
+    others = [one for column, one in enumerate(labels) if column not in (*places.values(), *tracks, *clocks, *counters)]
+    # Trackers add columns such as mass, size and eccentricity.
+    if len(places) < 2 or not tracks or not (clocks or counters) or options.columns or are_named(others, options):
+        return table
+    if any(names.geographic_axis(labels[column]) is not None for column in places.values()):
+        raise DataError("the tracks are in degrees, and have no velocities", "add those, in m/s")
+    clock = (counters if counters and (options.time_step or not clocks) else clocks)[0]
+    numbers = table.numbers[np.isfinite(table.numbers[:, [tracks[0], clock, *places.values()]]).all(axis=1)]
+    numbers = numbers[np.lexsort([numbers[:, clock], numbers[:, tracks[0]]])]
+    steps = np.diff(numbers[:, clock]) * (options.time_step or 1 if clock in counters else 1)
+    joined = np.diff(numbers[:, tracks[0]]) == 0
+    if (twice := joined & (steps == 0)).any():
+        raise DataError(
+            f"{labels[tracks[0]].name} {numbers[twice.argmax(), tracks[0]]:g} is at two places at one time", "keep one"
+        )
+    inner = np.flatnonzero(joined[:-1] & joined[1:])
+    if not len(inner):
+        raise DataError("the table has no velocities, and no track has three positions", "give longer tracks")
+    columns = [places[axis] for axis in sorted(places)]
+    slopes = np.diff(numbers[:, columns], axis=0) / np.where(joined, steps, 1)[:, None]
+    before, after = steps[inner, None], steps[inner + 1, None]
+    velocities = (slopes[inner] * after + slopes[inner + 1] * before) / (before + after)
+    unscaled = clock in counters and not options.time_step
+    per = "frame" if unscaled else labels[clock].unit.partition(" since ")[0]
+    length = labels[columns[0]].unit
+    added = [Variable("uvw"[axis], f"{length}/{per}" if length and per else "") for axis in sorted(places)]
+    text = "the velocities are central differences along each track" + ", for each frame as the unit of time" * unscaled
+    table.notes.append(Note(text, Option("time_step") if clock in counters else None, unscaled))
+    return replace(table, numbers=np.hstack([numbers[inner + 1], velocities]), labels=[*labels, *added], lines=())

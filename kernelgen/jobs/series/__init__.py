@@ -1,0 +1,1 @@
+"""Jobs on many frames: one by one, or in time."""

@@ -1,0 +1,83 @@
+"""A job on a series that is fitted as one. Only the windows round the time in hand are kept."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from kernelgen.common.tensors import Array
+from kernelgen.errors import KernelgenWarning
+from kernelgen.jobs.job import Frame, Job, Result
+from kernelgen.jobs.methods import Fitting
+from kernelgen.jobs.series import running
+from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.series.pieces import FittedWindow, WindowFit, fit_window
+from kernelgen.runtime.series.recording import Clip
+from kernelgen.runtime.series.series import field_at
+from kernelgen.runtime.series.windows import FRAME_READINGS, Window, windows_over
+
+
+class SeriesJob:
+    def __init__(self, job: Job, times: Array) -> None:
+        self.job, self.times, self._fitting = job, times, cast(Fitting, job.method)
+        self._readings = job.samples_in_a_frame * len(job.fitted_components)
+        self.windows = windows_over(times, np.full(len(times), self._readings))
+
+    def results(
+        self, load: Callable[[int], Frame], wanted: Array, scheduler: str | None, keep_first_samples: bool
+    ) -> Iterator[Result]:
+        """At rising times."""
+        needed = [one for one in self.windows if one.fade(wanted)[0].any()]
+        tasks = (
+            functools.partial(self.fitted, [load(n) for n in range(len(self.times))[one.frames]], one) for one in needed
+        )
+        fits, held = running.results(tasks, self.job, len(needed), scheduler), dict[int, FittedWindow]()
+        for number, time in enumerate(wanted):
+            live, found = (
+                [place for place, one in enumerate(needed) if one.fade(time)[0]],
+                tuple[KernelgenWarning, ...](),
+            )
+            held = {place: held[place] for place in live if place in held}
+            for place in (place for place in live if place not in held):
+                held[place] = FittedWindow(fitted := next(fits), None)
+                found += fitted.warnings
+            frames = [load(n) for n in self.frames_near(time)]
+            result = self.result(list(held.values()), frames, time, keep_first_samples and not number)
+            yield replace(result, warnings=found + result.warnings)
+
+    def fitted(self, frames: Sequence[Frame], window: Window) -> WindowFit:
+        places, values, options = zip(*(self._fitting.arguments(self.job.prepared(one)) for one in frames), strict=True)
+        gridded, times = isinstance(places[0], tuple), self.times[window.frames]
+        join = np.stack if gridded else np.concatenate
+        # Those that have an entry for each sample are joined like the values.
+        each = {
+            name: join([getattr(one, name) for one in options])
+            for name in ("noise", "directions", "tracks")
+            if np.shape(getattr(options[0], name))[: values[0].ndim - 1 or 1]
+            == values[0].shape[: values[0].ndim - 1 or 1]
+            and np.size(getattr(options[0], name)) > len(self.job.fitted_components)
+        }
+        own = replace(options[0], **each)
+        if gridded:
+            box = [(axis.min(), axis.max()) for axis in places[0]] if own.box is None else own.box
+            clip = Clip(places[0], join(values), times, replace(own, box=box))
+        else:
+            clip = Clip(join(places), join(values), np.repeat(times, list(map(len, places))), own)
+        with threads.limit(self.job.settings.workers):
+            return fit_window(self._fitting.kernel, clip, window.fade, self.job.settings.split)
+
+    def frames_near(self, time: float) -> list[int]:
+        """The nearest, or several if a frame has too few samples to show where the gaps are."""
+        count = 1 if self._readings >= FRAME_READINGS else -(-8 * FRAME_READINGS // self._readings)
+        return sorted(np.argsort(abs(self.times - time), kind="stable")[:count].tolist())
+
+    def result(
+        self, windows: Sequence[FittedWindow], frames: Sequence[Frame], time: float, keep_samples: bool
+    ) -> Result:
+        field = field_at(windows, time, self._fitting.fill_value, self.job.settings.workers)
+        frame, wild = frames[0], field.report.outliers if len(frames) == 1 else False
+        if len(frames) > 1 and self.job.scattered:
+            frame = Frame(np.concatenate([one.values for one in frames]))
+        return self.job.finished(self.job.prepared(frame), self._fitting.parts(field, ()), wild, keep_samples)
