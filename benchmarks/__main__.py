@@ -12,6 +12,7 @@ from benchmarks import (
     parallel,
     speed,
     startup,
+    surveys,
     systems,
     tables,
     time_and_pressure,
@@ -60,6 +61,8 @@ BENCHMARKS = {
         time_and_pressure.cylinder_pressure,
         time_and_pressure.pipe_shear,
         time_and_pressure.long_series,
+        surveys.enclosed_sources,
+        surveys.airborne_survey,
         systems.exact_solutions,
         systems.many_magnetostatic_samples,
     )

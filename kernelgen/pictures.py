@@ -90,10 +90,12 @@ def _panels(picture: Picture, missing: Array) -> list[_Panel]:
         for name, own in (picture.entries or {}).items()
     ]
     errors = [] if picture.errors is None else [picture.errors]
+    signed = result.shape[-1] == 1
+    label, colours = (picture.components[0], ["RdBu_r"] * 2) if signed else (label, ["YlGnBu", "OrRd"])
     return [
-        _Panel("input" + marks, samples, samples, "YlGnBu", label, arrows),
-        *(fitted or [_Panel(title, result, samples, "YlGnBu", label, arrows)]),
-        _Panel("removed", removed, removed, "OrRd", label, arrows),
+        _Panel("input" + marks, samples, samples, colours[0], label, arrows, signed),
+        *(fitted or [_Panel(title, result, samples, colours[0], label, arrows, signed)]),
+        _Panel("removed", removed, removed, colours[1], label, arrows, signed),
         *(_Panel("standard error", own, own * (1 + missing.any()), "OrRd", label, shows_gaps=True) for own in errors),
     ]
 

@@ -37,7 +37,7 @@ MAY_IMPORT = {
     "runtime.regression.tuning": set(),
     "runtime.regression.inputs": {*FIT_INPUTS, "runtime.diagnosis"},
     "runtime.regression.model": FIT_INPUTS,
-    "runtime.regression.sources": {*FIT_INPUTS, "runtime.regression.model"},
+    "runtime.regression.sources": {*FIT_INPUTS, *REGRESSION} - {"runtime.regression"},
     "runtime.regression.solvers": {*FIT_INPUTS, "runtime.regression.model"},
     "runtime.regression.learning": {*FIT_INPUTS, "runtime.regression.model"},
     "runtime.regression": {*FIELDS, *REGRESSION, "runtime.diagnosis"},
@@ -50,7 +50,7 @@ MAY_IMPORT = {
     "io": {*RECORDS, "io.formats", "io.text", "io.meaning", "io.transforms"},
     "compiler": {*COMPILER, *FIELDS},
     "verification": RUNTIME,
-    "jobs": {*RUNTIME, *RECORDS, "io.formats", "io.meaning"},
+    "jobs": {*RUNTIME, *RECORDS, "io.formats", "io.meaning", "io.transforms"},
     "cli": {*COMPILER, *RUNTIME, *RECORDS, "io", "io.transforms", "compiler", "verification", "jobs"},
 }
 PACKAGE = ROOT / "kernelgen"

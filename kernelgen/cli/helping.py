@@ -10,6 +10,7 @@ _HEADINGS = {
     "output": "Output",
     "method": "Method",
     "noise": "The fit",
+    "sources": "Sources and surveys",
     "in-time": "Time and pressure",
     "workers": "Running",
     "columns": "Reading",

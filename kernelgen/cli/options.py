@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import click
@@ -12,6 +13,7 @@ import numpy as np
 from kernelgen.common.choices import DEFAULT_METHOD
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, quoted
+from kernelgen.io import files
 from kernelgen.io.model import ReadOptions
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.regression.inputs.options import FitOptions
@@ -30,13 +32,15 @@ def read_options(options: Mapping[str, Any]) -> ReadOptions:
     return ReadOptions(**given)
 
 
-def settings_from(options: Mapping[str, Any], split: bool, points: Array | None) -> Settings:
+def settings_from(options: Mapping[str, Any], split: bool, coordinates: Sequence[str]) -> Settings:
+    if options["at"] and options["height"] is not None:
+        raise KernelgenError("--height and --at exclude each other", "give one")
     if sum(bool(options[name]) for name in ("refine", "at", "grid")) > 1:
         raise KernelgenError("--refine, --grid and --at exclude each other", "give one")
     settings = Settings(
         split=split,
         refine=options["refine"] or 1,
-        points=points,
+        points=files.read_points(options["at"], coordinates) if options["at"] else None,
         derive=[word.strip() for word in options["derive"].split(",")] if options["derive"] else (),
         tracked=bool(options["tracks"]),
         straight_axes=options["coordinates"] == "cartesian",
@@ -45,12 +49,19 @@ def settings_from(options: Mapping[str, Any], split: bool, points: Array | None)
             name: options[name]
             for name in ("boundary", "method", "shear", "fill_value", "workers", "gaps", "error_bars")
         },
-        **{name: options[name] for name in ("in_time", "time_step", "density", "viscosity")},
+        **{name: options[name] for name in ("in_time", "time_step", "density", "viscosity", "height")},
+        along=number_list(options["along"], "--along", float, "-27.5,-19.3") if options["along"] else (),
         times=_times(options["times"]) if options["times"] else None,
     )
     if click.get_current_context().get_parameter_source("method") is click.core.ParameterSource.DEFAULT:
         settings = replace(settings, method=DEFAULT_METHOD)
     fit = FitOptions(smoothing=options["smoothing"], outliers=not options["keep_outliers"], overlap=options["overlap"])
+    if given := options["sources"]:
+        fit = replace(
+            fit, sources=given if given in ("around", "below") else files.read_points(Path(given), coordinates)
+        )
+    if options["currents"]:
+        fit = replace(fit, currents=[files.read_points(path, coordinates) for path in options["currents"]])
     if options["noise"]:
         fit = replace(fit, noise=number_list(options["noise"], "--noise", float, "0.05 or 0.05,0.1"))
     if options["period"]:

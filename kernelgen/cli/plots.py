@@ -27,12 +27,13 @@ def draw(path: Path, job: Job, source: Source, samples: Array, outcome: Result) 
     points, samples = np.split(samples, [kernel.dimension * source.scattered], axis=-1)
     displaced, unit = outcome.strains is not None, printable(source.components[0].unit)
     tensor = np.moveaxis(result if outcome.strains is None else outcome.strains, -1, 0)
+    shown = slice(-1 if job.settings.fit.is_survey else None)  # from above
     picture = pictures.Picture(
         name=kernel.name,
-        axes=list(points.T) if source.scattered else [axis.values for axis in source.axes],
+        axes=list(points.T[shown]) if source.scattered else [axis.values for axis in source.axes],
         axis_labels=[printable(str(axis.variable)) for axis in source.axes],
         scattered=source.scattered,
-        stretch=abs(job.chart.scale),
+        stretch=abs(job.chart.scale[shown]),
         samples=samples[..., : result.shape[-1]],
         result=result,
         components=[printable(str(one)) for one in source.components],

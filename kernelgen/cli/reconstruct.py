@@ -23,7 +23,7 @@ from kernelgen.errors import DataError, KernelgenError, MisfitWarning, ReadingWa
 from kernelgen.io import conventions, files
 from kernelgen.io.model import Axis, Header, ReadOptions, Source, Variable, shape_of
 from kernelgen.io.names import geographic_axis, is_rotated
-from kernelgen.io.transforms import bearings, cylinders
+from kernelgen.io.transforms import bearings, cylinders, surveys
 from kernelgen.io.transforms.unmeasured import with_unmeasured
 from kernelgen.jobs.job import Frame, Job, Result
 from kernelgen.jobs.series import running
@@ -42,17 +42,16 @@ def run(options: Mapping[str, Any], split: bool) -> None:
         extras.require("distributed", "dask", "--scheduler")
     batches = _batches(options["data"], options["output"], options["plot"])
     _protect(
-        [*options["data"], Path(options["spec"]), options["at"]],
+        [*options["data"], Path(options["spec"]), options["at"], *options["currents"], Path(options["sources"] or ".")],
         [path for _, *written in batches for path in written],
     )
     kernel = kernels.resolve(options["spec"], kernels.Overrides(options["ell"], options["k"], options["assignments"]))
-    settings = settings_from(
-        options, split, files.read_points(options["at"], kernel.coordinates) if options["at"] else None
-    )
+    settings = settings_from(options, split, kernel.coordinates)
     reading = replace(
         read_options(options),
         expected_coordinates=kernel.coordinates,
-        expected_components=kernel.components,
+        expected_components=("reading",) if settings.along else kernel.components,
+        survey=options["sources"] not in (None, "around"),
     )
     for paths, output, plot in batches:
         try:
@@ -88,7 +87,7 @@ def _read_and_fit(
         source, first = adapted, adapted.first_frame()
         for note in source.notes[said:]:
             click.echo(f"  {printable(note.worded(Interface.COMMAND))}")
-    settings = replace(settings, directed=source.readings is not None)
+    settings = replace(settings, directed=source.readings is not None, ranks=source.ranks)
     if source.layout == "stretched" and output.suffix.lower() == ".vti" and not settings.grid:
         # An image holds no stretched grid.
         settings = replace(settings, grid=tuple((n - 1) * settings.refine + 1 for n in source.shape))
@@ -97,7 +96,8 @@ def _read_and_fit(
 
 def _adapted(source: Source, kernel: Kernel, reading: ReadOptions, settings: Settings) -> Source:
     """In Cartesian coordinates, with the components that the kernel needs."""
-    source = bearings.as_vectors(source)
+    source = bearings.as_vectors(surveys.as_survey(source, kernel.dimension) if reading.survey else source)
+    source = surveys.read_along(source, settings.along) if settings.along else source
     turned = cylinders.cartesian(source, reading, SHEAR_FACTORS["tensor"] / SHEAR_FACTORS[settings.shear])
     if turned is not source and len(turned.axes) != kernel.dimension:
         raise DataError(

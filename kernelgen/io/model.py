@@ -40,7 +40,7 @@ class Axis:
     @property
     def step(self) -> float:
         """The spacing, if the axis is regular."""
-        return float(np.ptp(self.values)) / (len(self.values) - 1)
+        return float(np.ptp(self.values)) / (len(self.values) - 1) if len(self.values) > 1 else 1.0
 
     @property
     def is_even(self) -> bool:
@@ -86,6 +86,8 @@ class ReadOptions:
     #: Whether every time is a frame, however few samples it has, and the time between numbered frames.
     in_time: bool = False
     time_step: float | None = None
+    #: Whether the samples lie on a surface over their sources, so that a height is a coordinate even if it is constant.
+    survey: bool = False
     #: Names to look for first: those of the spec that the data are meant for.
     expected_coordinates: Sequence[str] = ()
     expected_components: Sequence[str] = ()
@@ -119,6 +121,8 @@ class Source:
     thinning: float = 1.0
     #: How the arrays were taken to be indexed, such as "xy", if neither the file nor the user said.
     guessed_order: str | None = None
+    #: Of a map that was revolved about z, the rank of each quantity among the components.
+    ranks: Sequence[int] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -66,7 +66,7 @@ def axis_of(variable: Variable, expected: Sequence[str] = ()) -> int | None:
 
 def is_index(variable: Variable) -> bool:
     pattern = r"|[ijk]|i[xyz]|[xyzijk]?(?:index|idx|ind)[xyzijk]?|id|no|nr|row|col|column"
-    pattern += r"|(?:node|point|station|stn|site|sensor|sample)(?:number|num|no|nr|id)?|num|unnamed\d*"
+    pattern += r"|(?:node|point|station|stn|site|sensor|sample|line|flight)(?:number|num|no|nr|id)?|num|unnamed\d*"
     return bool(re.fullmatch(pattern, letters_of(variable.name)))
 
 
@@ -98,6 +98,14 @@ def is_vertical(variable: Variable) -> bool:
         variable.attribute("axis").upper() == "Z"
         or variable.attribute("positive").lower() in ("up", "down")
         or bool(re.fullmatch(r"depth\w?|height|altitude|bottomtop", name))
+    )
+
+
+def is_height(variable: Variable) -> bool:
+    """Of a survey's samples. A height above the ground, as a radar gives it, is no coordinate."""
+    name = letters_of(variable.name)
+    return bool(
+        re.fullmatch(r"(?:gps)?(?:height|alt(?:itude)?|elev(?:ation)?|upward)(?:ell\w*|wgs84|a?msl|asl)?", name)
     )
 
 

@@ -52,14 +52,14 @@ def takes_displacement(kernel: Kernel, components: int) -> bool:
     return strained and components == potential.shape[1] == kernel.dimension
 
 
-def unconstrained(kernel: Kernel, components: Sequence[str]) -> Kernel:
-    """Any displacement gives a compatible strain."""
-    dimension, count = kernel.dimension, len(components)
+def unconstrained(kernel: Kernel, components: Sequence[str], coordinates: Sequence[str]) -> Kernel:
+    """For what obeys nothing: any displacement gives a compatible strain."""
+    dimension, count = len(coordinates), len(components)
     identity = identity_operator(dimension, count)
     free = Part(Operator(dimension, (0, count), {}), identity, identity, identity)
     return Kernel(
-        name="the displacement",
-        coordinates=kernel.coordinates,
+        name="the measured field",
+        coordinates=coordinates,
         components=components,
         ell=kernel.ell,
         k=kernel.k,

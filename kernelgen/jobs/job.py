@@ -10,7 +10,7 @@ import numpy as np
 
 from kernelgen.common import multiindex
 from kernelgen.common.choices import SHEAR_FACTORS
-from kernelgen.common.messages import Message, Option
+from kernelgen.common.messages import Message, Note, Option
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenWarning
@@ -24,6 +24,7 @@ from kernelgen.jobs.geometry.solids import solid_nodes
 from kernelgen.jobs.geometry.targets import targets_for
 from kernelgen.jobs.matching import matching_notes, require_match
 from kernelgen.jobs.methods import Fitting, Interpolating, Parts, Prepared
+from kernelgen.jobs.revolving import Revolving, can_revolve
 from kernelgen.jobs.routing import is_conformal, keeps_conformal_maps, routed
 from kernelgen.jobs.settings import Settings
 from kernelgen.jobs.variables import output_variables
@@ -87,13 +88,21 @@ class Job:
             [SHEAR_FACTORS[settings.shear] if name in kernel.shear else 1 for name in kernel.components]
         )
         self._axes = chart.axes([axis.values for axis in axes])
-        fitted = unconstrained(kernel, [one.name for one in components]) if self._displaced else kernel
+        fitted = (
+            unconstrained(kernel, [one.name for one in components], kernel.coordinates) if self._displaced else kernel
+        )
         #: Particles come and go, and a series of them goes on past a frame with too few.
         self.may_skip_frames = scattered is not None and len(axes[0].values) >= 2 * scattered
         self.samples_in_a_frame = scattered or math.prod(len(axis.values) for axis in axes)
         self.fitted_components = fitted.components
+        revolving = can_revolve(kernel, settings) and not self._displaced
+        settings = (
+            replace(settings, fit=settings.fit.placed_by(chart.points, kernel.dimension))
+            if chart.geographic
+            else settings
+        )
         self.method = (
-            Fitting(fitted, self._axes, settings, chart.period, self.scattered)
+            (Revolving if revolving else Fitting)(fitted, self._axes, settings, chart.period, self.scattered)
             if self._fits
             else Interpolating(kernel, self._axes, settings)
         )
@@ -110,6 +119,9 @@ class Job:
             *routing,
             *chart.notes,
         ]
+        if settings.fit.is_survey and settings.height is None and settings.points is None and not settings.grid:
+            settings = replace(settings, height=float(axes[-1].values.max()))
+            self.notes.append(Note(f"mapped at the highest sample's height, {settings.height:g}", Option("height")))
         self.targets = targets_for(axes, chart, settings, scattered, len(self.variables))
 
     def __call__(self, frame: Frame, keep_samples: bool = False) -> Result:
@@ -120,7 +132,7 @@ class Job:
             if not self.may_skip_frames:
                 raise
             return self._blank(error)
-        return self.finished(prepared, parts, getattr(parts.fields[0].report, "outliers", False), keep_samples)
+        return self.finished(prepared, parts, getattr(parts.report, "outliers", False), keep_samples)
 
     def prepared(self, frame: Frame) -> Prepared:
         chart = self.chart
@@ -160,7 +172,7 @@ class Job:
             arrays = [np.where(far, np.nan, array) for array in arrays]
         marks = [samples.marked(outliers)] if self._fits and settings.points is None else []
         marks.append(samples.filled(missing) | beyond)
-        result = Result([*arrays, *(mark.astype(np.uint8) for mark in marks)], constrained.report, found, parts.hints)
+        result = Result([*arrays, *(mark.astype(np.uint8) for mark in marks)], parts.report, found, parts.hints)
         if not keep_samples:
             return result
         constrained.fill_value = np.nan

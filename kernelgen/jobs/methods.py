@@ -14,6 +14,7 @@ from kernelgen.jobs.geometry.sampling import Beams, Sampling
 from kernelgen.jobs.geometry.solids import solid_nodes, walls_of
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.fields.field import ConstrainedField
+from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.fitted import FittedField
 from kernelgen.runtime.fitting import fit_quietly
 from kernelgen.runtime.kernels.kernel import Kernel
@@ -39,7 +40,8 @@ class Parts:
     #: The constrained part, then the complement if it was asked for.
     fields: list[ConstrainedField]
     warnings: tuple[KernelgenWarning, ...]
-    hints: tuple[Message, ...] = ()
+    hints: tuple[Message, ...]
+    report: FitReport
 
     def std(self, points: Array) -> Array:
         """`Interpolating` refuses error bars, so only a fit is asked for them."""
@@ -61,7 +63,7 @@ class Interpolating:
         fields: list[ConstrainedField] = [
             InterpolatedPart(self._problem, one, self._settings.fill_value) for one in fitted
         ]
-        return Parts(fields, fitted[0].warnings, fitted[0].hints)
+        return Parts(fields, fitted[0].warnings, fitted[0].hints, fields[0].report)
 
 
 class Fitting:
@@ -83,7 +85,7 @@ class Fitting:
         )
 
     def parts(self, fitted: FittedField, found: tuple[KernelgenWarning, ...]) -> Parts:
-        return Parts([fitted, *([fitted.complement] if self._settings.split else [])], found)
+        return Parts([fitted, *([fitted.complement] if self._settings.split else [])], found, (), fitted.report)
 
     def arguments(self, frame: Prepared) -> tuple[Any, Array, FitOptions]:
         """(the places, the values, the options) of `fit`."""

@@ -41,6 +41,12 @@ class Settings:
     time_step: float | None = None
     #: Whether the user has said that axes called r or phi are Cartesian.
     straight_axes: bool = False
+    #: As a `Source` has them.
+    ranks: Sequence[int] = ()
+    #: The last coordinate of a survey's map.
+    height: float | None = None
+    #: The one direction along which all was read.
+    along: Sequence[float] = ()
 
     def with_fit(self, options: FitOptions, walls: Sequence[Wall] | str | None) -> "Settings":
         if isinstance(walls, str):

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -44,6 +44,8 @@ def decompose(
     period: Sequence[float | None] | None = None,
     overlap: float | None = None,
     tracks: ArrayLike | bool | None = None,
+    sources: str | ArrayLike = "around",
+    currents: Any = None,
 ) -> Decomposition:
     """Split samples into the part that obeys the constraints and the rest. Arguments as for QuasiInterpolant.
 
@@ -52,7 +54,7 @@ def decompose(
     A mean or harmonic flow that obeys the constraints stays in the constrained part.
     """
     require_choice("method", method, choices.METHODS)
-    options = FitOptions(noise, smoothing, outliers, directions, walls, box, period, overlap, tracks)
+    options = FitOptions(noise, smoothing, outliers, directions, walls, box, period, overlap, tracks, sources, currents)
     if method == "fit":
         compiled = as_kernel(kernel)
         gridded = (

@@ -35,6 +35,8 @@ def fit(
     overlap: float | None = None,
     tracks: ArrayLike | bool | None = None,
     times: ArrayLike | None = None,
+    sources: str | ArrayLike = "around",
+    currents: Any = None,
     fill_value: float | None = None,
     workers: int | None = None,
 ) -> Any:
@@ -61,10 +63,14 @@ def fit(
             taken, and their noise may drift along it. Without tracks, the samples' order does not matter.
         times: (n,) for points, or (T,) for axes, with values of shape (T, nx, ny, ..., m). The result is then a
             `FittedSeries`, in which each frame gains from those beside it as far as they are alike.
+        sources: For a system that is fitted by sources, where they lie: "around" the samples and in their holes,
+            "below" them along the last axis, as for a survey, or (k, d) positions. The last two also continue the field
+            away from the sources, and give all of it from readings along one direction.
+        currents: For div = curl = 0, what carries an unknown current: closed polylines (k, 3), or points in a plane.
         fill_value: What points outside the box give. Without it they raise.
         workers: The most threads to use. By default, every core.
     """
-    options = FitOptions(noise, smoothing, outliers, directions, walls, box, period, overlap, tracks)
+    options = FitOptions(noise, smoothing, outliers, directions, walls, box, period, overlap, tracks, sources, currents)
     fitted: FittedField | FittedSeries
     if times is None:
         fitted, found = fit_quietly(as_kernel(kernel), points, values, options, fill_value, workers)

@@ -69,7 +69,9 @@ def test_pathlines(tracked):
     seeds = PLANE[:5] / 2 + 1
     exact = pathlines(drifting_cells, seeds, [0, 2])[-1]
     paths = tracked[0].trace(seeds, [0, 1, 2])
-    assert abs(paths[-1] - exact).max() < 0.04 and abs(tracked[0].trace(paths[-1], [2, 0])[-1] - seeds).max() < 1e-5
+    stepped = pathlines(lambda x, t: (tracked[0].at(t)(x),), seeds, [0, 1])[-1]
+    assert abs(paths[1] - stepped).max() < 3e-6
+    assert abs(paths[-1] - exact).max() < 0.1 and abs(tracked[0].trace(paths[-1], [2, 0])[-1] - seeds).max() < 1e-5
     assert np.isnan(tracked[0].trace([6.2, 3.0], [0, 2])[-1]).all()
 
 

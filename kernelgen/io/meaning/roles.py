@@ -84,7 +84,7 @@ class Columns:
         return roles
 
     def are_scattered(self, columns: Sequence[int]) -> bool:
-        return are_scattered([self.axis(column) for column in columns])
+        return self._options.survey or are_scattered([self.axis(column) for column in columns])
 
     def named_coordinates(self) -> dict[int, int]:
         """Axis -> column. Physical coordinates win over pixels and indices."""
@@ -143,7 +143,10 @@ class Columns:
     def _axis_of(self, column: int) -> int | None:
         if self.labels[column].name in self._options.expected_components:
             return None
-        return names.axis_of(self.labels[column], self._options.expected_coordinates)
+        label, expected = self.labels[column], self._options.expected_coordinates
+        if self._options.survey and names.is_height(label):
+            return len(expected) - 1
+        return names.axis_of(label, expected)
 
     def _apply_columns_option(self) -> list[int]:
         """Columns are picked by name or number. Names that the file lacks label its columns in order."""
@@ -190,6 +193,8 @@ class Columns:
         return None
 
     def _varying(self, coordinates: dict[int, int]) -> dict[int, int]:
+        if self._options.survey and len(coordinates) == len(self._options.expected_coordinates):
+            return coordinates
         return {axis: column for axis, column in coordinates.items() if len(self.axis(column)[0]) > 1}
 
     def _counts(self, column: int) -> bool:
@@ -218,7 +223,7 @@ class Columns:
             # Any column of distinct numbers would pass for a stretched line.
             if count == 1 and dimension != 1 and not is_even(self.axis(leading[0])[0]):
                 continue
-            if not self.are_scattered(leading) and self._is_grid(leading, frames):
+            if not are_scattered(list(map(self.axis, leading))) and self._is_grid(leading, frames):
                 return count
         if scattered and dimension and len(columns) == dimension + len(self._options.expected_components):
             return dimension

@@ -110,7 +110,15 @@ def cartesian(source: Source, options: ReadOptions, shear: float) -> Source:
     )
     units = [source.axes[roles.index(role)].variable.unit for role in (0, 0, 2)[:dimension]]
     axes = [Axis(Variable(letter, own), values) for letter, own, values in zip("xyz", units, points.T, strict=False)]
-    return replace(source, axes=axes, components=components, load=load, scattered=True)
+    ranks = [len(next(iter(own))) for own in groups.values()]
+    return replace(source, axes=axes, components=components, load=load, scattered=True, ranks=ranks * (1 not in roles))
+
+
+def turned_about_z(values: Array, ranks: Sequence[int], angles: Array, shear: float) -> Array:
+    """(n, m) Cartesian components, which are those of scalars, vectors and symmetric tensors of these ranks."""
+    columns = itertools.count()
+    groups = [{one: next(columns) for one in _cartesian_directions({(0,) * rank: 0}, 3)} for rank in ranks]
+    return np.hstack([_turned(own, values, angles, 3, shear) for own in groups])
 
 
 def _roles(axes: Sequence[Variable], options: ReadOptions) -> list[int]:

@@ -44,6 +44,8 @@ def apply_dataset(
     time_step: float | None = None,
     density: float | None = None,
     viscosity: float = 0.0,
+    sources: str | ArrayLike = "around",
+    currents: Any = None,
 ) -> "Dataset":
     """Replace a Dataset's vector field by its constrained fit, frame by frame.
 
@@ -68,6 +70,7 @@ def apply_dataset(
         times: Give the series at these times instead of its own.
         time_step: The time between frames that are only numbered, in the velocity's unit.
         density: For the pressure, like the dynamic `viscosity`. By default 1.
+        sources: As for `fit`, like `currents`.
     """
     return _run_on_dataset(locals(), split=False)
 
@@ -98,6 +101,8 @@ def decompose_dataset(
     time_step: float | None = None,
     density: float | None = None,
     viscosity: float = 0.0,
+    sources: str | ArrayLike = "around",
+    currents: Any = None,
 ) -> "Dataset":
     """As `apply_dataset`, with a variable NAME_complement beside each component."""
     return _run_on_dataset(locals(), split=True)
@@ -117,7 +122,10 @@ def _run_on_dataset(arguments: Mapping[str, Any], split: bool) -> "Dataset":
             },
         )
         options = FitOptions(
-            **{name: arguments[name] for name in ("noise", "smoothing", "outliers", "box", "period", "overlap")}
+            **{
+                name: arguments[name]
+                for name in ("noise", "smoothing", "outliers", "box", "period", "overlap", "sources", "currents")
+            }
         )
         settings = settings.with_fit(options, arguments["walls"])
         return mapped(arguments["kernel"], arguments["dataset"], arguments["dims"], arguments["components"], settings)

@@ -73,9 +73,11 @@ class ScatteredSamples:
         return result
 
     def filled(self, missing: Array) -> Array:
-        points = np.unique(self.points[~missing], axis=0)
+        # A map at one height has its gaps where the samples have theirs from above.
+        axes = slice(-1 if self._targets.shape[1:][-1:] == (1,) else None)
+        points = np.unique(self.points[~missing, axes], axis=0)
         tree = KDTree(points)
-        distances, nearest = tree.query(self._wanted)
+        distances, nearest = tree.query(self._wanted[..., axes])
         spacing = tree.query(points, [points.shape[1] + 3])[0][:, 0]
         return np.asarray(distances > _FAR * np.maximum(spacing[nearest], np.median(spacing)))
 

@@ -123,6 +123,16 @@ def targets_for(
     given, periodic = [axis.values for axis in axes], settings.boundary == "periodic"
     if settings.points is not None:
         return Points(given, chart, periodic, settings.points)
+    if settings.height is not None:
+        across = given[:-1]
+        counts = settings.grid or refined_shape(
+            _even_shape(across, scattered or math.prod(map(len, across))), settings.refine, False, variables
+        )
+        if len(counts) != len(across) or min(counts) < 2:
+            raise DataError(f"the map's grid is {counts}", f"give {len(across)} counts of at least 2")
+        require_memory(200 * math.prod(counts), f"a map of shape {counts}", "use fewer nodes")
+        lines = [np.linspace(axis.min(), axis.max(), n) for axis, n in zip(across, counts, strict=True)]
+        return TensorGrid(given, chart, periodic, [*lines, np.array([settings.height])])
     regular = scattered is None and not (chart.mercator or settings.directed) and all(map(is_even, chart.axes(given)))
     shape = shape_of(axes) if scattered is None else _even_shape(given, scattered)
     shape = settings.grid or refined_shape(shape, settings.refine, periodic and regular, variables)

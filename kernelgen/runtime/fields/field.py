@@ -179,6 +179,7 @@ class ConstrainedField:
                 "leave them out",
                 Option("fill_value"),
                 Option("box", phrase="give a {} that is free of sources"),
+                Option("sources"),
             )
         return DataError(
             f"{len(strays)} of {total} points lie outside the box {box}, the first at {strays[0].tolist()}",
@@ -220,7 +221,7 @@ class ConstrainedField:
         shares = np.random.default_rng(0).random((evaluator.residual_points, len(grid.shape)))
         points = grid.origin + shares * (grid.end - grid.origin)
         points = points[evaluator.covers(points)]
-        forcing = self.kernel.forcing if evaluator.part is self.kernel.parts.constrained else ()
+        forcing = self.kernel.forcing if constraints is self.kernel.parts.constrained.constraints else ()
         return constraints.relative_size(self._at(points, constraints.orders), forcing) if len(points) else None
 
 

@@ -1,10 +1,13 @@
-"""A sum over sources on a shell round the samples, alone or beside a spline."""
+"""A sum over sources that lie apart from the samples, alone or beside a spline."""
 
+import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from kernelgen.common import multiindex
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array, Shape
 from kernelgen.errors import KernelgenError
@@ -12,44 +15,71 @@ from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.spline import Spline
 from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.kernels.operator import Operator, identity_operator
+from kernelgen.runtime.kernels.sources import Sources
 from kernelgen.runtime.numerics import threads
 
 _PAIRS_IN_A_BLOCK = 1 << 15
 
 
 @dataclass(frozen=True, eq=False)
-class Shell:
-    """Sources at `distance` from the convex region n·x ≤ height, for each of the normals."""
+class Layer:
+    """Sources of one family at about one distance from the samples. Their strengths are (columns, sources)."""
 
-    normals: Array
-    heights: Array
+    family: Sources
+    positions: Array
     distance: float
-    #: For each of the kernel's families, (sources, d).
-    positions: list[Array]
 
-    def covers(self, points: Array) -> Array:
-        """Close to the sources, their sum is not the field."""
-        blocks = threads.blocks(len(points), 4096)
-        excess = [np.max(points[block] @ self.normals.T - self.heights, axis=1) for block in blocks]
-        return np.asarray(np.concatenate([np.zeros(0), *excess]) <= self.distance / 3)
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.family.operator.shape[1], len(self.positions)
 
     def fields(self, kernel: Kernel, points: Array, nu: Orders) -> Array:
-        """(m, points, unknowns): each column of each source."""
-        parts = []
-        for family, positions in zip(kernel.sources, self.positions, strict=True):
-            offsets = (points[:, None] - positions).reshape(-1, points.shape[1])
-            own = family.fields(kernel.formulas, offsets, nu, self.distance).reshape(
-                *family.operator.shape, len(points), -1
-            )
-            parts.append(own.swapaxes(1, 2).reshape(len(own), len(points), -1))
-        return np.concatenate(parts, axis=2) if len(parts) > 1 else parts[0]
+        """(m, points, columns · sources)."""
+        return self.through(kernel, points, nu, lambda fields: fields)
+
+    def total(self, kernel: Kernel, points: Array, nu: Orders, strengths: Array) -> Array:
+        """(m, points, ...), for strengths (columns · sources, ...)."""
+        if strengths.ndim == 1:
+            total = self.family.quick_sum(points, self.positions, strengths.reshape(self.shape), nu, self.distance)
+            if total is not None:
+                return total
+        return self.through(kernel, points, nu, lambda fields: fields @ strengths)
 
     def through(self, kernel: Kernel, points: Array, nu: Orders, use: Callable[[Array], Array]) -> Array:
         """`use` of the fields, which gives (m, points, ...), a block of points at a time."""
-        blocks = threads.blocks(len(points), _PAIRS_IN_A_BLOCK // sum(map(len, self.positions)))
-        return np.concatenate(
-            threads.each(lambda block: use(self.fields(kernel, points[block], nu)), blocks, "sources"), axis=1
-        )
+
+        def of_block(block: slice) -> Array:
+            offsets = (points[block, None] - self.positions).reshape(-1, points.shape[1])
+            own = self.family.fields(kernel.formulas, offsets, nu, self.distance)
+            own = own.reshape(*self.family.operator.shape, -1, len(self.positions))
+            return use(own.swapaxes(1, 2).reshape(len(own), own.shape[2], -1))
+
+        blocks = threads.blocks(len(points), _PAIRS_IN_A_BLOCK // len(self.positions))
+        return np.concatenate(threads.each(of_block, blocks, "sources"), axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Clearance:
+    """Where a sum is the field: within each n·x ≤ height, and nearer to a rim sample than to an inner source."""
+
+    normals: Array
+    heights: Array
+    #: (n, d) each: sources in holes and bays, and samples round them.
+    inner_sources: Array
+    rim_samples: Array
+
+    def covers(self, points: Array) -> Array:
+        blocks = threads.blocks(len(points), 4096)
+        excess = [np.max(points[block] @ self.normals.T - self.heights, axis=1, initial=-1) for block in blocks]
+        inside = np.concatenate([np.zeros(0), *excess]) <= 0
+        if len(self.inner_sources) and len(points):
+            inside &= self._tree.query(points)[1] >= len(self.inner_sources)
+        return np.asarray(inside)
+
+    @functools.cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(np.vstack([self.inner_sources, self.rim_samples]))
 
 
 class SourceSum(Evaluator):
@@ -57,29 +87,49 @@ class SourceSum(Evaluator):
     fills_its_box = False
 
     def __init__(
-        self, kernel: Kernel, grid: Grid, bounds: Array, shell: Shell, strengths: Array, spline: Spline | None = None
+        self,
+        kernel: Kernel,
+        grid: Grid,
+        bounds: Array,
+        clearance: Clearance,
+        terms: Sequence[tuple[Layer, Array]],
+        spline: Spline | None = None,
     ) -> None:
-        super().__init__(kernel, kernel.parts.constrained, grid, bounds)
-        self._shell, self._strengths, self._spline = shell, strengths, spline
+        """`terms` are the layers with their flattened strengths."""
+        self.clearance, self.terms, self.spline = clearance, terms, spline
+        gradient = _gradient(kernel.dimension)
+        self._has_potential = not spline and all(
+            layer.family.operator.entries == gradient.entries for layer, _ in terms
+        )
+        part = (
+            replace(kernel.parts.constrained, from_potential=gradient)
+            if self._has_potential
+            else kernel.parts.constrained
+        )
+        super().__init__(kernel, part, grid, bounds)
 
     def covers(self, points: Array) -> Array:
         inside = super().covers(points)
-        inside[inside] = self._shell.covers(points[inside])
+        inside[inside] = self.clearance.covers(points[inside])
         return inside
 
     def evaluate(self, offsets: Array, quantities: Sequence[Quantity]) -> Array:
-        if None in quantities:
-            if self._spline:
-                raise KernelgenError(
-                    f"a field of {self.kernel.name} has a part that no potential gives", "use its values"
-                )
-            return np.zeros((len(offsets), 0))
         points = offsets + self.grid.origin
-        sums = [
-            self._shell.through(self.kernel, points, nu or (), lambda fields: fields @ self._strengths).T
-            for nu in quantities
-        ]
-        return np.asarray(np.hstack(sums) + (self._spline.evaluate(offsets, quantities) if self._spline else 0))
+        sums = [self._potential(points) if nu is None else self._sum(self.terms, points, nu) for nu in quantities]
+        return np.asarray(np.hstack(sums) + (self.spline.evaluate(offsets, quantities) if self.spline else 0))
+
+    def _sum(self, terms: Sequence[tuple[Layer, Array]], points: Array, nu: Orders) -> Array:
+        return np.sum([layer.total(self.kernel, points, nu, strengths) for layer, strengths in terms], axis=0).T  # type: ignore[no-any-return]
+
+    def _potential(self, points: Array) -> Array:
+        if not self._has_potential:
+            raise KernelgenError(
+                f"this field of {self.kernel.name} is no gradient of one function, so it has no potential",
+                "use its values",
+            )
+        scalar = identity_operator(self.kernel.dimension)
+        terms = [(replace(layer, family=layer.family.with_operator(scalar)), own) for layer, own in self.terms]
+        return self._sum(terms, points, (0,) * self.kernel.dimension)
 
     def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
         return self.on_axes(
@@ -87,8 +137,13 @@ class SourceSum(Evaluator):
         )
 
     def require_derivative(self, order: int) -> None:
-        if self._spline:
-            self._spline.require_derivative(order)
+        if self.spline:
+            self.spline.require_derivative(order)
         most = max(map(len, self.kernel.formulas)) - 1 - max(family.operator.degree for family in self.kernel.sources)
         if order > most:
             raise KernelgenError(f"a derivative of order {order} is over the limit of {most} for sources", "lower it")
+
+
+def _gradient(dimension: int) -> Operator:
+    entries = {(axis, 0): multiindex.operand(multiindex.unit(dimension, axis)) for axis in range(dimension)}
+    return Operator(dimension, (dimension, 1), entries)

@@ -1,5 +1,6 @@
 """Solutions that no potential gives: B(D) Θ about sources outside the samples."""
 
+import copy
 import itertools
 import math
 from collections import defaultdict
@@ -15,6 +16,9 @@ from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.kernels.values.green import Green, RadialTerms
 from kernelgen.runtime.numerics import cache
 
+# From here on, a compiled loop is worth loading.
+_MANY_PAIRS = 10_000_000
+
 
 class Sources:
     def __init__(
@@ -28,7 +32,7 @@ class Sources:
     def fields(self, formulas: Mapping[str, Formula], offsets: Array, nu: Orders, unit: float) -> Array:
         """The derivative `nu` at (n, d) offsets from a source: (rows, columns, n). `unit` is a typical distance."""
         x = self.transform @ offsets.T / unit
-        matrices = self._matrices(nu, unit)
+        matrices = self.matrices(nu, unit)
         low, high = (min(map(sum, matrices)) + 1) // 2, max(map(sum, matrices))
         terms = cache.remembered(
             ("source", repr(vars(self.green)), unit), lambda: RadialTerms(self.green, 0, unit, math.inf, 0)
@@ -38,6 +42,33 @@ class Sources:
         operands = dict(zip(AXES, x, strict=False)) | {f"g{n}": g for n, g in enumerate(radial, low)}
         derivatives = np.array([evaluate(formulas[operand(orders)], operands) for orders in matrices])
         return np.tensordot(np.array(list(matrices.values())), derivatives, (0, 0))
+
+    def with_operator(self, operator: Operator) -> "Sources":
+        other = copy.copy(self)
+        other.operator = operator
+        return other
+
+    def quick_sum(self, points: Array, positions: Array, strengths: Array, nu: Orders, unit: float) -> Array | None:
+        """(rows, n), for many pairs, if Θ is 1/r and has at most one derivative taken. A survey's map is such a sum."""
+        matrices, plain = (
+            self.matrices(nu, unit),
+            len(nu) == 3 and list(self.green.thin_plate) == [1] and not self.green.poles,
+        )
+        if not plain or max(map(sum, matrices)) > 1 or len(points) * len(positions) < _MANY_PAIRS:
+            return None
+        from kernelgen.runtime.numerics import coulomb
+
+        places, sources = (
+            np.ascontiguousarray((own - positions[0]) @ self.transform.T / unit) for own in (points, positions)
+        )
+        columns = [coulomb.sums(places, sources, own) for own in strengths]
+        if columns[0] is None:
+            return None
+        height = self.green.thin_plate[1] * unit ** (2 - 2 * self.green.degree) / (-4 * np.pi)
+        index = {orders: sum(orders) and 1 + orders.index(1) for orders in matrices}
+        return np.asarray(
+            height * sum(matrix @ np.array(columns)[:, index[orders]] for orders, matrix in matrices.items())
+        )
 
     def exponents(self) -> Iterator[Array]:
         """ζ for which p vanishes, so that e^(ζ·x) times a null vector of L(ζ) is a solution."""
@@ -50,7 +81,7 @@ class Sources:
                 zeta[a], zeta[b] = np.sqrt(square + across**2 + 0j), 1j * across
                 yield zeta @ self.transform
 
-    def _matrices(self, nu: Orders, unit: float) -> dict[Orders, Array]:
+    def matrices(self, nu: Orders, unit: float) -> dict[Orders, Array]:
         """D^ν B, by the derivatives in Θ's own coordinates."""
         found: dict[Orders, Array] = defaultdict(lambda: np.zeros(self.operator.shape))
         for orders, matrix in zip(self.operator.differentiated(nu), self.operator.coefficients, strict=True):

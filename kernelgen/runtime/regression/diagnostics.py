@@ -76,7 +76,7 @@ def unexplained_stretch(request: Request, neighbourhood: Neighbourhood, misses: 
     if len(points) <= 2 * NEIGHBOURS or np.max((np.ptp(points, axis=0) / domain.lengths)[domain.space]) < 1 / 3:
         return ()
     cause = (
-        f"{len(points)} samples with {_extent(request, points)} do not follow from those round them, as along an "
+        f"{len(points)} samples with {extent(request, points)} do not follow from those round them, as along an "
         "unresolved jump or a strip of wild vectors, so neither the field nor its error bars hold near there"
     )
     return (MisfitWarning(cause, "mark them as missing if they are wrong", "fit each side of a jump on its own"),)
@@ -87,14 +87,14 @@ def confined_violation(request: Request, points: Array, violations: Array) -> Wa
     corners = np.array([np.quantile(x, [0.05, 0.95], weights=violations, method="inverted_cdf") for x in points.T]).T
     inside = ((points >= corners.min(axis=0)) & (points <= corners.max(axis=0))).all(axis=1)
     cause = (
-        f"most of what breaks {request.kernel.name} lies at {_extent(request, corners)}, as in a strip of wild "
+        f"most of what breaks {request.kernel.name} lies at {extent(request, corners)}, as in a strip of wild "
         "vectors or at a source, and removing it changes the field far from there too"
     )
     warning = MisfitWarning(cause, "mark those samples as missing if they are wrong", Option("crop"))
     return (warning,) * bool(inside.mean() < 1 / 4)
 
 
-def _extent(request: Request, points: Array) -> str:
+def extent(request: Request, points: Array) -> str:
     if clock := request.region.domain.clock:
         points = clock.as_given(points)
     ends = zip(request.kernel.coordinates, points.min(axis=0), points.max(axis=0), strict=True)

@@ -8,13 +8,15 @@ from kernelgen.runtime.fields.solution import State, forced
 from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.potential_problem import PotentialProblem, learnt_posterior
 from kernelgen.runtime.regression.problem import Problem
-from kernelgen.runtime.regression.source_problem import SourceProblem
+from kernelgen.runtime.regression.surrounded_problem import SurroundedProblem
+from kernelgen.runtime.regression.survey_problem import SurveyProblem
 
 
 def solved(request: Request) -> Problem:
     if request.kernel.has_potential:
         return PotentialProblem(request, learnt_posterior(request))
-    return SourceProblem(request)
+    below = isinstance(request.sources, str) and request.sources == "below"
+    return (SurveyProblem if below else SurroundedProblem)(request)
 
 
 class SteadyInference:

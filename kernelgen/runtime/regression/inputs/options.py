@@ -1,7 +1,8 @@
 """The keywords of `fit` that `decompose`, the xarray functions and the commands pass on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,7 @@ from kernelgen.common.choices import require_choice
 from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenError
+from kernelgen.runtime.numerics.arguments import as_points
 from kernelgen.runtime.regression.inputs.samples import Wall
 
 
@@ -25,10 +27,25 @@ class FitOptions:
     period: Sequence[float | None] | None = None
     overlap: float | None = None
     tracks: ArrayLike | bool | None = None
+    sources: str | ArrayLike = "around"
+    currents: Any = None
 
     @property
     def is_unused(self) -> bool:
         return not self._given()
+
+    @property
+    def is_survey(self) -> bool:
+        return isinstance(self.sources, str) and self.sources == "below"
+
+    def placed_by(self, mapping: Callable[[Array], Array], dimension: int) -> "FitOptions":
+        """With the sources and the currents in other coordinates."""
+
+        def mapped(given: Any) -> Array:
+            return mapping(as_points(given, dimension)[0])
+
+        sources = self.sources if isinstance(self.sources, str) else mapped(self.sources)
+        return replace(self, sources=sources, currents=self.currents and list(map(mapped, self.currents)))
 
     def require_unused(self, method: str) -> None:
         """For the other methods."""
@@ -39,7 +56,7 @@ class FitOptions:
 
     def _given(self) -> list[str]:
         def is_unset(name: str, value: object) -> bool:
-            unset: tuple[object, ...] = (None, name == "outliers", (), [])
+            unset: tuple[object, ...] = (None, name == "outliers", (), [], "around")
             return any(type(value) is type(one) and value == one for one in unset)
 
         return [name for name, value in vars(self).items() if not is_unset(name, value)]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array, Shape
 from kernelgen.errors import DataError, quoted
 from kernelgen.runtime.fields.grid import Grid
@@ -28,10 +29,11 @@ class Region:
         box: Any,
         period: Any,
         clock: Clock | None = None,
+        flat: bool = False,
     ) -> None:
         self.places, self.box_given, dimension = samples.places, box is not None, kernel.dimension
         self.sampled: Array = np.asarray(samples.present.any(axis=0))
-        _require_spread(kernel, self.places.points[self.sampled])
+        _require_spread(kernel, self.places.points[self.sampled], flat)
         every = np.vstack([self.places.points.min(axis=0), self.places.points.max(axis=0), *walls])
         extent = np.array([every.min(axis=0), every.max(axis=0)])
         ends, periods = extent.copy() if box is None else read_box(box, dimension), _periods(period, dimension)
@@ -55,7 +57,7 @@ class Region:
         """(the axes that were given, or even ones; the periods, with 0 for none)."""
         ends = zip(self.box.origin, self.box.end, self.box.shape, self.domain.periodic, strict=True)
         even = [np.linspace(low, high, count, endpoint=not periodic) for low, high, count, periodic in ends]
-        return list(given or even), self.domain.lengths * self.domain.periodic
+        return list(given if given and min(map(len, given)) > 1 else even), self.domain.lengths * self.domain.periodic
 
     def _even_shape(self, lengths: Array) -> Shape:
         if self.places.axes is not None:
@@ -79,7 +81,8 @@ class Region:
         return [physical, shaped] if shaped[space].max() > 3.001 * shaped[space].min() else [physical]
 
 
-def _require_spread(kernel: Kernel, points: Array) -> None:
+def _require_spread(kernel: Kernel, points: Array, flat: bool) -> None:
+    """Where the sources are placed, the samples may be `flat`."""
     dimension = kernel.dimension
     some = points[:100]
     distinct, least = len(np.unique(some, axis=0)), dimension + 3
@@ -89,11 +92,13 @@ def _require_spread(kernel: Kernel, points: Array) -> None:
         )
     extents = np.ptp(points, axis=0)
     centred = (points - points.mean(axis=0)) / np.where(extents > 1e-13 * abs(points).max(axis=0), extents, np.inf)
-    if (rank := np.linalg.matrix_rank(centred.T @ centred, 1e-10 * len(points))) < dimension:
+    if (rank := np.linalg.matrix_rank(centred.T @ centred, 1e-10 * len(points))) < max(dimension - flat, 1):
         raise TooFewSamplesError(
             f"all samples lie on one {('point', 'line', 'plane')[rank]}, which says nothing of the field beside it",
             f"give samples that span {dimension} dimensions",
             "use a spec with fewer coordinates",
+            *[Option("sources", "below", "for a survey give {}")]
+            * bool(not kernel.has_potential and rank == dimension - 1),
         )
 
 

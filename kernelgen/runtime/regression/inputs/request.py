@@ -6,12 +6,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
+from kernelgen.limits import require_memory
 from kernelgen.runtime.fields.particular import Polynomial, particular_solution
 from kernelgen.runtime.fields.trend import centred_frame
 from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.numerics.arguments import as_points, require_finite
 from kernelgen.runtime.regression.inputs.determinacy import require_determined
 from kernelgen.runtime.regression.inputs.options import FitOptions
 from kernelgen.runtime.regression.inputs.places import Clock
@@ -33,6 +37,9 @@ class Request:
     overlap: float | None = None
     #: What the constraints' constant terms add to the field. It has been taken from the samples and the walls.
     particular: Polynomial | None = None
+    #: "around", "below" or (n, d), and the currents as they were given.
+    sources: str | Array = "around"
+    currents: Any = None
 
 
 def read_request(
@@ -49,11 +56,61 @@ def read_request(
     if overlap and not samples.places.is_regular(slice(-1 if clock else None)):
         raise DataError("only samples on a regular grid have an overlap", "give them on their axes", "leave it out")
     walls = read_walls(kernel, options.walls)
-    region = Region(kernel, samples, [wall.points for wall in walls], options.box, options.period, clock)
-    require_determined(kernel, samples, bool(walls))
+    sources = _sources(kernel, options)
+    placed = not (isinstance(sources, str) and sources == "around")
+    box = _box_beside(sources, samples, options.box) if placed else options.box
+    region = Region(kernel, samples, [wall.points for wall in walls], box, options.period, clock, placed)
+    if not placed:  # otherwise the sources' places tie the components together
+        require_determined(kernel, samples, bool(walls))
     half, size = centred_frame(region.box)
     if particular := particular_solution(kernel, region.box.origin + half, size, region.domain.periodic):
         read = Readings(region.places, samples.values, samples.present, samples.directions).of
         samples = replace(samples, values=samples.values - read(particular(region.places.points).T) * samples.present)
         walls = [wall._replace(field=-particular(wall.points).T) for wall in walls]
-    return Request(kernel, samples, walls, region, smoothing, bool(options.outliers), overlap, particular)
+    return Request(
+        kernel,
+        samples,
+        walls,
+        region,
+        smoothing,
+        bool(options.outliers),
+        overlap,
+        particular,
+        sources,
+        options.currents,
+    )
+
+
+def _sources(kernel: Kernel, options: FitOptions) -> str | Array:
+    given = options.sources
+    if kernel.has_potential and (options.currents is not None or not (isinstance(given, str) and given == "around")):
+        raise DataError(
+            f"{kernel.name} is fitted by its potential, and has no sources or currents to place", "leave them out"
+        )
+    if isinstance(given, str):
+        if given not in ("around", "below"):
+            raise DataError(f"the sources are {quoted(given)}", "give around, below, or their positions")
+        return given
+    positions = as_points(given, kernel.dimension, "sources")[0]
+    require_finite(positions, "sources")
+    if not len(positions):
+        raise DataError("there are no sources", "give at least one")
+    require_memory(100 * (len(positions) * len(kernel.components)) ** 2, f"{len(positions)} sources", "give fewer")
+    return positions
+
+
+def _box_beside(sources: str | Array, samples: Samples, given: Any) -> Any:
+    """The field is continued away from the sources: upward, or along any axis on which the samples are flat."""
+    if given is not None:
+        return given
+    points = samples.places.points[samples.present.any(axis=0)]
+    if not len(points):
+        return None
+    box = np.c_[points.min(axis=0), points.max(axis=0)]
+    width = float(np.diff(box).max())
+    if isinstance(sources, str):
+        box[-1, 1] += width
+        return box if np.diff(box).all() else None
+    beyond = (sources.max(axis=0) < box[:, 0]).astype(int) - (sources.min(axis=0) > box[:, 1])
+    box += width * np.c_[-1 * (beyond < 0), beyond > 0]
+    return box + np.outer(np.diff(box) == 0, [-1, 1]) * width / 100

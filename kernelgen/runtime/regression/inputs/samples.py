@@ -81,7 +81,7 @@ def read_samples(
     rows = values.reshape(math.prod(shape), 1 if directions is not None else count)
     columns = [rows, _noise(noise, values.shape, rows, count)]
     columns.append(np.zeros((len(rows), 0)) if directions is None else _directions(directions, (*shape, count), rows))
-    if axes and max(shape) <= _LONGEST_AXIS:
+    if axes and max(shape) <= _LONGEST_AXIS and min(shape) > 1:
         flipped = [axis for axis, own in enumerate(axes) if own[0] > own[-1]]
         index = np.flip(np.arange(len(rows)).reshape(shape), tuple(flipped))
         places, order = Places([np.sort(own) for own in axes]), index.ravel()

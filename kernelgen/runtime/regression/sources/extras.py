@@ -13,7 +13,7 @@ from kernelgen.runtime.fields.spline import Spline
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.regression.inputs.region import Region
 from kernelgen.runtime.regression.model.trends import Trends
-from kernelgen.runtime.regression.sources.ridge import Basis
+from kernelgen.runtime.regression.sources.basis import Basis
 from kernelgen.runtime.regression.sources.shell import Hull
 from kernelgen.runtime.regression.tuning import ROUND_OFF
 
@@ -35,8 +35,9 @@ class SourceFields:
         points = survey.reshape(-1, kernel.dimension)
         hull = Hull(points)
         self._basis = Basis(
-            kernel, hull.shell(kernel, 0.5 * hull.width, _UNKNOWNS, 2 * _UNKNOWNS), trends, points, sizes
+            kernel, hull.shell(kernel, 0.5 * hull.width, _UNKNOWNS, 2 * _UNKNOWNS), (), trends, points, sizes
         )
+        self._clearance = hull.clearance(0.5 * hull.width)
         count = self._basis.source_count
         fields = self._basis(points)[..., :count] / sizes[:, None, None] / math.sqrt(len(points))
         _, singular, right = linalg.svd(fields.reshape(-1, count), full_matrices=False)
@@ -50,4 +51,4 @@ class SourceFields:
         return np.ascontiguousarray(np.moveaxis(self._basis.times(points, self._mixing, nu), -1, 0))
 
     def solution(self, spline: Spline, amplitudes: Array, mean: Array) -> Solution:
-        return self._basis.solution(self._region, self._mixing @ amplitudes, mean, spline)
+        return self._basis.solution(self._region, self._clearance, self._mixing @ amplitudes, mean, spline)

@@ -1,14 +1,12 @@
 """Placing sources round the samples. Real sources lie just outside them, so the shell follows their convex hull."""
 
-import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from kernelgen.common.tensors import Array, mesh
-from kernelgen.errors import KernelgenError
-from kernelgen.runtime.fields.source_sum import Shell
+from kernelgen.runtime.fields.source_sum import Clearance, Layer
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.inputs.region import Region
@@ -16,7 +14,7 @@ from kernelgen.runtime.regression.inputs.samples import WallPoints
 
 _CANDIDATES = {2: 6_000, 3: 24_000}
 # Sources are this many times closer to each other than to the samples, if they can be afforded.
-_DENSITY = {2: 5.0, 3: 2.8}
+DENSITY = {2: 5.0, 3: 2.8}
 _CLEAN_DENSITY = 8.0
 # Farther apart than this share of their distance, they cannot even represent a smooth field.
 _SPARSEST = 0.75
@@ -41,20 +39,27 @@ class Hull:
         #: A typical width.
         self.width = float(np.sqrt(12) * np.prod(variances[: max(dimension - 1, 1)]) ** (0.5 / max(dimension - 1, 1)))
         self._inner = points[chance.integers(len(points), size=_CANDIDATES.get(dimension, 2))]
+        self._surfaces: dict[tuple[float, ...], Array] = {}
         self._rays = chance.normal(size=self._inner.shape)
 
-    def shell(self, kernel: Kernel, distance: float, unknowns: int, most_unknowns: int, clean: bool = False) -> Shell:
+    def shell(
+        self, kernel: Kernel, distance: float, unknowns: int, most_unknowns: int, clean: bool = False
+    ) -> list[Layer]:
         """With about `unknowns` at most, or up to `most_unknowns` where the sources would else be too sparse."""
         # An equation of higher order needs more functions on the boundary than one layer may give.
         layers = [-(-family.boundary_conditions // family.operator.shape[1]) for family in kernel.sources]
         per_site = sum(count * family.operator.shape[1] for count, family in zip(layers, kernel.sources, strict=True))
-        surface = functools.cache(
-            lambda layer: self._surface(
-                distance * 1.35**layer, distance, unknowns // per_site, most_unknowns // per_site, clean
-            )
-        )
-        positions = [np.vstack([surface(layer) for layer in range(count)]) for count in layers]
-        return Shell(self.normals, self.heights, distance, positions)
+        counts = unknowns // per_site, most_unknowns // per_site
+        shapes = [(distance * 1.35**layer, distance, *counts, clean) for layer in range(max(layers))]
+        self._surfaces |= {shape: self._surface(*shape) for shape in shapes if shape not in self._surfaces}
+        positions = [np.vstack([self._surfaces[shape] for shape in shapes[:count]]) for count in layers]
+        return [Layer(family, own, distance) for family, own in zip(kernel.sources, positions, strict=True)]
+
+    def clearance(self, distance: float, inner: Sequence[tuple[Array, Array]] = ()) -> Clearance:
+        """Close to the sources, their sum is not the field. `inner` are sources in holes, with their rim samples."""
+        nothing = np.zeros((0, self.normals.shape[1]))
+        places, rim_samples = (np.vstack(own) for own in zip((nothing, nothing), *inner, strict=True))
+        return Clearance(self.normals, self.heights + distance / 3, places, rim_samples)
 
     def _surface(self, offset: float, distance: float, count: int, most: int, clean: bool) -> Array:
         dimension = len(self._centre)
@@ -63,22 +68,24 @@ class Hull:
             return np.concatenate([self.heights[0] + steps, -self.heights[1] - steps])[:, None]
         speeds = self._rays @ self.normals.T
         lengths = 1 / np.max(speeds / (self.heights + offset - self._inner @ self.normals.T), axis=1)
-        candidates = np.ascontiguousarray((self._inner + lengths[:, None] * self._rays - self._centre).T / offset)
-        chosen, nearest = [0], np.full(len(lengths), np.inf)
-        while True:  # each new source is the candidate farthest from all before it
-            offsets = candidates - candidates[:, chosen[-1], None]
-            np.minimum(nearest, np.einsum("dn,dn->n", offsets, offsets), out=nearest)
-            gap = math.sqrt(nearest.max())
-            if gap < 1 / (_CLEAN_DENSITY if clean else _DENSITY[dimension]) or len(chosen) >= (
-                count if gap < _SPARSEST else most
-            ):
-                return np.asarray(candidates.T[chosen] * offset + self._centre)
-            chosen.append(int(nearest.argmax()))
+        candidates = self._inner + lengths[:, None] * self._rays
+        return thinned(candidates, offset, _CLEAN_DENSITY if clean else DENSITY[dimension], count, most)
+
+
+def thinned(candidates: Array, distance: float, density: float, count: int, most: int) -> Array:
+    """Each new source is the candidate farthest from all before it. Up to `count`, or `most` if they are too sparse."""
+    columns = np.ascontiguousarray((candidates - candidates[0]).T / distance)
+    chosen, nearest = [0], np.full(len(candidates), np.inf)
+    while True:
+        offsets = columns - columns[:, chosen[-1], None]
+        np.minimum(nearest, np.einsum("dn,dn->n", offsets, offsets), out=nearest)
+        gap = math.sqrt(nearest.max())
+        if gap < 1 / density or len(chosen) >= (count if gap < _SPARSEST else most):
+            return np.asarray(candidates[chosen])
+        chosen.append(int(nearest.argmax()))
 
 
 def hull_of(region: Region, walls: Sequence[WallPoints]) -> Hull:
     """All that must be free of sources."""
-    if any(region.domain.periodic):
-        raise KernelgenError("a sum over sources has no period", "leave the period out")
     corners = [mesh(region.bounds.T).reshape(-1, region.bounds.shape[1])] * region.box_given
     return Hull(np.vstack([region.places.points[region.sampled], *(wall.points for wall in walls), *corners]))

@@ -1,0 +1,67 @@
+"""Samples on a surface over their sources, and readings along one fixed direction."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from kernelgen.common.messages import Note, Option
+from kernelgen.common.tensors import Array, mesh
+from kernelgen.errors import DataError
+from kernelgen.io.model import Axis, Source, Variable
+from kernelgen.io.names import axis_of
+
+
+def as_survey(source: Source, dimension: int) -> Source:
+    """As a list of samples. A grid without heights lies at 0."""
+    lifted = len(source.axes) == dimension - 1 and all(axis_of(one.variable) != dimension - 1 for one in source.axes)
+    if len(source.axes) + lifted != dimension:
+        return source
+    listed, count = _listed(source), len(source.axes)
+    if not lifted:
+        return listed
+    source.notes.append(Note("the samples have no heights, and are taken to lie at 0", Option("columns")))
+    unit = source.axes[0].variable.unit
+    level = Axis(Variable("xyz"[count], "m" if unit.startswith("deg") else unit), np.zeros(len(listed.axes[0].values)))
+    return replace(
+        listed, axes=[*listed.axes, level], load=lambda frame: np.insert(listed.load(frame), count, 0, axis=1)
+    )
+
+
+def read_along(source: Source, given: Sequence[float]) -> Source:
+    """One reading at each place, as the part of a vector. Two numbers in 3D are inclination and declination."""
+    dimension, direction = len(source.axes), np.array(given, float)
+    if (dimension, len(direction)) == (3, 2):
+        dip, bearing = np.radians(direction)
+        direction = np.array([np.cos(dip) * np.sin(bearing), np.cos(dip) * np.cos(bearing), -np.sin(dip)])
+    if len(direction) != dimension or not 0 < np.linalg.norm(direction) < np.inf:
+        raise DataError(f"the direction is {list(given)}", f"give {dimension} components, or two angles in degrees")
+    if len(source.components) != 1:
+        names = ", ".join(one.name for one in source.components)
+        raise DataError(f"the readings along one direction may be any of {names}", Option("columns"))
+    listed, (reading,), unit = _listed(source), source.components, direction / np.linalg.norm(direction)
+    source.notes.append(Note(f"{reading.name} is the part along ({', '.join(f'{x:.3f}' for x in unit)})"))
+
+    def load(frame: tuple[int, ...]) -> Array:
+        samples = listed.load(frame)
+        return np.hstack([samples[:, :-1], samples[:, -1:] * unit])
+
+    def readings(frame: tuple[int, ...]) -> Array:
+        samples = listed.load(frame)
+        return np.hstack([samples, np.tile(unit, (len(samples), 1))])
+
+    components = [Variable(f"{reading.name}_{letter}", reading.unit) for letter in "xyz"[:dimension]]
+    return replace(listed, components=components, load=load, readings=readings)
+
+
+def _listed(source: Source) -> Source:
+    if source.scattered:
+        return source
+    nodes, tracks = mesh([axis.values for axis in source.axes]).reshape(-1, len(source.axes)), source.tracks
+    return replace(
+        source,
+        axes=[replace(axis, values=own) for axis, own in zip(source.axes, nodes.T, strict=True)],
+        load=lambda frame: np.hstack([nodes, source.load(frame).reshape(len(nodes), -1)]),
+        tracks=tracks and (lambda frame: tracks(frame).ravel()),
+        scattered=True,
+    )

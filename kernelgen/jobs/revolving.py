@@ -1,0 +1,114 @@
+"""A map in (r, z). The fit cleans it in its own plane, and the lattice constrains the revolved field."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from kernelgen.common.choices import SHEAR_FACTORS
+from kernelgen.common.tensors import Array, mesh
+from kernelgen.io.transforms.cylinders import turned_about_z
+from kernelgen.jobs.derived import unconstrained
+from kernelgen.jobs.methods import Fitting, Parts, Prepared
+from kernelgen.jobs.settings import Settings
+from kernelgen.runtime.fields.field import ConstrainedField
+from kernelgen.runtime.fields.report import removal
+from kernelgen.runtime.fitted import FittedField
+from kernelgen.runtime.fitting import fit_quietly
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.lattice.interpolant import InterpolatedPart
+from kernelgen.runtime.lattice.problem import LatticeProblem
+from kernelgen.runtime.regression.diagnostics import Warnings
+from kernelgen.runtime.regression.inputs.options import FitOptions
+from kernelgen.runtime.regression.tuning import ROUND_OFF
+
+# The lattice is this many times finer than the map, up to so many nodes.
+_FINER, _MOST_NODES = 2, 56**3
+
+
+def can_revolve(kernel: Kernel, settings: Settings) -> bool:
+    """Whether the samples are a revolved map, and all that is asked is the same on every ring."""
+    plain = replace(settings.fit, noise=None, smoothing=None, outliers=True).is_unused and settings.boundary == "open"
+    served = "open" in kernel.boundaries and not kernel.sources
+    return (
+        bool(settings.ranks) and served and plain and not settings.in_time and np.asarray(settings.fit.noise).size == 1
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _RevolvedParts(Parts):
+    plane: FittedField
+    #: (the plane fit's components, all).
+    measured: Array
+    ranks: Sequence[int]
+
+    def std(self, points: Array) -> Array:
+        """The plane fit's, which the constraints can only lower. Beyond the map they are those of its rim."""
+        places, angles = _meridian(points.reshape(-1, 3))
+        axes = self.plane.on_grid()[0]
+        errors = (
+            self.plane.std(np.clip(places, [own.min() for own in axes], [own.max() for own in axes])) @ self.measured
+        )
+        parts = [_turned(errors * own, self.ranks, angles) for own in np.eye(errors.shape[1])]
+        return np.asarray(np.linalg.norm(parts, axis=0).reshape(*points.shape[:-1], -1))
+
+
+class Revolving(Fitting):
+    def __call__(self, frame: Prepared) -> Parts:
+        settings, points = self._settings, frame.samples.points
+        places, angles = _meridian(points)
+        unturned = _turned(frame.values, settings.ranks, -angles)
+        # Most maps have no swirl.
+        sizes = np.nan_to_num(abs(unturned)).max(axis=0)
+        measured = np.eye(len(sizes))[sizes >= ROUND_OFF * sizes.max()]
+        plane, found, rings = self._plane_fit(places, unturned[:, measured.any(axis=0)], self.arguments(frame)[2])
+        low, high = np.array([(-places[:, 0].max(),) * 2 + (places[:, 1].min(),), places.max(axis=0)[[0, 0, 1]]])
+        step = math.sqrt(np.prod(np.ptp(places, axis=0)) / (rings.max() + 1)) / _FINER
+        step = max(step, (np.prod(high - low) / _MOST_NODES) ** (1 / 3))
+        axes = [np.linspace(a, b, max(round((b - a) / step), 8) + 1) for a, b in zip(low, high, strict=True)]
+        nodes, turns = _meridian(mesh(axes).reshape(-1, 3))
+        values = _turned(np.where(plane._reach(nodes)[:, None], plane(nodes) @ measured, np.nan), settings.ranks, turns)
+        problem = LatticeProblem(self.kernel, axes, "open", "spline", settings.workers)
+        fitted = problem.solve(values.reshape(*map(len, axes), -1), settings.split)
+        fields: list[ConstrainedField] = [InterpolatedPart(problem, one, self.fill_value) for one in fitted]
+        report = replace(
+            plane.report, outliers=plane.report.outliers.ravel()[rings], noise=plane.report.noise @ measured
+        )
+        kept = frame.values[~report.outliers]
+        lost = np.sqrt(np.nanmean((kept - fields[0](points[~report.outliers])) ** 2, axis=0))
+        energy, misfit = removal(lost, np.sqrt(np.nanmean(kept**2, axis=0)))
+        spread = np.nanstd(kept, axis=0)
+        shares = tuple((lost / np.maximum(spread, spread.max() / 100 or math.inf)) ** 2)
+        report = replace(
+            report, removed_energy=energy, misfit=misfit, removed_fluctuation=shares, residual=fields[0].report.residual
+        )
+        return _RevolvedParts(
+            fields, found + fitted[0].warnings, (), report, plane=plane, measured=measured, ranks=settings.ranks
+        )
+
+    def _plane_fit(self, places: Array, values: Array, options: FitOptions) -> tuple[FittedField, Warnings, Array]:
+        """Also gives the sample of that fit which each ring is."""
+        step = 1e-9 * abs(places).max()
+        distinct = [np.unique(np.rint(own / step), return_index=True, return_inverse=True) for own in places.T]
+        axes = tuple(own[first] for own, (_, first, _) in zip(places.T, distinct, strict=True))
+        nodes = distinct[0][2] * len(axes[1]) + distinct[1][2]
+        _, first, rings = np.unique(nodes, return_index=True, return_inverse=True)
+        given: Any = places[first]
+        own = values[first]
+        if math.prod(map(len, axes)) <= 2 * len(first):
+            own = np.full((*map(len, axes), values.shape[1]), np.nan)
+            own.reshape(-1, values.shape[1])[nodes], given, rings = values, axes, nodes
+        free = unconstrained(self.kernel, self.kernel.components[: values.shape[1]], ("r", "z"))
+        options = replace(options, box=[(own.min() - step, own.max() + step) for own in axes])
+        return (*fit_quietly(free, given, own, options, math.nan, self._settings.workers), rings)
+
+
+def _meridian(points: Array) -> tuple[Array, Array]:
+    """((n, 2) of r and z, the angles)."""
+    return np.c_[np.hypot(*points.T[:2]), points[:, 2]], np.arctan2(*points.T[1::-1])
+
+
+def _turned(values: Array, ranks: Sequence[int], angles: Array) -> Array:
+    return turned_about_z(values, ranks, angles, SHEAR_FACTORS["tensor"])

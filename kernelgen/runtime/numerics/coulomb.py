@@ -1,0 +1,45 @@
+"""Σ charge / r and its gradient, as a compiled loop."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.numerics import jit, threads
+
+
+def sums(points: Array, sources: Array, charges: Array) -> Array | None:
+    """(4, n) for (n, 3) points. None if nothing can be compiled."""
+    if not jit.available():
+        return None
+    result, columns = np.empty((len(points), 4)), np.vstack([sources.T, charges]).ravel()
+    loop, blocks = _compiled(), threads.blocks(len(points), 1000)
+    threads.each(lambda block: loop(points[block].ravel(), columns, result[block].ravel()), blocks, "sources")
+    return result.T
+
+
+@functools.cache
+def _compiled() -> Any:
+    def loop(points: Any, columns: Any, result: Any) -> None:
+        count = len(columns) // 4
+        xs, ys, zs, charges = (
+            columns[:count],
+            columns[count : 2 * count],
+            columns[2 * count : 3 * count],
+            columns[3 * count :],
+        )
+        for n in range(len(points) // 3):
+            value = along_x = along_y = along_z = 0.0
+            for j in range(count):
+                x, y, z = xs[j] - points[3 * n], ys[j] - points[3 * n + 1], zs[j] - points[3 * n + 2]
+                inverse = 1 / math.sqrt(x * x + y * y + z * z)
+                own = charges[j] * inverse
+                value += own
+                own *= inverse * inverse
+                along_x, along_y, along_z = along_x + own * x, along_y + own * y, along_z + own * z
+            result[4 * n], result[4 * n + 1], result[4 * n + 2], result[4 * n + 3] = value, along_x, along_y, along_z
+
+    return jit.compile_cached(loop, types.void(*[types.float64[::1]] * 3), key=("coulomb",))
