@@ -6,6 +6,7 @@ import warnings
 from benchmarks import (
     accuracy,
     evaluation,
+    exported,
     fitting,
     irregular,
     measurements,
@@ -26,6 +27,7 @@ BENCHMARKS = {
         evaluation.many_points,
         evaluation.one_point,
         evaluation.dense_peer,
+        exported.exported_code,
         speed.frames,
         speed.volumes,
         speed.peak_memory,

@@ -16,6 +16,7 @@ from kernelgen.errors import (
 
 if TYPE_CHECKING:
     from kernelgen.compiler import compile
+    from kernelgen.delivery.loading import load_field
     from kernelgen.jobs.datasets.functions import apply_dataset, decompose_dataset
     from kernelgen.runtime.decomposition import Decomposition, decompose
     from kernelgen.runtime.fields.report import FitReport
@@ -55,6 +56,7 @@ __all__ = [
     "decompose_dataset",
     "fit",
     "load",
+    "load_field",
     "pressure",
     "wall_shear",
 ]
@@ -77,6 +79,7 @@ _HOMES = {
     "compile": "compiler",
     "decompose": "runtime.decomposition",
     "decompose_dataset": "jobs.datasets.functions",
+    "load_field": "delivery.loading",
     "load": "runtime.kernels.loader",
 }
 

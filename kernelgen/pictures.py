@@ -24,8 +24,8 @@ class Picture:
     axis_labels: Sequence[str]
     scattered: bool
     stretch: Array
-    #: (..., m): the samples, with NaN where they are missing, and the field there.
-    samples: Array
+    #: (..., m): the samples, if there are any, with NaN where they are missing, and the field there.
+    samples: Array | None
     result: Array
     components: Sequence[str]
     unit: str
@@ -59,7 +59,7 @@ def figure_of(picture: Picture) -> Any:
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    missing = np.asarray(np.isnan(picture.samples).all(axis=-1))
+    missing = np.asarray(np.isnan(picture.result if picture.samples is None else picture.samples).all(axis=-1))
     panels = _panels(picture, missing)
     with rc_context(_AS_TEXT):
         figure = Figure(figsize=(14 * len(panels) / 3, 4.6), layout="constrained")
@@ -81,17 +81,20 @@ def save(figure: Any, path: Any, kind: str) -> None:
 def _panels(picture: Picture, missing: Array) -> list[_Panel]:
     """Input and result share a scale. What was removed is often far smaller, and gets its own."""
     result, wild, arrows = picture.result, picture.outliers, picture.arrows
-    samples = np.where(np.isnan(picture.samples) & ~missing[..., None], result, picture.samples)
-    removed, label = np.where(wild[..., None], np.nan, samples - result), _with_unit("magnitude", picture.unit)
+    given = result if picture.samples is None else picture.samples
+    samples = np.where(np.isnan(given) & ~missing[..., None], result, given)
+    removed, label = np.where(wild[..., None], np.nan, samples - result), with_unit("magnitude", picture.unit)
     marks = " (grey: missing)" * bool(missing.any()) + " (×: outliers)" * bool(wild.any())
     title = f"{picture.name} part" + " (hatched: filled)" * bool(missing.any())
     fitted = [
-        _Panel(name, own[..., None], own[..., None], "RdBu_r", _with_unit(name, picture.entry_unit), signed=True)
+        _Panel(name, own[..., None], own[..., None], "RdBu_r", with_unit(name, picture.entry_unit), signed=True)
         for name, own in (picture.entries or {}).items()
     ]
     errors = [] if picture.errors is None else [picture.errors]
     signed = result.shape[-1] == 1
     label, colours = (picture.components[0], ["RdBu_r"] * 2) if signed else (label, ["YlGnBu", "OrRd"])
+    if picture.samples is None:
+        return fitted or [_Panel(picture.name, result, result, colours[0], label, arrows, signed)]
     return [
         _Panel("input" + marks, samples, samples, colours[0], label, arrows, signed),
         *(fitted or [_Panel(title, result, samples, colours[0], label, arrows, signed)]),
@@ -100,14 +103,14 @@ def _panels(picture: Picture, missing: Array) -> list[_Panel]:
     ]
 
 
-def _with_unit(name: str, unit: str) -> str:
+def with_unit(name: str, unit: str) -> str:
     return f"{name} [{unit}]" if unit else name
 
 
 def _lines(figure: Any, panels: Sequence[_Panel], picture: Picture, missing: Array) -> None:
     order = np.argsort(picture.axes[0])
     x, missing = picture.axes[0][order], missing[order]
-    for canvas, panel in zip(figure.subplots(1, len(panels)), panels, strict=True):
+    for canvas, panel in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
         lines = canvas.plot(x, np.where(missing[:, None], np.nan, panel.values[order]), ".-")
         canvas.fill_between(x, 0, 1, where=missing, transform=canvas.get_xaxis_transform(), **_HATCHED)
         canvas.legend(lines, [panel.title] if panel.signed else picture.components)

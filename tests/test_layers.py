@@ -8,7 +8,7 @@ from collections import Counter
 import pytest
 from conftest import ROOT
 
-EVERYWHERE = {"common", "errors", "limits", "pictures"}
+EVERYWHERE = {"common", "errors", "limits", "pictures", "deliverable"}
 FIELDS = {"runtime.numerics", "runtime.kernels", "runtime.fields"}
 REGRESSION = {
     "runtime.regression",
@@ -50,8 +50,9 @@ MAY_IMPORT = {
     "io": {*RECORDS, "io.formats", "io.text", "io.meaning", "io.transforms"},
     "compiler": {*COMPILER, *FIELDS},
     "verification": RUNTIME,
+    "delivery": {*RUNTIME, "jinja2"},
     "jobs": {*RUNTIME, *RECORDS, "io.formats", "io.meaning", "io.transforms"},
-    "cli": {*COMPILER, *RUNTIME, *RECORDS, "io", "io.transforms", "compiler", "verification", "jobs"},
+    "cli": {*COMPILER, *RUNTIME, *RECORDS, "io", "io.transforms", "compiler", "verification", "jobs", "delivery"},
 }
 PACKAGE = ROOT / "kernelgen"
 MODULES = {

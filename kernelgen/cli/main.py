@@ -90,6 +90,7 @@ _fitting_options = _together(
     click.option("--grid", metavar="N,N[,N]", help="Write an even grid of so many nodes over the data's extent."),
     click.option("--at", type=_PATH, help="Evaluate at the points in this table, .npy or .npz."),
     click.option("--derive", metavar="NAME,...", help="Also write any of " + ", ".join(choices.DERIVED) + "."),
+    click.option("--save", type=_PATH, metavar="FIELD", help="Also save the field itself, for evaluate and export."),
     click.option("--plot", type=_PATH, help="Draw the first frame's input, result and difference to this image."),
     click.option(
         "--gaps",
@@ -222,11 +223,17 @@ def verify(spec: str, **overrides: Any) -> None:
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @_reading_options
 def info(data: Path, more: tuple[Path, ...], as_json: bool, **reading: Any) -> None:
-    """Show how a data file is read, or several that make one field."""
+    """Show how a data file is read, or several that make one field. Describe a saved field."""
     from kernelgen.cli import describe
     from kernelgen.cli.options import read_options
+    from kernelgen.delivery.archive import is_field_file
 
-    describe.info([data, *more], read_options(reading), as_json)
+    if is_field_file(data) and not more:
+        from kernelgen.cli import stored
+
+        stored.info(data, as_json)
+    else:
+        describe.info([data, *more], read_options(reading), as_json)
 
 
 @main.command(cls=GroupedCommand, epilog=examples("apply"))
@@ -245,3 +252,31 @@ def decompose(**options: Any) -> None:
     from kernelgen.cli import reconstruct
 
     reconstruct.run(options, split=True)
+
+
+@main.command()
+@click.argument("field", type=_PATH)
+@click.option("-o", "--output", required=True, type=_PATH, help=".csv, .npz, .nc or .vti.")
+@click.option("--at", type=_PATH, help="Evaluate at the points in this table, .npy or .npz.")
+@click.option("--grid", metavar="N,N[,N]", help="Write an even grid of so many nodes over the field's box.")
+@click.option("--times", metavar="T,...|FIRST:LAST:STEP", help="Write a series at these times instead of its own.")
+@click.option("--derive", metavar="NAME,...", help="Also write any of vorticity, divergence, jacobian.")
+@click.option("--error-bars", is_flag=True, help="Write NAME_std, if the field was saved with them.")
+@click.option("--fill-value", type=float, help="What points outside the field's region give, in place of an error.")
+@click.option("--workers", type=click.IntRange(min=1), help="The most threads to use.")
+def evaluate(**options: Any) -> None:
+    """Write a saved field's values at points or on a grid."""
+    from kernelgen.cli import stored
+
+    stored.evaluate(options)
+
+
+@main.command()
+@click.argument("field", type=_PATH)
+@click.option("-o", "--output", required=True, type=_PATH, metavar="NAME.c", help="NAME.h is written beside it.")
+@click.option("--time", type=float, help="The moment of a series.")
+def export(field: Path, output: Path, time: float | None) -> None:
+    """Write a saved field as C99, with the functions NAME_value and NAME_jacobian."""
+    from kernelgen.cli import stored
+
+    stored.export(field, output, time)

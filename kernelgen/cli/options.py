@@ -42,6 +42,7 @@ def settings_from(options: Mapping[str, Any], split: bool, coordinates: Sequence
         refine=options["refine"] or 1,
         points=files.read_points(options["at"], coordinates) if options["at"] else None,
         derive=[word.strip() for word in options["derive"].split(",")] if options["derive"] else (),
+        saved=bool(options["save"]),
         tracked=bool(options["tracks"]),
         straight_axes=options["coordinates"] == "cartesian",
         grid=tuple(number_list(options["grid"], "--grid", int, "64,48")) if options["grid"] else None,
@@ -51,7 +52,7 @@ def settings_from(options: Mapping[str, Any], split: bool, coordinates: Sequence
         },
         **{name: options[name] for name in ("in_time", "time_step", "density", "viscosity", "height")},
         along=number_list(options["along"], "--along", float, "-27.5,-19.3") if options["along"] else (),
-        times=_times(options["times"]) if options["times"] else None,
+        times=time_list(options["times"]) if options["times"] else None,
     )
     if click.get_current_context().get_parameter_source("method") is click.core.ParameterSource.DEFAULT:
         settings = replace(settings, method=DEFAULT_METHOD)
@@ -72,7 +73,7 @@ def settings_from(options: Mapping[str, Any], split: bool, coordinates: Sequence
     return settings.with_fit(fit, options["walls"])
 
 
-def _times(text: str) -> Array:
+def time_list(text: str) -> Array:
     numbers = np.array(number_list(text.replace(":", ","), "--times", float, "0,0.5,1 or 0:1:0.1"))
     if ":" not in text:
         return numbers

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 import numpy as np
@@ -30,20 +30,29 @@ from kernelgen.jobs.series import running
 from kernelgen.jobs.series.in_time import SeriesJob
 from kernelgen.jobs.series.timing import notes_without_time, timing_of, wanted_times
 from kernelgen.jobs.settings import Settings
+from kernelgen.jobs.stored import with_time_scale
 from kernelgen.jobs.variables import distinct_names
 from kernelgen.runtime.kernels.kernel import Kernel
 
 
+class _Outputs(NamedTuple):
+    values: Path
+    plot: Path | None
+    #: The saved field, and in a decomposition its complement.
+    fields: Sequence[Path]
+
+
 def run(options: Mapping[str, Any], split: bool) -> None:
+    extras.require_all(_extras_needed(options))
     files.check_output(options["output"], options["at"] is not None, options["data"])
     if options["plot"]:
         plots.check_output(options["plot"])
-    if options["scheduler"]:
-        extras.require("distributed", "dask", "--scheduler")
-    batches = _batches(options["data"], options["output"], options["plot"])
-    _protect(
+    saved = [options["save"]] if options["save"] else []
+    saved += [path.with_stem(f"{path.stem}_complement") for path in saved if split and not options["in_time"]]
+    batches = _batches(options["data"], _Outputs(options["output"], options["plot"], saved))
+    protect(
         [*options["data"], Path(options["spec"]), options["at"], *options["currents"], Path(options["sources"] or ".")],
-        [path for _, *written in batches for path in written],
+        [path for _, outputs in batches for path in (outputs.values, outputs.plot, *outputs.fields)],
     )
     kernel = kernels.resolve(options["spec"], kernels.Overrides(options["ell"], options["k"], options["assignments"]))
     settings = settings_from(options, split, kernel.coordinates)
@@ -53,14 +62,14 @@ def run(options: Mapping[str, Any], split: bool) -> None:
         expected_components=("reading",) if settings.along else kernel.components,
         survey=options["sources"] not in (None, "around"),
     )
-    for paths, output, plot in batches:
+    for paths, outputs in batches:
         try:
-            _read_and_fit(kernel, settings, paths, reading, output, plot, options["scheduler"])
+            _read_and_fit(kernel, settings, paths, reading, outputs, options["scheduler"])
         except _TransposedError as found:
             text = f"the data obey {kernel.name} only with their arrays transposed, so they are read again as [{found}]"
             warnings.warn(ReadingWarning(text, Option("axis_order", phrase="decide with {}")), stacklevel=1)
             again = replace(reading, axis_order=found.order)
-            _read_and_fit(kernel, settings, paths, again, output, plot, options["scheduler"])
+            _read_and_fit(kernel, settings, paths, again, outputs, options["scheduler"])
 
 
 class _TransposedError(Exception):
@@ -76,8 +85,7 @@ def _read_and_fit(
     settings: Settings,
     paths: Sequence[Path],
     reading: ReadOptions,
-    output: Path,
-    plot: Path | None,
+    outputs: _Outputs,
     scheduler: str | None,
 ) -> None:
     source = files.read_series(paths, reading)
@@ -88,10 +96,10 @@ def _read_and_fit(
         for note in source.notes[said:]:
             click.echo(f"  {printable(note.worded(Interface.COMMAND))}")
     settings = replace(settings, directed=source.readings is not None, ranks=source.ranks)
-    if source.layout == "stretched" and output.suffix.lower() == ".vti" and not settings.grid:
+    if source.layout == "stretched" and outputs.values.suffix.lower() == ".vti" and not settings.grid:
         # An image holds no stretched grid.
         settings = replace(settings, grid=tuple((n - 1) * settings.refine + 1 for n in source.shape))
-    _reconstruct(kernel, settings, source, first, output, plot, scheduler)
+    _reconstruct(kernel, settings, source, first, outputs, scheduler)
 
 
 def _adapted(source: Source, kernel: Kernel, reading: ReadOptions, settings: Settings) -> Source:
@@ -107,25 +115,31 @@ def _adapted(source: Source, kernel: Kernel, reading: ReadOptions, settings: Set
     return turned if kernel.has_potential else with_unmeasured(turned, reading)
 
 
-def _batches(data: Sequence[Path], output: Path, plot: Path | None) -> list[tuple[Sequence[Path], Path, Path | None]]:
-    """(inputs, output, picture): one for all files, or one for each if the output's name has {name}."""
-    if "{name}" not in str(output):
-        return [(data, output, plot)]
+def _extras_needed(options: Mapping[str, Any]) -> list[extras.Need]:
+    """All at once, so that one installation will do."""
+    needs = [need for path in options["data"][:1] for need in files.extras_for(path, written=False)]
+    needs += files.extras_for(options["output"], written=True)
+    needs += [extras.Need("matplotlib", "plot", "--plot")] * bool(options["plot"])
+    return needs + [extras.Need("distributed", "dask", "--scheduler")] * bool(options["scheduler"])
+
+
+def _batches(data: Sequence[Path], outputs: _Outputs) -> list[tuple[Sequence[Path], _Outputs]]:
+    """One for all files, or one for each if the output's name has {name}."""
+    if "{name}" not in str(outputs.values):
+        return [(data, outputs)]
 
     def named(pattern: Path, path: Path) -> Path:
         return Path(str(pattern).replace("{name}", path.stem))
 
-    return [
-        (
-            [path],
-            named(output, path),
-            named(plot, path) if plot and (number == 0 or "{name}" in str(plot)) else None,
-        )
-        for number, path in enumerate(data)
-    ]
+    batches: list[tuple[Sequence[Path], _Outputs]] = []
+    for number, path in enumerate(data):
+        plot = named(outputs.plot, path) if outputs.plot and (not number or "{name}" in str(outputs.plot)) else None
+        fields = [named(one, path) for one in outputs.fields]
+        batches.append(([path], _Outputs(named(outputs.values, path), plot, fields)))
+    return batches
 
 
-def _protect(inputs: Sequence[Path | None], outputs: Sequence[Path | None]) -> None:
+def protect(inputs: Sequence[Path | None], outputs: Sequence[Path | None]) -> None:
     def identity(path: Path) -> object:
         try:
             return path.stat().st_dev, path.stat().st_ino
@@ -146,14 +160,14 @@ def _reconstruct(
     settings: Settings,
     source: Source,
     first: Array,
-    output: Path,
-    plot: Path | None,
+    outputs: _Outputs,
     scheduler: str | None,
 ) -> None:
     in_a_frame = max(source.shape[0] // math.prod(shape_of(source.frames)), 1) if source.scattered else None
     job = Job(kernel, source.axes, source.components, settings, in_a_frame, source.projection)
+    output, plot, series = outputs.values, outputs.plot, None
     if settings.in_time:
-        written, results, shown = _in_time(job, source, scheduler, bool(plot))
+        written, results, shown, series = _in_time(job, source, scheduler, bool(plot))
     else:
         job.notes += notes_without_time(source.frames, settings)
         tasks = (
@@ -165,20 +179,35 @@ def _reconstruct(
             running.results(tasks, job, math.prod(shape_of(source.frames)), scheduler),
             first,
         )
+    if settings.saved and math.prod(shape_of(written.frames[settings.in_time :])) > 1:
+        raise KernelgenError(
+            "each frame has a field of its own, so there is no one to save",
+            Option("in_time", True, "fit a series as one with {}"),
+            "put {name} in the outputs' names",
+        )
     click.echo("\n  ".join(printable(note.worded(Interface.COMMAND)) for note in job.notes))
     describe.warn_of([*source.notes, *job.notes])
     leading = next(results := _reported(job, written, results))
     files.write(output, _header(job, written), (result.arrays for result in itertools.chain([leading], results)))
     click.echo(f"wrote {output}: {', '.join(variable.name for variable in job.variables)}")
+    if job.labels:
+        fields: Sequence[Any] = [series.whole()] if series else leading.fields
+        for number, (path, field) in enumerate(zip(outputs.fields, fields, strict=True)):
+            field.labels, field.fill_value = job.labels, settings.fill_value
+            field.save(path, error_bars=settings.error_bars and not number)
+            click.echo(f"wrote {path}")
     if plot and leading.on_samples is not None:
         plots.draw(plot, job, source, shown, leading)
         click.echo(f"wrote {plot}")
 
 
-def _in_time(job: Job, source: Source, scheduler: str | None, plotted: bool) -> tuple[Source, Iterator[Result], Array]:
-    """(the source with the output's frames, the results in their order, the samples that go with the first)."""
+def _in_time(
+    job: Job, source: Source, scheduler: str | None, plotted: bool
+) -> tuple[Source, Iterator[Result], Array, SeriesJob]:
+    """(the source with the output's frames, the results in their order, the samples beside the first, the job)."""
     timing = timing_of(source.frames, source.auxiliaries, source.components[0].unit, job.settings)
     series, wanted = SeriesJob(job, timing.for_the_fit(timing.given.values)), wanted_times(timing, job.settings)
+    job.labels = job.labels and with_time_scale(job.labels, timing.scale, job.kernel.dimension)
     others = [position for position in range(len(source.frames)) if position not in timing.over]
 
     def load(level: tuple[int, ...], number: int) -> Frame:
@@ -198,7 +227,12 @@ def _in_time(job: Job, source: Source, scheduler: str | None, plotted: bool) -> 
     frames = [replace(timing.given, values=wanted), *(source.frames[position] for position in others)]
     near = [load(levels[0], number).values for number in series.frames_near(times[0])]
     shown = np.concatenate(near) if source.scattered else near[0]
-    return replace(source, frames=frames, auxiliaries=auxiliaries), (next(run) for _ in wanted for run in runs), shown
+    return (
+        replace(source, frames=frames, auxiliaries=auxiliaries),
+        (next(run) for _ in wanted for run in runs),
+        shown,
+        series,
+    )
 
 
 def _frame(source: Source, index: tuple[int, ...], loaded: Array | None = None) -> Frame:

@@ -1,16 +1,35 @@
 """Optional libraries."""
 
+from collections.abc import Iterable
 from importlib import import_module
-from typing import Any
+from importlib.util import find_spec
+from typing import Any, NamedTuple
 
 from kernelgen.errors import KernelgenError
+
+
+class Need(NamedTuple):
+    module: str
+    extra: str
+    purpose: str
 
 
 def require(module: str, extra: str, purpose: str) -> Any:
     try:
         return import_module(module)
     except ImportError as error:
-        raise KernelgenError(
-            f"{purpose} needs {module.partition('.')[0]}",
-            f'install the extra with pip install "kernelgen[{extra}]" (in a clone: pip install ".[{extra}]")',
-        ) from error
+        raise _missing([Need(module, extra, purpose)]) from error
+
+
+def require_all(needs: Iterable[Need]) -> None:
+    """Without importing them."""
+    if missing := [need for need in dict.fromkeys(needs) if find_spec(need.module) is None]:
+        raise _missing(missing)
+
+
+def _missing(needs: list[Need]) -> KernelgenError:
+    names = ",".join(dict.fromkeys(need.extra for need in needs))
+    return KernelgenError(
+        ", and ".join(f"{need.purpose} needs {need.module.partition('.')[0]}" for need in needs),
+        f'install with pip install "kernelgen[{names}]" (in a clone: pip install ".[{names}]")',
+    )

@@ -30,6 +30,11 @@ _NETCDF = dict.fromkeys((".nc", ".nc4", ".cdf", ".h5", ".hdf5"), netcdf)
 _VTK = dict.fromkeys((".vtk", ".vtm", *(f".{parallel}vt{kind}" for parallel in ("", "p") for kind in "irsup")), vtk)
 _READERS = {".npz": npz, ".npy": npz, ".nii": nifti, **_VTK, **_NETCDF}
 _WRITERS = {".csv": table, ".npz": npz, ".vti": vti, **_NETCDF}
+_LIBRARIES = {
+    netcdf: {"netCDF4": "netcdf", "xarray": "netcdf"},
+    vtk: {"vtkmodules": "vtk"},
+    nifti: {"nibabel": "nifti"},
+}
 _SIGNATURES = {
     **dict.fromkeys(classic.SIGNATURES, netcdf),
     b"\x89HDF": hdf5,
@@ -145,6 +150,17 @@ def read_points(path: Path, coordinates: Sequence[str]) -> Array:
         if points.shape[1] != len(coordinates):
             raise DataError(f"the points have {points.shape[1]} columns", f"give {', '.join(coordinates)}")
     return points.astype(float)
+
+
+def extras_for(path: Path, written: bool) -> list[extras.Need]:
+    """As far as the name tells."""
+    name = path.name.lower().removesuffix(".gz")
+    modules = _LIBRARIES.get(_READERS.get(Path(name).suffix, table), {})
+    return [
+        extras.Need(module, extra, path.name)
+        for module, extra in modules.items()
+        if not (written and module == "xarray")
+    ]
 
 
 def check_output(path: Path, scattered: bool, inputs: Sequence[Path] = ()) -> None:

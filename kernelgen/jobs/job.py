@@ -1,5 +1,6 @@
 """What `apply` and `decompose` do to one frame."""
 
+import copy
 import functools
 import math
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ from kernelgen.common.choices import SHEAR_FACTORS
 from kernelgen.common.messages import Message, Note, Option
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
-from kernelgen.errors import DataError, KernelgenWarning
+from kernelgen.errors import DataError, KernelgenError, KernelgenWarning
 from kernelgen.io.model import Axis, Variable
 from kernelgen.io.units import is_time
 from kernelgen.jobs.derived import derived_quantities, finite_strain_warnings, strain, takes_displacement, unconstrained
@@ -27,6 +28,7 @@ from kernelgen.jobs.methods import Fitting, Interpolating, Parts, Prepared
 from kernelgen.jobs.revolving import Revolving, can_revolve
 from kernelgen.jobs.routing import is_conformal, keeps_conformal_maps, routed
 from kernelgen.jobs.settings import Settings
+from kernelgen.jobs.stored import labels_for
 from kernelgen.jobs.variables import output_variables
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.report import FitReport
@@ -57,6 +59,8 @@ class Result:
     outliers: Array | None = None
     #: Likewise, if the samples are displacements.
     strains: Array | None = None
+    #: If they are to be saved: the constrained part, and any complement.
+    fields: Sequence[ConstrainedField] = ()
 
 
 class Job:
@@ -122,6 +126,11 @@ class Job:
         if settings.fit.is_survey and settings.height is None and settings.points is None and not settings.grid:
             settings = replace(settings, height=float(axes[-1].values.max()))
             self.notes.append(Note(f"mapped at the highest sample's height, {settings.height:g}", Option("height")))
+        if settings.saved and self._displaced:
+            raise KernelgenError(
+                "a strain from displacements cannot be saved", "write a grid, and save the fit of that"
+            )
+        self.labels = labels_for(chart, axes, self.variables[: len(self.shear)], self.shear) if settings.saved else None
         self.targets = targets_for(axes, chart, settings, scattered, len(self.variables))
 
     def __call__(self, frame: Frame, keep_samples: bool = False) -> Result:
@@ -173,8 +182,11 @@ class Job:
         marks = [samples.marked(outliers)] if self._fits and settings.points is None else []
         marks.append(samples.filled(missing) | beyond)
         result = Result([*arrays, *(mark.astype(np.uint8) for mark in marks)], parts.report, found, parts.hints)
+        if settings.saved and not settings.in_time:
+            result = replace(result, fields=parts.fields)
         if not keep_samples:
             return result
+        constrained = copy.copy(constrained)
         constrained.fill_value = np.nan
         on_samples = constrained(samples.points) if self._fits else constrained.on_grid()[1]
         on_samples = chart.to_its_axes(on_samples / factors, samples.points, -1)

@@ -61,7 +61,7 @@ class Interpolating:
     def __call__(self, frame: Prepared) -> Parts:
         fitted = self._problem.solve(frame.values, self._settings.split)
         fields: list[ConstrainedField] = [
-            InterpolatedPart(self._problem, one, self._settings.fill_value) for one in fitted
+            InterpolatedPart.of(self._problem, one, self._settings.fill_value) for one in fitted
         ]
         return Parts(fields, fitted[0].warnings, fitted[0].hints, fields[0].report)
 

@@ -72,7 +72,7 @@ class Revolving(Fitting):
         values = _turned(np.where(plane._reach(nodes)[:, None], plane(nodes) @ measured, np.nan), settings.ranks, turns)
         problem = LatticeProblem(self.kernel, axes, "open", "spline", settings.workers)
         fitted = problem.solve(values.reshape(*map(len, axes), -1), settings.split)
-        fields: list[ConstrainedField] = [InterpolatedPart(problem, one, self.fill_value) for one in fitted]
+        fields: list[ConstrainedField] = [InterpolatedPart.of(problem, one, self.fill_value) for one in fitted]
         report = replace(
             plane.report, outliers=plane.report.outliers.ravel()[rings], noise=plane.report.noise @ measured
         )

@@ -28,6 +28,8 @@ class Settings:
     #: Whether masked regions are solid.
     solid_gaps: bool = False
     error_bars: bool = False
+    #: Whether the fields themselves are wanted, to be saved.
+    saved: bool = False
     #: Whether each frame has the samples' tracks, and whether it has readings along directions.
     tracked: bool = False
     directed: bool = False

@@ -71,4 +71,4 @@ def decompose(
     parts = problem.solve(values, split=True)
     for warning in parts[0].warnings:
         warnings.warn(warning, stacklevel=2)
-    return Decomposition(*(InterpolatedPart(problem, part, fill_value) for part in parts))
+    return Decomposition(*(InterpolatedPart.of(problem, part, fill_value) for part in parts))

@@ -20,6 +20,10 @@ from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import as_orders, positive_integer
 
 
+class NotStoredError(KernelgenError):
+    """A loaded field is asked for more than its file holds."""
+
+
 class Inference(Protocol):
     """What a fit can tell beside its field."""
 
@@ -124,4 +128,6 @@ class FittedField(FittedPart):
         return self._inference.reach(points)
 
     def _sibling(self, state: State) -> FittedPart:
-        return FittedPart(state, self._nodes, self._report, self.fill_value, self.workers)
+        sibling = FittedPart(state, self._nodes, self._report, self.fill_value, self.workers)
+        sibling.labels = self.labels
+        return sibling

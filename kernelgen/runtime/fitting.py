@@ -7,11 +7,12 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from kernelgen.errors import KernelgenWarning
-from kernelgen.runtime.fields.field import check_fill_value
+from kernelgen.runtime.fields.field import GivenSamples, check_fill_value
 from kernelgen.runtime.fitted import FittedField, SampleGrid
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
 from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.numerics.arguments import by_name
 from kernelgen.runtime.regression.inputs.options import FitOptions
 from kernelgen.runtime.regression.inputs.request import read_request
 from kernelgen.runtime.regression.inputs.samples import Wall
@@ -45,8 +46,9 @@ def fit(
     Returns a `FittedField`, or with `times` a `FittedSeries`.
 
     Args:
-        kernel: A Kernel, a generated module or a built-in name.
-        points: (n, d), or a tuple of rising or falling axes of any spacing. Copies of a sample count once.
+        kernel: A built-in name, a Spec or its YAML path, a Kernel, or a generated module.
+        points: (n, d), or a tuple of rising or falling axes of any spacing. Copies of a sample count once. A
+            DataFrame's columns are matched by name, here and in `values`.
         values: (n, m), or (nx, ny, ..., m) on axes. NaN marks only that entry as missing.
         noise: The standard deviation: one number, one for each component, or one for each value. 0 means clean. By
             default it is estimated for each component.
@@ -72,11 +74,13 @@ def fit(
     """
     options = FitOptions(noise, smoothing, outliers, directions, walls, box, period, overlap, tracks, sources, currents)
     fitted: FittedField | FittedSeries
+    kernel = as_kernel(kernel)
     if times is None:
-        fitted, found = fit_quietly(as_kernel(kernel), points, values, options, fill_value, workers)
+        fitted, found = fit_quietly(kernel, points, values, options, fill_value, workers)
     else:
         check_fill_value(fill_value)
-        fitted, found = fit_series(Recording(as_kernel(kernel), points, values, times, options), fill_value, workers)
+        points, values = by_name(points, kernel.coordinates), by_name(values, kernel.components)
+        fitted, found = fit_series(Recording(kernel, points, values, times, options), fill_value, workers)
     for warning in found:
         warnings.warn(warning, stacklevel=2)
     return fitted
@@ -93,9 +97,13 @@ def fit_quietly(
 ) -> tuple[FittedField, tuple[KernelgenWarning, ...]]:
     """The warnings are returned, not raised. A decomposition is not told that it removes much."""
     check_fill_value(fill_value)
+    points, values = by_name(points, kernel.coordinates), by_name(values, kernel.components)
     with threads.limit(workers):
         request = read_request(kernel, points, values, options)
         inference = SteadyInference(problem := solved(request))
         found = problem.warnings + (() if split else problem.violations())
         nodes = SampleGrid(*request.region.sample_axes(request.samples.axes))
-        return FittedField(inference.mean(), nodes, problem.report, inference, fill_value, workers), found
+    fitted = FittedField(inference.mean(), nodes, problem.report, inference, fill_value, workers)
+    if options.directions is None:
+        fitted._samples = GivenSamples(points, values, request.samples.axes is None, options.is_survey)
+    return fitted, found

@@ -52,7 +52,7 @@ def apply_dataset(
     Dask-backed data stay lazy, with one task for each frame. A periodic volume that is chunked in space stays so.
 
     Args:
-        kernel: A Kernel, a generated module or a built-in name.
+        kernel: A built-in name, a Spec or its YAML path, a Kernel, or a generated module.
         dataset: With one variable for each component. Every dimension that is not in `dims` is mapped over.
         dims: The spatial dimensions, in x, y, z order. By default they are found by name.
         components: The variables, in the spec's order. By default they are found by name.

@@ -51,7 +51,7 @@ class Chart:
         """(..., m) vectors that point east and north, or with the sign −1 back again."""
         if not (self.turned and self.projection):
             return values
-        angles = self.projection.at(self._as_given(points)).angles[..., 0]
+        angles = self.projection.at(self.as_given(points)).angles[..., 0]
         turned = (values[..., 0] + 1j * values[..., 1]) * np.exp(-1j * sign * angles)
         return np.concatenate([np.stack([turned.real, turned.imag], axis=-1), values[..., 2:]], axis=-1)
 
@@ -62,7 +62,7 @@ class Chart:
         parts = [self.to_its_axes(errors * own, points, -1) for own in np.eye(errors.shape[-1])]
         return np.asarray(np.linalg.norm(parts, axis=0))
 
-    def _as_given(self, points: Array) -> Array:
+    def as_given(self, points: Array) -> Array:
         """The inverse of `points`."""
         given = points / self.scale + self.centre
         if self.mercator:
@@ -80,7 +80,7 @@ class Chart:
     def shrinking(self, points: Array) -> Array:
         """(..., 1): true lengths over those on the map."""
         if self.scaled and self.projection:
-            return np.asarray(self.projection.at(self._as_given(points)).shrinking[..., :1])
+            return np.asarray(self.projection.at(self.as_given(points)).shrinking[..., :1])
         return np.asarray(1 / np.cosh(np.radians(points[..., 1:] / self.scale[1])) / np.cos(np.radians(self.centre[1])))
 
     def is_polar(self, y: Array) -> Array:

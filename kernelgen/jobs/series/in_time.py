@@ -7,15 +7,16 @@ from typing import cast
 
 import numpy as np
 
+from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array
-from kernelgen.errors import KernelgenWarning
+from kernelgen.errors import KernelgenError, KernelgenWarning
 from kernelgen.jobs.job import Frame, Job, Result
 from kernelgen.jobs.methods import Fitting
 from kernelgen.jobs.series import running
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.series.pieces import FittedWindow, WindowFit, fit_window
 from kernelgen.runtime.series.recording import Clip
-from kernelgen.runtime.series.series import field_at
+from kernelgen.runtime.series.series import FittedSeries, field_at, pooled
 from kernelgen.runtime.series.windows import FRAME_READINGS, Window, windows_over
 
 
@@ -24,12 +25,19 @@ class SeriesJob:
         self.job, self.times, self._fitting = job, times, cast(Fitting, job.method)
         self._readings = job.samples_in_a_frame * len(job.fitted_components)
         self.windows = windows_over(times, np.full(len(times), self._readings))
+        #: If the series is to be saved, every window so far.
+        self._kept: list[FittedWindow] = []
 
     def results(
         self, load: Callable[[int], Frame], wanted: Array, scheduler: str | None, keep_first_samples: bool
     ) -> Iterator[Result]:
         """At rising times."""
         needed = [one for one in self.windows if one.fade(wanted)[0].any()]
+        if self.job.settings.saved and len(needed) < len(self.windows):
+            raise KernelgenError(
+                "those times leave out a part of the series, which is saved whole",
+                Option("times", phrase="leave out {}"),
+            )
         tasks = (
             functools.partial(self.fitted, [load(n) for n in range(len(self.times))[one.frames]], one) for one in needed
         )
@@ -43,9 +51,23 @@ class SeriesJob:
             for place in (place for place in live if place not in held):
                 held[place] = FittedWindow(fitted := next(fits), None)
                 found += fitted.warnings
+                self._keep(held[place])
             frames = [load(n) for n in self.frames_near(time)]
             result = self.result(list(held.values()), frames, time, keep_first_samples and not number)
             yield replace(result, warnings=found + result.warnings)
+
+    def _keep(self, window: FittedWindow) -> None:
+        if self.job.settings.saved:
+            window.mark_samples()
+            self._kept.append(
+                window if self.job.settings.error_bars else FittedWindow(WindowFit(window.pieces, [], ()), None)
+            )
+
+    def whole(self) -> FittedSeries:
+        """Once all results are out."""
+        reports = [piece.report for window in self._kept for piece in window.pieces]
+        report = pooled(reports, np.concatenate([one.outliers for one in reports]))
+        return FittedSeries(self._fitting.kernel, self._kept, self.times, report, None, self.job.settings.workers)
 
     def fitted(self, frames: Sequence[Frame], window: Window) -> WindowFit:
         places, values, options = zip(*(self._fitting.arguments(self.job.prepared(one)) for one in frames), strict=True)

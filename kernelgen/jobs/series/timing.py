@@ -23,9 +23,10 @@ class Timing(NamedTuple):
     #: The time as the data give it, for all frames in turn, and what turns it into the fit's.
     given: Axis
     scale: float
+    origin: float
 
     def for_the_fit(self, times: Array) -> Array:
-        return np.asarray((times - self.given.values[0]) * self.scale, float)
+        return np.asarray((times - self.origin) * self.scale, float)
 
 
 def timing_of(frames: Sequence[Axis], auxiliaries: Sequence[Auxiliary], velocity: str, settings: Settings) -> Timing:
@@ -58,7 +59,8 @@ def timing_of(frames: Sequence[Axis], auxiliaries: Sequence[Auxiliary], velocity
     elif needs_rate:
         scale = _in_the_velocitys_unit(variable, velocity)
     over = tuple(sorted(clock.over))
-    return Timing(over, tuple(shape_of(frames)[position] for position in over), Axis(variable, values), scale)
+    origin = 0.0 if settings.saved else float(values[0])  # a saved series keeps the data's times
+    return Timing(over, tuple(shape_of(frames)[position] for position in over), Axis(variable, values), scale, origin)
 
 
 def _only_counts(one: Auxiliary) -> bool:

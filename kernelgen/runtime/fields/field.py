@@ -6,6 +6,7 @@ import numbers
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,48 +14,81 @@ from numpy.typing import ArrayLike
 from kernelgen.common.messages import Option
 from kernelgen.common.multiindex import unit
 from kernelgen.common.tensors import Array, Shape, mesh
+from kernelgen.deliverable import Deliverable, Labels
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, quoted
 from kernelgen.limits import require_memory
 from kernelgen.runtime.fields.evaluator import Quantity
 from kernelgen.runtime.fields.report import FitReport
-from kernelgen.runtime.fields.solution import Solution
+from kernelgen.runtime.fields.solution import Solution, SolutionSum
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import (
     as_axes,
     as_orders,
     as_points,
+    by_name,
     real_array,
     require_finite,
+    require_one_argument,
     require_same_scale,
     rounding_of,
     unit_of,
+    warn_if_ambiguous,
 )
 from kernelgen.runtime.numerics.paths import traced
 
 
-class ConstrainedField:
+class GivenSamples(NamedTuple):
+    """The caller's own arrays, for the picture."""
+
+    places: Any
+    values: Any
+    scattered: bool
+    from_above: bool = False
+
+
+class ConstrainedField(Deliverable):
     """A vector field that obeys a kernel's constraints exactly, however it was fitted."""
 
     method = "spline"
     #: ∂/∂t of a series' field.
     _rate: Solution | None = None
     _rate_warning: KernelgenWarning | None = None
+    _samples: GivenSamples | None = None
 
     def __init__(self, solution: Solution, report: FitReport, fill_value: float | None, workers: int | None) -> None:
         """The report's residual is measured when the report is first read."""
         self.kernel, self.fill_value, self.workers = solution.evaluator.kernel, fill_value, workers
         self._solution, self._grid, self._report = solution, solution.evaluator.grid, report
 
-    def __call__(self, points: ArrayLike, nu: Sequence[int] | None = None) -> Array:
-        """The field, or its derivative `nu`: (..., d) -> (..., m). nu=(1, 0) is d/dx.
+    def __call__(self, points: ArrayLike, nu: Sequence[int] | None = None, *surplus: object) -> Array:
+        """The field at (..., d) points, as (..., m) components, or its derivative `nu`: (1, 0) is ∂/∂x.
 
-        A tuple of d arrays or columns also serves as points.
+        A tuple of d arrays serves as the points' columns, and a DataFrame's columns are matched by name.
         """
+        if nu is not None:
+            require_one_argument(points, nu, surplus, self.kernel.coordinates)
         return self._at(points, (as_orders(nu, self.kernel.dimension),))
 
+    def __add__(self, other: "ConstrainedField") -> "ConstrainedField":
+        """The field that is the sum of two. `f + f.complement` is the measurement without its noise."""
+        return FieldSum([(1.0, self), (1.0, other)]) if isinstance(other, ConstrainedField) else NotImplemented
+
+    def __sub__(self, other: "ConstrainedField") -> "ConstrainedField":
+        return FieldSum([(1.0, self), (-1.0, other)]) if isinstance(other, ConstrainedField) else NotImplemented
+
+    def __mul__(self, factor: float) -> "ConstrainedField":
+        if not isinstance(factor, numbers.Real):
+            return NotImplemented
+        return FieldSum([(float(factor), self)])
+
+    __rmul__ = __mul__
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_samples": None}
+
     def jacobian(self, points: ArrayLike) -> Array:
-        """(..., d) -> (..., m, d)."""
+        """J[..., i, j] = ∂uᵢ/∂xⱼ at (..., d) points."""
         dimension = self.kernel.dimension
         values = self._at(points, tuple(unit(dimension, axis) for axis in range(dimension)))
         return values.reshape(*values.shape[:-1], dimension, len(self.kernel.components)).swapaxes(-1, -2)
@@ -95,10 +129,8 @@ class ConstrainedField:
 
     def _reach(self, points: Array) -> Array:
         """(n,): whether they lie among the samples."""
-        if self._solution.sampled is None:
-            return np.ones(len(points), bool)
-        nodes = np.rint((points - self._grid.origin) / self._grid.spacing).astype(int) % self._grid.shape
-        return np.asarray(self._solution.sampled[*nodes.T])
+        sampled = self._solution.sampled
+        return np.ones(len(points), bool) if sampled is None else self._grid.nearest(sampled, points)
 
     def _answers(self, points: ArrayLike) -> Array:
         flat, shape = self._points(points)
@@ -159,9 +191,10 @@ class ConstrainedField:
         return values.reshape(*shape, values.shape[1])
 
     def _points(self, given: ArrayLike) -> tuple[Array, Shape]:
-        points, shape = as_points(given, self.kernel.dimension)
         if type(given) is np.ndarray and given.dtype == np.float64:  # one point a call must stay quick
-            return points, shape
+            return as_points(given, self.kernel.dimension)
+        warn_if_ambiguous(given, self.kernel.dimension)
+        points, shape = as_points(given := by_name(given, self.kernel.coordinates), self.kernel.dimension)
         columns = given if isinstance(given, tuple) else (given,) * len(self._grid.units)
         for own, column in zip(self._grid.units, columns, strict=False):
             require_same_scale(own, unit_of(column), "the axes and the points")
@@ -223,6 +256,50 @@ class ConstrainedField:
         points = points[evaluator.covers(points)]
         forcing = self.kernel.forcing if constraints is self.kernel.parts.constrained.constraints else ()
         return constraints.relative_size(self._at(points, constraints.orders), forcing) if len(points) else None
+
+
+class FieldSum(ConstrainedField):
+    """Fields times numbers. It answers where all of them do, and has the first one's grid and report."""
+
+    def __init__(self, terms: Sequence[tuple[float, ConstrainedField]]) -> None:
+        self.terms, first = terms, terms[0][1]
+        for _, other in terms[1:]:
+            _require_alike(first, other)
+        super().__init__(
+            SolutionSum([(weight, one._solution) for weight, one in terms]),
+            first._report,
+            first.fill_value,
+            first.workers,
+        )
+        rates = [(weight, one._rate) for weight, one in terms if one._rate]
+        self._rate, self.method, self.labels = SolutionSum(rates) if rates else None, first.method, first.labels
+        self._rate_warning = next(filter(None, (one._rate_warning for _, one in terms)), None)
+
+    def __repr__(self) -> str:
+        return f"<FieldSum of {len(self.terms)} fields of {self.kernel.name}>"
+
+    def _reach(self, points: Array) -> Array:
+        return self.terms[0][1]._reach(points)
+
+    def _answers(self, points: ArrayLike) -> Array:
+        return np.asarray(np.all([one._answers(points) for _, one in self.terms], axis=0))
+
+    def _as_given(self, refine: int, quantity: Quantity) -> tuple[tuple[Array, ...], Array]:
+        axes = self.terms[0][1]._as_given(refine, quantity)[0]
+        return axes, self._on_axes(axes, quantity)
+
+
+def _require_alike(first: ConstrainedField, other: ConstrainedField) -> None:
+    layouts = [(one.kernel.dimension, len(one.kernel.components), len(one.kernel.shear)) for one in (first, other)]
+    if layouts[0] != layouts[1]:
+        raise KernelgenError(
+            f"{first.kernel.name} and {other.kernel.name} differ in their coordinates or components", "add like to like"
+        )
+    for pair in zip(first._grid.units, other._grid.units, strict=False):
+        require_same_scale(*pair, "the two fields' axes")
+    mine, theirs = ((one.coordinate_units, one.component_units, str(one.chart)) for one in (first.labels, other.labels))
+    if Labels() not in (first.labels, other.labels) and mine != theirs:
+        raise KernelgenError("the two fields differ in their units or their map", "add their values at your own points")
 
 
 def check_fill_value(fill_value: object) -> None:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from kernelgen.common.messages import Option
 from kernelgen.common.regular import COARSEST_STORAGE, even_ends
-from kernelgen.common.tensors import Array, Shape
+from kernelgen.common.tensors import Array, Shape, mesh
 from kernelgen.errors import DataError, quoted
 from kernelgen.limits import require_memory
 from kernelgen.runtime.numerics.arguments import (
@@ -72,6 +72,15 @@ class Grid:
         """Points that only their own `rounding` puts outside a face, moved onto it."""
         inside = np.clip(points, self.origin, self.end)
         return np.where(abs(points - inside) <= self._rounded(rounding), inside, points)
+
+    def nodes(self) -> Array:
+        """(size, d)."""
+        return mesh(self.axes(self.shape, 1)).reshape(-1, len(self.shape))
+
+    def nearest(self, on_nodes: Array, points: Array) -> Array:
+        """The entry of the node that is nearest to each point. The grid wraps round."""
+        nodes = np.rint((points - self.origin) / self.spacing).astype(int) % self.shape
+        return np.asarray(on_nodes[*nodes.T])
 
     def _rounded(self, rounding: float) -> Array:
         largest = np.maximum(abs(self.origin), abs(self.end))

@@ -9,7 +9,7 @@ import numpy as np
 
 from kernelgen.common.messages import Message
 from kernelgen.common.tensors import Array, along, mesh
-from kernelgen.errors import KernelgenWarning
+from kernelgen.errors import KernelgenError, KernelgenWarning
 from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
 from kernelgen.runtime.fields.grid import refined_shape
 from kernelgen.runtime.fields.particular import Polynomial
@@ -143,6 +143,7 @@ class SolutionSum(Solution):
         return None
 
     def at(self, points: Array, quantities: tuple[Quantity, ...]) -> tuple[Array, Array]:
+        self._require_one_potential(quantities)
         values, outside = zip(*(one.at(points, quantities) for _, one in self.terms), strict=True)
         return self._weighted(values), np.unique(np.concatenate(outside))
 
@@ -150,6 +151,7 @@ class SolutionSum(Solution):
         return functools.partial(self.at, quantities=((0,) * self.evaluator.kernel.dimension,))
 
     def on_axes(self, axes: Sequence[Array], quantity: Quantity) -> Array | None:
+        self._require_one_potential((quantity,))
         values = [one.on_axes(axes, quantity) for _, one in self.terms]
         return None if any(own is None for own in values) else self._weighted(values)
 
@@ -159,6 +161,11 @@ class SolutionSum(Solution):
 
     def trend_potential(self, points: Array) -> Array:
         return self._weighted([one.trend_potential(points) for _, one in self.terms])
+
+    def _require_one_potential(self, quantities: tuple[Quantity, ...]) -> None:
+        operators = (one.evaluator.part.from_potential for _, one in self.terms)
+        if None in quantities and not all(map(self.evaluator.part.from_potential.equals, operators)):
+            raise KernelgenError("the terms of this sum have different kinds of potential", "ask each for its own")
 
     def _weighted(self, values: Sequence[Any]) -> Array:
         return np.asarray(sum(weight * own for (weight, _), own in zip(self.terms, values, strict=True)))

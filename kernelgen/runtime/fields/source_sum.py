@@ -98,9 +98,7 @@ class SourceSum(Evaluator):
         """`terms` are the layers with their flattened strengths."""
         self.clearance, self.terms, self.spline = clearance, terms, spline
         gradient = _gradient(kernel.dimension)
-        self._has_potential = not spline and all(
-            layer.family.operator.entries == gradient.entries for layer, _ in terms
-        )
+        self._has_potential = not spline and all(layer.family.operator.equals(gradient) for layer, _ in terms)
         part = (
             replace(kernel.parts.constrained, from_potential=gradient)
             if self._has_potential

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.spatial.transform import Rotation
 
 from kernelgen.common import multiindex
 from kernelgen.common.tensors import Array, map_axis, mesh
+from kernelgen.deliverable import Deliverable
 from kernelgen.errors import KernelgenError, KernelgenWarning, MisfitWarning
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.grid import Grid
@@ -20,7 +22,7 @@ from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.fields.solution import Solution
 from kernelgen.runtime.fields.spline import Spline
 from kernelgen.runtime.fields.trend import Trend
-from kernelgen.runtime.fitted import FittedField
+from kernelgen.runtime.fitted import FittedField, NotStoredError
 from kernelgen.runtime.flow.integration import Integration, along_edges
 from kernelgen.runtime.flow.shear import coefficient, require_flow
 from kernelgen.runtime.kernels.loader import load
@@ -42,7 +44,7 @@ _FAR, _BEYOND_CHANCE = 0.05, 2.0
 _BROAD = 0.06
 
 
-class Pressure:
+class Pressure(Deliverable):
     """A pressure with mean zero over the sampled region. Within bodies and masks it is a smooth continuation.
 
     `misfit` is the share of the momentum equation's right-hand side, in rms, that is no gradient.
@@ -55,7 +57,7 @@ class Pressure:
         return f"<Pressure on {self._errors.shape} nodes, misfit {self.misfit:.2%}>"
 
     def __call__(self, points: ArrayLike) -> Array:
-        """(..., d) -> (...)."""
+        """The pressure at (..., d) points, as (...)."""
         return self._field.potential(points)[..., 0]
 
     def gradient(self, points: ArrayLike) -> Array:
@@ -98,7 +100,7 @@ def pressure_quietly(
     with threads.limit(f.workers):
         sampled = f._reach(mesh(axes).reshape(-1, len(axes))).reshape(shape)
         vectors = _momentum(f, axes, *coefficients)
-        draws = f.draws(_DRAWS) if isinstance(f, FittedField) else []
+        draws, unweighted = _draws_of(f)
         deviations = np.array([_momentum(one, axes, *coefficients) - vectors for one in draws]).reshape(
             -1, *vectors.shape
         )
@@ -118,8 +120,17 @@ def pressure_quietly(
     )
     misfit = left / (whole or 1)
     found = Pressure(_as_field(f, axes, values - values[sampled].mean()), axes, np.sqrt(variances), misfit)
+    found.labels = replace(f.labels, component_units=())
     far = misfit > _FAR and left > _BEYOND_CHANCE * math.hypot(*by_chance) / math.sqrt(_DRAWS)
-    return found, (*filter(None, [f._rate_warning]), *[_not_a_gradient(misfit)] * far)
+    return found, (*filter(None, [f._rate_warning, unweighted]), *[_not_a_gradient(misfit)] * far)
+
+
+def _draws_of(f: ConstrainedField) -> tuple[Sequence[ConstrainedField], KernelgenWarning | None]:
+    try:
+        return f.draws(_DRAWS) if isinstance(f, FittedField) else [], None
+    except NotStoredError as error:
+        cause = f"{error.message.cause}, so the pressure is not weighted by them, and its own are too small"
+        return [], KernelgenWarning(cause, *error.message.remedies)
 
 
 def _broad_size(vectors: Array, weights: Array) -> float:

@@ -4,14 +4,17 @@ numexpr's own pool is shared with every other user of it, such as pandas, and re
 """
 
 import functools
+import itertools
+import math
 import re
 import threading
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numexpr
 import numpy as np
 
+from kernelgen.common.multiindex import AXES, Orders
 from kernelgen.common.tensors import Array
 
 # One numexpr expression, or several to be added.
@@ -19,6 +22,8 @@ Formula = str | tuple[str, ...]
 
 # numexpr hands arrays of 2,048 entries or more to its pool.
 _SERIAL_LENGTH = 2047
+# In one expression, which may have 63 operands.
+_TERMS = 48
 
 
 class _Programs(threading.local):
@@ -26,6 +31,39 @@ class _Programs(threading.local):
 
     def __init__(self) -> None:
         self.compiled = functools.lru_cache(maxsize=4096)(_compile)
+
+
+class RadialTerm(NamedTuple):
+    """weight · Π x^powers · g_order, with g_n = (r⁻¹ d/dr)ⁿ of a radial function."""
+
+    weight: float
+    powers: Orders
+    order: int
+
+
+def radial_terms(orders: Orders) -> list[RadialTerm]:
+    """Of a radial function's derivative. Along each axis, any number of pairs of derivatives may meet each other."""
+    terms = []
+    for pairs in itertools.product(*(range(n // 2, -1, -1) for n in orders)):
+        ways = (math.perm(n, 2 * k) // (math.factorial(k) * 2**k) for n, k in zip(orders, pairs, strict=True))
+        powers = tuple(n - 2 * k for n, k in zip(orders, pairs, strict=True))
+        terms.append(RadialTerm(float(math.prod(ways)), powers, sum(orders) - sum(pairs)))
+    return sorted(terms, key=lambda term: term.order)
+
+
+def radial_formula(orders: Orders) -> Formula:
+    """What the compiler writes for that derivative."""
+
+    def text(term: RadialTerm) -> str:
+        factors = [axis + f"**{n}" * (n > 1) for axis, n in zip(AXES, term.powers, strict=False) if n]
+        return "*".join([*[repr(term.weight)] * (term.weight != 1), *factors, f"g{term.order}"])
+
+    return sum_of(list(map(text, radial_terms(orders))))
+
+
+def sum_of(terms: Sequence[str]) -> Formula:
+    lines = tuple(" + ".join(terms[start : start + _TERMS]) for start in range(0, len(terms), _TERMS))
+    return lines if len(lines) > 1 else lines[0]
 
 
 def evaluate(formula: Formula, operands: Mapping[str, Array]) -> Array:

@@ -1,15 +1,24 @@
 """Generated modules to kernels."""
 
 import os
+from importlib import import_module
 from pathlib import Path
 from types import ModuleType
+from typing import Any, Protocol
 
 from kernelgen.common import resources
 from kernelgen.errors import KernelgenError, quoted
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.module_format import check_format
 
-KernelLike = Kernel | ModuleType | str | os.PathLike[str]
+
+class SpecLike(Protocol):
+    """A `Spec`, whose own module imports sympy."""
+
+    def with_parameters(self, values: Any) -> Any: ...
+
+
+KernelLike = Kernel | ModuleType | SpecLike | str | os.PathLike[str]
 
 
 def load(module: str | os.PathLike[str]) -> Kernel:
@@ -45,10 +54,17 @@ def execute(source: str, origin: str) -> Kernel:
 
 
 def as_kernel(given: KernelLike) -> Kernel:
-    """A kernel from itself, an imported generated module, or what `load` takes."""
+    """A kernel from itself, an imported generated module, what `load` takes, or a spec."""
+    is_path = isinstance(given, str | os.PathLike)
+    if hasattr(given, "with_parameters") or (is_path and Path(str(given)).suffix.lower() in (".yaml", ".yml")):
+        compiled: Kernel = import_module("kernelgen.compiler").compile(given)  # only now is sympy needed
+        return compiled
     if isinstance(given, str | os.PathLike):
         return load(given)
     kernel = getattr(given, "COMPILED", given)
     if not isinstance(kernel, Kernel):
-        raise KernelgenError(f"{quoted(given)} is not a kernel", "pass what kernelgen.compile or load returns")
+        raise KernelgenError(
+            f"{quoted(given)} is not a kernel",
+            "pass a built-in name, a spec, or what kernelgen.compile or load returns",
+        )
     return kernel

@@ -4,13 +4,14 @@ import functools
 import itertools
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from kernelgen.common.multiindex import AXES, Orders, operand, plus
 from kernelgen.common.tensors import Array
-from kernelgen.runtime.kernels.formulas import Formula, evaluate
+from kernelgen.runtime.kernels.formulas import Formula, evaluate, sum_of
 
 
 class Operator:
@@ -23,6 +24,19 @@ class Operator:
         #: The derivatives that occur.
         self.orders = tuple(sorted(tuple(name.count(axis) for axis in AXES[:dimension]) for name in names or "D"))
         self.degree = max(map(sum, self.orders))
+
+    @classmethod
+    def from_terms(
+        cls, dimension: int, shape: tuple[int, int], terms: Iterable[tuple[int, int, Orders, float]]
+    ) -> "Operator":
+        """Each is (row, column, the derivative, its weight)."""
+        entries: dict[tuple[int, int], list[str]] = defaultdict(list)
+        for row, column, orders, weight in terms:
+            entries[row, column].append(f"{float(weight)!r}*{operand(orders)}")
+        return cls(dimension, shape, {place: sum_of(own) for place, own in entries.items()})
+
+    def equals(self, other: "Operator") -> bool:
+        return self.orders == other.orders and np.array_equal(self.coefficients, other.coefficients)
 
     def combine(self, derivatives: Sequence[Array] | Array) -> dict[tuple[int, int], Array]:
         """The entries, given one array for each of `orders`. Equal formulas share their result."""
@@ -69,14 +83,9 @@ class Operator:
 
     def derivative(self, nu: Orders) -> "Operator":
         """D^nu times this operator."""
-        names = [operand(orders) for orders in self.differentiated(nu)]
-        entries = {
-            place: " + ".join(
-                f"{float(own[place])!r} * {name}" for name, own in zip(names, self.coefficients, strict=True)
-            )
-            for place in self.entries
-        }
-        return Operator(len(nu), self.shape, entries)
+        orders, weights = self.differentiated(nu), self.coefficients
+        terms = [(row, column, orders[n], weights[n, row, column]) for n, row, column in np.argwhere(weights).tolist()]
+        return Operator.from_terms(len(nu), self.shape, terms)
 
 
 def has_real_zero(polynomial: Operator) -> bool:

@@ -26,6 +26,7 @@ class Sources:
     ) -> None:
         """Θ is radial in the coordinates in which Dᵀ metric D is Δ."""
         self.green, self.operator, self.boundary_conditions = green, operator, boundary_conditions
+        self.metric = np.array(metric, float).tolist()
         #: To those coordinates.
         self.transform: Array = np.linalg.inv(np.linalg.cholesky(np.array(metric)))
 

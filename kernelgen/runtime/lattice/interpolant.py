@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
-from kernelgen.runtime.fields.field import ConstrainedField, check_fill_value
-from kernelgen.runtime.fields.solution import Fitted
+from kernelgen.runtime.fields.field import ConstrainedField, GivenSamples, check_fill_value
+from kernelgen.runtime.fields.report import FitReport
+from kernelgen.runtime.fields.solution import Fitted, Solution
 from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
 from kernelgen.runtime.lattice.problem import LatticeProblem
 
@@ -15,7 +16,7 @@ class QuasiInterpolant(ConstrainedField):
     """A field that follows gridded samples and obeys a kernel's constraints exactly.
 
     Args:
-        kernel: A Kernel, a generated module or a built-in name.
+        kernel: A built-in name, a Spec or its YAML path, a Kernel, or a generated module.
         axes: One evenly spaced 1-D array for each coordinate, rising or falling, of at least 3 nodes.
         values: Shape (nx, ny, ..., m). A NaN or a masked entry makes its whole node missing.
         boundary: "open" if the box is a window on a larger field. "periodic" if the samples are one period, without
@@ -41,7 +42,7 @@ class QuasiInterpolant(ConstrainedField):
         problem = LatticeProblem(as_kernel(kernel), axes, boundary, method, workers)
         (fitted,) = problem.solve(values)
         super().__init__(fitted.solution, fitted.report, fill_value, workers)
-        self.boundary, self.method = boundary, method
+        self.boundary, self.method, self._samples = boundary, method, GivenSamples(axes, values, scattered=False)
         for warning in fitted.warnings:
             warnings.warn(warning, stacklevel=2)
 
@@ -50,8 +51,20 @@ class QuasiInterpolant(ConstrainedField):
 
 
 class InterpolatedPart(QuasiInterpolant):
-    """One part of a decomposition, whose coefficients are already found."""
+    """One whose coefficients are already found."""
 
-    def __init__(self, problem: LatticeProblem, fitted: Fitted, fill_value: float | None) -> None:
-        ConstrainedField.__init__(self, fitted.solution, fitted.report, fill_value, problem.workers)
-        self.boundary, self.method = problem.boundary, problem.method
+    def __init__(
+        self,
+        solution: Solution,
+        report: FitReport,
+        boundary: str,
+        method: str,
+        fill_value: float | None,
+        workers: int | None,
+    ) -> None:
+        ConstrainedField.__init__(self, solution, report, fill_value, workers)
+        self.boundary, self.method = boundary, method
+
+    @classmethod
+    def of(cls, problem: LatticeProblem, fitted: Fitted, fill_value: float | None) -> "InterpolatedPart":
+        return cls(fitted.solution, fitted.report, problem.boundary, problem.method, fill_value, problem.workers)

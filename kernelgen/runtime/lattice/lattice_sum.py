@@ -31,7 +31,11 @@ _PROBES, _AGREEMENT = 3, 1e-8
 class LatticeSum(Evaluator):
     def __init__(self, kernel: Kernel, part: Part, grid: Grid, coefficients: Array) -> None:
         super().__init__(kernel, part, grid, None)
-        self._weights = coefficients * np.prod(grid.spacing)
+        self.coefficients = coefficients
+
+    @functools.cached_property
+    def _weights(self) -> Array:
+        return np.asarray(self.coefficients * np.prod(self.grid.spacing))
 
     def evaluate(self, offsets: Array, quantities: Sequence[Quantity]) -> Array:
         return np.hstack([self._at(offsets, quantity) for quantity in quantities])

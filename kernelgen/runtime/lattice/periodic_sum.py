@@ -29,15 +29,20 @@ class PeriodicSum(Evaluator):
         self, kernel: Kernel, part: Part, grid: Grid, bounds: Array | None, spectrum: Array, shape: Shape
     ) -> None:
         super().__init__(kernel, part, grid, bounds)
-        self._shape, self.periodic = shape, bounds is None
-        # A real transform leaves out the mirror image of each frequency that has one.
-        last = fourier.wave_numbers(shape)[-1]
-        self._amplitudes = spectrum * np.where((last > 0) & (2 * last < shape[-1]), 2, 1) / math.prod(shape)
+        self.spectrum, self.shape, self.periodic = spectrum, shape, bounds is None
+
+    @property
+    def _amplitudes(self) -> Array:
+        """A real transform leaves out the mirror image of each frequency that has one."""
+        last = fourier.wave_numbers(self.shape)[-1]
+        return np.asarray(
+            self.spectrum * np.where((last > 0) & (2 * last < self.shape[-1]), 2, 1) / math.prod(self.shape)
+        )
 
     def evaluate(self, offsets: Array, quantities: Sequence[Quantity]) -> Array:
-        terms = self._amplitudes.size * (2 * _ALIASES[len(self._shape)] + 1) ** len(self._shape) * len(quantities)
+        terms = self.spectrum.size * (2 * _ALIASES[len(self.shape)] + 1) ** len(self.shape) * len(quantities)
         warn_if_slow(len(offsets) * terms * _TERM_SECONDS / threads.count(), len(offsets))
-        phases = 2 * np.pi * (offsets / (self.grid.spacing * self._shape) % 1)
+        phases = 2 * np.pi * (offsets / (self.grid.spacing * self.shape) % 1)
         return np.hstack(
             [
                 sum(_fourier_series(phases, cycles, amplitudes) for cycles, amplitudes in self._bands(quantity))
@@ -46,7 +51,7 @@ class PeriodicSum(Evaluator):
         )
 
     def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
-        shape = (sum_kernel(self.part, quantity)[0].shape[0], *(n * refine for n in self._shape))
+        shape = (sum_kernel(self.part, quantity)[0].shape[0], *(n * refine for n in self.shape))
         require_memory(
             32 * math.prod(shape),
             f"a grid {refine} times finer",
@@ -62,14 +67,15 @@ class PeriodicSum(Evaluator):
     def _bands(self, quantity: Quantity) -> Iterator[tuple[list[Array], Array]]:
         """(cycles per period along each axis, amplitudes) for the lattice's own band and each alias."""
         operator, nu = sum_kernel(self.part, quantity)
-        reach, spacing, dimension = _ALIASES[len(self._shape)], self.grid.spacing, len(self._shape)
+        reach, spacing, dimension = _ALIASES[len(self.shape)], self.grid.spacing, len(self.shape)
         aliases = list(itertools.product(range(-reach, reach + 1), repeat=dimension))
+        amplitudes = self._amplitudes
         for alias in progress(aliases, "Fourier sum", len(aliases)):
-            cycles = [k + j * n for k, j, n in zip(fourier.wave_numbers(self._shape), alias, self._shape, strict=True)]
-            omega = fourier.frequencies(cycles, self._shape, spacing)
+            cycles = [k + j * n for k, j, n in zip(fourier.wave_numbers(self.shape), alias, self.shape, strict=True)]
+            omega = fourier.frequencies(cycles, self.shape, spacing)
             symbol = fourier.matrix_symbol(self.kernel, operator, spacing, omega)
             derivative = math.prod(along((1j * omega[axis]) ** order, axis, dimension) for axis, order in enumerate(nu))
-            yield cycles, derivative * fourier.multiply(symbol, self._amplitudes, operator.shape[0])
+            yield cycles, derivative * fourier.multiply(symbol, amplitudes, operator.shape[0])
 
 
 def _fourier_series(phases: Array, cycles: list[Array], amplitudes: Array) -> Array:

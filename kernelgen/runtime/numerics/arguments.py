@@ -3,6 +3,8 @@
 import itertools
 import math
 import numbers
+import re
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array, Shape
-from kernelgen.errors import DataError, quoted
+from kernelgen.errors import DataError, KernelgenWarning, ReadingWarning, quoted
 
 
 def real_array(value: ArrayLike, what: str) -> Array:
@@ -47,6 +49,41 @@ def as_points(points: Any, dimension: int, what: str = "points") -> tuple[Array,
     if array.shape[-1:] != (dimension,):
         raise DataError(f"the {what} have shape {array.shape}", f"give shape (..., {dimension})")
     return array.reshape(-1, dimension), array.shape[:-1]
+
+
+def by_name(table: Any, names: Sequence[str]) -> Any:
+    """A DataFrame's columns of these names, in any case and with any unit. Other things stay as they are."""
+    if not hasattr(table, "columns"):
+        return table
+    labels = list(table.columns)
+    for fold in (str, lambda label: re.split(r" ?[\[(]", str(label))[0].strip().lower()):
+        found = [[label for label in labels if fold(label) == fold(name)] for name in names]
+        if all(len(own) == 1 for own in found) and len({own[0] for own in found}) == len(names):
+            return table[[own[0] for own in found]]
+    if any(own and labels.index(own[0]) != place for place, own in enumerate(found)):
+        cause = f"the columns {quoted(labels)} are taken by position, as {', '.join(names)}"
+        warnings.warn(ReadingWarning(cause, "give them those names"), stacklevel=3)
+    return table
+
+
+def warn_if_ambiguous(points: Any, dimension: int) -> None:
+    """A tuple of d sequences of d numbers may hold points or columns."""
+    if not isinstance(points, tuple) or [np.size(one) for one in points] != [dimension] * dimension:
+        return
+    read = as_points(points, dimension)[0]
+    if not np.array_equal(read, read.T, equal_nan=True):
+        cause = f"the tuple is read as the points {read.tolist()}, but may mean {read.T.tolist()}"
+        warnings.warn(KernelgenWarning(cause, "give one array with a row for each point"), stacklevel=5)
+
+
+def require_one_argument(points: Any, nu: Any, surplus: Sequence[object], names: Sequence[str]) -> None:
+    """Refuses f(x, y), in which y would pass for a derivative's orders."""
+    if not surplus and np.shape(nu) == (len(names),) and all(isinstance(n, numbers.Integral) for n in nu):
+        return
+    if surplus or (len(names) > 1 and not isinstance(points, tuple) and np.shape(points) == np.shape(nu)):
+        numbers_alone = all(isinstance(one, numbers.Real) for one in (points, nu, *surplus))
+        call = f"[{', '.join(map(str, (points, nu, *surplus)))}]" if numbers_alone else f"({', '.join(names)})"
+        raise DataError("the coordinates are given one by one", f"give them as one argument, as in f({call})")
 
 
 def as_axes(axes: Any, names: Sequence[str]) -> list[Array]:

@@ -111,7 +111,8 @@ class SurroundedProblem(SourceProblem):
 
     def _line_holes(self, distance: float) -> None:
         """Where the misfit is worst, for as long as that helps. Outliers are sought only afterwards."""
-        if self.kernel.dimension == 1 or self._smooth_misfit(with_outliers=True) < _ENCLOSED:
+        telling = _CLEAN if self._conductors else _ENCLOSED  # a hole with a current is known not to be free
+        if self.kernel.dimension == 1 or self._smooth_misfit(with_outliers=True) < telling:
             return
         free = np.vstack([self._points, *(wall.points for wall in self.request.walls)])
         holes = Holes(self.neighbourhood, free, self._hull)

@@ -12,7 +12,7 @@ from kernelgen.errors import KernelgenWarning
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.report import RegressionReport
 from kernelgen.runtime.fields.solution import Solution, State
-from kernelgen.runtime.fitted import SampleGrid
+from kernelgen.runtime.fitted import Inference, SampleGrid
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.regression.inputs.places import Clock
 from kernelgen.runtime.regression.inputs.region import TooFewSamplesError
@@ -57,7 +57,7 @@ class Piece:
 class WindowFit(NamedTuple):
     pieces: list[Piece]
     #: For each piece. They are large.
-    inferences: list[SteadyInference]
+    inferences: Sequence[Inference]
     warnings: tuple[KernelgenWarning, ...]
 
 
@@ -137,10 +137,10 @@ class FittedWindow:
 
     def __init__(self, fitted: WindowFit, refit: Callable[[], WindowFit] | None) -> None:
         self.pieces, self._refit = fitted.pieces, refit
-        self._inferences: Sequence[SteadyInference] | None = fitted.inferences
+        self._inferences: Sequence[Inference] | None = fitted.inferences
         self._draws: dict[tuple[int, int, int], list[Solution]] = {}
 
-    def inference(self, number: int) -> SteadyInference:
+    def inference(self, number: int) -> Inference:
         if self._inferences is None:
             assert self._refit is not None
             self._inferences = self._refit().inferences
@@ -158,6 +158,14 @@ class FittedWindow:
             self._draws[key] = [one.solution for one in self.inference(number).draws(count, int(own_seed))]
         return self._draws[key]
 
+    def mark_samples(self) -> None:
+        """Keeps with each piece where its samples are, which a saved file needs of the inference."""
+        for number, piece in enumerate(self.pieces):
+            if piece.solution.sampled is None:
+                grid = piece.solution.evaluator.grid
+                piece.solution.sampled = self.inference(number).reach(grid.nodes()).reshape(grid.shape)
+
     def let_go(self) -> None:
         if self._refit:
+            self.mark_samples()
             self._inferences, self._draws = None, {}

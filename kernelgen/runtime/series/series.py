@@ -12,15 +12,15 @@ from numpy.typing import ArrayLike
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.progress import progress
 from kernelgen.common.tensors import Array
+from kernelgen.deliverable import Deliverable
 from kernelgen.errors import DataError, KernelgenWarning, quoted
 from kernelgen.runtime.fields.field import path_times
 from kernelgen.runtime.fields.report import RegressionReport
 from kernelgen.runtime.fields.solution import Solution, State, summed
-from kernelgen.runtime.fitted import FittedField
+from kernelgen.runtime.fitted import FittedField, Inference
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.paths import traced
-from kernelgen.runtime.regression.steady import SteadyInference
 from kernelgen.runtime.series.pieces import FittedWindow, Piece, WindowFit, fit_window
 from kernelgen.runtime.series.recording import Recording
 from kernelgen.runtime.series.windows import Window, windows_over
@@ -33,7 +33,7 @@ UNRELATED = KernelgenWarning(
 )
 
 
-class FittedSeries:
+class FittedSeries(Deliverable):
     """A field in time that obeys a kernel's constraints exactly at every moment. `fit` returns it when given `times`.
 
     `times` are the samples' distinct ones. `report` is as a field's, with the means over the windows in which a long
@@ -58,7 +58,9 @@ class FittedSeries:
 
     def at(self, time: float) -> FittedField:
         """The field at any time in the span. It has a `rate`, and its report has the nearest frame's outliers."""
-        return field_at(self._windows, self._within(time), self.fill_value, self.workers)
+        field = field_at(self._windows, self._within(time), self.fill_value, self.workers)
+        field.labels = self.labels
+        return field
 
     def trace(self, seeds: ArrayLike, times: ArrayLike, rtol: float = 1e-8) -> Array:
         """(len(times), ..., d): the pathlines dx/dt = u(x, t) that are at `seeds` (..., d) at times[0].
@@ -166,7 +168,7 @@ class _Moment:
         nearest = share.piece.times[abs(share.piece.times - self._time).argmin()]
         return self._inference(share).reach(share.piece.places(points, nearest))
 
-    def _inference(self, share: _Share) -> SteadyInference:
+    def _inference(self, share: _Share) -> Inference:
         """Only the windows of one moment keep theirs, so that the memory does not grow with the series."""
         for window in self._windows:
             if all(window is not one.window for one in self.shares):
@@ -210,7 +212,7 @@ def fit_series(
                 own = rows[np.isin(recording.times[rows], piece.times)]
                 leading = piece.weight(piece.times)[0] >= 1 / 2
                 outliers[own[leading]] = piece.report.outliers[leading]
-    report = _pooled([piece.report for window in windows for piece in window.pieces], outliers)
+    report = pooled([piece.report for window in windows for piece in window.pieces], outliers)
     return FittedSeries(recording.kernel, windows, recording.frame_times, report, fill_value, workers), tuple(
         found.values()
     )
@@ -220,7 +222,7 @@ def _fit(recording: Recording, window: Window) -> WindowFit:
     return fit_window(recording.kernel, recording.clip(window.frames), window.fade)
 
 
-def _pooled(reports: Sequence[RegressionReport], outliers: Array) -> RegressionReport:
+def pooled(reports: Sequence[RegressionReport], outliers: Array) -> RegressionReport:
     def mean(name: str) -> Any:
         value = np.mean([getattr(report, name) for report in reports], axis=0)
         return value if name == "noise" else tuple(value.tolist()) if value.ndim else float(value)

@@ -1,0 +1,45 @@
+"""What every finished field, pressure and series can do: be saved, exported and drawn."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What a field's numbers mean, as far as the data said. A saved file and an exported header carry it."""
+
+    coordinate_units: tuple[str, ...] = ()
+    component_units: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    #: How the data's coordinates and components became the field's, if they differ.
+    chart: Mapping[str, Any] | None = None
+
+
+class Deliverable:
+    #: The units of the coordinates and components, if a command has read them from a file.
+    labels = Labels()
+
+    def save(self, path: str | os.PathLike[str], *, error_bars: bool = False) -> None:
+        """Write it to one file, such as magnet.kgf, which `kernelgen.load_field` opens without the spec.
+
+        With `error_bars`, a fit's file also holds 64 draws, which give `std` within about a tenth and make it that
+        many times larger.
+        """
+        _delivery("saving").save(self, Path(path), error_bars)
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write C99 for the values and the Jacobian: magnet.c and magnet.h, with magnet_value and magnet_jacobian."""
+        _delivery("c_export").export(self, Path(path))
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the samples, the field and what was removed, or of the field if it has no samples."""
+        return _delivery("plotting").figure_of(self)
+
+
+def _delivery(module: str) -> Any:
+    """Those modules know every kind of field, so they lie above them all and are bound at the call."""
+    return import_module(f"kernelgen.delivery.{module}")

@@ -1,0 +1,1 @@
+"""What becomes of a finished field: a file, C code or a picture."""

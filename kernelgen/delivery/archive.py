@@ -1,0 +1,118 @@
+"""The container of a saved field: a ZIP file of one JSON document and its raw arrays. docs/field_format.md has it."""
+
+import json
+import math
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import kernelgen
+from kernelgen.common.atomic import replacing
+from kernelgen.errors import DataError, quoted
+from kernelgen.limits import require_memory
+
+FORMAT, FORMAT_VERSION = "kernelgen field", 1
+Record = dict[str, Any]
+
+_DOCUMENT = "field.json"
+_TYPES = {"float64": "<f8", "int64": "<i8", "bool": "?"}
+# Parsed JSON takes up to this many times the room of its text.
+_JSON_GROWTH = 30
+# Shorter arrays of numbers stand in the document.
+_INLINE = 64
+
+
+def write(path: Path, record: Record) -> None:
+    """The record may hold numpy's arrays and numbers."""
+    members: dict[str, np.ndarray[Any, Any]] = {}
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        kind = {"f": "float64", "b": "bool"}.get(value.dtype.kind, "int64")
+        if value.size <= _INLINE and np.isfinite(value).all():
+            return {"array": value.ravel().tolist(), "type": kind, "shape": value.shape}
+        members[name := f"arrays/{len(members)}"] = value.astype(_TYPES[kind], copy=False)
+        return {"array": name, "type": kind, "shape": value.shape}
+
+    head = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": f"kernelgen {kernelgen.__version__}"}
+    document = json.dumps(head | record, default=plain, allow_nan=False)
+    with replacing(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), document, zipfile.ZIP_DEFLATED)
+        for name, array in members.items():
+            sparse = array.dtype == bool or np.count_nonzero(array) < array.size / 2
+            archive.writestr(zipfile.ZipInfo(name), array.tobytes(), zipfile.ZIP_DEFLATED * int(sparse))
+
+
+def is_field_file(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return _DOCUMENT in archive.namelist()
+    except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
+        return path.suffix.lower() == ".kgf"
+
+
+def read(path: Path) -> Record:
+    """The sizes are checked before anything is unpacked, and ZIP's checksums as it is."""
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise DataError(f"cannot read {path}: {error.strerror}", "check the path") from None
+    with file, refusing_damage(path), zipfile.ZipFile(file) as archive:
+        unpacked = sum(one.file_size for one in archive.infolist())
+        require_memory(2 * unpacked + _JSON_GROWTH * archive.getinfo(_DOCUMENT).file_size, f"opening {path}")
+        text = _member(archive, _DOCUMENT)
+        _require_readable(path, json.loads(text))
+        unused = set(archive.namelist())
+
+        def with_arrays(record: Record) -> Any:
+            if "array" not in record:
+                return record
+            kind, given, shape = np.dtype(_TYPES[record["type"]]), record["array"], tuple(record["shape"])
+            if not isinstance(given, str):
+                return np.array(given, kind).reshape(shape)
+            unused.remove(given)  # so no member is unpacked twice
+            if archive.getinfo(given).file_size != kind.itemsize * math.prod(shape):
+                raise ValueError(f"{given} does not have the shape {shape}")
+            return np.frombuffer(_member(archive, given), kind).reshape(shape).copy()
+
+        found: Record = json.loads(text, object_hook=with_arrays)
+        return found
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """No more than it declares."""
+    entry = archive.getinfo(name)
+    if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{name} has an unknown compression")
+    with archive.open(entry) as member:
+        return member.read(entry.file_size + 1)
+
+
+def _require_readable(path: Path, head: Record) -> None:
+    if head["format"] != FORMAT or type(head["version"]) is not int or head["version"] < 1:
+        raise ValueError(f"its format is {quoted(head['format'])} {quoted(head['version'])}")
+    if head["version"] > FORMAT_VERSION:
+        raise DataError(
+            f"{path} has the field format {head['version']}, which is later than this kernelgen's {FORMAT_VERSION}",
+            "upgrade kernelgen",
+        )
+
+
+@contextmanager
+def refusing_damage(path: Path) -> Iterator[None]:
+    """A record of the wrong make fails in many ways, which all mean the same to a user."""
+    failures = LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RuntimeError, EOFError, OSError
+    try:
+        yield
+    except (*failures, zipfile.BadZipFile, zlib.error) as error:
+        if isinstance(error, kernelgen.KernelgenError) and str(path) in str(error):
+            raise
+        raise DataError(
+            f"{path} is damaged, or is no saved field ({quoted(str(error))})", "save the field again"
+        ) from error

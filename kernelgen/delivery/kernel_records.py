@@ -1,0 +1,117 @@
+"""A kernel as numbers, and back. No formula is stored, as reading one would mean running it."""
+
+from typing import Any
+
+import numpy as np
+
+from kernelgen import limits
+from kernelgen.common.multiindex import AXES, operand
+from kernelgen.delivery.archive import Record
+from kernelgen.runtime.kernels.formulas import radial_formula
+from kernelgen.runtime.kernels.kernel import Kernel, Part
+from kernelgen.runtime.kernels.operator import Operator
+from kernelgen.runtime.kernels.sources import Sources
+from kernelgen.runtime.kernels.values.green import Green
+
+# Far above the order of any derivative that the compiler writes, and the size of any operator.
+_MOST_ORDER, _MOST_ROWS = 64, 8 * limits.CONSTRAINTS
+
+
+def kernel_record(kernel: Kernel) -> Record:
+    return {
+        **{name: getattr(kernel, name) for name in ("name", "description", "coordinates", "components", "shear")},
+        **{name: getattr(kernel, name) for name in ("ell", "k", "shape", "forcing")},
+        "green": kernel.green and _green_record(kernel.green),
+        "denominator": kernel._denominator and operator_record(kernel._denominator),
+        "derivatives": [[name.count(axis) for axis in AXES[: kernel.dimension]] for name in kernel.formulas],
+        "parts": [{name: operator_record(one) for name, one in vars(part).items()} for part in kernel.parts],
+        "sources": list(map(sources_record, kernel.sources)),
+    }
+
+
+def read_kernel(record: Record) -> Kernel:
+    names = {key: list(map(str, record[key])) for key in ("coordinates", "components", "shear")}
+    dimension = _whole(len(names["coordinates"]), len(AXES))
+    constrained, complement = (
+        Part(**{name: read_operator(one, dimension) for name, one in part.items()}) for part in record["parts"]
+    )
+    derivatives = [_orders(own, dimension) for own in record["derivatives"]]
+    return Kernel(
+        name=str(record["name"]),
+        description=str(record["description"]),
+        coordinates=names["coordinates"],
+        components=names["components"],
+        shear=names["shear"],
+        ell=_whole(record["ell"], limits.ELL),
+        k=_whole(record["k"], _MOST_ORDER),
+        shape=float(record["shape"]),
+        forcing=list(map(float, record["forcing"])),
+        green=record["green"] and _read_green(record["green"], dimension),
+        denominator=record["denominator"] and read_operator(record["denominator"], dimension),
+        derivatives={operand(orders): radial_formula(orders) for orders in derivatives},
+        parts=(constrained, complement),
+        sources=[read_sources(one, dimension) for one in record["sources"]],
+    )
+
+
+def operator_record(operator: Operator) -> Record:
+    terms = [
+        [row, column, operator.orders[index], operator.coefficients[index, row, column]]
+        for index, row, column in np.argwhere(operator.coefficients).tolist()
+    ]
+    return {"shape": operator.shape, "terms": terms}
+
+
+def read_operator(record: Record, dimension: int) -> Operator:
+    rows, columns = (_whole(n, _MOST_ROWS) for n in record["shape"])
+    terms = [
+        (_whole(row, rows - 1), _whole(column, columns - 1), _orders(orders, dimension), float(weight))
+        for row, column, orders, weight in record["terms"]
+    ]
+    return Operator.from_terms(dimension, (rows, columns), terms)
+
+
+def sources_record(family: Sources) -> Record:
+    return {
+        "metric": family.metric,
+        "green": _green_record(family.green),
+        "operator": operator_record(family.operator),
+        "boundary_conditions": family.boundary_conditions,
+    }
+
+
+def read_sources(record: Record, dimension: int) -> Sources:
+    green, operator = _read_green(record["green"], dimension), read_operator(record["operator"], dimension)
+    return Sources(record["metric"], green, operator, int(record["boundary_conditions"]))
+
+
+def _green_record(green: Green) -> Record:
+    def pair(number: complex) -> list[float]:
+        return [number.real, number.imag]
+
+    return {
+        "denominator": green.denominator,
+        "thin_plates": list(green.thin_plate.items()),
+        "poles": [[pair(square), list(map(pair, weights))] for square, weights in green.poles.items()],
+    }
+
+
+def _read_green(record: Record, dimension: int) -> Green:
+    def number(pair: list[float]) -> complex:
+        return complex(*pair) if pair[1] else float(pair[0])
+
+    thin_plates = {_whole(j, _MOST_ORDER): float(weight) for j, weight in record["thin_plates"]}
+    poles = {number(square): list(map(number, weights)) for square, weights in record["poles"]}
+    return Green(dimension, list(map(float, record["denominator"])), thin_plates, poles)
+
+
+def _orders(given: Any, dimension: int) -> tuple[int, ...]:
+    if len(given) != dimension or sum(given) > _MOST_ORDER:
+        raise ValueError(f"a derivative has the orders {given}")
+    return tuple(_whole(n, _MOST_ORDER) for n in given)
+
+
+def _whole(number: Any, most: int) -> int:
+    if type(number) is not int or not 0 <= number <= most:
+        raise ValueError(f"{number} is no whole number up to {most}")
+    return number

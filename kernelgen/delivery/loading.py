@@ -1,0 +1,158 @@
+"""`load_field`."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kernelgen.common.multiindex import Orders
+from kernelgen.common.tensors import Array
+from kernelgen.deliverable import Labels
+from kernelgen.delivery import archive
+from kernelgen.delivery.archive import Record
+from kernelgen.delivery.solution_records import SolutionReader, numbers, read_grid
+from kernelgen.errors import ReadingWarning
+from kernelgen.runtime.fields.field import ConstrainedField, FieldSum, check_fill_value
+from kernelgen.runtime.fields.grid import Grid
+from kernelgen.runtime.fields.report import FitReport, RegressionReport
+from kernelgen.runtime.fields.solution import Solution, State
+from kernelgen.runtime.fitted import FittedField, FittedPart, NotStoredError, SampleGrid
+from kernelgen.runtime.flow.pressure import Pressure
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.lattice.interpolant import InterpolatedPart
+from kernelgen.runtime.regression.inputs.places import Clock
+from kernelgen.runtime.series.pieces import FittedWindow, Piece, WindowFit
+from kernelgen.runtime.series.series import UNRELATED, FittedSeries
+from kernelgen.runtime.series.spacetime import Motion
+from kernelgen.runtime.series.windows import Fade
+
+
+def load_field(path: str | os.PathLike[str], *, fill_value: float | None = None, workers: int | None = None) -> Any:
+    """Open what `save` wrote: a field, a `Pressure` or a `FittedSeries`. The file is data, and nothing in it is run.
+
+    Args:
+        path: Neither the spec nor its generated module is needed.
+        fill_value: What points outside the field's region give. By default, what the saved field had.
+        workers: The most threads to use. By default, every core.
+    """
+    field = load_quietly(Path(path), fill_value, workers)
+    if field.labels.chart:
+        cause = f"{path} is not over the data's own coordinates: {'; '.join(field.labels.notes)}"
+        warnings.warn(ReadingWarning(cause, "convert the points", "use `kernelgen evaluate`"), stacklevel=2)
+    return field
+
+
+def load_quietly(path: Path, fill_value: float | None, workers: int | None) -> Any:
+    check_fill_value(fill_value)
+    record = archive.read(path)
+    with archive.refusing_damage(path):
+        field = _FieldReader(record["kernels"], fill_value, workers).field(record["field"])
+        given = record["labels"]
+        texts = (tuple(map(str, given[name])) for name in ("coordinate_units", "component_units", "notes"))
+        field.labels = Labels(next(texts), next(texts), next(texts), given["chart"])
+        return field
+
+
+class _StoredInference:
+    def __init__(self, mean: Solution, sampled: Array | None, complement: State | None, draws: Sequence[State]) -> None:
+        self._mean, self._sampled, self._complement, self._draws = mean, sampled, complement, draws
+
+    def complement(self) -> State:
+        if self._complement is None:
+            raise NotStoredError("the field was saved without its complement", "save it with error_bars=True")
+        return self._complement
+
+    def std(self, points: Array, nu: Orders) -> Array:
+        mean, draws = self._mean.at(points, (nu,))[0], self.draws(max(len(self._draws), 1), 0)
+        return np.asarray(np.sqrt(sum((one.solution.at(points, (nu,))[0] - mean) ** 2 for one in draws) / len(draws)))
+
+    def draws(self, count: int, seed: int) -> list[State]:
+        if not self._draws:
+            raise NotStoredError("the field was saved without error bars", "save it with error_bars=True")
+        if count > len(self._draws):
+            raise NotStoredError(f"the file holds {len(self._draws)} draws", "ask for no more")
+        return [self._draws[n] for n in np.random.default_rng(seed).permutation(len(self._draws))[:count].tolist()]
+
+    def reach(self, points: Array) -> Array:
+        grid: Grid = self._mean.evaluator.grid
+        return np.ones(len(points), bool) if self._sampled is None else grid.nearest(self._sampled, points)
+
+
+class _FieldReader(SolutionReader):
+    def __init__(self, kernels: list[Record], fill_value: float | None, workers: int | None) -> None:
+        super().__init__(kernels)
+        self._fill_value, self._workers = fill_value, workers
+
+    def field(self, record: Record) -> Any:
+        match record["kind"]:
+            case "pressure":
+                errors = numbers(record["errors"], *map(len, record["axes"]))
+                return Pressure(self.field(record["gradient"]), record["axes"], errors, float(record["misfit"]))
+            case "sum":
+                return FieldSum([(float(weight), self.field(one)) for weight, one in record["terms"]])
+            case "series":
+                kernel = self.kernels[record["kernel"]]
+                windows = [self._window(kernel, pieces) for pieces in record["windows"]]
+                series = FittedSeries(kernel, windows, numbers(record["times"], None), *self._common(record))
+                _probe(series.at(series.times[0]))
+                return series
+        field = self._steady(record)
+        field._rate_warning = UNRELATED if record["rate_is_unknown"] else None
+        _probe(field)
+        return field
+
+    def _steady(self, record: Record) -> ConstrainedField:
+        state, (report, fill_value, workers) = self.state(record), self._common(record)
+        match record["kind"]:
+            case "plain":
+                return ConstrainedField(state.solution, report, fill_value, workers)
+            case "lattice":
+                return InterpolatedPart(
+                    state.solution, report, record["boundary"], record["method"], fill_value, workers
+                )
+            case "part":
+                return FittedPart(state, SampleGrid(**record["nodes"]), report, fill_value, workers)
+            case "fit":
+                sampled = numbers(record["sampled"], *state.solution.evaluator.grid.shape) > 0
+                inference = self._inference(record, state.solution, sampled)
+                return FittedField(state, SampleGrid(**record["nodes"]), report, inference, fill_value, workers)
+        raise ValueError(f"no field is of the kind {record['kind']}")
+
+    def _common(self, record: Record) -> tuple[Any, float | None, int | None]:
+        """(the report, the fill value, the workers)."""
+        fill_value = record["fill_value"] if self._fill_value is None else self._fill_value
+        return _report(record["report"]), None if fill_value is None else float(fill_value), self._workers
+
+    def _inference(self, record: Record, mean: Solution, sampled: Array | None) -> _StoredInference:
+        complement = record["complement"] and self.state(record["complement"])
+        return _StoredInference(mean, sampled, complement, list(map(self.state, record["draws"])))
+
+    def _window(self, kernel: Kernel, records: list[Record]) -> FittedWindow:
+        pieces, inferences = [], []
+        for record in records:
+            own, solution = record["motion"], self.solution(record["solution"])
+            motion = own and Motion(kernel, Clock(**own["clock"]), read_grid(own["grid"]), own["bounds"])
+            fades = tuple(Fade(tuple(rise), tuple(fall)) for rise, fall in record["fades"].tolist())
+            nodes, report = SampleGrid(**record["nodes"]), _report(record["report"])
+            pieces.append(Piece(fades, solution, motion, nodes, report, record["times"]))
+            inferences.append(self._inference(record, solution, solution.sampled))
+        return FittedWindow(WindowFit(pieces, inferences, ()), None)
+
+
+def _report(record: Record) -> Any:
+    def restored(value: Any) -> Any:
+        if isinstance(value, list):
+            return tuple(map(float, value))
+        return float(value) if isinstance(value, np.ndarray) and not value.ndim else value
+
+    kind = RegressionReport if "noise" in record else FitReport
+    return kind(**{name: restored(value) for name, value in record.items()})
+
+
+def _probe(field: ConstrainedField) -> None:
+    """Whatever does not fit together should fail now, and not in the user's first call."""
+    field._solution.at(field._grid.origin[None], ((0,) * field.kernel.dimension,))
+    str(field._report)

@@ -1,0 +1,115 @@
+"""Fields, pressures and series to their files."""
+
+import dataclasses
+import math
+from pathlib import Path
+
+import numpy as np
+
+from kernelgen.deliverable import Deliverable
+from kernelgen.delivery import archive
+from kernelgen.delivery.archive import Record
+from kernelgen.delivery.solution_records import SolutionWriter, grid_record
+from kernelgen.errors import KernelgenError
+from kernelgen.runtime.fields.field import ConstrainedField, FieldSum
+from kernelgen.runtime.fields.report import FitReport
+from kernelgen.runtime.fields.solution import State
+from kernelgen.runtime.fitted import FittedField, FittedPart, Inference, NotStoredError
+from kernelgen.runtime.flow.pressure import Pressure
+from kernelgen.runtime.lattice.interpolant import QuasiInterpolant
+from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.series.pieces import FittedWindow, Piece
+from kernelgen.runtime.series.series import FittedSeries
+
+#: Their spread gives a standard error within a tenth.
+DRAWS = 64
+
+
+def save(field: Deliverable, path: Path, error_bars: bool) -> None:
+    if error_bars and not isinstance(field, FittedField | FittedSeries | Pressure):
+        raise KernelgenError(f"{field!r} has no error bars", "save it without them")
+    writer = _FieldWriter(error_bars)
+    with threads.limit(getattr(field, "workers", None)):
+        record = writer.field(field)
+    archive.write(path, {"labels": dataclasses.asdict(field.labels), "field": record, "kernels": writer.kernels})
+
+
+class _FieldWriter(SolutionWriter):
+    def __init__(self, error_bars: bool) -> None:
+        super().__init__()
+        self._error_bars = error_bars
+
+    def field(self, field: Deliverable) -> Record:
+        if isinstance(field, Pressure):
+            errors = {"axes": field._axes, "errors": field._errors, "misfit": field.misfit}
+            return {"kind": "pressure", "gradient": self.field(field._field), **errors}
+        if isinstance(field, FittedSeries):
+            common = {"fill_value": _number(field.fill_value), "report": _report(field.report), "times": field.times}
+            windows = list(map(self._window, field._windows))
+            return {"kind": "series", "kernel": self.kernel(field.kernel), **common, "windows": windows}
+        if isinstance(field, FieldSum):
+            return {"kind": "sum", "terms": [[weight, self.field(one)] for weight, one in field.terms]}
+        assert isinstance(field, ConstrainedField)
+        record = {
+            "kind": "plain",
+            "fill_value": _number(field.fill_value),
+            "report": _report(field.report),
+            "rate_is_unknown": field._rate_warning is not None,
+            **self.state(State(field._solution, field._rate)),
+        }
+        if isinstance(field, QuasiInterpolant):
+            record |= {"kind": "lattice", "boundary": field.boundary, "method": field.method}
+        if isinstance(field, FittedPart):
+            record |= {"kind": "part", "nodes": field._nodes._asdict()}
+        if isinstance(field, FittedField):
+            grid, inference = field._grid, field._inference
+            sampled = field._reach(grid.nodes()).reshape(grid.shape)
+            at_hand = field.kernel.has_potential  # sources need a further fit for their complement
+            record |= {"kind": "fit", "sampled": sampled, **self._inference(inference, at_hand)}
+        return record
+
+    def _inference(self, inference: Inference, with_complement: bool) -> Record:
+        try:
+            complement = self.state(inference.complement()) if with_complement or self._error_bars else None
+        except NotStoredError:
+            complement = None
+        draws = inference.draws(DRAWS, 0) if self._error_bars else []
+        return {"complement": complement, "draws": list(map(self.state, draws))}
+
+    def _window(self, window: FittedWindow) -> list[Record]:
+        window.mark_samples()
+        nothing: Record = {"complement": None, "draws": []}
+        pieces = [
+            self._piece(piece) | (self._inference(window.inference(number), True) if self._error_bars else nothing)
+            for number, piece in enumerate(window.pieces)
+        ]
+        window.let_go()
+        return pieces
+
+    def _piece(self, piece: Piece) -> Record:
+        motion = piece.motion
+        return {
+            "fades": np.array(piece.fades),
+            "solution": self.solution(piece.solution),
+            "motion": motion
+            and {"clock": motion.clock._asdict(), "grid": grid_record(motion.box), "bounds": motion.bounds},
+            "nodes": piece.nodes._asdict(),
+            "report": _report(piece.report),
+            "times": piece.times,
+        }
+
+
+def _report(report: FitReport) -> Record:
+    return {
+        name: [*map(_number, value)]
+        if isinstance(value, tuple)
+        else _number(value)
+        if isinstance(value, float)
+        else value
+        for name, value in vars(report).items()
+    }
+
+
+def _number(value: float | None) -> object:
+    """JSON has no NaN or infinity, so those go as arrays without axes."""
+    return value if value is None or math.isfinite(value) else np.array(value)

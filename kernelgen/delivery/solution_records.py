@@ -1,0 +1,166 @@
+"""Solutions as numbers, and back. What is read is checked, as the compiled evaluator trusts its shapes."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kernelgen.common.tensors import Array
+from kernelgen.delivery import kernel_records
+from kernelgen.delivery.archive import Record
+from kernelgen.runtime.fields.evaluator import Evaluator
+from kernelgen.runtime.fields.grid import Grid
+from kernelgen.runtime.fields.particular import Polynomial
+from kernelgen.runtime.fields.solution import ForcedSolution, Solution, SolutionSum, State, forced
+from kernelgen.runtime.fields.source_sum import Clearance, Layer, SourceSum
+from kernelgen.runtime.fields.spline import Spline
+from kernelgen.runtime.fields.spline_plan import Knots
+from kernelgen.runtime.fields.trend import Trend
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.lattice.lattice_sum import LatticeSum
+from kernelgen.runtime.lattice.periodic_sum import PeriodicSum
+
+_MOST_DEGREE = 31
+
+
+class SolutionWriter:
+    def __init__(self) -> None:
+        #: Each is stored once, and named by its place here.
+        self.kernels: list[Record] = []
+        self._numbers: dict[Kernel, int] = {}
+
+    def kernel(self, kernel: Kernel) -> int:
+        if kernel not in self._numbers:
+            if (record := kernel_records.kernel_record(kernel)) not in self.kernels:
+                self.kernels.append(record)
+            self._numbers[kernel] = self.kernels.index(record)
+        return self._numbers[kernel]
+
+    def state(self, state: State) -> Record:
+        return {"solution": self.solution(state.solution), "rate": state.rate and self.solution(state.rate)}
+
+    def solution(self, solution: Solution) -> Record:
+        if isinstance(solution, SolutionSum):
+            return {"terms": [[weight, self.solution(one)] for weight, one in solution.terms]}
+        return {
+            "evaluator": self._evaluator(solution.evaluator),
+            "beyond": solution.beyond and self._evaluator(solution.beyond),
+            "trend": {"grid": grid_record(solution.trend.grid), "matrix": solution.trend.matrix},
+            "polynomial": vars(solution.particular) if isinstance(solution, ForcedSolution) else None,
+            "sampled": solution.sampled,
+        }
+
+    def _evaluator(self, evaluator: Evaluator) -> Record:
+        kernel, part = evaluator.kernel, evaluator.part
+        side = int(part.numerator is not kernel.parts.constrained.numerator)
+        record = {"kernel": self.kernel(kernel), "part": side, "grid": grid_record(evaluator.grid)}
+        record["bounds"] = evaluator.bounds
+        match evaluator:
+            case Spline():
+                operator = kernel_records.operator_record(part.from_potential)
+                own = {"knots": vars(evaluator.knots), "operator": operator, "coefficients": evaluator.coefficients}
+                return {"kind": "spline", **record, **own}
+            case SourceSum():
+                layers = [_layer_record(layer, strengths) for layer, strengths in evaluator.terms]
+                own = {name: getattr(evaluator.clearance, name) for name in Clearance.__dataclass_fields__}
+                spline = evaluator.spline and self._evaluator(evaluator.spline)
+                return {"kind": "sources", **record, "layers": layers, "clearance": own, "spline": spline}
+            case LatticeSum():
+                return {"kind": "lattice sum", **record, "coefficients": evaluator.coefficients}
+            case PeriodicSum():
+                spectrum = np.stack([evaluator.spectrum.real, evaluator.spectrum.imag])
+                own = {"periodic": evaluator.periodic, "shape": evaluator.shape, "spectrum": spectrum}
+                return {"kind": "periodic sum", **record, **own}
+        raise AssertionError(f"{evaluator} has no record")
+
+
+def _layer_record(layer: Layer, strengths: Array) -> Record:
+    family = kernel_records.sources_record(layer.family)
+    return {"family": family, "unit": layer.distance, "positions": layer.positions, "strengths": strengths}
+
+
+def grid_record(grid: Grid) -> Record:
+    return vars(grid) | {"units": [None if unit is None else str(unit) for unit in grid.units]}
+
+
+def read_grid(record: Record) -> Grid:
+    shape = tuple(map(int, record["shape"]))
+    origin, end = (numbers(record[name], len(shape)) for name in ("origin", "end"))
+    if min(shape) < 2 or not (origin < end).all():
+        raise ValueError("a grid is empty")
+    descending, units = tuple(map(int, record["descending"])), tuple(one and str(one) for one in record["units"])
+    return Grid(origin, end, shape, descending, float(record["rounding"]), units)
+
+
+def numbers(array: Any, *shape: int | None) -> Array:
+    """Finite, and of this shape. None stands for any length."""
+    if array.ndim != len(shape) or any(n not in (None, own) for n, own in zip(shape, array.shape, strict=True)):
+        raise ValueError(f"an array has the shape {array.shape} in place of {shape}")
+    if not np.isfinite(array).all():
+        raise ValueError("an array holds NaN or infinity")
+    return np.asarray(array, float)
+
+
+class SolutionReader:
+    def __init__(self, kernels: list[Record]) -> None:
+        self.kernels = list(map(kernel_records.read_kernel, kernels))
+
+    def state(self, record: Record) -> State:
+        return State(self.solution(record["solution"]), record["rate"] and self.solution(record["rate"]))
+
+    def solution(self, record: Record) -> Solution:
+        if "terms" in record:
+            return SolutionSum([(float(weight), self.solution(one)) for weight, one in record["terms"]])
+        evaluator = self._evaluator(record["evaluator"])
+        count, dimension = len(evaluator.kernel.components), evaluator.kernel.dimension
+        trend = Trend(read_grid(record["trend"]["grid"]), numbers(record["trend"]["matrix"], count, 1 + dimension))
+        free = Solution(evaluator, trend, record["beyond"] and self._evaluator(record["beyond"]))
+        solution = forced(free, record["polynomial"] and Polynomial(**record["polynomial"]))
+        if record["sampled"] is not None:
+            solution.sampled = numbers(record["sampled"], *evaluator.grid.shape) > 0
+        return solution
+
+    def _evaluator(self, record: Record) -> Any:
+        kernel, grid = self.kernels[record["kernel"]], read_grid(record["grid"])
+        part, bounds = kernel.parts[record["part"]], numbers(record["bounds"], 2, kernel.dimension)
+        count = len(kernel.components)
+        match record["kind"]:
+            case "spline":
+                knots = _read_knots(record["knots"], grid, bounds)
+                operator = kernel_records.read_operator(record["operator"], kernel.dimension)
+                if operator.shape[0] != count:
+                    raise ValueError("a spline has too few or too many components")
+                coefficients = numbers(record["coefficients"], *knots.sizes, operator.shape[1])
+                part = part if operator.equals(part.from_potential) else replace(part, from_potential=operator)
+                return Spline(kernel, part, grid, bounds, knots, coefficients)
+            case "sources":
+                terms = [_read_layer(one, kernel.dimension) for one in record["layers"]]
+                spline = record["spline"] and self._evaluator(record["spline"])
+                return SourceSum(kernel, grid, bounds, Clearance(**record["clearance"]), terms, spline)
+            case "lattice sum":
+                return LatticeSum(kernel, part, grid, numbers(record["coefficients"], count, *grid.shape))
+            case "periodic sum":
+                shape = tuple(map(int, record["shape"]))
+                real, imaginary = numbers(record["spectrum"], 2, count, *shape[:-1], shape[-1] // 2 + 1)
+                ends = None if record["periodic"] else bounds
+                return PeriodicSum(kernel, part, grid, ends, real + 1j * imaginary, shape)
+        raise ValueError(f"no evaluator is of the kind {record['kind']}")
+
+
+def _read_knots(record: Record, grid: Grid, bounds: Array) -> Knots:
+    origin, spacing, margin = (numbers(record[name], len(grid.shape)) for name in ("origin", "spacing", "margin"))
+    cells, periodic = tuple(map(int, record["cells"])), tuple(map(bool, record["periodic"]))
+    knots = Knots(int(record["degree"]), origin, spacing, cells, periodic, margin)
+    if not (0 < knots.degree <= _MOST_DEGREE and min(cells) > 0 and spacing.min() > 0 and len(cells) == len(origin)):
+        raise ValueError("a spline has no knots")
+    bounded = ~np.array(periodic)
+    first, last = (bounds[:, bounded] - origin[bounded]) / spacing[bounded] + margin[bounded]
+    if (first <= -1).any() or (last >= np.array(cells)[bounded] + 1).any():
+        raise ValueError("a spline does not fill its bounds")
+    return knots
+
+
+def _read_layer(record: Record, dimension: int) -> tuple[Layer, Array]:
+    family = kernel_records.read_sources(record["family"], dimension)
+    layer = Layer(family, numbers(record["positions"], None, dimension), float(record["unit"]))
+    return layer, numbers(record["strengths"], layer.shape[0] * layer.shape[1])

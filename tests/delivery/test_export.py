@@ -1,0 +1,108 @@
+"""Exported C, compiled and run."""
+
+import copy
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from kinds import KINDS, made, probes
+
+from kernelgen import KernelgenError
+from kernelgen.deliverable import Labels
+
+STRICT = "-Wall", "-Wextra", "-Werror", "-pedantic"
+DRIVER = """
+#include <stdio.h>
+#include "field.h"
+enum { D = field_DIMENSION, M = field_COMPONENTS };
+int main(void) {
+    double x[D], out[1 + M + M * D];
+    while (fread(x, sizeof x, 1, stdin)) {
+        out[0] = field_value(x, out + 1) + field_jacobian(x, out + 1 + M);
+        fwrite(out, sizeof out, 1, stdout);
+    }
+    return 0;
+}
+"""
+FORTRAN = """
+program probe
+  use iso_c_binding
+  interface
+    integer(c_int) function field_value(x, u) bind(c)
+      import
+      real(c_double) :: x(2), u(2)
+    end function
+  end interface
+  real(c_double) :: u(2)
+  if (field_value([1d0, 0.5d0], u) /= 0) error stop
+  print *, u
+end program
+"""
+
+
+@pytest.fixture
+def tool(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def call(program, *arguments, given=b""):
+        if not shutil.which(program):
+            pytest.skip(f"{program} is not installed")
+        done = subprocess.run([program, *arguments], input=given, capture_output=True, timeout=120)
+        assert not done.returncode and not done.stderr, done.stderr.decode()[:3000]
+        return done.stdout
+
+    return call
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ("series", "periodic sum", "lattice sum")])
+def test_c_agrees_with_python(kind, tool):
+    exported = made(kind)
+    exported.export("field.c")
+    Path("driver.c").write_text(DRIVER)
+    sanitized = "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
+    tool("cc", "-std=c99", *STRICT, *sanitized, "field.c", "driver.c", "-lm", "-o", "driver")
+    tool("c++", "-x", "c++", *STRICT, "-fsyntax-only", "field.c")
+    f, points = copy.copy(getattr(exported, "_field", exported)), probes(exported)
+    found = np.frombuffer(tool("./driver", given=points.tobytes())).reshape(len(points), -1)
+    with np.errstate(all="ignore"):
+        inside = f._answers(points)
+    assert inside.sum() > 8 and np.array_equal(found[:, 0], 2 * ~inside) and np.isnan(found[~inside, 1:]).all()
+    values, slopes = (f.potential, f) if kind == "pressure" else (f, f.jacobian)
+    for own, member in zip(
+        np.split(found[inside, 1:], [values(points[inside]).shape[1]], 1), (values, slopes), strict=True
+    ):
+        expected = member(points[inside]).reshape(own.shape)
+        assert abs(own - expected).max() < (1e-9 if f.kernel.sources or kind == "line" else 1e-12) * abs(expected).max()
+
+
+def test_from_cpp_and_fortran(tool):
+    made("open").export("field.c")
+    Path("driver.cpp").write_text(DRIVER)
+    Path("probe.f90").write_text(FORTRAN)
+    tool("cc", "-std=c99", "-O2", *STRICT, "-c", "field.c")
+    assert not [line for line in tool("nm", "field.o").decode().splitlines() if line.split()[-2] in "bBdDC"]
+    tool("c++", *STRICT, "driver.cpp", "field.o", "-o", "driver")
+    found = np.frombuffer(tool("./driver", given=np.array([1, 0.5]).tobytes()))
+    np.testing.assert_allclose(found[1:3], made("open")([1, 0.5]), rtol=1e-12)
+    tool("gfortran", "probe.f90", "field.o", "-o", "probe")
+    np.testing.assert_allclose(np.array(tool("./probe").split(), float), found[1:3], rtol=1e-15)
+
+
+def test_the_header_states_the_field_and_names_stay_text(tool):
+    f = copy.copy(made("constant term"))
+    f.labels = Labels(("mm */ #error", "µm\n/*"), ("m/s ??/", "\\"), ("ends in \\",))
+    f.export("field.c")
+    tool("cc", "-std=c99", *STRICT, "-fsyntax-only", "field.c")
+    assert all(words in Path("field.h").read_text() for words in ("d/dx u + d/dy v = 0.3", "<= y <= 2", "x [mm"))
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "words"),
+    [("lattice sum", "f.c", "lattice sum"), ("series", "f.c", "series.at"), ("open", "2d.c", "starts with a letter")],
+)
+def test_refusals(kind, name, words, tmp_path):
+    with pytest.raises(KernelgenError, match=words):
+        made(kind).export(tmp_path / name)
+    assert not list(tmp_path.iterdir())
