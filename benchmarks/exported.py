@@ -1,6 +1,7 @@
 """Exported C beside the Python evaluator."""
 
 import ctypes
+import functools
 import subprocess
 import tempfile
 import time
@@ -14,7 +15,7 @@ from tests.systems import dipole
 
 LOOP = """
 #include "field.h"
-void values(long count, const double *x, double *u) {
+void one_by_one(long count, const double *x, double *u) {
     for (long n = 0; n < count; n++)
         field_value(x + n * field_DIMENSION, u + n * field_COMPONENTS);
 }
@@ -36,18 +37,21 @@ def exported_code():
     for name, f, count in fields():
         points = np.random.default_rng(2).random((count, f.kernel.dimension))
         expected = f(points)
-        python, found = best_time(lambda f=f, points=points: f(points), 3), np.empty_like(expected)
-        for flags in ("-O2", "-O3 -march=native"):
+        python, found = best_time(lambda f=f, points=points: f(points)), np.empty_like(expected)
+        for flags in ("-O2", "-O2 -march=native"):
             with tempfile.TemporaryDirectory() as folder:
                 f.export(Path(folder, "field.c"))
                 Path(folder, "loop.c").write_text(LOOP)
                 start = time.perf_counter()
-                command = f"cc {flags} -shared -fPIC field.c loop.c -lm -o field.so"
+                command = f"cc {flags} -shared -fPIC -fno-semantic-interposition field.c loop.c -lm -o field.so"
                 subprocess.run(command.split(), cwd=folder, check=True)
                 compiling, library = time.perf_counter() - start, ctypes.CDLL(f"{folder}/field.so")
                 arguments = ctypes.c_long(count), *(ctypes.c_void_p(one.ctypes.data) for one in (points, found))
-                seconds = best_time(lambda library=library, arguments=arguments: library.values(*arguments), 3)
+                single, seconds = (
+                    best_time(functools.partial(own, *arguments)) for own in (library.one_by_one, library.field_values)
+                )
             print(
-                f"  {name}, {flags}: {python / seconds:.2f}, {1e9 * seconds / count:.0f} ns a point; compiled in "
+                f"  {name}, {flags}: {python / seconds:.2f}, or {python / single:.2f} one by one; "
+                f"{1e9 * seconds / count:.0f} ns a point; compiled in "
                 f"{compiling:.1f} s; they differ by {abs(found - expected).max() / abs(expected).max():.0e}"
             )

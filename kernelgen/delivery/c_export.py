@@ -22,6 +22,7 @@ from kernelgen.delivery.c_text import Output, Table
 from kernelgen.errors import KernelgenError, quoted
 from kernelgen.pictures import with_unit
 from kernelgen.runtime.fields.field import ConstrainedField
+from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.particular import Polynomial
 from kernelgen.runtime.fields.solution import ForcedSolution, Solution, SolutionSum
 from kernelgen.runtime.fields.source_sum import SourceSum
@@ -30,7 +31,9 @@ from kernelgen.runtime.fields.trend import centred_frame
 from kernelgen.runtime.flow.pressure import Pressure
 from kernelgen.runtime.kernels.operator import Operator, identity_operator
 
-_UNBOUNDED = 1e299
+_UNBOUNDED, _TILES = 1e299, 4096
+# Tables of up to this size stay in cache, and sorting would cost more than it saves.
+_CACHED_DOUBLES = 1 << 19
 
 
 def export(exported: Deliverable, path: Path) -> None:
@@ -42,7 +45,7 @@ def export(exported: Deliverable, path: Path) -> None:
     if not isinstance(field, ConstrainedField):
         raise KernelgenError("a series cannot be exported as a whole", "export series.at(t)", Option("time"))
     scalar, kernel = isinstance(exported, Pressure), field.kernel
-    code = _Code(kernel.dimension, identity_operator(kernel.dimension) if scalar else None)
+    code = _Code(field._grid, identity_operator(kernel.dimension) if scalar else None)
     for weight, solution in _terms(field._solution):
         code.add(weight, solution)
     components = ["p"] if scalar else kernel.components
@@ -79,9 +82,11 @@ def _terms(solution: Solution, weight: float = 1.0) -> Iterator[tuple[float, Sol
 class _Code:
     """The tables, the region, and for each output the functions that add to it."""
 
-    def __init__(self, dimension: int, operator: Operator | None) -> None:
+    def __init__(self, grid: Grid, operator: Operator | None) -> None:
         """An `operator` takes the place of the splines' own."""
-        self._operator = operator
+        self._operator, dimension = operator, len(grid.shape)
+        self.tiles_across = round(_TILES ** (1 / dimension))
+        self.tiling = list(zip(grid.origin, self.tiles_across / (grid.end - grid.origin), strict=True))
         derivatives = tuple(multiindex.unit(dimension, axis) for axis in range(dimension))
         self.outputs = Output("value", ((0,) * dimension,)), Output("jacobian", derivatives)
         self.functions: dict[str, list[dict[str, Any]]] = {output.name: [] for output in self.outputs}
@@ -110,6 +115,14 @@ class _Code:
         )
         if isinstance(solution, ForcedSolution):
             self._add_polynomial(weight, solution.particular)
+
+    @property
+    def has_splines(self) -> bool:
+        return any(one["kind"] == "spline" for own in self.functions.values() for one in own)
+
+    @property
+    def sorts(self) -> bool:
+        return self.has_splines and sum(table.size for table in self.tables) > _CACHED_DOUBLES
 
     def _name(self, kind: str) -> str:
         self._count += 1

@@ -1,5 +1,6 @@
 """What the template needs to evaluate a spline: the sums over its coefficients, one axis at a time."""
 
+import itertools
 import math
 from typing import Any
 
@@ -13,16 +14,23 @@ from kernelgen.runtime.fields.spline_plan import build_plan
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.numerics import bspline
 
+# The most doubles in a processor's vector. Tables are padded, so that whole vectors can be read.
+_WIDEST = 8
+
 
 def spline_tables(name: str, spline: Spline, operator: Operator) -> list[Table]:
     """With the B-spline's pieces as [derivative][power][tap], up to what a Jacobian needs."""
-    pieces = [bspline.basis(spline.knots.degree, order) for order in range(operator.degree + 2)]
-    return [c_text.table(f"{name}_coefficients", spline.coefficients), c_text.table(f"{name}_pieces", np.array(pieces))]
+    pieces = np.array([bspline.basis(spline.knots.degree, order) for order in range(operator.degree + 2)])
+    return [
+        c_text.table(f"{name}_{kind}", np.append(own, np.zeros(_WIDEST)))
+        for kind, own in (("coefficients", spline.coefficients), ("pieces", pieces))
+    ]
 
 
 def spline_function(spline: Spline, operator: Operator, weight: float, output: Output) -> dict[str, Any]:
     knots, plan = spline.knots, build_plan(operator, spline.knots, output.derivatives)
     taps, columns, dimension = knots.degree + 1, spline.coefficients.shape[-1], len(knots.cells)
+    strides = [math.prod(spline.coefficients.shape[axis + 1 :]) for axis in range(dimension)]
     axes = [
         {
             "origin": spline.grid.origin[axis],
@@ -30,27 +38,48 @@ def spline_function(spline: Spline, operator: Operator, weight: float, output: O
             "margin": knots.margin[axis],
             "cells": knots.cells[axis],
             "periodic": knots.periodic[axis],
-            "stride": math.prod(spline.coefficients.shape[axis + 1 :]),
+            "stride": strides[axis],
             "orders": sorted({orders[axis] for orders in plan.orders}),
-            # Each sum leaves the taps of the later axes, and is shared by the derivatives that start alike.
-            "length": taps ** (dimension - 1 - axis) * columns,
-            "sums": [
-                {"name": _sum(start), "over": _sum(start[:-1]), "order": start[-1]}
-                for start in sorted({orders[: axis + 1] for orders in plan.orders})
-            ],
         }
         for axis in range(dimension)
     ]
-    entries = [
-        c_text.linear(
-            (row[n, column], [f"{_sum(plan.orders[n])}[{column}]"]) for n, column in np.argwhere(row).tolist()
+    mixing = output.entries(weight * plan.mixing)
+    used = [(int(n), int(column)) for n, column in np.argwhere(mixing.any(axis=0))]
+    rows = sorted({plan.orders[n][:-1] for n, _ in used})
+    last = [
+        " + ".join(
+            f"w{dimension - 1}_{orders[-1]}[{tap}] * row{_suffix(orders[:-1])}[{tap * columns + column}]"
+            for tap in range(taps)
         )
-        for row in output.entries(weight * plan.mixing)
+        for orders, column in ((plan.orders[n], column) for n, column in used)
     ]
-    # The first sum runs over rows that lie in one piece in memory.
-    row = min(axes[0]["length"], taps * columns)
-    return {"kind": "spline", "taps": taps, "axes": axes, "row": row, "entries": entries}
+    return {
+        "kind": "spline",
+        "taps": taps,
+        "axes": axes,
+        "row_length": taps * columns,
+        "steps": _steps(rows, taps, strides[:-1]),
+        "rows": list(map(_suffix, rows)),
+        "derivatives": last,
+        "entries": [c_text.linear((row[own], [f"d{k}"]) for k, own in enumerate(used)) for row in mixing],
+    }
 
 
-def _sum(orders: Orders) -> str:
-    return "d" + "_".join(map(str, orders))
+def _steps(rows: list[Orders], taps: int, strides: list[int], later: Orders = ()) -> list[tuple[str, str]]:
+    """(name, formula) of the sums over all axes but the last, at the taps `later` of the axes that are left.
+
+    They come depth first, so that few are alive at once. Derivatives that start alike share them.
+    """
+    axis, place = len(strides) - len(later) - 1, "_at" * bool(later) + _suffix(later)
+    if axis < 0:
+        return [(f"sum{place}", f"load(block + k + {np.dot(later, strides):.0f})")]
+    earlier = [(tap, *later) for tap in range(taps)]
+    steps = list(itertools.chain.from_iterable(_steps(rows, taps, strides, own) for own in earlier))
+    for start in sorted({orders[: axis + 1] for orders in rows}):
+        terms = (f"w{axis}_{start[-1]}[{own[0]}] * sum{_suffix(start[:-1])}_at{_suffix(own)}" for own in earlier)
+        steps.append((f"sum{_suffix(start)}{place}", " + ".join(terms)))
+    return steps
+
+
+def _suffix(indices: Orders) -> str:
+    return "".join(f"_{n}" for n in indices)

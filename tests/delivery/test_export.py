@@ -11,6 +11,7 @@ from kinds import KINDS, made, probes
 
 from kernelgen import KernelgenError
 from kernelgen.deliverable import Labels
+from kernelgen.delivery import c_export
 
 STRICT = "-Wall", "-Wextra", "-Werror", "-pedantic"
 DRIVER = """
@@ -24,6 +25,15 @@ int main(void) {
         fwrite(out, sizeof out, 1, stdout);
     }
     return 0;
+}
+"""
+MANY = """
+#include <stdio.h>
+#include "field.h"
+int main(void) {
+    static double x[300], u[300];
+    long failed = fread(x, sizeof x, 1, stdin) ? field_values(100, x, u) : 0;
+    return fwrite(u, sizeof u, 1, stdout) != 1 || failed != 4;
 }
 """
 FORTRAN = """
@@ -75,6 +85,19 @@ def test_c_agrees_with_python(kind, tool):
     ):
         expected = member(points[inside]).reshape(own.shape)
         assert abs(own - expected).max() < (1e-9 if f.kernel.sources or kind == "line" else 1e-12) * abs(expected).max()
+
+
+@pytest.mark.parametrize("flag", ["-DPLAIN_C", "-march=native"])
+def test_many_points_tile_by_tile(flag, tool, monkeypatch):
+    monkeypatch.setattr(c_export, "_CACHED_DOUBLES", 0)
+    f = copy.copy(made("volume"))
+    f.export("field.c")
+    Path("many.c").write_text(MANY)
+    tool("cc", "-std=c99", "-O2", flag, *STRICT, "-fsanitize=address", "field.c", "many.c", "-lm", "-o", "many")
+    points = probes(f, 94)
+    found = np.frombuffer(tool("./many", given=points.tobytes())).reshape(-1, 3)
+    np.testing.assert_allclose(found[:-4], f(points[:-4]), rtol=0, atol=1e-13)
+    assert np.isnan(found[-4:]).all()
 
 
 def test_from_cpp_and_fortran(tool):
