@@ -36,8 +36,8 @@ docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
 pictures: $(VENV)/.dev run paper
-	$(BIN)/python -m pytest -q tests/test_docs.py -k "test_code_blocks and gallery" --basetemp build/gallery
-	cp build/clean.png build/paper/source_sink.png build/paper/*slices.png build/gallery/*0/*.png docs/pictures
+	$(BIN)/python examples/gallery.py docs/pictures
+	cp build/clean.png build/paper/source_sink.png build/paper/*slices.png docs/pictures
 	$(BIN)/python examples/field_lines.py docs/pictures/field_lines.png
 
 bench: $(VENV)/.bench

@@ -1,6 +1,7 @@
 site_name: kernelgen
 site_dir: build/site
 theme: readthedocs
+extra_css: [tables.css]
 hooks: [.ci/front_page.py]
 validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
 markdown_extensions: [tables, fenced_code]
@@ -19,7 +20,7 @@ plugins:
 nav:
   - index.md
   - gallery.md
-  - terms.md
-  - Using it: [specs.md, commands.md, files.md, api.md, fit.md, reference.md]
+  - Tasks: [piv.md, pressure.md, mri.md, magnet.md, survey.md, winds.md, strain.md, constraints.md, c_code.md]
+  - Reference: [terms.md, specs.md, commands.md, files.md, api.md, fit.md, time.md, sources.md, saving.md, reference.md]
   - How well it works: [accuracy.md, performance.md, limits.md]
-  - Inside: [method.md, architecture.md, contributing.md]
+  - Inside: [method.md, field_format.md, architecture.md, contributing.md]

@@ -26,6 +26,11 @@ def compile(
     """Compile a built-in name, a YAML path or a Spec. Nothing is written to disk.
 
     `ell` sets the kernel's smoothness and `k` its order, 2k. They override the spec's own, and so do `parameters`.
+
+    Examples:
+        >>> import kernelgen
+        >>> kernelgen.compile(kernelgen.Spec(["x", "y"], ["u", "v"], constraints=["div(u, v) = 0"])).methods
+        'fit, spline and sum'
     """
     if not isinstance(spec, Spec | str | os.PathLike):
         raise SpecError(f"{quoted(spec)} is not a spec", "give a built-in name, a YAML path or a kernelgen.Spec")

@@ -1,4 +1,4 @@
-"""Limits on input, checked before any long work or large allocation. docs/limits.md lists them."""
+"""Limits on input. docs/limits.md lists them."""
 
 import os
 

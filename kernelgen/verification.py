@@ -75,11 +75,11 @@ def _open_box_checks(kernel: Kernel) -> list[Check]:
 
 def open_box_field(kernel: Kernel, axes: list[Array]) -> Array:
     """Gaussian potentials, and exponentials e^(ζ·x) c with L(ζ) c = 0, which owe nothing to B or Θ."""
-    field, chance = gaussian_field(kernel, axes), np.random.default_rng(2)
+    field, rng = gaussian_field(kernel, axes), np.random.default_rng(2)
     for zeta in (zeta for family in kernel.sources for zeta in family.exponents()):
         basis = null_space(kernel.parts.constrained.constraints.symbol(zeta / 1j), 1e-9)
         field += np.multiply.outer(
-            np.exp(mesh(axes) @ zeta), basis @ (chance.normal(size=(basis.shape[1], 2)) @ [1, 1j])
+            np.exp(mesh(axes) @ zeta), basis @ (rng.normal(size=(basis.shape[1], 2)) @ [1, 1j])
         ).real
     particular = particular_solution(kernel, np.ones(len(axes)), 1.0)
     return field + particular(mesh(axes)) if particular else field

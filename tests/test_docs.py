@@ -1,33 +1,41 @@
 """The code in the manual runs, and its links lead somewhere."""
 
+import doctest
+import inspect
 import re
-import shlex
+import shutil
 from pathlib import Path
 
 import pytest
 from conftest import ROOT
+from gallery import BLOCK, run_page
 
 import kernelgen
 from kernelgen import limits
 from kernelgen.cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-BLOCKS = {
-    page.name: re.findall(r"(?ms)^```(python|yaml|sh)\n(.*?)^```", page.read_text(encoding="utf-8")) for page in PAGES
-}
 
 
-@pytest.mark.parametrize("page", [name for name, blocks in BLOCKS.items() if blocks])
+@pytest.mark.parametrize(
+    "page", [one for one in PAGES if re.search(BLOCK, one.read_text("utf-8"))], ids=lambda one: one.name
+)
 def test_code_blocks(page, run):
-    namespace = {}
-    for language, code in BLOCKS[page]:
-        if language == "python":
-            exec(code, namespace)
-        elif language == "yaml":
-            Path(code.split()[1]).write_text(code)
-        else:
-            for program, *arguments in (shlex.split(line, comments=True) for line in code.splitlines()):
-                assert program == "kernelgen" and run(*arguments)
+    if "```c\n" in page.read_text("utf-8") and not shutil.which("cc"):
+        pytest.skip("cc is not installed")
+    said = []
+    run_page(page, lambda *words: said.append(run(*words)))
+    assert page.name in ("commands.md", "specs.md") or "warning" not in "".join(said)
+
+
+@pytest.mark.parametrize("name", kernelgen.__all__)
+def test_docstrings_are_there_and_their_examples_run(name, run):
+    public = getattr(kernelgen, name)
+    members = inspect.getmembers(public) if inspect.isclass(public) and not issubclass(public, Exception) else []
+    functions = [one for key, one in members if key[0] != "_" and (inspect.isfunction(one) or hasattr(one, "fget"))]
+    assert public.__doc__ and [one for one in functions if not inspect.getdoc(one)] == []
+    examples = doctest.DocTestParser().get_doctest(public.__doc__, {}, name, None, None)
+    assert not doctest.DocTestRunner().run(examples).failed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -17,7 +17,7 @@ from kernelgen.common.messages import Interface, Note
 from kernelgen.common.tensors import Array
 from kernelgen.errors import doubts
 from kernelgen.io import files
-from kernelgen.io.model import Axis, ReadOptions, Source
+from kernelgen.io.model import Axis, FieldData, ReadOptions
 
 
 def info(paths: Sequence[Path], options: ReadOptions, as_json: bool) -> None:
@@ -32,7 +32,7 @@ def warn_of(notes: Iterable[Note]) -> None:
         warnings.warn(warning, stacklevel=1)
 
 
-def summary(path: Path, source: Source, first: Array) -> str:
+def summary(path: Path, source: FieldData, first: Array) -> str:
     facts = _facts(source, first)
     lines = [_about_axis(axis, source.scattered) for axis in source.axes]
     sizes = ("none" if rms is None else f"{rms:.6g}" for rms in facts["rms"])
@@ -60,7 +60,7 @@ def _about_axis(axis: Axis, scattered: bool) -> str:
     return f"{axis.variable}: {len(axis.values)} nodes from {axis.values[0]:.8g}, {spacing}"
 
 
-def _facts(source: Source, first: Array) -> dict[str, Any]:
+def _facts(source: FieldData, first: Array) -> dict[str, Any]:
     further = map(source.load, itertools.islice(source.indices(), 1, None)) if source.scattered else ()
     skipped, count = len(source.axes) * source.scattered, len(source.components)
     samples, valid, norms, measured = 0, 0, np.zeros(count), np.zeros(count, bool)

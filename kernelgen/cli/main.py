@@ -106,7 +106,7 @@ _fitting_options = _together(
         default="spline",
         show_default=True,
         help="fit for measurements with noise or outliers. spline and sum are the paper's method, for clean regular "
-        "grids. Without this option, what only the fit serves goes to it.",
+        "grids. Without this option, the fit is used where those two cannot be, as for scattered samples.",
     ),
     click.option(
         "--boundary",
@@ -180,11 +180,12 @@ def compile_command(specs: tuple[str, ...], output: Path, check: bool, orphans: 
 
 @main.command()
 @click.option("-o", "--output", default=".", show_default=True, type=_PATH, help="The folder to write to.")
-def sample(output: Path) -> None:
-    """Write two made-up noisy PIV frames to try the commands on."""
+@click.argument("name", type=click.Choice(choices.SAMPLES), default="piv")
+def sample(name: str, output: Path) -> None:
+    """Write made-up measurements to try the commands on: two noisy PIV frames, or NAME.csv."""
     from kernelgen.cli.samples import write_samples
 
-    write_samples(output)
+    write_samples(name, output)
 
 
 @main.command("list")

@@ -10,7 +10,7 @@ from kernelgen.common import extras
 from kernelgen.common.atomic import replacing
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenError
-from kernelgen.io.model import Source
+from kernelgen.io.model import FieldData
 from kernelgen.jobs.job import Job, Result
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg")
@@ -22,7 +22,7 @@ def check_output(path: Path) -> None:
     extras.require("matplotlib", "plot", "--plot")
 
 
-def draw(path: Path, job: Job, source: Source, samples: Array, outcome: Result) -> None:
+def draw(path: Path, job: Job, source: FieldData, samples: Array, outcome: Result) -> None:
     kernel, result = job.kernel, np.asarray(outcome.on_samples)
     points, samples = np.split(samples, [kernel.dimension * source.scattered], axis=-1)
     displaced, unit = outcome.strains is not None, printable(source.components[0].unit)

@@ -21,7 +21,7 @@ from kernelgen.common.messages import Interface, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, MisfitWarning, ReadingWarning
 from kernelgen.io import conventions, files
-from kernelgen.io.model import Axis, Header, ReadOptions, Source, Variable, shape_of
+from kernelgen.io.model import Axis, FieldData, Header, ReadOptions, Variable, shape_of
 from kernelgen.io.names import geographic_axis, is_rotated
 from kernelgen.io.transforms import bearings, cylinders, surveys
 from kernelgen.io.transforms.unmeasured import with_unmeasured
@@ -102,7 +102,7 @@ def _read_and_fit(
     _reconstruct(kernel, settings, source, first, outputs, scheduler)
 
 
-def _adapted(source: Source, kernel: Kernel, reading: ReadOptions, settings: Settings) -> Source:
+def _adapted(source: FieldData, kernel: Kernel, reading: ReadOptions, settings: Settings) -> FieldData:
     """In Cartesian coordinates, with the components that the kernel needs."""
     source = bearings.as_vectors(surveys.as_survey(source, kernel.dimension) if reading.survey else source)
     source = surveys.read_along(source, settings.along) if settings.along else source
@@ -158,7 +158,7 @@ def protect(inputs: Sequence[Path | None], outputs: Sequence[Path | None]) -> No
 def _reconstruct(
     kernel: Kernel,
     settings: Settings,
-    source: Source,
+    source: FieldData,
     first: Array,
     outputs: _Outputs,
     scheduler: str | None,
@@ -202,8 +202,8 @@ def _reconstruct(
 
 
 def _in_time(
-    job: Job, source: Source, scheduler: str | None, plotted: bool
-) -> tuple[Source, Iterator[Result], Array, SeriesJob]:
+    job: Job, source: FieldData, scheduler: str | None, plotted: bool
+) -> tuple[FieldData, Iterator[Result], Array, SeriesJob]:
     """(the source with the output's frames, the results in their order, the samples beside the first, the job)."""
     timing = timing_of(source.frames, source.auxiliaries, source.components[0].unit, job.settings)
     series, wanted = SeriesJob(job, timing.for_the_fit(timing.given.values)), wanted_times(timing, job.settings)
@@ -235,7 +235,7 @@ def _in_time(
     )
 
 
-def _frame(source: Source, index: tuple[int, ...], loaded: Array | None = None) -> Frame:
+def _frame(source: FieldData, index: tuple[int, ...], loaded: Array | None = None) -> Frame:
     values, tracks = source.load(index) if loaded is None else loaded, source.tracks(index) if source.tracks else None
     if tracks is not None and tracks.size != values[..., 0].size:
         raise DataError("a map that is turned about its axis has no tracks", "leave them out")
@@ -243,7 +243,7 @@ def _frame(source: Source, index: tuple[int, ...], loaded: Array | None = None) 
     return Frame(values, tracks, source.readings(index) if source.readings else None)
 
 
-def _check_axis_order(job: Job, source: Source, result: Result) -> None:
+def _check_axis_order(job: Job, source: FieldData, result: Result) -> None:
     if not source.guessed_order:
         return
     for (a, first), (b, second) in itertools.combinations(enumerate(job.kernel.coordinates), 2):
@@ -254,7 +254,7 @@ def _check_axis_order(job: Job, source: Source, result: Result) -> None:
             raise _TransposedError(source.guessed_order.translate(str.maketrans(letters, letters[::-1])))
 
 
-def _reported(job: Job, source: Source, results: Iterator[Result]) -> Iterator[Result]:
+def _reported(job: Job, source: FieldData, results: Iterator[Result]) -> Iterator[Result]:
     total, warned = math.prod(shape_of(source.frames)), set[object]()
     for number in range(total):
         label = f"frame {number + 1} of {total}" if total > 1 else ""
@@ -276,7 +276,7 @@ def _reported(job: Job, source: Source, results: Iterator[Result]) -> Iterator[R
         yield result
 
 
-def _header(job: Job, source: Source) -> Header:
+def _header(job: Job, source: FieldData) -> Header:
     axes = []
     for name, axis, values in zip(job.kernel.coordinates, source.axes, job.targets.coordinates(), strict=True):
         # The spec's names replace "longitude", so the unit has to say it.

@@ -37,6 +37,14 @@ def load_field(path: str | os.PathLike[str], *, fill_value: float | None = None,
         path: Neither the spec nor its generated module is needed.
         fill_value: What points outside the field's region give. By default, what the saved field had.
         workers: The most threads to use. By default, every core.
+
+    Examples:
+        >>> import numpy as np, kernelgen
+        >>> axes = (np.linspace(0, 1, 9),) * 2
+        >>> x, y = np.meshgrid(*axes, indexing="ij")
+        >>> kernelgen.QuasiInterpolant("div_free_2d", axes, np.dstack([x, -y])).save("flow.kgf")
+        >>> kernelgen.load_field("flow.kgf")([0.3, 0.4]).round(9)
+        array([ 0.3, -0.4])
     """
     field = load_quietly(Path(path), fill_value, workers)
     if field.labels.chart:

@@ -20,7 +20,7 @@ from kernelgen.io.formats import classic, hdf5, matlab, netcdf, nifti, npz, vti,
 from kernelgen.io.meaning import arrays, lists, resolver, tables
 from kernelgen.io.meaning.axes import NoGridError
 from kernelgen.io.meaning.components import are_named
-from kernelgen.io.model import Axis, Header, ReadOptions, Source, Variable
+from kernelgen.io.model import Axis, FieldData, Header, ReadOptions, Variable
 from kernelgen.io.names import geographic_axis, is_rotated
 from kernelgen.io.text import radials, table
 from kernelgen.io.transforms import bearings, cropping, cylinders, series, staggered, tracks
@@ -44,12 +44,12 @@ _SIGNATURES = {
 }
 
 
-def read(path: Path, options: ReadOptions | None = None) -> Source:
+def read(path: Path, options: ReadOptions | None = None) -> FieldData:
     """Anything that is not a known binary format is read as a text table."""
     return read_series([path], options or ReadOptions())
 
 
-def read_series(paths: Sequence[Path], options: ReadOptions) -> Source:
+def read_series(paths: Sequence[Path], options: ReadOptions) -> FieldData:
     """Several files are one more dimension of frames, or hold one component each."""
     source = _joined(paths, options)
     with _about(paths[0]):
@@ -68,7 +68,7 @@ def read_series(paths: Sequence[Path], options: ReadOptions) -> Source:
         return cropping.cropped(source, options.crop) if options.crop else source
 
 
-def _joined(paths: Sequence[Path], options: ReadOptions) -> Source:
+def _joined(paths: Sequence[Path], options: ReadOptions) -> FieldData:
     read_one = functools.partial(_read_one, options=options)
     if len(paths) == 1:
         return read_one(paths[0])
@@ -98,7 +98,7 @@ def _contents(path: Path, options: ReadOptions) -> Arrays | Table:
         return contents if isinstance(contents, Table) else resolver.unstacked(contents)
 
 
-def _read_one(path: Path, options: ReadOptions, contents: Arrays | Table | None = None) -> Source:
+def _read_one(path: Path, options: ReadOptions, contents: Arrays | Table | None = None) -> FieldData:
     contents = contents or _contents(path, options)
     with _about(path):
         source = _from_table(contents, options) if isinstance(contents, Table) else _from_arrays(contents)
@@ -115,13 +115,13 @@ def _read_one(path: Path, options: ReadOptions, contents: Arrays | Table | None 
     return replace(source, load=load)
 
 
-def _from_table(contents: Table, options: ReadOptions) -> Source:
+def _from_table(contents: Table, options: ReadOptions) -> FieldData:
     contents = tracks.with_velocities(lists.with_complex_parts_as_frames(contents), options)
     return tables.as_source(contents, cylinders.guided(contents.labels or (), options))
 
 
-def _from_arrays(contents: Arrays) -> Source:
-    def from_list(listed: Table) -> Source:
+def _from_arrays(contents: Arrays) -> FieldData:
+    def from_list(listed: Table) -> FieldData:
         source = _from_table(listed, options)
         if geographic_axis(first := source.axes[0].variable) is not None and not is_rotated(first):
             return source
@@ -208,7 +208,7 @@ def _about(path: Path) -> Iterator[None]:
         ) from None
 
 
-def _respaced(source: Source, spacing: Sequence[float]) -> Source:
+def _respaced(source: FieldData, spacing: Sequence[float]) -> FieldData:
     if source.scattered or source.readings:
         raise DataError("scattered or staggered samples have no spacing", "leave it out")
     if len(spacing) not in (1, len(source.axes)) or not all(0 < step < np.inf for step in spacing):

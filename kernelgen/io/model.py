@@ -96,7 +96,7 @@ class ReadOptions:
 
 
 @dataclass(frozen=True)
-class Source:
+class FieldData:
     """Frames of a vector field, on one grid with ascending axes or at scattered points."""
 
     axes: Sequence[Axis]

@@ -43,7 +43,7 @@ class Settings:
     time_step: float | None = None
     #: Whether the user has said that axes called r or phi are Cartesian.
     straight_axes: bool = False
-    #: As a `Source` has them.
+    #: As a `FieldData` has them.
     ranks: Sequence[int] = ()
     #: The last coordinate of a survey's map.
     height: float | None = None

@@ -52,6 +52,14 @@ def decompose(
     With method="fit" they are as for `fit`, and `axes` may be points.
 
     A mean or harmonic flow that obeys the constraints stays in the constrained part.
+
+    Examples:
+        >>> import numpy as np, kernelgen
+        >>> axes = (np.linspace(0, 1, 9),) * 2
+        >>> x, y = np.meshgrid(*axes, indexing="ij")
+        >>> parts = kernelgen.decompose("div_free_2d", axes, np.dstack([x - y, x + y]))
+        >>> parts.complement.jacobian([0.5, 0.5]).trace().round(1).item()  # the divergence
+        2.0
     """
     require_choice("method", method, choices.METHODS)
     options = FitOptions(noise, smoothing, outliers, directions, walls, box, period, overlap, tracks, sources, currents)

@@ -101,7 +101,7 @@ class FittedField(FittedPart):
             return self._sibling(self._inference.complement())
 
     def std(self, points: ArrayLike, nu: Sequence[int] | None = None) -> Array:
-        """(..., d) -> (..., m): the standard error of each component, or of its derivative `nu`.
+        """The standard error of each component, or of its derivative `nu`, at (..., d) points, as (..., m).
 
         It is the posterior's standard deviation. The first call costs up to a few fits.
         """

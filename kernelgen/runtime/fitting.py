@@ -71,6 +71,14 @@ def fit(
         currents: For div = curl = 0, what carries an unknown current: closed polylines (k, 3), or points in a plane.
         fill_value: What points outside the box give. Without it they raise.
         workers: The most threads to use. By default, every core.
+
+    Examples:
+        >>> import numpy as np, kernelgen
+        >>> rng = np.random.default_rng(0)
+        >>> points = rng.uniform(0, 1, (200, 2))
+        >>> f = kernelgen.fit("div_free_2d", points, points * [1, -1] + 0.01 * rng.normal(size=(200, 2)))
+        >>> f([0.5, 0.2]).round(2), f.report.noise.round(2)
+        (array([ 0.5, -0.2]), array([0.01, 0.01]))
     """
     options = FitOptions(noise, smoothing, outliers, directions, walls, box, period, overlap, tracks, sources, currents)
     fitted: FittedField | FittedSeries

@@ -68,13 +68,13 @@ def _invariant_factor(constraints: DomainMatrix, work: Work) -> tuple[PolyElemen
 
     Each determinant is a multiple of the divisor, and three of them share nothing else.
     """
-    rank, ring, chance = len(independent_rows(constraints)), constraints.domain.ring, random.Random(0)
+    rank, ring, rng = len(independent_rows(constraints)), constraints.domain.ring, random.Random(0)
     if rank == 0:
         return ring.one, ring.one, 0
 
     def mixing(rows: int, columns: int) -> DomainMatrix:
         entries = [
-            [ring(chance.randrange(1, 50) if rows != columns else int(i == j)) for j in range(columns)]
+            [ring(rng.randrange(1, 50) if rows != columns else int(i == j)) for j in range(columns)]
             for i in range(rows)
         ]
         return DomainMatrix(entries, (rows, columns), constraints.domain)

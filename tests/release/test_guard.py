@@ -15,6 +15,8 @@ from click.testing import CliRunner
 import kernelgen
 
 RELEASES = {commit: json.loads((survey.HERE / f"{commit}.json").read_text()) for commit in ("1392c9f", "b24a0e6")}
+if hasattr(kernelgen, "load_field"):  # the names and flags that came after those
+    RELEASES["0.2.0"] = json.loads((survey.HERE / "0.2.0.json").read_text())
 BUILT_IN = """acoustics_2d curl_free_2d curl_free_3d div_curl_3d div_free_2d div_free_3d hodge_second_order_3d mhd_3d
 saint_venant_2d saint_venant_3d source_sink_2d source_sink_3d tension_1d"""
 X, Y = np.meshgrid(np.arange(6.0), np.arange(5.0) / 2, indexing="ij")

@@ -15,11 +15,11 @@ from kernelgen.io.meaning.gridding import grid_axis, stretched_axis
 from kernelgen.io.meaning.layout import Layout, find_layout
 from kernelgen.io.meaning.lists import complex_note
 from kernelgen.io.meaning.validity import Validity, whole_grid_neighbours
-from kernelgen.io.model import Auxiliary, Axis, Source, Variable
+from kernelgen.io.model import Auxiliary, Axis, FieldData, Variable
 from kernelgen.limits import require_memory
 
 
-def as_source(contents: Arrays) -> Source:
+def as_source(contents: Arrays) -> FieldData:
     arrays, options, notes, frame_names = contents.arrays, contents.options, contents.notes, contents.frame_names
     layout = find_layout([array for array in arrays if array.variable.name not in frame_names], options, notes)
     first, known = layout.components[0], {array.variable.name: array for array in arrays}
@@ -61,7 +61,7 @@ def as_source(contents: Arrays) -> Source:
     components = [array.variable for array in layout.components]
     guessed = any(note.override == Option("axis_order") for note in notes)
     order_in_file = "".join("xyz"[axis] for axis in np.argsort(positions)) if guessed else None
-    return Source(
+    return FieldData(
         axes, components, frames, load, notes, auxiliaries, unnamed=bool(first.pick), guessed_order=order_in_file
     )
 

@@ -14,12 +14,12 @@ from kernelgen.io.contents import Table
 from kernelgen.io.meaning.gridding import contiguous
 from kernelgen.io.meaning.roles import Columns, Roles
 from kernelgen.io.meaning.validity import Validity, grid_neighbours
-from kernelgen.io.model import Auxiliary, Axis, ReadOptions, Source, Variable, shape_of
+from kernelgen.io.model import Auxiliary, Axis, FieldData, ReadOptions, Variable, shape_of
 from kernelgen.io.names import is_frame
 from kernelgen.limits import require_memory
 
 
-def as_source(table: Table, options: ReadOptions) -> Source:
+def as_source(table: Table, options: ReadOptions) -> FieldData:
     options = replace(options, own_output=Variable("filled") in (table.labels or ()))
     if table.mixed_places:
         own = Columns(replace(table, notes=[]), options).roles().components
@@ -58,7 +58,7 @@ def as_source(table: Table, options: ReadOptions) -> Source:
             notes.append(Note(f"the samples of every {' and '.join(pooled)} are taken as one field"))
         rows_in = _rows_by_frame(indices, shape_of(frames), len(samples))
         readings = None if table.directions is None else np.hstack([samples, table.directions])
-        return Source(
+        return FieldData(
             axes,
             components,
             frames,
@@ -88,7 +88,7 @@ def as_source(table: Table, options: ReadOptions) -> Source:
         Auxiliary(labels[i], np.asarray(columns.values[i][in_frame]), tuple(range(len(frames))))
         for i in roles.auxiliaries
     ]
-    source = Source(axes, components, frames, gridded.__getitem__, notes, auxiliaries, unnamed=not columns.named)
+    source = FieldData(axes, components, frames, gridded.__getitem__, notes, auxiliaries, unnamed=not columns.named)
     return source if tracks is None else replace(source, tracks=tracks[rows].__getitem__)
 
 

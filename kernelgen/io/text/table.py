@@ -62,19 +62,19 @@ def read(path: Path, options: ReadOptions) -> Table:
 
 
 def _unpacked(path: Path) -> bytes:
-    """A piece at a time, since a small file may unpack to any size."""
     content = path.read_bytes()
     opener = next((opener for mark, opener in _PACKED.items() if content.startswith(mark)), None)
     if opener:
-        pieces: list[bytes] = []
         try:
             with opener(path) as file:
-                while piece := file.read(1 << 24):
-                    pieces.append(piece)
-                    require_memory(8 * sum(map(len, pieces)), "unpacking the table", "split it")
+                # A small file may unpack to any size, so it is measured before any of it is kept.
+                size = 0
+                while piece := file.read(1 << 20):
+                    require_memory(8 * (size := size + len(piece)), "unpacking the table", "split it")
+                file.seek(0)
+                content = file.read()
         except (EOFError, zlib.error, lzma.LZMAError) as error:
             raise DataError(f"the compressed file is damaged ({error})", "is it complete?") from None
-        content = b"".join(pieces)
     require_text(content[:4096], path.suffix.lower(), packed=opener is not None)
     return content
 

@@ -10,7 +10,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.io import conventions
 from kernelgen.io.meaning.components import are_named
-from kernelgen.io.model import ReadOptions, Source, Variable
+from kernelgen.io.model import FieldData, ReadOptions, Variable
 from kernelgen.io.names import is_bearing, is_rotated
 from kernelgen.io.units import is_angle, is_degrees
 
@@ -27,7 +27,7 @@ _TELLING = (
 )
 
 
-def with_components(source: Source, options: ReadOptions) -> Source:
+def with_components(source: FieldData, options: ReadOptions) -> FieldData:
     """Unchanged if it has them already."""
     if (place := _bearing_among(source, options)) is None:
         return source
@@ -53,7 +53,7 @@ def with_components(source: Source, options: ReadOptions) -> Source:
     return replace(source, components=components, load=load)
 
 
-def _bearing_among(source: Source, options: ReadOptions) -> int | None:
+def _bearing_among(source: FieldData, options: ReadOptions) -> int | None:
     """Which of two components is a direction, by name, by the user's word, or refused if only its values say so."""
     if len(source.components) != 2:
         return None
@@ -99,7 +99,7 @@ def _convention(speed: Variable, bearing: Variable) -> str:
     )
 
 
-def as_vectors(source: Source) -> Source:
+def as_vectors(source: FieldData) -> FieldData:
     """A radar's readings as vectors along its beams, which is how a job and its picture take samples."""
     readings, dimension = source.readings, len(source.axes)
     if readings is None or len(source.components) > 1:

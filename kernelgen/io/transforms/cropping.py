@@ -8,11 +8,11 @@ import numpy as np
 from kernelgen.common.messages import Note
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
-from kernelgen.io.model import Axis, Source
+from kernelgen.io.model import Axis, FieldData
 from kernelgen.io.names import geographic_axis
 
 
-def cropped(source: Source, text: str) -> Source:
+def cropped(source: FieldData, text: str) -> FieldData:
     ranges = _ranges(text, [axis.variable.name for axis in source.axes])
 
     def kept(axis: int, values: Array) -> tuple[Array, Array]:

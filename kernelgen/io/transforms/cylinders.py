@@ -11,7 +11,7 @@ import numpy as np
 from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array, mesh
 from kernelgen.errors import DataError
-from kernelgen.io.model import Axis, ReadOptions, Source, Variable
+from kernelgen.io.model import Axis, FieldData, ReadOptions, Variable
 from kernelgen.io.names import axis_of, cylindrical_axis, parse_label
 from kernelgen.io.transforms.bearings import angle_unit
 
@@ -55,12 +55,12 @@ def guided(variables: Sequence[Variable], options: ReadOptions) -> ReadOptions:
     return options
 
 
-def system_of(source: Source, options: ReadOptions) -> str | None:
+def system_of(source: FieldData, options: ReadOptions) -> str | None:
     roles = _source_roles(source, options)
     return _SYSTEMS[tuple(sorted(roles))] if roles else None
 
 
-def cartesian(source: Source, options: ReadOptions, shear: float) -> Source:
+def cartesian(source: FieldData, options: ReadOptions, shear: float) -> FieldData:
     """`shear` is a tensor's off-diagonal component over its entry."""
     roles = _source_roles(source, options)
     if not roles:
@@ -130,7 +130,7 @@ def _roles(axes: Sequence[Variable], options: ReadOptions) -> list[int]:
     return roles if len(roles) == len(axes) and tuple(sorted(roles)) in _SYSTEMS and not straight else []
 
 
-def _source_roles(source: Source, options: ReadOptions) -> list[int]:
+def _source_roles(source: FieldData, options: ReadOptions) -> list[int]:
     roles = _roles([axis.variable for axis in source.axes], options)
     if roles or options.coordinates in (None, "cartesian"):
         return roles
@@ -161,7 +161,7 @@ def _groups(variables: Sequence[Variable]) -> Groups:
     return dict(sorted(found.items(), key=lambda item: min(item[1].values())))
 
 
-def _source_groups(source: Source, roles: list[int], options: ReadOptions) -> Groups:
+def _source_groups(source: FieldData, roles: list[int], options: ReadOptions) -> Groups:
     groups, endings = _groups(source.components), [one.name[-1:].lower() for one in source.components]
     named = any(directions for own in groups.values() for directions in own)
     already_cartesian = 1 in roles and options.coordinates is None and {"x", "y"} <= set(endings)

@@ -11,7 +11,7 @@ from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.io.meaning.components import choose_components
-from kernelgen.io.model import Auxiliary, Axis, ReadOptions, Source, Variable, as_auxiliaries
+from kernelgen.io.model import Auxiliary, Axis, FieldData, ReadOptions, Variable, as_auxiliaries
 from kernelgen.io.times import in_unit_of
 from kernelgen.io.units import same_unit
 
@@ -19,12 +19,12 @@ from kernelgen.io.units import same_unit
 _KEPT_PLACES = 200_000
 
 
-def joined(paths: Sequence[Path], read: Callable[[Path], Source], first: Source) -> Source:
+def joined(paths: Sequence[Path], read: Callable[[Path], FieldData], first: FieldData) -> FieldData:
     if len(paths) == 1:
         return first
     current = {0: first}
 
-    def source(number: int) -> Source:
+    def source(number: int) -> FieldData:
         if number not in current:
             current.clear()
             current[number] = _matching(read(paths[number]), first, paths[number])
@@ -61,20 +61,20 @@ def joined(paths: Sequence[Path], read: Callable[[Path], Source], first: Source)
     return replace(first, frames=frames, auxiliaries=auxiliaries, **loaders)
 
 
-def _thinned(source: Source, stride: int) -> tuple[int, list[Array]]:
+def _thinned(source: FieldData, stride: int) -> tuple[int, list[Array]]:
     """(the number of samples, the coordinates of some of them and of the outermost)."""
     ends = [end(axis.values) for axis in source.axes for end in (np.argmin, np.argmax)]
     kept = np.union1d(np.arange(0, source.shape[0], stride), ends)
     return source.shape[0], [axis.values[kept] for axis in source.axes]
 
 
-def _coordinates(source: Source) -> dict[str, Auxiliary]:
+def _coordinates(source: FieldData) -> dict[str, Auxiliary]:
     """Those of a file's own frames, dimensions first."""
     own = as_auxiliaries(source.frames)
     return {one.variable.name: one for one in (*own, *source.auxiliaries) if not one.variable.is_projection}
 
 
-def side_by_side(sources: Sequence[Source], paths: Sequence[Path], options: ReadOptions) -> Source:
+def side_by_side(sources: Sequence[FieldData], paths: Sequence[Path], options: ReadOptions) -> FieldData:
     """One component from each, in the order that their names give."""
     first = sources[0]
     for source, path in zip(sources, paths, strict=True):
@@ -99,7 +99,7 @@ def side_by_side(sources: Sequence[Source], paths: Sequence[Path], options: Read
     )
 
 
-def _same_grid(source: Source, first: Source) -> bool:
+def _same_grid(source: FieldData, first: FieldData) -> bool:
     layouts = [
         (len(one.axes), one.scattered or one.shape, [(axis.variable.name, len(axis.values)) for axis in one.frames])
         for one in (source, first)
@@ -113,7 +113,7 @@ def _same_grid(source: Source, first: Source) -> bool:
     )
 
 
-def _matching(source: Source, first: Source, path: Path) -> Source:
+def _matching(source: FieldData, first: FieldData, path: Path) -> FieldData:
     units = all(same_unit(a.variable.unit, b.variable.unit) for a, b in zip(source.axes, first.axes, strict=False))
     if not (_same_grid(source, first) and units) or source.components != first.components:
         raise DataError(

@@ -22,7 +22,7 @@ from kernelgen.io.meaning.flags import has_flag_name
 from kernelgen.io.meaning.gridding import contiguous, grid_angles
 from kernelgen.io.meaning.resolver import coordinate_rank, is_framing
 from kernelgen.io.meaning.validity import Validity, whole_grid_neighbours
-from kernelgen.io.model import Axis, ReadOptions, Source, Variable
+from kernelgen.io.model import Axis, FieldData, ReadOptions, Variable
 from kernelgen.io.units import is_degrees
 from kernelgen.limits import require_memory
 
@@ -68,7 +68,7 @@ class _Placed:
         return [one for one in self.contents.arrays if set(self.space[-2:]) <= set(one.dimensions or ()) <= own]
 
 
-def as_source(files: Sequence[Arrays]) -> Source | None:
+def as_source(files: Sequence[Arrays]) -> FieldData | None:
     """None unless the components lie at different places. The source's own samples are means at the cells' centres."""
     options = files[0].options
     components = _components(files, options)
@@ -117,7 +117,7 @@ def as_source(files: Sequence[Arrays]) -> Source | None:
         for name, n in first.frames
     ]
     axes = [Axis(variable, own) for variable, own in zip(variables, places[0].T, strict=True)]
-    listed = Source(
+    listed = FieldData(
         axes,
         described,
         frames,
@@ -250,7 +250,7 @@ def _valid(placed: _Placed, frame: tuple[int, ...], marks: Validity, notes: list
     return values[:, 0]
 
 
-def _on_its_grid(listed: Source, shape: tuple[int, ...]) -> Source:
+def _on_its_grid(listed: FieldData, shape: tuple[int, ...]) -> FieldData:
     """If the centres lie on lines along the axes."""
     nodes = [axis.values.reshape(shape).T for axis in listed.axes]
     lines = [np.moveaxis(own, axis, 0).reshape(own.shape[axis], -1) for axis, own in enumerate(nodes)]

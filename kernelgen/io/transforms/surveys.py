@@ -8,11 +8,11 @@ import numpy as np
 from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array, mesh
 from kernelgen.errors import DataError
-from kernelgen.io.model import Axis, Source, Variable
+from kernelgen.io.model import Axis, FieldData, Variable
 from kernelgen.io.names import axis_of
 
 
-def as_survey(source: Source, dimension: int) -> Source:
+def as_survey(source: FieldData, dimension: int) -> FieldData:
     """As a list of samples. A grid without heights lies at 0."""
     lifted = len(source.axes) == dimension - 1 and all(axis_of(one.variable) != dimension - 1 for one in source.axes)
     if len(source.axes) + lifted != dimension:
@@ -28,7 +28,7 @@ def as_survey(source: Source, dimension: int) -> Source:
     )
 
 
-def read_along(source: Source, given: Sequence[float]) -> Source:
+def read_along(source: FieldData, given: Sequence[float]) -> FieldData:
     """One reading at each place, as the part of a vector. Two numbers in 3D are inclination and declination."""
     dimension, direction = len(source.axes), np.array(given, float)
     if (dimension, len(direction)) == (3, 2):
@@ -54,7 +54,7 @@ def read_along(source: Source, given: Sequence[float]) -> Source:
     return replace(listed, components=components, load=load, readings=readings)
 
 
-def _listed(source: Source) -> Source:
+def _listed(source: FieldData) -> FieldData:
     if source.scattered:
         return source
     nodes, tracks = mesh([axis.values for axis in source.axes]).reshape(-1, len(source.axes)), source.tracks

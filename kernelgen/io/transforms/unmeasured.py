@@ -7,10 +7,10 @@ import numpy as np
 from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.io.meaning.components import is_vector
-from kernelgen.io.model import ReadOptions, Source, Variable
+from kernelgen.io.model import FieldData, ReadOptions, Variable
 
 
-def with_unmeasured(source: Source, options: ReadOptions) -> Source:
+def with_unmeasured(source: FieldData, options: ReadOptions) -> FieldData:
     """With NaN for them, if the file holds only the vector."""
     dimension, names = len(options.expected_coordinates), options.expected_components
     vector, others = source.components[:dimension], source.components[dimension:]
@@ -29,7 +29,7 @@ def with_unmeasured(source: Source, options: ReadOptions) -> Source:
     return replace(source, components=[*vector, *map(Variable, absent)], load=load)
 
 
-def _lies_across(source: Source, options: ReadOptions) -> bool:
+def _lies_across(source: FieldData, options: ReadOptions) -> bool:
     """Whether the file's third component is its vector's own, as in stereo PIV, where the spec's third is not."""
     guessed = not options.columns and not source.unnamed
     spec = [Variable(name) for name in options.expected_components]

@@ -57,7 +57,8 @@ def apply_dataset(
         dims: The spatial dimensions, in x, y, z order. By default they are found by name.
         components: The variables, in the spec's order. By default they are found by name.
         boundary: As for `QuasiInterpolant`.
-        method: "spline" or "sum" as for `QuasiInterpolant`, or "fit". By default, what only the fit serves goes to it.
+        method: "spline" or "sum" as for `QuasiInterpolant`, or "fit". By default the fit is used where
+            those two cannot be, as on a stretched grid.
         refine: The result's grid is this many times finer.
         shear: "mandel", "tensor" or "engineering": a shear component is √2, 1 or 2 times the tensor's entry.
         workers: The most threads or processes to use. By default, every core.

@@ -75,6 +75,7 @@ class ConstrainedField(Deliverable):
         return FieldSum([(1.0, self), (1.0, other)]) if isinstance(other, ConstrainedField) else NotImplemented
 
     def __sub__(self, other: "ConstrainedField") -> "ConstrainedField":
+        """The field that is the difference of two."""
         return FieldSum([(1.0, self), (-1.0, other)]) if isinstance(other, ConstrainedField) else NotImplemented
 
     def __mul__(self, factor: float) -> "ConstrainedField":
@@ -94,11 +95,14 @@ class ConstrainedField(Deliverable):
         return values.reshape(*values.shape[:-1], dimension, len(self.kernel.components)).swapaxes(-1, -2)
 
     def potential(self, points: ArrayLike) -> Array:
-        """(..., d) -> (..., p): W with field = A(D) W, in the convention that `kernelgen explain` shows."""
+        """What the field is a derivative of, such as its stream function, at (..., d) points, as (..., p).
+
+        It is the W of u = A(D) W that `kernelgen explain` shows. For div = curl = 0 it is the φ of u = ∇φ.
+        """
         return self._at(points, (None,))
 
     def residual(self, points: ArrayLike) -> Array:
-        """(..., d) -> (..., n): the constraints applied to the field's analytic derivatives, less their constants."""
+        """By how much each of the n constraints is broken at (..., d) points, as (..., n), from exact derivatives."""
         constraints = self.kernel.parts.constrained.constraints
         return self._at(points, constraints.orders, constraints.stacked)
 
@@ -137,7 +141,7 @@ class ConstrainedField(Deliverable):
         return self._solution.evaluator.covers(flat).reshape(shape)
 
     def trace(self, seeds: ArrayLike, times: ArrayLike, rtol: float = 1e-8) -> Array:
-        """(len(times), ..., d): paths of dx/dt = f(x) that are at `seeds` (..., d) at times[0].
+        """Field lines: the paths of dx/dt = f(x) that are at `seeds` (..., d) at times[0], as (len(times), ..., d).
 
         `times` rise or fall. A step's error is held to `rtol` of the box. A path is NaN once it has left the box.
         """

@@ -190,7 +190,7 @@ def forced(free: Solution, particular: Polynomial | None) -> Solution:
 
 
 @dataclass(frozen=True)
-class Fitted:
+class LatticeFit:
     """A solution, and what is to be said of it."""
 
     solution: Solution

@@ -80,6 +80,14 @@ def pressure(f: ConstrainedField, density: float = 1.0, viscosity: float = 0.0) 
         f: A fitted velocity, steady or `series.at(t)`, or a `QuasiInterpolant`.
         density: ρ.
         viscosity: The dynamic viscosity μ. Lengths, times and these two must be in consistent units.
+
+    Examples:
+        >>> import numpy as np, kernelgen
+        >>> axes = (np.linspace(0, 1, 9),) * 2
+        >>> x, y = np.meshgrid(*axes, indexing="ij")
+        >>> rotation = kernelgen.QuasiInterpolant("div_free_2d", axes, np.dstack([-y, x]))
+        >>> kernelgen.pressure(rotation, density=1000).gradient([0.5, 0.2]).round()
+        array([500., 200.])
     """
     found, said = pressure_quietly(f, density, viscosity)
     for warning in said:

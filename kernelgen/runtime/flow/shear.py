@@ -24,6 +24,14 @@ def wall_shear(f: ConstrainedField, points: ArrayLike, normals: ArrayLike, visco
         points: (..., d), on the wall.
         normals: (..., d) or (d,), pointing into the fluid, of any length.
         viscosity: The dynamic viscosity μ.
+
+    Examples:
+        >>> import numpy as np, kernelgen
+        >>> axes = (np.linspace(0, 1, 9),) * 2
+        >>> x, y = np.meshgrid(*axes, indexing="ij")
+        >>> couette = kernelgen.QuasiInterpolant("div_free_2d", axes, np.dstack([3 * y, 0 * x]))
+        >>> kernelgen.wall_shear(couette, [0.5, 0], normals=[0, 1], viscosity=2)[0].round(9).item()
+        6.0
     """
     require_flow(f)
     gradients = f.jacobian(points)

@@ -101,7 +101,10 @@ class Kernel:
         *,
         workers: int | None = None,
     ) -> Array:
-        """K, or its derivative `nu`: (..., d) -> (..., m, m). `spacing` is one number or one for each axis."""
+        """K[..., i, j], or its derivative `nu`: component i at (..., d) offsets from a unit sample of j.
+
+        `spacing` is the grid's, as one number or one for each axis.
+        """
         return self._values(self.parts.constrained.numerator, points, spacing, nu, workers)
 
     def complement(

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from kernelgen.runtime.fields.field import ConstrainedField, GivenSamples, check_fill_value
 from kernelgen.runtime.fields.report import FitReport
-from kernelgen.runtime.fields.solution import Fitted, Solution
+from kernelgen.runtime.fields.solution import LatticeFit, Solution
 from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
 from kernelgen.runtime.lattice.problem import LatticeProblem
 
@@ -25,6 +25,14 @@ class QuasiInterpolant(ConstrainedField):
             "sum" is the lattice sum itself.
         fill_value: What points outside an open box give, and then a NaN point gives NaN. Without it they raise.
         workers: The most threads to use. By default, every core.
+
+    Examples:
+        >>> import numpy as np, kernelgen
+        >>> axes = (np.linspace(0, 1, 9),) * 2
+        >>> x, y = np.meshgrid(*axes, indexing="ij")
+        >>> f = kernelgen.QuasiInterpolant("div_free_2d", axes, np.dstack([x, -y]))
+        >>> f([0.3, 0.4]).round(9)
+        array([ 0.3, -0.4])
     """
 
     def __init__(
@@ -66,5 +74,5 @@ class InterpolatedPart(QuasiInterpolant):
         self.boundary, self.method = boundary, method
 
     @classmethod
-    def of(cls, problem: LatticeProblem, fitted: Fitted, fill_value: float | None) -> "InterpolatedPart":
+    def of(cls, problem: LatticeProblem, fitted: LatticeFit, fill_value: float | None) -> "InterpolatedPart":
         return cls(fitted.solution, fitted.report, problem.boundary, problem.method, fill_value, problem.workers)

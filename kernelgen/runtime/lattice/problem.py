@@ -17,7 +17,7 @@ from kernelgen.runtime.diagnosis.misfit import Misfit
 from kernelgen.runtime.diagnosis.roughness import noise_share
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.particular import particular_solution
-from kernelgen.runtime.fields.solution import Fitted, Solution, forced
+from kernelgen.runtime.fields.solution import LatticeFit, Solution, forced
 from kernelgen.runtime.fields.spline import Spline, spline_degree
 from kernelgen.runtime.fields.spline_plan import Knots
 from kernelgen.runtime.fields.trend import Trend, centred_frame
@@ -57,7 +57,7 @@ class LatticeProblem:
         periodic = [boundary == "periodic"] * kernel.dimension
         self._particular = particular_solution(kernel, self.grid.origin + half, size, periodic)
 
-    def solve(self, samples: ArrayLike, split: bool = False) -> list[Fitted]:
+    def solve(self, samples: ArrayLike, split: bool = False) -> list[LatticeFit]:
         """The constrained part and, if `split`, the complement."""
         values, valid = self.grid.samples(samples, self.kernel.components)
         if self._particular:
@@ -65,7 +65,7 @@ class LatticeProblem:
         with threads.limit(self.workers), np.errstate(over="ignore", invalid="ignore"):
             solution, misfit = self._fit(self.kernel.parts.constrained, values, valid)
             parts = [
-                Fitted(
+                LatticeFit(
                     forced(solution, self._particular),
                     misfit.report(),
                     self._without_sources() + misfit.warnings(self.boundary, split),
@@ -76,7 +76,7 @@ class LatticeProblem:
                 # On a box, a field may belong to both sides. The complement gets only what the first fit left.
                 rest = values if self.boundary == "zero" else misfit.removed
                 solution, misfit = self._fit(self.kernel.parts.complement, rest, valid)
-                parts.append(Fitted(solution, misfit.report()))
+                parts.append(LatticeFit(solution, misfit.report()))
         for part in parts:
             part.solution.sampled = None if valid.all() else valid
         return parts

@@ -21,7 +21,7 @@ from kernelgen.runtime.regression.source_problem import SourceProblem
 from kernelgen.runtime.regression.sources.basis import Basis
 from kernelgen.runtime.regression.sources.evidence import ByGrams, maximised
 from kernelgen.runtime.regression.sources.holes import Holes, Lining
-from kernelgen.runtime.regression.sources.least_squares import LEAST_NOISE, LeastSquares
+from kernelgen.runtime.regression.sources.least_squares import SOLVE_ROUND_OFF, LeastSquares
 from kernelgen.runtime.regression.sources.noise_terms import noise_grams, with_terms
 from kernelgen.runtime.regression.sources.shell import hull_of
 from kernelgen.runtime.regression.tuning import TUNING
@@ -62,7 +62,7 @@ class SurroundedProblem(SourceProblem):
         if isinstance(request.sources, str):
             self._hull = hull_of(self.region, request.walls)
             distance = self._choose_shell()
-            layers = self._shell(distance, _UNKNOWNS * (1 + (self._clean and self._misfit > 1e4 * LEAST_NOISE)))
+            layers = self._shell(distance, _UNKNOWNS * (1 + (self._clean and self._misfit > 1e4 * SOLVE_ROUND_OFF)))
             self._clearance = self._hull.clearance(distance, [one.outline for one in self._linings])
         else:
             layers, self._clearance = self._given_layers(request.sources)
@@ -76,7 +76,7 @@ class SurroundedProblem(SourceProblem):
         self.noise = np.sqrt(self._noise.variances) * self.samples.measured if self._given is None else self._given
         signal = (
             np.max(self._fit.evidence.variances[: len(layers)])
-            / max(self._misfit, LEAST_NOISE) ** 2
+            / max(self._misfit, SOLVE_ROUND_OFF) ** 2
             * len(self._points)
         )
         self.wavelength = request.smoothing or 4 * np.pi * layers[0].distance / max(math.log(signal), 2)
@@ -99,7 +99,7 @@ class SurroundedProblem(SourceProblem):
         self._line_holes(distance)
         self._settle(self._shell(distance), rounds=4)
         for _ in range(2):  # data may show that they are clean only on a better shell
-            if self.request.smoothing or self._misfit < 1e3 * LEAST_NOISE:
+            if self.request.smoothing or self._misfit < 1e3 * SOLVE_ROUND_OFF:
                 break
             self._clean = self._misfit < _CLEAN
             if (best := self._best_distance(distance)) != distance or self._clean:
@@ -169,7 +169,7 @@ class SurroundedProblem(SourceProblem):
         readings += wall_readings(self.request.walls, np.resize(noise.variances, count))
         samples, *walls = (replace(one, values=one.values - one.of(self._mean[:, None])) for one in readings)
         basis = Basis(self.kernel, layers, self._conductors, self._trends, self._points, np.resize(self.sizes, count))
-        least = LEAST_NOISE**2 * float(np.min(self.sizes**2 / noise.variances))
+        least = SOLVE_ROUND_OFF**2 * float(np.min(self.sizes**2 / noise.variances))
         # What the sources cannot follow counts as noise even where the noise is given.
         ends = (max(least, 1.0 * self._noise_known), math.inf)
         last = self._fit.evidence.variances if hasattr(self, "_fit") else None
@@ -190,7 +190,7 @@ class SurroundedProblem(SourceProblem):
         counts, pooled = np.count_nonzero(weights, axis=1), self._noise.variances * fit.noise_factor
         # A row with few samples is taken to be as noisy as the others, as is what is left of clean data.
         own = (np.sum(self._residuals**2 * weights, axis=1) / max(fit.freedom, 0.05) + 10 * pooled) / (counts + 10)
-        shares = np.maximum(own / self.sizes**2, LEAST_NOISE**2)
+        shares = np.maximum(own / self.sizes**2, SOLVE_ROUND_OFF**2)
         worst = shares[self.samples.measured].max()
         shares = np.maximum(shares, worst / (TUNING.widest_noise_ratio**2 if worst > _CLEAN**2 else 1))
         self._noise = replace(self._noise, variances=shares * self.sizes**2)

@@ -32,7 +32,7 @@ _SLACK_OF_DRAWS = 100
 # The top sheet is left out if that costs the score less than this.
 _NEGLIGIBLE = 6.0
 # Of the field's size. The sheets' fields are interpolated no better.
-_LEAST_NOISE = 1e-3
+_SHEET_ERROR = 1e-3
 
 
 class SurveyProblem(SourceProblem):
@@ -51,7 +51,7 @@ class SurveyProblem(SourceProblem):
         halvings = math.ceil(math.log2(readings / _PATCH_READINGS)) if readings > 2.5 * _PATCH_READINGS else 0
         self._tiles = [members[own[own >= 0]] for own in halved(points[None, :, :-1], halvings)[0]]
         self._noise = Noise(
-            (self.sizes if self._given is None else np.maximum(self._given, _LEAST_NOISE * self.sizes)) ** 2,
+            (self.sizes if self._given is None else np.maximum(self._given, _SHEET_ERROR * self.sizes)) ** 2,
             (),
             np.ones(1),
         )
@@ -123,7 +123,7 @@ class SurveyProblem(SourceProblem):
         )
         start = np.append(np.full(groups, 0.2), np.full(terms, (0.01 if self._given is None else 1) / terms))
         lowest, highest = np.full(len(start), 1e-9), np.full(len(start), 1e4)
-        lowest[groups] = _LEAST_NOISE**2 if self._given is None else 1 / terms
+        lowest[groups] = _SHEET_ERROR**2 if self._given is None else 1 / terms
         # A slope would grow without bound above the survey. A base level is allowed for, if it is there.
         start[groups - 2], highest[groups - 2], highest[groups - 1] = offset**2, np.inf, 1e-9
         for again in (self.request.find_outliers, False):

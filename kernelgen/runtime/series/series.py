@@ -63,7 +63,7 @@ class FittedSeries(Deliverable):
         return field
 
     def trace(self, seeds: ArrayLike, times: ArrayLike, rtol: float = 1e-8) -> Array:
-        """(len(times), ..., d): the pathlines dx/dt = u(x, t) that are at `seeds` (..., d) at times[0].
+        """Pathlines: dx/dt = u(x, t) from `seeds` (..., d) at times[0], as (len(times), ..., d).
 
         `times` rise or fall. A step's error is held to `rtol` of the box. A path is NaN once it has left the box.
         """

@@ -28,9 +28,9 @@ class Holes:
     def __init__(self, neighbourhood: Neighbourhood, points: Array, hull: Hull) -> None:
         """`points` are all that must be free of sources."""
         self._neighbourhood, self._hull, self._tree = neighbourhood, hull, spatial.KDTree(points)
-        dimension, chance = points.shape[1], np.random.default_rng(0)
+        dimension, rng = points.shape[1], np.random.default_rng(0)
         low, high = points.min(axis=0) - hull.width / 4, points.max(axis=0) + hull.width / 4
-        self._probes = chance.uniform(low, high, (_CANDIDATES, dimension))
+        self._probes = rng.uniform(low, high, (_CANDIDATES, dimension))
         self._depths, self._nearest = self._tree.query(self._probes)
         ball = np.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1)
         #: In the samples' spacing: no wider gap opens between them by chance.

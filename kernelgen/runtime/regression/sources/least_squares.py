@@ -21,7 +21,7 @@ _ROWS_AT_ONCE = 6000
 # Of a group's variance, in the data's own size. Sources far off need large strengths that nearly cancel.
 _LOWEST, _HIGHEST = 1e-12, 1e16
 # Noise below this share of the field is round-off of the solve.
-LEAST_NOISE = 1e-11
+SOLVE_ROUND_OFF = 1e-11
 
 
 class LeastSquares:

@@ -62,8 +62,8 @@ class Sheets:
 
 def survey_step(points: Array) -> float:
     """Of the top sheet: less than the usual way to the nearest sample, such as a fifth of the lines' spacing."""
-    across, chance = points[:, :-1], np.random.default_rng(0)
-    probes = chance.uniform(across.min(axis=0), across.max(axis=0), (20_000, across.shape[1]))
+    across, rng = points[:, :-1], np.random.default_rng(0)
+    probes = rng.uniform(across.min(axis=0), across.max(axis=0), (20_000, across.shape[1]))
     gaps = spatial.KDTree(across).query(probes)[0]
     even = (np.prod(np.ptp(across, axis=0)) / len(points)) ** (1 / across.shape[1])
     return float(np.clip(0.8 * np.median(gaps[gaps < 6 * even]), 0.6 * even, 3 * even))

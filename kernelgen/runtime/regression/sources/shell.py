@@ -24,11 +24,11 @@ class Hull:
     """The convex region n·x ≤ height(n), for a few hundred normals."""
 
     def __init__(self, points: Array) -> None:
-        dimension, chance = points.shape[1], np.random.default_rng(0)
+        dimension, rng = points.shape[1], np.random.default_rng(0)
         self._centre = points.mean(axis=0)
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
         even = np.vstack(
-            [np.eye(dimension), -np.eye(dimension), chance.normal(size=(40 * (dimension - 1) ** 2, dimension))]
+            [np.eye(dimension), -np.eye(dimension), rng.normal(size=(40 * (dimension - 1) ** 2, dimension))]
         )
         # A long region needs most of its normals round its waist.
         normals = np.vstack([even, even @ (axes / np.sqrt(variances)) @ axes.T])
@@ -38,9 +38,9 @@ class Hull:
         )
         #: A typical width.
         self.width = float(np.sqrt(12) * np.prod(variances[: max(dimension - 1, 1)]) ** (0.5 / max(dimension - 1, 1)))
-        self._inner = points[chance.integers(len(points), size=_CANDIDATES.get(dimension, 2))]
+        self._inner = points[rng.integers(len(points), size=_CANDIDATES.get(dimension, 2))]
         self._surfaces: dict[tuple[float, ...], Array] = {}
-        self._rays = chance.normal(size=self._inner.shape)
+        self._rays = rng.normal(size=self._inner.shape)
 
     def shell(
         self, kernel: Kernel, distance: float, unknowns: int, most_unknowns: int, clean: bool = False
