@@ -15,6 +15,7 @@ from conftest import expects_much_removed, python
 from fields import rossby_haurwitz
 from kinds import AXES, KINDS, cells, made, probes, scattered
 from measured import rms, table
+from scipy.interpolate import BSpline
 
 import kernelgen
 from kernelgen import DataError, KernelgenError, KernelgenWarning, ReadingWarning, load_field
@@ -82,6 +83,34 @@ def test_the_radial_formulas_are_the_compilers(name):
         assert radial_formula(tuple(map(derivative.count, "xyz"[: kernel.dimension]))) == " + ".join(
             np.atleast_1d(formula)
         )
+
+
+def test_a_reader_from_the_manual_alone(tmp_path):
+    made("open").save(tmp_path / "f.kgf")
+    with zipfile.ZipFile(tmp_path / "f.kgf") as archive:
+
+        def with_arrays(record):
+            if "array" not in record:
+                return record
+            flat = (
+                np.frombuffer(archive.read(record["array"]), "<f8") if record["array"][:1] == "a" else record["array"]
+            )
+            return np.reshape(flat, record["shape"])
+
+        solution = json.loads(archive.read("field.json"), object_hook=with_arrays)["field"]["solution"]
+    spline, box, x = solution["evaluator"], solution["trend"]["grid"], np.array([1.3, 0.7])
+    knots, half = spline["knots"], (box["end"] - box["origin"]) / 2
+    u = solution["trend"]["matrix"] @ np.r_[1, (x - box["origin"] - half) / half.max()]
+    t, n = (x - knots["origin"]) / knots["spacing"] + knots["margin"], knots["degree"]
+    bump = BSpline.basis_element(np.arange(n + 2) - (n + 1) / 2, extrapolate=False)
+    for row, column, orders, weight in spline["operator"]["terms"]:
+        first, second = (
+            np.nan_to_num(bump(t[a] - np.arange(knots["cells"][a] + n) + (n - 1) / 2, order))
+            / knots["spacing"][a] ** order
+            for a, order in enumerate(orders)
+        )
+        u[row] += weight * first @ spline["coefficients"][..., column] @ second
+    np.testing.assert_allclose(u, made("open")(x), rtol=1e-12)
 
 
 def rewritten(path, change):

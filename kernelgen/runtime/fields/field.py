@@ -257,7 +257,7 @@ class ConstrainedField(Deliverable):
             return None
         shares = np.random.default_rng(0).random((evaluator.residual_points, len(grid.shape)))
         points = grid.origin + shares * (grid.end - grid.origin)
-        points = points[evaluator.covers(points)]
+        points = points[self._answers(points)]
         forcing = self.kernel.forcing if constraints is self.kernel.parts.constrained.constraints else ()
         return constraints.relative_size(self._at(points, constraints.orders), forcing) if len(points) else None
 
