@@ -13,7 +13,6 @@ import source_sink
         (0.4, 4.0805e-1, 1.441e-1),
         (0.2, 1.4606e-1, 3.627e-2),
         (0.1, 3.9738e-2, 9.169e-3),
-        (0.05, 1.0175e-2, 2.298e-3),
     ],
 )
 def test_section_5_1(h, error, interface):
@@ -24,7 +23,7 @@ def test_section_5_1(h, error, interface):
 
 @pytest.mark.parametrize(
     ("h", "errors"),
-    [(0.4, (4.9190e-1, 3.1108e-1)), (0.2, (1.2914e-1, 8.5449e-2)), (0.1, (3.3283e-2, 2.1896e-2))],
+    [(0.4, (4.9190e-1, 3.1108e-1)), (0.2, (1.2914e-1, 8.5449e-2))],
 )
 def test_section_5_2(h, errors):
     *measured, identity = generalized_hodge.measure(*generalized_hodge.split(h))

@@ -16,10 +16,10 @@ from kernelgen.delivery.archive import Record
 from kernelgen.delivery.solution_records import SolutionReader, numbers, read_grid
 from kernelgen.errors import ReadingWarning
 from kernelgen.runtime.fields.field import ConstrainedField, FieldSum, check_fill_value
-from kernelgen.runtime.fields.grid import Grid
+from kernelgen.runtime.fields.grid import Grid, SampleGrid
 from kernelgen.runtime.fields.report import FitReport, RegressionReport
 from kernelgen.runtime.fields.solution import Solution, State
-from kernelgen.runtime.fitted import FittedField, FittedPart, NotStoredError, SampleGrid
+from kernelgen.runtime.fitted import FittedField, FittedPart, NotStoredError
 from kernelgen.runtime.flow.pressure import Pressure
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.lattice.interpolant import InterpolatedPart
@@ -65,7 +65,10 @@ def load_quietly(path: Path, fill_value: float | None, workers: int | None) -> A
 
 
 class _StoredInference:
-    def __init__(self, mean: Solution, sampled: Array | None, complement: State | None, draws: Sequence[State]) -> None:
+    def __init__(
+        self, nodes: SampleGrid, mean: Solution, sampled: Array | None, complement: State | None, draws: Sequence[State]
+    ) -> None:
+        self.nodes = nodes
         self._mean, self._sampled, self._complement, self._draws = mean, sampled, complement, draws
 
     def complement(self) -> State:
@@ -126,7 +129,7 @@ class _FieldReader(SolutionReader):
             case "fit":
                 sampled = numbers(record["sampled"], *state.solution.evaluator.grid.shape) > 0
                 inference = self._inference(record, state.solution, sampled)
-                return FittedField(state, SampleGrid(**record["nodes"]), report, inference, fill_value, workers)
+                return FittedField(inference, state, report, fill_value, workers)
         raise ValueError(f"no field is of the kind {record['kind']}")
 
     def _common(self, record: Record) -> tuple[Any, float | None, int | None]:
@@ -136,7 +139,9 @@ class _FieldReader(SolutionReader):
 
     def _inference(self, record: Record, mean: Solution, sampled: Array | None) -> _StoredInference:
         complement = record["complement"] and self.state(record["complement"])
-        return _StoredInference(mean, sampled, complement, list(map(self.state, record["draws"])))
+        return _StoredInference(
+            SampleGrid(**record["nodes"]), mean, sampled, complement, list(map(self.state, record["draws"]))
+        )
 
     def _window(self, kernel: Kernel, records: list[Record]) -> FittedWindow:
         pieces, inferences = [], []

@@ -55,7 +55,7 @@ def decompose(
 
     Examples:
         >>> import numpy as np, kernelgen
-        >>> axes = (np.linspace(0, 1, 9),) * 2
+        >>> axes = (np.linspace(0, 1, 33),) * 2
         >>> x, y = np.meshgrid(*axes, indexing="ij")
         >>> parts = kernelgen.decompose("div_free_2d", axes, np.dstack([x - y, x + y]))
         >>> parts.complement.jacobian([0.5, 0.5]).trace().round(1).item()  # the divergence

@@ -3,7 +3,7 @@
 import functools
 import numbers
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ from kernelgen.common.tensors import Array, subdivided
 from kernelgen.errors import KernelgenError, quoted
 from kernelgen.runtime.fields.evaluator import Quantity
 from kernelgen.runtime.fields.field import ConstrainedField
-from kernelgen.runtime.fields.grid import refined_shape
+from kernelgen.runtime.fields.grid import SampleGrid, refined_shape
 from kernelgen.runtime.fields.report import FitReport, RegressionReport
 from kernelgen.runtime.fields.solution import State
 from kernelgen.runtime.numerics import threads
@@ -27,6 +27,8 @@ class NotStoredError(KernelgenError):
 class Inference(Protocol):
     """What a fit can tell beside its field."""
 
+    nodes: SampleGrid
+
     def complement(self) -> State: ...
 
     def std(self, points: Array, nu: Orders) -> Array:
@@ -36,14 +38,6 @@ class Inference(Protocol):
 
     def reach(self, points: Array) -> Array:
         """(n,): whether they lie among the samples."""
-
-
-class SampleGrid(NamedTuple):
-    """The samples' own axes, or even ones with about as many nodes."""
-
-    axes: Sequence[Array]
-    #: 0 for an open axis.
-    periods: Array
 
 
 class FittedPart(ConstrainedField):
@@ -84,15 +78,14 @@ class FittedField(FittedPart):
 
     def __init__(
         self,
-        state: State,
-        nodes: SampleGrid,
+        problem: Inference,
+        solution: State,
         report: RegressionReport,
-        inference: Inference,
         fill_value: float | None,
         workers: int | None,
     ) -> None:
-        super().__init__(state, nodes, report, fill_value, workers)
-        self._inference = inference
+        super().__init__(solution, problem.nodes, report, fill_value, workers)
+        self._inference = problem
 
     @functools.cached_property
     def complement(self) -> FittedPart:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from kernelgen.errors import KernelgenWarning
 from kernelgen.runtime.fields.field import GivenSamples, check_fill_value
-from kernelgen.runtime.fitted import FittedField, SampleGrid
+from kernelgen.runtime.fitted import FittedField
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
 from kernelgen.runtime.numerics import threads
@@ -110,8 +110,7 @@ def fit_quietly(
         request = read_request(kernel, points, values, options)
         inference = SteadyInference(problem := solved(request))
         found = problem.warnings + (() if split else problem.violations())
-        nodes = SampleGrid(*request.region.sample_axes(request.samples.axes))
-    fitted = FittedField(inference.mean(), nodes, problem.report, inference, fill_value, workers)
+    fitted = FittedField(inference, inference.mean(), problem.report, fill_value, workers)
     if options.directions is None:
         fitted._samples = GivenSamples(points, values, request.samples.axes is None, options.is_survey)
     return fitted, found

@@ -132,6 +132,7 @@ class Spec:
 
     @contextmanager
     def named_in_errors(self) -> Iterator[None]:
+        """Within this, a `SpecError` says which spec it is about."""
         try:
             yield
         except SpecError as error:

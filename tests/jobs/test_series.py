@@ -16,8 +16,7 @@ from fields import FLOWS, box, mesh
 
 import kernelgen
 from kernelgen.common import machine
-from kernelgen.jobs import series
-from kernelgen.jobs.series import running as job_series
+from kernelgen.jobs.series import running
 
 pytestmark = expects_much_removed
 AXES = box(14, 12)
@@ -100,7 +99,7 @@ def test_a_dataset_on_a_cluster_that_loses_a_worker(client):
 def test_the_command_on_a_cluster_that_loses_a_worker(client, run, monkeypatch):
     flow_series(8).to_netcdf("in.nc")
     run("apply", "div_free_2d", "in.nc", "-o", "serial.nc")
-    results, killed = series.results, []
+    results, killed = running.results, []
 
     def interrupted(*arguments):
         for number, result in enumerate(results(*arguments)):
@@ -108,7 +107,7 @@ def test_the_command_on_a_cluster_that_loses_a_worker(client, run, monkeypatch):
                 killed.append(kill_a_worker(client))
             yield result
 
-    monkeypatch.setattr(series, "results", interrupted)
+    monkeypatch.setattr(running, "results", interrupted)
     run("apply", "div_free_2d", "in.nc", "-o", "cluster.nc", "--scheduler", client.scheduler.address)
     assert killed
     xr.testing.assert_identical(xr.load_dataset("cluster.nc"), xr.load_dataset("serial.nc"))
@@ -119,7 +118,7 @@ def test_the_command_on_a_cluster_that_loses_a_worker(client, run, monkeypatch):
 def test_frames_are_written_as_they_come(run, monkeypatch, suffix):
     """Counts the results that are alive, which needs no clock or memory gauge."""
     flow_series(6).to_netcdf("in.nc")
-    results, alive, most = series.results, weakref.WeakSet(), []
+    results, alive, most = running.results, weakref.WeakSet(), []
 
     def watched(*arguments):
         for result in results(*arguments):
@@ -127,18 +126,18 @@ def test_frames_are_written_as_they_come(run, monkeypatch, suffix):
             most.append(len(alive))
             yield result
 
-    monkeypatch.setattr(series, "results", watched)
+    monkeypatch.setattr(running, "results", watched)
     run("apply", "div_free_2d", "in.nc", "-o", f"out.{suffix}")
     assert len(most) == 12 and max(most) <= 3
 
 
 @pytest.mark.skipif(machine.cores() < 2, reason="one core has no workers")
 def test_a_killed_worker_gives_one_error(monkeypatch):
-    monkeypatch.setattr(job_series, "_START_SECONDS", -1)
+    monkeypatch.setattr(running, "_START_SECONDS", -1)
     job = SimpleNamespace(settings=SimpleNamespace(workers=2), samples_in_a_frame=1)
     tasks = [int, int, *[functools.partial(os._exit, 9)] * 8]
     with pytest.raises(kernelgen.KernelgenError, match="worker process was killed"):
-        list(job_series.on_all_cores(tasks, job, len(tasks)))
+        list(running.on_all_cores(tasks, job, len(tasks)))
 
 
 ORPHANING = """

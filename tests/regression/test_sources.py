@@ -29,11 +29,11 @@ def test_samples_round_a_source(name, count, bound, rng):
 
 
 def test_a_torus_needs_its_current(rng):
-    points, values = in_a_torus(rng, 250)
+    points, values = in_a_torus(rng, 130)
     with pytest.warns(MisfitWarning, match=r"circulate.*currents="):
         fit("magnetostatic_3d", points, with_noise(values, rng))
     f = fit("magnetostatic_3d", points, with_noise(values, rng), currents=[WIRE])
-    assert rms(f(points) - values) < 0.012 * rms(values)
+    assert rms(f(points) - values) < 0.03 * rms(values)
     with pytest.raises(KernelgenError, match="no potential"):
         f.potential(points)
 

@@ -12,8 +12,8 @@ import kernelgen
 from kernelgen import DataError, QuasiInterpolant, decompose_dataset
 from kernelgen.common import machine
 from kernelgen.common.tensors import mesh
-from kernelgen.jobs import series
 from kernelgen.jobs.datasets import mapping
+from kernelgen.jobs.series import running
 from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.lattice.lattice_sum import LatticeSum
 from kernelgen.runtime.numerics import threads
@@ -101,7 +101,7 @@ def test_very_many_samples_are_fitted_through_their_means(rng):
 
 
 def test_frames_on_all_cores_are_those_on_one(rng, monkeypatch):
-    monkeypatch.setattr(series, "_START_SECONDS", 0)
+    monkeypatch.setattr(running, "_START_SECONDS", 0)
     frames = xr.Dataset({name: (("time", "y", "x"), rng.normal(size=(9, 8, 8))) for name in "uv"})
     xr.testing.assert_identical(*(decompose_dataset("div_free_2d", frames, workers=n) for n in (1, None)))
 

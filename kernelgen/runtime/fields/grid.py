@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -110,6 +110,14 @@ class Grid:
             raise DataError("there is no valid sample: every node has a NaN or is masked", "check the mask")
         values[:, ~valid] = 0
         return values, valid
+
+
+class SampleGrid(NamedTuple):
+    """The samples' own axes, or even ones with about as many nodes."""
+
+    axes: Sequence[Array]
+    #: 0 for an open axis.
+    periods: Array
 
 
 def refined_shape(shape: Shape, refine: int, periodic: bool, components: int) -> Shape:

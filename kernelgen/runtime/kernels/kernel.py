@@ -149,6 +149,7 @@ class Kernel:
 
     @property
     def has_potential(self) -> bool:
+        """Whether its fields are derivatives of a potential. Otherwise they are fitted by sources."""
         return self.parts.constrained.from_potential.shape[1] > 0
 
     @functools.cached_property
@@ -168,6 +169,7 @@ class Kernel:
         return f"fit, spline and sum{limit}"
 
     def require_boundary(self, boundary: str) -> None:
+        """Raises unless the paper's method serves this kernel with that boundary."""
         if boundary in self.boundaries:
             return
         if not self.has_potential:
@@ -196,6 +198,7 @@ class Kernel:
         )
 
     def require_smoothness(self, order: int) -> None:
+        """Raises unless the kernel has continuous derivatives of that order."""
         if order > self.smoothness and self.shape:
             raise KernelgenError(f"a derivative of order {order} is over the limit of {self.smoothness}", "lower it")
         if order > self.smoothness:

@@ -4,6 +4,7 @@ import numpy as np
 
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
+from kernelgen.runtime.fields.grid import SampleGrid
 from kernelgen.runtime.fields.solution import State, forced
 from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.potential_problem import PotentialProblem, learnt_posterior
@@ -22,6 +23,7 @@ def solved(request: Request) -> Problem:
 class SteadyInference:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+        self.nodes = SampleGrid(*problem.request.region.sample_axes(problem.request.samples.axes))
 
     def mean(self) -> State:
         return State(forced(self.problem.solution, self.problem.request.particular))

@@ -9,10 +9,10 @@ import numpy as np
 
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenWarning
-from kernelgen.runtime.fields.grid import Grid
+from kernelgen.runtime.fields.grid import Grid, SampleGrid
 from kernelgen.runtime.fields.report import RegressionReport
 from kernelgen.runtime.fields.solution import Solution, State
-from kernelgen.runtime.fitted import Inference, SampleGrid
+from kernelgen.runtime.fitted import Inference
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.regression.inputs.places import Clock
 from kernelgen.runtime.regression.inputs.region import TooFewSamplesError
@@ -122,13 +122,12 @@ def _frame_by_frame(kernel: Kernel, clip: Clip, fade: Fade, split: bool) -> Wind
     seams = [(-np.inf, -np.inf), *itertools.pairwise(moments), (np.inf, np.inf)]
     pieces = []
     for number, (frame, inference) in enumerate(zip(frames, inferences, strict=True)):
-        request, report = inference.problem.request, inference.problem.report
+        report = inference.problem.report
         report = replace(report, outliers=report.outliers[None] if clip.is_gridded else report.outliers, time_scale=0.0)
-        nodes, fades = (
-            SampleGrid(*request.region.sample_axes(request.samples.axes)),
-            (fade, Fade(*seams[number : number + 2])),
+        fades = fade, Fade(*seams[number : number + 2])
+        pieces.append(
+            Piece(fades, inference.mean().solution, None, inference.nodes, report, np.atleast_1d(frame.times))
         )
-        pieces.append(Piece(fades, inference.mean().solution, None, nodes, report, np.atleast_1d(frame.times)))
     return WindowFit(pieces, inferences, tuple(found))
 
 

@@ -129,6 +129,8 @@ class _Moment:
             raise DataError(
                 f"the time {time:.9g} is in a long pause between the samples", "give one that is among them"
             )
+        self.leading = max(self.shares, key=lambda one: one.weight)
+        self.nodes = self.leading.piece.nodes
 
     def state(self, solution_of: Callable[[_Share], Solution]) -> State:
         values, rates = [], []
@@ -164,7 +166,7 @@ class _Moment:
         return states
 
     def reach(self, points: Array) -> Array:
-        share = max(self.shares, key=lambda one: one.weight)
+        share = self.leading
         nearest = share.piece.times[abs(share.piece.times - self._time).argmin()]
         return self._inference(share).reach(share.piece.places(points, nearest))
 
@@ -184,13 +186,11 @@ def field_at(
     windows: Sequence[FittedWindow], time: float, fill_value: float | None, workers: int | None
 ) -> FittedField:
     moment = _Moment(windows, time)
-    piece = max(moment.shares, key=lambda one: one.weight).piece
+    piece = moment.leading.piece
     nearest = piece.times == piece.times[abs(piece.times - time).argmin()]
     outliers = piece.report.outliers[nearest]
     report = replace(piece.report, outliers=outliers[0] if outliers.ndim > 1 else outliers)
-    field = FittedField(
-        moment.state(lambda share: share.piece.solution), piece.nodes, report, moment, fill_value, workers
-    )
+    field = FittedField(moment, moment.state(lambda share: share.piece.solution), report, fill_value, workers)
     field._rate_warning = None if all(share.piece.motion for share in moment.shares) else UNRELATED
     return field
 
