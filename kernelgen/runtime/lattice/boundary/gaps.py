@@ -1,7 +1,7 @@
 """Filling missing nodes as smoothly as the data warrant."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,12 @@ from scipy.sparse.linalg import splu
 from kernelgen.common.tensors import Array, along
 from kernelgen.runtime.lattice.boundary.sample_range import SampleRange
 from kernelgen.runtime.lattice.boundary.tuning import TUNING
+from kernelgen.runtime.numerics import threads
 
 # Factorising pays for lines and planes, up to this many unknowns.
 _MOST_FACTORISED = 150_000
+# A block's vectors stay in cache.
+_ROWS_IN_A_BLOCK = 16_000
 
 
 def smoothest_order(values: Array, valid: Array) -> int:
@@ -60,19 +63,19 @@ class GapFiller:
         self._coupling = _energy_rows(valid.shape, self._unknown, order, periodic)
         # The fill decays at this rate per cell. The floor settles nodes that no difference reaches.
         rate = TUNING.fill_decay * (depth[self._unknown] - 1) / reach**2
-        self._system = self._coupling[:, self._unknown] + sparse.diags_array(rate ** (2 * order) + 1e-10)
-        self._factors = None
+        system = self._coupling[:, self._unknown] + sparse.diags_array(rate ** (2 * order) + 1e-10)
+        self._solve: Callable[[Array, int], Array]
         if valid.ndim < 3 and len(self._unknown) <= _MOST_FACTORISED:
-            self._factors = splu(
-                self._system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-            )
+            factors = splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+            self._solve = lambda right, _: np.asarray(factors.solve(right))
+        else:
+            self._solve = _Chebyshev(system).solve
 
     def fill(self, values: Array, steps: int = TUNING.fill_steps) -> Array:
         """A filled copy of `values`, which are zero in the gaps. Large systems take `steps` iterations."""
         filled = values.reshape(len(values), -1).copy()
         right = -np.stack([self._coupling @ component for component in filled], axis=1)
-        solution = self._factors.solve(right) if self._factors else _chebyshev(self._system, right, steps)
-        filled[:, self._unknown] = solution.T
+        filled[:, self._unknown] = self._solve(right, steps).T
         return filled.reshape(values.shape)
 
 
@@ -96,18 +99,33 @@ def _energy_rows(shape: tuple[int, ...], rows: Array, order: int, periodic: bool
     return total
 
 
-def _chebyshev(system: Any, right: Array, steps: int) -> Array:
+class _Chebyshev:
     """A fixed polynomial in the system, so the fill stays linear. Unfinished conjugate gradients amplify round-off."""
-    scale = 1 / abs(system).sum(axis=1)[:, None]  # brings the eigenvalues into (0, 1]
-    lowest = 1 / (4 * steps)  # modes above it fall by exp(−√steps)
-    centre, radius = (1 + lowest) / 2, (1 - lowest) / 2
-    residual, ratio = scale * right, radius / centre
-    step = residual / centre
-    solution: Array = step.copy()
-    for _ in range(steps):
-        residual -= scale * (system @ step)
-        previous, ratio = ratio, 1 / (2 * centre / radius - ratio)
-        step *= ratio * previous
-        step += 2 * ratio / radius * residual
-        solution += step
-    return solution
+
+    def __init__(self, system: Any) -> None:
+        self._scale = 1 / abs(system).sum(axis=1)[:, None]  # brings the eigenvalues into (0, 1]
+        scaled = sparse.csr_array(system.multiply(self._scale))
+        self._blocks = [(rows, scaled[rows]) for rows in threads.blocks(system.shape[0], _ROWS_IN_A_BLOCK)]
+
+    def solve(self, right: Array, steps: int) -> Array:
+        lowest = 1 / (4 * steps)  # modes above it fall by exp(−√steps)
+        centre, radius = (1 + lowest) / 2, (1 - lowest) / 2
+        right, ratio = self._scale * right, radius / centre
+        earlier, solution = np.zeros_like(right), right / centre
+
+        def advance(block: tuple[slice, Any]) -> None:
+            """The next solution takes the place of the one before the last."""
+            rows, matrix = block
+            change, following = matrix @ solution, earlier[rows]
+            change -= right[rows]
+            change *= -2 * ratio / radius
+            following -= solution[rows]
+            following *= -ratio * previous
+            following += change
+            following += solution[rows]
+
+        for _ in range(steps):
+            previous, ratio = ratio, 1 / (2 * centre / radius - ratio)
+            threads.each(advance, self._blocks)
+            earlier, solution = solution, earlier
+        return np.asarray(solution)
