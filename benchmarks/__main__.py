@@ -65,6 +65,7 @@ BENCHMARKS = {
         time_and_pressure.long_series,
         surveys.enclosed_sources,
         surveys.airborne_survey,
+        surveys.axisymmetric_map,
         systems.exact_solutions,
         systems.many_magnetostatic_samples,
     )

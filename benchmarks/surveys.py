@@ -1,12 +1,17 @@
 """Samples round their sources, and the public survey beside harmonica."""
 
+import contextlib
+import tempfile
 import time
 
 import numpy as np
+from click.testing import CliRunner
 
 import kernelgen
-from benchmarks.common import in_new_process
+from benchmarks.common import best_time, in_new_process
 from benchmarks.measurements import SHARED
+from kernelgen.cli.main import main
+from kernelgen.common.tensors import mesh
 from tests.magnets import ENCLOSING, rio, with_noise
 from tests.measured import rms
 
@@ -62,3 +67,19 @@ def airborne_survey():
     for package, prediction in PREDICTIONS.items():
         seconds, peak, error = in_new_process(WHOLE.format(package=package, path=str(SURVEY), prediction=prediction))
         print(f"  whole, {package}: {error:.1f} nT, {seconds:.0f} s, {peak:.2f} GB")
+
+
+def axisymmetric_map():
+    """a clean vortex ring on 101 × 201 nodes of (r, z), beside the plane fit of r times the same samples"""
+    r, z = axes = np.linspace(0, 1, 101), np.linspace(-1, 1, 201)
+    bell = np.exp(-8 * (r[:, None] ** 2 + z**2))
+    values = np.dstack([16 * np.outer(r, z) * bell, (2 - 16 * r[:, None] ** 2) * bell])
+    plane = best_time(lambda: kernelgen.fit("div_free_2d", axes, values * r[:, None, None]), 1)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        rows = np.dstack([mesh(axes), values]).reshape(-1, 4)
+        np.savetxt("map.csv", rows, delimiter=",", header="r,z,ur,uz", comments="")
+        np.save("at.npy", np.insert(rows[:, :2], 1, 0, axis=1))
+        line = "apply div_free_3d map.csv --at at.npy -o out.npz"
+        seconds = best_time(lambda: CliRunner().invoke(main, line.split(), catch_exceptions=False), 1)
+        error = rms(np.c_[np.load("out.npz")["u"], np.load("out.npz")["w"]] - rows[:, 2:]) / rms(values)
+    print(f"  {seconds:.0f} s, {seconds / plane:.1f} times the plane fit's; error {error:.0e}")

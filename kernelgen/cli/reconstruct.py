@@ -32,6 +32,7 @@ from kernelgen.jobs.series.timing import notes_without_time, timing_of, wanted_t
 from kernelgen.jobs.settings import Settings
 from kernelgen.jobs.stored import with_time_scale
 from kernelgen.jobs.variables import distinct_names
+from kernelgen.runtime.fitted import FittedField
 from kernelgen.runtime.kernels.kernel import Kernel
 
 
@@ -194,8 +195,9 @@ def _reconstruct(
         fields: Sequence[Any] = [series.whole()] if series else leading.fields
         for number, (path, field) in enumerate(zip(outputs.fields, fields, strict=True)):
             field.labels, field.fill_value = job.labels, settings.fill_value
-            field.save(path, error_bars=settings.error_bars and not number)
-            click.echo(f"wrote {path}")
+            has_error_bars = bool(series) or isinstance(field, FittedField)
+            field.save(path, error_bars=settings.error_bars and has_error_bars)
+            click.echo(f"wrote {path}" + ", which has no error bars" * (settings.error_bars and not has_error_bars))
     if plot and leading.on_samples is not None:
         plots.draw(plot, job, source, shown, leading)
         click.echo(f"wrote {plot}")

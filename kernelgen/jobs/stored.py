@@ -20,8 +20,8 @@ def labels_for(chart: Chart, axes: Sequence[Axis], components: Sequence[Variable
     notes = []
     if chart.geographic:
         (east, north), (across, along) = chart.centre[:2].tolist(), chart.scale[:2].tolist()
-        latitude = "degrees(atanh(sin(latitude)))" if chart.mercator else f"(latitude - {north!r})"
-        notes.append(f"x = {across!r} * (longitude - {east!r}) and y = {along!r} * {latitude}")
+        latitude = "degrees(atanh(sin(latitude)))" if chart.mercator else f"(latitude {-north:+})"
+        notes.append(f"x = {across!r} * (longitude {-east:+}) and y = {along!r} * {latitude}")
         notes += [f"the components are the data's times cos(latitude) / cos({north!r} degrees)"] * chart.mercator
     notes += [f"{axis.variable.name} is mirrored" for axis, scale in zip(axes, chart.scale, strict=True) if scale < 0]
     notes += ["the shear components are sqrt(2) times the tensor's entries, unlike the data's"] * bool(any(shear != 1))

@@ -48,6 +48,21 @@ def test_an_axisymmetric_map_by_name_or_by_option(run, header, options):
     np.testing.assert_allclose([np.load("out.npz")[name][0] for name in "uvw"], [-0.3, 0.4, 1.4], rtol=0, atol=5e-13)
 
 
+def test_a_noisy_vortex_ring_with_swirl(run, rng):
+    def ring(r, z):
+        bell = np.exp(-2 * (r**2 + z**2))
+        return 4 * r * z * bell, r * bell, (2 - 4 * r**2) * bell
+
+    r, z = np.meshgrid(np.linspace(0, 1, 11), np.linspace(-1, 1, 21))
+    noisy = np.array(ring(r, z)) + 0.02 * rng.normal(size=(3, *r.shape))
+    np.save("at.npy", points := np.c_[np.zeros(50), rng.uniform(0, 0.9, 50), rng.uniform(-0.9, 0.9, 50)])
+    data = table("f.csv", "r,z,ur,uphi,uz", r, z, *noisy)
+    run("apply", "div_free_3d", data, "-o", "out.npz", "--at", "at.npy", "--error-bars", "--save", "f.kgf")
+    found, (radial, swirl, axial) = np.load("out.npz"), ring(*points.T[1:])
+    errors = np.array([found["u"] + swirl, found["v"] - radial, found["w"] - axial])
+    assert np.std(errors) < 0.012 and np.mean(abs(errors) < 2 * np.array([found[f"{n}_std"] for n in "uvw"])) > 0.8
+
+
 @pytest.mark.parametrize(
     ("spec", "lowest", "options", "words"),
     [

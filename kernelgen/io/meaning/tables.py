@@ -115,7 +115,7 @@ def _described(columns: Columns, roles: Roles, table: Table, notes: list[Note]) 
 
 def as_points(table: Table, coordinates: Sequence[str]) -> Array:
     """(n, d) from the columns named as coordinates, or from a table with no other columns."""
-    columns = Columns(table, ReadOptions(expected_coordinates=coordinates))
+    columns = Columns(table, ReadOptions(expected_coordinates=coordinates, survey=tuple(coordinates) == tuple("xyz")))
     chosen = list(columns.named_coordinates().values()) or list(range(len(columns.labels)))
     return columns.values[chosen].T
 

@@ -22,6 +22,8 @@ from kernelgen.runtime.regression.sources.basis import Basis
 DEPTH = 1.3
 # Each reaches so many of its own steps beyond the samples.
 _MARGIN = 4
+# Beyond so many, the top sheet has no more sources than there are samples.
+_MANY_SOURCES = 60_000
 # The field is interpolated from so many nodes along each axis, of a lattice so many times finer than the top sheet.
 _TAPS, _FINER = 4, 2
 # Waves across lines are partly unseen, so the stiffness under even samples is trusted only to this power.
@@ -66,7 +68,8 @@ def survey_step(points: Array) -> float:
     probes = rng.uniform(across.min(axis=0), across.max(axis=0), (20_000, across.shape[1]))
     gaps = spatial.KDTree(across).query(probes)[0]
     even = (np.prod(np.ptp(across, axis=0)) / len(points)) ** (1 / across.shape[1])
-    return float(np.clip(0.8 * np.median(gaps[gaps < 6 * even]), 0.6 * even, 3 * even))
+    finest = even * np.clip(math.sqrt(len(points) / _MANY_SOURCES), 0.6, 1)
+    return float(np.clip(0.8 * np.median(gaps[gaps < 6 * even]), finest, 3 * even))
 
 
 class SheetSampler:
