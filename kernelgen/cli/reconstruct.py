@@ -193,7 +193,7 @@ def _reconstruct(
     click.echo(f"wrote {output}: {', '.join(variable.name for variable in job.variables)}")
     if job.labels:
         fields: Sequence[Any] = [series.whole()] if series else leading.fields
-        for number, (path, field) in enumerate(zip(outputs.fields, fields, strict=True)):
+        for path, field in zip(outputs.fields, fields, strict=True):
             field.labels, field.fill_value = job.labels, settings.fill_value
             has_error_bars = bool(series) or isinstance(field, FittedField)
             field.save(path, error_bars=settings.error_bars and has_error_bars)
