@@ -87,8 +87,8 @@ def _panels(picture: Picture, missing: Array) -> list[_Panel]:
     marks = " (grey: missing)" * bool(missing.any()) + " (×: outliers)" * bool(wild.any())
     title = f"{picture.name} part" + " (hatched: filled)" * bool(missing.any())
     fitted = [
-        _Panel(name, own[..., None], own[..., None], "RdBu_r", with_unit(name, picture.entry_unit), signed=True)
-        for name, own in (picture.entries or {}).items()
+        _Panel(name, entry[..., None], entry[..., None], "RdBu_r", with_unit(name, picture.entry_unit), signed=True)
+        for name, entry in (picture.entries or {}).items()
     ]
     errors = [] if picture.errors is None else [picture.errors]
     signed = result.shape[-1] == 1
@@ -99,7 +99,10 @@ def _panels(picture: Picture, missing: Array) -> list[_Panel]:
         _Panel("input" + marks, samples, samples, colours[0], label, arrows, signed),
         *(fitted or [_Panel(title, result, samples, colours[0], label, arrows, signed)]),
         _Panel("removed", removed, removed, colours[1], label, arrows, signed),
-        *(_Panel("standard error", own, own * (1 + missing.any()), "OrRd", label, shows_gaps=True) for own in errors),
+        *(
+            _Panel("standard error", error, error * (1 + missing.any()), "OrRd", label, shows_gaps=True)
+            for error in errors
+        ),
     ]
 
 
@@ -173,7 +176,9 @@ def _scattered_row(
         shown = depths <= max(np.quantile(depths, min(400 / len(depths), 1)), 0.05 * np.ptp(picture.axes[normal]))
         where = f", {picture.axis_labels[normal].partition(' [')[0]} near {middle:.3g}" * (not shown.all())
     (x, y), wild = (picture.axes[axis][shown] for axis in plane), picture.outliers[shown]
-    cells = np.floor([(own - own.min()) / (max(np.ptp(x), np.ptp(y)) or 1) * _ARROWS_ACROSS for own in (x, y)])
+    cells = np.floor(
+        [(coordinate - coordinate.min()) / (max(np.ptp(x), np.ptp(y)) or 1) * _ARROWS_ACROSS for coordinate in (x, y)]
+    )
     some = np.unique(cells, axis=1, return_index=True)[1]
     for canvas, panel in zip(row, panels, strict=True):
         scale, values = _scale(panel, panel.reference[shown][~wild]), panel.values[shown]

@@ -67,9 +67,9 @@ def _facts(source: FieldData, first: Array) -> dict[str, Any]:
     for frame in itertools.chain([first], further):
         rows = frame[..., skipped:].reshape(-1, count)
         present = ~np.isnan(rows).all(axis=0)
-        whole = np.nan_to_num(rows[~np.isnan(rows[:, present]).any(axis=1) & present.any()])
-        samples, valid, measured = samples + len(rows), valid + len(whole), measured | present
-        norms = np.hypot(norms, [linalg.norm(column) for column in whole.T])
+        complete = np.nan_to_num(rows[~np.isnan(rows[:, present]).any(axis=1) & present.any()])
+        samples, valid, measured = samples + len(rows), valid + len(complete), measured | present
+        norms = np.hypot(norms, [linalg.norm(column) for column in complete.T])
     return {
         "shape": [samples] if source.scattered else list(source.shape),
         "layout": source.layout,
@@ -77,7 +77,8 @@ def _facts(source: FieldData, first: Array) -> dict[str, Any]:
         "components": [component.name for component in source.components],
         "missing": samples - valid,
         "rms": [
-            float(norm) / math.sqrt(valid) if own and valid else None for norm, own in zip(norms, measured, strict=True)
+            float(norm) / math.sqrt(valid) if is_measured and valid else None
+            for norm, is_measured in zip(norms, measured, strict=True)
         ],
         "origin": [float(axis.values.min()) for axis in source.axes],
         "coordinates": [axis.variable.name for axis in source.axes],

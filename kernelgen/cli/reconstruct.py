@@ -192,7 +192,7 @@ def _reconstruct(
     files.write(output, _header(job, written), (result.arrays for result in itertools.chain([leading], results)))
     click.echo(f"wrote {output}: {', '.join(variable.name for variable in job.variables)}")
     if job.labels:
-        fields: Sequence[Any] = [series.whole()] if series else leading.fields
+        fields: Sequence[Any] = [series.joined()] if series else leading.fields
         for path, field in zip(outputs.fields, fields, strict=True):
             field.labels, field.fill_value = job.labels, settings.fill_value
             has_error_bars = bool(series) or isinstance(field, FittedField)

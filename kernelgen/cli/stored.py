@@ -56,7 +56,7 @@ class _Opened:
         shrinking = self.chart.shrinking(points) if self.chart.conformal else 1.0
         factors = self._factors * shrinking
         blocks = [field(points), *([field.std(points)] if error_bars else [])]
-        columns = [column for own in blocks for column in (own.reshape(len(points), -1) / factors).T]
+        columns = [column for block in blocks for column in (block.reshape(len(points), -1) / factors).T]
         if derived:
             jacobian = field.jacobian(points) / np.asarray(factors * shrinking)[..., None]
             columns += [np.tensordot(jacobian, weights, 2) for weights in derived.values()]

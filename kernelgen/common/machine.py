@@ -45,9 +45,9 @@ def _groups(root: Path) -> Iterator[Path]:
     with suppress(OSError, ValueError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, path = line.split(":", 2)
-            own = Path(path.lstrip("/"))
+            relative = Path(path.lstrip("/"))
             for name in {controllers, *controllers.split(",")}:
-                yield from (mount / name / group for group in (own, *own.parents))
+                yield from (mount / name / group for group in (relative, *relative.parents))
 
 
 def _numbers(*paths: Path) -> list[int]:

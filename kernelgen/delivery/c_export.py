@@ -73,8 +73,8 @@ def export(exported: Deliverable, path: Path) -> None:
 
 def _terms(solution: Solution, weight: float = 1.0) -> Iterator[tuple[float, Solution]]:
     if isinstance(solution, SolutionSum):
-        for own, one in solution.terms:
-            yield from _terms(one, weight * own)
+        for term_weight, one in solution.terms:
+            yield from _terms(one, weight * term_weight)
     else:
         yield weight, solution
 
@@ -118,7 +118,7 @@ class _Code:
 
     @property
     def has_splines(self) -> bool:
-        return any(one["kind"] == "spline" for own in self.functions.values() for one in own)
+        return any(one["kind"] == "spline" for terms in self.functions.values() for one in terms)
 
     @property
     def sorts(self) -> bool:
@@ -149,8 +149,8 @@ class _Code:
         clearance, name = sources.clearance, self._name("region")
         arrays = {"faces": np.c_[clearance.normals, clearance.heights]}
         arrays |= {"inner": clearance.inner_sources, "rim": clearance.rim_samples}
-        self.tables += [c_text.table(f"{name}_{kind}", own) for kind, own in arrays.items() if len(own)]
-        self.clearances.append({"name": name, **{kind: len(own) for kind, own in arrays.items()}})
+        self.tables += [c_text.table(f"{name}_{kind}", numbers) for kind, numbers in arrays.items() if len(numbers)]
+        self.clearances.append({"name": name, **{kind: len(numbers) for kind, numbers in arrays.items()}})
 
     def _add_polynomial(self, weight: float, polynomial: Polynomial) -> None:
         name = self._name("polynomial")
@@ -159,10 +159,10 @@ class _Code:
             for component in polynomial.weights.T:
                 for nu in output.derivatives:
                     factors = np.prod(special.perm(polynomial.powers, nu), axis=1) / polynomial.size ** sum(nu)
-                    monomials = [c_text.powers("s", own) for own in polynomial.powers - nu]
+                    monomials = [c_text.powers("s", exponents) for exponents in polynomial.powers - nu]
                     entries.append(c_text.linear(zip(weight * factors * component, monomials, strict=True)))
-            own = {"centre": polynomial.centre, "size": polynomial.size}
-            self._append(name, output, {"kind": "polynomial", "entries": entries, **own})
+            scaling = {"centre": polynomial.centre, "size": polynomial.size}
+            self._append(name, output, {"kind": "polynomial", "entries": entries, **scaling})
 
 
 def _about(exported: Deliverable, field: ConstrainedField, components: Any, code: _Code) -> Iterator[str]:

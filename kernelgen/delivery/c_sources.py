@@ -38,7 +38,9 @@ class LayerCode:
         layer, family = self._layer, self._layer.family
         matrices = [family.matrices(nu, layer.distance) for nu in output.derivatives]
         orders, nothing = sorted(set().union(*matrices)), np.zeros(family.operator.shape)
-        rows = np.concatenate([np.stack([own.get(one, nothing) for one in orders], axis=1) for own in matrices])
+        rows = np.concatenate(
+            [np.stack([by_orders.get(one, nothing) for one in orders], axis=1) for by_orders in matrices]
+        )
         mixing = output.entries(weight * rows)
         used = [(int(n), int(column)) for n, column in np.argwhere(mixing.any(axis=0))]
         expansions = {orders[n]: radial_terms(orders[n]) for n, _ in used}
@@ -47,7 +49,7 @@ class LayerCode:
             "count": len(layer.positions),
             "width": layer.positions.shape[1] + layer.shape[0],
             "offsets": [
-                c_text.linear((own, [f"(x[{axis}] - source[{axis}])"]) for axis, own in enumerate(row))
+                c_text.linear((weight, [f"(x[{axis}] - source[{axis}])"]) for axis, weight in enumerate(row))
                 for row in family.transform / layer.distance
             ],
             "panels": self._panels,
@@ -56,13 +58,15 @@ class LayerCode:
                 for n in sorted({term.order for terms in expansions.values() for term in terms})
             },
             "derivatives": {
-                operand(own): c_text.linear(
+                operand(orders_of_term): c_text.linear(
                     (one.weight, [*c_text.powers("y", one.powers), f"g{one.order}"]) for one in terms
                 )
-                for own, terms in expansions.items()
+                for orders_of_term, terms in expansions.items()
             },
             "sums": [(operand(orders[n]), layer.positions.shape[1] + column) for n, column in used],
-            "entries": [c_text.linear((row[own], [f"sums[{k}]"]) for k, own in enumerate(used)) for row in mixing],
+            "entries": [
+                c_text.linear((row[column], [f"sums[{k}]"]) for k, column in enumerate(used)) for row in mixing
+            ],
         }
 
 

@@ -22,8 +22,8 @@ def spline_tables(name: str, spline: Spline, operator: Operator) -> list[Table]:
     """With the B-spline's pieces as [derivative][power][tap], up to what a Jacobian needs."""
     pieces = np.array([bspline.basis(spline.knots.degree, order) for order in range(operator.degree + 2)])
     return [
-        c_text.table(f"{name}_{kind}", np.append(own, np.zeros(_WIDEST)))
-        for kind, own in (("coefficients", spline.coefficients), ("pieces", pieces))
+        c_text.table(f"{name}_{kind}", np.append(numbers, np.zeros(_WIDEST)))
+        for kind, numbers in (("coefficients", spline.coefficients), ("pieces", pieces))
     ]
 
 
@@ -61,7 +61,7 @@ def spline_function(spline: Spline, operator: Operator, weight: float, output: O
         "steps": _steps(rows, taps, strides[:-1]),
         "rows": list(map(_suffix, rows)),
         "derivatives": last,
-        "entries": [c_text.linear((row[own], [f"d{k}"]) for k, own in enumerate(used)) for row in mixing],
+        "entries": [c_text.linear((row[column], [f"d{k}"]) for k, column in enumerate(used)) for row in mixing],
     }
 
 
@@ -74,9 +74,12 @@ def _steps(rows: list[Orders], taps: int, strides: list[int], later: Orders = ()
     if axis < 0:
         return [(f"sum{place}", f"load(block + k + {np.dot(later, strides):.0f})")]
     earlier = [(tap, *later) for tap in range(taps)]
-    steps = list(itertools.chain.from_iterable(_steps(rows, taps, strides, own) for own in earlier))
+    steps = list(itertools.chain.from_iterable(_steps(rows, taps, strides, previous) for previous in earlier))
     for start in sorted({orders[: axis + 1] for orders in rows}):
-        terms = (f"w{axis}_{start[-1]}[{own[0]}] * sum{_suffix(start[:-1])}_at{_suffix(own)}" for own in earlier)
+        terms = (
+            f"w{axis}_{start[-1]}[{previous[0]}] * sum{_suffix(start[:-1])}_at{_suffix(previous)}"
+            for previous in earlier
+        )
         steps.append((f"sum{_suffix(start)}{place}", " + ".join(terms)))
     return steps
 

@@ -31,19 +31,19 @@ def kernel_record(kernel: Kernel) -> Record:
 
 def read_kernel(record: Record) -> Kernel:
     names = {key: list(map(str, record[key])) for key in ("coordinates", "components", "shear")}
-    dimension = _whole(len(names["coordinates"]), len(AXES))
+    dimension = _integer(len(names["coordinates"]), len(AXES))
     constrained, complement = (
         Part(**{name: read_operator(one, dimension) for name, one in part.items()}) for part in record["parts"]
     )
-    derivatives = [_orders(own, dimension) for own in record["derivatives"]]
+    derivatives = [_orders(listed, dimension) for listed in record["derivatives"]]
     return Kernel(
         name=str(record["name"]),
         description=str(record["description"]),
         coordinates=names["coordinates"],
         components=names["components"],
         shear=names["shear"],
-        ell=_whole(record["ell"], limits.ELL),
-        k=_whole(record["k"], _MOST_ORDER),
+        ell=_integer(record["ell"], limits.ELL),
+        k=_integer(record["k"], _MOST_ORDER),
         shape=float(record["shape"]),
         forcing=list(map(float, record["forcing"])),
         green=record["green"] and _read_green(record["green"], dimension),
@@ -63,9 +63,9 @@ def operator_record(operator: Operator) -> Record:
 
 
 def read_operator(record: Record, dimension: int) -> Operator:
-    rows, columns = (_whole(n, _MOST_ROWS) for n in record["shape"])
+    rows, columns = (_integer(n, _MOST_ROWS) for n in record["shape"])
     terms = [
-        (_whole(row, rows - 1), _whole(column, columns - 1), _orders(orders, dimension), float(weight))
+        (_integer(row, rows - 1), _integer(column, columns - 1), _orders(orders, dimension), float(weight))
         for row, column, orders, weight in record["terms"]
     ]
     return Operator.from_terms(dimension, (rows, columns), terms)
@@ -100,7 +100,7 @@ def _read_green(record: Record, dimension: int) -> Green:
     def number(pair: list[float]) -> complex:
         return complex(*pair) if pair[1] else float(pair[0])
 
-    thin_plates = {_whole(j, _MOST_ORDER): float(weight) for j, weight in record["thin_plates"]}
+    thin_plates = {_integer(j, _MOST_ORDER): float(weight) for j, weight in record["thin_plates"]}
     poles = {number(square): list(map(number, weights)) for square, weights in record["poles"]}
     return Green(dimension, list(map(float, record["denominator"])), thin_plates, poles)
 
@@ -108,10 +108,10 @@ def _read_green(record: Record, dimension: int) -> Green:
 def _orders(given: Any, dimension: int) -> tuple[int, ...]:
     if len(given) != dimension or sum(given) > _MOST_ORDER:
         raise ValueError(f"a derivative has the orders {given}")
-    return tuple(_whole(n, _MOST_ORDER) for n in given)
+    return tuple(_integer(n, _MOST_ORDER) for n in given)
 
 
-def _whole(number: Any, most: int) -> int:
+def _integer(number: Any, most: int) -> int:
     if type(number) is not int or not 0 <= number <= most:
         raise ValueError(f"{number} is no whole number up to {most}")
     return number

@@ -146,8 +146,10 @@ class _FieldReader(SolutionReader):
     def _window(self, kernel: Kernel, records: list[Record]) -> FittedWindow:
         pieces, inferences = [], []
         for record in records:
-            own, solution = record["motion"], self.solution(record["solution"])
-            motion = own and Motion(kernel, Clock(**own["clock"]), read_grid(own["grid"]), own["bounds"])
+            motion_record, solution = record["motion"], self.solution(record["solution"])
+            motion = motion_record and Motion(
+                kernel, Clock(**motion_record["clock"]), read_grid(motion_record["grid"]), motion_record["bounds"]
+            )
             fades = tuple(Fade(tuple(rise), tuple(fall)) for rise, fall in record["fades"].tolist())
             nodes, report = SampleGrid(**record["nodes"]), _report(record["report"])
             pieces.append(Piece(fades, solution, motion, nodes, report, record["times"]))

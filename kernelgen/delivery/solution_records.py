@@ -58,19 +58,19 @@ class SolutionWriter:
         match evaluator:
             case Spline():
                 operator = kernel_records.operator_record(part.from_potential)
-                own = {"knots": vars(evaluator.knots), "operator": operator, "coefficients": evaluator.coefficients}
-                return {"kind": "spline", **record, **own}
+                details = {"knots": vars(evaluator.knots), "operator": operator, "coefficients": evaluator.coefficients}
+                return {"kind": "spline", **record, **details}
             case SourceSum():
                 layers = [_layer_record(layer, strengths) for layer, strengths in evaluator.terms]
-                own = {name: getattr(evaluator.clearance, name) for name in Clearance.__dataclass_fields__}
+                details = {name: getattr(evaluator.clearance, name) for name in Clearance.__dataclass_fields__}
                 spline = evaluator.spline and self._evaluator(evaluator.spline)
-                return {"kind": "sources", **record, "layers": layers, "clearance": own, "spline": spline}
+                return {"kind": "sources", **record, "layers": layers, "clearance": details, "spline": spline}
             case LatticeSum():
                 return {"kind": "lattice sum", **record, "coefficients": evaluator.coefficients}
             case PeriodicSum():
                 spectrum = np.stack([evaluator.spectrum.real, evaluator.spectrum.imag])
-                own = {"periodic": evaluator.periodic, "shape": evaluator.shape, "spectrum": spectrum}
-                return {"kind": "periodic sum", **record, **own}
+                details = {"periodic": evaluator.periodic, "shape": evaluator.shape, "spectrum": spectrum}
+                return {"kind": "periodic sum", **record, **details}
         raise AssertionError(f"{evaluator} has no record")
 
 
@@ -94,7 +94,7 @@ def read_grid(record: Record) -> Grid:
 
 def numbers(array: Any, *shape: int | None) -> Array:
     """Finite, and of this shape. None stands for any length."""
-    if array.ndim != len(shape) or any(n not in (None, own) for n, own in zip(shape, array.shape, strict=True)):
+    if array.ndim != len(shape) or any(n not in (None, actual) for n, actual in zip(shape, array.shape, strict=True)):
         raise ValueError(f"an array has the shape {array.shape} in place of {shape}")
     if not np.isfinite(array).all():
         raise ValueError("an array holds NaN or infinity")

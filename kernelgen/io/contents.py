@@ -90,7 +90,7 @@ def short_names(arrays: Mapping[str, Any]) -> dict[str, Any]:
     """Paths such as results/u by their last part, unless that is ambiguous."""
     short = [path.rpartition("/")[2] for path in arrays]
     return {
-        own if short.count(own) == 1 else path: data for own, (path, data) in zip(short, arrays.items(), strict=True)
+        name if short.count(name) == 1 else path: data for name, (path, data) in zip(short, arrays.items(), strict=True)
     }
 
 

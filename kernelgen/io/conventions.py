@@ -146,16 +146,16 @@ class FlagMeanings:
 
     def __call__(self, flags: Array) -> Array:
         known = ~np.isnan(flags.astype(float))
-        whole, bad = np.where(known, flags, 0).astype(np.int64), np.zeros(flags.shape, bool)
+        bits, bad = np.where(known, flags, 0).astype(np.int64), np.zeros(flags.shape, bool)
         for mask, value in self.tests:
-            bad |= known & ((whole if mask is None else whole & mask) == value)
+            bad |= known & ((bits if mask is None else bits & mask) == value)
         return bad
 
 
 def flag_meanings(variable: Variable) -> FlagMeanings | None:
     """None unless the meanings say which data are good or bad."""
     meanings = variable.attribute("flag_meanings").lower().split()
-    masks, values = (_whole_numbers(variable.attributes.get(key, ())) for key in ("flag_masks", "flag_values"))
+    masks, values = (_integers(variable.attributes.get(key, ())) for key in ("flag_masks", "flag_values"))
     if not meanings or {len(masks), len(values)} - {0} != {len(meanings)}:
         return None
     good = [bool(re.fullmatch(_GOOD, meaning)) and not re.search(_BAD, meaning) for meaning in meanings]
@@ -171,7 +171,7 @@ def flag_meanings(variable: Variable) -> FlagMeanings | None:
     return FlagMeanings(tests, tuple(meanings[index] for index in bad))
 
 
-def _whole_numbers(given: Any) -> list[int]:
+def _integers(given: Any) -> list[int]:
     """Some files have them as text, such as "0b, 1b"."""
     text = given if isinstance(given, str) else " ".join(f"{number:.0f}" for number in np.ravel(given).astype(float))
     return [int(word) for word in re.findall(r"-?\d+", text)]

@@ -88,8 +88,12 @@ def _joined(paths: Sequence[Path], options: ReadOptions) -> FieldData:
     for path in paths[1:]:
         source = read_one(path) if len(leading.components) == 1 else leading
         groups.setdefault(source.components[0].name, ([], source))[0].append(path)
-    sources = [series.joined(own, read_one, source) for own, source in groups.values()]
-    return series.side_by_side(sources, [own[0] for own, _ in groups.values()], options) if sources[1:] else sources[0]
+    sources = [series.joined(members, read_one, source) for members, source in groups.values()]
+    return (
+        series.side_by_side(sources, [members[0] for members, _ in groups.values()], options)
+        if sources[1:]
+        else sources[0]
+    )
 
 
 def _contents(path: Path, options: ReadOptions) -> Arrays | Table:

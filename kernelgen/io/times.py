@@ -44,9 +44,11 @@ def in_unit_of(wanted: Variable, variable: Variable, values: Array) -> Array:
 
 def frame_coordinates(header: Header) -> list[Auxiliary]:
     """All that tell an output's frames apart, as numbers."""
-    own = as_auxiliaries(header.frames)
+    frame_levels = as_auxiliaries(header.frames)
     return [
-        Auxiliary(*as_numbers(one.variable, one.values), one.over) for one in (*own, *header.auxiliaries) if one.over
+        Auxiliary(*as_numbers(one.variable, one.values), one.over)
+        for one in (*frame_levels, *header.auxiliaries)
+        if one.over
     ]
 
 

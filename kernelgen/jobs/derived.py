@@ -32,8 +32,8 @@ def derived_quantities(kernel: Kernel, wanted: Sequence[str], on_the_globe: bool
                     "derive vorticity or divergence",
                 )
             found |= {
-                f"d{own}_d{axis}": entries[i, j]
-                for i, own in enumerate(kernel.components)
+                f"d{component}_d{axis}": entries[i, j]
+                for i, component in enumerate(kernel.components)
                 for j, axis in enumerate(kernel.coordinates)
             }
         elif kernel.shear or count < dimension or dimension < 2:
@@ -75,7 +75,10 @@ def strain(kernel: Kernel, displacement: Callable[[Orders], Array], nu: Orders |
     operator = kernel.parts.constrained.from_potential
     orders = operator.differentiated(nu or (0,) * kernel.dimension)
     return np.asarray(
-        sum(displacement(own) @ matrix.T for own, matrix in zip(orders, operator.coefficients, strict=True))
+        sum(
+            displacement(derivative) @ matrix.T
+            for derivative, matrix in zip(orders, operator.coefficients, strict=True)
+        )
     )
 
 
@@ -83,8 +86,8 @@ def finite_strain_warnings(gradients: Array) -> tuple[KernelgenWarning, ...]:
     """(n, d, d) of a displacement. Green and Lagrange's strain is (G + Gᵀ + Gᵀ G) / 2, and ours lacks the last term."""
     transposed = gradients.swapaxes(1, 2)
     linear, omitted, spin = (
-        float(np.sqrt(np.nanmean(np.sum(own**2, axis=(1, 2))))) / 2
-        for own in (gradients + transposed, transposed @ gradients, gradients - transposed)
+        float(np.sqrt(np.nanmean(np.sum(tensor**2, axis=(1, 2))))) / 2
+        for tensor in (gradients + transposed, transposed @ gradients, gradients - transposed)
     )
     if omitted <= max(_OMITTED_SHARE * linear, _LEAST_STRAIN):
         return ()

@@ -215,11 +215,11 @@ class Job:
         shrinking = self.chart.shrinking(targets.points()) if self.chart.conformal else 1.0
         factors = self.shear * shrinking
         places = targets.points() if self.chart.turned else np.zeros(0)
-        own = self.chart.to_its_axes(self._values(constrained) / factors, places, -1)
+        in_file_axes = self.chart.to_its_axes(self._values(constrained) / factors, places, -1)
         rest = [self.chart.to_its_axes(targets.values(part) / factors, places, -1) for part in complements]
         errors = [parts.std(targets.points()) / factors] if self.settings.error_bars else []
         if self.settings.solid_gaps:
-            own[samples.marked(solid_nodes(missing))] = 0
+            in_file_axes[samples.marked(solid_nodes(missing))] = 0
         derived = []
         if self._derived:
             units = (multiindex.unit(self.kernel.dimension, axis) for axis in range(self.kernel.dimension))
@@ -227,7 +227,7 @@ class Job:
             derived = [np.tensordot(jacobian, weights, 2) for weights in self._derived.values()]
         potential = targets.values if self._displaced else targets.potential
         return [
-            *_columns(own),
+            *_columns(in_file_axes),
             *(samples.carried(across) for across in _columns(samples.values[..., len(self.shear) :])),
             *(column for part in rest for column in _columns(part)),
             *(column for part in errors for column in _columns(self.chart.errors_as_given(part, places))),

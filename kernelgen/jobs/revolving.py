@@ -49,9 +49,10 @@ class _RevolvedParts(Parts):
         places, angles = _meridian(points.reshape(-1, 3))
         axes = self.plane.on_grid()[0]
         errors = (
-            self.plane.std(np.clip(places, [own.min() for own in axes], [own.max() for own in axes])) @ self.measured
+            self.plane.std(np.clip(places, [line.min() for line in axes], [line.max() for line in axes]))
+            @ self.measured
         )
-        parts = [_turned(errors * own, self.ranks, angles) for own in np.eye(errors.shape[1])]
+        parts = [_turned(errors * unit_vector, self.ranks, angles) for unit_vector in np.eye(errors.shape[1])]
         return np.asarray(np.linalg.norm(parts, axis=0).reshape(*points.shape[:-1], -1))
 
 
@@ -91,18 +92,20 @@ class Revolving(Fitting):
     def _plane_fit(self, places: Array, values: Array, options: FitOptions) -> tuple[FittedField, Warnings, Array]:
         """Also gives the sample of that fit which each ring is."""
         step = 1e-9 * abs(places).max()
-        distinct = [np.unique(np.rint(own / step), return_index=True, return_inverse=True) for own in places.T]
-        axes = tuple(own[first] for own, (_, first, _) in zip(places.T, distinct, strict=True))
+        distinct = [
+            np.unique(np.rint(coordinate / step), return_index=True, return_inverse=True) for coordinate in places.T
+        ]
+        axes = tuple(coordinate[first] for coordinate, (_, first, _) in zip(places.T, distinct, strict=True))
         nodes = distinct[0][2] * len(axes[1]) + distinct[1][2]
         _, first, rings = np.unique(nodes, return_index=True, return_inverse=True)
         given: Any = places[first]
-        own = values[first]
+        plane_values = values[first]
         if math.prod(map(len, axes)) <= 2 * len(first):
-            own = np.full((*map(len, axes), values.shape[1]), np.nan)
-            own.reshape(-1, values.shape[1])[nodes], given, rings = values, axes, nodes
+            plane_values = np.full((*map(len, axes), values.shape[1]), np.nan)
+            plane_values.reshape(-1, values.shape[1])[nodes], given, rings = values, axes, nodes
         free = unconstrained(self.kernel, self.kernel.components[: values.shape[1]], ("r", "z"))
-        options = replace(options, box=[(own.min() - step, own.max() + step) for own in axes])
-        return (*fit_quietly(free, given, own, options, math.nan, self._settings.workers), rings)
+        options = replace(options, box=[(line.min() - step, line.max() + step) for line in axes])
+        return (*fit_quietly(free, given, plane_values, options, math.nan, self._settings.workers), rings)
 
 
 def _meridian(points: Array) -> tuple[Array, Array]:

@@ -44,6 +44,8 @@ def _record(chart: Chart, factors: Array) -> dict[str, Any]:
 
 def chart_of(labels: Labels, dimension: int) -> tuple[Chart, Any]:
     """(the chart, what the data's components are multiplied by beside its shrinking)."""
-    if (own := labels.chart) is None:
+    if (chart_record := labels.chart) is None:
         return Chart(np.zeros(dimension), np.ones(dimension)), 1.0
-    return Chart(own["centre"], own["scale"], own["geographic"], mercator=own["mercator"]), own["factors"]
+    return Chart(
+        chart_record["centre"], chart_record["scale"], chart_record["geographic"], mercator=chart_record["mercator"]
+    ), chart_record["factors"]

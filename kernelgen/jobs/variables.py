@@ -29,16 +29,16 @@ def output_variables(
         Variable(name, given.unit, given.name, conventions.kept_by_component(given))
         for name, given in zip(names, components, strict=True)
     ]
-    own = fields[: len(kernel.components)]
-    complements = [Variable(f"{one.name}_complement", one.unit) for one in own if settings.split]
-    errors = [Variable(f"{one.name}_std", one.unit) for one in own if settings.error_bars]
+    constrained = fields[: len(kernel.components)]
+    complements = [Variable(f"{one.name}_complement", one.unit) for one in constrained if settings.split]
+    errors = [Variable(f"{one.name}_std", one.unit) for one in constrained if settings.error_bars]
     marks = [Variable("outlier")] * (settings.method == "fit" and settings.points is None) + [Variable("filled")]
-    units = {one.unit for one in own}
+    units = {one.unit for one in constrained}
     potentials = _potentials(kernel, units, length_unit)
     potentials = [replace(one, unit=displacement) for one in potentials] if displaced else potentials
     rate = f"({min(units)})/{length_unit}" if len(units) == 1 and min(units) and length_unit else ""
     rates = [Variable(name, rate) for name in derivatives]
-    mapping = {key: value for key, value in own[0].attributes.items() if key == "grid_mapping"}
+    mapping = {key: value for key, value in constrained[0].attributes.items() if key == "grid_mapping"}
     derived = [
         replace(one, attributes=mapping) for one in (*complements, *errors, *rates, *of_the_flow, *potentials, *marks)
     ]

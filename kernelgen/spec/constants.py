@@ -53,9 +53,9 @@ def power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
         return checked(base**exponent)
     if abs(exponent) > 4 * limits.OPERATOR_ORDER:
         raise SpecError(f"the exponent {quoted(exponent)} is too large", "give the power as a decimal number")
-    whole = int(abs(exponent))
-    result = base ** (abs(exponent) - whole)
-    for _ in range(whole):  # one factor at a time, so that growth is caught early
+    integer_part = int(abs(exponent))
+    result = base ** (abs(exponent) - integer_part)
+    for _ in range(integer_part):  # one factor at a time, so that growth is caught early
         result = checked(result * base)
     return checked(result if exponent >= 0 else 1 / result)
 

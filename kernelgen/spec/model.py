@@ -114,15 +114,15 @@ class Spec:
         with self.named_in_errors():
             if not isinstance(parameters, Mapping):
                 raise SpecError(f"the parameters are {quoted(parameters)}", "give them like {'a': 2}")
-            own, given = (
+            declared, given = (
                 {getattr(key, "name", key): value for key, value in one.items()}
                 for one in (self._arguments["parameters"] or {}, parameters)
             )
-            for name in given.keys() - own.keys():
-                remedy = suggestion(str(name), own) if own else "define it under parameters"
+            for name in given.keys() - declared.keys():
+                remedy = suggestion(str(name), declared) if declared else "define it under parameters"
                 raise SpecError(f"there is no parameter {quoted(name)}", remedy)
             with warnings.catch_warnings(action="ignore", category=KernelgenWarning):  # they were given before
-                arguments: dict[str, Any] = self._arguments | {"parameters": own | given}
+                arguments: dict[str, Any] = self._arguments | {"parameters": declared | given}
                 changed = Spec(**arguments)
         changed.origin = self.origin
         return changed

@@ -157,8 +157,8 @@ def _green_terms(green: Green) -> tuple[sympy.Expr, list[tuple[sympy.Expr, sympy
     squares, notes = [], ["φ_j is the thin plate spline, with Δ^j φ_j = δ."] * bool(terms)
     for number, pole in enumerate(green.poles, 1):
         squares.append((name(f"κ_{number}") ** 2, _rounded(pole.square)))
-        own = sum(_rounded(weight) * name(f"S_{number}_{j}") for j, weight in enumerate(pole.weights, 1))
-        terms.append(2 * sympy.re(own, evaluate=False) if pole.square.imag else own)
+        pole_sum = sum(_rounded(weight) * name(f"S_{number}_{j}") for j, weight in enumerate(pole.weights, 1))
+        terms.append(2 * sympy.re(pole_sum, evaluate=False) if pole.square.imag else pole_sum)
     if green.poles:
         notes.append("S_n_j is the decaying Sobolev (Bessel) spline, with (Δ - κ_n^2)^j S_n_j = δ.")
     if any(pole.square.real < 0 and not pole.square.imag for pole in green.poles):

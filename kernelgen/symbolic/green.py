@@ -86,8 +86,8 @@ def _merged(cluster: list[_ExactPole]) -> Pole:
     weights = [
         sum(
             weight * math.comb(j, i) * (root - centre) ** (j - i)
-            for root, own in cluster
-            for i, weight in enumerate(own[: j + 1])
+            for root, root_weights in cluster
+            for i, weight in enumerate(root_weights[: j + 1])
         )
         for j in range(length)
     ]

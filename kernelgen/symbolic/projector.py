@@ -86,10 +86,10 @@ def _radial_denominator(entries: list[PolyElement], determinant: PolyElement, t:
     """den(t), if the reduced denominator is radial. Cancelling along one line avoids multivariate gcds."""
     fixed = GENERIC_POINT[1 : determinant.ring.ngens]
 
-    common = whole = on_line(determinant, fixed, t)
+    common = full = on_line(determinant, fixed, t)
     for entry in (on_line(entry, fixed, t) for entry in entries):
         if entry % common:
             common = common.gcd(entry)
     along_squared = t - sum(value**2 for value in fixed)
-    terms = (along_squared ** (power // 2) * value for (power,), value in whole.exquo(common).items())
+    terms = (along_squared ** (power // 2) * value for (power,), value in full.exquo(common).items())
     return sum(terms, t.ring.zero).monic()

@@ -42,8 +42,8 @@ def derive_sources(constraints: DomainMatrix, potential: DomainMatrix, work: Wor
     """One family for each group of coupled components and each Q."""
     found, size = [], constraints.shape[1]
     for block in blocks(constraints):
-        own = columns(constraints, block)
-        divisor, invariant, bound = _invariant_factor(own, work)
+        block_constraints = columns(constraints, block)
+        divisor, invariant, bound = _invariant_factor(block_constraints, work)
         gauge = [
             column
             for column in potential.extract(block, list(range(potential.shape[1]))).transpose().to_list()
@@ -52,7 +52,7 @@ def derive_sources(constraints: DomainMatrix, potential: DomainMatrix, work: Wor
         orders = {quadric: polynomial.degree() for quadric, polynomial in _by_quadric(divisor).items()}
         for quadric, polynomial in _by_quadric(invariant).items():
             factor = substituted(polynomial, quadric)
-            if generators := _generators(own, factor, gauge, max(bound, degree([factor]) - 1), work):
+            if generators := _generators(block_constraints, factor, gauge, max(bound, degree([factor]) - 1), work):
                 entries = {
                     (row, n): entry
                     for n, column in enumerate(generators)

@@ -66,8 +66,8 @@ def stored_arrays(dataset: Any, prefix: str = "") -> list[Stored]:
             else ""
         )
         invalid = conventions.valid_range(attributes, encoding, _DEFAULT_FILLS.get(kind, math.nan))
-        own = Variable(f"{prefix}{name}", unit, attributes=attributes)
-        arrays.append(Stored(own, variable, named, invalid=invalid if variable.dtype.kind in "fiu" else None))
+        described = Variable(f"{prefix}{name}", unit, attributes=attributes)
+        arrays.append(Stored(described, variable, named, invalid=invalid if variable.dtype.kind in "fiu" else None))
     return arrays
 
 

@@ -46,9 +46,9 @@ def read(path: Path, options: ReadOptions) -> Arrays:
     along = abs(matrix) > 1e-6 * abs(matrix).max(axis=0)
     arrays = []
     for axis, letter in enumerate("xyz"):
-        own = np.flatnonzero(along[axis]) if along.sum() == 3 else np.arange(3)
-        places = origin[axis] + np.tensordot(matrix[axis, own], np.indices([data.shape[n] for n in own]), 1)
-        arrays.append(Stored(Variable(letter, length), places, tuple("ijk"[n] for n in own)))
+        file_axes = np.flatnonzero(along[axis]) if along.sum() == 3 else np.arange(3)
+        places = origin[axis] + np.tensordot(matrix[axis, file_axes], np.indices([data.shape[n] for n in file_axes]), 1)
+        arrays.append(Stored(Variable(letter, length), places, tuple("ijk"[n] for n in file_axes)))
     times = float(image.header["toffset"]) + step * np.arange(data.shape[3])
     arrays.append(Stored(Variable("time", time), times, ("time",)))
     if (count := data.shape[4]) > 1:

@@ -46,7 +46,7 @@ def numbered_frames(datasets: dict[str, Any], options: ReadOptions) -> Arrays | 
     require_memory(2 * sum(data.nbytes for data in datasets.values()), "reading the frames", "split the file")
     units = [
         getattr(data, "attrs", {}).get("units", "")
-        for data in (plain | {name: own[numbers[0]] for name, own in series.items()}).values()
+        for data in (plain | {name: by_number[numbers[0]] for name, by_number in series.items()}).values()
     ]
     values = {path: np.asarray(data) for path, data in plain.items()}
     for name, frames in series.items():

@@ -164,8 +164,8 @@ def _values(record: Any, part: str) -> Array:
 
 
 def _name(record: Any) -> str:
-    own = str(record.name).rpartition("/")[2]
-    return {"magneticField": "B", "electricField": "E"}.get(own, own)
+    last_part = str(record.name).rpartition("/")[2]
+    return {"magneticField": "B", "electricField": "E"}.get(last_part, last_part)
 
 
 def _attributes(record: Any) -> dict[str, Any]:

@@ -71,10 +71,10 @@ def _require_room(path: Path) -> None:
     if not path.stat().st_size:
         return
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        counts = [int(own) for own in re.findall(_COUNT, content)]
-        widths = [int(own) for own in re.findall(rb'NumberOfComponents="(\d{1,30})"', content)]
+        counts = [int(digits) for digits in re.findall(_COUNT, content)]
+        widths = [int(digits) for digits in re.findall(rb'NumberOfComponents="(\d{1,30})"', content)]
         for extent, dimensions in re.findall(_GRID, content):
-            ends = [int(own) for own in (extent or dimensions).split()]
+            ends = [int(digits) for digits in (extent or dimensions).split()]
             counts.append(
                 math.prod(
                     [high - low + 1 for low, high in zip(ends[::2], ends[1::2], strict=False)] if extent else ends
@@ -224,8 +224,12 @@ def _named(data: Any) -> list[list[str]]:
         suffixes: Sequence[object] = {2: "xy", 3: "xyz", 6: _TENSOR, 9: [a + b for a in "xyz" for b in "xyz"]}.get(
             count, range(count)
         )
-        if count and all(own := [array.GetComponentName(n) for n in range(count)]) and len(set(own)) == count:
-            suffixes = [text.lower() if len(text) < 3 else text for text in own]
+        if (
+            count
+            and all(given_names := [array.GetComponentName(n) for n in range(count)])
+            and len(set(given_names)) == count
+        ):
+            suffixes = [text.lower() if len(text) < 3 else text for text in given_names]
         result.append([name] if count == 1 else [f"{name}_{suffix}" for suffix in suffixes])
     return result
 

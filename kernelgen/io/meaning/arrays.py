@@ -33,9 +33,11 @@ def as_source(contents: Arrays) -> FieldData:
 
     def read(array: Stored, frame: tuple[int, ...]) -> Array:
         """One value for each node. A mask may lack some of the dimensions."""
-        own = positions_in(array, first)
-        index = [slice(None) if p in positions else dict(zip(others, frame, strict=True)).get(p, 0) for p in own]
-        kept = [p for p in own if p in positions]
+        array_positions = positions_in(array, first)
+        index = [
+            slice(None) if p in positions else dict(zip(others, frame, strict=True)).get(p, 0) for p in array_positions
+        ]
+        kept = [p for p in array_positions if p in positions]
         values = array.read(index).transpose([kept.index(p) for p in positions if p in kept])
         values = values.reshape([first.shape[p] if p in kept else 1 for p in positions])
         return np.broadcast_to(values, shape)[order].ravel()
@@ -114,6 +116,10 @@ def _auxiliaries(
 
 def _over(array: Stored, first: Stored, positions: list[int]) -> tuple[int, ...] | None:
     """An array's dimensions among the frames', if it has no others."""
-    own = positions_in(array, first) if array.dimensions else positions[: len(array.shape)]
-    fits = own and set(own) <= set(positions) and array.shape == tuple(first.shape[p] for p in own)
-    return tuple(map(positions.index, own)) if fits else None
+    array_positions = positions_in(array, first) if array.dimensions else positions[: len(array.shape)]
+    fits = (
+        array_positions
+        and set(array_positions) <= set(positions)
+        and array.shape == tuple(first.shape[p] for p in array_positions)
+    )
+    return tuple(map(positions.index, array_positions)) if fits else None

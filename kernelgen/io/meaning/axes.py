@@ -52,16 +52,18 @@ def own_axis_names(
     dimensions = component.dimensions or ()
     named = {axis_names[name] for name in component.variable.attribute("coordinates").split() if name in axis_names}
     listed = {*component.variable.attribute("coordinates").split(), *dimensions}
-    own = {name: axis for name, axis in axis_names.items() if axis not in named or name in listed}
+    candidates = {name: axis for name, axis in axis_names.items() if axis not in named or name in listed}
     lengths = dict(zip(dimensions, component.shape, strict=False))
     present = {
-        axis for name, axis in own.items() if lengths.get(name, known[name].data.size if name in known else 0) > 1
+        axis
+        for name, axis in candidates.items()
+        if lengths.get(name, known[name].data.size if name in known else 0) > 1
     }
     if 2 not in present and len(present) == len(options.expected_coordinates) - 1 > 0:
         for name, length in lengths.items():
             if length > 1 and names.is_vertical(known[name].variable if name in known else Variable(name)):
-                return own | {name: 2}
-    return own
+                return candidates | {name: 2}
+    return candidates
 
 
 def _varying(array: Stored) -> list[int]:
@@ -93,8 +95,8 @@ def locate_axes(
             continue  # such as a projected grid's longitudes, which are only for reference
         if array is None:
             if first.dimensions and name in first.dimensions:
-                own = first.dimensions.index(name)
-                space[axis] = own, Axis(Variable(name), np.arange(float(first.shape[own])))
+                named_position = first.dimensions.index(name)
+                space[axis] = named_position, Axis(Variable(name), np.arange(float(first.shape[named_position])))
         elif array.data.size > 1 and not _is_foreign(array, first):
             space.pop(axis, None)
             line, position = _coordinate_line(array, first)
@@ -136,17 +138,17 @@ def _with_spacing(
     }
     order = sorted(position for position, _ in space.values())
     result, bare, sources = dict(space), [], []
-    for axis, (position, own) in space.items():
-        if own.variable.name in known:
+    for axis, (position, coordinate) in space.items():
+        if coordinate.variable.name in known:
             continue
         names_of_steps = (f"d{'xyz'[axis]}", "spacing", "voxel_size", "voxelsize", "pixel_size", "dx")
         name = next((name for name in names_of_steps if name in steps and steps[name].size in (1, len(space))), None)
         step = float(np.ravel(steps[name])[order.index(position) % steps[name].size]) if name else math.nan
         if name and 0 < step < math.inf:
-            result[axis] = position, replace(own, values=own.values * step)
+            result[axis] = position, replace(coordinate, values=coordinate.values * step)
             sources.append(name)
         else:
-            bare.append(own.variable.name)
+            bare.append(coordinate.variable.name)
     if sources:
         notes.append(Note(f"spacing taken from {', '.join(dict.fromkeys(sources))}", Option("spacing")))
     if bare:
@@ -184,8 +186,8 @@ def _coordinate_line(array: Stored, first: Stored) -> tuple[Array, int | None]:
             f"{array.variable.name} varies along several dimensions, so the grid is curved or rotated",
             "pass its nodes to kernelgen.fit",
         )
-    own = positions_in(array, first)
-    return lines[:, 0], own[varying[0]] if own else None
+    array_positions = positions_in(array, first)
+    return lines[:, 0], array_positions[varying[0]] if array_positions else None
 
 
 def _by_length(

@@ -103,10 +103,10 @@ def _by_standard_name(variables: dict[int, Variable], axes: Sequence[int]) -> li
     for index, variable in variables.items():
         if direction := conventions.direction_of(variable):
             groups[direction.quantity][direction.axis].append(index)
-    whole = [members for members in groups.values() if len(members) > 1 and set(axes) <= set(members)]
-    if len(whole) != 1 or any(len(indices) > 1 for indices in whole[0].values()):
+    complete = [members for members in groups.values() if len(members) > 1 and set(axes) <= set(members)]
+    if len(complete) != 1 or any(len(indices) > 1 for indices in complete[0].values()):
         return []
-    return [whole[0][axis][0] for axis in (*axes, *sorted(set(whole[0]) - set(axes)))]
+    return [complete[0][axis][0] for axis in (*axes, *sorted(set(complete[0]) - set(axes)))]
 
 
 def _is_tensor(name: str) -> bool:
@@ -136,7 +136,7 @@ def _vectors(variables: dict[int, Variable], axes: Sequence[int]) -> list[tuple[
         if len(members) > 1 and all(direction in members for direction in needed):
             found.append(((not plain, pixels), [index for direction in order for index in members[direction]]))
     # u1, u2 also read as the last two of u0, u1, u2.
-    return [(rank, own) for rank, own in found if not any(set(own) < set(other) for _, other in found)]
+    return [(rank, members) for rank, members in found if not any(set(members) < set(other) for _, other in found)]
 
 
 def _readings(name: str) -> Iterator[tuple[int, str, str, int]]:

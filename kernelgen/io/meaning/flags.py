@@ -112,7 +112,7 @@ def rule_for(flag: Variable, column: Array, sides: Sides) -> Rule | Note | None:
     if named(_POSITIVE_IS_VALID):
         return _above(name, 0)
     if named(_CORRELATION):
-        return Rule(f"{name}!=-1", lambda own: own == -1) if (column == -1).any() else None
+        return Rule(f"{name}!=-1", lambda flags: flags == -1) if (column == -1).any() else None
     if len(known) == 0 or (len(known) == len(column) and np.ptp(known) == 0):
         return Note(f"{name} is the same throughout, and marks nothing", Option("valid"))
     if named(_QUALITY) or (flag.attribute("flag_meanings") and not named(_LAND, _MASK)):
@@ -163,16 +163,16 @@ def _by_quality(name: str, column: Array, sides: Sides) -> Rule | Note:
             Option("valid", f"{name}=={good:g}"),
             Option("valid", "none", "{}"),
         )
-    return Rule(f"{name}=={good:g}", lambda own: own != good)
+    return Rule(f"{name}=={good:g}", lambda flags: flags != good)
 
 
 def _above(name: str, level: float) -> Rule:
-    return Rule(f"{name}>{level}", lambda own: ~(own > level))
+    return Rule(f"{name}>{level}", lambda flags: ~(flags > level))
 
 
 def _at_most(name: str, level: float) -> Rule:
-    return Rule(f"{name}<={level}", lambda own: ~(own <= level))
+    return Rule(f"{name}<={level}", lambda flags: ~(flags <= level))
 
 
 def _zero(name: str) -> Rule:
-    return Rule(f"{name}==0", lambda own: own != 0)
+    return Rule(f"{name}==0", lambda flags: flags != 0)

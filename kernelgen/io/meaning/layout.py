@@ -51,8 +51,8 @@ def find_layout(arrays: Sequence[Stored], options: ReadOptions, notes: list[Note
         raise DataError(f"no components were found among {', '.join(known) or 'the arrays'}", Option("columns"))
 
     def axes_of(component: Stored, said: list[Note]) -> dict[int, tuple[int, Axis]]:
-        own = axis_names if given_axes else own_axis_names(component, known, axis_names, options)
-        return locate_axes(component, known, own, options, said)
+        usable_names = axis_names if given_axes else own_axis_names(component, known, axis_names, options)
+        return locate_axes(component, known, usable_names, options, said)
 
     components = (
         candidates if given_components else _chosen(candidates, list(axes_of(candidates[0], [])), options, notes)
@@ -75,8 +75,8 @@ def find_layout(arrays: Sequence[Stored], options: ReadOptions, notes: list[Note
             "if they are staggered, give `kernelgen apply` a file with the coordinates of each",
         )
     if options.valid is None:
-        own, every = [array.variable for array in components], [array.variable for array in arrays]
-        flags = [flag for flag in flags if validity.concerns(flag.variable, own, every)]
+        chosen, every = [array.variable for array in components], [array.variable for array in arrays]
+        flags = [flag for flag in flags if validity.concerns(flag.variable, chosen, every)]
     return Layout(components, list(space.values()), flags)
 
 

@@ -41,21 +41,21 @@ def as_table(contents: Arrays, curved: bool) -> Table | None:
     if not curved and any(math.prod(array.shape) > 10 * largest for array in arrays):
         return None  # a list beside the file's grid
     components = _components(over, len(places), contents.options)
-    whole = max(components, key=lambda array: math.prod(array.shape))
-    require_memory(24 * math.prod(whole.shape) * len(arrays), "listing the samples", "split the file")
+    fullest = max(components, key=lambda array: math.prod(array.shape))
+    require_memory(24 * math.prod(fullest.shape) * len(arrays), "listing the samples", "split the file")
     columns = {}
     for array in arrays:
-        leading = names.is_frame(array.variable) and array.shape == whole.shape[:1] and not array.dimensions
-        if own := [0] if leading else positions_in(array, whole):
-            columns[array.variable] = _spread(array.read([slice(None)] * len(own)), own, whole.shape)
-    timed = [p for p, name in enumerate(whole.dimensions or ()) if is_time_coordinate(Variable(name))]
+        leading = names.is_frame(array.variable) and array.shape == fullest.shape[:1] and not array.dimensions
+        if spanned := [0] if leading else positions_in(array, fullest):
+            columns[array.variable] = _spread(array.read([slice(None)] * len(spanned)), spanned, fullest.shape)
+    timed = [p for p, name in enumerate(fullest.dimensions or ()) if is_time_coordinate(Variable(name))]
     # WRF repeats its coordinates for each time.
-    others = [p for p in range(len(whole.shape)) if p not in positions_in(nodes, whole) or (curved and p in timed)]
+    others = [p for p in range(len(fullest.shape)) if p not in positions_in(nodes, fullest) or (curved and p in timed)]
     if others and Variable("frame") not in columns:  # an aside, if a time tells the frames apart
-        sizes = [whole.shape[p] for p in others]
-        columns[Variable("frame")] = _spread(np.arange(math.prod(sizes)).reshape(sizes), others, whole.shape)
+        sizes = [fullest.shape[p] for p in others]
+        columns[Variable("frame")] = _spread(np.arange(math.prod(sizes)).reshape(sizes), others, fullest.shape)
     if curved and names.geographic_axis(nodes.variable) is not None:
-        _point_east_and_north(columns, places, [one.variable for one in components], whole, contents)
+        _point_east_and_north(columns, places, [one.variable for one in components], fullest, contents)
     placed = np.isfinite([columns[one.variable] for one in places]).all(axis=0)
     labels, numbers = [], []
     for variable, values in columns.items():
@@ -66,8 +66,8 @@ def as_table(contents: Arrays, curved: bool) -> Table | None:
 
 
 def _spread(values: Array, positions: Sequence[int], shape: tuple[int, ...]) -> Array:
-    own = values.transpose(np.argsort(positions)).reshape([n if p in positions else 1 for p, n in enumerate(shape)])
-    return np.broadcast_to(own, shape).ravel()
+    aligned = values.transpose(np.argsort(positions)).reshape([n if p in positions else 1 for p, n in enumerate(shape)])
+    return np.broadcast_to(aligned, shape).ravel()
 
 
 def _components(arrays: list[Stored], dimension: int, options: ReadOptions) -> list[Stored]:
@@ -81,7 +81,7 @@ def _components(arrays: list[Stored], dimension: int, options: ReadOptions) -> l
 
 
 def _point_east_and_north(
-    columns: dict[Variable, Array], places: list[Stored], components: list[Variable], whole: Stored, contents: Arrays
+    columns: dict[Variable, Array], places: list[Stored], components: list[Variable], largest: Stored, contents: Arrays
 ) -> None:
     """On a curved grid of longitudes and latitudes, a model's winds may be along its own axes."""
     relative = [conventions.is_grid_relative(one) for one in components[:2]]
@@ -96,7 +96,7 @@ def _point_east_and_north(
         next(one for one in places if names.geographic_axis(one.variable) == axis) for axis in (0, 1)
     )
     angles = grid_angles(*(one.read([slice(None)] * len(one.shape)) for one in (longitudes, latitudes)))
-    turn = np.exp(1j * _spread(angles, positions_in(longitudes, whole), whole.shape))
+    turn = np.exp(1j * _spread(angles, positions_in(longitudes, largest), largest.shape))
     turned = (columns.pop(components[0]) + 1j * columns.pop(components[1])) * turn
     columns |= dict(zip(conventions.east_and_north(components[:2]), (turned.real, turned.imag), strict=True))
     contents.notes.append(Note("the components lie along the curved grid, and are turned to east and north"))
@@ -124,8 +124,8 @@ def with_complex_parts_as_frames(table: Table) -> Table:
     pairs: dict[Variable, dict[str, int]] = {}
     for column, label in enumerate(table.labels or ()):
         if match := re.fullmatch(r"(?i)(.+?)[_ .](re|real|im|imag)|(re|real|im|imag)(?:[_ ](.+))?", label.name):
-            own = Variable(match[1] or match[4] or label.unit, label.unit if match[1] or match[4] else "")
-            pairs.setdefault(own, {})[(match[2] or match[3])[0].lower()] = column
+            unmarked = Variable(match[1] or match[4] or label.unit, label.unit if match[1] or match[4] else "")
+            pairs.setdefault(unmarked, {})[(match[2] or match[3])[0].lower()] = column
     pairs = {label: pair for label, pair in pairs.items() if len(pair) == 2}
     if not pairs or not table.labels:
         return table

@@ -33,7 +33,7 @@ def coordinate_rank(variable: Variable, counts: bool) -> tuple[bool, ...]:
 def split_columns(options: ReadOptions, are_coordinates: Sequence[bool]) -> tuple[list[int], list[int]] | None:
     """The places among the user's columns of (the axes, the components). None if only their values can tell."""
     given, dimension, wanted = len(are_coordinates), len(options.expected_coordinates), len(options.expected_components)
-    named, count = [place for place, own in enumerate(are_coordinates) if own], options.axis_count
+    named, count = [place for place, is_coordinate in enumerate(are_coordinates) if is_coordinate], options.axis_count
     if count is None and dimension:
         complete = given == dimension + wanted and not all(are_coordinates[dimension:])
         if complete or (len(named) < dimension and given >= dimension + min(wanted or dimension, dimension)):
@@ -56,7 +56,7 @@ def unstacked(contents: Arrays) -> Arrays:
     columns = [
         name for word in options.columns for name in ([one.variable.name for one in parts.get(word, ())] or [word])
     ]
-    arrays = [one for own in parts.values() for one in own]
+    arrays = [one for part in parts.values() for one in part]
     return replace(contents, arrays=arrays, options=replace(options, columns=columns))
 
 
@@ -71,7 +71,7 @@ class _Stacks:
         for array in arrays:
             alike[array.grid].append(array.variable)
         #: Those that are known to have one number at each node.
-        self._plain_grids = {grid for grid, own in alike.items() if self._are_single(own, options)}
+        self._plain_grids = {grid for grid, members in alike.items() if self._are_single(members, options)}
         lines = [one for one in arrays if self._is_coordinate(one.variable) and not self._lists_positions(one)]
         self._dimensions = {name for one in lines for name in one.dimensions or ()}
         self._lengths = Counter(one.shape[0] for one in lines if len(one.shape) == 1)

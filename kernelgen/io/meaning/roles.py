@@ -79,8 +79,8 @@ class Columns:
         roles.components = [rest[i] for i in chosen]
         self._require_a_field(roles, rest)
         if self._options.valid is None:
-            own, others = ([self.labels[i] for i in side] for side in (roles.components, rest))
-            roles.flags = [i for i in flags if validity.concerns(self.labels[i], own, others)]
+            component_labels, others = ([self.labels[i] for i in side] for side in (roles.components, rest))
+            roles.flags = [i for i in flags if validity.concerns(self.labels[i], component_labels, others)]
         return roles
 
     def are_scattered(self, columns: Sequence[int]) -> bool:
@@ -183,8 +183,8 @@ class Columns:
             label = names.parse_label(word)
             matches = [
                 i
-                for i, own in enumerate(self.labels)
-                if fold(own.name) == fold(label.name) and label.unit in ("", own.unit)
+                for i, candidate in enumerate(self.labels)
+                if fold(candidate.name) == fold(label.name) and label.unit in ("", candidate.unit)
             ]
             if len(matches) > 1:
                 raise DataError(f"{quoted(word)} names several columns", "give its number")
@@ -296,8 +296,8 @@ class Columns:
 
     def _frame_like(self) -> list[int]:
         """Columns such as time. kernelgen's own tables have them after `filled`."""
-        own = [label.name for label in self.labels]
-        start = own.index("filled") + 1 if "filled" in own else len(own)
+        column_names = [label.name for label in self.labels]
+        start = column_names.index("filled") + 1 if "filled" in column_names else len(column_names)
         return [i for i, label in enumerate(self.labels) if i >= start or names.is_frame(label)]
 
     def _with_frames(

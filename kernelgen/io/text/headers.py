@@ -55,11 +55,11 @@ def _field_calculator(lines: list[str], count: int) -> list[Variable]:
     match = re.search(r'(?i)X, *Y, *Z, *(Complex )?Vector data "(.*)"', "\n".join(lines))
     if match is None:
         return []
-    own = re.fullmatch(r"<(\w+), *(\w+), *(\w+)>", match[2])
+    vector_names = re.fullmatch(r"<(\w+), *(\w+), *(\w+)>", match[2])
     parts = ("_re", "_im") if match[1] else ("",)
     return [
         *map(Variable, "xyz"),
-        *(Variable(name + part) for name in (own.groups() if own else "uvw") for part in parts),
+        *(Variable(name + part) for name in (vector_names.groups() if vector_names else "uvw") for part in parts),
     ]
 
 

@@ -109,10 +109,10 @@ def read(text: str, notes: list[Note]) -> Table:
 
 def _rows(zone: _Zone, places: list[int]) -> Array:
     """One for each node, and one for each cell if any variable lies there. Each has only its own variables."""
-    nodal = {i: own for i, own in enumerate(zone.columns) if own is not None and i not in zone.centred}
+    nodal = {i: column for i, column in enumerate(zone.columns) if column is not None and i not in zone.centred}
     groups = [nodal]
     if zone.centred:
-        groups.append({i: own for i in zone.centred if (own := zone.columns[i]) is not None})
+        groups.append({i: at_centres for i in zone.centred if (at_centres := zone.columns[i]) is not None})
         if zone.cells is not None:
             groups[1] |= {i: nodal[i][zone.cells].mean(axis=1) for i in places if i in nodal}
     blocks = []
@@ -135,19 +135,19 @@ def _zone(body: str, count: int, earlier: list[_Zone]) -> _Zone:
     kind = settings.get("ET", settings.get("ZONETYPE", "")).removeprefix("FE")
     elements = int(settings.get("ELEMENTS", settings.get("E", 0)))
     nodes = int(settings.get("NODES", settings.get("N", 0))) if elements else math.prod(shape)
-    own = [variable for variable in range(count) if variable not in shared]
-    nodes = len(numbers) // len(own) if nodes == 1 else nodes
+    stored = [variable for variable in range(count) if variable not in shared]
+    nodes = len(numbers) // len(stored) if nodes == 1 else nodes
     lengths = [
-        (elements or math.prod(max(n - 1, 1) for n in shape)) if variable in centred else nodes for variable in own
+        (elements or math.prod(max(n - 1, 1) for n in shape)) if variable in centred else nodes for variable in stored
     ]
     further = elements or int(settings.get("FACENEIGHBORCONNECTIONS", 0))
     if len(numbers) < sum(lengths) or (not further and len(numbers) > sum(lengths)):
         raise ValueError(f"{len(numbers)} numbers, not {sum(lengths)}")
-    by_rows = len(_numbers(body[start:].partition("\n")[0])) == len(own) and not centred
+    by_rows = len(_numbers(body[start:].partition("\n")[0])) == len(stored) and not centred
     packing = settings.get("DATAPACKING", settings.get("F", "POINT" if by_rows else "BLOCK"))
     values, rest = np.split(numbers, [sum(lengths)])
     columns = np.split(values, np.cumsum(lengths)[:-1]) if "BLOCK" in packing else list(values.reshape(nodes, -1).T)
-    every, cells = shared | dict(zip(own, columns, strict=False)), None
+    every, cells = shared | dict(zip(stored, columns, strict=False)), None
     if elements and (lender := settings.get("CONNECTIVITYSHAREZONE", "0" * ("FECONNECT" in settings.get("D", "")))):
         cells = earlier[int(lender) - 1].cells
     elif elements and kind in _CORNERS:

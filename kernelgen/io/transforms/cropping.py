@@ -17,9 +17,9 @@ def cropped(source: FieldData, text: str) -> FieldData:
 
     def kept(axis: int, values: Array) -> tuple[Array, Array]:
         """(the coordinates, with longitudes counted on from the box's western side; which of them are inside)."""
-        (low, high), own = ranges[axis], source.axes[axis]
-        slack = 1e-7 * np.ptp(own.values)
-        if geographic_axis(own.variable) == 0 and math.isfinite(low - high):
+        (low, high), cropped_axis = ranges[axis], source.axes[axis]
+        slack = 1e-7 * np.ptp(cropped_axis.values)
+        if geographic_axis(cropped_axis.variable) == 0 and math.isfinite(low - high):
             values, high = values - 360 * np.floor((values - low + slack) / 360), high + 360 * (high < low)
         return values, (values >= low - slack) & (values <= high + slack)
 
@@ -38,8 +38,8 @@ def cropped(source: FieldData, text: str) -> FieldData:
     else:
         coordinates, indices = [], []
         for values, inside in (kept(index, axis.values) for index, axis in enumerate(source.axes)):
-            own, first = np.unique(values[inside], return_index=True)
-            coordinates.append(own)
+            distinct, first = np.unique(values[inside], return_index=True)
+            coordinates.append(distinct)
             indices.append(np.flatnonzero(inside)[first])
         result = replace(
             source,
@@ -54,7 +54,9 @@ def cropped(source: FieldData, text: str) -> FieldData:
         )
         raise DataError(f"the crop {quoted(text)} leaves too little of {extent}", "widen it")
     source.notes.append(Note(f"cropped to {text}"))
-    return replace(result, axes=[Axis(axis.variable, own) for axis, own in zip(source.axes, coordinates, strict=True)])
+    return replace(
+        result, axes=[Axis(axis.variable, line) for axis, line in zip(source.axes, coordinates, strict=True)]
+    )
 
 
 def _ranges(text: str, names: list[str]) -> list[tuple[float, float]]:
@@ -66,7 +68,11 @@ def _ranges(text: str, names: list[str]) -> list[tuple[float, float]]:
         for position, word in enumerate(words):
             name, _, span = word.rpartition("=")
             low, high = span.split(":")
-            axis = next(i for i, own in enumerate(names) if own.lower().startswith(name.lower())) if name else position
+            axis = (
+                next(i for i, candidate in enumerate(names) if candidate.lower().startswith(name.lower()))
+                if name
+                else position
+            )
             ranges[axis] = float(low or "-inf"), float(high or "inf")
     except (ValueError, IndexError, StopIteration):
         raise DataError(

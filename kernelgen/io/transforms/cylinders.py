@@ -41,8 +41,8 @@ def guided(variables: Sequence[Variable], options: ReadOptions) -> ReadOptions:
         rest = [one for one in variables if one not in axes]
         named = [
             rest[column].name
-            for own in _groups(rest).values()
-            for directions, column in sorted(own.items())
+            for group in _groups(rest).values()
+            for directions, column in sorted(group.items())
             if directions
         ]
         others = [
@@ -95,12 +95,12 @@ def cartesian(source: FieldData, options: ReadOptions, shear: float) -> FieldDat
         )
         points, angles, rows = placed(samples)
         values = samples[rows, len(roles) :]
-        return np.hstack([points, *(_turned(own, values, angles, dimension, shear) for own in groups.values())])
+        return np.hstack([points, *(_turned(group, values, angles, dimension, shear) for group in groups.values())])
 
     components = [
-        Variable(stem + "".join("xyz"[n] for n in directions), source.components[min(own.values())].unit)
-        for stem, own in groups.items()
-        for directions in _cartesian_directions(own, dimension)
+        Variable(stem + "".join("xyz"[n] for n in directions), source.components[min(group.values())].unit)
+        for stem, group in groups.items()
+        for directions in _cartesian_directions(group, dimension)
     ]
     points, reach = placed(nodes)[0], radial.values.max()
     if 1 not in roles:  # its extent is the whole ring, wherever the copies fall
@@ -109,8 +109,8 @@ def cartesian(source: FieldData, options: ReadOptions, shear: float) -> FieldDat
         Note("revolved about z, and " * (1 not in roles) + "turned into Cartesian samples, as the results are")
     )
     units = [source.axes[roles.index(role)].variable.unit for role in (0, 0, 2)[:dimension]]
-    axes = [Axis(Variable(letter, own), values) for letter, own, values in zip("xyz", units, points.T, strict=False)]
-    ranks = [len(next(iter(own))) for own in groups.values()]
+    axes = [Axis(Variable(letter, unit), values) for letter, unit, values in zip("xyz", units, points.T, strict=False)]
+    ranks = [len(next(iter(group))) for group in groups.values()]
     return replace(source, axes=axes, components=components, load=load, scattered=True, ranks=ranks * (1 not in roles))
 
 
@@ -118,7 +118,7 @@ def turned_about_z(values: Array, ranks: Sequence[int], angles: Array, shear: fl
     """(n, m) Cartesian components, which are those of scalars, vectors and symmetric tensors of these ranks."""
     columns = itertools.count()
     groups = [{one: next(columns) for one in _cartesian_directions({(0,) * rank: 0}, 3)} for rank in ranks]
-    return np.hstack([_turned(own, values, angles, 3, shear) for own in groups])
+    return np.hstack([_turned(group, values, angles, 3, shear) for group in groups])
 
 
 def _roles(axes: Sequence[Variable], options: ReadOptions) -> list[int]:
@@ -153,21 +153,21 @@ def _groups(variables: Sequence[Variable]) -> Groups:
                 "(?i)(.+?)[_ ]?" + "_?".join(f"(?:{_DIRECTIONS[n]})" for n in directions), variable.name
             ):
                 candidates.setdefault(match[1], {})[tuple(sorted(directions))] = column
-        for stem, own in candidates.items():
-            if (0,) * rank in own and ((2,) * rank in own or (1,) * rank in own):
-                found[stem] = own
-                free = {column: one for column, one in free.items() if column not in own.values()}
+        for stem, group in candidates.items():
+            if (0,) * rank in group and ((2,) * rank in group or (1,) * rank in group):
+                found[stem] = group
+                free = {column: one for column, one in free.items() if column not in group.values()}
     found |= {variable.name: {(): column} for column, variable in free.items() if variable.name not in found}
     return dict(sorted(found.items(), key=lambda item: min(item[1].values())))
 
 
 def _source_groups(source: FieldData, roles: list[int], options: ReadOptions) -> Groups:
     groups, endings = _groups(source.components), [one.name[-1:].lower() for one in source.components]
-    named = any(directions for own in groups.values() for directions in own)
+    named = any(directions for group in groups.values() for directions in group)
     already_cartesian = 1 in roles and options.coordinates is None and {"x", "y"} <= set(endings)
     if named or already_cartesian or len(endings) < len(roles):
-        for stem, own in groups.items():
-            if 1 in roles and (0,) in own and len(own) < len(roles):
+        for stem, by_direction in groups.items():
+            if 1 in roles and (0,) in by_direction and len(by_direction) < len(roles):
                 raise DataError(f"{stem} lacks one of its components", Option("columns"))
         return groups
     order = [0, 1, 2] if 1 not in roles and len(endings) == 3 == len(options.expected_components) else roles

@@ -35,23 +35,25 @@ def joined(paths: Sequence[Path], read: Callable[[Path], FieldData], first: Fiel
     frames = [Axis(Variable(name), np.arange(len(paths)))]
     auxiliaries = [one for one in first.auxiliaries if one.variable.is_projection]
     every = [_coordinates(source(number)) for number in range(len(paths) if _coordinates(first) else 1)]
-    for position, (key, own) in enumerate(every[0].items()):
+    for position, (key, auxiliary) in enumerate(every[0].items()):
         if any(key not in other for other in every):
             continue
-        values = np.array([in_unit_of(own.variable, other[key].variable, other[key].values) for other in every])
-        over, same = tuple(1 + place for place in own.over), bool((values == values[0]).all())
-        variable = own.variable
+        values = np.array([in_unit_of(auxiliary.variable, other[key].variable, other[key].values) for other in every])
+        over, same = tuple(1 + place for place in auxiliary.over), bool((values == values[0]).all())
+        variable = auxiliary.variable
         if position < len(first.frames):
-            frames.append(Axis(variable, own.values) if same else Axis(Variable(key), np.arange(len(own.values))))
+            frames.append(
+                Axis(variable, auxiliary.values) if same else Axis(Variable(key), np.arange(len(auxiliary.values)))
+            )
             variable = replace(variable, name=f"{key}_value")
         if not same:
             auxiliaries.append(Auxiliary(variable, values, (0, *over)))
         elif position >= len(first.frames):
-            auxiliaries.append(replace(own, over=over))
+            auxiliaries.append(replace(auxiliary, over=over))
     if first.scattered:
         stride = -(-len(paths) * first.shape[0] // _KEPT_PLACES)
         counts, places = zip(*(_thinned(source(number), stride) for number in range(len(paths))), strict=True)
-        axes = [replace(axis, values=np.concatenate(own)) for axis, *own in zip(first.axes, *places, strict=True)]
+        axes = [replace(axis, values=np.concatenate(lines)) for axis, *lines in zip(first.axes, *places, strict=True)]
         first = replace(first, axes=axes, thinning=sum(counts) / len(axes[0].values))
 
     def of_each_file(member: str) -> Any:
@@ -70,8 +72,8 @@ def _thinned(source: FieldData, stride: int) -> tuple[int, list[Array]]:
 
 def _coordinates(source: FieldData) -> dict[str, Auxiliary]:
     """Those of a file's own frames, dimensions first."""
-    own = as_auxiliaries(source.frames)
-    return {one.variable.name: one for one in (*own, *source.auxiliaries) if not one.variable.is_projection}
+    frame_levels = as_auxiliaries(source.frames)
+    return {one.variable.name: one for one in (*frame_levels, *source.auxiliaries) if not one.variable.is_projection}
 
 
 def side_by_side(sources: Sequence[FieldData], paths: Sequence[Path], options: ReadOptions) -> FieldData:

@@ -55,17 +55,17 @@ class _Placed:
 
     def read(self, array: Stored, frame: Sequence[int]) -> Array:
         """This or another array of its file, on its nodes."""
-        indices, own = dict(zip((name for name, _ in self.frames), frame, strict=False)), array.dimensions or ()
-        values = array.read([slice(None) if name in self.space else indices.get(name, 0) for name in own])
-        kept = [name for name in own if name in self.space]
+        indices, dimensions = dict(zip((name for name, _ in self.frames), frame, strict=False)), array.dimensions or ()
+        values = array.read([slice(None) if name in self.space else indices.get(name, 0) for name in dimensions])
+        kept = [name for name in dimensions if name in self.space]
         values = values.transpose([kept.index(name) for name in self.space if name in kept]).astype(float)
         lengths = [n if name in kept else 1 for name, n in zip(self.space, self.shape, strict=True)]
         return np.broadcast_to(values.reshape(lengths), self.shape)
 
     def beside(self) -> list[Stored]:
         """The other arrays on its nodes."""
-        own = set(self.array.dimensions or ())
-        return [one for one in self.contents.arrays if set(self.space[-2:]) <= set(one.dimensions or ()) <= own]
+        dimensions = set(self.array.dimensions or ())
+        return [one for one in self.contents.arrays if set(self.space[-2:]) <= set(one.dimensions or ()) <= dimensions]
 
 
 def as_source(files: Sequence[Arrays]) -> FieldData | None:
@@ -87,21 +87,21 @@ def as_source(files: Sequence[Arrays]) -> FieldData | None:
         names.geographic_axis(variables[0]) == 0 and conventions.is_grid_relative(first.array.variable) is not False
     )
     frames_of_axes = [
-        _directions(one, own, centres, places[0]) if turned else np.tile(np.eye(len(variables)), (len(own), 1, 1))
-        for one, own in zip((centres, *components), places, strict=True)
+        _directions(one, nodes, centres, places[0]) if turned else np.tile(np.eye(len(variables)), (len(nodes), 1, 1))
+        for one, nodes in zip((centres, *components), places, strict=True)
     ]
-    nearest = [KDTree(own).query(places[0], 2)[1] for own in places[1:]]
+    nearest = [KDTree(nodes).query(places[0], 2)[1] for nodes in places[1:]]
     marks = [Validity(options) for _ in components]
 
     def values(frame: tuple[int, ...]) -> list[Array]:
-        return [_valid(one, frame, own, notes) for one, own in zip(components, marks, strict=True)]
+        return [_valid(one, frame, validity, notes) for one, validity in zip(components, marks, strict=True)]
 
     def readings(frame: tuple[int, ...]) -> Array:
         blocks = zip(places[1:], values(frame), frames_of_axes[1:], strict=True)
-        return np.vstack([np.c_[where, own, axes[:, axis]] for axis, (where, own, axes) in enumerate(blocks)])
+        return np.vstack([np.c_[where, readings, axes[:, axis]] for axis, (where, readings, axes) in enumerate(blocks)])
 
     def at_centres(frame: tuple[int, ...]) -> Array:
-        pairs = np.ma.masked_invalid([own[near] for own, near in zip(values(frame), nearest, strict=True)])
+        pairs = np.ma.masked_invalid([readings[near] for readings, near in zip(values(frame), nearest, strict=True)])
         return np.asarray(np.einsum("an,nac->nc", pairs.mean(axis=-1).filled(np.nan), frames_of_axes[0]))
 
     described = [one.array.variable for one in components]
@@ -116,7 +116,7 @@ def as_source(files: Sequence[Arrays]) -> FieldData | None:
         else Axis(Variable(name), np.arange(n))
         for name, n in first.frames
     ]
-    axes = [Axis(variable, own) for variable, own in zip(variables, places[0].T, strict=True)]
+    axes = [Axis(variable, line) for variable, line in zip(variables, places[0].T, strict=True)]
     listed = FieldData(
         axes,
         described,
@@ -155,13 +155,13 @@ def _components(files: Sequence[Arrays], options: ReadOptions) -> list[_Placed]:
 
 def _placed(array: Stored, contents: Arrays) -> _Placed | None:
     """With the coordinates that it names, or else the likeliest that run over its dimensions."""
-    options, own = contents.options, array.dimensions or ()
+    options, dimensions = contents.options, array.dimensions or ()
     declared, known = (
         array.variable.attribute("coordinates").split(),
         {one.variable.name: one for one in contents.arrays},
     )
     fitting = [
-        one for one in contents.arrays if one.dimensions and set(one.dimensions) <= set(own) and one is not array
+        one for one in contents.arrays if one.dimensions and set(one.dimensions) <= set(dimensions) and one is not array
     ]
     coordinates = []
     for axis in range(len(options.expected_coordinates) or 3):
@@ -170,9 +170,9 @@ def _placed(array: Stored, contents: Arrays) -> _Placed | None:
             coordinates.append(rivals[ranks.index(min(ranks))])
         elif axis < 2:
             return None
-    times = {name for name in own if is_framing(known[name].variable if name in known else Variable(name))}
+    times = {name for name in dimensions if is_framing(known[name].variable if name in known else Variable(name))}
     spanned = {name for one in coordinates for name in one.dimensions or () if name not in times or len(one.shape) == 1}
-    space = tuple(name for name in own if name in spanned)
+    space = tuple(name for name in dimensions if name in spanned)
     return _Placed(array, contents, coordinates, space) if len(space) == len(coordinates) else None
 
 
@@ -220,9 +220,11 @@ def _centres(components: Sequence[_Placed]) -> _Placed:
 
 
 def _unwrap_together(places: Sequence[Array], variable: Variable) -> None:
-    longitudes = contiguous(np.concatenate([own[:, 0] for own in places]), variable)
-    for own, unwrapped in zip(places, np.split(longitudes, np.cumsum([len(own) for own in places])), strict=False):
-        own[:, 0] = unwrapped
+    longitudes = contiguous(np.concatenate([nodes[:, 0] for nodes in places]), variable)
+    for part_places, unwrapped in zip(
+        places, np.split(longitudes, np.cumsum([len(nodes) for nodes in places])), strict=False
+    ):
+        part_places[:, 0] = unwrapped
 
 
 def _directions(placed: _Placed, points: Array, centres: _Placed, centre_points: Array) -> Array:
@@ -253,14 +255,16 @@ def _valid(placed: _Placed, frame: tuple[int, ...], marks: Validity, notes: list
 def _on_its_grid(listed: FieldData, shape: tuple[int, ...]) -> FieldData:
     """If the centres lie on lines along the axes."""
     nodes = [axis.values.reshape(shape).T for axis in listed.axes]
-    lines = [np.moveaxis(own, axis, 0).reshape(own.shape[axis], -1) for axis, own in enumerate(nodes)]
-    if any(np.ptp(own, axis=1).max() > JITTER * np.ptp(own) / len(own) for own in lines):
+    lines = [
+        np.moveaxis(coordinate, axis, 0).reshape(coordinate.shape[axis], -1) for axis, coordinate in enumerate(nodes)
+    ]
+    if any(np.ptp(line, axis=1).max() > JITTER * np.ptp(line) / len(line) for line in lines):
         return listed
-    orders = [np.argsort(own[:, 0]) for own in lines]
+    orders = [np.argsort(line[:, 0]) for line in lines]
 
     def load(frame: tuple[int, ...]) -> Array:
         values = listed.load(frame)[:, len(shape) :]
-        return np.stack([own.reshape(shape).T[np.ix_(*orders)] for own in values.T], axis=-1)
+        return np.stack([component.reshape(shape).T[np.ix_(*orders)] for component in values.T], axis=-1)
 
-    axes = [replace(axis, values=own[order, 0]) for axis, own, order in zip(listed.axes, lines, orders, strict=True)]
+    axes = [replace(axis, values=line[order, 0]) for axis, line, order in zip(listed.axes, lines, orders, strict=True)]
     return replace(listed, axes=axes, load=load, scattered=False)

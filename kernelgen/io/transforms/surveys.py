@@ -60,7 +60,7 @@ def _listed(source: FieldData) -> FieldData:
     nodes, tracks = mesh([axis.values for axis in source.axes]).reshape(-1, len(source.axes)), source.tracks
     return replace(
         source,
-        axes=[replace(axis, values=own) for axis, own in zip(source.axes, nodes.T, strict=True)],
+        axes=[replace(axis, values=line) for axis, line in zip(source.axes, nodes.T, strict=True)],
         load=lambda frame: np.hstack([nodes, source.load(frame).reshape(len(nodes), -1)]),
         tracks=tracks and (lambda frame: tracks(frame).ravel()),
         scattered=True,

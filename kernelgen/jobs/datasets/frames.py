@@ -106,7 +106,8 @@ def in_time(
     run = _lazy_series if stacked.chunks else _series
     runs = [run(series, data[level], timing.for_the_fit(wanted)) for level in np.ndindex(data.shape[: len(levels)])]
     values, figures = (
-        np.stack(own).reshape(*data.shape[: len(levels)], *own[0].shape) for own in zip(*runs, strict=True)
+        np.stack(by_frame).reshape(*data.shape[: len(levels)], *by_frame[0].shape)
+        for by_frame in zip(*runs, strict=True)
     )
     if job.settings.times is not None:
         dataset = dataset.drop_dims(dim).assign_coords(
@@ -139,7 +140,7 @@ def _lazy_series(series: SeriesJob, data: Any, times: Array) -> tuple[Any, Any]:
         live = [fit for fit, window in zip(fits, series.windows, strict=True) if window.fade(time)[0]]
         both = delayed(_moment)(series, live, data[series.frames_near(time)[0]], time)
         outputs.append([dask.array.from_delayed(both[index], shape, float) for index, shape in enumerate(shapes)])
-    values, figures = (np.stack(own) for own in zip(*outputs, strict=True))
+    values, figures = (np.stack(by_frame) for by_frame in zip(*outputs, strict=True))
     return values, figures
 
 

@@ -28,7 +28,9 @@ def is_streamed(kernel: Kernel, settings: Settings, chunks: Sequence[Shape]) -> 
     """`chunks` are those of the spatial dimensions."""
     plain = (settings.boundary, settings.method, settings.refine) == ("periodic", "spline", 1) and not settings.derive
     plain = plain and not kernel.forcing and not settings.in_time
-    return plain and kernel.dimension == 3 and "periodic" in kernel.boundaries and any(len(own) > 1 for own in chunks)
+    return (
+        plain and kernel.dimension == 3 and "periodic" in kernel.boundaries and any(len(sizes) > 1 for sizes in chunks)
+    )
 
 
 class Volume:
@@ -62,8 +64,8 @@ class Volume:
                 da.map_blocks(self._with_trend, potential, mean.ravel().to_delayed()[0], meta=potential._meta)
             )
         variables = [one.rechunk(frame.chunks[:-1], **_RECHUNKING) for result in results for one in result]
-        lost, whole = (((values - field) ** 2).mean() * count, (values**2).mean() * count)
-        return [*variables, da.zeros(shape, chunks=frame.chunks[:-1])], [lost / da.maximum(whole, 1e-300), lost**0.5]
+        lost, total = (((values - field) ** 2).mean() * count, (values**2).mean() * count)
+        return [*variables, da.zeros(shape, chunks=frame.chunks[:-1])], [lost / da.maximum(total, 1e-300), lost**0.5]
 
     def _in_mandel(self, slab: Array) -> Array:
         return np.asarray(np.where(np.isfinite(slab), slab, 0) * along(self.shear, 0, 4))
@@ -109,8 +111,8 @@ def streamed(volume: Volume, data: Any, whole_frame: Callable[[Array], tuple[Arr
     needed = np.frompyfunc(lambda block: dask.delayed(_if)(block, gappy), 1, 1)(blocks).tolist()
     gathered = dask.delayed(_gathered)(whole_frame, needed, gappy)
     first, second = (
-        da.map_blocks(_overruled, own, gathered, index, meta=own._meta)
-        for index, own in enumerate(map(da.stack, volume(data)))
+        da.map_blocks(_overruled, part, gathered, index, meta=part._meta)
+        for index, part in enumerate(map(da.stack, volume(data)))
     )
     return first, second
 

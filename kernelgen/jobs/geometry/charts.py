@@ -59,7 +59,7 @@ class Chart:
         """Standard errors, taken as independent."""
         if not self.turned:
             return errors
-        parts = [self.to_its_axes(errors * own, points, -1) for own in np.eye(errors.shape[-1])]
+        parts = [self.to_its_axes(errors * unit_vector, points, -1) for unit_vector in np.eye(errors.shape[-1])]
         return np.asarray(np.linalg.norm(parts, axis=0))
 
     def as_given(self, points: Array) -> Array:

@@ -57,7 +57,7 @@ class ScatteredSamples:
         self.kept: Any = ~chart.is_polar(self.points[:, -1])
         self.places: Any = self.points[self.kept]
         #: What every frame's fit must span.
-        self.box = [(own.min(), own.max()) for own in (*axes[:-1], axes[-1][~chart.is_polar(axes[-1])])]
+        self.box = [(line.min(), line.max()) for line in (*axes[:-1], axes[-1][~chart.is_polar(axes[-1])])]
 
     def carried(self, values: Array) -> Array:
         """From the nearest sample that has one."""

@@ -32,7 +32,7 @@ def walls_of(solid: Array, axes: Sequence[Array]) -> list[Wall]:
         cells[:, 0] += before / (before - after)
         crossings.append(np.insert(cells[:, 1:], axis, cells[:, 0], axis=1))
     cells = np.vstack(crossings).T
-    points = [np.interp(own, np.arange(len(axis)), axis) for own, axis in zip(cells, axes, strict=True)]
+    points = [np.interp(indices, np.arange(len(axis)), axis) for indices, axis in zip(cells, axes, strict=True)]
     slopes = [np.gradient(smooth, axis, axis=index) for index, axis in enumerate(axes)]
     normals = [ndimage.map_coordinates(slope, cells, order=1, mode="nearest") for slope in slopes]
     return [Wall(np.stack(points, axis=1), np.stack(normals, axis=1))]

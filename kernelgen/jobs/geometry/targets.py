@@ -83,19 +83,19 @@ class RefinedGrid(Targets):
 class TensorGrid(Targets):
     def __init__(self, given: Sequence[Array], chart: Chart, periodic: bool, coordinates: Sequence[Array]) -> None:
         super().__init__(chart.axes(given), periodic)
-        self._given, self._own, self.shape = coordinates, chart.axes(coordinates), tuple(map(len, coordinates))
+        self._given, self._on_chart, self.shape = coordinates, chart.axes(coordinates), tuple(map(len, coordinates))
 
     def coordinates(self) -> list[Array]:
         return list(self._given)
 
     def values(self, fitted: ConstrainedField, nu: Orders | None = None) -> Array:
-        return fitted.on_axes(self._own, nu)
+        return fitted.on_axes(self._on_chart, nu)
 
     def potential(self, fitted: ConstrainedField) -> Array:
-        return fitted.potential_on_axes(self._own)
+        return fitted.potential_on_axes(self._on_chart)
 
     def points(self) -> Array:
-        return mesh(self._own)
+        return mesh(self._on_chart)
 
 
 class Points(Targets):
@@ -156,6 +156,6 @@ def targets_for(
 
 def _even_shape(coordinates: Sequence[Array], samples: int) -> Shape:
     """Square cells, about two for each sample."""
-    lengths = np.array([np.ptp(own) for own in coordinates])
+    lengths = np.array([np.ptp(line) for line in coordinates])
     cell = (np.prod(lengths) / np.clip(2 * samples, 1000, 300_000)) ** (1 / len(lengths))
     return tuple(int(n) for n in np.clip(np.rint(lengths / cell) + 1, 5, 2048))

@@ -63,7 +63,7 @@ class SeriesJob:
                 window if self.job.settings.error_bars else FittedWindow(WindowFit(window.pieces, [], ()), None)
             )
 
-    def whole(self) -> FittedSeries:
+    def joined(self) -> FittedSeries:
         """Once all results are out."""
         reports = [piece.report for window in self._kept for piece in window.pieces]
         report = pooled(reports, np.concatenate([one.outliers for one in reports]))
@@ -81,12 +81,12 @@ class SeriesJob:
             == values[0].shape[: values[0].ndim - 1 or 1]
             and np.size(getattr(options[0], name)) > len(self.job.fitted_components)
         }
-        own = replace(options[0], **each)
+        joined_options = replace(options[0], **each)
         if gridded:
-            box = [(axis.min(), axis.max()) for axis in places[0]] if own.box is None else own.box
-            clip = Clip(places[0], join(values), times, replace(own, box=box))
+            box = [(axis.min(), axis.max()) for axis in places[0]] if joined_options.box is None else joined_options.box
+            clip = Clip(places[0], join(values), times, replace(joined_options, box=box))
         else:
-            clip = Clip(join(places), join(values), np.repeat(times, list(map(len, places))), own)
+            clip = Clip(join(places), join(values), np.repeat(times, list(map(len, places))), joined_options)
         with threads.limit(self.job.settings.workers):
             return fit_window(self._fitting.kernel, clip, window.fade, self.job.settings.split)
 

@@ -69,12 +69,12 @@ def _only_counts(one: Auxiliary) -> bool:
 
 
 def _in_the_velocitys_unit(time: Variable, velocity: str) -> float:
-    own, wanted = time.unit.partition(" since ")[0], (length_and_time(velocity) or ("", ""))[1]
-    if not own or not velocity or same_unit(own, wanted):
+    time_unit, wanted = time.unit.partition(" since ")[0], (length_and_time(velocity) or ("", ""))[1]
+    if not time_unit or not velocity or same_unit(time_unit, wanted):
         return 1.0
-    if (ratio := scale_ratio({own: 1}, {wanted or "s": 1})) is None:
+    if (ratio := scale_ratio({time_unit: 1}, {wanted or "s": 1})) is None:
         raise DataError(
-            f"the time is in {own} and the velocity in {velocity}, and how they relate is not known",
+            f"the time is in {time_unit} and the velocity in {velocity}, and how they relate is not known",
             Option("time_step", phrase="give the time between the frames, in the velocity's unit, with {}"),
             'pip install "kernelgen[units]"',
         )

@@ -39,14 +39,16 @@ class Misfit:
         self.removed *= valid
         self._values = values
         self._mean = values.reshape(len(values), -1).sum(axis=1) / self._count
-        self._lost, self._whole = self._rms(self.removed), self._rms(values)
-        self._fluctuations = self._rms(own[valid] - mean for own, mean in zip(values, self._mean, strict=True))
+        self._lost, self._total = self._rms(self.removed), self._rms(values)
+        self._fluctuations = self._rms(
+            component[valid] - mean for component, mean in zip(values, self._mean, strict=True)
+        )
         self._sizes = component_sizes(kernel, grid.end - grid.origin, self._mean, self._fluctuations)
 
     def report(self) -> FitReport:
         shares = tuple(self._shares(self._lost).tolist())
         missing = self._valid.size - self._count
-        return FitReport(*removal(self._lost, self._whole), missing, self._valid.size, None, shares)
+        return FitReport(*removal(self._lost, self._total), missing, self._valid.size, None, shares)
 
     def warnings(self, boundary: str, split: bool) -> tuple[MisfitWarning, ...]:
         """A decomposition is meant to remove much, so only faults of the samples themselves are told of it."""
@@ -94,10 +96,10 @@ class Misfit:
         )
 
     def _inverted_mask(self) -> MisfitWarning | None:
-        if self._count > 0.98 * self._valid.size or self._count < 30 or (self._noise < 0.75 * self._whole).any():
+        if self._count > 0.98 * self._valid.size or self._count < 30 or (self._noise < 0.75 * self._total).any():
             return None
         return MisfitWarning(
-            f"the {self._count} valid nodes hold only {'noise' if self._whole.any() else 'zeros'}, "
+            f"the {self._count} valid nodes hold only {'noise' if self._total.any() else 'zeros'}, "
             "so the mask may be inverted",
             "check which side of it has the field",
             Option("valid"),

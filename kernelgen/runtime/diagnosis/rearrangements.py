@@ -75,8 +75,8 @@ def _rescaled(kernel: Kernel, given: Reading, violation: "_Violation") -> Iterat
     """A component in another unit, which a wrong spacing also looks like."""
     for index, name in enumerate(kernel.components):
         rest = violation.residual(replace(given, factors=_scaled(given.factors, index, 0)))
-        own = violation.residual(given) - rest
-        factor = -float(np.vdot(own, rest)) / (float(np.vdot(own, own)) or 1)
+        contribution = violation.residual(given) - rest
+        factor = -float(np.vdot(contribution, rest)) / (float(np.vdot(contribution, contribution)) or 1)
         if factor > 0:
             text = f"{name} multiplied by {factor:.3g} (a wrong unit or spacing)"
             yield replace(given, factors=_scaled(given.factors, index, factor), changes=(text,))
@@ -93,10 +93,10 @@ class _Violation:
         ]
         cropped = np.where(valid, values, np.nan)[:, *map(slice, valid.shape // self._strides * self._strides)]
         blocks = cropped.reshape(len(values), *shape).mean(axis=tuple(range(2, 2 * valid.ndim + 1, 2)))
-        wanted = {own for orders in constraints.orders for own in itertools.permutations(orders)}
+        wanted = {permuted for orders in constraints.orders for permuted in itertools.permutations(orders)}
         derivatives = {orders: _central(blocks, orders, width) for orders in wanted}
         usable = ~np.isnan(sum(derivatives.values())).any(axis=0)
-        self._derivatives = {orders: own[:, usable] for orders, own in derivatives.items()}
+        self._derivatives = {orders: derivative[:, usable] for orders, derivative in derivatives.items()}
 
     def __call__(self, reading: Reading, floor: float = 0.0) -> float:
         """The residual's energy over that of its terms."""

@@ -61,16 +61,16 @@ def outliers_among(suspects: Array, values: Array, valid: Array, noise: Array, l
     nodes = nodes[np.sum(~np.isnan(at(steps)[0]), axis=1) >= min(3, valid.ndim + 1)]
     if not len(nodes):
         return np.asarray(nodes)
-    neighbours, own = at(steps), values[:, *nodes.T]
+    neighbours, centres = at(steps), values[:, *nodes.T]
     centre = np.nanmedian(neighbours, axis=-1)
     spread = np.nanmedian(abs(neighbours - centre[..., None]), axis=-1) + noise[:, None]
-    wild = abs(own - centre) > np.maximum(_OUTLIER_RATIO * spread, least[:, None])
+    wild = abs(centres - centre) > np.maximum(_OUTLIER_RATIO * spread, least[:, None])
     # On an edge, a slope or a wall also fails that test. Unlike an outlier, it lies on some line of neighbours.
-    misses = abs(2 * neighbours - at(2 * steps) - own[..., None])
-    wild &= ~(misses < abs(own - centre)[..., None] / 3).any(axis=-1)
+    misses = abs(2 * neighbours - at(2 * steps) - centres[..., None])
+    wild &= ~(misses < abs(centres - centre)[..., None] / 3).any(axis=-1)
     # The peak of a barely resolved bump stands out too, but its neighbours rise toward it from all sides.
-    rise = np.nan_to_num(neighbours - at(2 * steps)) * np.sign(own - centre)[..., None]
-    wild &= np.median(rise, axis=-1) < abs(own - centre) / 5
+    rise = np.nan_to_num(neighbours - at(2 * steps)) * np.sign(centres - centre)[..., None]
+    wild &= np.median(rise, axis=-1) < abs(centres - centre) / 5
     return np.asarray(nodes[wild.any(axis=0)])
 
 

@@ -200,8 +200,8 @@ class ConstrainedField(Deliverable):
         warn_if_ambiguous(given, self.kernel.dimension)
         points, shape = as_points(given := by_name(given, self.kernel.coordinates), self.kernel.dimension)
         columns = given if isinstance(given, tuple) else (given,) * len(self._grid.units)
-        for own, column in zip(self._grid.units, columns, strict=False):
-            require_same_scale(own, unit_of(column), "the axes and the points")
+        for axis_unit, column in zip(self._grid.units, columns, strict=False):
+            require_same_scale(axis_unit, unit_of(column), "the axes and the points")
         rounding = 0 if self._solution.evaluator.periodic else rounding_of(given)
         return self._grid.snapped(points, rounding) if rounding else points, shape
 

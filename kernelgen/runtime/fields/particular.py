@@ -39,7 +39,9 @@ def particular_solution(kernel: Kernel, centre: Array, size: float, periodic: Se
         return None
     constraints = kernel.parts.constrained.constraints
     for degree in range(limits.OPERATOR_ORDER + 1):
-        powers = [own for own in up_to(len(centre), degree) if not any(itertools.compress(own, periodic))]
+        powers = [
+            exponents for exponents in up_to(len(centre), degree) if not any(itertools.compress(exponents, periodic))
+        ]
         system = on_polynomials(constraints, powers, size)
         wanted = np.outer(kernel.forcing, np.arange(len(powers)) == 0).ravel()
         # Each equation comes in its own units.

@@ -36,9 +36,9 @@ class FitReport:
         )
 
 
-def removal(lost: Array, whole: Array) -> tuple[float, float]:
+def removal(lost: Array, total: Array) -> tuple[float, float]:
     """(the removed energy, the misfit), from each component's rms of what was removed and of the samples."""
-    return (math.hypot(*lost) / (math.hypot(*whole) or math.inf)) ** 2, math.hypot(*lost)
+    return (math.hypot(*lost) / (math.hypot(*total) or math.inf)) ** 2, math.hypot(*lost)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -68,7 +68,7 @@ class RegressionReport(FitReport):
     time_scale: float | None = None
 
     def __str__(self) -> str:
-        noise, stretch = (", ".join(f"{number:.3g}" for number in own) for own in (self.noise, self.stretch))
+        noise, stretch = (", ".join(f"{number:.3g}" for number in numbers) for numbers in (self.noise, self.stretch))
         return (
             f"noise {noise}, smoothing {self.smoothing:.3g}, outliers {self.outliers.sum()}; {super().__str__()}; "
             f"energy in the outliers {100 * self.outlier_share:.3g}%, in the complement "

@@ -153,7 +153,7 @@ class SolutionSum(Solution):
     def on_axes(self, axes: Sequence[Array], quantity: Quantity) -> Array | None:
         self._require_one_potential((quantity,))
         values = [one.on_axes(axes, quantity) for _, one in self.terms]
-        return None if any(own is None for own in values) else self._weighted(values)
+        return None if any(value is None for value in values) else self._weighted(values)
 
     def on_grid(self, refine: int, quantity: Quantity) -> tuple[list[Array], Array]:
         axes, values = zip(*(one.on_grid(refine, quantity) for _, one in self.terms), strict=True)
@@ -168,7 +168,7 @@ class SolutionSum(Solution):
             raise KernelgenError("the terms of this sum have different kinds of potential", "ask each for its own")
 
     def _weighted(self, values: Sequence[Any]) -> Array:
-        return np.asarray(sum(weight * own for (weight, _), own in zip(self.terms, values, strict=True)))
+        return np.asarray(sum(weight * value for (weight, _), value in zip(self.terms, values, strict=True)))
 
 
 def summed(terms: Iterable[tuple[float, Solution]]) -> Solution:

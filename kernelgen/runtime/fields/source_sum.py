@@ -51,9 +51,9 @@ class Layer:
 
         def of_block(block: slice) -> Array:
             offsets = (points[block, None] - self.positions).reshape(-1, points.shape[1])
-            own = self.family.fields(kernel.formulas, offsets, nu, self.distance)
-            own = own.reshape(*self.family.operator.shape, -1, len(self.positions))
-            return use(own.swapaxes(1, 2).reshape(len(own), own.shape[2], -1))
+            fields = self.family.fields(kernel.formulas, offsets, nu, self.distance)
+            fields = fields.reshape(*self.family.operator.shape, -1, len(self.positions))
+            return use(fields.swapaxes(1, 2).reshape(len(fields), fields.shape[2], -1))
 
         blocks = threads.blocks(len(points), _PAIRS_IN_A_BLOCK // len(self.positions))
         return np.concatenate(threads.each(of_block, blocks, "sources"), axis=1)
@@ -126,7 +126,9 @@ class SourceSum(Evaluator):
                 "use its values",
             )
         scalar = identity_operator(self.kernel.dimension)
-        terms = [(replace(layer, family=layer.family.with_operator(scalar)), own) for layer, own in self.terms]
+        terms = [
+            (replace(layer, family=layer.family.with_operator(scalar)), strengths) for layer, strengths in self.terms
+        ]
         return self._sum(terms, points, (0,) * self.kernel.dimension)
 
     def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:

@@ -84,9 +84,9 @@ class Spline(Evaluator):
             fractions.append(position - cell)
         weights = np.power.outer(fractions, _exponents(size)).dot(plan.basis).reshape(len(point), -1, size)
         block, done = self.coefficients[tuple(window)], 1
-        for own in weights:
-            block = own @ block.reshape(done, size, -1)
-            done *= len(own)
+        for axis_weights in weights:
+            block = axis_weights @ block.reshape(done, size, -1)
+            done *= len(axis_weights)
         values: Array = plan.dense_mixing.dot(block.ravel()) + trend.dot(affine)
         return values
 
@@ -121,8 +121,8 @@ class Spline(Evaluator):
         @functools.cache
         def matrix(axis: int, order: int) -> Any:
             located = self.knots.locate(offsets[axis], axis)
-            own = bspline.sampling_matrix(self.knots.degree, order, *located, self.coefficients.shape[axis])
-            return bspline.bands(own) if axis else own
+            sampling = bspline.sampling_matrix(self.knots.degree, order, *located, self.coefficients.shape[axis])
+            return bspline.bands(sampling) if axis else sampling
 
         def fill(slab: slice) -> None:
             @functools.cache

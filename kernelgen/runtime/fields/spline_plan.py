@@ -77,11 +77,11 @@ def build_plan(operator: Operator, knots: Knots, quantities: tuple[Quantity, ...
     blocks = []
     for term in terms:
         nothing = np.zeros_like(next(iter(term.values())))
-        blocks.append(np.stack([term.get(own, nothing) for own in orders], axis=1))
+        blocks.append(np.stack([term.get(derivative, nothing) for derivative in orders], axis=1))
     mixing = np.concatenate(blocks) * knots.per_cell(orders)[:, None]
     count = max(map(max, orders)) + 1
     dense = np.zeros((len(mixing), *(count,) * dimension, operator.shape[1]))
-    for index, own in enumerate(orders):
-        np.moveaxis(dense, 0, -2)[own] = mixing[:, index]
+    for index, taken_orders in enumerate(orders):
+        np.moveaxis(dense, 0, -2)[taken_orders] = mixing[:, index]
     basis = np.hstack([bspline.basis(knots.degree, derivative) for derivative in range(count)])
     return Plan(orders, mixing, basis, dense.reshape(len(mixing), -1))

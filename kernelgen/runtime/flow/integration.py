@@ -50,15 +50,17 @@ class Integration:
                 pyamg.ruge_stuben_solver(matrix.tocsr()).solve, tol=1e-9, accel="cg", maxiter=300
             )
 
-    def __call__(self, lanes: Sequence[Array]) -> Array:
-        """Slopes along the edges -> (lanes, *nodes), each up to a constant."""
-        return np.reshape([self._solve(self.gradient.T @ (self._weights * own)) for own in lanes], (-1, *self.shape))
+    def __call__(self, slope_sets: Sequence[Array]) -> Array:
+        """Slopes along the edges -> (batch, *nodes), each up to a constant."""
+        return np.reshape(
+            [self._solve(self.gradient.T @ (self._weights * slopes)) for slopes in slope_sets], (-1, *self.shape)
+        )
 
     def rest(self, slopes: Array, values: Array) -> Array:
         """(*nodes, d): the slopes less the gradient of the values."""
         components, slopes = [], slopes - self.gradient @ values.ravel()
-        for axis, own in enumerate(np.split(slopes, np.cumsum(self._counts)[:-1])):
-            lines = np.moveaxis(own.reshape([n - (a == axis) for a, n in enumerate(self.shape)]), axis, 0)
+        for axis, along_axis in enumerate(np.split(slopes, np.cumsum(self._counts)[:-1])):
+            lines = np.moveaxis(along_axis.reshape([n - (a == axis) for a, n in enumerate(self.shape)]), axis, 0)
             padded = np.concatenate([lines[:1], lines, lines[-1:]])
             components.append(np.moveaxis((padded[1:] + padded[:-1]) / 2, 0, axis))
         return np.stack(components, axis=-1)

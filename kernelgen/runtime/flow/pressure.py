@@ -117,16 +117,16 @@ def pressure_quietly(
         # What is left over beyond the velocity's own errors is an error too, and so is the choice of the weights.
         local = ndimage.gaussian_filter(np.mean(rest**2, axis=-1), _BLUR)
         excess = rest * np.sqrt(np.maximum(1 - known / np.maximum(local, 1e-300), 0))[..., None]
-        drawn, turned = ([along_edges(axes, own) for own in lanes] for lanes in (deviations, _turned(excess)))
+        drawn, turned = ([along_edges(axes, field) for field in fields] for fields in (deviations, _turned(excess)))
         errors = [integration(drawn), integration(turned), (values - earlier)[None]]
-        chance = [integration.rest(slopes, own) for slopes, own in zip(drawn, errors[0], strict=True)]
-        left, whole, *by_chance = (
-            _broad_size(own, integration.node_weights * sampled) for own in (rest, vectors, *chance)
+        chance = [integration.rest(slopes, error) for slopes, error in zip(drawn, errors[0], strict=True)]
+        left, total, *by_chance = (
+            _broad_size(part, integration.node_weights * sampled) for part in (rest, vectors, *chance)
         )
     variances = sum(
-        np.mean([(own - own[sampled].mean()) ** 2 for own in lanes], axis=0) for lanes in errors if len(lanes)
+        np.mean([(draw - draw[sampled].mean()) ** 2 for draw in draws], axis=0) for draws in errors if len(draws)
     )
-    misfit = left / (whole or 1)
+    misfit = left / (total or 1)
     found = Pressure(_as_field(f, axes, values - values[sampled].mean()), axes, np.sqrt(variances), misfit)
     found.labels = replace(f.labels, component_units=())
     far = misfit > _FAR and left > _BEYOND_CHANCE * math.hypot(*by_chance) / math.sqrt(_DRAWS)

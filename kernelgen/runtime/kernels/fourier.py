@@ -72,7 +72,7 @@ def scalar_symbol(kernel: Kernel, spacing: Array, omega: Sequence[Array]) -> Arr
 def matrix_symbol(kernel: Kernel, operator: Operator, spacing: Array, omega: Sequence[Array]) -> Symbol:
     """operator(iω) ψ̂ / den(iω), and zero at ω = 0: a periodic field's mean is kept apart."""
     squared = _squared_length(omega)
-    denominator = kernel.denominator([along(own, axis, len(omega)) for axis, own in enumerate(omega)])
+    denominator = kernel.denominator([along(frequencies, axis, len(omega)) for axis, frequencies in enumerate(omega)])
     factor = np.divide(
         scalar_symbol(kernel, spacing, omega), denominator, out=np.zeros_like(squared), where=squared > 0
     )
@@ -112,8 +112,8 @@ class PeriodicLattice:
     def removed(self, numerator: Operator, spectrum: Array, box: Shape) -> Array:
         """On the first `box` nodes: the scalar sum, whose kernel is ψ, less the projected one."""
         smooth, result = scalar_symbol(self._kernel, self._spacing, self._omega), np.empty((len(spectrum), *box))
-        for target, whole, kept in zip(result, spectrum, self.apply(numerator, spectrum), strict=True):
-            kept -= smooth * whole
+        for target, given, kept in zip(result, spectrum, self.apply(numerator, spectrum), strict=True):
+            kept -= smooth * given
             np.negative(backward(kept[None], self.shape)[0][tuple(map(slice, box))], out=target)
         return result
 

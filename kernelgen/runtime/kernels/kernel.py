@@ -137,12 +137,14 @@ class Kernel:
 
     def denominator(self, omega: Sequence[Array]) -> Array:
         """The projector's, at frequencies whose components broadcast."""
-        squared = sum(own**2 for own in omega)
+        squared = sum(frequencies**2 for frequencies in omega)
         if self._denominator is None:
             return np.asarray(np.polyval(self.green.denominator[::-1] if self.green else [1], -squared))
         terms = zip(self._denominator.orders, self._denominator.coefficients[:, 0, 0], strict=True)
         values = (
-            weight * (-1) ** (sum(orders) // 2) * math.prod(own**n for own, n in zip(omega, orders, strict=True))
+            weight
+            * (-1) ** (sum(orders) // 2)
+            * math.prod(frequencies**n for frequencies, n in zip(omega, orders, strict=True))
             for orders, weight in terms
         )
         return np.asarray(sum(values, np.zeros_like(squared)))

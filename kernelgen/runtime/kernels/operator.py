@@ -33,7 +33,7 @@ class Operator:
         entries: dict[tuple[int, int], list[str]] = defaultdict(list)
         for row, column, orders, weight in terms:
             entries[row, column].append(f"{float(weight)!r}*{operand(orders)}")
-        return cls(dimension, shape, {place: sum_of(own) for place, own in entries.items()})
+        return cls(dimension, shape, {place: sum_of(summands) for place, summands in entries.items()})
 
     def equals(self, other: "Operator") -> bool:
         return self.orders == other.orders and np.array_equal(self.coefficients, other.coefficients)
@@ -100,8 +100,10 @@ def has_real_zero(polynomial: Operator) -> bool:
         terms = weights * np.prod(omega**orders, axis=1)
         return float(abs(terms.sum()) / (abs(terms).sum() or math.inf))
 
-    directions = [np.array(own, float) for own in itertools.product((-1, 0, 1), repeat=orders.shape[1]) if any(own)]
-    starts = sorted((size * own for own in directions for size in 10.0 ** np.arange(-4, 5)), key=share)
+    directions = [
+        np.array(signs, float) for signs in itertools.product((-1, 0, 1), repeat=orders.shape[1]) if any(signs)
+    ]
+    starts = sorted((size * direction for direction in directions for size in 10.0 ** np.arange(-4, 5)), key=share)
     searches = (
         optimize.minimize(
             lambda step, at=at: share(at * (1 + step)),

@@ -60,9 +60,9 @@ class Sources:
         from kernelgen.runtime.numerics import coulomb
 
         places, sources = (
-            np.ascontiguousarray((own - positions[0]) @ self.transform.T / unit) for own in (points, positions)
+            np.ascontiguousarray((located - positions[0]) @ self.transform.T / unit) for located in (points, positions)
         )
-        columns = [coulomb.sums(places, sources, own) for own in strengths]
+        columns = [coulomb.sums(places, sources, charges) for charges in strengths]
         if columns[0] is None:
             return None
         height = self.green.thin_plate[1] * unit ** (2 - 2 * self.green.degree) / (-4 * np.pi)
@@ -89,12 +89,12 @@ class Sources:
             expansion = {(0,) * len(nu): 1.0}
             for axis in np.repeat(np.arange(len(nu)), orders):
                 previous, expansion = expansion, defaultdict(float)
-                for (own, weight), other in itertools.product(
+                for (derivative, weight), other in itertools.product(
                     previous.items(), np.flatnonzero(self.transform[:, axis])
                 ):
-                    expansion[plus(own, multiindex.unit(len(nu), int(other)))] += (
+                    expansion[plus(derivative, multiindex.unit(len(nu), int(other)))] += (
                         weight * self.transform[other, axis] / unit
                     )
-            for own, weight in expansion.items():
-                found[own] = found[own] + weight * matrix
+            for derivative, weight in expansion.items():
+                found[derivative] = found[derivative] + weight * matrix
         return found

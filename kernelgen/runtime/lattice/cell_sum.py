@@ -49,7 +49,7 @@ class CellSum:
     def __call__(self, weights: Array, offsets: Array) -> Array:
         cells, fractions = np.divmod(offsets / self._grid.spacing, 1)
         cells = cells.astype(int)
-        bases = [_lagrange_basis(_PLACES, own) for own in fractions.T]
+        bases = [_lagrange_basis(_PLACES, fraction) for fraction in fractions.T]
         return np.asarray(self._interpolated(weights, cells, bases) + self._nearby(weights, cells, fractions, bases))
 
     def _interpolated(self, weights: Array, cells: Array, bases: list[Array]) -> Array:
@@ -57,13 +57,14 @@ class CellSum:
         dimension, rows = len(bases), self._operator.shape[0]
 
         steps = [fourier.signed_steps(n) for n in self._period]
-        signs = [np.where(own < 0, -1, 1) for own in steps]
+        signs = [np.where(step < 0, -1, 1) for step in steps]
 
         def at_offset(shift: Orders) -> Array:
             # The offsets are symmetric about a node. Those past the table's end reach no wanted cell.
-            places = (own * OFFSETS + k for own, k in zip(steps, shift, strict=True))
+            places = (step * OFFSETS + k for step, k in zip(steps, shift, strict=True))
             index = [
-                np.minimum(np.maximum(own, -1 - own), n - 1) for own, n in zip(places, table.shape[1:], strict=True)
+                np.minimum(np.maximum(place, -1 - place), n - 1)
+                for place, n in zip(places, table.shape[1:], strict=True)
             ]
             symbol = self._operator.combine(
                 fourier.forward(np.array(list(mirrored(table, self._orders, index, signs))))
@@ -85,8 +86,8 @@ class CellSum:
         )
         near = [axis[: 3 * reach * OFFSETS] for axis, reach in zip(fine, self._reach, strict=True)]
         table, inner = (
-            self._differences(mesh(own).reshape(-1, len(own)), "kernel table").reshape(-1, *map(len, own))
-            for own in (coarse, near)
+            self._differences(mesh(lines).reshape(-1, len(lines)), "kernel table").reshape(-1, *map(len, lines))
+            for lines in (coarse, near)
         )
         finer = _lagrange_basis(_FAR_PLACES, _PLACES)
         for axis in range(1, table.ndim):
@@ -114,7 +115,7 @@ class CellSum:
         at_offsets = terms(mesh([_PLACES] * dimension).reshape(-1, dimension))
 
         def missed(block: slice) -> Array:
-            errors = terms(fractions[block]) - row_products(own[block] for own in bases) @ at_offsets
+            errors = terms(fractions[block]) - row_products(basis[block] for basis in bases) @ at_offsets
             nearby = windows[:, *(cells[block] + pad - self._reach).T].reshape(len(weights), -1, len(nodes))
             return np.asarray(
                 np.einsum("aij,ajn->ni", self._operator.coefficients, np.einsum("anw,jnw->ajn", errors, nearby))

@@ -133,8 +133,8 @@ class LatticeProblem:
         nodes = ((np.arange(size) - margin - degree // 2) % n for size, n in zip(knots.sizes, shape, strict=True))
         runs = list(map(_runs, nodes))
         coefficients = np.empty((*knots.sizes, len(potential)))
-        for component, own in enumerate(potential):
-            values = fourier.backward(own[None], shape)[0]
+        for component, transform in enumerate(potential):
+            values = fourier.backward(transform[None], shape)[0]
             for pairs in itertools.product(*runs):
                 target, source = zip(*pairs, strict=True)
                 coefficients[..., component][target] = values[source]

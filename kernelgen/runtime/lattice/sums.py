@@ -40,8 +40,8 @@ def mirrored(
 
     Along each axis, a node has the table's entry `index` on the side `signs`. A derivative is odd where its order is.
     """
-    for values, own in zip(octant, orders, strict=True):
+    for values, derivative in zip(octant, orders, strict=True):
         table = values[np.ix_(*index)]
-        for axis in np.flatnonzero(np.array(own) % 2).tolist():
+        for axis in np.flatnonzero(np.array(derivative) % 2).tolist():
             table *= along(signs[axis], axis, table.ndim)
         yield table

@@ -58,9 +58,9 @@ def by_name(table: Any, names: Sequence[str]) -> Any:
     labels = list(table.columns)
     for fold in (str, lambda label: re.split(r" ?[\[(]", str(label))[0].strip().lower()):
         found = [[label for label in labels if fold(label) == fold(name)] for name in names]
-        if all(len(own) == 1 for own in found) and len({own[0] for own in found}) == len(names):
-            return table[[own[0] for own in found]]
-    if any(own and labels.index(own[0]) != place for place, own in enumerate(found)):
+        if all(len(matches) == 1 for matches in found) and len({matches[0] for matches in found}) == len(names):
+            return table[[matches[0] for matches in found]]
+    if any(matches and labels.index(matches[0]) != place for place, matches in enumerate(found)):
         cause = f"the columns {quoted(labels)} are taken by position, as {', '.join(names)}"
         warnings.warn(ReadingWarning(cause, "give them those names"), stacklevel=3)
     return table

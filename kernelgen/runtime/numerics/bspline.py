@@ -57,7 +57,7 @@ def sampling_matrix(degree: int, derivative: int, cells: Array, fractions: Array
 
 def bands(matrix: sparse.csr_array) -> list[tuple[slice, slice, Array]]:
     """(rows, columns, their dense block), which BLAS multiplies several times faster than the sparse matrix."""
-    columns, entries = (own.reshape(matrix.shape[0], -1) for own in (matrix.indices, matrix.data))
+    columns, entries = (stored.reshape(matrix.shape[0], -1) for stored in (matrix.indices, matrix.data))
     found = []
     for start in range(0, len(columns), _BAND_ROWS):
         rows = slice(start, start + _BAND_ROWS)

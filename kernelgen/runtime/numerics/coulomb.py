@@ -36,10 +36,10 @@ def _compiled() -> Any:
             for j in range(count):
                 x, y, z = xs[j] - points[3 * n], ys[j] - points[3 * n + 1], zs[j] - points[3 * n + 2]
                 inverse = 1 / math.sqrt(x * x + y * y + z * z)
-                own = charges[j] * inverse
-                value += own
-                own *= inverse * inverse
-                along_x, along_y, along_z = along_x + own * x, along_y + own * y, along_z + own * z
+                term = charges[j] * inverse
+                value += term
+                term *= inverse * inverse
+                along_x, along_y, along_z = along_x + term * x, along_y + term * y, along_z + term * z
             result[4 * n], result[4 * n + 1], result[4 * n + 2], result[4 * n + 3] = value, along_x, along_y, along_z
 
     return jit.compile_cached(loop, types.void(*[types.float64[::1]] * 3), key=("coulomb",))

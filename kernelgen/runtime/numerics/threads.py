@@ -65,8 +65,8 @@ def blocks(length: int, size: int) -> list[slice]:
 
 def shares(length: int, work: int) -> list[slice]:
     """Equal parts of a BLAS product, or the whole if `work` numbers are too few or BLAS has threads of its own."""
-    whole = work < 1 << 19 or any(library.num_threads > 1 for library in _blas().lib_controllers)
-    return blocks(length, length if whole else -(-length // count()))
+    unsplit = work < 1 << 19 or any(library.num_threads > 1 for library in _blas().lib_controllers)
+    return blocks(length, length if unsplit else -(-length // count()))
 
 
 @contextmanager

@@ -50,10 +50,10 @@ class _Window:
     def spread(self) -> None:
         rows: dict[Orders, Any] = {}
         for index, orders in enumerate(self._orders):
-            own = self._code.load(
+            previous = self._code.load(
                 cgutils.gep_inbounds(self._builder, self._terms, index * self._components), self._components
             )
-            repeated = self._code.pick(own, list(range(self._components)) * self._size)
+            repeated = self._code.pick(previous, list(range(self._components)) * self._size)
             rows[orders[:-1]] = self._code.multiply_add(self._along_last(orders[-1]), repeated, rows.get(orders[:-1]))
         self._add_rows(0, self._first, rows)
 
@@ -64,8 +64,10 @@ class _Window:
         sums: dict[Orders, Any] = {}
         for tap, place in enumerate(self._taps(axis, pointer)):
             inner = self._partial_sums(axis + 1, place)
-            for own in sorted({one[axis:-1] for one in self._orders}):
-                sums[own] = self._code.multiply_add(self._weight(axis, own[0], tap), inner[own[1:]], sums.get(own))
+            for earlier in sorted({one[axis:-1] for one in self._orders}):
+                sums[earlier] = self._code.multiply_add(
+                    self._weight(axis, earlier[0], tap), inner[earlier[1:]], sums.get(earlier)
+                )
         return sums
 
     def _add_rows(self, axis: int, pointer: Any, rows: dict[Orders, Any]) -> None:
@@ -75,8 +77,10 @@ class _Window:
             return
         for tap, place in enumerate(self._taps(axis, pointer)):
             inner: dict[Orders, Any] = {}
-            for own, row in rows.items():
-                inner[own[1:]] = self._code.multiply_add(self._weight(axis, own[0], tap), row, inner.get(own[1:]))
+            for earlier, row in rows.items():
+                inner[earlier[1:]] = self._code.multiply_add(
+                    self._weight(axis, earlier[0], tap), row, inner.get(earlier[1:])
+                )
             self._add_rows(axis + 1, place, inner)
 
     def _taps(self, axis: int, pointer: Any) -> Iterator[Any]:
@@ -89,8 +93,8 @@ class _Window:
         return self._code.pick(self._weights(axis, derivative), [tap] * (self._size * self._components))
 
     def _along_last(self, derivative: int) -> Any:
-        lanes = [tap for tap in range(self._size) for _ in range(self._components)]
-        return self._code.pick(self._weights(self._last, derivative), lanes)
+        repeated_taps = [tap for tap in range(self._size) for _ in range(self._components)]
+        return self._code.pick(self._weights(self._last, derivative), repeated_taps)
 
     def _build_weights(self, axis: int, derivative: int) -> Any:
         polynomials = bspline.basis(self._degree, derivative)[: self._size - derivative]
@@ -138,8 +142,8 @@ class _Vectors:
         total = self._builder.fadd(self.load(pointer, vector.type.count), vector, flags=self._FUSE)
         self._builder.store(total, self._builder.bitcast(pointer, vector.type.as_pointer()), align=8)
 
-    def pick(self, vector: Any, lanes: list[int]) -> Any:
-        mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
+    def pick(self, vector: Any, indices: list[int]) -> Any:
+        mask = ir.Constant(ir.VectorType(ir.IntType(32), len(indices)), indices)
         return self._builder.shuffle_vector(vector, vector, mask)
 
     def multiply_add(self, left: Any, right: Any, addend: Any) -> Any:
@@ -161,5 +165,5 @@ class _Vectors:
         vector = self._builder.fadd(
             self.pick(vector, list(range(half))), self.pick(vector, list(range(half, 2 * half)))
         )
-        lanes = [self._builder.extract_element(vector, ir.IntType(32)(lane)) for lane in range(half)]
-        return [functools.reduce(self._builder.fadd, lanes[first::length]) for first in range(length)]
+        elements = [self._builder.extract_element(vector, ir.IntType(32)(index)) for index in range(half)]
+        return [functools.reduce(self._builder.fadd, elements[first::length]) for first in range(length)]

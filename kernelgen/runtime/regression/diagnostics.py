@@ -109,18 +109,18 @@ def drifting_residuals(request: Request, residuals: Array, used: Array) -> Warni
     order = samples.index.ravel()
     order = order[order >= 0]
     order = order[used[:, order].any(axis=0) & (np.diff(order, prepend=-1) != 0)]
-    points, own = request.region.places.points[order], (residuals * used)[:, order]
-    own /= np.maximum(np.sqrt(np.mean(own**2, axis=1, keepdims=True)), 1e-300)
+    points, ordered = request.region.places.points[order], (residuals * used)[:, order]
+    ordered /= np.maximum(np.sqrt(np.mean(ordered**2, axis=1, keepdims=True)), 1e-300)
     tried = np.arange(0, len(order) - 1, len(order) // 20_000 + 1)
     steps = np.linalg.norm(points[tried + 1] - points[tried], axis=1)
     # The nearest of each sample's neighbours that was taken at another time, if it is about as near as the next.
     distances, nearest = spatial.KDTree(points).query(points[tried], min(2 * NEIGHBOURS, len(order)))
     elsewhen = (abs(nearest - tried[:, None]) > 2 * NEIGHBOURS) & (distances <= 2 * steps[:, None])
     crossed = elsewhen.any(axis=1)
-    along = np.mean(own[:, tried] * own[:, tried + 1])
+    along = np.mean(ordered[:, tried] * ordered[:, tried + 1])
     others = nearest[crossed, elsewhen[crossed].argmax(axis=1)]
-    across = np.mean(own[:, tried[crossed]] * own[:, others]) if crossed.any() else 0.0
-    if along - max(across, 0) < max(TUNING.drift_correlation, _SIGNIFICANT / np.sqrt(len(own) * len(tried))):
+    across = np.mean(ordered[:, tried[crossed]] * ordered[:, others]) if crossed.any() else 0.0
+    if along - max(across, 0) < max(TUNING.drift_correlation, _SIGNIFICANT / np.sqrt(len(ordered) * len(tried))):
         return ()
     cause = (
         f"each sample's residual is correlated with the next one's, by {along:.2f}, so the noise drifts along the "

@@ -113,10 +113,12 @@ class Posterior:
         for part in range(len(self.prior.operators)):
             spline = self._unbounded(part)
             if places.axes is None:
-                own = spline.at(places.points, (zero,), np.zeros((len(self._uniform), 1 + len(zero))))[0]
+                varying = spline.at(places.points, (zero,), np.zeros((len(self._uniform), 1 + len(zero))))[0]
             else:
-                own = spline.on_axes([x - low for x, low in zip(places.axes, spline.grid.origin, strict=True)], zero)
-            fields.append(own.reshape(-1, len(self._uniform)).T)
+                varying = spline.on_axes(
+                    [x - low for x, low in zip(places.axes, spline.grid.origin, strict=True)], zero
+                )
+            fields.append(varying.reshape(-1, len(self._uniform)).T)
         fields[0] += np.tensordot(self._mean.amplitudes, self.prior.fields(places.points), 1) + self._uniform[:, None]
         return np.array(fields)
 

@@ -62,11 +62,11 @@ class Problem(ABC):
         samples = self.samples
         used = samples.present & ~self.outliers
         removed = self.residuals() * used
-        lost, whole = (np.array([linalg.norm(row) for row in one]) for one in (removed, samples.values * used))
+        lost, total = (np.array([linalg.norm(row) for row in one]) for one in (removed, samples.values * used))
         shares = (lost / self.sizes) ** 2 / np.maximum(used.sum(axis=1), 1)
         given, root = samples.index >= 0, math.sqrt(used.any(axis=0).sum())
         return RegressionReport(
-            *removal(lost / root, whole / root),
+            *removal(lost / root, total / root),
             int(np.sum(~given | ~self.region.sampled[samples.index])),
             samples.index.size,
             None,
@@ -82,5 +82,5 @@ class Problem(ABC):
         )
 
 
-def energy_share(part: Array, whole: Array) -> float:
-    return float(linalg.norm(part.ravel()) / (linalg.norm(whole.ravel()) or math.inf)) ** 2
+def energy_share(part: Array, total: Array) -> float:
+    return float(linalg.norm(part.ravel()) / (linalg.norm(total.ravel()) or math.inf)) ** 2

@@ -45,35 +45,38 @@ def with_shared_fields_moved(
     scales = np.where(10 * sizes > sizes.max(), sizes.max(), sizes)[:, None]
     bases = _bases(domain, knots[0].cells[space], places.shape)
     fixed = None if prior.domain.clock else prior.fields
-    shared = [own for own in (_shared(operators, fixed, basis, scales) for basis in bases) if len(own.second)]
+    shared = [fields for fields in (_shared(operators, fixed, basis, scales) for basis in bases) if len(fields.second)]
     if not shared:
         return mean
     near = (neighbourhood.depths <= TUNING.wide_gap).reshape(len(places.points), -1).any(axis=1)
     repeated = ((places.points == domain.high) & domain.periodic).any(axis=1)
     roots = np.sqrt(np.where(near, 1, TUNING.gap_weight)) * ~repeated / scales
     in_space, second, axes = [one.along(space) for one in knots], operators[1], places.axes or ()
-    # One lane for each coefficient in time.
-    lanes = mean.potentials[1].reshape(*in_space[1].sizes, -1, second.shape[1])
+    # A batch of one field for each coefficient in time.
+    by_moment = mean.potentials[1].reshape(*in_space[1].sizes, -1, second.shape[1])
     design = [
         np.concatenate([_on_grid(second, one.basis, one.basis.unpacked(one.second), axes) for one in shared]) * roots
     ]
-    targets = _on_grid(second, SplineSpace(in_space[1]), np.moveaxis(lanes, (-2, -1), (0, 1)), axes) * near * roots
+    targets = _on_grid(second, SplineSpace(in_space[1]), np.moveaxis(by_moment, (-2, -1), (0, 1)), axes) * near * roots
     for wall in regression.walls:  # what is moved must not flow through them
         points = wall.places.points[:, space]
         flow = wall.of(np.concatenate([one.basis.at(second, points, one.second) for one in shared]))
         design.append(flow * TUNING.wall_weight / scales.min())
-    matrix = np.hstack([own.reshape(len(own), -1) for own in design]).T
+    matrix = np.hstack([block.reshape(len(block), -1) for block in design]).T
     right = np.zeros((len(matrix), len(targets)))
     right[: targets[0].size] = targets.reshape(len(targets), -1).T
     weights = np.linalg.lstsq(matrix, right)[0]
     (constrained, complement), fields = mean
-    for one, own in zip(shared, np.split(weights, np.cumsum([len(one.second) for one in shared])), strict=False):
+    for one, part_weights in zip(
+        shared, np.split(weights, np.cumsum([len(one.second) for one in shared])), strict=False
+    ):
         gained = one.basis.spline(
-            in_space[0], _in_time(own.T, knots[1], knots[0]) @ one.first if fixed is None else own.T @ one.first
+            in_space[0],
+            _in_time(part_weights.T, knots[1], knots[0]) @ one.first if fixed is None else part_weights.T @ one.first,
         )
         constrained = constrained + gained.reshape(constrained.shape)
-        complement = complement - one.basis.spline(in_space[1], own.T @ one.second).reshape(complement.shape)
-        fields = fields if fixed is None else fields + own[:, 0] @ one.fields
+        complement = complement - one.basis.spline(in_space[1], part_weights.T @ one.second).reshape(complement.shape)
+        fields = fields if fixed is None else fields + part_weights[:, 0] @ one.fields
     return Coefficients([constrained, complement], fields)
 
 
@@ -87,7 +90,9 @@ class _Polynomials:
     def __init__(self, domain: Domain, degree: int, cycles: Sequence[int]) -> None:
         """Along the open axes, times the cosine and sine that make so many cycles along each periodic one."""
         self._domain, self.cycles = domain, cycles
-        self.shape = tuple(1 + bool(n) if own else degree + 1 for n, own in zip(cycles, domain.periodic, strict=True))
+        self.shape = tuple(
+            1 + bool(n) if periodic else degree + 1 for n, periodic in zip(cycles, domain.periodic, strict=True)
+        )
         indices = np.indices(self.shape).reshape(len(cycles), -1)
         self._indices = tuple(indices[:, np.logical_not(domain.periodic) @ indices <= degree])
 
@@ -113,22 +118,22 @@ class _Polynomials:
         return operator.shape[1] * len(self._indices[0])
 
     def unpacked(self, weights: Array) -> Array:
-        """(lanes, unknowns) -> (lanes, P, *shape)."""
+        """(batch, unknowns) -> (batch, P, *shape)."""
         packed = weights.reshape(len(weights), -1, len(self._indices[0]))
         tensor = np.zeros((*packed.shape[:2], *self.shape))
         tensor[:, :, *self._indices] = packed
         return tensor
 
     def at(self, operator: Operator, points: Array, weights: Array) -> Array:
-        """(lanes, m, n): the fields of the potentials (lanes, unknowns)."""
+        """(batch, m, n): the fields of the potentials (batch, unknowns)."""
         packed, total = weights.reshape(len(weights), operator.shape[1], -1), np.zeros(())
         for orders, matrix in zip(operator.orders, operator.coefficients, strict=True):
-            tables = (self.on_axis(a, orders[a], points[:, a])[:, own] for a, own in enumerate(self._indices))
+            tables = (self.on_axis(a, orders[a], points[:, a])[:, indices] for a, indices in enumerate(self._indices))
             total = total + matrix @ (packed @ functools.reduce(np.multiply, tables).T)
         return total
 
     def spline(self, knots: Knots, weights: Array) -> Array:
-        """(lanes, unknowns) -> (*knots.sizes, lanes · P)."""
+        """(batch, unknowns) -> (*knots.sizes, batch · P)."""
         axes = [Interpolation(knots, axis) for axis in range(len(self._indices))]
         space = Space(knots, [one @ self.on_axis(axis, 0, one.coordinates) for axis, one in enumerate(axes)])
         return space.coefficients(self.unpacked(weights).reshape(-1, *self.shape))
@@ -151,7 +156,10 @@ def _bases(domain: Domain, cells: Shape, nodes: Shape) -> list[_Polynomials]:
     degree = {1: 64, 2: 16, 3: 7}[open_axes]
     if not any(domain.periodic):
         degree = min(degree, int(2 * math.sqrt(min(cells))))
-    most = [min(n // 4, m // 3, _MOST_CYCLES) * own for n, m, own in zip(cells, nodes, domain.periodic, strict=True)]
+    most = [
+        min(n // 4, m // 3, _MOST_CYCLES) * periodic
+        for n, m, periodic in zip(cells, nodes, domain.periodic, strict=True)
+    ]
     return [_Polynomials(domain, degree, cycles) for cycles in itertools.product(*(range(n + 1) for n in most))]
 
 
@@ -160,7 +168,7 @@ def _shared(operators: Sequence[Operator], fields: FixedFields | None, basis: _P
     first, second = (basis.at(one, points, np.eye(basis.unknowns(one))) for one in operators)
     fixed = first[:0] if fields is None else fields(points) * (not any(basis.cycles))
     (held, to_held), (others, to_others) = (
-        _orthonormal(own / scales) for own in (np.concatenate([first, fixed]), second)
+        _orthonormal(fields / scales) for fields in (np.concatenate([first, fixed]), second)
     )
     overlaps = others @ held.T
     combinations, sines, _ = linalg.svd(others - overlaps @ held, full_matrices=False)
@@ -180,7 +188,7 @@ def _orthonormal(fields: Array) -> tuple[Array, Array]:
 
 
 def _on_grid(operator: Operator, space: Space | _Polynomials, amplitudes: Array, axes: Sequence[Array]) -> Array:
-    """(lanes, P, *modes) -> (lanes, m, nodes)."""
+    """(batch, P, *modes) -> (batch, m, nodes)."""
     total = np.zeros(())
     for orders, matrix in zip(operator.orders, operator.coefficients, strict=True):
         values = amplitudes

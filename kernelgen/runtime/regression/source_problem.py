@@ -90,13 +90,13 @@ class SourceProblem(Problem):
         found: dict[bytes, Array] = {}
         for present in self.samples.present:
             if (key := present.tobytes()) not in found:  # the rows mostly share their samples
-                own = np.flatnonzero(present)
+                measured = np.flatnonzero(present)
                 scaled = (
-                    (self.region.places.points[own] - self.region.domain.low) / self.region.domain.lengths.max()
+                    (self.region.places.points[measured] - self.region.domain.low) / self.region.domain.lengths.max()
                 ).round(9)
                 found[key] = (
-                    np.array([own, own[spatial.KDTree(scaled).query(scaled, [2])[1][:, 0]]])
-                    if len(own) > 1
+                    np.array([measured, measured[spatial.KDTree(scaled).query(scaled, [2])[1][:, 0]]])
+                    if len(measured) > 1
                     else np.zeros((2, 0), int)
                 )
         return [found[present.tobytes()] for present in self.samples.present]
@@ -139,7 +139,7 @@ class SourceProblem(Problem):
         if self.kernel.dimension == 3 and currents.is_magnetostatic(self.kernel):
             residuals = self._readings.as_components(self._residuals)[:, self.neighbourhood.members].T
             if line := currents.circulation(self._points, residuals):
-                place, direction = (", ".join(f"{x:.3g}" for x in own.round(12)) for own in line)
+                place, direction = (", ".join(f"{x:.3g}" for x in point.round(12)) for point in line)
                 cause += f", as they circulate round the line through ({place}) along ({direction})"
                 return (
                     MisfitWarning(cause, Option("currents", phrase="give a closed path through that hole with {}")),
@@ -160,8 +160,11 @@ class SourceProblem(Problem):
 
     def std(self, points: Array, nu: Orders) -> Array:
         spread, blocks = self._spread, threads.blocks(len(points), 2000)
-        return np.vstack([np.linalg.norm(self._basis.times(points[own], spread, nu), axis=-1).T for own in blocks])
+        return np.vstack([np.linalg.norm(self._basis.times(points[block], spread, nu), axis=-1).T for block in blocks])
 
     def draws(self, count: int, rng: np.random.Generator) -> Iterator[Solution]:
         spread = self._spread
-        return (self._solution(self._unknowns + own) for own in rng.normal(size=(count, spread.shape[1])) @ spread.T)
+        return (
+            self._solution(self._unknowns + deviation)
+            for deviation in rng.normal(size=(count, spread.shape[1])) @ spread.T
+        )

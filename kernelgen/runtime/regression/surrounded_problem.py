@@ -189,8 +189,10 @@ class SurroundedProblem(SourceProblem):
         weights = self._readings.weights * ~self.outliers
         counts, pooled = np.count_nonzero(weights, axis=1), self._noise.variances * fit.noise_factor
         # A row with few samples is taken to be as noisy as the others, as is what is left of clean data.
-        own = (np.sum(self._residuals**2 * weights, axis=1) / max(fit.freedom, 0.05) + 10 * pooled) / (counts + 10)
-        shares = np.maximum(own / self.sizes**2, SOLVE_ROUND_OFF**2)
+        row_variances = (np.sum(self._residuals**2 * weights, axis=1) / max(fit.freedom, 0.05) + 10 * pooled) / (
+            counts + 10
+        )
+        shares = np.maximum(row_variances / self.sizes**2, SOLVE_ROUND_OFF**2)
         worst = shares[self.samples.measured].max()
         shares = np.maximum(shares, worst / (TUNING.widest_noise_ratio**2 if worst > _CLEAN**2 else 1))
         self._noise = replace(self._noise, variances=shares * self.sizes**2)
@@ -231,9 +233,9 @@ class SurroundedProblem(SourceProblem):
         ]
         deviations = self._noise.deviations(self._readings.weights * ~self.outliers)[:, members]
         patches = [
-            (noise_grams(own[None], self._correlations, members), residuals[own > 0])
-            for own, residuals in zip(deviations, self._residuals[:, members], strict=True)
-            if own.any()
+            (noise_grams(deviation[None], self._correlations, members), residuals[deviation > 0])
+            for deviation, residuals in zip(deviations, self._residuals[:, members], strict=True)
+            if deviation.any()
         ]
         start = np.append(0.5, np.full(len(self._correlations), 0.5 / len(self._correlations)))
         found = maximised(functools.partial(ByGrams, patches), start, 1e-6 * start, 1e6 * start, 1)

@@ -49,7 +49,7 @@ class SurveyProblem(SourceProblem):
         self._clearance = Clearance(-up, -np.array([self._sheets.floor - self._sheets.depth(0) / 3]), nothing, nothing)
         readings = np.count_nonzero(self._readings.weights)
         halvings = math.ceil(math.log2(readings / _PATCH_READINGS)) if readings > 2.5 * _PATCH_READINGS else 0
-        self._tiles = [members[own[own >= 0]] for own in halved(points[None, :, :-1], halvings)[0]]
+        self._tiles = [members[slots[slots >= 0]] for slots in halved(points[None, :, :-1], halvings)[0]]
         self._noise = Noise(
             (self.sizes if self._given is None else np.maximum(self._given, _SHEET_ERROR * self.sizes)) ** 2,
             (),
@@ -85,13 +85,13 @@ class SurveyProblem(SourceProblem):
 
     def _grams(self, tile: Array, weights: Array) -> tuple[Array, Array]:
         """(of the basis's groups and the noise's terms, the readings), with the sources below this tile alone."""
-        whole, points, used = self._basis, self.region.places.points[tile], weights[:, tile].ravel() > 0
-        own = self._basis_under(points)
-        own.scales = own.scales_like(whole)
-        design = own.design(self._readings, tile)[used]
+        reference, points, used = self._basis, self.region.places.points[tile], weights[:, tile].ravel() > 0
+        tile_basis = self._basis_under(points)
+        tile_basis.scales = tile_basis.scales_like(reference)
+        design = tile_basis.design(self._readings, tile)[used]
         grams = [
-            (columns := design[:, own.groups == group]) @ columns.T
-            for group in range(len(own.layers) + len(own.conductors) + 2)
+            (columns := design[:, tile_basis.groups == group]) @ columns.T
+            for group in range(len(tile_basis.layers) + len(tile_basis.conductors) + 2)
         ]
         noise = noise_grams(self._noise.deviations(weights)[:, tile], self._correlations, tile)
         return np.concatenate([grams, noise]), self.samples.values[:, tile].ravel()[used]
@@ -169,8 +169,8 @@ class SurveyProblem(SourceProblem):
     def _spread(self) -> Array:
         """Draws from the prior, less the fit to their own noisy readings."""
         rng, solver, errors = np.random.default_rng(0), self._solver, []
-        for lanes in threads.blocks(solver.draws, solver.lanes):
-            drawn = rng.normal(size=(lanes.stop - lanes.start, len(self._deviations)))
+        for batch in threads.blocks(solver.draws, solver.batch_size):
+            drawn = rng.normal(size=(batch.stop - batch.start, len(self._deviations)))
             noise = np.array([self._noise.draw(self._weights, rng)[:, self.neighbourhood.members] for _ in drawn])
             errors.append(drawn - solver.solve(solver.read(drawn) + noise, _SLACK_OF_DRAWS).unknowns)
         return np.asarray((np.vstack(errors) * self._deviations).T / math.sqrt(solver.draws))

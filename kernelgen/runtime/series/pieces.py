@@ -42,8 +42,8 @@ class Piece:
     def weight(self, times: Array | float) -> tuple[Array, Array]:
         """(the weight, its derivative)."""
         weight, slope = np.ones(np.shape(times)), np.zeros(np.shape(times))
-        for own, own_slope in (fade(times) for fade in self.fades):
-            weight, slope = weight * own, slope * own + weight * own_slope
+        for share, own_slope in (fade(times) for fade in self.fades):
+            weight, slope = weight * share, slope * share + weight * own_slope
         return weight, slope
 
     def state(self, solution: Solution, time: float) -> State:
@@ -149,7 +149,7 @@ class FittedWindow:
         """The same at every time, so that a draw is one motion."""
         if (key := (number, count, seed)) not in self._draws:
             self._draws = {
-                old: own for old, own in self._draws.items() if old[1:] == key[1:] and abs(old[0] - number) < 2
+                old: draws for old, draws in self._draws.items() if old[1:] == key[1:] and abs(old[0] - number) < 2
             }
             own_seed = np.random.SeedSequence([seed, abs(hash(float(self.pieces[number].times.min())))]).generate_state(
                 1

@@ -33,9 +33,9 @@ class Clip(NamedTuple):
         """Along the first axis. Options that are the same for every sample stay as they are."""
         leading = self.values.shape[: len(self.places) + 1 if self.is_gridded else 1]
         picked = {
-            name: np.asarray(own)[chosen]
+            name: np.asarray(option)[chosen]
             for name in ("noise", "directions", "tracks")
-            if np.shape(own := getattr(self.options, name))[: len(leading)] == leading
+            if np.shape(option := getattr(self.options, name))[: len(leading)] == leading
         }
         places = self.places if self.is_gridded else self.places[chosen]
         values = real_array(self.values[chosen], "the values")
@@ -74,12 +74,12 @@ class Recording:
         if options.box is None and kernel.has_potential:  # every window answers in the same box
             every = np.vstack([corners, *(wall.points for wall in read_walls(kernel, options.walls))])
             options = replace(options, box=np.c_[every.min(axis=0), every.max(axis=0)])
-        self._whole, self.shape, self.times = Clip(places, values, times, options), shape, times
+        self._clip, self.shape, self.times = Clip(places, values, times, options), shape, times
 
     def rows(self, frames: slice) -> Array:
         """Where these frames stand along the first axis. Scattered samples keep their order, which tracks need."""
         rows = self._order[self._starts[frames.start] : self._starts[frames.stop]]
-        return rows if self._whole.is_gridded else np.sort(rows)
+        return rows if self._clip.is_gridded else np.sort(rows)
 
     def clip(self, frames: slice) -> Clip:
-        return self._whole.part(self.rows(frames))
+        return self._clip.part(self.rows(frames))

@@ -81,9 +81,9 @@ class FittedSeries(Deliverable):
             ):
                 weights = piece.weight(now)[0]
                 if len(rows := np.flatnonzero(weights)):
-                    own, outside = evaluators(piece)(piece.places(places[rows, :-1], now[rows]))
+                    velocities, outside = evaluators(piece)(piece.places(places[rows, :-1], now[rows]))
                     weights[rows[outside]] = 0
-                    values[rows, :-1] += weights[rows, None] * own
+                    values[rows, :-1] += weights[rows, None] * velocities
                     total += weights
             values[:, -1] = 1
             return values, np.flatnonzero((total < 1 - 1e-9) | ~first._solution.evaluator.covers(places[:, :-1]))
@@ -162,7 +162,7 @@ class _Moment:
         for index in range(count):
             drawn = self.state(functools.partial(_drawn, count=count, seed=seed, index=index))
             pairs = cast(Iterable[tuple[Solution, Solution]], zip(drawn, mean, strict=True))
-            states.append(State(*(summed([(gain, own), (1 - gain, middle)]) for own, middle in pairs)))
+            states.append(State(*(summed([(gain, drawn), (1 - gain, middle)]) for drawn, middle in pairs)))
         return states
 
     def reach(self, points: Array) -> Array:
@@ -209,9 +209,9 @@ def fit_series(
             found |= {one.message.remedies: one for one in fitted.warnings if one.message.remedies not in found}
             rows = recording.rows(window.frames)
             for piece in fitted.pieces:
-                own = rows[np.isin(recording.times[rows], piece.times)]
+                piece_rows = rows[np.isin(recording.times[rows], piece.times)]
                 leading = piece.weight(piece.times)[0] >= 1 / 2
-                outliers[own[leading]] = piece.report.outliers[leading]
+                outliers[piece_rows[leading]] = piece.report.outliers[leading]
     report = pooled([piece.report for window in windows for piece in window.pieces], outliers)
     return FittedSeries(recording.kernel, windows, recording.frame_times, report, fill_value, workers), tuple(
         found.values()

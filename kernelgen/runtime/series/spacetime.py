@@ -62,8 +62,8 @@ def request_in_time(kernel: Kernel, clip: Clip, drift: Array) -> Request:
         return read_request(with_time(kernel), clock.places(clip.places, clip.times), clip.values, options, clock)
 
     def frames_last(array: Any) -> Any:
-        whole = np.shape(array)[: kernel.dimension + 1] == clip.values.shape[: kernel.dimension + 1]
-        return np.moveaxis(array, 0, kernel.dimension) if whole else array
+        has_frames = np.shape(array)[: kernel.dimension + 1] == clip.values.shape[: kernel.dimension + 1]
+        return np.moveaxis(array, 0, kernel.dimension) if has_frames else array
 
     options = replace(
         options, **{name: frames_last(getattr(options, name)) for name in ("noise", "directions", "tracks")}
@@ -94,24 +94,24 @@ class Motion(NamedTuple):
     box: Grid
     bounds: Array
 
-    def at(self, whole: Solution, time: float) -> State:
-        value, change = (self._slice(whole, time, order) for order in (0, 1))
+    def at(self, in_time: Solution, time: float) -> State:
+        value, change = (self._slice(in_time, time, order) for order in (0, 1))
         carried = [(-speed, _derivative(value, axis)) for axis, speed in enumerate(self.clock.drift) if speed]
-        if isinstance(whole, ForcedSolution):
-            steady = whole.particular
+        if isinstance(in_time, ForcedSolution):
+            steady = in_time.particular
             value = forced(value, replace(steady, centre=steady.centre[:-1], powers=steady.powers[:, :-1]))
         return State(value, summed([(1.0, change), *carried]))
 
-    def _slice(self, whole: Solution, time: float, order: int) -> Solution:
+    def _slice(self, in_time: Solution, time: float, order: int) -> Solution:
         """The field in space, or with the order 1 its derivative in time along the drift."""
-        spline, kernel, clock = whole.evaluator, self.kernel, self.clock
+        spline, kernel, clock = in_time.evaluator, self.kernel, self.clock
         assert isinstance(spline, Spline)
         knots, offsets = spline.knots, clock.places(self.box.origin[None], time)[0] - spline.grid.origin
         weights = bspline.sampling_matrix(knots.degree, order, *knots.locate(offsets[-1:], -1), knots.sizes[-1])
         taps = spline.coefficients[..., weights.indices, :]
         coefficients = map_axis(weights.data[None] * (clock.speed / knots.spacing[-1]) ** order, taps, -2)[..., 0, :]
         knots = replace(knots, margin=knots.margin + offsets / knots.spacing).along(slice(-1))
-        affine = whole.trend.about_origin((0,) * kernel.dimension + (order,)) * clock.speed**order
+        affine = in_time.trend.about_origin((0,) * kernel.dimension + (order,)) * clock.speed**order
         (half, size), slopes = centred_frame(self.box), affine[:, 1:-1]
         trend = Trend(self.box, np.c_[affine[:, 0] + affine[:, 1:] @ offsets + slopes @ half, slopes * size])
         part = kernel.parts[spline.part is not spline.kernel.parts.constrained]

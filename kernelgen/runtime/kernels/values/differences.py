@@ -50,8 +50,8 @@ class Differences:
         width = shape * float(np.prod(stencil.spacing)) ** (1 / len(spacing))
         self._groups = []
         for total in sorted(set(map(sum, orders))):
-            rows = [row for row, own in enumerate(orders) if sum(own) == total]
-            own = [orders[row] for row in rows]
+            rows = [row for row, derivative in enumerate(orders) if sum(derivative) == total]
+            row_orders = [orders[row] for row in rows]
             with np.errstate(all="ignore"):
                 terms: RadialTerms | SmoothTerms
                 if shape:
@@ -59,7 +59,7 @@ class Differences:
                 else:
                     terms = RadialTerms(green, ell, float(self._unit), step, killed_degree=2 * ell + total)
                 scale = self._unit ** (2 * green.degree - green.dimension - total)
-            task = _Task(own, [formulas[operand(one)] for one in own], terms, ell, green.degree, width)
+            task = _Task(row_orders, [formulas[operand(one)] for one in row_orders], terms, ell, green.degree, width)
             self._groups.append((rows, scale, _Node(stencil, task), task))
 
     def __call__(self, points: Array, label: str | None = None) -> Array:

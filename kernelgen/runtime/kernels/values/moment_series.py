@@ -82,10 +82,10 @@ class MomentSeries:
         for index, orders in enumerate(self._orders):
             odd, half = sum(order % 2 for order in orders), sum(order // 2 for order in orders)
             for b in range(self._first, last + 1):
-                own = _exponents(self._dimension, b + half)
+                monomials = _exponents(self._dimension, b + half)
                 # x^e g_n in a derivative of order N has 2n = N + |e|.
-                rows = odd + b + half + own.sum(axis=1) - self._lowest_term()
-                matrix[rows, index, np.arange(len(own))] += self._term(orders, b)
+                rows = odd + b + half + monomials.sum(axis=1) - self._lowest_term()
+                matrix[rows, index, np.arange(len(monomials))] += self._term(orders, b)
         matrices = []
         for degree in range(last + self._total // 2 + 1):
             block = matrix[..., exponents.sum(axis=1) == degree]

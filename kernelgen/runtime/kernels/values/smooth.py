@@ -46,8 +46,8 @@ class SmoothTerms:
         series = np.zeros_like(logarithm)
         if self._logarithmic:
             for k in range(min(self._degree, high) + 1):
-                own = math.comb(self._degree, k) * s ** (self._degree - k) * unit**k if k else bracket
-                series[k:] += own * logarithm[: high + 1 - k] / self._power
+                term = math.comb(self._degree, k) * s ** (self._degree - k) * unit**k if k else bracket
+                series[k:] += term * logarithm[: high + 1 - k] / self._power
         else:
             series[0], slopes = np.sqrt(bracket), logarithm * np.arange(high + 1)[:, None] / 2
             for k in range(1, high + 1):

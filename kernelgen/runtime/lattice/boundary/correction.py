@@ -49,8 +49,8 @@ class Correction:
             np.float32 if settings.single or (settings.rough and grid.size >= TUNING.large_grid) else float
         )
         self._axes = [
-            _remembered_axis(*own, axis == len(collars) - 1, self._type)
-            for axis, own in enumerate(zip(collars, settings.processes, settings.cutoffs, strict=True))
+            _remembered_axis(*axis_settings, axis == len(collars) - 1, self._type)
+            for axis, axis_settings in enumerate(zip(collars, settings.processes, settings.cutoffs, strict=True))
         ]
         omega = [axis.angles / step for axis, step in zip(self._axes, grid.spacing, strict=True)]
         self._large = grid.size >= TUNING.large_grid
@@ -77,8 +77,8 @@ class Correction:
     def _add(self, trial: Array, spectrum: Array, residual: Array) -> Array:
         band = self._band(trial)
         kept = np.ix_(*(axis.kept for axis in self._axes))
-        for whole, own in zip(spectrum, band, strict=True):  # a component at a time, to save memory
-            whole[kept] += own
+        for component, addition in zip(spectrum, band, strict=True):  # a component at a time, to save memory
+            component[kept] += addition
         image = self._in_box(band)
         trend = self._trends.remove(image)
         residual -= image

@@ -143,7 +143,10 @@ def _norm(values: Array) -> float:
 
 def _rough_passes(collars: list[Collar]) -> list[Pass]:
     scales = [float(collar.width) for collar in collars], [1.0] * len(collars)
-    return [replace(_scaled(*own, noise=0), rough=True) for own in zip(TUNING.rough_passes, scales, strict=True)]
+    return [
+        replace(_scaled(*pass_settings, noise=0), rough=True)
+        for pass_settings in zip(TUNING.rough_passes, scales, strict=True)
+    ]
 
 
 def _collar_passes(collars: list[Collar], noise: float, nodes: int) -> list[Pass]:

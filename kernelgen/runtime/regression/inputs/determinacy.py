@@ -24,7 +24,7 @@ def require_determined(kernel: Kernel, samples: Samples, walls: bool) -> None:
         # Readings along one slanted direction miss the waves that swing across it.
         slanted = balanced_rank(seen) < int(np.count_nonzero(np.diag(seen)))
     if slanted or not _determines(kernel, seen, walls):
-        absent = [name for name, own in zip(kernel.components, abs(seen).sum(axis=0), strict=True) if not own]
+        absent = [name for name, coverage in zip(kernel.components, abs(seen).sum(axis=0), strict=True) if not coverage]
         what = f"{', '.join(absent)} has no samples" if absent else "all readings are along too few directions"
         raise DataError(f"{what}, and {kernel.name} does not determine the field from the rest", "measure more of it")
 

@@ -30,8 +30,10 @@ class Neighbourhood:
             #: The least spacing that the samples resolve along each axis.
             self.finest = np.array(
                 [
-                    max(own.min(), own.mean() / _FINEST) if np.ptp(own) > 0.01 * own.mean() else own.mean()
-                    for own in steps
+                    max(axis_steps.min(), axis_steps.mean() / _FINEST)
+                    if np.ptp(axis_steps) > 0.01 * axis_steps.mean()
+                    else axis_steps.mean()
+                    for axis_steps in steps
                 ]
             )
         else:

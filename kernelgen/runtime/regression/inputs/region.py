@@ -72,7 +72,7 @@ class Region:
         shaped = (
             lengths
             if self.places.axes is None
-            else np.array([np.ptp(own) / (len(own) - 1) for own in self.places.axes])
+            else np.array([np.ptp(line) / (len(line) - 1) for line in self.places.axes])
         )
         space = self.domain.space
         physical = np.full(len(lengths), shaped[space].min())

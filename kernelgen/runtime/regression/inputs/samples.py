@@ -82,14 +82,14 @@ def read_samples(
     columns = [rows, _noise(noise, values.shape, rows, count)]
     columns.append(np.zeros((len(rows), 0)) if directions is None else _directions(directions, (*shape, count), rows))
     if axes and max(shape) <= _LONGEST_AXIS and min(shape) > 1:
-        flipped = [axis for axis, own in enumerate(axes) if own[0] > own[-1]]
+        flipped = [axis for axis, line in enumerate(axes) if line[0] > line[-1]]
         index = np.flip(np.arange(len(rows)).reshape(shape), tuple(flipped))
-        places, order = Places([np.sort(own) for own in axes]), index.ravel()
+        places, order = Places([np.sort(line) for line in axes]), index.ravel()
     else:
         points = mesh(axes).reshape(len(rows), -1) if points is None else points
         order, index = _canonical_order(points, np.hstack(columns), np.asarray(np.isnan(rows).all(axis=1)))
         places = Places(scattered=points[order])
-    rows, levels, along_which = (np.ascontiguousarray(own[order].T) for own in columns)
+    rows, levels, along_which = (np.ascontiguousarray(column[order].T) for column in columns)
     present = ~np.isnan(rows)
     given = None if directions is None else np.nan_to_num(along_which)
     known = None if noise is None else levels

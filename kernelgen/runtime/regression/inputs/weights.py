@@ -45,8 +45,12 @@ def wall_readings(walls: Sequence[WallPoints], variances: Array) -> list[Reading
     """`variances` are the components'."""
     found = []
     for points, normals, field in walls:
-        own = np.repeat(variances[:, None], len(points), 1) if normals is None else (variances @ normals**2)[None]
-        wall = Readings(Places(scattered=points), np.zeros(own.shape), TUNING.wall_weight / own, normals)
+        wall_variances = (
+            np.repeat(variances[:, None], len(points), 1) if normals is None else (variances @ normals**2)[None]
+        )
+        wall = Readings(
+            Places(scattered=points), np.zeros(wall_variances.shape), TUNING.wall_weight / wall_variances, normals
+        )
         found.append(replace(wall, values=wall.of(field + np.zeros((len(variances), len(points))))))
     return found
 

@@ -46,9 +46,9 @@ class Evidence:
         self._grouping = model.group_variances[patches.group_size][..., None] * relative[:, None]
         if model.noise.shares[1:].any():
             correlated = np.tensordot(model.noise.shares[1:], patches.correlations, 1)
-            for row, own in enumerate(self._deviations.swapaxes(0, 1)):
+            for row, block in enumerate(self._deviations.swapaxes(0, 1)):
                 matrix.reshape(batch, rows, count, rows, count)[:, row, :, row] += (
-                    own[:, :, None] * correlated * own[:, None]
+                    block[:, :, None] * correlated * block[:, None]
                 )
         diagonal = np.einsum("bii->bi", matrix)
         self._unresolved = 0.0 if factors is None else unresolved_share(factors).reshape(batch, 1, count)
@@ -61,11 +61,11 @@ class Evidence:
         self._cholesky, values = matrix, patches.values.reshape(batch, -1)
         #: (batch, rows · n): the inverse covariance times the readings.
         self.weights = np.zeros_like(values)
-        for index, own in enumerate(matrix):
-            if linalg.lapack.dpotrf(own.T, lower=True, overwrite_a=True)[1]:
+        for index, block in enumerate(matrix):
+            if linalg.lapack.dpotrf(block.T, lower=True, overwrite_a=True)[1]:
                 self.score = np.inf
                 return
-            self.weights[index] = linalg.lapack.dpotrs(own.T, values[index], lower=True)[0]
+            self.weights[index] = linalg.lapack.dpotrs(block.T, values[index], lower=True)[0]
         misfits = np.vecdot(self.weights, values)
         self.score = float(patches.importance @ (misfits + 2 * np.log(diagonal).sum(axis=1)))
 
@@ -77,8 +77,8 @@ class Evidence:
         return self._inverse
 
     def _inverted(self) -> Array:
-        for own in self._cholesky:
-            linalg.lapack.dtrtri(own.T, lower=True, overwrite_c=True)
+        for triangle in self._cholesky:
+            linalg.lapack.dtrtri(triangle.T, lower=True, overwrite_c=True)
         inverse: Array = self._cholesky @ self._cholesky.swapaxes(1, 2)
         np.einsum("bii->bi", inverse)[self._absent] = 0
         return inverse
@@ -101,9 +101,13 @@ class Evidence:
         pull, prior, factors = self._pull(), self._model.prior, self._factors or {}
         by_parts = self._covariance.factor_gradient(self._as_components(pull))
         nothing = np.zeros(len(prior.scales) + 1)
-        variances = [sum((np.vecdot(own, factors[mu]) / 2 for mu, own in part.items()), nothing) for part in by_parts]
+        variances = [
+            sum((np.vecdot(slope, factors[mu]) / 2 for mu, slope in part.items()), nothing) for part in by_parts
+        ]
         held = np.zeros(len(prior.lengths) + sum(map(len, prior.columns)))
-        by_factors = {mu: np.sum([part.get(mu, 0 * own) for part in by_parts], axis=0) for mu, own in factors.items()}
+        by_factors = {
+            mu: np.sum([part.get(mu, 0 * factor) for part in by_parts], axis=0) for mu, factor in factors.items()
+        }
         diagonal = np.einsum("bii->bi", pull).reshape(self._deviations.shape)
         pulled = np.sum(diagonal * self._deviations**2 * self._unresolved, axis=1)
         by_factors[min(factors)][-1] = 2 * pulled.ravel() / factors[min(factors)][-1]

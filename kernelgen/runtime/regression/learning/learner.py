@@ -53,7 +53,7 @@ class _Learner:
     _parameters: Parameters
     _tiling: Tiling
     #: The parameters and their logarithms before anything is left out.
-    _whole: tuple[Parameters, Array]
+    _unpruned: tuple[Parameters, Array]
 
     def __init__(
         self, readings: Readings, layouts: Callable[[Array], Sequence[Layout]], suspects: Array | None
@@ -73,7 +73,7 @@ class _Learner:
 
     def refine_spectrum(self) -> bool:
         """Returns whether the result bears out what it was learnt from."""
-        self._parameters, self._logs = self._whole[0], self._whole[0].revived(self._whole[1])
+        self._parameters, self._logs = self._unpruned[0], self._unpruned[0].revived(self._unpruned[1])
         patches = self._patches()
         optima = [best_spectrum(self._parameters, patches, self._logs)]
         if (start := self._parameters.noisier_start(optima[0].logs)) is not None:
@@ -81,7 +81,7 @@ class _Learner:
         self._optimum = min(
             optima, key=lambda one: one.score + self._parameters.hyperprior(one.logs).penalty(one.logs)[0]
         )
-        self._whole = self._parameters, self._optimum.logs
+        self._unpruned = self._parameters, self._optimum.logs
         self._prune(patches)
         model, tiling = self.model(), self._tiling
         sizes, before = self._parameters.layout.row_sizes, self._squares()
@@ -133,9 +133,11 @@ class _Learner:
         self._logs = self._parameters.start
         if len(layouts) > 1:  # no gradient leads from one to the other
             tiles = [batch for batch in self._patches() if not batch.group_size.any()]
-            tried = [(own, best_spectrum(own, tiles, own.start)) for own in map(Parameters, layouts)]
+            tried = [
+                (candidate, best_spectrum(candidate, tiles, candidate.start)) for candidate in map(Parameters, layouts)
+            ]
             self._parameters, (self._logs, *_) = min(tried, key=lambda pair: pair[1].score)
-        self._whole = self._parameters, self._logs
+        self._unpruned = self._parameters, self._logs
 
     def _patches(self) -> list[Patches]:
         return self._tiling.patches(self.model(), self.outliers, self._squares())
@@ -184,7 +186,9 @@ class _Learner:
             else:
                 misses = left_out_misses(evidence.inverse, patches.values, wild)
             outliers[members[real]] = wild[real]
-            values[:, members[real]], variances[:, members[real]] = (own.swapaxes(0, 1)[:, real] for own in misses)
+            values[:, members[real]], variances[:, members[real]] = (
+                by_patch.swapaxes(0, 1)[:, real] for by_patch in misses
+            )
 
         threads.each(test, self._tiling.batches(self._retested, slanted), "testing the samples")
         return outliers, Misses(values, variances)

@@ -141,7 +141,9 @@ def islands(neighbourhood: Neighbourhood, readings: Readings) -> Array:
     jumps = np.sqrt(np.nansum((steps / units[:, None]) ** 2, axis=0))
     # A parallel flow has no jumps at all along itself, so the usual one is that of the roughest axis.
     local, along_axes = np.zeros(len(members)), []
-    for along_axis in np.split(np.arange(len(first)), np.cumsum([len(own) for own, _, _ in pairs[:-1]], dtype=int)):
+    for along_axis in np.split(
+        np.arange(len(first)), np.cumsum([len(firsts) for firsts, _, _ in pairs[:-1]], dtype=int)
+    ):
         along_axes.append(np.full(len(members), np.nan))
         along_axes[-1][first[along_axis]] = jumps[along_axis]
     local[:] = finite_median(np.array(along_axes)).max()

@@ -110,7 +110,7 @@ class Parameters:
         self.highest[index.lengths[space]] = np.log(TUNING.most_stretch) / 2
         self.lowest[index.lengths] = -self.highest[index.lengths]
         self.free = np.ones(len(self.start), bool)
-        single = [own[0] for own in self._columns_of if len(own) == 1]
+        single = [indices[0] for indices in self._columns_of if len(indices) == 1]
         self.free[[index.fields[0], index.shares[0], index.groups[0], *index.rows[self._given], *single]] = False
         #: The largest step that Newton's method takes.
         self.reach = np.full(len(self.start), 4.0)
@@ -128,7 +128,7 @@ class Parameters:
         norms = [self._scaled(*one, level_lengths=level_lengths) for one in zip(layout.operators, columns, strict=True)]
         # A level below its floor makes no difference, and is left out. The strongest always stays.
         heard = logs[index.levels] >= min(self.floor(logs), logs[index.levels[0]].max())
-        variances = heard * numbers[index.levels] / [own.sum(axis=(1, 2)) for own in norms]
+        variances = heard * numbers[index.levels] / [norm.sum(axis=(1, 2)) for norm in norms]
         prior = Prior(
             layout.operators,
             layout.domain,
@@ -192,10 +192,10 @@ class Parameters:
         unresolved = np.min((model.prior.level_lengths / self.layout.spacing)[:, self._space], axis=1) < 1
         parts = range(len(model.prior.operators))
         hidden = np.sum([unresolved @ model.prior.component_variances(part) for part in parts], axis=0)[: len(rows)]
-        whole = np.log((model.noise.variances + hidden) / self.layout.row_sizes**2)
-        if not np.any(self.free[rows] & (hidden > model.noise.variances) & (whole > start[rows])):
+        combined = np.log((model.noise.variances + hidden) / self.layout.row_sizes**2)
+        if not np.any(self.free[rows] & (hidden > model.noise.variances) & (combined > start[rows])):
             return None
-        start[rows] = np.where(self.free[rows], np.minimum(whole, 0), start[rows])
+        start[rows] = np.where(self.free[rows], np.minimum(combined, 0), start[rows])
         return start
 
     def without(self, parts: int, correlations: Sequence[int]) -> tuple["Parameters", Array]:
@@ -209,9 +209,11 @@ class Parameters:
     def _noise_logs(self, logs: Array) -> tuple[Array, Array]:
         """Of (each row's whole variance, the shares). Unless that is given, it is linear in each of the terms."""
         units = (self.layout.row_sizes / self.layout.sizes[: len(self.index.rows)]) ** 2
-        own = np.exp(logs[..., self.index.rows]) * units
+        row_variances = np.exp(logs[..., self.index.rows]) * units
         # The zero cross flow of a pipe would else outweigh, and flatten, the flow along it.
-        rows = np.log((own + own.sum(axis=-1, keepdims=True) * TUNING.widest_noise_ratio**-2) / units)
+        rows = np.log(
+            (row_variances + row_variances.sum(axis=-1, keepdims=True) * TUNING.widest_noise_ratio**-2) / units
+        )
         ratios = np.exp(logs[..., self.index.shares] - rows.mean(axis=-1, keepdims=True))
         # A white share of 0.1% keeps the noise's covariance well conditioned.
         ratios[..., 0] = 1 + 1e-3 * ratios[..., 1:].sum(axis=-1)
@@ -219,7 +221,9 @@ class Parameters:
         return rows + total * ~self._given, np.log(ratios) - total
 
     def _column_variances(self, logs: Array) -> tuple[Array, ...]:
-        return tuple(start * np.exp(logs[own]) for start, own in zip(self._columns, self._columns_of, strict=True))
+        return tuple(
+            start * np.exp(logs[indices]) for start, indices in zip(self._columns, self._columns_of, strict=True)
+        )
 
     def _scaled(self, operator: Operator, columns: Array, level_lengths: Array) -> Array:
         """(levels, orders, P): each term's variance, in the mean over the components and in their own sizes."""
@@ -229,9 +233,9 @@ class Parameters:
 
     def _stretched(self, logs: Array) -> Array:
         """The lengths. Those of space keep their product, since the levels already hold every size."""
-        own = logs[self.index.lengths]
-        own[self._space] -= own[self._space].mean()
-        return np.asarray(self._lengths * np.exp(own))
+        log_lengths = logs[self.index.lengths]
+        log_lengths[self._space] -= log_lengths[self._space].mean()
+        return np.asarray(self._lengths * np.exp(log_lengths))
 
     def _normal_precision(self) -> Array:
         index, precision = self.index, np.zeros((len(self.start),) * 2)

@@ -45,8 +45,10 @@ def halved(coordinates: Array, times: int) -> Array:
     columns = np.rint(columns / (columns.max() or 1) * 1e7).astype(np.int32, order="C")
     slots = np.arange(columns.shape[1]).reshape(sets, -1)
     for _ in range(times):
-        own = columns.take(slots, axis=1)
-        widest = own[((own.max(axis=2) - own.min(axis=2) + 50) // 100).argmax(axis=0), np.arange(len(slots))]
+        patch_columns = columns.take(slots, axis=1)
+        widest = patch_columns[
+            ((patch_columns.max(axis=2) - patch_columns.min(axis=2) + 50) // 100).argmax(axis=0), np.arange(len(slots))
+        ]
         slots = np.take_along_axis(slots, widest.argsort(axis=1, kind="stable"), axis=1).reshape(2 * len(slots), -1)
     return np.asarray(indices[slots % len(order)].reshape(sets, -1, size))
 

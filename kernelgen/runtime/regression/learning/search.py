@@ -90,9 +90,9 @@ def _best_changes(parameters: Parameters, logs: Array, gradient: Array, informat
     def predicted(step: Array) -> tuple[float, Array, Array, Array]:
         changes, slopes = np.where(is_variance, np.expm1(step), step), np.where(is_variance, np.exp(step), 1)
         penalty, pull, bends = hyperprior.penalty(logs + step)
-        own = gradient + information @ changes
+        slope = gradient + information @ changes
         curvature = information * np.outer(slopes, slopes) + bends
-        return penalty + (gradient + own) @ changes / 2, changes, own * slopes + pull, curvature
+        return penalty + (gradient + slope) @ changes / 2, changes, slope * slopes + pull, curvature
 
     step, caution = np.zeros(len(logs)), 1.0
     before, changes, slope, curvature = predicted(step)
@@ -144,7 +144,7 @@ def best_local_factors(
             return evidence.score, by_logs, tables[number].gradient(factors, by_factors)
 
         score, by_logs, by_weights = (
-            np.sum(own, axis=0) for own in zip(*threads.each(of_batch, range(len(patches))), strict=True)
+            np.sum(by_batch, axis=0) for by_batch in zip(*threads.each(of_batch, range(len(patches))), strict=True)
         )
         penalty, pull, _ = hyperprior.penalty(logs)
         by_logs = by_logs @ parameters.jacobian(logs, model) + pull

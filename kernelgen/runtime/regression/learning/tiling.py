@@ -67,7 +67,7 @@ class Tiling:
 
     def stood_for(self, before: Array, after: Array, outliers: Array) -> bool:
         """Whether the tiles that were chosen by the squares `before` hold those that are worst by the new ones."""
-        earlier, later = (self._chosen(self._misfits(own, outliers))[0] for own in (before, after))
+        earlier, later = (self._chosen(self._misfits(tested, outliers))[0] for tested in (before, after))
         misfits = self._misfits(after, outliers)
         overlooked = misfits[np.setdiff1d(later, earlier)] - np.median(misfits)
         return bool(overlooked.max(initial=0) <= 3 * np.median(misfits) or overlooked.sum() <= misfits.sum() / 100)

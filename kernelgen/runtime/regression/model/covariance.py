@@ -90,7 +90,9 @@ class Covariance:
                 self._matrices |= _expansion(prior.operators[part], *arguments)
         self._terms = list(self._matrices)
         self._components = prior.operators[0].shape[0]
-        self._weighted = np.array([own @ prior.columns[term.level_sum.part] for term, own in self._matrices.items()])
+        self._weighted = np.array(
+            [matrix @ prior.columns[term.level_sum.part] for term, matrix in self._matrices.items()]
+        )
         self._separations = [
             Separation(prior.domain, axis, length, left[:, :, None, axis] - right[:, None, :, axis])
             for axis, length in enumerate(prior.lengths)
@@ -99,21 +101,24 @@ class Covariance:
         squares = scales**2 + (np.zeros((1, 1)) if blur is None else blur[:, None])
         #: (batch, levels): what a derivative by s multiplies a bell by, and what is left of its height.
         self._rates, self._heights = -1 / squares, (scales**2 / squares) ** (len(self._zero) / 2)
-        exponent: Any = sum(own.exponent for own in self._separations)
+        exponent: Any = sum(separation.exponent for separation in self._separations)
         bells = decayed(exponent[:, :, None] * self._rates[:, None, :, None])
         #: (batch, n, levels) and (batch, n, levels, k): the left factors, and the bells times the right ones.
         self._left: dict[Orders, Any] = {self._zero: 1.0}
         self._bells = {self._zero: bells}
         if factors is not None:
-            self._left = {mu: own[self._levels].T.reshape(*left.shape[:2], -1) for mu, own in factors[0].items()}
+            self._left = {mu: factor[self._levels].T.reshape(*left.shape[:2], -1) for mu, factor in factors[0].items()}
             by_batch = {
-                mu: own[self._levels].reshape(-1, *right.shape[:2]).swapaxes(0, 1) for mu, own in factors[1].items()
+                mu: factor[self._levels].reshape(-1, *right.shape[:2]).swapaxes(0, 1)
+                for mu, factor in factors[1].items()
             }
             self._bells = {mu: bells * by_batch[mu][:, None] for mu in {term.level_sum.right for term in self._terms}}
         chains = dict.fromkeys((term.orders, term.powers) for term in self._terms)
         self._chains = {
             key: functools.reduce(
-                np.multiply, [own.factor(n, j) for own, n, j in zip(self._separations, *key, strict=True) if n] or [1.0]
+                np.multiply,
+                [separation.factor(n, j) for separation, n, j in zip(self._separations, *key, strict=True) if n]
+                or [1.0],
             )
             for key in chains
         }
@@ -131,10 +136,10 @@ class Covariance:
     def factor_gradient(self, pull: Array) -> list[Derivatives]:
         """For each part, the gradient of Σ pull · matrix with respect to the local factors. `pull` is symmetric."""
         gradients: list[Derivatives] = [{} for _ in self._prior.operators]
-        for level_sum, own in self._by_levels(self._by_sums(self._by_terms(pull))).items():
-            empty = np.zeros((len(self._prior.scales) + 1, math.prod(own.shape[:2])))
+        for level_sum, by_level in self._by_levels(self._by_sums(self._by_terms(pull))).items():
+            empty = np.zeros((len(self._prior.scales) + 1, math.prod(by_level.shape[:2])))
             gradients[level_sum.part].setdefault(level_sum.left, empty)[self._levels] += (
-                2 * own.reshape(empty.shape[1], -1).T
+                2 * by_level.reshape(empty.shape[1], -1).T
             )
         return gradients
 
@@ -154,12 +159,14 @@ class Covariance:
             self._length_changes(by_terms, unmixed, mixed),
             self._column_changes(pull, unmixed),
         )
-        return np.concatenate([own for own, _ in pieces]), np.concatenate([own for _, own in pieces], axis=1)
+        return np.concatenate([by_level for by_level, _ in pieces]), np.concatenate(
+            [by_column for _, by_column in pieces], axis=1
+        )
 
     def _variance_changes(self, by_sums: dict[LevelSum, Array], mixed: Array) -> tuple[Array, Array]:
         gradient, bells = np.zeros(self._prior.variances.shape), self._bells[self._zero]
-        for level_sum, own in self._by_levels(by_sums).items():
-            gradient[level_sum.part, self._levels] += own.sum(axis=(0, 1))
+        for level_sum, change in self._by_levels(by_sums).items():
+            gradient[level_sum.part, self._levels] += change.sum(axis=(0, 1))
         batch, count, levels, others = bells.shape
         images = np.zeros((batch, *gradient.shape, self._components, count))
         vectors = np.empty((batch, count, len(self._terms), self._components, others))
@@ -168,8 +175,8 @@ class Covariance:
             np.multiply(chain[:, :, None], mixed[:, None, index], out=vectors[:, :, index])
         products = bells @ vectors.reshape(batch, count, -1, others).swapaxes(2, 3)
         products = products.reshape(batch, count, levels, len(self._terms), -1).transpose(3, 0, 2, 4, 1)
-        for (level_sum, *_), own in zip(self._terms, products, strict=True):
-            images[:, level_sum.part, self._levels] += own * self._coefficients(level_sum)[..., None, None]
+        for (level_sum, *_), change in zip(self._terms, products, strict=True):
+            images[:, level_sum.part, self._levels] += change * self._coefficients(level_sum)[..., None, None]
         return gradient.ravel(), images.reshape(batch, -1, self._components, count)
 
     def _length_changes(self, by_terms: Array, unmixed: Array, mixed: Array) -> tuple[Array, Array]:
@@ -195,9 +202,9 @@ class Covariance:
         if starts[-1] == len(columns):  # one column is as good as the levels' variances
             return np.zeros(len(columns)), np.zeros((batch, len(columns), *unmixed.shape[2:]))
         matrices = np.zeros((starts[-1], *self._weighted.shape))
-        for index, (term, own) in enumerate(self._matrices.items()):
+        for index, (term, term_matrix) in enumerate(self._matrices.items()):
             part = term.level_sum.part
-            matrices[starts[part] : starts[part + 1], index] = np.moveaxis(own * columns[part], -1, 0)
+            matrices[starts[part] : starts[part + 1], index] = np.moveaxis(term_matrix * columns[part], -1, 0)
         products = self._products.reshape(batch, len(self._terms), -1)
         pulled = np.sum(products @ self._by_entries(pull).swapaxes(1, 2), axis=0)
         return matrices.reshape(starts[-1], -1) @ pulled.ravel(), np.einsum("ptam,btmn->bpan", matrices, unmixed)
@@ -233,9 +240,9 @@ class Covariance:
     def _by_sums(self, by_terms: Array) -> dict[LevelSum, Array]:
         by_sums: dict[LevelSum, Array] = {}
         for index, term in enumerate(self._terms):
-            own = by_terms[:, index] * self._chain(term)
+            chained = by_terms[:, index] * self._chain(term)
             by_sums[term.level_sum] = (
-                np.add(own, by_sums[term.level_sum], out=own) if term.level_sum in by_sums else own
+                np.add(chained, by_sums[term.level_sum], out=chained) if term.level_sum in by_sums else chained
             )
         return by_sums
 

@@ -24,7 +24,7 @@ Derivatives = dict[Orders, Array]
 def leibniz(orders: Orders) -> Iterator[tuple[int, Orders, Orders]]:
     """(c, μ, ν) in D^orders (a b) = Σ c · D^μ a · D^ν b."""
     for first in itertools.product(*(range(order + 1) for order in orders)):
-        rest = tuple(order - own for order, own in zip(orders, first, strict=True))
+        rest = tuple(order - taken for order, taken in zip(orders, first, strict=True))
         yield math.prod(map(math.comb, orders, first)), first, rest
 
 
@@ -39,7 +39,7 @@ class LocalBasis:
     def __init__(self, domain: Domain, widths: Array) -> None:
         """`widths` (levels, d) are the lengths over which the levels' factors vary."""
         widths = np.vstack([widths, widths[-1]])
-        self.waves = [[Waves.of_bell(domain, axis, own, 3.5) for axis, own in enumerate(level)] for level in widths]
+        self.waves = [[Waves.of_bell(domain, axis, width, 3.5) for axis, width in enumerate(level)] for level in widths]
         self._shapes = [[len(axis.amplitudes) for axis in level] for level in self.waves]
         self._ends = np.cumsum([math.prod(shape) for shape in self._shapes])
         self.size = int(self._ends[-1])
@@ -49,7 +49,7 @@ class LocalBasis:
 
     def by_level(self, weights: Array) -> list[Array]:
         parts = np.split(TUNING.local_spread * weights, self._ends[:-1])
-        return [own.reshape(shape) for own, shape in zip(parts, self._shapes, strict=True)]
+        return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
 
 
 class LocalTable:
@@ -57,7 +57,7 @@ class LocalTable:
 
     def __init__(self, basis: LocalBasis, points: Array, orders: Sequence[Orders]) -> None:
         self._basis = basis
-        self._orders = sorted({first for own in orders for _, first, _ in leibniz(own)})
+        self._orders = sorted({first for derivative in orders for _, first, _ in leibniz(derivative)})
         most = max(map(max, self._orders))
         self._tables = [
             [[waves.at(x, order) for order in range(most + 1)] for waves, x in zip(level, points.T, strict=True)]
@@ -68,8 +68,8 @@ class LocalTable:
         """exp(g) and its derivatives, by D exp(g) = exp(g) D g."""
         levels = self._basis.by_level(weights)
         logs = {
-            own: self._basis.cascade @ [self._log(level, one, own) for level, one in enumerate(levels)]
-            for own in self._orders
+            derivative: self._basis.cascade @ [self._log(level, one, derivative) for level, one in enumerate(levels)]
+            for derivative in self._orders
         }
         factors = {self._orders[0]: np.exp(logs[self._orders[0]])}
         for orders in self._orders[1:]:
@@ -80,13 +80,13 @@ class LocalTable:
 
     def gradient(self, factors: Derivatives, by_factors: Derivatives) -> Array:
         """With respect to the weights, given that with respect to the factors."""
-        by_logs = {orders: np.zeros_like(own) for orders, own in factors.items()}
-        for orders, own in by_factors.items():
+        by_logs = {orders: np.zeros_like(factor) for orders, factor in factors.items()}
+        for orders, by_factor in by_factors.items():
             for c, mu, nu in leibniz(orders):
-                by_logs[mu] += c * own * factors[nu]
-        by_logs = {orders: self._basis.cascade.T @ own for orders, own in by_logs.items()}
+                by_logs[mu] += c * by_factor * factors[nu]
+        by_logs = {orders: self._basis.cascade.T @ by_log for orders, by_log in by_logs.items()}
         levels = [
-            np.sum([self._spread(level, own[level], orders) for orders, own in by_logs.items()], axis=0)
+            np.sum([self._spread(level, by_log[level], orders) for orders, by_log in by_logs.items()], axis=0)
             for level in range(len(self._tables))
         ]
         return np.asarray(TUNING.local_spread * np.concatenate(levels))
@@ -116,8 +116,8 @@ class LocalFactors:
     def on_axes(self, axes: Sequence[Array]) -> Array:
         """(levels, *nodes)."""
         fields = []
-        for level, own in zip(self.basis.waves, self.basis.by_level(self.weights), strict=True):
+        for level, log_factor in zip(self.basis.waves, self.basis.by_level(self.weights), strict=True):
             for axis, (waves, coordinates) in enumerate(zip(level, axes, strict=True)):
-                own = multiply_axis(waves.at(coordinates), own, axis)
-            fields.append(own)
+                log_factor = multiply_axis(waves.at(coordinates), log_factor, axis)
+            fields.append(log_factor)
         return np.asarray(np.exp(np.tensordot(self.basis.cascade[:-1], fields, 1)))

@@ -50,7 +50,7 @@ class Prior:
     @property
     def orders(self) -> list[Orders]:
         """The derivatives that the parts take of their potentials."""
-        return [own for operator in self.operators for own in operator.orders]
+        return [derivative for operator in self.operators for derivative in operator.orders]
 
     @property
     def level_lengths(self) -> Array:

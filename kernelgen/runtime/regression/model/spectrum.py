@@ -63,11 +63,11 @@ def halving(prior: Prior, densities: Array, wavelength: float) -> Prior:
     for part in range(len(prior.operators)):
         # Far above the cutoff the law is bent over, which keeps the field tame in gaps.
         ratios = np.minimum(scales, 1) ** _POWER * np.maximum(scales, 1) ** len(prior.lengths)
-        own = ratios / np.diag(signal_to_noise(unit, part, densities, 2 / scales))
-        own /= signal_to_noise(unit, part, densities, np.array([2 * np.pi]))[0] @ own
-        learnt = prior.component_variances(part).sum() / (own @ unit.component_variances(part).sum(axis=1))
+        shares = ratios / np.diag(signal_to_noise(unit, part, densities, 2 / scales))
+        shares /= signal_to_noise(unit, part, densities, np.array([2 * np.pi]))[0] @ shares
+        learnt = prior.component_variances(part).sum() / (shares @ unit.component_variances(part).sum(axis=1))
         share = prior.component_variances(part).sum() / prior.component_variances(0).sum()
-        variances.append(own * (min(max(learnt, share), 1) if part else 1))
+        variances.append(shares * (min(max(learnt, share), 1) if part else 1))
     return replace(unit, variances=np.array(variances))
 
 

@@ -27,12 +27,12 @@ class Trends:
         scales = np.outer(1 / sizes, [1, *(half / self._size / 3**0.5)]).ravel()
         bases = []
         for sloped in (False, True):
-            slopes = [sloped and not own for own in region.domain.periodic]
+            slopes = [sloped and not periodic for periodic in region.domain.periodic]
             basis = obeying_trends(constraints, len(sizes), self._size, slopes)
             bases.append(np.linalg.solve(np.linalg.qr(scales[:, None] * basis)[1].T, basis.T))
         #: (fields, m, 1 + d), as in `Trend`.
         self.basis: Array = np.vstack(bases).reshape(-1, len(sizes), 1 + len(half))
-        self.groups: Array = np.repeat([0, 1], [len(own) for own in bases])
+        self.groups: Array = np.repeat([0, 1], [len(basis) for basis in bases])
 
     def __call__(self, points: Array, nu: Orders | None = None) -> Array:
         """(fields, m, n)."""
@@ -55,7 +55,10 @@ def uniform_field(part: Part, readings: Readings) -> Array:
     used = readings.weights > 0
     if readings.directions is None:
         middle = np.array(
-            [np.median(row[own]) if own.any() else 0 for row, own in zip(readings.values, used, strict=True)]
+            [
+                np.median(row[is_used]) if is_used.any() else 0
+                for row, is_used in zip(readings.values, used, strict=True)
+            ]
         )
     else:
         middle = np.linalg.lstsq(readings.directions.T[used[0]], readings.values[used])[0]

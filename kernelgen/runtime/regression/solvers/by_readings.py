@@ -78,11 +78,11 @@ class ByReadings(Solver):
         prior, count = self._prior, self._prior.operators[0].shape[0]
         result = np.empty((len(points), count))
         for block in threads.blocks(len(points), _NUMBERS_IN_A_BLOCK // (count * len(self._cholesky))):
-            own, shape = points[block], (count, block.stop - block.start)
-            factors = prior.local.at(own, prior.operators[0].differentiated(nu)) if prior.local else None
-            group = _Group(Readings(Places(scattered=own), np.zeros(shape), np.ones(shape)), 1, factors)
+            block_points, shape = points[block], (count, block.stop - block.start)
+            factors = prior.local.at(block_points, prior.operators[0].differentiated(nu)) if prior.local else None
+            group = _Group(Readings(Places(scattered=block_points), np.zeros(shape), np.ones(shape)), 1, factors)
             pair = None if factors is None else (factors, factors)
-            matrices = Covariance(prior, (own[:, None],) * 2, pair, parts=[0], nus=(nu, nu)).matrix()
+            matrices = Covariance(prior, (block_points[:, None],) * 2, pair, parts=[0], nus=(nu, nu)).matrix()
             before = np.einsum("naiaj->an", matrices).ravel() + self._field_variances @ self._fields(group, nu) ** 2
             explained = linalg.solve_triangular(self._cholesky, self._rows(group, nu).T, lower=True, check_finite=False)
             after = np.maximum(before - np.einsum("rn,rn->n", explained, explained), np.finfo(float).eps * before)
@@ -105,8 +105,8 @@ class ByReadings(Solver):
             for wall in self._groups[1:]:
                 noises.append(rng.normal(size=wall.used.sum()) * wall.readings.weights.ravel()[wall.used] ** -0.5)
             values = []
-            for group, own, noise in zip(self._groups, samplers, noises, strict=True):
-                fields = [one.sample(np.moveaxis(potentials[part], -1, 0)[None]) for part, one in enumerate(own)]
+            for group, sampler, noise in zip(self._groups, samplers, noises, strict=True):
+                fields = [one.sample(np.moveaxis(potentials[part], -1, 0)[None]) for part, one in enumerate(sampler)]
                 read = group.readings.of(np.sum(fields, axis=0)).ravel()[group.used]
                 values.append(read + amplitudes @ self._fields(group) + noise)
             fitted = self._posterior_mean(np.concatenate(values))
@@ -164,7 +164,7 @@ class ByReadings(Solver):
         def fill(block: slice) -> None:
             factors = None
             if left.factors and right.factors:
-                factors = {mu: own[:, block] for mu, own in left.factors.items()}, right.factors
+                factors = {mu: factor[:, block] for mu, factor in left.factors.items()}, right.factors
             covariance = Covariance(
                 self._prior, (points[None, block], others[None]), factors, parts=parts, nus=(nu or zero, zero)
             )
@@ -183,10 +183,10 @@ class ByReadings(Solver):
         weights = linalg.cho_solve((self._cholesky, True), values, check_finite=False)
         pulls, amplitudes = [], np.zeros(len(self._field_variances))
         ends = np.cumsum([one.used.sum() for one in self._groups])
-        for group, own in zip(self._groups, np.split(weights, ends[:-1]), strict=True):
-            amplitudes += self._field_variances * (self._fields(group) @ own)
+        for group, group_weights in zip(self._groups, np.split(weights, ends[:-1]), strict=True):
+            amplitudes += self._field_variances * (self._fields(group) @ group_weights)
             rows = np.zeros(len(group.used))
-            rows[group.used] = own
+            rows[group.used] = group_weights
             pulls.append(group.readings.as_components(rows.reshape(group.readings.values.shape)))
         return Coefficients([self._potential(part, pulls) for part in range(len(self.knots))], amplitudes)
 
@@ -204,8 +204,8 @@ class ByReadings(Solver):
                 for count, on_factor, on_bell in leibniz(orders):
                     if group.factors or not any(on_factor):
                         factor = group.factors[on_factor] if group.factors else np.ones((len(levels), 1))
-                        own = count * factor[..., None] * (pull.T @ matrix)
-                        strengths[on_bell] = strengths.get(on_bell, 0) + own
+                        pulled = count * factor[..., None] * (pull.T @ matrix)
+                        strengths[on_bell] = strengths.get(on_bell, 0) + pulled
             points = group.readings.places.points
             widest = max(*levels.shape[1:-1], math.prod(levels.shape[2:]))
             for block in threads.blocks(len(points), _NUMBERS_IN_A_BLOCK // widest):
@@ -214,7 +214,7 @@ class ByReadings(Solver):
                     for axis, x in enumerate(points[block].T)
                 ]
                 for level in np.flatnonzero(prior.variances[part]):
-                    own_strengths = {orders: own[level, block] for orders, own in strengths.items()}
+                    own_strengths = {orders: strength[level, block] for orders, strength in strengths.items()}
                     levels[level] += _bell_sum(separations, prior.scales[level], own_strengths).reshape(
                         levels.shape[1:]
                     )
@@ -252,8 +252,8 @@ def _bell_sum(separations: Sequence[Separation], scale: float, strengths: dict[O
     def along_the_others(first: int) -> Array:
         """(readings, nodes of the other axes · P), for the terms with this derivative along the first axis."""
         terms = (
-            row_products([*(bells(axis, order) for axis, order in enumerate(orders) if axis), own])
-            for orders, own in strengths.items()
+            row_products([*(bells(axis, order) for axis, order in enumerate(orders) if axis), strength])
+            for orders, strength in strengths.items()
             if orders[0] == first
         )
         return functools.reduce(np.add, terms)

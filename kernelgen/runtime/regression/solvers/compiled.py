@@ -31,16 +31,16 @@ class CompiledSampler:
 
     def sample(self, amplitudes: Array) -> Array:
         values = np.empty((len(amplitudes), self._operator.shape[0], len(self._starts)))
-        for lanes in self._groups(len(values)):
-            coefficients = self._space.coefficients(amplitudes[lanes].reshape(-1, *self._space.shape))
-            threads.each(functools.partial(self._run, False, values[lanes], coefficients), self._parts)
+        for batch in self._groups(len(values)):
+            coefficients = self._space.coefficients(amplitudes[batch].reshape(-1, *self._space.shape))
+            threads.each(functools.partial(self._run, False, values[batch], coefficients), self._parts)
         return values
 
     def spread(self, values: Array) -> Array:
         amplitudes = np.empty((len(values), self._operator.shape[1], *self._space.shape))
-        for lanes in self._groups(len(values)):
-            parts = threads.each(functools.partial(self._spread, np.ascontiguousarray(values[lanes])), self._parts)
-            amplitudes[lanes] = sum(parts).reshape(-1, *amplitudes.shape[1:])  # type: ignore[union-attr]
+        for batch in self._groups(len(values)):
+            parts = threads.each(functools.partial(self._spread, np.ascontiguousarray(values[batch])), self._parts)
+            amplitudes[batch] = sum(parts).reshape(-1, *amplitudes.shape[1:])  # type: ignore[union-attr]
         return amplitudes
 
     def _spread(self, values: Array, part: slice) -> Array:
@@ -48,12 +48,14 @@ class CompiledSampler:
         self._run(True, values, coefficients, part)
         return self._space.amplitudes(coefficients)
 
-    def _groups(self, lanes: int) -> list[slice]:
+    def _groups(self, field_count: int) -> list[slice]:
         """Of one size, so that one compiled variant serves."""
         fitting = [
-            size for size in range(1, lanes + 1) if lanes % size == 0 and size * self._operator.shape[1] <= _WIDTH
+            size
+            for size in range(1, field_count + 1)
+            if field_count % size == 0 and size * self._operator.shape[1] <= _WIDTH
         ]
-        return threads.blocks(lanes, max(fitting, default=1))
+        return threads.blocks(field_count, max(fitting, default=1))
 
     def _run(self, transposed: bool, values: Array, coefficients: Array, part: slice) -> None:
         width = coefficients.shape[-1]
@@ -73,37 +75,37 @@ class CompiledSampler:
 @functools.cache
 def _compiled(layout: str, components: int, potentials: int, transposed: bool) -> Any:
     _, width, orders = json.loads(layout)
-    lanes, derivatives, dimension = width // potentials, len(orders), len(orders[0])
+    field_count, derivatives, dimension = width // potentials, len(orders), len(orders[0])
 
     def loop(
         first: Any, stop: Any, starts: Any, fractions: Any, strides: Any, mixing: Any, coefficients: Any, values: Any
     ) -> None:
-        count, own, terms = len(starts), np.empty(dimension), np.empty(derivatives * width)
+        count, location, terms = len(starts), np.empty(dimension), np.empty(derivatives * width)
         for point in range(first, stop):
             for axis in range(dimension):
-                own[axis] = fractions[np.uint64(point * dimension + axis)]
+                location[axis] = fractions[np.uint64(point * dimension + axis)]
             start = starts[np.uint64(point)] * width
             if transposed:
-                for lane in range(lanes):
+                for field in range(field_count):
                     for index in range(derivatives):
                         for column in range(potentials):
                             total = 0.0
                             for row in range(components):
-                                value = values[np.uint64((lane * components + row) * count + point)]
+                                value = values[np.uint64((field * components + row) * count + point)]
                                 total += mixing[(index * components + row) * potentials + column] * value
-                            terms[index * width + lane * potentials + column] = total
-                vectors.spread(layout, coefficients, start, strides, own, terms)
+                            terms[index * width + field * potentials + column] = total
+                vectors.spread(layout, coefficients, start, strides, location, terms)
             else:
-                vectors.contract(layout, coefficients, start, strides, own, terms)
-                for lane in range(lanes):
+                vectors.contract(layout, coefficients, start, strides, location, terms)
+                for field in range(field_count):
                     for row in range(components):
                         total = 0.0
                         for index in range(derivatives):
                             for column in range(potentials):
-                                term = terms[index * width + lane * potentials + column]
+                                term = terms[index * width + field * potentials + column]
                                 total += mixing[(index * components + row) * potentials + column] * term
-                        values[np.uint64((lane * components + row) * count + point)] = total
+                        values[np.uint64((field * components + row) * count + point)] = total
 
-    whole, real = types.int64[::1], types.float64[::1]
-    signature = types.void(types.int64, types.int64, whole, real, whole, real, real, real)
+    integer, real = types.int64[::1], types.float64[::1]
+    signature = types.void(types.int64, types.int64, integer, real, integer, real, real, real)
     return jit.compile_cached(loop, signature, key=(layout, components, potentials, transposed, vectors.VERSION))

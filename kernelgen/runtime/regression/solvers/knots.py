@@ -38,7 +38,7 @@ def needed_cells(prior: Prior, degrees: Sequence[int], noise: Array, peaks: Arra
 def affordable(cells: Array, least: Array | float) -> Shape:
     cells = np.maximum(np.minimum(cells, _MOST_COEFFICIENTS / 32), least)
     cells *= min(_MOST_COEFFICIENTS / np.prod(cells), 1) ** (1 / len(cells))
-    return tuple(round_up(own) for own in np.maximum(cells, least))
+    return tuple(round_up(count) for count in np.maximum(cells, least))
 
 
 def knots_over(domain: Domain, cells: Shape, degree: int) -> Knots:

@@ -28,10 +28,10 @@ class Space:
     def __init__(self, knots: Knots, vectors: Sequence[Array]) -> None:
         """`vectors` are each axis's modes as splines, (coefficients, modes)."""
         self.knots, self.vectors = knots, vectors
-        self.shape = tuple(own.shape[1] for own in vectors)
+        self.shape = tuple(basis.shape[1] for basis in vectors)
 
     def leading(self, shape: Shape) -> "Space":
-        return Space(self.knots, [own[:, :count].copy() for own, count in zip(self.vectors, shape, strict=True)])
+        return Space(self.knots, [basis[:, :count].copy() for basis, count in zip(self.vectors, shape, strict=True)])
 
     def on_axis(self, axis: int, derivative: int, coordinates: Array) -> Any:
         """(coordinates, modes)."""
@@ -41,7 +41,7 @@ class Space:
         return matrix @ vectors / knots.spacing[axis] ** derivative
 
     def coefficients(self, amplitudes: Array) -> Array:
-        """(lanes, *shape) -> the B-splines' coefficients, with the lanes last."""
+        """(batch, *shape) -> the B-splines' coefficients, with the batch last."""
         for index in range(len(self.vectors) - 1, 0, -1):
             amplitudes = multiply_axis(self.vectors[index], amplitudes, index + 1)
         return multiply_axis(self.vectors[0], np.moveaxis(amplitudes, 0, -1), 0)

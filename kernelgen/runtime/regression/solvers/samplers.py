@@ -1,6 +1,6 @@
 """The field A(D) W at the places of the readings, from W's amplitudes, and the transpose of that map.
 
-Several problems are solved at once, one in each lane. Amplitudes are (lanes, P, *modes) and values (lanes, m, n).
+Several problems are solved at once, as a batch. Amplitudes are (batch, P, *modes) and values (batch, m, n).
 """
 
 import functools
@@ -54,21 +54,24 @@ class _GridSampler:
             (
                 row,
                 column,
-                [matrix(axis, order) * (own[row, column] if axis == 0 else 1) for axis, order in enumerate(orders)],
+                [
+                    matrix(axis, order) * (coefficient[row, column] if axis == 0 else 1)
+                    for axis, order in enumerate(orders)
+                ],
             )
-            for orders, own in zip(operator.orders, operator.coefficients, strict=True)
-            for row, column in np.argwhere(own)
+            for orders, coefficient in zip(operator.orders, operator.coefficients, strict=True)
+            for row, column in np.argwhere(coefficient)
         ]
 
     def sample(self, amplitudes: Array) -> Array:
         values = np.zeros((len(amplitudes), self._size[0], *self._shape))
 
-        def fill(lanes: slice) -> None:
+        def fill(batch: slice) -> None:
             for row, column, matrices in self._terms:
-                term = amplitudes[lanes, column]
+                term = amplitudes[batch, column]
                 for axis, matrix in reversed(list(enumerate(matrices, 1))):
                     term = multiply_axis(matrix, term, axis)
-                values[lanes, row] += term
+                values[batch, row] += term
 
         threads.each(fill, threads.shares(len(values), values.size))
         return values.reshape(*values.shape[:2], -1)
@@ -76,12 +79,12 @@ class _GridSampler:
     def spread(self, values: Array) -> Array:
         amplitudes = np.zeros((len(values), self._size[1], *self._modes))
 
-        def fill(lanes: slice) -> None:
+        def fill(batch: slice) -> None:
             for row, column, matrices in self._terms:
-                term = values[lanes, row].reshape(-1, *self._shape)
+                term = values[batch, row].reshape(-1, *self._shape)
                 for axis, matrix in enumerate(matrices, 1):
                     term = multiply_axis(matrix.T, term, axis)
-                amplitudes[lanes, column] += term
+                amplitudes[batch, column] += term
 
         threads.each(fill, threads.shares(len(values), values.size))
         return amplitudes
@@ -94,7 +97,9 @@ class _FrameSampler:
         self._in_time, self._shape = space.on_axis(-1, 0, times), (operator.shape[0], len(points))
         self._members = np.split(np.argsort(frames, kind="stable"), np.cumsum(np.bincount(frames))[:-1])
         in_space, spatial = Space(space.knots.along(slice(-1)), space.vectors[:-1]), operator.over(points.shape[1])
-        self._samplers = [sampler_for(in_space, spatial, Places(scattered=points[own])) for own in self._members]
+        self._samplers = [
+            sampler_for(in_space, spatial, Places(scattered=points[members])) for members in self._members
+        ]
 
     def sample(self, amplitudes: Array) -> Array:
         by_frame, values = (
@@ -122,7 +127,8 @@ class _SparseSampler:
         window = np.indices((knots.degree + 1,) * len(fractions)).reshape(len(fractions), -1)
         taps = np.asarray(np.ravel_multi_index(tuple(window), knots.sizes))
         blocks = [
-            scale * row_products(bspline.weights(knots.degree, *own) for own in zip(orders, fractions, strict=True))
+            scale
+            * row_products(bspline.weights(knots.degree, *on_axis) for on_axis in zip(orders, fractions, strict=True))
             for orders, scale in zip(operator.orders, knots.per_cell(operator.orders), strict=True)
         ]
         rows, columns = len(points) * len(blocks), np.tile((starts[:, None] + taps).ravel(), len(blocks))
@@ -132,21 +138,21 @@ class _SparseSampler:
         self._transposed = self._matrix.T
 
     def sample(self, amplitudes: Array) -> Array:
-        lanes, count = amplitudes.shape[:2]
-        coefficients = self._space.coefficients(amplitudes.reshape(lanes * count, *amplitudes.shape[2:]))
-        derivatives = (self._matrix @ coefficients.reshape(-1, lanes * count)).reshape(
-            len(self._operator.orders), -1, lanes, count
+        field_count, count = amplitudes.shape[:2]
+        coefficients = self._space.coefficients(amplitudes.reshape(field_count * count, *amplitudes.shape[2:]))
+        derivatives = (self._matrix @ coefficients.reshape(-1, field_count * count)).reshape(
+            len(self._operator.orders), -1, field_count, count
         )
         return np.asarray(
-            self._operator.stacked @ derivatives.transpose(2, 0, 3, 1).reshape(lanes, -1, derivatives.shape[1])
+            self._operator.stacked @ derivatives.transpose(2, 0, 3, 1).reshape(field_count, -1, derivatives.shape[1])
         )
 
     def spread(self, values: Array) -> Array:
-        lanes, count = len(values), self._operator.shape[1]
+        field_count, count = len(values), self._operator.shape[1]
         derivatives = (
-            (self._operator.stacked.T @ values).reshape(lanes, -1, count, values.shape[2]).transpose(1, 3, 0, 2)
+            (self._operator.stacked.T @ values).reshape(field_count, -1, count, values.shape[2]).transpose(1, 3, 0, 2)
         )
-        coefficients = self._transposed @ derivatives.reshape(-1, lanes * count)
+        coefficients = self._transposed @ derivatives.reshape(-1, field_count * count)
         return self._space.amplitudes(coefficients.reshape(*self._space.knots.sizes, -1)).reshape(
-            lanes, count, *self._space.shape
+            field_count, count, *self._space.shape
         )

@@ -45,9 +45,9 @@ class Basis:
         self._kinds, self._kind_scales = columns, (np.bincount(columns, squares) + 1e-300) ** -0.5
         self.scales = self._kind_scales[columns]
 
-    def scales_like(self, whole: "Basis") -> Array:
+    def scales_like(self, reference: "Basis") -> Array:
         """For a part of the sources of `whole`, so that a variance means the same in both."""
-        return np.asarray(whole._kind_scales[self._kinds])
+        return np.asarray(reference._kind_scales[self._kinds])
 
     def __call__(self, points: Array) -> Array:
         """(m, points, unknowns)."""
@@ -77,7 +77,10 @@ class Basis:
     def times(self, points: Array, unknowns: Array, nu: Orders | None = None) -> Array:
         """(m, points, ...): the fields of these unknowns, or their derivative."""
         (*strengths, rest), nu = self.split(unknowns), nu or (0,) * self.kernel.dimension
-        sums = (layer.total(self.kernel, points, nu, own) for layer, own in zip(self.layers, strengths, strict=True))
+        sums = (
+            layer.total(self.kernel, points, nu, layer_strengths)
+            for layer, layer_strengths in zip(self.layers, strengths, strict=True)
+        )
         return np.asarray(sum(sums, self.others(points, nu) @ rest))
 
     def solution(

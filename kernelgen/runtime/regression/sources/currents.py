@@ -25,7 +25,11 @@ _CURLS = {
 def is_magnetostatic(kernel: Kernel) -> bool:
     """Whether its constraints leave just the Jacobians that are symmetric and without trace."""
     constraints, dimension = kernel.parts.constrained.constraints, kernel.dimension
-    if dimension < 2 or len(kernel.components) != dimension or any(sum(own) != 1 for own in constraints.orders):
+    if (
+        dimension < 2
+        or len(kernel.components) != dimension
+        or any(sum(derivative) != 1 for derivative in constraints.orders)
+    ):
         return False
     if len(constraints.orders) != dimension or kernel.forcing:
         return False
@@ -53,7 +57,7 @@ def conductors(kernel: Kernel, given: Any, samples: Array) -> list[tuple[Layer, 
                 "a current has fewer than three corners", "give a closed polyline, which may return far away"
             )
         for places, elements in (
-            [_elements(corners, tree)] if dimension == 3 else [(own[None], np.ones((1, 1))) for own in corners]
+            [_elements(corners, tree)] if dimension == 3 else [(corner[None], np.ones((1, 1))) for corner in corners]
         ):
             if (distance := float(tree.query(places)[0].min())) < 1e-6 * np.ptp(samples):
                 raise DataError("a current passes through a sample", "move it into the hole that it threads")

@@ -53,15 +53,19 @@ class ByStrengths:
         dampings = np.sqrt(variances[-1] / variances[groups])
         below = np.zeros((size, size + 1), order="F")
         np.fill_diagonal(below, dampings)
-        whole = linalg.lapack.dtpqrt(size, min(32, size), triangle, below, overwrite_b=True)[0]
+        joint_triangle = linalg.lapack.dtpqrt(size, min(32, size), triangle, below, overwrite_b=True)[0]
         #: A square root of the unknowns' posterior covariance, over the noise's standard deviation.
-        self.root: Array = np.triu(linalg.lapack.dtrtri(whole[:size, :size])[0])
-        self.unknowns: Array = linalg.solve_triangular(whole[:size, :size], whole[:size, size], check_finite=False)
+        self.root: Array = np.triu(linalg.lapack.dtrtri(joint_triangle[:size, :size])[0])
+        self.unknowns: Array = linalg.solve_triangular(
+            joint_triangle[:size, :size], joint_triangle[:size, size], check_finite=False
+        )
         determined = np.bincount(groups, 1 - dampings**2 * np.vecdot(self.root, self.root), len(variances) - 1)
         misfit = np.sum((triangle @ np.append(self.unknowns, -1)) ** 2)
         self.shown: Array = np.append(np.bincount(groups, self.unknowns**2, len(variances) - 1), misfit) / variances
         self.possible: Array = np.append(determined, max(count - determined.sum(), 1e-3))
-        determinant = 2 * np.sum(np.log(abs(np.diag(whole)[:size]) / dampings)) + count * math.log(variances[-1])
+        determinant = 2 * np.sum(np.log(abs(np.diag(joint_triangle)[:size]) / dampings)) + count * math.log(
+            variances[-1]
+        )
         self.score = float(self.shown.sum() + determinant)
 
 

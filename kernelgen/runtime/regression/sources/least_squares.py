@@ -46,20 +46,26 @@ class LeastSquares:
             )[0]
         terms = len(basis.layers) + len(basis.conductors) + 2
         lowest, highest = (
-            np.append(np.full(terms, own), end) for own, end in zip((_LOWEST, _HIGHEST), noise_range, strict=True)
+            np.append(np.full(terms, bound), end) for bound, end in zip((_LOWEST, _HIGHEST), noise_range, strict=True)
         )
         lowest[len(basis.layers) : -1] = 1  # currents and trends are never ruled out
         if layer_variance is not None:
             lowest[: len(basis.layers)] = highest[: len(basis.layers)] = layer_variance
         start = np.ones(terms + 1) if start is None or len(start) != terms + 1 else start
         self.evidence = maximised(
-            lambda own: ByStrengths(triangle, count, basis.groups, own), start, lowest, highest, 1 + count / 1000
+            lambda log_variances: ByStrengths(triangle, count, basis.groups, log_variances),
+            start,
+            lowest,
+            highest,
+            1 + count / 1000,
         )
         self.unknowns, self.noise_factor = self.evidence.unknowns, float(self.evidence.variances[-1])
         #: The share of the readings' freedom that the fit leaves to the residuals.
         self.freedom = float(self.evidence.possible[-1] / count)
         #: Comparable between fits that weight the same readings differently.
-        self.score = self.evidence.score + 2 * np.log((own := noise.deviations(samples.weights))[own > 0]).sum()
+        self.score = (
+            self.evidence.score + 2 * np.log((deviations := noise.deviations(samples.weights))[deviations > 0]).sum()
+        )
 
     @property
     def spread(self) -> Array:
@@ -79,8 +85,8 @@ class LeastSquares:
             known[:, members[block]] = np.vecdot(rows, rows).reshape(len(residuals), -1)
         used = self._samples.weights > 0
         left = np.clip(1 - known / np.where(variances > 0, variances, 1), 1e-3, 1)
-        whole = np.where(used, variances / left, variances + known)
-        return Misses(np.where(used, residuals / left, residuals), np.where(readings.weights > 0, whole, np.inf))
+        total = np.where(used, variances / left, variances + known)
+        return Misses(np.where(used, residuals / left, residuals), np.where(readings.weights > 0, total, np.inf))
 
     def _whitened(self) -> Iterator[Array]:
         samples, noise = self._samples, self._noise
@@ -88,22 +94,22 @@ class LeastSquares:
         roots = np.divide(noise.shares[0] ** -0.5, deviations, out=np.zeros_like(deviations), where=deviations > 0)
         if not noise.correlations:
             yield from (
-                self._rows(samples, members[own], roots)
-                for own in threads.blocks(len(members), _ROWS_AT_ONCE // len(roots))
+                self._rows(samples, members[block], roots)
+                for block in threads.blocks(len(members), _ROWS_AT_ONCE // len(roots))
             )
             return
         require_memory(
             32 * len(members) * len(roots) * len(self.basis.scales), "sources with correlated noise", "thin the samples"
         )
         # The correlated noise's own amplitudes are further unknowns, which are eliminated here.
-        for own, scales in zip(
+        for matrix, scales in zip(
             np.split(self._rows(samples, members, roots), len(roots)), (roots * deviations)[:, members], strict=True
         ):
             factor = sparse.csr_array(noise.factor[members] * scales[:, None])
             amplitudes = splu(sparse.csc_array(sparse.eye_array(factor.shape[1]) + factor.T @ factor)).solve(
-                factor.T @ own
+                factor.T @ matrix
             )
-            yield np.asfortranarray(np.vstack([own - factor @ amplitudes, amplitudes]))
+            yield np.asfortranarray(np.vstack([matrix - factor @ amplitudes, amplitudes]))
 
     def _rows(self, readings: Readings, chosen: Array, roots: Array) -> Array:
         """Of the design, with the values as a last column."""

@@ -13,8 +13,10 @@ def noise_grams(deviations: Array, correlations: Sequence[Correlation], members:
     used, rows = deviations.ravel() > 0, np.eye(len(deviations))
     factors = (one.factor[members] for one in correlations)
     shapes = [np.eye(len(members)), *((factor @ factor.T).toarray() for factor in factors)]
-    own = deviations.ravel()[used]
-    return np.array([np.kron(rows, shape)[np.ix_(used, used)] * np.outer(own, own) for shape in shapes])
+    used_deviations = deviations.ravel()[used]
+    return np.array(
+        [np.kron(rows, shape)[np.ix_(used, used)] * np.outer(used_deviations, used_deviations) for shape in shapes]
+    )
 
 
 def with_terms(noise: Noise, correlations: Sequence[Correlation], variances: Array, rescaled: bool) -> Noise:

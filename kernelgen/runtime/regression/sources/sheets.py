@@ -73,7 +73,7 @@ def survey_step(points: Array) -> float:
 
 
 class SheetSampler:
-    """The readings of a basis of sheets, and the transpose of that map, for lanes of unknowns.
+    """The readings of a basis of sheets, and the transpose of that map, for a batch of unknowns.
 
     A sheet's field at one height is a convolution. It is found at a few heights, and interpolated to the samples.
     """
@@ -87,9 +87,9 @@ class SheetSampler:
             self._grids.append(_Convolution(sheets, layer, int(level), sheets.lattice(int(level), low, high), points))
 
     def read(self, unknowns: Array) -> Array:
-        """(lanes, unknowns) -> (lanes, rows, n)."""
+        """(batch, unknowns) -> (batch, rows, n)."""
         *strengths, rest = self._basis.split(unknowns.T)
-        sums = [grid.field(own.T) for grid, own in zip(self._grids, strengths, strict=True)]
+        sums = [grid.field(strength.T) for grid, strength in zip(self._grids, strengths, strict=True)]
         fields = np.sum(sums, axis=0) + np.moveaxis(self._others @ rest, -1, 0)
         return np.asarray(
             fields if self._directions is None else np.sum(fields * self._directions, axis=1, keepdims=True)
@@ -105,10 +105,10 @@ class SheetSampler:
         weights = weights if self._directions is None else weights * self._directions**2
         *strengths, rest = self._basis.split(deviations)
         stiffnesses = [
-            grid.stiffness(weights.sum(axis=1), own) for grid, own in zip(self._grids, strengths, strict=True)
+            grid.stiffness(weights.sum(axis=1), strength) for grid, strength in zip(self._grids, strengths, strict=True)
         ]
         others = 1 + rest**2 * np.einsum("mn,mnk->k", weights, self._others**2)
-        ends = np.cumsum([own.size for own in stiffnesses])
+        ends = np.cumsum([stiffness.size for stiffness in stiffnesses])
 
         def inverse(gradient: Array) -> Array:
             *sheets, last = np.split(gradient, ends, axis=1)
@@ -137,15 +137,18 @@ class _Convolution:
             64 * count * math.prod(self._shape) * math.prod(layer.family.operator.shape), "the survey", "crop it"
         )
         lags = mesh([step * fft.fftfreq(size, 1 / size) for size in self._shape]).reshape(-1, across)
-        offsets, zero = (np.c_[lags, np.full(len(lags), math.exp(own))] for own in nodes), (0,) * (across + 1)
+        offsets, zero = (
+            (np.c_[lags, np.full(len(lags), math.exp(log_height))] for log_height in nodes),
+            (0,) * (across + 1),
+        )
         responses = np.array(
-            [layer.family.fields(sheets.kernel.formulas, own, zero, layer.distance) for own in offsets]
+            [layer.family.fields(sheets.kernel.formulas, offset, zero, layer.distance) for offset in offsets]
         )
         #: (heights, m, columns, *waves).
         self._spectra = fft.rfftn(responses.reshape(*responses.shape[:-1], *self._shape), axes=self._axes)
         cells = (points[:, :-1] - layer.positions[0, :-1]) / step
         first = np.floor(cells).astype(int) - (_TAPS // 2 - 1)
-        weights = row_products([_lagrange(np.arange(_TAPS), own) for own in (cells - first).T])
+        weights = row_products([_lagrange(np.arange(_TAPS), fraction) for fraction in (cells - first).T])
         taps = np.array(list(itertools.product(range(_TAPS), repeat=across)))
         columns = np.ravel_multi_index(tuple(np.moveaxis(first[:, None] + taps, -1, 0)), self._nodes).ravel()
         pattern, shape = (columns, len(taps) * np.arange(len(points) + 1)), (len(points), math.prod(self._nodes))
@@ -164,13 +167,13 @@ class _Convolution:
         return np.asarray(even.mean() * (even / even.mean()) ** _TRUST)
 
     def field(self, strengths: Array) -> Array:
-        """(lanes, columns · sources) -> (lanes, m, n)."""
+        """(batch, columns · sources) -> (batch, m, n)."""
         lattice = np.zeros((len(strengths), self._columns, *self._nodes))
         lattice[self._sources] = strengths.reshape(len(strengths), -1, *self._counts)
         waves = self._waves(lattice)
 
         def at_height(spectra: Array, interpolation: sparse.csr_array) -> Array:
-            values = self._values(sum(spectra[:, own] * waves[:, None, own] for own in range(self._columns)))
+            values = self._values(sum(spectra[:, column] * waves[:, None, column] for column in range(self._columns)))
             return np.asarray((interpolation @ values.reshape(-1, interpolation.shape[1]).T).T)
 
         shares = threads.each(lambda height: at_height(*height), self._heights)
@@ -180,7 +183,7 @@ class _Convolution:
         def at_height(spectra: Array, interpolation: sparse.csr_array) -> Array:
             values = (interpolation.T @ fields.reshape(-1, fields.shape[-1]).T).T
             waves = self._waves(values.reshape(*fields.shape[:2], *self._nodes))
-            return np.asarray(sum(own.conj() * waves[:, row, None] for row, own in enumerate(spectra)))
+            return np.asarray(sum(spectrum.conj() * waves[:, row, None] for row, spectrum in enumerate(spectra)))
 
         waves = sum(threads.each(lambda height: at_height(*height), self._heights))
         return np.asarray(self._values(waves)[self._sources].reshape(len(fields), -1))

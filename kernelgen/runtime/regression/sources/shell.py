@@ -53,12 +53,12 @@ class Hull:
         shapes = [(distance * 1.35**layer, distance, *counts, clean) for layer in range(max(layers))]
         self._surfaces |= {shape: self._surface(*shape) for shape in shapes if shape not in self._surfaces}
         positions = [np.vstack([self._surfaces[shape] for shape in shapes[:count]]) for count in layers]
-        return [Layer(family, own, distance) for family, own in zip(kernel.sources, positions, strict=True)]
+        return [Layer(family, places, distance) for family, places in zip(kernel.sources, positions, strict=True)]
 
     def clearance(self, distance: float, inner: Sequence[tuple[Array, Array]] = ()) -> Clearance:
         """Close to the sources, their sum is not the field. `inner` are sources in holes, with their rim samples."""
         nothing = np.zeros((0, self.normals.shape[1]))
-        places, rim_samples = (np.vstack(own) for own in zip((nothing, nothing), *inner, strict=True))
+        places, rim_samples = (np.vstack(blocks) for blocks in zip((nothing, nothing), *inner, strict=True))
         return Clearance(self.normals, self.heights + distance / 3, places, rim_samples)
 
     def _surface(self, offset: float, distance: float, count: int, most: int, clean: bool) -> Array:

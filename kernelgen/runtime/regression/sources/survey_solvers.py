@@ -1,4 +1,4 @@
-"""The strengths below a survey at given variances. Unknowns are over their prior standard deviations, in lanes."""
+"""The strengths below a survey at given variances. Unknowns are over their prior standard deviations."""
 
 import functools
 import math
@@ -26,7 +26,7 @@ _DENSE_ENTRIES = 6e7
 
 class Solver(ABC):
     #: How many draws the error bars can afford, and how many at once.
-    draws, lanes = 128, 128
+    draws, batch_size = 128, 128
 
     def __init__(self, readings: Readings, members: Array, noise: Noise) -> None:
         self._noise_inverse = NoiseInverse(readings, noise, np.zeros(len(readings.weights)), slice(0))
@@ -34,7 +34,7 @@ class Solver(ABC):
 
     @abstractmethod
     def read(self, unknowns: Array) -> Array:
-        """(lanes, rows, members)."""
+        """(batch, rows, members)."""
 
     @abstractmethod
     def solve(self, values: Array, slack: float = 1.0) -> Iterate:
@@ -86,7 +86,7 @@ class _ByStrengths(_Direct):
     @functools.cached_property
     def _factor(self) -> Any:
         columns = self._design.T.reshape(-1, self._shape[0], len(self._members))
-        rows = threads.each(lambda block: self._spread(columns[block]), threads.blocks(len(columns), self.lanes))
+        rows = threads.each(lambda block: self._spread(columns[block]), threads.blocks(len(columns), self.batch_size))
         return linalg.cho_factor(np.vstack(rows) + np.eye(len(columns)), overwrite_a=True)
 
     def solve(self, values: Array, slack: float = 1.0) -> Iterate:
@@ -99,7 +99,7 @@ class _ByStrengths(_Direct):
 class _ByIteration(Solver):
     """Conjugate gradients, with the sheets' fields by Fourier transforms."""
 
-    draws, lanes = 32, 4
+    draws, batch_size = 32, 4
 
     def __init__(
         self, sampler: SheetSampler, deviations: Array, readings: Readings, members: Array, noise: Noise

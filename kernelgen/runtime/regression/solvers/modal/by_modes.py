@@ -61,9 +61,9 @@ class ByModes(Solver):
         for block in threads.blocks(len(points), 1 << 15):
             sampler = sampler_for(part.space, part.operator.derivative(nu), Places(scattered=points[block]))
             fixed = prior.fields(points[block], nu)
-            for lanes in np.split(self._drawn, _DRAWS // 4):
-                values = sampler.sample(system.amplitudes(lanes)[0])
-                values += np.tensordot(lanes[:, :fields] * system.field_deviations, fixed, 1)
+            for batch in np.split(self._drawn, _DRAWS // 4):
+                values = sampler.sample(system.amplitudes(batch)[0])
+                values += np.tensordot(batch[:, :fields] * system.field_deviations, fixed, 1)
                 result[block] += np.sum(values**2, axis=0).T / _DRAWS
         shortest = np.prod((np.pi / self._regression.spacing) ** (2 * np.array(nu)))
         return np.asarray(result + self._bands[0].unresolved * shortest)
@@ -75,8 +75,8 @@ class ByModes(Solver):
     def _system(self) -> ModeSystem:
         unresolved = np.sum([band.unresolved for band in self._bands], axis=0)
         found = [
-            modes(self._regression.prior, part, *own, self._regression.even_cutoff)
-            for part, own in enumerate(zip(self.knots, self._bands, strict=True))
+            modes(self._regression.prior, part, *resolution, self._regression.even_cutoff)
+            for part, resolution in enumerate(zip(self.knots, self._bands, strict=True))
         ]
         system = ModeSystem(self._regression, found, unresolved, self._grid_shape)
         system.stage = max(system.stage, self._stage)
@@ -88,8 +88,8 @@ class ByModes(Solver):
 
     def _errors(self, count: int, rng: np.random.Generator) -> Iterator[Array]:
         system = self._system
-        lanes = 2 ** int(
+        batch_size = 2 ** int(
             np.clip(np.log2(_NUMBERS_AT_ONCE / (system.size + self._regression.samples.values.size)), 0, 5)
         )
-        for block in progress(blocks := threads.blocks(count, lanes), "error bars", len(blocks)):
+        for block in progress(blocks := threads.blocks(count, batch_size), "error bars", len(blocks)):
             yield from system.errors(block.stop - block.start, rng)

@@ -1,4 +1,4 @@
-"""Conjugate gradients for several right-hand sides at once, one in each lane. The preconditioner may vary."""
+"""Conjugate gradients for several right-hand sides at once, as a batch. The preconditioner may vary."""
 
 import math
 from collections.abc import Callable
@@ -13,13 +13,13 @@ from kernelgen.common.tensors import Array, Shape
 _KEPT_NUMBERS = 1 << 24
 
 
-#: From (lanes, unknowns) to the same.
+#: From (batch, unknowns) to the same.
 LinearMap = Callable[[Array], Array]
 
 
 class Iterate(NamedTuple):
     unknowns: Array
-    #: What the last fifth of the steps still gained, in the slowest lane.
+    #: What the last fifth of the steps still gained, in the slowest of the batch.
     remaining: float
 
 

@@ -33,11 +33,14 @@ class ModeSystem:
         self._noise_inverse = NoiseInverse(samples, regression.noise, self._unresolved, prior.domain.space)
         weights = [self._noise_inverse.weights, *(wall.weights for wall in regression.walls)]
         self._gridded = [
-            normal_matrix.gridded(*own, prior.domain, grid) for own in zip(self._readings, weights, strict=True)
+            normal_matrix.gridded(*weighted, prior.domain, grid)
+            for weighted in zip(self._readings, weights, strict=True)
         ]
         self.parts: list[PartModes] = []
         for number, (operator, (space, variances)) in enumerate(zip(prior.operators, modes, strict=True)):
-            seen = [normal_matrix.diagonal(own, space, operator) for own in self._gridded[: 1 if number else None]]
+            seen = [
+                normal_matrix.diagonal(gridded, space, operator) for gridded in self._gridded[: 1 if number else None]
+            ]
             part = PartModes(
                 space, operator, np.sqrt(variances), gauge_fixed(operator, variances * np.sum(seen, axis=0))
             )
@@ -86,23 +89,23 @@ class ModeSystem:
         return np.asarray(drawn - self._iterated(values, 0 * drawn, self._inflation, 5 * _TOLERANCE).unknowns)
 
     def amplitudes(self, unknowns: Array) -> list[Array]:
-        """For each part, (lanes, P, *modes)."""
+        """For each part, (batch, P, *modes)."""
         pieces = np.split(unknowns, self._ends[:-1], axis=1)[1:]
         return [
-            own.reshape(-1, *part.deviations.shape) * part.deviations
-            for own, part in zip(pieces, self.parts, strict=True)
+            piece.reshape(-1, *part.deviations.shape) * part.deviations
+            for piece, part in zip(pieces, self.parts, strict=True)
         ]
 
     def coefficients(self, unknowns: Array) -> Coefficients:
         amplitudes = self.amplitudes(unknowns[None])
-        potentials = [part.space.coefficients(own[0]) for part, own in zip(self.parts, amplitudes, strict=True)]
+        potentials = [part.space.coefficients(batch[0]) for part, batch in zip(self.parts, amplitudes, strict=True)]
         return Coefficients(potentials, unknowns[: self._ends[0]] * self.field_deviations)
 
     def read(self, unknowns: Array) -> Array:
         amplitudes, values = self.amplitudes(unknowns), unknowns[:, : self._ends[0]] @ self._fields
         for readings, samplers, rows in zip(self._readings, self._samplers, self._split(values), strict=True):
-            for sampler, own in zip(samplers, amplitudes, strict=False):
-                rows += readings.of(sampler.sample(own))
+            for sampler, part_amplitudes in zip(samplers, amplitudes, strict=False):
+                rows += readings.of(sampler.sample(part_amplitudes))
         return np.asarray(values)
 
     def spread(self, values: Array) -> Array:
@@ -110,14 +113,16 @@ class ModeSystem:
         for readings, samplers, rows in zip(self._readings, self._samplers, self._split(values), strict=True):
             for sampler, total in zip(samplers, totals, strict=False):
                 total += sampler.spread(readings.as_components(rows))
-        scaled = [(own * part.deviations).reshape(len(own), -1) for own, part in zip(totals, self.parts, strict=True)]
+        scaled = [
+            (total * part.deviations).reshape(len(total), -1) for total, part in zip(totals, self.parts, strict=True)
+        ]
         return np.hstack([values @ self._fields.T, *scaled])
 
     def weighted(self, values: Array) -> Array:
         samples, *walls = self._split(values)
         pieces = [self._noise_inverse(samples)]
-        pieces += [own * wall.weights for own, wall in zip(walls, self._regression.walls, strict=True)]
-        return np.hstack([own.reshape(len(values), -1) for own in pieces])
+        pieces += [readings * wall.weights for readings, wall in zip(walls, self._regression.walls, strict=True)]
+        return np.hstack([piece.reshape(len(values), -1) for piece in pieces])
 
     def _noise(self, rng: np.random.Generator) -> Array:
         """A draw for all the readings."""
@@ -125,14 +130,14 @@ class ModeSystem:
         samples = self._regression.noise.draw(weights, rng)
         samples += np.sqrt(self._unresolved)[:, None] * rng.normal(size=weights.shape)
         walls = [rng.normal(size=wall.weights.shape) * wall.weights**-0.5 for wall in self._regression.walls]
-        return np.concatenate([own.ravel() for own in (samples, *walls)])
+        return np.concatenate([readings.ravel() for readings in (samples, *walls)])
 
     def _iterated(self, values: Array, start: Array, inflation: float, tolerance: float) -> Iterate:
         share, lines, steps = _STAGES[self.stage]
         if self._last is None or self._last[0] != (self.stage, inflation):
             arguments = self._gridded, inflation, int(share * TUNING.dense_modes), lines
             self._last = (self.stage, inflation), Preconditioner(self._regression.prior, self.parts, *arguments)
-        self.is_direct = self._last[1].is_whole
+        self.is_direct = self._last[1].is_exact
         steps = _STAGES[-1][2] if self.is_direct else steps
 
         def matrix(unknowns: Array) -> Array:
@@ -145,7 +150,7 @@ class ModeSystem:
         return Iterate(start + change, remaining)
 
     def _split(self, values: Array) -> list[Array]:
-        """Views (lanes, rows, n)."""
+        """Views (batch, rows, n)."""
         ends = np.cumsum([one.values.size for one in self._readings])
         pieces = np.split(values, ends[:-1], axis=1)
-        return [own.reshape(-1, *one.values.shape) for own, one in zip(pieces, self._readings, strict=True)]
+        return [piece.reshape(-1, *one.values.shape) for piece, one in zip(pieces, self._readings, strict=True)]

@@ -29,17 +29,17 @@ class NoiseInverse:
             factor = _in_cubes(noise.factor, readings) if len(readings.places.shape[space]) == 3 else noise.factor
             for row, scales in enumerate(self._roots * deviations):
                 if not row or not np.allclose(scales, self._roots[0] * deviations[0], rtol=0.1):
-                    own = sparse.csr_array(factor * scales[:, None])
-                    own.eliminate_zeros()
-                    inner = sparse.csc_array(sparse.eye_array(own.shape[1]) + own.T @ own)
+                    scaled_factor = sparse.csr_array(factor * scales[:, None])
+                    scaled_factor.eliminate_zeros()
+                    inner = sparse.csc_array(sparse.eye_array(scaled_factor.shape[1]) + scaled_factor.T @ scaled_factor)
                     factors = splu(inner, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-                    self._rows.append((own, factors))
+                    self._rows.append((scaled_factor, factors))
                 else:
                     self._rows.append(self._rows[0])
-                self.weights[row] /= 1 + own @ (own.T @ np.ones(own.shape[0]))
+                self.weights[row] /= 1 + scaled_factor @ (scaled_factor.T @ np.ones(scaled_factor.shape[0]))
 
     def __call__(self, values: Array) -> Array:
-        """(lanes, rows, n)."""
+        """(batch, rows, n)."""
         scaled = values * self._roots
         for row, (factor, inner) in enumerate(self._rows):
             scaled[:, row] -= (factor @ inner.solve(factor.T @ scaled[:, row].T)).T

@@ -27,12 +27,12 @@ def gridded(readings: Readings, weights: Array, domain: Domain, shape: Shape) ->
     """Scattered readings are shared among the nearest nodes of an even grid of this shape."""
     directions, places = readings.directions, readings.places
     if directions is None:
-        entries = {(row, row): own for row, own in enumerate(weights)}
+        entries = {(row, row): row_weights for row, row_weights in enumerate(weights)}
     else:
         pairs = itertools.product(range(len(directions)), repeat=2)
         entries = {(a, b): weights[0] * directions[a] * directions[b] for a, b in pairs}
     if places.axes is not None:
-        return GriddedWeights(places.axes, {pair: own.reshape(places.shape) for pair, own in entries.items()})
+        return GriddedWeights(places.axes, {pair: entry.reshape(places.shape) for pair, entry in entries.items()})
     offsets = (places.points - domain.low) / domain.lengths
     positions = np.where(domain.periodic, offsets % 1, offsets).clip(0, 1 - 1e-12) * (np.array(shape) - 1)
     cells = positions.astype(int)
@@ -40,10 +40,10 @@ def gridded(readings: Readings, weights: Array, domain: Domain, shape: Shape) ->
     for corner in itertools.product((0, 1), repeat=len(shape)):
         nodes = np.ravel_multi_index(tuple((cells + corner).T), shape)
         shares = np.prod(1 - abs(positions - cells - corner), axis=1)
-        for pair, own in entries.items():
-            totals[pair] += np.bincount(nodes, own * shares, math.prod(shape))
+        for pair, at_samples in entries.items():
+            totals[pair] += np.bincount(nodes, at_samples * shares, math.prod(shape))
     axes = [np.linspace(*ends) for ends in zip(domain.low, domain.high, shape, strict=True)]
-    return GriddedWeights(axes, {pair: own.reshape(shape) for pair, own in totals.items()})
+    return GriddedWeights(axes, {pair: total.reshape(shape) for pair, total in totals.items()})
 
 
 def diagonal(weights: GriddedWeights, space: Space, operator: Operator) -> Array:
@@ -61,7 +61,7 @@ def diagonal(weights: GriddedWeights, space: Space, operator: Operator) -> Array
 
 def along_lines(weights: GriddedWeights, space: Space, operator: Operator, axis: int) -> Array:
     """(P, *the other axes' modes, modes, modes): likewise, the blocks of modes that differ only along one axis."""
-    others, count = [own for own in range(len(space.shape)) if own != axis], space.shape[axis]
+    others, count = [other for other in range(len(space.shape)) if other != axis], space.shape[axis]
     tables = functools.cache(lambda axis, order: space.on_axis(axis, order, weights.axes[axis]))
     by_order: dict[int, Array] = {}
     for orders, matrix in zip(operator.orders, operator.coefficients, strict=True):
@@ -69,11 +69,11 @@ def along_lines(weights: GriddedWeights, space: Space, operator: Operator, axis:
             total = weights.entries[row, row]
             for other in others:
                 total = multiply_axis(tables(other, orders[other]).T ** 2, total, other)
-            own = np.multiply.outer(matrix[row] ** 2, np.moveaxis(total, axis, -1))
-            by_order[orders[axis]] = by_order.get(orders[axis], 0) + own
+            line_weights = np.multiply.outer(matrix[row] ** 2, np.moveaxis(total, axis, -1))
+            by_order[orders[axis]] = by_order.get(orders[axis], 0) + line_weights
     result = np.zeros((operator.shape[1], *(space.shape[other] for other in others), count, count))
-    for order, own in by_order.items():
-        result += _tensor_gram(own, {own.ndim - 1: (tables(axis, order),) * 2}).reshape(result.shape)
+    for order, line_weights in by_order.items():
+        result += _tensor_gram(line_weights, {line_weights.ndim - 1: (tables(axis, order),) * 2}).reshape(result.shape)
     return result
 
 
@@ -87,7 +87,7 @@ def between_modes(weights: GriddedWeights, left: tuple[Space, Operator], right: 
         *(zip(one.orders, one.coefficients, strict=True) for one in (first_operator, second_operator))
     ):
         for p, q in itertools.product(range(a.shape[1]), range(b.shape[1])):
-            terms = [a[i, p] * b[j, q] * own for (i, j), own in weights.entries.items() if a[i, p] and b[j, q]]
+            terms = [a[i, p] * b[j, q] * entry for (i, j), entry in weights.entries.items() if a[i, p] and b[j, q]]
             if terms:
                 factors = {n: (tables(first, n, orders[n]), tables(second, n, others[n])) for n in range(dimension)}
                 gram = _tensor_gram(np.sum(terms, axis=0), factors).reshape(shape)
@@ -102,10 +102,10 @@ def with_fields(
     """(the fixed fields' own block, their block with each part)."""
     values = fields(mesh(weights.axes).reshape(-1, len(weights.axes)))
     pulls = np.zeros_like(values)
-    for (a, b), own in weights.entries.items():
-        pulls[:, a] += own.ravel() * values[:, b]
+    for (a, b), entry in weights.entries.items():
+        pulls[:, a] += entry.ravel() * values[:, b]
     blocks = [sampler_for(*part, Places(weights.axes)).spread(pulls) for part in parts]
-    flat = [own.reshape(len(own), math.prod(own.shape[1:])) for own in blocks]
+    flat = [block.reshape(len(block), math.prod(block.shape[1:])) for block in blocks]
     return np.tensordot(pulls, values, ((1, 2), (1, 2))), flat
 
 

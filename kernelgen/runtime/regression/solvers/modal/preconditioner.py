@@ -30,7 +30,7 @@ class PartModes(NamedTuple):
     def shape_above(self, strength: float) -> Shape:
         """Of the leading modes, which hold all that are as strong."""
         strong = (self.strengths >= strength).any(axis=0)
-        return tuple(int(own.max(initial=0)) + 1 for own in np.nonzero(strong))
+        return tuple(int(indices.max(initial=0)) + 1 for indices in np.nonzero(strong))
 
     def leading(self, shape: Shape) -> "PartModes":
         block = (slice(None), *map(slice, shape))
@@ -68,7 +68,7 @@ class Preconditioner:
         for mask, shape in zip(masks, shapes, strict=True):
             mask[(slice(None), *map(slice, shape))] = True
         self._exact = np.concatenate([np.ones(len(fields), bool), *map(np.ravel, masks)])
-        self.is_whole = bool(self._exact.all())
+        self.is_exact = bool(self._exact.all())
         self._diagonal = damping + np.concatenate([np.zeros(len(fields)), *(part.strengths.ravel() for part in parts)])
 
         deviations = np.concatenate([fields, *(part.deviations.ravel() for part in leading)])
@@ -86,11 +86,11 @@ class Preconditioner:
         self._lines = [
             _Lines(part, weights[: 1 if number else None], damping)
             for number, part in enumerate(parts)
-            if lines and not self.is_whole
+            if lines and not self.is_exact
         ]
 
     def __call__(self, gradient: Array) -> Array:
-        """(lanes, unknowns)."""
+        """(batch, unknowns)."""
         result, scaled = gradient / self._diagonal, gradient[:, self._exact] * self._scales
         result[:, self._exact] = linalg.lapack.dpotrs(self._factor, scaled.T, lower=True)[0].T * self._scales
         for lines, start, stop in zip(self._lines, self._ends, self._ends[1:], strict=False):
@@ -105,7 +105,7 @@ class _Lines:
         self._shape, self._inverses = part.deviations.shape, {}
         for axis, count in enumerate(part.space.shape):
             if part.deviations.size * count <= _MOST_NUMBERS:
-                blocks = np.sum([normal_matrix.along_lines(own, *part[:2], axis) for own in weights], axis=0)
+                blocks = np.sum([normal_matrix.along_lines(gridded, *part[:2], axis) for gridded in weights], axis=0)
                 deviations = np.moveaxis(part.deviations, axis + 1, -1)
                 blocks = gauge_fixed(part.operator, blocks * deviations[..., None] * deviations[..., None, :])
                 scales = (np.einsum("...ii->...i", blocks) + damping) ** -0.5
@@ -115,9 +115,9 @@ class _Lines:
                 self._inverses[axis] = np.linalg.inv(blocks) * products
 
     def __call__(self, gradient: Array) -> Array:
-        lanes, total = gradient.T.reshape(*self._shape, -1), np.zeros((*self._shape, len(gradient)))
+        by_mode, total = gradient.T.reshape(*self._shape, -1), np.zeros((*self._shape, len(gradient)))
         for axis, inverses in self._inverses.items():
-            total += np.moveaxis(inverses @ np.moveaxis(lanes, axis + 1, -2), -2, axis + 1)
+            total += np.moveaxis(inverses @ np.moveaxis(by_mode, axis + 1, -2), -2, axis + 1)
         return total.reshape(-1, len(gradient)).T
 
 
@@ -135,12 +135,12 @@ def _normal_matrix(prior: Prior, parts: Sequence[PartModes], weights: Sequence[G
     ends = np.cumsum([len(prior.fields.groups), *(part.deviations.size for part in parts)])
     blocks, fields = list(map(slice, ends[:-1], ends[1:])), slice(ends[0])
     matrix = np.zeros((ends[-1], ends[-1]))
-    for number, own in enumerate(weights):
+    for number, gridded in enumerate(weights):
         read = [(part.space, part.operator) for part in (parts[:1] if number else parts)]
-        among, beside = normal_matrix.with_fields(own, prior.fields, read)
+        among, beside = normal_matrix.with_fields(gridded, prior.fields, read)
         matrix[fields, fields] += among
         for row, left in enumerate(read):
             matrix[fields, blocks[row]] += beside[row]
             for column, right in enumerate(read[row:], row):
-                matrix[blocks[row], blocks[column]] += normal_matrix.between_modes(own, left, right)
+                matrix[blocks[row], blocks[column]] += normal_matrix.between_modes(gridded, left, right)
     return matrix
