@@ -12,7 +12,7 @@ run: $(VENV)/.plot
 	$(BIN)/python examples/reconstruct.py build/generated/div_free_2d.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not sweep"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

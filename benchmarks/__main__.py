@@ -1,6 +1,7 @@
 import os
 import platform
 import sys
+import time
 import warnings
 
 from benchmarks import (
@@ -68,6 +69,7 @@ BENCHMARKS = {
         surveys.axisymmetric_map,
         systems.exact_solutions,
         systems.many_magnetostatic_samples,
+        accuracy.sweeps,
     )
 }
 
@@ -75,4 +77,6 @@ warnings.simplefilter("ignore", KernelgenWarning)
 print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
 for name in sys.argv[1:] or BENCHMARKS:
     print(f"\n{name}: {BENCHMARKS[name].__doc__}")
+    start = time.perf_counter()
     BENCHMARKS[name]()
+    print(f"  ({time.perf_counter() - start:.0f} s)", flush=True)

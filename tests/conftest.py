@@ -24,6 +24,12 @@ SHARED = ROOT.parent / "shared/data"
 
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public data files are absent")
 expects_much_removed = pytest.mark.filterwarnings("ignore::kernelgen.MisfitWarning")
+#: A long further case of a kind that `make test` has. `make bench` runs these.
+sweep = pytest.mark.sweep
+
+
+def swept(*arguments):
+    return pytest.param(*arguments, marks=sweep)
 
 
 @pytest.fixture

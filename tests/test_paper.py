@@ -5,14 +5,15 @@ import generalized_hodge
 import pytest
 import reconstruct
 import source_sink
+from conftest import swept
 
 
 @pytest.mark.parametrize(
     ("h", "error", "interface"),
     [
         (0.4, 4.0805e-1, 1.441e-1),
-        (0.2, 1.4606e-1, 3.627e-2),
-        (0.1, 3.9738e-2, 9.169e-3),
+        swept(0.2, 1.4606e-1, 3.627e-2),
+        swept(0.1, 3.9738e-2, 9.169e-3),
     ],
 )
 def test_section_5_1(h, error, interface):
@@ -23,7 +24,7 @@ def test_section_5_1(h, error, interface):
 
 @pytest.mark.parametrize(
     ("h", "errors"),
-    [(0.4, (4.9190e-1, 3.1108e-1)), (0.2, (1.2914e-1, 8.5449e-2))],
+    [(0.4, (4.9190e-1, 3.1108e-1)), swept(0.2, (1.2914e-1, 8.5449e-2))],
 )
 def test_section_5_2(h, errors):
     *measured, identity = generalized_hodge.measure(*generalized_hodge.split(h))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import ROOT
+from conftest import ROOT, swept
 
 import kernelgen
 from kernelgen.io import files
@@ -35,7 +35,11 @@ def numbers(text):
     return [float(word) for word in re.split("[x,]", text)]
 
 
-@pytest.mark.parametrize("facts", FACTS, ids=lambda facts: facts["file"])
+@pytest.mark.parametrize(
+    "facts",
+    [swept(facts) if facts["file"].startswith(("wind_ecmwf", "vtk_carotid")) else facts for facts in FACTS],
+    ids=lambda facts: facts["file"],
+)
 def test_info_apply_and_decompose(run, facts):
     path = DATA / facts["file"]
     info = json.loads(run("info", path, "--json"))

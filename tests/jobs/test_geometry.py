@@ -4,7 +4,7 @@ import ducc0
 import numpy as np
 import pytest
 import xarray as xr
-from conftest import FAULTS, SHARED, expects_much_removed, needs_shared
+from conftest import FAULTS, SHARED, expects_much_removed, needs_shared, sweep
 from fields import rossby_haurwitz
 from measured import rms, table
 from systems import dipole
@@ -30,6 +30,7 @@ def test_a_harmonic_wind_comes_back(longitudes, latitudes, bound):
     assert abs(result.vorticity - vorticity)[inner].max() < 1e-4 * abs(vorticity).max()
 
 
+@sweep
 @needs_shared
 def test_the_global_winds_split_as_spherical_harmonics_do():
     wind = xr.merge([xr.open_dataset(SHARED / f"wind_global_{name}.nc") for name in "uv"], compat="override").isel(
@@ -50,6 +51,7 @@ def test_solid_rotation_on_a_coarse_globe(run):
     assert abs(out["u"] - 10 * np.cos(np.radians(out["y"])))[:, 1:-1].max() < 3e-5 and out["filled"][:, [0, -1]].all()
 
 
+@sweep
 def test_an_axisymmetric_dipole_on_the_axis_too(run):
     r, z = np.meshgrid(np.linspace(0, 0.8, 13), np.linspace(-1, 1, 25))
     values = dipole(np.stack([r, 0 * r, z], -1), (0, 0, 2.2), (0, 0, 1))

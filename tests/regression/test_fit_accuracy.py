@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from conftest import swept
 from fields import CYLINDER, FLOWS, OUTFLOW, box, mesh, radius
 from measured import between, cubic, noisy_grid, rms, turbulence, with_outliers
 from scipy.ndimage import gaussian_filter
@@ -15,7 +16,7 @@ CELLS, EDDIES = FLOWS["cells"], turbulence(11, 0.05, 0.5)
 FIELDS = {"smooth": lambda points: CELLS(points / 32), "0.5 rad": EDDIES, "2 rad": turbulence(12, 0.05, 2)}
 
 
-@pytest.mark.parametrize(("name", "share"), [("smooth", 0.125), ("0.5 rad", 0.26), ("2 rad", 0.56)])
+@pytest.mark.parametrize(("name", "share"), [("smooth", 0.125), swept("0.5 rad", 0.26), swept("2 rad", 0.56)])
 def test_noise_and_outliers_on_a_grid(name, share, rng):
     field = FIELDS[name]
     axes, values = noisy_grid(field, (65, 65), 0.05, rng)
@@ -35,7 +36,7 @@ def test_noise_and_outliers_on_a_grid(name, share, rng):
 
 
 @pytest.mark.parametrize(
-    ("shape", "highest", "share"), [((48, 40), 2, 0.2), ((16, 15, 14), 1.8, 0.33), ((4, 400), 1, 0.5)]
+    ("shape", "highest", "share"), [((48, 40), 2, 0.2), swept((16, 15, 14), 1.8, 0.33), swept((4, 400), 1, 0.5)]
 )
 def test_clean_and_barely_resolved(shape, highest, share, rng):
     field = turbulence(13, 0.1, highest, len(shape))
@@ -78,7 +79,7 @@ def test_a_vortex_core_is_no_outlier(rng):
     assert not f.report.outliers[15:26, 15:26].any() and abs(f.on_grid()[1] - field(mesh(axes))).max() < 0.1
 
 
-@pytest.mark.parametrize("unit", [1e-20, 1, 1e20])
+@pytest.mark.parametrize("unit", [1e-20, swept(1), swept(1e20)])
 def test_a_small_vortex_in_still_fluid_is_resolved(unit):
     axes = np.linspace(-2, 2, 60), np.linspace(-1, 1, 40)
     exact = 20 * mesh(axes)[..., ::-1] * [-1, 1] * np.exp(-100 * np.sum(mesh(axes) ** 2, axis=-1, keepdims=True))
@@ -134,7 +135,7 @@ def test_gaps_are_tame_and_widen_the_error_bars(noise, least, rng):
     assert abs(f.on_grid()[1]).max() < 2 * np.nanmax(abs(values)) and 3 * inside < rim < far and far > least
 
 
-@pytest.mark.parametrize("period", [[2 * np.pi, 2 * np.pi], [2 * np.pi, None]])
+@pytest.mark.parametrize("period", [swept([2 * np.pi, 2 * np.pi]), [2 * np.pi, None]])
 def test_periods(period, rng):
     def field(points):
         x, y = np.moveaxis(points, -1, 0)

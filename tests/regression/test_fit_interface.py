@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from conftest import FAULTS
+from conftest import FAULTS, swept
 from fields import CYLINDER, FLOWS, box, mesh, radius
 from matplotlib.image import imread
 from measured import rms, with_outliers
@@ -148,7 +148,7 @@ def test_all_values_equal(value):
     )
 
 
-@pytest.mark.parametrize("size", [1, 1000])
+@pytest.mark.parametrize("size", [swept(1), 1000])
 def test_half_of_them_outliers(size, rng):
     with pytest.warns(MisfitWarning, match="outliers"):
         fit(values=CELLS(POINTS) + size * rng.uniform(-3, 3, (500, 2)) * (np.arange(500) % 2)[:, None])
@@ -172,7 +172,7 @@ def test_lazy_datasets():
     assert result.b_noise.values == pytest.approx(f.report.noise[1] * np.array([1, 2]))
 
 
-@pytest.mark.parametrize("suffix", ["npz", "csv", "nc", "vti"])
+@pytest.mark.parametrize("suffix", [swept("npz"), "csv", "nc", swept("vti")])
 def test_spurious_vectors_through_the_command(run, suffix):
     arguments = "apply", "div_free_2d", FAULTS / "04_spurious_vectors.csv", "-o", f"out.{suffix}"
     assert "use --method fit" in run(*arguments)

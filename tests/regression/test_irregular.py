@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zoo
+from conftest import swept
 from measured import rms, table
 
 import kernelgen
@@ -48,7 +49,7 @@ def test_space_and_strain_on_sparse_samples(flow, bound, rng):
     assert error(f, case) < bound and covered(f, case) > 0.8
 
 
-@pytest.mark.parametrize(("size", "obeying", "bound"), [(1, True, 0.6), (1, False, 1.5), (10, False, 1.5)])
+@pytest.mark.parametrize(("size", "obeying", "bound"), [(1, True, 0.6), (1, False, 1.5), swept(10, False, 1.5)])
 def test_stations_in_a_strip(size, obeying, bound, rng):
     case = irregular.fault_stations(rng, size, obeying)
     f = kernelgen.fit("div_free_2d", case.where, case.values)
@@ -101,7 +102,7 @@ def test_the_overlap_through_xarray_and_the_command(run, rng):
     assert "overlap 0," in run("apply", "div_free_2d", "in.nc", "-o", "out.nc", "--method", "fit", "--overlap", 0)
 
 
-@pytest.mark.parametrize("size", [1, 4])
+@pytest.mark.parametrize("size", [swept(1), 4])
 def test_drift_along_a_track(size, rng):
     case = irregular.drifting_sensor(rng, size)
     f = kernelgen.fit("curl_free_2d", case.where, case.values, tracks=True)
@@ -140,7 +141,7 @@ def test_a_strip_of_wild_vectors_is_located(smooth, seed):
     assert any(re.search(r"x from \d to 4\d, y from [01] to [3-7]\b", str(one.message)) for one in seen)
 
 
-@pytest.mark.parametrize("count", [24, 60])
+@pytest.mark.parametrize("count", [swept(24), 60])
 def test_an_unresolved_jump_is_located(count, rng):
     axes = (np.linspace(0, 1, count),) * 2
     values = np.sign(mesh(axes) @ [0.2, -1] + 0.4)[..., None] * [1, 0.2] + 0.02 * rng.normal(size=(count, count, 2))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from conftest import sweep, swept
 from measured import between, rms, with_outliers
 
 import kernelgen
@@ -15,8 +16,8 @@ def channel(points):
     return (1 - points[..., 1:] ** 2) * [1, 0]
 
 
-@pytest.mark.parametrize("scattered", [False, True])
-@pytest.mark.parametrize(("noise", "bound"), [([0.02, 0], 3e-3), ([0.02, 4e-4], 3e-3), ([8e-4, 8e-4], 3e-4)])
+@pytest.mark.parametrize("scattered", [swept(False), True])
+@pytest.mark.parametrize(("noise", "bound"), [([0.02, 0], 3e-3), swept([0.02, 4e-4], 3e-3), swept([8e-4, 8e-4], 3e-4)])
 def test_a_channel_whatever_the_noise_across_it(noise, bound, scattered, rng):
     points = between(AXES, rng, 700) if scattered else mesh(AXES)
     f = kernelgen.fit(
@@ -25,13 +26,14 @@ def test_a_channel_whatever_the_noise_across_it(noise, bound, scattered, rng):
     assert rms(f(points) - channel(points)) < bound
 
 
-@pytest.mark.parametrize("noise", [[0, 0.03], [0.03, 0]])
+@pytest.mark.parametrize("noise", [[0, 0.03], swept([0.03, 0])])
 def test_a_stratified_gradient(noise, rng):
     exact = np.sin(4 * mesh(AXES)[..., 1:]) * [0, 1]
     f = kernelgen.fit("curl_free_2d", AXES, exact + noise * rng.normal(size=exact.shape))
     assert rms(f.on_grid()[1] - exact) < 5e-3
 
 
+@sweep
 def test_a_clean_pipe():
     axes = np.linspace(-1, 1, 12), np.linspace(-1, 1, 12), np.linspace(0, 2, 9)
     exact = (1 - np.sum(mesh(axes)[..., :2] ** 2, axis=-1, keepdims=True)) * [0, 0, 1]
@@ -47,7 +49,7 @@ def test_a_quiet_component_hides_no_violation(rng):
     assert rms(f.on_grid()[1] + f.complement.on_grid()[1] - values) < 0.02
 
 
-@pytest.mark.parametrize(("options", "bound"), [({}, 4e-3), ({"smoothing": 0.6}, 0.02)])
+@pytest.mark.parametrize(("options", "bound"), [({}, 4e-3), swept({"smoothing": 0.6}, 0.02)])
 def test_outliers_in_a_channel_draw_no_warning(options, bound, rng):
     values, wild = with_outliers(channel(mesh(AXES)) + [0.02, 0.005] * rng.normal(size=(40, 30, 2)), 0.05, rng)
     f = kernelgen.fit("div_free_2d", AXES, values, **options)

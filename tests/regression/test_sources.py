@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import xarray as xr
-from conftest import SHARED, expects_much_removed, needs_shared
+from conftest import SHARED, expects_much_removed, needs_shared, swept
 from magnets import ENCLOSING, WIRE, buried_poles, flight_lines, in_a_torus, loop, rio, with_noise
 from measured import rms, table
 
@@ -14,7 +14,7 @@ from kernelgen import DataError, KernelgenError, KernelgenWarning, MisfitWarning
 
 
 @pytest.mark.parametrize(
-    ("name", "count", "bound"), [("coil", 1500, 0.02), ("sphere", 500, 0.02), ("plate", 1500, 5e-3)]
+    ("name", "count", "bound"), [("coil", 1500, 0.02), swept("sphere", 500, 0.02), ("plate", 1500, 5e-3)]
 )
 def test_samples_round_a_source(name, count, bound, rng):
     spec, draw, _ = ENCLOSING[name]

@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from conftest import ROOT, SHARED, needs_shared
+from conftest import ROOT, SHARED, needs_shared, sweep, swept
 from measured import rms
 from scipy.interpolate import RegularGridInterpolator
 from systems import SYSTEMS, dipole
@@ -31,21 +31,21 @@ def error(field, solution, components=slice(None)):
 
 @pytest.mark.parametrize(
     ("name", "bound"),
-    {
-        "stokes_2d": 5e-11,
-        "stokes_3d": 2e-5,
-        "navier": 2e-5,
-        "cauchy_riemann": 1e-9,
-        "helmholtz": 2e-7,
-        "force_free": 2e-7,
-        "screened": 1e-4,
-        "darcy": 3e-7,
-        "darcy_without_sources": 5e-11,
-        "stress": 1e-4,
-        "horizontal": 1e-4,
-        "momentum": 6e-5,
-        "harmonic_beside_others": 3e-6,
-    }.items(),
+    [
+        ("stokes_2d", 5e-11),
+        swept("stokes_3d", 2e-5),
+        swept("navier", 2e-5),
+        ("cauchy_riemann", 1e-9),
+        ("helmholtz", 2e-7),
+        ("force_free", 2e-7),
+        swept("screened", 1e-4),
+        swept("darcy", 3e-7),
+        ("darcy_without_sources", 5e-11),
+        swept("stress", 1e-4),
+        ("horizontal", 1e-4),
+        swept("momentum", 6e-5),
+        ("harmonic_beside_others", 3e-6),
+    ],
 )
 def test_exact_solutions_come_back(name, bound):
     kernel, solution = kernel_of(name), SYSTEMS[name][1]
@@ -53,6 +53,7 @@ def test_exact_solutions_come_back(name, bound):
     assert error(fit(kernel, axes, solution(mesh(axes))), solution) < bound
 
 
+@sweep
 def test_a_dipole_from_the_faces_alone():
     points = mesh(CUBE)
     faces = points[abs(points).max(axis=-1) == 1]
@@ -87,6 +88,7 @@ def test_an_enclosed_source_draws_a_warning():
         fit("magnetostatic_2d", SQUARE, offsets[..., ::-1] * [-1, 1] / np.sum(offsets**2, -1, keepdims=True))
 
 
+@sweep
 @needs_shared
 def test_the_outer_probes_of_a_solenoid_predict_the_inner_ones():
     z, r, phi, radial, azimuthal, axial = np.loadtxt(SHARED / "mag_solenoid_probes_cylindrical.dat", usecols=range(6)).T
@@ -113,7 +115,7 @@ def test_the_lattice_says_what_it_cannot_hold():
     assert any("fit" in str(one.message) and "potential" in str(one.message) for one in caught)
 
 
-@pytest.mark.parametrize("name", ["momentum", "darcy", "helmholtz"])
+@pytest.mark.parametrize("name", [swept("momentum"), "darcy", "helmholtz"])
 def test_verify_covers_every_kind(name):
     assert [check for check in verify(kernel_of(name)) if not check.passed] == []
 

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from conftest import SHARED, needs_shared
+from conftest import SHARED, needs_shared, sweep, swept
 from measured import rms
 from moving import DRIFT, drifting_abc, drifting_cells, particles, pathlines, pipe
 from scipy.io import loadmat
@@ -75,6 +75,7 @@ def test_pathlines(tracked):
     assert np.isnan(tracked[0].trace([6.2, 3.0], [0, 2])[-1]).all()
 
 
+@sweep
 def test_a_flow_in_space(rng):
     points, values, times = particles(drifting_abc, 3, 200, TIMES[:9], rng, side=5)
     f = kernelgen.fit("div_free_3d", points, values, times=times).at(0.4)
@@ -103,7 +104,7 @@ def test_a_time_for_each_sample(rng):
     assert rms(f(PLANE) - drifting_cells(PLANE, 1)[0]) < 0.01
 
 
-@pytest.mark.parametrize("shear", [0, 2])
+@pytest.mark.parametrize("shear", [swept(0), 2])
 def test_unrelated_frames_are_no_worse_than_alone(rng, shear):
     """With a steady shear, the long waves are alike from frame to frame, and the cells are not."""
     phases, steady = rng.uniform(0, 100, 8), shear * mesh(AXES)[..., ::-1] ** 2 * [0.2, 0]
@@ -178,6 +179,13 @@ def test_noise_across_a_pipe_is_not_taken_for_its_finest_waves(seed):
     assert np.allclose(f.report.noise, 0.05, rtol=0.06) and f([1.5, 0, 0])[0] == pytest.approx(1, abs=0.03)
 
 
+def test_the_shear_of_a_fit_without_its_wall_draws_a_warning():
+    axes, values, wall, normals = pipe(np.random.default_rng(102))
+    with pytest.warns(KernelgenWarning, match="no wall.*walls="):
+        kernelgen.wall_shear(kernelgen.fit("div_free_3d", axes, values), wall, normals)
+
+
+@sweep
 @needs_shared
 def test_the_cylinder_in_a_channel(rng):
     nodes = loadmat(SHARED / "sim_cylinder_mesh_nodes.mat", squeeze_me=True)

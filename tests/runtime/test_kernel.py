@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from conftest import REFERENCE
+from conftest import REFERENCE, swept
 from literal import literal_kernel
 
 import kernelgen
@@ -44,15 +44,15 @@ def two_lengths(a, b):
         ([["Dx", "Dy", "Dz"]], 3, 2, [1, 4, 20], 0),
         ([["1e-4 + Dx", "Dy"]], 3, 2, [1, 1.5], 1),
         ([["0.5 + Dx", "Dy"]], 2, 2, [1, 1], 0),
-        ([["10 + Dx", "Dy"]], 2, 1, [1, 1], 1),
+        swept([["10 + Dx", "Dy"]], 2, 1, [1, 1], 1),
         ([["1e-4 + Dx", "Dy", "Dz"]], 2, 1, [1, 1, 1], 0),
-        ([["1/4", "Dx^2 + Dy^2"]], 2, 1, [1, 1], 0),  # complex roots
-        ([["1", "sqrt(2)*Dx", "sqrt(2)*Dy", "Dx^2 + Dy^2"]], 2, 1, [1, 1], 0),  # a double root
+        swept([["1/4", "Dx^2 + Dy^2"]], 2, 1, [1, 1], 0),  # complex roots
+        swept([["1", "sqrt(2)*Dx", "sqrt(2)*Dy", "Dx^2 + Dy^2"]], 2, 1, [1, 1], 0),  # a double root
         ([["1e-4", "Dx"]], 1, 1, [1], 0),
         ([["0.5", "Dx"]], 4, 4, [1], 2),
         ([["0.22", "Dx"]], 4, 4, [1], 0),
         ([["100 + Dx^2", "5"]], 2, 2, [1], 0),  # oscillates and barely decays
-        ([["Dx^5 + Dx + 1", "Dx^2 - 3"]], 3, 3, [0.5], 0),  # roots that have no radicals
+        swept([["Dx^5 + Dx + 1", "Dx^2 - 3"]], 3, 3, [0.5], 0),  # roots that have no radicals
         (two_lengths("1e-4", 10), 3, 2, [1], 0),
         (two_lengths(1, "1.00001"), 3, 2, [1], 1),
     ],

@@ -55,6 +55,7 @@ class RegressionReport(FitReport):
         stretch: How far the field's features reach along each axis, over the geometric mean of the axes.
         solver: "readings", "coefficients", "iterative" or "sources".
         time_scale: Of a series, the time after which the field is only half like itself. It is 0 for unrelated frames.
+        has_walls: Whether the fit was given any `Wall`.
     """
 
     noise: Array
@@ -66,6 +67,7 @@ class RegressionReport(FitReport):
     stretch: tuple[float, ...]
     solver: str
     time_scale: float | None = None
+    has_walls: bool = False
 
     def __str__(self) -> str:
         noise, stretch = (", ".join(f"{number:.3g}" for number in numbers) for numbers in (self.noise, self.stretch))

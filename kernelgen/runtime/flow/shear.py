@@ -2,16 +2,21 @@
 
 import math
 import numbers
+import warnings
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kernelgen.common.tensors import Array
-from kernelgen.errors import DataError, KernelgenError, quoted
+from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, quoted
 from kernelgen.runtime.fields.field import ConstrainedField, require_velocity
+from kernelgen.runtime.fields.report import RegressionReport
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics.arguments import as_points
 from kernelgen.runtime.regression.inputs.samples import unit_vectors
+
+# Of the energy. A fit that removes less has smoothed too little to flatten the slope at a wall.
+_SMOOTHED = 1e-6
 
 
 def wall_shear(f: ConstrainedField, points: ArrayLike, normals: ArrayLike, viscosity: float = 1.0) -> Array:
@@ -42,6 +47,10 @@ def wall_shear(f: ConstrainedField, points: ArrayLike, normals: ArrayLike, visco
     stress = coefficient(viscosity, "viscosity") * (gradients + gradients.swapaxes(-1, -2))
     traction = np.einsum("...ij,...j->...i", stress, inward)
     shear = traction - np.sum(traction * inward, axis=-1, keepdims=True) * inward
+    report = f._report
+    if isinstance(report, RegressionReport) and not report.has_walls and report.removed_energy > _SMOOTHED:
+        cause = "the fit was given no wall, so its smoothing flattens the slope there, beyond what its error bars show"
+        warnings.warn(KernelgenWarning(cause, "fit again with walls=[Wall(points)]"), stacklevel=2)
     return np.where(f._answers(points)[..., None], shear, f(points))
 
 

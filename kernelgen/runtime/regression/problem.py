@@ -79,6 +79,7 @@ class Problem(ABC):
             overlap=self.overlap,
             stretch=tuple(self.stretch.tolist()),
             solver=self.solver,
+            has_walls=bool(self.request.walls),
         )
 
 

@@ -227,7 +227,7 @@ def pooled(reports: Sequence[RegressionReport], outliers: Array) -> RegressionRe
         value = np.mean([getattr(report, name) for report in reports], axis=0)
         return value if name == "noise" else tuple(value.tolist()) if value.ndim else float(value)
 
-    kept = ("outliers", "nodes", "missing_nodes", "residual", "solver")
+    kept = ("outliers", "nodes", "missing_nodes", "residual", "solver", "has_walls")
     means = {name: mean(name) for name in vars(reports[0]) if name not in kept}
     missing = round(outliers.size * np.mean([report.missing_nodes / report.nodes for report in reports]))
     return replace(reports[0], outliers=outliers, nodes=outliers.size, missing_nodes=missing, **means)

@@ -27,10 +27,10 @@ class Evidence(Protocol):
     possible: Array
 
 
-Own = TypeVar("Own", bound=Evidence)
+Found = TypeVar("Found", bound=Evidence)
 
 
-def maximised(at: Callable[[Array], Own], start: Array, lowest: Array, highest: Array, settled: float) -> Own:
+def maximised(at: Callable[[Array], Found], start: Array, lowest: Array, highest: Array, settled: float) -> Found:
     """Until a step gains less than `settled`. Longer steps are tried for as long as they gain."""
     best, boldness = at(np.clip(start, lowest, highest)), 1.0
     for _ in range(_MOST_STEPS):

@@ -53,7 +53,7 @@ class LeastSquares:
             lowest[: len(basis.layers)] = highest[: len(basis.layers)] = layer_variance
         start = np.ones(terms + 1) if start is None or len(start) != terms + 1 else start
         self.evidence = maximised(
-            lambda log_variances: ByStrengths(triangle, count, basis.groups, log_variances),
+            lambda variances: ByStrengths(triangle, count, basis.groups, variances),
             start,
             lowest,
             highest,
