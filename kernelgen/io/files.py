@@ -1,6 +1,7 @@
 """Reading and writing by file type."""
 
 import functools
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,7 +15,7 @@ from kernelgen.common import extras
 from kernelgen.common.atomic import replacing
 from kernelgen.common.messages import Interface, Note, Option
 from kernelgen.common.tensors import Array
-from kernelgen.errors import DataError, KernelgenError
+from kernelgen.errors import DataError, KernelgenError, KernelgenWarning
 from kernelgen.io.contents import Arrays, Table, projections
 from kernelgen.io.formats import classic, hdf5, matlab, netcdf, nifti, npz, vti, vtk
 from kernelgen.io.meaning import arrays, lists, resolver, tables
@@ -150,7 +151,11 @@ def read_points(path: Path, coordinates: Sequence[str]) -> Array:
         if _reader(path) is npz:
             points = npz.read_points(path, coordinates)
         else:
-            points = tables.as_points(table.read(path, ReadOptions()), coordinates)
+            listed = table.read(path, ReadOptions())
+            points = tables.as_points(listed, coordinates)
+            for note in listed.notes:
+                if note.doubtful:
+                    warnings.warn(KernelgenWarning(f"{path}: {note.text}", "check the file"), stacklevel=1)
         if points.shape[1] != len(coordinates):
             raise DataError(f"the points have {points.shape[1]} columns", f"give {', '.join(coordinates)}")
     return points.astype(float)

@@ -160,3 +160,14 @@ def test_a_series_of_particle_files_keeps_few_places(run, rng, monkeypatch):
     source = files.read_series([Path(f"{number}.npz") for number in range(20)], files.ReadOptions())
     assert len(source.axes[0].values) < 400 and source.shape == (10_000,)
     assert source.axes[1].values.max() == points[:, 1].max() and np.array_equal(source.load((7,))[:, 0], points[7, 0])
+
+
+@pytest.mark.parametrize("line", [2, 7])
+def test_a_damaged_first_or_last_point_is_not_lost_in_silence(run, line):
+    lines = ["x,y", *(f"1{n}.5,20.5" for n in range(6))]
+    lines[line - 1] = "about " + lines[line - 1]
+    Path("at.csv").write_text("\n".join(lines))
+    run("sample")
+    assert f"at.csv: line {line} is left out" in run(
+        "apply", "div_free_2d", "piv.txt", "--at", "at.csv", "-o", "out.npz"
+    )

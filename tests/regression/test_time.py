@@ -94,6 +94,7 @@ def test_windows_leave_no_seam(rng, monkeypatch):
     seam = series.at(np.mean(series._windows[0].pieces[0].fades[0].fall))
     spread = np.std([one(PLANE) for one in seam.draws(12)], axis=0)
     assert 0.75 < spread.mean() / seam.std(PLANE).mean() < 1.3 and seam.on_grid(2)[1].shape == (39, 31, 2)
+    assert series.report.residual < 1e-15
     assert series.report.outliers.shape == (28, 20, 16) and np.allclose(series.report.noise, 0.05, rtol=0.05)
 
 

@@ -56,6 +56,9 @@ def parse_table(text: str, options: ReadOptions, notes: list[Note]) -> Text:
     if options.skip_lines is None and (above := _rows_above(lines[:start], dialect, pattern)):
         text = f"line {above[0]} looks like a row, but text follows it, and the table is read from line {start + 1}"
         notes.append(Note(text, Option("skip_lines"), doubtful=True))
+    for number in (start - 1, stop) if options.skip_lines is None else (stop,):
+        if 0 <= number < len(lines) and _is_half_a_row(lines[number], dialect, pattern):
+            notes.append(Note(f"line {number + 1} is left out as text, but may be a damaged row", doubtful=True))
     # No header needs more than this, and the patterns that read one are slow on a long line.
     preamble = [line[: 1000 + 200 * len(pattern)] for line in lines[:start]]
     numbers = _tidy_numbers(lines[start:stop], dialect)
@@ -84,6 +87,13 @@ def _rows_above(lines: list[str], dialect: Dialect, pattern: tuple[bool, ...]) -
         (number, line) for number, line in enumerate(lines, 1) if dialect.decimal in line and not is_blank(line)
     )
     return [number for number, line in fractions if len(line) < 10_000 and dialect.numeric(line) == pattern]
+
+
+def _is_half_a_row(line: str, dialect: Dialect, pattern: tuple[bool, ...]) -> bool:
+    if is_blank(line) or dialect.decimal not in line or len(line) >= 10_000:
+        return False
+    numeric = dialect.numeric(line)
+    return len(numeric) == len(pattern) and 2 * sum(numeric) == sum(pattern)
 
 
 def decode(content: bytes, encoding: str | None, notes: list[Note]) -> str:

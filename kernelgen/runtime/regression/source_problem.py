@@ -148,8 +148,9 @@ class SourceProblem(Problem):
             f", least of all near {self._where_worst()}: they may enclose a source, such as a coil or a body, "
             "or have a mirrored axis"
         )
-        remedies = [Option("currents", phrase="give {} if one threads them")] * currents.is_magnetostatic(self.kernel)
-        return (MisfitWarning(cause, "mark the samples in and beside it as missing", *remedies),)
+        threaded = [Option("currents", phrase="give {} if one threads them")] * currents.is_magnetostatic(self.kernel)
+        inside = Option("sources", phrase="give positions within it as {}")
+        return (MisfitWarning(cause, "mark the samples in and beside it as missing", inside, *threaded),)
 
     def complement(self) -> Solution:
         """A free field, fitted to what the sources leave."""

@@ -36,9 +36,7 @@ UNRELATED = KernelgenWarning(
 class FittedSeries(Deliverable):
     """A field in time that obeys a kernel's constraints exactly at every moment. `fit` returns it when given `times`.
 
-    `times` are the samples' distinct ones. `report` is as a field's, with the means over the windows in which a long
-    series is fitted. Its `outliers` have the shape of the samples, and its `time_scale` says how long the field stays
-    like itself.
+    `times` are the samples' distinct ones.
     """
 
     def __init__(
@@ -50,8 +48,17 @@ class FittedSeries(Deliverable):
         fill_value: float | None,
         workers: int | None,
     ) -> None:
-        self.kernel, self.times, self.report, self.fill_value, self.workers = kernel, times, report, fill_value, workers
-        self._windows = windows
+        self.kernel, self.times, self.fill_value, self.workers = kernel, times, fill_value, workers
+        self._windows, self._report = windows, report
+
+    @functools.cached_property
+    def report(self) -> RegressionReport:
+        """As a field's, with the means over the windows in which a long series is fitted.
+
+        Its `outliers` have the shape of the samples, its `time_scale` says how long the field stays like itself, and
+        its `residual` is that of the middle frame.
+        """
+        return replace(self._report, residual=self.at(self.times[len(self.times) // 2]).report.residual)
 
     def __repr__(self) -> str:
         return f"<FittedSeries {self.kernel.name} from t = {self.times[0]:.6g} to {self.times[-1]:.6g}>"
