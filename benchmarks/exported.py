@@ -37,7 +37,7 @@ def exported_code():
     for name, f, count in fields():
         points = np.random.default_rng(2).random((count, f.kernel.dimension))
         expected = f(points)
-        python, found = best_time(lambda f=f, points=points: f(points)), np.empty_like(expected)
+        found = np.empty_like(expected)
         for flags in ("-O2", "-O2 -march=native"):
             with tempfile.TemporaryDirectory() as folder:
                 f.export(Path(folder, "field.c"))
@@ -47,9 +47,12 @@ def exported_code():
                 subprocess.run(command.split(), cwd=folder, check=True)
                 compiling, library = time.perf_counter() - start, ctypes.CDLL(f"{folder}/field.so")
                 arguments = ctypes.c_long(count), *(ctypes.c_void_p(one.ctypes.data) for one in (points, found))
-                single, seconds = (
-                    best_time(functools.partial(own, *arguments)) for own in (library.one_by_one, library.field_values)
-                )
+                calls = [
+                    functools.partial(function, *arguments) for function in (library.one_by_one, library.field_values)
+                ]
+                # In turns, as the machine's speed drifts.
+                turns = [[best_time(call, 1) for call in (functools.partial(f, points), *calls)] for _ in range(5)]
+                python, single, seconds = np.min(turns, axis=0)
             print(
                 f"  {name}, {flags}: {python / seconds:.2f}, or {python / single:.2f} one by one; "
                 f"{1e9 * seconds / count:.0f} ns a point; compiled in "

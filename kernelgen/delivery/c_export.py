@@ -124,6 +124,12 @@ class _Code:
     def sorts(self) -> bool:
         return self.has_splines and sum(table.size for table in self.tables) > _CACHED_DOUBLES
 
+    @property
+    def prefetched(self) -> list[dict[str, Any]]:
+        """The splines whose coefficients are asked for ahead. In space a point has too many of them."""
+        splines = [one for one in self.functions["value"] if one["kind"] == "spline" and len(one["axes"]) < 3]
+        return [] if self.sorts else splines
+
     def _name(self, kind: str) -> str:
         self._count += 1
         return f"{kind}{self._count}"

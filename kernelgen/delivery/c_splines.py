@@ -58,6 +58,11 @@ def spline_function(spline: Spline, operator: Operator, weight: float, output: O
         "taps": taps,
         "axes": axes,
         "row_length": taps * columns,
+        "row_ends": [
+            int(np.dot(row, strides[:-1])) + end
+            for row in np.ndindex((taps,) * (dimension - 1))
+            for end in (0, taps * columns - 1)
+        ],
         "steps": _steps(rows, taps, strides[:-1]),
         "rows": list(map(_suffix, rows)),
         "derivatives": last,
