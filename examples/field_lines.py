@@ -54,7 +54,7 @@ def main(picture=None):
         print(summary)
         canvas.plot(*line, linewidth=0.6)
         canvas.plot(*START, "ko")
-        canvas.set(title=summary, aspect=1)
+        canvas.set(title=summary, xlabel="x", ylabel="y", aspect=1)
         canvas.title.set_fontsize(10)
     if picture:
         figure.savefig(picture, dpi=90)

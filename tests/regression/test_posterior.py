@@ -6,16 +6,18 @@ import irregular
 import numpy as np
 import pytest
 from measured import rms
+from scipy.interpolate import BSpline
 from systems import SYSTEMS
 
 import kernelgen
 from kernelgen.common.tensors import mesh
-from kernelgen.runtime.regression.inputs.places import Places
+from kernelgen.runtime.regression.inputs.places import Domain, Places
 from kernelgen.runtime.regression.learning import learner
 from kernelgen.runtime.regression.learning.evidence import Evidence
 from kernelgen.runtime.regression.learning.search import score_of
 from kernelgen.runtime.regression.model.local import LocalBasis, LocalTable
 from kernelgen.runtime.regression.solvers.by_readings import ByReadings
+from kernelgen.runtime.regression.solvers.knots import Interpolation, knots_over
 from kernelgen.runtime.regression.solvers.modal import mode_system
 from kernelgen.runtime.regression.solvers.modal.by_modes import ByModes
 from kernelgen.runtime.regression.tuning import TUNING
@@ -126,3 +128,12 @@ def test_error_bars_follow_the_noise_without_a_jump(rng):
 
 def test_few_numbers_are_tuned():
     assert len(dataclasses.fields(TUNING)) <= 30
+
+
+@pytest.mark.parametrize("degree", [5, 7, 9])
+def test_a_potentials_spline_is_as_good_at_an_open_end_as_inside(degree):
+    knots = knots_over(Domain(np.zeros(1), np.full(1, 30.0), (False,)), (30,), degree)
+    interpolation, x = Interpolation(knots, 0), np.linspace(0, 30, 3001)
+    spline = BSpline(np.arange(-degree, 31 + degree), interpolation @ np.sin(interpolation.coordinates + 1), degree)
+    errors = abs(spline(x, 2) + np.sin(x + 1))
+    assert errors.max() < 3 * errors[1000:2000].max()

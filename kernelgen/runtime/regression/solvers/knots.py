@@ -46,14 +46,17 @@ def knots_over(domain: Domain, cells: Shape, degree: int) -> Knots:
 
 
 class Interpolation:
-    """Along one axis: at the knots and, at an open end, in the middle of the outer cells."""
+    """Along one axis: at the knots and, at an open end, at points that crowd toward it in the outer cell.
+
+    Those act as given derivatives do. Spread over several cells, they leave up to 10,000 times the inner error there.
+    """
 
     def __init__(self, knots: Knots, axis: int) -> None:
         cells, degree = knots.cells[axis], knots.degree
         if knots.periodic[axis]:
             positions, wrapped = np.arange(cells), np.arange(cells + degree) % cells
         else:
-            extra = np.arange(degree // 2) + 0.5
+            extra = np.linspace(0, 1, degree // 2 + 2)[1:-1] ** 2
             positions, wrapped = np.sort([*range(cells + 1), *extra, *(cells - extra)]), np.arange(cells + degree)
         self._unfolding = sparse.eye_array(len(positions), format="csr")[wrapped]
         first = np.minimum(positions.astype(int), cells - 1)
