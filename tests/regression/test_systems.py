@@ -41,9 +41,9 @@ def error(field, solution, components=slice(None)):
         swept("screened", 1e-4),
         swept("darcy", 3e-7),
         ("darcy_without_sources", 5e-11),
-        swept("stress", 1e-4),
-        ("horizontal", 1e-4),
-        swept("momentum", 6e-5),
+        swept("stress", 5e-6),
+        ("horizontal", 2e-6),
+        swept("momentum", 6e-6),
         ("harmonic_beside_others", 3e-6),
     ],
 )
