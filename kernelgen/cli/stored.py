@@ -20,6 +20,7 @@ from kernelgen.errors import DataError, KernelgenError
 from kernelgen.io import files
 from kernelgen.io.model import Axis, Header, Variable
 from kernelgen.jobs.derived import derived_quantities
+from kernelgen.jobs.geometry.targets import with_fill_value
 from kernelgen.jobs.stored import chart_of
 from kernelgen.limits import require_memory
 from kernelgen.runtime.fields.field import ConstrainedField
@@ -37,6 +38,9 @@ class _Opened:
         self.first: ConstrainedField = (
             stored.at(stored.times[0]) if self.is_series else stored._field if self.is_pressure else stored
         )
+        self._fill_value = self.first.fill_value
+        if self._fill_value is not None:
+            (stored._field if self.is_pressure else stored).fill_value = math.nan
         kernel, labels = self.first.kernel, stored.labels
         with archive.refusing_damage(path):
             self.chart, self._factors = chart_of(labels, kernel.dimension)
@@ -60,7 +64,7 @@ class _Opened:
         if derived:
             jacobian = field.jacobian(points) / np.asarray(factors * shrinking)[..., None]
             columns += [np.tensordot(jacobian, weights, 2) for weights in derived.values()]
-        return columns
+        return with_fill_value(columns, blocks[0].reshape(len(points), -1), given, self._fill_value)
 
 
 def _variables(names: Sequence[str], units: Sequence[str]) -> list[Variable]:

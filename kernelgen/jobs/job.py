@@ -22,7 +22,7 @@ from kernelgen.jobs.flow import FlowQuantities
 from kernelgen.jobs.geometry.charts import chart_for, on_projection
 from kernelgen.jobs.geometry.sampling import Beams, GridSamples, Sampling, ScatteredSamples
 from kernelgen.jobs.geometry.solids import solid_nodes
-from kernelgen.jobs.geometry.targets import targets_for
+from kernelgen.jobs.geometry.targets import targets_for, with_fill_value
 from kernelgen.jobs.matching import matching_notes, require_match
 from kernelgen.jobs.methods import Fitting, Interpolating, Parts, Prepared
 from kernelgen.jobs.revolving import Revolving, can_revolve
@@ -37,7 +37,7 @@ from kernelgen.runtime.regression.inputs.region import TooFewSamplesError
 
 
 class Frame(NamedTuple):
-    """As a `Source` gives them."""
+    """As `FieldData` gives them."""
 
     values: Array
     tracks: Array | None = None
@@ -215,7 +215,8 @@ class Job:
         shrinking = self.chart.shrinking(targets.points()) if self.chart.conformal else 1.0
         factors = self.shear * shrinking
         places = targets.points() if self.chart.turned else np.zeros(0)
-        in_file_axes = self.chart.to_its_axes(self._values(constrained) / factors, places, -1)
+        values = self._values(constrained)
+        in_file_axes = self.chart.to_its_axes(values / factors, places, -1)
         rest = [self.chart.to_its_axes(targets.values(part) / factors, places, -1) for part in complements]
         errors = [parts.std(targets.points()) / factors] if self.settings.error_bars else []
         if self.settings.solid_gaps:
@@ -226,7 +227,7 @@ class Job:
             jacobian = np.stack([self._values(constrained, nu) / (factors * shrinking) for nu in units], axis=-1)
             derived = [np.tensordot(jacobian, weights, 2) for weights in self._derived.values()]
         potential = targets.values if self._displaced else targets.potential
-        return [
+        arrays = [
             *_columns(in_file_axes),
             *(samples.carried(across) for across in _columns(samples.values[..., len(self.shear) :])),
             *(column for part in rest for column in _columns(part)),
@@ -235,6 +236,9 @@ class Job:
             *flow,
             *(() if self.kernel.sources else _columns(potential(constrained))),
         ]
+        if self.settings.points is None:
+            return arrays
+        return with_fill_value(arrays, values, self.settings.points, self.settings.fill_value)
 
     def _values(self, fitted: ConstrainedField, nu: Orders | None = None) -> Array:
         if self._displaced:

@@ -56,13 +56,12 @@ class Interpolating:
                 f"the method {settings.method} has no walls and no error bars or tracks", Option("method", "fit")
             )
         self._settings = settings
+        self._fill_value = None if settings.fill_value is None else math.nan
         self._problem = LatticeProblem(kernel, axes, settings.boundary, settings.method, settings.workers)
 
     def __call__(self, frame: Prepared) -> Parts:
         fitted = self._problem.solve(frame.values, self._settings.split)
-        fields: list[ConstrainedField] = [
-            InterpolatedPart.of(self._problem, one, self._settings.fill_value) for one in fitted
-        ]
+        fields: list[ConstrainedField] = [InterpolatedPart.of(self._problem, one, self._fill_value) for one in fitted]
         return Parts(fields, fitted[0].warnings, fitted[0].hints, fields[0].report)
 
 
@@ -76,7 +75,7 @@ class Fitting:
             raise KernelgenError("scattered samples have no masked regions", "leave the walls out")
         self._options = replace(options, period=(period, None)) if period and options.period is None else options
         # A grid is written whole, so where the field does not answer it is NaN.
-        self.fill_value = settings.fill_value if settings.points is not None else math.nan
+        self.fill_value = None if settings.points is not None and settings.fill_value is None else math.nan
 
     def __call__(self, frame: Prepared) -> Parts:
         settings = self._settings

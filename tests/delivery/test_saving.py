@@ -252,3 +252,36 @@ def test_a_series_keeps_the_datas_times(run, rng):
     run("evaluate", "t.kgf", "-o", "b.npz", *wanted)
     np.testing.assert_allclose(np.load("b.npz")["u"], np.load("a.npz")["u"], rtol=1e-12)
     assert "--time" in run("export", "t.kgf", "-o", "t.c", status=2)
+
+
+@pytest.mark.parametrize(
+    ("spec", "header", "options"),
+    [
+        ("div_free_2d", "x,y,u,v", ["--derive", "vorticity"]),
+        ("div_free_2d", "longitude,latitude,u,v", ["--derive", "vorticity", "--error-bars"]),
+        ("saint_venant_2d", "x,y,exx,eyy,exy", ["--derive", "jacobian"]),
+    ],
+)
+def test_a_fill_value_is_neither_rescaled_nor_differenced(run, spec, header, options):
+    x, y = np.meshgrid(np.arange(30.0, 37), np.arange(40.0, 46))
+    data = table("in.csv", header, x, y, *[1 + 0 * x] * (header.count(",") - 1))
+    np.save("at.npy", [[33.0, 43], [20, 60]])
+    wanted = "--at", "at.npy", "--fill-value", "-999", *options
+    run(
+        "apply",
+        spec,
+        data,
+        "-o",
+        "a.npz",
+        "--save",
+        "f.kgf",
+        "--shear",
+        "tensor" if "exy" in header else "mandel",
+        *wanted,
+    )
+    run("evaluate", "f.kgf", "-o", "b.npz", *wanted)
+    applied, evaluated = np.load("a.npz"), np.load("b.npz")
+    names = set(evaluated) - {"x", "y"}
+    assert len(names) > header.count(",") - 1
+    for name in names:
+        assert applied[name][1] == evaluated[name][1] == -999 and abs(evaluated[name][0]) < 1.1, name

@@ -159,3 +159,12 @@ def _even_shape(coordinates: Sequence[Array], samples: int) -> Shape:
     lengths = np.array([np.ptp(line) for line in coordinates])
     cell = (np.prod(lengths) / np.clip(2 * samples, 1000, 300_000)) ** (1 / len(lengths))
     return tuple(int(n) for n in np.clip(np.rint(lengths / cell) + 1, 5, 2048))
+
+
+def with_fill_value(columns: list[Array], values: Array, points: Array, fill_value: float | None) -> list[Array]:
+    """The columns, with the fill value at the points where the field's `values` (n, m) are NaN.
+
+    It is put in last. Rescaled, turned or differenced with the field, it would pass for a result.
+    """
+    outside = np.isnan(values).any(axis=-1) & ~np.isnan(points).any(axis=-1)
+    return columns if fill_value is None else [np.where(outside, fill_value, column) for column in columns]
