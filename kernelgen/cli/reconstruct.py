@@ -120,8 +120,11 @@ def _extras_needed(options: Mapping[str, Any]) -> list[extras.Need]:
     """All at once, so that one installation will do."""
     needs = [need for path in options["data"][:1] for need in files.extras_for(path, written=False)]
     needs += files.extras_for(options["output"], written=True)
-    needs += [extras.Need("matplotlib", "plot", "--plot")] * bool(options["plot"])
-    return needs + [extras.Need("distributed", "dask", "--scheduler")] * bool(options["scheduler"])
+    if options["plot"]:
+        needs.append(extras.Need("matplotlib", "plot", "--plot"))
+    if options["scheduler"]:
+        needs.append(extras.Need("distributed", "dask", "--scheduler"))
+    return needs
 
 
 def _batches(data: Sequence[Path], outputs: _Outputs) -> list[tuple[Sequence[Path], _Outputs]]:

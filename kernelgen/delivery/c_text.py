@@ -45,8 +45,9 @@ def linear(terms: Iterable[tuple[float, Sequence[str]]]) -> str:
     """Σ weight · Π factors. Empty if all weights are 0."""
     products = []
     for weight, factors in terms:
-        size = [] if factors and abs(weight) == 1 else [number(abs(weight))]
-        products += [("+ " if weight > 0 else "- ") + " * ".join([*size, *factors])] * bool(weight)
+        if weight:
+            size = [] if factors and abs(weight) == 1 else [number(abs(weight))]
+            products.append(("+ " if weight > 0 else "- ") + " * ".join([*size, *factors]))
     return " ".join(products).removeprefix("+ ")
 
 

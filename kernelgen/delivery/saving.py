@@ -100,14 +100,12 @@ class _FieldWriter(SolutionWriter):
 
 
 def _report(report: FitReport) -> Record:
-    return {
-        name: [*map(_number, value)]
-        if isinstance(value, tuple)
-        else _number(value)
-        if isinstance(value, float)
-        else value
-        for name, value in vars(report).items()
-    }
+    def stored(value: object) -> object:
+        if isinstance(value, tuple):
+            return list(map(_number, value))
+        return _number(value) if isinstance(value, float) else value
+
+    return {name: stored(value) for name, value in vars(report).items()}
 
 
 def _number(value: float | None) -> object:

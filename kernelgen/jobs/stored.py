@@ -24,7 +24,8 @@ def labels_for(chart: Chart, axes: Sequence[Axis], components: Sequence[Variable
         notes.append(f"x = {across!r} * (longitude {-east:+}) and y = {along!r} * {latitude}")
         notes += [f"the components are the data's times cos(latitude) / cos({north!r} degrees)"] * chart.mercator
     notes += [f"{axis.variable.name} is mirrored" for axis, scale in zip(axes, chart.scale, strict=True) if scale < 0]
-    notes += ["the shear components are sqrt(2) times the tensor's entries, unlike the data's"] * bool(any(shear != 1))
+    if any(shear != 1):
+        notes.append("the shear components are sqrt(2) times the tensor's entries, unlike the data's")
     given = tuple(one.unit for one in components)
     return Labels(units, given, tuple(notes), _record(chart, shear) if notes else None)
 
@@ -44,8 +45,7 @@ def _record(chart: Chart, factors: Array) -> dict[str, Any]:
 
 def chart_of(labels: Labels, dimension: int) -> tuple[Chart, Any]:
     """(the chart, what the data's components are multiplied by beside its shrinking)."""
-    if (chart_record := labels.chart) is None:
+    if (record := labels.chart) is None:
         return Chart(np.zeros(dimension), np.ones(dimension)), 1.0
-    return Chart(
-        chart_record["centre"], chart_record["scale"], chart_record["geographic"], mercator=chart_record["mercator"]
-    ), chart_record["factors"]
+    chart = Chart(record["centre"], record["scale"], record["geographic"], mercator=record["mercator"])
+    return chart, record["factors"]

@@ -82,18 +82,19 @@ def _with_cells_whole(lines: list[str]) -> list[str]:
 
 
 def _rows_above(lines: list[str], dialect: Dialect, pattern: tuple[bool, ...]) -> list[int]:
-    """A header's own numbers, such as a grid's size, are whole."""
-    fractions = (
-        (number, line) for number, line in enumerate(lines, 1) if dialect.decimal in line and not is_blank(line)
-    )
-    return [number for number, line in fractions if len(line) < 10_000 and dialect.numeric(line) == pattern]
+    return [n for n, line in enumerate(lines, 1) if _may_be_a_row(line, dialect) and dialect.numeric(line) == pattern]
 
 
 def _is_half_a_row(line: str, dialect: Dialect, pattern: tuple[bool, ...]) -> bool:
-    if is_blank(line) or dialect.decimal not in line or len(line) >= 10_000:
+    if not _may_be_a_row(line, dialect):
         return False
     numeric = dialect.numeric(line)
     return len(numeric) == len(pattern) and 2 * sum(numeric) == sum(pattern)
+
+
+def _may_be_a_row(line: str, dialect: Dialect) -> bool:
+    """A header's own numbers, such as a grid's size, are whole."""
+    return dialect.decimal in line and not is_blank(line) and len(line) < 10_000
 
 
 def decode(content: bytes, encoding: str | None, notes: list[Note]) -> str:

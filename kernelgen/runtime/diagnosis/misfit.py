@@ -70,7 +70,7 @@ class Misfit:
             return ()
         share = float(self._shares(np.minimum(self._noise, 2 * self._lost)).max() ** 0.5)
         cause = f"the data have noise of about {share:.0%} of their fluctuations, of which this method keeps half"
-        return (Message(cause, (Option("method", "fit", "{} removes far more"),)),) * (share > _CLEAR_NOISE)
+        return (Message(cause, (Option("method", "fit", "{} removes far more"),)),) if share > _CLEAR_NOISE else ()
 
     @functools.cached_property
     def _noise(self) -> Array:

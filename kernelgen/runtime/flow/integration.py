@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pyamg
@@ -10,6 +11,10 @@ from scipy.interpolate import make_interp_spline
 from scipy.sparse.linalg import splu
 
 from kernelgen.common.tensors import Array, map_axis
+from kernelgen.errors import DataError
+
+# The multigrid's steps, the relative residual that it aims at, and one that is still far below the pressure's error.
+_STEPS, _AIM, _ENOUGH = 300, 1e-9, 1e-6
 
 
 def along_edges(axes: Sequence[Array], vectors: Array) -> Array:
@@ -42,13 +47,10 @@ class Integration:
         anchor = int(matrix.diagonal().argmax())
         matrix[anchor, anchor] *= 2  # fixes the constant
         if len(axes) < 3:
-            self._solve = splu(
-                matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-            ).solve
+            factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+            self._solve = factors.solve
         else:  # a factor would fill
-            self._solve = functools.partial(
-                pyamg.ruge_stuben_solver(matrix.tocsr()).solve, tol=1e-9, accel="cg", maxiter=300
-            )
+            self._solve = functools.partial(_by_multigrid, pyamg.ruge_stuben_solver(matrix.tocsr()))
 
     def __call__(self, slope_sets: Sequence[Array]) -> Array:
         """Slopes along the edges -> (batch, *nodes), each up to a constant."""
@@ -64,3 +66,11 @@ class Integration:
             padded = np.concatenate([lines[:1], lines, lines[-1:]])
             components.append(np.moveaxis((padded[1:] + padded[:-1]) / 2, 0, axis))
         return np.stack(components, axis=-1)
+
+
+def _by_multigrid(solver: Any, right: Array) -> Array:
+    residuals: list[float] = []
+    values = solver.solve(right, tol=_AIM, accel="cg", maxiter=_STEPS, residuals=residuals)
+    if not residuals[-1] <= _ENOUGH * residuals[0]:
+        raise DataError("the pressure's equations have not converged", "crop the data to where they are dense")
+    return np.asarray(values)

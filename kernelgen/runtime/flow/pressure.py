@@ -39,7 +39,7 @@ _UNSAMPLED = 1e-2
 # The weights are found so many times, from variances that are smoothed over so many nodes.
 _REWEIGHTINGS, _BLUR = 4, 1.0
 # The gradient is far from curl-free if this share of it is left over, and so many times what its errors would leave.
-_FAR, _BEYOND_CHANCE = 0.05, 2.0
+_FAR, _BEYOND_ERRORS = 0.05, 2.0
 # That is judged by means over this share of the box.
 _BROAD = 0.06
 
@@ -109,9 +109,7 @@ def pressure_quietly(
         sampled = f._reach(mesh(axes).reshape(-1, len(axes))).reshape(shape)
         vectors = _momentum(f, axes, *coefficients)
         draws, unweighted = _draws_of(f)
-        deviations = np.array([_momentum(one, axes, *coefficients) - vectors for one in draws]).reshape(
-            -1, *vectors.shape
-        )
+        deviations = np.reshape([_momentum(one, axes, *coefficients) - vectors for one in draws], (-1, *vectors.shape))
         known = np.sum(deviations**2, axis=0).mean(axis=-1) / _DRAWS
         integration, (earlier, values), rest = _reweighted(axes, vectors, known, sampled)
         # What is left over beyond the velocity's own errors is an error too, and so is the choice of the weights.
@@ -119,18 +117,18 @@ def pressure_quietly(
         excess = rest * np.sqrt(np.maximum(1 - known / np.maximum(local, 1e-300), 0))[..., None]
         drawn, turned = ([along_edges(axes, field) for field in fields] for fields in (deviations, _turned(excess)))
         errors = [integration(drawn), integration(turned), (values - earlier)[None]]
-        chance = [integration.rest(slopes, error) for slopes, error in zip(drawn, errors[0], strict=True)]
-        left, total, *by_chance = (
-            _broad_size(part, integration.node_weights * sampled) for part in (rest, vectors, *chance)
-        )
+        drawn_rests = [integration.rest(slopes, error) for slopes, error in zip(drawn, errors[0], strict=True)]
+        weights = integration.node_weights * sampled
+        left, total, *drawn_sizes = (_broad_size(part, weights) for part in (rest, vectors, *drawn_rests))
     variances = sum(
         np.mean([(draw - draw[sampled].mean()) ** 2 for draw in draws], axis=0) for draws in errors if len(draws)
     )
     misfit = left / (total or 1)
     found = Pressure(_as_field(f, axes, values - values[sampled].mean()), axes, np.sqrt(variances), misfit)
     found.labels = replace(f.labels, component_units=())
-    far = misfit > _FAR and left > _BEYOND_CHANCE * math.hypot(*by_chance) / math.sqrt(_DRAWS)
-    return found, (*filter(None, [f._rate_warning, unweighted]), *[_not_a_gradient(misfit)] * far)
+    expected = math.hypot(*drawn_sizes) / math.sqrt(_DRAWS)
+    far = _not_a_gradient(misfit) if misfit > _FAR and left > _BEYOND_ERRORS * expected else None
+    return found, tuple(filter(None, [f._rate_warning, unweighted, far]))
 
 
 def _draws_of(f: ConstrainedField) -> tuple[Sequence[ConstrainedField], KernelgenWarning | None]:

@@ -21,13 +21,13 @@ Warnings = tuple[KernelgenWarning, ...]
 def too_many_outliers(outliers: Array, sampled: Array) -> Warnings:
     share = outliers.sum() / sampled.sum()
     cause = f"{share:.0%} of the samples were left out as outliers, which is too many to be sure of the rest"
-    return (MisfitWarning(cause, "check the data and their mask", Option("noise")),) * bool(share > 1 / 4)
+    return (MisfitWarning(cause, "check the data and their mask", Option("noise")),) if share > 1 / 4 else ()
 
 
 def mostly_noise(noise: Array, sizes: Array) -> Warnings:
     cause = "the samples are mostly noise, or so many are outliers that they pass for it"
     warning = MisfitWarning(cause, "check the data and their mask", Option("noise"))
-    return (warning,) * bool(np.all(2 * noise**2 > sizes**2))
+    return (warning,) if np.all(2 * noise**2 > sizes**2) else ()
 
 
 def unexplained_misfit(misfits: Array, noise: Array, sizes: Array) -> Warnings:
@@ -37,7 +37,7 @@ def unexplained_misfit(misfits: Array, noise: Array, sizes: Array) -> Warnings:
         f"the fit misses the samples by {shares.max():.0%} of their fluctuations, far beyond the noise that it found, "
         "so they are too sparse for the field, or its model has failed"
     )
-    return (MisfitWarning(cause, Option("noise"), Option("smoothing")),) * bool(shares.max() > 1 / 4)
+    return (MisfitWarning(cause, Option("noise"), Option("smoothing")),) if shares.max() > 1 / 4 else ()
 
 
 def unconverged(remaining: float, noise: Array, sizes: Array) -> Warnings:
@@ -91,7 +91,7 @@ def confined_violation(request: Request, points: Array, violations: Array) -> Wa
         "vectors or at a source, and removing it changes the field far from there too"
     )
     warning = MisfitWarning(cause, "mark those samples as missing if they are wrong", Option("crop"))
-    return (warning,) * bool(inside.mean() < 1 / 4)
+    return (warning,) if inside.mean() < 1 / 4 else ()
 
 
 def extent(request: Request, points: Array) -> str:

@@ -57,9 +57,7 @@ class PotentialProblem(Problem):
         return np.asarray(self.samples.values - self._fitted)
 
     def violations(self) -> tuple[KernelgenWarning, ...]:
-        shares = (
-            np.sum(self._complement**2 * self._used, axis=1) / np.maximum(self._used.sum(axis=1), 1) / self.sizes**2
-        )
+        shares = self._mean_squares(self._complement) / self.sizes**2
         if max(self.complement_share, shares.max()) <= MUCH_REMOVED:
             return ()
         neighbourhood = self._posterior.neighbourhood
@@ -84,6 +82,9 @@ class PotentialProblem(Problem):
     def draws(self, count: int, rng: np.random.Generator) -> Iterator[Solution]:
         return self._posterior.draws(count, rng)
 
+    def _mean_squares(self, rows: Array) -> Array:
+        return np.asarray(np.sum(rows**2 * self._used, axis=1) / np.maximum(self._used.sum(axis=1), 1))
+
     def _model_warnings(self) -> tuple[KernelgenWarning, ...]:
         request, samples, posterior = self.request, self.samples, self._posterior
         denoised, measured = self._fitted + self._complement, samples.measured
@@ -92,9 +93,7 @@ class PotentialProblem(Problem):
         if samples.noise is None:
             found = found or diagnostics.mostly_noise(noise, sizes)
         if samples.noise is None and request.smoothing is None:
-            squares = np.sum((samples.values - denoised) ** 2 * self._used, axis=1) / np.maximum(
-                self._used.sum(axis=1), 1
-            )
+            squares = self._mean_squares(samples.values - denoised)
             found += diagnostics.unexplained_misfit(np.sqrt(squares)[measured], noise, sizes)
         # The field may bend to a sample that nothing predicts, and miss one that correlated noise predicts.
         misses = np.maximum(abs(posterior.learnt.misses.values), abs(samples.values - denoised) * samples.present)

@@ -90,16 +90,15 @@ class SourceProblem(Problem):
         found: dict[bytes, Array] = {}
         for present in self.samples.present:
             if (key := present.tobytes()) not in found:  # the rows mostly share their samples
-                measured = np.flatnonzero(present)
-                scaled = (
-                    (self.region.places.points[measured] - self.region.domain.low) / self.region.domain.lengths.max()
-                ).round(9)
-                found[key] = (
-                    np.array([measured, measured[spatial.KDTree(scaled).query(scaled, [2])[1][:, 0]]])
-                    if len(measured) > 1
-                    else np.zeros((2, 0), int)
-                )
+                found[key] = self._nearest_pairs(np.flatnonzero(present))
         return [found[present.tobytes()] for present in self.samples.present]
+
+    def _nearest_pairs(self, measured: Array) -> Array:
+        if len(measured) < 2:
+            return np.zeros((2, 0), int)
+        domain = self.region.domain
+        scaled = ((self.region.places.points[measured] - domain.low) / domain.lengths.max()).round(9)
+        return np.array([measured, measured[spatial.KDTree(scaled).query(scaled, [2])[1][:, 0]]])
 
     def _shared_misfits(self, with_outliers: bool = False) -> Array:
         """(rows, n): each residual times its neighbour's, in the row's size. Noise has no share in their mean."""

@@ -48,13 +48,10 @@ class SurroundedProblem(SourceProblem):
             list[Lining](),
             False,
         )
-        known = self._given is not None and self._given[self.samples.measured].all()
-        self._noise = Noise(
-            (np.where(self._given > 0, self._given, 1) if known and self._given is not None else self.sizes) ** 2,
-            (),
-            np.ones(1),
-        )
-        self._noise_known = bool(known)
+        self._noise_known, levels = False, self.sizes
+        if self._given is not None and self._given[self.samples.measured].all():
+            self._noise_known, levels = True, np.where(self._given > 0, self._given, 1)
+        self._noise = Noise.white(levels**2)
         #: The samples on which the sources are chosen.
         self._some = np.zeros(len(self.outliers), bool)
         shuffled = np.random.default_rng(0).permutation(self.neighbourhood.members)
@@ -68,17 +65,13 @@ class SurroundedProblem(SourceProblem):
             layers, self._clearance = self._given_layers(request.sources)
             self._settle(layers, rounds=5)
         # Clean data have no noise to average out, so a part of a large set will do.
-        among = np.random.default_rng(1).random(len(self._some)) < (
-            _CLEAN_SAMPLES / len(self._points) if self._clean else 1
-        )
+        share = _CLEAN_SAMPLES / len(self._points) if self._clean else 1
+        among = np.random.default_rng(1).random(len(self._some)) < share
         if not self._some[self.neighbourhood.members].all() or layers[0].shape != self._basis.layers[0].shape:
             self._keep(self._solved(layers, among))
         self.noise = np.sqrt(self._noise.variances) * self.samples.measured if self._given is None else self._given
-        signal = (
-            np.max(self._fit.evidence.variances[: len(layers)])
-            / max(self._misfit, SOLVE_ROUND_OFF) ** 2
-            * len(self._points)
-        )
+        strongest = np.max(self._fit.evidence.variances[: len(layers)])
+        signal = strongest / max(self._misfit, SOLVE_ROUND_OFF) ** 2 * len(self._points)
         self.wavelength = request.smoothing or 4 * np.pi * layers[0].distance / max(math.log(signal), 2)
         self.overlap = self._noise.overlap
         self._finish()
@@ -128,9 +121,8 @@ class SurroundedProblem(SourceProblem):
                 break
             self._linings.append(lining)
             trial = self._solved(self._shell(distance), self._some)
-            if trial.score > before.score + 2 * math.log(_WORTH_A_LINING) * np.sum(
-                self._readings.weights[:, self._some] > 0
-            ):
+            readings = np.count_nonzero(self._readings.weights[:, self._some])
+            if trial.score > before.score + 2 * math.log(_WORTH_A_LINING) * readings:
                 self._linings.pop()
                 break
             self._keep(trial)
@@ -173,11 +165,9 @@ class SurroundedProblem(SourceProblem):
         # What the sources cannot follow counts as noise even where the noise is given.
         ends = (max(least, 1.0 * self._noise_known), math.inf)
         last = self._fit.evidence.variances if hasattr(self, "_fit") else None
-        held = (
-            math.exp(4 * np.pi) * self._misfit**2 / len(self._points)
-            if self.request.smoothing and last is not None
-            else None
-        )
+        held = None
+        if self.request.smoothing and last is not None:
+            held = math.exp(4 * np.pi) * self._misfit**2 / len(self._points)
         return LeastSquares(basis, samples, walls, noise, ends, None if last is None else np.append(last[:-1], 1), held)
 
     def _keep(self, fit: LeastSquares) -> None:
@@ -189,9 +179,8 @@ class SurroundedProblem(SourceProblem):
         weights = self._readings.weights * ~self.outliers
         counts, pooled = np.count_nonzero(weights, axis=1), self._noise.variances * fit.noise_factor
         # A row with few samples is taken to be as noisy as the others, as is what is left of clean data.
-        row_variances = (np.sum(self._residuals**2 * weights, axis=1) / max(fit.freedom, 0.05) + 10 * pooled) / (
-            counts + 10
-        )
+        squares = np.sum(self._residuals**2 * weights, axis=1) / max(fit.freedom, 0.05)
+        row_variances = (squares + 10 * pooled) / (counts + 10)
         shares = np.maximum(row_variances / self.sizes**2, SOLVE_ROUND_OFF**2)
         worst = shares[self.samples.measured].max()
         shares = np.maximum(shares, worst / (TUNING.widest_noise_ratio**2 if worst > _CLEAN**2 else 1))
@@ -228,9 +217,8 @@ class SurroundedProblem(SourceProblem):
     def _learn_correlations(self) -> None:
         """From the residuals of a run of samples, as the sources are too few to follow much of the noise."""
         tracks, members = self.samples.tracks, self.neighbourhood.members
-        members = (members if tracks is None else members[np.lexsort(tracks[::-1, members])])[
-            : TUNING.dense_readings // 4
-        ]
+        in_order = members if tracks is None else members[np.lexsort(tracks[::-1, members])]
+        members = in_order[: TUNING.dense_readings // 4]
         deviations = self._noise.deviations(self._readings.weights * ~self.outliers)[:, members]
         patches = [
             (noise_grams(deviation[None], self._correlations, members), residuals[deviation > 0])
@@ -253,7 +241,7 @@ class SurroundedProblem(SourceProblem):
         warning = KernelgenWarning(
             cause, Option("sources", "below", "for a survey give {}"), "give the sources' positions"
         )
-        return (warning,) * bool(thin < max(spacing, others[0] / 30))
+        return (warning,) if thin < max(spacing, others[0] / 30) else ()
 
 
 def _distance(place: Array, layer: Layer) -> float:

@@ -50,11 +50,8 @@ class SurveyProblem(SourceProblem):
         readings = np.count_nonzero(self._readings.weights)
         halvings = math.ceil(math.log2(readings / _PATCH_READINGS)) if readings > 2.5 * _PATCH_READINGS else 0
         self._tiles = [members[slots[slots >= 0]] for slots in halved(points[None, :, :-1], halvings)[0]]
-        self._noise = Noise(
-            (self.sizes if self._given is None else np.maximum(self._given, _SHEET_ERROR * self.sizes)) ** 2,
-            (),
-            np.ones(1),
-        )
+        levels = self.sizes if self._given is None else np.maximum(self._given, _SHEET_ERROR * self.sizes)
+        self._noise = Noise.white(levels**2)
         self._learn()
         basis = self._basis
         kept = replace(self._readings, weights=self._readings.weights * ~self.outliers)
@@ -113,14 +110,11 @@ class SurveyProblem(SourceProblem):
 
     def _learn(self) -> None:
         """The variances from a spread of tiles, and the outliers of all of them, in turn."""
-        some = [
-            self._tiles[number]
-            for number in np.unique(np.linspace(0, len(self._tiles) - 1, _PATCHES).round().astype(int))
-        ]
+        numbers = np.unique(np.linspace(0, len(self._tiles) - 1, _PATCHES).round().astype(int))
+        some = [self._tiles[number] for number in numbers]
         groups, terms = len(self._basis.layers) + len(self._conductors) + 2, 1 + len(self._correlations)
-        offset = float(
-            np.max(abs(self.samples.values).sum(axis=1) / np.maximum(self.samples.present.sum(axis=1), 1) / self.sizes)
-        )
+        means = abs(self.samples.values).sum(axis=1) / np.maximum(self.samples.present.sum(axis=1), 1)
+        offset = float(np.max(means / self.sizes))
         start = np.append(np.full(groups, 0.2), np.full(terms, (0.01 if self._given is None else 1) / terms))
         lowest, highest = np.full(len(start), 1e-9), np.full(len(start), 1e4)
         lowest[groups] = _SHEET_ERROR**2 if self._given is None else 1 / terms
@@ -157,9 +151,8 @@ class SurveyProblem(SourceProblem):
             inverse = np.zeros((1, len(used), len(used)))
             inverse[0][np.ix_(used, used)] = ByGrams([self._grams(tile, weights)], variances).inverses[0]
             patch = gathered(self._readings, tile[None, :, None], self._trends, (), np.ones(self.kernel.dimension))
-            outliers[tile] = tested(inverse, patch, self.region.metrics()[0], self.outliers[None, tile], self.sizes)[0][
-                0
-            ]
+            wild, _ = tested(inverse, patch, self.region.metrics()[0], self.outliers[None, tile], self.sizes)
+            outliers[tile] = wild[0]
 
         threads.each(test, self._tiles, "testing the samples")
         changed, self.outliers = np.mean(outliers != self.outliers), outliers

@@ -42,8 +42,8 @@ class Piece:
     def weight(self, times: Array | float) -> tuple[Array, Array]:
         """(the weight, its derivative)."""
         weight, slope = np.ones(np.shape(times)), np.zeros(np.shape(times))
-        for share, own_slope in (fade(times) for fade in self.fades):
-            weight, slope = weight * share, slope * share + weight * own_slope
+        for share, fade_slope in (fade(times) for fade in self.fades):
+            weight, slope = weight * share, slope * share + weight * fade_slope
         return weight, slope
 
     def state(self, solution: Solution, time: float) -> State:
@@ -151,10 +151,9 @@ class FittedWindow:
             self._draws = {
                 old: draws for old, draws in self._draws.items() if old[1:] == key[1:] and abs(old[0] - number) < 2
             }
-            own_seed = np.random.SeedSequence([seed, abs(hash(float(self.pieces[number].times.min())))]).generate_state(
-                1
-            )[0]
-            self._draws[key] = [one.solution for one in self.inference(number).draws(count, int(own_seed))]
+            start = abs(hash(float(self.pieces[number].times.min())))
+            piece_seed = int(np.random.SeedSequence([seed, start]).generate_state(1)[0])
+            self._draws[key] = [one.solution for one in self.inference(number).draws(count, piece_seed)]
         return self._draws[key]
 
     def mark_samples(self) -> None:

@@ -152,13 +152,11 @@ class _Moment:
 
     def std(self, points: Array, nu: Orders) -> Array:
         """Windows that overlap share their samples, and so their errors."""
-        return np.asarray(
-            sum(
-                one.weight
-                * self._inference(one).std(one.piece.places(points, self._time), nu + (0,) * bool(one.piece.motion))
-                for one in self.shares
-            )
-        )
+        total = np.zeros(())
+        for share in self.shares:
+            orders = (*nu, 0) if share.piece.motion else nu
+            total = total + share.weight * self._inference(share).std(share.piece.places(points, self._time), orders)
+        return total
 
     def draws(self, count: int, seed: int) -> list[State]:
         for share in self.shares:
@@ -220,9 +218,8 @@ def fit_series(
                 leading = piece.weight(piece.times)[0] >= 1 / 2
                 outliers[piece_rows[leading]] = piece.report.outliers[leading]
     report = pooled([piece.report for window in windows for piece in window.pieces], outliers)
-    return FittedSeries(recording.kernel, windows, recording.frame_times, report, fill_value, workers), tuple(
-        found.values()
-    )
+    series = FittedSeries(recording.kernel, windows, recording.frame_times, report, fill_value, workers)
+    return series, tuple(found.values())
 
 
 def _fit(recording: Recording, window: Window) -> WindowFit:

@@ -26,16 +26,8 @@ class Neighbourhood:
         self._tree = spatial.KDTree(self._coordinates, balanced_tree=True)
         dimension = len(metric)
         if places.axes is not None:
-            steps = [np.diff(axis) for axis in places.axes]
             #: The least spacing that the samples resolve along each axis.
-            self.finest = np.array(
-                [
-                    max(axis_steps.min(), axis_steps.mean() / _FINEST)
-                    if np.ptp(axis_steps) > 0.01 * axis_steps.mean()
-                    else axis_steps.mean()
-                    for axis_steps in steps
-                ]
-            )
+            self.finest = np.array([_resolved_spacing(np.diff(axis)) for axis in places.axes])
         else:
             even = (float(np.prod(np.ptp(self._coordinates, axis=0))) / len(self.members)) ** (1 / dimension)
             local = self._spacing_at(self._coordinates[:: len(self.members) // 4000 + 1])
@@ -86,13 +78,8 @@ class Neighbourhood:
         if places.axes is None:
             count = min(2 * len(self.metric) + 2, len(self.members) - 1)
             distances, others = self._tree.query(self._coordinates, np.arange(2, count + 2), workers=threads.count())
-            return [
-                (
-                    np.repeat(np.arange(len(others)), count),
-                    others.ravel(),
-                    distances.ravel() / (np.median(distances) or 1),
-                )
-            ]
+            relative = distances.ravel() / (np.median(distances) or 1)
+            return [(np.repeat(np.arange(len(others)), count), others.ravel(), relative)]
         positions, found = np.full(places.shape, -1), []
         positions.flat[self.members] = np.arange(len(self.members))
         for lines in (np.moveaxis(positions, axis, 0) for axis in range(len(places.shape))):
@@ -141,3 +128,8 @@ class Neighbourhood:
             ]
             scaled = np.stack(columns, axis=1)
         return np.asarray(scaled.round(9))  # ties must fall the same way in any units
+
+
+def _resolved_spacing(steps: Array) -> float:
+    is_stretched = np.ptp(steps) > 0.01 * steps.mean()
+    return float(max(steps.min(), steps.mean() / _FINEST) if is_stretched else steps.mean())

@@ -93,12 +93,12 @@ def _require_spread(kernel: Kernel, points: Array, flat: bool) -> None:
     extents = np.ptp(points, axis=0)
     centred = (points - points.mean(axis=0)) / np.where(extents > 1e-13 * abs(points).max(axis=0), extents, np.inf)
     if (rank := np.linalg.matrix_rank(centred.T @ centred, 1e-10 * len(points))) < max(dimension - flat, 1):
+        may_be_a_survey = not kernel.has_potential and rank == dimension - 1
         raise TooFewSamplesError(
             f"all samples lie on one {('point', 'line', 'plane')[rank]}, which says nothing of the field beside it",
             f"give samples that span {dimension} dimensions",
             "use a spec with fewer coordinates",
-            *[Option("sources", "below", "for a survey give {}")]
-            * bool(not kernel.has_potential and rank == dimension - 1),
+            *([Option("sources", "below", "for a survey give {}")] if may_be_a_survey else []),
         )
 
 

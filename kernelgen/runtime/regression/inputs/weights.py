@@ -22,9 +22,9 @@ _WIDEST_RATIO = 100.0
 def relative_weights(samples: Samples) -> Array:
     """(rows, n): 1 for a typical sample of each row."""
     weights = samples.present.astype(float)
-    for row, levels, present in zip(
-        weights, samples.noise if samples.noise is not None else (), samples.present, strict=False
-    ):
+    if samples.noise is None:
+        return weights
+    for row, levels, present in zip(weights, samples.noise, samples.present, strict=True):
         if levels.any():
             typical = np.median(levels[levels > 0])
             row[present] = np.maximum(levels[present] / typical, 1 / _WIDEST_RATIO) ** -2.0

@@ -140,18 +140,13 @@ def islands(neighbourhood: Neighbourhood, readings: Readings) -> Array:
         units = np.ones(len(units))
     jumps = np.sqrt(np.nansum((steps / units[:, None]) ** 2, axis=0))
     # A parallel flow has no jumps at all along itself, so the usual one is that of the roughest axis.
-    local, along_axes = np.zeros(len(members)), []
-    for along_axis in np.split(
-        np.arange(len(first)), np.cumsum([len(firsts) for firsts, _, _ in pairs[:-1]], dtype=int)
-    ):
-        along_axes.append(np.full(len(members), np.nan))
-        along_axes[-1][first[along_axis]] = jumps[along_axis]
-    local[:] = finite_median(np.array(along_axes)).max()
+    along_axes = np.full((len(pairs), len(members)), np.nan)
+    axis_of_pair = np.repeat(np.arange(len(pairs)), [len(firsts) for firsts, _, _ in pairs])
+    along_axes[axis_of_pair, first] = jumps
+    local = np.full(len(members), finite_median(along_axes).max())
     # The steps round a vortex core are all large, and those round an island are not.
     steep = np.unique(np.array([first, second])[:, jumps > TUNING.island_jump * local[0]])
-    nearby = finite_median(
-        np.array(along_axes)[:, neighbourhood.nearest(steep, NEIGHBOURS * len(neighbourhood.metric))]
-    )
+    nearby = finite_median(along_axes[:, neighbourhood.nearest(steep, NEIGHBOURS * len(neighbourhood.metric))])
     local[steep] = np.maximum(local[steep], nearby.max(axis=0))
     # Across an unusually long step, anything may happen.
     joined = (jumps <= TUNING.island_jump * np.maximum(local[first], local[second])) | (distances > 2)

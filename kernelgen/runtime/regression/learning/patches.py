@@ -46,9 +46,8 @@ def halved(coordinates: Array, times: int) -> Array:
     slots = np.arange(columns.shape[1]).reshape(sets, -1)
     for _ in range(times):
         patch_columns = columns.take(slots, axis=1)
-        widest = patch_columns[
-            ((patch_columns.max(axis=2) - patch_columns.min(axis=2) + 50) // 100).argmax(axis=0), np.arange(len(slots))
-        ]
+        rough_widths = (np.ptp(patch_columns, axis=2) + 50) // 100
+        widest = patch_columns[rough_widths.argmax(axis=0), np.arange(len(slots))]
         slots = np.take_along_axis(slots, widest.argsort(axis=1, kind="stable"), axis=1).reshape(2 * len(slots), -1)
     return np.asarray(indices[slots % len(order)].reshape(sets, -1, size))
 

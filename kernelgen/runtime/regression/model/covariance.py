@@ -154,14 +154,13 @@ class Covariance:
         mixed = self._weighted @ vector[:, None]
         #: (batch, terms, m, n): each term times the vector, before its matrix.
         unmixed = vector[:, None] @ self._products.swapaxes(2, 3)
-        pieces = (
+        gradients, images = zip(
             self._variance_changes(by_sums, mixed),
             self._length_changes(by_terms, unmixed, mixed),
             self._column_changes(pull, unmixed),
+            strict=True,
         )
-        return np.concatenate([by_level for by_level, _ in pieces]), np.concatenate(
-            [by_column for _, by_column in pieces], axis=1
-        )
+        return np.concatenate(gradients), np.concatenate(images, axis=1)
 
     def _variance_changes(self, by_sums: dict[LevelSum, Array], mixed: Array) -> tuple[Array, Array]:
         gradient, bells = np.zeros(self._prior.variances.shape), self._bells[self._zero]

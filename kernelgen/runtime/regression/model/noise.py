@@ -32,6 +32,10 @@ class Noise:
     #: Of the variance: the white share, then each correlation's.
     shares: Array
 
+    @classmethod
+    def white(cls, variances: Array) -> "Noise":
+        return cls(variances, (), np.ones(1))
+
     @property
     def overlap(self) -> float:
         """That of the windows with the largest share, or 0."""

@@ -13,6 +13,7 @@ from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array, map_axis, multiply_axis, row_products
 from kernelgen.limits import require_memory
 from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.numerics.cholesky import shifted_cholesky
 from kernelgen.runtime.regression.inputs.places import Places
 from kernelgen.runtime.regression.inputs.readings import Readings
 from kernelgen.runtime.regression.model.covariance import Covariance, as_read
@@ -127,13 +128,7 @@ class ByReadings(Solver):
         walls = [1 / one.readings.weights.ravel()[one.used] for one in self._groups[1:]]
         white = deviations**2 * (noise.shares[0] + self._unresolved)
         diagonal = np.diag(matrix) + np.concatenate([white[weights > 0], *walls])
-        share = ROUND_OFF
-        while True:  # the whole may need more than a patch did
-            np.fill_diagonal(matrix, diagonal * (1 + share))
-            factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
-            if not failed or share > 1:
-                return np.asarray(factor)
-            share *= 10
+        return shifted_cholesky(matrix, diagonal, ROUND_OFF, growth=10)
 
     @property
     def _field_variances(self) -> Array:
@@ -214,10 +209,8 @@ class ByReadings(Solver):
                     for axis, x in enumerate(points[block].T)
                 ]
                 for level in np.flatnonzero(prior.variances[part]):
-                    own_strengths = {orders: strength[level, block] for orders, strength in strengths.items()}
-                    levels[level] += _bell_sum(separations, prior.scales[level], own_strengths).reshape(
-                        levels.shape[1:]
-                    )
+                    in_block = {orders: strength[level, block] for orders, strength in strengths.items()}
+                    levels[level] += _bell_sum(separations, prior.scales[level], in_block).reshape(levels.shape[1:])
         return self._combined(levels, axes, prior.variances[part][:, None] * prior.columns[part])
 
     def _prior_draw(self, part: int, rng: np.random.Generator) -> Array:

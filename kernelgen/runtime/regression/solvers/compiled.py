@@ -13,7 +13,7 @@ from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.numerics import jit, threads, vectors
 from kernelgen.runtime.regression.solvers.modes import Space
 
-# Lanes go through the loops in groups of up to this many numbers a coefficient.
+# The fields of a batch go through the loops in groups of up to this many numbers a coefficient.
 _WIDTH = 8
 
 

@@ -50,18 +50,11 @@ class _GridSampler:
         self._modes, self._shape, self._size = space.shape, tuple(map(len, axes)), operator.shape
         matrix = functools.cache(lambda axis, order: space.on_axis(axis, order, axes[axis]))
         #: (component, potential, one matrix for each axis). The first matrix holds the term's coefficient.
-        self._terms = [
-            (
-                row,
-                column,
-                [
-                    matrix(axis, order) * (coefficient[row, column] if axis == 0 else 1)
-                    for axis, order in enumerate(orders)
-                ],
-            )
-            for orders, coefficient in zip(operator.orders, operator.coefficients, strict=True)
-            for row, column in np.argwhere(coefficient)
-        ]
+        self._terms: list[tuple[int, int, list[Array]]] = []
+        for orders, coefficient in zip(operator.orders, operator.coefficients, strict=True):
+            first, *others = (matrix(axis, order) for axis, order in enumerate(orders))
+            for row, column in np.argwhere(coefficient):
+                self._terms.append((row, column, [first * coefficient[row, column], *others]))
 
     def sample(self, amplitudes: Array) -> Array:
         values = np.zeros((len(amplitudes), self._size[0], *self._shape))
@@ -140,19 +133,13 @@ class _SparseSampler:
     def sample(self, amplitudes: Array) -> Array:
         field_count, count = amplitudes.shape[:2]
         coefficients = self._space.coefficients(amplitudes.reshape(field_count * count, *amplitudes.shape[2:]))
-        derivatives = (self._matrix @ coefficients.reshape(-1, field_count * count)).reshape(
-            len(self._operator.orders), -1, field_count, count
-        )
-        return np.asarray(
-            self._operator.stacked @ derivatives.transpose(2, 0, 3, 1).reshape(field_count, -1, derivatives.shape[1])
-        )
+        derivatives = self._matrix @ coefficients.reshape(-1, field_count * count)
+        by_field = derivatives.reshape(len(self._operator.orders), -1, field_count, count).transpose(2, 0, 3, 1)
+        return np.asarray(self._operator.stacked @ by_field.reshape(field_count, -1, by_field.shape[-1]))
 
     def spread(self, values: Array) -> Array:
         field_count, count = len(values), self._operator.shape[1]
-        derivatives = (
-            (self._operator.stacked.T @ values).reshape(field_count, -1, count, values.shape[2]).transpose(1, 3, 0, 2)
-        )
-        coefficients = self._transposed @ derivatives.reshape(-1, field_count * count)
-        return self._space.amplitudes(coefficients.reshape(*self._space.knots.sizes, -1)).reshape(
-            field_count, count, *self._space.shape
-        )
+        by_field = (self._operator.stacked.T @ values).reshape(field_count, -1, count, values.shape[2])
+        coefficients = self._transposed @ by_field.transpose(1, 3, 0, 2).reshape(-1, field_count * count)
+        amplitudes = self._space.amplitudes(coefficients.reshape(*self._space.knots.sizes, -1))
+        return amplitudes.reshape(field_count, count, *self._space.shape)

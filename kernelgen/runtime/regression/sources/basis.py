@@ -46,7 +46,7 @@ class Basis:
         self.scales = self._kind_scales[columns]
 
     def scales_like(self, reference: "Basis") -> Array:
-        """For a part of the sources of `whole`, so that a variance means the same in both."""
+        """For a part of the sources of `reference`, so that a variance means the same in both."""
         return np.asarray(reference._kind_scales[self._kinds])
 
     def __call__(self, points: Array) -> Array:

@@ -63,9 +63,8 @@ class ByStrengths:
         misfit = np.sum((triangle @ np.append(self.unknowns, -1)) ** 2)
         self.shown: Array = np.append(np.bincount(groups, self.unknowns**2, len(variances) - 1), misfit) / variances
         self.possible: Array = np.append(determined, max(count - determined.sum(), 1e-3))
-        determinant = 2 * np.sum(np.log(abs(np.diag(joint_triangle)[:size]) / dampings)) + count * math.log(
-            variances[-1]
-        )
+        pivots = abs(np.diag(joint_triangle)[:size]) / dampings
+        determinant = 2 * np.sum(np.log(pivots)) + count * math.log(variances[-1])
         self.score = float(self.shown.sum() + determinant)
 
 

@@ -62,10 +62,9 @@ class LeastSquares:
         self.unknowns, self.noise_factor = self.evidence.unknowns, float(self.evidence.variances[-1])
         #: The share of the readings' freedom that the fit leaves to the residuals.
         self.freedom = float(self.evidence.possible[-1] / count)
+        deviations = noise.deviations(samples.weights)
         #: Comparable between fits that weight the same readings differently.
-        self.score = (
-            self.evidence.score + 2 * np.log((deviations := noise.deviations(samples.weights))[deviations > 0]).sum()
-        )
+        self.score = self.evidence.score + 2 * np.log(deviations[deviations > 0]).sum()
 
     @property
     def spread(self) -> Array:

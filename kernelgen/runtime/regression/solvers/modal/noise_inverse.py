@@ -36,6 +36,7 @@ class NoiseInverse:
                     self._rows.append((scaled_factor, factors))
                 else:
                     self._rows.append(self._rows[0])
+                    scaled_factor = self._rows[0][0]
                 self.weights[row] /= 1 + scaled_factor @ (scaled_factor.T @ np.ones(scaled_factor.shape[0]))
 
     def __call__(self, values: Array) -> Array:

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from kernelgen.common.tensors import Array, Shape
 from kernelgen.runtime.kernels.operator import Operator
+from kernelgen.runtime.numerics.cholesky import shifted_cholesky
 from kernelgen.runtime.regression.inputs.determinacy import balanced_rank
 from kernelgen.runtime.regression.model.prior import Prior
 from kernelgen.runtime.regression.solvers.modal import normal_matrix
@@ -76,12 +77,7 @@ class Preconditioner:
         self._scales = (np.diag(matrix) * deviations**2 + damping) ** -0.5
         matrix *= deviations * self._scales
         matrix *= (deviations * self._scales)[:, None]
-        shift, failed = 1e-13, True
-        while failed:  # round-off may leave it short of positive
-            np.fill_diagonal(matrix, 1 + shift)
-            self._factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
-            shift *= 100
-
+        self._factor = shifted_cholesky(matrix, 1.0, 1e-13, growth=100)
         self._ends = np.cumsum([len(fields), *(part.deviations.size for part in parts)])
         self._lines = [
             _Lines(part, weights[: 1 if number else None], damping)
