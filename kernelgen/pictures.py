@@ -83,7 +83,8 @@ def _panels(picture: Picture, missing: Array) -> list[_Panel]:
     result, wild, arrows = picture.result, picture.outliers, picture.arrows
     given = result if picture.samples is None else picture.samples
     samples = np.where(np.isnan(given) & ~missing[..., None], result, given)
-    removed, label = np.where(wild[..., None], np.nan, samples - result), with_unit("magnitude", picture.unit)
+    removed = np.where(wild[..., None], np.nan, samples - result)
+    label = with_unit("magnitude", picture.unit)
     marks = " (grey: missing)" * bool(missing.any()) + " (×: outliers)" * bool(wild.any())
     title = f"{picture.name} part" + " (hatched: filled)" * bool(missing.any())
     fitted = [
@@ -121,7 +122,8 @@ def _lines(figure: Any, panels: Sequence[_Panel], picture: Picture, missing: Arr
 
 
 def _planes(figure: Any, panels: Sequence[_Panel], picture: Picture, missing: Array) -> None:
-    lengths, planes, stretch = [np.ptp(axis) for axis in picture.axes] * picture.stretch, [(0, 1)], picture.stretch
+    lengths = [np.ptp(axis) for axis in picture.axes] * picture.stretch
+    planes, stretch = [(0, 1)], picture.stretch
     if len(lengths) == 3:  # the longer side runs across
         planes = [(a, b) if lengths[a] >= lengths[b] else (b, a) for a, b in ((0, 1), (0, 2), (1, 2))]
     heights = [0.9 + 3.4 * np.clip(lengths[b] / lengths[a], 0.2, 1.6) for a, b in planes]
@@ -175,13 +177,15 @@ def _scattered_row(
         depths = abs(picture.axes[normal] - middle)
         shown = depths <= max(np.quantile(depths, min(400 / len(depths), 1)), 0.05 * np.ptp(picture.axes[normal]))
         where = f", {picture.axis_labels[normal].partition(' [')[0]} near {middle:.3g}" * (not shown.all())
-    (x, y), wild = (picture.axes[axis][shown] for axis in plane), picture.outliers[shown]
+    x, y = (picture.axes[axis][shown] for axis in plane)
+    wild = picture.outliers[shown]
     cells = np.floor(
         [(coordinate - coordinate.min()) / (max(np.ptp(x), np.ptp(y)) or 1) * _ARROWS_ACROSS for coordinate in (x, y)]
     )
     some = np.unique(cells, axis=1, return_index=True)[1]
     for canvas, panel in zip(row, panels, strict=True):
-        scale, values = _scale(panel, panel.reference[shown][~wild]), panel.values[shown]
+        scale = _scale(panel, panel.reference[shown][~wild])
+        values = panel.values[shown]
         size = np.clip(3e4 / len(x), 2, 50)
         dots = canvas.scatter(x, y, size, panel.shades(values), linewidths=0, rasterized=True, **scale)
         canvas.set_facecolor("0.88")

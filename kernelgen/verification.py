@@ -58,10 +58,12 @@ def _lattice_checks(kernel: Kernel) -> list[Check]:
 
 def _open_box_checks(kernel: Kernel) -> list[Check]:
     """On a solution that is cut off at the box, by the method that serves the kernel there."""
-    dimension, rates = kernel.dimension, [abs(zeta).max() for family in kernel.sources for zeta in family.exponents()]
+    dimension = kernel.dimension
+    rates = [abs(zeta).max() for family in kernel.sources for zeta in family.exponents()]
     half = min([1.0, *(2 / rate for rate in rates)])
     axes = [np.linspace(-half, half, 17 if dimension == 3 else 33)] * dimension
-    values, between = open_box_field(kernel, axes), [(axis[1:] + axis[:-1]) / 2 for axis in axes]
+    values = open_box_field(kernel, axes)
+    between = [(axis[1:] + axis[:-1]) / 2 for axis in axes]
     fitted = bool(kernel.sources) or not kernel.boundaries
     field = fit(kernel, tuple(axes), values, outliers=False) if fitted else QuasiInterpolant(kernel, axes, values)
     error = float(abs(field.on_axes(between) - open_box_field(kernel, between)).max() / abs(values).max())
@@ -75,7 +77,8 @@ def _open_box_checks(kernel: Kernel) -> list[Check]:
 
 def open_box_field(kernel: Kernel, axes: list[Array]) -> Array:
     """Gaussian potentials, and exponentials e^(ζ·x) c with L(ζ) c = 0, which owe nothing to B or Θ."""
-    field, rng = gaussian_field(kernel, axes), np.random.default_rng(2)
+    field = gaussian_field(kernel, axes)
+    rng = np.random.default_rng(2)
     for zeta in (zeta for family in kernel.sources for zeta in family.exponents()):
         basis = null_space(kernel.parts.constrained.constraints.symbol(zeta / 1j), 1e-9)
         field += np.multiply.outer(

@@ -62,13 +62,18 @@ def _about_axis(axis: Axis, scattered: bool) -> str:
 
 def _facts(source: FieldData, first: Array) -> dict[str, Any]:
     further = map(source.load, itertools.islice(source.indices(), 1, None)) if source.scattered else ()
-    skipped, count = len(source.axes) * source.scattered, len(source.components)
-    samples, valid, norms, measured = 0, 0, np.zeros(count), np.zeros(count, bool)
+    skipped = len(source.axes) * source.scattered
+    count = len(source.components)
+    samples, valid = 0, 0
+    norms = np.zeros(count)
+    measured = np.zeros(count, bool)
     for frame in itertools.chain([first], further):
         rows = frame[..., skipped:].reshape(-1, count)
         present = ~np.isnan(rows).all(axis=0)
         complete = np.nan_to_num(rows[~np.isnan(rows[:, present]).any(axis=1) & present.any()])
-        samples, valid, measured = samples + len(rows), valid + len(complete), measured | present
+        samples = samples + len(rows)
+        valid = valid + len(complete)
+        measured = measured | present
         norms = np.hypot(norms, [linalg.norm(column) for column in complete.T])
     return {
         "shape": [samples] if source.scattered else list(source.shape),

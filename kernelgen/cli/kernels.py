@@ -31,7 +31,8 @@ class Overrides(NamedTuple):
         if malformed := [text for text in self.assignments if "=" not in text]:
             raise KernelgenError(f"--set is {quoted(malformed[0])}", "give a parameter and its value, as in a=2")
         pairs = (text.split("=", 1) for text in self.assignments)
-        spec, values = read_spec(source), {name.strip(): value for name, value in pairs}
+        spec = read_spec(source)
+        values = {name.strip(): value for name, value in pairs}
         return spec.with_parameters(values) if values else spec
 
 

@@ -25,7 +25,8 @@ def check_output(path: Path) -> None:
 def draw(path: Path, job: Job, source: FieldData, samples: Array, outcome: Result) -> None:
     kernel, result = job.kernel, np.asarray(outcome.on_samples)
     points, samples = np.split(samples, [kernel.dimension * source.scattered], axis=-1)
-    displaced, unit = outcome.strains is not None, printable(source.components[0].unit)
+    displaced = outcome.strains is not None
+    unit = printable(source.components[0].unit)
     tensor = np.moveaxis(result if outcome.strains is None else outcome.strains, -1, 0)
     shown = slice(-1 if job.settings.fit.is_survey else None)  # from above
     picture = pictures.Picture(

@@ -178,11 +178,9 @@ def _reconstruct(
             functools.partial(job, _frame(source, index, None if number else first), bool(plot) and not number)
             for number, index in enumerate(source.indices())
         )
-        written, results, shown = (
-            source,
-            running.results(tasks, job, math.prod(shape_of(source.frames)), scheduler),
-            first,
-        )
+        written = source
+        results = running.results(tasks, job, math.prod(shape_of(source.frames)), scheduler)
+        shown = first
     if settings.saved and math.prod(shape_of(written.frames[settings.in_time :])) > 1:
         raise KernelgenError(
             "each frame has a field of its own, so there is no one to save",
@@ -211,7 +209,8 @@ def _in_time(
 ) -> tuple[FieldData, Iterator[Result], Array, SeriesJob]:
     """(the source with the output's frames, the results in their order, the samples beside the first, the job)."""
     timing = timing_of(source.frames, source.auxiliaries, source.components[0].unit, job.settings)
-    series, wanted = SeriesJob(job, timing.for_the_fit(timing.given.values)), wanted_times(timing, job.settings)
+    series = SeriesJob(job, timing.for_the_fit(timing.given.values))
+    wanted = wanted_times(timing, job.settings)
     job.labels = job.labels and with_time_scale(job.labels, timing.scale, job.kernel.dimension)
     others = [position for position in range(len(source.frames)) if position not in timing.over]
 
@@ -241,7 +240,8 @@ def _in_time(
 
 
 def _frame(source: FieldData, index: tuple[int, ...], loaded: Array | None = None) -> Frame:
-    values, tracks = source.load(index) if loaded is None else loaded, source.tracks(index) if source.tracks else None
+    values = source.load(index) if loaded is None else loaded
+    tracks = source.tracks(index) if source.tracks else None
     if tracks is not None and tracks.size != values[..., 0].size:
         raise DataError("a map that is turned about its axis has no tracks", "leave them out")
     tracks = None if tracks is None else tracks.reshape(values.shape[:-1])
@@ -260,7 +260,8 @@ def _check_axis_order(job: Job, source: FieldData, result: Result) -> None:
 
 
 def _reported(job: Job, source: FieldData, results: Iterator[Result]) -> Iterator[Result]:
-    total, warned = math.prod(shape_of(source.frames)), set[object]()
+    total = math.prod(shape_of(source.frames))
+    warned = set[object]()
     for number in range(total):
         label = f"frame {number + 1} of {total}" if total > 1 else ""
         try:

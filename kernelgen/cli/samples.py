@@ -73,7 +73,8 @@ def _measured(name: str) -> tuple[str, Array, Array, float]:
     rng = np.random.default_rng(0)
     match name:
         case "tracks":
-            times, points = np.repeat(np.arange(11) / 10, 150), rng.uniform(0, 6, (1650, 2))
+            times = np.repeat(np.arange(11) / 10, 150)
+            points = rng.uniform(0, 6, (1650, 2))
             return "time [s],x [m],y [m],u [m/s],v [m/s]", np.c_[times, points], drifting_cells(points, times), 0.05
         case "vessel":
             points = _nodes(np.arange(13.0), *[np.arange(14) - 6.5] * 2) / 1000

@@ -92,7 +92,8 @@ def evaluate(options: Mapping[str, Any]) -> None:
         axes, shape = list(points.T), points.shape[:1]
     else:
         axes = _grid_axes(opened, options["grid"])
-        points, shape = mesh(axes).reshape(-1, len(axes)), tuple(map(len, axes))
+        points = mesh(axes).reshape(-1, len(axes))
+        shape = tuple(map(len, axes))
     times = _times(opened, time_list(options["times"]) if options["times"] else None)
     errors = [Variable(f"{one.name}_std", one.unit) for one in opened.components] * error_bars
     variables = [*opened.components, *errors, *map(Variable, derived)]

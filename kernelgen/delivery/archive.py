@@ -73,7 +73,9 @@ def read(path: Path) -> Record:
         def with_arrays(record: Record) -> Any:
             if "array" not in record:
                 return record
-            kind, given, shape = np.dtype(_TYPES[record["type"]]), record["array"], tuple(record["shape"])
+            kind = np.dtype(_TYPES[record["type"]])
+            given = record["array"]
+            shape = tuple(record["shape"])
             if not isinstance(given, str):
                 return np.array(given, kind).reshape(shape)
             unused.remove(given)  # so no member is unpacked twice

@@ -108,7 +108,8 @@ class _Code:
             self._add_sources(weight, evaluator)
         if spline := evaluator.spline if isinstance(evaluator, SourceSum) else evaluator:
             self._add_spline(weight, spline)
-        (half, size), dimension = centred_frame(solution.trend.grid), len(self.periods)
+        half, size = centred_frame(solution.trend.grid)
+        dimension = len(self.periods)
         powers = np.eye(1 + dimension, dimension, -1, int)
         self._add_polynomial(
             weight, Polynomial(solution.trend.grid.origin + half, size, powers, solution.trend.matrix.T)
@@ -141,7 +142,8 @@ class _Code:
     def _add_spline(self, weight: float, spline: Spline) -> None:
         self.periods = spline.knots.spacing * spline.knots.cells * spline.knots.periodic
         if weight and spline.coefficients.any():
-            name, operator = self._name("spline"), self._operator or spline.part.from_potential
+            name = self._name("spline")
+            operator = self._operator or spline.part.from_potential
             self.tables += spline_tables(name, spline, operator)
             for output in self.outputs:
                 self._append(name, output, spline_function(spline, operator, weight, output))

@@ -37,7 +37,8 @@ class LayerCode:
     def function(self, weight: float, output: Output) -> dict[str, Any]:
         layer, family = self._layer, self._layer.family
         matrices = [family.matrices(nu, layer.distance) for nu in output.derivatives]
-        orders, nothing = sorted(set().union(*matrices)), np.zeros(family.operator.shape)
+        orders = sorted(set().union(*matrices))
+        nothing = np.zeros(family.operator.shape)
         rows = np.concatenate(
             [np.stack([by_orders.get(one, nothing) for one in orders], axis=1) for by_orders in matrices]
         )
@@ -75,9 +76,12 @@ def _thin_plates(green: Green, unit: float, order: int) -> str:
     terms: list[tuple[float, list[str]]] = []
     for j, weight in green.thin_plate.items():
         size = weight * unit ** (2 * (j - green.degree)) * thin_plate_factor(j, green.dimension)
-        power, (plain, logarithmic) = 2 * j - green.dimension, (0.0, size) if green.dimension == 2 else (size, 0.0)
+        power = 2 * j - green.dimension
+        plain, logarithmic = (0.0, size) if green.dimension == 2 else (size, 0.0)
         for _ in range(order):
-            plain, logarithmic, power = power * plain + logarithmic, power * logarithmic, power - 2
+            plain = power * plain + logarithmic
+            logarithmic = power * logarithmic
+            power = power - 2
         factors = ["r"] * power + ["inverse"] * -power
         terms += [(plain, factors), (logarithmic, [*factors, "log(r)"])]
     return c_text.linear(terms) or "0.0"
@@ -85,7 +89,8 @@ def _thin_plates(green: Green, unit: float, order: int) -> str:
 
 def _chebyshev_series(green: Green, unit: float, farthest: float, highest: int) -> Array:
     """[n, panel, degree] of g_0 … g_highest."""
-    terms, nodes = RadialTerms(green, 0, unit, math.inf, 0), chebyshev.chebpts1(_NODES)
+    terms = RadialTerms(green, 0, unit, math.inf, 0)
+    nodes = chebyshev.chebpts1(_NODES)
     panels = 64
     while panels <= _MOST_PANELS:
         radii = _NEAREST * (farthest / _NEAREST) ** ((np.arange(panels)[:, None] + (1 + nodes) / 2) / panels)

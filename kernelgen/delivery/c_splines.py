@@ -28,8 +28,10 @@ def spline_tables(name: str, spline: Spline, operator: Operator) -> list[Table]:
 
 
 def spline_function(spline: Spline, operator: Operator, weight: float, output: Output) -> dict[str, Any]:
-    knots, plan = spline.knots, build_plan(operator, spline.knots, output.derivatives)
-    taps, columns, dimension = knots.degree + 1, spline.coefficients.shape[-1], len(knots.cells)
+    knots = spline.knots
+    plan = build_plan(operator, spline.knots, output.derivatives)
+    taps = knots.degree + 1
+    columns, dimension = spline.coefficients.shape[-1], len(knots.cells)
     strides = [math.prod(spline.coefficients.shape[axis + 1 :]) for axis in range(dimension)]
     axes = [
         {
@@ -75,7 +77,8 @@ def _steps(rows: list[Orders], taps: int, strides: list[int], later: Orders = ()
 
     They come depth first, so that few are alive at once. Derivatives that start alike share them.
     """
-    axis, place = len(strides) - len(later) - 1, "_at" * bool(later) + _suffix(later)
+    axis = len(strides) - len(later) - 1
+    place = "_at" * bool(later) + _suffix(later)
     if axis < 0:
         return [(f"sum{place}", f"load(block + k + {np.dot(later, strides):.0f})")]
     earlier = [(tap, *later) for tap in range(taps)]

@@ -77,7 +77,8 @@ class _StoredInference:
         return self._complement
 
     def std(self, points: Array, nu: Orders) -> Array:
-        mean, draws = self._mean.at(points, (nu,))[0], self.draws(max(len(self._draws), 1), 0)
+        mean = self._mean.at(points, (nu,))[0]
+        draws = self.draws(max(len(self._draws), 1), 0)
         return np.asarray(np.sqrt(sum((one.solution.at(points, (nu,))[0] - mean) ** 2 for one in draws) / len(draws)))
 
     def draws(self, count: int, seed: int) -> list[State]:
@@ -146,12 +147,14 @@ class _FieldReader(SolutionReader):
     def _window(self, kernel: Kernel, records: list[Record]) -> FittedWindow:
         pieces, inferences = [], []
         for record in records:
-            motion_record, solution = record["motion"], self.solution(record["solution"])
+            motion_record = record["motion"]
+            solution = self.solution(record["solution"])
             motion = motion_record and Motion(
                 kernel, Clock(**motion_record["clock"]), read_grid(motion_record["grid"]), motion_record["bounds"]
             )
             fades = tuple(Fade(tuple(rise), tuple(fall)) for rise, fall in record["fades"].tolist())
-            nodes, report = SampleGrid(**record["nodes"]), _report(record["report"])
+            nodes = SampleGrid(**record["nodes"])
+            report = _report(record["report"])
             pieces.append(Piece(fades, solution, motion, nodes, report, record["times"]))
             inferences.append(self._inference(record, solution, solution.sampled))
         return FittedWindow(WindowFit(pieces, inferences, ()), None)

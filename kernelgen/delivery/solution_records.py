@@ -88,7 +88,8 @@ def read_grid(record: Record) -> Grid:
     origin, end = (numbers(record[name], len(shape)) for name in ("origin", "end"))
     if min(shape) < 2 or not (origin < end).all():
         raise ValueError("a grid is empty")
-    descending, units = tuple(map(int, record["descending"])), tuple(one and str(one) for one in record["units"])
+    descending = tuple(map(int, record["descending"]))
+    units = tuple(one and str(one) for one in record["units"])
     return Grid(origin, end, shape, descending, float(record["rounding"]), units)
 
 
@@ -121,8 +122,10 @@ class SolutionReader:
         return solution
 
     def _evaluator(self, record: Record) -> Any:
-        kernel, grid = self.kernels[record["kernel"]], read_grid(record["grid"])
-        part, bounds = kernel.parts[record["part"]], numbers(record["bounds"], 2, kernel.dimension)
+        kernel = self.kernels[record["kernel"]]
+        grid = read_grid(record["grid"])
+        part = kernel.parts[record["part"]]
+        bounds = numbers(record["bounds"], 2, kernel.dimension)
         count = len(kernel.components)
         match record["kind"]:
             case "spline":

@@ -146,7 +146,8 @@ class FlagMeanings:
 
     def __call__(self, flags: Array) -> Array:
         known = ~np.isnan(flags.astype(float))
-        bits, bad = np.where(known, flags, 0).astype(np.int64), np.zeros(flags.shape, bool)
+        bits = np.where(known, flags, 0).astype(np.int64)
+        bad = np.zeros(flags.shape, bool)
         for mask, value in self.tests:
             bad |= known & ((bits if mask is None else bits & mask) == value)
         return bad

@@ -18,7 +18,8 @@ from kernelgen.runtime.kernels.kernel import Kernel
 class FlowQuantities:
     def __init__(self, kernel: Kernel, length: str, velocity: str, chart: Chart, settings: Settings) -> None:
         """`length` and `velocity` are the data's units."""
-        self._wanted, self._settings = [one for one in choices.OF_A_FLOW if one in settings.derive], settings
+        self._wanted = [one for one in choices.OF_A_FLOW if one in settings.derive]
+        self._settings = settings
         self.variables: list[Variable] = []
         if "pressure" not in self._wanted and (settings.density is not None or settings.viscosity):
             raise KernelgenError("a density or viscosity serves only the pressure", Option("derive", "pressure"))

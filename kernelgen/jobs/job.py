@@ -76,10 +76,12 @@ class Job:
         projection: Variable | None = None,
     ) -> None:
         """`scattered` is the number of samples in a frame, if `axes` list samples and not a grid's lines."""
-        self.scattered, self._displaced = scattered is not None, takes_displacement(kernel, len(components))
+        self.scattered = scattered is not None
+        self._displaced = takes_displacement(kernel, len(components))
         require_match(kernel, axes, components, settings, self._displaced)
         settings, routing = routed(kernel, axes, self.scattered, self._displaced, settings)
-        self.kernel, self.settings, self._fits = kernel, settings, settings.method == "fit"
+        self.kernel, self.settings = kernel, settings
+        self._fits = settings.method == "fit"
         chart = chart_for(axes, components, self._fits and is_conformal(kernel, axes), self.scattered)
         vectors = components if self._displaced or not kernel.shear else ()
         self.chart = chart = on_projection(chart, axes, vectors, projection, keeps_conformal_maps(kernel))
@@ -169,7 +171,8 @@ class Job:
         else:
             outliers[samples.kept] = wild
         flow, found = self._flow(constrained, self.targets.points()) if self._flow.variables else ([], ())
-        arrays, found = self._fields(parts, samples, missing, flow), parts.warnings + found
+        arrays = self._fields(parts, samples, missing, flow)
+        found = parts.warnings + found
         if self._displaced:
             found += finite_strain_warnings(constrained.jacobian(samples.points[~missing][:: missing.size // 5000 + 1]))
         beyond = np.isnan(arrays[0]) if self._fits and settings.points is None else np.zeros(1, bool)

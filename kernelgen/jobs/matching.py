@@ -91,7 +91,8 @@ def _require_cartesian(kernel: Kernel, axes: Sequence[Axis]) -> None:
 
 def _require_consistent_units(kernel: Kernel, axes: Sequence[Axis], components: Sequence[Variable]) -> None:
     """Terms that a constraint adds with equal weights must not be in different units of one kind."""
-    constraints, variables = kernel.parts.constrained.constraints, [axis.variable for axis in axes]
+    constraints = kernel.parts.constrained.constraints
+    variables = [axis.variable for axis in axes]
     temporal = [
         is_frame(Variable(name)) or (is_time(axis.unit) and name not in "xyz")
         for name, axis in zip(kernel.coordinates, variables, strict=True)

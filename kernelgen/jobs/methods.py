@@ -96,7 +96,8 @@ class Fitting:
             options = replace(
                 options, walls=walls_of(solid_nodes(np.asarray(np.isnan(values).all(axis=-1))), samples.places)
             )
-        places, box, factors = samples.places, samples.box, factors if factors.ndim == 1 else factors[samples.kept]
+        places, box = samples.places, samples.box
+        factors = factors if factors.ndim == 1 else factors[samples.kept]
         if beams:
             box = box or [(axis.min(), axis.max()) for axis in places]
             places, values, factors = beams.points, beams.values, beams.factors

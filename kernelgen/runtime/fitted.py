@@ -99,7 +99,8 @@ class FittedField(FittedPart):
         It is the posterior's standard deviation. The first call costs up to a few fits.
         """
         values = self(points, nu)  # refuses or fills as the field does
-        flat, result = self._points(points)[0], values.reshape(-1, values.shape[-1])
+        flat = self._points(points)[0]
+        result = values.reshape(-1, values.shape[-1])
         inside = self._solution.evaluator.covers(flat)
         if inside.any():
             with threads.limit(self.workers):

@@ -100,7 +100,8 @@ def _projector_section(derivation: Derivation) -> Section:
         denominator = sympy.expand(symbol_of(scalar_matrix(derivation.denominator, 1))[0])
         sign = -1 if denominator.could_extract_minus_sign() else 1
     else:
-        denominator, sign = radial.as_expr(-(name("|ω|") ** 2)), (-1) ** radial.degree()
+        denominator = radial.as_expr(-(name("|ω|") ** 2))
+        sign = (-1) ** radial.degree()
     return Section(
         "Projector 𝒫(ω) = M / den",
         [(name("den"), sign * denominator), *_entries("M", sign * symbol_of(derivation.constrained.numerator))],
@@ -154,7 +155,8 @@ def _green_terms(green: Green) -> tuple[sympy.Expr, list[tuple[sympy.Expr, sympy
     """(Θ, the poles' κ², what the names mean)."""
     name = sympy.Symbol
     terms = [weight * name(f"φ_{order}") for order, weight in green.thin_plate.items()]
-    squares, notes = [], ["φ_j is the thin plate spline, with Δ^j φ_j = δ."] * bool(terms)
+    squares = []
+    notes = ["φ_j is the thin plate spline, with Δ^j φ_j = δ."] * bool(terms)
     for number, pole in enumerate(green.poles, 1):
         squares.append((name(f"κ_{number}") ** 2, _rounded(pole.square)))
         pole_sum = sum(_rounded(weight) * name(f"S_{number}_{j}") for j, weight in enumerate(pole.weights, 1))

@@ -44,7 +44,8 @@ def _factor_block(constraints: DomainMatrix, targets: list[Column], work: Work) 
 
 def _express(targets: list[Column], generators: list[Column], bound: int, work: Work) -> list[Column] | None:
     """The C of least norm with A C = M, or None. For the curl, least norm is the Coulomb gauge."""
-    ring, products = targets[0][0].ring, multiples(generators, bound)
+    ring = targets[0][0].ring
+    products = multiples(generators, bound)
     count = len(products)
     reduced, pivots = work.rref(coefficient_matrix([column for _, _, column in products] + targets, ring))
     if pivots[-1] >= count:

@@ -68,7 +68,9 @@ def _invariant_factor(constraints: DomainMatrix, work: Work) -> tuple[PolyElemen
 
     Each determinant is a multiple of the divisor, and three of them share nothing else.
     """
-    rank, ring, rng = len(independent_rows(constraints)), constraints.domain.ring, random.Random(0)
+    rank = len(independent_rows(constraints))
+    ring = constraints.domain.ring
+    rng = random.Random(0)
     if rank == 0:
         return ring.one, ring.one, 0
 
@@ -118,7 +120,8 @@ def _in_quadric(piece: PolyElement, quadric: PolyElement, t: PolyElement) -> Pol
         piece, rest = divmod(piece, quadric)
         if not rest.is_ground:
             return None
-        polynomial, power = polynomial + t**power * rest.LC, power + 1
+        polynomial = polynomial + t**power * rest.LC
+        power = power + 1
     return polynomial.monic()
 
 

@@ -38,7 +38,8 @@ def _monomials(ring: PolyRing, bound: int) -> list[PolyElement]:
 
 
 def solutions_of(constraints: DomainMatrix, bound: int, work: Work) -> list[Column]:
-    ring, images = constraints.domain.ring, constraints.transpose().to_list()
+    ring = constraints.domain.ring
+    images = constraints.transpose().to_list()
     unknowns = list(itertools.product(_monomials(ring, bound), range(len(images))))
     system = coefficient_matrix([[entry * monomial for entry in images[index]] for monomial, index in unknowns], ring)
     solutions = []

@@ -49,7 +49,8 @@ def stored_arrays(dataset: Any, prefix: str = "") -> list[Stored]:
     """The variables of an xarray Dataset, left as lazy as they are."""
     arrays = []
     for name, variable in dataset.variables.items():
-        dimensions, encoding = tuple(map(str, variable.dims)), variable.encoding
+        dimensions = tuple(map(str, variable.dims))
+        encoding = variable.encoding
         # HDF5 has no dimension names. The library invents them, and shares them among equal lengths.
         named = None if any(one.startswith("phony_dim") for one in dimensions) else dimensions
         # xarray moves these two out of the attributes.

@@ -72,7 +72,8 @@ def _open(path: Path) -> tuple[dict[str, Any], metadata.Metadata]:
                 require_memory(sum(one.file_size for one in archive.zip.infolist()), "reading the archive", "split it")
                 contents, comment = dict(archive), archive.zip.comment
         else:
-            contents, comment = {"field": np.load(path, mmap_mode="r", allow_pickle=False)}, b""
+            contents = {"field": np.load(path, mmap_mode="r", allow_pickle=False)}
+            comment = b""
     except KernelgenError:
         raise
     except Exception as error:  # numpy, zipfile and zlib each have errors of their own

@@ -122,7 +122,9 @@ def _shape(record: Any, part: str) -> tuple[int, ...]:
 
 
 def _axes(record: Any, part: str) -> dict[str, Array]:
-    attributes, (stored, listed), shape = _attributes(record), _labels(record, part), _shape(record, part)
+    attributes = _attributes(record)
+    stored, listed = _labels(record, part)
+    shape = _shape(record, part)
     if len(shape) > len(stored) and shape[0] > 1:
         raise DataError(f"{_name(record)} is a sum of azimuthal modes", "write it on a Cartesian grid")
     spacing, origin, lowest, within, scale = (

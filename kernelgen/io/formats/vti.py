@@ -63,7 +63,8 @@ def _times(header: Header) -> Iterator[tuple[float | None, int]]:
 
 def _filled_image(header: Header, arrays: Sequence[Array], time: float | None) -> Any:
     header = replace(header, frames=[Axis(*as_numbers(axis.variable, axis.values)) for axis in header.frames])
-    image, padding = vtk_module("vtkCommonDataModel").vtkImageData(), 3 - len(header.axes)
+    image = vtk_module("vtkCommonDataModel").vtkImageData()
+    padding = 3 - len(header.axes)
     image.SetDimensions(*header.shape, *[1] * padding)
     image.SetOrigin(*(axis.values[0] for axis in header.axes), *[0] * padding)
     image.SetSpacing(*(axis.step for axis in header.axes), *[1] * padding)

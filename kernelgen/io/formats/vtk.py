@@ -43,7 +43,8 @@ def vtk_module(module: str) -> Any:
 def complaints(error: type[Exception], message: str) -> Iterator[None]:
     """VTK prints its errors and carries on, leaving garbage. Collect them and raise."""
     core = vtk_module("vtkCommonCore")
-    window, previous = core.vtkStringOutputWindow(), core.vtkOutputWindow.GetInstance()
+    window = core.vtkStringOutputWindow()
+    previous = core.vtkOutputWindow.GetInstance()
     core.vtkLogger.SetStderrVerbosity(core.vtkLogger.VERBOSITY_OFF)
     core.vtkOutputWindow.SetInstance(window)
     try:
@@ -59,7 +60,9 @@ class _Steps:
 
     def __init__(self, arrays: Any, name: str, shape: tuple[int, ...]) -> None:
         self._arrays, self._name = arrays, name
-        self.shape, self.ndim, self.size, self.dtype = shape, len(shape), math.prod(shape), arrays(0)[name].dtype
+        self.shape, self.ndim = shape, len(shape)
+        self.size = math.prod(shape)
+        self.dtype = arrays(0)[name].dtype
 
     def __getitem__(self, index: tuple[Any, ...]) -> Any:
         step = np.ravel_multi_index(index[:-3], self.shape[:-3]) if self.ndim > 3 else 0
@@ -121,7 +124,8 @@ def read(path: Path, options: ReadOptions) -> Arrays:
     on_cells = _on_cells(data_set, written.guide(options, []))
     if on_cells:
         notes.append(Note("cell data taken at the cells' centres"))
-    places, listed = _places(data_set, on_cells), not _is_rectilinear(data_set)
+    places = _places(data_set, on_cells)
+    listed = not _is_rectilinear(data_set)
     space = ("point",) if listed else ("z", "y", "x")
     units = [written.units.get(name, "") for name in written.coordinates] + [""] * 3
     arrays = [
@@ -219,7 +223,8 @@ def _named(data: Any) -> list[list[str]]:
     """For each array, one name for each of its components. Arrays of text have none."""
     result = []
     for index in range(data.GetNumberOfArrays()):
-        array, name = data.GetArray(index), str(data.GetArrayName(index))
+        array = data.GetArray(index)
+        name = str(data.GetArrayName(index))
         count = array.GetNumberOfComponents() if array else 0
         suffixes: Sequence[object] = {2: "xy", 3: "xyz", 6: _TENSOR, 9: [a + b for a in "xyz" for b in "xyz"]}.get(
             count, range(count)

@@ -22,7 +22,8 @@ from kernelgen.limits import require_memory
 def as_source(contents: Arrays) -> FieldData:
     arrays, options, notes, frame_names = contents.arrays, contents.options, contents.notes, contents.frame_names
     layout = find_layout([array for array in arrays if array.variable.name not in frame_names], options, notes)
-    first, known = layout.components[0], {array.variable.name: array for array in arrays}
+    first = layout.components[0]
+    known = {array.variable.name: array for array in arrays}
     positions = [position for position, _ in layout.space]
     others = [position for position, n in enumerate(first.shape) if position not in positions and n > 1]
     frames = _frames(first, others, known, frame_names)
@@ -42,7 +43,8 @@ def as_source(contents: Arrays) -> FieldData:
         values = values.reshape([first.shape[p] if p in kept else 1 for p in positions])
         return np.broadcast_to(values, shape)[order].ravel()
 
-    flags, marks = [flag for flag in layout.flags if positions_in(flag, first)], Validity(options)
+    flags = [flag for flag in layout.flags if positions_in(flag, first)]
+    marks = Validity(options)
 
     def load(frame: tuple[int, ...]) -> Array:
         frame, imaginary = frame[: len(others)], any(frame[len(others) :])
@@ -86,7 +88,8 @@ def _frames(first: Stored, positions: list[int], known: Mapping[str, Stored], ca
     """`candidates` name the frames' coordinates where dimensions have no names."""
     frames: list[Axis] = []
     for position in positions:
-        length, taken = first.shape[position], [axis.variable.name for axis in frames]
+        length = first.shape[position]
+        taken = [axis.variable.name for axis in frames]
         fitting = (name for name in candidates if known[name].shape == (length,) and name not in taken)
         name = first.dimensions[position] if first.dimensions else next(fitting, f"frame{len(frames) or ''}")
         if name in known and known[name].shape == (length,):

@@ -196,7 +196,8 @@ def _by_length(
     """Match axes to dimensions that have no telling names: the last ones, in the usual order if the lengths allow."""
     free = [position for position, n in enumerate(first.shape) if n > 1 and position not in taken]
     count = len(unplaced) or len(options.axis_order or options.expected_coordinates) or min(len(free), 3)
-    axes, last = sorted(unplaced) or list(range(count)), free[-count:]
+    axes = sorted(unplaced) or list(range(count))
+    last = free[-count:]
     if options.axis_order and sorted(options.axis_order) != ["xyz"[axis] for axis in axes]:
         raise DataError(
             f"the order of the axes is {quoted(options.axis_order)}", "give each axis once, as in xy or zyx"

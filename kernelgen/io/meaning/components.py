@@ -132,7 +132,8 @@ def _vectors(variables: dict[int, Variable], axes: Sequence[int]) -> list[tuple[
             needed, plain = order, True
         else:
             order = [*axes, *(axis for axis in members if axis not in axes)]
-            needed, plain = list(axes), bool(re.fullmatch(_PLAIN_STEM, letters_of(before + after)))
+            needed = list(axes)
+            plain = bool(re.fullmatch(_PLAIN_STEM, letters_of(before + after)))
         if len(members) > 1 and all(direction in members for direction in needed):
             found.append(((not plain, pixels), [index for direction in order for index in members[direction]]))
     # u1, u2 also read as the last two of u0, u1, u2.

@@ -54,7 +54,8 @@ def grid_angles(longitudes: Array, latitudes: Array) -> Array:
 
 def are_scattered(axes: Sequence[tuple[Array, Array]]) -> bool:
     """From `grid_axis` of each coordinate. On a grid, most samples have a neighbour along every axis."""
-    shape, count = [len(values) for values, _ in axes], len(axes[0][1])
+    shape = [len(values) for values, _ in axes]
+    count = len(axes[0][1])
     if len(axes) < 2 or math.prod(shape) > 1000 * count:
         return len(axes) > 1
     present = np.zeros(shape, bool)
@@ -67,7 +68,8 @@ def are_scattered(axes: Sequence[tuple[Array, Array]]) -> bool:
 
 def regular_axis(coordinates: Array, variable: Variable, lines: Sequence[int] = ()) -> tuple[Array, Array]:
     """(the ascending axis, each coordinate's index on it). A table gives each coordinate's line in the file."""
-    stored, coordinates = coordinates.dtype, coordinates.astype(float)
+    stored = coordinates.dtype
+    coordinates = coordinates.astype(float)
     if not np.all(abs(coordinates) < 1e150):
         entry = np.argmin(abs(coordinates) < 1e150) + 1
         raise DataError(f"entry {entry} of the coordinate {variable.name} is empty or not finite", "mend or remove it")

@@ -105,7 +105,8 @@ def _point_east_and_north(
 def _coordinates(arrays: list[Stored], options: ReadOptions) -> list[Stored]:
     """The largest set that share their dimensions."""
     named = [array for array in arrays if names.axis_of(array.variable, options.expected_coordinates) is not None]
-    words, half = options.columns, range(len(options.columns) // 2)
+    words = options.columns
+    half = range(len(options.columns) // 2)
     split = split_columns(options, [any(one.variable.name == word for one in named) for word in words])
     given = [words[place] for place in (split[0] if split and words else half)]
     found = [array for array in arrays if array.variable.name in given] or named

@@ -33,7 +33,8 @@ def coordinate_rank(variable: Variable, counts: bool) -> tuple[bool, ...]:
 def split_columns(options: ReadOptions, are_coordinates: Sequence[bool]) -> tuple[list[int], list[int]] | None:
     """The places among the user's columns of (the axes, the components). None if only their values can tell."""
     given, dimension, wanted = len(are_coordinates), len(options.expected_coordinates), len(options.expected_components)
-    named, count = [place for place, is_coordinate in enumerate(are_coordinates) if is_coordinate], options.axis_count
+    named = [place for place, is_coordinate in enumerate(are_coordinates) if is_coordinate]
+    count = options.axis_count
     if count is None and dimension:
         complete = given == dimension + wanted and not all(are_coordinates[dimension:])
         if complete or (len(named) < dimension and given >= dimension + min(wanted or dimension, dimension)):
@@ -66,7 +67,8 @@ class _Stacks:
     def __init__(self, contents: Arrays) -> None:
         options, arrays = contents.options, contents.arrays
         self._known = {array.variable.name: array for array in arrays}
-        self._sizes, self._expected = {*_SUFFIXES, len(options.expected_components)} - {1}, options.expected_coordinates
+        self._sizes = {*_SUFFIXES, len(options.expected_components)} - {1}
+        self._expected = options.expected_coordinates
         alike: dict[object, list[Variable]] = defaultdict(list)
         for array in arrays:
             alike[array.grid].append(array.variable)
@@ -79,7 +81,8 @@ class _Stacks:
             self._lengths |= Counter(one.shape)
 
     def components(self, array: Stored) -> list[Stored]:
-        variable, positions = array.variable, self._lists_positions(array)
+        variable = array.variable
+        positions = self._lists_positions(array)
         other = self._is_coordinate(variable) or has_flag_name(variable.name)
         if array.grid in self._plain_grids or not array.is_numeric or (other and not positions):
             return [array]
@@ -112,7 +115,8 @@ class _Stacks:
         return dimension in self._dimensions or self._is_coordinate(variable) or bool(variable.unit)
 
     def _suffixes(self, array: Stored, place: int) -> Sequence[str]:
-        labels, count = self._known.get(array.dimensions[place]) if array.dimensions else None, array.shape[place]
+        labels = self._known.get(array.dimensions[place]) if array.dimensions else None
+        count = array.shape[place]
         if labels is not None and labels.shape == (count,) and not labels.is_numeric:
             return np.asarray(labels.data).astype(str).tolist()  # type: ignore[no-any-return]
         return _SUFFIXES.get(count) or [f"c{chr(ord('a') + index)}" for index in range(count)]

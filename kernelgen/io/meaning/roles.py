@@ -219,7 +219,8 @@ class Columns:
         """How many of the leading columns are coordinates."""
         dimension = len(self._options.expected_coordinates)
         for count in range(1, min(len(columns), 4)):
-            leading, frames = columns[:count], [i for i in self._frame_like() if i not in columns[:count]]
+            leading = columns[:count]
+            frames = [i for i in self._frame_like() if i not in columns[:count]]
             # Any column of distinct numbers would pass for a stretched line.
             if count == 1 and dimension != 1 and not is_even(self.axis(leading[0])[0]):
                 continue

@@ -60,7 +60,8 @@ class Validity:
     """Finds the missing vectors of a series. A flag's rule, once a frame has shown it, holds for all."""
 
     def __init__(self, options: ReadOptions, zeros_missing: bool = False) -> None:
-        self._options, self._zeros_missing = options, zeros_missing and options.zeros is None
+        self._options = options
+        self._zeros_missing = zeros_missing and options.zeros is None
         self._rules: dict[str, Rule] = {}
 
     def blank(
@@ -119,7 +120,8 @@ def grid_neighbours(rows: Array, axes: Iterable[int], count: int) -> list[Array]
     """For each axis, each of `count` rows' next one or -1. `rows` has each node's row, or -1."""
     found = []
     for axis in axes:
-        lines, following = np.moveaxis(rows, axis, 0), np.full(count + 1, -1)
+        lines = np.moveaxis(rows, axis, 0)
+        following = np.full(count + 1, -1)
         following[lines[:-1]] = lines[1:]
         found.append(following[:-1])
     return found

@@ -29,7 +29,8 @@ def read(text: str, options: ReadOptions, notes: list[Note]) -> Table:
     """The first table. Later ones describe the radar."""
     head, _, body = text.partition("%TableStart:")
     keys = {key: value.strip() for key, value in re.findall(r"(?m)^%(\w+):(.*)$", head)}
-    kinds, radial = keys.get("TableColumnTypes", "").split(), not re.search("(?i)tot", keys.get("TableType", ""))
+    kinds = keys.get("TableColumnTypes", "").split()
+    radial = not re.search("(?i)tot", keys.get("TableType", ""))
     rows = [line.split() for line in body.partition("%TableEnd")[0].splitlines()[1:] if line.strip()[:1] not in "%"]
     needed = ["LOND", "LATD", *(("VELO",) if radial else ("VELU", "VELV"))]
     try:

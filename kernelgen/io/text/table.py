@@ -103,7 +103,8 @@ def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None
         writer.writerow("'" * text.startswith(("=", "+", "-", "@", "\t", "\r")) + text for text in map(str, variables))
         for frame, arrays in zip(np.ndindex(shape_of(header.frames)), frames, strict=True):
             place = tuple(one.at(frame).item() for one in framing)
-            flat, size = [array.ravel() for array in arrays], math.prod(header.shape)
+            flat = [array.ravel() for array in arrays]
+            size = math.prod(header.shape)
             for start in range(0, size, _ROWS_IN_A_BLOCK):
                 rows = np.arange(start, min(start + _ROWS_IN_A_BLOCK, size))
                 index = [rows] * len(header.axes) if header.scattered else np.unravel_index(rows, header.shape)

@@ -128,7 +128,8 @@ def _zone(body: str, count: int, earlier: list[_Zone]) -> _Zone:
     settings = {key.upper(): value.upper() for key, value in _SETTING.findall(body[:start])}
     if unknown := [key for key in settings if key not in _SIZES | _APPLIED | _HARMLESS and "AUXDATA" not in key]:
         raise DataError(f"the key {unknown[0]} is not read, and may change what the numbers mean", "export without it")
-    numbers, (shared, centred) = _numbers(body[start:]), _shared(settings, earlier)
+    numbers = _numbers(body[start:])
+    shared, centred = _shared(settings, earlier)
     shared |= dict.fromkeys(_members(settings.get("PASSIVEVARLIST", "")))
     centred = sorted({*centred, *_centred(settings)})
     shape = [int(settings.get(letter, 1)) for letter in "KJI"]
@@ -147,7 +148,8 @@ def _zone(body: str, count: int, earlier: list[_Zone]) -> _Zone:
     packing = settings.get("DATAPACKING", settings.get("F", "POINT" if by_rows else "BLOCK"))
     values, rest = np.split(numbers, [sum(lengths)])
     columns = np.split(values, np.cumsum(lengths)[:-1]) if "BLOCK" in packing else list(values.reshape(nodes, -1).T)
-    every, cells = shared | dict(zip(stored, columns, strict=False)), None
+    every = shared | dict(zip(stored, columns, strict=False))
+    cells = None
     if elements and (lender := settings.get("CONNECTIVITYSHAREZONE", "0" * ("FECONNECT" in settings.get("D", "")))):
         cells = earlier[int(lender) - 1].cells
     elif elements and kind in _CORNERS:

@@ -31,7 +31,9 @@ def with_components(source: FieldData, options: ReadOptions) -> FieldData:
     """Unchanged if it has them already."""
     if (place := _bearing_among(source, options)) is None:
         return source
-    speed, bearing, column = source.components[1 - place], source.components[place], place - 2
+    speed = source.components[1 - place]
+    bearing = source.components[place]
+    column = place - 2
     convention = options.direction or _convention(speed, bearing)
     source.notes.append(
         Note(f"u and v from {speed.name} and {bearing.name}, which is {_MEANINGS[convention]}", Option("direction"))
@@ -40,7 +42,8 @@ def with_components(source: FieldData, options: ReadOptions) -> FieldData:
 
     def load(frame: tuple[int, ...]) -> Array:
         values = source.load(frame).copy()
-        angle, size = values[..., column] * unit, values[..., -3 - column]
+        angle = values[..., column] * unit
+        size = values[..., -3 - column]
         angle = np.where(size == 0, 0, angle)  # a calm has no direction
         angle = {"from": -np.pi / 2 - angle, "to": np.pi / 2 - angle, "math": angle}[convention]
         values[..., -2:] = np.stack([size * np.cos(angle), size * np.sin(angle)], axis=-1)
@@ -64,7 +67,8 @@ def _bearing_among(source: FieldData, options: ReadOptions) -> int | None:
     if options.direction:
         return 1
     values = np.nan_to_num(source.first_frame()[..., -2:].reshape(-1, 2))
-    (fastest, widest), (first, second) = values.max(axis=0), source.components
+    fastest, widest = values.max(axis=0)
+    first, second = source.components
     if not options.columns and values.min() >= 0 and max(90, 3 * fastest) < widest <= 360 and fastest > 0:
         raise DataError(
             f"{first.name} and {second.name} may be components, or by their values a speed and a direction in degrees",

@@ -20,7 +20,8 @@ def cropped(source: FieldData, text: str) -> FieldData:
         (low, high), cropped_axis = ranges[axis], source.axes[axis]
         slack = 1e-7 * np.ptp(cropped_axis.values)
         if geographic_axis(cropped_axis.variable) == 0 and math.isfinite(low - high):
-            values, high = values - 360 * np.floor((values - low + slack) / 360), high + 360 * (high < low)
+            values = values - 360 * np.floor((values - low + slack) / 360)
+            high = high + 360 * (high < low)
         return values, (values >= low - slack) & (values <= high + slack)
 
     def kept_rows(samples: Array, *further: Array) -> Array:
@@ -61,7 +62,8 @@ def cropped(source: FieldData, text: str) -> FieldData:
 
 def _ranges(text: str, names: list[str]) -> list[tuple[float, float]]:
     """From 0:1,2:3 or y=2: or 0,1,2,3."""
-    words, ranges = [word.strip() for word in text.split(",")], [(-math.inf, math.inf)] * len(names)
+    words = [word.strip() for word in text.split(",")]
+    ranges = [(-math.inf, math.inf)] * len(names)
     try:
         if ":" not in text:
             words = [f"{low}:{high}" for low, high in zip(words[::2], words[1::2], strict=True)]

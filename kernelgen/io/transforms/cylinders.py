@@ -65,7 +65,8 @@ def cartesian(source: FieldData, options: ReadOptions, shear: float) -> FieldDat
     roles = _source_roles(source, options)
     if not roles:
         return source
-    dimension, radial = 3 if 2 in roles else 2, source.axes[roles.index(0)]
+    dimension = 3 if 2 in roles else 2
+    radial = source.axes[roles.index(0)]
     unit = (
         angle_unit(source.axes[roles.index(1)].variable, source.axes[roles.index(1)].values, source.notes)
         if 1 in roles
@@ -162,7 +163,8 @@ def _groups(variables: Sequence[Variable]) -> Groups:
 
 
 def _source_groups(source: FieldData, roles: list[int], options: ReadOptions) -> Groups:
-    groups, endings = _groups(source.components), [one.name[-1:].lower() for one in source.components]
+    groups = _groups(source.components)
+    endings = [one.name[-1:].lower() for one in source.components]
     named = any(directions for group in groups.values() for directions in group)
     already_cartesian = 1 in roles and options.coordinates is None and {"x", "y"} <= set(endings)
     if named or already_cartesian or len(endings) < len(roles):
@@ -186,13 +188,16 @@ def _cartesian_directions(group: dict[tuple[int, ...], int], dimension: int) -> 
 
 def _turned(group: dict[tuple[int, ...], int], values: Array, angles: Array, dimension: int, shear: float) -> Array:
     """A scalar, vector or symmetric tensor. What an axisymmetric map leaves out is zero."""
-    cos, sin, zero = np.cos(angles), np.sin(angles), np.zeros(len(angles))
+    cos = np.cos(angles)
+    sin = np.sin(angles)
+    zero = np.zeros(len(angles))
     turn = np.array([[cos, -sin, zero], [sin, cos, zero], [zero, zero, zero + 1]])
     columns = []
     for new in _cartesian_directions(group, dimension):
         total = zero.copy()
         for old in itertools.product(range(3), repeat=len(new)):
-            pairs, column = list(zip(new, old, strict=True)), group.get(tuple(sorted(old)))
+            pairs = list(zip(new, old, strict=True))
+            column = group.get(tuple(sorted(old)))
             if column is not None and all((a == 2) == (b == 2) for a, b in pairs):
                 total += (
                     shear ** (len(set(new)) - len(set(old)))

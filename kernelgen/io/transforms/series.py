@@ -39,7 +39,8 @@ def joined(paths: Sequence[Path], read: Callable[[Path], FieldData], first: Fiel
         if any(key not in other for other in every):
             continue
         values = np.array([in_unit_of(auxiliary.variable, other[key].variable, other[key].values) for other in every])
-        over, same = tuple(1 + place for place in auxiliary.over), bool((values == values[0]).all())
+        over = tuple(1 + place for place in auxiliary.over)
+        same = bool((values == values[0]).all())
         variable = auxiliary.variable
         if position < len(first.frames):
             frames.append(

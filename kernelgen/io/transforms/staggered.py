@@ -55,7 +55,8 @@ class _Placed:
 
     def read(self, array: Stored, frame: Sequence[int]) -> Array:
         """This or another array of its file, on its nodes."""
-        indices, dimensions = dict(zip((name for name, _ in self.frames), frame, strict=False)), array.dimensions or ()
+        indices = dict(zip((name for name, _ in self.frames), frame, strict=False))
+        dimensions = array.dimensions or ()
         values = array.read([slice(None) if name in self.space else indices.get(name, 0) for name in dimensions])
         kept = [name for name in dimensions if name in self.space]
         values = values.transpose([kept.index(name) for name in self.space if name in kept]).astype(float)
@@ -79,7 +80,8 @@ def as_source(files: Sequence[Arrays]) -> FieldData | None:
         return None
     if len({(tuple(n for _, n in one.frames), len(one.coordinates)) for one in components}) > 1:
         raise DataError("the staggered components differ in their times or levels", Option("columns"))
-    centres, notes = _centres(components), [note for one in files for note in one.notes]
+    centres = _centres(components)
+    notes = [note for one in files for note in one.notes]
     variables = [one.variable for one in centres.coordinates]
     places = [one.points.reshape(-1, len(variables)) for one in (centres, *components)]
     _unwrap_together(places, variables[0])
@@ -106,7 +108,8 @@ def as_source(files: Sequence[Arrays]) -> FieldData | None:
 
     described = [one.array.variable for one in components]
     described[:2] = conventions.east_and_north(described[:2]) if turned else described[:2]
-    listed_names, cells = ", ".join(one.name for one in described), " × ".join(map(str, centres.shape[::-1]))
+    listed_names = ", ".join(one.name for one in described)
+    cells = " × ".join(map(str, centres.shape[::-1]))
     text = f"{listed_names} are staggered round {cells} cells: each is fitted at its own places"
     notes.append(Note(text + ", and turned from the grid to east and north" * turned))
     known = {one.variable.name: one for one in first.contents.arrays if one.dimensions == (one.variable.name,)}
@@ -143,7 +146,8 @@ def _components(files: Sequence[Arrays], options: ReadOptions) -> list[_Placed]:
     if options.columns:
         chosen = [one for word in options.columns for one in arrays if one.array.variable.name == word]
     else:
-        chosen, variables = [], [one.array.variable for one in arrays]
+        chosen = []
+        variables = [one.array.variable for one in arrays]
         axes = range(len(options.expected_coordinates) or min((len(one.coordinates) for one in arrays), default=2))
         with suppress(DataError):  # the usual reader says what is unclear
             chosen = [arrays[index] for index in choose_components(variables, axes, options)]
@@ -155,11 +159,10 @@ def _components(files: Sequence[Arrays], options: ReadOptions) -> list[_Placed]:
 
 def _placed(array: Stored, contents: Arrays) -> _Placed | None:
     """With the coordinates that it names, or else the likeliest that run over its dimensions."""
-    options, dimensions = contents.options, array.dimensions or ()
-    declared, known = (
-        array.variable.attribute("coordinates").split(),
-        {one.variable.name: one for one in contents.arrays},
-    )
+    options = contents.options
+    dimensions = array.dimensions or ()
+    declared = array.variable.attribute("coordinates").split()
+    known = {one.variable.name: one for one in contents.arrays}
     fitting = [
         one for one in contents.arrays if one.dimensions and set(one.dimensions) <= set(dimensions) and one is not array
     ]
@@ -236,7 +239,8 @@ def _directions(placed: _Placed, points: Array, centres: _Placed, centre_points:
         turns = np.ones(len(points), complex)
     else:
         turns = np.exp(1j * grid_angles(placed.points[..., 0], placed.points[..., 1])).ravel()
-    axes, turns = np.tile(np.eye(points.shape[1]), (len(points), 1, 1)), turns / abs(turns)
+    axes = np.tile(np.eye(points.shape[1]), (len(points), 1, 1))
+    turns = turns / abs(turns)
     axes[:, :2, :2] = np.transpose([[turns.real, -turns.imag], [turns.imag, turns.real]])
     return axes
 

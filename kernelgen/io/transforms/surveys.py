@@ -30,7 +30,8 @@ def as_survey(source: FieldData, dimension: int) -> FieldData:
 
 def read_along(source: FieldData, given: Sequence[float]) -> FieldData:
     """One reading at each place, as the part of a vector. Two numbers in 3D are inclination and declination."""
-    dimension, direction = len(source.axes), np.array(given, float)
+    dimension = len(source.axes)
+    direction = np.array(given, float)
     if (dimension, len(direction)) == (3, 2):
         dip, bearing = np.radians(direction)
         direction = np.array([np.cos(dip) * np.sin(bearing), np.cos(dip) * np.cos(bearing), -np.sin(dip)])
@@ -39,7 +40,9 @@ def read_along(source: FieldData, given: Sequence[float]) -> FieldData:
     if len(source.components) != 1:
         names = ", ".join(one.name for one in source.components)
         raise DataError(f"the readings along one direction may be any of {names}", Option("columns"))
-    listed, (reading,), unit = _listed(source), source.components, direction / np.linalg.norm(direction)
+    listed = _listed(source)
+    (reading,) = source.components
+    unit = direction / np.linalg.norm(direction)
     source.notes.append(Note(f"{reading.name} is the part along ({', '.join(f'{x:.3f}' for x in unit)})"))
 
     def load(frame: tuple[int, ...]) -> Array:
@@ -57,7 +60,8 @@ def read_along(source: FieldData, given: Sequence[float]) -> FieldData:
 def _listed(source: FieldData) -> FieldData:
     if source.scattered:
         return source
-    nodes, tracks = mesh([axis.values for axis in source.axes]).reshape(-1, len(source.axes)), source.tracks
+    nodes = mesh([axis.values for axis in source.axes]).reshape(-1, len(source.axes))
+    tracks = source.tracks
     return replace(
         source,
         axes=[replace(axis, values=line) for axis, line in zip(source.axes, nodes.T, strict=True)],

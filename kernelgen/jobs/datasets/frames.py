@@ -99,7 +99,8 @@ def in_time(
     timing = timing_of(
         [Axis(variable(dim), dataset[dim].values) for dim in others], coordinates, velocity, job.settings
     )
-    series, wanted = SeriesJob(job, timing.for_the_fit(timing.given.values)), wanted_times(timing, job.settings)
+    series = SeriesJob(job, timing.for_the_fit(timing.given.values))
+    wanted = wanted_times(timing, job.settings)
     dim = others[timing.over[0]]
     levels = [one for one in others if one != dim]
     data = stacked.transpose(*levels, dim, *spatial, "__component").data
@@ -131,11 +132,10 @@ def _lazy_series(series: SeriesJob, data: Any, times: Array) -> tuple[Any, Any]:
     import dask.array
 
     delayed: Any = dask.delayed
-    job, fits = (
-        series.job,
-        [delayed(_window)(series, data[one.frames], number) for number, one in enumerate(series.windows)],
-    )
-    shapes, outputs = [(len(job.variables), *job.targets.shape), (len(figure_names(job, job.fitted_components)),)], []
+    job = series.job
+    fits = [delayed(_window)(series, data[one.frames], number) for number, one in enumerate(series.windows)]
+    shapes = [(len(job.variables), *job.targets.shape), (len(figure_names(job, job.fitted_components)),)]
+    outputs = []
     for time in times:
         live = [fit for fit, window in zip(fits, series.windows, strict=True) if window.fade(time)[0]]
         both = delayed(_moment)(series, live, data[series.frames_near(time)[0]], time)

@@ -69,7 +69,8 @@ def mapped(
         )
         real, imaginary = (mapped(kernel, part, dims, components, settings) for part in parts)
         return cast("Dataset", as_complex(real, imaginary, dataset, names))
-    axes, spatial = [_regular(axis) for _, axis in space], [first.dimensions[position] for position, _ in space]
+    axes = [_regular(axis) for _, axis in space]
+    spatial = [first.dimensions[position] for position, _ in space]
     stacked = xarray.Variable.concat(masked_components(aligned, layout, notes), "__component")
     originals, order = dataset[names], dataset[names[0]].dims
     projection = next((one.variable for one in projections(variables, arrays)), None)

@@ -55,7 +55,8 @@ class Volume:
             product = spectrum.map_blocks(self._product, what, chunks=chunks, meta=np.zeros((0,) * 4, complex))
             return da.fft.irfftn(da.fft.ifft(product, axis=1).rechunk(first, **_RECHUNKING), shape[1:], axes=(2, 3))
 
-        field, shear = on_nodes("field", count), along(self.shear, 0, 4)
+        field = on_nodes("field", count)
+        shear = along(self.shear, 0, 4)
         results = [field / shear, *([on_nodes("complement", count) / shear] if self._split else [])]
         if not self._kernel.sources:
             mean = spectrum[:, :1, :1, :1].real / math.prod(shape)
@@ -64,7 +65,8 @@ class Volume:
                 da.map_blocks(self._with_trend, potential, mean.ravel().to_delayed()[0], meta=potential._meta)
             )
         variables = [one.rechunk(frame.chunks[:-1], **_RECHUNKING) for result in results for one in result]
-        lost, total = (((values - field) ** 2).mean() * count, (values**2).mean() * count)
+        lost = ((values - field) ** 2).mean() * count
+        total = (values**2).mean() * count
         return [*variables, da.zeros(shape, chunks=frame.chunks[:-1])], [lost / da.maximum(total, 1e-300), lost**0.5]
 
     def _in_mandel(self, slab: Array) -> Array:
@@ -107,7 +109,8 @@ def streamed(volume: Volume, data: Any, whole_frame: Callable[[Array], tuple[Arr
     if whole_frame is None:
         variables, shares = volume(data.map_blocks(_without_gaps, meta=data._meta))
         return da.stack(variables), da.stack(shares)
-    gappy, blocks = dask.delayed((~da.isfinite(data)).any()), data.to_delayed(optimize_graph=False)
+    gappy = dask.delayed((~da.isfinite(data)).any())
+    blocks = data.to_delayed(optimize_graph=False)
     needed = np.frompyfunc(lambda block: dask.delayed(_if)(block, gappy), 1, 1)(blocks).tolist()
     gathered = dask.delayed(_gathered)(whole_frame, needed, gappy)
     first, second = (

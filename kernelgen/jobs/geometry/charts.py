@@ -100,7 +100,8 @@ def chart_for(axes: Sequence[Axis], components: Sequence[Variable], conformal: b
     chart = _map(axes, conformal, scattered)
     signs, notes = np.ones(len(axes)), list(chart.notes)
     for index, (axis, component) in enumerate(zip(axes, components, strict=False)):
-        upward, direction = conventions.upward_sign(axis.variable), conventions.direction_of(component)
+        upward = conventions.upward_sign(axis.variable)
+        direction = conventions.direction_of(component)
         pointing = direction.sign if direction and direction.axis < 2 else conventions.upward_sign(component)
         if pointing and pointing != (upward or 1):
             signs[index] = -1
@@ -141,7 +142,8 @@ def on_projection(
         )
         text = f"{error.message.worded(Interface.COMMAND)}; as it is, {taken}"
         return replace(chart, notes=(*chart.notes, Note(text, doubtful=True)))
-    notes, scaled = [], conformal and not rotated and distortion.shear < _KEEPS_ANGLES
+    notes = []
+    scaled = conformal and not rotated and distortion.shear < _KEEPS_ANGLES
     if scaled:
         notes.append(Note(f"on the conformal map {projection.name}, whose scale is allowed for"))
     elif not rotated:

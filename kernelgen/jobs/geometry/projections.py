@@ -34,7 +34,8 @@ class Distortion(NamedTuple):
 class Projection:
     def __init__(self, mapping: Variable, x: Variable) -> None:
         pyproj = extras.require("pyproj", "maps", "a map's projection")
-        self.name, self._rotated = mapping.attribute("grid_mapping_name") or mapping.name, is_rotated(x)
+        self.name = mapping.attribute("grid_mapping_name") or mapping.name
+        self._rotated = is_rotated(x)
         attributes = {key: np.asarray(value).tolist() for key, value in mapping.attributes.items()}
         try:
             unit = 1.0 if self._rotated else _METRES[x.unit.lower().removesuffix("s")]

@@ -53,7 +53,9 @@ class GridSamples:
 class ScatteredSamples:
     def __init__(self, axes: Sequence[Array], frame: Array, chart: Chart, targets: Targets) -> None:
         """`axes` list the samples of every frame."""
-        self.points, self.values, self._targets = chart.points(frame[:, : len(axes)]), frame[:, len(axes) :], targets
+        self.points = chart.points(frame[:, : len(axes)])
+        self.values = frame[:, len(axes) :]
+        self._targets = targets
         self.kept: Any = ~chart.is_polar(self.points[:, -1])
         self.places: Any = self.points[self.kept]
         #: What every frame's fit must span.
@@ -106,7 +108,8 @@ class Beams(NamedTuple):
         dimension = readings.shape[1] // 2
         points = chart.points(readings[:, :dimension])
         kept = ~chart.is_polar(points[:, -1])
-        points, values, directions = points[kept], readings[kept, dimension], readings[kept, dimension + 1 :]
+        points, values = points[kept], readings[kept, dimension]
+        directions = readings[kept, dimension + 1 :]
         factors = chart.shrinking(points)[:, 0] if chart.conformal else np.ones(len(points))
         nearest = KDTree(samples.points.reshape(-1, dimension)).query(points)[1]
         return cls(points, values * factors, chart.to_its_axes(directions, points), factors, nearest)

@@ -83,7 +83,9 @@ class RefinedGrid(Targets):
 class TensorGrid(Targets):
     def __init__(self, given: Sequence[Array], chart: Chart, periodic: bool, coordinates: Sequence[Array]) -> None:
         super().__init__(chart.axes(given), periodic)
-        self._given, self._on_chart, self.shape = coordinates, chart.axes(coordinates), tuple(map(len, coordinates))
+        self._given = coordinates
+        self._on_chart = chart.axes(coordinates)
+        self.shape = tuple(map(len, coordinates))
 
     def coordinates(self) -> list[Array]:
         return list(self._given)
@@ -101,7 +103,9 @@ class TensorGrid(Targets):
 class Points(Targets):
     def __init__(self, given: Sequence[Array], chart: Chart, periodic: bool, points: Array) -> None:
         super().__init__(chart.axes(given), periodic)
-        self._given, self._points, self.shape = points, chart.points(points), (len(points),)
+        self._given = points
+        self._points = chart.points(points)
+        self.shape = (len(points),)
 
     def coordinates(self) -> list[Array]:
         return list(self._given.T)
@@ -120,7 +124,8 @@ def targets_for(
     axes: Sequence[Axis], chart: Chart, settings: Settings, scattered: int | None, variables: int
 ) -> Targets:
     """`scattered` is as for `Job`."""
-    given, periodic = [axis.values for axis in axes], settings.boundary == "periodic"
+    given = [axis.values for axis in axes]
+    periodic = settings.boundary == "periodic"
     if settings.points is not None:
         return Points(given, chart, periodic, settings.points)
     if settings.height is not None:

@@ -22,7 +22,8 @@ from kernelgen.runtime.series.windows import FRAME_READINGS, Window, windows_ove
 
 class SeriesJob:
     def __init__(self, job: Job, times: Array) -> None:
-        self.job, self.times, self._fitting = job, times, cast(Fitting, job.method)
+        self.job, self.times = job, times
+        self._fitting = cast(Fitting, job.method)
         self._readings = job.samples_in_a_frame * len(job.fitted_components)
         self.windows = windows_over(times, np.full(len(times), self._readings))
         #: If the series is to be saved, every window so far.
@@ -41,12 +42,11 @@ class SeriesJob:
         tasks = (
             functools.partial(self.fitted, [load(n) for n in range(len(self.times))[one.frames]], one) for one in needed
         )
-        fits, held = running.results(tasks, self.job, len(needed), scheduler), dict[int, FittedWindow]()
+        fits = running.results(tasks, self.job, len(needed), scheduler)
+        held = dict[int, FittedWindow]()
         for number, time in enumerate(wanted):
-            live, found = (
-                [place for place, one in enumerate(needed) if one.fade(time)[0]],
-                tuple[KernelgenWarning, ...](),
-            )
+            live = [place for place, one in enumerate(needed) if one.fade(time)[0]]
+            found = tuple[KernelgenWarning, ...]()
             held = {place: held[place] for place in live if place in held}
             for place in (place for place in live if place not in held):
                 held[place] = FittedWindow(fitted := next(fits), None)
@@ -71,7 +71,8 @@ class SeriesJob:
 
     def fitted(self, frames: Sequence[Frame], window: Window) -> WindowFit:
         places, values, options = zip(*(self._fitting.arguments(self.job.prepared(one)) for one in frames), strict=True)
-        gridded, times = isinstance(places[0], tuple), self.times[window.frames]
+        gridded = isinstance(places[0], tuple)
+        times = self.times[window.frames]
         join = np.stack if gridded else np.concatenate
         # Those that have an entry for each sample are joined like the values.
         each = {
@@ -99,7 +100,8 @@ class SeriesJob:
         self, windows: Sequence[FittedWindow], frames: Sequence[Frame], time: float, keep_samples: bool
     ) -> Result:
         field = field_at(windows, time, self._fitting.fill_value, self.job.settings.workers)
-        frame, wild = frames[0], field.report.outliers if len(frames) == 1 else False
+        frame = frames[0]
+        wild = field.report.outliers if len(frames) == 1 else False
         if len(frames) > 1 and self.job.scattered:
             frame = Frame(np.concatenate([one.values for one in frames]))
         return self.job.finished(self.job.prepared(frame), self._fitting.parts(field, ()), wild, keep_samples)

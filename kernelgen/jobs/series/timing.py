@@ -40,17 +40,20 @@ def timing_of(frames: Sequence[Axis], auxiliaries: Sequence[Auxiliary], velocity
         raise DataError("the data have no times or numbered frames", "give a series", "leave the fit in time out")
     clock = max(found, key=lambda one: len(one.over))
     variable, values = as_numbers(clock.variable, clock.values)
-    values, step = values.transpose(np.argsort(clock.over)).ravel().astype(float), settings.time_step
+    values = values.transpose(np.argsort(clock.over)).ravel().astype(float)
+    step = settings.time_step
     if not (np.diff(values) > 0).all():
         raise DataError(
             f"{variable.name} does not rise from frame to frame", "give the frames in the order of their times"
         )
-    scale, needs_rate = 1.0, not {"acceleration", "pressure"}.isdisjoint(settings.derive)
+    scale = 1.0
+    needs_rate = not {"acceleration", "pressure"}.isdisjoint(settings.derive)
     if step is not None:
         if not 0 < step < math.inf:
             raise DataError(f"the time step is {quoted(step)}", "give a positive number")
         numbers = np.arange(len(values)) if clocks else values
-        variable, values = Variable("time", (length_and_time(velocity) or ("", ""))[1]), numbers * step
+        variable = Variable("time", (length_and_time(velocity) or ("", ""))[1])
+        values = numbers * step
     elif needs_rate and not clocks:
         raise DataError(
             f"{variable.name} only numbers the frames, so ∂u/∂t has no scale",
@@ -69,7 +72,8 @@ def _only_counts(one: Auxiliary) -> bool:
 
 
 def _in_the_velocitys_unit(time: Variable, velocity: str) -> float:
-    time_unit, wanted = time.unit.partition(" since ")[0], (length_and_time(velocity) or ("", ""))[1]
+    time_unit = time.unit.partition(" since ")[0]
+    wanted = (length_and_time(velocity) or ("", ""))[1]
     if not time_unit or not velocity or same_unit(time_unit, wanted):
         return 1.0
     if (ratio := scale_ratio({time_unit: 1}, {wanted or "s": 1})) is None:

@@ -33,7 +33,8 @@ _CLEAR_NOISE = 0.01
 class Misfit:
     def __init__(self, kernel: Kernel, grid: Grid, values: Array, valid: Array, fitted: Array) -> None:
         """`values` and `fitted` have their components first. `values` is zero at the missing nodes."""
-        self._kernel, self._grid, self._valid, self._count = kernel, grid, valid, int(valid.sum())
+        self._kernel, self._grid, self._valid = kernel, grid, valid
+        self._count = int(valid.sum())
         #: The samples minus the fit.
         self.removed: Array = np.subtract(values, fitted, order="C")
         self.removed *= valid
@@ -143,7 +144,8 @@ class Misfit:
     def _much_removed(self) -> bool:
         if self.report().removed_energy > MUCH_REMOVED:
             return True
-        shares, margin = self._shares(self._lost), _NOISE_MARGIN + 5 / math.sqrt(self._count)
+        shares = self._shares(self._lost)
+        margin = _NOISE_MARGIN + 5 / math.sqrt(self._count)
         return bool(shares.max() > MUCH_REMOVED and (shares - margin * self._shares(self._noise)).max() > MUCH_REMOVED)
 
 

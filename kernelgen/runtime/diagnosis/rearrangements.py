@@ -61,7 +61,8 @@ def _changed(kernel: Kernel, reading: Reading) -> Iterator[Reading]:
     for axis, name in enumerate(kernel.coordinates):
         yield changed(f"the {name} axis mirrored", steps=_scaled(reading.steps, axis, -1))
     for (a, first), (b, second) in itertools.combinations(enumerate(kernel.coordinates), 2):
-        (with_steps, alone), axes = transpositions(first, second), _swapped(reading.axes, a, b)
+        with_steps, alone = transpositions(first, second)
+        axes = _swapped(reading.axes, a, b)
         yield changed(with_steps, axes=axes, steps=_swapped(reading.steps, a, b))
         if reading.steps[a] != reading.steps[b]:
             yield changed(alone, axes=axes)

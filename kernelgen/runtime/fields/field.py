@@ -145,7 +145,8 @@ class ConstrainedField(Deliverable):
 
         `times` rise or fall. A step's error is held to `rtol` of the box. A path is NaN once it has left the box.
         """
-        kernel, times = self.kernel, path_times(self.kernel, times, rtol)
+        kernel = self.kernel
+        times = path_times(self.kernel, times, rtol)
         self(seeds)  # refuses seeds outside, as the field does
         points, shape = self._points(seeds)
         with threads.limit(self.workers):
@@ -276,7 +277,8 @@ class FieldSum(ConstrainedField):
             first.workers,
         )
         rates = [(weight, one._rate) for weight, one in terms if one._rate]
-        self._rate, self.method, self.labels = SolutionSum(rates) if rates else None, first.method, first.labels
+        self._rate = SolutionSum(rates) if rates else None
+        self.method, self.labels = first.method, first.labels
         self._rate_warning = next(filter(None, (one._rate_warning for _, one in terms)), None)
 
     def __repr__(self) -> str:

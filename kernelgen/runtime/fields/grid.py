@@ -43,7 +43,9 @@ class Grid:
     @classmethod
     def from_axes(cls, given: Any, names: Sequence[str]) -> "Grid":
         given = tuple(given) if np.iterable(given) and not hasattr(given, "shape") else given
-        axes, rounding, ends = as_axes(given, names), rounding_of(given), []
+        axes = as_axes(given, names)
+        rounding = rounding_of(given)
+        ends = []
         for name, axis in zip(names, axes, strict=True):
             if len(axis) < _LEAST_NODES:
                 raise DataError(f"axis {name} is too short, with {len(axis)} nodes", f"give at least {_LEAST_NODES}")

@@ -48,7 +48,8 @@ def particular_solution(kernel: Kernel, centre: Array, size: float, periodic: Se
         scales = np.maximum(abs(system).max(axis=1), 1e-300)
         scales = np.where(system.any(axis=1), scales, 1)
         weights = np.linalg.lstsq(system / scales[:, None], wanted / scales)[0]
-        misses, terms = abs(system @ weights - wanted) / scales, abs(weights).max()
+        misses = abs(system @ weights - wanted) / scales
+        terms = abs(weights).max()
         if np.all(misses <= 1e-11 * terms) and not wanted[~system.any(axis=1)].any():
             return Polynomial(centre, size, np.array(powers), weights.reshape(-1, len(powers)).T)
     if any(periodic):

@@ -86,7 +86,8 @@ class Solution:
         return self._with_affine(self.evaluator.on_axes(offsets, quantity), axes, quantity)
 
     def _with_affine(self, values: Array, axes: Sequence[Array], quantity: Quantity) -> Array:
-        affine, origin = self._affine((quantity,)), self.evaluator.grid.origin
+        affine = self._affine((quantity,))
+        origin = self.evaluator.grid.origin
         values += affine[:, 0]
         for index, axis in enumerate(axes):
             if affine[:, index + 1].any():

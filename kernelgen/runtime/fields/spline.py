@@ -40,7 +40,8 @@ class Spline(Evaluator):
     ) -> None:
         """`coefficients` has shape (*(cells + degree), the potential's components)."""
         super().__init__(kernel, part, grid, bounds)
-        self.knots, self.coefficients = knots, np.ascontiguousarray(coefficients)
+        self.knots = knots
+        self.coefficients = np.ascontiguousarray(coefficients)
         self.periodic = all(knots.periodic)
         self._plans: dict[tuple[Quantity, ...], Plan] = {}
         self._axes = list(
@@ -91,14 +92,16 @@ class Spline(Evaluator):
         return values
 
     def evaluate(self, offsets: Array, quantities: Sequence[Quantity]) -> Array:
-        plan, size = self._plan(tuple(quantities)), self.knots.degree + 1
+        plan = self._plan(tuple(quantities))
+        size = self.knots.degree + 1
         located = [self.knots.locate(column, axis) for axis, column in enumerate(offsets.T)]
         strides = self.coefficients.strides
         shape = (*self.knots.cells, *(size,) * len(self.knots.cells), self.coefficients.shape[-1])
         windows = as_strided(self.coefficients, shape, strides[:-1] + strides, writeable=False)
 
         def contract(here: slice) -> Array:
-            block, done = windows[*(cells[here] for cells, _ in located)], 1
+            block = windows[*(cells[here] for cells, _ in located)]
+            done = 1
             for _, fractions in located:
                 weights = (np.vander(fractions[here], size, increasing=True) @ plan.basis).reshape(
                     len(block), 1, -1, size
@@ -115,7 +118,8 @@ class Spline(Evaluator):
         return self.on_axes([step * np.arange(count) for step, count in zip(steps, counts, strict=True)], quantity)
 
     def on_axes(self, offsets: Sequence[Array], quantity: Quantity) -> Array:
-        plan, counts = self._plan((quantity,)), tuple(map(len, offsets))
+        plan = self._plan((quantity,))
+        counts = tuple(map(len, offsets))
         result = np.empty((*counts, len(plan.mixing)))
 
         @functools.cache

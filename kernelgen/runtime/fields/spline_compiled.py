@@ -40,7 +40,8 @@ def evaluator(
 
     def at(points: Array) -> tuple[Array, Array]:
         points = np.ascontiguousarray(points)
-        values, outside = np.empty((len(points), len(trend))), np.zeros(len(points), bool)
+        values = np.empty((len(points), len(trend)))
+        outside = np.zeros(len(points), bool)
 
         def fill(block: slice) -> None:
             function(points[block].ravel(), *fixed, values[block].ravel(), outside[block])
@@ -114,7 +115,8 @@ def _compiled(layout: str, dimension: int, outputs: int, periodic: bool, sort: b
                     total += mixing[output * width + term] * terms[term]
                 values[np.uint64(point * outputs + output)] = total
 
-    vector, given = types.float64[::1], types.Array(types.float64, 1, "C", readonly=True)
+    vector = types.float64[::1]
+    given = types.Array(types.float64, 1, "C", readonly=True)
     signature = types.void(
         given, types.float64[:, ::1], types.int64, given, types.int64[::1], vector, vector, types.boolean[::1]
     )

@@ -22,7 +22,8 @@ class Trend:
     def about_origin(self, nu: Orders) -> Array:
         """(m, 1 + d): the derivative `nu` as matrix @ (1, x − origin)."""
         half, size = centred_frame(self.grid)
-        slopes, result = self.matrix[:, 1:] / size, np.zeros_like(self.matrix)
+        slopes = self.matrix[:, 1:] / size
+        result = np.zeros_like(self.matrix)
         if sum(nu) == 0:
             result[:, 0], result[:, 1:] = self.matrix[:, 0] - slopes @ half, slopes
         elif sum(nu) == 1:

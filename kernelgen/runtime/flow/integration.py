@@ -60,7 +60,8 @@ class Integration:
 
     def rest(self, slopes: Array, values: Array) -> Array:
         """(*nodes, d): the slopes less the gradient of the values."""
-        components, slopes = [], slopes - self.gradient @ values.ravel()
+        components = []
+        slopes = slopes - self.gradient @ values.ravel()
         for axis, along_axis in enumerate(np.split(slopes, np.cumsum(self._counts)[:-1])):
             lines = np.moveaxis(along_axis.reshape([n - (a == axis) for a, n in enumerate(self.shape)]), axis, 0)
             padded = np.concatenate([lines[:1], lines, lines[-1:]])

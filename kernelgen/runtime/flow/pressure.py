@@ -66,7 +66,8 @@ class Pressure(Deliverable):
 
     def std(self, points: ArrayLike) -> Array:
         """The standard error that the velocity's own leaves in the pressure: (..., d) -> (...)."""
-        values, (flat, shape) = self(points), self._field._points(points)
+        values = self(points)
+        flat, shape = self._field._points(points)
         errors = RegularGridInterpolator(self._axes, self._errors, bounds_error=False, fill_value=None)(flat)
         return np.where(self._field._answers(points), errors.reshape(shape), values)
 
@@ -103,7 +104,8 @@ def pressure_quietly(
         raise KernelgenError(
             f"{f.kernel.name} gives no velocity in a whole plane or volume", "fit it with div_free_2d or div_free_3d"
         )
-    coefficients, axes = (coefficient(density, "density"), coefficient(viscosity, "viscosity")), _axes(f)
+    coefficients = (coefficient(density, "density"), coefficient(viscosity, "viscosity"))
+    axes = _axes(f)
     shape = tuple(map(len, axes))
     with threads.limit(f.workers):
         sampled = f._reach(mesh(axes).reshape(-1, len(axes))).reshape(shape)
@@ -153,7 +155,9 @@ def _reweighted(
 
     A place counts less where more is left than its variance allows, as beside a body that the fit does not resolve.
     """
-    rest, slopes, results = np.zeros_like(vectors), along_edges(axes, vectors), []
+    rest = np.zeros_like(vectors)
+    slopes = along_edges(axes, vectors)
+    results = []
     for _ in range(_REWEIGHTINGS):
         total = ndimage.gaussian_filter((variances + np.mean(rest**2, axis=-1)) * sampled, _BLUR)
         total += 1e-2 * np.median(total[sampled]) + 1e-24 * np.mean(vectors**2) + 1e-300
@@ -184,7 +188,8 @@ def _axes(f: ConstrainedField) -> list[Array]:
 
 def _momentum(f: ConstrainedField, axes: Sequence[Array], density: float, viscosity: float) -> Array:
     """(*nodes, d)."""
-    velocity, units = f.on_axes(axes), [multiindex.unit(len(axes), axis) for axis in range(len(axes))]
+    velocity = f.on_axes(axes)
+    units = [multiindex.unit(len(axes), axis) for axis in range(len(axes))]
     acceleration: Any = sum(velocity[..., axis, None] * f.on_axes(axes, nu) for axis, nu in enumerate(units))
     if f._rate is not None:
         acceleration = acceleration + f._rate.on_axes(axes, (0,) * len(axes))

@@ -111,7 +111,8 @@ class PeriodicLattice:
 
     def removed(self, numerator: Operator, spectrum: Array, box: Shape) -> Array:
         """On the first `box` nodes: the scalar sum, whose kernel is ψ, less the projected one."""
-        smooth, result = scalar_symbol(self._kernel, self._spacing, self._omega), np.empty((len(spectrum), *box))
+        smooth = scalar_symbol(self._kernel, self._spacing, self._omega)
+        result = np.empty((len(spectrum), *box))
         for target, given, kept in zip(result, spectrum, self.apply(numerator, spectrum), strict=True):
             kept -= smooth * given
             np.negative(backward(kept[None], self.shape)[0][tuple(map(slice, box))], out=target)

@@ -85,7 +85,9 @@ class Kernel:
         self.smoothness = kernel_smoothness(ell, self.dimension, shape)
         #: `denominator` stands in for a Green function where there is none.
         self._denominator, self.shape, self.sources = denominator, shape, tuple(sources)
-        self.green, self.parts, self.formulas = green, Parts(*parts), dict(derivatives)
+        self.green = green
+        self.parts = Parts(*parts)
+        self.formulas = dict(derivatives)
         self._digest = hashlib.sha256(
             repr((ell, k, shape, vars(green) if green else vars(denominator), derivatives)).encode()
         ).hexdigest()

@@ -92,7 +92,8 @@ def has_real_zero(polynomial: Operator) -> bool:
     """Whether a symbol of one sign vanishes at a real frequency other than 0."""
     from scipy import optimize
 
-    orders, weights = np.array(polynomial.orders), polynomial.coefficients[:, 0, 0]
+    orders = np.array(polynomial.orders)
+    weights = polynomial.coefficients[:, 0, 0]
     weights = weights * (-1.0) ** (orders.sum(axis=1) // 2)
 
     def share(omega: Array) -> float:

@@ -34,7 +34,8 @@ class Sources:
         """The derivative `nu` at (n, d) offsets from a source: (rows, columns, n). `unit` is a typical distance."""
         x = self.transform @ offsets.T / unit
         matrices = self.matrices(nu, unit)
-        low, high = (min(map(sum, matrices)) + 1) // 2, max(map(sum, matrices))
+        low = (min(map(sum, matrices)) + 1) // 2
+        high = max(map(sum, matrices))
         terms = cache.remembered(
             ("source", repr(vars(self.green)), unit), lambda: RadialTerms(self.green, 0, unit, math.inf, 0)
         )
@@ -51,10 +52,8 @@ class Sources:
 
     def quick_sum(self, points: Array, positions: Array, strengths: Array, nu: Orders, unit: float) -> Array | None:
         """(rows, n), for many pairs, if Θ is 1/r and has at most one derivative taken. A survey's map is such a sum."""
-        matrices, plain = (
-            self.matrices(nu, unit),
-            len(nu) == 3 and list(self.green.thin_plate) == [1] and not self.green.poles,
-        )
+        matrices = self.matrices(nu, unit)
+        plain = len(nu) == 3 and list(self.green.thin_plate) == [1] and not self.green.poles
         if not plain or max(map(sum, matrices)) > 1 or len(points) * len(positions) < _MANY_PAIRS:
             return None
         from kernelgen.runtime.numerics import coulomb
@@ -78,7 +77,8 @@ class Sources:
             if dimension == 1:
                 yield np.sqrt([complex(square)]) * self.transform[0]
             for a, b in itertools.combinations(range(dimension), 2):
-                zeta, across = np.zeros(dimension, complex), abs(square) ** 0.5 or 1.0
+                zeta = np.zeros(dimension, complex)
+                across = abs(square) ** 0.5 or 1.0
                 zeta[a], zeta[b] = np.sqrt(square + across**2 + 0j), 1j * across
                 yield zeta @ self.transform
 

@@ -32,7 +32,8 @@ _PLACES, _FAR_PLACES = (0.5 - 0.5 * np.cos(np.pi * (np.arange(n) + 0.5) / n) for
 
 class CellSum:
     def __init__(self, kernel: Kernel, grid: Grid, operator: Operator, nu: Orders) -> None:
-        self._grid, self._operator, self._orders = grid, operator, operator.differentiated(nu)
+        self._grid, self._operator = grid, operator
+        self._orders = operator.differentiated(nu)
         self._differences = kernel.differences(operator, grid.spacing, nu)
         self._key = "cells", kernel.key(operator, grid.spacing), nu, grid.shape
         self._period = tuple(fft.next_fast_len(2 * (n + MARGIN), real=True) for n in grid.shape)
@@ -53,7 +54,8 @@ class CellSum:
         return np.asarray(self._interpolated(weights, cells, bases) + self._nearby(weights, cells, fractions, bases))
 
     def _interpolated(self, weights: Array, cells: Array, bases: list[Array]) -> Array:
-        table, spectrum = cache.remembered(self._key, self._table), fourier.forward(weights, self._period)
+        table = cache.remembered(self._key, self._table)
+        spectrum = fourier.forward(weights, self._period)
         dimension, rows = len(bases), self._operator.shape[0]
 
         steps = [fourier.signed_steps(n) for n in self._period]
@@ -98,7 +100,8 @@ class CellSum:
 
     def _nearby(self, weights: Array, cells: Array, fractions: Array, bases: list[Array]) -> Array:
         """What interpolation misses of the nearby nodes' terms."""
-        spacing, dimension, stencil = self._grid.spacing, len(bases), self._differences.stencil()
+        spacing, dimension = self._grid.spacing, len(bases)
+        stencil = self._differences.stencil()
         pad = self._reach + 1 + MARGIN
         padded = np.pad(weights, [(0, 0), *zip(pad, pad, strict=True)])
         windows = sliding_window_view(

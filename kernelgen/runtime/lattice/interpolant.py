@@ -50,7 +50,8 @@ class QuasiInterpolant(ConstrainedField):
         problem = LatticeProblem(as_kernel(kernel), axes, boundary, method, workers)
         (fitted,) = problem.solve(values)
         super().__init__(fitted.solution, fitted.report, fill_value, workers)
-        self.boundary, self.method, self._samples = boundary, method, GivenSamples(axes, values, scattered=False)
+        self.boundary, self.method = boundary, method
+        self._samples = GivenSamples(axes, values, scattered=False)
         for warning in fitted.warnings:
             warnings.warn(warning, stacklevel=2)
 

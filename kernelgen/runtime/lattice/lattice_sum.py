@@ -42,9 +42,11 @@ class LatticeSum(Evaluator):
 
     def _at(self, offsets: Array, quantity: Quantity) -> Array:
         operator, nu = sum_kernel(self.part, quantity)
-        values, places = np.empty((len(offsets), operator.shape[0])), offsets / self.grid.spacing
+        values = np.empty((len(offsets), operator.shape[0]))
+        places = offsets / self.grid.spacing
         direct = np.asarray(((places < -MARGIN) | (places >= np.array(self.grid.shape) - 1 + MARGIN)).any(axis=1))
-        inside, cells = np.flatnonzero(~direct), CellSum(self.kernel, self.grid, operator, nu)
+        inside = np.flatnonzero(~direct)
+        cells = CellSum(self.kernel, self.grid, operator, nu)
         if cells.cost(len(inside)) < len(inside) * self._pairs_a_point and cells.table_bytes() < memory_limit() / 4:
             values[inside] = cells(self._weights, offsets[inside])
             # A Green function that oscillates within a cell defeats the interpolation.

@@ -29,7 +29,8 @@ class PeriodicSum(Evaluator):
         self, kernel: Kernel, part: Part, grid: Grid, bounds: Array | None, spectrum: Array, shape: Shape
     ) -> None:
         super().__init__(kernel, part, grid, bounds)
-        self.spectrum, self.shape, self.periodic = spectrum, shape, bounds is None
+        self.spectrum, self.shape = spectrum, shape
+        self.periodic = bounds is None
 
     @property
     def _amplitudes(self) -> Array:

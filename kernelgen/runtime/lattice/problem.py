@@ -119,13 +119,16 @@ class LatticeProblem:
             if self.method == "sum" or table_bytes(part.to_potential, self.grid.shape, 1, reach) > memory_limit():
                 yield Solution(total, trend)
             else:
-                potential, shape = total.potential_spectrum(reach), padded_shape(self.grid.shape, reach)
+                potential = total.potential_spectrum(reach)
+                shape = padded_shape(self.grid.shape, reach)
                 spline = self._spline(part, self.grid.bounds(_SPLINE_MARGIN), potential, shape, _SPLINE_MARGIN)
                 yield Solution(spline, trend, beyond=total)
 
     def _spline(self, part: Part, bounds: Array | None, potential: Array, shape: Shape, margin: int) -> Spline:
         """Through a potential that is given, and overwritten, as its transform on a period of `shape`."""
-        grid, degree, periodic = self.grid, spline_degree(self.kernel, part), bounds is None
+        grid = self.grid
+        degree = spline_degree(self.kernel, part)
+        periodic = bounds is None
         cells = tuple(n if periodic else n - 1 + 2 * margin for n in grid.shape)
         knots = Knots(degree, grid.origin, grid.spacing, cells, (periodic,) * len(cells), np.full(len(cells), margin))
         for axis, (k, n) in enumerate(zip(fourier.wave_numbers(shape), shape, strict=True)):

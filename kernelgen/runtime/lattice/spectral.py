@@ -29,7 +29,8 @@ class SpectralBlock:
         return np.asarray(self._lattice_potential(part, spectrum) * self._derivative(part, (0,) * len(self._shape)))
 
     def field(self, part: Part, spectrum: Array) -> Array:
-        operator, potential = part.from_potential, self._lattice_potential(part, spectrum)
+        operator = part.from_potential
+        potential = self._lattice_potential(part, spectrum)
         field = np.zeros((operator.shape[0], *potential.shape[1:]), complex)
         for orders, matrix in zip(operator.orders, operator.coefficients, strict=True):
             wave = self._derivative(part, orders)

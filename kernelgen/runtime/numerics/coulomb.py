@@ -15,7 +15,8 @@ def sums(points: Array, sources: Array, charges: Array) -> Array | None:
     """(4, n) for (n, 3) points. None if nothing can be compiled."""
     if not jit.available():
         return None
-    result, columns = np.empty((len(points), 4)), np.vstack([sources.T, charges]).ravel()
+    result = np.empty((len(points), 4))
+    columns = np.vstack([sources.T, charges]).ravel()
     loop, blocks = _compiled(), threads.blocks(len(points), 1000)
     threads.each(lambda block: loop(points[block].ravel(), columns, result[block].ravel()), blocks, "sources")
     return result.T
@@ -25,16 +26,14 @@ def sums(points: Array, sources: Array, charges: Array) -> Array | None:
 def _compiled() -> Any:
     def loop(points: Any, columns: Any, result: Any) -> None:
         count = len(columns) // 4
-        xs, ys, zs, charges = (
-            columns[:count],
-            columns[count : 2 * count],
-            columns[2 * count : 3 * count],
-            columns[3 * count :],
-        )
+        xs, ys, zs = columns[:count], columns[count : 2 * count], columns[2 * count : 3 * count]
+        charges = columns[3 * count :]
         for n in range(len(points) // 3):
             value = along_x = along_y = along_z = 0.0
             for j in range(count):
-                x, y, z = xs[j] - points[3 * n], ys[j] - points[3 * n + 1], zs[j] - points[3 * n + 2]
+                x = xs[j] - points[3 * n]
+                y = ys[j] - points[3 * n + 1]
+                z = zs[j] - points[3 * n + 2]
                 inverse = 1 / math.sqrt(x * x + y * y + z * z)
                 term = charges[j] * inverse
                 value += term

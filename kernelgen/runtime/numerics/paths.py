@@ -28,9 +28,13 @@ def _dormand_prince(
     slope, outside = velocity(seeds)
     alive = np.delete(np.arange(len(seeds)), outside)
     paths[0, alive] = seeds[alive]
-    x, slope, shortest = seeds[alive], slope[alive], _SHORTEST_STEP * abs(times[-1] - times[0])
-    sign, ends = np.sign(times[-1] - times[0]), abs(times - times[0])
-    now, following, step = np.zeros(len(x)), np.ones(len(x), int), np.full(len(x), ends[-1] / 1000)
+    x, slope = seeds[alive], slope[alive]
+    shortest = _SHORTEST_STEP * abs(times[-1] - times[0])
+    sign = np.sign(times[-1] - times[0])
+    ends = abs(times - times[0])
+    now = np.zeros(len(x))
+    following = np.ones(len(x), int)
+    step = np.full(len(x), ends[-1] / 1000)
     weights = [*(row[:stage] for stage, row in enumerate(RK45.A) if stage), RK45.B]
     while len(alive) and len(times) > 1:
         arrives = now + step >= ends[following]

@@ -154,7 +154,8 @@ class _Vectors:
         """Σ_power rows[power] · scalar^power."""
         kind = ir.VectorType(ir.DoubleType(), rows.shape[1])
         single = self._builder.insert_element(ir.Constant(kind, ir.Undefined), scalar, ir.IntType(32)(0))
-        variable, total = self.pick(single, [0] * rows.shape[1]), ir.Constant(kind, rows[-1].tolist())
+        variable = self.pick(single, [0] * rows.shape[1])
+        total = ir.Constant(kind, rows[-1].tolist())
         for row in rows[-2::-1]:
             total = self.multiply_add(total, variable, ir.Constant(kind, row.tolist()))
         return total

@@ -55,7 +55,8 @@ def unexplained_stretch(request: Request, neighbourhood: Neighbourhood, misses: 
     Both arrays are (rows, n). A compact group is a vortex or a cluster of outliers, which the model knows.
     """
     members, domain = neighbourhood.members, request.region.domain
-    lengths, span = np.linalg.norm(misses[:, members], axis=0), np.linalg.norm(np.ptp(fitted[:, members], axis=1))
+    lengths = np.linalg.norm(misses[:, members], axis=0)
+    span = np.linalg.norm(np.ptp(fitted[:, members], axis=1))
     missed = lengths > _SIGNIFICANT * max(TUNING.least_miss * span, np.median(lengths))
     # A jump along a row of a grid is predicted well from the rest of that row.
     for first, second, _ in neighbourhood.pairs:
@@ -109,7 +110,8 @@ def drifting_residuals(request: Request, residuals: Array, used: Array) -> Warni
     order = samples.index.ravel()
     order = order[order >= 0]
     order = order[used[:, order].any(axis=0) & (np.diff(order, prepend=-1) != 0)]
-    points, ordered = request.region.places.points[order], (residuals * used)[:, order]
+    points = request.region.places.points[order]
+    ordered = (residuals * used)[:, order]
     ordered /= np.maximum(np.sqrt(np.mean(ordered**2, axis=1, keepdims=True)), 1e-300)
     tried = np.arange(0, len(order) - 1, len(order) // 20_000 + 1)
     steps = np.linalg.norm(points[tried + 1] - points[tried], axis=1)

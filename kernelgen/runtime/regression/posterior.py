@@ -64,7 +64,8 @@ class Posterior:
         kept = replace(self._readings, weights=readings.weights * ~self.learnt.outliers)
 
         sizes = self._sizes(self.learnt.outliers, self.neighbourhood.metric)[0]
-        prior, noise = self.learnt.model.prior, self._noise_with_round_off(sizes)
+        prior = self.learnt.model.prior
+        noise = self._noise_with_round_off(sizes)
         weights = densities(kept, noise, self.neighbourhood.volume)
         if request.smoothing is None:
             self.wavelength = halved_wavelength(prior, weights)
@@ -124,7 +125,8 @@ class Posterior:
 
     def violations(self, points: Array) -> Array:
         """(n,): the sum of the squares of the first part's constraints, applied to the second part."""
-        constraints, spline = self._parts[0].constraints, self._unbounded(1)
+        constraints = self._parts[0].constraints
+        spline = self._unbounded(1)
         derivatives = spline.evaluate(points - spline.grid.origin, constraints.orders)
         return np.asarray(np.sum((derivatives @ constraints.stacked.T) ** 2, axis=1))
 
@@ -168,7 +170,8 @@ class Posterior:
         with_sources = request.kernel.sources and self._parts[0] is request.kernel.parts.constrained
         for neighbourhood in self._neighbourhoods:
             sizes, rows = self._sizes(outliers, neighbourhood.metric)
-            trends, given = Trends(self._parts[0].constraints, region, sizes), given_noise(request.samples)
+            trends = Trends(self._parts[0].constraints, region, sizes)
+            given = given_noise(request.samples)
             fields: FixedFields = trends
             if with_sources and not any(region.domain.periodic):
                 fields = SourceFields(request.kernel, region, trends, sizes)

@@ -35,21 +35,21 @@ class PotentialProblem(Problem):
     def __init__(self, request: Request, posterior: Posterior) -> None:
         super().__init__(request)
         kernel, samples, region = self.kernel, self.samples, self.region
-        readings, self._posterior, self.neighbourhood = _readings(request), posterior, posterior.neighbourhood
-        self.solution, self.outliers, self.wavelength = (
-            posterior.first_part(),
-            posterior.learnt.outliers,
-            posterior.wavelength,
-        )
+        readings = _readings(request)
+        self._posterior, self.neighbourhood = posterior, posterior.neighbourhood
+        self.solution = posterior.first_part()
+        self.outliers, self.wavelength = posterior.learnt.outliers, posterior.wavelength
         self.sizes = row_sizes(kernel, samples, region, samples.present & ~self.outliers)
         given = given_noise(samples)
         self.noise = np.sqrt(posterior.learnt.model.noise.variances) * samples.measured if given is None else given
-        self.solver, self.overlap = posterior.solver.name, request.overlap or posterior.learnt.model.noise.overlap
+        self.solver = posterior.solver.name
+        self.overlap = request.overlap or posterior.learnt.model.noise.overlap
         lengths = posterior.prior.lengths[region.domain.space]
         self.stretch = lengths / np.exp(np.log(lengths).mean())
         self._used = samples.present & ~self.outliers
         fields = posterior.values(region.places)
-        self._fitted, self._complement = readings.of(fields[0]), readings.of(fields[1:].sum(axis=0))
+        self._fitted = readings.of(fields[0])
+        self._complement = readings.of(fields[1:].sum(axis=0))
         self.complement_share = energy_share(self._complement * self._used, samples.values * self._used)
         self.warnings = self._model_warnings()
 
@@ -61,7 +61,8 @@ class PotentialProblem(Problem):
         if max(self.complement_share, shares.max()) <= MUCH_REMOVED:
             return ()
         neighbourhood = self._posterior.neighbourhood
-        survey, near = neighbourhood.survey, neighbourhood.depths <= TUNING.wide_gap
+        survey = neighbourhood.survey
+        near = neighbourhood.depths <= TUNING.wide_gap
         denoised = (self._posterior.values(survey).sum(axis=0) * near).reshape(-1, *survey.shape)
         spacing = self.region.domain.lengths / (np.array(survey.shape) - 1)
         with np.errstate(all="ignore"):
@@ -87,8 +88,10 @@ class PotentialProblem(Problem):
 
     def _model_warnings(self) -> tuple[KernelgenWarning, ...]:
         request, samples, posterior = self.request, self.samples, self._posterior
-        denoised, measured = self._fitted + self._complement, samples.measured
-        noise, sizes = np.sqrt(posterior.noise.variances)[measured], self.sizes[measured]
+        denoised = self._fitted + self._complement
+        measured = samples.measured
+        noise = np.sqrt(posterior.noise.variances)[measured]
+        sizes = self.sizes[measured]
         found = diagnostics.too_many_outliers(self.outliers, self.region.sampled)
         if samples.noise is None:
             found = found or diagnostics.mostly_noise(noise, sizes)

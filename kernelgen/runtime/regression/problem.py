@@ -64,7 +64,8 @@ class Problem(ABC):
         removed = self.residuals() * used
         lost, total = (np.array([linalg.norm(row) for row in one]) for one in (removed, samples.values * used))
         shares = (lost / self.sizes) ** 2 / np.maximum(used.sum(axis=1), 1)
-        given, root = samples.index >= 0, math.sqrt(used.any(axis=0).sum())
+        given = samples.index >= 0
+        root = math.sqrt(used.any(axis=0).sum())
         return RegressionReport(
             *removal(lost / root, total / root),
             int(np.sum(~given | ~self.region.sampled[samples.index])),

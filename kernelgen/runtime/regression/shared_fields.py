@@ -51,7 +51,9 @@ def with_shared_fields_moved(
     near = (neighbourhood.depths <= TUNING.wide_gap).reshape(len(places.points), -1).any(axis=1)
     repeated = ((places.points == domain.high) & domain.periodic).any(axis=1)
     roots = np.sqrt(np.where(near, 1, TUNING.gap_weight)) * ~repeated / scales
-    in_space, second, axes = [one.along(space) for one in knots], operators[1], places.axes or ()
+    in_space = [one.along(space) for one in knots]
+    second = operators[1]
+    axes = places.axes or ()
     # A batch of one field for each coefficient in time.
     by_moment = mean.potentials[1].reshape(*in_space[1].sizes, -1, second.shape[1])
     design = [
@@ -126,7 +128,8 @@ class _Polynomials:
 
     def at(self, operator: Operator, points: Array, weights: Array) -> Array:
         """(batch, m, n): the fields of the potentials (batch, unknowns)."""
-        packed, total = weights.reshape(len(weights), operator.shape[1], -1), np.zeros(())
+        packed = weights.reshape(len(weights), operator.shape[1], -1)
+        total = np.zeros(())
         for orders, matrix in zip(operator.orders, operator.coefficients, strict=True):
             tables = (self.on_axis(a, orders[a], points[:, a])[:, indices] for a, indices in enumerate(self._indices))
             total = total + matrix @ (packed @ functools.reduce(np.multiply, tables).T)

@@ -52,7 +52,8 @@ class SourceProblem(Problem):
             islands(self.neighbourhood, self._readings) if request.find_outliers else np.zeros_like(region.sampled)
         )
         self.sizes = row_sizes(kernel, samples, region, samples.present & ~self.outliers)
-        self._points, self._mean = region.places.points[self.neighbourhood.members], np.zeros(len(kernel.components))
+        self._points = region.places.points[self.neighbourhood.members]
+        self._mean = np.zeros(len(kernel.components))
         self._trends = Trends(kernel.parts.constrained.constraints, region, np.resize(self.sizes, len(self._mean)))
         self._conductors = (
             [] if request.currents is None else currents.conductors(kernel, request.currents, self._points)
@@ -110,7 +111,8 @@ class SourceProblem(Problem):
 
     def _smooth_misfit(self, with_outliers: bool = False) -> float:
         """The share of the fluctuations that the residuals of neighbours have in common, beyond chance."""
-        products, counts = self._shared_misfits(with_outliers), np.maximum(self.samples.present.sum(axis=1), 1)
+        products = self._shared_misfits(with_outliers)
+        counts = np.maximum(self.samples.present.sum(axis=1), 1)
         return float(np.sqrt(max(np.max((products.sum(axis=1) - 4 * np.linalg.norm(products, axis=1)) / counts), 0)))
 
     def _worst_place(self) -> Array:
@@ -120,7 +122,9 @@ class SourceProblem(Problem):
         return f"({', '.join(f'{x:.4g}' for x in self._worst_place())})"
 
     def violations(self) -> tuple[KernelgenWarning, ...]:
-        name, smooth, wild = self.kernel.name, self._smooth_misfit(), self.region.places.points[self.outliers]
+        name = self.kernel.name
+        smooth = self._smooth_misfit()
+        wild = self.region.places.points[self.outliers]
         if (
             self.report.outlier_share > MISFIT_TO_TELL
             and np.prod(np.ptp(wild, axis=0) / self.region.domain.lengths) < 1 / 4
@@ -159,7 +163,8 @@ class SourceProblem(Problem):
         return Posterior(request, [self.kernel.parts.complement], readings).first_part()
 
     def std(self, points: Array, nu: Orders) -> Array:
-        spread, blocks = self._spread, threads.blocks(len(points), 2000)
+        spread = self._spread
+        blocks = threads.blocks(len(points), 2000)
         return np.vstack([np.linalg.norm(self._basis.times(points[block], spread, nu), axis=-1).T for block in blocks])
 
     def draws(self, count: int, rng: np.random.Generator) -> Iterator[Solution]:

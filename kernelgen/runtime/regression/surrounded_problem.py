@@ -43,14 +43,13 @@ class SurroundedProblem(SourceProblem):
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)
-        self._mean, self._linings, self._clean = (
-            uniform_field(self.kernel.parts.constrained, self._readings),
-            list[Lining](),
-            False,
-        )
+        self._mean = uniform_field(self.kernel.parts.constrained, self._readings)
+        self._linings = list[Lining]()
+        self._clean = False
         self._noise_known, levels = False, self.sizes
         if self._given is not None and self._given[self.samples.measured].all():
-            self._noise_known, levels = True, np.where(self._given > 0, self._given, 1)
+            self._noise_known = True
+            levels = np.where(self._given > 0, self._given, 1)
         self._noise = Noise.white(levels**2)
         #: The samples on which the sources are chosen.
         self._some = np.zeros(len(self.outliers), bool)
@@ -141,7 +140,8 @@ class SurroundedProblem(SourceProblem):
 
     def _shell(self, distance: float, unknowns: int = _UNKNOWNS) -> list[Layer]:
         """With the linings."""
-        rows, share = int(np.count_nonzero(self._readings.weights * self._some)), 2 if self._linings else 1
+        rows = int(np.count_nonzero(self._readings.weights * self._some))
+        share = 2 if self._linings else 1
         most = min(_MOST_UNKNOWNS // share, 2 * rows + 60)
         shell = self._hull.shell(self.kernel, distance, min(unknowns // share, rows + 60), most, self._clean)
         return [*shell, *(layer for lining in self._linings for layer in lining.layers)]
@@ -171,13 +171,15 @@ class SurroundedProblem(SourceProblem):
         return LeastSquares(basis, samples, walls, noise, ends, None if last is None else np.append(last[:-1], 1), held)
 
     def _keep(self, fit: LeastSquares) -> None:
-        self._fit, fields = fit, np.zeros((len(self._mean), len(self.outliers)))
+        self._fit = fit
+        fields = np.zeros((len(self._mean), len(self.outliers)))
         fields[:, self.neighbourhood.members] = fit.basis.times(self._points, fit.unknowns) + self._mean[:, None]
         self._take(fit.basis, fit.unknowns, self._readings.of(fields))
         if self._noise_known:
             return
         weights = self._readings.weights * ~self.outliers
-        counts, pooled = np.count_nonzero(weights, axis=1), self._noise.variances * fit.noise_factor
+        counts = np.count_nonzero(weights, axis=1)
+        pooled = self._noise.variances * fit.noise_factor
         # A row with few samples is taken to be as noisy as the others, as is what is left of clean data.
         squares = np.sum(self._residuals**2 * weights, axis=1) / max(fit.freedom, 0.05)
         row_variances = (squares + 10 * pooled) / (counts + 10)
@@ -203,12 +205,14 @@ class SurroundedProblem(SourceProblem):
                 break
 
     def _wild(self) -> Array:
-        members, factor = self.neighbourhood.members, self._fit.noise_factor if self._noise_known else 1
+        members = self.neighbourhood.members
+        factor = self._fit.noise_factor if self._noise_known else 1
         values, variances = self._fit.misses(
             self._readings, self._residuals, replace(self._noise, variances=self._noise.variances * factor)
         )
         misses = Misses(values[:, members], variances[:, members])
-        squares, around = misses.squares(), self.neighbourhood.nearest(np.arange(len(members)), NEIGHBOURS)
+        squares = misses.squares()
+        around = self.neighbourhood.nearest(np.arange(len(members)), NEIGHBOURS)
         nearby = finite_median(np.where(self.outliers[members], np.nan, squares)[around])
         wild = np.zeros_like(self.outliers)
         wild[members] = is_wild(misses, np.maximum(nearby, np.median(squares)), TUNING.wild_share, self.sizes)

@@ -44,8 +44,10 @@ class SurveyProblem(SourceProblem):
         if not np.ptp(points[:, :-1], axis=0).all():
             raise DataError("the samples lie on an upright plane, so below is not beside it", "put that axis last")
         self._sheets = Sheets(self.kernel, points, request.smoothing / 4 if request.smoothing else survey_step(points))
-        self._basis, self._block = self._basis_under(points), _BLOCK * self._sheets.step
-        up, nothing = np.eye(self.kernel.dimension)[-1:], np.zeros((0, self.kernel.dimension))
+        self._basis = self._basis_under(points)
+        self._block = _BLOCK * self._sheets.step
+        up = np.eye(self.kernel.dimension)[-1:]
+        nothing = np.zeros((0, self.kernel.dimension))
         self._clearance = Clearance(-up, -np.array([self._sheets.floor - self._sheets.depth(0) / 3]), nothing, nothing)
         readings = np.count_nonzero(self._readings.weights)
         halvings = math.ceil(math.log2(readings / _PATCH_READINGS)) if readings > 2.5 * _PATCH_READINGS else 0
@@ -55,7 +57,8 @@ class SurveyProblem(SourceProblem):
         self._learn()
         basis = self._basis
         kept = replace(self._readings, weights=self._readings.weights * ~self.outliers)
-        self._weights, self._deviations = kept.weights, np.sqrt(self._variances[basis.groups])
+        self._weights = kept.weights
+        self._deviations = np.sqrt(self._variances[basis.groups])
         self._solver = solver_for(self._sheets, basis, self._deviations, kept, members, self._noise)
         unknowns, remaining = self._solver.solve(self.samples.values[None, :, members])
         fitted = np.zeros(kept.weights.shape)
@@ -82,7 +85,8 @@ class SurveyProblem(SourceProblem):
 
     def _grams(self, tile: Array, weights: Array) -> tuple[Array, Array]:
         """(of the basis's groups and the noise's terms, the readings), with the sources below this tile alone."""
-        reference, points, used = self._basis, self.region.places.points[tile], weights[:, tile].ravel() > 0
+        reference, points = self._basis, self.region.places.points[tile]
+        used = weights[:, tile].ravel() > 0
         tile_basis = self._basis_under(points)
         tile_basis.scales = tile_basis.scales_like(reference)
         design = tile_basis.design(self._readings, tile)[used]
@@ -112,7 +116,8 @@ class SurveyProblem(SourceProblem):
         """The variances from a spread of tiles, and the outliers of all of them, in turn."""
         numbers = np.unique(np.linspace(0, len(self._tiles) - 1, _PATCHES).round().astype(int))
         some = [self._tiles[number] for number in numbers]
-        groups, terms = len(self._basis.layers) + len(self._conductors) + 2, 1 + len(self._correlations)
+        groups = len(self._basis.layers) + len(self._conductors) + 2
+        terms = 1 + len(self._correlations)
         means = abs(self.samples.values).sum(axis=1) / np.maximum(self.samples.present.sum(axis=1), 1)
         offset = float(np.max(means / self.sizes))
         start = np.append(np.full(groups, 0.2), np.full(terms, (0.01 if self._given is None else 1) / terms))
@@ -144,7 +149,8 @@ class SurveyProblem(SourceProblem):
 
     def _test(self, variances: Array) -> bool:
         """Each sample against the others of its tile. Returns whether the outliers have changed much."""
-        outliers, weights = self.outliers.copy(), self._readings.weights
+        outliers = self.outliers.copy()
+        weights = self._readings.weights
 
         def test(tile: Array) -> None:
             used = weights[:, tile].ravel() > 0
@@ -155,13 +161,15 @@ class SurveyProblem(SourceProblem):
             outliers[tile] = wild[0]
 
         threads.each(test, self._tiles, "testing the samples")
-        changed, self.outliers = np.mean(outliers != self.outliers), outliers
+        changed = np.mean(outliers != self.outliers)
+        self.outliers = outliers
         return bool(changed > 1e-3)
 
     @functools.cached_property
     def _spread(self) -> Array:
         """Draws from the prior, less the fit to their own noisy readings."""
-        rng, solver, errors = np.random.default_rng(0), self._solver, []
+        rng = np.random.default_rng(0)
+        solver, errors = self._solver, []
         for batch in threads.blocks(solver.draws, solver.batch_size):
             drawn = rng.normal(size=(batch.stop - batch.start, len(self._deviations)))
             noise = np.array([self._noise.draw(self._weights, rng)[:, self.neighbourhood.members] for _ in drawn])

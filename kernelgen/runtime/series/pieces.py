@@ -72,7 +72,8 @@ def fit_window(kernel: Kernel, clip: Clip, fade: Fade, split: bool = False) -> W
     inference = SteadyInference(problem := PotentialProblem(best.request, best.posterior))
     report = replace(problem.report, outliers=np.moveaxis(problem.report.outliers, -1, 0), time_scale=best.duration)
     region = still.request.region
-    (axes, periods), box = region.sample_axes(still.request.samples.axes), region.box
+    axes, periods = region.sample_axes(still.request.samples.axes)
+    box = region.box
     motion = Motion(kernel, best.clock, Grid(box.origin[:-1], box.end[:-1], box.shape[:-1]), region.bounds[:, :-1])
     piece = Piece((fade,), inference.mean().solution, motion, SampleGrid(axes[:-1], periods[:-1]), report, clip.times)
     return WindowFit([piece], [inference], problem.warnings + (() if split else problem.violations()))
@@ -88,7 +89,8 @@ class _Learnt(NamedTuple):
 
 def _learnt(kernel: Kernel, clip: Clip, drift: Array) -> _Learnt:
     request = request_in_time(kernel, clip, drift)
-    clock, posterior = request.region.domain.clock, learnt_posterior(request)
+    clock = request.region.domain.clock
+    posterior = learnt_posterior(request)
     assert clock is not None
     return _Learnt(request, posterior, clock, time_scale(posterior.learnt.model.prior) / clock.speed)
 

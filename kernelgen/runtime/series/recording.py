@@ -54,12 +54,15 @@ class Recording:
             raise DataError(f"the times have shape {times.shape} or are not all finite", "give a list of numbers")
         if len(shape) == kernel.dimension + 1 and isinstance(places, tuple | list) and len(places) == kernel.dimension:
             places = tuple(as_axes(places, kernel.coordinates))
-            expected, corners = (len(times), *map(len, places)), np.transpose([[x.min(), x.max()] for x in places])
+            expected = (len(times), *map(len, places))
+            corners = np.transpose([[x.min(), x.max()] for x in places])
             if len(np.unique(times)) < len(times):
                 raise DataError("two frames have the same time", "give each its own")
         else:
-            places, values = as_points(places, kernel.dimension)[0], real_array(values, "the values")
-            expected, corners = (len(places),), np.array([np.nanmin(places, axis=0), np.nanmax(places, axis=0)])
+            places = as_points(places, kernel.dimension)[0]
+            values = real_array(values, "the values")
+            expected = (len(places),)
+            corners = np.array([np.nanmin(places, axis=0), np.nanmax(places, axis=0)])
         if shape != expected or len(times) != expected[0]:
             raise DataError(
                 f"the values have shape {values.shape}, with {len(times)} times, but the samples need {expected}",
@@ -70,11 +73,13 @@ class Recording:
         self.frame_sizes: Array = counts * (math.prod(values.shape) // len(times))
         if len(self.frame_times) < 2:
             raise DataError("all samples have the same time", "leave the times out")
-        self._order, self._starts = np.argsort(times, kind="stable"), np.append(0, np.cumsum(counts))
+        self._order = np.argsort(times, kind="stable")
+        self._starts = np.append(0, np.cumsum(counts))
         if options.box is None and kernel.has_potential:  # every window answers in the same box
             every = np.vstack([corners, *(wall.points for wall in read_walls(kernel, options.walls))])
             options = replace(options, box=np.c_[every.min(axis=0), every.max(axis=0)])
-        self._clip, self.shape, self.times = Clip(places, values, times, options), shape, times
+        self._clip = Clip(places, values, times, options)
+        self.shape, self.times = shape, times
 
     def rows(self, frames: slice) -> Array:
         """Where these frames stand along the first axis. Scattered samples keep their order, which tracks need."""

@@ -77,12 +77,15 @@ class FittedSeries(Deliverable):
         times = path_times(self.kernel, times, rtol)
         first, _ = self.at(times[0]), self._within(times[-1])
         first.rate(seeds)  # refuses seeds outside, and warns of unrelated frames
-        (points, shape), span = first._points(seeds), self.times[[0, -1]]
+        points, shape = first._points(seeds)
+        span = self.times[[0, -1]]
         pieces = [piece for window in self._windows for piece in window.pieces]
         evaluators = functools.cache(lambda piece: piece.solution.for_many_calls())
 
         def velocity(places: Array) -> tuple[Array, Array]:
-            now, values, total = places[:, -1].clip(*span), np.zeros_like(places), np.zeros(len(places))
+            now = places[:, -1].clip(*span)
+            values = np.zeros_like(places)
+            total = np.zeros(len(places))
             for piece in (
                 one for one in pieces if one.fades[0].rise[0] <= now.max() and now.min() < one.fades[0].fall[1]
             ):
@@ -163,7 +166,8 @@ class _Moment:
             self._inference(share)
         # The windows' draws are independent, and their mean would spread too little.
         gain = 1 / float(np.linalg.norm([share.weight for share in self.shares]))
-        mean, states = self.state(lambda share: share.piece.solution), []
+        mean = self.state(lambda share: share.piece.solution)
+        states = []
         for index in range(count):
             drawn = self.state(functools.partial(_drawn, count=count, seed=seed, index=index))
             pairs = cast(Iterable[tuple[Solution, Solution]], zip(drawn, mean, strict=True))
@@ -204,7 +208,9 @@ def fit_series(
     recording: Recording, fill_value: float | None, workers: int | None
 ) -> tuple[FittedSeries, tuple[KernelgenWarning, ...]]:
     plan = windows_over(recording.frame_times, recording.frame_sizes)
-    windows, found, outliers = list[FittedWindow](), dict[object, KernelgenWarning](), np.zeros(recording.shape, bool)
+    windows = list[FittedWindow]()
+    found = dict[object, KernelgenWarning]()
+    outliers = np.zeros(recording.shape, bool)
     with threads.limit(workers):
         for window in progress(plan, "windows", len(plan)):
             fitted = (refit := functools.partial(_fit, recording, window))()

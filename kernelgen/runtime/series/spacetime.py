@@ -44,7 +44,8 @@ def with_time(kernel: Kernel) -> Kernel:
 def request_in_time(kernel: Kernel, clip: Clip, drift: Array) -> Request:
     """Only scattered samples can have a drift, and only if the constraints have no constant terms."""
     options, clock = clip.options, _clock(kernel, clip, drift)
-    times, span = clock.coordinate(clip.times), (clip.times.min(), clip.times.max())
+    times = clock.coordinate(clip.times)
+    span = (clip.times.min(), clip.times.max())
     moments = np.linspace(*span, round(np.ptp(times) / clock.step) + 1)
     walls = [
         Wall(
@@ -73,7 +74,8 @@ def request_in_time(kernel: Kernel, clip: Clip, drift: Array) -> Request:
 
 def _clock(kernel: Kernel, clip: Clip, drift: Array) -> Clock:
     distinct, dimension = np.unique(clip.times), kernel.dimension
-    framed, frames = clip.values.size >= FRAME_READINGS * len(distinct), float(len(distinct))
+    framed = clip.values.size >= FRAME_READINGS * len(distinct)
+    frames = float(len(distinct))
     if not framed:  # as many frames as samples along a side
         frames = min(frames, max(len(clip.times) ** (1 / (dimension + 1)), clip.values.size / (8 * FRAME_READINGS), 2))
     step = np.ptp(distinct) / (frames - 1)
@@ -106,13 +108,15 @@ class Motion(NamedTuple):
         """The field in space, or with the order 1 its derivative in time along the drift."""
         spline, kernel, clock = in_time.evaluator, self.kernel, self.clock
         assert isinstance(spline, Spline)
-        knots, offsets = spline.knots, clock.places(self.box.origin[None], time)[0] - spline.grid.origin
+        knots = spline.knots
+        offsets = clock.places(self.box.origin[None], time)[0] - spline.grid.origin
         weights = bspline.sampling_matrix(knots.degree, order, *knots.locate(offsets[-1:], -1), knots.sizes[-1])
         taps = spline.coefficients[..., weights.indices, :]
         coefficients = map_axis(weights.data[None] * (clock.speed / knots.spacing[-1]) ** order, taps, -2)[..., 0, :]
         knots = replace(knots, margin=knots.margin + offsets / knots.spacing).along(slice(-1))
         affine = in_time.trend.about_origin((0,) * kernel.dimension + (order,)) * clock.speed**order
-        (half, size), slopes = centred_frame(self.box), affine[:, 1:-1]
+        half, size = centred_frame(self.box)
+        slopes = affine[:, 1:-1]
         trend = Trend(self.box, np.c_[affine[:, 0] + affine[:, 1:] @ offsets + slopes @ half, slopes * size])
         part = kernel.parts[spline.part is not spline.kernel.parts.constrained]
         return Solution(
@@ -121,7 +125,8 @@ class Motion(NamedTuple):
 
 
 def _derivative(solution: Solution, axis: int) -> Solution:
-    spline, nu = solution.evaluator, multiindex.unit(solution.evaluator.kernel.dimension, axis)
+    spline = solution.evaluator
+    nu = multiindex.unit(solution.evaluator.kernel.dimension, axis)
     assert isinstance(spline, Spline)
     part = replace(spline.part, from_potential=spline.part.from_potential.derivative(nu))
     evaluator = Spline(spline.kernel, part, spline.grid, spline.bounds, spline.knots, spline.coefficients)

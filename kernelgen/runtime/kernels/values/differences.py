@@ -77,7 +77,8 @@ class Differences:
 
     def unstencilled(self, points: Array) -> Array:
         """D^α Θ, up to an analytic function, in the scale of `stencil`'s weights."""
-        result, x = np.empty((self._count, len(points))), np.ascontiguousarray(points.T) / self._unit
+        result = np.empty((self._count, len(points)))
+        x = np.ascontiguousarray(points.T) / self._unit
         with np.errstate(all="ignore"):
             for rows, scale, _, task in self._groups:
                 result[rows] = scale * task.weighted_sum(x, np.zeros((1, len(x))), np.ones(1), None)

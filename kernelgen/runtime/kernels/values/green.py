@@ -109,11 +109,14 @@ class RadialTerms:
     def _build_series(self, small: int) -> "_Series":
         """The thin plates with the first `small` poles. Powers are of scale·r², which is of order 1."""
         if small == 0:
-            first, last, scale = min(self._thin_plate, default=1), max(self._thin_plate, default=1), 1.0
+            first = min(self._thin_plate, default=1)
+            last = max(self._thin_plate, default=1)
+            scale = 1.0
             weights = [self._thin_plate.get(j, 0.0) for j in range(first, last + 1)]
         else:
             first = self._order if small == len(self.kappas) else 1
-            last, scale = self._order + _SERIES_TERMS, abs(self._squares[small - 1])
+            last = self._order + _SERIES_TERMS
+            scale = abs(self._squares[small - 1])
             # The whole fraction starts at t^-order. Below that, the small poles' terms sum to minus the
             # large ones', which do not cancel.
             weights = [
@@ -146,7 +149,8 @@ class RadialTerms:
         """The regular part of a pole's ascending series, by powers of scale·r²."""
         square, n = self._squares[pole], np.arange(length)
         # A simple pole gives τ^exponent (plain + logarithmic · log τ) r^(2n), with τ = κ².
-        exponent, logarithmic = n + self._dimension / 2 - 1, np.zeros(length)
+        exponent = n + self._dimension / 2 - 1
+        logarithmic = np.zeros(length)
         if self._dimension == 2:
             logarithmic = np.array([thin_plate_factor(j + 1, 2) for j in range(length)]) / 2
             harmonic = np.concatenate([[0], np.cumsum(1 / n[1:])])
@@ -158,11 +162,9 @@ class RadialTerms:
         for j, weight in enumerate(self._weights[pole], 1):
             total += weight * square ** exponent[0] * (plain + logarithmic * np.log(square))
             # The next order of pole is ∂/∂τ of this one, over j.
-            plain, logarithmic, exponent = (
-                (exponent * plain + logarithmic) / j,
-                exponent * logarithmic / j,
-                exponent - 1,
-            )
+            plain = (exponent * plain + logarithmic) / j
+            logarithmic = exponent * logarithmic / j
+            exponent = exponent - 1
         polynomial: Array = (total * (square / scale) ** n).real
         return polynomial
 
@@ -171,7 +173,8 @@ class _Series:
     """r^(2·first − d) Σ singular_i s^i (times log r if d = 2) + Σ regular_i s^i, with s = scale·r²."""
 
     def __init__(self, dimension: int, first: int, scale: float, singular: Array, regular: Array) -> None:
-        self._power, self._scale, self._regular = 2 * first - dimension, scale, regular
+        self._power = 2 * first - dimension
+        self._scale, self._regular = scale, regular
         self._has_logarithm = dimension == 2
         self._singular = singular
         self._rows = functools.cache(self._differentiate)

@@ -62,7 +62,8 @@ class MomentSeries:
 
     def _sum(self, matrices: list[tuple[slice, Array]], squares: Array, r: Array, radial: Radial) -> Array:
         """Σ_n g_n p_n(x²), with the polynomials p_n built up degree by degree."""
-        count, low = max(rows.stop for rows, _ in matrices), self._lowest_term()
+        count = max(rows.stop for rows, _ in matrices)
+        low = self._lowest_term()
         polynomials = np.zeros((count, len(self._orders), len(r)))
         monomials = np.ones((1, len(r)))
         for degree, (rows, matrix) in enumerate(matrices):

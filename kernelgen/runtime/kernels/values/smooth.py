@@ -28,7 +28,9 @@ class SmoothTerms:
     kappas = np.zeros(0, complex)
 
     def __init__(self, dimension: int, order: int, width: float) -> None:
-        self._power, self._width, self._logarithmic = 2 * order - dimension, width, dimension % 2 == 0
+        self._power = 2 * order - dimension
+        self._width = width
+        self._logarithmic = dimension % 2 == 0
         self._degree = self._power // 2 if self._logarithmic else self._power
         self._roots = width**2 * np.exp(1j * np.pi * (2 * np.arange(self._degree) + 1) / self._degree)
         self._factor = thin_plate_factor(order, dimension)
@@ -37,7 +39,8 @@ class SmoothTerms:
         s = r * r
         unit = s + self._width**2  # the Taylor series are in steps of this
         bracket = s**self._degree + self._width ** (2 * self._degree)
-        ratios, powers = -unit / (s - self._roots[:, None]), np.ones((self._degree, len(s)), complex)
+        ratios = -unit / (s - self._roots[:, None])
+        powers = np.ones((self._degree, len(s)), complex)
         logarithm = np.empty((high + 1, len(s)))
         logarithm[0] = np.log(bracket)
         for k in range(1, high + 1):

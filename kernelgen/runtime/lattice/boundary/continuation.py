@@ -115,7 +115,8 @@ def _modes(layers: int, length: float) -> tuple[Array, Array]:
 @functools.lru_cache(maxsize=128)
 def _predictor(collar: Collar, process: Process) -> Array:
     """(width, layers): the tapered posterior mean after the last layer."""
-    ahead, known = np.arange(1, collar.width + 1), np.arange(1 - collar.layers, 1)
+    ahead = np.arange(1, collar.width + 1)
+    known = np.arange(1 - collar.layers, 1)
     system = _covariance(known, known, process.length) + process.noise * np.eye(collar.layers)
     taper = special.erfc(TUNING.blend_steepness * (ahead / (collar.width + 1) - 0.5)) / 2
     predictor: Array = (taper * np.linalg.solve(system, _covariance(known, ahead, process.length))).T

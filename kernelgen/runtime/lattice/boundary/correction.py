@@ -121,10 +121,8 @@ class _Axis:
         if len(self.kept) <= _MOST_DENSE and collar.nodes <= 8 * _MOST_DENSE:
             # Along the real axis, a complex number is handled as its two parts.
             units = np.eye(2 * len(self.kept)).view(complex) if real else np.eye(len(self.kept))
-            there, back = (
-                self.forward(np.eye(collar.nodes)[..., None])[..., 0],
-                self.backward(units[..., None])[..., 0],
-            )
+            there = self.forward(np.eye(collar.nodes)[..., None])[..., 0]
+            back = self.backward(units[..., None])[..., 0]
             self._matrices = tuple(
                 np.ascontiguousarray(one, np.result_type(kind, np.complex64) if np.iscomplexobj(one) else kind)
                 for one in (there, back)

@@ -44,7 +44,8 @@ def fills_about_mean(values: Array, valid: Array) -> Iterator[Array]:
     if valid.all():
         yield values
         return
-    allowed, order = SampleRange(values[:, valid]), smoothest_order(values, valid)
+    allowed = SampleRange(values[:, valid])
+    order = smoothest_order(values, valid)
     mean = along(allowed.mean, 0, values.ndim)
     for fill in TUNING.fills:
         filler = GapFiller(valid, min(order, fill.order), periodic=False, reach=fill.reach)

@@ -25,9 +25,11 @@ def gmres(
 ) -> Array:
     """z that makes |right − apply(z)| small. `apply` is linear; `prepare` turns a residual into a trial z."""
     sizes = [float(np.linalg.norm(right))]
-    basis, trials = np.empty((steps + 1, right.size), right.dtype), []
+    basis = np.empty((steps + 1, right.size), right.dtype)
+    trials = []
     basis[0] = right.ravel() / sizes[0]
-    hessenberg, target = np.zeros((steps + 1, steps)), sizes[0] * np.eye(steps + 1)[0]
+    hessenberg = np.zeros((steps + 1, steps))
+    target = sizes[0] * np.eye(steps + 1)[0]
     for step in progress(range(steps), "fitting", usual):
         trials.append(prepare(basis[step].reshape(right.shape)))
         image = apply(trials[-1]).ravel()

@@ -23,6 +23,7 @@ class SampleRange:
 
     def _sizes(self, vectors: Array) -> Array:
         """The largest entry, length, and distance from the mean."""
-        scaled, centre = vectors / self._scale, self.mean[:, None] / self._scale
+        scaled = vectors / self._scale
+        centre = self.mean[:, None] / self._scale
         sizes = abs(scaled), np.linalg.norm(scaled, axis=0), np.linalg.norm(scaled - centre, axis=0)
         return np.array([size.max(initial=0) for size in sizes])

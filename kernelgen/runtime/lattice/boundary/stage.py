@@ -63,13 +63,15 @@ class BoundaryStage:
             return
         allowed, degree = SampleRange(values[:, valid]), self._degree
         while True:  # slopes that a small region shows must not be carried across the whole box
-            rest, trends = values.copy(), TrendFit(self._part, self._grid, valid, degree)
+            rest = values.copy()
+            trends = TrendFit(self._part, self._grid, valid, degree)
             trend = trends.remove(rest)
             if degree == 0 or allowed.holds(trends.on_nodes(trend)):
                 break
             degree = 0
         # Small holes count as data once filled: left free, they would let true violation pass as constrained.
-        order, trusted = smoothest_order(rest / (abs(rest).max() or 1), valid), outside_wide_gaps(valid, self._periodic)
+        order = smoothest_order(rest / (abs(rest).max() or 1), valid)
+        trusted = outside_wide_gaps(valid, self._periodic)
         for number, fill in enumerate(TUNING.fills):
             filled = GapFiller(valid, min(order, fill.order), self._periodic, fill.reach).fill(
                 rest, TUNING.rough_fill_steps if self._rough else TUNING.fill_steps
@@ -151,7 +153,8 @@ def _rough_passes(collars: list[Collar]) -> list[Pass]:
 
 def _collar_passes(collars: list[Collar], noise: float, nodes: int) -> list[Pass]:
     """From the collar's scale down to a cell's. Sharp continuations come first, as far as the noise allows."""
-    scales, cells = [float(collar.width) for collar in collars], [1.0] * len(collars)
+    scales = [float(collar.width) for collar in collars]
+    cells = [1.0] * len(collars)
     passes = [_scaled(TUNING.first_pass, scales, noise)]
     while max(scales) >= TUNING.scale_ratio * TUNING.narrowest_collar:
         scales = [max(scale / TUNING.scale_ratio, TUNING.narrowest_collar) for scale in scales]

@@ -18,7 +18,8 @@ _TILE, _ALIGNED = 96, 0.05
 
 def require_determined(kernel: Kernel, samples: Samples, walls: bool) -> None:
     if samples.directions is None:
-        seen, slanted = np.eye(len(kernel.components))[samples.measured], False
+        seen = np.eye(len(kernel.components))[samples.measured]
+        slanted = False
     else:
         seen = samples.directions @ samples.directions.T
         # Readings along one slanted direction miss the waves that swing across it.

@@ -31,12 +31,15 @@ class Region:
         clock: Clock | None = None,
         flat: bool = False,
     ) -> None:
-        self.places, self.box_given, dimension = samples.places, box is not None, kernel.dimension
+        self.places = samples.places
+        self.box_given = box is not None
+        dimension = kernel.dimension
         self.sampled: Array = np.asarray(samples.present.any(axis=0))
         _require_spread(kernel, self.places.points[self.sampled], flat)
         every = np.vstack([self.places.points.min(axis=0), self.places.points.max(axis=0), *walls])
         extent = np.array([every.min(axis=0), every.max(axis=0)])
-        ends, periods = extent.copy() if box is None else read_box(box, dimension), _periods(period, dimension)
+        ends = extent.copy() if box is None else read_box(box, dimension)
+        periods = _periods(period, dimension)
         periodic = ~np.isnan(periods)
         low, high = np.minimum(ends[0], extent[0]), np.maximum(ends[1], extent[1])
         self.domain = Domain(

@@ -62,7 +62,8 @@ class Samples:
 def read_samples(
     kernel: Kernel, where: Any, values: ArrayLike, directions: ArrayLike | None, noise: ArrayLike | None, tracks: Any
 ) -> Samples:
-    values, count = real_array(values, "the values"), len(kernel.components)
+    values = real_array(values, "the values")
+    count = len(kernel.components)
     shape = values.shape if directions is not None or (count == 1 and values.shape[-1:] != (1,)) else values.shape[:-1]
     axes = _grid_axes(kernel, where, shape)
     points, expected = (None, tuple(map(len, axes))) if axes else as_points(where, kernel.dimension)
@@ -84,7 +85,8 @@ def read_samples(
     if axes and max(shape) <= _LONGEST_AXIS and min(shape) > 1:
         flipped = [axis for axis, line in enumerate(axes) if line[0] > line[-1]]
         index = np.flip(np.arange(len(rows)).reshape(shape), tuple(flipped))
-        places, order = Places([np.sort(line) for line in axes]), index.ravel()
+        places = Places([np.sort(line) for line in axes])
+        order = index.ravel()
     else:
         points = mesh(axes).reshape(len(rows), -1) if points is None else points
         order, index = _canonical_order(points, np.hstack(columns), np.asarray(np.isnan(rows).all(axis=1)))
@@ -107,7 +109,8 @@ def _tracks(tracks: Any, shape: Shape) -> Array:
         numbers = np.unique(labels.ravel(), return_inverse=True)[1]
     except TypeError:
         raise DataError("the tracks' labels are of mixed kinds", "give only numbers, or only names") from None
-    order, counts = np.argsort(numbers, kind="stable"), np.bincount(numbers)
+    order = np.argsort(numbers, kind="stable")
+    counts = np.bincount(numbers)
     steps = np.empty(len(numbers), int)
     steps[order] = np.arange(len(numbers)) - np.repeat(np.cumsum(counts) - counts, counts)
     return np.array([numbers, steps])
@@ -132,7 +135,8 @@ def _canonical_order(points: Array, columns: Array, absent: Array) -> tuple[Arra
     """(the rows to keep, each row's place among them). Copies say nothing new, and would pass for no noise."""
     kept = np.flatnonzero(~absent)
     require_finite(points[kept])
-    places, values = points[kept], np.nan_to_num(columns[kept], nan=np.inf)
+    places = points[kept]
+    values = np.nan_to_num(columns[kept], nan=np.inf)
     order = np.lexsort([*places.T[::-1], *values.T[::-1]])
     near = abs(np.diff(places[order], axis=0)) <= _SAME_PLACE * (np.ptp(places, axis=0) if len(kept) else 0)
     copies = near.all(axis=1) & (values[order[1:]] == values[order[:-1]]).all(axis=1)
@@ -179,10 +183,12 @@ def read_walls(kernel: Kernel, walls: Any) -> list[WallPoints]:
     for wall in [walls] if isinstance(walls, Wall) else walls or ():
         if not isinstance(wall, Wall):
             raise DataError(f"{quoted(wall)} is no wall", "give a list of kernelgen.Wall(points, normals)")
-        points, normals = as_points(wall.points, kernel.dimension, "wall's points")[0], None
+        points = as_points(wall.points, kernel.dimension, "wall's points")[0]
+        normals = None
         require_finite(points, "wall's points")
         if wall.normals is not None:
-            normals, count = real_array(wall.normals, "the normals"), len(kernel.components)
+            normals = real_array(wall.normals, "the normals")
+            count = len(kernel.components)
             width = normals.shape[-1] if normals.ndim else 0
             if width not in (count, min(count, kernel.dimension)) or normals.size not in (width, width * len(points)):
                 raise DataError(f"the normals have shape {normals.shape}", f"give shape {(len(points), count)}")

@@ -58,7 +58,8 @@ class Evidence:
         matrix[self._absent] = matrix.swapaxes(1, 2)[self._absent] = 0
         diagonal[self._absent] = 1
         self._inverse: Array | None = None
-        self._cholesky, values = matrix, patches.values.reshape(batch, -1)
+        self._cholesky = matrix
+        values = patches.values.reshape(batch, -1)
         #: (batch, rows · n): the inverse covariance times the readings.
         self.weights = np.zeros_like(values)
         for index, block in enumerate(matrix):
@@ -98,7 +99,9 @@ class Evidence:
 
     def local_gradient(self) -> tuple[Array, Derivatives]:
         """(the gradient, but for lengths and columns; that with respect to the local factors)."""
-        pull, prior, factors = self._pull(), self._model.prior, self._factors or {}
+        pull = self._pull()
+        prior = self._model.prior
+        factors = self._factors or {}
         by_parts = self._covariance.factor_gradient(self._as_components(pull))
         nothing = np.zeros(len(prior.scales) + 1)
         variances = [
@@ -135,10 +138,12 @@ class Evidence:
         by_fields = groups @ np.vecdot(patches.fields @ pull, patches.fields).sum(axis=0)
         field_images = (groups * np.vecdot(patches.fields, self.weights[:, None])[:, None]) @ patches.fields
 
-        weights, deviations = self.weights.reshape(batch, rows, count), self._deviations
+        weights = self.weights.reshape(batch, rows, count)
+        deviations = self._deviations
         within_rows = np.einsum("brirj->brij", pull.reshape(batch, rows, count, rows, count))
         diagonal = np.einsum("brii->bri", within_rows)
-        pulled, applied = [np.sum(diagonal * deviations**2, axis=(0, 2))], [deviations**2 * weights]
+        pulled = [np.sum(diagonal * deviations**2, axis=(0, 2))]
+        applied = [deviations**2 * weights]
         for correlation in patches.correlations:
             products = np.vecdot(within_rows * correlation[:, None], deviations[:, :, None])
             pulled.append(np.sum(products * deviations, axis=(0, 2)))

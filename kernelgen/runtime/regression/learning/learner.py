@@ -58,7 +58,8 @@ class _Learner:
     def __init__(
         self, readings: Readings, layouts: Callable[[Array], Sequence[Layout]], suspects: Array | None
     ) -> None:
-        self._readings, self._layouts, self._seeks_outliers = readings, layouts, suspects is not None
+        self._readings, self._layouts = readings, layouts
+        self._seeks_outliers = suspects is not None
         self.outliers = np.zeros(readings.values.shape[1], bool) if suspects is None else suspects
         self.misses = Misses(np.zeros(readings.values.shape), np.full(readings.values.shape, np.inf))
         self._local: LocalFactors | None = None
@@ -73,7 +74,8 @@ class _Learner:
 
     def refine_spectrum(self) -> bool:
         """Returns whether the result bears out what it was learnt from."""
-        self._parameters, self._logs = self._unpruned[0], self._unpruned[0].revived(self._unpruned[1])
+        self._parameters = self._unpruned[0]
+        self._logs = self._unpruned[0].revived(self._unpruned[1])
         patches = self._patches()
         optima = [best_spectrum(self._parameters, patches, self._logs)]
         if (start := self._parameters.noisier_start(optima[0].logs)) is not None:
@@ -84,7 +86,8 @@ class _Learner:
         self._unpruned = self._parameters, self._optimum.logs
         self._prune(patches)
         model, tiling = self.model(), self._tiling
-        sizes, before = self._parameters.layout.row_sizes, self._squares()
+        sizes = self._parameters.layout.row_sizes
+        before = self._squares()
         self._settled = settled = self._predict(partly=self._settled and self._readings.weights.size > _MANY_READINGS)
         if not settled and (2 * self._layouts(self.outliers)[0].row_sizes < sizes).any():
             self._start()  # the outliers had set the scale
@@ -158,7 +161,8 @@ class _Learner:
             outliers = np.where(better, others, outliers)
             values, variances = np.where(better, misses.values, values), np.where(better, misses.variances, variances)
         changed = outliers != self.outliers
-        self.outliers, self.misses = outliers, Misses(values, variances)
+        self.outliers = outliers
+        self.misses = Misses(values, variances)
         squares = self._squares()
         if (
             squares[changed].sum() <= squares[~outliers].sum() / (10 if are_few(self._readings) else 30)
@@ -170,15 +174,20 @@ class _Learner:
 
     def _tested(self, suspects: Array, known: Misses, slanted: bool) -> tuple[Array, Misses]:
         """(the outliers, the misses). Samples that are not tested keep what was known."""
-        model, sizes = self.model(), self._parameters.layout.row_sizes
-        outliers, values, variances = suspects.copy(), known.values.copy(), known.variances.copy()
+        model = self.model()
+        sizes = self._parameters.layout.row_sizes
+        outliers = suspects.copy()
+        values = known.values.copy()
+        variances = known.variances.copy()
 
         def test(members: Array) -> None:
-            patches, real = self._tiling.with_outliers(members, model), members >= 0
+            patches = self._tiling.with_outliers(members, model)
+            real = members >= 0
             factors = (
                 self._local.at(patches.points.reshape(members.size, -1), model.prior.orders) if self._local else None
             )
-            evidence, wild = Evidence(model, patches, factors), suspects[members] & real
+            evidence = Evidence(model, patches, factors)
+            wild = suspects[members] & real
             if not np.isfinite(evidence.score):
                 return
             if self._seeks_outliers:
@@ -199,5 +208,6 @@ class _Learner:
             return
         (values, variances), rows = self.misses, self._parameters.index.rows
         shares = self.model().noise.deviations(self._readings.weights * ~self.outliers) ** 2 / variances
-        found, expected = np.sum(shares * values**2 / variances, axis=1), shares.sum(axis=1)
+        found = np.sum(shares * values**2 / variances, axis=1)
+        expected = shares.sum(axis=1)
         self._logs[rows] += self._parameters.free[rows] * np.log((found + 1) / (expected + 1))

@@ -40,7 +40,8 @@ def is_wild(misses: Misses, scales: Array, wild_shares: Array | float, sizes: Ar
 
     def log_density(variances: Array, freedom: float) -> Array:
         """Student's t."""
-        variances, rows = np.where(present, variances, 1), np.arange(present.shape[-2] + 1)
+        variances = np.where(present, variances, 1)
+        rows = np.arange(present.shape[-2] + 1)
         heights = special.gammaln((freedom + rows) / 2) - special.gammaln(freedom / 2) - rows / 2 * np.log(freedom)
         tail = np.log(1 + np.sum(misses.values**2 / variances, axis=-2) / freedom)
         return np.asarray(heights[counts] - np.log(variances).sum(axis=-2) / 2 - (freedom + counts) / 2 * tail)
@@ -62,7 +63,8 @@ def finite_median(values: Array) -> Array:
 def left_out_misses(inverse: Array, values: Array, wild: Array) -> Misses:
     """From all the samples of its patch that are not wild, but for itself. `inverse` is of their whole covariance."""
     batch, rows, count = values.shape
-    diagonal, flat = np.einsum("bii->bi", inverse), values.reshape(batch, -1)
+    diagonal = np.einsum("bii->bi", inverse)
+    flat = values.reshape(batch, -1)
     out = np.tile(wild, rows) & (diagonal > 0)
     weights = (inverse @ np.where(out, 0, flat)[..., None])[..., 0]
     chosen = np.argsort(~out, axis=1, kind="stable")[:, : out.sum(axis=1).max()]
@@ -84,7 +86,9 @@ def tested(inverse: Array, patches: Patches, metric: Array, wild: Array, sizes: 
     """Which samples (batch, n) are wild, starting from those that were taken to be."""
     nearest = _nearest(patches.points / metric, patches.weights.sum(axis=1) > 0)
     around = nearest + wild.shape[1] * np.arange(len(wild))[:, None, None]
-    misses, tried, left_out = left_out_misses(inverse, patches.values, wild), wild.copy(), wild.copy()
+    misses = left_out_misses(inverse, patches.values, wild)
+    tried = wild.copy()
+    left_out = wild.copy()
 
     def leave_out(samples: Array) -> None:
         changed = np.flatnonzero((samples != left_out).any(axis=1))
@@ -107,7 +111,8 @@ def tested(inverse: Array, patches: Patches, metric: Array, wild: Array, sizes: 
         # In a vortex core the neighbours are hard to predict too, and wild samples come in clusters.
         scales = np.maximum(finite_median(squares.take(around)), finite_median(squares)[:, None])
         confirmed = (wild | suspects) & is_wild(misses, scales, shares, sizes)
-        readmitted, wild = (confirmed != (wild | suspects)).any(), confirmed
+        readmitted = (confirmed != (wild | suspects)).any()
+        wild = confirmed
         if readmitted:
             leave_out(wild)
         elif not suspects.any():
@@ -127,7 +132,8 @@ def _nearest(coordinates: Array, sampled: Array) -> Array:
 
 def islands(neighbourhood: Neighbourhood, readings: Readings) -> Array:
     """Small groups that jumps cut off from all else. A model that was learnt with one would explain it."""
-    members, flags = neighbourhood.members, np.zeros(readings.values.shape[1], bool)
+    members = neighbourhood.members
+    flags = np.zeros(readings.values.shape[1], bool)
     pairs = neighbourhood.pairs
     first, second, distances = map(np.concatenate, zip(*pairs, strict=True))
     # Readings along different directions jump from one to the next.

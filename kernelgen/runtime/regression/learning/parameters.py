@@ -122,7 +122,8 @@ class Parameters:
         self._precision = self._normal_precision()
 
     def model(self, logs: Array) -> Model:
-        layout, index, numbers = self.layout, self.index, np.exp(logs)
+        layout, index = self.layout, self.index
+        numbers = np.exp(logs)
         lengths, columns = self._stretched(logs), self._column_variances(logs)
         level_lengths = np.outer(self.scales, lengths)
         norms = [self._scaled(*one, level_lengths=level_lengths) for one in zip(layout.operators, columns, strict=True)]
@@ -145,7 +146,8 @@ class Parameters:
 
     def jacobian(self, logs: Array, model: Model) -> Array:
         """Of the logarithms of the model's own numbers, which stand in the same order."""
-        jacobian, index, prior = np.eye(len(self.start)), self.index, model.prior
+        jacobian = np.eye(len(self.start))
+        index, prior = self.index, model.prior
         for part, operator in enumerate(prior.operators):
             terms = self._scaled(operator, prior.columns[part], level_lengths=prior.level_lengths)
             terms /= terms.sum(axis=(1, 2), keepdims=True)
@@ -160,7 +162,9 @@ class Parameters:
 
     def hyperprior(self, logs: Array) -> Hyperprior:
         """For models near this one, whose stretch says which levels the samples resolve."""
-        index, tolls, favours = self.index, np.zeros(len(logs)), np.zeros(len(logs))
+        index = self.index
+        tolls = np.zeros(len(logs))
+        favours = np.zeros(len(logs))
         spacings = self.scales * np.min((self._stretched(logs) / self.layout.spacing)[self._space])
         tolls[index.levels] = np.maximum(np.log2(TUNING.resolved_spacings / spacings), 0)
         # What chance shows in a few patches would be taken to be everywhere.
@@ -182,13 +186,16 @@ class Parameters:
 
     def revived(self, logs: Array) -> Array:
         """With every term above the floor, where the evidence has a say on it."""
-        logs, terms = logs.copy(), np.concatenate([*self.index.levels, self.index.shares[1:]])
+        logs = logs.copy()
+        terms = np.concatenate([*self.index.levels, self.index.shares[1:]])
         logs[terms] = np.maximum(logs[terms], self.floor(logs) + 2)
         return logs
 
     def noisier_start(self, logs: Array) -> Array | None:
         """If levels finer than the samples outweigh a row's noise, they may be standing in for it, and for good."""
-        model, rows, start = self.model(logs), self.index.rows, self.start.copy()
+        model = self.model(logs)
+        rows = self.index.rows
+        start = self.start.copy()
         unresolved = np.min((model.prior.level_lengths / self.layout.spacing)[:, self._space], axis=1) < 1
         parts = range(len(model.prior.operators))
         hidden = np.sum([unresolved @ model.prior.component_variances(part) for part in parts], axis=0)[: len(rows)]
@@ -238,7 +245,8 @@ class Parameters:
         return np.asarray(self._lengths * np.exp(log_lengths))
 
     def _normal_precision(self) -> Array:
-        index, precision = self.index, np.zeros((len(self.start),) * 2)
+        index = self.index
+        precision = np.zeros((len(self.start),) * 2)
         bends = np.diff(np.eye(len(self.scales)), 2, axis=0) / TUNING.bend_spread * TUNING.levels_an_octave**1.5
         for levels in index.levels:
             precision[np.ix_(levels, levels)] = bends.T @ bends

@@ -102,6 +102,7 @@ def _correlated(correlation: Correlation, members: Array, shares: Array) -> Arra
     patch = np.repeat(np.arange(batch), np.diff(factor.indptr[::count]))
     used, columns = np.unique(patch * factor.shape[1] + factor.indices, return_inverse=True)
     apart = sparse.csr_array((factor.data, columns, factor.indptr), (batch * count, len(used)))
-    product, result = (apart @ apart.T).tocoo(), np.zeros((batch * count, count))
+    product = (apart @ apart.T).tocoo()
+    result = np.zeros((batch * count, count))
     result[product.row, product.col % count] = product.data
     return result.reshape(batch, count, count)

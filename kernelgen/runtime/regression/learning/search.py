@@ -49,16 +49,19 @@ def best_spectrum(parameters: Parameters, patches: Sequence[Patches], logs: Arra
         return model, evidence, sum(one.score for one in evidence)
 
     settled = _settled_gain(patches)
-    (model, evidence, score), curvatures = evaluated(logs), np.ones(len(logs))
+    model, evidence, score = evaluated(logs)
+    curvatures = np.ones(len(logs))
     if not np.isfinite(score):
         raise DataError(
             "the samples contradict their given noise beyond the precision of float64",
             Option("noise", phrase="give a larger {}"),
         )
     for _ in progress(range(_MOST_STEPS), "learning", None):
-        jacobian, hyperprior = parameters.jacobian(logs, model), parameters.hyperprior(logs)
+        jacobian = parameters.jacobian(logs, model)
+        hyperprior = parameters.hyperprior(logs)
         gradients, informations = zip(*threads.each(Evidence.newton_system, evidence), strict=True)
-        gradient, information = np.sum(gradients, axis=0), jacobian.T @ np.sum(informations, axis=0) @ jacobian
+        gradient = np.sum(gradients, axis=0)
+        information = jacobian.T @ np.sum(informations, axis=0) @ jacobian
         changes, expected = _best_changes(parameters, logs, gradient @ jacobian, information)
         penalty, _, bends = hyperprior.penalty(logs)
         curvatures, gain = np.diag(information + bends), 0.0
@@ -81,14 +84,16 @@ def _best_changes(parameters: Parameters, logs: Array, gradient: Array, informat
 
     In their logarithms, a level could not hand its variance to a neighbour or to the noise in one step.
     """
-    hyperprior, free, is_variance = parameters.hyperprior(logs), parameters.free, parameters.is_variance
+    hyperprior = parameters.hyperprior(logs)
+    free, is_variance = parameters.free, parameters.is_variance
     low = np.maximum(-parameters.reach, np.minimum(parameters.lowest - logs, 0))
     high = np.minimum(parameters.reach, np.maximum(parameters.highest - logs, 0))
     damping = np.where(is_variance, 0, abs(gradient) / parameters.reach)
     information = information + np.diag(damping)
 
     def predicted(step: Array) -> tuple[float, Array, Array, Array]:
-        changes, slopes = np.where(is_variance, np.expm1(step), step), np.where(is_variance, np.exp(step), 1)
+        changes = np.where(is_variance, np.expm1(step), step)
+        slopes = np.where(is_variance, np.exp(step), 1)
         penalty, pull, bends = hyperprior.penalty(logs + step)
         slope = gradient + information @ changes
         curvature = information * np.outer(slopes, slopes) + bends
@@ -105,7 +110,10 @@ def _best_changes(parameters: Parameters, logs: Array, gradient: Array, informat
         if result[0] >= score:
             caution *= 6
             continue
-        step, gain, (score, changes, slope, curvature), caution = trial, score - result[0], result, caution / 3
+        step = trial
+        gain = score - result[0]
+        score, changes, slope, curvature = result
+        caution = caution / 3
         if gain < 1e-3:
             break
     return changes, before - score
@@ -115,7 +123,8 @@ def best_local_factors(
     parameters: Parameters, patches: Sequence[Patches], start: Optimum, local: LocalFactors | None, steps: int
 ) -> tuple[Optimum, LocalFactors]:
     """The variances are refined with them. The stretch and the columns are held."""
-    prior, hyperprior = parameters.model(start.logs).prior, parameters.hyperprior(start.logs)
+    prior = parameters.model(start.logs).prior
+    hyperprior = parameters.hyperprior(start.logs)
     if local is None:
         widths = TUNING.resolved_spacings * np.maximum(prior.level_lengths, parameters.layout.spacing)
         basis = LocalBasis(prior.domain, widths)

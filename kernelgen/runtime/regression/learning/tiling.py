@@ -30,7 +30,8 @@ def group_sizes(readings: Readings) -> int:
 class Tiling:
     def __init__(self, readings: Readings, metric: Array, timed: bool, thorough: bool = False) -> None:
         """Of many samples, a `thorough` tiling takes more and larger patches. A series needs the larger too."""
-        self._readings, self.metric, self.thorough = readings, metric, thorough or are_few(readings)
+        self._readings, self.metric = readings, metric
+        self.thorough = thorough or are_few(readings)
         members = np.flatnonzero(readings.weights.any(axis=0))
         components = len(readings.values if readings.directions is None else readings.directions)
         if are_few(readings):
@@ -100,7 +101,9 @@ class Tiling:
             return []
         points = self._readings.places.points[self.tiles] / self.metric
         # Each sample is the farthest in its tile from all before it, since lone ones say most of the long waves.
-        distances, tiles, chosen = np.where(self.tiles < 0, -1, np.inf), np.arange(len(points)), []
+        distances = np.where(self.tiles < 0, -1, np.inf)
+        tiles = np.arange(len(points))
+        chosen = []
         for _ in range(min(2 * self.tiles.shape[1] // len(tiles), self.tiles.shape[1] // 3)):
             chosen.append(farthest := distances.round(9).argmax(axis=1))
             offsets = (points - points[tiles, farthest][:, None]) / np.ptp(points)

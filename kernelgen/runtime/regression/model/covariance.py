@@ -56,7 +56,8 @@ def _expansion(
     ]
     terms: dict[Term, Any] = defaultdict(float)
     for (first, left, on_left), (second, right, on_right) in itertools.product(*sides):
-        orders, matrix = plus(on_left, on_right), (-1) ** sum(on_right) * np.einsum("ap,bp->abp", first, second)
+        orders = plus(on_left, on_right)
+        matrix = (-1) ** sum(on_right) * np.einsum("ap,bp->abp", first, second)
         for powers in itertools.product(*map(chain_powers, orders, periodic)):
             terms[Term(LevelSum(part, left, right, sum(powers)), orders, powers)] += matrix
     return {term: matrix for term, matrix in terms.items() if matrix.any()}
@@ -163,7 +164,8 @@ class Covariance:
         return np.concatenate(gradients), np.concatenate(images, axis=1)
 
     def _variance_changes(self, by_sums: dict[LevelSum, Array], mixed: Array) -> tuple[Array, Array]:
-        gradient, bells = np.zeros(self._prior.variances.shape), self._bells[self._zero]
+        gradient = np.zeros(self._prior.variances.shape)
+        bells = self._bells[self._zero]
         for level_sum, change in self._by_levels(by_sums).items():
             gradient[level_sum.part, self._levels] += change.sum(axis=(0, 1))
         batch, count, levels, others = bells.shape
@@ -181,10 +183,12 @@ class Covariance:
     def _length_changes(self, by_terms: Array, unmixed: Array, mixed: Array) -> tuple[Array, Array]:
         """A length enters a term through s, and through each power of s's derivatives. All go as length⁻²."""
         raised = [term.level_sum._replace(power=term.level_sum.power + 1) for term in self._terms]
-        sums, steeper = self._level_sums(raised), np.empty_like(self._products)
+        sums = self._level_sums(raised)
+        steeper = np.empty_like(self._products)
         for index, term in enumerate(self._terms):
             np.multiply(self._chain(term), sums[raised[index]], out=steeper[:, index])
-        powers, batch = np.array([term.powers for term in self._terms]), len(by_terms)
+        powers = np.array([term.powers for term in self._terms])
+        batch = len(by_terms)
         flat = by_terms.reshape(batch, len(powers), -1)
         gradient = np.vecdot(flat, self._products.reshape(flat.shape)).sum(axis=0) @ powers
         images = np.einsum("ta,btmn->bamn", powers, self._weighted @ unmixed)

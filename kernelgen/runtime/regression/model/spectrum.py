@@ -45,10 +45,8 @@ def halved_wavelength(prior: Prior, densities: Array) -> float:
 def halving(prior: Prior, densities: Array, wavelength: float) -> Prior:
     """A power law that halves this wavelength along every axis. The complement gets no more than the data gave it."""
     space = prior.domain.space
-    longest, lengths = (
-        2 * prior.domain.lengths[space].max(),
-        prior.lengths / np.exp(np.log(prior.lengths[space]).mean()),
-    )
+    longest = 2 * prior.domain.lengths[space].max()
+    lengths = prior.lengths / np.exp(np.log(prior.lengths[space]).mean())
     lengths[space] = 1
     wavelength = min(wavelength, 10 * longest)
     scales = 2 ** (np.arange(max(np.ceil(2 * np.log2(longest / wavelength)), 2), -6, -1) / 2) / np.pi

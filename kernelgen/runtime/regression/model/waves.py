@@ -21,9 +21,11 @@ class Separation:
         self._factors: dict[tuple[int, int], Any] = {(0, 0): 1.0}
         self._wave_number = 2 * np.pi / domain.lengths[axis] * domain.periodic[axis]
         if self._wave_number:
-            angles, scale = self._wave_number * offsets, (self._wave_number * length) ** -2
+            angles = self._wave_number * offsets
+            scale = (self._wave_number * length) ** -2
             self.exponent: Array = 2 * scale * np.sin(angles / 2) ** 2
-            self._slope, self._bend = scale * self._wave_number * np.sin(angles), np.cos(angles) / length**2
+            self._slope = scale * self._wave_number * np.sin(angles)
+            self._bend = np.cos(angles) / length**2
         else:
             self._slope, self._bend = offsets / length**2, length**-2
             self.exponent = offsets * self._slope / 2

@@ -58,7 +58,8 @@ class ByReadings(Solver):
         # However many coefficients it takes, the spline holds the field to a small share of its own size.
         rough = np.maximum(regression.component_noise, np.sqrt(self._prior.component_variances(0).sum(axis=0)))
         least = np.maximum(needed_cells(self._prior, regression.degrees, rough), 2 * max(regression.degrees))
-        shape, columns = affordable(cells, least), max(one.shape[1] for one in self._prior.operators)
+        shape = affordable(cells, least)
+        columns = max(one.shape[1] for one in self._prior.operators)
         require_memory(
             32 * math.prod(shape) * len(self._prior.scales) * columns,
             f"a spline of {' × '.join(map(str, shape))} cells",
@@ -79,7 +80,8 @@ class ByReadings(Solver):
         prior, count = self._prior, self._prior.operators[0].shape[0]
         result = np.empty((len(points), count))
         for block in threads.blocks(len(points), _NUMBERS_IN_A_BLOCK // (count * len(self._cholesky))):
-            block_points, shape = points[block], (count, block.stop - block.start)
+            block_points = points[block]
+            shape = (count, block.stop - block.start)
             factors = prior.local.at(block_points, prior.operators[0].differentiated(nu)) if prior.local else None
             group = _Group(Readings(Places(scattered=block_points), np.zeros(shape), np.ones(shape)), 1, factors)
             pair = None if factors is None else (factors, factors)
@@ -122,7 +124,8 @@ class ByReadings(Solver):
         noise, weights = self._regression.noise, self._regression.samples.weights
         deviations, start = noise.deviations(weights), 0
         for row in deviations if noise.correlations else ():
-            factor, stop = noise.factor[row > 0] * row[row > 0, None], start + int(np.count_nonzero(row))
+            factor = noise.factor[row > 0] * row[row > 0, None]
+            stop = start + int(np.count_nonzero(row))
             matrix[start:stop, start:stop] += (factor @ factor.T).toarray()
             start = stop
         walls = [1 / one.readings.weights.ravel()[one.used] for one in self._groups[1:]]
@@ -153,8 +156,10 @@ class ByReadings(Solver):
 
     def _between(self, left: _Group, right: _Group, nu: Orders | None) -> Array:
         points, others = left.readings.places.points, right.readings.places.points
-        zero, parts = (0,) * points.shape[1], range(min(left.parts, right.parts))
-        result, used = np.empty((*left.readings.values.shape, right.used.sum())), right.used
+        zero = (0,) * points.shape[1]
+        parts = range(min(left.parts, right.parts))
+        result = np.empty((*left.readings.values.shape, right.used.sum()))
+        used = right.used
 
         def fill(block: slice) -> None:
             factors = None
@@ -215,7 +220,8 @@ class ByReadings(Solver):
 
     def _prior_draw(self, part: int, rng: np.random.Generator) -> Array:
         prior, knots = self._prior, self.knots[part]
-        axes, levels = [Interpolation(knots, axis) for axis in range(len(prior.lengths))], []
+        axes = [Interpolation(knots, axis) for axis in range(len(prior.lengths))]
+        levels = []
         reach = math.sqrt(-2 * math.log(ROUND_OFF))
         for lengths in prior.level_lengths:
             tables = [

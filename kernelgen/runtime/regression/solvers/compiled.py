@@ -75,12 +75,15 @@ class CompiledSampler:
 @functools.cache
 def _compiled(layout: str, components: int, potentials: int, transposed: bool) -> Any:
     _, width, orders = json.loads(layout)
-    field_count, derivatives, dimension = width // potentials, len(orders), len(orders[0])
+    field_count = width // potentials
+    derivatives, dimension = len(orders), len(orders[0])
 
     def loop(
         first: Any, stop: Any, starts: Any, fractions: Any, strides: Any, mixing: Any, coefficients: Any, values: Any
     ) -> None:
-        count, location, terms = len(starts), np.empty(dimension), np.empty(derivatives * width)
+        count = len(starts)
+        location = np.empty(dimension)
+        terms = np.empty(derivatives * width)
         for point in range(first, stop):
             for axis in range(dimension):
                 location[axis] = fractions[np.uint64(point * dimension + axis)]

@@ -54,10 +54,12 @@ class Interpolation:
     def __init__(self, knots: Knots, axis: int) -> None:
         cells, degree = knots.cells[axis], knots.degree
         if knots.periodic[axis]:
-            positions, wrapped = np.arange(cells), np.arange(cells + degree) % cells
+            positions = np.arange(cells)
+            wrapped = np.arange(cells + degree) % cells
         else:
             extra = np.linspace(0, 1, degree // 2 + 2)[1:-1] ** 2
-            positions, wrapped = np.sort([*range(cells + 1), *extra, *(cells - extra)]), np.arange(cells + degree)
+            positions = np.sort([*range(cells + 1), *extra, *(cells - extra)])
+            wrapped = np.arange(cells + degree)
         self._unfolding = sparse.eye_array(len(positions), format="csr")[wrapped]
         first = np.minimum(positions.astype(int), cells - 1)
         matrix = bspline.sampling_matrix(degree, 0, first, positions - first, cells + degree) @ self._unfolding

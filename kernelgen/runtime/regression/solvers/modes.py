@@ -78,7 +78,8 @@ class Bands(NamedTuple):
 
 def bands(prior: Prior, part: int, densities: Array, spacing: Array) -> Bands:
     """`densities` (m,) are the inverse variances of each component's readings in a unit of volume."""
-    lengths, variances = prior.level_lengths, prior.component_variances(part)
+    lengths = prior.level_lengths
+    variances = prior.component_variances(part)
     frame_steps = np.array([prior.domain.frame_step(axis) for axis in range(len(spacing))])
     volumes = np.prod(np.clip(np.sqrt(2 * np.pi) * lengths, frame_steps, prior.domain.lengths), axis=1)
     ratios = variances @ densities * volumes / TUNING.numerical_error**2

@@ -47,7 +47,9 @@ def sampler_for(space: Space, operator: Operator, places: Places) -> Sampler:
 
 class _GridSampler:
     def __init__(self, space: Space, operator: Operator, axes: Sequence[Array]) -> None:
-        self._modes, self._shape, self._size = space.shape, tuple(map(len, axes)), operator.shape
+        self._modes = space.shape
+        self._shape = tuple(map(len, axes))
+        self._size = operator.shape
         matrix = functools.cache(lambda axis, order: space.on_axis(axis, order, axes[axis]))
         #: (component, potential, one matrix for each axis). The first matrix holds the term's coefficient.
         self._terms: list[tuple[int, int, list[Array]]] = []
@@ -87,18 +89,18 @@ class _FrameSampler:
     """For points that come in frames. Time is contracted first, so no spline over space and time is ever formed."""
 
     def __init__(self, space: Space, operator: Operator, points: Array, times: Array, frames: Array) -> None:
-        self._in_time, self._shape = space.on_axis(-1, 0, times), (operator.shape[0], len(points))
+        self._in_time = space.on_axis(-1, 0, times)
+        self._shape = (operator.shape[0], len(points))
         self._members = np.split(np.argsort(frames, kind="stable"), np.cumsum(np.bincount(frames))[:-1])
-        in_space, spatial = Space(space.knots.along(slice(-1)), space.vectors[:-1]), operator.over(points.shape[1])
+        in_space = Space(space.knots.along(slice(-1)), space.vectors[:-1])
+        spatial = operator.over(points.shape[1])
         self._samplers = [
             sampler_for(in_space, spatial, Places(scattered=points[members])) for members in self._members
         ]
 
     def sample(self, amplitudes: Array) -> Array:
-        by_frame, values = (
-            map_axis(self._in_time, np.moveaxis(amplitudes, -1, 0), 0),
-            np.empty((len(amplitudes), *self._shape)),
-        )
+        by_frame = map_axis(self._in_time, np.moveaxis(amplitudes, -1, 0), 0)
+        values = np.empty((len(amplitudes), *self._shape))
 
         def fill(frame: int) -> None:
             values[..., self._members[frame]] = self._samplers[frame].sample(by_frame[frame])
@@ -124,7 +126,8 @@ class _SparseSampler:
             * row_products(bspline.weights(knots.degree, *on_axis) for on_axis in zip(orders, fractions, strict=True))
             for orders, scale in zip(operator.orders, knots.per_cell(operator.orders), strict=True)
         ]
-        rows, columns = len(points) * len(blocks), np.tile((starts[:, None] + taps).ravel(), len(blocks))
+        rows = len(points) * len(blocks)
+        columns = np.tile((starts[:, None] + taps).ravel(), len(blocks))
         self._matrix = sparse.csr_array(
             (np.ravel(blocks), columns, np.arange(rows + 1) * len(taps)), (rows, math.prod(knots.sizes))
         )

@@ -42,7 +42,8 @@ class Basis:
         ).astype(int)
         self.scales: Array = np.ones(len(columns))
         squares = np.mean((self(points[:: len(points) // 100 + 1]) / sizes[:, None, None]) ** 2, axis=(0, 1))
-        self._kinds, self._kind_scales = columns, (np.bincount(columns, squares) + 1e-300) ** -0.5
+        self._kinds = columns
+        self._kind_scales = (np.bincount(columns, squares) + 1e-300) ** -0.5
         self.scales = self._kind_scales[columns]
 
     def scales_like(self, reference: "Basis") -> Array:
@@ -76,7 +77,8 @@ class Basis:
 
     def times(self, points: Array, unknowns: Array, nu: Orders | None = None) -> Array:
         """(m, points, ...): the fields of these unknowns, or their derivative."""
-        (*strengths, rest), nu = self.split(unknowns), nu or (0,) * self.kernel.dimension
+        *strengths, rest = self.split(unknowns)
+        nu = nu or (0,) * self.kernel.dimension
         sums = (
             layer.total(self.kernel, points, nu, layer_strengths)
             for layer, layer_strengths in zip(self.layers, strengths, strict=True)

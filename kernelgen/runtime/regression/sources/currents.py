@@ -67,16 +67,19 @@ def conductors(kernel: Kernel, given: Any, samples: Array) -> list[tuple[Layer, 
 
 def _elements(corners: Array, samples: KDTree) -> tuple[Array, Array]:
     """(n, 3): the nodes and their line elements. The last corner is joined to the first."""
-    panels, done = list(itertools.pairwise([*corners, corners[0]])), []
+    panels = list(itertools.pairwise([*corners, corners[0]]))
+    done = []
     shortest = 1e-4 * np.ptp(samples.data)
     while panels:
         start, end = panels.pop()
-        middle, length = (start + end) / 2, np.linalg.norm(end - start)
+        middle = (start + end) / 2
+        length = np.linalg.norm(end - start)
         if length > max(_PANEL * samples.query(middle)[0], shortest):
             panels += [(start, middle), (middle, end)]
         elif length:
             done.append((middle, (end - start) / 2))
-    (middles, halves), (nodes, weights) = np.swapaxes(done, 0, 1), legendre.leggauss(_NODES)
+    middles, halves = np.swapaxes(done, 0, 1)
+    nodes, weights = legendre.leggauss(_NODES)
     places = middles[:, None] + nodes[:, None] * halves[:, None]
     return places.reshape(-1, 3), (weights[:, None] * halves[:, None]).reshape(-1, 3)
 

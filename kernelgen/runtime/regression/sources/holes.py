@@ -27,7 +27,8 @@ class Lining(NamedTuple):
 class Holes:
     def __init__(self, neighbourhood: Neighbourhood, points: Array, hull: Hull) -> None:
         """`points` are all that must be free of sources."""
-        self._neighbourhood, self._hull, self._tree = neighbourhood, hull, spatial.KDTree(points)
+        self._neighbourhood, self._hull = neighbourhood, hull
+        self._tree = spatial.KDTree(points)
         dimension, rng = points.shape[1], np.random.default_rng(0)
         low, high = points.min(axis=0) - hull.width / 4, points.max(axis=0) + hull.width / 4
         self._probes = rng.uniform(low, high, (_CANDIDATES, dimension))
@@ -46,10 +47,8 @@ class Holes:
         touching = np.flatnonzero(within & (distances < 2 * self._depths))
         if not len(touching):
             return None
-        depth, per_site = (
-            min(self._depths[touching].max(), closer_than),
-            sum(one.operator.shape[1] for one in kernel.sources),
-        )
+        depth = min(self._depths[touching].max(), closer_than)
+        per_site = sum(one.operator.shape[1] for one in kernel.sources)
         rims = [self._rim(place, share * depth, unknowns // per_site // len(_SHARES)) for share in _SHARES]
         found = [(share * depth, rim) for share, rim in zip(_SHARES, rims, strict=True) if len(rim)]
         if not found:
@@ -67,7 +66,8 @@ class Holes:
         rim = np.vstack([local, self._probes[self._depths > distance * 0.8][: _CANDIDATES // 3]])
         for _ in range(4):  # each is moved along the line from its nearest sample
             depths, nearest = self._tree.query(rim)
-            anchors, kept = self._tree.data[nearest], depths > 0.8 * distance
+            anchors = self._tree.data[nearest]
+            kept = depths > 0.8 * distance
             rim = (anchors + (rim - anchors) * (distance / depths)[:, None])[kept]
         rim = rim[self._tree.query(rim)[0] > 0.95 * distance]
         rim = rim[self._neighbourhood.depth(rim) > self._least] if len(rim) else rim

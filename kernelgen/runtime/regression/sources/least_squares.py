@@ -59,7 +59,8 @@ class LeastSquares:
             highest,
             1 + count / 1000,
         )
-        self.unknowns, self.noise_factor = self.evidence.unknowns, float(self.evidence.variances[-1])
+        self.unknowns = self.evidence.unknowns
+        self.noise_factor = float(self.evidence.variances[-1])
         #: The share of the readings' freedom that the fit leaves to the residuals.
         self.freedom = float(self.evidence.possible[-1] / count)
         deviations = noise.deviations(samples.weights)
@@ -73,7 +74,8 @@ class LeastSquares:
 
     def misses(self, readings: Readings, residuals: Array, noise: Noise) -> Misses:
         """Of each reading's prediction from the others, whether the fit has used it or not."""
-        variances, spread = noise.deviations(readings.weights) ** 2, self.spread
+        variances = noise.deviations(readings.weights) ** 2
+        spread = self.spread
         # Beyond a few thousand, no reading has much say on its own prediction.
         members = (
             np.flatnonzero(readings.weights.any(axis=0)) if residuals.size < 4 * _ROWS_AT_ONCE else np.zeros(0, int)
@@ -89,7 +91,8 @@ class LeastSquares:
 
     def _whitened(self) -> Iterator[Array]:
         samples, noise = self._samples, self._noise
-        members, deviations = np.flatnonzero(samples.weights.any(axis=0)), noise.deviations(samples.weights)
+        members = np.flatnonzero(samples.weights.any(axis=0))
+        deviations = noise.deviations(samples.weights)
         roots = np.divide(noise.shares[0] ** -0.5, deviations, out=np.zeros_like(deviations), where=deviations > 0)
         if not noise.correlations:
             yield from (

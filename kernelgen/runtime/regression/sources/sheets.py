@@ -34,8 +34,10 @@ class Sheets:
     """Each is twice as deep and as coarse as the one above, and is one level of the model."""
 
     def __init__(self, kernel: Kernel, points: Array, step: float) -> None:
-        self.kernel, self.step, self.origin = kernel, step, points[:, :-1].min(axis=0)
-        self.floor, self._extent = float(points[:, -1].min()), np.ptp(points[:, :-1], axis=0)
+        self.kernel, self.step = kernel, step
+        self.origin = points[:, :-1].min(axis=0)
+        self.floor = float(points[:, -1].min())
+        self._extent = np.ptp(points[:, :-1], axis=0)
         self.count = max(math.ceil(math.log2(self._extent.max() / step / 6)), 1) + 1
 
     def lattice(self, level: int, low: Array, high: Array) -> list[Array]:
@@ -82,7 +84,9 @@ class SheetSampler:
         self._basis, points, kernel = basis, readings.places.points[members], sheets.kernel
         self._directions = None if readings.directions is None else readings.directions[:, members]
         self._others = basis.others(points, (0,) * kernel.dimension)
-        low, high, self._grids = points[:, :-1].min(axis=0), points[:, :-1].max(axis=0), []
+        low = points[:, :-1].min(axis=0)
+        high = points[:, :-1].max(axis=0)
+        self._grids = []
         for layer, level in zip(basis.layers, np.repeat(np.arange(sheets.count), len(kernel.sources)), strict=True):
             self._grids.append(_Convolution(sheets, layer, int(level), sheets.lattice(int(level), low, high), points))
 
@@ -126,9 +130,11 @@ def _divided_by_wave(strengths: Array, stiffness: Array) -> Array:
 class _Convolution:
     def __init__(self, sheets: Sheets, layer: Layer, level: int, lattice: Sequence[Array], points: Array) -> None:
         step, across = sheets.step * 2**level / _FINER, len(lattice)
-        self._counts, self._columns = tuple(map(len, lattice)), layer.shape[0]
+        self._counts = tuple(map(len, lattice))
+        self._columns = layer.shape[0]
         self._shape = tuple(fft.next_fast_len(2 * _FINER * count, real=True) for count in self._counts)
-        self._axes, self._nodes = tuple(range(-across, 0)), tuple(_FINER * count for count in self._counts)
+        self._axes = tuple(range(-across, 0))
+        self._nodes = tuple(_FINER * count for count in self._counts)
         # The field falls off like a power of the height above the sheet, so it is a polynomial in its logarithm.
         logs = np.log(points[:, -1] - layer.positions[0, -1])
         count = 1 if np.ptp(logs) < 1e-9 else min(math.ceil(2.5 + 4 * np.ptp(logs)), 12)
@@ -137,10 +143,8 @@ class _Convolution:
             64 * count * math.prod(self._shape) * math.prod(layer.family.operator.shape), "the survey", "crop it"
         )
         lags = mesh([step * fft.fftfreq(size, 1 / size) for size in self._shape]).reshape(-1, across)
-        offsets, zero = (
-            (np.c_[lags, np.full(len(lags), math.exp(log_height))] for log_height in nodes),
-            (0,) * (across + 1),
-        )
+        offsets = (np.c_[lags, np.full(len(lags), math.exp(log_height))] for log_height in nodes)
+        zero = (0,) * (across + 1)
         responses = np.array(
             [layer.family.fields(sheets.kernel.formulas, offset, zero, layer.distance) for offset in offsets]
         )
@@ -151,7 +155,8 @@ class _Convolution:
         weights = row_products([_lagrange(np.arange(_TAPS), fraction) for fraction in (cells - first).T])
         taps = np.array(list(itertools.product(range(_TAPS), repeat=across)))
         columns = np.ravel_multi_index(tuple(np.moveaxis(first[:, None] + taps, -1, 0)), self._nodes).ravel()
-        pattern, shape = (columns, len(taps) * np.arange(len(points) + 1)), (len(points), math.prod(self._nodes))
+        pattern = (columns, len(taps) * np.arange(len(points) + 1))
+        shape = (len(points), math.prod(self._nodes))
         self._heights = [
             (spectra, sparse.csr_array(((weights * share[:, None]).ravel(), *pattern), shape))
             for spectra, share in zip(self._spectra, _lagrange(nodes, logs).T, strict=True)

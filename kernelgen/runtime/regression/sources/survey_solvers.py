@@ -70,13 +70,16 @@ class _ByReadings(_Direct):
     @functools.cached_property
     def _factor(self) -> tuple[Array, Any]:
         """(which readings are used, their covariance's factor)."""
-        noise, deviations = self._noise, self._noise.deviations(self._readings.weights)[:, self._members]
-        used, terms = deviations.ravel() > 0, noise_grams(deviations, noise.correlations, self._members)
+        noise = self._noise
+        deviations = self._noise.deviations(self._readings.weights)[:, self._members]
+        used = deviations.ravel() > 0
+        terms = noise_grams(deviations, noise.correlations, self._members)
         covariance = (self._design @ self._design.T)[np.ix_(used, used)] + np.tensordot(noise.shares, terms, 1)
         return used, linalg.cho_factor(covariance, overwrite_a=True)
 
     def solve(self, values: Array, slack: float = 1.0) -> Iterate:
-        (used, factor), flat = self._factor, values.reshape(len(values), -1)
+        used, factor = self._factor
+        flat = values.reshape(len(values), -1)
         weights = np.zeros_like(flat)
         weights[:, used] = linalg.cho_solve(factor, flat[:, used].T).T
         return Iterate(weights @ self._design, 0.0)

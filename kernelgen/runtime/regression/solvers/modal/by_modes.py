@@ -48,7 +48,8 @@ class ByModes(Solver):
         self._stage = 0
         solved = self._system.solve(values[None])
         self._stage = self._system.stage  # so that a pickled copy draws the same fields
-        self.mean, self.remaining = self._system.coefficients(solved.unknowns[0]), solved.remaining
+        self.mean = self._system.coefficients(solved.unknowns[0])
+        self.remaining = solved.remaining
         self.name = "coefficients" if self._system.is_direct else "iterative"
 
     def __getstate__(self) -> dict[str, object]:
@@ -56,7 +57,8 @@ class ByModes(Solver):
 
     def variances(self, points: Array, nu: Orders) -> Array:
         system, prior = self._system, self._regression.prior
-        part, result = system.parts[0], np.zeros((len(points), prior.operators[0].shape[0]))
+        part = system.parts[0]
+        result = np.zeros((len(points), prior.operators[0].shape[0]))
         fields = len(system.field_deviations)
         for block in threads.blocks(len(points), 1 << 15):
             sampler = sampler_for(part.space, part.operator.derivative(nu), Places(scattered=points[block]))

@@ -27,7 +27,9 @@ def conjugate_gradients(
     matrix: LinearMap, right: Array, preconditioner: LinearMap, tolerance: float, steps: int
 ) -> Iterate:
     """Minimises x · matrix(x) − 2 x · right, until little is gained."""
-    unknowns, residual, history = np.zeros_like(right), right.copy(), _History(right.shape, steps)
+    unknowns = np.zeros_like(right)
+    residual = right.copy()
+    history = _History(right.shape, steps)
     gains, remaining = [], math.inf
     for _ in progress(range(steps), "solving", None):
         direction = history.conjugate(preconditioner(residual))

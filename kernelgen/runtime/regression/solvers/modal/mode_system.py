@@ -71,7 +71,8 @@ class ModeSystem:
 
     def solve(self, values: Array) -> Iterate:
         """To a small share of the posterior's variance in each degree of freedom."""
-        unknowns, inflation = np.zeros((len(values), self.size)), self._inflation
+        unknowns = np.zeros((len(values), self.size))
+        inflation = self._inflation
         while True:
             solved = self._iterated(values, unknowns, inflation, _TOLERANCE / (1 if inflation > 1 else _EDGES))
             if inflation > 1:
@@ -102,7 +103,8 @@ class ModeSystem:
         return Coefficients(potentials, unknowns[: self._ends[0]] * self.field_deviations)
 
     def read(self, unknowns: Array) -> Array:
-        amplitudes, values = self.amplitudes(unknowns), unknowns[:, : self._ends[0]] @ self._fields
+        amplitudes = self.amplitudes(unknowns)
+        values = unknowns[:, : self._ends[0]] @ self._fields
         for readings, samplers, rows in zip(self._readings, self._samplers, self._split(values), strict=True):
             for sampler, part_amplitudes in zip(samplers, amplitudes, strict=False):
                 rows += readings.of(sampler.sample(part_amplitudes))

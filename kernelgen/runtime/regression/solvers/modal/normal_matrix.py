@@ -61,7 +61,8 @@ def diagonal(weights: GriddedWeights, space: Space, operator: Operator) -> Array
 
 def along_lines(weights: GriddedWeights, space: Space, operator: Operator, axis: int) -> Array:
     """(P, *the other axes' modes, modes, modes): likewise, the blocks of modes that differ only along one axis."""
-    others, count = [other for other in range(len(space.shape)) if other != axis], space.shape[axis]
+    others = [other for other in range(len(space.shape)) if other != axis]
+    count = space.shape[axis]
     tables = functools.cache(lambda axis, order: space.on_axis(axis, order, weights.axes[axis]))
     by_order: dict[int, Array] = {}
     for orders, matrix in zip(operator.orders, operator.coefficients, strict=True):

@@ -40,7 +40,8 @@ class PartModes(NamedTuple):
 
 def gauge_fixed(operator: Operator, weights: Array) -> Array:
     """(P, ...) -> the same, as if a gauge such as the curl's were fixed, since its own modes need no steps."""
-    used, result = abs(operator.coefficients).sum(axis=0), weights.copy()
+    used = abs(operator.coefficients).sum(axis=0)
+    result = weights.copy()
     count, labels = connected_components(used.T @ used)
     symbol = operator.generic_symbol()
     for members in (labels == label for label in range(count)):
@@ -87,7 +88,8 @@ class Preconditioner:
 
     def __call__(self, gradient: Array) -> Array:
         """(batch, unknowns)."""
-        result, scaled = gradient / self._diagonal, gradient[:, self._exact] * self._scales
+        result = gradient / self._diagonal
+        scaled = gradient[:, self._exact] * self._scales
         result[:, self._exact] = linalg.lapack.dpotrs(self._factor, scaled.T, lower=True)[0].T * self._scales
         for lines, start, stop in zip(self._lines, self._ends, self._ends[1:], strict=False):
             result[:, start:stop] += lines(gradient[:, start:stop])
@@ -111,7 +113,8 @@ class _Lines:
                 self._inverses[axis] = np.linalg.inv(blocks) * products
 
     def __call__(self, gradient: Array) -> Array:
-        by_mode, total = gradient.T.reshape(*self._shape, -1), np.zeros((*self._shape, len(gradient)))
+        by_mode = gradient.T.reshape(*self._shape, -1)
+        total = np.zeros((*self._shape, len(gradient)))
         for axis, inverses in self._inverses.items():
             total += np.moveaxis(inverses @ np.moveaxis(by_mode, axis + 1, -2), -2, axis + 1)
         return total.reshape(-1, len(gradient)).T
@@ -129,7 +132,8 @@ def _strongest(parts: Sequence[PartModes], most: int) -> list[Shape]:
 def _normal_matrix(prior: Prior, parts: Sequence[PartModes], weights: Sequence[GriddedWeights]) -> Array:
     """Its upper triangle."""
     ends = np.cumsum([len(prior.fields.groups), *(part.deviations.size for part in parts)])
-    blocks, fields = list(map(slice, ends[:-1], ends[1:])), slice(ends[0])
+    blocks = list(map(slice, ends[:-1], ends[1:]))
+    fields = slice(ends[0])
     matrix = np.zeros((ends[-1], ends[-1]))
     for number, gridded in enumerate(weights):
         read = [(part.space, part.operator) for part in (parts[:1] if number else parts)]
