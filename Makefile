@@ -3,7 +3,11 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SPECS := $(sort $(wildcard specs/*.yaml))
 
-.PHONY: run test lint generated check-generated check-wheel paper bench docs pictures
+# glibc would else hand each large temporary back to the system, which slows small fits by a fifth.
+test sweeps: export MALLOC_MMAP_THRESHOLD_ = 33554432
+test sweeps: export MALLOC_TRIM_THRESHOLD_ = 1000000000
+
+.PHONY: run test sweeps lint generated check-generated check-wheel paper bench docs pictures
 
 run: $(VENV)/.plot
 	$(BIN)/kernelgen compile specs/div_free_2d.yaml -o build/generated
@@ -13,6 +17,9 @@ run: $(VENV)/.plot
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not sweep"
+
+sweeps: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m sweep
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -76,9 +76,9 @@ def errors():
             f"{abs(QuasiInterpolant(kernel, wide, vortex, boundary, method).on_grid()[1] - vortex).max():.1e}"
         )
     for k in (1, 2, 3):
-        own = kernelgen.compile("div_free_2d", k=k)
+        of_this_order = kernelgen.compile("div_free_2d", k=k)
         orders = (
-            np.log2(convergence_error(own, 65, nu, 3) / convergence_error(own, 129, nu, 3))
+            np.log2(convergence_error(of_this_order, 65, nu, 3) / convergence_error(of_this_order, 129, nu, 3))
             for nu in ((0, 0), (1, 0), (1, 1))
         )
         print(
@@ -116,7 +116,7 @@ def sphere():
     """the false divergent wind of a rotational one, in rms over its own: on the sphere, and on the flat map"""
     for side in (10, 20):
         wind = rossby_haurwitz(np.linspace(0, side, 41), np.linspace(35 - side / 2, 35 + side / 2, 41))[0]
-        splits = (kernelgen.decompose_dataset("div_free_2d", wind, **own) for own in ({}, {"method": "spline"}))
+        splits = (kernelgen.decompose_dataset("div_free_2d", wind, **options) for options in ({}, {"method": "spline"}))
         shares = (rms([one.u_complement, one.v_complement]) / rms([wind.u, wind.v]) for one in splits)
         print(f"  {side} degrees about 35 N:", *(f"{share:.1e}" for share in shares))
 

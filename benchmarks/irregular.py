@@ -33,9 +33,9 @@ def masks_and_strips():
     for obeying in (True, False):
         for size, cases in each_draw(irregular.fault_stations, obeying=obeying):
             fits = [(kernelgen.fit("div_free_2d", case.where, case.values), case) for case in cases]
-            own = max(rms(f(case.probes) - case.truth) for f, case in fits)
+            ours = max(rms(f(case.probes) - case.truth) for f, case in fits)
             total = max(rms(f(case.probes) + f.complement(case.probes) - case.truth) for f, case in fits)
-            print(f"  stations x{size}, obeying {obeying}, noise 1: f {own:.2f}, f + complement {total:.2f}")
+            print(f"  stations x{size}, obeying {obeying}, noise 1: f {ours:.2f}, f + complement {total:.2f}")
     for size, cases in each_draw(irregular.masked_pipe):
         fits = [(kernelgen.fit("div_free_3d", case.where, case.values), case) for case in cases]
         print(f"  pipe x{size}: {max(rms((f(c.probes) - c.truth)[:, 0]) for f, c in fits) / 0.05:.2f} of the noise")
@@ -63,7 +63,9 @@ def correlated_noise():
             rows = []
             for case in cases:
                 f = kernelgen.fit("div_free_2d", case.where, case.values)
-                some = kernelgen.fit("div_free_2d", [own[::width] for own in case.where], case.values[::width, ::width])
+                some = kernelgen.fit(
+                    "div_free_2d", [axis[::width] for axis in case.where], case.values[::width, ::width]
+                )
                 rows.append(
                     [*scored(f, case), rms(some(case.probes) - case.truth), f.report.overlap, f.report.noise.mean()]
                 )
@@ -102,6 +104,8 @@ def stations():
                 guesses[smoothing] = peer(points[held])
             for name, guess in guesses.items():
                 errors.setdefault(name, []).append(guess - values[held])
-    own, *peers = ((rms(np.vstack(one)), np.median(np.linalg.norm(np.vstack(one), axis=1))) for one in errors.values())
-    for name, ours, best in zip(("rms", "median"), own, np.min(peers, axis=0), strict=True):
+    fitted, *peers = (
+        (rms(np.vstack(one)), np.median(np.linalg.norm(np.vstack(one), axis=1))) for one in errors.values()
+    )
+    for name, ours, best in zip(("rms", "median"), fitted, np.min(peers, axis=0), strict=True):
         print(f"  {name}: {ours:.2f} = {ours / best:.2f} of {best:.2f}")

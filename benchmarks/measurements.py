@@ -24,7 +24,9 @@ def smooth(points):
 
 def smoothn_of(values, robust):
     with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(None):
-        return np.stack([smoothn(own.copy(), isrobust=robust)[0] for own in np.moveaxis(values, -1, 0)], axis=-1)
+        return np.stack(
+            [smoothn(component.copy(), isrobust=robust)[0] for component in np.moveaxis(values, -1, 0)], axis=-1
+        )
 
 
 def noisy_grids():

@@ -33,7 +33,9 @@ def series():
         some = dataset.isel(time=slice(count))
         one, every = (
             best_time(
-                lambda m=method, own=some, n=workers: kernelgen.apply_dataset("div_free_2d", own, method=m, workers=n),
+                lambda m=method, frames=some, n=workers: kernelgen.apply_dataset(
+                    "div_free_2d", frames, method=m, workers=n
+                ),
                 1,
             )
             for workers in (1, None)

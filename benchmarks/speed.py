@@ -129,11 +129,10 @@ def against_smoothn():
         peer = best_time(lambda: [smoothn(values[..., n].copy(), isrobust=True) for n in range(2)], 3)
         return best_time(lambda: kernelgen.fit("div_free_2d", tuple(axes), values).on_grid(), 3), peer
 
-    own, peer = np.transpose([times() for _ in range(8)])
-    ratios = own / peer
-    print(
-        f"  {own.mean():.2f} s, {own.sum() / peer.sum():.1f} times its time ({ratios.min():.1f} to {ratios.max():.1f})"
-    )
+    ours, peer = np.transpose([times() for _ in range(8)])
+    ratios = ours / peer
+    spread = f"{ratios.min():.1f} to {ratios.max():.1f}"
+    print(f"  {ours.mean():.2f} s, {ours.sum() / peer.sum():.1f} times its time ({spread})")
 
 
 def paths():
@@ -145,7 +144,7 @@ def paths():
     values = np.stack([np.sin(x) * np.cos(y), -np.cos(x) * np.sin(y)], -1)
     field, seeds = QuasiInterpolant("div_free_2d", axes, values), np.pi / 2 + RNG.uniform(-0.5, 0.5, (1000, 2))
     times = np.linspace(0, 70, 100)
-    own = best_time(lambda: field.trace(seeds, times), 3)
+    ours = best_time(lambda: field.trace(seeds, times), 3)
     peer = 100 * best_time(
         lambda: [
             solve_ivp(lambda _, at: field(at), (0, 70), seed, t_eval=times, rtol=1e-8, atol=1e-8) for seed in seeds[:10]
@@ -154,7 +153,7 @@ def paths():
     )
     drift = np.ptp(field.potential(field.trace(seeds, times)), axis=0).max()
     print(
-        f"  trace {own:.2f} s, drift of the stream function {drift:.0e}; {peer / own:.0f} times faster than solve_ivp"
+        f"  trace {ours:.2f} s, drift of the stream function {drift:.0e}; {peer / ours:.0f} times faster than solve_ivp"
     )
     grid = VectorGrid(np.pad(values[:, :, None].repeat(3, 2), [(0, 0)] * 3 + [(0, 1)]), [np.pi / 64] * 3)
     tracer, starts = StreamTracer(2500, 0.01), np.c_[seeds, np.full(1000, np.pi / 64)]

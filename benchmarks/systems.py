@@ -32,11 +32,11 @@ def exact_solutions():
         axes = (np.linspace(-1, 1, 15 if kernel.dimension == 3 else 33),) * kernel.dimension
         points, values = np.random.default_rng(2).uniform(-1, 1, (2000, len(axes))), solution(mesh(axes))
         field, fitted = kernelgen.fit(kernel, axes, values), time.perf_counter()
-        own, peer = (
+        ours, peer = (
             abs(one(points) - solution(points)).max() / abs(values).max()
             for one in (field, RegularGridInterpolator(axes, values, "cubic"))
         )
-        print(f"  {name}: {compiled - start:.1f} s, {fitted - compiled:.1f} s, {own:.0e} against {peer:.0e}")
+        print(f"  {name}: {compiled - start:.1f} s, {fitted - compiled:.1f} s, {ours:.0e} against {peer:.0e}")
 
 
 def many_magnetostatic_samples():

@@ -21,7 +21,7 @@ rng, times = np.random.default_rng(100), np.arange({frames}) / 10
 if {gridded}:
     axes = (np.linspace(0, 4 * np.pi, 64),) * 2
     values = np.array([moving.drifting_cells(mesh(axes), t)[0] + 0.05 * rng.normal(size=(64, 64, 2)) for t in times])
-    spec, whole, alone = "div_free_2d", (axes, values, times), [(axes, own) for own in values[:5]]
+    spec, whole, alone = "div_free_2d", (axes, values, times), [(axes, frame) for frame in values[:5]]
 else:
     whole = points, values, t = moving.particles(moving.drifting_abc, 3, 5000, times, rng)
     spec, alone = "div_free_3d", [(points[t == one], values[t == one]) for one in times[:5]]

@@ -42,8 +42,8 @@ def peer_errors(kind):
         (KEPT / RELEASE).mkdir(parents=True, exist_ok=True)
         archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
         subprocess.run(["tar", "-x", "-C", KEPT / RELEASE], input=archive, check=True)
-        for own in ("benchmarks", "tests"):
-            subprocess.run(["rm", "-r", KEPT / RELEASE / own], check=True)
+        for folder in ("benchmarks", "tests"):
+            subprocess.run(["rm", "-r", KEPT / RELEASE / folder], check=True)
         paths = {"PYTHONPATH": os.pathsep.join(map(str, (KEPT / RELEASE, ROOT, PROTOTYPES)))}
         subprocess.run([sys.executable, "-PB", "-W", "ignore", __file__, kind], env=os.environ | paths, check=True)
     return json.loads(kept.read_text())

@@ -28,7 +28,7 @@ def cubic_path(axes, samples, times):
 
 def drifts(path, times):
     """How far from its start a path crosses the start's level on each later turn."""
-    x, y = (CubicSpline(times, own) for own in (path - START).T)
+    x, y = (CubicSpline(times, coordinate) for coordinate in (path - START).T)
     crossings = y.roots(extrapolate=False)
     return abs(x(crossings[(crossings > 1) & (y(crossings, 1) > 0)]))
 

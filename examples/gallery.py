@@ -68,7 +68,7 @@ def piv(page):
     axes, (u, v) = (clean.x.values, clean.y.values), np.loadtxt("piv.txt", skiprows=1)[:, 2:].T.reshape(2, 48, 32)
     differences = np.gradient(v, axes[0], axis=0) - np.gradient(u, axes[1], axis=1)
     squares = [np.sum((nodes(*axes) - centre) ** 2, axis=-1) / 300 for centre in ((30, 36), (62, 25))]
-    exact = sum(2 * size * (1 - own) * np.exp(-own) for size, own in zip((0.2, -0.16), squares, strict=True))
+    exact = sum(2 * size * (1 - square) * np.exp(-square) for size, square in zip((0.2, -0.16), squares, strict=True))
     labels, titles = ("x [mm]", "y [mm]"), ("differences of the samples", "fit")
     return triptych(labels, "vorticity [m/s per mm]", titles, (*axes, differences), axes, clean.vorticity, exact)
 
@@ -123,7 +123,7 @@ def survey(page):
 def winds(page):
     parts = page["parts"].transpose("longitude", "latitude")
     axes, titles = (parts.longitude.values, parts.latitude.values), ("samples", "rotational part")
-    rotational, divergent = (own[..., 1] for own in samples.wind_parts(nodes(*axes)))
+    rotational, divergent = (part[..., 1] for part in samples.wind_parts(nodes(*axes)))
     labels = "longitude [°]", "latitude [°]"
     return triptych(labels, "v [m/s]", titles, (*axes, rotational + divergent), axes, parts.v, rotational)
 

@@ -24,12 +24,21 @@ SHARED = ROOT.parent / "shared/data"
 
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public data files are absent")
 expects_much_removed = pytest.mark.filterwarnings("ignore::kernelgen.MisfitWarning")
-#: A long further case of a kind that `make test` has. `make bench` runs these.
+#: A long further case of a kind that `make test` has. `make sweeps` runs these.
 sweep = pytest.mark.sweep
+#: Likewise, all cases of a test but those with the given ids.
+sweep_but = pytest.mark.sweep_but
 
 
 def swept(*arguments):
     return pytest.param(*arguments, marks=sweep)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if (marker := item.get_closest_marker("sweep_but")) and item.callspec.id not in marker.args:
+            item.add_marker(sweep)
 
 
 @pytest.fixture

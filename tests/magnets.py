@@ -34,7 +34,7 @@ def in_a_torus(rng, count):
     spokes = 1 + radii * np.cos(within)
     points = np.c_[spokes * np.cos(around), spokes * np.sin(around), radii * np.sin(within)]
     outward = [np.array([np.cos(angle), np.sin(angle), 0]) for angle in np.arange(8) * np.pi / 4]
-    return points, sum(loop(points, own, 0.55 * own, np.array([0, 0, 0.55])) for own in outward)
+    return points, sum(loop(points, normal, 0.55 * normal, np.array([0, 0, 0.55])) for normal in outward)
 
 
 def round_a_sphere(rng, count):

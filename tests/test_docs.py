@@ -7,7 +7,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from conftest import ROOT
+from conftest import ROOT, sweep_but
 from gallery import BLOCK, run_page
 
 import kernelgen
@@ -17,6 +17,7 @@ from kernelgen.cli.main import main
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
+@sweep_but("README.md", "api.md", "specs.md", "c_code.md")
 @pytest.mark.parametrize(
     "page", [one for one in PAGES if re.search(BLOCK, one.read_text("utf-8"))], ids=lambda one: one.name
 )

@@ -72,8 +72,10 @@ def imported(module):
         if isinstance(node, ast.Import | ast.ImportFrom):
             for alias in node.names:
                 name = f"{getattr(node, 'module', '')}.{alias.name}".strip(".")
-                own = name.startswith("kernelgen.")
-                if found := longest_prefix(name.removeprefix("kernelgen."), MODULES if own else ["sympy", "jinja2"]):
+                is_ours = name.startswith("kernelgen.")
+                if found := longest_prefix(
+                    name.removeprefix("kernelgen."), MODULES if is_ours else ["sympy", "jinja2"]
+                ):
                     yield found
 
 

@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 import xarray as xr
+from conftest import sweep_but
 from fields import FLOWS, box, mesh
 from matplotlib.image import imread
 
@@ -45,6 +46,7 @@ def test_every_format_reads_back_equal(run, gappy, suffix):
     assert list(map(str, [source.axes[0].variable, *source.components])) == ["x [mm]", "u [m/s]", "v [m/s]"]
 
 
+@sweep_but("nc")
 @pytest.mark.parametrize("suffix", FORMATS)
 def test_series_and_other_names_read_back_equal(run, suffix, rng):
     Path("s.yaml").write_text(

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import ROOT, swept
+from conftest import ROOT, sweep_but, swept
 
 import kernelgen
 from kernelgen.io import files
@@ -35,6 +35,7 @@ def numbers(text):
     return [float(word) for word in re.split("[x,]", text)]
 
 
+@sweep_but("piv_davis8_decimal_comma.txt", "piv_openpiv_flags_mask.txt", "piv_tsi_insight_soapfilm.vec")
 @pytest.mark.parametrize(
     "facts",
     [swept(facts) if facts["file"].startswith(("wind_ecmwf", "vtk_carotid")) else facts for facts in FACTS],

@@ -74,7 +74,7 @@ def spreading(points):
 
 
 def divergence(f, points, step=1e-4):
-    return sum((f(points + own) - f(points - own))[:, axis] for axis, own in enumerate(step * np.eye(2))) / (2 * step)
+    return sum((f(points + h) - f(points - h))[:, axis] for axis, h in enumerate(step * np.eye(2))) / (2 * step)
 
 
 @pytest.mark.parametrize(("method", "bound"), [("spline", 1e-4), ("fit", 0.02)])

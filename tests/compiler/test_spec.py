@@ -144,12 +144,12 @@ def test_any_text_gives_a_spec_or_a_kernelgen_error():
         equation("diff(u, x) + sqrt(2)*diff(v, y) = a*u") + "parameters: {a: 1/2}",
         HEAD + "operators: [[Dx^2, 1]]",
     ]
-    chance, accepted = random.Random(1), 0
+    rng, accepted = random.Random(1), 0
     for _ in range(2500):
-        text = chance.choice(seeds)
-        for _ in range(chance.randint(1, 3)):
-            at = chance.randrange(chance.choice([0, len(HEAD) + 12]), len(text) + 1)
-            text = text[:at] + chance.choice(pieces) + text[at + chance.randrange(3) :]
+        text = rng.choice(seeds)
+        for _ in range(rng.randint(1, 3)):
+            at = rng.randrange(rng.choice([0, len(HEAD) + 12]), len(text) + 1)
+            text = text[:at] + rng.choice(pieces) + text[at + rng.randrange(3) :]
         try:
             accepted += bool(parse(text).rows)
         except KernelgenError as error:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from conftest import sweep_but
 from kinds import KINDS, made, probes
 
 from kernelgen import KernelgenError
@@ -66,6 +67,7 @@ def tool(tmp_path, monkeypatch):
     return call
 
 
+@sweep_but("volume", "hole", "waves", "periodic", "constant term", "pressure")
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ("series", "periodic sum", "lattice sum")])
 def test_c_agrees_with_python(kind, tool):
     exported = made(kind)
@@ -80,11 +82,13 @@ def test_c_agrees_with_python(kind, tool):
         inside = f._answers(points)
     assert inside.sum() > 8 and np.array_equal(found[:, 0], 2 * ~inside) and np.isnan(found[~inside, 1:]).all()
     values, slopes = (f.potential, f) if kind == "pressure" else (f, f.jacobian)
-    for own, member in zip(
+    for in_c, member in zip(
         np.split(found[inside, 1:], [values(points[inside]).shape[1]], 1), (values, slopes), strict=True
     ):
-        expected = member(points[inside]).reshape(own.shape)
-        assert abs(own - expected).max() < (1e-9 if f.kernel.sources or kind == "line" else 1e-12) * abs(expected).max()
+        expected = member(points[inside]).reshape(in_c.shape)
+        assert (
+            abs(in_c - expected).max() < (1e-9 if f.kernel.sources or kind == "line" else 1e-12) * abs(expected).max()
+        )
 
 
 @pytest.mark.parametrize("flag", ["-DPLAIN_C", "-march=native"])

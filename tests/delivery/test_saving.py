@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from conftest import expects_much_removed, python
+from conftest import expects_much_removed, python, sweep_but
 from fields import rossby_haurwitz
 from kinds import AXES, KINDS, cells, made, probes, scattered
 from measured import rms, table
@@ -57,6 +57,7 @@ def test_a_series_and_its_pressure_come_back(tmp_path):
     assert np.array_equal(again(points), p(points)) and np.array_equal(again.std(points), p.std(points))
 
 
+@sweep_but("fit")
 @pytest.mark.parametrize("kind", ["fit", "magnet"])
 def test_error_bars_are_kept_on_request(kind, tmp_path):
     f = made(kind)
@@ -146,9 +147,9 @@ def test_a_wrong_record_is_refused(change, words, tmp_path):
 
 def test_damage_never_changes_a_number(tmp_path, rng):
     made("open").save(path := tmp_path / "f.kgf")
-    whole, refused = path.read_bytes(), 0
-    for place in rng.integers(len(whole), size=150):
-        path.write_bytes(whole[:place] + (bytes([whole[place] ^ 16]) + whole[place + 1 :]) * bool(place % 4))
+    intact, refused = path.read_bytes(), 0
+    for place in rng.integers(len(intact), size=150):
+        path.write_bytes(intact[:place] + (bytes([intact[place] ^ 16]) + intact[place + 1 :]) * bool(place % 4))
         try:
             assert np.array_equal(load_field(path)([1, 1]), made("open")([1, 1]))
         except KernelgenError:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from conftest import FAULTS
+from conftest import FAULTS, sweep_but
 from matplotlib.image import imread
 from scipy.io import savemat
 
@@ -80,6 +80,7 @@ def test_files_that_are_refused(run, name, words):
     assert words in run("info", FAULTS / name, status=2)
 
 
+@sweep_but("gnss_east_north_up.csv-strain0-0.03")
 @pytest.mark.parametrize(
     ("name", "strain", "bound"),
     [("gnss_east_north_up.csv", (2e-8, -1e-8), 0.03), ("flat_specimen_with_height.csv", (1e-3, -3e-4), 1e-5)],
@@ -116,8 +117,8 @@ def test_numbered_frames(run):
 
 
 def test_the_levels_of_an_unused_variable_are_no_frames(run):
-    own = {name: ("station", values) for name, values in zip("xyuv", (x, y, x, -y), strict=True)}
-    xr.Dataset({**own, "salt": (("level", "station"), np.ones((4, 42)))}).to_netcdf("f.nc")
+    variables = {name: ("station", values) for name, values in zip("xyuv", (x, y, x, -y), strict=True)}
+    xr.Dataset({**variables, "salt": (("level", "station"), np.ones((4, 42)))}).to_netcdf("f.nc")
     assert facts(run, "f.nc")["frames"] == {}
 
 
@@ -155,8 +156,8 @@ def test_no_row_is_lost_or_pooled_in_silence(run, rng):
 def test_a_series_of_particle_files_keeps_few_places(run, rng, monkeypatch):
     monkeypatch.setattr(series, "_KEPT_PLACES", 300)
     points = rng.random((20, 2, 500))
-    for number, own in enumerate(points):
-        np.savez(f"{number}.npz", x=own[0], y=own[1], u=own[0], v=-own[1])
+    for number, xy in enumerate(points):
+        np.savez(f"{number}.npz", x=xy[0], y=xy[1], u=xy[0], v=-xy[1])
     source = files.read_series([Path(f"{number}.npz") for number in range(20)], files.ReadOptions())
     assert len(source.axes[0].values) < 400 and source.shape == (10_000,)
     assert source.axes[1].values.max() == points[:, 1].max() and np.array_equal(source.load((7,))[:, 0], points[7, 0])

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import scipy.io
 import xarray as xr
-from conftest import FAULTS, SHARED, needs_shared
+from conftest import FAULTS, SHARED, needs_shared, sweep_but
 from vtkmodules import vtkCommonCore, vtkCommonDataModel, vtkIOLegacy, vtkIOXML
 from vtkmodules.util.numpy_support import numpy_to_vtk
 
@@ -41,8 +41,8 @@ def matlab_73(**arrays):
 def matlab_73_cells(**frames):
     """A cell is an array of references to arrays that are kept apart."""
     with h5py.File(matlab_73(x=X.T, y=Y.T), "r+") as file:
-        for name, own in frames.items():
-            cells = [file.create_dataset(f"#refs#/{name}{n}", data=one.T).ref for n, one in enumerate(own)]
+        for name, arrays in frames.items():
+            cells = [file.create_dataset(f"#refs#/{name}{n}", data=one.T).ref for n, one in enumerate(arrays)]
             file.create_dataset(name, data=np.array([cells], h5py.ref_dtype))
         file.create_dataset("note", data=[[104, 105]]).attrs["MATLAB_class"] = np.bytes_("char")
     return "f.mat"
@@ -210,6 +210,7 @@ def test_a_grid_is_recognised(run, name):
     np.testing.assert_allclose(source.load(next(source.indices())), np.stack([U, V], -1), rtol=0, atol=3e-10)
 
 
+@sweep_but("matlab", "vtp")
 @pytest.mark.parametrize("name", SCATTERED)
 def test_scattered_samples_go_to_the_fit(run, name):
     path = SCATTERED[name]()

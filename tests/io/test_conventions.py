@@ -115,7 +115,7 @@ def test_vertical_axes(applied, name, positive, pointing, sign):
     z, dimensions = np.arange(5.0), (name, "y", "x")
     w = sign * 0.3 * z[:, None, None] + 0 * X
     variables = {"u": U + 0 * w, "v": 0 * w, "w": w}
-    dataset = xr.Dataset({key: (dimensions, own) for key, own in variables.items()}, {"x": x, "y": y, name: z})
+    dataset = xr.Dataset({key: (dimensions, array) for key, array in variables.items()}, {"x": x, "y": y, name: z})
     dataset[name].attrs = {"positive": positive, "axis": "Z"}
     dataset.w.attrs = {"standard_name": f"{pointing}_sea_water_velocity"}
     result = applied(dataset, "div_free_3d")
@@ -234,7 +234,7 @@ def test_any_type_and_byte_order_survives(run, kind, suffix):
     plain = ">i4" if kind[0] == "M" else kind
     arrays = {"x": 4 * x, "y": 4 * y, "u": [4 * Y.T] * 2, "v": [4 * X.T] * 2}
     np.savez(
-        "in.npz", time=np.array([3, 7]).astype(kind), **{name: np.array(own, plain) for name, own in arrays.items()}
+        "in.npz", time=np.array([3, 7]).astype(kind), **{name: np.array(array, plain) for name, array in arrays.items()}
     )
     run("apply", "div_free_2d", "in.npz", "-o", f"out.{suffix}")
     source = files.read(Path(f"out.{suffix}"))

@@ -4,6 +4,7 @@ import random
 
 import numpy as np
 import pytest
+from conftest import swept
 
 from kernelgen import KernelgenError
 from kernelgen.io import files
@@ -197,8 +198,9 @@ def test_a_time_column_gives_frames(read):
     np.testing.assert_array_equal([first, source.load((1,))[..., ::-1]], [VALUES, VALUES])
 
 
-def test_any_bytes_give_a_field_or_a_kernelgen_error(read):
-    chance, accepted = random.Random(2), 0
+@pytest.mark.parametrize("count", [300, swept(2000)])
+def test_any_bytes_give_a_field_or_a_kernelgen_error(read, count):
+    rng, accepted = random.Random(2), 0
     seeds = [one if isinstance(one, bytes) else one.encode() for one in (*SAME.values(), *GAPPY.values())]
     pieces = [bytes([n]) for n in b'0159.,;-e "\t\n\r#%[(x\0\xff'] + [
         b"",
@@ -207,11 +209,11 @@ def test_any_bytes_give_a_field_or_a_kernelgen_error(read):
         b"1e300",
         b"\n\n",
     ]
-    for _ in range(2000):
-        content = chance.choice(seeds)[: chance.choice([None] * 4 + [chance.randrange(150)])]
-        for _ in range(chance.randint(1, 4)):
-            at = chance.randrange(min(len(content), chance.choice([60, 999])) + 1)
-            content = content[:at] + chance.choice(pieces) + content[at + chance.choice([0, 1, 1, 9]) :]
+    for _ in range(count):
+        content = rng.choice(seeds)[: rng.choice([None] * 4 + [rng.randrange(150)])]
+        for _ in range(rng.randint(1, 4)):
+            at = rng.randrange(min(len(content), rng.choice([60, 999])) + 1)
+            content = content[:at] + rng.choice(pieces) + content[at + rng.choice([0, 1, 1, 9]) :]
         try:
             source, values = read(content)
         except KernelgenError:
@@ -219,7 +221,7 @@ def test_any_bytes_give_a_field_or_a_kernelgen_error(read):
         assert source.scattered or values.shape == (*source.shape, len(source.components))
         assert not np.isinf(values).any()
         accepted += 1
-    assert accepted > 100
+    assert accepted > count / 20
 
 
 def test_dates_give_frames(read):

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 import xarray as xr
+from conftest import sweep, sweep_but
 from measured import table
 
 from kernelgen.io import files
@@ -32,6 +33,7 @@ def test_a_crop_across_the_date_line(run):
     assert source.first_frame()[:, 0, 0].tolist() == [160, 170, -180, -170]
 
 
+@sweep_but("-options0")
 @pytest.mark.parametrize(
     ("header", "options"),
     [
@@ -48,6 +50,7 @@ def test_an_axisymmetric_map_by_name_or_by_option(run, header, options):
     np.testing.assert_allclose([np.load("out.npz")[name][0] for name in "uvw"], [-0.3, 0.4, 1.4], rtol=0, atol=5e-13)
 
 
+@sweep
 def test_a_noisy_vortex_ring_with_swirl(run, rng):
     def ring(r, z):
         bell = np.exp(-2 * (r**2 + z**2))

@@ -4,7 +4,7 @@ import ducc0
 import numpy as np
 import pytest
 import xarray as xr
-from conftest import FAULTS, SHARED, expects_much_removed, needs_shared, sweep
+from conftest import FAULTS, SHARED, expects_much_removed, needs_shared, sweep, sweep_but
 from fields import rossby_haurwitz
 from measured import rms, table
 from systems import dipole
@@ -13,6 +13,7 @@ from kernelgen import apply_dataset, decompose_dataset
 from kernelgen.common.tensors import mesh
 
 
+@sweep_but("longitudes0-latitudes0-1e-07")
 @pytest.mark.parametrize(
     ("longitudes", "latitudes", "bound"),
     [
@@ -71,6 +72,7 @@ def test_an_axisymmetric_dipole_on_the_axis_too(run):
     assert abs(found - dipole(points, (0, 0, 2.2), (0, 0, 1))).max() < 5e-7 * abs(values).max()
 
 
+@sweep_but("options0")
 @pytest.mark.parametrize("options", [[], ["--columns", "r,phi,z,Br,Bphi,Bz"]])
 def test_a_cylindrical_map_is_turned(run, options):
     assert "are cylindrical" in run("apply", "div_free_3d", FAULTS / "01c_cylindrical.csv", "-o", "out.npz", *options)
@@ -88,6 +90,7 @@ def test_a_polar_stress_is_turned_as_a_tensor(run):
     )
 
 
+@sweep_but("out.vti")
 @pytest.mark.parametrize("output", ["out.npz", "out.vti"])
 def test_a_stretched_grid(run, output):
     run("apply", "div_free_2d", FAULTS / "01b_stretched.csv", "-o", output, "--plot", "out.png")

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from conftest import sweep
 from measured import rms
 from moving import drifting_cells, pathlines
 
@@ -16,7 +17,7 @@ AXES, TIMES = (np.linspace(0, 6, 18), np.linspace(0, 5, 15)), np.arange(16) / 10
 def dataset(rng, length="m", time=("ms", 1000)):
     exact = np.array([drifting_cells(mesh(AXES), t)[0] for t in TIMES])
     values = exact + 0.02 * rng.normal(size=exact.shape)
-    axes = {name: (name, own, {"units": length}) for name, own in zip("xy", AXES, strict=True)}
+    axes = {name: (name, axis, {"units": length}) for name, axis in zip("xy", AXES, strict=True)}
     variables = {name: (("time", "x", "y"), values[..., n], {"units": "m s-1"}) for n, name in enumerate("uv")}
     return xr.Dataset(variables, {**axes, "time": ("time", TIMES * time[1], {"units": time[0]})})
 
@@ -77,6 +78,7 @@ def test_tracks_without_velocities(run, rng):
     assert pressure_error(xr.load_dataset("out.nc").squeeze(), 0.8) < 0.08
 
 
+@sweep
 def test_a_time_for_each_row(run, rng):
     points, times = rng.uniform(0, 5, (1500, 2)), rng.uniform(0, 1, 1500)
     np.savetxt(

@@ -7,7 +7,7 @@ import numpy as np
 import pyproj
 import pytest
 import xarray as xr
-from conftest import FAULTS
+from conftest import FAULTS, sweep, sweep_but
 
 import kernelgen
 
@@ -45,7 +45,7 @@ def projected(name, eastward, unit="m"):
             "truth": (YX, wind(lon, lat)[1]),
             "crs": ((), 0, pyproj.CRS(MAPS[name][0]).to_cf()),
         },
-        {one: (one, own / {"m": 1, "km": 1e3}[unit], {"units": unit}) for one, own in (("x", x), ("y", y))},
+        {one: (one, axis / {"m": 1, "km": 1e3}[unit], {"units": unit}) for one, axis in (("x", x), ("y", y))},
     )
 
 
@@ -79,6 +79,7 @@ def test_bearings_are_from_true_north(run):
     assert abs(out.u - given.u).max() < 2e-3 and "eastward" in out.u.standard_name
 
 
+@sweep_but(".nc")
 @pytest.mark.parametrize("suffix", [".nc", ".csv"])
 def test_a_rotated_pole(run, suffix):
     pole = {"grid_north_pole_latitude": 39.25, "grid_north_pole_longitude": -162.0, "earth_radius": RADIUS}
@@ -87,10 +88,10 @@ def test_a_rotated_pole(run, suffix):
     lon, lat = pyproj.Transformer.from_crs(crs, crs.source_crs, always_xy=True).transform(*np.meshgrid(rlon, rlat))
     values, over = wind(lon, lat)[0], ("rlat", "rlon")
     variables = {
-        name: (over, own, {"standard_name": f"{word}_wind", "grid_mapping": "pole"})
-        for name, own, word in (("u", values.real, "eastward"), ("v", values.imag, "northward"))
+        name: (over, component, {"standard_name": f"{word}_wind", "grid_mapping": "pole"})
+        for name, component, word in (("u", values.real, "eastward"), ("v", values.imag, "northward"))
     }
-    axes = {name: (name, own, {"units": "degrees"}) for name, own in (("rlon", rlon), ("rlat", rlat))}
+    axes = {name: (name, axis, {"units": "degrees"}) for name, axis in (("rlon", rlon), ("rlat", rlat))}
     xr.Dataset({**variables, "pole": ((), 0, pole)}, {**axes, "lon": (over, lon), "lat": (over, lat)}).to_netcdf(
         "in.nc"
     )
@@ -117,8 +118,8 @@ X, Y = np.linspace(-2.6e6, -1.8e6, 25), np.linspace(0.6e6, 1.3e6, 21)
 def test_winds_along_a_curved_grid(run, prefix, more):
     lon, lat, along = on_map("lambert", X[::2], Y[::2])
     variables = {
-        name: (YX, own, {"standard_name": f"{prefix}{word}_wind", **more})
-        for name, own, word in (("u", along.real, "eastward"), ("v", along.imag, "northward"))
+        name: (YX, component, {"standard_name": f"{prefix}{word}_wind", **more})
+        for name, component, word in (("u", along.real, "eastward"), ("v", along.imag, "northward"))
     }
     xr.Dataset(variables, {"longitude": (YX, lon), "latitude": (YX, lat)}).to_netcdf("in.nc")
     assert "warning" not in run("apply", "div_free_2d", "in.nc", "-o", "out.nc")
@@ -129,11 +130,11 @@ def wrf():
     variables = {}
     for suffix, x, y in (("", X[1::2], Y[1::2]), ("_U", X[::2], Y[1::2]), ("_V", X[1::2], Y[::2])):
         over = ("Time", "south_north" + "_stag" * (suffix == "_V"), "west_east" + "_stag" * (suffix == "_U"))
-        lon, lat, along = ([own] * 2 for own in on_map("lambert", x, y))
+        lon, lat, along = ([array] * 2 for array in on_map("lambert", x, y))
         variables |= {f"XLONG{suffix}": (over, lon), f"XLAT{suffix}": (over, lat)}
-        own = {"MemoryOrder": "XY", "coordinates": f"XLONG{suffix} XLAT{suffix}"}
+        attributes = {"MemoryOrder": "XY", "coordinates": f"XLONG{suffix} XLAT{suffix}"}
         parts = {"": {"U10": np.real, "V10": np.imag}, "_U": {"U": np.real}, "_V": {"V": np.imag}}[suffix]
-        variables |= {name: (over, part(along), own) for name, part in parts.items()}
+        variables |= {name: (over, part(along), attributes) for name, part in parts.items()}
     xr.Dataset(variables).to_netcdf("wrf.nc")
     return ["wrf.nc"]
 
@@ -143,11 +144,12 @@ def nemo():
         lon, lat, along = on_map("lambert", x, y)
         values, mask = part(along), np.ones(lon.shape)
         values[:3, :3] = mask[:3, :3] = 0
-        own = {name: (YX, values, {"standard_name": f"sea_water_{word}_velocity"}), f"{name[0]}mask": (YX, mask)}
-        xr.Dataset(own, {"nav_lon": (YX, lon), "nav_lat": (YX, lat)}).to_netcdf(f"{name}.nc")
+        variables = {name: (YX, values, {"standard_name": f"sea_water_{word}_velocity"}), f"{name[0]}mask": (YX, mask)}
+        xr.Dataset(variables, {"nav_lon": (YX, lon), "nav_lat": (YX, lat)}).to_netcdf(f"{name}.nc")
     return ["vo.nc", "uo.nc"]
 
 
+@sweep_but("wrf-options1", "nemo-options2")
 @pytest.mark.parametrize(("write", "options"), [(wrf, ()), (wrf, ("--columns", "XLONG,XLAT,U10,V10")), (nemo, ())])
 def test_staggered_grids(run, write, options):
     """Taking the components for each other's places would leave 0.1."""
@@ -155,6 +157,7 @@ def test_staggered_grids(run, write, options):
     assert worst_error() < 5e-3 and xr.load_dataset("out.nc").u.ndim == 2 + (write is wrf)
 
 
+@sweep
 def test_roms_and_a_cartesian_c_grid(run):
     run("apply", "div_free_2d", FAULTS / "ocean_c_grid.nc", "-o", "out.nc", "--plot", "out.png")
     out = xr.load_dataset("out.nc").where(lambda one: one.filled == 0)
@@ -168,7 +171,7 @@ def test_roms_and_a_cartesian_c_grid(run):
 
 
 def test_two_radars(run):
-    ranges, bearings = (own.ravel() for own in np.meshgrid(np.arange(4e3, 4e4, 4e3), np.arange(-60, 61, 10)))
+    ranges, bearings = (array.ravel() for array in np.meshgrid(np.arange(4e3, 4e4, 4e3), np.arange(-60, 61, 10)))
     for name, site, facing in (("west", 5.0, 45), ("east", 5.5, -45)):
         lon, lat, heading = pyproj.Geod(a=RADIUS).fwd(0 * ranges + site, 0 * ranges + 50, bearings + facing, ranges)
         radial = np.real(wind(lon, lat)[0] * np.exp(-1j * np.radians(90 - heading)))

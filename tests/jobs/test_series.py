@@ -11,7 +11,7 @@ import distributed
 import numpy as np
 import pytest
 import xarray as xr
-from conftest import expects_much_removed, python
+from conftest import expects_much_removed, python, sweep
 from fields import FLOWS, box, mesh
 
 import kernelgen
@@ -84,6 +84,7 @@ def kill_a_worker(client):
     os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
 
 
+@sweep
 def test_a_dataset_on_a_cluster_that_loses_a_worker(client):
     kernel = kernelgen.compile(kernelgen.Spec(["x", "y"], ["u", "v"], [["Dx + 1/8", "Dy"]]))
     lazy = kernelgen.apply_dataset(kernel, flow_series(12).chunk(time=1)).east.data

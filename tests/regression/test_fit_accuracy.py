@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from conftest import swept
+from conftest import sweep, sweep_but, swept
 from fields import CYLINDER, FLOWS, OUTFLOW, box, mesh, radius
 from measured import between, cubic, noisy_grid, rms, turbulence, with_outliers
 from scipy.ndimage import gaussian_filter
@@ -46,6 +46,7 @@ def test_clean_and_barely_resolved(shape, highest, share, rng):
     assert not f.report.outliers.any()
 
 
+@sweep_but("0.05-0.012")
 @pytest.mark.parametrize(("noise", "limit"), [(0, 5e-7), (0.05, 0.012)])
 def test_scattered_points(noise, limit, rng):
     points = between(box(2, 2), rng, 1500)
@@ -60,6 +61,7 @@ def test_scattered_points_in_space(rng):
     assert rms(f(points) - field(points)) < 0.012
 
 
+@sweep_but("offset1")
 @pytest.mark.parametrize("offset", [[1.5, -1], [1e6, 0]])
 def test_clusters_of_outliers_inside_and_on_edges(offset, rng):
     axes, values = noisy_grid(EDDIES, (65, 65), 0.05, rng)
@@ -69,6 +71,7 @@ def test_clusters_of_outliers_inside_and_on_edges(offset, rng):
     assert found[wild].all() and found[~wild].sum() <= 1
 
 
+@sweep
 def test_a_vortex_core_is_no_outlier(rng):
     def field(points):
         offsets = points - 20
@@ -95,6 +98,7 @@ def test_each_component_has_its_own_noise_and_may_be_missing_alone(rng):
     assert f.report.missing_nodes == np.isnan(values).all(axis=-1).sum()
 
 
+@sweep
 def test_a_flat_section_on_a_stretched_grid(rng):
     axes = np.linspace(0, 200, 41), 1.5 * np.linspace(1, 0, 33) ** 1.6
     exact = CELLS(mesh(axes) / [100, 1]) * [100, 1]
@@ -103,6 +107,7 @@ def test_a_flat_section_on_a_stretched_grid(rng):
     assert np.all((f.on_grid()[1] - exact).std(axis=(0, 1)) < 0.3 * noise)
 
 
+@sweep
 def test_two_radars(rng):
     points = rng.uniform(0, 2, (3000, 2))
     beams = points - np.where(np.arange(3000)[:, None] % 2, [-0.6, -1], [2.6, -1])
@@ -126,6 +131,7 @@ def test_walls(rng):
     assert abs(kernelgen.fit("div_free_2d", axes, channel, walls=[Wall(floor)])(floor)).max() < 2e-3
 
 
+@sweep_but("0.05-0.5")
 @pytest.mark.parametrize(("noise", "least"), [(0, 0.25), (0.05, 0.5)])
 def test_gaps_are_tame_and_widen_the_error_bars(noise, least, rng):
     axes, values = noisy_grid(EDDIES, (48, 48), noise, rng)
@@ -147,6 +153,7 @@ def test_periods(period, rng):
     assert rms(f(far) - field(far)) < 1e-7
 
 
+@sweep_but("0.05-0.012")
 @pytest.mark.parametrize(("noise", "limit"), [(0, 1.5e-5), (0.05, 0.012)])
 def test_the_two_parts_add_up(noise, limit, rng):
     axes = box(49, 49)
@@ -165,6 +172,7 @@ def test_a_mirrored_axis_is_named(rng):
         kernelgen.fit("div_free_2d", axes, CELLS(mesh(axes)) * [1, -1] + 0.02 * rng.normal(size=(33, 33, 2)))
 
 
+@sweep_but("saint_venant_2d-33", "tension_1d-200")
 @pytest.mark.parametrize(
     ("name", "count"),
     [("saint_venant_2d", 33), ("source_sink_2d", 33), ("tension_1d", 200), ("acoustics_2d", 33), ("mhd_3d", 12)],
@@ -179,6 +187,7 @@ def test_other_systems(name, count, rng):
     assert differenced_residual(f, -1.5 + 4.5 * step, step) < 1e-10
 
 
+@sweep
 def test_correlated_noise_does_not_swing_across_holes(rng):
     """As from PIV windows that overlap. The flow breaks the constraints, as a plane through a volume does."""
     field = turbulence(15, 0.05, 0.4, 3)

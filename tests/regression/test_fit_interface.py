@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from conftest import FAULTS, swept
+from conftest import FAULTS, sweep, sweep_but, swept
 from fields import CYLINDER, FLOWS, box, mesh, radius
 from matplotlib.image import imread
 from measured import rms, with_outliers
@@ -19,29 +19,35 @@ from kernelgen.runtime.regression.solvers.modal import mode_system
 from kernelgen.runtime.regression.tuning import TUNING
 
 CELLS = FLOWS["cells"]
-CHANCE = np.random.default_rng(3)
-POINTS = CHANCE.random((500, 2))
-VALUES = with_outliers(CELLS(POINTS) + 0.05 * CHANCE.normal(size=(500, 2)), 0.05, CHANCE)[0]
+RNG = np.random.default_rng(3)
+POINTS = RNG.random((500, 2))
+VALUES = with_outliers(CELLS(POINTS) + 0.05 * RNG.normal(size=(500, 2)), 0.05, RNG)[0]
 AXES = box(25, 21)
-GRIDDED, WILD = with_outliers(CELLS(mesh(AXES)) + 0.05 * CHANCE.normal(size=(25, 21, 2)), 0.02, CHANCE)
+GRIDDED, WILD = with_outliers(CELLS(mesh(AXES)) + 0.05 * RNG.normal(size=(25, 21, 2)), 0.02, RNG)
 
 
 def fit(points=POINTS, values=VALUES, **options):
     return kernelgen.fit("div_free_2d", points, values, **options)
 
 
-def test_units_offsets_order_and_copies_change_nothing():
-    f, order = fit(), np.random.default_rng(0).permutation(500)
+@pytest.mark.parametrize("count", [100, swept(500)])
+def test_units_offsets_order_and_copies_change_nothing(count):
+    points, values = POINTS[:count], VALUES[:count]
+    f, order = fit(points, values), np.random.default_rng(0).permutation(count)
+    shuffled = fit(points[order], values[order])
     for other, same in (
-        (fit(POINTS[order], VALUES[order])(POINTS), 0),
-        (fit(np.tile(POINTS, (2, 1)), np.tile(VALUES, (2, 1)))(POINTS), 0),
-        (fit(tuple(POINTS.T))(POINTS), 0),
-        (fit(values=1e-9 * VALUES)(POINTS) * 1e9, 4e-10),
-        (fit(1e6 * POINTS - 3e5)(1e6 * POINTS - 3e5), 4e-10),
-        (fit(values=VALUES + np.array([1e3, -2e3]))(POINTS) - [1e3, -2e3], 4e-10),
+        (shuffled(points), 0),
+        (fit(np.tile(points, (2, 1)), np.tile(values, (2, 1)))(points), 0),
+        (fit(tuple(points.T), values)(points), 0),
+        (fit(points, 1e-9 * values)(points) * 1e9, 4e-10),
+        (fit(1e6 * points - 3e5, values)(1e6 * points - 3e5), 4e-10),
+        (fit(points, values + np.array([1e3, -2e3]))(points) - [1e3, -2e3], 4e-10),
     ):
-        assert abs(other - f(POINTS)).max() <= same
-    assert np.array_equal(fit(POINTS[order], VALUES[order]).report.outliers, f.report.outliers[order])
+        assert abs(other - f(points)).max() <= same
+    assert np.array_equal(shuffled.report.outliers, f.report.outliers[order])
+
+
+def test_a_falling_axis_changes_no_outlier():
     flipped = fit((AXES[0], AXES[1][::-1]), GRIDDED[:, ::-1])
     assert np.array_equal(flipped.report.outliers[:, ::-1], fit(AXES, GRIDDED).report.outliers)
 
@@ -75,6 +81,10 @@ def test_given_values_override_the_estimates():
         pytest.approx(0.7),
         False,
     )
+
+
+@sweep
+def test_a_noise_for_each_value_or_none():
     levels = np.where(POINTS[:, :1] > 0.5, 0.2, 0.005) * np.ones(2)
     noisy = CELLS(POINTS) + levels * np.random.default_rng(0).normal(size=(500, 2))
     weighted, plain = (
@@ -82,9 +92,11 @@ def test_given_values_override_the_estimates():
         for options in ({"noise": levels}, {})
     )
     assert weighted < 0.85 * plain
-    assert fit(AXES, GRIDDED, noise=0).report.smoothing < 0.1 and not fit(AXES, GRIDDED, noise=0).report.noise.any()
+    clean = fit(AXES, GRIDDED, noise=0).report
+    assert clean.smoothing < 0.1 and not clean.noise.any()
 
 
+@sweep_but("1-0.5")
 @pytest.mark.parametrize(("ratio", "gain"), [(0.5, 0), (1, 0.5), (2, 1)])
 def test_the_smoothing_is_the_wavelength_that_is_halved(ratio, gain):
     axes = [np.arange(64.0)] * 2
@@ -138,6 +150,7 @@ def test_bad_input(points, values, options, words):
         fit(points, values, **options)
 
 
+@sweep_but("0")
 @pytest.mark.parametrize("value", [0, 3])
 def test_all_values_equal(value):
     f = fit(values=np.full((500, 2), value))
@@ -148,6 +161,7 @@ def test_all_values_equal(value):
     )
 
 
+@sweep
 @pytest.mark.parametrize("size", [swept(1), 1000])
 def test_half_of_them_outliers(size, rng):
     with pytest.warns(MisfitWarning, match="outliers"):
@@ -172,6 +186,7 @@ def test_lazy_datasets():
     assert result.b_noise.values == pytest.approx(f.report.noise[1] * np.array([1, 2]))
 
 
+@sweep_but("csv")
 @pytest.mark.parametrize("suffix", [swept("npz"), "csv", "nc", swept("vti")])
 def test_spurious_vectors_through_the_command(run, suffix):
     arguments = "apply", "div_free_2d", FAULTS / "04_spurious_vectors.csv", "-o", f"out.{suffix}"
@@ -197,6 +212,7 @@ def test_the_commands_options(run, rng):
     assert not result[radius(nodes) < 0.15].any() and rms((result - CYLINDER(nodes))[radius(nodes) > 0.25]) < 0.02
 
 
+@sweep_but("options0")
 @pytest.mark.parametrize("options", [("--boundary", "periodic"), ("--period", f"{2 * np.pi},_")])
 def test_a_period_through_the_command(run, rng, options):
     axis = np.arange(24) * np.pi / 12

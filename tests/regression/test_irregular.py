@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zoo
-from conftest import swept
+from conftest import sweep, sweep_but, swept
 from measured import rms, table
 
 import kernelgen
@@ -25,6 +25,7 @@ def covered(f, case):
     return np.mean(abs(f(case.probes[::3]) - case.truth[::3]) < 2 * f.std(case.probes[::3]))
 
 
+@sweep_but("boundary_layer-sparse-0.05-0.04", "tip_vortex-sparse-0.003-0.04")
 @pytest.mark.parametrize(
     ("flow", "layout", "noise", "bound"),
     [
@@ -49,6 +50,7 @@ def test_space_and_strain_on_sparse_samples(flow, bound, rng):
     assert error(f, case) < bound and covered(f, case) > 0.8
 
 
+@sweep_but("1-True-0.6")
 @pytest.mark.parametrize(("size", "obeying", "bound"), [(1, True, 0.6), (1, False, 1.5), swept(10, False, 1.5)])
 def test_stations_in_a_strip(size, obeying, bound, rng):
     case = irregular.fault_stations(rng, size, obeying)
@@ -81,11 +83,12 @@ def test_a_sea_beside_land(run, rng):
     assert rms(result[~np.isnan(case.values[..., 0])] - case.truth) < 0.015 and abs(result).max() < 6
 
 
+@sweep_but("4-None")
 @pytest.mark.parametrize(("width", "given"), [(2, None), (4, None), (3, 2 / 3)])
 def test_windows_that_overlap(width, given, rng):
     case = irregular.piv_windows(rng, width)
     f = kernelgen.fit("div_free_2d", case.where, case.values, overlap=given)
-    independent = kernelgen.fit("div_free_2d", [own[::width] for own in case.where], case.values[::width, ::width])
+    independent = kernelgen.fit("div_free_2d", [axis[::width] for axis in case.where], case.values[::width, ::width])
     assert error(f, case) < 1.1 * error(independent, case) and covered(f, case) > 0.85
     assert f.report.overlap == pytest.approx(1 - 1 / width) and f.report.noise == pytest.approx(0.05, rel=0.15)
     assert independent.report.overlap == 0
@@ -132,6 +135,7 @@ def test_drift_without_tracks_draws_a_warning(rng):
         kernelgen.fit("curl_free_2d", case.where[::2], case.values[::2])
 
 
+@sweep_but("False-20")
 @pytest.mark.parametrize(("smooth", "seed"), [(True, 104), (True, 101), (False, 20)])
 def test_a_strip_of_wild_vectors_is_located(smooth, seed):
     """It passes for a violation, for correlated noise and for white noise in turn."""
@@ -141,6 +145,7 @@ def test_a_strip_of_wild_vectors_is_located(smooth, seed):
     assert any(re.search(r"x from \d to 4\d, y from [01] to [3-7]\b", str(one.message)) for one in seen)
 
 
+@sweep
 @pytest.mark.parametrize("count", [swept(24), 60])
 def test_an_unresolved_jump_is_located(count, rng):
     axes = (np.linspace(0, 1, count),) * 2

@@ -26,6 +26,7 @@ def test_a_channel_whatever_the_noise_across_it(noise, bound, scattered, rng):
     assert rms(f(points) - channel(points)) < bound
 
 
+@sweep
 @pytest.mark.parametrize("noise", [[0, 0.03], swept([0.03, 0])])
 def test_a_stratified_gradient(noise, rng):
     exact = np.sin(4 * mesh(AXES)[..., 1:]) * [0, 1]
@@ -42,6 +43,7 @@ def test_a_clean_pipe():
     assert abs(f.on_grid()[1] - exact)[inside].max() < 1e-3 and not f.report.outliers.any()
 
 
+@sweep
 def test_a_quiet_component_hides_no_violation(rng):
     values = np.sin(2 * mesh(AXES)[..., :1]) * [1, 0] + [0.01, 0] * rng.normal(size=(40, 30, 2))
     with pytest.warns(kernelgen.MisfitWarning, match="of the fluctuations"):
@@ -49,6 +51,7 @@ def test_a_quiet_component_hides_no_violation(rng):
     assert rms(f.on_grid()[1] + f.complement.on_grid()[1] - values) < 0.02
 
 
+@sweep
 @pytest.mark.parametrize(("options", "bound"), [({}, 4e-3), swept({"smoothing": 0.6}, 0.02)])
 def test_outliers_in_a_channel_draw_no_warning(options, bound, rng):
     values, wild = with_outliers(channel(mesh(AXES)) + [0.02, 0.005] * rng.normal(size=(40, 30, 2)), 0.05, rng)

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import xarray as xr
-from conftest import SHARED, expects_much_removed, needs_shared, swept
+from conftest import SHARED, expects_much_removed, needs_shared, sweep, sweep_but, swept
 from magnets import ENCLOSING, WIRE, buried_poles, flight_lines, in_a_torus, loop, rio, with_noise
 from measured import rms, table
 
@@ -13,6 +13,7 @@ import kernelgen
 from kernelgen import DataError, KernelgenError, KernelgenWarning, MisfitWarning, fit
 
 
+@sweep_but("plate-1500-0.005")
 @pytest.mark.parametrize(
     ("name", "count", "bound"), [("coil", 1500, 0.02), swept("sphere", 500, 0.02), ("plate", 1500, 5e-3)]
 )
@@ -28,6 +29,7 @@ def test_samples_round_a_source(name, count, bound, rng):
     assert np.isnan(f(np.zeros(points.shape[1]))).all()
 
 
+@sweep
 def test_a_torus_needs_its_current(rng):
     points, values = in_a_torus(rng, 130)
     with pytest.warns(MisfitWarning, match=r"circulate.*currents="):
@@ -96,7 +98,9 @@ def test_the_level_of_each_line_is_noise_with_tracks(rng):
     exact = buried_poles(points)[:, 2:]
     values = with_noise(exact, rng) + 0.1 * rms(exact) * rng.normal(size=(21, 1))[lines]
     with warnings.catch_warnings(action="ignore", category=MisfitWarning):
-        plain, levelled = (fit("harmonic_3d", points, values, sources="below", tracks=own) for own in (None, lines))
+        plain, levelled = (
+            fit("harmonic_3d", points, values, sources="below", tracks=labels) for labels in (None, lines)
+        )
     assert rms(levelled(points) - exact) < 0.8 * rms(plain(points) - exact)
 
 
@@ -135,13 +139,16 @@ def test_a_survey_goes_to_a_map_in_one_command(run, rng):
     assert found.z == 0.5 and rms(found.Bz.values.ravel() - exact[:, 2]) < 0.15 * rms(exact[:, 2])
 
 
+@sweep_but("scan.nc")
 @pytest.mark.parametrize("name", ["scan.csv", "scan.nc"])
 def test_a_scan_on_one_plane(run, name):
     axis = np.linspace(0, 10, 21)
     nodes = np.c_[np.repeat(axis, 21), np.tile(axis, 21), np.full(441, 0.5)]
     values, height = buried_poles(nodes), 1.0 if name == "scan.csv" else 0.5
     table("scan.csv", "x,y,z,Bx,By,Bz", *nodes.T, *values.T)
-    arrays = {f"B{letter}": (("x", "y"), own.reshape(21, 21)) for letter, own in zip("xyz", values.T, strict=True)}
+    arrays = {
+        f"B{letter}": (("x", "y"), column.reshape(21, 21)) for letter, column in zip("xyz", values.T, strict=True)
+    }
     xr.Dataset(arrays, {"x": axis, "y": axis}).to_netcdf("scan.nc")
     run("apply", "magnetostatic_3d", name, "--sources", "below", "--height", height, "--grid", "21,21", "-o", "up.npz")
     exact = buried_poles(nodes + np.array([0, 0, 0.5]))[:, 0]

@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from conftest import ROOT, SHARED, needs_shared, sweep, swept
+from conftest import ROOT, SHARED, needs_shared, sweep, sweep_but, swept
 from measured import rms
 from scipy.interpolate import RegularGridInterpolator
 from systems import SYSTEMS, dipole
@@ -29,6 +29,9 @@ def error(field, solution, components=slice(None)):
     return abs(field(points) - solution(points))[:, components].max() / abs(solution(points))[:, components].max()
 
 
+@sweep_but(
+    "helmholtz-2e-07", "stokes_2d-5e-11", "darcy_without_sources-5e-11", "cauchy_riemann-1e-09", "force_free-2e-07"
+)
 @pytest.mark.parametrize(
     ("name", "bound"),
     [

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from conftest import SHARED, needs_shared, sweep, swept
+from conftest import SHARED, needs_shared, sweep, sweep_but, swept
 from measured import rms
 from moving import DRIFT, drifting_abc, drifting_cells, particles, pathlines, pipe
 from scipy.io import loadmat
@@ -163,16 +163,17 @@ def test_an_interpolant_with_a_body():
     assert rms(p(mesh(axes)[fluid]) - (exact - exact.mean())) < 0.01 * exact.std()
 
 
+@sweep_but("102")
 @pytest.mark.parametrize("seed", [101, 102])
 def test_a_pipe(seed):
     axes, values, wall, normals = pipe(np.random.default_rng(seed))
     f = kernelgen.fit("div_free_3d", axes, values, walls=Wall(wall[::2]))
     assert kernelgen.wall_shear(f, wall, 3 * normals, 2).mean(axis=0) == pytest.approx([4, 0, 0], abs=0.32)
-    if seed == 101:
-        ends = kernelgen.pressure(f, viscosity=0.5)([[0.25, 0, 0], [2.75, 0, 0]])
-        assert ends[0] - ends[1] == pytest.approx(5, rel=0.1)
+    ends = kernelgen.pressure(f, viscosity=0.5)([[0.25, 0, 0], [2.75, 0, 0]])
+    assert ends[0] - ends[1] == pytest.approx(5, rel=0.1)
 
 
+@sweep_but("1")
 @pytest.mark.parametrize("seed", [1, 2])
 def test_noise_across_a_pipe_is_not_taken_for_its_finest_waves(seed):
     axes, values, *_ = pipe(np.random.default_rng(seed))

@@ -4,6 +4,7 @@ Only public names are used, so this folder also runs against the latest release 
 """
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -17,16 +18,17 @@ import kernelgen
 RELEASES = {commit: json.loads((survey.HERE / f"{commit}.json").read_text()) for commit in ("1392c9f", "b24a0e6")}
 if hasattr(kernelgen, "load_field"):  # the names and flags that came after those
     RELEASES["0.2.0"] = json.loads((survey.HERE / "0.2.0.json").read_text())
+SWEEP = pytest.mark.sweep
 BUILT_IN = """acoustics_2d curl_free_2d curl_free_3d div_curl_3d div_free_2d div_free_3d hodge_second_order_3d mhd_3d
 saint_venant_2d saint_venant_3d source_sink_2d source_sink_3d tension_1d"""
 X, Y = np.meshgrid(np.arange(6.0), np.arange(5.0) / 2, indexing="ij")
 pytestmark = pytest.mark.filterwarnings("ignore::kernelgen.KernelgenWarning")
 
 
-def each(section):
-    """A case for every entry that a release has in this section."""
+def each(section, slow="(?!)"):
+    """A case for every entry that a release has in this section. Those whose ids match `slow` are sweeps."""
     cases = [
-        pytest.param(name, entry, id=f"{commit} {name}")
+        pytest.param(name, entry, id=(label := f"{commit} {name}"), marks=[SWEEP] if re.search(slow, label) else [])
         for commit, release in RELEASES.items()
         for name, entry in release.get(section, {}).items()
     ]
@@ -176,13 +178,13 @@ def assert_close(present, released, iterated=False):
         np.testing.assert_allclose(present[name], values, rtol=0, atol=tolerance * max(np.abs(values).max(), 1))
 
 
-@each("fits")
+@each("fits", slow="(_[13]d|source_sink_2d|1392c9f .*) .* sum")
 def test_stored_numbers(name, released):
     spec, boundary, method = name.split()
     assert_close(survey.results(kernelgen.load(spec), boundary, method), released, boundary == "open")
 
 
-@each("regressions")
+@each("regressions", slow="_2d")
 def test_stored_fits_of_clean_samples(name, released):
     spec, scattered = name.split()
     assert_close(survey.fitted(spec, int(scattered)), released, iterated=True)

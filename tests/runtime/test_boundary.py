@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from conftest import expects_much_removed
+from conftest import expects_much_removed, sweep_but
 from fields import (
     CYLINDER,
     FLOWS,
@@ -34,6 +34,7 @@ def period(count):
     return [np.arange(n) * 2 * np.pi / n for n in (count, count + count // 4)]
 
 
+@sweep_but("cells-5e-07")
 @pytest.mark.parametrize(("name", "limit"), list(zip(FLOWS, (5e-7, 4e-6, 1.5e-6, 5e-6), strict=True)))
 def test_smooth_flows_up_to_the_edge(name, limit):
     flow = FLOWS[name]
@@ -42,6 +43,7 @@ def test_smooth_flows_up_to_the_edge(name, limit):
     assert relative_error(fit(flow, box(65, 65), method="sum"), flow) < limit
 
 
+@sweep_but("div_free_3d")
 @pytest.mark.parametrize("name", SOLIDS)
 def test_smooth_solids(name):
     assert relative_error(fit(SOLIDS[name], box(24, 24, 24), name), SOLIDS[name]) < 5e-5

@@ -5,7 +5,7 @@ import threading
 import numpy as np
 import pytest
 import xarray as xr
-from conftest import expects_much_removed
+from conftest import expects_much_removed, sweep_but
 from dask.callbacks import Callback
 
 import kernelgen
@@ -21,6 +21,7 @@ from kernelgen.runtime.numerics import threads
 pytestmark = expects_much_removed
 
 
+@sweep_but("div_free_2d-steps0-None-2e-09", "tension_1d-steps2-None-5e-11")
 @pytest.mark.parametrize(
     ("name", "steps", "nu", "bound"),
     [
@@ -34,7 +35,7 @@ def test_the_sum_at_many_points_is_the_direct_one(name, steps, nu, bound, rng, m
     field = QuasiInterpolant(name, axes, rng.normal(size=(*map(len, axes), 2)), "zero", "sum")
     points = rng.uniform(-1, 31, (600, len(steps))) * steps
     direct, sizes, plain = field(points[:20], nu), [], LatticeSum._direct
-    monkeypatch.setattr(LatticeSum, "_direct", lambda own, at, what: sizes.append(len(at)) or plain(own, at, what))
+    monkeypatch.setattr(LatticeSum, "_direct", lambda self, at, what: sizes.append(len(at)) or plain(self, at, what))
     assert abs(field(points, nu)[:20] - direct).max() < bound * abs(direct).max() and sum(sizes) < 4
     assert np.array_equal(field(points, nu), field(points, nu))
 
@@ -68,6 +69,7 @@ def volume(rng):
     )
 
 
+@sweep_but("True")
 @pytest.mark.parametrize("large", [False, True])
 def test_a_volume_in_chunks_is_never_gathered(volume, large, monkeypatch):
     expected, sizes = decompose_dataset("div_free_3d", volume, boundary="periodic"), []
