@@ -25,6 +25,7 @@ from kernelgen import KernelgenWarning
 BENCHMARKS = {
     function.__name__: function
     for function in (
+        accuracy.sweeps,
         evaluation.many_points,
         evaluation.one_point,
         evaluation.dense_peer,
@@ -69,7 +70,6 @@ BENCHMARKS = {
         surveys.axisymmetric_map,
         systems.exact_solutions,
         systems.many_magnetostatic_samples,
-        accuracy.sweeps,
     )
 }
 

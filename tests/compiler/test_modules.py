@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import REFERENCE, ROOT, python
+from conftest import REFERENCE, ROOT, python, sweep, swept
 from fields import FLOWS, box, mesh
 
 import kernelgen
@@ -17,8 +17,8 @@ from kernelgen.compiler import module_text
 FORMAT_1 = ROOT / "tests/release/format_1_module.txt"
 
 
-def test_concurrent_compiles_under_any_hash_seed_give_the_checked_in_bytes(tmp_path):
-    names = ["saint_venant_3d", "source_sink_2d"]
+@pytest.mark.parametrize("names", [["saint_venant_2d"], swept(["saint_venant_3d", "source_sink_2d"])])
+def test_concurrent_compiles_under_any_hash_seed_give_the_checked_in_bytes(tmp_path, names):
     with ThreadPoolExecutor() as pool:
         list(
             pool.map(
@@ -145,6 +145,7 @@ def test_verify_fails_on_a_wrong_module(run, old, new):
     assert "FAILED" in run("verify", "wrong.py", status=1)
 
 
+@sweep
 def test_the_compiled_evaluator_survives_a_damaged_or_unusable_cache(tmp_path):
     script = """
 import numpy as np, kernelgen

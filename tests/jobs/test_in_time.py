@@ -68,6 +68,7 @@ def test_units_are_checked(run, rng):
     assert "no velocity" in run("apply", "magnetostatic_2d", "numbered.nc", *arguments, status=2)
 
 
+@sweep
 def test_tracks_without_velocities(run, rng):
     seeds = rng.uniform(-1, 6, (300, 2))
     paths = pathlines(drifting_cells, seeds, TIMES)

@@ -173,6 +173,7 @@ def test_the_fits_keywords_go_with_its_method():
         kernelgen.decompose("div_free_2d", AXES, GRIDDED, noise=0.1)
 
 
+@sweep
 def test_lazy_datasets():
     frames = np.stack([GRIDDED, 2 * GRIDDED])
     dataset = xr.Dataset(

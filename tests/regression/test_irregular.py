@@ -113,6 +113,7 @@ def test_drift_along_a_track(size, rng):
     assert error(f, case) < 1.3 * error(some, case) and f.report.noise == pytest.approx(0.1, rel=0.25)
 
 
+@sweep
 def test_tracks_through_the_command(run, rng):
     """Each line has an offset of its own, and the rows of the lines are interleaved."""
     line, along = np.meshgrid(np.arange(12), np.linspace(0, 4, 30))

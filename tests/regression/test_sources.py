@@ -93,6 +93,7 @@ def test_a_surface_without_sources_is_told(rng):
         fit("harmonic_3d", points * [1, 1, 0], buried_poles(points)[:, 2:])
 
 
+@sweep
 def test_the_level_of_each_line_is_noise_with_tracks(rng):
     points, lines = flight_lines(rng), np.repeat(np.arange(21), 50)
     exact = buried_poles(points)[:, 2:]
@@ -118,6 +119,7 @@ def test_refusals(spec, options, words, rng):
         fit(spec, rng.random((50, 3)), rng.random((50, 3)), **options)
 
 
+@sweep
 @needs_shared
 @expects_much_removed
 def test_held_out_flight_lines():

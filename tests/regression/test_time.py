@@ -98,6 +98,7 @@ def test_windows_leave_no_seam(rng, monkeypatch):
     assert series.report.outliers.shape == (28, 20, 16) and np.allclose(series.report.noise, 0.05, rtol=0.05)
 
 
+@sweep
 def test_a_time_for_each_sample(rng):
     points, values, times = particles(drifting_cells, 2, 1, 1e9 + rng.uniform(0, 2, 2500), rng)
     values = drifting_cells(points, times - 1e9)[0] + 0.05 * rng.normal(size=values.shape)
@@ -163,14 +164,14 @@ def test_an_interpolant_with_a_body():
     assert rms(p(mesh(axes)[fluid]) - (exact - exact.mean())) < 0.01 * exact.std()
 
 
-@sweep_but("102")
-@pytest.mark.parametrize("seed", [101, 102])
-def test_a_pipe(seed):
+@pytest.mark.parametrize(("seed", "with_pressure"), [swept(101, True), swept(102, True), (102, False)])
+def test_a_pipe(seed, with_pressure):
     axes, values, wall, normals = pipe(np.random.default_rng(seed))
     f = kernelgen.fit("div_free_3d", axes, values, walls=Wall(wall[::2]))
     assert kernelgen.wall_shear(f, wall, 3 * normals, 2).mean(axis=0) == pytest.approx([4, 0, 0], abs=0.32)
-    ends = kernelgen.pressure(f, viscosity=0.5)([[0.25, 0, 0], [2.75, 0, 0]])
-    assert ends[0] - ends[1] == pytest.approx(5, rel=0.1)
+    if with_pressure:
+        ends = kernelgen.pressure(f, viscosity=0.5)([[0.25, 0, 0], [2.75, 0, 0]])
+        assert ends[0] - ends[1] == pytest.approx(5, rel=0.1)
 
 
 @sweep_but("1")

@@ -5,7 +5,7 @@ import threading
 import numpy as np
 import pytest
 import xarray as xr
-from conftest import expects_much_removed, sweep_but
+from conftest import expects_much_removed, sweep, sweep_but
 from dask.callbacks import Callback
 
 import kernelgen
@@ -90,6 +90,7 @@ def test_a_chunked_volume_with_a_gap_is_filled(volume):
     xr.testing.assert_allclose(lazy.compute(), expected, rtol=0, atol=1e-13)
 
 
+@sweep
 def test_very_many_samples_are_fitted_through_their_means(rng):
     points = rng.uniform(0, 3, (70_000, 2))
     x, y = points.T
