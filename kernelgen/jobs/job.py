@@ -125,7 +125,8 @@ class Job:
             *routing,
             *chart.notes,
         ]
-        if settings.fit.is_survey and settings.height is None and settings.points is None and not settings.grid:
+        wants_a_map = settings.points is None and len(settings.grid or ()) < kernel.dimension
+        if settings.fit.is_survey and settings.height is None and wants_a_map:
             settings = replace(settings, height=float(axes[-1].values.max()))
             self.notes.append(Note(f"mapped at the highest sample's height, {settings.height:g}", Option("height")))
         if settings.saved and self._displaced:

@@ -141,6 +141,14 @@ def test_a_survey_goes_to_a_map_in_one_command(run, rng):
     assert found.z == 0.5 and rms(found.Bz.values.ravel() - exact[:, 2]) < 0.15 * rms(exact[:, 2])
 
 
+def test_two_counts_map_a_survey_at_its_highest_sample(run, rng):
+    points = flight_lines(rng)[::5]
+    data = table("survey.csv", "easting,northing,altitude,anomaly", *points.T, buried_poles(points)[:, 2])
+    run("apply", "harmonic_3d", data, "-o", "map.npz", "--sources", "below", "--grid", "5,4")
+    found = np.load("map.npz")
+    assert found["T"].shape == (5, 4, 1) and found["z"] == pytest.approx([points[:, 2].max()])
+
+
 @sweep_but("scan.nc")
 @pytest.mark.parametrize("name", ["scan.csv", "scan.nc"])
 def test_a_scan_on_one_plane(run, name):
