@@ -149,7 +149,10 @@ class Parser:
         """B for the components Bx, By, Bz, or B_x, … or B1, …, unless it has a meaning of its own."""
         if word in self._names or word in self._coordinates:
             return []
-        for directions, joint in itertools.product((self._coordinates, "xyz", "123"), ("", "_")):
+        # The coordinates' own order comes first, since div and curl pair entries with it.
+        space = [self._coordinates[axis] for axis in self._space]
+        schemes = self._coordinates, space, [name.lower() for name in space], "xyz", "123"
+        for directions, joint in itertools.product(schemes, ("", "_")):
             members = list(itertools.takewhile(self._components.__contains__, (word + joint + d for d in directions)))
             # A plane's vector may have a third component.
             if len(members) == 2 and (across := f"{word}{joint}z") in self._components and across not in members:
@@ -247,6 +250,10 @@ class Parser:
             raise _LengthError(
                 f"{name} has {len(vector)} arguments", f"give one for each of {len(self._space)} coordinates"
             )
+        plane = [self._coordinates[axis] for axis in axes]
+        if len(vector) > len(plane) and "z" in map(str.lower, plane):
+            cause = f"{name} takes its first two entries along {' and '.join(plane)}, and the third across that plane"
+            self.doubts[cause, "if that is not meant, write the derivatives with diff"] = None
         if name == "div":
             return [add(*(along(form, axis) for form, axis in zip(vector, axes, strict=False)))]
         if len(axes) == 1:

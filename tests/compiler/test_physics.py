@@ -28,6 +28,9 @@ def spec(coordinates, components, *constraints, **more):
         ("t", "u v", "laplacian(u) = v", ["Dt^2*u - v"]),
         ("x y z", "Bx By Bz", "div(B)", ["div(Bx, By, Bz)"]),
         ("x y", "B_x B_y B_z", "div(B)", ["div(B_x, B_y)"]),
+        ("t y x", "Bx By", "div(B)", ["Dx*Bx + Dy*By"]),
+        ("t x z", "Bx By Bz", "div(B)", ["Dx*Bx + Dz*Bz"]),
+        ("Y X", "Bx By", "div(B)", ["DX*Bx + DY*By"]),
         ("x y z", "u1 u2 u3", "curl(u) = 2*u", ["curl(u1, u2, u3) = 2*(u1, u2, u3)"]),
     ],
 )
@@ -41,6 +44,7 @@ def test_what_the_short_forms_stand_for(coordinates, components, short, spelled)
     [
         ("x y t", "u p", "grad(p)", "time included"),
         ("x y t", "u v w", "curl(u, v, w)", "time included"),
+        ("x z", "u v w", "div(u, v, w)", "first two entries along x and z, and the third across"),
         ("r z", "Br Bz", "div(B)", "r is taken as a straight axis; write the spec over x, y and z"),
         ("r theta z", "u v w", "div(u, v, w)", "r and theta"),
     ],
