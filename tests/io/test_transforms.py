@@ -101,3 +101,40 @@ def test_files_that_count_their_times_from_different_dates(run):
     run("apply", "div_free_2d", "1.nc", "3.nc", "-o", "out.npz")
     assert np.load("out.npz")["time_value"].tolist() == [[0, 6], [48, 54]]
     assert json.loads(run("info", "out.npz", "--json"))["frames"] == {"frame": 2, "time": 2}
+
+
+def straight_tracks(rng, header, columns):
+    """Twenty particles that move at (1, 2), in a table of the columns that are named."""
+    track, time = np.indices((20, 5)).reshape(2, -1) * [[1], [0.5]]
+    x, y = np.repeat(rng.uniform(0, 10, (2, 20)), 5, axis=1) + np.outer([1, 2], time)
+    known = {"row": np.arange(100), "track": track, "t": time, "x": x, "y": y, "px": 10 * x, "py": -10 * y}
+    return table("tracks.csv", header, *(known.get(name, rng.random(100)) for name in columns.split()))
+
+
+@pytest.mark.parametrize(
+    ("header", "columns", "tracks"),
+    [
+        ("track,t,x [mm],y [mm],x [px],y [px]", "track t x y px py", None),
+        ("track,t,x [px],y [px],x [mm],y [mm]", "track t px py x y", None),
+        ("ID,TRACK_ID,POSITION_X,POSITION_Y,time", "row track x y t", None),
+        ("id,t,x,y,mass", "track t x y mass", None),
+        ("id,blob,t,x,y", "row track t x y", "Blob"),
+        ("particle,blob,t,x,y", "row track t x y", "2"),
+    ],
+)
+def test_the_columns_that_make_a_track(run, rng, header, columns, tracks):
+    source = files.read(straight_tracks(rng, header, columns), ReadOptions(tracks=tracks))
+    np.testing.assert_allclose(source.first_frame()[:, 2:], np.tile([1, 2], (len(source.first_frame()), 1)), rtol=5e-14)
+
+
+@pytest.mark.parametrize(("pair", "doubtful"), [("size_x,size_y", True), ("vel_x,vel_y", False)])
+def test_a_pair_beside_tracks_that_may_be_no_velocity(run, rng, pair, doubtful):
+    source = files.read(straight_tracks(rng, f"particle,t,x,y,{pair}", "track t x y a b"))
+    assert ",".join(one.name for one in source.components) == pair
+    assert any(note.doubtful and "not differenced" in note.text for note in source.notes) == doubtful
+
+
+def test_the_timed_lines_of_a_survey_are_not_differenced(run, rng):
+    path = straight_tracks(rng, "line,time,x,y,anomaly", "track t x y anomaly")
+    source = files.read(path, ReadOptions(tracks="line", survey=True))
+    assert source.components[-1].name == "anomaly" and len(source.first_frame()) == 100

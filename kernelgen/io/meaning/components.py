@@ -80,14 +80,15 @@ def _require_one_reading(variables: Sequence[Variable], vectors: Sequence[list[i
             raise DataError(f"the components may be {first} or {second}", Option("columns", phrase="choose with {}"))
 
 
-def are_named(variables: Sequence[Variable], options: ReadOptions) -> bool:
-    """Whether the names of some of them say that they are a field's components."""
+def are_named(variables: Sequence[Variable], options: ReadOptions, plainly: bool = False) -> bool:
+    """Whether the names of some of them say that they are a field's components. size_x, size_y do not `plainly`."""
     numbered = dict(enumerate(variables))
     expected = [_find(variables, name) for name in options.expected_components]
     declared = sum(conventions.direction_of(one) is not None for one in variables) > 1
     polar = any(map(is_speed, variables)) and any(map(is_bearing, variables))
-    planes = (_vectors(numbered, axes) for axes in itertools.combinations(range(3), 2))
-    return (bool(expected) and None not in expected) or declared or polar or any(planes)
+    ranks = (rank for axes in itertools.combinations(range(3), 2) for rank, _ in _vectors(numbered, axes))
+    vector = any(not (plainly and other_stem) for other_stem, _ in ranks)
+    return (bool(expected) and None not in expected) or declared or polar or vector
 
 
 def is_vector(variables: Sequence[Variable]) -> bool:

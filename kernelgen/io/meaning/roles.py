@@ -151,7 +151,7 @@ class Columns:
     def _apply_columns_option(self) -> list[int]:
         """Columns are picked by name or number. Names that the file lacks label its columns in order."""
         wanted, count = self._options.columns, len(self.labels)
-        picked = [self._lookup(word) for word in wanted]
+        picked = [self.lookup(word) for word in wanted]
         if None not in picked:
             if len(set(picked)) < len(picked):
                 raise DataError("one column is asked for twice", "give each once")
@@ -169,14 +169,15 @@ class Columns:
     def _track_column(self) -> int | None:
         if (word := self._options.tracks) is None:
             return None
-        if (column := self._lookup(word)) is None:
+        if (column := self.lookup(word)) is None:
             known = ", ".join(map(str, self.labels))
             raise DataError(f"the tracks are to be {quoted(word)}, but the columns are {known}", "pick one of those")
         if np.isnan(self.values[column]).any():
             raise DataError(f"{self.labels[column]} does not give every row a number", "number the tracks")
         return column
 
-    def _lookup(self, word: str) -> int | None:
+    def lookup(self, word: str) -> int | None:
+        """The column that the user means by a name or a number."""
         if word.isdecimal():
             return int(word) - 1 if len(word) < 6 and 1 <= int(word) <= len(self.labels) else None
         for fold in (str, str.lower):

@@ -9,6 +9,7 @@ from kernelgen.errors import DataError
 from kernelgen.io import names
 from kernelgen.io.contents import Table
 from kernelgen.io.meaning.components import are_named
+from kernelgen.io.meaning.roles import Columns
 from kernelgen.io.model import ReadOptions, Variable
 from kernelgen.io.times import is_time_coordinate
 
@@ -16,24 +17,32 @@ from kernelgen.io.times import is_time_coordinate
 def with_velocities(table: Table, options: ReadOptions) -> Table:
     """Central differences, for any steps in time. A track's first and last row have none, and are left out."""
     labels = list(table.labels or ())
-    places = {axis: column for column, one in enumerate(labels) if (axis := names.axis_of(one)) is not None}
-    tracks = [n for n, one in enumerate(labels) if names.is_track(one) or one.name in (options.tracks, "id", "ID")]
+    positions = [n for n, one in enumerate(labels) if names.axis_of(one) is not None]
     clocks = [n for n, one in enumerate(labels) if is_time_coordinate(one) and not names.is_frame_number(one)]
     counters = [n for n, one in enumerate(labels) if names.is_frame_number(one)]
-    others = [one for column, one in enumerate(labels) if column not in (*places.values(), *tracks, *clocks, *counters)]
     # Trackers add columns such as mass, size and eccentricity.
-    if len(places) < 2 or not tracks or not (clocks or counters) or options.columns or are_named(others, options):
+    others = [one for column, one in enumerate(labels) if column not in (*positions, *clocks, *counters)]
+    measured = options.columns or options.survey or are_named(others, options, plainly=True)
+    if len(positions) < 2 or not (clocks or counters) or measured:
+        return table
+    if are_named(others, options):
+        if any(map(names.is_track, labels)):
+            text = "the tracks are not differenced, since other columns are named like a vector"
+            table.notes.append(Note(f"{text}; if that is not their velocity, remove those columns", doubtful=True))
+        return table
+    known = Columns(table, ReadOptions())
+    if (track := _track_column(known, options)) is None or len(places := known.named_coordinates()) < 2:
         return table
     if any(names.geographic_axis(labels[column]) is not None for column in places.values()):
         raise DataError("the tracks are in degrees, and have no velocities", "add those, in m/s")
     clock = (counters if counters and (options.time_step or not clocks) else clocks)[0]
-    numbers = table.numbers[np.isfinite(table.numbers[:, [tracks[0], clock, *places.values()]]).all(axis=1)]
-    numbers = numbers[np.lexsort([numbers[:, clock], numbers[:, tracks[0]]])]
+    numbers = table.numbers[np.isfinite(table.numbers[:, [track, clock, *places.values()]]).all(axis=1)]
+    numbers = numbers[np.lexsort([numbers[:, clock], numbers[:, track]])]
     steps = np.diff(numbers[:, clock]) * (options.time_step or 1 if clock in counters else 1)
-    joined = np.diff(numbers[:, tracks[0]]) == 0
+    joined = np.diff(numbers[:, track]) == 0
     if (twice := joined & (steps == 0)).any():
         raise DataError(
-            f"{labels[tracks[0]].name} {numbers[twice.argmax(), tracks[0]]:g} is at two places at one time", "keep one"
+            f"{labels[track].name} {numbers[twice.argmax(), track]:g} is at two places at one time", "keep one"
         )
     inner = np.flatnonzero(joined[:-1] & joined[1:])
     if not len(inner):
@@ -49,3 +58,12 @@ def with_velocities(table: Table, options: ReadOptions) -> Table:
     text = "the velocities are central differences along each track" + ", for each frame as the unit of time" * unscaled
     table.notes.append(Note(text, Option("time_step") if clock in counters else None, unscaled))
     return replace(table, numbers=np.hstack([numbers[inner + 1], velocities]), labels=[*labels, *added], lines=())
+
+
+def _track_column(known: Columns, options: ReadOptions) -> int | None:
+    """Beside a column such as track_id, a plain id numbers the rows."""
+    if options.tracks:
+        return known.lookup(options.tracks)
+    named = [column for column, label in enumerate(known.labels) if names.is_track(label)]
+    plain = [column for column, label in enumerate(known.labels) if label.name.lower() == "id"]
+    return next(iter(named + plain), None)
