@@ -144,12 +144,10 @@ def _kept_of(dataset: "Dataset", job: Job, axes: Sequence[Axis], spatial: Sequen
     return dataset.drop_dims(spatial).assign_coords(coordinates)
 
 
-def _name_in_dataset(name: str, index: int, dataset_names: Sequence[str], given: Sequence[str]) -> str:
-    if index < len(given) >= len(dataset_names):
+def _name_in_dataset(name: str, index: int, spec_names: Sequence[str], given: Sequence[str]) -> str:
+    if index < len(given) >= len(spec_names):
         return given[index]
     stem, _, suffix = name.rpartition("_")
     return (
-        f"{given[dataset_names.index(stem)]}_{suffix}"
-        if suffix in ("complement", "std") and stem in dataset_names
-        else name
+        f"{given[spec_names.index(stem)]}_{suffix}" if suffix in ("complement", "std") and stem in spec_names else name
     )
