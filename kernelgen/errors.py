@@ -20,6 +20,7 @@ class _Explained(Exception):
         return self._restated(self.message.about(subject), self.interface)
 
     def worded_for(self, interface: Interface) -> Self:
+        """The same, with its remedies spelled as that interface's options."""
         return self._restated(self.message, interface)
 
     def _restated(self, message: Message, interface: Interface) -> Self:

@@ -32,7 +32,7 @@ def test_code_blocks(page, run):
 @pytest.mark.parametrize("name", kernelgen.__all__)
 def test_docstrings_are_there_and_their_examples_run(name, run):
     public = getattr(kernelgen, name)
-    members = inspect.getmembers(public) if inspect.isclass(public) and not issubclass(public, Exception) else []
+    members = inspect.getmembers(public) if inspect.isclass(public) else []
     functions = [one for key, one in members if key[0] != "_" and (inspect.isfunction(one) or hasattr(one, "fget"))]
     assert public.__doc__ and [one for one in functions if not inspect.getdoc(one)] == []
     examples = doctest.DocTestParser().get_doctest(public.__doc__, {}, name, None, None)
