@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from kernelgen.runtime.series.series import FittedSeries
     from kernelgen.spec.model import Spec
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ConvergenceWarning",
     "DataError",

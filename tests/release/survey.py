@@ -143,7 +143,7 @@ def survey():
         "modules": {
             name: kernel_values(one) | results(one, "periodic", "spline")
             for name, one in modules.items()
-            if one.boundaries
+            if one.boundaries and not one.forcing
         },
     }
 

@@ -15,9 +15,8 @@ from click.testing import CliRunner
 
 import kernelgen
 
-RELEASES = {commit: json.loads((survey.HERE / f"{commit}.json").read_text()) for commit in ("1392c9f", "b24a0e6")}
-if hasattr(kernelgen, "load_field"):  # the names and flags that came after those
-    RELEASES["0.2.0"] = json.loads((survey.HERE / "0.2.0.json").read_text())
+COMMITS = "1392c9f", "b24a0e6", "016817f"
+RELEASES = {commit: json.loads((survey.HERE / f"{commit}.json").read_text()) for commit in COMMITS}
 SWEEP = pytest.mark.sweep
 BUILT_IN = """acoustics_2d curl_free_2d curl_free_3d div_curl_3d div_free_2d div_free_3d hodge_second_order_3d mhd_3d
 saint_venant_2d saint_venant_3d source_sink_2d source_sink_3d tension_1d"""
@@ -178,13 +177,13 @@ def assert_close(present, released, iterated=False):
         np.testing.assert_allclose(present[name], values, rtol=0, atol=tolerance * max(np.abs(values).max(), 1))
 
 
-@each("fits", slow="(_[13]d|source_sink_2d|1392c9f .*) .* sum")
+@each("fits", slow="(_[13]d|source_sink_2d|(1392c9f|b24a0e6) .*) .* sum")
 def test_stored_numbers(name, released):
     spec, boundary, method = name.split()
     assert_close(survey.results(kernelgen.load(spec), boundary, method), released, boundary == "open")
 
 
-@each("regressions", slow="_2d")
+@each("regressions", slow="_2d|b24a0e6")
 def test_stored_fits_of_clean_samples(name, released):
     spec, scattered = name.split()
     assert_close(survey.fitted(spec, int(scattered)), released, iterated=True)
@@ -205,3 +204,19 @@ def test_stored_outputs_open_whole(command, suffix):
     with np.load("out.npz") as out:
         x, y = np.meshgrid(out["x"], out["y"], indexing="ij")
         assert x.shape == (4, 3) and np.allclose([out["u"], out["v"]], [1 + y, 2 - x], rtol=0, atol=1e-12)
+
+
+def test_a_module_with_a_constant_term():
+    axes = [np.linspace(0, 1, 8)] * 2
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    f = kernelgen.QuasiInterpolant(
+        kernelgen.load(survey.HERE / "format_3_module_constant.txt"), axes, points * [0.3, 0]
+    )
+    np.testing.assert_allclose(f([0.5, 0.25]), [0.15, 0], rtol=0, atol=1e-15)
+
+
+@pytest.mark.parametrize(("name", "point", "values"), json.loads((survey.HERE / "format_1_fields.json").read_text()))
+def test_saved_fields(name, point, values):
+    field = kernelgen.load_field(survey.HERE / name)
+    field = field.at(0.35) if isinstance(field, kernelgen.FittedSeries) else field
+    np.testing.assert_allclose(field(point), values, rtol=1e-10)
