@@ -16,7 +16,7 @@ from kernelgen.common.atomic import replacing
 from kernelgen.errors import DataError, quoted
 from kernelgen.limits import require_memory
 
-FORMAT, FORMAT_VERSION = "kernelgen field", 1
+FORMAT, FORMAT_VERSION = "kernelgen field", 2
 Record = dict[str, Any]
 
 _DOCUMENT = "field.json"
@@ -27,7 +27,7 @@ _JSON_GROWTH = 30
 _INLINE = 64
 
 
-def write(path: Path, record: Record) -> None:
+def write(path: Path, record: Record, version: int) -> None:
     """The record may hold numpy's arrays and numbers."""
     members: dict[str, np.ndarray[Any, Any]] = {}
 
@@ -40,7 +40,7 @@ def write(path: Path, record: Record) -> None:
         members[name := f"arrays/{len(members)}"] = value.astype(_TYPES[kind], copy=False)
         return {"array": name, "type": kind, "shape": value.shape}
 
-    head = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": f"kernelgen {kernelgen.__version__}"}
+    head = {"format": FORMAT, "version": version, "written_by": f"kernelgen {kernelgen.__version__}"}
     document = json.dumps(head | record, default=plain, allow_nan=False)
     with replacing(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), document, zipfile.ZIP_DEFLATED)

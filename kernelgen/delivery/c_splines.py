@@ -1,6 +1,5 @@
 """What the template needs to evaluate a spline: the sums over its coefficients, one axis at a time."""
 
-import itertools
 import math
 from typing import Any
 
@@ -10,29 +9,25 @@ from kernelgen.common.multiindex import Orders
 from kernelgen.delivery import c_text
 from kernelgen.delivery.c_text import Output, Table
 from kernelgen.runtime.fields.spline import Spline
-from kernelgen.runtime.fields.spline_plan import build_plan
+from kernelgen.runtime.fields.spline_plan import Column, build_plan
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.numerics import bspline
 
-# The most doubles in a processor's vector. Tables are padded, so that whole vectors can be read.
-_WIDEST = 8
-
 
 def spline_tables(name: str, spline: Spline, operator: Operator) -> list[Table]:
-    """With the B-spline's pieces as [derivative][power][tap], up to what a Jacobian needs."""
-    pieces = np.array([bspline.basis(spline.knots.degree, order) for order in range(operator.degree + 2)])
-    return [
-        c_text.table(f"{name}_{kind}", np.append(numbers, np.zeros(_WIDEST)))
-        for kind, numbers in (("coefficients", spline.coefficients), ("pieces", pieces))
-    ]
+    """With the B-spline's pieces for each degree as [derivative][power][tap], up to what a Jacobian needs."""
+    tables = [c_text.table(f"{name}_coefficients", spline.table)]
+    used = operator.coefficients.any(axis=(0, 1))
+    for degree in np.unique(spline.degrees[used]).tolist():
+        pieces = [bspline.basis(degree, order) for order in range(operator.degree + 2)]
+        tables.append(c_text.table(f"{name}_pieces{degree}", np.append(pieces, np.zeros(bspline.WIDEST_VECTOR))))
+    return tables
 
 
 def spline_function(spline: Spline, operator: Operator, weight: float, output: Output) -> dict[str, Any]:
     knots = spline.knots
-    plan = build_plan(operator, spline.knots, output.derivatives)
-    taps = knots.degree + 1
-    columns, dimension = spline.coefficients.shape[-1], len(knots.cells)
-    strides = [math.prod(spline.coefficients.shape[axis + 1 :]) for axis in range(dimension)]
+    plan = build_plan(operator, knots, spline.degrees, output.derivatives)
+    size, *strides = (math.prod(knots.sizes[axis:]) for axis in range(len(knots.cells) + 1))
     axes = [
         {
             "origin": spline.grid.origin[axis],
@@ -40,39 +35,51 @@ def spline_function(spline: Spline, operator: Operator, weight: float, output: O
             "margin": knots.margin[axis],
             "cells": knots.cells[axis],
             "periodic": knots.periodic[axis],
-            "stride": strides[axis],
-            "orders": sorted({orders[axis] for orders in plan.orders}),
+            "stride": stride,
+            "weights": sorted({(one.degrees[axis], orders[axis]) for one in plan.columns for orders in one.orders}),
         }
-        for axis in range(dimension)
+        for axis, stride in enumerate(strides)
     ]
-    mixing = output.entries(weight * plan.mixing)
-    used = [(int(n), int(column)) for n, column in np.argwhere(mixing.any(axis=0))]
-    rows = sorted({plan.orders[n][:-1] for n, _ in used})
-    last = [
-        " + ".join(
-            f"w{dimension - 1}_{orders[-1]}[{tap}] * row{_suffix(orders[:-1])}[{tap * columns + column}]"
-            for tap in range(taps)
-        )
-        for orders, column in ((plan.orders[n], column) for n, column in used)
-    ]
+    names = [f"d{column.index}{_suffix(orders)}" for column in plan.columns for orders in column.orders]
     return {
         "kind": "spline",
-        "taps": taps,
         "axes": axes,
-        "row_length": taps * columns,
-        "row_ends": [
-            int(np.dot(row, strides[:-1])) + end
-            for row in np.ndindex((taps,) * (dimension - 1))
-            for end in (0, taps * columns - 1)
+        "columns": [_column(column, column.index * size, strides[:-1]) for column in plan.columns],
+        "entries": [
+            c_text.linear(zip(row, ([name] for name in names), strict=True))
+            for row in output.entries(weight * plan.mixing)
         ],
-        "steps": _steps(rows, taps, strides[:-1]),
-        "rows": list(map(_suffix, rows)),
-        "derivatives": last,
-        "entries": [c_text.linear((row[column], [f"d{k}"]) for k, column in enumerate(used)) for row in mixing],
     }
 
 
-def _steps(rows: list[Orders], taps: int, strides: list[int], later: Orders = ()) -> list[tuple[str, str]]:
+def _column(column: Column, start: int, strides: list[int]) -> dict[str, Any]:
+    """One component of the potential, whose coefficients begin at `start`."""
+    *earlier, last = column.degrees
+    rows = sorted({orders[:-1] for orders in column.orders})
+    derivatives = {
+        f"d{column.index}{_suffix(orders)}": " + ".join(
+            f"w{len(earlier)}_{last}_{orders[-1]}[{tap}] * row{column.index}{_suffix(orders[:-1])}[{tap}]"
+            for tap in range(last + 1)
+        )
+        for orders in column.orders
+    }
+    return {
+        "index": column.index,
+        "row_length": last + 1,
+        "row_ends": [
+            start + int(np.dot(row, strides)) + end
+            for row in np.ndindex(*(n + 1 for n in earlier))
+            for end in (0, last)
+        ],
+        "steps": _steps(rows, earlier, start, strides),
+        "rows": list(map(_suffix, rows)),
+        "derivatives": derivatives,
+    }
+
+
+def _steps(
+    rows: list[Orders], degrees: list[int], start: int, strides: list[int], later: Orders = ()
+) -> list[tuple[str, str]]:
     """(name, formula) of the sums over all axes but the last, at the taps `later` of the axes that are left.
 
     They come depth first, so that few are alive at once. Derivatives that start alike share them.
@@ -80,15 +87,15 @@ def _steps(rows: list[Orders], taps: int, strides: list[int], later: Orders = ()
     axis = len(strides) - len(later) - 1
     place = "_at" * bool(later) + _suffix(later)
     if axis < 0:
-        return [(f"sum{place}", f"load(block + k + {np.dot(later, strides):.0f})")]
-    earlier = [(tap, *later) for tap in range(taps)]
-    steps = list(itertools.chain.from_iterable(_steps(rows, taps, strides, previous) for previous in earlier))
-    for start in sorted({orders[: axis + 1] for orders in rows}):
+        return [(f"sum{place}", f"load(block + k + {start + np.dot(later, strides):.0f})")]
+    earlier = [(tap, *later) for tap in range(degrees[axis] + 1)]
+    steps = [step for previous in earlier for step in _steps(rows, degrees, start, strides, previous)]
+    for first in sorted({orders[: axis + 1] for orders in rows}):
         terms = (
-            f"w{axis}_{start[-1]}[{previous[0]}] * sum{_suffix(start[:-1])}_at{_suffix(previous)}"
+            f"w{axis}_{degrees[axis]}_{first[-1]}[{previous[0]}] * sum{_suffix(first[:-1])}_at{_suffix(previous)}"
             for previous in earlier
         )
-        steps.append((f"sum{_suffix(start)}{place}", " + ".join(terms)))
+        steps.append((f"sum{_suffix(first)}{place}", " + ".join(terms)))
     return steps
 
 

@@ -31,7 +31,8 @@ def save(field: Deliverable, path: Path, error_bars: bool) -> None:
     writer = _FieldWriter(error_bars)
     with threads.limit(getattr(field, "workers", None)):
         record = writer.field(field)
-    archive.write(path, {"labels": dataclasses.asdict(field.labels), "field": record, "kernels": writer.kernels})
+    document = {"labels": dataclasses.asdict(field.labels), "field": record, "kernels": writer.kernels}
+    archive.write(path, document, writer.version)
 
 
 class _FieldWriter(SolutionWriter):

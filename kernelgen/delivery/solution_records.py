@@ -17,6 +17,7 @@ from kernelgen.runtime.fields.spline import Spline
 from kernelgen.runtime.fields.spline_plan import Knots
 from kernelgen.runtime.fields.trend import Trend
 from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.lattice.lattice_sum import LatticeSum
 from kernelgen.runtime.lattice.periodic_sum import PeriodicSum
 
@@ -28,6 +29,8 @@ class SolutionWriter:
         #: Each is stored once, and named by its place here.
         self.kernels: list[Record] = []
         self._numbers: dict[Kernel, int] = {}
+        #: The earliest format that holds all that was written, so that earlier releases open what they can.
+        self.version = 1
 
     def kernel(self, kernel: Kernel) -> int:
         if kernel not in self._numbers:
@@ -58,7 +61,10 @@ class SolutionWriter:
         match evaluator:
             case Spline():
                 operator = kernel_records.operator_record(part.from_potential)
-                details = {"knots": vars(evaluator.knots), "operator": operator, "coefficients": evaluator.coefficients}
+                coefficients = np.moveaxis(evaluator.coefficients, 0, -1)
+                details = {"knots": vars(evaluator.knots), "operator": operator, "coefficients": coefficients}
+                if (evaluator.degrees != evaluator.knots.degree).any():
+                    details["degrees"], self.version = evaluator.degrees, 2
                 return {"kind": "spline", **record, **details}
             case SourceSum():
                 layers = [_layer_record(layer, strengths) for layer, strengths in evaluator.terms]
@@ -133,9 +139,8 @@ class SolutionReader:
                 operator = kernel_records.read_operator(record["operator"], kernel.dimension)
                 if operator.shape[0] != count:
                     raise ValueError("a spline has too few or too many components")
-                coefficients = numbers(record["coefficients"], *knots.sizes, operator.shape[1])
                 part = part if operator.equals(part.from_potential) else replace(part, from_potential=operator)
-                return Spline(kernel, part, grid, bounds, knots, coefficients)
+                return Spline(kernel, part, grid, bounds, knots, _read_components(record, knots, operator))
             case "sources":
                 terms = [_read_layer(one, kernel.dimension) for one in record["layers"]]
                 spline = record["spline"] and self._evaluator(record["spline"])
@@ -161,6 +166,15 @@ def _read_knots(record: Record, grid: Grid, bounds: Array) -> Knots:
     if (first <= -1).any() or (last >= np.array(cells)[bounded] + 1).any():
         raise ValueError("a spline does not fill its bounds")
     return knots
+
+
+def _read_components(record: Record, knots: Knots, operator: Operator) -> list[Array]:
+    count, dimension = operator.shape[1], len(knots.cells)
+    coefficients = numbers(record["coefficients"], *knots.sizes, count)
+    degrees = numbers(record.get("degrees", np.full((count, dimension), knots.degree)), count, dimension).astype(int)
+    if not ((degrees > 0) & (degrees <= knots.degree)).all():
+        raise ValueError("a spline's degrees do not fit its knots")
+    return [coefficients[*map(slice, sizes), index] for index, sizes in enumerate(degrees + knots.cells)]
 
 
 def _read_layer(record: Record, dimension: int) -> tuple[Layer, Array]:

@@ -130,7 +130,7 @@ def spline_of(document):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda document: document.update(version=2), "upgrade"),
+        (lambda document: document.update(version=3), "upgrade"),
         (lambda document: document.pop("kernels"), "damaged"),
         (lambda document: spline_of(document)["knots"].update(cells=[900, 900]), "damaged"),
         (lambda document: spline_of(document)["coefficients"].update(shape=[10**6, 10**6]), "damaged"),

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
+from numpy.lib.stride_tricks import sliding_window_view
 
 from kernelgen.common.messages import Option
 from kernelgen.common.multiindex import Orders
@@ -15,7 +15,7 @@ from kernelgen.common.tensors import Array, Shape, map_axis
 from kernelgen.errors import KernelgenError
 from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
 from kernelgen.runtime.fields.grid import Grid
-from kernelgen.runtime.fields.spline_plan import Knots, Plan, build_plan
+from kernelgen.runtime.fields.spline_plan import Column, Knots, Plan, build_plan
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.numerics import bspline, threads
 
@@ -36,12 +36,23 @@ class Spline(Evaluator):
     residual_points = 256
 
     def __init__(
-        self, kernel: Kernel, part: Part, grid: Grid, bounds: Array | None, knots: Knots, coefficients: Array
+        self,
+        kernel: Kernel,
+        part: Part,
+        grid: Grid,
+        bounds: Array | None,
+        knots: Knots,
+        components: Sequence[Array] | Array,
     ) -> None:
-        """`coefficients` has shape (*(cells + degree), the potential's components)."""
+        """Each of the potential's `components` has cells + degree coefficients along an axis, with its own degree."""
         super().__init__(kernel, part, grid, bounds)
         self.knots = knots
-        self.coefficients = np.ascontiguousarray(coefficients)
+        #: (components, d).
+        self.degrees = np.array([one.shape for one in components], int).reshape(-1, len(knots.cells)) - knots.cells
+        #: `coefficients` and some zeros, as compiled code reads whole vectors.
+        self.table = np.zeros(len(components) * math.prod(knots.sizes) + bspline.WIDEST_VECTOR)
+        for stored, given in zip(self.coefficients, components, strict=True):
+            stored[tuple(map(slice, given.shape))] = given
         self.periodic = all(knots.periodic)
         self._plans: dict[tuple[Quantity, ...], Plan] = {}
         self._axes = list(
@@ -52,6 +63,17 @@ class Spline(Evaluator):
                 strict=True,
             )
         )
+
+    @property
+    def coefficients(self) -> Array:
+        """(components, *knots.sizes). Those that a lower degree leaves over at the end of an axis are zero."""
+        return self.table[: -bspline.WIDEST_VECTOR].reshape(len(self.degrees), *self.knots.sizes)
+
+    @property
+    def components(self) -> list[Array]:
+        """As the constructor takes them."""
+        sizes = self.degrees + self.knots.cells
+        return [one[tuple(map(slice, shape))] for one, shape in zip(self.coefficients, sizes, strict=True)]
 
     def require_derivative(self, order: int) -> None:
         if order + self.part.from_potential.degree >= self.knots.degree:
@@ -67,14 +89,16 @@ class Spline(Evaluator):
         from kernelgen.runtime.fields import spline_compiled
         from kernelgen.runtime.numerics import jit
 
-        if not jit.available():
+        if not jit.available() or not self._plan(quantities).columns:
             return functools.partial(super().at, quantities=quantities, trend=trend)
-        return spline_compiled.evaluator(self.knots, self.bounds, self.coefficients, self._plan(quantities), trend)
+        return spline_compiled.evaluator(self.knots, self.bounds, self.table, self._plan(quantities), trend)
 
     def at_one(self, point: list[float], quantities: tuple[Quantity, ...], trend: Array) -> Array | None:
         """`at` for one point, in as few array operations as possible. None if it is out of bounds."""
         plan, size = self._plan(quantities), self.knots.degree + 1
-        window, fractions, affine = [], [], [1.0]
+        if not plan.columns:
+            return None
+        window, fractions, affine = [slice(None)], [], [1.0]
         for x, (low, high, origin, step, margin, cells, periodic) in zip(point, self._axes, strict=True):
             if not low <= x <= high:
                 return None
@@ -83,35 +107,37 @@ class Spline(Evaluator):
             cell = min(int(position), cells - 1)
             window.append(slice(cell, cell + size))
             fractions.append(position - cell)
-        weights = np.power.outer(fractions, _exponents(size)).dot(plan.basis).reshape(len(point), -1, size)
-        block, done = self.coefficients[tuple(window)], 1
-        for axis_weights in weights:
-            block = axis_weights @ block.reshape(done, size, -1)
-            done *= len(axis_weights)
+        powers = np.power.outer(fractions, _exponents(size))
+        block, count, done = self.coefficients[tuple(window)], len(self.degrees), 1
+        for weights in (powers[:, None] @ plan.basis).reshape(len(point), count, 1, -1, size):
+            block = weights @ block.reshape(count, done, size, -1)
+            done *= weights.shape[2]
         values: Array = plan.dense_mixing.dot(block.ravel()) + trend.dot(affine)
         return values
 
     def evaluate(self, offsets: Array, quantities: Sequence[Quantity]) -> Array:
         plan = self._plan(tuple(quantities))
-        size = self.knots.degree + 1
         located = [self.knots.locate(column, axis) for axis, column in enumerate(offsets.T)]
-        strides = self.coefficients.strides
-        shape = (*self.knots.cells, *(size,) * len(self.knots.cells), self.coefficients.shape[-1])
-        windows = as_strided(self.coefficients, shape, strides[:-1] + strides, writeable=False)
+        values = np.zeros((len(offsets), plan.outputs))
 
-        def contract(here: slice) -> Array:
-            block = windows[*(cells[here] for cells, _ in located)]
-            done = 1
-            for _, fractions in located:
-                weights = (np.vander(fractions[here], size, increasing=True) @ plan.basis).reshape(
-                    len(block), 1, -1, size
-                )
-                block = weights @ block.reshape(len(block), done, size, -1)
-                done *= weights.shape[2]
-            return np.asarray(block.reshape(len(block), -1) @ plan.dense_mixing.T)
+        def fill(here: slice) -> None:
+            @functools.cache
+            def weights(axis: int, degree: int, order: int) -> Array:
+                return bspline.weights(degree, order, located[axis][1][here])[:, None]
 
-        blocks = threads.blocks(len(offsets), _NUMBERS_IN_A_BLOCK // math.prod(shape[len(self.knots.cells) :]))
-        return np.vstack(threads.each(contract, blocks))
+            for column in plan.columns:
+                windows = sliding_window_view(self.coefficients[column.index], np.add(column.degrees, 1))
+                sums: dict[Orders, Array] = {(): windows[*(cells[here] for cells, _ in located)]}
+                for axis, degree in enumerate(column.degrees):
+                    sums = {
+                        start: weights(axis, degree, start[-1])
+                        @ sums[start[:-1]].reshape(here.stop - here.start, degree + 1, -1)
+                        for start in {orders[: axis + 1] for orders in column.orders}
+                    }
+                values[here] += np.hstack([sums[orders][:, 0] for orders in column.orders]) @ column.mixing.T
+
+        threads.each(fill, threads.blocks(len(offsets), _NUMBERS_IN_A_BLOCK // (self.knots.degree + 1) ** len(located)))
+        return values
 
     def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
         steps = self.grid.spacing / refine
@@ -120,38 +146,38 @@ class Spline(Evaluator):
     def on_axes(self, offsets: Sequence[Array], quantity: Quantity) -> Array:
         plan = self._plan((quantity,))
         counts = tuple(map(len, offsets))
-        result = np.empty((*counts, len(plan.mixing)))
+        result = np.zeros((*counts, plan.outputs))
+        located = [self.knots.locate(places, axis) for axis, places in enumerate(offsets)]
 
         @functools.cache
-        def matrix(axis: int, order: int) -> Any:
-            located = self.knots.locate(offsets[axis], axis)
-            sampling = bspline.sampling_matrix(self.knots.degree, order, *located, self.coefficients.shape[axis])
+        def matrix(axis: int, degree: int, order: int) -> Any:
+            sampling = bspline.sampling_matrix(degree, order, *located[axis], self.knots.sizes[axis])
             return bspline.bands(sampling) if axis else sampling
 
+        def derivatives(column: Column, slab: slice) -> list[Array]:
+            """One axis at a time. Derivatives that start alike share their first steps."""
+            sums: dict[Orders, Array] = {(): self.coefficients[column.index]}
+            for axis, degree in enumerate(column.degrees):
+                sums = {
+                    start: bspline.banded_product(matrix(axis, degree, start[-1]), sums[start[:-1]], axis)
+                    if axis
+                    else map_axis(matrix(0, degree, start[0])[slab], sums[()], 0)
+                    for start in {orders[: axis + 1] for orders in column.orders}
+                }
+            return [sums[orders].ravel() for orders in column.orders]
+
         def fill(slab: slice) -> None:
-            @functools.cache
-            def derivative(orders: Orders) -> Array:
-                """Along the leading axes, with the components first."""
-                axis = len(orders) - 1
-                if axis:
-                    return bspline.banded_product(matrix(axis, orders[-1]), derivative(orders[:-1]), axis + 1)
-                return np.ascontiguousarray(
-                    np.moveaxis(map_axis(matrix(0, orders[0])[slab], self.coefficients, 0), -1, 0)
-                )
+            terms = np.array([one for column in plan.columns for one in derivatives(column, slab)])
+            np.matmul(terms.T, plan.mixing.T, out=result[slab].reshape(-1, plan.outputs))
 
-            mixed = sum(
-                np.tensordot(plan.mixing[:, index], derivative(orders), 1) for index, orders in enumerate(plan.orders)
-            )
-            result[slab] = np.moveaxis(np.asarray(mixed), 0, -1)
-            derivative.cache_clear()
-
-        size = max(math.prod(counts[1:]), math.prod(self.coefficients.shape[1:-1]))
-        threads.each(fill, threads.blocks(counts[0], _NUMBERS_IN_A_BLOCK // 4 // size), "evaluating")
+        size = max(math.prod(counts[1:]), math.prod(self.knots.sizes[1:]))
+        if plan.columns:
+            threads.each(fill, threads.blocks(counts[0], _NUMBERS_IN_A_BLOCK // 4 // size), "evaluating")
         return result
 
     def _plan(self, quantities: tuple[Quantity, ...]) -> Plan:
         if quantities not in self._plans:
-            self._plans[quantities] = build_plan(self.part.from_potential, self.knots, quantities)
+            self._plans[quantities] = build_plan(self.part.from_potential, self.knots, self.degrees, quantities)
         return self._plans[quantities]
 
 

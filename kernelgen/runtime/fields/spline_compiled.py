@@ -1,7 +1,7 @@
 """The spline at many points: compiled by numba, with explicit vectors, visiting points tile by tile."""
 
 import functools
-import json
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -23,20 +23,20 @@ _LOW, _HIGH, _ORIGIN, _INVERSE_STEP, _MARGIN, _CELLS, _PERIODIC = range(7)
 
 
 def evaluator(
-    knots: Knots, bounds: Array, coefficients: Array, plan: Plan, trend: Array
+    knots: Knots, bounds: Array, table: Array, plan: Plan, trend: Array
 ) -> Callable[[Array], tuple[Array, Array]]:
     """As `Evaluator.at`."""
     cells = np.array(knots.cells)
-    sort = coefficients.nbytes > _CACHED_BYTES
-    layout = vectors.layout(knots.degree, coefficients.shape[-1], plan.orders)
+    sort = table.nbytes > _CACHED_BYTES
+    layout = vectors.layout([vectors.Block(one.index, one.degrees, 1, one.orders, True) for one in plan.columns])
     function = _compiled(layout, len(cells), len(trend), any(knots.periodic), sort)
     shift = 2
     while np.prod((cells >> shift) + 1) > _MOST_TILES:
         shift += 1
     geometry = np.array([*bounds, knots.origin, 1 / knots.spacing, knots.margin, cells, knots.periodic])
-    strides = np.array(coefficients.strides[:-1]) // coefficients.itemsize
-    mixing = np.hstack([plan.mixing.reshape(len(trend), -1), trend])
-    fixed = geometry, shift, coefficients.ravel(), strides, mixing.ravel()
+    strides = np.array([math.prod(knots.sizes[axis:]) for axis in range(len(cells) + 1)])
+    mixing = np.hstack([plan.mixing, trend])
+    fixed = geometry, shift, table, strides, mixing.ravel()
 
     def at(points: Array) -> tuple[Array, Array]:
         points = np.ascontiguousarray(points)
@@ -59,8 +59,7 @@ def evaluator(
 @functools.cache
 def _compiled(layout: str, dimension: int, outputs: int, periodic: bool, sort: bool) -> Any:
     """The evaluator for one shape of problem. Its arguments are constants to the compiler."""
-    _, components, orders = json.loads(layout)
-    derivatives = len(orders) * components
+    derivatives = sum(len(block.orders) for block in vectors.blocks_of(layout))
     width = derivatives + 1 + dimension
 
     def at_points(
@@ -106,7 +105,7 @@ def _compiled(layout: str, dimension: int, outputs: int, periodic: bool, sort: b
                 cell, fractions[axis], inside = _locate(x, geometry, axis, periodic)
                 if not inside:
                     outside[point] = True
-                start += cell * strides[axis]
+                start += cell * strides[axis + 1]
                 terms[derivatives + 1 + axis] = x - geometry[_ORIGIN, axis]
             vectors.contract(layout, coefficients, start, strides, fractions, terms)
             for output in range(outputs):

@@ -1,5 +1,6 @@
 """Where a spline's coefficients sit, and how its derivatives combine into what is asked for."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ from kernelgen.runtime.numerics import bspline
 class Knots:
     """Evenly spaced. The first lies `margin` cells below `origin`."""
 
+    #: Of the splines on them. A component of a potential may have a lower one along some axes.
     degree: int
     origin: Array
     spacing: Array
@@ -54,19 +56,35 @@ class Knots:
 
 
 @dataclass(frozen=True)
-class Plan:
-    """Quantities as mixing[output, index, component] times the derivative orders[index] of the spline, in cells."""
+class Column:
+    """One component of the potential. It adds mixing[output, index] times its derivative orders[index], in cells."""
 
+    index: int
+    degrees: Orders
     orders: tuple[Orders, ...]
     mixing: Array
-    #: [power, derivative · tap]: the weights of every derivative up to the highest along any axis.
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Quantities as sums over the derivatives of those components of the potential that they need."""
+
+    columns: tuple[Column, ...]
+    outputs: int
+    #: For one point at a time, all components go together: [axis, power, component · derivative · tap] gives the
+    #: weights of every derivative up to the highest, and `dense_mixing` combines all their products.
     basis: Array
-    #: `mixing` for all combinations of those derivatives.
     dense_mixing: Array
 
+    @property
+    def mixing(self) -> Array:
+        """(outputs, the derivatives of all columns in turn)."""
+        return np.hstack([column.mixing for column in self.columns])
 
-def build_plan(operator: Operator, knots: Knots, quantities: tuple[Quantity, ...]) -> Plan:
-    dimension = len(knots.cells)
+
+def build_plan(operator: Operator, knots: Knots, degrees: Array, quantities: tuple[Quantity, ...]) -> Plan:
+    """`degrees` (components, d) are those of the potential that `operator` acts on."""
+    dimension, size = len(knots.cells), knots.degree + 1
     terms = [
         {(0,) * dimension: np.eye(operator.shape[1])}
         if quantity is None
@@ -80,8 +98,14 @@ def build_plan(operator: Operator, knots: Knots, quantities: tuple[Quantity, ...
         blocks.append(np.stack([term.get(derivative, nothing) for derivative in orders], axis=1))
     mixing = np.concatenate(blocks) * knots.per_cell(orders)[:, None]
     count = max(map(max, orders)) + 1
-    dense = np.zeros((len(mixing), *(count,) * dimension, operator.shape[1]))
+    dense = np.zeros((len(mixing), len(degrees), *(count,) * dimension))
     for index, taken_orders in enumerate(orders):
-        np.moveaxis(dense, 0, -2)[taken_orders] = mixing[:, index]
-    basis = np.hstack([bspline.basis(knots.degree, derivative) for derivative in range(count)])
-    return Plan(orders, mixing, basis, dense.reshape(len(mixing), -1))
+        dense[..., *taken_orders] = mixing[:, index]
+    basis = np.zeros((dimension, size, len(degrees), count, size))
+    columns = []
+    for index, along_axes in enumerate(degrees.tolist()):
+        for (axis, degree), derivative in itertools.product(enumerate(along_axes), range(count)):
+            basis[axis, : degree + 1, index, derivative, : degree + 1] = bspline.basis(degree, derivative)
+        if len(used := np.flatnonzero(mixing[..., index].any(axis=0))):
+            columns.append(Column(index, tuple(along_axes), tuple(orders[n] for n in used), mixing[:, used, index]))
+    return Plan(tuple(columns), len(mixing), basis.reshape(dimension, size, -1), dense.reshape(len(mixing), -1))

@@ -210,6 +210,6 @@ def _as_field(f: ConstrainedField, axes: Sequence[Array], values: Array) -> Cons
         interpolation: Any = Interpolation(knots, axis)
         values = map_axis(interpolation, make_interp_spline(x, values, 5, axis=axis)(interpolation.coordinates), axis)
     box = Grid(low, high, tuple(map(len, axes)), rounding=f._grid.rounding, units=f._grid.units)
-    spline = Spline(kernel, kernel.parts.constrained, box, box.bounds(1e-4), knots, values[..., None])
+    spline = Spline(kernel, kernel.parts.constrained, box, box.bounds(1e-4), knots, [values])
     solution = Solution(spline, Trend(box, np.zeros((len(axes), 1 + len(axes)))))
     return ConstrainedField(solution, FitReport(0, 0, 0, box.size, None), f.fill_value, f.workers)

@@ -135,12 +135,12 @@ class LatticeProblem:
             potential *= along(interpolating_symbol(degree, k, n), axis, len(shape))
         nodes = ((np.arange(size) - margin - degree // 2) % n for size, n in zip(knots.sizes, shape, strict=True))
         runs = list(map(_runs, nodes))
-        coefficients = np.empty((*knots.sizes, len(potential)))
+        coefficients = np.empty((len(potential), *knots.sizes))
         for component, transform in enumerate(potential):
             values = fourier.backward(transform[None], shape)[0]
             for pairs in itertools.product(*runs):
                 target, source = zip(*pairs, strict=True)
-                coefficients[..., component][target] = values[source]
+                coefficients[component][target] = values[source]
         return Spline(self.kernel, part, grid, bounds, knots, coefficients)
 
     def _require_memory(self) -> None:

@@ -1,4 +1,4 @@
-"""The centred cardinal B-spline of odd degree."""
+"""The centred cardinal B-spline."""
 
 import functools
 import math
@@ -9,12 +9,14 @@ from scipy import sparse
 
 from kernelgen.common.tensors import Array, as_lines, from_lines, multiply_lines
 
+#: The most doubles in a processor's vector. Tables end with so many zeros, so that whole vectors can be read.
+WIDEST_VECTOR = 8
 _BAND_ROWS = 32
 
 
 @functools.cache
 def basis(degree: int, derivative: int) -> Array:
-    """[power, tap]: at x = i + t, node i − (degree − 1)/2 + tap has the weight Σ t^power · basis[power, tap]."""
+    """[power, tap]: at the fraction t of cell i, coefficient i + tap has the weight Σ t^power · basis[power, tap]."""
     size = degree + 1
     matrix = np.zeros((size, size))
     for power in range(derivative, size):
@@ -29,7 +31,7 @@ def basis(degree: int, derivative: int) -> Array:
 
 
 def node_symbol(degree: int, angles: Array, derivative: int = 0) -> Array:
-    """The transform of the spline's values, or a derivative, at the nodes. Dividing by the first interpolates."""
+    """The transform of the values, or a derivative, at the knots of odd degree. Dividing by the first interpolates."""
     phases = np.outer(angles, np.arange(degree + 1) - degree // 2)
     symbol: Array = (1j * np.sin(phases) if derivative % 2 else np.cos(phases)) @ basis(degree, derivative)[0]
     return symbol

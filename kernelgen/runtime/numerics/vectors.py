@@ -5,8 +5,9 @@ import hashlib
 import json
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -18,87 +19,127 @@ from kernelgen.runtime.numerics import bspline
 
 #: Part of the key of whatever inlines this code, since numba's cache watches only the caller's own file.
 VERSION = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
+# The doubles in a vector that nearly every processor has, or makes of two.
+_NARROW_VECTOR = 4
 
 
-def layout(degree: int, components: int, orders: Sequence[Orders]) -> str:
+class Block(NamedTuple):
+    """Splines of the same degrees, whose coefficients are interleaved, and the derivatives that are wanted of them."""
+
+    #: Its place in the table, in units of the first stride.
+    place: int
+    degrees: Orders
+    splines: int
+    orders: Sequence[Orders]
+    #: Whether the table ends with zeros, so that a row may be read in whole vectors, with zero weights for the rest.
+    padded: bool = False
+
+    @property
+    def lanes(self) -> int:
+        """Of a row along the last axis."""
+        length = (self.degrees[-1] + 1) * self.splines
+        return -(-length // _NARROW_VECTOR) * _NARROW_VECTOR if self.padded else length
+
+
+def layout(blocks: Sequence[Block]) -> str:
     """The shape of a problem, as one constant for the compiler."""
-    return json.dumps([degree, components, orders])
+    return json.dumps(blocks)
+
+
+def blocks_of(shape: str) -> list[Block]:
+    """The inverse of `layout`."""
+    return [
+        Block(place, tuple(degrees), splines, list(map(tuple, orders)), padded)
+        for place, degrees, splines, orders, padded in json.loads(shape)
+    ]
 
 
 class _Window:
-    """The coefficients round one point. A row along the last axis is one vector, components and all."""
+    """The coefficients round one point. A row along the last axis is one vector.
+
+    `strides` has the distance between blocks, and then one for each axis but the last.
+    """
 
     def __init__(self, shape: str, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        self._degree, self._components, orders = json.loads(shape)
-        self._orders = [tuple(one) for one in orders]
+        self._blocks = blocks_of(shape)
         self._builder, self._code = builder, _Vectors(builder)
-        data, self._strides, self._fractions, self._terms = (
+        data, strides, fractions, self._terms = (
             context.make_array(signature.args[index])(context, builder, arguments[index]).data for index in (1, 3, 4, 5)
         )
-        self._first = builder.gep(data, [arguments[2]])
-        self._size, self._last = self._degree + 1, len(orders[0]) - 1
+        self._last = len(self._blocks[0].degrees) - 1
+        self._fractions = [self._code.element(fractions, axis) for axis in range(self._last + 1)]
+        between_blocks, *self._strides = (self._code.element(strides, axis) for axis in range(self._last + 1))
+        first = builder.gep(data, [arguments[2]])
+        self._starts = [
+            builder.gep(first, [builder.mul(between_blocks, between_blocks.type(block.place))])
+            for block in self._blocks
+        ]
         self._weights = functools.cache(self._build_weights)
 
     def contract(self) -> None:
-        rows = self._partial_sums(0, self._first)
-        for index, orders in enumerate(self._orders):
-            row = self._code.multiply_add(self._along_last(orders[-1]), rows[orders[:-1]], None)
-            for component, value in enumerate(self._code.fold(row, self._components)):
-                place = cgutils.gep_inbounds(self._builder, self._terms, index * self._components + component)
-                self._builder.store(value, place)
+        terms = []
+        for block, start in zip(self._blocks, self._starts, strict=True):
+            rows = self._partial_sums(block, 0, start)
+            for orders in block.orders:
+                row = self._code.multiply_add(self._along_last(block, orders[-1]), rows[orders[:-1]], None)
+                terms += self._code.fold(row, block.splines)
+        for index, value in enumerate(terms):
+            self._builder.store(value, cgutils.gep_inbounds(self._builder, self._terms, index))
 
     def spread(self) -> None:
-        rows: dict[Orders, Any] = {}
-        for index, orders in enumerate(self._orders):
-            previous = self._code.load(
-                cgutils.gep_inbounds(self._builder, self._terms, index * self._components), self._components
-            )
-            repeated = self._code.pick(previous, list(range(self._components)) * self._size)
-            rows[orders[:-1]] = self._code.multiply_add(self._along_last(orders[-1]), repeated, rows.get(orders[:-1]))
-        self._add_rows(0, self._first, rows)
+        index = 0
+        for block, start in zip(self._blocks, self._starts, strict=True):
+            rows: dict[Orders, Any] = {}
+            for orders in block.orders:
+                given = self._code.load(cgutils.gep_inbounds(self._builder, self._terms, index), block.splines)
+                repeated = self._code.pick(given, [lane % block.splines for lane in range(block.lanes)])
+                weights = self._along_last(block, orders[-1])
+                rows[orders[:-1]] = self._code.multiply_add(weights, repeated, rows.get(orders[:-1]))
+                index += block.splines
+            self._add_rows(block, 0, start, rows)
 
-    def _partial_sums(self, axis: int, pointer: Any) -> dict[Orders, Any]:
+    def _partial_sums(self, block: Block, axis: int, pointer: Any) -> dict[Orders, Any]:
         """Rows summed over the axes from `axis` to the last but one, for each wanted derivative along them."""
         if axis == self._last:
-            return {(): self._code.load(pointer, self._size * self._components)}
+            return {(): self._code.load(pointer, block.lanes)}
         sums: dict[Orders, Any] = {}
-        for tap, place in enumerate(self._taps(axis, pointer)):
-            inner = self._partial_sums(axis + 1, place)
-            for earlier in sorted({one[axis:-1] for one in self._orders}):
+        for tap, place in enumerate(self._taps(block, axis, pointer)):
+            inner = self._partial_sums(block, axis + 1, place)
+            for earlier in sorted({one[axis:-1] for one in block.orders}):
                 sums[earlier] = self._code.multiply_add(
-                    self._weight(axis, earlier[0], tap), inner[earlier[1:]], sums.get(earlier)
+                    self._weight(block, axis, earlier[0], tap), inner[earlier[1:]], sums.get(earlier)
                 )
         return sums
 
-    def _add_rows(self, axis: int, pointer: Any, rows: dict[Orders, Any]) -> None:
+    def _add_rows(self, block: Block, axis: int, pointer: Any, rows: dict[Orders, Any]) -> None:
         """The transpose of `_partial_sums`."""
         if axis == self._last:
             self._code.add_to(pointer, rows[()])
             return
-        for tap, place in enumerate(self._taps(axis, pointer)):
+        for tap, place in enumerate(self._taps(block, axis, pointer)):
             inner: dict[Orders, Any] = {}
             for earlier, row in rows.items():
                 inner[earlier[1:]] = self._code.multiply_add(
-                    self._weight(axis, earlier[0], tap), row, inner.get(earlier[1:])
+                    self._weight(block, axis, earlier[0], tap), row, inner.get(earlier[1:])
                 )
-            self._add_rows(axis + 1, place, inner)
+            self._add_rows(block, axis + 1, place, inner)
 
-    def _taps(self, axis: int, pointer: Any) -> Iterator[Any]:
-        stride = self._code.element(self._strides, axis)
-        for _ in range(self._size):
+    def _taps(self, block: Block, axis: int, pointer: Any) -> Iterator[Any]:
+        for _ in range(block.degrees[axis] + 1):
             yield pointer
-            pointer = self._builder.gep(pointer, [stride])
+            pointer = self._builder.gep(pointer, [self._strides[axis]])
 
-    def _weight(self, axis: int, derivative: int, tap: int) -> Any:
-        return self._code.pick(self._weights(axis, derivative), [tap] * (self._size * self._components))
+    def _weight(self, block: Block, axis: int, derivative: int, tap: int) -> Any:
+        return self._code.pick(self._weights(axis, block.degrees[axis], derivative), [tap] * block.lanes)
 
-    def _along_last(self, derivative: int) -> Any:
-        repeated_taps = [tap for tap in range(self._size) for _ in range(self._components)]
-        return self._code.pick(self._weights(self._last, derivative), repeated_taps)
+    def _along_last(self, block: Block, derivative: int) -> Any:
+        taps = [lane // block.splines for lane in range(block.lanes)]
+        return self._code.pick(self._weights(self._last, block.degrees[-1], derivative), taps)
 
-    def _build_weights(self, axis: int, derivative: int) -> Any:
-        polynomials = bspline.basis(self._degree, derivative)[: self._size - derivative]
-        return self._code.horner(polynomials, self._code.element(self._fractions, axis))
+    def _build_weights(self, axis: int, degree: int, derivative: int) -> Any:
+        polynomials = bspline.basis(degree, derivative)[: degree + 1 - derivative]
+        padded = np.pad(polynomials, ((0, 0), (0, -(degree + 1) % _NARROW_VECTOR)))
+        return self._code.horner(padded, self._fractions[axis])
 
 
 def _intrinsic(write: Callable[[_Window], None]) -> Any:
@@ -117,7 +158,7 @@ def _intrinsic(write: Callable[[_Window], None]) -> Any:
     return intrinsic(prefer_literal=True)(typed)
 
 
-#: (layout, coefficients, start, strides, fractions, terms): writes each derivative of each component to `terms`.
+#: (layout, coefficients, start, strides, fractions, terms): writes each derivative of each spline to `terms`.
 contract = _intrinsic(_Window.contract)
 #: The same arguments: adds `terms` to the coefficients, with the same weights.
 spread = _intrinsic(_Window.spread)
@@ -162,9 +203,10 @@ class _Vectors:
 
     def fold(self, vector: Any, length: int) -> list[Any]:
         """The sum of the vector's consecutive pieces of `length` lanes, as scalars."""
-        half = vector.type.count // 2
-        vector = self._builder.fadd(
-            self.pick(vector, list(range(half))), self.pick(vector, list(range(half, 2 * half)))
-        )
-        elements = [self._builder.extract_element(vector, ir.IntType(32)(index)) for index in range(half)]
+        while vector.type.count % (2 * length) == 0:
+            half = vector.type.count // 2
+            vector = self._builder.fadd(
+                self.pick(vector, list(range(half))), self.pick(vector, list(range(half, 2 * half)))
+            )
+        elements = [self._builder.extract_element(vector, ir.IntType(32)(index)) for index in range(vector.type.count)]
         return [functools.reduce(self._builder.fadd, elements[first::length]) for first in range(length)]

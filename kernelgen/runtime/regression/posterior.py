@@ -148,13 +148,14 @@ class Posterior:
     def _spline(self, part: Part, knots: Knots, coefficients: Array) -> Spline:
         region = self._request.region
         shifted = replace(knots, origin=region.box.origin, margin=(region.box.origin - knots.origin) / knots.spacing)
-        return Spline(self._request.kernel, part, region.box, region.bounds, shifted, coefficients)
+        return Spline(self._request.kernel, part, region.box, region.bounds, shifted, np.moveaxis(coefficients, -1, 0))
 
     def _unbounded(self, part: int) -> Spline:
         """Samples may lie beyond the box in which the field answers."""
         domain, knots = self.prior.domain, self.solver.knots[part]
         corners = Grid(domain.low, domain.high, knots.cells)
-        return Spline(self._request.kernel, self._parts[part], corners, None, knots, self._mean.potentials[part])
+        components = np.moveaxis(self._mean.potentials[part], -1, 0)
+        return Spline(self._request.kernel, self._parts[part], corners, None, knots, components)
 
     def _sizes(self, outliers: Array, metric: Array) -> tuple[Array, Array]:
         """(each component's, each row's). Across a parallel flow there is only noise, so it is judged by the others."""

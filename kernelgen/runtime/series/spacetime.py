@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kernelgen.common import multiindex
-from kernelgen.common.tensors import Array, map_axis
+from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.solution import ForcedSolution, Solution, State, forced, summed
 from kernelgen.runtime.fields.spline import Spline
@@ -111,8 +111,8 @@ class Motion(NamedTuple):
         knots = spline.knots
         offsets = clock.places(self.box.origin[None], time)[0] - spline.grid.origin
         weights = bspline.sampling_matrix(knots.degree, order, *knots.locate(offsets[-1:], -1), knots.sizes[-1])
-        taps = spline.coefficients[..., weights.indices, :]
-        coefficients = map_axis(weights.data[None] * (clock.speed / knots.spacing[-1]) ** order, taps, -2)[..., 0, :]
+        taps = spline.coefficients[..., weights.indices]
+        coefficients = taps @ (weights.data * (clock.speed / knots.spacing[-1]) ** order)
         knots = replace(knots, margin=knots.margin + offsets / knots.spacing).along(slice(-1))
         affine = in_time.trend.about_origin((0,) * kernel.dimension + (order,)) * clock.speed**order
         half, size = centred_frame(self.box)
@@ -129,5 +129,5 @@ def _derivative(solution: Solution, axis: int) -> Solution:
     nu = multiindex.unit(solution.evaluator.kernel.dimension, axis)
     assert isinstance(spline, Spline)
     part = replace(spline.part, from_potential=spline.part.from_potential.derivative(nu))
-    evaluator = Spline(spline.kernel, part, spline.grid, spline.bounds, spline.knots, spline.coefficients)
+    evaluator = Spline(spline.kernel, part, spline.grid, spline.bounds, spline.knots, spline.components)
     return Solution(evaluator, Trend(spline.grid, solution.trend.about_origin(nu)))

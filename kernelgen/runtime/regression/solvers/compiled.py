@@ -1,7 +1,6 @@
 """The sampler for many scattered points: compiled and threaded, with no matrix stored."""
 
 import functools
-import json
 import math
 from typing import Any
 
@@ -22,7 +21,7 @@ class CompiledSampler:
         self._space, self._operator, knots = space, operator, space.knots
         self._starts, fractions = knots.locate_points(points)
         self._fractions = np.stack(fractions, axis=1).ravel()
-        self._strides = np.array([math.prod(knots.sizes[axis + 1 :]) for axis in range(len(fractions))])
+        self._strides = np.array([math.prod(knots.sizes[axis:]) for axis in range(len(fractions))])
         self._mixing = (operator.coefficients * knots.per_cell(operator.orders)[:, None, None]).ravel()
 
     @property
@@ -59,7 +58,8 @@ class CompiledSampler:
 
     def _run(self, transposed: bool, values: Array, coefficients: Array, part: slice) -> None:
         width = coefficients.shape[-1]
-        layout = vectors.layout(self._space.knots.degree, width, self._operator.orders)
+        degrees = (self._space.knots.degree,) * len(self._strides)
+        layout = vectors.layout([vectors.Block(0, degrees, width, self._operator.orders)])
         loop = _compiled(layout, *self._operator.shape, transposed)
         arrays = (
             self._starts,
@@ -74,7 +74,7 @@ class CompiledSampler:
 
 @functools.cache
 def _compiled(layout: str, components: int, potentials: int, transposed: bool) -> Any:
-    _, width, orders = json.loads(layout)
+    ((_, _, width, orders, _),) = vectors.blocks_of(layout)
     field_count = width // potentials
     derivatives, dimension = len(orders), len(orders[0])
 
