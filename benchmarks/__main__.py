@@ -11,6 +11,7 @@ from benchmarks import (
     fitting,
     irregular,
     measurements,
+    open_box,
     parallel,
     speed,
     startup,
@@ -27,6 +28,10 @@ BENCHMARKS = {
     for function in (
         accuracy.sweeps,
         evaluation.many_points,
+        open_box.ready_to_trace,
+        open_box.cost_of_a_node,
+        open_box.open_box_set_up,
+        open_box.open_box_errors,
         evaluation.one_point,
         evaluation.dense_peer,
         exported.exported_code,

@@ -174,7 +174,7 @@ def _read_components(record: Record, knots: Knots, operator: Operator) -> list[A
     degrees = numbers(record.get("degrees", np.full((count, dimension), knots.degree)), count, dimension).astype(int)
     if not ((degrees > 0) & (degrees <= knots.degree)).all():
         raise ValueError("a spline's degrees do not fit its knots")
-    return [coefficients[*map(slice, sizes), index] for index, sizes in enumerate(degrees + knots.cells)]
+    return [coefficients[..., index][tuple(map(slice, sizes))] for index, sizes in enumerate(degrees + knots.cells)]
 
 
 def _read_layer(record: Record, dimension: int) -> tuple[Layer, Array]:

@@ -69,6 +69,13 @@ def flags():
     }
 
 
+def wave(kernel, points, nu=0):
+    """One that obeys the constraints, or its derivative."""
+    omega = np.array([1.7, -1.1, 0.9][: kernel.dimension])
+    amplitude = kernel.projector(omega) @ np.arange(1.0, len(kernel.components) + 1) * np.prod((1j * omega) ** nu)
+    return np.real(np.exp(1j * points @ omega)[..., None] * amplitude)
+
+
 def samples(kernel, boundary):
     """(axes, values, points). Unequal spacings, a descending axis and, but for an open box, a drop-out.
 
@@ -83,9 +90,7 @@ def samples(kernel, boundary):
     points = np.array(ends)[:, 0] + shares * np.diff(ends)[:, 0]
     count = len(kernel.components)
     if boundary == "open":
-        omega = np.array([1.7, -1.1, 0.9][: kernel.dimension])
-        amplitude = kernel.projector(omega) @ np.arange(1.0, count + 1)
-        return axes, np.real(np.exp(1j * nodes @ omega)[..., None] * amplitude), points
+        return axes, wave(kernel, nodes), points
     values = np.sin(np.arange(nodes[..., 0].size * count) ** 2.0).reshape(*nodes.shape[:-1], count)
     values[(3,) * kernel.dimension] = np.nan
     return axes, values, points
@@ -103,6 +108,19 @@ def results(kernel, boundary, method):
         "grid": fine.ravel()[:: fine.size // 7].tolist(),
         "ends": [[axis[0], axis[-1], len(axis)] for axis in fine_axes],
         "report": list(dataclasses.astuple(constrained.report)[:4]),
+    }
+
+
+def truth(kernel):
+    """What `results` on an open box would be without any error, but for the potential and the grid's ends."""
+    axes, _, points = samples(kernel, "open")
+    fine = [np.linspace(axis[0], axis[-1], 2 * len(axis) - 1) for axis in axes]
+    on_grid = wave(kernel, np.stack(np.meshgrid(*fine, indexing="ij"), axis=-1))
+    return {
+        "values": wave(kernel, points),
+        "jacobian": np.stack([wave(kernel, points[:2], nu) for nu in np.eye(kernel.dimension)], axis=-1),
+        "complement": 0,
+        "grid": on_grid.ravel()[:: on_grid.size // 7],
     }
 
 

@@ -24,12 +24,13 @@ X, Y = np.meshgrid(np.arange(6.0), np.arange(5.0) / 2, indexing="ij")
 pytestmark = pytest.mark.filterwarnings("ignore::kernelgen.KernelgenWarning")
 
 
-def each(section, slow="(?!)"):
-    """A case for every entry that a release has in this section. Those whose ids match `slow` are sweeps."""
+def each(section, slow="(?!)", only=""):
+    """A case for each release's entries in this section whose ids match `only`. Those that match `slow` are sweeps."""
     cases = [
         pytest.param(name, entry, id=(label := f"{commit} {name}"), marks=[SWEEP] if re.search(slow, label) else [])
         for commit, release in RELEASES.items()
         for name, entry in release.get(section, {}).items()
+        if re.search(only, f"{commit} {name}")
     ]
     return pytest.mark.parametrize(("name", "released"), cases)
 
@@ -180,7 +181,29 @@ def assert_close(present, released, iterated=False):
 @each("fits", slow="(_[13]d|source_sink_2d|(1392c9f|b24a0e6) .*) .* sum")
 def test_stored_numbers(name, released):
     spec, boundary, method = name.split()
-    assert_close(survey.results(kernelgen.load(spec), boundary, method), released, boundary == "open")
+    present = survey.results(kernelgen.load(spec), boundary, method)
+    if (boundary, method) == ("open", "spline"):  # the next test holds the others by their error
+        released = {key: released[key] for key in ("potential", "ends", "report")}
+    if name == "source_sink_2d open spline":  # A(D) exp(x) = 0, so the potential is free by a multiple of that
+        free = np.diff(np.exp(survey.samples(kernelgen.load(spec), boundary)[2][:, :1]), axis=0)
+        change = np.subtract(released["potential"], present["potential"])
+        present["potential"] += free @ np.linalg.lstsq(free, change)[0]
+    assert_close(present, released, boundary == "open")
+
+
+@each("fits", only="open spline")
+def test_the_default_on_an_open_box_moves_only_toward_the_truth(name, released):
+    kernel = kernelgen.load(name.split()[0])
+    present = survey.results(kernel, "open", "spline")
+    for quantity, exact in survey.truth(kernel).items():
+        now, then = (abs(np.subtract(one[quantity], exact)).max() for one in (present, released))
+        assert now <= then, quantity
+
+
+@each("fits", only="016817f (tension_1d|div_free_2d) open sum")
+def test_the_sum_on_an_open_box_keeps_its_digits(name, released):
+    present = survey.results(kernelgen.load(name.split()[0]), "open", "sum")
+    np.testing.assert_allclose(present["values"], released["values"], rtol=0, atol=1e-8)
 
 
 @each("regressions", slow="_2d|b24a0e6")

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterable
 
 import numpy as np
 from scipy import linalg
@@ -17,6 +16,7 @@ from kernelgen.runtime.diagnosis.sizes import component_sizes
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.report import FitReport, RegressionReport, removal
 from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.numerics import threads
 
 #: Removing more than this share of the data's energy, or of a component's fluctuations, draws a warning.
 MUCH_REMOVED = 0.05
@@ -24,10 +24,11 @@ MUCH_REMOVED = 0.05
 _NOISE_MARGIN = 1.2
 # An outlier is a miss of this many times the noise, and of this share of the fluctuations.
 _OUTLIER_NOISE, _OUTLIER_SIZE = 5.0, 0.3
-# Components are of unequal scale from this ratio on, and it matters if the fit moves one by this many times its noise.
-_UNEQUAL, _NOISE_GAIN = 5.0, 1.5
+# Components are of unequal scale from this ratio on, and it matters if the fit moves one by more than its noise.
+_UNEQUAL = 5.0
 # Noise of this share of the fluctuations is worth a better method.
 _CLEAR_NOISE = 0.01
+_NODES_IN_A_SLAB = 1 << 15
 
 
 class Misfit:
@@ -35,16 +36,18 @@ class Misfit:
         """`values` and `fitted` have their components first. `values` is zero at the missing nodes."""
         self._kernel, self._grid, self._valid = kernel, grid, valid
         self._count = int(valid.sum())
-        #: The samples minus the fit.
-        self.removed: Array = np.subtract(values, fitted, order="C")
-        self.removed *= valid
-        self._values = values
-        self._mean = values.reshape(len(values), -1).sum(axis=1) / self._count
-        self._lost, self._total = self._rms(self.removed), self._rms(values)
-        self._fluctuations = self._rms(
-            component[valid] - mean for component, mean in zip(values, self._mean, strict=True)
-        )
+        self._values, self._fitted = values, fitted
+        self._mean = np.array([component.sum() for component in values]) / self._count
+        self._lost, self._peaks, self._fluctuations = self._statistics()
+        self._total = np.hypot(self._mean, self._fluctuations)
         self._sizes = component_sizes(kernel, grid.end - grid.origin, self._mean, self._fluctuations)
+
+    @functools.cached_property
+    def removed(self) -> Array:
+        """The samples minus the fit."""
+        removed: Array = np.subtract(self._values, self._fitted, order="C")
+        removed *= self._valid
+        return removed
 
     def report(self) -> FitReport:
         shares = tuple(self._shares(self._lost).tolist())
@@ -70,15 +73,26 @@ class Misfit:
         if self._shares(self._lost).max() < _CLEAR_NOISE**2 / 10:
             return ()
         share = float(self._shares(np.minimum(self._noise, 2 * self._lost)).max() ** 0.5)
-        cause = f"the data have noise of about {share:.0%} of their fluctuations, of which this method keeps half"
-        return (Message(cause, (Option("method", "fit", "{} removes far more"),)),) if share > _CLEAR_NOISE else ()
+        cause = f"the data have noise of about {share:.0%} of their fluctuations, of which this method keeps up to half"
+        return (Message(cause, (Option("method", "fit", "{} removes more"),)),) if share > _CLEAR_NOISE else ()
 
     @functools.cached_property
     def _noise(self) -> Array:
         return noise_levels(self._values, self._valid)
 
-    def _rms(self, components: Iterable[Array]) -> Array:
-        return np.array([linalg.norm(one.ravel(), check_finite=False) / math.sqrt(self._count) for one in components])
+    def _statistics(self) -> Array:
+        """For each component, the rms and the peak of what was removed, and the fluctuations. Slabs stay in cache."""
+        valid, complete = self._valid, self._count == self._valid.size
+        slabs = threads.blocks(len(valid), _NODES_IN_A_SLAB * len(valid) // valid.size)
+        found = np.empty((3, len(self._values), len(slabs)))
+        for (number, slab), index in itertools.product(enumerate(slabs), range(len(self._values))):
+            chosen = Ellipsis if complete else valid[slab]
+            values = self._values[index, slab][chosen]
+            removed, deviations = (values - self._fitted[index, slab][chosen]).ravel(), values - self._mean[index]
+            lost, spread = (linalg.norm(one, check_finite=False) for one in (removed, deviations.ravel()))
+            found[:, index, number] = lost, abs(removed).max(initial=0), spread
+        lost, spread = np.hypot.reduce(found[::2], axis=-1) / math.sqrt(self._count)
+        return np.array([lost, found[1].max(axis=-1), spread])
 
     def _shares(self, amounts: Array) -> Array:
         return np.asarray((amounts / np.where(self._sizes > 0, self._sizes, np.inf)) ** 2)
@@ -108,8 +122,7 @@ class Misfit:
 
     def _outliers(self) -> MisfitWarning | None:
         least = _OUTLIER_SIZE * self._sizes
-        peaks = np.array([max(one.max(), -one.min()) for one in self.removed])
-        if (peaks <= least / 2).all():
+        if (self._peaks <= least / 2).all():
             return None
         # The fit follows an outlier part of the way.
         limits = np.maximum(least, _OUTLIER_NOISE * self._noise) / 2
@@ -130,8 +143,7 @@ class Misfit:
         for index in np.argsort(-shares):
             if shares[index] > 1e-3 and _UNEQUAL * self._sizes[index] < self._sizes.max():
                 noise = self._noise
-                moved = self._lost[index] / noise[index]
-                if moved > _NOISE_GAIN and _UNEQUAL * noise[index] < noise.max() and self._lost[index] < noise.max():
+                if noise[index] < self._lost[index] < noise.max() and _UNEQUAL * noise[index] < noise.max():
                     small, large = (self._kernel.components[i] for i in (index, noise.argmax()))
                     return MisfitWarning(
                         f"the components are of unequal scale, and the noise of {large} leaks into the far smaller "

@@ -96,7 +96,10 @@ class Grid:
         ]
 
     def samples(self, values: ArrayLike, components: Sequence[str]) -> tuple[Array, Array]:
-        """(values, valid): components first, on ascending axes, and zero at the nodes that are not valid."""
+        """(values, valid): components first, on ascending axes, and zero at the nodes that are not valid.
+
+        Complete samples are not copied: they come back as a view that cannot be written to.
+        """
         values = real_array(values, "the values")
         expected = (*self.shape, len(components))
         if values.shape != expected:
@@ -105,8 +108,12 @@ class Grid:
                 f"need {expected}",
                 "put components last, and use meshgrid(..., indexing='ij')",
             )
+        ordered = np.moveaxis(np.flip(values, self.descending), -1, 0)
+        if np.isfinite(values).all():
+            ordered.flags.writeable = False
+            return ordered, np.ones(self.shape, bool)
         require_no_infinity(values)
-        values = np.array(np.moveaxis(np.flip(values, self.descending), -1, 0), order="C")
+        values = np.array(ordered, order="C")
         valid = ~np.isnan(values).any(axis=0)
         if not valid.any():
             raise DataError("there is no valid sample: every node has a NaN or is masked", "check the mask")

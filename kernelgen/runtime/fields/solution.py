@@ -88,10 +88,11 @@ class Solution:
     def _with_affine(self, values: Array, axes: Sequence[Array], quantity: Quantity) -> Array:
         affine = self._affine((quantity,))
         origin = self.evaluator.grid.origin
-        values += affine[:, 0]
-        for index, axis in enumerate(axes):
-            if affine[:, index + 1].any():
-                values += along(axis - origin[index], index, len(axes))[..., None] * affine[:, index + 1]
+        offsets = (along(axis - origin[index], index, len(axes))[..., None] for index, axis in enumerate(axes))
+        first, *others = (offset * slopes for offset, slopes in zip(offsets, affine.T[1:], strict=True))
+        values += sum(others, affine[:, 0])
+        if first.any():  # repeated along the last axis, as numpy is slow along the short one of the components
+            values += first.repeat(len(axes[-1]), axis=-2) if others else first
         return in_range(values)
 
     def trend_potential(self, points: Array) -> Array:

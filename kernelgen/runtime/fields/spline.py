@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -42,17 +42,21 @@ class Spline(Evaluator):
         grid: Grid,
         bounds: Array | None,
         knots: Knots,
-        components: Sequence[Array] | Array,
+        components: Iterable[Array],
     ) -> None:
         """Each of the potential's `components` has cells + degree coefficients along an axis, with its own degree."""
         super().__init__(kernel, part, grid, bounds)
         self.knots = knots
         #: (components, d).
-        self.degrees = np.array([one.shape for one in components], int).reshape(-1, len(knots.cells)) - knots.cells
+        self.degrees = np.zeros((part.from_potential.shape[1], len(knots.cells)), int)
         #: `coefficients` and some zeros, as compiled code reads whole vectors.
-        self.table = np.zeros(len(components) * math.prod(knots.sizes) + bspline.WIDEST_VECTOR)
-        for stored, given in zip(self.coefficients, components, strict=True):
+        self.table = np.zeros(len(self.degrees) * math.prod(knots.sizes) + bspline.WIDEST_VECTOR)
+        remaining = iter(components)
+        for degrees, stored in zip(self.degrees, self.coefficients, strict=True):
+            given = next(remaining)
+            degrees[:] = np.subtract(given.shape, knots.cells)
             stored[tuple(map(slice, given.shape))] = given
+            del given  # the next may be made only now, and can then take its room
         self.periodic = all(knots.periodic)
         self._plans: dict[tuple[Quantity, ...], Plan] = {}
         self._axes = list(

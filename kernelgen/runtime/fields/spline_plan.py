@@ -100,7 +100,7 @@ def build_plan(operator: Operator, knots: Knots, degrees: Array, quantities: tup
     count = max(map(max, orders)) + 1
     dense = np.zeros((len(mixing), len(degrees), *(count,) * dimension))
     for index, taken_orders in enumerate(orders):
-        dense[..., *taken_orders] = mixing[:, index]
+        np.moveaxis(dense, (0, 1), (-2, -1))[taken_orders] = mixing[:, index]
     basis = np.zeros((dimension, size, len(degrees), count, size))
     columns = []
     for index, along_axes in enumerate(degrees.tolist()):

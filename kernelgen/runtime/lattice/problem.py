@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,16 +24,20 @@ from kernelgen.runtime.fields.spline_plan import Knots
 from kernelgen.runtime.fields.trend import Trend, centred_frame
 from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel, Part
-from kernelgen.runtime.lattice.boundary.gaps import fills_about_mean
+from kernelgen.runtime.lattice.boundary.gaps import fills_about_mean, outside_wide_gaps
 from kernelgen.runtime.lattice.boundary.sample_range import SampleRange
 from kernelgen.runtime.lattice.boundary.stage import BoundaryStage, collars_for
 from kernelgen.runtime.lattice.lattice_sum import LatticeSum, padded_shape, table_bytes
+from kernelgen.runtime.lattice.open_box import OpenBox
 from kernelgen.runtime.lattice.periodic_sum import PeriodicSum
 from kernelgen.runtime.lattice.spectral import interpolating_symbol
 from kernelgen.runtime.numerics import bspline, threads
 
 # With boundary="zero" the spline reaches this many cells past the samples.
 _SPLINE_MARGIN = 2
+# Beside a projection: the samples less their trend, and later the field at the nodes; and twice what that leaves
+# of them, for the warnings.
+_SAMPLE_COPIES = 3
 
 
 class LatticeProblem:
@@ -48,7 +53,9 @@ class LatticeProblem:
         kernel.require_boundary(boundary)
         self.kernel, self.boundary, self.method, self.workers = kernel, boundary, method, workers
         self.grid = Grid.from_axes(axes, kernel.coordinates)
-        self._require_memory()
+        self._numbers = len(kernel.components) * self.grid.size
+        if not self._open_box(kernel.parts.constrained):
+            self._require_lattice_memory()
         if kernel.forcing and boundary == "zero":
             raise KernelgenError(
                 f"{kernel.name} has constant terms, so its fields do not vanish outside", Option("boundary", "open")
@@ -61,22 +68,23 @@ class LatticeProblem:
         """The constrained part and, if `split`, the complement."""
         values, valid = self.grid.samples(samples, self.kernel.components)
         if self._particular:
-            values -= np.moveaxis(self._particular(mesh(self.grid.axes(self.grid.shape, 1))), -1, 0) * valid
+            values = values - np.moveaxis(self._particular(mesh(self.grid.axes(self.grid.shape, 1))), -1, 0) * valid
         with threads.limit(self.workers), np.errstate(over="ignore", invalid="ignore"):
-            solution, misfit = self._fit(self.kernel.parts.constrained, values, valid)
+            solution, misfit, doubts = self._fit(self.kernel.parts.constrained, values, valid)
             parts = [
                 LatticeFit(
                     forced(solution, self._particular),
                     misfit.report(),
-                    self._without_sources() + misfit.warnings(self.boundary, split),
+                    self._without_sources() + doubts + misfit.warnings(self.boundary, split),
                     misfit.hints(),
                 )
             ]
             if split:
                 # On a box, a field may belong to both sides. The complement gets only what the first fit left.
                 rest = values if self.boundary == "zero" else misfit.removed
-                solution, misfit = self._fit(self.kernel.parts.complement, rest, valid)
+                solution, misfit, doubts = self._fit(self.kernel.parts.complement, rest, valid)
                 parts.append(LatticeFit(solution, misfit.report()))
+                parts[0] = replace(parts[0], warnings=parts[0].warnings + doubts)
         for part in parts:
             part.solution.sampled = None if valid.all() else valid
         return parts
@@ -88,17 +96,37 @@ class LatticeProblem:
             self.boundary == "open" and bool(self.kernel.sources)
         )
 
-    def _fit(self, part: Part, values: Array, valid: Array) -> tuple[Solution, Misfit]:
+    def _fit(self, part: Part, values: Array, valid: Array) -> tuple[Solution, Misfit, tuple[KernelgenWarning, ...]]:
         """The first solution whose values in the gaps are of the samples' size."""
-        for solution in (self._truncated if self.boundary == "zero" else self._continued)(part, values, valid):
+        for solution, doubts in self._solutions(part, values, valid):  # noqa: B007
             on_nodes = np.moveaxis(solution.on_nodes(), -1, 0)
             if valid.all() or SampleRange(values[:, valid]).holds(on_nodes[:, ~valid]):
                 break
-        return solution, Misfit(self.kernel, self.grid, values, valid, on_nodes)
+        return solution, Misfit(self.kernel, self.grid, values, valid, on_nodes), doubts
+
+    def _solutions(
+        self, part: Part, values: Array, valid: Array
+    ) -> Iterator[tuple[Solution, tuple[KernelgenWarning, ...]]]:
+        box = self._open_box(part)
+        if box and (valid.all() or outside_wide_gaps(valid, periodic=False).all()):
+            return box.solutions(values, valid)
+        sums = self._truncated if self.boundary == "zero" else self._continued
+        return zip(sums(part, np.array(values, order="C"), valid), itertools.repeat(()))
+
+    def _open_box(self, part: Part) -> OpenBox | None:
+        """The projection, where it serves. Otherwise the spline goes through the paper's sum."""
+        if (self.boundary, self.method) != ("open", "spline"):
+            return None
+        box = OpenBox(self.kernel, part, self.grid)
+        if not box.projection.converges:
+            return None
+        self._require_memory(box.projection.bytes_needed() + 8 * _SAMPLE_COPIES * self._numbers)
+        return box
 
     def _continued(self, part: Part, values: Array, valid: Array) -> Iterator[Solution]:
         kernel, grid = self.kernel, self.grid
         bounds = grid.bounds() if self.boundary == "open" else None
+        self._require_lattice_memory()
         for lattice in BoundaryStage(
             kernel, part, grid, valid, self.boundary == "periodic", noise_share(values, valid)
         ).lattices(values):
@@ -143,7 +171,7 @@ class LatticeProblem:
                 coefficients[component][target] = values[source]
         return Spline(self.kernel, part, grid, bounds, knots, coefficients)
 
-    def _require_memory(self) -> None:
+    def _require_lattice_memory(self) -> None:
         grid, count, numerator = self.grid, len(self.kernel.components), self.kernel.parts.constrained.numerator
         if self.boundary == "zero":
             needed = table_bytes(numerator, grid.shape, 1, 0)
@@ -151,8 +179,11 @@ class LatticeProblem:
             lattice = math.prod(
                 collar.nodes + collar.width for collar in collars_for(grid, self.boundary == "periodic")
             )
-            needed = 8 * (lattice * (5 * count + 2 * len(numerator.orders)) + 20 * count * grid.size)
-        require_memory(needed, f"fitting a grid of shape {grid.shape}", "use a coarser grid or a part of it")
+            needed = 8 * (lattice * (5 * count + 2 * len(numerator.orders)) + 20 * self._numbers)
+        self._require_memory(needed)
+
+    def _require_memory(self, needed: float) -> None:
+        require_memory(needed, f"fitting a grid of shape {self.grid.shape}", "use a coarser grid or a part of it")
 
 
 def _runs(index: Array) -> list[tuple[slice, slice]]:

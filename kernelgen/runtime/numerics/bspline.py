@@ -11,7 +11,7 @@ from kernelgen.common.tensors import Array, as_lines, from_lines, multiply_lines
 
 #: The most doubles in a processor's vector. Tables end with so many zeros, so that whole vectors can be read.
 WIDEST_VECTOR = 8
-_BAND_ROWS = 32
+_BAND_ROWS = 16
 
 
 @functools.cache

@@ -5,8 +5,6 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-import numpy as np
-
 Value = TypeVar("Value")
 
 CAPACITY_BYTES = 1 << 30
@@ -25,13 +23,25 @@ def remembered(key: Hashable, build: Callable[[], Value]) -> Value:
             held: Value = _entries[key][0]
             return held
     value = build()
+    _store(key, value)
+    return value
+
+
+def remeasure(key: Hashable) -> None:
+    """For a value that has grown since it was built."""
+    with _lock:
+        entry = _entries.pop(key, None)
+    if entry:
+        _store(key, entry[0])
+
+
+def _store(key: Hashable, value: object) -> None:
     size = max(_size(value), _LEAST_BYTES)
     if size <= CAPACITY_BYTES:
         with _lock:
             _entries[key] = value, size
             while sum(size for _, size in _entries.values()) > CAPACITY_BYTES:
                 _entries.popitem(last=False)
-    return value
 
 
 def clear() -> None:
@@ -41,7 +51,7 @@ def clear() -> None:
 
 def _size(value: object) -> int:
     if isinstance(value, dict):
-        value = list({id(item): item for item in value.values()}.values())
+        value = list({id(item): item for item in list(value.values())}.values())
     if isinstance(value, list | tuple):
         return sum(map(_size, value))
-    return value.nbytes if isinstance(value, np.ndarray) else 0
+    return int(getattr(value, "nbytes", 0))

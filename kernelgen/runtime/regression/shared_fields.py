@@ -1,6 +1,7 @@
 """Fields that both parts hold, such as harmonic flows. The posterior shares them out; they go to the constrained part.
 
-They are found among the polynomials of low degree, times each of the longer waves of any period.
+In a channel that the samples fill, they are the complement's projection onto the constrained fields. Elsewhere they
+are found among the polynomials of low degree, times each of the longer waves of any period.
 """
 
 import functools
@@ -16,6 +17,7 @@ from scipy import linalg
 from kernelgen.common.tensors import Array, Shape, map_axis, mesh
 from kernelgen.runtime.fields.spline_plan import Knots
 from kernelgen.runtime.kernels.operator import Operator
+from kernelgen.runtime.projection.box import BoxProjection
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
 from kernelgen.runtime.regression.inputs.places import Domain, Places
 from kernelgen.runtime.regression.model.prior import FixedFields
@@ -44,11 +46,14 @@ def with_shared_fields_moved(
     # Components count alike unless their sizes are too unlike for that to have meaning.
     scales = np.where(10 * sizes > sizes.max(), sizes.max(), sizes)[:, None]
     bases = _bases(domain, knots[0].cells[space], places.shape)
+    near = (neighbourhood.depths <= TUNING.wide_gap).reshape(len(places.points), -1).any(axis=1)
+    plain = near.all() and not regression.walls and not prior.domain.clock and np.ptp(scales) == 0
+    if plain and _is_channel(domain) and (moved := _moved_by_projection(operators, knots, mean)):
+        mean, bases = moved, bases[:1]  # a flow across the channel has no periodic potential, and is still to move
     fixed = None if prior.domain.clock else prior.fields
     shared = [fields for fields in (_shared(operators, fixed, basis, scales) for basis in bases) if len(fields.second)]
     if not shared:
         return mean
-    near = (neighbourhood.depths <= TUNING.wide_gap).reshape(len(places.points), -1).any(axis=1)
     repeated = ((places.points == domain.high) & domain.periodic).any(axis=1)
     roots = np.sqrt(np.where(near, 1, TUNING.gap_weight)) * ~repeated / scales
     in_space = [one.along(space) for one in knots]
@@ -80,6 +85,28 @@ def with_shared_fields_moved(
         complement = complement - one.basis.spline(in_space[1], part_weights.T @ one.second).reshape(complement.shape)
         fields = fields if fixed is None else fields + part_weights[:, 0] @ one.fields
     return Coefficients([constrained, complement], fields)
+
+
+def _is_channel(domain: Domain) -> bool:
+    """Whether all axes but one are periodic.
+
+    Where two open ends meet, the shared field is singular. No spline of both parts holds it, so moving it would change
+    their sum.
+    """
+    return len(domain.periodic) > 1 and domain.periodic.count(False) == 1
+
+
+def _moved_by_projection(
+    operators: Sequence[Operator], knots: Sequence[Knots], mean: Coefficients
+) -> Coefficients | None:
+    """None if a potential's components would need degrees of their own, which the fit's splines do not have."""
+    first, second = map(BoxProjection, operators, knots)
+    if not (first.has_one_degree and second.has_one_degree):
+        return None
+    constrained, complement = mean.potentials
+    gained = list(first.of_spline(operators[1], list(np.moveaxis(complement, -1, 0))).components)
+    lost = list(second.of_spline(operators[0], gained).components)
+    return mean._replace(potentials=[constrained + np.stack(gained, -1), complement - np.stack(lost, -1)])
 
 
 def _in_time(coefficients: Array, given: Knots, wanted: Knots) -> Any:

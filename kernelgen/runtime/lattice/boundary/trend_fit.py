@@ -14,13 +14,16 @@ class TrendFit:
     def __init__(self, part: Part, grid: Grid, valid: Array, degree: int) -> None:
         half, size = centred_frame(grid)
         dimension = len(half)
-        self._valid = valid
+        self._valid, self._complete = valid, bool(valid.all())
         self._coordinates = [np.linspace(-reach, reach, n) / size for reach, n in zip(half, grid.shape, strict=True)]
         identity = np.eye(part.constraints.shape[1])
         basis = obeying_trends(part.constraints, len(identity), size, [degree > 0] * dimension)
         # Slopes are taken about the valid nodes' centroid, so that any that the data leave open are zero.
-        weights = valid[None].astype(float)
-        products = np.concatenate([self._moments(weights * factor) for factor in self._factors()])
+        if self._complete:
+            products = valid.size * np.diag([1, *(np.mean(x**2) for x in self._coordinates)])
+        else:
+            weights = valid[None].astype(float)
+            products = np.concatenate([self._moments(weights * factor) for factor in self._factors()])
         recentre = np.eye(1 + dimension)
         recentre[0] = products[0] / products[0, 0]
         if basis.size:
@@ -30,7 +33,7 @@ class TrendFit:
 
     def remove(self, values: Array) -> Array:
         """Subtract the best trend in place, zero the missing nodes, and return the trend's matrix."""
-        values *= self._valid
+        self._mask(values)
         return self.subtract(values, self.best(values))
 
     def best(self, values: Array) -> Array:
@@ -39,8 +42,10 @@ class TrendFit:
 
     def subtract(self, values: Array, matrix: Array) -> Array:
         for component, weights in zip(values, matrix, strict=True):
-            component -= sum(weight * factor for weight, factor in zip(weights, self._factors(), strict=True))
-        values *= self._valid
+            *others, last = (weight * factor for weight, factor in zip(weights, self._factors(), strict=True))
+            component -= sum(others)
+            component -= last
+        self._mask(values)
         return matrix
 
     def on_nodes(self, matrix: Array) -> Array:
@@ -48,11 +53,17 @@ class TrendFit:
         pairs = zip(matrix.T, self._factors(), strict=True)
         return np.asarray(sum(along(weights, 0, self._valid.ndim + 1) * factor for weights, factor in pairs))
 
+    def _mask(self, values: Array) -> None:
+        if not self._complete:
+            values *= self._valid
+
     def _factors(self) -> list[Array]:
         return [np.ones(1), *(along(x, axis, self._valid.ndim) for axis, x in enumerate(self._coordinates))]
 
     def _moments(self, values: Array) -> Array:
         """(m, 1 + d): Σ values · (1, ξ)."""
-        axes = range(1, values.ndim)
-        marginals = [values.sum(axis=tuple(other for other in axes if other != axis)) for axis in axes]
+        marginals = []
+        while values.ndim > 1:
+            marginals.append(values.reshape(*values.shape[:2], -1).sum(axis=2))
+            values = values.sum(axis=1)
         return np.stack([marginals[0].sum(axis=1), *map(np.matmul, marginals, self._coordinates)], axis=1)

@@ -1,0 +1,1 @@
+"""The least-squares projection of samples on a box onto the fields A(D) W. docs/method.md has the mathematics."""
