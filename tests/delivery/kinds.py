@@ -62,6 +62,8 @@ KINDS = {
     "periodic": lambda: lattice("div_free_2d", "periodic"),
     "zero": lambda: lattice("curl_free_2d", "zero"),
     "volume": lambda: lattice("div_free_3d", "periodic"),
+    "open volume": lambda: lattice("div_free_3d"),
+    "open strain volume": lambda: lattice("saint_venant_3d"),
     "strain": lambda: lattice("saint_venant_2d"),
     "line": lambda: lattice("tension_1d"),
     "periodic sum": lambda: lattice("div_free_2d", "open", "sum"),

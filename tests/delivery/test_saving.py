@@ -86,8 +86,9 @@ def test_the_radial_formulas_are_the_compilers(name):
         )
 
 
-def test_a_reader_from_the_manual_alone(tmp_path):
-    made("open").save(tmp_path / "f.kgf")
+@pytest.mark.parametrize(("kind", "version"), [("open", 1), ("open volume", 2)])
+def test_a_reader_from_the_manual_alone(kind, version, tmp_path):
+    made(kind).save(tmp_path / "f.kgf")
     with zipfile.ZipFile(tmp_path / "f.kgf") as archive:
 
         def with_arrays(record):
@@ -98,20 +99,22 @@ def test_a_reader_from_the_manual_alone(tmp_path):
             )
             return np.reshape(flat, record["shape"])
 
-        solution = json.loads(archive.read("field.json"), object_hook=with_arrays)["field"]["solution"]
-    spline, box, x = solution["evaluator"], solution["trend"]["grid"], np.array([1.3, 0.7])
-    knots, half = spline["knots"], (box["end"] - box["origin"]) / 2
+        document = json.loads(archive.read("field.json"), object_hook=with_arrays)
+    assert document["version"] == version
+    solution = document["field"]["solution"]
+    spline, box = solution["evaluator"], solution["trend"]["grid"]
+    knots, half, x = spline["knots"], (box["end"] - box["origin"]) / 2, np.array([1.3, 0.7, 1.4])[: len(box["end"])]
     u = solution["trend"]["matrix"] @ np.r_[1, (x - box["origin"] - half) / half.max()]
-    t, n = (x - knots["origin"]) / knots["spacing"] + knots["margin"], knots["degree"]
-    bump = BSpline.basis_element(np.arange(n + 2) - (n + 1) / 2, extrapolate=False)
+    t = (x - knots["origin"]) / knots["spacing"] + knots["margin"]
     for row, column, orders, weight in spline["operator"]["terms"]:
-        first, second = (
-            np.nan_to_num(bump(t[a] - np.arange(knots["cells"][a] + n) + (n - 1) / 2, order))
-            / knots["spacing"][a] ** order
-            for a, order in enumerate(orders)
-        )
-        u[row] += weight * first @ spline["coefficients"][..., column] @ second
-    np.testing.assert_allclose(u, made("open")(x), rtol=1e-12)
+        term = spline["coefficients"][..., column]
+        for axis, order in enumerate(orders):
+            n = spline["degrees"][column, axis] if "degrees" in spline else knots["degree"]
+            bump = BSpline.basis_element(np.arange(n + 2) - (n + 1) / 2, extrapolate=False)
+            values = np.nan_to_num(bump(t[axis] - np.arange(len(term)) + (n - 1) / 2, order))
+            term = np.tensordot(values, term, 1) / knots["spacing"][axis] ** order
+        u[row] += weight * term
+    np.testing.assert_allclose(u, made(kind)(x), rtol=1e-12)
 
 
 def rewritten(path, change):
@@ -132,6 +135,8 @@ def spline_of(document):
     [
         (lambda document: document.update(version=3), "upgrade"),
         (lambda document: document.pop("kernels"), "damaged"),
+        (lambda document: spline_of(document).update(degrees=[[5, 9]]), "damaged"),
+        (lambda document: spline_of(document).update(degrees=[[5]]), "damaged"),
         (lambda document: spline_of(document)["knots"].update(cells=[900, 900]), "damaged"),
         (lambda document: spline_of(document)["coefficients"].update(shape=[10**6, 10**6]), "damaged"),
         (lambda document: spline_of(document)["bounds"].update(array=[-50, -50, 50, 50]), "damaged"),

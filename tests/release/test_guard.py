@@ -238,7 +238,10 @@ def test_a_module_with_a_constant_term():
     np.testing.assert_allclose(f([0.5, 0.25]), [0.15, 0], rtol=0, atol=1e-15)
 
 
-@pytest.mark.parametrize(("name", "point", "values"), json.loads((survey.HERE / "format_1_fields.json").read_text()))
+SAVED = [row for path in sorted(survey.HERE.glob("format_*_fields.json")) for row in json.loads(path.read_text())]
+
+
+@pytest.mark.parametrize(("name", "point", "values"), SAVED)
 def test_saved_fields(name, point, values):
     field = kernelgen.load_field(survey.HERE / name)
     field = field.at(0.35) if isinstance(field, kernelgen.FittedSeries) else field

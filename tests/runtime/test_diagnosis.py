@@ -89,8 +89,15 @@ def test_a_repeated_periodic_end(wave, start, count, repeated):
 def test_components_of_unequal_scale(rng):
     flat = FLOW * [100, 1]
     noisy = flat + 0.02 * flat.std(axis=(0, 1)) * rng.normal(size=FLOW.shape)
-    assert "the noise of u leaks into the far smaller v" in said(noisy, [100 * AXES[0], AXES[1]])
-    assert not said(flat, [100 * AXES[0], AXES[1]])
+    axes = [100 * AXES[0], AXES[1]]
+    with pytest.warns(MisfitWarning, match="the noise of u leaks into the far smaller v"):
+        QuasiInterpolant("div_free_2d", axes, noisy, method="sum")
+    # The projection smooths each component first, so less than its own noise is left in v.
+    assert (
+        np.std((QuasiInterpolant("div_free_2d", axes, noisy).on_grid()[1] - flat)[..., 1]) < 0.02 * flat[..., 1].std()
+    )
+    assert not said(noisy, axes)
+    assert not said(flat, axes)
     darcy = kernelgen.compile(Spec(["x", "y"], ["a", "b", "p"], constraints=["(a, b) = -1e-9*grad(p)"]))
     x, y = np.moveaxis(mesh(AXES), -1, 0)
     exact = np.dstack([-1e-4 * np.cos(x) * y, -1e-4 * np.sin(x), 1e5 * np.sin(x) * y])

@@ -22,10 +22,12 @@ from kernelgen.runtime.numerics import threads
 MUCH_REMOVED = 0.05
 # Estimates of the noise's variance are this uncertain, and more so from few samples.
 _NOISE_MARGIN = 1.2
-# An outlier is a miss of this many times the noise, and of this share of the fluctuations.
-_OUTLIER_NOISE, _OUTLIER_SIZE = 5.0, 0.3
-# Components are of unequal scale from this ratio on, and it matters if the fit moves one by more than its noise.
-_UNEQUAL = 5.0
+# An outlier is off by at least this share of the fluctuations, of which the field follows up to two thirds.
+_OUTLIER_SIZE = 0.3
+# A sample is suspect if the field misses it by this many times the noise.
+_SUSPECT_NOISE = 3.5
+# Components are of unequal scale from this ratio on, and it matters if the fit moves one by this many times its noise.
+_UNEQUAL, _NOISE_GAIN = 5.0, 1.5
 # Noise of this share of the fluctuations is worth a better method.
 _CLEAR_NOISE = 0.01
 _NODES_IN_A_SLAB = 1 << 15
@@ -122,10 +124,9 @@ class Misfit:
 
     def _outliers(self) -> MisfitWarning | None:
         least = _OUTLIER_SIZE * self._sizes
-        if (self._peaks <= least / 2).all():
+        if (self._peaks <= least / 3).all():
             return None
-        # The fit follows an outlier part of the way.
-        limits = np.maximum(least, _OUTLIER_NOISE * self._noise) / 2
+        limits = np.maximum(least / 3, _SUSPECT_NOISE * self._noise)
         suspects = np.asarray((abs(self.removed) > along(limits, 0, self.removed.ndim)).any(axis=0))
         nodes = outliers_among(suspects, self._values, self._valid, self._noise, least)
         if not len(nodes):
@@ -143,7 +144,8 @@ class Misfit:
         for index in np.argsort(-shares):
             if shares[index] > 1e-3 and _UNEQUAL * self._sizes[index] < self._sizes.max():
                 noise = self._noise
-                if noise[index] < self._lost[index] < noise.max() and _UNEQUAL * noise[index] < noise.max():
+                moved = _NOISE_GAIN * noise[index] < self._lost[index] < noise.max()
+                if moved and _UNEQUAL * noise[index] < noise.max():
                     small, large = (self._kernel.components[i] for i in (index, noise.argmax()))
                     return MisfitWarning(
                         f"the components are of unequal scale, and the noise of {large} leaks into the far smaller "

@@ -21,8 +21,8 @@ class QuasiInterpolant(ConstrainedField):
         values: Shape (nx, ny, ..., m). A NaN or a masked entry makes its whole node missing.
         boundary: "open" if the box is a window on a larger field. "periodic" if the samples are one period, without
             its repeated end. "zero" if the field vanishes outside: the paper's truncated sum, which answers anywhere.
-        method: "spline" is a B-spline through the sum's potential, and costs the same at every point on any grid.
-            "sum" is the lattice sum itself.
+        method: "spline" is a piecewise polynomial field, which costs the same at every point on any grid. On an open
+            box it is the one nearest to the samples, and otherwise it follows the sum. "sum" is the paper's sum itself.
         fill_value: What points outside an open box give, and then a NaN point gives NaN. Without it they raise.
         workers: The most threads to use. By default, every core.
 

@@ -98,7 +98,7 @@ class AxisBasis(ABC):
     def _space(self, level: int) -> SplineSpace:
         return SplineSpace(self._model_cells, self.field_degree + level, self.periodic)
 
-    @property
+    @functools.cached_property
     def _quadrature(self) -> Quadrature:
         degree = max(self.field_degree + self.top, interpolation_degree(self.field_degree))
         return Quadrature(self._model_cells, degree)
@@ -272,8 +272,8 @@ class BSplines(AxisBasis):
 
         It is that of the short model axis, and is to be stretched by `repeats`.
         """
-        gram = self._padded(self._spline_gram(left[0] - left[1], right[0] - right[1]))
-        product = self._derivative(*left).T @ gram @ self._derivative(*right)
+        first, second = (sparse.csr_array(self._derivative(*one)) for one in (left, right))
+        product = first.T @ self._padded(self._spline_gram(left[0] - left[1], right[0] - right[1])) @ second
         offsets = range(self.field_degree + self.top + 1)
         return np.stack([np.pad(product.diagonal(-offset), (0, offset)) for offset in offsets], axis=1)
 

@@ -6,6 +6,7 @@ Both keep the coupling of all the potential's columns, and the whole band along 
 import functools
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -18,10 +19,10 @@ from kernelgen.runtime.projection.normal_equations import NormalEquations
 
 # A potential's gauge makes the matrices singular, so this share of the diagonal is added. Much less would let round-off
 # grow in the gauge, and much more would cost steps.
-_RIDGE = 1e-10
+_RIDGE = 1e-9
 # The smooth functions' matrix has up to so many entries for each amplitude, so that it costs less than a step's
 # transforms, and up to so many rows, so that it is factorised in a few hundredths of a second.
-_ENTRIES_PER_AMPLITUDE, _MOST_SMOOTH = 16, 1100
+_ENTRIES_PER_AMPLITUDE, _MOST_SMOOTH = 8, 1100
 # Across a thin box, bending needs a constant, a slope and a curvature.
 _FEWEST_POLYNOMIALS = 3
 
@@ -35,10 +36,13 @@ class BandedFactors:
     def __init__(self, equations: NormalEquations, across: Across) -> None:
         banded = banded_axis(equations.axes)
         axis = next((one for one in equations.axes if isinstance(one, BSplines)), None)
-        matrix: Array | None = None
+        alike = defaultdict(list)
         for left, right, weight, derivatives in equations.products():
-            band = np.ones((1, 1)) if axis is None else axis.band(*derivatives.pop(banded or 0))
-            blocks = weight * across(derivatives)
+            alike[left, right, None if banded is None else derivatives.pop(banded)].append((weight, derivatives))
+        matrix: Array | None = None
+        for (left, right, along_band), products in alike.items():
+            band = np.ones((1, 1)) if axis is None or along_band is None else axis.band(*along_band)
+            blocks = np.asarray(sum(weight * across(derivatives) for weight, derivatives in products))
             if matrix is None:  # [batch, place, unknown of the column, offset of the row's place, unknown of the row]
                 unknowns = (len(equations.levels), blocks.shape[1])
                 matrix = np.zeros((len(blocks), len(band), *unknowns, band.shape[1], *unknowns))
@@ -51,7 +55,8 @@ class BandedFactors:
             matrix[..., unknown, :-unknown] = matrix[..., unknown, unknown:]
             matrix[..., unknown, -unknown:] = 0
         matrix[..., 0] += _RIDGE * (matrix[..., 0] + least)
-        matrix = matrix[..., : np.flatnonzero(matrix.any(axis=(0, 1, 2)))[-1] + 1]
+        while not matrix[..., -1].any():
+            matrix = matrix[..., :-1]
         stored = (matrix if axis is None else np.repeat(matrix, axis.repeats(), axis=1)).reshape(-1, matrix.shape[-1])
         self._factors = linalg.cholesky_banded(stored.T, overwrite_ab=True, lower=True, check_finite=False)
 

@@ -3,6 +3,8 @@
 On an open axis they are B-splines with repeated end knots, whose mass matrix is well conditioned at any degree.
 """
 
+import functools
+import operator
 from dataclasses import dataclass
 from typing import Any
 
@@ -77,13 +79,14 @@ class Quadrature:
         offsets, weights = np.polynomial.legendre.leggauss(degree + 1)
         self.places = np.add.outer(np.arange(cells), (offsets + 1) / 2).ravel()
         self._weights = sparse.diags_array(np.tile(weights / 2, cells))
+        self._values = functools.cache(operator.methodcaller("values", self.places))
 
     def moments(self, space: SplineSpace, values: Any) -> Any:
         """∫ B_i f_j, for functions with these `values` (places, j)."""
-        return space.values(self.places).T @ (self._weights @ values)
+        return self._values(space).T @ (self._weights @ values)
 
     def gram(self, left: SplineSpace, right: SplineSpace) -> Any:
-        return self.moments(left, right.values(self.places))
+        return self.moments(left, self._values(right))
 
 
 def ghost_nodes(degree: int) -> int:
