@@ -34,24 +34,27 @@ def period(count):
     return [np.arange(n) * 2 * np.pi / n for n in (count, count + count // 4)]
 
 
-@sweep_but("cells-5e-07")
-@pytest.mark.parametrize(("name", "limit"), list(zip(FLOWS, (5e-7, 4e-6, 1.5e-6, 5e-6), strict=True)))
-def test_smooth_flows_up_to_the_edge(name, limit):
+@sweep_but("cells-5e-10-5e-07")
+@pytest.mark.parametrize(
+    ("name", "limit", "limit_of_the_sum"),
+    list(zip(FLOWS, (5e-10, 1e-7, 2e-11, 2e-8), (5e-7, 4e-6, 1.5e-6, 5e-6), strict=True)),
+)
+def test_smooth_flows_up_to_the_edge(name, limit, limit_of_the_sum):
     flow = FLOWS[name]
     errors = [relative_error(fit(flow, box(n, n)), flow) for n in (33, 65, 129)]
     assert errors[0] > errors[1] > errors[2] and errors[1] < limit
-    assert relative_error(fit(flow, box(65, 65), method="sum"), flow) < limit
+    assert relative_error(fit(flow, box(65, 65), method="sum"), flow) < limit_of_the_sum
 
 
 @sweep_but("div_free_3d")
 @pytest.mark.parametrize("name", SOLIDS)
 def test_smooth_solids(name):
-    assert relative_error(fit(SOLIDS[name], box(24, 24, 24), name), SOLIDS[name]) < 5e-5
+    assert relative_error(fit(SOLIDS[name], box(24, 24, 24), name), SOLIDS[name]) < 4e-8
 
 
 @pytest.mark.parametrize(
     ("counts", "lengths", "limit"),
-    [((9, 9), (1, 1), 2e-5), ((513, 65), (2, 1.5), 1e-6), ((11, 3601), (0.1, 36), 1e-4)],
+    [((9, 9), (1, 1), 1e-6), ((513, 65), (2, 1.5), 5e-11), ((11, 3601), (0.1, 36), 2e-9)],
 )
 def test_small_and_long_grids(counts, lengths, limit):
     assert relative_error(fit(CELLS, list(map(np.linspace, (0, 0), lengths, counts))), CELLS) < limit
@@ -65,7 +68,7 @@ def test_noise_is_reduced_without_spikes(level, rng):
     values = clean + sigma * rng.normal(size=clean.shape)
     fine, ours = QuasiInterpolant("div_free_2d", axes, values).on_grid(2)
     truth, cubic = CELLS(mesh(fine)), RegularGridInterpolator(axes, values, "cubic")(mesh(fine))
-    assert np.std(ours - truth) < 0.85 * np.std(cubic - truth) and abs(ours - truth).max() < 6 * sigma
+    assert np.std(ours - truth) < 0.4 * np.std(cubic - truth) and abs(ours - truth).max() < 4 * sigma
 
 
 @expects_much_removed
@@ -137,17 +140,17 @@ def test_constants_that_obey_the_constraints_are_kept():
     np.testing.assert_allclose([part([0.3, 0.7]) for part in parts], [[0, 2], [1, 0]], rtol=0, atol=1e-15)
 
 
-@pytest.mark.parametrize("method", ["spline", "sum"])
-def test_an_outflow_splits_off(method):
+@pytest.mark.parametrize(("method", "limit"), [("spline", 1e-5), ("sum", 1e-4)])
+def test_an_outflow_splits_off(method, limit):
     axes = box(65, 65)
     parts = kernelgen.decompose("div_free_2d", axes, CELLS(mesh(axes)) + OUTFLOW(mesh(axes)), method=method)
-    assert relative_error(parts.constrained, CELLS) < 1e-4 and relative_error(parts.complement, OUTFLOW) < 2e-4
+    assert relative_error(parts.constrained, CELLS) < limit and relative_error(parts.complement, OUTFLOW) < 2 * limit
 
 
 @expects_much_removed
 def test_drop_outs_do_not_hide_an_outflow(rng):
     f = fit(lambda points: CELLS(points) + OUTFLOW(points), box(65, 65), missing=rng.random((65, 65)) < 0.05)
-    assert relative_error(f, CELLS) < 2e-4
+    assert relative_error(f, CELLS) < 1e-5
 
 
 def test_land_that_meets_the_edge():
@@ -159,7 +162,7 @@ def test_a_harmonic_flow_stays_in_the_constrained_part():
     axes, flow = box(41, 41), numeric(rotated_gradient(exp(x) * sin(y)), 2)
     for name in ("div_free_2d", "curl_free_2d"):
         parts = kernelgen.decompose(name, axes, flow(mesh(axes)))
-        assert relative_error(parts.constrained, flow) < 1e-5 and abs(parts.complement.on_grid()[1]).max() < 8e-6
+        assert relative_error(parts.constrained, flow) < 4e-10 and abs(parts.complement.on_grid()[1]).max() < 3e-9
 
 
 @pytest.mark.parametrize("method", ["spline", "sum"])

@@ -119,7 +119,7 @@ def test_derivatives_and_potential_match_differences(boundary, method, rng):
 def test_the_potential_is_the_stream_function():
     axes = box(33, 33)
     _, potential = QuasiInterpolant("div_free_2d", axes, FLOWS["cells"](mesh(axes))).potential_on_grid()
-    assert np.ptp(potential - numeric([STREAMS["cells"]], 2)(mesh(axes))) < 1e-6
+    assert np.ptp(potential - numeric([STREAMS["cells"]], 2)(mesh(axes))) < 2e-9
 
 
 @pytest.mark.parametrize(
@@ -145,8 +145,8 @@ def test_the_compiled_evaluator_matches_numpy(name, boundary, sort, rng, monkeyp
         f(points)
 
 
-@sweep_but("options1-7e-09")
-@pytest.mark.parametrize(("options", "limit"), [(("zero", "sum"), 1e-9), ((), 7e-9)])
+@sweep_but("options1-1e-11")
+@pytest.mark.parametrize(("options", "limit"), [(("zero", "sum"), 1e-9), ((), 1e-11)])
 def test_a_vortex_on_a_million_nodes(options, limit):
     kernel, axes = kernelgen.load("div_free_2d"), [np.linspace(-7, 7, 1001)] * 2
     values = gaussian_field(kernel, axes)
@@ -156,12 +156,12 @@ def test_a_vortex_on_a_million_nodes(options, limit):
 @pytest.mark.parametrize(
     ("operators", "on_open_box"),
     [
-        ([[1, 2, 0]], 4e-7),
-        ([["Dx", "Dy", 0]], 6e-7),
-        ([["1e-4 + Dx", "Dy"]], 1e-6),
-        ([["Dx", "Dy", 1]], 3e-6),
-        ([[1, "Dx^2 + Dy^2"]], 1e-4),
-        ([["Dx", 0, "Dy/sqrt(2)"], [0, "Dy", "Dx/sqrt(2)"]], 2e-6),
+        ([[1, 2, 0]], 2e-9),
+        ([["Dx", "Dy", 0]], 3e-8),
+        ([["1e-4 + Dx", "Dy"]], 5e-8),
+        ([["Dx", "Dy", 1]], 3e-8),
+        ([[1, "Dx^2 + Dy^2"]], 2e-5),
+        ([["Dx", 0, "Dy/sqrt(2)"], [0, "Dy", "Dx/sqrt(2)"]], 4e-8),
     ],
     ids=str,
 )

@@ -149,7 +149,7 @@ def test_white_noise_on_short_and_long_axes_obeys_the_constraints(spec, shape, r
     values = rng.normal(size=(*shape, len(kernel.components)))
     f = QuasiInterpolant(kernel, axes, values)
     assert abs(f.on_grid(2)[1]).max() < 2 * abs(values).max()
-    assert differenced_residual(f, np.full(2, 1.5 / 7), np.full(2, 1 / 7)) < 1e-10
+    assert differenced_residual(f, np.full(2, 1.5 / 7), np.full(2, 1 / 7)) < 4e-11
 
 
 def test_a_trend_without_a_potential_joins_the_least_squares(rng):
@@ -161,7 +161,7 @@ def test_a_trend_without_a_potential_joins_the_least_squares(rng):
     def truth(points):
         return np.add(waves(points), [0, 0, 3])
 
-    assert errors(QuasiInterpolant(kernel, axes, truth(nodes(axes))), truth, axes)[1] < 1e-7
+    assert errors(QuasiInterpolant(kernel, axes, truth(nodes(axes))), truth, axes)[1] < 6e-8
 
 
 def test_a_constant_term_with_drop_outs(rng):
@@ -216,7 +216,7 @@ def test_the_units_do_not_matter(size, length, rng):
     kernel, axes = kernelgen.load("saint_venant_2d"), even_axes((20, 18))
     values = plane_waves(kernel, axes, 0.3, rng)(nodes(axes))
     scaled = QuasiInterpolant(kernel, [length * axis for axis in axes], size * values).on_grid()[1] / size
-    assert abs(scaled - QuasiInterpolant(kernel, axes, values).on_grid()[1]).max() < 3e-10
+    assert abs(scaled - QuasiInterpolant(kernel, axes, values).on_grid()[1]).max() < 1e-10
 
 
 @pytest.mark.parametrize("name", ["div_free_3d", "saint_venant_3d"])
@@ -227,7 +227,7 @@ def test_the_banded_axis_and_small_pieces_give_what_modes_do(name, rng, monkeypa
     monkeypatch.setattr(box, "_MODE_ENTRIES_PER_NODE", 0.1)
     monkeypatch.setattr(axis_maps, "_NUMBERS_IN_A_PIECE", 100)
     monkeypatch.setattr(axis_maps, "_FEWEST_LINES", 5)
-    assert abs(QuasiInterpolant(kernel, axes, values).on_grid(2)[1] - expected).max() < 1e-7
+    assert abs(QuasiInterpolant(kernel, axes, values).on_grid(2)[1] - expected).max() < 6e-8
 
 
 @pytest.mark.parametrize(("extra", "axis"), list(itertools.product([0, 5, 64, 77], range(3))))
@@ -307,5 +307,5 @@ def test_a_fit_in_a_channel_leaves_the_least_complement():
     harmonic = np.exp(-14 * y)[..., None] * np.dstack([np.cos(14 * x), -np.sin(14 * x)]) + [0, 0.5]
     gradient = np.dstack([np.cos(x) * np.sin(2 * np.pi * y), 2 * np.pi * np.sin(x) * np.cos(2 * np.pi * y)])
     f = kernelgen.fit("div_free_2d", axes, harmonic + gradient, period=[2 * np.pi, None], noise=1e-4, outliers=False)
-    assert abs(f.on_grid()[1] - harmonic).max() < 1e-3
-    assert abs(f.complement.on_grid()[1] - gradient).max() < 1e-3
+    assert abs(f.on_grid()[1] - harmonic).max() < 2e-4
+    assert abs(f.complement.on_grid()[1] - gradient).max() < 2e-4
