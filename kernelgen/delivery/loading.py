@@ -23,7 +23,7 @@ from kernelgen.runtime.fitted import FittedField, FittedPart, NotStoredError
 from kernelgen.runtime.flow.pressure import Pressure
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.lattice.interpolant import InterpolatedPart
-from kernelgen.runtime.regression.inputs.places import Clock
+from kernelgen.runtime.regression.readings.places import Clock
 from kernelgen.runtime.series.pieces import FittedWindow, Piece, WindowFit
 from kernelgen.runtime.series.series import UNRELATED, FittedSeries
 from kernelgen.runtime.series.spacetime import Motion

@@ -46,6 +46,7 @@ def decompose(
     tracks: ArrayLike | bool | None = None,
     sources: str | ArrayLike = "around",
     currents: Any = None,
+    groups: ArrayLike | None = None,
 ) -> Decomposition:
     """Split samples into the part that obeys the constraints and the rest. Arguments as for QuasiInterpolant.
 
@@ -62,7 +63,9 @@ def decompose(
         2.0
     """
     require_choice("method", method, choices.METHODS)
-    options = FitOptions(noise, smoothing, outliers, directions, walls, box, period, overlap, tracks, sources, currents)
+    options = FitOptions(
+        noise, smoothing, outliers, directions, walls, box, period, overlap, tracks, sources, currents, groups
+    )
     if method == "fit":
         compiled = as_kernel(kernel)
         gridded = (

@@ -38,6 +38,7 @@ def fit(
     times: ArrayLike | None = None,
     sources: str | ArrayLike = "around",
     currents: Any = None,
+    groups: ArrayLike | None = None,
     fill_value: float | None = None,
     workers: int | None = None,
 ) -> Any:
@@ -51,11 +52,12 @@ def fit(
             DataFrame's columns are matched by name, here and in `values`.
         values: (n, m), or (nx, ny, ..., m) on axes. NaN marks only that entry as missing.
         noise: The standard deviation: one number, one for each component, or one for each value. 0 means clean. By
-            default it is estimated for each component.
+            default it is estimated for each component, and from place to place where it is uneven.
         smoothing: The wavelength whose amplitude is halved, in the coordinates' units. By default the data choose it.
             A component that is noisier than the others is smoothed somewhat more.
         outliers: Whether to find wild samples and leave them out.
-        directions: (n, m). `values` is then (n,): the field's part along each, as a radar reads it.
+        directions: (n, m). `values` is then (n,): the field's part along each, as a radar reads it. Their lengths
+            do not count.
         walls: Places where the field, or its normal part, is zero.
         box: (low, high) for each axis: where the field answers. By default the extent of samples and walls.
         period: For each axis, its period or None.
@@ -66,9 +68,11 @@ def fit(
         times: (n,) for points, or (T,) for axes, with values of shape (T, nx, ny, ..., m). The result is then a
             `FittedSeries`, in which each frame gains from those beside it as far as they are alike.
         sources: For a system that is fitted by sources, where they lie: "around" the samples and in their holes,
-            "below" them along the last axis, as for a survey, or (k, d) positions. The last two also continue the field
-            away from the sources, and give all of it from readings along one direction.
+            "below" or "above" them along the last axis, as for a survey, or (k, d) positions. All but the first also
+            continue the field away from the sources, and give all of it from readings along one direction.
         currents: For div = curl = 0, what carries an unknown current: closed polylines (k, 3), or points in a plane.
+        groups: A label for each sample. Each group, such as a sensor or a flight line, has an unknown offset of its own
+            in each component, on top of the noise.
         fill_value: What points outside the box give. Without it they raise.
         workers: The most threads to use. By default, every core.
 
@@ -80,7 +84,9 @@ def fit(
         >>> f([0.5, 0.2]).round(2), f.report.noise.round(2)
         (array([ 0.5, -0.2]), array([0.01, 0.01]))
     """
-    options = FitOptions(noise, smoothing, outliers, directions, walls, box, period, overlap, tracks, sources, currents)
+    options = FitOptions(
+        noise, smoothing, outliers, directions, walls, box, period, overlap, tracks, sources, currents, groups
+    )
     fitted: FittedField | FittedSeries
     kernel = as_kernel(kernel)
     if times is None:
@@ -109,7 +115,7 @@ def fit_quietly(
     with threads.limit(workers):
         request = read_request(kernel, points, values, options)
         inference = SteadyInference(problem := solved(request))
-        found = problem.warnings + (() if split else problem.violations())
+        found = problem.warnings(split)
     fitted = FittedField(inference, inference.mean(), problem.report, fill_value, workers)
     if options.directions is None:
         fitted._samples = GivenSamples(points, values, request.samples.axes is None, options.is_survey)

@@ -15,7 +15,7 @@ import kernelgen
 from kernelgen import ConvergenceWarning, KernelgenError, MisfitWarning, Wall
 from kernelgen.io import files
 from kernelgen.runtime.regression.solvers import samplers
-from kernelgen.runtime.regression.solvers.modal import mode_system
+from kernelgen.runtime.regression.solvers.iterative import mode_system
 from kernelgen.runtime.regression.tuning import TUNING
 
 CELLS = FLOWS["cells"]

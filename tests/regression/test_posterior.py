@@ -12,15 +12,15 @@ from systems import SYSTEMS
 
 import kernelgen
 from kernelgen.common.tensors import mesh
-from kernelgen.runtime.regression.inputs.places import Domain, Places
+from kernelgen.runtime.regression.readings.places import Domain, Places
 from kernelgen.runtime.regression.learning import learner
 from kernelgen.runtime.regression.learning.evidence import Evidence
 from kernelgen.runtime.regression.learning.search import score_of
-from kernelgen.runtime.regression.model.local import LocalBasis, LocalTable
+from kernelgen.runtime.regression.priors.levels.local_factors import LocalBasis, LocalTable
 from kernelgen.runtime.regression.solvers.by_readings import ByReadings
 from kernelgen.runtime.regression.solvers.knots import Interpolation, knots_over
-from kernelgen.runtime.regression.solvers.modal import mode_system
-from kernelgen.runtime.regression.solvers.modal.by_modes import ByModes
+from kernelgen.runtime.regression.solvers.iterative import mode_system
+from kernelgen.runtime.regression.solvers.iterative.by_modes import ByModes
 from kernelgen.runtime.regression.tuning import TUNING
 from kernelgen.verification import differenced_residual
 

@@ -177,7 +177,8 @@ class ConstrainedField(Deliverable):
     @functools.cached_property
     def report(self) -> FitReport:
         """How much of the data the fit explains, and how well it obeys the constraints."""
-        return replace(self._report, residual=self._relative_residual())
+        with threads.limit(self.workers):
+            return replace(self._report, residual=self._solution.relative_residual(self.kernel.forcing))
 
     def _at(self, points: ArrayLike, quantities: tuple[Quantity, ...], combination: Array | None = None) -> Array:
         points, shape = self._points(points)
@@ -247,20 +248,6 @@ class ConstrainedField(Deliverable):
             axes[index] = (axes[index] - wrapped * self._grid.spacing[index] / refine)[::-1]
             values = np.flip(np.roll(values, wrapped, index), index)
         return tuple(axes), values if quantity is not None else self._with_trend_potential(values, axes)
-
-    def _relative_residual(self) -> float | None:
-        """At a few scattered points, or None if the field is not smooth enough."""
-        evaluator, grid = self._solution.evaluator, self._grid
-        constraints = evaluator.part.constraints
-        try:
-            evaluator.require_derivative(constraints.degree)
-        except KernelgenError:
-            return None
-        shares = np.random.default_rng(0).random((evaluator.residual_points, len(grid.shape)))
-        points = grid.origin + shares * (grid.end - grid.origin)
-        points = points[self._answers(points)]
-        forcing = self.kernel.forcing if constraints is self.kernel.parts.constrained.constraints else ()
-        return constraints.relative_size(self._at(points, constraints.orders), forcing) if len(points) else None
 
 
 class FieldSum(ConstrainedField):

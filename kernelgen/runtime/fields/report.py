@@ -56,6 +56,10 @@ class RegressionReport(FitReport):
         solver: "readings", "coefficients", "iterative" or "sources".
         time_scale: Of a series, the time after which the field is only half like itself. It is 0 for unrelated frames.
         has_walls: Whether the fit was given any `Wall`.
+        held_out: The rms of the residuals of each sample's prediction from the others, over their predicted spread.
+            It is near 1 if the model holds. A file from before version 0.3 has None, here and in `log_evidence`.
+        log_evidence: The logarithm of the samples' probability density under the constraints, with whatever
+            breaks them as noise. Of two laws for the same samples, the one with more is the likelier.
     """
 
     noise: Array
@@ -68,11 +72,18 @@ class RegressionReport(FitReport):
     solver: str
     time_scale: float | None = None
     has_walls: bool = False
+    held_out: float | None = None
+    log_evidence: float | None = None
 
     def __str__(self) -> str:
         noise, stretch = (", ".join(f"{number:.3g}" for number in numbers) for numbers in (self.noise, self.stretch))
-        return (
+        text = (
             f"noise {noise}, smoothing {self.smoothing:.3g}, outliers {self.outliers.sum()}; {super().__str__()}; "
             f"energy in the outliers {100 * self.outlier_share:.3g}%, in the complement "
             f"{100 * self.complement_share:.3g}%; overlap {self.overlap:.3g}, stretch {stretch}, solver {self.solver}"
-        ) + ("" if self.time_scale is None else f", time scale {self.time_scale:.3g}")
+        )
+        if self.held_out is not None:
+            text += f", held out {self.held_out:.2f}"
+        if self.time_scale is not None:
+            text += f", time scale {self.time_scale:.3g}"
+        return text

@@ -52,6 +52,24 @@ class Solution:
             return functools.partial(self.at, quantities=values)
         return self.evaluator.for_many_calls(values, self._affine(values))
 
+    def relative_residual(self, forcing: Sequence[float] = ()) -> float | None:
+        """Of the constraints over their terms at a few scattered points, or None if the field is not smooth enough.
+
+        `forcing` are the constant terms of the constrained part.
+        """
+        evaluator, grid, constraints = self.evaluator, self.evaluator.grid, self.evaluator.part.constraints
+        try:
+            evaluator.require_derivative(constraints.degree)
+        except KernelgenError:
+            return None
+        if not constraints.orders:
+            return 0.0
+        shares = np.random.default_rng(0).random((evaluator.residual_points, len(grid.shape)))
+        derivatives, outside = self.at(grid.origin + shares * (grid.end - grid.origin), constraints.orders)
+        derivatives = np.delete(derivatives, outside, axis=0)
+        is_constrained = constraints is evaluator.kernel.parts.constrained.constraints
+        return constraints.relative_size(derivatives, forcing if is_constrained else ()) if len(derivatives) else None
+
     def on_nodes(self) -> Array:
         """The field at the samples, for a fit's report. The first call of `on_grid` gets this very array."""
         self._held["nodes"] = values = self.on_grid(1, (0,) * self.evaluator.kernel.dimension)[1]

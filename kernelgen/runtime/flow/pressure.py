@@ -27,7 +27,7 @@ from kernelgen.runtime.flow.integration import Integration, along_edges
 from kernelgen.runtime.flow.shear import coefficient, require_flow
 from kernelgen.runtime.kernels.loader import load
 from kernelgen.runtime.numerics import threads
-from kernelgen.runtime.regression.inputs.places import Domain
+from kernelgen.runtime.regression.readings.places import Domain
 from kernelgen.runtime.regression.solvers.knots import Interpolation, knots_over
 
 # Their spread gives a standard error within a fifth.

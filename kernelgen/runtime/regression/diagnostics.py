@@ -9,6 +9,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import ConvergenceWarning, KernelgenWarning, MisfitWarning
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
 from kernelgen.runtime.regression.inputs.request import Request
+from kernelgen.runtime.regression.learning.check import Check
 from kernelgen.runtime.regression.learning.outliers import NEIGHBOURS
 from kernelgen.runtime.regression.tuning import TUNING
 
@@ -30,14 +31,30 @@ def mostly_noise(noise: Array, sizes: Array) -> Warnings:
     return (warning,) if np.all(2 * noise**2 > sizes**2) else ()
 
 
-def unexplained_misfit(misfits: Array, noise: Array, sizes: Array) -> Warnings:
-    """Each row's rms, after both parts. The model took for a field what it then could not follow."""
-    shares = np.sqrt(np.maximum(misfits**2 - 4 * noise**2, 0)) / sizes
-    cause = (
-        f"the fit misses the samples by {shares.max():.0%} of their fluctuations, far beyond the noise that it found, "
-        "so they are too sparse for the field, or its model has failed"
-    )
-    return (MisfitWarning(cause, Option("noise"), Option("smoothing")),) if shares.max() > 1 / 4 else ()
+def failed_check(request: Request, check: Check, is_explained: bool) -> Warnings:
+    """`is_explained` says that another warning has named the cause of any misfit."""
+    found: list[KernelgenWarning] = []
+    if check.breaks_constraints:
+        cause = (
+            f"the field obeys {request.kernel.name} only to {check.residual:.0e} of the constraints' terms, since "
+            "large parts of it cancel"
+        )
+        found.append(ConvergenceWarning(cause, Option("noise", phrase="give a larger {}"), Option("smoothing")))
+    if is_explained or not (check.is_overconfident or check.has_structure):
+        return tuple(found)
+    if check.is_overconfident:
+        finding = f"the samples differ from their predictions {check.held_out:.2g} times as much as the fit expects"
+    else:
+        finding = f"neighbouring samples share a misfit of {check.structure.max():.0%} of their fluctuations"
+    remedies: tuple[Option | str, ...]
+    if check.is_overconfident and request.samples.noise is not None:
+        cause, remedies = "the given noise may be too low", (Option("noise", phrase="leave out {}"),)
+    elif request.smoothing is not None:
+        return tuple(found)  # the user has asked for less than the samples hold
+    else:
+        cause = "the field may have detail that the samples hardly resolve, or their noise may be correlated"
+        remedies = Option("noise"), Option("tracks"), Option("groups")
+    return (*found, MisfitWarning(f"{finding}, so the error bars were widened: {cause}", *remedies))
 
 
 def unconverged(remaining: float, noise: Array, sizes: Array) -> Warnings:

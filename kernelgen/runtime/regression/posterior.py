@@ -1,98 +1,70 @@
-"""Parts of a field that have potentials, fitted to readings by one Gaussian model. docs/method.md has the model."""
+"""The field that a trained model makes of its readings. docs/method.md has the model."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from kernelgen.common.messages import Option
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
-from kernelgen.limits import require_memory
-from kernelgen.runtime.diagnosis.sizes import implied_sizes
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.solution import Solution
+from kernelgen.runtime.fields.source_sum import Clearance, SourceSum
 from kernelgen.runtime.fields.spline import Spline, spline_degree
 from kernelgen.runtime.fields.spline_plan import Knots
 from kernelgen.runtime.fields.trend import Trend
 from kernelgen.runtime.kernels.kernel import Part
-from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
-from kernelgen.runtime.regression.inputs.places import Places
-from kernelgen.runtime.regression.inputs.readings import Readings
-from kernelgen.runtime.regression.inputs.request import Request
-from kernelgen.runtime.regression.inputs.weights import given_noise, row_sizes, wall_readings
-from kernelgen.runtime.regression.learning.learner import learn
-from kernelgen.runtime.regression.learning.outliers import finite_median, islands
-from kernelgen.runtime.regression.learning.parameters import Layout
-from kernelgen.runtime.regression.learning.tiling import are_few, group_sizes
-from kernelgen.runtime.regression.model.noise import Noise, possible_correlations
-from kernelgen.runtime.regression.model.prior import FixedFields
-from kernelgen.runtime.regression.model.spectrum import densities, halved_wavelength, halving
-from kernelgen.runtime.regression.model.trends import Trends, uniform_field
+from kernelgen.runtime.regression.learning.outliers import finite_median
+from kernelgen.runtime.regression.noise.noise import Noise
+from kernelgen.runtime.regression.placement.sites import half_spaces
+from kernelgen.runtime.regression.priors.levels.local_factors import unresolved_share
+from kernelgen.runtime.regression.priors.levels.spectrum import densities, halved_wavelength, halving
+from kernelgen.runtime.regression.priors.prior import Prior
+from kernelgen.runtime.regression.readings.places import Places
 from kernelgen.runtime.regression.shared_fields import with_shared_fields_moved
-from kernelgen.runtime.regression.solvers.by_readings import ByReadings
+from kernelgen.runtime.regression.solvers.choice import is_iterated, solved, suits_qr
 from kernelgen.runtime.regression.solvers.interface import Coefficients, Regression, Solver
 from kernelgen.runtime.regression.solvers.knots import knots_over
-from kernelgen.runtime.regression.solvers.modal.by_modes import ByModes
-from kernelgen.runtime.regression.sources.extras import SourceFields
+from kernelgen.runtime.regression.training import Trained
 from kernelgen.runtime.regression.tuning import ROUND_OFF, TUNING
+
+# A survey answers down to this share of the way to its nearest sources. Further on they show one by one.
+_TOWARD_THE_SHEETS = 1 / 2
 
 
 class Posterior:
-    def __init__(self, request: Request, parts: Sequence[Part], readings: Readings) -> None:
-        """The readings are of the sum of the parts. Walls, error bars and draws are of the first."""
-        self._request, self._parts, region = request, parts, request.region
-        self._neighbourhoods = [Neighbourhood(region, metric) for metric in region.metrics()]
-        cells = float(np.prod(region.domain.lengths / self._neighbourhoods[0].finest))
-        require_memory(
-            400 * cells * are_few(readings),
-            f"a region with room for {cells:.3g} samples",
-            Option("box", phrase="give a smaller {}"),
-            Option("period", phrase="give a shorter {}"),
-        )
-        suspects = islands(self._neighbourhoods[-1], readings) if request.find_outliers else None
-        self._uniform = uniform_field(parts[0], readings)
-        self._readings = replace(readings, values=readings.values - readings.of(self._uniform[:, None]))
-        self._correlations = possible_correlations(request)
-        #: A series goes by modes, which alone know what its frames cannot tell apart.
-        self._dense = are_few(readings) and not region.domain.clock
-        self.learnt = learn(self._readings, self._layouts, suspects, local=self._dense and request.smoothing is None)
-        lengths = self.learnt.model.prior.lengths
-        #: In the metric that is nearest to the field's own.
-        self.neighbourhood = min(self._neighbourhoods, key=lambda one: np.ptp(np.log(lengths / one.metric)))
-        kept = replace(self._readings, weights=readings.weights * ~self.learnt.outliers)
+    """It is solved only when that is first needed."""
 
-        sizes = self._sizes(self.learnt.outliers, self.neighbourhood.metric)[0]
-        prior = self.learnt.model.prior
-        noise = self._noise_with_round_off(sizes)
-        weights = densities(kept, noise, self.neighbourhood.volume)
-        if request.smoothing is None:
-            self.wavelength = halved_wavelength(prior, weights)
-        else:  # no shorter than the samples' spacing, where it already lets all pass
-            self.wavelength = max(request.smoothing, float(self.neighbourhood.finest.min()))
-            prior = halving(prior, weights, self.wavelength)
-        self.prior, self.noise = prior, noise
-        walls = wall_readings(request.walls, np.resize(noise.variances, len(self._uniform)))
-        walls = [replace(wall, values=-wall.of(self._uniform[:, None]) + wall.values) for wall in walls]
-        degrees = tuple(spline_degree(request.kernel, part) for part in parts[: len(prior.operators)])
-        regression = Regression(
-            prior, noise, kept, walls, degrees, self.neighbourhood.finest, request.smoothing is not None
+    def __init__(self, trained: Trained) -> None:
+        self.trained, modelling, model = trained, trained.modelling, trained.model
+        self._request, self._parts, self._uniform = modelling.request, modelling.parts, modelling.uniform
+        self.neighbourhood = modelling.neighbourhood_for(model.prior.metric)
+        self.noise = self._solvable_noise()
+        self.prior, self.wavelength = self._smoothed_prior()
+        parts = self._parts[: self.prior.parts] if self.prior.levels else ()
+        self.regression = Regression(
+            prior=self.prior,
+            noise=self.noise,
+            samples=trained.learnt.kept,
+            walls=modelling.walls(self.noise.variances),
+            domain=self._request.region.domain,
+            degrees=tuple(spline_degree(self._request.kernel, part) for part in parts),
+            spacing=self.neighbourhood.finest,
+            even_cutoff=self._request.smoothing is not None,
         )
-        self._regression, self._component_sizes = regression, sizes
 
     @functools.cached_property
     def solver(self) -> Solver:
-        return (ByReadings if self._dense else ByModes)(self._regression)
+        return solved(self.regression)
 
     @functools.cached_property
     def _mean(self) -> Coefficients:
         solver = self.solver
-        if len(self.prior.operators) == 1:
+        if self.prior.parts == 1:
             return solver.mean
-        return with_shared_fields_moved(
-            self._regression, solver.knots, solver.mean, self.neighbourhood, self._component_sizes
-        )
+        sizes = np.resize(self.trained.learnt.layout.sizes, len(self._uniform))
+        return with_shared_fields_moved(self.regression, solver.knots, solver.mean, self.neighbourhood, sizes)
 
     def first_part(self) -> Solution:
         return self._solution(self._mean)
@@ -100,7 +72,7 @@ class Posterior:
     def second_part(self) -> Solution:
         """It is zero if the evidence has no need of it."""
         kernel, region, part = self._request.kernel, self._request.region, self._parts[-1]
-        if len(self.prior.operators) > 1:
+        if self.prior.parts > 1:
             knots, coefficients = self.solver.knots[1], self._mean.potentials[1]
         else:
             knots = knots_over(region.domain, (1,) * kernel.dimension, spline_degree(kernel, part))
@@ -108,20 +80,22 @@ class Posterior:
         trend = Trend(region.box, np.zeros((len(kernel.components), 1 + kernel.dimension)))
         return Solution(self._spline(part, knots, coefficients), trend)
 
-    def values(self, places: Places) -> Array:
-        """(parts, m, n): the posterior means, anywhere in the domain."""
-        zero, fields = (0,) * len(self.prior.lengths), []
-        for part in range(len(self.prior.operators)):
+    def values(self, places: Places, wanted: Array | slice = slice(None)) -> Array:
+        """(parts, m, n): the posterior means, anywhere in the domain. Terms are summed only where they are `wanted`."""
+        zero, count = (0,) * len(self.prior.metric), len(self._uniform)
+        fields = np.zeros((self.prior.parts, count, len(places.points)))
+        for part in range(len(self._mean.potentials)):
             spline = self._unbounded(part)
             if places.axes is None:
-                varying = spline.at(places.points, (zero,), np.zeros((len(self._uniform), 1 + len(zero))))[0]
+                varying = spline.at(places.points, (zero,), np.zeros((count, 1 + len(zero))))[0]
             else:
-                varying = spline.on_axes(
-                    [x - low for x, low in zip(places.axes, spline.grid.origin, strict=True)], zero
-                )
-            fields.append(varying.reshape(-1, len(self._uniform)).T)
-        fields[0] += np.tensordot(self._mean.amplitudes, self.prior.fields(places.points), 1) + self._uniform[:, None]
-        return np.array(fields)
+                offsets = [x - low for x, low in zip(places.axes, spline.grid.origin, strict=True)]
+                varying = spline.on_axes(offsets, zero)
+            fields[part] = varying.reshape(-1, count).T
+        fields[0][:, wanted] += (
+            self.prior.terms.times(places.points[wanted], self._mean.amplitudes) + self._uniform[:, None]
+        )
+        return fields
 
     def violations(self, points: Array) -> Array:
         """(n,): the sum of the squares of the first part's constraints, applied to the second part."""
@@ -135,15 +109,34 @@ class Posterior:
         wrapped = np.where(domain.periodic, domain.low + (points - domain.low) % domain.lengths, points)
         return np.sqrt(self.solver.variances(wrapped, nu))
 
-    def draws(self, count: int, rng: np.random.Generator) -> Iterator[Solution]:
+    def draws(self, count: int, rng: np.random.Generator, widening: float) -> Iterator[Solution]:
         for potentials, amplitudes in self.solver.deviations(count, rng):
-            yield self._solution(
-                Coefficients([self._mean.potentials[0] + potentials[0]], self._mean.amplitudes + amplitudes)
-            )
+            first = [mean + widening * own for mean, own in zip(self._mean.potentials[:1], potentials, strict=False)]
+            yield self._solution(Coefficients(first, self._mean.amplitudes + widening * amplitudes))
 
     def _solution(self, coefficients: Coefficients) -> Solution:
-        spline = self._spline(self._parts[0], self.solver.knots[0], coefficients.potentials[0])
-        return self.prior.fields.solution(spline, coefficients.amplitudes, self._uniform)
+        kernel, region = self._request.kernel, self._request.region
+        sources, affine = self.prior.terms.contribution(coefficients.amplitudes)
+        trend = Trend(region.box, affine + np.outer(self._uniform, np.arange(1 + kernel.dimension) == 0))
+        spline = None
+        if coefficients.potentials:
+            spline = self._spline(self._parts[0], self.solver.knots[0], coefficients.potentials[0])
+            if not sources:
+                return Solution(spline, trend)
+        clearance, bounds = self._clear_of([layer.distance for layer, _ in sources])
+        return Solution(SourceSum(kernel, region.box, bounds, clearance, sources, spline), trend)
+
+    def _clear_of(self, distances: list[float]) -> tuple[Clearance, Array]:
+        """(the sources' clearance, the bounds within which the field answers)."""
+        sites, bounds = self.trained.modelling.sites, self._request.region.bounds.copy()
+        if sites.sheets is None:
+            assert sites.clearance
+            return sites.clearance, bounds
+        side, depths = sites.sheets.side, map(sites.sheets.depth, range(sites.sheets.count))
+        limit = sites.sheets.base + side * _TOWARD_THE_SHEETS * next(depth for depth in depths if depth in distances)
+        if not self._request.has_own_box:
+            bounds[int(side > 0), -1] = limit
+        return half_spaces(side * np.eye(bounds.shape[1])[-1:], np.array([side * limit])), bounds
 
     def _spline(self, part: Part, knots: Knots, coefficients: Array) -> Spline:
         region = self._request.region
@@ -152,53 +145,49 @@ class Posterior:
 
     def _unbounded(self, part: int) -> Spline:
         """Samples may lie beyond the box in which the field answers."""
-        domain, knots = self.prior.domain, self.solver.knots[part]
+        domain, knots = self._request.region.domain, self.solver.knots[part]
         corners = Grid(domain.low, domain.high, knots.cells)
         components = np.moveaxis(self._mean.potentials[part], -1, 0)
         return Spline(self._request.kernel, self._parts[part], corners, None, knots, components)
 
-    def _sizes(self, outliers: Array, metric: Array) -> tuple[Array, Array]:
-        """(each component's, each row's). Across a parallel flow there is only noise, so it is judged by the others."""
-        request = self._request
-        rows = row_sizes(request.kernel, request.samples, request.region, request.samples.present & ~outliers)
-        sizes = np.resize(rows, len(self._uniform))
-        lengths = metric * np.min(request.region.domain.lengths / metric)
-        return np.maximum(sizes, implied_sizes(request.kernel, lengths, sizes) / 3), rows
+    def _solvable_noise(self) -> Noise:
+        """As the evidence had it: no reading is known better than the round-off of its covariance."""
+        learnt, prior, noise = self.trained.learnt, self.trained.model.prior, self.trained.model.noise
+        if suits_qr(prior):
+            return noise
+        squares, levels = learnt.layout.sizes**2, prior.levels
+        of_levels = sum(levels.component_variances(part).sum(axis=0) for part in range(prior.parts)) if levels else 0
+        least = np.maximum(
+            ROUND_OFF * (squares + np.resize(of_levels, len(squares))), prior.terms.accuracy**2 * squares
+        )
+        if is_iterated(prior, learnt.readings):
+            # Nor does it pay to follow the samples far more closely than they can be predicted from each other.
+            predictable = finite_median(np.where(learnt.readings.weights > 0, learnt.held_out.variances, np.nan))
+            least = np.maximum(least, predictable * TUNING.closest_fit**2)
+        noise = noise.with_variances(np.maximum(noise.variances, least))
+        if not (levels and levels.local and learnt.rough is not None):
+            return noise
+        unresolved = np.zeros(len(learnt.rough))
+        points = learnt.readings.places.points[learnt.rough]
+        unresolved[learnt.rough] = unresolved_share(levels.local.at(points, [(0,) * points.shape[1]]))
+        return replace(noise, unresolved=unresolved)
 
-    def _layouts(self, outliers: Array) -> list[Layout]:
-        """One for each metric."""
-        request, region, layouts = self._request, self._request.region, []
-        with_sources = request.kernel.sources and self._parts[0] is request.kernel.parts.constrained
-        for neighbourhood in self._neighbourhoods:
-            sizes, rows = self._sizes(outliers, neighbourhood.metric)
-            trends = Trends(self._parts[0].constraints, region, sizes)
-            given = given_noise(request.samples)
-            fields: FixedFields = trends
-            if with_sources and not any(region.domain.periodic):
-                fields = SourceFields(request.kernel, region, trends, sizes)
-            layout = Layout(
-                operators=tuple(part.from_potential for part in self._parts),
-                domain=region.domain,
-                fields=fields,
-                correlations=self._correlations,
-                spacing=neighbourhood.finest,
-                metric=neighbourhood.metric,
-                sizes=sizes,
-                row_sizes=rows,
-                given_noise=np.where(request.samples.measured, np.nan if given is None else given, 0),
-                samples=len(neighbourhood.members),
-                few=are_few(self._readings),
-                group_sizes=group_sizes(self._readings),
-            )
-            layouts.append(layout)
-        return layouts
-
-    def _noise_with_round_off(self, sizes: Array) -> Noise:
-        """As the evidence had it: no reading is known better than its own round-off."""
-        prior, noise = self.learnt.model.prior, self.learnt.model.noise
-        variances = sizes**2 + sum(prior.component_variances(part).sum(axis=0) for part in range(len(prior.operators)))
-        least = ROUND_OFF * variances[: len(noise.variances)]
-        # Nor does it pay to follow the samples far more closely than they can be predicted from each other.
-        predictable = finite_median(np.where(self._readings.weights > 0, self.learnt.misses.variances, np.nan))
-        least = np.maximum(least, predictable * TUNING.closest_fit**2 * (not are_few(self._readings)))
-        return replace(noise, variances=np.maximum(noise.variances, least))
+    def _smoothed_prior(self) -> tuple[Prior, float]:
+        """(the prior with any given smoothing and without what the noise hides, the wavelength that it halves)."""
+        prior, learnt, smoothing = self.trained.model.prior, self.trained.learnt, self._request.smoothing
+        measured = self._request.samples.measured
+        # Below this variance, a field of the data's size is lost in the noise of the mean of all readings.
+        floor = 1 / np.sum((learnt.kept.weights.sum(axis=1) * learnt.layout.sizes**2 / self.noise.variances)[measured])
+        variances, levels = prior.term_variances, prior.levels
+        if levels:
+            weights = densities(learnt.kept, self.noise, self.neighbourhood.volume)
+            wavelength = halved_wavelength(levels, weights)
+            if smoothing is not None:  # no shorter than the samples' spacing, where it already lets all pass
+                wavelength = max(smoothing, float(self.neighbourhood.finest.min()))
+                levels = halving(levels, weights, wavelength)
+        else:
+            variances = prior.terms.halving(variances, floor) if smoothing else variances
+            wavelength = smoothing or prior.terms.wavelength(variances, floor)
+        return Prior(
+            levels, prior.terms.above(variances, floor), variances, levels.lengths if levels else prior.metric
+        ), wavelength

@@ -1,88 +1,199 @@
-"""What every kind of fit to measurements has in common."""
+"""A fit that has been checked: its field, its report, its error bars and its warnings."""
 
 import functools
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
 
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
-from kernelgen.errors import KernelgenWarning
+from kernelgen.errors import MisfitWarning
+from kernelgen.runtime.diagnosis.misfit import MUCH_REMOVED, mislabelling, violation
 from kernelgen.runtime.fields.report import RegressionReport, removal
 from kernelgen.runtime.fields.solution import Solution
-from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
+from kernelgen.runtime.regression import diagnostics, source_diagnostics
+from kernelgen.runtime.regression.diagnostics import Warnings
+from kernelgen.runtime.regression.inputs.determinacy import determinacy_warnings
 from kernelgen.runtime.regression.inputs.request import Request
+from kernelgen.runtime.regression.inputs.weights import given_noise, row_sizes
+from kernelgen.runtime.regression.learning.check import checked, shared_residuals
+from kernelgen.runtime.regression.learning.log_evidence import log_evidence
+from kernelgen.runtime.regression.modelling import Modelling
+from kernelgen.runtime.regression.posterior import Posterior
+from kernelgen.runtime.regression.readings.patches import spread_indices
+from kernelgen.runtime.regression.training import Trained, trained
+from kernelgen.runtime.regression.tuning import TUNING
+
+# The error bars at so many samples are compared with the structure that the residuals have.
+_COMPARED_SAMPLES = 100
 
 
-class Problem(ABC):
-    """A fit, which is finished once it is constructed."""
+def trained_for(request: Request) -> Trained:
+    """With a complement, if the system has a potential and any constraints."""
+    kernel = request.kernel
+    has_complement = kernel.has_potential and kernel.parts.constrained.constraints.shape[0]
+    return trained(Modelling(request, kernel.parts if has_complement else kernel.parts[:1]))
 
-    solution: Solution
-    warnings: tuple[KernelgenWarning, ...]
-    #: For each sample.
-    outliers: Array
-    #: For each row of the samples: the noise, and the size of the fluctuations.
-    noise: Array
-    sizes: Array
-    #: Of the wave whose amplitude is halved.
-    wavelength: float
-    #: As in `RegressionReport`.
-    solver: str
-    neighbourhood: Neighbourhood
-    complement_share, overlap = 0.0, 0.0
 
-    def __init__(self, request: Request) -> None:
-        self.request = request
-        self.kernel, self.samples, self.region = request.kernel, request.samples, request.region
-        self.stretch: Array = np.ones(self.kernel.dimension)
+def checked_fit(first: Trained) -> "Problem":
+    """If the fit fails its check, the search starts again from elsewhere, and the better of the two is kept."""
+    problem = Problem(Posterior(first))
+    if not problem.check.has_failed:
+        return problem
+    second = Problem(Posterior(trained(first.modelling, from_elsewhere=True)))
+    return min(problem, second, key=lambda one: one.check.severity)
 
-    @abstractmethod
-    def residuals(self) -> Array:
-        """(rows, n): the samples minus the constrained part."""
 
-    @abstractmethod
-    def violations(self) -> tuple[KernelgenWarning, ...]:
-        """Warnings that the samples break the constraints."""
-
-    @abstractmethod
-    def complement(self) -> Solution: ...
-
-    @abstractmethod
-    def std(self, points: Array, nu: Orders) -> Array:
-        """(n, m): the standard errors of the derivative `nu`."""
-
-    @abstractmethod
-    def draws(self, count: int, rng: np.random.Generator) -> Iterator[Solution]: ...
+class Problem:
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior, self.neighbourhood = posterior, posterior.neighbourhood
+        self._learnt, self.request = posterior.trained.learnt, posterior.trained.modelling.request
+        samples, region, readings = self.request.samples, self.request.region, self._learnt.readings
+        self.solution = posterior.first_part()
+        self._used = samples.present & ~self._learnt.outliers
+        fields = posterior.values(region.places, region.sampled)
+        #: (rows, n): the samples minus the constrained part, and the complement there.
+        self._removed = (samples.values - readings.of(fields[0])) * samples.present
+        self._complement = readings.of(fields[1:].sum(axis=0))
+        noise = posterior.regression.noise_covariance()
+        #: What neither part nor the correlated noise explains.
+        self._residuals = noise.white_part(self._removed - self._complement)
+        structure = shared_residuals(region.places.points / self.neighbourhood.finest, self._residuals, noise.white)
+        residual = self.solution.relative_residual() or 0.0
+        self.check = checked(self._learnt.held_out, self._used, self._learnt.layout.sizes, structure, residual)
 
     @functools.cached_property
     def report(self) -> RegressionReport:
-        samples = self.samples
-        used = samples.present & ~self.outliers
-        removed = self.residuals() * used
-        lost, total = (np.array([linalg.norm(row) for row in one]) for one in (removed, samples.values * used))
-        shares = (lost / self.sizes) ** 2 / np.maximum(used.sum(axis=1), 1)
-        given = samples.index >= 0
+        request, posterior, outliers = self.request, self._posterior, self._learnt.outliers
+        samples, used, given = request.samples, self._used, given_noise(request.samples)
+        lost, total = (np.array([linalg.norm(row) for row in one * used]) for one in (self._removed, samples.values))
+        is_given = samples.index >= 0
         root = math.sqrt(used.any(axis=0).sum())
+        noise = np.sqrt(posterior.trained.model.noise.variances) * samples.measured if given is None else given
+        lengths = posterior.prior.metric[request.region.domain.space]
         return RegressionReport(
             *removal(lost / root, total / root),
-            int(np.sum(~given | ~self.region.sampled[samples.index])),
+            int(np.sum(~is_given | ~request.region.sampled[samples.index])),
             samples.index.size,
             None,
-            tuple(shares.tolist()),
-            noise=np.resize(self.noise, len(self.kernel.components)),
-            smoothing=self.wavelength,
-            outliers=given & self.outliers[samples.index],
-            outlier_share=energy_share(samples.values * self.outliers, samples.values),
-            complement_share=self.complement_share,
-            overlap=self.overlap,
-            stretch=tuple(self.stretch.tolist()),
-            solver=self.solver,
-            has_walls=bool(self.request.walls),
+            tuple((self._mean_squares(self._removed) / self._fluctuations**2).tolist()),
+            noise=np.resize(noise, len(request.kernel.components)),
+            smoothing=posterior.wavelength,
+            outliers=is_given & outliers[samples.index],
+            outlier_share=_energy_share(samples.values * outliers, samples.values),
+            complement_share=_energy_share(self._complement * used, samples.values * used),
+            overlap=request.overlap or posterior.noise.overlap,
+            stretch=tuple((lengths / np.exp(np.log(lengths).mean())).tolist()),
+            solver=posterior.solver.name if posterior.prior.levels else "sources",
+            has_walls=bool(request.walls),
+            held_out=self.check.held_out,
+            log_evidence=log_evidence(self._learnt, request.region.metrics()[0], self._mean_squares(self._complement)),
         )
 
+    def complement(self) -> Solution:
+        if self._posterior.prior.levels:
+            return self._posterior.second_part()
+        # Sources have no complement in their model. It is a free field, fitted to what they leave.
+        samples = replace(self.request.samples, values=self._removed * self._used, present=self._used)
+        plain = {"walls": (), "smoothing": None, "find_outliers": False, "sources": "around", "currents": None}
+        request = replace(self.request, samples=samples, **plain)  # type: ignore[arg-type]
+        return Posterior(trained(Modelling(request, [request.kernel.parts.complement]))).first_part()
 
-def energy_share(part: Array, total: Array) -> float:
+    def std(self, points: Array, nu: Orders) -> Array:
+        return self._widening * self._posterior.std(points, nu)
+
+    def draws(self, count: int, rng: np.random.Generator) -> Iterator[Solution]:
+        return self._posterior.draws(count, rng, self._widening)
+
+    @functools.cached_property
+    def _widening(self) -> float:
+        """The factor on the error bars that makes room for what the check has found."""
+        if not self.check.structure.any():
+            return self.check.excess_spread
+        members = self.neighbourhood.members
+        some = self._learnt.readings.subset(members[spread_indices(len(members), _COMPARED_SAMPLES)])
+        variances = self._posterior.std(some.places.points, (0,) * len(self.neighbourhood.metric)).T ** 2
+        variances = variances if some.directions is None else np.sum(variances * some.directions**2, 0, keepdims=True)
+        predicted = np.sum(variances.mean(axis=1)[self._measured] / self._learnt.layout.sizes[self._measured] ** 2)
+        return float(np.sqrt(self.check.excess_spread**2 + np.sum(self.check.structure**2) / predicted))
+
+    def warnings(self, split: bool) -> Warnings:
+        """A fit that is to be `split` is not told that its samples break the constraints."""
+        has_levels = bool(self._posterior.prior.levels)
+        violations = self._complement_warnings() if has_levels else self._source_warnings()
+        found = self.request.warnings + self._model_warnings() + (() if split else violations)
+        # A warning of a misfit has already named the likely cause.
+        is_explained = any(isinstance(one, MisfitWarning) for one in found + violations)
+        return found + diagnostics.failed_check(self.request, self.check, is_explained)
+
+    @property
+    def _measured(self) -> Array:
+        return self.request.samples.measured
+
+    @functools.cached_property
+    def _fluctuations(self) -> Array:
+        return row_sizes(self.request.kernel, self.request.samples, self.request.region, self._used)
+
+    def _mean_squares(self, rows: Array) -> Array:
+        return np.asarray(np.sum(rows**2 * self._used, axis=1) / np.maximum(self._used.sum(axis=1), 1))
+
+    def _complement_warnings(self) -> Warnings:
+        request, posterior, neighbourhood = self.request, self._posterior, self.neighbourhood
+        shares = self._mean_squares(self._complement) / self._learnt.layout.sizes**2
+        if max(self.report.complement_share, shares.max()) <= MUCH_REMOVED:
+            return ()
+        survey = neighbourhood.survey
+        near = neighbourhood.depths <= TUNING.wide_gap
+        denoised = (posterior.values(survey).sum(axis=0) * near).reshape(-1, *survey.shape)
+        spacing = request.region.domain.lengths / (np.array(survey.shape) - 1)
+        with np.errstate(all="ignore"):
+            mislabelled = mislabelling(request.kernel, self.report, spacing, denoised, near.reshape(survey.shape))
+        if mislabelled:
+            return (mislabelled,)
+        points = request.region.places.points[self._used.any(axis=0)]
+        points = points[np.random.default_rng(0).permutation(len(points))[: len(survey.points)]]
+        confined = diagnostics.confined_violation(request, points, posterior.violations(points))
+        return violation(request.kernel, self.report, "open"), *confined
+
+    def _source_warnings(self) -> Warnings:
+        request, sizes = self.request, self._learnt.layout.sizes[:, None]
+        if found := source_diagnostics.samples_in_a_source(request, self._learnt.outliers, self.report.outlier_share):
+            return found
+        neighbours = source_diagnostics.Neighbours(request.region.places.points, request.samples.present)
+        if (misfit := neighbours.shared_misfit(self._residuals / sizes)) < source_diagnostics.MISFIT_TO_TELL:
+            return ()
+        components = self._learnt.readings.as_components(self._removed)[:, request.region.sampled].T
+        return (
+            source_diagnostics.missing_sources(
+                request, misfit, neighbours.worst_place(self._removed / sizes), components
+            ),
+        )
+
+    def _model_warnings(self) -> Warnings:
+        request, samples, posterior = self.request, self.request.samples, self._posterior
+        unexplained = self._removed - self._complement
+        noise, sizes = np.sqrt(posterior.noise.variances)[self._measured], self._learnt.layout.sizes[self._measured]
+        found = diagnostics.too_many_outliers(self._learnt.outliers, request.region.sampled)
+        # What is left of clean samples is the fit's own smooth error.
+        if np.max(noise / sizes) > TUNING.least_miss and not (request.side and posterior.noise.correlations):
+            is_smooth = not posterior.prior.levels and self._source_warnings()
+            found += () if is_smooth else diagnostics.drifting_residuals(request, self._residuals, self._used)
+        found += diagnostics.unconverged(posterior.solver.remaining / self._used.sum(), noise, sizes)
+        if not posterior.prior.levels:
+            return found + source_diagnostics.samples_on_a_surface(request)
+        if samples.noise is None and not found:
+            found += diagnostics.mostly_noise(noise, self._fluctuations[self._measured])
+        # The field may bend to a sample that nothing predicts, and miss one that correlated noise predicts.
+        misses = np.maximum(abs(self._learnt.held_out.values), abs(unexplained))
+        found += diagnostics.unexplained_stretch(request, self.neighbourhood, misses, samples.values - unexplained)
+        if not request.walls:
+            half_waves = 2 * request.region.domain.lengths.max() / posterior.wavelength
+            found += determinacy_warnings(request.kernel, samples, self.neighbourhood, half_waves)
+        return found
+
+
+def _energy_share(part: Array, total: Array) -> float:
     return float(linalg.norm(part.ravel()) / (linalg.norm(total.ravel()) or math.inf)) ** 2

@@ -19,11 +19,11 @@ from kernelgen.runtime.fields.spline_plan import Knots
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.projection.box import BoxProjection
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
-from kernelgen.runtime.regression.inputs.places import Domain, Places
-from kernelgen.runtime.regression.model.prior import FixedFields
+from kernelgen.runtime.regression.priors.terms import Term
+from kernelgen.runtime.regression.readings.places import Domain, Places
 from kernelgen.runtime.regression.solvers.interface import Coefficients, Regression
 from kernelgen.runtime.regression.solvers.knots import Interpolation
-from kernelgen.runtime.regression.solvers.modes import Space, SplineSpace
+from kernelgen.runtime.regression.solvers.spaces import Space, SplineSpace
 from kernelgen.runtime.regression.tuning import TUNING
 
 # A pair of fields is the same to half of the digits.
@@ -37,9 +37,10 @@ def with_shared_fields_moved(
 ) -> Coefficients:
     """The complement is left as small as can be over the sampled region, so the parts are orthogonal there.
 
-    In a series that holds at each time. The fixed fields vary too little in time to take a share there.
+    In a series that holds at each time. The terms vary too little in time to take a share there.
     """
-    prior, survey, space = regression.prior, neighbourhood.survey, regression.prior.domain.space
+    prior, survey, space = regression.prior.levels, neighbourhood.survey, regression.domain.space
+    assert prior
     domain = Domain(prior.domain.low[space], prior.domain.high[space], prior.domain.periodic[space])
     places = Places((survey.axes or ())[space])
     operators = [one.over(len(domain.low)) for one in prior.operators]
@@ -50,7 +51,7 @@ def with_shared_fields_moved(
     plain = near.all() and not regression.walls and not prior.domain.clock and np.ptp(scales) == 0
     if plain and _is_channel(domain) and (moved := _moved_by_projection(operators, knots, mean)):
         mean, bases = moved, bases[:1]  # a flow across the channel has no periodic potential, and is still to move
-    fixed = None if prior.domain.clock else prior.fields
+    fixed = None if prior.domain.clock else regression.prior.terms
     shared = [fields for fields in (_shared(operators, fixed, basis, scales) for basis in bases) if len(fields.second)]
     if not shared:
         return mean
@@ -170,7 +171,7 @@ class _Polynomials:
 
 
 class _Shared(NamedTuple):
-    """For each shared field, its weights in the first potential, in the fixed fields, and in the second potential."""
+    """For each shared field, its weights in the first potential, in the terms, and in the second potential."""
 
     basis: _Polynomials
     first: Array
@@ -193,7 +194,7 @@ def _bases(domain: Domain, cells: Shape, nodes: Shape) -> list[_Polynomials]:
     return [_Polynomials(domain, degree, cycles) for cycles in itertools.product(*(range(n + 1) for n in most))]
 
 
-def _shared(operators: Sequence[Operator], fields: FixedFields | None, basis: _Polynomials, scales: Array) -> _Shared:
+def _shared(operators: Sequence[Operator], fields: Term | None, basis: _Polynomials, scales: Array) -> _Shared:
     points = basis.nodes()
     first, second = (basis.at(one, points, np.eye(basis.unknowns(one))) for one in operators)
     fixed = first[:0] if fields is None else fields(points) * (not any(basis.cycles))

@@ -7,17 +7,11 @@ from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.grid import SampleGrid
 from kernelgen.runtime.fields.solution import State, forced
 from kernelgen.runtime.regression.inputs.request import Request
-from kernelgen.runtime.regression.potential_problem import PotentialProblem, learnt_posterior
-from kernelgen.runtime.regression.problem import Problem
-from kernelgen.runtime.regression.surrounded_problem import SurroundedProblem
-from kernelgen.runtime.regression.survey_problem import SurveyProblem
+from kernelgen.runtime.regression.problem import Problem, checked_fit, trained_for
 
 
 def solved(request: Request) -> Problem:
-    if request.kernel.has_potential:
-        return PotentialProblem(request, learnt_posterior(request))
-    below = isinstance(request.sources, str) and request.sources == "below"
-    return (SurveyProblem if below else SurroundedProblem)(request)
+    return checked_fit(trained_for(request))
 
 
 class SteadyInference:

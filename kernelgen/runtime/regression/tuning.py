@@ -1,9 +1,11 @@
-"""The tuned numbers of the fit by potentials, each with its reason."""
+"""The tuned numbers that several parts of the fit share, each with its reason."""
 
 from dataclasses import dataclass
 
 #: Each reading's variance is raised by this share, which keeps a covariance positive in double precision.
 ROUND_OFF = 1e-12
+#: The same for a solve by QR, which never squares the design.
+QR_ROUND_OFF = 1e-22
 
 
 @dataclass
@@ -37,7 +39,7 @@ class Tuning:
     wall_weight: float = 100.0
 
     # The work that learning may take.
-    #: Up to so many readings, their covariance is factorised whole, and the local factors are learnt.
+    #: Up to so many readings, their covariance is factorised whole, and every one of them is in a patch.
     dense_readings: int = 4000
     #: Their patches have about so many readings. Half as many missed the long waves of clustered stations.
     patch_readings: int = 256
@@ -53,10 +55,12 @@ class Tuning:
     # Outliers.
     #: The share of wild samples that is expected where no neighbour is wild.
     wild_share: float = 0.03
-    #: Good misses follow Student's t with so many degrees of freedom, since their variance is itself an estimate.
+    #: Inliers' held-out residuals follow Student's t with so many degrees of freedom, as their variance is estimated.
     good_freedom: float = 12.0
     #: No outlier is nearer to its prediction than this share of the fluctuations: it would do no harm.
     least_miss: float = 0.01
+    #: Of χ² over its median. Normal noise exceeds it once in a thousand times or less.
+    doubtful: float = 10.0
     #: A small group starts out as wild if jumps of so many times the usual cut it off.
     island_jump: float = 3.5
 

@@ -14,12 +14,12 @@ from kernelgen.runtime.fields.report import RegressionReport
 from kernelgen.runtime.fields.solution import Solution, State
 from kernelgen.runtime.fitted import Inference
 from kernelgen.runtime.kernels.kernel import Kernel
-from kernelgen.runtime.regression.inputs.places import Clock
 from kernelgen.runtime.regression.inputs.region import TooFewSamplesError
 from kernelgen.runtime.regression.inputs.request import Request, read_request
-from kernelgen.runtime.regression.model.spectrum import time_scale
 from kernelgen.runtime.regression.posterior import Posterior
-from kernelgen.runtime.regression.potential_problem import PotentialProblem, learnt_posterior
+from kernelgen.runtime.regression.priors.levels.spectrum import time_scale
+from kernelgen.runtime.regression.problem import checked_fit, trained_for
+from kernelgen.runtime.regression.readings.places import Clock
 from kernelgen.runtime.regression.steady import SteadyInference, solved
 from kernelgen.runtime.series.recording import Clip
 from kernelgen.runtime.series.spacetime import Motion, request_in_time
@@ -69,14 +69,14 @@ def fit_window(kernel: Kernel, clip: Clip, fade: Fade, split: bool = False) -> W
         best = max(still, _learnt(kernel, clip, drift), key=lambda one: one.duration)
     if best.clock.framed and best.duration < np.median(np.diff(np.unique(clip.times))):
         return _frame_by_frame(kernel, clip, fade, split)
-    inference = SteadyInference(problem := PotentialProblem(best.request, best.posterior))
+    inference = SteadyInference(problem := checked_fit(best.posterior.trained))
     report = replace(problem.report, outliers=np.moveaxis(problem.report.outliers, -1, 0), time_scale=best.duration)
     region = still.request.region
     axes, periods = region.sample_axes(still.request.samples.axes)
     box = region.box
     motion = Motion(kernel, best.clock, Grid(box.origin[:-1], box.end[:-1], box.shape[:-1]), region.bounds[:, :-1])
     piece = Piece((fade,), inference.mean().solution, motion, SampleGrid(axes[:-1], periods[:-1]), report, clip.times)
-    return WindowFit([piece], [inference], problem.warnings + (() if split else problem.violations()))
+    return WindowFit([piece], [inference], problem.warnings(split))
 
 
 class _Learnt(NamedTuple):
@@ -90,9 +90,10 @@ class _Learnt(NamedTuple):
 def _learnt(kernel: Kernel, clip: Clip, drift: Array) -> _Learnt:
     request = request_in_time(kernel, clip, drift)
     clock = request.region.domain.clock
-    posterior = learnt_posterior(request)
-    assert clock is not None
-    return _Learnt(request, posterior, clock, time_scale(posterior.learnt.model.prior) / clock.speed)
+    posterior = Posterior(trained_for(request))
+    model = posterior.trained.model
+    assert clock is not None and model.prior.levels
+    return _Learnt(request, posterior, clock, time_scale(model.prior.levels, model.noise) / clock.speed)
 
 
 def _mean_flow(kernel: Kernel, clip: Clip, still: _Learnt) -> Array | None:
@@ -100,7 +101,7 @@ def _mean_flow(kernel: Kernel, clip: Clip, still: _Learnt) -> Array | None:
     samples, domain = still.request.samples, still.request.region.domain
     if clip.is_gridded or kernel.forcing or samples.directions is not None or len(samples.values) != kernel.dimension:
         return None
-    used = samples.present & ~still.posterior.learnt.outliers
+    used = samples.present & ~still.posterior.trained.learnt.outliers
     mean = np.sum(samples.values * used, axis=1) / np.maximum(used.sum(axis=1), 1)
     matters = np.linalg.norm(mean) * still.duration > still.posterior.wavelength / 20
     return mean if matters and np.all(abs(mean) * np.ptp(clip.times) < 2 * domain.lengths[:-1]) else None
@@ -119,7 +120,7 @@ def _frame_by_frame(kernel: Kernel, clip: Clip, fade: Fade, split: bool) -> Wind
             raise error.about(f"at time {time:.6g}") from None
         frames.append(frame)
         inferences.append(SteadyInference(problem))
-        found += problem.warnings + (() if split else problem.violations())
+        found += problem.warnings(split)
     moments = [float(np.ravel(frame.times)[0]) for frame in frames]
     seams = [(-np.inf, -np.inf), *itertools.pairwise(moments), (np.inf, np.inf)]
     pieces = []

@@ -14,10 +14,10 @@ from kernelgen.runtime.fields.trend import Trend, centred_frame
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.kernels.operator import identity_operator
 from kernelgen.runtime.numerics import bspline
-from kernelgen.runtime.regression.inputs.places import Clock
 from kernelgen.runtime.regression.inputs.region import read_box
 from kernelgen.runtime.regression.inputs.request import Request, read_request
 from kernelgen.runtime.regression.inputs.samples import Wall, read_walls
+from kernelgen.runtime.regression.readings.places import Clock
 from kernelgen.runtime.series.recording import Clip
 from kernelgen.runtime.series.windows import FRAME_READINGS
 

@@ -9,8 +9,8 @@ from scipy.interpolate import make_interp_spline
 
 from kernelgen.common.tensors import Array, Shape
 from kernelgen.runtime.numerics import threads
-from kernelgen.runtime.regression.inputs.places import Places, round_up
 from kernelgen.runtime.regression.inputs.region import Region
+from kernelgen.runtime.regression.readings.places import Places, round_up
 
 # Knots are at most so many times closer than evenly spread samples would be.
 _FINEST = 4.0

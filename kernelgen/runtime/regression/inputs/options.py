@@ -15,6 +15,11 @@ from kernelgen.errors import KernelgenError
 from kernelgen.runtime.numerics.arguments import as_points
 from kernelgen.runtime.regression.inputs.samples import Wall
 
+#: Along the last axis, the side of a survey on which its sources lie.
+SIDES = {"below": -1, "above": 1}
+#: The options that may have an entry for each sample.
+FOR_EACH_SAMPLE = "noise", "directions", "tracks", "groups"
+
 
 @dataclass(frozen=True, eq=False)
 class FitOptions:
@@ -29,6 +34,7 @@ class FitOptions:
     tracks: ArrayLike | bool | None = None
     sources: str | ArrayLike = "around"
     currents: Any = None
+    groups: ArrayLike | None = None
 
     @property
     def is_unused(self) -> bool:
@@ -36,7 +42,7 @@ class FitOptions:
 
     @property
     def is_survey(self) -> bool:
-        return isinstance(self.sources, str) and self.sources == "below"
+        return isinstance(self.sources, str) and self.sources in SIDES
 
     def placed_by(self, mapping: Callable[[Array], Array], dimension: int) -> "FitOptions":
         """With the sources and the currents in other coordinates."""

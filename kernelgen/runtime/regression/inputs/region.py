@@ -12,8 +12,8 @@ from kernelgen.errors import DataError, quoted
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics.arguments import real_array
-from kernelgen.runtime.regression.inputs.places import Clock, Domain, Places, round_up
 from kernelgen.runtime.regression.inputs.samples import Samples
+from kernelgen.runtime.regression.readings.places import Clock, Domain, Places, round_up
 
 
 class TooFewSamplesError(DataError):

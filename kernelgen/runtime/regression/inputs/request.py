@@ -1,5 +1,6 @@
 """All that a fit is given, checked."""
 
+import copy
 import math
 import numbers
 from collections.abc import Sequence
@@ -10,18 +11,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kernelgen.common.tensors import Array
-from kernelgen.errors import DataError, quoted
+from kernelgen.errors import DataError, KernelgenWarning, quoted
 from kernelgen.limits import require_memory
 from kernelgen.runtime.fields.particular import Polynomial, particular_solution
 from kernelgen.runtime.fields.trend import centred_frame
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics.arguments import as_points, require_finite
 from kernelgen.runtime.regression.inputs.determinacy import require_determined
-from kernelgen.runtime.regression.inputs.options import FitOptions
-from kernelgen.runtime.regression.inputs.places import Clock
-from kernelgen.runtime.regression.inputs.readings import Readings
+from kernelgen.runtime.regression.inputs.options import SIDES, FitOptions
 from kernelgen.runtime.regression.inputs.region import Region
-from kernelgen.runtime.regression.inputs.samples import Samples, WallPoints, read_samples, read_walls
+from kernelgen.runtime.regression.inputs.samples import Samples, WallPoints, read_samples, read_walls, short_directions
+from kernelgen.runtime.regression.readings.places import Clock
+from kernelgen.runtime.regression.readings.readings import Readings
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +38,21 @@ class Request:
     overlap: float | None = None
     #: What the constraints' constant terms add to the field. It has been taken from the samples and the walls.
     particular: Polynomial | None = None
-    #: "around", "below" or (n, d), and the currents as they were given.
+    #: "around", "below", "above" or (n, d), and the currents as they were given.
     sources: str | Array = "around"
     currents: Any = None
+    has_own_box: bool = False
+    #: Of what was given.
+    warnings: tuple[KernelgenWarning, ...] = ()
+
+    @property
+    def side(self) -> int:
+        """Of a survey, along the last axis: −1 for sources below it, 1 for sources above it. Else it is 0."""
+        return SIDES.get(self.sources, 0) if isinstance(self.sources, str) else 0
+
+    @property
+    def is_surrounded(self) -> bool:
+        return isinstance(self.sources, str) and not self.side
 
 
 def read_request(
@@ -49,7 +62,7 @@ def read_request(
     smoothing = options.smoothing
     if smoothing is not None and not (isinstance(smoothing, numbers.Real) and 0 <= smoothing < math.inf):
         raise DataError(f"the smoothing is {quoted(smoothing)}", "give a length in the coordinates' units")
-    samples = read_samples(kernel, points, values, options.directions, options.noise, options.tracks)
+    samples = read_samples(kernel, points, values, options.directions, options.noise, options.tracks, options.groups)
     overlap = options.overlap
     if overlap is not None and not (isinstance(overlap, numbers.Real) and 0 <= overlap <= 0.9):
         raise DataError(f"the overlap is {quoted(overlap)}", "give a share from 0 to 0.9, such as 0.5 for 50%")
@@ -77,7 +90,9 @@ def read_request(
         overlap,
         particular,
         sources,
-        options.currents,
+        copy.deepcopy(options.currents),
+        options.box is not None,
+        short_directions(options.directions),
     )
 
 
@@ -88,19 +103,19 @@ def _sources(kernel: Kernel, options: FitOptions) -> str | Array:
             f"{kernel.name} is fitted by its potential, and has no sources or currents to place", "leave them out"
         )
     if isinstance(given, str):
-        if given not in ("around", "below"):
-            raise DataError(f"the sources are {quoted(given)}", "give around, below, or their positions")
+        if given not in ("around", *SIDES):
+            raise DataError(f"the sources are {quoted(given)}", "give around, below, above, or their positions")
         return given
     positions = as_points(given, kernel.dimension, "sources")[0]
     require_finite(positions, "sources")
     if not len(positions):
         raise DataError("there are no sources", "give at least one")
     require_memory(100 * (len(positions) * len(kernel.components)) ** 2, f"{len(positions)} sources", "give fewer")
-    return positions
+    return positions.copy()
 
 
 def _box_beside(sources: str | Array, samples: Samples, given: Any) -> Any:
-    """The field is continued away from the sources: upward, or along any axis on which the samples are flat."""
+    """The field is continued away from the sources: up or down, or along any axis on which the samples are flat."""
     if given is not None:
         return given
     points = samples.places.points[samples.present.any(axis=0)]
@@ -109,7 +124,7 @@ def _box_beside(sources: str | Array, samples: Samples, given: Any) -> Any:
     box = np.c_[points.min(axis=0), points.max(axis=0)]
     width = float(np.diff(box).max())
     if isinstance(sources, str):
-        box[-1, 1] += width
+        box[-1, int(SIDES[sources] < 0)] -= SIDES[sources] * width
         return box if np.diff(box).all() else None
     beyond = (sources.max(axis=0) < box[:, 0]).astype(int) - (sources.min(axis=0) > box[:, 1])
     box += width * np.c_[-1 * (beyond < 0), beyond > 0]

@@ -9,15 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kernelgen.common.tensors import Array, Shape, mesh
-from kernelgen.errors import DataError, quoted
+from kernelgen.errors import DataError, KernelgenWarning, ReadingWarning, quoted
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics.arguments import as_axes, as_points, real_array, require_finite, require_no_infinity
-from kernelgen.runtime.regression.inputs.places import Places
+from kernelgen.runtime.regression.inputs.copies import without_copies
+from kernelgen.runtime.regression.readings.places import Places
 
 # Longer axes are handled as scattered points, since a grid's matrices are dense.
 _LONGEST_AXIS = 4096
-# Equal values this near, as a share of the extent, are copies: tables list a station again with each new position.
-_SAME_PLACE = 1e-5
+# A direction that is shorter than this, where none is longer than 1, looks like a unit vector with a part left out.
+_UNIT = 0.98
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,8 @@ class Samples:
     axes: list[Array] | None
     #: (2, n), if they were given: each sample's track, and how many of that track's samples come before it.
     tracks: Array | None = None
+    #: (n,), if they were given: the number of each sample's group.
+    groups: Array | None = None
 
     @functools.cached_property
     def measured(self) -> Array:
@@ -60,7 +63,13 @@ class Samples:
 
 
 def read_samples(
-    kernel: Kernel, where: Any, values: ArrayLike, directions: ArrayLike | None, noise: ArrayLike | None, tracks: Any
+    kernel: Kernel,
+    where: Any,
+    values: ArrayLike,
+    directions: ArrayLike | None,
+    noise: ArrayLike | None,
+    tracks: Any,
+    groups: Any,
 ) -> Samples:
     values = real_array(values, "the values")
     count = len(kernel.components)
@@ -89,31 +98,41 @@ def read_samples(
         order = index.ravel()
     else:
         points = mesh(axes).reshape(len(rows), -1) if points is None else points
-        order, index = _canonical_order(points, np.hstack(columns), np.asarray(np.isnan(rows).all(axis=1)))
+        order, index = without_copies(points, np.hstack(columns), np.asarray(np.isnan(rows).all(axis=1)))
         places = Places(scattered=points[order])
     rows, levels, along_which = (np.ascontiguousarray(column[order].T) for column in columns)
     present = ~np.isnan(rows)
     given = None if directions is None else np.nan_to_num(along_which)
     known = None if noise is None else levels
-    along_tracks = None if tracks is None or tracks is False else _tracks(tracks, shape)[:, order]
-    return Samples(places, np.nan_to_num(rows), present, given, known, index.reshape(shape), axes, along_tracks)
-
-
-def _tracks(tracks: Any, shape: Shape) -> Array:
-    labels = np.zeros(shape, int) if tracks is True else np.asarray(tracks)
-    if labels.shape != shape:
-        raise DataError(
-            f"the tracks have shape {labels.shape}", f"give a label for each sample, {shape}, or True for one track"
+    along_tracks = None
+    if tracks is not None and tracks is not False:
+        labels = _numbered(
+            np.zeros(shape, int) if tracks is True else tracks, shape, "tracks", ", or True for one track"
         )
+        along_tracks = np.array([labels, steps_along(labels, np.arange(len(labels)))])[:, order]
+    in_groups = None if groups is None else _numbered(groups, shape, "groups")[order]
+    return Samples(
+        places, np.nan_to_num(rows), present, given, known, index.reshape(shape), axes, along_tracks, in_groups
+    )
+
+
+def _numbered(given: Any, shape: Shape, what: str, alternative: str = "") -> Array:
+    """(n,): the labels as numbers from 0 on."""
+    labels = np.asarray(given)
+    if labels.shape != shape:
+        raise DataError(f"the {what} have shape {labels.shape}", f"give a label for each sample, {shape}{alternative}")
     try:
-        numbers = np.unique(labels.ravel(), return_inverse=True)[1]
+        return np.asarray(np.unique(labels.ravel(), return_inverse=True)[1])
     except TypeError:
-        raise DataError("the tracks' labels are of mixed kinds", "give only numbers, or only names") from None
-    order = np.argsort(numbers, kind="stable")
-    counts = np.bincount(numbers)
-    steps = np.empty(len(numbers), int)
-    steps[order] = np.arange(len(numbers)) - np.repeat(np.cumsum(counts) - counts, counts)
-    return np.array([numbers, steps])
+        raise DataError(f"the {what}' labels are of mixed kinds", "give only numbers, or only names") from None
+
+
+def steps_along(labels: Array, positions: Array) -> Array:
+    """(n,): how many samples with the same label come before each, by their positions."""
+    counts = np.bincount(labels)
+    steps = np.empty(len(labels), int)
+    steps[np.lexsort([positions, labels])] = np.arange(len(labels)) - np.repeat(np.cumsum(counts) - counts, counts)
+    return steps
 
 
 def _grid_axes(kernel: Kernel, where: Any, shape: Shape) -> list[Array] | None:
@@ -121,7 +140,7 @@ def _grid_axes(kernel: Kernel, where: Any, shape: Shape) -> list[Array] | None:
     listed = isinstance(where, tuple | list) and len(where) == kernel.dimension
     if not (listed and len(shape) == kernel.dimension and all(np.ndim(axis) == 1 for axis in where)):
         return None
-    axes = as_axes(where, kernel.coordinates)
+    axes = [axis.copy() for axis in as_axes(where, kernel.coordinates)]
     for axis, name in zip(axes, kernel.coordinates, strict=True):
         steps = np.diff(axis)
         if not (np.isfinite(axis).all() and ((steps > 0).all() or (steps < 0).all())):
@@ -129,22 +148,6 @@ def _grid_axes(kernel: Kernel, where: Any, shape: Shape) -> list[Array] | None:
                 return None
             raise DataError(f"axis {name} does not rise or fall throughout", "sort it, or give the points as (n, d)")
     return axes
-
-
-def _canonical_order(points: Array, columns: Array, absent: Array) -> tuple[Array, Array]:
-    """(the rows to keep, each row's place among them). Copies say nothing new, and would pass for no noise."""
-    kept = np.flatnonzero(~absent)
-    require_finite(points[kept])
-    places = points[kept]
-    values = np.nan_to_num(columns[kept], nan=np.inf)
-    order = np.lexsort([*places.T[::-1], *values.T[::-1]])
-    near = abs(np.diff(places[order], axis=0)) <= _SAME_PLACE * (np.ptp(places, axis=0) if len(kept) else 0)
-    copies = near.all(axis=1) & (values[order[1:]] == values[order[:-1]]).all(axis=1)
-    fresh = np.concatenate([[True], ~copies])[: len(order)]
-    by_place = np.lexsort(places[order[fresh]].T[::-1])
-    index = np.full(len(points), -1)
-    index[kept[order]] = np.argsort(by_place)[np.cumsum(fresh) - 1]
-    return kept[order[fresh]][by_place], index
 
 
 def _noise(noise: ArrayLike | None, shape: Shape, rows: Array, count: int) -> Array:
@@ -168,6 +171,22 @@ def _directions(directions: ArrayLike, shape: Shape, rows: Array) -> Array:
         raise DataError(f"the directions have shape {given.shape}", f"give shape {shape}")
     given = np.broadcast_to(given, shape).reshape(len(rows), -1)
     return unit_vectors(np.where(np.isnan(rows), 1, given), "direction")
+
+
+def short_directions(directions: ArrayLike | None) -> tuple[KernelgenWarning, ...]:
+    """Only a direction counts, not its length. That misreads the dot product with a part of a unit vector."""
+    if directions is None:
+        return ()
+    lengths = np.linalg.norm(np.atleast_2d(real_array(directions, "the directions")), axis=-1)
+    lengths = lengths[np.isfinite(lengths) & (lengths > 0)]
+    if not len(lengths) or lengths.max() > 1 / _UNIT or np.median(lengths) > _UNIT:
+        return ()
+    cause = (
+        f"the directions have a length of {np.median(lengths):.3g}, not 1, and each value was taken for the field's "
+        "whole part along its direction"
+    )
+    remedy = "if the values are dot products with these vectors, divide both by the vectors' lengths"
+    return (ReadingWarning(cause, remedy, "otherwise give unit vectors"),)
 
 
 def unit_vectors(vectors: Array, what: str) -> Array:
@@ -198,5 +217,5 @@ def read_walls(kernel: Kernel, walls: Any) -> list[WallPoints]:
             )
             normals = unit_vectors(normals, "normal").T
         if len(points):
-            found.append(WallPoints(points, normals))
+            found.append(WallPoints(points.copy(), normals))
     return found

@@ -7,16 +7,18 @@ import numpy as np
 from scipy import linalg
 
 from kernelgen.common.tensors import Array
-from kernelgen.runtime.diagnosis.sizes import component_sizes
+from kernelgen.runtime.diagnosis.sizes import component_sizes, implied_sizes
 from kernelgen.runtime.kernels.kernel import Kernel
-from kernelgen.runtime.regression.inputs.places import Places
-from kernelgen.runtime.regression.inputs.readings import Readings
 from kernelgen.runtime.regression.inputs.region import Region
 from kernelgen.runtime.regression.inputs.samples import Samples, WallPoints
+from kernelgen.runtime.regression.readings.places import Places
+from kernelgen.runtime.regression.readings.readings import Readings
 from kernelgen.runtime.regression.tuning import TUNING
 
 # No sample counts for more than the typical one with this many times less noise.
 _WIDEST_RATIO = 100.0
+# A component counts as at least this share of what would balance the others in a constraint.
+_IMPLIED_SHARE = 1 / 3
 
 
 def relative_weights(samples: Samples) -> Array:
@@ -39,6 +41,15 @@ def row_sizes(kernel: Kernel, samples: Samples, region: Region, used: Array) -> 
     if samples.directions is None:
         sizes = component_sizes(kernel, region.domain.lengths, means, sizes)
     return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+
+
+def model_sizes(kernel: Kernel, samples: Samples, region: Region, used: Array, metric: Array) -> Array:
+    """(m,): the components' scales in the model. A zero or quiet one takes that which the constraints imply."""
+    sizes = np.resize(row_sizes(kernel, samples, region, used), len(kernel.components))
+    if samples.directions is not None:
+        return sizes
+    lengths = metric * np.min((region.domain.lengths / metric)[region.domain.lengths > 0])
+    return np.asarray(np.maximum(sizes, _IMPLIED_SHARE * implied_sizes(kernel, lengths, sizes)))
 
 
 def wall_readings(walls: Sequence[WallPoints], variances: Array) -> list[Readings]:

@@ -1,59 +1,57 @@
 """The evidence of a model for a batch of patches, as a score: −2 log of the probability of their readings."""
 
-from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import linalg
 
 from kernelgen.common.tensors import Array
-from kernelgen.runtime.regression.learning.patches import Patches
-from kernelgen.runtime.regression.model.covariance import Covariance, as_read
-from kernelgen.runtime.regression.model.local import Derivatives, unresolved_share
-from kernelgen.runtime.regression.model.noise import Noise
-from kernelgen.runtime.regression.model.prior import Prior
+from kernelgen.runtime.regression.learning.parameters import Model
+from kernelgen.runtime.regression.priors.levels.covariance import Covariance, as_read
+from kernelgen.runtime.regression.priors.levels.local_factors import Derivatives, unresolved_share
+from kernelgen.runtime.regression.readings.patches import Patches
 from kernelgen.runtime.regression.tuning import ROUND_OFF
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
-    prior: Prior
-    noise: Noise
-    #: (sizes of groups, rows): by how much a group's mean differs from a blurred value at its centre.
-    group_variances: Array
+class Evidence(Protocol):
+    """Derivatives are with respect to the logarithms of a model's numbers, in the order of its `Parameters`."""
+
+    score: float
+
+    def newton_system(self) -> tuple[Array, Array]:
+        """(the score's gradient, the average information matrix)."""
 
 
-class Evidence:
-    """Derivatives are with respect to the logarithms of a model's numbers, in the order of `Parameters.logarithms`."""
+class Tabulated(NamedTuple):
+    """Patches, with the parts of their covariance that only a variance multiplies."""
 
-    def __init__(self, model: Model, patches: Patches, factors: Derivatives | None = None) -> None:
+    patches: Patches
+    #: (batch, variances, readings, readings), or one sum of those if the variances are held.
+    terms: Array
+    is_held: bool
+    #: (correlations, batch, n, n), over the variance that white noise would have.
+    correlations: Array
+
+    @classmethod
+    def of(cls, patches: Patches, model: Model, is_held: bool = False) -> "Tabulated":
+        variances, (batch, count) = model.prior.term_variances, patches.spreads.shape
+        terms = model.prior.terms.covariances(patches, variances[None] if is_held else np.eye(len(variances)))
+        correlations = [one.within(patches) for one in model.noise.correlations]
+        return cls(patches, terms, is_held, np.reshape(correlations, (-1, batch, count, count)))
+
+
+class PatchEvidence:
+    """An `Evidence` from the factorised covariance of each patch."""
+
+    def __init__(self, model: Model, tabulated: Tabulated, factors: Derivatives | None = None) -> None:
         """`factors` are the local ones at the patches' points."""
-        self._model, self._patches, self._factors = model, patches, factors
-        batch, rows, count = patches.values.shape
+        self._model, self._tabulated, self._factors = model, tabulated, factors
+        self._patches = patches = tabulated.patches
+        batch = len(patches.values)
         self._absent = np.nonzero(patches.weights.reshape(batch, -1) == 0)
-        spreads = patches.spreads.mean(axis=1)
-        self._covariance = Covariance(
-            model.prior,
-            (patches.points, patches.points),
-            None if factors is None else (factors, factors),
-            blur=2 * spreads / patches.points.shape[-1],
-        )
-        matrix = as_read(self._covariance.matrix(), patches.directions, patches.directions)
-        self._field_variances = model.prior.field_variances[model.prior.fields.groups]
-        matrix += patches.fields.swapaxes(1, 2) @ (self._field_variances[:, None] * patches.fields)
-        #: (batch, rows, n): the noise's standard deviations, and the variances that grouping adds.
-        self._deviations = model.noise.deviations(patches.weights)
-        relative = patches.spreads / np.where(spreads > 0, spreads, 1)[:, None]
-        self._grouping = model.group_variances[patches.group_size][..., None] * relative[:, None]
-        if model.noise.shares[1:].any():
-            correlated = np.tensordot(model.noise.shares[1:], patches.correlations, 1)
-            for row, block in enumerate(self._deviations.swapaxes(0, 1)):
-                matrix.reshape(batch, rows, count, rows, count)[:, row, :, row] += (
-                    block[:, :, None] * correlated * block[:, None]
-                )
+        matrix = self._prior_covariance()
+        self._add_noise(matrix)
         diagonal = np.einsum("bii->bi", matrix)
-        self._unresolved = 0.0 if factors is None else unresolved_share(factors).reshape(batch, 1, count)
-        white = self._deviations**2 * (model.noise.shares[0] + self._unresolved)
-        diagonal += (white + self._grouping).reshape(batch, -1)
         diagonal *= 1 + ROUND_OFF
         matrix[self._absent] = matrix.swapaxes(1, 2)[self._absent] = 0
         diagonal[self._absent] = 1
@@ -70,85 +68,119 @@ class Evidence:
         misfits = np.vecdot(self.weights, values)
         self.score = float(patches.importance @ (misfits + 2 * np.log(diagonal).sum(axis=1)))
 
+    def _prior_covariance(self) -> Array:
+        patches, prior, terms = self._patches, self._model.prior, self._tabulated.terms
+        variances = np.ones(1) if self._tabulated.is_held else prior.term_variances
+        matrix: Array = (variances @ terms.reshape(*terms.shape[:2], -1)).reshape(terms[:, 0].shape)
+        self._levels = None
+        if prior.levels:
+            self._levels = Covariance(
+                prior.levels,
+                (patches.points, patches.points),
+                None if self._factors is None else (self._factors, self._factors),
+                blur=2 * patches.spreads.mean(axis=1) / patches.points.shape[-1],
+                reads_complement=patches.is_sample,
+            )
+            matrix += as_read(self._levels.matrix(), patches.directions, patches.directions)
+        return matrix
+
+    def _add_noise(self, matrix: Array) -> None:
+        patches, noise, (batch, rows, count) = self._patches, self._model.noise, self._patches.values.shape
+        #: (batch, rows, n): the noise's standard deviations, and the variances that grouping adds.
+        self._deviations = noise.deviations(patches.weights)
+        spreads = patches.spreads.mean(axis=1)
+        relative = patches.spreads / np.where(spreads > 0, spreads, 1)[:, None]
+        self._grouping = self._model.group_variances[patches.group_size][..., None] * relative[:, None]
+        if noise.shares[1:].any():
+            correlated = np.tensordot(noise.shares[1:], self._tabulated.correlations, 1)
+            blocks = matrix.reshape(batch, rows, count, rows, count)
+            for row, deviations in enumerate(self._deviations.swapaxes(0, 1)):
+                blocks[:, row, :, row] += deviations[:, :, None] * correlated * deviations[:, None]
+        self._unresolved = 0.0 if self._factors is None else unresolved_share(self._factors).reshape(batch, 1, count)
+        white = self._deviations**2 * (noise.shares[0] + self._unresolved)
+        np.einsum("bii->bi", matrix)[...] += (white + self._grouping).reshape(batch, -1)
+
     @property
     def inverse(self) -> Array:
         """(batch, readings, readings), with zeros for those that are absent."""
         if self._inverse is None:
-            self._inverse = self._inverted()
+            for triangle in self._cholesky:
+                linalg.lapack.dtrtri(triangle.T, lower=True, overwrite_c=True)
+            self._inverse = self._cholesky @ self._cholesky.swapaxes(1, 2)
+            np.einsum("bii->bi", self._inverse)[self._absent] = 0
         return self._inverse
 
-    def _inverted(self) -> Array:
-        for triangle in self._cholesky:
-            linalg.lapack.dtrtri(triangle.T, lower=True, overwrite_c=True)
-        inverse: Array = self._cholesky @ self._cholesky.swapaxes(1, 2)
-        np.einsum("bii->bi", inverse)[self._absent] = 0
-        return inverse
-
     def newton_system(self) -> tuple[Array, Array]:
-        """(the gradient, the average information matrix), without local factors."""
-        patches, pull = self._patches, self._pull()
-        weights = self.weights.reshape(patches.values.shape)
-        vector = weights if patches.directions is None else weights * patches.directions
-        gradient, images = self._covariance.changes(self._as_components(pull), vector)
-        if patches.directions is not None:
-            images = np.sum(images * patches.directions[:, None], axis=2)
-        rest, their_images = self._other_changes(pull)
-        images = np.concatenate([images.reshape(*images.shape[:2], -1), their_images], axis=1)
-        information = np.tensordot(patches.importance, images @ self.inverse @ images.swapaxes(1, 2), 1)
-        return np.concatenate([gradient, rest]), information
+        """Without local factors."""
+        patches, by_covariance = self._patches, self._by_covariance()
+        gradient, images = self._other_changes(by_covariance)
+        if self._levels:
+            vector = patches.as_components(self.weights.reshape(patches.values.shape))
+            by_levels, their_images = self._levels.changes(self._as_components(by_covariance), vector)
+            gradient = np.concatenate([by_levels, gradient])
+            images = np.concatenate(
+                [patches.read(their_images).reshape(len(images), len(by_levels), -1), images], axis=1
+            )
+        return gradient, np.tensordot(patches.importance, images @ self.inverse @ images.swapaxes(1, 2), 1)
 
     def local_gradient(self) -> tuple[Array, Derivatives]:
-        """(the gradient, but for lengths and columns; that with respect to the local factors)."""
-        pull = self._pull()
-        prior = self._model.prior
-        factors = self._factors or {}
-        by_parts = self._covariance.factor_gradient(self._as_components(pull))
-        nothing = np.zeros(len(prior.scales) + 1)
+        """(the gradient, but for lengths and columns; that with respect to any local factors)."""
+        by_covariance, levels = self._by_covariance(), self._model.prior.levels
+        assert self._levels and levels
+        by_parts = self._levels.factor_gradient(self._as_components(by_covariance))
+        factors = self._factors or {(0,) * len(levels.lengths): np.ones((1, self._patches.spreads.size))}
+        nothing = np.zeros(len(levels.scales) + 1)
         variances = [
             sum((np.vecdot(slope, factors[mu]) / 2 for mu, slope in part.items()), nothing) for part in by_parts
         ]
-        held = np.zeros(len(prior.lengths) + sum(map(len, prior.columns)))
+        held = np.zeros(len(levels.lengths) + sum(map(len, levels.columns)))
+        gradient = np.concatenate([np.ravel(np.array(variances)[:, :-1]), held, self._other_changes(by_covariance)[0]])
+        if self._factors is None:
+            return gradient, {}
         by_factors = {
             mu: np.sum([part.get(mu, 0 * factor) for part in by_parts], axis=0) for mu, factor in factors.items()
         }
-        diagonal = np.einsum("bii->bi", pull).reshape(self._deviations.shape)
-        pulled = np.sum(diagonal * self._deviations**2 * self._unresolved, axis=1)
-        by_factors[min(factors)][-1] = 2 * pulled.ravel() / factors[min(factors)][-1]
-        return np.concatenate([np.ravel(np.array(variances)[:, :-1]), held, self._other_changes(pull)[0]]), by_factors
+        diagonal = np.einsum("bii->bi", by_covariance).reshape(self._deviations.shape)
+        by_unresolved = np.sum(diagonal * self._deviations**2 * self._unresolved, axis=1)
+        by_factors[min(factors)][-1] = 2 * by_unresolved.ravel() / factors[min(factors)][-1]
+        return gradient, by_factors
 
-    def _pull(self) -> Array:
+    def _by_covariance(self) -> Array:
         """The score's gradient with respect to the covariance."""
-        pull = self.weights[:, :, None] * -self.weights[:, None]
-        pull += self.inverse
+        gradient = self.weights[:, :, None] * -self.weights[:, None]
+        gradient += self.inverse
         if (self._patches.importance != 1).any():
-            pull *= self._patches.importance[:, None, None]
-        np.einsum("bii->bi", pull)[...] *= 1 + ROUND_OFF
-        return np.asarray(pull)
+            gradient *= self._patches.importance[:, None, None]
+        np.einsum("bii->bi", gradient)[...] *= 1 + ROUND_OFF
+        return np.asarray(gradient)
 
-    def _as_components(self, pull: Array) -> Array:
+    def _as_components(self, matrix: Array) -> Array:
         directions, (batch, rows, count) = self._patches.directions, self._patches.values.shape
-        pull = pull.reshape(batch, rows, count, rows, count)
-        return pull if directions is None else pull * directions[..., None, None] * directions[:, None, None]
+        matrix = matrix.reshape(batch, rows, count, rows, count)
+        if directions is None:
+            return matrix
+        return np.asarray(
+            np.einsum("bansk,bsck->banck", np.einsum("brnsk,bran->bansk", matrix, directions), directions)
+        )
 
-    def _other_changes(self, pull: Array) -> tuple[Array, Array]:
-        """As `Covariance.changes`, for the fixed fields, the rows' noise, its shares, and the sizes of groups."""
+    def _other_changes(self, by_covariance: Array) -> tuple[Array, Array]:
+        """As `Covariance.changes`, for the terms, the rows' noise, its shares, and the sizes of groups."""
         model, patches, (batch, rows, count) = self._model, self._patches, self._patches.values.shape
-        groups = np.equal.outer(np.arange(len(model.prior.field_variances)), model.prior.fields.groups)
-        groups = groups * self._field_variances
-        by_fields = groups @ np.vecdot(patches.fields @ pull, patches.fields).sum(axis=0)
-        field_images = (groups * np.vecdot(patches.fields, self.weights[:, None])[:, None]) @ patches.fields
+        terms, variances = self._tabulated.terms, model.prior.term_variances
+        by_terms = (terms.reshape(batch, len(variances), -1) @ by_covariance.reshape(batch, -1, 1)).sum(axis=(0, 2))
+        term_images = variances[:, None] * (terms @ self.weights[:, None, :, None])[..., 0]
 
         weights = self.weights.reshape(batch, rows, count)
         deviations = self._deviations
-        within_rows = np.einsum("brirj->brij", pull.reshape(batch, rows, count, rows, count))
+        within_rows = np.einsum("brirj->brij", by_covariance.reshape(batch, rows, count, rows, count))
         diagonal = np.einsum("brii->bri", within_rows)
-        pulled = [np.sum(diagonal * deviations**2, axis=(0, 2))]
+        traces = [np.sum(diagonal * deviations**2, axis=(0, 2))]
         applied = [deviations**2 * weights]
-        for correlation in patches.correlations:
+        for correlation in self._tabulated.correlations:
             products = np.vecdot(within_rows * correlation[:, None], deviations[:, :, None])
-            pulled.append(np.sum(products * deviations, axis=(0, 2)))
+            traces.append(np.sum(products * deviations, axis=(0, 2)))
             applied.append(deviations * ((deviations * weights) @ correlation))
-        by_shares = model.noise.shares[:, None] * pulled
+        by_shares = model.noise.shares[:, None] * traces
         share_images = model.noise.shares[:, None, None] * np.stack(applied, axis=1)
         row_images = np.eye(rows)[..., None] * share_images.sum(axis=1, keepdims=True)
 
@@ -158,5 +190,5 @@ class Evidence:
 
         images = np.concatenate([row_images, share_images, size_images], axis=1).reshape(batch, -1, rows * count)
         by_rows = by_shares.sum(axis=0) + np.sum(diagonal * deviations**2 * self._unresolved, axis=(0, 2))
-        gradient = np.concatenate([by_fields, by_rows, by_shares.sum(axis=1), by_sizes])
-        return gradient, np.concatenate([field_images, images], axis=1)
+        gradient = np.concatenate([variances * by_terms, by_rows, by_shares.sum(axis=1), by_sizes])
+        return gradient, np.concatenate([term_images, images], axis=1)

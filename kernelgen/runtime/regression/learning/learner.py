@@ -1,213 +1,285 @@
 """Learning the model and finding its outliers, in turn."""
 
-from collections.abc import Callable, Sequence
+import copy
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.numerics import threads
-from kernelgen.runtime.regression.inputs.readings import Readings
-from kernelgen.runtime.regression.learning.evidence import Evidence, Model
-from kernelgen.runtime.regression.learning.outliers import Misses, left_out_misses, tested
-from kernelgen.runtime.regression.learning.parameters import Layout, Parameters
-from kernelgen.runtime.regression.learning.patches import Patches
-from kernelgen.runtime.regression.learning.search import Optimum, best_local_factors, best_spectrum, score_of
-from kernelgen.runtime.regression.learning.tiling import Tiling, are_few
-from kernelgen.runtime.regression.model.local import LocalFactors
-from kernelgen.runtime.regression.model.spectrum import densities, halved_wavelength
+from kernelgen.runtime.regression.learning.evidence import Tabulated
+from kernelgen.runtime.regression.learning.local_search import best_local_factors
+from kernelgen.runtime.regression.learning.outliers import HeldOut
+from kernelgen.runtime.regression.learning.parameters import Layout, Model, Parameters
+from kernelgen.runtime.regression.learning.search import Optimum, best_on_patches, score_of
+from kernelgen.runtime.regression.learning.testing import Tester
+from kernelgen.runtime.regression.learning.tiling import Selection, Tiling, patches_of
+from kernelgen.runtime.regression.noise.uneven import unevenness
+from kernelgen.runtime.regression.priors.levels.local_factors import LocalFactors
+from kernelgen.runtime.regression.readings.patches import given_walls
+from kernelgen.runtime.regression.readings.readings import Readings
 from kernelgen.runtime.regression.tuning import TUNING
 
+# Of learning and testing in turn. They mostly agree after one or two.
 _MOST_ROUNDS = 4
-# Of χ² over its median. Normal noise exceeds it once in a thousand times or less.
-_DOUBTFUL = 10.0
 # From here on, testing every sample once more would take seconds.
 _MANY_READINGS = 100_000
+# A round is the last if so few samples change sides, and if they hold no more of the squared residuals than these
+# shares, for few and for many readings.
+_SETTLED_SAMPLES, _SETTLED_SQUARES = 0.01, (1 / 10, 1 / 30)
+# The tiles are cut anew when the stretch has made them so many times longer than wide.
+_LONGEST_TILE = 4.0
+# So many of the walls' points stand for them in the evidence.
+_WALL_POINTS = 128
+# Local variances are tried if the squared residuals are this uneven: in all, and for each reading.
+_UNEVEN_FIELD = 2.0, 0.005
+# The noise gets a map if that gains this much. Chance, or noise that neighbours share, gains less.
+_UNEVEN_NOISE = 15.0, 0.02
+
+
+class Task(Protocol):
+    """What is to be learnt."""
+
+    readings: Readings
+    #: The samples that start out as wild, or None if no outliers are sought.
+    suspects: Array | None
+    is_timed: bool
+    #: Whether the variances are to be the same everywhere.
+    is_stationary: bool
+
+    def sizes(self, outliers: Array) -> Array:
+        """Of the rows' fluctuations."""
+
+    def layouts(self, outliers: Array) -> Sequence[Layout]:
+        """The possible ones."""
+
+    def walls(self, variances: Array) -> Sequence[Readings]:
+        """Weighted for the rows' noise."""
+
+    def half_waves(self, model: Model) -> float:
+        """About how many the model has in the sampled region."""
 
 
 @dataclass(frozen=True, eq=False)
 class Learnt:
     model: Model
+    layout: Layout
+    #: With weights for any uneven noise. The outliers are among them.
+    readings: Readings
     outliers: Array
     #: Of each reading's prediction from the others in its tile.
-    misses: Misses
+    held_out: HeldOut
+    #: (n,): the samples from which local factors were learnt, if any were.
+    rough: Array | None
+
+    @property
+    def kept(self) -> Readings:
+        return replace(self.readings, weights=self.readings.weights * ~self.outliers)
 
 
-def learn(
-    readings: Readings, layouts: Callable[[Array], Sequence[Layout]], suspects: Array | None, local: bool
-) -> Learnt:
-    """`layouts` gives the possible ones, for the given outliers. Without `suspects` to start from, none are sought."""
-    learner = _Learner(readings, layouts, suspects)
-    for _ in range(_MOST_ROUNDS):
-        if learner.refine_spectrum():
-            break
-    learner.rescale_noise()
-    if local:
-        for steps in (TUNING.local_steps, TUNING.local_steps // 2):
-            if learner.refine_local_factors(steps):
-                break
-    return Learnt(learner.model(), learner.outliers, learner.misses)
+def learn(task: Task, from_elsewhere: bool = False) -> Learnt:
+    """A search `from_elsewhere` starts with all variances alike and little noise, and looks at more of the samples."""
+    learner = _Learner(task, from_elsewhere)
+    learner.settle_spectrum()
+    if not learner.has_uneven_residuals():
+        learner.rescale_noise()
+        return learner.learnt()
+    # Either the noise or the field is stronger in some places.
+    noisy, local = copy.copy(learner), copy.copy(learner)
+    candidates = [noisy] if noisy.settle_noise_map() else []
+    if learner.model().prior.levels and not task.is_stationary:
+        local.settle_local_factors()
+        candidates.append(local)
+    return min(candidates or [learner], key=_Learner.held_out_score).learnt()
 
 
 class _Learner:
+    """Its arrays are replaced and never changed, so a shallow copy can go its own way."""
+
     _parameters: Parameters
     _tiling: Tiling
+    _optimum: Optimum
     #: The parameters and their logarithms before anything is left out.
     _unpruned: tuple[Parameters, Array]
 
-    def __init__(
-        self, readings: Readings, layouts: Callable[[Array], Sequence[Layout]], suspects: Array | None
-    ) -> None:
-        self._readings, self._layouts = readings, layouts
-        self._seeks_outliers = suspects is not None
-        self.outliers = np.zeros(readings.values.shape[1], bool) if suspects is None else suspects
-        self.misses = Misses(np.zeros(readings.values.shape), np.full(readings.values.shape, np.inf))
+    def __init__(self, task: Task, from_elsewhere: bool) -> None:
+        self._task, self._readings, self._from_elsewhere = task, task.readings, from_elsewhere
+        shape = task.readings.values.shape
+        self._outliers = np.zeros(shape[1], bool) if task.suspects is None else task.suspects
+        self._held_out = HeldOut(np.zeros(shape), np.full(shape, np.inf))
         self._local: LocalFactors | None = None
-        self._settled = False
-        #: The samples whose tiles were tested last, unless all were.
-        self._retested: Array | None = None
+        self._rough: Array | None = None
+        self._settled = self._tested_all = False
         self._start()
+
+    def learnt(self) -> Learnt:
+        layout = self._parameters.layout
+        return Learnt(self.model(), layout, self._readings, self._outliers, self._held_out, self._rough)
 
     def model(self) -> Model:
         model = self._parameters.model(self._logs)
-        return replace(model, prior=replace(model.prior, local=self._local))
+        levels = model.prior.levels and replace(model.prior.levels, local=self._local)
+        return replace(model, prior=replace(model.prior, levels=levels))
 
-    def refine_spectrum(self) -> bool:
+    def held_out_score(self) -> float:
+        return self._held_out.score(self._parameters.layout.sizes)
+
+    def settle_spectrum(self) -> None:
+        for _ in range(_MOST_ROUNDS):
+            if self._refine_spectrum():
+                break
+
+    def _start(self) -> None:
+        layouts = self._task.layouts(self._outliers)
+        self._tiling = Tiling(self._readings, layouts[-1].metric, self._task.is_timed, self._from_elsewhere)
+        self._parameters = Parameters(layouts[0])
+        self._logs = self._first_logs(self._parameters)
+        if len(layouts) > 1:  # no gradient leads from one to the other
+            tiles = [one for one in self._tiling.selections(self._squares()) if not one.group_size]
+            tried = []
+            for self._parameters in map(Parameters, layouts):
+                self._logs = self._first_logs(self._parameters)
+                tried.append((self._parameters, best_on_patches(self._parameters, self._patches(tiles), self._logs)))
+            self._parameters, (self._logs, *_) = min(tried, key=lambda pair: pair[1].score)
+        self._unpruned = self._parameters, self._logs
+
+    def _first_logs(self, parameters: Parameters) -> Array:
+        return parameters.flat_start() if self._from_elsewhere else parameters.beliefs.start
+
+    def _refine_spectrum(self) -> bool:
         """Returns whether the result bears out what it was learnt from."""
-        self._parameters = self._unpruned[0]
-        self._logs = self._unpruned[0].revived(self._unpruned[1])
-        patches = self._patches()
-        optima = [best_spectrum(self._parameters, patches, self._logs)]
-        if (start := self._parameters.noisier_start(optima[0].logs)) is not None:
-            optima.append(best_spectrum(self._parameters, patches, start))
-        self._optimum = min(
-            optima, key=lambda one: one.score + self._parameters.hyperprior(one.logs).penalty(one.logs)[0]
-        )
-        self._unpruned = self._parameters, self._optimum.logs
+        self._parameters = parameters = self._unpruned[0]
+        self._logs = parameters.revived(self._unpruned[1])
+        tiling, before = self._tiling, self._squares()
+        patches = self._patches(tiling.selections(before))
+        optima = [best_on_patches(parameters, patches, self._logs)]
+        if (start := parameters.noisier_start(optima[0].logs)) is not None:
+            optima.append(best_on_patches(parameters, patches, start))
+        self._optimum = min(optima, key=lambda one: one.score + parameters.hyperprior(one.logs).penalty(one.logs)[0])
+        self._unpruned = parameters, self._optimum.logs
         self._prune(patches)
-        model, tiling = self.model(), self._tiling
-        sizes = self._parameters.layout.row_sizes
-        before = self._squares()
         self._settled = settled = self._predict(partly=self._settled and self._readings.weights.size > _MANY_READINGS)
-        if not settled and (2 * self._layouts(self.outliers)[0].row_sizes < sizes).any():
+        if not settled and (2 * self._task.sizes(self._outliers) < parameters.layout.sizes).any():
             self._start()  # the outliers had set the scale
-            return self.refine_spectrum()
-        representative = tiling.stood_for(before, self._squares(), self.outliers)
-        thorough = tiling.thorough or not representative or self._is_intricate(model)
-        if thorough != tiling.thorough or np.ptp(np.log2(model.prior.lengths / tiling.metric)) > 2:
-            self._tiling = Tiling(self._readings, model.prior.lengths, bool(model.prior.domain.clock), thorough)
+            return self._refine_spectrum()
+        representative, model = tiling.covers_worst(before, self._squares()), self.model()
+        # A field that has more half waves than the coarsest patch has readings needs more patches.
+        thorough = tiling.thorough or not representative or self._task.half_waves(model) > 2 * TUNING.tile_samples
+        if thorough != tiling.thorough or np.ptp(np.log(model.prior.metric / tiling.metric)) > np.log(_LONGEST_TILE):
+            self._tiling = Tiling(self._readings, model.prior.metric, self._task.is_timed, thorough)
         return settled and representative and self._tiling is tiling
 
-    def _is_intricate(self, model: Model) -> bool:
-        """Whether the field has more half waves than the coarsest patch has readings, so that it needs more patches."""
-        prior, layout = model.prior, self._parameters.layout
-        volume = float(np.prod(layout.spacing)) * layout.samples
-        wavelength = halved_wavelength(prior, densities(self._readings, model.noise, volume))
-        return bool(volume * (2 / wavelength) ** len(prior.lengths) > 2 * TUNING.tile_samples)
-
-    def _prune(self, patches: Sequence[Patches]) -> None:
+    def _prune(self, patches: Sequence[Tabulated]) -> None:
         """Leaves out the complement and the correlations, where the evidence does not need them."""
-        parameters, (logs, score, curvatures), index = self._parameters, self._optimum, self._parameters.index
+        parameters, (logs, score, curvatures) = self._parameters, self._optimum
 
         def is_needed(entries: Array) -> bool:
             if np.max(logs[entries]) < parameters.floor(logs):
                 return False
             lowered = logs.copy()
-            lowered[entries] = parameters.lowest[entries]
+            lowered[entries] = parameters.beliefs.lowest[entries]
             return score_of(parameters.model(lowered), patches) > score + TUNING.least_gain
 
-        parts = 2 if len(index.levels) > 1 and is_needed(index.levels[1]) else 1
-        unneeded = [number for number, entry in enumerate(index.shares[1:]) if not is_needed(entry)]
-        self._parameters, kept = parameters.without(parts, unneeded)
+        levels = parameters.layout.levels
+        obeys = not (levels and len(levels.levels) > 1 and is_needed(levels.levels[1]))
+        unneeded = [number for number, entry in enumerate(parameters.correlations) if not is_needed(entry)]
+        self._parameters, kept = parameters.without(obeys, unneeded)
         self._logs = logs[kept]
         self._optimum = Optimum(self._logs, score, curvatures[kept])
 
-    def refine_local_factors(self, steps: int) -> bool:
-        self._optimum, self._local = best_local_factors(
-            self._parameters, self._patches(), self._optimum, self._local, steps
-        )
-        self._logs = self._optimum.logs
-        return self._predict()
+    def settle_local_factors(self) -> None:
+        if not self._tiling.thorough:
+            self._tiling = Tiling(self._readings, self.model().prior.metric, self._task.is_timed, thorough=True)
+        for steps in (TUNING.local_steps, TUNING.local_steps // 2):
+            earlier = self._rough
+            self._rough = self._tiling.rough_samples(self._squares(with_outliers=True), earlier)
+            rough, calm = self._tiling.rough_and_calm(self._rough)
+            patches = self._patches(rough), self._patches(calm, without=self._rough)
+            self._optimum, self._local = best_local_factors(
+                self._parameters, *patches, self._optimum, self._local, steps
+            )
+            self._logs = self._optimum.logs
+            settled = self._predict()
+            if (
+                (settled
+                and not (self._tiling.is_complete or self.has_uneven_residuals()))
+                or (settled
+                and self._tiling.is_complete)
+            ):
+                break
 
-    def _start(self) -> None:
-        layouts = self._layouts(self.outliers)
-        self._tiling = Tiling(self._readings, layouts[-1].metric, bool(layouts[-1].domain.clock))
-        self._parameters = Parameters(layouts[0])
-        self._logs = self._parameters.start
-        if len(layouts) > 1:  # no gradient leads from one to the other
-            tiles = [batch for batch in self._patches() if not batch.group_size.any()]
-            tried = [
-                (candidate, best_spectrum(candidate, tiles, candidate.start)) for candidate in map(Parameters, layouts)
-            ]
-            self._parameters, (self._logs, *_) = min(tried, key=lambda pair: pair[1].score)
-        self._unpruned = self._parameters, self._logs
+    def has_uneven_residuals(self) -> bool:
+        counts = np.isfinite(self._held_out.variances) * ~self._outliers
+        return self._significant_map(counts, _UNEVEN_FIELD) is not None
 
-    def _patches(self) -> list[Patches]:
-        return self._tiling.patches(self.model(), self.outliers, self._squares())
+    def settle_noise_map(self) -> bool:
+        """Returns whether the noise has got one. A stated noise is believed, and gets none."""
+        for done in range(_MOST_ROUNDS):
+            is_free = self._parameters.beliefs.free[self._parameters.rows, None]
+            ratios = self._significant_map(np.minimum(self._noise_shares(), 1) * is_free, _UNEVEN_NOISE)
+            if ratios is None:
+                return done > 0
+            # The typical sample keeps the weight 1, and the search starts from its noise.
+            weights = self._readings.weights / ratios
+            typical = np.median(weights[weights > 0])
+            self._readings = replace(self._readings, weights=weights / typical)
+            parameters, logs = self._unpruned[0], self._unpruned[1].copy()
+            logs[np.concatenate([parameters.rows[is_free[:, 0]], parameters.correlations])] -= np.log(typical)
+            self._unpruned = parameters, logs
+            self._refine_spectrum()
+        return True
 
-    def _squares(self) -> Array:
-        return np.asarray(np.nan_to_num(self.misses.squares()))
+    def _significant_map(self, freedoms: Array, least_gain: tuple[float, float]) -> Array | None:
+        """(n,): local means of the squared held-out residuals, of which each counts for its `freedoms` (rows, n)."""
+        squares = np.sum(freedoms * self._held_out.values**2 / self._held_out.variances, axis=0)
+        places = self._readings.places.points / self._parameters.layout.spacing
+        found = unevenness(places, squares, freedoms.sum(axis=0))
+        return found.ratios if found.gain > least_gain[0] + least_gain[1] * freedoms.sum() else None
+
+    def _noise_shares(self) -> Array:
+        """(rows, n): of each held-out residual's variance."""
+        deviations = self.model().noise.deviations(self._readings.weights * ~self._outliers)
+        return np.asarray(deviations**2 / self._held_out.variances)
+
+    def rescale_noise(self) -> None:
+        """One fixed-point step over all the samples. A few patches know white noise only within some percent."""
+        parameters = self._parameters
+        if self._tiling.thorough or not self._tested_all or len(parameters.correlations):
+            return
+        shares, (values, variances) = self._noise_shares(), self._held_out
+        ratios = (np.sum(shares * values**2 / variances, axis=1) + 1) / (shares.sum(axis=1) + 1)
+        self._logs = self._logs.copy()
+        self._logs[parameters.rows] += parameters.beliefs.free[parameters.rows] * np.log(ratios)
+
+    def _patches(self, selections: Sequence[Selection], without: Array | bool = False) -> list[Tabulated]:
+        model = self.model()
+        kept = replace(self._readings, weights=self._readings.weights * ~(self._outliers | without))
+        patches = patches_of(selections, kept, model.prior.metric)
+        # Many samples tell the variances whatever the walls are.
+        if patches and self._tiling.is_complete and (walls := self._task.walls(model.noise.variances)):
+            patches[:1] = given_walls(patches[0], walls, model.noise.variances, _WALL_POINTS)
+        return threads.each(functools.partial(Tabulated.of, model=model), patches)
+
+    def _squares(self, with_outliers: bool = False) -> Array:
+        """With the outliers, each of those counts as a doubtful sample."""
+        squares = np.nan_to_num(self._held_out.squares())
+        return np.where(self._outliers, TUNING.doubtful * with_outliers, squares)
 
     def _predict(self, partly: bool = False) -> bool:
         """Each sample from the others. Returns whether the outliers are nearly those that were left out before."""
         # Once the model has settled, a sample that was far from being wild stays so.
-        squares = self._squares()
-        self._retested = self.outliers | (squares > _DOUBTFUL * np.median(squares[squares > 0])) if partly else None
-        outliers, (values, variances) = self._tested(self.outliers, self.misses, slanted=False)
-        if self._seeks_outliers and self._tiling.thorough and not are_few(self._readings):
-            # An intricate field is poorly predicted at a tile's rim, so each sample is judged by the better of two.
-            others, misses = self._tested(outliers, Misses(values, variances), slanted=True)
-            better = np.sum(np.nan_to_num(misses.variances, posinf=0) - np.nan_to_num(variances, posinf=0), axis=0) < 0
-            outliers = np.where(better, others, outliers)
-            values, variances = np.where(better, misses.values, values), np.where(better, misses.variances, variances)
-        changed = outliers != self.outliers
-        self.outliers = outliers
-        self.misses = Misses(values, variances)
-        squares = self._squares()
-        if (
-            squares[changed].sum() <= squares[~outliers].sum() / (10 if are_few(self._readings) else 30)
-            and changed.mean() < 0.01
-        ):
+        wanted = self._outliers | self._held_out.doubtful() if partly else None
+        sizes = None if self._task.suspects is None else self._parameters.layout.sizes
+        tester = Tester(self.model(), self._readings, self._tiling, sizes, self._rough)
+        outliers, self._held_out = tester(self._outliers, self._held_out, wanted)
+        changed = outliers != self._outliers
+        self._outliers, self._tested_all = outliers, not partly
+        squares = np.nan_to_num(self._held_out.squares())
+        share = _SETTLED_SQUARES[not self._tiling.is_complete]
+        if squares[changed].sum() <= share * squares[~outliers].sum() and changed.mean() < _SETTLED_SAMPLES:
             return True
         # Outliers that have not even doubled the noise leave a plain spectrum as it is, and the noise is then refined.
         return not self._tiling.thorough and bool(np.median(squares[squares > 0]) > 1 / 2)
-
-    def _tested(self, suspects: Array, known: Misses, slanted: bool) -> tuple[Array, Misses]:
-        """(the outliers, the misses). Samples that are not tested keep what was known."""
-        model = self.model()
-        sizes = self._parameters.layout.row_sizes
-        outliers = suspects.copy()
-        values = known.values.copy()
-        variances = known.variances.copy()
-
-        def test(members: Array) -> None:
-            patches = self._tiling.with_outliers(members, model)
-            real = members >= 0
-            factors = (
-                self._local.at(patches.points.reshape(members.size, -1), model.prior.orders) if self._local else None
-            )
-            evidence = Evidence(model, patches, factors)
-            wild = suspects[members] & real
-            if not np.isfinite(evidence.score):
-                return
-            if self._seeks_outliers:
-                wild, misses = tested(evidence.inverse, patches, model.prior.lengths, wild, sizes)
-            else:
-                misses = left_out_misses(evidence.inverse, patches.values, wild)
-            outliers[members[real]] = wild[real]
-            values[:, members[real]], variances[:, members[real]] = (
-                by_patch.swapaxes(0, 1)[:, real] for by_patch in misses
-            )
-
-        threads.each(test, self._tiling.batches(self._retested, slanted), "testing the samples")
-        return outliers, Misses(values, variances)
-
-    def rescale_noise(self) -> None:
-        """One fixed-point step over all the samples. A few patches know white noise only within some percent."""
-        if self._tiling.thorough or self._retested is not None or self._parameters.layout.correlations:
-            return
-        (values, variances), rows = self.misses, self._parameters.index.rows
-        shares = self.model().noise.deviations(self._readings.weights * ~self.outliers) ** 2 / variances
-        found = np.sum(shares * values**2 / variances, axis=1)
-        expected = shares.sum(axis=1)
-        self._logs[rows] += self._parameters.free[rows] * np.log((found + 1) / (expected + 1))

@@ -8,15 +8,19 @@ from scipy.sparse.csgraph import connected_components
 
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
-from kernelgen.runtime.regression.inputs.readings import Readings
-from kernelgen.runtime.regression.learning.patches import Patches
+from kernelgen.runtime.regression.readings.patches import Patches
+from kernelgen.runtime.regression.readings.readings import Readings
 from kernelgen.runtime.regression.tuning import ROUND_OFF, TUNING
 
 #: A sample is compared with those round it in a plane grid.
 NEIGHBOURS = 8
+# Of Student's t for wild values.
+_WILD_FREEDOM = 3.0
+# A sample is more precise than those round it if its noise is so many times less.
+_MORE_PRECISE = 2.0
 
 
-class Misses(NamedTuple):
+class HeldOut(NamedTuple):
     """(..., rows, n): each reading less its prediction, and the variance of that. 0 and ∞ where there is none."""
 
     values: Array
@@ -29,27 +33,41 @@ class Misses(NamedTuple):
         medians[0] = np.nan
         return np.asarray(np.sum(self.values**2 / self.variances, axis=-2) / medians[counts])
 
+    def doubtful(self) -> Array:
+        """(n,): whether a sample is predicted far worse than the typical one."""
+        squares = np.nan_to_num(self.squares())
+        return np.asarray(squares > TUNING.doubtful * np.median(squares[squares > 0] if squares.any() else 0))
 
-def is_wild(misses: Misses, scales: Array, wild_shares: Array | float, sizes: Array) -> Array:
-    """(..., n): whether a miss is likelier among wild values, which spread twice as widely as the field.
+    def score(self, sizes: Array) -> float:
+        """−2 log of the probability of each sample given the others, be it good or wild."""
+        good = _student_log_density(self.values, self.variances, TUNING.good_freedom)
+        return float(-2 * np.logaddexp(good, wild_log_density(self, sizes) + np.log(TUNING.wild_share)).sum())
 
-    `scales` (..., n) say by how much the misses nearby exceed their variances.
+
+def _student_log_density(values: Array, variances: Array, freedom: float) -> Array:
+    """(..., rows, n) -> (..., n)."""
+    present = np.isfinite(variances)
+    counts, rows = present.sum(axis=-2), np.arange(present.shape[-2] + 1)
+    variances = np.where(present, variances, 1)
+    heights = special.gammaln((freedom + rows) / 2) - special.gammaln(freedom / 2) - rows / 2 * np.log(freedom * np.pi)
+    tail = np.log1p(np.sum(values**2 / variances, axis=-2) / freedom)
+    return np.asarray(heights[counts] - np.log(variances).sum(axis=-2) / 2 - (freedom + counts) / 2 * tail)
+
+
+def wild_log_density(held_out: HeldOut, sizes: Array) -> Array:
+    """(..., n). Wild values spread twice as widely as the field, with heavy tails."""
+    return _student_log_density(held_out.values, (2 * sizes[:, None]) ** 2 + held_out.variances, _WILD_FREEDOM)
+
+
+def is_wild(held_out: HeldOut, scales: Array, wild_shares: Array, sizes: Array, least_variances: Array) -> Array:
+    """(..., n): whether a residual is likelier among wild values.
+
+    `scales` (..., n) say by how much the residuals nearby exceed their variances.
     """
-    present = np.isfinite(misses.variances)
-    counts = present.sum(axis=-2)
-
-    def log_density(variances: Array, freedom: float) -> Array:
-        """Student's t."""
-        variances = np.where(present, variances, 1)
-        rows = np.arange(present.shape[-2] + 1)
-        heights = special.gammaln((freedom + rows) / 2) - special.gammaln(freedom / 2) - rows / 2 * np.log(freedom)
-        tail = np.log(1 + np.sum(misses.values**2 / variances, axis=-2) / freedom)
-        return np.asarray(heights[counts] - np.log(variances).sum(axis=-2) / 2 - (freedom + counts) / 2 * tail)
-
-    variances = misses.variances * np.maximum(scales, ROUND_OFF)[..., None, :]
-    good = log_density(variances, TUNING.good_freedom)
-    wild = log_density(4 * sizes[:, None] ** 2 + variances, 3)
-    harmful = (abs(misses.values) > TUNING.least_miss * sizes[:, None]).any(axis=-2)
+    variances = np.maximum(held_out.variances * np.maximum(scales, ROUND_OFF)[..., None, :], least_variances)
+    good = _student_log_density(held_out.values, variances, TUNING.good_freedom)
+    wild = wild_log_density(HeldOut(held_out.values, variances), sizes)
+    harmful = (abs(held_out.values) > TUNING.least_miss * sizes[:, None]).any(axis=-2)
     return np.asarray(harmful & (wild - good + special.logit(wild_shares) > 0))
 
 
@@ -60,7 +78,7 @@ def finite_median(values: Array) -> Array:
     return np.where(np.isnan(median), 0, median)
 
 
-def left_out_misses(inverse: Array, values: Array, wild: Array) -> Misses:
+def leave_one_out(inverse: Array, values: Array, wild: Array) -> HeldOut:
     """From all the samples of its patch that are not wild, but for itself. `inverse` is of their whole covariance."""
     batch, rows, count = values.shape
     diagonal = np.einsum("bii->bi", inverse)
@@ -77,46 +95,51 @@ def left_out_misses(inverse: Array, values: Array, wild: Array) -> Misses:
     weights += (predicted[:, None] @ coupling)[:, 0]
     precisions = np.maximum(diagonal - np.einsum("bki,bki->bi", gains, coupling), ROUND_OFF * diagonal)
     variances = np.divide(1, precisions, out=np.full_like(precisions, np.inf), where=diagonal > 0)
-    misses = weights * np.where(diagonal > 0, variances, 0)
-    misses[out], variances[out] = flat[out] - predicted[real], abs(np.einsum("bkk->bk", covariance))[real]
-    return Misses(misses.reshape(batch, rows, count), variances.reshape(batch, rows, count))
+    held_out = weights * np.where(diagonal > 0, variances, 0)
+    held_out[out], variances[out] = flat[out] - predicted[real], abs(np.einsum("bkk->bk", covariance))[real]
+    return HeldOut(held_out.reshape(batch, rows, count), variances.reshape(batch, rows, count))
 
 
-def tested(inverse: Array, patches: Patches, metric: Array, wild: Array, sizes: Array) -> tuple[Array, Misses]:
-    """Which samples (batch, n) are wild, starting from those that were taken to be."""
+def tested(
+    inverse: Array, patches: Patches, metric: Array, wild: Array, sizes: Array, noise: Array
+) -> tuple[Array, HeldOut]:
+    """Which samples (batch, n) are wild, starting from those that were taken to be. `noise` is their variance."""
     nearest = _nearest(patches.points / metric, patches.weights.sum(axis=1) > 0)
     around = nearest + wild.shape[1] * np.arange(len(wild))[:, None, None]
-    misses = left_out_misses(inverse, patches.values, wild)
+    # Samples cannot convict a more precise one by less than their own noise, of which they may share much.
+    nearby = np.stack([row.take(around).mean(axis=-1) for row in noise.swapaxes(0, 1)], axis=1)
+    least = np.where(nearby > _MORE_PRECISE**2 * noise, nearby, 0)
+    held_out = leave_one_out(inverse, patches.values, wild)
     tried = wild.copy()
     left_out = wild.copy()
 
     def leave_out(samples: Array) -> None:
         changed = np.flatnonzero((samples != left_out).any(axis=1))
-        misses.values[changed], misses.variances[changed] = left_out_misses(
+        held_out.values[changed], held_out.variances[changed] = leave_one_out(
             inverse[changed], patches.values[changed], samples[changed]
         )
         left_out[:] = samples
 
     while True:
-        squares = np.where(wild, np.nan, misses.squares())
+        squares = np.where(wild, np.nan, held_out.squares())
         # A wild sample spoils the predictions round it, so only the worst of those is tried in one round.
         shares = np.clip(wild.take(around).mean(axis=-1), TUNING.wild_share, 1 - TUNING.wild_share)
-        candidates = is_wild(misses, finite_median(squares)[:, None], shares, sizes) & ~tried & ~wild
+        candidates = is_wild(held_out, finite_median(squares)[:, None], shares, sizes, least) & ~tried & ~wild
         worst = np.where(candidates, squares, 0)
         suspects = worst > worst.take(around).max(axis=-1)
         tried |= suspects
         if suspects.any():
             leave_out(wild | suspects)
-            squares = np.where(wild | suspects, np.nan, misses.squares())
+            squares = np.where(wild | suspects, np.nan, held_out.squares())
         # In a vortex core the neighbours are hard to predict too, and wild samples come in clusters.
         scales = np.maximum(finite_median(squares.take(around)), finite_median(squares)[:, None])
-        confirmed = (wild | suspects) & is_wild(misses, scales, shares, sizes)
+        confirmed = (wild | suspects) & is_wild(held_out, scales, shares, sizes, least)
         readmitted = (confirmed != (wild | suspects)).any()
         wild = confirmed
         if readmitted:
             leave_out(wild)
         elif not suspects.any():
-            return wild, misses
+            return wild, held_out
 
 
 def _nearest(coordinates: Array, sampled: Array) -> Array:

@@ -1,26 +1,24 @@
-"""The variances with the most evidence: Newton's method for the spectrum, and L-BFGS for the local factors."""
+"""The variances with the most evidence, by Newton's method."""
 
 import functools
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from kernelgen.common.messages import Option
 from kernelgen.common.progress import progress
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.runtime.numerics import threads
-from kernelgen.runtime.regression.learning.evidence import Evidence, Model
-from kernelgen.runtime.regression.learning.parameters import Parameters
-from kernelgen.runtime.regression.learning.patches import Patches
-from kernelgen.runtime.regression.model.local import LocalBasis, LocalFactors, LocalTable
+from kernelgen.runtime.regression.learning.evidence import Evidence, PatchEvidence, Tabulated
+from kernelgen.runtime.regression.learning.parameters import Model, Parameters
 from kernelgen.runtime.regression.tuning import TUNING
 
 # Enough to cross the whole range of the logarithms several times.
 _MOST_STEPS = 40
+# Of a step that gains nothing, these shares are tried in turn.
+_STEP_SHARES = 1, 0.7, 0.3, 0.1
 
 
 class Optimum(NamedTuple):
@@ -31,24 +29,35 @@ class Optimum(NamedTuple):
     curvatures: Array
 
 
-def score_of(model: Model, patches: Sequence[Patches]) -> float:
-    return sum(threads.each(lambda batch: Evidence(model, batch).score, patches))
+def score_of(model: Model, patches: Sequence[Tabulated]) -> float:
+    return sum(threads.each(lambda batch: PatchEvidence(model, batch).score, patches))
 
 
-def _settled_gain(patches: Sequence[Patches]) -> float:
-    readings = sum(batch.importance @ np.count_nonzero(batch.weights, axis=(1, 2)) for batch in patches)
-    return float(max(TUNING.settled_gain * readings, 1))
+def counted_readings(patches: Sequence[Tabulated]) -> float:
+    return float(sum(one.patches.importance @ np.count_nonzero(one.patches.weights, axis=(1, 2)) for one in patches))
 
 
-def best_spectrum(parameters: Parameters, patches: Sequence[Patches], logs: Array) -> Optimum:
+def settled_gain(readings: float) -> float:
+    return max(TUNING.settled_gain * readings, 1)
+
+
+def best_on_patches(parameters: Parameters, patches: Sequence[Tabulated], logs: Array) -> Optimum:
+    def evidence_of(model: Model) -> Sequence[Evidence]:
+        return threads.each(functools.partial(PatchEvidence, model), patches)
+
+    return best_variances(parameters, evidence_of, counted_readings(patches), logs)
+
+
+def best_variances(
+    parameters: Parameters, evidence_of: Callable[[Model], Sequence[Evidence]], readings: float, logs: Array
+) -> Optimum:
     """Levels overlap, so fixed-point updates would crawl. The average information matrix is the curvature."""
 
-    def evaluated(logs: Array) -> tuple[Model, list[Evidence], float]:
-        model = parameters.model(logs)
-        evidence = threads.each(functools.partial(Evidence, model), patches)
+    def evaluated(logs: Array) -> tuple[Model, Sequence[Evidence], float]:
+        evidence = evidence_of(model := parameters.model(logs))
         return model, evidence, sum(one.score for one in evidence)
 
-    settled = _settled_gain(patches)
+    settled = settled_gain(readings)
     model, evidence, score = evaluated(logs)
     curvatures = np.ones(len(logs))
     if not np.isfinite(score):
@@ -59,7 +68,7 @@ def best_spectrum(parameters: Parameters, patches: Sequence[Patches], logs: Arra
     for _ in progress(range(_MOST_STEPS), "learning", None):
         jacobian = parameters.jacobian(logs, model)
         hyperprior = parameters.hyperprior(logs)
-        gradients, informations = zip(*threads.each(Evidence.newton_system, evidence), strict=True)
+        gradients, informations = zip(*threads.each(lambda one: one.newton_system(), evidence), strict=True)
         gradient = np.sum(gradients, axis=0)
         information = jacobian.T @ np.sum(informations, axis=0) @ jacobian
         changes, expected = _best_changes(parameters, logs, gradient @ jacobian, information)
@@ -67,9 +76,9 @@ def best_spectrum(parameters: Parameters, patches: Sequence[Patches], logs: Arra
         curvatures, gain = np.diag(information + bends), 0.0
         if expected < settled:
             break
-        for share in (1, 0.7, 0.3, 0.1):
+        for share in _STEP_SHARES:
             step = share * changes
-            trial = logs + np.log1p(step, out=step, where=parameters.is_variance)
+            trial = logs + np.log1p(step, out=step, where=parameters.beliefs.is_variance)
             result = evaluated(trial)
             if (gain := score + penalty - result[2] - hyperprior.penalty(trial)[0]) > 0:
                 logs, (model, evidence, score) = trial, result
@@ -84,20 +93,20 @@ def _best_changes(parameters: Parameters, logs: Array, gradient: Array, informat
 
     In their logarithms, a level could not hand its variance to a neighbour or to the noise in one step.
     """
-    hyperprior = parameters.hyperprior(logs)
-    free, is_variance = parameters.free, parameters.is_variance
-    low = np.maximum(-parameters.reach, np.minimum(parameters.lowest - logs, 0))
-    high = np.minimum(parameters.reach, np.maximum(parameters.highest - logs, 0))
-    damping = np.where(is_variance, 0, abs(gradient) / parameters.reach)
+    hyperprior, beliefs = parameters.hyperprior(logs), parameters.beliefs
+    free, is_variance = beliefs.free, beliefs.is_variance
+    low = np.maximum(-beliefs.largest_step, np.minimum(beliefs.lowest - logs, 0))
+    high = np.minimum(beliefs.largest_step, np.maximum(beliefs.highest - logs, 0))
+    damping = np.where(is_variance, 0, abs(gradient) / beliefs.largest_step)
     information = information + np.diag(damping)
 
     def predicted(step: Array) -> tuple[float, Array, Array, Array]:
         changes = np.where(is_variance, np.expm1(step), step)
         slopes = np.where(is_variance, np.exp(step), 1)
-        penalty, pull, bends = hyperprior.penalty(logs + step)
+        penalty, by_penalty, bends = hyperprior.penalty(logs + step)
         slope = gradient + information @ changes
         curvature = information * np.outer(slopes, slopes) + bends
-        return penalty + (gradient + slope) @ changes / 2, changes, slope * slopes + pull, curvature
+        return penalty + (gradient + slope) @ changes / 2, changes, slope * slopes + by_penalty, curvature
 
     step, caution = np.zeros(len(logs)), 1.0
     before, changes, slope, curvature = predicted(step)
@@ -117,57 +126,3 @@ def _best_changes(parameters: Parameters, logs: Array, gradient: Array, informat
         if gain < 1e-3:
             break
     return changes, before - score
-
-
-def best_local_factors(
-    parameters: Parameters, patches: Sequence[Patches], start: Optimum, local: LocalFactors | None, steps: int
-) -> tuple[Optimum, LocalFactors]:
-    """The variances are refined with them. The stretch and the columns are held."""
-    prior = parameters.model(start.logs).prior
-    hyperprior = parameters.hyperprior(start.logs)
-    if local is None:
-        widths = TUNING.resolved_spacings * np.maximum(prior.level_lengths, parameters.layout.spacing)
-        basis = LocalBasis(prior.domain, widths)
-        local = LocalFactors(basis, np.zeros(basis.size))
-    tables = [LocalTable(local.basis, batch.points.reshape(-1, len(prior.lengths)), prior.orders) for batch in patches]
-    free = parameters.free.copy()
-    free[parameters.index.lengths] = free[parameters.index.columns] = False
-    # In these units the variances are about as stiff as the weights of the factors.
-    units = np.minimum(3 / np.sqrt(start.curvatures[free] + 1e-3), 1)
-
-    def unpacked(unknowns: Array) -> tuple[Array, Array]:
-        logs = start.logs.copy()
-        logs[free] += units * unknowns[: len(units)]
-        return logs.clip(parameters.lowest, parameters.highest), unknowns[len(units) :]
-
-    def cost(unknowns: Array) -> tuple[float, Array]:
-        logs, weights = unpacked(unknowns)
-        model = parameters.model(logs)
-
-        def of_batch(number: int) -> tuple[float, Array, Array]:
-            factors = tables[number].factors(weights)
-            evidence = Evidence(model, patches[number], factors)
-            if not np.isfinite(evidence.score):  # a step too far, from which the line search comes back
-                return 2 * abs(start.score) + 1e6, np.zeros(len(logs)), np.zeros(len(weights))
-            by_logs, by_factors = evidence.local_gradient()
-            return evidence.score, by_logs, tables[number].gradient(factors, by_factors)
-
-        score, by_logs, by_weights = (
-            np.sum(by_batch, axis=0) for by_batch in zip(*threads.each(of_batch, range(len(patches))), strict=True)
-        )
-        penalty, pull, _ = hyperprior.penalty(logs)
-        by_logs = by_logs @ parameters.jacobian(logs, model) + pull
-        return score + penalty + weights @ weights, np.concatenate([by_logs[free] * units, by_weights + 2 * weights])
-
-    first = np.concatenate([np.zeros(len(units)), local.weights])
-    scores: list[float] = []
-
-    def stop_when_settled(intermediate_result: optimize.OptimizeResult) -> None:
-        scores.append(intermediate_result.fun)
-        if len(scores) > 2 and scores[-3] - scores[-1] < 2 * _settled_gain(patches):
-            raise StopIteration
-
-    options = {"maxfun": steps, "ftol": 0}
-    best = optimize.minimize(cost, first, jac=True, method="L-BFGS-B", callback=stop_when_settled, options=options)
-    logs, weights = unpacked(best.x)
-    return start._replace(logs=logs), replace(local, weights=weights)

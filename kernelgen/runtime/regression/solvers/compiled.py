@@ -10,7 +10,7 @@ from numba import types
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.numerics import jit, threads, vectors
-from kernelgen.runtime.regression.solvers.modes import Space
+from kernelgen.runtime.regression.solvers.spaces import Space
 
 # The fields of a batch go through the loops in groups of up to this many numbers a coefficient.
 _WIDTH = 8

@@ -10,9 +10,11 @@ import numpy as np
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.spline_plan import Knots
-from kernelgen.runtime.regression.inputs.readings import Readings
-from kernelgen.runtime.regression.model.noise import Noise
-from kernelgen.runtime.regression.model.prior import Prior
+from kernelgen.runtime.regression.noise.covariance import NoiseCovariance
+from kernelgen.runtime.regression.noise.noise import Noise
+from kernelgen.runtime.regression.priors.prior import Prior
+from kernelgen.runtime.regression.readings.places import Domain
+from kernelgen.runtime.regression.readings.readings import Readings
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +25,8 @@ class Regression:
     samples: Readings
     #: Walls read the first part alone. Their weights are inverse variances.
     walls: Sequence[Readings]
-    #: Of each part's spline.
+    domain: Domain
+    #: Of each part's spline, if the prior has levels.
     degrees: tuple[int, ...]
     #: The least spacing that the samples resolve along each axis.
     spacing: Array
@@ -31,17 +34,24 @@ class Regression:
     even_cutoff: bool
 
     @property
+    def components(self) -> int:
+        return len(self.samples.values if self.samples.directions is None else self.samples.directions)
+
+    @property
     def component_noise(self) -> Array:
         """(m,): the standard deviation of a reading."""
-        return np.asarray(np.resize(np.sqrt(self.noise.variances), self.prior.operators[0].shape[0]))
+        return np.asarray(np.resize(np.sqrt(self.noise.variances), self.components))
+
+    def noise_covariance(self, further: Array | float = 0.0) -> NoiseCovariance:
+        return NoiseCovariance(self.samples, self.noise, self.domain.space, further)
 
 
 class Coefficients(NamedTuple):
     """A field."""
 
-    #: For each part, (*knots.sizes, P).
+    #: For each part that has levels, (*knots.sizes, P).
     potentials: list[Array]
-    #: Of the fixed fields.
+    #: Of the prior's terms.
     amplitudes: Array
 
 

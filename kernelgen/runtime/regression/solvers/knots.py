@@ -10,15 +10,15 @@ from scipy.sparse.linalg import splu
 from kernelgen.common.tensors import Array, Shape
 from kernelgen.runtime.fields.spline_plan import Knots
 from kernelgen.runtime.numerics import bspline
-from kernelgen.runtime.regression.inputs.places import Domain, round_up
-from kernelgen.runtime.regression.model.prior import Prior
+from kernelgen.runtime.regression.priors.levels.levels import LevelPrior
+from kernelgen.runtime.regression.readings.places import Domain, round_up
 from kernelgen.runtime.regression.tuning import TUNING
 
 # Of a spline, unless the field needs more. It bounds the memory of a field.
 _MOST_COEFFICIENTS = 1 << 19
 
 
-def needed_cells(prior: Prior, degrees: Sequence[int], noise: Array, peaks: Array | float = 1.0) -> Array:
+def needed_cells(prior: LevelPrior, degrees: Sequence[int], noise: Array, peaks: Array | float = 1.0) -> Array:
     """(d,): so that no level is off by more than a small share of the components' `noise` (m,).
 
     A wave of k radians a cell comes back with aliases of (k / 2π)ⁿ, where n − 1 is the degree of the field's pieces.

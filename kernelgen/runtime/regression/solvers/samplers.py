@@ -14,8 +14,8 @@ from scipy import sparse
 from kernelgen.common.tensors import Array, map_axis, multiply_axis, row_products
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.numerics import bspline, threads
-from kernelgen.runtime.regression.inputs.places import Places
-from kernelgen.runtime.regression.solvers.modes import Space
+from kernelgen.runtime.regression.readings.places import Places
+from kernelgen.runtime.regression.solvers.spaces import Space
 
 # From this many products of a point and a coefficient on, the compiled loops are worth loading.
 _COMPILED_PRODUCTS = 400_000

@@ -1,0 +1,76 @@
+"""The evidence from a QR factor. It needs no patches, and keeps the digits of clean data."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.regression.learning.evidence import Evidence
+from kernelgen.runtime.regression.learning.parameters import Layout, Model, Parameters
+from kernelgen.runtime.regression.learning.search import best_variances
+from kernelgen.runtime.regression.noise.covariance import NoiseCovariance
+from kernelgen.runtime.regression.noise.noise import Noise
+from kernelgen.runtime.regression.noise.parameters import NoiseScale
+from kernelgen.runtime.regression.readings.readings import Readings
+from kernelgen.runtime.regression.solvers.by_qr import AmplitudePosterior, Triangle
+
+
+class ExactEvidence:
+    """An `Evidence` for a prior of terms alone, and for one factor on the noise with which a triangle was whitened."""
+
+    def __init__(self, model: Model, triangle: Triangle, whitening: Noise, importance: float) -> None:
+        self._prior, self._readings, self._importance = model.prior, triangle.readings, importance
+        noise_factor = float(model.noise.variances[0] / whitening.variances[0])
+        self.posterior = AmplitudePosterior(triangle, model.prior.amplitude_variances, noise_factor)
+        self.score = importance * (self.posterior.misfit + self.posterior.log_determinant)
+
+    def newton_system(self) -> tuple[Array, Array]:
+        prior, mean, root = self._prior, self.posterior.mean, self.posterior.root()
+        #: (variances, amplitudes): what each variance gives of an amplitude's.
+        shares = prior.term_variances[:, None] * prior.terms.profiles / np.maximum(prior.amplitude_variances, 1e-300)
+        freedoms = 1 - np.vecdot(root, root)
+        residual = self.posterior.misfit - mean @ mean
+        gradient = np.append(shares @ (freedoms - mean**2), self._readings - freedoms.sum() - residual)
+        # With the posterior's covariance S, the design's information is 1 − S. The residual is what no term explains.
+        parts = np.vstack([shares * mean, -mean])
+        information = -(parts @ root) @ (parts @ root).T
+        information[:-1, :-1] += parts[:-1] @ parts[:-1].T
+        information[-1, -1] += residual
+        return self._importance * gradient, self._importance * information
+
+
+class ExactFit(NamedTuple):
+    model: Model
+    #: Comparable between priors, for the same readings and the same shape of the noise.
+    score: float
+    #: The posterior mean.
+    amplitudes: Array
+
+
+def exactly_learnt(
+    layout: Layout,
+    samples: Readings,
+    walls: Sequence[Readings],
+    noise: Noise,
+    is_given: bool,
+    start: Array | None = None,
+) -> ExactFit:
+    """The terms' variances, from any `start`, and one factor on the noise. The walls are weighted for that noise."""
+    parameters = Parameters(replace(layout, noise=NoiseScale(noise, layout.sizes, is_given), group_sizes=0))
+    of_walls = Triangle.of_walls(layout.terms, walls)
+    of_all = Triangle.of_samples(layout.terms, samples, NoiseCovariance(samples, noise, slice(0))).joined(of_walls)
+    # p(samples | walls) = p(samples, walls) / p(walls).
+    triangles = [(of_all, 1.0), (of_walls, -1.0)][: 1 + bool(walls)]
+
+    def evidence(model: Model) -> list[Evidence]:
+        return [ExactEvidence(model, triangle, noise, importance) for triangle, importance in triangles]
+
+    logs = parameters.beliefs.start.copy()
+    if start is not None:
+        logs[parameters.of_terms] = np.log(start)
+    optimum = best_variances(parameters, evidence, of_all.readings - of_walls.readings, parameters.revived(logs))
+    model = parameters.model(optimum.logs)
+    mean = ExactEvidence(model, of_all, noise, 1.0).posterior.mean
+    return ExactFit(model, optimum.score, np.sqrt(model.prior.amplitude_variances) * mean)

@@ -1,0 +1,45 @@
+"""The evidence that the report gives, by which laws are compared."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.regression.learning.evidence import PatchEvidence, Tabulated
+from kernelgen.runtime.regression.learning.learner import Learnt
+from kernelgen.runtime.regression.learning.outliers import HeldOut, wild_log_density
+from kernelgen.runtime.regression.learning.tiling import Selection, Tiling, patches_of
+from kernelgen.runtime.regression.readings.patches import spread_indices
+from kernelgen.runtime.regression.tuning import TUNING
+
+# Of many samples, so many tiles stand for all.
+_TILES = 32
+
+
+def log_evidence(learnt: Learnt, metric: Array, violation: Array) -> float:
+    """Of the constrained part alone, on patches that depend on the samples' places and on nothing that was learnt.
+
+    What breaks the constraints counts as noise: `violation` (rows,) is its mean square. Outliers count as wild values.
+    """
+    model, kept = learnt.model, learnt.kept
+    levels = model.prior.levels and model.prior.levels.of_first_part()
+    noise = model.noise.with_variances(model.noise.variances + violation)
+    model = replace(model, prior=replace(model.prior, levels=levels), noise=noise)
+    tiling = Tiling(learnt.readings, metric, timed=True)
+    selections = tiling.selections(np.zeros(len(learnt.outliers)))
+    if not tiling.is_complete:
+        tiles = tiling.tiles[spread_indices(len(tiling.tiles), _TILES)]
+        selections = [Selection(tiles[..., None], np.ones(len(tiles)))]
+    patches = patches_of(selections, kept, metric)
+
+    def score(number: int) -> float:
+        points = patches[number].points.reshape(-1, len(metric))
+        factors = levels.local.at(points, levels.orders) if levels and levels.local else None
+        return PatchEvidence(model, Tabulated.of(patches[number], model, is_held=True), factors).score
+
+    counted = sum(batch.importance @ np.count_nonzero(batch.weights, axis=(1, 2)) for batch in patches)
+    mean_score = sum(threads.each(score, range(len(patches)))) / max(counted, 1) + math.log(2 * math.pi)
+    wild = wild_log_density(HeldOut(*(array[:, learnt.outliers] for array in learnt.held_out)), learnt.layout.sizes)
+    return float(np.sum(wild + math.log(TUNING.wild_share)) - mean_score * np.count_nonzero(kept.weights) / 2)

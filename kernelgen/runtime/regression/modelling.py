@@ -1,0 +1,122 @@
+"""The terms of a request's model. This is where a new kind of prior is put in."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from kernelgen.common.messages import Option
+from kernelgen.common.tensors import Array
+from kernelgen.limits import require_memory
+from kernelgen.runtime.kernels.kernel import Part
+from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
+from kernelgen.runtime.regression.inputs.request import Request
+from kernelgen.runtime.regression.inputs.weights import given_noise, model_sizes, relative_weights, wall_readings
+from kernelgen.runtime.regression.learning.outliers import islands
+from kernelgen.runtime.regression.learning.parameters import Layout, Model
+from kernelgen.runtime.regression.learning.tiling import are_few, group_sizes
+from kernelgen.runtime.regression.noise.correlations import possible_correlations
+from kernelgen.runtime.regression.noise.parameters import NoiseTerms
+from kernelgen.runtime.regression.placement.sites import Sites
+from kernelgen.runtime.regression.priors.currents import Currents
+from kernelgen.runtime.regression.priors.levels.parameters import LevelParameters
+from kernelgen.runtime.regression.priors.levels.spectrum import densities, halved_wavelength
+from kernelgen.runtime.regression.priors.sheets import Sheets
+from kernelgen.runtime.regression.priors.shell import Shell
+from kernelgen.runtime.regression.priors.sources import SourceLayers
+from kernelgen.runtime.regression.priors.terms import Term, TermSum
+from kernelgen.runtime.regression.priors.trends import Trends, uniform_field
+from kernelgen.runtime.regression.readings.readings import Readings
+
+# A survey's median is a base level, and no part of its anomalies, if it is so many times their fluctuations.
+_BASE_LEVEL = 10.0
+
+
+class Modelling:
+    """A `Task` for the learner: a request's readings, and the terms that may explain them."""
+
+    #: Of any sources. A copy with other sites shares all else.
+    sites = Sites()
+
+    def __init__(self, request: Request, parts: Sequence[Part]) -> None:
+        """The samples read the sum of the `parts`. Walls, terms and error bars are of the first."""
+        self.request, self.parts, region, samples = request, parts, request.region, request.samples
+        self.has_levels = request.kernel.has_potential or parts[0] is not request.kernel.parts.constrained
+        self.is_timed, self.is_stationary = bool(region.domain.clock), request.smoothing is not None
+        metrics = region.metrics()[: None if self.has_levels else 1]  # sources know their own lengths
+        self.neighbourhoods = [Neighbourhood(region, metric) for metric in metrics]
+        self.points: Array = region.places.points[region.sampled]
+        given = Readings(region.places, samples.values, relative_weights(samples), samples.directions)
+        cells = float(np.prod(region.domain.lengths / self.neighbourhoods[0].finest))
+        require_memory(
+            400 * cells * (self.has_levels and are_few(given)),
+            f"a region with room for {cells:.3g} samples",
+            Option("box", phrase="give a smaller {}"),
+            Option("period", phrase="give a shorter {}"),
+        )
+        self.suspects = islands(self.neighbourhoods[-1], given) if request.find_outliers else None
+        #: (m,): it is taken from the readings and the walls first.
+        self.uniform = uniform_field(parts[0], given)
+        if request.side and np.max(abs(self.uniform) / self._component_sizes(self.suspects)) < _BASE_LEVEL:
+            self.uniform = np.zeros_like(self.uniform)
+        self.readings = replace(given, values=given.values - given.of(self.uniform[:, None]))
+        self._correlations = possible_correlations(request)
+
+    def sizes(self, outliers: Array) -> Array:
+        return self._component_sizes(outliers)[: len(self.readings.values)]
+
+    def layouts(self, outliers: Array) -> list[Layout]:
+        """One for each metric."""
+        request, layouts, given = self.request, [], given_noise(self.request.samples)
+        for neighbourhood in self.neighbourhoods:
+            sizes = self._component_sizes(outliers, neighbourhood.metric)
+            rows, spacing, metric = sizes[: len(self.readings.values)], neighbourhood.finest, neighbourhood.metric
+            levels = None
+            if self.has_levels:
+                operators = [part.from_potential for part in self.parts]
+                levels = LevelParameters(
+                    operators, request.region.domain, spacing, metric, sizes, not are_few(self.readings)
+                )
+            stated = np.where(request.samples.measured, np.nan if given is None else given, 0)
+            noise = NoiseTerms(rows, stated, self._correlations)
+            counts = len(self.points), group_sizes(self.readings)
+            layouts.append(Layout(levels, TermSum(self._terms(sizes)), noise, spacing, metric, rows, *counts))
+        return layouts
+
+    def walls(self, variances: Array) -> list[Readings]:
+        walls = wall_readings(self.request.walls, np.resize(variances, len(self.uniform)))
+        return [replace(wall, values=wall.values - wall.of(self.uniform[:, None])) for wall in walls]
+
+    def half_waves(self, model: Model) -> float:
+        if model.prior.terms.has_fast_design:  # so many sources hold more than any few patches show
+            return np.inf
+        if not (levels := model.prior.levels):
+            return 0.0
+        spacing = self.neighbourhood_for(model.prior.metric).finest
+        volume = float(np.prod(spacing)) * len(self.points)
+        return float(
+            volume * (2 / halved_wavelength(levels, densities(self.readings, model.noise, volume))) ** len(spacing)
+        )
+
+    def neighbourhood_for(self, metric: Array) -> Neighbourhood:
+        """In the metric that is nearest to this one."""
+        return min(self.neighbourhoods, key=lambda one: np.ptp(np.log(metric / one.metric)))
+
+    def _terms(self, sizes: Array) -> list[Term]:
+        request, kernel, sites = self.request, self.request.kernel, self.sites
+        terms: list[Term] = [Trends(self.parts[0].constraints, request.region, sizes, decays=bool(request.side))]
+        if sites.shell:
+            terms.append(Shell(SourceLayers(kernel, sites.shell, sites.probes, sizes), sites.probes, sizes))
+        if sites.layers:
+            terms.append(SourceLayers(kernel, sites.layers, self.points, sizes))
+        if sites.sheets:
+            terms.append(Sheets(kernel, sites.sheets, self.points, sizes))
+        if request.currents is not None:
+            terms.append(Currents(kernel, request.currents, self.points, sizes))
+        return terms
+
+    def _component_sizes(self, outliers: Array | None, metric: Array | None = None) -> Array:
+        request = self.request
+        used = request.samples.present if outliers is None else request.samples.present & ~outliers
+        metric = self.neighbourhoods[0].metric if metric is None else metric
+        return model_sizes(request.kernel, request.samples, request.region, used, metric)

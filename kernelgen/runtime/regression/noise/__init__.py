@@ -1,0 +1,1 @@
+"""The noise of the readings, as terms that add up."""

@@ -1,0 +1,63 @@
+"""The correlated terms of the noise, and which of them some samples may have. The evidence says how much of each."""
+
+import functools
+
+import numpy as np
+from scipy import sparse
+
+from kernelgen.common.tensors import Array, Shape
+from kernelgen.runtime.numerics import bspline
+from kernelgen.runtime.regression.inputs.request import Request
+from kernelgen.runtime.regression.noise.lines import survey_lines
+from kernelgen.runtime.regression.noise.noise import Correlation
+from kernelgen.runtime.regression.readings.places import round_up
+
+_USUAL_OVERLAPS = 0.5, 0.75
+
+
+def possible_correlations(request: Request) -> tuple[Correlation, ...]:
+    samples, space = request.samples, request.region.domain.space
+    found = [] if samples.groups is None else [offsets(samples.groups)]
+    if samples.noise is not None and not samples.noise.any():
+        return tuple(found)
+    if samples.places.is_regular(space) and request.overlap != 0:
+        overlaps = _USUAL_OVERLAPS if request.overlap is None else [request.overlap]
+        found += [overlapping_windows(samples.places.shape, overlap, space) for overlap in overlaps]
+    tracks = samples.tracks
+    if tracks is None and request.side:
+        tracks = survey_lines(samples.places.points)
+    if tracks is not None:
+        labels, steps = tracks
+        lengths = 2.0 ** np.arange(1 + np.log2(steps.max() + 1))
+        found += [drift(labels, steps, length) for length in lengths]
+        if request.side:
+            found.append(offsets(labels))
+    return tuple(found)
+
+
+def overlapping_windows(shape: Shape, overlap: float, space: slice = slice(None)) -> Correlation:
+    """Each node's noise is the mean of white noise over a window that is 1 / (1 − overlap) nodes wide."""
+    width = 1 / (1 - overlap)
+    taps = np.minimum(width - np.arange(round_up(width)), 1)
+    taps /= np.linalg.norm(taps)
+    axes = [
+        sparse.diags_array(list(taps), offsets=range(len(taps)), shape=(n, n + len(taps) - 1)) for n in shape[space]
+    ]
+    axes += [sparse.eye_array(frames) for frames in shape[len(axes) :]]
+    return Correlation(sparse.csr_array(functools.reduce(sparse.kron, axes)), overlap)
+
+
+def drift(tracks: Array, steps: Array, length: float) -> Correlation:
+    """A random cubic spline along each track, with a knot every `length` of the steps along it."""
+    cells, fractions = np.divmod(steps / length, 1)
+    sizes = np.zeros(tracks.max() + 1, int)
+    np.maximum.at(sizes, tracks, cells.astype(int) + 4)
+    starts = (np.cumsum(sizes) - sizes)[tracks] + cells.astype(int)
+    splines = bspline.sampling_matrix(3, 0, starts, fractions, int(sizes.sum()))
+    return Correlation(sparse.csr_array(sparse.diags_array(splines.power(2).sum(axis=1) ** -0.5) @ splines))
+
+
+def offsets(labels: Array) -> Correlation:
+    """One unknown number for all the samples that have the same label."""
+    pattern = labels, np.arange(len(labels) + 1)
+    return Correlation(sparse.csr_array((np.ones(len(labels)), *pattern)), is_offset=True)

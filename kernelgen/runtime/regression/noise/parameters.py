@@ -1,0 +1,93 @@
+"""The noise as a function of logarithms, and what is believed of those beforehand."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.regression.beliefs import LEAST_LOG, Beliefs
+from kernelgen.runtime.regression.noise.noise import Correlation, Noise
+from kernelgen.runtime.regression.tuning import QR_ROUND_OFF, ROUND_OFF, TUNING
+
+# The search starts with a noise of an eighth of the fluctuations.
+_START = -4.0
+# Of the correlated shares. So much white noise keeps the covariance well conditioned.
+_LEAST_WHITE = 1e-3
+
+
+class NoiseParameters(Protocol):
+    beliefs: Beliefs
+    #: The least variance that the evidence can tell from none, in units of the data's.
+    round_off: float
+
+    def noise(self, logs: Array) -> Noise: ...
+
+    def jacobian(self, logs: Array) -> Array:
+        """Of the logarithms of the numbers by which the evidence is differentiated."""
+
+
+class NoiseTerms:
+    """Each row's white variance, a place for the white share, and the variance of each correlation."""
+
+    round_off = ROUND_OFF
+
+    def __init__(self, sizes: Array, given: Array, correlations: Sequence[Correlation]) -> None:
+        """`sizes` are the rows'. `given` are their standard deviations, or NaN."""
+        self._sizes, self._given, self.correlations = sizes, given, tuple(correlations)
+        self._is_given = ~np.isnan(given)
+        self._is_own = np.array([True, *(not one.is_offset for one in correlations)])
+        self.rows, self.shares = np.split(np.arange(len(sizes) + 1 + len(correlations)), [len(sizes)])
+        rows = np.where(self._is_given, np.log(np.maximum(given / sizes, np.exp(LEAST_LOG / 2)) ** 2), _START)
+        shares = np.where(self._is_own, rows.mean() - 2, _START)
+        self.beliefs = beliefs = Beliefs.of_variances(np.concatenate([rows, shares]))
+        beliefs.hold([*self.rows[self._is_given], self.shares[0]])
+        beliefs.tolls[self.shares[1:]] = 1
+        # Noise must not die out while a fine level stands in for it.
+        beliefs.rewards[self.rows] = 1 / 2
+        if len(free := self.rows[~self._is_given]):
+            beliefs.precision[np.ix_(free, free)] = 2 * (np.eye(len(free)) - 1 / len(free)) * TUNING.sibling_spread**-2
+
+    def noise(self, logs: Array) -> Noise:
+        rows, shares = self._own_logs(logs)
+        return Noise(np.exp(rows) * self._sizes**2, self.correlations, np.exp(shares))
+
+    def jacobian(self, logs: Array) -> Array:
+        complex_steps = self._own_logs(logs + 1e-20j * np.eye(len(logs)))
+        return np.asarray(np.hstack(complex_steps).imag.T / 1e-20)
+
+    def without(self, numbers: Sequence[int]) -> "NoiseTerms":
+        kept = [one for number, one in enumerate(self.correlations) if number not in numbers]
+        return NoiseTerms(self._sizes, self._given, kept)
+
+    def _own_logs(self, logs: Array) -> tuple[Array, Array]:
+        """Of (each row's whole variance, the shares). Unless that is given, it is linear in each of the terms."""
+        white = np.exp(logs[..., self.rows])
+        # The zero cross flow of a pipe would else outweigh, and flatten, the flow along it.
+        rows = np.log(white + white.sum(axis=-1, keepdims=True) * TUNING.widest_noise_ratio**-2)
+        ratios = np.exp(logs[..., self.shares] - rows.mean(axis=-1, keepdims=True))
+        ratios[..., 0] = 1 + _LEAST_WHITE * (ratios * self._is_own)[..., 1:].sum(axis=-1)
+        total = np.log((ratios * self._is_own).sum(axis=-1, keepdims=True))
+        whole = rows + total * ~self._is_given
+        offsets = logs[..., self.shares] - whole.mean(axis=-1, keepdims=True)
+        return whole, np.where(self._is_own, np.log(ratios) - total, offsets)
+
+
+class NoiseScale:
+    """One factor on a noise whose shape is held."""
+
+    round_off = QR_ROUND_OFF
+
+    def __init__(self, shape: Noise, sizes: Array, is_given: bool) -> None:
+        """A given noise is not lowered. It is raised by what the prior cannot follow, which the check then tells of."""
+        self._shape = shape
+        self.beliefs = Beliefs.of_variances([0.0])
+        relative = shape.variances / sizes**2
+        self.beliefs.lowest[0] = 0 if is_given else min(np.log(QR_ROUND_OFF / relative.max()), 0)
+        self.beliefs.highest[0] = max(-np.log(relative.min()), 0) + 1
+
+    def noise(self, logs: Array) -> Noise:
+        return Noise(self._shape.variances * np.exp(logs[0]), self._shape.correlations, self._shape.shares)
+
+    def jacobian(self, logs: Array) -> Array:
+        return np.ones((1, 1))

@@ -1,0 +1,46 @@
+"""How a variance changes over the box: local means of squares, over the width that best predicts each place."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from kernelgen.common.tensors import Array
+
+# Squares are first added up in bins of so many sample spacings. Nearer samples may share their noise.
+_BIN = 2.5
+# The narrowest average, in bins. Each further one is twice as wide.
+_NARROWEST = 0.6
+# A local mean is drawn toward that of the whole box as by so many readings.
+_PRIOR_READINGS = 3.0
+
+
+class Unevenness(NamedTuple):
+    #: (n,): the local mean square.
+    ratios: Array
+    #: How much better than one mean for all it predicts the squares of a bin that it has not seen, as −2 log.
+    gain: float
+
+
+def unevenness(places: Array, squares: Array, freedoms: Array) -> Unevenness:
+    """`places` (n, d) are in sample spacings. Each of the `squares` (n,) is a χ² with these degrees of freedom."""
+    extents = np.ptp(places, axis=0)
+    width = _BIN * max(np.prod(extents / _BIN + 1) / len(places), 1) ** (1 / max(int(np.sum(extents > _BIN)), 1))
+    shape = tuple(np.floor(extents / width + 1e-6).astype(int) + 1)
+    bins = np.ravel_multi_index(tuple(np.floor((places - places.min(axis=0)) / width + 1e-6).astype(int).T), shape)
+    totals = np.array([np.bincount(bins, one, int(np.prod(shape))).reshape(shape) for one in (squares, freedoms)])
+    mean = totals[0].sum() / (totals[1].sum() or 1) or 1.0
+    prior = _PRIOR_READINGS * np.reshape([mean, 1], (2,) + (1,) * len(shape))
+
+    def score(ratios: Array | float) -> float:
+        return float(np.sum(totals[1] * np.log(ratios) + totals[0] / ratios))
+
+    best = Unevenness(np.full(len(places), mean), 0.0)
+    for deviation in _NARROWEST * 2.0 ** np.arange(max(np.log2(max(shape) / _NARROWEST) - 1, 1)):
+        lags = np.arange(-int(3 * deviation + 1), int(3 * deviation + 1) + 1)
+        sums = totals
+        for axis in range(1, totals.ndim):
+            sums = ndimage.correlate1d(sums, np.exp(-((lags / deviation) ** 2) / 2), axis, mode="constant")
+        if (gain := score(mean) - score(np.divide(*(np.maximum(sums - totals, 0) + prior)))) > best.gain:
+            best = Unevenness(np.divide(*(sums + prior)).ravel()[bins], gain)
+    return best

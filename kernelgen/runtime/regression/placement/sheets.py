@@ -1,0 +1,58 @@
+"""Flat sheets of sources beside a survey, on nested lattices."""
+
+import math
+
+import numpy as np
+from scipy import spatial
+
+from kernelgen.common.tensors import Array, mesh
+
+# A sheet is this many times as deep as its sources are apart, so that they do not show one by one.
+_DEPTH = 1.3
+# Each reaches so many of its own steps beyond the samples, and the two deepest half as many.
+_MARGIN = 4
+# The deepest has about so many steps across the survey.
+_COARSEST_STEPS = 6
+# Beyond so many, the top sheet has no more sources than there are samples.
+_MANY_SOURCES = 60_000
+# Of the top sheet's step: over the median way to a sample, and its bounds over the spacing of evenly spread samples.
+_STEP, _FINEST_STEP, _COARSEST_STEP = 0.8, 0.6, 3.0
+
+
+class SheetLattices:
+    """Each sheet is twice as far from the samples, and as coarse, as the one before."""
+
+    def __init__(self, points: Array, step: float, side: int) -> None:
+        """`side` is −1 for sheets below the points along the last axis, and 1 for sheets above them."""
+        self.step, self.side = step, side
+        #: The corners of the points' box.
+        self.low, self.high = points.min(axis=0), points.max(axis=0)
+        #: The height of the sample that is nearest to the sheets.
+        self.base = float(self.low[-1] if side < 0 else self.high[-1])
+        width = np.max((self.high - self.low)[:-1])
+        self.count = max(math.ceil(math.log2(width / step / _COARSEST_STEPS) - 1e-9), 1) + 1
+
+    def depth(self, level: int) -> float:
+        return float(_DEPTH * self.step * 2**level)
+
+    def lattice(self, level: int, low: Array, high: Array) -> list[Array]:
+        """The indices along each axis of the sources that reach between these corners."""
+        first, last = (((corner - self.low)[:-1] / (self.step * 2**level)).round(9) for corner in (low, high))
+        margin = _MARGIN if level < self.count - 2 else _MARGIN // 2
+        return [np.arange(math.floor(a) - margin, math.ceil(b) + margin + 1) for a, b in zip(first, last, strict=True)]
+
+    def positions(self, level: int, low: Array, high: Array) -> Array:
+        nodes = mesh(self.lattice(level, low, high)).reshape(-1, len(low) - 1)
+        heights = np.full(len(nodes), self.base + self.side * self.depth(level))
+        return np.column_stack([self.low[:-1] + self.step * 2**level * nodes, heights])
+
+
+def survey_step(points: Array) -> float:
+    """Of the top sheet: less than the usual way to the nearest sample, such as a fifth of the lines' spacing."""
+    across, rng = points[:, :-1], np.random.default_rng(0)
+    probes = rng.uniform(across.min(axis=0), across.max(axis=0), (20_000, across.shape[1]))
+    gaps = spatial.KDTree(across).query(probes)[0]
+    even = (np.prod(np.ptp(across, axis=0)) / len(points)) ** (1 / across.shape[1])
+    finest = even * np.clip(math.sqrt(len(points) / _MANY_SOURCES), _FINEST_STEP, 1)
+    among_samples = gaps[gaps < 2 * _COARSEST_STEP * even]
+    return float(np.clip(_STEP * np.median(among_samples), finest, _COARSEST_STEP * even))

@@ -1,0 +1,101 @@
+"""Placing sources round the samples. Real sources lie just outside them, so the shell follows their convex hull."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from kernelgen.common.tensors import Array, mesh
+from kernelgen.runtime.fields.source_sum import Clearance, Layer
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.regression.inputs.region import Region
+from kernelgen.runtime.regression.inputs.samples import WallPoints
+
+_CANDIDATES = {1: 200, 2: 6_000, 3: 24_000}
+# Sources are this many times closer to each other than to the samples, if they can be afforded.
+DENSITY = {2: 5.0, 3: 2.8}
+_CLEAN_DENSITY = 8.0
+# Farther apart than this share of their distance, they cannot even represent a smooth field.
+_SPARSEST = 0.75
+
+
+class Hull:
+    """The convex region n·x ≤ height(n), for a few hundred normals."""
+
+    def __init__(self, points: Array) -> None:
+        dimension, rng = points.shape[1], np.random.default_rng(0)
+        self._centre = points.mean(axis=0)
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
+        even = np.vstack(
+            [np.eye(dimension), -np.eye(dimension), rng.normal(size=(40 * (dimension - 1) ** 2, dimension))]
+        )
+        # A long region needs most of its normals round its waist.
+        normals = np.vstack([even, even @ (axes / np.sqrt(variances)) @ axes.T])
+        self.normals: Array = normals / np.linalg.norm(normals, axis=1, keepdims=True)
+        self.heights: Array = np.max(
+            [np.max(points[block] @ self.normals.T, axis=0) for block in threads.blocks(len(points), 4096)], axis=0
+        )
+        #: A typical width.
+        self.width = float(np.sqrt(12) * np.prod(variances[: max(dimension - 1, 1)]) ** (0.5 / max(dimension - 1, 1)))
+        self._inner = points[rng.integers(len(points), size=_CANDIDATES[dimension])]
+        self._surfaces: dict[tuple[float, ...], Array] = {}
+        self._rays = rng.normal(size=self._inner.shape)
+
+    def shell(
+        self, kernel: Kernel, distance: float, unknowns: int, most_unknowns: int, clean: bool = False
+    ) -> list[Layer]:
+        """With about `unknowns` at most, or up to `most_unknowns` where the sources would else be too sparse."""
+        # An equation of higher order needs more functions on the boundary than one layer may give.
+        layers = [-(-family.boundary_conditions // family.operator.shape[1]) for family in kernel.sources]
+        per_site = sum(count * family.operator.shape[1] for count, family in zip(layers, kernel.sources, strict=True))
+        counts = unknowns // per_site, most_unknowns // per_site
+        shapes = [(distance * 1.35**layer, distance, *counts, clean) for layer in range(max(layers))]
+        self._surfaces |= {shape: self._surface(*shape) for shape in shapes if shape not in self._surfaces}
+        positions = [np.vstack([self._surfaces[shape] for shape in shapes[:count]]) for count in layers]
+        return [Layer(family, places, distance) for family, places in zip(kernel.sources, positions, strict=True)]
+
+    def probes(self, count: int) -> Array:
+        """Points on the hull's surface, where a field without sources is largest, and a quarter of them inside."""
+        points = self._inner[:count]
+        shares = np.where(np.arange(len(points)) % 4, 1, np.random.default_rng(0).random(len(points)))
+        return np.asarray(points + shares[:, None] * (self._on_surface(0, slice(count)) - points))
+
+    def clearance(self, distance: float, inner: Sequence[tuple[Array, Array]] = ()) -> Clearance:
+        """Close to the sources, their sum is not the field. `inner` are sources in holes, with their rim samples."""
+        nothing = np.zeros((0, self.normals.shape[1]))
+        places, rim_samples = (np.vstack(blocks) for blocks in zip((nothing, nothing), *inner, strict=True))
+        return Clearance(self.normals, self.heights + distance / 3, places, rim_samples)
+
+    def _surface(self, offset: float, distance: float, count: int, most: int, clean: bool) -> Array:
+        dimension = len(self._centre)
+        if dimension == 1:
+            steps = offset + distance * np.sqrt(np.arange(6)) / 2
+            return np.concatenate([self.heights[0] + steps, -self.heights[1] - steps])[:, None]
+        candidates = self._on_surface(offset, slice(None))
+        return thinned(candidates, offset, _CLEAN_DENSITY if clean else DENSITY[dimension], count, most)
+
+    def _on_surface(self, offset: float, chosen: slice) -> Array:
+        """Where rays from some of the points leave the hull, which is widened by the offset."""
+        starts, rays = self._inner[chosen], self._rays[chosen]
+        clearances = np.maximum(self.heights + offset - starts @ self.normals.T, 1e-12 * self.width)
+        return np.asarray(starts + rays / np.max(rays @ self.normals.T / clearances, axis=1, keepdims=True))
+
+
+def thinned(candidates: Array, distance: float, density: float, count: int, most: int) -> Array:
+    """Each new source is the candidate farthest from all before it. Up to `count`, or `most` if they are too sparse."""
+    columns = np.ascontiguousarray((candidates - candidates[0]).T / distance)
+    chosen, nearest = [0], np.full(len(candidates), np.inf)
+    while True:
+        offsets = columns - columns[:, chosen[-1], None]
+        np.minimum(nearest, np.einsum("dn,dn->n", offsets, offsets), out=nearest)
+        gap = math.sqrt(nearest.max())
+        if gap < 1 / density or len(chosen) >= (count if gap < _SPARSEST else most):
+            return np.asarray(candidates[chosen])
+        chosen.append(int(nearest.argmax()))
+
+
+def hull_of(region: Region, walls: Sequence[WallPoints]) -> Hull:
+    """All that must be free of sources."""
+    corners = [mesh(region.bounds.T).reshape(-1, region.bounds.shape[1])] * region.box_given
+    return Hull(np.vstack([region.places.points[region.sampled], *(wall.points for wall in walls), *corners]))

@@ -1,0 +1,59 @@
+"""The levels of the potentials, whose field is the sum over the parts of A(D) W.
+
+Each column of each potential W is a sum over levels, and each level a Gaussian process with a bell as its covariance.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kernelgen.common.multiindex import Orders
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.kernels.operator import Operator
+from kernelgen.runtime.regression.priors.levels.local_factors import LocalFactors
+from kernelgen.runtime.regression.readings.places import Domain
+
+
+@dataclass(frozen=True, eq=False)
+class LevelPrior:
+    #: A of each part.
+    operators: tuple[Operator, ...]
+    domain: Domain
+    #: Level l has the bell's standard deviation scales[l] · lengths[a] along axis a.
+    lengths: Array
+    scales: Array
+    #: Column p of a part's potential has the variance variances[part, l] · columns[part][p] at level l.
+    variances: Array
+    columns: tuple[Array, ...]
+    local: LocalFactors | None = None
+
+    @property
+    def orders(self) -> list[Orders]:
+        """The derivatives that the parts take of their potentials."""
+        return [derivative for operator in self.operators for derivative in operator.orders]
+
+    @property
+    def level_lengths(self) -> Array:
+        """(levels, d)."""
+        return np.outer(self.scales, self.lengths)
+
+    @property
+    def wave_scales(self) -> Array:
+        """(levels, d): about one over each level's wave number. A period has no wave longer than itself."""
+        return np.minimum(self.level_lengths, np.where(self.domain.periodic, self.domain.lengths / (2 * np.pi), np.inf))
+
+    def of_first_part(self) -> "LevelPrior":
+        return replace(self, operators=self.operators[:1], variances=self.variances[:1], columns=self.columns[:1])
+
+    def component_variances(self, part: int) -> Array:
+        """(levels, m): about what each level adds to the field, where its local factor is 1."""
+        terms = term_variances(self.operators[part], self.level_lengths, self.columns[part])
+        return np.asarray(self.variances[part][:, None] * terms.sum(axis=(1, 3)))
+
+
+def term_variances(operator: Operator, level_lengths: Array, columns: Array) -> Array:
+    """(levels, orders, m, P): of each term of A(D) W, for levels of variance 1."""
+    moments = [math.prod(math.prod(range(1, 2 * order, 2)) for order in orders) for orders in operator.orders]
+    derivatives = moments * np.prod(level_lengths[:, None] ** (-2.0 * np.array(operator.orders)), axis=-1)
+    return np.asarray(derivatives[..., None, None] * operator.coefficients**2 * columns)

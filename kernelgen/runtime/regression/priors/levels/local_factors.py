@@ -1,0 +1,130 @@
+"""Local factors: each level's amplitude is multiplied by exp(g), with g a smooth Gaussian field of its own.
+
+One more factor, after the finest level's, stands for detail that no level resolves, such as a fault between two
+stations. It raises the white noise there.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kernelgen.common.multiindex import Orders
+from kernelgen.common.tensors import Array, multiply_axis, row_products
+from kernelgen.runtime.regression.priors.levels.waves import Waves
+from kernelgen.runtime.regression.readings.places import Domain
+from kernelgen.runtime.regression.tuning import TUNING
+
+#: For each derivative, an array (levels + 1, points).
+Derivatives = dict[Orders, Array]
+
+
+def leibniz(orders: Orders) -> Iterator[tuple[int, Orders, Orders]]:
+    """(c, μ, ν) in D^orders (a b) = Σ c · D^μ a · D^ν b."""
+    for first in itertools.product(*(range(order + 1) for order in orders)):
+        rest = tuple(order - taken for order, taken in zip(orders, first, strict=True))
+        yield math.prod(map(math.comb, orders, first)), first, rest
+
+
+def unresolved_share(factors: Derivatives) -> Array:
+    """(points,): the share of the noise's variance that is added to it as white noise."""
+    return np.asarray(TUNING.unresolved_share * factors[min(factors)][-1] ** 2)
+
+
+class LocalBasis:
+    """The waves of each level's g. Their weights, all in one vector, are standard normal beforehand."""
+
+    def __init__(self, domain: Domain, widths: Array) -> None:
+        """`widths` (levels, d) are the lengths over which the levels' factors vary."""
+        widths = np.vstack([widths, widths[-1]])
+        self.waves = [[Waves.of_bell(domain, axis, width, 3.5) for axis, width in enumerate(level)] for level in widths]
+        self._shapes = [[len(axis.amplitudes) for axis in level] for level in self.waves]
+        self._ends = np.cumsum([math.prod(shape) for shape in self._shapes])
+        self.size = int(self._ends[-1])
+        lags = abs(np.subtract.outer(np.arange(len(widths)), np.arange(len(widths))))
+        #: (levels, levels): each level's g from the independent fields.
+        self.cascade: Array = np.linalg.cholesky(TUNING.local_correlation**lags)
+
+    def by_level(self, weights: Array) -> list[Array]:
+        parts = np.split(TUNING.local_spread * weights, self._ends[:-1])
+        return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+
+
+class LocalTable:
+    """The basis at some points, with the derivatives that an operator of these orders takes of the factors."""
+
+    def __init__(self, basis: LocalBasis, points: Array, orders: Sequence[Orders]) -> None:
+        self._basis = basis
+        self._orders = sorted({first for derivative in orders for _, first, _ in leibniz(derivative)})
+        most = max(map(max, self._orders))
+        self._tables = [
+            [[waves.at(x, order) for order in range(most + 1)] for waves, x in zip(level, points.T, strict=True)]
+            for level in basis.waves
+        ]
+
+    def factors(self, weights: Array) -> Derivatives:
+        """exp(g) and its derivatives, by D exp(g) = exp(g) D g."""
+        levels = self._basis.by_level(weights)
+        logs = {
+            derivative: self._basis.cascade @ [self._log(level, one, derivative) for level, one in enumerate(levels)]
+            for derivative in self._orders
+        }
+        factors = {self._orders[0]: np.exp(logs[self._orders[0]])}
+        for orders in self._orders[1:]:
+            step = np.eye(len(orders), dtype=int)[np.flatnonzero(orders)[0]]
+            terms = leibniz(tuple(orders - step))
+            factors[orders] = np.sum([c * logs[tuple(mu + step)] * factors[nu] for c, mu, nu in terms], axis=0)
+        return factors
+
+    def gradient(self, factors: Derivatives, by_factors: Derivatives) -> Array:
+        """With respect to the weights, given that with respect to the factors."""
+        by_logs = {orders: np.zeros_like(factor) for orders, factor in factors.items()}
+        for orders, by_factor in by_factors.items():
+            for c, mu, nu in leibniz(orders):
+                by_logs[mu] += c * by_factor * factors[nu]
+        by_logs = {orders: self._basis.cascade.T @ by_log for orders, by_log in by_logs.items()}
+        levels = [
+            np.sum([self._spread(level, by_log[level], orders) for orders, by_log in by_logs.items()], axis=0)
+            for level in range(len(self._tables))
+        ]
+        return np.asarray(TUNING.local_spread * np.concatenate(levels))
+
+    def _split(self, level: int, orders: Orders) -> tuple[Array, Array]:
+        """(the first axis's table, the products of the others')."""
+        first, *others = (axis[order] for axis, order in zip(self._tables[level], orders, strict=True))
+        return first, row_products([np.ones((len(first), 1)), *others])
+
+    def _log(self, level: int, weights: Array, orders: Orders) -> Array:
+        first, others = self._split(level, orders)
+        return np.asarray(np.vecdot(first @ weights.reshape(len(weights), -1), others))
+
+    def _spread(self, level: int, values: Array, orders: Orders) -> Array:
+        first, others = self._split(level, orders)
+        return np.ravel((first.T * values) @ others)
+
+
+@dataclass(frozen=True, eq=False)
+class LocalFactors:
+    basis: LocalBasis
+    weights: Array
+
+    def at(self, points: Array, orders: Sequence[Orders]) -> Derivatives:
+        return LocalTable(self.basis, points, orders).factors(self.weights)
+
+    def on_axes(self, axes: Sequence[Array]) -> Array:
+        """(levels, *nodes)."""
+        return np.asarray(np.exp(np.tensordot(self.basis.cascade[:-1], self._independent_fields(axes), 1)))
+
+    def of_level(self, level: int, axes: Sequence[Array]) -> Array:
+        fields = self._independent_fields(axes, level + 1)
+        return np.asarray(np.exp(np.tensordot(self.basis.cascade[level, : level + 1], fields, 1)))
+
+    def _independent_fields(self, axes: Sequence[Array], count: int | None = None) -> list[Array]:
+        fields = []
+        for level, log_factor in zip(self.basis.waves[:count], self.basis.by_level(self.weights), strict=False):
+            for axis, (waves, coordinates) in enumerate(zip(level, axes, strict=True)):
+                log_factor = multiply_axis(waves.at(coordinates), log_factor, axis)
+            fields.append(log_factor)
+        return fields

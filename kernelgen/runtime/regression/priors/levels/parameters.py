@@ -1,0 +1,110 @@
+"""The levels as a function of logarithms, and what is believed of those beforehand."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.kernels.operator import Operator
+from kernelgen.runtime.regression.beliefs import MOST_LOG, Beliefs
+from kernelgen.runtime.regression.priors.levels.levels import LevelPrior, term_variances
+from kernelgen.runtime.regression.readings.places import Domain, round_up
+from kernelgen.runtime.regression.tuning import TUNING
+
+# The search starts from a power law of this slope, with the complement weaker than the constrained part.
+_START_SLOPE, _START_OF_PARTS = 1.5, (-1.0, -4.0)
+# In tolls. At equal evidence the field obeys its constraints, and what chance shows in a few patches is not everywhere.
+_COMPLEMENT_TOLL, _SAMPLING_TOLL = 1 / 4, 1 / 2
+
+
+class LevelParameters:
+    """What each level of each part adds to the field's variance, each axis's stretch, and each column's variance."""
+
+    def __init__(
+        self, operators: Sequence[Operator], domain: Domain, spacing: Array, metric: Array, sizes: Array, sampled: bool
+    ) -> None:
+        """`spacing` is the samples', and `sizes` are the components'. `sampled` patches hold only some of them."""
+        self.operators, self._domain, self._spacing, self._sizes = tuple(operators), domain, spacing, sizes
+        self._arguments = domain, spacing, metric, sizes, sampled
+        self._space = space = domain.space
+        self._lengths = metric * np.max((domain.lengths / metric)[space])
+        spacing_scale = float(np.exp(np.log(spacing / self._lengths)[space].mean()))
+        count = round_up((1 - np.log2(TUNING.finest_level * spacing_scale)) * TUNING.levels_an_octave)
+        self.scales = 2.0 ** (1 - np.arange(count) / TUNING.levels_an_octave)
+        counts = [len(operators) * count, len(self._lengths), *(one.shape[1] for one in operators)]
+        levels, self.lengths, *self.columns = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
+        #: (parts, levels): where they stand among the logarithms.
+        self.levels = levels.reshape(len(operators), -1)
+        middle = self._lengths[None] * np.sqrt(spacing_scale)
+        self._unit_columns = [1 / self._scaled(one, np.ones(1), middle).sum(axis=(0, 1)) for one in operators]
+        self.beliefs = self._beliefs(sum(counts), sampled)
+
+    def prior(self, logs: Array, floor: float) -> LevelPrior:
+        lengths = self._stretched(logs)
+        columns = tuple(unit * np.exp(logs[own]) for unit, own in zip(self._unit_columns, self.columns, strict=True))
+        level_lengths = np.outer(self.scales, lengths)
+        norms = [self._scaled(*one, level_lengths=level_lengths) for one in zip(self.operators, columns, strict=True)]
+        # A level below the floor makes no difference, and is left out. The strongest always stays.
+        heard = logs[self.levels] >= min(floor, logs[self.levels[0]].max())
+        variances = heard * np.exp(logs[self.levels]) / [norm.sum(axis=(1, 2)) for norm in norms]
+        return LevelPrior(self.operators, self._domain, lengths, self.scales, variances, columns)
+
+    def jacobian(self, prior: LevelPrior) -> Array:
+        """Of the logarithms of the prior's own numbers, which stand in the same order."""
+        jacobian = np.eye(len(self.beliefs.start))
+        for part, operator in enumerate(prior.operators):
+            terms = self._scaled(operator, prior.columns[part], level_lengths=prior.level_lengths)
+            terms /= terms.sum(axis=(1, 2), keepdims=True)
+            jacobian[np.ix_(self.levels[part], self.lengths)] = 2 * terms.sum(axis=2) @ np.array(operator.orders)
+            jacobian[np.ix_(self.levels[part], self.columns[part])] = -terms.sum(axis=1)
+        stretches = self.lengths[self._space]
+        jacobian[:, stretches] -= jacobian[:, stretches].mean(axis=1, keepdims=True)
+        return jacobian
+
+    def resolution_tolls(self, logs: Array) -> Array:
+        """(levels,): on those that the samples hardly resolve at this stretch, and that can pass for noise."""
+        spacings = self.scales * np.min((self._stretched(logs) / self._spacing)[self._space])
+        return np.asarray(np.maximum(np.log2(TUNING.resolved_spacings / spacings), 0) / TUNING.levels_an_octave)
+
+    def unresolved_variances(self, prior: LevelPrior) -> Array:
+        """(m,): of the levels that are finer than the samples."""
+        unresolved = np.min((prior.level_lengths / self._spacing)[:, self._space], axis=1) < 1
+        return np.asarray(sum(unresolved @ prior.component_variances(part) for part in range(len(self.operators))))
+
+    def of_first_part(self) -> "LevelParameters":
+        return LevelParameters(self.operators[:1], *self._arguments)
+
+    def _beliefs(self, count: int, sampled: bool) -> Beliefs:
+        beliefs = Beliefs.of_variances(np.zeros(count))
+        lengths, columns, stretches = self.lengths, np.concatenate(self.columns), self.lengths[self._space]
+        parts = _START_OF_PARTS[: len(self.operators)]
+        beliefs.start[self.levels] = np.add.outer(parts, _START_SLOPE * np.log(self.scales))
+        beliefs.tolls[self.levels] = _SAMPLING_TOLL * sampled / TUNING.levels_an_octave
+        beliefs.tolls[self.levels[1:]] += _COMPLEMENT_TOLL / TUNING.levels_an_octave
+        bends = np.diff(np.eye(len(self.scales)), 2, axis=0) / TUNING.bend_spread * TUNING.levels_an_octave**1.5
+        for levels in self.levels:
+            beliefs.precision[np.ix_(levels, levels)] = bends.T @ bends
+
+        beliefs.is_variance[lengths] = beliefs.is_variance[columns] = False
+        beliefs.highest[lengths] = MOST_LOG  # nothing is known beforehand of the time's
+        beliefs.highest[stretches] = np.log(TUNING.most_stretch) / 2
+        beliefs.lowest[lengths] = -beliefs.highest[lengths]
+        beliefs.precision[lengths, lengths] = TUNING.bend_spread**-2
+        beliefs.precision[stretches, stretches] = (TUNING.sibling_spread / 2) ** -2  # they enter variances squared
+        beliefs.precision[columns, columns] = 2 * TUNING.sibling_spread**-2
+        # The score is far from quadratic in these, so their steps are short.
+        beliefs.largest_step[lengths] = 1
+        beliefs.largest_step[stretches] = 1 / 2
+        beliefs.largest_step[columns] = 2
+        beliefs.hold([own[0] for own in self.columns if len(own) == 1])
+        return beliefs
+
+    def _scaled(self, operator: Operator, columns: Array, level_lengths: Array) -> Array:
+        """(levels, orders, P): each term's variance, in the mean over the components and in their own sizes."""
+        return np.asarray(np.mean(term_variances(operator, level_lengths, columns) / self._sizes[:, None] ** 2, 2))
+
+    def _stretched(self, logs: Array) -> Array:
+        """The lengths. Those of space keep their product, since the levels already hold every size."""
+        log_lengths = logs[self.lengths]
+        log_lengths[self._space] -= log_lengths[self._space].mean()
+        return np.asarray(self._lengths * np.exp(log_lengths))

@@ -1,0 +1,82 @@
+"""The prior as a filter: the wavelength that it halves, and the variances that halve a given one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.regression.inputs.determinacy import balanced_rank
+from kernelgen.runtime.regression.noise.noise import Noise
+from kernelgen.runtime.regression.priors.levels.levels import LevelPrior
+from kernelgen.runtime.regression.readings.readings import Readings
+
+# A given smoothing is the filter 1 / (1 + (k / cutoff)^this).
+_POWER = 8
+
+
+def densities(readings: Readings, noise: Noise, volume: float) -> Array:
+    """(m,): the inverse variances of each component's readings in a unit of the sampled volume, for long waves."""
+    weights = readings.weights / noise.variances[:, None]
+    squares = weights if readings.directions is None else weights * readings.directions**2
+    return np.asarray(squares.sum(axis=1) / volume / noise.long_wave_gain)
+
+
+def signal_to_noise(prior: LevelPrior, part: int, densities: Array, wave_numbers: Array) -> Array:
+    """(waves, levels), for waves along the diagonal, whose numbers are in units of the prior's lengths.
+
+    On evenly spread samples the fit multiplies a wave by r / (1 + r), with r the sum over the levels.
+    """
+    dimension, operator = len(prior.lengths), prior.operators[part]
+    omega = np.outer(wave_numbers, 1 / prior.lengths) / np.sqrt(dimension)
+    rank = balanced_rank(operator.generic_symbol(prior.lengths))
+    gains = densities @ abs(operator.symbol(omega)) ** 2 @ prior.columns[part] / rank
+    heights = prior.variances[part] * np.prod(np.sqrt(2 * np.pi) * prior.level_lengths, axis=1)
+    return np.asarray(gains[:, None] * heights * np.exp(-(np.outer(wave_numbers, prior.scales) ** 2) / 2))
+
+
+def halved_wavelength(prior: LevelPrior, densities: Array) -> float:
+    """The geometric mean over the axes. A fit that keeps no wave gets the longest that the prior has."""
+    wave_numbers = np.geomspace(1 / prior.scales[0], 10 / prior.scales[-1], 500)
+    kept = signal_to_noise(prior, 0, densities, wave_numbers).sum(axis=1) >= 1
+    cutoff = wave_numbers[np.flatnonzero(kept).max(initial=0)]
+    return float(2 * np.pi / cutoff * np.exp(np.log(prior.lengths[prior.domain.space]).mean()))
+
+
+def halving(prior: LevelPrior, densities: Array, wavelength: float) -> LevelPrior:
+    """A power law that halves this wavelength along every axis. The complement gets no more than the data gave it."""
+    space = prior.domain.space
+    longest = 2 * prior.domain.lengths[space].max()
+    lengths = prior.lengths / np.exp(np.log(prior.lengths[space]).mean())
+    lengths[space] = 1
+    wavelength = min(wavelength, 10 * longest)
+    scales = 2 ** (np.arange(max(np.ceil(2 * np.log2(longest / wavelength)), 2), -6, -1) / 2) / np.pi
+    unit = replace(
+        prior,
+        lengths=wavelength * lengths,
+        scales=scales,
+        variances=np.ones((len(prior.operators), len(scales))),
+        local=None,
+    )
+    variances = []
+    for part in range(len(prior.operators)):
+        # Far above the cutoff the law is bent over, which keeps the field tame in gaps.
+        ratios = np.minimum(scales, 1) ** _POWER * np.maximum(scales, 1) ** len(prior.lengths)
+        shares = ratios / np.diag(signal_to_noise(unit, part, densities, 2 / scales))
+        shares /= signal_to_noise(unit, part, densities, np.array([2 * np.pi]))[0] @ shares
+        learnt = prior.component_variances(part).sum() / (shares @ unit.component_variances(part).sum(axis=1))
+        share = prior.component_variances(part).sum() / prior.component_variances(0).sum()
+        variances.append(shares * (min(max(learnt, share), 1) if part else 1))
+    return replace(unit, variances=np.array(variances))
+
+
+def time_scale(prior: LevelPrior, noise: Noise) -> float:
+    """After which the field's correlation has fallen to a half.
+
+    Levels as wide as the box pass for its mean. Changes that are smaller than the noise do not make frames unlike.
+    """
+    variances = prior.component_variances(0).sum(axis=1)
+    variances = variances * np.minimum(1 / (2 * prior.scales), 1) ** 4
+    durations = prior.level_lengths[:, -1]
+    lags = np.geomspace(durations[-1] / 2, 2 * durations[0], 200)
+    changes = -np.expm1(-((lags[:, None] / durations) ** 2) / 2) @ variances
+    return float(np.min(lags[changes >= (variances.sum() + noise.variances.sum()) / 2], initial=lags[-1]))

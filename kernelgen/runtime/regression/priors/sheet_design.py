@@ -1,0 +1,143 @@
+"""The fields of sheets of sources at the samples, by Fourier transforms."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import fft, sparse
+from scipy.interpolate import BarycentricInterpolator
+
+from kernelgen.common.tensors import Array, mesh, row_products
+from kernelgen.limits import require_memory
+from kernelgen.runtime.fields.source_sum import Layer
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.regression.placement.sheets import SheetLattices
+
+# The field is interpolated from so many nodes along each axis, of a lattice so many times finer than the sheet.
+_TAPS, _FINER = 4, 2
+# Waves across lines are partly unseen, so the stiffness under even samples is trusted only to this power.
+_TRUST = 0.6
+
+
+class SheetDesign:
+    """A `Design`. A sheet's field at one height is a convolution. It is found at a few, and interpolated."""
+
+    def __init__(
+        self, kernel: Kernel, lattices: SheetLattices, layers: Sequence[tuple[Layer, int]], scales: Array, points: Array
+    ) -> None:
+        """`layers` come with their levels. `scales` turn the amplitudes into strengths."""
+        points = points.clip(lattices.low, lattices.high)  # a grid's nodes without samples may lie beyond
+        self._sheets = [_Convolution(kernel, lattices, layer, level, points) for layer, level in layers]
+        self._scales = scales
+        self._ends = np.cumsum([math.prod(layer.shape) for layer, _ in layers])[:-1]
+
+    def sample(self, amplitudes: Array) -> Array:
+        pairs = zip(self._sheets, np.split(amplitudes * self._scales, self._ends, axis=1), strict=True)
+        return np.asarray(sum(sheet.field(strengths) for sheet, strengths in pairs))
+
+    def spread(self, fields: Array) -> Array:
+        return np.asarray(np.hstack([sheet.transposed(fields) for sheet in self._sheets]) * self._scales)
+
+    def preconditioner(self, weights: Array, deviations: Array) -> Callable[[Array], Array]:
+        """Sheet by sheet, and wave by wave."""
+        pairs = zip(self._sheets, np.split(deviations * self._scales, self._ends), strict=True)
+        stiffnesses = [sheet.stiffness(weights.sum(axis=1), strengths) for sheet, strengths in pairs]
+        return lambda gradient: np.hstack(
+            list(map(_divided_by_wave, np.split(gradient, self._ends, axis=1), stiffnesses))
+        )
+
+
+def _divided_by_wave(strengths: Array, stiffness: Array) -> Array:
+    axes = range(2, 1 + stiffness.ndim)
+    waves = fft.dctn(strengths.reshape(-1, *stiffness.shape), axes=axes) / stiffness
+    return np.asarray(fft.idctn(waves, axes=axes).reshape(strengths.shape))
+
+
+class _Convolution:
+    def __init__(self, kernel: Kernel, sheets: SheetLattices, layer: Layer, level: int, points: Array) -> None:
+        lattice = sheets.lattice(level, sheets.low, sheets.high)
+        step, across = sheets.step * 2**level / _FINER, len(lattice)
+        self._counts = tuple(map(len, lattice))
+        self._columns = layer.shape[0]
+        self._shape = tuple(fft.next_fast_len(2 * _FINER * count, real=True) for count in self._counts)
+        self._axes = tuple(range(-across, 0))
+        self._nodes = tuple(_FINER * count for count in self._counts)
+        # The field falls off like a power of the distance from the sheet, so it is a polynomial in its logarithm.
+        logs = np.log(abs(points[:, -1] - layer.positions[0, -1]))
+        count = 1 if np.ptp(logs) < 1e-9 else min(math.ceil(2.5 + 4 * np.ptp(logs)), 12)
+        nodes = logs.min() + np.ptp(logs) * (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+        require_memory(
+            64 * count * math.prod(self._shape) * math.prod(layer.family.operator.shape), "the survey", "crop it"
+        )
+        lags = mesh([step * fft.fftfreq(size, 1 / size) for size in self._shape]).reshape(-1, across)
+        offsets = (np.c_[lags, np.full(len(lags), -sheets.side * math.exp(log_height))] for log_height in nodes)
+        zero = (0,) * (across + 1)
+        responses = np.array([layer.family.fields(kernel.formulas, offset, zero, layer.distance) for offset in offsets])
+        #: (heights, m, columns, *waves).
+        self._spectra = fft.rfftn(responses.reshape(*responses.shape[:-1], *self._shape), axes=self._axes)
+        cells = (points[:, :-1] - layer.positions[0, :-1]) / step
+        first = np.floor(cells).astype(int) - (_TAPS // 2 - 1)
+        weights = row_products([_lagrange(np.arange(_TAPS), fraction) for fraction in (cells - first).T])
+        taps = np.array(list(itertools.product(range(_TAPS), repeat=across)))
+        columns = np.ravel_multi_index(tuple(np.moveaxis(first[:, None] + taps, -1, 0)), self._nodes).ravel()
+        pattern = (columns, len(taps) * np.arange(len(points) + 1))
+        shape = (len(points), math.prod(self._nodes))
+        self._heights = [
+            (spectra, sparse.csr_array(((weights * share[:, None]).ravel(), *pattern), shape))
+            for spectra, share in zip(self._spectra, _lagrange(nodes, logs).T, strict=True)
+        ]
+        self._sources: Any = (..., *[slice(None, None, _FINER)] * across)
+
+    def stiffness(self, weights: Array, deviations: Array) -> Array:
+        """(columns, *cosines), for the components' total weights and the strengths' prior standard deviations."""
+        waves = [np.arange(n) * size // (2 * _FINER * n) for n, size in zip(self._counts, self._shape, strict=True)]
+        power = np.mean(abs(self._spectra[..., *np.ix_(*waves)] / _FINER ** len(waves)) ** 2, axis=0)
+        variances = deviations.reshape(self._columns, *self._counts) ** 2
+        even = 1 + np.tensordot(weights, power, 1) * variances / math.prod(self._counts)
+        return np.asarray(even.mean() * (even / even.mean()) ** _TRUST)
+
+    def field(self, strengths: Array) -> Array:
+        """(batch, columns · sources) -> (batch, m, n)."""
+        lattice = np.zeros((len(strengths), self._columns, *self._nodes))
+        lattice[self._sources] = strengths.reshape(len(strengths), -1, *self._counts)
+        waves = self._waves(lattice)
+
+        def at_height(spectra: Array, interpolation: sparse.csr_array) -> Array:
+            values = self._values(sum(spectra[:, column] * waves[:, None, column] for column in range(self._columns)))
+            return np.asarray((interpolation @ values.reshape(-1, interpolation.shape[1]).T).T)
+
+        shares = threads.each(lambda height: at_height(*height), self._heights)
+        return np.asarray(sum(shares)).reshape(len(strengths), -1, shares[0].shape[-1])
+
+    def transposed(self, fields: Array) -> Array:
+        def at_height(spectra: Array, interpolation: sparse.csr_array) -> Array:
+            values = (interpolation.T @ fields.reshape(-1, fields.shape[-1]).T).T
+            waves = self._waves(values.reshape(*fields.shape[:2], *self._nodes))
+            return np.asarray(sum(spectrum.conj() * waves[:, row, None] for row, spectrum in enumerate(spectra)))
+
+        waves = sum(threads.each(lambda height: at_height(*height), self._heights))
+        return np.asarray(self._values(waves)[self._sources].reshape(len(fields), -1))
+
+    def _waves(self, values: Array) -> Array:
+        """Axis by axis, which spares the padding's transforms."""
+        waves = fft.rfft(values, self._shape[-1])
+        for axis in self._axes[:-1]:
+            waves = fft.fft(waves, self._shape[axis], axis, overwrite_x=True)
+        return np.asarray(waves)
+
+    def _values(self, waves: Any) -> Array:
+        for axis in self._axes[:-1]:
+            waves = fft.ifft(waves, axis=axis, overwrite_x=True)[..., : self._nodes[axis], *[slice(None)] * ~axis]
+        return np.asarray(fft.irfft(waves, self._shape[-1])[..., : self._nodes[-1]])
+
+
+def _lagrange(nodes: Array, places: Array) -> Array:
+    """(places, nodes)."""
+    return (
+        np.ones((len(places), 1))
+        if len(nodes) == 1
+        else np.asarray(BarycentricInterpolator(nodes, np.eye(len(nodes)))(places))
+    )

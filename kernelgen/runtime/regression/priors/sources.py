@@ -1,0 +1,63 @@
+"""Sources at given places, with independent strengths."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from kernelgen.common.multiindex import Orders
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.fields.source_sum import Layer
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.regression.beliefs import Beliefs
+from kernelgen.runtime.regression.priors.terms import Contribution, Term
+
+# So many points measure the size of a layer's fields.
+_PROBES = 100
+# Strengths that nearly cancel give a small field, so a layer's variance may have to be this far above the data's.
+_MOST_LOG = 25.0
+
+
+class SourceLayers(Term):
+    """Each layer has a variance. The amplitudes are the strengths, over `scales`."""
+
+    def __init__(self, kernel: Kernel, layers: Sequence[Layer], points: Array, sizes: Array) -> None:
+        """`points` are where the field is wanted, and `sizes` are its components'."""
+        self.kernel, self.layers = kernel, list(layers)
+        probes, zero = points[:: len(points) // _PROBES + 1], (0,) * kernel.dimension
+        #: For each layer, of each of its columns, which differ in their units.
+        self.column_scales = []
+        for layer in layers:
+            squares = np.mean((layer.fields(kernel, probes, zero) / sizes[:, None, None]) ** 2, axis=(0, 1))
+            self.column_scales.append((squares.reshape(layer.shape).sum(axis=1) + 1e-300) ** -0.5)
+        self.beliefs = Beliefs.of_variances(np.full(len(layers), -1.0))
+        self.beliefs.highest[:] = _MOST_LOG
+        self._number()
+
+    def __call__(self, points: Array, nu: Orders | None = None) -> Array:
+        nu = nu or (0,) * self.kernel.dimension
+        fields = np.concatenate([layer.fields(self.kernel, points, nu) for layer in self.layers], axis=2)
+        fields *= self.scales
+        return np.moveaxis(fields, -1, 0)
+
+    def contribution(self, amplitudes: Array) -> Contribution:
+        strengths = np.split((amplitudes.T * self.scales).T, self._ends[:-1])
+        return Contribution([pair for pair in zip(self.layers, strengths, strict=True) if len(pair[1])])
+
+    def times(self, points: Array, amplitudes: Array, nu: Orders | None = None) -> Array:
+        nu = nu or (0,) * self.kernel.dimension
+        layers = self.contribution(amplitudes).sources
+        return np.asarray(sum(layer.total(self.kernel, points, nu, strengths) for layer, strengths in layers))
+
+    def wavelength(self, variances: Array, floor: float) -> float:
+        """A wave of number k is weaker by exp(−k · distance) at the samples."""
+        decays = np.maximum(np.log(np.maximum(variances, floor) / floor) / 2, 1)
+        return float(2 * np.pi * np.min([layer.distance for layer in self.layers] / decays))
+
+    def _number(self) -> None:
+        counts = [math.prod(layer.shape) for layer in self.layers]
+        self._ends = np.cumsum(counts)
+        self.profiles = linalg.block_diag(*(np.ones((1, count)) for count in counts))
+        pairs = zip(self.column_scales, self.layers, strict=True)
+        self.scales: Array = np.concatenate([np.repeat(scales, layer.shape[1]) for scales, layer in pairs])

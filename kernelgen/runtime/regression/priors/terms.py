@@ -1,0 +1,163 @@
+"""Terms that are finite sums of known fields, with independent Gaussian amplitudes.
+
+A new kind derives from `Term`, and gives its fields, its variances, and what its amplitudes add to a result.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import linalg
+
+from kernelgen.common.multiindex import Orders
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.fields.source_sum import Layer
+from kernelgen.runtime.regression.beliefs import Beliefs
+from kernelgen.runtime.regression.readings.patches import Patches
+
+
+class Contribution(NamedTuple):
+    """What a term adds to a result."""
+
+    #: Layers with their flattened strengths.
+    sources: Sequence[tuple[Layer, Array]] = ()
+    #: (m, 1 + d), as in `Trend`.
+    affine: Array | float = 0.0
+
+
+class Design(Protocol):
+    """A term's fields at some points, as a linear operator. Amplitudes are (batch, size), and fields (batch, m, n)."""
+
+    def sample(self, amplitudes: Array) -> Array: ...
+
+    def spread(self, fields: Array) -> Array:
+        """The transpose of `sample`."""
+
+    def preconditioner(self, weights: Array, deviations: Array) -> Callable[[Array], Array]:
+        """About (1 + Dᵀ W D)⁻¹, for the design D times `deviations` and the components' `weights` (m, n)."""
+
+
+class Term(ABC):
+    """The amplitudes have the variances `variances @ profiles`. A variance of 1 gives a field of the data's size."""
+
+    #: (variances, size).
+    profiles: Array
+    #: Of the variances.
+    beliefs: Beliefs
+    #: Whether `design` is far quicker than a matrix.
+    has_fast_design = False
+    #: The share of the data's size to which its design and its covariances agree with its fields.
+    accuracy = 0.0
+
+    @property
+    def size(self) -> int:
+        return int(self.profiles.shape[1])
+
+    @abstractmethod
+    def __call__(self, points: Array, nu: Orders | None = None) -> Array:
+        """(size, m, n): the fields, or their derivative."""
+
+    @abstractmethod
+    def contribution(self, amplitudes: Array) -> Contribution: ...
+
+    def times(self, points: Array, amplitudes: Array, nu: Orders | None = None) -> Array:
+        """(size, ...) -> (m, n, ...): the fields of these amplitudes."""
+        return np.tensordot(self(points, nu), amplitudes, (0, 0))
+
+    def design(self, points: Array) -> Design:
+        return _MatrixDesign(self(points))
+
+    def covariances(self, patches: Patches, variances: Array) -> Array:
+        """(sets, variances) -> (batch, sets, readings, readings)."""
+        batch, count, nodes, dimension = patches.quadrature.shape
+        fields = self(patches.quadrature.reshape(-1, dimension))
+        fields = fields.reshape(*fields.shape[:2], batch, count, nodes).mean(axis=-1)
+        return weighted_products(patches.read(fields.transpose(2, 0, 1, 3)), variances @ self.profiles)
+
+    def above(self, variances: Array, floor: float) -> "Term":
+        """Without fields whose variance, in units of the data's, is below the floor, if that saves work."""
+        return self
+
+    def wavelength(self, variances: Array, floor: float) -> float:
+        """Of the shortest wave whose variance is above the floor."""
+        return np.inf
+
+    def halving(self, variances: Array, floor: float) -> Array:
+        """The variances for a smoothing that the user has given, and for which the term was made."""
+        return variances
+
+
+def weighted_products(fields: Array, variances: Array) -> Array:
+    """(batch, size, rows, n) and (sets, size) -> (batch, sets, readings, readings)."""
+    batch, size, rows, count = fields.shape
+    flat = fields.reshape(batch, size, rows * count)
+    products = np.empty((batch, len(variances), rows * count, rows * count))
+    for number, of_amplitudes in enumerate(variances):
+        used = np.flatnonzero(of_amplitudes)
+        scaled = flat[:, used] * np.sqrt(of_amplitudes[used])[:, None]
+        np.matmul(scaled.swapaxes(1, 2), scaled, out=products[:, number])
+    return products
+
+
+class TermSum(Term):
+    """Terms side by side, which are a term again. Those with a fast design come last."""
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        self.terms = sorted(terms, key=lambda term: term.has_fast_design)
+        self.profiles = linalg.block_diag(*(term.profiles for term in self.terms))
+        self.beliefs = Beliefs.joined([term.beliefs for term in self.terms])
+        self.accuracy = max(term.accuracy for term in self.terms)
+        self.has_fast_design = self.terms[-1].has_fast_design
+
+    def by_term(self, amplitudes: Array) -> list[tuple[Term, Array]]:
+        ends = np.cumsum([term.size for term in self.terms])
+        return list(zip(self.terms, np.split(amplitudes, ends[:-1]), strict=True))
+
+    def __call__(self, points: Array, nu: Orders | None = None) -> Array:
+        return np.concatenate([term(points, nu) for term in self.terms])
+
+    def contribution(self, amplitudes: Array) -> Contribution:
+        found = [term.contribution(own) for term, own in self.by_term(amplitudes)]
+        return Contribution([layer for one in found for layer in one.sources], sum(one.affine for one in found))
+
+    def times(self, points: Array, amplitudes: Array, nu: Orders | None = None) -> Array:
+        return np.asarray(sum(term.times(points, own, nu) for term, own in self.by_term(amplitudes)))
+
+    def covariances(self, patches: Patches, variances: Array) -> Array:
+        readings = patches.values[0].size
+        total = np.zeros((len(patches.values), len(variances), readings, readings))
+        for term, own in self._variances_by_term(variances):
+            sets = np.flatnonzero(own.any(axis=1))
+            for number, covariance in zip(sets, term.covariances(patches, own[sets]).swapaxes(0, 1), strict=True):
+                total[:, number] += covariance
+        return total
+
+    def above(self, variances: Array, floor: float) -> "TermSum":
+        return TermSum([term.above(own, floor) for term, own in self._variances_by_term(variances)])
+
+    def wavelength(self, variances: Array, floor: float) -> float:
+        return min(term.wavelength(own, floor) for term, own in self._variances_by_term(variances))
+
+    def halving(self, variances: Array, floor: float) -> Array:
+        return np.concatenate([term.halving(own, floor) for term, own in self._variances_by_term(variances)])
+
+    def _variances_by_term(self, variances: Array) -> list[tuple[Term, Array]]:
+        ends = np.cumsum([len(term.profiles) for term in self.terms])
+        return list(zip(self.terms, np.split(variances, ends[:-1], axis=-1), strict=True))
+
+
+class _MatrixDesign:
+    def __init__(self, fields: Array) -> None:
+        self._fields = fields
+
+    def sample(self, amplitudes: Array) -> Array:
+        return np.tensordot(amplitudes, self._fields, 1)
+
+    def spread(self, fields: Array) -> Array:
+        return np.tensordot(fields, self._fields, ((1, 2), (1, 2)))
+
+    def preconditioner(self, weights: Array, deviations: Array) -> Callable[[Array], Array]:
+        normal = self.spread(self._fields * weights) * np.outer(deviations, deviations)
+        inverse = np.linalg.inv(normal + np.eye(len(normal)))
+        return lambda gradient: np.asarray(gradient @ inverse)

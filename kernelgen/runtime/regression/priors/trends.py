@@ -1,0 +1,65 @@
+"""The constant and affine fields that obey the constraints."""
+
+import numpy as np
+
+from kernelgen.common.multiindex import Orders
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.fields.grid import Grid
+from kernelgen.runtime.fields.trend import centred_frame, obeying_trends
+from kernelgen.runtime.kernels.kernel import Part
+from kernelgen.runtime.kernels.operator import Operator
+from kernelgen.runtime.regression.beliefs import Beliefs
+from kernelgen.runtime.regression.inputs.region import Region
+from kernelgen.runtime.regression.priors.terms import Contribution, Term
+from kernelgen.runtime.regression.readings.readings import Readings
+
+
+class Trends(Term):
+    """The uniform fields, then all the affine ones. They have no slope along a period.
+
+    Each of the two sets has a variance, and is orthonormal over the box, with the components in units of their sizes.
+    """
+
+    def __init__(self, constraints: Operator, region: Region, sizes: Array, decays: bool = False) -> None:
+        """A field that `decays` away from its sources has no slope, and a uniform part only if the evidence asks."""
+        self.box: Grid = region.box
+        half, self._size = centred_frame(self.box)
+        self._centre = self.box.origin + half
+        scales = np.outer(1 / sizes, [1, *(half / self._size / 3**0.5)]).ravel()
+        bases = []
+        for sloped in (False, True)[: 2 - decays]:
+            slopes = [sloped and not periodic for periodic in region.domain.periodic]
+            basis = obeying_trends(constraints, len(sizes), self._size, slopes)
+            bases.append(np.linalg.solve(np.linalg.qr(scales[:, None] * basis)[1].T, basis.T))
+        #: (fields, m, 1 + d), as in `Trend`.
+        self.basis: Array = np.vstack(bases).reshape(-1, len(sizes), 1 + len(half))
+        self.profiles = np.repeat(np.eye(len(bases)), [len(basis) for basis in bases], axis=1)
+        # The toll keeps a slope that other terms can explain from being carried across the whole box.
+        self.beliefs = Beliefs.of_variances([0, -2][: len(bases)], [0, 1][: len(bases)])
+        if not decays:
+            self.beliefs.hold(0)
+
+    def __call__(self, points: Array, nu: Orders | None = None) -> Array:
+        """(fields, m, n)."""
+        factors = np.vstack([np.ones(len(points)), (points - self._centre).T / self._size])
+        if nu is not None and any(nu):
+            factors = np.outer([0, *nu], np.full(len(points), (sum(nu) == 1) / self._size))
+        return np.asarray(self.basis @ factors)
+
+    def contribution(self, amplitudes: Array) -> Contribution:
+        return Contribution(affine=np.tensordot(amplitudes, self.basis, 1))
+
+
+def uniform_field(part: Part, readings: Readings) -> Array:
+    """(m,): one that obeys the constraints, near the readings. It is taken out first, so offsets cost no digits."""
+    used = readings.weights > 0
+    if readings.directions is None:
+        middle = np.array(
+            [
+                np.median(row[is_used]) if is_used.any() else 0
+                for row, is_used in zip(readings.values, used, strict=True)
+            ]
+        )
+    else:
+        middle = np.linalg.lstsq(readings.directions.T[used[0]], readings.values[used])[0]
+    return np.asarray(part.free_constants() @ middle)

@@ -1,0 +1,1 @@
+"""What was measured: linear readings of the field at places, and small patches of them."""

@@ -1,0 +1,33 @@
+"""Which solver suits a regression. They all give the same posterior, so size may choose."""
+
+import numpy as np
+
+from kernelgen.runtime.regression.priors.prior import Prior
+from kernelgen.runtime.regression.readings.readings import Readings
+from kernelgen.runtime.regression.solvers.by_qr import ByQr
+from kernelgen.runtime.regression.solvers.by_readings import ByReadings
+from kernelgen.runtime.regression.solvers.interface import Regression, Solver
+from kernelgen.runtime.regression.solvers.iterative.by_iteration import ByIteration
+from kernelgen.runtime.regression.tuning import TUNING
+
+# The most that the terms' design may have as a matrix.
+_DENSE_ENTRIES = 6e7
+
+
+def suits_qr(prior: Prior) -> bool:
+    return prior.levels is None and not prior.terms.has_fast_design
+
+
+def is_iterated(prior: Prior, samples: Readings) -> bool:
+    """Whether there are too many readings for their covariance."""
+    readings = np.count_nonzero(samples.weights)
+    return bool(readings > TUNING.dense_readings or readings * prior.terms.size > _DENSE_ENTRIES)
+
+
+def solved(regression: Regression) -> Solver:
+    if suits_qr(regression.prior):
+        return ByQr(regression)
+    # A series goes by modes, which alone know what its frames cannot tell apart.
+    if regression.domain.clock or is_iterated(regression.prior, regression.samples):
+        return ByIteration(regression)
+    return ByReadings(regression)

@@ -1,0 +1,84 @@
+"""The solver for many readings: conjugate gradients on the amplitudes of the prior's modes and terms."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from kernelgen.common.multiindex import Orders
+from kernelgen.common.progress import progress
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.regression.priors.terms import TermSum
+from kernelgen.runtime.regression.solvers.interface import Coefficients, Regression, Solver
+from kernelgen.runtime.regression.solvers.iterative.blocks import Block, TermBlock
+from kernelgen.runtime.regression.solvers.iterative.level_block import LevelBlock
+from kernelgen.runtime.regression.solvers.iterative.resolution import resolution_for
+from kernelgen.runtime.regression.solvers.iterative.system import System
+
+# Their spread gives a standard error within an eighth.
+_DRAWS = 32
+_NUMBERS_AT_ONCE = 1 << 22
+_POINTS_AT_ONCE = 1 << 13
+
+
+class ByIteration(Solver):
+    def __init__(self, regression: Regression) -> None:
+        self._regression, levels = regression, regression.prior.levels
+        self._resolution = resolution_for(levels, regression) if levels else None
+        self.knots = self._resolution.knots if self._resolution else []
+        self._stage = 0
+        solved = self._system.solve()
+        self._stage = self._system.stage  # so that a pickled copy draws the same fields
+        self.mean = self._system.coefficients(solved.unknowns[0])
+        self.remaining = solved.remaining
+        self.name = "coefficients" if self._system.is_direct else "iterative"
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_system"}
+
+    def variances(self, points: Array, nu: Orders) -> Array:
+        system = self._system
+        result = np.zeros((len(points), self._regression.components))
+        for some in threads.blocks(len(points), _POINTS_AT_ONCE):
+            pairs = zip(system.blocks, system.by_block(self._drawn), strict=True)
+            fields = sum(np.vstack(block.at(points[some], nu, np.split(own, _DRAWS // 4))) for block, own in pairs)
+            result[some] = np.mean(np.square(fields), axis=0).T
+        if self._resolution:
+            shortest = np.prod((np.pi / self._regression.spacing) ** (2 * np.array(nu)))
+            result += self._resolution.bands[0].unresolved * shortest
+        return result
+
+    def deviations(self, count: int, rng: np.random.Generator) -> Iterator[Coefficients]:
+        return map(self._system.coefficients, self._errors(count, rng))
+
+    @functools.cached_property
+    def _system(self) -> System:
+        regression, prior, samples = self._regression, self._regression.prior, self._regression.samples
+        sets = [samples, *regression.walls]
+        unresolved = self._resolution.unresolved if self._resolution else np.zeros(regression.components)
+        noise = regression.noise_covariance(unresolved if samples.directions is None else unresolved.mean())
+        # Terms without a fast design share the levels' preconditioner, as their fields are much alike.
+        plain = TermSum([term for term in prior.terms.terms if not term.has_fast_design])
+        variances, weights = prior.amplitude_variances[: plain.size], noise.long_wave_weights
+        blocks: list[Block] = [
+            LevelBlock(self._resolution, regression, plain, variances, weights)
+            if self._resolution
+            else TermBlock(plain, variances, sets, weights)
+        ]
+        by_term = prior.terms.by_term(prior.amplitude_variances)
+        blocks += [TermBlock(term, own, sets, weights) for term, own in by_term if term.has_fast_design]
+        system = System(sets, noise, blocks)
+        system.stage = max(system.stage, self._stage)
+        return system
+
+    @functools.cached_property
+    def _drawn(self) -> Array:
+        return np.array(list(self._errors(_DRAWS, np.random.default_rng(0))))
+
+    def _errors(self, count: int, rng: np.random.Generator) -> Iterator[Array]:
+        system = self._system
+        room = sum(block.room for block in system.blocks) + self._regression.samples.values.size
+        batch_size = 2 ** int(np.clip(np.log2(_NUMBERS_AT_ONCE / room), 0, np.log2(_DRAWS)))
+        for block in progress(blocks := threads.blocks(count, batch_size), "error bars", len(blocks)):
+            yield from system.errors(block.stop - block.start, rng)

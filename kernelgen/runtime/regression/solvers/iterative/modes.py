@@ -1,0 +1,78 @@
+"""A potential as a tensor product of modes, with nearly independent amplitudes.
+
+Along each axis the modes are the eigenvectors of the prior's covariance on the interval. For one level their products
+are independent exactly. For a sum of levels, each product gets its own variance, and the small rest is dropped.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from kernelgen.common.tensors import Array, row_products
+from kernelgen.runtime.fields.spline_plan import Knots
+from kernelgen.runtime.regression.priors.levels.levels import LevelPrior
+from kernelgen.runtime.regression.priors.levels.waves import Waves
+from kernelgen.runtime.regression.solvers.knots import Interpolation
+from kernelgen.runtime.regression.solvers.spaces import Space
+from kernelgen.runtime.regression.tuning import TUNING
+
+#: Half waves along one axis. The basis is dense, so its cost grows with the cube of this.
+MOST_MODES = 2048
+
+
+class Bands(NamedTuple):
+    """How far each level of a part stands out of the noise."""
+
+    #: (levels,): in standard deviations of its spectrum, or 0 if it nowhere does.
+    reaches: Array
+    #: (d,): the highest wave number that does, and that the samples resolve.
+    highest: Array
+    #: (m,): the field's variance in waves too short for the samples.
+    unresolved: Array
+
+
+def bands(prior: LevelPrior, part: int, densities: Array, spacing: Array) -> Bands:
+    """`densities` (m,) are the inverse variances of each component's readings in a unit of volume."""
+    lengths = prior.level_lengths
+    variances = prior.component_variances(part)
+    frame_steps = np.array([prior.domain.frame_step(axis) for axis in range(len(spacing))])
+    volumes = np.prod(np.clip(np.sqrt(2 * np.pi) * lengths, frame_steps, prior.domain.lengths), axis=1)
+    ratios = variances @ densities * volumes / TUNING.numerical_error**2
+    degree = prior.operators[part].degree
+    reaches = np.where(ratios > 1, np.sqrt(2 * np.log(np.maximum(ratios, 1)) + 6 * degree + 4), 0)
+    limits = np.pi / np.maximum(spacing, prior.domain.lengths / MOST_MODES)
+    # A derivative moves a bell's spectrum outward, as further dimensions would.
+    beyond = special.chdtrc(1 + 2 * degree / len(limits), (limits * lengths) ** 2) * (frame_steps == 0)
+    highest = np.minimum(np.max(reaches[:, None] / prior.wave_scales, axis=0), limits)
+    return Bands(reaches, highest, np.minimum(beyond.sum(axis=1), 1) @ variances)
+
+
+def modes(prior: LevelPrior, part: int, knots: Knots, band: Bands, even_cutoff: bool) -> tuple[Space, Array]:
+    """(the space, its amplitudes' variances (P, *shape)).
+
+    Under a steep spectrum the modes resemble polynomials, and pass shorter waves at the ends than in the middle. For an
+    `even_cutoff` they are taken from a flatter one.
+    """
+    chosen = np.flatnonzero(band.reaches) if band.reaches.any() else prior.variances[part].argmax(keepdims=True)
+    lengths, variances = prior.level_lengths[chosen], prior.variances[part][chosen]
+    frame_steps = [prior.domain.frame_step(axis) for axis in range(len(band.highest))]
+    widths = np.minimum(np.maximum(np.sqrt(2 * np.pi) * lengths, frame_steps) / prior.domain.lengths, 1)
+    vectors, shares = [], []
+    for axis, highest in enumerate(band.highest):
+        interpolation = Interpolation(knots, axis)
+        tables = [
+            Waves.of_bell(prior.domain, axis, length, max(reach, 4), highest).at(interpolation.coordinates)
+            for length, reach in zip(lengths[:, axis], band.reaches[chosen], strict=True)
+        ]
+        # The covariance of the waves along this axis, which the other axes average over their whole length.
+        scales = np.sqrt(variances * np.prod(np.delete(widths, axis, 1), axis=1))
+        scales = (scales / scales.max()) ** (1 / 4 if even_cutoff else 1)
+        roots = np.hstack([scale * table for scale, table in zip(scales, tables, strict=True)])
+        basis, singular, _ = linalg.svd(roots, full_matrices=False, lapack_driver="gesdd")
+        basis = basis[:, singular > 1e-14 * singular[0]]
+        vectors.append(interpolation @ basis)
+        shares.append(np.array([np.sum((basis.T @ table) ** 2, axis=1) for table in tables]))
+    space = Space(knots, vectors)
+    products: Any = (variances[:, None] * shares[0]).T @ row_products([np.ones((len(chosen), 1)), *shares[1:]])
+    return space, np.multiply.outer(prior.columns[part], products.reshape(space.shape))

@@ -1,0 +1,164 @@
+"""An approximate inverse of the levels' normal matrix: exact for the strongest unknowns, and along lines of modes."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.numerics.cholesky import shifted_cholesky
+from kernelgen.runtime.regression.priors.terms import Term
+from kernelgen.runtime.regression.readings.readings import Readings
+from kernelgen.runtime.regression.solvers.iterative import normal_matrix
+from kernelgen.runtime.regression.solvers.iterative.bases import Basis, gauge_fixed
+from kernelgen.runtime.regression.solvers.iterative.normal_matrix import GriddedWeights
+
+# In the blocks along one axis.
+_MOST_NUMBERS = 1 << 24
+# With bumps, the matrix is summed over samples. That is dearer, so only this share of the unknowns is exact,
+_SHARE_WITH_BUMPS = 2 / 3
+# it takes about so many readings for each of them,
+_READINGS_AN_UNKNOWN = 4.0
+# and they are chosen where so many random sums of the unknowns' fields are large.
+_PROBES = 8
+_SAMPLES_AT_ONCE = 256
+
+
+class NormalEquations(NamedTuple):
+    """The unknowns are the terms' and then each basis's, all over their prior standard deviations."""
+
+    terms: Term
+    deviations: Array
+    bases: Sequence[Basis]
+    #: For the samples, and then for each wall, which reads the first part alone.
+    sets: Sequence[Readings]
+    weights: Sequence[Array]
+    gridded: Sequence[GriddedWeights]
+    sample: Callable[[Array], list[Array]]
+
+
+class Preconditioner:
+    def __init__(self, equations: NormalEquations, damping: float, most: int, lines: bool) -> None:
+        """About `most` unknowns are exact."""
+        bases, count = equations.bases, equations.terms.size
+        has_bumps = any(basis.indices is not None for basis in bases)
+        strength = _threshold(bases, most * (_SHARE_WITH_BUMPS if has_bumps else 1))
+        masks = [np.zeros(basis.deviations.shape, bool) for basis in bases]
+        for mask, basis in zip(masks, bases, strict=True):
+            mask[(slice(None), *basis.strong(strength))] = True
+        self._exact = np.concatenate([np.ones(count, bool), *map(np.ravel, masks)])
+        self.is_exact = bool(self._exact.all())
+        self._diagonal = damping + np.concatenate([np.zeros(count), *(basis.strengths.ravel() for basis in bases)])
+        strongest = [basis.above(strength) for basis in bases]
+        if has_bumps:
+            shares = self._exact * (np.arange(len(self._exact)) >= count) / self._diagonal
+            matrix = _summed_over_samples(equations, strongest, shares)
+        else:
+            matrix = _summed_over_grids(equations, strongest)
+        self._scales = (np.diag(matrix) + damping) ** -0.5
+        matrix *= self._scales
+        matrix *= self._scales[:, None]
+        self._factor = shifted_cholesky(matrix, 1.0, 1e-13, growth=100)
+        ends = np.cumsum([count, *(mask.size for mask in masks)])
+        self._lines = [
+            (slice(start, stop), _Lines(basis, equations.gridded[: 1 if basis.part else None], damping))
+            for basis, mask, start, stop in zip(bases, masks, ends, ends[1:], strict=False)
+            if lines and basis.indices is None and not (mask.all() if has_bumps else self.is_exact)
+        ]
+
+    def __call__(self, gradient: Array) -> Array:
+        """(batch, unknowns)."""
+        result = gradient / self._diagonal
+        scaled = gradient[:, self._exact] * self._scales
+        result[:, self._exact] = linalg.lapack.dpotrs(self._factor, scaled.T, lower=True)[0].T * self._scales
+        for own, lines in self._lines:
+            result[:, own] += lines(gradient[:, own])
+        return np.asarray(result)
+
+
+class _Lines:
+    """Exact along one axis at a time. The modes at the ends of an axis and of its band are far from orthogonal."""
+
+    def __init__(self, basis: Basis, weights: Sequence[GriddedWeights], damping: float) -> None:
+        self._shape, self._inverses = basis.deviations.shape, {}
+        for axis, count in enumerate(basis.space.shape):
+            if basis.deviations.size * count <= _MOST_NUMBERS:
+                blocks = sum(normal_matrix.along_lines(one, basis.space, basis.operator, axis) for one in weights)
+                deviations = np.moveaxis(basis.deviations, axis + 1, -1)
+                blocks = gauge_fixed(basis.operator, blocks * deviations[..., None] * deviations[..., None, :])
+                scales = (np.einsum("...ii->...i", blocks) + damping) ** -0.5
+                products = scales[..., None] * scales[..., None, :]
+                blocks *= products
+                np.einsum("...ii->...i", blocks)[...] = 1 + 1e-12
+                self._inverses[axis] = np.linalg.inv(blocks) * products
+
+    def __call__(self, gradient: Array) -> Array:
+        by_mode = gradient.T.reshape(*self._shape, -1)
+        total = np.zeros((*self._shape, len(gradient)))
+        for axis, inverses in self._inverses.items():
+            total += np.moveaxis(inverses @ np.moveaxis(by_mode, axis + 1, -2), -2, axis + 1)
+        return total.reshape(-1, len(gradient)).T
+
+
+def _threshold(bases: Sequence[Basis], most: float) -> float:
+    """The strength above which there are no more unknowns than these, by bisection of its logarithm."""
+    low, high = -50.0, 100.0
+    for _ in range(12):
+        middle = (low + high) / 2
+        count = sum(basis.strengths[(slice(None), *basis.strong(math.exp(middle)))].size for basis in bases)
+        low, high = (middle, high) if count > most else (low, middle)
+    return math.exp(high) * (low > -50)
+
+
+def _summed_over_grids(equations: NormalEquations, bases: Sequence[Basis]) -> Array:
+    """The normal matrix's upper triangle. On the gridded weights, the sums for modes are separable."""
+    ends = np.cumsum([equations.terms.size, *(basis.deviations.size for basis in bases)])
+    blocks = list(map(slice, ends[:-1], ends[1:]))
+    terms = slice(ends[0])
+    matrix = np.zeros((ends[-1], ends[-1]))
+    for number, gridded in enumerate(equations.gridded):
+        read = [(basis.space, basis.operator) for basis in bases if not (number and basis.part)]
+        among, beside = normal_matrix.with_fields(gridded, equations.terms, read)
+        matrix[terms, terms] += among
+        for row, left in enumerate(read):
+            matrix[terms, blocks[row]] += beside[row]
+            for column, right in enumerate(read[row:], row):
+                matrix[blocks[row], blocks[column]] += normal_matrix.between_modes(gridded, left, right)
+    deviations = np.concatenate([equations.deviations, *(basis.deviations.ravel() for basis in bases)])
+    matrix *= deviations
+    matrix *= deviations[:, None]
+    return matrix
+
+
+def _summed_over_samples(equations: NormalEquations, bases: Sequence[Basis], shares: Array) -> Array:
+    """The normal matrix from a weighted sample of the readings. `shares` are one over the unknowns' diagonal, or 0."""
+    rng = np.random.default_rng(0)
+    probes = equations.sample(np.sqrt(shares) * rng.choice([-1, 1], (_PROBES, len(shares))))
+    blocks = []
+    for number, (readings, weights, fields) in enumerate(zip(equations.sets, equations.weights, probes, strict=True)):
+        leverages = np.mean(readings.of(fields) ** 2 * weights, axis=(0, 1))
+        chances = np.minimum(_READINGS_AN_UNKNOWN * leverages, 1)
+        # Samples lie in the order of their places, so even steps through the running sum spread the choice.
+        chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
+        blocks += [
+            (number, chosen[some], np.sqrt(weights[:, chosen[some]] / chances[chosen[some]]))
+            for some in threads.blocks(len(chosen), _SAMPLES_AT_ONCE)
+        ]
+    size = equations.terms.size + sum(basis.deviations.size for basis in bases)
+    workers = threads.count()
+
+    def total_of(start: int) -> Array:
+        total = np.zeros((size, size))
+        for number, members, roots in blocks[start::workers]:
+            some = equations.sets[number].subset(members)
+            points = some.places.points
+            fields = [equations.terms(points) * equations.deviations[:, None, None]]
+            fields += [basis.fields(points) * (not (number and basis.part)) for basis in bases]
+            design = (some.of(np.concatenate(fields)) * roots).reshape(size, -1)
+            total += design @ design.T
+        return total
+
+    return np.asarray(sum(threads.each(total_of, range(workers))))

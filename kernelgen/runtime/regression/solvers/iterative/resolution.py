@@ -1,0 +1,66 @@
+"""How fine the modes, the bumps and the knots must be to hold the levels."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kernelgen.common.messages import Option
+from kernelgen.common.tensors import Array, Shape
+from kernelgen.limits import require_memory
+from kernelgen.runtime.fields.spline_plan import Knots
+from kernelgen.runtime.regression.priors.levels.levels import LevelPrior
+from kernelgen.runtime.regression.priors.levels.local_levels import LocalLevel, even_and_local
+from kernelgen.runtime.regression.solvers.interface import Regression
+from kernelgen.runtime.regression.solvers.iterative.modes import Bands, bands
+from kernelgen.runtime.regression.solvers.knots import affordable, knots_over, needed_cells
+
+# The knots have at least so many cells for each half wave, and no more than these many and so many further ones.
+_FEWEST_CELLS, _MOST_CELLS, _FURTHER_CELLS = 1.25, 6, 100
+# Scattered weights are gathered on a grid with so many nodes for each half wave, in a plane and beyond, and these more.
+_NODES_IN_A_PLANE, _NODES_BEYOND, _FURTHER_NODES = 3, 1.5, 12
+
+
+class Resolution(NamedTuple):
+    #: The levels without their local factors, and each part's local levels.
+    even: LevelPrior
+    local: list[list[LocalLevel]]
+    #: For each part.
+    bands: list[Bands]
+    knots: list[Knots]
+    #: On which scattered weights are gathered.
+    grid: Shape
+
+    @property
+    def unresolved(self) -> Array:
+        """(m,): the variance that the modes lack."""
+        return np.asarray(np.sum([band.unresolved for band in self.bands], axis=0))
+
+
+def resolution_for(levels: LevelPrior, regression: Regression) -> Resolution:
+    samples, noise, domain = regression.samples, regression.component_noise, levels.domain
+    # Where the samples are densest.
+    densities = np.resize(samples.weights.max(axis=1) > 0, len(noise)) / noise**2 / np.prod(regression.spacing)
+    even, local = even_and_local(levels, densities)
+    found = [bands(even, part, densities, regression.spacing) for part in range(len(levels.operators))]
+    half_waves = np.max([band.highest for band in found], axis=0) * domain.lengths / np.pi
+    peaks = np.ones(len(levels.scales))
+    for part, its_levels in enumerate(local):
+        for level in its_levels:
+            half_waves = np.maximum(half_waves, domain.lengths / level.pitches)
+            number = np.argmin(abs(levels.level_lengths[:, 0] - level.lengths[0]))
+            peaks[number] = max(peaks[number], np.sqrt(1 + level.variances.max() / even.variances[part, number]))
+    cells = needed_cells(even, regression.degrees, noise, peaks)
+    cells = np.minimum(cells, _MOST_CELLS * half_waves + _FURTHER_CELLS)
+    if domain.clock:  # each knot in time multiplies all those in space
+        cells[-1] = 0
+    shape = affordable(cells, np.maximum(_FEWEST_CELLS * half_waves, 2 * max(regression.degrees)))
+    require_memory(
+        160 * math.prod(shape) * sum(one.shape[1] for one in levels.operators) + 80 * samples.values.size,
+        "the fit",
+        Option("smoothing", phrase="give a longer {}"),
+        "crop the data",
+    )
+    nodes = half_waves * (_NODES_IN_A_PLANE if len(shape) < 3 else _NODES_BEYOND)
+    knots = [knots_over(domain, shape, degree) for degree in regression.degrees]
+    return Resolution(even, local, found, knots, tuple(int(count) + _FURTHER_NODES for count in nodes))

@@ -1,0 +1,224 @@
+"""The levels' covariance with some readings, and the potentials that are weighted sums of it, as splines."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kernelgen.common.messages import Option
+from kernelgen.common.multiindex import Orders
+from kernelgen.common.tensors import Array, map_axis, multiply_axis, row_products
+from kernelgen.limits import require_memory
+from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.regression.priors.levels.covariance import Covariance, as_read
+from kernelgen.runtime.regression.priors.levels.levels import LevelPrior
+from kernelgen.runtime.regression.priors.levels.local_factors import Derivatives, leibniz
+from kernelgen.runtime.regression.priors.levels.waves import Separation, Waves
+from kernelgen.runtime.regression.readings.readings import Readings
+from kernelgen.runtime.regression.solvers.interface import Regression
+from kernelgen.runtime.regression.solvers.knots import Interpolation, affordable, knots_over, needed_cells
+from kernelgen.runtime.regression.solvers.samplers import Sampler, sampler_for
+from kernelgen.runtime.regression.solvers.spaces import SplineSpace
+from kernelgen.runtime.regression.tuning import ROUND_OFF
+
+_PAIRS_IN_A_BLOCK = 1 << 15
+_NUMBERS_IN_A_BLOCK = 1 << 22
+
+
+class _Group(NamedTuple):
+    readings: Readings
+    #: How many of the parts it reads.
+    parts: int
+    factors: Derivatives | None
+
+    @property
+    def used(self) -> Array:
+        return np.asarray(self.readings.weights.ravel() > 0)
+
+    def subset(self, chosen: slice) -> "_Group":
+        factors = self.factors and {mu: factor[:, chosen] for mu, factor in self.factors.items()}
+        return _Group(self.readings.subset(chosen), self.parts, factors)
+
+
+class LevelSums:
+    def __init__(self, prior: LevelPrior, regression: Regression, sets: Sequence[Readings]) -> None:
+        """The first of the `sets` reads the sum of the parts, and the others read the first part."""
+        self._prior, degrees, noise = prior, regression.degrees, regression.component_noise
+        self._groups = [
+            _Group(one, 1 if number else len(prior.operators), self._factors(one.places.points, prior.orders))
+            for number, one in enumerate(sets)
+        ]
+        factors = self._groups[0].factors
+        peaks = 1.0 if factors is None else factors[min(factors)][:-1].max(axis=1)
+        # However many coefficients it takes, the spline holds the field to a small share of its own size.
+        rough = np.maximum(noise, np.sqrt(prior.component_variances(0).sum(axis=0)))
+        least = np.maximum(needed_cells(prior, degrees, rough), 2 * max(degrees))
+        shape = affordable(needed_cells(prior, degrees, noise, peaks), least)
+        require_memory(
+            32 * math.prod(shape) * len(prior.scales) * max(one.shape[1] for one in prior.operators),
+            f"a spline of {' × '.join(map(str, shape))} cells",
+            Option("box", phrase="give a smaller {}"),
+            Option("period", phrase="give a shorter {}"),
+            Option("smoothing", phrase="give a longer {}"),
+        )
+        self.knots = [knots_over(prior.domain, shape, degree) for degree in degrees]
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_samplers"}
+
+    def add_covariance(self, matrix: Array) -> None:
+        """That of all the readings. It is symmetric, so each pair of places is worked out once."""
+        starts = np.cumsum([0, *(group.used.sum() for group in self._groups)])
+        numbers = [
+            np.where(group.used, start + np.cumsum(group.used) - 1, -1).reshape(group.readings.values.shape)
+            for group, start in zip(self._groups, starts, strict=False)
+        ]
+        side = math.isqrt(_PAIRS_IN_A_BLOCK)
+        blocks = [
+            (group.subset(some), own[:, some][own[:, some] >= 0])
+            for group, own in zip(self._groups, numbers, strict=True)
+            for some in threads.blocks(len(own.T), side)
+        ]
+
+        def add(pair: tuple[int, int]) -> None:
+            (left, rows), (right, columns) = blocks[pair[0]], blocks[pair[1]]
+            covariance = self._between(left, right, None)
+            matrix[np.ix_(rows, columns)] += covariance
+            if pair[0] != pair[1]:
+                matrix[np.ix_(columns, rows)] += covariance.T
+
+        threads.each(add, [(first, second) for first in range(len(blocks)) for second in range(first + 1)])
+
+    def covariance_with(self, wanted: Readings, nu: Orders) -> Array:
+        """Of the first part's derivative, as it would be read there, with all the readings."""
+        group = _Group(wanted, 1, self._factors(wanted.places.points, self._prior.operators[0].differentiated(nu)))
+        count, rows = wanted.values.shape[::-1]
+
+        def of_block(some: slice) -> Array:
+            found = np.hstack([self._between(group.subset(some), other, nu) for other in self._groups])
+            return found.reshape(rows, some.stop - some.start, -1)
+
+        blocks = threads.blocks(count, _PAIRS_IN_A_BLOCK // self._groups[0].readings.values.shape[1])
+        return np.concatenate(threads.each(of_block, blocks), axis=1).reshape(rows * count, -1)
+
+    def variances(self, points: Array, nu: Orders) -> Array:
+        """(m, n): of the first part's derivative, before any reading."""
+        factors = self._factors(points, self._prior.operators[0].differentiated(nu))
+        pair = None if factors is None else (factors, factors)
+        matrices = Covariance(self._prior, (points[:, None],) * 2, pair, parts=[0], nus=(nu, nu)).matrix()
+        return np.asarray(np.einsum("naiaj->an", matrices))
+
+    def potentials(self, weights: Array) -> list[Array]:
+        """Each part's covariance with the readings, times their weights."""
+        ends, by_group = np.cumsum([group.used.sum() for group in self._groups]), []
+        for group, own in zip(self._groups, np.split(weights, ends[:-1]), strict=True):
+            rows = np.zeros(len(group.used))
+            rows[group.used] = own
+            by_group.append(group.readings.as_components(rows.reshape(group.readings.values.shape)))
+        return [self._potential(part, by_group) for part in range(len(self.knots))]
+
+    def drawn(self, rng: np.random.Generator) -> tuple[list[Array], Array]:
+        """(potentials from the prior, their readings)."""
+        potentials, values = [self._prior_draw(part, rng) for part in range(len(self.knots))], []
+        for group, samplers in zip(self._groups, self._samplers, strict=True):
+            pairs = zip(samplers, potentials, strict=False)
+            fields = np.sum(
+                [sampler.sample(np.moveaxis(potential, -1, 0)[None]) for sampler, potential in pairs], axis=0
+            )
+            values.append(group.readings.of(fields).ravel()[group.used])
+        return potentials, np.concatenate(values)
+
+    @functools.cached_property
+    def _samplers(self) -> list[list[Sampler]]:
+        parts = list(zip(map(SplineSpace, self.knots), self._prior.operators, strict=True))
+        return [[sampler_for(*part, group.readings.places) for part in parts[: group.parts]] for group in self._groups]
+
+    def _factors(self, points: Array, orders: Sequence[Orders]) -> Derivatives | None:
+        return self._prior.local.at(points, orders) if self._prior.local else None
+
+    def _between(self, left: _Group, right: _Group, nu: Orders | None) -> Array:
+        points, zero = (
+            (left.readings.places.points[None], right.readings.places.points[None]),
+            (0,) * len(self._prior.lengths),
+        )
+        factors = (left.factors, right.factors) if left.factors and right.factors else None
+        covariance = Covariance(
+            self._prior, points, factors, parts=range(min(left.parts, right.parts)), nus=(nu or zero, zero)
+        )
+        directions = [
+            None if one.readings.directions is None else one.readings.directions[None, None] for one in (left, right)
+        ]
+        matrix = as_read(covariance.matrix(), *directions)[0]
+        return np.asarray(matrix if left.used.all() and right.used.all() else matrix[np.ix_(left.used, right.used)])
+
+    def _potential(self, part: int, weights: Sequence[Array]) -> Array:
+        """Its covariance with the readings times `weights`, which are (m, n) for each group."""
+        prior, operator = self._prior, self._prior.operators[part]
+        axes = [Interpolation(self.knots[part], axis) for axis in range(len(prior.lengths))]
+        levels = np.zeros((len(prior.scales), *(len(one.coordinates) for one in axes), operator.shape[1]))
+        for group, own in zip(self._groups, weights, strict=True):
+            if part >= group.parts:
+                continue
+            #: For each derivative of a level's bell, (levels, n, P).
+            strengths: dict[Orders, Array] = {}
+            for orders, matrix in zip(operator.orders, operator.coefficients, strict=True):
+                for count, on_factor, on_bell in leibniz(orders):
+                    if group.factors or not any(on_factor):
+                        factor = group.factors[on_factor] if group.factors else np.ones((len(levels), 1))
+                        weighted = count * factor[..., None] * (own.T @ matrix)
+                        strengths[on_bell] = strengths.get(on_bell, 0) + weighted
+            points = group.readings.places.points
+            widest = max(*levels.shape[1:-1], math.prod(levels.shape[2:]))
+            for block in threads.blocks(len(points), _NUMBERS_IN_A_BLOCK // widest):
+                separations = [
+                    Separation(prior.domain, axis, prior.lengths[axis], np.subtract.outer(x, axes[axis].coordinates))
+                    for axis, x in enumerate(points[block].T)
+                ]
+                for level in np.flatnonzero(prior.variances[part]):
+                    in_block = {orders: strength[level, block] for orders, strength in strengths.items()}
+                    levels[level] += _bell_sum(separations, prior.scales[level], in_block).reshape(levels.shape[1:])
+        return self._combined(levels, axes, prior.variances[part][:, None] * prior.columns[part])
+
+    def _prior_draw(self, part: int, rng: np.random.Generator) -> Array:
+        prior, knots = self._prior, self.knots[part]
+        axes = [Interpolation(knots, axis) for axis in range(len(prior.lengths))]
+        levels = []
+        reach = math.sqrt(-2 * math.log(ROUND_OFF))
+        for lengths in prior.level_lengths:
+            tables = [
+                Waves.of_bell(prior.domain, axis, length, reach, np.pi / knots.spacing[axis]).at(one.coordinates)
+                for axis, (length, one) in enumerate(zip(lengths, axes, strict=True))
+            ]
+            values = rng.normal(size=(*(table.shape[1] for table in tables), len(prior.columns[part])))
+            for axis, table in enumerate(tables):
+                values = multiply_axis(table, values, axis)
+            levels.append(values)
+        return self._combined(np.array(levels), axes, np.sqrt(prior.variances[part][:, None] * prior.columns[part]))
+
+    def _combined(self, levels: Array, axes: Sequence[Interpolation], scales: Array) -> Array:
+        """The spline through the sum of the levels (levels, *nodes, P), times `scales` and their local factors."""
+        if self._prior.local:
+            levels = levels * self._prior.local.on_axes([one.coordinates for one in axes])[..., None]
+        total: Array = np.einsum("l...p,lp->...p", levels, scales)
+        for axis, interpolation in enumerate(axes):
+            total = map_axis(interpolation, total, axis)
+        return total
+
+
+def _bell_sum(separations: Sequence[Separation], scale: float, strengths: dict[Orders, Array]) -> Array:
+    """Σ over the readings and derivatives of strength · bell, on the tensor grid that the separations lead to."""
+    bells = functools.cache(lambda axis, order: separations[axis].bell(order, scale))
+
+    def along_the_others(first: int) -> Array:
+        """(readings, nodes of the other axes · P), for the terms with this derivative along the first axis."""
+        terms = (
+            row_products([*(bells(axis, order) for axis, order in enumerate(orders) if axis), strength])
+            for orders, strength in strengths.items()
+            if orders[0] == first
+        )
+        return functools.reduce(np.add, terms)
+
+    products = (bells(0, first).T @ along_the_others(first) for first in sorted({orders[0] for orders in strengths}))
+    return np.asarray(functools.reduce(np.add, products))

@@ -1,1 +1,0 @@
-"""The solver for many readings, and its conjugate gradients."""

@@ -1,0 +1,54 @@
+"""Potentials as tensor products of functions along each axis, which are splines on common knots."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from kernelgen.common.tensors import Array, Shape, multiply_axis
+from kernelgen.runtime.fields.spline_plan import Knots
+from kernelgen.runtime.numerics import bspline
+
+
+class Space:
+    """Amplitudes have the shape (..., *shape)."""
+
+    def __init__(self, knots: Knots, vectors: Sequence[Array]) -> None:
+        """`vectors` are each axis's modes as splines, (coefficients, modes)."""
+        self.knots, self.vectors = knots, vectors
+        self.shape = tuple(basis.shape[1] for basis in vectors)
+
+    def leading(self, shape: Shape) -> "Space":
+        return Space(self.knots, [basis[:, :count].copy() for basis, count in zip(self.vectors, shape, strict=True)])
+
+    def on_axis(self, axis: int, derivative: int, coordinates: Array) -> Any:
+        """(coordinates, modes)."""
+        knots, vectors = self.knots, self.vectors[axis]
+        located = knots.locate(coordinates - knots.origin[axis], axis)
+        matrix = bspline.sampling_matrix(knots.degree, derivative, *located, vectors.shape[0])
+        return matrix @ vectors / knots.spacing[axis] ** derivative
+
+    def coefficients(self, amplitudes: Array) -> Array:
+        """(batch, *shape) -> the B-splines' coefficients, with the batch last."""
+        for index in range(len(self.vectors) - 1, 0, -1):
+            amplitudes = multiply_axis(self.vectors[index], amplitudes, index + 1)
+        return multiply_axis(self.vectors[0], np.moveaxis(amplitudes, 0, -1), 0)
+
+    def amplitudes(self, coefficients: Array) -> Array:
+        """The transpose of `coefficients`."""
+        values = np.moveaxis(multiply_axis(self.vectors[0].T, coefficients, 0), -1, 0)
+        for index, vectors in enumerate(self.vectors[1:], 2):
+            values = multiply_axis(vectors.T, values, index)
+        return values
+
+
+class SplineSpace(Space):
+    """Each B-spline is a mode."""
+
+    def __init__(self, knots: Knots) -> None:
+        identities: list[Any] = [sparse.eye_array(size, format="csr") for size in knots.sizes]
+        super().__init__(knots, identities)
+
+    def coefficients(self, amplitudes: Array) -> Array:
+        return np.ascontiguousarray(np.moveaxis(amplitudes, 0, -1))
