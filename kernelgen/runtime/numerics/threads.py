@@ -17,6 +17,8 @@ Value = TypeVar("Value")
 
 _workers: ContextVar[int | None] = ContextVar("workers", default=None)
 _pooled = ContextVar("pooled", default=False)
+#: The threads that BLAS had before the job held it to one, or 1.
+_blas_threads = ContextVar("blas threads", default=1)
 _pools: ContextVar[dict[int, ThreadPoolExecutor] | None] = ContextVar("pools", default=None)
 
 
@@ -46,6 +48,12 @@ def each(function: Callable[[Item], Value], items: Sequence[Item], label: str | 
         if (size := count()) not in pools:
             pools[size] = ThreadPoolExecutor(size, initializer=stay_serial)
         return list(progress(pools[size].map(function, items), label, len(items)))
+
+
+def parallel_blas() -> Any:
+    """A context for one large factorisation, in which BLAS gets the job's threads back while the pool is idle."""
+    allowed = min(_blas_threads.get(), count())
+    return _blas().limit(limits=allowed) if allowed > 1 else nullcontext()
 
 
 def stay_serial() -> None:
@@ -84,9 +92,18 @@ def _job_pools() -> Iterator[dict[int, ThreadPoolExecutor]]:
             pool.shutdown(cancel_futures=True)
 
 
-def _serial_blas() -> Any:
+@contextmanager
+def _serial_blas() -> Iterator[None]:
     """BLAS's thread count is global, so it is set only while no other thread exists that could be using it."""
-    return _blas().limit(limits=1) if threading.active_count() == 1 else nullcontext()
+    if threading.active_count() > 1:
+        yield
+        return
+    token = _blas_threads.set(max(_blas_threads.get(), *(library.num_threads for library in _blas().lib_controllers), 1))
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _blas_threads.reset(token)
 
 
 @functools.cache

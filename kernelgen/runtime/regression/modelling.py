@@ -27,9 +27,12 @@ from kernelgen.runtime.regression.priors.sources import SourceLayers
 from kernelgen.runtime.regression.priors.terms import Term, TermSum
 from kernelgen.runtime.regression.priors.trends import Trends, uniform_field
 from kernelgen.runtime.regression.readings.readings import Readings
+from kernelgen.runtime.regression.tuning import TUNING
 
 # A survey's median is a base level, and no part of its anomalies, if it is so many times their fluctuations.
 _BASE_LEVEL = 10.0
+# The fluctuations count as at least this share of what the walls take from the uniform field.
+_STOPPED_SHARE = 1 / 2
 
 
 class Modelling:
@@ -68,6 +71,9 @@ class Modelling:
     def layouts(self, outliers: Array) -> list[Layout]:
         """One for each metric."""
         request, layouts, given = self.request, [], given_noise(self.request.samples)
+        # Walls give the field detail where there are no samples to show it.
+        at_walls = min(sum(len(wall.points) for wall in request.walls), TUNING.wall_points)
+        refinement = (1 + at_walls / len(self.points)) ** (1 / request.kernel.dimension)
         for neighbourhood in self.neighbourhoods:
             sizes = self._component_sizes(outliers, neighbourhood.metric)
             rows, spacing, metric = sizes[: len(self.readings.values)], neighbourhood.finest, neighbourhood.metric
@@ -75,7 +81,7 @@ class Modelling:
             if self.has_levels:
                 operators = [part.from_potential for part in self.parts]
                 levels = LevelParameters(
-                    operators, request.region.domain, spacing, metric, sizes, not are_few(self.readings)
+                    operators, request.region.domain, spacing / refinement, metric, sizes, not are_few(self.readings)
                 )
             stated = np.where(request.samples.measured, np.nan if given is None else given, 0)
             noise = NoiseTerms(rows, stated, self._correlations)
@@ -119,4 +125,9 @@ class Modelling:
         request = self.request
         used = request.samples.present if outliers is None else request.samples.present & ~outliers
         metric = self.neighbourhoods[0].metric if metric is None else metric
-        return model_sizes(request.kernel, request.samples, request.region, used, metric)
+        sizes = model_sizes(request.kernel, request.samples, request.region, used, metric)
+        # A wall stops or turns the uniform field, and so makes fluctuations that no sample may see.
+        for wall in self.walls(np.ones(1)):
+            stopped = np.linalg.norm(wall.values, axis=0) if wall.directions is None else wall.values
+            sizes = np.maximum(sizes, _STOPPED_SHARE * np.sqrt(np.mean(stopped**2)) * sizes / sizes.max())
+        return sizes

@@ -188,6 +188,7 @@ class Problem:
             found += diagnostics.mostly_noise(noise, self._fluctuations[self._measured])
         # The field may bend to a sample that nothing predicts, and miss one that correlated noise predicts.
         misses = np.maximum(abs(self._learnt.held_out.values), abs(unexplained))
+        misses *= np.sqrt(np.minimum(self._learnt.readings.weights, 1))  # a noisy sample may miss by more
         found += diagnostics.unexplained_stretch(request, self.neighbourhood, misses, samples.values - unexplained)
         if not request.walls:
             half_waves = 2 * request.region.domain.lengths.max() / posterior.wavelength

@@ -37,8 +37,12 @@ class Tuning:
     least_gain: float = 6.0
     #: A wall's point counts as so many samples, which leaves about a twentieth of the flow through it.
     wall_weight: float = 100.0
+    #: How much it counts that the prior can meet the walls. At 1, 2σ held three quarters of the errors along a ridge.
+    wall_demand: float = 4.0
 
     # The work that learning may take.
+    #: So many of the walls' points stand for them in the evidence.
+    wall_points: int = 128
     #: Up to so many readings, their covariance is factorised whole, and every one of them is in a patch.
     dense_readings: int = 4000
     #: Their patches have about so many readings. Half as many missed the long waves of clustered stations.

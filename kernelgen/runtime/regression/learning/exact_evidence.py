@@ -15,6 +15,7 @@ from kernelgen.runtime.regression.noise.noise import Noise
 from kernelgen.runtime.regression.noise.parameters import NoiseScale
 from kernelgen.runtime.regression.readings.readings import Readings
 from kernelgen.runtime.regression.solvers.by_qr import AmplitudePosterior, Triangle
+from kernelgen.runtime.regression.tuning import TUNING
 
 
 class ExactEvidence:
@@ -61,8 +62,11 @@ def exactly_learnt(
     parameters = Parameters(replace(layout, noise=NoiseScale(noise, layout.sizes, is_given), group_sizes=0))
     of_walls = Triangle.of_walls(layout.terms, walls)
     of_all = Triangle.of_samples(layout.terms, samples, NoiseCovariance(samples, noise, slice(0))).joined(of_walls)
-    # p(samples | walls) = p(samples, walls) / p(walls).
-    triangles = [(of_all, 1.0), (of_walls, -1.0)][: 1 + bool(walls)]
+    # As in `given_walls`: p(samples, walls) / p(zeros at the walls).
+    of_zeros = of_walls._replace(matrix=of_walls.matrix * (np.arange(len(of_walls.matrix)) < layout.terms.size))
+    triangles = [(of_all, 1.0)]
+    if walls:
+        triangles += [(of_walls, TUNING.wall_demand - 1), (of_zeros, -TUNING.wall_demand)]
 
     def evidence(model: Model) -> list[Evidence]:
         return [ExactEvidence(model, triangle, noise, importance) for triangle, importance in triangles]

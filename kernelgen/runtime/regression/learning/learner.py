@@ -15,13 +15,13 @@ from kernelgen.runtime.regression.learning.local_search import best_local_factor
 from kernelgen.runtime.regression.learning.outliers import HeldOut
 from kernelgen.runtime.regression.learning.parameters import Layout, Model, Parameters
 from kernelgen.runtime.regression.learning.search import Optimum, best_on_patches, score_of
-from kernelgen.runtime.regression.learning.testing import Tester
+from kernelgen.runtime.regression.learning.testing import Tested, Tester
 from kernelgen.runtime.regression.learning.tiling import Selection, Tiling, patches_of
 from kernelgen.runtime.regression.noise.uneven import unevenness
 from kernelgen.runtime.regression.priors.levels.local_factors import LocalFactors
 from kernelgen.runtime.regression.readings.patches import given_walls
 from kernelgen.runtime.regression.readings.readings import Readings
-from kernelgen.runtime.regression.tuning import TUNING
+from kernelgen.runtime.regression.tuning import ROUND_OFF, TUNING
 
 # Of learning and testing in turn. They mostly agree after one or two.
 _MOST_ROUNDS = 4
@@ -32,10 +32,11 @@ _MANY_READINGS = 100_000
 _SETTLED_SAMPLES, _SETTLED_SQUARES = 0.01, (1 / 10, 1 / 30)
 # The tiles are cut anew when the stretch has made them so many times longer than wide.
 _LONGEST_TILE = 4.0
-# So many of the walls' points stand for them in the evidence.
-_WALL_POINTS = 128
-# Local variances are tried if the squared residuals are this uneven: in all, and for each reading.
-_UNEVEN_FIELD = 2.0, 0.005
+# Local factors are sought if the tiles' roughness is uneven by so many standard deviations, or if there are too few
+# tiles to tell.
+_UNEVEN_FIELD, _FEWEST_TILES = 1.0, 8
+# Two sums of squared held-out residuals within this ratio count as equal.
+_AS_GOOD = 1.05
 # The noise gets a map if that gains this much. Chance, or noise that neighbours share, gains less.
 _UNEVEN_NOISE = 15.0, 0.02
 
@@ -84,16 +85,21 @@ def learn(task: Task, from_elsewhere: bool = False) -> Learnt:
     """A search `from_elsewhere` starts with all variances alike and little noise, and looks at more of the samples."""
     learner = _Learner(task, from_elsewhere)
     learner.settle_spectrum()
-    if not learner.has_uneven_residuals():
-        learner.rescale_noise()
-        return learner.learnt()
-    # Either the noise or the field is stronger in some places.
+    # The noise or the field may be stronger in some places than in others.
     noisy, local = copy.copy(learner), copy.copy(learner)
-    candidates = [noisy] if noisy.settle_noise_map() else []
-    if learner.model().prior.levels and not task.is_stationary:
+    has_noise_map = noisy.settle_noise_map()
+    if learner.model().prior.levels and not task.is_stationary and learner.is_uneven():
         local.settle_local_factors()
-        candidates.append(local)
-    return min(candidates or [learner], key=_Learner.held_out_score).learnt()
+        return noisy.learnt() if has_noise_map and _is_better(noisy.learnt(), local.learnt()) else local.learnt()
+    noisy.rescale_noise()
+    return noisy.learnt()
+
+
+def _is_better(one: Learnt, other: Learnt) -> bool:
+    """Whether it makes the held-out samples likelier, and does not predict them noticeably worse for that."""
+    sizes, inliers = one.layout.sizes, ~(one.outliers & other.outliers)
+    squares = [np.sum((fit.held_out.values[:, inliers] / sizes[:, None]) ** 2) for fit in (one, other)]
+    return one.held_out.score(sizes) < other.held_out.score(sizes) and bool(squares[0] < _AS_GOOD * squares[1])
 
 
 class _Learner:
@@ -108,12 +114,16 @@ class _Learner:
     def __init__(self, task: Task, from_elsewhere: bool) -> None:
         self._task, self._readings, self._from_elsewhere = task, task.readings, from_elsewhere
         shape = task.readings.values.shape
-        self._outliers = np.zeros(shape[1], bool) if task.suspects is None else task.suspects
+        self._outliers = self._suspects = np.zeros(shape[1], bool) if task.suspects is None else task.suspects
+        self._least_noise = 0.0
         self._held_out = HeldOut(np.zeros(shape), np.full(shape, np.inf))
+        self._roughness = np.zeros((2, shape[1]))
         self._local: LocalFactors | None = None
         self._rough: Array | None = None
         self._settled = self._tested_all = False
         self._start()
+        #: Many samples tell the variances whatever the walls are.
+        self._has_walls = self._tiling.is_complete and bool(task.walls(np.ones(1)))
 
     def learnt(self) -> Learnt:
         layout = self._parameters.layout
@@ -124,26 +134,39 @@ class _Learner:
         levels = model.prior.levels and replace(model.prior.levels, local=self._local)
         return replace(model, prior=replace(model.prior, levels=levels))
 
-    def held_out_score(self) -> float:
-        return self._held_out.score(self._parameters.layout.sizes)
-
     def settle_spectrum(self) -> None:
         for _ in range(_MOST_ROUNDS):
             if self._refine_spectrum():
                 break
 
+    def _allow_for_unresolved_detail(self) -> None:
+        """The evidence would else give up a kink for more digits in the calm round it, and overshoot there."""
+        sizes = self._parameters.layout.sizes
+        used = np.isfinite(self._held_out.variances) & ~self._outliers
+        spread = np.sqrt(np.mean((self._held_out.values / sizes[:, None])[used] ** 2)) if used.any() else 0.0
+        self._least_noise = min(TUNING.closest_fit * spread, TUNING.least_miss) ** 2
+        if np.max(self.model().noise.variances / sizes**2) < self._least_noise / 4:
+            self._outliers = self._suspects
+            self._start()
+            self.settle_spectrum()
+        else:
+            self._parameters = self._parameters.with_least_noise(self._least_noise / 4)
+
     def _start(self) -> None:
         layouts = self._task.layouts(self._outliers)
         self._tiling = Tiling(self._readings, layouts[-1].metric, self._task.is_timed, self._from_elsewhere)
-        self._parameters = Parameters(layouts[0])
+        candidates = [Parameters(layout).with_least_noise(self._least_noise) for layout in layouts]
+        self._parameters = candidates[0]
         self._logs = self._first_logs(self._parameters)
         if len(layouts) > 1:  # no gradient leads from one to the other
             tiles = [one for one in self._tiling.selections(self._squares()) if not one.group_size]
             tried = []
-            for self._parameters in map(Parameters, layouts):
+            for self._parameters in candidates:
                 self._logs = self._first_logs(self._parameters)
                 tried.append((self._parameters, best_on_patches(self._parameters, self._patches(tiles), self._logs)))
             self._parameters, (self._logs, *_) = min(tried, key=lambda pair: pair[1].score)
+        elif sketch := self._tiling.sketch():
+            self._logs = best_on_patches(self._parameters, self._patches(sketch), self._logs).logs
         self._unpruned = self._parameters, self._logs
 
     def _first_logs(self, parameters: Parameters) -> Array:
@@ -161,6 +184,8 @@ class _Learner:
         self._optimum = min(optima, key=lambda one: one.score + parameters.hyperprior(one.logs).penalty(one.logs)[0])
         self._unpruned = parameters, self._optimum.logs
         self._prune(patches)
+        if self._has_walls:
+            self._make_room_for_walls()
         self._settled = settled = self._predict(partly=self._settled and self._readings.weights.size > _MANY_READINGS)
         if not settled and (2 * self._task.sizes(self._outliers) < parameters.layout.sizes).any():
             self._start()  # the outliers had set the scale
@@ -190,36 +215,45 @@ class _Learner:
         self._logs = logs[kept]
         self._optimum = Optimum(self._logs, score, curvatures[kept])
 
+    def _make_room_for_walls(self) -> None:
+        """They may ask for more variance of the constrained part. Its shape and the noise are the samples' to tell."""
+        patches = self._patches(self._tiling.selections(self._squares()), with_walls=True)
+        parameters = self._parameters.of_constrained_variances(self._logs)
+        self._optimum = best_on_patches(parameters, patches, np.maximum(self._logs, parameters.beliefs.start))
+        self._logs = self._optimum.logs
+
     def settle_local_factors(self) -> None:
+        self._allow_for_unresolved_detail()
         if not self._tiling.thorough:
             self._tiling = Tiling(self._readings, self.model().prior.metric, self._task.is_timed, thorough=True)
         for steps in (TUNING.local_steps, TUNING.local_steps // 2):
             earlier = self._rough
-            self._rough = self._tiling.rough_samples(self._squares(with_outliers=True), earlier)
+            self._rough = self._tiling.rough_samples(self._roughness, earlier)
             rough, calm = self._tiling.rough_and_calm(self._rough)
-            patches = self._patches(rough), self._patches(calm, without=self._rough)
-            self._optimum, self._local = best_local_factors(
-                self._parameters, *patches, self._optimum, self._local, steps
-            )
+            patches = self._patches(rough, with_walls=self._has_walls), self._patches(calm, without=self._rough)
+            starts = [self._optimum]
+            if self._has_walls and earlier is None:
+                # Even levels cannot be strong at a wall and weak at the samples, and may have stopped the flow instead.
+                starts.append(Optimum(self._parameters.with_flat_levels(self._logs), np.inf, np.zeros(len(self._logs))))
+            found = [best_local_factors(self._parameters, *patches, start, self._local, steps) for start in starts]
+            self._optimum, self._local = min(found, key=lambda pair: pair[0].score)
             self._logs = self._optimum.logs
-            settled = self._predict()
-            if (
-                (settled
-                and not (self._tiling.is_complete or self.has_uneven_residuals()))
-                or (settled
-                and self._tiling.is_complete)
-            ):
+            if self._predict() and not self._tiling.has_rough_tiles_beside(self._roughness, self._rough):
                 break
 
-    def has_uneven_residuals(self) -> bool:
-        counts = np.isfinite(self._held_out.variances) * ~self._outliers
-        return self._significant_map(counts, _UNEVEN_FIELD) is not None
+    def is_uneven(self) -> bool:
+        """Whether the field's roughness may differ from place to place."""
+        tiling, known = self._tiling, Tested(self._outliers, self._held_out, self._roughness)
+        if tiling.is_complete:  # its tiles are too large to tell where a feature lies
+            tiling = tiling.with_small_tiles()
+            known = Tester(self.model(), self._readings, tiling, None, None)(known, None)
+        return len(tiling.tiles) < _FEWEST_TILES or tiling.unevenness(known.roughness) > _UNEVEN_FIELD
 
     def settle_noise_map(self) -> bool:
         """Returns whether the noise has got one. A stated noise is believed, and gets none."""
         for done in range(_MOST_ROUNDS):
             is_free = self._parameters.beliefs.free[self._parameters.rows, None]
-            ratios = self._significant_map(np.minimum(self._noise_shares(), 1) * is_free, _UNEVEN_NOISE)
+            ratios = self._significant_map(np.minimum(self._noise_shares(), 1) * is_free, refining=done > 0)
             if ratios is None:
                 return done > 0
             # The typical sample keeps the weight 1, and the search starts from its noise.
@@ -232,12 +266,12 @@ class _Learner:
             self._refine_spectrum()
         return True
 
-    def _significant_map(self, freedoms: Array, least_gain: tuple[float, float]) -> Array | None:
+    def _significant_map(self, freedoms: Array, refining: bool) -> Array | None:
         """(n,): local means of the squared held-out residuals, of which each counts for its `freedoms` (rows, n)."""
         squares = np.sum(freedoms * self._held_out.values**2 / self._held_out.variances, axis=0)
         places = self._readings.places.points / self._parameters.layout.spacing
-        found = unevenness(places, squares, freedoms.sum(axis=0))
-        return found.ratios if found.gain > least_gain[0] + least_gain[1] * freedoms.sum() else None
+        found = unevenness(places, squares, freedoms.sum(axis=0), refining)
+        return found.ratios if found.gain > _UNEVEN_NOISE[0] + _UNEVEN_NOISE[1] * freedoms.sum() / (1 + 3 * refining) else None
 
     def _noise_shares(self) -> Array:
         """(rows, n): of each held-out residual's variance."""
@@ -254,19 +288,16 @@ class _Learner:
         self._logs = self._logs.copy()
         self._logs[parameters.rows] += parameters.beliefs.free[parameters.rows] * np.log(ratios)
 
-    def _patches(self, selections: Sequence[Selection], without: Array | bool = False) -> list[Tabulated]:
+    def _patches(self, selections: Sequence[Selection], without: Array | bool = False, with_walls: bool = False) -> list[Tabulated]:
         model = self.model()
         kept = replace(self._readings, weights=self._readings.weights * ~(self._outliers | without))
         patches = patches_of(selections, kept, model.prior.metric)
-        # Many samples tell the variances whatever the walls are.
-        if patches and self._tiling.is_complete and (walls := self._task.walls(model.noise.variances)):
-            patches[:1] = given_walls(patches[0], walls, model.noise.variances, _WALL_POINTS)
+        if with_walls:
+            patches[:1] = given_walls(patches[0], self._task.walls(model.noise.variances), model.noise.variances, TUNING.wall_points)
         return threads.each(functools.partial(Tabulated.of, model=model), patches)
 
-    def _squares(self, with_outliers: bool = False) -> Array:
-        """With the outliers, each of those counts as a doubtful sample."""
-        squares = np.nan_to_num(self._held_out.squares())
-        return np.where(self._outliers, TUNING.doubtful * with_outliers, squares)
+    def _squares(self) -> Array:
+        return np.asarray(np.nan_to_num(self._held_out.squares()) * ~self._outliers)
 
     def _predict(self, partly: bool = False) -> bool:
         """Each sample from the others. Returns whether the outliers are nearly those that were left out before."""
@@ -274,7 +305,8 @@ class _Learner:
         wanted = self._outliers | self._held_out.doubtful() if partly else None
         sizes = None if self._task.suspects is None else self._parameters.layout.sizes
         tester = Tester(self.model(), self._readings, self._tiling, sizes, self._rough)
-        outliers, self._held_out = tester(self._outliers, self._held_out, wanted)
+        known = Tested(self._outliers, self._held_out, self._roughness)
+        outliers, self._held_out, self._roughness = tester(known, wanted)
         changed = outliers != self._outliers
         self._outliers, self._tested_all = outliers, not partly
         squares = np.nan_to_num(self._held_out.squares())

@@ -28,13 +28,13 @@ def best_local_factors(
 ) -> tuple[Optimum, LocalFactors]:
     """From the `rough` patches. In the `calm` ones they count as 1.
 
-    The variances are refined with them. The stretch and the columns are held.
+    The variances are refined with them. The stretch and the columns are held. The score includes the penalties.
     """
     prior, beliefs = parameters.model(start.logs).prior.levels, parameters.beliefs
-    assert prior
+    assert prior and parameters.layout.levels
     hyperprior = parameters.hyperprior(start.logs)
     if local is None:
-        widths = TUNING.resolved_spacings * np.maximum(prior.level_lengths, parameters.layout.spacing)
+        widths = TUNING.resolved_spacings * np.maximum(prior.level_lengths, parameters.layout.levels.spacing)
         basis = LocalBasis(prior.domain, widths)
         local = LocalFactors(basis, np.zeros(basis.size))
     basis = local.basis
@@ -45,6 +45,7 @@ def best_local_factors(
     free = beliefs.free & beliefs.is_variance
     units = np.minimum(_STIFFNESS / np.sqrt(np.maximum(start.curvatures[free], 0) + 1e-3), 1)
     scores: list[float] = []
+    costs: list[float] = []
 
     def unpacked(unknowns: Array) -> tuple[Array, Array]:
         logs = start.logs.copy()
@@ -59,12 +60,15 @@ def best_local_factors(
             tabulated, table = batch
             factors = table.factors(weights) if table else None
             evidence = PatchEvidence(model, tabulated, factors)
-            if not np.isfinite(evidence.score):  # a step too far, from which the line search comes back
-                return 2 * max(map(abs, [start.score, *scores])) + 1e6, np.zeros(len(logs)), np.zeros(len(weights))
+            if not np.isfinite(evidence.score):
+                return np.inf, np.zeros(len(logs)), np.zeros(len(weights))
             by_logs, by_factors = evidence.local_gradient()
             return evidence.score, by_logs, table.gradient(factors, by_factors) if table and factors else 0 * weights
 
         score, by_logs, by_weights = (sum(by_batch) for by_batch in zip(*threads.each(of_batch, batches), strict=True))
+        if not np.isfinite(score):  # a step too far, from which the line search comes back
+            return 2 * max(map(abs, costs), default=0) + 1e6, np.zeros(len(unknowns))
+        costs.append(score)
         penalty, by_penalty, _ = hyperprior.penalty(logs)
         by_logs = by_logs @ parameters.jacobian(logs, model) + by_penalty
         return score + penalty + weights @ weights, np.concatenate([by_logs[free] * units, by_weights + 2 * weights])
@@ -78,4 +82,4 @@ def best_local_factors(
     options = {"maxfun": steps, "ftol": 0}
     best = optimize.minimize(cost, first, jac=True, method="L-BFGS-B", callback=stop_when_settled, options=options)
     logs, weights = unpacked(best.x)
-    return start._replace(logs=logs), replace(local, weights=weights)
+    return start._replace(logs=logs, score=float(best.fun)), replace(local, weights=weights)

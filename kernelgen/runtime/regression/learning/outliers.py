@@ -181,6 +181,18 @@ def islands(neighbourhood: Neighbourhood, readings: Readings) -> Array:
     joined = (jumps <= TUNING.island_jump * np.maximum(local[first], local[second])) | (distances > 2)
     graph = sparse.coo_array((np.ones(joined.sum()), (first[joined], second[joined])), (len(members),) * 2)
     groups = connected_components(graph, directed=False)[1]
-    cut_off = np.isin(groups, groups[np.concatenate([first[~joined], second[~joined]])])
+    inner, outer = np.concatenate([first, second]), np.concatenate([second, first])
+    across = groups[inner] != groups[outer]
+    cut_off = _stands_out(values, groups, inner[across], outer[across])[groups]
     flags[members] = cut_off & (np.bincount(groups)[groups] <= min(4 * TUNING.tile_samples, len(members) / 20))
     return flags if 2 * flags.sum() < len(members) else np.zeros_like(flags)
+
+
+def _stands_out(values: Array, groups: Array, inner: Array, outer: Array) -> Array:
+    """For each group, whether a value on its rim lies beyond all those next to it. One on a steep slope does not."""
+    lowest, highest = np.full((2, groups.max() + 1, len(values)), np.nan)
+    np.fmin.at(lowest, groups[inner], values.T[outer])
+    np.fmax.at(highest, groups[inner], values.T[outer])
+    own = values.T[inner]
+    is_beyond = (own < lowest[groups[inner]]) | (own > highest[groups[inner]])
+    return np.bincount(groups[inner], is_beyond.any(axis=1), len(lowest)) > 0

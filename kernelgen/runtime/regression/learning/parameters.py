@@ -130,6 +130,27 @@ class Parameters:
             self.beliefs.lowest
         )
 
+    def with_flat_levels(self, logs: Array) -> Array:
+        """With each level of the constrained part at an equal share of the data's variance."""
+        assert self.layout.levels
+        logs, levels = logs.copy(), self.layout.levels.levels[0]
+        logs[levels] = -np.log(len(levels))
+        return logs
+
+    def of_constrained_variances(self, logs: Array) -> "Parameters":
+        """All other numbers are held at these."""
+        other, levels = Parameters(self.layout), self.layout.levels
+        is_held = np.ones(len(logs), bool)
+        is_held[np.concatenate([levels.levels[0] if levels else self.of_levels, self.of_terms])] = False
+        other.beliefs.start[is_held] = logs[is_held]
+        other.beliefs.hold(is_held)
+        return other
+
+    def with_least_noise(self, variance: float) -> "Parameters":
+        """In units of the data's."""
+        assert isinstance(self.layout.noise, NoiseTerms)
+        return Parameters(replace(self.layout, noise=self.layout.noise.at_least(variance)))
+
     def noisier_start(self, logs: Array) -> Array | None:
         """If levels finer than the samples outweigh a row's noise, they may be standing in for it, and for good."""
         model, rows, start = self.model(logs), self.rows, self.beliefs.start.copy()

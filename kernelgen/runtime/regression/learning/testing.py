@@ -1,6 +1,7 @@
 """Every sample predicted from the others in its tile, and the outliers that this shows."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,15 @@ from kernelgen.runtime.regression.readings.patches import gathered
 from kernelgen.runtime.regression.readings.readings import Readings
 
 
+class Tested(NamedTuple):
+    #: (n,).
+    outliers: Array
+    held_out: HeldOut
+    #: (2, n): each sample's equal share of its tile's χ² of the fitted field under the prior, and of the degrees of
+    #: freedom that this has. Where the first is the larger, the field is rougher than the prior expects.
+    roughness: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Tester:
     model: Model
@@ -24,22 +34,21 @@ class Tester:
     #: (n,): the samples at which the local factors count, if there are any.
     rough: Array | None
 
-    def __call__(self, suspects: Array, known: HeldOut, wanted: Array | None) -> tuple[Array, HeldOut]:
-        """(the outliers, the residuals). Tiles without a `wanted` sample keep what was known."""
-        outliers, first = self._tested(self.tiling.tiles_with(wanted, slanted=False), suspects, known)
+    def __call__(self, known: Tested, wanted: Array | None) -> Tested:
+        """Tiles without a `wanted` sample keep what was known. Its outliers are the first suspects."""
+        first = self._tested(self.tiling.tiles_with(wanted, slanted=False), known)
         if self.sizes is None or not self.tiling.thorough or self.tiling.is_complete:
-            return outliers, first
+            return first
         # An intricate field is poorly predicted at a tile's rim, so a doubtful sample is judged by the better of two.
-        others, second = self._tested(
-            self.tiling.tiles_with(outliers | first.doubtful(), slanted=True), outliers, first
-        )
-        spreads = [np.nan_to_num(one.variances, posinf=0).sum(axis=0) for one in (first, second)]
+        second = self._tested(self.tiling.tiles_with(first.outliers | first.held_out.doubtful(), slanted=True), first)
+        spreads = [np.nan_to_num(one.held_out.variances, posinf=0).sum(axis=0) for one in (first, second)]
         better = spreads[1] < spreads[0]
-        return np.where(better, others, outliers), HeldOut(*np.where(better, second, first))
+        held_out = HeldOut(*np.where(better, second.held_out, first.held_out))
+        return Tested(np.where(better, second.outliers, first.outliers), held_out, first.roughness)
 
-    def _tested(self, tiles: Array, suspects: Array, known: HeldOut) -> tuple[Array, HeldOut]:
-        model, levels = self.model, self.model.prior.levels
-        outliers, values, variances = suspects.copy(), known.values.copy(), known.variances.copy()
+    def _tested(self, tiles: Array, known: Tested) -> Tested:
+        model, levels, suspects = self.model, self.model.prior.levels, known.outliers
+        outliers, values, variances, roughness = map(np.copy, (suspects, *known.held_out, known.roughness))
         is_rough = np.zeros(len(tiles), bool) if self.rough is None else holds_any(tiles, self.rough)
 
         def test(batch: tuple[Array, bool]) -> None:
@@ -53,11 +62,13 @@ class Tester:
                 return
             real = members >= 0
             wild = suspects[members] & real
+            noise = model.noise.deviations(patches.weights) ** 2
             if self.sizes is None:
                 held_out = leave_one_out(evidence.inverse, patches.values, wild)
             else:
-                noise = model.noise.deviations(patches.weights) ** 2
                 wild, held_out = tested(evidence.inverse, patches, model.prior.metric, wild, self.sizes, noise)
+            of_tiles = _roughness(held_out, patches.values, noise * model.noise.shares[0], wild) / real.sum(axis=1)
+            roughness[:, members[real]] = np.repeat(of_tiles, real.sum(axis=1), axis=1)
             outliers[members[real]] = wild[real]
             values[:, members[real]] = held_out.values.swapaxes(0, 1)[:, real]
             variances[:, members[real]] = held_out.variances.swapaxes(0, 1)[:, real]
@@ -66,4 +77,12 @@ class Tester:
         threads.each(
             test, [(some[batch], kind) for some, kind in kinds for batch in batches(some)], "testing the samples"
         )
-        return outliers, HeldOut(values, variances)
+        return Tested(outliers, HeldOut(values, variances), roughness)
+
+
+def _roughness(held_out: HeldOut, values: Array, noise: Array, wild: Array) -> Array:
+    """(2, batch): αᵀ K α and its mean tr(C⁻¹ K), where C = K + white noise and α = C⁻¹ readings."""
+    precisions = ~wild[:, None] / held_out.variances
+    weights = held_out.values * precisions
+    squares = np.sum(weights * (values - noise * weights), axis=(1, 2))
+    return np.maximum([squares, np.sum((precisions > 0) - noise * precisions, axis=(1, 2))], 1e-9)

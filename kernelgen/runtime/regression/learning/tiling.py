@@ -1,5 +1,6 @@
 """Which patches stand for the samples. Few samples are all taken, and of many a spread and the worst predicted."""
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ _THOROUGH = 4
 _PAIRS_IN_A_BATCH = 1 << 16
 # Few samples make one patch, unless that would be so many times the usual size.
 _ONE_PATCH = 2.2
+# A search starts on so many tiles, where there are four times as many.
+_SKETCH_TILES = 2
 # A tile is rough if its squared residuals exceed the median tile's by so many standard deviations.
 _ROUGH = 3.0
 # The local factors are learnt from at least and at most so many samples, the roughest first.
@@ -66,6 +69,12 @@ class Tiling:
         self._slanted: Array | None = None
         self._long_waves = self._spread_samples() if self.is_complete else self._groups_of_each_size()
 
+    def with_small_tiles(self) -> "Tiling":
+        other = copy.copy(self)
+        other._halvings = max(round(np.log2(len(self._members) / TUNING.tile_samples)), 0)
+        other.tiles = other._cut(np.eye(len(self.metric)))
+        return other
+
     def tiles_with(self, wanted: Array | None, slanted: bool) -> Array:
         """Those that hold any wanted sample, or all. The `slanted` ones have their rims elsewhere."""
         if slanted and self._slanted is None:
@@ -78,6 +87,15 @@ class Tiling:
         chosen, importance = self._chosen(self._misfits(squares))
         return [*self._long_waves, Selection(self.tiles[chosen, :, None], importance)]
 
+    def sketch(self) -> list[Selection]:
+        """A few of the tiles of few samples, on which a search can come near its end cheaply. It may be empty."""
+        if not self.is_complete or len(self.tiles) < 4 * _SKETCH_TILES:
+            return []
+        widest, shares = self._long_waves
+        some = spread_indices(len(self.tiles), _SKETCH_TILES)
+        ones = np.ones(len(some))
+        return [widest, Selection(shares.members[some], -ones), Selection(self.tiles[some, :, None], ones)]
+
     def covers_worst(self, before: Array, after: Array) -> bool:
         """Whether the tiles that were chosen by the squares `before` hold those that are worst by the new ones."""
         earlier, later = (self._chosen(self._misfits(squares))[0] for squares in (before, after))
@@ -85,11 +103,25 @@ class Tiling:
         overlooked = misfits[np.setdiff1d(later, earlier)] - np.median(misfits)
         return bool(overlooked.max(initial=0) <= 3 * np.median(misfits) or overlooked.sum() <= misfits.sum() / 100)
 
-    def rough_samples(self, squares: Array, earlier: Array | None) -> Array:
-        """(n,): those of the tiles that are predicted worst and of their neighbours, with the `earlier` ones."""
+    def unevenness(self, roughness: Array) -> float:
+        """By how many standard deviations the tiles differ more in their `roughness` (2, n) than chance would have it."""
+        deviations = self._deviations(roughness)
+        return float((deviations @ deviations - len(deviations) + 1) / np.sqrt(2 * len(deviations)))
+
+    def has_rough_tiles_beside(self, roughness: Array, rough: Array) -> bool:
+        return bool(np.any(self._deviations(roughness)[~holds_any(self.tiles, rough)] > 2 * _ROUGH))
+
+    def _deviations(self, roughness: Array) -> Array:
+        """Of each tile's χ² from its share of all, as a standard normal number."""
+        squares, freedoms = map(self._misfits, roughness)
+        ratios = np.maximum(squares / np.maximum(freedoms, 1e-9) / (squares.sum() / freedoms.sum()), 1e-9)
+        return np.asarray(np.sign(ratios - 1) * np.sqrt(freedoms * np.maximum(ratios - 1 - np.log(ratios), 0)))
+
+    def rough_samples(self, roughness: Array, earlier: Array | None) -> Array:
+        """(n,): those of the roughest tiles and of their neighbours, with the `earlier` ones."""
         size = self.tiles.shape[1]
-        misfits = self._misfits(squares)
-        excess = (misfits / (np.median(misfits) or 1) - 1) * np.sqrt(size)
+        excess = self._deviations(roughness)
+        excess -= np.median(excess)
         centres = self._points[self.tiles.max(axis=1)] / self.metric
         count = min(2 * len(self.metric) + 1, len(centres))
         excess = np.maximum(excess, excess[spatial.KDTree(centres).query(centres, np.arange(count) + 1)[1]].max(1) / 4)

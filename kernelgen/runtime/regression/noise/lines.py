@@ -33,6 +33,8 @@ def survey_lines(points: Array) -> Array | None:
     across = np.where(abs(cosines[samples, before]) < _STRAIGHT, distances, np.inf).min(axis=1)
     if np.mean(across > _DENSER * span / 2) < 1 / 2:
         return None
+    # The last sample of a line lies between the ends of its neighbours, but farther from them than their steps are.
+    span[span > _DENSER * np.median(span[others], axis=1)] = np.inf
     inner = np.flatnonzero(np.isfinite(span))
     ends = np.tile(inner, 2), np.concatenate([others[inner, before[inner]], others[inner, after[inner]]])
     named = sparse.csr_array((np.ones(len(ends[0])), ends), (len(places),) * 2)

@@ -32,8 +32,12 @@ class NoiseTerms:
 
     round_off = ROUND_OFF
 
-    def __init__(self, sizes: Array, given: Array, correlations: Sequence[Correlation]) -> None:
-        """`sizes` are the rows'. `given` are their standard deviations, or NaN."""
+    def __init__(self, sizes: Array, given: Array, correlations: Sequence[Correlation], least: float = 0.0) -> None:
+        """`sizes` are the rows'. `given` are their standard deviations, or NaN.
+
+        `least` is a white variance, in units of the data's, that every row has besides.
+        """
+        self.least = least
         self._sizes, self._given, self.correlations = sizes, given, tuple(correlations)
         self._is_given = ~np.isnan(given)
         self._is_own = np.array([True, *(not one.is_offset for one in correlations)])
@@ -58,11 +62,14 @@ class NoiseTerms:
 
     def without(self, numbers: Sequence[int]) -> "NoiseTerms":
         kept = [one for number, one in enumerate(self.correlations) if number not in numbers]
-        return NoiseTerms(self._sizes, self._given, kept)
+        return NoiseTerms(self._sizes, self._given, kept, self.least)
+
+    def at_least(self, least: float) -> "NoiseTerms":
+        return NoiseTerms(self._sizes, self._given, self.correlations, least)
 
     def _own_logs(self, logs: Array) -> tuple[Array, Array]:
         """Of (each row's whole variance, the shares). Unless that is given, it is linear in each of the terms."""
-        white = np.exp(logs[..., self.rows])
+        white = np.exp(logs[..., self.rows]) + self.least
         # The zero cross flow of a pipe would else outweigh, and flatten, the flow along it.
         rows = np.log(white + white.sum(axis=-1, keepdims=True) * TUNING.widest_noise_ratio**-2)
         ratios = np.exp(logs[..., self.shares] - rows.mean(axis=-1, keepdims=True))

@@ -22,10 +22,15 @@ class Unevenness(NamedTuple):
     gain: float
 
 
-def unevenness(places: Array, squares: Array, freedoms: Array) -> Unevenness:
-    """`places` (n, d) are in sample spacings. Each of the `squares` (n,) is a χ² with these degrees of freedom."""
+def unevenness(places: Array, squares: Array, freedoms: Array, refining: bool) -> Unevenness:
+    """`places` (n, d) are in sample spacings. Each of the `squares` (n,) is a χ² with these degrees of freedom.
+
+    For `refining` a variance that is known to be uneven, the bins are half as wide, so that its edges become sharp.
+    """
     extents = np.ptp(places, axis=0)
-    width = _BIN * max(np.prod(extents / _BIN + 1) / len(places), 1) ** (1 / max(int(np.sum(extents > _BIN)), 1))
+    width = _BIN / (1 + refining)
+    # Clustered samples get no more bins than there are samples.
+    width *= max(np.prod(extents / width + 1) / len(places), 1) ** (1 / max(int(np.sum(extents > width)), 1))
     shape = tuple(np.floor(extents / width + 1e-6).astype(int) + 1)
     bins = np.ravel_multi_index(tuple(np.floor((places - places.min(axis=0)) / width + 1e-6).astype(int).T), shape)
     totals = np.array([np.bincount(bins, one, int(np.prod(shape))).reshape(shape) for one in (squares, freedoms)])

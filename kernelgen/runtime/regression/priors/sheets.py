@@ -17,6 +17,9 @@ from kernelgen.runtime.regression.readings.patches import Patches
 
 # In tolls, on the top sheet, which holds most of the sources and can pass for noise.
 _TOP_TOLL = 1 / 2
+# A lattice lacks the short waves that sources between its nodes would give. The next finer sheet makes up for them,
+# with this share of the variance.
+_BEYOND_THE_LATTICE = 0.01
 # The shortest wave that a sheet holds, in its steps.
 _SHORTEST_WAVE = 4
 
@@ -34,6 +37,8 @@ class Sheets(SourceLayers):
             for level in range(lattices.count)
             for family in kernel.sources
         ]
+        #: (variances, layers).
+        self._chain = np.eye(len(layers)) + _BEYOND_THE_LATTICE * np.eye(len(layers), k=-len(kernel.sources))
         super().__init__(kernel, layers, points, sizes)
         self.beliefs.tolls[:] = _TOP_TOLL / 2.0**self._levels
 
@@ -56,7 +61,7 @@ class Sheets(SourceLayers):
         """From the sources near each patch. A sheet that is finer than the patch's groups averages out in them."""
         batch, count, nodes, dimension = patches.quadrature.shape
         readings = patches.values[0].size
-        total = np.zeros((batch, len(variances), readings, readings))
+        total, variances = np.zeros((batch, len(variances), readings, readings)), variances @ self._chain
         for number, points in enumerate(patches.quadrature):
             radius = np.sqrt(np.mean(np.var(points[..., :-1], axis=1).sum(axis=-1)))
             flat = points.reshape(-1, dimension).clip(self.lattices.low, self.lattices.high)
@@ -77,7 +82,7 @@ class Sheets(SourceLayers):
 
     def above(self, variances: Array, floor: float) -> "Sheets":
         """The deepest sheet always stays."""
-        is_idle = (variances <= floor) & (self._levels < self.lattices.count - 1)
+        is_idle = (variances @ self._chain <= floor) & (self._levels < self.lattices.count - 1)
         smaller = copy.copy(self)
         smaller.layers = [
             replace(layer, positions=layer.positions[:0]) if idle else layer
@@ -89,6 +94,10 @@ class Sheets(SourceLayers):
     def wavelength(self, variances: Array, floor: float) -> float:
         level = np.min(self._levels[variances > floor], initial=self.lattices.count - 1)
         return float(_SHORTEST_WAVE * self.lattices.step * 2.0**level)
+
+    def _number(self) -> None:
+        super()._number()
+        self.profiles = self._chain @ self.profiles
 
 
 def step_for(smoothing: float) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.regression.readings.readings import Readings
+from kernelgen.runtime.regression.tuning import TUNING
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +114,10 @@ def _quadrature(offsets: Array, shares: Array) -> Array:
 
 
 def given_walls(patch: Patches, walls: Sequence[Readings], variances: Array, most: int) -> list[Patches]:
-    """One patch of samples, whose evidence is to be p(samples | walls) = p(samples, walls) / p(walls).
+    """One patch of samples, with the walls as conditions: p(samples, walls) / p(zeros at the walls).
+
+    So the walls' zeros earn a small variance nothing, however many they are. They only ask for as much as it takes to
+    bend the field round them, and that demand counts `Tuning.wall_demand` times.
 
     `variances` are the rows'. Up to `most` of the walls' points stand for all of them.
     """
@@ -143,7 +147,7 @@ def given_walls(patch: Patches, walls: Sequence[Readings], variances: Array, mos
         shares=np.zeros((1, count, 1)),
         quadrature=points.T[None, :, None],
         spreads=np.zeros((1, count)),
-        importance=-patch.importance,
+        importance=(TUNING.wall_demand - 1) * patch.importance,
         is_sample=np.zeros((1, count), bool),
     )
     own = np.broadcast_to(np.eye(rows)[..., None], (1, rows, rows, patch.points.shape[1]))
@@ -155,7 +159,8 @@ def given_walls(patch: Patches, walls: Sequence[Readings], variances: Array, mos
     along = dict.fromkeys(("points", "members", "shares", "quadrature"), 1)
     along |= dict.fromkeys(("values", "weights", "directions", "spreads", "is_sample"), -1)
     both = {name: np.concatenate([getattr(samples, name), getattr(alone, name)], axis) for name, axis in along.items()}
-    return [replace(patch, **both), alone]
+    zeros = replace(alone, values=np.zeros_like(alone.values), importance=-TUNING.wall_demand * patch.importance)
+    return [replace(patch, **both), alone, zeros]
 
 
 def _filled(array: Array, rows: int) -> Array:

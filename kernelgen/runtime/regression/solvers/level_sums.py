@@ -70,24 +70,23 @@ class LevelSums:
 
     def add_covariance(self, matrix: Array) -> None:
         """That of all the readings. It is symmetric, so each pair of places is worked out once."""
-        starts = np.cumsum([0, *(group.used.sum() for group in self._groups)])
-        numbers = [
-            np.where(group.used, start + np.cumsum(group.used) - 1, -1).reshape(group.readings.values.shape)
-            for group, start in zip(self._groups, starts, strict=False)
-        ]
-        side = math.isqrt(_PAIRS_IN_A_BLOCK)
-        blocks = [
-            (group.subset(some), own[:, some][own[:, some] >= 0])
-            for group, own in zip(self._groups, numbers, strict=True)
-            for some in threads.blocks(len(own.T), side)
-        ]
+        blocks, start = [], 0
+        for group in self._groups:
+            used = group.readings.weights > 0
+            # (rows, places + 1): how many readings come before each.
+            before = start + np.cumsum(np.pad(used, ((0, 0), (1, 0)))).reshape(len(used), -1)
+            for some in threads.blocks(len(used.T), math.isqrt(_PAIRS_IN_A_BLOCK)):
+                blocks.append((group.subset(some), list(map(slice, before[:, some.start], before[:, some.stop]))))
+            start += int(used.sum())
 
         def add(pair: tuple[int, int]) -> None:
-            (left, rows), (right, columns) = blocks[pair[0]], blocks[pair[1]]
+            (left, row_runs), (right, column_runs) = blocks[pair[0]], blocks[pair[1]]
             covariance = self._between(left, right, None)
-            matrix[np.ix_(rows, columns)] += covariance
-            if pair[0] != pair[1]:
-                matrix[np.ix_(columns, rows)] += covariance.T
+            for rows, of_rows in zip(row_runs, _cut(covariance, row_runs, 0), strict=True):
+                for columns, block in zip(column_runs, _cut(of_rows, column_runs, 1), strict=True):
+                    matrix[rows, columns] += block
+                    if pair[0] != pair[1]:
+                        matrix[columns, rows] += block.T
 
         threads.each(add, [(first, second) for first in range(len(blocks)) for second in range(first + 1)])
 
@@ -205,6 +204,11 @@ class LevelSums:
         for axis, interpolation in enumerate(axes):
             total = map_axis(interpolation, total, axis)
         return total
+
+
+def _cut(matrix: Array, runs: Sequence[slice], axis: int) -> list[Array]:
+    """Into pieces as long as the runs."""
+    return np.split(matrix, np.cumsum([run.stop - run.start for run in runs])[:-1], axis)
 
 
 def _bell_sum(separations: Sequence[Separation], scale: float, strengths: dict[Orders, Array]) -> Array:

@@ -17,7 +17,7 @@ from kernelgen.runtime.regression.readings.places import Domain, round_up
 from kernelgen.runtime.regression.tuning import TUNING
 
 # Bumps are so many of their lengths apart. Their sum's variance then ripples by a few percent.
-_PITCH = 1.1
+_PITCH = 0.75
 # A level's even part is this quantile of its variance over the box. Bumps stand where it is at least twice that.
 _EVEN_QUANTILE = 0.25
 # The most sites that a lattice may have, and the most that all the levels' sites may span together.

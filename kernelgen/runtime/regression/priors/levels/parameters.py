@@ -24,7 +24,7 @@ class LevelParameters:
         self, operators: Sequence[Operator], domain: Domain, spacing: Array, metric: Array, sizes: Array, sampled: bool
     ) -> None:
         """`spacing` is the samples', and `sizes` are the components'. `sampled` patches hold only some of them."""
-        self.operators, self._domain, self._spacing, self._sizes = tuple(operators), domain, spacing, sizes
+        self.operators, self._domain, self.spacing, self._sizes = tuple(operators), domain, spacing, sizes
         self._arguments = domain, spacing, metric, sizes, sampled
         self._space = space = domain.space
         self._lengths = metric * np.max((domain.lengths / metric)[space])
@@ -63,12 +63,12 @@ class LevelParameters:
 
     def resolution_tolls(self, logs: Array) -> Array:
         """(levels,): on those that the samples hardly resolve at this stretch, and that can pass for noise."""
-        spacings = self.scales * np.min((self._stretched(logs) / self._spacing)[self._space])
+        spacings = self.scales * np.min((self._stretched(logs) / self.spacing)[self._space])
         return np.asarray(np.maximum(np.log2(TUNING.resolved_spacings / spacings), 0) / TUNING.levels_an_octave)
 
     def unresolved_variances(self, prior: LevelPrior) -> Array:
         """(m,): of the levels that are finer than the samples."""
-        unresolved = np.min((prior.level_lengths / self._spacing)[:, self._space], axis=1) < 1
+        unresolved = np.min((prior.level_lengths / self.spacing)[:, self._space], axis=1) < 1
         return np.asarray(sum(unresolved @ prior.component_variances(part) for part in range(len(self.operators))))
 
     def of_first_part(self) -> "LevelParameters":
