@@ -127,6 +127,7 @@ _fitting_options = _together(
     click.option("--smoothing", type=click.FloatRange(min=0), metavar="L", help="The wavelength that the fit halves."),
     click.option("--overlap", type=float, metavar="SHARE", help="By how much PIV windows overlap, such as 0.5."),
     click.option("--tracks", metavar="COLUMN", help="The column that labels tracks, along which the noise may drift."),
+    click.option("--groups", metavar="COLUMN", help="The column that labels groups, each with an offset of its own."),
     click.option("--keep-outliers", is_flag=True, help="Let the fit use every sample."),
     click.option("--error-bars", is_flag=True, help="Write the fit's standard errors as NAME_std."),
     click.option("--walls", type=click.Choice(choices.WALLS), help="Let the fit take masked regions as solid."),

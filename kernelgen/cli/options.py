@@ -10,13 +10,13 @@ from typing import Any
 import click
 import numpy as np
 
-from kernelgen.common.choices import DEFAULT_METHOD
+from kernelgen.common.choices import DEFAULT_METHOD, LABELS
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, quoted
 from kernelgen.io import files
 from kernelgen.io.model import ReadOptions
 from kernelgen.jobs.settings import Settings
-from kernelgen.runtime.regression.inputs.options import FitOptions
+from kernelgen.runtime.regression.inputs.options import SIDES, FitOptions
 
 
 def read_options(options: Mapping[str, Any]) -> ReadOptions:
@@ -43,7 +43,7 @@ def settings_from(options: Mapping[str, Any], split: bool, coordinates: Sequence
         points=files.read_points(options["at"], coordinates) if options["at"] else None,
         derive=[word.strip() for word in options["derive"].split(",")] if options["derive"] else (),
         saved=bool(options["save"]),
-        tracked=bool(options["tracks"]),
+        labelled=[kind for kind in LABELS if options[kind]],
         straight_axes=options["coordinates"] == "cartesian",
         grid=tuple(number_list(options["grid"], "--grid", int, "64,48")) if options["grid"] else None,
         **{
@@ -59,7 +59,7 @@ def settings_from(options: Mapping[str, Any], split: bool, coordinates: Sequence
     fit = FitOptions(smoothing=options["smoothing"], outliers=not options["keep_outliers"], overlap=options["overlap"])
     if given := options["sources"]:
         fit = replace(
-            fit, sources=given if given in ("around", "below") else files.read_points(Path(given), coordinates)
+            fit, sources=given if given in ("around", *SIDES) else files.read_points(Path(given), coordinates)
         )
     if options["currents"]:
         fit = replace(fit, currents=[files.read_points(path, coordinates) for path in options["currents"]])

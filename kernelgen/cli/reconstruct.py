@@ -241,11 +241,11 @@ def _in_time(
 
 def _frame(source: FieldData, index: tuple[int, ...], loaded: Array | None = None) -> Frame:
     values = source.load(index) if loaded is None else loaded
-    tracks = source.tracks(index) if source.tracks else None
-    if tracks is not None and tracks.size != values[..., 0].size:
-        raise DataError("a map that is turned about its axis has no tracks", "leave them out")
-    tracks = None if tracks is None else tracks.reshape(values.shape[:-1])
-    return Frame(values, tracks, source.readings(index) if source.readings else None)
+    labels = source.labels(index) if source.labels else None
+    if labels is not None and labels[..., 0].size != values[..., 0].size:
+        raise DataError("a map that is turned about its axis has no tracks or groups", "leave them out")
+    labels = None if labels is None else labels.reshape(*values.shape[:-1], -1)
+    return Frame(values, labels, source.readings(index) if source.readings else None)
 
 
 def _check_axis_order(job: Job, source: FieldData, result: Result) -> None:

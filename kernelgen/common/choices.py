@@ -17,6 +17,8 @@ DERIVED = ("vorticity", "divergence", "jacobian", *OF_A_FLOW)
 #: A spec's coordinate of such a name is no axis of space.
 TIME_NAMES = ("t", "time")
 ZEROS = ("missing", "valid")
+#: What a table may number its samples by.
+LABELS = ("tracks", "groups")
 SAMPLES = ("piv", "tracks", "vessel", "magnet", "survey", "winds", "displacements")
 #: What a shear component is multiplied by to become the kernel's, which is √2 times the tensor's entry.
 SHEAR_FACTORS = {"mandel": 1.0, "tensor": 2**0.5, "engineering": 0.5**0.5}

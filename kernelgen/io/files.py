@@ -110,8 +110,9 @@ def _read_one(path: Path, options: ReadOptions, contents: Arrays | Table | None 
         if options.spacing:
             source = _respaced(source, options.spacing)
         require_one_length_unit(source.axes)
-        if options.tracks and source.tracks is None:
-            raise DataError("the file holds a grid of arrays, and only a table has tracks", "leave the tracks out")
+        if (options.tracks or options.groups) and source.labels is None:
+            kind = "tracks" if options.tracks else "groups"
+            raise DataError(f"the file holds a grid of arrays, and only a table has {kind}", f"leave the {kind} out")
 
     def load(frame: tuple[int, ...]) -> Array:
         with _about(path):

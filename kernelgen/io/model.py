@@ -81,8 +81,9 @@ class ReadOptions:
     #: What a direction beside a speed means.
     direction: str | None = None
     crop: str | None = None
-    #: The column that labels the samples' tracks.
+    #: The columns that label the samples' tracks and their groups.
     tracks: str | None = None
+    groups: str | None = None
     #: Whether every time is a frame, however few samples it has, and the time between numbered frames.
     in_time: bool = False
     time_step: float | None = None
@@ -112,8 +113,8 @@ class FieldData:
     scattered: bool = False
     #: If set, the components' names were made up, and say nothing of what they are.
     unnamed: bool = False
-    #: If they were asked for: a frame's index -> each sample's track, (nx, ny, ...) or (n,).
-    tracks: Callable[[tuple[int, ...]], Array] | None = None
+    #: If any were asked for: a frame's index -> each sample's track and group, (nx, ny, ..., 2) or (n, 2).
+    labels: Callable[[tuple[int, ...]], Array] | None = None
     #: If the field was read along one direction at each place, as by a radar or on a staggered grid: a frame's index
     #: -> (n, 2 d + 1), with the place, the reading and its direction. These are what is fitted.
     readings: Callable[[tuple[int, ...]], Array] | None = None

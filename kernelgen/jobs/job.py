@@ -25,7 +25,7 @@ from kernelgen.jobs.geometry.solids import solid_nodes
 from kernelgen.jobs.geometry.targets import targets_for, with_fill_value
 from kernelgen.jobs.matching import matching_notes, require_match
 from kernelgen.jobs.methods import Fitting, Interpolating, Parts, Prepared
-from kernelgen.jobs.revolving import Revolving, can_revolve
+from kernelgen.jobs.revolving import Revolving, RingFitting, can_revolve
 from kernelgen.jobs.routing import is_conformal, keeps_conformal_maps, routed
 from kernelgen.jobs.settings import Settings
 from kernelgen.jobs.stored import labels_for
@@ -40,7 +40,8 @@ class Frame(NamedTuple):
     """As `FieldData` gives them."""
 
     values: Array
-    tracks: Array | None = None
+    #: Each sample's track and group, along a last axis.
+    labels: Array | None = None
     readings: Array | None = None
 
 
@@ -101,14 +102,16 @@ class Job:
         self.may_skip_frames = scattered is not None and len(axes[0].values) >= 2 * scattered
         self.samples_in_a_frame = scattered or math.prod(len(axis.values) for axis in axes)
         self.fitted_components = fitted.components
-        revolving = can_revolve(kernel, settings) and not self._displaced
+        fitting: type[Fitting] = RingFitting if settings.ranks else Fitting
+        if can_revolve(kernel, settings) and not self._displaced:
+            fitting = Revolving
         settings = (
             replace(settings, fit=settings.fit.placed_by(chart.points, kernel.dimension))
             if chart.geographic
             else settings
         )
         self.method = (
-            (Revolving if revolving else Fitting)(fitted, self._axes, settings, chart.period, self.scattered)
+            fitting(fitted, self._axes, settings, chart.period, self.scattered)
             if self._fits
             else Interpolating(kernel, self._axes, settings)
         )
@@ -158,7 +161,7 @@ class Job:
         values = samples.values[..., : factors.shape[-1]]
         values = chart.to_its_axes(values, samples.points) if chart.turned else values
         beams = None if frame.readings is None else Beams.on_chart(frame.readings, chart, samples)
-        return Prepared(samples, values * factors, factors, frame.tracks, beams)
+        return Prepared(samples, values * factors, factors, frame.labels, beams)
 
     def finished(self, frame: Prepared, parts: Parts, wild: Any, keep_samples: bool) -> Result:
         """`wild` marks the outliers among what was fitted of the frame."""

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from kernelgen.common.choices import LABELS
 from kernelgen.common.messages import Message, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenError, KernelgenWarning
@@ -31,7 +32,7 @@ class Prepared(NamedTuple):
     #: The samples' components as the kernel takes them. `factors` have made them so, and do the same to the noise.
     values: Array
     factors: Array
-    tracks: Array | None
+    labels: Array | None
     beams: Beams | None
 
 
@@ -51,9 +52,10 @@ class Parts:
 class Interpolating:
     def __init__(self, kernel: Kernel, axes: Sequence[Array], settings: Settings) -> None:
         settings.fit.require_unused(settings.method)
-        if settings.solid_gaps or settings.error_bars or settings.tracked:
+        if settings.solid_gaps or settings.error_bars or settings.labelled:
             raise KernelgenError(
-                f"the method {settings.method} has no walls and no error bars or tracks", Option("method", "fit")
+                f"the method {settings.method} has no walls and no error bars or tracks or groups",
+                Option("method", "fit"),
             )
         self._settings = settings
         self._fill_value = None if settings.fill_value is None else math.nan
@@ -88,10 +90,13 @@ class Fitting:
 
     def arguments(self, frame: Prepared) -> tuple[Any, Array, FitOptions]:
         """(the places, the values, the options) of `fit`."""
-        samples, values, factors, tracks, beams = frame
+        samples, values, factors, labels, beams = frame
         settings, options, values = self._settings, self._options, values[samples.kept]
-        if tracks is not None:
-            options = replace(options, tracks=tracks[samples.kept])
+        if labels is not None:
+            numbers: dict[str, Any] = {
+                kind: labels[..., LABELS.index(kind)][samples.kept] for kind in settings.labelled
+            }
+            options = replace(options, **numbers)
         if settings.solid_gaps:
             options = replace(
                 options, walls=walls_of(solid_nodes(np.asarray(np.isnan(values).all(axis=-1))), samples.places)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from kernelgen.jobs.derived import unconstrained
 from kernelgen.jobs.methods import Fitting, Parts, Prepared
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.fields.field import ConstrainedField
-from kernelgen.runtime.fields.report import removal
+from kernelgen.runtime.fields.report import RegressionReport, removal
 from kernelgen.runtime.fitted import FittedField
 from kernelgen.runtime.fitting import fit_quietly
 from kernelgen.runtime.kernels.kernel import Kernel
@@ -56,15 +56,71 @@ class _RevolvedParts(Parts):
         return np.asarray(np.linalg.norm(parts, axis=0).reshape(*points.shape[:-1], -1))
 
 
-class Revolving(Fitting):
+class _PlaneFit(NamedTuple):
+    field: FittedField
+    warnings: Warnings
+    #: For each revolved sample, the sample of this fit of which it is a copy.
+    rings: Array
+    #: (this fit's components, all).
+    measured: Array
+
+
+class RingFitting(Fitting):
+    """The revolved samples themselves are fitted. The copies on a ring share the weight of one sample."""
+
     def __call__(self, frame: Prepared) -> Parts:
-        settings, points = self._settings, frame.samples.points
+        parts = super().__call__(frame)
+        if not isinstance(report := parts.report, RegressionReport) or not self._shares_weights(frame):
+            return parts
+        copies = np.median(_copies(frame.samples.points[frame.samples.kept]))
+        return replace(parts, report=replace(report, noise=report.noise / np.sqrt(copies)))
+
+    def _shares_weights(self, frame: Prepared) -> bool:
+        return not frame.beams and np.size(self._options.noise) <= frame.values.shape[-1]  # type: ignore[arg-type]
+
+    def arguments(self, frame: Prepared) -> tuple[Any, Array, FitOptions]:
+        places, values, options = super().arguments(frame)
+        if not self._shares_weights(frame):
+            return places, values, options
+        noise = options.noise
+        if noise is None:  # the copies would pass for proof that there is none
+            found = self._plane_fit(places, values, FitOptions(outliers=options.outliers)).field.report.noise
+            noise = np.sqrt(np.mean(found**2)) if len(self._settings.ranks) == 1 else np.max(found)
+        noises = np.sqrt(_copies(places))[:, None] * np.broadcast_to(noise, values.shape)
+        return places, values, replace(options, noise=noises)
+
+    def _plane_fit(self, points: Array, values: Array, options: FitOptions) -> _PlaneFit:
+        """Of the map itself, without constraints."""
         places, angles = _meridian(points)
-        unturned = _turned(frame.values, settings.ranks, -angles)
+        unturned = _turned(values, self._settings.ranks, -angles)
         # Most maps have no swirl.
         sizes = np.nan_to_num(abs(unturned)).max(axis=0)
         measured = np.eye(len(sizes))[sizes >= ROUND_OFF * sizes.max()]
-        plane, found, rings = self._plane_fit(places, unturned[:, measured.any(axis=0)], self.arguments(frame)[2])
+        values = unturned[:, measured.any(axis=0)]
+        step = 1e-9 * abs(places).max()
+        distinct = [
+            np.unique(np.rint(coordinate / step), return_index=True, return_inverse=True) for coordinate in places.T
+        ]
+        axes = tuple(coordinate[first] for coordinate, (_, first, _) in zip(places.T, distinct, strict=True))
+        nodes = distinct[0][2] * len(axes[1]) + distinct[1][2]
+        _, first, rings = np.unique(nodes, return_index=True, return_inverse=True)
+        given: Any = places[first]
+        plane_values = values[first]
+        if math.prod(map(len, axes)) <= 2 * len(first):
+            plane_values = np.full((*map(len, axes), values.shape[1]), np.nan)
+            plane_values.reshape(-1, values.shape[1])[nodes], given, rings = values, axes, nodes
+        free = unconstrained(self.kernel, self.kernel.components[: values.shape[1]], ("r", "z"))
+        options = replace(options, box=[(line.min() - step, line.max() + step) for line in axes])
+        return _PlaneFit(
+            *fit_quietly(free, given, plane_values, options, math.nan, self._settings.workers), rings, measured
+        )
+
+
+class Revolving(RingFitting):
+    def __call__(self, frame: Prepared) -> Parts:
+        settings, points = self._settings, frame.samples.points
+        places = _meridian(points)[0]
+        plane, found, rings, measured = self._plane_fit(points, frame.values, Fitting.arguments(self, frame)[2])
         low, high = np.array([(-places[:, 0].max(),) * 2 + (places[:, 1].min(),), places.max(axis=0)[[0, 0, 1]]])
         step = math.sqrt(np.prod(np.ptp(places, axis=0)) / (rings.max() + 1)) / _FINER
         step = max(step, (np.prod(high - low) / _MOST_NODES) ** (1 / 3))
@@ -89,23 +145,11 @@ class Revolving(Fitting):
             fields, found + fitted[0].warnings, (), report, plane=plane, measured=measured, ranks=settings.ranks
         )
 
-    def _plane_fit(self, places: Array, values: Array, options: FitOptions) -> tuple[FittedField, Warnings, Array]:
-        """Also gives the sample of that fit which each ring is."""
-        step = 1e-9 * abs(places).max()
-        distinct = [
-            np.unique(np.rint(coordinate / step), return_index=True, return_inverse=True) for coordinate in places.T
-        ]
-        axes = tuple(coordinate[first] for coordinate, (_, first, _) in zip(places.T, distinct, strict=True))
-        nodes = distinct[0][2] * len(axes[1]) + distinct[1][2]
-        _, first, rings = np.unique(nodes, return_index=True, return_inverse=True)
-        given: Any = places[first]
-        plane_values = values[first]
-        if math.prod(map(len, axes)) <= 2 * len(first):
-            plane_values = np.full((*map(len, axes), values.shape[1]), np.nan)
-            plane_values.reshape(-1, values.shape[1])[nodes], given, rings = values, axes, nodes
-        free = unconstrained(self.kernel, self.kernel.components[: values.shape[1]], ("r", "z"))
-        options = replace(options, box=[(line.min() - step, line.max() + step) for line in axes])
-        return (*fit_quietly(free, given, plane_values, options, math.nan, self._settings.workers), rings)
+
+def _copies(points: Array) -> Array:
+    """(n,): how many samples lie on each one's ring."""
+    rings = np.unique((_meridian(points)[0] / abs(points).max()).round(9), axis=0, return_inverse=True)[1]
+    return np.asarray(np.bincount(rings)[rings])
 
 
 def _meridian(points: Array) -> tuple[Array, Array]:

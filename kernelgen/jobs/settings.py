@@ -30,8 +30,8 @@ class Settings:
     error_bars: bool = False
     #: Whether the fields themselves are wanted, to be saved.
     saved: bool = False
-    #: Whether each frame has the samples' tracks, and whether it has readings along directions.
-    tracked: bool = False
+    #: Which of choices.LABELS each frame has, and whether it has readings along directions.
+    labelled: Sequence[str] = ()
     directed: bool = False
     #: Among choices.DERIVED.
     derive: Sequence[str] = ()

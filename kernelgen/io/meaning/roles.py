@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from kernelgen.common.choices import LABELS
 from kernelgen.common.messages import Note, Option
 from kernelgen.common.regular import is_even
 from kernelgen.errors import DataError, quoted
@@ -46,15 +47,17 @@ class Columns:
         for number, label in enumerate(table.labels or ()):
             self.labels[number] = label
         self._selected = self._apply_columns_option()
-        #: The column of the tracks' labels, if one was asked for.
-        self.track = self._track_column()
+        #: The columns that number the tracks and the groups, if they were asked for.
+        self.labelling = {
+            kind: self._label_column(kind, word) for kind in LABELS if (word := getattr(options, kind)) is not None
+        }
         self.axis = functools.cache(lambda column: grid_axis(self.values[column], self.labels[column], table.lines))
 
     def roles(self) -> Roles:
         used = [
             i
             for i, column in enumerate(self.values)
-            if i != self.track and (not np.isnan(column).all() or (self.named and i in self._unread))
+            if i not in self.labelling.values() and (not np.isnan(column).all() or (self.named and i in self._unread))
         ]
         flags = [i for i in used if validity.is_flag(self.labels[i].name, self._options) and i not in self._unread]
         if self._selected:
@@ -166,14 +169,18 @@ class Columns:
         self.labels = [names.parse_label(word.strip("-_")) for word in wanted] + [Variable("")] * (count - len(wanted))
         return []
 
-    def _track_column(self) -> int | None:
-        if (word := self._options.tracks) is None:
-            return None
+    def tracks_and_groups(self) -> Array | None:
+        """(rows, 2), with zeros for the kind that was not asked for."""
+        zeros = np.zeros(len(self.values[0]))
+        found = [self.values[self.labelling[kind]] if kind in self.labelling else zeros for kind in LABELS]
+        return np.stack(found, axis=1) if self.labelling else None
+
+    def _label_column(self, kind: str, word: str) -> int:
         if (column := self.lookup(word)) is None:
             known = ", ".join(map(str, self.labels))
-            raise DataError(f"the tracks are to be {quoted(word)}, but the columns are {known}", "pick one of those")
+            raise DataError(f"the {kind} are to be {quoted(word)}, but the columns are {known}", "pick one of those")
         if np.isnan(self.values[column]).any():
-            raise DataError(f"{self.labels[column]} does not give every row a number", "number the tracks")
+            raise DataError(f"{self.labels[column]} does not give every row a number", f"number the {kind}")
         return column
 
     def lookup(self, word: str) -> int | None:

@@ -45,7 +45,7 @@ def as_source(table: Table, options: ReadOptions) -> FieldData:
         )
 
     components = [labels[i] for i in roles.components]
-    tracks = None if columns.track is None else columns.values[columns.track]
+    numbers = columns.tracks_and_groups()
     if table.directions is not None or columns.are_scattered(list(roles.coordinates.values())):
         axes = [Axis(labels[i], contiguous(columns.values[i], labels[i])) for i in roles.coordinates.values()]
         points = np.stack([axis.values for axis in axes], axis=1)
@@ -69,7 +69,7 @@ def as_source(table: Table, options: ReadOptions) -> FieldData:
                 for i in roles.auxiliaries
             ],
             scattered=True,
-            tracks=None if tracks is None else lambda frame: tracks[rows_in(frame)],
+            labels=None if numbers is None else lambda frame: numbers[rows_in(frame)],
             unnamed=not columns.named,
             readings=None if readings is None else lambda frame: readings[rows_in(frame)],
         )
@@ -89,14 +89,14 @@ def as_source(table: Table, options: ReadOptions) -> FieldData:
         for i in roles.auxiliaries
     ]
     source = FieldData(axes, components, frames, gridded.__getitem__, notes, auxiliaries, unnamed=not columns.named)
-    return source if tracks is None else replace(source, tracks=tracks[rows].__getitem__)
+    return source if numbers is None else replace(source, labels=numbers[rows].__getitem__)
 
 
 def _described(columns: Columns, roles: Roles, table: Table, notes: list[Note]) -> list[Variable]:
     """The columns' labels, after noting which are left out and what unnamed ones are taken for."""
     labels = columns.labels
     used = [*roles.coordinates.values(), *roles.components, *roles.flags, *roles.frames, *roles.auxiliaries]
-    used += [] if columns.track is None else [columns.track]
+    used += columns.labelling.values()
     for column, cell in table.unread.items():
         if column in used:
             raise DataError(f"{labels[column]} has {quoted(cell.strip())} where numbers belong", "write plain numbers")

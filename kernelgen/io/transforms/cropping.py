@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from kernelgen.common.choices import LABELS
 from kernelgen.common.messages import Note
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
@@ -28,13 +29,13 @@ def cropped(source: FieldData, text: str) -> FieldData:
         columns, inside = zip(*(kept(axis, samples[:, axis]) for axis in range(len(ranges))), strict=True)
         return np.asarray(np.column_stack([*columns, samples[:, len(ranges) :], *further])[np.all(inside, axis=0)])
 
-    tracks = source.tracks
+    labels = source.labels
     if source.scattered:
         coordinates = list(kept_rows(np.stack([axis.values for axis in source.axes], axis=1)).T)
         result = replace(
             source,
             load=lambda frame: kept_rows(source.load(frame)),
-            tracks=tracks and (lambda frame: kept_rows(source.load(frame), tracks(frame))[:, -1]),
+            labels=labels and (lambda frame: kept_rows(source.load(frame), labels(frame))[:, -len(LABELS) :]),
         )
     else:
         coordinates, indices = [], []
@@ -45,7 +46,7 @@ def cropped(source: FieldData, text: str) -> FieldData:
         result = replace(
             source,
             load=lambda frame: source.load(frame)[np.ix_(*indices)],
-            tracks=tracks and (lambda frame: tracks(frame)[np.ix_(*indices)]),
+            labels=labels and (lambda frame: labels(frame)[np.ix_(*indices)]),
         )
     if readings := source.readings:
         result = replace(result, readings=lambda frame: kept_rows(readings(frame)))

@@ -60,7 +60,7 @@ def joined(paths: Sequence[Path], read: Callable[[Path], FieldData], first: Fiel
     def of_each_file(member: str) -> Any:
         return getattr(first, member) and (lambda frame: getattr(source(frame[0]), member)(frame[1:]))
 
-    loaders = {member: of_each_file(member) for member in ("load", "tracks", "readings")}
+    loaders = {member: of_each_file(member) for member in ("load", "labels", "readings")}
     return replace(first, frames=frames, auxiliaries=auxiliaries, **loaders)
 
 

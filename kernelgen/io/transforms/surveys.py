@@ -61,11 +61,11 @@ def _listed(source: FieldData) -> FieldData:
     if source.scattered:
         return source
     nodes = mesh([axis.values for axis in source.axes]).reshape(-1, len(source.axes))
-    tracks = source.tracks
+    labels = source.labels
     return replace(
         source,
         axes=[replace(axis, values=line) for axis, line in zip(source.axes, nodes.T, strict=True)],
         load=lambda frame: np.hstack([nodes, source.load(frame).reshape(len(nodes), -1)]),
-        tracks=tracks and (lambda frame: tracks(frame).ravel()),
+        labels=labels and (lambda frame: labels(frame).reshape(len(nodes), -1)),
         scattered=True,
     )

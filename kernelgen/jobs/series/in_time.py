@@ -14,9 +14,11 @@ from kernelgen.jobs.job import Frame, Job, Result
 from kernelgen.jobs.methods import Fitting
 from kernelgen.jobs.series import running
 from kernelgen.runtime.numerics import threads
-from kernelgen.runtime.series.pieces import FittedWindow, WindowFit, fit_window
+from kernelgen.runtime.regression.inputs.options import FOR_EACH_SAMPLE
+from kernelgen.runtime.series.pieces import FittedWindow, WindowFit
 from kernelgen.runtime.series.recording import Clip
 from kernelgen.runtime.series.series import FittedSeries, field_at, pooled
+from kernelgen.runtime.series.window_fit import fit_window
 from kernelgen.runtime.series.windows import FRAME_READINGS, Window, windows_over
 
 
@@ -77,7 +79,7 @@ class SeriesJob:
         # Those that have an entry for each sample are joined like the values.
         each = {
             name: join([getattr(one, name) for one in options])
-            for name in ("noise", "directions", "tracks")
+            for name in FOR_EACH_SAMPLE
             if np.shape(getattr(options[0], name))[: values[0].ndim - 1 or 1]
             == values[0].shape[: values[0].ndim - 1 or 1]
             and np.size(getattr(options[0], name)) > len(self.job.fitted_components)

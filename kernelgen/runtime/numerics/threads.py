@@ -98,7 +98,9 @@ def _serial_blas() -> Iterator[None]:
     if threading.active_count() > 1:
         yield
         return
-    token = _blas_threads.set(max(_blas_threads.get(), *(library.num_threads for library in _blas().lib_controllers), 1))
+    token = _blas_threads.set(
+        max(_blas_threads.get(), *(library.num_threads for library in _blas().lib_controllers), 1)
+    )
     try:
         with _blas().limit(limits=1):
             yield

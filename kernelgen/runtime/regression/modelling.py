@@ -94,8 +94,6 @@ class Modelling:
         return [replace(wall, values=wall.values - wall.of(self.uniform[:, None])) for wall in walls]
 
     def half_waves(self, model: Model) -> float:
-        if model.prior.terms.has_fast_design:  # so many sources hold more than any few patches show
-            return np.inf
         if not (levels := model.prior.levels):
             return 0.0
         spacing = self.neighbourhood_for(model.prior.metric).finest

@@ -23,6 +23,7 @@ from kernelgen.runtime.regression.priors.levels.spectrum import densities, halve
 from kernelgen.runtime.regression.priors.prior import Prior
 from kernelgen.runtime.regression.readings.places import Places
 from kernelgen.runtime.regression.shared_fields import with_shared_fields_moved
+from kernelgen.runtime.regression.solvers.by_readings import round_off
 from kernelgen.runtime.regression.solvers.choice import is_iterated, solved, suits_qr
 from kernelgen.runtime.regression.solvers.interface import Coefficients, Regression, Solver
 from kernelgen.runtime.regression.solvers.knots import knots_over
@@ -93,7 +94,7 @@ class Posterior:
                 varying = spline.on_axes(offsets, zero)
             fields[part] = varying.reshape(-1, count).T
         fields[0][:, wanted] += (
-            self.prior.terms.times(places.points[wanted], self._mean.amplitudes) + self._uniform[:, None]
+            self.prior.terms.at_samples(places.points[wanted], self._mean.amplitudes) + self._uniform[:, None]
         )
         return fields
 
@@ -157,9 +158,8 @@ class Posterior:
             return noise
         squares, levels = learnt.layout.sizes**2, prior.levels
         of_levels = sum(levels.component_variances(part).sum(axis=0) for part in range(prior.parts)) if levels else 0
-        least = np.maximum(
-            ROUND_OFF * (squares + np.resize(of_levels, len(squares))), prior.terms.accuracy**2 * squares
-        )
+        share = ROUND_OFF if is_iterated(prior, learnt.readings) else round_off(prior)
+        least = np.maximum(share * (squares + np.resize(of_levels, len(squares))), prior.terms.accuracy**2 * squares)
         if is_iterated(prior, learnt.readings):
             # Nor does it pay to follow the samples far more closely than they can be predicted from each other.
             predictable = finite_median(np.where(learnt.readings.weights > 0, learnt.held_out.variances, np.nan))

@@ -24,6 +24,7 @@ from kernelgen.runtime.regression.learning.log_evidence import log_evidence
 from kernelgen.runtime.regression.modelling import Modelling
 from kernelgen.runtime.regression.posterior import Posterior
 from kernelgen.runtime.regression.readings.patches import spread_indices
+from kernelgen.runtime.regression.readings.places import Places
 from kernelgen.runtime.regression.training import Trained, trained
 from kernelgen.runtime.regression.tuning import TUNING
 
@@ -38,19 +39,19 @@ def trained_for(request: Request) -> Trained:
     return trained(Modelling(request, kernel.parts if has_complement else kernel.parts[:1]))
 
 
-def checked_fit(first: Trained) -> "Problem":
+def restarted_if_failed(problem: "Problem") -> "Problem":
     """If the fit fails its check, the search starts again from elsewhere, and the better of the two is kept."""
-    problem = Problem(Posterior(first))
     if not problem.check.has_failed:
         return problem
-    second = Problem(Posterior(trained(first.modelling, from_elsewhere=True)))
+    second = Problem(Posterior(trained(problem.modelling, from_elsewhere=True)))
     return min(problem, second, key=lambda one: one.check.severity)
 
 
 class Problem:
     def __init__(self, posterior: Posterior) -> None:
         self._posterior, self.neighbourhood = posterior, posterior.neighbourhood
-        self._learnt, self.request = posterior.trained.learnt, posterior.trained.modelling.request
+        self._learnt, self.modelling = posterior.trained.learnt, posterior.trained.modelling
+        self.request = self.modelling.request
         samples, region, readings = self.request.samples, self.request.region, self._learnt.readings
         self.solution = posterior.first_part()
         self._used = samples.present & ~self._learnt.outliers
@@ -92,6 +93,26 @@ class Problem:
             held_out=self.check.held_out,
             log_evidence=log_evidence(self._learnt, request.region.metrics()[0], self._mean_squares(self._complement)),
         )
+
+    @property
+    def held_out_score(self) -> float:
+        """Of two fits to the same samples, the one with less predicts them better."""
+        return self._learnt.held_out.score(self._learnt.layout.sizes)
+
+    def changes(self, samples: Array, later: Array, moment: float) -> Array:
+        """(rows, n): in a series, by how much those readings would differ at a later moment, in their fluctuations.
+
+        The residuals there are taken from the `later` samples.
+        """
+        readings = self._learnt.readings.subset(samples)
+        moved = readings.places.points.copy()
+        moved[:, -1] = moment
+        before, after = (
+            self._posterior.values(places).sum(axis=0) for places in (readings.places, Places(scattered=moved))
+        )
+        earlier, next_ones = (self._removed[:, own] - self._complement[:, own] for own in (samples, later))
+        changes = (readings.of(after - before) + next_ones - earlier) / self._learnt.layout.sizes[:, None]
+        return np.asarray(changes.clip(-2, 2))  # a wild value counts for no more than a reversed flow
 
     def complement(self) -> Solution:
         if self._posterior.prior.levels:

@@ -7,11 +7,12 @@ from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.grid import SampleGrid
 from kernelgen.runtime.fields.solution import State, forced
 from kernelgen.runtime.regression.inputs.request import Request
-from kernelgen.runtime.regression.problem import Problem, checked_fit, trained_for
+from kernelgen.runtime.regression.posterior import Posterior
+from kernelgen.runtime.regression.problem import Problem, restarted_if_failed, trained_for
 
 
 def solved(request: Request) -> Problem:
-    return checked_fit(trained_for(request))
+    return restarted_if_failed(Problem(Posterior(trained_for(request))))
 
 
 class SteadyInference:

@@ -11,7 +11,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError
 from kernelgen.runtime.regression.learning.check import shared_residuals
 from kernelgen.runtime.regression.learning.exact_evidence import ExactFit, exactly_learnt
-from kernelgen.runtime.regression.learning.learner import Learnt, learn
+from kernelgen.runtime.regression.learning.learner import Learner, Learnt, with_uneven_variances
 from kernelgen.runtime.regression.learning.parameters import Layout, Model
 from kernelgen.runtime.regression.modelling import Modelling
 from kernelgen.runtime.regression.noise.covariance import NoiseCovariance
@@ -34,7 +34,7 @@ _DISTANCE_RATIO, _NEARER, _FARTHER = 1.6, 6, 3
 # It must gain this much, and for clean data this much more for each sample: their score falls by thousands a digit.
 _DISTANCE_GAIN, _CLEAN_GAIN = 4.0, 0.2
 # Data count as clean if their noise is below this share of their fluctuations, and as held to round-off below this.
-_CLEAN, _EXACT = 2e-3, 1e3 * math.sqrt(QR_ROUND_OFF)
+_CLEAN, _EXACT = 2e-3, 1e2 * math.sqrt(QR_ROUND_OFF)
 # A smooth misfit of this share may come from a source among the samples. Less is a probe's own error, and the field
 # within a shell of probes must stay determined.
 _ENCLOSED = 0.02
@@ -46,8 +46,28 @@ _WORTH_A_LINING, _MOST_LININGS = 0.96, 4
 class Trained:
     modelling: Modelling
     learnt: Learnt
-    #: The learnt one, or one that the exact evidence has refined.
-    model: Model
+    #: Where QR can give it, what the exact evidence makes of that.
+    exact: ExactFit | None = None
+
+    @property
+    def model(self) -> Model:
+        return (self.exact or self.learnt).model
+
+    @property
+    def score(self) -> float:
+        assert self.exact
+        return self.exact.score
+
+    @property
+    def noise(self) -> float:
+        """The largest of the rows', over its fluctuations."""
+        return float(np.sqrt(np.max(self.model.noise.variances / self.learnt.layout.sizes**2)))
+
+    @property
+    def is_clean(self) -> bool:
+        """Patches show it even where the sources are too few for the whole region."""
+        on_patches = np.sqrt(np.max(self.learnt.model.noise.variances / self.learnt.layout.sizes**2))
+        return bool(min(on_patches, self.noise) < _CLEAN)
 
 
 def trained(modelling: Modelling, from_elsewhere: bool = False) -> Trained:
@@ -55,13 +75,17 @@ def trained(modelling: Modelling, from_elsewhere: bool = False) -> Trained:
     kernel, domain = request.kernel, request.region.domain
     if modelling.has_levels:
         has_sources = kernel.sources and modelling.parts[0] is kernel.parts.constrained and not any(domain.periodic)
-        return _trained_at(modelling, sites.round_a_box(kernel, domain) if has_sources else Sites(), from_elsewhere)[0]
+        return _finished(
+            *_evenly_trained(modelling, sites.round_a_box(kernel, domain) if has_sources else Sites(), from_elsewhere)
+        )
     if any(domain.periodic):
         raise KernelgenError("a sum over sources has no period", "leave the period out")
     if not isinstance(request.sources, str):
-        return _trained_at(modelling, sites.at_positions(kernel, request.sources, points), from_elsewhere)[0]
+        return _finished(
+            *_evenly_trained(modelling, sites.at_positions(kernel, request.sources, points), from_elsewhere)
+        )
     if request.side:
-        return _trained_at(modelling, Sites(sheets=_sheets(modelling)), from_elsewhere)[0]
+        return _evenly_trained(modelling, Sites(sheets=_sheets(modelling)), from_elsewhere)[1]
     return _ShellSearch(modelling).best(from_elsewhere)
 
 
@@ -86,13 +110,27 @@ def _with_sites(modelling: Modelling, chosen: Sites) -> Modelling:
     return other
 
 
-def _trained_at(modelling: Modelling, chosen: Sites, from_elsewhere: bool) -> tuple[Trained, ExactFit | None]:
+def _evenly_trained(modelling: Modelling, chosen: Sites, from_elsewhere: bool) -> tuple[Learner, Trained]:
+    """With variances that are the same everywhere, so that a poor choice of sites cannot pass for uneven noise."""
     modelling = _with_sites(modelling, chosen)
-    learnt = learn(modelling, from_elsewhere)
+    learner = Learner(modelling, from_elsewhere)
+    learner.settle_spectrum()
+    return learner, _refined(modelling, learner.learnt())
+
+
+def _finished(learner: Learner, even: Trained) -> Trained:
+    learnt = with_uneven_variances(learner)
+    is_unchanged = even.exact is not None and learnt.readings is even.learnt.readings
+    return even if is_unchanged else _refined(even.modelling, learnt)
+
+
+def _refined(modelling: Modelling, learnt: Learnt) -> Trained:
     if not suits_qr(learnt.model.prior):
-        return Trained(modelling, learnt, learnt.model), None
-    exact = _exact_fit(modelling, learnt.layout, learnt.kept, learnt.model.noise, learnt.model.prior.term_variances)
-    return Trained(modelling, learnt, exact.model), exact
+        return Trained(modelling, learnt)
+    model = learnt.model
+    return Trained(
+        modelling, learnt, _exact_fit(modelling, learnt.layout, learnt.kept, model.noise, model.prior.term_variances)
+    )
 
 
 def _exact_fit(modelling: Modelling, layout: Layout, readings: Readings, noise: Noise, start: Array | None) -> ExactFit:
@@ -103,6 +141,9 @@ def _exact_fit(modelling: Modelling, layout: Layout, readings: Readings, noise: 
     )
     stated = modelling.request.samples.noise
     is_given = stated is not None and bool(stated.any())
+    if not is_given and np.max(noise.variances / layout.sizes**2) < _CLEAN**2:
+        # What is left of clean data is the sources' own error, which patches are too small to show.
+        noise = noise.with_variances(layout.sizes**2 * np.max(noise.variances / layout.sizes**2))
     return exactly_learnt(layout, some, modelling.walls(noise.variances), noise, is_given, start)
 
 
@@ -118,32 +159,24 @@ class _ShellSearch:
         self._linings = list[Lining]()
 
     def best(self, from_elsewhere: bool) -> Trained:
-        best, exact = _trained_at(self._modelling, self._sites(self._distance), from_elsewhere)
-        assert exact
-        if self._line_holes(best, exact):
-            best, exact = _trained_at(self._modelling, self._sites(self._distance), from_elsewhere)
-            assert exact
-        if self._request.smoothing:
+        learner, best = _evenly_trained(self._modelling, self._sites(self._distance), from_elsewhere)
+        if self._line_holes(best):
+            learner, best = _evenly_trained(self._modelling, self._sites(self._distance), from_elsewhere)
+        if not self._request.smoothing and not best.is_clean and (self._linings or self._has_structure(best)):
+            first, chosen = self._distance, self._at_best_distance(best, fineness=0)
+            if self._distance != first:  # what a poor shell could not follow may have passed for outliers
+                learner, best = _evenly_trained(self._modelling, chosen.modelling.sites, from_elsewhere)
+        if not best.is_clean:
+            return best if self._has_structure(best) else _finished(learner, best)
+        if self._request.smoothing or best.noise < _EXACT:
             return best
-        for _ in range(2):  # data may show that they are clean only on a better shell
-            was_clean = self._noise(best) < _CLEAN
-            if self._noise(best) < _EXACT or not (was_clean or self._has_structure(best, exact)):
-                break
-            best, exact = self._at_best_distance(best, exact, was_clean)
-            if was_clean:
-                if self._noise(best) > 10 * _EXACT and self._readings > sites.UNKNOWNS:
-                    best = min((best, exact), self._tried(best, self._distance, 2), key=lambda pair: pair[1].score)[0]
-                break
-            # What a poor shell could not follow may have passed for outliers or for uneven noise.
-            best, exact = _trained_at(self._modelling, best.modelling.sites, from_elsewhere)
-            assert exact
+        best = self._at_best_distance(best, fineness=1)
+        if best.noise > _EXACT and min(self._readings, 2 * best.model.prior.terms.size) > sites.UNKNOWNS:
+            return min(best, self._tried(best, self._distance, fineness=2), key=lambda one: one.score)
         return best
 
     def _sites(self, distance: float, fineness: int = 0) -> Sites:
         return sites.round_a_hull(self._request.kernel, self._hull, distance, self._readings, self._linings, fineness)
-
-    def _noise(self, one: Trained) -> float:
-        return float(np.sqrt(np.max(one.model.noise.variances / one.learnt.layout.sizes**2)))
 
     def _residuals(self, exact: ExactFit) -> Array:
         readings, sampled = self._modelling.readings, self._request.region.sampled
@@ -151,26 +184,28 @@ class _ShellSearch:
         fields[:, sampled] = exact.model.prior.terms.times(self._modelling.points, exact.amplitudes)
         return np.asarray((readings.values - readings.of(fields)) * (readings.weights > 0))
 
-    def _has_structure(self, one: Trained, exact: ExactFit) -> bool:
-        noise = NoiseCovariance(one.learnt.kept, exact.model.noise, slice(0))
+    def _has_structure(self, one: Trained) -> bool:
+        assert one.exact
+        noise = NoiseCovariance(one.learnt.kept, one.model.noise, slice(0))
         places = self._request.region.places.points / one.learnt.layout.spacing
-        return bool(shared_residuals(places, noise.white_part(self._residuals(exact)), noise.white).any())
+        return bool(shared_residuals(places, noise.white_part(self._residuals(one.exact)), noise.white).any())
 
-    def _tried(self, known: Trained, distance: float, fineness: int) -> tuple[Trained, ExactFit]:
+    def _tried(self, known: Trained, distance: float, fineness: int) -> Trained:
         """With the outliers and the noise's shape that are known."""
         modelling, learnt = _with_sites(self._modelling, self._sites(distance, fineness)), known.learnt
         layout = modelling.layouts(learnt.outliers)[0]
-        exact = _exact_fit(modelling, layout, learnt.kept, known.model.noise, known.model.prior.term_variances)
-        return Trained(modelling, learnt, exact.model), exact
+        return Trained(modelling, learnt, _exact_fit(modelling, layout, learnt.kept, learnt.model.noise, None))
 
-    def _at_best_distance(self, known: Trained, exact: ExactFit, clean: bool) -> tuple[Trained, ExactFit]:
+    def _at_best_distance(self, known: Trained, fineness: int) -> Trained:
         start = self._distance
-        tried = functools.cache(lambda step: self._tried(known, start * _DISTANCE_RATIO**step, int(clean)))
-        gain = _DISTANCE_GAIN + _CLEAN_GAIN * clean * self._readings / len(known.model.noise.variances)
+        tried = functools.cache(
+            lambda step: self._tried(known, start * _DISTANCE_RATIO**step, fineness) if step or fineness else known
+        )
+        gain = _DISTANCE_GAIN + _CLEAN_GAIN * fineness * self._readings / len(known.model.noise.variances)
         step = 0
         for sign in (-1, 1):
-            while -_NEARER < step < _FARTHER and self._noise(tried(step)[0]) > _EXACT / 100:
-                if tried(step + sign)[1].score > tried(step)[1].score - gain:
+            while -_NEARER < step < _FARTHER and tried(step).noise > _EXACT / 10:
+                if tried(step + sign).score > tried(step).score - gain:
                     break
                 step += sign
             if step:
@@ -178,8 +213,10 @@ class _ShellSearch:
         self._distance = start * _DISTANCE_RATIO**step
         return tried(step)
 
-    def _line_holes(self, first: Trained, exact: ExactFit) -> bool:
-        """Where the misfit is worst, for as long as that helps. Here no sample is an outlier, and the noise is even."""
+    def _line_holes(self, first: Trained) -> bool:
+        """Where the misfit is worst, for as long as that helps. Only islands count as outliers here."""
+        exact = first.exact
+        assert exact
         request, modelling, sizes = self._request, self._modelling, first.learnt.layout.sizes
         telling = _ENCLOSED if request.currents is None else _CLEAN  # a hole with a current is known not to be free
         if (
@@ -192,13 +229,13 @@ class _ShellSearch:
 
         def tried() -> ExactFit:
             lined = _with_sites(modelling, self._sites(self._distance))
-            return _exact_fit(lined, lined.layouts(suspects)[0], readings, Noise.white((_ENCLOSED * sizes) ** 2), None)
+            return _exact_fit(lined, lined.layouts(suspects)[0], readings, first.model.noise, None)
 
         free = np.vstack([modelling.points, *(wall.points for wall in request.walls)])
         holes, best = Holes(modelling.neighbourhoods[0], free, self._hull), tried()
         while len(self._linings) < _MOST_LININGS:
             residuals = self._residuals(best) / sizes[:, None]
-            if self._neighbours.shared_misfit(residuals) < _CLEAN / 10:
+            if np.std(residuals) < _CLEAN / 10:
                 break
             place = self._neighbours.worst_place(residuals)
             if not (lining := holes.lining(request.kernel, place, sites.UNKNOWNS, self._linings)):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 #: Each reading's variance is raised by this share, which keeps a covariance positive in double precision.
 ROUND_OFF = 1e-12
 #: The same for a solve by QR, which never squares the design.
-QR_ROUND_OFF = 1e-22
+QR_ROUND_OFF = 1e-26
 
 
 @dataclass

@@ -1,6 +1,8 @@
 """Samples with their times, checked, and any run of their frames."""
 
+import copy
 import math
+import tempfile
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,9 +12,14 @@ from numpy.typing import ArrayLike
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import as_axes, as_points, real_array
-from kernelgen.runtime.regression.inputs.options import FitOptions
+from kernelgen.runtime.regression.inputs.options import FOR_EACH_SAMPLE, FitOptions
 from kernelgen.runtime.regression.inputs.samples import read_walls
+from kernelgen.runtime.series.windows import frame_starts
+
+# A larger series is kept in a temporary file.
+_BYTES_IN_MEMORY = 1 << 27
 
 
 class Clip(NamedTuple):
@@ -29,12 +36,17 @@ class Clip(NamedTuple):
     def is_gridded(self) -> bool:
         return isinstance(self.places, tuple)
 
+    def frame_times(self) -> Array:
+        """When each frame begins."""
+        distinct = np.unique(self.times)
+        return np.asarray(distinct[frame_starts(distinct)])
+
     def part(self, chosen: Any) -> "Clip":
         """Along the first axis. Options that are the same for every sample stay as they are."""
         leading = self.values.shape[: len(self.places) + 1 if self.is_gridded else 1]
         picked = {
             name: np.asarray(option)[chosen]
-            for name in ("noise", "directions", "tracks")
+            for name in FOR_EACH_SAMPLE
             if np.shape(option := getattr(self.options, name))[: len(leading)] == leading
         }
         places = self.places if self.is_gridded else self.places[chosen]
@@ -43,10 +55,13 @@ class Clip(NamedTuple):
 
 
 class Recording:
-    """The values of a grid may be lazy, as those of a memory map or of dask are. They are read a clip at a time."""
+    """The values of a grid may be lazy, as those of a memory map or of dask are. They are read a frame at a time.
+
+    It keeps copies of all it is given, since error bars and draws fit a window again long after the call.
+    """
 
     def __init__(self, kernel: Kernel, places: Any, values: Any, times: ArrayLike, options: FitOptions) -> None:
-        self.kernel, times = kernel, real_array(times, "the times")
+        self.kernel, times = kernel, real_array(times, "the times").copy()
         values = values if hasattr(values, "shape") else real_array(values, "the values")
         single = options.directions is not None or (len(kernel.components) == 1 and values.shape[-1:] != (1,))
         shape = tuple(values.shape if single else values.shape[:-1])
@@ -78,7 +93,7 @@ class Recording:
         if options.box is None and kernel.has_potential:  # every window answers in the same box
             every = np.vstack([corners, *(wall.points for wall in read_walls(kernel, options.walls))])
             options = replace(options, box=np.c_[every.min(axis=0), every.max(axis=0)])
-        self._clip = Clip(places, values, times, options)
+        self._clip = Clip(copy.deepcopy(places), _own_copy(values), times, copy.deepcopy(options))
         self.shape, self.times = shape, times
 
     def rows(self, frames: slice) -> Array:
@@ -88,3 +103,13 @@ class Recording:
 
     def clip(self, frames: slice) -> Clip:
         return self._clip.part(self.rows(frames))
+
+
+def _own_copy(values: Any) -> Array:
+    if 8 * math.prod(values.shape) <= _BYTES_IN_MEMORY:
+        return real_array(values, "the values").copy()
+    with tempfile.TemporaryFile() as file:  # the map keeps it until the series is let go
+        kept = np.memmap(file, float, "w+", shape=tuple(values.shape))
+    for frames in threads.blocks(len(kept), _BYTES_IN_MEMORY // 8 // kept[0].nbytes):
+        kept[frames] = real_array(values[frames], "the values")
+    return kept

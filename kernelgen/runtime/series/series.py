@@ -21,8 +21,9 @@ from kernelgen.runtime.fitted import FittedField, Inference
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.paths import traced
-from kernelgen.runtime.series.pieces import FittedWindow, Piece, WindowFit, fit_window
+from kernelgen.runtime.series.pieces import FittedWindow, Piece, WindowFit
 from kernelgen.runtime.series.recording import Recording
+from kernelgen.runtime.series.window_fit import fit_window
 from kernelgen.runtime.series.windows import Window, windows_over
 
 UNRELATED = KernelgenWarning(

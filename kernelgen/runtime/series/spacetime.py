@@ -14,6 +14,7 @@ from kernelgen.runtime.fields.trend import Trend, centred_frame
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.kernels.operator import identity_operator
 from kernelgen.runtime.numerics import bspline
+from kernelgen.runtime.regression.inputs.options import FOR_EACH_SAMPLE
 from kernelgen.runtime.regression.inputs.region import read_box
 from kernelgen.runtime.regression.inputs.request import Request, read_request
 from kernelgen.runtime.regression.inputs.samples import Wall, read_walls
@@ -66,14 +67,12 @@ def request_in_time(kernel: Kernel, clip: Clip, drift: Array) -> Request:
         has_frames = np.shape(array)[: kernel.dimension + 1] == clip.values.shape[: kernel.dimension + 1]
         return np.moveaxis(array, 0, kernel.dimension) if has_frames else array
 
-    options = replace(
-        options, **{name: frames_last(getattr(options, name)) for name in ("noise", "directions", "tracks")}
-    )
+    options = replace(options, **{name: frames_last(getattr(options, name)) for name in FOR_EACH_SAMPLE})
     return read_request(with_time(kernel), (*clip.places, times), frames_last(clip.values), options, clock)
 
 
 def _clock(kernel: Kernel, clip: Clip, drift: Array) -> Clock:
-    distinct, dimension = np.unique(clip.times), kernel.dimension
+    distinct, dimension = clip.frame_times(), kernel.dimension
     framed = clip.values.size >= FRAME_READINGS * len(distinct)
     frames = float(len(distinct))
     if not framed:  # as many frames as samples along a side

@@ -15,6 +15,8 @@ _READINGS, _FEWEST_FRAMES, _MOST_FRAMES = 400_000, 12, 96
 FRAME_READINGS = 40
 # A pause of so many times the usual step parts a series: nothing is known within it.
 _PAUSE = 10.0
+# Runs of close times are frames if there are at least so many, and none lasts over this share of the shortest gap.
+_FEWEST_RUNS, _LONGEST_RUN = 3, 1 / 4
 
 
 class Fade(NamedTuple):
@@ -38,12 +40,40 @@ def _smooth_step(times: Array | float, start: float, end: float) -> tuple[Array,
 
 
 class Window(NamedTuple):
+    #: Of the distinct times.
     frames: slice
     fade: Fade
 
 
+def frame_starts(times: Array) -> Array:
+    """Of distinct rising times, the indices of those that begin a frame.
+
+    Cameras that fire in turn, or particles with stamps of their own, make runs of close times. Where there are several
+    such runs, each far shorter than the gaps beside it, a run is one frame.
+    """
+    gaps = np.diff(times)
+    ranked = np.sort(gaps)[::-1]
+    for count in np.flatnonzero(ranked[:-1] > _PAUSE * ranked[1:]) + 1:
+        starts = np.append(0, np.flatnonzero(gaps >= ranked[count - 1]) + 1)
+        durations = np.maximum.reduceat(times, starts) - times[starts]
+        if (
+            len(starts) >= _FEWEST_RUNS
+            and durations.max() < _LONGEST_RUN * ranked[count - 1]
+            and 2 * len(starts) <= len(times) + 1
+        ):
+            return starts
+    return np.arange(len(times))
+
+
 def windows_over(times: Array, sizes: Array) -> list[Window]:
-    """`times` are the frames', and `sizes` their numbers of readings."""
+    """`times` are distinct and rising, and `sizes` are their numbers of readings."""
+    starts = frame_starts(times)
+    bounds = np.append(starts, len(times))
+    windows = _windows_of_frames(times[starts], times[bounds[1:] - 1], np.add.reduceat(sizes, starts))
+    return [Window(slice(int(bounds[one.frames.start]), int(bounds[one.frames.stop])), one.fade) for one in windows]
+
+
+def _windows_of_frames(times: Array, last_times: Array, sizes: Array) -> list[Window]:
     usual = sizes.mean()
     grouped = max(FRAME_READINGS * 8 / usual, 1) if usual < FRAME_READINGS else 1
     length = round(np.clip(_READINGS / usual / grouped, _FEWEST_FRAMES, _MOST_FRAMES) * grouped)
@@ -55,7 +85,7 @@ def windows_over(times: Array, sizes: Array) -> list[Window]:
         starts = np.rint(np.linspace(start, stop - overlap, count + 1)).astype(int)
         # A window's outermost frames have neighbours on one side only, and get no weight.
         seams = [(times[first + overlap // 4], times[first + overlap - 1 - overlap // 4]) for first in starts[1:-1]]
-        seams = [(times[start], times[start]), *seams, (np.nextafter(times[stop - 1], np.inf),) * 2]
+        seams = [(times[start], times[start]), *seams, (np.nextafter(last_times[stop - 1], np.inf),) * 2]
         ends = zip([start, *starts[1:-1]], [*(starts[1:-1] + overlap), stop], strict=True)
         windows += [
             Window(slice(int(a), int(b)), Fade(*pair))

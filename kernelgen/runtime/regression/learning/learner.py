@@ -21,7 +21,7 @@ from kernelgen.runtime.regression.noise.uneven import unevenness
 from kernelgen.runtime.regression.priors.levels.local_factors import LocalFactors
 from kernelgen.runtime.regression.readings.patches import given_walls
 from kernelgen.runtime.regression.readings.readings import Readings
-from kernelgen.runtime.regression.tuning import ROUND_OFF, TUNING
+from kernelgen.runtime.regression.tuning import TUNING
 
 # Of learning and testing in turn. They mostly agree after one or two.
 _MOST_ROUNDS = 4
@@ -81,10 +81,9 @@ class Learnt:
         return replace(self.readings, weights=self.readings.weights * ~self.outliers)
 
 
-def learn(task: Task, from_elsewhere: bool = False) -> Learnt:
-    """A search `from_elsewhere` starts with all variances alike and little noise, and looks at more of the samples."""
-    learner = _Learner(task, from_elsewhere)
-    learner.settle_spectrum()
+def with_uneven_variances(learner: "Learner") -> Learnt:
+    """The learner has settled its spectrum, and is left as it is."""
+    task = learner.task
     # The noise or the field may be stronger in some places than in others.
     noisy, local = copy.copy(learner), copy.copy(learner)
     has_noise_map = noisy.settle_noise_map()
@@ -102,7 +101,7 @@ def _is_better(one: Learnt, other: Learnt) -> bool:
     return one.held_out.score(sizes) < other.held_out.score(sizes) and bool(squares[0] < _AS_GOOD * squares[1])
 
 
-class _Learner:
+class Learner:
     """Its arrays are replaced and never changed, so a shallow copy can go its own way."""
 
     _parameters: Parameters
@@ -112,7 +111,8 @@ class _Learner:
     _unpruned: tuple[Parameters, Array]
 
     def __init__(self, task: Task, from_elsewhere: bool) -> None:
-        self._task, self._readings, self._from_elsewhere = task, task.readings, from_elsewhere
+        """A search `from_elsewhere` starts with all variances alike and little noise, and looks at more samples."""
+        self.task, self._readings, self._from_elsewhere = task, task.readings, from_elsewhere
         shape = task.readings.values.shape
         self._outliers = self._suspects = np.zeros(shape[1], bool) if task.suspects is None else task.suspects
         self._least_noise = 0.0
@@ -135,6 +135,7 @@ class _Learner:
         return replace(model, prior=replace(model.prior, levels=levels))
 
     def settle_spectrum(self) -> None:
+        """With variances that are the same everywhere."""
         for _ in range(_MOST_ROUNDS):
             if self._refine_spectrum():
                 break
@@ -153,8 +154,11 @@ class _Learner:
             self._parameters = self._parameters.with_least_noise(self._least_noise / 4)
 
     def _start(self) -> None:
-        layouts = self._task.layouts(self._outliers)
-        self._tiling = Tiling(self._readings, layouts[-1].metric, self._task.is_timed, self._from_elsewhere)
+        layouts = self.task.layouts(self._outliers)
+        is_intricate = layouts[0].terms.has_fast_design  # so many sources hold more than any few patches show
+        self._tiling = Tiling(
+            self._readings, layouts[-1].metric, self.task.is_timed, self._from_elsewhere or is_intricate
+        )
         candidates = [Parameters(layout).with_least_noise(self._least_noise) for layout in layouts]
         self._parameters = candidates[0]
         self._logs = self._first_logs(self._parameters)
@@ -186,15 +190,16 @@ class _Learner:
         self._prune(patches)
         if self._has_walls:
             self._make_room_for_walls()
-        self._settled = settled = self._predict(partly=self._settled and self._readings.weights.size > _MANY_READINGS)
-        if not settled and (2 * self._task.sizes(self._outliers) < parameters.layout.sizes).any():
+        is_dear = self._readings.weights.size > _MANY_READINGS or parameters.layout.terms.has_fast_design
+        self._settled = settled = self._predict(partly=self._settled and is_dear)
+        if not settled and (2 * self.task.sizes(self._outliers) < parameters.layout.sizes).any():
             self._start()  # the outliers had set the scale
             return self._refine_spectrum()
         representative, model = tiling.covers_worst(before, self._squares()), self.model()
         # A field that has more half waves than the coarsest patch has readings needs more patches.
-        thorough = tiling.thorough or not representative or self._task.half_waves(model) > 2 * TUNING.tile_samples
+        thorough = tiling.thorough or not representative or self.task.half_waves(model) > 2 * TUNING.tile_samples
         if thorough != tiling.thorough or np.ptp(np.log(model.prior.metric / tiling.metric)) > np.log(_LONGEST_TILE):
-            self._tiling = Tiling(self._readings, model.prior.metric, self._task.is_timed, thorough)
+            self._tiling = Tiling(self._readings, model.prior.metric, self.task.is_timed, thorough)
         return settled and representative and self._tiling is tiling
 
     def _prune(self, patches: Sequence[Tabulated]) -> None:
@@ -225,7 +230,7 @@ class _Learner:
     def settle_local_factors(self) -> None:
         self._allow_for_unresolved_detail()
         if not self._tiling.thorough:
-            self._tiling = Tiling(self._readings, self.model().prior.metric, self._task.is_timed, thorough=True)
+            self._tiling = Tiling(self._readings, self.model().prior.metric, self.task.is_timed, thorough=True)
         for steps in (TUNING.local_steps, TUNING.local_steps // 2):
             earlier = self._rough
             self._rough = self._tiling.rough_samples(self._roughness, earlier)
@@ -271,7 +276,11 @@ class _Learner:
         squares = np.sum(freedoms * self._held_out.values**2 / self._held_out.variances, axis=0)
         places = self._readings.places.points / self._parameters.layout.spacing
         found = unevenness(places, squares, freedoms.sum(axis=0), refining)
-        return found.ratios if found.gain > _UNEVEN_NOISE[0] + _UNEVEN_NOISE[1] * freedoms.sum() / (1 + 3 * refining) else None
+        return (
+            found.ratios
+            if found.gain > _UNEVEN_NOISE[0] + _UNEVEN_NOISE[1] * freedoms.sum() / (1 + 3 * refining)
+            else None
+        )
 
     def _noise_shares(self) -> Array:
         """(rows, n): of each held-out residual's variance."""
@@ -288,12 +297,16 @@ class _Learner:
         self._logs = self._logs.copy()
         self._logs[parameters.rows] += parameters.beliefs.free[parameters.rows] * np.log(ratios)
 
-    def _patches(self, selections: Sequence[Selection], without: Array | bool = False, with_walls: bool = False) -> list[Tabulated]:
+    def _patches(
+        self, selections: Sequence[Selection], without: Array | bool = False, with_walls: bool = False
+    ) -> list[Tabulated]:
         model = self.model()
         kept = replace(self._readings, weights=self._readings.weights * ~(self._outliers | without))
         patches = patches_of(selections, kept, model.prior.metric)
         if with_walls:
-            patches[:1] = given_walls(patches[0], self._task.walls(model.noise.variances), model.noise.variances, TUNING.wall_points)
+            patches[:1] = given_walls(
+                patches[0], self.task.walls(model.noise.variances), model.noise.variances, TUNING.wall_points
+            )
         return threads.each(functools.partial(Tabulated.of, model=model), patches)
 
     def _squares(self) -> Array:
@@ -303,7 +316,7 @@ class _Learner:
         """Each sample from the others. Returns whether the outliers are nearly those that were left out before."""
         # Once the model has settled, a sample that was far from being wild stays so.
         wanted = self._outliers | self._held_out.doubtful() if partly else None
-        sizes = None if self._task.suspects is None else self._parameters.layout.sizes
+        sizes = None if self.task.suspects is None else self._parameters.layout.sizes
         tester = Tester(self.model(), self._readings, self._tiling, sizes, self._rough)
         known = Tested(self._outliers, self._held_out, self._roughness)
         outliers, self._held_out, self._roughness = tester(known, wanted)

@@ -101,14 +101,17 @@ def leave_one_out(inverse: Array, values: Array, wild: Array) -> HeldOut:
 
 
 def tested(
-    inverse: Array, patches: Patches, metric: Array, wild: Array, sizes: Array, noise: Array
+    inverse: Array, patches: Patches, metric: Array, wild: Array, sizes: Array, noise: Array, shared: float
 ) -> tuple[Array, HeldOut]:
-    """Which samples (batch, n) are wild, starting from those that were taken to be. `noise` is their variance."""
+    """Which samples (batch, n) are wild, starting from those that were taken to be.
+
+    `noise` is the readings' variance, of which the share `shared` is correlated.
+    """
     nearest = _nearest(patches.points / metric, patches.weights.sum(axis=1) > 0)
     around = nearest + wild.shape[1] * np.arange(len(wild))[:, None, None]
-    # Samples cannot convict a more precise one by less than their own noise, of which they may share much.
+    # No sample is wild by less than the noise that neighbours share. Less precise ones may share all of theirs.
     nearby = np.stack([row.take(around).mean(axis=-1) for row in noise.swapaxes(0, 1)], axis=1)
-    least = np.where(nearby > _MORE_PRECISE**2 * noise, nearby, 0)
+    least = np.where(nearby > _MORE_PRECISE**2 * noise, nearby, noise * shared)
     held_out = leave_one_out(inverse, patches.values, wild)
     tried = wild.copy()
     left_out = wild.copy()

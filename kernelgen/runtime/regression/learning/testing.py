@@ -66,7 +66,9 @@ class Tester:
             if self.sizes is None:
                 held_out = leave_one_out(evidence.inverse, patches.values, wild)
             else:
-                wild, held_out = tested(evidence.inverse, patches, model.prior.metric, wild, self.sizes, noise)
+                wild, held_out = tested(
+                    evidence.inverse, patches, model.prior.metric, wild, self.sizes, noise, 1 - model.noise.shares[0]
+                )
             of_tiles = _roughness(held_out, patches.values, noise * model.noise.shares[0], wild) / real.sum(axis=1)
             roughness[:, members[real]] = np.repeat(of_tiles, real.sum(axis=1), axis=1)
             outliers[members[real]] = wild[real]

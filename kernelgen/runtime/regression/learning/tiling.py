@@ -104,7 +104,7 @@ class Tiling:
         return bool(overlooked.max(initial=0) <= 3 * np.median(misfits) or overlooked.sum() <= misfits.sum() / 100)
 
     def unevenness(self, roughness: Array) -> float:
-        """By how many standard deviations the tiles differ more in their `roughness` (2, n) than chance would have it."""
+        """By how many standard deviations the tiles differ more in their `roughness` (2, n) than by chance."""
         deviations = self._deviations(roughness)
         return float((deviations @ deviations - len(deviations) + 1) / np.sqrt(2 * len(deviations)))
 

@@ -35,16 +35,27 @@ class SheetLattices:
     def depth(self, level: int) -> float:
         return float(_DEPTH * self.step * 2**level)
 
-    def lattice(self, level: int, low: Array, high: Array) -> list[Array]:
-        """The indices along each axis of the sources that reach between these corners."""
-        first, last = (((corner - self.low)[:-1] / (self.step * 2**level)).round(9) for corner in (low, high))
-        margin = _MARGIN if level < self.count - 2 else _MARGIN // 2
-        return [np.arange(math.floor(a) - margin, math.ceil(b) + margin + 1) for a, b in zip(first, last, strict=True)]
+    def counts(self, level: int) -> list[int]:
+        """Of its sources along each axis."""
+        return list(self._spans(level, self.low[None], self.high[None])[1])
 
-    def positions(self, level: int, low: Array, high: Array) -> Array:
-        nodes = mesh(self.lattice(level, low, high)).reshape(-1, len(low) - 1)
-        heights = np.full(len(nodes), self.base + self.side * self.depth(level))
-        return np.column_stack([self.low[:-1] + self.step * 2**level * nodes, heights])
+    def positions(self, level: int) -> Array:
+        corners, window = self.windows(level, self.low[None], self.high[None])
+        return np.asarray(corners + window)
+
+    def windows(self, level: int, lows: Array, highs: Array) -> tuple[Array, Array]:
+        """The sources that reach each of some boxes: (the first for each box, all of them as seen from that)."""
+        first, counts = self._spans(level, lows, highs)
+        step, height = self.step * 2**level, self.base + self.side * self.depth(level)
+        window = step * mesh([*map(np.arange, counts), np.zeros(1)]).reshape(-1, len(self.low))
+        return np.column_stack([self.low[:-1] + step * first, np.full(len(first), height)]), window
+
+    def _spans(self, level: int, lows: Array, highs: Array) -> tuple[Array, Array]:
+        """(each box's first indices, the largest counts)."""
+        first, last = (((corners - self.low)[:, :-1] / (self.step * 2**level)).round(9) for corners in (lows, highs))
+        margin = _MARGIN if level < self.count - 2 else _MARGIN // 2
+        counts = np.max(np.ceil(last) - np.floor(first), axis=0).astype(int) + 2 * margin + 1
+        return np.floor(first) - margin, counts
 
 
 def survey_step(points: Array) -> float:

@@ -58,9 +58,8 @@ def _divided_by_wave(strengths: Array, stiffness: Array) -> Array:
 
 class _Convolution:
     def __init__(self, kernel: Kernel, sheets: SheetLattices, layer: Layer, level: int, points: Array) -> None:
-        lattice = sheets.lattice(level, sheets.low, sheets.high)
-        step, across = sheets.step * 2**level / _FINER, len(lattice)
-        self._counts = tuple(map(len, lattice))
+        self._counts = tuple(sheets.counts(level))
+        step, across = sheets.step * 2**level / _FINER, len(self._counts)
         self._columns = layer.shape[0]
         self._shape = tuple(fft.next_fast_len(2 * _FINER * count, real=True) for count in self._counts)
         self._axes = tuple(range(-across, 0))

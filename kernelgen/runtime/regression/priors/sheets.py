@@ -9,6 +9,7 @@ from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.source_sum import Layer
 from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.placement.sheets import SheetLattices
 from kernelgen.runtime.regression.priors.sheet_design import SheetDesign
 from kernelgen.runtime.regression.priors.sources import SourceLayers
@@ -16,10 +17,13 @@ from kernelgen.runtime.regression.priors.terms import Design, weighted_products
 from kernelgen.runtime.regression.readings.patches import Patches
 
 # In tolls, on the top sheet, which holds most of the sources and can pass for noise.
-_TOP_TOLL = 1 / 2
+_TOP_TOLL = 1 / 4
 # A lattice lacks the short waves that sources between its nodes would give. The next finer sheet makes up for them,
 # with this share of the variance.
 _BEYOND_THE_LATTICE = 0.01
+# A sheet's field is taken at a group's centre if the sheet is so many times deeper than the group's radius.
+_SMOOTH_WITHIN = 6.0
+_PAIRS_AT_ONCE = 1 << 19
 # The shortest wave that a sheet holds, in its steps.
 _SHORTEST_WAVE = 4
 
@@ -33,7 +37,7 @@ class Sheets(SourceLayers):
         #: Of each layer. A level has one for each family of sources.
         self._levels = np.repeat(np.arange(lattices.count), len(kernel.sources))
         layers = [
-            Layer(family, lattices.positions(level, lattices.low, lattices.high), lattices.depth(level))
+            Layer(family, lattices.positions(level), lattices.depth(level))
             for level in range(lattices.count)
             for family in kernel.sources
         ]
@@ -59,25 +63,27 @@ class Sheets(SourceLayers):
 
     def covariances(self, patches: Patches, variances: Array) -> Array:
         """From the sources near each patch. A sheet that is finer than the patch's groups averages out in them."""
-        batch, count, nodes, dimension = patches.quadrature.shape
+        batch, count, dimension = patches.points.shape
         readings = patches.values[0].size
         total, variances = np.zeros((batch, len(variances), readings, readings)), variances @ self._chain
-        for number, points in enumerate(patches.quadrature):
-            radius = np.sqrt(np.mean(np.var(points[..., :-1], axis=1).sum(axis=-1)))
-            flat = points.reshape(-1, dimension).clip(self.lattices.low, self.lattices.high)
-            directions = None if patches.directions is None else patches.directions[number, None]
-            for index, (layer, level) in enumerate(zip(self.layers, self._levels.tolist(), strict=True)):
-                if not variances[:, index].any() or layer.distance < radius / 2 or not len(layer.positions):
-                    continue
-                near = replace(layer, positions=self.lattices.positions(level, flat.min(axis=0), flat.max(axis=0)))
-                fields = near.fields(self.kernel, flat, (0,) * dimension)
-                fields = np.moveaxis(fields.reshape(len(fields), count, nodes, -1).mean(axis=2), -1, 0)
-                scales = np.repeat(self.column_scales[index], near.shape[1])
-                product = weighted_products(
-                    replace(patches, directions=directions).read(fields[None]), scales[None] ** 2
+        radius = np.sqrt(np.mean(np.var(patches.quadrature[..., :-1], axis=2).sum(axis=-1)))
+        for index, (layer, level) in enumerate(zip(self.layers, self._levels.tolist(), strict=True)):
+            if variances[:, index].max() < self.accuracy**2 or layer.distance < radius / 2 or not len(layer.positions):
+                continue
+            fields = []
+            nodes = patches.quadrature if layer.distance < _SMOOTH_WITHIN * radius else patches.points[:, :, None]
+            points = nodes.reshape(batch, -1, dimension).clip(self.lattices.low, self.lattices.high)
+            corners, window = self.lattices.windows(level, points.min(axis=1), points.max(axis=1))
+            for some in threads.blocks(batch, _PAIRS_AT_ONCE // (points.shape[1] * len(window))):
+                relative = (points[some] - corners[some, None]).reshape(-1, dimension)
+                at_nodes = replace(layer, positions=window).fields(self.kernel, relative, (0,) * dimension)
+                fields.append(
+                    at_nodes.reshape(len(at_nodes), -1, count, nodes.shape[2], at_nodes.shape[-1]).mean(axis=3)
                 )
-                for chosen in np.flatnonzero(variances[:, index]):
-                    total[number, chosen] += variances[chosen, index] * product[0, 0]
+            read = patches.read(np.concatenate(fields, axis=1).transpose(1, 3, 0, 2))
+            product = weighted_products(read, np.repeat(self.column_scales[index], len(window))[None] ** 2)[:, 0]
+            for chosen in np.flatnonzero(variances[:, index]):
+                total[:, chosen] += variances[chosen, index] * product
         return total
 
     def above(self, variances: Array, floor: float) -> "Sheets":

@@ -65,6 +65,12 @@ class Term(ABC):
         """(size, ...) -> (m, n, ...): the fields of these amplitudes."""
         return np.tensordot(self(points, nu), amplitudes, (0, 0))
 
+    def at_samples(self, points: Array, amplitudes: Array) -> Array:
+        """(m, n): `times` for one field at the samples, to within the term's `accuracy`."""
+        return (
+            self.design(points).sample(amplitudes[None])[0] if self.has_fast_design else self.times(points, amplitudes)
+        )
+
     def design(self, points: Array) -> Design:
         return _MatrixDesign(self(points))
 
@@ -123,6 +129,9 @@ class TermSum(Term):
 
     def times(self, points: Array, amplitudes: Array, nu: Orders | None = None) -> Array:
         return np.asarray(sum(term.times(points, own, nu) for term, own in self.by_term(amplitudes)))
+
+    def at_samples(self, points: Array, amplitudes: Array) -> Array:
+        return np.asarray(sum(term.at_samples(points, own) for term, own in self.by_term(amplitudes)))
 
     def covariances(self, patches: Patches, variances: Array) -> Array:
         readings = patches.values[0].size

@@ -11,13 +11,18 @@ from kernelgen.common.tensors import Array
 from kernelgen.limits import require_memory
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.cholesky import shifted_cholesky
+from kernelgen.runtime.regression.priors.prior import Prior
 from kernelgen.runtime.regression.readings.places import Places
 from kernelgen.runtime.regression.readings.readings import Readings
 from kernelgen.runtime.regression.solvers.interface import Coefficients, Regression, Solver
 from kernelgen.runtime.regression.solvers.level_sums import LevelSums
-from kernelgen.runtime.regression.tuning import ROUND_OFF
 
 _NUMBERS_IN_A_BLOCK = 1 << 22
+
+
+def round_off(prior: Prior) -> float:
+    """The share by which each reading's variance is raised. Round-off grows tenfold with each derivative."""
+    return float(1e-15 * 100.0 ** (prior.levels.operators[0].degree if prior.levels else 1))
 
 
 class ByReadings(Solver):
@@ -27,7 +32,9 @@ class ByReadings(Solver):
 
     def __init__(self, regression: Regression) -> None:
         self._regression, self._terms = regression, regression.prior.terms
-        self._sets = [one.subset(np.flatnonzero(one.weights.any(axis=0))) for one in (regression.samples, *regression.walls)]
+        self._sets = [
+            one.subset(np.flatnonzero(one.weights.any(axis=0))) for one in (regression.samples, *regression.walls)
+        ]
         self._deviations = np.sqrt(regression.prior.amplitude_variances)
         levels = regression.prior.levels
         self._levels = LevelSums(levels, regression, self._sets) if levels else None
@@ -79,7 +86,7 @@ class ByReadings(Solver):
             self._levels.add_covariance(matrix)
         self._regression.noise_covariance().add_to(matrix)
         diagonal = np.diag(matrix) + np.append(np.zeros(count - len(self._wall_variances)), self._wall_variances)
-        return shifted_cholesky(matrix, diagonal, ROUND_OFF, growth=10)
+        return shifted_cholesky(matrix, diagonal, round_off(self._regression.prior), growth=10)
 
     @property
     def _wall_variances(self) -> Array:
