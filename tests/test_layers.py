@@ -10,16 +10,10 @@ from conftest import ROOT
 
 EVERYWHERE = {"common", "errors", "limits", "pictures", "deliverable"}
 FIELDS = {"runtime.numerics", "runtime.kernels", "runtime.fields"}
-REGRESSION = {
-    "runtime.regression",
-    "runtime.regression.model",
-    "runtime.regression.solvers",
-    "runtime.regression.learning",
-    "runtime.regression.tuning",
-    "runtime.regression.inputs",
-    "runtime.regression.sources",
-}
-FIT_INPUTS = {*FIELDS, "runtime.regression.tuning", "runtime.regression.inputs"}
+FIT = "runtime.regression"
+FIT_INPUTS = {*FIELDS, *(f"{FIT}.{name}" for name in ("tuning", "beliefs", "readings", "inputs"))}
+FIT_MODEL = {*FIT_INPUTS, *(f"{FIT}.{name}" for name in ("noise", "placement", "priors"))}
+REGRESSION = {FIT, *FIT_MODEL, f"{FIT}.solvers", f"{FIT}.learning"}
 RUNTIME = {*FIELDS, "runtime.lattice.boundary", "runtime.lattice", "runtime.diagnosis", *REGRESSION, "runtime"}
 COMPILER = {"spec", "symbolic", "codegen"}
 RECORDS = {"io.model", "io.contents", "io.names", "io.units", "io.times", "io.conventions"}
@@ -35,13 +29,16 @@ MAY_IMPORT = {
     "runtime.diagnosis": FIELDS,
     "runtime.projection": FIELDS,
     "runtime.lattice": {*FIELDS, "runtime.diagnosis", "runtime.lattice.boundary", "runtime.projection"},
-    "runtime.regression.tuning": set(),
-    "runtime.regression.inputs": {*FIT_INPUTS, "runtime.diagnosis"},
-    "runtime.regression.model": FIT_INPUTS,
-    "runtime.regression.sources": {*FIT_INPUTS, *REGRESSION} - {"runtime.regression"},
-    "runtime.regression.solvers": {*FIT_INPUTS, "runtime.regression.model"},
-    "runtime.regression.learning": {*FIT_INPUTS, "runtime.regression.model"},
-    "runtime.regression": {*FIELDS, *REGRESSION, "runtime.diagnosis", "runtime.projection"},
+    f"{FIT}.tuning": set(),
+    f"{FIT}.beliefs": set(),
+    f"{FIT}.readings": {*FIELDS, f"{FIT}.tuning"},
+    f"{FIT}.inputs": {*FIT_INPUTS, "runtime.diagnosis"},
+    f"{FIT}.noise": FIT_INPUTS,
+    f"{FIT}.placement": FIT_INPUTS,
+    f"{FIT}.priors": FIT_MODEL,
+    f"{FIT}.solvers": FIT_MODEL - {f"{FIT}.placement"},
+    f"{FIT}.learning": {*FIT_MODEL, f"{FIT}.solvers"} - {f"{FIT}.placement"},
+    FIT: {*REGRESSION, "runtime.diagnosis", "runtime.projection"},
     "runtime": RUNTIME,
     **dict.fromkeys(RECORDS, RECORDS),
     "io.formats": RECORDS,

@@ -132,7 +132,9 @@ _fitting_options = _together(
     click.option("--error-bars", is_flag=True, help="Write the fit's standard errors as NAME_std."),
     click.option("--walls", type=click.Choice(choices.WALLS), help="Let the fit take masked regions as solid."),
     click.option("--period", metavar="P,P[,P]", help="The fit's period along each axis, or _ for none."),
-    click.option("--sources", metavar="around|below|FILE", help="Where the sources lie: below for a survey."),
+    click.option(
+        "--sources", metavar="SIDE|FILE", help="Where the sources lie: around, or for a survey below or above."
+    ),
     click.option("--currents", multiple=True, type=_PATH, help="A table of a closed current's corners. May repeat."),
     click.option(
         "--along", metavar="I,D|X,Y,Z", help="The one direction read: inclination and declination, or a vector."

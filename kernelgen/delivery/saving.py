@@ -23,6 +23,8 @@ from kernelgen.runtime.series.series import FittedSeries
 
 #: Their spread gives a standard error within a tenth.
 DRAWS = 64
+# Of a report, the entries that format 1 lacks.
+_SINCE_2 = {"held_out", "log_evidence"}
 
 
 def save(field: Deliverable, path: Path, error_bars: bool) -> None:
@@ -45,7 +47,11 @@ class _FieldWriter(SolutionWriter):
             errors = {"axes": field._axes, "errors": field._errors, "misfit": field.misfit}
             return {"kind": "pressure", "gradient": self.field(field._field), **errors}
         if isinstance(field, FittedSeries):
-            common = {"fill_value": _number(field.fill_value), "report": _report(field.report), "times": field.times}
+            common = {
+                "fill_value": _number(field.fill_value),
+                "report": self._report(field.report),
+                "times": field.times,
+            }
             windows = list(map(self._window, field._windows))
             return {"kind": "series", "kernel": self.kernel(field.kernel), **common, "windows": windows}
         if isinstance(field, FieldSum):
@@ -54,7 +60,7 @@ class _FieldWriter(SolutionWriter):
         record = {
             "kind": "plain",
             "fill_value": _number(field.fill_value),
-            "report": _report(field.report),
+            "report": self._report(field.report),
             "rate_is_unknown": field._rate_warning is not None,
             **self.state(State(field._solution, field._rate)),
         }
@@ -95,18 +101,20 @@ class _FieldWriter(SolutionWriter):
             "motion": motion
             and {"clock": motion.clock._asdict(), "grid": grid_record(motion.box), "bounds": motion.bounds},
             "nodes": piece.nodes._asdict(),
-            "report": _report(piece.report),
+            "report": self._report(piece.report),
             "times": piece.times,
         }
 
+    def _report(self, report: FitReport) -> Record:
+        def stored(value: object) -> object:
+            if isinstance(value, tuple):
+                return list(map(_number, value))
+            return _number(value) if isinstance(value, float) else value
 
-def _report(report: FitReport) -> Record:
-    def stored(value: object) -> object:
-        if isinstance(value, tuple):
-            return list(map(_number, value))
-        return _number(value) if isinstance(value, float) else value
-
-    return {name: stored(value) for name, value in vars(report).items()}
+        entries = {name: value for name, value in vars(report).items() if name not in _SINCE_2 or value is not None}
+        if _SINCE_2 & entries.keys():
+            self.version = 2
+        return {name: stored(value) for name, value in entries.items()}
 
 
 def _number(value: float | None) -> object:

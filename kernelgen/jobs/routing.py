@@ -37,7 +37,7 @@ def routed(
     if not (reason := data or kernel.name * unserved or "the sphere" * spherical):
         return settings, []
     settings = replace(settings, method="fit")
-    measured = scattered or settings.in_time or settings.directed or settings.error_bars or settings.tracked
+    measured = scattered or settings.in_time or settings.directed or settings.error_bars or settings.labelled
     if spherical and settings.fit.is_unused and not measured:
         # A model's winds are no noisy measurements, and the eye of a storm is no outlier.
         settings = replace(settings, fit=replace(settings.fit, noise=0, outliers=False))

@@ -15,7 +15,7 @@ import kernelgen
 from kernelgen import ConvergenceWarning, KernelgenError, MisfitWarning, Wall
 from kernelgen.io import files
 from kernelgen.runtime.regression.solvers import samplers
-from kernelgen.runtime.regression.solvers.iterative import mode_system
+from kernelgen.runtime.regression.solvers.iterative import level_block
 from kernelgen.runtime.regression.tuning import TUNING
 
 CELLS = FLOWS["cells"]
@@ -115,7 +115,7 @@ def test_the_compiled_loops_match_the_sparse_matrix(monkeypatch):
 
 
 def test_a_solve_that_does_not_converge_says_so(monkeypatch):
-    monkeypatch.setattr(mode_system, "_STAGES", ((0.0, False, 1),) * 3)
+    monkeypatch.setattr(level_block, "_STAGES", ((0.0, False, 1),) * 3)
     monkeypatch.setattr(TUNING, "dense_readings", 0)
     with pytest.warns(ConvergenceWarning):
         fit(values=CELLS(POINTS), smoothing=0.3, outliers=False)

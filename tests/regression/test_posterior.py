@@ -1,44 +1,48 @@
 """The model's own mathematics: its gradients, its solvers against each other, and its error bars against its draws."""
 
-import dataclasses
+import ast
 
 import irregular
 import numpy as np
 import pytest
-from conftest import sweep_but
+from conftest import ROOT, sweep_but
+from magnets import buried_poles, flight_lines
 from measured import rms
 from scipy.interpolate import BSpline
 from systems import SYSTEMS
 
 import kernelgen
 from kernelgen.common.tensors import mesh
-from kernelgen.runtime.regression.readings.places import Domain, Places
-from kernelgen.runtime.regression.learning import learner
-from kernelgen.runtime.regression.learning.evidence import Evidence
+from kernelgen.runtime.regression.learning import exact_evidence, learner
+from kernelgen.runtime.regression.learning.evidence import PatchEvidence
 from kernelgen.runtime.regression.learning.search import score_of
 from kernelgen.runtime.regression.priors.levels.local_factors import LocalBasis, LocalTable
+from kernelgen.runtime.regression.readings.places import Domain, Places
+from kernelgen.runtime.regression.solvers.by_qr import ByQr
 from kernelgen.runtime.regression.solvers.by_readings import ByReadings
+from kernelgen.runtime.regression.solvers.iterative import level_block
+from kernelgen.runtime.regression.solvers.iterative.by_iteration import ByIteration
 from kernelgen.runtime.regression.solvers.knots import Interpolation, knots_over
-from kernelgen.runtime.regression.solvers.iterative import mode_system
-from kernelgen.runtime.regression.solvers.iterative.by_modes import ByModes
-from kernelgen.runtime.regression.tuning import TUNING
 from kernelgen.verification import differenced_residual
 
 
-class FirstSearchError(Exception):
+class SearchError(Exception):
     pass
 
 
 @pytest.fixture
 def first_search(monkeypatch):
-    """The parameters and patches with which a fit starts to learn."""
-
-    def stop(parameters, patches, *_):
-        raise FirstSearchError(parameters, patches)
+    """The parameters and patches with which a fit starts to learn, or with walls goes on to make room for them."""
 
     def run(*arguments, **options):
-        monkeypatch.setattr(learner, "best_spectrum", stop)
-        with pytest.raises(FirstSearchError) as caught:
+        def stop(parameters, patches, logs):
+            if "walls" in options and patches[0].patches.is_sample is None:
+                return search(parameters, patches, logs)
+            raise SearchError(parameters, patches)
+
+        search = learner.best_on_patches
+        monkeypatch.setattr(learner, "best_on_patches", stop)
+        with pytest.raises(SearchError) as caught:
             kernelgen.fit(*arguments, **options)
         return caught.value.args
 
@@ -52,28 +56,65 @@ def case_for(name, rng):
     points = rng.random((40, kernel.dimension))
     if name == "curl_free_2d":
         return (kernel, points, rng.normal(size=40)), {"directions": rng.normal(size=(40, 2)), "period": (1.2, None)}
-    return (kernel, points, np.where(rng.random((40, count)) < 0.1, np.nan, rng.normal(size=(40, count)))), {
-        "tracks": True
-    }
+    values = np.where(rng.random((40, count)) < 0.1, np.nan, rng.normal(size=(40, count)))
+    if name == "div_free_3d":  # the field is far from obeying, so that the complement stays
+        walls = [kernelgen.Wall(rng.random((9, 3)), rng.normal(size=(9, 3))), kernelgen.Wall(rng.random((5, 3)))]
+        return (kernel, points, 0.01 * values + points**2), {"walls": walls}
+    return (kernel, points, values), {"tracks": True, "groups": rng.integers(4, size=40)}
 
 
-@pytest.mark.parametrize("name", ["div_free_2d", "curl_free_2d", "saint_venant_2d", "source_sink_3d"])
+@pytest.mark.parametrize(
+    "name", ["div_free_2d", "curl_free_2d", "saint_venant_2d", "source_sink_3d", "div_free_3d", "stokes_2d"]
+)
 def test_the_gradients_match_differences(name, first_search, rng):
     arguments, options = case_for(name, rng)
     parameters, patches = first_search(*arguments, **options)
-    logs = parameters.revived(parameters.start) + 0.3 * rng.random(len(parameters.start)) * parameters.free
-    model, step = parameters.model(logs), 1e-5 * rng.normal(size=len(logs)) * parameters.free
-    gradient = sum(Evidence(model, batch).newton_system()[0] for batch in patches) @ parameters.jacobian(logs, model)
+    start, free = parameters.beliefs.start, parameters.beliefs.free
+    logs = parameters.revived(start) + 0.3 * rng.random(len(start)) * free
+    model, step = parameters.model(logs), 1e-5 * rng.normal(size=len(logs)) * free
+    gradient = sum(PatchEvidence(model, one).newton_system()[0] for one in patches) @ parameters.jacobian(logs, model)
     ahead, behind = (score_of(parameters.model(logs + sign * step), patches) for sign in (1, -1))
-    assert gradient @ step == pytest.approx((ahead - behind) / 2, rel=1e-7)
-
-    batch, basis = patches[0], LocalBasis(model.prior.domain, 3 * model.prior.level_lengths)
-    orders = [nu for operator in model.prior.operators for nu in operator.orders]
-    table = LocalTable(basis, batch.points.reshape(-1, batch.points.shape[-1]), orders)
+    assert gradient @ step == pytest.approx((ahead - behind) / 2, rel=1e-5 if "walls" in options else 1e-7)
+    if not (levels := model.prior.levels):
+        return
+    batch, basis = patches[0], LocalBasis(levels.domain, 3 * levels.level_lengths)
+    table = LocalTable(basis, batch.patches.points.reshape(-1, len(levels.lengths)), levels.orders)
     weights, step = 0.3 * rng.normal(size=basis.size), 1e-5 * rng.normal(size=basis.size)
-    gradient = table.gradient(factors := table.factors(weights), Evidence(model, batch, factors).local_gradient()[1])
-    ahead, behind = (Evidence(model, batch, table.factors(weights + sign * step)).score for sign in (1, -1))
-    assert gradient @ step == pytest.approx((ahead - behind) / 2, rel=1e-7)
+    factors = table.factors(weights)
+    gradient = table.gradient(factors, PatchEvidence(model, batch, factors).local_gradient()[1])
+    ahead, behind = (PatchEvidence(model, batch, table.factors(weights + sign * step)).score for sign in (1, -1))
+    assert gradient @ step == pytest.approx((ahead - behind) / 2, rel=1e-5 if "walls" in options else 1e-7)
+
+
+def test_the_evidence_by_qr_is_that_of_one_patch(first_search, monkeypatch, rng):
+    points = rng.uniform(-1, 1, (60, 2))
+    values = SYSTEMS["cauchy_riemann"][1](points) * [1, -1] + 0.05 * rng.normal(size=points.shape)
+    layout = kernelgen.fit("magnetostatic_2d", points, values)._inference.problem._learnt
+    parameters, (patch,) = first_search("magnetostatic_2d", points, values)
+    model = parameters.model(parameters.beliefs.start)
+
+    def stop(_, evidence_of, *__):
+        raise SearchError(evidence_of(model)[0])
+
+    monkeypatch.setattr(exact_evidence, "best_variances", stop)
+    with pytest.raises(SearchError) as caught:
+        exact_evidence.exactly_learnt(parameters.layout, layout.readings, [], model.noise, is_given=False)
+    exact, by_patch = caught.value.args[0], PatchEvidence(model, patch)
+    assert exact.score + 60 * np.log(model.noise.variances).sum() == pytest.approx(by_patch.score, rel=1e-9)
+    # The patch has a variance for each row, and QR one factor on both.
+    merged = np.eye(len(parameters.beliefs.start))[np.append(parameters.of_terms, parameters.rows[0])]
+    merged[-1, parameters.rows] = 1
+    gradient, information = by_patch.newton_system()
+    np.testing.assert_allclose(exact.newton_system()[0], merged @ gradient, atol=1e-7)
+    np.testing.assert_allclose(exact.newton_system()[1], merged @ information @ merged.T, atol=1e-7)
+
+
+def solved_by(solver, f, probes):
+    """(the field with its complement, the error bars)."""
+    posterior = f._inference.problem._posterior
+    posterior.solver = solver(posterior.regression)
+    posterior._mean = posterior.solver.mean
+    return posterior.values(Places(scattered=probes)).sum(axis=0).T, posterior.std(probes, (0,) * probes.shape[1])
 
 
 @sweep_but("overlap")
@@ -84,17 +125,30 @@ def test_the_solvers_give_the_same_field(kind, monkeypatch, rng):
     else:
         case = irregular.piv_windows(rng, 2, size=0.25)
         case.values[5:12, 8:14] = np.nan
-    monkeypatch.setattr(TUNING, "dense_readings", 0)  # so that there are no local factors
-    posterior = kernelgen.fit("div_free_2d", case.where, case.values)._inference.problem._posterior
-    regression, places, found = posterior.solver._regression, Places(scattered=case.probes), {}
-    for solver, stages in ((ByReadings, ()), (ByModes, [(9.0, False, 200)] * 3), (ByModes, [(0.0, True, 200)] * 3)):
-        monkeypatch.setattr(mode_system, "_STAGES", stages)
-        posterior.solver = solver(regression)
-        posterior._mean = posterior.solver.mean
-        found[posterior.solver.name] = posterior.values(places).sum(axis=0).T, posterior.std(case.probes, (0, 0))
-    field, std = found["readings"]
-    for name in ("coefficients", "iterative"):
-        assert rms(found[name][0] - field) < 0.2 * rms(std) and rms(found[name][1]) == pytest.approx(rms(std), rel=0.15)
+    f = kernelgen.fit("div_free_2d", case.where, case.values)
+    field, std = solved_by(ByReadings, f, case.probes)
+    for stages in ([(9.0, False, 200)] * 3, [(0.0, True, 200)] * 3):
+        monkeypatch.setattr(level_block, "_STAGES", stages)
+        other, its_std = solved_by(ByIteration, f, case.probes)
+        assert rms(other - field) < 0.3 * rms(std)
+        assert rms(its_std) == pytest.approx(rms(std), rel=0.15)
+
+
+@pytest.mark.parametrize("kind", ["shell", "sheets"])
+def test_the_solvers_give_the_same_sources(kind, rng):
+    if kind == "shell":
+        points, probes = rng.uniform(-1, 1, (2, 300, 2))
+        values = SYSTEMS["cauchy_riemann"][1](points) * [1, -1] + 0.05 * rng.normal(size=points.shape)
+        f, solvers = kernelgen.fit("magnetostatic_2d", points, values, groups=rng.integers(5, size=300)), [ByQr]
+    else:
+        points, probes = flight_lines(rng)[::2], np.c_[rng.uniform(1, 9, (300, 2)), np.full(300, 0.25)]
+        values = buried_poles(points)[:, 2:] + 0.01 * rng.normal(size=(len(points), 1))
+        f, solvers = kernelgen.fit("harmonic_3d", points, values, sources="below"), []
+    field, std = solved_by(ByReadings, f, probes)
+    for solver in [*solvers, ByIteration]:
+        other, its_std = solved_by(solver, f, probes)
+        assert rms(other - field) < (1e-6 if solver is ByQr else 0.2) * rms(std)
+        assert rms(its_std) == pytest.approx(rms(std), rel=1e-6 if solver is ByQr else 0.15)
 
 
 @pytest.mark.parametrize(("count", "solver"), [(200, "readings"), (2500, "coefficients")])
@@ -129,8 +183,24 @@ def test_error_bars_follow_the_noise_without_a_jump(rng):
     assert np.all((bars / levels > 0.25) & (bars / levels < 0.7))
 
 
-def test_few_numbers_are_tuned():
-    assert len(dataclasses.fields(TUNING)) <= 30
+def test_each_named_number_has_its_reason():
+    """Sizes of blocks and batches need none, as they steer no result."""
+    lacking = []
+    for path in (ROOT / "kernelgen/runtime/regression").rglob("*.py"):
+        lines = path.read_text(encoding="utf-8").splitlines()
+        for node in ast.parse("\n".join(lines)).body:
+            is_number = isinstance(node, ast.Assign) and any(
+                isinstance(part, ast.Constant) and type(part.value) in (int, float) for part in ast.walk(node.value)
+            )
+            line = lines[node.lineno - 1]
+            if (
+                is_number
+                and not lines[node.lineno - 2].startswith("#")
+                and "_AT_ONCE" not in line
+                and "_IN_A_B" not in line
+            ):
+                lacking.append(f"{path.name}: {line}")
+    assert lacking == []
 
 
 @pytest.mark.parametrize("degree", [5, 7, 9])

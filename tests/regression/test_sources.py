@@ -109,7 +109,7 @@ def test_the_level_of_each_line_is_noise_with_tracks(rng):
     ("spec", "options", "words"),
     [
         ("div_free_3d", {"sources": "below"}, "fitted by its potential"),
-        ("magnetostatic_3d", {"sources": "above"}, "around, below"),
+        ("magnetostatic_3d", {"sources": "beside"}, "around, below, above"),
         ("magnetostatic_3d", {"sources": [[0, 0, np.nan]]}, "sources"),
         ("magnetostatic_3d", {"currents": [[[0, 0, 0], [0, 0, 1]]]}, "three corners"),
     ],

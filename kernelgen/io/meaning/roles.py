@@ -10,6 +10,7 @@ import numpy as np
 from kernelgen.common.choices import LABELS
 from kernelgen.common.messages import Note, Option
 from kernelgen.common.regular import is_even
+from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
 from kernelgen.io import names
 from kernelgen.io.contents import Table

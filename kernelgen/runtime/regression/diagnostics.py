@@ -16,6 +16,8 @@ from kernelgen.runtime.regression.tuning import TUNING
 # What chance gives once in a million times.
 _SIGNIFICANT = 5.0
 
+MOSTLY_NOISE = "the samples are mostly noise, or so many are outliers that they pass for it"
+
 Warnings = tuple[KernelgenWarning, ...]
 
 
@@ -26,8 +28,7 @@ def too_many_outliers(outliers: Array, sampled: Array) -> Warnings:
 
 
 def mostly_noise(noise: Array, sizes: Array) -> Warnings:
-    cause = "the samples are mostly noise, or so many are outliers that they pass for it"
-    warning = MisfitWarning(cause, "check the data and their mask", Option("noise"))
+    warning = MisfitWarning(MOSTLY_NOISE, "check the data and their mask", Option("noise"))
     return (warning,) if np.all(2 * noise**2 > sizes**2) else ()
 
 

@@ -235,10 +235,14 @@ def _fit(recording: Recording, window: Window) -> WindowFit:
 
 def pooled(reports: Sequence[RegressionReport], outliers: Array) -> RegressionReport:
     def mean(name: str) -> Any:
+        if any(getattr(report, name) is None for report in reports):  # of a file from before version 0.3
+            return None
         value = np.mean([getattr(report, name) for report in reports], axis=0)
         return value if name == "noise" else tuple(value.tolist()) if value.ndim else float(value)
 
     kept = ("outliers", "nodes", "missing_nodes", "residual", "solver", "has_walls")
     means = {name: mean(name) for name in vars(reports[0]) if name not in kept}
+    if means["log_evidence"] is not None:  # windows overlap, and each sample is to count once
+        means["log_evidence"] *= outliers.size / np.mean([report.nodes for report in reports])
     missing = round(outliers.size * np.mean([report.missing_nodes / report.nodes for report in reports]))
     return replace(reports[0], outliers=outliers, nodes=outliers.size, missing_nodes=missing, **means)

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.grid import Grid, SampleGrid
 from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.regression.diagnostics import MOSTLY_NOISE
 from kernelgen.runtime.regression.inputs.region import TooFewSamplesError
 from kernelgen.runtime.regression.inputs.request import Request, read_request
 from kernelgen.runtime.regression.posterior import Posterior
@@ -143,6 +144,10 @@ def _run_by_run(
     pieces = [piece for one, _ in found for piece in one.pieces]
     inferences = [inference for one, _ in found for inference in one.inferences]
     warnings = tuple(warning for one, _ in found for warning in one.warnings)
+    if sum(warning.message.cause == MOSTLY_NOISE for warning in warnings) < len(
+        found
+    ):  # a flow may be at rest for a while
+        warnings = tuple(warning for warning in warnings if warning.message.cause != MOSTLY_NOISE)
     return WindowFit(pieces, inferences, warnings), sum(score for _, score in found)
 
 
