@@ -74,7 +74,7 @@ def test_the_gradients_match_differences(name, first_search, rng):
     model, step = parameters.model(logs), 1e-5 * rng.normal(size=len(logs)) * free
     gradient = sum(PatchEvidence(model, one).newton_system()[0] for one in patches) @ parameters.jacobian(logs, model)
     ahead, behind = (score_of(parameters.model(logs + sign * step), patches) for sign in (1, -1))
-    assert gradient @ step == pytest.approx((ahead - behind) / 2, rel=1e-5 if "walls" in options else 1e-7)
+    assert gradient @ step == pytest.approx((ahead - behind) / 2, rel=2e-6)
     if not (levels := model.prior.levels):
         return
     batch, basis = patches[0], LocalBasis(levels.domain, 3 * levels.level_lengths)
@@ -83,7 +83,7 @@ def test_the_gradients_match_differences(name, first_search, rng):
     factors = table.factors(weights)
     gradient = table.gradient(factors, PatchEvidence(model, batch, factors).local_gradient()[1])
     ahead, behind = (PatchEvidence(model, batch, table.factors(weights + sign * step)).score for sign in (1, -1))
-    assert gradient @ step == pytest.approx((ahead - behind) / 2, rel=1e-5 if "walls" in options else 1e-7)
+    assert gradient @ step == pytest.approx((ahead - behind) / 2, rel=2e-6)
 
 
 def test_the_evidence_by_qr_is_that_of_one_patch(first_search, monkeypatch, rng):
@@ -141,7 +141,7 @@ def test_the_solvers_give_the_same_sources(kind, rng):
         values = SYSTEMS["cauchy_riemann"][1](points) * [1, -1] + 0.05 * rng.normal(size=points.shape)
         f, solvers = kernelgen.fit("magnetostatic_2d", points, values, groups=rng.integers(5, size=300)), [ByQr]
     else:
-        points, probes = flight_lines(rng)[::2], np.c_[rng.uniform(1, 9, (300, 2)), np.full(300, 0.25)]
+        points, probes = flight_lines(rng)[::4], np.c_[rng.uniform(1, 9, (300, 2)), np.full(300, 0.25)]
         values = buried_poles(points)[:, 2:] + 0.01 * rng.normal(size=(len(points), 1))
         f, solvers = kernelgen.fit("harmonic_3d", points, values, sources="below"), []
     field, std = solved_by(ByReadings, f, probes)

@@ -63,7 +63,7 @@ class Modelling:
         if request.side and np.max(abs(self.uniform) / self._component_sizes(self.suspects)) < _BASE_LEVEL:
             self.uniform = np.zeros_like(self.uniform)
         self.readings = replace(given, values=given.values - given.of(self.uniform[:, None]))
-        self._correlations = possible_correlations(request)
+        self._correlations = possible_correlations(request, seeks_overlap=self.has_levels)
 
     def sizes(self, outliers: Array) -> Array:
         return self._component_sizes(outliers)[: len(self.readings.values)]

@@ -41,7 +41,8 @@ def trained_for(request: Request) -> Trained:
 
 def restarted_if_failed(problem: "Problem") -> "Problem":
     """If the fit fails its check, the search starts again from elsewhere, and the better of the two is kept."""
-    if not problem.check.has_failed:
+    # A given smoothing leaves a misfit on purpose.
+    if not problem.check.has_failed or problem.request.smoothing:
         return problem
     second = Problem(Posterior(trained(problem.modelling, from_elsewhere=True)))
     return min(problem, second, key=lambda one: one.check.severity)
@@ -203,14 +204,17 @@ class Problem:
             is_smooth = not posterior.prior.levels and self._source_warnings()
             found += () if is_smooth else diagnostics.drifting_residuals(request, self._residuals, self._used)
         found += diagnostics.unconverged(posterior.solver.remaining / self._used.sum(), noise, sizes)
-        if not posterior.prior.levels:
-            return found + source_diagnostics.samples_on_a_surface(request)
         if samples.noise is None and not found:
             found += diagnostics.mostly_noise(noise, self._fluctuations[self._measured])
+        if not posterior.prior.levels:
+            return found + source_diagnostics.samples_on_a_surface(request)
         # The field may bend to a sample that nothing predicts, and miss one that correlated noise predicts.
         misses = np.maximum(abs(self._learnt.held_out.values), abs(unexplained))
-        misses *= np.sqrt(np.minimum(self._learnt.readings.weights, 1))  # a noisy sample may miss by more
-        found += diagnostics.unexplained_stretch(request, self.neighbourhood, misses, samples.values - unexplained)
+        # A noisy sample may miss by more, but one whose noise drowns the field is as good as wild.
+        weights, denoised = self._learnt.readings.weights, samples.values - unexplained
+        is_telling = posterior.noise.deviations(weights) < np.std(denoised[:, request.region.sampled], axis=1).max()
+        misses *= np.sqrt(np.where(is_telling, np.minimum(weights, 1), 1))
+        found += diagnostics.unexplained_stretch(request, self.neighbourhood, misses, denoised)
         if not request.walls:
             half_waves = 2 * request.region.domain.lengths.max() / posterior.wavelength
             found += determinacy_warnings(request.kernel, samples, self.neighbourhood, half_waves)

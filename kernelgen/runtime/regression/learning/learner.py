@@ -21,7 +21,7 @@ from kernelgen.runtime.regression.noise.uneven import unevenness
 from kernelgen.runtime.regression.priors.levels.local_factors import LocalFactors
 from kernelgen.runtime.regression.readings.patches import given_walls
 from kernelgen.runtime.regression.readings.readings import Readings
-from kernelgen.runtime.regression.tuning import TUNING
+from kernelgen.runtime.regression.tuning import ROUND_OFF, TUNING
 
 # Of learning and testing in turn. They mostly agree after one or two.
 _MOST_ROUNDS = 4
@@ -35,6 +35,8 @@ _LONGEST_TILE = 4.0
 # Local factors are sought if the tiles' roughness is uneven by so many standard deviations, or if there are too few
 # tiles to tell.
 _UNEVEN_FIELD, _FEWEST_TILES = 1.0, 8
+# Nor are they sought where the squared held-out residuals are within this factor of round-off.
+_NEAR_ROUND_OFF = 100
 # Two sums of squared held-out residuals within this ratio count as equal.
 _AS_GOOD = 1.05
 # The noise gets a map if that gains this much. Chance, or noise that neighbours share, gains less.
@@ -140,12 +142,16 @@ class Learner:
             if self._refine_spectrum():
                 break
 
+    def _held_out_size(self) -> float:
+        """The rms of the inliers' held-out residuals, in the rows' fluctuations."""
+        used = np.isfinite(self._held_out.variances) & ~self._outliers
+        relative = self._held_out.values / self._parameters.layout.sizes[:, None]
+        return float(np.sqrt(np.mean(relative[used] ** 2))) if used.any() else 0.0
+
     def _allow_for_unresolved_detail(self) -> None:
         """The evidence would else give up a kink for more digits in the calm round it, and overshoot there."""
         sizes = self._parameters.layout.sizes
-        used = np.isfinite(self._held_out.variances) & ~self._outliers
-        spread = np.sqrt(np.mean((self._held_out.values / sizes[:, None])[used] ** 2)) if used.any() else 0.0
-        self._least_noise = min(TUNING.closest_fit * spread, TUNING.least_miss) ** 2
+        self._least_noise = min(TUNING.closest_fit * self._held_out_size(), TUNING.least_miss) ** 2
         if np.max(self.model().noise.variances / sizes**2) < self._least_noise / 4:
             self._outliers = self._suspects
             self._start()
@@ -248,6 +254,8 @@ class Learner:
 
     def is_uneven(self) -> bool:
         """Whether the field's roughness may differ from place to place."""
+        if self._held_out_size() ** 2 < ROUND_OFF * _NEAR_ROUND_OFF:
+            return False
         tiling, known = self._tiling, Tested(self._outliers, self._held_out, self._roughness)
         if tiling.is_complete:  # its tiles are too large to tell where a feature lies
             tiling = tiling.with_small_tiles()

@@ -18,6 +18,7 @@ from kernelgen.runtime.regression.priors.terms import Contribution, Term
 
 #: The levels' distances, over the sources' own.
 _POWERS = 1.6 ** np.arange(-2, 5)
+# Which of them is 1.
 _OWN = 2
 # A harmonic that is weaker than this share of the strongest is round-off.
 _WEAKEST = 1e-15
