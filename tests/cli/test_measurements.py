@@ -21,13 +21,13 @@ FACTS = (
 )
 
 
-# How far the fit may move the mean, over the largest rms.
+# How far the mean at the nodes may move, over the largest rms. It is the mean over the box that a projection keeps.
 MEAN_SHIFT = {
     "piv_openpiv_headerless": 8e-3,
-    "mag_opera_3d": 5e-4,
-    "vtk_carotid_structured_points": 4e-4,
+    "mag_opera_3d": 2e-3,
+    "vtk_carotid_structured_points": 1e-3,
     "wind_ecmwf_packed_int16": 3e-4,
-    "sim_isotropic_turbulence_slice": 7e-6,
+    "sim_isotropic_turbulence_slice": 2e-3,
 }
 
 

@@ -1,8 +1,9 @@
 """Samples on a regular grid to solutions, for each boundary and method."""
 
+import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,6 +25,7 @@ from kernelgen.runtime.fields.spline_plan import Knots
 from kernelgen.runtime.fields.trend import Trend, centred_frame
 from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel, Part
+from kernelgen.runtime.lattice import precision
 from kernelgen.runtime.lattice.boundary.gaps import fills_about_mean, outside_wide_gaps
 from kernelgen.runtime.lattice.boundary.sample_range import SampleRange
 from kernelgen.runtime.lattice.boundary.stage import BoundaryStage, collars_for
@@ -31,13 +33,17 @@ from kernelgen.runtime.lattice.lattice_sum import LatticeSum, padded_shape, tabl
 from kernelgen.runtime.lattice.open_box import OpenBox
 from kernelgen.runtime.lattice.periodic_sum import PeriodicSum
 from kernelgen.runtime.lattice.spectral import interpolating_symbol
-from kernelgen.runtime.numerics import bspline, threads
+from kernelgen.runtime.numerics import bspline, cache, threads
 
 # With boundary="zero" the spline reaches this many cells past the samples.
 _SPLINE_MARGIN = 2
 # Beside a projection: the samples less their trend, and later the field at the nodes; and twice what that leaves
 # of them, for the warnings.
 _SAMPLE_COPIES = 3
+
+#: With ever tamer fills of any gaps, and what is doubtful about each.
+_Solutions = Iterator[tuple[Solution, tuple[KernelgenWarning, ...]]]
+_Way = Callable[[Array, Array], _Solutions]
 
 
 class LatticeProblem:
@@ -84,6 +90,8 @@ class LatticeProblem:
                 rest = values if self.boundary == "zero" else misfit.removed
                 solution, misfit, doubts = self._fit(self.kernel.parts.complement, rest, valid)
                 parts.append(LatticeFit(solution, misfit.report()))
+                if self.boundary == "open":
+                    doubts += precision.unresolved_edge_layer(values, misfit.removed)
                 parts[0] = replace(parts[0], warnings=parts[0].warnings + doubts)
         for part in parts:
             part.solution.sampled = None if valid.all() else valid
@@ -104,12 +112,32 @@ class LatticeProblem:
                 break
         return solution, Misfit(self.kernel, self.grid, values, valid, on_nodes), doubts
 
-    def _solutions(
-        self, part: Part, values: Array, valid: Array
-    ) -> Iterator[tuple[Solution, tuple[KernelgenWarning, ...]]]:
+    def _solutions(self, part: Part, values: Array, valid: Array) -> _Solutions:
         box = self._open_box(part)
-        if box and (valid.all() or outside_wide_gaps(valid, periodic=False).all()):
+        if not box or not (valid.all() or outside_wide_gaps(valid, periodic=False).all()):
+            return self._through_the_sum(part, values, valid)
+        if precision.is_well_conditioned(part, self.grid):
             return box.solutions(values, valid)
+        ways: list[_Way] = [box.solutions, functools.partial(self._through_the_sum, part)]
+        key = "long wave", self.kernel.key(part.from_potential, self.grid.spacing), self.grid.shape
+        errors = cache.remembered(key, lambda: self._long_wave_errors(part, ways))
+        doubts = precision.imprecision(self.kernel.name, errors.min())
+        return ((solution, found or doubts) for solution, found in ways[errors.argmin()](values, valid))
+
+    def _long_wave_errors(self, part: Part, ways: Sequence[_Way]) -> Array:
+        """Of each way, up to the first that is precise."""
+        errors: list[float] = []
+        for way in ways:
+
+            def fitted(field: Array, way: _Way = way) -> Array:
+                return np.moveaxis(next(way(field, np.ones(self.grid.shape, bool)))[0].on_nodes(), -1, 0)
+
+            errors.append(precision.long_wave_error(part, self.grid, fitted))
+            if errors[-1] < precision.PRECISE:
+                break
+        return np.array(errors)
+
+    def _through_the_sum(self, part: Part, values: Array, valid: Array) -> _Solutions:
         sums = self._truncated if self.boundary == "zero" else self._continued
         return zip(sums(part, np.array(values, order="C"), valid), itertools.repeat(()))
 

@@ -1,0 +1,34 @@
+"""Where an open box cannot be fitted to all its digits, the better way serves, or a warning says so."""
+
+import numpy as np
+import pytest
+
+import kernelgen
+from kernelgen import ConvergenceWarning, MisfitWarning, QuasiInterpolant, Spec
+from kernelgen.common.tensors import mesh
+
+
+def beam(count, order):
+    """(the error of each component over its size) for u = dⁿv/dxⁿ."""
+    x = np.linspace(0, 2, count)
+    values = np.c_[2**order * np.sin(2 * x + order * np.pi / 2) + np.exp(x / 2) / 2**order, np.sin(2 * x) + np.exp(x / 2)]
+    f = QuasiInterpolant(Spec(["x"], ["u", "v"], constraints=[f"u = diff(v, x, {order})"]), (x,), values)
+    return abs(f.on_grid()[1] - values).max(axis=0) / abs(values).max(axis=0)
+
+
+@pytest.mark.filterwarnings("error::kernelgen.KernelgenWarning")
+@pytest.mark.parametrize(("count", "order", "bound"), [(100, 4, 6e-6), (30_000, 2, 1e-5)])
+def test_high_derivatives_take_the_better_way(count, order, bound):
+    assert beam(count, order).max() < bound
+
+
+def test_lost_digits_draw_a_warning():
+    with pytest.warns(ConvergenceWarning, match="too fine for the high derivatives"):
+        assert beam(800, 4).max() > 2e-3
+
+
+def test_a_split_with_an_unresolved_edge_layer_says_so():
+    axes = np.linspace(0, 100, 33), np.linspace(0, 1, 33)
+    with pytest.warns(MisfitWarning, match="thinner than a cell"):
+        parts = kernelgen.decompose("div_free_2d", axes, mesh(axes) * [0, 1])
+    assert abs((parts.constrained + parts.complement).on_grid()[1] - mesh(axes) * [0, 1])[4:-4, 4:-4].max() < 0.05
