@@ -77,7 +77,7 @@ def test_the_gradients_match_differences(name, first_search, rng):
     assert gradient @ step == pytest.approx((ahead - behind) / 2, rel=2e-6)
     if not (levels := model.prior.levels):
         return
-    batch, basis = patches[0], LocalBasis(levels.domain, 3 * levels.level_lengths)
+    batch, basis = patches[0], LocalBasis(levels.domain, 3 * levels.level_lengths, len(levels.scales) - 2)
     table = LocalTable(basis, batch.patches.points.reshape(-1, len(levels.lengths)), levels.orders)
     weights, step = 0.3 * rng.normal(size=basis.size), 1e-5 * rng.normal(size=basis.size)
     factors = table.factors(weights)

@@ -1,5 +1,6 @@
 """A fit that has been checked: its field, its report, its error bars and its warnings."""
 
+import copy
 import functools
 import math
 from collections.abc import Iterator
@@ -41,6 +42,10 @@ def trained_for(request: Request) -> Trained:
 
 def restarted_if_failed(problem: "Problem") -> "Problem":
     """If the fit fails its check, the search starts again from elsewhere, and the better of the two is kept."""
+    if problem.has_stalled_on_local_levels:  # even levels are easier to solve for
+        even = copy.copy(problem.modelling)
+        even.is_stationary = True
+        return min(problem, Problem(Posterior(trained(even))), key=lambda one: one.remaining)
     # A given smoothing leaves a misfit on purpose.
     if not problem.check.has_failed or problem.request.smoothing:
         return problem
@@ -94,6 +99,15 @@ class Problem:
             held_out=self.check.held_out,
             log_evidence=log_evidence(self._learnt, request.region.metrics()[0], self._mean_squares(self._complement)),
         )
+
+    @property
+    def remaining(self) -> float:
+        """What the solver's last steps still changed, in the mean over the readings and over their variance."""
+        return float(self._posterior.solver.remaining / self._used.sum())
+
+    @property
+    def has_stalled_on_local_levels(self) -> bool:
+        return self._learnt.rough is not None and self.remaining > TUNING.numerical_error
 
     @property
     def held_out_score(self) -> float:
@@ -203,7 +217,7 @@ class Problem:
         if np.max(noise / sizes) > TUNING.least_miss and not (request.side and posterior.noise.correlations):
             is_smooth = not posterior.prior.levels and self._source_warnings()
             found += () if is_smooth else diagnostics.drifting_residuals(request, self._residuals, self._used)
-        found += diagnostics.unconverged(posterior.solver.remaining / self._used.sum(), noise, sizes)
+        found += diagnostics.unconverged(self.remaining, noise, sizes)
         if samples.noise is None and not found:
             found += diagnostics.mostly_noise(noise, self._fluctuations[self._measured])
         if not posterior.prior.levels:

@@ -35,7 +35,7 @@ def best_local_factors(
     hyperprior = parameters.hyperprior(start.logs)
     if local is None:
         widths = TUNING.resolved_spacings * np.maximum(prior.level_lengths, parameters.layout.levels.spacing)
-        basis = LocalBasis(prior.domain, widths)
+        basis = LocalBasis(prior.domain, widths, alive=int(np.flatnonzero(prior.variances.any(axis=0)).max()) + 2)
         local = LocalFactors(basis, np.zeros(basis.size))
     basis = local.basis
     tables = threads.each(

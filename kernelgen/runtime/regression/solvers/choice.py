@@ -12,6 +12,8 @@ from kernelgen.runtime.regression.tuning import TUNING
 
 # The most that the terms' design may have as a matrix.
 _DENSE_ENTRIES = 6e7
+# In space, local levels have so many bumps that the covariance of this many times more readings is cheaper.
+_MORE_IN_SPACE = 2.25
 
 
 def suits_qr(prior: Prior) -> bool:
@@ -20,8 +22,10 @@ def suits_qr(prior: Prior) -> bool:
 
 def is_iterated(prior: Prior, samples: Readings) -> bool:
     """Whether there are too many readings for their covariance."""
-    readings = np.count_nonzero(samples.weights)
-    return bool(readings > TUNING.dense_readings or readings * prior.terms.size > _DENSE_ENTRIES)
+    readings, levels = np.count_nonzero(samples.weights), prior.levels
+    is_local_in_space = levels and levels.local and len(levels.lengths) > 2
+    most = TUNING.dense_readings * (_MORE_IN_SPACE if is_local_in_space else 1)
+    return bool(readings > most or readings * prior.terms.size > _DENSE_ENTRIES)
 
 
 def solved(regression: Regression) -> Solver:

@@ -57,3 +57,11 @@ def term_variances(operator: Operator, level_lengths: Array, columns: Array) -> 
     moments = [math.prod(math.prod(range(1, 2 * order, 2)) for order in orders) for orders in operator.orders]
     derivatives = moments * np.prod(level_lengths[:, None] ** (-2.0 * np.array(operator.orders)), axis=-1)
     return np.asarray(derivatives[..., None, None] * operator.coefficients**2 * columns)
+
+
+def spectral_margin(operator: Operator) -> float:
+    """A level with the signal r over the noise matters out to √(2 log r + this) standard deviations of its spectrum.
+
+    Each derivative moves the spectrum outward.
+    """
+    return 6.0 * operator.degree + 4

@@ -17,6 +17,9 @@ from kernelgen.runtime.regression.priors.levels.waves import Waves
 from kernelgen.runtime.regression.readings.places import Domain
 from kernelgen.runtime.regression.tuning import TUNING
 
+# A factor has the waves out to so many standard deviations of its spectrum.
+_REACH = 3.5
+
 #: For each derivative, an array (levels + 1, points).
 Derivatives = dict[Orders, Array]
 
@@ -36,16 +39,19 @@ def unresolved_share(factors: Derivatives) -> Array:
 class LocalBasis:
     """The waves of each level's g. Their weights, all in one vector, are standard normal beforehand."""
 
-    def __init__(self, domain: Domain, widths: Array) -> None:
-        """`widths` (levels, d) are the lengths over which the levels' factors vary."""
-        widths = np.vstack([widths, widths[-1]])
-        self.waves = [[Waves.of_bell(domain, axis, width, 3.5) for axis, width in enumerate(level)] for level in widths]
+    def __init__(self, domain: Domain, widths: Array, alive: int) -> None:
+        """`widths` (levels, d) are the lengths over which the factors vary. Levels from number `alive` on are unused."""
+        levels = np.arange(len(widths) + 1)
+        # Only the last factor tells of the unused levels, so one field serves for all of them.
+        own = np.append(levels[: min(alive, len(widths))], len(widths))
+        widths = widths[np.minimum(own, len(widths) - 1)]
+        self.waves = [[Waves.of_bell(domain, axis, width, _REACH) for axis, width in enumerate(level)] for level in widths]
         self._shapes = [[len(axis.amplitudes) for axis in level] for level in self.waves]
         self._ends = np.cumsum([math.prod(shape) for shape in self._shapes])
         self.size = int(self._ends[-1])
-        lags = abs(np.subtract.outer(np.arange(len(widths)), np.arange(len(widths))))
-        #: (levels, levels): each level's g from the independent fields.
-        self.cascade: Array = np.linalg.cholesky(TUNING.local_correlation**lags)
+        correlations = TUNING.local_correlation ** abs(np.subtract.outer(levels, own))
+        #: (levels + 1, fields): each level's g from the independent fields.
+        self.cascade: Array = np.linalg.solve(np.linalg.cholesky(correlations[own]), correlations.T).T
 
     def by_level(self, weights: Array) -> list[Array]:
         parts = np.split(TUNING.local_spread * weights, self._ends[:-1])
@@ -119,7 +125,7 @@ class LocalFactors:
 
     def of_level(self, level: int, axes: Sequence[Array]) -> Array:
         fields = self._independent_fields(axes, level + 1)
-        return np.asarray(np.exp(np.tensordot(self.basis.cascade[level, : level + 1], fields, 1)))
+        return np.asarray(np.exp(np.tensordot(self.basis.cascade[level, : len(fields)], fields, 1)))
 
     def _independent_fields(self, axes: Sequence[Array], count: int | None = None) -> list[Array]:
         fields = []

@@ -10,14 +10,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from kernelgen.common.tensors import Array
-from kernelgen.runtime.regression.priors.levels.levels import LevelPrior
+from kernelgen.runtime.regression.priors.levels.levels import LevelPrior, spectral_margin
 from kernelgen.runtime.regression.readings.places import Domain, round_up
 from kernelgen.runtime.regression.tuning import TUNING
 
-# Bumps are so many of their lengths apart. Their sum's variance then ripples by a few percent.
-_PITCH = 0.75
 # A level's even part is this quantile of its variance over the box. Bumps stand where it is at least twice that.
 _EVEN_QUANTILE = 0.25
 # The most sites that a lattice may have, and the most that all the levels' sites may span together.
@@ -43,7 +42,7 @@ class LocalLevel(NamedTuple):
         def images(offsets: Array) -> Array:
             return np.asarray(sum(np.exp(-(((offsets + n * period) / length) ** 2)) for n in range(-reach, reach + 1)))
 
-        lattice = pitch * (np.arange(round(period / pitch)) if reach else np.arange(-8, 9))
+        lattice = pitch * (np.arange(round(period / pitch)) if reach else np.arange(-16, 17))
         return np.asarray(images(offsets) / np.linalg.norm(images(lattice)))
 
 
@@ -56,38 +55,78 @@ def even_and_local(prior: LevelPrior, densities: Array) -> tuple[LevelPrior, lis
     if prior.local is None:
         return prior, found
     even = prior.variances.copy()
-    for level in np.flatnonzero(prior.variances.any(axis=0)).tolist():
+    for level, pitch in _pitches(prior, densities).items():
         lengths = prior.level_lengths[level]
-        sites, pitches = _lattice(prior.domain, lengths)
+        sites, pitches = _lattice(prior.domain, pitch * lengths)
         if math.prod(map(len, sites)) > _MOST_SITES:
             break
-        within = [x.clip(low, high) for x, low, high in zip(sites, prior.domain.low, prior.domain.high, strict=True)]
-        squares = prior.local.of_level(level, within) ** 2
-        least = np.quantile(squares, _EVEN_QUANTILE)
-        volume = np.prod(np.minimum(np.sqrt(2 * np.pi) * pitches, prior.domain.lengths))
+        variances = _variances(prior, level, sites, pitches)
         for part, levels in enumerate(found):
-            strengths = squares * (prior.component_variances(part)[level] @ densities * volume)
-            is_raised = (squares > 2 * least) & (strengths > TUNING.numerical_error)
-            even[part, level] *= np.where(is_raised, least, squares).mean()
+            least = np.quantile(variances[part], _EVEN_QUANTILE)
+            strengths = variances[part] * _unit_strengths(prior, part, densities)[level]
+            is_raised = (variances[part] > 2 * least) & (strengths > TUNING.numerical_error)
+            even[part, level] = np.where(is_raised, least, variances[part]).mean()
             if not is_raised.any():
                 continue
             used, indices = zip(*(np.unique(on, return_inverse=True) for on in np.nonzero(is_raised)), strict=True)
             own_sites = [x[chosen] for x, chosen in zip(sites, used, strict=True)]
-            excess = prior.variances[part, level] * (squares[is_raised] - least)
-            local = LocalLevel(lengths, own_sites, pitches, np.array(indices), excess)
+            local = LocalLevel(lengths, own_sites, pitches, np.array(indices), variances[part][is_raised] - least)
             if math.prod(_span([*levels, local])) <= 2 * _MOST_SITES:
                 levels.append(local)
     return replace(prior, variances=even, local=None), found
 
 
-def _lattice(domain: Domain, lengths: Array) -> tuple[list[Array], Array]:
-    """(each axis's sites, their distances). Along an open axis two more lie beyond each end."""
+def _unit_strengths(prior: LevelPrior, part: int, densities: Array) -> Array:
+    """(levels,): the signal over the noise within a level's reach, if its potential has the variance 1."""
+    volumes = np.prod(np.minimum(np.sqrt(2 * np.pi) * prior.level_lengths, prior.domain.lengths), axis=1)
+    unit = replace(prior, variances=np.ones_like(prior.variances))
+    return np.asarray(unit.component_variances(part) @ densities * volumes)
+
+
+def _pitches(prior: LevelPrior, densities: Array) -> dict[int, float]:
+    """For each level that may need bumps, their distance over its length.
+
+    They must hold its spectrum out to where the noise, or a finer level, takes over.
+    """
+    is_alive = prior.variances.any(axis=0)
+    is_alive[1:] |= is_alive[:-1].copy()
+    peaks = np.zeros(len(is_alive) + 1)
+    for level in np.flatnonzero(is_alive).tolist():
+        sites, pitches = _lattice(prior.domain, prior.level_lengths[level])
+        if math.prod(map(len, sites)) <= _MOST_SITES:
+            parts = enumerate(_variances(prior, level, sites, pitches))
+            peaks[level] = max(own.max() * _unit_strengths(prior, part, densities)[level] for part, own in parts)
+    ratios = np.maximum(peaks[:-1] / (1 + peaks[1:]), 1)
+    reaches = np.sqrt(2 * np.log(ratios) + spectral_margin(prior.operators[0]))
+    return {int(level): float(np.pi / reaches[level]) for level in np.flatnonzero(peaks > TUNING.numerical_error)}
+
+
+def _variances(prior: LevelPrior, level: int, sites: Sequence[Array], pitches: Array) -> Array:
+    """(parts, *sites): of a level's potentials.
+
+    Where a factor has a sharp peak, it makes its level's bell narrower. The next finer level takes that share.
+    """
+    assert prior.local
+    domain, by_part = prior.domain, (slice(None), *[None] * len(sites))
+    within = [x if periodic else x.clip(low, high) for x, low, high, periodic in zip(sites, domain.low, domain.high, domain.periodic, strict=True)]
+    variances: Array = prior.variances[:, level][by_part] * prior.local.of_level(level, within) ** 2
+    if not level or not prior.variances[:, level - 1].any():
+        return variances
+    logs = np.log(prior.local.of_level(level - 1, within))
+    steps = zip(prior.level_lengths[level - 1], pitches, strict=True)
+    bends = [-ndimage.correlate1d(logs, [1, -2, 1], axis, mode="nearest") * (length / pitch) ** 2 / 2 for axis, (length, pitch) in enumerate(steps)]
+    narrowing = np.maximum(np.max(bends, axis=0), 0)
+    return np.asarray(variances + prior.variances[:, level - 1][by_part] * np.exp(2 * logs) * narrowing**2 / (1 + narrowing**2))
+
+
+def _lattice(domain: Domain, distances: Array) -> tuple[list[Array], Array]:
+    """(each axis's sites, their true distances). Along an open axis three more lie beyond each end."""
     sites, pitches = [], []
-    for axis, (length, extent, periodic) in enumerate(zip(lengths, domain.lengths, domain.periodic, strict=True)):
-        wanted = max(_PITCH * length, domain.frame_step(axis))
+    for axis, (distance, extent, periodic) in enumerate(zip(distances, domain.lengths, domain.periodic, strict=True)):
+        wanted = max(distance, domain.frame_step(axis))
         count = max(round_up(extent / wanted), 1)
-        pitches.append(pitch := extent / count if periodic or domain.frame_step(axis) > length else wanted)
-        steps = np.arange(count) if periodic else np.arange(-2, count + 3) + (extent / pitch - count) / 2
+        pitches.append(pitch := extent / count if periodic or domain.frame_step(axis) > distance else wanted)
+        steps = np.arange(count) if periodic else np.arange(-3, count + 4) + (extent / pitch - count) / 2
         sites.append(domain.low[axis] + pitch * steps)
     return sites, np.array(pitches)
 

@@ -64,7 +64,7 @@ class LevelBlock:
         self.room = sum(len(basis.deviations) * math.prod(basis.space.shape) for basis in self._bases)
         self.freedom = float(sum(np.sum(basis.strengths / (1 + basis.strengths)) for basis in self._bases))
         self.stage_steps: Sequence[int] = [steps for _, _, steps in _STAGES]
-        signal = sum(even.component_variances(part).sum(axis=0) for part in range(len(even.operators)))
+        signal = sum(resolution.peaks.component_variances(part).sum(axis=0) for part in range(len(even.operators)))
         ratio = np.max(signal / (regression.component_noise**2 + resolution.unresolved)) / TUNING.iterated_signal**2
         # From a cold start an iteration would fill the directions that the samples cannot see with values of the
         # field's own size, and not live to take them out.

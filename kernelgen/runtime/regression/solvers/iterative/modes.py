@@ -11,7 +11,7 @@ from scipy import linalg, special
 
 from kernelgen.common.tensors import Array, row_products
 from kernelgen.runtime.fields.spline_plan import Knots
-from kernelgen.runtime.regression.priors.levels.levels import LevelPrior
+from kernelgen.runtime.regression.priors.levels.levels import LevelPrior, spectral_margin
 from kernelgen.runtime.regression.priors.levels.waves import Waves
 from kernelgen.runtime.regression.solvers.knots import Interpolation
 from kernelgen.runtime.regression.solvers.spaces import Space
@@ -40,7 +40,7 @@ def bands(prior: LevelPrior, part: int, densities: Array, spacing: Array) -> Ban
     volumes = np.prod(np.clip(np.sqrt(2 * np.pi) * lengths, frame_steps, prior.domain.lengths), axis=1)
     ratios = variances @ densities * volumes / TUNING.numerical_error**2
     degree = prior.operators[part].degree
-    reaches = np.where(ratios > 1, np.sqrt(2 * np.log(np.maximum(ratios, 1)) + 6 * degree + 4), 0)
+    reaches = np.where(ratios > 1, np.sqrt(2 * np.log(np.maximum(ratios, 1)) + spectral_margin(prior.operators[part])), 0)
     limits = np.pi / np.maximum(spacing, prior.domain.lengths / MOST_MODES)
     # A derivative moves a bell's spectrum outward, as further dimensions would.
     beyond = special.chdtrc(1 + 2 * degree / len(limits), (limits * lengths) ** 2) * (frame_steps == 0)

@@ -1,6 +1,7 @@
 """How fine the modes, the bumps and the knots must be to hold the levels."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,8 @@ class Resolution(NamedTuple):
     #: The levels without their local factors, and each part's local levels.
     even: LevelPrior
     local: list[list[LocalLevel]]
+    #: The levels at their largest variances.
+    peaks: LevelPrior
     #: For each part.
     bands: list[Bands]
     knots: list[Knots]
@@ -44,13 +47,13 @@ def resolution_for(levels: LevelPrior, regression: Regression) -> Resolution:
     even, local = even_and_local(levels, densities)
     found = [bands(even, part, densities, regression.spacing) for part in range(len(levels.operators))]
     half_waves = np.max([band.highest for band in found], axis=0) * domain.lengths / np.pi
-    peaks = np.ones(len(levels.scales))
+    peaks = even.variances.copy()
     for part, its_levels in enumerate(local):
         for level in its_levels:
             half_waves = np.maximum(half_waves, domain.lengths / level.pitches)
             number = np.argmin(abs(levels.level_lengths[:, 0] - level.lengths[0]))
-            peaks[number] = max(peaks[number], np.sqrt(1 + level.variances.max() / even.variances[part, number]))
-    cells = needed_cells(even, regression.degrees, noise, peaks)
+            peaks[part, number] += level.variances.max()
+    cells = needed_cells(at_peaks := replace(even, variances=peaks), regression.degrees, noise)
     cells = np.minimum(cells, _MOST_CELLS * half_waves + _FURTHER_CELLS)
     if domain.clock:  # each knot in time multiplies all those in space
         cells[-1] = 0
@@ -63,4 +66,4 @@ def resolution_for(levels: LevelPrior, regression: Regression) -> Resolution:
     )
     nodes = half_waves * (_NODES_IN_A_PLANE if len(shape) < 3 else _NODES_BEYOND)
     knots = [knots_over(domain, shape, degree) for degree in regression.degrees]
-    return Resolution(even, local, found, knots, tuple(int(count) + _FURTHER_NODES for count in nodes))
+    return Resolution(even, local, at_peaks, found, knots, tuple(int(count) + _FURTHER_NODES for count in nodes))
