@@ -9,11 +9,7 @@ from scipy.spatial import Delaunay
 
 import kernelgen
 from kernelgen.common.tensors import mesh
-
-try:
-    from tests import zoo
-except ImportError:
-    import zoo
+from tests import zoo
 
 
 def rankine_vortex(rng):
@@ -170,7 +166,13 @@ def in_clusters(rng, count, dimension):
     return np.vstack([crowded[((crowded > 0) & (crowded < 1)).all(axis=1)], rng.random((count // 4, dimension))])
 
 
-LAYOUTS = [on_a_grid, on_a_stretched_grid, at_random, in_a_ball, on_lines, in_clusters]
+def in_a_slab(rng, count, dimension):
+    """Thin, and oblique to the axes."""
+    points, normal = rng.random((8 * count, dimension)), rng.normal(size=dimension)
+    return points[abs((points - 0.5) @ normal) < 0.1 * np.linalg.norm(normal)][:count]
+
+
+LAYOUTS = [on_a_grid, on_a_stretched_grid, at_random, in_a_ball, on_lines, in_clusters, in_a_slab]
 NOISES = [0, 0, 0.001, 0.01, 0.01, 0.05, 0.05, 0.2]
 
 
@@ -190,15 +192,15 @@ class Trial(NamedTuple):
         return mesh(self.where).reshape(-1, len(self.where)) if isinstance(self.where, tuple) else self.where
 
 
-def drawn(seed, most=6000):
+def drawn(seed, most=5000):
     rng = np.random.default_rng([31, seed])
     spec, dimension, maker = LAWS[rng.integers(len(LAWS))]
     field, layout, noise = maker(rng), LAYOUTS[rng.integers(len(LAYOUTS))], NOISES[rng.integers(len(NOISES))]
-    where = layout(rng, round(np.exp(rng.uniform(np.log(50 * dimension), np.log(most)))), dimension)
+    where = layout(rng, round(np.exp(rng.uniform(np.log(30 * dimension), np.log(most)))), dimension)
     shaped = mesh(where) if isinstance(where, tuple) else where
     points = shaped.reshape(-1, dimension)
-    probes = rng.uniform(points.min(axis=0), points.max(axis=0), (600, dimension))
-    probes = probes[Delaunay(points[:: len(points) // 500 + 1], qhull_options="QJ").find_simplex(probes) >= 0]
+    probes = rng.uniform(points.min(axis=0), points.max(axis=0), (3000, dimension))
+    probes = probes[Delaunay(points[:: len(points) // 500 + 1], qhull_options="QJ").find_simplex(probes) >= 0][:400]
     size, exact = np.sqrt(field(probes).var(axis=0).mean()), field(points)
     errors = noise * rng.normal(size=exact.shape)
     kind = ("white", "white", "white", "uneven", "wild")[rng.integers(5)] if noise else "clean"

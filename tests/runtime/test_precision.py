@@ -11,7 +11,9 @@ from kernelgen.common.tensors import mesh
 def beam(count, order):
     """(the error of each component over its size) for u = dⁿv/dxⁿ."""
     x = np.linspace(0, 2, count)
-    values = np.c_[2**order * np.sin(2 * x + order * np.pi / 2) + np.exp(x / 2) / 2**order, np.sin(2 * x) + np.exp(x / 2)]
+    values = np.c_[
+        2**order * np.sin(2 * x + order * np.pi / 2) + np.exp(x / 2) / 2**order, np.sin(2 * x) + np.exp(x / 2)
+    ]
     f = QuasiInterpolant(Spec(["x"], ["u", "v"], constraints=[f"u = diff(v, x, {order})"]), (x,), values)
     return abs(f.on_grid()[1] - values).max(axis=0) / abs(values).max(axis=0)
 

@@ -31,6 +31,8 @@ from kernelgen.runtime.regression.tuning import TUNING
 
 # The error bars at so many samples are compared with the structure that the residuals have.
 _COMPARED_SAMPLES = 100
+# The sources' own error is about so many times larger between the samples than at them, where it is fitted.
+_BETWEEN_SAMPLES = 2.0
 
 
 def trained_for(request: Request) -> Trained:
@@ -147,14 +149,16 @@ class Problem:
     @functools.cached_property
     def _widening(self) -> float:
         """The factor on the error bars that makes room for what the check has found."""
-        if not self.check.structure.any():
+        unexplained = np.maximum(self.check.structure, self._posterior.trained.model_error * self._measured)
+        if not unexplained.any():
             return self.check.excess_spread
         members = self.neighbourhood.members
         some = self._learnt.readings.subset(members[spread_indices(len(members), _COMPARED_SAMPLES)])
         variances = self._posterior.std(some.places.points, (0,) * len(self.neighbourhood.metric)).T ** 2
         variances = variances if some.directions is None else np.sum(variances * some.directions**2, 0, keepdims=True)
         predicted = np.sum(variances.mean(axis=1)[self._measured] / self._learnt.layout.sizes[self._measured] ** 2)
-        return float(np.sqrt(self.check.excess_spread**2 + np.sum(self.check.structure**2) / predicted))
+        widening = np.sqrt(self.check.excess_spread**2 + np.sum(unexplained**2) / predicted)
+        return float(widening * (_BETWEEN_SAMPLES if self._posterior.trained.model_error else 1))
 
     def warnings(self, split: bool) -> Warnings:
         """A fit that is to be `split` is not told that its samples break the constraints."""

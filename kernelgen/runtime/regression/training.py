@@ -25,7 +25,7 @@ from kernelgen.runtime.regression.priors.sheets import step_for
 from kernelgen.runtime.regression.readings.readings import Readings
 from kernelgen.runtime.regression.solvers.choice import suits_qr
 from kernelgen.runtime.regression.source_diagnostics import Neighbours
-from kernelgen.runtime.regression.tuning import QR_ROUND_OFF
+from kernelgen.runtime.regression.tuning import QR_ROUND_OFF, ROUND_OFF
 
 # Sites are compared on so many readings.
 _COMPARED_READINGS = 6000
@@ -35,6 +35,8 @@ _DISTANCE_RATIO, _NEARER, _FARTHER = 1.6, 6, 3
 _DISTANCE_GAIN, _CLEAN_GAIN = 4.0, 0.2
 # Data count as clean if their noise is below this share of their fluctuations, and as held to round-off below this.
 _CLEAN, _EXACT = 2e-3, 1e2 * math.sqrt(QR_ROUND_OFF)
+# Patches tell a noise from round-off from this variance on, and agree with the exact evidence within this factor.
+_PATCH_ROUND_OFF, _SAME_NOISE = 100 * ROUND_OFF, 2.0
 # A smooth misfit of this share may come from a source among the samples. Less is a probe's own error, and the field
 # within a shell of probes must stay determined.
 _ENCLOSED = 0.02
@@ -62,6 +64,14 @@ class Trained:
     def noise(self) -> float:
         """The largest of the rows', over its fluctuations."""
         return float(np.sqrt(np.max(self.model.noise.variances / self.learnt.layout.sizes**2)))
+
+    @property
+    def model_error(self) -> float:
+        """What of `noise` is the sources' own error. Patches are too small to show it, and no mean lessens it."""
+        on_patches = np.max(self.learnt.model.noise.variances / self.learnt.layout.sizes**2)
+        if not self.exact or (on_patches > _PATCH_ROUND_OFF and self.noise**2 < _SAME_NOISE * on_patches):
+            return 0.0
+        return self.noise
 
     @property
     def is_clean(self) -> bool:

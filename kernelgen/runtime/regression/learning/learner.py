@@ -37,6 +37,11 @@ _LONGEST_TILE = 4.0
 _UNEVEN_FIELD, _FEWEST_TILES = 1.0, 8
 # Nor are they sought where the squared held-out residuals are within this factor of round-off.
 _NEAR_ROUND_OFF = 100
+# With local factors, the noise counts as at least this share of the held-out residuals' rms. At 0.03 clean kinks
+# overshot, and at 0.3 a smooth jet lost a digit.
+_UNRESOLVED = 0.1
+# In the residuals' rms, an outlier counts as at most so many times the inliers'. It may be a sample at a kink.
+_LARGEST_RESIDUAL = 100.0
 # Two sums of squared held-out residuals within this ratio count as equal.
 _AS_GOOD = 1.05
 # The noise gets a map if that gains this much. Chance, or noise that neighbours share, gains less.
@@ -143,15 +148,18 @@ class Learner:
                 break
 
     def _held_out_size(self) -> float:
-        """The rms of the inliers' held-out residuals, in the rows' fluctuations."""
-        used = np.isfinite(self._held_out.variances) & ~self._outliers
-        relative = self._held_out.values / self._parameters.layout.sizes[:, None]
-        return float(np.sqrt(np.mean(relative[used] ** 2))) if used.any() else 0.0
+        """The rms of the held-out residuals, in the rows' fluctuations. An outlier counts, but not without bound."""
+        relative = abs(self._held_out.values) / self._parameters.layout.sizes[:, None]
+        present = np.isfinite(self._held_out.variances)
+        if not (inliers := present & ~self._outliers).any():
+            return 0.0
+        largest = _LARGEST_RESIDUAL * np.sqrt(np.mean(relative[inliers] ** 2))
+        return float(np.sqrt(np.mean(np.minimum(relative[present], largest) ** 2)))
 
     def _allow_for_unresolved_detail(self) -> None:
         """The evidence would else give up a kink for more digits in the calm round it, and overshoot there."""
         sizes = self._parameters.layout.sizes
-        self._least_noise = min(TUNING.closest_fit * self._held_out_size(), TUNING.least_miss) ** 2
+        self._least_noise = min(_UNRESOLVED * self._held_out_size(), TUNING.least_miss) ** 2
         if np.max(self.model().noise.variances / sizes**2) < self._least_noise / 4:
             self._outliers = self._suspects
             self._start()
@@ -196,8 +204,9 @@ class Learner:
         self._prune(patches)
         if self._has_walls:
             self._make_room_for_walls()
-        is_dear = self._readings.weights.size > _MANY_READINGS or parameters.layout.terms.has_fast_design
-        self._settled = settled = self._predict(partly=self._settled and is_dear)
+        is_dear = self._readings.weights.size > _MANY_READINGS and self._settled
+        is_dear |= parameters.layout.terms.has_fast_design and before.any() and not tiling.is_complete
+        self._settled = settled = self._predict(partly=is_dear)
         if not settled and (2 * self.task.sizes(self._outliers) < parameters.layout.sizes).any():
             self._start()  # the outliers had set the scale
             return self._refine_spectrum()

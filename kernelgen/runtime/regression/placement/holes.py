@@ -14,6 +14,7 @@ from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
 from kernelgen.runtime.regression.placement.shell import DENSITY, Hull, thinned
 
+# So many random points look for holes.
 _CANDIDATES = 60_000
 # A hole's sources stand off the samples by these shares of its depth, in layers.
 _SHARES = 0.9, 0.7

@@ -12,9 +12,11 @@ from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.inputs.region import Region
 from kernelgen.runtime.regression.inputs.samples import WallPoints
 
+# By dimension: from so many points on a surface its sources are chosen.
 _CANDIDATES = {1: 200, 2: 6_000, 3: 24_000}
 # Sources are this many times closer to each other than to the samples, if they can be afforded.
 DENSITY = {2: 5.0, 3: 2.8}
+# The same for clean data.
 _CLEAN_DENSITY = 8.0
 # Farther apart than this share of their distance, they cannot even represent a smooth field.
 _SPARSEST = 0.75

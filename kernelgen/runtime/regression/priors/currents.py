@@ -21,6 +21,7 @@ from kernelgen.runtime.regression.priors.terms import Contribution, Term
 _NODES, _PANEL = 8, 0.5
 # So many points measure the size of a current's field.
 _PROBES = 100
+# The field of a current element, from its potential.
 _CURLS = {
     2: {(0, 0): "-Dy", (1, 0): "Dx"},
     3: {(0, 1): "-Dz", (0, 2): "Dy", (1, 0): "Dz", (1, 2): "-Dx", (2, 0): "-Dy", (2, 1): "Dx"},

@@ -45,7 +45,9 @@ class LocalBasis:
         # Only the last factor tells of the unused levels, so one field serves for all of them.
         own = np.append(levels[: min(alive, len(widths))], len(widths))
         widths = widths[np.minimum(own, len(widths) - 1)]
-        self.waves = [[Waves.of_bell(domain, axis, width, _REACH) for axis, width in enumerate(level)] for level in widths]
+        self.waves = [
+            [Waves.of_bell(domain, axis, width, _REACH) for axis, width in enumerate(level)] for level in widths
+        ]
         self._shapes = [[len(axis.amplitudes) for axis in level] for level in self.waves]
         self._ends = np.cumsum([math.prod(shape) for shape in self._shapes])
         self.size = int(self._ends[-1])

@@ -108,15 +108,23 @@ def _variances(prior: LevelPrior, level: int, sites: Sequence[Array], pitches: A
     """
     assert prior.local
     domain, by_part = prior.domain, (slice(None), *[None] * len(sites))
-    within = [x if periodic else x.clip(low, high) for x, low, high, periodic in zip(sites, domain.low, domain.high, domain.periodic, strict=True)]
+    within = [
+        x if periodic else x.clip(low, high)
+        for x, low, high, periodic in zip(sites, domain.low, domain.high, domain.periodic, strict=True)
+    ]
     variances: Array = prior.variances[:, level][by_part] * prior.local.of_level(level, within) ** 2
     if not level or not prior.variances[:, level - 1].any():
         return variances
     logs = np.log(prior.local.of_level(level - 1, within))
     steps = zip(prior.level_lengths[level - 1], pitches, strict=True)
-    bends = [-ndimage.correlate1d(logs, [1, -2, 1], axis, mode="nearest") * (length / pitch) ** 2 / 2 for axis, (length, pitch) in enumerate(steps)]
+    bends = [
+        -ndimage.correlate1d(logs, [1, -2, 1], axis, mode="nearest") * (length / pitch) ** 2 / 2
+        for axis, (length, pitch) in enumerate(steps)
+    ]
     narrowing = np.maximum(np.max(bends, axis=0), 0)
-    return np.asarray(variances + prior.variances[:, level - 1][by_part] * np.exp(2 * logs) * narrowing**2 / (1 + narrowing**2))
+    return np.asarray(
+        variances + prior.variances[:, level - 1][by_part] * np.exp(2 * logs) * narrowing**2 / (1 + narrowing**2)
+    )
 
 
 def _lattice(domain: Domain, distances: Array) -> tuple[list[Array], Array]:

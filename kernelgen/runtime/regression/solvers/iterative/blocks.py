@@ -26,6 +26,8 @@ class Block(Protocol):
     first_stage: int
     #: How much more noise an iteration must first assume.
     inflation: float
+    #: How many times further than it must a solve goes on, while its steps last.
+    perseverance: float
 
     def sample(self, unknowns: Array) -> list[Array]: ...
 
@@ -46,7 +48,7 @@ class TermBlock:
     """A `Block` for a term that brings its own design and preconditioner."""
 
     stage_steps: Sequence[int] = (400,)
-    first_stage, inflation = 0, 1.0
+    first_stage, inflation, perseverance = 0, 1.0, 10.0
 
     def __init__(self, term: Term, variances: Array, sets: Sequence[Readings], weights: Array) -> None:
         """`weights` (rows, n) are the samples' inverse variances."""

@@ -22,6 +22,8 @@ from kernelgen.runtime.regression.tuning import TUNING
 
 # Ever dearer preconditioners: (the share of the most modes that is exact, whether lines are, the steps that it gets).
 _STAGES = (0.0, False, 50), (0.2, True, 100), (1.0, True, 200)
+# A solve goes on this much further than it must. Slopes at the edge of the samples are the last to settle.
+_EDGES = 20.0
 
 
 class LevelBlock:
@@ -69,6 +71,8 @@ class LevelBlock:
         # From a cold start an iteration would fill the directions that the samples cannot see with values of the
         # field's own size, and not live to take them out.
         self.inflation = max(float(ratio), 1.0) if self.size > TUNING.dense_modes + terms.size else 1.0
+        # In space, the steps for bumps are too dear for that.
+        self.perseverance = _EDGES if not any(resolution.local) or len(even.lengths) < 3 else 1.0
         if any(resolution.local):  # levels of bumps overlap each other and the modes
             self.first_stage = 2
         elif self.size - terms.size <= _STAGES[1][0] * TUNING.dense_modes or self.inflation > 1:

@@ -40,7 +40,9 @@ def bands(prior: LevelPrior, part: int, densities: Array, spacing: Array) -> Ban
     volumes = np.prod(np.clip(np.sqrt(2 * np.pi) * lengths, frame_steps, prior.domain.lengths), axis=1)
     ratios = variances @ densities * volumes / TUNING.numerical_error**2
     degree = prior.operators[part].degree
-    reaches = np.where(ratios > 1, np.sqrt(2 * np.log(np.maximum(ratios, 1)) + spectral_margin(prior.operators[part])), 0)
+    reaches = np.where(
+        ratios > 1, np.sqrt(2 * np.log(np.maximum(ratios, 1)) + spectral_margin(prior.operators[part])), 0
+    )
     limits = np.pi / np.maximum(spacing, prior.domain.lengths / MOST_MODES)
     # A derivative moves a bell's spectrum outward, as further dimensions would.
     beyond = special.chdtrc(1 + 2 * degree / len(limits), (limits * lengths) ** 2) * (frame_steps == 0)

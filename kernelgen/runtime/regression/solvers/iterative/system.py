@@ -14,8 +14,6 @@ from kernelgen.runtime.regression.tuning import TUNING
 
 # A solve ends when the last fifth of its steps gained this much for each degree of freedom.
 _TOLERANCE = 10 * TUNING.numerical_error**2
-# It goes on this much further while its steps last. Slopes at the edge of the samples are the last to settle.
-_EDGES = 20
 # A draw may stop so much sooner, since what it leaves undone only adds to the error bars.
 _SLACK_OF_DRAWS = 5
 # The noise that is assumed at first falls by this factor from solve to solve.
@@ -42,9 +40,9 @@ class System:
         """To a small share of the posterior's variance in each degree of freedom."""
         values = np.concatenate([one.values.ravel() for one in self._sets])[None]
         unknowns = np.zeros((1, self.size))
-        inflation = self._inflation
+        inflation, perseverance = self._inflation, max(block.perseverance for block in self.blocks)
         while True:
-            solved = self._iterated(values, unknowns, inflation, _TOLERANCE / (1 if inflation > 1 else _EDGES))
+            solved = self._iterated(values, unknowns, inflation, _TOLERANCE / (1 if inflation > 1 else perseverance))
             if inflation > 1:
                 inflation = max(inflation / _DEFLATION, 1)
             elif solved.remaining < self._freedom * _TOLERANCE or self.stage == len(self._steps) - 1:
