@@ -19,6 +19,7 @@ from benchmarks import (
     systems,
     tables,
     time_and_pressure,
+    trust,
     zoo,
 )
 from kernelgen import KernelgenWarning
@@ -61,6 +62,8 @@ BENCHMARKS = {
         measurements.other_readings,
         measurements.parallel_flows,
         measurements.piv_files,
+        trust.random_trials,
+        trust.local_features,
         zoo.plane_zoo,
         zoo.other_zoo,
         irregular.masks_and_strips,

@@ -101,7 +101,7 @@ def many_particles():
 
 def few_particles():
     """fit of a few thousand points and their evaluation, beside RBFInterpolator on 3,000: where that is the quicker"""
-    for dimension, count, noise in (*itertools.product([2], (1000, 3000), (0.05, 0.003, 0)), (3, 3000, 0.05)):
+    for dimension, count, noise in (*itertools.product([2], (1000, 1990, 3000), (0.05, 0.003, 0)), (3, 3000, 0.05)):
         points = RNG.random((3000, dimension))
         values, results = flow(points) + noise * RNG.normal(size=points.shape), []
         for method, used, options in (

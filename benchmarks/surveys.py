@@ -56,6 +56,7 @@ def airborne_survey():
         return
     import harmonica
 
+    central = []
     for offset in range(4):
         points, anomaly, held = rio(SURVEY, offset=offset)
         box = np.c_[points.min(axis=0), points.max(axis=0)]
@@ -63,7 +64,9 @@ def airborne_survey():
         errors = f(points[held])[:, 0] - anomaly[held]
         peer = harmonica.EquivalentSources(depth=1000, damping=10).fit(tuple(points[~held].T), anomaly[~held])
         band = f", in 2 sigma {np.mean(abs(errors) < 2 * f.std(points[held])[:, 0]):.0%}" if not offset else ""
-        print(f"  {rms(errors):.1f} nT{band}; harmonica {rms(peer.predict(tuple(points[held].T)) - anomaly[held]):.1f}")
+        central.append([rms(errors), rms(peer.predict(tuple(points[held].T)) - anomaly[held])])
+        print(f"  {central[-1][0]:.1f} nT{band}; harmonica {central[-1][1]:.1f}")
+    print("  in the mean {:.1f} nT; harmonica {:.1f}".format(*np.mean(central, axis=0)))
     for package, prediction in PREDICTIONS.items():
         seconds, peak, error = in_new_process(WHOLE.format(package=package, path=str(SURVEY), prediction=prediction))
         print(f"  whole, {package}: {error:.1f} nT, {seconds:.0f} s, {peak:.2f} GB")

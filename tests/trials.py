@@ -9,7 +9,11 @@ from scipy.spatial import Delaunay
 
 import kernelgen
 from kernelgen.common.tensors import mesh
-from tests import zoo
+
+if __package__:  # for the benchmarks
+    from tests import zoo
+else:
+    import zoo
 
 
 def rankine_vortex(rng):

@@ -94,8 +94,8 @@ def test_a_surface_without_sources_is_told(rng):
 
 
 @sweep
-def test_the_level_of_each_line_is_noise_with_tracks(rng):
-    points, lines = flight_lines(rng), np.repeat(np.arange(21), 50)
+def test_tracks_name_lines_that_are_too_close_to_be_found(rng):
+    points, lines = flight_lines(rng).reshape(21, 50, 3)[:, ::2].reshape(-1, 3), np.repeat(np.arange(21), 25)
     exact = buried_poles(points)[:, 2:]
     values = with_noise(exact, rng) + 0.1 * rms(exact) * rng.normal(size=(21, 1))[lines]
     with warnings.catch_warnings(action="ignore", category=MisfitWarning):
@@ -123,10 +123,13 @@ def test_refusals(spec, options, words, rng):
 @needs_shared
 @expects_much_removed
 def test_held_out_flight_lines():
-    points, anomaly, held = rio(SHARED / "mag_airborne_rio.csv.xz")
-    box = np.c_[points.min(axis=0), points.max(axis=0)]
-    f = fit("harmonic_3d", points[~held], anomaly[~held, None], sources="below", box=box)
-    assert rms(f(points[held])[:, 0] - anomaly[held]) < 62
+    errors = []
+    for offset in range(4):
+        points, anomaly, held = rio(SHARED / "mag_airborne_rio.csv.xz", offset=offset)
+        box = np.c_[points.min(axis=0), points.max(axis=0)]
+        f = fit("harmonic_3d", points[~held], anomaly[~held, None], sources="below", box=box)
+        errors.append(rms(f(points[held])[:, 0] - anomaly[held]))
+    assert np.mean(errors) < 66
 
 
 def test_a_survey_goes_to_a_map_in_one_command(run, rng):
@@ -163,3 +166,23 @@ def test_a_scan_on_one_plane(run, name):
     run("apply", "magnetostatic_3d", name, "--sources", "below", "--height", height, "--grid", "21,21", "-o", "up.npz")
     exact = buried_poles(nodes + np.array([0, 0, 0.5]))[:, 0]
     assert rms(np.load("up.npz")["Bx"].ravel() - exact) < 0.01 * rms(exact)
+
+
+def test_sources_above_mirror_those_below(rng):
+    points, flip = np.c_[rng.uniform(0, 10, (200, 2)), rng.uniform(0.2, 0.3, 200)], np.array([1, 1, -1])
+    values, probes = with_noise(buried_poles(points), rng), np.c_[rng.uniform(2, 8, (50, 2)), np.full(50, 0.5)]
+    below = fit("magnetostatic_3d", points, values, sources="below")
+    above = fit("magnetostatic_3d", points * flip, values * flip, sources="above")
+    assert rms(below(probes) - buried_poles(probes)) < 0.1 * rms(buried_poles(probes))
+    np.testing.assert_allclose(above(probes * flip) * flip, below(probes), atol=1e-6)
+
+
+def test_a_survey_answers_a_little_below_its_samples(rng):
+    points, probes = (
+        np.c_[rng.uniform(0, 10, (500, 2)), rng.uniform(0.2, 0.5, 500)],
+        np.c_[rng.uniform(1, 9, (200, 2)), np.full(200, 0.1)],
+    )
+    f = fit("harmonic_3d", points, with_noise(buried_poles(points)[:, 2:], rng), sources="below")
+    errors = f(probes) - buried_poles(probes)[:, 2:]
+    assert rms(errors) < 0.15 * rms(buried_poles(probes)[:, 2])
+    assert np.mean(abs(errors) < 2 * f.std(probes)) > 0.8

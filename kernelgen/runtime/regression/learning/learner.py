@@ -205,7 +205,7 @@ class Learner:
         if self._has_walls:
             self._make_room_for_walls()
         is_dear = self._readings.weights.size > _MANY_READINGS and self._settled
-        is_dear |= parameters.layout.terms.has_fast_design and before.any() and not tiling.is_complete
+        is_dear |= parameters.layout.terms.has_fast_design and bool(before.any()) and not tiling.is_complete
         self._settled = settled = self._predict(partly=is_dear)
         if not settled and (2 * self.task.sizes(self._outliers) < parameters.layout.sizes).any():
             self._start()  # the outliers had set the scale

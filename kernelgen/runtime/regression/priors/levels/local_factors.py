@@ -40,7 +40,7 @@ class LocalBasis:
     """The waves of each level's g. Their weights, all in one vector, are standard normal beforehand."""
 
     def __init__(self, domain: Domain, widths: Array, alive: int) -> None:
-        """`widths` (levels, d) are the lengths over which the factors vary. Levels from number `alive` on are unused."""
+        """`widths` (levels, d) are the lengths over which the factors vary. Only the first `alive` levels count."""
         levels = np.arange(len(widths) + 1)
         # Only the last factor tells of the unused levels, so one field serves for all of them.
         own = np.append(levels[: min(alive, len(widths))], len(widths))

@@ -88,7 +88,7 @@ def _pitches(prior: LevelPrior, densities: Array) -> dict[int, float]:
 
     They must hold its spectrum out to where the noise, or a finer level, takes over.
     """
-    is_alive = prior.variances.any(axis=0)
+    is_alive = np.asarray(prior.variances.any(axis=0))
     is_alive[1:] |= is_alive[:-1].copy()
     peaks = np.zeros(len(is_alive) + 1)
     for level in np.flatnonzero(is_alive).tolist():

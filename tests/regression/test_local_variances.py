@@ -1,0 +1,84 @@
+"""Features that are small beside the box, at any number of samples, and walls."""
+
+import numpy as np
+import pytest
+from conftest import sweep, swept
+from features import INSIDE, sampled, small_vortex, smooth_cells, thin_layer, vortex_tube
+from measured import rms
+
+from kernelgen import Wall, fit
+from kernelgen.common.tensors import mesh
+from kernelgen.runtime.regression.solvers import choice
+from kernelgen.runtime.regression.solvers.iterative import level_block
+from kernelgen.runtime.regression.tuning import TUNING
+
+
+def scored(field, points, values, probes, truth):
+    """(the solver, the rms error, the feature's share within 2σ, its rms error bar)."""
+    f, inside = fit(f"div_free_{points.shape[1]}d", points, values), INSIDE[field](probes)
+    errors, bars = f(probes) - truth, f.std(probes[inside][:300])
+    return f.report.solver, rms(errors), np.mean(abs(errors[inside][:300]) < 2 * bars), rms(bars)
+
+
+@pytest.mark.parametrize("field", [swept(thin_layer), small_vortex])
+def test_error_and_error_bars_are_continuous_where_the_solver_changes(field, rng):
+    points, values, *probed = sampled(field, 2010, rng)
+    few, many = (scored(field, points[:count], values[:count], *probed) for count in (1990, 2010))
+    assert few[0] == "readings" != many[0]
+    assert many[1] == pytest.approx(few[1], rel=0.2)
+    assert many[3] == pytest.approx(few[3], rel=0.3)
+    assert min(few[2], many[2]) > 0.8
+
+
+@sweep
+@pytest.mark.parametrize(
+    ("field", "count", "bound"), [(thin_layer, 20_000, 0.01), (small_vortex, 20_000, 0.007), (vortex_tube, 4000, 0.02)]
+)
+def test_many_samples_round_a_small_feature(field, count, bound, rng):
+    _, error, covered, _ = scored(field, *sampled(field, count, rng))
+    assert error < bound
+    assert covered > 0.8
+
+
+def test_an_iteration_that_stalls_on_local_levels_gives_way_to_even_ones(monkeypatch, rng):
+    monkeypatch.setattr(TUNING, "dense_readings", 500)
+    monkeypatch.setattr(choice, "_MORE_IN_SPACE", 1)
+    monkeypatch.setattr(level_block, "_STAGES", ((0.0, False, 200), (0.2, True, 200), (0.0, False, 1)))
+    points, values, probes, truth = sampled(thin_layer, 600, rng)
+    f = fit("div_free_2d", points, values)
+    assert f._inference.problem._learnt.rough is None
+    assert rms(f(probes) - truth) < 0.15
+
+
+@pytest.mark.parametrize("seed", [2, swept(3)])
+def test_clean_samples_of_a_kink_do_not_overshoot(seed):
+    def compact(points):
+        offsets = (points - 0.5) / 0.15
+        return 4 * np.maximum(1 - np.sum(offsets**2, axis=-1, keepdims=True), 0) ** 3 * offsets[..., ::-1] * [1, -1]
+
+    points, probes = np.random.default_rng(seed).random((400, 2)), mesh([np.linspace(0.05, 0.95, 61)] * 2)
+    found = fit("div_free_2d", points, compact(points))(probes)
+    assert abs(found).max() < 1.5
+    assert rms(found - compact(probes)) < 0.4 * rms(compact(probes))
+
+
+@pytest.mark.parametrize(("strength", "depth", "count"), [(0.25, 0.9, 120), swept(0.25, 0.9, 600), (0.1, 0.5, 120)])
+def test_a_wall_bends_the_wind_and_does_not_stop_it(strength, depth, count, rng):
+    def wind(points):
+        conjugate = 10 * (1 - strength / (points @ [1, 1j] + 1j * depth) ** 2)
+        return np.c_[conjugate.real, -conjugate.imag]
+
+    ground = np.c_[np.linspace(-4, 4, count), np.zeros(count)]
+    for _ in range(50):  # the streamline over the ridge
+        ground[:, 1] = strength * (ground[:, 1] + depth) / (ground[:, 0] ** 2 + (ground[:, 1] + depth) ** 2)
+    masts, normals = np.c_[[-4, -4, -3, -2, 0, 2, 4, 4], [0.5, 3, 1, 2, 3, 2, 0.5, 3]], wind(ground)[:, ::-1] * [-1, 1]
+    f = fit("div_free_2d", masts, wind(masts) + 0.1 * rng.normal(size=(8, 2)), walls=[Wall(ground, normals)])
+    errors = f(ground) - wind(ground)
+    assert abs(errors).max() < 3.5
+    assert np.mean(abs(errors) < 2 * f.std(ground)) > 0.85
+    assert abs(np.vecdot(f(ground), normals)).max() < 0.5  # a twentieth of a metre a second, times the normals' 10
+    assert f.report.noise.max() < 0.3
+
+
+def test_a_smooth_field_gets_no_local_factors(rng):
+    assert fit("div_free_2d", *sampled(smooth_cells, 600, rng)[:2])._inference.problem._learnt.rough is None
