@@ -60,6 +60,15 @@ def test_groups_have_offsets_of_their_own(spec, count, noise, rng):
     assert 0.05 < rms(f.std(points)) < 0.3
 
 
+@pytest.mark.parametrize("size", [0.3, 30])
+def test_offsets_of_any_size_leave_the_noise_alone(size, rng):
+    points, sensors = rng.random((400, 2)), rng.integers(10, size=400)
+    values = smooth_cells(points) + size * rng.normal(size=(10, 2))[sensors] + 0.02 * rng.normal(size=points.shape)
+    f = fit("div_free_2d", points, values, groups=sensors)
+    assert f.report.noise == pytest.approx(0.02, rel=0.15)
+    assert np.std(f(points) - smooth_cells(points), axis=0).max() < 0.01
+
+
 def test_groups_in_a_table(run, rng):
     points, sensors = rng.random((200, 2)), rng.integers(4, size=200)
     values = smooth_cells(points) + np.array([0.3, -0.3, 0.1, -0.1])[sensors, None] + 0.01 * rng.normal(size=(200, 2))
@@ -115,7 +124,7 @@ def test_repeated_measurements_are_no_copies(rng):
 
 @sweep
 def test_the_copies_of_a_revolved_map_count_once(run, rng):
-    r, z = mesh([np.linspace(0, 0.5, 9), np.linspace(0.9, 1.8, 12)]).reshape(-1, 2).T
+    r, z = mesh([np.linspace(0, 0.5, 11), np.linspace(0.9, 1.8, 16)]).reshape(-1, 2).T
     dipole = np.c_[3 * r * z, 2 * z * z - r * r] / np.hypot(r, z)[:, None] ** 5
     np.save("at.npy", np.c_[r, 0 * r, z][r < 0.45])
     data = table("map.csv", "r,z,Br,Bz", r, z, *(dipole + 0.02 * rng.normal(size=dipole.shape)).T)

@@ -34,17 +34,17 @@ def noisy_scattered_trial(seed):
 @pytest.mark.filterwarnings("ignore::kernelgen.MisfitWarning")
 @pytest.mark.parametrize("seed", [20, 21, *map(swept, range(22, 28))])
 def test_units_place_order_and_axes_make_no_difference(seed):
-    _, spec, points, values, probes, truth = noisy_scattered_trial(seed)
+    _, spec, points, values, probes, truth = trial = noisy_scattered_trial(seed)
     rng, dimension = np.random.default_rng(seed), points.shape[1]
     plain = fit(spec, points, values)(probes)
     error, order = rms(plain - truth), rng.permutation(len(points))
     assert np.array_equal(fit(spec, points[order], values[order])(probes), plain)
     rescaled = fit(spec, 1024 * points + 4096, values / 128)(1024 * probes + 4096) * 128
     assert rms(rescaled - plain) < 0.1 * error
-    # The stretch and each component's noise follow the axes, so a turned fit is only as good, and not the same.
+    # The stretch and each component's noise follow the axes, which help a flow along one of them.
     turn = np.linalg.qr(rng.normal(size=(dimension, dimension)))[0]
     turned = fit(spec, points @ turn, values @ turn, fill_value=np.nan)(probes @ turn) @ turn.T
-    assert np.sqrt(np.nanmean((turned - truth) ** 2)) < 2 * error
+    assert np.sqrt(np.nanmean((turned - truth) ** 2)) < max(2 * error, trials.thin_plate_error(trial))
 
 
 def noisy_cells(rng, count=300, noise=0.05):

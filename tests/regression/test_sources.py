@@ -186,3 +186,11 @@ def test_a_survey_answers_a_little_below_its_samples(rng):
     errors = f(probes) - buried_poles(probes)[:, 2:]
     assert rms(errors) < 0.15 * rms(buried_poles(probes)[:, 2])
     assert np.mean(abs(errors) < 2 * f.std(probes)) > 0.8
+
+
+def test_sources_on_the_wrong_side_are_told(rng):
+    points = flight_lines(rng)[::2][:300] * [1, 0.3, 1]
+    with pytest.warns(MisfitWarning, match='sources="above"'):
+        fit(
+            "magnetostatic_3d", points * [1, 1, -1], with_noise(buried_poles(points) * [1, 1, -1], rng), sources="below"
+        )

@@ -70,6 +70,16 @@ def test_a_sudden_start_is_not_smeared(rng):
     assert np.mean(abs(errors) < 2 * series.at(0.6).std(probes)) > 0.8
 
 
+def test_the_groups_of_a_grid_may_be_the_same_in_every_frame(rng):
+    axes, times, sensors = (np.linspace(0, 4, 8),) * 2, np.arange(8) / 10, rng.integers(4, size=(8, 8))
+    truth = drifting(mesh(axes), times[:, None, None])[0]
+    values = truth + np.array([0.3, -0.3, 0.1, -0.1])[sensors, None] + 0.02 * rng.normal(size=truth.shape)
+    errors = fit("div_free_2d", axes, values, times=times, groups=sensors).at(0.4)(mesh(axes)) - truth[4]
+    assert np.std(errors, axis=(0, 1)).max() < 0.02
+    with pytest.raises(DataError, match=r"for each sample, \(8, 8, 8\)"):
+        fit("div_free_2d", axes, values, times=times, groups=sensors[0])
+
+
 def test_a_moving_mask_is_filled_from_the_other_frames(rng):
     axes, times = (np.linspace(0, 4, 12),) * 2, np.arange(10) / 10
     truth = drifting(mesh(axes), times[:, None, None])[0]

@@ -54,7 +54,8 @@ def failed_check(request: Request, check: Check, is_explained: bool) -> Warnings
         return tuple(found)  # the user has asked for less than the samples hold
     else:
         cause = "the field may have detail that the samples hardly resolve, or their noise may be correlated"
-        remedies = Option("noise"), Option("tracks"), Option("groups")
+        unused = [name for name in ("noise", "tracks", "groups") if getattr(request.samples, name) is None]
+        remedies = *map(Option, unused), "measure more densely"
     return (*found, MisfitWarning(f"{finding}, so the error bars were widened: {cause}", *remedies))
 
 

@@ -203,7 +203,12 @@ class Problem:
         if found := source_diagnostics.samples_in_a_source(request, self._learnt.outliers, self.report.outlier_share):
             return found
         neighbours = source_diagnostics.Neighbours(request.region.places.points, request.samples.present)
-        if (misfit := neighbours.shared_misfit(self._residuals / sizes)) < source_diagnostics.MISFIT_TO_TELL:
+        misfit, noise = neighbours.shared_misfit(self._residuals / sizes), self._posterior.noise
+        # Lines that nobody has named may drift a little. More than that is a field which the sources cannot give.
+        drift = np.max(np.sqrt(noise.variances * (1 - noise.shares[0])) / sizes[:, 0] * self._measured)
+        if request.side and request.samples.tracks is None and drift > source_diagnostics.DRIFT_TO_TELL:
+            misfit = max(misfit, drift)
+        if misfit < source_diagnostics.MISFIT_TO_TELL:
             return ()
         components = self._learnt.readings.as_components(self._removed)[:, request.region.sampled].T
         return (

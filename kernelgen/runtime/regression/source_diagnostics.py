@@ -12,6 +12,8 @@ from kernelgen.runtime.regression.priors import currents
 
 #: A smooth misfit of this share of the fluctuations means that sources are missing.
 MISFIT_TO_TELL = 0.05
+#: So does a drift along a survey's lines of this share.
+DRIFT_TO_TELL = 0.15
 # By so many standard deviations the neighbours' products must exceed zero.
 _SIGNIFICANT = 4.0
 # Samples lie on a surface if they are thinner than their spacing, or than this share of their width.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kernelgen.common.tensors import Array
+from kernelgen.common.tensors import Array, Shape
 from kernelgen.errors import DataError
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics import threads
@@ -83,6 +83,8 @@ class Recording:
                 f"the values have shape {values.shape}, with {len(times)} times, but the samples need {expected}",
                 "give a time for each point, or for axes the frames first and the components last",
             )
+        if options.groups is not None:
+            options = replace(options, groups=_for_each_sample(np.asarray(options.groups), shape))
         #: The distinct times, rising, and how many readings each has.
         self.frame_times, counts = np.unique(times, return_counts=True)
         self.frame_sizes: Array = counts * (math.prod(values.shape) // len(times))
@@ -103,6 +105,13 @@ class Recording:
 
     def clip(self, frames: slice) -> Clip:
         return self._clip.part(self.rows(frames))
+
+
+def _for_each_sample(groups: Array, shape: Shape) -> Array:
+    """A grid's labels may be the same in every frame."""
+    if groups.shape != shape and (len(shape) == 1 or groups.shape != shape[1:]):
+        raise DataError(f"the groups have shape {groups.shape}", f"give a label for each sample, {shape}")
+    return np.broadcast_to(groups, shape)
 
 
 def _own_copy(values: Any) -> Array:

@@ -132,15 +132,16 @@ def _run_by_run(
     clips = [clip.part(runs == number) for number in numbers]
     between = [(float(one.times.max()), float(after.times.min())) for one, after in itertools.pairwise(clips)]
     seams = [(-np.inf, -np.inf), *between, (np.inf, np.inf)]
-    found = []
+    found, are_frames = [], len(starts) == len(clip.frame_times())
     for number, run in enumerate(clips):
         # Close times that each hold a field of their own are a burst. Else they are one frame.
         times = len(np.unique(run.times))
-        is_frame = (
-            len(starts) == len(clip.frame_times()) and not run.is_gridded and run.values.size < FRAME_READINGS * times
-        )
+        is_frame = are_frames and not run.is_gridded and run.values.size < FRAME_READINGS * times
         fit = _steady if is_frame else _fitted
-        found.append(fit(kernel, run, (*fades, Fade(*seams[number : number + 2])), split))
+        own = Fade(*seams[number : number + 2])
+        if are_frames and not is_frame and times > 1:  # nothing is known in the pauses between bursts
+            own = Fade((run.times.min(),) * 2, (np.nextafter(run.times.max(), np.inf),) * 2)
+        found.append(fit(kernel, run, (*fades, own), split))
     pieces = [piece for one, _ in found for piece in one.pieces]
     inferences = [inference for one, _ in found for inference in one.inferences]
     warnings = tuple(warning for one, _ in found for warning in one.warnings)

@@ -70,7 +70,7 @@ def best_variances(
         hyperprior = parameters.hyperprior(logs)
         gradients, informations = zip(*threads.each(lambda one: one.newton_system(), evidence), strict=True)
         gradient = np.sum(gradients, axis=0)
-        information = jacobian.T @ np.sum(informations, axis=0) @ jacobian
+        information = _positive(jacobian.T @ np.sum(informations, axis=0) @ jacobian)
         changes, expected = _best_changes(parameters, logs, gradient @ jacobian, information)
         penalty, _, bends = hyperprior.penalty(logs)
         curvatures, gain = np.diag(information + bends), 0.0
@@ -86,6 +86,13 @@ def best_variances(
         if gain / share < settled:
             break
     return Optimum(logs, score, curvatures)
+
+
+def _positive(matrix: Array) -> Array:
+    """With its eigenvalues' signs dropped. Patches that are taken off can make some negative, far from the optimum."""
+    scales = np.sqrt(abs(np.diag(matrix)) + 1e-12)
+    values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
+    return np.asarray((vectors * abs(values)) @ vectors.T * np.outer(scales, scales))
 
 
 def _best_changes(parameters: Parameters, logs: Array, gradient: Array, information: Array) -> tuple[Array, float]:

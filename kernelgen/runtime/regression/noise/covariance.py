@@ -26,6 +26,7 @@ class NoiseCovariance:
             self._used, (noise.shares[0] + noise.unresolved) * deviations**2 + np.reshape(further, (-1, 1)), np.inf
         )
         self._roots, self.is_correlated = self.white**-0.5, bool(noise.correlations)
+        self.has_offsets = any(one.is_offset for one in noise.correlations)
         #: For each row, F over the white noise's standard deviations.
         self._factors: list[sparse.csr_array] = []
         for row, variance in enumerate(noise.variances if noise.correlations else ()):

@@ -68,7 +68,7 @@ class ByIteration(Solver):
         ]
         by_term = prior.terms.by_term(prior.amplitude_variances)
         blocks += [TermBlock(term, own, sets, weights) for term, own in by_term if term.has_fast_design]
-        system = System(sets, noise, blocks)
+        system = System(sets, noise, blocks, plain.terms[0].size)
         system.stage = max(system.stage, self._stage)
         return system
 

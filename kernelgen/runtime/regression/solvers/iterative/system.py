@@ -23,7 +23,9 @@ _DEFLATION = 100
 class System:
     """The readings are the samples' and then the walls'."""
 
-    def __init__(self, sets: Sequence[Readings], noise: NoiseCovariance, blocks: Sequence[Block]) -> None:
+    def __init__(self, sets: Sequence[Readings], noise: NoiseCovariance, blocks: Sequence[Block], trends: int) -> None:
+        """The first `trends` unknowns are the amplitudes of the uniform and the affine fields."""
+        self._trends = trends * noise.has_offsets
         self._sets, self._noise, self.blocks = sets, noise, blocks
         self._ends = np.cumsum([block.size for block in blocks])
         self.size = int(self._ends[-1])
@@ -97,8 +99,16 @@ class System:
         def matrix(unknowns: Array) -> Array:
             return np.asarray(self._weighted_and_spread(self._read(unknowns)) + inflation * unknowns)
 
+        # Offsets leave the trends far less determined than the blocks take them to be.
+        trends = slice(self._trends)
+        of_trends = (
+            np.linalg.inv(matrix(np.eye(self._trends, self.size))[:, trends]) if self._trends else np.zeros((0, 0))
+        )
+
         def preconditioner(gradient: Array) -> Array:
-            return np.hstack([inverse(own) for inverse, own in zip(inverses, self.by_block(gradient), strict=True)])
+            result = np.hstack([inverse(own) for inverse, own in zip(inverses, self.by_block(gradient), strict=True)])
+            result[:, trends] += gradient[:, trends] @ of_trends
+            return result
 
         right = self._weighted_and_spread(values - self._read(start) if start.any() else values) - inflation * start
         change, remaining = conjugate_gradients(
