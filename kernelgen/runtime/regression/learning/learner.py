@@ -32,10 +32,9 @@ _MANY_READINGS = 100_000
 _SETTLED_SAMPLES, _SETTLED_SQUARES = 0.01, (1 / 10, 1 / 30)
 # The tiles are cut anew when the stretch has made them so many times longer than wide.
 _LONGEST_TILE = 4.0
-# Local factors are sought if the tiles' roughness is uneven by so many standard deviations, or if there are too few
-# tiles to tell.
-_UNEVEN_FIELD, _FEWEST_TILES = 1.0, 8
-# Nor are they sought where the squared held-out residuals are within this factor of round-off.
+# Local factors are sought if the tiles' roughness is uneven, or if there are fewer tiles than these to tell.
+_FEWEST_TILES = 8
+# They are not sought where the squared held-out residuals are within this factor of round-off.
 _NEAR_ROUND_OFF = 100
 # With local factors, the noise counts as at least this share of the held-out residuals' rms. At 0.03 clean kinks
 # overshot, and at 0.3 a smooth jet lost a digit.
@@ -44,8 +43,10 @@ _UNRESOLVED = 0.1
 _LARGEST_RESIDUAL = 100.0
 # Two sums of squared held-out residuals within this ratio count as equal.
 _AS_GOOD = 1.05
-# The noise gets a map if that gains this much. Chance, or noise that neighbours share, gains less.
+# The noise gets a map if that gains this much, and this much more for each reading. Chance gains less.
 _UNEVEN_NOISE = 15.0, 0.02
+# A map is refined for a smaller gain for each reading, since its edges are a small part of the box.
+_REFINING_GAIN = 0.005
 
 
 class Task(Protocol):
@@ -269,7 +270,7 @@ class Learner:
         if tiling.is_complete:  # its tiles are too large to tell where a feature lies
             tiling = tiling.with_small_tiles()
             known = Tester(self.model(), self._readings, tiling, None, None)(known, None)
-        return len(tiling.tiles) < _FEWEST_TILES or tiling.unevenness(known.roughness) > _UNEVEN_FIELD
+        return len(tiling.tiles) < _FEWEST_TILES or tiling.is_uneven(known.roughness)
 
     def settle_noise_map(self) -> bool:
         """Returns whether the noise has got one. A stated noise is believed, and gets none."""
@@ -290,14 +291,13 @@ class Learner:
 
     def _significant_map(self, freedoms: Array, refining: bool) -> Array | None:
         """(n,): local means of the squared held-out residuals, of which each counts for its `freedoms` (rows, n)."""
+        # Where neighbours share their noise, so many samples count as one.
+        shared, places = max(self.model().noise.long_wave_gain, 1), self._readings.places.points
+        places = places / self._parameters.layout.spacing / shared ** (1 / places.shape[1])
         squares = np.sum(freedoms * self._held_out.values**2 / self._held_out.variances, axis=0)
-        places = self._readings.places.points / self._parameters.layout.spacing
-        found = unevenness(places, squares, freedoms.sum(axis=0), refining)
-        return (
-            found.ratios
-            if found.gain > _UNEVEN_NOISE[0] + _UNEVEN_NOISE[1] * freedoms.sum() / (1 + 3 * refining)
-            else None
-        )
+        found = unevenness(places, squares / shared, freedoms.sum(axis=0) / shared, refining)
+        least_gain = _UNEVEN_NOISE[0] + (_REFINING_GAIN if refining else _UNEVEN_NOISE[1]) * freedoms.sum()
+        return found.ratios if found.gain > least_gain else None
 
     def _noise_shares(self) -> Array:
         """(rows, n): of each held-out residual's variance."""

@@ -23,8 +23,11 @@ _PAIRS_IN_A_BATCH = 1 << 16
 _ONE_PATCH = 2.2
 # A search starts on so many tiles, where there are four times as many.
 _SKETCH_TILES = 2
-# A tile is rough if its squared residuals exceed the median tile's by so many standard deviations.
+# A tile is rough if the χ² of its field exceeds its share by so many standard deviations.
 _ROUGH = 3.0
+# Unless one does so by twice as many, the tiles' χ² must also scatter by this much more than chance, for each degree
+# of freedom. Turbulence, which gains nothing from local factors, stays under a third of it.
+_UNEVEN = 0.05
 # The local factors are learnt from at least and at most so many samples, the roughest first.
 _LOCAL_SAMPLES = 2500, 8000
 
@@ -103,10 +106,12 @@ class Tiling:
         overlooked = misfits[np.setdiff1d(later, earlier)] - np.median(misfits)
         return bool(overlooked.max(initial=0) <= 3 * np.median(misfits) or overlooked.sum() <= misfits.sum() / 100)
 
-    def unevenness(self, roughness: Array) -> float:
-        """By how many standard deviations the tiles differ more in their `roughness` (2, n) than by chance."""
+    def is_uneven(self, roughness: Array) -> bool:
+        """Whether some tiles are rougher than the rest, by enough to matter. `roughness` is (2, n)."""
         deviations = self._deviations(roughness)
-        return float((deviations @ deviations - len(deviations) + 1) / np.sqrt(2 * len(deviations)))
+        excess = (deviations @ deviations - len(deviations)) / roughness[1].sum()
+        by_chance = np.sqrt(2 * np.log(len(deviations)))  # the largest of so many standard normal numbers
+        return bool(deviations.max() > (by_chance if excess > _UNEVEN else 2 * _ROUGH))
 
     def has_rough_tiles_beside(self, roughness: Array, rough: Array) -> bool:
         return bool(np.any(self._deviations(roughness)[~holds_any(self.tiles, rough)] > 2 * _ROUGH))
