@@ -70,8 +70,9 @@ class PatchEvidence:
 
     def _prior_covariance(self) -> Array:
         patches, prior, terms = self._patches, self._model.prior, self._tabulated.terms
-        variances = np.ones(1) if self._tabulated.is_held else prior.term_variances
-        matrix: Array = (variances @ terms.reshape(*terms.shape[:2], -1)).reshape(terms[:, 0].shape)
+        matrix: Array = terms[:, 0]
+        if not self._tabulated.is_held:
+            matrix = (prior.term_variances @ terms.reshape(*terms.shape[:2], -1)).reshape(matrix.shape)
         self._levels = None
         if prior.levels:
             self._levels = Covariance(
@@ -81,8 +82,9 @@ class PatchEvidence:
                 blur=2 * patches.spreads.mean(axis=1) / patches.points.shape[-1],
                 reads_complement=patches.is_sample,
             )
-            matrix += as_read(self._levels.matrix(), patches.directions, patches.directions)
-        return matrix
+            of_levels = as_read(self._levels.matrix(), patches.directions, patches.directions)
+            return np.asarray(np.add(of_levels, matrix, out=of_levels), order="C")
+        return matrix.copy()
 
     def _add_noise(self, matrix: Array) -> None:
         patches, noise, (batch, rows, count) = self._patches, self._model.noise, self._patches.values.shape

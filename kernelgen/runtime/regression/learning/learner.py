@@ -134,8 +134,10 @@ class Learner:
         self._has_walls = self._tiling.is_complete and bool(task.walls(np.ones(1)))
 
     def learnt(self) -> Learnt:
-        layout = self._parameters.layout
-        return Learnt(self.model(), layout, self._readings, self._outliers, self._held_out, self._rough)
+        layout, model = self._parameters.layout, self.model()
+        if (levels := model.prior.levels) and not levels.variances[1:].any():  # local factors may have taken its place
+            model = replace(model, prior=replace(model.prior, levels=levels.of_first_part()))
+        return Learnt(model, layout, self._readings, self._outliers, self._held_out, self._rough)
 
     def model(self) -> Model:
         model = self._parameters.model(self._logs)

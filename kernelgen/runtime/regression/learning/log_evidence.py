@@ -15,7 +15,7 @@ from kernelgen.runtime.regression.readings.patches import spread_indices
 from kernelgen.runtime.regression.tuning import TUNING
 
 # Of many samples, so many tiles stand for all.
-_TILES = 32
+_TILES = 48
 
 
 def log_evidence(learnt: Learnt, metric: Array, violation: Array) -> float:
@@ -27,9 +27,10 @@ def log_evidence(learnt: Learnt, metric: Array, violation: Array) -> float:
     levels = model.prior.levels and model.prior.levels.of_first_part()
     noise = model.noise.with_variances(model.noise.variances + violation)
     model = replace(model, prior=replace(model.prior, levels=levels), noise=noise)
-    tiling = Tiling(learnt.readings, metric, timed=True)
-    selections = tiling.selections(np.zeros(len(learnt.outliers)))
-    if not tiling.is_complete:
+    tiling = Tiling(learnt.readings, metric, timed=False)
+    if tiling.is_complete:
+        selections = tiling.selections(np.zeros(len(learnt.outliers)))
+    else:
         tiles = tiling.tiles[spread_indices(len(tiling.tiles), _TILES)]
         selections = [Selection(tiles[..., None], np.ones(len(tiles)))]
     patches = patches_of(selections, kept, metric)

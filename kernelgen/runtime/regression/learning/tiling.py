@@ -1,6 +1,7 @@
 """Which patches stand for the samples. Few samples are all taken, and of many a spread and the worst predicted."""
 
 import copy
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -70,7 +71,10 @@ class Tiling:
         #: (tiles, size): the samples, and −1 for none.
         self.tiles = self._cut(np.eye(len(metric)))
         self._slanted: Array | None = None
-        self._long_waves = self._spread_samples() if self.is_complete else self._groups_of_each_size()
+
+    @functools.cached_property
+    def _long_waves(self) -> list[Selection]:
+        return self._spread_samples() if self.is_complete else self._groups_of_each_size()
 
     def with_small_tiles(self) -> "Tiling":
         other = copy.copy(self)

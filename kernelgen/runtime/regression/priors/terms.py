@@ -134,6 +134,8 @@ class TermSum(Term):
         return np.asarray(sum(term.at_samples(points, own) for term, own in self.by_term(amplitudes)))
 
     def covariances(self, patches: Patches, variances: Array) -> Array:
+        if len(self.terms) == 1:
+            return self.terms[0].covariances(patches, variances)
         readings = patches.values[0].size
         total = np.zeros((len(patches.values), len(variances), readings, readings))
         for term, own in self._variances_by_term(variances):
