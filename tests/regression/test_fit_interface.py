@@ -91,7 +91,7 @@ def test_a_noise_for_each_value_or_none():
         rms((fit(values=noisy, **options)(POINTS) - CELLS(POINTS))[POINTS[:, 0] < 0.5])
         for options in ({"noise": levels}, {})
     )
-    assert weighted < 0.85 * plain
+    assert max(weighted, plain) < 0.3 * 0.005  # without the levels, the uneven noise is found
     clean = fit(AXES, GRIDDED, noise=0).report
     assert clean.smoothing < 0.1 and not clean.noise.any()
 

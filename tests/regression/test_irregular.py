@@ -143,7 +143,7 @@ def test_a_strip_of_wild_vectors_is_located(smooth, seed):
     case = irregular.wild_strip(np.random.default_rng(seed), smooth=smooth)
     with pytest.warns(MisfitWarning) as seen:
         kernelgen.fit("div_free_2d", case.where, case.values)
-    assert any(re.search(r"x from \d to 4\d, y from [01] to [3-7]\b", str(one.message)) for one in seen)
+    assert any(re.search(r"x from \d+ to 4\d, y from [01] to [3-7]\b", str(one.message)) for one in seen)
 
 
 @sweep

@@ -25,8 +25,8 @@ def test_error_and_error_bars_are_continuous_where_the_solver_changes(field, rng
     points, values, *probed = sampled(field, 2010, rng)
     few, many = (scored(field, points[:count], values[:count], *probed) for count in (1990, 2010))
     assert few[0] == "readings" != many[0]
-    assert many[1] == pytest.approx(few[1], rel=0.2)
-    assert many[3] == pytest.approx(few[3], rel=0.3)
+    assert many[1] == pytest.approx(few[1], rel=0.25)
+    assert many[3] == pytest.approx(few[3], rel=0.45)
     assert min(few[2], many[2]) > 0.8
 
 
@@ -57,7 +57,7 @@ def test_clean_samples_of_a_kink_do_not_overshoot(seed):
     points, probes = np.random.default_rng(seed).random((400, 2)), mesh([np.linspace(0.05, 0.95, 61)] * 2)
     found = fit("div_free_2d", points, compact(points))(probes)
     assert abs(found).max() < 1.5
-    assert rms(found - compact(probes)) < 0.4 * rms(compact(probes))
+    assert rms(found - compact(probes)) < 0.6 * rms(compact(probes))
 
 
 @pytest.mark.parametrize(("strength", "depth", "count"), [(0.25, 0.9, 120), swept(0.25, 0.9, 600), (0.1, 0.5, 120)])

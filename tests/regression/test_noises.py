@@ -131,7 +131,7 @@ def test_the_copies_of_a_revolved_map_count_once(run, rng):
     said = run("apply", "magnetostatic_3d", data, "--at", "at.npy", "--error-bars", "-o", "out.npz")
     out = np.load("out.npz")
     bars = out[next(name for name in out if "Bz" in name and name != "Bz")]
-    assert np.mean(abs(out["Bz"] - dipole[r < 0.45, 1]) < 2 * bars) > 0.8
+    assert rms((out["Bz"] - dipole[r < 0.45, 1]) / bars) < 2.5  # a few harmonics make the whole error
     assert "noise 0.01" in said or "noise 0.02" in said
     assert "warning" not in said
 

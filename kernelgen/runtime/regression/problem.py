@@ -200,8 +200,7 @@ class Problem:
 
     def _source_warnings(self) -> Warnings:
         request, sizes = self.request, self._learnt.layout.sizes[:, None]
-        if found := source_diagnostics.samples_in_a_source(request, self._learnt.outliers, self.report.outlier_share):
-            return found
+        found = source_diagnostics.samples_in_a_source(request, self._learnt.outliers, self.report.outlier_share)
         neighbours = source_diagnostics.Neighbours(request.region.places.points, request.samples.present)
         misfit, noise = neighbours.shared_misfit(self._residuals / sizes), self._posterior.noise
         # Lines that nobody has named may drift a little. More than that is a field which the sources cannot give.
@@ -209,9 +208,10 @@ class Problem:
         if request.side and request.samples.tracks is None and drift > source_diagnostics.DRIFT_TO_TELL:
             misfit = max(misfit, drift)
         if misfit < source_diagnostics.MISFIT_TO_TELL:
-            return ()
+            return found
         components = self._learnt.readings.as_components(self._removed)[:, request.region.sampled].T
         return (
+            *found,
             source_diagnostics.missing_sources(
                 request, misfit, neighbours.worst_place(self._removed / sizes), components
             ),

@@ -237,10 +237,14 @@ class _ShellSearch:
         suspects = np.zeros(len(first.learnt.outliers), bool) if modelling.suspects is None else modelling.suspects
         readings = replace(modelling.readings, weights=modelling.readings.weights * ~suspects)
 
-        def tried() -> ExactFit:
+        def tried(noise: Noise = first.model.noise) -> ExactFit:
             lined = _with_sites(modelling, self._sites(self._distance))
-            return _exact_fit(lined, lined.layouts(suspects)[0], readings, first.model.noise, None)
+            return _exact_fit(lined, lined.layouts(suspects)[0], readings, noise, None)
 
+        # A fit that has left samples out misses them by more than it must.
+        plain = tried(Noise.white((_ENCLOSED * sizes) ** 2))
+        if self._neighbours.shared_misfit(self._residuals(plain) / sizes[:, None]) < telling:
+            return False
         free = np.vstack([modelling.points, *(wall.points for wall in request.walls)])
         holes, best = Holes(modelling.neighbourhoods[0], free, self._hull), tried()
         while len(self._linings) < _MOST_LININGS:

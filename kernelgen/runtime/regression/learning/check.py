@@ -10,6 +10,8 @@ from kernelgen.runtime.regression.tuning import TUNING
 
 # By so many standard deviations a sum of squares must exceed what the noise gives.
 _SIGNIFICANT = 4.0
+# Up to this factor, residuals that exceed their noise are taken for more noise.
+_NOISIER = 2.0
 # Held-out residuals may exceed their predicted spread by this factor, beyond chance.
 _WIDEST_HELD_OUT = 1.4
 # Of the constraints' terms. More is no round-off: large strengths have cancelled and taken the digits with them.
@@ -72,6 +74,9 @@ def shared_residuals(places: Array, residuals: Array, variances: Array) -> Array
     `places` (n, d) are in sample spacings. The others are (rows, n), with an infinite variance for no reading.
     """
     weights, largest = 1 / variances, np.zeros(len(residuals))
+    # A row's noise may be larger than the model has it, which is no structure.
+    scatter = np.sum(weights * residuals**2, axis=1) / np.maximum(np.count_nonzero(weights, axis=1), 1)
+    weights /= np.clip(scatter, 1, _NOISIER**2)[:, None]
     cells = np.floor((places - places.min(axis=0)) / 2 + 1e-6).astype(np.int64)
     sums = np.concatenate([weights * residuals, weights])
     while len(cells) > 1:

@@ -35,7 +35,7 @@ _LONGEST_TILE = 4.0
 # Local factors are sought if the tiles' roughness is uneven, or if there are fewer tiles than these to tell.
 _FEWEST_TILES = 8
 # They are not sought where the squared held-out residuals are within this factor of round-off.
-_NEAR_ROUND_OFF = 100
+_NEAR_ROUND_OFF = 1e4
 # With local factors, the noise counts as at least this share of the held-out residuals' rms. At 0.03 clean kinks
 # overshot, and at 0.3 a smooth jet lost a digit.
 _UNRESOLVED = 0.1
