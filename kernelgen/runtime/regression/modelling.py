@@ -1,5 +1,6 @@
 """The terms of a request's model. This is where a new kind of prior is put in."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -64,6 +65,11 @@ class Modelling:
             self.uniform = np.zeros_like(self.uniform)
         self.readings = replace(given, values=given.values - given.of(self.uniform[:, None]))
         self._correlations = possible_correlations(request, seeks_overlap=self.has_levels)
+
+    def without_drift(self) -> "Modelling":
+        other = copy.copy(self)
+        other._correlations = tuple(one for one in self._correlations if one.is_offset or one.overlap)
+        return other
 
     def sizes(self, outliers: Array) -> Array:
         return self._component_sizes(outliers)[: len(self.readings.values)]

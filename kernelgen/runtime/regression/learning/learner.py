@@ -94,6 +94,9 @@ def with_uneven_variances(learner: "Learner") -> Learnt:
     task = learner.task
     # The noise or the field may be stronger in some places than in others.
     noisy, local = copy.copy(learner), copy.copy(learner)
+    if learner.overlooks_walls:  # variances that have not seen them would leave the field no room to meet them
+        noisy.rescale_noise()
+        return noisy.learnt()
     has_noise_map = noisy.settle_noise_map()
     if learner.model().prior.levels and not task.is_stationary and learner.is_uneven():
         local.settle_local_factors()
@@ -132,6 +135,7 @@ class Learner:
         self._start()
         #: Many samples tell the variances whatever the walls are.
         self._has_walls = self._tiling.is_complete and bool(task.walls(np.ones(1)))
+        self.overlooks_walls = not self._has_walls and bool(task.walls(np.ones(1)))
 
     def learnt(self) -> Learnt:
         layout, model = self._parameters.layout, self.model()

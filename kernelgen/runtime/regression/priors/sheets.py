@@ -15,7 +15,6 @@ from kernelgen.runtime.regression.priors.sheet_design import SheetDesign
 from kernelgen.runtime.regression.priors.sources import SourceLayers
 from kernelgen.runtime.regression.priors.terms import Design, weighted_products
 from kernelgen.runtime.regression.readings.patches import Patches
-from kernelgen.runtime.regression.tuning import TUNING
 
 # In tolls, on the top sheet, which holds most of the sources and can pass for noise.
 _TOP_TOLL = 1 / 4
@@ -45,8 +44,6 @@ class Sheets(SourceLayers):
         #: (variances, layers).
         self._chain = np.eye(len(layers)) + _BEYOND_THE_LATTICE * np.eye(len(layers), k=-len(kernel.sources))
         super().__init__(kernel, layers, points, sizes)
-        #: Patches that overlap must see the same sources. Those of few samples do, and can afford all of them.
-        self._is_small = len(points) * len(sizes) <= TUNING.dense_readings
         self.beliefs.tolls[:] = _TOP_TOLL / 2.0**self._levels
 
     def __call__(self, points: Array, nu: Orders | None = None) -> Array:
@@ -76,10 +73,7 @@ class Sheets(SourceLayers):
             fields = []
             nodes = patches.quadrature if layer.distance < _SMOOTH_WITHIN * radius else patches.points[:, :, None]
             points = nodes.reshape(batch, -1, dimension).clip(self.lattices.low, self.lattices.high)
-            ends = (
-                (self.lattices.low, self.lattices.high) if self._is_small else (points.min(axis=1), points.max(axis=1))
-            )
-            corners, window = self.lattices.windows(level, *(np.broadcast_to(end, (batch, dimension)) for end in ends))
+            corners, window = self.lattices.windows(level, points.min(axis=1), points.max(axis=1))
             for some in threads.blocks(batch, _PAIRS_AT_ONCE // (points.shape[1] * len(window))):
                 relative = (points[some] - corners[some, None]).reshape(-1, dimension)
                 at_nodes = replace(layer, positions=window).fields(self.kernel, relative, (0,) * dimension)

@@ -18,8 +18,6 @@ from kernelgen.runtime.regression.solvers.iterative.system import System
 
 # Their spread gives a standard error within an eighth.
 _DRAWS = 32
-# Bumps only approximate the local factors. Without this factor, 2σ held under 80% of the errors in a layer.
-_WITH_BUMPS = 1.3
 _NUMBERS_AT_ONCE = 1 << 22
 _POINTS_AT_ONCE = 1 << 13
 
@@ -80,8 +78,7 @@ class ByIteration(Solver):
 
     def _errors(self, count: int, rng: np.random.Generator) -> Iterator[Array]:
         system = self._system
-        has_bumps = self._resolution is not None and any(self._resolution.local)
         room = sum(block.room for block in system.blocks) + self._regression.samples.values.size
         batch_size = 2 ** int(np.clip(np.log2(_NUMBERS_AT_ONCE / room), 0, np.log2(_DRAWS)))
         for block in progress(blocks := threads.blocks(count, batch_size), "error bars", len(blocks)):
-            yield from system.errors(block.stop - block.start, rng) * (_WITH_BUMPS if has_bumps else 1)
+            yield from system.errors(block.stop - block.start, rng)
