@@ -223,7 +223,12 @@ class Problem:
         noise, sizes = np.sqrt(posterior.noise.variances)[self._measured], self._learnt.layout.sizes[self._measured]
         found = diagnostics.too_many_outliers(self._learnt.outliers, request.region.sampled)
         # What is left of clean samples is the fit's own smooth error.
-        if np.max(noise / sizes) > TUNING.least_miss and not (request.side and posterior.noise.correlations):
+        # Nor does a drift matter if it is far within the noise that was given.
+        scatter = np.sum(self._residuals**2 * self._learnt.kept.weights / posterior.noise.variances[:, None])
+        is_noisy = np.max(noise / sizes) > TUNING.least_miss and (
+            samples.noise is None or scatter > self._used.sum() / 4
+        )
+        if is_noisy and not (request.side and posterior.noise.correlations):
             is_smooth = not posterior.prior.levels and self._source_warnings()
             found += () if is_smooth else diagnostics.drifting_residuals(request, self._residuals, self._used)
         found += diagnostics.unconverged(self.remaining, noise, sizes)
