@@ -1,11 +1,13 @@
 """Fits to laws, fields, layouts, sizes and noises that are drawn at random, judged beside a thin plate spline."""
 
+import functools
 import warnings
 from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import RBFInterpolator
 from scipy.spatial import Delaunay
+from scipy.special import y0
 
 import kernelgen
 from kernelgen.common.tensors import mesh
@@ -43,7 +45,25 @@ def cells_with_a_ripple(rng):
     return lambda p: cells(p) + share * cells(factor * p)
 
 
-PLANE_FLOWS = [*zoo.FLOWS.values(), rankine_vortex, compact_vortex, parallel_flow, cells_with_a_ripple]
+def kinked_waves(rng):
+    """The vorticity jumps, or has a kink, along oblique lines."""
+    waves = list(zip(rng.normal(size=(3, 2)) * 4, rng.uniform(0, 6, 3), strict=True))
+    power = rng.integers(1, 3)
+    return lambda p: sum(
+        np.outer(np.maximum(np.sin(p @ k + shift), 0) ** power, k[::-1] * [1, -1]) for k, shift in waves
+    )
+
+
+def straining_flow(rng):
+    """An affine field with a weak eddy."""
+    (a, b, c), eddy, share = rng.normal(size=3), compact_vortex(rng), 10 ** rng.uniform(-2, 0.5)
+    return lambda p: p @ np.array([[a, b], [c, -a]]) + share * eddy(p)
+
+
+PLANE_FLOWS = [
+    *zoo.FLOWS.values(),
+    *(rankine_vortex, compact_vortex, parallel_flow, cells_with_a_ripple, kinked_waves, straining_flow),
+]
 
 
 def plane_flow(rng):
@@ -55,9 +75,22 @@ def plane_gradient(rng):
     return lambda p: flow(p)[:, ::-1] * [1, -1]
 
 
+def hills_vortex(rng):
+    centre, radius = rng.uniform(0.4, 0.6, 3), rng.uniform(0.25, 0.45)
+
+    def flow(p):
+        r = (p - centre) / radius
+        squares, z, axis = np.sum(r**2, axis=1, keepdims=True), r[:, 2:], np.array([0, 0, 1])
+        inside = 1.5 * (axis * (1 - 2 * squares) + r * z)
+        outside = (1.5 * r * z / squares - axis / 2) / squares**1.5 - axis
+        return np.where(squares < 1, inside, outside)
+
+    return flow
+
+
 def flow_in_space(rng):
-    if (kind := rng.integers(3)) < 2:
-        return (zoo.vortex_ring, zoo.abc_flow)[kind](rng)
+    if (kind := rng.integers(4)) < 3:
+        return (zoo.vortex_ring, zoo.abc_flow, hills_vortex)[kind](rng)
     flow = (zoo.cells, parallel_flow, compact_vortex)[rng.integers(3)](rng)
     return lambda p: np.c_[flow(p[:, :2]), np.zeros(len(p))]
 
@@ -124,17 +157,77 @@ def stokes_flow(rng):
     return flow
 
 
+def stokes_flow_in_space(rng):
+    """Of a point force beside the box, or in a pipe, where two components are zero."""
+    if rng.random() < 0.4:
+        return lambda p: np.c_[0 * p[:, :2], 1 - np.sum((p[:, :2] - 0.5) ** 2, axis=1), -4 * p[:, 2]]
+    place, force = _outside(rng, 3), rng.normal(size=3)
+
+    def flow(p):
+        r = p - place
+        distance = np.linalg.norm(r, axis=1, keepdims=True)
+        along = (r @ force)[:, None] / distance**3
+        return np.c_[force / distance + r * along, 2 * along]
+
+    return flow
+
+
+def plane_stress(rng):
+    """Under a line load beside the box, or in a bent beam, where one component is zero."""
+    if rng.random() < 0.3:
+        return lambda p: np.c_[p[:, 0] * (p[:, 1] - 0.5), 0 * p[:, 0], (0.25 - (p[:, 1] - 0.5) ** 2) / np.sqrt(2)]
+    place, force = _outside(rng, 2), rng.normal(size=2)
+
+    def stress(p):
+        x, y = (p - place).T
+        return np.c_[x * x, y * y, np.sqrt(2) * x * y] * ((p - place) @ force / (x * x + y * y) ** 2)[:, None]
+
+    return stress
+
+
+def standing_sound(rng):
+    """With the wave number 9: plane waves, and a source beside the box."""
+    angles, shifts = rng.uniform(0, 2 * np.pi, (2, rng.integers(1, 5)))
+    place, strength, directions = _outside(rng, 2), rng.normal(), np.array([np.cos(angles), np.sin(angles)])
+    return lambda p: np.c_[
+        np.cos(9 * p @ directions + shifts).sum(axis=1) + strength * y0(9 * np.linalg.norm(p - place, axis=1))
+    ]
+
+
+def seepage(rng):
+    """The head round wells beside the box, in ground that conducts four times better along x."""
+    wells = [(_outside(rng, 2), rng.normal()) for _ in range(3)]
+    return lambda p: np.c_[sum(rate * np.log(np.sum(((p - place) * [1, 2]) ** 2, axis=1)) for place, rate in wells)]
+
+
+#: Scalar laws in the plane that are not built in.
+OWN_LAWS = {"helmholtz": "laplacian(p) + 81*p", "darcy": "4*diff(p,x,x) + diff(p,y,y)"}
+
+
+@functools.cache
+def kernel_of(name):
+    if name not in OWN_LAWS:
+        return name
+    return kernelgen.compile(
+        kernelgen.Spec(name=name, coordinates=["x", "y"], components=["p"], constraints=[OWN_LAWS[name]])
+    )
+
+
 #: (the spec, its dimension, a maker of fields). Plane flows are the commonest.
 LAWS = [
-    *[("div_free_2d", 2, plane_flow)] * 4,
+    *[("div_free_2d", 2, plane_flow)] * 5,
     ("curl_free_2d", 2, plane_gradient),
     ("saint_venant_2d", 2, zoo.dent),
-    ("div_free_3d", 3, flow_in_space),
+    ("equilibrium_2d", 2, plane_stress),
+    *[("div_free_3d", 3, flow_in_space)] * 2,
     ("curl_free_3d", 3, gradient_in_space),
     ("magnetostatic_2d", 2, plane_magnet),
     ("magnetostatic_3d", 3, magnet),
     ("harmonic_3d", 3, harmonic_function),
     ("stokes_2d", 2, stokes_flow),
+    ("stokes_3d", 3, stokes_flow_in_space),
+    ("helmholtz", 2, standing_sound),
+    ("darcy", 2, seepage),
 ]
 
 
@@ -176,8 +269,39 @@ def in_a_slab(rng, count, dimension):
     return points[abs((points - 0.5) @ normal) < 0.1 * np.linalg.norm(normal)][:count]
 
 
+def round_a_hole(rng, count, dimension):
+    points, centre, radius = rng.random((2 * count, dimension)), rng.uniform(0.3, 0.7, dimension), rng.uniform(0.1, 0.3)
+    return points[np.linalg.norm(points - centre, axis=1) > radius][:count]
+
+
+def in_an_ell(rng, count, dimension):
+    points = rng.random((2 * count, dimension))
+    return points[(points[:, :2] < 0.55).any(axis=1)][:count]
+
+
+def in_a_strip(rng, count, dimension):
+    """Along the first axis, and up to ten times longer than wide."""
+    widths = np.append(1, np.full(dimension - 1, 10 ** rng.uniform(-1, -0.4)))
+    return rng.uniform(0, 1 - widths) + widths * rng.random((count, dimension))
+
+
 LAYOUTS = [on_a_grid, on_a_stretched_grid, at_random, in_a_ball, on_lines, in_clusters, in_a_slab]
-NOISES = [0, 0, 0.001, 0.01, 0.01, 0.05, 0.05, 0.2]
+LAYOUTS += [round_a_hole, in_an_ell, in_a_strip]
+NOISES = [0, 0, 1e-4, 0.001, 0.01, 0.01, 0.05, 0.05, 0.2]
+NOISE_KINDS = ["white", "white", "stated", "uneven", "wild", "heavy-tailed", "rounded", "unequal"]
+
+
+def measured(rng, points, exact, kind, noise):
+    errors = noise * (rng.standard_t(4, exact.shape) if kind == "heavy-tailed" else rng.normal(size=exact.shape))
+    if kind == "rounded":
+        return np.round(exact / (3 * noise)) * 3 * noise
+    if kind == "uneven":
+        errors *= 5 ** (points[:, :1] - 0.5)
+    if kind == "unequal":
+        errors[:, -1] *= 4
+    if kind == "wild":
+        errors += (rng.random((len(points), 1)) < 0.03) * rng.uniform(-4, 4, exact.shape)
+    return exact + errors
 
 
 class Trial(NamedTuple):
@@ -190,6 +314,8 @@ class Trial(NamedTuple):
     #: Random points within the samples' convex hull, and the field there.
     probes: np.ndarray
     truth: np.ndarray
+    #: If the user knows it.
+    noise: float | None = None
 
     @property
     def points(self):
@@ -200,22 +326,18 @@ def drawn(seed, most=5000):
     rng = np.random.default_rng([31, seed])
     spec, dimension, maker = LAWS[rng.integers(len(LAWS))]
     field, layout, noise = maker(rng), LAYOUTS[rng.integers(len(LAYOUTS))], NOISES[rng.integers(len(NOISES))]
-    where = layout(rng, round(np.exp(rng.uniform(np.log(30 * dimension), np.log(most)))), dimension)
+    where = layout(rng, round(np.exp(rng.uniform(np.log(15 * dimension), np.log(most)))), dimension)
     shaped = mesh(where) if isinstance(where, tuple) else where
     points = shaped.reshape(-1, dimension)
     probes = rng.uniform(points.min(axis=0), points.max(axis=0), (3000, dimension))
     probes = probes[Delaunay(points[:: len(points) // 500 + 1], qhull_options="QJ").find_simplex(probes) >= 0][:400]
-    size, exact = np.sqrt(field(probes).var(axis=0).mean()), field(points)
-    errors = noise * rng.normal(size=exact.shape)
-    kind = ("white", "white", "white", "uneven", "wild")[rng.integers(5)] if noise else "clean"
-    if kind == "uneven":
-        errors *= 5 ** (points[:, :1] - 0.5)
-    if kind == "wild":
-        errors += (rng.random((len(points), 1)) < 0.03) * rng.uniform(-4, 4, exact.shape)
+    # A field that is all but zero where the samples lie would be scaled up without bound.
+    size = max(np.sqrt(field(probes).var(axis=0).mean()), 1e-3 * field(rng.random((1000, dimension))).std())
+    kind = NOISE_KINDS[rng.integers(len(NOISE_KINDS))] if noise else "clean"
+    values = measured(rng, points, field(points) / size, kind, noise).reshape(*shaped.shape[:-1], -1)
     name = field.__qualname__.split(".")[0]
     label = f"{seed}: {spec}, {name}, {len(points)} {layout.__name__}, {kind} {noise}"
-    values = (exact / size + errors).reshape(*shaped.shape[:-1], -1)
-    return Trial(label, spec, where, values, probes, field(probes) / size)
+    return Trial(label, spec, where, values, probes, field(probes) / size, noise if kind == "stated" else None)
 
 
 class Verdict(NamedTuple):
@@ -240,7 +362,7 @@ def thin_plate_error(trial):
 
 def judged(trial, **options):
     with warnings.catch_warnings(record=True, action="always") as seen:
-        f = kernelgen.fit(trial.spec, trial.where, trial.values, **options)
+        f = kernelgen.fit(kernel_of(trial.spec), trial.where, trial.values, noise=trial.noise, **options)
     errors = f(trial.probes) - trial.truth
     covered = float(np.mean(abs(errors) < 2 * f.std(trial.probes)))
     said = [str(one.message) for one in seen]

@@ -11,8 +11,7 @@ from measured import rms
 
 import kernelgen
 from kernelgen import MisfitWarning, fit
-from kernelgen.runtime.regression import problem
-from kernelgen.runtime.regression.learning import check
+from kernelgen.runtime.regression import check, problem
 
 MOST_SAMPLES = 400
 
@@ -34,7 +33,7 @@ def noisy_scattered_trial(seed):
 @pytest.mark.filterwarnings("ignore::kernelgen.MisfitWarning")
 @pytest.mark.parametrize("seed", [20, 21, *map(swept, range(22, 28))])
 def test_units_place_order_and_axes_make_no_difference(seed):
-    _, spec, points, values, probes, truth = trial = noisy_scattered_trial(seed)
+    _, spec, points, values, probes, truth, _ = trial = noisy_scattered_trial(seed)
     rng, dimension = np.random.default_rng(seed), points.shape[1]
     plain = fit(spec, points, values)(probes)
     error, order = rms(plain - truth), rng.permutation(len(points))

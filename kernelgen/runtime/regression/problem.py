@@ -16,11 +16,11 @@ from kernelgen.runtime.diagnosis.misfit import MUCH_REMOVED, mislabelling, viola
 from kernelgen.runtime.fields.report import RegressionReport, removal
 from kernelgen.runtime.fields.solution import Solution
 from kernelgen.runtime.regression import diagnostics, source_diagnostics
+from kernelgen.runtime.regression.check import checked, shared_residuals
 from kernelgen.runtime.regression.diagnostics import Warnings
 from kernelgen.runtime.regression.inputs.determinacy import determinacy_warnings
 from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.inputs.weights import given_noise, row_sizes
-from kernelgen.runtime.regression.learning.check import checked, shared_residuals
 from kernelgen.runtime.regression.learning.log_evidence import log_evidence
 from kernelgen.runtime.regression.modelling import Modelling
 from kernelgen.runtime.regression.posterior import Posterior
@@ -163,7 +163,7 @@ class Problem:
     def warnings(self, split: bool) -> Warnings:
         """A fit that is to be `split` is not told that its samples break the constraints."""
         has_levels = bool(self._posterior.prior.levels)
-        violations = self._complement_warnings() if has_levels else self._source_warnings()
+        violations = self._complement_warnings() if has_levels else self._source_warnings
         found = self.request.warnings + self._model_warnings() + (() if split else violations)
         # A warning of a misfit has already named the likely cause.
         is_explained = any(isinstance(one, MisfitWarning) for one in found + violations)
@@ -198,6 +198,7 @@ class Problem:
         confined = diagnostics.confined_violation(request, points, posterior.violations(points))
         return violation(request.kernel, self.report, "open"), *confined
 
+    @functools.cached_property
     def _source_warnings(self) -> Warnings:
         request, sizes = self.request, self._learnt.layout.sizes[:, None]
         found = source_diagnostics.samples_in_a_source(request, self._learnt.outliers, self.report.outlier_share)
@@ -229,7 +230,7 @@ class Problem:
             samples.noise is None or scatter > self._used.sum() / 4
         )
         if is_noisy and not (request.side and posterior.noise.correlations):
-            is_smooth = not posterior.prior.levels and self._source_warnings()
+            is_smooth = not posterior.prior.levels and self._source_warnings
             found += () if is_smooth else diagnostics.drifting_residuals(request, self._residuals, self._used)
         found += diagnostics.unconverged(self.remaining, noise, sizes)
         if samples.noise is None and not found:

@@ -9,11 +9,12 @@ import numpy as np
 
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError
-from kernelgen.runtime.regression.learning.check import shared_residuals
+from kernelgen.runtime.regression.check import shared_residuals
 from kernelgen.runtime.regression.learning.exact_evidence import ExactFit, exactly_learnt
-from kernelgen.runtime.regression.learning.learner import Learner, Learnt, with_uneven_variances
+from kernelgen.runtime.regression.learning.learner import Learner, Learnt
 from kernelgen.runtime.regression.learning.parameters import Layout, Model
 from kernelgen.runtime.regression.learning.tiling import are_few
+from kernelgen.runtime.regression.learning.uneven import with_uneven_variances
 from kernelgen.runtime.regression.modelling import Modelling
 from kernelgen.runtime.regression.noise.covariance import NoiseCovariance
 from kernelgen.runtime.regression.noise.noise import Noise
@@ -64,12 +65,16 @@ class Trained:
     @property
     def noise(self) -> float:
         """The largest of the rows', over its fluctuations."""
-        return float(np.sqrt(np.max(self.model.noise.variances / self.learnt.layout.sizes**2)))
+        return self.learnt.layout.relative(self.model.noise)
+
+    @property
+    def _noise_on_patches(self) -> float:
+        return self.learnt.layout.relative(self.learnt.model.noise)
 
     @property
     def model_error(self) -> float:
         """What of `noise` is the sources' own error. Patches are too small to show it, and no mean lessens it."""
-        on_patches = np.max(self.learnt.model.noise.variances / self.learnt.layout.sizes**2)
+        on_patches = self._noise_on_patches**2
         if not self.exact or (on_patches > _PATCH_ROUND_OFF and self.noise**2 < _SAME_NOISE * on_patches):
             return 0.0
         return self.noise
@@ -77,8 +82,7 @@ class Trained:
     @property
     def is_clean(self) -> bool:
         """Patches show it even where the sources are too few for the whole region."""
-        on_patches = np.sqrt(np.max(self.learnt.model.noise.variances / self.learnt.layout.sizes**2))
-        return bool(min(on_patches, self.noise) < _CLEAN)
+        return min(self._noise_on_patches, self.noise) < _CLEAN
 
 
 def trained(modelling: Modelling, from_elsewhere: bool = False) -> Trained:
@@ -86,18 +90,16 @@ def trained(modelling: Modelling, from_elsewhere: bool = False) -> Trained:
     kernel, domain = request.kernel, request.region.domain
     if modelling.has_levels:
         has_sources = kernel.sources and modelling.parts[0] is kernel.parts.constrained and not any(domain.periodic)
-        return _finished(
-            *_evenly_trained(modelling, sites.round_a_box(kernel, domain) if has_sources else Sites(), from_elsewhere)
-        )
-    if any(domain.periodic):
+        chosen = sites.round_a_box(kernel, domain) if has_sources else Sites()
+    elif any(domain.periodic):
         raise KernelgenError("a sum over sources has no period", "leave the period out")
-    if not isinstance(request.sources, str):
-        return _finished(
-            *_evenly_trained(modelling, sites.at_positions(kernel, request.sources, points), from_elsewhere)
-        )
-    if request.side:
+    elif not isinstance(request.sources, str):
+        chosen = sites.at_positions(kernel, request.sources, points)
+    elif request.side:
         return _trained_survey(modelling, from_elsewhere)
-    return _ShellSearch(modelling).best(from_elsewhere)
+    else:
+        return _ShellSearch(modelling).best(from_elsewhere)
+    return _finished(*_evenly_trained(modelling, chosen, from_elsewhere))
 
 
 def _trained_survey(modelling: Modelling, from_elsewhere: bool) -> Trained:
@@ -166,9 +168,9 @@ def _exact_fit(modelling: Modelling, layout: Layout, readings: Readings, noise: 
     )
     stated = modelling.request.samples.noise
     is_given = stated is not None and bool(stated.any())
-    if not is_given and np.max(noise.variances / layout.sizes**2) < _CLEAN**2:
+    if not is_given and layout.relative(noise) < _CLEAN:
         # What is left of clean data is the sources' own error, which patches are too small to show.
-        noise = noise.with_variances(layout.sizes**2 * np.max(noise.variances / layout.sizes**2))
+        noise = noise.with_variances((layout.sizes * layout.relative(noise)) ** 2)
     return exactly_learnt(layout, some, modelling.walls(noise.variances), noise, is_given, start)
 
 

@@ -46,6 +46,10 @@ class Layout:
     samples: int
     group_sizes: int
 
+    def relative(self, noise: Noise) -> float:
+        """The largest of the rows' standard deviations, each over the row's fluctuations."""
+        return float(np.sqrt(np.max(noise.variances / self.sizes**2)))
+
 
 class Hyperprior(NamedTuple):
     precision: Array

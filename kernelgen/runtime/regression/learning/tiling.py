@@ -58,7 +58,7 @@ class Tiling:
         self._points, self.metric, self.is_complete = readings.places.points, metric, are_few(readings)
         self.thorough = thorough or self.is_complete
         members = np.flatnonzero(readings.weights.any(axis=0))
-        components = len(readings.values if readings.directions is None else readings.directions)
+        self._components = components = len(readings.values if readings.directions is None else readings.directions)
         if self.is_complete:
             size = TUNING.patch_readings / components * min(TUNING.dense_readings / 4 / len(members), 1) ** 0.5
             halvings = round(np.log2(len(members) / size)) if len(members) > _ONE_PATCH * size else 0
@@ -93,6 +93,14 @@ class Tiling:
         """`squares` say how badly each sample was predicted last. Of few samples, the first patch is the widest."""
         chosen, importance = self._chosen(self._misfits(squares))
         return [*self._long_waves, Selection(self.tiles[chosen, :, None], importance)]
+
+    def widest_first(self, selections: Sequence[Selection]) -> list[Selection]:
+        """With the same evidence, but beginning with a patch of single samples from all over the region."""
+        if self.is_complete:
+            return list(selections)
+        samples = self.tiles[self.tiles >= 0]
+        widest = samples[spread_indices(len(samples), TUNING.patch_readings // self._components)][None, :, None]
+        return [Selection(widest, np.ones(1)), Selection(widest, -np.ones(1)), *selections]
 
     def sketch(self) -> list[Selection]:
         """A few of the tiles of few samples, on which a search can come near its end cheaply. It may be empty."""

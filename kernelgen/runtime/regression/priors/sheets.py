@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.source_sum import Layer
 from kernelgen.runtime.kernels.kernel import Kernel
@@ -45,17 +44,6 @@ class Sheets(SourceLayers):
         self._chain = np.eye(len(layers)) + _BEYOND_THE_LATTICE * np.eye(len(layers), k=-len(kernel.sources))
         super().__init__(kernel, layers, points, sizes)
         self.beliefs.tolls[:] = _TOP_TOLL / 2.0**self._levels
-
-    def __call__(self, points: Array, nu: Orders | None = None) -> Array:
-        nu = nu or (0,) * self.kernel.dimension
-        held = [layer for layer in self.layers if len(layer.positions)]
-        fields = np.concatenate([layer.fields(self.kernel, points, nu) for layer in held], axis=2)
-        fields *= self.scales
-        return np.moveaxis(fields, -1, 0)
-
-    @property
-    def top_depth(self) -> float:
-        return next(layer.distance for layer in self.layers if len(layer.positions))
 
     def design(self, points: Array) -> Design:
         held = [pair for pair in zip(self.layers, self._levels.tolist(), strict=True) if len(pair[0].positions)]

@@ -37,7 +37,8 @@ class SourceLayers(Term):
 
     def __call__(self, points: Array, nu: Orders | None = None) -> Array:
         nu = nu or (0,) * self.kernel.dimension
-        fields = np.concatenate([layer.fields(self.kernel, points, nu) for layer in self.layers], axis=2)
+        held = [layer for layer in self.layers if len(layer.positions)]
+        fields = np.concatenate([layer.fields(self.kernel, points, nu) for layer in held], axis=2)
         fields *= self.scales
         return np.moveaxis(fields, -1, 0)
 

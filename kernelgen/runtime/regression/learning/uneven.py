@@ -1,0 +1,147 @@
+"""Variances that differ from place to place: local factors on the levels, or a map of the noise."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.regression.learning.learner import MOST_ROUNDS, Learner, Learnt
+from kernelgen.runtime.regression.learning.local_search import best_local_factors
+from kernelgen.runtime.regression.learning.search import Optimum
+from kernelgen.runtime.regression.learning.testing import Tested, Tester
+from kernelgen.runtime.regression.learning.tiling import Tiling
+from kernelgen.runtime.regression.noise.uneven import unevenness
+from kernelgen.runtime.regression.tuning import ROUND_OFF, TUNING
+
+# Local factors are sought if the tiles' roughness is uneven, or if there are fewer tiles than these to tell.
+_FEWEST_TILES = 8
+# They are not sought where the squared held-out residuals are within this factor of round-off.
+_NEAR_ROUND_OFF = 1e4
+# With local factors, the noise counts as at least this share of the held-out residuals' rms. At 0.03 clean kinks
+# overshot, and at 0.3 a smooth jet lost a digit.
+_UNRESOLVED = 0.1
+# In the residuals' rms, an outlier counts as at most so many times the inliers'. It may be a sample at a kink.
+_LARGEST_RESIDUAL = 100.0
+# Two sums of squared held-out residuals within this ratio count as equal.
+_AS_GOOD = 1.05
+# The noise gets a map if that gains this much, and this much more for each reading. Chance gains less.
+_UNEVEN_NOISE = 15.0, 0.02
+# A map is refined for a smaller gain for each reading, since its edges are a small part of the box.
+_REFINING_GAIN = 0.005
+
+
+def with_uneven_variances(learner: Learner) -> Learnt:
+    """The noise or the field may be stronger in some places. The learner has settled, and is left as it is."""
+    noisy = copy.copy(learner)
+    has_noise_map = _settle_noise_map(noisy)
+    if learner.model().prior.levels and not learner.task.is_stationary and _is_roughness_uneven(learner):
+        local = copy.copy(learner)
+        _settle_local_factors(local)
+        return noisy.learnt() if has_noise_map and _is_better(noisy.learnt(), local.learnt()) else local.learnt()
+    _rescale_noise(noisy)
+    return noisy.learnt()
+
+
+def _is_better(one: Learnt, other: Learnt) -> bool:
+    """Whether it makes the held-out samples likelier, and does not predict them noticeably worse for that."""
+    sizes, inliers = one.layout.sizes, ~(one.outliers & other.outliers)
+    squares = [np.sum((fit.held_out.values[:, inliers] / sizes[:, None]) ** 2) for fit in (one, other)]
+    return one.held_out.score(sizes) < other.held_out.score(sizes) and bool(squares[0] < _AS_GOOD * squares[1])
+
+
+def _is_roughness_uneven(learner: Learner) -> bool:
+    if _held_out_size(learner) ** 2 < ROUND_OFF * _NEAR_ROUND_OFF:
+        return False
+    tiling, known = learner.tiling, Tested(learner.outliers, learner.held_out, learner.roughness)
+    if tiling.is_complete:  # its tiles are too large to tell where a feature lies
+        tiling = tiling.with_small_tiles()
+        known = Tester(learner.model(), learner.readings, tiling, None, None)(known, None)
+    return len(tiling.tiles) < _FEWEST_TILES or tiling.is_uneven(known.roughness)
+
+
+def _held_out_size(learner: Learner) -> float:
+    """The rms of the held-out residuals, in the rows' fluctuations. An outlier counts, but not without bound."""
+    relative = abs(learner.held_out.values) / learner.parameters.layout.sizes[:, None]
+    present = np.isfinite(learner.held_out.variances)
+    if not (inliers := present & ~learner.outliers).any():
+        return 0.0
+    largest = _LARGEST_RESIDUAL * np.sqrt(np.mean(relative[inliers] ** 2))
+    return float(np.sqrt(np.mean(np.minimum(relative[present], largest) ** 2)))
+
+
+def _allow_for_unresolved_detail(learner: Learner) -> None:
+    """The evidence would else give up a kink for more digits in the calm round it, and overshoot there."""
+    sizes = learner.parameters.layout.sizes
+    learner.least_noise = min(_UNRESOLVED * _held_out_size(learner), TUNING.least_miss) ** 2
+    if np.max(learner.model().noise.variances / sizes**2) < learner.least_noise / 4:
+        learner.start_again()
+    else:
+        learner.parameters = learner.parameters.with_least_noise(learner.least_noise / 4)
+
+
+def _settle_local_factors(learner: Learner) -> None:
+    _allow_for_unresolved_detail(learner)
+    if not learner.tiling.thorough:
+        learner.tiling = Tiling(learner.readings, learner.model().prior.metric, learner.task.is_timed, thorough=True)
+    tiling, parameters = learner.tiling, learner.parameters
+    for steps in (TUNING.local_steps, TUNING.local_steps // 2):
+        earlier = learner.rough
+        learner.rough = tiling.rough_samples(learner.roughness, earlier)
+        rough, calm = tiling.rough_and_calm(learner.rough)
+        patches = learner.patches(rough, with_walls=learner.has_walls), learner.patches(calm, without=learner.rough)
+        starts = [learner.optimum]
+        if learner.has_walls and earlier is None:
+            # Even levels cannot be strong at a wall and weak at the samples, and may have stopped the flow instead.
+            starts.append(Optimum(parameters.with_flat_levels(learner.logs), np.inf, np.zeros(len(learner.logs))))
+        found = [best_local_factors(parameters, *patches, start, learner.local, steps) for start in starts]
+        learner.optimum, learner.local = min(found, key=lambda pair: pair[0].score)
+        learner.logs = learner.optimum.logs
+        if learner.predict() and not tiling.has_rough_tiles_beside(learner.roughness, learner.rough):
+            break
+
+
+def _settle_noise_map(learner: Learner) -> bool:
+    """Returns whether the noise has got one. A stated noise is believed, and gets none."""
+    for done in range(MOST_ROUNDS):
+        is_free = learner.parameters.beliefs.free[learner.parameters.rows, None]
+        ratios = _significant_map(learner, np.minimum(_noise_shares(learner), 1) * is_free, refining=done > 0)
+        if ratios is None:
+            return done > 0
+        # The typical sample keeps the weight 1, and the search starts from its noise.
+        weights = learner.readings.weights / ratios
+        typical = np.median(weights[weights > 0])
+        learner.readings = replace(learner.readings, weights=weights / typical)
+        parameters, logs = learner.unpruned[0], learner.unpruned[1].copy()
+        logs[np.concatenate([parameters.rows[is_free[:, 0]], parameters.correlations])] -= np.log(typical)
+        learner.unpruned = parameters, logs
+        learner.refine_spectrum()
+    return True
+
+
+def _significant_map(learner: Learner, freedoms: Array, refining: bool) -> Array | None:
+    """(n,): local means of the squared held-out residuals, of which each counts for its `freedoms` (rows, n)."""
+    # Where neighbours share their noise, so many samples count as one.
+    shared, places = max(learner.model().noise.long_wave_gain, 1), learner.readings.places.points
+    places = places / learner.parameters.layout.spacing / shared ** (1 / places.shape[1])
+    squares = np.sum(freedoms * learner.held_out.values**2 / learner.held_out.variances, axis=0)
+    found = unevenness(places, squares / shared, freedoms.sum(axis=0) / shared, refining)
+    least_gain = _UNEVEN_NOISE[0] + (_REFINING_GAIN if refining else _UNEVEN_NOISE[1]) * freedoms.sum()
+    return found.ratios if found.gain > least_gain else None
+
+
+def _noise_shares(learner: Learner) -> Array:
+    """(rows, n): of each held-out residual's variance."""
+    deviations = learner.model().noise.deviations(learner.readings.weights * ~learner.outliers)
+    return np.asarray(deviations**2 / learner.held_out.variances)
+
+
+def _rescale_noise(learner: Learner) -> None:
+    """One fixed-point step over all the samples. A few patches know white noise only within some percent."""
+    parameters = learner.parameters
+    if learner.tiling.thorough or not learner.tested_all or len(parameters.correlations):
+        return
+    shares, (values, variances) = _noise_shares(learner), learner.held_out
+    ratios = (np.sum(shares * values**2 / variances, axis=1) + 1) / (shares.sum(axis=1) + 1)
+    learner.logs = learner.logs.copy()
+    learner.logs[parameters.rows] += parameters.beliefs.free[parameters.rows] * np.log(ratios)
