@@ -71,6 +71,11 @@ class Modelling:
         other._correlations = tuple(one for one in self._correlations if one.is_offset or one.overlap)
         return other
 
+    def without_outliers(self) -> "Modelling":
+        other = copy.copy(self)
+        other.suspects = None
+        return other
+
     def sizes(self, outliers: Array) -> Array:
         return self._component_sizes(outliers)[: len(self.readings.values)]
 

@@ -33,6 +33,9 @@ from kernelgen.runtime.regression.tuning import TUNING
 _COMPARED_SAMPLES = 100
 # The sources' own error is about so many times larger between the samples than at them, where it is fitted.
 _BETWEEN_SAMPLES = 2.0
+# Where samples are interpolated and not averaged, the error is in waves that they do not resolve. The variance of those
+# is extrapolated, so the error bars are widened by up to this factor.
+_EXTRAPOLATED_SPECTRUM = 1.5
 
 
 def trained_for(request: Request) -> Trained:
@@ -48,6 +51,9 @@ def restarted_if_failed(problem: "Problem") -> "Problem":
         even = copy.copy(problem.modelling)
         even.is_stationary = True
         return min(problem, Problem(Posterior(trained(even))), key=lambda one: one.remaining)
+    if problem.has_too_many_outliers:  # a calm part may have made a strong feature look wild
+        second = Problem(Posterior(trained(problem.modelling.without_outliers())))
+        return min(problem, second, key=lambda one: one.held_out_score)
     # A given smoothing leaves a misfit on purpose.
     if not problem.check.has_failed or problem.request.smoothing:
         return problem
@@ -112,6 +118,10 @@ class Problem:
         return self._learnt.rough is not None and self.remaining > TUNING.numerical_error
 
     @property
+    def has_too_many_outliers(self) -> bool:
+        return bool(diagnostics.too_many_outliers(self._learnt.outliers, self.request.region.sampled))
+
+    @property
     def held_out_score(self) -> float:
         """Of two fits to the same samples, the one with less predicts them better."""
         return self._learnt.held_out.score(self._learnt.layout.sizes)
@@ -148,17 +158,28 @@ class Problem:
 
     @functools.cached_property
     def _widening(self) -> float:
-        """The factor on the error bars that makes room for what the check has found."""
-        unexplained = np.maximum(self.check.structure, self._posterior.trained.model_error * self._measured)
+        """The factor on the error bars that makes room for what the model takes as known, or does not hold."""
+        interpolated = 1 - np.mean(np.minimum(self._learnt.noise_shares[self._used], 1))
+        spread = self.check.excess_spread * (1 + (_EXTRAPOLATED_SPECTRUM - 1) * interpolated**2)
+        model_error = self._posterior.trained.model_error * self._measured
+        unexplained = np.max([self.check.structure, model_error, self._rounding_bias()], axis=0)
         if not unexplained.any():
-            return self.check.excess_spread
+            return float(spread)
         members = self.neighbourhood.members
         some = self._learnt.readings.subset(members[spread_indices(len(members), _COMPARED_SAMPLES)])
         variances = self._posterior.std(some.places.points, (0,) * len(self.neighbourhood.metric)).T ** 2
         variances = variances if some.directions is None else np.sum(variances * some.directions**2, 0, keepdims=True)
         predicted = np.sum(variances.mean(axis=1)[self._measured] / self._learnt.layout.sizes[self._measured] ** 2)
-        widening = np.sqrt(self.check.excess_spread**2 + np.sum(unexplained**2) / predicted)
+        widening = np.sqrt(spread**2 + np.sum(unexplained**2) / predicted)
         return float(widening * (_BETWEEN_SAMPLES if self._posterior.trained.model_error else 1))
+
+    def _rounding_bias(self) -> Array:
+        """(rows,), in their fluctuations. Neighbours that are rounded to one value share their error."""
+        if not self._learnt.rounding.any():
+            return self._learnt.rounding
+        values = self.request.samples.values[:, self.neighbourhood.members]
+        alike = np.hstack([values[:, first] == values[:, second] for first, second, _ in self.neighbourhood.pairs])
+        return np.asarray(alike.mean(axis=1) * self._learnt.rounding / self._learnt.layout.sizes)
 
     def warnings(self, split: bool) -> Warnings:
         """A fit that is to be `split` is not told that its samples break the constraints."""

@@ -24,6 +24,7 @@ from kernelgen.runtime.regression.placement.sheets import SheetLattices, survey_
 from kernelgen.runtime.regression.placement.shell import hull_of
 from kernelgen.runtime.regression.placement.sites import Sites
 from kernelgen.runtime.regression.priors.sheets import step_for
+from kernelgen.runtime.regression.priors.shell import Shell
 from kernelgen.runtime.regression.readings.readings import Readings
 from kernelgen.runtime.regression.solvers.choice import suits_qr
 from kernelgen.runtime.regression.source_diagnostics import Neighbours
@@ -81,8 +82,9 @@ class Trained:
 
     @property
     def is_clean(self) -> bool:
-        """Patches show it even where the sources are too few for the whole region."""
-        return min(self._noise_on_patches, self.noise) < _CLEAN
+        """Patches show it, in one row at least, even where the sources are too few for the whole region."""
+        quietest = np.sqrt(np.min(self.learnt.model.noise.variances / self.learnt.layout.sizes**2))
+        return bool(min(quietest, self.noise) < _CLEAN)
 
 
 def trained(modelling: Modelling, from_elsewhere: bool = False) -> Trained:
@@ -174,6 +176,14 @@ def _exact_fit(modelling: Modelling, layout: Layout, readings: Readings, noise: 
     return exactly_learnt(layout, some, modelling.walls(noise.variances), noise, is_given, start)
 
 
+def _asks_for_nearer_sources(one: Trained) -> bool:
+    prior = one.model.prior
+    return any(
+        isinstance(term, Shell) and term.is_too_far(own)
+        for term, own in prior.terms.variances_by_term(prior.term_variances)
+    )
+
+
 class _ShellSearch:
     """Sites round the samples, and in their holes, are proposed for as long as the residuals ask for them."""
 
@@ -189,7 +199,8 @@ class _ShellSearch:
         learner, best = _evenly_trained(self._modelling, self._sites(self._distance), from_elsewhere)
         if self._line_holes(best):
             learner, best = _evenly_trained(self._modelling, self._sites(self._distance), from_elsewhere)
-        if not self._request.smoothing and not best.is_clean and (self._linings or self._has_structure(best)):
+        is_doubtful = self._linings or _asks_for_nearer_sources(best) or self._has_structure(best)
+        if not self._request.smoothing and not best.is_clean and is_doubtful:
             first, chosen = self._distance, self._at_best_distance(best, fineness=0)
             if self._distance != first:  # what a poor shell could not follow may have passed for outliers
                 learner, best = _evenly_trained(self._modelling, chosen.modelling.sites, from_elsewhere)

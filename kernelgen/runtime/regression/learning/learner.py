@@ -15,6 +15,7 @@ from kernelgen.runtime.regression.learning.parameters import Layout, Model, Para
 from kernelgen.runtime.regression.learning.search import Optimum, best_on_patches, score_of
 from kernelgen.runtime.regression.learning.testing import Tested, Tester
 from kernelgen.runtime.regression.learning.tiling import Selection, Tiling, patches_of
+from kernelgen.runtime.regression.noise.rounding import rounding_errors
 from kernelgen.runtime.regression.priors.levels.local_factors import LocalFactors
 from kernelgen.runtime.regression.readings.patches import given_walls
 from kernelgen.runtime.regression.readings.readings import Readings
@@ -29,6 +30,8 @@ _MANY_READINGS = 100_000
 _SETTLED_SAMPLES, _SETTLED_SQUARES = 0.01, (1 / 10, 1 / 30)
 # The tiles are cut anew when the stretch has made them so many times longer than wide.
 _LONGEST_TILE = 4.0
+# A noise of so many times the rounding's variance makes the rounding errors independent, and no different from it.
+_DITHERED = 2.0
 
 
 class Task(Protocol):
@@ -65,10 +68,17 @@ class Learnt:
     held_out: HeldOut
     #: (n,): the samples from which local factors were learnt, if any were.
     rough: Array | None
+    #: (rows,): the rms error of rounding, where that is most of the noise, and else 0.
+    rounding: Array
 
     @property
     def kept(self) -> Readings:
         return replace(self.readings, weights=self.readings.weights * ~self.outliers)
+
+    @property
+    def noise_shares(self) -> Array:
+        """(rows, n): of each held-out residual's variance."""
+        return np.asarray(self.model.noise.deviations(self.kept.weights) ** 2 / self.held_out.variances)
 
 
 class Learner:
@@ -85,7 +95,9 @@ class Learner:
         self.task, self.readings, self._from_elsewhere = task, task.readings, from_elsewhere
         shape = task.readings.values.shape
         self.outliers = self._suspects = np.zeros(shape[1], bool) if task.suspects is None else task.suspects
-        self.least_noise = 0.0
+        #: (rows,): a variance that the noise has at least, in units of the data's.
+        self.least_noise = np.zeros(shape[0])
+        self.rounding = np.zeros(shape[0])
         self.held_out = HeldOut(np.zeros(shape), np.full(shape, np.inf))
         self.roughness = np.zeros((2, shape[1]))
         self.local: LocalFactors | None = None
@@ -98,7 +110,7 @@ class Learner:
         layout, model = self.parameters.layout, self.model()
         if (levels := model.prior.levels) and not levels.variances[1:].any():  # local factors may have taken its place
             model = replace(model, prior=replace(model.prior, levels=levels.of_first_part()))
-        return Learnt(model, layout, self.readings, self.outliers, self.held_out, self.rough)
+        return Learnt(model, layout, self.readings, self.outliers, self.held_out, self.rough, self.rounding)
 
     def model(self) -> Model:
         model = self.parameters.model(self.logs)
@@ -110,6 +122,17 @@ class Learner:
         for _ in range(MOST_ROUNDS):
             if self.refine_spectrum():
                 break
+        if not self.rounding.any():
+            self._allow_for_rounding()
+
+    def _allow_for_rounding(self) -> None:
+        """Where the field is flat, rounded values are all alike, and would pass for clean ones."""
+        errors, parameters = rounding_errors(self.task.readings, self.held_out.values), self.parameters
+        is_undithered = self.model().noise.variances < _DITHERED * errors**2
+        self.rounding = errors * (is_undithered & parameters.beliefs.free[parameters.rows])
+        if self.rounding.any():
+            self.least_noise = np.maximum(self.least_noise, (self.rounding / parameters.layout.sizes) ** 2)
+            self.start_again()
 
     def start_again(self) -> None:
         """From the first suspects and the first variances."""
@@ -147,8 +170,7 @@ class Learner:
         tiling, before = self.tiling, self._squares()
         patches = self.patches(tiling.selections(before))
         optima = [best_on_patches(parameters, patches, self.logs)]
-        if (start := parameters.noisier_start(optima[0].logs)) is not None:
-            optima.append(best_on_patches(parameters, patches, start))
+        optima += [best_on_patches(parameters, patches, start) for start in parameters.other_starts(optima[0].logs)]
         self.optimum = min(optima, key=lambda one: one.score + parameters.hyperprior(one.logs).penalty(one.logs)[0])
         self.unpruned = parameters, self.optimum.logs
         self._prune(patches)

@@ -20,6 +20,8 @@ from kernelgen.runtime.regression.tuning import TUNING
 _GROUPING_START = -4.0
 # And that with which a second search starts for each variance of the prior.
 _FLAT_START = -5.0
+# The rows' noises, each over its fluctuations, seldom differ by more than this factor.
+_UNEQUAL_NOISE = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,12 +152,21 @@ class Parameters:
         other.beliefs.hold(is_held)
         return other
 
-    def with_least_noise(self, variance: float) -> "Parameters":
-        """In units of the data's."""
+    def with_least_noise(self, variance: Array) -> "Parameters":
+        """For each row, in units of the data's variance."""
         assert isinstance(self.layout.noise, NoiseTerms)
         return Parameters(replace(self.layout, noise=self.layout.noise.at_least(variance)))
 
-    def noisier_start(self, logs: Array) -> Array | None:
+    def other_starts(self, logs: Array) -> list[Array]:
+        """Where a search that has ended here may have found only a local optimum."""
+        starts = [start] if (start := self._noisier_start(logs)) is not None else []
+        noise = logs[self.rows][self.beliefs.free[self.rows]]
+        # A row that is far noisier than another may be a field that the start was too smooth for.
+        if len(noise) and np.ptp(noise) > 2 * np.log(_UNEQUAL_NOISE):
+            starts.append(self.flat_start())
+        return starts
+
+    def _noisier_start(self, logs: Array) -> Array | None:
         """If levels finer than the samples outweigh a row's noise, they may be standing in for it, and for good."""
         model, rows, start = self.model(logs), self.rows, self.beliefs.start.copy()
         if not (self.layout.levels and model.prior.levels):

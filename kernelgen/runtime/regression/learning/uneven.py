@@ -72,12 +72,12 @@ def _held_out_size(learner: Learner) -> float:
 
 def _allow_for_unresolved_detail(learner: Learner) -> None:
     """The evidence would else give up a kink for more digits in the calm round it, and overshoot there."""
-    sizes = learner.parameters.layout.sizes
-    learner.least_noise = min(_UNRESOLVED * _held_out_size(learner), TUNING.least_miss) ** 2
-    if np.max(learner.model().noise.variances / sizes**2) < learner.least_noise / 4:
+    least = min(_UNRESOLVED * _held_out_size(learner), TUNING.least_miss)
+    if learner.parameters.layout.relative(learner.model().noise) < least / 2:
+        learner.least_noise = np.maximum(learner.least_noise, least**2)
         learner.start_again()
     else:
-        learner.parameters = learner.parameters.with_least_noise(learner.least_noise / 4)
+        learner.parameters = learner.parameters.with_least_noise(np.maximum(learner.least_noise, least**2 / 4))
 
 
 def _settle_local_factors(learner: Learner) -> None:
@@ -102,10 +102,10 @@ def _settle_local_factors(learner: Learner) -> None:
 
 
 def _settle_noise_map(learner: Learner) -> bool:
-    """Returns whether the noise has got one. A stated noise is believed, and gets none."""
+    """Returns whether the noise has got one. A stated noise is believed, and rounding is even, so they get none."""
     for done in range(MOST_ROUNDS):
-        is_free = learner.parameters.beliefs.free[learner.parameters.rows, None]
-        ratios = _significant_map(learner, np.minimum(_noise_shares(learner), 1) * is_free, refining=done > 0)
+        is_free = (learner.parameters.beliefs.free[learner.parameters.rows] & (learner.rounding == 0))[:, None]
+        ratios = _significant_map(learner, np.minimum(learner.learnt().noise_shares, 1) * is_free, refining=done > 0)
         if ratios is None:
             return done > 0
         # The typical sample keeps the weight 1, and the search starts from its noise.
@@ -130,18 +130,12 @@ def _significant_map(learner: Learner, freedoms: Array, refining: bool) -> Array
     return found.ratios if found.gain > least_gain else None
 
 
-def _noise_shares(learner: Learner) -> Array:
-    """(rows, n): of each held-out residual's variance."""
-    deviations = learner.model().noise.deviations(learner.readings.weights * ~learner.outliers)
-    return np.asarray(deviations**2 / learner.held_out.variances)
-
-
 def _rescale_noise(learner: Learner) -> None:
     """One fixed-point step over all the samples. A few patches know white noise only within some percent."""
     parameters = learner.parameters
     if learner.tiling.thorough or not learner.tested_all or len(parameters.correlations):
         return
-    shares, (values, variances) = _noise_shares(learner), learner.held_out
+    shares, (values, variances) = learner.learnt().noise_shares, learner.held_out
     ratios = (np.sum(shares * values**2 / variances, axis=1) + 1) / (shares.sum(axis=1) + 1)
     learner.logs = learner.logs.copy()
     learner.logs[parameters.rows] += parameters.beliefs.free[parameters.rows] * np.log(ratios)

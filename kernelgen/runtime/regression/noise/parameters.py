@@ -32,10 +32,12 @@ class NoiseTerms:
 
     round_off = ROUND_OFF
 
-    def __init__(self, sizes: Array, given: Array, correlations: Sequence[Correlation], least: float = 0.0) -> None:
+    def __init__(
+        self, sizes: Array, given: Array, correlations: Sequence[Correlation], least: Array | float = 0.0
+    ) -> None:
         """`sizes` are the rows'. `given` are their standard deviations, or NaN.
 
-        `least` is a white variance, in units of the data's, that every row has besides.
+        `least` is a white variance, in units of the data's, that each row has besides.
         """
         self.least = least
         self._sizes, self._given, self.correlations = sizes, given, tuple(correlations)
@@ -64,7 +66,7 @@ class NoiseTerms:
         kept = [one for number, one in enumerate(self.correlations) if number not in numbers]
         return NoiseTerms(self._sizes, self._given, kept, self.least)
 
-    def at_least(self, least: float) -> "NoiseTerms":
+    def at_least(self, least: Array) -> "NoiseTerms":
         return NoiseTerms(self._sizes, self._given, self.correlations, least)
 
     def _own_logs(self, logs: Array) -> tuple[Array, Array]:

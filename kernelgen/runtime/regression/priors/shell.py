@@ -60,6 +60,10 @@ class Shell(Term):
             return super().times(points, amplitudes, nu)
         return self._sources.times(points, self._mixing @ amplitudes, nu)
 
+    def is_too_far(self, variances: Array) -> bool:
+        """Whether the level that stands for the nearest sources holds most of the field."""
+        return bool(variances.argmax() == 0)
+
     def above(self, variances: Array, floor: float) -> "Shell":
         kept = slice(max(np.count_nonzero(variances @ self.profiles > _NEGLIGIBLE * floor), 1))
         smaller = copy.copy(self)

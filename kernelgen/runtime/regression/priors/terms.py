@@ -138,22 +138,22 @@ class TermSum(Term):
             return self.terms[0].covariances(patches, variances)
         readings = patches.values[0].size
         total = np.zeros((len(patches.values), len(variances), readings, readings))
-        for term, own in self._variances_by_term(variances):
+        for term, own in self.variances_by_term(variances):
             sets = np.flatnonzero(own.any(axis=1))
             for number, covariance in zip(sets, term.covariances(patches, own[sets]).swapaxes(0, 1), strict=True):
                 total[:, number] += covariance
         return total
 
     def above(self, variances: Array, floor: float) -> "TermSum":
-        return TermSum([term.above(own, floor) for term, own in self._variances_by_term(variances)])
+        return TermSum([term.above(own, floor) for term, own in self.variances_by_term(variances)])
 
     def wavelength(self, variances: Array, floor: float) -> float:
-        return min(term.wavelength(own, floor) for term, own in self._variances_by_term(variances))
+        return min(term.wavelength(own, floor) for term, own in self.variances_by_term(variances))
 
     def halving(self, variances: Array, floor: float) -> Array:
-        return np.concatenate([term.halving(own, floor) for term, own in self._variances_by_term(variances)])
+        return np.concatenate([term.halving(own, floor) for term, own in self.variances_by_term(variances)])
 
-    def _variances_by_term(self, variances: Array) -> list[tuple[Term, Array]]:
+    def variances_by_term(self, variances: Array) -> list[tuple[Term, Array]]:
         ends = np.cumsum([len(term.profiles) for term in self.terms])
         return list(zip(self.terms, np.split(variances, ends[:-1], axis=-1), strict=True))
 
