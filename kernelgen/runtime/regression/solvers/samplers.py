@@ -92,7 +92,7 @@ class _FrameSampler:
         self._in_time = space.on_axis(-1, 0, times)
         self._shape = (operator.shape[0], len(points))
         self._members = np.split(np.argsort(frames, kind="stable"), np.cumsum(np.bincount(frames))[:-1])
-        in_space = Space(space.knots.along(slice(-1)), space.vectors[:-1])
+        in_space = space.without_last_axis()
         spatial = operator.over(points.shape[1])
         self._samplers = [
             sampler_for(in_space, spatial, Places(scattered=points[members])) for members in self._members

@@ -22,6 +22,9 @@ class Space:
     def leading(self, shape: Shape) -> "Space":
         return Space(self.knots, [basis[:, :count].copy() for basis, count in zip(self.vectors, shape, strict=True)])
 
+    def without_last_axis(self) -> "Space":
+        return Space(self.knots.along(slice(-1)), self.vectors[:-1])
+
     def on_axis(self, axis: int, derivative: int, coordinates: Array) -> Any:
         """(coordinates, modes)."""
         knots, vectors = self.knots, self.vectors[axis]
@@ -52,3 +55,12 @@ class SplineSpace(Space):
 
     def coefficients(self, amplitudes: Array) -> Array:
         return np.ascontiguousarray(np.moveaxis(amplitudes, 0, -1))
+
+    def amplitudes(self, coefficients: Array) -> Array:
+        return np.moveaxis(coefficients, -1, 0)
+
+    def without_last_axis(self) -> "SplineSpace":
+        return SplineSpace(self.knots.along(slice(-1)))
+
+    def on_axis(self, axis: int, derivative: int, coordinates: Array) -> Any:
+        return super().on_axis(axis, derivative, coordinates).toarray()

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kernelgen.common.multiindex import Orders
-from kernelgen.common.tensors import Array, multiply_axis, row_products
+from kernelgen.common.tensors import Array, multiply_axis
 from kernelgen.runtime.regression.priors.levels.waves import Waves
 from kernelgen.runtime.regression.readings.places import Domain
 from kernelgen.runtime.regression.tuning import TUNING
@@ -75,10 +75,8 @@ class LocalTable:
     def factors(self, weights: Array) -> Derivatives:
         """exp(g) and its derivatives, by D exp(g) = exp(g) D g."""
         levels = self._basis.by_level(weights)
-        logs = {
-            derivative: self._basis.cascade @ [self._log(level, one, derivative) for level, one in enumerate(levels)]
-            for derivative in self._orders
-        }
+        by_level = [self._logs(tables, one) for tables, one in zip(self._tables, levels, strict=True)]
+        logs = {orders: self._basis.cascade @ [found[orders] for found in by_level] for orders in self._orders}
         factors = {self._orders[0]: np.exp(logs[self._orders[0]])}
         for orders in self._orders[1:]:
             step = np.eye(len(orders), dtype=int)[np.flatnonzero(orders)[0]]
@@ -94,23 +92,33 @@ class LocalTable:
                 by_logs[mu] += c * by_factor * factors[nu]
         by_logs = {orders: self._basis.cascade.T @ by_log for orders, by_log in by_logs.items()}
         levels = [
-            np.sum([self._spread(level, by_log[level], orders) for orders, by_log in by_logs.items()], axis=0)
-            for level in range(len(self._tables))
+            self._spread(tables, {orders: by_log[level] for orders, by_log in by_logs.items()})
+            for level, tables in enumerate(self._tables)
         ]
         return np.asarray(TUNING.local_spread * np.concatenate(levels))
 
-    def _split(self, level: int, orders: Orders) -> tuple[Array, Array]:
-        """(the first axis's table, the products of the others')."""
-        first, *others = (axis[order] for axis, order in zip(self._tables[level], orders, strict=True))
-        return first, row_products([np.ones((len(first), 1)), *others])
+    def _logs(self, tables: Sequence[Sequence[Array]], weights: Array) -> Derivatives:
+        """Of one independent field. The axes are summed in turn, so derivatives share the sums that they begin with."""
+        first, *others = tables
+        sums = {(order,): first[order] @ weights.reshape(len(weights), -1) for order in {mu[0] for mu in self._orders}}
+        for axis, by_order in enumerate(others, 1):
+            sums = {
+                mu: by_order[mu[-1]][:, None] @ sums[mu[:-1]].reshape(*by_order[0].shape, -1)
+                for mu in {orders[: axis + 1] for orders in self._orders}
+            }
+        return {orders: total.ravel() for orders, total in sums.items()}
 
-    def _log(self, level: int, weights: Array, orders: Orders) -> Array:
-        first, others = self._split(level, orders)
-        return np.asarray(np.vecdot(first @ weights.reshape(len(weights), -1), others))
-
-    def _spread(self, level: int, values: Array, orders: Orders) -> Array:
-        first, others = self._split(level, orders)
-        return np.ravel((first.T * values) @ others)
+    def _spread(self, tables: Sequence[Sequence[Array]], values: Derivatives) -> Array:
+        """The transpose of `_logs`."""
+        sums = {orders: value[:, None] for orders, value in values.items()}
+        for by_order in tables[:0:-1]:
+            merged = {}
+            for earlier in {orders[:-1] for orders in sums}:
+                own = sorted(orders for orders in sums if orders[:-1] == earlier)
+                left = np.stack([by_order[orders[-1]] for orders in own], axis=-1)
+                merged[earlier] = (left @ np.stack([sums[orders] for orders in own], axis=1)).reshape(len(left), -1)
+            sums = merged
+        return np.ravel(sum(tables[0][order].T @ sums[(order,)] for (order,) in sorted(sums)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -102,29 +102,48 @@ def _pitches(prior: LevelPrior, densities: Array) -> dict[int, float]:
 
 
 def _variances(prior: LevelPrior, level: int, sites: Sequence[Array], pitches: Array) -> Array:
-    """(parts, *sites): of a level's potentials.
+    """(parts, *sites): of a level's bumps.
 
-    Where a factor has a sharp peak, it makes its level's bell narrower. The next finer level takes that share.
+    Where a factor has a sharp peak, it makes its level's bell narrower. That share moves to the next finer level.
     """
     assert prior.local
-    domain, by_part = prior.domain, (slice(None), *[None] * len(sites))
+    domain, total = prior.domain, np.zeros((len(prior.variances), *map(len, sites)))
     within = [
         x if periodic else x.clip(low, high)
         for x, low, high, periodic in zip(sites, domain.low, domain.high, domain.periodic, strict=True)
     ]
-    variances: Array = prior.variances[:, level][by_part] * prior.local.of_level(level, within) ** 2
-    if not level or not prior.variances[:, level - 1].any():
-        return variances
-    logs = np.log(prior.local.of_level(level - 1, within))
-    steps = zip(prior.level_lengths[level - 1], pitches, strict=True)
-    bends = [
-        -ndimage.correlate1d(logs, [1, -2, 1], axis, mode="nearest") * (length / pitch) ** 2 / 2
-        for axis, (length, pitch) in enumerate(steps)
+    for source in range(max(level - 1, 0), level + 1):
+        if not prior.variances[:, source].any():
+            continue
+        logs = 2 * np.log(prior.local.of_level(source, within))
+        moved = _narrowed_share(logs, prior.level_lengths[source] / pitches) * (source + 1 < len(prior.scales))
+        squares = np.exp(_sharpened(logs, prior.level_lengths[level] / pitches))
+        total += np.multiply.outer(prior.variances[:, source], (1 - moved if source == level else moved) * squares)
+    return total
+
+
+def _narrowed_share(logs: Array, lengths: Array) -> Array:
+    """`logs` are of a squared factor on a lattice, and `lengths` are its level's, in steps of the lattice.
+
+    A peak raises 1 / ℓ² by −logs″ / 4. With the share as the square of that over the step to the next level, the error
+    bars agree best with those of the exact covariance.
+    """
+    rises = [
+        -ndimage.correlate1d(logs, [1, -2, 1], axis, mode="nearest") * length**2 / 4
+        for axis, length in enumerate(lengths)
     ]
-    narrowing = np.maximum(np.max(bends, axis=0), 0)
-    return np.asarray(
-        variances + prior.variances[:, level - 1][by_part] * np.exp(2 * logs) * narrowing**2 / (1 + narrowing**2)
-    )
+    step = 4 ** (1 / TUNING.levels_an_octave) - 1
+    return np.asarray(np.clip(np.max(rises, axis=0) / step, 0, 1) ** 2)
+
+
+def _sharpened(logs: Array, lengths: Array) -> Array:
+    """Lowered so far that no bump's own width carries more variance to a site than is due there."""
+    for axis, length in enumerate(lengths):
+        reach = math.ceil(2 * length)
+        parabola = -2 * (np.arange(-reach, reach + 1) / length) ** 2
+        along_axis = np.expand_dims(parabola, [other for other in range(logs.ndim) if other != axis])
+        logs = ndimage.grey_erosion(logs, structure=along_axis, mode="nearest")
+    return logs
 
 
 def _lattice(domain: Domain, distances: Array) -> tuple[list[Array], Array]:

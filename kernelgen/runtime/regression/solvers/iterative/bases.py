@@ -1,14 +1,16 @@
 """The unknowns of one part's potential: the modes of its even levels, or the bumps of its local ones."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from kernelgen.common.tensors import Array, Shape
+from kernelgen.common.tensors import Array, multiply_axis
 from kernelgen.runtime.fields.spline_plan import Knots
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.regression.inputs.determinacy import balanced_rank
@@ -17,7 +19,10 @@ from kernelgen.runtime.regression.priors.levels.local_levels import LocalLevel
 from kernelgen.runtime.regression.solvers.iterative import normal_matrix
 from kernelgen.runtime.regression.solvers.iterative.normal_matrix import GriddedWeights
 from kernelgen.runtime.regression.solvers.knots import Interpolation
-from kernelgen.runtime.regression.solvers.spaces import Space
+from kernelgen.runtime.regression.solvers.spaces import Space, SplineSpace
+
+# Of a bump's height. Less is round-off.
+_NEGLIGIBLE = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,45 +32,41 @@ class Basis:
     part: int
     space: Space
     operator: Operator
-    #: Each amplitude's prior standard deviation, and the readings' weight on it over the prior's. They are
-    #: (P, *space.shape), or (P, products) if only some products are unknowns.
+    #: Each amplitude's prior standard deviation, and the readings' weight on it over the prior's.
+    #: For modes they are (P, *space.shape).
     deviations: Array
     strengths: Array
-    #: (d, products): which those are.
-    indices: Array | None = None
+
+    @property
+    def sampled_space(self) -> Space:
+        """The one that `amplitudes` are of."""
+        return self.space
 
     def amplitudes(self, unknowns: Array) -> Array:
-        """(batch, unknowns) -> (batch, P, *space.shape)."""
-        scaled: Array = unknowns.reshape(-1, *self.deviations.shape) * self.deviations
-        if self.indices is None:
-            return scaled
-        tensor = np.zeros((*scaled.shape[:2], *self.space.shape))
-        tensor[:, :, *self.indices] = scaled
-        return tensor
+        """(batch, unknowns) -> (batch, P, *sampled_space.shape)."""
+        return np.asarray(unknowns.reshape(-1, *self.deviations.shape) * self.deviations)
 
     def unknowns(self, amplitudes: Array) -> Array:
         """The transpose of `amplitudes`."""
-        chosen = amplitudes if self.indices is None else amplitudes[:, :, *self.indices]
-        return np.asarray((chosen * self.deviations).reshape(len(chosen), -1))
+        return np.asarray((amplitudes * self.deviations).reshape(len(amplitudes), -1))
 
-    def strong(self, strength: float) -> tuple[slice, ...] | tuple[Array]:
-        """An index of the products: of the leading modes, which hold all that are as strong, or of such bumps."""
+    def strong(self, strength: float) -> tuple[slice | Array, ...]:
+        """An index of the leading modes, which hold all that are as strong."""
         places = np.nonzero((self.strengths >= strength).any(axis=0))
-        if self.indices is None:
-            return tuple(slice(int(indices.max(initial=0)) + 1) for indices in places)
-        return (places[0],)
+        return tuple(slice(int(indices.max(initial=0)) + 1) for indices in places)
 
     def above(self, strength: float) -> "Basis":
         chosen = (slice(None), *self.strong(strength))
-        smaller = replace(self, deviations=self.deviations[chosen], strengths=self.strengths[chosen])
-        if self.indices is None:
-            return replace(smaller, space=self.space.leading(smaller.deviations.shape[1:]))
-        return replace(smaller, indices=self.indices[chosen])
+        space = self.space.leading(self.deviations[chosen].shape[1:])
+        return replace(self, space=space, deviations=self.deviations[chosen], strengths=self.strengths[chosen])
+
+    def products(self) -> Array:
+        """(d, unknowns of a column): the function that each takes along each axis."""
+        return np.indices(self.space.shape).reshape(len(self.space.shape), -1)
 
     def fields(self, points: Array) -> Array:
         """(unknowns, m, n)."""
-        shape: Shape = self.space.shape
-        indices = np.indices(shape).reshape(len(shape), -1) if self.indices is None else self.indices
+        indices = self.products()
         tables = functools.cache(lambda axis, order: self.space.on_axis(axis, order, points[:, axis]).T[indices[axis]])
         result = np.zeros((self.operator.shape[1], indices.shape[1], self.operator.shape[0], len(points)))
         for orders, matrix in zip(self.operator.orders, self.operator.coefficients, strict=True):
@@ -75,32 +76,100 @@ class Basis:
         return result.reshape(math.prod(result.shape[:2]), *result.shape[2:])
 
 
-def basis_of(
-    part: int,
-    space: Space,
-    operator: Operator,
-    variances: Array,
-    weights: Sequence[GriddedWeights],
-    indices: Array | None,
+@dataclass(frozen=True, eq=False)
+class BumpBasis(Basis):
+    """Its space has every level's factors along each axis, and few of their products are bumps.
+
+    `deviations` and `strengths` are (P, bumps). The bumps are added up level by level, as splines.
+    """
+
+    #: (d, bumps), as `products` gives them.
+    indices: Array
+    #: (levels + 1, d): where each level's factors begin.
+    starts: Array
+
+    @functools.cached_property
+    def sampled_space(self) -> Space:
+        return SplineSpace(self.space.knots)
+
+    def amplitudes(self, unknowns: Array) -> Array:
+        scaled = super().amplitudes(unknowns)
+        total = np.zeros((*scaled.shape[:2], *self.space.knots.sizes))
+        for level in self._levels:
+            tensor = np.zeros((*scaled.shape[:2], *(matrix.shape[1] for matrix in level.matrices)))
+            tensor[:, :, *level.indices] = scaled[..., level.bumps]
+            for axis, matrix in reversed(list(enumerate(level.matrices, 2))):
+                tensor = multiply_axis(matrix, tensor, axis)
+            total[:, :, *level.support] += tensor
+        return total
+
+    def unknowns(self, amplitudes: Array) -> Array:
+        chosen = np.empty((len(amplitudes), *self.deviations.shape))
+        for level in self._levels:
+            tensor = amplitudes[:, :, *level.support]
+            for axis, matrix in enumerate(level.matrices, 2):
+                tensor = multiply_axis(matrix.T, tensor, axis)
+            chosen[..., level.bumps] = tensor[:, :, *level.indices]
+        return super().unknowns(chosen)
+
+    def strong(self, strength: float) -> tuple[slice | Array, ...]:
+        return np.nonzero((self.strengths >= strength).any(axis=0))
+
+    def above(self, strength: float) -> "BumpBasis":
+        (chosen,) = self.strong(strength)
+        deviations, strengths, indices = (array[:, chosen] for array in (self.deviations, self.strengths, self.indices))
+        return replace(self, deviations=deviations, strengths=strengths, indices=indices)
+
+    def products(self) -> Array:
+        return self.indices
+
+    @functools.cached_property
+    def _levels(self) -> list["_BumpLevel"]:
+        found = []
+        for first, last in itertools.pairwise(self.starts):
+            own = np.flatnonzero((self.indices[0] >= first[0]) & (self.indices[0] < last[0]))
+            factors = [vectors[:, a:b] for vectors, a, b in zip(self.space.vectors, first, last, strict=True)]
+            reached = [np.flatnonzero(abs(one).max(axis=1) > _NEGLIGIBLE) for one in factors]
+            support = tuple(slice(rows[0], rows[-1] + 1) if len(rows) else slice(1) for rows in reached)
+            matrices = [np.ascontiguousarray(one[rows]) for one, rows in zip(factors, support, strict=True)]
+            found.append(_BumpLevel(own, self.indices[:, own] - first[:, None], support, matrices))
+        return found
+
+
+class _BumpLevel(NamedTuple):
+    #: Its places among all the bumps, and each one's factor along each axis.
+    bumps: Array
+    indices: Array
+    #: Along each axis, the B-splines that its bumps reach, and its factors in terms of those.
+    support: tuple[slice, ...]
+    matrices: list[Array]
+
+
+def mode_basis(
+    part: int, space: Space, operator: Operator, variances: Array, weights: Sequence[GriddedWeights]
 ) -> Basis:
     seen = sum(normal_matrix.diagonal(gridded, space, operator) for gridded in weights)
-    strengths = variances * (seen if indices is None else np.asarray(seen)[:, *indices])
-    return Basis(part, space, operator, np.sqrt(variances), gauge_fixed(operator, strengths), indices)
+    return Basis(part, space, operator, np.sqrt(variances), gauge_fixed(operator, variances * seen))
 
 
-def bumps(prior: LevelPrior, part: int, knots: Knots, levels: Sequence[LocalLevel]) -> tuple[Space, Array, Array]:
-    """(a space that has every level's factors along each axis, the bumps' variances (P, bumps), their indices)."""
+def bump_basis(
+    prior: LevelPrior, part: int, knots: Knots, levels: Sequence[LocalLevel], weights: Sequence[GriddedWeights]
+) -> BumpBasis:
     vectors = []
     for axis in range(len(knots.cells)):
         interpolation = Interpolation(knots, axis)
         factors = np.hstack([level.bumps(prior.domain, axis, interpolation.coordinates) for level in levels])
         vector = interpolation @ factors
         vectors.append(np.where(abs(vector) > 1e-30, vector, 0))  # numbers near underflow are slow to compute with
-    counts = np.array([list(map(len, level.sites)) for level in levels])
-    starts = np.cumsum(counts, axis=0) - counts
-    indices = np.hstack([level.indices + start[:, None] for level, start in zip(levels, starts, strict=True)])
+    starts = np.cumsum([[0] * len(vectors), *(list(map(len, level.sites)) for level in levels)], axis=0)
+    operator, seen = prior.operators[part], []
+    for level, (first, last) in zip(levels, itertools.pairwise(starts), strict=True):
+        own = Space(knots, [factors[:, a:b] for factors, a, b in zip(vectors, first, last, strict=True)])
+        seen.append(sum(normal_matrix.diagonal(gridded, own, operator)[:, *level.indices] for gridded in weights))
+    indices = np.hstack([level.indices + start[:, None] for level, start in zip(levels, starts, strict=False)])
     variances = np.outer(prior.columns[part], np.concatenate([level.variances for level in levels]))
-    return Space(knots, vectors), variances, indices
+    strengths = gauge_fixed(operator, variances * np.hstack(seen))
+    return BumpBasis(part, Space(knots, vectors), operator, np.sqrt(variances), strengths, indices, starts)
 
 
 def gauge_fixed(operator: Operator, weights: Array) -> Array:

@@ -12,7 +12,7 @@ from kernelgen.runtime.regression.priors.terms import Term
 from kernelgen.runtime.regression.readings.places import Places
 from kernelgen.runtime.regression.solvers.interface import Coefficients, Regression
 from kernelgen.runtime.regression.solvers.iterative import normal_matrix
-from kernelgen.runtime.regression.solvers.iterative.bases import Basis, basis_of, bumps
+from kernelgen.runtime.regression.solvers.iterative.bases import Basis, bump_basis, mode_basis
 from kernelgen.runtime.regression.solvers.iterative.conjugate_gradients import LinearMap
 from kernelgen.runtime.regression.solvers.iterative.modes import modes
 from kernelgen.runtime.regression.solvers.iterative.preconditioner import NormalEquations, Preconditioner
@@ -42,10 +42,9 @@ class LevelBlock:
         for part, (operator, knots) in enumerate(zip(even.operators, resolution.knots, strict=True)):
             seen = gridded[: 1 if part else None]
             space, of_modes = modes(even, part, knots, resolution.bands[part], regression.even_cutoff)
-            self._bases.append(basis_of(part, space, operator, of_modes, seen, None).above(TUNING.numerical_error**2))
+            self._bases.append(mode_basis(part, space, operator, of_modes, seen).above(TUNING.numerical_error**2))
             if resolution.local[part]:
-                space, of_bumps, indices = bumps(even, part, knots, resolution.local[part])
-                self._bases.append(basis_of(part, space, operator, of_bumps, seen, indices))
+                self._bases.append(bump_basis(even, part, knots, resolution.local[part], seen))
         self._terms, self._deviations = terms, np.sqrt(variances)
         self._equations = NormalEquations(terms, self._deviations, self._bases, sets, all_weights, gridded, self.sample)
         require_memory(
@@ -55,7 +54,7 @@ class LevelBlock:
         #: For each set of readings, a sampler for each basis that it reads.
         self._samplers = [
             [
-                sampler_for(basis.space, basis.operator, one.places)
+                sampler_for(basis.sampled_space, basis.operator, one.places)
                 for basis in self._bases
                 if not (number and basis.part)
             ]
@@ -63,7 +62,7 @@ class LevelBlock:
         ]
         self._ends = np.cumsum([terms.size, *(basis.deviations.size for basis in self._bases)])
         self.size = int(self._ends[-1])
-        self.room = sum(len(basis.deviations) * math.prod(basis.space.shape) for basis in self._bases)
+        self.room = sum(len(basis.deviations) * math.prod(basis.sampled_space.shape) for basis in self._bases)
         self.freedom = float(sum(np.sum(basis.strengths / (1 + basis.strengths)) for basis in self._bases))
         self.stage_steps: Sequence[int] = [steps for _, _, steps in _STAGES]
         signal = sum(resolution.peaks.component_variances(part).sum(axis=0) for part in range(len(even.operators)))
@@ -103,7 +102,9 @@ class LevelBlock:
 
     def at(self, points: Array, nu: Orders, batches: Sequence[Array]) -> list[Array]:
         places, fields, found = Places(scattered=points), self._terms(points, nu), []
-        samplers = [sampler_for(one.space, one.operator.derivative(nu), places) for one in self._bases if not one.part]
+        samplers = [
+            sampler_for(one.sampled_space, one.operator.derivative(nu), places) for one in self._bases if not one.part
+        ]
         for of_terms, amplitudes in map(self._amplitudes, batches):
             of_levels = (sampler.sample(own) for sampler, own in zip(samplers, amplitudes, strict=False))
             found.append(sum(of_levels, np.tensordot(of_terms, fields, 1)))
@@ -113,7 +114,7 @@ class LevelBlock:
         of_terms, amplitudes = self._amplitudes(unknowns[None])
         potentials: dict[int, Array] = {}
         for basis, own in zip(self._bases, amplitudes, strict=True):
-            potentials[basis.part] = potentials.get(basis.part, 0) + basis.space.coefficients(own[0])
+            potentials[basis.part] = potentials.get(basis.part, 0) + basis.sampled_space.coefficients(own[0])
         return Coefficients(list(potentials.values()), of_terms[0])
 
     def _amplitudes(self, unknowns: Array) -> tuple[Array, list[Array]]:

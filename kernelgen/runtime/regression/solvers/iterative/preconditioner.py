@@ -13,7 +13,7 @@ from kernelgen.runtime.numerics.cholesky import shifted_cholesky
 from kernelgen.runtime.regression.priors.terms import Term
 from kernelgen.runtime.regression.readings.readings import Readings
 from kernelgen.runtime.regression.solvers.iterative import normal_matrix
-from kernelgen.runtime.regression.solvers.iterative.bases import Basis, gauge_fixed
+from kernelgen.runtime.regression.solvers.iterative.bases import Basis, BumpBasis, gauge_fixed
 from kernelgen.runtime.regression.solvers.iterative.normal_matrix import GriddedWeights
 
 # In the blocks along one axis.
@@ -44,7 +44,7 @@ class Preconditioner:
     def __init__(self, equations: NormalEquations, damping: float, most: int, lines: bool) -> None:
         """About `most` unknowns are exact."""
         bases, count = equations.bases, equations.terms.size
-        has_bumps = any(basis.indices is not None for basis in bases)
+        has_bumps = any(isinstance(basis, BumpBasis) for basis in bases)
         strength = _threshold(bases, most * (_SHARE_WITH_BUMPS if has_bumps else 1))
         masks = [np.zeros(basis.deviations.shape, bool) for basis in bases]
         for mask, basis in zip(masks, bases, strict=True):
@@ -66,7 +66,7 @@ class Preconditioner:
         self._lines = [
             (slice(start, stop), _Lines(basis, equations.gridded[: 1 if basis.part else None], damping))
             for basis, mask, start, stop in zip(bases, masks, ends, ends[1:], strict=False)
-            if lines and basis.indices is None and not (mask.all() if has_bumps else self.is_exact)
+            if lines and not isinstance(basis, BumpBasis) and not (mask.all() if has_bumps else self.is_exact)
         ]
 
     def __call__(self, gradient: Array) -> Array:
