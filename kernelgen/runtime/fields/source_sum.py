@@ -48,10 +48,11 @@ class Layer:
 
     def through(self, kernel: Kernel, points: Array, nu: Orders, use: Callable[[Array], Array]) -> Array:
         """`use` of the fields, which gives (m, points, ...), a block of points at a time."""
+        by_axis = np.ascontiguousarray(self.positions.T)  # numpy is slow along a short last axis
 
         def of_block(block: slice) -> Array:
-            offsets = (points[block, None] - self.positions).reshape(-1, points.shape[1])
-            fields = self.family.fields(kernel.formulas, offsets, nu, self.distance)
+            offsets = np.subtract(points.T[:, block, None], by_axis[:, None], order="C").reshape(len(by_axis), -1)
+            fields = self.family.fields(kernel.formulas, offsets.T, nu, self.distance)
             fields = fields.reshape(*self.family.operator.shape, -1, len(self.positions))
             return use(fields.swapaxes(1, 2).reshape(len(fields), fields.shape[2], -1))
 

@@ -32,7 +32,7 @@ class Sources:
 
     def fields(self, formulas: Mapping[str, Formula], offsets: Array, nu: Orders, unit: float) -> Array:
         """The derivative `nu` at (n, d) offsets from a source: (rows, columns, n). `unit` is a typical distance."""
-        x = self.transform @ offsets.T / unit
+        x = (self.transform / unit) @ offsets.T
         matrices = self.matrices(nu, unit)
         low = (min(map(sum, matrices)) + 1) // 2
         high = max(map(sum, matrices))

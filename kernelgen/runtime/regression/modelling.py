@@ -66,11 +66,6 @@ class Modelling:
         self.readings = replace(given, values=given.values - given.of(self.uniform[:, None]))
         self._correlations = possible_correlations(request, seeks_overlap=self.has_levels)
 
-    def without_drift(self) -> "Modelling":
-        other = copy.copy(self)
-        other._correlations = tuple(one for one in self._correlations if one.is_offset or one.overlap)
-        return other
-
     def without_outliers(self) -> "Modelling":
         other = copy.copy(self)
         other.suspects = None

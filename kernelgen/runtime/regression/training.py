@@ -13,7 +13,6 @@ from kernelgen.runtime.regression.check import shared_residuals
 from kernelgen.runtime.regression.learning.exact_evidence import ExactFit, exactly_learnt
 from kernelgen.runtime.regression.learning.learner import Learner, Learnt
 from kernelgen.runtime.regression.learning.parameters import Layout, Model
-from kernelgen.runtime.regression.learning.tiling import are_few
 from kernelgen.runtime.regression.learning.uneven import with_uneven_variances
 from kernelgen.runtime.regression.modelling import Modelling
 from kernelgen.runtime.regression.noise.covariance import NoiseCovariance
@@ -98,24 +97,10 @@ def trained(modelling: Modelling, from_elsewhere: bool = False) -> Trained:
     elif not isinstance(request.sources, str):
         chosen = sites.at_positions(kernel, request.sources, points)
     elif request.side:
-        return _trained_survey(modelling, from_elsewhere)
+        chosen = Sites(sheets=_sheets(modelling))
     else:
         return _ShellSearch(modelling).best(from_elsewhere)
     return _finished(*_evenly_trained(modelling, chosen, from_elsewhere))
-
-
-def _trained_survey(modelling: Modelling, from_elsewhere: bool) -> Trained:
-    """A drift along lines that nobody has named can pass for narrow anomalies, so their offsets must speak for it.
-
-    With many readings, the tiles are too small for a drift to take the place of the field.
-    """
-    chosen = Sites(sheets=_sheets(modelling))
-    drifting = _evenly_trained(modelling, chosen, from_elsewhere)[1]
-    is_doubtful = modelling.request.samples.tracks is None and drifting.model.noise.shares[0] < 1 / 2
-    if not is_doubtful or not are_few(modelling.readings):
-        return drifting
-    steady = _evenly_trained(modelling.without_drift(), chosen, from_elsewhere)[1]
-    return drifting if steady.model.noise.correlations else steady
 
 
 def _sheets(modelling: Modelling) -> SheetLattices:

@@ -185,10 +185,12 @@ class _Series:
         terms: Array = plain @ powers[: len(self._singular)]
         if logarithmic.any():
             terms += (logarithmic @ powers[: len(self._singular)]) * np.log(r)
-        factor, step = r ** (self._power - 2 * low), 1 / (r * r)
-        for row in terms:
-            row *= factor
+        factor = r ** (self._power - 2 * low)
+        terms[0] *= factor
+        step = 1 / (r * r) if high > low else 1.0
+        for row in terms[1:]:
             factor = factor * step
+            row *= factor
         if regular.size:
             terms += regular @ powers[: len(self._regular)]
         return terms

@@ -12,7 +12,7 @@ from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.learning.evidence import Tabulated
 from kernelgen.runtime.regression.learning.outliers import HeldOut
 from kernelgen.runtime.regression.learning.parameters import Layout, Model, Parameters
-from kernelgen.runtime.regression.learning.search import Optimum, best_on_patches, score_of
+from kernelgen.runtime.regression.learning.search import Optimum, best_on_patches, is_needed
 from kernelgen.runtime.regression.learning.testing import Tested, Tester
 from kernelgen.runtime.regression.learning.tiling import Selection, Tiling, patches_of
 from kernelgen.runtime.regression.noise.rounding import rounding_errors
@@ -173,6 +173,7 @@ class Learner:
         optima += [best_on_patches(parameters, patches, start) for start in parameters.other_starts(optima[0].logs)]
         self.optimum = min(optima, key=lambda one: one.score + parameters.hyperprior(one.logs).penalty(one.logs)[0])
         self.unpruned = parameters, self.optimum.logs
+        self._doubt_drift(patches)
         self._prune(patches)
         if self.has_walls:
             self._make_room_for_walls()
@@ -189,20 +190,25 @@ class Learner:
             self.tiling = Tiling(self.readings, model.prior.metric, self.task.is_timed, thorough)
         return settled and representative and self.tiling is tiling
 
+    def _doubt_drift(self, patches: Sequence[Tabulated]) -> None:
+        """If a drift that needs offsets is most of the noise, and there are none without it, it is given up."""
+        parameters, noise = self.parameters, self.parameters.model(self.optimum.logs).noise
+        drifts = parameters.correlations[[one.needs_offsets for one in noise.correlations]]
+        if not len(drifts) or noise.shares[0] > 1 / 2:
+            return
+        steady = parameters.holding(drifts, parameters.beliefs.lowest)
+        optimum = best_on_patches(steady, patches, steady.beliefs.start)
+        offsets = parameters.correlations[[one.is_offset for one in noise.correlations]]
+        if not is_needed(offsets, parameters, optimum, patches):
+            self.optimum = optimum
+
     def _prune(self, patches: Sequence[Tabulated]) -> None:
         """Leaves out the complement and the correlations, where the evidence does not need them."""
         parameters, (logs, score, curvatures) = self.parameters, self.optimum
-
-        def is_needed(entries: Array) -> bool:
-            if np.max(logs[entries]) < parameters.floor(logs):
-                return False
-            lowered = logs.copy()
-            lowered[entries] = parameters.beliefs.lowest[entries]
-            return score_of(parameters.model(lowered), patches) > score + TUNING.least_gain
-
+        needs = functools.partial(is_needed, parameters=parameters, optimum=self.optimum, patches=patches)
         levels = parameters.layout.levels
-        obeys = not (levels and len(levels.levels) > 1 and is_needed(levels.levels[1]))
-        unneeded = [number for number, entry in enumerate(parameters.correlations) if not is_needed(entry)]
+        obeys = not (levels and len(levels.levels) > 1 and needs(levels.levels[1]))
+        unneeded = [number for number, entry in enumerate(parameters.correlations) if not needs(entry)]
         self.parameters, kept = parameters.without(obeys, unneeded)
         self.logs = logs[kept]
         self.optimum = Optimum(self.logs, score, curvatures[kept])

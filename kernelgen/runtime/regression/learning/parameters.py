@@ -143,14 +143,18 @@ class Parameters:
         logs[levels] = -np.log(len(levels))
         return logs
 
+    def holding(self, entries: Array, logs: Array) -> "Parameters":
+        """With some entries held at these logarithms."""
+        other = Parameters(self.layout)
+        other.beliefs.start[entries] = logs[entries]
+        other.beliefs.hold(entries)
+        return other
+
     def of_constrained_variances(self, logs: Array) -> "Parameters":
         """All other numbers are held at these."""
-        other, levels = Parameters(self.layout), self.layout.levels
-        is_held = np.ones(len(logs), bool)
-        is_held[np.concatenate([levels.levels[0] if levels else self.of_levels, self.of_terms])] = False
-        other.beliefs.start[is_held] = logs[is_held]
-        other.beliefs.hold(is_held)
-        return other
+        levels = self.layout.levels
+        variances = np.concatenate([levels.levels[0] if levels else self.of_levels, self.of_terms])
+        return self.holding(np.delete(np.arange(len(logs)), variances), logs)
 
     def with_least_noise(self, variance: Array) -> "Parameters":
         """For each row, in units of the data's variance."""

@@ -8,6 +8,7 @@ import numpy as np
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.regression.learning.learner import MOST_ROUNDS, Learner, Learnt
 from kernelgen.runtime.regression.learning.local_search import best_local_factors
+from kernelgen.runtime.regression.learning.outliers import HeldOut
 from kernelgen.runtime.regression.learning.search import Optimum
 from kernelgen.runtime.regression.learning.testing import Tested, Tester
 from kernelgen.runtime.regression.learning.tiling import Tiling
@@ -33,6 +34,8 @@ _REFINING_GAIN = 0.005
 
 def with_uneven_variances(learner: Learner) -> Learnt:
     """The noise or the field may be stronger in some places. The learner has settled, and is left as it is."""
+    if learnt := _with_local_sources(learner):
+        return learnt
     noisy = copy.copy(learner)
     has_noise_map = _settle_noise_map(noisy)
     if learner.model().prior.levels and not learner.task.is_stationary and _is_roughness_uneven(learner):
@@ -41,6 +44,34 @@ def with_uneven_variances(learner: Learner) -> Learnt:
         return noisy.learnt() if has_noise_map and _is_better(noisy.learnt(), local.learnt()) else local.learnt()
     _rescale_noise(noisy)
     return noisy.learnt()
+
+
+def _with_local_sources(learner: Learner) -> Learnt | None:
+    """Beside sources that are as dense as the samples, the noise is mostly their unresolved detail, and grows with them."""
+    learnt, (values, variances) = learner.learnt(), learner.held_out
+    freedoms = np.isfinite(variances) * 1.0
+    squares = np.sum(np.minimum(values**2 / variances, _LARGEST_RESIDUAL), axis=0)
+    sampled = freedoms.any(axis=0)
+    points, prior = learnt.readings.places.points[sampled], learnt.model.prior
+    if not (found := prior.terms.with_local_variances(points, squares[sampled], freedoms.sum(axis=0)[sampled])):
+        return None
+    if _significant_map(learner, freedoms * ~learner.outliers, refining=False) is None:
+        return learnt
+    terms, ratios = found[0], np.ones(len(sampled))
+    ratios[sampled] = found[1]
+    of_noise = np.where(_has_free_noise(learner), ratios, 1)
+    shares = np.minimum(learnt.noise_shares, 1)
+    return replace(
+        learnt,
+        model=replace(learnt.model, prior=replace(prior, terms=terms)),
+        readings=replace(learnt.readings, weights=learnt.readings.weights / of_noise),
+        held_out=HeldOut(values, variances * (shares * of_noise + (1 - shares) * ratios)),
+    )
+
+
+def _has_free_noise(learner: Learner) -> Array:
+    """(rows, 1). A stated noise is believed, and rounding is the same everywhere."""
+    return np.asarray(learner.parameters.beliefs.free[learner.parameters.rows] & (learner.rounding == 0))[:, None]
 
 
 def _is_better(one: Learnt, other: Learnt) -> bool:
@@ -102,9 +133,9 @@ def _settle_local_factors(learner: Learner) -> None:
 
 
 def _settle_noise_map(learner: Learner) -> bool:
-    """Returns whether the noise has got one. A stated noise is believed, and rounding is even, so they get none."""
+    """Returns whether the noise has got one."""
     for done in range(MOST_ROUNDS):
-        is_free = (learner.parameters.beliefs.free[learner.parameters.rows] & (learner.rounding == 0))[:, None]
+        is_free = _has_free_noise(learner)
         ratios = _significant_map(learner, np.minimum(learner.learnt().noise_shares, 1) * is_free, refining=done > 0)
         if ratios is None:
             return done > 0

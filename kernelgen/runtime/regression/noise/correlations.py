@@ -1,6 +1,7 @@
 """The correlated terms of the noise, and which of them some samples may have. The evidence says how much of each."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -31,7 +32,8 @@ def possible_correlations(request: Request, seeks_overlap: bool) -> tuple[Correl
     if tracks is not None:
         labels, steps = tracks
         lengths = 2.0 ** np.arange(1 + np.log2(steps.max() + 1))
-        found += [drift(labels, steps, length) for length in lengths]
+        are_guessed = samples.tracks is None
+        found += [replace(drift(labels, steps, length), needs_offsets=are_guessed) for length in lengths]
         if request.side:
             found.append(offsets(labels))
     return tuple(found)

@@ -19,6 +19,8 @@ class Correlation:
     overlap: float = 0.0
     #: An offset is no part of a sample's own noise. It comes on top of that, and is the same whatever the weight.
     is_offset: bool = False
+    #: A drift along lines that nobody has named can pass for narrow anomalies, so offsets must speak for it.
+    needs_offsets: bool = False
 
     def within(self, patches: Patches) -> Array:
         """(batch, n, n): its covariance between their places, over the variance that white noise would have."""

@@ -11,8 +11,8 @@ from kernelgen.common.tensors import Array
 _BIN = 2.5
 # The narrowest average, in bins. Each further one is twice as wide.
 _NARROWEST = 0.6
-# A local mean is drawn toward that of the whole box as by so many readings.
-_PRIOR_READINGS = 3.0
+#: A local mean is drawn toward that of the whole box as by so many readings.
+PRIOR_READINGS = 3.0
 
 
 class Unevenness(NamedTuple):
@@ -35,17 +35,22 @@ def unevenness(places: Array, squares: Array, freedoms: Array, refining: bool) -
     bins = np.ravel_multi_index(tuple(np.floor((places - places.min(axis=0)) / width + 1e-6).astype(int).T), shape)
     totals = np.array([np.bincount(bins, one, int(np.prod(shape))).reshape(shape) for one in (squares, freedoms)])
     mean = totals[0].sum() / (totals[1].sum() or 1) or 1.0
-    prior = _PRIOR_READINGS * np.reshape([mean, 1], (2,) + (1,) * len(shape))
+    prior = PRIOR_READINGS * np.reshape([mean, 1], (2,) + (1,) * len(shape))
 
     def score(ratios: Array | float) -> float:
         return float(np.sum(totals[1] * np.log(ratios) + totals[0] / ratios))
 
     best = Unevenness(np.full(len(places), mean), 0.0)
     for deviation in _NARROWEST * 2.0 ** np.arange(max(np.log2(max(shape) / _NARROWEST) - 1, 1)):
-        lags = np.arange(-int(3 * deviation + 1), int(3 * deviation + 1) + 1)
-        sums = totals
-        for axis in range(1, totals.ndim):
-            sums = ndimage.correlate1d(sums, np.exp(-((lags / deviation) ** 2) / 2), axis, mode="constant")
+        sums = weighted_sums(totals, deviation)
         if (gain := score(mean) - score(np.divide(*(np.maximum(sums - totals, 0) + prior)))) > best.gain:
             best = Unevenness(np.divide(*(sums + prior)).ravel()[bins], gain)
     return best
+
+
+def weighted_sums(totals: Array, deviation: float) -> Array:
+    """(k, *bins): round each bin, with Gaussian weights that are 1 at its centre."""
+    lags = np.arange(-int(3 * deviation + 1), int(3 * deviation + 1) + 1)
+    for axis in range(1, totals.ndim):
+        totals = ndimage.correlate1d(totals, np.exp(-((lags / deviation) ** 2) / 2), axis, mode="constant")
+    return totals

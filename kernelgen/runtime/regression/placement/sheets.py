@@ -43,6 +43,11 @@ class SheetLattices:
         corners, window = self.windows(level, self.low[None], self.high[None])
         return np.asarray(corners + window)
 
+    def indices(self, level: int, points: Array) -> Array:
+        """(d − 1, n): where points lie on a sheet's lattice."""
+        first = self._spans(level, self.low[None], self.high[None])[0]
+        return np.asarray(((points - self.low)[:, :-1] / (self.step * 2**level) - first).T.round(9))
+
     def windows(self, level: int, lows: Array, highs: Array) -> tuple[Array, Array]:
         """The sources that reach each of some boxes: (the first for each box, all of them as seen from that)."""
         first, counts = self._spans(level, lows, highs)

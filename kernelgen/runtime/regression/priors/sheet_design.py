@@ -26,12 +26,22 @@ class SheetDesign:
     """A `Design`. A sheet's field at one height is a convolution. It is found at a few, and interpolated."""
 
     def __init__(
-        self, kernel: Kernel, lattices: SheetLattices, layers: Sequence[tuple[Layer, int]], scales: Array, points: Array
+        self,
+        kernel: Kernel,
+        lattices: SheetLattices,
+        layers: Sequence[tuple[Layer, int]],
+        scales: Array,
+        points: Array,
+        factor: Callable[[int, Array], Array],
     ) -> None:
-        """`layers` come with their levels. `scales` turn the amplitudes into strengths."""
+        """`layers` come with their levels. `scales` turn the amplitudes into strengths.
+
+        They include a local `factor`, which is a function of the level and of points.
+        """
         points = points.clip(lattices.low, lattices.high)  # a grid's nodes without samples may lie beyond
         self._sheets = [_Convolution(kernel, lattices, layer, level, points) for layer, level in layers]
         self._scales = scales
+        self._factors = [(factor(level, points), factor(level, layer.positions)) for layer, level in layers]
         self._ends = np.cumsum([math.prod(layer.shape) for layer, _ in layers])[:-1]
 
     def sample(self, amplitudes: Array) -> Array:
@@ -43,8 +53,11 @@ class SheetDesign:
 
     def preconditioner(self, weights: Array, deviations: Array) -> Callable[[Array], Array]:
         """Sheet by sheet, and wave by wave."""
-        pairs = zip(self._sheets, np.split(deviations * self._scales, self._ends), strict=True)
-        stiffnesses = [sheet.stiffness(weights.sum(axis=1), strengths) for sheet, strengths in pairs]
+        by_sheet = zip(self._sheets, np.split(deviations * self._scales, self._ends), self._factors, strict=True)
+        stiffnesses = [
+            sheet.stiffness(weights @ at_samples**2, strengths.reshape(-1, len(at_sources)) / at_sources)
+            for sheet, strengths, (at_samples, at_sources) in by_sheet
+        ]
         return lambda gradient: np.hstack(
             list(map(_divided_by_wave, np.split(gradient, self._ends, axis=1), stiffnesses))
         )

@@ -1,14 +1,17 @@
 """Sheets of sources beside a survey. Each is one level of the prior."""
 
 import copy
+import math
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.source_sum import Layer
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.regression.noise.uneven import PRIOR_READINGS, weighted_sums
 from kernelgen.runtime.regression.placement.sheets import SheetLattices
 from kernelgen.runtime.regression.priors.sheet_design import SheetDesign
 from kernelgen.runtime.regression.priors.sources import SourceLayers
@@ -25,6 +28,8 @@ _SMOOTH_WITHIN = 6.0
 _PAIRS_AT_ONCE = 1 << 19
 # The shortest wave that a sheet holds, in its steps.
 _SHORTEST_WAVE = 4
+# Of the Gaussian weights of a local variance, in a sheet's steps. It must reach from one line to the next.
+_LOCAL_WIDTH = 2.0
 
 
 class Sheets(SourceLayers):
@@ -42,12 +47,29 @@ class Sheets(SourceLayers):
         ]
         #: (variances, layers).
         self._chain = np.eye(len(layers)) + _BEYOND_THE_LATTICE * np.eye(len(layers), k=-len(kernel.sources))
+        #: For each level, a factor on each source's standard deviation.
+        self._factors: list[Array] = []
         super().__init__(kernel, layers, points, sizes)
         self.beliefs.tolls[:] = _TOP_TOLL / 2.0**self._levels
 
     def design(self, points: Array) -> Design:
         held = [pair for pair in zip(self.layers, self._levels.tolist(), strict=True) if len(pair[0].positions)]
-        return SheetDesign(self.kernel, self.lattices, held, self.scales, points)
+        return SheetDesign(self.kernel, self.lattices, held, self.scales, points, self._factor)
+
+    def with_local_variances(self, points: Array, squares: Array, freedoms: Array) -> tuple["Sheets", Array]:
+        """Each sheet's are means over a few of its own steps, so those of deep sheets stay nearly even."""
+        local, mean = copy.copy(self), squares.sum() / freedoms.sum()
+        local._factors = []
+        for level in range(self.lattices.count):
+            shape = self.lattices.counts(level)
+            nodes = np.ravel_multi_index(tuple(self.lattices.indices(level, points).round().astype(int)), shape)
+            totals = np.array(
+                [np.bincount(nodes, one, math.prod(shape)).reshape(shape) for one in (squares / mean, freedoms)]
+            )
+            sums = weighted_sums(totals, _LOCAL_WIDTH) + PRIOR_READINGS
+            local._factors.append(np.sqrt(sums[0] / sums[1]))
+        local._number()
+        return local, local._factor(0, points) ** 2
 
     def covariances(self, patches: Patches, variances: Array) -> Array:
         """From the sources near each patch. A sheet that is finer than the patch's groups averages out in them."""
@@ -69,6 +91,9 @@ class Sheets(SourceLayers):
                     at_nodes.reshape(len(at_nodes), -1, count, nodes.shape[2], at_nodes.shape[-1]).mean(axis=3)
                 )
             read = patches.read(np.concatenate(fields, axis=1).transpose(1, 3, 0, 2))
+            if self._factors:
+                factors = self._factor(level, (corners[:, None] + window).reshape(-1, dimension)).reshape(batch, -1)
+                read = read * np.tile(factors, layer.shape[0])[..., None, None]
             product = weighted_products(read, np.repeat(self.column_scales[index], len(window))[None] ** 2)[:, 0]
             for chosen in np.flatnonzero(variances[:, index]):
                 total[:, chosen] += variances[chosen, index] * product
@@ -92,6 +117,17 @@ class Sheets(SourceLayers):
     def _number(self) -> None:
         super()._number()
         self.profiles = self._chain @ self.profiles
+        pairs = zip(self.layers, self._levels.tolist(), strict=True)
+        self.scales *= np.concatenate(
+            [np.tile(self._factor(level, one.positions), one.shape[0]) for one, level in pairs]
+        )
+
+    def _factor(self, level: int, points: Array) -> Array:
+        """(n,): on the standard deviation of a sheet's sources beside these points."""
+        if not self._factors:
+            return np.ones(len(points))
+        indices = self.lattices.indices(level, points)
+        return np.asarray(ndimage.map_coordinates(self._factors[level], indices, order=1, mode="nearest"))
 
 
 def step_for(smoothing: float) -> float:

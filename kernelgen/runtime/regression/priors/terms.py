@@ -81,6 +81,11 @@ class Term(ABC):
         fields = fields.reshape(*fields.shape[:2], batch, count, nodes).mean(axis=-1)
         return weighted_products(patches.read(fields.transpose(2, 0, 1, 3)), variances @ self.profiles)
 
+    def with_local_variances(self, points: Array, squares: Array, freedoms: Array) -> tuple["Term", Array] | None:
+        """If its amplitudes have places: (the term, stronger where the held-out residuals are; the factor on its
+        variance at the points). Each of the `squares` (n,) is a χ² with these degrees of freedom."""
+        return None
+
     def above(self, variances: Array, floor: float) -> "Term":
         """Without fields whose variance, in units of the data's, is below the floor, if that saves work."""
         return self
@@ -143,6 +148,12 @@ class TermSum(Term):
             for number, covariance in zip(sets, term.covariances(patches, own[sets]).swapaxes(0, 1), strict=True):
                 total[:, number] += covariance
         return total
+
+    def with_local_variances(self, points: Array, squares: Array, freedoms: Array) -> tuple["TermSum", Array] | None:
+        for number, term in enumerate(self.terms):
+            if found := term.with_local_variances(points, squares, freedoms):
+                return TermSum([*self.terms[:number], found[0], *self.terms[number + 1 :]]), found[1]
+        return None
 
     def above(self, variances: Array, floor: float) -> "TermSum":
         return TermSum([term.above(own, floor) for term, own in self.variances_by_term(variances)])

@@ -24,6 +24,9 @@ from kernelgen.runtime.regression.tuning import TUNING
 _STAGES = (0.0, False, 50), (0.2, True, 100), (1.0, True, 200)
 # A solve goes on this much further than it must. Slopes at the edge of the samples are the last to settle.
 _EDGES = 20.0
+# From so many products of a scattered point and a coefficient in a step, the dearest preconditioner costs less than
+# the steps that it saves, and going on further is no longer cheap.
+_DEAR_STEP = 1.5e7
 
 
 class LevelBlock:
@@ -70,9 +73,11 @@ class LevelBlock:
         # From a cold start an iteration would fill the directions that the samples cannot see with values of the
         # field's own size, and not live to take them out.
         self.inflation = max(float(ratio), 1.0) if self.size > TUNING.dense_modes + terms.size else 1.0
-        # In space, the steps for bumps are too dear for that.
-        self.perseverance = _EDGES if not any(resolution.local) or len(even.lengths) < 3 else 1.0
-        if any(resolution.local):  # levels of bumps overlap each other and the modes
+        places, dimension = regression.samples.places, len(even.lengths[even.domain.space])
+        is_dear = places.axes is None and len(places.points) * (max(regression.degrees) + 1) ** dimension > _DEAR_STEP
+        has_bumps = any(resolution.local)
+        self.perseverance = 1.0 if is_dear or (has_bumps and len(even.lengths) > 2) else _EDGES
+        if is_dear or has_bumps:  # levels of bumps overlap each other and the modes
             self.first_stage = 2
         elif self.size - terms.size <= _STAGES[1][0] * TUNING.dense_modes or self.inflation > 1:
             self.first_stage = 1
