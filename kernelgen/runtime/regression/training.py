@@ -9,6 +9,7 @@ import numpy as np
 
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError
+from kernelgen.runtime.numerics.allocator import keep_temporaries
 from kernelgen.runtime.regression.check import shared_residuals
 from kernelgen.runtime.regression.learning.exact_evidence import ExactFit, exactly_learnt
 from kernelgen.runtime.regression.learning.learner import Learner, Learnt
@@ -87,6 +88,7 @@ class Trained:
 
 
 def trained(modelling: Modelling, from_elsewhere: bool = False) -> Trained:
+    keep_temporaries()
     request, points = modelling.request, modelling.points
     kernel, domain = request.kernel, request.region.domain
     if modelling.has_levels:

@@ -1,5 +1,6 @@
 """The evidence of a model for a batch of patches, as a score: −2 log of the probability of their readings."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,7 +10,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.runtime.regression.learning.parameters import Model
 from kernelgen.runtime.regression.priors.levels.covariance import Covariance, as_read
 from kernelgen.runtime.regression.priors.levels.local_factors import Derivatives, unresolved_share
-from kernelgen.runtime.regression.readings.patches import Patches
+from kernelgen.runtime.regression.readings.patches import PAIRS_IN_A_BATCH, Patches
 from kernelgen.runtime.regression.tuning import ROUND_OFF
 
 
@@ -38,6 +39,25 @@ class Tabulated(NamedTuple):
         terms = model.prior.terms.covariances(patches, variances[None] if is_held else np.eye(len(variances)))
         correlations = [one.within(patches) for one in model.noise.correlations]
         return cls(patches, terms, is_held, np.reshape(correlations, (-1, batch, count, count)))
+
+
+def merged(batches: Sequence[Tabulated]) -> list[Tabulated]:
+    """In as few batches as their shapes and the processor's cache allow. A small one costs mostly calls."""
+    runs: list[list[Tabulated]] = []
+    for one in batches:
+        shape = one.patches.spreads.shape
+        if runs and one.patches.is_sample is None and runs[-1][0].patches.is_sample is None:
+            count = shape[0] + sum(len(other.terms) for other in runs[-1])
+            if runs[-1][0].patches.spreads.shape[1] == shape[1] and count * shape[1] ** 2 <= PAIRS_IN_A_BATCH:
+                runs[-1].append(one)
+                continue
+        runs.append([one])
+    return [run[0] if len(run) == 1 else _joined(run) for run in runs]
+
+
+def _joined(run: Sequence[Tabulated]) -> Tabulated:
+    patches, terms, is_held, correlations = zip(*run, strict=True)
+    return Tabulated(Patches.joined(patches), np.concatenate(terms), is_held[0], np.concatenate(correlations, axis=1))
 
 
 class PatchEvidence:

@@ -9,7 +9,7 @@ import numpy as np
 
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.numerics import threads
-from kernelgen.runtime.regression.learning.evidence import Tabulated
+from kernelgen.runtime.regression.learning.evidence import Tabulated, merged
 from kernelgen.runtime.regression.learning.outliers import HeldOut
 from kernelgen.runtime.regression.learning.parameters import Layout, Model, Parameters
 from kernelgen.runtime.regression.learning.search import Optimum, best_on_patches, is_needed
@@ -232,7 +232,7 @@ class Learner:
             patches[:1] = given_walls(
                 patches[0], self.task.walls(model.noise.variances), model.noise.variances, TUNING.wall_points
             )
-        return threads.each(functools.partial(Tabulated.of, model=model), patches)
+        return merged(threads.each(functools.partial(Tabulated.of, model=model), patches))
 
     def _squares(self) -> Array:
         return np.asarray(np.nan_to_num(self.held_out.squares()) * ~self.outliers)

@@ -18,6 +18,8 @@ NEIGHBOURS = 8
 _WILD_FREEDOM = 3.0
 # A sample is more precise than those round it if its noise is so many times less.
 _MORE_PRECISE = 2.0
+# Squared distances within a patch are rounded to so many steps. With a power of two, a grid's never lie halfway.
+_DISTANCE_STEPS = 1 << 30
 
 
 class HeldOut(NamedTuple):
@@ -148,12 +150,17 @@ def tested(
 def _nearest(coordinates: Array, sampled: Array) -> Array:
     """(batch, n, NEIGHBOURS): other samples of the same patch."""
     offsets = coordinates - coordinates[:, :1]
+    lengths, size = np.vecdot(offsets, offsets), offsets.shape[1]
     squares = offsets @ (-2 * offsets.swapaxes(1, 2))
-    squares += np.where(sampled, np.vecdot(offsets, offsets), np.inf)[:, None]
-    np.einsum("bii->bi", squares)[...] = np.inf
-    count = min(NEIGHBOURS, squares.shape[1] - 1)
-    # Ties must fall the same way in any units.
-    return np.argpartition(squares.round(10), count - 1, axis=-1)[..., :count]
+    squares += lengths[:, None]
+    # Whole numbers, so that ties fall the same way in any units, and with the sample's own number as their last digit.
+    keys = np.rint(squares * (_DISTANCE_STEPS / (lengths.max(axis=1) + 1e-300))[:, None, None]).astype(np.int64)
+    keys += np.where(sampled, 0, 8 * _DISTANCE_STEPS)[:, None]
+    np.einsum("bii->bi", keys)[...] = 16 * _DISTANCE_STEPS
+    keys *= size
+    keys += np.arange(size)
+    keys.sort()
+    return np.asarray(keys[..., : min(NEIGHBOURS, size - 1)] % size)
 
 
 def islands(neighbourhood: Neighbourhood, readings: Readings) -> Array:

@@ -29,15 +29,17 @@ class Optimum(NamedTuple):
     curvatures: Array
 
 
+def score_of(model: Model, patches: Sequence[Tabulated]) -> float:
+    return sum(threads.each(lambda batch: PatchEvidence(model, batch).score, patches))
+
+
 def is_needed(entries: Array, parameters: Parameters, optimum: Optimum, patches: Sequence[Tabulated]) -> bool:
     """Whether the evidence would be noticeably less without these variances."""
     if np.max(optimum.logs[entries]) < parameters.floor(optimum.logs):
         return False
     lowered = optimum.logs.copy()
     lowered[entries] = parameters.beliefs.lowest[entries]
-    model = parameters.model(lowered)
-    score = sum(threads.each(lambda batch: PatchEvidence(model, batch).score, patches))
-    return score > optimum.score + TUNING.least_gain
+    return score_of(parameters.model(lowered), patches) > optimum.score + TUNING.least_gain
 
 
 def counted_readings(patches: Sequence[Tabulated]) -> float:

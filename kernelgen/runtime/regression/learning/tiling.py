@@ -10,7 +10,7 @@ from scipy import spatial
 
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.numerics import threads
-from kernelgen.runtime.regression.readings.patches import Patches, gathered, halved, spread_indices
+from kernelgen.runtime.regression.readings.patches import PAIRS_IN_A_BATCH, Patches, gathered, halved, spread_indices
 from kernelgen.runtime.regression.readings.readings import Readings
 from kernelgen.runtime.regression.tuning import TUNING
 
@@ -18,8 +18,6 @@ from kernelgen.runtime.regression.tuning import TUNING
 _HALVINGS_A_SIZE = 2
 # A thorough tiling takes so many times more patches.
 _THOROUGH = 4
-# Patches are worked on in batches that fit the processor's cache.
-_PAIRS_IN_A_BATCH = 1 << 16
 # Few samples make one patch, unless that would be so many times the usual size.
 _ONE_PATCH = 2.2
 # A search starts on so many tiles, where there are four times as many.
@@ -234,7 +232,7 @@ def holds_any(tiles: Array, samples: Array) -> Array:
 
 
 def batches(members: Array) -> list[slice]:
-    return threads.blocks(len(members), _PAIRS_IN_A_BATCH // members.shape[1] ** 2)
+    return threads.blocks(len(members), PAIRS_IN_A_BATCH // members.shape[1] ** 2)
 
 
 def patches_of(selections: Sequence[Selection], readings: Readings, metric: Array) -> list[Patches]:

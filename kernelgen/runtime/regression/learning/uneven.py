@@ -47,11 +47,11 @@ def with_uneven_variances(learner: Learner) -> Learnt:
 
 
 def _with_local_sources(learner: Learner) -> Learnt | None:
-    """Beside sources that are as dense as the samples, the noise is mostly their unresolved detail, and grows with them."""
+    """Where sources are as dense as the samples, the noise is mostly detail that they lack, and grows with them."""
     learnt, (values, variances) = learner.learnt(), learner.held_out
     freedoms = np.isfinite(variances) * 1.0
     squares = np.sum(np.minimum(values**2 / variances, _LARGEST_RESIDUAL), axis=0)
-    sampled = freedoms.any(axis=0)
+    sampled = freedoms.sum(axis=0) > 0
     points, prior = learnt.readings.places.points[sampled], learnt.model.prior
     if not (found := prior.terms.with_local_variances(points, squares[sampled], freedoms.sum(axis=0)[sampled])):
         return None

@@ -23,7 +23,7 @@ def rounding_errors(readings: Readings, held_out: Array) -> Array:
 
 
 def _step(values: Array) -> float:
-    """Of which all their differences are multiples, or 0. It is sought only if values repeat, as it is harmless else."""
+    """Of which all their differences are multiples, or 0. It does harm only if many values repeat."""
     gaps = np.diff(np.unique(values))
     if not 0 < len(gaps) < len(values) / 2:
         return 0.0

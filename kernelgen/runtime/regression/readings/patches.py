@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.regression.readings.readings import Readings
 from kernelgen.runtime.regression.tuning import TUNING
+
+#: Patches are worked on in batches that fit the processor's cache.
+PAIRS_IN_A_BATCH = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +37,15 @@ class Patches:
     group_size: Array
     #: (batch, n): which places are not on a wall, if any is.
     is_sample: Array | None = None
+
+    @classmethod
+    def joined(cls, batches: Sequence["Patches"]) -> "Patches":
+        """Groups of different sizes do not stack, so each is left with its first member and node."""
+        arrays: dict[str, Any] = {}
+        for name, first in vars(batches[0]).items():
+            kept = np.s_[:, :, :1] if name in ("members", "shares", "quadrature") else np.s_[:]
+            arrays[name] = first if first is None else np.concatenate([getattr(one, name)[kept] for one in batches])
+        return cls(**arrays)
 
     def read(self, components: Array) -> Array:
         """(batch, ..., m, n) -> (batch, ..., rows, n)."""

@@ -100,7 +100,9 @@ class LocalTable:
     def _logs(self, tables: Sequence[Sequence[Array]], weights: Array) -> Derivatives:
         """Of one independent field. The axes are summed in turn, so derivatives share the sums that they begin with."""
         first, *others = tables
-        sums = {(order,): first[order] @ weights.reshape(len(weights), -1) for order in {mu[0] for mu in self._orders}}
+        sums: Derivatives = {
+            (order,): first[order] @ weights.reshape(len(weights), -1) for order in {mu[0] for mu in self._orders}
+        }
         for axis, by_order in enumerate(others, 1):
             sums = {
                 mu: by_order[mu[-1]][:, None] @ sums[mu[:-1]].reshape(*by_order[0].shape, -1)
