@@ -8,6 +8,7 @@ from measured import rms
 
 from kernelgen import Wall, fit
 from kernelgen.common.tensors import mesh
+from kernelgen.runtime.regression.learning import learner
 from kernelgen.runtime.regression.solvers import choice
 from kernelgen.runtime.regression.solvers.iterative import level_block
 from kernelgen.runtime.regression.tuning import TUNING
@@ -26,7 +27,7 @@ def test_error_and_error_bars_on_both_sides_of_the_solvers_threshold(field, rng)
     few, many = (scored(field, points[:count], values[:count], *probed) for count in (1990, 2010))
     assert few[0] == "readings" != many[0]
     assert many[1] == pytest.approx(few[1], rel=0.25)
-    assert 1 / 2 < many[3] / few[3] < 2
+    assert 2 / 3 < many[3] / few[3] < 3 / 2
     assert min(few[2], many[2]) > 0.75
 
 
@@ -80,3 +81,38 @@ def test_a_wall_bends_the_wind_and_does_not_stop_it(strength, depth, count, rng)
 
 def test_a_smooth_field_gets_no_local_factors(rng):
     assert fit("div_free_2d", *sampled(smooth_cells, 600, rng)[:2])._inference.problem._learnt.rough is None
+
+
+@sweep
+def test_a_vortex_over_a_wall_on_both_sides_of_the_solvers_threshold(rng):
+    def with_its_image(points):
+        return small_vortex(points) + small_vortex(points * [1, -1]) * [1, -1]
+
+    points, values, probes, truth = sampled(with_its_image, 2010, rng)
+    ground = np.c_[np.linspace(0, 1, 200), np.zeros(200)]
+    few, many = (
+        fit("div_free_2d", points[:count], values[:count], walls=[Wall(ground, np.tile([0, 1], (200, 1)))])
+        for count in (1990, 2010)
+    )
+    assert many._inference.problem._learnt.rough is not None
+    assert rms(many(probes) - truth) == pytest.approx(rms(few(probes) - truth), rel=0.25)
+    assert abs(many(ground)[:, 1]).max() < 0.003
+
+
+def test_a_small_vortex_on_a_grid(rng):
+    axes, probes = (np.linspace(0, 1, 50),) * 2, rng.random((2000, 2))
+    exact = small_vortex(mesh(axes).reshape(-1, 2)).reshape(50, 50, 2)
+    f = fit("div_free_2d", axes, exact + 0.2 * rng.normal(size=exact.shape))
+    assert f._inference.problem._learnt.rough is not None
+    assert rms(f(probes) - small_vortex(probes)) < 0.1
+
+
+@pytest.mark.parametrize(("module", "threshold"), [(level_block, "_DEAR_STEP"), (learner, "_MANY_READINGS")])
+def test_the_short_cuts_for_very_many_samples_change_little(module, threshold, monkeypatch, rng):
+    points, values, probes, _ = sampled(smooth_cells, 3000, rng)
+    values[:150] += rng.normal(size=(150, 2))
+    few = fit("div_free_2d", points, values)
+    monkeypatch.setattr(module, threshold, 0)
+    many = fit("div_free_2d", points, values)
+    assert rms(many(probes) - few(probes)) < 0.05 * rms(few.std(probes))
+    assert rms(many.std(probes)) == pytest.approx(rms(few.std(probes)), rel=0.05)

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+import trials
 from conftest import sweep, swept
 from features import smooth_cells
 from magnets import buried_poles, flight_lines
@@ -164,3 +165,29 @@ def test_a_quadrupole_keeps_its_weak_harmonic(rng):
     assert np.fft.fft(f(np.c_[ring.real, ring.imag, np.zeros(64)]) @ [1j, 1, 0])[5].real / 64 == pytest.approx(
         1e-3, rel=0.05
     )
+
+
+def test_rounded_values_do_not_pass_for_clean_ones(rng):
+    """Outside the vortex they are all exactly zero."""
+    flow, points, probes = trials.compact_vortex(rng), rng.random((600, 2)), rng.uniform(0.05, 0.95, (600, 2))
+    f = fit("div_free_2d", points, np.round(flow(points) / 0.01) * 0.01)
+    errors = f(probes) - flow(probes)
+    assert f.report.noise == pytest.approx(0.01 / np.sqrt(12), rel=0.1)
+    assert rms(errors) < 0.002
+    assert np.mean(abs(errors) < 2 * f.std(probes)) > 0.9
+
+
+def test_exact_values_on_a_lattice_stay_clean(rng):
+    axes, probes = (np.linspace(0, 1, 15),) * 2, rng.random((100, 2))
+    f = fit("div_free_2d", axes, mesh(axes)[..., ::-1] * [1, -1])
+    assert rms(f(probes) - probes[:, ::-1] * [1, -1]) < 1e-7
+
+
+def test_a_thin_parallel_flow_is_not_the_noise_of_one_component(rng):
+    def jet(points):
+        return np.outer(np.exp(-(((points[:, 1] - 0.4) / 0.07) ** 2)), [1, 0, 0])
+
+    points, probes = rng.random((220, 3)), rng.uniform(0.05, 0.95, (300, 3))
+    f = fit("div_free_3d", points, jet(points) + 0.003 * rng.normal(size=points.shape))
+    assert f.report.noise[0] < 0.005
+    assert rms(f(probes) - jet(probes)) < 0.005

@@ -106,3 +106,11 @@ def test_the_evidence_picks_the_law(count, rng):
     assert 0.7 * of_the_noise_alone < right < of_the_noise_alone
     in_millimetres = fit("div_free_2d", points, 1000 * values).report.log_evidence
     assert in_millimetres == pytest.approx(right - values.size * np.log(1000), abs=0.01 * right)
+
+
+def test_a_strong_feature_beside_a_calm_part_is_not_left_out():
+    trial = trials.drawn(286, 1000)
+    f = fit(trial.spec, trial.where, trial.values)
+    assert "vortex_ring, 62 at_random" in trial.label
+    assert not f.report.outliers.any()
+    assert np.mean(abs(f(trial.probes) - trial.truth) < 2 * f.std(trial.probes)) > 0.85

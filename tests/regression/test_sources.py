@@ -129,7 +129,7 @@ def test_held_out_flight_lines():
         box = np.c_[points.min(axis=0), points.max(axis=0)]
         f = fit("harmonic_3d", points[~held], anomaly[~held, None], sources="below", box=box)
         errors.append(rms(f(points[held])[:, 0] - anomaly[held]))
-    assert np.mean(errors) < 66
+    assert np.mean(errors) < 63.7  # harmonica's
 
 
 def test_a_survey_goes_to_a_map_in_one_command(run, rng):
@@ -194,3 +194,34 @@ def test_sources_on_the_wrong_side_are_told(rng):
         fit(
             "magnetostatic_3d", points * [1, 1, -1], with_noise(buried_poles(points) * [1, 1, -1], rng), sources="below"
         )
+
+
+def test_a_shell_comes_nearer_for_few_clean_samples_beside_a_wire(rng):
+    def field(points):
+        return (1 / (points @ [1, 1j] - 1.15 - 0.4j))[:, None].view(float)[:, ::-1]
+
+    points, probes = rng.random((60, 2)), rng.uniform(0.1, 0.9, (300, 2))
+    assert rms(fit("magnetostatic_2d", points, field(points))(probes) - field(probes)) < 1e-5
+
+
+def test_a_survey_has_narrow_error_bars_where_it_is_quiet(rng):
+    poles = np.c_[rng.uniform(0, 4, 60), rng.uniform(0, 10, 60), rng.uniform(-0.6, -0.2, 60)]
+    charges = rng.normal(size=60)
+
+    def anomaly(points):
+        offsets = points[:, None] - poles
+        return (offsets[..., 2] / np.linalg.norm(offsets, axis=-1) ** 3 @ charges)[:, None]
+
+    points, probes = np.c_[rng.uniform(0, 10, (2, 900, 2)).reshape(-1, 2), rng.uniform(0.2, 0.3, 1800)].reshape(
+        2, -1, 3
+    )
+    f = fit(
+        "harmonic_3d",
+        points,
+        anomaly(points) + 0.003 * rng.normal(size=(900, 1)),
+        sources="below",
+        box=[(0, 10), (0, 10), (0.2, 0.3)],
+    )
+    errors, bars, is_quiet = f(probes) - anomaly(probes), f.std(probes), probes[:, 0] > 6
+    assert rms(bars[is_quiet]) < 0.7 * rms(bars[probes[:, 0] < 4])
+    assert np.mean((abs(errors) < 2 * bars)[probes[:, 0] < 4]) > 0.85

@@ -21,6 +21,8 @@ from kernelgen.runtime.regression.tuning import TUNING
 _EVEN_QUANTILE = 0.25
 # The most sites that a lattice may have, and the most that all the levels' sites may span together.
 _MOST_SITES = 1 << 21
+# At 1 a vortex's error bars were half as wide again as those of the exact covariance, and at 2 a layer's too narrow.
+_NARROWING_POWER = 1.8
 
 
 class LocalLevel(NamedTuple):
@@ -125,15 +127,14 @@ def _variances(prior: LevelPrior, level: int, sites: Sequence[Array], pitches: A
 def _narrowed_share(logs: Array, lengths: Array) -> Array:
     """`logs` are of a squared factor on a lattice, and `lengths` are its level's, in steps of the lattice.
 
-    A peak raises 1 / ℓ² by −logs″ / 4. With the share as the square of that over the step to the next level, the error
-    bars agree best with those of the exact covariance.
+    A peak raises 1 / ℓ² by −logs″ / 4. The share is a power of that over the step to the next level.
     """
     rises = [
         -ndimage.correlate1d(logs, [1, -2, 1], axis, mode="nearest") * length**2 / 4
         for axis, length in enumerate(lengths)
     ]
     step = 4 ** (1 / TUNING.levels_an_octave) - 1
-    return np.asarray(np.clip(np.max(rises, axis=0) / step, 0, 1) ** 2)
+    return np.asarray(np.clip(np.max(rises, axis=0) / step, 0, 1) ** _NARROWING_POWER)
 
 
 def _sharpened(logs: Array, lengths: Array) -> Array:
