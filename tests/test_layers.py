@@ -16,7 +16,7 @@ FIT_MODEL = {*FIT_INPUTS, *(f"{FIT}.{name}" for name in ("noise", "placement", "
 REGRESSION = {FIT, *FIT_MODEL, f"{FIT}.solvers", f"{FIT}.learning"}
 RUNTIME = {*FIELDS, "runtime.lattice.boundary", "runtime.lattice", "runtime.diagnosis", *REGRESSION, "runtime"}
 COMPILER = {"spec", "symbolic", "codegen"}
-RECORDS = {"io.model", "io.contents", "io.names", "io.units", "io.times", "io.conventions"}
+RECORDS = {"io.model", "io.contents", "io.names", "io.units", "io.times", "io.conventions", "io.record"}
 MAY_IMPORT = {
     **dict.fromkeys(EVERYWHERE, frozenset()),
     "spec": {"sympy"},

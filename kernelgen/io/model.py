@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,48 @@ import numpy as np
 from kernelgen.common.messages import Note
 from kernelgen.common.regular import is_even
 from kernelgen.common.tensors import Array
+
+
+class Role(StrEnum):
+    """What an axis or a variable is. Saved fields hold these words."""
+
+    #: Reading has not got that far.
+    UNDECIDED = "undecided"
+    CARTESIAN = "cartesian"
+    LONGITUDE = "longitude"
+    LATITUDE = "latitude"
+    #: A radius or an angle that was not turned into Cartesian coordinates.
+    CURVILINEAR = "curvilinear"
+    TIME = "time"
+    #: It counts frames, and says nothing of the time between them.
+    FRAME_NUMBER = "frame number"
+    #: Whatever else tells frames apart: a level, an ensemble's member, a label.
+    LEVEL = "level"
+    GRID_MAPPING = "grid mapping"
+    COMPONENT = "component"
+    SPEED = "speed"
+    BEARING = "bearing"
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """What reading has decided about an axis or a variable. Later stages go by this, and never by its name."""
+
+    role: Role = Role.UNDECIDED
+    #: Of a longitude or latitude: whether it is measured from another pole than the Earth's.
+    rotated: bool = False
+    #: Whether it lies on a map projection, even if the file does not say on which.
+    projected: bool = False
+    #: -1 for an axis that runs down, or a component that points west, south or down; 1 for the opposite; 0 if unsaid.
+    sign: int = 0
+    #: Of a component: whether it is known to point east or north, which a map's own axes do not.
+    earth_relative: bool = False
+    #: Of dates, by its CF name.
+    calendar: str = ""
+
+    @property
+    def is_geographic(self) -> bool:
+        return self.role in (Role.LONGITUDE, Role.LATITUDE)
 
 
 @dataclass(frozen=True)
@@ -19,6 +62,7 @@ class Variable:
     label: str = ""
     #: What the file says of it, under the names of the CF conventions.
     attributes: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    meaning: Meaning = field(default=Meaning(), compare=False)
 
     @property
     def is_projection(self) -> bool:
@@ -81,6 +125,8 @@ class ReadOptions:
     #: What a direction beside a speed means.
     direction: str | None = None
     crop: str | None = None
+    #: "si" to convert lengths, times and values.
+    units: str | None = None
     #: The columns that label the samples' tracks and their groups.
     tracks: str | None = None
     groups: str | None = None
@@ -124,6 +170,8 @@ class FieldData:
     guessed_order: str | None = None
     #: Of a map that was revolved about z, the rank of each quantity among the components.
     ranks: Sequence[int] = ()
+    #: If columns hold the samples' standard errors: a frame's index -> (..., 1 or m), in the components' units.
+    noise: Callable[[tuple[int, ...]], Array] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

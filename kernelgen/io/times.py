@@ -1,25 +1,51 @@
-"""Coordinates of frames, such as dates and labels, as the plain numbers that every format can hold."""
+"""Recognising times, converting them between clocks, and writing dates and labels as plain numbers."""
 
 import re
 from contextlib import suppress
 from dataclasses import replace
+from datetime import UTC, datetime
+from typing import Any
 
 import numpy as np
 
 from kernelgen.common import extras
 from kernelgen.common.tensors import Array
-from kernelgen.errors import DataError
+from kernelgen.errors import DataError, quoted
 from kernelgen.io.model import Auxiliary, Header, Variable, as_auxiliaries
-from kernelgen.io.units import is_time, same_unit
+from kernelgen.io.units import conversion_factor, is_time, same_unit
 
 EPOCH_SECONDS = "seconds since 1970-01-01"
+# CF's other names for a calendar. The standard one differs from numpy's only before 1582.
+_CALENDARS = {"gregorian": "standard", "proleptic_gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
+_LAST_JULIAN_YEAR = 1582
+# Stamps that are off by no more than this share of a step are those of evenly spaced frames.
+_JITTER = 0.1
+
+
+def is_time_coordinate(variable: Variable) -> bool:
+    """The one test of whether a column, an array or a dimension is a time."""
+    named = re.fullmatch(r"t|(valid|x|.*_)?time.*|date(time)?", variable.name.lower())
+    declared = variable.attribute("axis") == "T" or variable.attribute("standard_name") == "time"
+    return bool(named) or is_time(variable.unit) or declared
+
+
+def calendar_of(variable: Variable, values: Array) -> str:
+    """Empty unless the values are dates: numpy's, cftime's, or numbers that count from a date."""
+    if values.dtype.kind == "M":
+        return "proleptic_gregorian"
+    if values.dtype.kind == "O" and values.size:
+        return str(getattr(values.flat[0], "calendar", ""))
+    return (variable.attribute("calendar").lower() or "standard") if _start_of(variable) else ""
 
 
 def as_numbers(variable: Variable, values: Array) -> tuple[Variable, Array]:
     """In a type and byte order that NetCDF and VTK take. Dates follow the CF conventions; labels are numbered."""
     kind = values.dtype.kind
-    if kind == "M":
-        return replace(variable, unit=EPOCH_SECONDS), (values - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    if kind in "MO" and (calendar := calendar_of(variable, values)):
+        dates = replace(variable, unit=EPOCH_SECONDS, attributes={**variable.attributes, "calendar": calendar})
+        if kind == "M":
+            return dates, (values - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+        return dates, np.asarray(_cftime().date2num(values, EPOCH_SECONDS, calendar), float)
     if kind == "m":
         return replace(variable, unit="seconds"), values / np.timedelta64(1, "s")
     if kind in "USO":
@@ -32,14 +58,92 @@ def as_numbers(variable: Variable, values: Array) -> tuple[Variable, Array]:
 
 def in_unit_of(wanted: Variable, variable: Variable, values: Array) -> Array:
     """Each file of a series may count its time from a date of its own."""
-    if same_unit(wanted.unit, variable.unit) and (" since " not in wanted.unit or wanted.unit == variable.unit):
+    if _start_of(wanted) and _start_of(variable):
+        return on_clock(wanted, variable, values)
+    if same_unit(wanted.unit, variable.unit) and not (_start_of(wanted) or _start_of(variable)):
         return values
-    if " since " in wanted.unit and " since " in variable.unit:
-        cftime = extras.require("cftime", "netcdf", "joining times that start at different dates")
-        calendar = wanted.attribute("calendar") or "standard"
-        with suppress(ValueError, OverflowError):
-            return np.asarray(cftime.date2num(cftime.num2date(values, variable.unit, calendar), wanted.unit, calendar))
     raise DataError(f"the files have both {wanted} and {variable}", "convert them to one unit")
+
+
+def on_clock(clock: Variable, variable: Variable, values: Array) -> Array:
+    """Dates, durations or bare numbers, as the numbers that `clock` shows at those times."""
+    variable, values = as_numbers(variable, values)
+    if not variable.unit:
+        return values
+    if not clock.unit or bool(_start_of(variable)) != bool(_start_of(clock)):
+        raise DataError(
+            f"times in {variable.unit} cannot be placed on {clock}",
+            "give dates" if _start_of(clock) else "give plain numbers, as the data do",
+        )
+    calendar = clock.attribute("calendar").lower() or "standard"
+    other = variable.attribute("calendar").lower() or "standard"
+    if _start_of(clock) and _CALENDARS.get(calendar, calendar) != _CALENDARS.get(other, other):
+        raise DataError(f"dates of the calendars {calendar} and {other} cannot be mixed", "convert them to one")
+    if variable.unit == clock.unit:
+        return values
+    if _start_of(variable) == _start_of(clock):
+        return np.asarray(values * conversion_factor(variable, clock.unit))
+    # The two starts are subtracted first, so that no digits are lost to the size of either.
+    offset = _start_in_seconds(variable, other) - _start_in_seconds(clock, calendar)
+    return np.asarray((values * _seconds_in(variable) + offset) / _seconds_in(clock))
+
+
+def frame_numbers(times: Array) -> Array:
+    """For distinct rising times whose step the user states. A frame that was dropped keeps its place."""
+    steps = np.diff(times)
+    if not len(steps) or (steps.min() == 1 and not np.any(times % 1)):
+        return times
+    skipped = steps / steps.min()
+    if abs(skipped - np.rint(skipped)).max() > _JITTER:
+        return np.arange(len(times))
+    return np.append(0, np.cumsum(np.rint(skipped)))
+
+
+def date_on_clock(clock: Variable, text: str) -> float:
+    """An ISO 8601 date, in the clock's own calendar."""
+    date = replace(clock, unit=f"seconds since {text}")
+    return float(on_clock(clock, date, np.zeros(1))[0])
+
+
+def as_text(clock: Variable, time: float) -> str:
+    """With all the digits that tell a series' times apart."""
+    if clock.unit != EPOCH_SECONDS or not _is_standard(clock.attribute("calendar")) or not abs(time) < 1e11:
+        return f"{time:.15g}"
+    return f"{time:.15g} ({np.datetime_as_string(np.datetime64(round(time * 1e6), 'us'), 'auto')})"
+
+
+def _is_standard(calendar: str) -> bool:
+    return _CALENDARS.get(calendar.lower(), calendar.lower()) in ("", "standard")
+
+
+def _start_of(variable: Variable) -> str:
+    """The date from which it counts, if any."""
+    return variable.unit.partition(" since ")[2].strip()
+
+
+def _seconds_in(variable: Variable) -> float:
+    """CF has months only where all are of one length."""
+    if variable.unit.lower().startswith("month") and variable.attribute("calendar") == "360_day":
+        return 30 * 86400.0
+    return conversion_factor(variable, "s")
+
+
+def _start_in_seconds(variable: Variable, calendar: str) -> float:
+    """Since 1970. cftime is needed only for what the standard library cannot read."""
+    start = _start_of(variable)
+    with suppress(ValueError):
+        date = datetime.fromisoformat(start)
+        if _is_standard(calendar) and date.year > _LAST_JULIAN_YEAR:
+            return date.replace(tzinfo=date.tzinfo or UTC).timestamp()
+    cftime = _cftime()
+    try:
+        return float(cftime.date2num(cftime.num2date(0, f"seconds since {start}", calendar), EPOCH_SECONDS, calendar))
+    except (ValueError, TypeError, OverflowError):
+        raise DataError(f"{quoted(start)} is no date of the calendar {calendar}", "write it as 2021-03-01") from None
+
+
+def _cftime() -> Any:
+    return extras.require("cftime", "netcdf", "converting these dates")
 
 
 def frame_coordinates(header: Header) -> list[Auxiliary]:
@@ -50,8 +154,3 @@ def frame_coordinates(header: Header) -> list[Auxiliary]:
         for one in (*frame_levels, *header.auxiliaries)
         if one.over
     ]
-
-
-def is_time_coordinate(variable: Variable) -> bool:
-    named = re.fullmatch(r"t|(valid|x|.*_)?time.*|date(time)?", variable.name.lower())
-    return bool(named) or is_time(variable.unit) or variable.attribute("axis") == "T"

@@ -1,24 +1,77 @@
-"""Whether units agree. pint, if it is installed, sees through their spellings."""
+"""The one vocabulary of units: what a unit measures, and how large it is.
+
+The usual names are listed here, since pint is optional and takes half a second to load. It is asked for all others.
+"""
 
 import functools
 import math
 import re
+import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, NamedTuple
 
-from kernelgen.errors import DataError
+from kernelgen.errors import DataError, KernelgenWarning
 from kernelgen.io.model import Axis, Variable
 from kernelgen.io.names import geographic_axis
 
-_TIME = r"(?:[mµμun]?s|(?:milli|micro|nano)?sec(?:ond)?s?|min(?:ute)?s?|h|hrs?|hours?|d|days?|years?)(?: since .*)?"
-# Names with small powers. pint evaluates its input, so nothing else reaches it.
-_FACTOR = r"(?:[^\W\d]+|1)(?:(?:\*\*|\^)?[-+]?\d)?"
+
+class Unit(NamedTuple):
+    #: Its size in SI base units.
+    size: float
+    #: The powers of those. A name that is not known, such as "px", is a base unit of its own.
+    powers: Mapping[str, int]
+
+
+_METRE, _SECOND = {"m": 1}, {"s": 1}
+_TESLA = {"kg": 1, "s": -2, "A": -1}
+_BASE_UNITS = {"meter": "m", "second": "s", "kilogram": "kg", "ampere": "A", "kelvin": "K", "mole": "mol"}
+_PREFIXES = {
+    1e-9: ("n", "nano"),
+    1e-6: ("u µ μ", "micro"),
+    1e-3: ("m", "milli"),
+    1e-2: ("c", "centi"),
+    1.0: ("", ""),
+    1e3: ("k", "kilo"),
+    1e6: ("M", "mega"),
+}
+# (symbols, words, the unit). These take prefixes.
+_METRIC = (
+    ("m", "meter metre", Unit(1.0, _METRE)),
+    ("s sec", "sec second", Unit(1.0, _SECOND)),
+    ("T", "tesla", Unit(1.0, _TESLA)),
+    ("G Gs", "gauss", Unit(1e-4, _TESLA)),
+    ("Pa", "pascal", Unit(1.0, {"kg": 1, "m": -1, "s": -2})),
+    ("V", "volt", Unit(1.0, {"kg": 1, "m": 2, "s": -3, "A": -1})),
+    ("g", "gram", Unit(1e-3, {"kg": 1})),
+)
+_OTHERS = (
+    ("min", "min minute", Unit(60.0, _SECOND)),
+    ("h", "hr hour", Unit(3600.0, _SECOND)),
+    ("d", "day", Unit(86400.0, _SECOND)),
+    ("a", "yr year", Unit(365.25 * 86400, _SECOND)),
+    ("", "micron", Unit(1e-6, _METRE)),
+    ("in inches", "inch", Unit(0.0254, _METRE)),
+    ("ft feet", "foot", Unit(0.3048, _METRE)),
+    ("kn", "kt knot", Unit(1852 / 3600, {"m": 1, "s": -1})),
+    ("A", "ampere", Unit(1.0, {"A": 1})),
+    ("Nm", "", Unit(1.0, {"kg": 1, "m": 2, "s": -2})),
+    ("% percent", "", Unit(0.01, {})),
+    ("px pix", "pixel", Unit(1.0, {"px": 1})),
+    ("dt", "frame", Unit(1.0, {"frame": 1})),
+)
+# How the SI unit of a quantity is usually written.
+_SI_NAMES = ("1", "m", "s", "m/s", "1/s", "m/s^2", "1/s^2", "T", "Pa", "A/m", "V/m")
+_LONGEST_UNIT = 100
+# A name or a bracket with a small power, as UDUNITS and pint write it. Only such names reach pint, which evaluates.
+_FACTOR = re.compile(r" *([*/.]?) *(?:([^\W\d_]+(?:_[^\W\d_]+)*|%|1)|\(([^()]+)\)) *(?:(?:\*\*|\^)? *([-+]?\d))?")
 
 
 def is_time(unit: str) -> bool:
-    return bool(re.fullmatch(_TIME, unit.lower()))
+    """Of a duration or of dates. Every column of a file is asked, so pint is not."""
+    return _parsed(unit, False).powers == _SECOND
 
 
 def is_degrees(unit: str) -> bool:
@@ -30,30 +83,66 @@ def is_angle(unit: str) -> bool:
 
 
 def same_unit(first: str, second: str) -> bool:
-    if _plain(first) == _plain(second):
-        return True
+    if not (first and second):
+        return first == second
     ratio = scale_ratio({first: 1}, {second: 1})
     return ratio is not None and math.isclose(ratio, 1)
 
 
 def scale_ratio(first: Mapping[str, int], second: Mapping[str, int]) -> float | None:
     """One product of units' powers over another. None unless they are known to be of one kind."""
-    try:
-        above, below = (math.prod(_parsed(unit) ** power for unit, power in side.items()) for side in (first, second))
-        ratio: Any = above / below
-        return float(ratio.m_as(""))
-    except Exception:  # pint is absent, or has one of its many errors for an unknown unit
+    factors = [*first.items(), *((unit, -power) for unit, power in second.items())]
+    if not all(unit for unit, _ in factors):
         return None
+    for with_pint in (False, True):
+        ratio = _product([(_parsed(unit, with_pint), power) for unit, power in factors])
+        if not ratio.powers:
+            return ratio.size
+    return None
+
+
+def conversion_factor(given: Variable, unit: str) -> float:
+    """What turns its numbers into that unit. Where either has no unit, they are taken as they are."""
+    if not (given.unit and unit):
+        return 1.0
+    if (ratio := scale_ratio({given.unit: 1}, {unit: 1})) is None:
+        raise DataError(f"{given} cannot be converted to {unit}", f"give it in {unit}", *_install_pint())
+    return 1.0 if math.isclose(ratio, 1) else ratio
+
+
+def si_unit(variable: Variable) -> str:
+    """The SI unit of the same quantity."""
+    powers = _parsed(variable.unit, True).powers
+    if not variable.unit or not set(powers) <= set(_BASE_UNITS.values()):
+        raise DataError(
+            f"{variable} has no unit that can be converted to SI",
+            "state its unit in the file",
+            *_install_pint() * bool(variable.unit),
+        )
+    base_units = " ".join(name if power == 1 else f"{name}{power}" for name, power in powers.items())
+    return next((name for name in _SI_NAMES if _parsed(name, False).powers == powers), base_units)
+
+
+def simplified(unit: str) -> str:
+    """(m/s)/m as 1/s. A unit that is not exactly one of SI's stays as it is written."""
+    size, powers = _parsed(unit, False)
+    usual = (name for name in _SI_NAMES if _parsed(name, False).powers == powers)
+    return next(usual, unit) if unit and math.isclose(size, 1) else unit
+
+
+def length_and_time(velocity: str) -> tuple[str, str] | None:
+    """The two units of a velocity's, if it is written as one over the other."""
+    factors = _factors(velocity) or []
+    if [power for _, power in factors] != [1, -1]:
+        return None
+    return factors[0][0], factors[1][0]
 
 
 def require_one_unit(variables: Sequence[Variable], what: str) -> None:
     units = [variable.unit for variable in variables if variable.unit]
     if not all(same_unit(units[0], unit) for unit in units[1:]):
-        spelling = 'if only their spelling differs, pip install "kernelgen[units]"'
         raise DataError(
-            f"the {what} {', '.join(map(str, variables))} differ in units",
-            "convert them to one",
-            *[spelling] * (find_spec("pint") is None),
+            f"the {what} {', '.join(map(str, variables))} differ in units", "convert them to one", *_install_pint()
         )
 
 
@@ -64,28 +153,94 @@ def require_one_length_unit(axes: Sequence[Axis]) -> None:
         require_one_unit([one for one in lengths if not is_time(one.unit)], "coordinates")
 
 
-def _plain(unit: str) -> str:
-    """Programs write TESLA and MM. But the case of a lone prefix is its meaning: mT is not MT, nor mm Mm."""
-    prefix = re.match(r"[mMpP](?=(?:[TVAGN]|Pa|Hz)\b)|M(?=[ms]\b)", unit)
-    rest = re.sub(r"met(re|er)s?", "m", unit[bool(prefix) :].lower())
-    return (prefix[0] if prefix else "") + rest
+def _install_pint() -> list[str]:
+    return [] if find_spec("pint") else ['if the unit is only a rare one, pip install "kernelgen[units]"']
 
 
-def _parsed(unit: str) -> Any:
-    unit = unit.partition(" since ")[0].replace("_per_", "/").translate(str.maketrans("⁻¹²³·", "-123 "))
-    if len(unit) > 100 or not re.fullmatch(rf"{_FACTOR}(?:(?: *[*/.] *| +){_FACTOR})*", unit):
-        raise ValueError(unit)
-    return 1.0 * _registry()(re.sub(r"(?<=[^\W\d])([-+]?\d)", r"**\1", unit.replace(".", " ")))  # UDUNITS: m s-1
+@functools.lru_cache(maxsize=1024)
+def _parsed(unit: str, with_pint: bool) -> Unit:
+    factors = _factors(unit)
+    if factors is None:
+        return Unit(1.0, {unit.lower(): 1})
+    return _product([(_by_name(name, with_pint), power) for name, power in factors])
+
+
+def _factors(unit: str) -> list[tuple[str, int]] | None:
+    """(name, power) of each, or None if the text is no such product. Dates count as their unit of time."""
+    if len(unit) > _LONGEST_UNIT:
+        return None
+    text = re.split(r"(?i) since ", unit)[0].strip().translate(str.maketrans("⁻¹²³·", "-123 "))
+    text = re.sub(r"[_ ]per[_ ]", "/", text)
+    # Column names have m_s, and many files ms-1, for metres a second.
+    if match := re.fullmatch(r"(\w*m)s\^?-1|(\w*m|px|pix|pixels?|in|ft)_(\w?s|sec|h|frame|dt)", text):
+        text = f"{match[1] or match[2]}/{match[3] or 's'}"
+    factors, position = [], 0
+    while position < len(text):
+        if not (match := _FACTOR.match(text, position)):
+            return None
+        operator, name, bracket, digit = match.groups()
+        inner = _factors(bracket) if bracket else [(name, 1)]
+        if inner is None:
+            return None
+        power = int(digit or 1) * (-1 if operator == "/" else 1)
+        factors += [(inner_name, inner_power * power) for inner_name, inner_power in inner if inner_name != "1"]
+        position = match.end()
+    return factors
+
+
+def _product(factors: Sequence[tuple[Unit, int]]) -> Unit:
+    powers: Counter[str] = Counter()
+    for unit, power in factors:
+        powers.update({name: own * power for name, own in unit.powers.items()})
+    size = math.prod(unit.size**power for unit, power in factors)
+    return Unit(size, {name: power for name, power in powers.items() if power})
+
+
+def _by_name(name: str, with_pint: bool) -> Unit:
+    """Programs write TESLA and MM, so the case counts only where it tells units apart, as in mT and MT."""
+    exact, caseless = listed_units(), _caseless_units()
+    found = exact.get(name) or caseless.get(name.lower()) or (_from_pint(name) if with_pint else None)
+    return found or Unit(1.0, {name.lower(): 1})
+
+
+@functools.cache
+def listed_units() -> dict[str, Unit]:
+    found: dict[str, Unit] = {}
+    for prefixes, rows in ((_PREFIXES, _METRIC), ({1.0: ("", "")}, _OTHERS)):
+        for factor, (short, long) in prefixes.items():
+            for symbols, words, unit in rows:
+                spellings = [prefix + symbol for prefix in short.split(" ") for symbol in symbols.split()]
+                spellings += [long + word + plural for word in words.split() for plural in ("", "s")]
+                found |= dict.fromkeys(spellings, Unit(factor * unit.size, unit.powers))
+    return found
+
+
+@functools.cache
+def _caseless_units() -> dict[str, Unit]:
+    """Of two that differ only in case, the one that is listed first: milli before mega."""
+    return {name.lower(): unit for name, unit in reversed(listed_units().items())}
+
+
+def _from_pint(name: str) -> Unit | None:
+    if (registry := _registry()) is None:
+        return None
+    try:
+        zero, one = (registry.Quantity(number, name).to_base_units() for number in (0.0, 1.0))
+    except Exception:  # pint has many kinds of error for a name that it does not know
+        return None
+    powers = dict(one.unit_items())
+    if zero.magnitude or any(power % 1 for power in powers.values()):  # no factor converts degrees Celsius
+        return None
+    return Unit(float(one.magnitude), {_BASE_UNITS.get(base, base): int(power) for base, power in powers.items()})
 
 
 @functools.cache
 def _registry() -> Any:
-    return import_module("pint").UnitRegistry()
-
-
-def length_and_time(velocity: str) -> tuple[str, str] | None:
-    """The two units of a velocity's, if it is written as one over the other."""
-    match = re.fullmatch(
-        r"(\S+?) *(?:/|_per_| per |_) *(\S+)|(\S+?)[ .*·]+(\S+?) *(?:\^|\*\*)?(?:-1|⁻¹)", velocity.strip()
-    )
-    return (match[1] or match[3], match[2] or match[4]) if match else None
+    if find_spec("pint") is None:
+        return None
+    try:
+        return import_module("pint").UnitRegistry()
+    except Exception as error:  # some releases fail with newer versions of their own dependencies
+        cause = f"pint is installed but does not load ({error!r}), so only the usual units are known"
+        warnings.warn(KernelgenWarning(cause, "upgrade pint"), stacklevel=1)
+        return None

@@ -1,0 +1,88 @@
+"""The last step of reading: what each axis and variable means is decided from its name, unit and attributes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from kernelgen.common.tensors import Array
+from kernelgen.io import conventions, names
+from kernelgen.io.model import Auxiliary, Axis, FieldData, Meaning, Role, Variable
+from kernelgen.io.times import calendar_of, is_time_coordinate
+from kernelgen.io.units import is_time
+
+
+def described(source: FieldData) -> FieldData:
+    """With a `Meaning` on every variable. One that has been decided before stays as it is."""
+    return replace(
+        source,
+        axes=[replace(axis, variable=_decided(axis.variable, _of_an_axis)) for axis in source.axes],
+        components=[_decided(one, _of_a_component) for one in source.components],
+        frames=[replace(axis, variable=_framing(axis)) for axis in source.frames],
+        auxiliaries=[replace(one, variable=_framing(one)) for one in source.auxiliaries],
+    )
+
+
+def geographic_roles(axes: Sequence[Axis]) -> list[Role]:
+    return [axis.variable.meaning.role for axis in axes if axis.variable.meaning.is_geographic]
+
+
+def _decided(variable: Variable, decide: Callable[[Variable], Meaning]) -> Variable:
+    return replace(variable, meaning=decide(variable)) if variable.meaning.role is Role.UNDECIDED else variable
+
+
+def _framing(coordinate: Axis | Auxiliary) -> Variable:
+    return _decided(coordinate.variable, lambda variable: _of_frames(variable, coordinate.values))
+
+
+def _of_an_axis(variable: Variable) -> Meaning:
+    if (geographic := names.geographic_axis(variable)) is not None:
+        role = (Role.LONGITUDE, Role.LATITUDE)[geographic]
+    elif is_time(variable.unit):
+        role = Role.TIME
+    elif names.is_curvilinear(variable):
+        role = Role.CURVILINEAR
+    else:
+        role = Role.CARTESIAN
+    return Meaning(
+        role,
+        rotated=names.is_rotated(variable),
+        projected=variable.attribute("standard_name").startswith("projection_"),
+        sign=conventions.upward_sign(variable) or 0,
+    )
+
+
+def _of_a_component(variable: Variable) -> Meaning:
+    if names.is_bearing(variable):
+        role = Role.BEARING
+    elif names.is_speed(variable):
+        role = Role.SPEED
+    else:
+        role = Role.COMPONENT
+    direction = conventions.direction_of(variable)
+    sign = direction.sign if direction and direction.axis < 2 else conventions.upward_sign(variable)
+    return Meaning(
+        role,
+        projected=bool(variable.attribute("grid_mapping")),
+        sign=sign or 0,
+        earth_relative=conventions.is_grid_relative(variable) is False,
+    )
+
+
+def _of_frames(variable: Variable, values: Array) -> Meaning:
+    if variable.is_projection:
+        return Meaning(Role.GRID_MAPPING)
+    calendar = calendar_of(variable, values)
+    if calendar or values.dtype.kind == "m":
+        return Meaning(Role.TIME, calendar=calendar)
+    if names.is_frame_number(variable) or _only_counts(variable, values):
+        return Meaning(Role.FRAME_NUMBER)
+    if is_time_coordinate(variable):  # text that is no date only labels the frames
+        return Meaning(Role.TIME if values.dtype.kind in "fiu" else Role.FRAME_NUMBER)
+    return Meaning(Role.LEVEL)
+
+
+def _only_counts(variable: Variable, values: Array) -> bool:
+    """A bare dimension has no coordinates of its own, whatever it is called."""
+    plain = not variable.unit and values.dtype.kind in "iu" and values.ndim == 1
+    return plain and np.array_equal(values, np.arange(len(values)))
