@@ -1,5 +1,7 @@
 """What a file holds, before anything is made of it."""
 
+import hashlib
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -77,6 +79,23 @@ class Table:
     mixed_places: bool = False
     #: (rows, d), if the one component is the field's part along these directions.
     directions: Array | None = None
+    #: The cells of each column of text.
+    words: Mapping[int, Sequence[str]] = field(default_factory=dict)
+    #: The names of the columns that the file's own structure shows to be the same for all samples of a frame.
+    framing: Sequence[str] = ()
+
+    def label_numbers(self, column: int) -> Array:
+        """A column that tells things apart, as numbers. The same text has the same number in every file."""
+        if column not in self.words:
+            return self.numbers[:, column]
+        cells = [cell.strip(' "') for cell in self.words[column]]
+        numbers = {text: _number_for(text) for text in set(cells)}
+        return np.array([numbers[text] for text in cells])
+
+
+def _number_for(text: str) -> float:
+    """Six bytes fit a float exactly, and give a million labels a chance of 0.2% that any two are mixed up."""
+    return float(int.from_bytes(hashlib.blake2b(text.encode(), digest_size=6).digest())) if text else math.nan
 
 
 def projections(components: Sequence[Variable], arrays: Sequence[Stored]) -> list[Auxiliary]:

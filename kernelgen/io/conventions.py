@@ -12,7 +12,14 @@ from kernelgen.common.tensors import Array
 from kernelgen.io.model import Variable
 
 _COORDINATE_ATTRIBUTES = ("axis", "calendar", "labels", "long_name", "positive", "standard_name")
-_COMPONENT_ATTRIBUTES = ("cell_methods", "grid_mapping", "long_name", "positive", "standard_name")
+_COMPONENT_ATTRIBUTES = (
+    "GRIB_uvRelativeToGrid",
+    "cell_methods",
+    "grid_mapping",
+    "long_name",
+    "positive",
+    "standard_name",
+)
 #: These describe the stored numbers, which a fit replaces.
 STALE_ATTRIBUTES = frozenset(
     [
@@ -39,6 +46,15 @@ _DIRECTIONS = {
     "southward": (1, -1),
     "upward": (2, 1),
     "downward": (2, -1),
+}
+_ALONG = r"(?:[xy]|(?:grid_)?(?:east|north)ward)"
+_MEDIUM = "(sea_water|sea_ice|land_ice)"
+# CF's names of speeds and of components along a grid -> those of the components to the east and north.
+_EARTH_RELATIVE_NAMES = {
+    rf"(geostrophic_|){_ALONG}_wind|wind_speed": r"\1{}_wind",
+    rf"(barotropic_|baroclinic_|surface_geostrophic_|){_MEDIUM}_(?:[xy]_velocity|speed)": r"\1{}_\2_velocity",
+    rf"(barotropic_|baroclinic_|surface_geostrophic_|surface_|){_ALONG}_{_MEDIUM}_velocity": r"\1{}_\2_velocity",
+    rf"surface_downward_{_ALONG}_stress": "surface_downward_{}_stress",
 }
 
 
@@ -69,14 +85,17 @@ def is_grid_relative(component: Variable) -> bool | None:
 
 
 def east_and_north(components: Sequence[Variable]) -> list[Variable]:
-    """What two components are called once they point that way."""
+    """What two components are called once they point that way. No standard name is made up."""
     found = []
     for component, word in zip(components, ("eastward", "northward"), strict=True):
-        name, count = re.subn(
-            r"(?<![a-z])(?:grid_)?(?:[xy]|eastward|northward)(?![a-z])", word, component.attribute("standard_name")
-        )
-        mapping = {key: value for key, value in component.attributes.items() if key == "grid_mapping"}
-        found.append(replace(component, attributes={**mapping, "standard_name": name if count else f"{word}_velocity"}))
+        attributes = {key: value for key, value in component.attributes.items() if key == "grid_mapping"}
+        attributes["GRIB_uvRelativeToGrid"] = 0
+        for pattern, template in _EARTH_RELATIVE_NAMES.items():
+            if match := re.fullmatch(pattern, component.attribute("standard_name")):
+                del attributes["GRIB_uvRelativeToGrid"]
+                attributes["standard_name"] = match.expand(template.format(word))
+                break
+        found.append(replace(component, attributes=attributes))
     return found
 
 

@@ -16,15 +16,16 @@ from kernelgen.common.atomic import replacing
 from kernelgen.common.messages import Interface, Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning
+from kernelgen.io import complex_parts, record
 from kernelgen.io.contents import Arrays, Table, projections
 from kernelgen.io.formats import classic, hdf5, matlab, netcdf, nifti, npz, vti, vtk
-from kernelgen.io.meaning import arrays, lists, resolver, tables
+from kernelgen.io.meaning import arrays, resolver, tables
 from kernelgen.io.meaning.axes import NoGridError
 from kernelgen.io.meaning.components import are_named
 from kernelgen.io.model import Axis, FieldData, Header, ReadOptions, Variable
 from kernelgen.io.names import geographic_axis, is_rotated
 from kernelgen.io.text import radials, table
-from kernelgen.io.transforms import bearings, cropping, cylinders, series, staggered, tracks
+from kernelgen.io.transforms import bearings, cropping, cylinders, lists, series, staggered, tracks
 from kernelgen.io.units import require_one_length_unit
 
 _NETCDF = dict.fromkeys((".nc", ".nc4", ".cdf", ".h5", ".hdf5"), netcdf)
@@ -54,19 +55,26 @@ def read_series(paths: Sequence[Path], options: ReadOptions) -> FieldData:
     """Several files are one more dimension of frames, or hold one component each."""
     source = _joined(paths, options)
     with _about(paths[0]):
-        source = bearings.with_components(source, options)
-        guessed = not (options.columns or source.unnamed or cylinders.system_of(source, options))
-        if guessed and len(source.components) > 1 and not are_named(source.components, options):
-            taken = ", ".join(one.name for one in source.components)
-            source.notes.append(Note(f"{taken} are taken as the components by position alone", Option("columns"), True))
-        if system := cylinders.system_of(source, options):
-            source.notes.append(
-                Note(
-                    f"{', '.join(axis.variable.name for axis in source.axes)} are {system} coordinates",
-                    Option("coordinates"),
-                )
-            )
-        return cropping.cropped(source, options.crop) if options.crop else source
+        return _finished(source, options)
+
+
+def read_arrays(contents: Arrays) -> FieldData:
+    """What `read` does with the arrays of a file, for arrays in memory."""
+    return _finished(_source_of(_prepared(contents), contents.options), contents.options)
+
+
+def _finished(source: FieldData, options: ReadOptions) -> FieldData:
+    source = bearings.with_components(source, options)
+    system = cylinders.system_of(source, options)
+    guessed = not (options.columns or source.unnamed or system)
+    if guessed and len(source.components) > 1 and not are_named(source.components, options):
+        cylinders.require_straight_components(source.components)
+        taken = ", ".join(one.name for one in source.components)
+        source.notes.append(Note(f"{taken} are taken as the components by position alone", Option("columns"), True))
+    if system:
+        axes = ", ".join(axis.variable.name for axis in source.axes)
+        source.notes.append(Note(f"{axes} are {system} coordinates", Option("coordinates")))
+    return record.described(cropping.cropped(source, options.crop) if options.crop else source)
 
 
 def _joined(paths: Sequence[Path], options: ReadOptions) -> FieldData:
@@ -99,20 +107,31 @@ def _joined(paths: Sequence[Path], options: ReadOptions) -> FieldData:
 
 def _contents(path: Path, options: ReadOptions) -> Arrays | Table:
     with _about(path):
-        contents = _reader(path).read(path, options)
-        return contents if isinstance(contents, Table) else resolver.unstacked(contents)
+        return _prepared(_reader(path).read(path, options))
+
+
+def _prepared(contents: Arrays | Table) -> Arrays | Table:
+    if isinstance(contents, Table):
+        return contents
+    return lists.plain_matrix(contents) or resolver.unstacked(complex_parts.as_complex(contents))
+
+
+def _source_of(contents: Arrays | Table, options: ReadOptions) -> FieldData:
+    source = _from_table(contents, options) if isinstance(contents, Table) else _from_arrays(contents)
+    if options.spacing:
+        source = _respaced(source, options.spacing)
+    if not options.units:  # otherwise they are converted, and checked then
+        require_one_length_unit(source.axes)
+    if (options.tracks or options.groups) and source.labels is None:
+        kind = "tracks" if options.tracks else "groups"
+        raise DataError(f"the file holds a grid of arrays, and only a table has {kind}", f"leave the {kind} out")
+    return source
 
 
 def _read_one(path: Path, options: ReadOptions, contents: Arrays | Table | None = None) -> FieldData:
     contents = contents or _contents(path, options)
     with _about(path):
-        source = _from_table(contents, options) if isinstance(contents, Table) else _from_arrays(contents)
-        if options.spacing:
-            source = _respaced(source, options.spacing)
-        require_one_length_unit(source.axes)
-        if (options.tracks or options.groups) and source.labels is None:
-            kind = "tracks" if options.tracks else "groups"
-            raise DataError(f"the file holds a grid of arrays, and only a table has {kind}", f"leave the {kind} out")
+        source = _source_of(contents, options)
 
     def load(frame: tuple[int, ...]) -> Array:
         with _about(path):
@@ -122,7 +141,8 @@ def _read_one(path: Path, options: ReadOptions, contents: Arrays | Table | None 
 
 
 def _from_table(contents: Table, options: ReadOptions) -> FieldData:
-    contents = tracks.with_velocities(lists.with_complex_parts_as_frames(contents), options)
+    contents, options = complex_parts.as_frames(tracks.with_labels_numbered(contents, options), options)
+    contents = tracks.with_velocities(contents, options)
     return tables.as_source(contents, cylinders.guided(contents.labels or (), options))
 
 
@@ -136,6 +156,7 @@ def _from_arrays(contents: Arrays) -> FieldData:
     if found := staggered.as_source([contents]):
         return found
     options = contents.options
+    cylinders.require_positions(contents)
     contents = replace(contents, options=cylinders.guided([array.variable for array in contents.arrays], options))
     if listed := lists.as_table(contents, curved=False):
         return from_list(listed)
@@ -148,18 +169,26 @@ def _from_arrays(contents: Arrays) -> FieldData:
 
 
 def read_points(path: Path, coordinates: Sequence[str]) -> Array:
+    return np.stack([axis.values for axis in read_point_axes(path, coordinates)], axis=-1)
+
+
+def read_point_axes(path: Path, coordinates: Sequence[str]) -> list[Axis]:
+    """A list of points, with each coordinate's name and unit as the file has them."""
     with _about(path):
         if _reader(path) is npz:
-            points = npz.read_points(path, coordinates)
+            axes = npz.read_points(path, coordinates)
         else:
             listed = table.read(path, ReadOptions())
-            points = tables.as_points(listed, coordinates)
+            axes = tables.as_points(listed, coordinates)
             for note in listed.notes:
                 if note.doubtful:
                     warnings.warn(KernelgenWarning(f"{path}: {note.text}", "check the file"), stacklevel=1)
-        if points.shape[1] != len(coordinates):
-            raise DataError(f"the points have {points.shape[1]} columns", f"give {', '.join(coordinates)}")
-    return points.astype(float)
+        if len(axes) != len(coordinates):
+            raise DataError(f"the points have {len(axes)} columns", f"give {', '.join(coordinates)}")
+    return [
+        Axis(axis.variable if axis.variable.name else Variable(name), axis.values.astype(float))
+        for axis, name in zip(axes, coordinates, strict=True)
+    ]
 
 
 def extras_for(path: Path, written: bool) -> list[extras.Need]:

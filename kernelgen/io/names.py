@@ -12,8 +12,8 @@ UNIT = (
 )
 _PLACE = r"pos(?:ition)?|coord(?:inate)?s?|points?|grid|resolution|dim|axis|loc(?:ation)?"
 _GEOGRAPHIC = (
-    r"(?:nav_|x|r)?(?:lon|long|lng|longitude)(?:_\w+)?|glam[tuvf]",
-    r"(?:nav_|x|r)?(?:lat|latitude)(?:_\w+)?|gphi[tuvf]",
+    r"(?:nav_|x|s?r)?(?:lon|long|lng|longitude)(?:_\w+)?|glam[tuvf]",
+    r"(?:nav_|x|s?r)?(?:lat|latitude)(?:_\w+)?|gphi[tuvf]",
 )
 # Those of map projections, and the dimensions of WRF and ROMS.
 _OTHER_NAMES = ("easting|westeast(?:stag)?|xi(?:rho|u|v|psi)", "northing|southnorth(?:stag)?|eta(?:rho|u|v|psi)", "x3")
@@ -45,7 +45,7 @@ def geographic_axis(variable: Variable) -> int | None:
 
 def is_rotated(variable: Variable) -> bool:
     """Whether a longitude or latitude is measured from another pole than the Earth's."""
-    named = variable.name.lower() in ("rlon", "rlat") or variable.unit.startswith("rotated_")
+    named = variable.name.lower() in ("rlon", "rlat", "srlon", "srlat") or variable.unit.startswith("rotated_")
     return named or variable.attribute("standard_name") in ("grid_longitude", "grid_latitude")
 
 
@@ -122,7 +122,8 @@ def is_curvilinear(variable: Variable) -> bool:
 
 def is_track(variable: Variable) -> bool:
     """What tells one particle from another."""
-    pattern = r"(?:track|traj|trajectory|particle|path|drifter)(?:id|no|number|index)?|pid"
+    pattern = r"(?:track|traj|trajectory|particle|path|drifter)(?:id|no|nr|num|number|index|name|label)?|pid"
+    pattern += r"|(?:tracer|bead|buoy|float|object)(?:id|no|nr|num|number|index|name|label)"
     return bool(re.fullmatch(pattern, letters_of(variable.name)))
 
 
@@ -139,5 +140,7 @@ def is_speed(variable: Variable) -> bool:
 def is_bearing(variable: Variable) -> bool:
     """The direction that goes with a speed."""
     name = letters_of(variable.attribute("standard_name") or variable.name)
+    if "phase" in name:
+        return False
     pattern = r"direction|angle|heading|bearing|course|dir(?:\d+m?|avg|mean|deg)?$|^(?:wd|dd|drct)(?:\d+m?|avg|mean)?$"
     return bool(re.search(pattern, name) or re.fullmatch(r"deg(?:rees?)?(?:[_ ]?t(?:rue)?)?|°", variable.unit.lower()))

@@ -15,7 +15,7 @@ from kernelgen.errors import DataError, KernelgenError
 from kernelgen.io.contents import Arrays, Stored
 from kernelgen.io.formats import metadata
 from kernelgen.io.formats.numbered import numbered_frames
-from kernelgen.io.model import Header, ReadOptions, Variable, shape_of
+from kernelgen.io.model import Axis, Header, ReadOptions, Variable, shape_of
 from kernelgen.io.names import is_frame
 from kernelgen.limits import require_memory
 
@@ -31,14 +31,17 @@ def read(path: Path, options: ReadOptions) -> Arrays:
     return Arrays(arrays, written.guide(options, list(contents)), [], frames)
 
 
-def read_points(path: Path, coordinates: Sequence[str]) -> Array:
-    contents = {name: data for name, data in _open(path)[0].items() if data.dtype.kind in "fiub"}
+def read_points(path: Path, coordinates: Sequence[str]) -> list[Axis]:
+    """The columns of one plain array have empty names."""
+    arrays, written = _open(path)
+    contents = {name: data for name, data in arrays.items() if data.dtype.kind in "fiub"}
     if set(coordinates) <= set(contents) and len({contents[name].shape for name in coordinates}) == 1:
-        return np.stack([np.ravel(contents[name]) for name in coordinates], axis=-1)
+        return [Axis(Variable(name, written.units.get(name, "")), np.ravel(contents[name])) for name in coordinates]
     if len(contents) != 1:
         raise DataError("no points were found", f"save one (n, d) array, or {', '.join(coordinates)} of equal length")
     (points,) = contents.values()
-    return np.array(points).reshape(-1, points.shape[-1] if points.ndim > 1 else len(coordinates))
+    rows = np.array(points).reshape(-1, points.shape[-1] if points.ndim > 1 else len(coordinates))
+    return [Axis(Variable(""), column) for column in rows.T]
 
 
 def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None:

@@ -13,7 +13,6 @@ from kernelgen.io.contents import Arrays, Stored, projections
 from kernelgen.io.meaning.axes import positions_in
 from kernelgen.io.meaning.gridding import grid_axis, stretched_axis
 from kernelgen.io.meaning.layout import Layout, find_layout
-from kernelgen.io.meaning.lists import complex_note
 from kernelgen.io.meaning.validity import Validity, whole_grid_neighbours
 from kernelgen.io.model import Auxiliary, Axis, FieldData, Variable
 from kernelgen.limits import require_memory
@@ -68,6 +67,11 @@ def as_source(contents: Arrays) -> FieldData:
     return FieldData(
         axes, components, frames, load, notes, auxiliaries, unnamed=bool(first.pick), guessed_order=order_in_file
     )
+
+
+def complex_note(two_fits: bool) -> Note:
+    parts = "its parts are the frames imaginary = 0 and 1" if two_fits else "its imaginary part is 0"
+    return Note(f"the field is complex: {parts}")
 
 
 def _own_axis(axis: Axis, respaced: bool) -> tuple[Array, Array]:

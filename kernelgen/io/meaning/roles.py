@@ -14,12 +14,11 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
 from kernelgen.io import names
 from kernelgen.io.contents import Table
-from kernelgen.io.meaning import validity
-from kernelgen.io.meaning.components import choose_components
+from kernelgen.io.meaning import framing, validity
+from kernelgen.io.meaning.components import are_named, choose_components, is_vector
 from kernelgen.io.meaning.gridding import are_scattered, grid_axis
 from kernelgen.io.meaning.resolver import coordinate_rank, split_columns
 from kernelgen.io.model import ReadOptions, Variable
-from kernelgen.io.times import is_time_coordinate
 
 # Of the width. A tilt of this much changes a strain by 0.04% of itself.
 _FLAT = 0.02
@@ -43,6 +42,7 @@ class Columns:
     def __init__(self, table: Table, options: ReadOptions) -> None:
         self.values = np.ascontiguousarray(table.numbers.T)
         self._options, self._unread, self._notes, self._lines = options, table.unread, table.notes, table.lines
+        self._framing = table.framing
         self.named = table.labels is not None
         self.labels = [Variable(f"column {number + 1}") for number in range(len(self.values))]
         for number, label in enumerate(table.labels or ()):
@@ -239,10 +239,17 @@ class Columns:
             return dimension
         if scattered and not dimension and len(columns) in (4, 6):
             return len(columns) // 2
-        raise DataError("the first columns give no row a node of its own, so the coordinates are unclear", _NAME_THEM)
+        cause = "the first columns give no row a node of its own, so the coordinates are unclear"
+        raise DataError(cause, _NAME_THEM, "if the rows hold only values, add their positions")
 
     def _coordinates_by_values(self, columns: list[int]) -> tuple[dict[int, int], list[int]]:
         """The leading columns that span a grid, and those after them."""
+        if self.named and not self._options.columns and self._holds_only_values(columns):
+            raise DataError(
+                f"the table has the values {', '.join(self.labels[i].name for i in columns)}, and no positions",
+                "add each row's position",
+                "give a table of the positions as a further file",
+            )
         if any(names.is_curvilinear(self.labels[i]) for i in columns[:2]):
             raise DataError("the coordinates look polar, but are not r, phi and z", _NAME_THEM, Option("coordinates"))
         numbering = [i for i in columns if self.named and self.labels[i].name and names.is_index(self.labels[i])]
@@ -272,6 +279,10 @@ class Columns:
             taken = ", ".join(self.labels[i].name for i in first)
             self._notes.append(Note(f"{taken} are taken as the coordinates by position alone", _NAME_THEM, True))
         return dict(enumerate(first)), rest
+
+    def _holds_only_values(self, columns: list[int]) -> bool:
+        labels = [self.labels[i] for i in columns]
+        return is_vector(labels) or (len(labels) == 2 and are_named(labels, ReadOptions(), plainly=True))
 
     def _no_positions(self, numbering: int) -> DataError:
         return DataError(
@@ -305,48 +316,19 @@ class Columns:
         return [i for i in columns if validity.looks_like_flag(self.values[i])]
 
     def _frame_like(self) -> list[int]:
-        """Columns such as time. kernelgen's own tables have them after `filled`."""
-        column_names = [label.name for label in self.labels]
-        start = column_names.index("filled") + 1 if "filled" in column_names else len(column_names)
-        return [i for i, label in enumerate(self.labels) if i >= start or names.is_frame(label)]
+        return framing.candidates(self.labels, self._framing)
 
     def _with_frames(
         self, coordinates: dict[int, int], components: list[int], flags: list[int], rest: list[int]
     ) -> Roles:
-        roles, repeated = Roles(coordinates, components, flags), None
-        scattered = bool(coordinates) and self.are_scattered(list(coordinates.values()))
-        for column in self._frame_like():
-            if column not in rest or self.labels[column].name in self._options.expected_components:
-                continue
-            empty = ~np.isfinite(self.values[column])
-            if empty.mean() > 1 / 2:
-                continue
-            if self._distinct([*roles.frames, column]) == self._distinct(roles.frames):
-                roles.auxiliaries.append(column)
-            elif scattered:
-                roles.frames += [column] * self._parts_samples(column, list(coordinates.values()))
-            else:
-                repeated = not self._is_grid(list(coordinates.values())) if repeated is None else repeated
-                roles.frames += [column] * repeated
-            if empty.any() and column in roles.frames:
-                where = f"line {self._lines[empty.argmax()]}" if len(self._lines) else f"row {empty.argmax() + 1}"
-                raise DataError(f"{where} has no {self.labels[column].name}, so it is of no frame", "give it one")
+        candidates = [
+            i for i in self._frame_like() if i in rest and self.labels[i].name not in self._options.expected_components
+        ]
+        roles = Roles(coordinates, components, flags)
+        if candidates:
+            places = list(coordinates.values())
+            scattered = bool(places) and self.are_scattered(places)
+            nodes = [self.values[i] if scattered else self.axis(i)[1] for i in places]
+            samples = framing.Samples(self.values, self.labels, self._lines, nodes, scattered, self._framing)
+            roles.frames, roles.auxiliaries = framing.frames_and_auxiliaries(samples, candidates, self._options)
         return roles
-
-    def _parts_samples(self, column: int, coordinates: list[int]) -> bool:
-        """Whether a time parts scattered samples into frames, unlike the stamps of one survey's readings."""
-        label, count = self.labels[column], int(self.values.shape[1])
-        if self._options.in_time and (is_time_coordinate(label) or names.is_frame_number(label)):
-            return True
-        each = count / self._distinct([column])
-        if any(map(names.is_track, self.labels)) or self._distinct(coordinates) <= count / 2:
-            return each >= 6
-        return each >= 30 and not label.name.lower().startswith("date")
-
-    def _distinct(self, columns: list[int]) -> int:
-        """How many combinations of values these columns have."""
-        combined = np.zeros(self.values.shape[1], int)
-        for column in columns:
-            values, index = np.unique(self.values[column], return_inverse=True)
-            combined = np.unique(combined * len(values) + index, return_inverse=True)[1]
-        return int(combined.max()) + 1

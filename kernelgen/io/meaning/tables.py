@@ -18,6 +18,9 @@ from kernelgen.io.model import Auxiliary, Axis, FieldData, ReadOptions, Variable
 from kernelgen.io.names import is_frame
 from kernelgen.limits import require_memory
 
+# Of the field's rms. Readings of one node that lie farther from their mean are of another time or place, or mistaken.
+_LARGEST_REPEAT_DEVIATION = 0.2
+
 
 def as_source(table: Table, options: ReadOptions) -> FieldData:
     options = replace(options, own_output=Variable("filled") in (table.labels or ()))
@@ -79,7 +82,7 @@ def as_source(table: Table, options: ReadOptions) -> FieldData:
         indices.append(index)
     rows = _rows_of_nodes(indices, shape_of([*frames, *axes]), len(roles.components))
     vectors = valid_vectors(lambda: grid_neighbours(rows, range(-len(axes), 0), len(table.numbers)))
-    _require_equal_repeats(vectors, rows, indices, [*frames, *axes], notes)
+    vectors = _with_repeats_averaged(vectors, rows[*indices], indices, [*frames, *axes], notes)
     if (rows < 0).any():
         notes.append(Note(f"{np.sum(rows < 0)} nodes have no row, and are taken as missing"))
     gridded = np.vstack([vectors, np.full(vectors.shape[1], np.nan)])[rows]
@@ -113,11 +116,11 @@ def _described(columns: Columns, roles: Roles, table: Table, notes: list[Note]) 
     return [Variable(default[i]) if i in default else label for i, label in enumerate(labels)]
 
 
-def as_points(table: Table, coordinates: Sequence[str]) -> Array:
-    """(n, d) from the columns named as coordinates, or from a table with no other columns."""
+def as_points(table: Table, coordinates: Sequence[str]) -> list[Axis]:
+    """The columns named as coordinates, or those of a table with no others. Without a header their names are empty."""
     columns = Columns(table, ReadOptions(expected_coordinates=coordinates, survey=tuple(coordinates) == tuple("xyz")))
     chosen = list(columns.named_coordinates().values()) or list(range(len(columns.labels)))
-    return columns.values[chosen].T
+    return [Axis(columns.labels[i] if columns.named else Variable(""), columns.values[i]) for i in chosen]
 
 
 def _rows_by_frame(indices: list[Array], shape: Shape, count: int) -> Callable[[Shape], Array]:
@@ -151,15 +154,25 @@ def _rows_of_nodes(indices: list[Array], shape: Shape, components: int) -> Array
     return rows
 
 
-def _require_equal_repeats(
-    vectors: Array, rows: Array, indices: list[Array], axes: list[Axis], notes: list[Note]
-) -> None:
-    if not (repeats := len(vectors) - int(np.sum(rows >= 0))):
-        return
-    differs = ~np.isclose(vectors[rows[*indices]], vectors, rtol=0, atol=0, equal_nan=True).all(axis=1)
-    if differs.any():
+def _with_repeats_averaged(
+    vectors: Array, kept_rows: Array, indices: list[Array], axes: list[Axis], notes: list[Note]
+) -> Array:
+    """Rows at one node are readings of one value, if they differ as by noise. `kept_rows` is each row's node's row."""
+    repeats = int(np.count_nonzero(kept_rows != np.arange(len(vectors))))
+    if not repeats:
+        return vectors
+    if np.array_equal(vectors[kept_rows], vectors, equal_nan=True):
+        notes.append(Note(f"{repeats} repeated rows left out"))
+        return vectors
+    sums, counts = np.zeros(vectors.shape), np.zeros(vectors.shape)
+    np.add.at(sums, kept_rows, np.nan_to_num(vectors))
+    np.add.at(counts, kept_rows, ~np.isnan(vectors))
+    means = (sums / np.where(counts > 0, counts, np.nan))[kept_rows]
+    deviations = np.linalg.norm(np.nan_to_num(vectors - means), axis=1)
+    size = np.sqrt(np.nansum(means**2) / np.count_nonzero(~np.isnan(means).all(axis=1)))
+    if deviations.max() > _LARGEST_REPEAT_DEVIATION * size:
         where = ", ".join(
-            f"{axis.variable.name} = {axis.values[index[differs.argmax()]]:g}"
+            f"{axis.variable.name} = {axis.values[index[deviations.argmax()]]:g}"
             for axis, index in zip(axes, indices, strict=True)
         )
         raise DataError(
@@ -167,4 +180,8 @@ def _require_equal_repeats(
             "remove the duplicates, add a time column",
             Option("columns", phrase="name the coordinates with {}"),
         )
-    notes.append(Note(f"{repeats} repeated rows left out"))
+    text = (
+        f"{repeats} rows repeat a node, and each node's readings are averaged; they lie within {deviations.max():.2g}"
+    )
+    notes.append(Note(f"{text} of their mean; if they are of different times, add a time column", doubtful=True))
+    return np.asarray(means)

@@ -58,7 +58,7 @@ def read(path: Path, options: ReadOptions) -> Table:
         for column, cells in text.words.items()
         if cells and np.isnan(text.numbers[0, column]) and all(re.match(r"\W{0,3}\d", cell) for cell in cells[:20])
     }
-    return Table(text.numbers, labels, headers.zeros_are_missing(text), notes, text.lines, unread)
+    return Table(text.numbers, labels, headers.zeros_are_missing(text), notes, text.lines, unread, words=text.words)
 
 
 def _unpacked(path: Path) -> bytes:

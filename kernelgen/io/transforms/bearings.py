@@ -19,10 +19,14 @@ _MEANINGS = {
     "to": "where it goes, clockwise from north (y)",
     "math": "where it goes, anticlockwise from x",
 }
+_WIND = r"wind|\b(?:wd|wspd|dd|drct)"
+# Instruments have a few codes, such as 990 for a variable wind and 999 for none.
+_MOST_CODES = 3
+_NINES = np.array([99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999])
 _TELLING = (
     ("from", "from"),
     ("to", r"(?:\b|_)to(?:\b|_)|heading|course|bearing|current"),
-    ("from", r"wind|\b(?:wd|wspd|dd|drct)"),
+    ("from", _WIND),
     ("math", "angle"),
 )
 
@@ -38,12 +42,23 @@ def with_components(source: FieldData, options: ReadOptions) -> FieldData:
     source.notes.append(
         Note(f"u and v from {speed.name} and {bearing.name}, which is {_MEANINGS[convention]}", Option("direction"))
     )
-    unit = angle_unit(bearing, source.first_frame()[..., column], source.notes)
+    angles = source.first_frame()[..., column]
+    unit = angle_unit(bearing, np.where(np.isin(abs(angles), _NINES), 0, _without_codes(angles, 360)), source.notes)
+
+    def measured(variable: Variable, given: Array, values: Array) -> Array:
+        if (codes := np.unique(given[np.isnan(values) & ~np.isnan(given)])).size:
+            listed = ", ".join(f"{code:g}" for code in codes[:_MOST_CODES])
+            note = Note(f"{variable.name} has the value {listed}, which is taken as a code for missing", doubtful=True)
+            if note not in source.notes:
+                source.notes.append(note)
+        return values
 
     def load(frame: tuple[int, ...]) -> Array:
         values = source.load(frame).copy()
-        angle = values[..., column] * unit
-        size = values[..., -3 - column]
+        angle, size = values[..., column], values[..., -3 - column]
+        size = measured(speed, size, _speeds(size))
+        angle = np.where(size == 0, np.nan, angle)
+        angle = unit * measured(bearing, angle, _without_codes(angle, 2 * np.pi / unit))
         angle = np.where(size == 0, 0, angle)  # a calm has no direction
         angle = {"from": -np.pi / 2 - angle, "to": np.pi / 2 - angle, "math": angle}[convention]
         values[..., -2:] = np.stack([size * np.cos(angle), size * np.sin(angle)], axis=-1)
@@ -52,8 +67,39 @@ def with_components(source: FieldData, options: ReadOptions) -> FieldData:
     mapping = {key: value for key, value in speed.attributes.items() if key == "grid_mapping"}
     components = [Variable(name, speed.unit, attributes=mapping) for name in "uv"]
     if convention != "math" and (source.projection or is_rotated(source.axes[0].variable)):
-        components = conventions.east_and_north(components)  # a bearing is from true north, not the map's
+        # A bearing is from true north, not the map's.
+        named = [replace(one, attributes={**mapping, "standard_name": _quantity(speed, bearing)}) for one in components]
+        components = conventions.east_and_north(named)
     return replace(source, components=components, load=load)
+
+
+def _quantity(speed: Variable, bearing: Variable) -> str:
+    """The speed's standard name, from the names if it has none."""
+    names = f"{speed.name} {bearing.name}".lower()
+    guessed = "wind_speed" if re.search(_WIND, names) else "sea_water_speed" if "current" in names else ""
+    return speed.attribute("standard_name") or guessed
+
+
+def _without_codes(angles: Array, turn: float) -> Array:
+    """NaN for 999, -9 and the like. Angles span one turn, from zero or about zero, unless many go on counting."""
+    # Rounding may carry an angle a little past a full turn.
+    beyond = abs(angles) > 1.002 * turn
+    negative = (angles < 0) & ~beyond
+    if np.any(angles[~beyond] > 0.502 * turn) or np.any(angles[negative] < -0.502 * turn):
+        beyond |= negative & (angles == np.rint(angles)) & (len(np.unique(angles[negative])) == 1)
+    if len(np.unique(angles[beyond])) > _MOST_CODES:
+        beyond &= np.isin(abs(angles), _NINES[2 * turn < _NINES])
+    return np.where(beyond, np.nan, angles)
+
+
+def _speeds(sizes: Array) -> Array:
+    """NaN for negative codes, and for nines that dwarf the other speeds."""
+    nines = np.isin(sizes.round(2), _NINES)
+    fastest = np.nanmax(sizes[~nines], initial=0)
+    coded = nines & (sizes > 2 * fastest) & (fastest > 0)
+    if len(np.unique(sizes[sizes < 0])) <= _MOST_CODES:  # otherwise the speed has a sign, as of a tide
+        coded |= (sizes <= -1) & ((sizes == np.rint(sizes)) | np.isin(-sizes.round(2), _NINES))
+    return np.where(coded, np.nan, sizes)
 
 
 def _bearing_among(source: FieldData, options: ReadOptions) -> int | None:
@@ -66,7 +112,8 @@ def _bearing_among(source: FieldData, options: ReadOptions) -> int | None:
         return None
     if options.direction:
         return 1
-    values = np.nan_to_num(source.first_frame()[..., -2:].reshape(-1, 2))
+    sizes, angles = source.first_frame()[..., -2:].reshape(-1, 2).T
+    values = np.nan_to_num(np.column_stack([sizes, np.where(np.isin(angles, _NINES[_NINES > 360]), 0, angles)]))
     fastest, widest = values.max(axis=0)
     first, second = source.components
     if not options.columns and values.min() >= 0 and max(90, 3 * fastest) < widest <= 360 and fastest > 0:

@@ -11,11 +11,13 @@ import numpy as np
 from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array, mesh
 from kernelgen.errors import DataError
+from kernelgen.io.contents import Arrays
 from kernelgen.io.model import Axis, FieldData, ReadOptions, Variable
 from kernelgen.io.names import axis_of, cylindrical_axis, parse_label
 from kernelgen.io.transforms.bearings import angle_unit
 
 _DIRECTIONS = ("radial|rho|r|ρ", "azimuthal|tangential|theta|phi|th|φ|ϕ|θ|t|p", "axial|z")
+_ROUND_DIMENSION = r"(?:n_?|dim_?)?(?:r|rad|radius|radial|phi|theta|azimuth)"
 _SYSTEMS = {(0, 1, 2): "cylindrical", (0, 2): "axisymmetric", (0, 1): "polar"}
 _VOIGT = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
 # A revolved map has about this many samples at most, unless it had more.
@@ -53,6 +55,40 @@ def guided(variables: Sequence[Variable], options: ReadOptions) -> ReadOptions:
     if options.coordinates == "axisymmetric":
         return replace(options, expected_coordinates=("x", "y"), expected_components=())
     return options
+
+
+def require_positions(contents: Arrays) -> None:
+    """Dimensions such as rad and phi must not pass for x and y, for want of coordinates."""
+    options = contents.options
+    fullest = max(contents.arrays, key=lambda array: array.data.size, default=None)
+    dimensions = [Variable(name) for name in (fullest and fullest.dimensions) or ()]
+    variables = [array.variable for array in contents.arrays]
+    if options.coordinates or any(axis_of(one) in (0, 1) for one in (*dimensions, *variables)):
+        return
+    known = {*(one.name for one in variables), *options.expected_coordinates}
+    bare = [
+        one.name for one in dimensions if re.fullmatch(_ROUND_DIMENSION, one.name.lower()) and one.name not in known
+    ]
+    if bare:
+        kind = "it is VMEC's mgrid, whose" if {"rad", "zee", "phi"} == {one.name for one in dimensions} else "its"
+        raise DataError(
+            f"this file is not read: {kind} dimensions {', '.join(bare)} are cylindrical, and have no coordinates",
+            "save the field as arrays or columns named r, phi, z, Br, Bphi and Bz, adding up any coils' fields",
+        )
+
+
+def require_straight_components(components: Sequence[Variable]) -> None:
+    """On axes that are no cylinder's, Br and Bphi must not pass for the components along x and y."""
+    plain = [Variable(re.sub(r"_?\d+$", "", one.name)) for one in components]
+    for group in _groups(plain).values():
+        if (0,) in group:
+            listed = ", ".join(components[column].name for column in group.values())
+            raise DataError(
+                f"{listed} are named as cylindrical components, but the file has no coordinates r, phi and z",
+                "add those",
+                Option("coordinates", phrase="say what the coordinates are with {}"),
+                Option("columns", phrase="if the components are Cartesian, name them with {}"),
+            )
 
 
 def system_of(source: FieldData, options: ReadOptions) -> str | None:

@@ -1,7 +1,6 @@
 """Arrays over a list of points, a mesh or a curved grid, as a table. Its reader then finds any grid among the rows."""
 
 import math
-import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -20,6 +19,37 @@ from kernelgen.io.meaning.resolver import split_columns
 from kernelgen.io.model import ReadOptions, Variable
 from kernelgen.io.times import is_time_coordinate
 from kernelgen.limits import require_memory
+
+# An array of no more numbers than this is a spacing, an origin or the like.
+_LONGEST_SETTING = 3
+# Positions, a tensor and a few further columns.
+_WIDEST_MATRIX = 16
+
+
+def plain_matrix(contents: Arrays) -> Table | None:
+    """A file's one matrix as a table without a header, if it cannot be a field by itself."""
+    arrays = [array for array in contents.arrays if array.is_numeric and array.data.size > _LONGEST_SETTING]
+    if len(arrays) != 1 or arrays[0].dimensions or len(arrays[0].shape) != 2 or arrays[0].data.dtype.kind == "c":
+        return None
+    (matrix,), options = arrays, contents.options
+    width, length = sorted(matrix.shape)
+    if width > _WIDEST_MATRIX or length <= width or matrix.variable.name in options.columns or options.spacing:
+        return None
+    numbers = matrix.read([slice(None)] * 2).astype(float)
+    numbers = numbers if numbers.shape[1] == width else numbers.T
+    dimension, count = len(options.expected_coordinates), len(options.expected_components)
+    if options.columns:
+        is_table = True
+    elif not dimension:  # it may be a scalar on a narrow grid
+        repeats_nodes = 2 * len(np.unique(numbers[:, 0])) <= length
+        is_table = width > 3 and length > 4 * width and (width in (4, 6) or repeats_nodes)
+    elif dimension == 1 or (dimension, count) == (2, 1):  # likewise, or the components on a line
+        is_table = width == dimension + count
+    else:
+        is_table = width > dimension
+    if not is_table:
+        return None
+    return Table(numbers, None, False, [*contents.notes, Note(f"{matrix.variable.name} is read as a table")])
 
 
 def as_table(contents: Arrays, curved: bool) -> Table | None:
@@ -111,32 +141,3 @@ def _coordinates(arrays: list[Stored], options: ReadOptions) -> list[Stored]:
     given = [words[place] for place in (split[0] if split and words else half)]
     found = [array for array in arrays if array.variable.name in given] or named
     return max(([one for one in found if one.grid == array.grid] for array in found), key=len, default=[])
-
-
-def complex_note(two_fits: bool) -> Note:
-    return Note(
-        "the field is complex: "
-        + ("its parts are the frames imaginary = 0 and 1" if two_fits else "its imaginary part is 0")
-    )
-
-
-def with_complex_parts_as_frames(table: Table) -> Table:
-    """Columns such as Bx_re and Bx_im, or Re(Bx) and Im(Bx), as Bx in two frames."""
-    pairs: dict[Variable, dict[str, int]] = {}
-    for column, label in enumerate(table.labels or ()):
-        if match := re.fullmatch(r"(?i)(.+?)[_ .](re|real|im|imag)|(re|real|im|imag)(?:[_ ](.+))?", label.name):
-            unmarked = Variable(match[1] or match[4] or label.unit, label.unit if match[1] or match[4] else "")
-            pairs.setdefault(unmarked, {})[(match[2] or match[3])[0].lower()] = column
-    pairs = {label: pair for label, pair in pairs.items() if len(pair) == 2}
-    if not pairs or not table.labels:
-        return table
-    real, imaginary = ([pair[part] for pair in pairs.values()] for part in "ri")
-    others = [column for column in range(len(table.labels)) if column not in (*real, *imaginary)]
-    two_fits = bool(np.nan_to_num(table.numbers[:, imaginary]).any())
-    table.notes.append(complex_note(two_fits))
-    blocks = [
-        np.column_stack([table.numbers[:, [*others, *part]], *[np.full(len(table.numbers), index)] * two_fits])
-        for index, part in enumerate((real, imaginary)[: 1 + two_fits])
-    ]
-    labels = [*(table.labels[column] for column in others), *pairs, *[Variable("imaginary")] * two_fits]
-    return Table(np.vstack(blocks), labels, False, table.notes, [*table.lines] * len(blocks))

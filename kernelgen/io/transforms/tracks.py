@@ -1,17 +1,37 @@
 """A table of particles' positions in time, without velocities, is differenced along each track."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from kernelgen.common.messages import Note, Option
-from kernelgen.errors import DataError
+from kernelgen.errors import DataError, quoted
 from kernelgen.io import names
 from kernelgen.io.contents import Table
 from kernelgen.io.meaning.components import are_named
+from kernelgen.io.meaning.framing import may_be_temperature
 from kernelgen.io.meaning.roles import Columns
 from kernelgen.io.model import ReadOptions, Variable
-from kernelgen.io.times import is_time_coordinate
+from kernelgen.io.times import frame_numbers, is_time_coordinate
+
+
+def with_labels_numbered(table: Table, options: ReadOptions) -> Table:
+    """The columns of text that the user names as tracks or groups, as numbers."""
+    words = [word for word in (options.tracks, options.groups) if word]
+    if not (words and table.words):
+        return table
+    known = Columns(table, ReadOptions())
+    return _numbered(table, [column for word in words if (column := known.lookup(word)) is not None])
+
+
+def _numbered(table: Table, columns: Sequence[int]) -> Table:
+    numbers = table.numbers.copy()
+    for column in columns:
+        numbers[:, column] = table.label_numbers(column)
+    return replace(
+        table, numbers=numbers, unread={key: cell for key, cell in table.unread.items() if key not in columns}
+    )
 
 
 def with_velocities(table: Table, options: ReadOptions) -> Table:
@@ -19,6 +39,7 @@ def with_velocities(table: Table, options: ReadOptions) -> Table:
     labels = list(table.labels or ())
     positions = [n for n, one in enumerate(labels) if names.axis_of(one) is not None]
     clocks = [n for n, one in enumerate(labels) if is_time_coordinate(one) and not names.is_frame_number(one)]
+    clocks.sort(key=lambda n: may_be_temperature(labels[n]))
     counters = [n for n, one in enumerate(labels) if names.is_frame_number(one)]
     # Trackers add columns such as mass, size and eccentricity.
     others = [one for column, one in enumerate(labels) if column not in (*positions, *clocks, *counters)]
@@ -36,14 +57,23 @@ def with_velocities(table: Table, options: ReadOptions) -> Table:
     if any(names.geographic_axis(labels[column]) is not None for column in places.values()):
         raise DataError("the tracks are in degrees, and have no velocities", "add those, in m/s")
     clock = (counters if counters and (options.time_step or not clocks) else clocks)[0]
-    numbers = table.numbers[np.isfinite(table.numbers[:, [track, clock, *places.values()]]).all(axis=1)]
-    numbers = numbers[np.lexsort([numbers[:, clock], numbers[:, track]])]
-    steps = np.diff(numbers[:, clock]) * (options.time_step or 1 if clock in counters else 1)
+    if clock in table.words and np.isnan(table.numbers[:, clock]).all():
+        example = quoted(table.words[clock][0])
+        raise DataError(f"{labels[clock].name} has {example} for a time", "write numbers or ISO 8601 dates")
+    table = _numbered(table, [track])
+    rows = np.flatnonzero(np.isfinite(table.numbers[:, [track, clock, *places.values()]]).all(axis=1))
+    rows = rows[np.lexsort([table.numbers[rows, clock], table.numbers[rows, track]])]
+    numbers = table.numbers[rows]
+    times = numbers[:, clock]
+    if options.time_step:
+        distinct, index = np.unique(times, return_inverse=True)
+        times = options.time_step * (distinct if clock in counters else frame_numbers(distinct))[index]
+    steps = np.diff(times)
     joined = np.diff(numbers[:, track]) == 0
     if (twice := joined & (steps == 0)).any():
-        raise DataError(
-            f"{labels[track].name} {numbers[twice.argmax(), track]:g} is at two places at one time", "keep one"
-        )
+        row = rows[twice.argmax()]
+        name = quoted(table.words[track][row]) if track in table.words else f"{table.numbers[row, track]:g}"
+        raise DataError(f"{labels[track].name} {name} is at two places at one time", "keep one")
     inner = np.flatnonzero(joined[:-1] & joined[1:])
     if not len(inner):
         raise DataError("the table has no velocities, and no track has three positions", "give longer tracks")
@@ -52,12 +82,16 @@ def with_velocities(table: Table, options: ReadOptions) -> Table:
     before, after = steps[inner, None], steps[inner + 1, None]
     velocities = (slopes[inner] * after + slopes[inner + 1] * before) / (before + after)
     unscaled = clock in counters and not options.time_step
-    per = "frame" if unscaled else labels[clock].unit.partition(" since ")[0]
+    if options.time_step:
+        per = "s" if options.units == "si" else ""
+    else:
+        per = "frame" if unscaled else labels[clock].unit.partition(" since ")[0]
     length = labels[columns[0]].unit
     added = [Variable("uvw"[axis], f"{length}/{per}" if length and per else "") for axis in sorted(places)]
     text = "the velocities are central differences along each track" + ", for each frame as the unit of time" * unscaled
     table.notes.append(Note(text, Option("time_step") if clock in counters else None, unscaled))
-    return replace(table, numbers=np.hstack([numbers[inner + 1], velocities]), labels=[*labels, *added], lines=())
+    numbers = np.hstack([numbers[inner + 1], velocities])
+    return replace(table, numbers=numbers, labels=[*labels, *added], lines=(), words={})
 
 
 def _track_column(known: Columns, options: ReadOptions) -> int | None:
@@ -65,5 +99,5 @@ def _track_column(known: Columns, options: ReadOptions) -> int | None:
     if options.tracks:
         return known.lookup(options.tracks)
     named = [column for column, label in enumerate(known.labels) if names.is_track(label)]
-    plain = [column for column, label in enumerate(known.labels) if label.name.lower() == "id"]
+    plain = [column for column, label in enumerate(known.labels) if label.name.lower() in ("id", "label", "name")]
     return next(iter(named + plain), None)

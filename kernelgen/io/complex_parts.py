@@ -1,0 +1,186 @@
+"""A complex field that a file holds as two real columns or arrays: real and imaginary part, or magnitude and phase."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kernelgen.common.messages import Note
+from kernelgen.common.tensors import Array
+from kernelgen.io.contents import Arrays, Stored, Table
+from kernelgen.io.meaning.arrays import complex_note
+from kernelgen.io.meaning.components import are_named
+from kernelgen.io.model import ReadOptions, Variable
+from kernelgen.io.transforms.bearings import angle_unit
+
+_PARTS = {
+    "real": "real(?:[_ ]?part)?|re",
+    "imaginary": "imag(?:inary)?(?:[_ ]?part)?|im",
+    "magnitude": "magnitude|amplitude|modulus|ampl?|magn?|abs|mod|spl",
+    "phase": "phase(?:[_ ]?angle)?|argument|arg|pha?|phs",
+}
+# What a field is called whose parts have no other name than "real" and "imaginary".
+_UNNAMED = "field"
+
+
+class _Pair(NamedTuple):
+    field: Variable
+    #: The positions of the real part or magnitude, and of the imaginary part or phase.
+    first: int
+    second: int
+    polar: bool
+
+
+def as_frames(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions]:
+    """Columns such as Bx_re and Bx_im as Bx in two frames, and the options that name it in their place."""
+    labels = list(table.labels or ())
+    pairs = _pairs(labels, options)
+    if not pairs:
+        return table, options
+    fields = np.empty((len(table.numbers), len(pairs)), complex)
+    for column, pair in enumerate(pairs):
+        first, second = table.numbers[:, pair.first], table.numbers[:, pair.second]
+        fields[:, column] = _joining(pair, labels, second, table.notes)(first, second)
+    paired = {column for pair in pairs for column in (pair.first, pair.second)}
+    others = [column for column in range(len(labels)) if column not in paired]
+    new_labels = [*(labels[column] for column in others), *(pair.field for pair in pairs)]
+    numbers, lines = np.hstack([table.numbers[:, others], fields.real]), list(table.lines)
+    two_fits = bool(np.nan_to_num(fields.imag).any())
+    table.notes.append(complex_note(two_fits))
+    if two_fits:
+        both = np.vstack([numbers, np.hstack([table.numbers[:, others], fields.imag])])
+        numbers, lines = np.column_stack([both, np.repeat([0, 1], len(fields))]), 2 * lines
+        new_labels.append(Variable("imaginary"))
+    framing = [*table.framing, "imaginary"]
+    return Table(numbers, new_labels, False, table.notes, lines, framing=framing), _renamed(options, pairs, labels)
+
+
+def as_complex(contents: Arrays) -> Arrays:
+    """Arrays such as Bx_re and Bx_im as one complex array."""
+    arrays = list(contents.arrays)
+    labels = [array.variable for array in arrays]
+    pairs = [pair for pair in _pairs(labels, contents.options) if _are_alike(arrays[pair.first], arrays[pair.second])]
+    for pair in pairs:
+        first, second = arrays[pair.first], arrays[pair.second]
+        phases = second.read([slice(None)] * len(second.shape)) if pair.polar else np.zeros(0)
+        joined = _Joined(first, second, _joining(pair, labels, phases, contents.notes))
+        arrays[pair.first] = Stored(pair.field, joined, first.dimensions)
+    merged = {pair.second for pair in pairs}
+    kept = [array for position, array in enumerate(arrays) if position not in merged]
+    return replace(contents, arrays=kept, options=_renamed(contents.options, pairs, labels))
+
+
+def _are_alike(first: Stored, second: Stored) -> bool:
+    real = first.data.dtype.kind in "fiu" and second.data.dtype.kind in "fiu"
+    return real and (first.shape, first.dimensions) == (second.shape, second.dimensions) and first.data.size > 1
+
+
+@dataclass(frozen=True)
+class _Joining:
+    """Calling it turns the two parts into complex numbers."""
+
+    #: The phase's unit, or None if the parts are the real and the imaginary one.
+    radians: float | None
+    decibels: bool = False
+
+    def __call__(self, first: Array, second: Array) -> Array:
+        if self.radians is None:
+            return np.asarray(first + 1j * second)
+        magnitude = 10 ** (first / 20) if self.decibels else first
+        return np.asarray(magnitude * np.exp(1j * self.radians * second))
+
+
+class _Joined:
+    """A complex array that is as lazy as its parts."""
+
+    def __init__(self, first: Stored, second: Stored, joining: _Joining) -> None:
+        self._parts, self._joining = (first, second), joining
+        self.shape, self.ndim, self.size, self.dtype = first.shape, len(first.shape), first.data.size, np.dtype(complex)
+
+    def __getitem__(self, index: Any) -> Array:
+        return self._joining(*(part.read(index) for part in self._parts))
+
+
+def _joining(pair: _Pair, labels: Sequence[Variable], phases: Array, notes: list[Note]) -> _Joining:
+    if not pair.polar:
+        return _Joining(None)
+    magnitude, phase = labels[pair.first], labels[pair.second]
+    notes.append(Note(f"{magnitude} and {phase} are taken as the magnitude and phase of a complex field"))
+    if decibels := _in_decibels(magnitude):
+        notes.append(Note(f"{magnitude} is a level, so the field is in units of that level's reference"))
+    return _Joining(angle_unit(phase, phases, notes), decibels)
+
+
+def _in_decibels(magnitude: Variable) -> bool:
+    return magnitude.unit.lower().startswith("db") or "spl" in magnitude.name.lower().split("_")
+
+
+def _pairs(labels: Sequence[Variable], options: ReadOptions) -> list[_Pair]:
+    by_name: dict[str, dict[str, tuple[int, Variable]]] = defaultdict(dict)
+    for position, label in enumerate(labels):
+        for part, field in _readings(label):
+            by_name[field.name][part] = position, field
+    present = {label.name for label in labels}
+    asked = _asked_names(options, labels)
+    pairs = []
+    for name, parts in by_name.items():
+        polar = not {"real", "imaginary"} <= set(parts)
+        wanted = ("magnitude", "phase") if polar else ("real", "imaginary")
+        if name in present or not set(wanted) <= set(parts):
+            continue
+        (first, field), (second, _) = (parts[part] for part in wanted)
+        members = {labels[first].name, labels[second].name}
+        one_part_alone = len(members) == 2 and len(members & set(asked)) == 1
+        if not one_part_alone and members.isdisjoint(options.expected_components):
+            unit = "" if polar and _in_decibels(labels[first]) else field.unit
+            pairs.append(_Pair(replace(field, unit=unit), first, second, polar))
+    paired = {position for pair in pairs for position in (pair.first, pair.second)}
+    others = [label for position, label in enumerate(labels) if position not in paired]
+    # Beside a vector, a magnitude is its length and a phase is that of a cycle or of an MRI signal.
+    if are_named(others, options) and not any(labels[position].name in asked for position in paired):
+        return [pair for pair in pairs if not pair.polar]
+    return pairs
+
+
+def _readings(label: Variable) -> list[tuple[str, Variable]]:
+    """(part, the field that it is of), for names such as Ex_re, ExRe, ReEx, Re(Ex), Ex (real) and |Ex|."""
+    if match := re.fullmatch(r"\|(.+)\|", label.name):
+        return [("magnitude", replace(label, name=match[1]))]
+    found = []
+    for part, words in _PARTS.items():
+        word = f"(?i:{words})"
+        # Without a separator, a capital must show where the word starts or ends.
+        after = rf"(.+?)(?:[_ .]+{word}| ?\({word}\)|(?<=[a-z0-9])(?=[A-Z]){word}|(?<=[xyz]){word})"
+        before = rf"{word}(?:[_ .]+|(?=[A-Z]))(\w.*)|{word} ?[({{\[](.+)[)}}\]]"
+        if re.fullmatch(word, label.name):
+            # The bracket of Re(Ex) has been taken for a unit.
+            bracketed = label.unit and not _is_unit(label.unit)
+            found.append((part, Variable(label.unit) if bracketed else replace(label, name=_UNNAMED)))
+        elif re.fullmatch(word, label.unit):
+            found.append((part, replace(label, unit="")))
+        elif match := re.fullmatch(f"{after}|{before}", label.name):
+            found.append((part, replace(label, name=next(filter(None, match.groups())))))
+    return found
+
+
+def _is_unit(text: str) -> bool:
+    """Of a phase or of a field, as opposed to a field's name."""
+    return bool(re.fullmatch(r"(?i:db.*|deg.*|rad.*|°|a\.?u\.?|-|1)|[mµμunk]?(?:Pa|T|V|A|G|m)|.*/.*", text))
+
+
+def _asked_names(options: ReadOptions, labels: Sequence[Variable]) -> list[str]:
+    numbered = {str(number): label.name for number, label in enumerate(labels, 1)}
+    return [numbered.get(word, word) for word in options.columns]
+
+
+def _renamed(options: ReadOptions, pairs: Sequence[_Pair], labels: Sequence[Variable]) -> ReadOptions:
+    """The user may have named the parts, or given their numbers."""
+    if not pairs:
+        return options
+    fields = {str(part + 1): pair.field.name for pair in pairs for part in (pair.first, pair.second)}
+    fields |= {labels[int(number) - 1].name: name for number, name in fields.items()}
+    asked = zip(options.columns, _asked_names(options, labels), strict=True)
+    return replace(options, columns=list(dict.fromkeys(fields.get(word, name) for word, name in asked)))

@@ -1,0 +1,144 @@
+"""Which columns of a table part its rows into frames."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError
+from kernelgen.io import names
+from kernelgen.io.model import ReadOptions, Variable
+from kernelgen.io.times import is_time_coordinate
+from kernelgen.io.units import is_time
+
+# The fewest scattered samples of a frame: where tracks or repeated points show that there are frames, and otherwise.
+_FEWEST_IN_A_SERIES, _FEWEST_IN_A_CLOUD = 6, 30
+# These are also the names of a temperature, a fluid's phase and a mesh's part.
+_AMBIGUOUS_NAMES = ("t", "phase", "zone")
+# So many samples tell whether neighbours share a value.
+_NEIGHBOURS_ASKED = 2000
+
+
+@dataclass(frozen=True)
+class Samples:
+    #: (columns, rows).
+    values: Array
+    labels: Sequence[Variable]
+    lines: Sequence[int]
+    #: For each axis, each row's coordinate if they are scattered, and otherwise its index on the grid.
+    places: Sequence[Array]
+    scattered: bool
+    #: The names of the columns that are known to be constant in a frame.
+    framing: Sequence[str]
+
+    @property
+    def count(self) -> int:
+        return int(self.values.shape[1])
+
+    @cached_property
+    def distinct_places(self) -> int:
+        return _distinct(self.places)
+
+
+def may_be_temperature(variable: Variable) -> bool:
+    return variable.name == "T" and not is_time(variable.unit)
+
+
+def candidates(labels: Sequence[Variable], framing: Sequence[str]) -> list[int]:
+    """Columns such as time. kernelgen's own tables have them after `filled`."""
+    column_names = [label.name for label in labels]
+    start = column_names.index("filled") + 1 if "filled" in column_names else len(column_names)
+    certain = [i for i, name in enumerate(column_names) if i >= start or name in framing]
+    named = [i for i, label in enumerate(labels) if names.is_frame(label) and i not in certain]
+    clocked = any(is_time_coordinate(labels[i]) and not may_be_temperature(labels[i]) for i in (*certain, *named))
+    named = [i for i in named if not (may_be_temperature(labels[i]) and (clocked or labels[i].unit))]
+    named = [i for i in named if labels[i].name != "t" or not _is_temperature_unit(labels[i].unit)]
+    return sorted([*certain, *named], key=lambda i: (may_be_temperature(labels[i]), i))
+
+
+def _is_temperature_unit(unit: str) -> bool:
+    return unit.lower().startswith(("deg", "°", "celsius", "kelvin")) or unit in ("K", "C", "F")
+
+
+def frames_and_auxiliaries(
+    samples: Samples, columns: Sequence[int], options: ReadOptions
+) -> tuple[list[int], list[int]]:
+    """(the columns that tell frames apart, those that only have one value in each frame)."""
+    frames: list[int] = []
+    auxiliaries: list[int] = []
+    frame_count = 1
+    for column in columns:
+        empty = ~np.isfinite(samples.values[column])
+        if empty.mean() > 1 / 2:
+            continue
+        count = _distinct(samples.values[[*frames, column]])
+        if count == frame_count:
+            auxiliaries.append(column)
+        elif _parts_samples(samples, column, frames, options):
+            if empty.any():
+                row = int(empty.argmax())
+                where = f"line {samples.lines[row]}" if len(samples.lines) else f"row {row + 1}"
+                raise DataError(f"{where} has no {samples.labels[column].name}, so it is of no frame", "give it one")
+            frames.append(column)
+            frame_count = count
+    return frames, auxiliaries
+
+
+def _parts_samples(samples: Samples, column: int, frames: Sequence[int], options: ReadOptions) -> bool:
+    """Whether it tells frames apart, unlike the stamps of one survey's readings or a property of each place."""
+    label = samples.labels[column]
+    each = samples.count / _distinct([samples.values[column]])
+    is_clock = is_time_coordinate(label) or names.is_frame_number(label)
+    declared = label.name in samples.framing
+    if not samples.scattered:
+        if samples.distinct_places == samples.count or _repeats_whole_rows(samples):
+            return False
+        if declared or (options.in_time and is_clock):
+            return True
+        if may_be_temperature(label) and frames:
+            return False
+        mostly_repeated = samples.distinct_places <= samples.count / 2
+        return each >= 2 and (mostly_repeated or each >= samples.distinct_places / 2)
+    if (options.in_time and is_clock) or label.name == "imaginary":
+        return True
+    if may_be_temperature(label) and frames:
+        return False
+    if declared or any(map(names.is_track, samples.labels)) or samples.distinct_places <= samples.count / 2:
+        return each >= _FEWEST_IN_A_SERIES
+    if each < _FEWEST_IN_A_CLOUD or label.name.lower().startswith("date"):
+        return False
+    ambiguous = label.name.lower() in _AMBIGUOUS_NAMES and not is_time(label.unit)
+    return not (ambiguous and _follows_position(samples, column))
+
+
+def _repeats_whole_rows(samples: Samples) -> bool:
+    """Whether rows that share a node are copies of each other."""
+    if samples.distinct_places <= samples.count / 2:
+        return False
+    return bool(samples.distinct_places == np.unique(np.nan_to_num(samples.values), axis=1).shape[1])
+
+
+def _follows_position(samples: Samples, column: int) -> bool:
+    """Frames cover one region, so a sample's nearest neighbour is of the same frame only by chance."""
+    points, values = np.stack(samples.places, axis=1), samples.values[column]
+    asked = np.arange(0, samples.count, -(-samples.count // _NEIGHBOURS_ASKED))
+    nearest = KDTree(points).query(points[asked], 2)[1]
+    shared = np.mean(values[nearest[:, 0]] == values[nearest[:, 1]])
+    chance = np.sum((np.unique(values, return_counts=True)[1] / samples.count) ** 2)
+    return bool(shared > (1 + chance) / 2)
+
+
+def _distinct(columns: Sequence[Array] | Array) -> int:
+    """How many combinations of values these columns have."""
+    combined, count = np.zeros(1, int), 1
+    for column in columns:
+        values, index = np.unique(column, return_inverse=True)
+        if count == 1:
+            combined, count = index, len(values)
+        else:
+            combinations, combined = np.unique(combined * len(values) + index, return_inverse=True)
+            count = len(combinations)
+    return count
