@@ -39,6 +39,7 @@ def frames(path):
 
 HEAD, POINTS = 'VARIABLES = "X" "Y" "U" "V"\n', rows(np.stack([X, Y, U, V], -1).reshape(-1, 4))
 FIVE, MESH = 'VARIABLES = "X" "Y" "P" "U" "V"\n', "ZONE N=30, E=20, ZONETYPE=FEQUADRILATERAL, DATAPACKING=BLOCK"
+DECORATIONS = 'TEXT X=20, Y=85, T="Run 2"\nGEOMETRY X=0, Y=0, T=LINE, F=BLOCK\n1\n2\n0.1 0.2 0.3 0.4\n'
 TECPLOT = {
     "passive": f"{FIVE}{MESH}, PASSIVEVARLIST=[3]\n{block(X, Y, U, V)}{rows(CELLS)}",
     "nodal beside cell data": f"{FIVE}{MESH}, VARLOCATION=([3]=CELLCENTERED)\n"
@@ -48,6 +49,11 @@ TECPLOT = {
     "repeats": f"{HEAD}ZONE I=6, J=5, F=POINT\n" + POINTS.replace("0 0 1 2", "2*0 1 2"),
     "block by default": f"{HEAD}ZONE I=6, J=5\n{block(X, Y, U, V)}",
     "auxiliary data": f'{HEAD}ZONE I=6, J=5, F=BLOCK\nAUXDATA Common.Gamma="1.4"\n{block(X, Y, U, V)}',
+    "two nodes to a line": f"{HEAD}ZONE I=6, J=5, F=POINT\n{rows(np.stack([X, Y, U, V], -1).reshape(-1, 8))}",
+    "three values to a line": f"{HEAD}ZONE I=6, J=5, F=POINT\n{rows(np.stack([X, Y, U, V], -1).reshape(-1, 3))}",
+    "one line broken": f"{HEAD}ZONE I=6, J=5, F=POINT\n" + POINTS.replace("1.25 1 ", "1.25 1\n"),
+    "decorations after": f"{HEAD}ZONE I=6, J=5, F=POINT\n{POINTS}{DECORATIONS}",
+    "decorations before": f"{HEAD}{DECORATIONS}ZONE I=6, J=5, F=POINT\n{POINTS}",
     "polygons": f"{HEAD}ZONE NODES=30, ELEMENTS=1, FACES=3, ZONETYPE=FEPOLYGON\n{block(X, Y, U, V)}1 2 2 3 3 1\n",
 }
 

@@ -22,6 +22,12 @@ from kernelgen.limits import require_memory
 
 def read(path: Path, options: ReadOptions) -> Arrays:
     found = {name: data.squeeze() for name, data in short_names(dict(_arrays(_load(path), ""))).items()}
+    if not any(data.size > 1 for data in found.values()):
+        raise DataError(
+            "the file holds no arrays of numbers, and MATLAB's objects, such as a table, are not read",
+            "save plain arrays",
+            "export a table with writetable",
+        )
     if numbered := numbered_frames(found, options):
         return numbered
     axes = {

@@ -17,6 +17,9 @@ from kernelgen.limits import require_memory
 _UNITS = {"meter": "m", "micron": "um", "sec": "s", "msec": "ms"}
 _NO_INTENT, _ESTIMATE, _DISPLACEMENT, _VECTOR, _TIME_SERIES, _FSL_DISPLACEMENT = 0, 1001, 1006, 1007, 2001, 2006
 _READ_INTENTS = _NO_INTENT, _ESTIMATE, _DISPLACEMENT, _VECTOR, _TIME_SERIES, _FSL_DISPLACEMENT
+# A field whose gradient is this near to the identity would be a displacement that doubles all lengths.
+_NEAR_IDENTITY = 0.4
+_SCANNER = 1
 
 
 def read(path: Path, options: ReadOptions) -> Arrays:
@@ -55,12 +58,56 @@ def read(path: Path, options: ReadOptions) -> Arrays:
         turn, note = _to_the_affines_frame(intent, image.header, matrix * along)
         if count == 2 and abs(turn[2, :2]).max() > 1e-6:
             raise DataError("the two components do not lie in the affine's plane of x and y", "store all three")
+        if intent == _FSL_DISPLACEMENT:
+            data = _relative(data, image.header, notes)
         data = data if np.array_equal(turn, np.eye(3)) else data @ turn[:count, :count].T
         notes.append(note)
+        if any(_holds_positions(data * signs[:count], matrix[:count]) for signs in (np.ones(3), np.array([-1, -1, 1]))):
+            cause = "the values grow as the voxels' own positions do, like those of an absolute warp"
+            remedy = "subtract each voxel's position to get a displacement"
+            if intent in (_DISPLACEMENT, _VECTOR):
+                raise DataError(cause, remedy, "if they are another vector, give it no intent")
+            notes.append(Note(f"{cause}; if it is one, {remedy}", doubtful=True))
     labels = [path.name.partition(".nii")[0]] if count == 1 else list("uvw"[:count])
     unit = length * (intent in (_DISPLACEMENT, _FSL_DISPLACEMENT))
     arrays += [Stored(Variable(label, unit), data[..., n], ("i", "j", "k", "time")) for n, label in enumerate(labels)]
     return Arrays(arrays, options, notes)
+
+
+def _voxel_steps(data: Array) -> tuple[Array, list[int]]:
+    """(the median change of each component from voxel to voxel along each axis that has several, those axes)."""
+    first = data[:, :, :, 0].astype(float)
+    first[~first.any(axis=-1)] = np.nan  # outside a mask
+    axes = [axis for axis in range(3) if first.shape[axis] > 1]
+    changes = (np.diff(first, axis=axis).reshape(-1, first.shape[-1]) for axis in axes)
+    known = [change[np.isfinite(change).all(axis=1)] for change in changes]
+    steps = [np.median(change, axis=0) if len(change) else np.zeros(first.shape[-1]) for change in known]
+    return np.reshape(steps, (len(axes), first.shape[-1])).T, axes
+
+
+def _holds_positions(data: Array, matrix: Array) -> bool:
+    """Whether the values change from voxel to voxel as the positions do, whose steps are the columns of `matrix`."""
+    steps, axes = _voxel_steps(data)
+    return bool(np.linalg.norm(steps - matrix[:, axes]) < _NEAR_IDENTITY * np.linalg.norm(matrix[:, axes]))
+
+
+def _relative(data: Array, header: Any, notes: list[Note]) -> Array:
+    """FSL marks absolute warps, which hold each voxel's new position, just as it does displacements."""
+    count = data.shape[4]
+    sizes = np.array(header.get_zooms()[:3], float)
+    # FSL counts millimetres along the voxels' axes, with the first reversed if that makes them left-handed.
+    reversed_first = np.linalg.det(header.get_best_affine()[:3, :3]) > 0
+    steps, axes = _voxel_steps(data)
+    identity = np.diag(sizes * [-1 if reversed_first else 1, 1, 1])[:count, axes]
+    if np.linalg.norm(steps - identity) >= np.linalg.norm(steps):
+        return data
+    text = "by its values the warp is absolute, so each voxel's own position is subtracted"
+    notes.append(Note(text, doubtful=True))
+    indices = np.moveaxis(np.indices(data.shape[:3]), 0, -1)
+    places = (indices[::-1] if reversed_first else indices) * sizes
+    relative = data - places[:, :, :, None, :count]
+    masked = ~data.any(axis=-1, keepdims=True) & (places[:, :, :, None] != 0).any(axis=-1, keepdims=True)
+    return np.where(masked, np.nan, relative)
 
 
 def _intent(header: Any) -> int:
@@ -86,9 +133,9 @@ def _to_the_affines_frame(intent: int, header: Any, matrix: Array) -> tuple[Arra
     if intent == _FSL_DISPLACEMENT:
         # FSL's frame is the voxels' own, with the first axis reversed if that makes it left-handed.
         axes = matrix / np.linalg.norm(matrix, axis=0) * [-np.sign(np.linalg.det(matrix)), 1, 1]
-        return axes, Note("FSL's displacement, taken as relative, is turned from its voxel axes to the affine's")
-    # ITK marks a vector so, and always writes the scanner's frame.
-    if intent == _VECTOR and header["qform_code"] == 1:
+        return axes, Note("FSL's displacement is turned from its voxel axes to the affine's")
+    # ITK marks a vector so, and writes the scanner's frame: older releases in the sform alone.
+    if intent == _VECTOR and _SCANNER in (header["qform_code"], header["sform_code"]):
         text = "the components are taken as LPS, as ITK and ANTs write them, and turned to the affine's RAS"
         return np.diag([-1.0, -1, 1]), Note(f"{text}; if they are RAS already, give them the intent 1006", None, True)
     doubtful = intent == _VECTOR or not np.array_equal(np.sign(matrix), np.eye(3))

@@ -168,14 +168,32 @@ def _is_rectilinear(data: Any) -> bool:
     return bool(data.IsA("vtkRectilinearGrid") or (data.IsA("vtkImageData") and data.GetDirectionMatrix().IsIdentity()))
 
 
+def _cell_centres(data: Any) -> Array:
+    """A triangle or prism that is stored as a quadrilateral or brick repeats nodes, which count once."""
+    finder = vtk_module("vtkFiltersCore").vtkCellCenters()
+    finder.SetInputData(data)
+    finder.Update()
+    if not finder.GetOutput().GetNumberOfPoints():
+        raise DataError("the data set has no cells", "check the export")
+    centres = np.array(_to_numpy(finder.GetOutput().GetPoints().GetData()))
+    if not data.IsA("vtkUnstructuredGrid") or len(centres) != data.GetNumberOfCells():
+        return centres
+    points = _to_numpy(data.GetPoints().GetData())
+    sizes = np.diff(_to_numpy(data.GetCells().GetOffsetsArray()))
+    pairs = np.repeat(np.arange(len(sizes)), sizes) * len(points) + _to_numpy(data.GetCells().GetConnectivityArray())
+    cells, nodes = np.divmod(np.unique(pairs), len(points))
+    corners = np.bincount(cells, minlength=len(sizes))
+    for axis, coordinate in enumerate(points.T):
+        sums = np.bincount(cells, coordinate[nodes], len(sizes))
+        centres[corners < sizes, axis] = sums[corners < sizes] / corners[corners < sizes]
+    return centres
+
+
 def _places(data: Any, on_cells: bool) -> list[Array]:
     """x, y and z: the axes of a rectilinear grid, or else those of every sample."""
     if not _is_rectilinear(data):
         if on_cells:
-            centres = vtk_module("vtkFiltersCore").vtkCellCenters()
-            centres.SetInputData(data)
-            centres.Update()
-            data = centres.GetOutput()
+            return list(_cell_centres(data).T)
         if data.IsA("vtkImageData"):
             return list(np.array([data.GetPoint(n) for n in range(data.GetNumberOfPoints())]).T)
         if not data.GetNumberOfPoints():

@@ -25,6 +25,11 @@ _WORDS = dict.fromkeys(
 )
 _SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?")
 _WORDS |= {"true": 1.0, "false": 0.0} | dict.fromkeys(_SPREADSHEET_ERRORS, np.nan)
+_TOTAL = r"(?:.+[ _-])?(?:sub-?)?totals?(?:[ _(-].*)?|sums?|summe|gesamt\w*|totaal|totale|totaux|somme|suma|σ|∑"
+_STATISTIC = (
+    r"mean|average|avg|median|min(?:imum)?|max(?:imum)?|std(?:[ _.]?dev)?|stdev|sd|standard[ _]deviation|rms|count"
+    r"|variance|range|mittelwert|moyenne|\d\d%"
+)
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,15 @@ def is_blank(line: str) -> bool:
     return not text.strip(' \t,;|"') or (
         text.startswith(COMMENT_MARKS) and not text.lower().startswith(_SPREADSHEET_ERRORS)
     )
+
+
+def is_total(cell: str) -> bool:
+    return len(cell) < LONGEST_NUMBER and bool(re.fullmatch(_TOTAL, cell.strip(' ":.').lower()))
+
+
+def is_summary(cell: str) -> bool:
+    """Whether it labels a row of statistics, as spreadsheets have under a table."""
+    return is_total(cell) or bool(re.fullmatch(_STATISTIC, cell.strip(' ":.').lower()))
 
 
 def column_unit(cells: list[str], values: Array, lines: list[int]) -> str:

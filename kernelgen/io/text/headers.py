@@ -32,14 +32,16 @@ def column_labels(table: Text) -> list[Variable] | None:
     return _with_length_unit(_header_row(lines, table.dialect, count), lines)
 
 
-def zeros_are_missing(table: Text) -> bool:
+def zeros_are_missing(preamble: list[str]) -> bool:
     """DaVis writes masked vectors as zeros."""
-    return any(re.search(r"DaVis|^#\s*(?i:davis)", line) for line in table.preamble)
+    return any(re.search(r"DaVis|^#\s*(?i:davis)", line) for line in preamble)
 
 
 def tecplot_variables(text: str) -> list[Variable]:
     """VARIABLES = "X mm", "Y mm", …"""
-    match = re.search(r"(?is)\bVARIABLES\s*=(.*?)(?:\bZONE\b|\b\w+AUXDATA\b|\b\w+\s*=|$)", text)
+    match = re.search(
+        r"(?is)\bVARIABLES\s*=(.*?)(?:\bZONE\b|\n\s*(?:TEXT|GEOMETRY|CUSTOMLABELS)\b|\b\w+AUXDATA\b|\b\w+\s*=|$)", text
+    )
     return [parse_label(label) for label in _LABEL.findall(match[1])] if match else []
 
 

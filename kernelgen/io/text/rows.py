@@ -14,7 +14,7 @@ from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
 from kernelgen.io.model import ReadOptions
-from kernelgen.io.text.cells import LONGEST_NUMBER, SEPARATORS, Dialect, column_unit, is_blank
+from kernelgen.io.text.cells import LONGEST_NUMBER, SEPARATORS, Dialect, column_unit, is_blank, is_summary
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,6 +23,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SAMPLE_LINES = 60
+# A column with a smaller share of numbers is one of text.
+_LEAST_NUMERIC = 0.5
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,11 @@ def parse_table(text: str, options: ReadOptions, notes: list[Note]) -> Text:
         stop -= 1
     if footer := sum(not is_blank(line) for line in lines[stop:]):
         notes.append(Note(f"{footer} lines of text after the table left out"))
+    while stop > start and _is_summary_among_numbers(lines[stop - 1], dialect, pattern):
+        notes.append(Note(f"line {stop} is left out as no sample: {quoted(lines[stop - 1])}"))
+        stop -= 1
+        while stop > start and is_blank(lines[stop - 1]):
+            stop -= 1
     if start >= stop:
         raise _no_rows()
     separator = next((name for name, mark in SEPARATORS.items() if mark == dialect.separator), dialect.separator)
@@ -85,8 +92,16 @@ def _rows_above(lines: list[str], dialect: Dialect, pattern: tuple[bool, ...]) -
     return [n for n, line in enumerate(lines, 1) if _may_be_a_row(line, dialect) and dialect.numeric(line) == pattern]
 
 
+def _is_summary_among_numbers(line: str, dialect: Dialect, pattern: tuple[bool, ...]) -> bool:
+    """With Total or Mean in a column of numbers, or in front of them. A column of text is looked at later."""
+    cells = dialect.cells(line)
+    if len(cells) != len(pattern):
+        return bool(cells) and is_summary(cells[0])
+    return any(is_summary(cell) for cell, numeric in zip(cells, pattern, strict=True) if numeric)
+
+
 def _is_half_a_row(line: str, dialect: Dialect, pattern: tuple[bool, ...]) -> bool:
-    if not _may_be_a_row(line, dialect):
+    if not _may_be_a_row(line, dialect) or _is_summary_among_numbers(line, dialect, pattern):
         return False
     numeric = dialect.numeric(line)
     return len(numeric) == len(pattern) and 2 * sum(numeric) == sum(pattern)
@@ -132,7 +147,9 @@ def _sniff(lines: list[str], options: ReadOptions) -> tuple[Dialect, tuple[bool,
     rows = readings[best]
     if len(rows[0]) > limits.TABLE_COLUMNS:
         raise _too_wide()
-    return best, tuple(any(column) for column in zip(*rows[len(rows) // 4 :], strict=True))
+    # Among labels such as P007, a few may happen to look like numbers.
+    columns = zip(*rows[len(rows) // 4 :], strict=True)
+    return best, tuple(sum(column) >= _LEAST_NUMERIC * len(column) for column in columns)
 
 
 def _sample(lines: list[str]) -> list[str]:

@@ -1,10 +1,13 @@
 """Naming a file that is no text, and that no other reader has taken."""
 
+import codecs
 import re
 
 from kernelgen.errors import DataError
 
 _TO_TEXT = "export it as a text table"
+_BY_GDAL = "convert it to NetCDF with gdal_translate"
+_BY_PARAVIEW = "open it in ParaView, and save it as VTK"
 # (what the file starts with, its name, the way out)
 _UNREAD = (
     (rb"GRIB", "GRIB", "convert it to NetCDF, as with grib_to_netcdf or cdo"),
@@ -29,12 +32,35 @@ _UNREAD = (
         "FLUKA's cards or its binning",
         "write the map as a table with one row for each node: x, y, z, Bx, By, Bz",
     ),
+    (rb"version https://git-lfs", "a Git LFS pointer in place of the data", "fetch the file with git lfs pull"),
+    # These are text, but give the grid in their header, so their rows hold values and no positions.
+    (
+        rb"(?i:\s*#\s*OOMMF\b(?=.*(?:meshtype:\s*rectangular|Begin:\s*Data Binary)|:? rectangular))",
+        "OVF, of OOMMF or mumax",
+        "convert it to VTK, as with mumax3-convert or discretisedfield",
+    ),
+    (rb"(?i:\s*ncols\s+\d+\s+nrows\s)", "an ESRI ASCII raster", _BY_GDAL),
+    (rb"DSAA\s|DSBB|DSRB", "a Surfer grid", _BY_GDAL),
+    (rb"\s*north:\s*\S+\s+south:", "a GRASS ASCII raster", _BY_GDAL),
+    (rb"(?:[^\n]*\n){0,30}?#GRID\s", "a Geosoft GXF grid", _BY_GDAL),
+    (rb"(?:#[^\n]*\n|\s)*+object \S+ class gridpositions", "OpenDX", _BY_PARAVIEW),
+    (rb"# (?:AmiraMesh|Avizo)", "AmiraMesh", _BY_PARAVIEW),
+    (
+        rb"(?:[^\n]*\n){2} *-?\d+(?: +-?\d+\.\d+){3}(?: +\d+)? *\r?\n"
+        rb"(?: *-?\d+(?: +-?\d+\.\d+){3} *\r?\n){3} *\d+(?: +-?\d+\.\d+){4}",
+        "a Gaussian cube",
+        _BY_PARAVIEW,
+    ),
+    (rb".*BEGIN_BLOCK_DATAGRID", "XSF", "write a table with each node's position beside its values"),
+    (rb"\$MeshFormat", "a Gmsh mesh", "export it from Gmsh as VTK"),
+    (rb"(?i:(?:#[^\n]*\n|\s)*+FORMAT\s+type:\s*ensight)", "an EnSight case", _BY_PARAVIEW),
     (rb".{257}ustar", "a tar archive", "unpack it"),
 )
 _READ_UNPACKED = rb"CDF[\x01\x02\x05]|\x89HDF|\x93NUM|MATLAB|# vtk|<VTKFile|<\?xml"
 
 
 def require_text(start: bytes, suffix: str, packed: bool) -> None:
+    start = start.removeprefix(codecs.BOM_UTF8)
     for pattern, name, remedy in _UNREAD:
         if re.match(pattern, start, re.DOTALL):
             raise DataError(f"this format is not read: it is {name}", remedy)

@@ -22,12 +22,16 @@ from kernelgen.io.contents import Table
 from kernelgen.io.model import Header, ReadOptions, shape_of
 from kernelgen.io.names import is_frame
 from kernelgen.io.text import headers, radials, tecplot
+from kernelgen.io.text.cells import Dialect
 from kernelgen.io.text.rows import decode, parse_table
 from kernelgen.io.text.signatures import require_text
+from kernelgen.io.text.summaries import without_summaries
 from kernelgen.io.times import EPOCH_SECONDS, frame_coordinates
 from kernelgen.limits import require_memory
 
 _ROWS_IN_A_BLOCK = 1 << 15
+# So many cells show what a column of text is meant to hold.
+_CELLS_ASKED = 20
 _PACKED: dict[bytes, Callable[[Path], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
@@ -39,7 +43,7 @@ def read(path: Path, options: ReadOptions) -> Table:
         return radials.read(content, options, notes)
     if tecplot.has_zones(content):
         return tecplot.read(content, notes)
-    text = parse_table(content, options, notes)
+    text = without_summaries(parse_table(content, options, notes), notes)
     if not text.numbers.size:
         raise DataError("the table's rows are all empty", "check the export")
     try:
@@ -53,12 +57,19 @@ def read(path: Path, options: ReadOptions) -> Table:
         for column, cells in text.words.items():
             if is_frame(labels[column]) and (seconds := _epoch_seconds(cells)) is not None:
                 text.numbers[:, column], labels[column] = seconds, replace(labels[column], unit=EPOCH_SECONDS)
-    unread = {
-        column: cells[0]
-        for column, cells in text.words.items()
-        if cells and np.isnan(text.numbers[0, column]) and all(re.match(r"\W{0,3}\d", cell) for cell in cells[:20])
-    }
-    return Table(text.numbers, labels, headers.zeros_are_missing(text), notes, text.lines, unread, words=text.words)
+    words = {column: cells for column, cells in text.words.items() if np.isnan(text.numbers[0, column])}
+    unread = {column: cell for column, cells in words.items() if (cell := _meant_as_numbers(cells, text.dialect))}
+    return Table(text.numbers, labels, headers.zeros_are_missing(text.preamble), notes, text.lines, unread, words=words)
+
+
+def _meant_as_numbers(cells: Sequence[str], dialect: Dialect) -> str | None:
+    """A cell that is no number, if the column's cells start like numbers or some are such."""
+    if all(re.match(r"\W{0,3}\d", cell) for cell in cells[:_CELLS_ASKED]):
+        return cells[0]
+    asked = cells[:: -(-len(cells) // _CELLS_ASKED)]
+    if any("." in cell and dialect.number(cell) is not None for cell in asked):
+        return next((cell for cell in cells if dialect.number(cell) is None), None)
+    return None
 
 
 def _unpacked(path: Path) -> bytes:

@@ -13,13 +13,17 @@ from kernelgen.errors import DataError
 from kernelgen.io.contents import Table
 from kernelgen.io.model import Variable
 from kernelgen.io.names import axis_of
-from kernelgen.io.text.headers import tecplot_variables
+from kernelgen.io.text.cells import is_blank
+from kernelgen.io.text.headers import tecplot_variables, zeros_are_missing
 from kernelgen.limits import require_memory
 
 _ZONE = re.compile(r"(?im)^[ \t]*ZONE\b")
 _NUMBERS_START = re.compile(r"(?m)^[ \t]*[-+]?\.?\d")
 _SETTING = re.compile(r'(AUXDATA\s+[\w.]+|\w+)\s*=\s*("[^"]*"|\([^)]*\)|\[[^]]*\]|[^\s,]+)', re.IGNORECASE)
 _OTHER_RECORD = re.compile(r"(?im)^[ \t]*(?:TEXT|GEOMETRY|CUSTOMLABELS|TITLE|FILETYPE|VARIABLES|\w*AUXDATA)\b")
+# These only decorate a plot, and may hold numbers of their own.
+_DECORATION = re.compile(r"(?im)^[ \t]*(?:TEXT|GEOMETRY|CUSTOMLABELS)\b")
+_ZONE_OR_DECORATION = re.compile(r"(?im)^[ \t]*(?:ZONE|TEXT|GEOMETRY|CUSTOMLABELS)\b")
 _CORNERS = {"LINESEG": 2, "TRIANGLE": 3, "QUADRILATERAL": 4, "TETRAHEDRON": 4, "BRICK": 8}
 _SIZES = {"I", "J", "K", "N", "E", "NODES", "ELEMENTS"}
 _APPLIED = {
@@ -58,7 +62,9 @@ def has_zones(text: str) -> bool:
     plain = re.sub(r'"[^"]*"', "", start)
     keys = re.search(r"(?i)=\s*(?:FE[A-Z]+|BLOCK|SOLUTION)\b|\b(?:PASSIVEVARLIST|VARLOCATION)\b", plain)
     repeats = "*" in text and re.search(r"(?m)^[-+\d.eE, \t]*\d\*[-+.\d]", text)
-    if keys or repeats or _ZONE.search(text, first.end()):
+    if keys or repeats or _DECORATION.search(start) or _ZONE_OR_DECORATION.search(text, first.end()):
+        return True
+    if _breaks_lines_freely(text, first.end(), len(tecplot_variables(start))):
         return True
     # Without a word on it the packing is BLOCK, and then the rows are not as wide as the list of variables.
     row = _NUMBERS_START.search(plain)
@@ -70,7 +76,23 @@ def has_zones(text: str) -> bool:
     )
 
 
+def _breaks_lines_freely(text: str, start: int, count: int) -> bool:
+    """Whether the zone at `start` has all the values that it declares, but not a line for each node."""
+    found = _NUMBERS_START.search(text, start)
+    if found is None:
+        return False
+    settings = {key.upper(): value for key, value in _SETTING.findall(text[start : found.start()])}
+    sizes = [int(settings[key]) for key in "IJK" if settings.get(key, "").isdecimal()]
+    values = text[found.start() :].rstrip()
+    first_line = values[: values.find("\n")].replace(",", " ").split()
+    if not sizes or (len(first_line) == count and values.count("\n") + 1 == math.prod(sizes)):
+        return False
+    widths = [len(line.replace(",", " ").split()) for line in values.split("\n") if not is_blank(line)]
+    return sum(widths) == count * math.prod(sizes) and set(widths) != {count}
+
+
 def read(text: str, notes: list[Note]) -> Table:
+    masked_by_zeros = zeros_are_missing(_ZONE.split(text, 1)[0].split("\n"))
     text = re.sub(r"(?m)^[ \t]*#.*$", "", text)
     head, *bodies = _ZONE.split(text)
     labels, zones = tecplot_variables(head), list[_Zone]()
@@ -80,7 +102,7 @@ def read(text: str, notes: list[Note]) -> Table:
         if (again := tecplot_variables(body)) and again != labels:
             raise DataError(f"VARIABLES names other columns after zone {number}", "put each data set in its own file")
         try:
-            zones.append(_zone(body, len(labels), zones))
+            zones.append(_zone(_DECORATION.split(body, 1)[0], len(labels), zones))
         except DataError as error:
             raise error.about(f"zone {number}") from None
         except (ValueError, LookupError, ZeroDivisionError) as error:
@@ -104,7 +126,7 @@ def read(text: str, notes: list[Note]) -> Table:
         ]
     elif len(blocks) > 1:
         notes.append(Note(f"{len(blocks)} zones taken as parts of one field"))
-    return Table(np.vstack(blocks), labels, False, notes, mixed_places=mixed)
+    return Table(np.vstack(blocks), labels, masked_by_zeros, notes, mixed_places=mixed)
 
 
 def _rows(zone: _Zone, places: list[int]) -> Array:
@@ -114,7 +136,10 @@ def _rows(zone: _Zone, places: list[int]) -> Array:
     if zone.centred:
         groups.append({i: at_centres for i in zone.centred if (at_centres := zone.columns[i]) is not None})
         if zone.cells is not None:
-            groups[1] |= {i: nodal[i][zone.cells].mean(axis=1) for i in places if i in nodal}
+            corners = np.sort(zone.cells, axis=1)
+            # Triangles, prisms and pyramids are written as quadrilaterals and bricks that repeat nodes.
+            distinct = np.diff(corners, axis=1, prepend=-1) != 0
+            groups[1] |= {i: np.average(nodal[i][corners], axis=1, weights=distinct) for i in places if i in nodal}
     blocks = []
     for group in (one for one in groups if set(places) & set(one)):
         blocks.append(np.full((len(next(iter(group.values()))), len(zone.columns)), np.nan))

@@ -1,0 +1,74 @@
+"""Rows that sum up a table, such as a spreadsheet's total, and are no samples."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from kernelgen.common.messages import Note
+from kernelgen.common.tensors import Array
+from kernelgen.errors import quoted
+from kernelgen.io.text.cells import is_summary, is_total
+from kernelgen.io.text.rows import Text
+
+# A spreadsheet has no more rows of statistics than this at either end.
+_MOST_SUMMARIES = 10
+# Among fewer rows, one may well be the sum of the others by chance.
+_FEWEST_SUMMED = 5
+# Of the sum of the sizes in a column. A total is computed before its terms are rounded for printing.
+_ROUNDING = 1e-3
+
+
+def without_summaries(table: Text, notes: list[Note]) -> Text:
+    labelled = _labelled(table)
+    for row, label in sorted(labelled.items())[:_MOST_SUMMARIES]:
+        notes.append(Note(f"line {table.lines[row]} is labelled {quoted(label)}, and is left out as no sample"))
+    table = _without(table, list(labelled))
+    if (total := _sum_of_the_others(table)) is not None:
+        notes.append(Note(f"line {table.lines[total]} is the sum of the other rows, and is left out", doubtful=True))
+        return _without(table, [total])
+    return table
+
+
+def _labelled(table: Text) -> dict[int, str]:
+    """Row -> its label. A station may be called MAX or MEAN, so such words count only at the table's ends."""
+    found: dict[int, str] = {}
+    for cells in table.words.values():
+        totals = {cell for cell in set(cells) if is_total(cell)}
+        rows = [row for row, cell in enumerate(cells) if cell in totals] if totals else []
+        leading, trailing = (len(list(itertools.takewhile(is_summary, end))) for end in (cells, reversed(cells)))
+        rows += [*range(leading), *range(len(cells) - trailing, len(cells))]
+        if 2 * len(set(rows)) < len(cells):  # otherwise the word says what kind of value each row holds
+            found |= {row: cells[row].strip() for row in rows}
+    return found
+
+
+def _sum_of_the_others(table: Text) -> int | None:
+    """The first or last row, whatever its label. Its cells may be empty, but none may be other than the sum."""
+    numbers = table.numbers
+    if len(numbers) <= _FEWEST_SUMMED:
+        return None
+    for row, others in ((len(numbers) - 1, numbers[:-1]), (0, numbers[1:])):
+        filled = np.flatnonzero(np.isfinite(numbers[row]))
+        if len(filled) > 1 and all(_is_sum(numbers[row, column], others[:, column]) for column in filled):
+            # On a symmetric grid all sums are zero, as is the row of its centre.
+            totals, terms = numbers[row, filled], others[:, filled]
+            if np.any((totals > np.fmax.reduce(terms)) | (totals < np.fmin.reduce(terms))):
+                return row
+    return None
+
+
+def _is_sum(total: float, terms: Array) -> bool:
+    return bool(abs(np.nansum(terms) - total) <= _ROUNDING * np.nansum(abs(terms)))
+
+
+def _without(table: Text, rows: list[int]) -> Text:
+    if not rows:
+        return table
+    kept = np.delete(np.arange(len(table.numbers)), rows).tolist()
+    return replace(
+        table,
+        numbers=table.numbers[kept],
+        lines=[table.lines[row] for row in kept],
+        words={column: [cells[row] for row in kept] for column, cells in table.words.items()},
+    )
