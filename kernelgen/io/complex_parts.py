@@ -14,6 +14,7 @@ from kernelgen.io.contents import Arrays, Stored, Table
 from kernelgen.io.meaning.arrays import complex_note
 from kernelgen.io.meaning.components import are_named
 from kernelgen.io.model import ReadOptions, Variable
+from kernelgen.io.names import axis_of, is_bearing
 from kernelgen.io.transforms.bearings import angle_unit
 
 _PARTS = {
@@ -123,25 +124,30 @@ def _pairs(labels: Sequence[Variable], options: ReadOptions) -> list[_Pair]:
     for position, label in enumerate(labels):
         for part, field in _readings(label):
             by_name[field.name][part] = position, field
-    present = {label.name for label in labels}
     asked = _asked_names(options, labels)
     pairs = []
     for name, parts in by_name.items():
         polar = not {"real", "imaginary"} <= set(parts)
         wanted = ("magnitude", "phase") if polar else ("real", "imaginary")
-        if name in present or not set(wanted) <= set(parts):
+        if not set(wanted) <= set(parts):
             continue
         (first, field), (second, _) = (parts[part] for part in wanted)
+        if any(label.name == name for position, label in enumerate(labels) if position not in (first, second)):
+            continue
         members = {labels[first].name, labels[second].name}
         one_part_alone = len(members) == 2 and len(members & set(asked)) == 1
         if not one_part_alone and members.isdisjoint(options.expected_components):
             unit = "" if polar and _in_decibels(labels[first]) else field.unit
             pairs.append(_Pair(replace(field, unit=unit), first, second, polar))
     paired = {position for pair in pairs for position in (pair.first, pair.second)}
-    others = [label for position, label in enumerate(labels) if position not in paired]
-    # Beside a vector, a magnitude is its length and a phase is that of a cycle or of an MRI signal.
-    if are_named(others, options) and not any(labels[position].name in asked for position in paired):
-        return [pair for pair in pairs if not pair.polar]
+    if any(labels[position].name in asked for position in paired):
+        return pairs
+    unpaired = [label for position, label in enumerate(labels) if position not in paired]
+    others = [label for label in unpaired if axis_of(label, options.expected_coordinates) is None]
+    # Beside a real vector or a bearing, a magnitude is its length, and a phase that of a cycle or of an MRI signal.
+    is_real = are_named(others, options) or any(map(is_bearing, others))
+    if is_real and not are_named([pair.field for pair in pairs], options):
+        return []
     return pairs
 
 

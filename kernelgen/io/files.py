@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +16,7 @@ from kernelgen.common.atomic import replacing
 from kernelgen.common.messages import Interface, Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning
-from kernelgen.io import complex_parts, record
+from kernelgen.io import complex_parts, joining, record
 from kernelgen.io.contents import Arrays, Table, projections
 from kernelgen.io.formats import classic, hdf5, matlab, netcdf, nifti, npz, vti, vtk
 from kernelgen.io.meaning import arrays, resolver, tables
@@ -25,7 +25,7 @@ from kernelgen.io.meaning.components import are_named
 from kernelgen.io.model import Axis, FieldData, Header, ReadOptions, Variable
 from kernelgen.io.names import geographic_axis, is_rotated
 from kernelgen.io.text import radials, table
-from kernelgen.io.transforms import bearings, cropping, cylinders, lists, series, staggered, tracks
+from kernelgen.io.transforms import bearings, cropping, cylinders, lists, positions, series, staggered, tracks
 from kernelgen.io.units import require_one_length_unit
 
 _NETCDF = dict.fromkeys((".nc", ".nc4", ".cdf", ".h5", ".hdf5"), netcdf)
@@ -78,20 +78,71 @@ def _finished(source: FieldData, options: ReadOptions) -> FieldData:
 
 
 def _joined(paths: Sequence[Path], options: ReadOptions) -> FieldData:
-    read_one = functools.partial(_read_one, options=options)
-    if len(paths) == 1:
-        return read_one(paths[0])
-    first = _contents(paths[0], options)
-    if isinstance(first, Table) and first.directions is not None:
-        others = [_contents(path, options) for path in paths[1:]]
+    read_contents: Callable[[Path], Arrays | Table] = functools.partial(_contents, options=options)
+    first = read_contents(paths[0])
+    if len(paths) > 1 and isinstance(first, Table) and first.directions is not None:
+        others = [read_contents(path) for path in paths[1:]]
         if not all(isinstance(one, Table) and one.directions is not None for one in others):
             raise DataError("only some of the files hold a radar's radials", "give those alone")
         return _read_one(paths[0], options, radials.pooled([first, *cast(list[Table], others)]))
-    if len(paths) <= 3 and isinstance(first, Arrays):  # NEMO writes each component to a file
-        files = [one for one in (first, *(_contents(path, options) for path in paths[1:])) if isinstance(one, Arrays)]
-        with _about(paths[0]):
-            if (found := staggered.as_source(files)) and not staggered.as_source(files[:1]):
-                return found
+    if len(paths) > 1 and not joining.is_whole(first, options):
+        groups, grid = joining.by_kind(
+            paths, lambda path: first if path is paths[0] else _contents(path, options), options
+        )
+        if grid:
+            paths = [path for path in paths if path is not grid]
+            read_contents = functools.partial(_with_positions, grid=grid, given=read_contents(grid), options=options)
+            first = read_contents(paths[0])
+        if len(groups) > 1 and (found := _from_bundles(groups, read_contents, options)):
+            return found
+    return _from_frames(paths, read_contents, first, options)
+
+
+def _with_positions(path: Path, grid: Path, given: Arrays | Table, options: ReadOptions) -> Arrays | Table:
+    contents = _contents(path, options)
+    with _about(path):
+        return joining.with_positions(contents, given, grid.name)
+
+
+def _from_bundles(
+    groups: Sequence[Sequence[Path]], read_contents: Callable[[Path], Arrays | Table], options: ReadOptions
+) -> FieldData | None:
+    """If each frame takes one file of each group: a staggered component from each, or columns of one table."""
+
+    def read_bundle(bundle: Sequence[Path]) -> FieldData | None:
+        members = [read_contents(path) for path in bundle]
+        files = [one for one in members if isinstance(one, Arrays)]
+        if len(files) == len(members):
+            with _about(bundle[0]):
+                return staggered.as_source(files)
+        if files or not joining.differ_in_values(cast(list[Table], members), options):
+            return None
+        joined, *others = cast(list[Table], members)
+        for path, other in zip(bundle[1:], others, strict=True):
+            with _about(path):
+                joined = joining.side_by_side(joined, other, bundle[0].name)
+        return _read_one(bundle[0], options, joined)
+
+    if (first := read_bundle([group[0] for group in groups])) is None:
+        return None
+    bundles = {bundle[0]: bundle for bundle in joining.bundles(groups)}
+
+    def read_frame(path: Path) -> FieldData:
+        if (source := read_bundle(bundles[path])) is None:
+            raise DataError(f"{path}: its grid differs from the first file's", "give files of one grid")
+        return source
+
+    return series.joined(list(groups[0]), read_frame, first)
+
+
+def _from_frames(
+    paths: Sequence[Path], read_contents: Callable[[Path], Arrays | Table], first: Arrays | Table, options: ReadOptions
+) -> FieldData:
+    """Each file is a field, or one component on the grid of the others."""
+
+    def read_one(path: Path) -> FieldData:
+        return _read_one(path, options, read_contents(path))
+
     leading = _read_one(paths[0], options, first)
     groups = {leading.components[0].name: (list(paths[:1]), leading)}
     for path in paths[1:]:
@@ -113,7 +164,9 @@ def _contents(path: Path, options: ReadOptions) -> Arrays | Table:
 def _prepared(contents: Arrays | Table) -> Arrays | Table:
     if isinstance(contents, Table):
         return contents
-    return lists.plain_matrix(contents) or resolver.unstacked(complex_parts.as_complex(contents))
+    if matrix := lists.plain_matrix(contents):
+        return matrix
+    return positions.without_placeholders(resolver.unstacked(complex_parts.as_complex(contents)))
 
 
 def _source_of(contents: Arrays | Table, options: ReadOptions) -> FieldData:
@@ -128,8 +181,7 @@ def _source_of(contents: Arrays | Table, options: ReadOptions) -> FieldData:
     return source
 
 
-def _read_one(path: Path, options: ReadOptions, contents: Arrays | Table | None = None) -> FieldData:
-    contents = contents or _contents(path, options)
+def _read_one(path: Path, options: ReadOptions, contents: Arrays | Table) -> FieldData:
     with _about(path):
         source = _source_of(contents, options)
 
@@ -153,8 +205,11 @@ def _from_arrays(contents: Arrays) -> FieldData:
             return source
         return replace(source, auxiliaries=[*source.auxiliaries, *projections(source.components, contents.arrays)])
 
+    contents = positions.with_measured_positions(contents)
     if found := staggered.as_source([contents]):
         return found
+    staggered.require_placed(contents)
+    contents = positions.of_the_field(contents)
     options = contents.options
     cylinders.require_positions(contents)
     contents = replace(contents, options=cylinders.guided([array.variable for array in contents.arrays], options))

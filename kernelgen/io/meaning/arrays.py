@@ -12,7 +12,7 @@ from kernelgen.io import names
 from kernelgen.io.contents import Arrays, Stored, projections
 from kernelgen.io.meaning.axes import positions_in
 from kernelgen.io.meaning.gridding import grid_axis, stretched_axis
-from kernelgen.io.meaning.layout import Layout, find_layout
+from kernelgen.io.meaning.layout import find_layout
 from kernelgen.io.meaning.validity import Validity, whole_grid_neighbours
 from kernelgen.io.model import Auxiliary, Axis, FieldData, Variable
 from kernelgen.limits import require_memory
@@ -25,7 +25,7 @@ def as_source(contents: Arrays) -> FieldData:
     known = {array.variable.name: array for array in arrays}
     positions = [position for position, _ in layout.space]
     others = [position for position, n in enumerate(first.shape) if position not in positions and n > 1]
-    frames = _frames(first, others, known, frame_names)
+    frames = frames_of(first, others, known, frame_names)
     regular = [_own_axis(axis, bool(options.spacing)) for _, axis in layout.space]
     shape = tuple(len(values) for values, _ in regular)
     require_memory(32 * math.prod(shape) * len(layout.components), f"a frame of shape {shape}", "crop it")
@@ -56,7 +56,7 @@ def as_source(contents: Arrays) -> FieldData:
         return values
 
     axes = [Axis(axis.variable, values) for (_, axis), (values, _) in zip(layout.space, regular, strict=True)]
-    auxiliaries = _auxiliaries(layout, others, frames, known)
+    auxiliaries = auxiliaries_of(layout.components, others, [axis.variable for axis in (*frames, *axes)], known)
     if any(array.data.dtype.kind == "c" for array in layout.components):
         if frames or any(np.any(read(array, ()).imag) for array in layout.components):
             frames.append(Axis(Variable("imaginary"), np.arange(2)))
@@ -88,7 +88,9 @@ def _own_axis(axis: Axis, respaced: bool) -> tuple[Array, Array]:
     )
 
 
-def _frames(first: Stored, positions: list[int], known: Mapping[str, Stored], candidates: Sequence[str]) -> list[Axis]:
+def frames_of(
+    first: Stored, positions: list[int], known: Mapping[str, Stored], candidates: Sequence[str] = ()
+) -> list[Axis]:
     """`candidates` name the frames' coordinates where dimensions have no names."""
     frames: list[Axis] = []
     for position in positions:
@@ -103,14 +105,14 @@ def _frames(first: Stored, positions: list[int], known: Mapping[str, Stored], ca
     return frames
 
 
-def _auxiliaries(
-    layout: Layout, positions: list[int], frames: list[Axis], known: Mapping[str, Stored]
+def auxiliaries_of(
+    components: Sequence[Stored], positions: list[int], axes: Sequence[Variable], known: Mapping[str, Stored]
 ) -> list[Auxiliary]:
     """The map projection, and the times, levels and the like that are no dimension of the frames."""
-    first = layout.components[0]
-    taken = {axis.variable.name for axis in (*frames, *(axis for _, axis in layout.space))}
+    first = components[0]
+    taken = {axis.name for axis in axes}
     declared = {*first.variable.attribute("coordinates").split(), *(first.dimensions or ())}
-    found = projections([one.variable for one in layout.components], list(known.values()))
+    found = projections([one.variable for one in components], list(known.values()))
     for name, array in known.items():
         framing = name in declared or names.is_frame(array.variable)
         if framing and name not in taken and not array.pick and not array.variable.is_projection:

@@ -16,7 +16,11 @@ from kernelgen.io.contents import Stored
 from kernelgen.io.meaning.resolver import coordinate_rank, is_framing
 from kernelgen.io.model import Axis, ReadOptions, Variable
 from kernelgen.io.names import letters_of
+from kernelgen.io.units import scale_ratio
 from kernelgen.limits import require_memory
+
+# ROMS's positions of the centres, faces and corners of its cells.
+_ON_A_STAGGERED_GRID = r"([xy])_(?:rho|u|v|psi|vert)"
 
 
 class NoGridError(DataError):
@@ -36,9 +40,31 @@ def coordinate_axis(array: Stored, options: ReadOptions) -> int | None:
     if array.variable.name in options.expected_components or (array.data.ndim > 1 and not array.is_numeric):
         return None
     axis = names.axis_of(array.variable, options.expected_coordinates)
+    if axis is None and array.dimensions and (match := re.fullmatch(_ON_A_STAGGERED_GRID, array.variable.name)):
+        is_length = scale_ratio({array.variable.unit: 1}, {"m": 1}) is not None
+        axis = "xy".index(match[1]) if is_length or not array.variable.unit else None
     if axis is None:
         axis = {"X": 0, "Y": 1}.get(array.variable.attribute("axis").upper())
     return None if axis == 2 and sum(n > 1 for n in array.shape) > 1 and len(_varying(array)) > 1 else axis
+
+
+def dimension_axis(dimension: Variable) -> int | None:
+    """The axis of a grid along which a dimension counts, if its name or its attributes tell."""
+    axis = names.axis_of(dimension)
+    if axis is None and (match := re.fullmatch(r"n?([xyzijk])(?:_\w+|[uvwfhqtg])?", dimension.name.lower())):
+        return "xyzijk".index(match[1]) % 3
+    return {"X": 0, "Y": 1}.get(dimension.attribute("axis").upper()) if axis is None else axis
+
+
+def counts_nodes(array: Stored) -> bool:
+    """Whether a coordinate may be indices: without a unit, in steps of one, and whole or half numbers."""
+    variable = array.variable
+    if len(array.shape) != 1 or array.data.dtype.kind not in "fiu" or names.geographic_axis(variable) is not None:
+        return False
+    if variable.unit.lower() not in ("", "1", "none", "index", "count", "nondimensional"):
+        return False
+    values = np.asarray(array.data)
+    return len(values) > 1 and bool(np.all(np.diff(values) == 1)) and not 2 * values[0] % 1
 
 
 def _is_framing(dimension: str, known: Mapping[str, Stored]) -> bool:
@@ -165,7 +191,8 @@ def _rank(coordinates: Stored | None) -> tuple[bool, ...]:
     """A bare dimension comes last. Libraries number a named dimension's nodes where they know no better."""
     if coordinates is None:
         return (True,)
-    return False, *coordinate_rank(coordinates.variable, coordinates.dimensions is not None)
+    named = coordinates.dimensions is not None
+    return False, named and counts_nodes(coordinates), *coordinate_rank(coordinates.variable, named)
 
 
 def _coordinate_line(array: Stored, first: Stored) -> tuple[Array, int | None]:

@@ -21,8 +21,10 @@ _DIRECTIONS = (
     ("zonal", "meridional", "vertical"),
 )
 # Vectors with these stems are the measurement itself; others may be its errors, gradients or moments.
-_PLAIN_STEM = r"(?:[uvbhed]|vel|velocity|vectors?|wind|field|disp|displacement|10)?"
+_PLAIN_STEM = r"(?:[uvbhed]|vel|velocity|vectors?|wind|field|disp|displacement|10|o|oce)?"
 _DERIVED = r"potential(?:_\d+)?|filled|outlier|.*_complement|.*_std|d\w+_d[xyz]"
+# The sizes of a model's cells, which are named by direction like a vector's components.
+_GRID_METRIC = r"(?i)mapfac_\w+|mf_\w+|e[123][tuvwf]\w*|p[mn]"
 
 
 def choose_components(variables: Sequence[Variable], axes: Sequence[int], options: ReadOptions) -> list[int]:
@@ -31,7 +33,17 @@ def choose_components(variables: Sequence[Variable], axes: Sequence[int], option
     Where the names leave a choice, all candidates are returned, for the caller to refuse.
     """
     named = [_find(variables, name) for name in options.expected_components]
-    usable = [i for i, variable in enumerate(variables) if i in named or not re.fullmatch(_DERIVED, variable.name)]
+    if not named and len(axes) > 1 and list(axes) == list(range(len(axes))):
+        # Without a spec, what most specs would take.
+        usual = [_find(variables, name) for name in "uvw"[: len(axes)]]
+        vector = [one for _, one in _vectors(dict(enumerate(variables)), axes) if one[: len(axes)] == usual]
+        if vector:
+            return _by_standard_name({i: variables[i] for i in vector[0]}, axes) or vector[0]
+    usable = [
+        i
+        for i, variable in enumerate(variables)
+        if i in named or not (re.fullmatch(_DERIVED, variable.name) or re.fullmatch(_GRID_METRIC, variable.name))
+    ]
     declared = _by_standard_name({i: variables[i] for i in usable}, axes)
     fits = len(named) in (0, len(declared), len(axes))
     strained = bool(named) and _is_tensor(options.expected_components[0])

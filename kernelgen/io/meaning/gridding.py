@@ -42,12 +42,23 @@ def contiguous(coordinates: Array, variable: Variable) -> Array:
     return _unwrapped(coordinates.astype(float)) if geographic_axis(variable) == 0 else coordinates.astype(float)
 
 
+def tangents(places: Array) -> Array:
+    """Differences along the last axis, of second order where the neighbours allow. Some places may be NaN."""
+    steps = np.diff(places, axis=-1)
+    padded = np.pad(steps, [(0, 0)] * (places.ndim - 1) + [(2, 2)], constant_values=np.nan)
+    earlier, before, after, later = (padded[..., start : start + places.shape[-1]] for start in range(4))
+    found = (before + after) / 2
+    for one_sided in ((3 * after - later) / 2, (3 * before - earlier) / 2, after, before):
+        found = np.where(np.isnan(found), one_sided, found)
+    return np.asarray(found)
+
+
 def grid_angles(longitudes: Array, latitudes: Array) -> Array:
     """Of a curved grid's x axis, which is the arrays' last, in radians anticlockwise from east."""
     lon, lat = np.radians(longitudes.astype(float)), np.radians(latitudes.astype(float))
     # In space there is no date line and no pole.
     places = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-    x, y, z = np.gradient(places, axis=-1, edge_order=2 if lon.shape[-1] > 2 else 1)
+    x, y, z = tangents(places)
     outward = x * np.cos(lon) + y * np.sin(lon)
     return np.asarray(np.arctan2(z * np.cos(lat) - outward * np.sin(lat), y * np.cos(lon) - x * np.sin(lon)))
 

@@ -1,5 +1,6 @@
 """What tables and arrays share in finding their coordinates and components."""
 
+import itertools
 import math
 import re
 from collections import Counter, defaultdict
@@ -16,6 +17,7 @@ from kernelgen.io.model import ReadOptions, Variable
 from kernelgen.io.times import is_time_coordinate
 
 _POSITIONS = r"(?:.*/)?(?:pos|positions?|points?|coords?|coordinates?|nodes|vertices|locations?|xyz?|x)"
+_LEVELS = r"s_(?:rho|w)|sig(?:ma|lay|lev)\w*|n?(?:lay|layer|lev|level)s?(?:_\w+)?|.+_(?:layers?|levels?)(?:_stag)?"
 _SUFFIXES = {2: "xy", 3: "xyz", 6: ("xx", "yy", "zz", "yz", "xz", "xy")}
 
 
@@ -77,6 +79,13 @@ class _Stacks:
         lines = [one for one in arrays if self._is_coordinate(one.variable) and not self._lists_positions(one)]
         self._dimensions = {name for one in lines for name in one.dimensions or ()}
         self._lengths = Counter(one.shape[0] for one in lines if len(one.shape) == 1)
+        # What two components of a staggered vector share, such as three levels, holds no further components.
+        deep = [one for one in arrays if len(one.dimensions or ()) > 2]
+        for pair in itertools.combinations(
+            [one for one in deep if one.variable.name.lower().startswith(("u", "v"))], 2
+        ):
+            if are_named([one.variable for one in pair], ReadOptions(), plainly=True):
+                self._dimensions |= {name for one in pair for name in one.dimensions or ()}
         for one in lines:
             self._lengths |= Counter(one.shape)
 
@@ -112,7 +121,8 @@ class _Stacks:
 
     def _is_accounted_for(self, dimension: str) -> bool:
         variable = self._known[dimension].variable if dimension in self._known else Variable(dimension)
-        return dimension in self._dimensions or self._is_coordinate(variable) or bool(variable.unit)
+        levels = "formula_terms" in variable.attributes or re.fullmatch(_LEVELS, dimension.lower())
+        return dimension in self._dimensions or self._is_coordinate(variable) or bool(variable.unit or levels)
 
     def _suffixes(self, array: Stored, place: int) -> Sequence[str]:
         labels = self._known.get(array.dimensions[place]) if array.dimensions else None

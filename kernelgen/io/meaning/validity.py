@@ -109,7 +109,7 @@ def note_on_zeros(values: Array, neighbours: Callable[[], list[Array]]) -> Note 
     zero = ~values.any(axis=-1)
     if not zero.any():
         return None
-    patch: Any = zero & ~zero.all()
+    patch: Any = zero & np.nan_to_num(values).any()
     for following in neighbours():
         patch = patch & patch[following] & (following >= 0)
     looks = ", but a patch of exact zeros looks like a mask" * bool(patch.any())

@@ -12,23 +12,22 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.io import conventions, names
 from kernelgen.io.contents import Arrays, Stored, Table
-from kernelgen.io.meaning.axes import positions_in
-from kernelgen.io.meaning.components import choose_components
+from kernelgen.io.meaning.axes import coordinate_axis, dimension_axis, positions_in
+from kernelgen.io.meaning.components import are_named, choose_components
 from kernelgen.io.meaning.gridding import grid_angles
 from kernelgen.io.meaning.resolver import split_columns
 from kernelgen.io.model import ReadOptions, Variable
-from kernelgen.io.times import is_time_coordinate
+from kernelgen.io.times import as_numbers, is_time_coordinate
+from kernelgen.io.transforms.positions import LONGEST_SETTING
 from kernelgen.limits import require_memory
 
-# An array of no more numbers than this is a spacing, an origin or the like.
-_LONGEST_SETTING = 3
 # Positions, a tensor and a few further columns.
 _WIDEST_MATRIX = 16
 
 
 def plain_matrix(contents: Arrays) -> Table | None:
     """A file's one matrix as a table without a header, if it cannot be a field by itself."""
-    arrays = [array for array in contents.arrays if array.is_numeric and array.data.size > _LONGEST_SETTING]
+    arrays = [array for array in contents.arrays if array.is_numeric and array.data.size > LONGEST_SETTING]
     if len(arrays) != 1 or arrays[0].dimensions or len(arrays[0].shape) != 2 or arrays[0].data.dtype.kind == "c":
         return None
     (matrix,), options = arrays, contents.options
@@ -73,18 +72,19 @@ def as_table(contents: Arrays, curved: bool) -> Table | None:
     components = _components(over, len(places), contents.options)
     fullest = max(components, key=lambda array: math.prod(array.shape))
     require_memory(24 * math.prod(fullest.shape) * len(arrays), "listing the samples", "split the file")
-    columns = {}
-    for array in arrays:
-        leading = names.is_frame(array.variable) and array.shape == fullest.shape[:1] and not array.dimensions
-        if spanned := [0] if leading else positions_in(array, fullest):
-            columns[array.variable] = _spread(array.read([slice(None)] * len(spanned)), spanned, fullest.shape)
+    places = _declared(places, components[0], contents.options)
     timed = [p for p, name in enumerate(fullest.dimensions or ()) if is_time_coordinate(Variable(name))]
     # WRF repeats its coordinates for each time.
     others = [p for p in range(len(fullest.shape)) if p not in positions_in(nodes, fullest) or (curved and p in timed)]
-    if others and Variable("frame") not in columns:  # an aside, if a time tells the frames apart
-        sizes = [fullest.shape[p] for p in others]
-        columns[Variable("frame")] = _spread(np.arange(math.prod(sizes)).reshape(sizes), others, fullest.shape)
-    if curved and names.geographic_axis(nodes.variable) is not None:
+    columns, framing = _frame_columns(contents.arrays, fullest, others)
+    for array in arrays:
+        spanned = positions_in(array, fullest)
+        # Such as the indices of a curved grid.
+        is_rival = array not in places and _axis_of(array, contents.options) in _axes_of(places, contents.options)
+        is_taken = array.variable.name in framing or (array.dimensions and set(spanned) <= set(others))
+        if spanned and not is_taken and not (is_rival and array.dimensions):
+            columns[array.variable] = _spread(array.read([slice(None)] * len(spanned)), spanned, fullest.shape)
+    if curved and all(names.geographic_axis(one.variable) is not None for one in places[:2]):
         _point_east_and_north(columns, places, [one.variable for one in components], fullest, contents)
     placed = np.isfinite([columns[one.variable] for one in places]).all(axis=0)
     labels, numbers = [], []
@@ -92,7 +92,53 @@ def as_table(contents: Arrays, curved: bool) -> Table | None:
         parts = {"_re": values.real, "_im": values.imag} if values.dtype.kind == "c" else {"": values}
         labels += [replace(variable, name=variable.name + suffix) for suffix in parts]
         numbers += [part[placed] for part in parts.values()]
-    return Table(np.array(numbers, float).T, labels, False, contents.notes)
+    return Table(np.array(numbers, float).T, labels, False, contents.notes, framing=framing)
+
+
+def _frame_columns(
+    arrays: Sequence[Stored], fullest: Stored, positions: Sequence[int]
+) -> tuple[dict[Variable, Array], list[str]]:
+    """(columns for the dimensions at `positions`, their names). Each dimension gets one that tells its frames apart."""
+    declared = fullest.variable.attribute("coordinates").split()
+    columns: dict[Variable, Array] = {}
+    for position in positions:
+        length = fullest.shape[position]
+        dimension = fullest.dimensions[position] if fullest.dimensions else None
+        found = []
+        for array in arrays:
+            variable = array.variable
+            along = array.dimensions == (dimension,) if dimension else not array.dimensions and position == positions[0]
+            telling = variable.name in (dimension, *declared) or names.is_frame(variable)
+            telling = telling or names.axis_of(variable) == 2
+            if along and telling and array.shape == (length,) and array.data.dtype.kind not in "SU":
+                found.append(as_numbers(variable, array.read([slice(None)])))
+        # Any that repeats a value comes after one that does not, and so only describes the frames.
+        found.sort(key=lambda pair: (len(np.unique(pair[1])) < length, pair[0].name != dimension))
+        if not found or len(np.unique(found[0][1])) < length or not np.isfinite(found[0][1]).all():
+            taken = {one.name for one in (*columns, *(variable for variable, _ in found))}
+            choices = [dimension] * (len(positions) > 1) + ["frame", f"frame{position}"]
+            name = next(one for one in choices if one and one not in taken)
+            found.insert(0, (Variable(name), np.arange(length)))
+        if length > 1 or len(found) > 1 or found[0][0].name in {one.variable.name for one in arrays}:
+            columns |= {variable: _spread(values, [position], fullest.shape) for variable, values in found}
+    return columns, [variable.name for variable in columns]
+
+
+def _axis_of(array: Stored, options: ReadOptions) -> int | None:
+    named = names.axis_of(array.variable, options.expected_coordinates)
+    return coordinate_axis(array, options) if named is None else named
+
+
+def _axes_of(places: Sequence[Stored], options: ReadOptions) -> set[int | None]:
+    return {_axis_of(one, options) for one in places} - {None}
+
+
+def _declared(places: list[Stored], component: Stored, options: ReadOptions) -> list[Stored]:
+    """A mesh may have positions both on the globe and on a map. The component says which are meant."""
+    declared = [one for one in places if one.variable.name in component.variable.attribute("coordinates").split()]
+    if options.columns or not {0, 1} <= _axes_of(declared, options):
+        return places
+    return [one for one in places if one in declared or _axis_of(one, options) not in (0, 1)]
 
 
 def _spread(values: Array, positions: Sequence[int], shape: tuple[int, ...]) -> Array:
@@ -103,7 +149,7 @@ def _spread(values: Array, positions: Sequence[int], shape: tuple[int, ...]) -> 
 def _components(arrays: list[Stored], dimension: int, options: ReadOptions) -> list[Stored]:
     """They say which further dimensions are frames. If they are unclear, the table's reader will say so."""
     if given := [array for array in arrays if array.variable.name in options.columns]:
-        return given
+        return sorted(given, key=lambda array: options.columns.index(array.variable.name))
     with suppress(DataError):
         chosen = choose_components([array.variable for array in arrays], range(min(dimension, 2)), options)
         return [arrays[index] for index in chosen] or arrays
@@ -114,6 +160,9 @@ def _point_east_and_north(
     columns: dict[Variable, Array], places: list[Stored], components: list[Variable], largest: Stored, contents: Arrays
 ) -> None:
     """On a curved grid of longitudes and latitudes, a model's winds may be along its own axes."""
+    is_vector = contents.options.columns or are_named(components[:2], contents.options)
+    if len(components) < 2 or not is_vector or not set(components[:2]) <= set(columns):
+        return
     relative = [conventions.is_grid_relative(one) for one in components[:2]]
     if relative != [True, True]:
         if relative != [False, False]:
@@ -125,7 +174,10 @@ def _point_east_and_north(
     longitudes, latitudes = (
         next(one for one in places if names.geographic_axis(one.variable) == axis) for axis in (0, 1)
     )
-    angles = grid_angles(*(one.read([slice(None)] * len(one.shape)) for one in (longitudes, latitudes)))
+    axes = [dimension_axis(Variable(name)) for name in longitudes.dimensions or ()]
+    along_x = axes.index(0) if 0 in axes else -1
+    lines = [np.moveaxis(one.read([slice(None)] * len(one.shape)), along_x, -1) for one in (longitudes, latitudes)]
+    angles = np.moveaxis(grid_angles(*lines), -1, along_x)
     turn = np.exp(1j * _spread(angles, positions_in(longitudes, largest), largest.shape))
     turned = (columns.pop(components[0]) + 1j * columns.pop(components[1])) * turn
     columns |= dict(zip(conventions.east_and_north(components[:2]), (turned.real, turned.imag), strict=True))
@@ -134,7 +186,7 @@ def _point_east_and_north(
 
 def _coordinates(arrays: list[Stored], options: ReadOptions) -> list[Stored]:
     """The largest set that share their dimensions."""
-    named = [array for array in arrays if names.axis_of(array.variable, options.expected_coordinates) is not None]
+    named = [array for array in arrays if _axis_of(array, options) is not None]
     words = options.columns
     half = range(len(options.columns) // 2)
     split = split_columns(options, [any(one.variable.name == word for one in named) for word in words])

@@ -22,9 +22,12 @@ _KEPT_PLACES = 200_000
 def joined(paths: Sequence[Path], read: Callable[[Path], FieldData], first: FieldData) -> FieldData:
     if len(paths) == 1:
         return first
-    current = {0: first}
+    first_file = first
+    current: dict[int, FieldData] = {}
 
     def source(number: int) -> FieldData:
+        if number == 0:  # its notes are the series', and some come only with its values
+            return first_file
         if number not in current:
             current.clear()
             current[number] = _matching(read(paths[number]), first, paths[number])
@@ -52,7 +55,7 @@ def joined(paths: Sequence[Path], read: Callable[[Path], FieldData], first: Fiel
         elif position >= len(first.frames):
             auxiliaries.append(replace(auxiliary, over=over))
     if first.scattered:
-        stride = -(-len(paths) * first.shape[0] // _KEPT_PLACES)
+        stride = -(-len(paths) * len(first.axes[0].values) // _KEPT_PLACES)
         counts, places = zip(*(_thinned(source(number), stride) for number in range(len(paths))), strict=True)
         axes = [replace(axis, values=np.concatenate(lines)) for axis, *lines in zip(first.axes, *places, strict=True)]
         first = replace(first, axes=axes, thinning=sum(counts) / len(axes[0].values))
@@ -67,7 +70,7 @@ def joined(paths: Sequence[Path], read: Callable[[Path], FieldData], first: Fiel
 def _thinned(source: FieldData, stride: int) -> tuple[int, list[Array]]:
     """(the number of samples, the coordinates of some of them and of the outermost)."""
     ends = [end(axis.values) for axis in source.axes for end in (np.argmin, np.argmax)]
-    kept = np.union1d(np.arange(0, source.shape[0], stride), ends)
+    kept = np.union1d(np.arange(0, len(source.axes[0].values), stride), ends)
     return source.shape[0], [axis.values[kept] for axis in source.axes]
 
 

@@ -2,10 +2,8 @@
 
 import functools
 import math
-import re
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -15,260 +13,306 @@ from kernelgen.common.regular import JITTER
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.io import conventions, names
-from kernelgen.io.contents import Arrays, Stored, projections
-from kernelgen.io.meaning.axes import coordinate_axis
-from kernelgen.io.meaning.components import are_named, choose_components
+from kernelgen.io.contents import Arrays
+from kernelgen.io.meaning.arrays import auxiliaries_of, frames_of
 from kernelgen.io.meaning.flags import has_flag_name
-from kernelgen.io.meaning.gridding import contiguous, grid_angles
-from kernelgen.io.meaning.resolver import coordinate_rank, is_framing
+from kernelgen.io.meaning.gridding import contiguous, grid_angles, tangents
 from kernelgen.io.meaning.validity import Validity, whole_grid_neighbours
-from kernelgen.io.model import Axis, FieldData, ReadOptions, Variable
+from kernelgen.io.model import Auxiliary, Axis, FieldData, ReadOptions, as_auxiliaries, shape_of
+from kernelgen.io.times import as_numbers, in_unit_of, is_time_coordinate
+from kernelgen.io.transforms.placing import Placed, are_interleaved, at_the_same_places, centres_of, placed
+from kernelgen.io.transforms.positions import has_positions, named_components
 from kernelgen.io.units import is_degrees
-from kernelgen.limits import require_memory
-
-
-@dataclass(frozen=True, eq=False)
-class _Placed:
-    """An array, with the file that holds it."""
-
-    array: Stored
-    contents: Arrays
-    #: For x, y and perhaps z.
-    coordinates: list[Stored]
-    #: Its dimensions in space, in the file's order.
-    space: tuple[str, ...]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(dict(self.array.grid)[name] for name in self.space)
-
-    @property
-    def frames(self) -> list[tuple[str, int]]:
-        pairs = zip(self.array.dimensions or (), self.array.shape, strict=True)
-        return [(name, length) for name, length in pairs if name not in self.space and length > 1]
-
-    @functools.cached_property
-    def points(self) -> Array:
-        """(*shape, d)."""
-        require_memory(200 * math.prod(self.shape), f"a frame of shape {self.shape}", "crop it")
-        return np.stack([self.read(one, ()) for one in self.coordinates], axis=-1)
-
-    def read(self, array: Stored, frame: Sequence[int]) -> Array:
-        """This or another array of its file, on its nodes."""
-        indices = dict(zip((name for name, _ in self.frames), frame, strict=False))
-        dimensions = array.dimensions or ()
-        values = array.read([slice(None) if name in self.space else indices.get(name, 0) for name in dimensions])
-        kept = [name for name in dimensions if name in self.space]
-        values = values.transpose([kept.index(name) for name in self.space if name in kept]).astype(float)
-        lengths = [n if name in kept else 1 for name, n in zip(self.space, self.shape, strict=True)]
-        return np.broadcast_to(values.reshape(lengths), self.shape)
-
-    def beside(self) -> list[Stored]:
-        """The other arrays on its nodes."""
-        dimensions = set(self.array.dimensions or ())
-        return [one for one in self.contents.arrays if set(self.space[-2:]) <= set(one.dimensions or ()) <= dimensions]
 
 
 def as_source(files: Sequence[Arrays]) -> FieldData | None:
     """None unless the components lie at different places. The source's own samples are means at the cells' centres."""
     options = files[0].options
     components = _components(files, options)
-    if not components or all(_at_the_same_places(components[0], other) for other in components[1:]):
+    if not components or all(at_the_same_places(components[0], other) for other in components[1:]):
         return None
     first = components[0]
-    if not all(_are_interleaved(first, other) for other in components[1:]):
+    if not all(are_interleaved(first, other) for other in components[1:]):
         return None
-    if len({(tuple(n for _, n in one.frames), len(one.coordinates)) for one in components}) > 1:
-        raise DataError("the staggered components differ in their times or levels", Option("columns"))
-    centres = _centres(components)
-    notes = [note for one in files for note in one.notes]
-    variables = [one.variable for one in centres.coordinates]
-    places = [one.points.reshape(-1, len(variables)) for one in (centres, *components)]
-    _unwrap_together(places, variables[0])
-    turned = (
-        names.geographic_axis(variables[0]) == 0 and conventions.is_grid_relative(first.array.variable) is not False
-    )
-    frames_of_axes = [
-        _directions(one, nodes, centres, places[0]) if turned else np.tile(np.eye(len(variables)), (len(nodes), 1, 1))
-        for one, nodes in zip((centres, *components), places, strict=True)
-    ]
-    nearest = [KDTree(nodes).query(places[0], 2)[1] for nodes in places[1:]]
-    marks = [Validity(options) for _ in components]
-
-    def values(frame: tuple[int, ...]) -> list[Array]:
-        return [_valid(one, frame, validity, notes) for one, validity in zip(components, marks, strict=True)]
+    frames, auxiliaries = _common_frames(components)
+    centres = centres_of(components)
+    said = [*(one.notes for one in files), *(one.notes for one in components)]
+    notes = list(dict.fromkeys(note for each in said for note in each))
+    along_the_grid = conventions.is_grid_relative(first.array.variable) is not False
+    nodes = _MovingNodes(centres, components, along_the_grid)
+    marks = _Marks(components, options, notes)
 
     def readings(frame: tuple[int, ...]) -> Array:
-        blocks = zip(places[1:], values(frame), frames_of_axes[1:], strict=True)
-        return np.vstack([np.c_[where, readings, axes[:, axis]] for axis, (where, readings, axes) in enumerate(blocks)])
+        here = nodes.at(frame)
+        blocks = zip(here.faces, marks.values(frame, here.faces), strict=True)
+        return np.vstack(
+            [np.c_[faces.points, values, faces.axes[:, axis]] for axis, (faces, values) in enumerate(blocks)]
+        )
 
     def at_centres(frame: tuple[int, ...]) -> Array:
-        pairs = np.ma.masked_invalid([readings[near] for readings, near in zip(values(frame), nearest, strict=True)])
-        return np.asarray(np.einsum("an,nac->nc", pairs.mean(axis=-1).filled(np.nan), frames_of_axes[0]))
+        here = nodes.at(frame)
+        pairs = [values[near] for values, near in zip(marks.values(frame, here.faces), here.nearest, strict=True)]
+        means = np.ma.masked_invalid(pairs).mean(axis=-1).filled(np.nan)
+        return np.hstack([here.centres.points, np.einsum("an,nac->nc", means, here.centres.axes)])
 
     described = [one.array.variable for one in components]
-    described[:2] = conventions.east_and_north(described[:2]) if turned else described[:2]
-    listed_names = ", ".join(one.name for one in described)
     cells = " × ".join(map(str, centres.shape[::-1]))
-    text = f"{listed_names} are staggered round {cells} cells: each is fitted at its own places"
-    notes.append(Note(text + ", and turned from the grid to east and north" * turned))
-    known = {one.variable.name: one for one in first.contents.arrays if one.dimensions == (one.variable.name,)}
-    frames = [
-        Axis(known[name].variable, np.asarray(known[name].data))
-        if name in known
-        else Axis(Variable(name), np.arange(n))
-        for name, n in first.frames
-    ]
-    axes = [Axis(variable, line) for variable, line in zip(variables, places[0].T, strict=True)]
+    text = f"{', '.join(one.name for one in described)} are staggered round {cells} cells"
+    text += ": each is fitted at its own places"
+    if along_the_grid and _is_on_the_globe(first):
+        described[:2] = conventions.east_and_north(described[:2])
+        text += ", and turned from the grid to east and north"
+    elif along_the_grid and not _is_rectilinear(first.first_points):
+        text += ", and turned from the grid to x and y"
+    notes.append(Note(text))
+    if len(nodes.positions) > 1:
+        moving = " and ".join(one.variable.name for one in first.coordinates)
+        notes.append(Note(f"the grid moves with {moving}, so each frame lies at its own places"))
+    every = np.vstack([nodes.at(frame).centres.points for frame in nodes.positions])
     listed = FieldData(
-        axes,
+        [Axis(one.variable, line) for one, line in zip(centres.coordinates, every.T, strict=True)],
         described,
         frames,
-        lambda frame: np.hstack([places[0], at_centres(frame)]),
+        at_centres,
         notes,
-        projections(described, first.contents.arrays),
+        auxiliaries,
         scattered=True,
         readings=readings,
-        thinning=math.prod(len(axis.values) for axis in frames),
+        thinning=math.prod(shape_of(frames)) / len(nodes.positions),
     )
-    return _on_its_grid(listed, centres.shape)
+    return listed if len(nodes.positions) > 1 else _on_its_grid(listed, nodes.at(()).centres.known)
 
 
-def _components(files: Sequence[Arrays], options: ReadOptions) -> list[_Placed]:
+def require_placed(contents: Arrays) -> None:
+    """For arrays that `as_source` has not taken."""
+    components = named_components(contents.arrays, contents.options)[:2]
+    if len(components) == 2 and components[0].grid != components[1].grid and not has_positions(contents):
+        causes = [
+            f"{' and '.join(one.variable.name for one in components)} do not share one grid, and have no positions"
+        ]
+        causes += [note.text for note in contents.notes if note.doubtful]
+        raise DataError("; ".join(causes), "if they are staggered, give the file of the grid's positions too")
+
+
+def _components(files: Sequence[Arrays], options: ReadOptions) -> list[Placed]:
     """One for each axis, or none."""
-    arrays = [
-        placed
-        for contents in files
-        for array in contents.arrays
-        if array.is_numeric and len(array.dimensions or ()) > 1 and not has_flag_name(array.variable.name)
-        if coordinate_axis(array, options) is None and (placed := _placed(array, contents))
-    ]
-    if options.columns:
-        chosen = [one for word in options.columns for one in arrays if one.array.variable.name == word]
-    else:
-        chosen = []
-        variables = [one.array.variable for one in arrays]
-        axes = range(len(options.expected_coordinates) or min((len(one.coordinates) for one in arrays), default=2))
-        with suppress(DataError):  # the usual reader says what is unclear
-            chosen = [arrays[index] for index in choose_components(variables, axes, options)]
-        if not are_named([one.array.variable for one in chosen], options):
-            return []
-    dimension = len(chosen[0].coordinates) if chosen else 0
-    return chosen[:dimension] if dimension <= len(chosen) <= 3 else []
+    holders = {array: contents for contents in files for array in contents.arrays}
+    chosen = named_components(list(holders), options)
+    if not 2 <= len(chosen) <= 3 or any(len(one.shape) < 2 for one in chosen):
+        return []
+    apart = len({one.grid for one in chosen}) > 1
+    found = [placed(one, holders[one], axis if apart else None) for axis, one in enumerate(chosen)]
+    if found[0] is None:
+        return []
+    dimension = len(found[0].coordinates)
+    components = list(filter(None, found[:dimension]))
+    return components if len(components) == dimension else []
 
 
-def _placed(array: Stored, contents: Arrays) -> _Placed | None:
-    """With the coordinates that it names, or else the likeliest that run over its dimensions."""
-    options = contents.options
-    dimensions = array.dimensions or ()
-    declared = array.variable.attribute("coordinates").split()
-    known = {one.variable.name: one for one in contents.arrays}
-    fitting = [
-        one for one in contents.arrays if one.dimensions and set(one.dimensions) <= set(dimensions) and one is not array
+def _common_frames(components: Sequence[Placed]) -> tuple[list[Axis], list[Auxiliary]]:
+    """Files that hold one component each must be of the same times."""
+    if len({(tuple(n for _, n in one.frames), len(one.coordinates)) for one in components}) > 1:
+        raise DataError("the staggered components differ in their times or levels", Option("columns"))
+    found = []
+    for one in components:
+        known = {array.variable.name: array for array in one.contents.arrays}
+        positions = [(one.array.dimensions or ()).index(name) for name, _ in one.frames]
+        frames = frames_of(one.array, positions, known)
+        taken = [*(array.variable for array in one.coordinates), *(axis.variable for axis in frames)]
+        found.append((frames, auxiliaries_of([one.array], positions, taken, known)))
+    first, *others = (
+        {one.variable.name: as_numbers(one.variable, one.values) for one in (*as_auxiliaries(frames), *auxiliaries)}
+        for frames, auxiliaries in found
+    )
+    for other, component in zip(others, components[1:], strict=True):
+        for name in first.keys() & other.keys():
+            clock, times = first[name]
+            if is_time_coordinate(clock) and not np.array_equal(times, in_unit_of(clock, *other[name]), equal_nan=True):
+                raise DataError(
+                    f"{components[0].array.variable.name} and {component.array.variable.name} differ in {name}",
+                    "give each component's files in the same order of time",
+                )
+    return found[0]
+
+
+class _Nodes:
+    """Those of one array that have a position, in one frame."""
+
+    def __init__(self, array: Placed, frame: Mapping[str, int]) -> None:
+        self.array = array
+        self.grid = array.points([frame.get(name, 0) for name, _ in array.frames])
+        #: Over the array's nodes.
+        self.known: Array = np.asarray(np.isfinite(self.grid).all(axis=-1))
+        self.points = self.grid[self.known]
+        #: (n, the grid's axes, the coordinates' axes).
+        self.axes = np.tile(np.eye(self.points.shape[1]), (len(self.points), 1, 1))
+
+    @functools.cached_property
+    def tree(self) -> KDTree:
+        return KDTree(self.points)
+
+    def turn_with_the_grid(self, centres: "_Nodes") -> None:
+        """ROMS gives the angle of its x axis from east, and otherwise the grid shows it."""
+        on_the_globe = _is_on_the_globe(self.array)
+        given = [one for one in centres.array.beside() if one.variable.name == "angle"]
+        if given and on_the_globe:
+            angles = centres.array.read(given[0], ())[centres.known]
+            angles = np.radians(angles) if is_degrees(given[0].variable.unit) else angles
+            turns = np.exp(1j * angles)[centres.tree.query(self.points, 2)[1]].sum(axis=1)
+        elif len(self.array.coordinates[0].shape) == 1 or (not on_the_globe and _is_rectilinear(self.grid)):
+            return
+        elif on_the_globe:
+            turns = np.exp(1j * grid_angles(self.grid[..., 0], self.grid[..., 1]))[self.known]
+        else:
+            turns = tangents(self.grid[..., 0] + 1j * self.grid[..., 1])[self.known]
+        if (lone := ~np.isfinite(turns)).any():  # a node without neighbours along x
+            turns[lone] = turns[~lone][KDTree(self.points[~lone]).query(self.points[lone])[1]]
+        turns = turns / abs(turns)
+        self.axes[:, :2, :2] = np.transpose([[turns.real, -turns.imag], [turns.imag, turns.real]])
+
+
+class _Cells:
+    """The centres and each component's faces, in one frame."""
+
+    def __init__(self, arrays: Sequence[Placed], frame: Mapping[str, int], turned: bool, near: float | None) -> None:
+        """Longitudes are made contiguous, and where the grid moves are counted as near to `near` as they can be."""
+        every = [_Nodes(one, frame) for one in arrays]
+        self.centres, *self.faces = every
+        variable = arrays[0].coordinates[0].variable
+        x = contiguous(np.concatenate([nodes.points[:, 0] for nodes in every]), variable)
+        if near is not None and names.geographic_axis(variable) == 0:
+            x += 360 * np.rint((near - x.mean()) / 360)
+        for nodes, part in zip(every, np.split(x, np.cumsum([len(one.points) for one in every])), strict=False):
+            nodes.points[:, 0] = part
+        for nodes in every if turned else ():
+            nodes.turn_with_the_grid(self.centres)
+        #: For each component, the two faces of each centre.
+        self.nearest = [faces.tree.query(self.centres.points, 2)[1] for faces in self.faces]
+
+
+class _MovingNodes:
+    """The cells of each frame. They are found once, unless the grid moves."""
+
+    def __init__(self, centres: Placed, components: Sequence[Placed], turned: bool) -> None:
+        self._arrays, self._turned = [centres, *components], turned
+        first = components[0]
+        self._moving = {position: name for position, (name, _) in enumerate(first.frames) if first.moves_along(name)}
+        #: One frame for each position that the grid takes.
+        self.positions = list(np.ndindex(*(n if name in self._moving.values() else 1 for name, n in first.frames)))
+        self._latest: tuple[dict[str, int], _Cells] = {}, _Cells(self._arrays, {}, turned, None)
+        self._middle = float(self._latest[1].centres.points[:, 0].mean())
+
+    def at(self, frame: Sequence[int]) -> _Cells:
+        moved = {
+            self._moving[position]: index for position, index in enumerate(frame) if index and position in self._moving
+        }
+        latest = self._latest
+        if moved != latest[0]:
+            latest = self._latest = moved, _Cells(self._arrays, moved, self._turned, self._middle)
+        return latest[1]
+
+
+class _Marks:
+    """Finds each component's missing values: by its own mask, or else by the zeros that models write over land."""
+
+    def __init__(self, components: Sequence[Placed], options: ReadOptions, notes: list[Note]) -> None:
+        self._components, self._notes = components, notes
+        self._validities = [Validity(options) for _ in components]
+        self._flags = [[one for one in each.beside() if has_flag_name(one.variable.name)] for each in components]
+        self._zeros_may_be_land = options.zeros is None and not any(self._flags)
+
+    def values(self, frame: tuple[int, ...], faces: Sequence[_Nodes]) -> list[Array]:
+        """At the faces that have a position."""
+        said: list[Note] = []
+        grids = [self._valid(index, frame, said) for index in range(len(self._components))]
+        values = [grid[nodes.known] for grid, nodes in zip(grids, faces, strict=True)]
+        land = _on_land(grids, faces) if self._zeros_may_be_land else []
+        if any(one.any() for one in land):
+            values = [np.where(dry, np.nan, one) for dry, one in zip(land, values, strict=True)]
+            said = [note for note in said if note.override != Option("zeros", "missing")]
+            text = "exact zeros on all the faces of a cell are taken as land, and left out"
+            if (note := Note(text, Option("zeros", "valid"), doubtful=True)) not in self._notes:
+                self._notes.append(note)
+        self._notes.extend(note for note in said if not any(frame) and note not in self._notes)
+        return values
+
+    def _valid(self, index: int, frame: tuple[int, ...], notes: list[Note]) -> Array:
+        one = self._components[index]
+        flags = {flag.variable: one.read(flag, frame).ravel() for flag in self._flags[index]}
+        values = one.read(one.array, frame).reshape(-1, 1)
+        values = self._validities[index].blank(values, flags, lambda: whole_grid_neighbours(one.shape), notes)
+        return values.reshape(one.shape)
+
+
+def _on_land(grids: Sequence[Array], faces: Sequence[_Nodes]) -> list[Array]:
+    """For each component, the zeros that belong to cells through which nothing flows. A wall alone is no such cell."""
+    zeros = [grid[nodes.known] == 0 for grid, nodes in zip(grids, faces, strict=True)]
+    closed = [
+        _closes_a_cell(grid, -1 - axis)[nodes.known]
+        for axis, (grid, nodes) in enumerate(zip(grids, faces, strict=True))
     ]
-    coordinates = []
-    for axis in range(len(options.expected_coordinates) or 3):
-        if rivals := [one for one in fitting if _axis_of(one, options) == axis and one.data.size > 1]:
-            ranks = [(coordinate_rank(one.variable, True), one.variable.name not in declared) for one in rivals]
-            coordinates.append(rivals[ranks.index(min(ranks))])
-        elif axis < 2:
+    land = []
+    for axis, nodes in enumerate(faces):
+        suspects = np.flatnonzero(zeros[axis]) if np.nan_to_num(grids[axis]).any() else np.zeros(0, int)
+        all_still, beside_closed = np.ones(len(suspects), bool), np.zeros(len(suspects), bool)
+        for other in set(range(len(faces))) - {axis}:
+            around = faces[other].tree.query(nodes.points[suspects], 4)[1]
+            all_still &= zeros[other][around].any(axis=1)
+            beside_closed |= closed[other][around].any(axis=1)
+        land.append(np.zeros(len(nodes.points), bool))
+        land[-1][suspects] = all_still & (closed[axis][suspects] | beside_closed)
+    return land
+
+
+def _closes_a_cell(values: Array, axis: int) -> Array:
+    """Zeros with another on the cell's opposite face, unless the component is zero everywhere or only changes sign."""
+    padded = np.pad(values, 1, constant_values=np.nan)
+    zero = (padded == 0) & np.nan_to_num(values).any()
+    for each in range(values.ndim):
+        zero &= ~(np.roll(padded, 1, each) * np.roll(padded, -1, each) < 0)
+    closing = zero & (np.roll(zero, 1, axis) | np.roll(zero, -1, axis))
+    return np.asarray(closing[(slice(1, -1),) * values.ndim])
+
+
+def _is_on_the_globe(array: Placed) -> bool:
+    """A rotated pole's grid is a map, whose axes the components follow."""
+    x = array.coordinates[0].variable
+    return names.geographic_axis(x) == 0 and not names.is_rotated(x)
+
+
+def _lines(points: Array) -> list[Array] | None:
+    """The axes of (*shape, d) points with x last, if they lie on lines along those. Some points may be NaN."""
+    lines = []
+    for axis, coordinate in enumerate(points.T):
+        rows = np.moveaxis(coordinate, axis, 0).reshape(coordinate.shape[axis], -1)
+        low, high = np.fmin.reduce(rows, axis=1), np.fmax.reduce(rows, axis=1)
+        if np.nanmax(high - low) > JITTER * (np.nanmax(high) - np.nanmin(low)) / len(rows):
             return None
-    times = {name for name in dimensions if is_framing(known[name].variable if name in known else Variable(name))}
-    spanned = {name for one in coordinates for name in one.dimensions or () if name not in times or len(one.shape) == 1}
-    space = tuple(name for name in dimensions if name in spanned)
-    return _Placed(array, contents, coordinates, space) if len(space) == len(coordinates) else None
+        lines.append(rows[np.arange(len(rows)), np.isfinite(rows).argmax(axis=1)])
+    return lines
 
 
-def _axis_of(array: Stored, options: ReadOptions) -> int | None:
-    """The faces' coordinates are called x_u, xf, y_stag and the like."""
-    variable = array.variable
-    if array.dimensions == (variable.name,) and (
-        match := re.fullmatch(r"([xyz])_?(?:[uvwfhqtg]|stag|faces?)", variable.name.lower())
-    ):
-        return "xyz".index(match[1])
-    return coordinate_axis(array, options)
+def _is_rectilinear(points: Array) -> bool:
+    return _lines(points) is not None
 
 
-def _at_the_same_places(first: _Placed, second: _Placed) -> bool:
-    if first.coordinates == second.coordinates:
-        return True
-    extents = np.ma.masked_invalid(first.points.reshape(-1, len(first.space))).ptp(axis=0)
-    slack = JITTER * np.asarray(extents) / max(first.shape)
-    return first.shape == second.shape and np.allclose(first.points, second.points, 0, slack, equal_nan=True)
+def _on_its_grid(listed: FieldData, known: Array) -> FieldData:
+    """If the centres lie on lines along the axes. `known` marks those of the grid's nodes that are listed."""
+    dimension = known.ndim
 
+    def gridded(rows: Array) -> Array:
+        grid = np.full((*known.shape, rows.shape[1]), np.nan)
+        grid[known] = rows
+        return grid
 
-def _are_interleaved(first: _Placed, second: _Placed) -> bool:
-    if len(first.shape) != len(second.shape):
-        return False
-    corners = [one.points[np.ix_(*[[0, -1]] * len(one.shape))] for one in (first, second)]
-    cell = max(np.nanmax(abs(np.diff(first.points, axis=axis)), initial=0) for axis in range(len(first.shape)))
-    offsets = abs(corners[0] - corners[1])
-    return not (np.minimum(offsets, abs(offsets - 360)) > 2 * cell).any()
-
-
-def _centres(components: Sequence[_Placed]) -> _Placed:
-    """Along each axis, a component that points across it lies at the centres. Without such coordinates, the first's."""
-    first, last = components[0], components[-1]
-    wanted = (*first.shape[:-1], last.shape[-1])
-    for array in first.contents.arrays:
-        placed = _placed(array, first.contents) if array.is_numeric and array.shape[-len(wanted) :] == wanted else None
-        if placed and placed.shape == wanted and not any(_at_the_same_places(placed, one) for one in components):
-            return placed
-    lines = [last.coordinates[0], *first.coordinates[1:]]
-    space = tuple(name for one in reversed(lines) for name in one.dimensions or ())
-    if len(set(space)) == len(space) == len(lines):
-        nodes = np.broadcast_to(0.0, [one.data.size for one in reversed(lines)])
-        return _Placed(Stored(Variable("centres"), nodes, space), first.contents, lines, space)
-    return first
-
-
-def _unwrap_together(places: Sequence[Array], variable: Variable) -> None:
-    longitudes = contiguous(np.concatenate([nodes[:, 0] for nodes in places]), variable)
-    for part_places, unwrapped in zip(
-        places, np.split(longitudes, np.cumsum([len(nodes) for nodes in places])), strict=False
-    ):
-        part_places[:, 0] = unwrapped
-
-
-def _directions(placed: _Placed, points: Array, centres: _Placed, centre_points: Array) -> Array:
-    """(n, the grid's axes, east, north and up). ROMS gives the angle of its x axis, and else the grid shows it."""
-    if given := [one for one in centres.beside() if one.variable.name == "angle"]:
-        angles = centres.read(given[0], ()).ravel() * (np.pi / 180 if is_degrees(given[0].variable.unit) else 1)
-        turns = np.exp(1j * angles)[KDTree(centre_points).query(points, 2)[1]].sum(axis=1)
-    elif len(placed.coordinates[0].shape) == 1:
-        turns = np.ones(len(points), complex)
-    else:
-        turns = np.exp(1j * grid_angles(placed.points[..., 0], placed.points[..., 1])).ravel()
-    axes = np.tile(np.eye(points.shape[1]), (len(points), 1, 1))
-    turns = turns / abs(turns)
-    axes[:, :2, :2] = np.transpose([[turns.real, -turns.imag], [turns.imag, turns.real]])
-    return axes
-
-
-def _valid(placed: _Placed, frame: tuple[int, ...], marks: Validity, notes: list[Note]) -> Array:
-    flags = {
-        one.variable: placed.read(one, frame).ravel() for one in placed.beside() if has_flag_name(one.variable.name)
-    }
-    said: list[Note] = []
-    values = placed.read(placed.array, frame).reshape(-1, 1)
-    values = marks.blank(values, flags, lambda: whole_grid_neighbours(placed.shape), said)
-    notes.extend(note for note in said if not any(frame) and note not in notes)
-    return values[:, 0]
-
-
-def _on_its_grid(listed: FieldData, shape: tuple[int, ...]) -> FieldData:
-    """If the centres lie on lines along the axes."""
-    nodes = [axis.values.reshape(shape).T for axis in listed.axes]
-    lines = [
-        np.moveaxis(coordinate, axis, 0).reshape(coordinate.shape[axis], -1) for axis, coordinate in enumerate(nodes)
-    ]
-    if any(np.ptp(line, axis=1).max() > JITTER * np.ptp(line) / len(line) for line in lines):
+    lines = _lines(gridded(np.stack([axis.values for axis in listed.axes], axis=1)))
+    if lines is None:
         return listed
-    orders = [np.argsort(line[:, 0]) for line in lines]
+    orders = [np.argsort(line)[: np.isfinite(line).sum()] for line in lines]
 
     def load(frame: tuple[int, ...]) -> Array:
-        values = listed.load(frame)[:, len(shape) :]
-        return np.stack([component.reshape(shape).T[np.ix_(*orders)] for component in values.T], axis=-1)
+        values = gridded(listed.load(frame)[:, dimension:])
+        return np.stack([component[np.ix_(*orders)] for component in values.T], axis=-1)
 
-    axes = [replace(axis, values=line[order, 0]) for axis, line, order in zip(listed.axes, lines, orders, strict=True)]
-    return replace(listed, axes=axes, load=load, scattered=False)
+    axes = [replace(axis, values=line[order]) for axis, line, order in zip(listed.axes, lines, orders, strict=True)]
+    return replace(listed, axes=axes, load=load, scattered=False, thinning=1.0)
