@@ -88,7 +88,7 @@ def test_staggered_components_lie_at_their_own_places(name):
 
 def test_faces_as_many_as_the_centres_are_placed_with_a_warning():
     source = read(roms(0, ["rho"]).isel(xi_rho=slice(-1), xi_v=slice(-1)))
-    assert misfit(source) < 5e-16
+    assert misfit(source) == 0
     assert "half a cell after" in warnings_of(source)
 
 
@@ -113,7 +113,7 @@ def test_indices_alone_draw_a_warning():
 def test_a_few_levels_are_frames_and_no_components(levels, dimension, options):
     data, factors = roms(), xr.DataArray(np.arange(1, levels + 1), dims=dimension)
     data = data.assign(u=factors * data.u, v=factors * data.v, temp=factors * data.x_rho)
-    assert misfit(read(data, **options), (levels - 1,), lambda places: levels * flow(places)) < 3e-15
+    assert misfit(read(data, **options), (levels - 1,), lambda places: levels * flow(places)) == 0
 
 
 def test_a_series_of_turned_grids_with_several_times_each():
@@ -148,7 +148,7 @@ def test_nodes_without_a_position_are_left_out(placeholder, block):
 
     source = read(*nemo(change=without_positions))
     assert len(source.readings(())) == 2 * (90 - np.ones((9, 10))[block].size)
-    assert misfit(source, field=current) < 2e-6
+    assert misfit(source, field=current) < 2e-7
     assert source.axes[1].values.min() == 38
 
 
@@ -164,7 +164,7 @@ def test_a_collocated_grid_without_some_positions_is_turned_by_the_others():
     for given in (data, data.transpose()):
         samples = read(given).first_frame()
         assert samples[:, 0].min() > 9.9
-        assert abs(samples[:, 2] + 1j * samples[:, 3] - np.exp(0.5j)).max() < 5e-6
+        assert abs(samples[:, 2] + 1j * samples[:, 3] - np.exp(0.5j)).max() < 4e-6
 
 
 def closed_basin(values, lon, lat):
@@ -192,7 +192,7 @@ def test_zeros_at_a_wall_or_where_the_sign_changes_are_data(kind):
 def test_pairs_of_files_are_a_series(order):
     given = [*nemo(0), *nemo(1)]
     source = read(*(given[number] for number in order))
-    assert misfit(source, (1,), lambda places: 2 * current(places)) < 4e-6
+    assert misfit(source, (1,), lambda places: 2 * current(places)) < 5e-7
     assert source.auxiliaries[0].values.tolist() == [0, 1]
 
 
@@ -215,7 +215,7 @@ def test_a_moving_nest_lies_at_each_times_own_places(faces):
         if suffix:
             data[suffix[1]] = over, current(places).real if suffix == "_U" else current(places).imag
     source = read(data)
-    assert max(misfit(source, (time,), current) for time in (1, 0)) < 1e-7
+    assert max(misfit(source, (time,), current) for time in (1, 0)) < 2e-8
     assert source.load((1,))[:, 1].mean() - source.load((0,))[:, 1].mean() == pytest.approx(1)
 
 
@@ -245,9 +245,14 @@ def test_a_meshs_cells_hold_the_field_and_its_layers_are_frames(rng, layers, opt
     np.testing.assert_array_equal(source.load((2, 1)), np.c_[data.lonc, data.latc, values[:, 2, 1].T])
 
 
+def test_six_radii_are_no_components():
+    arrays = {name: (("r", "phi"), np.ones((6, 8))) for name in ("ur", "uphi")}
+    assert read(xr.Dataset(arrays, {"r": np.arange(6) / 4, "phi": np.arange(8) / 2})).shape == (6, 8)
+
+
 def test_a_grids_metrics_are_no_components():
     data = roms().rename(u="UU", v="VV")
-    assert misfit(read(data.assign(MAPFAC_UX=data.UU + 1, MAPFAC_UY=data.UU + 2))) < 5e-16
+    assert misfit(read(data.assign(MAPFAC_UX=data.UU + 1, MAPFAC_UY=data.UU + 2))) == 0
 
 
 @pytest.mark.parametrize(

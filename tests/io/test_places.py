@@ -67,8 +67,8 @@ def stretches(source):
 def test_an_fsl_warp_is_absolute_or_relative_by_its_values(absolute, handedness):
     places = MILLIMETRES[::-handedness]
     source = warp((absolute + 0.01) * places + 3, 2006, (handedness, 1, 1))
-    assert max(abs(stretch - 0.01).max() for stretch in stretches(source)) < 5e-15
-    assert abs(source.first_frame()[..., 1].min() - 3) < 1e-15
+    assert max(abs(stretch - 0.01).max() for stretch in stretches(source)) < 2e-15
+    assert source.first_frame()[..., 1].min() == 3
 
 
 @pytest.mark.parametrize("intent", [1006, 1007])
@@ -80,7 +80,7 @@ def test_other_absolute_warps_are_refused(intent):
 @pytest.mark.parametrize("codes", [(1, 1), (1, 0), (2, 1), (0, 1)])
 def test_every_release_of_itk_writes_lps(codes):
     source = warp(0.02 * MILLIMETRES, 1007, (-1, -1, 1), codes)
-    assert max(abs(stretch - 0.02).max() for stretch in stretches(source)) < 1e-16
+    assert max(abs(stretch - 0.02).max() for stretch in stretches(source)) < 3e-17
 
 
 CONE = {"standard_parallel": 25.0, "longitude_of_central_meridian": -95.0, "latitude_of_projection_origin": 50.0}
@@ -100,13 +100,13 @@ def test_no_key_of_a_map_is_lost(name):
     kind, keys, definition = MAPS[name]
     found = Projection(Variable("crs", attributes={"grid_mapping_name": kind, **keys}), Variable("x", "m")).at(POINTS)
     in_full = Variable("crs", attributes={"crs_wkt": pyproj.CRS(f"{definition} +R=6371000").to_wkt()})
-    assert abs(np.subtract(found, Projection(in_full, Variable("x", "m")).at(POINTS))).max() < 1e-9
+    np.testing.assert_array_equal(found, Projection(in_full, Variable("x", "m")).at(POINTS))
 
 
 def test_a_globe_in_grads():
     mapping = Variable("crs", attributes=pyproj.CRS(27572).to_cf())
     found = Projection(mapping, Variable("x", "m")).at(np.array([[6e5, 2.2e6]]))
-    assert abs(found.shrinking * 0.99987742 - 1).max() < 1e-9
+    assert abs(found.shrinking * 0.99987742 - 1).max() < 2e-10
 
 
 UNREAD = {

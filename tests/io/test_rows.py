@@ -92,6 +92,12 @@ def test_a_temperature_beside_a_time_makes_no_frames():
     assert [axis.variable.name for axis in source.frames] == ["time"]
 
 
+def test_frames_with_unread_dates_are_not_averaged():
+    dates = np.repeat(["01/03/2024", "02/03/2024"], 30)
+    with pytest.raises(DataError, match="repeat for each date, but '01/03/2024'"):
+        read(table("x,y,u,v,date", np.vstack([GRID, GRID * [1, 1, 1.01, 1]]), dates))
+
+
 def tracks(labels, clock="t", times=(0, 0.5, 1)):
     """Each particle moves at (u, v) of SAMPLES, and is at its place there at the second time."""
     places = [PLACES + (time - times[1]) * SAMPLES[:, 2:] for time in times]
@@ -109,6 +115,18 @@ def tracks(labels, clock="t", times=(0, 0.5, 1)):
 def test_tracks_labelled_by_text_are_differenced(column, labels, options):
     samples = read(tracks((column, labels)), **options).first_frame()
     np.testing.assert_allclose(samples[np.lexsort(samples.T[:2])], SAMPLES[np.lexsort(PLACES.T)], atol=1e-14)
+
+
+def test_labels_and_dates_may_outnumber_the_numbers():
+    dates = np.repeat([f"2024-03-01T12:00:0{second}" for second in range(3)], 80)
+    places = np.vstack([PLACES + second * SAMPLES[:, 2:] for second in (-1, 0, 1)])
+    samples = read(table("track,time,note,x,y", 3 * NAMES, dates, ["", "ok"] * 120, places)).first_frame()
+    np.testing.assert_allclose(samples[np.lexsort(samples.T[:2])], SAMPLES[np.lexsort(PLACES.T)], atol=1e-14)
+
+
+def test_tracks_in_a_spreadsheets_dates_draw_a_warning():
+    notes = read(tracks(("track", range(80)), "time", (45352, 45353, 45354))).notes
+    assert any(note.doubtful and "per day" in note.text for note in notes)
 
 
 def test_a_time_step_scales_any_clock():
@@ -138,7 +156,7 @@ def test_codes_for_a_speed_or_a_direction_are_missing(speed, direction):
 @pytest.mark.parametrize("directions", [np.linspace(-180, 180, 80), np.linspace(0, 540, 80), np.linspace(-30, 330, 80)])
 def test_directions_need_not_lie_between_0_and_360(directions):
     samples = read(table("x,y,current_speed,current_direction", PLACES, np.ones(80), directions)).first_frame()
-    assert abs(samples[:, 2] - np.sin(np.radians(directions))).max() < 5e-15
+    assert abs(samples[:, 2] - np.sin(np.radians(directions))).max() < 3e-15
 
 
 POSITIONS, VALUES = table("x,y", PLACES), table("u,v", SAMPLES[:, 2:])

@@ -132,7 +132,8 @@ class _Stacks:
         return _SUFFIXES.get(count) or [f"c{chr(ord('a') + index)}" for index in range(count)]
 
     def _is_coordinate(self, variable: Variable) -> bool:
-        return names.axis_of(variable, self._expected) is not None or is_framing(variable)
+        is_axis = names.axis_of(variable, self._expected) is not None or names.cylindrical_axis(variable) is not None
+        return is_axis or is_framing(variable)
 
     def _lists_positions(self, array: Stored) -> bool:
         named = re.fullmatch(_POSITIONS, array.variable.name.lower())

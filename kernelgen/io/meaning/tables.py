@@ -33,6 +33,7 @@ def as_source(table: Table, options: ReadOptions) -> FieldData:
         raise DataError(
             f"no grid with components was found among {', '.join(map(str, columns.labels))}", Option("columns")
         )
+    _require_readable_times(table, roles)
     labels = _described(columns, roles, table, notes)
     frames, axes, indices = [], [], []
     for column in roles.frames:
@@ -93,6 +94,18 @@ def as_source(table: Table, options: ReadOptions) -> FieldData:
     ]
     source = FieldData(axes, components, frames, gridded.__getitem__, notes, auxiliaries, unnamed=not columns.named)
     return source if numbers is None else replace(source, labels=numbers[rows].__getitem__)
+
+
+def _require_readable_times(table: Table, roles: Roles) -> None:
+    """Frames whose times are text that is not understood must not be merged into one."""
+    for column, cells in table.words.items():
+        if table.labels and is_frame(label := table.labels[column]) and np.isnan(table.numbers[0, column]):
+            nodes = len(np.unique(table.numbers[:, [*roles.coordinates.values(), *roles.frames]], axis=0))
+            if 1 < len(set(cells)) <= len(cells) / 2 and nodes <= len(cells) / 2:
+                raise DataError(
+                    f"the points repeat for each {label.name}, but {quoted(cells[0].strip())} is no number or date",
+                    "write numbers, or dates as in ISO 8601, such as 2024-03-01T12:00",
+                )
 
 
 def _described(columns: Columns, roles: Roles, table: Table, notes: list[Note]) -> list[Variable]:

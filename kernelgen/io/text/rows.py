@@ -23,8 +23,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SAMPLE_LINES = 60
-# A column with a smaller share of numbers is one of text.
-_LEAST_NUMERIC = 0.5
 
 
 @dataclass(frozen=True)
@@ -140,16 +138,29 @@ def _sniff(lines: list[str], options: ReadOptions) -> tuple[Dialect, tuple[bool,
     sample = _sample(lines)
     if sample and min(map(len, sample)) > LONGEST_NUMBER * limits.TABLE_COLUMNS:
         raise _too_wide()
-    readings = {dialect: rows for dialect in _dialects(options) if (rows := _numeric_rows(sample, dialect))}
+    dialects = _dialects(options)
+    readings = {dialect: rows for dialect in dialects if (rows := _numeric_rows(sample, dialect))}
+    if not readings:  # labels and dates may outnumber the numbers, which is safe to assume only between separators
+        parted = [dialect for dialect in dialects if dialect.separator not in (None, dialect.decimal)]
+        readings = {dialect: rows for dialect in parted if (rows := _numeric_rows(sample, dialect, labelled=True))}
     if not readings:
         raise _no_rows()
     best = max(readings, key=lambda dialect: _score(readings[dialect], len(sample)))
     rows = readings[best]
     if len(rows[0]) > limits.TABLE_COLUMNS:
         raise _too_wide()
-    # Among labels such as P007, a few may happen to look like numbers.
-    columns = zip(*rows[len(rows) // 4 :], strict=True)
-    return best, tuple(sum(column) >= _LEAST_NUMERIC * len(column) for column in columns)
+    numeric = [any(column) for column in zip(*rows[len(rows) // 4 :], strict=True)]
+    split = [cells for cells in map(best.cells, sample[len(sample) // 4 :]) if len(cells) == len(numeric)]
+    labels = [_holds_labels([cells[column] for cells in split], best) for column in range(len(numeric))]
+    return best, tuple(has_numbers and not is_label for has_numbers, is_label in zip(numeric, labels, strict=True))
+
+
+def _holds_labels(cells: list[str], dialect: Dialect) -> bool:
+    """Among labels such as P007, some may be empty or whole numbers."""
+    values = [dialect.number(cell) for cell in cells]
+    numbers = [cell for cell, value in zip(cells, values, strict=True) if value is not None and value == value]
+    words = [cell for cell, value in zip(cells, values, strict=True) if value is None and any(map(str.isalpha, cell))]
+    return len(words) > max(len(numbers), 1) and not any(dialect.decimal in cell for cell in numbers)
 
 
 def _sample(lines: list[str]) -> list[str]:
@@ -167,11 +178,14 @@ def _dialects(options: ReadOptions) -> list[Dialect]:
     return [Dialect(separator, decimal) for separator in separators for decimal in options.decimal or ".,"]
 
 
-def _numeric_rows(sample: list[str], dialect: Dialect) -> list[tuple[bool, ...]]:
-    """Which cells are numbers, in the lines that have the commonest width and are mostly numbers."""
+def _numeric_rows(sample: list[str], dialect: Dialect, labelled: bool = False) -> list[tuple[bool, ...]]:
+    """Which cells are numbers, in the lines that have the commonest width and are mostly numbers.
+
+    If they are `labelled`, two numbers will do.
+    """
     rows = [dialect.numeric(line) for line in sample if any(map(str.isdigit, line))]
     width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
-    return [row for row in rows if len(row) == width and 2 * sum(row) > width]
+    return [row for row in rows if len(row) == width and (sum(row) > 1 if labelled else 2 * sum(row) > width)]
 
 
 def _score(rows: list[tuple[bool, ...]], lines: int) -> tuple[bool, int]:

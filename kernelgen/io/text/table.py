@@ -22,7 +22,6 @@ from kernelgen.io.contents import Table
 from kernelgen.io.model import Header, ReadOptions, shape_of
 from kernelgen.io.names import is_frame
 from kernelgen.io.text import headers, radials, tecplot
-from kernelgen.io.text.cells import Dialect
 from kernelgen.io.text.rows import decode, parse_table
 from kernelgen.io.text.signatures import require_text
 from kernelgen.io.text.summaries import without_summaries
@@ -58,18 +57,12 @@ def read(path: Path, options: ReadOptions) -> Table:
             if is_frame(labels[column]) and (seconds := _epoch_seconds(cells)) is not None:
                 text.numbers[:, column], labels[column] = seconds, replace(labels[column], unit=EPOCH_SECONDS)
     words = {column: cells for column, cells in text.words.items() if np.isnan(text.numbers[0, column])}
-    unread = {column: cell for column, cells in words.items() if (cell := _meant_as_numbers(cells, text.dialect))}
+    unread = {
+        column: cells[0]
+        for column, cells in words.items()
+        if all(re.match(r"\W{0,3}\d", cell) for cell in cells[:_CELLS_ASKED])
+    }
     return Table(text.numbers, labels, headers.zeros_are_missing(text.preamble), notes, text.lines, unread, words=words)
-
-
-def _meant_as_numbers(cells: Sequence[str], dialect: Dialect) -> str | None:
-    """A cell that is no number, if the column's cells start like numbers or some are such."""
-    if all(re.match(r"\W{0,3}\d", cell) for cell in cells[:_CELLS_ASKED]):
-        return cells[0]
-    asked = cells[:: -(-len(cells) // _CELLS_ASKED)]
-    if any("." in cell and dialect.number(cell) is not None for cell in asked):
-        return next((cell for cell in cells if dialect.number(cell) is None), None)
-    return None
 
 
 def _unpacked(path: Path) -> bytes:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from kernelgen.common.messages import Note, Option
+from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
 from kernelgen.io import names
 from kernelgen.io.contents import Table
@@ -14,6 +15,9 @@ from kernelgen.io.meaning.framing import may_be_temperature
 from kernelgen.io.meaning.roles import Columns
 from kernelgen.io.model import ReadOptions, Variable
 from kernelgen.io.times import frame_numbers, is_time_coordinate
+
+# A spreadsheet counts days from 1900, and these are the years 1990 to 2050.
+_SERIAL_DATES = 32874, 54789
 
 
 def with_labels_numbered(table: Table, options: ReadOptions) -> Table:
@@ -57,17 +61,19 @@ def with_velocities(table: Table, options: ReadOptions) -> Table:
     if any(names.geographic_axis(labels[column]) is not None for column in places.values()):
         raise DataError("the tracks are in degrees, and have no velocities", "add those, in m/s")
     clock = (counters if counters and (options.time_step or not clocks) else clocks)[0]
-    if clock in table.words and np.isnan(table.numbers[:, clock]).all():
-        example = quoted(table.words[clock][0])
-        raise DataError(f"{labels[clock].name} has {example} for a time", "write numbers or ISO 8601 dates")
     table = _numbered(table, [track])
-    rows = np.flatnonzero(np.isfinite(table.numbers[:, [track, clock, *places.values()]]).all(axis=1))
+    rows = _complete_rows(table, [track, clock, *places.values()])
     rows = rows[np.lexsort([table.numbers[rows, clock], table.numbers[rows, track]])]
     numbers = table.numbers[rows]
     times = numbers[:, clock]
     if options.time_step:
         distinct, index = np.unique(times, return_inverse=True)
         times = options.time_step * (distinct if clock in counters else frame_numbers(distinct))[index]
+    elif not labels[clock].unit and clock in clocks and _SERIAL_DATES[0] < times.min() < times.max() < _SERIAL_DATES[1]:
+        text = (
+            f"{labels[clock].name} has no unit, and may hold a spreadsheet's dates, so that the velocities are per day"
+        )
+        table.notes.append(Note(f"{text}; state its unit, as in {labels[clock].name} [d]", doubtful=True))
     steps = np.diff(times)
     joined = np.diff(numbers[:, track]) == 0
     if (twice := joined & (steps == 0)).any():
@@ -92,6 +98,19 @@ def with_velocities(table: Table, options: ReadOptions) -> Table:
     table.notes.append(Note(text, Option("time_step") if clock in counters else None, unscaled))
     numbers = np.hstack([numbers[inner + 1], velocities])
     return replace(table, numbers=numbers, labels=[*labels, *added], lines=(), words={})
+
+
+def _complete_rows(table: Table, columns: Sequence[int]) -> Array:
+    """Those that have a track, a time and a position."""
+    known = np.isfinite(table.numbers[:, columns])
+    for column, filled in zip(columns, known.T, strict=True):
+        if not filled.any():
+            held = quoted(table.words[column][0]) if column in table.words else "nothing"
+            name = (table.labels or [])[column].name
+            raise DataError(f"{name} has {held} where numbers belong", "write plain numbers, and dates as in ISO 8601")
+    if lacking := np.count_nonzero(~known.all(axis=1)):
+        table.notes.append(Note(f"{lacking} rows without a track, a time or a position are left out"))
+    return np.flatnonzero(known.all(axis=1))
 
 
 def _track_column(known: Columns, options: ReadOptions) -> int | None:
