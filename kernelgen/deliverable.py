@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,8 @@ class Labels:
     notes: tuple[str, ...] = ()
     #: How the data's coordinates and components became the field's, if they differ.
     chart: Mapping[str, Any] | None = None
+    #: From a command: what the data's axes and components were, where they had samples, and their clock.
+    data: Mapping[str, Any] | None = field(default=None, compare=False, repr=False)
 
 
 class Deliverable:

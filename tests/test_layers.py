@@ -16,7 +16,7 @@ FIT_MODEL = {*FIT_INPUTS, *(f"{FIT}.{name}" for name in ("noise", "placement", "
 REGRESSION = {FIT, *FIT_MODEL, f"{FIT}.solvers", f"{FIT}.learning"}
 RUNTIME = {*FIELDS, "runtime.lattice.boundary", "runtime.lattice", "runtime.diagnosis", *REGRESSION, "runtime"}
 COMPILER = {"spec", "symbolic", "codegen"}
-RECORDS = {"io.model", "io.contents", "io.names", "io.units", "io.times", "io.conventions", "io.record"}
+RECORDS = {"io.model", "io.contents", "io.names", "io.units", "io.times", "io.conventions", "io.record", "io.cf_output"}
 MAY_IMPORT = {
     **dict.fromkeys(EVERYWHERE, frozenset()),
     "spec": {"sympy"},
@@ -49,8 +49,8 @@ MAY_IMPORT = {
     "compiler": {*COMPILER, *FIELDS},
     "verification": RUNTIME,
     "delivery": {*RUNTIME, "jinja2"},
-    "jobs": {*RUNTIME, *RECORDS, "io.formats", "io.meaning", "io.transforms"},
-    "cli": {*COMPILER, *RUNTIME, *RECORDS, "io", "io.transforms", "compiler", "verification", "jobs", "delivery"},
+    "jobs": {*RUNTIME, *RECORDS, "io", "io.formats", "io.meaning", "io.transforms"},
+    "cli": {*COMPILER, *RUNTIME, *RECORDS, "io", "compiler", "verification", "jobs", "delivery"},
 }
 PACKAGE = ROOT / "kernelgen"
 MODULES = {

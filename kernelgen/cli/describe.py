@@ -1,10 +1,11 @@
 """Saying how a file was read."""
 
+import functools
 import itertools
 import json
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +13,47 @@ import click
 import numpy as np
 from scipy import linalg
 
+from kernelgen.cli import kernels
+from kernelgen.cli.options import preparation_settings, read_options
 from kernelgen.cli.terminal import printable
-from kernelgen.common.messages import Interface, Note
+from kernelgen.common.messages import Interface, Note, Option
 from kernelgen.common.tensors import Array
-from kernelgen.errors import doubts
+from kernelgen.errors import KernelgenError, doubts
 from kernelgen.io import files
 from kernelgen.io.model import Axis, FieldData, ReadOptions
+from kernelgen.jobs.inputs.preparation import options_for, prepared
+from kernelgen.jobs.inputs.si import in_si
+from kernelgen.jobs.settings import Settings
+from kernelgen.runtime.kernels.kernel import Kernel
 
 
-def info(paths: Sequence[Path], options: ReadOptions, as_json: bool) -> None:
-    source = files.read_series(paths, options)
+def info(paths: Sequence[Path], spec: str | None, given: Mapping[str, Any], as_json: bool) -> None:
+    """With a spec, the data are shown as `apply` would fit them."""
+    options = read_options(given)
+    if spec:
+        kernel, settings = kernels.resolve(spec, kernels.Overrides(None, None, ())), preparation_settings(given)
+        options = options_for(kernel, options, settings)
+        read = functools.partial(files.read_series, paths)
+        source = prepared(read(options), read, kernel, options, settings)
+    elif given["sources"] or given["along"]:
+        raise KernelgenError("how a survey is read depends on the spec", Option("spec"))
+    else:
+        source = files.read_series(paths, options)
+        source = in_si(source, may_be_pure_numbers=True) if options.units else source
     first = source.first_frame()
     click.echo(json.dumps(_facts(source, first), indent=2) if as_json else summary(paths[0], source, first))
     warn_of(source.notes)
+
+
+def read_aloud(paths: Sequence[Path], options: ReadOptions, kernel: Kernel, settings: Settings) -> FieldData:
+    """The data as they are fitted, after saying how they were read and what was then done to them."""
+    source = files.read_series(paths, options)
+    click.echo(summary(paths[0], source, source.first_frame()))
+    said = len(source.notes)
+    source = prepared(source, functools.partial(files.read_series, paths), kernel, options, settings)
+    for note in source.notes[said:]:
+        click.echo(f"  {printable(note.worded(Interface.COMMAND))}")
+    return source
 
 
 def warn_of(notes: Iterable[Note]) -> None:

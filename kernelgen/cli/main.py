@@ -75,6 +75,29 @@ _reading_options = _together(
         "--crop", metavar="LOW:HIGH,...", help="Keep this box, for the axes in turn or by name, as in lat=30:60."
     ),
     click.option("--axis-order", metavar="xy|yx|xyz|zyx", help="How arrays with unnamed dimensions are indexed."),
+    click.option("--units", type=click.Choice(choices.UNITS), help="Convert lengths, times and values on reading."),
+)
+_tracks_option = click.option(
+    "--tracks", metavar="COLUMN", help="The column that labels tracks, along which the noise may drift."
+)
+_groups_option = click.option(
+    "--groups", metavar="COLUMN", help="The column that labels groups, each with an offset of its own."
+)
+_sources_option = click.option(
+    "--sources", metavar="SIDE|FILE", help="Where the sources lie: around, or for a survey below or above."
+)
+_along_option = click.option(
+    "--along", metavar="I,D|X,Y,Z", help="The one direction read: inclination and declination, or a vector."
+)
+_in_time_option = click.option(
+    "--in-time", is_flag=True, help="Fit a series as one, where the default is frame by frame."
+)
+_time_step_option = click.option(
+    "--time-step", type=float, help="The time between numbered frames, in the velocity's unit."
+)
+#: Those of a fit that change how its data are read.
+_preparing_options = _together(
+    _tracks_option, _groups_option, _sources_option, _along_option, _in_time_option, _time_step_option
 )
 _fitting_options = _together(
     click.argument("spec"),
@@ -123,28 +146,28 @@ _fitting_options = _together(
         help="Strains' shear convention: sqrt(2), 1 or 2 times the tensor's entry.",
     ),
     _spec_options,
-    click.option("--noise", metavar="S[,S...]", help="The fit's noise, for all components or for each. 0 means clean."),
+    click.option(
+        "--noise",
+        metavar="S[,S...]",
+        help="The fit's noise, for all components or for each: numbers, or the names of columns. 0 means clean.",
+    ),
     click.option("--smoothing", type=click.FloatRange(min=0), metavar="L", help="The wavelength that the fit halves."),
     click.option("--overlap", type=float, metavar="SHARE", help="By how much PIV windows overlap, such as 0.5."),
-    click.option("--tracks", metavar="COLUMN", help="The column that labels tracks, along which the noise may drift."),
-    click.option("--groups", metavar="COLUMN", help="The column that labels groups, each with an offset of its own."),
+    _tracks_option,
+    _groups_option,
     click.option("--keep-outliers", is_flag=True, help="Let the fit use every sample."),
     click.option("--error-bars", is_flag=True, help="Write the fit's standard errors as NAME_std."),
     click.option("--walls", type=click.Choice(choices.WALLS), help="Let the fit take masked regions as solid."),
     click.option("--period", metavar="P,P[,P]", help="The fit's period along each axis, or _ for none."),
-    click.option(
-        "--sources", metavar="SIDE|FILE", help="Where the sources lie: around, or for a survey below or above."
-    ),
+    _sources_option,
     click.option("--currents", multiple=True, type=_PATH, help="A table of a closed current's corners. May repeat."),
-    click.option(
-        "--along", metavar="I,D|X,Y,Z", help="The one direction read: inclination and declination, or a vector."
-    ),
+    _along_option,
     click.option("--height", type=float, help="Write a map at this value of the last coordinate."),
-    click.option("--in-time", is_flag=True, help="Fit a series as one, where the default is frame by frame."),
+    _in_time_option,
     click.option(
         "--times", metavar="T,...|FIRST:LAST:STEP", help="Write the series at these times instead of its own."
     ),
-    click.option("--time-step", type=float, help="The time between numbered frames, in the velocity's unit."),
+    _time_step_option,
     click.option("--density", type=float, help="For the pressure. By default 1."),
     click.option("--viscosity", type=float, default=0.0, help="The dynamic one, for the pressure. By default 0."),
     click.option("--workers", type=click.IntRange(min=1), help="The most threads or processes to use."),
@@ -225,11 +248,12 @@ def verify(spec: str, **overrides: Any) -> None:
 @click.argument("data", type=_PATH)
 @click.argument("more", nargs=-1, type=_PATH)
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@click.option("--spec", help="Show the data as apply would fit them with this spec.")
+@_preparing_options
 @_reading_options
-def info(data: Path, more: tuple[Path, ...], as_json: bool, **reading: Any) -> None:
+def info(data: Path, more: tuple[Path, ...], as_json: bool, spec: str | None, **reading: Any) -> None:
     """Show how a data file is read, or several that make one field. Describe a saved field."""
     from kernelgen.cli import describe
-    from kernelgen.cli.options import read_options
     from kernelgen.delivery.archive import is_field_file
 
     if is_field_file(data) and not more:
@@ -237,7 +261,7 @@ def info(data: Path, more: tuple[Path, ...], as_json: bool, **reading: Any) -> N
 
         stored.info(data, as_json)
     else:
-        describe.info([data, *more], read_options(reading), as_json)
+        describe.info([data, *more], spec, reading, as_json)
 
 
 @main.command(cls=GroupedCommand, epilog=examples("apply"))
@@ -278,8 +302,8 @@ def evaluate(**options: Any) -> None:
 @main.command()
 @click.argument("field", type=_PATH)
 @click.option("-o", "--output", required=True, type=_PATH, metavar="NAME.c", help="NAME.h is written beside it.")
-@click.option("--time", type=float, help="The moment of a series.")
-def export(field: Path, output: Path, time: float | None) -> None:
+@click.option("--time", metavar="T", help="The moment of a series: a number, perhaps with a unit, or a date.")
+def export(field: Path, output: Path, time: str | None) -> None:
     """Write a saved field as C99, with the functions NAME_value and NAME_jacobian."""
     from kernelgen.cli import stored
 

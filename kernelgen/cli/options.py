@@ -2,21 +2,26 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 import numpy as np
 
 from kernelgen.common.choices import DEFAULT_METHOD, LABELS
-from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, quoted
 from kernelgen.io import files
-from kernelgen.io.model import ReadOptions
+from kernelgen.io.model import Axis, ReadOptions, Variable
+from kernelgen.io.units import is_time
+from kernelgen.jobs.inputs.facts import Facts
+from kernelgen.jobs.inputs.points import in_coordinates_of
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.regression.inputs.options import SIDES, FitOptions
+
+_MOST_TIMES = 1e7
 
 
 def read_options(options: Mapping[str, Any]) -> ReadOptions:
@@ -26,45 +31,80 @@ def read_options(options: Mapping[str, Any]) -> ReadOptions:
         if options.get(field.name) is not None
     }
     if "columns" in given:
-        given["columns"] = [word.strip() for word in given["columns"].split(",")]
+        given["columns"] = name_list(given["columns"])
     if "spacing" in given:
         given["spacing"] = number_list(given["spacing"], "--spacing", float, "0.5,0.25")
     return ReadOptions(**given)
 
 
-def settings_from(options: Mapping[str, Any], split: bool, coordinates: Sequence[str]) -> Settings:
+class Places(NamedTuple):
+    """The tables of points that the options name, in their own units."""
+
+    at: Sequence[Axis] | None
+    sources: Sequence[Axis] | None
+    currents: Sequence[Sequence[Axis]]
+
+    @classmethod
+    def read(cls, options: Mapping[str, Any], coordinates: Sequence[str]) -> "Places":
+        return cls(
+            files.read_point_axes(options["at"], coordinates) if options["at"] else None,
+            files.read_point_axes(path, coordinates) if (path := sources_file(options)) else None,
+            [files.read_point_axes(one, coordinates) for one in options["currents"]],
+        )
+
+    def added_to(self, settings: Settings, axes: Sequence[Axis]) -> Settings:
+        """In the coordinates of data with those axes."""
+        fit = settings.fit
+        if self.sources:
+            fit = replace(fit, sources=in_coordinates_of(axes, self.sources))
+        if self.currents:
+            fit = replace(fit, currents=[in_coordinates_of(axes, corners) for corners in self.currents])
+        return replace(settings, fit=fit, points=in_coordinates_of(axes, self.at) if self.at else None)
+
+
+def sources_file(options: Mapping[str, Any]) -> Path | None:
+    return None if options["sources"] in (None, "around", *SIDES) else Path(options["sources"])
+
+
+def preparation_settings(options: Mapping[str, Any]) -> Settings:
+    """Those that change how the data are read, which `info` takes too. Until `Places` are added, a file is its name."""
+    return Settings(
+        along=number_list(options["along"], "--along", float, "-27.5,-19.3") if options["along"] else (),
+        fit=FitOptions(sources=options["sources"] or "around"),
+    )
+
+
+def settings_from(options: Mapping[str, Any], split: bool) -> Settings:
     if options["at"] and options["height"] is not None:
         raise KernelgenError("--height and --at exclude each other", "give one")
     if sum(bool(options[name]) for name in ("refine", "at", "grid")) > 1:
         raise KernelgenError("--refine, --grid and --at exclude each other", "give one")
-    settings = Settings(
+    settings = replace(
+        preparation_settings(options),
         split=split,
         refine=options["refine"] or 1,
-        points=files.read_points(options["at"], coordinates) if options["at"] else None,
-        derive=[word.strip() for word in options["derive"].split(",")] if options["derive"] else (),
+        derive=name_list(options["derive"]),
         saved=bool(options["save"]),
         labelled=[kind for kind in LABELS if options[kind]],
         straight_axes=options["coordinates"] == "cartesian",
-        grid=tuple(number_list(options["grid"], "--grid", int, "64,48")) if options["grid"] else None,
+        grid=grid_counts(options["grid"]),
         **{
             name: options[name]
             for name in ("boundary", "method", "shear", "fill_value", "workers", "gaps", "error_bars")
         },
         **{name: options[name] for name in ("in_time", "time_step", "density", "viscosity", "height")},
-        along=number_list(options["along"], "--along", float, "-27.5,-19.3") if options["along"] else (),
-        times=time_list(options["times"]) if options["times"] else None,
+        times=time_list(options["times"]),
     )
     if click.get_current_context().get_parameter_source("method") is click.core.ParameterSource.DEFAULT:
         settings = replace(settings, method=DEFAULT_METHOD)
-    fit = FitOptions(smoothing=options["smoothing"], outliers=not options["keep_outliers"], overlap=options["overlap"])
-    if given := options["sources"]:
-        fit = replace(
-            fit, sources=given if given in ("around", *SIDES) else files.read_points(Path(given), coordinates)
-        )
-    if options["currents"]:
-        fit = replace(fit, currents=[files.read_points(path, coordinates) for path in options["currents"]])
-    if options["noise"]:
-        fit = replace(fit, noise=number_list(options["noise"], "--noise", float, "0.05 or 0.05,0.1"))
+    fit = replace(
+        settings.fit, smoothing=options["smoothing"], outliers=not options["keep_outliers"], overlap=options["overlap"]
+    )
+    words = name_list(options["noise"])
+    if words and all(word[:1].isalpha() and word.lower() not in ("nan", "inf") for word in words):
+        settings = replace(settings, noise_columns=words)
+    elif words:
+        fit = replace(fit, noise=number_list(options["noise"], "--noise", float, "0.05 or 0.05,0.1, or names alone"))
     if options["period"]:
         periods = number_list(
             options["period"], "--period", lambda word: None if word == "_" else float(word), "6.28,_"
@@ -73,13 +113,39 @@ def settings_from(options: Mapping[str, Any], split: bool, coordinates: Sequence
     return settings.with_fit(fit, options["walls"])
 
 
-def time_list(text: str) -> Array:
-    numbers = np.array(number_list(text.replace(":", ","), "--times", float, "0,0.5,1 or 0:1:0.1"))
+def fitting_an_image(settings: Settings, facts: Facts, output: Path) -> Settings:
+    """A .vti file holds no stretched grid, so it gets an even one of as many nodes."""
+    stretched = not facts.scattered and not all(axis.is_even for axis in facts.axes)
+    if settings.grid or not stretched or output.suffix.lower() != ".vti":
+        return settings
+    return replace(settings, grid=tuple((len(axis.values) - 1) * settings.refine + 1 for axis in facts.axes))
+
+
+def name_list(text: str | None) -> list[str]:
+    return [word.strip() for word in text.split(",")] if text else []
+
+
+def grid_counts(text: str | None) -> tuple[int, ...] | None:
+    return tuple(number_list(text, "--grid", int, "64,48")) if text else None
+
+
+def time_list(text: str | None) -> Axis | None:
+    """From ISO dates, or from numbers or FIRST:LAST:STEP, which may end with a unit."""
+    if not text:
+        return None
+    if re.match(r"\s*\d{4}-\d\d-\d\d", text):
+        return Axis(Variable("times"), np.array(name_list(text)))
+    unit = ending[1] if (ending := re.search(r"([^\W\d]+)\s*$", text)) and is_time(ending[1]) else ""
+    bare = re.sub(rf"{unit}\s*(?=[,:]|$)", "", text).replace(":", ",")
+    numbers = np.array(number_list(bare, "--times", float, "0,0.5,1 or 0:1:0.1 or 0:500:100ms"))
     if ":" not in text:
-        return numbers
-    if len(numbers) != 3 or not 0 <= (steps := (numbers[1] - numbers[0]) / (numbers[2] or math.nan)) < 1e7:
+        return Axis(Variable("times", unit), numbers)
+    first, last, step = numbers if len(numbers) == 3 else (math.nan,) * 3
+    if not 0 <= (steps := (last - first) / (step or math.nan)) < _MOST_TIMES:
         raise DataError(f"--times is {quoted(text)}", "give the first, the last and a positive step, as in 0:1:0.1")
-    return np.asarray(numbers[0] + numbers[2] * np.arange(int(steps + 1e-9) + 1))
+    # Large times, such as Unix's, are rounded by far more than a small step's last digit.
+    rounding = 1e-9 + 4 * np.spacing(max(abs(first), abs(last))) / abs(step)
+    return Axis(Variable("times", unit), first + step * np.arange(int(steps + rounding) + 1))
 
 
 def number_list(text: str, flag: str, kind: Callable[[str], Any], example: str) -> list[Any]:

@@ -1,5 +1,6 @@
 """Writing a file whole or not at all."""
 
+import itertools
 import os
 import uuid
 from collections.abc import Iterator
@@ -7,6 +8,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from kernelgen.errors import KernelgenError
+
+
+def set_aside(path: Path) -> Path:
+    """Rename a file that is in the way to the first free NAME.1.bak, NAME.2.bak and so on, and return that."""
+    names = (path.with_name(f"{path.name}.{number}.bak") for number in itertools.count(1))
+    return path.rename(next(name for name in names if not os.path.lexists(name)))
 
 
 @contextmanager

@@ -16,6 +16,7 @@ OF_A_FLOW = ("acceleration", "pressure", "q")
 DERIVED = ("vorticity", "divergence", "jacobian", *OF_A_FLOW)
 #: A spec's coordinate of such a name is no axis of space.
 TIME_NAMES = ("t", "time")
+UNITS = ("si",)
 ZEROS = ("missing", "valid")
 #: What a table may number its samples by.
 LABELS = ("tracks", "groups")

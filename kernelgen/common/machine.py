@@ -15,10 +15,12 @@ def cores() -> int:
 
 
 def memory() -> float:
-    try:
+    try:  # every command asks, and this spares it the import of psutil
         installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):  # Windows has no sysconf
-        return 16e9
+        import psutil
+
+        installed = psutil.virtual_memory().total
     return min(installed, quotas().memory)
 
 

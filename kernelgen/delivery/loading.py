@@ -47,9 +47,9 @@ def load_field(path: str | os.PathLike[str], *, fill_value: float | None = None,
         array([ 0.3, -0.4])
     """
     field = load_quietly(Path(path), fill_value, workers)
-    if field.labels.chart:
-        cause = f"{path} is not over the data's own coordinates: {'; '.join(field.labels.notes)}"
-        warnings.warn(ReadingWarning(cause, "convert the points", "use `kernelgen evaluate`"), stacklevel=2)
+    if field.labels.notes:
+        cause = f"{path} holds the field as it was fitted, not as the data were given: {'; '.join(field.labels.notes)}"
+        warnings.warn(ReadingWarning(cause, "allow for that", "use `kernelgen evaluate`"), stacklevel=2)
     return field
 
 
@@ -60,7 +60,8 @@ def load_quietly(path: Path, fill_value: float | None, workers: int | None) -> A
         field = _FieldReader(record["kernels"], fill_value, workers).field(record["field"])
         given = record["labels"]
         texts = (tuple(map(str, given[name])) for name in ("coordinate_units", "component_units", "notes"))
-        field.labels = Labels(next(texts), next(texts), next(texts), given["chart"])
+        chart = None if given["chart"] is None else dict(given["chart"])
+        field.labels = Labels(next(texts), next(texts), next(texts), chart, given.get("data"))
         return field
 
 

@@ -1,6 +1,5 @@
 """Fields, pressures and series to their files."""
 
-import dataclasses
 import math
 from pathlib import Path
 
@@ -33,8 +32,12 @@ def save(field: Deliverable, path: Path, error_bars: bool) -> None:
     writer = _FieldWriter(error_bars)
     with threads.limit(getattr(field, "workers", None)):
         record = writer.field(field)
-    document = {"labels": dataclasses.asdict(field.labels), "field": record, "kernels": writer.kernels}
-    archive.write(path, document, writer.version)
+    labels = dict(vars(field.labels))
+    if field.labels.data is None:
+        del labels["data"]
+    else:  # a reader of format 1 would pass over the solid bodies and the map
+        writer.version = 2
+    archive.write(path, {"labels": labels, "field": record, "kernels": writer.kernels}, writer.version)
 
 
 class _FieldWriter(SolutionWriter):

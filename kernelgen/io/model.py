@@ -31,6 +31,8 @@ class Role(StrEnum):
     COMPONENT = "component"
     SPEED = "speed"
     BEARING = "bearing"
+    #: Of an output: 1 at the nodes of which something holds, and else 0.
+    MARK = "mark"
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,10 @@ class Variable:
     def is_projection(self) -> bool:
         """Whether it is a CF grid mapping, which has attributes and no values."""
         return not self.attributes.keys().isdisjoint(("grid_mapping_name", "crs_wkt", "spatial_ref"))
+
+    @property
+    def is_mark(self) -> bool:
+        return self.meaning.role is Role.MARK
 
     def attribute(self, name: str) -> str:
         return str(self.attributes.get(name, "")).strip()

@@ -16,15 +16,15 @@ def described(source: FieldData) -> FieldData:
     """With a `Meaning` on every variable. One that has been decided before stays as it is."""
     return replace(
         source,
-        axes=[replace(axis, variable=_decided(axis.variable, _of_an_axis)) for axis in source.axes],
+        axes=described_axes(source.axes),
         components=[_decided(one, _of_a_component) for one in source.components],
         frames=[replace(axis, variable=_framing(axis)) for axis in source.frames],
         auxiliaries=[replace(one, variable=_framing(one)) for one in source.auxiliaries],
     )
 
 
-def geographic_roles(axes: Sequence[Axis]) -> list[Role]:
-    return [axis.variable.meaning.role for axis in axes if axis.variable.meaning.is_geographic]
+def described_axes(axes: Sequence[Axis]) -> list[Axis]:
+    return [replace(axis, variable=_decided(axis.variable, _of_an_axis)) for axis in axes]
 
 
 def _decided(variable: Variable, decide: Callable[[Variable], Meaning]) -> Variable:

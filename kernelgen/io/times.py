@@ -25,8 +25,10 @@ _JITTER = 0.1
 def is_time_coordinate(variable: Variable) -> bool:
     """The one test of whether a column, an array or a dimension is a time."""
     named = re.fullmatch(r"t|(valid|x|.*_)?time.*|date(time)?", variable.name.lower())
+    if variable.name.lower() == "t" and variable.unit:  # T [K] is a temperature
+        return is_time(variable.unit) or bool(_start_of(variable)) or same_unit(variable.unit, "frame")
     declared = variable.attribute("axis") == "T" or variable.attribute("standard_name") == "time"
-    return bool(named) or is_time(variable.unit) or declared
+    return bool(named) or is_time(variable.unit) or bool(_start_of(variable)) or declared
 
 
 def calendar_of(variable: Variable, values: Array) -> str:
@@ -54,6 +56,15 @@ def as_numbers(variable: Variable, values: Array) -> tuple[Variable, Array]:
     if kind == "b" or (kind == "f" and values.dtype.itemsize not in (4, 8)):
         return variable, values.astype(np.int8 if kind == "b" else float)
     return variable, values.astype(values.dtype.newbyteorder("="))
+
+
+def from_clock(times: Array, example: Array) -> Array:
+    """The inverse of `as_numbers`, for times of the same type as the example's."""
+    if example.dtype.kind == "O":
+        return np.asarray(_cftime().num2date(times, EPOCH_SECONDS, example.flat[0].calendar))
+    if example.dtype.kind == "M":  # seconds since 1970 have no digits for less than a microsecond
+        return np.rint(times * 1e6).astype("M8[us]")
+    return np.rint(times * 1e9).astype("m8[ns]") if example.dtype.kind == "m" else times
 
 
 def in_unit_of(wanted: Variable, variable: Variable, values: Array) -> Array:
@@ -85,7 +96,14 @@ def on_clock(clock: Variable, variable: Variable, values: Array) -> Array:
         return np.asarray(values * conversion_factor(variable, clock.unit))
     # The two starts are subtracted first, so that no digits are lost to the size of either.
     offset = _start_in_seconds(variable, other) - _start_in_seconds(clock, calendar)
-    return np.asarray((values * _seconds_in(variable) + offset) / _seconds_in(clock))
+    return np.asarray((values * seconds_in(variable) + offset) / seconds_in(clock))
+
+
+def in_seconds(variable: Variable, values: Array) -> tuple[Variable, Array]:
+    """Dates keep their start."""
+    variable, values = as_numbers(variable, values)
+    unit = f"seconds since {start}" if (start := _start_of(variable)) else "s"
+    return replace(variable, unit=unit), values * seconds_in(variable)
 
 
 def frame_numbers(times: Array) -> Array:
@@ -121,7 +139,7 @@ def _start_of(variable: Variable) -> str:
     return variable.unit.partition(" since ")[2].strip()
 
 
-def _seconds_in(variable: Variable) -> float:
+def seconds_in(variable: Variable) -> float:
     """CF has months only where all are of one length."""
     if variable.unit.lower().startswith("month") and variable.attribute("calendar") == "360_day":
         return 30 * 86400.0

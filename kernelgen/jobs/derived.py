@@ -8,7 +8,9 @@ from kernelgen.common import choices
 from kernelgen.common.choices import require_choice
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
-from kernelgen.errors import KernelgenError, KernelgenWarning
+from kernelgen.errors import DataError, KernelgenError, KernelgenWarning
+from kernelgen.io.model import Variable
+from kernelgen.io.units import length_and_time, scale_ratio
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.kernels.operator import Operator, identity_operator
 
@@ -50,6 +52,19 @@ def takes_displacement(kernel: Kernel, components: int) -> bool:
     potential = kernel.parts.constrained.from_potential
     strained = bool(kernel.shear) and not kernel.forcing and potential.degree == 1
     return strained and components == potential.shape[1] == kernel.dimension
+
+
+def strain_scale(displacement: Variable, length_unit: str) -> tuple[float, str]:
+    """(what turns the derivatives of a displacement or a velocity into a strain or its rate, the unit of that)."""
+    if not (displacement.unit and length_unit):
+        return 1.0, ""
+    length, time = length_and_time(displacement.unit) or (displacement.unit, "")
+    if (ratio := scale_ratio({length: 1}, {length_unit: 1})) is None:
+        raise DataError(
+            f"the coordinates in {length_unit} and the displacement {displacement} differ in units",
+            "convert them to one",
+        )
+    return ratio, f"1/{time}" if time else ""
 
 
 def unconstrained(kernel: Kernel, components: Sequence[str], coordinates: Sequence[str]) -> Kernel:

@@ -12,9 +12,8 @@ from kernelgen.common.choices import SHEAR_FACTORS, require_choice
 from kernelgen.common.messages import Note, Option
 from kernelgen.common.multiindex import Orders
 from kernelgen.errors import DataError, KernelgenError, quoted
-from kernelgen.io.model import Axis, Variable
-from kernelgen.io.names import geographic_axis, is_bearing, is_curvilinear, is_frame, is_speed
-from kernelgen.io.units import is_time, require_one_unit, scale_ratio
+from kernelgen.io.model import Axis, Role, Variable
+from kernelgen.io.units import require_one_length_unit, require_one_unit, scale_ratio
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.kernels.kernel import Kernel
 
@@ -39,10 +38,11 @@ def require_match(
         )
     if not settings.straight_axes:
         _require_cartesian(kernel, axes)
-    if any(map(is_bearing, components)) and any(map(is_speed, components)):
+    if {Role.SPEED, Role.BEARING} <= {one.meaning.role for one in components}:
         raise DataError("the field is given by size and direction", "convert it to Cartesian components")
     if displaced:
-        require_one_unit([*(axis.variable for axis in axes), *components], "coordinates and displacements")
+        require_one_length_unit(axes)
+        require_one_unit(components, "displacements")
         if settings.split or settings.error_bars:
             raise KernelgenError(
                 "a strain from displacements has no complement and no error bars", "use apply without them"
@@ -82,7 +82,7 @@ def matching_notes(
 def _require_cartesian(kernel: Kernel, axes: Sequence[Axis]) -> None:
     """A spec that names such a coordinate has chosen to treat it as straight."""
     for variable in (axis.variable for axis in axes):
-        if is_curvilinear(variable) and variable.name not in kernel.coordinates:
+        if variable.meaning.role is Role.CURVILINEAR and variable.name not in kernel.coordinates:
             raise DataError(
                 f"{variable.name} is a cylindrical or spherical coordinate, and the constraints hold in Cartesian ones",
                 "convert the points and components to x, y and z",
@@ -94,10 +94,10 @@ def _require_consistent_units(kernel: Kernel, axes: Sequence[Axis], components: 
     constraints = kernel.parts.constrained.constraints
     variables = [axis.variable for axis in axes]
     temporal = [
-        is_frame(Variable(name)) or (is_time(axis.unit) and name not in "xyz")
+        name.lower() in choices.TIME_NAMES or (axis.meaning.role is Role.TIME and name not in "xyz")
         for name, axis in zip(kernel.coordinates, variables, strict=True)
     ]
-    if all(geographic_axis(variable) is None for variable in variables):
+    if not any(variable.meaning.is_geographic for variable in variables):
         require_one_unit([axis for axis, time in zip(variables, temporal, strict=True) if not time], "coordinates")
     if not any(temporal) and len(components) == kernel.dimension and len(set(map(sum, constraints.orders))) == 1:
         require_one_unit(components, "components")  # one vector, whose components are added together
@@ -121,5 +121,5 @@ def _require_consistent_units(kernel: Kernel, axes: Sequence[Axis], components: 
 def _term_units(component: Variable, orders: Orders, axes: Sequence[Variable]) -> dict[str, int]:
     powers = Counter({component.unit: 1})
     for axis, order in zip(axes, orders, strict=True):
-        powers[axis.unit if axis.unit and geographic_axis(axis) is None else "m"] -= order
+        powers[axis.unit if axis.unit and not axis.meaning.is_geographic else "m"] -= order
     return powers

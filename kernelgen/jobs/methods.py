@@ -13,6 +13,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenError, KernelgenWarning
 from kernelgen.jobs.geometry.sampling import Beams, Sampling
 from kernelgen.jobs.geometry.solids import solid_nodes, walls_of
+from kernelgen.jobs.inputs.facts import Facts
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.report import FitReport
@@ -34,6 +35,8 @@ class Prepared(NamedTuple):
     factors: Array
     labels: Array | None
     beams: Beams | None
+    #: The samples' own standard errors, if the data have them.
+    noise: Array | None
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,8 @@ class Parts:
 class Interpolating:
     def __init__(self, kernel: Kernel, axes: Sequence[Array], settings: Settings) -> None:
         settings.fit.require_unused(settings.method)
+        if settings.noise_columns:
+            FitOptions(noise=1.0).require_unused(settings.method)
         if settings.solid_gaps or settings.error_bars or settings.labelled:
             raise KernelgenError(
                 f"the method {settings.method} has no walls and no error bars or tracks or groups",
@@ -69,11 +74,11 @@ class Interpolating:
 
 class Fitting:
     def __init__(
-        self, kernel: Kernel, axes: Sequence[Array], settings: Settings, period: float | None, scattered: bool
+        self, kernel: Kernel, axes: Sequence[Array], settings: Settings, period: float | None, facts: Facts
     ) -> None:
-        self.kernel, self._settings = kernel, settings
-        options = settings.fit.with_boundary(settings.boundary, None if scattered else axes)
-        if scattered and settings.solid_gaps:
+        self.kernel, self._settings, self._ranks = kernel, settings, facts.ranks
+        options = settings.fit.with_boundary(settings.boundary, None if facts.scattered else axes)
+        if facts.scattered and settings.solid_gaps:
             raise KernelgenError("scattered samples have no masked regions", "leave the walls out")
         self._options = replace(options, period=(period, None)) if period and options.period is None else options
         # A grid is written whole, so where the field does not answer it is NaN.
@@ -90,13 +95,15 @@ class Fitting:
 
     def arguments(self, frame: Prepared) -> tuple[Any, Array, FitOptions]:
         """(the places, the values, the options) of `fit`."""
-        samples, values, factors, labels, beams = frame
+        samples, values, factors, labels, beams, noise = frame
         settings, options, values = self._settings, self._options, values[samples.kept]
         if labels is not None:
             numbers: dict[str, Any] = {
                 kind: labels[..., LABELS.index(kind)][samples.kept] for kind in settings.labelled
             }
             options = replace(options, **numbers)
+        if noise is not None:
+            options = replace(options, noise=noise[samples.kept][:, 0] if beams else noise[samples.kept])
         if settings.solid_gaps:
             options = replace(
                 options, walls=walls_of(solid_nodes(np.asarray(np.isnan(values).all(axis=-1))), samples.places)

@@ -29,12 +29,10 @@ _FINER, _MOST_NODES = 2, 56**3
 
 
 def can_revolve(kernel: Kernel, settings: Settings) -> bool:
-    """Whether the samples are a revolved map, and all that is asked is the same on every ring."""
+    """Whether all that is asked of a revolved map is the same on every ring."""
     plain = replace(settings.fit, noise=None, smoothing=None, outliers=True).is_unused and settings.boundary == "open"
     served = "open" in kernel.boundaries and not kernel.sources
-    return (
-        bool(settings.ranks) and served and plain and not settings.in_time and np.asarray(settings.fit.noise).size == 1
-    )
+    return served and plain and not settings.in_time and np.asarray(settings.fit.noise).size == 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,14 +83,14 @@ class RingFitting(Fitting):
         noise = options.noise
         if noise is None:  # the copies would pass for proof that there is none
             found = self._plane_fit(places, values, FitOptions(outliers=options.outliers)).field.report.noise
-            noise = np.sqrt(np.mean(found**2)) if len(self._settings.ranks) == 1 else np.max(found)
+            noise = np.sqrt(np.mean(found**2)) if len(self._ranks) == 1 else np.max(found)
         noises = np.sqrt(_copies(places))[:, None] * np.broadcast_to(noise, values.shape)
         return places, values, replace(options, noise=noises)
 
     def _plane_fit(self, points: Array, values: Array, options: FitOptions) -> _PlaneFit:
         """Of the map itself, without constraints."""
         places, angles = _meridian(points)
-        unturned = _turned(values, self._settings.ranks, -angles)
+        unturned = _turned(values, self._ranks, -angles)
         # Most maps have no swirl.
         sizes = np.nan_to_num(abs(unturned)).max(axis=0)
         measured = np.eye(len(sizes))[sizes >= ROUND_OFF * sizes.max()]
@@ -126,7 +124,7 @@ class Revolving(RingFitting):
         step = max(step, (np.prod(high - low) / _MOST_NODES) ** (1 / 3))
         axes = [np.linspace(a, b, max(round((b - a) / step), 8) + 1) for a, b in zip(low, high, strict=True)]
         nodes, turns = _meridian(mesh(axes).reshape(-1, 3))
-        values = _turned(np.where(plane._reach(nodes)[:, None], plane(nodes) @ measured, np.nan), settings.ranks, turns)
+        values = _turned(np.where(plane._reach(nodes)[:, None], plane(nodes) @ measured, np.nan), self._ranks, turns)
         problem = LatticeProblem(self.kernel, axes, "open", "spline", settings.workers)
         fitted = problem.solve(values.reshape(*map(len, axes), -1), settings.split)
         fields: list[ConstrainedField] = [InterpolatedPart.of(problem, one, self.fill_value) for one in fitted]
@@ -142,7 +140,7 @@ class Revolving(RingFitting):
             report, removed_energy=energy, misfit=misfit, removed_fluctuation=shares, residual=fields[0].report.residual
         )
         return _RevolvedParts(
-            fields, found + fitted[0].warnings, (), report, plane=plane, measured=measured, ranks=settings.ranks
+            fields, found + fitted[0].warnings, (), report, plane=plane, measured=measured, ranks=self._ranks
         )
 
 

@@ -9,45 +9,54 @@ from kernelgen.common.choices import is_unchosen
 from kernelgen.common.messages import Note, Option
 from kernelgen.common.regular import is_even
 from kernelgen.errors import DataError
-from kernelgen.io.model import Axis
-from kernelgen.io.names import geographic_axis
+from kernelgen.io.model import Axis, Role
+from kernelgen.jobs.inputs.facts import Facts
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.kernels.kernel import Kernel
 
 
-def routed(
-    kernel: Kernel, axes: Sequence[Axis], scattered: bool, displaced: bool, settings: Settings
-) -> tuple[Settings, list[Note]]:
-    uneven = "scattered samples" if scattered else "a stretched grid" * (not all(map(_is_even, axes)))
-    data = (
-        "a series in time"
-        if settings.in_time
-        else "displacements"
-        if displaced
-        else "readings along directions"
-        if settings.directed
-        else uneven
-    )
+def routed(kernel: Kernel, facts: Facts, displaced: bool, settings: Settings) -> tuple[Settings, list[Note]]:
+    data = _only_for_the_fit(facts, displaced, settings)
     if not is_unchosen(settings.method):
         if data and settings.method != "fit":
             raise DataError(f"the method {settings.method} does not serve {data}", Option("method", "fit"))
         return settings, []
-    spherical = is_conformal(kernel, axes) and settings.boundary == "open"
-    unserved = not kernel.boundaries or (bool(kernel.sources) and settings.boundary == "open")
-    if not (reason := data or kernel.name * unserved or "the sphere" * spherical):
+    spherical = is_conformal(kernel, facts.axes) and settings.boundary == "open"
+    if data:
+        reason = data
+    elif not kernel.boundaries or (kernel.sources and settings.boundary == "open"):
+        reason = kernel.name
+    elif spherical:
+        reason = "the sphere"
+    else:
         return settings, []
     settings = replace(settings, method="fit")
-    measured = scattered or settings.in_time or settings.directed or settings.error_bars or settings.labelled
-    if spherical and settings.fit.is_unused and not measured:
+    asks_for_noise = settings.in_time or settings.error_bars or settings.labelled or settings.noise_columns
+    if spherical and settings.fit.is_unused and not (facts.scattered or facts.directed or asks_for_noise):
         # A model's winds are no noisy measurements, and the eye of a storm is no outlier.
         settings = replace(settings, fit=replace(settings.fit, noise=0, outliers=False))
         reason += "; the samples are taken as clean"
     return settings, [Note(f"only the fit serves {reason}", Option("method"))]
 
 
+def _only_for_the_fit(facts: Facts, displaced: bool, settings: Settings) -> str:
+    """What the data are, if the other methods cannot serve them."""
+    if settings.in_time:
+        return "a series in time"
+    if displaced:
+        return "displacements"
+    if facts.directed:
+        return "readings along directions"
+    if facts.scattered:
+        return "scattered samples"
+    return "" if all(map(_is_even, facts.axes)) else "a stretched grid"
+
+
 def is_conformal(kernel: Kernel, axes: Sequence[Axis]) -> bool:
     """Whether the axes are longitude and latitude, and Mercator's map serves the kernel."""
-    return [geographic_axis(axis.variable) for axis in axes] == [0, 1] and keeps_conformal_maps(kernel)
+    return [axis.variable.meaning.role for axis in axes] == [Role.LONGITUDE, Role.LATITUDE] and keeps_conformal_maps(
+        kernel
+    )
 
 
 def keeps_conformal_maps(kernel: Kernel) -> bool:
@@ -60,5 +69,5 @@ def keeps_conformal_maps(kernel: Kernel) -> bool:
 
 
 def _is_even(axis: Axis) -> bool:
-    longitudes = geographic_axis(axis.variable) == 0
+    longitudes = axis.variable.meaning.role is Role.LONGITUDE
     return is_even(np.unwrap(axis.values, period=360) if longitudes else axis.values)

@@ -1,4 +1,4 @@
-"""What a user asks of `apply` and `decompose`."""
+"""What a user asks of `apply`, `decompose` and `evaluate`. What the data are is in `inputs/facts.py`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from kernelgen.common import choices
 from kernelgen.common.choices import require_choice
 from kernelgen.common.tensors import Array, Shape
+from kernelgen.io.model import Axis
 from kernelgen.runtime.regression.inputs.options import FitOptions
 from kernelgen.runtime.regression.inputs.samples import Wall
 
@@ -30,21 +31,20 @@ class Settings:
     error_bars: bool = False
     #: Whether the fields themselves are wanted, to be saved.
     saved: bool = False
-    #: Which of choices.LABELS each frame has, and whether it has readings along directions.
+    #: Which of choices.LABELS the samples are to be labelled with.
     labelled: Sequence[str] = ()
-    directed: bool = False
+    #: The columns or variables that hold the samples' standard errors.
+    noise_columns: Sequence[str] = ()
     #: Among choices.DERIVED.
     derive: Sequence[str] = ()
     density: float | None = None
     viscosity: float = 0.0
     #: Whether a series is fitted as one, the times at which it is then wanted, and the time between numbered frames.
     in_time: bool = False
-    times: Array | None = None
+    times: Axis | None = None
     time_step: float | None = None
     #: Whether the user has said that axes called r or phi are Cartesian.
     straight_axes: bool = False
-    #: As a `FieldData` has them.
-    ranks: Sequence[int] = ()
     #: The last coordinate of a survey's map.
     height: float | None = None
     #: The one direction along which all was read.

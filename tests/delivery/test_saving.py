@@ -287,7 +287,8 @@ def test_a_fill_value_is_neither_rescaled_nor_differenced(run, spec, header, opt
     )
     run("evaluate", "f.kgf", "-o", "b.npz", *wanted)
     applied, evaluated = np.load("a.npz"), np.load("b.npz")
-    names = set(evaluated) - {"x", "y"}
+    names = set(evaluated) - {"x", "y", "filled"}
+    assert np.array_equal(applied["filled"], evaluated["filled"])
     assert len(names) > header.count(",") - 1
     for name in names:
         assert applied[name][1] == evaluated[name][1] == -999 and abs(evaluated[name][0]) < 1.1, name

@@ -1,8 +1,7 @@
 """NetCDF and HDF5: read through xarray, and written a frame at a time with netCDF4."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +10,10 @@ import numpy as np
 from kernelgen.common import extras
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
-from kernelgen.io import conventions
+from kernelgen.io import cf_output, conventions
 from kernelgen.io.contents import Arrays, Stored
 from kernelgen.io.formats import classic, metadata
 from kernelgen.io.model import Header, ReadOptions, Variable, shape_of
-from kernelgen.io.names import geographic_axis, is_rotated
-from kernelgen.io.times import as_numbers
 
 # What a NetCDF variable holds where nothing was written. Bytes have no such value.
 _DEFAULT_FILLS = {
@@ -93,13 +90,14 @@ def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None
     netcdf = extras.require("netCDF4", "netcdf", "writing NetCDF")
     try:
         with netcdf.Dataset(path, "w") as dataset:
-            dataset.setncatts({"comment": "\n".join(header.notes), "kernelgen": metadata.encode(header)})
+            _set_attributes(dataset, cf_output.file_attributes(header) | {"kernelgen": metadata.encode(header)})
+            header = cf_output.by_the_conventions(header)
             dimensions, coordinates = _define_coordinates(dataset, header)
             shared = {"coordinates": " ".join(coordinates)} if coordinates else {}
             for index, arrays in zip(np.ndindex(shape_of(header.frames)), frames, strict=True):
                 for variable, array in zip(header.variables, arrays, strict=True):
                     if not any(index):
-                        _define(dataset, variable, array.dtype, dimensions).setncatts(shared)
+                        _define(dataset, variable, array.dtype, dimensions, may_be_missing=True).setncatts(shared)
                     dataset[variable.name][*index, ...] = array.T
     except RuntimeError as error:  # how the library reports a full disk
         raise OSError(str(error)) from error
@@ -107,7 +105,7 @@ def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None
 
 def _define_coordinates(dataset: Any, header: Header) -> tuple[list[str], list[str]]:
     """(frames, then z, y, x, as the CF conventions order dimensions; the coordinates that are no dimensions)."""
-    space = [replace(axis, variable=_by_geography(axis.variable)) for axis in reversed(header.axes)]
+    space = header.axes[::-1]
     gridded = [*header.frames, *([] if header.scattered else space)]
     lengths = {axis.variable.name: len(axis.values) for axis in gridded}
     lengths |= {"point": header.shape[0]} if header.scattered else {}
@@ -118,24 +116,20 @@ def _define_coordinates(dataset: Any, header: Header) -> tuple[list[str], list[s
     others += [
         (one.variable, one.values, [dimensions[position] for position in one.over]) for one in header.auxiliaries
     ]
-    for given, stored, over in (*((axis.variable, axis.values, [axis.variable.name]) for axis in gridded), *others):
-        variable, values = as_numbers(given, stored)
-        _define(dataset, variable, values.dtype, over)[...] = values
+    for variable, values, over in (*((axis.variable, axis.values, [axis.variable.name]) for axis in gridded), *others):
+        has_gaps = values.dtype.kind == "f" and bool(np.isnan(values).any())
+        _define(dataset, variable, values.dtype, over, may_be_missing=has_gaps)[...] = values
     return dimensions, [variable.name for variable, _, _ in others if not variable.is_projection]
 
 
-def _by_geography(variable: Variable) -> Variable:
-    geographic = geographic_axis(variable)
-    if geographic is None:
-        return variable
-    if is_rotated(variable):
-        attributes = {**variable.attributes, "standard_name": ("grid_longitude", "grid_latitude")[geographic]}
-        return replace(variable, name=("rlon", "rlat")[geographic], unit="degrees", attributes=attributes)
-    return replace(variable, name=("longitude", "latitude")[geographic])
-
-
-def _define(dataset: Any, variable: Variable, kind: Any, dimensions: Sequence[str]) -> Any:
-    created = dataset.createVariable(variable.name, kind, tuple(dimensions), fill_value=False)
-    created.setncatts({key: text for key, text in (("units", variable.unit), ("long_name", variable.label)) if text})
-    created.setncatts(dict(variable.attributes))
+def _define(dataset: Any, variable: Variable, kind: Any, dimensions: Sequence[str], may_be_missing: bool) -> Any:
+    fill_value = np.nan if may_be_missing and kind.kind == "f" else False
+    created = dataset.createVariable(variable.name, kind, tuple(dimensions), fill_value=fill_value)
+    _set_attributes(created, ({"units": variable.unit} if variable.unit else {}) | dict(variable.attributes))
     return created
+
+
+def _set_attributes(holder: Any, attributes: Mapping[str, Any]) -> None:
+    """NetCDF's text is UTF-8, so the bytes of a file's name that are not are written as escapes."""
+    for key, value in attributes.items():
+        holder.setncattr(key, value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value)

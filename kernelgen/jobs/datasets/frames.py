@@ -1,6 +1,7 @@
 """A job on each of a Dataset's frames, alone or in time. Dask-backed data stay lazy."""
 
 import functools
+import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -8,14 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from kernelgen.common.messages import Interface
-from kernelgen.common.tensors import Array
+from kernelgen.common.messages import Interface, Note
+from kernelgen.common.tensors import Array, Shape
 from kernelgen.errors import KernelgenError, KernelgenWarning, doubts
-from kernelgen.io.meaning.validity import note_on_zeros, whole_grid_neighbours
-from kernelgen.io.model import Auxiliary, Axis, Variable
-from kernelgen.jobs.job import Frame, Job, Result
+from kernelgen.io.meaning.validity import Validity, whole_grid_neighbours
+from kernelgen.io.model import FieldData, ReadOptions, Variable
+from kernelgen.io.times import from_clock
+from kernelgen.jobs.inputs.facts import Frame
+from kernelgen.jobs.job import Job, Result
 from kernelgen.jobs.series import running
 from kernelgen.jobs.series.in_time import SeriesJob
+from kernelgen.jobs.series.run import unless_all_fail, warning_of
 from kernelgen.jobs.series.timing import timing_of, wanted_times
 from kernelgen.runtime.fields.report import RegressionReport
 from kernelgen.runtime.series.pieces import FittedWindow, WindowFit
@@ -41,7 +45,7 @@ def by_frames(job: Job, stacked: Any, spatial: Sequence[str]) -> tuple[Any, Any]
     if stacked.chunks:
         stacked = stacked.chunk({dim: -1 if dim in (*spatial, "__component") else 1 for dim in stacked.dims})
     fresh = [f"__{dim}" for dim in spatial]
-    counts = [*job.targets.shape, len(job.variables), len(figure_names(job, job.fitted_components))]
+    counts = [*job.output.targets.shape, len(job.output.variables), len(figure_names(job, job.fitted_components))]
     values, figures = xarray.apply_ufunc(
         run_on_block,
         stacked,
@@ -62,45 +66,51 @@ def figure_names(job: Job, components: Sequence[str]) -> list[str]:
     return ["removed_energy", "misfit", *found * (job.settings.method == "fit")]
 
 
-def _figures(report: Any) -> list[float]:
+def _figures(job: Job, report: Any) -> list[float]:
+    if report is None:
+        return [np.nan] * len(figure_names(job, job.fitted_components))
     found = [report.smoothing, *report.noise] if isinstance(report, RegressionReport) else []
     return [report.removed_energy, report.misfit, *found]
 
 
-@worded_for_datasets()
-def run_on_block(block: Array, job: Job) -> tuple[Array, Array]:
-    frames = block.shape[: -len(job.targets.shape) - 1]
-    values = np.empty((*frames, len(job.variables), *job.targets.shape))
+def _frame(job: Job, values: Array) -> Frame:
+    """With the numbers that stand for missing vectors taken as the commands take them."""
+    notes, shape = list[Note](), values.shape
+    validity = Validity(ReadOptions(expected_components=job.kernel.components))
+    rows = validity.blank(
+        values.reshape(-1, shape[-1]), {}, functools.partial(whole_grid_neighbours, shape[:-1]), notes
+    )
+    warn(doubts(notes))
+    return Frame(rows.reshape(shape))
+
+
+def stacked_results(job: Job, results: Iterable[Result], frames: Shape) -> tuple[Array, Array]:
+    """((*frames, variables, nx, ny, ...), (*frames, figures)). Their warnings are given on the way."""
+    values = np.empty((*frames, len(job.output.variables), *job.output.targets.shape))
     figures = np.empty((*frames, len(figure_names(job, job.fitted_components))))
-    indices = list(np.ndindex(frames))
-    neighbours = functools.partial(whole_grid_neighbours, block.shape[len(frames) : -1])
-    tasks = (functools.partial(job, Frame(np.asarray(block[index], float))) for index in indices)
-    for index, result in zip(indices, running.on_all_cores(tasks, job, len(indices)), strict=True):
-        zeros = note_on_zeros(block[index].reshape(-1, block.shape[-1]), neighbours)
-        values[index], figures[index] = result.arrays, _figures(result.report)
-        warn([*doubts(filter(None, [zeros])), *result.warnings])
+    for index, result in zip(np.ndindex(frames), results, strict=True):
+        values[index], figures[index] = _unpacked(job, result)
     return values, figures
 
 
-def in_time(
-    job: Job, dataset: Any, stacked: Any, spatial: Sequence[str], others: Sequence[Any], velocity: str
-) -> tuple[Any, Any, Any]:
+@worded_for_datasets()
+def run_on_block(block: Array, job: Job) -> tuple[Array, Array]:
+    frames = block.shape[: -len(job.output.targets.shape) - 1]
+    count = math.prod(frames)
+    tasks = (functools.partial(job, _frame(job, block[index])) for index in np.ndindex(frames))
+    results = running.on_all_cores(tasks, job, count)
+    # One of dask's tasks cannot know how the others fare.
+    return stacked_results(job, unless_all_fail(results) if count == job.facts.frame_count else results, frames)
+
+
+def in_time(job: Job, dataset: Any, stacked: Any, spatial: Sequence[str], source: FieldData) -> tuple[Any, Any, Any]:
     """(the Dataset on the result's times, then as `by_frames`)."""
     import xarray
 
-    def variable(name: Any) -> Variable:
-        return Variable(str(name), str(dataset[name].attrs.get("units", "")), attributes=dataset[name].attrs)
-
-    coordinates = [
-        Auxiliary(variable(name), one.values, (others.index(one.dims[0]),))
-        for name, one in dataset.coords.items()
-        if one.ndim == 1 and one.dims[0] in others
-    ]
-    timing = timing_of(
-        [Axis(variable(dim), dataset[dim].values) for dim in others], coordinates, velocity, job.settings
-    )
+    others = [axis.variable.name for axis in source.frames]
+    timing = timing_of(source.frames, source.auxiliaries, source.components[0].unit, job.settings)
     series = SeriesJob(job, timing.for_the_fit(timing.given.values))
-    wanted = wanted_times(timing, job.settings)
+    wanted = wanted_times(timing.given, job.settings.times)
     dim = others[timing.over[0]]
     levels = [one for one in others if one != dim]
     data = stacked.transpose(*levels, dim, *spatial, "__component").data
@@ -111,9 +121,7 @@ def in_time(
         for by_frame in zip(*runs, strict=True)
     )
     if job.settings.times is not None:
-        dataset = dataset.drop_dims(dim).assign_coords(
-            {dim: (dim, np.atleast_1d(job.settings.times), dataset[dim].attrs)}
-        )
+        dataset = _on_other_times(dataset, dim, timing.given.variable, wanted, job.settings.time_step is None)
     return (
         dataset,
         xarray.Variable([*levels, dim, "__variable", *spatial], values),
@@ -121,10 +129,17 @@ def in_time(
     )
 
 
+def _on_other_times(dataset: Any, dim: str, clock: Variable, times: Array, is_its_own: bool) -> Any:
+    """They are of the same kind as the Dataset's own times, unless a time step has replaced those."""
+    if not is_its_own:
+        return dataset.drop_dims(dim).assign_coords({dim: (dim, times, {"units": clock.unit} if clock.unit else {})})
+    own = dataset[clock.name]
+    return dataset.drop_dims(dim).assign_coords({clock.name: (dim, from_clock(times, own.values), own.attrs)})
+
+
 def _series(series: SeriesJob, data: Array, times: Array) -> tuple[Array, Array]:
-    results = series.results(lambda number: Frame(np.asarray(data[number], float)), times, None, False)
-    values, figures = zip(*map(_unpacked, results), strict=True)
-    return np.array(values), np.array(figures)
+    results = series.results(lambda number: _frame(series.job, data[number]), times, None, False)
+    return stacked_results(series.job, results, times.shape)
 
 
 def _lazy_series(series: SeriesJob, data: Any, times: Array) -> tuple[Any, Any]:
@@ -134,7 +149,7 @@ def _lazy_series(series: SeriesJob, data: Any, times: Array) -> tuple[Any, Any]:
     delayed: Any = dask.delayed
     job = series.job
     fits = [delayed(_window)(series, data[one.frames], number) for number, one in enumerate(series.windows)]
-    shapes = [(len(job.variables), *job.targets.shape), (len(figure_names(job, job.fitted_components)),)]
+    shapes = [(len(job.output.variables), *job.output.targets.shape), (len(figure_names(job, job.fitted_components)),)]
     outputs = []
     for time in times:
         live = [fit for fit, window in zip(fits, series.windows, strict=True) if window.fade(time)[0]]
@@ -146,7 +161,7 @@ def _lazy_series(series: SeriesJob, data: Any, times: Array) -> tuple[Any, Any]:
 
 @worded_for_datasets()
 def _window(series: SeriesJob, block: Array, number: int) -> WindowFit:
-    fitted = series.fitted([Frame(np.asarray(one, float)) for one in block], series.windows[number])
+    fitted = series.fitted([_frame(series.job, one) for one in block], series.windows[number])
     warn(fitted.warnings)
     return fitted
 
@@ -154,9 +169,9 @@ def _window(series: SeriesJob, block: Array, number: int) -> WindowFit:
 @worded_for_datasets()
 def _moment(series: SeriesJob, fits: Sequence[WindowFit], frame: Array, time: float) -> tuple[Array, Array]:
     windows = [FittedWindow(fit, None) for fit in fits]
-    return _unpacked(series.result(windows, [Frame(np.asarray(frame, float))], time, False))
+    return _unpacked(series.job, series.result(windows, [_frame(series.job, frame)], time, False))
 
 
-def _unpacked(result: Result) -> tuple[Array, Array]:
-    warn(result.warnings)
-    return np.array(result.arrays, float), np.array(_figures(result.report))
+def _unpacked(job: Job, result: Result) -> tuple[Array, Array]:
+    warn([warning_of(result.failure)] if result.failure else result.warnings)
+    return np.array(result.arrays, float), np.array(_figures(job, result.report))

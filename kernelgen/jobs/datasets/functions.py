@@ -1,21 +1,42 @@
 """The public functions on xarray Datasets."""
 
+import datetime
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kernelgen.common.choices import DEFAULT_METHOD
+from kernelgen.common.choices import COORDINATES, DEFAULT_METHOD, DIRECTIONS, UNITS, require_choice
+from kernelgen.errors import KernelgenError
+from kernelgen.io.model import Axis, ReadOptions, Variable
 from kernelgen.jobs.datasets.frames import worded_for_datasets
 from kernelgen.jobs.datasets.mapping import mapped
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.kernels.loader import KernelLike
+from kernelgen.runtime.numerics.arguments import positive_integer
 from kernelgen.runtime.regression.inputs.options import FitOptions
 from kernelgen.runtime.regression.inputs.samples import Wall
 
 if TYPE_CHECKING:
     from xarray import Dataset
+
+# The arguments that are passed on under their own names.
+_PLAIN_SETTINGS = (
+    "boundary",
+    "method",
+    "refine",
+    "shear",
+    "workers",
+    "gaps",
+    "error_bars",
+    "height",
+    "in_time",
+    "time_step",
+    "density",
+    "viscosity",
+)
+_PLAIN_FIT_OPTIONS = ("smoothing", "outliers", "box", "period", "overlap", "sources", "currents")
 
 
 def apply_dataset(
@@ -30,7 +51,7 @@ def apply_dataset(
     shear: str = "mandel",
     workers: int | None = None,
     gaps: str = "fill",
-    noise: ArrayLike | None = None,
+    noise: ArrayLike | Sequence[str] | None = None,
     smoothing: float | None = None,
     outliers: bool = True,
     walls: Sequence[Wall] | str = (),
@@ -46,10 +67,18 @@ def apply_dataset(
     viscosity: float = 0.0,
     sources: str | ArrayLike = "around",
     currents: Any = None,
+    along: Sequence[float] = (),
+    height: float | None = None,
+    grid: Sequence[int] | None = None,
+    coordinates: str | None = None,
+    direction: str | None = None,
+    units: str | None = None,
 ) -> "Dataset":
     """Replace a Dataset's vector field by its constrained fit, frame by frame.
 
     Dask-backed data stay lazy, with one task for each frame. A periodic volume that is chunked in space stays so.
+    Stations, surveys, cylinders, bearings, and curved or staggered grids are read as the commands read them. Those
+    give a new Dataset, which is not lazy.
 
     Args:
         kernel: A built-in name, a Spec or its YAML path, a Kernel, or a generated module.
@@ -64,14 +93,21 @@ def apply_dataset(
         workers: The most threads or processes to use. By default, every core.
         gaps: "blank" gives NaN two or more cells from any sample, where "fill" continues the field.
         noise: As for `fit`, like `smoothing`, `outliers`, `box`, `period` and `overlap`. Only the fit takes these.
+            It may also name the variables that hold the standard errors: one, or one for each component.
         walls: As for `fit`, or "missing" to take masked regions as solid.
         error_bars: With the fit, add its standard errors as NAME_std.
         derive: Any of "vorticity", "divergence", "jacobian", "acceleration", "pressure" and "q", to be added.
         in_time: Fit the series as one, as `fit` does with `times`. Dask then has a task for each window too.
-        times: Give the series at these times instead of its own.
+        times: Give the series at these times instead of its own: numbers, dates, durations or a quantity.
         time_step: The time between frames that are only numbered, in the velocity's unit.
         density: For the pressure, like the dynamic `viscosity`. By default 1.
         sources: As for `fit`, like `currents`.
+        along: If one value was read at each place, its direction: a vector, or inclination and declination in degrees.
+        height: The result is a map at this value of the last coordinate. A survey's default is its highest sample's.
+        grid: The result is on an even grid of so many nodes over the samples' extent.
+        coordinates: "cartesian", "cylindrical" or "axisymmetric", where the names do not say which the axes are.
+        direction: "from", "to" or "math": what a direction beside a speed means, where the names do not say.
+        units: "si" converts lengths, times and values first. The other arguments are then in SI units too.
     """
     return _run_on_dataset(locals(), split=False)
 
@@ -88,7 +124,7 @@ def decompose_dataset(
     shear: str = "mandel",
     workers: int | None = None,
     gaps: str = "fill",
-    noise: ArrayLike | None = None,
+    noise: ArrayLike | Sequence[str] | None = None,
     smoothing: float | None = None,
     outliers: bool = True,
     walls: Sequence[Wall] | str = (),
@@ -104,29 +140,59 @@ def decompose_dataset(
     viscosity: float = 0.0,
     sources: str | ArrayLike = "around",
     currents: Any = None,
+    along: Sequence[float] = (),
+    height: float | None = None,
+    grid: Sequence[int] | None = None,
+    coordinates: str | None = None,
+    direction: str | None = None,
+    units: str | None = None,
 ) -> "Dataset":
     """As `apply_dataset`, with a variable NAME_complement beside each component."""
     return _run_on_dataset(locals(), split=True)
 
 
 def _run_on_dataset(arguments: Mapping[str, Any], split: bool) -> "Dataset":
-    derive = arguments["derive"]
+    dims, components = arguments["dims"] or (), arguments["components"] or ()
     with worded_for_datasets():
-        settings = Settings(
-            split=split,
-            times=None if arguments["times"] is None else np.asarray(arguments["times"]),
-            **{name: arguments[name] for name in ("in_time", "time_step", "density", "viscosity")},
-            derive=[derive] if isinstance(derive, str) else derive,
-            **{
-                name: arguments[name]
-                for name in ("boundary", "method", "refine", "shear", "workers", "gaps", "error_bars")
-            },
+        for name, known in (("coordinates", COORDINATES), ("direction", DIRECTIONS), ("units", UNITS)):
+            if arguments[name] is not None:
+                require_choice(name, arguments[name], known)
+        options = ReadOptions(
+            [*dims, *components],
+            axis_count=len(dims),
+            **{name: arguments[name] for name in ("coordinates", "direction", "units", "in_time", "time_step")},
         )
-        options = FitOptions(
-            **{
-                name: arguments[name]
-                for name in ("noise", "smoothing", "outliers", "box", "period", "overlap", "sources", "currents")
-            }
-        )
-        settings = settings.with_fit(options, arguments["walls"])
-        return mapped(arguments["kernel"], arguments["dataset"], arguments["dims"], arguments["components"], settings)
+        return mapped(arguments["kernel"], arguments["dataset"], options, _settings(arguments, split))
+
+
+def _settings(arguments: Mapping[str, Any], split: bool) -> Settings:
+    derive, noise, grid = arguments["derive"], arguments["noise"], arguments["grid"]
+    if grid is not None and arguments["refine"] != 1:
+        raise KernelgenError("refine and grid exclude each other", "give one")
+    noise = [noise] if isinstance(noise, str) else noise
+    named = isinstance(noise, list | tuple) and len(noise) > 0 and all(isinstance(one, str) for one in noise)
+    settings = Settings(
+        split=split,
+        times=_times(arguments["times"]),
+        derive=[derive] if isinstance(derive, str) else derive,
+        noise_columns=noise if named else (),
+        grid=None if grid is None else tuple(positive_integer(count, "a count of the grid") for count in grid),
+        along=tuple(arguments["along"]),
+        straight_axes=arguments["coordinates"] == "cartesian",
+        **{name: arguments[name] for name in _PLAIN_SETTINGS},
+    )
+    fit = FitOptions(noise=None if named else noise, **{name: arguments[name] for name in _PLAIN_FIT_OPTIONS})
+    return settings.with_fit(fit, arguments["walls"])
+
+
+def _times(given: Any) -> Axis | None:
+    """With their unit, if they are a quantity or a DataArray that states one."""
+    if given is None:
+        return None
+    attributes = getattr(given, "attrs", {})
+    data = given.data if hasattr(given, "dims") else given
+    unit = str(data.units) if hasattr(data, "magnitude") else str(attributes.get("units", ""))
+    values = np.atleast_1d(np.asarray(getattr(data, "magnitude", data)))
+    if values.size and isinstance(values.flat[0], datetime.datetime | datetime.timedelta):
+        values = values.astype("M8[us]" if isinstance(values.flat[0], datetime.datetime) else "m8[us]")
+    return Axis(Variable("times", unit, attributes=attributes), values)

@@ -9,18 +9,26 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from kernelgen.common import extras
-from kernelgen.common.messages import Interface, Note, Option
+from kernelgen.common.messages import Interface, Note
 from kernelgen.errors import DataError, doubts, quoted
-from kernelgen.io.contents import projections
-from kernelgen.io.formats.netcdf import stored_arrays, unpacked
-from kernelgen.io.meaning.gridding import grid_axis
-from kernelgen.io.meaning.layout import find_layout
-from kernelgen.io.model import Axis, ReadOptions, Variable
-from kernelgen.io.names import geographic_axis
+from kernelgen.io.formats.netcdf import unpacked
+from kernelgen.io.model import FieldData, ReadOptions
 from kernelgen.jobs.datasets import frames
-from kernelgen.jobs.datasets.variables import as_complex, masked_components, result_variable, without_quantities
+from kernelgen.jobs.datasets.own_grid import OwnGrid, own_grid
+from kernelgen.jobs.datasets.reading import as_from_a_file
+from kernelgen.jobs.datasets.variables import (
+    as_complex,
+    drop_stale_references,
+    masked_components,
+    name_in_dataset,
+    result_variable,
+    without_quantities,
+)
 from kernelgen.jobs.datasets.volumes import Volume, is_streamed, streamed
+from kernelgen.jobs.inputs.facts import Facts
+from kernelgen.jobs.inputs.preparation import options_for
 from kernelgen.jobs.job import Job
+from kernelgen.jobs.outputs.header import RASTER_PLACEMENT, on_map
 from kernelgen.jobs.series.timing import notes_without_time
 from kernelgen.jobs.settings import Settings
 from kernelgen.limits import memory_limit
@@ -31,87 +39,69 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 
-def mapped(
-    given: KernelLike,
-    dataset: "Dataset",
-    dims: Sequence[str] | None,
-    components: Sequence[str] | None,
-    settings: Settings,
-) -> "Dataset":
+def mapped(given: KernelLike, dataset: "Dataset", options: ReadOptions, settings: Settings) -> "Dataset":
     xarray = extras.require("xarray", "netcdf", "working on Datasets")
     if not isinstance(dataset, xarray.Dataset):
         raise DataError(
             f"{quoted(type(dataset).__name__)} is not an xarray Dataset", "give one with a variable for each component"
         )
-    kernel, notes = as_kernel(given), list[Note]()
-    options = ReadOptions(
-        [*(dims or ()), *(components or ())],
-        axis_count=len(dims or ()),
-        expected_coordinates=kernel.coordinates,
-        expected_components=kernel.components,
-    )
+    kernel = as_kernel(given)
+    options = options_for(kernel, options, settings)
     dataset = unpacked(dataset)
     # Components may be stored with their dimensions in different orders.
     aligned = without_quantities(dataset.transpose(*dataset.dims))
-    layout = find_layout(arrays := stored_arrays(aligned), options, notes)
-    space, first = layout.space[: kernel.dimension], layout.components[0]
-    if len(space) < kernel.dimension or not first.dimensions:
-        raise DataError(
-            f"{kernel.name} needs {kernel.dimension} named dimensions and one variable for each component",
-            Option("columns"),
-        )
-    variables = [array.variable for array in layout.components]
-    names = [variable.name for variable in variables]
-    if any(array.data.dtype.kind == "c" for array in layout.components):
+    if (grid := own_grid(aligned, kernel, options, settings)) is None:
+        return cast("Dataset", as_from_a_file(kernel, aligned, options, settings))
+    names = [one.name for one in grid.source.components]
+    if any(dataset[name].dtype.kind == "c" for name in names):
         parts = (
             dataset.assign({name: dataset[name].copy(data=part(dataset[name].data)) for name in names})
             for part in (np.real, np.imag)
         )
-        real, imaginary = (mapped(kernel, part, dims, components, settings) for part in parts)
+        real, imaginary = (mapped(kernel, part, options, settings) for part in parts)
         return cast("Dataset", as_complex(real, imaginary, dataset, names))
-    axes = [_regular(axis) for _, axis in space]
-    spatial = [first.dimensions[position] for position, _ in space]
-    stacked = xarray.Variable.concat(masked_components(aligned, layout, notes), "__component")
+    stacked = xarray.Variable.concat(masked_components(aligned, grid.layout, grid.source.notes), "__component")
+    return _on_its_own_grid(kernel, dataset, grid, stacked, settings)
+
+
+def _on_its_own_grid(kernel: Kernel, dataset: "Dataset", grid: OwnGrid, stacked: Any, settings: Settings) -> "Dataset":
+    source, spatial, facts = grid.source, grid.spatial, Facts.of(grid.source)
+    names = [one.name for one in source.components]
     originals, order = dataset[names], dataset[names[0]].dims
-    projection = next((one.variable for one in projections(variables, arrays)), None)
-    if (
-        stacked.chunks
-        and not projection
-        and is_streamed(kernel, settings, [stacked.chunksizes[dim] for dim in spatial])
-    ):
-        job, values, figures = _by_slabs(
-            kernel, axes, variables, settings, stacked.transpose(..., *spatial, "__component")
-        )
+    notes: list[Note] = list(source.notes)
+    chunks = [stacked.chunksizes[dim] for dim in spatial] if stacked.chunks else None
+    if chunks and not facts.projection and is_streamed(kernel, settings, chunks):
+        job, values, figures = _by_slabs(kernel, facts, settings, stacked.transpose(..., *spatial, "__component"))
+    elif settings.in_time:
+        job = Job(kernel, facts, settings)
+        dataset, values, figures = frames.in_time(job, dataset, stacked, spatial, source)
     else:
-        job = Job(kernel, axes, variables, settings, projection=projection)
-        others = [dim for dim in stacked.dims if dim not in (*spatial, "__component")]
-        if settings.in_time:
-            dataset, values, figures = frames.in_time(job, dataset, stacked, spatial, others, variables[0].unit)
-        else:
-            notes += notes_without_time([Axis(Variable(str(dim)), np.arange(2)) for dim in others], settings)
-            values, figures = frames.by_frames(job, stacked, spatial)
-    result = _kept_of(dataset, job, axes, spatial)
-    for index, variable in enumerate(job.variables):
-        name = _name_in_dataset(variable.name, index, kernel.components, names)
+        job = Job(kernel, facts, settings)
+        notes += notes_without_time(source.frames, settings)
+        values, figures = frames.by_frames(job, stacked, spatial)
+    result = _kept_of(dataset, job, source, spatial)
+    for index, variable in enumerate(job.output.variables):
+        name = name_in_dataset(variable.name, index, kernel.components, names)
         column = values.isel({"__variable": index}).transpose(*order)
-        data = (column > 0 if variable.name in ("filled", "outlier") else column).data
-        result[name] = result_variable(column.dims, data, variable, originals[name] if name in names else None)
+        data = (column > 0 if variable.is_mark else column).data
+        original = originals[name] if name in names else None
+        result[name] = result_variable(column.dims, data, on_map(variable, facts.projection), original)
     for index, name in enumerate(frames.figure_names(job, names)):
         result[name] = (figures.dims[:-1], figures.data[..., index])
     notes += job.notes
     frames.warn(doubts(notes))
+    drop_stale_references(result)
     return result.assign_attrs(kernelgen_notes="\n".join(note.worded(Interface.DATASET) for note in notes))
 
 
-def _by_slabs(
-    kernel: Kernel, axes: Sequence[Axis], components: Sequence[Variable], settings: Settings, stacked: Any
-) -> tuple[Job, Any, Any]:
+def _by_slabs(kernel: Kernel, facts: Facts, settings: Settings, stacked: Any) -> tuple[Job, Any, Any]:
     import xarray
 
     # Gathering takes about twenty times a frame. Of a larger one, a corner is enough for the names and checks.
     small = 400 * math.prod(stacked.shape[-4:]) < memory_limit()
-    job = Job(kernel, axes if small else [replace(axis, values=axis.values[:8]) for axis in axes], components, settings)
-    volume = Volume(kernel, job.chart.axes([axis.values for axis in axes]), job.shear, settings.split)
+    corner = [replace(axis, values=axis.values[:8]) for axis in facts.axes]
+    job = Job(kernel, facts if small else replace(facts, axes=corner), settings)
+    volume = Volume(kernel, job.chart.axes([axis.values for axis in facts.axes]), job.output.shear, settings.split)
     values, figures = streamed(volume, stacked.data, functools.partial(frames.run_on_block, job=job) if small else None)
     others, spatial = stacked.dims[:-4], stacked.dims[-4:-1]
     return (
@@ -121,33 +111,15 @@ def _by_slabs(
     )
 
 
-def _regular(axis: Axis) -> Axis:
-    """Coordinates without the rounding of their type, which a map would otherwise take for uneven spacing."""
-    if geographic_axis(axis.variable) is None or axis.values.dtype != np.float32:
-        return axis
-    values, index = grid_axis(axis.values, axis.variable)
-    return replace(axis, values=values[index])
-
-
-def _kept_of(dataset: "Dataset", job: Job, axes: Sequence[Axis], spatial: Sequence[str]) -> "Dataset":
-    """What of the input stays: everything on the same grid, and on a finer one whatever is not spatial."""
-    if job.settings.refine == 1:
+def _kept_of(dataset: "Dataset", job: Job, source: FieldData, spatial: Sequence[str]) -> "Dataset":
+    """What of the input stays: everything on the same grid, and on another one whatever is not spatial."""
+    if job.settings.refine == 1 and not job.settings.grid:
         return dataset.copy()
     coordinates = {
-        axis.variable.name: (
-            dim,
-            values,
-            {key: value for key, value in axis.variable.attributes.items() if key != "bounds"},
-        )
-        for axis, dim, values in zip(axes, spatial, job.targets.coordinates(), strict=True)
+        axis.variable.name: (dim, values, axis.variable.attributes)
+        for axis, dim, values in zip(source.axes, spatial, job.output.targets.coordinates(), strict=True)
     }
-    return dataset.drop_dims(spatial).assign_coords(coordinates)
-
-
-def _name_in_dataset(name: str, index: int, spec_names: Sequence[str], given: Sequence[str]) -> str:
-    if index < len(given) >= len(spec_names):
-        return given[index]
-    stem, _, suffix = name.rpartition("_")
-    return (
-        f"{given[spec_names.index(stem)]}_{suffix}" if suffix in ("complement", "std") and stem in spec_names else name
-    )
+    kept = dataset.drop_dims(spatial).assign_coords(coordinates).copy()
+    for variable in kept.variables.values():
+        variable.attrs.pop(RASTER_PLACEMENT, None)
+    return kept

@@ -14,6 +14,8 @@ from kernelgen.io.meaning.flags import marks_vectors
 from kernelgen.io.meaning.layout import Layout
 from kernelgen.io.model import Variable
 
+_REFERENCES = {"ancillary_variables", "bounds", "cell_measures", "coordinates", "grid_mapping"}
+
 
 def without_quantities(dataset: Any) -> Any:
     """pint quantities as plain arrays with a units attribute."""
@@ -59,6 +61,30 @@ def result_variable(dimensions: Sequence[Hashable], data: Any, variable: Variabl
     attributes = {key: value for key, value in given.attrs.items() if key not in conventions.STALE_ATTRIBUTES}
     encoding = {key: value for key, value in given.encoding.items() if key == "grid_mapping"}
     return xarray.Variable(dimensions, data, attributes, encoding)
+
+
+def name_in_dataset(name: str, index: int, spec_names: Sequence[str], given: Sequence[str]) -> str:
+    """A result has the names of the Dataset's own components where a file has the spec's."""
+    if index < len(given) >= len(spec_names):
+        return given[index]
+    stem, _, suffix = name.rpartition("_")
+    is_of_a_component = suffix in ("complement", "std") and stem in spec_names
+    return f"{given[spec_names.index(stem)]}_{suffix}" if is_of_a_component else name
+
+
+def drop_stale_references(dataset: Any) -> None:
+    """CF attributes may name only variables that are there, and a new grid or new times have dropped some."""
+    for variable in dataset.variables.values():
+        for holder in (variable.attrs, variable.encoding):
+            for key in _REFERENCES & holder.keys():
+                words = str(holder[key]).split()
+                kept = [word for word in words if word.endswith(":") or word in dataset.variables]
+                if kept == words:
+                    continue
+                if kept and not any(word.endswith(":") for word in kept):
+                    holder[key] = " ".join(kept)
+                else:
+                    del holder[key]
 
 
 def _quantity(variable: Any) -> Any:

@@ -8,9 +8,7 @@ import numpy as np
 from kernelgen.common.messages import Interface, Note, Option
 from kernelgen.common.tensors import Array, mesh
 from kernelgen.errors import DataError, KernelgenError
-from kernelgen.io import conventions
-from kernelgen.io.model import Axis, Variable
-from kernelgen.io.names import geographic_axis, is_rotated
+from kernelgen.io.model import Axis, Role, Variable
 from kernelgen.io.units import is_degrees, same_unit
 from kernelgen.jobs.geometry.projections import Projection
 
@@ -100,9 +98,7 @@ def chart_for(axes: Sequence[Axis], components: Sequence[Variable], conformal: b
     chart = _map(axes, conformal, scattered)
     signs, notes = np.ones(len(axes)), list(chart.notes)
     for index, (axis, component) in enumerate(zip(axes, components, strict=False)):
-        upward = conventions.upward_sign(axis.variable)
-        direction = conventions.direction_of(component)
-        pointing = direction.sign if direction and direction.axis < 2 else conventions.upward_sign(component)
+        upward, pointing = axis.variable.meaning.sign, component.meaning.sign
         if pointing and pointing != (upward or 1):
             signs[index] = -1
             notes.append(Note(f"{component.name} points against {axis.variable.name}, as their attributes say"))
@@ -116,15 +112,11 @@ def on_projection(
     chart: Chart, axes: Sequence[Axis], components: Sequence[Variable], mapping: Variable | None, conformal: bool
 ) -> Chart:
     """For axes that are a map's. `conformal` says that the kernel's constraints hold on any map that keeps angles."""
-    x, rotated = axes[0].variable, is_rotated(axes[0].variable)
-    named = (
-        mapping
-        or (components and components[0].attribute("grid_mapping"))
-        or x.attribute("standard_name").startswith("projection_")
-    )
+    x, rotated = axes[0].variable, axes[0].variable.meaning.rotated
+    named = mapping or any(one.meaning.projected for one in (x, *components[:1]))
     if len(axes) < 2 or not (rotated or (named and not chart.geographic)):
         return chart
-    turned = len(components) > 1 and all(conventions.is_grid_relative(one) is False for one in components[:2])
+    turned = len(components) > 1 and all(one.meaning.earth_relative for one in components[:2])
     if rotated and not turned:
         return chart
     try:
@@ -158,10 +150,10 @@ def on_projection(
 def _map(axes: Sequence[Axis], conformal: bool, scattered: bool) -> Chart:
     """A map that is true to scale at the box's centre, or the identity for Cartesian axes."""
     centre, scale = np.zeros(len(axes)), np.ones(len(axes))
-    kinds = [geographic_axis(axis.variable) for axis in axes]
-    if not any(kind is not None or is_degrees(axis.variable.unit) for kind, axis in zip(kinds, axes, strict=True)):
+    roles = [axis.variable.meaning.role for axis in axes]
+    if not any(axis.variable.meaning.is_geographic or is_degrees(axis.variable.unit) for axis in axes):
         return Chart(centre, scale)
-    if kinds[:2] != [0, 1] or (len(axes) == 3 and not same_unit("m", axes[2].variable.unit)):
+    if roles[:2] != [Role.LONGITUDE, Role.LATITUDE] or (len(axes) == 3 and not same_unit("m", axes[2].variable.unit)):
         raise DataError(
             f"the axes {', '.join(str(axis.variable) for axis in axes)} are not Cartesian, and only longitude and "
             "latitude in that order (then a height in m) can be mapped",

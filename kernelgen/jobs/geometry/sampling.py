@@ -19,6 +19,7 @@ _FAR = 1.5
 
 class GridSamples:
     box = None
+    given_points = None
 
     def __init__(self, axes: Sequence[Array], values: Array, chart: Chart, targets: Targets, periodic: bool) -> None:
         self.values, self._axes, self._targets, self._periodic = values, axes, targets, periodic
@@ -47,19 +48,26 @@ class GridSamples:
         return self._targets.between_nodes(missing.astype(float)) > 1e-6 if missing.any() else self.marked(missing)
 
     def far(self, missing: Array) -> Array:
+        if missing.all():
+            return np.ones(self._targets.shape, bool)
         return self._targets.between_nodes(gap_depth(~missing, 2 * self._periodic)) > TUNING.wide_gap_depth
 
 
 class ScatteredSamples:
     def __init__(self, axes: Sequence[Array], frame: Array, chart: Chart, targets: Targets) -> None:
         """`axes` list the samples of every frame."""
-        self.points = chart.points(frame[:, : len(axes)])
+        self.given_points = frame[:, : len(axes)]
+        self.points = chart.points(self.given_points)
         self.values = frame[:, len(axes) :]
-        self._targets = targets
+        self._axes, self._chart, self._targets = axes, chart, targets
         self.kept: Any = ~chart.is_polar(self.points[:, -1])
         self.places: Any = self.points[self.kept]
-        #: What every frame's fit must span.
-        self.box = [(line.min(), line.max()) for line in (*axes[:-1], axes[-1][~chart.is_polar(axes[-1])])]
+
+    @property
+    def box(self) -> list[tuple[float, float]]:
+        """What every frame's fit must span."""
+        *leading, last = self._axes
+        return [(line.min(), line.max()) for line in (*leading, last[~self._chart.is_polar(last)])]
 
     def carried(self, values: Array) -> Array:
         """From the nearest sample that has one."""
@@ -75,6 +83,8 @@ class ScatteredSamples:
         return result
 
     def filled(self, missing: Array) -> Array:
+        if missing.all():
+            return np.ones(self._targets.shape, bool)
         # A map at one height has its gaps where the samples have theirs from above.
         axes = slice(-1 if self._targets.shape[1:][-1:] == (1,) else None)
         points = np.unique(self.points[~missing, axes], axis=0)

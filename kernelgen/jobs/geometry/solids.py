@@ -15,7 +15,9 @@ _ROUNDING = 1.2
 
 
 def solid_nodes(missing: Array) -> Array:
-    """Those of the masked regions that are more than drop-outs."""
+    """Those of the masked regions that are more than drop-outs. An empty frame shows none."""
+    if missing.all():
+        return np.zeros_like(missing)
     core = gap_depth(~missing, 0) > TUNING.wide_gap_depth
     return np.asarray(missing & ndimage.binary_dilation(core, np.ones((3,) * missing.ndim, bool), 2, mask=missing))
 

@@ -11,8 +11,9 @@ from kernelgen.common.multiindex import Orders
 from kernelgen.common.regular import is_even
 from kernelgen.common.tensors import Array, Shape, mesh, subdivided
 from kernelgen.errors import DataError
-from kernelgen.io.model import Axis, shape_of
+from kernelgen.io.model import shape_of
 from kernelgen.jobs.geometry.charts import Chart
+from kernelgen.jobs.inputs.facts import Facts
 from kernelgen.jobs.settings import Settings
 from kernelgen.limits import require_memory
 from kernelgen.runtime.fields.field import ConstrainedField
@@ -120,10 +121,8 @@ class Points(Targets):
         return self._points
 
 
-def targets_for(
-    axes: Sequence[Axis], chart: Chart, settings: Settings, scattered: int | None, variables: int
-) -> Targets:
-    """`scattered` is as for `Job`."""
+def targets_for(facts: Facts, chart: Chart, settings: Settings, variables: int) -> Targets:
+    axes, scattered = facts.axes, facts.scattered_count
     given = [axis.values for axis in axes]
     periodic = settings.boundary == "periodic"
     if settings.points is not None:
@@ -138,7 +137,7 @@ def targets_for(
         require_memory(200 * math.prod(counts), f"a map of shape {counts}", "use fewer nodes")
         lines = [np.linspace(axis.min(), axis.max(), n) for axis, n in zip(across, counts, strict=True)]
         return TensorGrid(given, chart, periodic, [*lines, np.array([settings.height])])
-    regular = scattered is None and not (chart.mercator or settings.directed) and all(map(is_even, chart.axes(given)))
+    regular = scattered is None and not (chart.mercator or facts.directed) and all(map(is_even, chart.axes(given)))
     shape = shape_of(axes) if scattered is None else _even_shape(given, scattered)
     shape = settings.grid or refined_shape(shape, settings.refine, periodic and regular, variables)
     if len(shape) != len(given) or min(shape) < 2:
@@ -166,10 +165,14 @@ def _even_shape(coordinates: Sequence[Array], samples: int) -> Shape:
     return tuple(int(n) for n in np.clip(np.rint(lengths / cell) + 1, 5, 2048))
 
 
-def with_fill_value(columns: list[Array], values: Array, points: Array, fill_value: float | None) -> list[Array]:
-    """The columns, with the fill value at the points where the field's `values` (n, m) are NaN.
+def with_fill_value(columns: list[Array], values: Array, points: Array | None, fill_value: float | None) -> list[Array]:
+    """The columns, with the fill value at the points where the field's `values` (..., m) are NaN.
 
     It is put in last. Rescaled, turned or differenced with the field, it would pass for a result.
     """
-    outside = np.isnan(values).any(axis=-1) & ~np.isnan(points).any(axis=-1)
-    return columns if fill_value is None else [np.where(outside, fill_value, column) for column in columns]
+    if fill_value is None:
+        return columns
+    outside = np.isnan(values).any(axis=-1)
+    if points is not None:
+        outside &= ~np.isnan(points).any(axis=-1)
+    return [np.where(outside, fill_value, column) for column in columns]

@@ -10,11 +10,14 @@ import numpy as np
 from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenError, KernelgenWarning
-from kernelgen.jobs.job import Frame, Job, Result
-from kernelgen.jobs.methods import Fitting
+from kernelgen.jobs.inputs.facts import Frame
+from kernelgen.jobs.job import Job, Result
+from kernelgen.jobs.methods import Fitting, Prepared
+from kernelgen.jobs.outputs.output import Coverage
 from kernelgen.jobs.series import running
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.inputs.options import FOR_EACH_SAMPLE
+from kernelgen.runtime.regression.inputs.region import TooFewSamplesError
 from kernelgen.runtime.series.pieces import FittedWindow, WindowFit
 from kernelgen.runtime.series.recording import Clip
 from kernelgen.runtime.series.series import FittedSeries, field_at, pooled
@@ -28,6 +31,8 @@ class SeriesJob:
         self._fitting = cast(Fitting, job.method)
         self._readings = job.samples_in_a_frame * len(job.fitted_components)
         self.windows = windows_over(times, np.full(len(times), self._readings))
+        #: The nearest frame marks a result's gaps, or several do if one has too few samples to show them.
+        self.frames_in_a_result = 1 if self._readings >= FRAME_READINGS else -(-8 * FRAME_READINGS // self._readings)
         #: If the series is to be saved, every window so far.
         self._kept: list[FittedWindow] = []
 
@@ -71,20 +76,37 @@ class SeriesJob:
         report = pooled(reports, np.concatenate([one.outliers for one in reports]))
         return FittedSeries(self._fitting.kernel, self._kept, self.times, report, None, self.job.settings.workers)
 
+    def coverages(self, load: Callable[[int], Frame], series: FittedSeries) -> Iterator[Coverage]:
+        """Of each frame in turn, for the file of the `joined` series."""
+        for number, time in enumerate(self.times):
+            wild = series.at(time)._report.outliers if self.frames_in_a_result == 1 else False  # type: ignore[attr-defined]
+            yield self.job.coverage(self.job.prepared(load(number)), wild)
+
     def fitted(self, frames: Sequence[Frame], window: Window) -> WindowFit:
-        places, values, options = zip(*(self._fitting.arguments(self.job.prepared(one)) for one in frames), strict=True)
+        prepared, times = list(map(self.job.prepared, frames)), self.times[window.frames]
+        try:
+            return self._fitted(prepared, times, window)
+        except TooFewSamplesError:
+            # Frames that are not alike are fitted one by one, which an empty one cannot be.
+            kept = [number for number, one in enumerate(prepared) if not _is_empty(one)]
+            if len(kept) in (0, len(prepared)):
+                raise
+            return self._fitted([prepared[number] for number in kept], times[kept], window)
+
+    def _fitted(self, frames: Sequence[Prepared], times: Array, window: Window) -> WindowFit:
+        places, values, options = zip(*map(self._fitting.arguments, frames), strict=True)
+        typical = next((number for number, one in enumerate(frames) if not _is_empty(one)), 0)
         gridded = isinstance(places[0], tuple)
-        times = self.times[window.frames]
         join = np.stack if gridded else np.concatenate
         # Those that have an entry for each sample are joined like the values.
         each = {
             name: join([getattr(one, name) for one in options])
             for name in FOR_EACH_SAMPLE
-            if np.shape(getattr(options[0], name))[: values[0].ndim - 1 or 1]
-            == values[0].shape[: values[0].ndim - 1 or 1]
-            and np.size(getattr(options[0], name)) > len(self.job.fitted_components)
+            if np.shape(getattr(options[typical], name))[: values[typical].ndim - 1 or 1]
+            == values[typical].shape[: values[typical].ndim - 1 or 1]
+            and np.size(getattr(options[typical], name)) > len(self.job.fitted_components)
         }
-        joined_options = replace(options[0], **each)
+        joined_options = replace(options[typical], **each)
         if gridded:
             box = [(axis.min(), axis.max()) for axis in places[0]] if joined_options.box is None else joined_options.box
             clip = Clip(places[0], join(values), times, replace(joined_options, box=box))
@@ -94,9 +116,7 @@ class SeriesJob:
             return fit_window(self._fitting.kernel, clip, window.fade, self.job.settings.split)
 
     def frames_near(self, time: float) -> list[int]:
-        """The nearest, or several if a frame has too few samples to show where the gaps are."""
-        count = 1 if self._readings >= FRAME_READINGS else -(-8 * FRAME_READINGS // self._readings)
-        return sorted(np.argsort(abs(self.times - time), kind="stable")[:count].tolist())
+        return nearest_frames(self.times, time, self.frames_in_a_result)
 
     def result(
         self, windows: Sequence[FittedWindow], frames: Sequence[Frame], time: float, keep_samples: bool
@@ -104,6 +124,19 @@ class SeriesJob:
         field = field_at(windows, time, self._fitting.fill_value, self.job.settings.workers)
         frame = frames[0]
         wild = field.report.outliers if len(frames) == 1 else False
-        if len(frames) > 1 and self.job.scattered:
+        if len(frames) > 1 and self.job.facts.scattered:
             frame = Frame(np.concatenate([one.values for one in frames]))
-        return self.job.finished(self.job.prepared(frame), self._fitting.parts(field, ()), wild, keep_samples)
+        prepared = self.job.prepared(frame)
+        result = self.job.finished(prepared, self._fitting.parts(field, ()), wild, keep_samples)
+        if not _is_empty(prepared):
+            return result
+        cause = "the nearest frame has no samples, so the field is that of the frames beside it, and marked as filled"
+        return replace(result, warnings=(*result.warnings, KernelgenWarning(cause, "leave the frame out")))
+
+
+def nearest_frames(times: Array, time: float, count: int) -> list[int]:
+    return sorted(np.argsort(abs(times - time), kind="stable")[:count].tolist())
+
+
+def _is_empty(frame: Prepared) -> bool:
+    return bool(np.isnan(frame.values).all())

@@ -9,6 +9,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from kernelgen.common import extras
@@ -20,6 +21,7 @@ from kernelgen.runtime.numerics import threads
 Value = TypeVar("Value")
 
 _CONNECT_SECONDS = 10
+_WATCH_SECONDS = 0.5
 _MOST_SIDE_BY_SIDE = 300_000
 # Less work than this does not repay starting processes.
 _START_SECONDS = 4.0
@@ -58,10 +60,14 @@ def on_all_cores(tasks: Iterable[Callable[[], Value]], job: Job, count: int) -> 
 
 def _start_worker(parent: int) -> None:
     """It ends with its parent, even if that is killed outright."""
+    import psutil
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        # On Windows a process keeps its dead parent's number, so os.getppid() would not tell.
+        with suppress(psutil.Error):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(_WATCH_SECONDS)
         os._exit(1)
 
     threads.stay_serial()

@@ -7,7 +7,7 @@ from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning
 from kernelgen.io.model import Variable
-from kernelgen.io.units import length_and_time, same_unit, scale_ratio
+from kernelgen.io.units import length_and_time, same_unit, scale_ratio, simplified
 from kernelgen.jobs.geometry.charts import Chart
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.fields.field import ConstrainedField
@@ -35,15 +35,16 @@ class FlowQuantities:
         if self._wanted != ["q"]:
             _require_one_length(length, velocity)
         known = bool(length and velocity)
-        pascal = known and settings.density is not None and same_unit(length, "m") and _is_metres_a_second(velocity)
+        pascal = known and settings.density is not None and same_unit(length, "m") and same_unit(velocity, "m/s")
         variables = {
             "acceleration": [
-                Variable(f"acceleration_{axis}", f"({velocity})^2/{length}" * known) for axis in kernel.coordinates
+                Variable(f"acceleration_{axis}", simplified(f"({velocity})^2/{length}" * known))
+                for axis in kernel.coordinates
             ],
             "pressure": [
                 Variable(name, "Pa" * pascal) for name in ("pressure", "pressure_std")[: 1 + settings.error_bars]
             ],
-            "q": [Variable("q", f"({velocity})^2/{length}^2" * known)],
+            "q": [Variable("q", simplified(f"({velocity})^2/{length}^2" * known))],
         }
         self.variables = [one for name in self._wanted for one in variables[name]]
 
@@ -65,11 +66,6 @@ class FlowQuantities:
         return arrays, found
 
 
-def _is_metres_a_second(velocity: str) -> bool:
-    parts = length_and_time(velocity)
-    return same_unit(velocity, "m/s") or (parts is not None and same_unit(parts[0], "m") and same_unit(parts[1], "s"))
-
-
 def _require_one_length(length: str, velocity: str) -> None:
     if not (length and velocity):
         return
@@ -78,6 +74,7 @@ def _require_one_length(length: str, velocity: str) -> None:
         raise DataError(
             f"the coordinates are in {length} and the velocity in {velocity}, so the terms of the momentum equation "
             "do not add up",
+            Option("units", "si"),
             f"convert the coordinates to {parts[0] if parts else 'm'}",
             f"the velocity to {length}/{parts[1] if parts else 's'}",
             Option("spacing", phrase="give a grid's steps in the velocity's length with {}"),

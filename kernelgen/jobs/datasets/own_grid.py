@@ -1,0 +1,79 @@
+"""Whether a Dataset can be fitted on its own grid. It then stays lazy, and keeps its other variables."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kernelgen.common.messages import Note
+from kernelgen.errors import DataError
+from kernelgen.io import record
+from kernelgen.io.contents import Arrays, projections
+from kernelgen.io.formats.netcdf import stored_arrays
+from kernelgen.io.meaning.gridding import grid_axis
+from kernelgen.io.meaning.layout import Layout, find_layout
+from kernelgen.io.model import Auxiliary, Axis, FieldData, ReadOptions, Role, Variable
+from kernelgen.io.transforms import cylinders, staggered
+from kernelgen.jobs.inputs.preparation import prepared
+from kernelgen.jobs.settings import Settings
+from kernelgen.runtime.kernels.kernel import Kernel
+
+
+class OwnGrid(NamedTuple):
+    #: It only describes the data. Their values stay in the Dataset, and its axes may descend.
+    source: FieldData
+    layout: Layout
+    #: The dimensions of x, y and z.
+    spatial: list[str]
+
+
+def own_grid(dataset: Any, kernel: Kernel, options: ReadOptions, settings: Settings) -> OwnGrid | None:
+    """None if the components share no grid, or if the preparation changes them or their places."""
+    arrays, notes = stored_arrays(dataset), list[Note]()
+    is_cylinder = cylinders.guided([array.variable for array in arrays], options) != options
+    if is_cylinder or options.direction or options.units or settings.noise_columns or settings.height is not None:
+        return None
+    try:
+        if staggered.as_source([Arrays(arrays, options)]):
+            return None
+        layout = find_layout(arrays, options, notes)
+    except DataError:  # the readers know more layouts, or say what is wrong
+        return None
+    space, dimensions = layout.space[: kernel.dimension], layout.components[0].dimensions
+    if len(space) < kernel.dimension or not dimensions or layout.components[0].pick:
+        return None
+    spatial = [dimensions[position] for position, _ in space]
+    others = [name for name in dimensions if name not in spatial]
+    components = [array.variable for array in layout.components]
+    frames = [Axis(_variable(dataset, name), dataset[name].values) for name in others]
+    auxiliaries = [
+        Auxiliary(_variable(dataset, name), one.values, (others.index(one.dims[0]),))
+        for name, one in dataset.coords.items()
+        if one.ndim == 1 and one.dims[0] in others and name not in others and settings.in_time
+    ]
+    auxiliaries += projections(components, arrays)
+    axes = [axis for _, axis in space]
+    source = record.described(FieldData(axes, components, frames, _not_loaded, notes, auxiliaries))
+    if any(one.meaning.role is Role.BEARING for one in source.components):
+        return None
+    changed = prepared(replace(source, notes=[]), lambda _: source, kernel, options, settings)
+    if changed.load is not source.load:
+        return None
+    return OwnGrid(replace(source, axes=list(map(_regular, source.axes))), layout, spatial)
+
+
+def _variable(dataset: Any, name: Any) -> Variable:
+    attributes = dataset[name].attrs
+    return Variable(str(name), str(attributes.get("units", "")), attributes=attributes)
+
+
+def _not_loaded(frame: tuple[int, ...]) -> Any:
+    raise NotImplementedError("the frames of a Dataset on its own grid are taken from the Dataset")
+
+
+def _regular(axis: Axis) -> Axis:
+    """Coordinates without the rounding of their type, which a map would otherwise take for uneven spacing."""
+    if not axis.variable.meaning.is_geographic or axis.values.dtype != np.float32:
+        return axis
+    values, index = grid_axis(axis.values, axis.variable)
+    return replace(axis, values=values[index])

@@ -1,0 +1,68 @@
+"""The one preparation of data for a kernel, whether they come from files or from a Dataset."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from kernelgen.common.choices import SHEAR_FACTORS, UNITS, require_choice
+from kernelgen.common.messages import Option
+from kernelgen.errors import DataError
+from kernelgen.io.model import FieldData, ReadOptions
+from kernelgen.io.record import described
+from kernelgen.io.transforms import bearings, cylinders, surveys
+from kernelgen.io.transforms.unmeasured import with_unmeasured
+from kernelgen.jobs.inputs.noise_columns import with_noise
+from kernelgen.jobs.inputs.si import in_si
+from kernelgen.jobs.settings import Settings
+from kernelgen.runtime.kernels.kernel import Kernel
+
+
+def options_for(kernel: Kernel, options: ReadOptions, settings: Settings) -> ReadOptions:
+    """With what the readers should look for."""
+    sources = settings.fit.sources
+    return replace(
+        options,
+        expected_coordinates=kernel.coordinates,
+        expected_components=("reading",) if settings.along else kernel.components,
+        survey=not (isinstance(sources, str) and sources == "around"),
+    )
+
+
+def prepared(
+    source: FieldData,
+    read: Callable[[ReadOptions], FieldData],
+    kernel: Kernel,
+    options: ReadOptions,
+    settings: Settings,
+) -> FieldData:
+    """In Cartesian coordinates, with the components that the kernel needs. `read(options)` has given `source`."""
+    require_choice("shear", settings.shear, SHEAR_FACTORS)
+    if settings.noise_columns:
+        source = with_noise(source, read, options, settings.noise_columns)
+    if options.survey:
+        source = surveys.as_survey(source, kernel.dimension)
+    source = bearings.as_vectors(source)
+    if settings.along:
+        source = surveys.read_along(source, settings.along)
+    source = described(_cartesian(source, kernel, options, settings))
+    if options.units is not None:
+        require_choice("units", options.units, UNITS)
+        is_tensor = bool(kernel.shear) and len(source.components) == len(kernel.components)
+        source = in_si(source, may_be_pure_numbers=is_tensor)
+    return source if kernel.has_potential else described(with_unmeasured(source, options))
+
+
+def _cartesian(source: FieldData, kernel: Kernel, options: ReadOptions, settings: Settings) -> FieldData:
+    turned = cylinders.cartesian(source, options, SHEAR_FACTORS["tensor"] / SHEAR_FACTORS[settings.shear])
+    if turned is source:
+        return source
+    if len(turned.axes) != kernel.dimension:
+        raise DataError(
+            f"the cylindrical map is a field in {len(turned.axes)}D, but {kernel.name} is {kernel.dimension}D",
+            "use another spec",
+        )
+    if source.noise:
+        raise DataError(
+            "the standard errors of a cylindrical map are not turned with it",
+            Option("noise", phrase="give {} one number"),
+        )
+    return turned

@@ -1,0 +1,143 @@
+"""The one way from a field to a frame's arrays, in the data's own coordinates, components and units."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from kernelgen.common import multiindex
+from kernelgen.common.messages import Option
+from kernelgen.common.multiindex import Orders
+from kernelgen.common.tensors import Array
+from kernelgen.errors import KernelgenWarning
+from kernelgen.io.model import Role
+from kernelgen.jobs.derived import derived_quantities, strain, strain_scale, takes_displacement
+from kernelgen.jobs.geometry.charts import Chart
+from kernelgen.jobs.geometry.sampling import GridSamples, Sampling, ScatteredSamples
+from kernelgen.jobs.geometry.solids import solid_nodes
+from kernelgen.jobs.geometry.targets import targets_for, with_fill_value
+from kernelgen.jobs.inputs.facts import Facts
+from kernelgen.jobs.methods import Parts
+from kernelgen.jobs.outputs.flow import FlowQuantities
+from kernelgen.jobs.outputs.variables import field_variables, mark_variables, potential_variables, with_distinct_names
+from kernelgen.jobs.settings import Settings
+from kernelgen.runtime.fields.field import ConstrainedField
+from kernelgen.runtime.kernels.kernel import Kernel
+
+
+class Coverage(NamedTuple):
+    """Where a frame had samples. The marks, the blank gaps and the solid bodies of a result follow from it."""
+
+    #: (n, d) in the data's coordinates, or None on a grid.
+    points: Array | None
+    #: These two have an entry for each point or node.
+    missing: Array
+    outliers: Array
+
+
+class Output:
+    """What is written of a field: the variables, their places, and for each frame their values."""
+
+    def __init__(
+        self, kernel: Kernel, facts: Facts, chart: Chart, shear: Array, settings: Settings, with_potential: bool = True
+    ) -> None:
+        """`shear` has the factors that turn the data's components into the kernel's."""
+        self.kernel, self.facts, self.chart, self.shear, self.settings = kernel, facts, chart, shear, settings
+        self.axes_on_chart = chart.axes([axis.values for axis in facts.axes])
+        self._displaced = takes_displacement(kernel, len(facts.components))
+        self._with_potential = with_potential and not kernel.sources
+        self._fits = settings.method == "fit"
+        length = _length_unit(facts)
+        #: What turns a displacement's derivatives into a strain. For a velocity that is a rate, and has a unit.
+        self.strain_factor = 1.0
+        self.strain_unit: str | None = None
+        if self._displaced:
+            self.strain_factor, self.strain_unit = strain_scale(facts.components[0], length)
+        self._derived = derived_quantities(kernel, settings.derive, chart.mercator or chart.turned)
+        self._flow = FlowQuantities(kernel, length, facts.components[0].unit, chart, settings)
+        self.marks = mark_variables(with_outliers=self._fits and settings.points is None)
+        variables = [
+            *field_variables(kernel, facts.components, length, settings, list(self._derived), self.strain_unit),
+            *self._flow.variables,
+            *potential_variables(kernel, facts.components, length, self._displaced) * self._with_potential,
+            *self.marks,
+        ]
+        #: In the order of a frame's arrays.
+        self.variables = with_distinct_names(variables, kernel.coordinates)
+        self.targets = targets_for(facts, chart, settings, len(self.variables))
+
+    def samples(self, values: Array) -> Sampling:
+        """Of a frame as `FieldData` gives it."""
+        if self.facts.scattered:
+            return ScatteredSamples(self.axes_on_chart, values, self.chart, self.targets)
+        return GridSamples(self.axes_on_chart, values, self.chart, self.targets, self.settings.boundary == "periodic")
+
+    def frame(
+        self, parts: Parts, samples: Sampling, coverage: Coverage
+    ) -> tuple[list[Array], tuple[KernelgenWarning, ...]]:
+        """(an array for each variable, the warnings)."""
+        settings, constrained, missing = self.settings, parts.fields[0], coverage.missing
+        values = self._values(constrained)
+        flow, found = self._flow(constrained, self.targets.points()) if self._flow.variables else ([], ())
+        arrays = [*self._fields(parts, values, samples, missing), *flow, *self._potentials(constrained)]
+        beyond = np.isnan(arrays[0]) if self._fits and settings.points is None else np.zeros(1, bool)
+        if beyond.any() and self.kernel.sources and settings.fill_value is None:
+            cause = f"{beyond.mean():.0%} of the grid lies beyond the samples, where sources may be, and is NaN"
+            found += (KernelgenWarning(cause, "use the nodes that are not marked as filled", Option("at")),)
+        arrays = with_fill_value(arrays, values, settings.points, settings.fill_value)
+        if settings.gaps == "blank" and (self.facts.scattered or missing.any()):
+            far = samples.far(missing)
+            arrays = [np.where(far, np.nan, array) for array in arrays]
+        marks = [samples.marked(coverage.outliers)] if self.marks[1:] else []
+        marks.append(samples.filled(missing) | beyond)
+        return [*arrays, *(mark.astype(np.uint8) for mark in marks)], found
+
+    def blank(self) -> list[Array]:
+        """The arrays of a frame that has no field: NaN, without outliers, and filled."""
+        count = len(self.marks)
+        constants = [*[np.float64(np.nan)] * (len(self.variables) - count), *np.array([0, 1], np.uint8)[-count:]]
+        return [np.broadcast_to(constant, self.targets.shape) for constant in constants]
+
+    def _fields(self, parts: Parts, values: Array, samples: Sampling, missing: Array) -> list[Array]:
+        """Those of `field_variables`."""
+        chart, targets, (constrained, *complements) = self.chart, self.targets, parts.fields
+        shrinking = chart.shrinking(targets.points()) if chart.conformal else 1.0
+        factors = self.shear * shrinking
+        places = targets.points() if chart.turned else np.zeros(0)
+        components = _columns(chart.to_its_axes(values / factors, places, -1))
+        carried = [samples.carried(across) for across in _columns(samples.values[..., len(self.shear) :])]
+        blocks = [chart.to_its_axes(targets.values(part) / factors, places, -1) for part in complements]
+        if self.settings.error_bars:
+            blocks.append(chart.errors_as_given(parts.std(targets.points()) / factors, places))
+        derived = []
+        if self._derived:
+            units = (multiindex.unit(self.kernel.dimension, axis) for axis in range(self.kernel.dimension))
+            jacobian = np.stack([self._values(constrained, nu) / (factors * shrinking) for nu in units], axis=-1)
+            derived = [np.tensordot(jacobian, weights, 2) for weights in self._derived.values()]
+        if self.settings.solid_gaps:
+            solid = samples.marked(solid_nodes(missing))
+            for array in (*components, *derived):
+                array[solid] = 0
+        return [*components, *carried, *(column for block in blocks for column in _columns(block)), *derived]
+
+    def _potentials(self, fitted: ConstrainedField) -> list[Array]:
+        if not self._with_potential:
+            return []
+        return _columns(self.targets.values(fitted) if self._displaced else self.targets.potential(fitted))
+
+    def _values(self, fitted: ConstrainedField, nu: Orders | None = None) -> Array:
+        if self._displaced:
+            return self.strain_factor * strain(self.kernel, functools.partial(self.targets.values, fitted), nu)
+        return self.targets.values(fitted, nu)
+
+
+def _length_unit(facts: Facts) -> str:
+    """That of every axis on the chart, or none."""
+    meanings = [axis.variable.meaning for axis in facts.axes]
+    if any(meaning.is_geographic for meaning in meanings):
+        return "m"
+    return "" if any(meaning.role is Role.TIME for meaning in meanings) else facts.axes[0].variable.unit
+
+
+def _columns(values: Array) -> list[Array]:
+    return list(np.moveaxis(values, -1, 0))

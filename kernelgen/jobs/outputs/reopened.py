@@ -1,0 +1,150 @@
+"""A saved field, pressure or series, seen in the data's own coordinates, components and times."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kernelgen.common import choices
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError, KernelgenError
+from kernelgen.io.model import Axis, Header, Meaning, Role, Variable, shape_of
+from kernelgen.io.record import described_axes
+from kernelgen.jobs.geometry.targets import with_fill_value
+from kernelgen.jobs.inputs.facts import Facts
+from kernelgen.jobs.methods import Parts
+from kernelgen.jobs.outputs.header import header_of
+from kernelgen.jobs.outputs.output import Coverage, Output
+from kernelgen.jobs.outputs.stored import DataRecord, chart_of, data_of
+from kernelgen.jobs.series.in_time import nearest_frames
+from kernelgen.jobs.series.timing import wanted_times
+from kernelgen.jobs.settings import Settings
+from kernelgen.runtime.fields.field import ConstrainedField
+from kernelgen.runtime.fitted import FittedField
+from kernelgen.runtime.flow.pressure import Pressure
+from kernelgen.runtime.series.series import FittedSeries
+
+
+class Reopened:
+    def __init__(self, stored: Any) -> None:
+        """It raises errors of many kinds if the file's record does not fit its field."""
+        self.stored = stored
+        self.is_series, self.is_pressure = isinstance(stored, FittedSeries), isinstance(stored, Pressure)
+        self._whole = stored._field if self.is_pressure else stored
+        self.first: ConstrainedField = stored.at(stored.times[0]) if self.is_series else self._whole
+        kernel, data = self.first.kernel, data_of(stored.labels)
+        self._chart, self._factors, self._time_scale = chart_of(
+            stored.labels, kernel.dimension, len(kernel.components), data.facts if data else None
+        )
+        #: (2, d): the field's own, which may reach beyond the samples.
+        self.box: Array = np.sort(self._chart.as_given(np.array([self.first._grid.origin, self.first._grid.end])), 0)
+        self._knows_its_samples = data is not None
+        self.data = self._without_samples() if data is None else data
+        if self.data.settings.in_time and not self.is_series:
+            self.data = _at_no_one_time(self.data)
+        counts = len(self.data.facts.axes), len(self.data.facts.components), self.data.settings.in_time
+        if counts != (kernel.dimension, len(kernel.components), self.is_series):
+            raise ValueError("the record of the data does not match the field")
+        names = ["pressure"] if self.is_pressure else kernel.components
+        self.components = list(map(Variable, names, stored.labels.component_units or [""] * len(names)))
+
+    @property
+    def clock(self) -> Axis | None:
+        return self.data.frames[0] if self.is_series else None
+
+    def times(self, wanted: Axis | None) -> Sequence[float | None]:
+        """On the data's clock. A steady field has the one time None."""
+        if self.clock:
+            return list(wanted_times(self.clock, wanted))
+        if wanted is not None:
+            raise DataError("the field is steady, and has no times", "leave them out")
+        return [None]
+
+    def at(self, time: float | None) -> Any:
+        return self.stored if time is None else self.stored.at(time * self._time_scale)
+
+    def evaluated(self, wishes: Settings) -> tuple[Header, Iterator[list[Array]]]:
+        """`wishes` has the points or the grid, the times, what to derive, the error bars and the fill value."""
+        output, times = self._output(wishes), self.times(wishes.times)
+        # The output puts the fill value in last. Without one, a grid is NaN where the field does not answer.
+        self._whole.fill_value = None if wishes.points is not None and output.settings.fill_value is None else math.nan
+        frames = list(self.data.frames)
+        if self.clock:
+            frames[0] = replace(self.clock, values=np.array(times))
+        header = header_of(output, frames, self.data.auxiliaries, self.data.notes)
+        if self.is_pressure:
+            variables = [Variable(name) for name in ("pressure", "pressure_std")[: 1 + wishes.error_bars]]
+            return replace(header, variables=variables, component_count=1), iter([self._pressure(output)])
+        count = len(output.variables) - (0 if self._knows_its_samples else len(output.marks))
+        return replace(header, variables=header.variables[:count]), (self._frame(output, t)[:count] for t in times)
+
+    def _output(self, wishes: Settings) -> Output:
+        if wishes.error_bars and not (self.is_pressure or isinstance(self.first, FittedField)):
+            raise KernelgenError("only a fit has error bars", "leave them out")
+        if (self.is_pressure and wishes.derive) or not set(choices.OF_A_FLOW).isdisjoint(wishes.derive):
+            raise KernelgenError("evaluate derives a vector's vorticity, divergence and jacobian alone", "use apply")
+        facts = self.data.facts
+        settings = replace(
+            self.data.settings,
+            fill_value=self.first.fill_value if wishes.fill_value is None else wishes.fill_value,
+            **{name: getattr(wishes, name) for name in ("points", "derive", "error_bars")},
+            grid=wishes.grid or self.data.settings.grid,
+        )
+        if settings.height is not None and len(settings.grid or ()) == len(facts.axes):
+            # A survey's samples may have no thickness, so a volume is over the field's box.
+            facts = replace(facts, axes=list(map(Axis, (axis.variable for axis in facts.axes), self.box.T)))
+            settings = replace(settings, height=None)
+        return Output(self.first.kernel, facts, self._chart, self._factors, settings, with_potential=False)
+
+    def _frame(self, output: Output, time: float | None) -> list[Array]:
+        coverages = self.data.coverages
+        if self.clock and time is not None and self._knows_its_samples:
+            near = nearest_frames(
+                self.clock.values * self._time_scale, time * self._time_scale, self.data.frames_in_a_result
+            )
+            coverages = [coverages[number] for number in near]
+        coverage = _pooled(coverages) if self.data.facts.scattered else coverages[0]
+        samples = output.samples(np.zeros((*coverage.missing.shape, 0)) if coverage.points is None else coverage.points)
+        field = self.at(time)
+        return output.frame(Parts([field], (), (), field._report), samples, coverage)[0]
+
+    def _pressure(self, output: Output) -> list[Array]:
+        points, settings = output.targets.points(), output.settings
+        arrays = [self.stored(points), *([self.stored.std(points)] if settings.error_bars else [])]
+        return with_fill_value(arrays, arrays[0][..., None], settings.points, settings.fill_value)
+
+    def _without_samples(self) -> DataRecord:
+        """Of a field that Python or an earlier release has saved: only its box and its labels are known."""
+        kernel, grid, labels = self.first.kernel, self.first._grid, self.stored.labels
+        units = [*labels.coordinate_units] or [str(one or "") for one in grid.units] or [""] * kernel.dimension
+        if self._chart.geographic:
+            units[:2] = "degrees_east", "degrees_north"
+        axes = described_axes(list(map(Axis, map(Variable, kernel.coordinates, units), self.box.T)))
+        components = list(map(Variable, kernel.components, labels.component_units or [""] * len(kernel.components)))
+        clock = Variable("time", meaning=Meaning(Role.TIME))
+        frames = [Axis(clock, self.stored.times / self._time_scale)] if self.is_series else []
+        nothing = np.zeros(shape_of(axes), bool)
+        settings = Settings(grid=grid.shape, in_time=self.is_series)
+        return DataRecord(Facts(axes, components), settings, frames, (), (), [Coverage(None, nothing, nothing)])
+
+
+def _pooled(coverages: Sequence[Coverage]) -> Coverage:
+    """Of several frames of scattered samples."""
+    return Coverage(*map(np.concatenate, zip(*coverages, strict=True)))
+
+
+def _at_no_one_time(data: DataRecord) -> DataRecord:
+    """For one moment of a series, which Python has saved again. Which moment it was is not known."""
+    if data.facts.scattered:
+        coverage = _pooled(data.coverages)
+    else:
+        coverage = Coverage(None, np.all([one.missing for one in data.coverages], axis=0), data.coverages[0].outliers)
+    return replace(
+        data,
+        settings=replace(data.settings, in_time=False),
+        frames=(),
+        auxiliaries=[one for one in data.auxiliaries if not one.over],
+        coverages=[coverage._replace(outliers=np.zeros_like(coverage.missing))],
+    )

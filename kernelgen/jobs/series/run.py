@@ -1,0 +1,148 @@
+"""A job on all frames of the data, one by one or in time."""
+
+import functools
+import math
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kernelgen.common.messages import Interface, Note, Option
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError, KernelgenError, KernelgenWarning
+from kernelgen.io.model import Auxiliary, Axis, FieldData, Header, shape_of
+from kernelgen.jobs.inputs.facts import Facts, Frame, frame_of
+from kernelgen.jobs.job import Job, Result
+from kernelgen.jobs.outputs.header import header_of
+from kernelgen.jobs.outputs.output import Coverage
+from kernelgen.jobs.outputs.stored import DataRecord, labels_for
+from kernelgen.jobs.series import running
+from kernelgen.jobs.series.in_time import SeriesJob
+from kernelgen.jobs.series.timing import notes_without_time, timing_of, wanted_times
+from kernelgen.jobs.settings import Settings
+from kernelgen.runtime.kernels.kernel import Kernel
+
+
+class Run:
+    """Frame by frame. Nothing is fitted until the results are asked for."""
+
+    def __init__(self, job: Job, source: FieldData) -> None:
+        self.job, self.source = job, source
+        #: The output's.
+        self.frames: Sequence[Axis] = source.frames
+        self.auxiliaries: Sequence[Auxiliary] = source.auxiliaries
+
+    @property
+    def count(self) -> int:
+        return math.prod(shape_of(self.frames))
+
+    @property
+    def notes(self) -> list[Note]:
+        return [*self.source.notes, *self.job.notes]
+
+    def header(self, interface: Interface) -> Header:
+        notes = [note.worded(interface) for note in self.notes]
+        return header_of(self.job.output, self.frames, self.auxiliaries, notes)
+
+    def results(self, scheduler: str | None = None, plotted: bool = False) -> Iterator[Result]:
+        """In the order of the output's frames. If it is `plotted`, the first has the field at its samples."""
+        tasks = (
+            functools.partial(self.job, frame_of(self.source, index), plotted and not number)
+            for number, index in enumerate(self.source.indices())
+        )
+        return unless_all_fail(running.results(tasks, self.job, self.count, scheduler))
+
+    def fields_to_save(self, first: Result) -> list[Any]:
+        """Once all results are out: the constrained part and any complement, labelled with what the data were."""
+        assert first.coverage is not None
+        return self._labelled(first.fields, self._record(self.frames, [first.coverage]))
+
+    def _record(self, frames: Sequence[Axis], coverages: Sequence[Coverage]) -> DataRecord:
+        notes = [note.worded(Interface.COMMAND) for note in self.notes]
+        return DataRecord(self.job.facts, self.job.output.settings, frames, self.auxiliaries, notes, coverages)
+
+    def _labelled(self, fields: Sequence[Any], data: DataRecord, time_scale: float = 1.0) -> list[Any]:
+        for field in fields:
+            field.labels, field.fill_value = labels_for(self.job.output, data, time_scale), self.job.settings.fill_value
+            data = replace(data, settings=replace(data.settings, solid_gaps=False))  # no wall holds the complement
+        return list(fields)
+
+    def first_samples(self) -> Array:
+        """Those that go with the first result."""
+        return self.source.first_frame()
+
+
+class RunInTime(Run):
+    """The output's first dimension is the time. Each level along the others is a series of its own."""
+
+    def __init__(self, job: Job, source: FieldData) -> None:
+        super().__init__(job, source)
+        self.timing = timing = timing_of(source.frames, source.auxiliaries, source.components[0].unit, job.settings)
+        self.series = SeriesJob(job, timing.for_the_fit(timing.given.values))
+        wanted = wanted_times(timing.given, job.settings.times)
+        self._times = timing.for_the_fit(wanted)
+        self._others = others = [position for position in range(len(source.frames)) if position not in timing.over]
+        self.frames = [replace(timing.given, values=wanted), *(source.frames[position] for position in others)]
+        self.auxiliaries = [
+            replace(one, over=tuple(1 + others.index(position) for position in one.over))
+            for one in source.auxiliaries
+            if set(one.over) <= set(others)
+        ]
+
+    def load(self, number: int, level: Sequence[int] = ()) -> Frame:
+        """The frame at that time. By default it is of the first level."""
+        moment = map(int, np.unravel_index(number, self.timing.shape))
+        index = dict(zip([*self.timing.over, *self._others], [*moment, *level], strict=False))
+        return frame_of(self.source, tuple(index.get(position, 0) for position in range(len(self.source.frames))))
+
+    def results(self, scheduler: str | None = None, plotted: bool = False) -> Iterator[Result]:
+        levels = [
+            self.series.results(functools.partial(self.load, level=level), self._times, scheduler, plotted)
+            for level in np.ndindex(shape_of(self.frames[1:]))
+        ]
+        return (next(level) for _ in self._times for level in levels)
+
+    def fields_to_save(self, first: Result) -> list[Any]:
+        series = self.series.joined()
+        data = self._record([self.timing.given, *self.frames[1:]], list(self.series.coverages(self.load, series)))
+        data = replace(data, frames_in_a_result=self.series.frames_in_a_result)
+        return self._labelled([series], data, self.timing.scale)
+
+    def first_samples(self) -> Array:
+        near = [self.load(number).values for number in self.series.frames_near(self._times[0])]
+        return np.concatenate(near) if self.source.scattered else near[0]
+
+
+def run_for(kernel: Kernel, source: FieldData, settings: Settings) -> Run:
+    """`source` has been prepared."""
+    job = Job(kernel, Facts.of(source), settings)
+    if settings.in_time:
+        run: Run = RunInTime(job, source)
+    else:
+        job.notes += notes_without_time(source.frames, settings)
+        run = Run(job, source)
+    if settings.saved and math.prod(shape_of(run.frames[settings.in_time :])) > 1:
+        raise KernelgenError(
+            "each frame has a field of its own, so there is no one to save",
+            Option("in_time", True, "fit a series as one with {}"),
+            "put {name} in the outputs' names",
+        )
+    return run
+
+
+def unless_all_fail(results: Iterable[Result]) -> Iterator[Result]:
+    """If no frame can be fitted, the fault is not a frame's, and it is raised."""
+    waiting, any_fitted = deque[Result](), False
+    for result in results:
+        waiting.append(result)
+        any_fitted = any_fitted or result.failure is None
+        while any_fitted and waiting:
+            yield waiting.popleft()
+    if waiting and (failure := waiting[0].failure):
+        raise failure
+
+
+def warning_of(failure: DataError) -> KernelgenWarning:
+    return KernelgenWarning(f"{failure.message.cause}, so the frame is NaN and marked as filled", "leave it out")
