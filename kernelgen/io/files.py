@@ -63,6 +63,15 @@ def read_arrays(contents: Arrays) -> FieldData:
     return _finished(_source_of(_prepared(contents), contents.options), contents.options)
 
 
+def are_taken_as_stored(contents: Arrays) -> bool:
+    """Whether reading would neither join, mend nor turn any of these arrays."""
+    mended = positions.with_measured_positions(positions.without_placeholders(complex_parts.as_complex(contents)))
+    if (list(mended.arrays), mended.notes) != (list(contents.arrays), contents.notes):
+        return False
+    cylinders.require_positions(contents)
+    return staggered.as_source([contents]) is None
+
+
 def _finished(source: FieldData, options: ReadOptions) -> FieldData:
     source = bearings.with_components(source, options)
     system = cylinders.system_of(source, options)
@@ -221,10 +230,6 @@ def _from_arrays(contents: Arrays) -> FieldData:
         if listed := lists.as_table(contents, curved=True):
             return from_list(listed)
         raise
-
-
-def read_points(path: Path, coordinates: Sequence[str]) -> Array:
-    return np.stack([axis.values for axis in read_point_axes(path, coordinates)], axis=-1)
 
 
 def read_point_axes(path: Path, coordinates: Sequence[str]) -> list[Axis]:
