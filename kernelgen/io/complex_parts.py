@@ -23,6 +23,8 @@ _PARTS = {
     "magnitude": "magnitude|amplitude|modulus|ampl?|magn?|abs|mod|spl",
     "phase": "phase(?:[_ ]?angle)?|argument|arg|pha?|phs",
 }
+# Only after a field's name.
+_INITIALS = {"real": "|r", "imaginary": "|i"}
 # What a field is called whose parts have no other name than "real" and "imaginary".
 _UNNAMED = "field"
 
@@ -52,11 +54,20 @@ def as_frames(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions]:
     two_fits = bool(np.nan_to_num(fields.imag).any())
     table.notes.append(complex_note(two_fits))
     if two_fits:
-        both = np.vstack([numbers, np.hstack([table.numbers[:, others], fields.imag])])
+        is_real = [_is_real_component(labels[column], pairs, options) for column in others]
+        both = np.vstack([numbers, np.hstack([np.where(is_real, 0, table.numbers[:, others]), fields.imag])])
         numbers, lines = np.column_stack([both, np.repeat([0, 1], len(fields))]), 2 * lines
         new_labels.append(Variable("imaginary"))
     framing = [*table.framing, "imaginary"]
-    return Table(numbers, new_labels, False, table.notes, lines, framing=framing), _renamed(options, pairs, labels)
+    return Table(numbers, new_labels, False, table.notes, lines, framing=framing, moving=table.moving), _renamed(
+        options, pairs, labels
+    )
+
+
+def _is_real_component(label: Variable, pairs: Sequence[_Pair], options: ReadOptions) -> bool:
+    """Of a field whose other components are complex. Any other column says the same in both frames."""
+    beside = any(are_named([pair.field, label], ReadOptions()) for pair in pairs)
+    return label.name in options.expected_components or (beside and axis_of(label) is None)
 
 
 def as_complex(contents: Arrays) -> Arrays:
@@ -123,7 +134,8 @@ def _pairs(labels: Sequence[Variable], options: ReadOptions) -> list[_Pair]:
     by_name: dict[str, dict[str, tuple[int, Variable]]] = defaultdict(dict)
     for position, label in enumerate(labels):
         for part, field in _readings(label):
-            by_name[field.name][part] = position, field
+            if axis_of(field) is None:
+                by_name[field.name][part] = position, field
     asked = _asked_names(options, labels)
     pairs = []
     for name, parts in by_name.items():
@@ -159,7 +171,8 @@ def _readings(label: Variable) -> list[tuple[str, Variable]]:
     for part, words in _PARTS.items():
         word = f"(?i:{words})"
         # Without a separator, a capital must show where the word starts or ends.
-        after = rf"(.+?)(?:[_ .]+{word}| ?\({word}\)|(?<=[a-z0-9])(?=[A-Z]){word}|(?<=[xyz]){word})"
+        last = f"(?i:{words}{_INITIALS.get(part, '')})"
+        after = rf"(.+?)(?:[_ .]+{last}| ?\({word}\)|(?<=[a-z0-9])(?=[A-Z]){last}|(?<=[xyzuvw]){last})"
         before = rf"{word}(?:[_ .]+|(?=[A-Z]))(\w.*)|{word} ?[({{\[](.+)[)}}\]]"
         if re.fullmatch(word, label.name):
             # The bracket of Re(Ex) has been taken for a unit.

@@ -83,6 +83,19 @@ class Table:
     words: Mapping[int, Sequence[str]] = field(default_factory=dict)
     #: The names of the columns that the file's own structure shows to be the same for all samples of a frame.
     framing: Sequence[str] = ()
+    #: Whether the samples are known to be at other places in each frame, so that no one grid holds them.
+    moving: bool = False
+
+    def only(self, rows: Array) -> "Table":
+        """Those rows, by their indices."""
+        kept = rows.tolist()
+        return replace(
+            self,
+            numbers=self.numbers[rows],
+            lines=[self.lines[row] for row in kept] if len(self.lines) else (),
+            directions=None if self.directions is None else self.directions[rows],
+            words={column: [cells[row] for row in kept] for column, cells in self.words.items()},
+        )
 
     def label_numbers(self, column: int) -> Array:
         """A column that tells things apart, as numbers. The same text has the same number in every file."""

@@ -175,7 +175,8 @@ def _prepared(contents: Arrays | Table) -> Arrays | Table:
         return contents
     if matrix := lists.plain_matrix(contents):
         return matrix
-    return positions.without_placeholders(resolver.unstacked(complex_parts.as_complex(contents)))
+    contents = positions.with_cell_centres(complex_parts.as_complex(contents))
+    return positions.without_placeholders(resolver.unstacked(contents))
 
 
 def _source_of(contents: Arrays | Table, options: ReadOptions) -> FieldData:
@@ -202,6 +203,7 @@ def _read_one(path: Path, options: ReadOptions, contents: Arrays | Table) -> Fie
 
 
 def _from_table(contents: Table, options: ReadOptions) -> FieldData:
+    contents = positions.without_unplaced_rows(contents)
     contents, options = complex_parts.as_frames(tracks.with_labels_numbered(contents, options), options)
     contents = tracks.with_velocities(contents, options)
     return tables.as_source(contents, cylinders.guided(contents.labels or (), options))

@@ -64,6 +64,11 @@ def axis_of(variable: Variable, expected: Sequence[str] = ()) -> int | None:
     return None
 
 
+def declared_axis(variable: Variable) -> int | None:
+    """By CF's attribute. A vertical axis is z only for a spec that needs one more."""
+    return {"X": 0, "Y": 1}.get(variable.attribute("axis").upper())
+
+
 def is_index(variable: Variable) -> bool:
     pattern = r"|[ijk]|i[xyz]|[xyzijk]?(?:index|idx|ind)[xyzijk]?|id|no|nr|row|col|column"
     pattern += r"|(?:node|point|station|stn|site|sensor|sample|line|flight)(?:number|num|no|nr|id)?|num|unnamed\d*"

@@ -245,6 +245,57 @@ def test_a_meshs_cells_hold_the_field_and_its_layers_are_frames(rng, layers, opt
     np.testing.assert_array_equal(source.load((2, 1)), np.c_[data.lonc, data.latc, values[:, 2, 1].T])
 
 
+@pytest.mark.parametrize("first", [0, 1])
+def test_cells_without_positions_lie_at_their_nodes_mean(rng, first):
+    nodes, values = rng.uniform(size=(2, 30)), rng.normal(size=(2, 28))
+    triangles = np.arange(28) + np.arange(3)[:, None]
+    arrays = {"x": ("node", nodes[0]), "y": ("node", nodes[1]), "nv": (("three", "nele"), triangles + first)}
+    source = read(xr.Dataset(arrays | {"u": ("nele", values[0]), "v": ("nele", values[1])}))
+    np.testing.assert_allclose(source.first_frame().T, [*nodes[:, triangles].mean(axis=1), *values], rtol=1e-15)
+
+
+COLUMNS, ROWS = np.meshgrid(np.arange(8.0), np.arange(7.0))
+
+
+def collocated(**coordinates):
+    return xr.Dataset(
+        {"u": (RHO, COLUMNS), "v": (RHO, ROWS)}, {"xi_rho": COLUMNS[0], "eta_rho": ROWS[:, 0]} | coordinates
+    )
+
+
+@pytest.mark.parametrize(
+    "coordinates",
+    [
+        {"x_rho": (RHO, 50 * COLUMNS), "y_rho": (RHO, 50 * ROWS)},
+        {"x_rho": (RHO, 50 * COLUMNS), "y_rho": (RHO, 50 * ROWS + 7 * COLUMNS)},
+        {"x_m": ("xi_rho", 50 * COLUMNS[0]), "y_m": ("eta_rho", 50 * ROWS[:, 0])},
+    ],
+    ids=["straight", "sheared", "lines"],
+)
+def test_positions_win_over_indices(coordinates):
+    source = read(collocated(**coordinates))
+    assert np.ptp(source.axes[0].values) == 350
+    assert np.ptp(source.axes[1].values) >= 300
+    assert [one.name for one in source.components] == ["u", "v"]
+
+
+def test_lengths_of_unknown_axes_beside_indices_draw_a_warning():
+    assert "along, across" in warnings_of(read(collocated(along=(RHO, COLUMNS, METRES), across=(RHO, ROWS, METRES))))
+
+
+def test_zeros_far_from_a_cartesian_grid_are_no_positions():
+    known = (COLUMNS > 2) | (ROWS > 1)
+    source = read(collocated(x_rho=(RHO, known * (900 + 5 * COLUMNS)), y_rho=(RHO, known * (900 + 5 * ROWS))))
+    np.testing.assert_array_equal(np.isfinite(source.first_frame()[..., 0]), known.T)
+
+
+def test_a_collocated_grid_that_moves_keeps_its_frames():
+    over, shift = ("Time", "south_north", "west_east"), np.array([0, 1.03])[:, None, None]
+    arrays = {"XLONG": COLUMNS / 2 + shift, "XLAT": ROWS / 2 + 40 + shift, "U10": ROWS + shift, "V10": ROWS - shift}
+    source = read(xr.Dataset({name: (over, values) for name, values in arrays.items()}))
+    np.testing.assert_array_equal(source.load((1,)).T, [values[1].ravel() for values in arrays.values()])
+
+
 def test_six_radii_are_no_components():
     arrays = {name: (("r", "phi"), np.ones((6, 8))) for name in ("ur", "uphi")}
     assert read(xr.Dataset(arrays, {"r": np.arange(6) / 4, "phi": np.arange(8) / 2})).shape == (6, 8)

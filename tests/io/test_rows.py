@@ -60,6 +60,17 @@ def test_only_the_stations_are_samples(name):
     np.testing.assert_array_equal(read(SUMMED_UP[name]).first_frame(), SAMPLES)
 
 
+@pytest.mark.parametrize(("header", "place"), [("lon,lat", "0,0"), ("lon,lat", "-999,55"), ("x,y", "-9999,-9999")])
+def test_a_station_without_a_position_is_left_out(header, place):
+    samples = SAMPLES + np.array([20, 50, 0, 0])
+    source = read(table(f"{header},u,v", samples) + f"{place},1,1\n")
+    np.testing.assert_array_equal(source.first_frame(), samples)
+
+
+def test_a_station_at_the_origin_among_others_stays():
+    assert read(table("lon,lat,u,v", SAMPLES) + "0,0,1,1\n").shape == (81,)
+
+
 def test_the_centre_of_a_symmetric_grid_is_no_total():
     nodes = np.array([(x, y) for x in (-1, 1, 0) for y in (-1, 1, 0)])
     assert np.isfinite(read(table("x,y,u,v", nodes, nodes[:, ::-1])).first_frame()).all()
@@ -76,7 +87,7 @@ def test_readings_of_one_node_are_averaged(rng, stamped, again):
     assert any(note.doubtful and "averaged" in note.text for note in source.notes)
 
 
-@pytest.mark.parametrize("name", ["T", "T [K]", "t [degC]", "phase"])
+@pytest.mark.parametrize("name", ["T", "T [K]", "t [degC]", "phase", "level"])
 def test_a_property_of_each_place_makes_no_frames(name):
     source = read(table(f"x,y,u,v,{name}", SAMPLES, np.where(PLACES[:, 0] < 5, 300, 350)))
     np.testing.assert_array_equal(source.load(()), SAMPLES)
@@ -234,6 +245,7 @@ def complex_frames(source):
     ("first", "second", "values"),
     [
         ("{}Re [V/m]", "{}Im [V/m]", CARTESIAN),
+        ("{}_r", "{}_i", CARTESIAN),
         ("Re{}", "Im{}", CARTESIAN),
         ("Re({})", "Im({})", CARTESIAN),
         ("real({}) [V/m]", "imag({}) [V/m]", CARTESIAN),
@@ -272,6 +284,11 @@ def test_the_parts_of_complex_arrays(parts, values):
     arrays = {name: (("x", "y"), column.reshape(6, 5)) for name, column in zip(names, values.T, strict=True)}
     xr.Dataset(arrays).to_netcdf("a.nc")
     assert abs(complex_frames(files.read(Path("a.nc"), ReadOptions(**PLANE))) - WAVE).max() < 2e-14
+
+
+def test_a_real_component_of_a_complex_vector_has_no_imaginary_part():
+    source = read(table("x,y,Ex_re,Ex_im,Ey", NODES, CARTESIAN[:, :3]))
+    np.testing.assert_array_equal(complex_frames(source), np.c_[WAVE[:, 0], WAVE[:, 1].real])
 
 
 @pytest.mark.parametrize("header", ["magnitude,phase", "p_re,p_im"])

@@ -51,6 +51,7 @@ TECPLOT = {
     "auxiliary data": f'{HEAD}ZONE I=6, J=5, F=BLOCK\nAUXDATA Common.Gamma="1.4"\n{block(X, Y, U, V)}',
     "two nodes to a line": f"{HEAD}ZONE I=6, J=5, F=POINT\n{rows(np.stack([X, Y, U, V], -1).reshape(-1, 8))}",
     "three values to a line": f"{HEAD}ZONE I=6, J=5, F=POINT\n{rows(np.stack([X, Y, U, V], -1).reshape(-1, 3))}",
+    "points by default": f"{HEAD}ZONE I=6, J=5\n{rows(np.stack([X, Y, U, V], -1).reshape(-1, 8))}",
     "one line broken": f"{HEAD}ZONE I=6, J=5, F=POINT\n" + POINTS.replace("1.25 1 ", "1.25 1\n"),
     "decorations after": f"{HEAD}ZONE I=6, J=5, F=POINT\n{POINTS}{DECORATIONS}",
     "decorations before": f"{HEAD}{DECORATIONS}ZONE I=6, J=5, F=POINT\n{POINTS}",

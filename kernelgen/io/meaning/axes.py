@@ -41,11 +41,16 @@ def coordinate_axis(array: Stored, options: ReadOptions) -> int | None:
         return None
     axis = names.axis_of(array.variable, options.expected_coordinates)
     if axis is None and array.dimensions and (match := re.fullmatch(_ON_A_STAGGERED_GRID, array.variable.name)):
-        is_length = scale_ratio({array.variable.unit: 1}, {"m": 1}) is not None
-        axis = "xy".index(match[1]) if is_length or not array.variable.unit else None
+        axis = "xy".index(match[1]) if is_length(array.variable) or not array.variable.unit else None
     if axis is None:
-        axis = {"X": 0, "Y": 1}.get(array.variable.attribute("axis").upper())
+        axis = names.declared_axis(array.variable)
+    if axis is None and len(array.shape) == 1 and is_length(label := names.parse_label(array.variable.name)):
+        axis = names.axis_of(label)  # such as x_mm
     return None if axis == 2 and sum(n > 1 for n in array.shape) > 1 and len(_varying(array)) > 1 else axis
+
+
+def is_length(variable: Variable) -> bool:
+    return scale_ratio({variable.unit: 1}, {"m": 1}) is not None
 
 
 def dimension_axis(dimension: Variable) -> int | None:
@@ -53,7 +58,7 @@ def dimension_axis(dimension: Variable) -> int | None:
     axis = names.axis_of(dimension)
     if axis is None and (match := re.fullmatch(r"n?([xyzijk])(?:_\w+|[uvwfhqtg])?", dimension.name.lower())):
         return "xyzijk".index(match[1]) % 3
-    return {"X": 0, "Y": 1}.get(dimension.attribute("axis").upper()) if axis is None else axis
+    return names.declared_axis(dimension) if axis is None else axis
 
 
 def counts_nodes(array: Stored) -> bool:

@@ -16,8 +16,8 @@ from kernelgen.io.units import is_time
 
 # The fewest scattered samples of a frame: where tracks or repeated points show that there are frames, and otherwise.
 _FEWEST_IN_A_SERIES, _FEWEST_IN_A_CLOUD = 6, 30
-# These are also the names of a temperature, a fluid's phase and a mesh's part.
-_AMBIGUOUS_NAMES = ("t", "phase", "zone")
+# These are also the names of a temperature, a fluid's phase, and a mesh's part and level of refinement.
+_AMBIGUOUS_NAMES = ("t", "phase", "zone", "level")
 # So many samples tell whether neighbours share a value.
 _NEIGHBOURS_ASKED = 2000
 
@@ -94,9 +94,11 @@ def _parts_samples(samples: Samples, column: int, frames: Sequence[int], options
     is_clock = is_time_coordinate(label) or names.is_frame_number(label)
     declared = label.name in samples.framing
     if not samples.scattered:
+        if declared:
+            return True
         if samples.distinct_places == samples.count or _repeats_whole_rows(samples):
             return False
-        if declared or (options.in_time and is_clock):
+        if options.in_time and is_clock:
             return True
         if may_be_temperature(label) and frames:
             return False
@@ -110,7 +112,7 @@ def _parts_samples(samples: Samples, column: int, frames: Sequence[int], options
         return each >= _FEWEST_IN_A_SERIES
     if each < _FEWEST_IN_A_CLOUD or label.name.lower().startswith("date"):
         return False
-    ambiguous = label.name.lower() in _AMBIGUOUS_NAMES and not is_time(label.unit)
+    ambiguous = label.name.lower() in _AMBIGUOUS_NAMES and not label.unit
     return not (ambiguous and _follows_position(samples, column))
 
 

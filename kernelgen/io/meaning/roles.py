@@ -42,7 +42,7 @@ class Columns:
     def __init__(self, table: Table, options: ReadOptions) -> None:
         self.values = np.ascontiguousarray(table.numbers.T)
         self._options, self._unread, self._notes, self._lines = options, table.unread, table.notes, table.lines
-        self._framing = table.framing
+        self._framing, self._moving = table.framing, table.moving
         self.named = table.labels is not None
         self.labels = [Variable(f"column {number + 1}") for number in range(len(self.values))]
         for number, label in enumerate(table.labels or ()):
@@ -88,7 +88,7 @@ class Columns:
         return roles
 
     def are_scattered(self, columns: Sequence[int]) -> bool:
-        return self._options.survey or are_scattered([self.axis(column) for column in columns])
+        return self._options.survey or self._moving or are_scattered([self.axis(column) for column in columns])
 
     def named_coordinates(self) -> dict[int, int]:
         """Axis -> column. Physical coordinates win over pixels and indices."""
@@ -150,7 +150,8 @@ class Columns:
         label, expected = self.labels[column], self._options.expected_coordinates
         if self._options.survey and names.is_height(label):
             return len(expected) - 1
-        return names.axis_of(label, expected)
+        axis = names.axis_of(label, expected)
+        return names.declared_axis(label) if axis is None else axis
 
     def _apply_columns_option(self) -> list[int]:
         """Columns are picked by name or number. Names that the file lacks label its columns in order."""

@@ -26,7 +26,7 @@ def as_source(table: Table, options: ReadOptions) -> FieldData:
     options = replace(options, own_output=Variable("filled") in (table.labels or ()))
     if table.mixed_places:
         component_columns = Columns(replace(table, notes=[]), options).roles().components
-        table = replace(table, numbers=table.numbers[~np.isnan(table.numbers[:, component_columns]).all(axis=1)])
+        table = table.only(np.flatnonzero(~np.isnan(table.numbers[:, component_columns]).all(axis=1)))
     columns, notes = Columns(table, options), table.notes
     roles = columns.roles()
     if not roles.coordinates or not roles.components:

@@ -25,6 +25,8 @@ _OTHER_RECORD = re.compile(r"(?im)^[ \t]*(?:TEXT|GEOMETRY|CUSTOMLABELS|TITLE|FIL
 _DECORATION = re.compile(r"(?im)^[ \t]*(?:TEXT|GEOMETRY|CUSTOMLABELS)\b")
 _ZONE_OR_DECORATION = re.compile(r"(?im)^[ \t]*(?:ZONE|TEXT|GEOMETRY|CUSTOMLABELS)\b")
 _CORNERS = {"LINESEG": 2, "TRIANGLE": 3, "QUADRILATERAL": 4, "TETRAHEDRON": 4, "BRICK": 8}
+# Values that vary this much less from node to node in one order than in another are in that order.
+_SMOOTHER = 0.5
 _SIZES = {"I", "J", "K", "N", "E", "NODES", "ELEMENTS"}
 _APPLIED = {
     *("F", "DATAPACKING", "ET", "ZONETYPE", "SOLUTIONTIME", "VARLOCATION"),
@@ -169,9 +171,10 @@ def _zone(body: str, count: int, earlier: list[_Zone]) -> _Zone:
     further = elements or int(settings.get("FACENEIGHBORCONNECTIONS", 0))
     if len(numbers) < sum(lengths) or (not further and len(numbers) > sum(lengths)):
         raise ValueError(f"{len(numbers)} numbers, not {sum(lengths)}")
-    by_rows = len(_numbers(body[start:].partition("\n")[0])) == len(stored) and not centred
-    packing = settings.get("DATAPACKING", settings.get("F", "POINT" if by_rows else "BLOCK"))
+    by_rows = len(_numbers(body[start:].partition("\n")[0])) == len(stored)
     values, rest = np.split(numbers, [sum(lengths)])
+    packing = settings.get("DATAPACKING", settings.get("F"))
+    packing = packing or ("BLOCK" if centred else _packing(values, nodes, by_rows))
     columns = np.split(values, np.cumsum(lengths)[:-1]) if "BLOCK" in packing else list(values.reshape(nodes, -1).T)
     every = shared | dict(zip(stored, columns, strict=False))
     cells = None
@@ -191,6 +194,15 @@ def _zone(body: str, count: int, earlier: list[_Zone]) -> _Zone:
     if centred and cells is not None and not 0 <= cells.min() <= cells.max() < nodes:
         raise ValueError("a cell has a node that is not there")
     return _Zone(float(settings.get("SOLUTIONTIME", 0)), [every[variable] for variable in range(count)], centred, cells)
+
+
+def _packing(values: Array, nodes: int, by_rows: bool) -> str:
+    """If a zone does not say. Older files mean POINT and newer ones BLOCK, and the wrong one scrambles the nodes."""
+    readings = {"POINT": values.reshape(nodes, -1).T, "BLOCK": values.reshape(-1, nodes)}
+    point, block = (np.nansum(abs(np.diff(columns))) for columns in readings.values())
+    if min(point, block) < _SMOOTHER * max(point, block):
+        return "POINT" if point < block else "BLOCK"
+    return "POINT" if by_rows else "BLOCK"
 
 
 def _shared(settings: dict[str, str], earlier: list[_Zone]) -> tuple[dict[int, Array | None], list[int]]:

@@ -23,6 +23,8 @@ from kernelgen.limits import require_memory
 
 # Positions, a tensor and a few further columns.
 _WIDEST_MATRIX = 16
+# In radians. Along a grid that is turned by less, components are those to the east and north.
+_SLIGHT_TURN = 1e-3
 
 
 def plain_matrix(contents: Arrays) -> Table | None:
@@ -87,12 +89,18 @@ def as_table(contents: Arrays, curved: bool) -> Table | None:
     if curved and all(names.geographic_axis(one.variable) is not None for one in places[:2]):
         _point_east_and_north(columns, places, [one.variable for one in components], fullest, contents)
     placed = np.isfinite([columns[one.variable] for one in places]).all(axis=0)
+    axes = {one.variable: _axis_of(one, contents.options) for one in places if names.axis_of(one.variable) is None}
     labels, numbers = [], []
-    for variable, values in columns.items():
+    for given, values in columns.items():
+        # Only the arrays' reader knows x_rho for a coordinate.
+        marks = {"axis": "XY"[axes[given] or 0]} if axes.get(given) in (0, 1) else {}
+        variable = replace(given, attributes={**given.attributes, **marks})
         parts = {"_re": values.real, "_im": values.imag} if values.dtype.kind == "c" else {"": values}
         labels += [replace(variable, name=variable.name + suffix) for suffix in parts]
         numbers += [part[placed] for part in parts.values()]
-    return Table(np.array(numbers, float).T, labels, False, contents.notes, framing=framing)
+    lines = (columns[one.variable].reshape(fullest.shape) for one in places)
+    moving = any(np.nanmax(abs(np.diff(line, axis=p)), initial=0) > 0 for line in lines for p in timed if curved)
+    return Table(np.array(numbers, float).T, labels, False, contents.notes, framing=framing, moving=moving)
 
 
 def _frame_columns(
@@ -164,12 +172,7 @@ def _point_east_and_north(
     if len(components) < 2 or not is_vector or not set(components[:2]) <= set(columns):
         return
     relative = [conventions.is_grid_relative(one) for one in components[:2]]
-    if relative != [True, True]:
-        if relative != [False, False]:
-            text = "the grid is curved, and its components are taken to point east and north"
-            contents.notes.append(
-                Note(f"{text}; if they are along it, name them x_wind and y_wind by CF", doubtful=True)
-            )
+    if relative == [False, False]:
         return
     longitudes, latitudes = (
         next(one for one in places if names.geographic_axis(one.variable) == axis) for axis in (0, 1)
@@ -178,6 +181,13 @@ def _point_east_and_north(
     along_x = axes.index(0) if 0 in axes else -1
     lines = [np.moveaxis(one.read([slice(None)] * len(one.shape)), along_x, -1) for one in (longitudes, latitudes)]
     angles = np.moveaxis(grid_angles(*lines), -1, along_x)
+    if relative != [True, True]:
+        if np.nanmax(abs(angles), initial=0) > _SLIGHT_TURN:
+            text = "the grid is curved, and its components are taken to point east and north"
+            contents.notes.append(
+                Note(f"{text}; if they are along it, name them x_wind and y_wind by CF", doubtful=True)
+            )
+        return
     turn = np.exp(1j * _spread(angles, positions_in(longitudes, largest), largest.shape))
     turned = (columns.pop(components[0]) + 1j * columns.pop(components[1])) * turn
     columns |= dict(zip(conventions.east_and_north(components[:2]), (turned.real, turned.imag), strict=True))
@@ -192,4 +202,6 @@ def _coordinates(arrays: list[Stored], options: ReadOptions) -> list[Stored]:
     split = split_columns(options, [any(one.variable.name == word for one in named) for word in words])
     given = [words[place] for place in (split[0] if split and words else half)]
     found = [array for array in arrays if array.variable.name in given] or named
-    return max(([one for one in found if one.grid == array.grid] for array in found), key=len, default=[])
+    alike = ([one for one in found if one.grid == array.grid] for array in found)
+    # Indices and positions along one axis are no list of points.
+    return max((group for group in alike if given or len(_axes_of(group, options)) > 1), key=len, default=[])

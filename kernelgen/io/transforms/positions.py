@@ -13,10 +13,11 @@ from kernelgen.common.regular import JITTER
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.io import names
-from kernelgen.io.contents import Arrays, Stored
-from kernelgen.io.meaning.axes import coordinate_axis, counts_nodes
+from kernelgen.io.contents import Arrays, Stored, Table
+from kernelgen.io.meaning.axes import coordinate_axis, counts_nodes, is_length
 from kernelgen.io.meaning.components import are_named, choose_components
 from kernelgen.io.meaning.flags import has_flag_name
+from kernelgen.io.meaning.gridding import contiguous
 from kernelgen.io.meaning.resolver import is_framing
 from kernelgen.io.model import ReadOptions, Variable
 
@@ -26,6 +27,11 @@ LONGEST_SETTING = 3
 _FARTHEST_NEIGHBOUR = 10
 # Longitudes are written from -360 to 720 at most.
 _LARGEST_LONGITUDE = 720
+# What programs write for a position that they do not have.
+_CODES_ON_THE_GLOBE = (0, -1, -90, -99, -180)
+_NINES = (999, 999.9, 999.99, 9999, 9999.9, 99999)
+_HUGE = 1e20
+_CONNECTIVITY = r"nv|ele(?:ments?)?|triangles|.*face_?nodes?.*"
 
 
 def named_components(arrays: Sequence[Stored], options: ReadOptions) -> list[Stored]:
@@ -83,9 +89,9 @@ def without_placeholders(contents: Arrays) -> Arrays:
         if _is_constant(first_x) and _is_constant(first_y):
             arrays = [array for array in arrays if array not in (x, y)]
             constant.append(f"{both} are {first_x.flat[0]:g} throughout, so they are no positions")
-        elif names.geographic_axis(x.variable) == 0 and first_x.ndim == 2:
-            unknown = _are_placeholders(first_x, first_y)
-            if count := np.count_nonzero(unknown):
+        elif first_x.ndim == 2:
+            unknown = _are_placeholders(first_x, first_y, names.geographic_axis(x.variable) == 0)
+            if 0 < (count := np.count_nonzero(unknown)) < unknown.size:
                 notes.append(Note(f"{count} nodes have no real position in {both}, and are left out"))
                 arrays = [_blanked(array, unknown) if array in (x, y) else array for array in arrays]
     unplaced = bool(constant) and not has_positions(replace(contents, arrays=arrays))
@@ -93,9 +99,60 @@ def without_placeholders(contents: Arrays) -> Arrays:
     return replace(contents, arrays=arrays, notes=notes)
 
 
+def without_unplaced_rows(table: Table) -> Table:
+    """Such as stations at 0°E, 0°N or at -999, whose position was not known."""
+    axes = {names.axis_of(label): column for column, label in enumerate(table.labels or ())}
+    if not table.labels or 0 not in axes or 1 not in axes:
+        return table
+    codes = _CODES_ON_THE_GLOBE if names.geographic_axis(table.labels[axes[0]]) == 0 else ()
+    x, y = table.numbers[:, axes[0]], table.numbers[:, axes[1]]
+    unplaced = _are_codes(x, y, codes)
+    if not unplaced.any():
+        return table
+    place = f"({x[unplaced][0]:g}, {y[unplaced][0]:g})"
+    text = f"{np.count_nonzero(unplaced)} samples far from the rest, as at {place}, are left out as having no position"
+    table.notes.append(Note(text, doubtful=True))
+    return table.only(np.flatnonzero(~unplaced))
+
+
+def with_cell_centres(contents: Arrays) -> Arrays:
+    """A mesh may give only its nodes' positions, and each cell's nodes."""
+    lists = [one for one in contents.arrays if len(one.dimensions or ()) == 2 and one.is_numeric]
+    lists = [
+        one for one in lists if re.fullmatch(_CONNECTIVITY, one.variable.attribute("cf_role") or one.variable.name)
+    ]
+    pairs = [pair for pair in _pairs(contents) if len(pair[0].shape) == 1] if lists else []
+    if not pairs:
+        return contents
+    connectivity = lists[0]
+    along_cells = int(np.argmax(connectivity.shape))
+    cells = ((connectivity.dimensions or ())[along_cells],)
+    if {x.dimensions for x, _ in pairs} != {pairs[0][0].dimensions} or pairs[0][0].dimensions == cells:
+        return contents
+    numbers = np.moveaxis(connectivity.read([slice(None)] * 2).astype(float), along_cells, 0)
+    count = pairs[0][0].shape[0]
+    numbers -= float(connectivity.variable.attributes.get("start_index", count in numbers))
+    # A triangle among quadrilaterals has a fill value for its fourth node.
+    corners = np.ma.masked_array(np.nan_to_num(numbers), ~((numbers >= 0) & (numbers < count)))
+    added = []
+    for axis, nodes in (one for pair in pairs for one in enumerate(pair)):
+        places = contiguous(nodes.read([slice(None)]), nodes.variable)[corners.filled(0).astype(int)]
+        centres = np.ma.masked_array(places, corners.mask).mean(axis=1).filled(np.nan)
+        attributes = {**nodes.variable.attributes, "axis": "XY"[axis]}
+        added.append(
+            Stored(Variable(f"{nodes.variable.name}_centre", nodes.variable.unit, "", attributes), centres, cells)
+        )
+    return replace(contents, arrays=[*contents.arrays, *added])
+
+
 def with_measured_positions(contents: Arrays) -> Arrays:
     """Where a ROMS file has only indices, pm and pn give the number of cells in a metre."""
-    if has_positions(contents) or contents.options.spacing:
+    if contents.options.spacing:
+        return contents
+    if passed_over := _lengths_beside_indices(contents):
+        text = f"the positions are taken from indices, though {', '.join(passed_over)} are declared as coordinates"
+        return replace(contents, notes=[*contents.notes, Note(text, Option("columns"), doubtful=True)])
+    if has_positions(contents):
         return contents
     known = {array.variable.name: array for array in contents.arrays}
     if not all(name in known and len(known[name].dimensions or ()) == 2 for name in ("pm", "pn")):
@@ -112,6 +169,22 @@ def with_measured_positions(contents: Arrays) -> Arrays:
         added.append(Stored(Variable(f"{letter}_rho", "m"), centres, (known[name].dimensions or ())[axis : axis + 1]))
     note = Note("the positions are summed from the cells' widths 1/pm and 1/pn, from 0 at the first centre")
     return replace(contents, arrays=[*contents.arrays, *added], notes=[*contents.notes, note])
+
+
+def _lengths_beside_indices(contents: Arrays) -> list[str]:
+    """The coordinates in units of length whose names say no axis, if x and y only count the nodes."""
+    options = contents.options
+    horizontal = [array for array in contents.arrays if coordinate_axis(array, options) in (0, 1)]
+    if not all(map(counts_nodes, horizontal)):
+        return []
+    declared = {name for array in contents.arrays for name in array.variable.attribute("coordinates").split()}
+    found = [
+        array.variable.name
+        for array in contents.arrays
+        if array.variable.name in declared and array.data.size > 1 and is_length(array.variable)
+        if not is_framing(array.variable) and array.variable.name not in options.columns
+    ]
+    return found if len(found) > 1 else []
 
 
 def _is_declared_index(array: Stored) -> bool:
@@ -145,9 +218,27 @@ def _is_constant(values: Array) -> bool:
     return not known.size or (known.size > 1 and bool(np.ptp(known) == 0))
 
 
-def _are_placeholders(longitudes: Array, latitudes: Array) -> Array:
-    """Off the globe, or with one number for both coordinates at a place that is repeated or far from its neighbours."""
-    unknown = ~((abs(longitudes) <= _LARGEST_LONGITUDE) & (abs(latitudes) <= 90.001))
+def _are_codes(x: Array, y: Array, codes: Sequence[float]) -> Array:
+    """Points that have a code for both coordinates, or nines for either, and lie far outside all the others."""
+    coded = np.isin(x, codes) & np.isin(y, codes)
+    for values in (x, y):
+        if not -_NINES[0] < values.min() <= values.max() < _NINES[0]:
+            coded |= np.isin(abs(values), _NINES) | (abs(values) >= _HUGE)
+    others = ~coded & np.isfinite(x + y)
+    if coded.any() and others.any():
+        lows, highs = ([end(values[others]) for values in (x, y)] for end in (np.min, np.max))
+        outside = [np.maximum(low - one, one - high) for one, low, high in zip((x, y), lows, highs, strict=True)]
+        return np.asarray(coded & (np.maximum(*outside) > np.subtract(highs, lows).max()) & (lows != highs))
+    return np.zeros(x.shape, bool)
+
+
+def _are_placeholders(x: Array, y: Array, on_the_globe: bool) -> Array:
+    """Of a curved grid's nodes. On the globe, one number for both coordinates is suspect wherever it lies."""
+    coded = _are_codes(x, y, _CODES_ON_THE_GLOBE if on_the_globe else (0,))
+    if not on_the_globe:  # a stretched grid may have one node far out at the origin
+        return np.asarray(coded & (np.count_nonzero(coded) > 1))
+    longitudes, latitudes = x, y
+    unknown = coded | ~((abs(longitudes) <= _LARGEST_LONGITUDE) & (abs(latitudes) <= 90.001))
     suspect = (longitudes == latitudes) & (abs(latitudes) < 90) & ~unknown
     if not suspect.any():
         return np.asarray(unknown)
