@@ -7,7 +7,7 @@ SPECS := $(sort $(wildcard specs/*.yaml))
 test sweeps: export MALLOC_MMAP_THRESHOLD_ = 33554432
 test sweeps: export MALLOC_TRIM_THRESHOLD_ = 1000000000
 
-.PHONY: run test sweeps lint generated check-generated check-wheel paper bench docs pictures
+.PHONY: run test sweeps lint generated check-generated check-wheel check-lowest paper bench docs pictures
 
 run: $(VENV)/.plot
 	$(BIN)/kernelgen compile specs/div_free_2d.yaml -o build/generated
@@ -34,6 +34,9 @@ check-generated: $(VENV)/.base
 
 check-wheel: $(VENV)/.base
 	PYTHON=$(BIN)/python bash .ci/check-wheel
+
+check-lowest:
+	PYTHON=$(PYTHON) bash .ci/check-lowest
 
 paper: $(VENV)/.plot
 	$(BIN)/python examples/source_sink.py build/paper

@@ -292,3 +292,39 @@ def test_a_fill_value_is_neither_rescaled_nor_differenced(run, spec, header, opt
     assert len(names) > header.count(",") - 1
     for name in names:
         assert applied[name][1] == evaluated[name][1] == -999 and abs(evaluated[name][0]) < 1.1, name
+
+
+def emptied(array):
+    return {"array": [], "type": array["type"], "shape": [0]}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda labels: labels["chart"].update(geographic=None),
+        lambda labels: labels["chart"].update(factors=emptied(labels["chart"]["factors"])),
+        lambda labels: labels["chart"].update(time=0),
+        lambda labels: labels["chart"].update(turned=True),
+        lambda labels: labels.update(chart="flat"),
+        lambda labels: labels.update(component_units=["m/s"]),
+        lambda labels: labels["data"].update(missing=emptied(labels["data"]["missing"])),
+        lambda labels: labels["data"].update(in_time=True),
+        lambda labels: labels["data"]["axes"].pop(),
+        lambda labels: labels["data"]["axes"][0].update(role="hour angle"),
+    ],
+)
+def test_wrong_labels_are_refused(run, change):
+    x, y = np.mgrid[30:37, 40:46]
+    data = table("in.csv", "lon,lat,u,v", x, y, 1 + 0 * x, 0 * x)
+    run("apply", "div_free_2d", data, "--method", "spline", "-o", "a.npz", "--save", "f.kgf")
+    rewritten("f.kgf", lambda document: change(document["labels"]))
+    assert "damaged" in run("evaluate", "f.kgf", "-o", "b.npz", status=2)
+
+
+def test_export_keeps_files_that_it_did_not_write(run):
+    made("open").save("f.kgf")
+    Path("magnet.h").write_text("/* written by hand */\n")
+    assert "kept as magnet.h.1.bak" in run("export", "f.kgf", "-o", "magnet.c")
+    assert "warning" not in run("export", "f.kgf", "-o", "magnet.c")
+    assert [path.read_text() for path in Path().glob("*.bak")] == ["/* written by hand */\n"]
+    assert "magnet_value" in Path("magnet.h").read_text()

@@ -42,13 +42,14 @@ class Reopened:
         self.box: Array = np.sort(self._chart.as_given(np.array([self.first._grid.origin, self.first._grid.end])), 0)
         self._knows_its_samples = data is not None
         self.data = self._without_samples() if data is None else data
-        if self.data.settings.in_time and not self.is_series:
+        if self.data.settings.in_time and self.data.frames and not self.is_series:
             self.data = _at_no_one_time(self.data)
         counts = len(self.data.facts.axes), len(self.data.facts.components), self.data.settings.in_time
         if counts != (kernel.dimension, len(kernel.components), self.is_series):
             raise ValueError("the record of the data does not match the field")
         names = ["pressure"] if self.is_pressure else kernel.components
-        self.components = list(map(Variable, names, stored.labels.component_units or [""] * len(names)))
+        units = stored.labels.component_units or [""] * len(names)
+        self.components = [Variable(name, unit) for name, unit in zip(names, units, strict=True)]
 
     @property
     def clock(self) -> Axis | None:
