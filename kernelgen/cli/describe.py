@@ -6,6 +6,7 @@ import json
 import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -48,12 +49,18 @@ def info(paths: Sequence[Path], spec: str | None, given: Mapping[str, Any], as_j
 def read_aloud(paths: Sequence[Path], options: ReadOptions, kernel: Kernel, settings: Settings) -> FieldData:
     """The data as they are fitted, after saying how they were read and what was then done to them."""
     source = files.read_series(paths, options)
-    click.echo(summary(paths[0], source, source.first_frame()))
-    said = len(source.notes)
+    click.echo(summary(paths[0], source, first := source.first_frame()))
+    source, said = _with_first_frame(source, first), len(source.notes)
     source = prepared(source, functools.partial(files.read_series, paths), kernel, options, settings)
     for note in source.notes[said:]:
         click.echo(f"  {printable(note.worded(Interface.COMMAND))}")
     return source
+
+
+def _with_first_frame(source: FieldData, first: Array) -> FieldData:
+    """It is handed over when it is next asked for, and so is neither read twice nor kept."""
+    held = [first]
+    return replace(source, load=lambda frame: held.pop() if held and not any(frame) else source.load(frame))
 
 
 def warn_of(notes: Iterable[Note]) -> None:

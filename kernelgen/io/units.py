@@ -45,6 +45,7 @@ _METRIC = (
     ("G Gs", "gauss", Unit(1e-4, _TESLA)),
     ("Pa", "pascal", Unit(1.0, {"kg": 1, "m": -1, "s": -2})),
     ("V", "volt", Unit(1.0, {"kg": 1, "m": 2, "s": -3, "A": -1})),
+    ("A", "ampere", Unit(1.0, {"A": 1})),
     ("g", "gram", Unit(1e-3, {"kg": 1})),
 )
 _OTHERS = (
@@ -56,7 +57,6 @@ _OTHERS = (
     ("in inches", "inch", Unit(0.0254, _METRE)),
     ("ft feet", "foot", Unit(0.3048, _METRE)),
     ("kn", "kt knot", Unit(1852 / 3600, {"m": 1, "s": -1})),
-    ("A", "ampere", Unit(1.0, {"A": 1})),
     ("Nm", "", Unit(1.0, {"kg": 1, "m": 2, "s": -2})),
     ("% percent", "", Unit(0.01, {})),
     ("px pix", "pixel", Unit(1.0, {"px": 1})),
@@ -199,8 +199,13 @@ def _product(factors: Sequence[tuple[Unit, int]]) -> Unit:
 def _by_name(name: str, with_pint: bool) -> Unit:
     """Programs write TESLA and MM, so the case counts only where it tells units apart, as in mT and MT."""
     exact, caseless = listed_units(), _caseless_units()
-    found = exact.get(name) or caseless.get(name.lower()) or (_from_pint(name) if with_pint else None)
-    return found or Unit(1.0, {name.lower(): 1})
+    found = exact.get(name) or caseless.get(_caseless(name)) or (_from_pint(name) if with_pint else None)
+    return found or Unit(1.0, {_caseless(name): 1})
+
+
+def _caseless(name: str) -> str:
+    """Before a unit of which both the milli and the mega are in use, the prefix keeps its case."""
+    return name[0] + name[1:].lower() if re.fullmatch(r"[mM](?i:[TVAGNW]|Pa|Hz)", name) else name.lower()
 
 
 @functools.cache
@@ -218,7 +223,7 @@ def listed_units() -> dict[str, Unit]:
 @functools.cache
 def _caseless_units() -> dict[str, Unit]:
     """Of two that differ only in case, the one that is listed first: milli before mega."""
-    return {name.lower(): unit for name, unit in reversed(listed_units().items())}
+    return {_caseless(name): unit for name, unit in reversed(listed_units().items())}
 
 
 def _from_pint(name: str) -> Unit | None:

@@ -82,8 +82,11 @@ def drawn(seed):
     if mask != "none":
         missing = rng.random((13, 11)) < 0.05
         missing[4:10, 3:9] |= mask == "body"
+        valid, stand_in = xr.DataArray(~missing, dims=(x, y)), choice(np.nan, -9999.0, 0.0)
         for name in "uv":
-            dataset[name] = dataset[name].where(~xr.DataArray(missing, dims=(x, y)), choice(np.nan, -9999.0))
+            dataset[name] = dataset[name].where(valid, stand_in)
+        if stand_in == 0:
+            dataset["mask"] = choice(valid, ~valid).astype("i1")
         keywords |= choice({}, {"gaps": "blank"}, {"walls": "missing"})
     keywords |= choice({}, {}, {"units": "si"})
     keywords |= choice({}, {"derive": ["vorticity"]})

@@ -130,6 +130,16 @@ def test_a_solid_body_stays_solid_in_the_saved_field(run, rng):
         kernelgen.load_field("f.kgf")
 
 
+@pytest.mark.parametrize("chunks", [None, {"time": 1}])
+def test_a_datasets_mask_is_applied_where_the_data_show_its_side(rng, chunks):
+    given = flow(rng, clock="ms", noise=0)
+    body = (abs(given.x - 4) < 0.3) & (abs(given.y) < 0.3)
+    masked = given.where(~body, 0).assign(mask=body)
+    result = kernelgen.apply_dataset("div_free_2d", masked.chunk(chunks) if chunks else masked)
+    assert (result.filled == body).all()
+    assert abs(result.u - given.u).max() < 0.01
+
+
 def test_tracks_keep_each_frames_gaps(run, rng):
     x, y = rng.uniform(0, 1, (2, 5, 70))
     x[3] /= 2

@@ -40,6 +40,8 @@ def test_the_listed_units_are_as_large_as_pints():
         ("hours since 2020-01-01", "s", 3600),
         ("nautical_mile", "km", 1.852),
         ("px/frame", "pixels/dt", 1),
+        ("MPA", "mPa", 1e9),
+        ("MHz", "mHz", 1e9),
         ("px", "m", None),
         ("degC", "K", None),
         ("m/s", "m", None),

@@ -1,5 +1,8 @@
 """What a Dataset's variables carry beside their numbers: quantities' units, CF validity marks and attributes."""
 
+import functools
+import itertools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -8,12 +11,17 @@ import numpy as np
 from kernelgen.common import extras
 from kernelgen.common.messages import Note
 from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError
 from kernelgen.io import conventions
 from kernelgen.io.meaning.axes import positions_in
-from kernelgen.io.meaning.flags import marks_vectors
+from kernelgen.io.meaning.flags import Rule, Sides, marks_vectors, rule_for
 from kernelgen.io.meaning.layout import Layout
+from kernelgen.io.meaning.validity import whole_grid_neighbours
 from kernelgen.io.model import Variable
+from kernelgen.limits import memory_limit
 
+# What judging a mask takes, with the components and each node's neighbours.
+_BYTES_A_NODE = 200
 _REFERENCES = {"ancillary_variables", "bounds", "cell_measures", "coordinates", "grid_mapping"}
 
 
@@ -28,7 +36,7 @@ def without_quantities(dataset: Any) -> Any:
 
 
 def masked_components(dataset: Any, layout: Layout, notes: list[Note]) -> list[Any]:
-    """With NaN where the CF attributes say so. Lazy data stay lazy."""
+    """With NaN where the CF attributes or a mask say so. Lazy data stay lazy, but for one frame that a mask needs."""
     xarray = extras.require("xarray", "netcdf", "working on Datasets")
 
     def masked(variable: Any, bad: Callable[[Array], Array], by: Any) -> Any:
@@ -39,14 +47,42 @@ def masked_components(dataset: Any, layout: Layout, notes: list[Note]) -> list[A
         masked(variable, array.invalid, variable) if array.invalid else variable
         for variable, array in zip(components, layout.components, strict=True)
     ]
-    for flag in (array.variable for array in layout.flags if positions_in(array, layout.components[0])):
-        if meanings := conventions.flag_meanings(flag):
-            components = [masked(variable, meanings, dataset.variables[flag.name]) for variable in components]
-            notes.append(Note(f"valid where {flag.name} does not mean {' or '.join(meanings.names) or 'bad'}"))
+    flags = [array.variable for array in layout.flags if positions_in(array, layout.components[0])]
+    spatial = [components[0].dims[position] for position, _ in layout.space]
+    rules = [_rule(flag, dataset.variables[flag.name], components, spatial) for flag in flags]
+    for flag, rule in zip(flags, rules, strict=True):
+        if rule:
+            components = [masked(variable, rule.bad, dataset.variables[flag.name]) for variable in components]
+            notes.append(Note(f"valid where {rule.text}"))
         else:
             text = f"{flag.name} is not applied; if it marks missing vectors, set them to NaN with Dataset.where"
             notes.append(Note(text, doubtful=marks_vectors(flag.name)))
     return components
+
+
+def _rule(flag: Variable, marks: Any, components: Sequence[Any], spatial: Sequence[str]) -> Rule | None:
+    """As the commands find it, from the first frame that shows one. None if it is in doubt."""
+    if meanings := conventions.flag_meanings(flag):
+        return Rule(f"{flag.name} does not mean {' or '.join(meanings.names) or 'bad'}", meanings)
+    sizes = components[0].sizes
+    shape = tuple(sizes[dim] for dim in spatial)
+    if _BYTES_A_NODE * math.prod(shape) > memory_limit():  # a volume that is only ever held in slabs
+        return None
+    others = [dim for dim in sizes if dim not in spatial]
+    # Lazy data are not searched further.
+    for index in itertools.islice(np.ndindex(*(sizes[dim] for dim in others)), 1 if components[0].chunks else None):
+        frame = dict(zip(others, index, strict=True))
+        column, *values = (
+            np.ravel(one.set_dims(dict(sizes)).isel(frame).transpose(*spatial)).astype(float)
+            for one in (marks, *components)
+        )
+        try:
+            found = rule_for(flag, column, Sides(np.transpose(values), functools.partial(whole_grid_neighbours, shape)))
+        except DataError:
+            return None
+        if isinstance(found, Rule):
+            return None if found.doubtful else found
+    return None
 
 
 def result_variable(dimensions: Sequence[Hashable], data: Any, variable: Variable, given: Any) -> Any:

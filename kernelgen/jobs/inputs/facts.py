@@ -52,8 +52,8 @@ class Frame(NamedTuple):
     noise: Array | None = None
 
 
-def frame_of(source: FieldData, index: tuple[int, ...], loaded: Array | None = None) -> Frame:
-    values = source.load(index) if loaded is None else loaded
+def frame_of(source: FieldData, index: tuple[int, ...]) -> Frame:
+    values = source.load(index)
 
     def for_each_sample(columns: Array) -> Array:
         if columns[..., 0].size != values[..., 0].size:
