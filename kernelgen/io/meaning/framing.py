@@ -125,22 +125,22 @@ def _repeats_whole_rows(samples: Samples) -> bool:
 
 def _follows_position(samples: Samples, column: int) -> bool:
     """Frames cover one region, so a sample's nearest neighbour is of the same frame only by chance."""
-    points, values = np.stack(samples.places, axis=1), samples.values[column]
-    asked = np.arange(0, samples.count, -(-samples.count // _NEIGHBOURS_ASKED))
-    nearest = KDTree(points).query(points[asked], 2)[1]
+    asked = np.random.default_rng(0).choice(samples.count, min(samples.count, _NEIGHBOURS_ASKED), replace=False)
+    points, values = np.stack([line[asked] for line in samples.places], axis=1), samples.values[column, asked]
+    nearest = KDTree(points).query(points, 2)[1]
     shared = np.mean(values[nearest[:, 0]] == values[nearest[:, 1]])
-    chance = np.sum((np.unique(values, return_counts=True)[1] / samples.count) ** 2)
+    chance = np.sum((np.unique(values, return_counts=True)[1] / len(values)) ** 2)
     return bool(shared > (1 + chance) / 2)
 
 
 def _distinct(columns: Sequence[Array] | Array) -> int:
     """How many combinations of values these columns have."""
-    combined, count = np.zeros(1, int), 1
+    if len(columns) == 1:
+        return len(np.unique(columns[0]))
+    combined = np.zeros(1, int)
     for column in columns:
-        values, index = np.unique(column, return_inverse=True)
-        if count == 1:
-            combined, count = index, len(values)
-        else:
-            combinations, combined = np.unique(combined * len(values) + index, return_inverse=True)
-            count = len(combinations)
-    return count
+        index = column if column.dtype.kind == "i" else np.unique(column, return_inverse=True)[1]
+        if combined.max() >= len(column):  # so that the products cannot overflow
+            combined = np.unique(combined, return_inverse=True)[1]
+        combined = combined * (index.max() + 1) + index
+    return 1 + int(np.count_nonzero(np.diff(np.sort(combined))))

@@ -83,7 +83,7 @@ def as_source(table: Table, options: ReadOptions) -> FieldData:
         indices.append(index)
     rows = _rows_of_nodes(indices, shape_of([*frames, *axes]), len(roles.components))
     vectors = valid_vectors(lambda: grid_neighbours(rows, range(-len(axes), 0), len(table.numbers)))
-    vectors = _with_repeats_averaged(vectors, rows[*indices], indices, [*frames, *axes], notes)
+    vectors = _with_repeats_averaged(vectors, rows, indices, [*frames, *axes], notes)
     if (rows < 0).any():
         notes.append(Note(f"{np.sum(rows < 0)} nodes have no row, and are taken as missing"))
     gridded = np.vstack([vectors, np.full(vectors.shape[1], np.nan)])[rows]
@@ -168,12 +168,13 @@ def _rows_of_nodes(indices: list[Array], shape: Shape, components: int) -> Array
 
 
 def _with_repeats_averaged(
-    vectors: Array, kept_rows: Array, indices: list[Array], axes: list[Axis], notes: list[Note]
+    vectors: Array, rows: Array, indices: list[Array], axes: list[Axis], notes: list[Note]
 ) -> Array:
-    """Rows at one node are readings of one value, if they differ as by noise. `kept_rows` is each row's node's row."""
-    repeats = int(np.count_nonzero(kept_rows != np.arange(len(vectors))))
+    """Rows at one node are readings of one value, if they differ as by noise."""
+    repeats = len(vectors) - int(np.sum(rows >= 0))
     if not repeats:
         return vectors
+    kept_rows = rows[*indices]
     if np.array_equal(vectors[kept_rows], vectors, equal_nan=True):
         notes.append(Note(f"{repeats} repeated rows left out"))
         return vectors

@@ -3,6 +3,7 @@
 import csv
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -75,6 +76,12 @@ def is_blank(line: str) -> bool:
     return not text.strip(' \t,;|"') or (
         text.startswith(COMMENT_MARKS) and not text.lower().startswith(_SPREADSHEET_ERRORS)
     )
+
+
+def may_hold_totals(cells: Sequence[str]) -> bool:
+    """A quick look through a whole column, for how the words of `is_total` start."""
+    text = " ".join(cells).lower()
+    return any(start in text for start in ("tota", "sum", "somme", "gesamt", "σ", "∑"))
 
 
 def is_total(cell: str) -> bool:

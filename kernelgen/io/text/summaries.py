@@ -8,7 +8,7 @@ import numpy as np
 from kernelgen.common.messages import Note
 from kernelgen.common.tensors import Array
 from kernelgen.errors import quoted
-from kernelgen.io.text.cells import is_summary, is_total
+from kernelgen.io.text.cells import is_summary, is_total, may_hold_totals
 from kernelgen.io.text.rows import Text
 
 # A spreadsheet has no more rows of statistics than this at either end.
@@ -34,8 +34,7 @@ def _labelled(table: Text) -> dict[int, str]:
     """Row -> its label. A station may be called MAX or MEAN, so such words count only at the table's ends."""
     found: dict[int, str] = {}
     for cells in table.words.values():
-        totals = {cell for cell in set(cells) if is_total(cell)}
-        rows = [row for row, cell in enumerate(cells) if cell in totals] if totals else []
+        rows = [row for row, cell in enumerate(cells) if is_total(cell)] if may_hold_totals(cells) else []
         leading, trailing = (len(list(itertools.takewhile(is_summary, end))) for end in (cells, reversed(cells)))
         rows += [*range(leading), *range(len(cells) - trailing, len(cells))]
         if 2 * len(set(rows)) < len(cells):  # otherwise the word says what kind of value each row holds
@@ -59,7 +58,8 @@ def _sum_of_the_others(table: Text) -> int | None:
 
 
 def _is_sum(total: float, terms: Array) -> bool:
-    return bool(abs(np.nansum(terms) - total) <= _ROUNDING * np.nansum(abs(terms)))
+    terms = terms[~np.isnan(terms)]
+    return bool(abs(terms.sum() - total) <= _ROUNDING * abs(terms).sum())
 
 
 def _without(table: Text, rows: list[int]) -> Text:

@@ -64,7 +64,7 @@ def has_zones(text: str) -> bool:
     plain = re.sub(r'"[^"]*"', "", start)
     keys = re.search(r"(?i)=\s*(?:FE[A-Z]+|BLOCK|SOLUTION)\b|\b(?:PASSIVEVARLIST|VARLOCATION)\b", plain)
     repeats = "*" in text and re.search(r"(?m)^[-+\d.eE, \t]*\d\*[-+.\d]", text)
-    if keys or repeats or _DECORATION.search(start) or _ZONE_OR_DECORATION.search(text, first.end()):
+    if keys or repeats or _DECORATION.search(start) or _has_further_records(text, first.end()):
         return True
     if _breaks_lines_freely(text, first.end(), len(tecplot_variables(start))):
         return True
@@ -76,6 +76,12 @@ def has_zones(text: str) -> bool:
         and width != len(tecplot_variables(start))
         and "I=" in plain.upper().replace(" ", "")
     )
+
+
+def _has_further_records(text: str, start: int) -> bool:
+    """Each record's name has a Z or a T, which no number has. Looking for those first spares a long search."""
+    end = max(text.rfind(letter) for letter in "ZzTt") + len("CUSTOMLABELS")
+    return bool(_ZONE_OR_DECORATION.search(text, start, end))
 
 
 def _breaks_lines_freely(text: str, start: int, count: int) -> bool:

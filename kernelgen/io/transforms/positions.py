@@ -219,13 +219,12 @@ def _is_constant(values: Array) -> bool:
 
 
 def _are_codes(x: Array, y: Array, codes: Sequence[float]) -> Array:
-    """Points that have a code for both coordinates, or nines for either, and lie far outside all the others."""
-    coded = np.isin(x, codes) & np.isin(y, codes)
-    for values in (x, y):
-        if not -_NINES[0] < values.min() <= values.max() < _NINES[0]:
-            coded |= np.isin(abs(values), _NINES) | (abs(values) >= _HUGE)
-    others = ~coded & np.isfinite(x + y)
-    if coded.any() and others.any():
+    """Points that have a code for both coordinates, or on the globe nines for one, and lie far outside all others."""
+    coded = np.isin(x, codes) & np.isin(y, codes) if codes else np.zeros(x.shape, bool)
+    if not -_NINES[0] < y.min() <= y.max() < _NINES[0] or not -_NINES[0] < x.min() <= x.max() < _NINES[0]:
+        nines = [np.isin(abs(values), _NINES) | (abs(values) >= _HUGE) for values in (x, y)]
+        coded |= np.any(nines, axis=0) if codes == _CODES_ON_THE_GLOBE else np.all(nines, axis=0)
+    if coded.any() and (others := ~coded & np.isfinite(x + y)).any():
         lows, highs = ([end(values[others]) for values in (x, y)] for end in (np.min, np.max))
         outside = [np.maximum(low - one, one - high) for one, low, high in zip((x, y), lows, highs, strict=True)]
         return np.asarray(coded & (np.maximum(*outside) > np.subtract(highs, lows).max()) & (lows != highs))
