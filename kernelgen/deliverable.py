@@ -7,6 +7,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from kernelgen.errors import ReadingWarning
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -19,6 +21,16 @@ class Labels:
     chart: Mapping[str, Any] | None = None
     #: From a command: what the data's axes and components were, where they had samples, and their clock.
     data: Mapping[str, Any] | None = field(default=None, compare=False, repr=False)
+
+    def momentum_warning(self) -> ReadingWarning | None:
+        """If the velocity is in another length than the coordinates, as in most PIV files, u·∇u is off by their ratio."""
+        if not (self.data and self.data.get("lengths_differ") and self.component_units):
+            return None
+        cause = (
+            f"the coordinates are in {self.coordinate_units[0]} and the velocity in {self.component_units[0]}, so the "
+            "terms of the momentum equation do not add up"
+        )
+        return ReadingWarning(cause, "convert the data to SI units, and save the field again")
 
 
 class Deliverable:

@@ -1,6 +1,7 @@
 """Units, clocks and standard errors on their way from a file to a result."""
 
 import json
+import warnings
 from pathlib import Path
 
 import cftime
@@ -17,7 +18,7 @@ from kernelgen.io import units
 
 X, Y = np.meshgrid(np.linspace(0, 1, 9), np.linspace(0, 1, 8), indexing="ij")
 # Where files mean another unit than pint does, or one that it lacks.
-NOT_PINTS = ("G", "Gs", "gauss", "px", "pix", "pixel", "pixels", "dt", "frame", "frames", "gausss", "Nm", "mins")
+NOT_PINTS = ("G", "Gs", "gauss", "px", "pix", "pixel", "pixels", "dt", "frame", "frames", "gausss", "Nm", "mins", "kn")
 
 
 def test_the_listed_units_are_as_large_as_pints():
@@ -118,6 +119,17 @@ def test_what_has_no_si_unit_is_refused(run, header):
     assert "no unit that can be" in run("apply", "div_free_2d", "in.csv", "--units", "si", "-o", "out.csv", status=2)
 
 
+def test_a_saved_field_in_mm_warns_of_its_momentum(run, rotation):
+    field = kernelgen.load_field("f.kgf")
+    with pytest.warns(kernelgen.ReadingWarning, match="are in mm"):
+        field.acceleration([30, 50])
+    with pytest.warns(kernelgen.ReadingWarning, match="are in mm"):
+        kernelgen.pressure(field)
+    run("apply", "div_free_2d", "in.csv", "--units", "si", "-o", "out.csv", "--save", "si.kgf")
+    with warnings.catch_warnings(action="error"):
+        np.testing.assert_allclose(kernelgen.load_field("si.kgf").acceleration([0.03, 0.05]), [-3, -5])
+
+
 def test_a_map_in_km_stays_in_its_place_in_metres(rng):
     given = flow(rng, "map", eastward=True)
     given.crs.attrs = {key: value for key, value in given.crs.attrs.items() if key != "crs_wkt"} | {
@@ -196,7 +208,11 @@ def test_a_dataset_is_given_at_times_of_any_kind(rng, clock, times, expected):
 
 @pytest.mark.parametrize(
     ("clock", "times", "words"),
-    [("noleap", np.datetime64("2020-03-01"), "cannot be mixed"), ("ms", "2020-03-01", "plain numbers")],
+    [
+        ("noleap", np.datetime64("2020-03-01"), "cannot be mixed"),
+        ("ms", "2020-03-01", "plain numbers"),
+        ("ms", [None], "numbers or dates"),
+    ],
 )
 def test_times_of_another_clock_are_refused(rng, clock, times, words):
     with pytest.raises(kernelgen.DataError, match=words):

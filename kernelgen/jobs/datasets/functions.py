@@ -14,7 +14,7 @@ from kernelgen.jobs.datasets.frames import worded_for_datasets
 from kernelgen.jobs.datasets.mapping import mapped
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.kernels.loader import KernelLike
-from kernelgen.runtime.numerics.arguments import positive_integer
+from kernelgen.runtime.numerics.arguments import positive_integer, real_array
 from kernelgen.runtime.regression.inputs.options import FitOptions
 from kernelgen.runtime.regression.inputs.samples import Wall
 
@@ -30,7 +30,6 @@ _PLAIN_SETTINGS = (
     "workers",
     "gaps",
     "error_bars",
-    "height",
     "in_time",
     "time_step",
     "density",
@@ -166,7 +165,7 @@ def _run_on_dataset(arguments: Mapping[str, Any], split: bool) -> "Dataset":
 
 
 def _settings(arguments: Mapping[str, Any], split: bool) -> Settings:
-    derive, noise, grid = arguments["derive"], arguments["noise"], arguments["grid"]
+    derive, noise, grid, along, height = (arguments[name] for name in ("derive", "noise", "grid", "along", "height"))
     if grid is not None and arguments["refine"] != 1:
         raise KernelgenError("refine and grid exclude each other", "give one")
     noise = [noise] if isinstance(noise, str) else noise
@@ -176,8 +175,11 @@ def _settings(arguments: Mapping[str, Any], split: bool) -> Settings:
         times=_times(arguments["times"]),
         derive=[derive] if isinstance(derive, str) else derive,
         noise_columns=noise if named else (),
-        grid=None if grid is None else tuple(positive_integer(count, "a count of the grid") for count in grid),
-        along=tuple(arguments["along"]),
+        grid=None
+        if grid is None
+        else tuple(positive_integer(count, "a count of the grid") for count in np.ravel(grid).tolist()),
+        along=() if along is None else real_array(along, "the direction").ravel().tolist(),
+        height=None if height is None else float(real_array(height, "the height").item()),
         straight_axes=arguments["coordinates"] == "cartesian",
         **{name: arguments[name] for name in _PLAIN_SETTINGS},
     )

@@ -11,7 +11,7 @@ from kernelgen.io import files
 from kernelgen.io.contents import Arrays
 from kernelgen.io.formats.netcdf import stored_arrays
 from kernelgen.io.model import FieldData, Header, ReadOptions, Variable, shape_of
-from kernelgen.io.times import calendar_of
+from kernelgen.io.times import as_numbers, calendar_of
 from kernelgen.jobs.datasets import frames
 from kernelgen.jobs.datasets.variables import name_in_dataset
 from kernelgen.jobs.inputs.preparation import prepared
@@ -53,12 +53,11 @@ def _with_dates_as_numbers(dataset: Any) -> tuple[Any, list[str]]:
 
     encoded, dates = dataset.copy(), []
     for name, variable in dataset.variables.items():
-        if variable.dtype.kind not in "MmO":
-            continue
-        is_date = bool(calendar_of(Variable(name), variable.values))
-        if is_date or variable.dtype.kind == "m":
+        if variable.dtype.kind == "m":
+            duration, seconds = as_numbers(Variable(name), variable.values)
+            encoded[name] = xarray.Variable(variable.dims, seconds, variable.attrs | {"units": duration.unit})
+        elif variable.dtype.kind in "MO" and calendar_of(Variable(name), variable.values):
             encoded[name] = xarray.conventions.encode_cf_variable(variable.to_base_variable(), name=name)
-        if is_date:
             dates.append(name)
     return encoded, dates
 

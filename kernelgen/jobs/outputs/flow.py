@@ -66,11 +66,17 @@ class FlowQuantities:
         return arrays, found
 
 
-def _require_one_length(length: str, velocity: str) -> None:
+def lengths_differ(length: str, velocity: str) -> bool:
+    """Whether a velocity is known to be in another length than that."""
     if not (length and velocity):
-        return
+        return False
     parts = length_and_time(velocity)
-    if not (same_unit(length, parts[0]) if parts else scale_ratio({velocity: 1, "s": 1}, {length: 1}) == 1):
+    return not (same_unit(length, parts[0]) if parts else scale_ratio({velocity: 1, "s": 1}, {length: 1}) == 1)
+
+
+def _require_one_length(length: str, velocity: str) -> None:
+    if lengths_differ(length, velocity):
+        parts = length_and_time(velocity)
         raise DataError(
             f"the coordinates are in {length} and the velocity in {velocity}, so the terms of the momentum equation "
             "do not add up",

@@ -17,6 +17,7 @@ from kernelgen.io.times import as_numbers
 from kernelgen.jobs.geometry.charts import Chart
 from kernelgen.jobs.geometry.projections import Projection
 from kernelgen.jobs.inputs.facts import Facts
+from kernelgen.jobs.outputs.flow import lengths_differ
 from kernelgen.jobs.outputs.output import Coverage, Output
 from kernelgen.jobs.settings import Settings
 
@@ -52,12 +53,14 @@ def labels_for(output: Output, data: DataRecord, time_scale: float = 1.0) -> Lab
     if data.settings.solid_gaps:
         notes.append("the field continues smoothly into the solid bodies, where `kernelgen evaluate` gives 0")
     record = {name: getattr(chart, name) for name in ("centre", "scale", "geographic", "mercator", "scaled", "turned")}
+    units = tuple("m" if chart.geographic else axis.variable.unit for axis in axes)
+    mixed = lengths_differ(units[0], data.facts.components[0].unit)
     return Labels(
-        coordinate_units=tuple("m" if chart.geographic else axis.variable.unit for axis in axes),
+        coordinate_units=units,
         component_units=tuple(one.unit for one in output.variables[: len(output.shear)]),
         notes=tuple(notes),
         chart=record | {"factors": output.shear, "time": time_scale} if changes else None,
-        data=_data_record(data, len(output.shear)),
+        data=_data_record(data, len(output.shear)) | {"lengths_differ": mixed},
     )
 
 

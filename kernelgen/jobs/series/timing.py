@@ -10,7 +10,7 @@ from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
 from kernelgen.io.model import Auxiliary, Axis, Meaning, Role, Variable, as_auxiliaries, shape_of
-from kernelgen.io.times import as_numbers, date_on_clock, frame_numbers, on_clock, seconds_in
+from kernelgen.io.times import as_numbers, calendar_of, date_on_clock, frame_numbers, on_clock, seconds_in
 from kernelgen.io.units import length_and_time, scale_ratio
 from kernelgen.jobs.settings import Settings
 
@@ -84,6 +84,8 @@ def wanted_times(clock: Axis, wanted: Axis | None) -> Array:
     given = clock.values
     if wanted is None:
         return given
+    if wanted.values.dtype.kind not in "fiumMU" and not calendar_of(wanted.variable, wanted.values):
+        raise DataError(f"the times wanted are {quoted(wanted.values.tolist())}", "give numbers or dates")
     if wanted.values.dtype.kind == "U":
         times = np.array([date_on_clock(clock.variable, text) for text in wanted.values.ravel()])
     else:

@@ -115,6 +115,8 @@ class ConstrainedField(Deliverable):
         """∂u/∂t + u·∇u, which is that of a particle that moves with a velocity field: (..., d) -> (..., d)."""
         require_velocity(self.kernel)
         self._warn_of_the_rate()
+        if warning := self.labels.momentum_warning():
+            warnings.warn(warning, stacklevel=2)
         return self._acceleration(points)
 
     def _warn_of_the_rate(self) -> None:

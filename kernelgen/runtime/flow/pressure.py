@@ -130,7 +130,7 @@ def pressure_quietly(
     found.labels = replace(f.labels, component_units=())
     expected = math.hypot(*drawn_sizes) / math.sqrt(_DRAWS)
     far = _not_a_gradient(misfit) if misfit > _FAR and left > _BEYOND_ERRORS * expected else None
-    return found, tuple(filter(None, [f._rate_warning, unweighted, far]))
+    return found, tuple(filter(None, [f._rate_warning, f.labels.momentum_warning(), unweighted, far]))
 
 
 def _draws_of(f: ConstrainedField) -> tuple[Sequence[ConstrainedField], KernelgenWarning | None]:
