@@ -10,8 +10,13 @@ import numpy as np
 
 from kernelgen.common.messages import Note
 from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError
 from kernelgen.io.model import Auxiliary, ReadOptions, Variable
 from kernelgen.io.names import axis_of
+
+
+class NoSamplesError(DataError):
+    """The file is whole, but empty of values. In a series it is a frame without samples."""
 
 
 @dataclass(frozen=True, eq=False)

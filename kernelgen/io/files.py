@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
@@ -17,7 +17,7 @@ from kernelgen.common.messages import Interface, Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning
 from kernelgen.io import complex_parts, joining, record
-from kernelgen.io.contents import Arrays, Table, projections
+from kernelgen.io.contents import Arrays, NoSamplesError, Table, projections
 from kernelgen.io.formats import classic, hdf5, matlab, netcdf, nifti, npz, vti, vtk
 from kernelgen.io.meaning import arrays, resolver, tables
 from kernelgen.io.meaning.axes import NoGridError
@@ -53,9 +53,16 @@ def read(path: Path, options: ReadOptions | None = None) -> FieldData:
 
 def read_series(paths: Sequence[Path], options: ReadOptions) -> FieldData:
     """Several files are one more dimension of frames, or hold one component each."""
-    source = _joined(paths, options)
-    with _about(paths[0]):
-        return _finished(source, options)
+    errors = []
+    for leader in paths:  # the first file with samples gives the layout
+        try:
+            source = _joined(paths, leader, options)
+        except NoSamplesError as error:
+            errors.append(error)
+        else:
+            with _about(leader):
+                return _finished(source, options)
+    raise errors[0]
 
 
 def read_arrays(contents: Arrays) -> FieldData:
@@ -72,39 +79,46 @@ def are_taken_as_stored(contents: Arrays) -> bool:
     return staggered.as_source([contents]) is None
 
 
+def notes_on_guessed(components: Sequence[Variable], options: ReadOptions) -> list[Note]:
+    """For components on Cartesian axes. A doubt if their names say nothing, and an error if they say otherwise."""
+    if options.columns or len(components) < 2 or are_named(components, options):
+        return []
+    cylinders.require_straight_components(components)
+    taken = ", ".join(one.name for one in components)
+    return [Note(f"{taken} are taken as the components by position alone", Option("columns"), True)]
+
+
 def _finished(source: FieldData, options: ReadOptions) -> FieldData:
     source = bearings.with_components(source, options)
     system = cylinders.system_of(source, options)
-    guessed = not (options.columns or source.unnamed or system)
-    if guessed and len(source.components) > 1 and not are_named(source.components, options):
-        cylinders.require_straight_components(source.components)
-        taken = ", ".join(one.name for one in source.components)
-        source.notes.append(Note(f"{taken} are taken as the components by position alone", Option("columns"), True))
+    if not (source.unnamed or system):
+        source.notes.extend(notes_on_guessed(source.components, options))
     if system:
         axes = ", ".join(axis.variable.name for axis in source.axes)
         source.notes.append(Note(f"{axes} are {system} coordinates", Option("coordinates")))
     return record.described(cropping.cropped(source, options.crop) if options.crop else source)
 
 
-def _joined(paths: Sequence[Path], options: ReadOptions) -> FieldData:
+def _joined(paths: Sequence[Path], leader: Path, options: ReadOptions) -> FieldData:
     read_contents: Callable[[Path], Arrays | Table] = functools.partial(_contents, options=options)
-    first = read_contents(paths[0])
+    first = read_contents(leader)
     if len(paths) > 1 and isinstance(first, Table) and first.directions is not None:
-        others = [read_contents(path) for path in paths[1:]]
+        others = [read_contents(path) for path in paths if path is not leader]
         if not all(isinstance(one, Table) and one.directions is not None for one in others):
             raise DataError("only some of the files hold a radar's radials", "give those alone")
-        return _read_one(paths[0], options, radials.pooled([first, *cast(list[Table], others)]))
+        return _read_one(leader, options, radials.pooled([first, *cast(list[Table], others)]))
     if len(paths) > 1 and not joining.is_whole(first, options):
         groups, grid = joining.by_kind(
-            paths, lambda path: first if path is paths[0] else _contents(path, options), options
+            paths, lambda path: first if path is leader else _contents(path, options), options
         )
         if grid:
             paths = [path for path in paths if path is not grid]
             read_contents = functools.partial(_with_positions, grid=grid, given=read_contents(grid), options=options)
-            first = read_contents(paths[0])
+            leader = paths[0] if leader is grid else leader
+            first = read_contents(leader)
         if len(groups) > 1 and (found := _from_bundles(groups, read_contents, options)):
             return found
-    return _from_frames(paths, read_contents, first, options)
+    return _from_frames(paths, read_contents, leader, _read_one(leader, options, first), options)
 
 
 def _with_positions(path: Path, grid: Path, given: Arrays | Table, options: ReadOptions) -> Arrays | Table:
@@ -145,23 +159,29 @@ def _from_bundles(
 
 
 def _from_frames(
-    paths: Sequence[Path], read_contents: Callable[[Path], Arrays | Table], first: Arrays | Table, options: ReadOptions
+    paths: Sequence[Path],
+    read_contents: Callable[[Path], Arrays | Table],
+    leader: Path,
+    leading: FieldData,
+    options: ReadOptions,
 ) -> FieldData:
     """Each file is a field, or one component on the grid of the others."""
 
     def read_one(path: Path) -> FieldData:
         return _read_one(path, options, read_contents(path))
 
-    leading = _read_one(paths[0], options, first)
-    groups = {leading.components[0].name: (list(paths[:1]), leading)}
-    for path in paths[1:]:
-        source = read_one(path) if len(leading.components) == 1 else leading
-        groups.setdefault(source.components[0].name, ([], source))[0].append(path)
-    sources = [series.joined(members, read_one, source) for members, source in groups.values()]
+    groups: dict[str, tuple[list[Path], Path, FieldData]] = {leading.components[0].name: ([], leader, leading)}
+    for path in paths:
+        source = leading
+        if len(leading.components) == 1 and path is not leader:
+            with suppress(NoSamplesError):
+                source = read_one(path)
+        groups.setdefault(source.components[0].name, ([], path, source))[0].append(path)
+    sources = [
+        series.joined(members, read_one, source, members.index(path)) for members, path, source in groups.values()
+    ]
     return (
-        series.side_by_side(sources, [members[0] for members, _ in groups.values()], options)
-        if sources[1:]
-        else sources[0]
+        series.side_by_side(sources, [path for _, path, _ in groups.values()], options) if sources[1:] else sources[0]
     )
 
 

@@ -11,7 +11,7 @@ from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
 from kernelgen.io import names
-from kernelgen.io.contents import Arrays, Table
+from kernelgen.io.contents import Arrays, NoSamplesError, Table
 from kernelgen.io.meaning.components import are_named
 from kernelgen.io.model import ReadOptions, Variable
 from kernelgen.io.transforms.positions import has_positions, named_components
@@ -53,7 +53,10 @@ def by_kind(
     groups: dict[Hashable, list[Path]] = defaultdict(list)
     placed = []
     for path in paths:
-        contents = read(path)
+        try:
+            contents = read(path)
+        except NoSamplesError:  # it is of no kind, and the series deals with it
+            continue
         if isinstance(contents, Arrays):
             kind: Hashable = frozenset(array.variable.name for array in contents.arrays)
         else:

@@ -103,6 +103,19 @@ def test_positions_that_are_all_zero_are_named():
         read(with_zero_faces(roms(0, ["u", "v"])))
 
 
+def test_a_grid_that_is_not_orthogonal_draws_a_warning():
+    data = roms()
+    sheared = data.assign({f"x_{kind}": data[f"x_{kind}"] + data[f"y_{kind}"] for kind in ("rho", "u", "v")})
+    assert "45° off a right angle" in warnings_of(read(sheared))
+
+
+def test_a_mask_of_land_and_water_is_applied_where_the_land_holds_one_value():
+    data = roms()
+    water = (data.x_u > 8000).astype(int).assign_attrs(flag_values=[0, 1], flag_meanings="land water")
+    source = read(data.assign(u=data.u.where(water == 1, 0.25), mask_u=water))
+    assert misfit(source) == 0
+
+
 def test_indices_alone_draw_a_warning():
     assert "only count the nodes" in warnings_of(read(with_indices(roms(0, []))))
 
@@ -303,7 +316,7 @@ def test_six_radii_are_no_components():
 
 def test_a_grids_metrics_are_no_components():
     data = roms().rename(u="UU", v="VV")
-    assert misfit(read(data.assign(MAPFAC_UX=data.UU + 1, MAPFAC_UY=data.UU + 2))) == 0
+    assert misfit(read(data.assign(MAPFAC_UX=data.UU + 1, MAPFAC_UY=data.UU + 2, HGT_U=data.UU, HGT_V=data.VV))) == 0
 
 
 @pytest.mark.parametrize(

@@ -187,6 +187,36 @@ def test_positions_and_values_in_separate_tables(name):
     np.testing.assert_array_equal(read(*TWO_TABLES[name]).load(()), SAMPLES)
 
 
+EMPTY = {
+    "no bytes": "",
+    "a header": "x,y,u,v\n",
+    "no values": table("x,y,u,v,snr", NODES, GRID[:, 2:] * np.nan, GRID[:, 2]),
+}
+
+
+@pytest.mark.parametrize("name", EMPTY)
+@pytest.mark.parametrize("place", [0, 1])
+@pytest.mark.parametrize("samples", [GRID, SAMPLES], ids=["grid", "scattered"])
+def test_a_file_without_samples_is_an_empty_frame(name, place, samples):
+    texts = [table("x,y,u,v,time", samples, [time] * len(samples)) for time in (5, 6)]
+    texts.insert(place, EMPTY[name])
+    source = read(*texts)
+    assert not np.isfinite(source.load((place,))).any()
+    np.testing.assert_array_equal(source.load((2,))[..., -2:].reshape(-1, 2), samples[:, 2:])
+    np.testing.assert_array_equal(source.auxiliaries[0].values, np.insert([5.0, 6], place, np.nan))
+    assert any(note.doubtful and f"{place}.csv holds no samples" in note.text for note in source.notes)
+
+
+def test_a_damaged_file_ends_a_series():
+    with pytest.raises(DataError, match=r"1\.csv"):
+        read(table("x,y,u,v", SAMPLES), "x,y,u,v\n1#2#3#4\n")
+
+
+def test_an_empty_first_frame_does_not_decide_the_unit_of_directions():
+    source = read("", table("x,y,wind_speed,wind_direction", PLACES, np.tile([5.0, 270], (80, 1))))
+    np.testing.assert_allclose(source.load((1,))[:, 2], 5, rtol=1e-15)
+
+
 def test_one_table_of_positions_serves_a_series():
     source = read(POSITIONS, VALUES, table("u,v", 2 * SAMPLES[:, 2:]))
     np.testing.assert_array_equal(source.load((1,)), SAMPLES * [1, 1, 2, 2])

@@ -115,7 +115,9 @@ def rule_for(flag: Variable, column: Array, sides: Sides) -> Rule | Note | None:
         return Rule(f"{name}!=-1", lambda flags: flags == -1) if (column == -1).any() else None
     if len(known) == 0 or (len(known) == len(column) and np.ptp(known) == 0):
         return Note(f"{name} is the same throughout, and marks nothing", Option("valid"))
-    if named(_QUALITY) or (flag.attribute("flag_meanings") and not named(_LAND, _MASK)):
+    # ROMS's mask_u has the meanings land and water.
+    has_codes = flag.attribute("flag_meanings") and "land" not in flag.attribute("flag_meanings").lower().split()
+    if named(_QUALITY) or (has_codes and not named(_LAND, _MASK)):
         return _by_quality(name, column, sides)
     fraction = known.min() >= 0 and known.max() <= 1 and bool(np.any(known % 1))
     fraction = fraction and not named(_ZERO_IS_VALID)

@@ -63,6 +63,28 @@ def grid_angles(longitudes: Array, latitudes: Array) -> Array:
     return np.asarray(np.arctan2(z * np.cos(lat) - outward * np.sin(lat), y * np.cos(lon) - x * np.sin(lon)))
 
 
+def skew(points: Array, on_the_globe: bool) -> float:
+    """In degrees, how far the lines of a grid of (ny, nx, 2) points typically are from crossing at right angles."""
+    x, y = points[..., 0], points[..., 1]
+    if on_the_globe:
+        crossing = grid_angles(x.T, y.T).T - grid_angles(x, y)
+    else:
+        crossing = np.angle(tangents((x + 1j * y).T).T) - np.angle(tangents(x + 1j * y))
+    return float(np.degrees(np.arcsin(np.nanmedian(abs(np.cos(crossing))))))
+
+
+def grid_lines(points: Array) -> list[Array] | None:
+    """The axes of (*shape, d) points with x last, if they lie on lines along those. Some points may be NaN."""
+    lines = []
+    for axis, coordinate in enumerate(points.T):
+        rows = np.moveaxis(coordinate, axis, 0).reshape(coordinate.shape[axis], -1)
+        low, high = np.fmin.reduce(rows, axis=1), np.fmax.reduce(rows, axis=1)
+        if np.nanmax(high - low) > JITTER * (np.nanmax(high) - np.nanmin(low)) / len(rows):
+            return None
+        lines.append(rows[np.arange(len(rows)), np.isfinite(rows).argmax(axis=1)])
+    return lines
+
+
 def are_scattered(axes: Sequence[tuple[Array, Array]]) -> bool:
     """From `grid_axis` of each coordinate. On a grid, most samples have a neighbour along every axis."""
     shape = [len(values) for values, _ in axes]

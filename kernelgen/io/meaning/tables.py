@@ -10,12 +10,13 @@ from scipy.spatial import KDTree
 from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array, Shape
 from kernelgen.errors import DataError, quoted
-from kernelgen.io.contents import Table
+from kernelgen.io.contents import NoSamplesError, Table
+from kernelgen.io.meaning.components import are_named
 from kernelgen.io.meaning.gridding import contiguous
 from kernelgen.io.meaning.roles import Columns, Roles
 from kernelgen.io.meaning.validity import Validity, grid_neighbours
 from kernelgen.io.model import Auxiliary, Axis, FieldData, ReadOptions, Variable, shape_of
-from kernelgen.io.names import is_frame
+from kernelgen.io.names import axis_of, is_frame
 from kernelgen.limits import require_memory
 
 # Of the field's rms. Readings of one node that lie farther from their mean are of another time or place, or mistaken.
@@ -24,13 +25,18 @@ _LARGEST_REPEAT_DEVIATION = 0.2
 
 def as_source(table: Table, options: ReadOptions) -> FieldData:
     options = replace(options, own_output=Variable("filled") in (table.labels or ()))
+    empty = _empty_columns(table)
+    if table.labels and empty and are_named(blank := [table.labels[column] for column in empty], options):
+        filled = [label for label in table.labels if label not in blank and axis_of(label) is None]
+        if not are_named(filled, options):
+            raise NoSamplesError(f"{', '.join(label.name for label in blank)} have no values", "check the export")
     if table.mixed_places:
         component_columns = Columns(replace(table, notes=[]), options).roles().components
         table = table.only(np.flatnonzero(~np.isnan(table.numbers[:, component_columns]).all(axis=1)))
     columns, notes = Columns(table, options), table.notes
     roles = columns.roles()
     if not roles.coordinates or not roles.components:
-        raise DataError(
+        raise (NoSamplesError if empty and roles.coordinates else DataError)(
             f"no grid with components was found among {', '.join(map(str, columns.labels))}", Option("columns")
         )
     _require_readable_times(table, roles)
@@ -94,6 +100,12 @@ def as_source(table: Table, options: ReadOptions) -> FieldData:
     ]
     source = FieldData(axes, components, frames, gridded.__getitem__, notes, auxiliaries, unnamed=not columns.named)
     return source if numbers is None else replace(source, labels=numbers[rows].__getitem__)
+
+
+def _empty_columns(table: Table) -> list[int]:
+    """Those that have neither numbers nor text."""
+    suspects = np.flatnonzero(np.isnan(table.numbers[:1]).all(axis=0)).tolist()
+    return [column for column in suspects if column not in table.words and np.isnan(table.numbers[:, column]).all()]
 
 
 def _require_readable_times(table: Table, roles: Roles) -> None:

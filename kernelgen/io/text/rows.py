@@ -13,6 +13,7 @@ from kernelgen import limits
 from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
+from kernelgen.io.contents import NoSamplesError
 from kernelgen.io.model import ReadOptions
 from kernelgen.io.text.cells import LONGEST_NUMBER, SEPARATORS, Dialect, column_unit, is_blank, is_summary
 
@@ -54,7 +55,7 @@ def parse_table(text: str, options: ReadOptions, notes: list[Note]) -> Text:
         while stop > start and is_blank(lines[stop - 1]):
             stop -= 1
     if start >= stop:
-        raise _no_rows()
+        raise _no_rows(lines)
     separator = next((name for name, mark in SEPARATORS.items() if mark == dialect.separator), dialect.separator)
     mark = "comma" if dialect.decimal == "," else "point"
     notes.append(Note(f"table from line {start + 1}, separator {separator}, decimal {mark}"))
@@ -144,7 +145,7 @@ def _sniff(lines: list[str], options: ReadOptions) -> tuple[Dialect, tuple[bool,
         parted = [dialect for dialect in dialects if dialect.separator not in (None, dialect.decimal)]
         readings = {dialect: rows for dialect in parted if (rows := _numeric_rows(sample, dialect, labelled=True))}
     if not readings:
-        raise _no_rows()
+        raise _no_rows(lines)
     best = max(readings, key=lambda dialect: _score(readings[dialect], len(sample)))
     rows = readings[best]
     if len(rows[0]) > limits.TABLE_COLUMNS:
@@ -199,8 +200,11 @@ def _too_wide() -> DataError:
     )
 
 
-def _no_rows() -> DataError:
-    return DataError(
+def _no_rows(lines: list[str]) -> DataError:
+    """A file with no more than a header is empty. One with lines that start like numbers is not understood."""
+    has_numbers = any(re.match(r"\W*\d", line) for line in lines if not is_blank(line))
+    is_header = len(lines) <= _SAMPLE_LINES and not has_numbers
+    return (NoSamplesError if is_header else DataError)(
         "no rows of numbers were found", "check that it is a table", Option("separator"), Option("decimal")
     )
 

@@ -18,7 +18,7 @@ import numpy as np
 from kernelgen.common.messages import Note
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
-from kernelgen.io.contents import Table
+from kernelgen.io.contents import NoSamplesError, Table
 from kernelgen.io.model import Header, ReadOptions, shape_of
 from kernelgen.io.names import is_frame
 from kernelgen.io.text import headers, radials, tecplot
@@ -44,7 +44,7 @@ def read(path: Path, options: ReadOptions) -> Table:
         return tecplot.read(content, notes)
     text = without_summaries(parse_table(content, options, notes), notes)
     if not text.numbers.size:
-        raise DataError("the table's rows are all empty", "check the export")
+        raise NoSamplesError("the table's rows are all empty", "check the export")
     try:
         labels = headers.column_labels(text)
     except DataError:

@@ -42,7 +42,7 @@ def with_components(source: FieldData, options: ReadOptions) -> FieldData:
     source.notes.append(
         Note(f"u and v from {speed.name} and {bearing.name}, which is {_MEANINGS[convention]}", Option("direction"))
     )
-    angles = source.first_frame()[..., column]
+    angles = _first_with_samples(source)[..., column]
     unit = angle_unit(bearing, np.where(np.isin(abs(angles), _NINES), 0, _without_codes(angles, 360)), source.notes)
 
     def measured(variable: Variable, given: Array, values: Array) -> Array:
@@ -71,6 +71,12 @@ def with_components(source: FieldData, options: ReadOptions) -> FieldData:
         named = [replace(one, attributes={**mapping, "standard_name": _quantity(speed, bearing)}) for one in components]
         components = conventions.east_and_north(named)
     return replace(source, components=components, load=load)
+
+
+def _first_with_samples(source: FieldData) -> Array:
+    frames = map(source.load, source.indices())
+    found = next((frame for frame in frames if np.isfinite(frame[..., -1]).any()), None)
+    return source.first_frame() if found is None else found
 
 
 def _quantity(speed: Variable, bearing: Variable) -> str:
@@ -112,7 +118,7 @@ def _bearing_among(source: FieldData, options: ReadOptions) -> int | None:
         return None
     if options.direction:
         return 1
-    sizes, angles = source.first_frame()[..., -2:].reshape(-1, 2).T
+    sizes, angles = _first_with_samples(source)[..., -2:].reshape(-1, 2).T
     values = np.nan_to_num(np.column_stack([sizes, np.where(np.isin(angles, _NINES[_NINES > 360]), 0, angles)]))
     fastest, widest = values.max(axis=0)
     first, second = source.components

@@ -44,14 +44,17 @@ def named_components(arrays: Sequence[Stored], options: ReadOptions) -> list[Sto
     ]
     if options.columns:
         return [array for word in options.columns for array in values if array.variable.name == word]
+    # So WRF's preprocessor calls the wind. On one grid, they would be Reynolds stresses.
+    doubled = [array for name in ("UU", "VV") for array in values if array.variable.name == name]
+    is_staggered = len({array.grid for array in doubled}) == 2
+    if is_staggered and not are_named([array.variable for array in values], options, plainly=True):
+        return doubled
     axes = range(len(options.expected_coordinates) or 2)
     with suppress(DataError):  # the reader that follows says what is unclear
         chosen = [values[index] for index in choose_components([one.variable for one in values], axes, options)]
         if are_named([one.variable for one in chosen], options):
             return chosen
-    # So WRF's preprocessor calls the wind. On one grid, they would be Reynolds stresses.
-    doubled = [array for name in ("UU", "VV") for array in values if array.variable.name == name]
-    return doubled if len({array.grid for array in doubled}) == 2 else []
+    return []
 
 
 def of_the_field(contents: Arrays) -> Arrays:

@@ -10,27 +10,34 @@ import numpy as np
 from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
+from kernelgen.io.contents import NoSamplesError
 from kernelgen.io.meaning.components import choose_components
 from kernelgen.io.model import Auxiliary, Axis, FieldData, ReadOptions, Variable, as_auxiliaries
-from kernelgen.io.times import in_unit_of
+from kernelgen.io.times import in_unit_of, is_time_coordinate
 from kernelgen.io.units import same_unit
 
 # Of scattered samples. They give the extent, and the files are read again for the values.
 _KEPT_PLACES = 200_000
 
 
-def joined(paths: Sequence[Path], read: Callable[[Path], FieldData], first: FieldData) -> FieldData:
+def joined(paths: Sequence[Path], read: Callable[[Path], FieldData], first: FieldData, leader: int = 0) -> FieldData:
+    """`first` is the file at `leader`, which is the first that has samples."""
     if len(paths) == 1:
         return first
-    first_file = first
+    leading = first
     current: dict[int, FieldData] = {}
 
     def source(number: int) -> FieldData:
-        if number == 0:  # its notes are the series', and some come only with its values
-            return first_file
+        if number == leader:  # its notes are the series', and some come only with its values
+            return leading
         if number not in current:
             current.clear()
-            current[number] = _matching(read(paths[number]), first, paths[number])
+            try:
+                current[number] = _matching(read(paths[number]), leading, paths[number])
+            except NoSamplesError:
+                current[number] = _emptied(leading)
+                note = Note(f"{paths[number].name} holds no samples, and is an empty frame", doubtful=True)
+                leading.notes.extend({note} - set(leading.notes))
         return current[number]
 
     name = "file" if any(axis.variable.name == "frame" for axis in first.frames) else "frame"
@@ -67,10 +74,31 @@ def joined(paths: Sequence[Path], read: Callable[[Path], FieldData], first: Fiel
     return replace(first, frames=frames, auxiliaries=auxiliaries, **loaders)
 
 
+def _emptied(source: FieldData) -> FieldData:
+    """A file like this one, without samples, and whose times are not known."""
+
+    def nothing_of(load: Callable[[tuple[int, ...]], Array] | None, value: float) -> Any:
+        return load and (lambda frame: load(frame)[:0] if source.scattered else np.full(load(frame).shape, value))
+
+    def untimed(coordinate: Any) -> Any:
+        is_time = is_time_coordinate(coordinate.variable)
+        return replace(coordinate, values=np.full(coordinate.values.shape, np.nan)) if is_time else coordinate
+
+    return replace(
+        source,
+        axes=[replace(axis, values=axis.values[:0]) if source.scattered else axis for axis in source.axes],
+        frames=list(map(untimed, source.frames)),
+        auxiliaries=list(map(untimed, source.auxiliaries)),
+        load=nothing_of(source.load, np.nan),
+        labels=nothing_of(source.labels, 0),
+        readings=nothing_of(source.readings, np.nan),
+    )
+
+
 def _thinned(source: FieldData, stride: int) -> tuple[int, list[Array]]:
     """(the number of samples, the coordinates of some of them and of the outermost)."""
-    ends = [end(axis.values) for axis in source.axes for end in (np.argmin, np.argmax)]
-    kept = np.union1d(np.arange(0, len(source.axes[0].values), stride), ends)
+    ends = [end(axis.values) for axis in source.axes for end in (np.argmin, np.argmax) if len(axis.values)]
+    kept = np.union1d(np.arange(0, len(source.axes[0].values), stride), np.array(ends, int))
     return source.shape[0], [axis.values[kept] for axis in source.axes]
 
 

@@ -9,20 +9,22 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from kernelgen.common.messages import Note, Option
-from kernelgen.common.regular import JITTER
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.io import conventions, names
 from kernelgen.io.contents import Arrays
 from kernelgen.io.meaning.arrays import auxiliaries_of, frames_of
 from kernelgen.io.meaning.flags import has_flag_name
-from kernelgen.io.meaning.gridding import contiguous, grid_angles, tangents
+from kernelgen.io.meaning.gridding import contiguous, grid_angles, grid_lines, skew, tangents
 from kernelgen.io.meaning.validity import Validity, whole_grid_neighbours
 from kernelgen.io.model import Auxiliary, Axis, FieldData, ReadOptions, as_auxiliaries, shape_of
 from kernelgen.io.times import as_numbers, in_unit_of, is_time_coordinate
 from kernelgen.io.transforms.placing import Placed, are_interleaved, at_the_same_places, centres_of, placed
 from kernelgen.io.transforms.positions import has_positions, named_components
 from kernelgen.io.units import is_degrees
+
+# In degrees. Models' grids are orthogonal, and their generators leave less than this.
+_SKEW = 5
 
 
 def as_source(files: Sequence[Arrays]) -> FieldData | None:
@@ -65,6 +67,11 @@ def as_source(files: Sequence[Arrays]) -> FieldData | None:
     elif along_the_grid and not _is_rectilinear(first.first_points):
         text += ", and turned from the grid to x and y"
     notes.append(Note(text))
+    if along_the_grid and len(first.shape) == 2 and (off := skew(first.first_points, _is_on_the_globe(first))) > _SKEW:
+        text = (
+            f"the grid's lines cross {off:.0f}° off a right angle, and {described[1].name} is taken square to the first"
+        )
+        notes.append(Note(f"{text}; an idealised model's positions may be only nominal", doubtful=True))
     if len(nodes.positions) > 1:
         moving = " and ".join(one.variable.name for one in first.coordinates)
         notes.append(Note(f"the grid moves with {moving}, so each frame lies at its own places"))
@@ -280,20 +287,8 @@ def _is_on_the_globe(array: Placed) -> bool:
     return names.geographic_axis(x) == 0 and not names.is_rotated(x)
 
 
-def _lines(points: Array) -> list[Array] | None:
-    """The axes of (*shape, d) points with x last, if they lie on lines along those. Some points may be NaN."""
-    lines = []
-    for axis, coordinate in enumerate(points.T):
-        rows = np.moveaxis(coordinate, axis, 0).reshape(coordinate.shape[axis], -1)
-        low, high = np.fmin.reduce(rows, axis=1), np.fmax.reduce(rows, axis=1)
-        if np.nanmax(high - low) > JITTER * (np.nanmax(high) - np.nanmin(low)) / len(rows):
-            return None
-        lines.append(rows[np.arange(len(rows)), np.isfinite(rows).argmax(axis=1)])
-    return lines
-
-
 def _is_rectilinear(points: Array) -> bool:
-    return _lines(points) is not None
+    return grid_lines(points) is not None
 
 
 def _on_its_grid(listed: FieldData, known: Array) -> FieldData:
@@ -305,7 +300,7 @@ def _on_its_grid(listed: FieldData, known: Array) -> FieldData:
         grid[known] = rows
         return grid
 
-    lines = _lines(gridded(np.stack([axis.values for axis in listed.axes], axis=1)))
+    lines = grid_lines(gridded(np.stack([axis.values for axis in listed.axes], axis=1)))
     if lines is None:
         return listed
     orders = [np.argsort(line)[: np.isfinite(line).sum()] for line in lines]
