@@ -23,7 +23,7 @@ class Labels:
     data: Mapping[str, Any] | None = field(default=None, compare=False, repr=False)
 
     def momentum_warning(self) -> ReadingWarning | None:
-        """If the velocity is in another length than the coordinates, as in most PIV files, u·∇u is off by their ratio."""
+        """If the velocity has another length than the coordinates, as in most PIV files, u·∇u is off by that ratio."""
         if not (self.data and self.data.get("lengths_differ") and self.component_units):
             return None
         cause = (
