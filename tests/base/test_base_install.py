@@ -16,6 +16,8 @@ from kernelgen.common.tensors import mesh
 from kernelgen.io import units
 
 
+# Old releases of the extras give these warnings. Python and numpy hide them from users, and pytest does not.
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:numpy.ndarray size changed")
 @sweep
 def test_the_readme(run):
     """Without the extras for a picture and for NetCDF, it writes a table."""
