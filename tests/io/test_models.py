@@ -109,11 +109,13 @@ def test_a_grid_that_is_not_orthogonal_draws_a_warning():
     assert "45° off a right angle" in warnings_of(read(sheared))
 
 
-def test_a_mask_of_land_and_water_is_applied_where_the_land_holds_one_value():
+@pytest.mark.parametrize("attributes", [{}, {"flag_values": [0, 1], "flag_meanings": "land water"}])
+def test_land_that_holds_one_value_is_masked_however_rough_the_water(rng, attributes):
     data = roms()
-    water = (data.x_u > 8000).astype(int).assign_attrs(flag_values=[0, 1], flag_meanings="land water")
-    source = read(data.assign(u=data.u.where(water == 1, 0.25), mask_u=water))
-    assert misfit(source) == 0
+    water = (data.x_u > 8000).astype(int).assign_attrs(attributes)
+    rough = np.where(water, rng.normal(size=water.shape), 0.25)
+    readings = read(data.assign(u=(U_FACES, rough), mask_u=water)).readings(())
+    np.testing.assert_array_equal(readings[: rough.size, 2], np.where(water, rough, np.nan).ravel())
 
 
 def test_indices_alone_draw_a_warning():

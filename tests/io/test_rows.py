@@ -71,6 +71,11 @@ def test_a_station_at_the_origin_among_others_stays():
     assert read(table("lon,lat,u,v", SAMPLES) + "0,0,1,1\n").shape == (81,)
 
 
+def test_the_corner_of_a_large_symmetric_grid_is_no_total():
+    x, y = np.reshape(np.meshgrid(*[np.arange(-50, 51)] * 2), (2, -1))
+    assert np.isfinite(read(table("x,y,u,v", x, y, x + y, x - y)).first_frame()).all()
+
+
 def test_the_centre_of_a_symmetric_grid_is_no_total():
     nodes = np.array([(x, y) for x in (-1, 1, 0) for y in (-1, 1, 0)])
     assert np.isfinite(read(table("x,y,u,v", nodes, nodes[:, ::-1])).first_frame()).all()

@@ -23,6 +23,7 @@ _SOLID = r"(is_?)?(solid|body|obstacle)(_?mask)?"
 _QUALITY = r"(.*[_ ])?(qc|quality)([_ ](primary_)?(flags?|code))?|qc_.*"
 # Winds blow over a land mask, so these count only if the data on one side are no measurements.
 _LAND = r"(is_?)?(land|sea|ocean|wet|lake|land_?sea)(_?mask)?|lsm"
+_OCEAN_MODEL = r"[tuvf]mask|mask_(rho|u|v|psi)"
 _OTHER = r".+mask|mask.+|.+[_ ]flags?"
 _CORRELATION = r"sigma|corr(elation)?([_ ]?(value|coef\w*|peak))?|z?ncc"
 _NAMES = "|".join(
@@ -67,16 +68,20 @@ class Sides:
         found = [bool(empty[side].all()) for side in (first, second)]
         return found.index(True) if sum(found) == 1 else None
 
-    def junk(self, first: Array, second: Array) -> int | None:
-        """The one side that holds nothing, noise about zero, or one value."""
+    def junk(self, first: Array, second: Array, coast: bool = False) -> int | None:
+        """The one side that holds nothing, noise about zero, or one value.
+
+        At a `coast`, one value is land's stand-in however rough the water is. Elsewhere it may be a uniform flow.
+        """
         if (empty := self.empty(first, second)) is not None:
             return empty
         roughness = [self._roughness(side, side) / self._energy(side) for side in (first, second)]
-        for side in (0, 1):
+        constant = [one == 0 for one in roughness]
+        has_constant = sum(constant) == 1 and not np.isnan(roughness).any()
+        for side in () if coast and has_constant else (0, 1):
             if roughness[side] > max(_ROUGHER * roughness[1 - side], _NOISE_ROUGHNESS):
                 return side
-        constant = [one == 0 for one in roughness]
-        return constant.index(True) if sum(constant) == 1 and not np.isnan(roughness).any() else None
+        return constant.index(True) if has_constant else None
 
     def stand_out(self, marked: Array) -> bool:
         """Whether the marked vectors differ from their neighbours far more than the others do."""
@@ -116,8 +121,8 @@ def rule_for(flag: Variable, column: Array, sides: Sides) -> Rule | Note | None:
     if len(known) == 0 or (len(known) == len(column) and np.ptp(known) == 0):
         return Note(f"{name} is the same throughout, and marks nothing", Option("valid"))
     # ROMS's mask_u has the meanings land and water.
-    has_codes = flag.attribute("flag_meanings") and "land" not in flag.attribute("flag_meanings").lower().split()
-    if named(_QUALITY) or (has_codes and not named(_LAND, _MASK)):
+    names_land = "land" in flag.attribute("flag_meanings").lower().split()
+    if named(_QUALITY) or (flag.attribute("flag_meanings") and not names_land and not named(_LAND, _MASK)):
         return _by_quality(name, column, sides)
     fraction = known.min() >= 0 and known.max() <= 1 and bool(np.any(known % 1))
     fraction = fraction and not named(_ZERO_IS_VALID)
@@ -125,7 +130,8 @@ def rule_for(flag: Variable, column: Array, sides: Sides) -> Rule | Note | None:
     if (known > 0).all() and len(known) == len(column) and not fraction:
         return Note(f"{name} is positive throughout, and marks nothing", Option("valid"), doubtful=not named(_LAND))
     by_region = named(_MASK, _FLUID, _SOLID, _LAND, _OTHER)
-    junk = (sides.junk if by_region else sides.empty)(high.bad(column), low.bad(column))
+    both = high.bad(column), low.bad(column)
+    junk = sides.junk(*both, coast=names_land or named(_LAND, _OCEAN_MODEL)) if by_region else sides.empty(*both)
     if junk is not None:
         return (high, low)[junk]
     if named(_FLUID) or ((column < 0).any() and column.all() and not named(_LAND, _OTHER)):

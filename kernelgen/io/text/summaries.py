@@ -50,9 +50,10 @@ def _sum_of_the_others(table: Text) -> int | None:
     for row, others in ((len(numbers) - 1, numbers[:-1]), (0, numbers[1:])):
         filled = np.flatnonzero(np.isfinite(numbers[row]))
         if len(filled) > 1 and all(_is_sum(numbers[row, column], others[:, column]) for column in filled):
-            # On a symmetric grid all sums are zero, as is the row of its centre.
+            # On a symmetric grid all sums are near zero, so some total must stand out, and match to its own digits.
             totals, terms = numbers[row, filled], others[:, filled]
-            if np.any((totals > np.fmax.reduce(terms)) | (totals < np.fmin.reduce(terms))):
+            outside = (totals > np.fmax.reduce(terms)) | (totals < np.fmin.reduce(terms))
+            if np.any(outside & np.isclose(np.nansum(terms, axis=0), totals, rtol=10 * _ROUNDING, atol=0)):
                 return row
     return None
 
