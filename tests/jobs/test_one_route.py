@@ -207,3 +207,12 @@ def test_in_time_an_empty_frame_takes_the_field_of_its_neighbours(run, rng, empt
     out = opened("out.nc")
     assert out.filled.mean(["x", "y"]).values.tolist() == [number == empty for number in range(5)]
     assert rms((out.u - given.u).isel(time=slice(None) if alike else [1, 3, 4]).values) < 0.1
+
+
+def test_in_time_a_frame_without_a_time_is_left_out(run, rng):
+    given = flow(rng, clock="ms")
+    given.assign_coords(time=given.time.where(given.time != 4)).to_netcdf("in.nc")
+    assert "1 of 5 frames have no time" in run("apply", "div_free_2d", "in.nc", "--in-time", "-o", "out.nc")
+    for out in (opened("out.nc"), through_xarray("div_free_2d", opened("in.nc"), in_time=True)):
+        assert out.time.values.tolist() == [2, 3, 5, 6]
+        assert rms((out.u - given.u).values) < 0.02

@@ -112,6 +112,9 @@ def in_time(job: Job, dataset: Any, stacked: Any, spatial: Sequence[str], source
     series = SeriesJob(job, timing.for_the_fit(timing.given.values))
     wanted = wanted_times(timing.given, job.settings.times)
     dim = others[timing.over[0]]
+    if timing.notes:
+        job.notes += timing.notes
+        dataset, stacked = (one.isel({dim: timing.timed}) for one in (dataset, stacked))
     levels = [one for one in others if one != dim]
     data = stacked.transpose(*levels, dim, *spatial, "__component").data
     run = _lazy_series if stacked.chunks else _series

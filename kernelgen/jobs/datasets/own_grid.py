@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kernelgen.common.messages import Note, Option
+from kernelgen.common.messages import Note
 from kernelgen.errors import DataError
 from kernelgen.io import files, record
 from kernelgen.io.contents import Arrays, projections
 from kernelgen.io.formats.netcdf import stored_arrays
-from kernelgen.io.meaning.components import are_named
 from kernelgen.io.meaning.gridding import grid_axis
 from kernelgen.io.meaning.layout import Layout, find_layout
 from kernelgen.io.model import Auxiliary, Axis, FieldData, ReadOptions, Role, Variable
@@ -57,10 +56,7 @@ def own_grid(dataset: Any, kernel: Kernel, options: ReadOptions, settings: Setti
     source = record.described(FieldData(axes, components, frames, _not_loaded, notes, auxiliaries))
     if any(one.meaning.role is Role.BEARING for one in source.components):
         return None
-    if len(components) > 1 and not (options.columns or are_named(components, options)):
-        cylinders.require_straight_components(components)
-        text = f"the names {', '.join(one.name for one in components)} do not say which component is which"
-        notes.append(Note(f"{text}, so they are taken in that order", Option("columns"), doubtful=True))
+    notes += files.notes_on_guessed(components, options)
     changed = prepared(replace(source, notes=[]), lambda _: source, kernel, options, settings)
     if changed.load is not source.load:
         return None

@@ -80,6 +80,7 @@ class RunInTime(Run):
     def __init__(self, job: Job, source: FieldData) -> None:
         super().__init__(job, source)
         self.timing = timing = timing_of(source.frames, source.auxiliaries, source.components[0].unit, job.settings)
+        job.notes += timing.notes
         self.series = SeriesJob(job, timing.for_the_fit(timing.given.values))
         wanted = wanted_times(timing.given, job.settings.times)
         self._times = timing.for_the_fit(wanted)
@@ -93,7 +94,7 @@ class RunInTime(Run):
 
     def load(self, number: int, level: Sequence[int] = ()) -> Frame:
         """The frame at that time. By default it is of the first level."""
-        moment = map(int, np.unravel_index(number, self.timing.shape))
+        moment = map(int, np.unravel_index(self.timing.timed[number], self.timing.shape))
         index = dict(zip([*self.timing.over, *self._others], [*moment, *level], strict=False))
         return frame_of(self.source, tuple(index.get(position, 0) for position in range(len(self.source.frames))))
 

@@ -19,10 +19,18 @@ class Timing(NamedTuple):
     #: The frames' dimensions that time runs over, and their lengths.
     over: tuple[int, ...]
     shape: tuple[int, ...]
-    #: The time as the data give it, for all frames in turn, and what turns it into the fit's.
+    #: The time as the data give it, for those frames in turn that have one, and what turns it into the fit's.
     given: Axis
     scale: float
     origin: float
+    #: The numbers of the frames that have a time. An empty file has none.
+    timed: Array
+
+    @property
+    def notes(self) -> list[Note]:
+        total = math.prod(self.shape)
+        text = f"{total - len(self.timed)} of {total} frames have no time, and are left out"
+        return [Note(text, doubtful=True)] if len(self.timed) < total else []
 
     def for_the_fit(self, times: Array) -> Array:
         return np.asarray((times - self.origin) * self.scale, float)
@@ -37,8 +45,9 @@ def timing_of(frames: Sequence[Axis], auxiliaries: Sequence[Auxiliary], velocity
     clock = max(found, key=lambda one: len(one.over))
     variable, values = as_numbers(clock.variable, clock.values)
     values = values.transpose(np.argsort(clock.over)).ravel().astype(float)
-    step = settings.time_step
-    if not (np.diff(values) > 0).all():
+    timed = np.flatnonzero(~np.isnan(values))
+    values, step = values[timed], settings.time_step
+    if len(values) < 2 or not (np.diff(values) > 0).all():
         raise DataError(
             f"{variable.name} does not rise from frame to frame", "give the frames in the order of their times"
         )
@@ -59,7 +68,9 @@ def timing_of(frames: Sequence[Axis], auxiliaries: Sequence[Auxiliary], velocity
         scale = _in_the_velocitys_unit(variable, velocity, needs_rate)
     over = tuple(sorted(clock.over))
     origin = 0.0 if settings.saved else float(values[0])  # a saved series keeps the data's times
-    return Timing(over, tuple(shape_of(frames)[position] for position in over), Axis(variable, values), scale, origin)
+    return Timing(
+        over, tuple(shape_of(frames)[position] for position in over), Axis(variable, values), scale, origin, timed
+    )
 
 
 def _in_the_velocitys_unit(time: Variable, velocity: str, needs_rate: bool) -> float:
