@@ -1,5 +1,7 @@
 """What a file holds, before anything is made of it."""
 
+import hashlib
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,8 +10,13 @@ import numpy as np
 
 from kernelgen.common.messages import Note
 from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError
 from kernelgen.io.model import Auxiliary, ReadOptions, Variable
 from kernelgen.io.names import axis_of
+
+
+class NoSamplesError(DataError):
+    """The file is whole, but empty of values. In a series it is a frame without samples."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +84,36 @@ class Table:
     mixed_places: bool = False
     #: (rows, d), if the one component is the field's part along these directions.
     directions: Array | None = None
+    #: The cells of each column of text.
+    words: Mapping[int, Sequence[str]] = field(default_factory=dict)
+    #: The names of the columns that the file's own structure shows to be the same for all samples of a frame.
+    framing: Sequence[str] = ()
+    #: Whether the samples are known to be at other places in each frame, so that no one grid holds them.
+    moving: bool = False
+
+    def only(self, rows: Array) -> "Table":
+        """Those rows, by their indices."""
+        kept = rows.tolist()
+        return replace(
+            self,
+            numbers=self.numbers[rows],
+            lines=[self.lines[row] for row in kept] if len(self.lines) else (),
+            directions=None if self.directions is None else self.directions[rows],
+            words={column: [cells[row] for row in kept] for column, cells in self.words.items()},
+        )
+
+    def label_numbers(self, column: int) -> Array:
+        """A column that tells things apart, as numbers. The same text has the same number in every file."""
+        if column not in self.words:
+            return self.numbers[:, column]
+        cells = [cell.strip(' "') for cell in self.words[column]]
+        numbers = {text: _number_for(text) for text in set(cells)}
+        return np.array([numbers[text] for text in cells])
+
+
+def _number_for(text: str) -> float:
+    """Six bytes fit a float exactly, and give a million labels a chance of 0.2% that any two are mixed up."""
+    return float(int.from_bytes(hashlib.blake2b(text.encode(), digest_size=6).digest())) if text else math.nan
 
 
 def projections(components: Sequence[Variable], arrays: Sequence[Stored]) -> list[Auxiliary]:

@@ -2,8 +2,8 @@
 
 import functools
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
@@ -16,15 +16,16 @@ from kernelgen.common.atomic import replacing
 from kernelgen.common.messages import Interface, Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning
-from kernelgen.io.contents import Arrays, Table, projections
+from kernelgen.io import complex_parts, joining, record
+from kernelgen.io.contents import Arrays, NoSamplesError, Table, projections
 from kernelgen.io.formats import classic, hdf5, matlab, netcdf, nifti, npz, vti, vtk
-from kernelgen.io.meaning import arrays, lists, resolver, tables
+from kernelgen.io.meaning import arrays, resolver, tables
 from kernelgen.io.meaning.axes import NoGridError
 from kernelgen.io.meaning.components import are_named
 from kernelgen.io.model import Axis, FieldData, Header, ReadOptions, Variable
 from kernelgen.io.names import geographic_axis, is_rotated
 from kernelgen.io.text import radials, table
-from kernelgen.io.transforms import bearings, cropping, cylinders, series, staggered, tracks
+from kernelgen.io.transforms import bearings, cropping, cylinders, lists, positions, series, staggered, tracks
 from kernelgen.io.units import require_one_length_unit
 
 _NETCDF = dict.fromkeys((".nc", ".nc4", ".cdf", ".h5", ".hdf5"), netcdf)
@@ -52,67 +53,167 @@ def read(path: Path, options: ReadOptions | None = None) -> FieldData:
 
 def read_series(paths: Sequence[Path], options: ReadOptions) -> FieldData:
     """Several files are one more dimension of frames, or hold one component each."""
-    source = _joined(paths, options)
-    with _about(paths[0]):
-        source = bearings.with_components(source, options)
-        guessed = not (options.columns or source.unnamed or cylinders.system_of(source, options))
-        if guessed and len(source.components) > 1 and not are_named(source.components, options):
-            taken = ", ".join(one.name for one in source.components)
-            source.notes.append(Note(f"{taken} are taken as the components by position alone", Option("columns"), True))
-        if system := cylinders.system_of(source, options):
-            source.notes.append(
-                Note(
-                    f"{', '.join(axis.variable.name for axis in source.axes)} are {system} coordinates",
-                    Option("coordinates"),
-                )
-            )
-        return cropping.cropped(source, options.crop) if options.crop else source
+    errors = []
+    for leader in paths:  # the first file with samples gives the layout
+        try:
+            source = _joined(paths, leader, options)
+        except NoSamplesError as error:
+            errors.append(error)
+        else:
+            with _about(leader):
+                return _finished(source, options)
+    raise errors[0]
 
 
-def _joined(paths: Sequence[Path], options: ReadOptions) -> FieldData:
-    read_one = functools.partial(_read_one, options=options)
-    if len(paths) == 1:
-        return read_one(paths[0])
-    first = _contents(paths[0], options)
-    if isinstance(first, Table) and first.directions is not None:
-        others = [_contents(path, options) for path in paths[1:]]
+def read_arrays(contents: Arrays) -> FieldData:
+    """What `read` does with the arrays of a file, for arrays in memory."""
+    return _finished(_source_of(_prepared(contents), contents.options), contents.options)
+
+
+def are_taken_as_stored(contents: Arrays) -> bool:
+    """Whether reading would neither join, mend nor turn any of these arrays."""
+    mended = positions.with_measured_positions(positions.without_placeholders(complex_parts.as_complex(contents)))
+    if (list(mended.arrays), mended.notes) != (list(contents.arrays), contents.notes):
+        return False
+    cylinders.require_positions(contents)
+    return staggered.as_source([contents]) is None
+
+
+def notes_on_guessed(components: Sequence[Variable], options: ReadOptions) -> list[Note]:
+    """For components on Cartesian axes. A doubt if their names say nothing, and an error if they say otherwise."""
+    if options.columns or len(components) < 2 or are_named(components, options):
+        return []
+    cylinders.require_straight_components(components)
+    taken = ", ".join(one.name for one in components)
+    return [Note(f"{taken} are taken as the components by position alone", Option("columns"), True)]
+
+
+def _finished(source: FieldData, options: ReadOptions) -> FieldData:
+    source = bearings.with_components(source, options)
+    system = cylinders.system_of(source, options)
+    if not (source.unnamed or system):
+        source.notes.extend(notes_on_guessed(source.components, options))
+    if system:
+        axes = ", ".join(axis.variable.name for axis in source.axes)
+        source.notes.append(Note(f"{axes} are {system} coordinates", Option("coordinates")))
+    return record.described(cropping.cropped(source, options.crop) if options.crop else source)
+
+
+def _joined(paths: Sequence[Path], leader: Path, options: ReadOptions) -> FieldData:
+    read_contents: Callable[[Path], Arrays | Table] = functools.partial(_contents, options=options)
+    first = read_contents(leader)
+    if len(paths) > 1 and isinstance(first, Table) and first.directions is not None:
+        others = [read_contents(path) for path in paths if path is not leader]
         if not all(isinstance(one, Table) and one.directions is not None for one in others):
             raise DataError("only some of the files hold a radar's radials", "give those alone")
-        return _read_one(paths[0], options, radials.pooled([first, *cast(list[Table], others)]))
-    if len(paths) <= 3 and isinstance(first, Arrays):  # NEMO writes each component to a file
-        files = [one for one in (first, *(_contents(path, options) for path in paths[1:])) if isinstance(one, Arrays)]
-        with _about(paths[0]):
-            if (found := staggered.as_source(files)) and not staggered.as_source(files[:1]):
-                return found
-    leading = _read_one(paths[0], options, first)
-    groups = {leading.components[0].name: (list(paths[:1]), leading)}
-    for path in paths[1:]:
-        source = read_one(path) if len(leading.components) == 1 else leading
-        groups.setdefault(source.components[0].name, ([], source))[0].append(path)
-    sources = [series.joined(members, read_one, source) for members, source in groups.values()]
+        return _read_one(leader, options, radials.pooled([first, *cast(list[Table], others)]))
+    if len(paths) > 1 and not joining.is_whole(first, options):
+        groups, grid = joining.by_kind(
+            paths, lambda path: first if path is leader else _contents(path, options), options
+        )
+        if grid:
+            paths = [path for path in paths if path is not grid]
+            read_contents = functools.partial(_with_positions, grid=grid, given=read_contents(grid), options=options)
+            leader = paths[0] if leader is grid else leader
+            first = read_contents(leader)
+        if len(groups) > 1 and (found := _from_bundles(groups, read_contents, options)):
+            return found
+    return _from_frames(paths, read_contents, leader, _read_one(leader, options, first), options)
+
+
+def _with_positions(path: Path, grid: Path, given: Arrays | Table, options: ReadOptions) -> Arrays | Table:
+    contents = _contents(path, options)
+    with _about(path):
+        return joining.with_positions(contents, given, grid.name)
+
+
+def _from_bundles(
+    groups: Sequence[Sequence[Path]], read_contents: Callable[[Path], Arrays | Table], options: ReadOptions
+) -> FieldData | None:
+    """If each frame takes one file of each group: a staggered component from each, or columns of one table."""
+
+    def read_bundle(bundle: Sequence[Path]) -> FieldData | None:
+        members = [read_contents(path) for path in bundle]
+        files = [one for one in members if isinstance(one, Arrays)]
+        if len(files) == len(members):
+            with _about(bundle[0]):
+                return staggered.as_source(files)
+        if files or not joining.differ_in_values(cast(list[Table], members), options):
+            return None
+        joined, *others = cast(list[Table], members)
+        for path, other in zip(bundle[1:], others, strict=True):
+            with _about(path):
+                joined = joining.side_by_side(joined, other, bundle[0].name)
+        return _read_one(bundle[0], options, joined)
+
+    if (first := read_bundle([group[0] for group in groups])) is None:
+        return None
+    bundles = {bundle[0]: bundle for bundle in joining.bundles(groups)}
+
+    def read_frame(path: Path) -> FieldData:
+        if (source := read_bundle(bundles[path])) is None:
+            raise DataError(f"{path}: its grid differs from the first file's", "give files of one grid")
+        return source
+
+    return series.joined(list(groups[0]), read_frame, first)
+
+
+def _from_frames(
+    paths: Sequence[Path],
+    read_contents: Callable[[Path], Arrays | Table],
+    leader: Path,
+    leading: FieldData,
+    options: ReadOptions,
+) -> FieldData:
+    """Each file is a field, or one component on the grid of the others."""
+
+    def read_one(path: Path) -> FieldData:
+        return _read_one(path, options, read_contents(path))
+
+    groups: dict[str, tuple[list[Path], Path, FieldData]] = {leading.components[0].name: ([], leader, leading)}
+    for path in paths:
+        source = leading
+        if len(leading.components) == 1 and path is not leader:
+            with suppress(NoSamplesError):
+                source = read_one(path)
+        groups.setdefault(source.components[0].name, ([], path, source))[0].append(path)
+    sources = [
+        series.joined(members, read_one, source, members.index(path)) for members, path, source in groups.values()
+    ]
     return (
-        series.side_by_side(sources, [members[0] for members, _ in groups.values()], options)
-        if sources[1:]
-        else sources[0]
+        series.side_by_side(sources, [path for _, path, _ in groups.values()], options) if sources[1:] else sources[0]
     )
 
 
 def _contents(path: Path, options: ReadOptions) -> Arrays | Table:
     with _about(path):
-        contents = _reader(path).read(path, options)
-        return contents if isinstance(contents, Table) else resolver.unstacked(contents)
+        return _prepared(_reader(path).read(path, options))
 
 
-def _read_one(path: Path, options: ReadOptions, contents: Arrays | Table | None = None) -> FieldData:
-    contents = contents or _contents(path, options)
-    with _about(path):
-        source = _from_table(contents, options) if isinstance(contents, Table) else _from_arrays(contents)
-        if options.spacing:
-            source = _respaced(source, options.spacing)
+def _prepared(contents: Arrays | Table) -> Arrays | Table:
+    if isinstance(contents, Table):
+        return contents
+    if matrix := lists.plain_matrix(contents):
+        return matrix
+    contents = positions.with_cell_centres(complex_parts.as_complex(contents))
+    return positions.without_placeholders(resolver.unstacked(contents))
+
+
+def _source_of(contents: Arrays | Table, options: ReadOptions) -> FieldData:
+    source = _from_table(contents, options) if isinstance(contents, Table) else _from_arrays(contents)
+    if options.spacing:
+        source = _respaced(source, options.spacing)
+    if not options.units:  # otherwise they are converted, and checked then
         require_one_length_unit(source.axes)
-        if (options.tracks or options.groups) and source.labels is None:
-            kind = "tracks" if options.tracks else "groups"
-            raise DataError(f"the file holds a grid of arrays, and only a table has {kind}", f"leave the {kind} out")
+    if (options.tracks or options.groups) and source.labels is None:
+        kind = "tracks" if options.tracks else "groups"
+        raise DataError(f"the file holds a grid of arrays, and only a table has {kind}", f"leave the {kind} out")
+    return source
+
+
+def _read_one(path: Path, options: ReadOptions, contents: Arrays | Table) -> FieldData:
+    with _about(path):
+        source = _source_of(contents, options)
 
     def load(frame: tuple[int, ...]) -> Array:
         with _about(path):
@@ -122,7 +223,9 @@ def _read_one(path: Path, options: ReadOptions, contents: Arrays | Table | None 
 
 
 def _from_table(contents: Table, options: ReadOptions) -> FieldData:
-    contents = tracks.with_velocities(lists.with_complex_parts_as_frames(contents), options)
+    contents = positions.without_unplaced_rows(contents)
+    contents, options = complex_parts.as_frames(tracks.with_labels_numbered(contents, options), options)
+    contents = tracks.with_velocities(contents, options)
     return tables.as_source(contents, cylinders.guided(contents.labels or (), options))
 
 
@@ -133,9 +236,13 @@ def _from_arrays(contents: Arrays) -> FieldData:
             return source
         return replace(source, auxiliaries=[*source.auxiliaries, *projections(source.components, contents.arrays)])
 
+    contents = positions.with_measured_positions(contents)
     if found := staggered.as_source([contents]):
         return found
+    staggered.require_placed(contents)
+    contents = positions.of_the_field(contents)
     options = contents.options
+    cylinders.require_positions(contents)
     contents = replace(contents, options=cylinders.guided([array.variable for array in contents.arrays], options))
     if listed := lists.as_table(contents, curved=False):
         return from_list(listed)
@@ -147,19 +254,23 @@ def _from_arrays(contents: Arrays) -> FieldData:
         raise
 
 
-def read_points(path: Path, coordinates: Sequence[str]) -> Array:
+def read_point_axes(path: Path, coordinates: Sequence[str]) -> list[Axis]:
+    """A list of points, with each coordinate's name and unit as the file has them."""
     with _about(path):
         if _reader(path) is npz:
-            points = npz.read_points(path, coordinates)
+            axes = npz.read_points(path, coordinates)
         else:
             listed = table.read(path, ReadOptions())
-            points = tables.as_points(listed, coordinates)
+            axes = tables.as_points(listed, coordinates)
             for note in listed.notes:
                 if note.doubtful:
                     warnings.warn(KernelgenWarning(f"{path}: {note.text}", "check the file"), stacklevel=1)
-        if points.shape[1] != len(coordinates):
-            raise DataError(f"the points have {points.shape[1]} columns", f"give {', '.join(coordinates)}")
-    return points.astype(float)
+        if len(axes) != len(coordinates):
+            raise DataError(f"the points have {len(axes)} columns", f"give {', '.join(coordinates)}")
+    return [
+        Axis(axis.variable if axis.variable.name else Variable(name), axis.values.astype(float))
+        for axis, name in zip(axes, coordinates, strict=True)
+    ]
 
 
 def extras_for(path: Path, written: bool) -> list[extras.Need]:

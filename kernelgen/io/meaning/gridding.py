@@ -42,14 +42,47 @@ def contiguous(coordinates: Array, variable: Variable) -> Array:
     return _unwrapped(coordinates.astype(float)) if geographic_axis(variable) == 0 else coordinates.astype(float)
 
 
+def tangents(places: Array) -> Array:
+    """Differences along the last axis, of second order where the neighbours allow. Some places may be NaN."""
+    steps = np.diff(places, axis=-1)
+    padded = np.pad(steps, [(0, 0)] * (places.ndim - 1) + [(2, 2)], constant_values=np.nan)
+    earlier, before, after, later = (padded[..., start : start + places.shape[-1]] for start in range(4))
+    found = (before + after) / 2
+    for one_sided in ((3 * after - later) / 2, (3 * before - earlier) / 2, after, before):
+        found = np.where(np.isnan(found), one_sided, found)
+    return np.asarray(found)
+
+
 def grid_angles(longitudes: Array, latitudes: Array) -> Array:
     """Of a curved grid's x axis, which is the arrays' last, in radians anticlockwise from east."""
     lon, lat = np.radians(longitudes.astype(float)), np.radians(latitudes.astype(float))
     # In space there is no date line and no pole.
     places = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-    x, y, z = np.gradient(places, axis=-1, edge_order=2 if lon.shape[-1] > 2 else 1)
+    x, y, z = tangents(places)
     outward = x * np.cos(lon) + y * np.sin(lon)
     return np.asarray(np.arctan2(z * np.cos(lat) - outward * np.sin(lat), y * np.cos(lon) - x * np.sin(lon)))
+
+
+def skew(points: Array, on_the_globe: bool) -> float:
+    """In degrees, how far the lines of a grid of (ny, nx, 2) points typically are from crossing at right angles."""
+    x, y = points[..., 0], points[..., 1]
+    if on_the_globe:
+        crossing = grid_angles(x.T, y.T).T - grid_angles(x, y)
+    else:
+        crossing = np.angle(tangents((x + 1j * y).T).T) - np.angle(tangents(x + 1j * y))
+    return float(np.degrees(np.arcsin(np.nanmedian(abs(np.cos(crossing))))))
+
+
+def grid_lines(points: Array) -> list[Array] | None:
+    """The axes of (*shape, d) points with x last, if they lie on lines along those. Some points may be NaN."""
+    lines = []
+    for axis, coordinate in enumerate(points.T):
+        rows = np.moveaxis(coordinate, axis, 0).reshape(coordinate.shape[axis], -1)
+        low, high = np.fmin.reduce(rows, axis=1), np.fmax.reduce(rows, axis=1)
+        if np.nanmax(high - low) > JITTER * (np.nanmax(high) - np.nanmin(low)) / len(rows):
+            return None
+        lines.append(rows[np.arange(len(rows)), np.isfinite(rows).argmax(axis=1)])
+    return lines
 
 
 def are_scattered(axes: Sequence[tuple[Array, Array]]) -> bool:

@@ -10,26 +10,36 @@ from scipy.spatial import KDTree
 from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array, Shape
 from kernelgen.errors import DataError, quoted
-from kernelgen.io.contents import Table
+from kernelgen.io.contents import NoSamplesError, Table
+from kernelgen.io.meaning.components import are_named
 from kernelgen.io.meaning.gridding import contiguous
 from kernelgen.io.meaning.roles import Columns, Roles
 from kernelgen.io.meaning.validity import Validity, grid_neighbours
 from kernelgen.io.model import Auxiliary, Axis, FieldData, ReadOptions, Variable, shape_of
-from kernelgen.io.names import is_frame
+from kernelgen.io.names import axis_of, is_frame
 from kernelgen.limits import require_memory
+
+# Of the field's rms. Readings of one node that lie farther from their mean are of another time or place, or mistaken.
+_LARGEST_REPEAT_DEVIATION = 0.2
 
 
 def as_source(table: Table, options: ReadOptions) -> FieldData:
     options = replace(options, own_output=Variable("filled") in (table.labels or ()))
+    empty = _empty_columns(table)
+    if table.labels and empty and are_named(blank := [table.labels[column] for column in empty], options):
+        filled = [label for label in table.labels if label not in blank and axis_of(label) is None]
+        if not are_named(filled, options):
+            raise NoSamplesError(f"{', '.join(label.name for label in blank)} have no values", "check the export")
     if table.mixed_places:
         component_columns = Columns(replace(table, notes=[]), options).roles().components
-        table = replace(table, numbers=table.numbers[~np.isnan(table.numbers[:, component_columns]).all(axis=1)])
+        table = table.only(np.flatnonzero(~np.isnan(table.numbers[:, component_columns]).all(axis=1)))
     columns, notes = Columns(table, options), table.notes
     roles = columns.roles()
     if not roles.coordinates or not roles.components:
-        raise DataError(
+        raise (NoSamplesError if empty and roles.coordinates else DataError)(
             f"no grid with components was found among {', '.join(map(str, columns.labels))}", Option("columns")
         )
+    _require_readable_times(table, roles)
     labels = _described(columns, roles, table, notes)
     frames, axes, indices = [], [], []
     for column in roles.frames:
@@ -79,7 +89,7 @@ def as_source(table: Table, options: ReadOptions) -> FieldData:
         indices.append(index)
     rows = _rows_of_nodes(indices, shape_of([*frames, *axes]), len(roles.components))
     vectors = valid_vectors(lambda: grid_neighbours(rows, range(-len(axes), 0), len(table.numbers)))
-    _require_equal_repeats(vectors, rows, indices, [*frames, *axes], notes)
+    vectors = _with_repeats_averaged(vectors, rows, indices, [*frames, *axes], notes)
     if (rows < 0).any():
         notes.append(Note(f"{np.sum(rows < 0)} nodes have no row, and are taken as missing"))
     gridded = np.vstack([vectors, np.full(vectors.shape[1], np.nan)])[rows]
@@ -90,6 +100,24 @@ def as_source(table: Table, options: ReadOptions) -> FieldData:
     ]
     source = FieldData(axes, components, frames, gridded.__getitem__, notes, auxiliaries, unnamed=not columns.named)
     return source if numbers is None else replace(source, labels=numbers[rows].__getitem__)
+
+
+def _empty_columns(table: Table) -> list[int]:
+    """Those that have neither numbers nor text."""
+    suspects = np.flatnonzero(np.isnan(table.numbers[:1]).all(axis=0)).tolist()
+    return [column for column in suspects if column not in table.words and np.isnan(table.numbers[:, column]).all()]
+
+
+def _require_readable_times(table: Table, roles: Roles) -> None:
+    """Frames whose times are text that is not understood must not be merged into one."""
+    for column, cells in table.words.items():
+        if table.labels and is_frame(label := table.labels[column]) and np.isnan(table.numbers[0, column]):
+            nodes = len(np.unique(table.numbers[:, [*roles.coordinates.values(), *roles.frames]], axis=0))
+            if 1 < len(set(cells)) <= len(cells) / 2 and nodes <= len(cells) / 2:
+                raise DataError(
+                    f"the points repeat for each {label.name}, but {quoted(cells[0].strip())} is no number or date",
+                    "write numbers, or dates as in ISO 8601, such as 2024-03-01T12:00",
+                )
 
 
 def _described(columns: Columns, roles: Roles, table: Table, notes: list[Note]) -> list[Variable]:
@@ -113,11 +141,11 @@ def _described(columns: Columns, roles: Roles, table: Table, notes: list[Note]) 
     return [Variable(default[i]) if i in default else label for i, label in enumerate(labels)]
 
 
-def as_points(table: Table, coordinates: Sequence[str]) -> Array:
-    """(n, d) from the columns named as coordinates, or from a table with no other columns."""
+def as_points(table: Table, coordinates: Sequence[str]) -> list[Axis]:
+    """The columns named as coordinates, or those of a table with no others. Without a header their names are empty."""
     columns = Columns(table, ReadOptions(expected_coordinates=coordinates, survey=tuple(coordinates) == tuple("xyz")))
     chosen = list(columns.named_coordinates().values()) or list(range(len(columns.labels)))
-    return columns.values[chosen].T
+    return [Axis(columns.labels[i] if columns.named else Variable(""), columns.values[i]) for i in chosen]
 
 
 def _rows_by_frame(indices: list[Array], shape: Shape, count: int) -> Callable[[Shape], Array]:
@@ -151,15 +179,26 @@ def _rows_of_nodes(indices: list[Array], shape: Shape, components: int) -> Array
     return rows
 
 
-def _require_equal_repeats(
+def _with_repeats_averaged(
     vectors: Array, rows: Array, indices: list[Array], axes: list[Axis], notes: list[Note]
-) -> None:
-    if not (repeats := len(vectors) - int(np.sum(rows >= 0))):
-        return
-    differs = ~np.isclose(vectors[rows[*indices]], vectors, rtol=0, atol=0, equal_nan=True).all(axis=1)
-    if differs.any():
+) -> Array:
+    """Rows at one node are readings of one value, if they differ as by noise."""
+    repeats = len(vectors) - int(np.sum(rows >= 0))
+    if not repeats:
+        return vectors
+    kept_rows = rows[*indices]
+    if np.array_equal(vectors[kept_rows], vectors, equal_nan=True):
+        notes.append(Note(f"{repeats} repeated rows left out"))
+        return vectors
+    sums, counts = np.zeros(vectors.shape), np.zeros(vectors.shape)
+    np.add.at(sums, kept_rows, np.nan_to_num(vectors))
+    np.add.at(counts, kept_rows, ~np.isnan(vectors))
+    means = (sums / np.where(counts > 0, counts, np.nan))[kept_rows]
+    deviations = np.linalg.norm(np.nan_to_num(vectors - means), axis=1)
+    size = np.sqrt(np.nansum(means**2) / np.count_nonzero(~np.isnan(means).all(axis=1)))
+    if deviations.max() > _LARGEST_REPEAT_DEVIATION * size:
         where = ", ".join(
-            f"{axis.variable.name} = {axis.values[index[differs.argmax()]]:g}"
+            f"{axis.variable.name} = {axis.values[index[deviations.argmax()]]:g}"
             for axis, index in zip(axes, indices, strict=True)
         )
         raise DataError(
@@ -167,4 +206,8 @@ def _require_equal_repeats(
             "remove the duplicates, add a time column",
             Option("columns", phrase="name the coordinates with {}"),
         )
-    notes.append(Note(f"{repeats} repeated rows left out"))
+    text = (
+        f"{repeats} rows repeat a node, and each node's readings are averaged; they lie within {deviations.max():.2g}"
+    )
+    notes.append(Note(f"{text} of their mean; if they are of different times, add a time column", doubtful=True))
+    return np.asarray(means)

@@ -3,6 +3,7 @@
 import csv
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,11 @@ _WORDS = dict.fromkeys(
 )
 _SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?")
 _WORDS |= {"true": 1.0, "false": 0.0} | dict.fromkeys(_SPREADSHEET_ERRORS, np.nan)
+_TOTAL = r"(?:.+[ _-])?(?:sub-?)?totals?(?:[ _(-].*)?|sums?|summe|gesamt\w*|totaal|totale|totaux|somme|suma|σ|∑"
+_STATISTIC = (
+    r"mean|average|avg|median|min(?:imum)?|max(?:imum)?|std(?:[ _.]?dev)?|stdev|sd|standard[ _]deviation|rms|count"
+    r"|variance|range|mittelwert|moyenne|\d\d%"
+)
 
 
 @dataclass(frozen=True)
@@ -70,6 +76,21 @@ def is_blank(line: str) -> bool:
     return not text.strip(' \t,;|"') or (
         text.startswith(COMMENT_MARKS) and not text.lower().startswith(_SPREADSHEET_ERRORS)
     )
+
+
+def may_hold_totals(cells: Sequence[str]) -> bool:
+    """A quick look through a whole column, for how the words of `is_total` start."""
+    text = " ".join(cells).lower()
+    return any(start in text for start in ("tota", "sum", "somme", "gesamt", "σ", "∑"))
+
+
+def is_total(cell: str) -> bool:
+    return len(cell) < LONGEST_NUMBER and bool(re.fullmatch(_TOTAL, cell.strip(' ":.').lower()))
+
+
+def is_summary(cell: str) -> bool:
+    """Whether it labels a row of statistics, as spreadsheets have under a table."""
+    return is_total(cell) or bool(re.fullmatch(_STATISTIC, cell.strip(' ":.').lower()))
 
 
 def column_unit(cells: list[str], values: Array, lines: list[int]) -> str:

@@ -13,8 +13,9 @@ from kernelgen import limits
 from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
+from kernelgen.io.contents import NoSamplesError
 from kernelgen.io.model import ReadOptions
-from kernelgen.io.text.cells import LONGEST_NUMBER, SEPARATORS, Dialect, column_unit, is_blank
+from kernelgen.io.text.cells import LONGEST_NUMBER, SEPARATORS, Dialect, column_unit, is_blank, is_summary
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -48,8 +49,13 @@ def parse_table(text: str, options: ReadOptions, notes: list[Note]) -> Text:
         stop -= 1
     if footer := sum(not is_blank(line) for line in lines[stop:]):
         notes.append(Note(f"{footer} lines of text after the table left out"))
+    while stop > start and _is_summary_among_numbers(lines[stop - 1], dialect, pattern):
+        notes.append(Note(f"line {stop} is left out as no sample: {quoted(lines[stop - 1])}"))
+        stop -= 1
+        while stop > start and is_blank(lines[stop - 1]):
+            stop -= 1
     if start >= stop:
-        raise _no_rows()
+        raise _no_rows(lines)
     separator = next((name for name, mark in SEPARATORS.items() if mark == dialect.separator), dialect.separator)
     mark = "comma" if dialect.decimal == "," else "point"
     notes.append(Note(f"table from line {start + 1}, separator {separator}, decimal {mark}"))
@@ -85,8 +91,16 @@ def _rows_above(lines: list[str], dialect: Dialect, pattern: tuple[bool, ...]) -
     return [n for n, line in enumerate(lines, 1) if _may_be_a_row(line, dialect) and dialect.numeric(line) == pattern]
 
 
+def _is_summary_among_numbers(line: str, dialect: Dialect, pattern: tuple[bool, ...]) -> bool:
+    """With Total or Mean in a column of numbers, or in front of them. A column of text is looked at later."""
+    cells = dialect.cells(line)
+    if len(cells) != len(pattern):
+        return bool(cells) and is_summary(cells[0])
+    return any(is_summary(cell) for cell, numeric in zip(cells, pattern, strict=True) if numeric)
+
+
 def _is_half_a_row(line: str, dialect: Dialect, pattern: tuple[bool, ...]) -> bool:
-    if not _may_be_a_row(line, dialect):
+    if not _may_be_a_row(line, dialect) or _is_summary_among_numbers(line, dialect, pattern):
         return False
     numeric = dialect.numeric(line)
     return len(numeric) == len(pattern) and 2 * sum(numeric) == sum(pattern)
@@ -125,14 +139,29 @@ def _sniff(lines: list[str], options: ReadOptions) -> tuple[Dialect, tuple[bool,
     sample = _sample(lines)
     if sample and min(map(len, sample)) > LONGEST_NUMBER * limits.TABLE_COLUMNS:
         raise _too_wide()
-    readings = {dialect: rows for dialect in _dialects(options) if (rows := _numeric_rows(sample, dialect))}
+    dialects = _dialects(options)
+    readings = {dialect: rows for dialect in dialects if (rows := _numeric_rows(sample, dialect))}
+    if not readings:  # labels and dates may outnumber the numbers, which is safe to assume only between separators
+        parted = [dialect for dialect in dialects if dialect.separator not in (None, dialect.decimal)]
+        readings = {dialect: rows for dialect in parted if (rows := _numeric_rows(sample, dialect, labelled=True))}
     if not readings:
-        raise _no_rows()
+        raise _no_rows(lines)
     best = max(readings, key=lambda dialect: _score(readings[dialect], len(sample)))
     rows = readings[best]
     if len(rows[0]) > limits.TABLE_COLUMNS:
         raise _too_wide()
-    return best, tuple(any(column) for column in zip(*rows[len(rows) // 4 :], strict=True))
+    numeric = [any(column) for column in zip(*rows[len(rows) // 4 :], strict=True)]
+    split = [cells for cells in map(best.cells, sample[len(sample) // 4 :]) if len(cells) == len(numeric)]
+    labels = [_holds_labels([cells[column] for cells in split], best) for column in range(len(numeric))]
+    return best, tuple(has_numbers and not is_label for has_numbers, is_label in zip(numeric, labels, strict=True))
+
+
+def _holds_labels(cells: list[str], dialect: Dialect) -> bool:
+    """Among labels such as P007, some may be empty or whole numbers."""
+    values = [dialect.number(cell) for cell in cells]
+    numbers = [cell for cell, value in zip(cells, values, strict=True) if value is not None and value == value]
+    words = [cell for cell, value in zip(cells, values, strict=True) if value is None and any(map(str.isalpha, cell))]
+    return len(words) > max(len(numbers), 1) and not any(dialect.decimal in cell for cell in numbers)
 
 
 def _sample(lines: list[str]) -> list[str]:
@@ -150,11 +179,14 @@ def _dialects(options: ReadOptions) -> list[Dialect]:
     return [Dialect(separator, decimal) for separator in separators for decimal in options.decimal or ".,"]
 
 
-def _numeric_rows(sample: list[str], dialect: Dialect) -> list[tuple[bool, ...]]:
-    """Which cells are numbers, in the lines that have the commonest width and are mostly numbers."""
+def _numeric_rows(sample: list[str], dialect: Dialect, labelled: bool = False) -> list[tuple[bool, ...]]:
+    """Which cells are numbers, in the lines that have the commonest width and are mostly numbers.
+
+    If they are `labelled`, two numbers will do.
+    """
     rows = [dialect.numeric(line) for line in sample if any(map(str.isdigit, line))]
     width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
-    return [row for row in rows if len(row) == width and 2 * sum(row) > width]
+    return [row for row in rows if len(row) == width and (sum(row) > 1 if labelled else 2 * sum(row) > width)]
 
 
 def _score(rows: list[tuple[bool, ...]], lines: int) -> tuple[bool, int]:
@@ -168,8 +200,11 @@ def _too_wide() -> DataError:
     )
 
 
-def _no_rows() -> DataError:
-    return DataError(
+def _no_rows(lines: list[str]) -> DataError:
+    """A file with no more than a header is empty. One with lines that start like numbers is not understood."""
+    has_numbers = any(re.match(r"\W*\d", line) for line in lines if not is_blank(line))
+    is_header = len(lines) <= _SAMPLE_LINES and not has_numbers
+    return (NoSamplesError if is_header else DataError)(
         "no rows of numbers were found", "check that it is a table", Option("separator"), Option("decimal")
     )
 
