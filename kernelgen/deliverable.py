@@ -28,7 +28,7 @@ class Labels:
             return None
         cause = (
             f"the coordinates are in {self.coordinate_units[0]} and the velocity in {self.component_units[0]}, so the "
-            "terms of the momentum equation do not add up"
+            "paths and the terms of the momentum equation are off by that ratio"
         )
         return ReadingWarning(cause, "convert the data to SI units, and save the field again")
 

@@ -2,6 +2,7 @@
 
 import functools
 import numbers
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
@@ -78,6 +79,8 @@ class FittedSeries(Deliverable):
         times = path_times(self.kernel, times, rtol)
         first, _ = self.at(times[0]), self._within(times[-1])
         first.rate(seeds)  # refuses seeds outside, and warns of unrelated frames
+        if warning := self.labels.momentum_warning():
+            warnings.warn(warning, stacklevel=2)
         points, shape = first._points(seeds)
         span = self.times[[0, -1]]
         pieces = [piece for window in self._windows for piece in window.pieces]
