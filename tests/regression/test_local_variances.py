@@ -116,3 +116,28 @@ def test_the_short_cuts_for_very_many_samples_change_little(module, threshold, m
     many = fit("div_free_2d", points, values)
     assert rms(many(probes) - few(probes)) < 0.05 * rms(few.std(probes))
     assert rms(many.std(probes)) == pytest.approx(rms(few.std(probes)), rel=0.05)
+
+
+def test_a_parallel_flow_on_a_grid_along_it(rng):
+    def layer(points):
+        return np.tanh((points[..., 1:] - 0.5) / 0.04) * [1, 0]
+
+    axes, probes = (np.linspace(0, 1, 22),) * 2, rng.random((500, 2))
+    f = fit("div_free_2d", axes, layer(mesh(axes)))
+    errors = f(probes) - layer(probes)
+    assert rms(errors) < 0.002
+    assert 0.01 < f.report.smoothing < 0.2
+    assert np.mean(abs(errors[:, 0]) < 2 * f.std(probes)[:, 0]) > 0.8
+
+
+def test_a_vortex_of_nine_samples_is_no_cluster_of_outliers():
+    def flow(points):
+        offsets = (points - 0.5) / 0.025
+        swirl = offsets[:, ::-1] * [-1, 1] * np.exp((1 - np.sum(offsets**2, axis=1, keepdims=True)) / 2)
+        return np.outer(4 * points[:, 1] * (1 - points[:, 1]), [1, 0]) + swirl
+
+    rng = np.random.default_rng(1)
+    probes, points = rng.uniform(0.44, 0.56, (900, 2)), rng.random((500, 2))
+    f = fit("div_free_2d", points, flow(points) + 0.02 * rng.normal(size=points.shape))
+    assert not f.report.outliers.any()
+    assert rms(f(probes) - flow(probes)) < 0.06

@@ -191,3 +191,10 @@ def test_a_thin_parallel_flow_is_not_the_noise_of_one_component(rng):
     f = fit("div_free_3d", points, jet(points) + 0.003 * rng.normal(size=points.shape))
     assert f.report.noise[0] < 0.005
     assert rms(f(probes) - jet(probes)) < 0.005
+
+
+def test_copies_at_jittered_places_count_once(rng):
+    points = rng.random((200, 2))
+    values = smooth_cells(points) + 0.05 * rng.normal(size=points.shape)
+    f = fit("div_free_2d", np.tile(points, (3, 1)) + 1e-5 * rng.normal(size=(600, 2)), np.tile(values, (3, 1)))
+    assert f.report.noise == pytest.approx(0.05, rel=0.15)

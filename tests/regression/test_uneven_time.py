@@ -99,3 +99,13 @@ def test_a_series_does_not_read_the_callers_arrays_later(room, monkeypatch, rng)
     for array in (values, noise, times, *axes):
         array *= 1000
     assert 0.003 < rms(series.at(0.2).std([[2, 2]])) < 0.03
+
+
+def test_a_flow_that_pulses_from_frame_to_frame_is_not_noise(rng):
+    def flow(points, times):
+        return smooth_cells(points) * (1 + 0.2 * (-1.0) ** np.reshape(times, (-1, 1)))
+
+    points, times, probes = rng.random((960, 2)), np.repeat(np.arange(8), 120), rng.uniform(0.1, 0.9, (300, 2))
+    series = fit("div_free_2d", points, flow(points, times) + 0.05 * rng.normal(size=points.shape), times=times)
+    assert series.report.noise == pytest.approx(0.05, rel=0.15)
+    assert rms(series.at(4)(probes) - flow(probes, 4)) < 0.03

@@ -76,7 +76,11 @@ class Problem:
         noise = posterior.regression.noise_covariance()
         #: What neither part nor the correlated noise explains.
         self._residuals = noise.white_part(self._removed - self._complement)
-        structure = shared_residuals(region.places.points / self.neighbourhood.finest, self._residuals, noise.white)
+        places = region.places.points / self.neighbourhood.finest
+        structure = shared_residuals(places, self._residuals, noise.white)
+        if region.domain.clock:  # what changes from frame to frame cancels in a mean over several
+            places[:, -1] *= 2 * np.ptp(places[:, :-1], axis=0).max()
+            structure = np.maximum(structure, shared_residuals(places, self._residuals, noise.white))
         residual = self.solution.relative_residual() or 0.0
         self.check = checked(self._learnt.held_out, self._used, self._learnt.layout.sizes, structure, residual)
 

@@ -54,9 +54,14 @@ def _fitted(kernel: Kernel, clip: Clip, fades: tuple[Fade, ...], split: bool) ->
     problem = Problem(best.posterior)
     if best.clock.framed and (after := _sudden_change(problem, best.clock, starts)) is not None:
         # A smooth model would smear it over the frames beside it. The held-out samples say whether it is one.
-        apart = _run_by_run(kernel, clip, np.array([starts[0], after]), fades, split)
+        apart = _run_by_run(kernel, clip, np.array([starts[0], after]), fades, split, every_run=True)
         if apart[1] < problem.held_out_score:
             return apart
+    if best.clock.framed and problem.check.has_structure:
+        # The frames may differ in ways that the model has taken for noise.
+        alone = _run_by_run(kernel, clip, starts, fades, split, every_run=True)
+        if alone[1] < problem.held_out_score:
+            return alone
     inference = SteadyInference(problem := restarted_if_failed(problem))
     report = replace(problem.report, outliers=np.moveaxis(problem.report.outliers, -1, 0), time_scale=best.duration)
     region = still.request.region
@@ -121,13 +126,13 @@ def _sudden_change(problem: Problem, clock: Clock, starts: Array) -> float | Non
 
 
 def _run_by_run(
-    kernel: Kernel, clip: Clip, starts: Array, fades: tuple[Fade, ...], split: bool
+    kernel: Kernel, clip: Clip, starts: Array, fades: tuple[Fade, ...], split: bool, every_run: bool = False
 ) -> tuple[WindowFit, float]:
     """Each run is then no worse than alone, and between them the field only fades from one to the next."""
     runs = np.searchsorted(starts, clip.times, side="right") - 1
     weighted = runs[np.prod([fade(clip.times)[0] for fade in fades], axis=0) > 0]
-    # Frames that another window serves are left out. Of two runs both are fitted, so their score is of all samples.
-    first, last = (weighted.min(), weighted.max()) if len(weighted) else (0, len(starts))
+    # Frames that another window serves are left out, unless the score is to be of all samples.
+    first, last = (weighted.min(), weighted.max()) if len(weighted) and not every_run else (0, len(starts))
     numbers = range(max(first - 1, 0), min(last + 2, len(starts)))
     clips = [clip.part(runs == number) for number in numbers]
     between = [(float(one.times.max()), float(after.times.min())) for one, after in itertools.pairwise(clips)]

@@ -9,6 +9,8 @@ from kernelgen.runtime.numerics.arguments import require_finite
 
 # Equal values this near, as a share of the extent, are copies: tables list a station again with each new position.
 _SAME_PLACE = 1e-5
+# So are those within this share of the spacing that evenly spread samples would have.
+_WITHIN_A_SPACING = 0.01
 # Numbers this near, as a share of their size, may have passed through single precision or a change of units.
 _SAME_NUMBER = 2e-7
 # Rounding is taken to keep at least this share of a column's range. Beyond, samples that differ would pass for copies.
@@ -21,7 +23,8 @@ def without_copies(points: Array, columns: Array, absent: Array) -> tuple[Array,
     require_finite(points[kept])
     places, values = points[kept], np.nan_to_num(columns[kept], nan=np.inf)
     order = np.lexsort([*places.T[::-1], *values.T[::-1]])
-    near = abs(np.diff(places[order], axis=0)) <= _SAME_PLACE * (np.ptp(places, axis=0) if len(kept) else 0)
+    share = max(_SAME_PLACE, _WITHIN_A_SPACING / max(len(kept), 1) ** (1 / points.shape[1]))
+    near = abs(np.diff(places[order], axis=0)) <= share * (np.ptp(places, axis=0) if len(kept) else 0)
     is_copy = near.all(axis=1) & (values[order[1:]] == values[order[:-1]]).all(axis=1)
     is_fresh = np.concatenate([[True], ~is_copy])[: len(order)]
     distinct = order[is_fresh]

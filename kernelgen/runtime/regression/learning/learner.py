@@ -1,5 +1,6 @@
 """Learning variances that are the same everywhere, and finding the outliers, in turn."""
 
+import copy
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +13,7 @@ from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.learning.evidence import Tabulated, merged
 from kernelgen.runtime.regression.learning.outliers import HeldOut
 from kernelgen.runtime.regression.learning.parameters import Layout, Model, Parameters
-from kernelgen.runtime.regression.learning.search import Optimum, best_on_patches, is_needed
+from kernelgen.runtime.regression.learning.search import Optimum, best_on_patches, is_needed, penalised
 from kernelgen.runtime.regression.learning.testing import Tested, Tester
 from kernelgen.runtime.regression.learning.tiling import Selection, Tiling, patches_of
 from kernelgen.runtime.regression.noise.rounding import rounding_errors
@@ -32,6 +33,8 @@ _SETTLED_SAMPLES, _SETTLED_SQUARES = 0.01, (1 / 10, 1 / 30)
 _LONGEST_TILE = 4.0
 # A noise of so many times the rounding's variance makes the rounding errors independent, and no different from it.
 _DITHERED = 2.0
+# A field counts as constant along an axis if that gains this much. Its error bars then allow for no change along it.
+_SURELY_PARALLEL = 100.0
 
 
 class Task(Protocol):
@@ -97,7 +100,7 @@ class Learner:
         self.outliers = self._suspects = np.zeros(shape[1], bool) if task.suspects is None else task.suspects
         #: (rows,): a variance that the noise has at least, in units of the data's.
         self.least_noise = np.zeros(shape[0])
-        self.rounding = np.zeros(shape[0])
+        self.rounding, self.trusted = np.zeros(shape[0]), np.zeros(shape[1], bool)
         self.held_out = HeldOut(np.zeros(shape), np.full(shape, np.inf))
         self.roughness = np.zeros((2, shape[1]))
         self.local: LocalFactors | None = None
@@ -117,6 +120,12 @@ class Learner:
         levels = model.prior.levels and replace(model.prior.levels, local=self.local)
         return replace(model, prior=replace(model.prior, levels=levels))
 
+    @property
+    def tile_metric(self) -> Array:
+        """The prior's. Tiles that followed a parallel field would each lie in one row, and miss its profile."""
+        levels = self.parameters.layout.levels
+        return self.tiling.metric if levels and levels.constant else self.model().prior.metric
+
     def settle_spectrum(self) -> None:
         """With variances that are the same everywhere."""
         for _ in range(MOST_ROUNDS):
@@ -133,6 +142,12 @@ class Learner:
         if self.rounding.any():
             self.least_noise = np.maximum(self.least_noise, (self.rounding / parameters.layout.sizes) ** 2)
             self.start_again()
+
+    def trust(self, samples: Array) -> None:
+        """These are no outliers from now on."""
+        self.trusted, self._suspects = samples, self._suspects & ~samples
+        self.outliers = self.outliers & ~samples
+        self.settle_spectrum()
 
     def start_again(self) -> None:
         """From the first suspects and the first variances."""
@@ -168,11 +183,12 @@ class Learner:
         self.parameters = parameters = self.unpruned[0]
         self.logs = parameters.revived(self.unpruned[1])
         tiling, before = self.tiling, self._squares()
-        patches = self.patches(tiling.selections(before))
+        patches = self.patches(selections := tiling.selections(before))
         optima = [best_on_patches(parameters, patches, self.logs)]
         optima += [best_on_patches(parameters, patches, start) for start in parameters.other_starts(optima[0].logs)]
-        self.optimum = min(optima, key=lambda one: one.score + parameters.hyperprior(one.logs).penalty(one.logs)[0])
-        self.unpruned = parameters, self.optimum.logs
+        self.optimum = min(optima, key=lambda one: penalised(parameters, one))
+        patches = self._try_parallel_field(patches, selections)
+        self.unpruned = self.parameters, self.optimum.logs
         self._doubt_drift(patches)
         self._prune(patches)
         if self.has_walls:
@@ -186,9 +202,25 @@ class Learner:
         representative, model = tiling.covers_worst(before, self._squares()), self.model()
         # A field that has more half waves than the coarsest patch has readings needs more patches.
         thorough = tiling.thorough or not representative or self.task.half_waves(model) > 2 * TUNING.tile_samples
-        if thorough != tiling.thorough or np.ptp(np.log(model.prior.metric / tiling.metric)) > np.log(_LONGEST_TILE):
-            self.tiling = Tiling(self.readings, model.prior.metric, self.task.is_timed, thorough)
+        if thorough != tiling.thorough or np.ptp(np.log(self.tile_metric / tiling.metric)) > np.log(_LONGEST_TILE):
+            self.tiling = Tiling(self.readings, self.tile_metric, self.task.is_timed, thorough)
         return settled and representative and self.tiling is tiling
+
+    def _try_parallel_field(self, patches: list[Tabulated], selections: Sequence[Selection]) -> list[Tabulated]:
+        """No finite stretch holds a field that is constant along an axis. Returns the patches for the better model."""
+        layout = self.parameters.layout
+        levels = layout.levels and layout.levels.without_longest_axes(self.optimum.logs)
+        if not levels or self.task.is_stationary:  # a given smoothing is the same along every axis
+            return patches
+        other = copy.copy(self)
+        other.parameters = parameters = Parameters(replace(layout, levels=levels))
+        other.logs = parameters.beliefs.start.copy()
+        other.logs[parameters.of_noise] = self.optimum.logs[self.parameters.of_noise]
+        optimum = best_on_patches(parameters, its_patches := other.patches(selections), other.logs)
+        if penalised(parameters, optimum) > penalised(self.parameters, self.optimum) - _SURELY_PARALLEL:
+            return patches
+        self.parameters, self.optimum = parameters, optimum
+        return its_patches
 
     def _doubt_drift(self, patches: Sequence[Tabulated]) -> None:
         """If a drift that needs offsets is most of the noise, and there are none without it, it is given up."""
@@ -242,7 +274,7 @@ class Learner:
         # Once the model has settled, a sample that was far from being wild stays so.
         wanted = self.outliers | self.held_out.doubtful() if partly else None
         sizes = None if self.task.suspects is None else self.parameters.layout.sizes
-        tester = Tester(self.model(), self.readings, self.tiling, sizes, self.rough)
+        tester = Tester(self.model(), self.readings, self.tiling, sizes, self.rough, self.trusted)
         known = Tested(self.outliers, self.held_out, self.roughness)
         outliers, self.held_out, self.roughness = tester(known, wanted)
         changed = outliers != self.outliers

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse, spatial, special
 from scipy.sparse.csgraph import connected_components
 
 from kernelgen.common.tensors import Array
@@ -18,6 +18,10 @@ NEIGHBOURS = 8
 _WILD_FREEDOM = 3.0
 # A sample is more precise than those round it if its noise is so many times less.
 _MORE_PRECISE = 2.0
+# Below this share of the samples, outliers are rare enough for a cluster of them to be no chance.
+_RARE = 0.1
+# A feature with more samples holds its own against the test, and a larger block of wrong vectors predicts itself.
+_LARGEST_FEATURE = 12
 # Squared distances within a patch are rounded to so many steps. With a power of two, a grid's never lie halfway.
 _DISTANCE_STEPS = 1 << 30
 
@@ -103,9 +107,16 @@ def leave_one_out(inverse: Array, values: Array, wild: Array) -> HeldOut:
 
 
 def tested(
-    inverse: Array, patches: Patches, metric: Array, wild: Array, sizes: Array, noise: Array, shared: float
+    inverse: Array,
+    patches: Patches,
+    metric: Array,
+    wild: Array,
+    trusted: Array,
+    sizes: Array,
+    noise: Array,
+    shared: float,
 ) -> tuple[Array, HeldOut]:
-    """Which samples (batch, n) are wild, starting from those that were taken to be.
+    """Which samples (batch, n) are wild, starting from those that were taken to be. `trusted` ones are not.
 
     `noise` is the readings' variance, of which the share `shared` is correlated.
     """
@@ -115,7 +126,7 @@ def tested(
     nearby = np.stack([row.take(around).mean(axis=-1) for row in noise.swapaxes(0, 1)], axis=1)
     least = np.where(nearby > _MORE_PRECISE**2 * noise, nearby, noise * shared)
     held_out = leave_one_out(inverse, patches.values, wild)
-    tried = wild.copy()
+    tried = wild | trusted
     left_out = wild.copy()
 
     def leave_out(samples: Array) -> None:
@@ -161,6 +172,17 @@ def _nearest(coordinates: Array, sampled: Array) -> Array:
     keys += np.arange(size)
     keys.sort()
     return np.asarray(keys[..., : min(NEIGHBOURS, size - 1)] % size)
+
+
+def lone_clusters(points: Array, outliers: Array) -> Array:
+    """(n,): outliers that lie together, if hardly any others do occur. They may be a small feature of the field."""
+    wild, clustered = np.flatnonzero(outliers), np.zeros_like(outliers)
+    if not 2 < len(wild) <= min(len(outliers) * _RARE, _LARGEST_FEATURE):
+        return clustered
+    scaled = ((points - points.min(axis=0)) / np.ptp(points, axis=0).max()).round(9)
+    nearest = spatial.KDTree(scaled, balanced_tree=False).query(scaled[wild], np.arange(2, NEIGHBOURS + 2))[1]
+    clustered[wild] = outliers[nearest].sum(axis=1) > 1
+    return np.asarray(clustered & (clustered.sum() > len(wild) / 2))
 
 
 def islands(neighbourhood: Neighbourhood, readings: Readings) -> Array:

@@ -33,6 +33,11 @@ def score_of(model: Model, patches: Sequence[Tabulated]) -> float:
     return sum(threads.each(lambda batch: PatchEvidence(model, batch).score, patches))
 
 
+def penalised(parameters: Parameters, optimum: Optimum) -> float:
+    """The score with the hyperprior's."""
+    return optimum.score + parameters.hyperprior(optimum.logs).penalty(optimum.logs)[0]
+
+
 def is_needed(entries: Array, parameters: Parameters, optimum: Optimum, patches: Sequence[Tabulated]) -> bool:
     """Whether the evidence would be noticeably less without these variances."""
     if np.max(optimum.logs[entries]) < parameters.floor(optimum.logs):

@@ -33,6 +33,8 @@ class Tester:
     sizes: Array | None
     #: (n,): the samples at which the local factors count, if there are any.
     rough: Array | None
+    #: (n,): the samples that are no outliers, however badly they are predicted.
+    trusted: Array
 
     def __call__(self, known: Tested, wanted: Array | None) -> Tested:
         """Tiles without a `wanted` sample keep what was known. Its outliers are the first suspects."""
@@ -67,7 +69,14 @@ class Tester:
                 held_out = leave_one_out(evidence.inverse, patches.values, wild)
             else:
                 wild, held_out = tested(
-                    evidence.inverse, patches, model.prior.metric, wild, self.sizes, noise, 1 - model.noise.shares[0]
+                    evidence.inverse,
+                    patches,
+                    model.prior.metric,
+                    wild,
+                    self.trusted[members],
+                    self.sizes,
+                    noise,
+                    1 - model.noise.shares[0],
                 )
             of_tiles = _roughness(held_out, patches.values, noise * model.noise.shares[0], wild) / real.sum(axis=1)
             roughness[:, members[real]] = np.repeat(of_tiles, real.sum(axis=1), axis=1)

@@ -8,7 +8,7 @@ import numpy as np
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.regression.learning.learner import MOST_ROUNDS, Learner, Learnt
 from kernelgen.runtime.regression.learning.local_search import best_local_factors
-from kernelgen.runtime.regression.learning.outliers import HeldOut
+from kernelgen.runtime.regression.learning.outliers import HeldOut, lone_clusters
 from kernelgen.runtime.regression.learning.search import Optimum
 from kernelgen.runtime.regression.learning.testing import Tested, Tester
 from kernelgen.runtime.regression.learning.tiling import Tiling
@@ -26,6 +26,9 @@ _UNRESOLVED = 0.1
 _LARGEST_RESIDUAL = 100.0
 # Two sums of squared held-out residuals within this ratio count as equal.
 _AS_GOOD = 1.05
+# A cluster of outliers is a feature if its samples predict this share of each other's squared residuals.
+# Blocks of wild vectors reached 0.4, and vortices 0.9.
+_EXPLAINED = 0.5
 # The noise gets a map if that gains this much, and this much more for each reading. Chance gains less.
 _UNEVEN_NOISE = 15.0, 0.02
 # A map is refined for a smaller gain for each reading, since its edges are a small part of the box.
@@ -34,6 +37,22 @@ _REFINING_GAIN = 0.005
 
 def with_uneven_variances(learner: Learner) -> Learnt:
     """The noise or the field may be stronger in some places. The learner has settled, and is left as it is."""
+    learnt = _best_of_uneven(learner)
+    cluster = lone_clusters(learnt.readings.places.points / learnt.model.prior.metric, learnt.outliers)
+    if not cluster.any():
+        return learnt
+    # Even variances take a small feature for outliers. It shows in that its samples predict each other.
+    trusting = copy.copy(learner)
+    trusting.trust(cluster)
+    other = _best_of_uneven(trusting)
+    without, with_it = (
+        np.sum((one.held_out.values / learnt.layout.sizes[:, None]) ** 2, axis=0) for one in (learnt, other)
+    )
+    gain = np.sum((without - with_it)[cluster | ~learnt.outliers])
+    return other if gain > _EXPLAINED * without[cluster].sum() else learnt
+
+
+def _best_of_uneven(learner: Learner) -> Learnt:
     if learnt := _with_local_sources(learner):
         return learnt
     noisy = copy.copy(learner)
@@ -82,12 +101,15 @@ def _is_better(one: Learnt, other: Learnt) -> bool:
 
 
 def _is_roughness_uneven(learner: Learner) -> bool:
+    levels = learner.parameters.layout.levels
+    if levels and levels.constant:  # its samples are predicted from their copies, which says nothing of its profile
+        return True
     if _held_out_size(learner) ** 2 < ROUND_OFF * _NEAR_ROUND_OFF:
         return False
     tiling, known = learner.tiling, Tested(learner.outliers, learner.held_out, learner.roughness)
     if tiling.is_complete:  # its tiles are too large to tell where a feature lies
         tiling = tiling.with_small_tiles()
-        known = Tester(learner.model(), learner.readings, tiling, None, None)(known, None)
+        known = Tester(learner.model(), learner.readings, tiling, None, None, learner.trusted)(known, None)
     return len(tiling.tiles) < _FEWEST_TILES or tiling.is_uneven(known.roughness)
 
 
@@ -114,7 +136,7 @@ def _allow_for_unresolved_detail(learner: Learner) -> None:
 def _settle_local_factors(learner: Learner) -> None:
     _allow_for_unresolved_detail(learner)
     if not learner.tiling.thorough:
-        learner.tiling = Tiling(learner.readings, learner.model().prior.metric, learner.task.is_timed, thorough=True)
+        learner.tiling = Tiling(learner.readings, learner.tile_metric, learner.task.is_timed, thorough=True)
     tiling, parameters = learner.tiling, learner.parameters
     for steps in (TUNING.local_steps, TUNING.local_steps // 2):
         earlier = learner.rough

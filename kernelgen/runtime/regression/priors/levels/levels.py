@@ -14,6 +14,9 @@ from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.regression.priors.levels.local_factors import LocalFactors
 from kernelgen.runtime.regression.readings.places import Domain
 
+#: Along an axis where the field is constant, the prior's length is so many boxes.
+ENDLESS = 1e5
+
 
 @dataclass(frozen=True, eq=False)
 class LevelPrior:
@@ -45,6 +48,11 @@ class LevelPrior:
 
     def of_first_part(self) -> "LevelPrior":
         return replace(self, operators=self.operators[:1], variances=self.variances[:1], columns=self.columns[:1])
+
+    @property
+    def is_endless(self) -> Array:
+        """(d,): whether the field is constant along each axis."""
+        return np.asarray(self.lengths >= ENDLESS * self.domain.lengths)
 
     def component_variances(self, part: int) -> Array:
         """(levels, m): about what each level adds to the field, where its local factor is 1."""

@@ -7,7 +7,7 @@ import numpy as np
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.regression.beliefs import MOST_LOG, Beliefs
-from kernelgen.runtime.regression.priors.levels.levels import LevelPrior, term_variances
+from kernelgen.runtime.regression.priors.levels.levels import ENDLESS, LevelPrior, term_variances
 from kernelgen.runtime.regression.readings.places import Domain, round_up
 from kernelgen.runtime.regression.tuning import TUNING
 
@@ -15,19 +15,34 @@ from kernelgen.runtime.regression.tuning import TUNING
 _START_SLOPE, _START_OF_PARTS = 1.5, (-1.0, -4.0)
 # In tolls. At equal evidence the field obeys its constraints, and what chance shows in a few patches is not everywhere.
 _COMPLEMENT_TOLL, _SAMPLING_TOLL = 1 / 4, 1 / 2
+# A stretch is at its limit from this share of the limit's logarithm on.
+_AT_THE_LIMIT = 0.97
 
 
 class LevelParameters:
     """What each level of each part adds to the field's variance, each axis's stretch, and each column's variance."""
 
     def __init__(
-        self, operators: Sequence[Operator], domain: Domain, spacing: Array, metric: Array, sizes: Array, sampled: bool
+        self,
+        operators: Sequence[Operator],
+        domain: Domain,
+        spacing: Array,
+        metric: Array,
+        sizes: Array,
+        sampled: bool,
+        constant: Sequence[int] = (),
     ) -> None:
-        """`spacing` is the samples', and `sizes` are the components'. `sampled` patches hold only some of them."""
+        """`spacing` is the samples', and `sizes` are the components'. `sampled` patches hold only some of them.
+
+        The field is `constant` along some axes.
+        """
         self.operators, self._domain, self.spacing, self._sizes = tuple(operators), domain, spacing, sizes
         self._arguments = domain, spacing, metric, sizes, sampled
-        self._space = space = domain.space
+        self.constant = list(constant)
+        #: The axes of space along which the field varies.
+        self._space = space = np.delete(np.arange(len(metric))[domain.space], self.constant)
         self._lengths = metric * np.max((domain.lengths / metric)[space])
+        self._lengths[self.constant] = ENDLESS * domain.lengths[self.constant]
         spacing_scale = float(np.exp(np.log(spacing / self._lengths)[space].mean()))
         count = round_up((1 - np.log2(TUNING.finest_level * spacing_scale)) * TUNING.levels_an_octave)
         self.scales = 2.0 ** (1 - np.arange(count) / TUNING.levels_an_octave)
@@ -72,7 +87,15 @@ class LevelParameters:
         return np.asarray(sum(unresolved @ prior.component_variances(part) for part in range(len(self.operators))))
 
     def of_first_part(self) -> "LevelParameters":
-        return LevelParameters(self.operators[:1], *self._arguments)
+        return LevelParameters(self.operators[:1], *self._arguments, self.constant)
+
+    def without_longest_axes(self, logs: Array) -> "LevelParameters | None":
+        """If the stretch has reached its limit: the same levels, for a field that is constant where it varies least."""
+        stretches = logs[self.lengths[self._space]]
+        if self.constant or np.ptp(stretches) < _AT_THE_LIMIT * np.log(TUNING.most_stretch):
+            return None
+        longest = self._space[stretches > np.mean([stretches.min(), stretches.max()])]
+        return LevelParameters(self.operators, *self._arguments, longest.tolist())
 
     def _beliefs(self, count: int, sampled: bool) -> Beliefs:
         beliefs = Beliefs.of_variances(np.zeros(count))
@@ -96,6 +119,7 @@ class LevelParameters:
         beliefs.largest_step[lengths] = 1
         beliefs.largest_step[stretches] = 1 / 2
         beliefs.largest_step[columns] = 2
+        beliefs.hold(lengths[self.constant])
         beliefs.hold([own[0] for own in self.columns if len(own) == 1])
         return beliefs
 

@@ -30,16 +30,21 @@ def signal_to_noise(prior: LevelPrior, part: int, densities: Array, wave_numbers
     omega = np.outer(wave_numbers, 1 / prior.lengths) / np.sqrt(dimension)
     rank = balanced_rank(operator.generic_symbol(prior.lengths))
     gains = densities @ abs(operator.symbol(omega)) ** 2 @ prior.columns[part] / rank
-    heights = prior.variances[part] * np.prod(np.sqrt(2 * np.pi) * prior.level_lengths, axis=1)
+    widths = np.where(prior.is_endless, prior.domain.lengths, np.sqrt(2 * np.pi) * prior.level_lengths)
+    heights = prior.variances[part] * np.prod(widths, axis=1)
     return np.asarray(gains[:, None] * heights * np.exp(-(np.outer(wave_numbers, prior.scales) ** 2) / 2))
 
 
 def halved_wavelength(prior: LevelPrior, densities: Array) -> float:
-    """The geometric mean over the axes. A fit that keeps no wave gets the longest that the prior has."""
+    """The geometric mean over the axes along which the field varies.
+
+    A fit that keeps no wave gets the longest that the prior has.
+    """
     wave_numbers = np.geomspace(1 / prior.scales[0], 10 / prior.scales[-1], 500)
     kept = signal_to_noise(prior, 0, densities, wave_numbers).sum(axis=1) >= 1
     cutoff = wave_numbers[np.flatnonzero(kept).max(initial=0)]
-    return float(2 * np.pi / cutoff * np.exp(np.log(prior.lengths[prior.domain.space]).mean()))
+    space = prior.domain.space
+    return float(2 * np.pi / cutoff * np.exp(np.log(prior.lengths[space][~prior.is_endless[space]]).mean()))
 
 
 def halving(prior: LevelPrior, densities: Array, wavelength: float) -> LevelPrior:
