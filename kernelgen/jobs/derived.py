@@ -11,6 +11,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning
 from kernelgen.io.model import Variable
 from kernelgen.io.units import length_and_time, scale_ratio
+from kernelgen.jobs.geometry.charts import Chart
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.kernels.operator import Operator, identity_operator
 
@@ -18,8 +19,8 @@ from kernelgen.runtime.kernels.operator import Operator, identity_operator
 _OMITTED_SHARE, _LEAST_STRAIN = 0.05, 1e-6
 
 
-def derived_quantities(kernel: Kernel, wanted: Sequence[str], on_the_globe: bool) -> dict[str, Array]:
-    """Name -> (m, d): its weights on ∂f_i/∂x_j. The first d components are the vector."""
+def derived_quantities(kernel: Kernel, wanted: Sequence[str], chart: Chart) -> dict[str, Array]:
+    """Name -> (m, d): its weights on ∂f_i/∂x_j on the chart. The first d components are the vector."""
     dimension, count = kernel.dimension, len(kernel.components)
     entries = np.eye(count * dimension).reshape(count, dimension, count, dimension)
     found: dict[str, Array] = {}
@@ -28,13 +29,14 @@ def derived_quantities(kernel: Kernel, wanted: Sequence[str], on_the_globe: bool
         if name in choices.OF_A_FLOW:
             continue
         if name == "jacobian":
-            if on_the_globe:
+            if chart.mercator or chart.turned:
                 raise KernelgenError(
                     "where east and north turn from place to place, the Jacobian is not that of the components",
                     "derive vorticity or divergence",
                 )
+            # These are named after the written coordinates, and the chart may have reversed one, such as a depth.
             found |= {
-                f"d{component}_d{axis}": entries[i, j]
+                f"d{component}_d{axis}": entries[i, j] * np.sign(chart.scale[j])
                 for i, component in enumerate(kernel.components)
                 for j, axis in enumerate(kernel.coordinates)
             }

@@ -53,7 +53,7 @@ class Output:
         self.strain_unit: str | None = None
         if self._displaced:
             self.strain_factor, self.strain_unit = strain_scale(facts.components[0], length)
-        self._derived = derived_quantities(kernel, settings.derive, chart.mercator or chart.turned)
+        self._derived = derived_quantities(kernel, settings.derive, chart)
         self._flow = FlowQuantities(kernel, length, facts.components[0].unit, chart, settings)
         self.marks = mark_variables(with_outliers=self._fits and settings.points is None)
         variables = [
