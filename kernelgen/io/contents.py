@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -106,13 +107,17 @@ class Table:
         """A column that tells things apart, as numbers. The same text has the same number in every file."""
         if column not in self.words:
             return self.numbers[:, column]
-        cells = [cell.strip(' "') for cell in self.words[column]]
-        numbers = {text: _number_for(text) for text in set(cells)}
+        cells = self.words[column]
+        numbers = {text: number_for_label(text) for text in set(cells)}
         return np.array([numbers[text] for text in cells])
 
 
-def _number_for(text: str) -> float:
-    """Six bytes fit a float exactly, and give a million labels a chance of 0.2% that any two are mixed up."""
+def number_for_label(cell: str) -> float:
+    """A whole number that is plainly written stands for itself, and any other text has a hash."""
+    text = cell.strip().strip(' "')
+    if re.fullmatch(r"0|-?[1-9][0-9]{0,14}", text):
+        return float(text)
+    # Six bytes fit a float exactly, and give a million labels a chance of 0.2% that any two are mixed up.
     return float(int.from_bytes(hashlib.blake2b(text.encode(), digest_size=6).digest())) if text else math.nan
 
 

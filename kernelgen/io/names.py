@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 
+from kernelgen.errors import DataError, quoted
 from kernelgen.io.model import Variable
 
 _PIXELS = r"px|pix|pixels?"
@@ -18,6 +19,8 @@ _GEOGRAPHIC = (
 # Those of map projections, and the dimensions of WRF and ROMS.
 _OTHER_NAMES = ("easting|westeast(?:stag)?|xi(?:rho|u|v|psi)", "northing|southnorth(?:stag)?|eta(?:rho|u|v|psi)", "x3")
 _CYLINDRICAL = ("r|rho|ρ|radius|radial(?:position|distance|coordinate)?", "phi|φ|ϕ|theta|θ|azimuth|angle", "z|axial")
+# In a label, what stands between the unit of dates and their calendar.
+_CALENDAR = " calendar "
 
 
 def parse_label(text: str) -> Variable:
@@ -28,7 +31,31 @@ def parse_label(text: str) -> Variable:
         name, unit = match.groups()
     if match := re.fullmatch(rf"(.+?)(?: ?/ ?|[ _,]+| ?\()({UNIT})\)?", name, re.IGNORECASE):
         name, unit = match[1], unit or match[2]
-    return Variable(name, unit.strip())
+    unit, _, calendar = unit.strip().partition(_CALENDAR)
+    return Variable(name, unit, attributes={"calendar": calendar} if calendar else {})
+
+
+def label_of(variable: Variable, calendar: str) -> str:
+    """What `parse_label` reads back."""
+    return f"{variable.name} [{variable.unit}{_CALENDAR}{calendar}]" if calendar else str(variable)
+
+
+def column_of(labels: Sequence[Variable], word: str) -> int | None:
+    """The column that the user means by a name or a number."""
+    if word.isdecimal():
+        return int(word) - 1 if len(word) < 6 and 1 <= int(word) <= len(labels) else None
+    label = parse_label(word)
+    for fold in (str, str.lower):
+        matches = [
+            i
+            for i, candidate in enumerate(labels)
+            if fold(candidate.name) == fold(label.name) and label.unit in ("", candidate.unit)
+        ]
+        if len(matches) > 1:
+            raise DataError(f"{quoted(word)} names several columns", "give its number")
+        if matches:
+            return matches[0]
+    return None
 
 
 def geographic_axis(variable: Variable) -> int | None:

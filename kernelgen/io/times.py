@@ -67,6 +67,11 @@ def from_clock(times: Array, example: Array) -> Array:
     return np.rint(times * 1e9).astype("m8[ns]") if example.dtype.kind == "m" else times
 
 
+def counted_in(unit: str, dates: Array) -> Array:
+    """cftime's dates as numbers, in any unit of their calendar, such as months since a date."""
+    return np.asarray(_cftime().date2num(dates, unit, dates.flat[0].calendar))
+
+
 def in_unit_of(wanted: Variable, variable: Variable, values: Array) -> Array:
     """Each file of a series may count its time from a date of its own."""
     if _start_of(wanted) and _start_of(variable):
@@ -95,7 +100,8 @@ def on_clock(clock: Variable, variable: Variable, values: Array) -> Array:
     if _start_of(variable) == _start_of(clock):
         return np.asarray(values * conversion_factor(variable, clock.unit))
     # The two starts are subtracted first, so that no digits are lost to the size of either.
-    offset = _start_in_seconds(variable, other) - _start_in_seconds(clock, calendar)
+    # Dates are read to the microsecond, and any further digits are the rounding of seconds since 1970.
+    offset = round(_start_in_seconds(variable, other) - _start_in_seconds(clock, calendar), 6)
     return np.asarray((values * seconds_in(variable) + offset) / seconds_in(clock))
 
 
@@ -128,6 +134,15 @@ def as_text(clock: Variable, time: float) -> str:
     if clock.unit != EPOCH_SECONDS or not _is_standard(clock.attribute("calendar")) or not abs(time) < 1e11:
         return f"{time:.15g}"
     return f"{time:.15g} ({np.datetime_as_string(np.datetime64(round(time * 1e6), 'us'), 'auto')})"
+
+
+def stated_calendar(variable: Variable) -> str:
+    """Its calendar, unless a reader who takes the standard one finds the same dates."""
+    calendar, start = variable.meaning.calendar or variable.attribute("calendar").lower(), _start_of(variable)
+    if not start or calendar in ("standard", "gregorian"):
+        return ""
+    year = re.match(r"\d+", start)
+    return "" if _is_standard(calendar) and year and int(year[0]) > _LAST_JULIAN_YEAR else calendar
 
 
 def _is_standard(calendar: str) -> bool:

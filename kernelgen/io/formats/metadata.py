@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from kernelgen.errors import DataError, quoted
-from kernelgen.io.model import Header, ReadOptions
+from kernelgen.io.model import Header, ReadOptions, Variable
+from kernelgen.io.times import stated_calendar
 
 FORMAT_VERSION = 1
 READABLE_FORMATS = (1,)
@@ -17,6 +18,12 @@ class Metadata:
     components: Sequence[str] = ()
     frames: Sequence[str] = ()
     units: Mapping[str, str] = field(default_factory=dict)
+    #: Of the dates that the standard calendar would misread.
+    calendars: Mapping[str, str] = field(default_factory=dict)
+
+    def variable(self, name: str) -> Variable:
+        attributes = {"calendar": self.calendars[name]} if name in self.calendars else {}
+        return Variable(name, self.units.get(name, ""), attributes=attributes)
 
     def guide(self, options: ReadOptions, names: Sequence[str]) -> ReadOptions:
         """Look for what was written, unless the caller expects other names that are there."""
@@ -28,6 +35,7 @@ class Metadata:
 
 def encode(header: Header) -> str:
     variables = [*(variable for variable, _ in header.coordinates()), *header.variables]
+    calendars = {variable.name: calendar for variable in variables if (calendar := stated_calendar(variable))}
     return json.dumps(
         {
             "kernelgen": FORMAT_VERSION,
@@ -35,6 +43,7 @@ def encode(header: Header) -> str:
             "components": [variable.name for variable in header.variables[: header.component_count]],
             "frames": [axis.variable.name for axis in header.frames],
             "units": {variable.name: variable.unit for variable in variables if variable.unit},
+            **({"calendars": calendars} if calendars else {}),
             "notes": list(header.notes),
         }
     )
@@ -46,7 +55,8 @@ def decode(text: str | bytes) -> Metadata:
         found = json.loads(text)
         version = found["kernelgen"]
         if version in READABLE_FORMATS:
-            return Metadata(found["coordinates"], found["components"], found["frames"], found["units"])
+            calendars = found.get("calendars", {})
+            return Metadata(found["coordinates"], found["components"], found["frames"], found["units"], calendars)
     except (ValueError, KeyError, TypeError):
         return Metadata()
     raise DataError(

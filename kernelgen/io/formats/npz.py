@@ -24,7 +24,7 @@ def read(path: Path, options: ReadOptions) -> Arrays:
     contents, written = _open(path)
     if not written.components and (numbered := numbered_frames(contents, options)):
         return numbered
-    arrays = [Stored(Variable(name, written.units.get(name, "")), data) for name, data in contents.items()]
+    arrays = [Stored(written.variable(name), data) for name, data in contents.items()]
     frames = written.frames or [
         array.variable.name for array in arrays if is_frame(array.variable) and array.data.ndim == 1
     ]
@@ -36,7 +36,7 @@ def read_points(path: Path, coordinates: Sequence[str]) -> list[Axis]:
     arrays, written = _open(path)
     contents = {name: data for name, data in arrays.items() if data.dtype.kind in "fiub"}
     if set(coordinates) <= set(contents) and len({contents[name].shape for name in coordinates}) == 1:
-        return [Axis(Variable(name, written.units.get(name, "")), np.ravel(contents[name])) for name in coordinates]
+        return [Axis(written.variable(name), np.ravel(contents[name])) for name in coordinates]
     if len(contents) != 1:
         raise DataError("no points were found", f"save one (n, d) array, or {', '.join(coordinates)} of equal length")
     (points,) = contents.values()

@@ -136,7 +136,7 @@ def read(path: Path, options: ReadOptions) -> Arrays:
         name: _to_numpy(data_set.GetFieldData().GetArray(f"frames_{n}")).copy() for n, name in enumerate(written.frames)
     }
     shape = (*map(len, frames.values()), *map(len, places[:1] if listed else places[::-1]))
-    arrays += [Stored(Variable(name, written.units.get(name, "")), values, (name,)) for name, values in frames.items()]
+    arrays += [Stored(written.variable(name), values, (name,)) for name, values in frames.items()]
 
     @functools.lru_cache(maxsize=1)
     def columns(step: int) -> dict[str, Array]:
@@ -159,7 +159,7 @@ def read(path: Path, options: ReadOptions) -> Arrays:
                 Stored(variable, columns(0)[name] if listed else _Steps(columns, name, shape), (*frames, *space))
             )
     if not frames and (time := data_set.GetFieldData().GetArray(TIME)):
-        arrays.append(Stored(Variable("time", written.units.get("time", "")), np.array(time.GetTuple1(0)), ()))
+        arrays.append(Stored(written.variable("time"), np.array(time.GetTuple1(0)), ()))
     guided = written.guide(options, list(columns(0)))
     return Arrays(arrays, replace(guided, expected_coordinates=()), notes)
 

@@ -187,20 +187,7 @@ class Columns:
 
     def lookup(self, word: str) -> int | None:
         """The column that the user means by a name or a number."""
-        if word.isdecimal():
-            return int(word) - 1 if len(word) < 6 and 1 <= int(word) <= len(self.labels) else None
-        for fold in (str, str.lower):
-            label = names.parse_label(word)
-            matches = [
-                i
-                for i, candidate in enumerate(self.labels)
-                if fold(candidate.name) == fold(label.name) and label.unit in ("", candidate.unit)
-            ]
-            if len(matches) > 1:
-                raise DataError(f"{quoted(word)} names several columns", "give its number")
-            if matches:
-                return matches[0]
-        return None
+        return names.column_of(self.labels, word)
 
     def _varying(self, coordinates: dict[int, int]) -> dict[int, int]:
         if self._options.survey and len(coordinates) == len(self._options.expected_coordinates):

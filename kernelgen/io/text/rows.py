@@ -4,8 +4,8 @@ import codecs
 import itertools
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -37,9 +37,14 @@ class Text:
     #: The cells of each column of text, and the unit that a column's numbers carry.
     words: Mapping[int, list[str]] = field(default_factory=dict)
     units: Mapping[int, str] = field(default_factory=dict)
+    #: The columns among `words` that look like numbers, but tell things apart by their text.
+    identifiers: Sequence[int] = ()
 
 
-def parse_table(text: str, options: ReadOptions, notes: list[Note]) -> Text:
+def parse_table(
+    text: str, options: ReadOptions, notes: list[Note], identifiers: Callable[[Text], list[int]] = lambda _: []
+) -> Text:
+    """`identifiers` is shown the table without its rows, and picks the columns whose text is to be kept."""
     lines = (text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text).split("\n")
     lines = _with_cells_whole(lines) if '"' in text else lines
     dialect, pattern = _sniff(lines[options.skip_lines or 0 :], options)
@@ -67,13 +72,15 @@ def parse_table(text: str, options: ReadOptions, notes: list[Note]) -> Text:
             notes.append(Note(f"line {number + 1} is left out as text, but may be a damaged row", doubtful=True))
     # No header needs more than this, and the patterns that read one are slow on a long line.
     preamble = [line[: 1000 + 200 * len(pattern)] for line in lines[:start]]
+    kept = [one for one in identifiers(Text(preamble, dialect, np.zeros((0, len(pattern))), ())) if pattern[one]]
     numbers = _tidy_numbers(lines[start:stop], dialect)
     if numbers is None:
-        return _cell_by_cell(preamble, lines[start:stop], dialect, pattern)
+        pattern = tuple(numeric and column not in kept for column, numeric in enumerate(pattern))
+        return replace(_cell_by_cell(preamble, lines[start:stop], dialect, pattern), identifiers=kept)
     rows: Sequence[int] = range(start + 1, stop + 1)
-    return Text(
-        preamble, dialect, numbers, rows if len(rows) == len(numbers) else [n for n in rows if lines[n - 1].strip()]
-    )
+    rows = rows if len(rows) == len(numbers) else [n for n in rows if lines[n - 1].strip()]
+    words = {column: [dialect.cells(lines[n - 1])[column] for n in rows] for column in kept}
+    return Text(preamble, dialect, numbers, rows, words, identifiers=kept)
 
 
 def _with_cells_whole(lines: list[str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import bz2
 import csv
+import functools
 import gzip
 import lzma
 import math
@@ -20,12 +21,12 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.io.contents import NoSamplesError, Table
 from kernelgen.io.model import Header, ReadOptions, shape_of
-from kernelgen.io.names import is_frame
-from kernelgen.io.text import headers, radials, tecplot
+from kernelgen.io.names import is_frame, label_of
+from kernelgen.io.text import headers, identifiers, radials, tecplot
 from kernelgen.io.text.rows import decode, parse_table
 from kernelgen.io.text.signatures import require_text
 from kernelgen.io.text.summaries import without_summaries
-from kernelgen.io.times import EPOCH_SECONDS, frame_coordinates
+from kernelgen.io.times import EPOCH_SECONDS, frame_coordinates, stated_calendar
 from kernelgen.limits import require_memory
 
 _ROWS_IN_A_BLOCK = 1 << 15
@@ -42,7 +43,8 @@ def read(path: Path, options: ReadOptions) -> Table:
         return radials.read(content, options, notes)
     if tecplot.has_zones(content):
         return tecplot.read(content, notes)
-    text = without_summaries(parse_table(content, options, notes), notes)
+    text = parse_table(content, options, notes, functools.partial(identifiers.columns, options=options))
+    text = identifiers.numbered(without_summaries(text, notes))
     if not text.numbers.size:
         raise NoSamplesError("the table's rows are all empty", "check the export")
     try:
@@ -62,6 +64,7 @@ def read(path: Path, options: ReadOptions) -> Table:
         for column, cells in words.items()
         if all(re.match(r"\W{0,3}\d", cell) for cell in cells[:_CELLS_ASKED])
     }
+    words |= {column: text.words[column] for column in text.identifiers}
     return Table(text.numbers, labels, headers.zeros_are_missing(text.preamble), notes, text.lines, unread, words=words)
 
 
@@ -103,8 +106,9 @@ def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None
     ]
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
+        labels = [label_of(variable, stated_calendar(variable)) for variable in variables]
         # A spreadsheet would run a cell that starts like a formula.
-        writer.writerow("'" * text.startswith(("=", "+", "-", "@", "\t", "\r")) + text for text in map(str, variables))
+        writer.writerow("'" * text.startswith(("=", "+", "-", "@", "\t", "\r")) + text for text in labels)
         for frame, arrays in zip(np.ndindex(shape_of(header.frames)), frames, strict=True):
             place = tuple(one.at(frame).item() for one in framing)
             flat = [array.ravel() for array in arrays]

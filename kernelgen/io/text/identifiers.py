@@ -1,0 +1,43 @@
+"""The columns that the user names as tracks or groups. Their cells are text, so 1.1 and 1.10 are two labels."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+from kernelgen.errors import DataError
+from kernelgen.io import names
+from kernelgen.io.contents import number_for_label
+from kernelgen.io.model import ReadOptions, Variable
+from kernelgen.io.text.headers import column_labels
+from kernelgen.io.text.rows import Text
+
+
+def columns(table: Text, options: ReadOptions) -> list[int]:
+    """Without those that also serve as numbers, as y does if each line of a survey is a group."""
+    words = [word for word in (options.tracks, options.groups) if word]
+    if not words:
+        return []
+    labels = [Variable("")] * table.numbers.shape[1]
+    with suppress(DataError):  # reported later, unless the user labels the columns
+        labels = column_labels(table) or labels
+    picked = [names.column_of(labels, word) for word in options.columns]
+    if None in picked:
+        labels, picked = [*map(names.parse_label, options.columns), *labels[len(picked) :]][: len(labels)], []
+    found = {column for word in words if (column := names.column_of(labels, word)) is not None}
+    return [column for column in sorted(found) if column not in picked and not _is_a_place(labels[column], options)]
+
+
+def _is_a_place(label: Variable, options: ReadOptions) -> bool:
+    in_space = names.axis_of(label, options.expected_coordinates) is not None or names.is_height(label)
+    return in_space or names.is_frame(label)
+
+
+def numbered(table: Text) -> Text:
+    """With a number for each distinct label. Among numbers, NaN and the like still mean that there is none."""
+    words = dict(table.words)
+    for column in table.identifiers:
+        texts = {cell: "" if math.isnan(table.dialect.number(cell) or 0) else cell for cell in set(words[column])}
+        numbers = {text: number_for_label(text) for text in texts.values()}
+        words[column] = [texts[cell] for cell in words[column]]
+        table.numbers[:, column] = [numbers[text] for text in words[column]]
+    return replace(table, words=words)
