@@ -11,7 +11,8 @@ from kernelgen.common.multiindex import Orders
 from kernelgen.common.regular import is_even
 from kernelgen.common.tensors import Array, Shape, mesh, subdivided
 from kernelgen.errors import DataError
-from kernelgen.io.model import shape_of
+from kernelgen.io.meaning.gridding import contiguous
+from kernelgen.io.model import Axis, shape_of
 from kernelgen.jobs.geometry.charts import Chart
 from kernelgen.jobs.inputs.facts import Facts
 from kernelgen.jobs.settings import Settings
@@ -135,8 +136,7 @@ def targets_for(facts: Facts, chart: Chart, settings: Settings, variables: int) 
         if len(counts) != len(across) or min(counts) < 2:
             raise DataError(f"the map's grid is {counts}", f"give {len(across)} counts of at least 2")
         require_memory(200 * math.prod(counts), f"a map of shape {counts}", "use fewer nodes")
-        lines = [np.linspace(axis.min(), axis.max(), n) for axis, n in zip(across, counts, strict=True)]
-        return TensorGrid(given, chart, periodic, [*lines, np.array([settings.height])])
+        return TensorGrid(given, chart, periodic, [*_even_lines(axes[:-1], counts), np.array([settings.height])])
     regular = scattered is None and not (chart.mercator or facts.directed) and all(map(is_even, chart.axes(given)))
     shape = shape_of(axes) if scattered is None else _even_shape(given, scattered)
     shape = settings.grid or refined_shape(shape, settings.refine, periodic and regular, variables)
@@ -146,16 +146,17 @@ def targets_for(facts: Facts, chart: Chart, settings: Settings, variables: int) 
         return RefinedGrid(given, chart, periodic, settings.refine, shape)
     require_memory(200 * math.prod(shape), f"an output grid of shape {shape}", "use fewer nodes")
     if settings.grid or scattered is not None:
-        return TensorGrid(
-            given,
-            chart,
-            periodic,
-            [np.linspace(axis.min(), axis.max(), n) for axis, n in zip(given, shape, strict=True)],
-        )
+        return TensorGrid(given, chart, periodic, _even_lines(axes, shape))
     if chart.geographic and settings.refine > 1:
         given[0] = np.unwrap(given[0], period=360)
     fine = [subdivided(axis, settings.refine, n) for axis, n in zip(given, shape, strict=True)]
     return TensorGrid(given, chart, periodic, fine if settings.refine > 1 else given)
+
+
+def _even_lines(axes: Sequence[Axis], counts: Shape) -> list[Array]:
+    """Over the samples' extent. A Dataset's longitudes may jump by 360° within it."""
+    lines = [contiguous(axis.values, axis.variable) for axis in axes]
+    return [np.linspace(line.min(), line.max(), n) for line, n in zip(lines, counts, strict=True)]
 
 
 def _even_shape(coordinates: Sequence[Array], samples: int) -> Shape:
