@@ -11,6 +11,7 @@ from kernelgen.errors import DataError
 from kernelgen.io import names
 from kernelgen.io.contents import Arrays, Stored, projections
 from kernelgen.io.meaning.axes import positions_in
+from kernelgen.io.meaning.flags import has_data
 from kernelgen.io.meaning.gridding import grid_axis, stretched_axis
 from kernelgen.io.meaning.layout import find_layout
 from kernelgen.io.meaning.validity import Validity, whole_grid_neighbours
@@ -45,13 +46,23 @@ def as_source(contents: Arrays) -> FieldData:
     flags = [flag for flag in layout.flags if positions_in(flag, first)]
     marks = Validity(options)
 
+    def vectors(frame: tuple[int, ...]) -> Array:
+        return np.stack([read(array, frame) for array in layout.components], axis=-1)
+
+    def blanked(values: Array, frame: tuple[int, ...], said: list[Note]) -> Array:
+        columns = {flag.variable: read(flag, frame) for flag in flags}
+        return marks.blank(values, columns, lambda: whole_grid_neighbours(shape), said).reshape(*shape, -1)
+
     def load(frame: tuple[int, ...]) -> Array:
         frame, imaginary = frame[: len(others)], any(frame[len(others) :])
-        values = np.stack([read(array, frame) for array in layout.components], axis=-1)
+        values = vectors(frame)
         values = np.where(np.isnan(values), np.nan, values.imag) if imaginary else values.real
         said: list[Note] = []
-        columns = {flag.variable: read(flag, frame) for flag in flags}
-        values = marks.blank(values, columns, lambda: whole_grid_neighbours(shape), said).reshape(*shape, -1)
+        if flags and not any(frame) and not has_data(values):  # the flags' rules, and any doubt, are told at the start
+            later = np.ndindex(*(first.shape[position] for position in others))
+            deciding = next((one for one in later if has_data(vectors(one))), frame)
+            blanked(vectors(deciding).real, deciding, said)
+        values = blanked(values, frame, said)
         notes.extend(note for note in said if not any(frame) and note not in notes)
         return values
 

@@ -62,6 +62,10 @@ class Sides:
         """`values` (n, m) are NaN where missing. `neighbours` gives, for each axis, each row's next one or -1."""
         self._values, self._neighbours = values, neighbours
 
+    @property
+    def has_data(self) -> bool:
+        return has_data(self._values)
+
     def empty(self, first: Array, second: Array) -> int | None:
         """The one side, 0 or 1, that holds nothing but zero or missing vectors."""
         empty: Any = np.isnan(self._values).any(axis=1) | ~self._values.any(axis=1)
@@ -105,6 +109,11 @@ class Sides:
         return float(known.mean()) if len(known) >= fewest else math.nan
 
 
+def has_data(values: Array) -> bool:
+    """A frame without any shows nothing of its flags, and the next one decides."""
+    return not np.isnan(values).all()
+
+
 def rule_for(flag: Variable, column: Array, sides: Sides) -> Rule | Note | None:
     """A rule, or why this frame gives none. Vendors disagree on whether 1 marks good or bad vectors."""
     name, known = flag.name, column[~np.isnan(column)]
@@ -118,6 +127,8 @@ def rule_for(flag: Variable, column: Array, sides: Sides) -> Rule | Note | None:
         return _above(name, 0)
     if named(_CORRELATION):
         return Rule(f"{name}!=-1", lambda flags: flags == -1) if (column == -1).any() else None
+    if not sides.has_data:
+        return None
     if len(known) == 0 or (len(known) == len(column) and np.ptp(known) == 0):
         return Note(f"{name} is the same throughout, and marks nothing", Option("valid"))
     # ROMS's mask_u has the meanings land and water.

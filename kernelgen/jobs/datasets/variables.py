@@ -1,7 +1,6 @@
 """What a Dataset's variables carry beside their numbers: quantities' units, CF validity marks and attributes."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -69,19 +68,21 @@ def _rule(flag: Variable, marks: Any, components: Sequence[Any], spatial: Sequen
     if _BYTES_A_NODE * math.prod(shape) > memory_limit():  # a volume that is only ever held in slabs
         return None
     others = [dim for dim in sizes if dim not in spatial]
-    # Lazy data are not searched further.
-    for index in itertools.islice(np.ndindex(*(sizes[dim] for dim in others)), 1 if components[0].chunks else None):
+    for index in np.ndindex(*(sizes[dim] for dim in others)):
         frame = dict(zip(others, index, strict=True))
         column, *values = (
             np.ravel(one.set_dims(dict(sizes)).isel(frame).transpose(*spatial)).astype(float)
             for one in (marks, *components)
         )
+        sides = Sides(np.transpose(values), functools.partial(whole_grid_neighbours, shape))
         try:
-            found = rule_for(flag, column, Sides(np.transpose(values), functools.partial(whole_grid_neighbours, shape)))
+            found = rule_for(flag, column, sides)
         except DataError:
             return None
         if isinstance(found, Rule):
             return None if found.doubtful else found
+        if components[0].chunks and sides.has_data:  # lazy data are not searched further
+            break
     return None
 
 
