@@ -63,7 +63,7 @@ def as_source(table: Table, options: ReadOptions) -> FieldData:
         if pooled := [
             label.name
             for i, label in enumerate(labels)
-            if is_frame(label) and i not in (*roles.frames, *roles.auxiliaries)
+            if is_frame(label) and i not in (*roles.coordinates.values(), *roles.frames, *roles.auxiliaries)
         ]:
             notes.append(Note(f"the samples of every {' and '.join(pooled)} are taken as one field"))
         rows_in = _rows_by_frame(indices, shape_of(frames), len(samples))

@@ -11,7 +11,7 @@ from kernelgen.io import files
 from kernelgen.io.contents import Arrays
 from kernelgen.io.formats.netcdf import stored_arrays
 from kernelgen.io.model import FieldData, Header, ReadOptions, Variable, shape_of
-from kernelgen.io.times import as_numbers, calendar_of
+from kernelgen.io.times import as_numbers, calendar_of, counted_in
 from kernelgen.jobs.datasets import frames
 from kernelgen.jobs.datasets.variables import name_in_dataset
 from kernelgen.jobs.inputs.preparation import prepared
@@ -56,8 +56,13 @@ def _with_dates_as_numbers(dataset: Any) -> tuple[Any, list[str]]:
         if variable.dtype.kind == "m":
             duration, seconds = as_numbers(Variable(name), variable.values)
             encoded[name] = xarray.Variable(variable.dims, seconds, variable.attrs | {"units": duration.unit})
-        elif variable.dtype.kind in "MO" and calendar_of(Variable(name), variable.values):
-            encoded[name] = xarray.conventions.encode_cf_variable(variable.to_base_variable(), name=name)
+        elif variable.dtype.kind in "MO" and (calendar := calendar_of(Variable(name), variable.values)):
+            # xarray reads more units than it writes, such as months.
+            if variable.dtype.kind == "O" and (unit := variable.encoding.get("units")):
+                attributes = variable.attrs | {"units": unit, "calendar": calendar}
+                encoded[name] = xarray.Variable(variable.dims, counted_in(unit, variable.values), attributes)
+            else:
+                encoded[name] = xarray.conventions.encode_cf_variable(variable.to_base_variable(), name=name)
             dates.append(name)
     return encoded, dates
 

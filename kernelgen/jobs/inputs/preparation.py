@@ -41,14 +41,20 @@ def prepared(
     if options.survey:
         source = surveys.as_survey(source, kernel.dimension)
     source = bearings.as_vectors(source)
-    if settings.along:
-        source = surveys.read_along(source, settings.along)
+    if settings.along:  # the direction is one in space, whatever the axes' units, so those are converted first
+        source = surveys.read_along(_converted(source, kernel, options), settings.along)
     source = described(_cartesian(source, kernel, options, settings))
-    if options.units is not None:
-        require_choice("units", options.units, UNITS)
-        is_tensor = bool(kernel.shear) and len(source.components) == len(kernel.components)
-        source = in_si(source, may_be_pure_numbers=is_tensor)
+    if not settings.along:
+        source = _converted(source, kernel, options)
     return source if kernel.has_potential else described(with_unmeasured(source, options))
+
+
+def _converted(source: FieldData, kernel: Kernel, options: ReadOptions) -> FieldData:
+    if options.units is None:
+        return source
+    require_choice("units", options.units, UNITS)
+    is_tensor = bool(kernel.shear) and len(source.components) == len(kernel.components)
+    return in_si(source, may_be_pure_numbers=is_tensor)
 
 
 def _cartesian(source: FieldData, kernel: Kernel, options: ReadOptions, settings: Settings) -> FieldData:
