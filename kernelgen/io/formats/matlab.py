@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,15 +13,19 @@ from kernelgen.common import extras
 from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError
-from kernelgen.io.contents import Arrays, Stored, short_names, stacked_frames
+from kernelgen.io.contents import Arrays, Stored, Table, short_names, stacked_frames
 from kernelgen.io.formats.numbered import numbered_frames
 from kernelgen.io.model import ReadOptions, Variable
-from kernelgen.io.names import axis_of, is_frame
+from kernelgen.io.names import axis_of, is_frame, parse_label
 from kernelgen.limits import require_memory
 
 
-def read(path: Path, options: ReadOptions) -> Arrays:
-    found = {name: data.squeeze() for name, data in short_names(dict(_arrays(_load(path), ""))).items()}
+def read(path: Path, options: ReadOptions) -> Arrays | Table:
+    loaded = _load(path)
+    if table := _imported_table(loaded):
+        return table
+    filled = {name: data for name, data in _arrays(loaded, "") if data.size}
+    found = {name: data.squeeze() for name, data in short_names(filled).items()}
     if not any(data.size > 1 for data in found.values()):
         raise DataError(
             "the file holds no arrays of numbers, and MATLAB's objects, such as a table, are not read",
@@ -65,6 +69,17 @@ def read(path: Path, options: ReadOptions) -> Arrays:
     return Arrays([Stored(Variable(name), data) for name, data in found.items()], options, notes, frames)
 
 
+def _imported_table(loaded: Mapping[str, Any]) -> Table | None:
+    """What importdata makes of a text file: the matrix `data` beside `colheaders`, perhaps in a structure."""
+    structures = [one for one in (loaded, *loaded.values()) if isinstance(one, Mapping) and "colheaders" in one]
+    if len(structures) != 1 or not isinstance(data := structures[0].get("data"), np.ndarray):
+        return None
+    headers = np.ravel(np.array(structures[0]["colheaders"], object))
+    if data.dtype.kind not in "fiu" or data.shape[1:] != headers.shape or not all(isinstance(h, str) for h in headers):
+        return None
+    return Table(data.astype(float), list(map(parse_label, headers)), False, [Note("columns named by colheaders")])
+
+
 def _meshed_dimensions(arrays: Mapping[str, Array], options: ReadOptions) -> int:
     """How many dimensions of space the largest arrays have, or 0 if they are one stack or a list."""
     shapes = [data.shape for data in arrays.values()]
@@ -97,8 +112,10 @@ def _from_hdf5(node: Any) -> Any:
         return {name: _from_hdf5(node[name]) for name in node if not name.startswith("#")}
     require_memory(node.nbytes, f"the array {node.name}", "split it")
     data = np.asarray(node).T  # stored by columns
-    if node.attrs.get("MATLAB_class") == b"char" or node.attrs.get("MATLAB_empty"):
-        return None
+    if node.attrs.get("MATLAB_empty"):
+        return np.zeros(0)
+    if node.attrs.get("MATLAB_class") == b"char":
+        return data.astype("<u2").tobytes().decode("utf-16-le", errors="replace")
     if data.dtype.kind == "O":
         return [_from_hdf5(node.file[reference]) for reference in data.ravel()]
     return data["real"] + 1j * data["imag"] if data.dtype.names else data
@@ -112,8 +129,24 @@ def _arrays(value: Any, path: str) -> Iterator[tuple[str, Array]]:
                 yield from _arrays(member, f"{path}/{name}".lstrip("/"))
     elif isinstance(value, list) or np.asarray(value).dtype.kind == "O":
         cells = [dict(_arrays(cell, path)) for cell in (value if np.iterable(value) else ())]
-        for name, first in (cells[0] if cells else {}).items():
-            if all(name in cell and cell[name].shape == first.shape for cell in cells):
-                yield name, stacked_frames(name, [cell[name] for cell in cells], -1)
-    elif np.asarray(value).dtype.kind in "fiubc" and np.size(value):
+        for name in dict.fromkeys(name for cell in cells for name in cell):
+            # An empty cell among structures stands for each of their fields.
+            frames = [cell.get(name, cell.get(path) if _is_empty(cell.get(path)) else None) for cell in cells]
+            if (stacked := _stacked(name, frames)) is not None:
+                yield name, stacked
+    elif np.asarray(value).dtype.kind in "fiubc":
         yield path, np.asarray(value)
+
+
+def _is_empty(array: Array | None) -> bool:
+    return array is not None and not array.size
+
+
+def _stacked(name: str, frames: Sequence[Array | None]) -> Array | None:
+    """None unless they are of one shape. An empty one is a frame without values, on the grid of the others."""
+    filled = [one for one in frames if one is not None and one.size]
+    if any(one is None for one in frames) or len({one.shape for one in filled}) != 1:
+        return None
+    is_coordinate = axis_of(Variable(name.rpartition("/")[2])) is not None
+    blank = filled[0] if is_coordinate else np.full(filled[0].shape, np.nan)
+    return stacked_frames(name, [one if one is not None and one.size else blank for one in frames], -1)
