@@ -77,6 +77,8 @@ def summary(path: Path, source: FieldData, first: Array) -> str:
         f"missing: {facts['missing']} of {math.prod(facts['shape'])} "
         f"{'scattered samples' if source.scattered else 'nodes'}"
     )
+    if partly := facts["partly_missing"]:
+        lines[-1] += f"; {partly} lack only some components, and the fit uses the rest and counts those as present"
     if source.frames:
         counts = " × ".join(f"{count} {name}" for name, count in facts["frames"].items())
         whose = "of them all" if source.scattered else "the first one's"
@@ -100,7 +102,7 @@ def _facts(source: FieldData, first: Array) -> dict[str, Any]:
     further = map(source.load, itertools.islice(source.indices(), 1, None)) if source.scattered else ()
     skipped = len(source.axes) * source.scattered
     count = len(source.components)
-    samples, valid = 0, 0
+    samples, valid, empty = 0, 0, 0
     norms = np.zeros(count)
     measured = np.zeros(count, bool)
     for frame in itertools.chain([first], further):
@@ -109,6 +111,7 @@ def _facts(source: FieldData, first: Array) -> dict[str, Any]:
         complete = np.nan_to_num(rows[~np.isnan(rows[:, present]).any(axis=1) & present.any()])
         samples = samples + len(rows)
         valid = valid + len(complete)
+        empty = empty + int(np.isnan(rows).all(axis=1).sum())
         measured = measured | present
         norms = np.hypot(norms, [linalg.norm(column) for column in complete.T])
     return {
@@ -117,6 +120,7 @@ def _facts(source: FieldData, first: Array) -> dict[str, Any]:
         "spacing": None if source.scattered else [axis.step if axis.is_even else None for axis in source.axes],
         "components": [component.name for component in source.components],
         "missing": samples - valid,
+        "partly_missing": samples - valid - empty,
         "rms": [
             float(norm) / math.sqrt(valid) if is_measured and valid else None
             for norm, is_measured in zip(norms, measured, strict=True)

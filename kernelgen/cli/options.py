@@ -12,10 +12,11 @@ import click
 import numpy as np
 
 from kernelgen.common.choices import DEFAULT_METHOD, LABELS
+from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, quoted
 from kernelgen.io import files
 from kernelgen.io.model import Axis, ReadOptions, Variable
-from kernelgen.io.units import is_time
+from kernelgen.io.units import conversion_factor, is_time
 from kernelgen.jobs.inputs.facts import Facts
 from kernelgen.jobs.inputs.points import in_coordinates_of
 from kernelgen.jobs.settings import Settings
@@ -135,9 +136,7 @@ def time_list(text: str | None) -> Axis | None:
         return None
     if re.match(r"\s*\d{4}-\d\d-\d\d", text):
         return Axis(Variable("times"), np.array(name_list(text)))
-    unit = ending[1] if (ending := re.search(r"([^\W\d]+)\s*$", text)) and is_time(ending[1]) else ""
-    bare = re.sub(rf"{unit}\s*(?=[,:]|$)", "", text).replace(":", ",")
-    numbers = np.array(number_list(bare, "--times", float, "0,0.5,1 or 0:1:0.1 or 0:500:100ms"))
+    numbers, unit = _durations(text)
     if ":" not in text:
         return Axis(Variable("times", unit), numbers)
     first, last, step = numbers if len(numbers) == 3 else (math.nan,) * 3
@@ -146,6 +145,20 @@ def time_list(text: str | None) -> Axis | None:
     # Large times, such as Unix's, are rounded by far more than a small step's last digit.
     rounding = 1e-9 + 4 * np.spacing(max(abs(first), abs(last))) / abs(step)
     return Axis(Variable("times", unit), first + step * np.arange(int(steps + rounding) + 1))
+
+
+def _durations(text: str) -> tuple[Array, str]:
+    """(the numbers, the last one's unit). That unit also serves those that have none."""
+    words = re.split("[,:]", text)
+    endings = [re.search(r"([^\W\d]+)\s*$", word) for word in words]
+    units = [ending[1] if ending and is_time(ending[1]) else "" for ending in endings]
+    try:
+        numbers = np.array([float(word.strip().removesuffix(unit)) for word, unit in zip(words, units, strict=True)])
+    except ValueError:
+        raise DataError(f"--times is {quoted(text)}", "give numbers, as in 0,0.5,1 or 0:1:0.1 or 0:500:100ms") from None
+    if "" in units and set(units) - {"", units[-1]}:
+        raise DataError(f"--times is {quoted(text)}", "give every number a unit, or only the last")
+    return numbers * [conversion_factor(Variable("times", unit), units[-1]) for unit in units], units[-1]
 
 
 def number_list(text: str, flag: str, kind: Callable[[str], Any], example: str) -> list[Any]:
