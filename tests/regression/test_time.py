@@ -197,7 +197,7 @@ def test_the_cylinder_in_a_channel(rng):
     rim = 0.2 + 0.2j + 0.05 * np.exp(2j * np.pi * np.arange(100) / 100)
     walls = Wall(mesh([np.linspace(0, 1.1, 150), [0, 0.41]]).reshape(-1, 2)), Wall(np.c_[rim.real, rim.imag])
     f = kernelgen.fit("div_free_2d", points[some], values, walls=walls)
-    assert np.std(kernelgen.pressure(f, viscosity=0.02)(points) - nodes["p"]) < 0.04 * rms(nodes["p"])
+    assert np.std(kernelgen.pressure(f, viscosity=0.02)(points) - nodes["p"]) < 0.02 * rms(nodes["p"])
 
 
 @pytest.mark.parametrize(("spec", "count"), [("saint_venant_2d", 3), ("magnetostatic_2d", 2)])

@@ -36,6 +36,8 @@ _BETWEEN_SAMPLES = 2.0
 # Where samples are interpolated and not averaged, the error is in waves that they do not resolve. The variance of those
 # is extrapolated, so the error bars are widened by up to this factor.
 _EXTRAPOLATED_SPECTRUM = 1.5
+# The variances are themselves estimates. That widens the error bars by this over the root of the number of samples.
+_LEARNT_VARIANCES = 1.5
 
 
 def trained_for(request: Request) -> Trained:
@@ -165,6 +167,7 @@ class Problem:
         """The factor on the error bars that makes room for what the model takes as known, or does not hold."""
         interpolated = 1 - np.mean(np.minimum(self._learnt.noise_shares[self._used], 1))
         spread = self.check.excess_spread * (1 + (_EXTRAPOLATED_SPECTRUM - 1) * interpolated**2)
+        spread *= 1 + _LEARNT_VARIANCES / math.sqrt(self._used.any(axis=0).sum())
         model_error = self._posterior.trained.model_error * self._measured
         unexplained = np.max([self.check.structure, model_error, self._rounding_bias()], axis=0)
         if not unexplained.any():

@@ -24,8 +24,9 @@ _NEAR_ROUND_OFF = 1e4
 _UNRESOLVED = 0.1
 # In the residuals' rms, an outlier counts as at most so many times the inliers'. It may be a sample at a kink.
 _LARGEST_RESIDUAL = 100.0
-# Two sums of squared held-out residuals within this ratio count as equal.
-_AS_GOOD = 1.05
+# Two sums of squared held-out residuals within this ratio count as equal. The second is for a map beside local
+# factors, whose tiles predict their noisiest samples less well than the whole fit does.
+_AS_GOOD, _AS_GOOD_WITH_BOTH = 1.05, 1.2
 # A cluster of outliers is a feature if its samples predict this share of each other's squared residuals.
 # Blocks of wild vectors reached 0.4, and vortices 0.9.
 _EXPLAINED = 0.5
@@ -57,12 +58,19 @@ def _best_of_uneven(learner: Learner) -> Learnt:
         return learnt
     noisy = copy.copy(learner)
     has_noise_map = _settle_noise_map(noisy)
-    if learner.model().prior.levels and not learner.task.is_stationary and _is_roughness_uneven(learner):
-        local = copy.copy(learner)
-        _settle_local_factors(local)
-        return noisy.learnt() if has_noise_map and _is_better(noisy.learnt(), local.learnt()) else local.learnt()
-    _rescale_noise(noisy)
-    return noisy.learnt()
+    if not learner.model().prior.levels or learner.task.is_stationary or not _is_roughness_uneven(learner):
+        _rescale_noise(noisy)
+        return noisy.learnt()
+    local = _with_local_factors(learner)
+    if not has_noise_map or not _is_better(noisy.learnt(), local, np.inf):
+        return local
+    if _is_better(noisy.learnt(), local, _AS_GOOD):
+        return noisy.learnt()
+    # The noise is uneven, but its map has also swallowed a feature, and the levels that held it.
+    noisy.logs = noisy.parameters.revived(noisy.logs)
+    noisy.optimum = noisy.optimum._replace(logs=noisy.logs)
+    both = _with_local_factors(noisy)
+    return both if _is_better(both, local, _AS_GOOD_WITH_BOTH) else local
 
 
 def _with_local_sources(learner: Learner) -> Learnt | None:
@@ -93,18 +101,17 @@ def _has_free_noise(learner: Learner) -> Array:
     return np.asarray(learner.parameters.beliefs.free[learner.parameters.rows] & (learner.rounding == 0))[:, None]
 
 
-def _is_better(one: Learnt, other: Learnt) -> bool:
-    """Whether it makes the held-out samples likelier, and does not predict them noticeably worse for that."""
+def _is_better(one: Learnt, other: Learnt, ratio: float) -> bool:
+    """Whether it makes the held-out samples likelier, with squared residuals within this ratio of the other's."""
     sizes, inliers = one.layout.sizes, ~(one.outliers & other.outliers)
     squares = [np.sum((fit.held_out.values[:, inliers] / sizes[:, None]) ** 2) for fit in (one, other)]
-    return one.held_out.score(sizes) < other.held_out.score(sizes) and bool(squares[0] < _AS_GOOD * squares[1])
+    return one.held_out.score(sizes) < other.held_out.score(sizes) and bool(squares[0] < ratio * squares[1])
 
 
 def _is_roughness_uneven(learner: Learner) -> bool:
+    # The samples of a parallel field may be predicted to round-off from their copies, however rough its profile is.
     levels = learner.parameters.layout.levels
-    if levels and levels.constant:  # its samples are predicted from their copies, which says nothing of its profile
-        return True
-    if _held_out_size(learner) ** 2 < ROUND_OFF * _NEAR_ROUND_OFF:
+    if _held_out_size(learner) ** 2 < ROUND_OFF * _NEAR_ROUND_OFF and not (levels and levels.constant):
         return False
     tiling, known = learner.tiling, Tested(learner.outliers, learner.held_out, learner.roughness)
     if tiling.is_complete:  # its tiles are too large to tell where a feature lies
@@ -133,7 +140,8 @@ def _allow_for_unresolved_detail(learner: Learner) -> None:
         learner.parameters = learner.parameters.with_least_noise(np.maximum(learner.least_noise, least**2 / 4))
 
 
-def _settle_local_factors(learner: Learner) -> None:
+def _with_local_factors(settled: Learner) -> Learnt:
+    learner = copy.copy(settled)
     _allow_for_unresolved_detail(learner)
     if not learner.tiling.thorough:
         learner.tiling = Tiling(learner.readings, learner.tile_metric, learner.task.is_timed, thorough=True)
@@ -152,6 +160,7 @@ def _settle_local_factors(learner: Learner) -> None:
         learner.logs = learner.optimum.logs
         if learner.predict() and not tiling.has_rough_tiles_beside(learner.roughness, learner.rough):
             break
+    return learner.learnt()
 
 
 def _settle_noise_map(learner: Learner) -> bool:
@@ -162,25 +171,31 @@ def _settle_noise_map(learner: Learner) -> bool:
         if ratios is None:
             return done > 0
         # The typical sample keeps the weight 1, and the search starts from its noise.
-        weights = learner.readings.weights / ratios
-        typical = np.median(weights[weights > 0])
-        learner.readings = replace(learner.readings, weights=weights / typical)
+        weights = learner.readings.weights / np.where(is_free, ratios, 1)
+        typical = np.array([np.median(row[row > 0]) if row.any() else 1.0 for row in weights])
+        learner.readings = replace(learner.readings, weights=weights / typical[:, None])
         parameters, logs = learner.unpruned[0], learner.unpruned[1].copy()
-        logs[np.concatenate([parameters.rows[is_free[:, 0]], parameters.correlations])] -= np.log(typical)
+        logs[parameters.rows] -= np.log(typical) * is_free[:, 0]
+        logs[parameters.correlations] -= np.log(typical).mean()
         learner.unpruned = parameters, logs
         learner.refine_spectrum()
     return True
 
 
 def _significant_map(learner: Learner, freedoms: Array, refining: bool) -> Array | None:
-    """(n,): local means of the squared held-out residuals, of which each counts for its `freedoms` (rows, n)."""
+    """(1 or rows, n): local means of the squared held-out residuals, which count for their `freedoms` (rows, n)."""
     # Where neighbours share their noise, so many samples count as one.
     shared, places = max(learner.model().noise.long_wave_gain, 1), learner.readings.places.points
     places = places / learner.parameters.layout.spacing / shared ** (1 / places.shape[1])
-    squares = np.sum(freedoms * learner.held_out.values**2 / learner.held_out.variances, axis=0)
-    found = unevenness(places, squares / shared, freedoms.sum(axis=0) / shared, refining)
+    squares, counts = freedoms * learner.held_out.values**2 / learner.held_out.variances / shared, freedoms / shared
+    found = unevenness(places, squares.sum(axis=0), counts.sum(axis=0), refining)
     least_gain = _UNEVEN_NOISE[0] + (_REFINING_GAIN if refining else _UNEVEN_NOISE[1]) * freedoms.sum()
-    return found.ratios if found.gain > least_gain else None
+    if found.gain <= least_gain:
+        return None
+    # A noise that grows with each component's own value differs from row to row.
+    by_row = [unevenness(places, *row, refining) for row in zip(squares, counts, strict=True)]
+    is_own = sum(one.gain for one in by_row) > found.gain + least_gain
+    return np.array([one.ratios for one in (by_row if is_own else [found])])
 
 
 def _rescale_noise(learner: Learner) -> None:
