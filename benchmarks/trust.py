@@ -9,7 +9,7 @@ import kernelgen
 from tests import features, trials
 from tests.measured import rms, turbulence
 
-SEEDS = range(5000, 5300)
+SEEDS = range(6000, 6300)
 
 
 def _judged(seed):

@@ -6,10 +6,9 @@ from conftest import sweep, swept
 from features import INSIDE, sampled, small_vortex, smooth_cells, thin_layer
 from measured import rms
 
-from kernelgen import Wall, fit
+from kernelgen import ConvergenceWarning, KernelgenWarning, Wall, fit
 from kernelgen.common.tensors import mesh
 from kernelgen.runtime.regression.learning import learner
-from kernelgen.runtime.regression.solvers import choice
 from kernelgen.runtime.regression.solvers.iterative import level_block
 from kernelgen.runtime.regression.tuning import TUNING
 
@@ -39,14 +38,13 @@ def test_many_samples_round_a_small_feature(field, count, bound, rng):
     assert covered > 0.8
 
 
-def test_an_iteration_that_stalls_on_local_levels_gives_way_to_even_ones(monkeypatch, rng):
+def test_an_iteration_that_stalls_keeps_its_model_and_says_so(monkeypatch, rng):
     monkeypatch.setattr(TUNING, "dense_readings", 500)
-    monkeypatch.setattr(choice, "_MORE_IN_SPACE", 1)
     monkeypatch.setattr(level_block, "_STAGES", ((0.0, False, 200), (0.2, True, 200), (0.0, False, 1)))
-    points, values, probes, truth = sampled(thin_layer, 600, rng)
-    f = fit("div_free_2d", points, values)
-    assert f._inference.problem._learnt.rough is None
-    assert rms(f(probes) - truth) < 0.25
+    with pytest.warns(KernelgenWarning) as seen:
+        f = fit("div_free_2d", *sampled(thin_layer, 600, rng)[:2])
+    assert any(isinstance(one.message, ConvergenceWarning) for one in seen)
+    assert f._inference.problem._learnt.rough is not None
 
 
 @pytest.mark.parametrize("seed", [2, swept(3)])

@@ -1,6 +1,5 @@
 """A fit that has been checked: its field, its report, its error bars and its warnings."""
 
-import copy
 import functools
 import math
 from collections.abc import Iterator
@@ -49,10 +48,6 @@ def trained_for(request: Request) -> Trained:
 
 def restarted_if_failed(problem: "Problem") -> "Problem":
     """If the fit fails its check, the search starts again from elsewhere, and the better of the two is kept."""
-    if problem.has_stalled_on_local_levels:  # even levels are easier to solve for
-        even = copy.copy(problem.modelling)
-        even.is_stationary = True
-        return min(problem, Problem(Posterior(trained(even))), key=lambda one: one.remaining)
     if problem.has_too_many_outliers:  # a calm part may have made a strong feature look wild
         second = Problem(Posterior(trained(problem.modelling.without_outliers())))
         return min(problem, second, key=lambda one: one.held_out_score)
@@ -118,10 +113,6 @@ class Problem:
     def remaining(self) -> float:
         """What the solver's last steps still changed, in the mean over the readings and over their variance."""
         return float(self._posterior.solver.remaining / self._used.sum())
-
-    @property
-    def has_stalled_on_local_levels(self) -> bool:
-        return self._learnt.rough is not None and self.remaining > TUNING.numerical_error
 
     @property
     def has_too_many_outliers(self) -> bool:

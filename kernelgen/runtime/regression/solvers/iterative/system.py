@@ -18,6 +18,8 @@ _TOLERANCE = 10 * TUNING.numerical_error**2
 _SLACK_OF_DRAWS = 5
 # The noise that is assumed at first falls by this factor from solve to solve.
 _DEFLATION = 100
+# With its last preconditioner, a solve that has not converged goes on so many times more.
+_RESTARTS = 2
 
 
 class System:
@@ -43,14 +45,17 @@ class System:
         values = np.concatenate([one.values.ravel() for one in self._sets])[None]
         unknowns = np.zeros((1, self.size))
         inflation, perseverance = self._inflation, max(block.perseverance for block in self.blocks)
+        restarts = _RESTARTS
         while True:
             solved = self._iterated(values, unknowns, inflation, _TOLERANCE / (1 if inflation > 1 else perseverance))
             if inflation > 1:
                 inflation = max(inflation / _DEFLATION, 1)
-            elif solved.remaining < self._freedom * _TOLERANCE or self.stage == len(self._steps) - 1:
+            elif solved.remaining < self._freedom * _TOLERANCE or not restarts:
                 return solved
-            else:
+            elif self.stage < len(self._steps) - 1:
                 self.stage += 1
+            else:
+                restarts -= 1
             unknowns = solved.unknowns
 
     def errors(self, count: int, rng: np.random.Generator) -> Array:
