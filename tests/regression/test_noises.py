@@ -198,3 +198,11 @@ def test_copies_at_jittered_places_count_once(rng):
     values = smooth_cells(points) + 0.05 * rng.normal(size=points.shape)
     f = fit("div_free_2d", np.tile(points, (3, 1)) + 1e-5 * rng.normal(size=(600, 2)), np.tile(values, (3, 1)))
     assert f.report.noise == pytest.approx(0.05, rel=0.15)
+
+
+def test_an_exactly_zero_cross_flow_leaves_the_noise_along_a_pipe(rng):
+    axes = (np.linspace(-0.7, 0.7, 14),) * 3
+    exact = (1 - np.sum(mesh(axes)[..., 1:] ** 2, axis=-1, keepdims=True)) * [1, 0, 0]
+    f = fit("div_free_3d", axes, exact + [0.02, 0, 0] * rng.normal(size=exact.shape))
+    assert f.report.noise[0] == pytest.approx(0.02, rel=0.1)
+    assert rms(f.on_grid()[1] - exact) < 0.002

@@ -16,6 +16,7 @@ from kernelgen.runtime.regression.learning.parameters import Layout, Model, Para
 from kernelgen.runtime.regression.learning.search import Optimum, best_on_patches, is_needed, penalised
 from kernelgen.runtime.regression.learning.testing import Tested, Tester
 from kernelgen.runtime.regression.learning.tiling import Selection, Tiling, patches_of
+from kernelgen.runtime.regression.noise.parameters import NoiseTerms
 from kernelgen.runtime.regression.noise.rounding import rounding_errors
 from kernelgen.runtime.regression.priors.levels.local_factors import LocalFactors
 from kernelgen.runtime.regression.readings.patches import given_walls
@@ -213,9 +214,13 @@ class Learner:
         if not levels or self.task.is_stationary:  # a given smoothing is the same along every axis
             return patches
         other = copy.copy(self)
-        other.parameters = parameters = Parameters(replace(layout, levels=levels))
+        assert isinstance(layout.noise, NoiseTerms)
+        noise = self.optimum.logs[self.parameters.of_noise]
+        other.parameters = parameters = Parameters(
+            replace(layout, levels=levels, noise=layout.noise.with_held_total(noise))
+        )
         other.logs = parameters.beliefs.start.copy()
-        other.logs[parameters.of_noise] = self.optimum.logs[self.parameters.of_noise]
+        other.logs[parameters.of_noise] = noise
         optimum = best_on_patches(parameters, its_patches := other.patches(selections), other.logs)
         if penalised(parameters, optimum) > penalised(self.parameters, self.optimum) - _SURELY_PARALLEL:
             return patches

@@ -1,5 +1,6 @@
 """The noise as a function of logarithms, and what is believed of those beforehand."""
 
+import copy
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -40,6 +41,8 @@ class NoiseTerms:
         `least` is a white variance, in units of the data's, that each row has besides.
         """
         self.least = least
+        #: The variance of all rows together, of which a quiet one gets its share. By default it follows their own.
+        self._held_total: float | None = None
         self._sizes, self._given, self.correlations = sizes, given, tuple(correlations)
         self._is_given = ~np.isnan(given)
         self._is_own = np.array([True, *(not one.is_offset for one in correlations)])
@@ -64,16 +67,26 @@ class NoiseTerms:
 
     def without(self, numbers: Sequence[int]) -> "NoiseTerms":
         kept = [one for number, one in enumerate(self.correlations) if number not in numbers]
-        return NoiseTerms(self._sizes, self._given, kept, self.least)
+        other = NoiseTerms(self._sizes, self._given, kept, self.least)
+        other._held_total = self._held_total
+        return other
 
     def at_least(self, least: Array) -> "NoiseTerms":
-        return NoiseTerms(self._sizes, self._given, self.correlations, least)
+        other = copy.copy(self)
+        other.least = least
+        return other
+
+    def with_held_total(self, logs: Array) -> "NoiseTerms":
+        """For a prior under which some rows are zero. They would else draw the others' noise down with theirs."""
+        other = copy.copy(self)
+        other._held_total = float(np.sum(np.exp(logs[self.rows]) + self.least))
+        return other
 
     def _own_logs(self, logs: Array) -> tuple[Array, Array]:
         """Of (each row's whole variance, the shares). Unless that is given, it is linear in each of the terms."""
         white = np.exp(logs[..., self.rows]) + self.least
         # The zero cross flow of a pipe would else outweigh, and flatten, the flow along it.
-        rows = np.log(white + white.sum(axis=-1, keepdims=True) * TUNING.widest_noise_ratio**-2)
+        rows = np.log(white + (self._held_total or white.sum(axis=-1, keepdims=True)) * TUNING.widest_noise_ratio**-2)
         ratios = np.exp(logs[..., self.shares] - rows.mean(axis=-1, keepdims=True))
         ratios[..., 0] = 1 + _LEAST_WHITE * (ratios * self._is_own)[..., 1:].sum(axis=-1)
         total = np.log((ratios * self._is_own).sum(axis=-1, keepdims=True))
