@@ -16,6 +16,7 @@ from kernelgen.runtime.numerics.arguments import by_name
 from kernelgen.runtime.regression.inputs.options import FitOptions
 from kernelgen.runtime.regression.inputs.request import read_request
 from kernelgen.runtime.regression.inputs.samples import Wall
+from kernelgen.runtime.regression.inputs.times import lacks_time, with_time_as_a_coordinate
 from kernelgen.runtime.regression.steady import SteadyInference, solved
 from kernelgen.runtime.series.recording import Recording
 from kernelgen.runtime.series.series import FittedSeries, fit_series
@@ -39,6 +40,7 @@ def fit(
     sources: str | ArrayLike = "around",
     currents: Any = None,
     groups: ArrayLike | None = None,
+    estimate: str | Sequence[str] = (),
     fill_value: float | None = None,
     workers: int | None = None,
 ) -> Any:
@@ -66,13 +68,16 @@ def fit(
         tracks: A label for each sample, or True for one track. A track's samples are in the order in which they were
             taken, and their noise may drift along it. Without tracks, the samples' order does not matter.
         times: (n,) for points, or (T,) for axes, with values of shape (T, nx, ny, ..., m). The result is then a
-            `FittedSeries`, in which each frame gains from those beside it as far as they are alike.
+            `FittedSeries`, in which each frame gains from those beside it as far as they are alike. For a law in
+            time they are just one more coordinate, which `points` then lack.
         sources: For a system that is fitted by sources, where they lie: "around" the samples and in their holes,
             "below" or "above" them along the last axis, as for a survey, or (k, d) positions. All but the first also
             continue the field away from the sources, and give all of it from readings along one direction.
         currents: For div = curl = 0, what carries an unknown current: closed polylines (k, 3), or points in a plane.
         groups: A label for each sample. Each group, such as a sensor or a flight line, has an unknown offset of its own
             in each component, on top of the noise.
+        estimate: Names of the spec's parameters to learn, such as a speed or a diffusivity. The spec's values are the
+            start, and `report.parameters` has the results.
         fill_value: What points outside the box give. Without it they raise.
         workers: The most threads to use. By default, every core.
 
@@ -85,11 +90,13 @@ def fit(
         (array([ 0.5, -0.2]), array([0.01, 0.01]))
     """
     options = FitOptions(
-        noise, smoothing, outliers, directions, walls, box, period, overlap, tracks, sources, currents, groups
+        noise, smoothing, outliers, directions, walls, box, period, overlap, tracks, sources, currents, groups, estimate
     )
     fitted: FittedField | FittedSeries
     kernel = as_kernel(kernel)
-    if times is None:
+    if times is None or lacks_time(kernel, points):
+        if times is not None:
+            points, values, options = with_time_as_a_coordinate(kernel, points, values, times, options)
         fitted, found = fit_quietly(kernel, points, values, options, fill_value, workers)
     else:
         check_fill_value(fill_value)

@@ -1,7 +1,8 @@
 """How well a fit explains its samples."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from kernelgen.common.tensors import Array
 
@@ -53,13 +54,14 @@ class RegressionReport(FitReport):
         complement_share: Σ|complement|² / Σ|samples|² over the other samples. It is 0 if they obey the constraints.
         overlap: The share by which the noise's windows overlap, as given or found, or 0.
         stretch: How far the field's features reach along each axis, over the geometric mean of the axes.
-        solver: "readings", "coefficients", "iterative" or "sources".
+        solver: "readings", "coefficients", "iterative", "frequencies" or "sources".
         time_scale: Of a series, the time after which the field is only half like itself. It is 0 for unrelated frames.
         has_walls: Whether the fit was given any `Wall`.
         held_out: The rms of the residuals of each sample's prediction from the others, over their predicted spread.
             It is near 1 if the model holds. A file from before version 0.3 has None, here and in `log_evidence`.
         log_evidence: The logarithm of the samples' probability density under the constraints, with whatever
             breaks them as noise. Of two laws for the same samples, the one with more is the likelier.
+        parameters: For each name in `estimate`, its value and its standard error.
     """
 
     noise: Array
@@ -74,6 +76,7 @@ class RegressionReport(FitReport):
     has_walls: bool = False
     held_out: float | None = None
     log_evidence: float | None = None
+    parameters: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     def __str__(self) -> str:
         noise, stretch = (", ".join(f"{number:.3g}" for number in numbers) for numbers in (self.noise, self.stretch))
@@ -86,4 +89,4 @@ class RegressionReport(FitReport):
             text += f", held out {self.held_out:.2f}"
         if self.time_scale is not None:
             text += f", time scale {self.time_scale:.3g}"
-        return text
+        return text + "".join(f", {name} {value:.4g} ± {error:.2g}" for name, (value, error) in self.parameters.items())

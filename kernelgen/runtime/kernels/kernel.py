@@ -17,6 +17,7 @@ from kernelgen.common.multiindex import Orders
 from kernelgen.common.smoothness import kernel_smoothness, least_ell
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, quoted
+from kernelgen.runtime.kernels.dispersion import Dispersion
 from kernelgen.runtime.kernels.formulas import Formula
 from kernelgen.runtime.kernels.operator import Operator, has_real_zero
 from kernelgen.runtime.kernels.sources import Sources
@@ -74,7 +75,10 @@ class Kernel:
         shape: float = 0.0,
         sources: Sequence[Sources] = (),
         forcing: Sequence[float] = (),
+        dispersion: Sequence[Dispersion] = (),
     ) -> None:
+        #: The branches of the solutions that are fitted by exponentials.
+        self.dispersion = tuple(dispersion)
         #: The constants c in L(D) u = c, or none if all are zero.
         self.forcing = tuple(forcing)
         self.name, self.description = name, description
@@ -155,6 +159,11 @@ class Kernel:
     def has_potential(self) -> bool:
         """Whether its fields are derivatives of a potential. Otherwise they are fitted by sources."""
         return self.parts.constrained.from_potential.shape[1] > 0
+
+    @property
+    def time_axis(self) -> int | None:
+        """Of a law in time, which coordinate that is."""
+        return next((axis for axis, name in enumerate(self.coordinates) if name in choices.TIME_NAMES), None)
 
     @functools.cached_property
     def boundaries(self) -> tuple[str, ...]:

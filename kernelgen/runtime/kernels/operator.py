@@ -60,6 +60,10 @@ class Operator:
         """(..., d) frequencies -> (..., rows, columns)."""
         return np.tensordot(np.prod((1j * omega[..., None, :]) ** np.array(self.orders), axis=-1), self.coefficients, 1)
 
+    def at(self, zeta: Array) -> Array:
+        """(n, d) complex vectors in place of the derivatives -> (n, rows, columns), by the entries' own formulas."""
+        return self.matrices(np.array([np.prod(zeta**orders, axis=1) for orders in np.array(self.orders)]))
+
     def generic_symbol(self, lengths: Array | float = 1.0) -> Array:
         """At a frequency along no special direction, where it has its full rank."""
         return self.symbol(np.sqrt(1.0 + np.arange(len(self.orders[0]))) / lengths)

@@ -35,6 +35,7 @@ class FitOptions:
     sources: str | ArrayLike = "around"
     currents: Any = None
     groups: ArrayLike | None = None
+    estimate: str | Sequence[str] = ()
 
     @property
     def is_unused(self) -> bool:
