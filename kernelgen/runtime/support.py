@@ -1,9 +1,10 @@
 """All that a generated module imports. Its names and arguments are the module format."""
 
+from kernelgen.runtime.kernels.dispersion import Dispersion
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.kernels.module_format import check_format
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.kernels.sources import Sources
 from kernelgen.runtime.kernels.values.green import Green
 
-__all__ = ["Green", "Kernel", "Operator", "Part", "Sources", "check_format"]
+__all__ = ["Dispersion", "Green", "Kernel", "Operator", "Part", "Sources", "check_format"]

@@ -11,6 +11,7 @@ from typing import Any
 import sympy
 
 from kernelgen import limits
+from kernelgen.common.choices import TIME_NAMES
 from kernelgen.common.messages import Interface, Message, Remedy
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.smoothness import least_ell
@@ -72,7 +73,12 @@ class Spec:
                 raise SpecError("this is not text", "put it in quotes")
             self.description = description.strip()
         with _at("coordinates"):
-            self.coordinates = _names(coordinates, 3, taken=())
+            self.coordinates = _names(coordinates, limits.SPACE_AXES + 1, taken=())
+            if len(self.coordinates) > limits.SPACE_AXES and sum(name in TIME_NAMES for name in self.coordinates) != 1:
+                raise SpecError(
+                    f"{limits.SPACE_AXES} coordinates are the limit, apart from time",
+                    f"name one of them {' or '.join(TIME_NAMES)}",
+                )
             taken = [*self.coordinates, *(f"D{name}" for name in self.coordinates)]
             if len(set(taken)) < len(taken):
                 raise SpecError("a coordinate is named like another's derivative", "rename it")

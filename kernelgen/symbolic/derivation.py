@@ -6,14 +6,18 @@ from dataclasses import dataclass
 from sympy.polys.matrices import DomainMatrix
 from sympy.polys.rings import PolyElement
 
+from kernelgen import limits
+from kernelgen.common.choices import TIME_NAMES
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.smoothness import kernel_smoothness
 from kernelgen.errors import SpecError
 from kernelgen.spec.model import Spec
+from kernelgen.symbolic.dispersion import Dispersion, derive_dispersion, free_branches
+from kernelgen.symbolic.factors import factor_block
 from kernelgen.symbolic.green import Green, derive_green
-from kernelgen.symbolic.operators import adjoint, constraint_matrix, degree, scalar_matrix
+from kernelgen.symbolic.operators import adjoint, blocks, columns, constraint_matrix, degree, scalar_matrix
 from kernelgen.symbolic.potential import factor_potential
-from kernelgen.symbolic.projector import Projector, derive_projector
+from kernelgen.symbolic.projector import derive_projector
 from kernelgen.symbolic.radial import RadialForm, radial_forms
 from kernelgen.symbolic.sources import Sources, derive_sources
 from kernelgen.symbolic.work import Work
@@ -47,6 +51,7 @@ class Derivation:
     complement: Part
     radial: dict[Orders, RadialForm]
     sources: Sequence[Sources] = ()
+    dispersion: Sequence[Dispersion] = ()
 
     @property
     def smoothness(self) -> int:
@@ -64,9 +69,10 @@ def derive(spec: Spec, ell: int | None = None, k: int | None = None) -> Derivati
         constrained = _part(constraints, projector.numerator, work)
         # What is orthogonal to every A w obeys A* u = 0.
         complement = _part(adjoint(constrained.from_potential), identity - projector.numerator, work)
-        sources = _sources(constrained, projector, work)
-    prove(constrained, complement, sources)
-    radial = projector.radial if projector.rank < len(spec.components) else None
+        is_steady_spline = projector.radial is not None and not set(spec.coordinates) & set(TIME_NAMES)
+        sources, dispersion = _beyond_potential(constrained, is_steady_spline, work)
+    prove(constrained, complement, sources, dispersion)
+    radial = projector.radial if projector.rank < len(spec.components) and dimension <= limits.SPACE_AXES else None
     green = None if radial is None else derive_green(radial, ell)
     if spec.shape and (radial is None or len(radial) > 1):
         raise SpecError("a smooth spline needs a projector whose denominator is a power of Δ", "leave out spline.shape")
@@ -78,27 +84,44 @@ def derive(spec: Spec, ell: int | None = None, k: int | None = None) -> Derivati
         orders.append(2 * radial.degree() + kernel_smoothness(ell, dimension, spec.shape))
     forms = radial_forms(dimension, max(orders)) if orders else {}
     return Derivation(
-        spec, ell, k, projector.rank, projector.denominator, radial, green, constrained, complement, forms, sources
+        spec,
+        ell,
+        k,
+        projector.rank,
+        projector.denominator,
+        radial,
+        green,
+        constrained,
+        complement,
+        forms,
+        sources,
+        dispersion,
     )
 
 
-def _sources(part: Part, projector: Projector, work: Work) -> list[Sources]:
-    size = part.constraints.shape[1]
-    try:
-        sources = derive_sources(part.constraints, part.from_potential, work)
-    except SpecError:
-        if projector.radial is None or projector.rank == size:
-            raise
-        return []  # it has a kernel all the same, for its localized solutions
-    if projector.rank == size and not sources:
+def _beyond_potential(part: Part, is_steady_spline: bool, work: Work) -> tuple[list[Sources], list[Dispersion]]:
+    sources, dispersion = [], []
+    for components in blocks(part.constraints):
+        potential = columns(part.from_potential.transpose(), components).to_list()
+        block = factor_block(part.constraints, components, list(filter(any, potential)), work)
+        sources += derive_sources(block, work)
+        branches = derive_dispersion(block, work) + free_branches(part.constraints, block, work)
+        if block.gauge and is_steady_spline:
+            # The paper's kernels, such as that of its three Saint-Venant equations, are meant to be without the
+            # further fields that do not vary along an axis.
+            branches = [branch for branch in branches if not branch.relation.is_generator]
+        dispersion += branches
+    if not (part.from_potential.shape[1] or sources or dispersion):
         raise SpecError(
-            f"the constraints leave no field: {size} components obey them only as zero or a few fixed functions",
+            f"the constraints leave no field: they are obeyed only by zero or a few fixed functions",
             "drop a constraint or add a component",
         )
-    return sources
+    return sources, dispersion
 
 
-def prove(constrained: Part, complement: Part, sources: Sequence[Sources] = ()) -> None:
+def prove(
+    constrained: Part, complement: Part, sources: Sequence[Sources] = (), dispersion: Sequence[Dispersion] = ()
+) -> None:
     """Check the defining identities as exact polynomials. A failure is a fault of the compiler."""
     claims = {"M is self-adjoint": constrained.numerator - adjoint(constrained.numerator)}
     for name, part in (("kernel", constrained), ("complement", complement)):
@@ -109,6 +132,11 @@ def prove(constrained: Part, complement: Part, sources: Sequence[Sources] = ()) 
         images = constrained.constraints * family.operator
         claims[f"the constraints annihilate the sources B{number}"] = images.applyfunc(
             lambda entry, p=family.factor: entry % p
+        )
+    for number, branch in enumerate(dispersion, 1):
+        images = constrained.constraints * branch.polarisations
+        claims[f"the constraints annihilate the exponentials of branch {number}"] = images.applyfunc(
+            lambda entry, p=branch.relation**branch.multiplicity: entry % p
         )
     for claim, remainder in claims.items():
         if not remainder.is_zero_matrix:

@@ -60,7 +60,7 @@ def columns(matrix: DomainMatrix, chosen: list[int]) -> DomainMatrix:
 
 # Ranks and common factors are read off at this point. An unlucky choice cannot give a wrong
 # kernel: the divisions below are exact or fail, and the derivation is proved afterwards.
-GENERIC_POINT = (10_007, 7_919, -4_513)
+GENERIC_POINT = (10_007, 7_919, -4_513, 6_113)
 
 
 def on_line(entry: PolyElement, fixed: Sequence[int], t: PolyElement) -> PolyElement:

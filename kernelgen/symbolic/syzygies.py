@@ -37,11 +37,15 @@ def _monomials(ring: PolyRing, bound: int) -> list[PolyElement]:
     return [ring.term_new(orders, ring.domain.one) for orders in up_to(ring.ngens, bound)]
 
 
-def solutions_of(constraints: DomainMatrix, bound: int, work: Work) -> list[Column]:
+def solutions_of(constraints: DomainMatrix, bound: int, work: Work, modulo: PolyElement | None = None) -> list[Column]:
+    """A basis of those up to the degree `bound`. With `modulo`, L a need only be a multiple of that."""
     ring = constraints.domain.ring
     images = constraints.transpose().to_list()
     unknowns = list(itertools.product(_monomials(ring, bound), range(len(images))))
-    system = coefficient_matrix([[entry * monomial for entry in images[index]] for monomial, index in unknowns], ring)
+    products = [[entry * monomial for entry in images[index]] for monomial, index in unknowns]
+    if modulo is not None:
+        products = [[entry % modulo for entry in product] for product in products]
+    system = coefficient_matrix(products, ring)
     solutions = []
     reduced, pivots = work.rref(system)
     for _, weights in sorted(reduced.nullspace_from_rref(pivots).to_dod().items()):

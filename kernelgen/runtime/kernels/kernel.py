@@ -170,6 +170,8 @@ class Kernel:
         """Those with which the paper's method serves this kernel."""
         if self.green is not None:
             return choices.BOUNDARIES
+        if self.dimension > limits.SPACE_AXES:
+            return ()
         singular = not self.has_potential or self._denominator is None or has_real_zero(self._denominator)
         return () if singular else ("open", "periodic")
 

@@ -2,7 +2,7 @@
 
 from kernelgen.errors import KernelgenError
 
-READABLE_FORMATS = (1, 2, 3)
+READABLE_FORMATS = (1, 2, 3, 4)
 
 
 def check_format(version: object) -> None:
