@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from kernelgen.compiler import compile
     from kernelgen.delivery.loading import load_field
     from kernelgen.jobs.datasets.functions import apply_dataset, decompose_dataset
+    from kernelgen.runtime.complex_field import ComplexField, FittedComplexField
     from kernelgen.runtime.decomposition import Decomposition, decompose
     from kernelgen.runtime.fields.report import FitReport
     from kernelgen.runtime.fitted import FittedField
@@ -33,10 +34,12 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0"
 __all__ = [
+    "ComplexField",
     "ConvergenceWarning",
     "DataError",
     "Decomposition",
     "FitReport",
+    "FittedComplexField",
     "FittedField",
     "FittedSeries",
     "Kernel",
@@ -63,8 +66,10 @@ __all__ = [
 
 # Imported on first use: the commands' help needs no numpy, and `load` no sympy.
 _HOMES = {
+    "ComplexField": "runtime.complex_field",
     "Decomposition": "runtime.decomposition",
     "FitReport": "runtime.fields.report",
+    "FittedComplexField": "runtime.complex_field",
     "FittedField": "runtime.fitted",
     "FittedSeries": "runtime.series.series",
     "Pressure": "runtime.flow.pressure",

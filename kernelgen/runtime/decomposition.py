@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from kernelgen.common import choices
 from kernelgen.common.choices import require_choice
+from kernelgen.runtime.complex_field import ComplexField
 from kernelgen.runtime.fields.field import ConstrainedField, check_fill_value
-from kernelgen.runtime.fitting import fit_quietly
+from kernelgen.runtime.fitting import fit_real_or_complex
 from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
 from kernelgen.runtime.lattice.interpolant import InterpolatedPart
 from kernelgen.runtime.lattice.problem import LatticeProblem
@@ -22,8 +23,8 @@ from kernelgen.runtime.regression.inputs.samples import Wall
 class Decomposition(NamedTuple):
     """The generalized Helmholtz–Hodge parts of a field."""
 
-    constrained: ConstrainedField
-    complement: ConstrainedField
+    constrained: ConstrainedField | ComplexField
+    complement: ConstrainedField | ComplexField
 
 
 def decompose(
@@ -47,10 +48,12 @@ def decompose(
     sources: str | ArrayLike = "around",
     currents: Any = None,
     groups: ArrayLike | None = None,
+    estimate: str | Sequence[str] = (),
+    convention: str = "exp(-iwt)",
 ) -> Decomposition:
     """Split samples into the part that obeys the constraints and the rest. Arguments as for QuasiInterpolant.
 
-    With method="fit" they are as for `fit`, and `axes` may be points.
+    With method="fit" they are as for `fit`, `axes` may be points, and `values` may be complex.
 
     A mean or harmonic flow that obeys the constraints stays in the constrained part.
 
@@ -64,7 +67,20 @@ def decompose(
     """
     require_choice("method", method, choices.METHODS)
     options = FitOptions(
-        noise, smoothing, outliers, directions, walls, box, period, overlap, tracks, sources, currents, groups
+        noise=noise,
+        smoothing=smoothing,
+        outliers=outliers,
+        directions=directions,
+        walls=walls,
+        box=box,
+        period=period,
+        overlap=overlap,
+        tracks=tracks,
+        sources=sources,
+        currents=currents,
+        groups=groups,
+        estimate=estimate,
+        convention=convention,
     )
     if method == "fit":
         compiled = as_kernel(kernel)
@@ -72,7 +88,7 @@ def decompose(
             boundary == "periodic" and np.ndim(values) == compiled.dimension + 1 and isinstance(axes, tuple | list)
         )
         options = options.with_boundary(boundary, as_axes(axes, compiled.coordinates) if gridded else None)
-        fitted, found = fit_quietly(compiled, axes, values, options, fill_value, workers, split=True)
+        fitted, found = fit_real_or_complex(compiled, axes, values, options, fill_value, workers, split=True)
         for warning in found:
             warnings.warn(warning, stacklevel=2)
         return Decomposition(fitted, fitted.complement)

@@ -56,6 +56,10 @@ class FittedPart(ConstrainedField):
         return f"<{type(self).__name__} {self.kernel.name} of {self._report.nodes} samples>"
 
     def _as_given(self, refine: int, quantity: Quantity) -> tuple[tuple[Array, ...], Array]:
+        axes = self._refined_axes(refine)
+        return axes, self._on_axes(axes, quantity)
+
+    def _refined_axes(self, refine: int) -> tuple[Array, ...]:
         refine = positive_integer(refine, "refine")
         refined_shape(tuple(map(len, self._nodes.axes)), refine, False, len(self.kernel.components))
         axes = []
@@ -63,7 +67,7 @@ class FittedPart(ConstrainedField):
             count = len(axis) * refine if np.ptp(axis) < period * (1 - 1e-9) else (len(axis) - 1) * refine + 1
             fine = subdivided(np.append(axis, axis[0] + np.copysign(period, axis[1] - axis[0])), refine, count)
             axes.append(fine[(fine >= low) & (fine <= high)])
-        return tuple(axes), self._on_axes(axes, quantity)
+        return tuple(axes)
 
 
 class FittedField(FittedPart):

@@ -6,11 +6,14 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from kernelgen.errors import KernelgenWarning
+from kernelgen.errors import DataError, KernelgenWarning
+from kernelgen.runtime.complex_field import FittedComplexField
+from kernelgen.runtime.complex_samples import ComplexSamples, is_complex
 from kernelgen.runtime.fields.field import GivenSamples, check_fill_value
 from kernelgen.runtime.fitted import FittedField
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
+from kernelgen.runtime.kernels.phasors import PhasorKernel, require_convention
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import by_name
 from kernelgen.runtime.regression.inputs.options import FitOptions
@@ -41,20 +44,23 @@ def fit(
     currents: Any = None,
     groups: ArrayLike | None = None,
     estimate: str | Sequence[str] = (),
+    convention: str = "exp(-iwt)",
     fill_value: float | None = None,
     workers: int | None = None,
 ) -> Any:
     """Fit a field that obeys the constraints to measurements, which may be noisy, gappy, scattered or wild.
 
-    Returns a `FittedField`, or with `times` a `FittedSeries`.
+    Returns a `FittedField`, with `times` a `FittedSeries`, and for complex values a `FittedComplexField`.
 
     Args:
         kernel: A built-in name, a Spec or its YAML path, a Kernel, or a generated module.
         points: (n, d), or a tuple of rising or falling axes of any spacing. Copies of a sample count once. A
             DataFrame's columns are matched by name, here and in `values`.
-        values: (n, m), or (nx, ny, ..., m) on axes. NaN marks only that entry as missing.
+        values: (n, m), or (nx, ny, ..., m) on axes. NaN marks only that entry as missing. They may be complex, as
+            the amplitudes of a field of one frequency are.
         noise: The standard deviation: one number, one for each component, or one for each value. 0 means clean. By
-            default it is estimated for each component, and from place to place where it is uneven.
+            default it is estimated for each component, and from place to place where it is uneven. Of complex values
+            it is the rms of the error's modulus.
         smoothing: The wavelength whose amplitude is halved, in the coordinates' units. By default the data choose it.
             A component that is noisier than the others is smoothed somewhat more.
         outliers: Whether to find wild samples and leave them out.
@@ -78,6 +84,9 @@ def fit(
             in each component, on top of the noise.
         estimate: Names of the spec's parameters to learn, such as a speed or a diffusivity. The spec's values are the
             start, and `report.parameters` has the results.
+        convention: The factor in time that complex values lack. With "exp(-iwt)" a source radiates exp(+ikr), and with
+            "exp(+iwt)", as from a forward FFT, exp(−ikr). The wrong one gives a wrong continuation from a plane of
+            samples, and no misfit.
         fill_value: What points outside the box give. Without it they raise.
         workers: The most threads to use. By default, every core.
 
@@ -90,14 +99,29 @@ def fit(
         (array([ 0.5, -0.2]), array([0.01, 0.01]))
     """
     options = FitOptions(
-        noise, smoothing, outliers, directions, walls, box, period, overlap, tracks, sources, currents, groups, estimate
+        noise=noise,
+        smoothing=smoothing,
+        outliers=outliers,
+        directions=directions,
+        walls=walls,
+        box=box,
+        period=period,
+        overlap=overlap,
+        tracks=tracks,
+        sources=sources,
+        currents=currents,
+        groups=groups,
+        estimate=estimate,
+        convention=convention,
     )
-    fitted: FittedField | FittedSeries
+    fitted: FittedField | FittedComplexField | FittedSeries
     kernel = as_kernel(kernel)
     if times is None or lacks_time(kernel, points):
         if times is not None:
             points, values, options = with_time_as_a_coordinate(kernel, points, values, times, options)
-        fitted, found = fit_quietly(kernel, points, values, options, fill_value, workers)
+        fitted, found = fit_real_or_complex(kernel, points, values, options, fill_value, workers)
+    elif is_complex(values):
+        raise DataError("a series in time has no complex values", "fit each time on its own")
     else:
         check_fill_value(fill_value)
         points, values = by_name(points, kernel.coordinates), by_name(values, kernel.components)
@@ -105,6 +129,33 @@ def fit(
     for warning in found:
         warnings.warn(warning, stacklevel=2)
     return fitted
+
+
+def fit_real_or_complex(
+    kernel: Kernel,
+    points: Any,
+    values: ArrayLike,
+    options: FitOptions,
+    fill_value: float | None,
+    workers: int | None,
+    split: bool = False,
+) -> tuple[FittedField | FittedComplexField, tuple[KernelgenWarning, ...]]:
+    """As `fit_quietly`. Complex values are fitted as the real components of the kernel's `PhasorKernel`."""
+    require_convention(options.convention)
+    points, values = by_name(points, kernel.coordinates), by_name(values, kernel.components)
+    if not is_complex(values):
+        return fit_quietly(kernel, points, values, options, fill_value, workers, split)
+    samples = ComplexSamples(kernel, points, values, options)
+
+    def fit_with(convention: str) -> tuple[FittedField, tuple[KernelgenWarning, ...]]:
+        phasors = PhasorKernel(kernel, convention)
+        return fit_quietly(phasors, samples.points, samples.values, samples.options, fill_value, workers, split)
+
+    parts, found = fit_with(options.convention)
+    fitted = FittedComplexField(parts, samples.report(parts.report))
+    if options.directions is None:
+        fitted._samples = GivenSamples(points, values, samples.axes is None, options.is_survey)
+    return fitted, found
 
 
 def fit_quietly(

@@ -241,6 +241,9 @@ class ConstrainedField(Deliverable):
     def _with_trend_potential(self, values: Array, axes: Sequence[Array]) -> Array:
         return values + self._solution.trend_potential(mesh(axes).reshape(-1, len(axes))).reshape(values.shape)
 
+    def _refined_axes(self, refine: int) -> tuple[Array, ...]:
+        return self._as_given(refine, (0,) * self.kernel.dimension)[0]
+
     def _as_given(self, refine: int, quantity: Quantity) -> tuple[tuple[Array, ...], Array]:
         with threads.limit(self.workers):
             axes, values = self._solution.on_grid(refine, quantity)
@@ -258,7 +261,7 @@ class FieldSum(ConstrainedField):
     def __init__(self, terms: Sequence[tuple[float, ConstrainedField]]) -> None:
         self.terms, first = terms, terms[0][1]
         for _, other in terms[1:]:
-            _require_alike(first, other)
+            require_alike(first, other)
         super().__init__(
             SolutionSum([(weight, one._solution) for weight, one in terms]),
             first._report,
@@ -280,11 +283,11 @@ class FieldSum(ConstrainedField):
         return np.asarray(np.all([one._answers(points) for _, one in self.terms], axis=0))
 
     def _as_given(self, refine: int, quantity: Quantity) -> tuple[tuple[Array, ...], Array]:
-        axes = self.terms[0][1]._as_given(refine, quantity)[0]
+        axes = self.terms[0][1]._refined_axes(refine)
         return axes, self._on_axes(axes, quantity)
 
 
-def _require_alike(first: ConstrainedField, other: ConstrainedField) -> None:
+def require_alike(first: ConstrainedField, other: ConstrainedField) -> None:
     layouts = [(one.kernel.dimension, len(one.kernel.components), len(one.kernel.shear)) for one in (first, other)]
     if layouts[0] != layouts[1]:
         raise KernelgenError(

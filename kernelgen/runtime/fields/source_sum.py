@@ -16,6 +16,7 @@ from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.spline import Spline
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.operator import Operator, identity_operator
+from kernelgen.runtime.kernels.phasors import PhasorKernel, for_both_parts
 from kernelgen.runtime.kernels.sources import Sources
 from kernelgen.runtime.numerics import threads
 
@@ -45,6 +46,11 @@ class Layer:
             if total is not None:
                 return total
         return self.through(kernel, points, nu, lambda fields: fields @ strengths)
+
+    def real_terms(self, strengths: Array) -> list[tuple["Layer", Array]]:
+        """As `Sources.real_terms`, for flattened strengths."""
+        terms = self.family.real_terms(strengths.reshape(self.shape))
+        return [(replace(self, family=family), own.ravel()) for family, own in terms]
 
     def through(self, kernel: Kernel, points: Array, nu: Orders, use: Callable[[Array], Array]) -> Array:
         """`use` of the fields, which gives (m, points, ...), a block of points at a time."""
@@ -97,8 +103,9 @@ class SourceSum(Evaluator):
         spline: Spline | None = None,
     ) -> None:
         """`terms` are the layers with their flattened strengths."""
-        self.clearance, self.terms, self.spline = clearance, terms, spline
-        gradient = _gradient(kernel.dimension)
+        self.clearance, self.spline = clearance, spline
+        self.terms = [term for layer, strengths in terms for term in layer.real_terms(strengths)]
+        gradient = _for_kernel(kernel, _gradient(kernel.dimension))
         self._has_potential = not spline and all(layer.family.operator.equals(gradient) for layer, _ in terms)
         part = (
             replace(kernel.parts.constrained, from_potential=gradient)
@@ -126,7 +133,7 @@ class SourceSum(Evaluator):
                 f"this field of {self.kernel.name} is no gradient of one function, so it has no potential",
                 "use its values",
             )
-        scalar = identity_operator(self.kernel.dimension)
+        scalar = _for_kernel(self.kernel, identity_operator(self.kernel.dimension))
         terms = [
             (replace(layer, family=layer.family.with_operator(scalar)), strengths) for layer, strengths in self.terms
         ]
@@ -143,6 +150,10 @@ class SourceSum(Evaluator):
         most = max(map(len, self.kernel.formulas)) - 1 - max(family.operator.degree for family in self.kernel.sources)
         if order > most:
             raise KernelgenError(f"a derivative of order {order} is over the limit of {most} for sources", "lower it")
+
+
+def _for_kernel(kernel: Kernel, operator: Operator) -> Operator:
+    return for_both_parts(operator) if isinstance(kernel, PhasorKernel) else operator
 
 
 def _gradient(dimension: int) -> Operator:

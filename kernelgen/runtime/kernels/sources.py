@@ -45,6 +45,16 @@ class Sources:
         derivatives = np.array([evaluate(formulas[operand(orders)], operands) for orders in matrices])
         return np.tensordot(np.array(list(matrices.values())), derivatives, (0, 0))
 
+    def real_terms(self, strengths: Array) -> list[tuple["Sources", Array]]:
+        """Families with a real Θ, and their strengths (columns, ...), which together give the field of these."""
+        return [(self, strengths)]
+
+    @property
+    def wave_number(self) -> float:
+        """The largest with which its fields oscillate without decay, in any direction, or 0."""
+        largest = max(map(abs, self.green.oscillating), default=0.0)
+        return float(math.sqrt(largest) * np.linalg.norm(self.transform, 2))
+
     def with_operator(self, operator: Operator) -> "Sources":
         other = copy.copy(self)
         other.operator = operator

@@ -39,6 +39,11 @@ class Green:
         self.poles = {square: tuple(weights) for square, weights in (poles or {}).items()}
         self.degree = len(denominator) - 1
 
+    @property
+    def oscillating(self) -> list[complex]:
+        """The poles −k² that give waves which never decay."""
+        return [square for square in self.poles if not square.imag and square.real < 0]
+
 
 class RadialTerms:
     """g_n with lengths in units of `unit`, less a polynomial that the stencil annihilates.
@@ -233,6 +238,9 @@ def _bessel_ladder(kappa: complex, r: Array, lowest: float, count: int) -> Array
     if start:
         half = np.sqrt(np.pi / (2 * z)) * np.exp(-z)
         bessel = [half, half * (1 + 1 / z)]
+    elif not kappa.real:  # Hankel's functions, from the real ones, are many times quicker than K of a complex number
+        x = z.imag
+        bessel = [-np.pi / 2 * (special.y0(x) + 1j * special.j0(x)), -np.pi / 2 * (special.j1(x) - 1j * special.y1(x))]
     else:
         bessel = [special.kv(0, z), special.kv(1, z)] if kappa.imag else [special.k0(z), special.k1(z)]
     orders = lowest + np.arange(count)

@@ -12,6 +12,7 @@ from kernelgen.common.choices import require_choice
 from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenError
+from kernelgen.runtime.kernels.phasors import DEFAULT_CONVENTION
 from kernelgen.runtime.numerics.arguments import as_points
 from kernelgen.runtime.regression.inputs.samples import Wall
 
@@ -36,6 +37,7 @@ class FitOptions:
     currents: Any = None
     groups: ArrayLike | None = None
     estimate: str | Sequence[str] = ()
+    convention: str = DEFAULT_CONVENTION
 
     @property
     def is_unused(self) -> bool:
@@ -63,7 +65,7 @@ class FitOptions:
 
     def _given(self) -> list[str]:
         def is_unset(name: str, value: object) -> bool:
-            unset: tuple[object, ...] = (None, name == "outliers", (), [], "around")
+            unset: tuple[object, ...] = (None, name == "outliers", (), [], "around", DEFAULT_CONVENTION)
             return any(type(value) is type(one) and value == one for one in unset)
 
         return [name for name, value in vars(self).items() if not is_unset(name, value)]

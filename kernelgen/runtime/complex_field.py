@@ -1,0 +1,169 @@
+"""The fields that `fit` returns for complex values."""
+
+import functools
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kernelgen.common.multiindex import Orders
+from kernelgen.common.tensors import Array, mesh
+from kernelgen.deliverable import Deliverable
+from kernelgen.errors import KernelgenError
+from kernelgen.runtime.fields.field import ConstrainedField, GivenSamples, require_alike
+from kernelgen.runtime.fields.report import RegressionReport
+from kernelgen.runtime.fitted import FittedField
+from kernelgen.runtime.kernels.phasors import PhasorKernel
+from kernelgen.runtime.numerics.arguments import as_axes, as_orders, require_one_argument
+
+
+class ComplexField(Deliverable):
+    """A complex field that obeys a kernel's constraints exactly: a fit, its complement, a draw, or a sum of such.
+
+    It is called like a real one, and takes complex factors. `convention` is the factor in time that its values lack.
+    A sum answers where all of its terms do, and has the first one's grid and report.
+    """
+
+    method = "fit"
+    _samples: GivenSamples | None = None
+
+    def __init__(self, terms: Sequence[tuple[complex, ConstrainedField]], report: RegressionReport) -> None:
+        """The terms are factors, each with a real field of a `PhasorKernel`."""
+        self.terms, self.report, self._first = list(terms), report, terms[0][1]
+        kernel = self._first.kernel
+        assert isinstance(kernel, PhasorKernel)
+        self.kernel, self.convention = kernel.original, kernel.convention
+        self.fill_value, self.labels = self._first.fill_value, self._first.labels
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.kernel.name} of {self.report.nodes} samples, with {self.convention}>"
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_samples": None}
+
+    def __call__(self, points: ArrayLike, nu: Sequence[int] | None = None, *surplus: object) -> Array:
+        """The field at (..., d) points, as (..., m) complex components, or its derivative `nu`."""
+        if nu is not None:
+            require_one_argument(points, nu, surplus, self.kernel.coordinates)
+        return self._sum(lambda field: field(points, nu), points)
+
+    def __add__(self, other: "ComplexField") -> "ComplexField":
+        if not isinstance(other, ComplexField):
+            return NotImplemented
+        require_alike(self._first, other._first)
+        if self.convention != other.convention:
+            raise KernelgenError(
+                f"one field has the convention {self.convention}, and the other {other.convention}",
+                "fit the complex conjugate of one's values, with the other's convention",
+            )
+        return self._with_terms(self.terms + other.terms)
+
+    def __sub__(self, other: "ComplexField") -> "ComplexField":
+        return self + -1 * other if isinstance(other, ComplexField) else NotImplemented
+
+    def __mul__(self, factor: complex) -> "ComplexField":
+        if not isinstance(factor, numbers.Complex):
+            return NotImplemented
+        return self._with_terms([(complex(factor) * weight, field) for weight, field in self.terms])
+
+    __rmul__ = __mul__
+
+    def jacobian(self, points: ArrayLike) -> Array:
+        """J[..., i, j] = ∂uᵢ/∂xⱼ at (..., d) points."""
+        return self._sum(lambda field: field.jacobian(points).swapaxes(-1, -2), points).swapaxes(-1, -2)
+
+    def potential(self, points: ArrayLike) -> Array:
+        """What the field is a derivative of, at (..., d) points, as (..., p)."""
+        self._require_one_potential()
+        return self._sum(lambda field: field.potential(points), points)
+
+    def residual(self, points: ArrayLike) -> Array:
+        """By how much each of the n constraints is broken at (..., d) points, as (..., n), from exact derivatives."""
+        constraints = self._first.kernel.parts.constrained.constraints
+        forcing = np.array(self.kernel.forcing or 0.0)
+        return self._sum(lambda field: field._at(points, constraints.orders) @ constraints.stacked.T, points, -forcing)
+
+    def on_grid(self, refine: int = 1, nu: Sequence[int] | None = None) -> tuple[tuple[Array, ...], Array]:
+        """(axes, values) on the sample grid made `refine` times finer."""
+        axes = self._first._refined_axes(refine)
+        return axes, self.on_axes(axes, nu)
+
+    def on_axes(self, axes: Sequence[ArrayLike], nu: Sequence[int] | None = None) -> Array:
+        """The field, or its derivative `nu`, on any tensor grid: (nx, ny, ..., m)."""
+        return self._on_axes(axes, as_orders(nu, self.kernel.dimension))
+
+    def potential_on_grid(self, refine: int = 1) -> tuple[tuple[Array, ...], Array]:
+        """As `on_grid`, for the potential."""
+        axes = self._first._refined_axes(refine)
+        return axes, self.potential_on_axes(axes)
+
+    def potential_on_axes(self, axes: Sequence[ArrayLike]) -> Array:
+        """As `on_axes`, for the potential."""
+        self._require_one_potential()
+        return self._on_axes(axes, None)
+
+    def _on_axes(self, given: Sequence[ArrayLike], quantity: Orders | None) -> Array:
+        nodes = None if self.fill_value is None else mesh(as_axes(given, self.kernel.coordinates))
+        return self._sum(lambda field: field._on_axes(given, quantity), nodes)
+
+    def _sum(self, parts_of: Callable[[ConstrainedField], Array], points: Any, constant: Array | float = 0.0) -> Array:
+        """Of the terms, each of which gives real and imaginary parts that alternate along the last axis."""
+        with np.errstate(invalid="ignore"):  # the fill value may be infinite
+            terms = (weight * np.ascontiguousarray(parts_of(field)).view(complex) for weight, field in self.terms)
+            total = np.asarray(sum(terms, constant))
+        if self.fill_value is not None:
+            total[self._is_filled(points)] = (
+                self.fill_value * (1 + 1j) if np.isnan(self.fill_value) else self.fill_value
+            )
+        return total
+
+    def _is_filled(self, points: ArrayLike) -> Array:
+        """Outside any of the terms. A point that is NaN stays so."""
+        flat, shape = self._first._points(points)
+        answers = np.all([field._answers(flat) for _, field in self.terms], axis=0)
+        return np.asarray(~answers & ~np.isnan(flat).any(axis=1)).reshape(shape)
+
+    def _require_one_potential(self) -> None:
+        first, *others = (field._solution.evaluator.part.from_potential for _, field in self.terms)
+        if not all(map(first.equals, others)):
+            raise KernelgenError("the terms of this sum have different kinds of potential", "ask each for its own")
+
+    def _with_terms(self, terms: Sequence[tuple[complex, ConstrainedField]]) -> "ComplexField":
+        other = ComplexField(terms, self.report)
+        other.labels = self.labels
+        return other
+
+
+class FittedComplexField(ComplexField):
+    """What `fit` makes of complex values.
+
+    A noise level or a standard error of a complex number is the rms of the error's modulus, √E|error|². The real and
+    the imaginary part then have about 1/√2 of it each. That holds for `noise=`, `report.noise` and `std` alike.
+    """
+
+    def __init__(self, parts: FittedField, report: RegressionReport) -> None:
+        super().__init__([(1.0, parts)], report)
+        #: The same field with 2m real components: each one's real part, and then its imaginary part.
+        self.parts = parts
+
+    @functools.cached_property
+    def complement(self) -> ComplexField:
+        """The part that breaks the constraints. The two add up to the denoised data."""
+        return self._with_terms([(1.0, self.parts.complement)])
+
+    def std(self, points: ArrayLike, nu: Sequence[int] | None = None) -> Array:
+        """The standard error of each complex component, or of its derivative `nu`, at (..., d) points, as (..., m).
+
+        It is real: the rms of the error's modulus. About 98% of the errors are within twice that.
+        """
+        of_parts = self.parts.std(points, nu)
+        errors = np.hypot(of_parts[..., ::2], of_parts[..., 1::2])
+        if self.fill_value is not None:
+            errors[self._is_filled(points)] = self.fill_value
+        return np.asarray(errors)
+
+    def draws(self, count: int, seed: int = 0) -> list[ComplexField]:
+        """Random fields from the posterior, each of which obeys the constraints."""
+        return [self._with_terms([(1.0, drawn)]) for drawn in self.parts.draws(count, seed)]
