@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from kernelgen.codegen.module import render
-from kernelgen.errors import SpecError, quoted
+from kernelgen.errors import KernelgenError, SpecError, quoted
 from kernelgen.runtime.fields.particular import particular_solution
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.loader import execute
-from kernelgen.spec.model import Spec
+from kernelgen.spec.model import Spec, restored
 from kernelgen.spec.reader import read_spec
 from kernelgen.symbolic.derivation import derive
 
@@ -36,7 +36,19 @@ def compile(
         raise SpecError(f"{quoted(spec)} is not a spec", "give a built-in name, a YAML path or a kernelgen.Spec")
     spec = spec if isinstance(spec, Spec) else read_spec(spec)
     spec = spec if parameters is None else spec.with_parameters(parameters)
-    return execute(module_text(spec, ell, k), spec.origin)
+    kernel = execute(module_text(spec, ell, k), spec.origin)
+    kernel.definition = spec.definition
+    return kernel
+
+
+def spec_of(kernel: Kernel) -> Spec:
+    """The spec that a kernel was compiled from."""
+    if kernel.definition is None:
+        raise KernelgenError(
+            f"{kernel.name} comes from a generated module or a saved field, which holds numbers in place of its spec",
+            "give the spec instead: a YAML path, a kernelgen.Spec or a built-in name",
+        )
+    return read_spec(kernel.definition) if isinstance(kernel.definition, str) else restored(kernel.definition)
 
 
 def module_text(spec: Spec, ell: int | None = None, k: int | None = None) -> str:

@@ -65,7 +65,6 @@ class Spec:
         name: str = "custom",
         description: str = "",
     ) -> None:
-        self._arguments = {key: value for key, value in locals().items() if key != "self"}
         with _at("name"):
             self.name = _module_name(name)
         with _at("description"):
@@ -110,6 +109,20 @@ class Spec:
             _check_size([row for row, _ in equations])
         #: The rows of L, and the constants c, in L(D) u = c.
         self.rows, self.forcing = tuple(row for row, _ in equations), tuple(constant for _, constant in equations)
+        #: The arguments as plain text, from which `Spec(**definition)` is this spec again.
+        self.definition: dict[str, Any] = {
+            "coordinates": self.coordinates,
+            "components": self.components,
+            key: [
+                _text(item) if operators is None else list(map(_text, _items(item, len(self.components))))
+                for item in items
+            ],
+            "parameters": dict(zip(self.parameters, map(_text, (parameters or {}).values()), strict=True)),
+            "spline": {"ell": self.ell, "k": self.k, "shape": self.shape},
+            "shear": self.shear or None,
+            "name": self.name,
+            "description": self.description,
+        }
         #: What error messages call this spec.
         self.origin = self.name
         for cause, *remedies in parser.doubts:
@@ -120,16 +133,12 @@ class Spec:
         with self.named_in_errors():
             if not isinstance(parameters, Mapping):
                 raise SpecError(f"the parameters are {quoted(parameters)}", "give them like {'a': 2}")
-            declared, given = (
-                {getattr(key, "name", key): value for key, value in one.items()}
-                for one in (self._arguments["parameters"] or {}, parameters)
-            )
+            declared = self.definition["parameters"]
+            given = {getattr(key, "name", key): value for key, value in parameters.items()}
             for name in given.keys() - declared.keys():
                 remedy = suggestion(str(name), declared) if declared else "define it under parameters"
                 raise SpecError(f"there is no parameter {quoted(name)}", remedy)
-            with warnings.catch_warnings(action="ignore", category=KernelgenWarning):  # they were given before
-                arguments: dict[str, Any] = self._arguments | {"parameters": declared | given}
-                changed = Spec(**arguments)
+            changed = restored(self.definition | {"parameters": declared | given})
         changed.origin = self.origin
         return changed
 
@@ -193,6 +202,12 @@ class Spec:
         return [(tuple(row), 0.0)]
 
 
+def restored(definition: Mapping[str, Any]) -> Spec:
+    """A spec from its `definition`, without the warnings that it gave when it was first read."""
+    with warnings.catch_warnings(action="ignore", category=KernelgenWarning):
+        return Spec(**definition)
+
+
 @contextmanager
 def _at(*place: str | int) -> Iterator[None]:
     try:
@@ -225,12 +240,12 @@ def _check_size(rows: list[Row]) -> None:
 
 
 def _parameters(parser: Parser, given: Mapping[Any, Any] | None, taken: list[str]) -> dict[str, sympy.Expr]:
-    values = {}
+    values: dict[str, sympy.Expr] = {}
     with _at("parameters"):
         if given is not None and not isinstance(given, Mapping):
             raise SpecError("this is not a mapping", "write it like {a: 1, b: sqrt(2)}")
         for key, value in (given or {}).items():
-            (name,) = _names([key], 1, taken)
+            (name,) = _names([key], 1, [*taken, *values])
             with _at(name):
                 values[name] = parser.define(name, _text(value))
     return values

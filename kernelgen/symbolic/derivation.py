@@ -12,14 +12,15 @@ from kernelgen.common.multiindex import Orders
 from kernelgen.common.smoothness import kernel_smoothness
 from kernelgen.errors import SpecError
 from kernelgen.spec.model import Spec
-from kernelgen.symbolic.dispersion import Dispersion, derive_dispersion, free_branches
-from kernelgen.symbolic.factors import factor_block
 from kernelgen.symbolic.green import Green, derive_green
 from kernelgen.symbolic.operators import adjoint, blocks, columns, constraint_matrix, degree, scalar_matrix
 from kernelgen.symbolic.potential import factor_potential
 from kernelgen.symbolic.projector import derive_projector
 from kernelgen.symbolic.radial import RadialForm, radial_forms
-from kernelgen.symbolic.sources import Sources, derive_sources
+from kernelgen.symbolic.solutions.completeness import require_complete
+from kernelgen.symbolic.solutions.dispersion import Dispersion, derive_dispersion, free_branches
+from kernelgen.symbolic.solutions.factors import factor_block
+from kernelgen.symbolic.solutions.sources import Sources, derive_sources
 from kernelgen.symbolic.work import Work
 
 # A field of sources can be differentiated this often, or as often as its constraints need.
@@ -69,10 +70,10 @@ def derive(spec: Spec, ell: int | None = None, k: int | None = None) -> Derivati
         constrained = _part(constraints, projector.numerator, work)
         # What is orthogonal to every A w obeys A* u = 0.
         complement = _part(adjoint(constrained.from_potential), identity - projector.numerator, work)
-        is_steady_spline = projector.radial is not None and not set(spec.coordinates) & set(TIME_NAMES)
-        sources, dispersion = _beyond_potential(constrained, is_steady_spline, work)
+        has_closed_form = projector.rank < len(spec.components) and dimension <= limits.SPACE_AXES
+        radial = projector.radial if has_closed_form else None
+        sources, dispersion = _beyond_potential(spec, constrained, radial is not None, work)
     prove(constrained, complement, sources, dispersion)
-    radial = projector.radial if projector.rank < len(spec.components) and dimension <= limits.SPACE_AXES else None
     green = None if radial is None else derive_green(radial, ell)
     if spec.shape and (radial is None or len(radial) > 1):
         raise SpecError("a smooth spline needs a projector whose denominator is a power of Δ", "leave out spline.shape")
@@ -99,21 +100,33 @@ def derive(spec: Spec, ell: int | None = None, k: int | None = None) -> Derivati
     )
 
 
-def _beyond_potential(part: Part, is_steady_spline: bool, work: Work) -> tuple[list[Sources], list[Dispersion]]:
-    sources, dispersion = [], []
+def _beyond_potential(spec: Spec, part: Part, is_radial: bool, work: Work) -> tuple[list[Sources], list[Dispersion]]:
+    """`is_radial` says whether the potential's kernel has a closed form."""
+    time_axis = next((axis for axis, name in enumerate(spec.coordinates) if name in TIME_NAMES), None)
+    sources, dispersion, families = [], [], []
     for components in blocks(part.constraints):
         potential = columns(part.from_potential.transpose(), components).to_list()
         block = factor_block(part.constraints, components, list(filter(any, potential)), work)
-        sources += derive_sources(block, work)
-        branches = derive_dispersion(block, work) + free_branches(part.constraints, block, work)
-        if block.gauge and is_steady_spline:
+        own_sources, own_branches = derive_sources(block, work), derive_dispersion(block, work)
+        served = [(family.operator, family.factor) for family in own_sources]
+        families.append((block, served + [(branch.polarisations, branch.factor) for branch in own_branches]))
+        branches = own_branches + free_branches(part.constraints, block, time_axis, work)
+        if block.gauge and is_radial and time_axis is None:
             # The paper's kernels, such as that of its three Saint-Venant equations, are meant to be without the
             # further fields that do not vary along an axis.
             branches = [branch for branch in branches if not branch.relation.is_generator]
+        sources += own_sources
         dispersion += branches
-    if not (part.from_potential.shape[1] or sources or dispersion):
+    is_localized_or_sourced = bool(part.from_potential.shape[1] or sources)
+    needs_exponentials = any(not branch.without for branch in dispersion) and not is_radial
+    # The paper's method is content with the localized solutions, as for grad p = 0, and so are sums over sources.
+    if needs_exponentials or not is_localized_or_sourced or len(spec.coordinates) > limits.SPACE_AXES:
+        for block, served in families:
+            require_complete(block, served, spec.components, work)
+    if not (is_localized_or_sourced or dispersion):
+        left = "at most one" if any(spec.forcing) else "only zero"
         raise SpecError(
-            f"the constraints leave no field: they are obeyed only by zero or a few fixed functions",
+            f"the constraints leave no field to fit, as {left} obeys them",
             "drop a constraint or add a component",
         )
     return sources, dispersion
@@ -136,7 +149,7 @@ def prove(
     for number, branch in enumerate(dispersion, 1):
         images = constrained.constraints * branch.polarisations
         claims[f"the constraints annihilate the exponentials of branch {number}"] = images.applyfunc(
-            lambda entry, p=branch.relation**branch.multiplicity: entry % p
+            lambda entry, p=branch.factor: entry % p
         )
     for claim, remainder in claims.items():
         if not remainder.is_zero_matrix:

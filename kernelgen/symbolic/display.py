@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import sympy
 from sympy.polys.matrices import DomainMatrix
 
+from kernelgen import limits
 from kernelgen.symbolic.derivation import Derivation
 from kernelgen.symbolic.green import Green
 from kernelgen.symbolic.operators import adjoint, degree, laplacian, scalar_matrix, symbol_of
-from kernelgen.symbolic.sources import Sources
+from kernelgen.symbolic.solutions.sources import Sources
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ def as_latex(derivation: Derivation) -> str:
         "Θ": r"\Theta",
         "φ": r"\phi",
         "κ": r"\kappa",
+        "ζ": r"\zeta",
+        "·": r"\cdot",
         "𝒫": r"\mathcal{P}",
     }
     in_prose = {ord(letter): f"${name}$" for letter, name in names.items()}
@@ -91,7 +94,8 @@ def _sections(derivation: Derivation) -> list[Section]:
                 ],
             ),
         ]
-    return sections + [_source_section(derivation, family) for family in derivation.sources]
+    sections += [_source_section(derivation, family) for family in derivation.sources]
+    return sections + [_dispersion_section(derivation, number) for number in range(len(derivation.dispersion))]
 
 
 def _projector_section(derivation: Derivation) -> Section:
@@ -105,7 +109,8 @@ def _projector_section(derivation: Derivation) -> Section:
     return Section(
         "Projector 𝒫(ω) = M / den",
         [(name("den"), sign * denominator), *_entries("M", sign * symbol_of(derivation.constrained.numerator))],
-        ["den is no polynomial in |ω|^2, so the kernel has no closed form."] * (radial is None),
+        ["den is no polynomial in |ω|^2, so the kernel has no closed form."]
+        * (radial is None and len(derivation.spec.coordinates) <= limits.SPACE_AXES),
     )
 
 
@@ -129,6 +134,32 @@ def _source_section(derivation: Derivation, family: Sources) -> Section:
             *["Lengths in Θ are in the coordinates in which Q is Δ."] * (not isotropic),
             "No potential gives these solutions.",
         ],
+    )
+
+
+def _dispersion_section(derivation: Derivation, number: int) -> Section:
+    name, spec, branch = sympy.Symbol, derivation.spec, derivation.dispersion[number]
+    zeta = {derivative: name(f"ζ_{derivative.name[1:]}") for derivative in branch.relation.ring.symbols}
+    amplitudes = sympy.Matrix([name(f"a{column + 1}") for column in range(branch.polarisations.shape[1])])
+    fields = branch.polarisations.to_Matrix().xreplace(zeta) * amplitudes
+    notes = [
+        "First the dispersion relation, then the polarisations, with any amplitudes a.",
+        "These multiply exp(ζ·x). A wave has ζ = i k in space, and ζ = -i ω in time.",
+    ]
+    if branch.multiplicity > 1:
+        notes.append(
+            f"The factor occurs {branch.multiplicity} times, so derivatives by ζ up to the order "
+            f"{branch.multiplicity - 1} are solutions too."
+        )
+    if branch.without:
+        notes.append(f"These are the free solutions, without {', '.join(spec.components[n] for n in branch.without)}.")
+    return Section(
+        f"Exponential solutions, branch {number + 1} of {len(derivation.dispersion)}",
+        [
+            (branch.relation.as_expr().xreplace(zeta), sympy.S.Zero),
+            *zip(map(name, spec.components), fields, strict=True),
+        ],
+        notes,
     )
 
 

@@ -61,6 +61,16 @@ def columns(matrix: DomainMatrix, chosen: list[int]) -> DomainMatrix:
 # Ranks and common factors are read off at this point. An unlucky choice cannot give a wrong
 # kernel: the divisions below are exact or fail, and the derivation is proved afterwards.
 GENERIC_POINT = (10_007, 7_919, -4_513, 6_113)
+# Through it runs a line in this direction, along which no factor that a person would write is constant.
+_GENERIC_DIRECTION = (1_009, -2_741, 3_571, 4_999)
+
+
+def on_generic_line(entry: PolyElement) -> PolyElement:
+    """As a polynomial in the distance t along that line."""
+    ring, t = sympy.ring("t", entry.ring.domain)
+    line = [t * step + start for step, start in zip(_GENERIC_DIRECTION, GENERIC_POINT, strict=True)]
+    terms = (math.prod(x**n for x, n in zip(line, orders, strict=False)) * value for orders, value in entry.items())
+    return sum(terms, ring.zero)
 
 
 def on_line(entry: PolyElement, fixed: Sequence[int], t: PolyElement) -> PolyElement:

@@ -1,6 +1,7 @@
 """Polynomial solutions of L a = 0, degree by degree."""
 
 import itertools
+from collections.abc import Sequence
 
 from sympy.polys.matrices import DomainMatrix
 from sympy.polys.rings import PolyElement, PolyRing
@@ -37,14 +38,19 @@ def _monomials(ring: PolyRing, bound: int) -> list[PolyElement]:
     return [ring.term_new(orders, ring.domain.one) for orders in up_to(ring.ngens, bound)]
 
 
-def solutions_of(constraints: DomainMatrix, bound: int, work: Work, modulo: PolyElement | None = None) -> list[Column]:
-    """A basis of those up to the degree `bound`. With `modulo`, L a need only be a multiple of that."""
+def solutions_of(
+    constraints: DomainMatrix, bound: int, work: Work, moduli: Sequence[PolyElement | None] = ()
+) -> list[Column]:
+    """A basis of those up to the degree `bound`. A row of L a that has a modulus need only be a multiple of it."""
     ring = constraints.domain.ring
     images = constraints.transpose().to_list()
     unknowns = list(itertools.product(_monomials(ring, bound), range(len(images))))
     products = [[entry * monomial for entry in images[index]] for monomial, index in unknowns]
-    if modulo is not None:
-        products = [[entry % modulo for entry in product] for product in products]
+    if moduli:
+        products = [
+            [entry % modulus if modulus else entry for entry, modulus in zip(product, moduli, strict=True)]
+            for product in products
+        ]
     system = coefficient_matrix(products, ring)
     solutions = []
     reduced, pivots = work.rref(system)

@@ -1,19 +1,17 @@
 """The heavy steps of a derivation, counted so that it shows progress and ends."""
 
 import itertools
-import math
 import warnings
 from collections.abc import Sequence
 from typing import Self
 
-import sympy
 from sympy.polys.matrices import DomainMatrix
 from sympy.polys.rings import PolyElement
 
 from kernelgen import limits
 from kernelgen.common.progress import progress_bar
 from kernelgen.errors import SlowWarning, SpecError
-from kernelgen.symbolic.operators import GENERIC_POINT, degree, scalar_matrix
+from kernelgen.symbolic.operators import degree, on_generic_line, scalar_matrix
 
 # About five seconds.
 _NOTICEABLE_STEPS = 2_000_000
@@ -76,17 +74,8 @@ class Work:
         """Monic. One line shows whether there is a common factor at all, and far more cheaply."""
         entries = sorted(filter(None, entries), key=len)
         ring = entries[0].ring
-        (t,) = sympy.ring("t", ring.domain)[1:]
-        # The line is sheared, so that no factor is constant along it.
-        line = [t * (index + 1) ** 2 + value for index, value in enumerate(GENERIC_POINT[: ring.ngens])]
         self.spend(sum(len(entry) * degree([entry]) for entry in entries))
-        along = (
-            sum(
-                (math.prod(x**n for x, n in zip(line, orders, strict=True)) * value for orders, value in entry.items()),
-                t.ring.zero,
-            )
-            for entry in entries
-        )
+        along = map(on_generic_line, entries)
         if any(common.degree() == 0 for common in itertools.accumulate(along, PolyElement.gcd)):
             return ring.one
         common = entries[0]

@@ -113,7 +113,7 @@ def test_a_failed_write_leaves_the_old_module(run, monkeypatch, failure, status)
 
 
 def test_a_bad_spec_writes_nothing(run):
-    Path("bad.yaml").write_text("coordinates: [x, y]\ncomponents: [u, v]\noperators: [[Dx, 0], [0, Dy]]")
+    Path("bad.yaml").write_text("coordinates: [x, y]\ncomponents: [u, v]\noperators: [[1, Dx], [0, 1]]")
     output = run("compile", "div_free_2d", "bad.yaml", status=2)
     assert output.startswith("error: bad.yaml: ") and output.count("\n") == 1 and not Path("generated").exists()
 

@@ -55,8 +55,8 @@ def test_what_may_not_be_meant(coordinates, components, text, words):
 
 
 def test_the_wave_equation_is_not_taken_for_an_elliptic_one():
-    with pytest.raises(SpecError):
-        kernelgen.compile(spec("x y t", "p", "diff(p, t, 2) = -4*laplacian(p) + 8*laplacian(p)"))
+    kernel = kernelgen.compile(spec("x y t", "p", "diff(p, t, 2) = -4*laplacian(p) + 8*laplacian(p)"))
+    assert (len(kernel.sources), len(kernel.dispersion)) == (0, 1)
 
 
 @pytest.mark.parametrize(

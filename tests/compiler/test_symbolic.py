@@ -129,10 +129,6 @@ def test_the_proof_rejects_a_wrong_projector():
 @pytest.mark.parametrize(
     ("operators", "words"),
     [
-        ([["Dx^2 - Dy^2", "0"], ["0", "1"]], "not elliptic: as with waves"),
-        ([["Dx^2 - Dy", "0"], ["0", "1"]], "not elliptic: as with waves, heat"),
-        ([["Dx + 2*Dy", "0"], ["0", "1"]], "advection"),
-        ([["Dx^4 + Dy^4", "0"], ["0", "1"]], "Green function is not radial"),
         ([["1", "0"], ["0", "1"]], "leave no field"),
         ([["0", "Dx - Dx"]], "constrain nothing"),
     ],

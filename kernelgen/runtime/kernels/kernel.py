@@ -77,6 +77,8 @@ class Kernel:
         forcing: Sequence[float] = (),
         dispersion: Sequence[Dispersion] = (),
     ) -> None:
+        #: What the compiler can read the spec from again: a built-in name, or the spec's arguments as plain text.
+        self.definition: str | Mapping[str, Any] | None = None
         #: The branches of the solutions that are fitted by exponentials.
         self.dispersion = tuple(dispersion)
         #: The constants c in L(D) u = c, or none if all are zero.
@@ -157,7 +159,7 @@ class Kernel:
 
     @property
     def has_potential(self) -> bool:
-        """Whether its fields are derivatives of a potential. Otherwise they are fitted by sources."""
+        """Whether its fields are derivatives of a potential. Otherwise they are fitted by sources or exponentials."""
         return self.parts.constrained.from_potential.shape[1] > 0
 
     @property
@@ -180,8 +182,11 @@ class Kernel:
         """In words: what serves this kernel."""
         if not self.boundaries:
             return "fit"
-        limit = " (without the sources)" if self.sources else "" if self.green else " (open or periodic)"
-        return f"fit, spline and sum{limit}"
+        if self.dispersion:
+            return "fit, spline and sum (these two without the exponentials)"
+        if self.sources:
+            return "fit, spline and sum (without the sources)"
+        return "fit, spline and sum" if self.green else "fit, spline and sum (open or periodic)"
 
     def require_boundary(self, boundary: str) -> None:
         """Raises unless the paper's method serves this kernel with that boundary."""
@@ -189,6 +194,8 @@ class Kernel:
             return
         if not self.has_potential:
             cause = "has no localized solution, so the paper's kernel is zero"
+        elif self.dimension > limits.SPACE_AXES:
+            cause = f"has {self.dimension} coordinates, and the lattice sums serve up to {limits.SPACE_AXES}"
         elif not self.boundaries:
             cause = "has a projector that is singular at some real frequencies, so no lattice sum serves it"
         else:

@@ -1,6 +1,7 @@
 """Generated modules to kernels."""
 
 import os
+from collections.abc import Mapping
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -20,6 +21,9 @@ class SpecLike(Protocol):
 
 KernelLike = Kernel | ModuleType | SpecLike | str | os.PathLike[str]
 
+# Exact arithmetic slows with the length of its numbers, and no estimate of a parameter has more digits than these.
+_PARAMETER_DIGITS = 7
+
 
 def load(module: str | os.PathLike[str]) -> Kernel:
     """Load a built-in name or the path of a generated module. This runs the module, as any import does."""
@@ -32,7 +36,10 @@ def load(module: str | os.PathLike[str]) -> Kernel:
             f"{module}: not a built-in kernel or a readable module ({getattr(error, 'strerror', error)})",
             f"check the path, or use one of {', '.join(names)}",
         ) from None
-    return execute(source, str(path))
+    kernel = execute(source, str(path))
+    if module in names:
+        kernel.definition = str(module)
+    return kernel
 
 
 def execute(source: str, origin: str) -> Kernel:
@@ -68,3 +75,17 @@ def as_kernel(given: KernelLike) -> Kernel:
             "pass a built-in name, a spec, or what kernelgen.compile or load returns",
         )
     return kernel
+
+
+def parameters_of(kernel: Kernel) -> dict[str, float]:
+    """The values of its spec's parameters. This needs sympy."""
+    spec = import_module("kernelgen.compiler").spec_of(kernel)
+    return {name: float(value) for name, value in spec.parameters.items()}
+
+
+def recompiled(kernel: Kernel, values: Mapping[str, float]) -> Kernel:
+    """The kernel of the same spec with other values, rounded, for some parameters. Those defined by them follow."""
+    compiler = import_module("kernelgen.compiler")
+    rounded = {name: f"{value:.{_PARAMETER_DIGITS}g}" for name, value in values.items()}
+    changed: Kernel = compiler.compile(compiler.spec_of(kernel), kernel.ell, kernel.k, parameters=rounded)
+    return changed

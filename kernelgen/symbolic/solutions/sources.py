@@ -10,9 +10,9 @@ import sympy
 from sympy.polys.matrices import DomainMatrix
 from sympy.polys.rings import PolyElement
 
-from kernelgen.symbolic.factors import Block, Factors, solutions_modulo
 from kernelgen.symbolic.green import Green, derive_green
 from kernelgen.symbolic.operators import degree, substituted
+from kernelgen.symbolic.solutions.factors import Block, Factors, solutions_modulo
 from kernelgen.symbolic.work import Work
 
 # On a line a few exponentials are all the solutions, and the runtime has no Green functions in four dimensions.

@@ -4,19 +4,23 @@ p is the greatest common divisor of L's largest minors, over that of the next sm
 operator B with L B ≡ 0 modulo f, which turns the solutions of the scalar equation f Θ = 0 into those of the system.
 """
 
+import itertools
 import random
 from dataclasses import dataclass
 
 from sympy.polys.matrices import DomainMatrix
 from sympy.polys.rings import PolyElement
 
-from kernelgen.symbolic.operators import as_matrix, columns, degree, scalar_matrix
+from kernelgen.symbolic.operators import as_matrix, columns, degree, on_generic_line, scalar_matrix
 from kernelgen.symbolic.projector import independent_rows
 from kernelgen.symbolic.syzygies import Column, new_generators, solutions_of
 from kernelgen.symbolic.work import Work
 
 #: Irreducible polynomials, each with its multiplicity.
 Factors = list[tuple[PolyElement, int]]
+
+# Three random combinations already share no factor by chance. One more makes sure.
+_COMBINATIONS = 4
 
 
 @dataclass(frozen=True)
@@ -37,10 +41,19 @@ class Block:
 
 
 def factor_block(constraints: DomainMatrix, components: list[int], gauge: list[Column] | None, work: Work) -> Block:
-    own = columns(constraints, components)
-    divisor, invariant, bound = _invariant_factor(own, work)
+    size, own = constraints.shape[1], columns(constraints, components)
+    own = own.extract([index for index, row in enumerate(own.to_list()) if any(row)], list(range(len(components))))
+    rows = independent_rows(own)
+    if not rows:
+        return Block(components, size, own, gauge, [], [], 0)
+    divisor, invariant, bound = _on_line(own, len(rows), work)
+    factors = []
+    if divisor.degree():  # its factors are among those of any one of the largest minors
+        independent = own.extract(rows, list(range(len(components))))
+        _, minor = work.adjugate(columns(independent, independent_rows(independent.transpose())))
+        factors = [factor for factor, _ in minor.factor_list()[1]]
     return Block(
-        components, constraints.shape[1], own, gauge, divisor.factor_list()[1], invariant.factor_list()[1], bound
+        components, size, own, gauge, _multiplicities(factors, divisor), _multiplicities(factors, invariant), bound
     )
 
 
@@ -51,7 +64,7 @@ def solutions_modulo(block: Block, factor: PolyElement, work: Work) -> DomainMat
     for order in range(max(block.bound, degree([factor]) - 1) + 1):
         if block.gauge is None:
             known += new_generators(known, solutions_of(block.constraints, order, work), order, work)
-        candidates = solutions_of(block.constraints, order, work, factor)
+        candidates = solutions_of(block.constraints, order, work, [factor] * block.constraints.shape[0])
         found += new_generators(known + found, candidates, order, work)
     entries = {
         (row, number): entry
@@ -61,31 +74,40 @@ def solutions_modulo(block: Block, factor: PolyElement, work: Work) -> DomainMat
     return as_matrix(entries, (block.size, len(found)), factor.ring)
 
 
-def _invariant_factor(constraints: DomainMatrix, work: Work) -> tuple[PolyElement, PolyElement, int]:
-    """(the largest minors' divisor, p, a bound on B's degree), from a few random square combinations of L.
+def _multiplicities(factors: list[PolyElement], product: PolyElement) -> Factors:
+    """How often each factor divides a polynomial that is known along the generic line."""
+    found = []
+    for factor in factors:
+        along = on_generic_line(factor)
+        count = next(count for count in itertools.count() if product % along ** (count + 1))
+        if count:
+            found.append((factor, count))
+    return found
 
-    Each determinant is a multiple of the divisor, and three of them share nothing else.
+
+def _on_line(constraints: DomainMatrix, rank: int, work: Work) -> tuple[PolyElement, PolyElement, int]:
+    """(the largest minors' divisor, p, a bound on B's degree) along the generic line, where they cost little.
+
+    The determinant of a random square combination of L is a multiple of the divisor, and a few share nothing else.
     """
-    rank = len(independent_rows(constraints))
-    ring = constraints.domain.ring
+    line = on_generic_line(constraints.domain.ring.one).ring
+    along = constraints.to_dense().applyfunc(on_generic_line, line.to_domain())
     rng = random.Random(0)
-    if rank == 0:
-        return ring.one, ring.one, 0
 
     def mixing(rows: int, columns: int) -> DomainMatrix:
         entries = [
-            [ring(rng.randrange(1, 50) if rows != columns else int(i == j)) for j in range(columns)]
+            [line(rng.randrange(1, 50) if rows != columns else int(i == j)) for j in range(columns)]
             for i in range(rows)
         ]
-        return DomainMatrix(entries, (rows, columns), constraints.domain)
+        return DomainMatrix(entries, (rows, columns), along.domain)
 
     squares = [
-        mixing(rank, constraints.shape[0]) * constraints.to_dense() * mixing(constraints.shape[1], rank)
-        for _ in range(1 if constraints.shape == (rank, rank) else 4)
+        mixing(rank, along.shape[0]) * along * mixing(along.shape[1], rank)
+        for _ in range(1 if along.shape == (rank, rank) else _COMBINATIONS)
     ]
     adjugates, determinants = zip(*map(work.adjugate, squares), strict=True)
     divisor = work.gcd(determinants)
-    if divisor == ring.one:
+    if divisor == line.one:
         return divisor, divisor, 0
     entries = [entry for adjugate in adjugates for entry in adjugate.to_list_flat()]
     smaller = work.gcd(entries)

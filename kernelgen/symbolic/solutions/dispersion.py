@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from sympy.polys.matrices import DomainMatrix
 from sympy.polys.rings import PolyElement
 
-from kernelgen.symbolic.factors import Block, factor_block, solutions_modulo
+from kernelgen.common.multiindex import Orders
 from kernelgen.symbolic.operators import blocks, columns, degree
-from kernelgen.symbolic.sources import radial_form
+from kernelgen.symbolic.solutions.factors import Block, factor_block, solutions_modulo
+from kernelgen.symbolic.solutions.sources import radial_form
 from kernelgen.symbolic.work import Work
 
 
@@ -24,6 +25,10 @@ class Dispersion:
     #: The components that drive the others, and are zero in these free solutions.
     without: tuple[int, ...] = ()
 
+    @property
+    def factor(self) -> PolyElement:
+        return self.relation**self.multiplicity
+
 
 def derive_dispersion(block: Block, work: Work, without: tuple[int, ...] = ()) -> list[Dispersion]:
     """One branch for each factor that no sources serve."""
@@ -33,20 +38,37 @@ def derive_dispersion(block: Block, work: Work, without: tuple[int, ...] = ()) -
             polarisations = solutions_modulo(block, factor**count, work)
             if polarisations.shape[1]:
                 branches.append(Dispersion(factor.monic(), polarisations, count, without))
-    return branches
+    return sorted(branches, key=_form)
 
 
-def free_branches(constraints: DomainMatrix, block: Block, work: Work) -> list[Dispersion]:
+def _form(branch: Dispersion) -> list[tuple[Orders, bool]]:
+    """The relation's terms and their signs, by which branches keep their order when a parameter changes."""
+    exact = branch.relation.ring.domain.to_sympy
+    return [(orders, bool(exact(value) > 0)) for orders, value in branch.relation.terms()]
+
+
+def free_branches(constraints: DomainMatrix, block: Block, time_axis: int | None, work: Work) -> list[Dispersion]:
     """Of a law with a measured source, such as u_t = u_xx + q, the solutions with q = 0.
 
     The potential gives these too, but as a coincidence that no prior on it would favour.
     """
-    driving = tuple(index for index in block.components if degree(columns(constraints, [index]).to_list_flat()) == 0)
+    if not block.gauge:
+        return []
+    driving = [index for index in block.components if degree(columns(constraints, [index]).to_list_flat()) == 0]
+    branches = _undriven(constraints, block, driving, work)
+    if branches or time_axis is None:
+        return branches
+    # A component that only names a derivative, such as the flux in F = −u_x, drives nothing.
+    evolving = [row for row in constraints.to_list() if any(entry.degree(time_axis) > 0 for entry in row)]
+    return _undriven(constraints, block, [index for index in driving if any(row[index] for row in evolving)], work)
+
+
+def _undriven(constraints: DomainMatrix, block: Block, driving: list[int], work: Work) -> list[Dispersion]:
     driven = [index for index in block.components if index not in driving]
-    if not (block.gauge and driving and driven):
+    if not (driving and driven):
         return []
     branches = []
     for group in blocks(columns(constraints, driven)):
         free = factor_block(constraints, [driven[index] for index in group], None, work)
-        branches += derive_dispersion(free, work, driving)
+        branches += derive_dispersion(free, work, tuple(driving))
     return branches

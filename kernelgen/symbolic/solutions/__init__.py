@@ -1,0 +1,1 @@
+"""The solutions that no potential gives: sources and exponentials."""
