@@ -20,6 +20,7 @@ from kernelgen.runtime.regression.noise.correlations import possible_correlation
 from kernelgen.runtime.regression.noise.parameters import NoiseTerms
 from kernelgen.runtime.regression.placement.sites import Sites
 from kernelgen.runtime.regression.priors.currents import Currents
+from kernelgen.runtime.regression.priors.exponentials import Exponentials
 from kernelgen.runtime.regression.priors.levels.parameters import LevelParameters
 from kernelgen.runtime.regression.priors.levels.spectrum import densities, halved_wavelength
 from kernelgen.runtime.regression.priors.sheets import Sheets
@@ -27,7 +28,9 @@ from kernelgen.runtime.regression.priors.shell import Shell
 from kernelgen.runtime.regression.priors.sources import SourceLayers
 from kernelgen.runtime.regression.priors.terms import Term, TermSum
 from kernelgen.runtime.regression.priors.trends import Trends, uniform_field
+from kernelgen.runtime.regression.priors.wave_bands import WaveBands
 from kernelgen.runtime.regression.readings.readings import Readings
+from kernelgen.runtime.regression.readings.records import records_of
 from kernelgen.runtime.regression.tuning import TUNING
 
 # A survey's median is a base level, and no part of its anomalies, if it is so many times their fluctuations.
@@ -41,12 +44,15 @@ class Modelling:
 
     #: Of any sources. A copy with other sites shares all else.
     sites = Sites()
+    #: Of a law that has them, likewise.
+    waves: Exponentials | None = None
 
     def __init__(self, request: Request, parts: Sequence[Part]) -> None:
         """The samples read the sum of the `parts`. Walls, terms and error bars are of the first."""
         self.request, self.parts, region, samples = request, parts, request.region, request.samples
         self.has_levels = request.kernel.has_potential or parts[0] is not request.kernel.parts.constrained
         self.is_timed, self.is_stationary = bool(region.domain.clock), request.smoothing is not None
+        self.is_oscillating = bool(request.kernel.dispersion) and parts[0] is request.kernel.parts.constrained
         metrics = region.metrics()[: None if self.has_levels else 1]  # sources know their own lengths
         self.neighbourhoods = [Neighbourhood(region, metric) for metric in metrics]
         self.points: Array = region.places.points[region.sampled]
@@ -70,6 +76,11 @@ class Modelling:
         other = copy.copy(self)
         other.suspects = None
         return other
+
+    def wave_bands(self) -> WaveBands:
+        request, readings = self.request, self.readings
+        records = None if self.has_levels else records_of(readings, request.region.time_axis)
+        return WaveBands(request, self._component_sizes(self.suspects), np.count_nonzero(readings.weights), records)
 
     def sizes(self, outliers: Array) -> Array:
         return self._component_sizes(outliers)[: len(self.readings.values)]
@@ -121,6 +132,8 @@ class Modelling:
             terms.append(SourceLayers(kernel, sites.layers, self.points, sizes))
         if sites.sheets:
             terms.append(Sheets(kernel, sites.sheets, self.points, sizes))
+        if self.waves:
+            terms.append(self.waves)
         if request.currents is not None:
             terms.append(Currents(kernel, request.currents, self.points, sizes))
         return terms

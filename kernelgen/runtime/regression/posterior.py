@@ -8,12 +8,14 @@ import numpy as np
 
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
+from kernelgen.runtime.fields.evaluator import Evaluator
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.solution import Solution
 from kernelgen.runtime.fields.source_sum import Clearance, SourceSum
 from kernelgen.runtime.fields.spline import Spline, spline_degree
 from kernelgen.runtime.fields.spline_plan import Knots
 from kernelgen.runtime.fields.trend import Trend
+from kernelgen.runtime.fields.wave_sum import WaveSum
 from kernelgen.runtime.kernels.kernel import Part
 from kernelgen.runtime.regression.learning.outliers import finite_median
 from kernelgen.runtime.regression.noise.noise import Noise
@@ -117,15 +119,19 @@ class Posterior:
 
     def _solution(self, coefficients: Coefficients) -> Solution:
         kernel, region = self._request.kernel, self._request.region
-        sources, affine = self.prior.terms.contribution(coefficients.amplitudes)
+        sources, affine, waves = self.prior.terms.contribution(coefficients.amplitudes)
         trend = Trend(region.box, affine + np.outer(self._uniform, np.arange(1 + kernel.dimension) == 0))
         spline = None
         if coefficients.potentials:
             spline = self._spline(self._parts[0], self.solver.knots[0], coefficients.potentials[0])
-            if not sources:
-                return Solution(spline, trend)
-        clearance, bounds = self._clear_of([layer.distance for layer, _ in sources])
-        return Solution(SourceSum(kernel, region.box, bounds, clearance, sources, spline), trend)
+        evaluator: Evaluator | None = spline
+        if sources:
+            clearance, bounds = self._clear_of([layer.distance for layer, _ in sources])
+            evaluator = SourceSum(kernel, region.box, bounds, clearance, sources, spline)
+        for own in waves:
+            evaluator = WaveSum(kernel, region.box, region.bounds, own, evaluator)
+        assert evaluator
+        return Solution(evaluator, trend)
 
     def _clear_of(self, distances: list[float]) -> tuple[Clearance, Array]:
         """(the sources' clearance, the bounds within which the field answers)."""

@@ -103,7 +103,7 @@ class Problem:
             complement_share=_energy_share(self._complement * used, samples.values * used),
             overlap=request.overlap or posterior.noise.overlap,
             stretch=tuple((lengths / np.exp(np.log(lengths).mean())).tolist()),
-            solver=posterior.solver.name if posterior.prior.levels else "sources",
+            solver=posterior.solver.name if posterior.prior.levels or self.modelling.waves else "sources",
             has_walls=bool(request.walls),
             held_out=self.check.held_out,
             log_evidence=log_evidence(self._learnt, request.region.metrics()[0], self._mean_squares(self._complement)),

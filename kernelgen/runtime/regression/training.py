@@ -4,6 +4,7 @@ import copy
 import functools
 import math
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -29,6 +30,7 @@ from kernelgen.runtime.regression.readings.readings import Readings
 from kernelgen.runtime.regression.solvers.choice import suits_qr
 from kernelgen.runtime.regression.source_diagnostics import Neighbours
 from kernelgen.runtime.regression.tuning import QR_ROUND_OFF, ROUND_OFF
+from kernelgen.runtime.regression.wave_search import learnt_waves
 
 # Sites are compared on so many readings.
 _COMPARED_READINGS = 6000
@@ -91,9 +93,11 @@ def trained(modelling: Modelling, from_elsewhere: bool = False) -> Trained:
     keep_temporaries()
     request, points = modelling.request, modelling.points
     kernel, domain = request.kernel, request.region.domain
-    if modelling.has_levels:
+    if modelling.has_levels or modelling.is_oscillating:
         has_sources = kernel.sources and modelling.parts[0] is kernel.parts.constrained and not any(domain.periodic)
         chosen = sites.round_a_box(kernel, domain) if has_sources else Sites()
+        if modelling.is_oscillating:
+            return _finished(*_with_waves(_with_sites(modelling, chosen), from_elsewhere))
     elif any(domain.periodic):
         raise KernelgenError("a sum over sources has no period", "leave the period out")
     elif not isinstance(request.sources, str):
@@ -132,6 +136,11 @@ def _evenly_trained(modelling: Modelling, chosen: Sites, from_elsewhere: bool) -
     learner = Learner(modelling, from_elsewhere)
     learner.settle_spectrum()
     return learner, _refined(modelling, learner.learnt())
+
+
+def _with_waves(modelling: Modelling, from_elsewhere: bool) -> tuple[Learner, Trained]:
+    learner = learnt_waves(modelling, from_elsewhere)
+    return learner, Trained(cast(Modelling, learner.task), learner.learnt())
 
 
 def _finished(learner: Learner, even: Trained) -> Trained:

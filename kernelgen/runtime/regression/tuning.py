@@ -33,6 +33,11 @@ class Tuning:
     local_spread: float = 0.9
     #: What detail that no level resolves adds to the noise's variance beforehand. Small, so even noise is left even.
     unresolved_share: float = 0.05
+    #: Between the variances of neighbouring bands of exponentials, and between kinds of waves in one band.
+    band_spread: float = 2.0
+    kind_spread: float = 3.0
+    #: The belief that waves come from all sides alike counts as so many degrees of freedom in each direction.
+    direction_freedoms: float = 4.0
     #: The complement, or a correlated noise, is left out if it lowers the score by less: it would only cost time.
     least_gain: float = 6.0
     #: A wall's point counts as so many samples, which leaves about a twentieth of the flow through it.

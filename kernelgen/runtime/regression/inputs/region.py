@@ -1,5 +1,6 @@
 """The region of a fit: its box and its periods."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,10 +11,16 @@ from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array, Shape
 from kernelgen.errors import DataError, quoted
 from kernelgen.runtime.fields.grid import Grid
+from kernelgen.runtime.fields.waves import distinct_rows
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics.arguments import real_array
 from kernelgen.runtime.regression.inputs.samples import Samples
 from kernelgen.runtime.regression.readings.places import Clock, Domain, Places, round_up
+
+# A law in time answers for this share of the record beyond its end.
+_FORECAST = 0.1
+# Half that of the box round a line or a plane of sensors, over their width.
+_THICKNESS = 0.01
 
 
 class TooFewSamplesError(DataError):
@@ -35,10 +42,15 @@ class Region:
         self.box_given = box is not None
         dimension = kernel.dimension
         self.sampled: Array = np.asarray(samples.present.any(axis=0))
-        _require_spread(kernel, self.places.points[self.sampled], flat)
+        #: That along which a law's exponentials evolve: time, or else the last.
+        self.time_axis = dimension - 1 if kernel.time_axis is None else kernel.time_axis
+        # A law's exponentials tell the field beside a line or a plane of sensors, as far as their error bars say.
+        self.is_evolving = is_evolving = bool(kernel.dispersion) and not (kernel.has_potential or kernel.sources)
+        least_rank = min(dimension, 2 - self.box_given) if is_evolving else max(dimension - flat, 1)
+        _require_spread(kernel, self.places.points[self.sampled], least_rank)
         every = np.vstack([self.places.points.min(axis=0), self.places.points.max(axis=0), *walls])
         extent = np.array([every.min(axis=0), every.max(axis=0)])
-        ends = extent.copy() if box is None else read_box(box, dimension)
+        ends = _with_thickness(kernel, extent) if box is None else read_box(box, dimension)
         periods = _periods(period, dimension)
         periodic = ~np.isnan(periods)
         low, high = np.minimum(ends[0], extent[0]), np.maximum(ends[1], extent[1])
@@ -55,6 +67,14 @@ class Region:
         self.box = Grid(ends[0], ends[1], self._even_shape(ends[1] - ends[0]))
         #: Where the field answers.
         self.bounds = np.where(periodic, [[-1e300], [1e300]], self.box.bounds())
+        if is_evolving and kernel.time_axis is not None and box is None:
+            self.bounds[1, self.time_axis] += _FORECAST * self.domain.lengths[self.time_axis]
+        #: Lengths along the axes over which the terms of the law are comparable.
+        self.scales = self.domain.lengths.copy()
+        if is_evolving and dimension > 1:
+            self.scales[:] = width = np.delete(self.scales, self.time_axis).max()
+            rate = max(branch.rate(1 / width, self.time_axis) for branch in kernel.dispersion)
+            self.scales[self.time_axis] = 1 / rate if rate else self.domain.lengths[self.time_axis]
 
     def sample_axes(self, given: Sequence[Array] | None) -> tuple[list[Array], Array]:
         """(the axes that were given, or even ones; the periods, with 0 for none)."""
@@ -72,6 +92,8 @@ class Region:
     def metrics(self) -> list[Array]:
         """Lengths along each axis that may count as equal: those of space, then those of a cell or of the box."""
         lengths = self.domain.lengths
+        if self.is_evolving:
+            return [self._spacings]
         shaped = (
             lengths
             if self.places.axes is None
@@ -83,9 +105,35 @@ class Region:
             shaped[-1] = np.exp(np.log(shaped[space]).mean())
         return [physical, shaped] if shaped[space].max() > 3.001 * shaped[space].min() else [physical]
 
+    @functools.cached_property
+    def _spacings(self) -> Array:
+        """Between the places and between the times. No length converts one into the other."""
+        points, axis = self.places.points[self.sampled], self.time_axis
+        if points.shape[1] == 1:
+            return self.domain.lengths / len(points)
+        in_space = np.delete(points, axis, axis=1)
+        places, extents = len(distinct_rows(in_space)[0]), np.sort(np.ptp(in_space, axis=0))[::-1]
+        places = min(places, len(points) ** (1 - 1 / (1 + np.count_nonzero(extents))))
+        # Along an axis that is thinner than the spacing, there is only one layer of places.
+        spacing = max((np.prod(extents[:count]) / places) ** (1 / count) for count in range(1, len(extents) + 1))
+        spacings = np.full(points.shape[1], spacing or np.delete(self.domain.lengths, axis).max())
+        spacings[axis] = self.domain.lengths[axis] * places / len(points)
+        return spacings
 
-def _require_spread(kernel: Kernel, points: Array, flat: bool) -> None:
-    """Where the sources are placed, the samples may be `flat`."""
+
+def _with_thickness(kernel: Kernel, extent: Array) -> Array:
+    """(2, d). Sensors on a line or a plane get a thin box round it."""
+    lengths, is_space = extent[1] - extent[0], np.arange(kernel.dimension) != kernel.time_axis
+    is_flat = lengths <= 1e-13 * abs(extent).max(axis=0)
+    if (is_flat & ~is_space).any():
+        raise TooFewSamplesError(
+            "all samples are of one time, which says nothing of how long the field is wanted",
+            Option("box", phrase="give a {} that includes those times"),
+        )
+    return np.asarray(extent + np.outer([-1, 1], is_flat) * _THICKNESS * lengths[is_space].max(initial=0))
+
+
+def _require_spread(kernel: Kernel, points: Array, least_rank: int) -> None:
     dimension = kernel.dimension
     some = points[:100]
     distinct, least = len(np.unique(some, axis=0)), dimension + 3
@@ -95,11 +143,11 @@ def _require_spread(kernel: Kernel, points: Array, flat: bool) -> None:
         )
     extents = np.ptp(points, axis=0)
     centred = (points - points.mean(axis=0)) / np.where(extents > 1e-13 * abs(points).max(axis=0), extents, np.inf)
-    if (rank := np.linalg.matrix_rank(centred.T @ centred, 1e-10 * len(points))) < max(dimension - flat, 1):
-        may_be_a_survey = not kernel.has_potential and rank == dimension - 1
+    if (rank := np.linalg.matrix_rank(centred.T @ centred, 1e-10 * len(points))) < least_rank:
+        may_be_a_survey = bool(kernel.sources) and not kernel.has_potential and rank == dimension - 1
         raise TooFewSamplesError(
-            f"all samples lie on one {('point', 'line', 'plane')[rank]}, which says nothing of the field beside it",
-            f"give samples that span {dimension} dimensions",
+            f"all samples lie on one {('point', 'line', 'plane', 'plane')[rank]}, which says nothing of the field beside it",
+            f"give samples that span {least_rank} dimensions",
             "use a spec with fewer coordinates",
             *([Option("sources", "below", "for a survey give {}")] if may_be_a_survey else []),
         )

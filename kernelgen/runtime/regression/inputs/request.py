@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenWarning, quoted
 from kernelgen.limits import require_memory
@@ -101,6 +102,12 @@ def _sources(kernel: Kernel, options: FitOptions) -> str | Array:
     if kernel.has_potential and (options.currents is not None or not (isinstance(given, str) and given == "around")):
         raise DataError(
             f"{kernel.name} is fitted by its potential, and has no sources or currents to place", "leave them out"
+        )
+    if kernel.dispersion and (options.currents is not None or not (isinstance(given, str) and given == "around")):
+        raise DataError(
+            f"{kernel.name} is fitted by its exponential solutions, and has no sources or currents to place",
+            "leave them out",
+            Option("box", phrase="give a {} that is free of sources"),
         )
     if isinstance(given, str):
         if given not in ("around", *SIDES):

@@ -39,7 +39,7 @@ def row_sizes(kernel: Kernel, samples: Samples, region: Region, used: Array) -> 
     means = np.sum(samples.values * used, axis=1) / counts
     sizes = np.array([linalg.norm(row) for row in (samples.values - means[:, None]) * used]) / np.sqrt(counts)
     if samples.directions is None:
-        sizes = component_sizes(kernel, region.domain.lengths, means, sizes)
+        sizes = component_sizes(kernel, region.scales, means, sizes)
     return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
 
@@ -49,6 +49,7 @@ def model_sizes(kernel: Kernel, samples: Samples, region: Region, used: Array, m
     if samples.directions is not None:
         return sizes
     lengths = metric * np.min((region.domain.lengths / metric)[region.domain.lengths > 0])
+    lengths = region.scales if region.is_evolving else lengths
     return np.asarray(np.maximum(sizes, _IMPLIED_SHARE * implied_sizes(kernel, lengths, sizes)))
 
 

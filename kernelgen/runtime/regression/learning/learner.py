@@ -45,6 +45,7 @@ class Task(Protocol):
     #: The samples that start out as wild, or None if no outliers are sought.
     suspects: Array | None
     is_timed: bool
+    is_oscillating: bool
     #: Whether the variances are to be the same everywhere.
     is_stationary: bool
 
@@ -127,6 +128,9 @@ class Learner:
         levels = self.parameters.layout.levels
         return self.tiling.metric if levels and levels.constant else self.model().prior.metric
 
+    def tiled(self, metric: Array, thorough: bool) -> Tiling:
+        return Tiling(self.readings, metric, self.task.is_timed, thorough, self.task.is_oscillating)
+
     def settle_spectrum(self) -> None:
         """With variances that are the same everywhere."""
         for _ in range(MOST_ROUNDS):
@@ -159,9 +163,7 @@ class Learner:
     def _start(self) -> None:
         layouts = self.task.layouts(self.outliers)
         is_intricate = layouts[0].terms.has_fast_design  # so many sources hold more than any few patches show
-        self.tiling = Tiling(
-            self.readings, layouts[-1].metric, self.task.is_timed, self._from_elsewhere or is_intricate
-        )
+        self.tiling = self.tiled(layouts[-1].metric, self._from_elsewhere or is_intricate)
         candidates = [Parameters(layout).with_least_noise(self.least_noise) for layout in layouts]
         self.parameters = candidates[0]
         self.logs = self._first_logs(self.parameters)
@@ -204,7 +206,7 @@ class Learner:
         # A field that has more half waves than the coarsest patch has readings needs more patches.
         thorough = tiling.thorough or not representative or self.task.half_waves(model) > 2 * TUNING.tile_samples
         if thorough != tiling.thorough or np.ptp(np.log(self.tile_metric / tiling.metric)) > np.log(_LONGEST_TILE):
-            self.tiling = Tiling(self.readings, self.tile_metric, self.task.is_timed, thorough)
+            self.tiling = self.tiled(self.tile_metric, thorough)
         return settled and representative and self.tiling is tiling
 
     def _try_parallel_field(self, patches: list[Tabulated], selections: Sequence[Selection]) -> list[Tabulated]:

@@ -20,6 +20,8 @@ _HALVINGS_A_SIZE = 2
 _THOROUGH = 4
 # Few samples make one patch, unless that would be so many times the usual size.
 _ONE_PATCH = 2.2
+# Of an oscillating field, so many large patches of single samples are taken at each scale.
+_OSCILLATING_PATCHES = 2
 # A search starts on so many tiles, where there are four times as many.
 _SKETCH_TILES = 2
 # A tile is rough if the χ² of its field exceeds its share by so many standard deviations.
@@ -51,8 +53,14 @@ def group_sizes(readings: Readings) -> int:
 
 
 class Tiling:
-    def __init__(self, readings: Readings, metric: Array, timed: bool, thorough: bool = False) -> None:
-        """Of many samples, a `thorough` tiling takes more and larger patches. A series needs the larger too."""
+    def __init__(
+        self, readings: Readings, metric: Array, timed: bool, thorough: bool = False, oscillating: bool = False
+    ) -> None:
+        """Of many samples, a `thorough` tiling takes more and larger patches. A series needs the larger too.
+
+        The mean of a group says nothing of an `oscillating` field, so single samples stand for its long waves.
+        """
+        self._is_oscillating = oscillating
         self._points, self.metric, self.is_complete = readings.places.points, metric, are_few(readings)
         self.thorough = thorough or self.is_complete
         members = np.flatnonzero(readings.weights.any(axis=0))
@@ -72,7 +80,9 @@ class Tiling:
 
     @functools.cached_property
     def _long_waves(self) -> list[Selection]:
-        return self._spread_samples() if self.is_complete else self._groups_of_each_size()
+        if self.is_complete:
+            return self._spread_samples()
+        return self._samples_of_each_size() if self._is_oscillating else self._groups_of_each_size()
 
     def with_small_tiles(self) -> "Tiling":
         other = copy.copy(self)
@@ -209,6 +219,14 @@ class Tiling:
     def _groups_of_each_size(self) -> list[Selection]:
         some = [blocks[spread_indices(len(blocks), self._count // 2)] for blocks in self._blocks_of_each_size()]
         return [Selection(self._groups(blocks), np.ones(len(blocks)), size) for size, blocks in enumerate(some, 1)]
+
+    def _samples_of_each_size(self) -> list[Selection]:
+        found, count = [], TUNING.patch_readings // self._components
+        for blocks in self._blocks_of_each_size():
+            some = blocks[spread_indices(len(blocks), _OSCILLATING_PATCHES)]
+            order = np.argsort(np.random.default_rng(0).random(some.shape) + (some < 0), axis=1)[:, :count]
+            found.append(Selection(np.take_along_axis(some, order, 1)[..., None], np.ones(len(some))))
+        return found
 
     def _blocks_of_each_size(self) -> list[Array]:
         """(blocks, samples): ever larger sets of neighbouring tiles."""

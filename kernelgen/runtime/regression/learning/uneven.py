@@ -11,7 +11,6 @@ from kernelgen.runtime.regression.learning.local_search import best_local_factor
 from kernelgen.runtime.regression.learning.outliers import HeldOut, lone_clusters
 from kernelgen.runtime.regression.learning.search import Optimum
 from kernelgen.runtime.regression.learning.testing import Tested, Tester
-from kernelgen.runtime.regression.learning.tiling import Tiling
 from kernelgen.runtime.regression.noise.uneven import unevenness
 from kernelgen.runtime.regression.tuning import ROUND_OFF, TUNING
 
@@ -144,7 +143,7 @@ def _with_local_factors(settled: Learner) -> Learnt:
     learner = copy.copy(settled)
     _allow_for_unresolved_detail(learner)
     if not learner.tiling.thorough:
-        learner.tiling = Tiling(learner.readings, learner.tile_metric, learner.task.is_timed, thorough=True)
+        learner.tiling = learner.tiled(learner.tile_metric, thorough=True)
     tiling, parameters = learner.tiling, learner.parameters
     for steps in (TUNING.local_steps, TUNING.local_steps // 2):
         earlier = learner.rough

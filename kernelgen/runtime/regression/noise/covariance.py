@@ -53,6 +53,13 @@ class NoiseCovariance:
                 factor = sparse.csr_array(self._factors[row][used] / self._roots[row, used, None])
                 matrix[own, own] += (factor @ factor.T).toarray()
 
+    def correlated_times(self, values: Array) -> Array:
+        """(batch, rows, n): F Fᵀ times them."""
+        deviations = np.sqrt(np.where(self._used, self.white, 0))
+        scaled = values * deviations
+        rows = [(factor @ (factor.T @ scaled[:, row].T)).T for row, factor in enumerate(self._factors)]
+        return np.asarray(np.stack(rows, axis=1) * deviations)
+
     def draw(self, rng: np.random.Generator) -> Array:
         """(rows, n), and 0 where there is no reading."""
         total = rng.normal(size=self.white.shape)

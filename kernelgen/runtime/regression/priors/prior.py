@@ -16,10 +16,12 @@ class Prior:
     term_variances: Array
     #: Along each axis, lengths over which the field varies alike.
     metric: Array
+    #: On each amplitude's variance, while their shape is being learnt.
+    factors: Array | float = 1.0
 
     @property
     def amplitude_variances(self) -> Array:
-        return self.term_variances @ self.terms.profiles
+        return self.terms.amplitude_variances(self.term_variances) * self.factors
 
     @property
     def parts(self) -> int:

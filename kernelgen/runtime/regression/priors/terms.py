@@ -3,6 +3,7 @@
 A new kind derives from `Term`, and gives its fields, its variances, and what its amplitudes add to a result.
 """
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
@@ -13,6 +14,7 @@ from scipy import linalg
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.source_sum import Layer
+from kernelgen.runtime.fields.waves import Waves
 from kernelgen.runtime.regression.beliefs import Beliefs
 from kernelgen.runtime.regression.readings.patches import Patches
 
@@ -24,6 +26,8 @@ class Contribution(NamedTuple):
     sources: Sequence[tuple[Layer, Array]] = ()
     #: (m, 1 + d), as in `Trend`.
     affine: Array | float = 0.0
+    #: With their amplitudes in their polarisations.
+    waves: Sequence[Waves] = ()
 
 
 class Design(Protocol):
@@ -49,10 +53,15 @@ class Term(ABC):
     has_fast_design = False
     #: The share of the data's size to which its design and its covariances agree with its fields.
     accuracy = 0.0
+    #: Whether it oscillates between the samples, with more fields than they could fix one by one.
+    is_overcomplete = False
 
     @property
     def size(self) -> int:
         return int(self.profiles.shape[1])
+
+    def amplitude_variances(self, variances: Array) -> Array:
+        return np.asarray(variances @ self.profiles)
 
     @abstractmethod
     def __call__(self, points: Array, nu: Orders | None = None) -> Array:
@@ -116,10 +125,25 @@ class TermSum(Term):
 
     def __init__(self, terms: Sequence[Term]) -> None:
         self.terms = sorted(terms, key=lambda term: term.has_fast_design)
-        self.profiles = linalg.block_diag(*(term.profiles for term in self.terms))
         self.beliefs = Beliefs.joined([term.beliefs for term in self.terms])
         self.accuracy = max(term.accuracy for term in self.terms)
         self.has_fast_design = self.terms[-1].has_fast_design
+        self.is_overcomplete = any(term.is_overcomplete for term in self.terms)
+
+    @functools.cached_property
+    def profiles(self) -> Array:  # type: ignore[override]
+        return np.asarray(linalg.block_diag(*(term.profiles for term in self.terms)))
+
+    @property
+    def size(self) -> int:
+        return sum(term.size for term in self.terms)
+
+    def amplitude_variances(self, variances: Array) -> Array:
+        return np.concatenate([term.amplitude_variances(own) for term, own in self.variances_by_term(variances)])
+
+    def start_of(self, term: Term) -> int:
+        """Where its amplitudes start among all."""
+        return sum(earlier.size for earlier in self.terms[: self.terms.index(term)])
 
     def by_term(self, amplitudes: Array) -> list[tuple[Term, Array]]:
         ends = np.cumsum([term.size for term in self.terms])
@@ -130,7 +154,8 @@ class TermSum(Term):
 
     def contribution(self, amplitudes: Array) -> Contribution:
         found = [term.contribution(own) for term, own in self.by_term(amplitudes)]
-        return Contribution([layer for one in found for layer in one.sources], sum(one.affine for one in found))
+        layers = [layer for one in found for layer in one.sources]
+        return Contribution(layers, sum(one.affine for one in found), [waves for one in found for waves in one.waves])
 
     def times(self, points: Array, amplitudes: Array, nu: Orders | None = None) -> Array:
         return np.asarray(sum(term.times(points, own, nu) for term, own in self.by_term(amplitudes)))
@@ -165,7 +190,7 @@ class TermSum(Term):
         return np.concatenate([term.halving(own, floor) for term, own in self.variances_by_term(variances)])
 
     def variances_by_term(self, variances: Array) -> list[tuple[Term, Array]]:
-        ends = np.cumsum([len(term.profiles) for term in self.terms])
+        ends = np.cumsum([len(term.beliefs.start) for term in self.terms])
         return list(zip(self.terms, np.split(variances, ends[:-1], axis=-1), strict=True))
 
 

@@ -40,7 +40,8 @@ class ByReadings(Solver):
         self._levels = LevelSums(levels, regression, self._sets) if levels else None
         self.knots = self._levels.knots if self._levels else []
         self.mean = self._posterior_mean(np.concatenate([one.values[one.weights > 0] for one in self._sets]))
-        del self._cholesky, self._design  # they are large, and many fits never need them again
+        if not self._terms.is_overcomplete:  # they are large, and many fits never need them again
+            del self._cholesky, self._design
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name not in ("_cholesky", "_design")}
@@ -73,8 +74,14 @@ class ByReadings(Solver):
             differences = [drawn - mean for drawn, mean in zip(potentials, fitted.potentials, strict=True)]
             yield Coefficients(differences, self._deviations * amplitudes - fitted.amplitudes)
 
+    def freedoms(self) -> Array:
+        explained = linalg.solve_triangular(self._cholesky, self._design, lower=True, check_finite=False)
+        return np.asarray(np.einsum("ra,ra->a", explained, explained))
+
     @functools.cached_property
     def _design(self) -> Array:
+        entries = sum(one.values.shape[1] for one in self._sets) * self._regression.components * self._terms.size
+        require_memory(32 * entries, f"{self._terms.size} terms at every sample", "fit a smaller part of the box")
         return np.vstack([self._design_of(one) for one in self._sets])
 
     @functools.cached_property

@@ -71,3 +71,7 @@ class Solver(ABC):
     @abstractmethod
     def deviations(self, count: int, rng: np.random.Generator) -> Iterator[Coefficients]:
         """Draws from the posterior, less its mean."""
+
+    def freedoms(self) -> Array:
+        """For each amplitude, the share of its prior variance that the readings take away."""
+        raise NotImplementedError(f"the solver {self.name} knows only draws")

@@ -1,0 +1,67 @@
+"""Which directions and frequencies carry the waves' energy, by MacKay's fixed point on the whole posterior.
+
+Patches are too small to resolve a direction. A group's variance is multiplied by its squared amplitudes over its
+effective degrees of freedom, and both gain a few degrees of the prior, so a group that the samples hardly see stays.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.fields.waves import distinct_rows
+from kernelgen.runtime.regression.priors.exponentials import Exponentials, as_complex
+from kernelgen.runtime.regression.priors.prior import Prior
+from kernelgen.runtime.regression.solvers.interface import Solver
+from kernelgen.runtime.regression.tuning import TUNING
+
+# Later steps mostly follow the noise.
+_STEPS = 4
+# A group of directions or of frequencies has about so many effective degrees of freedom.
+_FREEDOMS_A_GROUP = 12.0
+
+
+def with_learnt_directions(prior: Prior, term: Exponentials, solve: Callable[[Prior], Solver]) -> Exponentials:
+    """The `term` of the prior, with a factor on each wave's variance."""
+    start, total, groupings = prior.terms.start_of(term), np.ones(len(term.waves)), None
+    own, variances = slice(start, start + term.size), prior.amplitude_variances
+    for _ in range(_STEPS):
+        factors = np.ones(len(variances))
+        factors[own] = np.tile(total, 2)
+        solver = solve(replace(prior, factors=factors))
+        squares = abs(as_complex(solver.mean.amplitudes[own])) ** 2 / (variances[own][: len(total)] * total)
+        freedoms = solver.freedoms()[own].reshape(2, -1).sum(axis=0)
+        # The bands' own variances are the evidence's to tell.
+        squares *= (np.bincount(term.bands, freedoms) / np.bincount(term.bands, squares).clip(1e-300))[term.bands]
+        groupings = groupings or _groupings(term, freedoms)
+        for shifted in groupings:
+            ratios = np.exp(np.mean([np.log(_ratios(groups, squares, freedoms)) for groups in shifted], axis=0))
+            total, squares = total * ratios, squares / ratios
+    return term.reweighted(total)
+
+
+def _ratios(groups: Array, squares: Array, freedoms: Array) -> Array:
+    believed = TUNING.direction_freedoms
+    return np.asarray(((np.bincount(groups, squares) + believed) / (np.bincount(groups, freedoms) + believed))[groups])
+
+
+def _groupings(term: Exponentials, freedoms: Array) -> list[list[Array]]:
+    """By direction and by frequency. Each comes twice, shifted by half a group, which smooths the factors."""
+    waves, count = term.waves, max(freedoms.sum() / _FREEDOMS_A_GROUP, 1)
+    frequencies = waves.vectors[:, waves.time_axis].imag
+    # A wave and its conjugate are one, so the frequency is taken as positive.
+    vectors = np.where((frequencies < 0)[:, None], waves.vectors.conj(), waves.vectors)
+    in_space = np.delete(vectors, waves.time_axis, axis=1)
+    directions = in_space.imag / np.linalg.norm(in_space, axis=1, keepdims=True).clip(1e-300)
+    sides = np.sign(in_space.real) * (term.kinds == 2)[:, None]
+    bins = min(count ** (1 / max(in_space.shape[1] - 1, 1)) / 6, np.sqrt(count))
+    order = np.argsort(abs(frequencies), kind="stable")
+    below = np.cumsum(freedoms[order])[np.searchsorted(abs(frequencies[order]), abs(frequencies), "right") - 1]
+    return [
+        [
+            distinct_rows(np.c_[term.branches, term.kinds, sides, np.floor(directions * bins + shift)])[1]
+            for shift in (0.25, 0.75)
+        ],
+        [distinct_rows(np.c_[term.branches, np.floor(below / _FREEDOMS_A_GROUP + shift)])[1] for shift in (0, 0.5)],
+    ]

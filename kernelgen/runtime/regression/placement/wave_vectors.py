@@ -1,0 +1,144 @@
+"""Which exponential solutions stand for all of a law's in a box: a quadrature on the zeros of its dispersion relation.
+
+All entries of ζ but one are imaginary and lie on a lattice, and the relation is solved for that one. Solving for time
+gives initial states that evolve, and solving along space gives what enters through the sides. Each axis serves where
+the surface of zeros faces it. The vectors come in bands, from the longest waves on.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kernelgen.common.tensors import Array, mesh
+from kernelgen.runtime.kernels.dispersion import Dispersion
+
+#: The lattices repeat after so many times the box, so that nothing is periodic on it.
+PADDING = 1.6
+#: Between the wave numbers of neighbouring bands.
+BAND_RATIO = math.sqrt(2)
+# A band's lattice has at least so many steps from zero to its edge.
+_LEAST_STEPS = 2.5
+# An axis serves where it has this share of an even share in the square of the surface's normal. So one always does.
+_FACING = 0.9
+# The lowest band reaches no further than so many radians over the box, in space and in time.
+_LOWEST_PHASE = 2.0
+# It need not be lower than so many radians in space, however many frequencies it then has.
+_UNIFORM_PHASE = 1e-2
+# Enough to cross nine decades.
+_MOST_BANDS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class WaveBox:
+    lengths: Array
+    #: After which each axis's lattice repeats, and whether the field itself does.
+    periods: Array
+    periodic: tuple[bool, ...]
+    #: Time, or the last axis of a law without it. The others count as space.
+    time_axis: int
+    #: The frequency that goes with a unit of wave number, where the law does not tie the two together.
+    speed: float
+
+    @property
+    def width(self) -> float:
+        return float(np.delete(self.lengths, self.time_axis).max())
+
+
+class Reach(NamedTuple):
+    """The largest |ζ| in space, and in time."""
+
+    wavenumber: float
+    frequency: float
+
+
+class Nodes(NamedTuple):
+    """Zeros that were solved for along one axis, with their weights in the quadrature."""
+
+    axis: int
+    vectors: Array
+    weights: Array
+
+
+def all_zeros(branch: Dispersion) -> Nodes:
+    """Of an ordinary differential equation. Conjugates give the same real fields."""
+    vectors = branch.zeros(np.zeros((1, 1)), 0)[0]
+    vectors = vectors[vectors[:, 0].imag >= 0]
+    return Nodes(0, vectors, np.ones(len(vectors)))
+
+
+def wavenumbers(branches: Sequence[Dispersion], box: WaveBox) -> Array:
+    """The bands' upper edges."""
+    lowest = _LOWEST_PHASE / box.width
+
+    def has_many_frequencies(branch: Dispersion) -> bool:
+        frequency = branch.rate(lowest, box.time_axis) if branch.degree_along(box.time_axis) else lowest * box.speed
+        is_falling = branch.rate(lowest / 2, box.time_axis) < frequency / BAND_RATIO
+        return is_falling and frequency * box.lengths[box.time_axis] > _LOWEST_PHASE * BAND_RATIO
+
+    while lowest * box.width > _UNIFORM_PHASE and any(map(has_many_frequencies, branches)):
+        lowest /= BAND_RATIO
+    return lowest * BAND_RATIO ** np.arange(_MOST_BANDS)
+
+
+def reaches(branch: Dispersion, box: WaveBox, edges: Array, limit: Reach) -> Iterator[Reach]:
+    """Of each band up to the limit."""
+    for edge in np.minimum(edges, limit.wavenumber).tolist():
+        frequency = max(branch.rate(edge, box.time_axis), edge * box.speed)
+        yield Reach(edge, min(frequency, limit.frequency))
+        if edge == limit.wavenumber:
+            return
+
+
+def candidates(branch: Dispersion, box: WaveBox, reach: Reach) -> float:
+    """About how many zeros `band` will look at."""
+    counts = 2 * _extents(box, reach) / _steps(box, reach)
+    return float(sum(branch.degree_along(axis) * np.prod(np.delete(counts, axis)) for axis in _open_axes(box))) / 2
+
+
+def band(branch: Dispersion, box: WaveBox, reach: Reach, lower: Sequence[Reach]) -> Iterator[Nodes]:
+    """The zeros within the reach that no lower band holds. Of a conjugate pair there is one."""
+    dimension, steps, is_open = len(box.lengths), _steps(box, reach), ~np.array(box.periodic)
+    for axis in _open_axes(box):
+        if not branch.degree_along(axis):
+            continue
+        lattice, shares = _half_lattice(box, reach, axis)
+        vectors, origins = branch.zeros(1j * lattice, axis)
+        normals = abs(branch.gradient(vectors)) / box.lengths * is_open
+        normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+        weights = (normals[:, axis] ** 2 - _FACING / dimension) * shares[origins]
+        in_space = np.linalg.norm(np.delete(vectors, box.time_axis, axis=1), axis=1)
+        in_time = abs(vectors[:, box.time_axis])
+        # The slack keeps round-off from deciding for a wave on a band's edge.
+        *others, own = ((in_space <= k * (1 + 1e-9)) & (in_time <= w * (1 + 1e-9)) for k, w in (*lower, reach))
+        if (kept := own & ~np.any(others, axis=0) & (weights > 0)).any():
+            yield Nodes(axis, vectors[kept], weights[kept] * np.prod(np.delete(steps * box.lengths, axis)))
+
+
+def _open_axes(box: WaveBox) -> Iterator[int]:
+    return itertools.compress(range(len(box.lengths)), ~np.array(box.periodic))
+
+
+def _extents(box: WaveBox, reach: Reach) -> Array:
+    return np.where(np.arange(len(box.lengths)) == box.time_axis, reach.frequency, reach.wavenumber)
+
+
+def _steps(box: WaveBox, reach: Reach) -> Array:
+    steps = 2 * np.pi / box.periods
+    return np.where(box.periodic, steps, np.minimum(steps, _extents(box, reach) / _LEAST_STEPS))
+
+
+def _half_lattice(box: WaveBox, reach: Reach, solved_axis: int) -> tuple[Array, Array]:
+    """(n, d) wave vectors with no negative frequency, and 1/2 for those whose opposite is there too, else 1."""
+    lines, halved_axis = [], box.time_axis if solved_axis != box.time_axis else int(solved_axis == 0)
+    for axis, (extent, step) in enumerate(zip(_extents(box, reach), _steps(box, reach), strict=True)):
+        # Frequencies are harmonics of the period where they can be, for the FFT. Other lines avoid the degenerate 0.
+        is_harmonic = box.periodic[axis] or (axis == box.time_axis and step == 2 * np.pi / box.periods[axis])
+        count = math.ceil(extent / step - 1e-6)
+        line = np.arange(-count, count + 1) if is_harmonic else np.arange(-count, count) + 0.5
+        lines.append(np.zeros(1) if axis == solved_axis else step * line[(line >= 0) | (axis != halved_axis)])
+    lattice = mesh(lines).reshape(-1, len(lines))
+    return lattice, np.where(lattice[:, halved_axis] == 0, 0.5, 1)

@@ -1,0 +1,152 @@
+"""Exponential solutions of the law, with a variance for each band of wave numbers and each kind of wave."""
+
+import copy
+import threading
+from typing import Any
+
+import numpy as np
+
+from kernelgen.common.multiindex import Orders
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.fields.waves import Waves, distinct_rows
+from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.regression.beliefs import Beliefs
+from kernelgen.runtime.regression.priors.cross_spectra import CrossSpectra
+from kernelgen.runtime.regression.priors.terms import Contribution, Term, weighted_products
+from kernelgen.runtime.regression.readings.patches import Patches
+from kernelgen.runtime.regression.readings.records import Records
+from kernelgen.runtime.regression.tuning import TUNING
+
+# A wave counts as decaying if it does so by this many e-folds across the box.
+_DECAYING = 1.0
+# Of the floor. A weaker band adds nothing to the error bars either.
+_NEGLIGIBLE = 1e-2
+_PAIRS_IN_A_BLOCK = 1 << 21
+
+
+class Exponentials(Term):
+    """The amplitudes are the real parts of the waves' complex ones, and then the imaginary parts."""
+
+    is_overcomplete = True
+
+    def __init__(
+        self, waves: Waves, weights: Array, branches: Array, bands: Array, records: Records | None = None
+    ) -> None:
+        """Each wave has a weight in the quadrature, and the numbers of its branch and its band."""
+        self.waves, self.bands, self.branches, self.records = waves, bands, branches, records
+        decays = abs(waves.vectors.real) * np.ptp(waves.box, axis=0) > _DECAYING
+        #: 0 for waves that travel, 1 for those that decay in time, and 2 for those that decay from a side.
+        self.kinds = np.where(decays.any(axis=1), 1 + (waves.axes != waves.time_axis), 0)
+        labels = np.c_[branches, self.kinds, bands]
+        first, self._cells = distinct_rows(labels)
+        self._labels = labels[first]
+        self._weights = weights * waves.polarisations.shape[2] / np.bincount(self._cells, weights)[self._cells]
+        self.beliefs = Beliefs.of_variances(np.full(len(first), -np.log(len(first))))
+        self.beliefs.precision[...] = _smoothness(self._labels)
+        self._forget()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_spectra", "_lock")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._forget()
+
+    def _forget(self) -> None:
+        self._spectra: dict[bytes, CrossSpectra] = {}
+        self._lock = threading.Lock()
+
+    @property
+    def profiles(self) -> Array:  # type: ignore[override]
+        return np.tile(np.equal.outer(np.arange(len(self._labels)), self._cells) * self._weights, 2)
+
+    @property
+    def size(self) -> int:
+        return 2 * len(self.waves)
+
+    def amplitude_variances(self, variances: Array) -> Array:
+        return np.tile(variances[self._cells] * self._weights, 2)
+
+    def __call__(self, points: Array, nu: Orders | None = None) -> Array:
+        fields = self.waves.derivative(nu).fields(points)
+        return np.concatenate([fields.real, -fields.imag])
+
+    def contribution(self, amplitudes: Array) -> Contribution:
+        return Contribution(waves=[self.waves.scaled(as_complex(amplitudes))])
+
+    def times(self, points: Array, amplitudes: Array, nu: Orders | None = None) -> Array:
+        totals = self.waves.derivative(nu).total(points, as_complex(amplitudes).reshape(len(self.waves), -1))
+        return totals.swapaxes(0, 1).reshape(-1, len(points), *amplitudes.shape[1:])
+
+    def covariances(self, patches: Patches, variances: Array) -> Array:
+        batch, count, dimension = patches.points.shape
+        points, readings = patches.points.reshape(-1, dimension), patches.values[0].size
+        result = np.zeros((batch, len(variances), readings, readings))
+        is_direct = self.waves.harmonics < 0 if self.records else np.ones(len(self.waves), bool)
+        for number, own in enumerate(variances):
+            of_waves = own[self._cells] * self._weights
+            members = np.flatnonzero(is_direct & (of_waves > 0))
+            for block in threads.blocks(len(members), _PAIRS_IN_A_BLOCK // len(points)):
+                fields = self.waves.fields(points, members[block]).reshape(block.stop - block.start, -1, batch, count)
+                read = patches.read(fields.transpose(2, 0, 1, 3))
+                parts = np.concatenate([read.real, read.imag], axis=1)
+                result[:, number] += weighted_products(parts, np.tile(of_waves[members[block]], 2)[None])[:, 0]
+            if self.records:
+                spectra = self._cross_spectra(own, len(variances))
+                by_components = np.array([spectra.covariance(patch) for patch in patches.points])
+                half_read = patches.read(by_components).reshape(batch, -1, count, readings)
+                result[:, number] += patches.read(np.moveaxis(half_read, -1, 1)).reshape(batch, readings, readings)
+        return result
+
+    def _cross_spectra(self, variances: Array, sets: int) -> CrossSpectra:
+        """They are kept for the next patches, as long as those ask for the same sets of variances."""
+        assert self.records
+        with self._lock:
+            if (key := variances.tobytes()) not in self._spectra:
+                if len(self._spectra) > len(self._labels) + sets:
+                    self._spectra.clear()
+                of_waves = variances[self._cells] * self._weights
+                self._spectra[key] = CrossSpectra(self.waves, of_waves, self.records.places)
+            return self._spectra[key]
+
+    def reweighted(self, factors: Array) -> "Exponentials":
+        """With a factor on each wave's variance. A cell's variance is still that of all its waves together."""
+        return Exponentials(self.waves, self._weights * factors, self.branches, self.bands, self.records)
+
+    def by_band(self, variances: Array) -> Array:
+        """The variance of each band."""
+        return np.bincount(self._labels[:, -1], variances)
+
+    def above(self, variances: Array, floor: float) -> "Exponentials":
+        kept = variances[self._cells] >= min(_NEGLIGIBLE * floor, variances.max())
+        self._forget()  # the learning is over
+        fewer = copy.copy(self)
+        fewer.waves = self.waves[kept]
+        for name in ("bands", "branches", "kinds", "_cells", "_weights"):
+            setattr(fewer, name, getattr(self, name)[kept])
+        return fewer
+
+    def wavelength(self, variances: Array, floor: float) -> float:
+        """In space. A band shows if its mean wave is above the floor."""
+        is_seen = (variances / np.bincount(self._cells, minlength=len(variances)).clip(1))[self._cells] > floor
+        vectors = self.waves.vectors
+        in_space = vectors if vectors.shape[1] == 1 else np.delete(vectors, self.waves.time_axis, axis=1)
+        highest = np.linalg.norm(in_space[is_seen], axis=1).max(initial=0)
+        return float(2 * np.pi / max(highest, 1 / np.ptp(self.waves.box, axis=0).max()))
+
+
+def as_complex(amplitudes: Array) -> Array:
+    real, imaginary = np.split(amplitudes, 2)
+    return np.asarray(real + 1j * imaginary)
+
+
+def _smoothness(labels: Array) -> Array:
+    """The precision of the log variances: each is like those of the next band, and of other kinds in its own band.
+
+    So a band that the samples hardly see keeps a variance, and the error bars keep room for it.
+    """
+    differences = abs(labels[:, None] - labels)
+    is_next = (differences[..., :2] == 0).all(axis=-1) & (differences[..., 2] == 1)
+    is_sibling = (differences[..., 2] == 0) & differences.any(axis=-1)
+    links = is_next / TUNING.band_spread**2 + is_sibling / TUNING.kind_spread**2
+    return np.asarray(np.diag(links.sum(axis=1)) - links)
