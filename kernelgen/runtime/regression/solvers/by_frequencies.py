@@ -155,7 +155,9 @@ class ByFrequencies(Solver):
             fields = waves.fields(one.places.points, waves.harmonics < 0)
             by_term = {id(term): term(one.places.points) for term in others}
             by_term[id(self._term)] = np.concatenate([fields.real, -fields.imag])
-            columns.append(one.of(np.concatenate([by_term[id(term)] for term in self._terms.terms]))[:, one.weights > 0])
+            columns.append(
+                one.of(np.concatenate([by_term[id(term)] for term in self._terms.terms]))[:, one.weights > 0]
+            )
         design = np.hstack(columns).T * self._deviations[self._plain]
         white = np.concatenate([self._noise.white[self._used], *(1 / w.weights[w.weights > 0] for w in self._sets[1:])])
         roots = ((number, self._read(members)) for number, members in self._groups)
@@ -199,7 +201,9 @@ class _Operators:
         self._count = highest + 1
         self.harmonics = Harmonics(phases, channels, size, self._count)
         self._resampling, self._differences = _resampling(phases * self._nodes, channels, self._nodes)
-        images = np.vstack([self._by_period(design.T[some]) for some in threads.blocks(design.shape[1], 16)] or [design.T])
+        images = np.vstack(
+            [self._by_period(design.T[some]) for some in threads.blocks(design.shape[1], 16)] or [design.T]
+        )
         root = np.linalg.cholesky(np.eye(len(images)) + images @ design)
         self._explained = linalg.solve_triangular(root, images, lower=True) if len(images) else images
 
