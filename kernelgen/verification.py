@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,11 +16,14 @@ from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.particular import particular_solution
 from kernelgen.runtime.fitting import fit
 from kernelgen.runtime.kernels.kernel import Kernel, null_space
+from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.lattice.interpolant import QuasiInterpolant
 
 _HALF_WIDTH = 8.0
 # Nine points inside one cell differentiate the spline's piece there almost exactly.
 _OFFSETS = np.linspace(-0.45, 0.45, 9)
+# A singular value under this share of the largest term is that of a null vector, at a root known to round-off.
+_ROUND_OFF = 1e-12
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,10 @@ def verify(kernel: Kernel) -> list[Check]:
     with warnings.catch_warnings(action="ignore", category=KernelgenWarning):
         free = copy.copy(kernel)
         free.forcing = ()
-        return [*(_lattice_checks(free) if kernel.boundaries else ()), *_open_box_checks(kernel)]
+        checks = _lattice_checks(free) if kernel.boundaries else []
+        if kernel.dispersion:
+            return checks + dispersion_checks(kernel)
+        return checks + _open_box_checks(kernel)
 
 
 def _lattice_checks(kernel: Kernel) -> list[Check]:
@@ -73,6 +80,71 @@ def _open_box_checks(kernel: Kernel) -> list[Check]:
         residual = differenced_residual(field, np.full(dimension, 0.03 * half), np.full(dimension, 0.05 * half))
         checks.append(Check("residual there, by differences", residual, "at most 1e-04", residual <= 1e-4))
     return checks
+
+
+def dispersion_checks(kernel: Kernel) -> list[Check]:
+    """At zeros of each relation, the polarisations against the null space of L, which owes nothing to them."""
+    part = kernel.parts.constrained
+    residual, missing = 0.0, 0
+    for branch in kernel.dispersion:
+        # Uncoupled components may share a relation.
+        sharing = [other for other in kernel.dispersion if other.relation.equals(branch.relation)]
+        terms = max(other.multiplicity for other in sharing)
+        for zeta, axis in _zeros(branch.relation):
+            law, law_sizes = _series(part.constraints, zeta, axis, terms)
+            # A solution to a lower order is one to this order, once it is multiplied by a power of the step.
+            pieces = [_series(one.polarisations, zeta, axis, terms, terms - one.multiplicity) for one in sharing]
+            pieces.append(_series(part.from_potential, zeta, axis, terms))
+            fields, field_sizes = map(np.hstack, zip(*pieces, strict=True))
+            sizes = law_sizes @ field_sizes
+            residual = max(residual, float(np.max(abs(law @ fields) / np.where(sizes > 0, sizes, 1))))
+            missing = max(missing, len(fields) - _rank(law, law_sizes) - _rank(fields, field_sizes))
+    return [
+        Check("residual of the exponentials", residual, "at most 1e-11", residual <= 1e-11),
+        Check("polarisations that are missing", missing, "none", missing == 0),
+    ]
+
+
+def _zeros(relation: Operator) -> Iterator[tuple[Array, int]]:
+    """(ζ, a): imaginary along no special direction, but for the entry a, which is solved for."""
+    orders, weights = np.array(relation.orders), relation.coefficients[:, 0, 0]
+    wave = 1j / np.sqrt(np.e + np.arange(orders.shape[1]))
+    for axis in np.flatnonzero(orders.any(axis=0)).tolist():
+        is_solved = np.arange(len(wave)) == axis
+        polynomial = np.zeros(orders[:, axis].max() + 1, complex)
+        np.add.at(polynomial, orders[:, axis], weights * np.prod(np.where(is_solved, 1, wave) ** orders, axis=1))
+        for root in np.roots(polynomial[::-1]):
+            yield np.where(is_solved, root, wave), axis
+
+
+def _series(operator: Operator, zeta: Array, axis: int, terms: int, delay: int = 0) -> tuple[Array, Array]:
+    """The matrix that multiplies a power series in a step of ζ along `axis` by the operator and step^delay.
+
+    With it come the sizes that its entries would have without cancelling.
+    """
+    orders = np.array(operator.orders)
+    values = np.zeros((terms * operator.shape[0], terms * operator.shape[1]), complex)
+    sizes = np.zeros(values.shape)
+    for power in range(terms - delay):
+        lowered = np.maximum(orders - power * (np.arange(len(zeta)) == axis), 0)
+        monomials = np.prod(zeta**lowered, axis=1) * [math.comb(order, power) for order in orders[:, axis]]
+        shift = np.eye(terms, k=-power - delay)
+        values += np.kron(shift, np.tensordot(monomials, operator.coefficients, 1))
+        sizes += np.kron(shift, np.tensordot(abs(monomials), abs(operator.coefficients), 1))
+    return values, sizes
+
+
+def _balance(sizes: Array) -> tuple[Array, Array]:
+    """Factors for the rows and the columns that bring the sizes nearest to 1, since both come in any units."""
+    rows, columns = np.nonzero(sizes)
+    incidence = np.hstack([np.eye(sizes.shape[0])[rows], np.eye(sizes.shape[1])[columns]])
+    factors = np.exp(np.linalg.lstsq(incidence, -np.log(sizes[rows, columns]), rcond=None)[0])
+    return factors[: len(sizes), None], factors[len(sizes) :]
+
+
+def _rank(values: Array, sizes: Array) -> int:
+    by_row, by_column = _balance(sizes)
+    return int(np.linalg.matrix_rank(by_row * values * by_column, _ROUND_OFF * np.max(by_row * sizes * by_column)))
 
 
 def open_box_field(kernel: Kernel, axes: list[Array]) -> Array:

@@ -11,6 +11,7 @@ from kernelgen.common import resources
 from kernelgen.errors import KernelgenError, quoted
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.module_format import check_format
+from kernelgen.runtime.kernels.phasors import PhasorKernel
 
 
 class SpecLike(Protocol):
@@ -79,12 +80,16 @@ def as_kernel(given: KernelLike) -> Kernel:
 
 def parameters_of(kernel: Kernel) -> dict[str, float]:
     """The values of its spec's parameters. This needs sympy."""
+    if isinstance(kernel, PhasorKernel):
+        return parameters_of(kernel.original)
     spec = import_module("kernelgen.compiler").spec_of(kernel)
     return {name: float(value) for name, value in spec.parameters.items()}
 
 
 def recompiled(kernel: Kernel, values: Mapping[str, float]) -> Kernel:
     """The kernel of the same spec with other values, rounded, for some parameters. Those defined by them follow."""
+    if isinstance(kernel, PhasorKernel):
+        return PhasorKernel(recompiled(kernel.original, values), kernel.convention)
     compiler = import_module("kernelgen.compiler")
     rounded = {name: f"{value:.{_PARAMETER_DIGITS}g}" for name, value in values.items()}
     changed: Kernel = compiler.compile(compiler.spec_of(kernel), kernel.ell, kernel.k, parameters=rounded)
