@@ -1,5 +1,6 @@
 """The pipeline: spec -> derivation -> module text -> kernel."""
 
+import functools
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -14,6 +15,10 @@ from kernelgen.runtime.kernels.loader import execute
 from kernelgen.spec.model import Spec, restored
 from kernelgen.spec.reader import read_spec
 from kernelgen.symbolic.derivation import derive
+from kernelgen.symbolic.results import Symbolic, symbolic_results
+
+# So that asking a kernel for one formula after another derives them once.
+_KEPT_DERIVATIONS = 8
 
 
 def compile(
@@ -49,6 +54,11 @@ def spec_of(kernel: Kernel) -> Spec:
             "give the spec instead: a YAML path, a kernelgen.Spec or a built-in name",
         )
     return read_spec(kernel.definition) if isinstance(kernel.definition, str) else restored(kernel.definition)
+
+
+@functools.lru_cache(maxsize=_KEPT_DERIVATIONS)
+def symbolic_of(kernel: Kernel) -> Symbolic:
+    return symbolic_results(derive(spec_of(kernel), kernel.ell, kernel.k))
 
 
 def module_text(spec: Spec, ell: int | None = None, k: int | None = None) -> str:

@@ -1,6 +1,8 @@
 """The commands that work on specs: compile, list, explain and verify. sympy is imported only to derive."""
 
 import itertools
+import sys
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -90,15 +92,31 @@ def list_builtins() -> None:
 def explain(spec: str, latex: bool, overrides: Overrides) -> None:
     from kernelgen.codegen.module import render
     from kernelgen.runtime.kernels.loader import execute
-    from kernelgen.symbolic import display
     from kernelgen.symbolic.derivation import derive
+    from kernelgen.symbolic.display import as_text
+    from kernelgen.symbolic.latex import as_latex
 
     parsed = overrides.read(spec)
     with parsed.named_in_errors():
         derivation = derive(parsed, overrides.ell, overrides.k)
-    click.echo(display.as_latex(derivation) if latex else display.as_text(derivation))
-    if not latex:
-        click.echo(f"\nMethods\n    {execute(render(derivation), parsed.origin).methods}")
+    if latex:
+        click.echo(as_latex(derivation))
+        return
+    text = f"{as_text(derivation)}\n\nMethods\n    {execute(render(derivation), parsed.origin).methods}"
+    click.echo(_spelt_out(text, getattr(sys.stdout, "encoding", None) or "utf-8"))
+
+
+def _spelt_out(text: str, encoding: str) -> str:
+    """With a name for each letter that the encoding lacks, such as omega for ω."""
+    from kernelgen.spec.typeset import greek_name
+
+    def spelt(letter: str) -> str:
+        if letter.encode(encoding, "ignore"):
+            return letter
+        plain = "." if letter == "·" else greek_name(unicodedata.normalize("NFKC", letter))
+        return plain.encode("ascii", "backslashreplace").decode()
+
+    return "".join(map(spelt, text))
 
 
 def verify(spec: str, overrides: Overrides) -> bool:

@@ -19,6 +19,7 @@ from kernelgen.errors import KernelgenWarning, SpecError, quoted
 from kernelgen.spec import constants
 from kernelgen.spec.forms import Form
 from kernelgen.spec.parser import Parser, suggestion
+from kernelgen.spec.typeset import Typesetter
 
 # One constraint: for each component, derivative orders -> coefficient.
 Row = tuple[dict[Orders, sympy.Expr], ...]
@@ -144,6 +145,15 @@ class Spec:
 
     def __repr__(self) -> str:
         return f"Spec(name={self.name!r}, coordinates={self.coordinates}, components={self.components})"
+
+    def _repr_latex_(self) -> str:
+        """The equations, typeset in a notebook."""
+        derivatives = [sympy.Symbol(f"D{name}") for name in self.coordinates]
+        operator = sympy.Matrix(
+            [[sympy.Poly.from_dict(entry, derivatives).as_expr() for entry in row] for row in self.rows]
+        )
+        rows = Typesetter(self.coordinates).equations(operator, self.components, self.forcing)
+        return "$$\\begin{aligned}" + " \\\\ ".join(rows) + "\\end{aligned}$$"
 
     @contextmanager
     def named_in_errors(self) -> Iterator[None]:

@@ -1,4 +1,4 @@
-"""A derivation as text or LaTeX, for `explain` and for the header of a generated module."""
+"""A derivation as text, for `explain` and for the header of a generated module."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,38 +28,29 @@ def as_text(derivation: Derivation) -> str:
     return "\n\n".join(blocks)
 
 
-def as_latex(derivation: Derivation) -> str:
-    """A fragment that needs amsmath."""
-    names = {
-        "ω": r"\omega",
-        "Δ": r"\Delta",
-        "Θ": r"\Theta",
-        "φ": r"\phi",
-        "κ": r"\kappa",
-        "ζ": r"\zeta",
-        "·": r"\cdot",
-        "𝒫": r"\mathcal{P}",
-    }
-    in_prose = {ord(letter): f"${name}$" for letter, name in names.items()}
-    in_prose |= {ord("_"): r"\_", ord("^"): r"\^{}", ord("δ"): r"$\delta$", ord("|"): "$|$"}
-    in_math = {ord(letter): f"{{{name}}}" for letter, name in names.items()}
-    lines = []
-    for section in _sections(derivation):
-        lines.append(rf"\paragraph{{{section.title.translate(in_prose)}}}")
-        if section.equations:
-            rows = (f"{sympy.latex(left)} &= {sympy.latex(right)}" for left, right in section.equations)
-            lines += [r"\begin{align*}", " \\\\\n".join(rows).translate(in_math), r"\end{align*}"]
-        lines += [note.translate(in_prose) for note in section.notes]
-    return "\n".join(lines)
+def potential_names(derivation: Derivation) -> list[str]:
+    count, stem = derivation.constrained.from_potential.shape[1], "W"
+    while any(component.startswith(stem) for component in derivation.spec.components):
+        stem += "W"
+    return [stem] if count == 1 else [f"{stem}{number + 1}" for number in range(count)]
+
+
+def projector_fraction(derivation: Derivation) -> tuple[sympy.Expr, sympy.Matrix]:
+    """(den, M) in ω, with the sign that makes den positive."""
+    radial = derivation.radial_denominator
+    if radial is None:
+        denominator = sympy.expand(symbol_of(scalar_matrix(derivation.denominator, 1))[0])
+        sign = -1 if denominator.could_extract_minus_sign() else 1
+    else:
+        denominator = radial.as_expr(-(sympy.Symbol("|ω|") ** 2))
+        sign = (-1) ** radial.degree()
+    return sign * denominator, sign * symbol_of(derivation.constrained.numerator)
 
 
 def _sections(derivation: Derivation) -> list[Section]:
     spec, part, name = derivation.spec, derivation.constrained, sympy.Symbol
     count = part.from_potential.shape[1]
-    stem = "W"
-    while any(component.startswith(stem) for component in spec.components):
-        stem += "W"
-    potentials = [stem] if count == 1 else [f"{stem}{number + 1}" for number in range(count)]
+    potentials = potential_names(derivation)
     shear = [f"{', '.join(spec.shear)}: sqrt(2) times the tensor shear (Mandel)."] if spec.shear else []
     sections = [
         Section(
@@ -100,15 +91,10 @@ def _sections(derivation: Derivation) -> list[Section]:
 
 def _projector_section(derivation: Derivation) -> Section:
     name, radial = sympy.Symbol, derivation.radial_denominator
-    if radial is None:
-        denominator = sympy.expand(symbol_of(scalar_matrix(derivation.denominator, 1))[0])
-        sign = -1 if denominator.could_extract_minus_sign() else 1
-    else:
-        denominator = radial.as_expr(-(name("|ω|") ** 2))
-        sign = (-1) ** radial.degree()
+    denominator, numerator = projector_fraction(derivation)
     return Section(
         "Projector 𝒫(ω) = M / den",
-        [(name("den"), sign * denominator), *_entries("M", sign * symbol_of(derivation.constrained.numerator))],
+        [(name("den"), denominator), *_entries("M", numerator)],
         ["den is no polynomial in |ω|^2, so the kernel has no closed form."]
         * (radial is None and len(derivation.spec.coordinates) <= limits.SPACE_AXES),
     )

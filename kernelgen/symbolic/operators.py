@@ -31,9 +31,13 @@ def adjoint(matrix: DomainMatrix) -> DomainMatrix:
     )
 
 
+def frequencies(matrix: DomainMatrix) -> tuple[sympy.Symbol, ...]:
+    return tuple(sympy.Symbol(f"ω_{derivative.name[1:]}", real=True) for derivative in matrix.domain.symbols)
+
+
 def symbol_of(matrix: DomainMatrix) -> sympy.Matrix:
     """The matrix with D replaced by iω."""
-    waves = {d: sympy.I * sympy.Symbol(f"ω_{d.name[1:]}", real=True) for d in matrix.domain.symbols}
+    waves = {d: sympy.I * omega for d, omega in zip(matrix.domain.symbols, frequencies(matrix), strict=True)}
     return matrix.to_Matrix().xreplace(waves)
 
 

@@ -5,6 +5,7 @@ import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,6 +101,19 @@ class Kernel:
 
     def __repr__(self) -> str:
         return f"<Kernel {self.name}: {self.components} over {self.coordinates}, ell={self.ell}, k={self.k}>"
+
+    def _repr_latex_(self) -> str | None:
+        """The equations, typeset in a notebook, if the spec is at hand."""
+        if self.definition is None:
+            return None
+        return str(import_module("kernelgen.compiler").spec_of(self)._repr_latex_())
+
+    @property
+    def symbolic(self) -> Any:
+        """The derivation as sympy objects: `constraints`, `projector`, `potential` and `dispersion` in the symbols
+        `omega`, and `green` in `r`. A kernel has it if it came from a spec or a built-in name.
+        """
+        return import_module("kernelgen.compiler").symbolic_of(self)
 
     def kernel(
         self,
