@@ -159,8 +159,8 @@ class Waves:
 
 def distinct_rows(rows: Array) -> tuple[Array, Array]:
     """(where each distinct row first occurs, for each row which of those it is)."""
-    numbers = np.zeros(len(rows), np.int64)
-    for column in rows.T:
-        values, own = np.unique(column, return_inverse=True)
-        numbers = np.unique(numbers * len(values) + own, return_inverse=True)[1]
-    return np.unique(numbers, return_index=True)[1], numbers
+    order = np.lexsort(rows.T[::-1]) if rows.shape[1] else np.arange(len(rows))
+    ordered, is_new, numbers = rows[order], np.ones(len(rows), bool), np.empty(len(rows), int)
+    is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    numbers[order] = np.cumsum(is_new) - 1
+    return order[is_new], numbers

@@ -101,7 +101,7 @@ class LatticeProblem:
         """Localized and periodic fields have none, or only standing waves."""
         cause = f"{self.kernel.name} also has solutions that no potential gives, and this method removes them"
         return (MisfitWarning(cause, Option("method", "fit", "use {}")),) * (
-            self.boundary == "open" and bool(self.kernel.sources)
+            self.boundary == "open" and bool(self.kernel.sources or self.kernel.dispersion)
         )
 
     def _fit(self, part: Part, values: Array, valid: Array) -> tuple[Solution, Misfit, tuple[KernelgenWarning, ...]]:

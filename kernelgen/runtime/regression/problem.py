@@ -14,7 +14,7 @@ from kernelgen.errors import MisfitWarning
 from kernelgen.runtime.diagnosis.misfit import MUCH_REMOVED, mislabelling, violation
 from kernelgen.runtime.fields.report import RegressionReport, removal
 from kernelgen.runtime.fields.solution import Solution
-from kernelgen.runtime.regression import diagnostics, source_diagnostics
+from kernelgen.runtime.regression import diagnostics, source_diagnostics, wave_diagnostics
 from kernelgen.runtime.regression.check import checked, shared_residuals
 from kernelgen.runtime.regression.diagnostics import Warnings
 from kernelgen.runtime.regression.inputs.determinacy import determinacy_warnings
@@ -74,7 +74,8 @@ class Problem:
         #: What neither part nor the correlated noise explains.
         self._residuals = noise.white_part(self._removed - self._complement)
         places = region.places.points / self.neighbourhood.finest
-        structure = shared_residuals(places, self._residuals, noise.white)
+        envelope = 1 if self._learnt.envelope is None else self._learnt.envelope
+        structure = shared_residuals(places, self._residuals, noise.white * envelope)
         if region.domain.clock:  # what changes from frame to frame cancels in a mean over several
             places[:, -1] *= 2 * np.ptp(places[:, :-1], axis=0).max()
             structure = np.maximum(structure, shared_residuals(places, self._residuals, noise.white))
@@ -148,7 +149,12 @@ class Problem:
         return Posterior(trained(Modelling(request, [request.kernel.parts.complement]))).first_part()
 
     def std(self, points: Array, nu: Orders) -> Array:
-        return self._widening * self._posterior.std(points, nu)
+        deviations = self._widening * self._posterior.std(points, nu)
+        if (envelope := self._learnt.envelope) is None:
+            return deviations
+        # The envelope is known only among the samples.
+        local = envelope[self.neighbourhood.nearest_samples(points)]
+        return np.asarray(deviations * np.sqrt(np.where(self.neighbourhood.reach(points), local, local.clip(1)))[:, None])
 
     def draws(self, count: int, rng: np.random.Generator) -> Iterator[Solution]:
         return self._posterior.draws(count, rng, self._widening)
@@ -182,7 +188,7 @@ class Problem:
     def warnings(self, split: bool) -> Warnings:
         """A fit that is to be `split` is not told that its samples break the constraints."""
         has_levels = bool(self._posterior.prior.levels)
-        violations = self._complement_warnings() if has_levels else self._source_warnings
+        violations = self._complement_warnings() if has_levels else self._misfit_warnings
         found = self.request.warnings + self._model_warnings() + (() if split else violations)
         # A warning of a misfit has already named the likely cause.
         is_explained = any(isinstance(one, MisfitWarning) for one in found + violations)
@@ -218,6 +224,18 @@ class Problem:
         return violation(request.kernel, self.report, "open"), *confined
 
     @functools.cached_property
+    def _misfit_warnings(self) -> Warnings:
+        """Of a prior that has no complement."""
+        if not self.modelling.waves:
+            return self._source_warnings()
+        request, scaled = self.request, self._residuals / self._learnt.layout.sizes[:, None]
+        places = request.region.places.points / self.neighbourhood.metric
+        neighbours = source_diagnostics.Neighbours(places, self._used)
+        misfit = max(neighbours.shared_misfit(scaled), self.check.structure.max())
+        if misfit < TUNING.least_miss or request.smoothing:
+            return ()
+        return (wave_diagnostics.broken_law(request, misfit, neighbours.worst_place(scaled) * self.neighbourhood.metric),)
+
     def _source_warnings(self) -> Warnings:
         request, sizes = self.request, self._learnt.layout.sizes[:, None]
         found = source_diagnostics.samples_in_a_source(request, self._learnt.outliers, self.report.outlier_share)
@@ -249,11 +267,14 @@ class Problem:
             samples.noise is None or scatter > self._used.sum() / 4
         )
         if is_noisy and not (request.side and posterior.noise.correlations):
-            is_smooth = not posterior.prior.levels and self._source_warnings
+            is_smooth = not posterior.prior.levels and self._misfit_warnings
             found += () if is_smooth else diagnostics.drifting_residuals(request, self._residuals, self._used)
         found += diagnostics.unconverged(self.remaining, noise, sizes)
         if samples.noise is None and not found:
             found += diagnostics.mostly_noise(noise, self._fluctuations[self._measured])
+        if (waves := self.modelling.waves) and not posterior.prior.levels:
+            component_sizes = np.resize(self._learnt.layout.sizes, len(request.kernel.components))
+            return found + wave_diagnostics.unseen_components(request, waves.waves, waves.branches, component_sizes)
         if not posterior.prior.levels:
             return found + source_diagnostics.samples_on_a_surface(request)
         # The field may bend to a sample that nothing predicts, and miss one that correlated noise predicts.

@@ -68,6 +68,9 @@ class Neighbourhood:
         ranks = np.arange(2, count + 2)
         return np.asarray(self._tree.query(self._coordinates[positions], ranks, workers=threads.count())[1])
 
+    def nearest_samples(self, points: Array) -> Array:
+        return np.asarray(self.members[self._tree.query(self._scaled(points), workers=threads.count())[1]])
+
     @functools.cached_property
     def pairs(self) -> list[tuple[Array, Array, Array]]:
         """(members, their neighbours, how far apart they are over the typical such distance).

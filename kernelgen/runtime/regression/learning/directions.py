@@ -17,13 +17,13 @@ from kernelgen.runtime.regression.solvers.interface import Solver
 from kernelgen.runtime.regression.tuning import TUNING
 
 # Later steps mostly follow the noise.
-_STEPS = 4
+_STEPS = 3
 # A group of directions or of frequencies has about so many effective degrees of freedom.
 _FREEDOMS_A_GROUP = 12.0
 
 
-def with_learnt_directions(prior: Prior, term: Exponentials, solve: Callable[[Prior], Solver]) -> Exponentials:
-    """The `term` of the prior, with a factor on each wave's variance."""
+def with_learnt_directions(prior: Prior, term: Exponentials, solve: Callable[[Prior], Solver]) -> Exponentials | None:
+    """The `term` of the prior, with a factor on each wave's variance, or None if chance explains their spread."""
     start, total, groupings = prior.terms.start_of(term), np.ones(len(term.waves)), None
     own, variances = slice(start, start + term.size), prior.amplitude_variances
     for _ in range(_STEPS):
@@ -34,11 +34,21 @@ def with_learnt_directions(prior: Prior, term: Exponentials, solve: Callable[[Pr
         freedoms = solver.freedoms()[own].reshape(2, -1).sum(axis=0)
         # The bands' own variances are the evidence's to tell.
         squares *= (np.bincount(term.bands, freedoms) / np.bincount(term.bands, squares).clip(1e-300))[term.bands]
-        groupings = groupings or _groupings(term, freedoms)
+        if not groupings:
+            groupings = _groupings(term, freedoms)
+            if not any(_is_uneven(shifted[0], squares, freedoms) for shifted in groupings):
+                return None
         for shifted in groupings:
             ratios = np.exp(np.mean([np.log(_ratios(groups, squares, freedoms)) for groups in shifted], axis=0))
             total, squares = total * ratios, squares / ratios
     return term.reweighted(total)
+
+
+def _is_uneven(groups: Array, squares: Array, freedoms: Array) -> bool:
+    """By the likelihood ratio of the groups' variances, which chance makes about one for each group."""
+    ratios, counts = _ratios(groups, squares, freedoms), np.bincount(groups, freedoms)
+    gain = np.sum(squares * (1 - 1 / ratios) - freedoms * np.log(ratios))
+    return bool(gain > np.sum(counts / (counts + TUNING.direction_freedoms)) + 2 * TUNING.least_gain)
 
 
 def _ratios(groups: Array, squares: Array, freedoms: Array) -> Array:

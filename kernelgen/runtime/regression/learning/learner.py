@@ -75,6 +75,8 @@ class Learnt:
     rough: Array | None
     #: (rows,): the rms error of rounding, where that is most of the noise, and else 0.
     rounding: Array
+    #: (n,): a smooth factor on all variances, where waves are louder at some places and times than at others.
+    envelope: Array | None = None
 
     @property
     def kept(self) -> Readings:
@@ -84,6 +86,11 @@ class Learnt:
     def noise_shares(self) -> Array:
         """(rows, n): of each held-out residual's variance."""
         return np.asarray(self.model.noise.deviations(self.kept.weights) ** 2 / self.held_out.variances)
+
+
+def _is_intricate(layout: Layout) -> bool:
+    """So many sources or waves hold more than any few patches show, and testing every sample is slow."""
+    return layout.terms.has_fast_design or layout.terms.is_overcomplete
 
 
 class Learner:
@@ -154,6 +161,13 @@ class Learner:
         self.outliers = self.outliers & ~samples
         self.settle_spectrum()
 
+    def change_task(self, task: Task) -> None:
+        """To one whose terms have the same variances, and differ only in their shapes."""
+        self.task, terms = task, task.layouts(self.outliers)[0].terms
+        self.parameters = self.parameters.with_terms(terms)
+        self.unpruned = self.unpruned[0].with_terms(terms), self.unpruned[1]
+        self.predict()
+
     def start_again(self) -> None:
         """From the first suspects and the first variances."""
         self.outliers = self._suspects
@@ -162,7 +176,7 @@ class Learner:
 
     def _start(self) -> None:
         layouts = self.task.layouts(self.outliers)
-        is_intricate = layouts[0].terms.has_fast_design  # so many sources hold more than any few patches show
+        is_intricate = _is_intricate(layouts[0])
         self.tiling = self.tiled(layouts[-1].metric, self._from_elsewhere or is_intricate)
         candidates = [Parameters(layout).with_least_noise(self.least_noise) for layout in layouts]
         self.parameters = candidates[0]
@@ -197,7 +211,7 @@ class Learner:
         if self.has_walls:
             self._make_room_for_walls()
         is_dear = self.readings.weights.size > _MANY_READINGS and self._settled
-        is_dear |= parameters.layout.terms.has_fast_design and bool(before.any()) and not tiling.is_complete
+        is_dear |= _is_intricate(parameters.layout) and bool(before.any()) and not tiling.is_complete
         self._settled = settled = self.predict(partly=is_dear)
         if not settled and (2 * self.task.sizes(self.outliers) < parameters.layout.sizes).any():
             self._start()  # the outliers had set the scale

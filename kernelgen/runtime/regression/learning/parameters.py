@@ -1,5 +1,6 @@
 """The model as a function of one vector of logarithms: the levels', the terms', the noise's and the groups'."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -155,6 +156,11 @@ class Parameters:
         levels = self.layout.levels
         variances = np.concatenate([levels.levels[0] if levels else self.of_levels, self.of_terms])
         return self.holding(np.delete(np.arange(len(logs)), variances), logs)
+
+    def with_terms(self, terms: TermSum) -> "Parameters":
+        other = copy.copy(self)
+        other.layout = replace(self.layout, terms=terms)
+        return other
 
     def with_least_noise(self, variance: Array) -> "Parameters":
         """For each row, in units of the data's variance."""

@@ -71,7 +71,7 @@ class Tiling:
         else:
             size = TUNING.tile_samples * (1 + (thorough or timed))
             halvings = max(round(np.log2(len(members) / size)), 0)
-        count = TUNING.patches * (_THOROUGH if thorough else 1) * min(2 / components, 1) ** 2
+        count = TUNING.patches * (_THOROUGH if thorough and not oscillating else 1) * min(2 / components, 1) ** 2
         self._count = max(round(count), TUNING.patches)
         self._members, self._halvings, self._size = members, halvings, size
         #: (tiles, size): the samples, and −1 for none.
@@ -190,7 +190,8 @@ class Tiling:
         if self.is_complete or count <= 1.5 * self._count:
             return np.arange(count), np.ones(count)
         worst = np.argsort(-misfits, kind="stable")[: self._count // 2]
-        worst = worst[misfits[worst] > 2 * np.median(misfits)]
+        # Waves are no local feature, so where they are loudest they have nothing more to show.
+        worst = worst[(misfits[worst] > 2 * np.median(misfits)) & (not self._is_oscillating)]
         others = np.delete(np.arange(count), worst)
         spread = others[spread_indices(len(others), self._count)]
         importance = np.repeat([1, len(spread) / len(others)], [len(spread), len(worst)])

@@ -31,6 +31,8 @@ _AS_GOOD, _AS_GOOD_WITH_BOTH = 1.05, 1.2
 _EXPLAINED = 0.5
 # The noise gets a map if that gains this much, and this much more for each reading. Chance gains less.
 _UNEVEN_NOISE = 15.0, 0.02
+# Above this correlation between the logarithms of the local energy and of that map, the map is the field's own.
+_LOUD_AND_ROUGH = 0.6
 # A map is refined for a smaller gain for each reading, since its edges are a small part of the box.
 _REFINING_GAIN = 0.005
 
@@ -54,6 +56,8 @@ def with_uneven_variances(learner: Learner) -> Learnt:
 
 def _best_of_uneven(learner: Learner) -> Learnt:
     if learnt := _with_local_sources(learner):
+        return learnt
+    if learnt := _with_envelope(learner):
         return learnt
     noisy = copy.copy(learner)
     has_noise_map = _settle_noise_map(noisy)
@@ -93,6 +97,27 @@ def _with_local_sources(learner: Learner) -> Learnt | None:
         readings=replace(learnt.readings, weights=learnt.readings.weights / of_noise),
         held_out=HeldOut(values, variances * (shares * of_noise + (1 - shares) * ratios)),
     )
+
+
+def _with_envelope(learner: Learner) -> Learnt | None:
+    """If waves are hard to predict just where they are loud, as in an echo, it is not the noise that is uneven.
+
+    A smooth factor on both the field's variance and the noise's leaves the field as it is, and scales its errors.
+    """
+    if not learner.task.is_oscillating:
+        return None
+    learnt, (values, variances) = learner.learnt(), learner.held_out
+    freedoms = np.isfinite(variances) * ~learner.outliers
+    if (ratios := _significant_map(learner, freedoms, refining=False)) is None:
+        return None
+    readings, sampled = learnt.readings, freedoms.any(axis=0)
+    energies = np.sum(freedoms * (readings.values / learnt.layout.sizes[:, None]) ** 2, axis=0)
+    places, counts = readings.places.points / learnt.layout.spacing, freedoms.sum(axis=0)
+    loudness = unevenness(places, energies * counts.sum() / energies.sum(), counts, False).ratios
+    envelope = ratios.mean(axis=0)
+    if not np.ptp(loudness) or np.corrcoef(np.log([loudness, envelope])[:, sampled])[0, 1] < _LOUD_AND_ROUGH:
+        return None
+    return replace(learnt, held_out=HeldOut(values, variances * envelope), envelope=envelope)
 
 
 def _has_free_noise(learner: Learner) -> Array:

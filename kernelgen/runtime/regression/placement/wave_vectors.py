@@ -20,8 +20,9 @@ from kernelgen.runtime.kernels.dispersion import Dispersion
 PADDING = 1.6
 #: Between the wave numbers of neighbouring bands.
 BAND_RATIO = math.sqrt(2)
-# A band's lattice has at least so many steps from zero to its edge.
-_LEAST_STEPS = 2.5
+# A band's lattice has at least so many steps from zero to its edge. It has the second number, so that the band is
+# more than a step wide, unless its waves would then repeat after more than so many boxes.
+_LEAST_STEPS, _WANTED_STEPS, _MOST_PADDING = 2.0, 5.0, 4.0
 # An axis serves where it has this share of an even share in the square of the surface's normal. So one always does.
 _FACING = 0.9
 # The lowest band reaches no further than so many radians over the box, in space and in time.
@@ -42,6 +43,8 @@ class WaveBox:
     time_axis: int
     #: The frequency that goes with a unit of wave number, where the law does not tie the two together.
     speed: float
+    #: Whether the time is a long record's, whose frequencies must be harmonics wherever they can.
+    is_record: bool
 
     @property
     def width(self) -> float:
@@ -128,7 +131,11 @@ def _extents(box: WaveBox, reach: Reach) -> Array:
 
 def _steps(box: WaveBox, reach: Reach) -> Array:
     steps = 2 * np.pi / box.periods
-    return np.where(box.periodic, steps, np.minimum(steps, _extents(box, reach) / _LEAST_STEPS))
+    extents = _extents(box, reach)
+    wanted = np.clip(2 * np.pi / (_MOST_PADDING * box.lengths), extents / _WANTED_STEPS, extents / _LEAST_STEPS)
+    if box.is_record:
+        wanted[box.time_axis] = extents[box.time_axis] / _LEAST_STEPS
+    return np.where(box.periodic, steps, np.minimum(steps, wanted))
 
 
 def _half_lattice(box: WaveBox, reach: Reach, solved_axis: int) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.interpolate import BarycentricInterpolator
 
 from kernelgen.common.tensors import Array
-from kernelgen.runtime.fields.waves import Waves, distinct_rows
+from kernelgen.runtime.regression.priors.sensor_fields import SensorFields
 
 # With up to so many channels, one matrix serves every patch. Otherwise each set of sensors has its own.
 _FEW_CHANNELS = 96
@@ -22,15 +22,15 @@ _KEPT_MATRICES = 256
 class CrossSpectra:
     """Of the harmonics among some waves, with one variance for each wave."""
 
-    def __init__(self, waves: Waves, variances: Array, sensors: Array) -> None:
-        """`sensors` (n, d) are a point at each."""
-        used = (waves.harmonics >= 0) & (variances > 0)
-        self._waves = waves[used].scaled(np.sqrt(variances[used]))
-        self._groups = list(self._waves.by_harmonic())
-        self._harmonics = np.array([number for number, _ in self._groups], float)
-        self._is_space = np.arange(sensors.shape[1]) != waves.time_axis
-        is_few = len(sensors) * waves.polarisations.shape[2] <= _FEW_CHANNELS
-        self._shared = (sensors * self._is_space)[: None if is_few else 0]
+    def __init__(self, sensors: SensorFields, variances: Array) -> None:
+        self._sensors, self._waves, used = sensors, sensors.waves, np.flatnonzero(variances)
+        self._groups = [
+            (number, used[members], np.sqrt(variances[used[members], None]))
+            for number, members in self._waves[used].by_harmonic()
+        ]
+        self._harmonics = np.array([number for number, _, _ in self._groups], float)
+        is_few = len(sensors.places) * self._waves.polarisations.shape[2] <= _FEW_CHANNELS
+        self._shared = sensors.places[: None if is_few else 0]
         self._exact = functools.lru_cache(1)(self._matrices)
         self._condensed = functools.lru_cache(_KEPT_MATRICES)(self._for_short_lags)
 
@@ -40,32 +40,35 @@ class CrossSpectra:
         result = np.zeros((components, count, components, count))
         if not self._groups:
             return result
-        places = np.vstack([self._shared, points * self._is_space])
-        first, sensors = distinct_rows(places)
-        key, sensors = places[first].tobytes(), sensors[len(self._shared) :]
+        places, sensors = self._sensors.distinct_places(np.vstack([self._shared, points]))
+        key, sensors = places.tobytes(), sensors[len(self._shared) :]
         phases = self._waves.phases(points)
         # The span is rounded up, so that patches share their matrices.
         span = 2.0 ** math.ceil(math.log2(max(np.ptp(phases), 1 / (1 + self._harmonics[-1]))))
         is_short = self._node_count(span) <= min(_MOST_NODES, len(self._harmonics) / 2)
         harmonics, matrices = self._condensed(key, span) if is_short else (self._harmonics, self._exact(key))
-        in_time = np.exp(2j * np.pi * np.outer(phases - phases.min(), harmonics))
-        conjugates = in_time.conj()
-        for sensor in np.unique(sensors):
-            own, later = np.flatnonzero(sensors == sensor), np.flatnonzero(sensors >= sensor)
-            products = matrices[sensor, sensors[later]] * conjugates[later, None, None]
-            block = (products.reshape(-1, len(harmonics)) @ in_time[own].T).real
-            block = block.reshape(len(later), components, components, len(own))
-            result[:, own[:, None], :, later] = block.transpose(3, 0, 1, 2)
-            result[:, later[:, None], :, own] = block.transpose(0, 3, 2, 1)
-        return result
+        order = np.argsort(sensors, kind="stable")
+        sensors, (distinct, moment) = sensors[order], np.unique(phases[order], return_inverse=True)
+        conjugates = np.exp(-2j * np.pi * np.outer(distinct - distinct[0], harmonics))[moment]
+        starts = np.flatnonzero(np.diff(sensors, prepend=-1)).tolist()
+        for start, end in zip(starts, [*starts[1:], count], strict=True):
+            products = matrices[sensors[start], sensors[start:]]
+            products *= conjugates[start:, None, None]
+            # Side by side, real and imaginary parts give the real part of a product with a conjugate.
+            block = products.reshape(-1, len(harmonics)).view(float) @ conjugates[start:end].view(float).T
+            block = block.reshape(count - start, components, components, end - start)
+            result[:, start:end, :, start:] = block.transpose(1, 3, 2, 0)
+            result[:, start:, :, start:end] = block.transpose(2, 0, 1, 3)
+        as_given = np.argsort(order)
+        return result.take(as_given, axis=1).take(as_given, axis=3)
 
     def _matrices(self, key: bytes) -> Array:
         """(sensors, sensors, m, m, frequencies)."""
-        places = np.frombuffer(key).reshape(-1, len(self._is_space))
+        places = np.frombuffer(key).reshape(-1, self._shared.shape[1])
         shape = self._waves.polarisations.shape[2], len(places)
         matrices = np.empty((len(self._groups), *shape, *shape), complex)
-        for matrix, (_, members) in zip(matrices, self._groups, strict=True):
-            fields = self._waves.at_start(places, members).reshape(len(members), -1)
+        for matrix, (_, members, deviations) in zip(matrices, self._groups, strict=True):
+            fields = self._sensors(places, members).reshape(len(members), -1) * deviations
             matrix[...] = (fields.T @ fields.conj()).reshape(matrix.shape)
         return np.ascontiguousarray(matrices.transpose(2, 4, 1, 3, 0))
 
@@ -81,5 +84,6 @@ class CrossSpectra:
         nodes = self._harmonics[0] + np.ptp(self._harmonics) * (1 + np.cos(angles)) / 2
         lagrange = BarycentricInterpolator(nodes, np.eye(count), wi=(-1) ** np.arange(count) * np.sin(angles))
         matrices = self._exact(key)
-        condensed = matrices.reshape(-1, len(self._harmonics)) @ lagrange(self._harmonics)
+        flat, weights = matrices.reshape(-1, len(self._harmonics)), lagrange(self._harmonics)
+        condensed = np.ascontiguousarray(flat.real) @ weights + 1j * (np.ascontiguousarray(flat.imag) @ weights)
         return nodes, condensed.reshape(*matrices.shape[:-1], count)

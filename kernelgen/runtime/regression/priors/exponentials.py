@@ -5,6 +5,7 @@ import threading
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
@@ -12,6 +13,7 @@ from kernelgen.runtime.fields.waves import Waves, distinct_rows
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.beliefs import Beliefs
 from kernelgen.runtime.regression.priors.cross_spectra import CrossSpectra
+from kernelgen.runtime.regression.priors.sensor_fields import SensorFields
 from kernelgen.runtime.regression.priors.terms import Contribution, Term, weighted_products
 from kernelgen.runtime.regression.readings.patches import Patches
 from kernelgen.runtime.regression.readings.records import Records
@@ -34,6 +36,7 @@ class Exponentials(Term):
     ) -> None:
         """Each wave has a weight in the quadrature, and the numbers of its branch and its band."""
         self.waves, self.bands, self.branches, self.records = waves, bands, branches, records
+        self.sensors = records and SensorFields(waves, records.places)
         decays = abs(waves.vectors.real) * np.ptp(waves.box, axis=0) > _DECAYING
         #: 0 for waves that travel, 1 for those that decay in time, and 2 for those that decay from a side.
         self.kinds = np.where(decays.any(axis=1), 1 + (waves.axes != waves.time_axis), 0)
@@ -46,7 +49,7 @@ class Exponentials(Term):
         self._forget()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_spectra", "_lock")}
+        return {name: value for name, value in vars(self).items() if name not in ("_spectra", "_tabulated", "_lock")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -54,6 +57,7 @@ class Exponentials(Term):
 
     def _forget(self) -> None:
         self._spectra: dict[bytes, CrossSpectra] = {}
+        self._tabulated: dict[tuple[bytes, ...], Array] = {}
         self._lock = threading.Lock()
 
     @property
@@ -79,6 +83,15 @@ class Exponentials(Term):
         return totals.swapaxes(0, 1).reshape(-1, len(points), *amplitudes.shape[1:])
 
     def covariances(self, patches: Patches, variances: Array) -> Array:
+        """Those of single variances are kept, as each round of the search asks for mostly the same patches."""
+        if len(variances) == 1:
+            return self._covariances(patches, variances)
+        key = patches.points.tobytes(), variances.tobytes(), np.asarray(patches.directions, float).tobytes()
+        if key not in self._tabulated:
+            self._tabulated[key] = self._covariances(patches, variances)
+        return self._tabulated[key]
+
+    def _covariances(self, patches: Patches, variances: Array) -> Array:
         batch, count, dimension = patches.points.shape
         points, readings = patches.points.reshape(-1, dimension), patches.values[0].size
         result = np.zeros((batch, len(variances), readings, readings))
@@ -100,28 +113,38 @@ class Exponentials(Term):
 
     def _cross_spectra(self, variances: Array, sets: int) -> CrossSpectra:
         """They are kept for the next patches, as long as those ask for the same sets of variances."""
-        assert self.records
+        assert self.sensors
         with self._lock:
             if (key := variances.tobytes()) not in self._spectra:
                 if len(self._spectra) > len(self._labels) + sets:
                     self._spectra.clear()
                 of_waves = variances[self._cells] * self._weights
-                self._spectra[key] = CrossSpectra(self.waves, of_waves, self.records.places)
+                self._spectra[key] = CrossSpectra(self.sensors, of_waves)
             return self._spectra[key]
 
     def reweighted(self, factors: Array) -> "Exponentials":
         """With a factor on each wave's variance. A cell's variance is still that of all its waves together."""
-        return Exponentials(self.waves, self._weights * factors, self.branches, self.bands, self.records)
+        other = Exponentials(self.waves, self._weights * factors, self.branches, self.bands, self.records)
+        other.sensors = self.sensors
+        self._forget()
+        return other
 
     def by_band(self, variances: Array) -> Array:
-        """The variance of each band."""
-        return np.bincount(self._labels[:, -1], variances)
+        """The variance of each band, in the mean over the box."""
+        decays = 2 * abs(self.waves.vectors.real) * np.ptp(self.waves.box, axis=0)
+        means = np.prod(special.exprel(-decays), axis=1) / self.waves.polarisations.shape[2]
+        return np.bincount(self.bands, variances[self._cells] * self._weights * means)
 
     def above(self, variances: Array, floor: float) -> "Exponentials":
         kept = variances[self._cells] >= min(_NEGLIGIBLE * floor, variances.max())
         self._forget()  # the learning is over
+        if kept.all():
+            return self
         fewer = copy.copy(self)
         fewer.waves = self.waves[kept]
+        if self.sensors:
+            self.sensors.forget()
+            fewer.sensors = SensorFields(fewer.waves, self.sensors.places)
         for name in ("bands", "branches", "kinds", "_cells", "_weights"):
             setattr(fewer, name, getattr(self, name)[kept])
         return fewer

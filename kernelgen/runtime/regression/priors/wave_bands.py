@@ -56,7 +56,7 @@ class WaveBands:
             periods[axis] = records.step * fft.next_fast_len(math.ceil(periods[axis] / records.step - 1e-6), real=True)
         spacings = region.metrics()[-1]
         speed = np.delete(spacings, axis).min(initial=np.inf) / spacings[axis]
-        self._box = WaveBox(domain.lengths, periods, domain.periodic, axis, speed)
+        self._box = WaveBox(domain.lengths, periods, domain.periodic, axis, speed, records is not None)
         if all(domain.periodic):
             raise DataError(f"few solutions of {request.kernel.name} repeat along every axis", "leave a period out")
         self._found: list[list[_Band]] = []
@@ -135,10 +135,9 @@ class WaveBands:
             return Reach(chosen, math.inf)
         frequency = min(_FREQUENCY_MARGIN * records.highest, np.pi / records.step)
         resolved = np.pi / np.delete(self._request.region.metrics()[-1], axis).min()
-        finer = np.geomspace(edges[0], edges[-1], 8 * len(edges))
-        needed = next((edge for edge in finer[::8] if branch.rate(edge, axis) >= frequency), 0.0)
-        finer = finer[(finer > needed / BAND_RATIO**2) & (finer <= needed)]
-        needed = next((edge for edge in finer if branch.rate(edge, axis) >= frequency), needed)
+        needed = next((edge for edge in edges if branch.rate(edge, axis) >= frequency), 0.0)
+        within_band = needed * np.geomspace(1 / BAND_RATIO, 1, 16)
+        needed = next((edge for edge in within_band if branch.rate(edge, axis) >= frequency), needed)
         return Reach(min(max(needed, resolved), chosen), frequency)
 
     def _require_room(self, reaches: list[Reach]) -> None:

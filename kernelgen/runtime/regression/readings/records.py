@@ -56,7 +56,7 @@ def _share_with_signal(series: list[Array]) -> float:
     series = [one for one in series if len(one) >= 2 * _BINS and np.ptp(one)]
     if not series:
         return 0.0
-    frequencies, powers = map(np.concatenate, zip(*(signal.periodogram(one, window="hann") for one in series)))
+    frequencies, powers = np.hstack([signal.periodogram(one, window="hann") for one in series])
     longest = max(map(len, series))
     edges = np.append(0, np.geomspace(min(4 / longest, 1 / _BINS), 0.5, _BINS))
     bins = np.clip(np.searchsorted(edges, frequencies) - 1, 0, _BINS - 1)

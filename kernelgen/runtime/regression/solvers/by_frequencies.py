@@ -24,8 +24,10 @@ from kernelgen.runtime.regression.tuning import TUNING
 
 # Their spread gives a standard error within an eighth.
 _DRAWS = 32
-# Of one round. Each starts from the true residual, and asks for a hundred times less than the last.
-_STEPS, _ROUNDS = 300, 4
+# Of one round. Each starts from the true residual.
+_STEPS, _ROUNDS = 400, 3
+# Of the residuals' rms, over the noise.
+_TOLERANCE = 2 * TUNING.numerical_error
 _NUMBERS_AT_ONCE = 1 << 21
 
 
@@ -36,6 +38,8 @@ class ByFrequencies(Solver):
 
     def __init__(self, regression: Regression, term: Exponentials) -> None:
         self._regression, self._term, self._terms, self.knots = regression, term, regression.prior.terms, []
+        assert term.sensors
+        self._sensors = term.sensors
         self._sets = [regression.samples, *regression.walls]
         self._noise, self._used = regression.noise_covariance(), regression.samples.weights > 0
         self._deviations = np.sqrt(regression.prior.amplitude_variances)
@@ -43,8 +47,11 @@ class ByFrequencies(Solver):
         self._of_waves = self._terms.start_of(term) + np.arange(len(term.waves))
         self._groups = list(term.waves.by_harmonic())
         values = np.concatenate([one.values[one.weights > 0] for one in self._sets])
-        weights, self.remaining = self._solve(values[None], TUNING.numerical_error / 3)
+        weights, self.remaining = self._solve(values[None], 1 if regression.is_rough else _TOLERANCE)
         self.mean = Coefficients([], self._amplitudes(weights)[:, 0])
+        if not regression.is_rough:  # they are large, and many fits never need them again
+            self._sensors.forget()
+            del self._operators
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name not in ("_operators", "_drawn")}
@@ -78,7 +85,7 @@ class ByFrequencies(Solver):
             values = np.hstack([self._readings_of(one, drawn) for one in self._sets])
             for row in values:
                 row += np.append(self._noise.draw(rng)[self._used], rng.normal(scale=wall_deviations))
-            yield from (drawn - self._amplitudes(self._solve(values, 3 * TUNING.numerical_error)[0])).T
+            yield from (drawn - self._amplitudes(self._solve(values, 3 * _TOLERANCE)[0])).T
 
     def _readings_of(self, readings: Readings, amplitudes: Array) -> Array:
         fields = np.moveaxis(self._terms.times(readings.places.points, amplitudes), -1, 0)
@@ -88,12 +95,15 @@ class ByFrequencies(Solver):
         """(the inverse covariance times them, the χ² that is left). Its rms ends below the tolerance."""
         operators, weights = self._operators, np.zeros_like(values)
         residuals, goal = values, tolerance**2 * values.shape[1]
-        for done in range(_ROUNDS):
-            weights += conjugate_gradients(
-                self._covariance_times, residuals, operators.precondition, goal / 100 ** (done + 1), _STEPS
-            ).unknowns
+
+        def left(residuals: Array) -> float:
+            return float(np.max(residuals**2 @ (1 / operators.white)))
+
+        for _ in range(_ROUNDS):
+            step = conjugate_gradients(self._covariance_times, residuals, operators.precondition, goal, _STEPS, left)
+            weights += step.unknowns
             residuals = values - self._covariance_times(weights)
-            if (remaining := float(np.max(residuals**2 @ (1 / operators.white)))) < goal:
+            if (remaining := left(residuals)) < goal:
                 break
         return weights, remaining
 
@@ -119,7 +129,7 @@ class ByFrequencies(Solver):
     def _read(self, members: Array) -> Array:
         """(waves, channels): what the channels read of harmonics, for amplitudes of one standard deviation."""
         _, _, places, place_of_channel, directions = self._channels
-        fields = self._term.waves.at_start(places, members)[..., place_of_channel]
+        fields = self._sensors(places, members)[..., place_of_channel]
         return np.asarray(np.sum(fields * directions, axis=1) * self._deviations[self._of_waves[members], None])
 
     @functools.cached_property
@@ -137,9 +147,9 @@ class ByFrequencies(Solver):
             points.append(one.places.points[columns])
             directions.append(np.eye(components)[rows] if one.directions is None else one.directions.T[columns])
         at, along = np.vstack(points), np.vstack(directions)
-        first_at_place, place = distinct_rows(np.delete(at, self._term.waves.time_axis, axis=1))
+        places, place = self._sensors.distinct_places(at)
         first, channels = distinct_rows(np.c_[place, along])
-        return at, channels, at[first_at_place], place[first], along[first].T
+        return at, channels, places, place[first], along[first].T
 
     @functools.cached_property
     def _operators(self) -> "_Operators":
@@ -166,7 +176,7 @@ class ByFrequencies(Solver):
 
 
 class _Operators:
-    """The covariance of the signal, and about the inverse of the readings' covariance. Both act on (batch, readings)."""
+    """The covariance of the signal, and about the inverse of the readings'. Both act on (batch, readings)."""
 
     def __init__(
         self,
@@ -199,6 +209,9 @@ class _Operators:
                 powers = singular**2
             self.bases[highest, :, : len(powers)], self.powers[highest, : len(powers)] = basis, powers.clip(0)
         self._count = highest + 1
+        self._signal = _Filter(self.bases[: self._count] / self.scales[:, None], self.powers[: self._count])
+        below_nyquist = slice(min(self._count, self._nodes // 2 + 1))
+        self._explained_share = _Filter(self.bases[below_nyquist], (self.powers / (1 + self.powers))[below_nyquist])
         self.harmonics = Harmonics(phases, channels, size, self._count)
         self._resampling, self._differences = _resampling(phases * self._nodes, channels, self._nodes)
         images = np.vstack(
@@ -208,8 +221,7 @@ class _Operators:
         self._explained = linalg.solve_triangular(root, images, lower=True) if len(images) else images
 
     def signal_times(self, weights: Array) -> Array:
-        spectra = self.harmonics.analysis(weights.T) / self.scales[:, None, None]
-        spectra = self._through_modes(spectra, self.powers[: self._count]) / self.scales[:, None, None]
+        spectra = self._signal(self.harmonics.analysis(weights.T))
         return np.asarray(self.harmonics.synthesis(spectra).T + weights @ self.design @ self.design.T)
 
     def precondition(self, residuals: Array) -> Array:
@@ -219,17 +231,26 @@ class _Operators:
     def _by_period(self, residuals: Array) -> Array:
         roots = np.sqrt(self._precisions)[:, None, None]
         spectra = fft.rfft((self._resampling @ residuals.T).reshape(len(roots), self._nodes, -1) * roots, axis=1)
-        powers = self.powers[: min(self._count, spectra.shape[1])]
-        spectra[:, : len(powers)] -= self._through_modes(spectra[:, : len(powers)], powers / (1 + powers))
+        spectra[:, : self._count] -= self._explained_share(spectra[:, : self._count])
         on_nodes = (fft.irfft(spectra, self._nodes, axis=1) * roots).reshape(-1, len(residuals))
         finer = self._differences.T @ (self._differences @ residuals.T / self.white[:, None])
         return np.asarray((self._resampling.T @ on_nodes + finer).T)
 
-    def _through_modes(self, spectra: Array, gains: Array) -> Array:
+
+class _Filter:
+    """At each frequency, U diag(gains) U*. It is one matrix, unless its two factors are smaller."""
+
+    def __init__(self, bases: Array, gains: Array) -> None:
+        self._factors = [np.ascontiguousarray(bases.conj().swapaxes(1, 2)), bases * gains[:, None]]
+        if 2 * bases.shape[2] > bases.shape[1]:
+            self._factors = [self._factors[1] @ self._factors[0]]
+
+    def __call__(self, spectra: Array) -> Array:
         """(channels, frequencies, batch) -> the same."""
-        bases = self.bases[: len(gains)]
-        modes = (spectra.transpose(1, 2, 0).conj() @ bases).conj() * gains[:, None]
-        return np.asarray((bases @ modes.swapaxes(1, 2)).swapaxes(0, 1))
+        spectra = np.ascontiguousarray(spectra.swapaxes(0, 1))
+        for factor in self._factors:
+            spectra = factor @ spectra
+        return spectra.swapaxes(0, 1)
 
 
 def _resampling(positions: Array, channels: Array, nodes: int) -> tuple[sparse.csr_array, sparse.csr_array]:

@@ -32,6 +32,8 @@ class Regression:
     spacing: Array
     #: Whether the spectrum stands for a given filter, which must be the same everywhere.
     even_cutoff: bool
+    #: Whether the solution only serves to learn variances, so that an iteration may stop early.
+    is_rough: bool = False
 
     @property
     def components(self) -> int:

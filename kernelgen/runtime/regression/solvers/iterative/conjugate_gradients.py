@@ -24,9 +24,14 @@ class Iterate(NamedTuple):
 
 
 def conjugate_gradients(
-    matrix: LinearMap, right: Array, preconditioner: LinearMap, tolerance: float, steps: int
+    matrix: LinearMap,
+    right: Array,
+    preconditioner: LinearMap,
+    tolerance: float,
+    steps: int,
+    size: Callable[[Array], float] | None = None,
 ) -> Iterate:
-    """Minimises x · matrix(x) − 2 x · right, until little is gained."""
+    """Minimises x · matrix(x) − 2 x · right, until little is gained, or until the residual has a small `size`."""
     unknowns = np.zeros_like(right)
     residual = right.copy()
     history = _History(right.shape, steps)
@@ -40,7 +45,7 @@ def conjugate_gradients(
         residual -= (slopes * inverse)[:, None] * image
         history.add(direction, image * inverse[:, None])
         gains.append(slopes**2 * inverse)
-        remaining = float(np.sum(gains[-1 - len(gains) // 5 :], axis=0).max())
+        remaining = size(residual) if size else float(np.sum(gains[-1 - len(gains) // 5 :], axis=0).max())
         if remaining < tolerance:
             break
     return Iterate(unknowns, remaining)

@@ -1,0 +1,55 @@
+"""What it means if a law's exponentials leave a misfit, or if the readings do not see some of them."""
+
+import numpy as np
+
+from kernelgen.common.messages import Option
+from kernelgen.common.tensors import Array
+from kernelgen.errors import KernelgenWarning, MisfitWarning
+from kernelgen.runtime.fields.waves import Waves, distinct_rows
+from kernelgen.runtime.regression.diagnostics import Warnings
+from kernelgen.runtime.regression.inputs.request import Request
+from kernelgen.runtime.regression.readings.patches import spread_indices
+
+# A polarisation is unseen if the readings hold less than this share of it.
+_UNSEEN = 1e-6
+_TRIED_VECTORS = 64
+
+
+def broken_law(request: Request, misfit: float, place: Array) -> KernelgenWarning:
+    where = ", ".join(f"{name} = {x:.4g}" for name, x in zip(request.kernel.coordinates, place, strict=True))
+    cause = (
+        f"no solution of {request.kernel.name} comes within {misfit:.0%} of the data's fluctuations, least of all near "
+        f"{where}: the law or its parameters may be wrong, a source may lie among the samples, or the field may have "
+        "more detail than they resolve"
+    )
+    remedies = [Option("estimate", phrase="learn a parameter with {}")]
+    remedies += [Option("groups", phrase="allow each sensor an offset with {}")] * (request.samples.groups is None)
+    return MisfitWarning(cause, "check the units", *remedies)
+
+
+def unseen_components(request: Request, waves: Waves, branches: Array, sizes: Array) -> Warnings:
+    """Whether a whole branch has solutions that no reading sees, such as a steady flow beside a measured pressure."""
+    samples, unseen = request.samples, np.zeros(len(sizes), bool)
+    if samples.directions is None:
+        read = np.eye(len(sizes))[samples.measured]
+    else:
+        read = np.linalg.qr(samples.directions.T * sizes / sizes.max(), mode="r")
+        read /= np.linalg.norm(read)
+    first, vector_of_wave = distinct_rows(np.c_[branches, waves.vectors.real, waves.vectors.imag])
+    for branch in np.unique(branches):
+        vectors, shares = np.flatnonzero(branches[first] == branch), []
+        for vector in vectors[spread_indices(len(vectors), _TRIED_VECTORS)]:
+            scaled = waves.polarisations[vector_of_wave == vector] / sizes
+            seen = (scaled @ read.T).reshape(len(scaled), -1)
+            powers, combinations = np.linalg.eigh(seen.conj() @ seen.T)
+            hidden = np.tensordot(combinations[:, powers < _UNSEEN**2 + 1e-14 * powers.max()], scaled, (0, 0))
+            shares.append(np.sum(abs(hidden) ** 2, axis=(0, 1)) > _UNSEEN)
+        unseen |= np.mean(shares, axis=0) > 1 / 2
+    if not unseen.any():
+        return ()
+    names = ", ".join(np.array(request.kernel.components)[unseen])
+    cause = (
+        f"{request.kernel.name} has solutions in {names} that no reading sees. The result leaves them out, and its "
+        "error bars can only guess their size"
+    )
+    return (KernelgenWarning(cause, "measure those components at a few places"),)
