@@ -1,5 +1,6 @@
-"""Flat sheets of sources beside a survey, on nested lattices."""
+"""Flat sheets of sources beside a survey, on regular lattices."""
 
+import copy
 import math
 
 import numpy as np
@@ -17,10 +18,14 @@ _COARSEST_STEPS = 6
 _MANY_SOURCES = 60_000
 # Of the top sheet's step: over the median way to a sample, and its bounds over the spacing of evenly spread samples.
 _STEP, _FINEST_STEP, _COARSEST_STEP = 0.8, 0.6, 3.0
+# Sources that oscillate lie at least so many to a wavelength. At 2 or fewer, a sheet would radiate as a grating does.
+_TO_A_WAVELENGTH = 2.5
 
 
 class SheetLattices:
     """Each sheet is twice as far from the samples, and as coarse, as the one before."""
+
+    _longest_step = math.inf
 
     def __init__(self, points: Array, step: float, side: int) -> None:
         """`side` is −1 for sheets below the points along the last axis, and 1 for sheets above them."""
@@ -31,6 +36,19 @@ class SheetLattices:
         self.base = float(self.low[-1] if side < 0 else self.high[-1])
         width = np.max((self.high - self.low)[:-1])
         self.count = max(math.ceil(math.log2(width / step / _COARSEST_STEPS) - 1e-9), 1) + 1
+
+    def resolving(self, wave_number: float) -> "SheetLattices":
+        """For sources that oscillate. The sheets are as deep and as wide, but the deep ones are finer."""
+        finer = copy.copy(self)
+        finer._longest_step = 2 * math.pi / wave_number / _TO_A_WAVELENGTH if wave_number else math.inf
+        return finer
+
+    def step_of(self, level: int) -> float:
+        return float(min(self.step * 2**level, self._longest_step))
+
+    def refinement(self, level: int) -> float:
+        """How many times finer a sheet is than its depth asks for."""
+        return float(self.step * 2**level / self.step_of(level))
 
     def depth(self, level: int) -> float:
         return float(_DEPTH * self.step * 2**level)
@@ -46,19 +64,19 @@ class SheetLattices:
     def indices(self, level: int, points: Array) -> Array:
         """(d − 1, n): where points lie on a sheet's lattice."""
         first = self._spans(level, self.low[None], self.high[None])[0]
-        return np.asarray(((points - self.low)[:, :-1] / (self.step * 2**level) - first).T.round(9))
+        return np.asarray(((points - self.low)[:, :-1] / self.step_of(level) - first).T.round(9))
 
     def windows(self, level: int, lows: Array, highs: Array) -> tuple[Array, Array]:
         """The sources that reach each of some boxes: (the first for each box, all of them as seen from that)."""
         first, counts = self._spans(level, lows, highs)
-        step, height = self.step * 2**level, self.base + self.side * self.depth(level)
+        step, height = self.step_of(level), self.base + self.side * self.depth(level)
         window = step * mesh([*map(np.arange, counts), np.zeros(1)]).reshape(-1, len(self.low))
         return np.column_stack([self.low[:-1] + step * first, np.full(len(first), height)]), window
 
     def _spans(self, level: int, lows: Array, highs: Array) -> tuple[Array, Array]:
         """(each box's first indices, the largest counts)."""
-        first, last = (((corners - self.low)[:, :-1] / (self.step * 2**level)).round(9) for corners in (lows, highs))
-        margin = _MARGIN if level < self.count - 2 else _MARGIN // 2
+        first, last = (((corners - self.low)[:, :-1] / self.step_of(level)).round(9) for corners in (lows, highs))
+        margin = math.ceil((_MARGIN if level < self.count - 2 else _MARGIN // 2) * self.refinement(level))
         counts = np.max(np.ceil(last) - np.floor(first), axis=0).astype(int) + 2 * margin + 1
         return np.floor(first) - margin, counts
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import spatial
 
 from kernelgen.common.tensors import Array, mesh
 from kernelgen.runtime.fields.source_sum import Clearance, Layer
@@ -20,6 +21,10 @@ DENSITY = {2: 5.0, 3: 2.8}
 _CLEAN_DENSITY = 8.0
 # Farther apart than this share of their distance, they cannot even represent a smooth field.
 _SPARSEST = 0.75
+# Waves that pass a region within this share of a wavelength still reach into it.
+_REACH_OF_WAVES = 0.5
+# So many points on a hull give its area.
+_AREA_POINTS = 2000
 
 
 class Hull:
@@ -44,14 +49,30 @@ class Hull:
         self._surfaces: dict[tuple[float, ...], Array] = {}
         self._rays = rng.normal(size=self._inner.shape)
 
+    def waves(self, kernel: Kernel) -> int:
+        """About how many independent fields oscillate through it undamped. No fewer readings determine them.
+
+        In a circle of radius R an equation of second order has 2kR, and in a sphere (kR)².
+        """
+        dimension, total = len(self._centre), 0.0
+        for family in kernel.sources:
+            if (k := family.wave_number) and dimension > 1:
+                surface = self._on_surface(_REACH_OF_WAVES * 2 * np.pi / k, slice(_AREA_POINTS))
+                area = spatial.ConvexHull(k * (surface - self._centre)).area
+                total += family.boundary_conditions * area / (np.pi if dimension == 2 else 4 * np.pi)
+        return math.ceil(total)
+
     def shell(
-        self, kernel: Kernel, distance: float, unknowns: int, most_unknowns: int, clean: bool = False
+        self, kernel: Kernel, distance: float, unknowns: int, most_unknowns: int, clean: bool = False, least: int = 0
     ) -> list[Layer]:
-        """With about `unknowns` at most, or up to `most_unknowns` where the sources would else be too sparse."""
+        """With about `unknowns` at most, or up to `most_unknowns` where the sources would else be too sparse.
+
+        It has the `least` number in any case.
+        """
         # An equation of higher order needs more functions on the boundary than one layer may give.
         layers = [-(-family.boundary_conditions // family.operator.shape[1]) for family in kernel.sources]
         per_site = sum(count * family.operator.shape[1] for count, family in zip(layers, kernel.sources, strict=True))
-        counts = unknowns // per_site, most_unknowns // per_site
+        counts = unknowns // per_site, most_unknowns // per_site, least // per_site
         shapes = [(distance * 1.35**layer, distance, *counts, clean) for layer in range(max(layers))]
         self._surfaces |= {shape: self._surface(*shape) for shape in shapes if shape not in self._surfaces}
         positions = [np.vstack([self._surfaces[shape] for shape in shapes[:count]]) for count in layers]
@@ -69,13 +90,13 @@ class Hull:
         places, rim_samples = (np.vstack(blocks) for blocks in zip((nothing, nothing), *inner, strict=True))
         return Clearance(self.normals, self.heights + distance / 3, places, rim_samples)
 
-    def _surface(self, offset: float, distance: float, count: int, most: int, clean: bool) -> Array:
+    def _surface(self, offset: float, distance: float, count: int, most: int, least: int, clean: bool) -> Array:
         dimension = len(self._centre)
         if dimension == 1:
             steps = offset + distance * np.sqrt(np.arange(6)) / 2
             return np.concatenate([self.heights[0] + steps, -self.heights[1] - steps])[:, None]
         candidates = self._on_surface(offset, slice(None))
-        return thinned(candidates, offset, _CLEAN_DENSITY if clean else DENSITY[dimension], count, most)
+        return thinned(candidates, offset, _CLEAN_DENSITY if clean else DENSITY[dimension], count, most, least)
 
     def _on_surface(self, offset: float, chosen: slice) -> Array:
         """Where rays from some of the points leave the hull, which is widened by the offset."""
@@ -84,7 +105,7 @@ class Hull:
         return np.asarray(starts + rays / np.max(rays @ self.normals.T / clearances, axis=1, keepdims=True))
 
 
-def thinned(candidates: Array, distance: float, density: float, count: int, most: int) -> Array:
+def thinned(candidates: Array, distance: float, density: float, count: int, most: int, least: int = 0) -> Array:
     """Each new source is the candidate farthest from all before it. Up to `count`, or `most` if they are too sparse."""
     columns = np.ascontiguousarray((candidates - candidates[0]).T / distance)
     chosen, nearest = [0], np.full(len(candidates), np.inf)
@@ -92,7 +113,8 @@ def thinned(candidates: Array, distance: float, density: float, count: int, most
         offsets = columns - columns[:, chosen[-1], None]
         np.minimum(nearest, np.einsum("dn,dn->n", offsets, offsets), out=nearest)
         gap = math.sqrt(nearest.max())
-        if gap < 1 / density or len(chosen) >= (count if gap < _SPARSEST else most):
+        is_enough = gap < 1 / density or len(chosen) >= (count if gap < _SPARSEST else most)
+        if is_enough and len(chosen) >= min(least, len(candidates) // 2):
             return np.asarray(candidates[chosen])
         chosen.append(int(nearest.argmax()))
 

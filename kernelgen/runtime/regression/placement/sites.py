@@ -23,6 +23,10 @@ _SPARE_UNKNOWNS = 60
 FIRST_DISTANCE = 0.55
 # Beside a potential, which holds all that is intricate, fewer will do.
 _UNKNOWNS_BESIDE_A_POTENTIAL = 600
+# A shell has so many unknowns for each wave that passes through the region, and for clean data the second number.
+_FOR_EACH_WAVE = 1.3, 2.0
+#: It has no more than these for their sake. They take minutes.
+MOST_WAVES = 6000
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +47,7 @@ def round_a_hull(
     share = 2 if linings else 1  # the linings take the other half of the work
     unknowns = min(UNKNOWNS * max(fineness, 1) // share, readings + _SPARE_UNKNOWNS)
     most = min(_MOST_UNKNOWNS // share, 2 * readings + _SPARE_UNKNOWNS)
-    shell = hull.shell(kernel, distance, unknowns, most, clean=fineness > 0)
+    shell = hull.shell(kernel, distance, unknowns, most, fineness > 0, _for_waves(kernel, hull, readings, fineness > 0))
     layers = [layer for lining in linings for layer in lining.layers]
     clearance = hull.clearance(distance, [lining.outline for lining in linings])
     return Sites(shell, _probes(kernel, hull, shell), layers, clearance=clearance)
@@ -69,6 +73,12 @@ def at_positions(kernel: Kernel, positions: Array, points: Array) -> Sites:
 def half_spaces(normals: Array, heights: Array) -> Clearance:
     nothing = np.zeros((0, normals.shape[1]))
     return Clearance(normals, heights, nothing, nothing)
+
+
+def _for_waves(kernel: Kernel, hull: Hull, readings: int, clean: bool) -> int:
+    """The unknowns that oscillating fields need. Where the readings are far too few for them, none would help."""
+    waves = hull.waves(kernel)
+    return 0 if waves > min(2 * readings, MOST_WAVES) else min(round(_FOR_EACH_WAVE[clean] * waves), MOST_WAVES)
 
 
 def _probes(kernel: Kernel, hull: Hull, shell: Sequence[Layer]) -> Array:

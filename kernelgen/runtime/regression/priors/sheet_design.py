@@ -18,6 +18,10 @@ from kernelgen.runtime.regression.placement.sheets import SheetLattices
 
 # The field is interpolated from so many nodes along each axis, of a lattice so many times finer than the sheet.
 _TAPS, _FINER = 4, 2
+# The same for a field that oscillates, with 2.5 steps or more to a wavelength. Its error is then under 3e-4.
+_TAPS_FOR_WAVES, _FINER_FOR_WAVES = 8, 3
+# A field that decays is interpolated between at most so many heights.
+_MOST_HEIGHTS = 12
 # Waves across lines are partly unseen, so the stiffness under even samples is trusted only to this power.
 _TRUST = 0.6
 
@@ -72,14 +76,19 @@ def _divided_by_wave(strengths: Array, stiffness: Array) -> Array:
 class _Convolution:
     def __init__(self, kernel: Kernel, sheets: SheetLattices, layer: Layer, level: int, points: Array) -> None:
         self._counts = tuple(sheets.counts(level))
-        step, across = sheets.step * 2**level / _FINER, len(self._counts)
+        wave_number = layer.family.wave_number
+        width, self._finer = (_TAPS_FOR_WAVES, _FINER_FOR_WAVES) if wave_number else (_TAPS, _FINER)
+        step, across = sheets.step_of(level) / self._finer, len(self._counts)
         self._columns = layer.shape[0]
-        self._shape = tuple(fft.next_fast_len(2 * _FINER * count, real=True) for count in self._counts)
+        self._shape = tuple(fft.next_fast_len(2 * self._finer * count, real=True) for count in self._counts)
         self._axes = tuple(range(-across, 0))
-        self._nodes = tuple(_FINER * count for count in self._counts)
+        self._nodes = tuple(self._finer * count for count in self._counts)
         # The field falls off like a power of the distance from the sheet, so it is a polynomial in its logarithm.
         logs = np.log(abs(points[:, -1] - layer.positions[0, -1]))
-        count = 1 if np.ptp(logs) < 1e-9 else min(math.ceil(2.5 + 4 * np.ptp(logs)), 12)
+        count = 1
+        if np.ptp(logs) > 1e-9:
+            phase = wave_number * math.exp(logs.max()) * np.ptp(logs)  # at the rate of the farthest samples
+            count = min(math.ceil(2.5 + 4 * np.ptp(logs)), _MOST_HEIGHTS) + math.ceil(phase / 2)
         nodes = logs.min() + np.ptp(logs) * (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
         require_memory(
             64 * count * math.prod(self._shape) * math.prod(layer.family.operator.shape), "the survey", "crop it"
@@ -91,9 +100,9 @@ class _Convolution:
         #: (heights, m, columns, *waves).
         self._spectra = fft.rfftn(responses.reshape(*responses.shape[:-1], *self._shape), axes=self._axes)
         cells = (points[:, :-1] - layer.positions[0, :-1]) / step
-        first = np.floor(cells).astype(int) - (_TAPS // 2 - 1)
-        weights = row_products([_lagrange(np.arange(_TAPS), fraction) for fraction in (cells - first).T])
-        taps = np.array(list(itertools.product(range(_TAPS), repeat=across)))
+        first = np.floor(cells).astype(int) - (width // 2 - 1)
+        weights = row_products([_lagrange(np.arange(width), fraction) for fraction in (cells - first).T])
+        taps = np.array(list(itertools.product(range(width), repeat=across)))
         columns = np.ravel_multi_index(tuple(np.moveaxis(first[:, None] + taps, -1, 0)), self._nodes).ravel()
         pattern = (columns, len(taps) * np.arange(len(points) + 1))
         shape = (len(points), math.prod(self._nodes))
@@ -101,12 +110,12 @@ class _Convolution:
             (spectra, sparse.csr_array(((weights * share[:, None]).ravel(), *pattern), shape))
             for spectra, share in zip(self._spectra, _lagrange(nodes, logs).T, strict=True)
         ]
-        self._sources: Any = (..., *[slice(None, None, _FINER)] * across)
+        self._sources: Any = (..., *[slice(None, None, self._finer)] * across)
 
     def stiffness(self, weights: Array, deviations: Array) -> Array:
         """(columns, *cosines), for the components' total weights and the strengths' prior standard deviations."""
-        waves = [np.arange(n) * size // (2 * _FINER * n) for n, size in zip(self._counts, self._shape, strict=True)]
-        power = np.mean(abs(self._spectra[..., *np.ix_(*waves)] / _FINER ** len(waves)) ** 2, axis=0)
+        waves = [np.arange(n) * size // (2 * self._finer * n) for n, size in zip(self._counts, self._shape, strict=True)]
+        power = np.mean(abs(self._spectra[..., *np.ix_(*waves)] / self._finer ** len(waves)) ** 2, axis=0)
         variances = deviations.reshape(self._columns, *self._counts) ** 2
         even = 1 + np.tensordot(weights, power, 1) * variances / math.prod(self._counts)
         return np.asarray(even.mean() * (even / even.mean()) ** _TRUST)

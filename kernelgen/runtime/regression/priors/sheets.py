@@ -37,7 +37,7 @@ class Sheets(SourceLayers):
     accuracy = 1e-3
 
     def __init__(self, kernel: Kernel, lattices: SheetLattices, points: Array, sizes: Array) -> None:
-        self.lattices = lattices
+        self.lattices = lattices = lattices.resolving(max(family.wave_number for family in kernel.sources))
         #: Of each layer. A level has one for each family of sources.
         self._levels = np.repeat(np.arange(lattices.count), len(kernel.sources))
         layers = [
@@ -66,7 +66,7 @@ class Sheets(SourceLayers):
             totals = np.array(
                 [np.bincount(nodes, one, math.prod(shape)).reshape(shape) for one in (squares / mean, freedoms)]
             )
-            sums = weighted_sums(totals, _LOCAL_WIDTH) + PRIOR_READINGS
+            sums = weighted_sums(totals, _LOCAL_WIDTH * self.lattices.refinement(level)) + PRIOR_READINGS
             local._factors.append(np.sqrt(sums[0] / sums[1]))
         local._number()
         return local, local._factor(0, points) ** 2
