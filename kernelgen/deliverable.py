@@ -7,6 +7,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from kernelgen.common.dates import epoch_of
 from kernelgen.errors import ReadingWarning
 
 
@@ -21,6 +22,11 @@ class Labels:
     chart: Mapping[str, Any] | None = None
     #: From a command: what the data's axes and components were, where they had samples, and their clock.
     data: Mapping[str, Any] | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def epoch(self) -> Any:
+        """Of a law in time that was fitted to dates, the date from which the field counts its seconds. Else None."""
+        return next((date for date in map(epoch_of, self.coordinate_units) if date is not None), None)
 
     def momentum_warning(self) -> ReadingWarning | None:
         """If the velocity has another length than the coordinates, as in most PIV files, u·∇u is off by that ratio."""

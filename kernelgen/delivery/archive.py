@@ -16,10 +16,11 @@ from kernelgen.common.atomic import replacing
 from kernelgen.errors import DataError, quoted
 from kernelgen.limits import require_memory
 
-FORMAT, FORMAT_VERSION = "kernelgen field", 2
+FORMAT, FORMAT_VERSION = "kernelgen field", 3
 Record = dict[str, Any]
 
 _DOCUMENT = "field.json"
+_KERNEL_SUFFIXES = (".py", ".yaml", ".yml")
 _TYPES = {"float64": "<f8", "int64": "<i8", "bool": "?"}
 # Parsed JSON takes up to this many times the room of its text.
 _JSON_GROWTH = 30
@@ -63,6 +64,12 @@ def read(path: Path) -> Record:
         file = path.open("rb")
     except OSError as error:
         raise DataError(f"cannot read {path}: {error.strerror}", "check the path") from None
+    if path.suffix.lower() in _KERNEL_SUFFIXES and not is_field_file(path):
+        file.close()
+        raise DataError(
+            f"{path} is a spec or a generated module, which holds a law and no fitted field",
+            "give a saved field, such as `kernelgen apply SPEC DATA -o OUT --save FIELD.kgf` writes",
+        )
     with file, refusing_damage(path), zipfile.ZipFile(file) as archive:
         unpacked = sum(one.file_size for one in archive.infolist())
         require_memory(2 * unpacked + _JSON_GROWTH * archive.getinfo(_DOCUMENT).file_size, f"opening {path}")

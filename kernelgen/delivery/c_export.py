@@ -20,8 +20,10 @@ from kernelgen.delivery import c_text
 from kernelgen.delivery.c_sources import LayerCode
 from kernelgen.delivery.c_splines import spline_function, spline_tables
 from kernelgen.delivery.c_text import Output, Table
+from kernelgen.delivery.c_waves import wave_function, wave_table
 from kernelgen.errors import KernelgenError, KernelgenWarning, quoted
 from kernelgen.pictures import with_unit
+from kernelgen.runtime.fields.evaluator import Evaluator
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.particular import Polynomial
@@ -29,6 +31,8 @@ from kernelgen.runtime.fields.solution import ForcedSolution, Solution, Solution
 from kernelgen.runtime.fields.source_sum import SourceSum
 from kernelgen.runtime.fields.spline import Spline
 from kernelgen.runtime.fields.trend import centred_frame
+from kernelgen.runtime.fields.wave_sum import WaveSum
+from kernelgen.runtime.fields.waves import Waves
 from kernelgen.runtime.flow.pressure import Pressure
 from kernelgen.runtime.kernels.operator import Operator, identity_operator
 
@@ -110,16 +114,11 @@ class _Code:
 
     def add(self, weight: float, solution: Solution) -> None:
         evaluator = solution.evaluator
-        if not isinstance(evaluator, Spline | SourceSum):
-            raise KernelgenError("the paper's lattice sum cannot be exported", Option("method", "spline", "use {}"))
+        self._add_evaluator(weight, evaluator)
         evaluator.require_derivative(1)
         self.bounds = np.array(
             [np.maximum(self.bounds[0], evaluator.bounds[0]), np.minimum(self.bounds[1], evaluator.bounds[1])]
         )
-        if isinstance(evaluator, SourceSum):
-            self._add_sources(weight, evaluator)
-        if spline := evaluator.spline if isinstance(evaluator, SourceSum) else evaluator:
-            self._add_spline(weight, spline)
         half, size = centred_frame(solution.trend.grid)
         dimension = len(self.periods)
         powers = np.eye(1 + dimension, dimension, -1, int)
@@ -150,6 +149,25 @@ class _Code:
     def _append(self, name: str, output: Output, function: dict[str, Any]) -> None:
         if any(function["entries"]):
             self.functions[output.name].append(function | {"name": name})
+
+    def _add_evaluator(self, weight: float, evaluator: Evaluator | None) -> None:
+        match evaluator:
+            case Spline():
+                self._add_spline(weight, evaluator)
+            case SourceSum():
+                self._add_sources(weight, evaluator)
+                self._add_evaluator(weight, evaluator.spline)
+            case WaveSum():
+                self._add_waves(weight, evaluator.waves)
+                self._add_evaluator(weight, evaluator.rest)
+            case Evaluator():
+                raise KernelgenError("the paper's lattice sum cannot be exported", Option("method", "spline", "use {}"))
+
+    def _add_waves(self, weight: float, waves: Waves) -> None:
+        if weight and len(waves):
+            self.tables.append(wave_table(name := self._name("waves"), waves))
+            for output in self.outputs:
+                self._append(name, output, wave_function(waves, weight, output))
 
     def _add_spline(self, weight: float, spline: Spline) -> None:
         self.periods = spline.knots.spacing * spline.knots.cells * spline.knots.periodic
@@ -207,6 +225,8 @@ def _about(exported: Deliverable, field: ConstrainedField, components: Any, code
             yield f"    {_equation(constraints, row, field)} = {forced * kernel.forcing[row] if forced else 0:g}"
     else:
         yield f"Constraints: none. This is a sum or a remainder of fields of {kernel.name}."
+    for name, (value, error) in getattr(field._report, "parameters", {}).items():
+        yield f"    with the estimate {name} = {value:.6g} +- {error:.2g}"
     yield "Region:"
     for name, low, high, period in zip(kernel.coordinates, *code.bounds, code.periods, strict=True):
         yield (

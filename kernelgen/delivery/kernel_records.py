@@ -7,6 +7,7 @@ import numpy as np
 from kernelgen import limits
 from kernelgen.common.multiindex import AXES, operand
 from kernelgen.delivery.archive import Record
+from kernelgen.runtime.kernels.dispersion import Dispersion
 from kernelgen.runtime.kernels.formulas import radial_formula
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.kernels.operator import Operator
@@ -18,6 +19,7 @@ _MOST_ORDER, _MOST_ROWS = 64, 8 * limits.CONSTRAINTS
 
 
 def kernel_record(kernel: Kernel) -> Record:
+    branches = {"dispersion": list(map(_dispersion_record, kernel.dispersion))} if kernel.dispersion else {}
     return {
         **{name: getattr(kernel, name) for name in ("name", "description", "coordinates", "components", "shear")},
         **{name: getattr(kernel, name) for name in ("ell", "k", "shape", "forcing")},
@@ -26,6 +28,7 @@ def kernel_record(kernel: Kernel) -> Record:
         "derivatives": [[name.count(axis) for axis in AXES[: kernel.dimension]] for name in kernel.formulas],
         "parts": [{name: operator_record(one) for name, one in vars(part).items()} for part in kernel.parts],
         "sources": list(map(sources_record, kernel.sources)),
+        **branches,
     }
 
 
@@ -51,6 +54,7 @@ def read_kernel(record: Record) -> Kernel:
         derivatives={operand(orders): radial_formula(orders) for orders in derivatives},
         parts=(constrained, complement),
         sources=[read_sources(one, dimension) for one in record["sources"]],
+        dispersion=[_read_dispersion(one, dimension) for one in record.get("dispersion", ())],
     )
 
 
@@ -83,6 +87,19 @@ def sources_record(family: Sources) -> Record:
 def read_sources(record: Record, dimension: int) -> Sources:
     green, operator = _read_green(record["green"], dimension), read_operator(record["operator"], dimension)
     return Sources(record["metric"], green, operator, int(record["boundary_conditions"]))
+
+
+def _dispersion_record(branch: Dispersion) -> Record:
+    return {
+        "relation": operator_record(branch.relation),
+        "polarisations": operator_record(branch.polarisations),
+        "multiplicity": branch.multiplicity,
+    }
+
+
+def _read_dispersion(record: Record, dimension: int) -> Dispersion:
+    relation, polarisations = (read_operator(record[name], dimension) for name in ("relation", "polarisations"))
+    return Dispersion(relation, polarisations, _integer(record["multiplicity"], _MOST_ORDER))
 
 
 def _green_record(green: Green) -> Record:

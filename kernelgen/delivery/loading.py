@@ -168,7 +168,10 @@ def _report(record: Record) -> Any:
         return float(value) if isinstance(value, np.ndarray) and not value.ndim else value
 
     kind = RegressionReport if "noise" in record else FitReport
-    return kind(**{name: restored(value) for name, value in record.items()})
+    entries = {name: restored(value) for name, value in record.items() if name != "parameters"}
+    if "parameters" in record:
+        entries["parameters"] = {str(name): (float(value), float(error)) for name, value, error in record["parameters"]}
+    return kind(**entries)
 
 
 def _probe(field: ConstrainedField) -> None:

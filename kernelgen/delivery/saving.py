@@ -1,6 +1,7 @@
 """Fields, pressures and series to their files."""
 
 import math
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -22,8 +23,8 @@ from kernelgen.runtime.series.series import FittedSeries
 
 #: Their spread gives a standard error within a tenth.
 DRAWS = 64
-# Of a report, the entries that format 1 lacks.
-_SINCE_2 = {"held_out", "log_evidence"}
+# Of a report, the entries that format 1 lacks, and the version that brought each. An empty one is left out.
+_LATER_ENTRIES = {"held_out": 2, "log_evidence": 2, "parameters": 3}
 
 
 def save(field: Deliverable, path: Path, error_bars: bool) -> None:
@@ -36,7 +37,7 @@ def save(field: Deliverable, path: Path, error_bars: bool) -> None:
     if field.labels.data is None:
         del labels["data"]
     else:  # a reader of format 1 would pass over the solid bodies and the map
-        writer.version = 2
+        writer.needs(2)
     archive.write(path, {"labels": labels, "field": record, "kernels": writer.kernels}, writer.version)
 
 
@@ -74,7 +75,8 @@ class _FieldWriter(SolutionWriter):
         if isinstance(field, FittedField):
             grid, inference = field._grid, field._inference
             sampled = field._reach(grid.nodes()).reshape(grid.shape)
-            at_hand = field.kernel.has_potential  # sources need a further fit for their complement
+            # Sources and waves need a further fit for their complement.
+            at_hand = field.kernel.has_potential and not field.kernel.dispersion
             record |= {"kind": "fit", "sampled": sampled, **self._inference(inference, at_hand)}
         return record
 
@@ -110,13 +112,18 @@ class _FieldWriter(SolutionWriter):
 
     def _report(self, report: FitReport) -> Record:
         def stored(value: object) -> object:
+            if isinstance(value, Mapping):  # as rows, so that no name can be taken for a key of the format
+                return [[name, *map(_number, numbers)] for name, numbers in value.items()]
             if isinstance(value, tuple):
                 return list(map(_number, value))
             return _number(value) if isinstance(value, float) else value
 
-        entries = {name: value for name, value in vars(report).items() if name not in _SINCE_2 or value is not None}
-        if _SINCE_2 & entries.keys():
-            self.version = 2
+        entries = dict(vars(report))
+        for name, version in _LATER_ENTRIES.items():
+            if entries.get(name) in (None, {}):
+                entries.pop(name, None)
+            else:
+                self.needs(version)
         return {name: stored(value) for name, value in entries.items()}
 
 

@@ -16,6 +16,8 @@ from kernelgen.runtime.fields.source_sum import Clearance, Layer, SourceSum
 from kernelgen.runtime.fields.spline import Spline
 from kernelgen.runtime.fields.spline_plan import Knots
 from kernelgen.runtime.fields.trend import Trend
+from kernelgen.runtime.fields.wave_sum import WaveSum
+from kernelgen.runtime.fields.waves import Waves
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.lattice.lattice_sum import LatticeSum
@@ -31,6 +33,9 @@ class SolutionWriter:
         self._numbers: dict[Kernel, int] = {}
         #: The earliest format that holds all that was written, so that earlier releases open what they can.
         self.version = 1
+
+    def needs(self, version: int) -> None:
+        self.version = max(self.version, version)
 
     def kernel(self, kernel: Kernel) -> int:
         if kernel not in self._numbers:
@@ -64,17 +69,22 @@ class SolutionWriter:
                 coefficients = np.moveaxis(evaluator.coefficients, 0, -1)
                 details = {"knots": vars(evaluator.knots), "operator": operator, "coefficients": coefficients}
                 if (evaluator.degrees != evaluator.knots.degree).any():
-                    details["degrees"], self.version = evaluator.degrees, 2
+                    details["degrees"] = evaluator.degrees
+                    self.needs(2)
                 return {"kind": "spline", **record, **details}
             case SourceSum():
                 layers = [_layer_record(layer, strengths) for layer, strengths in evaluator.terms]
                 details = {name: getattr(evaluator.clearance, name) for name in Clearance.__dataclass_fields__}
                 spline = evaluator.spline and self._evaluator(evaluator.spline)
                 return {"kind": "sources", **record, "layers": layers, "clearance": details, "spline": spline}
+            case WaveSum():
+                self.needs(3)
+                rest = evaluator.rest and self._evaluator(evaluator.rest)
+                return {"kind": "waves", **record, "waves": _waves_record(evaluator.waves), "rest": rest}
             case LatticeSum():
                 return {"kind": "lattice sum", **record, "coefficients": evaluator.coefficients}
             case PeriodicSum():
-                spectrum = np.stack([evaluator.spectrum.real, evaluator.spectrum.imag])
+                spectrum = _parts(evaluator.spectrum)
                 details = {"periodic": evaluator.periodic, "shape": evaluator.shape, "spectrum": spectrum}
                 return {"kind": "periodic sum", **record, **details}
         raise AssertionError(f"{evaluator} has no record")
@@ -83,6 +93,15 @@ class SolutionWriter:
 def _layer_record(layer: Layer, strengths: Array) -> Record:
     family = kernel_records.sources_record(layer.family)
     return {"family": family, "unit": layer.distance, "positions": layer.positions, "strengths": strengths}
+
+
+def _waves_record(waves: Waves) -> Record:
+    complex_arrays = {"vectors": _parts(waves.vectors), "polarisations": _parts(waves.polarisations)}
+    return complex_arrays | {name: getattr(waves, name) for name in ("axes", "box", "time_axis", "period")}
+
+
+def _parts(values: Array) -> Array:
+    return np.stack([values.real, values.imag])
 
 
 def grid_record(grid: Grid) -> Record:
@@ -106,6 +125,11 @@ def numbers(array: Any, *shape: int | None) -> Array:
     if not np.isfinite(array).all():
         raise ValueError("an array holds NaN or infinity")
     return np.asarray(array, float)
+
+
+def _complex_numbers(parts: Any, *shape: int | None) -> Array:
+    real, imaginary = numbers(parts, 2, *shape)
+    return np.asarray(real + 1j * imaginary)
 
 
 class SolutionReader:
@@ -145,13 +169,16 @@ class SolutionReader:
                 terms = [_read_layer(one, kernel.dimension) for one in record["layers"]]
                 spline = record["spline"] and self._evaluator(record["spline"])
                 return SourceSum(kernel, grid, bounds, Clearance(**record["clearance"]), terms, spline)
+            case "waves":
+                rest = record["rest"] and self._evaluator(record["rest"])
+                return WaveSum(kernel, grid, bounds, _read_waves(record["waves"], kernel), rest)
             case "lattice sum":
                 return LatticeSum(kernel, part, grid, numbers(record["coefficients"], count, *grid.shape))
             case "periodic sum":
                 shape = tuple(map(int, record["shape"]))
-                real, imaginary = numbers(record["spectrum"], 2, count, *shape[:-1], shape[-1] // 2 + 1)
+                spectrum = _complex_numbers(record["spectrum"], count, *shape[:-1], shape[-1] // 2 + 1)
                 ends = None if record["periodic"] else bounds
-                return PeriodicSum(kernel, part, grid, ends, real + 1j * imaginary, shape)
+                return PeriodicSum(kernel, part, grid, ends, spectrum, shape)
         raise ValueError(f"no evaluator is of the kind {record['kind']}")
 
 
@@ -175,6 +202,17 @@ def _read_components(record: Record, knots: Knots, operator: Operator) -> list[A
     if not ((degrees > 0) & (degrees <= knots.degree)).all():
         raise ValueError("a spline's degrees do not fit its knots")
     return [coefficients[..., index][tuple(map(slice, sizes))] for index, sizes in enumerate(degrees + knots.cells)]
+
+
+def _read_waves(record: Record, kernel: Kernel) -> Waves:
+    dimension = kernel.dimension
+    vectors = _complex_numbers(record["vectors"], None, dimension)
+    polarisations = _complex_numbers(record["polarisations"], len(vectors), None, len(kernel.components))
+    axes = numbers(record["axes"], len(vectors)).astype(int)
+    time_axis, period = int(record["time_axis"]), float(record["period"])
+    if not (np.isin([*axes, time_axis], range(dimension)).all() and polarisations.shape[1] and period > 0):
+        raise ValueError("the waves do not fit their coordinates")
+    return Waves(vectors, polarisations, axes, numbers(record["box"], 2, dimension), time_axis, period)
 
 
 def _read_layer(record: Record, dimension: int) -> tuple[Layer, Array]:

@@ -10,6 +10,13 @@ from magnets import NAVIER, buried_poles, flight_lines, round_a_hole
 import kernelgen
 from kernelgen import QuasiInterpolant, Spec, fit
 from kernelgen.common.tensors import mesh
+from kernelgen.runtime.fields.field import ConstrainedField
+from kernelgen.runtime.fields.grid import Grid
+from kernelgen.runtime.fields.report import FitReport
+from kernelgen.runtime.fields.solution import Solution
+from kernelgen.runtime.fields.trend import Trend
+from kernelgen.runtime.fields.wave_sum import WaveSum
+from kernelgen.runtime.fields.waves import Waves
 
 AXES = np.linspace(0, 3, 14), np.linspace(2, 0, 11)
 
@@ -55,6 +62,19 @@ def survey():
     return fit("harmonic_3d", points, noisy(buried_poles(points)[:, 2:]), sources="below")
 
 
+def exponentials(spec, powers, rest=None):
+    """Random ones, which need not obey the law to be stored and summed."""
+    kernel, rng = kernelgen.load(spec), np.random.default_rng(0)
+    dimension, count = kernel.dimension, len(kernel.components)
+    grid = rest._grid if rest else Grid(np.ones(dimension), 2.0 + np.arange(dimension), (5,) * dimension)
+    vectors, polarisations = (rng.normal(size=(30, *shape, 2)) @ [1, 1j] for shape in ([dimension], [powers, count]))
+    box = np.array([grid.origin, grid.end])
+    waves = Waves(vectors, polarisations, rng.integers(dimension, size=30), box, dimension - 1, 7.0)
+    evaluator = WaveSum(kernel, grid, grid.bounds(), waves, rest and rest._solution.evaluator)
+    trend = Trend(grid, rng.normal(size=(count, 1 + dimension)))
+    return ConstrainedField(Solution(evaluator, trend), FitReport(0.0, 0.0, 0, 1, None), None, None)
+
+
 SPREADING = Spec(["x", "y"], ["u", "v"], constraints=["div(u, v) = 0.3"])
 HELMHOLTZ = Spec(["x", "y"], ["p"], constraints=["laplacian(p) + 4*p"])
 KINDS = {
@@ -76,6 +96,9 @@ KINDS = {
     "magnet": lambda: sources("magnetostatic_3d", buried_poles, 3),
     "current": lambda: sources("magnetostatic_2d", lambda p: p[:, ::-1] * [1, 1] + 1, 2, currents=[[3.0, 3.0]]),
     "waves": lambda: sources(HELMHOLTZ, lambda p: np.sin(p @ [[1.2], [1.6]]), 2),
+    "exponentials in 4D": lambda: exponentials("maxwell_3d", 1),
+    "exponentials with powers": lambda: exponentials("heat_2d", 3),
+    "exponentials and a spline": lambda: exponentials("div_free_2d", 2, made("open")),
     "hole": plate,
     "survey": survey,
     "series": series,

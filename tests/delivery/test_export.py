@@ -67,7 +67,9 @@ def tool(tmp_path, monkeypatch):
     return call
 
 
-@sweep_but("volume", "hole", "waves", "periodic", "constant term", "pressure")
+@sweep_but(
+    "volume", "hole", "waves", "periodic", "constant term", "pressure", "exponentials in 4D", "exponentials with powers"
+)
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ("series", "periodic sum", "lattice sum")])
 def test_c_agrees_with_python(kind, tool):
     exported = made(kind)

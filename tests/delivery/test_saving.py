@@ -4,6 +4,7 @@ import copy
 import json
 import warnings
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import moving
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from conftest import expects_much_removed, python, sweep_but
+from conftest import ROOT, expects_much_removed, python, sweep_but
 from fields import rossby_haurwitz
 from kinds import AXES, KINDS, cells, made, probes, scattered
 from measured import rms, table
@@ -126,6 +127,49 @@ def rewritten(path, change):
             archive.writestr(name, content)
 
 
+def version_of(path):
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read("field.json"))["version"]
+
+
+def test_a_file_has_the_oldest_format_that_holds_it(tmp_path):
+    f = copy.copy(made("fit"))
+    assert reloaded(f, tmp_path).report.parameters == {}
+    assert version_of(tmp_path / "f.kgf") == 2
+    f.report = replace(f.report, parameters={"array": (1.5, np.inf)})
+    assert reloaded(f, tmp_path).report.parameters == {"array": (1.5, np.inf)}
+    assert version_of(tmp_path / "f.kgf") == 3
+
+
+def test_a_kernel_keeps_its_dispersion_relation(tmp_path):
+    f = made("exponentials in 4D")
+    pairs = list(zip(reloaded(f, tmp_path).kernel.dispersion, f.kernel.dispersion, strict=True))
+    assert pairs
+    for stored, own in pairs:
+        assert stored.relation.equals(own.relation)
+        assert stored.polarisations.equals(own.polarisations)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda waves: waves["axes"]["array"].__setitem__(0, 3),
+        lambda waves: waves.update(time_axis=-1),
+        lambda waves: waves["polarisations"].update(shape=[2, 30, 1, 3]),
+    ],
+)
+def test_wrong_waves_are_refused(change, tmp_path):
+    made("exponentials with powers").save(path := tmp_path / "f.kgf")
+    rewritten(path, lambda document: change(spline_of(document)["waves"]))
+    with pytest.raises(DataError, match="damaged"):
+        load_field(path)
+
+
+def test_export_says_that_it_takes_no_module(run):
+    said = run("export", ROOT / "generated/div_free_2d.py", "-o", "f.c", status=2)
+    assert "--save FIELD.kgf" in said
+
+
 def spline_of(document):
     return document["field"]["solution"]["evaluator"]
 
@@ -133,7 +177,7 @@ def spline_of(document):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda document: document.update(version=3), "upgrade"),
+        (lambda document: document.update(version=4), "upgrade"),
         (lambda document: document.pop("kernels"), "damaged"),
         (lambda document: spline_of(document).update(degrees=[[5, 9]]), "damaged"),
         (lambda document: spline_of(document).update(degrees=[[5]]), "damaged"),

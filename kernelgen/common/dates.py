@@ -1,0 +1,74 @@
+"""Dates and durations among a law's points, as seconds."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+
+from kernelgen.errors import DataError
+
+_SINCE = "seconds since "
+_SECOND = np.timedelta64(1, "s")
+
+
+def first_date(*given: Any) -> np.datetime64 | None:
+    """The earliest date in these arrays, DataFrames, or tuples and lists of them, rounded down to the second."""
+    dates = [np.nanmin(times) for one in given for times in _times_in(one) if times.dtype.kind == "M" and times.size]
+    return min((date.astype("M8[s]") for date in dates if not np.isnat(date)), default=None)
+
+
+def units_from(epoch: np.datetime64, time_axis: int, dimension: int) -> tuple[str, ...]:
+    """Of the coordinates of a field whose time counts from that date."""
+    return tuple(f"{_SINCE}{epoch}" if axis == time_axis else "" for axis in range(dimension))
+
+
+def epoch_of(unit: str) -> np.datetime64 | None:
+    """The date in such a unit of time. None for any other unit."""
+    try:
+        return np.datetime64(unit.removeprefix(_SINCE), "us") if unit.startswith(_SINCE) else None
+    except ValueError:
+        return None
+
+
+def in_seconds(given: Any, epoch: np.datetime64 | None) -> Any:
+    """The same, with seconds since the epoch in place of dates, and seconds in place of durations."""
+    if not _times_in(given):
+        return given
+    if hasattr(given, "columns"):
+        table = given.copy()
+        for label in table.columns:
+            table[label] = in_seconds(table[label], epoch)
+        return table
+    if (times := _as_times(given)) is None:
+        parts = [in_seconds(one, epoch) for one in given]
+        return tuple(parts) if isinstance(given, tuple) else parts
+    if times.dtype.kind == "m":
+        return times / _SECOND
+    if epoch is None:
+        raise DataError("the times are dates, but the field was fitted to plain numbers", "give such numbers")
+    return (times - epoch) / _SECOND
+
+
+def _times_in(given: Any) -> list[np.ndarray[Any, Any]]:
+    """Every array of dates or durations that it holds."""
+    if hasattr(given, "columns"):
+        return [times for label in given.columns for times in _times_in(given[label])]
+    if (times := _as_times(given)) is not None:
+        return [times]
+    is_mixed = isinstance(given, tuple | list) or (isinstance(given, np.ndarray) and given.dtype == object)
+    return [times for one in given for times in _times_in(one)] if is_mixed and np.iterable(given) else []
+
+
+def _as_times(given: Any) -> np.ndarray[Any, Any] | None:
+    """In numpy's types, if it holds nothing but dates or durations. A date with a time zone is taken in UTC."""
+    if isinstance(given, datetime.datetime) and given.tzinfo:
+        given = given.astimezone(datetime.UTC).replace(tzinfo=None)
+    if isinstance(given, datetime.date | datetime.timedelta):
+        return np.array(given, "M8[us]" if isinstance(given, datetime.date) else "m8[us]")
+    kind = getattr(getattr(given, "dtype", None), "kind", None)
+    if kind in ("M", "m"):
+        return np.asarray(given, f"{kind}8[ns]") if hasattr(given.dtype, "tz") else np.asarray(given)
+    if kind == "O" and hasattr(given, "index"):  # a column of Python's dates
+        parts = list(map(_as_times, given))
+        return np.array(parts) if parts and all(one is not None for one in parts) else None
+    return None
