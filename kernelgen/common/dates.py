@@ -1,10 +1,13 @@
 """Dates and durations among a law's points, as seconds."""
 
 import datetime
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from kernelgen.common.choices import TIME_NAMES
 from kernelgen.errors import DataError
 
 _SINCE = "seconds since "
@@ -28,6 +31,23 @@ def epoch_of(unit: str) -> np.datetime64 | None:
         return np.datetime64(unit.removeprefix(_SINCE), "us") if unit.startswith(_SINCE) else None
     except ValueError:
         return None
+
+
+def points_in_seconds(points: Any, coordinates: Sequence[str], time_axis: int | None, epoch: Any) -> Any:
+    """`in_seconds` for a law's points or axes. A DataFrame's column of times gets the name and place of its time."""
+    if time_axis is None:
+        return points
+    if isinstance(points, tuple) and len(points) == len(coordinates):
+        for name, column in zip(coordinates, points, strict=True):
+            if name != coordinates[time_axis] and _as_times(column) is not None:
+                raise DataError(f"the times stand in the place of {name}", f"give {', '.join(coordinates)} in turn")
+    if hasattr(points, "columns") and coordinates[time_axis] not in points.columns:
+        clocks = [label for label in points.columns if label in TIME_NAMES or _as_times(points[label]) is not None]
+        if len(clocks) == 1:
+            others = [label for label in points.columns if label != clocks[0]]
+            points = points[[*others[:time_axis], *clocks, *others[time_axis:]]]
+            points = points.rename(columns={clocks[0]: coordinates[time_axis]})
+    return in_seconds(points, epoch)
 
 
 def in_seconds(given: Any, epoch: np.datetime64 | None) -> Any:
@@ -55,6 +75,10 @@ def _times_in(given: Any) -> list[np.ndarray[Any, Any]]:
         return [times for label in given.columns for times in _times_in(given[label])]
     if (times := _as_times(given)) is not None:
         return [times]
+    if isinstance(given, list):  # numpy looks through a long list of plain numbers far sooner
+        with suppress(ValueError, TypeError):
+            if np.asarray(given).dtype.kind in "fiu":
+                return []
     is_mixed = isinstance(given, tuple | list) or (isinstance(given, np.ndarray) and given.dtype == object)
     return [times for one in given for times in _times_in(one)] if is_mixed and np.iterable(given) else []
 
