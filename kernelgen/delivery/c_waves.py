@@ -26,7 +26,7 @@ def wave_function(waves: Waves, weight: float, output: Output) -> dict[str, Any]
         "kind": "waves",
         "count": len(waves),
         "width": 2 * (waves.vectors.shape[1] + powers * components) + (powers > 1),
-        "box": waves.box,
+        "box": waves.box.tolist(),
         "powers": powers,
         "components": components,
         "is_jacobian": any(output.derivatives[0]),
