@@ -1,8 +1,9 @@
 """Pictures of samples and of the field that was fitted to them. The names in them are plain text."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,19 +56,42 @@ class _Panel(NamedTuple):
 
 
 def figure_of(picture: Picture) -> Any:
-    extras.require("matplotlib", "plot", "a picture")
-    from matplotlib import rc_context
-    from matplotlib.figure import Figure
-
+    if np.iscomplexobj(picture.result):
+        picture = _in_real_numbers(picture)
     missing = np.asarray(np.isnan(picture.result if picture.samples is None else picture.samples).all(axis=-1))
     panels = _panels(picture, missing)
-    with rc_context(_AS_TEXT):
-        figure = Figure(figsize=(14 * len(panels) / 3, 4.6), layout="constrained")
+    with blank_figure(14 * len(panels) / 3, 4.6) as figure:
         if len(picture.axes) == 1:
             _lines(figure, panels, picture, missing)
         else:
             _planes(figure, panels, picture, missing)
     return figure
+
+
+@contextmanager
+def blank_figure(width: float, height: float) -> Iterator[Any]:
+    """In inches. What is drawn on it meanwhile has its names as plain text."""
+    extras.require("matplotlib", "plot", "a picture")
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    with rc_context(_AS_TEXT):
+        yield Figure(figsize=(width, height), layout="constrained")
+
+
+def _in_real_numbers(picture: Picture) -> Picture:
+    """One complex component is shown by its real part, with the fit's imaginary part. Several show their modulus."""
+    samples, result = picture.samples, picture.result
+    if result.shape[-1] == 1:
+        name = picture.components[0]
+        entries = {f"Re {name}": result[..., 0].real, f"Im {name}": result[..., 0].imag}
+        real = None if samples is None else samples.real
+        picture = replace(picture, samples=real, result=result.real, entries=entries, entry_unit="")
+        return replace(picture, components=[f"Re {name}"], arrows=False)
+    names = [f"{part} {name}" for part in ("Re", "Im") for name in picture.components]
+    both = None if samples is None else np.concatenate([samples.real, samples.imag], axis=-1)
+    result = np.concatenate([result.real, result.imag], axis=-1)
+    return replace(picture, samples=both, result=result, components=names, arrows=False, entries=None)
 
 
 def save(figure: Any, path: Any, kind: str) -> None:
@@ -163,7 +187,7 @@ def _slice_row(
             across, down = (slice((step := -(-len(axis) // _ARROWS_ACROSS)) // 2, None, step) for axis in (x, y))
             vectors = values[across, down][..., list(plane)].swapaxes(0, 1) / scale["vmax"]
             _quiver(canvas, x[across], y[down], vectors, len(x[across]))
-        _label(canvas, image, panel.title + where, panel.label)
+        label_colours(canvas, image, panel.title + where, panel.label)
     _cross_out(row[0], x[np.nonzero(wild)[0]], y[np.nonzero(wild)[1]])
 
 
@@ -191,7 +215,7 @@ def _scattered_row(
         canvas.set_facecolor("0.88")
         if panel.arrows:
             _quiver(canvas, x[some], y[some], values[some][:, list(plane)] / scale["vmax"], _ARROWS_ACROSS)
-        _label(canvas, dots, panel.title + where, panel.label)
+        label_colours(canvas, dots, panel.title + where, panel.label)
     _cross_out(row[0], x[wild], y[wild])
 
 
@@ -206,7 +230,7 @@ def _cross_out(canvas: Any, x: Array, y: Array) -> None:
     canvas.plot(x, y, "x", color="red", markersize=4, markeredgewidth=1, zorder=5)
 
 
-def _label(canvas: Any, image: Any, title: str, label: str) -> None:
+def label_colours(canvas: Any, image: Any, title: str, label: str) -> None:
     canvas.figure.colorbar(image, cax=canvas.inset_axes((1.03, 0, 0.035, 1)), label=label)
     canvas.set_title(title)
 

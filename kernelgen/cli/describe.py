@@ -21,7 +21,8 @@ from kernelgen.common.messages import Interface, Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenError, doubts
 from kernelgen.io import files
-from kernelgen.io.model import Axis, FieldData, ReadOptions
+from kernelgen.io.model import Axis, FieldData, ReadOptions, Variable
+from kernelgen.io.times import as_date
 from kernelgen.jobs.inputs.preparation import options_for, prepared
 from kernelgen.jobs.inputs.si import in_si
 from kernelgen.jobs.settings import Settings
@@ -86,9 +87,16 @@ def summary(path: Path, source: FieldData, first: Array) -> str:
     return "\n  ".join(printable(line) for line in (f"read {path}", *lines, *facts["notes"]))
 
 
+def extent(variable: Variable, low: float, high: float) -> str:
+    if variable.meaning.calendar:
+        return f"{variable.name}: from {as_date(variable, low)} to {as_date(variable, high)}"
+    return f"{variable}: from {low:.8g} to {high:.8g}"
+
+
 def _about_axis(axis: Axis, scattered: bool) -> str:
-    if scattered:
-        return f"{axis.variable}: from {axis.values.min():.8g} to {axis.values.max():.8g}"
+    if scattered or axis.variable.meaning.calendar:
+        nodes = "" if scattered else f", at {len(axis.values)} times"
+        return extent(axis.variable, axis.values.min(), axis.values.max()) + nodes
     steps = np.diff(axis.values)
     spacing = (
         f"spacing {axis.step:.6g}"

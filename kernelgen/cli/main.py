@@ -155,6 +155,9 @@ _fitting_options = _together(
     click.option("--overlap", type=float, metavar="SHARE", help="By how much PIV windows overlap, such as 0.5."),
     _tracks_option,
     _groups_option,
+    click.option(
+        "--estimate", multiple=True, metavar="NAME,...", help="Learn these parameters of the spec from the data."
+    ),
     click.option("--keep-outliers", is_flag=True, help="Let the fit use every sample."),
     click.option("--error-bars", is_flag=True, help="Write the fit's standard errors as NAME_std."),
     click.option("--walls", type=click.Choice(choices.WALLS), help="Let the fit take masked regions as solid."),
@@ -162,11 +165,16 @@ _fitting_options = _together(
     _sources_option,
     click.option("--currents", multiple=True, type=_PATH, help="A table of a closed current's corners. May repeat."),
     _along_option,
+    click.option(
+        "--convention",
+        type=click.Choice(choices.CONVENTIONS),
+        default=choices.CONVENTIONS[0],
+        show_default=True,
+        help="The factor in time that complex values lack. Sources radiate outward by it.",
+    ),
     click.option("--height", type=float, help="Write a map at this value of the last coordinate."),
     _in_time_option,
-    click.option(
-        "--times", metavar="T,...|FIRST:LAST:STEP", help="Write the series at these times instead of its own."
-    ),
+    click.option("--times", metavar="T,...|FIRST:LAST:STEP", help="Write a series, or a law in time, at these times."),
     _time_step_option,
     click.option("--density", type=float, help="For the pressure. By default 1."),
     click.option("--viscosity", type=float, default=0.0, help="The dynamic one, for the pressure. By default 0."),
@@ -287,7 +295,7 @@ def decompose(**options: Any) -> None:
 @click.option("-o", "--output", required=True, type=_PATH, help=".csv, .npz, .nc or .vti.")
 @click.option("--at", type=_PATH, help="Evaluate at the points in this table, .npy or .npz.")
 @click.option("--grid", metavar="N,N[,N]", help="Write an even grid of so many nodes over the field's box.")
-@click.option("--times", metavar="T,...|FIRST:LAST:STEP", help="Write a series at these times instead of its own.")
+@click.option("--times", metavar="T,...|FIRST:LAST:STEP", help="Write a series, or a law in time, at these times.")
 @click.option("--derive", metavar="NAME,...", help="Also write any of vorticity, divergence, jacobian.")
 @click.option("--error-bars", is_flag=True, help="Write NAME_std, if the field was saved with them.")
 @click.option("--fill-value", type=float, help="What points outside the field's region give, in place of an error.")
@@ -304,7 +312,10 @@ def evaluate(**options: Any) -> None:
 @click.option("-o", "--output", required=True, type=_PATH, metavar="NAME.c", help="NAME.h is written beside it.")
 @click.option("--time", metavar="T", help="The moment of a series: a number, perhaps with a unit, or a date.")
 def export(field: Path, output: Path, time: str | None) -> None:
-    """Write a saved field as C99, with the functions NAME_value and NAME_jacobian."""
+    """Write a saved field as C99, with the functions NAME_value and NAME_jacobian.
+
+    FIELD is what `apply --save` wrote, and not a spec or a generated module.
+    """
     from kernelgen.cli import stored
 
     stored.export(field, output, time)

@@ -101,6 +101,8 @@ def settings_from(options: Mapping[str, Any], split: bool) -> Settings:
     fit = replace(
         settings.fit, smoothing=options["smoothing"], outliers=not options["keep_outliers"], overlap=options["overlap"]
     )
+    estimate = list(dict.fromkeys(name_list(",".join(options["estimate"]))))
+    fit = replace(fit, estimate=estimate, convention=options["convention"])
     words = name_list(options["noise"])
     if words and all(word[:1].isalpha() and word.lower() not in ("nan", "inf") for word in words):
         settings = replace(settings, noise_columns=words)

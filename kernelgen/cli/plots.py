@@ -1,6 +1,7 @@
 """The picture that --plot draws: input, result and what was removed."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,8 +10,11 @@ from kernelgen.cli.terminal import printable
 from kernelgen.common import extras
 from kernelgen.common.atomic import replacing
 from kernelgen.common.tensors import Array
+from kernelgen.deliverable import Labels
+from kernelgen.delivery.time_pictures import Readings, figure_in_time
 from kernelgen.errors import KernelgenError
 from kernelgen.io.model import FieldData
+from kernelgen.jobs.geometry.spacetime import units_on_chart
 from kernelgen.jobs.job import Job, Result
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg")
@@ -23,6 +27,23 @@ def check_output(path: Path) -> None:
 
 
 def draw(path: Path, job: Job, source: FieldData, samples: Array, outcome: Result) -> None:
+    figure = (_in_space if job.kernel.time_axis is None else _in_time)(job, source, samples, outcome)
+    with replacing(path) as scratch:
+        pictures.save(figure, scratch, path.suffix[1:].lower())
+
+
+def _in_time(job: Job, source: FieldData, samples: Array, outcome: Result) -> Any:
+    kernel, sampling = job.kernel, job.output.samples(samples.real)
+    points, values = sampling.points.reshape(-1, kernel.dimension), sampling.values[..., : len(kernel.components)]
+    readings = Readings(points, values.reshape(len(points), -1) * job.output.shear, np.ravel(outcome.outliers))  # type: ignore[arg-type]
+    units = units_on_chart(kernel, job.chart, source.axes)
+    names = kernel.coordinates if job.chart.geographic else [axis.variable.name for axis in source.axes]
+    axes = list(map(printable, map(pictures.with_unit, names, units)))
+    components = [printable(str(one)) for one in source.components[: len(kernel.components)]]
+    return figure_in_time(outcome.fields[0], readings, axes, components, Labels(units).epoch)
+
+
+def _in_space(job: Job, source: FieldData, samples: Array, outcome: Result) -> Any:
     kernel, result = job.kernel, np.asarray(outcome.on_samples)
     points, samples = np.split(samples, [kernel.dimension * source.scattered], axis=-1)
     displaced = outcome.strains is not None
@@ -31,7 +52,7 @@ def draw(path: Path, job: Job, source: FieldData, samples: Array, outcome: Resul
     shown = slice(-1 if job.settings.fit.is_survey else None)  # from above
     picture = pictures.Picture(
         name=kernel.name,
-        axes=list(points.T[shown]) if source.scattered else [axis.values for axis in source.axes],
+        axes=list(points.real.T[shown]) if source.scattered else [axis.values for axis in source.axes],
         axis_labels=[printable(str(axis.variable)) for axis in source.axes],
         scattered=source.scattered,
         stretch=abs(job.chart.scale[shown]),
@@ -45,5 +66,4 @@ def draw(path: Path, job: Job, source: FieldData, samples: Array, outcome: Resul
         entries=dict(zip(kernel.components, tensor, strict=True)) if kernel.shear else None,
         entry_unit="" if displaced else unit,
     )
-    with replacing(path) as scratch:
-        pictures.save(pictures.figure_of(picture), scratch, path.suffix[1:].lower())
+    return pictures.figure_of(picture)

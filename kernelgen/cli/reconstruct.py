@@ -22,6 +22,7 @@ from kernelgen.jobs.inputs.preparation import options_for
 from kernelgen.jobs.job import Result
 from kernelgen.jobs.series.run import Run, run_for, warning_of
 from kernelgen.jobs.settings import Settings
+from kernelgen.runtime.complex_field import FittedComplexField
 from kernelgen.runtime.fitted import FittedField
 from kernelgen.runtime.kernels.kernel import Kernel
 
@@ -85,6 +86,8 @@ def _read_and_fit(request: _Request, paths: Sequence[Path], reading: ReadOptions
     describe.warn_of(run.notes)
     results = _reported(run, run.results(request.scheduler, bool(outputs.plot)))
     first, header = next(results), run.header(Interface.COMMAND)
+    if run.fit_count == 1:
+        header = replace(header, parameters=getattr(first.report, "parameters", {}))
     files.write(outputs.values, header, (result.arrays for result in itertools.chain([first], results)))
     click.echo(f"wrote {outputs.values}: {', '.join(variable.name for variable in header.variables)}")
     if outputs.fields:
@@ -100,7 +103,7 @@ def _read_and_fit(request: _Request, paths: Sequence[Path], reading: ReadOptions
 def _save(run: Run, first: Result, paths: Sequence[Path]) -> None:
     settings = run.job.settings
     for path, field in zip(paths, run.fields_to_save(first), strict=True):
-        has_error_bars = settings.in_time or isinstance(field, FittedField)
+        has_error_bars = settings.in_time or isinstance(field, FittedField | FittedComplexField)
         field.save(path, error_bars=settings.error_bars and has_error_bars)
         click.echo(f"wrote {path}" + ", which has no error bars" * (settings.error_bars and not has_error_bars))
 
@@ -149,7 +152,7 @@ def protect(inputs: Sequence[Path | None], outputs: Sequence[Path | None]) -> No
 
 
 def _check_axis_order(run: Run, result: Result) -> None:
-    if not (order := run.source.guessed_order):
+    if not (order := run.source.guessed_order) or "t" in order:
         return
     for (a, first), (b, second) in itertools.combinations(enumerate(run.job.kernel.coordinates), 2):
         if any(

@@ -9,6 +9,7 @@ from typing import Any
 import click
 import numpy as np
 
+from kernelgen.cli import describe
 from kernelgen.cli.options import fitting_an_image, grid_counts, name_list, time_list
 from kernelgen.cli.reconstruct import protect
 from kernelgen.cli.terminal import printable
@@ -19,6 +20,7 @@ from kernelgen.delivery import archive
 from kernelgen.delivery.loading import load_quietly
 from kernelgen.errors import KernelgenError
 from kernelgen.io import files
+from kernelgen.io.formats.metadata import parameter_lists
 from kernelgen.io.times import as_text
 from kernelgen.jobs.inputs.points import in_coordinates_of
 from kernelgen.jobs.outputs.header import coordinate_variable
@@ -50,7 +52,7 @@ def evaluate(options: Mapping[str, Any]) -> None:
         fill_value=options["fill_value"],
     )
     if listed:
-        columns = files.read_point_axes(options["at"], field.first.kernel.coordinates)
+        columns = files.read_point_axes(options["at"], field.kernel.coordinates)
         wishes = replace(wishes, points=in_coordinates_of(axes, columns))
     header, frames = field.evaluated(fitting_an_image(wishes, field.data.facts, output))
     unanswered = 0.0
@@ -80,7 +82,7 @@ def export(path: Path, output: Path, time: str | None) -> None:
 
 def info(path: Path, as_json: bool) -> None:
     field = _reopened(path)
-    stored, kernel, clock = field.stored, field.first.kernel, field.clock
+    stored, kernel, clock = field.stored, field.kernel, field.clock
     coordinates = list(map(coordinate_variable, kernel.coordinates, (axis.variable for axis in field.data.facts.axes)))
     facts = {
         "kind": "series" if field.is_series else "pressure" if field.is_pressure else "field",
@@ -93,13 +95,16 @@ def info(path: Path, as_json: bool) -> None:
         "time_unit": clock.variable.unit if clock else None,
         "calendar": clock.variable.meaning.calendar if clock else None,
         "report": f"misfit {stored.misfit:.2%}" if field.is_pressure else str(stored.report),
+        "parameters": parameter_lists(field.parameters),
+        "convention": stored.convention if field.is_complex else None,
         "notes": list(stored.labels.notes),
     }
     lines = [f"{path}: a saved {facts['kind']} of {facts['spec']}, with {', '.join(map(str, field.components))}"]
-    lines += [f"{one}: from {low:.8g} to {high:.8g}" for one, low, high in zip(coordinates, *field.box, strict=True)]
+    lines += [describe.extent(one, low, high) for one, low, high in zip(coordinates, *field.box, strict=True)]
     if clock:
         first, last = (as_text(clock.variable, time) for time in clock.values[[0, -1]])
         calendar = f", by the calendar {facts['calendar']}" if facts["calendar"] else ""
         lines.append(f"{replace(clock.variable, name='time')}: from {first} to {last}{calendar}")
+    lines += [f"complex, with {facts['convention']}"] * field.is_complex
     lines += [str(facts["report"]), *stored.labels.notes]
     click.echo(json.dumps(facts, indent=2) if as_json else "\n  ".join(map(printable, lines)))

@@ -16,6 +16,8 @@ OF_A_FLOW = ("acceleration", "pressure", "q")
 DERIVED = ("vorticity", "divergence", "jacobian", *OF_A_FLOW)
 #: A spec's coordinate of such a name is no axis of space.
 TIME_NAMES = ("t", "time")
+#: The factor in time that complex values lack. The first is the default.
+CONVENTIONS = ("exp(-iwt)", "exp(+iwt)")
 UNITS = ("si",)
 ZEROS = ("missing", "valid")
 #: What a table may number its samples by.

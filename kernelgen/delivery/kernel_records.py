@@ -11,6 +11,7 @@ from kernelgen.runtime.kernels.dispersion import Dispersion
 from kernelgen.runtime.kernels.formulas import radial_formula
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.kernels.operator import Operator
+from kernelgen.runtime.kernels.phasors import PhasorKernel
 from kernelgen.runtime.kernels.sources import Sources
 from kernelgen.runtime.kernels.values.green import Green
 
@@ -19,6 +20,8 @@ _MOST_ORDER, _MOST_ROWS = 64, 8 * limits.CONSTRAINTS
 
 
 def kernel_record(kernel: Kernel) -> Record:
+    if isinstance(kernel, PhasorKernel):
+        return {"original": kernel_record(kernel.original), "convention": kernel.convention}
     branches = {"dispersion": list(map(_dispersion_record, kernel.dispersion))} if kernel.dispersion else {}
     return {
         **{name: getattr(kernel, name) for name in ("name", "description", "coordinates", "components", "shear")},
@@ -33,6 +36,8 @@ def kernel_record(kernel: Kernel) -> Record:
 
 
 def read_kernel(record: Record) -> Kernel:
+    if "original" in record:
+        return PhasorKernel(read_kernel(record["original"]), record["convention"])
     names = {key: list(map(str, record[key])) for key in ("coordinates", "components", "shear")}
     dimension = _integer(len(names["coordinates"]), len(AXES))
     constrained, complement = (

@@ -15,6 +15,7 @@ from kernelgen.delivery import archive
 from kernelgen.delivery.archive import Record
 from kernelgen.delivery.solution_records import SolutionReader, numbers, read_grid
 from kernelgen.errors import ReadingWarning
+from kernelgen.runtime.complex_field import ComplexField, FittedComplexField
 from kernelgen.runtime.fields.field import ConstrainedField, FieldSum, check_fill_value
 from kernelgen.runtime.fields.grid import Grid, SampleGrid
 from kernelgen.runtime.fields.report import FitReport, RegressionReport
@@ -22,6 +23,7 @@ from kernelgen.runtime.fields.solution import Solution, State
 from kernelgen.runtime.fitted import FittedField, FittedPart, NotStoredError
 from kernelgen.runtime.flow.pressure import Pressure
 from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.kernels.phasors import PhasorKernel
 from kernelgen.runtime.lattice.interpolant import InterpolatedPart
 from kernelgen.runtime.regression.readings.places import Clock
 from kernelgen.runtime.series.pieces import FittedWindow, Piece, WindowFit
@@ -62,6 +64,8 @@ def load_quietly(path: Path, fill_value: float | None, workers: int | None) -> A
         texts = (tuple(map(str, given[name])) for name in ("coordinate_units", "component_units", "notes"))
         chart = None if given["chart"] is None else dict(given["chart"])
         field.labels = Labels(next(texts), next(texts), next(texts), chart, given.get("data"))
+        for _, term in field.terms if isinstance(field, ComplexField) else ():  # they read the points
+            term.labels = field.labels
         return field
 
 
@@ -106,6 +110,12 @@ class _FieldReader(SolutionReader):
                 return Pressure(self.field(record["gradient"]), record["axes"], errors, float(record["misfit"]))
             case "sum":
                 return FieldSum([(float(weight), self.field(one)) for weight, one in record["terms"]])
+            case "complex":
+                terms = [(complex(*map(float, factor)), self._parts(one)) for factor, one in record["terms"]]
+                return ComplexField(terms, _report(record["report"]))
+            case "complex fit":
+                ((_, parts),) = record["terms"]
+                return FittedComplexField(self._parts(parts), _report(record["report"]))
             case "series":
                 kernel = self.kernels[record["kernel"]]
                 windows = [self._window(kernel, pieces) for pieces in record["windows"]]
@@ -115,6 +125,13 @@ class _FieldReader(SolutionReader):
         field = self._steady(record)
         field._rate_warning = UNRELATED if record["rate_is_unknown"] else None
         _probe(field)
+        return field
+
+    def _parts(self, record: Record) -> Any:
+        """The real field of a complex one's parts."""
+        field = self.field(record)
+        if not isinstance(field.kernel, PhasorKernel):
+            raise ValueError("a complex field has a real one's kernel")
         return field
 
     def _steady(self, record: Record) -> ConstrainedField:

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 
 from kernelgen import pictures
-from kernelgen.common.tensors import mesh
+from kernelgen.common.tensors import Array, mesh
 from kernelgen.deliverable import Deliverable
+from kernelgen.delivery.time_pictures import Readings, figure_in_time, values_at
 from kernelgen.errors import KernelgenError
+from kernelgen.runtime.complex_field import ComplexField
+from kernelgen.runtime.complex_samples import is_complex
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.flow.pressure import Pressure
-from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import as_axes, as_points, real_array
 
 # Without samples, a field is drawn on about so many nodes.
@@ -19,37 +21,48 @@ _NODES = {1: 400, 2: 128, 3: 33}
 
 def figure_of(drawn: Deliverable) -> Any:
     field = drawn._field if isinstance(drawn, Pressure) else drawn
-    if not isinstance(field, ConstrainedField):
+    if not isinstance(field, ConstrainedField | ComplexField):
         raise KernelgenError("a series has no one picture", "plot series.at(t)")
     kernel, samples, scattered = field.kernel, None, False
-    axes = list(np.linspace(field._grid.origin, field._grid.end, _NODES[kernel.dimension]).T)
+    grid = (field._first if isinstance(field, ComplexField) else field)._grid
+    axes = list(np.linspace(grid.origin, grid.end, _NODES.get(kernel.dimension, 2)).T)
     if field._samples is not None:
         places, scattered = field._samples.places, field._samples.scattered
         axes = list(as_points(places, kernel.dimension)[0].T) if scattered else as_axes(places, kernel.coordinates)
         shape = (len(axes[0]),) if scattered else tuple(map(len, axes))
-        samples = real_array(field._samples.values, "the values").reshape(*shape, -1)
+        samples = _numbers(field._samples.values).reshape(*shape, -1)
     points = np.transpose(axes) if scattered else mesh(axes)
     quantity = None if isinstance(drawn, Pressure) else (0,) * kernel.dimension
-    with threads.limit(field.workers):
-        result, outside = field._solution.at(points.reshape(-1, kernel.dimension), (quantity,))
-    result[outside] = np.nan
-    result = result.reshape(*points.shape[:-1], -1)
     names = ["p"] if quantity is None else kernel.components
-    outliers = getattr(field._report, "outliers", False) if samples is not None else False
+    report = field.report if isinstance(field, ComplexField) else field._report
+    outliers = np.resize(samples is not None and getattr(report, "outliers", False), points.shape[:-1])
     units = drawn.labels.coordinate_units or [""] * kernel.dimension
+    axis_labels = list(map(pictures.with_unit, kernel.coordinates, units))
+    flat = points.reshape(-1, kernel.dimension)
+    if kernel.time_axis is not None:
+        readings = None if samples is None else Readings(flat, samples.reshape(len(flat), -1), outliers.ravel())
+        components = list(map(pictures.with_unit, names, drawn.labels.component_units or [""] * len(names)))
+        return figure_in_time(field, readings, axis_labels, components, drawn.labels.epoch)
+    result = values_at(field, flat, quantity).reshape(*points.shape[:-1], -1)
     shown = slice(-1 if field._samples and field._samples.from_above and scattered else None)
     picture = pictures.Picture(
         name="pressure" if quantity is None else kernel.name,
         axes=axes[shown],
-        axis_labels=list(map(pictures.with_unit, kernel.coordinates, units)),
+        axis_labels=axis_labels,
         scattered=scattered,
         stretch=np.ones(kernel.dimension)[shown],
         samples=samples,
         result=result,
         components=names,
         unit=(*drawn.labels.component_units, "")[0],
-        outliers=np.resize(outliers, points.shape[:-1]),
+        outliers=outliers,
         arrows=not kernel.shear and len(names) >= kernel.dimension,
         entries=dict(zip(names, np.moveaxis(result, -1, 0), strict=True)) if kernel.shear else None,
     )
     return pictures.figure_of(picture)
+
+
+def _numbers(values: Any) -> Array:
+    if not is_complex(values):
+        return real_array(values, "the values")
+    return np.asarray(np.ma.filled(np.asanyarray(getattr(values, "magnitude", values)), np.nan))

@@ -11,6 +11,7 @@ from kernelgen.delivery import archive
 from kernelgen.delivery.archive import Record
 from kernelgen.delivery.solution_records import SolutionWriter, grid_record
 from kernelgen.errors import KernelgenError
+from kernelgen.runtime.complex_field import ComplexField, FittedComplexField
 from kernelgen.runtime.fields.field import ConstrainedField, FieldSum
 from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.fields.solution import State
@@ -28,7 +29,7 @@ _LATER_ENTRIES = {"held_out": 2, "log_evidence": 2, "parameters": 3}
 
 
 def save(field: Deliverable, path: Path, error_bars: bool) -> None:
-    if error_bars and not isinstance(field, FittedField | FittedSeries | Pressure):
+    if error_bars and not isinstance(field, FittedField | FittedComplexField | FittedSeries | Pressure):
         raise KernelgenError(f"{field!r} has no error bars", "save it without them")
     writer = _FieldWriter(error_bars)
     with threads.limit(getattr(field, "workers", None)):
@@ -58,6 +59,8 @@ class _FieldWriter(SolutionWriter):
             }
             windows = list(map(self._window, field._windows))
             return {"kind": "series", "kernel": self.kernel(field.kernel), **common, "windows": windows}
+        if isinstance(field, ComplexField):
+            return self._complex(field)
         if isinstance(field, FieldSum):
             return {"kind": "sum", "terms": [[weight, self.field(one)] for weight, one in field.terms]}
         assert isinstance(field, ConstrainedField)
@@ -79,6 +82,12 @@ class _FieldWriter(SolutionWriter):
             at_hand = field.kernel.has_potential and not field.kernel.dispersion
             record |= {"kind": "fit", "sampled": sampled, **self._inference(inference, at_hand)}
         return record
+
+    def _complex(self, field: ComplexField) -> Record:
+        shared = {"fill_value": _number(field.fill_value)}
+        terms = [[[factor.real, factor.imag], self.field(one) | shared] for factor, one in field.terms]
+        kind = "complex fit" if isinstance(field, FittedComplexField) else "complex"
+        return {"kind": kind, "terms": terms, "report": self._report(field.report)}
 
     def _inference(self, inference: Inference, with_complement: bool) -> Record:
         try:

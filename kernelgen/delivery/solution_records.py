@@ -20,6 +20,7 @@ from kernelgen.runtime.fields.wave_sum import WaveSum
 from kernelgen.runtime.fields.waves import Waves
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.operator import Operator
+from kernelgen.runtime.kernels.phasors import PhasorKernel
 from kernelgen.runtime.lattice.lattice_sum import LatticeSum
 from kernelgen.runtime.lattice.periodic_sum import PeriodicSum
 
@@ -39,6 +40,8 @@ class SolutionWriter:
 
     def kernel(self, kernel: Kernel) -> int:
         if kernel not in self._numbers:
+            if isinstance(kernel, PhasorKernel):
+                self.needs(3)
             if (record := kernel_records.kernel_record(kernel)) not in self.kernels:
                 self.kernels.append(record)
             self._numbers[kernel] = self.kernels.index(record)

@@ -1,8 +1,9 @@
 """An output as the CF conventions want it described. Nothing is claimed of it that the data did not say."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
+from typing import Any
 
 import kernelgen
 from kernelgen.io.model import Auxiliary, Axis, Header, Role, Variable
@@ -19,10 +20,16 @@ _GEOGRAPHIC = {
 }
 
 
-def file_attributes(header: Header) -> dict[str, str]:
+def parameter_attributes(parameters: Mapping[str, tuple[float, float]]) -> dict[str, float]:
+    """NAME and NAME_std of each that was estimated."""
+    return {name + suffix: pair[n] for name, pair in parameters.items() for n, suffix in enumerate(("", "_std"))}
+
+
+def file_attributes(header: Header) -> dict[str, Any]:
     """The history has no date, so that the same input gives the same file."""
     components = ", ".join(one.name for one in header.variables[: header.component_count])
     attributes = {
+        **parameter_attributes(header.parameters),
         "Conventions": CONVENTIONS,
         "title": f"The constrained field {components}",
         "history": f"written by kernelgen {kernelgen.__version__}",
@@ -51,6 +58,8 @@ def by_the_conventions(header: Header) -> Header:
 
 def _of_space(variable: Variable, place: int, is_on_a_map: bool) -> Variable:
     meaning = variable.meaning
+    if meaning.role is Role.TIME:
+        return _of_frames(variable)
     if meaning.is_geographic:
         name, standard_name = _GEOGRAPHIC[meaning.role, meaning.rotated]
         unit = "degrees" if meaning.rotated else variable.unit

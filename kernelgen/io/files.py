@@ -15,17 +15,17 @@ from kernelgen.common import extras
 from kernelgen.common.atomic import replacing
 from kernelgen.common.messages import Interface, Note, Option
 from kernelgen.common.tensors import Array
-from kernelgen.errors import DataError, KernelgenError, KernelgenWarning
+from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, quoted
 from kernelgen.io import complex_parts, joining, record
 from kernelgen.io.contents import Arrays, NoSamplesError, Table, projections
 from kernelgen.io.formats import classic, hdf5, matlab, netcdf, nifti, npz, vti, vtk
-from kernelgen.io.meaning import arrays, resolver, tables
+from kernelgen.io.meaning import arrays, resolver, spacetime, tables
 from kernelgen.io.meaning.axes import NoGridError
 from kernelgen.io.meaning.components import are_named
 from kernelgen.io.model import Axis, FieldData, Header, ReadOptions, Variable
 from kernelgen.io.names import geographic_axis, is_rotated
 from kernelgen.io.text import radials, table
-from kernelgen.io.transforms import bearings, cropping, cylinders, lists, positions, series, staggered, tracks
+from kernelgen.io.transforms import bearings, cropping, cylinders, lists, positions, records, series, staggered, tracks
 from kernelgen.io.units import require_one_length_unit
 
 _NETCDF = dict.fromkeys((".nc", ".nc4", ".cdf", ".h5", ".hdf5"), netcdf)
@@ -170,6 +170,10 @@ def _from_frames(
     def read_one(path: Path) -> FieldData:
         return _read_one(path, options, read_contents(path))
 
+    if options.time_axis is not None and len(paths) > 1:
+        parts = [leading if path is leader else read_one(path) for path in paths]
+        if whole := records.joined_in_time(parts, paths, options):
+            return whole
     groups: dict[str, tuple[list[Path], Path, FieldData]] = {leading.components[0].name: ([], leader, leading)}
     for path in paths:
         source = leading
@@ -195,7 +199,7 @@ def _prepared(contents: Arrays | Table) -> Arrays | Table:
         return contents
     if matrix := lists.plain_matrix(contents):
         return matrix
-    contents = positions.with_cell_centres(complex_parts.as_complex(contents))
+    contents = positions.with_cell_centres(complex_parts.as_complex(tracks.with_groups_numbered(contents)))
     return positions.without_placeholders(resolver.unstacked(contents))
 
 
@@ -207,7 +211,10 @@ def _source_of(contents: Arrays | Table, options: ReadOptions) -> FieldData:
         require_one_length_unit(source.axes)
     if (options.tracks or options.groups) and source.labels is None:
         kind = "tracks" if options.tracks else "groups"
-        raise DataError(f"the file holds a grid of arrays, and only a table has {kind}", f"leave the {kind} out")
+        raise DataError(
+            f"the file holds a grid of arrays, and {quoted(getattr(options, kind))} does not label its nodes",
+            f"leave the {kind} out",
+        )
     return source
 
 
@@ -240,7 +247,7 @@ def _from_arrays(contents: Arrays) -> FieldData:
     if found := staggered.as_source([contents]):
         return found
     staggered.require_placed(contents)
-    contents = positions.of_the_field(contents)
+    contents = spacetime.guided(positions.of_the_field(contents))
     options = contents.options
     cylinders.require_positions(contents)
     contents = replace(contents, options=cylinders.guided([array.variable for array in contents.arrays], options))
@@ -268,7 +275,7 @@ def read_point_axes(path: Path, coordinates: Sequence[str]) -> list[Axis]:
         if len(axes) != len(coordinates):
             raise DataError(f"the points have {len(axes)} columns", f"give {', '.join(coordinates)}")
     return [
-        Axis(axis.variable if axis.variable.name else Variable(name), axis.values.astype(float))
+        Axis(replace(axis.variable, name=axis.variable.name or name), axis.values.astype(float))
         for axis, name in zip(axes, coordinates, strict=True)
     ]
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from kernelgen.common.choices import TIME_NAMES
 from kernelgen.common.messages import Note
 from kernelgen.common.regular import is_even
 from kernelgen.common.tensors import Array
@@ -147,6 +148,11 @@ class ReadOptions:
     #: Whether the file is kernelgen's own, whose marks say what the input was and not what the file is.
     own_output: bool = False
 
+    @property
+    def time_axis(self) -> int | None:
+        """If the data are meant for a law in time, which of its coordinates that is. Time is then an axis."""
+        return next((axis for axis, name in enumerate(self.expected_coordinates) if name in TIME_NAMES), None)
+
 
 @dataclass(frozen=True)
 class FieldData:
@@ -211,6 +217,8 @@ class Header:
     #: If set, the axes are the coordinates of a list of points, not a grid.
     scattered: bool = False
     auxiliaries: Sequence[Auxiliary] = ()
+    #: Those of the spec that were estimated: name -> (value, standard error).
+    parameters: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, ...]:

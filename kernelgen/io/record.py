@@ -49,6 +49,7 @@ def _of_an_axis(variable: Variable) -> Meaning:
         rotated=names.is_rotated(variable),
         projected=variable.attribute("standard_name").startswith("projection_"),
         sign=conventions.upward_sign(variable) or 0,
+        calendar=calendar_of(variable, np.zeros(0)),
     )
 
 

@@ -3,7 +3,7 @@
 import re
 from contextlib import suppress
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from kernelgen.common import extras
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
-from kernelgen.io.model import Auxiliary, Header, Variable, as_auxiliaries
+from kernelgen.io.model import Auxiliary, Axis, Header, Variable, as_auxiliaries
 from kernelgen.io.units import conversion_factor, is_time, same_unit
 
 EPOCH_SECONDS = "seconds since 1970-01-01"
@@ -127,6 +127,33 @@ def date_on_clock(clock: Variable, text: str) -> float:
     """An ISO 8601 date, in the clock's own calendar."""
     date = replace(clock, unit=f"seconds since {text}")
     return float(on_clock(clock, date, np.zeros(1))[0])
+
+
+def on_the_clock(clock: Variable, wanted: Axis) -> Array:
+    """The times that a user asks for, as the data's clock shows them. They may be dates, or in another unit."""
+    values = wanted.values
+    if values.size and isinstance(values.flat[0], datetime | timedelta):
+        values = values.astype("M8[us]" if isinstance(values.flat[0], datetime) else "m8[us]")
+    if values.dtype.kind not in "fiumMU" and not calendar_of(wanted.variable, values):
+        raise DataError(f"the times wanted are {quoted(values.tolist())}", "give numbers or dates")
+    if values.dtype.kind == "U":
+        return np.array([date_on_clock(clock, text) for text in values.ravel()])
+    return on_clock(clock, wanted.variable, values).astype(float)
+
+
+def as_date(clock: Variable, time: float) -> str:
+    """In ISO 8601, followed by the calendar if that is not the usual one."""
+    calendar = clock.attribute("calendar").lower() or "standard"
+    seconds = _start_in_seconds(clock, calendar) + time * seconds_in(clock)
+    if _is_standard(calendar):
+        return str(iso_dates(np.array([seconds]))[0])
+    return f"{_cftime().num2date(seconds, EPOCH_SECONDS, calendar).isoformat()} calendar {calendar}"
+
+
+def iso_dates(seconds: Array) -> Array:
+    """Of seconds since 1970, with a fraction only if any has one."""
+    microseconds = np.rint(seconds * 1e6).astype(np.int64)
+    return np.datetime_as_string(microseconds.astype("M8[us]"), "us" if np.any(microseconds % 10**6) else "s")
 
 
 def as_text(clock: Variable, time: float) -> str:

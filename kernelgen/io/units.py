@@ -78,6 +78,10 @@ def is_degrees(unit: str) -> bool:
     return unit.lower().startswith(("deg", "°"))
 
 
+def is_celsius(unit: str) -> bool:
+    return bool(re.fullmatch(r"(?i)(?:deg(?:rees?)?[_ ]?|°)c(?:elsius)?|celsius", unit))
+
+
 def is_angle(unit: str) -> bool:
     return is_degrees(unit) or unit.lower().startswith("rad")
 

@@ -4,7 +4,7 @@ import copy
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from kernelgen.common.messages import Message, Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning
 from kernelgen.jobs.derived import finite_strain_warnings, strain, takes_displacement, unconstrained
+from kernelgen.jobs.geometry import spacetime
 from kernelgen.jobs.geometry.charts import Chart, chart_for, on_projection
 from kernelgen.jobs.geometry.sampling import Beams
 from kernelgen.jobs.inputs.facts import Facts, Frame
@@ -22,7 +23,6 @@ from kernelgen.jobs.outputs.output import Coverage, Output
 from kernelgen.jobs.revolving import Revolving, RingFitting, can_revolve
 from kernelgen.jobs.routing import is_conformal, keeps_conformal_maps, routed
 from kernelgen.jobs.settings import Settings
-from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.kernels.kernel import Kernel
 
@@ -46,8 +46,8 @@ class Result:
     outliers: Array | None = None
     #: Likewise, if the samples are displacements.
     strains: Array | None = None
-    #: If they are to be saved: the constrained part and any complement, and where their samples were.
-    fields: Sequence[ConstrainedField] = ()
+    #: If they are to be saved, or drawn in time: the constrained part and any complement, and where their samples were.
+    fields: Sequence[Any] = ()
     coverage: Coverage | None = None
 
 
@@ -87,6 +87,11 @@ class Job:
 
     def _chart(self) -> Chart:
         kernel, axes, components = self.kernel, self.facts.axes, self.facts.components
+        if kernel.time_axis is not None:
+            # The first components of such a law need not be a vector, so its axes are taken as they are written.
+            axes, components = spacetime.in_space(kernel, axes), () if kernel.dispersion else components
+        if not axes:
+            return spacetime.with_time(Chart(np.zeros(0), np.zeros(0)), kernel, self.facts.axes)
         chart = chart_for(axes, components, self._fits and is_conformal(kernel, axes), self.facts.scattered)
         vectors = components if self._displaced or not kernel.shear else ()
         chart = on_projection(chart, axes, vectors, self.facts.projection, keeps_conformal_maps(kernel))
@@ -95,7 +100,7 @@ class Job:
                 "the displacements point east and north, which the map's axes do not",
                 "give them on longitude and latitude",
             )
-        return chart
+        return spacetime.with_time(chart, kernel, self.facts.axes)
 
     def _method(self, fitted: Kernel) -> Fitting | Interpolating:
         settings, facts, chart = self.settings, self.facts, self.chart
@@ -107,21 +112,35 @@ class Job:
             fitting = Revolving
         if chart.geographic:
             settings = replace(settings, fit=settings.fit.placed_by(chart.points, self.kernel.dimension))
+        box = spacetime.box_on_chart(settings.fit.box, chart, self.kernel, facts.axes)
+        settings = replace(settings, fit=replace(settings.fit, box=box))
         return fitting(fitted, axes, settings, chart.period, facts)
 
     def __call__(self, frame: Frame, keep_samples: bool = False) -> Result:
+        return self._results([frame], keep_samples)[0]
+
+    def both_parts(self, real: Frame, imaginary: Frame, keep_samples: bool = False) -> list[Result]:
+        """Of a complex field, from one fit. The first result has the complex fields, and what a picture shows."""
+        first, second = self._results([real, imaginary], keep_samples)
+        first = replace(first, fields=[part.whole for part in first.fields])
+        if first.on_samples is not None and second.on_samples is not None:
+            first = replace(first, on_samples=first.on_samples + 1j * second.on_samples)
+        return [first, replace(second, fields=(), warnings=())]
+
+    def _results(self, frames: Sequence[Frame], keep_samples: bool) -> list[Result]:
         """A frame of a series that cannot be fitted is blank, so that the others are not lost with it."""
-        prepared = self.prepared(frame)
+        prepared = list(map(self.prepared, frames))
         try:
-            parts = self.method(prepared)
+            fits = cast(Fitting, self.method).both_parts(*prepared) if prepared[1:] else [self.method(*prepared)]
         except (DataError, np.linalg.LinAlgError) as error:
             failure = (
                 error if isinstance(error, DataError) else DataError(f"the solve failed ({error})", "check the data")
             )
             if self.facts.frame_count == 1:
                 raise failure from None
-            return Result(self.output.blank(), None, failure=failure.with_traceback(None))
-        return self.finished(prepared, parts, getattr(parts.report, "outliers", False), keep_samples)
+            return [Result(self.output.blank(), None, failure=failure.with_traceback(None))] * len(frames)
+        wild = getattr(fits[0].report, "outliers", False)
+        return [self.finished(frame, parts, wild, keep_samples) for frame, parts in zip(prepared, fits, strict=True)]
 
     def prepared(self, frame: Frame) -> Prepared:
         chart, samples = self.chart, self.output.samples(frame.values)
@@ -159,7 +178,8 @@ class Job:
             probes = frame.samples.points[~coverage.missing][:: coverage.missing.size // _STRAIN_PROBES + 1]
             found += finite_strain_warnings(self.output.strain_factor * parts.fields[0].jacobian(probes))
         result = Result(arrays, parts.report, parts.warnings + found, parts.hints)
-        if self.settings.saved and not self.settings.in_time:
+        is_drawn = keep_samples and self.kernel.time_axis is not None
+        if is_drawn or (self.settings.saved and not self.settings.in_time):
             result = replace(result, fields=parts.fields, coverage=coverage)
         return self._with_samples(replace(result, outliers=coverage.outliers), frame, parts) if keep_samples else result
 

@@ -14,6 +14,7 @@ from kernelgen.common.multiindex import Orders
 from kernelgen.errors import DataError, KernelgenError, quoted
 from kernelgen.io.model import Axis, Role, Variable
 from kernelgen.io.units import require_one_length_unit, require_one_unit, scale_ratio
+from kernelgen.jobs.geometry.spacetime import laws_variables
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.kernels.kernel import Kernel
 
@@ -36,6 +37,7 @@ def require_match(
             Option("columns", phrase="choose with {}"),
             "use another spec",
         )
+    _require_time_in_its_place(kernel, axes)
     if not settings.straight_axes:
         _require_cartesian(kernel, axes)
     if {Role.SPEED, Role.BEARING} <= {one.meaning.role for one in components}:
@@ -79,6 +81,19 @@ def matching_notes(
     return notes
 
 
+def _require_time_in_its_place(kernel: Kernel, axes: Sequence[Axis]) -> None:
+    for place, (name, axis) in enumerate(zip(kernel.coordinates, axes, strict=True)):
+        meaning, is_time = axis.variable.meaning, place == kernel.time_axis
+        has_a_length = scale_ratio({axis.variable.unit: 1}, {"m": 1}) is not None
+        is_of_space = meaning.is_geographic or (has_a_length and bool(kernel.dispersion))
+        if is_of_space if is_time else kernel.time_axis is not None and meaning.calendar:
+            raise DataError(
+                f"{axis.variable} stands where {kernel.name} has {name}",
+                Option("columns", phrase=f"name {', '.join(kernel.coordinates)} in turn with {{}}"),
+                "use another spec",
+            )
+
+
 def _require_cartesian(kernel: Kernel, axes: Sequence[Axis]) -> None:
     """A spec that names such a coordinate has chosen to treat it as straight."""
     for variable in (axis.variable for axis in axes):
@@ -92,7 +107,7 @@ def _require_cartesian(kernel: Kernel, axes: Sequence[Axis]) -> None:
 def _require_consistent_units(kernel: Kernel, axes: Sequence[Axis], components: Sequence[Variable]) -> None:
     """Terms that a constraint adds with equal weights must not be in different units of one kind."""
     constraints = kernel.parts.constrained.constraints
-    variables = [axis.variable for axis in axes]
+    variables = laws_variables(kernel, axes)
     temporal = [
         name.lower() in choices.TIME_NAMES or (axis.meaning.role is Role.TIME and name not in "xyz")
         for name, axis in zip(kernel.coordinates, variables, strict=True)

@@ -10,7 +10,8 @@ import numpy as np
 from kernelgen.common.choices import LABELS
 from kernelgen.common.messages import Message, Option
 from kernelgen.common.tensors import Array
-from kernelgen.errors import KernelgenError, KernelgenWarning
+from kernelgen.errors import DataError, KernelgenError, KernelgenWarning
+from kernelgen.jobs.complex_parts import ComplexPart
 from kernelgen.jobs.geometry.sampling import Beams, Sampling
 from kernelgen.jobs.geometry.solids import solid_nodes, walls_of
 from kernelgen.jobs.inputs.facts import Facts
@@ -18,7 +19,7 @@ from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.fitted import FittedField
-from kernelgen.runtime.fitting import fit_quietly
+from kernelgen.runtime.fitting import fit_quietly, fit_real_or_complex
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.lattice.interpolant import InterpolatedPart
 from kernelgen.runtime.lattice.problem import LatticeProblem
@@ -90,6 +91,19 @@ class Fitting:
             *fit_quietly(self.kernel, *self.arguments(frame), self.fill_value, settings.workers, settings.split)
         )
 
+    def both_parts(self, real: Prepared, imaginary: Prepared) -> list[Parts]:
+        """Of one complex field."""
+        settings, (places, values, options) = self._settings, self.arguments(real)
+        other_places, other_values, _ = self.arguments(imaginary)
+        if not (isinstance(places, tuple) or np.array_equal(places, other_places)):
+            raise DataError("the real and the imaginary part lie at different points", "give both at each")
+        fitted, found = fit_real_or_complex(
+            self.kernel, places, values + 1j * other_values, options, self.fill_value, settings.workers, settings.split
+        )
+        fields: list[Any] = [fitted, *([fitted.complement] if settings.split else [])]
+        parts: list[list[Any]] = [[ComplexPart(field, part) for field in fields] for part in (0, 1)]
+        return [Parts(parts[0], found, (), fitted.report), Parts(parts[1], (), (), fitted.report)]
+
     def parts(self, fitted: FittedField, found: tuple[KernelgenWarning, ...]) -> Parts:
         return Parts([fitted, *([fitted.complement] if self._settings.split else [])], found, (), fitted.report)
 
@@ -121,6 +135,6 @@ class Fitting:
             and np.shape(options.noise)[-1:] in ((), (1,), values.shape[-1:])
         ):
             options = replace(options, noise=real_array(options.noise, "the noise levels") * factors)
-        if box is not None and options.box is None and self.kernel.has_potential:
+        if box is not None and options.box is None and self.kernel.has_potential and not self.kernel.dispersion:
             options = replace(options, box=box)
         return places, values, options

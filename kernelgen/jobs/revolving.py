@@ -31,7 +31,7 @@ _FINER, _MOST_NODES = 2, 56**3
 def can_revolve(kernel: Kernel, settings: Settings) -> bool:
     """Whether all that is asked of a revolved map is the same on every ring."""
     plain = replace(settings.fit, noise=None, smoothing=None, outliers=True).is_unused and settings.boundary == "open"
-    served = "open" in kernel.boundaries and not kernel.sources
+    served = "open" in kernel.boundaries and not (kernel.sources or kernel.dispersion)
     return served and plain and not settings.in_time and np.asarray(settings.fit.noise).size == 1
 
 

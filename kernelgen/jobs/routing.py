@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from kernelgen.common.choices import is_unchosen
+from kernelgen.common.choices import CONVENTIONS, OF_A_FLOW, is_unchosen
 from kernelgen.common.messages import Note, Option
 from kernelgen.common.regular import is_even
 from kernelgen.errors import DataError
 from kernelgen.io.model import Axis, Role
+from kernelgen.jobs.derived import takes_displacement
 from kernelgen.jobs.inputs.facts import Facts
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.kernels.kernel import Kernel
@@ -24,7 +25,11 @@ def routed(kernel: Kernel, facts: Facts, displaced: bool, settings: Settings) ->
     spherical = is_conformal(kernel, facts.axes) and settings.boundary == "open"
     if data:
         reason = data
-    elif not kernel.boundaries or (kernel.sources and settings.boundary == "open"):
+    elif (
+        not kernel.boundaries
+        or (kernel.sources and settings.boundary == "open")
+        or (kernel.dispersion and settings.boundary != "periodic")
+    ):
         reason = kernel.name
     elif spherical:
         reason = "the sphere"
@@ -39,10 +44,21 @@ def routed(kernel: Kernel, facts: Facts, displaced: bool, settings: Settings) ->
     return settings, [Note(f"only the fit serves {reason}", Option("method"))]
 
 
+def fits_both_parts(kernel: Kernel, facts: Facts, settings: Settings) -> bool:
+    """Whether a complex field is fitted as one. Otherwise its real and imaginary parts are two real fields."""
+    displaced = takes_displacement(kernel, len(facts.components))
+    is_plain = not (displaced or facts.ranks or settings.in_time) and set(OF_A_FLOW).isdisjoint(settings.derive)
+    return is_plain and routed(kernel, facts, displaced, settings)[0].method == "fit"
+
+
 def _only_for_the_fit(facts: Facts, displaced: bool, settings: Settings) -> str:
     """What the data are, if the other methods cannot serve them."""
     if settings.in_time:
         return "a series in time"
+    if settings.fit.estimate:
+        return "an estimate of a parameter"
+    if settings.fit.convention != CONVENTIONS[0]:
+        return "a convention for complex values"
     if displaced:
         return "displacements"
     if facts.directed:
@@ -62,7 +78,7 @@ def is_conformal(kernel: Kernel, axes: Sequence[Axis]) -> bool:
 def keeps_conformal_maps(kernel: Kernel) -> bool:
     """Whether each constraint is a mixture of planar divergence and curl."""
     constraints = kernel.parts.constrained.constraints
-    if kernel.forcing or constraints.orders != ((0, 1), (1, 0)):
+    if kernel.forcing or kernel.time_axis is not None or constraints.orders != ((0, 1), (1, 0)):
         return False
     along_y, along_x = constraints.coefficients
     return along_x.shape[1] == 2 and np.allclose(along_y, along_x[:, ::-1] * [-1, 1])

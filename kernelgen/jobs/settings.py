@@ -50,6 +50,11 @@ class Settings:
     #: The one direction along which all was read.
     along: Sequence[float] = ()
 
+    @property
+    def estimated(self) -> list[str]:
+        """The names of the parameters that the fit is to learn."""
+        return [self.fit.estimate] if isinstance(self.fit.estimate, str) else list(self.fit.estimate)
+
     def with_fit(self, options: FitOptions, walls: Sequence[Wall] | str | None) -> "Settings":
         if isinstance(walls, str):
             require_choice("walls", walls, choices.WALLS)

@@ -1,6 +1,7 @@
 """The metadata in kernelgen's own output files."""
 
 import json
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -30,12 +31,19 @@ class Metadata:
         options = replace(options, own_output=bool(self.components))
         if not self.components or (options.expected_components and set(options.expected_components) <= set(names)):
             return options
-        return replace(options, expected_coordinates=self.coordinates, expected_components=self.components)
+        coordinates = self.coordinates if options.time_axis is None else options.expected_coordinates
+        return replace(options, expected_coordinates=coordinates, expected_components=self.components)
+
+
+def parameter_lists(parameters: Mapping[str, tuple[float, float]]) -> dict[str, list[float | None]]:
+    """For JSON, which has null for a standard error that is not finite."""
+    return {name: [float(one) if math.isfinite(one) else None for one in pair] for name, pair in parameters.items()}
 
 
 def encode(header: Header) -> str:
     variables = [*(variable for variable, _ in header.coordinates()), *header.variables]
     calendars = {variable.name: calendar for variable in variables if (calendar := stated_calendar(variable))}
+    estimates = parameter_lists(header.parameters)
     return json.dumps(
         {
             "kernelgen": FORMAT_VERSION,
@@ -44,6 +52,7 @@ def encode(header: Header) -> str:
             "frames": [axis.variable.name for axis in header.frames],
             "units": {variable.name: variable.unit for variable in variables if variable.unit},
             **({"calendars": calendars} if calendars else {}),
+            **({"parameters": estimates} if estimates else {}),
             "notes": list(header.notes),
         }
     )

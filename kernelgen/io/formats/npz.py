@@ -17,6 +17,7 @@ from kernelgen.io.formats import metadata
 from kernelgen.io.formats.numbered import numbered_frames
 from kernelgen.io.model import Axis, Header, ReadOptions, Variable, shape_of
 from kernelgen.io.names import is_frame
+from kernelgen.io.times import as_numbers
 from kernelgen.limits import require_memory
 
 
@@ -34,14 +35,14 @@ def read(path: Path, options: ReadOptions) -> Arrays:
 def read_points(path: Path, coordinates: Sequence[str]) -> list[Axis]:
     """The columns of one plain array have empty names."""
     arrays, written = _open(path)
-    contents = {name: data for name, data in arrays.items() if data.dtype.kind in "fiub"}
+    contents = {name: data for name, data in arrays.items() if data.dtype.kind in "fiubMm"}
     if set(coordinates) <= set(contents) and len({contents[name].shape for name in coordinates}) == 1:
-        return [Axis(written.variable(name), np.ravel(contents[name])) for name in coordinates]
+        return [Axis(*as_numbers(written.variable(name), np.ravel(contents[name]))) for name in coordinates]
     if len(contents) != 1:
         raise DataError("no points were found", f"save one (n, d) array, or {', '.join(coordinates)} of equal length")
     (points,) = contents.values()
     rows = np.array(points).reshape(-1, points.shape[-1] if points.ndim > 1 else len(coordinates))
-    return [Axis(Variable(""), column) for column in rows.T]
+    return [Axis(*as_numbers(Variable(""), column)) for column in rows.T]
 
 
 def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None:

@@ -22,6 +22,8 @@ from kernelgen.io.times import as_numbers, frame_coordinates, is_time_coordinate
 
 def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None:
     """A series also gets a .pvd file, through which ParaView steps. No file is replaced until all are written."""
+    if len(header.axes) > 3:
+        raise KernelgenError(f"{path}: a .vti file holds at most three axes", "use .csv, .npz or .nc")
     if not all(axis.is_even for axis in header.axes):
         raise KernelgenError(f"{path}: a .vti file holds an even grid", Option("grid"), "use .csv, .npz or .nc")
     with ExitStack() as stack:

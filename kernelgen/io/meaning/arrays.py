@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from kernelgen.common.choices import LABELS
 from kernelgen.common.messages import Note, Option
+from kernelgen.common.multiindex import AXES
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.io import names
@@ -74,10 +77,19 @@ def as_source(contents: Arrays) -> FieldData:
         notes.append(complex_note(bool(frames)))
     components = [array.variable for array in layout.components]
     guessed = any(note.override == Option("axis_order") for note in notes)
-    order_in_file = "".join("xyz"[axis] for axis in np.argsort(positions)) if guessed else None
-    return FieldData(
+    order_in_file = "".join(AXES[axis] for axis in np.argsort(positions)) if guessed else None
+    source = FieldData(
         axes, components, frames, load, notes, auxiliaries, unnamed=bool(first.pick), guessed_order=order_in_file
     )
+    labelling = [known.get(getattr(options, kind) or "") for kind in LABELS]
+    if not any(labelling) or not all(one is None or positions_in(one, first) for one in labelling):
+        return source
+
+    def labels(frame: tuple[int, ...]) -> Array:
+        columns = [read(one, frame[: len(others)]) if one else np.zeros(math.prod(shape)) for one in labelling]
+        return np.stack(columns, axis=-1).reshape(*shape, -1)
+
+    return replace(source, labels=labels)
 
 
 def complex_note(two_fits: bool) -> Note:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from kernelgen.common.messages import Note, Option
+from kernelgen.common.multiindex import AXES
 from kernelgen.common.regular import JITTER
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
@@ -172,7 +173,7 @@ def _with_spacing(
     for axis, (position, coordinate) in space.items():
         if coordinate.variable.name in known:
             continue
-        names_of_steps = (f"d{'xyz'[axis]}", "spacing", "voxel_size", "voxelsize", "pixel_size", "dx")
+        names_of_steps = (f"d{AXES[axis]}", "spacing", "voxel_size", "voxelsize", "pixel_size", "dx")
         name = next((name for name in names_of_steps if name in steps and steps[name].size in (1, len(space))), None)
         step = float(np.ravel(steps[name])[order.index(position) % steps[name].size]) if name else math.nan
         if name and 0 < step < math.inf:
@@ -229,8 +230,8 @@ def _by_length(
     free = [position for position, n in enumerate(first.shape) if n > 1 and position not in taken]
     count = len(unplaced) or len(options.axis_order or options.expected_coordinates) or min(len(free), 3)
     axes = sorted(unplaced) or list(range(count))
-    last = free[-count:]
-    if options.axis_order and sorted(options.axis_order) != ["xyz"[axis] for axis in axes]:
+    last, letters = free[-count:], _letters(options)
+    if options.axis_order and sorted(options.axis_order) != [letters[axis] for axis in axes]:
         raise DataError(
             f"the order of the axes is {quoted(options.axis_order)}", "give each axis once, as in xy or zyx"
         )
@@ -238,9 +239,12 @@ def _by_length(
         raise DataError(
             f"{first.variable.name} has no coordinates, and is a list rather than a grid", Option("columns")
         )
-    orders = [["xyz".index(letter) for letter in options.axis_order]] if options.axis_order else [axes, axes[::-1]]
+    orders = [[letters.index(letter) for letter in options.axis_order]] if options.axis_order else [axes, axes[::-1]]
     if first.dimensions and len(orders) == 2 and not _indexed_in_order([first.dimensions[p] for p in last]):
         orders.reverse()  # the CF conventions put X last
+    if options.time_axis in axes and not options.axis_order:  # a record is often stored frame by frame
+        orders.append([options.time_axis, *(axis for axis in axes if axis != options.time_axis)])
+        orders = [order for place, order in enumerate(orders) if order not in orders[:place]]
     fitting = [
         order
         for order in orders
@@ -258,7 +262,7 @@ def _by_length(
         raise DataError(
             f"{first.variable.name} has shape {first.shape}, but {lengths}", "check the arrays", Option("columns")
         )
-    indexed = ", ".join("i" + "xyz"[axis] for axis in fitting[0])
+    indexed = ", ".join("i" + letters[axis] for axis in fitting[0])
     doubt = ", as the file does not say" * (len(fitting) > 1 and count > 1)
     telling = re.search(r"(?i)\b(?:n?j,n?i|(?:row|line)\w*,(?:col|sample|pixel)\w*)$", ",".join(first.dimensions or ()))
     named = bool(doubt) and fitting[0] != axes and not telling
@@ -266,10 +270,17 @@ def _by_length(
     return {
         axis: (
             position,
-            unplaced.get(axis) or Axis(Variable("xyz"[axis]), np.arange(float(first.shape[position]))),
+            unplaced.get(axis) or Axis(Variable(AXES[axis]), np.arange(float(first.shape[position]))),
         )
         for axis, position in zip(fitting[0], last, strict=True)
     }
+
+
+def _letters(options: ReadOptions) -> str:
+    """Of the axes, in an order that the user gives. A law's time is t, or else the x, y or z of its place."""
+    if options.time_axis is None or "t" not in (options.axis_order or "t"):
+        return AXES
+    return f"{AXES[: options.time_axis]}t{AXES[options.time_axis : -1]}"
 
 
 def _indexed_in_order(dimensions: Sequence[str]) -> bool:

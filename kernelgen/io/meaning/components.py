@@ -22,7 +22,7 @@ _DIRECTIONS = (
 )
 # Vectors with these stems are the measurement itself; others may be its errors, gradients or moments.
 _PLAIN_STEM = r"(?:[uvbhed]|vel|velocity|vectors?|wind|field|disp|displacement|10|o|oce)?"
-_DERIVED = r"potential(?:_\d+)?|filled|outlier|.*_complement|.*_std|d\w+_d[xyz]"
+_DERIVED = r"potential(?:_\d+)?|filled|outlier|.*_complement|.*_std|d\w+_d(?:[xyzt]|time)"
 # The sizes of a model's cells, which are named by direction like a vector's components.
 _GRID_METRIC = r"(?i)mapfac_\w+|mf_\w+|e[123][tuvwf]\w*|p[mn]"
 
@@ -44,6 +44,11 @@ def choose_components(variables: Sequence[Variable], axes: Sequence[int], option
         for i, variable in enumerate(variables)
         if i in named or not (re.fullmatch(_DERIVED, variable.name) or re.fullmatch(_GRID_METRIC, variable.name))
     ]
+    if options.time_axis is not None and (found := [index for index in named if index is not None]):
+        others = [i for i in usable if i not in found and not is_index(variables[i])]
+        if len(found) + len(others) != len(named):  # the law may well give the components that were not measured
+            return found
+        return [others.pop(0) if index is None else index for index in named]
     declared = _by_standard_name({i: variables[i] for i in usable}, axes)
     fits = len(named) in (0, len(declared), len(axes))
     strained = bool(named) and _is_tensor(options.expected_components[0])

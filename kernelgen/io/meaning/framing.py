@@ -93,6 +93,8 @@ def _parts_samples(samples: Samples, column: int, frames: Sequence[int], options
     each = samples.count / _distinct([samples.values[column]])
     is_clock = is_time_coordinate(label) or names.is_frame_number(label)
     declared = label.name in samples.framing
+    if options.time_axis is not None:  # time is among the places, so only a further run repeats them
+        return samples.distinct_places <= samples.count / 2
     if not samples.scattered:
         if declared:
             return True

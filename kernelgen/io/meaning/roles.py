@@ -14,7 +14,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
 from kernelgen.io import names
 from kernelgen.io.contents import Table
-from kernelgen.io.meaning import framing, validity
+from kernelgen.io.meaning import framing, spacetime, validity
 from kernelgen.io.meaning.components import are_named, choose_components, is_vector
 from kernelgen.io.meaning.gridding import are_scattered, grid_axis
 from kernelgen.io.meaning.resolver import coordinate_rank, split_columns
@@ -48,11 +48,17 @@ class Columns:
         for number, label in enumerate(table.labels or ()):
             self.labels[number] = label
         self._selected = self._apply_columns_option()
+        #: For a law in time, the columns of its coordinates, if the time is named as such.
+        self._spacetime = spacetime.coordinates_among(self.labels, self._selected, options, self._varies)
+        if self._spacetime:
+            components = [i for i in self._selected if i not in self._spacetime]
+            self._selected = [*self._spacetime, *components] if components else []
         #: The columns that number the tracks and the groups, if they were asked for.
         self.labelling = {
             kind: self._label_column(kind, word) for kind in LABELS if (word := getattr(options, kind)) is not None
         }
-        self.axis = functools.cache(lambda column: grid_axis(self.values[column], self.labels[column], table.lines))
+        lines = () if self._spacetime else table.lines  # a reading off the usual times is no mistake
+        self.axis = functools.cache(lambda column: grid_axis(self.values[column], self.labels[column], lines))
 
     def roles(self) -> Roles:
         used = [
@@ -79,6 +85,9 @@ class Columns:
             return roles
         roles = self._with_frames(coordinates, [], flags, rest)
         rest = [i for i in rest if i not in (*roles.frames, *roles.auxiliaries)]
+        if self._spacetime:  # such as the frame's number beside its time, or a sensor's name
+            expected = self._options.expected_components
+            rest = [i for i in rest if self.labels[i].name in expected or not names.is_frame(self.labels[i])] or rest
         chosen = choose_components([self.labels[i] for i in rest], list(coordinates), self._options)
         roles.components = [rest[i] for i in chosen]
         self._require_a_field(roles, rest)
@@ -92,6 +101,8 @@ class Columns:
 
     def named_coordinates(self) -> dict[int, int]:
         """Axis -> column. Physical coordinates win over pixels and indices."""
+        if self._spacetime:
+            return dict(enumerate(self._spacetime))
         found = {}
         for axis in range(3):
             if candidates := [i for i in range(len(self.labels)) if self._axis_of(i) == axis]:
@@ -114,6 +125,8 @@ class Columns:
     def _split_selected(self) -> tuple[dict[int, int], list[int]]:
         """The user's columns as (axis -> column, the components)."""
         selected = self._selected
+        if self._spacetime:
+            return dict(enumerate(self._spacetime)), selected[len(self._spacetime) :]
         leading = len(list(itertools.takewhile(lambda column: self._axis_of(column) is not None, selected)))
         split = split_columns(self._options, [place < leading for place in range(len(selected))])
         count = self._grid_prefix(selected) if split is None else len(split[0])
@@ -123,7 +136,7 @@ class Columns:
         """A flat specimen's measured height is no axis."""
         spans = {axis: np.ptp(self.values[column]) for axis, column in coordinates.items()}
         lengths = all(names.geographic_axis(self.labels[column]) is None for column in coordinates.values())
-        if (len(self._options.expected_coordinates), len(spans), lengths) != (2, 3, True):
+        if (len(self._options.expected_coordinates), len(spans), lengths) != (2, 3, True) or self._spacetime:
             return coordinates
         thin, middle, _ = sorted(spans, key=spans.__getitem__)
         if spans[thin] > _FLAT * spans[middle]:
@@ -144,7 +157,12 @@ class Columns:
                 Option("columns", phrase="choose with {}"),
             )
 
+    def _varies(self, column: int) -> bool:
+        return bool(np.fmax.reduce(self.values[column]) > np.fmin.reduce(self.values[column]))
+
     def _axis_of(self, column: int) -> int | None:
+        if column in self._spacetime:
+            return self._spacetime.index(column)
         if self.labels[column].name in self._options.expected_components:
             return None
         label, expected = self.labels[column], self._options.expected_coordinates
@@ -190,7 +208,7 @@ class Columns:
         return names.column_of(self.labels, word)
 
     def _varying(self, coordinates: dict[int, int]) -> dict[int, int]:
-        if self._options.survey and len(coordinates) == len(self._options.expected_coordinates):
+        if self._spacetime or (self._options.survey and len(coordinates) == len(self._options.expected_coordinates)):
             return coordinates
         return {axis: column for axis, column in coordinates.items() if len(self.axis(column)[0]) > 1}
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from kernelgen.common.messages import Note, Option
+from kernelgen.common.multiindex import AXES
 from kernelgen.common.tensors import Array, Shape
 from kernelgen.errors import DataError, quoted
 from kernelgen.io.contents import NoSamplesError, Table
@@ -134,7 +135,7 @@ def _described(columns: Columns, roles: Roles, table: Table, notes: list[Note]) 
         notes.append(Note(f"not used: {', '.join(unused)}", Option("columns")))
     if columns.named:
         return labels
-    default = {column: "xyz"[axis] for axis, column in roles.coordinates.items()}
+    default = {column: AXES[axis] for axis, column in roles.coordinates.items()}
     default |= dict(zip(roles.components, "uvw" if len(roles.components) <= 3 else "", strict=False))
     pairs = ", ".join(f"{name} = column {i + 1}" for i, name in default.items())
     notes.append(Note(f"no header: {pairs}", Option("columns")))
@@ -145,6 +146,12 @@ def as_points(table: Table, coordinates: Sequence[str]) -> list[Axis]:
     """The columns named as coordinates, or those of a table with no others. Without a header their names are empty."""
     columns = Columns(table, ReadOptions(expected_coordinates=coordinates, survey=tuple(coordinates) == tuple("xyz")))
     chosen = list(columns.named_coordinates().values()) or list(range(len(columns.labels)))
+    for column in set(chosen) & set(table.unread):
+        if np.isnan(columns.values[column]).all():
+            raise DataError(
+                f"{columns.labels[column]} has {quoted(table.unread[column].strip())} where numbers belong",
+                "write plain numbers, and dates as in ISO 8601 under a header such as time",
+            )
     return [Axis(columns.labels[i] if columns.named else Variable(""), columns.values[i]) for i in chosen]
 
 

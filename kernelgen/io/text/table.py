@@ -20,13 +20,13 @@ from kernelgen.common.messages import Note
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.io.contents import NoSamplesError, Table
-from kernelgen.io.model import Header, ReadOptions, shape_of
+from kernelgen.io.model import Axis, Header, ReadOptions, Variable, shape_of
 from kernelgen.io.names import is_frame, label_of
 from kernelgen.io.text import headers, identifiers, radials, tecplot
 from kernelgen.io.text.rows import decode, parse_table
 from kernelgen.io.text.signatures import require_text
 from kernelgen.io.text.summaries import without_summaries
-from kernelgen.io.times import EPOCH_SECONDS, frame_coordinates, stated_calendar
+from kernelgen.io.times import EPOCH_SECONDS, frame_coordinates, iso_dates, stated_calendar
 from kernelgen.limits import require_memory
 
 _ROWS_IN_A_BLOCK = 1 << 15
@@ -96,11 +96,19 @@ def _epoch_seconds(cells: Sequence[str]) -> list[float] | None:
     return [seconds[cell] for cell in cells]
 
 
+def _with_dates_as_text(axis: Axis) -> Axis:
+    """The inverse of `_epoch_seconds`."""
+    if axis.variable.unit != EPOCH_SECONDS or stated_calendar(axis.variable) or not np.isfinite(axis.values).all():
+        return axis
+    return Axis(Variable(axis.variable.name), iso_dates(axis.values))
+
+
 def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None:
     """Coordinates, variables, then the frame's own coordinates. Numbers read back exactly."""
     framing = frame_coordinates(header)
+    axes = list(map(_with_dates_as_text, header.axes))
     variables = [
-        *(axis.variable for axis in header.axes),
+        *(axis.variable for axis in axes),
         *header.variables,
         *(one.variable for one in framing),
     ]
@@ -117,7 +125,7 @@ def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None
                 rows = np.arange(start, min(start + _ROWS_IN_A_BLOCK, size))
                 index = [rows] * len(header.axes) if header.scattered else np.unravel_index(rows, header.shape)
                 block = [
-                    *(axis.values[i] for axis, i in zip(header.axes, index, strict=True)),
+                    *(axis.values[i] for axis, i in zip(axes, index, strict=True)),
                     *(array[rows] for array in flat),
                 ]
                 writer.writerows(row + place for row in zip(*(column.tolist() for column in block), strict=True))

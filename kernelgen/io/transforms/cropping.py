@@ -1,6 +1,9 @@
 """Keeping the samples within a box."""
 
+import functools
 import math
+import re
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,12 +12,15 @@ from kernelgen.common.choices import LABELS
 from kernelgen.common.messages import Note
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
-from kernelgen.io.model import Axis, FieldData
+from kernelgen.io.model import Axis, FieldData, Variable
 from kernelgen.io.names import geographic_axis
+from kernelgen.io.times import date_on_clock
+
+_DATE = r"\d{4}-\d\d-\d\d(?:T\d\d(?::\d\d){0,2}(?:\.\d+)?)?"
 
 
 def cropped(source: FieldData, text: str) -> FieldData:
-    ranges = _ranges(text, [axis.variable.name for axis in source.axes])
+    ranges = _ranges(text, [axis.variable for axis in source.axes])
 
     def kept(axis: int, values: Array) -> tuple[Array, Array]:
         """(the coordinates, with longitudes counted on from the box's western side; which of them are inside)."""
@@ -50,7 +56,7 @@ def cropped(source: FieldData, text: str) -> FieldData:
         )
     if readings := source.readings:
         result = replace(result, readings=lambda frame: kept_rows(readings(frame)))
-    if min(map(len, coordinates)) < 2:
+    if any(len(line) < min(len(axis.values), 2) for line, axis in zip(coordinates, source.axes, strict=True)):
         extent = ", ".join(
             f"{axis.variable.name} from {axis.values.min():g} to {axis.values.max():g}" for axis in source.axes
         )
@@ -61,8 +67,9 @@ def cropped(source: FieldData, text: str) -> FieldData:
     )
 
 
-def _ranges(text: str, names: list[str]) -> list[tuple[float, float]]:
-    """From 0:1,2:3 or y=2: or 0,1,2,3."""
+def _ranges(text: str, axes: list[Variable]) -> list[tuple[float, float]]:
+    """From 0:1,2:3 or y=2: or 0,1,2,3 or time=2024-03-01:."""
+    names = [one.name for one in axes]
     words = [word.strip() for word in text.split(",")]
     ranges = [(-math.inf, math.inf)] * len(names)
     try:
@@ -70,13 +77,17 @@ def _ranges(text: str, names: list[str]) -> list[tuple[float, float]]:
             words = [f"{low}:{high}" for low, high in zip(words[::2], words[1::2], strict=True)]
         for position, word in enumerate(words):
             name, _, span = word.rpartition("=")
-            low, high = span.split(":")
+            dates = re.fullmatch(f"({_DATE})?:({_DATE})?", span)
+            low, high = dates.groups("") if dates else span.split(":")
             axis = (
                 next(i for i, candidate in enumerate(names) if candidate.lower().startswith(name.lower()))
                 if name
                 else position
             )
-            ranges[axis] = float(low or "-inf"), float(high or "inf")
+            number: Callable[[str], float] = functools.partial(date_on_clock, axes[axis]) if dates else float
+            ranges[axis] = number(low) if low else -math.inf, number(high) if high else math.inf
+    except DataError:
+        raise
     except (ValueError, IndexError, StopIteration):
         raise DataError(
             f"the crop is {quoted(text)}",

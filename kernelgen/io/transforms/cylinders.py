@@ -30,6 +30,8 @@ Groups = dict[str, dict[tuple[int, ...], int]]
 
 def guided(variables: Sequence[Variable], options: ReadOptions) -> ReadOptions:
     """Look for a cylinder's names in place of the spec's, if the file has them."""
+    if options.time_axis is not None:
+        return options
     if options.columns:
         variables = [
             variables[int(word) - 1]
@@ -168,6 +170,10 @@ def _roles(axes: Sequence[Variable], options: ReadOptions) -> list[int]:
 
 
 def _source_roles(source: FieldData, options: ReadOptions) -> list[int]:
+    if options.time_axis is not None:
+        if options.coordinates not in (None, "cartesian"):
+            raise DataError(f"a law in time takes no {options.coordinates} data", "convert them to x, y and z")
+        return []
     roles = _roles([axis.variable for axis in source.axes], options)
     if roles or options.coordinates in (None, "cartesian"):
         return roles

@@ -156,8 +156,10 @@ def _spread(values: Array, positions: Sequence[int], shape: tuple[int, ...]) -> 
 
 def _components(arrays: list[Stored], dimension: int, options: ReadOptions) -> list[Stored]:
     """They say which further dimensions are frames. If they are unclear, the table's reader will say so."""
-    if given := [array for array in arrays if array.variable.name in options.columns]:
+    axes = options.columns[: options.axis_count or 0]
+    if given := [array for array in arrays if array.variable.name in set(options.columns) - set(axes)]:
         return sorted(given, key=lambda array: options.columns.index(array.variable.name))
+    arrays = [array for array in arrays if array.variable.name not in (*axes, options.groups)] or arrays
     with suppress(DataError):
         chosen = choose_components([array.variable for array in arrays], range(min(dimension, 2)), options)
         return [arrays[index] for index in chosen] or arrays

@@ -17,15 +17,13 @@ def as_survey(source: FieldData, dimension: int) -> FieldData:
     lifted = len(source.axes) == dimension - 1 and all(axis_of(one.variable) != dimension - 1 for one in source.axes)
     if len(source.axes) + lifted != dimension:
         return source
-    listed, count = _listed(source), len(source.axes)
+    rows, count = listed(source), len(source.axes)
     if not lifted:
-        return listed
+        return rows
     source.notes.append(Note("the samples have no heights, and are taken to lie at 0", Option("columns")))
     unit = source.axes[0].variable.unit
-    level = Axis(Variable("xyz"[count], "m" if unit.startswith("deg") else unit), np.zeros(len(listed.axes[0].values)))
-    return replace(
-        listed, axes=[*listed.axes, level], load=lambda frame: np.insert(listed.load(frame), count, 0, axis=1)
-    )
+    level = Axis(Variable("xyz"[count], "m" if unit.startswith("deg") else unit), np.zeros(len(rows.axes[0].values)))
+    return replace(rows, axes=[*rows.axes, level], load=lambda frame: np.insert(rows.load(frame), count, 0, axis=1))
 
 
 def read_along(source: FieldData, given: Sequence[float]) -> FieldData:
@@ -40,24 +38,25 @@ def read_along(source: FieldData, given: Sequence[float]) -> FieldData:
     if len(source.components) != 1:
         names = ", ".join(one.name for one in source.components)
         raise DataError(f"the readings along one direction may be any of {names}", Option("columns"))
-    listed = _listed(source)
+    rows = listed(source)
     (reading,) = source.components
     unit = direction / np.linalg.norm(direction)
     source.notes.append(Note(f"{reading.name} is the part along ({', '.join(f'{x:.3f}' for x in unit)})"))
 
     def load(frame: tuple[int, ...]) -> Array:
-        samples = listed.load(frame)
+        samples = rows.load(frame)
         return np.hstack([samples[:, :-1], samples[:, -1:] * unit])
 
     def readings(frame: tuple[int, ...]) -> Array:
-        samples = listed.load(frame)
+        samples = rows.load(frame)
         return np.hstack([samples, np.tile(unit, (len(samples), 1))])
 
     components = [Variable(f"{reading.name}_{letter}", reading.unit) for letter in "xyz"[:dimension]]
-    return replace(listed, components=components, load=load, readings=readings)
+    return replace(rows, components=components, load=load, readings=readings)
 
 
-def _listed(source: FieldData) -> FieldData:
+def listed(source: FieldData) -> FieldData:
+    """A grid's nodes as scattered samples."""
     if source.scattered:
         return source
     nodes = mesh([axis.values for axis in source.axes]).reshape(-1, len(source.axes))

@@ -9,7 +9,7 @@ from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
 from kernelgen.io import names
-from kernelgen.io.contents import Table
+from kernelgen.io.contents import Arrays, Stored, Table, number_for_label
 from kernelgen.io.meaning.components import are_named
 from kernelgen.io.meaning.framing import may_be_temperature
 from kernelgen.io.meaning.roles import Columns
@@ -27,6 +27,21 @@ def with_labels_numbered(table: Table, options: ReadOptions) -> Table:
         return table
     known = Columns(table, ReadOptions())
     return _numbered(table, [column for word in words if (column := known.lookup(word)) is not None])
+
+
+def with_groups_numbered(contents: Arrays) -> Arrays:
+    """The array or the bare dimension that the user names as the groups, as numbers."""
+    name = contents.options.groups
+    given = next((array for array in contents.arrays if array.variable.name == name), None)
+    lengths = {dimension: length for array in contents.arrays if array.dimensions for dimension, length in array.grid}
+    if given is not None and not given.is_numeric:
+        words = np.asarray(given.data).astype(str)
+        numbered = replace(given, data=np.reshape([number_for_label(word) for word in words.ravel()], words.shape))
+    elif given is None and name in lengths:
+        numbered = Stored(Variable(name), np.arange(lengths[name]), (name,))
+    else:
+        return contents
+    return replace(contents, arrays=[*(array for array in contents.arrays if array is not given), numbered])
 
 
 def _numbered(table: Table, columns: Sequence[int]) -> Table:
@@ -47,7 +62,9 @@ def with_velocities(table: Table, options: ReadOptions) -> Table:
     counters = [n for n, one in enumerate(labels) if names.is_frame_number(one)]
     # Trackers add columns such as mass, size and eccentricity.
     others = [one for column, one in enumerate(labels) if column not in (*positions, *clocks, *counters)]
-    measured = options.columns or options.survey or are_named(others, options, plainly=True)
+    measured = (
+        options.columns or options.survey or options.time_axis is not None or are_named(others, options, plainly=True)
+    )
     if len(positions) < 2 or not (clocks or counters) or measured:
         return table
     if are_named(others, options):

@@ -1,6 +1,7 @@
 """A job on each of a Dataset's frames, alone or in time. Dask-backed data stay lazy."""
 
 import functools
+import itertools
 import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -53,7 +54,7 @@ def by_frames(job: Job, stacked: Any, spatial: Sequence[str]) -> tuple[Any, Any]
         input_core_dims=[[*spatial, "__component"]],
         output_core_dims=[["__variable", *fresh], ["__figure"]],
         dask="parallelized",
-        output_dtypes=[float, float],
+        output_dtypes=[complex if stacked.dtype.kind == "c" else float, float],
         dask_gufunc_kwargs={"output_sizes": dict(zip([*fresh, "__variable", "__figure"], counts, strict=True))},
     )
     return xarray.Variable(
@@ -63,6 +64,7 @@ def by_frames(job: Job, stacked: Any, spatial: Sequence[str]) -> tuple[Any, Any]
 
 def figure_names(job: Job, components: Sequence[str]) -> list[str]:
     found = ["smoothing", *(f"{name}_noise" for name in components[: len(job.kernel.components)])]
+    found += [f"{name}_estimate{suffix}" for name in job.settings.estimated for suffix in ("", "_std")]
     return ["removed_energy", "misfit", *found * (job.settings.method == "fit")]
 
 
@@ -70,6 +72,7 @@ def _figures(job: Job, report: Any) -> list[float]:
     if report is None:
         return [np.nan] * len(figure_names(job, job.fitted_components))
     found = [report.smoothing, *report.noise] if isinstance(report, RegressionReport) else []
+    found += [number for name in job.settings.estimated for number in report.parameters[name]]
     return [report.removed_energy, report.misfit, *found]
 
 
@@ -97,10 +100,25 @@ def stacked_results(job: Job, results: Iterable[Result], frames: Shape) -> tuple
 def run_on_block(block: Array, job: Job) -> tuple[Array, Array]:
     frames = block.shape[: -len(job.output.targets.shape) - 1]
     count = math.prod(frames)
-    tasks = (functools.partial(job, _frame(job, block[index])) for index in np.ndindex(frames))
-    results = running.on_all_cores(tasks, job, count)
+    is_complex = block.dtype.kind == "c"
+    if is_complex:
+        pairs = ([_frame(job, part(block[index])) for part in (np.real, np.imag)] for index in np.ndindex(frames))
+        both = (functools.partial(job.both_parts, real, imaginary) for real, imaginary in pairs)
+        results: Iterator[Result] = itertools.chain.from_iterable(running.on_all_cores(both, job, count))
+    else:
+        tasks = (functools.partial(job, _frame(job, block[index])) for index in np.ndindex(frames))
+        results = running.on_all_cores(tasks, job, count)
     # One of dask's tasks cannot know how the others fare.
-    return stacked_results(job, unless_all_fail(results) if count == job.facts.frame_count else results, frames)
+    results = unless_all_fail(results) if count == job.facts.frame_count else results
+    values, figures = stacked_results(job, results, frames + (2,) * is_complex)
+    return joined_parts(values, figures, len(frames)) if is_complex else (values, figures)
+
+
+def joined_parts(values: Array, figures: Array, place: int) -> tuple[Array, Array]:
+    """`stacked_results` with complex values in place of that dimension. The two parts have the same figures."""
+    joined = values.take(0, place).astype(complex)
+    joined.imag = values.take(1, place)
+    return joined, figures.max(axis=place)
 
 
 def in_time(job: Job, dataset: Any, stacked: Any, spatial: Sequence[str], source: FieldData) -> tuple[Any, Any, Any]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kernelgen.common.choices import COORDINATES, DEFAULT_METHOD, DIRECTIONS, UNITS, require_choice
+from kernelgen.common.choices import CONVENTIONS, COORDINATES, DEFAULT_METHOD, DIRECTIONS, UNITS, require_choice
 from kernelgen.errors import KernelgenError
 from kernelgen.io.model import Axis, ReadOptions, Variable
 from kernelgen.jobs.datasets.frames import worded_for_datasets
@@ -35,7 +35,7 @@ _PLAIN_SETTINGS = (
     "density",
     "viscosity",
 )
-_PLAIN_FIT_OPTIONS = ("smoothing", "outliers", "box", "period", "overlap", "sources", "currents")
+_PLAIN_FIT_OPTIONS = ("smoothing", "outliers", "box", "period", "overlap", "sources", "currents", "estimate", "convention")
 
 
 def apply_dataset(
@@ -72,12 +72,16 @@ def apply_dataset(
     coordinates: str | None = None,
     direction: str | None = None,
     units: str | None = None,
+    groups: str | None = None,
+    estimate: str | Sequence[str] = (),
+    convention: str = "exp(-iwt)",
 ) -> "Dataset":
     """Replace a Dataset's vector field by its constrained fit, frame by frame.
 
     Dask-backed data stay lazy, with one task for each frame. A periodic volume that is chunked in space stays so.
     Stations, surveys, cylinders, bearings, and curved or staggered grids are read as the commands read them. Those
-    give a new Dataset, which is not lazy.
+    give a new Dataset, which is not lazy. So does a law in time, such as `heat_1d`, which takes the Dataset's time as
+    its coordinate, in seconds.
 
     Args:
         kernel: A built-in name, a Spec or its YAML path, a Kernel, or a generated module.
@@ -107,6 +111,10 @@ def apply_dataset(
         coordinates: "cartesian", "cylindrical" or "axisymmetric", where the names do not say which the axes are.
         direction: "from", "to" or "math": what a direction beside a speed means, where the names do not say.
         units: "si" converts lengths, times and values first. The other arguments are then in SI units too.
+        groups: The coordinate or dimension that labels sensors, each of which has an unknown offset of its own.
+        estimate: Names of the spec's parameters to learn. Each adds NAME_estimate and NAME_estimate_std, and for one
+            frame the attributes NAME and NAME_std.
+        convention: As for `fit`: the factor in time that complex variables lack.
     """
     return _run_on_dataset(locals(), split=False)
 
@@ -145,6 +153,9 @@ def decompose_dataset(
     coordinates: str | None = None,
     direction: str | None = None,
     units: str | None = None,
+    groups: str | None = None,
+    estimate: str | Sequence[str] = (),
+    convention: str = "exp(-iwt)",
 ) -> "Dataset":
     """As `apply_dataset`, with a variable NAME_complement beside each component."""
     return _run_on_dataset(locals(), split=True)
@@ -153,13 +164,19 @@ def decompose_dataset(
 def _run_on_dataset(arguments: Mapping[str, Any], split: bool) -> "Dataset":
     dims, components = arguments["dims"] or (), arguments["components"] or ()
     with worded_for_datasets():
+        require_choice("convention", arguments["convention"], CONVENTIONS)
+        if not isinstance(arguments["groups"], str | None):
+            raise KernelgenError("the groups are no name", "name the coordinate or dimension that labels them")
         for name, known in (("coordinates", COORDINATES), ("direction", DIRECTIONS), ("units", UNITS)):
             if arguments[name] is not None:
                 require_choice(name, arguments[name], known)
         options = ReadOptions(
             [*dims, *components],
             axis_count=len(dims),
-            **{name: arguments[name] for name in ("coordinates", "direction", "units", "in_time", "time_step")},
+            **{
+                name: arguments[name]
+                for name in ("coordinates", "direction", "units", "in_time", "time_step", "groups")
+            },
         )
         return mapped(arguments["kernel"], arguments["dataset"], options, _settings(arguments, split))
 
@@ -180,6 +197,7 @@ def _settings(arguments: Mapping[str, Any], split: bool) -> Settings:
         else tuple(positive_integer(count, "a count of the grid") for count in np.ravel(grid).tolist()),
         along=() if along is None else real_array(along, "the direction").ravel().tolist(),
         height=None if height is None else float(real_array(height, "the height").item()),
+        labelled=["groups"] if arguments["groups"] else (),
         straight_axes=arguments["coordinates"] == "cartesian",
         **{name: arguments[name] for name in _PLAIN_SETTINGS},
     )

@@ -29,6 +29,7 @@ from kernelgen.jobs.inputs.facts import Facts
 from kernelgen.jobs.inputs.preparation import options_for
 from kernelgen.jobs.job import Job
 from kernelgen.jobs.outputs.header import RASTER_PLACEMENT, on_map
+from kernelgen.jobs.routing import fits_both_parts
 from kernelgen.jobs.series.timing import notes_without_time
 from kernelgen.jobs.settings import Settings
 from kernelgen.limits import memory_limit
@@ -53,7 +54,8 @@ def mapped(given: KernelLike, dataset: "Dataset", options: ReadOptions, settings
     if (grid := own_grid(aligned, kernel, options, settings)) is None:
         return cast("Dataset", as_from_a_file(kernel, aligned, options, settings))
     names = [one.name for one in grid.source.components]
-    if any(dataset[name].dtype.kind == "c" for name in names):
+    is_complex = any(dataset[name].dtype.kind == "c" for name in names)
+    if is_complex and not fits_both_parts(kernel, Facts.of(grid.source), settings):
         parts = (
             dataset.assign({name: dataset[name].copy(data=part(dataset[name].data)) for name in names})
             for part in (np.real, np.imag)
@@ -77,13 +79,13 @@ def _on_its_own_grid(kernel: Kernel, dataset: "Dataset", grid: OwnGrid, stacked:
         dataset, values, figures = frames.in_time(job, dataset, stacked, spatial, source)
     else:
         job = Job(kernel, facts, settings)
-        notes += notes_without_time(source.frames, settings)
+        notes += notes_without_time(kernel, source.frames, settings)
         values, figures = frames.by_frames(job, stacked, spatial)
     result = _kept_of(dataset, job, source, spatial)
     for index, variable in enumerate(job.output.variables):
         name = name_in_dataset(variable.name, index, kernel.components, names)
         column = values.isel({"__variable": index}).transpose(*order)
-        data = (column > 0 if variable.is_mark else column).data
+        data = (column.real > 0 if variable.is_mark else column).data
         original = originals[name] if name in names else None
         result[name] = result_variable(column.dims, data, on_map(variable, facts.projection), original)
     for index, name in enumerate(frames.figure_names(job, names)):

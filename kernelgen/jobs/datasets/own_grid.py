@@ -33,6 +33,9 @@ def own_grid(dataset: Any, kernel: Kernel, options: ReadOptions, settings: Setti
     is_cylinder = cylinders.guided([array.variable for array in arrays], options) != options
     if is_cylinder or options.direction or options.units or settings.noise_columns or settings.height is not None:
         return None
+    has_its_own_times = kernel.time_axis is not None and (kernel.dispersion or settings.times is not None)
+    if has_its_own_times or settings.labelled or settings.fit.estimate:
+        return None
     try:
         if not files.are_taken_as_stored(Arrays(arrays, options)):
             return None

@@ -1,23 +1,29 @@
 """A Dataset whose result does not lie on its own grid. It is read as a file is, and the result is a new Dataset."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from kernelgen.common.messages import Interface
-from kernelgen.errors import DataError, doubts
+from kernelgen.errors import DataError, doubts, quoted
 from kernelgen.io import files
+from kernelgen.io.cf_output import parameter_attributes
 from kernelgen.io.contents import Arrays
 from kernelgen.io.formats.netcdf import stored_arrays
-from kernelgen.io.model import FieldData, Header, ReadOptions, Variable, shape_of
-from kernelgen.io.times import as_numbers, calendar_of, counted_in
+from kernelgen.io.model import Axis, FieldData, Header, ReadOptions, Variable, shape_of
+from kernelgen.io.times import as_numbers, calendar_of, counted_in, from_clock
+from kernelgen.jobs.complex_parts import place_of_parts
 from kernelgen.jobs.datasets import frames
 from kernelgen.jobs.datasets.variables import name_in_dataset
 from kernelgen.jobs.inputs.preparation import prepared
 from kernelgen.jobs.series.run import run_for
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.kernels.kernel import Kernel
+
+# Of the largest time: what arithmetic on an axis leaves of its nodes.
+_ROUNDING = 1e-14
 
 
 def as_from_a_file(kernel: Kernel, dataset: Any, options: ReadOptions, settings: Settings) -> Any:
@@ -30,21 +36,64 @@ def as_from_a_file(kernel: Kernel, dataset: Any, options: ReadOptions, settings:
         return files.read_arrays(Arrays(stored_arrays(encoded), wanted))
 
     source = prepared(read(options), read, kernel, options, settings)
-    for axis in source.axes:
-        if axis.variable.name in dates:
+    for place, axis in enumerate(source.axes):
+        if axis.variable.name in dates and place != kernel.time_axis:
             raise DataError(f"the axis {axis.variable.name} holds dates", "convert it to numbers in the spec's units")
+        if axis.variable.name in dates:
+            _require_dates(settings, place)
     run = run_for(kernel, source, settings)
     values, figures = frames.stacked_results(run.job, run.results(), shape_of(run.frames))
     frames.warn(doubts(run.notes))
     header = run.header(Interface.DATASET)
     names = [one.name for one in source.components]
+    parts = place_of_parts(header.frames)
+    if parts is not None and any(dataset[name].dtype.kind == "c" for name in names if name in dataset):
+        (values, figures), header = frames.joined_parts(values, figures, parts), _without_frames(header, parts)
     written = [name_in_dataset(one.name, n, kernel.components, names) for n, one in enumerate(header.variables)]
     result = _dataset_of(header, written, values)
     over = [axis.variable.name for axis in header.frames]
     for index, name in enumerate(frames.figure_names(run.job, names)):
         result[name] = (over, figures[..., index])
-    result.attrs = {**dataset.attrs, "kernelgen_notes": "\n".join(header.notes)}
-    return xarray.decode_cf(result, decode_timedelta=False, decode_coords=False) if dates else result
+    estimates = {name: (result[f"{name}_estimate"], result[f"{name}_estimate_std"]) for name in settings.estimated}
+    parameters = {} if over else {name: (float(value), float(error)) for name, (value, error) in estimates.items()}
+    result.attrs = {**dataset.attrs, **parameter_attributes(parameters), "kernelgen_notes": "\n".join(header.notes)}
+    if dates:
+        result = xarray.decode_cf(result, decode_timedelta=False, decode_coords=False)
+    if kernel.time_axis is None:
+        return result
+    return _on_the_given_times(result, header.axes[kernel.time_axis], dataset, encoded)
+
+
+def _without_frames(header: Header, place: int) -> Header:
+    """Without that dimension of them."""
+    auxiliaries = [
+        replace(one, over=tuple(position - (position > place) for position in one.over))
+        for one in header.auxiliaries
+        if place not in one.over
+    ]
+    return replace(header, frames=[*header.frames[:place], *header.frames[place + 1 :]], auxiliaries=auxiliaries)
+
+
+def _require_dates(settings: Settings, time_axis: int) -> None:
+    """A Dataset's dates have no unit in which a number could stand for one."""
+    asked = list(settings.fit.box)[time_axis : time_axis + 1] if np.iterable(settings.fit.box) else []
+    asked += [settings.times.values] if settings.times and not settings.times.variable.unit else []
+    for times in asked:
+        if np.asarray(times).dtype.kind in "fiu":
+            raise DataError(f"the Dataset has dates, and the times {quoted(times)} are numbers", "give dates")
+
+
+def _on_the_given_times(result: Any, clock: Axis, given: Any, encoded: Any) -> Any:
+    """Of the Dataset's own type. Where they are its own times, they have not a nanosecond of rounding."""
+    name = clock.variable.label
+    if name not in given.variables or given[name].dtype.kind not in "Mm":
+        return result
+    times = result[name].values if given[name].dtype.kind == "M" else from_clock(clock.values, given[name].values)
+    numbers, first = np.unique(encoded[name].values, return_index=True)
+    nearest = np.rint(np.interp(clock.values, numbers, np.arange(len(numbers)))).astype(int)
+    is_own = abs(numbers[nearest] - clock.values) <= _ROUNDING * abs(numbers).max()
+    times = np.where(is_own, given[name].values.ravel()[first[nearest]], times)
+    return result.assign_coords({name: (name, times, given[name].attrs)})
 
 
 def _with_dates_as_numbers(dataset: Any) -> tuple[Any, list[str]]:
@@ -84,7 +133,7 @@ def _dataset_of(header: Header, names: Sequence[str], values: Any) -> Any:
             _attributes(one.variable),
         )
     variables = {
-        name: ([*over, *space], array > 0 if variable.is_mark else array, _attributes(variable))
+        name: ([*over, *space], array.real > 0 if variable.is_mark else array, _attributes(variable))
         for name, variable, array in zip(names, header.variables, np.moveaxis(values, len(over), 0), strict=True)
     }
     return xarray.Dataset(variables, coordinates).transpose(*over, *reversed(space))

@@ -71,7 +71,7 @@ def _rule(flag: Variable, marks: Any, components: Sequence[Any], spatial: Sequen
     for index in np.ndindex(*(sizes[dim] for dim in others)):
         frame = dict(zip(others, index, strict=True))
         column, *values = (
-            np.ravel(one.set_dims(dict(sizes)).isel(frame).transpose(*spatial)).astype(float)
+            np.ravel(one.set_dims(dict(sizes)).isel(frame).transpose(*spatial)).real.astype(float)
             for one in (marks, *components)
         )
         sides = Sides(np.transpose(values), functools.partial(whole_grid_neighbours, shape))

@@ -69,7 +69,8 @@ class Chart:
 
     def axes(self, axes: Sequence[Array]) -> list[Array]:
         if not self.geographic:
-            return [values if scale > 0 else -1.0 * values for values, scale in zip(axes, self.scale, strict=True)]
+            steps = zip(axes, self.centre, self.scale, strict=True)
+            return [line if (centre, scale) == (0, 1) else (line - centre) * scale for line, centre, scale in steps]
         return [self._offsets(values, axis) * self.scale[axis] for axis, values in enumerate(axes)]
 
     def points(self, points: Array) -> Array:

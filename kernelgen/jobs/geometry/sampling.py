@@ -54,10 +54,11 @@ class GridSamples:
 
 
 class ScatteredSamples:
-    def __init__(self, axes: Sequence[Array], frame: Array, chart: Chart, targets: Targets) -> None:
-        """`axes` list the samples of every frame."""
+    def __init__(self, axes: Sequence[Array], frame: Array, chart: Chart, targets: Targets, metric: Array) -> None:
+        """`axes` list the samples of every frame. Distances are measured after the factors in `metric`."""
         self.given_points = frame[:, : len(axes)]
         self.points = chart.points(self.given_points)
+        self._metric, self._measured = metric, self.points * metric
         self.values = frame[:, len(axes) :]
         self._axes, self._chart, self._targets = axes, chart, targets
         self.kept: Any = ~chart.is_polar(self.points[:, -1])
@@ -74,20 +75,20 @@ class ScatteredSamples:
         valid = ~np.isnan(values)
         if not valid.any():
             return np.full(self._targets.shape, np.nan)
-        return np.asarray(values[valid][KDTree(self.points[valid]).query(self._wanted)[1]])
+        return np.asarray(values[valid][KDTree(self._measured[valid]).query(self._wanted)[1]])
 
     def marked(self, marks: Array) -> Array:
         """The target nearest to each marked sample."""
         result = np.zeros(self._targets.shape, bool)
-        result.flat[KDTree(self._wanted.reshape(result.size, -1)).query(self.points[marks])[1]] = True
+        result.flat[KDTree(self._wanted.reshape(result.size, -1)).query(self._measured[marks])[1]] = True
         return result
 
     def filled(self, missing: Array) -> Array:
         if missing.all():
             return np.ones(self._targets.shape, bool)
         # A map at one height has its gaps where the samples have theirs from above.
-        axes = slice(-1 if self._targets.shape[1:][-1:] == (1,) else None)
-        points = np.unique(self.points[~missing, axes], axis=0)
+        axes = slice(-1 if self._targets.shape[1:][-1:] == (1,) and self._metric[-1] == 1 else None)
+        points = np.unique(self._measured[~missing, axes], axis=0)
         tree = KDTree(points)
         distances, nearest = tree.query(self._wanted[..., axes])
         spacing = tree.query(points, [points.shape[1] + 3])[0][:, 0]
@@ -97,7 +98,7 @@ class ScatteredSamples:
 
     @functools.cached_property
     def _wanted(self) -> Array:
-        return self._targets.points()
+        return np.asarray(self._targets.points() * self._metric)
 
 
 Sampling = GridSamples | ScatteredSamples

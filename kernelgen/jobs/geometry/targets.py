@@ -7,18 +7,22 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from kernelgen.common.messages import Option
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.regular import is_even
 from kernelgen.common.tensors import Array, Shape, mesh, subdivided
-from kernelgen.errors import DataError
+from kernelgen.errors import DataError, quoted
 from kernelgen.io.meaning.gridding import contiguous
 from kernelgen.io.model import Axis, shape_of
+from kernelgen.io.times import on_the_clock
+from kernelgen.jobs.geometry import spacetime
 from kernelgen.jobs.geometry.charts import Chart
 from kernelgen.jobs.inputs.facts import Facts
 from kernelgen.jobs.settings import Settings
 from kernelgen.limits import require_memory
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.grid import refined_shape
+from kernelgen.runtime.kernels.kernel import Kernel
 
 
 class Targets(ABC):
@@ -122,12 +126,20 @@ class Points(Targets):
         return self._points
 
 
-def targets_for(facts: Facts, chart: Chart, settings: Settings, variables: int) -> Targets:
+def targets_for(kernel: Kernel, facts: Facts, chart: Chart, settings: Settings, variables: int) -> Targets:
     axes, scattered = facts.axes, facts.scattered_count
     given = [axis.values for axis in axes]
     periodic = settings.boundary == "periodic"
+    if kernel.time_axis is not None and settings.times is not None and settings.points is not None:
+        raise DataError("the points have their own times", Option("times", phrase="leave out {}"))
     if settings.points is not None:
         return Points(given, chart, periodic, settings.points)
+    is_lattice = settings.method != "fit" and settings.times is None
+    if kernel.time_axis is not None and not is_lattice:
+        lines = _lines_in_time(kernel.time_axis, facts, settings)
+        shape = tuple(map(len, lines))
+        require_memory(200 * math.prod(shape), f"an output grid of shape {shape}", Option("grid"), Option("times"))
+        return TensorGrid(given, chart, periodic, lines)
     if settings.height is not None:
         across = given[:-1]
         counts = settings.grid or refined_shape(
@@ -151,6 +163,33 @@ def targets_for(facts: Facts, chart: Chart, settings: Settings, variables: int) 
         given[0] = np.unwrap(given[0], period=360)
     fine = [subdivided(axis, settings.refine, n) for axis, n in zip(given, shape, strict=True)]
     return TensorGrid(given, chart, periodic, fine if settings.refine > 1 else given)
+
+
+def _lines_in_time(time_axis: int, facts: Facts, settings: Settings) -> list[Array]:
+    """For a law in time. An axis along which the samples do not spread has one node."""
+    if settings.height is not None:
+        raise DataError("a law in time has no map at one height", Option("at"))
+    lines, counts = [axis.values for axis in facts.axes], settings.grid
+    if counts:
+        if settings.times is not None and len(counts) == len(lines) - 1:
+            counts = (*counts[:time_axis], 2, *counts[time_axis:])
+        flat = [not np.ptp(line) for line in lines]
+        if len(counts) != len(lines) or any(n < 2 - is_flat for n, is_flat in zip(counts, flat, strict=True)):
+            raise DataError(f"the output grid is {settings.grid}", f"give {len(lines)} counts of at least 2")
+        require_memory(8 * max(counts), f"an output grid of shape {counts}", "use fewer nodes")
+        lines = _even_lines(facts.axes, tuple(1 if is_flat else n for n, is_flat in zip(counts, flat, strict=True)))
+    else:
+        lines = spacetime.lines_over(lines, time_axis) if facts.scattered else lines
+        counts = refined_shape(tuple(map(len, lines)), settings.refine, False, 1)
+        lines = [
+            subdivided(line, settings.refine, n) if n > len(line) else line
+            for line, n in zip(lines, counts, strict=True)
+        ]
+    if settings.times is not None:
+        times = lines[time_axis] = on_the_clock(facts.axes[time_axis].variable, settings.times)
+        if times.ndim != 1 or not (times.size and np.isfinite(times).all() and (np.diff(times) > 0).all()):
+            raise DataError(f"the times wanted are {quoted(settings.times.values.tolist())}", "give rising ones")
+    return lines
 
 
 def _even_lines(axes: Sequence[Axis], counts: Shape) -> list[Array]:

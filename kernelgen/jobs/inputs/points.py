@@ -9,6 +9,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, ReadingWarning
 from kernelgen.io.model import Axis, Variable
 from kernelgen.io.record import described_axes
+from kernelgen.io.times import on_clock
 from kernelgen.io.units import conversion_factor, is_angle, is_degrees
 
 
@@ -17,7 +18,13 @@ def in_coordinates_of(axes: Sequence[Axis], columns: Sequence[Axis]) -> Array:
     if len(axes) != len(columns):
         raise DataError(f"the points have {len(columns)} coordinates, and the data {len(axes)}", "use another spec")
     pairs = zip(described_axes(columns), axes, strict=True)
-    return np.stack([column.values * _factor(column.variable, axis.variable) for column, axis in pairs], axis=-1)
+    return np.stack([_converted(column, axis.variable) for column, axis in pairs], axis=-1)
+
+
+def _converted(column: Axis, axis: Variable) -> Array:
+    if column.variable.meaning.calendar or axis.meaning.calendar:
+        return on_clock(axis, column.variable, column.values)
+    return column.values * _factor(column.variable, axis)
 
 
 def _factor(column: Variable, axis: Variable) -> float:

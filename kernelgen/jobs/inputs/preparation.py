@@ -6,10 +6,10 @@ from dataclasses import replace
 from kernelgen.common.choices import SHEAR_FACTORS, UNITS, require_choice
 from kernelgen.common.messages import Option
 from kernelgen.errors import DataError
-from kernelgen.io.model import FieldData, ReadOptions
+from kernelgen.io.model import FieldData, ReadOptions, Role
 from kernelgen.io.record import described
 from kernelgen.io.transforms import bearings, cylinders, surveys
-from kernelgen.io.transforms.unmeasured import with_unmeasured
+from kernelgen.io.transforms.unmeasured import with_unmeasured, with_unmeasured_by_name
 from kernelgen.jobs.inputs.noise_columns import with_noise
 from kernelgen.jobs.inputs.si import in_si
 from kernelgen.jobs.settings import Settings
@@ -19,6 +19,13 @@ from kernelgen.runtime.kernels.kernel import Kernel
 def options_for(kernel: Kernel, options: ReadOptions, settings: Settings) -> ReadOptions:
     """With what the readers should look for."""
     sources = settings.fit.sources
+    if kernel.time_axis is not None and (settings.in_time or options.in_time or options.time_step is not None):
+        raise DataError(
+            f"time is a coordinate of {kernel.name}, so the samples are no series of frames",
+            Option(
+                "in_time" if options.time_step is None else "time_step", phrase="leave out {}, and give their times"
+            ),
+        )
     return replace(
         options,
         expected_coordinates=kernel.coordinates,
@@ -46,7 +53,23 @@ def prepared(
     source = described(_cartesian(source, kernel, options, settings))
     if not settings.along:
         source = _converted(source, kernel, options)
+    if kernel.dispersion:
+        source = described(with_unmeasured_by_name(source, kernel.components))
+    if kernel.time_axis is not None:
+        return _with_its_clock(source, kernel)
     return source if kernel.has_potential else described(with_unmeasured(source, options))
+
+
+def _with_its_clock(source: FieldData, kernel: Kernel) -> FieldData:
+    """The axis that a law takes for its time has that role, even without a unit."""
+    if len(source.axes) != kernel.dimension:  # the job refuses it
+        return source
+    axes = list(source.axes)
+    clock = axes[kernel.time_axis or 0]
+    if not clock.variable.meaning.is_geographic:
+        meaning = replace(clock.variable.meaning, role=Role.TIME, sign=0)
+        axes[kernel.time_axis or 0] = replace(clock, variable=replace(clock.variable, meaning=meaning))
+    return replace(source, axes=axes)
 
 
 def _converted(source: FieldData, kernel: Kernel, options: ReadOptions) -> FieldData:
@@ -54,7 +77,8 @@ def _converted(source: FieldData, kernel: Kernel, options: ReadOptions) -> Field
         return source
     require_choice("units", options.units, UNITS)
     is_tensor = bool(kernel.shear) and len(source.components) == len(kernel.components)
-    return in_si(source, may_be_pure_numbers=is_tensor)
+    is_scalar_law = bool(kernel.dispersion) and len(kernel.components) == 1  # it holds in any unit
+    return in_si(source, may_be_pure_numbers=is_tensor or is_scalar_law)
 
 
 def _cartesian(source: FieldData, kernel: Kernel, options: ReadOptions, settings: Settings) -> FieldData:

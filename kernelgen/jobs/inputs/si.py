@@ -11,7 +11,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.io.model import Auxiliary, Axis, FieldData, Role, Variable
 from kernelgen.io.times import in_seconds
-from kernelgen.io.units import conversion_factor, is_angle, si_unit
+from kernelgen.io.units import conversion_factor, is_angle, is_celsius, si_unit
 
 Coordinate = TypeVar("Coordinate", Axis, Auxiliary)
 Loader = Callable[[tuple[int, ...]], Array]
@@ -20,10 +20,11 @@ _FALSE_ORIGIN = ("false_easting", "false_northing")
 
 
 def in_si(source: FieldData, may_be_pure_numbers: bool) -> FieldData:
-    """Angles and levels stay as they are. What has no unit is refused, unless the components may be a strain's."""
+    """Angles, levels, an axis of dates and °C stay. What has no unit is refused, unless it may be a pure number."""
     given = [*(axis.variable for axis in source.axes), *source.components]
     kept = [axis.variable.meaning.is_geographic or is_angle(axis.variable.unit) for axis in source.axes]
-    kept += [may_be_pure_numbers and not one.unit for one in source.components]
+    kept = [keep or bool(axis.variable.meaning.calendar) for keep, axis in zip(kept, source.axes, strict=True)]
+    kept += [(may_be_pure_numbers and not one.unit) or is_celsius(one.unit) for one in source.components]
     converted = [one if keep else replace(one, unit=si_unit(one)) for one, keep in zip(given, kept, strict=True)]
     factors = np.array([conversion_factor(old, new.unit) for old, new in zip(given, converted, strict=True)])
     dimension = len(source.axes)

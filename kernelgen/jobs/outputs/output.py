@@ -12,6 +12,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenWarning
 from kernelgen.io.model import Role
 from kernelgen.jobs.derived import derived_quantities, strain, strain_scale, takes_displacement
+from kernelgen.jobs.geometry import spacetime
 from kernelgen.jobs.geometry.charts import Chart
 from kernelgen.jobs.geometry.sampling import GridSamples, Sampling, ScatteredSamples
 from kernelgen.jobs.geometry.solids import solid_nodes
@@ -45,8 +46,8 @@ class Output:
         self.kernel, self.facts, self.chart, self.shear, self.settings = kernel, facts, chart, shear, settings
         self.axes_on_chart = chart.axes([axis.values for axis in facts.axes])
         self._displaced = takes_displacement(kernel, len(facts.components))
-        self._with_potential = with_potential and not kernel.sources
         self._fits = settings.method == "fit"
+        self._with_potential = with_potential and not kernel.sources and not (kernel.dispersion and self._fits)
         length = _length_unit(facts)
         #: What turns a displacement's derivatives into a strain. For a velocity that is a rate, and has a unit.
         self.strain_factor = 1.0
@@ -57,19 +58,37 @@ class Output:
         self._flow = FlowQuantities(kernel, length, facts.components[0].unit, chart, settings)
         self.marks = mark_variables(with_outliers=self._fits and settings.points is None)
         variables = [
-            *field_variables(kernel, facts.components, length, settings, list(self._derived), self.strain_unit),
+            *field_variables(
+                kernel, facts.components, self._lengths(length), settings, self._derived, self.strain_unit
+            ),
             *self._flow.variables,
             *potential_variables(kernel, facts.components, length, self._displaced) * self._with_potential,
             *self.marks,
         ]
         #: In the order of a frame's arrays.
         self.variables = with_distinct_names(variables, kernel.coordinates)
-        self.targets = targets_for(facts, chart, settings, len(self.variables))
+        self._metric = np.ones(kernel.dimension)
+        if facts.scattered and kernel.time_axis is not None:
+            self._metric = spacetime.in_like_units(self.axes_on_chart, kernel.time_axis)
+        self.targets = targets_for(kernel, facts, chart, settings, len(self.variables))
+
+    def _lengths(self, length: str) -> list[str]:
+        """The unit of each coordinate on the chart."""
+        if self.kernel.time_axis is None:
+            return [length] * self.kernel.dimension
+        variables = spacetime.laws_variables(self.kernel, self.facts.axes)
+        return ["m" if one.meaning.is_geographic else one.unit for one in variables]
+
+    def _beyond_the_record(self) -> Array:
+        if self.kernel.time_axis is None or (self.settings.points is None and self.settings.times is None):
+            return np.zeros(1, bool)
+        own, times = self.axes_on_chart[self.kernel.time_axis], self.targets.points()[..., self.kernel.time_axis]
+        return np.asarray((times < own.min()) | (times > own.max()))
 
     def samples(self, values: Array) -> Sampling:
         """Of a frame as `FieldData` gives it."""
         if self.facts.scattered:
-            return ScatteredSamples(self.axes_on_chart, values, self.chart, self.targets)
+            return ScatteredSamples(self.axes_on_chart, values, self.chart, self.targets, self._metric)
         return GridSamples(self.axes_on_chart, values, self.chart, self.targets, self.settings.boundary == "periodic")
 
     def frame(
@@ -84,12 +103,15 @@ class Output:
         if beyond.any() and self.kernel.sources and settings.fill_value is None:
             cause = f"{beyond.mean():.0%} of the grid lies beyond the samples, where sources may be, and is NaN"
             found += (KernelgenWarning(cause, "use the nodes that are not marked as filled", Option("at")),)
+        elif beyond.any() and self.kernel.dispersion and settings.fill_value is None:
+            cause = f"{beyond.mean():.0%} of the grid lies beyond the field's region, and is NaN"
+            found += (KernelgenWarning(cause, "ask for times nearer to the samples'", Option("box")),)
         arrays = with_fill_value(arrays, values, settings.points, settings.fill_value)
         if settings.gaps == "blank" and (self.facts.scattered or missing.any()):
             far = samples.far(missing)
             arrays = [np.where(far, np.nan, array) for array in arrays]
         marks = [samples.marked(coverage.outliers)] if self.marks[1:] else []
-        marks.append(samples.filled(missing) | beyond)
+        marks.append(samples.filled(missing) | beyond | self._beyond_the_record())
         return [*arrays, *(mark.astype(np.uint8) for mark in marks)], found
 
     def blank(self) -> list[Array]:

@@ -1,7 +1,7 @@
 """A saved field, pressure or series, seen in the data's own coordinates, components and times."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError
 from kernelgen.io.model import Axis, Header, Meaning, Role, Variable, shape_of
 from kernelgen.io.record import described_axes
+from kernelgen.jobs.complex_parts import PARTS, ComplexPart, place_of_parts
 from kernelgen.jobs.geometry.targets import with_fill_value
 from kernelgen.jobs.inputs.facts import Facts
 from kernelgen.jobs.methods import Parts
@@ -21,9 +22,11 @@ from kernelgen.jobs.outputs.stored import DataRecord, chart_of, data_of
 from kernelgen.jobs.series.in_time import nearest_frames
 from kernelgen.jobs.series.timing import wanted_times
 from kernelgen.jobs.settings import Settings
+from kernelgen.runtime.complex_field import ComplexField, FittedComplexField
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fitted import FittedField
 from kernelgen.runtime.flow.pressure import Pressure
+from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.series.series import FittedSeries
 
 
@@ -32,9 +35,13 @@ class Reopened:
         """It raises errors of many kinds if the file's record does not fit its field."""
         self.stored = stored
         self.is_series, self.is_pressure = isinstance(stored, FittedSeries), isinstance(stored, Pressure)
+        self.is_complex = isinstance(stored, ComplexField)
         self._whole = stored._field if self.is_pressure else stored
-        self.first: ConstrainedField = stored.at(stored.times[0]) if self.is_series else self._whole
-        kernel, data = self.first.kernel, data_of(stored.labels)
+        first = stored._first if self.is_complex else stored.at(stored.times[0]) if self.is_series else self._whole
+        #: A real field that has its grid and its report.
+        self.first: ConstrainedField = first
+        self.kernel: Kernel = stored.kernel if self.is_complex else first.kernel
+        kernel, data = self.kernel, data_of(stored.labels)
         self._chart, self._factors, self._time_scale = chart_of(
             stored.labels, kernel.dimension, len(kernel.components), data.facts if data else None
         )
@@ -55,10 +62,18 @@ class Reopened:
     def clock(self) -> Axis | None:
         return self.data.frames[0] if self.is_series else None
 
+    @property
+    def parameters(self) -> Mapping[str, tuple[float, float]]:
+        return getattr(self.first._report, "parameters", {})
+
     def times(self, wanted: Axis | None) -> Sequence[float | None]:
         """On the data's clock. A steady field has the one time None."""
         if self.clock:
             return list(wanted_times(self.clock, wanted))
+        if wanted is not None and self.kernel.time_axis is not None:
+            raise DataError(
+                f"time is a coordinate of {self.kernel.name}, so it is exported whole", "leave it out"
+            )
         if wanted is not None:
             raise DataError("the field is steady, and has no times", "leave them out")
         return [None]
@@ -68,21 +83,32 @@ class Reopened:
 
     def evaluated(self, wishes: Settings) -> tuple[Header, Iterator[list[Array]]]:
         """`wishes` has the points or the grid, the times, what to derive, the error bars and the fill value."""
-        output, times = self._output(wishes), self.times(wishes.times)
+        output = self._output(wishes)
+        times = self.times(wishes.times if output.kernel.time_axis is None else None)
         # The output puts the fill value in last. Without one, a grid is NaN where the field does not answer.
-        self._whole.fill_value = None if wishes.points is not None and output.settings.fill_value is None else math.nan
+        fill_value = None if wishes.points is not None and output.settings.fill_value is None else math.nan
         frames = list(self.data.frames)
+        parts: list[Any] = [ComplexPart(self.stored, part) for part in PARTS.values] if self.is_complex else []
+        for field in parts or [self._whole]:
+            field.fill_value = fill_value
+        if self.is_complex:
+            frames = [PARTS if axis.variable == PARTS.variable else axis for axis in frames]
+            frames += [PARTS] * (place_of_parts(frames) is None)
         if self.clock:
             frames[0] = replace(self.clock, values=np.array(times))
         header = header_of(output, frames, self.data.auxiliaries, self.data.notes)
+        header = replace(header, parameters=self.parameters)
         if self.is_pressure:
             variables = [Variable(name) for name in ("pressure", "pressure_std")[: 1 + wishes.error_bars]]
             return replace(header, variables=variables, component_count=1), iter([self._pressure(output)])
         count = len(output.variables) - (0 if self._knows_its_samples else len(output.marks))
-        return replace(header, variables=header.variables[:count]), (self._frame(output, t)[:count] for t in times)
+        fields = ((field, time) for time in times for field in parts or [self.at(time)])
+        return replace(header, variables=header.variables[:count]), (self._frame(output, *one)[:count] for one in fields)
 
     def _output(self, wishes: Settings) -> Output:
-        if wishes.error_bars and not (self.is_pressure or isinstance(self.first, FittedField)):
+        if wishes.error_bars and not (
+            self.is_pressure or isinstance(self.stored if self.is_complex else self.first, FittedField | FittedComplexField)
+        ):
             raise KernelgenError("only a fit has error bars", "leave them out")
         if (self.is_pressure and wishes.derive) or not set(choices.OF_A_FLOW).isdisjoint(wishes.derive):
             raise KernelgenError("evaluate derives a vector's vorticity, divergence and jacobian alone", "use apply")
@@ -90,16 +116,16 @@ class Reopened:
         settings = replace(
             self.data.settings,
             fill_value=self.first.fill_value if wishes.fill_value is None else wishes.fill_value,
-            **{name: getattr(wishes, name) for name in ("points", "derive", "error_bars")},
+            **{name: getattr(wishes, name) for name in ("points", "derive", "error_bars", "times")},
             grid=wishes.grid or self.data.settings.grid,
         )
         if settings.height is not None and len(settings.grid or ()) == len(facts.axes):
             # A survey's samples may have no thickness, so a volume is over the field's box.
             facts = replace(facts, axes=list(map(Axis, (axis.variable for axis in facts.axes), self.box.T)))
             settings = replace(settings, height=None)
-        return Output(self.first.kernel, facts, self._chart, self._factors, settings, with_potential=False)
+        return Output(self.kernel, facts, self._chart, self._factors, settings, with_potential=False)
 
-    def _frame(self, output: Output, time: float | None) -> list[Array]:
+    def _frame(self, output: Output, field: Any, time: float | None) -> list[Array]:
         coverages = self.data.coverages
         if self.clock and time is not None and self._knows_its_samples:
             near = nearest_frames(
@@ -108,7 +134,6 @@ class Reopened:
             coverages = [coverages[number] for number in near]
         coverage = _pooled(coverages) if self.data.facts.scattered else coverages[0]
         samples = output.samples(np.zeros((*coverage.missing.shape, 0)) if coverage.points is None else coverage.points)
-        field = self.at(time)
         return output.frame(Parts([field], (), (), field._report), samples, coverage)[0]
 
     def _pressure(self, output: Output) -> list[Array]:
@@ -118,7 +143,7 @@ class Reopened:
 
     def _without_samples(self) -> DataRecord:
         """Of a field that Python or an earlier release has saved: only its box and its labels are known."""
-        kernel, grid, labels = self.first.kernel, self.first._grid, self.stored.labels
+        kernel, grid, labels = self.kernel, self.first._grid, self.stored.labels
         units = [*labels.coordinate_units] or [str(one or "") for one in grid.units] or [""] * kernel.dimension
         if self._chart.geographic:
             units[:2] = "degrees_east", "degrees_north"
@@ -128,6 +153,8 @@ class Reopened:
         frames = [Axis(clock, self.stored.times / self._time_scale)] if self.is_series else []
         nothing = np.zeros(shape_of(axes), bool)
         settings = Settings(grid=grid.shape, in_time=self.is_series)
+        if kernel.dispersion or self.is_complex:
+            settings = replace(settings, method=self.first.method)
         return DataRecord(Facts(axes, components), settings, frames, (), (), [Coverage(None, nothing, nothing)])
 
 

@@ -16,6 +16,7 @@ from kernelgen.io.model import Auxiliary, Axis, Meaning, Role, Variable, shape_o
 from kernelgen.io.times import as_numbers
 from kernelgen.jobs.geometry.charts import Chart
 from kernelgen.jobs.geometry.projections import Projection
+from kernelgen.jobs.geometry.spacetime import units_on_chart
 from kernelgen.jobs.inputs.facts import Facts
 from kernelgen.jobs.outputs.flow import lengths_differ
 from kernelgen.jobs.outputs.output import Coverage, Output
@@ -42,7 +43,11 @@ class DataRecord:
 
 def labels_for(output: Output, data: DataRecord, time_scale: float = 1.0) -> Labels:
     chart, axes = output.chart, data.facts.axes
+    units = units_on_chart(output.kernel, chart, axes)
     changes = _chart_notes(chart, axes)
+    place = output.kernel.time_axis
+    if place is not None and chart.scale[place] != 1 and not axes[place].variable.meaning.calendar:
+        changes.append(f"{output.kernel.coordinates[place]} is in seconds, and the data had {axes[place].variable}")
     if any(output.shear != 1):
         changes.append("the shear components are sqrt(2) times the tensor's entries, unlike the data's")
     if time_scale != 1:
@@ -53,13 +58,14 @@ def labels_for(output: Output, data: DataRecord, time_scale: float = 1.0) -> Lab
     if data.settings.solid_gaps:
         notes.append("the field continues smoothly into the solid bodies, where `kernelgen evaluate` gives 0")
     record = {name: getattr(chart, name) for name in ("centre", "scale", "geographic", "mercator", "scaled", "turned")}
-    units = tuple("m" if chart.geographic else axis.variable.unit for axis in axes)
     mixed = lengths_differ(units[0], data.facts.components[0].unit)
     return Labels(
         coordinate_units=units,
         component_units=tuple(one.unit for one in output.variables[: len(output.shear)]),
         notes=tuple(notes),
-        chart=record | {"factors": output.shear, "time": time_scale} if changes else None,
+        chart=record | {"factors": output.shear, "time": time_scale}
+        if changes or chart.centre.any() or np.any(chart.scale != 1)
+        else None,
         data=_data_record(data, len(output.shear)) | {"lengths_differ": mixed},
     )
 
@@ -148,6 +154,10 @@ def data_of(labels: Labels) -> DataRecord | None:
     coverages = _read_coverages(record, facts)
     if len(coverages) != math.prod(shape_of(frames)) or math.prod(shape_of(frames[settings.in_time :])) != 1:
         raise ValueError("the frames do not match their samples")
+    if facts.scattered and any(axis.variable.meaning.role is Role.TIME for axis in axes):
+        # The grid and the gaps of a law in time follow from all its samples' places.
+        lines = _joined(one.points for one in coverages).T
+        facts = replace(facts, axes=[replace(axis, values=line) for axis, line in zip(axes, lines, strict=True)])
     notes = list(map(str, record["notes"]))
     return DataRecord(facts, settings, frames, auxiliaries, notes, coverages, max(int(record["frames_in_a_result"]), 1))
 

@@ -1,9 +1,12 @@
 """The names, units and descriptions of a job's results."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
+
+from kernelgen.common.tensors import Array
 from kernelgen.io import conventions
 from kernelgen.io.model import Meaning, Role, Variable
 from kernelgen.io.units import same_unit, simplified
@@ -16,9 +19,9 @@ _LONGEST_NAME = 200
 def field_variables(
     kernel: Kernel,
     components: Sequence[Variable],
-    length_unit: str,
+    coordinate_units: Sequence[str],
     settings: Settings,
-    derivatives: Sequence[str],
+    derivatives: Mapping[str, Array],
     strain_unit: str | None,
 ) -> list[Variable]:
     """The components, any complements and standard errors, and what is linear in their derivatives.
@@ -35,9 +38,15 @@ def field_variables(
     constrained = fields[: len(kernel.components)]
     complements = [Variable(f"{one.name}_complement", one.unit) for one in constrained if settings.split]
     errors = [Variable(f"{one.name}_std", one.unit) for one in constrained if settings.error_bars]
-    unit = _shared_unit(constrained)
-    rate = simplified(f"({unit})/{length_unit}") if unit and length_unit else ""
-    return [*fields, *complements, *errors, *(Variable(name, rate) for name in derivatives)]
+
+    def unit_of(weights: Array) -> str:
+        """From the (m, d) weights on the Jacobian."""
+        rows, columns = np.nonzero(weights)
+        used = constrained if kernel.time_axis is None else [constrained[row] for row in rows]
+        unit, over = _shared_unit(used), coordinate_units[columns[0]]
+        return simplified(f"({unit})/{over}") if unit and over else ""
+
+    return [*fields, *complements, *errors, *(Variable(name, unit_of(one)) for name, one in derivatives.items())]
 
 
 def potential_variables(

@@ -13,11 +13,13 @@ from kernelgen.common.messages import Interface, Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning
 from kernelgen.io.model import Auxiliary, Axis, FieldData, Header, shape_of
+from kernelgen.jobs.complex_parts import PARTS, place_of_parts
 from kernelgen.jobs.inputs.facts import Facts, Frame, frame_of
 from kernelgen.jobs.job import Job, Result
 from kernelgen.jobs.outputs.header import header_of
 from kernelgen.jobs.outputs.output import Coverage
 from kernelgen.jobs.outputs.stored import DataRecord, labels_for
+from kernelgen.jobs.routing import fits_both_parts
 from kernelgen.jobs.series import running
 from kernelgen.jobs.series.in_time import SeriesJob
 from kernelgen.jobs.series.timing import notes_without_time, timing_of, wanted_times
@@ -37,6 +39,11 @@ class Run:
     @property
     def count(self) -> int:
         return math.prod(shape_of(self.frames))
+
+    @property
+    def fit_count(self) -> int:
+        """How many fields are fitted."""
+        return math.prod(shape_of(self.frames[self.job.settings.in_time :]))
 
     @property
     def notes(self) -> list[Note]:
@@ -72,6 +79,52 @@ class Run:
     def first_samples(self) -> Array:
         """Those that go with the first result."""
         return self.source.first_frame()
+
+
+class ComplexRun(Run):
+    """Each pair of frames, a real and an imaginary part, has one fit."""
+
+    def __init__(self, job: Job, source: FieldData, place: int) -> None:
+        """`place` is that of the parts among the frames' dimensions."""
+        super().__init__(job, source)
+        self._place = place
+        job.notes.append(Note(f"both parts are fitted as one, with {job.settings.fit.convention}", Option("convention")))
+
+    def _pair(self, real: tuple[int, ...]) -> list[tuple[int, ...]]:
+        return [real, (*real[: self._place], 1, *real[self._place + 1 :])]
+
+    def results(self, scheduler: str | None = None, plotted: bool = False) -> Iterator[Result]:
+        return unless_all_fail(self._in_order(scheduler, plotted))
+
+    def _in_order(self, scheduler: str | None, plotted: bool) -> Iterator[Result]:
+        source = self.source
+        pairs = [self._pair(index) for index in source.indices() if not index[self._place]]
+        tasks = (
+            functools.partial(
+                self.job.both_parts, frame_of(source, real), frame_of(source, imaginary), plotted and not any(real)
+            )
+            for real, imaginary in pairs
+        )
+        fits, waiting = running.results(tasks, self.job, len(pairs), scheduler), {}
+        for index in source.indices():
+            if not index[self._place]:
+                waiting.update(zip(self._pair(index), next(fits), strict=True))
+            yield waiting.pop(index)
+
+    @property
+    def fit_count(self) -> int:
+        return self.count // 2
+
+    def _record(self, frames: Sequence[Axis], coverages: Sequence[Coverage]) -> DataRecord:
+        """Of the first part's frame alone. A complex field has both."""
+        frames = list(frames)
+        frames[self._place] = replace(PARTS, values=PARTS.values[:1])
+        record = super()._record(frames, coverages)
+        return replace(record, auxiliaries=[one for one in record.auxiliaries if self._place not in one.over])
+
+    def first_samples(self) -> Array:
+        real, imaginary = map(self.source.load, self._pair(next(self.source.indices())))
+        return np.asarray(real + 1j * imaginary)
 
 
 class RunInTime(Run):
@@ -122,9 +175,16 @@ def run_for(kernel: Kernel, source: FieldData, settings: Settings) -> Run:
     if settings.in_time:
         run: Run = RunInTime(job, source)
     else:
-        job.notes += notes_without_time(source.frames, settings)
-        run = Run(job, source)
-    if settings.saved and math.prod(shape_of(run.frames[settings.in_time :])) > 1:
+        job.notes += notes_without_time(kernel, source.frames, settings)
+        place = place_of_parts(source.frames)
+        is_complex = place is not None and fits_both_parts(kernel, job.facts, settings)
+        run = ComplexRun(job, source, place or 0) if is_complex else Run(job, source)
+    if settings.saved and run.fit_count > 1:
+        if run.count == 2 and place_of_parts(source.frames) is not None and job.settings.method != "fit":
+            raise KernelgenError(
+                "each part of the complex field has a field of its own, so there is no one to save",
+                Option("method", "fit", "fit them as one with {}"),
+            )
         raise KernelgenError(
             "each frame has a field of its own, so there is no one to save",
             Option("in_time", True, "fit a series as one with {}"),

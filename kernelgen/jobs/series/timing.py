@@ -10,9 +10,10 @@ from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
 from kernelgen.io.model import Auxiliary, Axis, Meaning, Role, Variable, as_auxiliaries, shape_of
-from kernelgen.io.times import as_numbers, calendar_of, date_on_clock, frame_numbers, on_clock, seconds_in
+from kernelgen.io.times import as_numbers, frame_numbers, on_the_clock, seconds_in
 from kernelgen.io.units import length_and_time, scale_ratio
 from kernelgen.jobs.settings import Settings
+from kernelgen.runtime.kernels.kernel import Kernel
 
 
 class Timing(NamedTuple):
@@ -95,12 +96,7 @@ def wanted_times(clock: Axis, wanted: Axis | None) -> Array:
     given = clock.values
     if wanted is None:
         return given
-    if wanted.values.dtype.kind not in "fiumMU" and not calendar_of(wanted.variable, wanted.values):
-        raise DataError(f"the times wanted are {quoted(wanted.values.tolist())}", "give numbers or dates")
-    if wanted.values.dtype.kind == "U":
-        times = np.array([date_on_clock(clock.variable, text) for text in wanted.values.ravel()])
-    else:
-        times = on_clock(clock.variable, wanted.variable, wanted.values).astype(float)
+    times = on_the_clock(clock.variable, wanted)
     slack = 1e-9 * np.ptp(given) + 4 * np.spacing(abs(given).max())
     inside = times.size and given[0] - slack <= times.min() and times.max() <= given[-1] + slack
     if times.ndim != 1 or not inside or not (np.diff(times) > 0).all():
@@ -111,8 +107,10 @@ def wanted_times(clock: Axis, wanted: Axis | None) -> Array:
     return np.asarray(np.clip(times, given[0], given[-1]))
 
 
-def notes_without_time(frames: Sequence[Axis], settings: Settings) -> list[Note]:
+def notes_without_time(kernel: Kernel, frames: Sequence[Axis], settings: Settings) -> list[Note]:
     """For a job frame by frame."""
+    if kernel.time_axis is not None:
+        return []
     if settings.times is not None:
         raise DataError("only a series that is fitted in time has other times", Option("in_time", True))
     unsteady = any(axis.variable.meaning.role in (Role.TIME, Role.FRAME_NUMBER) for axis in frames)

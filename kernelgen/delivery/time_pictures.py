@@ -1,0 +1,211 @@
+"""The picture of a law in time: a map of space against time, or snapshots, beside the records at a few sensors."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kernelgen import pictures
+from kernelgen.common.tensors import Array, mesh
+from kernelgen.runtime.complex_field import ComplexField
+from kernelgen.runtime.fields.evaluator import Quantity
+from kernelgen.runtime.fields.field import ConstrainedField
+from kernelgen.runtime.fields.waves import distinct_rows
+from kernelgen.runtime.numerics import threads
+
+# The nodes along time, along one axis of space against time, and along each axis of a snapshot.
+_TIMES, _ALONG_A_LINE, _IN_A_PLANE = 900, 120, 64
+_SNAPSHOTS, _RECORDS = 3, 3
+# Places that are read at least so often, on average, are sensors. Other samples have no records to show.
+_READINGS_OF_A_SENSOR = 5
+_MOST_DOTS = 3000
+
+
+class Readings(NamedTuple):
+    """(n, d) in the field's coordinates, (n, m) with NaN where nothing was read, and (n,)."""
+
+    points: Array
+    values: Array
+    outliers: Array
+
+
+Drawn = ConstrainedField | ComplexField
+
+
+def values_at(field: Drawn, points: Array, quantity: Quantity) -> Array:
+    """NaN where it does not answer, whatever its fill value."""
+    if isinstance(field, ComplexField):
+        parts = (np.ascontiguousarray(values_at(term, points, quantity)).view(complex) for _, term in field.terms)
+        return np.asarray(sum(factor * part for (factor, _), part in zip(field.terms, parts, strict=True)))
+    with threads.limit(field.workers):
+        values, outside = field._solution.at(points, (quantity,))
+    values[outside] = np.nan
+    return values
+
+
+def figure_in_time(
+    field: Drawn, readings: Readings | None, axes: Sequence[str], components: Sequence[str], epoch: Any
+) -> Any:
+    """A row for each component. `axes` and `components` are their labels, and with an epoch time is shown as dates."""
+    if isinstance(field, ComplexField):
+        components = [f"Re {label}" for label in components]
+    drawing = _Drawing(field, readings, axes, epoch)
+    panels = drawing.panels()
+    with pictures.blank_figure(4.4 * len(panels) + 1.5, 3.3 * len(components)) as figure:
+        rows = figure.subplots(len(components), len(panels), squeeze=False)
+        for component, (row, label) in enumerate(zip(rows, components, strict=True)):
+            for canvas, panel in zip(row, panels, strict=True):
+                panel(canvas, component, label)
+        figure.suptitle(_title(field))
+    return figure
+
+
+def _title(field: Drawn) -> str:
+    estimates = getattr(field.report, "parameters", {}).items()
+    return ", ".join([field.kernel.name, *(f"{name} = {value:.4g} ± {error:.2g}" for name, (value, error) in estimates)])
+
+
+class _Drawing:
+    def __init__(self, field: Drawn, readings: Readings | None, labels: Sequence[str], epoch: Any) -> None:
+        self._field, self._labels, self._epoch = field, labels, epoch
+        self._time = field.kernel.time_axis or 0
+        grid = (field._first if isinstance(field, ComplexField) else field)._grid
+        corners = np.array([grid.origin, grid.end])
+        if readings:
+            read = ~np.isnan(readings.values).all(axis=1)
+            readings = Readings(readings.points[read], readings.values[read].real, readings.outliers[read])
+            corners = np.array([readings.points.min(axis=0), readings.points.max(axis=0)])
+        self._readings, self._corners = readings, corners
+        #: The axes of space along which the samples spread, and a point through which any cut is made.
+        self._space = [axis for axis, span in enumerate(np.ptp(corners, axis=0)) if span and axis != self._time]
+        self._middle = corners.mean(axis=0)
+        self._sensors = np.zeros((0, len(self._middle)))
+        if readings:
+            first, self._sensor_of = distinct_rows(np.delete(readings.points, self._time, axis=1))
+            if len(first) * _READINGS_OF_A_SENSOR <= len(readings.points):
+                self._sensors = readings.points[first]
+
+    def panels(self) -> list[Any]:
+        """Each draws a component on a canvas."""
+        maps = [] if not self._space else [self._against_time()] if len(self._space) == 1 else self._snapshots()
+        if self._readings is None:
+            return maps or [self._records(self._middle[None], [])]
+        count = len(self._sensors)
+        chosen = np.unique(np.linspace(0, count - 1, _RECORDS).round().astype(int)).tolist() if count else []
+        records = [self._records(self._sensors[chosen], chosen)] if chosen else []
+        return [*maps, *records, self._residuals(self._readings)]
+
+    def _values(self, points: Array) -> Array:
+        dimension = points.shape[-1]
+        return values_at(self._field, points.reshape(-1, dimension), (0,) * dimension).real.reshape(*points.shape[:-1], -1)
+
+    def _cut(self, counts: dict[int, int], through: Array) -> tuple[list[Array], Array]:
+        """(the lines along those axes, the field on their grid with the axes in that order)."""
+        lines = {axis: np.linspace(*self._corners[:, axis], count) for axis, count in counts.items()}
+        values = self._values(mesh([lines.get(axis, through[[axis]]) for axis in range(len(through))]))
+        values = np.moveaxis(values, list(counts), range(len(counts)))
+        return list(lines.values()), values.reshape(*counts.values(), -1)
+
+    def _against_time(self) -> Any:
+        (axis,) = self._space
+        (times, line), values = self._cut({self._time: _TIMES, axis: _ALONG_A_LINE}, self._middle)
+
+        def draw(canvas: Any, component: int, label: str) -> None:
+            shades = values[..., component]
+            image = canvas.pcolormesh(self._shown(times), line, shades.T, rasterized=True, **_scale(shades))
+            if len(self._sensors):
+                places = self._sensors[:, axis]
+                canvas.plot(0 * places, places, ">k", ms=5, clip_on=False, transform=canvas.get_yaxis_transform())
+            elif self._readings:
+                points = _thinned(self._readings.points)
+                canvas.plot(self._shown(points[:, self._time]), points[:, axis], ".k", ms=1.5)
+            marks = " (▶: sensors)" if len(self._sensors) else " (dots: samples)" if self._readings else ""
+            pictures.label_colours(canvas, image, f"fit{marks}", label)
+            canvas.set_ylabel(self._labels[axis])
+            canvas.yaxis.set_inverted(self._labels[axis].lower().startswith("depth"))
+            self._label_time(canvas)
+
+        return draw
+
+    def _snapshots(self) -> list[Any]:
+        """In space they are of the plane through the middle."""
+        plane, (start, end) = self._space[:2], self._corners[:, self._time]
+        times = start + (end - start) * (np.arange(_SNAPSHOTS) + 0.5) / _SNAPSHOTS
+        centres = [np.where(np.arange(len(self._middle)) == self._time, time, self._middle) for time in times]
+        cuts = [self._cut(dict.fromkeys(plane, _IN_A_PLANE), centre) for centre in centres]
+        where = "".join(f", {self._labels[axis]} = {self._middle[axis]:.3g}" for axis in self._space[2:])
+
+        def snapshot(time: float, lines: list[Array], values: Array) -> Any:
+            def draw(canvas: Any, component: int, label: str) -> None:
+                scale = _scale(np.array([every[..., component] for _, every in cuts]))
+                image = canvas.pcolormesh(*lines, values[..., component].T, rasterized=True, **scale)
+                canvas.plot(*self._sensors[:, plane].T, "ok", ms=4, mfc="none")
+                moment = f"{self._labels[self._time]} = {time:.4g}" if self._epoch is None else self._shown(time, "s")
+                pictures.label_colours(canvas, image, f"{moment}{where}" + " (○: sensors)" * bool(self._sensors.size), label)
+                canvas.set(xlabel=self._labels[plane[0]], ylabel=self._labels[plane[1]])
+
+            return draw
+
+        return [snapshot(time, *cut) for time, cut in zip(times, cuts, strict=True)]
+
+    def _records(self, places: Array, sensors: Sequence[int]) -> Any:
+        cuts = [self._cut({self._time: 2 * _TIMES}, place) for place in places]
+
+        def draw(canvas: Any, component: int, label: str) -> None:
+            for number, (place, ((times,), values)) in enumerate(zip(places, cuts, strict=True)):
+                where = ", ".join(f"{self._labels[axis]} = {place[axis]:.4g}" for axis in self._space)
+                canvas.plot(self._shown(times), values[:, component], f"C{number}", linewidth=1, label=where)
+                if self._readings:
+                    own = _thinned(np.flatnonzero(self._sensor_of == sensors[number]))
+                    read_at = self._shown(self._readings.points[own, self._time])
+                    canvas.plot(read_at, self._readings.values[own, component], f".C{number}", ms=3, alpha=0.4)
+            if self._space:
+                canvas.legend(fontsize="small")
+            canvas.set(title="fit (lines) and samples (dots)" if self._readings else "fit", ylabel=label)
+            self._label_time(canvas)
+
+        return draw
+
+    def _residuals(self, readings: Readings) -> Any:
+        points, values, wild = map(_thinned, readings)
+        removed, times = values - self._values(points), self._shown(points[:, self._time])
+
+        def draw(canvas: Any, component: int, label: str) -> None:
+            canvas.plot(times[~wild], removed[~wild, component], ".", color="0.3", ms=2)
+            canvas.plot(times[wild], removed[wild, component], "xr", ms=4)
+            title = "not measured" if np.isnan(values[:, component]).all() else "samples less the fit"
+            canvas.set(title=title + " (×: outliers)" * bool(wild.any()), ylabel=label)
+            self._label_time(canvas)
+
+        return draw
+
+    def _shown(self, times: Any, resolution: str = "us") -> Any:
+        if self._epoch is None:
+            return times
+        return (self._epoch + np.rint(np.multiply(times, 1e6)).astype("m8[us]")).astype(f"M8[{resolution}]")
+
+    def _label_time(self, canvas: Any) -> None:
+        from matplotlib.dates import ConciseDateFormatter
+
+        canvas.set_xlim(*self._shown(self._corners[:, self._time]))
+        if self._epoch is None:
+            canvas.set_xlabel(self._labels[self._time])
+        else:
+            canvas.xaxis.set_major_formatter(ConciseDateFormatter(canvas.xaxis.get_major_locator()))
+
+
+def _thinned(rows: Array) -> Array:
+    """At random, since a fixed stride may pick one sensor alone."""
+    if len(rows) <= _MOST_DOTS:
+        return rows
+    return np.asarray(rows[np.random.default_rng(0).choice(len(rows), _MOST_DOTS, replace=False)])
+
+
+def _scale(values: Array) -> dict[str, Any]:
+    """About zero for a field that swings both ways, as a wave does and a temperature does not."""
+    finite = values[np.isfinite(values)]
+    low, high = np.percentile(finite, [0.1, 99.9]) if finite.size else (0.0, 1.0)
+    size = max(-low, high)
+    if min(-low, high) > size / 4:
+        return {"vmin": -size, "vmax": size, "cmap": "RdBu_r"}
+    return {"vmin": low, "vmax": high, "cmap": "viridis"}
