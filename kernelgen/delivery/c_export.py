@@ -141,7 +141,9 @@ class _Code:
         self.add(weight, solution)
         for output in self.outputs:
             for function in self.functions[output.name][before[output.name] :]:
-                real, imaginary = np.array(function["entries"], object).reshape(-1, 2, len(output.derivatives)).swapaxes(0, 1)
+                real, imaginary = (
+                    np.array(function["entries"], object).reshape(-1, 2, len(output.derivatives)).swapaxes(0, 1)
+                )
                 negated = np.where(imaginary == "", "", "-(" + imaginary + ")")
                 function["entries"] = np.stack([negated, real], axis=1).ravel().tolist()
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kernelgen import pictures
+from kernelgen.common import extras
 from kernelgen.common.tensors import Array, mesh
 from kernelgen.runtime.complex_field import ComplexField
 from kernelgen.runtime.fields.evaluator import Quantity
@@ -62,7 +63,9 @@ def figure_in_time(
 
 def _title(field: Drawn) -> str:
     estimates = getattr(field.report, "parameters", {}).items()
-    return ", ".join([field.kernel.name, *(f"{name} = {value:.4g} ± {error:.2g}" for name, (value, error) in estimates)])
+    return ", ".join(
+        [field.kernel.name, *(f"{name} = {value:.4g} ± {error:.2g}" for name, (value, error) in estimates)]
+    )
 
 
 class _Drawing:
@@ -97,11 +100,14 @@ class _Drawing:
 
     def _values(self, points: Array) -> Array:
         dimension = points.shape[-1]
-        return values_at(self._field, points.reshape(-1, dimension), (0,) * dimension).real.reshape(*points.shape[:-1], -1)
+        return values_at(self._field, points.reshape(-1, dimension), (0,) * dimension).real.reshape(
+            *points.shape[:-1], -1
+        )
 
     def _cut(self, counts: dict[int, int], through: Array) -> tuple[list[Array], Array]:
         """(the lines along those axes, the field on their grid with the axes in that order)."""
-        lines = {axis: np.linspace(*self._corners[:, axis], count) for axis, count in counts.items()}
+        low, high = self._corners
+        lines = {axis: np.linspace(low[axis], high[axis], count) for axis, count in counts.items()}
         values = self._values(mesh([lines.get(axis, through[[axis]]) for axis in range(len(through))]))
         values = np.moveaxis(values, list(counts), range(len(counts)))
         return list(lines.values()), values.reshape(*counts.values(), -1)
@@ -141,7 +147,9 @@ class _Drawing:
                 image = canvas.pcolormesh(*lines, values[..., component].T, rasterized=True, **scale)
                 canvas.plot(*self._sensors[:, plane].T, "ok", ms=4, mfc="none")
                 moment = f"{self._labels[self._time]} = {time:.4g}" if self._epoch is None else self._shown(time, "s")
-                pictures.label_colours(canvas, image, f"{moment}{where}" + " (○: sensors)" * bool(self._sensors.size), label)
+                pictures.label_colours(
+                    canvas, image, f"{moment}{where}" + " (○: sensors)" * bool(self._sensors.size), label
+                )
                 canvas.set(xlabel=self._labels[plane[0]], ylabel=self._labels[plane[1]])
 
             return draw
@@ -185,13 +193,12 @@ class _Drawing:
         return (self._epoch + np.rint(np.multiply(times, 1e6)).astype("m8[us]")).astype(f"M8[{resolution}]")
 
     def _label_time(self, canvas: Any) -> None:
-        from matplotlib.dates import ConciseDateFormatter
-
         canvas.set_xlim(*self._shown(self._corners[:, self._time]))
         if self._epoch is None:
             canvas.set_xlabel(self._labels[self._time])
         else:
-            canvas.xaxis.set_major_formatter(ConciseDateFormatter(canvas.xaxis.get_major_locator()))
+            dates = extras.require("matplotlib.dates", "plot", "a picture")
+            canvas.xaxis.set_major_formatter(dates.ConciseDateFormatter(canvas.xaxis.get_major_locator()))
 
 
 def _thinned(rows: Array) -> Array:

@@ -36,8 +36,9 @@ class ComplexPart:
         whole = self.whole = copy.copy(self.whole)
         whole.terms = [(factor, copy.copy(term)) for factor, term in whole.terms]
         whole._first = whole.terms[0][1]
-        for field in (whole, *(term for _, term in whole.terms)):
-            field.fill_value = value
+        whole.fill_value = value
+        for _, term in whole.terms:
+            term.fill_value = value
         if isinstance(whole, FittedComplexField):
             whole.parts = whole._first  # type: ignore[assignment]
 

@@ -62,6 +62,12 @@ def survey():
     return fit("harmonic_3d", points, noisy(buried_poles(points)[:, 2:]), sources="below")
 
 
+def heat():
+    points = scattered(60, 2)
+    x, t = points.T
+    return fit("heat_1d", points, noisy(np.exp(-x) * np.cos(2 * t - x))[:, None])
+
+
 def exponentials(spec, powers, rest=None):
     """Random ones, which need not obey the law to be stored and summed."""
     kernel, rng = kernelgen.load(spec), np.random.default_rng(0)
@@ -99,6 +105,7 @@ KINDS = {
     "exponentials in 4D": lambda: exponentials("maxwell_3d", 1),
     "exponentials with powers": lambda: exponentials("heat_2d", 3),
     "exponentials and a spline": lambda: exponentials("div_free_2d", 2, made("open")),
+    "heat": heat,
     "hole": plate,
     "survey": survey,
     "series": series,

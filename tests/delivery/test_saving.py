@@ -227,7 +227,17 @@ def test_sums():
 
 @pytest.mark.parametrize(
     ("kind", "panels"),
-    [("fit", 3), ("open", 3), ("magnet", 9), ("survey", 3), ("sum", 1), ("pressure", 1), ("line", 3)],
+    [
+        ("fit", 3),
+        ("open", 3),
+        ("magnet", 9),
+        ("survey", 3),
+        ("sum", 1),
+        ("pressure", 1),
+        ("line", 3),
+        ("heat", 2),
+        ("exponentials in 4D", 18),
+    ],
 )
 def test_pictures(kind, panels):
     assert len(made(kind).plot().axes) == panels

@@ -168,8 +168,10 @@ def test_space_and_time():
     assert_exact(kernelgen.apply_dataset(kernel, dataset).j, U)
     with pytest.raises(DataError, match="off by a factor"):
         kernelgen.apply_dataset(kernel, dataset.assign_coords(t=("t", y, {"units": "hours"})))
-    with pytest.raises(DataError, match="t holds dates"):
-        kernelgen.apply_dataset(kernel, dataset.assign_coords(t=np.arange(7).astype("M8[s]")))
+    dated = dataset.assign_coords(t=np.datetime64("2021-03-01", "ns") + (1e9 * y).astype("m8[ns]"))
+    assert_exact(kernelgen.apply_dataset(kernel, dated).j.transpose(*dataset.j.dims), U)
+    with pytest.raises(DataError, match="y holds dates"):
+        kernelgen.apply_dataset("div_free_2d", dated.rename(t="y", j="u", rho="v"))
     with pytest.raises(DataError, match=r"coordinates .* differ in units"):
         kernelgen.apply_dataset("div_free_2d", dataset.rename(t="y", j="u", rho="v"))
 

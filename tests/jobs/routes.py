@@ -113,3 +113,50 @@ def like_a_file(result):
     names = {"lon": "longitude", "lat": "latitude"}
     result = result.rename({old: new for old, new in names.items() if old in result.dims})
     return result.sortby([dim for dim in result.u.dims if dim != "time"])
+
+
+KAPPA = 1e-6
+#: Name -> (the attributes of the time, the length of a step in that unit, its length in seconds).
+RECORD_CLOCKS = {
+    "dates": ({"units": "hours since 2021-02-27"}, 2, 7200),
+    "noleap": ({"units": "days since 2020-02-27", "calendar": "noleap"}, 0.125, 10800),
+    "minutes": ({"units": "min"}, 120, 7200),
+    "no unit": ({}, 7200, 7200),
+}
+
+
+def daily_wave(depth, seconds):
+    """The temperature under a surface that is warmed once a day."""
+    frequency = 2 * np.pi / 86400
+    depth = depth * np.sqrt(frequency / (2 * KAPPA))
+    return 5 * np.exp(-depth) * np.cos(frequency * seconds - depth)
+
+
+def record(rng, clock="dates", layout="grid"):
+    """Of four thermometers, on a grid or as stations, or of 80 samples anywhere. Its time is not decoded."""
+    attributes, step, seconds = RECORD_CLOCKS[clock]
+    depth, steps = np.array([0, 0.07, 0.2, 0.3]), np.arange(20.0)
+    along, over = {"grid": ("depth", "time"), "stations": ("sensor", "time"), "list": ("row", "row")}[layout]
+    if layout == "list":
+        depth, steps = rng.uniform(0, 0.3, 80), rng.uniform(0, 19, 80)
+    depth, steps = xr.Variable(along, depth, {"units": "m"}), xr.Variable(over, steps)
+    values = daily_wave(depth, steps * seconds).T
+    values = xr.Variable(values.dims, values.values + 0.02 * rng.normal(size=values.shape), {"units": "degC"})
+    return xr.Dataset({"T": values}, {"depth": depth, "time": (over, step * (1 + steps.values), attributes)})
+
+
+def drawn_record(seed):
+    rng = np.random.default_rng(seed)
+    clock, layout = list(RECORD_CLOCKS)[seed % 4], ("grid", "stations", "list")[seed % 3]
+    dataset, keywords = record(rng, clock, layout), {}
+    if rng.random() < 0.5:
+        keywords["derive"] = ["jacobian"]
+    if rng.random() < 0.3:
+        keywords["grid"] = (5, 7)
+    if rng.random() < 0.3 and layout != "list":
+        keywords["groups"] = dataset.depth.dims[0]
+    if rng.random() < 0.3:
+        dataset, keywords["units"] = dataset.assign_coords(depth=(100 * dataset.depth).assign_attrs(units="cm")), "si"
+    if rng.random() < 0.5:
+        dataset = dataset.isel({dataset.depth.dims[0]: slice(None, None, -1)}).transpose(*reversed(dataset["T"].dims))
+    return Case(dataset, keywords)

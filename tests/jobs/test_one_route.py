@@ -6,7 +6,7 @@ import xarray as xr
 from click.testing import CliRunner
 from conftest import FAULTS, swept
 from measured import rms, table
-from routes import cells, drawn, flow, like_a_file, opened, through_xarray
+from routes import KAPPA, cells, drawn, drawn_record, flow, like_a_file, opened, through_xarray
 from systems import dipole
 
 import kernelgen
@@ -14,9 +14,11 @@ from kernelgen.cli.main import main
 
 
 def assert_alike(result, expected, names, tolerance):
-    for name in expected.u.dims:
+    for name in expected[names[0]].dims:
         if expected[name].dtype.kind == "f":
             np.testing.assert_allclose(result[name], expected[name], rtol=1e-14, atol=1e-14)
+        elif name == "t":  # an even grid's dates are rounded
+            assert (abs(result.t.values - expected.t.values).astype("m8[us]") <= np.timedelta64(1, "us")).all()
         else:
             np.testing.assert_array_equal(result[name], expected[name])
         assert result[name].attrs.get("units") == expected[name].attrs.get("units"), name
@@ -44,6 +46,22 @@ def test_three_routes_agree(run, seed):
     assert_alike(opened("evaluated.nc"), applied, names, 1e-12)
     result = through_xarray("div_free_2d", opened("in.nc"), **case.keywords)
     assert_alike(like_a_file(result), applied, names, 1e-6)
+
+
+@pytest.mark.parametrize("seed", [*range(4), *map(swept, range(4, 24))])
+def test_three_routes_agree_on_a_law_in_time(run, seed):
+    case, kernel = drawn_record(seed), kernelgen.compile("heat_1d", parameters={"kappa": KAPPA})
+    case.dataset.to_netcdf("in.nc")
+    words = ["apply", "heat_1d", "in.nc", "--set", f"kappa={KAPPA}", "-o", "applied.nc", "--save", "f.kgf"]
+    if "units" in case.keywords and not case.dataset.time.attrs:
+        assert "no unit" in run(*words, *case.flags(), status=2)
+        return
+    run(*words, *case.flags())
+    applied = opened("applied.nc")
+    run("evaluate", "f.kgf", "-o", "evaluated.nc", *case.flags(("grid", "derive")))
+    assert_alike(opened("evaluated.nc"), applied, list(applied.data_vars), 1e-12)
+    result = through_xarray(kernel, opened("in.nc"), **case.keywords).rename(depth="x", time="t")
+    assert_alike(result, applied, list(applied.data_vars), 1e-6)
 
 
 def stations(rng):

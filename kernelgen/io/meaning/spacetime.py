@@ -95,6 +95,8 @@ def guided(contents: Arrays) -> Arrays:
         if array.variable.name in options.columns
         or (array.is_numeric and array.data.size > 1 and array.variable.name not in bounds)
     ]
+    if not any(is_time_coordinate(array.variable) and not may_be_temperature(array.variable) for array in usable):
+        usable += [array for array in arrays if array.data.size == 1 and array not in usable]  # a file of one moment
     places = {array.variable.name: n for n, array in enumerate(usable)}
     if not set(options.columns) <= set(places):
         return contents

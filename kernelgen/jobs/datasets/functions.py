@@ -35,7 +35,17 @@ _PLAIN_SETTINGS = (
     "density",
     "viscosity",
 )
-_PLAIN_FIT_OPTIONS = ("smoothing", "outliers", "box", "period", "overlap", "sources", "currents", "estimate", "convention")
+_PLAIN_FIT_OPTIONS = (
+    "smoothing",
+    "outliers",
+    "box",
+    "period",
+    "overlap",
+    "sources",
+    "currents",
+    "estimate",
+    "convention",
+)
 
 
 def apply_dataset(

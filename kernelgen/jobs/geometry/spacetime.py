@@ -116,7 +116,7 @@ def lines_over(coordinates: Sequence[Array], time_axis: int) -> list[Array]:
 def in_like_units(coordinates: Sequence[Array], time_axis: int) -> Array:
     """Factors for the coordinates, after which scattered samples lie about as close in time as in space."""
     steps = [np.ptp(line) / (len(line) - 1) if len(line) > 1 else 0 for line in lines_over(coordinates, time_axis)]
-    factors = np.ones(len(steps))
-    if steps[time_axis]:
-        factors[time_axis] = (np.delete(steps, time_axis).max(initial=0) or 1) / steps[time_axis]
+    factors, in_time = np.ones(len(steps)), steps.pop(time_axis)
+    if in_time:
+        factors[time_axis] = (np.max(steps, initial=0) or 1) / in_time
     return factors

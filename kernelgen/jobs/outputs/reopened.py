@@ -71,9 +71,7 @@ class Reopened:
         if self.clock:
             return list(wanted_times(self.clock, wanted))
         if wanted is not None and self.kernel.time_axis is not None:
-            raise DataError(
-                f"time is a coordinate of {self.kernel.name}, so it is exported whole", "leave it out"
-            )
+            raise DataError(f"time is a coordinate of {self.kernel.name}, so it is exported whole", "leave it out")
         if wanted is not None:
             raise DataError("the field is steady, and has no times", "leave them out")
         return [None]
@@ -103,11 +101,14 @@ class Reopened:
             return replace(header, variables=variables, component_count=1), iter([self._pressure(output)])
         count = len(output.variables) - (0 if self._knows_its_samples else len(output.marks))
         fields = ((field, time) for time in times for field in parts or [self.at(time)])
-        return replace(header, variables=header.variables[:count]), (self._frame(output, *one)[:count] for one in fields)
+        return replace(header, variables=header.variables[:count]), (
+            self._frame(output, *one)[:count] for one in fields
+        )
 
     def _output(self, wishes: Settings) -> Output:
         if wishes.error_bars and not (
-            self.is_pressure or isinstance(self.stored if self.is_complex else self.first, FittedField | FittedComplexField)
+            self.is_pressure
+            or isinstance(self.stored if self.is_complex else self.first, FittedField | FittedComplexField)
         ):
             raise KernelgenError("only a fit has error bars", "leave them out")
         if (self.is_pressure and wishes.derive) or not set(choices.OF_A_FLOW).isdisjoint(wishes.derive):

@@ -88,7 +88,9 @@ class ComplexRun(Run):
         """`place` is that of the parts among the frames' dimensions."""
         super().__init__(job, source)
         self._place = place
-        job.notes.append(Note(f"both parts are fitted as one, with {job.settings.fit.convention}", Option("convention")))
+        job.notes.append(
+            Note(f"both parts are fitted as one, with {job.settings.fit.convention}", Option("convention"))
+        )
 
     def _pair(self, real: tuple[int, ...]) -> list[tuple[int, ...]]:
         return [real, (*real[: self._place], 1, *real[self._place + 1 :])]
@@ -105,7 +107,7 @@ class ComplexRun(Run):
             )
             for real, imaginary in pairs
         )
-        fits, waiting = running.results(tasks, self.job, len(pairs), scheduler), {}
+        fits, waiting = running.results(tasks, self.job, len(pairs), scheduler), dict[tuple[int, ...], Result]()
         for index in source.indices():
             if not index[self._place]:
                 waiting.update(zip(self._pair(index), next(fits), strict=True))
