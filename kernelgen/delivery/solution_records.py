@@ -162,7 +162,7 @@ class SolutionReader:
         count = len(kernel.components)
         match record["kind"]:
             case "spline":
-                knots = _read_knots(record["knots"], grid, bounds)
+                knots = _read_knots(record["knots"], grid, bounds, kernel.time_axis)
                 operator = kernel_records.read_operator(record["operator"], kernel.dimension)
                 if operator.shape[0] != count:
                     raise ValueError("a spline has too few or too many components")
@@ -185,13 +185,15 @@ class SolutionReader:
         raise ValueError(f"no evaluator is of the kind {record['kind']}")
 
 
-def _read_knots(record: Record, grid: Grid, bounds: Array) -> Knots:
+def _read_knots(record: Record, grid: Grid, bounds: Array, time_axis: int | None) -> Knots:
     origin, spacing, margin = (numbers(record[name], len(grid.shape)) for name in ("origin", "spacing", "margin"))
     cells, periodic = tuple(map(int, record["cells"])), tuple(map(bool, record["periodic"]))
     knots = Knots(int(record["degree"]), origin, spacing, cells, periodic, margin)
     if not (0 < knots.degree <= _MOST_DEGREE and min(cells) > 0 and spacing.min() > 0 and len(cells) == len(origin)):
         raise ValueError("a spline has no knots")
     bounded = ~np.array(periodic)
+    if time_axis is not None:  # beyond its record, a law in time continues the last piece
+        bounds = np.where(np.arange(len(cells)) == time_axis, np.minimum(bounds, grid.end), bounds)
     first, last = (bounds[:, bounded] - origin[bounded]) / spacing[bounded] + margin[bounded]
     if (first <= -1).any() or (last >= np.array(cells)[bounded] + 1).any():
         raise ValueError("a spline does not fill its bounds")
