@@ -2,13 +2,18 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from kernelgen.common.dates import epoch_of
+import numpy as np
+
 from kernelgen.errors import ReadingWarning
+
+#: With a date after it, the unit of a time that counts from that date.
+SECONDS_SINCE = "seconds since "
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,11 @@ class Labels:
     @property
     def epoch(self) -> Any:
         """Of a law in time that was fitted to dates, the date from which the field counts its seconds. Else None."""
-        return next((date for date in map(epoch_of, self.coordinate_units) if date is not None), None)
+        for unit in self.coordinate_units:
+            if unit.startswith(SECONDS_SINCE) and " calendar " not in unit:  # numpy has no model's calendar
+                with suppress(ValueError):
+                    return np.datetime64(unit.removeprefix(SECONDS_SINCE), "us")
+        return None
 
     def momentum_warning(self) -> ReadingWarning | None:
         """If the velocity has another length than the coordinates, as in most PIV files, u·∇u is off by that ratio."""
@@ -53,7 +62,7 @@ class Deliverable:
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write C99 for the values and the Jacobian: magnet.c and magnet.h, with magnet_value and magnet_jacobian."""
-        _delivery("c_export").export(self, Path(path))
+        _delivery("c.export").export(self, Path(path))
 
     def plot(self) -> Any:
         """A matplotlib figure of the samples, the field and what was removed, or of the field if it has no samples."""

@@ -20,7 +20,7 @@ from kernelgen.delivery import archive
 from kernelgen.delivery.loading import load_quietly
 from kernelgen.errors import KernelgenError
 from kernelgen.io import files
-from kernelgen.io.formats.metadata import parameter_lists
+from kernelgen.io.cf_output import parameter_lists
 from kernelgen.io.times import as_text
 from kernelgen.jobs.inputs.points import in_coordinates_of
 from kernelgen.jobs.outputs.header import coordinate_variable

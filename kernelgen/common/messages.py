@@ -19,9 +19,7 @@ _KEYWORDS: dict[Interface, dict[str, str | None]] = {
     Interface.PYTHON: dict.fromkeys((*_SHARED, "ell", "fill_value", "tracks", "groups", "sources", "currents")),
     Interface.DATASET: {
         **dict.fromkeys((*_SHARED, "derive", "gaps", "shear", "in_time", "times", "time_step")),
-        **dict.fromkeys(
-            ("units", "coordinates", "direction", "grid", "height", "along", "groups", "estimate", "convention")
-        ),
+        **dict.fromkeys(("units", "coordinates", "direction", "grid", "height", "along")),
         "columns": "dims= and components=",
     },
 }

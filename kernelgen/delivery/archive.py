@@ -13,6 +13,7 @@ import numpy as np
 
 import kernelgen
 from kernelgen.common.atomic import replacing
+from kernelgen.common.messages import Option
 from kernelgen.errors import DataError, quoted
 from kernelgen.limits import require_memory
 
@@ -68,7 +69,8 @@ def read(path: Path) -> Record:
         file.close()
         raise DataError(
             f"{path} is a spec or a generated module, which holds a law and no fitted field",
-            "give a saved field, such as `kernelgen apply SPEC DATA -o OUT --save FIELD.kgf` writes",
+            "give a field that was fitted to data and saved",
+            Option("save", "FIELD.kgf", "make one by `kernelgen apply` with {}"),
         )
     with file, refusing_damage(path), zipfile.ZipFile(file) as archive:
         unpacked = sum(one.file_size for one in archive.infolist())

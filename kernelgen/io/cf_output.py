@@ -1,5 +1,6 @@
 """An output as the CF conventions want it described. Nothing is claimed of it that the data did not say."""
 
+import math
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -23,6 +24,11 @@ _GEOGRAPHIC = {
 def parameter_attributes(parameters: Mapping[str, tuple[float, float]]) -> dict[str, float]:
     """NAME and NAME_std of each that was estimated."""
     return {name + suffix: pair[n] for name, pair in parameters.items() for n, suffix in enumerate(("", "_std"))}
+
+
+def parameter_lists(parameters: Mapping[str, tuple[float, float]]) -> dict[str, list[float | None]]:
+    """For JSON, which has null for a standard error that is not finite."""
+    return {name: [float(one) if math.isfinite(one) else None for one in pair] for name, pair in parameters.items()}
 
 
 def file_attributes(header: Header) -> dict[str, Any]:

@@ -19,13 +19,13 @@ from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, quoted
 from kernelgen.io import complex_parts, joining, record
 from kernelgen.io.contents import Arrays, NoSamplesError, Table, projections
 from kernelgen.io.formats import classic, hdf5, matlab, netcdf, nifti, npz, vti, vtk
-from kernelgen.io.meaning import arrays, resolver, spacetime, tables
+from kernelgen.io.meaning import arrays, layout, resolver, tables
 from kernelgen.io.meaning.axes import NoGridError
 from kernelgen.io.meaning.components import are_named
 from kernelgen.io.model import Axis, FieldData, Header, ReadOptions, Variable
 from kernelgen.io.names import geographic_axis, is_rotated
 from kernelgen.io.text import radials, table
-from kernelgen.io.transforms import bearings, cropping, cylinders, lists, positions, records, series, staggered, tracks
+from kernelgen.io.transforms import bearings, cropping, cylinders, lists, positions, series, staggered, tracks
 from kernelgen.io.units import require_one_length_unit
 
 _NETCDF = dict.fromkeys((".nc", ".nc4", ".cdf", ".h5", ".hdf5"), netcdf)
@@ -172,7 +172,7 @@ def _from_frames(
 
     if options.time_axis is not None and len(paths) > 1:
         parts = [leading if path is leader else read_one(path) for path in paths]
-        if whole := records.joined_in_time(parts, paths, options):
+        if whole := joining.joined_in_time(parts, paths, options):
             return whole
     groups: dict[str, tuple[list[Path], Path, FieldData]] = {leading.components[0].name: ([], leader, leading)}
     for path in paths:
@@ -247,7 +247,7 @@ def _from_arrays(contents: Arrays) -> FieldData:
     if found := staggered.as_source([contents]):
         return found
     staggered.require_placed(contents)
-    contents = spacetime.guided(positions.of_the_field(contents))
+    contents = layout.with_time_as_an_axis(positions.of_the_field(contents))
     options = contents.options
     cylinders.require_positions(contents)
     contents = replace(contents, options=cylinders.guided([array.variable for array in contents.arrays], options))

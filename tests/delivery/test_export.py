@@ -12,7 +12,7 @@ from kinds import KINDS, made, probes
 
 from kernelgen import KernelgenError
 from kernelgen.deliverable import Labels
-from kernelgen.delivery import c_export
+from kernelgen.delivery.c import export as c_export
 
 STRICT = "-Wall", "-Wextra", "-Werror", "-pedantic"
 DRIVER = """

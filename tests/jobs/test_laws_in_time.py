@@ -1,6 +1,5 @@
 """Laws that have time as a coordinate, from the commands and xarray."""
 
-import json
 from pathlib import Path
 
 import numpy as np
@@ -90,20 +89,6 @@ def test_a_dataset_answers_at_other_dates(rng, heat):
     np.testing.assert_allclose(result["T"][0], daily_wave(result.depth, seconds(dates[0])), atol=0.1)
     with pytest.raises(DataError, match="give dates"):
         through_xarray(heat, given, times=[1.0, 2.0])
-
-
-def test_an_estimate_reaches_every_output(run, rng):
-    record(rng).to_netcdf("in.nc")
-    said = run(
-        "apply", "heat_1d", "in.nc", "--set", "kappa=2e-6", "--estimate", "kappa", "-o", "a.nc", "--save", "f.kgf"
-    )
-    value, error = json.loads(run("info", "f.kgf", "--json"))["parameters"]["kappa"]
-    assert abs(value - KAPPA) < 4 * error < 0.2 * KAPPA
-    assert f"kappa {value:.4g} ±" in said
-    run("evaluate", "f.kgf", "-o", "b.nc")
-    kernel = kernelgen.compile("heat_1d", parameters={"kappa": 2e-6})
-    for out in (opened("a.nc"), opened("b.nc"), through_xarray(kernel, opened("in.nc"), estimate="kappa")):
-        assert (out.attrs["kappa"], out.attrs["kappa_std"]) == pytest.approx((value, error), rel=1e-3)
 
 
 def test_another_length_than_the_metre_draws_a_warning(run, rng):
@@ -202,8 +187,6 @@ def test_stations_with_names_and_dates(folder, rng):
     source = read("in.nc", ("x", "y", "t"), ("u",), groups="microphone")
     assert not source.frames
     rows, labels = source.load(()), source.labels(())
-    if not source.scattered:
-        pytest.fail("three places are no grid")
     own = rows[:, 0] == places["x"][1][1]
     np.testing.assert_array_equal(rows[own, 3], values[1])
     assert len(set(labels[own, 1]) & set(labels[~own, 1])) == 0

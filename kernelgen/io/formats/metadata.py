@@ -1,11 +1,11 @@
 """The metadata in kernelgen's own output files."""
 
 import json
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from kernelgen.errors import DataError, quoted
+from kernelgen.io.cf_output import parameter_lists
 from kernelgen.io.model import Header, ReadOptions, Variable
 from kernelgen.io.times import stated_calendar
 
@@ -33,11 +33,6 @@ class Metadata:
             return options
         coordinates = self.coordinates if options.time_axis is None else options.expected_coordinates
         return replace(options, expected_coordinates=coordinates, expected_components=self.components)
-
-
-def parameter_lists(parameters: Mapping[str, tuple[float, float]]) -> dict[str, list[float | None]]:
-    """For JSON, which has null for a standard error that is not finite."""
-    return {name: [float(one) if math.isfinite(one) else None for one in pair] for name, pair in parameters.items()}
 
 
 def encode(header: Header) -> str:

@@ -4,20 +4,23 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kernelgen.common.choices import TIME_NAMES
 from kernelgen.common.messages import Note, Option
 from kernelgen.common.regular import JITTER
 from kernelgen.errors import DataError, quoted
 from kernelgen.io import names
-from kernelgen.io.contents import Stored
+from kernelgen.io.contents import Arrays, Stored
 from kernelgen.io.meaning import validity
 from kernelgen.io.meaning.axes import coordinate_axis, locate_axes, own_axis_names
 from kernelgen.io.meaning.components import choose_components
-from kernelgen.io.meaning.resolver import split_columns
+from kernelgen.io.meaning.framing import may_be_temperature
+from kernelgen.io.meaning.resolver import space_and_time, split_columns
 from kernelgen.io.model import Axis, ReadOptions, Variable
+from kernelgen.io.times import as_numbers, is_time_coordinate
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,50 @@ def find_layout(arrays: Sequence[Stored], options: ReadOptions, notes: list[Note
         chosen, every = [array.variable for array in components], [array.variable for array in arrays]
         flags = [flag for flag in flags if validity.concerns(flag.variable, chosen, every)]
     return Layout(components, list(space.values()), flags)
+
+
+def with_time_as_an_axis(contents: Arrays) -> Arrays:
+    """For a law in time: with dates as numbers, and with options that name the coordinates as a user would."""
+    options = contents.options
+    if options.time_axis is None:
+        return contents
+    arrays = [_with_plain_times(array) for array in contents.arrays]
+    largest = max((array.data.size for array in arrays), default=0)
+    bounds = {array.variable.attribute("bounds") for array in arrays}
+    usable = [
+        array
+        for array in arrays
+        if array.variable.name in options.columns
+        or (array.is_numeric and array.data.size > 1 and array.variable.name not in bounds)
+    ]
+    if not any(is_time_coordinate(array.variable) and not may_be_temperature(array.variable) for array in usable):
+        usable += [array for array in arrays if array.data.size == 1 and array not in usable]  # a file of one moment
+    places = {array.variable.name: n for n, array in enumerate(usable)}
+    if not set(options.columns) <= set(places):
+        return contents
+    # A field of lengths, such as a displacement, is no coordinate unless its name says so.
+    variables = [Variable("") if _is_a_field(array, largest, options) else array.variable for array in usable]
+    asked = [places[word] for word in options.columns]
+    found = space_and_time(variables, asked, options, lambda n: bool(np.ptp(np.asarray(usable[n].data))))
+    if not found:
+        return contents
+    columns = [usable[n].variable.name for n in (*found, *(n for n in asked if n not in found))]
+    frame_names = [name for name in contents.frame_names if name not in columns]
+    options = replace(options, columns=columns, axis_count=len(found))
+    return replace(contents, arrays=arrays, options=options, frame_names=frame_names)
+
+
+def _is_a_field(array: Stored, largest: int, options: ReadOptions) -> bool:
+    variable = array.variable
+    is_named = names.axis_of(variable) is not None or variable.name in (*options.columns, *TIME_NAMES)
+    return len(array.shape) > 1 and array.data.size == largest and not is_named
+
+
+def _with_plain_times(array: Stored) -> Stored:
+    if array.data.dtype.kind not in "Mm":
+        return array
+    variable, values = as_numbers(array.variable, np.asarray(array.data))
+    return replace(array, variable=variable, data=values)
 
 
 def _require_numbers(components: Sequence[Stored]) -> None:

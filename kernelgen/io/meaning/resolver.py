@@ -4,17 +4,22 @@ import itertools
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from kernelgen.common.choices import TIME_NAMES
+from kernelgen.common.messages import Option
+from kernelgen.errors import DataError
 from kernelgen.io import names
 from kernelgen.io.contents import Arrays, Stored
 from kernelgen.io.meaning.components import are_named
 from kernelgen.io.meaning.flags import has_flag_name
+from kernelgen.io.meaning.framing import may_be_temperature
 from kernelgen.io.model import ReadOptions, Variable
 from kernelgen.io.times import is_time_coordinate
+from kernelgen.io.units import scale_ratio
 
 _POSITIONS = r"(?:.*/)?(?:pos|positions?|points?|coords?|coordinates?|nodes|vertices|locations?|xyz?|x)"
 _LEVELS = r"s_(?:rho|w)|sig(?:ma|lay|lev)\w*|n?(?:lay|layer|lev|level)s?(?:_\w+)?|.+_(?:layers?|levels?)(?:_stag)?"
@@ -45,6 +50,70 @@ def split_columns(options: ReadOptions, are_coordinates: Sequence[bool]) -> tupl
         return None
     axes = named if count is None else list(range(count))
     return axes, [place for place in range(given) if place not in axes]
+
+
+def space_and_time(
+    variables: Sequence[Variable], asked: Sequence[int], options: ReadOptions, varies: Callable[[int], bool]
+) -> list[int]:
+    """For a law in time, the places of its coordinates, in its order. Empty unless the data name a time.
+
+    `asked` are those that the user has listed. If the data have more or fewer axes of space than the law, all are
+    returned, for the caller to refuse.
+    """
+    if options.time_axis is None:
+        return []
+    free = [n for n, one in enumerate(variables) if one.name not in options.expected_components]
+    leading = asked[: len(options.expected_coordinates) if options.axis_count is None else options.axis_count]
+    time = _time_among(variables, leading, options)
+    if time is not None or (options.axis_count and len(leading) < len(options.expected_coordinates)):
+        space = [n for n in leading if n != time]
+        time = _time_among(variables, [n for n in free if n not in asked], options) if time is None else time
+    elif len(leading) == len(options.expected_coordinates) and len(asked) != len(options.expected_components):
+        return []  # the user has listed the coordinates, whatever they are called
+    else:
+        free = [n for n in free if n not in asked]
+        time = _time_among(variables, free, options)
+        space = [] if time is None else _space_among(variables, [n for n in free if n != time], options, varies)
+    return [] if time is None else [*space[: options.time_axis], time, *space[options.time_axis :]]
+
+
+def _time_among(variables: Sequence[Variable], free: Sequence[int], options: ReadOptions) -> int | None:
+    clocks = [n for n in free if is_time_coordinate(variables[n]) and not may_be_temperature(variables[n])]
+    clocks = [n for n in clocks if not names.is_frame_number(variables[n])]
+    for preferred in (options.expected_coordinates, TIME_NAMES):
+        clocks = [n for n in clocks if variables[n].name in preferred] or clocks
+    if len(clocks) > 1:
+        listed = " or ".join(str(variables[n]) for n in clocks)
+        raise DataError(f"the time may be {listed}", Option("columns", phrase="choose with {}"))
+    return clocks[0] if clocks else None
+
+
+def _space_among(
+    variables: Sequence[Variable], free: Sequence[int], options: ReadOptions, varies: Callable[[int], bool]
+) -> list[int]:
+    wanted = [name for name in options.expected_coordinates if name not in TIME_NAMES]
+    by_name = {variables[n].name: n for n in free}
+    by_axis: dict[int, int] = {}
+    for n in sorted(free, key=lambda n: (*coordinate_rank(variables[n], False), len(variables[n].name) > 1)):
+        axis = names.axis_of(variables[n])
+        axis = names.declared_axis(variables[n]) if axis is None else axis
+        if axis is not None and (axis not in by_axis or variables[n].name in wanted):
+            by_axis[axis] = n
+    lettered = [by_axis[axis] for axis in sorted(by_axis)]
+    varying = list(filter(varies, lettered))
+    if set(wanted) <= set(by_name):
+        found = [by_name[name] for name in wanted]
+        if any(map(varies, found)) or not wanted:
+            return found + [n for n in varying if n not in found]
+    if len(varying) < len(wanted):  # a depth or a distance is an axis only for a law that needs one more
+        others = [n for n in free if n not in lettered and varies(n)]
+        further = [n for n in others if names.is_vertical(variables[n]) or names.is_height(variables[n])]
+        further = further or [n for n in others if scale_ratio({variables[n].unit: 1}, {"m": 1})]
+        if len(further) == 1 and (len(varying) + 1 == len(wanted) or len(lettered) < len(wanted)):
+            lettered, varying = [*lettered, *further], [*varying, *further]
+    # Sensors may lie on a line or a plane, so a constant coordinate serves where the others are too few.
+    constant = [n for n in lettered if n not in varying][: max(len(wanted) - len(varying), 0)]
+    return [n for n in lettered if n in (*varying, *constant)]
 
 
 def is_framing(dimension: Variable) -> bool:

@@ -14,10 +14,10 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, quoted
 from kernelgen.io import names
 from kernelgen.io.contents import Table
-from kernelgen.io.meaning import framing, spacetime, validity
+from kernelgen.io.meaning import framing, validity
 from kernelgen.io.meaning.components import are_named, choose_components, is_vector
 from kernelgen.io.meaning.gridding import are_scattered, grid_axis
-from kernelgen.io.meaning.resolver import coordinate_rank, split_columns
+from kernelgen.io.meaning.resolver import coordinate_rank, space_and_time, split_columns
 from kernelgen.io.model import ReadOptions, Variable
 
 # Of the width. A tilt of this much changes a strain by 0.04% of itself.
@@ -49,7 +49,7 @@ class Columns:
             self.labels[number] = label
         self._selected = self._apply_columns_option()
         #: For a law in time, the columns of its coordinates, if the time is named as such.
-        self._spacetime = spacetime.coordinates_among(self.labels, self._selected, options, self._varies)
+        self._spacetime = space_and_time(self.labels, self._selected, options, self._varies)
         if self._spacetime:
             components = [i for i in self._selected if i not in self._spacetime]
             self._selected = [*self._spacetime, *components] if components else []

@@ -189,11 +189,13 @@ def _dialects(options: ReadOptions) -> list[Dialect]:
 def _numeric_rows(sample: list[str], dialect: Dialect, labelled: bool = False) -> list[tuple[bool, ...]]:
     """Which cells are numbers, in the lines that have the commonest width and are mostly numbers.
 
-    If they are `labelled`, two numbers will do.
+    If they are `labelled`, two numbers will do, or one beside a date.
     """
     rows = [dialect.numeric(line) for line in sample if any(map(str.isdigit, line))]
     width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
-    return [row for row in rows if len(row) == width and (sum(row) > 1 if labelled else 2 * sum(row) > width)]
+    are_dated = labelled and all(re.search(r"\d{4}-\d\d-\d\d", line) for line in sample[-2:])
+    fewest = (1 if are_dated else 2) if labelled else width // 2 + 1
+    return [row for row in rows if len(row) == width and sum(row) >= fewest]
 
 
 def _score(rows: list[tuple[bool, ...]], lines: int) -> tuple[bool, int]:

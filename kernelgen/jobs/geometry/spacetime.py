@@ -102,7 +102,7 @@ def lines_over(coordinates: Sequence[Array], time_axis: int) -> list[Array]:
     """A grid over scattered samples: square cells in space, at the samples' own times if they share them."""
     count, times = len(coordinates[0]), np.unique(coordinates[time_axis])
     lengths = np.array([np.ptp(line) * (place != time_axis) for place, line in enumerate(coordinates)])
-    spanned = np.count_nonzero(lengths)
+    spanned = int(np.count_nonzero(lengths))
     nodes = _NODES_FOR_A_SAMPLE * count
     if 2 * len(times) > count and spanned:
         times = np.linspace(times[0], times[-1], max(round(nodes ** (1 / (spanned + 1))), _FEWEST_NODES))
@@ -115,8 +115,8 @@ def lines_over(coordinates: Sequence[Array], time_axis: int) -> list[Array]:
 
 def in_like_units(coordinates: Sequence[Array], time_axis: int) -> Array:
     """Factors for the coordinates, after which scattered samples lie about as close in time as in space."""
-    steps = [np.ptp(line) / (len(line) - 1) if len(line) > 1 else 0 for line in lines_over(coordinates, time_axis)]
+    steps = [float(np.ptp(line)) / max(len(line) - 1, 1) for line in lines_over(coordinates, time_axis)]
     factors, in_time = np.ones(len(steps)), steps.pop(time_axis)
     if in_time:
-        factors[time_axis] = (np.max(steps, initial=0) or 1) / in_time
+        factors[time_axis] = (max(steps, default=0.0) or 1) / in_time
     return factors

@@ -16,11 +16,11 @@ from kernelgen.common.atomic import replacing, set_aside
 from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array
 from kernelgen.deliverable import Deliverable
-from kernelgen.delivery import c_text
-from kernelgen.delivery.c_sources import LayerCode
-from kernelgen.delivery.c_splines import spline_function, spline_tables
-from kernelgen.delivery.c_text import Output, Table
-from kernelgen.delivery.c_waves import wave_function, wave_table
+from kernelgen.delivery.c import text as c_text
+from kernelgen.delivery.c.sources import LayerCode
+from kernelgen.delivery.c.splines import spline_function, spline_tables
+from kernelgen.delivery.c.text import Output, Table
+from kernelgen.delivery.c.waves import wave_function, wave_table
 from kernelgen.errors import KernelgenError, KernelgenWarning, quoted
 from kernelgen.pictures import with_unit
 from kernelgen.runtime.complex_field import ComplexField

@@ -1,16 +1,16 @@
 """Dates and durations among a law's points, as seconds."""
 
 import datetime
-from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from kernelgen.common.choices import TIME_NAMES
+from kernelgen.deliverable import SECONDS_SINCE, Labels
 from kernelgen.errors import DataError
+from kernelgen.runtime.kernels.kernel import Kernel
 
-_SINCE = "seconds since "
 _SECOND = np.timedelta64(1, "s")
 
 
@@ -20,21 +20,14 @@ def first_date(*given: Any) -> np.datetime64 | None:
     return min((date.astype("M8[s]") for date in dates if not np.isnat(date)), default=None)
 
 
-def units_from(epoch: np.datetime64, time_axis: int, dimension: int) -> tuple[str, ...]:
-    """Of the coordinates of a field whose time counts from that date."""
-    return tuple(f"{_SINCE}{epoch}" if axis == time_axis else "" for axis in range(dimension))
+def labels_from(epoch: np.datetime64, kernel: Kernel) -> Labels:
+    """Of a field whose time counts from that date."""
+    return Labels(tuple(f"{SECONDS_SINCE}{epoch}" * (axis == kernel.time_axis) for axis in range(kernel.dimension)))
 
 
-def epoch_of(unit: str) -> np.datetime64 | None:
-    """The date in such a unit of time. None for any other unit."""
-    try:
-        return np.datetime64(unit.removeprefix(_SINCE), "us") if unit.startswith(_SINCE) else None
-    except ValueError:
-        return None
-
-
-def points_in_seconds(points: Any, coordinates: Sequence[str], time_axis: int | None, epoch: Any) -> Any:
+def points_in_seconds(points: Any, kernel: Kernel, epoch: np.datetime64 | None) -> Any:
     """`in_seconds` for a law's points or axes. A DataFrame's column of times gets the name and place of its time."""
+    coordinates, time_axis = kernel.coordinates, kernel.time_axis
     if time_axis is None:
         return points
     if isinstance(points, tuple) and len(points) == len(coordinates):

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from kernelgen.delivery import c_text
-from kernelgen.delivery.c_text import Output, Table
+from kernelgen.delivery.c import text as c_text
+from kernelgen.delivery.c.text import Output, Table
 from kernelgen.runtime.fields.waves import Waves
 
 

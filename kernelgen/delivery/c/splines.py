@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from kernelgen.common.multiindex import Orders
-from kernelgen.delivery import c_text
-from kernelgen.delivery.c_text import Output, Table
+from kernelgen.delivery.c import text as c_text
+from kernelgen.delivery.c.text import Output, Table
 from kernelgen.runtime.fields.spline import Spline
 from kernelgen.runtime.fields.spline_plan import Column, build_plan
 from kernelgen.runtime.kernels.operator import Operator

@@ -8,8 +8,8 @@ from numpy.polynomial import chebyshev
 
 from kernelgen.common.multiindex import operand
 from kernelgen.common.tensors import Array
-from kernelgen.delivery import c_text
-from kernelgen.delivery.c_text import Output, Table
+from kernelgen.delivery.c import text as c_text
+from kernelgen.delivery.c.text import Output, Table
 from kernelgen.errors import KernelgenError
 from kernelgen.runtime.fields.source_sum import Layer
 from kernelgen.runtime.kernels.formulas import radial_terms
