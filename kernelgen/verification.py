@@ -24,6 +24,8 @@ _HALF_WIDTH = 8.0
 _OFFSETS = np.linspace(-0.45, 0.45, 9)
 # A singular value under this share of the largest term is that of a null vector, at a root known to round-off.
 _ROUND_OFF = 1e-12
+# Of a fit by exponentials: enough for one wave on each branch.
+_SAMPLES_AN_AXIS = 40
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ def verify(kernel: Kernel) -> list[Check]:
         free.forcing = ()
         checks = _lattice_checks(free) if kernel.boundaries else []
         if kernel.dispersion:
-            return checks + dispersion_checks(kernel)
+            return checks + dispersion_checks(kernel) + _exponential_fit_checks(kernel)
         return checks + _open_box_checks(kernel)
 
 
@@ -103,6 +105,51 @@ def dispersion_checks(kernel: Kernel) -> list[Check]:
         Check("residual of the exponentials", residual, "at most 1e-11", residual <= 1e-11),
         Check("polarisations that are missing", missing, "none", missing == 0),
     ]
+
+
+def _exponential_fit_checks(kernel: Kernel) -> list[Check]:
+    """On a solution that is known at random places, in a box across which it turns by a radian or two."""
+    rng = np.random.default_rng(3)
+    vectors, amplitudes = _known_exponentials(kernel, rng)
+    rates = abs(vectors).max(axis=0)
+    half = 1 / np.where(rates > 0, rates, 1)
+    particular = particular_solution(kernel, np.zeros(kernel.dimension), 1.0)
+
+    def solution(points: Array) -> Array:
+        return np.asarray((np.exp(points @ vectors.T) @ amplitudes).real + (particular(points) if particular else 0))
+
+    points = half * rng.uniform(-1, 1, (_SAMPLES_AN_AXIS * kernel.dimension, kernel.dimension))
+    field = fit(kernel, points, solution(points), outliers=False)
+    between = half * rng.uniform(-0.7, 0.7, points.shape)
+    error = float(abs(field(between) - solution(between)).max() / abs(solution(points)).max())
+    constraints = kernel.parts.constrained.constraints
+    left = constraints.stacked @ _differenced(field, 0.03 * half, half).ravel() - (kernel.forcing or 0)
+    # Each term is weighed in its own units: by its component's size, over the box's along each derivative.
+    terms = np.outer(np.prod(half ** -np.array(constraints.orders), axis=1), abs(field(between)).max(axis=0))
+    sizes = abs(constraints.stacked) @ terms.ravel()
+    residual = float(np.max(abs(left) / np.where(sizes > 0, sizes, 1)))
+    return [
+        Check(f"error between {len(points)} samples, by fit", error, "at most 1e-02", error <= 1e-2),
+        Check("residual there, by differences", residual, "at most 1e-04", residual <= 1e-4),
+    ]
+
+
+def _known_exponentials(kernel: Kernel, rng: np.random.Generator) -> tuple[Array, Array]:
+    """(ζ, c) with L(ζ) c = 0, one for each branch. It evolves from a wave in space if it can."""
+    vectors, amplitudes = [], []
+    for branch in kernel.dispersion:
+        zeta, axis = max(_zeros(branch.relation), key=lambda zero: zero[1] == kernel.time_axis)
+        law, sizes = _series(kernel.parts.constrained.constraints, zeta, axis, 1)
+        # A measured source is zero in the free solutions.
+        used = branch.polarisations.coefficients.any(axis=(0, 2))
+        law, sizes = law[:, used], sizes[:, used]
+        by_row, by_column = _balance(sizes)
+        basis = np.linalg.svd(by_row * law * by_column)[2][_rank(law, sizes) :].conj().T
+        amplitude = np.zeros(len(used), complex)
+        amplitude[used] = by_column * (basis @ (rng.normal(size=(basis.shape[1], 2)) @ [1, 1j]))
+        vectors.append(zeta)
+        amplitudes.append(amplitude / (abs(amplitude).max() or 1))
+    return np.array(vectors), np.array(amplitudes)
 
 
 def _zeros(relation: Operator) -> Iterator[tuple[Array, int]]:
@@ -191,6 +238,12 @@ def convergence_error(kernel: Kernel, count: int, nu: Orders | None = None, refi
 
 def differenced_residual(field: ConstrainedField, centre: Array, width: Array) -> float:
     """The constraints from values alone, within ±width/2 of `centre`, over the size of their terms."""
+    derivatives = _differenced(field, centre, width)
+    return field.kernel.parts.constrained.constraints.relative_size(derivatives.reshape(1, -1), field.kernel.forcing)
+
+
+def _differenced(field: ConstrainedField, centre: Array, width: Array) -> Array:
+    """(orders, components): the derivatives that the constraints hold."""
     constraints = field.kernel.parts.constrained.constraints
     values = field(mesh([c + w * _OFFSETS for c, w in zip(centre, width, strict=True)]))
     weights = np.linalg.inv(np.vander(_OFFSETS, increasing=True))
@@ -200,4 +253,4 @@ def differenced_residual(field: ConstrainedField, centre: Array, width: Array) -
         for order, step in zip(orders, width, strict=True):
             derivative = np.tensordot(weights[order] * math.factorial(order) / step**order, derivative, 1)
         derivatives.append(derivative)
-    return constraints.relative_size(np.concatenate(derivatives)[None], field.kernel.forcing)
+    return np.array(derivatives)

@@ -9,8 +9,7 @@ from sympy.printing.latex import greek_letters_set, tex_greek_dictionary
 
 from kernelgen.common.multiindex import AXES
 
-# A fraction of larger numbers stands for a decimal, and is shown as one, to so many digits.
-_LARGEST_IN_A_FRACTION = 999
+# Of a number that is shown as a decimal.
 _DIGITS = 12
 
 
@@ -55,12 +54,16 @@ class Typesetter:
 
 def formula(expression: sympy.Expr, names: Mapping[sympy.Symbol, str] | None = None) -> str:
     decimals = {
-        number: sympy.Float(number, _DIGITS)
-        for number in expression.atoms(sympy.Rational)
-        if max(abs(number.p), number.q) > _LARGEST_IN_A_FRACTION
-        and not (number.is_Integer and abs(number) < 10**_DIGITS)
+        number: sympy.Float(number, _DIGITS) for number in expression.atoms(sympy.Rational) if _is_decimal(number)
     }
     return str(sympy.latex(expression.xreplace(decimals), symbol_names=dict(names or {}), min=-4, max=6))
+
+
+def _is_decimal(number: sympy.Rational) -> bool:
+    """Whether it was written as a decimal, as 11/10000 was, or is too long to read as a fraction."""
+    if max(abs(number.p), number.q) >= 10**_DIGITS:
+        return True
+    return bool(number.q % 5 == 0 and 10**_DIGITS % number.q == 0)
 
 
 def combinations(matrix: sympy.Matrix, operands: Sequence[str], names: Mapping[sympy.Symbol, str]) -> list[str]:

@@ -19,9 +19,9 @@ _TERMS_IN_A_ROW = 9
 
 def as_latex(derivation: Derivation) -> str:
     writer = _Writer(derivation)
-    paragraphs = [writer.constraints(), writer.gram()]
+    paragraphs = [writer.constraints()]
     if derivation.constrained.from_potential.shape[1]:
-        paragraphs += [writer.projector(), writer.potential()]
+        paragraphs += [writer.gram(), writer.projector(), writer.potential()]
     if derivation.green:
         paragraphs.append(writer.kernel(derivation.green))
     paragraphs += map(writer.sources, derivation.sources)

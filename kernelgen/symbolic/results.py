@@ -73,21 +73,28 @@ def symbolic_results(derivation: Derivation) -> Symbolic:
 
 
 def green_function(green: Green, dimension: int, r: sympy.Symbol) -> sympy.Expr:
-    """Θ written out. The thin plate splines' weights are exact, and the others are floats."""
+    """Θ written out. The thin plate splines' weights are exact, and the others are rounded to float64."""
     terms = [weight * _thin_plate(order, dimension, r) for order, weight in green.thin_plate.items()]
     square = sympy.Dummy("square")
     for pole in green.poles:
         splines = [_sobolev(sympy.sqrt(square), dimension, r)]
         for order in range(1, len(pole.weights)):  # 1/(t − κ²)^(j+1) is the derivative of 1/(t − κ²)^j by κ², over j
             splines.append(splines[-1].diff(square) / order)
-        total = sum(sympy.sympify(weight) * spline for weight, spline in zip(pole.weights, splines, strict=True))
-        total = sympy.sympify(total).subs(square, sympy.sympify(pole.square))
+        total = sum(_number(weight) * spline for weight, spline in zip(pole.weights, splines, strict=True))
+        total = sympy.sympify(total).subs(square, _number(pole.square))
         if pole.square.imag:
             total = 2 * sympy.re(total, evaluate=False)
         elif pole.square.real < 0:  # the standing wave
             total = sympy.re(total, evaluate=False)
         terms.append(total)
     return sympy.Add(*terms)
+
+
+def _number(value: complex) -> sympy.Expr:
+    real, imaginary = (
+        sympy.Integer(int(part)) if part.is_integer() else sympy.Float(part) for part in (value.real, value.imag)
+    )
+    return real + sympy.I * imaginary
 
 
 def _thin_plate(order: int, dimension: int, r: sympy.Symbol) -> sympy.Expr:

@@ -124,6 +124,12 @@ def test_explain_and_list(run):
     assert "Ex, Ey, Ez, Bx, By, Bz" in run("list")
 
 
+def test_verify_fits_a_known_solution(run):
+    assert "samples, by fit" in run("verify", "wave_1d", "--set", "c=343")
+    Path("wrong.py").write_text((ROOT / "generated/heat_1d.py").read_text().replace('"Dxx - Dy"', '"Dxx - 2*Dy"'))
+    assert run("verify", "wrong.py", status=1).count("FAILED") >= 2
+
+
 def relation(kernel):
     return kernel.dispersion[0].relation.entries[0, 0]
 
