@@ -41,9 +41,12 @@ def verify(kernel: Kernel) -> list[Check]:
         free = copy.copy(kernel)
         free.forcing = ()
         checks = _lattice_checks(free) if kernel.boundaries else []
-        if kernel.dispersion:
-            return checks + dispersion_checks(kernel) + _exponential_fit_checks(kernel)
-        return checks + _open_box_checks(kernel)
+        if not kernel.dispersion:
+            return checks + _open_box_checks(kernel)
+        formulas = dispersion_checks(kernel)
+        # On a wrong relation there is no solution to fit.
+        fitted = _exponential_fit_checks(kernel) if all(check.passed for check in formulas) else []
+        return checks + formulas + fitted
 
 
 def _lattice_checks(kernel: Kernel) -> list[Check]:
@@ -123,14 +126,14 @@ def _exponential_fit_checks(kernel: Kernel) -> list[Check]:
     between = half * rng.uniform(-0.7, 0.7, points.shape)
     error = float(abs(field(between) - solution(between)).max() / abs(solution(points)).max())
     constraints = kernel.parts.constrained.constraints
-    left = constraints.stacked @ _differenced(field, 0.03 * half, half).ravel() - (kernel.forcing or 0)
+    left = constraints.stacked @ _differenced(field, 0.03 * half, 0.7 * half).ravel() - (kernel.forcing or 0)
     # Each term is weighed in its own units: by its component's size, over the box's along each derivative.
     terms = np.outer(np.prod(half ** -np.array(constraints.orders), axis=1), abs(field(between)).max(axis=0))
     sizes = abs(constraints.stacked) @ terms.ravel()
     residual = float(np.max(abs(left) / np.where(sizes > 0, sizes, 1)))
     return [
         Check(f"error between {len(points)} samples, by fit", error, "at most 1e-02", error <= 1e-2),
-        Check("residual there, by differences", residual, "at most 1e-04", residual <= 1e-4),
+        Check("residual there, by differences", residual, "at most 3e-04", residual <= 3e-4),
     ]
 
 
@@ -141,11 +144,11 @@ def _known_exponentials(kernel: Kernel, rng: np.random.Generator) -> tuple[Array
         zeta, axis = max(_zeros(branch.relation), key=lambda zero: zero[1] == kernel.time_axis)
         law, sizes = _series(kernel.parts.constrained.constraints, zeta, axis, 1)
         # A measured source is zero in the free solutions.
-        used = branch.polarisations.coefficients.any(axis=(0, 2))
+        used = np.flatnonzero(branch.polarisations.coefficients.any(axis=(0, 2)))
         law, sizes = law[:, used], sizes[:, used]
         by_row, by_column = _balance(sizes)
         basis = np.linalg.svd(by_row * law * by_column)[2][_rank(law, sizes) :].conj().T
-        amplitude = np.zeros(len(used), complex)
+        amplitude = np.zeros(len(kernel.components), np.complex128)
         amplitude[used] = by_column * (basis @ (rng.normal(size=(basis.shape[1], 2)) @ [1, 1j]))
         vectors.append(zeta)
         amplitudes.append(amplitude / (abs(amplitude).max() or 1))

@@ -127,7 +127,7 @@ def test_explain_and_list(run):
 def test_verify_fits_a_known_solution(run):
     assert "samples, by fit" in run("verify", "wave_1d", "--set", "c=343")
     Path("wrong.py").write_text((ROOT / "generated/heat_1d.py").read_text().replace('"Dxx - Dy"', '"Dxx - 2*Dy"'))
-    assert run("verify", "wrong.py", status=1).count("FAILED") >= 2
+    assert "FAILED" in run("verify", "wrong.py", status=1)
 
 
 def relation(kernel):
