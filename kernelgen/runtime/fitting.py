@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -16,10 +17,12 @@ from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
 from kernelgen.runtime.kernels.phasors import PhasorKernel, require_convention
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import by_name
+from kernelgen.runtime.radiation import convention_warnings, wave_warnings
 from kernelgen.runtime.regression.inputs.options import FitOptions
 from kernelgen.runtime.regression.inputs.request import read_request
 from kernelgen.runtime.regression.inputs.samples import Wall
 from kernelgen.runtime.regression.inputs.times import lacks_time, with_time_as_a_coordinate
+from kernelgen.runtime.regression.problem import Problem
 from kernelgen.runtime.regression.steady import SteadyInference, solved
 from kernelgen.runtime.series.recording import Recording
 from kernelgen.runtime.series.series import FittedSeries, fit_series
@@ -146,15 +149,13 @@ def fit_real_or_complex(
     if not is_complex(values):
         return fit_quietly(kernel, points, values, options, fill_value, workers, split)
     samples = ComplexSamples(kernel, points, values, options)
-
-    def fit_with(convention: str) -> tuple[FittedField, tuple[KernelgenWarning, ...]]:
-        phasors = PhasorKernel(kernel, convention)
-        return fit_quietly(phasors, samples.points, samples.values, samples.options, fill_value, workers, split)
-
-    parts, found = fit_with(options.convention)
+    phasors = PhasorKernel(kernel, options.convention)
+    parts, found = fit_quietly(phasors, samples.points, samples.values, samples.options, fill_value, workers, split)
     fitted = FittedComplexField(parts, samples.report(parts.report))
     if options.directions is None:
         fitted._samples = GivenSamples(points, values, samples.axes is None, options.is_survey)
+    elif samples.axes and min(map(len, samples.axes)) > 1:  # the readings of the two parts went as scattered ones
+        parts._nodes = parts._inference.nodes = parts._nodes._replace(axes=samples.axes)
     return fitted, found
 
 
@@ -170,11 +171,17 @@ def fit_quietly(
     """The warnings are returned, not raised. A decomposition is not told that it removes much."""
     check_fill_value(fill_value)
     points, values = by_name(points, kernel.coordinates), by_name(values, kernel.components)
+
+    def field_of(problem: Problem) -> FittedField:
+        inference = SteadyInference(problem)
+        return FittedField(inference, inference.mean(), problem.report, fill_value, workers)
+
     with threads.limit(workers):
-        request = read_request(kernel, points, values, options)
-        inference = SteadyInference(problem := solved(request))
-        found = problem.warnings(split)
-    fitted = FittedField(inference, inference.mean(), problem.report, fill_value, workers)
+        problem = solved(read_request(kernel, points, values, options))
+        request, fitted = problem.request, field_of(problem)
+        found = wave_warnings(request)
+        found += convention_warnings(request, fitted, lambda other: field_of(solved(replace(request, kernel=other))))
+        found += problem.warnings(split)
     if options.directions is None:
         fitted._samples = GivenSamples(points, values, request.samples.axes is None, options.is_survey)
     return fitted, found

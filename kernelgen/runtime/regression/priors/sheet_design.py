@@ -114,7 +114,9 @@ class _Convolution:
 
     def stiffness(self, weights: Array, deviations: Array) -> Array:
         """(columns, *cosines), for the components' total weights and the strengths' prior standard deviations."""
-        waves = [np.arange(n) * size // (2 * self._finer * n) for n, size in zip(self._counts, self._shape, strict=True)]
+        waves = [
+            np.arange(n) * size // (2 * self._finer * n) for n, size in zip(self._counts, self._shape, strict=True)
+        ]
         power = np.mean(abs(self._spectra[..., *np.ix_(*waves)] / self._finer ** len(waves)) ** 2, axis=0)
         variances = deviations.reshape(self._columns, *self._counts) ** 2
         even = 1 + np.tensordot(weights, power, 1) * variances / math.prod(self._counts)

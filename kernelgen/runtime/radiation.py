@@ -1,0 +1,136 @@
+"""Warnings for laws whose sources oscillate, such as Helmholtz's: of standing waves, of the convention, of aliasing."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from kernelgen.common.messages import Option
+from kernelgen.common.tensors import Array
+from kernelgen.errors import KernelgenWarning, MisfitWarning, ReadingWarning
+from kernelgen.runtime.fitted import FittedField
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.kernels.phasors import CONVENTIONS, PhasorKernel
+from kernelgen.runtime.regression.diagnostics import Warnings
+from kernelgen.runtime.regression.inputs.request import Request
+from kernelgen.runtime.regression.placement.shell import hull_of
+from kernelgen.runtime.regression.placement.sites import MOST_WAVES
+from kernelgen.runtime.regression.readings.patches import spread_indices
+
+# Values whose imaginary parts are below this share of the real ones were real numbers, and have no phase.
+_ROUND_OFF = 1e-12
+# So many samples show whether the waves converge.
+_PROBES = 300
+# Waves converge if their flux and the way to their centre are so well correlated. A point source's reach 0.7 or more.
+_CONVERGING = 0.3
+# The other convention is tried if the fit leaves this share of the energy.
+_DOUBTFUL_MISFIT = 0.01
+# It is the better one if it leaves less than this share of what the given one does.
+_MUCH_BETTER = 0.5
+
+
+def wave_warnings(request: Request) -> Warnings:
+    """What the request alone shows."""
+    if not _wave_number(request.kernel) or request.kernel.has_potential:
+        return ()
+    return *_standing_waves(request), *_too_many_waves(request)
+
+
+def convention_warnings(request: Request, fitted: FittedField, fit_with: Callable[[Kernel], FittedField]) -> Warnings:
+    """Sources round the samples give the same fields in either convention. Placed ones do not."""
+    kernel = request.kernel
+    if not isinstance(kernel, PhasorKernel) or not _wave_number(kernel) or request.is_surrounded:
+        return ()
+    (other,) = set(CONVENTIONS) - {kernel.convention}
+    remedy = f'if their factor in time is not {kernel.convention}, give the convention "{other}"'
+    if (left := _energy_left(fitted)) > _DOUBTFUL_MISFIT:
+        otherwise = _energy_left(fit_with(PhasorKernel(kernel.original, other)))
+        if otherwise < _MUCH_BETTER * left:
+            cause = (
+                f"the values fit waves that travel toward the sources: the fit leaves {left:.1%} of their energy, and "
+                f"in the other convention {otherwise:.1%}"
+            )
+            return (MisfitWarning(cause, remedy, Option("sources", phrase="check the side or the places of {}")),)
+        if left < _MUCH_BETTER * otherwise:
+            return ()
+    if request.side and CONVENTIONS[kernel.convention] * _divergence(request, fitted) < -_CONVERGING:
+        cause = (
+            "the waves converge as they leave the sources, which they do only toward a focus or in the wrong "
+            "convention; in that case the field away from the samples is wrong"
+        )
+        return (ReadingWarning(cause, remedy),)
+    return ()
+
+
+def _standing_waves(request: Request) -> Warnings:
+    values = abs(request.samples.values)
+    is_complex = isinstance(request.kernel, PhasorKernel)
+    if is_complex and request.samples.directions is not None:
+        values = np.array([values * request.samples.directions[part::2].any(axis=0) for part in (0, 1)])
+    if request.is_surrounded or (is_complex and values[1::2].max() > _ROUND_OFF * values[::2].max()):
+        return ()
+    cause = (
+        f"the sources of {request.kernel.name} oscillate, and real values do not say which way their waves travel, so "
+        "the field away from the samples and its error bars may be far off"
+    )
+    remedy = "give complex values, with the amplitude and the phase of each component"
+    return (KernelgenWarning(cause, remedy, Option("sources", "around", "for samples in a volume give {}")),)
+
+
+def _too_many_waves(request: Request) -> Warnings:
+    kernel, readings = request.kernel, int(request.samples.present.sum())
+    if not isinstance(request.sources, str):
+        return ()
+    waves = _waves_through_a_survey(request) if request.side else hull_of(request.region, request.walls).waves(kernel)
+    parts = 2 if isinstance(kernel, PhasorKernel) else 1
+    cause = (
+        f"about {waves // parts} independent waves of length {2 * np.pi / _wave_number(kernel):.3g} pass through the "
+        "sampled region, "
+    )
+    effect = ", so the field between the samples may be far off"
+    known = Option("sources", phrase="give the positions of the {}")
+    if waves > MOST_WAVES and not request.side:
+        cause += f"and sources round it give at most {MOST_WAVES // parts}{effect}"
+        return (KernelgenWarning(cause, "fit smaller parts of it", known),)
+    if waves > readings:
+        cause += f"and there are only {readings // parts} values{effect}"
+        return (KernelgenWarning(cause, "sample it more densely", known),)
+    return ()
+
+
+def _waves_through_a_survey(request: Request) -> int:
+    """Their wave vectors along it fill a segment or a disc of radius k, and are 2π / width apart."""
+    widths = np.ptp(request.region.places.points[request.region.sampled, :-1], axis=0)
+    ball = 2 if len(widths) == 1 else np.pi
+    counts = (
+        family.boundary_conditions * ball * np.prod(family.wave_number * widths / (2 * np.pi))
+        for family in request.kernel.sources
+    )
+    return math.ceil(sum(counts))
+
+
+def _divergence(request: Request, fitted: FittedField) -> float:
+    """From −1 to 1: how well Im(ū ∇u) along a survey is correlated with the way out from the field's centre."""
+    points: Array = request.region.places.points[request.region.sampled]
+    points = points[spread_indices(len(points), _PROBES)]
+    points = points[fitted._answers(points)]
+    if not len(points):
+        return 0.0
+    values = np.ascontiguousarray(fitted(points)).view(complex)
+    gradients = np.ascontiguousarray(fitted.jacobian(points).swapaxes(1, 2)[:, :-1]).view(complex)
+    # The components may differ in their units.
+    sizes = np.linalg.norm(values, axis=0) + np.finfo(float).tiny
+    values, gradients = values / sizes, gradients / sizes
+    energies = np.sum(abs(values) ** 2, axis=1)
+    offsets = points[:, :-1] - energies @ points[:, :-1] / (energies.sum() or 1)
+    outward = offsets[:, :, None] * values[:, None]
+    return float(np.vdot(outward, gradients).imag / (np.linalg.norm(outward) * np.linalg.norm(gradients) or math.inf))
+
+
+def _energy_left(fitted: FittedField) -> float:
+    report = fitted.report
+    return report.outlier_share + (1 - report.outlier_share) * report.removed_energy
+
+
+def _wave_number(kernel: Kernel) -> float:
+    return max((family.wave_number for family in kernel.sources), default=0.0)
