@@ -15,6 +15,7 @@ from kernelgen.errors import KernelgenError
 from kernelgen.runtime.fields.field import ConstrainedField, GivenSamples, require_alike
 from kernelgen.runtime.fields.report import RegressionReport
 from kernelgen.runtime.fitted import FittedField
+from kernelgen.runtime.kernels.dates import points_in_seconds
 from kernelgen.runtime.kernels.phasors import PhasorKernel
 from kernelgen.runtime.numerics.arguments import as_axes, as_orders, require_one_argument
 
@@ -105,6 +106,7 @@ class ComplexField(Deliverable):
         return self._on_axes(axes, None)
 
     def _on_axes(self, given: Sequence[ArrayLike], quantity: Orders | None) -> Array:
+        given = points_in_seconds(given, self.kernel, self.labels.epoch)
         nodes = None if self.fill_value is None else mesh(as_axes(given, self.kernel.coordinates))
         return self._sum(lambda field: field._on_axes(given, quantity), nodes)
 

@@ -12,6 +12,7 @@ from kernelgen.runtime.complex_field import FittedComplexField
 from kernelgen.runtime.complex_samples import ComplexSamples, is_complex
 from kernelgen.runtime.fields.field import GivenSamples, check_fill_value
 from kernelgen.runtime.fitted import FittedField
+from kernelgen.runtime.kernels.dates import first_date, in_seconds, labels_from, points_in_seconds
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
 from kernelgen.runtime.kernels.phasors import PhasorKernel, require_convention
@@ -78,7 +79,8 @@ def fit(
             taken, and their noise may drift along it. Without tracks, the samples' order does not matter.
         times: (n,) for points, or (T,) for axes, with values of shape (T, nx, ny, ..., m). The result is then a
             `FittedSeries`, in which each frame gains from those beside it as far as they are alike. For a law in
-            time they are just one more coordinate, which `points` then lack.
+            time they are just one more coordinate, which `points` then lack. Its times may be dates or durations, here
+            and in `points` and `box`. They are then taken in seconds, from the date in the result's `labels.epoch`.
         sources: For a system that is fitted by sources, where they lie: "around" the samples and in their holes,
             "below" or "above" them along the last axis, as for a survey, or (k, d) positions. All but the first also
             continue the field away from the sources, and give all of it from readings along one direction.
@@ -119,6 +121,10 @@ def fit(
     )
     fitted: FittedField | FittedComplexField | FittedSeries
     kernel = as_kernel(kernel)
+    epoch = None if kernel.time_axis is None else first_date(points, times)
+    if kernel.time_axis is not None:
+        points, times = points_in_seconds(points, kernel, epoch), in_seconds(times, epoch)
+        options = replace(options, box=in_seconds(box, epoch))
     if times is None or lacks_time(kernel, points):
         if times is not None:
             points, values, options = with_time_as_a_coordinate(kernel, points, values, times, options)
@@ -129,6 +135,9 @@ def fit(
         check_fill_value(fill_value)
         points, values = by_name(points, kernel.coordinates), by_name(values, kernel.components)
         fitted, found = fit_series(Recording(kernel, points, values, times, options), fill_value, workers)
+    if epoch is not None:
+        for field in (fitted, getattr(fitted, "parts", fitted)):
+            field.labels = labels_from(epoch, kernel)
     for warning in found:
         warnings.warn(warning, stacklevel=2)
     return fitted

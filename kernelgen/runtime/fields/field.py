@@ -20,6 +20,7 @@ from kernelgen.limits import require_memory
 from kernelgen.runtime.fields.evaluator import Quantity
 from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.fields.solution import Solution, SolutionSum
+from kernelgen.runtime.kernels.dates import points_in_seconds
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import (
@@ -107,7 +108,7 @@ class ConstrainedField(Deliverable):
         return self._at(points, constraints.orders, constraints.stacked)
 
     def rate(self, points: ArrayLike) -> Array:
-        """∂u/∂t at fixed points: (..., d) -> (..., m). It is zero unless the field is one of a series."""
+        """∂u/∂t at fixed points: (..., d) -> (..., m). It is zero unless the field is of a series or a law in time."""
         self._warn_of_the_rate()
         return self._rate_at(points)
 
@@ -124,6 +125,8 @@ class ConstrainedField(Deliverable):
             warnings.warn(self._rate_warning, stacklevel=3)
 
     def _rate_at(self, points: ArrayLike) -> Array:
+        if self.kernel.time_axis is not None:
+            return self(points, unit(self.kernel.dimension, self.kernel.time_axis))
         if self._rate is None:
             return np.where(self._answers(points)[..., None], 0.0, self(points))
         return ConstrainedField(self._rate, self._report, self.fill_value, self.workers)(points)
@@ -201,6 +204,7 @@ class ConstrainedField(Deliverable):
     def _points(self, given: ArrayLike) -> tuple[Array, Shape]:
         if type(given) is np.ndarray and given.dtype == np.float64:  # one point a call must stay quick
             return as_points(given, self.kernel.dimension)
+        given = points_in_seconds(given, self.kernel, self.labels.epoch)
         warn_if_ambiguous(given, self.kernel.dimension)
         points, shape = as_points(given := by_name(given, self.kernel.coordinates), self.kernel.dimension)
         columns = given if isinstance(given, tuple) else (given,) * len(self._grid.units)
@@ -229,6 +233,7 @@ class ConstrainedField(Deliverable):
         )
 
     def _on_axes(self, given: Sequence[ArrayLike], quantity: Quantity) -> Array:
+        given = points_in_seconds(given, self.kernel, self.labels.epoch)
         axes = as_axes(given, self.kernel.coordinates)
         size = math.prod(map(len, axes))
         require_memory(32 * size * len(self.kernel.components), f"a grid of {size} nodes", "use fewer")
@@ -306,6 +311,8 @@ def check_fill_value(fill_value: object) -> None:
 
 
 def require_velocity(kernel: Kernel) -> None:
+    if kernel.time_axis is not None:
+        raise KernelgenError(f"time is a coordinate of {kernel.name}, so it is no steady velocity", "use its jacobian")
     if len(kernel.components) != kernel.dimension or kernel.shear:
         raise KernelgenError(
             f"{kernel.name} has {len(kernel.components)} components in {kernel.dimension}D, so it is no velocity",
