@@ -94,7 +94,24 @@ def _measured(name: str) -> tuple[str, Array, Array, float]:
     return "x [mm],y [mm],u [mm],v [mm]", points, 0.01 * np.c_[np.sin(x) * np.cos(y), x * y / 5], 2e-4
 
 
+def soil_temperature(depths: Array, seconds: Array) -> Array:
+    """In °C, under a surface that is warmed once a day. The diffusivity is 5e-7 m²/s."""
+    frequency = 2 * np.pi / 86400
+    phases = depths * np.sqrt(frequency / (2 * 5e-7))
+    return np.asarray(12 + 6 * np.exp(-phases) * np.cos(frequency * seconds - phases))
+
+
+def _soil_record() -> str:
+    """Four thermometers, read every two hours for two days."""
+    seconds, depths = _nodes(7200.0 * np.arange(25), np.array([0.02, 0.1, 0.15, 0.3])).T
+    readings = soil_temperature(depths, seconds) + 0.05 * np.random.default_rng(1).normal(size=len(depths))
+    rows = zip(np.datetime64("2024-06-01T14:00") + seconds.astype("m8[s]"), depths, readings, strict=True)
+    return "".join(["time,depth [m],T [degC]\n", *(f"{date},{depth:g},{value:.3f}\n" for date, depth, value in rows)])
+
+
 def _table(name: str) -> str:
+    if name == "soil":
+        return _soil_record()
     header, places, field, noise = _measured(name)
     rows = np.c_[places, field + noise * np.random.default_rng(1).normal(size=field.shape)]
     return "".join([f"{header}\n", *(",".join(f"{value:.7g}" for value in row) + "\n" for row in rows)])

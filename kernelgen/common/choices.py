@@ -22,7 +22,7 @@ UNITS = ("si",)
 ZEROS = ("missing", "valid")
 #: What a table may number its samples by.
 LABELS = ("tracks", "groups")
-SAMPLES = ("piv", "tracks", "vessel", "magnet", "survey", "winds", "displacements")
+SAMPLES = ("piv", "tracks", "vessel", "magnet", "survey", "winds", "displacements", "soil")
 #: What a shear component is multiplied by to become the kernel's, which is √2 times the tensor's entry.
 SHEAR_FACTORS = {"mandel": 1.0, "tensor": 2**0.5, "engineering": 0.5**0.5}
 

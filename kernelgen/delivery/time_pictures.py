@@ -1,5 +1,6 @@
 """The picture of a law in time: a map of space against time, or snapshots, beside the records at a few sensors."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -20,6 +21,8 @@ _SNAPSHOTS, _RECORDS = 3, 3
 # Places that are read at least so often, on average, are sensors. Other samples have no records to show.
 _READINGS_OF_A_SENSOR = 5
 _MOST_DOTS = 3000
+# A record of fewer seconds is shown in those, even if it has dates.
+_SHORTEST_WITH_DATES = 600
 
 
 class Readings(NamedTuple):
@@ -79,6 +82,8 @@ class _Drawing:
             readings = Readings(readings.points[read], readings.values[read].real, readings.outliers[read])
             corners = np.array([readings.points.min(axis=0), readings.points.max(axis=0)])
         self._readings, self._corners = readings, corners
+        if np.ptp(corners[:, self._time]) < _SHORTEST_WITH_DATES:
+            self._epoch = None
         #: The axes of space along which the samples spread, and a point through which any cut is made.
         self._space = [axis for axis, span in enumerate(np.ptp(corners, axis=0)) if span and axis != self._time]
         self._middle = corners.mean(axis=0)
@@ -141,12 +146,14 @@ class _Drawing:
         cuts = [self._cut(dict.fromkeys(plane, _IN_A_PLANE), centre) for centre in centres]
         where = "".join(f", {self._labels[axis]} = {self._middle[axis]:.3g}" for axis in self._space[2:])
 
+        name = re.sub(r"\[seconds since .*", "[s]", self._labels[self._time])
+
         def snapshot(time: float, lines: list[Array], values: Array) -> Any:
             def draw(canvas: Any, component: int, label: str) -> None:
                 scale = _scale(np.array([every[..., component] for _, every in cuts]))
                 image = canvas.pcolormesh(*lines, values[..., component].T, rasterized=True, **scale)
                 canvas.plot(*self._sensors[:, plane].T, "ok", ms=4, mfc="none")
-                moment = f"{self._labels[self._time]} = {time:.4g}" if self._epoch is None else self._shown(time, "s")
+                moment = f"{name} = {time:.4g}" if self._epoch is None else self._shown(time, "s")
                 pictures.label_colours(
                     canvas, image, f"{moment}{where}" + " (○: sensors)" * bool(self._sensors.size), label
                 )
@@ -181,8 +188,8 @@ class _Drawing:
         def draw(canvas: Any, component: int, label: str) -> None:
             canvas.plot(times[~wild], removed[~wild, component], ".", color="0.3", ms=2)
             canvas.plot(times[wild], removed[wild, component], "xr", ms=4)
-            title = "not measured" if np.isnan(values[:, component]).all() else "samples less the fit"
-            canvas.set(title=title + " (×: outliers)" * bool(wild.any()), ylabel=label)
+            canvas.set_visible(not np.isnan(values[:, component]).all())
+            canvas.set(title="samples less the fit" + " (×: outliers)" * bool(wild.any()), ylabel=label)
             self._label_time(canvas)
 
         return draw

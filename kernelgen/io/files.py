@@ -81,7 +81,9 @@ def are_taken_as_stored(contents: Arrays) -> bool:
 
 def notes_on_guessed(components: Sequence[Variable], options: ReadOptions) -> list[Note]:
     """For components on Cartesian axes. A doubt if their names say nothing, and an error if they say otherwise."""
-    if options.columns or len(components) < 2 or are_named(components, options):
+    expected = {name.lower() for name in options.expected_components}
+    is_partly_named = options.time_axis is not None and len({one.name.lower() in expected for one in components}) > 1
+    if options.columns or len(components) < 2 or (are_named(components, options) and not is_partly_named):
         return []
     cylinders.require_straight_components(components)
     taken = ", ".join(one.name for one in components)

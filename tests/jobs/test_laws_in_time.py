@@ -64,6 +64,8 @@ def test_a_table_of_dates_comes_back_with_them(run, rng):
     )
     run("export", "f.kgf", "-o", "f.c")
     assert "t [seconds since 2021-02-27T02:00:00]" in Path("f.h").read_text()
+    Path("at.csv").write_text("time,x\n2021-04-01 12:00,0.1\n")
+    assert "seconds since 2021-02-27T02" in run("evaluate", "f.kgf", "--at", "at.csv", "-o", "late.csv", status=2)
     assert "NaN" in run("evaluate", "f.kgf", "--times", "2021-02-28,2021-04-01", "-o", "late.nc")
     assert opened("late.nc")["T"].isnull().all("x").values.tolist() == [False, True]
 
@@ -96,6 +98,13 @@ def test_another_length_than_the_metre_draws_a_warning(run, rng):
     given.assign_coords(depth=(100 * given.depth).assign_attrs(units="cm")).to_netcdf("in.nc")
     said = run("apply", "heat_1d", "in.nc", "--set", "kappa=0.01", "-o", "out.nc")
     assert "lengths in cm and times in seconds" in said.partition("warning:")[2]
+
+
+def test_a_sensors_place_may_name_its_group(run, rng):
+    rows = logged(rng).rename(columns={"depth [m]": "distance [m]"})
+    rows.assign(**{"error [K]": 0.02}).to_csv("in.csv", index=False)
+    run(*HEAT, "in.csv", "-o", "out.nc", "--groups", "distance", "--noise", "error")
+    assert opened("out.nc").x.values.tolist() == [0, 0.07, 0.2, 0.3]
 
 
 def test_components_that_were_not_measured(run, rng):
@@ -176,6 +185,12 @@ def test_the_columns_of_four_coordinates(folder, rng, header, columns, expected)
     source = read("in.csv", "xyzt", "T", columns=columns)
     assert [axis.variable.name for axis in source.axes] == expected.split()
     assert len(source.components) == 1
+
+
+def test_other_columns_pass_for_components_only_with_a_doubt(folder, rng):
+    table("in.csv", "x,time,Ey,Ez,Hy,Hz", *rng.random((6, 40)))
+    source = read("in.csv", ("x", "t"), ("Ey", "Ez", "By", "Bz"))
+    assert any(note.doubtful and "by position alone" in note.text for note in source.notes)
 
 
 def test_stations_with_names_and_dates(folder, rng):

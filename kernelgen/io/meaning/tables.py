@@ -18,6 +18,7 @@ from kernelgen.io.meaning.roles import Columns, Roles
 from kernelgen.io.meaning.validity import Validity, grid_neighbours
 from kernelgen.io.model import Auxiliary, Axis, FieldData, ReadOptions, Variable, shape_of
 from kernelgen.io.names import axis_of, is_frame
+from kernelgen.io.times import is_time_coordinate
 from kernelgen.limits import require_memory
 
 # Of the field's rms. Readings of one node that lie farther from their mean are of another time or place, or mistaken.
@@ -64,7 +65,8 @@ def as_source(table: Table, options: ReadOptions) -> FieldData:
         if pooled := [
             label.name
             for i, label in enumerate(labels)
-            if is_frame(label) and i not in (*roles.coordinates.values(), *roles.frames, *roles.auxiliaries)
+            if is_frame(label)
+            and i not in (*roles.coordinates.values(), *roles.components, *roles.frames, *roles.auxiliaries)
         ]:
             notes.append(Note(f"the samples of every {' and '.join(pooled)} are taken as one field"))
         rows_in = _rows_by_frame(indices, shape_of(frames), len(samples))
@@ -128,7 +130,10 @@ def _described(columns: Columns, roles: Roles, table: Table, notes: list[Note]) 
     used += columns.labelling.values()
     for column, cell in table.unread.items():
         if column in used:
-            raise DataError(f"{labels[column]} has {quoted(cell.strip())} where numbers belong", "write plain numbers")
+            dates = ", or dates as in ISO 8601, such as 2024-03-01T12:00" * is_time_coordinate(labels[column])
+            raise DataError(
+                f"{labels[column]} has {quoted(cell.strip())} where numbers belong", "write plain numbers" + dates
+            )
         if not columns.named:
             notes.append(Note(f"{labels[column]} is left out, as {quoted(cell)} is no number", doubtful=True))
     if unused := [str(label) or f"column {i + 1}" for i, label in enumerate(labels) if i not in used]:

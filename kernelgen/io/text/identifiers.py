@@ -10,6 +10,7 @@ from kernelgen.io.contents import number_for_label
 from kernelgen.io.model import ReadOptions, Variable
 from kernelgen.io.text.headers import column_labels
 from kernelgen.io.text.rows import Text
+from kernelgen.io.units import scale_ratio
 
 
 def columns(table: Text, options: ReadOptions) -> list[int]:
@@ -29,6 +30,8 @@ def columns(table: Text, options: ReadOptions) -> list[int]:
 
 def _is_a_place(label: Variable, options: ReadOptions) -> bool:
     in_space = names.axis_of(label, options.expected_coordinates) is not None or names.is_height(label)
+    if options.time_axis is not None:  # any length may be such a law's axis
+        in_space = in_space or names.is_vertical(label) or scale_ratio({label.unit: 1}, {"m": 1}) is not None
     return in_space or names.is_frame(label)
 
 

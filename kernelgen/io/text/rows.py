@@ -193,7 +193,7 @@ def _numeric_rows(sample: list[str], dialect: Dialect, labelled: bool = False) -
     """
     rows = [dialect.numeric(line) for line in sample if any(map(str.isdigit, line))]
     width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
-    are_dated = labelled and all(re.search(r"\d{4}-\d\d-\d\d", line) for line in sample[-2:])
+    are_dated = labelled and any(re.search(r"\d{4}-\d\d-\d\d", line) for line in sample[-1:])
     fewest = (1 if are_dated else 2) if labelled else width // 2 + 1
     return [row for row in rows if len(row) == width and sum(row) >= fewest]
 

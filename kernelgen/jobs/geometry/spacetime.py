@@ -12,7 +12,7 @@ from kernelgen.errors import DataError, quoted
 from kernelgen.io.model import Axis, Variable
 from kernelgen.io.names import axis_of
 from kernelgen.io.times import as_date, on_the_clock, seconds_in
-from kernelgen.io.units import is_time, same_unit
+from kernelgen.io.units import same_unit, scale_ratio
 from kernelgen.jobs.geometry.charts import Chart
 from kernelgen.runtime.kernels.kernel import Kernel
 
@@ -26,7 +26,7 @@ def in_space(kernel: Kernel, axes: Sequence[Axis]) -> list[Axis]:
 
 def counts_seconds(kernel: Kernel, clock: Variable) -> bool:
     """Whether the data's time is converted. A law with only a potential has no parameter that needs a unit of time."""
-    return bool(clock.meaning.calendar or (kernel.dispersion and is_time(clock.unit)))
+    return bool(clock.meaning.calendar or (kernel.dispersion and scale_ratio({clock.unit: 1}, {"s": 1})))
 
 
 def laws_variables(kernel: Kernel, axes: Sequence[Axis]) -> list[Variable]:
@@ -65,13 +65,14 @@ def _notes_on_units(kernel: Kernel, axes: Sequence[Axis], geographic: bool) -> l
         return [Note(f"{clock.name} is taken in seconds")] * counts_seconds(kernel, clock)
     if axis_of(clock) is not None:
         return [Note(f"the data name no time, so {clock.name} is taken for it", Option("columns"), doubtful=True)]
+    own = "the data's unit"
     length = "m" if geographic else next((axis.variable.unit for axis in space if axis.variable.unit), "")
-    units = [f"lengths in {length or 'the unit of the data'}"] if space else []
-    units.append("times in seconds" if counts_seconds(kernel, clock) else f"times in the unit of {clock.name}")
+    units = [f"lengths in {length or own}"] if space else []
+    units.append("times in seconds" if counts_seconds(kernel, clock) else f"times in {clock.unit or own}")
     text = f"the parameters of {kernel.name}, given or estimated, are for {' and '.join(units)}"
     if length and not same_unit(length, "m"):
         return [Note(text, Option("units", "si"), doubtful=True)]
-    return [Note(text)]
+    return [Note(text, doubtful=bool(clock.unit) and not counts_seconds(kernel, clock))]
 
 
 def units_on_chart(kernel: Kernel, chart: Chart, axes: Sequence[Axis]) -> tuple[str, ...]:

@@ -8,9 +8,9 @@ import numpy as np
 from kernelgen.common.messages import Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
-from kernelgen.io.model import FieldData, ReadOptions, shape_of
+from kernelgen.io.model import FieldData, ReadOptions, Variable, shape_of
 from kernelgen.io.names import parse_label
-from kernelgen.io.units import conversion_factor
+from kernelgen.io.units import conversion_factor, is_celsius
 
 
 def with_noise(
@@ -33,7 +33,7 @@ def with_noise(
             f"{listed} do not give a standard error for each sample", Option("noise", 0.05, "give, say, {}")
         )
     columns = [distinct.index(name) for name in names] if names[1:] else [0] * len(components)
-    factors = [conversion_factor(errors.components[n], one.unit) for n, one in zip(columns, components, strict=False)]
+    factors = [_factor(errors.components[n], one.unit) for n, one in zip(columns, components, strict=False)]
     source.notes.append(Note(f"standard errors from {listed}"))
 
     def noise(frame: tuple[int, ...]) -> Array:
@@ -41,6 +41,11 @@ def with_noise(
         return np.asarray(values[..., columns] * factors)
 
     return replace(source, noise=noise)
+
+
+def _factor(error: Variable, unit: str) -> float:
+    """An error is a difference, and one of a kelvin is one of a degree Celsius."""
+    return 1.0 if error.unit == "K" and is_celsius(unit) else conversion_factor(error, unit)
 
 
 def _selecting(names: Sequence[str], source: FieldData, options: ReadOptions) -> ReadOptions:

@@ -9,7 +9,7 @@ from kernelgen.common import multiindex
 from kernelgen.common.messages import Option
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
-from kernelgen.errors import KernelgenWarning
+from kernelgen.errors import DataError, KernelgenWarning
 from kernelgen.io.model import Role
 from kernelgen.jobs.derived import derived_quantities, strain, strain_scale, takes_displacement
 from kernelgen.jobs.geometry import spacetime
@@ -96,7 +96,13 @@ class Output:
     ) -> tuple[list[Array], tuple[KernelgenWarning, ...]]:
         """(an array for each variable, the warnings)."""
         settings, constrained, missing = self.settings, parts.fields[0], coverage.missing
-        values = self._values(constrained)
+        try:
+            values = self._values(constrained)
+        except DataError as error:  # it speaks of the field's own coordinates
+            if (place := self.kernel.time_axis) is None:
+                raise
+            unit = spacetime.units_on_chart(self.kernel, self.chart, self.facts.axes)[place]
+            raise (error.about(f"with the time in {unit}") if unit else error) from None
         flow, found = self._flow(constrained, self.targets.points()) if self._flow.variables else ([], ())
         arrays = [*self._fields(parts, values, samples, missing), *flow, *self._potentials(constrained)]
         beyond = np.isnan(arrays[0]) if self._fits and settings.points is None else np.zeros(1, bool)
