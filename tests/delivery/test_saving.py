@@ -87,10 +87,9 @@ def test_the_radial_formulas_are_the_compilers(name):
         )
 
 
-@pytest.mark.parametrize(("kind", "version"), [("open", 1), ("open volume", 2)])
-def test_a_reader_from_the_manual_alone(kind, version, tmp_path):
-    made(kind).save(tmp_path / "f.kgf")
-    with zipfile.ZipFile(tmp_path / "f.kgf") as archive:
+def document_of(field, folder):
+    field.save(folder / "f.kgf")
+    with zipfile.ZipFile(folder / "f.kgf") as archive:
 
         def with_arrays(record):
             if "array" not in record:
@@ -100,7 +99,26 @@ def test_a_reader_from_the_manual_alone(kind, version, tmp_path):
             )
             return np.reshape(flat, record["shape"])
 
-        document = json.loads(archive.read("field.json"), object_hook=with_arrays)
+        return json.loads(archive.read("field.json"), object_hook=with_arrays)
+
+
+def test_waves_are_read_by_the_manual_alone(tmp_path):
+    f, x = made("exponentials with powers"), np.array([1.3, 2.7, 1.4])
+    document = document_of(f, tmp_path)
+    assert document["version"] == 3
+    waves, trend = spline_of(document)["waves"], document["field"]["solution"]["trend"]
+    half = (trend["grid"]["end"] - trend["grid"]["origin"]) / 2
+    u = trend["matrix"] @ np.r_[1, (x - trend["grid"]["origin"] - half) / half.max()]
+    vectors, polarisations = (waves[name][0] + 1j * waves[name][1] for name in ("vectors", "polarisations"))
+    for vector, powers, axis in zip(vectors, polarisations, waves["axes"], strict=True):
+        offset = x - np.where(vector.real > 0, waves["box"][1], waves["box"][0])
+        u += np.real(offset[axis] ** np.arange(len(powers)) @ powers * np.exp(vector @ offset))
+    np.testing.assert_allclose(u, f(x), rtol=1e-13)
+
+
+@pytest.mark.parametrize(("kind", "version"), [("open", 1), ("open volume", 2)])
+def test_a_reader_from_the_manual_alone(kind, version, tmp_path):
+    document = document_of(made(kind), tmp_path)
     assert document["version"] == version
     solution = document["field"]["solution"]
     spline, box = solution["evaluator"], solution["trend"]["grid"]
