@@ -70,7 +70,8 @@ class Modelling:
         if request.side and np.max(abs(self.uniform) / self._component_sizes(self.suspects)) < _BASE_LEVEL:
             self.uniform = np.zeros_like(self.uniform)
         self.readings = replace(given, values=given.values - given.of(self.uniform[:, None]))
-        self._correlations = possible_correlations(request, seeks_overlap=self.has_levels)
+        self.records = records_of(self.readings, region.time_axis) if self.is_oscillating and not self.has_levels else None
+        self._correlations = possible_correlations(request, self.has_levels, self.records)
 
     def without_outliers(self) -> "Modelling":
         other = copy.copy(self)
@@ -78,9 +79,8 @@ class Modelling:
         return other
 
     def wave_bands(self) -> WaveBands:
-        request, readings = self.request, self.readings
-        records = None if self.has_levels else records_of(readings, request.region.time_axis)
-        return WaveBands(request, self._component_sizes(self.suspects), np.count_nonzero(readings.weights), records)
+        readings = int(np.count_nonzero(self.readings.weights))
+        return WaveBands(self.request, self._component_sizes(self.suspects), readings, self.records)
 
     def sizes(self, outliers: Array) -> Array:
         return self._component_sizes(outliers)[: len(self.readings.values)]

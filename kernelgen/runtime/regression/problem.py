@@ -17,6 +17,7 @@ from kernelgen.runtime.fields.solution import Solution
 from kernelgen.runtime.regression import diagnostics, source_diagnostics, wave_diagnostics
 from kernelgen.runtime.regression.check import checked, shared_residuals
 from kernelgen.runtime.regression.diagnostics import Warnings
+from kernelgen.runtime.regression.estimation import Estimate
 from kernelgen.runtime.regression.inputs.determinacy import determinacy_warnings
 from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.inputs.weights import given_noise, row_sizes
@@ -37,6 +38,8 @@ _BETWEEN_SAMPLES = 2.0
 _EXTRAPOLATED_SPECTRUM = 1.5
 # The variances are themselves estimates. That widens the error bars by this over the root of the number of samples.
 _LEARNT_VARIANCES = 1.5
+# Of fixed sensors, over the field's fluctuations.
+_LARGEST_OFFSETS = 0.05
 
 
 def trained_for(request: Request) -> Trained:
@@ -59,6 +62,9 @@ def restarted_if_failed(problem: "Problem") -> "Problem":
 
 
 class Problem:
+    #: Of the spec's parameters, if any were learnt.
+    estimate: Estimate | None = None
+
     def __init__(self, posterior: Posterior) -> None:
         self._posterior, self.neighbourhood = posterior, posterior.neighbourhood
         self._learnt, self.modelling = posterior.trained.learnt, posterior.trained.modelling
@@ -108,6 +114,7 @@ class Problem:
             has_walls=bool(request.walls),
             held_out=self.check.held_out,
             log_evidence=log_evidence(self._learnt, request.region.metrics()[0], self._mean_squares(self._complement)),
+            parameters=self.estimate.parameters if self.estimate else {},
         )
 
     @property
@@ -190,6 +197,7 @@ class Problem:
         has_levels = bool(self._posterior.prior.levels)
         violations = self._complement_warnings() if has_levels else self._misfit_warnings
         found = self.request.warnings + self._model_warnings() + (() if split else violations)
+        found += self.estimate.warnings if self.estimate else ()
         # A warning of a misfit has already named the likely cause.
         is_explained = any(isinstance(one, MisfitWarning) for one in found + violations)
         return found + diagnostics.failed_check(self.request, self.check, is_explained)
@@ -232,6 +240,10 @@ class Problem:
         places = request.region.places.points / self.neighbourhood.metric
         neighbours = source_diagnostics.Neighbours(places, self._used)
         misfit = max(neighbours.shared_misfit(scaled), self.check.structure.max())
+        # Sensors that nobody has named may be off a little. More than that is a field which the law cannot give.
+        offsets = np.sqrt(self._mean_squares(self._removed - self._residuals)) / self._learnt.layout.sizes
+        if request.samples.groups is None and request.samples.tracks is None and offsets.max() > _LARGEST_OFFSETS:
+            misfit, scaled = max(misfit, offsets.max()), self._removed / self._learnt.layout.sizes[:, None]
         if misfit < TUNING.least_miss or request.smoothing:
             return ()
         return (wave_diagnostics.broken_law(request, misfit, neighbours.worst_place(scaled) * self.neighbourhood.metric),)

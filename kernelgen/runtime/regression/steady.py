@@ -1,18 +1,25 @@
 """A fit of one frame, and what is asked of it later."""
 
+import functools
+
 import numpy as np
 
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.grid import SampleGrid
-from kernelgen.runtime.fields.solution import State, forced
+from kernelgen.runtime.fields.solution import Solution, State, forced
+from kernelgen.runtime.kernels.loader import recompiled
+from kernelgen.runtime.regression.estimation import estimated
 from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.posterior import Posterior
 from kernelgen.runtime.regression.problem import Problem, restarted_if_failed, trained_for
 
 
 def solved(request: Request) -> Problem:
-    return restarted_if_failed(Problem(Posterior(trained_for(request))))
+    estimate = estimated(request) if request.estimate else None
+    problem = restarted_if_failed(Problem(Posterior(trained_for(estimate.request if estimate else request))))
+    problem.estimate = estimate
+    return problem
 
 
 class SteadyInference:
@@ -27,7 +34,17 @@ class SteadyInference:
         return State(self.problem.complement())
 
     def std(self, points: Array, nu: Orders) -> Array:
-        return self.problem.std(points, nu)
+        variances = self.problem.std(points, nu) ** 2
+        for other in self._with_other_parameters:
+            variances += (other.at(points, (nu,))[0] - self.mean().solution.at(points, (nu,))[0]) ** 2
+        return np.asarray(np.sqrt(variances))
+
+    @functools.cached_property
+    def _with_other_parameters(self) -> list[Solution]:
+        """The fields that the estimated parameters would give if they were off by a standard error."""
+        request, estimate = self.problem.request, self.problem.estimate
+        others = [request.with_kernel(recompiled(request.kernel, one)) for one in estimate.neighbours] if estimate else []
+        return [forced(Posterior(trained_for(other)).first_part(), other.particular) for other in others]
 
     def draws(self, count: int, seed: int) -> list[State]:
         drawn = self.problem.draws(count, np.random.default_rng(seed))

@@ -45,6 +45,20 @@ class Request:
     has_own_box: bool = False
     #: Of what was given.
     warnings: tuple[KernelgenWarning, ...] = ()
+    #: The names of the spec's parameters that are to be learnt.
+    estimate: tuple[str, ...] = ()
+
+    def with_kernel(self, kernel: Kernel) -> "Request":
+        """For the same spec with other parameters, which may change its constant terms too."""
+        region, samples, walls = self.region, self.samples, self.walls
+        half, size = centred_frame(region.box)
+        particular = particular_solution(kernel, region.box.origin + half, size, region.domain.periodic)
+        if particular or self.particular:
+            read = Readings(region.places, samples.values, samples.present, samples.directions).of
+            old, new = (one(region.places.points).T if one else 0.0 for one in (self.particular, particular))
+            samples = replace(samples, values=samples.values + read(np.asarray(old - new)) * samples.present)
+            walls = [wall._replace(field=-particular(wall.points).T if particular else 0.0) for wall in walls]
+        return replace(self, kernel=kernel, samples=samples, walls=walls, particular=particular)
 
     @property
     def side(self) -> int:
@@ -76,11 +90,6 @@ def read_request(
     region = Region(kernel, samples, [wall.points for wall in walls], box, options.period, clock, placed)
     if not placed:  # otherwise the sources' places tie the components together
         require_determined(kernel, samples, bool(walls))
-    half, size = centred_frame(region.box)
-    if particular := particular_solution(kernel, region.box.origin + half, size, region.domain.periodic):
-        read = Readings(region.places, samples.values, samples.present, samples.directions).of
-        samples = replace(samples, values=samples.values - read(particular(region.places.points).T) * samples.present)
-        walls = [wall._replace(field=-particular(wall.points).T) for wall in walls]
     return Request(
         kernel,
         samples,
@@ -89,12 +98,20 @@ def read_request(
         smoothing,
         bool(options.outliers),
         overlap,
-        particular,
+        None,
         sources,
         copy.deepcopy(options.currents),
         options.box is not None,
         short_directions(options.directions),
-    )
+        _names(options.estimate),
+    ).with_kernel(kernel)
+
+
+def _names(given: Any) -> tuple[str, ...]:
+    names = [given] if isinstance(given, str) else () if given is None else given
+    if not np.iterable(names) or not all(isinstance(name, str) for name in names):
+        raise DataError(f"estimate is {quoted(given)}", "give the names of some of the spec's parameters")
+    return tuple(dict.fromkeys(names))
 
 
 def _sources(kernel: Kernel, options: FitOptions) -> str | Array:

@@ -9,7 +9,7 @@ import numpy as np
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.regression.learning.evidence import Evidence
 from kernelgen.runtime.regression.learning.parameters import Layout, Model, Parameters
-from kernelgen.runtime.regression.learning.search import best_variances
+from kernelgen.runtime.regression.learning.search import best_variances, settled_gain
 from kernelgen.runtime.regression.noise.covariance import NoiseCovariance
 from kernelgen.runtime.regression.noise.noise import Noise
 from kernelgen.runtime.regression.noise.parameters import NoiseScale
@@ -74,7 +74,8 @@ def exactly_learnt(
     logs = parameters.beliefs.start.copy()
     if start is not None:
         logs[parameters.of_terms] = np.log(start)
-    optimum = best_variances(parameters, evidence, of_all.readings - of_walls.readings, parameters.revived(logs))
+    settled = settled_gain(of_all.readings - of_walls.readings)
+    optimum = best_variances(parameters, evidence, settled, parameters.revived(logs))
     model = parameters.model(optimum.logs)
     mean = ExactEvidence(model, of_all, noise, 1.0).posterior.mean
     return ExactFit(model, optimum.score, np.sqrt(model.prior.amplitude_variances) * mean)

@@ -19,6 +19,8 @@ from kernelgen.runtime.regression.tuning import TUNING
 _MOST_STEPS = 40
 # Of a step that gains nothing, these shares are tried in turn.
 _STEP_SHARES = 1, 0.7, 0.3, 0.1
+# A standard error of a parameter changes the score by 1.
+_PRECISE_GAIN = 0.1
 
 
 class Optimum(NamedTuple):
@@ -55,15 +57,20 @@ def settled_gain(readings: float) -> float:
     return max(TUNING.settled_gain * readings, 1)
 
 
-def best_on_patches(parameters: Parameters, patches: Sequence[Tabulated], logs: Array) -> Optimum:
+def best_on_patches(
+    parameters: Parameters, patches: Sequence[Tabulated], logs: Array, is_precise: bool = False
+) -> Optimum:
+    """A search that `is_precise` goes on until scores can be compared to a fraction of a standard error."""
+
     def evidence_of(model: Model) -> Sequence[Evidence]:
         return threads.each(functools.partial(PatchEvidence, model), patches)
 
-    return best_variances(parameters, evidence_of, counted_readings(patches), logs)
+    settled = _PRECISE_GAIN if is_precise else settled_gain(counted_readings(patches))
+    return best_variances(parameters, evidence_of, settled, logs)
 
 
 def best_variances(
-    parameters: Parameters, evidence_of: Callable[[Model], Sequence[Evidence]], readings: float, logs: Array
+    parameters: Parameters, evidence_of: Callable[[Model], Sequence[Evidence]], settled: float, logs: Array
 ) -> Optimum:
     """Levels overlap, so fixed-point updates would crawl. The average information matrix is the curvature."""
 
@@ -71,7 +78,6 @@ def best_variances(
         evidence = evidence_of(model := parameters.model(logs))
         return model, evidence, sum(one.score for one in evidence)
 
-    settled = settled_gain(readings)
     model, evidence, score = evaluated(logs)
     curvatures = np.ones(len(logs))
     if not np.isfinite(score):

@@ -12,17 +12,20 @@ from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.noise.lines import survey_lines
 from kernelgen.runtime.regression.noise.noise import Correlation
 from kernelgen.runtime.regression.readings.places import round_up
+from kernelgen.runtime.regression.readings.records import Records
 
 # PIV programs offer these.
 _USUAL_OVERLAPS = 0.5, 0.75
 
 
-def possible_correlations(request: Request, seeks_overlap: bool) -> tuple[Correlation, ...]:
+def possible_correlations(request: Request, seeks_overlap: bool, records: Records | None) -> tuple[Correlation, ...]:
     """Only a prior that can hold any smooth field `seeks_overlap`. With another, its misfit would pass for that."""
     samples, space = request.samples, request.region.domain.space
     found = [] if samples.groups is None else [offsets(samples.groups)]
     if samples.noise is not None and not samples.noise.any():
         return tuple(found)
+    if records and samples.groups is None:  # a long record shows even a small error in a sensor's zero
+        found.append(offsets(records.sensors))
     if samples.places.is_regular(space) and (request.overlap or (seeks_overlap and request.overlap is None)):
         overlaps = _USUAL_OVERLAPS if request.overlap is None else [request.overlap]
         found += [overlapping_windows(samples.places.shape, overlap, space) for overlap in overlaps]

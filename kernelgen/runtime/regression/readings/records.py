@@ -21,9 +21,10 @@ _LOUDEST_NOISE = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    time_axis: int
     #: (sensors, d): a sample of each.
     places: Array
+    #: (n,): each sample's sensor.
+    sensors: Array
     #: The usual time between two readings of a sensor.
     step: float
     #: The angular frequency above which only noise is seen, or else Nyquist's.
@@ -48,7 +49,9 @@ def records_of(readings: Readings, time_axis: int) -> Records | None:
         _share_with_signal([values[own][weights[own] > 0] for own in by_sensor])
         for values, weights in zip(readings.values, readings.weights, strict=True)
     )
-    return Records(time_axis, points[first], step, share * np.pi / step)
+    of_all = np.zeros(readings.weights.shape[1], int)
+    of_all[sampled] = sensors
+    return Records(points[first], of_all, step, share * np.pi / step)
 
 
 def _share_with_signal(series: list[Array]) -> float:

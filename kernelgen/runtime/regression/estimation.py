@@ -1,0 +1,156 @@
+"""A spec's parameters from the evidence. At each of their values the variances are learnt anew, on the same patches."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kernelgen.common.messages import Option
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, quoted
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.kernels.loader import parameters_of, recompiled
+from kernelgen.runtime.regression.inputs.request import Request
+from kernelgen.runtime.regression.learning import minimum
+from kernelgen.runtime.regression.learning.evidence import Tabulated, merged
+from kernelgen.runtime.regression.learning.parameters import Parameters
+from kernelgen.runtime.regression.learning.search import best_on_patches, penalised
+from kernelgen.runtime.regression.learning.tiling import Tiling, patches_of
+from kernelgen.runtime.regression.modelling import Modelling
+from kernelgen.runtime.regression.placement.sites import Sites
+from kernelgen.runtime.regression.readings.patches import given_walls
+from kernelgen.runtime.regression.training import Trained, trained
+from kernelgen.runtime.regression.tuning import TUNING
+
+# A parameter is undetermined if its logarithm has a larger standard error.
+_UNDETERMINED = 0.5
+# The score of a value at which the law cannot be fitted.
+_IMPOSSIBLE = 1e30
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    #: With the kernel for the values that were found.
+    request: Request
+    #: Each one's value and standard error.
+    parameters: Mapping[str, tuple[float, float]]
+    #: The values at one standard error along each principal axis of their covariance.
+    neighbours: list[dict[str, float]]
+    warnings: tuple[KernelgenWarning, ...]
+
+
+def estimated(request: Request) -> Estimate:
+    """The parameters are sought as logarithms. One changes its sign only if the evidence prefers that from the start."""
+    starts = _starts(request)
+    names, signed = list(starts), np.array(list(starts.values()))
+
+    def values_at(logs: Array) -> dict[str, float]:
+        return dict(zip(names, (signed * np.exp(logs)).tolist(), strict=True))
+
+    def request_at(logs: Array) -> Request:
+        return request.with_kernel(recompiled(request.kernel, values_at(logs)))
+
+    def score_on(profile: _Profile) -> minimum.Score:
+        return functools.cache(lambda logs: profile.score(values_at(np.array(logs))))
+
+    profile = _Profile(request, _trained(request) if request.kernel.sources else None, trusts_outliers=False)
+    for name in names:
+        turned = values_at(np.zeros(len(names))) | {name: -starts[name]}
+        if profile.score(turned) < profile.score(values_at(np.zeros(len(names)))) - TUNING.least_gain:
+            signed[names.index(name)] *= -1
+    logs = minimum.scanned(score := score_on(profile), np.zeros(len(names)))
+    logs = minimum.refined(score, logs).place
+    # Only a law that is nearly right can tell outliers, and how many waves or which sources the field needs.
+    logs, covariance = minimum.refined(score_on(_Profile(request, _trained(request_at(logs)), True)), logs)
+    found = request_at(logs)
+    values, spreads = parameters_of(found.kernel), np.sqrt(np.diag(covariance))
+    variances, axes = np.linalg.eigh(covariance)
+    return Estimate(
+        found,
+        {name: (values[name], abs(values[name]) * float(spread)) for name, spread in zip(names, spreads, strict=True)},
+        [values_at(logs + axis * min(np.sqrt(variance), _UNDETERMINED)) for variance, axis in zip(variances, axes.T, strict=True)],
+        tuple(_undetermined(name) for name, spread in zip(names, spreads, strict=True) if spread > _UNDETERMINED),
+    )
+
+
+def _starts(request: Request) -> dict[str, float]:
+    known = parameters_of(request.kernel)
+    for name in request.estimate:
+        if name not in known:
+            remedy = f"use one of {', '.join(known)}" if known else "define it under the spec's parameters"
+            raise DataError(f"{request.kernel.name} has no parameter {quoted(name)} to estimate", remedy)
+        if not known[name]:
+            raise DataError(f"{name} starts at 0, which says nothing of its size", "start it within a factor of ten")
+    return {name: known[name] for name in request.estimate}
+
+
+def _undetermined(name: str) -> KernelgenWarning:
+    cause = f"the samples hardly determine {name}, so its value may be far off"
+    remedies = "start it nearer", "measure where it matters", Option("estimate", phrase="leave it out of {}")
+    return KernelgenWarning(cause, *remedies)
+
+
+def _trained(request: Request) -> Trained:
+    """Without a complement, which would take up whatever a wrong parameter leaves."""
+    return trained(Modelling(request, request.kernel.parts[:1]))
+
+
+class _Profile:
+    """−2 log of the evidence, as a function of the parameters."""
+
+    def __init__(self, request: Request, reference: Trained | None, trusts_outliers: bool) -> None:
+        """The `reference` says where sources lie, and how many waves there are."""
+        self._request, self._reference = request, reference
+        first = reference.modelling if reference else Modelling(request, request.kernel.parts[:1])
+        self._outliers = np.zeros(len(request.region.sampled), bool) if first.suspects is None else first.suspects
+        self._weights = first.readings.weights * ~self._outliers
+        self._metric = first.neighbourhoods[-1].metric
+        if reference and trusts_outliers:
+            self._outliers, self._weights = reference.learnt.outliers, reference.learnt.kept.weights
+        if reference:
+            self._metric = first.neighbourhood_for(reference.model.prior.metric).metric
+        self._tiling = Tiling(first.readings, self._metric, False, True, first.is_oscillating)
+        self._selections = self._tiling.selections(np.zeros(len(self._outliers)))
+
+    def score(self, values: Mapping[str, float]) -> float:
+        try:
+            return self._score(self._modelling(recompiled(self._request.kernel, values)))
+        except KernelgenError:  # such as a sign that changes the kind of the law
+            return _IMPOSSIBLE
+
+    def _modelling(self, kernel: Kernel) -> Modelling:
+        known = self._request.kernel
+        if (kernel.has_potential, len(kernel.sources)) != (known.has_potential, len(known.sources)):
+            raise DataError("these values make it a law of another kind", "start elsewhere")
+        modelling = Modelling(self._request.with_kernel(kernel), kernel.parts[:1])
+        reference = self._reference and self._reference.modelling
+        if reference:
+            modelling.sites = _for_kernel(reference.sites, reference.request.kernel, kernel)
+        if modelling.is_oscillating:
+            bands = modelling.wave_bands()
+            waves = reference and reference.waves
+            is_held = waves and not waves.records
+            modelling.waves = bands.term(int(waves.bands.max()) + 1 if waves and is_held else bands.first)
+        return modelling
+
+    def _score(self, modelling: Modelling) -> float:
+        (layout,) = (one for one in modelling.layouts(self._outliers) if np.array_equal(one.metric, self._metric))
+        parameters, readings = Parameters(layout), replace(modelling.readings, weights=self._weights)
+        logs = parameters.beliefs.start
+        for has_walls in (False, True)[: 1 + bool(self._request.walls)]:  # their weights need the noise
+            model = parameters.model(logs)
+            selections = self._tiling.widest_first(self._selections) if has_walls else self._selections
+            patches = patches_of(selections, readings, self._metric)
+            if has_walls:
+                noise = model.noise.variances
+                patches[:1] = given_walls(patches[0], modelling.walls(noise), noise, TUNING.wall_points)
+            tabulated = merged([Tabulated.of(batch, model) for batch in patches])
+            logs = (optimum := best_on_patches(parameters, tabulated, logs, is_precise=True)).logs
+        return penalised(parameters, optimum)
+
+
+def _for_kernel(sites: Sites, known: Kernel, kernel: Kernel) -> Sites:
+    families = dict(zip(map(id, known.sources), kernel.sources, strict=True))
+    shell, layers = ([replace(one, family=families[id(one.family)]) for one in own] for own in (sites.shell, sites.layers))
+    return replace(sites, shell=shell, layers=layers)
