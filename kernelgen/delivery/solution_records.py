@@ -9,6 +9,8 @@ from kernelgen.common.tensors import Array
 from kernelgen.delivery import kernel_records
 from kernelgen.delivery.archive import Record
 from kernelgen.runtime.fields.evaluator import Evaluator
+from kernelgen.runtime.fields.exponentials.wave_sum import WaveSum
+from kernelgen.runtime.fields.exponentials.waves import Waves
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.particular import Polynomial
 from kernelgen.runtime.fields.solution import ForcedSolution, Solution, SolutionSum, State, forced
@@ -16,8 +18,6 @@ from kernelgen.runtime.fields.source_sum import Clearance, Layer, SourceSum
 from kernelgen.runtime.fields.spline import Spline
 from kernelgen.runtime.fields.spline_plan import Knots
 from kernelgen.runtime.fields.trend import Trend
-from kernelgen.runtime.fields.wave_sum import WaveSum
-from kernelgen.runtime.fields.waves import Waves
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.kernels.phasors import PhasorKernel

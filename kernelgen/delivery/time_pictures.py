@@ -11,8 +11,8 @@ from kernelgen.common import extras
 from kernelgen.common.tensors import Array, mesh
 from kernelgen.runtime.complex_field import ComplexField
 from kernelgen.runtime.fields.evaluator import Quantity
+from kernelgen.runtime.fields.exponentials.waves import distinct_rows
 from kernelgen.runtime.fields.field import ConstrainedField
-from kernelgen.runtime.fields.waves import distinct_rows
 from kernelgen.runtime.numerics import threads
 
 # The nodes along time, along one axis of space against time, and along each axis of a snapshot.

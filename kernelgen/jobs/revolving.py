@@ -20,7 +20,7 @@ from kernelgen.runtime.fitting import fit_quietly
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.lattice.interpolant import InterpolatedPart
 from kernelgen.runtime.lattice.problem import LatticeProblem
-from kernelgen.runtime.regression.diagnostics import Warnings
+from kernelgen.runtime.regression.checking.diagnostics import Warnings
 from kernelgen.runtime.regression.inputs.options import FitOptions
 from kernelgen.runtime.regression.tuning import ROUND_OFF
 

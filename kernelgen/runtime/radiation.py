@@ -11,7 +11,7 @@ from kernelgen.errors import KernelgenWarning, MisfitWarning, ReadingWarning
 from kernelgen.runtime.fitted import FittedField
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.phasors import CONVENTIONS, PhasorKernel
-from kernelgen.runtime.regression.diagnostics import Warnings
+from kernelgen.runtime.regression.checking.diagnostics import Warnings
 from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.placement.shell import hull_of
 from kernelgen.runtime.regression.placement.sites import MOST_WAVES

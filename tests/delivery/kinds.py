@@ -10,13 +10,13 @@ from magnets import NAVIER, buried_poles, flight_lines, round_a_hole
 import kernelgen
 from kernelgen import QuasiInterpolant, Spec, fit
 from kernelgen.common.tensors import mesh
+from kernelgen.runtime.fields.exponentials.wave_sum import WaveSum
+from kernelgen.runtime.fields.exponentials.waves import Waves
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.fields.solution import Solution
 from kernelgen.runtime.fields.trend import Trend
-from kernelgen.runtime.fields.wave_sum import WaveSum
-from kernelgen.runtime.fields.waves import Waves
 
 AXES = np.linspace(0, 3, 14), np.linspace(2, 0, 11)
 

@@ -25,6 +25,8 @@ from kernelgen.errors import KernelgenError, KernelgenWarning, quoted
 from kernelgen.pictures import with_unit
 from kernelgen.runtime.complex_field import ComplexField
 from kernelgen.runtime.fields.evaluator import Evaluator
+from kernelgen.runtime.fields.exponentials.wave_sum import WaveSum
+from kernelgen.runtime.fields.exponentials.waves import Waves
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.particular import Polynomial
@@ -32,8 +34,6 @@ from kernelgen.runtime.fields.solution import ForcedSolution, Solution, Solution
 from kernelgen.runtime.fields.source_sum import SourceSum
 from kernelgen.runtime.fields.spline import Spline
 from kernelgen.runtime.fields.trend import centred_frame
-from kernelgen.runtime.fields.wave_sum import WaveSum
-from kernelgen.runtime.fields.waves import Waves
 from kernelgen.runtime.flow.pressure import Pressure
 from kernelgen.runtime.kernels.operator import Operator, identity_operator
 from kernelgen.runtime.kernels.phasors import times_i

@@ -6,7 +6,7 @@ import numpy as np
 
 from kernelgen.delivery.c import text as c_text
 from kernelgen.delivery.c.text import Output, Table
-from kernelgen.runtime.fields.waves import Waves
+from kernelgen.runtime.fields.exponentials.waves import Waves
 
 
 def wave_table(name: str, waves: Waves) -> Table:

@@ -4,6 +4,7 @@ import numpy as np
 
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.kernels.phasors import PhasorKernel
 
 # A component counts as at least this share of the size that the constraints imply from the others.
 _LEAST_SHARE = 0.02
@@ -12,11 +13,17 @@ _LEAST_SHARE = 0.02
 def component_sizes(kernel: Kernel, lengths: Array, means: Array, fluctuations: Array) -> Array:
     """Their fluctuations, unless those are round-off, or nothing beside the other terms of a constraint."""
     sizes = np.maximum(fluctuations, 1e-6 * abs(means))
+    if any(family.wave_number for family in kernel.sources):  # a wave is uniform on a plane that it meets head-on
+        sizes = np.hypot(sizes, means - kernel.parts.constrained.free_constants() @ means)
+    if isinstance(kernel, PhasorKernel):  # how a size divides between the two parts depends on an arbitrary phase
+        sizes = np.repeat(np.hypot(sizes[::2], sizes[1::2]) / np.sqrt(2), 2)
     return np.asarray(np.maximum(sizes, _LEAST_SHARE * implied_sizes(kernel, lengths, sizes)))
 
 
 def implied_sizes(kernel: Kernel, lengths: Array, sizes: Array) -> Array:
     """What each component needs to balance the largest term beside it in a constraint, varying over `lengths`."""
+    if wave_number := max((family.wave_number for family in kernel.sources), default=0.0):
+        lengths = np.minimum(lengths, 1 / wave_number)  # a wave varies that fast in a box of any size
     constraints = kernel.parts.constrained.constraints
     terms = np.tensordot(np.prod(lengths ** -np.array(constraints.orders), axis=1), abs(constraints.coefficients), 1)
     largest = (terms * sizes).max(axis=1, keepdims=True)

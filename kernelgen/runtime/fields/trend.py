@@ -68,8 +68,13 @@ def on_polynomials(operator: Operator, powers: list[Orders], size: float) -> Arr
     return system.reshape(rows * len(powers), math.prod(system.shape[2:]))
 
 
-def obeying_trends(constraints: Operator | None, components: int, size: float, sloped: Sequence[bool]) -> Array:
-    """Orthonormal columns: the flattened matrices of the trends that obey any constraints, with the given slopes."""
+def obeying_trends(
+    constraints: Operator | None, components: int, size: float, sloped: Sequence[bool], units: Array | float = 1.0
+) -> Array:
+    """The flattened matrices of the trends that obey any constraints, with the given slopes, as columns.
+
+    They are orthonormal with their entries in these `units`.
+    """
     powers = up_to(len(sloped), 1)
-    basis = np.eye(components * len(powers))[:, np.tile([True, *sloped], components)]
+    basis = (np.eye(components * len(powers)) * units)[:, np.tile([True, *sloped], components)]
     return basis if constraints is None else basis @ null_space(on_polynomials(constraints, powers, size) @ basis)

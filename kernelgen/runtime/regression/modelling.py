@@ -20,7 +20,6 @@ from kernelgen.runtime.regression.noise.correlations import possible_correlation
 from kernelgen.runtime.regression.noise.parameters import NoiseTerms
 from kernelgen.runtime.regression.placement.sites import Sites
 from kernelgen.runtime.regression.priors.currents import Currents
-from kernelgen.runtime.regression.priors.exponentials import Exponentials
 from kernelgen.runtime.regression.priors.levels.parameters import LevelParameters
 from kernelgen.runtime.regression.priors.levels.spectrum import densities, halved_wavelength
 from kernelgen.runtime.regression.priors.sheets import Sheets
@@ -28,7 +27,8 @@ from kernelgen.runtime.regression.priors.shell import Shell
 from kernelgen.runtime.regression.priors.sources import SourceLayers
 from kernelgen.runtime.regression.priors.terms import Term, TermSum
 from kernelgen.runtime.regression.priors.trends import Trends, uniform_field
-from kernelgen.runtime.regression.priors.wave_bands import WaveBands
+from kernelgen.runtime.regression.priors.waves.exponentials import Exponentials
+from kernelgen.runtime.regression.priors.waves.wave_bands import WaveBands
 from kernelgen.runtime.regression.readings.readings import Readings
 from kernelgen.runtime.regression.readings.records import records_of
 from kernelgen.runtime.regression.tuning import TUNING
@@ -53,6 +53,7 @@ class Modelling:
         self.has_levels = request.kernel.has_potential or parts[0] is not request.kernel.parts.constrained
         self.is_timed, self.is_stationary = bool(region.domain.clock), request.smoothing is not None
         self.is_oscillating = bool(request.kernel.dispersion) and parts[0] is request.kernel.parts.constrained
+        self.is_oscillating &= not (self.has_levels and all(region.domain.periodic))  # the levels then hold them
         metrics = region.metrics()[: None if self.has_levels else 1]  # sources know their own lengths
         self.neighbourhoods = [Neighbourhood(region, metric) for metric in metrics]
         self.points: Array = region.places.points[region.sampled]
@@ -70,7 +71,9 @@ class Modelling:
         if request.side and np.max(abs(self.uniform) / self._component_sizes(self.suspects)) < _BASE_LEVEL:
             self.uniform = np.zeros_like(self.uniform)
         self.readings = replace(given, values=given.values - given.of(self.uniform[:, None]))
-        self.records = records_of(self.readings, region.time_axis) if self.is_oscillating and not self.has_levels else None
+        self.records = (
+            records_of(self.readings, region.time_axis) if self.is_oscillating and not self.has_levels else None
+        )
         self._correlations = possible_correlations(request, self.has_levels, self.records)
 
     def without_outliers(self) -> "Modelling":

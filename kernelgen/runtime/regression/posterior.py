@@ -9,13 +9,13 @@ import numpy as np
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.evaluator import Evaluator
+from kernelgen.runtime.fields.exponentials.wave_sum import WaveSum
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.solution import Solution
 from kernelgen.runtime.fields.source_sum import Clearance, SourceSum
 from kernelgen.runtime.fields.spline import Spline, spline_degree
 from kernelgen.runtime.fields.spline_plan import Knots
 from kernelgen.runtime.fields.trend import Trend
-from kernelgen.runtime.fields.wave_sum import WaveSum
 from kernelgen.runtime.kernels.kernel import Part
 from kernelgen.runtime.regression.learning.outliers import finite_median
 from kernelgen.runtime.regression.noise.noise import Noise

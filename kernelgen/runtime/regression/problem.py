@@ -14,14 +14,15 @@ from kernelgen.errors import MisfitWarning
 from kernelgen.runtime.diagnosis.misfit import MUCH_REMOVED, mislabelling, violation
 from kernelgen.runtime.fields.report import RegressionReport, removal
 from kernelgen.runtime.fields.solution import Solution
-from kernelgen.runtime.regression import diagnostics, source_diagnostics, wave_diagnostics
-from kernelgen.runtime.regression.check import checked, shared_residuals
-from kernelgen.runtime.regression.diagnostics import Warnings
-from kernelgen.runtime.regression.estimation import Estimate
+from kernelgen.runtime.regression.checking import diagnostics, source_diagnostics, wave_diagnostics
+from kernelgen.runtime.regression.checking.check import checked, shared_residuals
+from kernelgen.runtime.regression.checking.diagnostics import Warnings
+from kernelgen.runtime.regression.checking.lawless_part import lawless_part
+from kernelgen.runtime.regression.checking.log_evidence import log_evidence
+from kernelgen.runtime.regression.estimation.estimate import Estimate
 from kernelgen.runtime.regression.inputs.determinacy import determinacy_warnings
 from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.inputs.weights import given_noise, row_sizes
-from kernelgen.runtime.regression.learning.log_evidence import log_evidence
 from kernelgen.runtime.regression.modelling import Modelling
 from kernelgen.runtime.regression.posterior import Posterior
 from kernelgen.runtime.regression.readings.patches import spread_indices
@@ -85,6 +86,8 @@ class Problem:
         if region.domain.clock:  # what changes from frame to frame cancels in a mean over several
             places[:, -1] *= 2 * np.ptp(places[:, :-1], axis=0).max()
             structure = np.maximum(structure, shared_residuals(places, self._residuals, noise.white))
+        if self.modelling.waves and not posterior.prior.levels:  # they have no complement that would show it
+            structure = np.maximum(structure, lawless_part(self._learnt) * self._learnt.layout.sizes * samples.measured)
         residual = self.solution.relative_residual() or 0.0
         self.check = checked(self._learnt.held_out, self._used, self._learnt.layout.sizes, structure, residual)
 
@@ -161,7 +164,9 @@ class Problem:
             return deviations
         # The envelope is known only among the samples.
         local = envelope[self.neighbourhood.nearest_samples(points)]
-        return np.asarray(deviations * np.sqrt(np.where(self.neighbourhood.reach(points), local, local.clip(1)))[:, None])
+        return np.asarray(
+            deviations * np.sqrt(np.where(self.neighbourhood.reach(points), local, local.clip(1)))[:, None]
+        )
 
     def draws(self, count: int, rng: np.random.Generator) -> Iterator[Solution]:
         return self._posterior.draws(count, rng, self._widening)
@@ -246,7 +251,9 @@ class Problem:
             misfit, scaled = max(misfit, offsets.max()), self._removed / self._learnt.layout.sizes[:, None]
         if misfit < TUNING.least_miss or request.smoothing:
             return ()
-        return (wave_diagnostics.broken_law(request, misfit, neighbours.worst_place(scaled) * self.neighbourhood.metric),)
+        return (
+            wave_diagnostics.broken_law(request, misfit, neighbours.worst_place(scaled) * self.neighbourhood.metric),
+        )
 
     def _source_warnings(self) -> Warnings:
         request, sizes = self.request, self._learnt.layout.sizes[:, None]

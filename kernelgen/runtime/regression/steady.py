@@ -9,7 +9,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.grid import SampleGrid
 from kernelgen.runtime.fields.solution import Solution, State, forced
 from kernelgen.runtime.kernels.loader import recompiled
-from kernelgen.runtime.regression.estimation import estimated
+from kernelgen.runtime.regression.estimation.estimate import estimated
 from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.posterior import Posterior
 from kernelgen.runtime.regression.problem import Problem, restarted_if_failed, trained_for
@@ -43,7 +43,9 @@ class SteadyInference:
     def _with_other_parameters(self) -> list[Solution]:
         """The fields that the estimated parameters would give if they were off by a standard error."""
         request, estimate = self.problem.request, self.problem.estimate
-        others = [request.with_kernel(recompiled(request.kernel, one)) for one in estimate.neighbours] if estimate else []
+        others = (
+            [request.with_kernel(recompiled(request.kernel, one)) for one in estimate.neighbours] if estimate else []
+        )
         return [forced(Posterior(trained_for(other)).first_part(), other.particular) for other in others]
 
     def draws(self, count: int, seed: int) -> list[State]:

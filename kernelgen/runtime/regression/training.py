@@ -11,7 +11,8 @@ import numpy as np
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError
 from kernelgen.runtime.numerics.allocator import keep_temporaries
-from kernelgen.runtime.regression.check import shared_residuals
+from kernelgen.runtime.regression.checking.check import shared_residuals
+from kernelgen.runtime.regression.checking.source_diagnostics import Neighbours
 from kernelgen.runtime.regression.learning.exact_evidence import ExactFit, exactly_learnt
 from kernelgen.runtime.regression.learning.learner import Learner, Learnt
 from kernelgen.runtime.regression.learning.parameters import Layout, Model
@@ -28,7 +29,6 @@ from kernelgen.runtime.regression.priors.sheets import step_for
 from kernelgen.runtime.regression.priors.shell import Shell
 from kernelgen.runtime.regression.readings.readings import Readings
 from kernelgen.runtime.regression.solvers.choice import suits_qr
-from kernelgen.runtime.regression.source_diagnostics import Neighbours
 from kernelgen.runtime.regression.tuning import QR_ROUND_OFF, ROUND_OFF
 from kernelgen.runtime.regression.wave_search import learnt_waves
 

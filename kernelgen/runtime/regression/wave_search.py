@@ -8,8 +8,8 @@ import numpy as np
 from kernelgen.runtime.regression.learning.directions import with_learnt_directions
 from kernelgen.runtime.regression.learning.learner import Learner, Learnt
 from kernelgen.runtime.regression.modelling import Modelling
-from kernelgen.runtime.regression.priors.exponentials import Exponentials
 from kernelgen.runtime.regression.priors.prior import Prior
+from kernelgen.runtime.regression.priors.waves.exponentials import Exponentials
 from kernelgen.runtime.regression.solvers.choice import solved
 from kernelgen.runtime.regression.solvers.interface import Regression, Solver
 from kernelgen.runtime.regression.tuning import TUNING

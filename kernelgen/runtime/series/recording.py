@@ -61,6 +61,8 @@ class Recording:
     """
 
     def __init__(self, kernel: Kernel, places: Any, values: Any, times: ArrayLike, options: FitOptions) -> None:
+        if options.estimate:
+            raise DataError(f"{kernel.name} has no time, so a series of it estimates no parameter", "fit one frame")
         self.kernel, times = kernel, real_array(times, "the times").copy()
         values = values if hasattr(values, "shape") else real_array(values, "the values")
         single = options.directions is not None or (len(kernel.components) == 1 and values.shape[-1:] != (1,))

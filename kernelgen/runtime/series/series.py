@@ -243,7 +243,7 @@ def pooled(reports: Sequence[RegressionReport], outliers: Array) -> RegressionRe
         value = np.mean([getattr(report, name) for report in reports], axis=0)
         return value if name == "noise" else tuple(value.tolist()) if value.ndim else float(value)
 
-    kept = ("outliers", "nodes", "missing_nodes", "residual", "solver", "has_walls")
+    kept = ("outliers", "nodes", "missing_nodes", "residual", "solver", "has_walls", "parameters")
     means = {name: mean(name) for name in vars(reports[0]) if name not in kept}
     if means["log_evidence"] is not None:  # windows overlap, and each sample is to count once
         means["log_evidence"] *= outliers.size / np.mean([report.nodes for report in reports])

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.grid import Grid, SampleGrid
 from kernelgen.runtime.kernels.kernel import Kernel
-from kernelgen.runtime.regression.diagnostics import MOSTLY_NOISE
+from kernelgen.runtime.regression.checking.diagnostics import MOSTLY_NOISE
 from kernelgen.runtime.regression.inputs.region import TooFewSamplesError
 from kernelgen.runtime.regression.inputs.request import Request, read_request
 from kernelgen.runtime.regression.posterior import Posterior

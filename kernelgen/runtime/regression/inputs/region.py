@@ -10,8 +10,8 @@ import numpy as np
 from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array, Shape
 from kernelgen.errors import DataError, quoted
+from kernelgen.runtime.fields.exponentials.waves import distinct_rows
 from kernelgen.runtime.fields.grid import Grid
-from kernelgen.runtime.fields.waves import distinct_rows
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics.arguments import real_array
 from kernelgen.runtime.regression.inputs.samples import Samples

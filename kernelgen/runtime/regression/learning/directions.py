@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from kernelgen.common.tensors import Array
-from kernelgen.runtime.fields.waves import distinct_rows
-from kernelgen.runtime.regression.priors.exponentials import Exponentials, as_complex
+from kernelgen.runtime.fields.exponentials.waves import distinct_rows
 from kernelgen.runtime.regression.priors.prior import Prior
+from kernelgen.runtime.regression.priors.waves.exponentials import Exponentials, as_complex
 from kernelgen.runtime.regression.solvers.interface import Solver
 from kernelgen.runtime.regression.tuning import TUNING
 

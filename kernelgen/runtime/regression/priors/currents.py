@@ -1,6 +1,7 @@
 """Closed currents of unknown strength. No sum of gradients circulates round them."""
 
 import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from kernelgen.errors import DataError
 from kernelgen.runtime.fields.source_sum import Layer
 from kernelgen.runtime.kernels.kernel import Kernel, null_space
 from kernelgen.runtime.kernels.operator import Operator
+from kernelgen.runtime.kernels.phasors import PhasorKernel, for_both_parts
 from kernelgen.runtime.numerics.arguments import as_points, require_finite
 from kernelgen.runtime.regression.beliefs import Beliefs
 from kernelgen.runtime.regression.priors.terms import Contribution, Term
@@ -32,7 +34,11 @@ class Currents(Term):
     """One amplitude for each current. None is ever ruled out, since the user has said that it is there."""
 
     def __init__(self, kernel: Kernel, given: Any, points: Array, sizes: Array) -> None:
-        self._kernel, self._conductors = kernel, _conductors(kernel, given, points)
+        self._kernel = kernel
+        if isinstance(kernel, PhasorKernel):
+            self._conductors = [part for one in _conductors(kernel.original, given, points) for part in _parts(*one)]
+        else:
+            self._conductors = _conductors(kernel, given, points)
         self._scales = np.ones(len(self._conductors))
         self._scales = np.mean((self(points[:: len(points) // _PROBES + 1]) / sizes[:, None]) ** 2, axis=(1, 2)) ** -0.5
         self.profiles = np.eye(len(self._conductors))
@@ -89,6 +95,12 @@ def _conductors(kernel: Kernel, given: Any, samples: Array) -> list[tuple[Layer,
                 raise DataError("a current passes through a sample", "move it into the hole that it threads")
             found.append((Layer(family, places, distance), elements.T.ravel()))
     return found
+
+
+def _parts(layer: Layer, strengths: Array) -> list[tuple[Layer, Array]]:
+    """Of an alternating current: a real unit of it, and an imaginary one."""
+    both = replace(layer, family=layer.family.with_operator(for_both_parts(layer.family.operator)))
+    return [(both, np.kron(strengths.reshape(layer.shape), part[:, None]).ravel()) for part in np.eye(2)]
 
 
 def _elements(corners: Array, samples: KDTree) -> tuple[Array, Array]:

@@ -25,12 +25,11 @@ class Trends(Term):
         self.box: Grid = region.box
         half, self._size = centred_frame(self.box)
         self._centre = self.box.origin + half
-        scales = np.outer(1 / sizes, [1, *(half / self._size / 3**0.5)]).ravel()
+        units = np.outer(sizes, [1, *(3**0.5 * self._size / half)]).ravel()
         bases = []
         for sloped in (False, True)[: 2 - decays]:
             slopes = [sloped and not periodic for periodic in region.domain.periodic]
-            basis = obeying_trends(constraints, len(sizes), self._size, slopes)
-            bases.append(np.linalg.solve(np.linalg.qr(scales[:, None] * basis)[1].T, basis.T))
+            bases.append(obeying_trends(constraints, len(sizes), self._size, slopes, units).T)
         #: (fields, m, 1 + d), as in `Trend`.
         self.basis: Array = np.vstack(bases).reshape(-1, len(sizes), 1 + len(half))
         self.profiles = np.repeat(np.eye(len(bases)), [len(basis) for basis in bases], axis=1)

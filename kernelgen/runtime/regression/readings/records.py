@@ -6,7 +6,7 @@ import numpy as np
 from scipy import signal
 
 from kernelgen.common.tensors import Array
-from kernelgen.runtime.fields.waves import distinct_rows
+from kernelgen.runtime.fields.exponentials.waves import distinct_rows
 from kernelgen.runtime.regression.readings.readings import Readings
 
 # Samples are records if each sensor has so many in the mean. Fewer have no spectrum to speak of.

@@ -13,10 +13,10 @@ from scipy import fft, linalg, sparse
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
 from kernelgen.limits import require_memory
-from kernelgen.runtime.fields.waves import distinct_rows
+from kernelgen.runtime.fields.exponentials.waves import distinct_rows
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.harmonics import Harmonics
-from kernelgen.runtime.regression.priors.exponentials import Exponentials
+from kernelgen.runtime.regression.priors.waves.exponentials import Exponentials
 from kernelgen.runtime.regression.readings.readings import Readings
 from kernelgen.runtime.regression.solvers.interface import Coefficients, Regression, Solver
 from kernelgen.runtime.regression.solvers.iterative.conjugate_gradients import conjugate_gradients

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kernelgen.runtime.regression.priors.exponentials import Exponentials
 from kernelgen.runtime.regression.priors.prior import Prior
+from kernelgen.runtime.regression.priors.waves.exponentials import Exponentials
 from kernelgen.runtime.regression.readings.readings import Readings
 from kernelgen.runtime.regression.solvers.by_frequencies import ByFrequencies
 from kernelgen.runtime.regression.solvers.by_qr import ByQr

@@ -7,8 +7,8 @@ import numpy as np
 from kernelgen.common.tensors import Array, Shape
 from kernelgen.errors import KernelgenError
 from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
+from kernelgen.runtime.fields.exponentials.waves import Waves
 from kernelgen.runtime.fields.grid import Grid
-from kernelgen.runtime.fields.waves import Waves
 from kernelgen.runtime.kernels.kernel import Kernel
 
 

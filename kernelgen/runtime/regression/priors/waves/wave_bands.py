@@ -12,12 +12,12 @@ from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.limits import require_memory
-from kernelgen.runtime.fields.waves import Waves
+from kernelgen.runtime.fields.exponentials.waves import Waves
 from kernelgen.runtime.kernels.dispersion import Dispersion
 from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.placement import wave_vectors
 from kernelgen.runtime.regression.placement.wave_vectors import BAND_RATIO, PADDING, Nodes, Reach, WaveBox
-from kernelgen.runtime.regression.priors.exponentials import Exponentials
+from kernelgen.runtime.regression.priors.waves.exponentials import Exponentials
 from kernelgen.runtime.regression.readings.records import Records
 
 # The first guess has up to so many waves for each reading, and no more and no fewer than these in all.
@@ -59,6 +59,8 @@ class WaveBands:
         self._box = WaveBox(domain.lengths, periods, domain.periodic, axis, speed, records is not None)
         if all(domain.periodic):
             raise DataError(f"few solutions of {request.kernel.name} repeat along every axis", "leave a period out")
+        if request.kernel.time_axis is not None and self._growth() * domain.lengths[axis] > _LARGEST_EXPONENT:
+            raise self._overflow()
         self._found: list[list[_Band]] = []
         self._coming = self._ordinary() if len(periods) == 1 else self._partial()
         wanted = math.inf if records else np.clip(_FIRST_WAVES_A_READING * readings, *_FIRST_WAVES)
@@ -95,6 +97,13 @@ class WaveBands:
         branches, numbers = (np.repeat([getattr(one, name) for one in pieces], counts) for name in ("branch", "number"))
         return Exponentials(waves, np.concatenate([one.weights for one in pieces]), branches, numbers, self._records)
 
+    def _growth(self) -> float:
+        """The largest rate at which a wave as long as the box grows."""
+        dimension = len(self._box.lengths)
+        longest = np.full((1, dimension), 1j / self._box.width if dimension > 1 else 0)
+        zeros = np.vstack([branch.zeros(longest, self._box.time_axis)[0] for branch in self._branches])
+        return float(zeros[:, self._box.time_axis].real.max(initial=0))
+
     def _overflow(self) -> DataError:
         return DataError(
             f"the solutions of {self._request.kernel.name} grow, decay or oscillate so fast that their terms overflow "
@@ -128,11 +137,14 @@ class WaveBands:
             ]
 
     def _limit(self, branch: Dispersion, edges: Array) -> Reach:
-        """Records need the waves that have their frequencies, and those that their sensors resolve in space."""
+        """Records need the waves that have their frequencies, and those that their sensors resolve in space.
+
+        Other samples could not tell more frequencies than they have readings.
+        """
         records, axis, smoothing = self._records, self._box.time_axis, self._request.smoothing
         chosen = 2 * np.pi / smoothing if smoothing else math.inf
         if not records:
-            return Reach(chosen, math.inf)
+            return Reach(chosen, np.pi * max(self._readings, _FIRST_WAVES[0]) / self._box.lengths[axis])
         frequency = min(_FREQUENCY_MARGIN * records.highest, np.pi / records.step)
         resolved = np.pi / np.delete(self._request.region.metrics()[-1], axis).min()
         needed = next((edge for edge in edges if branch.rate(edge, axis) >= frequency), 0.0)

@@ -5,8 +5,8 @@ import numpy as np
 from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenWarning, MisfitWarning
-from kernelgen.runtime.fields.waves import Waves, distinct_rows
-from kernelgen.runtime.regression.diagnostics import Warnings
+from kernelgen.runtime.fields.exponentials.waves import Waves, distinct_rows
+from kernelgen.runtime.regression.checking.diagnostics import Warnings
 from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.readings.patches import spread_indices
 

@@ -6,7 +6,7 @@ from scipy import spatial
 from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenWarning, MisfitWarning
-from kernelgen.runtime.regression.diagnostics import Warnings, extent
+from kernelgen.runtime.regression.checking.diagnostics import Warnings, extent
 from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.priors import currents
 

@@ -5,7 +5,7 @@ import threading
 import numpy as np
 
 from kernelgen.common.tensors import Array
-from kernelgen.runtime.fields.waves import Waves, distinct_rows
+from kernelgen.runtime.fields.exponentials.waves import Waves, distinct_rows
 from kernelgen.runtime.numerics import threads
 
 _KEPT_NUMBERS = 1 << 27

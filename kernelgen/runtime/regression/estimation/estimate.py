@@ -11,8 +11,8 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, quoted
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.loader import parameters_of, recompiled
+from kernelgen.runtime.regression.estimation import minimum
 from kernelgen.runtime.regression.inputs.request import Request
-from kernelgen.runtime.regression.learning import minimum
 from kernelgen.runtime.regression.learning.evidence import Tabulated, merged
 from kernelgen.runtime.regression.learning.parameters import Parameters
 from kernelgen.runtime.regression.learning.search import best_on_patches, penalised
@@ -69,7 +69,10 @@ def estimated(request: Request) -> Estimate:
     return Estimate(
         found,
         {name: (values[name], abs(values[name]) * float(spread)) for name, spread in zip(names, spreads, strict=True)},
-        [values_at(logs + axis * min(np.sqrt(variance), _UNDETERMINED)) for variance, axis in zip(variances, axes.T, strict=True)],
+        [
+            values_at(logs + axis * min(np.sqrt(variance), _UNDETERMINED))
+            for variance, axis in zip(variances, axes.T, strict=True)
+        ],
         tuple(_undetermined(name) for name, spread in zip(names, spreads, strict=True) if spread > _UNDETERMINED),
     )
 
@@ -152,5 +155,7 @@ class _Profile:
 
 def _for_kernel(sites: Sites, known: Kernel, kernel: Kernel) -> Sites:
     families = dict(zip(map(id, known.sources), kernel.sources, strict=True))
-    shell, layers = ([replace(one, family=families[id(one.family)]) for one in own] for own in (sites.shell, sites.layers))
+    shell, layers = (
+        [replace(one, family=families[id(one.family)]) for one in own] for own in (sites.shell, sites.layers)
+    )
     return replace(sites, shell=shell, layers=layers)

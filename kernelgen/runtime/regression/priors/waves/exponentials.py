@@ -9,12 +9,12 @@ from scipy import special
 
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
-from kernelgen.runtime.fields.waves import Waves, distinct_rows
+from kernelgen.runtime.fields.exponentials.waves import Waves, distinct_rows
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.beliefs import Beliefs
-from kernelgen.runtime.regression.priors.cross_spectra import CrossSpectra
-from kernelgen.runtime.regression.priors.sensor_fields import SensorFields
 from kernelgen.runtime.regression.priors.terms import Contribution, Term, weighted_products
+from kernelgen.runtime.regression.priors.waves.cross_spectra import CrossSpectra
+from kernelgen.runtime.regression.priors.waves.sensor_fields import SensorFields
 from kernelgen.runtime.regression.readings.patches import Patches
 from kernelgen.runtime.regression.readings.records import Records
 from kernelgen.runtime.regression.tuning import TUNING
@@ -86,7 +86,8 @@ class Exponentials(Term):
         """Those of single variances are kept, as each round of the search asks for mostly the same patches."""
         if len(variances) == 1:
             return self._covariances(patches, variances)
-        key = patches.points.tobytes(), variances.tobytes(), np.asarray(patches.directions, float).tobytes()
+        arrays = patches.points.shape, patches.points, variances, patches.directions
+        key = tuple(np.asarray(array, float).tobytes() for array in arrays)
         if key not in self._tabulated:
             self._tabulated[key] = self._covariances(patches, variances)
         return self._tabulated[key]

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.interpolate import BarycentricInterpolator
 
 from kernelgen.common.tensors import Array
-from kernelgen.runtime.regression.priors.sensor_fields import SensorFields
+from kernelgen.runtime.regression.priors.waves.sensor_fields import SensorFields
 
 # With up to so many channels, one matrix serves every patch. Otherwise each set of sensors has its own.
 _FEW_CHANNELS = 96

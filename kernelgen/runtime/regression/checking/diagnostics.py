@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import ConvergenceWarning, KernelgenWarning, MisfitWarning
-from kernelgen.runtime.regression.check import Check
+from kernelgen.runtime.regression.checking.check import Check
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
 from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.learning.outliers import NEIGHBOURS

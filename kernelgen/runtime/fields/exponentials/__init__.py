@@ -1,0 +1,1 @@
+"""Sums of a law's exponential solutions."""

@@ -1,0 +1,1 @@
+"""A spec's parameters from the evidence."""

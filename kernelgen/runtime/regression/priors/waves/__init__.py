@@ -1,0 +1,1 @@
+"""The term for a law's exponential solutions."""
