@@ -78,7 +78,11 @@ def half_spaces(normals: Array, heights: Array) -> Clearance:
 def _for_waves(kernel: Kernel, hull: Hull, readings: int, clean: bool) -> int:
     """The unknowns that oscillating fields need. Where the readings are far too few for them, none would help."""
     waves = hull.waves(kernel)
-    return 0 if waves > min(2 * readings, MOST_WAVES) else min(round(_FOR_EACH_WAVE[clean] * waves), MOST_WAVES)
+    # Of three dipoles at a site, the one that points at the region adds little.
+    surplus = max(1.0, *(family.operator.shape[1] / family.boundary_conditions for family in kernel.sources))
+    return (
+        0 if waves > min(2 * readings, MOST_WAVES) else min(round(_FOR_EACH_WAVE[clean] * surplus * waves), MOST_WAVES)
+    )
 
 
 def _probes(kernel: Kernel, hull: Hull, shell: Sequence[Layer]) -> Array:
