@@ -18,7 +18,7 @@ from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
 from kernelgen.runtime.kernels.phasors import PhasorKernel, require_convention
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import by_name
-from kernelgen.runtime.radiation import convention_warnings, wave_warnings
+from kernelgen.runtime.radiation import convention_warnings, warn_if_slow, wave_warnings
 from kernelgen.runtime.regression.inputs.options import FitOptions
 from kernelgen.runtime.regression.inputs.request import read_request
 from kernelgen.runtime.regression.inputs.samples import Wall
@@ -186,7 +186,8 @@ def fit_quietly(
         return FittedField(inference, inference.mean(), problem.report, fill_value, workers)
 
     with threads.limit(workers):
-        problem = solved(read_request(kernel, points, values, options))
+        warn_if_slow(given := read_request(kernel, points, values, options))
+        problem = solved(given)
         request, fitted = problem.request, field_of(problem)
         found = wave_warnings(request)
         found += convention_warnings(request, fitted, lambda other: field_of(solved(replace(request, kernel=other))))

@@ -1,13 +1,14 @@
 """Warnings for laws whose sources oscillate, such as Helmholtz's: of standing waves, of the convention, of aliasing."""
 
 import math
+import warnings
 from collections.abc import Callable
 
 import numpy as np
 
 from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array
-from kernelgen.errors import KernelgenWarning, MisfitWarning, ReadingWarning
+from kernelgen.errors import KernelgenWarning, MisfitWarning, ReadingWarning, SlowWarning
 from kernelgen.runtime.fitted import FittedField
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.phasors import CONVENTIONS, PhasorKernel
@@ -27,6 +28,18 @@ _CONVERGING = 0.3
 _DOUBTFUL_MISFIT = 0.01
 # It is the better one if it leaves less than this share of what the given one does.
 _MUCH_BETTER = 0.5
+# Sources for so many real waves take minutes. The time grows as the cube of their number.
+_SLOW_WAVES = 3000
+
+
+def warn_if_slow(request: Request) -> None:
+    """Before the fit starts."""
+    if not _wave_number(request.kernel) or request.kernel.has_potential or not request.is_surrounded:
+        return
+    waves = hull_of(request.region, request.walls).waves(request.kernel)
+    if _SLOW_WAVES < waves <= min(MOST_WAVES, 2 * request.samples.present.sum()):
+        cause = "the samples span so many wavelengths that the fit will take several minutes or more"
+        warnings.warn(SlowWarning(cause, "fit smaller parts of the region"), stacklevel=5)
 
 
 def wave_warnings(request: Request) -> Warnings:
