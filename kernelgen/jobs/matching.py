@@ -51,6 +51,11 @@ def require_match(
             )
     else:
         _require_consistent_units(kernel, axes, components[:count])
+    if settings.in_time and settings.estimated:
+        raise KernelgenError(
+            "a series that is fitted as one has no estimate of a parameter",
+            Option("in_time", phrase="leave out {}, for an estimate from each frame"),
+        )
     require_choice("method", settings.method, choices.METHODS)
     require_choice("gaps", settings.gaps, choices.GAPS)
     if settings.shear not in (SHEAR_FACTORS if kernel.shear else ("mandel",)):

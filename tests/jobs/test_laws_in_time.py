@@ -1,5 +1,6 @@
 """Laws that have time as a coordinate, from the commands and xarray."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from measured import rms, table
-from routes import KAPPA, RECORD_CLOCKS, daily_wave, opened, record, through_xarray
+from routes import KAPPA, RECORD_CLOCKS, daily_wave, flow, opened, record, through_xarray
 
 import kernelgen
 from kernelgen import DataError
@@ -93,6 +94,20 @@ def test_a_dataset_answers_at_other_dates(rng, heat):
         through_xarray(heat, given, times=[1.0, 2.0])
 
 
+def test_an_estimate_reaches_every_output(run, rng):
+    record(rng).to_netcdf("in.nc")
+    said = run(
+        "apply", "heat_1d", "in.nc", "--set", "kappa=2e-6", "--estimate", "kappa", "-o", "a.nc", "--save", "f.kgf"
+    )
+    value, error = json.loads(run("info", "f.kgf", "--json"))["parameters"]["kappa"]
+    assert abs(value - KAPPA) < 4 * error < 0.2 * KAPPA
+    assert f"kappa {value:.4g} ±" in said
+    run("evaluate", "f.kgf", "-o", "b.nc")
+    kernel = kernelgen.compile("heat_1d", parameters={"kappa": 2e-6})
+    for out in (opened("a.nc"), opened("b.nc"), through_xarray(kernel, opened("in.nc"), estimate="kappa")):
+        assert (out.attrs["kappa"], out.attrs["kappa_std"]) == pytest.approx((value, error), rel=1e-3)
+
+
 def test_another_length_than_the_metre_draws_a_warning(run, rng):
     given = record(rng)
     given.assign_coords(depth=(100 * given.depth).assign_attrs(units="cm")).to_netcdf("in.nc")
@@ -164,6 +179,11 @@ def test_divergence_and_vorticity_are_of_space(rng):
 def test_refusals(run, rng, spec, options, words):
     logged(rng).to_csv("in.csv", index=False)
     assert words in run("apply", spec, "in.csv", "-o", "out.nc", *options.split(), status=2)
+
+
+def test_a_series_has_no_estimate(rng):
+    with pytest.raises(kernelgen.KernelgenError, match="no estimate"):
+        through_xarray("div_free_2d", flow(rng, clock="ms"), in_time=True, estimate="a")
 
 
 def test_a_further_axis_of_space_is_not_passed_over(run, rng):

@@ -246,3 +246,17 @@ def test_saved_fields(name, point, values):
     field = kernelgen.load_field(survey.HERE / name)
     field = field.at(0.35) if isinstance(field, kernelgen.FittedSeries) else field
     np.testing.assert_allclose(field(point), values, rtol=1e-10)
+
+
+def test_a_saved_law_in_time_keeps_its_dates_and_its_estimate(command):
+    Path("old.kgf").write_bytes((survey.HERE / "format_3_heat.kgf").read_bytes())
+    assert json.loads(command("info old.kgf --json").stdout)["parameters"]["kappa"][0] == 4.978965e-07
+    Path("at.csv").write_text("time,x\n2024-06-02T09:30,0.12\n")
+    assert command("evaluate old.kgf --at at.csv -o out.npz").exit_code == 0
+    np.testing.assert_allclose(np.load("out.npz")["T"], [10.7147568137174], rtol=1e-10)
+
+
+def test_a_saved_complex_field():
+    field = kernelgen.load_field(survey.HERE / "format_3_complex.kgf")
+    assert field.convention == "exp(+iwt)"
+    np.testing.assert_allclose(field([0.7, 1.1]), [-0.7292475055383967 - 0.6877662863841795j], rtol=1e-10)
