@@ -47,6 +47,8 @@ def by_frames(job: Job, stacked: Any, spatial: Sequence[str]) -> tuple[Any, Any]
         stacked = stacked.chunk({dim: -1 if dim in (*spatial, "__component") else 1 for dim in stacked.dims})
     fresh = [f"__{dim}" for dim in spatial]
     counts = [*job.output.targets.shape, len(job.output.variables), len(figure_names(job, job.fitted_components))]
+    sizes = dict(zip([*fresh, "__variable", "__figure"], counts, strict=True))
+    examples = np.zeros(0, complex if stacked.dtype.kind == "c" else float), np.zeros(0)
     values, figures = xarray.apply_ufunc(
         run_on_block,
         stacked,
@@ -54,8 +56,7 @@ def by_frames(job: Job, stacked: Any, spatial: Sequence[str]) -> tuple[Any, Any]
         input_core_dims=[[*spatial, "__component"]],
         output_core_dims=[["__variable", *fresh], ["__figure"]],
         dask="parallelized",
-        output_dtypes=[complex if stacked.dtype.kind == "c" else float, float],
-        dask_gufunc_kwargs={"output_sizes": dict(zip([*fresh, "__variable", "__figure"], counts, strict=True))},
+        dask_gufunc_kwargs={"output_sizes": sizes, "meta": examples},
     )
     return xarray.Variable(
         [dim.removeprefix("__") if dim in fresh else dim for dim in values.dims], values.data
