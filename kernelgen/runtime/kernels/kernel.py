@@ -177,6 +177,11 @@ class Kernel:
         return self.parts.constrained.from_potential.shape[1] > 0
 
     @property
+    def is_of_exponentials(self) -> bool:
+        """Whether its fields are fitted by exponential solutions alone."""
+        return bool(self.dispersion) and not (self.has_potential or self.sources)
+
+    @property
     def time_axis(self) -> int | None:
         """Of a law in time, which coordinate that is."""
         return next((axis for axis, name in enumerate(self.coordinates) if name in choices.TIME_NAMES), None)

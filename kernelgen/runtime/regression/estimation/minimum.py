@@ -10,8 +10,8 @@ from kernelgen.common.tensors import Array
 
 # A scan takes steps of this size to this distance. A wave speed that is off by more than a step may show no slope.
 _SCAN_STEP, _SCAN_REACH = 0.14, 0.7
-# While its end is the best, it goes on in doubling steps, up to this distance.
-_FARTHEST = 14.0
+# While it gains a standard error's worth at its end, it goes on in growing steps, up to this distance.
+_FARTHEST = 9.0
 # Differences are taken where the score has risen by about this much, which is three standard errors.
 _RISE = 9.0
 _MOST_STEPS = 16
@@ -37,7 +37,7 @@ def scanned(score: Score, start: Array) -> Array:
         distance = min(sorted(_SCAN_STEP * np.arange(-count, count + 1), key=abs), key=along)
         step = np.sign(distance) * _SCAN_STEP * 2
         if abs(distance) >= count * _SCAN_STEP:
-            while abs(distance + step) < _FARTHEST and along(distance + step) < along(distance):
+            while abs(distance + step) < _FARTHEST and along(distance + step) < along(distance) - 1:
                 distance, step = distance + step, step * 1.5
         best = best + distance * unit
     return best
@@ -55,6 +55,8 @@ def refined(score: Score, start: Array) -> Minimum:
         wanted = np.minimum(steps * np.sqrt(_RISE / rises.clip(_RISE / 9, 100 * _RISE)), _SCAN_REACH)
         if np.all(abs(np.log(wanted / steps)) < np.log(2)) and abs(move).max() < 1:
             return Minimum(place + move * steps, covariance)
+        if np.any((steps == _SCAN_REACH) & (rises < 1) & (abs(gradient) < 1)):  # the score is flat along that axis
+            break
         trial = place + move / max(abs(move).max() / 4, 1) * steps
         place = min(trial, lowest, key=lambda one: score(tuple(one)))
         steps = wanted

@@ -45,7 +45,7 @@ class Region:
         #: That along which a law's exponentials evolve: time, or else the last.
         self.time_axis = dimension - 1 if kernel.time_axis is None else kernel.time_axis
         # A law's exponentials tell the field beside a line or a plane of sensors, as far as their error bars say.
-        self.is_evolving = is_evolving = bool(kernel.dispersion) and not (kernel.has_potential or kernel.sources)
+        self._is_evolving = is_evolving = kernel.is_of_exponentials
         least_rank = min(dimension, 2 - self.box_given) if is_evolving else max(dimension - flat, 1)
         _require_spread(kernel, self.places.points[self.sampled], least_rank)
         every = np.vstack([self.places.points.min(axis=0), self.places.points.max(axis=0), *walls])
@@ -92,7 +92,7 @@ class Region:
     def metrics(self) -> list[Array]:
         """Lengths along each axis that may count as equal: those of space, then those of a cell or of the box."""
         lengths = self.domain.lengths
-        if self.is_evolving:
+        if self._is_evolving:
             return [self._spacings]
         shaped = (
             lengths

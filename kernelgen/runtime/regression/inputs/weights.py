@@ -46,10 +46,9 @@ def row_sizes(kernel: Kernel, samples: Samples, region: Region, used: Array) -> 
 def model_sizes(kernel: Kernel, samples: Samples, region: Region, used: Array, metric: Array) -> Array:
     """(m,): the components' scales in the model. A zero or quiet one takes that which the constraints imply."""
     sizes = np.resize(row_sizes(kernel, samples, region, used), len(kernel.components))
-    if samples.directions is not None:
+    if samples.directions is not None or kernel.is_of_exponentials:
         return sizes
     lengths = metric * np.min((region.domain.lengths / metric)[region.domain.lengths > 0])
-    lengths = region.scales if region.is_evolving else lengths
     return np.asarray(np.maximum(sizes, _IMPLIED_SHARE * implied_sizes(kernel, lengths, sizes)))
 
 
