@@ -43,7 +43,7 @@ def compared(name, seed, sensors):
 
 
 def laws_in_time(names=laws.LAWS, seeds=SEEDS, layouts=(0, 16)):
-    """2% noise: the error over the field's rms, beside a Gaussian process without the law, in the mean of four fields"""
+    """2% noise, four fields each: the error over the field's rms, beside a Gaussian process without the law"""
     for name in names:
         for sensors in layouts if "t" in laws.LAWS[name].coordinates else (0,):
             found = np.array([compared(name, seed, sensors) for seed in seeds])

@@ -128,13 +128,19 @@ def _exponential_fit_checks(kernel: Kernel) -> list[Check]:
     constraints = kernel.parts.constrained.constraints
     left = constraints.stacked @ _differenced(field, 0.03 * half, 0.7 * half).ravel() - (kernel.forcing or 0)
     # Each term is weighed in its own units: by its component's size, over the box's along each derivative.
-    terms = np.outer(np.prod(half ** -np.array(constraints.orders), axis=1), abs(field(between)).max(axis=0))
+    terms = np.outer(np.prod(half ** -np.array(constraints.orders), axis=1), _sizes_of(solution(between)))
     sizes = abs(constraints.stacked) @ terms.ravel()
     residual = float(np.max(abs(left) / np.where(sizes > 0, sizes, 1)))
     return [
         Check(f"error between {len(points)} samples, by fit", error, "at most 1e-02", error <= 1e-2),
         Check("residual there, by differences", residual, "at most 3e-04", residual <= 3e-4),
     ]
+
+
+def _sizes_of(values: Array) -> Array:
+    """Of the components. One that is round-off has none, so an equation among such is not judged by them."""
+    sizes = abs(values).max(axis=0)
+    return np.asarray(sizes * (sizes > 1e-13 * sizes.max()))
 
 
 def _known_exponentials(kernel: Kernel, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Laws in time, with random fields that obey them. Most come from sources outside the unit box, not from plane waves."""
+"""Laws in time, with random fields that obey them. Most come from sources outside the unit box."""
 
 import functools
 from typing import NamedTuple
@@ -105,7 +105,7 @@ def bent_beam(rng):
 
 def pulses(rng):
     """They keep their shapes, at the speeds 1 and −1."""
-    centres, widths = rng.uniform(0, 1, 4) + [-0.5, -0.5, 0.5, 0.5], rng.uniform(0.08, 0.2, 4)
+    centres, widths = rng.uniform(0, 1, 4) + np.repeat([-0.5, 0.5], 2), rng.uniform(0.08, 0.2, 4)
 
     def field(points):
         offsets = (points[:, :1] - points[:, 1:] * [1, 1, -1, -1] - centres) / widths

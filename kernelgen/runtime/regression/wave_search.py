@@ -20,7 +20,7 @@ _LOUD_BAND = 0.5
 _LOUD_NOISE = 0.25
 # Without records, the directions are learnt from up to so many readings.
 _DIRECTION_READINGS = 1500
-# And with at least this noise, over the fluctuations. Directions that are weaker do not matter, and the solves are quick.
+# And with at least this noise, over the fluctuations. Weaker directions do not matter, and the solves are quick.
 _DIRECTION_NOISE = 0.1
 
 

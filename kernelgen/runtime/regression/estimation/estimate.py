@@ -41,7 +41,7 @@ class Estimate:
 
 
 def estimated(request: Request) -> Estimate:
-    """The parameters are sought as logarithms. One changes its sign only if the evidence prefers that from the start."""
+    """They are sought as logarithms. One changes its sign only if the evidence prefers that from the start."""
     starts = _starts(request)
     names, signed = list(starts), np.array(list(starts.values()))
 
@@ -66,13 +66,11 @@ def estimated(request: Request) -> Estimate:
     found = request_at(logs)
     values, spreads = parameters_of(found.kernel), np.sqrt(np.diag(covariance))
     variances, axes = np.linalg.eigh(covariance)
+    steps = axes.T * np.minimum(np.sqrt(variances), _UNDETERMINED)[:, None]
     return Estimate(
         found,
         {name: (values[name], abs(values[name]) * float(spread)) for name, spread in zip(names, spreads, strict=True)},
-        [
-            values_at(logs + axis * min(np.sqrt(variance), _UNDETERMINED))
-            for variance, axis in zip(variances, axes.T, strict=True)
-        ],
+        [values_at(logs + step) for step in steps],
         tuple(_undetermined(name) for name, spread in zip(names, spreads, strict=True) if spread > _UNDETERMINED),
     )
 

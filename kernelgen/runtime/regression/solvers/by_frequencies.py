@@ -78,20 +78,20 @@ class ByFrequencies(Solver):
         return np.column_stack(list(self._errors(_DRAWS, np.random.default_rng(0))))
 
     def _errors(self, count: int, rng: np.random.Generator) -> Iterator[Array]:
-        """Amplitudes from the prior, less the fit to their own noisy readings."""
+        """Amplitudes from the prior, less the fit to their own noisy readings. What the solve leaves undone stays in."""
         wall_deviations = np.sqrt(self._operators.white[self._used.sum() :])
         for block in threads.blocks(count, _NUMBERS_AT_ONCE // (4 * len(self._operators.white))):
             drawn = rng.normal(size=(block.stop - block.start, len(self._deviations))).T * self._deviations[:, None]
             values = np.hstack([self._readings_of(one, drawn) for one in self._sets])
             for row in values:
                 row += np.append(self._noise.draw(rng)[self._used], rng.normal(scale=wall_deviations))
-            yield from (drawn - self._amplitudes(self._solve(values, 3 * _TOLERANCE)[0])).T
+            yield from (drawn - self._amplitudes(self._solve(values, 3 * _TOLERANCE, rounds=1)[0])).T
 
     def _readings_of(self, readings: Readings, amplitudes: Array) -> Array:
         fields = np.moveaxis(self._terms.times(readings.places.points, amplitudes), -1, 0)
         return np.asarray(readings.of(fields)[:, readings.weights > 0])
 
-    def _solve(self, values: Array, tolerance: float) -> tuple[Array, float]:
+    def _solve(self, values: Array, tolerance: float, rounds: int = _ROUNDS) -> tuple[Array, float]:
         """(the inverse covariance times them, the χ² that is left). Its rms ends below the tolerance."""
         operators, weights = self._operators, np.zeros_like(values)
         residuals, goal = values, tolerance**2 * values.shape[1]
@@ -99,7 +99,7 @@ class ByFrequencies(Solver):
         def left(residuals: Array) -> float:
             return float(np.max(residuals**2 @ (1 / operators.white)))
 
-        for _ in range(_ROUNDS):
+        for _ in range(rounds):
             step = conjugate_gradients(self._covariance_times, residuals, operators.precondition, goal, _STEPS, left)
             weights += step.unknowns
             residuals = values - self._covariance_times(weights)

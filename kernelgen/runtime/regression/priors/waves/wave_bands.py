@@ -24,6 +24,8 @@ from kernelgen.runtime.regression.readings.records import Records
 _FIRST_WAVES_A_READING, _FIRST_WAVES = 4, (600, 2500)
 # The lattices are padded and overlap, so it takes about so many waves to give one reading any value.
 _WAVES_A_READING = 16
+# A band whose lattices have so many nodes for each reading is far beyond them, even if few of its nodes are kept.
+_MOST_CANDIDATES = 200
 # Records show the frequencies that they hold. The waves go this much higher, where the sampling allows.
 _FREQUENCY_MARGIN = 1.5
 # What a wave takes while it is found and fitted, and for each component.
@@ -128,7 +130,10 @@ class WaveBands:
         if self._records:
             self._require_room([ladder[-1] for ladder in ladders])
         for number in range(max(map(len, ladders))):
-            self._require_room([ladder[min(number, len(ladder) - 1)] for ladder in ladders])
+            reaches = [ladder[min(number, len(ladder) - 1)] for ladder in ladders]
+            if not self._records and self._candidates(reaches) > _MOST_CANDIDATES * max(self._readings, _FIRST_WAVES[0]):
+                return
+            self._require_room(reaches)
             yield [
                 self._polarised(number, index, nodes)
                 for index, (branch, ladder) in enumerate(zip(self._branches, ladders, strict=True))
@@ -152,11 +157,12 @@ class WaveBands:
         needed = next((edge for edge in within_band if branch.rate(edge, axis) >= frequency), needed)
         return Reach(min(max(needed, resolved), chosen), frequency)
 
-    def _require_room(self, reaches: list[Reach]) -> None:
+    def _candidates(self, reaches: list[Reach]) -> float:
         pairs = zip(self._branches, reaches, strict=True)
-        count = sum(wave_vectors.candidates(branch, self._box, reach) for branch, reach in pairs)
-        # Records keep a spectrum for each sensor, and other samples a value of each wave.
-        each = _BYTES_A_WAVE + _BYTES_A_COMPONENT * len(self._sizes)
+        return sum(wave_vectors.candidates(branch, self._box, reach) for branch, reach in pairs)
+
+    def _require_room(self, reaches: list[Reach]) -> None:
+        count, each = self._candidates(reaches), _BYTES_A_WAVE + _BYTES_A_COMPONENT * len(self._sizes)
         require_memory(
             count * each,
             f"the {count:.2g} waves that {self._request.kernel.name} has up to these frequencies in this box",
