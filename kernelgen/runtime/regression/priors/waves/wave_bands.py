@@ -131,7 +131,9 @@ class WaveBands:
             self._require_room([ladder[-1] for ladder in ladders])
         for number in range(max(map(len, ladders))):
             reaches = [ladder[min(number, len(ladder) - 1)] for ladder in ladders]
-            if not self._records and self._candidates(reaches) > _MOST_CANDIDATES * max(self._readings, _FIRST_WAVES[0]):
+            if not self._records and self._candidates(reaches) > _MOST_CANDIDATES * max(
+                self._readings, _FIRST_WAVES[0]
+            ):
                 return
             self._require_room(reaches)
             yield [
