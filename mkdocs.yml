@@ -20,7 +20,7 @@ plugins:
 nav:
   - index.md
   - gallery.md
-  - Tasks: [piv.md, pressure.md, mri.md, magnet.md, survey.md, winds.md, strain.md, constraints.md, c_code.md]
-  - Reference: [terms.md, specs.md, commands.md, files.md, api.md, fit.md, time.md, sources.md, saving.md, reference.md]
+  - Tasks: [piv.md, pressure.md, mri.md, magnet.md, survey.md, winds.md, strain.md, sound.md, diffusivity.md, constraints.md, c_code.md]
+  - Reference: [terms.md, specs.md, commands.md, files.md, api.md, fit.md, time.md, laws.md, sources.md, saving.md, reference.md]
   - How well it works: [accuracy.md, performance.md, limits.md]
   - Inside: [method.md, field_format.md, architecture.md, contributing.md]

@@ -10,6 +10,7 @@ from benchmarks import (
     exported,
     fitting,
     irregular,
+    laws,
     measurements,
     open_box,
     parallel,
@@ -78,6 +79,9 @@ BENCHMARKS = {
         surveys.axisymmetric_map,
         systems.exact_solutions,
         systems.many_magnetostatic_samples,
+        laws.laws_in_time,
+        laws.glacier,
+        laws.room,
     )
 }
 

@@ -155,7 +155,8 @@ class Problem:
         # Sources have no complement in their model. It is a free field, fitted to what they leave.
         samples = replace(self.request.samples, values=self._removed * self._used, present=self._used)
         plain = {"walls": (), "smoothing": None, "find_outliers": False, "sources": "around", "currents": None}
-        request = replace(self.request, samples=samples, **plain)  # type: ignore[arg-type]
+        region = self.request.region.without_forecast()
+        request = replace(self.request, samples=samples, region=region, **plain)  # type: ignore[arg-type]
         return Posterior(trained(Modelling(request, [request.kernel.parts.complement]))).first_part()
 
     def std(self, points: Array, nu: Orders) -> Array:

@@ -65,7 +65,8 @@ class Waves:
         turns = self.vectors[:, self.time_axis] * self.period / (2j * np.pi)
         numbers = np.rint(turns.real)
         is_harmonic = (abs(turns - numbers) < 1e-14 * (1 + abs(numbers))) & (self.vectors[:, self.time_axis].real == 0)
-        return np.where(is_harmonic & (numbers >= 0) & (self.axes != self.time_axis), numbers, -1).astype(int)
+        has_powers_of_time = (self.axes == self.time_axis) & self.polarisations[:, 1:].any(axis=(1, 2))
+        return np.asarray(np.where(is_harmonic & (numbers >= 0) & ~has_powers_of_time, numbers, -1), int)
 
     def by_harmonic(self) -> Iterator[tuple[int, Array]]:
         """(a harmonic, the waves that have it)."""

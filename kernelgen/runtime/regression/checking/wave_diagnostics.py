@@ -33,8 +33,8 @@ def unseen_components(request: Request, waves: Waves, branches: Array, sizes: Ar
     if samples.directions is None:
         read = np.eye(len(sizes))[samples.measured]
     else:
-        read = np.linalg.qr(samples.directions.T * sizes / sizes.max(), mode="r")
-        read /= np.linalg.norm(read)
+        _, singular, read = np.linalg.svd(samples.directions.T, full_matrices=False)
+        read = read[singular > _UNSEEN * singular[0]]
     first, vector_of_wave = distinct_rows(np.c_[branches, waves.vectors.real, waves.vectors.imag])
     for branch in np.unique(branches):
         vectors, shares = np.flatnonzero(branches[first] == branch), []

@@ -65,10 +65,11 @@ def refined(score: Score, start: Array) -> Minimum:
 
 def _differences(score: Score, place: Array, steps: Array) -> tuple[Array, Array, Array]:
     """(the gradient and the curvature, in units of the steps; the lowest of the places that were tried)."""
-    tried = {}
+    tried: dict[tuple[float, ...], float] = {}
 
     def at(offset: Array) -> float:
-        tried[key] = score(key := tuple(place + offset * steps))
+        key = tuple(place + offset * steps)
+        tried[key] = score(key)
         return tried[key]
 
     units = np.eye(len(place))

@@ -1,5 +1,6 @@
 """The region of a fit: its box and its periods."""
 
+import copy
 import functools
 import math
 from collections.abc import Sequence
@@ -76,6 +77,12 @@ class Region:
             rate = max(branch.rate(1 / width, self.time_axis) for branch in kernel.dispersion)
             self.scales[self.time_axis] = 1 / rate if rate else self.domain.lengths[self.time_axis]
 
+    def without_forecast(self) -> "Region":
+        """For a field that obeys no law in time."""
+        other = copy.copy(self)
+        other.bounds = np.where(self.domain.periodic, self.bounds, self.box.bounds())
+        return other
+
     def sample_axes(self, given: Sequence[Array] | None) -> tuple[list[Array], Array]:
         """(the axes that were given, or even ones; the periods, with 0 for none)."""
         ends = zip(self.box.origin, self.box.end, self.box.shape, self.domain.periodic, strict=True)
@@ -112,8 +119,8 @@ class Region:
         if points.shape[1] == 1:
             return self.domain.lengths / len(points)
         in_space = np.delete(points, axis, axis=1)
-        places, extents = len(distinct_rows(in_space)[0]), np.sort(np.ptp(in_space, axis=0))[::-1]
-        places = min(places, len(points) ** (1 - 1 / (1 + np.count_nonzero(extents))))
+        extents = np.sort(np.ptp(in_space, axis=0))[::-1]
+        places = min(len(distinct_rows(in_space)[0]), len(points) ** (1 - 1 / (1 + np.count_nonzero(extents))))
         # Along an axis that is thinner than the spacing, there is only one layer of places.
         spacing = max((np.prod(extents[:count]) / places) ** (1 / count) for count in range(1, len(extents) + 1))
         spacings = np.full(points.shape[1], spacing or np.delete(self.domain.lengths, axis).max())
@@ -145,8 +152,9 @@ def _require_spread(kernel: Kernel, points: Array, least_rank: int) -> None:
     centred = (points - points.mean(axis=0)) / np.where(extents > 1e-13 * abs(points).max(axis=0), extents, np.inf)
     if (rank := np.linalg.matrix_rank(centred.T @ centred, 1e-10 * len(points))) < least_rank:
         may_be_a_survey = bool(kernel.sources) and not kernel.has_potential and rank == dimension - 1
+        shape = ("point", "line", "plane", "plane")[rank]
         raise TooFewSamplesError(
-            f"all samples lie on one {('point', 'line', 'plane', 'plane')[rank]}, which says nothing of the field beside it",
+            f"all samples lie on one {shape}, which says nothing of the field beside it",
             f"give samples that span {least_rank} dimensions",
             "use a spec with fewer coordinates",
             *([Option("sources", "below", "for a survey give {}")] if may_be_a_survey else []),

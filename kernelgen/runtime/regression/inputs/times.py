@@ -49,6 +49,6 @@ def with_time_as_a_coordinate(
             "give one time for each point, or values of shape (times, points, components)",
         )
     frames = np.broadcast_to(places, (len(times), *places.shape))
-    if np.shape(options.groups) == (len(places),):
+    if options.groups is not None and np.asarray(options.groups).shape == (len(places),):
         options = replace(options, groups=np.broadcast_to(np.asarray(options.groups), frames.shape[:2]))
     return np.insert(frames, axis, times[:, None], axis=2), values, options

@@ -78,7 +78,7 @@ class ByFrequencies(Solver):
         return np.column_stack(list(self._errors(_DRAWS, np.random.default_rng(0))))
 
     def _errors(self, count: int, rng: np.random.Generator) -> Iterator[Array]:
-        """Amplitudes from the prior, less the fit to their own noisy readings. What the solve leaves undone stays in."""
+        """Prior amplitudes, less the fit to their own noisy readings. What the solve leaves undone stays in."""
         wall_deviations = np.sqrt(self._operators.white[self._used.sum() :])
         for block in threads.blocks(count, _NUMBERS_AT_ONCE // (4 * len(self._operators.white))):
             drawn = rng.normal(size=(block.stop - block.start, len(self._deviations))).T * self._deviations[:, None]
@@ -113,7 +113,7 @@ class ByFrequencies(Solver):
             of_samples, count = np.zeros((len(weights), *self._used.shape)), int(self._used.sum())
             of_samples[:, self._used] = weights[:, :count]
             product[:, :count] += self._noise.correlated_times(of_samples)[:, self._used]
-        return product
+        return np.asarray(product)
 
     def _amplitudes(self, weights: Array) -> Array:
         """(amplitudes, batch): their covariance with the readings, times the weights."""

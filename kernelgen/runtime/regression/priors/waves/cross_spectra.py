@@ -74,8 +74,8 @@ class CrossSpectra:
 
     def _node_count(self, span: float) -> int:
         """That Chebyshev's interpolation of e^(iωΔ) in ω needs for full precision, at lags Δ up to the span."""
-        radians = np.pi * np.ptp(self._harmonics) * span
-        return math.ceil(radians + 11 * radians ** (1 / 3) + 5)
+        radians = float(np.pi * np.ptp(self._harmonics) * span)
+        return math.ceil(radians + 11 * math.cbrt(radians) + 5)
 
     def _for_short_lags(self, key: bytes, span: float) -> tuple[Array, Array]:
         """(a few frequencies, matrices at them that give the same covariance)."""
