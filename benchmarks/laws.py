@@ -12,8 +12,8 @@ from scipy import interpolate, io, linalg, optimize
 
 import kernelgen
 from benchmarks.common import best_time
-from tests import laws
-from tests.laws import rms
+from tests import evolving
+from tests.evolving import rms
 
 # The design was tuned on seeds below 10.
 SEEDS = range(100, 104)
@@ -50,8 +50,8 @@ def without_the_law(points, values, others):
 
 def compared(name, seed, sensors):
     """(the error, the peer's, the share within 2σ, the time, the peer's)."""
-    points, values, others, truth = laws.measured(name, seed, sensors)
-    kernel, start = laws.kernel_of(name), time.perf_counter()
+    points, values, others, truth = evolving.measured(name, seed, sensors)
+    kernel, start = evolving.kernel_of(name), time.perf_counter()
     field = kernelgen.fit(kernel, points, values)
     seconds, errors = time.perf_counter() - start, field(others) - truth
     peer, peer_seconds = without_the_law(points, values, others)
@@ -59,10 +59,10 @@ def compared(name, seed, sensors):
     return rms(errors) / rms(truth), rms(peer - truth) / rms(truth), held, seconds, peer_seconds
 
 
-def laws_in_time(names=laws.LAWS, seeds=SEEDS, layouts=(0, 16)):
+def laws_in_time(names=evolving.LAWS, seeds=SEEDS, layouts=(0, 16)):
     """2% noise, four fields each: the error over the field's rms, beside a Gaussian process without the law"""
     for name in names:
-        for sensors in layouts if "t" in laws.LAWS[name].coordinates else (0,):
+        for sensors in layouts if "t" in evolving.LAWS[name].coordinates else (0,):
             found = np.array([compared(name, seed, sensors) for seed in seeds])
             error, peer, held, seconds, peer_seconds = found.mean(axis=0)
             print(
@@ -108,7 +108,7 @@ def _room(length):
     errors = field(points[~used])[..., 0] - pressures[~used]
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     spline = interpolate.CubicSpline(x[used], pressures[used])(x[~used]) - pressures[~used]
-    held = np.mean(abs(errors) < 2 * field.std(points[~used])[..., 0]) if length == 1024 else np.nan
+    held = np.mean(abs(errors[:, :1024]) < 2 * field.std(points[~used, :1024])[..., 0])
     return rms(errors) / rms(pressures[~used]), rms(spline) / rms(pressures[~used]), held, seconds, peak
 
 

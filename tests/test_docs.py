@@ -59,6 +59,7 @@ LIMIT_ROWS = {
     "EXPRESSION_CHARACTERS": r"One expression \| {} characters",
     "EXPANSION_STEPS": r"powers \| {} steps",
     "NAME_CHARACTERS": r"A name \| {} characters",
+    "SPACE_AXES": r"Coordinates \| {}, and time",
     "COMPONENTS": r"Components \| {} ",
     "CONSTRAINTS": r"Scalar constraints \| {} ",
     "OPERATOR_ORDER": r"Order of an operator \| {} ",

@@ -141,8 +141,8 @@ class ComplexField(Deliverable):
 class FittedComplexField(ComplexField):
     """What `fit` makes of complex values.
 
-    A noise level or a standard error of a complex number is the rms of the error's modulus, √E|error|². The real and
-    the imaginary part then have about 1/√2 of it each. That holds for `noise=`, `report.noise` and `std` alike.
+    `noise=` and `report.noise` are the standard deviation of the real part, and of the imaginary part. `std` is the rms
+    of the error's modulus, √E|error|², and `parts.std` has the standard error of each part.
     """
 
     def __init__(self, parts: FittedField, report: RegressionReport) -> None:

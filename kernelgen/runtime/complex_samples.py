@@ -38,7 +38,7 @@ class ComplexSamples:
         self._has_directions = options.directions is not None
         noise = None
         if options.noise is not None:
-            levels = real_array(options.noise, "the noise levels") / math.sqrt(2)
+            levels = real_array(options.noise, "the noise levels")
             noise = np.broadcast_to(levels, given.shape)[..., None].repeat(2, axis=-1)
         walls = [
             Wall(wall.points, None if wall.normals is None else normals)
@@ -64,7 +64,7 @@ class ComplexSamples:
 
     def report(self, real: RegressionReport) -> RegressionReport:
         """From that of the real components."""
-        report = replace(real, noise=np.hypot(real.noise[::2], real.noise[1::2]))
+        report = replace(real, noise=np.hypot(real.noise[::2], real.noise[1::2]) / math.sqrt(2))
         if self._has_directions:
             return replace(
                 report,

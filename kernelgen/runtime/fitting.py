@@ -64,7 +64,7 @@ def fit(
             the amplitudes of a field of one frequency are.
         noise: The standard deviation: one number, one for each component, or one for each value. 0 means clean. By
             default it is estimated for each component, and from place to place where it is uneven. Of complex values
-            it is the rms of the error's modulus.
+            it is that of the real part, and of the imaginary part.
         smoothing: The wavelength whose amplitude is halved, in the coordinates' units. By default the data choose it.
             A component that is noisier than the others is smoothed somewhat more.
         outliers: Whether to find wild samples and leave them out.

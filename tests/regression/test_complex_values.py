@@ -110,7 +110,7 @@ def test_microphones_on_a_plane_give_the_sound_above_it(rng):
     points, exact = level(rng, 400, 3), monopole(20, [0.5, 0.5, -0.15])
     f = fit(helmholtz(3, 20), points, noisy(exact(points), rng), sources="below")
     assert_close(f, exact, level(rng, 200, 3, 0.1, margin=0.1), 0.03)
-    np.testing.assert_allclose(f.report.noise, [0.02 * rms(exact(points))], rtol=0.15)
+    np.testing.assert_allclose(f.report.noise, [0.02 * rms(exact(points)) / 2**0.5], rtol=0.15)
 
 
 @pytest.mark.parametrize(("sources", "side"), [("below", -1), ("above", 1)])
@@ -286,10 +286,10 @@ def test_noise_outliers_gaps_and_groups(rng):
     values = noisy(exact(points), rng)[:, 0] + 10 * noise * 1j**groups
     values[:3] += 100j * noise
     values[3] = complex(1e3, np.nan)
-    f = fit(helmholtz(2, 15), points, pd.DataFrame({"other": 0, "p": values}), noise=noise, groups=groups)
+    f = fit(helmholtz(2, 15), points, pd.DataFrame({"other": 0, "p": values}), noise=noise / 2**0.5, groups=groups)
     assert np.flatnonzero(f.report.outliers).tolist() == [0, 1, 2]
     assert f.report.missing_nodes == 1
-    np.testing.assert_allclose(f.report.noise, [noise])
+    np.testing.assert_allclose(f.report.noise, [noise / 2**0.5])
     assert_close(f, exact, rng.uniform(0.1, 0.9, (100, 2)), 0.02)
 
 

@@ -157,9 +157,13 @@ def test_draws_obey_and_spread_as_the_error_bars_say(count, solver, rng):
     f = kernelgen.fit("div_free_2d", points, irregular.cells(points) + 0.05 * rng.normal(size=points.shape))
     draws, step = f.draws(40, seed=1), np.array([1e-6, 0])
     slopes = (irregular.cells(probes + step) - irregular.cells(probes - step)) / 2e-6
+    # A smooth field has few degrees of freedom, so its error differs twofold from one draw of the noise to the next.
+    noises = 0.05 * rng.normal(size=(3, *points.shape))
+    fits = [f, *(kernelgen.fit("div_free_2d", points, irregular.cells(points) + noise) for noise in noises)]
     for nu, truth in (((0, 0), irregular.cells(probes)), ((1, 0), slopes)):
-        spread, std = rms([one(probes, nu) - f(probes, nu) for one in draws]), rms(f.std(probes, nu))
-        assert spread == pytest.approx(std, rel=0.15) and 0.5 < rms(f(probes, nu) - truth) / std < 1.5
+        spread = rms([one(probes, nu) - f(probes, nu) for one in draws])
+        assert spread == pytest.approx(rms(f.std(probes, nu)), rel=0.15)
+        assert 0.5 < rms([one(probes, nu) - truth for one in fits]) / rms([one.std(probes, nu) for one in fits]) < 1.5
     assert f.report.solver == solver and differenced_residual(draws[0], np.full(2, 1.0), np.full(2, 0.1)) < 1e-10
     assert np.array_equal(f.draws(2, seed=3)[1](probes), f.draws(2, seed=3)[1](probes))
     assert not np.array_equal(f.draws(1, seed=4)[0](probes), f.draws(1, seed=3)[0](probes))

@@ -11,7 +11,8 @@ from measured import rms
 
 import kernelgen
 from kernelgen import MisfitWarning, fit
-from kernelgen.runtime.regression import check, problem
+from kernelgen.runtime.regression import problem
+from kernelgen.runtime.regression.checking import check
 
 MOST_SAMPLES = 400
 

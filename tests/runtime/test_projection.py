@@ -149,7 +149,7 @@ def test_white_noise_on_short_and_long_axes_obeys_the_constraints(spec, shape, r
     values = rng.normal(size=(*shape, len(kernel.components)))
     f = QuasiInterpolant(kernel, axes, values)
     assert abs(f.on_grid(2)[1]).max() < 2 * abs(values).max()
-    assert differenced_residual(f, np.full(2, 1.5 / 7), np.full(2, 1 / 7)) < 4e-11
+    assert differenced_residual(f, np.full(2, 1.5 / 7), np.full(2, 1 / 7)) < 2e-10  # the differences' round-off
 
 
 def test_a_trend_without_a_potential_joins_the_least_squares(rng):

@@ -57,7 +57,7 @@ class Waves:
     @functools.cached_property
     def corners(self) -> Array:
         """(waves, d): each one's c."""
-        return np.where(self.vectors.real > 0, self.box[1], self.box[0])
+        return np.asarray(np.where(self.vectors.real > 0, self.box[1], self.box[0]))
 
     @functools.cached_property
     def harmonics(self) -> Array:

@@ -12,6 +12,7 @@ from kernelgen.runtime.regression.readings.patches import spread_indices
 
 # A polarisation is unseen if the readings hold less than this share of it.
 _UNSEEN = 1e-6
+# So many wave vectors of a branch stand for all of them.
 _TRIED_VECTORS = 64
 
 

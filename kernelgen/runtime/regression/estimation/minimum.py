@@ -14,6 +14,7 @@ _SCAN_STEP, _SCAN_REACH = 0.14, 0.7
 _FARTHEST = 9.0
 # Differences are taken where the score has risen by about this much, which is three standard errors.
 _RISE = 9.0
+# Newton's method mostly ends after three.
 _MOST_STEPS = 16
 
 Score = Callable[[tuple[float, ...]], float]

@@ -16,6 +16,7 @@ from kernelgen.runtime.regression.priors.waves.sensor_fields import SensorFields
 _FEW_CHANNELS = 96
 # Over short lags, so many frequencies or fewer stand for all. More would cost more than they save.
 _MOST_NODES = 160
+# One for each patch of a round of the search.
 _KEPT_MATRICES = 256
 
 

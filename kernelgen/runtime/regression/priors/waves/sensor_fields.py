@@ -8,6 +8,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.exponentials.waves import Waves, distinct_rows
 from kernelgen.runtime.numerics import threads
 
+# The waves' values at the sensors are kept if they are no more than this, and else computed anew.
 _KEPT_NUMBERS = 1 << 27
 _NUMBERS_IN_A_BLOCK = 1 << 16
 
