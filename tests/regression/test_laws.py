@@ -91,7 +91,7 @@ def test_a_long_record_has_one_sum_and_the_dense_solvers_mean(kind, rng):
     others = np.c_[rng.uniform(places[0], places[-1], 500), rng.uniform(1, 69, 500)]
     errors = f(others) - tones(*others.T)
     assert rms(errors) < 0.07
-    assert 0.85 < np.mean(abs(errors) < 2 * f.std(others))
+    assert np.mean(abs(errors) < 2 * f.std(others)) > 0.85
 
     solver = f._inference.problem._posterior.solver
     assert isinstance(solver, ByFrequencies)
