@@ -26,7 +26,8 @@ def random_trials():
     verdicts = [verdict for _, verdict in found]
     bad, warned = np.array([(verdict.is_bad, bool(verdict.warnings)) for verdict in verdicts]).T
     print(f"  bad {bad.mean():.1%}, bad in silence {np.mean(bad & ~warned):.1%}, with a warning {warned.mean():.1%}")
-    ratio, covered = np.median([(verdict.error / verdict.peer_error, verdict.covered) for verdict in verdicts], axis=0)
+    ratio = np.median([verdict.error / verdict.peer_error for verdict in verdicts if verdict.peer_error])
+    covered = np.median([verdict.covered for verdict in verdicts])
     print(f"  in the median: {ratio:.2f} of the thin plate's error, and {covered:.0%} within 2 sigma")
 
 

@@ -5,7 +5,7 @@ import warnings
 import evolving
 import numpy as np
 import pytest
-from conftest import swept
+from conftest import sweep, swept
 from evolving import kernel_of, measured, rms
 
 import kernelgen
@@ -241,3 +241,42 @@ def test_harmonics_at_any_times_are_the_direct_sums(rng):
     np.testing.assert_allclose(harmonics.synthesis(coefficients), direct, atol=2e-12)
     adjoint = np.einsum("ns,nf,nb->sfb", np.eye(3)[series], waves.conj(), values)
     np.testing.assert_allclose(harmonics.analysis(values), adjoint, atol=2e-12)
+
+
+def test_a_wave_that_crosses_the_whole_box_is_forecast_within_its_bars(rng):
+    def waves(points):
+        x, t = 2 * np.pi * points.T[:, :, None]
+        return np.cos(2 * (t - x)) + np.cos(5.3 * (t - x) + 1) / 2 + 0.4 * np.cos(3.1 * (t + x))
+
+    points, later = rng.uniform(0, [0.5, 1], (400, 2)), rng.uniform([0.01, 1], [0.49, 1.08], (200, 2))
+    f = fit("wave_1d", points, waves(points) + 0.015 * rng.normal(size=(400, 1)))
+    assert rms((f(later) - waves(later)) / f.std(later)) < 2
+
+
+@pytest.mark.parametrize("sensors", [3, swept(5)])
+def test_a_narrow_peak_of_the_evidence_is_found(sensors, rng):
+    points = np.c_[np.tile(np.linspace(0, 1000, sensors), 60), np.repeat(np.linspace(0, 300, 60), sensors)]
+    carried = points @ [[1], [-5]]
+    values = 30 * np.exp(-(((carried + 300) / 100) ** 2)) + 20 * np.exp(-(((carried - 500) / 60) ** 2))
+    spec = Spec(["x", "t"], ["c"], constraints=["diff(c, t) + U*diff(c, x)"], parameters={"U": 3})
+    f = fit(spec, points, values + 0.15 * rng.normal(size=values.shape), estimate="U")
+    assert f.report.parameters["U"][0] == pytest.approx(5, abs=0.01)
+
+
+@sweep
+def test_parameters_of_which_only_the_ratio_counts_are_undetermined(rng):
+    spec = Spec(["t"], ["u"], constraints=["m*diff(u, t, 2) + k*u"], parameters={"m": 2, "k": 30})
+    times = rng.uniform(0, 5, (100, 1))
+    with pytest.warns(KernelgenWarning, match="hardly determine"):
+        f = fit(spec, times, np.cos(4 * times) + 0.02 * rng.normal(size=(100, 1)), estimate=["m", "k"])
+    (mass, error), (stiffness, _) = f.report.parameters.values()
+    assert stiffness / mass == pytest.approx(16, rel=0.005)
+    assert error > mass
+
+
+def test_a_current_that_dies_away_unseen_is_told(rng):
+    line = Spec(["x", "t"], ["V", "J"], constraints=["diff(V, x) + diff(J, t) + J", "diff(J, x) + diff(V, t)"])
+    points = rng.random((100, 2))
+    voltages = np.exp(points @ [-np.sqrt(6j - 36), 6j]).real + 0.01 * rng.normal(size=100)
+    with pytest.warns(KernelgenWarning, match="solutions in J that no reading sees"):
+        fit(line, points, np.c_[voltages, np.full(100, np.nan)])

@@ -246,6 +246,10 @@ class Problem:
         places = request.region.places.points / self.neighbourhood.metric
         neighbours = source_diagnostics.Neighbours(places, self._used)
         misfit = max(neighbours.shared_misfit(scaled), self.check.structure.max())
+        if self._learnt.outliers.any():  # neighbours that are off together are no wild values, but a part of the field
+            with_outliers = source_diagnostics.Neighbours(places, request.samples.present)
+            removed = self._removed / self._learnt.layout.sizes[:, None]
+            misfit = max(misfit, with_outliers.shared_misfit(np.where(self._used, scaled, removed)))
         # Sensors that nobody has named may be off a little. More than that is a field which the law cannot give.
         offsets = np.sqrt(self._mean_squares(self._removed - self._residuals)) / self._learnt.layout.sizes
         if request.samples.groups is None and request.samples.tracks is None and offsets.max() > _LARGEST_OFFSETS:
@@ -292,11 +296,11 @@ class Problem:
         found += diagnostics.unconverged(self.remaining, noise, sizes)
         if samples.noise is None and not found:
             found += diagnostics.mostly_noise(noise, self._fluctuations[self._measured])
-        if (waves := self.modelling.waves) and not posterior.prior.levels:
+        if waves := self.modelling.waves:
             component_sizes = np.resize(self._learnt.layout.sizes, len(request.kernel.components))
-            return found + wave_diagnostics.unseen_components(request, waves.waves, waves.branches, component_sizes)
+            found += wave_diagnostics.unseen_components(request, waves.waves, waves.branches, component_sizes)
         if not posterior.prior.levels:
-            return found + source_diagnostics.samples_on_a_surface(request)
+            return found if waves else found + source_diagnostics.samples_on_a_surface(request)
         # The field may bend to a sample that nothing predicts, and miss one that correlated noise predicts.
         misses = np.maximum(abs(self._learnt.held_out.values), abs(unexplained))
         # A noisy sample may miss by more, but one whose noise drowns the field is as good as wild.

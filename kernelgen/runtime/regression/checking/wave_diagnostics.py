@@ -1,6 +1,7 @@
 """What it means if a law's exponentials leave a misfit, or if the readings do not see some of them."""
 
 import numpy as np
+from scipy import linalg
 
 from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array
@@ -46,6 +47,7 @@ def unseen_components(request: Request, waves: Waves, branches: Array, sizes: Ar
             hidden = np.tensordot(combinations[:, powers < _UNSEEN**2 + 1e-14 * powers.max()], scaled, (0, 0))
             shares.append(np.sum(abs(hidden) ** 2, axis=(0, 1)) > _UNSEEN)
         unseen |= np.mean(shares, axis=0) > 1 / 2
+    unseen |= _unseen_if_uniform(request, read, sizes)
     if not unseen.any():
         return ()
     names = ", ".join(np.array(request.kernel.components)[unseen])
@@ -54,3 +56,19 @@ def unseen_components(request: Request, waves: Waves, branches: Array, sizes: Ar
         "error bars can only guess their size"
     )
     return (KernelgenWarning(cause, "measure those components at a few places"),)
+
+
+def _unseen_if_uniform(request: Request, read: Array, sizes: Array) -> Array:
+    """(m,): those of an unseen solution that is uniform in space and changes in time, as a current that dies away.
+
+    It is a single zero of the dispersion relation, so the bands give it too little room in the error bars.
+    """
+    kernel, unseen = request.kernel, np.zeros(len(sizes), bool)
+    for branch in kernel.dispersion if kernel.time_axis is not None and kernel.dimension > 1 else ():
+        zeros = branch.zeros(np.zeros((1, kernel.dimension)), request.region.time_axis)[0]
+        for symbol in kernel.parts.constrained.constraints.at(zeros[zeros.any(axis=1)]):
+            terms = np.linalg.norm(symbol * sizes, axis=1, keepdims=True)
+            rows = np.vstack([symbol * sizes / np.maximum(terms, _UNSEEN * terms.max(initial=1e-290)), read])
+            hidden = linalg.null_space(rows, _UNSEEN)
+            unseen |= np.sum(abs(hidden) ** 2, axis=1) > _UNSEEN
+    return unseen

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,8 @@ from kernelgen.runtime.regression.tuning import TUNING
 
 # A parameter is undetermined if its logarithm has a larger standard error.
 _UNDETERMINED = 0.5
+# A fit is poor if its noise is this share of the fluctuations, or if this share of the samples are outliers.
+_POOR_NOISE, _POOR_OUTLIERS = 0.25, 0.1
 # The score of a value at which the law cannot be fitted.
 _IMPOSSIBLE = 1e30
 
@@ -41,38 +44,70 @@ class Estimate:
 
 
 def estimated(request: Request) -> Estimate:
-    """They are sought as logarithms. One changes its sign only if the evidence prefers that from the start."""
+    """They are sought as logarithms. If the fit at the first optimum is poor, the search starts again from afar."""
     starts = _starts(request)
-    names, signed = list(starts), np.array(list(starts.values()))
+    names = list(starts)
 
-    def values_at(logs: Array) -> dict[str, float]:
+    def values_at(signed: Array, logs: Array) -> dict[str, float]:
         return dict(zip(names, (signed * np.exp(logs)).tolist(), strict=True))
 
-    def request_at(logs: Array) -> Request:
-        return request.with_kernel(recompiled(request.kernel, values_at(logs)))
+    def request_at(signed: Array, logs: Array) -> Request:
+        return request.with_kernel(recompiled(request.kernel, values_at(signed, logs)))
 
-    def score_on(profile: _Profile) -> minimum.Score:
-        return functools.cache(lambda logs: profile.score(values_at(np.array(logs))))
+    def score_on(profile: _Profile, signed: Array) -> minimum.Score:
+        return functools.cache(lambda logs: profile.score(values_at(signed, np.array(logs))))
 
     profile = _Profile(request, _trained(request) if request.kernel.sources else None, trusts_outliers=False)
-    for name in names:
-        turned = values_at(np.zeros(len(names))) | {name: -starts[name]}
-        if profile.score(turned) < profile.score(values_at(np.zeros(len(names)))) - TUNING.least_gain:
-            signed[names.index(name)] *= -1
-    logs = minimum.scanned(score := score_on(profile), np.zeros(len(names)))
-    logs = minimum.refined(score, logs).place
+
+    def searched(signed: Array, is_from_afar: bool) -> _Optimum:
+        score, start = score_on(profile, signed), np.zeros(len(names))
+        start = minimum.from_afar(score, start) if is_from_afar else start
+        found = minimum.refined(score, minimum.scanned(score, start))
+        return _Optimum(score(tuple(found.place)), signed, *found)
+
+    best = searched(np.array(list(starts.values())), False)
+    reference = _trained(request_at(best.signed, best.logs))
+    if _is_poor(reference) or np.diag(best.covariance).max() > _UNDETERMINED**2:
+        first = best
+        for signs in (np.ones(len(names)), *(1 - 2 * np.eye(len(names)))):
+            other = searched(first.signed * signs, True)
+            best = other if other.score < best.score - TUNING.least_gain else best
+        reference = reference if best is first else _trained(request_at(best.signed, best.logs))
     # Only a law that is nearly right can tell outliers, and how many waves or which sources the field needs.
-    logs, covariance = minimum.refined(score_on(_Profile(request, _trained(request_at(logs)), True)), logs)
-    found = request_at(logs)
+    logs, covariance = minimum.refined(score_on(_Profile(request, reference, True), best.signed), best.logs)
+    found = request_at(best.signed, logs)
     values, spreads = parameters_of(found.kernel), np.sqrt(np.diag(covariance))
     variances, axes = np.linalg.eigh(covariance)
     steps = axes.T * np.minimum(np.sqrt(variances), _UNDETERMINED)[:, None]
+    undetermined = [_undetermined(name) for name, spread in zip(names, spreads, strict=True) if spread > _UNDETERMINED]
     return Estimate(
         found,
         {name: (values[name], abs(values[name]) * float(spread)) for name, spread in zip(names, spreads, strict=True)},
-        [values_at(logs + step) for step in steps],
-        tuple(_undetermined(name) for name, spread in zip(names, spreads, strict=True) if spread > _UNDETERMINED),
+        [values_at(best.signed, logs + step) for step in steps],
+        (*undetermined, *[_false_optimum(names)] * _is_poor(reference)),
     )
+
+
+class _Optimum(NamedTuple):
+    score: float
+    #: The parameters are `signed` times exp(`logs`).
+    signed: Array
+    logs: Array
+    covariance: Array
+
+
+def _is_poor(fitted: Trained) -> bool:
+    """Whether the law leaves so much to the noise or the outliers that other values might do far better."""
+    outliers = fitted.learnt.outliers[fitted.modelling.request.region.sampled]
+    return bool(fitted.noise > _POOR_NOISE or outliers.mean() > _POOR_OUTLIERS)
+
+
+def _false_optimum(names: list[str]) -> KernelgenWarning:
+    cause = (
+        f"the best {' and '.join(names)} that the search found still leaves much of the data unexplained, so it may "
+        "be a false optimum, and far off beyond its standard error"
+    )
+    return KernelgenWarning(cause, "start it nearer", "estimate it from a short part of the record first")
 
 
 def _starts(request: Request) -> dict[str, float]:

@@ -10,8 +10,12 @@ from kernelgen.common.tensors import Array
 
 # A scan takes steps of this size to this distance. A wave speed that is off by more than a step may show no slope.
 _SCAN_STEP, _SCAN_REACH = 0.14, 0.7
+# So many of a scan's local minima are looked at more closely.
+_DIPS = 3
 # While it gains a standard error's worth at its end, it goes on in growing steps, up to this distance.
 _FARTHEST = 9.0
+# Of the search from afar. They reach a factor of a hundred.
+_WIDE_DISTANCES = np.linspace(-4.6, 4.6, 9)
 # Differences are taken where the score has risen by about this much, which is three standard errors.
 _RISE = 9.0
 # Newton's method mostly ends after three.
@@ -28,14 +32,19 @@ class Minimum(NamedTuple):
 
 def scanned(score: Score, start: Array) -> Array:
     """The best place that is found along each axis in turn."""
-    best = start
+    best, count = start, round(_SCAN_REACH / _SCAN_STEP)
     for unit in np.eye(len(start)):
 
         def along(distance: float, origin: Array = best, unit: Array = unit) -> float:
             return score(tuple(origin + distance * unit))
 
-        count = round(_SCAN_REACH / _SCAN_STEP)
-        distance = min(sorted(_SCAN_STEP * np.arange(-count, count + 1), key=abs), key=along)
+        distances = _SCAN_STEP * np.arange(-count, count + 1)
+        scores = np.array([np.inf, *map(along, distances), np.inf])
+        dips = sorted(distances[(scores[1:-1] <= scores[:-2]) & (scores[1:-1] <= scores[2:])], key=abs)
+        if len(dips) > 1:  # the deepest minimum may be narrower than a step, and show only as a shallow dip
+            dips = sorted(dips, key=along)[:_DIPS]
+            dips[1:] = [_bisected(along, dip, along(dips[0])) for dip in dips[1:]]
+        distance = min(dips, key=along)
         step = np.sign(distance) * _SCAN_STEP * 2
         if abs(distance) >= count * _SCAN_STEP:
             while abs(distance + step) < _FARTHEST and along(distance + step) < along(distance) - 1:
@@ -44,32 +53,56 @@ def scanned(score: Score, start: Array) -> Array:
     return best
 
 
+def _bisected(along: Callable[[float], float], distance: float, rival: float) -> float:
+    """For as long as its sides are so steep that the dip may yet reach below the `rival` score."""
+    for step in _SCAN_STEP / 2 ** np.arange(1, _MOST_STEPS):
+        distance, _, highest = sorted([distance, distance - step, distance + step], key=along)
+        if not 0 < along(distance) - rival < 2 * (along(highest) - along(distance)):
+            break
+    return distance
+
+
+def from_afar(score: Score, start: Array) -> Array:
+    """The best place within a factor of a hundred along each axis in turn, in steps as wide as a scan."""
+    best = start
+    for unit in np.eye(len(start)):
+        places = [best + distance * unit for distance in sorted(_WIDE_DISTANCES, key=abs)]
+        best = min(places, key=lambda place: score(tuple(place)))
+    return best
+
+
 def refined(score: Score, start: Array) -> Minimum:
-    """By Newton's method on differences, whose steps follow the width of the minimum."""
-    place, steps = start, np.full(len(start), _SCAN_STEP / 2)
+    """By Newton's method on differences, whose steps follow the principal axes of the minimum and their widths.
+
+    Steps along the coordinates would miss a narrow valley, as when only a ratio of two parameters is determined.
+    """
+    place, steps = start, np.eye(len(start)) * _SCAN_STEP / 2
     for _ in range(_MOST_STEPS):
         gradient, curvature, lowest = _differences(score, place, steps)
         values, vectors = np.linalg.eigh(curvature)
-        inverse = (vectors / np.maximum(abs(values), 2 / _FARTHEST**2)) @ vectors.T
-        move, covariance = -inverse @ gradient, 2 * inverse * np.outer(steps, steps)
-        rises = np.diag(curvature) / 2
-        wanted = np.minimum(steps * np.sqrt(_RISE / rises.clip(_RISE / 9, 100 * _RISE)), _SCAN_REACH)
-        if np.all(abs(np.log(wanted / steps)) < np.log(2)) and abs(move).max() < 1:
-            return Minimum(place + move * steps, covariance)
-        if np.any((steps == _SCAN_REACH) & (rises < 1) & (abs(gradient) < 1)):  # the score is flat along that axis
-            break
-        trial = place + move / max(abs(move).max() / 4, 1) * steps
+        steps, slopes = vectors.T @ steps, vectors.T @ gradient
+        lengths, rises = np.linalg.norm(steps, axis=1), np.maximum(abs(values) / 2, 1 / _FARTHEST**2)
+        covariance = (steps.T / rises) @ steps
+        factors = np.minimum(np.sqrt(_RISE / rises.clip(_RISE / 9, 100 * _RISE)), _SCAN_REACH / lengths)
+        is_flat = (lengths > _SCAN_REACH / 2) & (rises < 1) & (abs(slopes) < 1)
+        move = np.where(is_flat, 0, -slopes / (2 * rises))
+        if np.all(abs(np.log(factors)) < np.log(2)) and abs(move).max() < 1:
+            return Minimum(place + move @ steps, covariance)
+        trial = place + move / max(abs(move).max() / 4, 1) @ steps
         place = min(trial, lowest, key=lambda one: score(tuple(one)))
-        steps = wanted
+        steps = steps * factors[:, None]
     return Minimum(place, covariance)
 
 
 def _differences(score: Score, place: Array, steps: Array) -> tuple[Array, Array, Array]:
-    """(the gradient and the curvature, in units of the steps; the lowest of the places that were tried)."""
+    """(the gradient and the curvature, in units of the steps; the lowest of the places that were tried).
+
+    Each row of `steps` is one step.
+    """
     tried: dict[tuple[float, ...], float] = {}
 
     def at(offset: Array) -> float:
-        key = tuple(place + offset * steps)
+        key = tuple(place + offset @ steps)
         tried[key] = score(key)
         return tried[key]
 

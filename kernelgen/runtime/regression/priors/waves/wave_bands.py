@@ -14,6 +14,7 @@ from kernelgen.errors import DataError
 from kernelgen.limits import require_memory
 from kernelgen.runtime.fields.exponentials.waves import Waves
 from kernelgen.runtime.kernels.dispersion import Dispersion
+from kernelgen.runtime.regression.inputs.region import Region
 from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.placement import wave_vectors
 from kernelgen.runtime.regression.placement.wave_vectors import BAND_RATIO, PADDING, Nodes, Reach, WaveBox
@@ -53,7 +54,7 @@ class WaveBands:
         self._request, self._sizes, self._records, self._readings = request, sizes, records, readings
         region, self._branches = request.region, request.kernel.dispersion
         domain, axis = region.domain, region.time_axis
-        periods = np.where(domain.periodic, 1, PADDING) * domain.lengths
+        periods = np.where(domain.periodic, 1, _paddings(region)) * domain.lengths
         if records and not domain.periodic[axis]:
             periods[axis] = records.step * fft.next_fast_len(math.ceil(periods[axis] / records.step - 1e-6), real=True)
         spacings = region.metrics()[-1]
@@ -182,3 +183,14 @@ class WaveBands:
 
 def _with_powers(polarisations: Array, count: int) -> Array:
     return np.pad(polarisations, ((0, 0), (0, count - polarisations.shape[1]), (0, 0)))
+
+
+def _paddings(region: Region) -> Array:
+    """A wave that crosses the box must not meet its own repetition, so the periods grow by how far it travels."""
+    lengths, axis = region.domain.lengths, region.time_axis
+    if len(lengths) == 1:
+        return np.full(1, PADDING)
+    crossings = lengths[axis] / region.scales[axis]
+    travel = np.where(np.arange(len(lengths)) == axis, 1 / crossings, crossings)
+    # With more axes, ever fewer of the directions run from corner to corner.
+    return np.asarray(PADDING + np.minimum(travel, 1) / (len(lengths) - 1) ** 2)
