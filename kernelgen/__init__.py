@@ -24,11 +24,12 @@ if TYPE_CHECKING:
     from kernelgen.runtime.fitted import FittedField
     from kernelgen.runtime.fitting import fit
     from kernelgen.runtime.flow.pressure import Pressure, pressure
+    from kernelgen.runtime.flow.sections import flow_rate
     from kernelgen.runtime.flow.shear import wall_shear
     from kernelgen.runtime.kernels.kernel import Kernel
     from kernelgen.runtime.kernels.loader import load
     from kernelgen.runtime.lattice.interpolant import QuasiInterpolant
-    from kernelgen.runtime.regression.inputs.samples import Wall
+    from kernelgen.runtime.regression.inputs.walls.wall import Wall
     from kernelgen.runtime.series.series import FittedSeries
     from kernelgen.spec.model import Spec
 
@@ -58,6 +59,7 @@ __all__ = [
     "decompose",
     "decompose_dataset",
     "fit",
+    "flow_rate",
     "load",
     "load_field",
     "pressure",
@@ -73,9 +75,10 @@ _HOMES = {
     "FittedField": "runtime.fitted",
     "FittedSeries": "runtime.series.series",
     "Pressure": "runtime.flow.pressure",
+    "flow_rate": "runtime.flow.sections",
     "pressure": "runtime.flow.pressure",
     "wall_shear": "runtime.flow.shear",
-    "Wall": "runtime.regression.inputs.samples",
+    "Wall": "runtime.regression.inputs.walls.wall",
     "fit": "runtime.fitting",
     "Kernel": "runtime.kernels.kernel",
     "QuasiInterpolant": "runtime.lattice.interpolant",

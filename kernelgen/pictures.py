@@ -1,7 +1,7 @@
 """Pictures of samples and of the field that was fitted to them. The names in them are plain text."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -11,10 +11,25 @@ import numpy as np
 from kernelgen.common import extras
 from kernelgen.common.tensors import Array
 
+#: By dimension: a field is drawn between its samples on so many nodes along each axis.
+NODES = {1: 400, 2: 128, 3: 33}
 _ARROWS_ACROSS = 24
+_MOST_COLUMNS = 4
+# A colour scale leaves out this share of the values at each end, so that a few peaks do not take all the colours.
+_BEYOND_THE_SCALE = 0.01
 _MISSING = "0.75"
 _HATCHED: dict[str, Any] = {"facecolor": "0.92", "edgecolor": "0.5", "hatch": "////", "linewidth": 0}
 _AS_TEXT: dict[Any, Any] = {"text.parse_math": False, "text.usetex": False, "font.size": 9}
+
+
+@dataclass(frozen=True, eq=False)
+class Map:
+    """The field on a grid of its own, and what was derived from it. They are NaN far from the samples."""
+
+    axes: Sequence[Array]
+    field: Array
+    #: By their labels.
+    derived: Mapping[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +52,7 @@ class Picture:
     #: A tensor's components by name, each drawn with its sign in place of the result's size.
     entries: dict[str, Array] | None = None
     entry_unit: str = ""
+    map: Map | None = None
 
 
 class _Panel(NamedTuple):
@@ -50,6 +66,8 @@ class _Panel(NamedTuple):
     arrows: bool = False
     signed: bool = False
     shows_gaps: bool = False
+    #: Of its own grid, if it is not drawn at the samples.
+    axes: Sequence[Array] | None = None
 
     def shades(self, values: Array) -> Array:
         return np.asarray(values[..., 0] if self.signed else np.linalg.norm(values, axis=-1))
@@ -60,12 +78,17 @@ def figure_of(picture: Picture) -> Any:
         picture = _in_real_numbers(picture)
     missing = np.asarray(np.isnan(picture.result if picture.samples is None else picture.samples).all(axis=-1))
     panels = _panels(picture, missing)
-    with blank_figure(14 * len(panels) / 3, 4.6) as figure:
+    with blank_figure(14 * _columns(panels) / 3, 4.6) as figure:
         if len(picture.axes) == 1:
             _lines(figure, panels, picture, missing)
         else:
             _planes(figure, panels, picture, missing)
     return figure
+
+
+def _columns(panels: Sequence[_Panel]) -> int:
+    rows = -(-len(panels) // _MOST_COLUMNS)
+    return -(-len(panels) // rows)
 
 
 @contextmanager
@@ -81,7 +104,7 @@ def blank_figure(width: float, height: float) -> Iterator[Any]:
 
 def _in_real_numbers(picture: Picture) -> Picture:
     """One complex component is shown by its real part, with the fit's imaginary part. Several show their modulus."""
-    samples, result = picture.samples, picture.result
+    samples, result, picture = picture.samples, picture.result, replace(picture, map=None)
     if result.shape[-1] == 1:
         name = picture.components[0]
         entries = {f"Re {name}": result[..., 0].real, f"Im {name}": result[..., 0].imag}
@@ -120,14 +143,22 @@ def _panels(picture: Picture, missing: Array) -> list[_Panel]:
     label, colours = (picture.components[0], ["RdBu_r"] * 2) if signed else (label, ["YlGnBu", "OrRd"])
     if picture.samples is None:
         return fitted or [_Panel(picture.name, result, result, colours[0], label, arrows, signed)]
+    fitted, derived = fitted or [_Panel(title, result, samples, colours[0], label, arrows, signed)], []
+    if (grid := picture.map) and picture.scattered:
+        columns = np.split(grid.field, len(fitted), axis=-1)
+        fitted = [panel._replace(values=own, axes=grid.axes) for panel, own in zip(fitted, columns, strict=True)]
+    for name, values in grid.derived.items() if grid else ():
+        title, column = name.partition(" [")[0], values[..., None]
+        derived.append(_Panel(title, column, column, "RdBu_r", name, signed=True, axes=grid and grid.axes))
     return [
         _Panel("input" + marks, samples, samples, colours[0], label, arrows, signed),
-        *(fitted or [_Panel(title, result, samples, colours[0], label, arrows, signed)]),
+        *fitted,
         _Panel("removed", removed, removed, colours[1], label, arrows, signed),
         *(
             _Panel("standard error", error, error * (1 + missing.any()), "OrRd", label, shows_gaps=True)
             for error in errors
         ),
+        *derived,
     ]
 
 
@@ -138,8 +169,11 @@ def with_unit(name: str, unit: str) -> str:
 def _lines(figure: Any, panels: Sequence[_Panel], picture: Picture, missing: Array) -> None:
     order = np.argsort(picture.axes[0])
     x, missing = picture.axes[0][order], missing[order]
-    for canvas, panel in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
-        lines = canvas.plot(x, np.where(missing[:, None], np.nan, panel.values[order]), ".-")
+    for canvas, panel in zip(_canvases(figure, [4.6], panels)[0], panels, strict=True):
+        if panel.axes:
+            lines = canvas.plot(panel.axes[0], panel.values)
+        else:
+            lines = canvas.plot(x, np.where(missing[:, None], np.nan, panel.values[order]), ".-")
         canvas.fill_between(x, 0, 1, where=missing, transform=canvas.get_xaxis_transform(), **_HATCHED)
         canvas.legend(lines, [panel.title] if panel.signed else picture.components)
         canvas.set(title=panel.title.partition(" (")[0], xlabel=picture.axis_labels[0])
@@ -151,78 +185,119 @@ def _planes(figure: Any, panels: Sequence[_Panel], picture: Picture, missing: Ar
     if len(lengths) == 3:  # the longer side runs across
         planes = [(a, b) if lengths[a] >= lengths[b] else (b, a) for a, b in ((0, 1), (0, 2), (1, 2))]
     heights = [0.9 + 3.4 * np.clip(lengths[b] / lengths[a], 0.2, 1.6) for a, b in planes]
-    figure.set_figheight(sum(heights))
-    rows = figure.subplots(len(planes), len(panels), squeeze=False, height_ratios=heights)
-    for row, (a, b) in zip(rows, planes, strict=True):
-        (_scattered_row if picture.scattered else _slice_row)(row, panels, picture, missing, (a, b))
+    for row, (a, b) in zip(_canvases(figure, heights, panels), planes, strict=True):
+        section = _Section((a, b), _level(picture, panels[0], missing, (a, b)))
         aspect = stretch[b] / stretch[a] if 0.15 < lengths[b] / lengths[a] < 6 else "auto"
-        for canvas in row:
+        for canvas, panel in zip(row, panels, strict=True):
+            is_dotted = picture.scattered and not panel.axes
+            (_dots if is_dotted else _slice)(canvas, panel, picture, missing, section)
             canvas.set(xlabel=picture.axis_labels[a], ylabel=picture.axis_labels[b], aspect=aspect)
 
 
-def _slice_row(
-    row: Sequence[Any], panels: Sequence[_Panel], picture: Picture, missing: Array, plane: tuple[int, int]
-) -> None:
-    """One plane of each panel. In 3D it is the one that holds most of the input's energy."""
+def _canvases(figure: Any, heights: Sequence[float], panels: Sequence[_Panel]) -> Any:
+    """(heights, panels). Many panels take several rows for each height."""
+    columns = _columns(panels)
+    ratios = np.repeat(heights, -(-len(panels) // columns))
+    figure.set_figheight(ratios.sum())
+    canvases = figure.subplots(len(ratios), columns, squeeze=False, height_ratios=ratios).reshape(len(heights), -1)
+    for unused in canvases[:, len(panels) :].ravel():
+        unused.remove()
+    return canvases[:, : len(panels)]
+
+
+class _Section(NamedTuple):
+    plane: tuple[int, int]
+    #: In 3D, the coordinate along the third axis.
+    level: float | None
+
+    @property
+    def normal(self) -> int:
+        return 3 - sum(self.plane)
+
+    def cut(self, axes: Sequence[Array], values: Array) -> Array:
+        if self.level is not None:
+            values = values.take(abs(axes[self.normal] - self.level).argmin(), self.normal)
+        return values.swapaxes(0, int(self.plane[0] > self.plane[1]))
+
+    def title(self, panel: _Panel, picture: Picture, relation: str) -> str:
+        if self.level is None:
+            return panel.title
+        return f"{panel.title}, {picture.axis_labels[self.normal].partition(' [')[0]} {relation} {self.level:.4g}"
+
+
+def _level(picture: Picture, first: _Panel, missing: Array, plane: tuple[int, int]) -> float | None:
+    """Of a grid, the plane that holds most of the input's energy. Of scattered samples, their middle."""
+    if len(picture.axes) < 3:
+        return None
+    line = picture.axes[3 - sum(plane)]
+    if picture.scattered:
+        return float(np.median(line[~missing]))
+    return float(line[np.nansum(first.values**2, axis=(*plane, -1)).argmax()])
+
+
+def _slice(canvas: Any, panel: _Panel, picture: Picture, missing: Array, section: _Section) -> None:
     from matplotlib.patches import Rectangle
 
-    index: list[slice | int] = [slice(None)] * missing.ndim
-    where = ""
-    for normal in set(range(missing.ndim)) - set(plane):
-        level = index[normal] = int(np.nansum(panels[0].values ** 2, axis=(*plane, -1)).argmax())
-        where = f", {picture.axis_labels[normal].partition(' [')[0]} = {picture.axes[normal][level]:.4g}"
+    axes = panel.axes or picture.axes
+    (x, y), values = (axes[axis] for axis in section.plane), section.cut(axes, panel.values)
+    if panel.axes:
+        gaps = wild = np.zeros(values.shape[:2], bool)
+        is_shared = panel.reference.shape[:-1] == missing.shape and picture.scattered
+        reference = panel.reference[~picture.outliers] if is_shared else values
+    else:
+        gaps, wild = section.cut(axes, missing), section.cut(axes, picture.outliers)
+        reference = section.cut(axes, panel.reference)[~gaps & ~wild]
+    scale = _scale(panel, reference)
+    values = np.where(gaps[..., None] & (not panel.shows_gaps), np.nan, values)
+    canvas.set_facecolor(_MISSING)
+    image = canvas.pcolormesh(x, y, panel.shades(values).T, rasterized=True, **scale)
+    if "hatched" in panel.title and gaps.any():  # a hatched sheet under the colours shows through the gaps
+        canvas.add_patch(Rectangle((0, 0), 1, 1, transform=canvas.transAxes, zorder=0, **_HATCHED))
+    if panel.arrows:
+        across, down = (slice((step := -(-len(axis) // _ARROWS_ACROSS)) // 2, None, step) for axis in (x, y))
+        vectors = values[across, down][..., list(section.plane)].swapaxes(0, 1) / scale["vmax"]
+        _quiver(canvas, x[across], y[down], vectors, len(x[across]))
+    label_colours(canvas, image, section.title(panel, picture, "="), panel.label)
+    if panel.title.startswith("input"):
+        _cross_out(canvas, x[np.nonzero(wild)[0]], y[np.nonzero(wild)[1]])
 
-    def cut(values: Array) -> Array:
-        return values[tuple(index)].swapaxes(0, int(plane[0] > plane[1]))
 
-    (x, y), wild, gaps = (picture.axes[axis] for axis in plane), cut(picture.outliers), cut(missing)
-    for canvas, panel in zip(row, panels, strict=True):
-        scale = _scale(panel, cut(panel.reference)[~gaps & ~wild])
-        values = np.where(gaps[..., None] & (not panel.shows_gaps), np.nan, cut(panel.values))
-        canvas.set_facecolor(_MISSING)
-        image = canvas.pcolormesh(x, y, panel.shades(values).T, rasterized=True, **scale)
-        if "hatched" in panel.title and gaps.any():  # a hatched sheet under the colours shows through the gaps
-            canvas.add_patch(Rectangle((0, 0), 1, 1, transform=canvas.transAxes, zorder=0, **_HATCHED))
-        if panel.arrows:
-            across, down = (slice((step := -(-len(axis) // _ARROWS_ACROSS)) // 2, None, step) for axis in (x, y))
-            vectors = values[across, down][..., list(plane)].swapaxes(0, 1) / scale["vmax"]
-            _quiver(canvas, x[across], y[down], vectors, len(x[across]))
-        label_colours(canvas, image, panel.title + where, panel.label)
-    _cross_out(row[0], x[np.nonzero(wild)[0]], y[np.nonzero(wild)[1]])
-
-
-def _scattered_row(
-    row: Sequence[Any], panels: Sequence[_Panel], picture: Picture, missing: Array, plane: tuple[int, int]
-) -> None:
-    """The samples as dots. In 3D, those of a slab through the middle."""
-    shown, where = ~missing, ""
-    for normal in set(range(len(picture.axes))) - set(plane):
-        middle = np.median(picture.axes[normal])
-        depths = abs(picture.axes[normal] - middle)
-        shown = depths <= max(np.quantile(depths, min(400 / len(depths), 1)), 0.05 * np.ptp(picture.axes[normal]))
-        where = f", {picture.axis_labels[normal].partition(' [')[0]} near {middle:.3g}" * (not shown.all())
-    x, y = (picture.axes[axis][shown] for axis in plane)
-    wild = picture.outliers[shown]
-    cells = np.floor(
-        [(coordinate - coordinate.min()) / (max(np.ptp(x), np.ptp(y)) or 1) * _ARROWS_ACROSS for coordinate in (x, y)]
+def _dots(canvas: Any, panel: _Panel, picture: Picture, missing: Array, section: _Section) -> None:
+    """The samples. In 3D, those of a slab."""
+    shown = ~missing
+    if section.level is not None:
+        depths = abs(picture.axes[section.normal] - section.level)
+        thickness = max(
+            np.quantile(depths[shown], min(400 / shown.sum(), 1)), 0.05 * np.ptp(picture.axes[section.normal])
+        )
+        shown = shown & (depths <= thickness)
+    (x, y), wild, values = (
+        (picture.axes[axis][shown] for axis in section.plane),
+        picture.outliers[shown],
+        panel.values[shown],
     )
-    some = np.unique(cells, axis=1, return_index=True)[1]
-    for canvas, panel in zip(row, panels, strict=True):
-        scale = _scale(panel, panel.reference[shown][~wild])
-        values = panel.values[shown]
-        size = np.clip(3e4 / len(x), 2, 50)
-        dots = canvas.scatter(x, y, size, panel.shades(values), linewidths=0, rasterized=True, **scale)
-        canvas.set_facecolor("0.88")
-        if panel.arrows:
-            _quiver(canvas, x[some], y[some], values[some][:, list(plane)] / scale["vmax"], _ARROWS_ACROSS)
-        label_colours(canvas, dots, panel.title + where, panel.label)
-    _cross_out(row[0], x[wild], y[wild])
+    scale, size = _scale(panel, panel.reference[~picture.outliers]), np.clip(3e4 / len(x), 2, 50)
+    dots = canvas.scatter(x, y, size, panel.shades(values), linewidths=0, rasterized=True, **scale)
+    canvas.set_facecolor("0.88")
+    if panel.arrows:
+        width = max(np.ptp(x), np.ptp(y)) or 1
+        cells = np.floor([(coordinate - coordinate.min()) / width * _ARROWS_ACROSS for coordinate in (x, y)])
+        some = np.unique(cells, axis=1, return_index=True)[1]
+        _quiver(canvas, x[some], y[some], values[some][:, list(section.plane)] / scale["vmax"], _ARROWS_ACROSS)
+    label_colours(canvas, dots, section.title(panel, picture, "near"), panel.label)
+    if panel.title.startswith("input"):
+        _cross_out(canvas, x[wild], y[wild])
 
 
 def _scale(panel: _Panel, reference: Array) -> dict[str, Any]:
-    sizes = abs(panel.shades(reference))
-    finite = sizes[np.isfinite(sizes)]
-    top = float(np.percentile(finite, 99.8)) or 1.0 if finite.size else 1.0
+    """It includes zero, unless the values vary by less than half of their size."""
+    shades = panel.shades(reference)
+    if not (shades := shades[np.isfinite(shades)]).any():
+        return {"vmin": -1.0 * panel.signed, "vmax": 1.0, "cmap": panel.colours}
+    low, high = np.quantile(shades, [_BEYOND_THE_SCALE, 1 - _BEYOND_THE_SCALE])
+    top = max(high, -low) or abs(shades).max()
+    if 1e-9 * top < high - low < top / 2:
+        return {"vmin": low, "vmax": high, "cmap": "YlGnBu" if panel.signed else panel.colours}
     return {"vmin": -top * panel.signed, "vmax": top, "cmap": panel.colours}
 
 

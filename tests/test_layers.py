@@ -49,7 +49,7 @@ MAY_IMPORT = {
     "compiler": {*COMPILER, *FIELDS},
     "verification": RUNTIME,
     "delivery": {*RUNTIME, "jinja2"},
-    "jobs": {*RUNTIME, *RECORDS, "io", "io.formats", "io.meaning", "io.transforms"},
+    "jobs": {*RUNTIME, "runtime.projection", *RECORDS, "io", "io.formats", "io.meaning", "io.transforms"},
     "cli": {*COMPILER, *RUNTIME, *RECORDS, "io", "compiler", "verification", "jobs", "delivery"},
 }
 PACKAGE = ROOT / "kernelgen"

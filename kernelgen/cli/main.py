@@ -95,6 +95,11 @@ _in_time_option = click.option(
 _time_step_option = click.option(
     "--time-step", type=float, help="The time between numbered frames, in the velocity's unit."
 )
+_derive_option = click.option("--derive", metavar="NAME,...", help=f"Also write any of {', '.join(choices.DERIVED)}.")
+_fluid_options = _together(
+    click.option("--density", type=float, help="For the pressure. By default 1."),
+    click.option("--viscosity", type=float, default=0.0, help="The dynamic one, for the pressure and the wall shear."),
+)
 #: Those of a fit that change how its data are read.
 _preparing_options = _together(
     _tracks_option, _groups_option, _sources_option, _along_option, _in_time_option, _time_step_option
@@ -107,12 +112,12 @@ _fitting_options = _together(
         "--output",
         required=True,
         type=_PATH,
-        help=".csv, .npz, .nc or .vti. With {name} in it, one for each input.",
+        help=".csv, .npz, .nc, .vti, or .vtp for the values on the wall. With {name} in it, one for each input.",
     ),
     click.option("--refine", type=click.IntRange(min=1), help="Write a grid this many times finer."),
     click.option("--grid", metavar="N,N[,N]", help="Write an even grid of so many nodes over the data's extent."),
     click.option("--at", type=_PATH, help="Evaluate at the points in this table, .npy or .npz."),
-    click.option("--derive", metavar="NAME,...", help="Also write any of " + ", ".join(choices.DERIVED) + "."),
+    _derive_option,
     click.option("--save", type=_PATH, metavar="FIELD", help="Also save the field itself, for evaluate and export."),
     click.option("--plot", type=_PATH, help="Draw the first frame's input, result and difference to this image."),
     click.option(
@@ -159,8 +164,13 @@ _fitting_options = _together(
         "--estimate", multiple=True, metavar="NAME,...", help="Learn these parameters of the spec from the data."
     ),
     click.option("--keep-outliers", is_flag=True, help="Let the fit use every sample."),
-    click.option("--error-bars", is_flag=True, help="Write the fit's standard errors as NAME_std."),
-    click.option("--walls", type=click.Choice(choices.WALLS), help="Let the fit take masked regions as solid."),
+    click.option("--error-bars", is_flag=True, help="Write the standard errors of all results as NAME_std."),
+    click.option("--walls", metavar="missing|FILE", help="Take masked regions as solid, or an STL or VTK surface."),
+    click.option("--wall-scale", type=float, default=1.0, help="A factor on that surface, as 0.001 from mm to m."),
+    click.option("--wrap", metavar="V[,V...]", help="The encoding velocity of flow MRI, beyond which values wrap."),
+    click.option(
+        "--mirror", multiple=True, metavar="AXIS:NAME,...", help="A plane of symmetry at 0, and its odd components."
+    ),
     click.option("--period", metavar="P,P[,P]", help="The fit's period along each axis, or _ for none."),
     _sources_option,
     click.option("--currents", multiple=True, type=_PATH, help="A table of a closed current's corners. May repeat."),
@@ -176,8 +186,7 @@ _fitting_options = _together(
     _in_time_option,
     click.option("--times", metavar="T,...|FIRST:LAST:STEP", help="Write a series, or a law in time, at these times."),
     _time_step_option,
-    click.option("--density", type=float, help="For the pressure. By default 1."),
-    click.option("--viscosity", type=float, default=0.0, help="The dynamic one, for the pressure. By default 0."),
+    _fluid_options,
     click.option("--workers", type=click.IntRange(min=1), help="The most threads or processes to use."),
     click.option("--scheduler", metavar="ADDRESS", help="Send the frames to this dask.distributed scheduler."),
     _reading_options,
@@ -296,7 +305,8 @@ def decompose(**options: Any) -> None:
 @click.option("--at", type=_PATH, help="Evaluate at the points in this table, .npy or .npz.")
 @click.option("--grid", metavar="N,N[,N]", help="Write an even grid of so many nodes over the field's box.")
 @click.option("--times", metavar="T,...|FIRST:LAST:STEP", help="Write a series, or a law in time, at these times.")
-@click.option("--derive", metavar="NAME,...", help="Also write any of vorticity, divergence, jacobian.")
+@_derive_option
+@_fluid_options
 @click.option("--error-bars", is_flag=True, help="Write NAME_std, if the field was saved with them.")
 @click.option("--fill-value", type=float, help="What points outside the field's region give, in place of an error.")
 @click.option("--workers", type=click.IntRange(min=1), help="The most threads to use.")
@@ -307,12 +317,27 @@ def evaluate(**options: Any) -> None:
     stored.evaluate(options)
 
 
+@main.command("flow-rate")
+@click.argument("field", type=_PATH)
+@click.option("--point", required=True, metavar="X,Y[,Z]", help="A point in the vessel, in the data's coordinates.")
+@click.option("--normal", required=True, metavar="X,Y[,Z]", help="The section's normal, along which the flow counts.")
+@click.option("--times", metavar="T,...|FIRST:LAST:STEP", help="Of a series. By default, its own.")
+def flow_rate(field: Path, point: str, normal: str, times: str | None) -> None:
+    """Print the flow through a cross-section as CSV, with its standard error.
+
+    FIELD is what `apply --save` wrote with --error-bars.
+    """
+    from kernelgen.cli import stored
+
+    stored.flow_rates(field, point, normal, times)
+
+
 @main.command()
 @click.argument("field", type=_PATH)
 @click.option("-o", "--output", required=True, type=_PATH, metavar="NAME.c", help="NAME.h is written beside it.")
 @click.option("--time", metavar="T", help="The moment of a series: a number, perhaps with a unit, or a date.")
 def export(field: Path, output: Path, time: str | None) -> None:
-    """Write a saved field as C99, with the functions NAME_value and NAME_jacobian.
+    """Write a saved field as C99, with the functions NAME_value, NAME_jacobian and NAME_potential.
 
     FIELD is what `apply --save` wrote, and not a spec or a generated module.
     """

@@ -12,15 +12,19 @@ import click
 import numpy as np
 
 from kernelgen.common.choices import DEFAULT_METHOD, LABELS
+from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, quoted
 from kernelgen.io import files
-from kernelgen.io.model import Axis, ReadOptions, Variable
+from kernelgen.io.model import Axis, FieldData, ReadOptions, Variable
 from kernelgen.io.units import conversion_factor, is_time
+from kernelgen.jobs.geometry.solids import wall_of
 from kernelgen.jobs.inputs.facts import Facts
 from kernelgen.jobs.inputs.points import in_coordinates_of
+from kernelgen.jobs.outputs.walls import surfaces_of
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.regression.inputs.options import SIDES, FitOptions
+from kernelgen.runtime.regression.inputs.walls.wall import Wall
 
 _MOST_TIMES = 1e7
 
@@ -113,7 +117,35 @@ def settings_from(options: Mapping[str, Any], split: bool) -> Settings:
             options["period"], "--period", lambda word: None if word == "_" else float(word), "6.28,_"
         )
         fit = replace(fit, period=periods)
-    return settings.with_fit(fit, options["walls"])
+    if options["wrap"]:
+        fit = replace(fit, wrap=number_list(options["wrap"], "--wrap", float, "1.5 or 1,1,1.5"))
+    pairs = (text.partition(":") for text in options["mirror"])
+    fit = replace(fit, mirror={axis.strip(): name_list(odd) for axis, _, odd in pairs})
+    path = walls_file(options)
+    return settings.with_fit(fit, [Wall.from_file(path, scale=options["wall_scale"])] if path else options["walls"])
+
+
+def walls_file(options: Mapping[str, Any]) -> Path | None:
+    """A word without a suffix is no file's name, and is checked as a choice."""
+    return Path(options["walls"]) if options["walls"] and Path(options["walls"]).suffix else None
+
+
+def on_the_wall(settings: Settings, source: FieldData, output: Path) -> tuple[Settings, Array | None]:
+    """(the settings, the wall's cells). A .vtp file has its values at the wall's points."""
+    if not files.is_surface(output):
+        return settings, None
+    if settings.points is not None or settings.grid or settings.refine > 1:
+        raise KernelgenError(
+            f"{output}: a .vtp file holds the values on the wall", "leave out --at, --grid and --refine"
+        )
+    surfaces = surfaces_of(settings)
+    if settings.solid_gaps and not source.scattered:
+        missing = np.asarray(np.isnan(source.first_frame()).all(axis=-1))
+        surfaces = [wall_of(missing, [axis.values for axis in source.axes])]
+    if not (surfaces and len(surfaces[0].cells)):
+        raise KernelgenError(f"{output}: a .vtp file holds the values on a wall, and there is none", Option("walls"))
+    fill_value = math.nan if settings.fill_value is None else settings.fill_value  # a surface may leave the volume
+    return replace(settings, points=surfaces[0].points, fill_value=fill_value), surfaces[0].cells
 
 
 def fitting_an_image(settings: Settings, facts: Facts, output: Path) -> Settings:

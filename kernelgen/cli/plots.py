@@ -65,5 +65,6 @@ def _in_space(job: Job, source: FieldData, samples: Array, outcome: Result) -> A
         errors=outcome.std_on_samples,
         entries=dict(zip(kernel.components, tensor, strict=True)) if kernel.shear else None,
         entry_unit="" if displaced else unit,
+        map=outcome.map,
     )
     return pictures.figure_of(picture)

@@ -10,10 +10,19 @@ from typing import Any, NamedTuple
 import click
 
 from kernelgen.cli import describe, kernels, plots
-from kernelgen.cli.options import Places, fitting_an_image, read_options, settings_from, sources_file
+from kernelgen.cli.options import (
+    Places,
+    fitting_an_image,
+    on_the_wall,
+    read_options,
+    settings_from,
+    sources_file,
+    walls_file,
+)
 from kernelgen.cli.terminal import printable
 from kernelgen.common import extras
 from kernelgen.common.messages import Interface, Option
+from kernelgen.common.progress import progress
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, MisfitWarning, ReadingWarning
 from kernelgen.io import files
 from kernelgen.io.model import ReadOptions
@@ -23,6 +32,7 @@ from kernelgen.jobs.job import Result
 from kernelgen.jobs.series.run import Run, run_for, warning_of
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.complex_field import FittedComplexField
+from kernelgen.runtime.fields.report import Summary
 from kernelgen.runtime.fitted import FittedField
 from kernelgen.runtime.kernels.kernel import Kernel
 
@@ -52,7 +62,14 @@ def run(options: Mapping[str, Any], split: bool) -> None:
     saved += [path.with_stem(f"{path.stem}_complement") for path in saved if split and not options["in_time"]]
     batches = _batches(options["data"], _Outputs(options["output"], options["plot"], saved))
     protect(
-        [*options["data"], Path(options["spec"]), options["at"], *options["currents"], sources_file(options)],
+        [
+            *options["data"],
+            Path(options["spec"]),
+            options["at"],
+            *options["currents"],
+            sources_file(options),
+            walls_file(options),
+        ],
         [path for _, outputs in batches for path in (outputs.values, outputs.plot, *outputs.fields)],
     )
     kernel = kernels.resolve(options["spec"], kernels.Overrides(options["ell"], options["k"], options["assignments"]))
@@ -81,11 +98,12 @@ def _read_and_fit(request: _Request, paths: Sequence[Path], reading: ReadOptions
     settings = request.settings
     if len(source.axes) == request.kernel.dimension:  # the job refuses others, and says why
         settings = request.places.added_to(settings, source.axes)
+    settings, cells = on_the_wall(settings, source, outputs.values)
     run = run_for(request.kernel, source, fitting_an_image(settings, Facts.of(source), outputs.values))
     click.echo("\n  ".join(printable(note.worded(Interface.COMMAND)) for note in run.job.notes))
     describe.warn_of(run.notes)
     results = _reported(run, run.results(request.scheduler, bool(outputs.plot)))
-    first, header = next(results), run.header(Interface.COMMAND)
+    first, header = next(results), replace(run.header(Interface.COMMAND), cells=cells)
     if run.fit_count == 1:
         header = replace(header, parameters=getattr(first.report, "parameters", {}))
     files.write(outputs.values, header, (result.arrays for result in itertools.chain([first], results)))
@@ -164,8 +182,8 @@ def _check_axis_order(run: Run, result: Result) -> None:
 
 def _reported(run: Run, results: Iterator[Result]) -> Iterator[Result]:
     total = run.count
-    warned = set[object]()
-    for number in range(total):
+    warned, summary = set[object](), Summary()
+    for number in progress(range(total), "frames", total):
         label = f"frame {number + 1} of {total}" if total > 1 else ""
         try:
             result = next(results)
@@ -173,7 +191,9 @@ def _reported(run: Run, results: Iterator[Result]) -> Iterator[Result]:
             raise (error.about(label) if label else error) from None
         if not number:
             _check_axis_order(run, result)
-        click.echo(f"  {label}: {result.report or 'skipped'}" if label else f"  {result.report}")
+        summary.add(result.report)
+        if number == total - 1:
+            click.echo("\n".join(f"  {printable(line)}" for line in summary.lines()))
         if result.failure:
             warnings.warn(warning_of(result.failure).about(label), stacklevel=1)
         for warning in result.warnings:

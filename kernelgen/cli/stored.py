@@ -10,7 +10,7 @@ import click
 import numpy as np
 
 from kernelgen.cli import describe
-from kernelgen.cli.options import fitting_an_image, grid_counts, name_list, time_list
+from kernelgen.cli.options import fitting_an_image, grid_counts, name_list, number_list, time_list
 from kernelgen.cli.reconstruct import protect
 from kernelgen.cli.terminal import printable
 from kernelgen.common import extras
@@ -21,6 +21,7 @@ from kernelgen.delivery.loading import load_quietly
 from kernelgen.errors import KernelgenError
 from kernelgen.io import files
 from kernelgen.io.cf_output import parameter_lists
+from kernelgen.io.model import Variable
 from kernelgen.io.times import as_text
 from kernelgen.jobs.inputs.points import in_coordinates_of
 from kernelgen.jobs.outputs.header import coordinate_variable
@@ -49,7 +50,7 @@ def evaluate(options: Mapping[str, Any]) -> None:
         times=time_list(options["times"]),
         derive=name_list(options["derive"]),
         error_bars=options["error_bars"],
-        fill_value=options["fill_value"],
+        **{name: options[name] for name in ("fill_value", "density", "viscosity")},
     )
     if listed:
         columns = files.read_point_axes(options["at"], field.kernel.coordinates)
@@ -80,6 +81,19 @@ def export(path: Path, output: Path, time: str | None) -> None:
     click.echo(f"wrote {output} and {output.with_suffix('.h')}")
 
 
+def flow_rates(path: Path, point: str, normal: str, times: str | None) -> None:
+    field = _reopened(path)
+    place, direction = (
+        number_list(text, flag, float, "0,0,1") for flag, text in (("--point", point), ("--normal", normal))
+    )
+    rows = [(time, *field.flow_rate(time, place, direction)) for time in field.times(time_list(times))]
+    unit, clock = field.unit_of_flow_rate, field.clock
+    names = [str(Variable(name, unit)) for name in ("flow_rate", "flow_rate_std")]
+    click.echo(printable(",".join([str(replace(clock.variable, name="time")), *names] if clock else names)))
+    for time, rate, error in rows:
+        click.echo(("" if time is None else f"{time:.15g},") + f"{rate:.6g},{error:.2g}")
+
+
 def info(path: Path, as_json: bool) -> None:
     field = _reopened(path)
     stored, kernel, clock = field.stored, field.kernel, field.clock
@@ -106,5 +120,5 @@ def info(path: Path, as_json: bool) -> None:
         calendar = f", by the calendar {facts['calendar']}" if facts["calendar"] else ""
         lines.append(f"{replace(clock.variable, name='time')}: from {first} to {last}{calendar}")
     lines += [f"complex, with {facts['convention']}"] * field.is_complex
-    lines += [str(facts["report"]), *stored.labels.notes]
+    lines += [*str(facts["report"]).splitlines(), *stored.labels.notes]
     click.echo(json.dumps(facts, indent=2) if as_json else "\n  ".join(map(printable, lines)))

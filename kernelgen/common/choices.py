@@ -11,9 +11,10 @@ GAPS = ("fill", "blank")
 WALLS = ("missing",)
 COORDINATES = ("cartesian", "cylindrical", "axisymmetric")
 DIRECTIONS = ("from", "to", "math")
-#: These are not linear in the field, and need it to be a velocity.
-OF_A_FLOW = ("acceleration", "pressure", "q")
-DERIVED = ("vorticity", "divergence", "jacobian", *OF_A_FLOW)
+#: These need the field to be a velocity.
+OF_A_FLOW = ("acceleration", "pressure", "q", "wall_shear")
+POTENTIALS = ("streamfunction", "velocity_potential")
+DERIVED = ("vorticity", "divergence", "jacobian", *OF_A_FLOW, *POTENTIALS)
 #: A spec's coordinate of such a name is no axis of space.
 TIME_NAMES = ("t", "time")
 #: The factor in time that complex values lack. The first is the default.

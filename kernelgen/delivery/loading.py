@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from kernelgen.delivery.solution_records import SolutionReader, numbers, read_gr
 from kernelgen.errors import ReadingWarning
 from kernelgen.runtime.complex_field import ComplexField, FittedComplexField
 from kernelgen.runtime.fields.field import ConstrainedField, FieldSum, check_fill_value
-from kernelgen.runtime.fields.grid import Grid, SampleGrid
+from kernelgen.runtime.fields.grid import Grid, SampleGrid, without_drop_outs
 from kernelgen.runtime.fields.report import FitReport, RegressionReport
 from kernelgen.runtime.fields.solution import Solution, State
 from kernelgen.runtime.fitted import FittedField, FittedPart, NotStoredError
@@ -69,12 +70,20 @@ def load_quietly(path: Path, fill_value: float | None, workers: int | None) -> A
         return field
 
 
+@dataclass(eq=False)
 class _StoredInference:
-    def __init__(
-        self, nodes: SampleGrid, mean: Solution, sampled: Array | None, complement: State | None, draws: Sequence[State]
-    ) -> None:
-        self.nodes = nodes
-        self._mean, self._sampled, self._complement, self._draws = mean, sampled, complement, draws
+    nodes: SampleGrid
+    _mean: Solution
+    #: On the field's grid: where the samples reach, and the sampled region if the file has it.
+    _sampled: Array | None
+    _region: Array | None
+    _complement: State | None
+    #: Of the constrained part, and of the complement.
+    _draws: Sequence[Sequence[State]]
+
+    @property
+    def origin(self) -> object:
+        return self
 
     def complement(self) -> State:
         if self._complement is None:
@@ -83,15 +92,24 @@ class _StoredInference:
 
     def std(self, points: Array, nu: Orders) -> Array:
         mean = self._mean.at(points, (nu,))[0]
-        draws = self.draws(max(len(self._draws), 1), 0)
+        draws = self.draws(max(len(self._draws[0]), 1), 0)
         return np.asarray(np.sqrt(sum((one.solution.at(points, (nu,))[0] - mean) ** 2 for one in draws) / len(draws)))
 
-    def draws(self, count: int, seed: int) -> list[State]:
-        if not self._draws:
-            raise NotStoredError("the field was saved without error bars", "save it with error_bars=True")
-        if count > len(self._draws):
-            raise NotStoredError(f"the file holds {len(self._draws)} draws", "ask for no more")
-        return [self._draws[n] for n in np.random.default_rng(seed).permutation(len(self._draws))[:count].tolist()]
+    def draws(self, count: int, seed: int, part: int = 0) -> list[State]:
+        if not (stored := self._draws[part]):
+            whose = "its complement's " * (part and bool(self._draws[0]))
+            raise NotStoredError(f"the field was saved without {whose}error bars", "save it with error_bars=True")
+        if count > len(stored):
+            raise NotStoredError(f"the file holds {len(stored)} draws", "ask for no more")
+        # With the seed 0 they come in the order in which the fit itself would draw them.
+        order = np.random.default_rng(seed).permutation(len(stored)).tolist() if seed else range(len(stored))
+        return [stored[n] for n in order[:count]]
+
+    def within(self, points: Array) -> Array:
+        if self._sampled is None:
+            return np.ones(len(points), bool)
+        region = without_drop_outs(self._sampled) if self._region is None else self._region
+        return self._mean.evaluator.grid.nearest(region, points)
 
     def reach(self, points: Array) -> Array:
         grid: Grid = self._mean.evaluator.grid
@@ -158,9 +176,9 @@ class _FieldReader(SolutionReader):
 
     def _inference(self, record: Record, mean: Solution, sampled: Array | None) -> _StoredInference:
         complement = record["complement"] and self.state(record["complement"])
-        return _StoredInference(
-            SampleGrid(**record["nodes"]), mean, sampled, complement, list(map(self.state, record["draws"]))
-        )
+        region = numbers(record["within"], *mean.evaluator.grid.shape) > 0 if "within" in record else None
+        draws = [list(map(self.state, own)) for own in (record["draws"], record.get("complement_draws", []))]
+        return _StoredInference(SampleGrid(**record["nodes"]), mean, sampled, region, complement, draws)
 
     def _window(self, kernel: Kernel, records: list[Record]) -> FittedWindow:
         pieces, inferences = [], []

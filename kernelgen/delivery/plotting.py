@@ -1,5 +1,7 @@
 """The picture of a field, as `plot` returns it."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +17,6 @@ from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.flow.pressure import Pressure
 from kernelgen.runtime.numerics.arguments import as_axes, as_points, real_array
 
-# Without samples, a field is drawn on about so many nodes.
-_NODES = {1: 400, 2: 128, 3: 33}
-
 
 def figure_of(drawn: Deliverable) -> Any:
     field = drawn._field if isinstance(drawn, Pressure) else drawn
@@ -25,7 +24,7 @@ def figure_of(drawn: Deliverable) -> Any:
         raise KernelgenError("a series has no one picture", "plot series.at(t)")
     kernel, samples, scattered = field.kernel, None, False
     grid = (field._first if isinstance(field, ComplexField) else field)._grid
-    axes = list(np.linspace(grid.origin, grid.end, _NODES.get(kernel.dimension, 2)).T)
+    axes = list(np.linspace(grid.origin, grid.end, pictures.NODES.get(kernel.dimension, 2)).T)
     if field._samples is not None:
         places, scattered = field._samples.places, field._samples.scattered
         axes = list(as_points(places, kernel.dimension)[0].T) if scattered else as_axes(places, kernel.coordinates)
@@ -59,7 +58,19 @@ def figure_of(drawn: Deliverable) -> Any:
         arrows=not kernel.shear and len(names) >= kernel.dimension,
         entries=dict(zip(names, np.moveaxis(result, -1, 0), strict=True)) if kernel.shear else None,
     )
+    if scattered and isinstance(field, ConstrainedField):
+        picture = replace(picture, map=_between_samples(field, axes, len(picture.axes)))
     return pictures.figure_of(picture)
+
+
+def _between_samples(field: ConstrainedField, columns: Sequence[Array], count: int) -> pictures.Map:
+    """Over the first so many axes. A survey's is at its highest sample."""
+    axes = [np.linspace(np.nanmin(line), np.nanmax(line), pictures.NODES[count]) for line in columns[:count]]
+    nodes = mesh([*axes, *(np.nanmax(line, keepdims=True) for line in columns[count:])]).reshape(-1, len(columns))
+    values = values_at(field, nodes, (0,) * len(columns))
+    if count == len(columns):
+        values[~field._reach(nodes)] = np.nan
+    return pictures.Map(axes, values.reshape(*map(len, axes), -1), {})
 
 
 def _numbers(values: Any) -> Array:

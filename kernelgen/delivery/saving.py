@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -77,10 +78,10 @@ class _FieldWriter(SolutionWriter):
             record |= {"kind": "part", "nodes": field._nodes._asdict()}
         if isinstance(field, FittedField):
             grid, inference = field._grid, field._inference
-            sampled = field._reach(grid.nodes()).reshape(grid.shape)
+            sampled, within = (find(grid.nodes()).reshape(grid.shape) for find in (field._reach, field._within))
             # Sources and waves need a further fit for their complement.
             at_hand = field.kernel.has_potential and not field.kernel.dispersion
-            record |= {"kind": "fit", "sampled": sampled, **self._inference(inference, at_hand)}
+            record |= {"kind": "fit", "sampled": sampled, "within": within, **self._inference(inference, at_hand)}
         return record
 
     def _complex(self, field: ComplexField) -> Record:
@@ -95,7 +96,11 @@ class _FieldWriter(SolutionWriter):
         except NotStoredError:
             complement = None
         draws = inference.draws(DRAWS, 0) if self._error_bars else []
-        return {"complement": complement, "draws": list(map(self.state, draws))}
+        record = {"complement": complement, "draws": list(map(self.state, draws))}
+        if self._error_bars:
+            with suppress(NotStoredError):
+                record["complement_draws"] = list(map(self.state, inference.draws(DRAWS, 0, part=1)))
+        return record
 
     def _window(self, window: FittedWindow) -> list[Record]:
         window.mark_samples()

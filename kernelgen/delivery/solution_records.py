@@ -15,8 +15,9 @@ from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.particular import Polynomial
 from kernelgen.runtime.fields.solution import ForcedSolution, Solution, SolutionSum, State, forced
 from kernelgen.runtime.fields.source_sum import Clearance, Layer, SourceSum
-from kernelgen.runtime.fields.spline import Spline
-from kernelgen.runtime.fields.spline_plan import Knots
+from kernelgen.runtime.fields.sphere.harmonic_sum import HarmonicSum
+from kernelgen.runtime.fields.splines.plan import Knots
+from kernelgen.runtime.fields.splines.spline import Spline
 from kernelgen.runtime.fields.trend import Trend
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.operator import Operator
@@ -84,6 +85,10 @@ class SolutionWriter:
                 self.needs(3)
                 rest = evaluator.rest and self._evaluator(evaluator.rest)
                 return {"kind": "waves", **record, "waves": _waves_record(evaluator.waves), "rest": rest}
+            case HarmonicSum():
+                self.needs(3)
+                details = {"radius": evaluator.radius, "coefficients": _parts(evaluator.coefficients)}
+                return {"kind": "harmonics", **record, **details}
             case LatticeSum():
                 return {"kind": "lattice sum", **record, "coefficients": evaluator.coefficients}
             case PeriodicSum():
@@ -175,6 +180,13 @@ class SolutionReader:
             case "waves":
                 rest = record["rest"] and self._evaluator(record["rest"])
                 return WaveSum(kernel, grid, bounds, _read_waves(record["waves"], kernel), rest)
+            case "harmonics":
+                radius, series = float(record["radius"]), _complex_numbers(record["coefficients"], None, None)
+                if not (
+                    0 < radius < np.inf and 0 < len(series) <= series.shape[1] and part.from_potential.shape == (2, 1)
+                ):
+                    raise ValueError("the harmonics are of no sphere")
+                return HarmonicSum(kernel, part, grid, radius, series)
             case "lattice sum":
                 return LatticeSum(kernel, part, grid, numbers(record["coefficients"], count, *grid.shape))
             case "periodic sum":

@@ -31,7 +31,7 @@ from kernelgen.io.units import require_one_length_unit
 _NETCDF = dict.fromkeys((".nc", ".nc4", ".cdf", ".h5", ".hdf5"), netcdf)
 _VTK = dict.fromkeys((".vtk", ".vtm", *(f".{parallel}vt{kind}" for parallel in ("", "p") for kind in "irsup")), vtk)
 _READERS = {".npz": npz, ".npy": npz, ".nii": nifti, **_VTK, **_NETCDF}
-_WRITERS = {".csv": table, ".npz": npz, ".vti": vti, **_NETCDF}
+_WRITERS = {".csv": table, ".npz": npz, ".vti": vti, ".vtp": vti, **_NETCDF}
 _LIBRARIES = {
     netcdf: {"netCDF4": "netcdf", "xarray": "netcdf"},
     vtk: {"vtkmodules": "vtk"},
@@ -293,6 +293,10 @@ def extras_for(path: Path, written: bool) -> list[extras.Need]:
     ]
 
 
+def is_surface(path: Path) -> bool:
+    return path.suffix.lower() == ".vtp"
+
+
 def check_output(path: Path, scattered: bool, inputs: Sequence[Path] = ()) -> None:
     if path.suffix.lower() not in _WRITERS:
         raise KernelgenError(f"{path}: unknown output format", "end the name with .csv, .npz, .nc or .vti")
@@ -302,15 +306,17 @@ def check_output(path: Path, scattered: bool, inputs: Sequence[Path] = ()) -> No
     if writer is not vti:
         return
     extras.require("vtkmodules.vtkIOXML", "vtk", "writing VTK")
-    if scattered:
+    if scattered and not is_surface(path):
         raise KernelgenError(f"{path}: a .vti file holds a grid, not points", "use .csv, .npz or .nc")
-    prefix = str(vtk.frame_path(path.parent.resolve() / path.name, 1)).removesuffix("0001.vti")
+    prefix = str(vtk.frame_path(path.parent.resolve() / path.name, 1)).removesuffix(f"0001{path.suffix.lower()}")
     if any(str(given.resolve()).startswith(prefix) for given in inputs):
         raise KernelgenError(f"{path}: an input would be overwritten by one of its frames", "choose another name")
 
 
 def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None:
     check_output(path, header.scattered)
+    if is_surface(path) and header.cells is None:
+        raise KernelgenError(f"{path}: a .vtp file holds the values on a wall", "use .csv, .npz, .nc or .vti")
     writer = _WRITERS[path.suffix.lower()]
     if writer is vti:  # may write several files
         vti.write(path, header, frames)

@@ -219,6 +219,8 @@ class Header:
     auxiliaries: Sequence[Auxiliary] = ()
     #: Those of the spec that were estimated: name -> (value, standard error).
     parameters: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    #: If the points are a surface's: its triangles, or in a plane its segments.
+    cells: Array | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -66,5 +66,8 @@ class ComplexPart:
         assert isinstance(self.whole, FittedComplexField)
         return self.whole.parts.std(points)[..., self._part :: 2]
 
+    def draws(self, count: int) -> list["ComplexPart"]:
+        return [ComplexPart(draw, self._part) for draw in self.whole.draws(count)]
+
     def _of(self, values: Array) -> Array:
         return np.array(values.imag if self._part else values.real)

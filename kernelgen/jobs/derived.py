@@ -12,6 +12,7 @@ from kernelgen.errors import DataError, KernelgenError, KernelgenWarning
 from kernelgen.io.model import Variable
 from kernelgen.io.units import length_and_time, scale_ratio
 from kernelgen.jobs.geometry.charts import Chart
+from kernelgen.runtime.flow.derived import jacobian_weights
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.kernels.operator import Operator, identity_operator
 
@@ -23,8 +24,6 @@ def derived_quantities(kernel: Kernel, wanted: Sequence[str], chart: Chart) -> d
     """Name -> (m, d): its weights on ∂f_i/∂x_j on the chart."""
     dimension, count = kernel.dimension, len(kernel.components)
     entries = np.eye(count * dimension).reshape(count, dimension, count, dimension)
-    space = [axis for axis in range(dimension) if axis != kernel.time_axis]
-    vector = _vector_of(kernel, len(space))
     found: dict[str, Array] = {}
     for name in wanted:
         require_choice("derive", name, choices.DERIVED)
@@ -32,7 +31,7 @@ def derived_quantities(kernel: Kernel, wanted: Sequence[str], chart: Chart) -> d
             raise KernelgenError(
                 f"the {name} is not derived for a law in time such as {kernel.name}", "derive the jacobian"
             )
-        if name in choices.OF_A_FLOW:
+        if name in (*choices.OF_A_FLOW, *choices.POTENTIALS):
             continue
         if name == "jacobian":
             if chart.mercator or chart.turned:
@@ -46,24 +45,9 @@ def derived_quantities(kernel: Kernel, wanted: Sequence[str], chart: Chart) -> d
                 for i, component in enumerate(kernel.components)
                 for j, axis in enumerate(kernel.coordinates)
             }
-        elif kernel.shear or len(vector) < len(space) or len(space) < 2:
-            raise KernelgenError(f"the field of {kernel.name} is no vector, and has no {name}", "derive the jacobian")
-        elif name == "divergence":
-            found[name] = entries[vector, space].sum(axis=0)
         else:
-            pairs = {"": (1, 0)} if len(space) == 2 else {"_x": (2, 1), "_y": (0, 2), "_z": (1, 0)}
-            found |= {
-                name + suffix: entries[vector[i], space[j]] - entries[vector[j], space[i]]
-                for suffix, (i, j) in pairs.items()
-            }
+            found |= jacobian_weights(kernel, name)
     return found
-
-
-def _vector_of(kernel: Kernel, dimension: int) -> list[int]:
-    """The components along so many axes of space. Of a law in time they must be all, or be called u, v and w."""
-    if kernel.time_axis is None or len(kernel.components) == dimension:
-        return list(range(len(kernel.components)))[:dimension]
-    return [kernel.components.index(name) for name in "uvw"[:dimension] if name in kernel.components]
 
 
 def takes_displacement(kernel: Kernel, components: int) -> bool:

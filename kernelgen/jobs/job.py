@@ -16,6 +16,7 @@ from kernelgen.jobs.derived import finite_strain_warnings, strain, takes_displac
 from kernelgen.jobs.geometry import spacetime
 from kernelgen.jobs.geometry.charts import Chart, chart_for, on_projection
 from kernelgen.jobs.geometry.sampling import Beams
+from kernelgen.jobs.globe import WholeSphere, covers_the_globe
 from kernelgen.jobs.inputs.facts import Facts, Frame
 from kernelgen.jobs.matching import matching_notes, require_match
 from kernelgen.jobs.methods import Fitting, Interpolating, Parts, Prepared
@@ -23,6 +24,8 @@ from kernelgen.jobs.outputs.output import Coverage, Output
 from kernelgen.jobs.revolving import Revolving, RingFitting, can_revolve
 from kernelgen.jobs.routing import is_conformal, keeps_conformal_maps, routed
 from kernelgen.jobs.settings import Settings
+from kernelgen.pictures import NODES, Map
+from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.kernels.kernel import Kernel
 
@@ -46,6 +49,8 @@ class Result:
     outliers: Array | None = None
     #: Likewise, if the samples are displacements.
     strains: Array | None = None
+    #: Likewise, the field between scattered samples, and what was derived.
+    map: Map | None = None
     #: If they are to be saved, or drawn in time: the constrained part and any complement, and where their samples were.
     fields: Sequence[Any] = ()
     coverage: Coverage | None = None
@@ -110,10 +115,16 @@ class Job:
         fitting: type[Fitting] = RingFitting if facts.ranks else Fitting
         if facts.ranks and can_revolve(self.kernel, settings) and not self._displaced:
             fitting = Revolving
+        if settings.fit.mirror and (chart.geographic or chart.projection or facts.ranks):
+            raise KernelgenError("a mirror serves only Cartesian samples", Option("mirror", phrase="leave out {}"))
+        if settings.fit.wrap is not None and chart.conformal:
+            raise KernelgenError("values on a map are not unwrapped", Option("wrap", phrase="leave out {}"))
         if chart.geographic:
             settings = replace(settings, fit=settings.fit.placed_by(chart.points, self.kernel.dimension))
         box = spacetime.box_on_chart(settings.fit.box, chart, self.kernel, facts.axes)
         settings = replace(settings, fit=replace(settings.fit, box=box))
+        if chart.period and covers_the_globe(fitted, chart, facts):
+            return WholeSphere(fitted, axes, settings, chart.period, facts)
         return fitting(fitted, axes, settings, chart.period, facts)
 
     def __call__(self, frame: Frame, keep_samples: bool = False) -> Result:
@@ -181,9 +192,13 @@ class Job:
         is_drawn = keep_samples and self.kernel.time_axis is not None
         if is_drawn or (self.settings.saved and not self.settings.in_time):
             result = replace(result, fields=parts.fields, coverage=coverage)
-        return self._with_samples(replace(result, outliers=coverage.outliers), frame, parts) if keep_samples else result
+        return (
+            self._with_samples(replace(result, outliers=coverage.outliers), frame, parts, coverage)
+            if keep_samples
+            else result
+        )
 
-    def _with_samples(self, result: Result, frame: Prepared, parts: Parts) -> Result:
+    def _with_samples(self, result: Result, frame: Prepared, parts: Parts, coverage: Coverage) -> Result:
         """With what a picture shows."""
         chart, points, factors = self.chart, frame.samples.points, frame.factors
         constrained = copy.copy(parts.fields[0])
@@ -195,4 +210,26 @@ class Job:
         if self._displaced:
             strains = strain(self.kernel, functools.partial(constrained, points), None)
             result = replace(result, strains=self.output.strain_factor * strains / self.output.shear)
+        has_a_map = self.kernel.time_axis is None and isinstance(constrained, ConstrainedField)
+        if has_a_map and (self.facts.scattered or self.settings.derive):
+            result = replace(result, map=self._map(result.arrays, frame, parts, coverage))
         return result
+
+    def _map(self, arrays: Sequence[Array], frame: Prepared, parts: Parts, coverage: Coverage) -> Map:
+        """From the output itself if that is a grid as fine as the samples', and else from a grid of its own."""
+        output, count = self.output, self.kernel.dimension - self.settings.fit.is_survey
+        if self.facts.scattered or output.settings.points is not None:
+            height = float(self.facts.axes[-1].values.max()) if count < self.kernel.dimension else None
+            plain: dict[str, Any] = {"points": None, "refine": 1, "error_bars": False, "fill_value": None}
+            settings = replace(self.settings, grid=(NODES[count],) * count, height=height, **plain)
+            output = Output(self.kernel, self.facts, self.chart, output.shear, settings, with_potential=False)
+            parts = replace(parts, fields=list(map(copy.copy, parts.fields)))
+            for field in parts.fields:
+                field.fill_value = np.nan
+            arrays = output.frame(parts, output.samples(frame.samples.as_given), coverage)[0]
+        axes = output.targets.coordinates()[:count]
+        shape = (*map(len, axes), -1)
+        shown = [np.where(arrays[-1], np.nan, array).reshape(shape)[..., 0] for array in arrays]
+        derived = zip(output.variables[output.derived], shown[output.derived], strict=True)
+        kept = {str(one): array for one, array in derived if not one.name.endswith("_std")}
+        return Map(axes, np.stack(shown[: len(self.kernel.components)], axis=-1), kept)

@@ -1,7 +1,7 @@
 """The two ways to fit a frame, behind one interface."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
@@ -13,9 +13,10 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning
 from kernelgen.jobs.complex_parts import ComplexPart
 from kernelgen.jobs.geometry.sampling import Beams, Sampling
-from kernelgen.jobs.geometry.solids import solid_nodes, walls_of
+from kernelgen.jobs.geometry.solids import wall_of
 from kernelgen.jobs.inputs.facts import Facts
 from kernelgen.jobs.settings import Settings
+from kernelgen.runtime.fields.error_bars import DRAWS
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.fitted import FittedField
@@ -51,6 +52,10 @@ class Parts:
     def std(self, points: Array) -> Array:
         """`Interpolating` refuses error bars, so only a fit is asked for them."""
         return cast(FittedField, self.fields[0]).std(points)
+
+    def draws(self) -> Iterable[Sequence[ConstrainedField]]:
+        """Each is like `fields`."""
+        return zip(*(cast(FittedField, field).draws(DRAWS) for field in self.fields), strict=True)
 
 
 class Interpolating:
@@ -119,9 +124,8 @@ class Fitting:
         if noise is not None:
             options = replace(options, noise=noise[samples.kept][:, 0] if beams else noise[samples.kept])
         if settings.solid_gaps:
-            options = replace(
-                options, walls=walls_of(solid_nodes(np.asarray(np.isnan(values).all(axis=-1))), samples.places)
-            )
+            missing = np.asarray(np.isnan(values).all(axis=-1))
+            options = replace(options, walls=[wall_of(missing, samples.places, settings.slip)])
         places, box = samples.places, samples.box
         factors = factors if factors.ndim == 1 else factors[samples.kept]
         if beams:

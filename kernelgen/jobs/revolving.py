@@ -1,7 +1,7 @@
 """A map in (r, z). The fit cleans it in its own plane, and the lattice constrains the revolved field."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,8 +13,10 @@ from kernelgen.io.transforms.cylinders import turned_about_z
 from kernelgen.jobs.derived import unconstrained
 from kernelgen.jobs.methods import Fitting, Parts, Prepared
 from kernelgen.jobs.settings import Settings
+from kernelgen.runtime.fields.error_bars import DRAWS
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.report import RegressionReport, removal
+from kernelgen.runtime.fields.solution import LatticeFit
 from kernelgen.runtime.fitted import FittedField
 from kernelgen.runtime.fitting import fit_quietly
 from kernelgen.runtime.kernels.kernel import Kernel
@@ -41,6 +43,11 @@ class _RevolvedParts(Parts):
     #: (the plane fit's components, all).
     measured: Array
     ranks: Sequence[int]
+    #: From a field of the plane to the parts in space.
+    revolve: Callable[[ConstrainedField], list[ConstrainedField]]
+
+    def draws(self) -> Iterable[Sequence[ConstrainedField]]:
+        return map(self.revolve, self.plane.draws(DRAWS))
 
     def std(self, points: Array) -> Array:
         """The plane fit's, which the constraints can only lower. Beyond the map they are those of its rim."""
@@ -124,10 +131,16 @@ class Revolving(RingFitting):
         step = max(step, (np.prod(high - low) / _MOST_NODES) ** (1 / 3))
         axes = [np.linspace(a, b, max(round((b - a) / step), 8) + 1) for a, b in zip(low, high, strict=True)]
         nodes, turns = _meridian(mesh(axes).reshape(-1, 3))
-        values = _turned(np.where(plane._reach(nodes)[:, None], plane(nodes) @ measured, np.nan), self._ranks, turns)
-        problem = LatticeProblem(self.kernel, axes, "open", "spline", settings.workers)
-        fitted = problem.solve(values.reshape(*map(len, axes), -1), settings.split)
-        fields: list[ConstrainedField] = [InterpolatedPart.of(problem, one, self.fill_value) for one in fitted]
+        problem, is_sampled = LatticeProblem(self.kernel, axes, "open", "spline", settings.workers), plane._reach(nodes)
+
+        def solved(field: ConstrainedField) -> list[LatticeFit]:
+            values = _turned(np.where(is_sampled[:, None], field(nodes) @ measured, np.nan), self._ranks, turns)
+            return list(problem.solve(values.reshape(*map(len, axes), -1), settings.split))
+
+        def as_fields(fits: Sequence[LatticeFit]) -> list[ConstrainedField]:
+            return [InterpolatedPart.of(problem, one, self.fill_value) for one in fits]
+
+        fields = as_fields(fitted := solved(plane))
         report = replace(
             plane.report, outliers=plane.report.outliers.ravel()[rings], noise=plane.report.noise @ measured
         )
@@ -140,7 +153,14 @@ class Revolving(RingFitting):
             report, removed_energy=energy, misfit=misfit, removed_fluctuation=shares, residual=fields[0].report.residual
         )
         return _RevolvedParts(
-            fields, found + fitted[0].warnings, (), report, plane=plane, measured=measured, ranks=self._ranks
+            fields,
+            found + fitted[0].warnings,
+            (),
+            report,
+            plane=plane,
+            measured=measured,
+            ranks=self._ranks,
+            revolve=lambda field: as_fields(solved(field)),
         )
 
 

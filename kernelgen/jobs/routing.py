@@ -59,6 +59,10 @@ def _only_for_the_fit(facts: Facts, displaced: bool, settings: Settings) -> str:
         return "an estimate of a parameter"
     if settings.fit.convention != CONVENTIONS[0]:
         return "a convention for complex values"
+    if settings.fit.mirror or settings.fit.wrap is not None:
+        return "a mirror" if settings.fit.mirror else "wrapped values"
+    if not settings.slip:
+        return "a wall shear"
     if displaced:
         return "displacements"
     if facts.directed:

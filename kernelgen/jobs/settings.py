@@ -8,7 +8,7 @@ from kernelgen.common.choices import require_choice
 from kernelgen.common.tensors import Array, Shape
 from kernelgen.io.model import Axis
 from kernelgen.runtime.regression.inputs.options import FitOptions
-from kernelgen.runtime.regression.inputs.samples import Wall
+from kernelgen.runtime.regression.inputs.walls.wall import Surface, Wall, as_list
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,16 @@ class Settings:
         """The names of the parameters that the fit is to learn."""
         return [self.fit.estimate] if isinstance(self.fit.estimate, str) else list(self.fit.estimate)
 
+    @property
+    def slip(self) -> bool:
+        """Whether the fluid may slide along a surface. One that has a wall shear does not."""
+        return "wall_shear" not in self.derive
+
     def with_fit(self, options: FitOptions, walls: Sequence[Wall] | str | None) -> "Settings":
         if isinstance(walls, str):
             require_choice("walls", walls, choices.WALLS)
             return replace(self, fit=options, solid_gaps=True)
-        return replace(self, fit=replace(options, walls=walls or ()))
+        stuck = [
+            replace(one, slip=False) if isinstance(one, Surface) and not self.slip else one for one in as_list(walls)
+        ]
+        return replace(self, fit=replace(options, walls=stuck))

@@ -1,5 +1,7 @@
 """The fields that `fit` returns for complex values."""
 
+from __future__ import annotations
+
 import functools
 import numbers
 from collections.abc import Callable, Sequence
@@ -8,13 +10,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kernelgen.common import choices
+from kernelgen.common.choices import require_choice
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array, mesh
 from kernelgen.deliverable import Deliverable
 from kernelgen.errors import KernelgenError
-from kernelgen.runtime.fields.field import ConstrainedField, GivenSamples, require_alike
+from kernelgen.runtime.fields.error_bars import DRAWS
+from kernelgen.runtime.fields.field import ConstrainedField, FieldSum, GivenSamples, require_alike
 from kernelgen.runtime.fields.report import RegressionReport
 from kernelgen.runtime.fitted import FittedField
+from kernelgen.runtime.flow import derived
 from kernelgen.runtime.kernels.dates import points_in_seconds
 from kernelgen.runtime.kernels.phasors import PhasorKernel
 from kernelgen.runtime.numerics.arguments import as_axes, as_orders, require_one_argument
@@ -50,7 +56,7 @@ class ComplexField(Deliverable):
             require_one_argument(points, nu, surplus, self.kernel.coordinates)
         return self._sum(lambda field: field(points, nu), points)
 
-    def __add__(self, other: "ComplexField") -> "ComplexField":
+    def __add__(self, other: ComplexField) -> ComplexField:
         if not isinstance(other, ComplexField):
             return NotImplemented
         require_alike(self._first, other._first)
@@ -61,10 +67,10 @@ class ComplexField(Deliverable):
             )
         return self._with_terms(self.terms + other.terms)
 
-    def __sub__(self, other: "ComplexField") -> "ComplexField":
+    def __sub__(self, other: ComplexField) -> ComplexField:
         return self + -1 * other if isinstance(other, ComplexField) else NotImplemented
 
-    def __mul__(self, factor: complex) -> "ComplexField":
+    def __mul__(self, factor: complex) -> ComplexField:
         if not isinstance(factor, numbers.Complex):
             return NotImplemented
         return self._with_terms([(complex(factor) * weight, field) for weight, field in self.terms])
@@ -75,10 +81,10 @@ class ComplexField(Deliverable):
         """J[..., i, j] = ∂uᵢ/∂xⱼ at (..., d) points."""
         return self._sum(lambda field: field.jacobian(points).swapaxes(-1, -2), points).swapaxes(-1, -2)
 
-    def potential(self, points: ArrayLike) -> Array:
-        """What the field is a derivative of, at (..., d) points, as (..., p)."""
+    def potential(self, points: ArrayLike, nu: Sequence[int] | None = None) -> Array:
+        """What the field is a derivative of, or its derivative `nu`, at (..., d) points, as (..., p)."""
         self._require_one_potential()
-        return self._sum(lambda field: field.potential(points), points)
+        return self._sum(lambda field: field.potential(points, nu), points)
 
     def residual(self, points: ArrayLike) -> Array:
         """By how much each of the n constraints is broken at (..., d) points, as (..., n), from exact derivatives."""
@@ -104,6 +110,47 @@ class ComplexField(Deliverable):
         """As `on_axes`, for the potential."""
         self._require_one_potential()
         return self._on_axes(axes, None)
+
+    def draws(self, count: int, seed: int = 0) -> list[ComplexField]:
+        """Random fields from the posterior. With one count and seed, a fit's and its complement's belong together."""
+        factors, fields = zip(*self.terms, strict=True)
+        drawn = FieldSum([(1.0, field) for field in fields]).draws(count, seed)
+        return [
+            self._with_terms([(factor, field) for factor, (_, field) in zip(factors, one.terms, strict=True)])
+            for one in drawn
+        ]
+
+    def std(self, points: ArrayLike, nu: Sequence[int] | None = None) -> Array:
+        """The rms of the modulus of each component's error, or of its derivative's, at (..., d) points, as (..., m)."""
+        return self._spread(lambda field: field(points, nu), points)
+
+    def derived(self, name: str, points: ArrayLike) -> Array:
+        """The "vorticity", "divergence", "jacobian", "streamfunction" or "velocity_potential", as for a real field."""
+        require_choice("the quantity", name, [one for one in choices.DERIVED if one not in choices.OF_A_FLOW])
+        if name in choices.POTENTIALS:
+            factor = derived.potential_factor(self.kernel.parts[self._is_complement].from_potential, name)
+            if not factor:
+                raise derived.no_potential(self.kernel, name)
+            return np.asarray(factor * self.potential(points)[..., 0])
+        if name == "jacobian":
+            return self.jacobian(points)
+        return derived.from_jacobian(self.kernel, name, self.jacobian(points))
+
+    def derived_std(self, name: str, points: ArrayLike) -> Array:
+        """The rms of the modulus of the error of `derived`."""
+        return self._spread(lambda field: field.derived(name, points), points)
+
+    @property
+    def _is_complement(self) -> bool:
+        return self._first._solution.evaluator.part is self._first.kernel.parts.complement
+
+    def _spread(self, quantity: Callable[[ComplexField], Array], points: ArrayLike) -> Array:
+        mean = quantity(self)
+        with np.errstate(invalid="ignore"):  # the fill value may be infinite
+            errors = np.asarray(np.sqrt(sum(abs(quantity(draw) - mean) ** 2 for draw in self.draws(DRAWS)) / DRAWS))
+        if self.fill_value is not None:
+            errors[self._is_filled(points)] = self.fill_value
+        return errors
 
     def _on_axes(self, given: Sequence[ArrayLike], quantity: Orders | None) -> Array:
         given = points_in_seconds(given, self.kernel, self.labels.epoch)
@@ -132,7 +179,7 @@ class ComplexField(Deliverable):
         if not all(map(first.equals, others)):
             raise KernelgenError("the terms of this sum have different kinds of potential", "ask each for its own")
 
-    def _with_terms(self, terms: Sequence[tuple[complex, ConstrainedField]]) -> "ComplexField":
+    def _with_terms(self, terms: Sequence[tuple[complex, ConstrainedField]]) -> ComplexField:
         other = ComplexField(terms, self.report)
         other.labels = self.labels
         return other
@@ -165,7 +212,3 @@ class FittedComplexField(ComplexField):
         if self.fill_value is not None:
             errors[self._is_filled(points)] = self.fill_value
         return np.asarray(errors)
-
-    def draws(self, count: int, seed: int = 0) -> list[ComplexField]:
-        """Random fields from the posterior, each of which obeys the constraints."""
-        return [self._with_terms([(1.0, drawn)]) for drawn in self.parts.draws(count, seed)]

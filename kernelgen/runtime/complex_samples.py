@@ -6,12 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array, Shape, mesh
+from kernelgen.errors import DataError
 from kernelgen.runtime.fields.report import RegressionReport
 from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.kernels.phasors import names_of_parts
 from kernelgen.runtime.numerics.arguments import as_points, real_array
+from kernelgen.runtime.regression.inputs.mirrors import read_mirrors
 from kernelgen.runtime.regression.inputs.options import FitOptions
-from kernelgen.runtime.regression.inputs.samples import Wall, read_samples, read_walls
+from kernelgen.runtime.regression.inputs.samples import read_samples
+from kernelgen.runtime.regression.inputs.walls.open_ends import walls_for
+from kernelgen.runtime.regression.inputs.walls.wall import Wall, read_walls
 
 
 def is_complex(values: Any) -> bool:
@@ -42,10 +48,12 @@ class ComplexSamples:
             noise = np.broadcast_to(levels, given.shape)[..., None].repeat(2, axis=-1)
         walls = [
             Wall(wall.points, None if wall.normals is None else normals)
-            for wall in read_walls(kernel, options.walls)
+            for wall in read_walls(kernel, walls_for(options.walls, replace(real, values=0 * real.values)))
             for normals in ([None] if wall.normals is None else _of_each_part(wall.normals.T).swapaxes(0, 1))
         ]
-        self.options = replace(options, walls=walls)
+        if options.wrap is not None:
+            raise DataError("complex values are not wrapped", Option("wrap", phrase="leave out {}"))
+        self.options = replace(options, walls=walls, mirror=_mirror_of_parts(kernel, options))
         if options.directions is None:
             self.points, self.values = points, parts.reshape(*shape, -1)
             self.options = replace(self.options, noise=None if noise is None else noise.reshape(self.values.shape))
@@ -95,3 +103,9 @@ def _labels_of_each_part(labels: Any, shape: Shape) -> Array | None:
         return None
     numbers = np.unique(np.broadcast_to(labels, shape), return_inverse=True)[1].reshape(shape)
     return np.asarray(2 * numbers[..., None] + np.arange(2))
+
+
+def _mirror_of_parts(kernel: Kernel, options: FitOptions) -> dict[str, list[str]]:
+    names = np.array(kernel.components)
+    mirrors = read_mirrors(kernel, options)
+    return {kernel.coordinates[axis]: names_of_parts(names[signs < 0].tolist()) for axis, signs in mirrors}

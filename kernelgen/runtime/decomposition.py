@@ -1,7 +1,9 @@
 """The generalized Helmholtz–Hodge decomposition."""
 
+from __future__ import annotations
+
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +19,7 @@ from kernelgen.runtime.lattice.interpolant import InterpolatedPart
 from kernelgen.runtime.lattice.problem import LatticeProblem
 from kernelgen.runtime.numerics.arguments import as_axes
 from kernelgen.runtime.regression.inputs.options import FitOptions
-from kernelgen.runtime.regression.inputs.samples import Wall
+from kernelgen.runtime.regression.inputs.walls.wall import Wall
 
 
 class Decomposition(NamedTuple):
@@ -40,7 +42,7 @@ def decompose(
     smoothing: float | None = None,
     outliers: bool = True,
     directions: ArrayLike | None = None,
-    walls: Sequence[Wall] = (),
+    walls: Sequence[Wall] | str = (),
     box: ArrayLike | None = None,
     period: Sequence[float | None] | None = None,
     overlap: float | None = None,
@@ -50,6 +52,8 @@ def decompose(
     groups: ArrayLike | None = None,
     estimate: str | Sequence[str] = (),
     convention: str = "exp(-iwt)",
+    mirror: Mapping[str, Sequence[str]] | None = None,
+    wrap: ArrayLike | None = None,
 ) -> Decomposition:
     """Split samples into the part that obeys the constraints and the rest. Arguments as for QuasiInterpolant.
 
@@ -81,6 +85,8 @@ def decompose(
         groups=groups,
         estimate=estimate,
         convention=convention,
+        mirror=mirror,
+        wrap=wrap,
     )
     if method == "fit":
         compiled = as_kernel(kernel)

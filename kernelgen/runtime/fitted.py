@@ -1,16 +1,18 @@
 """The fields that `fit` returns."""
 
+from __future__ import annotations
+
 import functools
-import numbers
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array, subdivided
-from kernelgen.errors import KernelgenError, quoted
+from kernelgen.errors import KernelgenError
+from kernelgen.runtime.fields.error_bars import ErrorBars, Seeds
 from kernelgen.runtime.fields.evaluator import Quantity
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.grid import SampleGrid, refined_shape
@@ -29,15 +31,23 @@ class Inference(Protocol):
 
     nodes: SampleGrid
 
+    @property
+    def origin(self) -> object:
+        """The same object for all that come from one fit."""
+
     def complement(self) -> State: ...
 
     def std(self, points: Array, nu: Orders) -> Array:
         """(n, m): the standard errors of the derivative `nu`."""
 
-    def draws(self, count: int, seed: int) -> list[State]: ...
+    def draws(self, count: int, seed: int, part: int = 0) -> list[State]:
+        """Of the constrained part (0) or the complement (1). With one count and seed, they belong together."""
 
     def reach(self, points: Array) -> Array:
         """(n,): whether they lie among the samples."""
+
+    def within(self, points: Array) -> Array:
+        """(n,): whether they lie in the sampled region, which ends half a spacing beyond the outermost samples."""
 
 
 class FittedPart(ConstrainedField):
@@ -70,7 +80,10 @@ class FittedPart(ConstrainedField):
         return tuple(axes)
 
 
-class FittedField(FittedPart):
+_Part = TypeVar("_Part", bound=FittedPart)
+
+
+class FittedField(FittedPart, ErrorBars):
     """A field that obeys a kernel's constraints exactly, fitted to noisy or scattered samples by `fit`.
 
     `on_grid` uses the samples' axes, or for scattered samples an even grid with about as many nodes. The report adds
@@ -92,10 +105,10 @@ class FittedField(FittedPart):
         self._inference = problem
 
     @functools.cached_property
-    def complement(self) -> FittedPart:
+    def complement(self) -> FittedComplement:
         """The part that breaks the constraints. The two add up to the denoised data."""
         with threads.limit(self.workers):
-            return self._sibling(self._inference.complement())
+            return self._like_this(FittedComplement(self))
 
     def std(self, points: ArrayLike, nu: Sequence[int] | None = None) -> Array:
         """The standard error of each component, or of its derivative `nu`, at (..., d) points, as (..., m).
@@ -111,21 +124,41 @@ class FittedField(FittedPart):
                 result[inside] = self._inference.std(flat[inside], as_orders(nu, self.kernel.dimension))
         return result.reshape(values.shape)
 
-    def draws(self, count: int, seed: int = 0) -> list[FittedPart]:
-        """Random fields from the posterior, each of which obeys the constraints.
-
-        The spread of anything that is computed from them, such as a flux or a path, is its error.
-        """
-        count = positive_integer(count, "count")
-        if not isinstance(seed, numbers.Integral) or seed < 0:
-            raise KernelgenError(f"the seed is {quoted(seed)}", "give a whole number from 0 on")
+    def _draws(self, count: int, seeds: Seeds, part: int = 0) -> list[Any]:
         with threads.limit(self.workers):
-            return list(map(self._sibling, self._inference.draws(count, int(seed))))
+            states = self._inference.draws(count, seeds.of(self._inference.origin), part)
+        return [self._like_this(FittedPart(state, *self._shared)) for state in states]
 
     def _reach(self, points: Array) -> Array:
         return self._inference.reach(points)
 
-    def _sibling(self, state: State) -> FittedPart:
-        sibling = FittedPart(state, self._nodes, self._report, self.fill_value, self.workers)
-        sibling.labels = self.labels
-        return sibling
+    def _within(self, points: Array) -> Array:
+        return self._inference.within(points)
+
+    @property
+    def _shared(self) -> tuple[SampleGrid, FitReport, float | None, int | None]:
+        return self._nodes, self._report, self.fill_value, self.workers
+
+    def _like_this(self, other: _Part) -> _Part:
+        other.labels, other._walls = self.labels, self._walls
+        return other
+
+
+class FittedComplement(FittedPart, ErrorBars):
+    """The part of the samples that breaks the constraints. It is zero, without an error, if the fit found none."""
+
+    def __init__(self, fitted: FittedField) -> None:
+        super().__init__(fitted._inference.complement(), *fitted._shared)
+        self._fitted = fitted
+
+    def _draws(self, count: int, seeds: Seeds) -> list[Any]:
+        draws = self._fitted._draws(count, seeds, part=1)
+        for draw in draws:
+            draw.fill_value = self.fill_value
+        return draws
+
+    def _reach(self, points: Array) -> Array:
+        return self._fitted._reach(points)
+
+    def _within(self, points: Array) -> Array:
+        return self._fitted._within(points)

@@ -1,7 +1,9 @@
 """`fit`."""
 
+from __future__ import annotations  # `help` then shows the names of types, and not what they stand for
+
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,8 +23,8 @@ from kernelgen.runtime.numerics.arguments import by_name
 from kernelgen.runtime.radiation import convention_warnings, warn_if_slow, wave_warnings
 from kernelgen.runtime.regression.inputs.options import FitOptions
 from kernelgen.runtime.regression.inputs.request import read_request
-from kernelgen.runtime.regression.inputs.samples import Wall
 from kernelgen.runtime.regression.inputs.times import lacks_time, with_time_as_a_coordinate
+from kernelgen.runtime.regression.inputs.walls.wall import Wall, as_list
 from kernelgen.runtime.regression.problem import Problem
 from kernelgen.runtime.regression.steady import SteadyInference, solved
 from kernelgen.runtime.series.recording import Recording
@@ -38,7 +40,7 @@ def fit(
     smoothing: float | None = None,
     outliers: bool = True,
     directions: ArrayLike | None = None,
-    walls: Sequence[Wall] = (),
+    walls: Sequence[Wall] | str = (),
     box: ArrayLike | None = None,
     period: Sequence[float | None] | None = None,
     overlap: float | None = None,
@@ -49,6 +51,8 @@ def fit(
     groups: ArrayLike | None = None,
     estimate: str | Sequence[str] = (),
     convention: str = "exp(-iwt)",
+    mirror: Mapping[str, Sequence[str]] | None = None,
+    wrap: ArrayLike | None = None,
     fill_value: float | None = None,
     workers: int | None = None,
 ) -> Any:
@@ -70,7 +74,8 @@ def fit(
         outliers: Whether to find wild samples and leave them out.
         directions: (n, m). `values` is then (n,): the field's part along each, as a radar reads it. Their lengths
             do not count.
-        walls: Places where the field, or its normal part, is zero.
+        walls: Places where the field, or its normal part, is zero. "missing" takes the rim of a grid's gaps as a wall,
+            but for where a vessel is cut open.
         box: (low, high) for each axis: where the field answers. By default the extent of samples and walls.
         period: For each axis, its period or None.
         overlap: On a regular grid, the share by which PIV windows overlap, such as 0.5, so that neighbours share their
@@ -92,6 +97,9 @@ def fit(
         convention: The factor in time that complex values lack. With "exp(-iwt)" a source radiates exp(+ikr), and with
             "exp(+iwt)", as from a forward FFT, exp(−ikr). The wrong one gives a wrong continuation from a plane of
             samples, and no misfit.
+        mirror: {"y": ["Bx", "Bz"]} says that the field is symmetric about y = 0, with those components odd. It then
+            answers on both sides, also from a map on that plane.
+        wrap: The encoding velocity of flow MRI, or one for each component. Readings are known modulo twice that.
         fill_value: What points outside the box give. Without it they raise.
         workers: The most threads to use. By default, every core.
 
@@ -118,6 +126,8 @@ def fit(
         groups=groups,
         estimate=estimate,
         convention=convention,
+        mirror=mirror,
+        wrap=wrap,
     )
     fitted: FittedField | FittedComplexField | FittedSeries
     kernel = as_kernel(kernel)
@@ -135,6 +145,8 @@ def fit(
         check_fill_value(fill_value)
         points, values = by_name(points, kernel.coordinates), by_name(values, kernel.components)
         fitted, found = fit_series(Recording(kernel, points, values, times, options), fill_value, workers)
+    if not isinstance(walls, str) and not isinstance(fitted, FittedComplexField):
+        fitted._walls = [wall for wall in as_list(walls) if wall.normals is not None]
     if epoch is not None:
         for field in (fitted, getattr(fitted, "parts", fitted)):
             field.labels = labels_from(epoch, kernel)

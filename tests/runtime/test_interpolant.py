@@ -12,8 +12,8 @@ from fields import FLOWS, SOLIDS, STREAMS, box, mesh, noise_on_a_grid, numeric
 
 import kernelgen
 from kernelgen import KernelgenError, QuasiInterpolant, SlowWarning, Spec
-from kernelgen.runtime.fields import spline_compiled
-from kernelgen.runtime.fields.spline import MANY_POINTS
+from kernelgen.runtime.fields.splines import compiled
+from kernelgen.runtime.fields.splines.spline import MANY_POINTS
 from kernelgen.runtime.lattice import sums
 from kernelgen.runtime.lattice.lattice_sum import LatticeSum
 from kernelgen.runtime.numerics import cache
@@ -132,7 +132,7 @@ def test_the_potential_is_the_stream_function():
     ],
 )
 def test_the_compiled_evaluator_matches_numpy(name, boundary, sort, rng, monkeypatch):
-    monkeypatch.setattr(spline_compiled, "_CACHED_BYTES", 0 if sort else 1e12)
+    monkeypatch.setattr(compiled, "_CACHED_BYTES", 0 if sort else 1e12)
     kernel = kernelgen.load(name)
     axes, values = noise_on_a_grid(kernel, rng)
     f = QuasiInterpolant(kernel, axes, values, boundary, fill_value=-7)

@@ -17,6 +17,7 @@ from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array
 from kernelgen.deliverable import Deliverable
 from kernelgen.delivery.c import text as c_text
+from kernelgen.delivery.c.harmonics import harmonic_code
 from kernelgen.delivery.c.sources import LayerCode
 from kernelgen.delivery.c.splines import spline_function, spline_tables
 from kernelgen.delivery.c.text import Output, Table
@@ -32,7 +33,8 @@ from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.particular import Polynomial
 from kernelgen.runtime.fields.solution import ForcedSolution, Solution, SolutionSum
 from kernelgen.runtime.fields.source_sum import SourceSum
-from kernelgen.runtime.fields.spline import Spline
+from kernelgen.runtime.fields.sphere.harmonic_sum import HarmonicSum
+from kernelgen.runtime.fields.splines.spline import Spline
 from kernelgen.runtime.fields.trend import centred_frame
 from kernelgen.runtime.flow.pressure import Pressure
 from kernelgen.runtime.kernels.operator import Operator, identity_operator
@@ -56,13 +58,14 @@ def export(exported: Deliverable, path: Path) -> None:
     if not isinstance(field, ConstrainedField):
         raise KernelgenError("a series cannot be exported as a whole", "export series.at(t)", Option("time"))
     scalar, kernel = isinstance(exported, Pressure), field.kernel
-    code = _Code(field._grid, identity_operator(kernel.dimension) if scalar else None)
-    solutions = [(factor * weight, one) for factor, term in terms for weight, one in _terms(term._solution)]
-    for factor, solution in solutions:
-        code.add(factor.real, solution)
-        if factor.imag:
-            code.add_times_i(factor.imag, solution)
     components = ["p"] if scalar else kernel.components
+    code = _Code(field._grid, len(components), identity_operator(kernel.dimension) if scalar else None)
+    solutions = [(factor * weight, one) for factor, term in terms for weight, one in _terms(term._solution)]
+    potentials = [] if scalar else _potentials(solutions)
+    for factor, solution in solutions:
+        code.add_complex(factor, solution)
+    if potentials:
+        code.add_potential(potentials)
     context = {
         "name": re.sub(r"\W", "_", path.stem),
         "header": path.with_suffix(".h").name,
@@ -71,6 +74,7 @@ def export(exported: Deliverable, path: Path) -> None:
         "count": len(components),
         "about": [c_text.comment(line) for line in _about(exported, field, solutions, code)],
         "code": code,
+        "from_potential": list(map(c_text.comment, _from_potential(solutions[0][1], components) if potentials else ())),
     }
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(resources.folder("templates")),
@@ -102,22 +106,61 @@ def _terms(solution: Solution, weight: float = 1.0) -> Iterator[tuple[float, Sol
         yield weight, solution
 
 
+def _potentials(solutions: Sequence[tuple[complex, Solution]]) -> list[tuple[complex, Solution]]:
+    """None unless all terms have one kind of potential, which gives the whole field."""
+    first, *others = (one.evaluator.part.from_potential for _, one in solutions)
+    if any(isinstance(one, ForcedSolution) for _, one in solutions) or not all(map(first.equals, others)):
+        return []
+    try:
+        return [(factor, one.of_potential()) for factor, one in solutions]
+    except KernelgenError:  # sums of waves, and most sums over sources, have none
+        return []
+
+
+def _from_potential(solution: Solution, components: Sequence[str]) -> Iterator[str]:
+    operator, coordinates = solution.evaluator.part.from_potential, solution.evaluator.kernel.coordinates
+    columns = [f"w[{column}]" for column in range(operator.shape[1])]
+    return (f"{name} = {_row(operator, row, coordinates, columns) or 0}" for row, name in enumerate(components))
+
+
 class _Code:
     """The tables, the region, and for each output the functions that add to it."""
 
-    def __init__(self, grid: Grid, operator: Operator | None) -> None:
+    def __init__(self, grid: Grid, components: int, operator: Operator | None) -> None:
         """An `operator` takes the place of the splines' own."""
         self._operator, dimension = operator, len(grid.shape)
         self.tiles_across = round(_TILES ** (1 / dimension))
         self.tiling = list(zip(grid.origin, self.tiles_across / (grid.end - grid.origin), strict=True))
-        derivatives = tuple(multiindex.unit(dimension, axis) for axis in range(dimension))
-        self.outputs = Output("value", ((0,) * dimension,)), Output("jacobian", derivatives)
-        self.functions: dict[str, list[dict[str, Any]]] = {output.name: [] for output in self.outputs}
+        self._derivatives = ((0,) * dimension,), tuple(multiindex.unit(dimension, axis) for axis in range(dimension))
+        self.outputs: list[Output] = []
+        self.functions: dict[str, list[dict[str, Any]]] = {}
+        #: Those that terms are being added to.
+        self._active = self._new_outputs(("value", "jacobian"), components)
+        self.potentials = 0
+        self._spline_names: dict[int, str] = {}
         self.tables: list[Table] = []
         self.bounds: Array = np.outer([-np.inf, np.inf], np.ones(dimension))
         self.periods: Array = np.zeros(dimension)
         self.clearances: list[dict[str, Any]] = []
         self._count = 0
+
+    def _new_outputs(self, names: Sequence[str], components: int) -> list[Output]:
+        outputs = [Output(name, components, own) for name, own in zip(names, self._derivatives, strict=True)]
+        self.outputs += outputs
+        self.functions |= {name: [] for name in names}
+        return outputs
+
+    def add_potential(self, terms: Sequence[tuple[complex, Solution]]) -> None:
+        """After all of the field, whose region and whose splines' coefficients it shares."""
+        self.potentials = len(terms[0][1].trend.matrix)
+        self._active = self._new_outputs(("potential", "potential_jacobian"), self.potentials)
+        for factor, solution in terms:
+            self.add_complex(factor, solution)
+
+    def add_complex(self, factor: complex, solution: Solution) -> None:
+        self.add(factor.real, solution)
+        if factor.imag:
+            self.add_times_i(factor.imag, solution)
 
     def add(self, weight: float, solution: Solution) -> None:
         evaluator = solution.evaluator
@@ -139,7 +182,7 @@ class _Code:
         """For components that are real and imaginary parts in turn: i (a + i b) = −b + i a."""
         before = {name: len(functions) for name, functions in self.functions.items()}
         self.add(weight, solution)
-        for output in self.outputs:
+        for output in self._active:
             for function in self.functions[output.name][before[output.name] :]:
                 real, imaginary = (
                     np.array(function["entries"], object).reshape(-1, 2, len(output.derivatives)).swapaxes(0, 1)
@@ -179,30 +222,43 @@ class _Code:
             case WaveSum():
                 self._add_waves(weight, evaluator.waves)
                 self._add_evaluator(weight, evaluator.rest)
+            case HarmonicSum():
+                self._add_harmonics(weight, evaluator)
             case Evaluator():
                 raise KernelgenError("the paper's lattice sum cannot be exported", Option("method", "spline", "use {}"))
 
     def _add_waves(self, weight: float, waves: Waves) -> None:
         if weight and len(waves):
             self.tables.append(wave_table(name := self._name("waves"), waves))
-            for output in self.outputs:
+            for output in self._active:
                 self._append(name, output, wave_function(waves, weight, output))
+
+    def _add_harmonics(self, weight: float, harmonics: HarmonicSum) -> None:
+        self.periods, name = np.array([2 * np.pi * harmonics.radius, 0]), self._name("harmonics")
+        for output in self._active if weight else ():
+            table, function = harmonic_code(name, harmonics, weight, output)
+            self.tables.append(table)
+            self._append(name, output, function)
 
     def _add_spline(self, weight: float, spline: Spline) -> None:
         self.periods = spline.knots.spacing * spline.knots.cells * spline.knots.periodic
         if weight and spline.coefficients.any():
-            name = self._name("spline")
-            operator = self._operator or spline.part.from_potential
-            self.tables += spline_tables(name, spline, operator)
-            for output in self.outputs:
-                self._append(name, output, spline_function(spline, operator, weight, output))
+            name, operator = self._name("spline"), self._operator or spline.part.from_potential
+            if id(spline.table) not in self._spline_names:
+                self._spline_names[id(spline.table)] = name
+                self.tables += spline_tables(name, spline, operator)
+            tables = {"tables": self._spline_names[id(spline.table)]}
+            for output in self._active:
+                self._append(name, output, spline_function(spline, operator, weight, output) | tables)
 
     def _add_sources(self, weight: float, sources: SourceSum) -> None:
         for layer, strengths in sources.terms if weight else ():
             code = LayerCode(name := self._name("layer"), layer, strengths, sources.bounds)
             self.tables += code.tables
-            for output in self.outputs:
+            for output in self._active:
                 self._append(name, output, code.function(weight, output))
+        if self.potentials:
+            return
         clearance, name = sources.clearance, self._name("region")
         arrays = {"faces": np.c_[clearance.normals, clearance.heights]}
         arrays |= {"inner": clearance.inner_sources, "rim": clearance.rim_samples}
@@ -211,7 +267,7 @@ class _Code:
 
     def _add_polynomial(self, weight: float, polynomial: Polynomial) -> None:
         name = self._name("polynomial")
-        for output in self.outputs:
+        for output in self._active:
             entries = []
             for component in polynomial.weights.T:
                 for nu in output.derivatives:
@@ -250,7 +306,7 @@ def _about(
         if forced.imag:
             forcing += forced.imag * times_i(np.array(kernel.forcing))
         for row in range(constraints.shape[0]):
-            yield f"    {_equation(constraints, row, field)} = {forcing[row] + 0.0:g}"
+            yield f"    {_row(constraints, row, kernel.coordinates, kernel.components)} = {forcing[row] + 0.0:g}"
     else:
         yield f"Constraints: none. This is a sum or a remainder of fields of {kernel.name}."
     for name, (value, error) in getattr(field._report, "parameters", {}).items():
@@ -258,7 +314,7 @@ def _about(
     yield "Region:"
     for name, low, high, period in zip(kernel.coordinates, *code.bounds, code.periods, strict=True):
         yield (
-            f"    any {name}, with the period {period:.9g}"
+            f"    any {name}" + f", with the period {period:.9g}" * bool(period)
             if high > _UNBOUNDED
             else f"    {low:.9g} <= {name} <= {high:.9g}"
         )
@@ -266,10 +322,10 @@ def _about(
         yield "    less the places near the sources, which lie beyond the samples and in their holes"
 
 
-def _equation(constraints: Operator, row: int, field: ConstrainedField) -> str:
+def _row(operator: Operator, row: int, coordinates: Sequence[str], columns: Sequence[str]) -> str:
     def derivative(index: int, column: int) -> str:
-        pairs = zip(field.kernel.coordinates, constraints.orders[index], strict=True)
-        return "".join(f"d/d{name} " * order for name, order in pairs) + field.kernel.components[column]
+        pairs = zip(coordinates, operator.orders[index], strict=True)
+        return "".join(f"d/d{name} " * order for name, order in pairs) + columns[column]
 
-    weights = constraints.coefficients[:, row]
+    weights = operator.coefficients[:, row]
     return c_text.linear((weights[n, column], [derivative(n, column)]) for column, n in np.argwhere(weights.T).tolist())

@@ -8,8 +8,8 @@ import numpy as np
 from kernelgen.common.multiindex import Orders
 from kernelgen.delivery.c import text as c_text
 from kernelgen.delivery.c.text import Output, Table
-from kernelgen.runtime.fields.spline import Spline
-from kernelgen.runtime.fields.spline_plan import Column, build_plan
+from kernelgen.runtime.fields.splines.plan import Column, build_plan
+from kernelgen.runtime.fields.splines.spline import Spline
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.numerics import bspline
 
@@ -17,8 +17,7 @@ from kernelgen.runtime.numerics import bspline
 def spline_tables(name: str, spline: Spline, operator: Operator) -> list[Table]:
     """With the B-spline's pieces for each degree as [derivative][power][tap], up to what a Jacobian needs."""
     tables = [c_text.table(f"{name}_coefficients", spline.table)]
-    used = operator.coefficients.any(axis=(0, 1))
-    for degree in np.unique(spline.degrees[used]).tolist():
+    for degree in np.unique(spline.degrees).tolist():
         pieces = [bspline.basis(degree, order) for order in range(operator.degree + 2)]
         tables.append(c_text.table(f"{name}_pieces{degree}", np.append(pieces, np.zeros(bspline.WIDEST_VECTOR))))
     return tables

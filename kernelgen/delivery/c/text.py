@@ -20,9 +20,10 @@ class Table(NamedTuple):
 
 
 class Output(NamedTuple):
-    """One of the two exported functions. Its entry [i · len(derivatives) + j] is derivative j of component i."""
+    """An exported function. Its entry [i · len(derivatives) + j] is derivative j of component i."""
 
     name: str
+    components: int
     derivatives: tuple[Orders, ...]
 
     def entries(self, rows: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Writing VTK image data."""
+"""Writing VTK image data, and surfaces."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -24,14 +24,16 @@ def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None
     """A series also gets a .pvd file, through which ParaView steps. No file is replaced until all are written."""
     if len(header.axes) > 3:
         raise KernelgenError(f"{path}: a .vti file holds at most three axes", "use .csv, .npz or .nc")
-    if not all(axis.is_even for axis in header.axes):
+    if header.cells is None and not all(axis.is_even for axis in header.axes):
         raise KernelgenError(f"{path}: a .vti file holds an even grid", Option("grid"), "use .csv, .npz or .nc")
     with ExitStack() as stack:
         collection = ElementTree.Element("Collection")
         for step, (arrays, (time, part)) in enumerate(zip(frames, _times(header), strict=True)):
-            writer = vtk_module("vtkIOXML").vtkXMLImageDataWriter()
+            writer = getattr(
+                vtk_module("vtkIOXML"), "vtkXMLImageDataWriter" if header.cells is None else "vtkXMLPolyDataWriter"
+            )()
             writer.SetFileName(str(stack.enter_context(replacing(frame_path(path, step)))))
-            writer.SetInputData(_filled_image(replace(header, frames=()) if step else header, arrays, time))
+            writer.SetInputData(_filled(replace(header, frames=()) if step else header, arrays, time))
             with complaints(OSError, "{}"):
                 if not writer.Write() or writer.GetErrorCode():
                     raise OSError("VTK could not finish the file")
@@ -63,13 +65,9 @@ def _times(header: Header) -> Iterator[tuple[float | None, int]]:
             parts[time] += 1
 
 
-def _filled_image(header: Header, arrays: Sequence[Array], time: float | None) -> Any:
+def _filled(header: Header, arrays: Sequence[Array], time: float | None) -> Any:
     header = replace(header, frames=[Axis(*as_numbers(axis.variable, axis.values)) for axis in header.frames])
-    image = vtk_module("vtkCommonDataModel").vtkImageData()
-    padding = 3 - len(header.axes)
-    image.SetDimensions(*header.shape, *[1] * padding)
-    image.SetOrigin(*(axis.values[0] for axis in header.axes), *[0] * padding)
-    image.SetSpacing(*(axis.step for axis in header.axes), *[1] * padding)
+    image = _image(header) if header.cells is None else _surface(header, header.cells)
     text = vtk_module("vtkCommonCore").vtkStringArray()
     text.SetName(METADATA)
     text.InsertNextValue(metadata.encode(header))
@@ -83,7 +81,40 @@ def _filled_image(header: Header, arrays: Sequence[Array], time: float | None) -
     if len(header.axes) <= header.component_count <= 3:  # glyphs and stream tracers want one vector array
         vector = [*arrays[: header.component_count], *[0.0 * arrays[0]] * (3 - header.component_count)]
         image.GetPointData().SetVectors(_from_numpy(np.stack([array.T.ravel() for array in vector], axis=1), ARROWS))
+    for name, columns in _vectors(header, arrays).items():
+        image.GetPointData().AddArray(_from_numpy(_in_space(columns), name))
     return image
+
+
+def _vectors(header: Header, arrays: Sequence[Array]) -> dict[str, list[Array]]:
+    """On a surface, the variables that come as one for each axis are also written as one array."""
+    by_name = {variable.name: array for variable, array in zip(header.variables, arrays, strict=True)}
+    suffixes = [f"_{axis.variable.name}" for axis in header.axes]
+    stems = [name.removesuffix(suffixes[0]) for name in by_name if header.cells is not None]
+    whole = (stem for stem in stems if all(stem + suffix in by_name for suffix in suffixes))
+    return {stem: [by_name[stem + suffix] for suffix in suffixes] for stem in whole}
+
+
+def _in_space(columns: Sequence[Array]) -> Array:
+    return np.pad(np.stack(columns, axis=1).astype(float), ((0, 0), (0, 3 - len(columns))))
+
+
+def _image(header: Header) -> Any:
+    image, padding = vtk_module("vtkCommonDataModel").vtkImageData(), 3 - len(header.axes)
+    image.SetDimensions(*header.shape, *[1] * padding)
+    image.SetOrigin(*(axis.values[0] for axis in header.axes), *[0] * padding)
+    image.SetSpacing(*(axis.step for axis in header.axes), *[1] * padding)
+    return image
+
+
+def _surface(header: Header, cells: Array) -> Any:
+    model, points = vtk_module("vtkCommonDataModel"), vtk_module("vtkCommonCore").vtkPoints()
+    points.SetData(_from_numpy(_in_space([axis.values for axis in header.axes]), "points"))
+    surface, connectivity = model.vtkPolyData(), model.vtkCellArray()
+    connectivity.SetData(cells.shape[1], _from_numpy(cells.ravel().astype(np.int64), "cells"))
+    surface.SetPoints(points)
+    (surface.SetPolys if cells.shape[1] == 3 else surface.SetLines)(connectivity)
+    return surface
 
 
 def _from_numpy(values: Array, name: str) -> Any:

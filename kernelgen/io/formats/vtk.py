@@ -87,7 +87,7 @@ def _require_room(path: Path) -> None:
     require_memory(16 * count * max(sum(widths), 3), f"the {count} points or cells that the file declares", "crop it")
 
 
-def _data_set(path: Path) -> Any:
+def read_data_set(path: Path) -> Any:
     legacy = path.suffix.lower() == ".vtk"
     _require_room(path)
     reader = (
@@ -109,15 +109,16 @@ def _data_set(path: Path) -> Any:
     data_set = reader.GetOutput()
     if data_set is None or not data_set.IsA("vtkDataSet"):
         raise DataError("this VTK file is not one data set", "merge its blocks, and save it as .vtu")
-    if legacy and not any(data.HasArray(_END) for data in (data_set.GetPointData(), data_set.GetCellData())):
+    holders = data_set.GetPointData(), data_set.GetCellData(), data_set.GetFieldData()
+    if legacy and not any(data.HasArray(_END) for data in holders):
         raise DataError(_UNREADABLE.format("its arrays end early"))
-    for data in (data_set.GetPointData(), data_set.GetCellData()):
+    for data in holders:
         data.RemoveArray(_END)
     return data_set
 
 
 def read(path: Path, options: ReadOptions) -> Arrays:
-    data_set = _data_set(path)
+    data_set = read_data_set(path)
     stored = data_set.GetFieldData().GetAbstractArray(METADATA)
     written = metadata.decode(stored.GetValue(0) if stored else "")
     notes: list[Note] = []
@@ -140,7 +141,7 @@ def read(path: Path, options: ReadOptions) -> Arrays:
 
     @functools.lru_cache(maxsize=1)
     def columns(step: int) -> dict[str, Array]:
-        frame = _data_set(frame_path(path, step)) if step else data_set
+        frame = read_data_set(frame_path(path, step)) if step else data_set
         data = frame.GetCellData() if on_cells else frame.GetPointData()
         return {
             name: _to_numpy(data.GetArray(index)).reshape(-1, len(names))[:, component].copy()
@@ -234,7 +235,7 @@ def _redundant(groups: list[list[str]], columns: Mapping[str, Array], planar: bo
 
 def frame_path(path: Path, step: int) -> Path:
     """An image holds one frame. The first is `path` itself, and the others lie beside it."""
-    return path.with_suffix(f".frame{step:04}.vti") if step else path
+    return path.with_suffix(f".frame{step:04}{path.suffix.lower()}") if step else path
 
 
 def _named(data: Any) -> list[list[str]]:

@@ -1,5 +1,7 @@
 """The public functions on xarray Datasets."""
 
+from __future__ import annotations
+
 import datetime
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -16,7 +18,7 @@ from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.kernels.loader import KernelLike
 from kernelgen.runtime.numerics.arguments import positive_integer, real_array
 from kernelgen.runtime.regression.inputs.options import FitOptions
-from kernelgen.runtime.regression.inputs.samples import Wall
+from kernelgen.runtime.regression.inputs.walls.wall import Wall
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -45,12 +47,14 @@ _PLAIN_FIT_OPTIONS = (
     "currents",
     "estimate",
     "convention",
+    "mirror",
+    "wrap",
 )
 
 
 def apply_dataset(
     kernel: KernelLike,
-    dataset: "Dataset",
+    dataset: Dataset,
     *,
     dims: Sequence[str] | None = None,
     components: Sequence[str] | None = None,
@@ -85,7 +89,9 @@ def apply_dataset(
     groups: str | None = None,
     estimate: str | Sequence[str] = (),
     convention: str = "exp(-iwt)",
-) -> "Dataset":
+    mirror: Mapping[str, Sequence[str]] | None = None,
+    wrap: ArrayLike | None = None,
+) -> Dataset:
     """Replace a Dataset's vector field by its constrained fit, frame by frame.
 
     Dask-backed data stay lazy, with one task for each frame. A periodic volume that is chunked in space stays so.
@@ -108,8 +114,9 @@ def apply_dataset(
         noise: As for `fit`, like `smoothing`, `outliers`, `box`, `period` and `overlap`. Only the fit takes these.
             It may also name the variables that hold the standard errors: one, or one for each component.
         walls: As for `fit`, or "missing" to take masked regions as solid.
-        error_bars: With the fit, add its standard errors as NAME_std.
-        derive: Any of "vorticity", "divergence", "jacobian", "acceleration", "pressure" and "q", to be added.
+        error_bars: With the fit, add the standard errors of the components and of what is derived, as NAME_std.
+        derive: Any of "vorticity", "divergence", "jacobian", "acceleration", "pressure", "q", "wall_shear",
+            "streamfunction" and "velocity_potential", to be added.
         in_time: Fit the series as one, as `fit` does with `times`. Dask then has a task for each window too.
         times: Give the series at these times instead of its own: numbers, dates, durations or a quantity.
         time_step: The time between frames that are only numbered, in the velocity's unit.
@@ -125,13 +132,14 @@ def apply_dataset(
         estimate: Names of the spec's parameters to learn. Each adds NAME_estimate and NAME_estimate_std, and for one
             frame the attributes NAME and NAME_std.
         convention: As for `fit`: the factor in time that complex variables lack.
+        mirror: As for `fit`, with the spec's names, like `wrap`. The result's grid has both sides.
     """
     return _run_on_dataset(locals(), split=False)
 
 
 def decompose_dataset(
     kernel: KernelLike,
-    dataset: "Dataset",
+    dataset: Dataset,
     *,
     dims: Sequence[str] | None = None,
     components: Sequence[str] | None = None,
@@ -166,12 +174,14 @@ def decompose_dataset(
     groups: str | None = None,
     estimate: str | Sequence[str] = (),
     convention: str = "exp(-iwt)",
-) -> "Dataset":
-    """As `apply_dataset`, with a variable NAME_complement beside each component."""
+    mirror: Mapping[str, Sequence[str]] | None = None,
+    wrap: ArrayLike | None = None,
+) -> Dataset:
+    """As `apply_dataset`, with a variable NAME_complement beside each component and each derived quantity."""
     return _run_on_dataset(locals(), split=True)
 
 
-def _run_on_dataset(arguments: Mapping[str, Any], split: bool) -> "Dataset":
+def _run_on_dataset(arguments: Mapping[str, Any], split: bool) -> Dataset:
     dims, components = arguments["dims"] or (), arguments["components"] or ()
     with worded_for_datasets():
         require_choice("convention", arguments["convention"], CONVENTIONS)

@@ -115,7 +115,7 @@ def _by_slabs(kernel: Kernel, facts: Facts, settings: Settings, stacked: Any) ->
 
 def _kept_of(dataset: "Dataset", job: Job, source: FieldData, spatial: Sequence[str]) -> "Dataset":
     """What of the input stays: everything on the same grid, and on another one whatever is not spatial."""
-    if job.settings.refine == 1 and not job.settings.grid:
+    if job.settings.refine == 1 and not (job.settings.grid or job.settings.fit.mirror):
         return dataset.copy()
     coordinates = {
         axis.variable.name: (dim, values, axis.variable.attributes)

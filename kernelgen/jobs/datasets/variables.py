@@ -104,9 +104,10 @@ def name_in_dataset(name: str, index: int, spec_names: Sequence[str], given: Seq
     """A result has the names of the Dataset's own components where a file has the spec's."""
     if index < len(given) >= len(spec_names):
         return given[index]
-    stem, _, suffix = name.rpartition("_")
-    is_of_a_component = suffix in ("complement", "std") and stem in spec_names
-    return f"{given[spec_names.index(stem)]}_{suffix}" if is_of_a_component else name
+    for suffix in "_complement", "_std", "_complement_std", "_sum_std":
+        if name.endswith(suffix) and (stem := name.removesuffix(suffix)) in spec_names:
+            return given[spec_names.index(stem)] + suffix
+    return name
 
 
 def drop_stale_references(dataset: Any) -> None:

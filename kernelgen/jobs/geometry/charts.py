@@ -20,6 +20,8 @@ _KEEPS_ANGLES = 0.01
 _SLIGHT_DISTORTION = 0.01
 # Mercator's map leaves out the rows beyond this latitude.
 _POLAR = 85.0001
+# A pole is at infinity on that map, so this latitude stands for it.
+_POLE = 89.999
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ class Chart:
 
     def _offsets(self, values: Array, axis: int) -> Array:
         if self.mercator and axis == 1:
-            return np.asarray(np.degrees(np.arctanh(np.sin(np.radians(np.clip(values.astype(float), -89.99, 89.99))))))
+            return np.asarray(np.degrees(np.arctanh(np.sin(np.radians(np.clip(values.astype(float), -_POLE, _POLE))))))
         offsets: Array = values.astype(float) - self.centre[axis]
         return offsets - 360 * np.rint(offsets / 360) if axis == 0 else offsets
 
@@ -168,8 +170,6 @@ def _map(axes: Sequence[Axis], conformal: bool, scattered: bool) -> Chart:
         scale[:2] = np.radians(EARTH_RADIUS) * shrinking
         closed = np.ptp(longitudes) > 180 and 360 - np.ptp(longitudes) <= 1.01 * np.diff(np.sort(longitudes)).max()
         text = f"on a sphere of radius {EARTH_RADIUS / 1000:,.0f} km" + ", periodic in longitude" * bool(closed)
-        if abs(latitudes).max() > _POLAR:
-            text += f"; samples beyond {_POLAR:.0f}° are left out, and results there are NaN and marked as filled"
         return Chart(centre, scale, True, (Note(text),), True, 360 * scale[0] if closed else None)
     distortion = abs(np.cos(np.radians(latitudes)) / shrinking - 1).max()
     if (

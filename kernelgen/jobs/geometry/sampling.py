@@ -23,6 +23,7 @@ class GridSamples:
 
     def __init__(self, axes: Sequence[Array], values: Array, chart: Chart, targets: Targets, periodic: bool) -> None:
         self.values, self._axes, self._targets, self._periodic = values, axes, targets, periodic
+        self.as_given = values
         #: The samples that the chart holds, and their places as the fit takes them.
         self.kept: Any = (slice(None), ~chart.is_polar(axes[1])) if chart.mercator else ...
         self.places: Any = (axes[0], axes[1][~chart.is_polar(axes[1])]) if chart.mercator else tuple(axes)
@@ -56,7 +57,7 @@ class GridSamples:
 class ScatteredSamples:
     def __init__(self, axes: Sequence[Array], frame: Array, chart: Chart, targets: Targets, metric: Array) -> None:
         """`axes` list the samples of every frame. Distances are measured after the factors in `metric`."""
-        self.given_points = frame[:, : len(axes)]
+        self.as_given, self.given_points = frame, frame[:, : len(axes)]
         self.points = chart.points(self.given_points)
         self._metric, self._measured = metric, self.points * metric
         self.values = frame[:, len(axes) :]
@@ -98,7 +99,7 @@ class ScatteredSamples:
 
     @functools.cached_property
     def _wanted(self) -> Array:
-        return np.asarray(self._targets.points() * self._metric)
+        return np.asarray(self._targets.among_samples() * self._metric)
 
 
 Sampling = GridSamples | ScatteredSamples

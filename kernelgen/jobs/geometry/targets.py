@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -23,11 +24,14 @@ from kernelgen.limits import require_memory
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.grid import refined_shape
 from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.regression.inputs.mirrors import whole_axis
 
 
 class Targets(ABC):
     #: The shape of each result.
     shape: Shape
+    #: The axes about whose origin the field is symmetric.
+    mirrored: Sequence[int] = ()
 
     def __init__(self, axes: Sequence[Array], periodic: bool) -> None:
         """`axes` are the samples', in the kernel's coordinates."""
@@ -47,9 +51,17 @@ class Targets(ABC):
     def points(self) -> Array:
         """(*shape, d), in the kernel's coordinates."""
 
+    def among_samples(self) -> Array:
+        """`points`, or their mirror images where those are on the samples' side."""
+        points = self.points().copy() if self.mirrored else self.points()
+        for axis in self.mirrored:
+            line, x = self._axes[axis], points[..., axis]
+            x *= np.where(abs(x - x.clip(line.min(), line.max())) > abs(x + (-x).clip(line.min(), line.max())), -1, 1)
+        return points
+
     def _in_cells(self) -> Array:
         """(d, *shape): the targets' places among the samples' nodes."""
-        pairs = zip(np.moveaxis(self.points(), -1, 0), self._axes, strict=True)
+        pairs = zip(np.moveaxis(self.among_samples(), -1, 0), self._axes, strict=True)
         if not self._periodic:
             return np.array([np.interp(x, np.sort(axis), np.argsort(axis)) for x, axis in pairs])
         return np.array([(x - axis[0]) / (axis[-1] - axis[0]) * (len(axis) - 1) for x, axis in pairs])
@@ -127,6 +139,19 @@ class Points(Targets):
 
 
 def targets_for(kernel: Kernel, facts: Facts, chart: Chart, settings: Settings, variables: int) -> Targets:
+    if not settings.fit.mirror:
+        return _targets_for(kernel, facts, chart, settings, variables)
+    mirrored = [axis for axis, name in enumerate(kernel.coordinates) if name in settings.fit.mirror]
+    whole, count = list(facts.axes), facts.scattered_count
+    for axis in mirrored:
+        whole[axis] = replace(whole[axis], values=whole_axis([one.values for one in facts.axes], axis))
+    whole_facts = replace(facts, axes=whole, scattered_count=count and count * 2 ** len(mirrored))
+    targets = _targets_for(kernel, whole_facts, chart, settings, variables)
+    targets.mirrored, targets._axes = mirrored, chart.axes([axis.values for axis in facts.axes])
+    return targets
+
+
+def _targets_for(kernel: Kernel, facts: Facts, chart: Chart, settings: Settings, variables: int) -> Targets:
     axes, scattered = facts.axes, facts.scattered_count
     given = [axis.values for axis in axes]
     periodic = settings.boundary == "periodic"
@@ -154,7 +179,7 @@ def targets_for(kernel: Kernel, facts: Facts, chart: Chart, settings: Settings, 
     shape = settings.grid or refined_shape(shape, settings.refine, periodic and regular, variables)
     if len(shape) != len(given) or min(shape) < 2:
         raise DataError(f"the output grid is {shape}", f"give {len(given)} counts of at least 2")
-    if regular and not settings.grid:
+    if regular and not (settings.grid or settings.fit.mirror):
         return RefinedGrid(given, chart, periodic, settings.refine, shape)
     require_memory(200 * math.prod(shape), f"an output grid of shape {shape}", "use fewer nodes")
     if settings.grid or scattered is not None:

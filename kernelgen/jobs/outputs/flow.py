@@ -1,4 +1,4 @@
-"""Acceleration, pressure and the Q criterion as a job's variables."""
+"""Acceleration, pressure, the Q criterion and the wall shear as a job's variables."""
 
 import numpy as np
 
@@ -9,10 +9,14 @@ from kernelgen.errors import DataError, KernelgenError, KernelgenWarning
 from kernelgen.io.model import Variable
 from kernelgen.io.units import length_and_time, same_unit, scale_ratio, simplified
 from kernelgen.jobs.geometry.charts import Chart
+from kernelgen.jobs.outputs.walls import NearestWall, surfaces_of
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.fields.field import ConstrainedField
+from kernelgen.runtime.flow.derived import q_criterion
 from kernelgen.runtime.flow.shear import coefficient, require_flow_kernel
 from kernelgen.runtime.kernels.kernel import Kernel
+
+_KINEMATIC = "acceleration", "q"
 
 
 class FlowQuantities:
@@ -21,8 +25,14 @@ class FlowQuantities:
         self._wanted = [one for one in choices.OF_A_FLOW if one in settings.derive]
         self._settings = settings
         self.variables: list[Variable] = []
-        if "pressure" not in self._wanted and (settings.density is not None or settings.viscosity):
+        self.kinematic: list[Variable] = []
+        has_shear = "wall_shear" in self._wanted
+        if "pressure" not in self._wanted and (settings.density is not None or (settings.viscosity and not has_shear)):
             raise KernelgenError("a density or viscosity serves only the pressure", Option("derive", "pressure"))
+        if has_shear and not settings.viscosity:
+            raise KernelgenError("the wall shear needs the dynamic viscosity", Option("viscosity"))
+        if has_shear and not (settings.solid_gaps or surfaces_of(settings)):
+            raise KernelgenError("the wall shear needs a wall from a mask or a surface file", Option("walls"))
         if not self._wanted:
             return
         require_flow_kernel(kernel)
@@ -35,35 +45,41 @@ class FlowQuantities:
         if self._wanted != ["q"]:
             _require_one_length(length, velocity)
         known = bool(length and velocity)
-        pascal = known and settings.density is not None and same_unit(length, "m") and same_unit(velocity, "m/s")
+        is_si = known and same_unit(length, "m") and same_unit(velocity, "m/s")
         variables = {
             "acceleration": [
                 Variable(f"acceleration_{axis}", simplified(f"({velocity})^2/{length}" * known))
                 for axis in kernel.coordinates
             ],
-            "pressure": [
-                Variable(name, "Pa" * pascal) for name in ("pressure", "pressure_std")[: 1 + settings.error_bars]
-            ],
+            "pressure": [Variable("pressure", "Pa" * (is_si and settings.density is not None))],
+            "wall_shear": [Variable(f"wall_shear_{axis}", "Pa" * is_si) for axis in kernel.coordinates],
             "q": [Variable("q", simplified(f"({velocity})^2/{length}^2" * known))],
         }
+        self._names = {name: [one.name for one in variables[name]] for name in self._wanted}
+        #: Those that a complement has too. It exerts no pressure of its own, and no wall holds it.
+        self.kinematic = [one for name in self._wanted if name in _KINEMATIC for one in variables[name]]
         self.variables = [one for name in self._wanted for one in variables[name]]
 
-    def __call__(self, f: ConstrainedField, points: Array) -> tuple[list[Array], tuple[KernelgenWarning, ...]]:
-        arrays: list[Array] = []
-        found: tuple[KernelgenWarning, ...] = ()
+    def of_motion(self, f: ConstrainedField, points: Array) -> dict[str, Array]:
+        arrays = {"q": q_criterion(f.jacobian(points))} if "q" in self._wanted else {}
         if "acceleration" in self._wanted:
-            arrays += list(np.moveaxis(f._acceleration(points), -1, 0))
-            found += tuple(filter(None, [f._rate_warning]))
-        if "pressure" in self._wanted:
-            from kernelgen.runtime.flow.pressure import pressure_quietly  # its solver is slow to import
+            arrays |= zip(self._names["acceleration"], np.moveaxis(f._acceleration(points), -1, 0), strict=True)
+        return arrays
 
-            pressure, said = pressure_quietly(f, self._density, self._settings.viscosity)
-            arrays += [pressure(points), *([pressure.std(points)] if self._settings.error_bars else [])]
-            found += said
-        if "q" in self._wanted:  # half the rotation's square less the strain rate's
-            gradients = f.jacobian(points)
-            arrays.append(-np.einsum("...ij,...ji->...", gradients, gradients) / 2)
-        return arrays, found
+    def on_walls(self, f: ConstrainedField, nearest: NearestWall) -> dict[str, Array]:
+        shear = nearest.shear(f, self._settings.viscosity)
+        return dict(zip(self._names["wall_shear"], np.moveaxis(shear, -1, 0), strict=True))
+
+    def pressure(self, f: ConstrainedField, points: Array) -> tuple[dict[str, Array], tuple[KernelgenWarning, ...]]:
+        """With its own standard error, and the warnings of all these quantities."""
+        found = tuple(filter(None, [f._rate_warning])) if "acceleration" in self._wanted else ()
+        if "pressure" not in self._wanted:
+            return {}, found
+        from kernelgen.runtime.flow.pressure import pressure_quietly  # its solver is slow to import
+
+        pressure, said = pressure_quietly(f, self._density, self._settings.viscosity)
+        errors = {"pressure_std": pressure.std(points)} if self._settings.error_bars else {}
+        return {"pressure": pressure(points), **errors}, found + said
 
 
 def lengths_differ(length: str, velocity: str) -> bool:

@@ -5,25 +5,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kernelgen.common import multiindex
 from kernelgen.common.messages import Option
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenWarning
 from kernelgen.io.model import Role
-from kernelgen.jobs.derived import derived_quantities, strain, strain_scale, takes_displacement
+from kernelgen.jobs.derived import strain, strain_scale, takes_displacement
 from kernelgen.jobs.geometry import spacetime
 from kernelgen.jobs.geometry.charts import Chart
 from kernelgen.jobs.geometry.sampling import GridSamples, Sampling, ScatteredSamples
-from kernelgen.jobs.geometry.solids import solid_nodes
+from kernelgen.jobs.geometry.solids import solid_nodes, wall_of
 from kernelgen.jobs.geometry.targets import targets_for, with_fill_value
 from kernelgen.jobs.inputs.facts import Facts
 from kernelgen.jobs.methods import Parts
-from kernelgen.jobs.outputs.flow import FlowQuantities
+from kernelgen.jobs.outputs.quantities import Quantities
 from kernelgen.jobs.outputs.variables import field_variables, mark_variables, potential_variables, with_distinct_names
+from kernelgen.jobs.outputs.walls import NearestWall, surfaces_of
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.fields.field import ConstrainedField
+from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.kernels.kernel import Kernel
+
+# There the rows of an even grid are three times as far apart on Mercator's map as at the equator.
+_TRUSTED_LATITUDE = 70.0
 
 
 class Coverage(NamedTuple):
@@ -54,14 +58,14 @@ class Output:
         self.strain_unit: str | None = None
         if self._displaced:
             self.strain_factor, self.strain_unit = strain_scale(facts.components[0], length)
-        self._derived = derived_quantities(kernel, settings.derive, chart)
-        self._flow = FlowQuantities(kernel, length, facts.components[0].unit, chart, settings)
+        fields = field_variables(kernel, facts.components, settings, self.strain_unit)
+        self._quantities = Quantities(kernel, fields[: len(kernel.components)], self._lengths(length), chart, settings)
+        #: Where the derived ones stand among the variables.
+        self.derived = slice(len(fields), len(fields) + len(self._quantities.variables))
         self.marks = mark_variables(with_outliers=self._fits and settings.points is None)
         variables = [
-            *field_variables(
-                kernel, facts.components, self._lengths(length), settings, self._derived, self.strain_unit
-            ),
-            *self._flow.variables,
+            *fields,
+            *self._quantities.variables,
             *potential_variables(kernel, facts.components, length, self._displaced) * self._with_potential,
             *self.marks,
         ]
@@ -103,8 +107,13 @@ class Output:
                 raise
             unit = spacetime.units_on_chart(self.kernel, self.chart, self.facts.axes)[place]
             raise (error.about(f"with the time in {unit}") if unit else error) from None
-        flow, found = self._flow(constrained, self.targets.points()) if self._flow.variables else ([], ())
-        arrays = [*self._fields(parts, values, samples, missing), *flow, *self._potentials(constrained)]
+        derived, found = self._quantities(parts, self.targets, self._as_given, self._walls(constrained, missing))
+        fields = self._fields(parts, values, samples)
+        if settings.solid_gaps:
+            solid = samples.marked(solid_nodes(missing))
+            for array in (*fields[: len(self.shear)], *(derived[name] for name in self._quantities.of_the_fluid)):
+                array[solid] = 0
+        arrays = [*fields, *(derived[one.name] for one in self._quantities.variables), *self._potentials(constrained)]
         beyond = np.isnan(arrays[0]) if self._fits and settings.points is None else np.zeros(1, bool)
         if beyond.any() and self.kernel.sources and settings.fill_value is None:
             cause = f"{beyond.mean():.0%} of the grid lies beyond the samples, where sources may be, and is NaN"
@@ -112,12 +121,18 @@ class Output:
         elif beyond.any() and self.kernel.dispersion and settings.fill_value is None:
             cause = f"{beyond.mean():.0%} of the grid lies beyond the field's region, and is NaN"
             found += (KernelgenWarning(cause, "ask for times nearer to the samples'", Option("box")),)
+        if (polar := self._near_the_poles(parts.report)).any():
+            cause = (
+                f"beyond {_TRUSTED_LATITUDE:g}° the results are rough, and marked as filled, since only a clean and "
+                "complete global grid is served up to the poles"
+            )
+            found += (KernelgenWarning(cause, "use the rows that are not marked"),)
         arrays = with_fill_value(arrays, values, settings.points, settings.fill_value)
         if settings.gaps == "blank" and (self.facts.scattered or missing.any()):
             far = samples.far(missing)
             arrays = [np.where(far, np.nan, array) for array in arrays]
         marks = [samples.marked(coverage.outliers)] if self.marks[1:] else []
-        marks.append(samples.filled(missing) | beyond | self._beyond_the_record())
+        marks.append(samples.filled(missing) | beyond | self._beyond_the_record() | polar)
         return [*arrays, *(mark.astype(np.uint8) for mark in marks)], found
 
     def blank(self) -> list[Array]:
@@ -126,27 +141,39 @@ class Output:
         constants = [*[np.float64(np.nan)] * (len(self.variables) - count), *np.array([0, 1], np.uint8)[-count:]]
         return [np.broadcast_to(constant, self.targets.shape) for constant in constants]
 
-    def _fields(self, parts: Parts, values: Array, samples: Sampling, missing: Array) -> list[Array]:
+    def _fields(self, parts: Parts, values: Array, samples: Sampling) -> list[Array]:
         """Those of `field_variables`."""
-        chart, targets, (constrained, *complements) = self.chart, self.targets, parts.fields
-        shrinking = chart.shrinking(targets.points()) if chart.conformal else 1.0
-        factors = self.shear * shrinking
-        places = targets.points() if chart.turned else np.zeros(0)
-        components = _columns(chart.to_its_axes(values / factors, places, -1))
+        chart, places = self.chart, self.targets.points() if self.chart.turned else np.zeros(0)
+        components = _columns(chart.to_its_axes(values / self._factors, places, -1))
         carried = [samples.carried(across) for across in _columns(samples.values[..., len(self.shear) :])]
-        blocks = [chart.to_its_axes(targets.values(part) / factors, places, -1) for part in complements]
+        blocks = [self._as_given(part, None) for part in parts.fields[1:]]
         if self.settings.error_bars:
-            blocks.append(chart.errors_as_given(parts.std(targets.points()) / factors, places))
-        derived = []
-        if self._derived:
-            units = (multiindex.unit(self.kernel.dimension, axis) for axis in range(self.kernel.dimension))
-            jacobian = np.stack([self._values(constrained, nu) / (factors * shrinking) for nu in units], axis=-1)
-            derived = [np.tensordot(jacobian, weights, 2) for weights in self._derived.values()]
-        if self.settings.solid_gaps:
-            solid = samples.marked(solid_nodes(missing))
-            for array in (*components, *derived):
-                array[solid] = 0
-        return [*components, *carried, *(column for block in blocks for column in _columns(block)), *derived]
+            blocks.append(chart.errors_as_given(parts.std(self.targets.points()) / self._factors, places))
+        return [*components, *carried, *(column for block in blocks for column in _columns(block))]
+
+    @functools.cached_property
+    def _factors(self) -> Array:
+        """What turns the data's components into the field's, at the targets."""
+        return self.shear * self.chart.shrinking(self.targets.points()) if self.chart.conformal else self.shear
+
+    def _as_given(self, fitted: ConstrainedField, nu: Orders | None) -> Array:
+        """The components, or on the chart's axes their first derivative by a true length."""
+        values = self._values(fitted, nu) / self._factors
+        if nu is not None:
+            return np.asarray(values * (self.shear / self._factors))
+        return self.chart.to_its_axes(values, self.targets.points(), -1) if self.chart.turned else values
+
+    def _walls(self, fitted: ConstrainedField, missing: Array) -> NearestWall | None:
+        if self.settings.slip:
+            return None
+        surfaces = [wall_of(missing, self.axes_on_chart)] if self.settings.solid_gaps else surfaces_of(self.settings)
+        return NearestWall(fitted, surfaces, self.targets.points())
+
+    def _near_the_poles(self, report: FitReport) -> Array:
+        """Where a fit on Mercator's map is not to be trusted, since its rows lie ever farther apart."""
+        if not self.chart.mercator or getattr(report, "solver", "") == "harmonics":
+            return np.zeros(1, bool)
+        return np.asarray(abs(self.chart.as_given(self.targets.points())[..., 1]) > _TRUSTED_LATITUDE)
 
     def _potentials(self, fitted: ConstrainedField) -> list[Array]:
         if not self._with_potential:

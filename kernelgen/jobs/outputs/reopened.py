@@ -12,6 +12,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError
 from kernelgen.io.model import Axis, Header, Meaning, Role, Variable, shape_of
 from kernelgen.io.record import described_axes
+from kernelgen.io.units import simplified
 from kernelgen.jobs.complex_parts import PARTS, ComplexPart, place_of_parts
 from kernelgen.jobs.geometry.targets import with_fill_value
 from kernelgen.jobs.inputs.facts import Facts
@@ -26,6 +27,7 @@ from kernelgen.runtime.complex_field import ComplexField, FittedComplexField
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fitted import FittedField
 from kernelgen.runtime.flow.pressure import Pressure
+from kernelgen.runtime.flow.sections import flow_rate
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.series.series import FittedSeries
 
@@ -79,6 +81,20 @@ class Reopened:
     def at(self, time: float | None) -> Any:
         return self.stored if time is None else self.stored.at(time * self._time_scale)
 
+    def flow_rate(self, time: float | None, point: Sequence[float], normal: Sequence[float]) -> tuple[float, float]:
+        """Through a plane that is given in the data's coordinates."""
+        chart, dimension = self._chart, self.kernel.dimension
+        if chart.geographic or chart.projection:
+            raise KernelgenError("a section is a plane, and this field is on a map", "use the stream function")
+        if not len(point) == len(normal) == dimension:
+            raise DataError(f"the field is {dimension}D", f"give {dimension} numbers for the point, and for the normal")
+        return flow_rate(self.at(time), chart.points(np.array([point])), np.array(normal) / chart.scale)
+
+    @property
+    def unit_of_flow_rate(self) -> str:
+        velocity, length = self.components[0].unit, self.data.facts.axes[0].variable.unit
+        return simplified(f"({velocity})*{length}^{self.kernel.dimension - 1}") if velocity and length else ""
+
     def evaluated(self, wishes: Settings) -> tuple[Header, Iterator[list[Array]]]:
         """`wishes` has the points or the grid, the times, what to derive, the error bars and the fill value."""
         output = self._output(wishes)
@@ -111,13 +127,16 @@ class Reopened:
             or isinstance(self.stored if self.is_complex else self.first, FittedField | FittedComplexField)
         ):
             raise KernelgenError("only a fit has error bars", "leave them out")
-        if (self.is_pressure and wishes.derive) or not set(choices.OF_A_FLOW).isdisjoint(wishes.derive):
-            raise KernelgenError("evaluate derives a vector's vorticity, divergence and jacobian alone", "use apply")
+        if (self.is_pressure and wishes.derive) or (self.is_complex and set(choices.OF_A_FLOW) & set(wishes.derive)):
+            raise KernelgenError("that quantity is derived from a real velocity alone", "leave it out")
         facts = self.data.facts
         settings = replace(
             self.data.settings,
             fill_value=self.first.fill_value if wishes.fill_value is None else wishes.fill_value,
-            **{name: getattr(wishes, name) for name in ("points", "derive", "error_bars", "times")},
+            **{
+                name: getattr(wishes, name)
+                for name in ("points", "derive", "error_bars", "times", "density", "viscosity")
+            },
             grid=wishes.grid or self.data.settings.grid,
         )
         if settings.height is not None and len(settings.grid or ()) == len(facts.axes):

@@ -21,6 +21,7 @@ from kernelgen.jobs.inputs.facts import Facts
 from kernelgen.jobs.outputs.flow import lengths_differ
 from kernelgen.jobs.outputs.output import Coverage, Output
 from kernelgen.jobs.settings import Settings
+from kernelgen.runtime.regression.inputs.options import FitOptions
 
 Record = dict[str, Any]
 
@@ -121,6 +122,7 @@ def _data_record(data: DataRecord, count: int) -> Record:
         "directed": facts.directed,
         "notes": list(data.notes),
         **{name: getattr(settings, name) for name in ("method", "boundary", "gaps", "solid_gaps", "height", "in_time")},
+        "mirrored": list(settings.fit.mirror or ()),
         "counts": np.array([one.missing.size for one in data.coverages]),
         "points": _joined(one.points for one in data.coverages) if facts.scattered else None,
         "missing": _joined(one.missing.ravel() for one in data.coverages),
@@ -149,6 +151,7 @@ def data_of(labels: Labels) -> DataRecord | None:
         height=None if record["height"] is None else float(record["height"]),
         solid_gaps=_truth(record["solid_gaps"]),
         in_time=_truth(record["in_time"]),
+        fit=FitOptions(mirror={str(name): () for name in record.get("mirrored", ())}),
         **{name: record[name] for name in ("method", "boundary", "gaps")},
     )
     coverages = _read_coverages(record, facts)

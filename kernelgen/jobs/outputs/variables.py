@@ -10,21 +10,25 @@ from kernelgen.common.tensors import Array
 from kernelgen.io import conventions
 from kernelgen.io.model import Meaning, Role, Variable
 from kernelgen.io.units import same_unit, simplified
+from kernelgen.jobs.geometry.charts import Chart
 from kernelgen.jobs.settings import Settings
+from kernelgen.runtime.flow.derived import potential_factor
 from kernelgen.runtime.kernels.kernel import Kernel
 
 _LONGEST_NAME = 200
+_OF_WINDS = {
+    "streamfunction": "atmosphere_horizontal_streamfunction",
+    "velocity_potential": "atmosphere_horizontal_velocity_potential",
+}
 
 
 def field_variables(
     kernel: Kernel,
     components: Sequence[Variable],
-    coordinate_units: Sequence[str],
     settings: Settings,
-    derivatives: Mapping[str, Array],
     strain_unit: str | None,
 ) -> list[Variable]:
-    """The components, any complements and standard errors, and what is linear in their derivatives.
+    """The components, and any complements and standard errors.
 
     There is a `strain_unit` only if the data are displacements.
     """
@@ -38,15 +42,42 @@ def field_variables(
     constrained = fields[: len(kernel.components)]
     complements = [Variable(f"{one.name}_complement", one.unit) for one in constrained if settings.split]
     errors = [Variable(f"{one.name}_std", one.unit) for one in constrained if settings.error_bars]
+    return [*fields, *complements, *errors]
 
+
+def derivative_variables(
+    kernel: Kernel, components: Sequence[Variable], coordinate_units: Sequence[str], derivatives: Mapping[str, Array]
+) -> list[Variable]:
     def unit_of(weights: Array) -> str:
         """From the (m, d) weights on the Jacobian."""
         rows, columns = np.nonzero(weights)
-        used = constrained if kernel.time_axis is None else [constrained[row] for row in rows]
+        used = components if kernel.time_axis is None else [components[row] for row in rows.tolist()]
         unit, over = _shared_unit(used), coordinate_units[columns[0]]
         return simplified(f"({unit})/{over}") if unit and over else ""
 
-    return [*fields, *complements, *errors, *(Variable(name, unit_of(one)) for name, one in derivatives.items())]
+    return [Variable(name, unit_of(weights)) for name, weights in derivatives.items()]
+
+
+def with_names_of_winds(
+    derived: Sequence[Variable], kernel: Kernel, components: Sequence[Variable], chart: Chart
+) -> list[Variable]:
+    """CF's, for winds. A field round the whole globe is taken for one unless it says otherwise.
+
+    The data's vorticity and divergence are each in one part, and that part's gets the name.
+    """
+    said = components[0].attribute("standard_name")
+    is_wind = "wind" in f"{said} {components[0].attribute('long_name')}".lower() or (chart.period and not said)
+    if not (is_wind and (chart.geographic or chart.projection) and kernel.dimension == 2):
+        return list(derived)
+    names = dict(_OF_WINDS)
+    for suffix, part in zip(("", "_complement"), kernel.parts, strict=True):
+        if potential_factor(part.from_potential, "streamfunction"):
+            names[f"vorticity{suffix}"] = "atmosphere_upward_relative_vorticity"
+        if potential_factor(part.from_potential, "velocity_potential"):
+            names[f"divergence{suffix}"] = "divergence_of_wind"
+    return [
+        replace(one, attributes={"standard_name": names[one.name]}) if one.name in names else one for one in derived
+    ]
 
 
 def potential_variables(

@@ -1,8 +1,10 @@
 """What every way of evaluating fitted coefficients has in common."""
 
+import copy
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array, Shape, mesh
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.kernels.kernel import Kernel, Part
+from kernelgen.runtime.kernels.operator import identity_operator
 
 # A derivative of the field, or None for its potential.
 Quantity = Orders | None
@@ -60,6 +63,13 @@ class Evaluator(ABC):
         """(*counts, components) on the tensor grid of these offsets from the origin, all within bounds."""
         nodes = mesh(offsets)
         return self.evaluate(nodes.reshape(-1, len(offsets)), (quantity,)).reshape(*nodes.shape[:-1], -1)
+
+    def of_potential(self) -> "Evaluator":
+        """One whose field is this one's potential."""
+        other, part = copy.copy(self), self.part
+        identity = identity_operator(self.kernel.dimension, part.from_potential.shape[1])
+        other.part = replace(part, numerator=part.to_potential, from_potential=identity)
+        return other
 
     def require_derivative(self, order: int) -> None:
         self.kernel.require_smoothness(order)

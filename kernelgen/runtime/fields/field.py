@@ -1,5 +1,7 @@
 """The fitted field that users call."""
 
+from __future__ import annotations
+
 import functools
 import math
 import numbers
@@ -17,7 +19,9 @@ from kernelgen.common.tensors import Array, Shape, mesh
 from kernelgen.deliverable import Deliverable, Labels
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, quoted
 from kernelgen.limits import require_memory
+from kernelgen.runtime.fields.error_bars import ErrorBars, NoErrorBarsError, Seeds, quantities
 from kernelgen.runtime.fields.evaluator import Quantity
+from kernelgen.runtime.fields.grid import without_drop_outs
 from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.fields.solution import Solution, SolutionSum
 from kernelgen.runtime.kernels.dates import points_in_seconds
@@ -56,6 +60,8 @@ class ConstrainedField(Deliverable):
     _rate: Solution | None = None
     _rate_warning: KernelgenWarning | None = None
     _samples: GivenSamples | None = None
+    #: The walls with normals that the fit was given.
+    _walls: Sequence[Any] = ()
 
     def __init__(self, solution: Solution, report: FitReport, fill_value: float | None, workers: int | None) -> None:
         """The report's residual is measured when the report is first read."""
@@ -71,15 +77,15 @@ class ConstrainedField(Deliverable):
             require_one_argument(points, nu, surplus, self.kernel.coordinates)
         return self._at(points, (as_orders(nu, self.kernel.dimension),))
 
-    def __add__(self, other: "ConstrainedField") -> "ConstrainedField":
+    def __add__(self, other: ConstrainedField) -> ConstrainedField:
         """The field that is the sum of two. `f + f.complement` is the measurement without its noise."""
         return FieldSum([(1.0, self), (1.0, other)]) if isinstance(other, ConstrainedField) else NotImplemented
 
-    def __sub__(self, other: "ConstrainedField") -> "ConstrainedField":
+    def __sub__(self, other: ConstrainedField) -> ConstrainedField:
         """The field that is the difference of two."""
         return FieldSum([(1.0, self), (-1.0, other)]) if isinstance(other, ConstrainedField) else NotImplemented
 
-    def __mul__(self, factor: float) -> "ConstrainedField":
+    def __mul__(self, factor: float) -> ConstrainedField:
         if not isinstance(factor, numbers.Real):
             return NotImplemented
         return FieldSum([(float(factor), self)])
@@ -95,12 +101,31 @@ class ConstrainedField(Deliverable):
         values = self._at(points, tuple(unit(dimension, axis) for axis in range(dimension)))
         return values.reshape(*values.shape[:-1], dimension, len(self.kernel.components)).swapaxes(-1, -2)
 
-    def potential(self, points: ArrayLike) -> Array:
-        """What the field is a derivative of, such as its stream function, at (..., d) points, as (..., p).
+    def potential(self, points: ArrayLike, nu: Sequence[int] | None = None) -> Array:
+        """What the field is a derivative of, such as its stream function, or its derivative `nu`: (..., d) -> (..., p).
 
         It is the W of u = A(D) W that `kernelgen explain` shows. For div = curl = 0 it is the φ of u = ∇φ.
         """
-        return self._at(points, (None,))
+        orders = as_orders(nu, self.kernel.dimension)
+        return self._potential_field(points, orders) if any(orders) else self._at(points, (None,))
+
+    @functools.cached_property
+    def _potential_field(self) -> ConstrainedField:
+        field = ConstrainedField(self._solution.of_potential(), self._report, self.fill_value, self.workers)
+        field.labels = self.labels
+        return field
+
+    def derived(self, name: str, points: ArrayLike, **options: Any) -> Array:
+        """A quantity that follows from the field, at (..., d) points.
+
+        Args:
+            name: "vorticity" (a number in a plane, and a vector in space), "divergence", "jacobian", "q",
+                "acceleration", "pressure", "wall_shear", "streamfunction" or "velocity_potential".
+            points: As for the field itself.
+            **options: `density` and `viscosity` for the pressure. `viscosity` and `normals` for the wall shear; the
+                normals are by default those of the fit's own wall, if that came from a mask or a file.
+        """
+        return np.asarray(quantities().value(self, name, points, **options))
 
     def residual(self, points: ArrayLike) -> Array:
         """By how much each of the n constraints is broken at (..., d) points, as (..., n), from exact derivatives."""
@@ -140,6 +165,11 @@ class ConstrainedField(Deliverable):
         """(n,): whether they lie among the samples."""
         sampled = self._solution.sampled
         return np.ones(len(points), bool) if sampled is None else self._grid.nearest(sampled, points)
+
+    def _within(self, points: Array) -> Array:
+        """(n,): whether they lie in the sampled region, which ends half a spacing beyond the outermost samples."""
+        sampled = self._solution.sampled
+        return np.ones(len(points), bool) if sampled is None else self._grid.nearest(without_drop_outs(sampled), points)
 
     def _answers(self, points: ArrayLike) -> Array:
         flat, shape = self._points(points)
@@ -260,8 +290,11 @@ class ConstrainedField(Deliverable):
         return tuple(axes), values if quantity is not None else self._with_trend_potential(values, axes)
 
 
-class FieldSum(ConstrainedField):
-    """Fields times numbers. It answers where all of them do, and has the first one's grid and report."""
+class FieldSum(ConstrainedField, ErrorBars):
+    """Fields times numbers. It answers where all of them do, and has the first one's grid and report.
+
+    If all are fits, it has error bars. Those of `f + f.complement` allow for how the two parts trade.
+    """
 
     def __init__(self, terms: Sequence[tuple[float, ConstrainedField]]) -> None:
         self.terms, first = terms, terms[0][1]
@@ -275,7 +308,7 @@ class FieldSum(ConstrainedField):
         )
         rates = [(weight, one._rate) for weight, one in terms if one._rate]
         self._rate = SolutionSum(rates) if rates else None
-        self.method, self.labels = first.method, first.labels
+        self.method, self.labels, self._walls = first.method, first.labels, first._walls
         self._rate_warning = next(filter(None, (one._rate_warning for _, one in terms)), None)
 
     def __repr__(self) -> str:
@@ -283,6 +316,17 @@ class FieldSum(ConstrainedField):
 
     def _reach(self, points: Array) -> Array:
         return self.terms[0][1]._reach(points)
+
+    def _within(self, points: Array) -> Array:
+        return self.terms[0][1]._within(points)
+
+    def _draws(self, count: int, seeds: Seeds) -> list[Any]:
+        by_term = []
+        for weight, field in self.terms:
+            if not isinstance(field, ErrorBars):
+                raise NoErrorBarsError(f"{field!r} has no error bars, so the sum has none", "use fit for every term")
+            by_term.append([(weight, draw) for draw in field._draws(count, seeds)])
+        return list(map(FieldSum, zip(*by_term, strict=True)))
 
     def _answers(self, points: ArrayLike) -> Array:
         return np.asarray(np.all([one._answers(points) for _, one in self.terms], axis=0))

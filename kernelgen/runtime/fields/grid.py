@@ -25,6 +25,8 @@ from kernelgen.runtime.numerics.arguments import (
 #: A point this many cells outside a face counts as on it: printed coordinates are rounded.
 FACE_TOLERANCE = 1e-6
 _LEAST_NODES = 3
+# A node is a drop-out if this share of its neighbours have samples. In a staircase of a wall, under two thirds have.
+_SURROUNDED = 0.7
 
 
 @dataclass(frozen=True)
@@ -119,6 +121,15 @@ class Grid:
             raise DataError("there is no valid sample: every node has a NaN or is masked", "check the mask")
         values[:, ~valid] = 0
         return values, valid
+
+
+def without_drop_outs(sampled: Array) -> Array:
+    """The nodes of the sampled region: those with a sample, and the gaps among them that are under three cells wide."""
+    from scipy import ndimage
+
+    cores = ndimage.binary_erosion(~sampled, np.ones((3,) * sampled.ndim, bool), border_value=1)
+    is_surrounded = ndimage.uniform_filter(sampled.astype(float), 3, mode="nearest") > _SURROUNDED
+    return np.asarray(~ndimage.binary_propagation(cores, mask=~sampled) | is_surrounded)
 
 
 class SampleGrid(NamedTuple):

@@ -1,8 +1,11 @@
 """How well a fit explains its samples."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
 
 from kernelgen.common.tensors import Array
 
@@ -28,13 +31,57 @@ class FitReport:
     removed_fluctuation: tuple[float, ...] = ()
 
     def __str__(self) -> str:
-        residual = "needs a higher ell" if self.residual is None else f"{self.residual:.1e} of its terms"
-        shares = ", ".join(f"{100 * share:.3g}%" for share in self.removed_fluctuation)
-        return (
-            f"energy removed {100 * self.removed_energy:.3g}% (of the fluctuations: {shares}), "
-            f"misfit {self.misfit:.3g} rms, "
-            f"missing nodes {self.missing_nodes} of {self.nodes}, constraint residual {residual}"
-        )
+        summary = Summary()
+        summary.add(self)
+        return "\n".join(summary.lines())
+
+    def _rows(self) -> list["_Row"]:
+        shares = 100 * np.array(self.removed_fluctuation)
+        of_fluctuations = f" (of the fluctuations: {', '.join(['{:.3g}%'] * len(shares))})" * bool(len(shares))
+        residual = [] if self.residual is None else [self.residual]
+        return [
+            _Row("missing nodes", "{:.0f} of {:.0f}", [self.missing_nodes, self.nodes]),
+            _Row("energy removed", "{:.3g}%" + of_fluctuations, [100 * self.removed_energy, *shares]),
+            _Row("misfit", "{:.3g} rms", [self.misfit]),
+            _Row("constraint residual", "{:.1e} of its terms" if residual else "needs a higher ell", residual),
+        ]
+
+
+class _Row(NamedTuple):
+    label: str
+    #: With a field for each number.
+    text: str
+    numbers: Sequence[float]
+
+
+class Summary:
+    """Of one report, or of those of a series' frames. It then gives the range of each number."""
+
+    def __init__(self) -> None:
+        self._ranges: dict[tuple[str, str], tuple[Array, Array]] = {}
+        self._frames = self._skipped = 0
+
+    def add(self, report: FitReport | None) -> None:
+        """None stands for a frame that could not be fitted."""
+        self._frames += 1
+        self._skipped += report is None
+        for label, text, numbers in report._rows() if report else ():
+            low, high = self._ranges.get((label, text), (numbers, numbers))
+            self._ranges[label, text] = np.minimum(low, numbers), np.maximum(high, numbers)
+
+    def lines(self) -> list[str]:
+        rows = [("frames", f"{self._frames}" + f", {self._skipped} skipped" * bool(self._skipped))] * (self._frames > 1)
+        rows += [(label, text.format(*map(_Range, *ends))) for (label, text), ends in self._ranges.items()]
+        width = max(len(label) for label, _ in rows)
+        return [f"{label:{width}}  {text}" for label, text in rows]
+
+
+class _Range(NamedTuple):
+    low: float
+    high: float
+
+    def __format__(self, style: str) -> str:
+        return " to ".join(dict.fromkeys(format(end, style) for end in self))
 
 
 def removal(lost: Array, total: Array) -> tuple[float, float]:
@@ -54,7 +101,7 @@ class RegressionReport(FitReport):
         complement_share: Σ|complement|² / Σ|samples|² over the other samples. It is 0 if they obey the constraints.
         overlap: The share by which the noise's windows overlap, as given or found, or 0.
         stretch: How far the field's features reach along each axis, over the geometric mean of the axes.
-        solver: "readings", "coefficients", "iterative", "frequencies" or "sources".
+        solver: "readings", "coefficients", "iterative", "frequencies", "sources" or "harmonics".
         time_scale: Of a series, the time after which the field is only half like itself. It is 0 for unrelated frames.
         has_walls: Whether the fit was given any `Wall`.
         held_out: The rms of the residuals of each sample's prediction from the others, over their predicted spread.
@@ -78,15 +125,20 @@ class RegressionReport(FitReport):
     log_evidence: float | None = None
     parameters: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
-    def __str__(self) -> str:
-        noise, stretch = (", ".join(f"{number:.3g}" for number in numbers) for numbers in (self.noise, self.stretch))
-        text = (
-            f"noise {noise}, smoothing {self.smoothing:.3g}, outliers {self.outliers.sum()}; {super().__str__()}; "
-            f"energy in the outliers {100 * self.outlier_share:.3g}%, in the complement "
-            f"{100 * self.complement_share:.3g}%; overlap {self.overlap:.3g}, stretch {stretch}, solver {self.solver}"
-        )
-        if self.held_out is not None:
-            text += f", held out {self.held_out:.2f}"
-        if self.time_scale is not None:
-            text += f", time scale {self.time_scale:.3g}"
-        return text + "".join(f", {name} {value:.4g} ± {error:.2g}" for name, (value, error) in self.parameters.items())
+    def _rows(self) -> list[_Row]:
+        missing, *others = super()._rows()
+        rows = [
+            missing,
+            _Row("outliers", "{:.0f}, with {:.3g}% of the energy", [self.outliers.sum(), 100 * self.outlier_share]),
+            _Row("noise", ", ".join(["{:.3g}"] * len(self.noise)), list(self.noise)),
+            _Row("smoothing", "{:.3g}", [self.smoothing]),
+            *others,
+        ]
+        optional = {
+            "in the complement": ("{:.3g}% of the energy", 100 * self.complement_share),
+            "overlap": ("{:.3g}", self.overlap),
+            "time scale": ("{:.3g}", self.time_scale),
+            "held out": ("{:.2f} of the predicted spread", self.held_out),
+        }
+        rows += [_Row(label, text, [number]) for label, (text, number) in optional.items() if number]
+        return rows + [_Row(name, "{:.4g} ± {:.2g}", pair) for name, pair in self.parameters.items()]

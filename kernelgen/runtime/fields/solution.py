@@ -14,7 +14,7 @@ from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
 from kernelgen.runtime.fields.grid import refined_shape
 from kernelgen.runtime.fields.particular import Polynomial
 from kernelgen.runtime.fields.report import FitReport
-from kernelgen.runtime.fields.trend import Trend
+from kernelgen.runtime.fields.trend import Trend, centred_frame
 from kernelgen.runtime.numerics.arguments import in_range
 
 
@@ -116,6 +116,15 @@ class Solution:
     def trend_potential(self, points: Array) -> Array:
         return self.trend.potential(self.evaluator.part.from_potential, points)
 
+    def of_potential(self) -> "Solution":
+        """One whose field is this one's potential."""
+        evaluator, grid = self.evaluator.of_potential(), self.trend.grid
+        powers, weights = self.trend.potential_terms(self.evaluator.part.from_potential)
+        half, size = centred_frame(grid)
+        nothing = Trend(grid, np.zeros((len(weights), 1 + len(half))))
+        free = Solution(evaluator, nothing, self.beyond and self.beyond.of_potential())
+        return ForcedSolution(free, Polynomial(grid.origin + half, size, np.array(powers), weights.T))
+
     def _affine(self, quantities: tuple[Quantity, ...]) -> Array:
         """The affine part of the quantities. The trend's potential is not affine, and is added apart."""
         if quantities not in self._affine_parts:
@@ -181,6 +190,10 @@ class SolutionSum(Solution):
 
     def trend_potential(self, points: Array) -> Array:
         return self._weighted([one.trend_potential(points) for _, one in self.terms])
+
+    def of_potential(self) -> Solution:
+        self._require_one_potential((None,))
+        return SolutionSum([(weight, one.of_potential()) for weight, one in self.terms])
 
     def _require_one_potential(self, quantities: tuple[Quantity, ...]) -> None:
         operators = (one.evaluator.part.from_potential for _, one in self.terms)

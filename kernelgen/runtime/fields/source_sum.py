@@ -13,7 +13,7 @@ from kernelgen.common.tensors import Array, Shape
 from kernelgen.errors import KernelgenError
 from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
 from kernelgen.runtime.fields.grid import Grid
-from kernelgen.runtime.fields.spline import Spline
+from kernelgen.runtime.fields.splines.spline import Spline
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.operator import Operator, identity_operator
 from kernelgen.runtime.kernels.phasors import PhasorKernel, for_both_parts
@@ -120,24 +120,30 @@ class SourceSum(Evaluator):
         return inside
 
     def evaluate(self, offsets: Array, quantities: Sequence[Quantity]) -> Array:
-        points = offsets + self.grid.origin
-        sums = [self._potential(points) if nu is None else self._sum(self.terms, points, nu) for nu in quantities]
+        points, zero = offsets + self.grid.origin, (0,) * self.kernel.dimension
+        sums = [self._sum(self.terms if nu else self._scalar_terms(), points, nu or zero) for nu in quantities]
         return np.asarray(np.hstack(sums) + (self.spline.evaluate(offsets, quantities) if self.spline else 0))
 
     def _sum(self, terms: Sequence[tuple[Layer, Array]], points: Array, nu: Orders) -> Array:
         return np.sum([layer.total(self.kernel, points, nu, strengths) for layer, strengths in terms], axis=0).T  # type: ignore[no-any-return]
 
-    def _potential(self, points: Array) -> Array:
+    def of_potential(self) -> Evaluator:
+        other = super().of_potential()
+        assert isinstance(other, SourceSum)
+        other.terms = self._scalar_terms()
+        return other
+
+    def _scalar_terms(self) -> list[tuple[Layer, Array]]:
+        """Those of the potential whose gradient the field is."""
         if not self._has_potential:
             raise KernelgenError(
                 f"this field of {self.kernel.name} is no gradient of one function, so it has no potential",
                 "use its values",
             )
         scalar = _for_kernel(self.kernel, identity_operator(self.kernel.dimension))
-        terms = [
+        return [
             (replace(layer, family=layer.family.with_operator(scalar)), strengths) for layer, strengths in self.terms
         ]
-        return self._sum(terms, points, (0,) * self.kernel.dimension)
 
     def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
         return self.on_axes(

@@ -30,10 +30,8 @@ class Trend:
             result[:, 0] = slopes[:, nu.index(1)]
         return result
 
-    def potential(self, operator: Operator, points: Array) -> Array:
-        """A polynomial W with A(D) W = u, as far as one exists."""
-        if not operator.shape[1]:
-            return np.zeros((len(points), 0))
+    def potential_terms(self, operator: Operator) -> tuple[list[Orders], Array]:
+        """(the powers of ξ, their weights (p, powers)) of a polynomial W with A(D) W = u, as far as one exists."""
         half, size = centred_frame(self.grid)
         powers = up_to(len(half), operator.degree + 1)
         field = np.zeros((len(self.matrix), len(powers)))
@@ -41,7 +39,12 @@ class Trend:
         system = on_polynomials(operator, powers, size)
         scales = np.linalg.norm(system, axis=0)
         scales[scales == 0] = 1
-        weights = (np.linalg.lstsq(system / scales, field.ravel())[0] / scales).reshape(-1, len(powers))
+        return powers, (np.linalg.lstsq(system / scales, field.ravel())[0] / scales).reshape(-1, len(powers))
+
+    def potential(self, operator: Operator, points: Array) -> Array:
+        if not (operator.shape[1] and self.matrix.any()):
+            return np.zeros((len(points), operator.shape[1]))
+        (half, size), (powers, weights) = centred_frame(self.grid), self.potential_terms(operator)
         scaled = (points - self.grid.origin - half) / size
         result = np.zeros((len(points), len(weights)))
         for power, weight in zip(powers, weights.T, strict=True):

@@ -1,5 +1,7 @@
 """The pressure of an incompressible flow: the potential that is nearest to ∇p = −ρ (∂u/∂t + u·∇u) + μ Δu."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections.abc import Sequence
@@ -16,13 +18,14 @@ from kernelgen.common import multiindex
 from kernelgen.common.tensors import Array, map_axis, mesh
 from kernelgen.deliverable import Deliverable
 from kernelgen.errors import KernelgenError, KernelgenWarning, MisfitWarning
+from kernelgen.runtime.fields.error_bars import ErrorBars, NoErrorBarsError
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.fields.solution import Solution
-from kernelgen.runtime.fields.spline import Spline
+from kernelgen.runtime.fields.splines.spline import Spline
 from kernelgen.runtime.fields.trend import Trend
-from kernelgen.runtime.fitted import FittedField, NotStoredError
+from kernelgen.runtime.fitted import NotStoredError
 from kernelgen.runtime.flow.integration import Integration, along_edges
 from kernelgen.runtime.flow.shear import coefficient, require_flow
 from kernelgen.runtime.kernels.loader import load
@@ -135,7 +138,9 @@ def pressure_quietly(
 
 def _draws_of(f: ConstrainedField) -> tuple[Sequence[ConstrainedField], KernelgenWarning | None]:
     try:
-        return f.draws(_DRAWS) if isinstance(f, FittedField) else [], None
+        return f.draws(_DRAWS) if isinstance(f, ErrorBars) else [], None
+    except NoErrorBarsError:
+        return [], None
     except NotStoredError as error:
         cause = f"{error.message.cause}, so the pressure is not weighted by them, and its own are too small"
         return [], KernelgenWarning(cause, *error.message.remedies)

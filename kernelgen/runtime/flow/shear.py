@@ -1,5 +1,7 @@
 """The stress of a Newtonian fluid on a wall."""
 
+from __future__ import annotations
+
 import math
 import numbers
 import warnings

@@ -35,8 +35,8 @@ class PhasorKernel(Kernel):
             name=original.name,
             description=original.description,
             coordinates=original.coordinates,
-            components=_names_of_parts(original.components),
-            shear=_names_of_parts(original.shear),
+            components=names_of_parts(original.components),
+            shear=names_of_parts(original.shear),
             ell=original.ell,
             k=original.k,
             shape=original.shape,
@@ -101,5 +101,5 @@ def _complex_sources(family: Sources, sign: int) -> Sources:
     return RadiatingSources(both, sign) if family.green.oscillating else both
 
 
-def _names_of_parts(names: Sequence[str]) -> list[str]:
+def names_of_parts(names: Sequence[str]) -> list[str]:
     return [f"{part} {name}" for name in names for part in ("Re", "Im")]

@@ -1,5 +1,7 @@
 """The paper's quasi-interpolant, as users call it."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Sequence
 
@@ -75,5 +77,5 @@ class InterpolatedPart(QuasiInterpolant):
         self.boundary, self.method = boundary, method
 
     @classmethod
-    def of(cls, problem: LatticeProblem, fitted: LatticeFit, fill_value: float | None) -> "InterpolatedPart":
+    def of(cls, problem: LatticeProblem, fitted: LatticeFit, fill_value: float | None) -> InterpolatedPart:
         return cls(fitted.solution, fitted.report, problem.boundary, problem.method, fill_value, problem.workers)

@@ -13,8 +13,8 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import ConvergenceWarning
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.solution import Solution
-from kernelgen.runtime.fields.spline import Spline, spline_degree
-from kernelgen.runtime.fields.spline_plan import Knots
+from kernelgen.runtime.fields.splines.plan import Knots
+from kernelgen.runtime.fields.splines.spline import Spline, spline_degree
 from kernelgen.runtime.fields.trend import Trend, centred_frame, obeying_trends, on_polynomials
 from kernelgen.runtime.kernels.kernel import Kernel, Part, null_space
 from kernelgen.runtime.lattice.boundary.gaps import fills_about_mean

@@ -20,8 +20,8 @@ from kernelgen.runtime.diagnosis.roughness import noise_share
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.particular import particular_solution
 from kernelgen.runtime.fields.solution import LatticeFit, Solution, forced
-from kernelgen.runtime.fields.spline import Spline, spline_degree
-from kernelgen.runtime.fields.spline_plan import Knots
+from kernelgen.runtime.fields.splines.plan import Knots
+from kernelgen.runtime.fields.splines.spline import Spline, spline_degree
 from kernelgen.runtime.fields.trend import Trend, centred_frame
 from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel, Part

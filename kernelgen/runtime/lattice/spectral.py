@@ -8,7 +8,7 @@ import numpy as np
 
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array, Shape, along
-from kernelgen.runtime.fields.spline import spline_degree
+from kernelgen.runtime.fields.splines.spline import spline_degree
 from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.numerics import bspline

@@ -12,7 +12,7 @@ from scipy.sparse import csgraph
 
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
-from kernelgen.runtime.fields.spline_plan import Knots
+from kernelgen.runtime.fields.splines.plan import Knots
 from kernelgen.runtime.kernels.kernel import null_space
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.numerics import cache

@@ -26,7 +26,7 @@ from kernelgen.runtime.regression.priors.sheets import Sheets
 from kernelgen.runtime.regression.priors.shell import Shell
 from kernelgen.runtime.regression.priors.sources import SourceLayers
 from kernelgen.runtime.regression.priors.terms import Term, TermSum
-from kernelgen.runtime.regression.priors.trends import Trends, uniform_field
+from kernelgen.runtime.regression.priors.trends import Trends, uniform_field, without_ramp
 from kernelgen.runtime.regression.priors.waves.exponentials import Exponentials
 from kernelgen.runtime.regression.priors.waves.wave_bands import WaveBands
 from kernelgen.runtime.regression.readings.readings import Readings
@@ -66,8 +66,9 @@ class Modelling:
             Option("period", phrase="give a shorter {}"),
         )
         self.suspects = islands(self.neighbourhoods[-1], given) if request.find_outliers else None
+        self._of_trends = without_ramp(parts[0]) if request.is_global else parts[0]
         #: (m,): it is taken from the readings and the walls first.
-        self.uniform = uniform_field(parts[0], given)
+        self.uniform = uniform_field(self._of_trends.free_constants(), given)
         if request.side and np.max(abs(self.uniform) / self._component_sizes(self.suspects)) < _BASE_LEVEL:
             self.uniform = np.zeros_like(self.uniform)
         self.readings = replace(given, values=given.values - given.of(self.uniform[:, None]))
@@ -128,7 +129,7 @@ class Modelling:
 
     def _terms(self, sizes: Array) -> list[Term]:
         request, kernel, sites = self.request, self.request.kernel, self.sites
-        terms: list[Term] = [Trends(self.parts[0].constraints, request.region, sizes, decays=bool(request.side))]
+        terms: list[Term] = [Trends(self._of_trends.constraints, request.region, sizes, decays=bool(request.side))]
         if sites.shell:
             terms.append(Shell(SourceLayers(kernel, sites.shell, sites.probes, sizes), sites.probes, sizes))
         if sites.layers:

@@ -1,7 +1,9 @@
 """The field that a trained model makes of its readings. docs/method.md has the model."""
 
 import functools
-from collections.abc import Iterator
+import itertools
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,13 +15,14 @@ from kernelgen.runtime.fields.exponentials.wave_sum import WaveSum
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.solution import Solution
 from kernelgen.runtime.fields.source_sum import Clearance, SourceSum
-from kernelgen.runtime.fields.spline import Spline, spline_degree
-from kernelgen.runtime.fields.spline_plan import Knots
+from kernelgen.runtime.fields.splines.plan import Knots
+from kernelgen.runtime.fields.splines.spline import Spline, spline_degree
 from kernelgen.runtime.fields.trend import Trend
 from kernelgen.runtime.kernels.kernel import Part
 from kernelgen.runtime.regression.learning.outliers import finite_median
 from kernelgen.runtime.regression.noise.noise import Noise
 from kernelgen.runtime.regression.placement.sites import half_spaces
+from kernelgen.runtime.regression.priors import symmetry
 from kernelgen.runtime.regression.priors.levels.local_factors import unresolved_share
 from kernelgen.runtime.regression.priors.levels.spectrum import densities, halved_wavelength, halving
 from kernelgen.runtime.regression.priors.prior import Prior
@@ -34,12 +37,15 @@ from kernelgen.runtime.regression.tuning import ROUND_OFF, TUNING
 
 # A survey answers down to this share of the way to its nearest sources. Further on they show one by one.
 _TOWARD_THE_SHEETS = 1 / 2
+# As many as a saved field has. More would only fill the memory.
+_KEPT_DRAWS = 64
 
 
 class Posterior:
     """It is solved only when that is first needed."""
 
     def __init__(self, trained: Trained) -> None:
+        self._last_draws: tuple[tuple[int, int], list[Coefficients]] | None = None
         self.trained, modelling, model = trained, trained.modelling, trained.model
         self._request, self._parts, self._uniform = modelling.request, modelling.parts, modelling.uniform
         self.neighbourhood = modelling.neighbourhood_for(model.prior.metric)
@@ -57,6 +63,9 @@ class Posterior:
             even_cutoff=self._request.smoothing is not None,
         )
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_last_draws": None}
+
     @functools.cached_property
     def solver(self) -> Solver:
         return solved(self.regression)
@@ -72,11 +81,11 @@ class Posterior:
     def first_part(self) -> Solution:
         return self._solution(self._mean)
 
-    def second_part(self) -> Solution:
+    def second_part(self, deviation: Array | float = 0.0) -> Solution:
         """It is zero if the evidence has no need of it."""
         kernel, region, part = self._request.kernel, self._request.region, self._parts[-1]
         if self.prior.parts > 1:
-            knots, coefficients = self.solver.knots[1], self._mean.potentials[1]
+            knots, coefficients = self.solver.knots[1], self._mean.potentials[1] + deviation
         else:
             knots = knots_over(region.domain, (1,) * kernel.dimension, spline_degree(kernel, part))
             coefficients = np.zeros((*knots.sizes, part.from_potential.shape[1]))
@@ -112,15 +121,38 @@ class Posterior:
         wrapped = np.where(domain.periodic, domain.low + (points - domain.low) % domain.lengths, points)
         return np.sqrt(self.solver.variances(wrapped, nu))
 
-    def draws(self, count: int, rng: np.random.Generator, widening: float) -> Iterator[Solution]:
-        for potentials, amplitudes in self.solver.deviations(count, rng):
+    def draws(self, count: int, seed: int, widening: float) -> Iterator[Solution]:
+        widening *= self._counted_once
+        for potentials, amplitudes in self._deviations(count, seed):
             first = [mean + widening * own for mean, own in zip(self._mean.potentials[:1], potentials, strict=False)]
             yield self._solution(Coefficients(first, self._mean.amplitudes + widening * amplitudes))
 
+    def second_draws(self, count: int, seed: int, widening: float) -> Iterator[Solution]:
+        if self.prior.parts == 1:
+            return itertools.repeat(self.second_part(), count)
+        widening *= self._counted_once
+        return (self.second_part(widening * one.potentials[1]) for one in self._deviations(count, seed))
+
+    @property
+    def _counted_once(self) -> float:
+        """A sample's mirror images repeat its noise, so the symmetric part of the error is larger by this factor."""
+        return math.sqrt(self._request.images)
+
+    def _deviations(self, count: int, seed: int) -> Iterable[Coefficients]:
+        """The last few are kept, since every derived quantity and both parts ask for the same."""
+        if (kept := self._last_draws) and kept[0] == (count, seed):
+            return kept[1]
+        if count > _KEPT_DRAWS:
+            return self.solver.deviations(count, seed)
+        self._last_draws = kept = (count, seed), list(self.solver.deviations(count, seed))
+        return kept[1]
+
     def _solution(self, coefficients: Coefficients) -> Solution:
         kernel, region = self._request.kernel, self._request.region
-        sources, affine, waves = self.prior.terms.contribution(coefficients.amplitudes)
-        trend = Trend(region.box, affine + np.outer(self._uniform, np.arange(1 + kernel.dimension) == 0))
+        terms = self.prior.terms.contribution(coefficients.amplitudes)
+        terms = terms._replace(affine=terms.affine + np.outer(self._uniform, np.arange(1 + kernel.dimension) == 0))
+        sources, affine, waves = functools.reduce(symmetry.of_terms, self._request.mirrors, terms)
+        trend = Trend(region.box, np.asarray(affine))
         spline = None
         if coefficients.potentials:
             spline = self._spline(self._parts[0], self.solver.knots[0], coefficients.potentials[0])
@@ -138,7 +170,7 @@ class Posterior:
         sites, bounds = self.trained.modelling.sites, self._request.region.bounds.copy()
         if sites.sheets is None:
             assert sites.clearance
-            return sites.clearance, bounds
+            return functools.reduce(symmetry.of_clearance, self._request.mirrors, sites.clearance), bounds
         side, depths = sites.sheets.side, map(sites.sheets.depth, range(sites.sheets.count))
         limit = sites.sheets.base + side * _TOWARD_THE_SHEETS * next(depth for depth in depths if depth in distances)
         if not self._request.has_own_box:
@@ -147,6 +179,8 @@ class Posterior:
 
     def _spline(self, part: Part, knots: Knots, coefficients: Array) -> Spline:
         region = self._request.region
+        for mirror in self._request.mirrors:
+            coefficients = symmetry.of_spline(coefficients, part.from_potential, mirror)
         shifted = replace(knots, origin=region.box.origin, margin=(region.box.origin - knots.origin) / knots.spacing)
         return Spline(self._request.kernel, part, region.box, region.bounds, shifted, np.moveaxis(coefficients, -1, 0))
 

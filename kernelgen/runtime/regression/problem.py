@@ -12,6 +12,7 @@ from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
 from kernelgen.errors import MisfitWarning
 from kernelgen.runtime.diagnosis.misfit import MUCH_REMOVED, mislabelling, violation
+from kernelgen.runtime.fields.error_bars import DRAWS
 from kernelgen.runtime.fields.report import RegressionReport, removal
 from kernelgen.runtime.fields.solution import Solution
 from kernelgen.runtime.regression.checking import diagnostics, source_diagnostics, wave_diagnostics
@@ -23,6 +24,7 @@ from kernelgen.runtime.regression.estimation.estimate import Estimate
 from kernelgen.runtime.regression.inputs.determinacy import determinacy_warnings
 from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.inputs.weights import given_noise, row_sizes
+from kernelgen.runtime.regression.inputs.wrapping import wrap_warnings
 from kernelgen.runtime.regression.modelling import Modelling
 from kernelgen.runtime.regression.posterior import Posterior
 from kernelgen.runtime.regression.readings.patches import spread_indices
@@ -100,6 +102,7 @@ class Problem:
         root = math.sqrt(used.any(axis=0).sum())
         noise = np.sqrt(posterior.trained.model.noise.variances) * samples.measured if given is None else given
         lengths = posterior.prior.metric[request.region.domain.space]
+        evidence = log_evidence(self._learnt, request.region.metrics()[0], self._mean_squares(self._complement))
         return RegressionReport(
             *removal(lost / root, total / root),
             int(np.sum(~is_given | ~request.region.sampled[samples.index])),
@@ -116,7 +119,7 @@ class Problem:
             solver=posterior.solver.name if posterior.prior.levels or self.modelling.waves else "sources",
             has_walls=bool(request.walls),
             held_out=self.check.held_out,
-            log_evidence=log_evidence(self._learnt, request.region.metrics()[0], self._mean_squares(self._complement)),
+            log_evidence=evidence / request.images,
             parameters=self.estimate.parameters if self.estimate else {},
         )
 
@@ -152,25 +155,38 @@ class Problem:
     def complement(self) -> Solution:
         if self._posterior.prior.levels:
             return self._posterior.second_part()
-        # Sources have no complement in their model. It is a free field, fitted to what they leave.
+        return self._free_field.first_part()
+
+    def complement_draws(self, count: int, seed: int) -> Iterator[Solution]:
+        if self._posterior.prior.levels:
+            return self._posterior.second_draws(count, seed, self._widening)
+        return self._free_field.draws(count, seed + 1, 1.0)
+
+    @functools.cached_property
+    def _free_field(self) -> Posterior:
+        """Sources and waves have no complement in their model. It is fitted to what they leave."""
         samples = replace(self.request.samples, values=self._removed * self._used, present=self._used)
         plain = {"walls": (), "smoothing": None, "find_outliers": False, "sources": "around", "currents": None}
         region = self.request.region.without_forecast()
         request = replace(self.request, samples=samples, region=region, **plain)  # type: ignore[arg-type]
-        return Posterior(trained(Modelling(request, [request.kernel.parts.complement]))).first_part()
+        return Posterior(trained(Modelling(request, [request.kernel.parts.complement])))
 
     def std(self, points: Array, nu: Orders) -> Array:
-        deviations = self._widening * self._posterior.std(points, nu)
+        if self.request.mirrors:  # a point's error is tied to its image's, which only draws can show
+            mean = self.solution.at(points, (nu,))[0]
+            deviations = np.sqrt(sum((one.at(points, (nu,))[0] - mean) ** 2 for one in self.draws(DRAWS, 0)) / DRAWS)
+        else:
+            deviations = self._widening * self._posterior.std(points, nu)
         if (envelope := self._learnt.envelope) is None:
-            return deviations
+            return np.asarray(deviations)
         # The envelope is known only among the samples.
         local = envelope[self.neighbourhood.nearest_samples(points)]
         return np.asarray(
             deviations * np.sqrt(np.where(self.neighbourhood.reach(points), local, local.clip(1)))[:, None]
         )
 
-    def draws(self, count: int, rng: np.random.Generator) -> Iterator[Solution]:
-        return self._posterior.draws(count, rng, self._widening)
+    def draws(self, count: int, seed: int) -> Iterator[Solution]:
+        return self._posterior.draws(count, seed, self._widening)
 
     @functools.cached_property
     def _widening(self) -> float:
@@ -202,7 +218,8 @@ class Problem:
         """A fit that is to be `split` is not told that its samples break the constraints."""
         has_levels = bool(self._posterior.prior.levels)
         violations = self._complement_warnings() if has_levels else self._misfit_warnings
-        found = self.request.warnings + self._model_warnings() + (() if split else violations)
+        found = self.request.warnings + wrap_warnings(self.request.kernel, self.request.samples, self.neighbourhood)
+        found += self._model_warnings() + (() if split else violations)
         found += self.estimate.warnings if self.estimate else ()
         # A warning of a misfit has already named the likely cause.
         is_explained = any(isinstance(one, MisfitWarning) for one in found + violations)

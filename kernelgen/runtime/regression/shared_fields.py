@@ -15,7 +15,7 @@ from numpy.polynomial import legendre
 from scipy import linalg
 
 from kernelgen.common.tensors import Array, Shape, map_axis, mesh
-from kernelgen.runtime.fields.spline_plan import Knots
+from kernelgen.runtime.fields.splines.plan import Knots
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.projection.box import BoxProjection
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood

@@ -48,9 +48,17 @@ class SteadyInference:
         )
         return [forced(Posterior(trained_for(other)).first_part(), other.particular) for other in others]
 
-    def draws(self, count: int, seed: int) -> list[State]:
-        drawn = self.problem.draws(count, np.random.default_rng(seed))
-        return [State(forced(one, self.problem.request.particular)) for one in drawn]
+    def draws(self, count: int, seed: int, part: int = 0) -> list[State]:
+        if part:
+            return list(map(State, self.problem.complement_draws(count, seed)))
+        return [State(forced(one, self.problem.request.particular)) for one in self.problem.draws(count, seed)]
+
+    @property
+    def origin(self) -> object:
+        return self.problem
+
+    def within(self, points: Array) -> Array:
+        return self.problem.neighbourhood.within(points)
 
     def reach(self, points: Array) -> Array:
         return self.problem.neighbourhood.reach(points)

@@ -57,7 +57,7 @@ class FittedWindow:
     def __init__(self, fitted: WindowFit, refit: Callable[[], WindowFit] | None) -> None:
         self.pieces, self._refit = fitted.pieces, refit
         self._inferences: Sequence[Inference] | None = fitted.inferences
-        self._draws: dict[tuple[int, int, int], list[Solution]] = {}
+        self._draws: dict[tuple[int, int, int, int], list[Solution]] = {}
 
     def inference(self, number: int) -> Inference:
         if self._inferences is None:
@@ -65,15 +65,15 @@ class FittedWindow:
             self._inferences = self._refit().inferences
         return self._inferences[number]
 
-    def draws(self, number: int, count: int, seed: int) -> list[Solution]:
+    def draws(self, number: int, count: int, seed: int, part: int) -> list[Solution]:
         """The same at every time, so that a draw is one motion."""
-        if (key := (number, count, seed)) not in self._draws:
+        if (key := (number, count, seed, part)) not in self._draws:
             self._draws = {
-                old: draws for old, draws in self._draws.items() if old[1:] == key[1:] and abs(old[0] - number) < 2
+                old: draws for old, draws in self._draws.items() if old[1:3] == key[1:3] and abs(old[0] - number) < 2
             }
             start = abs(hash(float(self.pieces[number].times.min())))
             piece_seed = int(np.random.SeedSequence([seed, start]).generate_state(1)[0])
-            self._draws[key] = [one.solution for one in self.inference(number).draws(count, piece_seed)]
+            self._draws[key] = [one.solution for one in self.inference(number).draws(count, piece_seed, part)]
         return self._draws[key]
 
     def mark_samples(self) -> None:

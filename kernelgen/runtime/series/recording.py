@@ -15,7 +15,7 @@ from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import as_axes, as_points, real_array
 from kernelgen.runtime.regression.inputs.options import FOR_EACH_SAMPLE, FitOptions
-from kernelgen.runtime.regression.inputs.samples import read_walls
+from kernelgen.runtime.regression.inputs.walls.wall import read_walls
 from kernelgen.runtime.series.windows import frame_starts
 
 # A larger series is kept in a temporary file.
@@ -95,7 +95,8 @@ class Recording:
         self._order = np.argsort(times, kind="stable")
         self._starts = np.append(0, np.cumsum(counts))
         if options.box is None and kernel.has_potential:  # every window answers in the same box
-            every = np.vstack([corners, *(wall.points for wall in read_walls(kernel, options.walls))])
+            walls = () if isinstance(options.walls, str) else read_walls(kernel, options.walls)
+            every = np.vstack([corners, *(wall.points for wall in walls)])
             options = replace(options, box=np.c_[every.min(axis=0), every.max(axis=0)])
         self._clip = Clip(copy.deepcopy(places), _own_copy(values), times, copy.deepcopy(options))
         self.shape, self.times = shape, times

@@ -1,5 +1,7 @@
 """A field in time: what `fit` returns when it is given times."""
 
+from __future__ import annotations
+
 import functools
 import numbers
 import warnings
@@ -41,6 +43,8 @@ class FittedSeries(Deliverable):
     `times` are the samples' distinct ones.
     """
 
+    _walls: Sequence[Any] = ()
+
     def __init__(
         self,
         kernel: Kernel,
@@ -68,7 +72,7 @@ class FittedSeries(Deliverable):
     def at(self, time: float) -> FittedField:
         """The field at any time in the span. It has a `rate`, and its report has the nearest frame's outliers."""
         field = field_at(self._windows, self._within(time), self.fill_value, self.workers)
-        field.labels = self.labels
+        field.labels, field._walls = self.labels, self._walls
         return field
 
     def trace(self, seeds: ArrayLike, times: ArrayLike, rtol: float = 1e-8) -> Array:
@@ -165,23 +169,32 @@ class _Moment:
             total = total + share.weight * self._inference(share).std(share.piece.places(points, self._time), orders)
         return total
 
-    def draws(self, count: int, seed: int) -> list[State]:
+    @property
+    def origin(self) -> object:
+        return self._windows
+
+    def draws(self, count: int, seed: int, part: int = 0) -> list[State]:
         for share in self.shares:
             self._inference(share)
         # The windows' draws are independent, and their mean would spread too little.
         gain = 1 / float(np.linalg.norm([share.weight for share in self.shares]))
-        mean = self.state(lambda share: share.piece.solution)
+        mean = self.complement() if part else self.state(lambda share: share.piece.solution)
         states = []
         for index in range(count):
-            drawn = self.state(functools.partial(_drawn, count=count, seed=seed, index=index))
+            drawn = self.state(functools.partial(_drawn, count=count, seed=seed, part=part, index=index))
             pairs = cast(Iterable[tuple[Solution, Solution]], zip(drawn, mean, strict=True))
             states.append(State(*(summed([(gain, drawn), (1 - gain, middle)]) for drawn, middle in pairs)))
         return states
 
     def reach(self, points: Array) -> Array:
-        share = self.leading
-        nearest = share.piece.times[abs(share.piece.times - self._time).argmin()]
-        return self._inference(share).reach(share.piece.places(points, nearest))
+        return self._inference(self.leading).reach(self._in_nearest_frame(points))
+
+    def within(self, points: Array) -> Array:
+        return self._inference(self.leading).within(self._in_nearest_frame(points))
+
+    def _in_nearest_frame(self, points: Array) -> Array:
+        piece = self.leading.piece
+        return piece.places(points, piece.times[abs(piece.times - self._time).argmin()])
 
     def _inference(self, share: _Share) -> Inference:
         """Only the windows of one moment keep theirs, so that the memory does not grow with the series."""
@@ -191,8 +204,8 @@ class _Moment:
         return share.window.inference(share.number)
 
 
-def _drawn(share: _Share, count: int, seed: int, index: int) -> Solution:
-    return share.window.draws(share.number, count, seed)[index]
+def _drawn(share: _Share, count: int, seed: int, part: int, index: int) -> Solution:
+    return share.window.draws(share.number, count, seed, part)[index]
 
 
 def field_at(

@@ -9,7 +9,7 @@ from kernelgen.common import multiindex
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.solution import ForcedSolution, Solution, State, forced, summed
-from kernelgen.runtime.fields.spline import Spline
+from kernelgen.runtime.fields.splines.spline import Spline
 from kernelgen.runtime.fields.trend import Trend, centred_frame
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.kernels.operator import identity_operator
@@ -17,7 +17,9 @@ from kernelgen.runtime.numerics import bspline
 from kernelgen.runtime.regression.inputs.options import FOR_EACH_SAMPLE
 from kernelgen.runtime.regression.inputs.region import read_box
 from kernelgen.runtime.regression.inputs.request import Request, read_request
-from kernelgen.runtime.regression.inputs.samples import Wall, read_walls
+from kernelgen.runtime.regression.inputs.samples import read_samples
+from kernelgen.runtime.regression.inputs.walls.open_ends import walls_for
+from kernelgen.runtime.regression.inputs.walls.wall import Surface, Wall, as_list, read_walls
 from kernelgen.runtime.regression.readings.places import Clock
 from kernelgen.runtime.series.recording import Clip
 from kernelgen.runtime.series.windows import FRAME_READINGS
@@ -53,7 +55,7 @@ def request_in_time(kernel: Kernel, clip: Clip, drift: Array) -> Request:
             clock.places(np.tile(wall.points, (len(moments), 1)), np.repeat(moments, len(wall.points))),
             None if wall.normals is None else np.tile(wall.normals.T, (len(moments), 1)),
         )
-        for wall in read_walls(kernel, options.walls)
+        for wall in read_walls(kernel, _walls_for(kernel, clip))
     ]
     periods: Any = options.period if np.iterable(options.period) else [options.period] * kernel.dimension
     corners = np.vstack([clock.places(read_box(options.box, kernel.dimension), time) for time in span])
@@ -69,6 +71,24 @@ def request_in_time(kernel: Kernel, clip: Clip, drift: Array) -> Request:
 
     options = replace(options, **{name: frames_last(getattr(options, name)) for name in FOR_EACH_SAMPLE})
     return read_request(with_time(kernel), (*clip.places, times), frames_last(clip.values), options, clock)
+
+
+def _walls_for(kernel: Kernel, clip: Clip) -> Any:
+    """Surfaces stand still. Their open ends are found from the frame with the most flow."""
+    options = clip.options
+    if not isinstance(options.walls, str) and not any(isinstance(wall, Surface) for wall in as_list(options.walls)):
+        return options.walls
+    energies = np.nansum(clip.values.reshape(len(clip.times), -1) ** 2, axis=1)
+    if clip.is_gridded:
+        frame = clip.part(int(energies.argmax()))
+    else:
+        frames = np.searchsorted(clip.frame_times(), clip.times, side="right")
+        is_framed = clip.values.size >= FRAME_READINGS * frames.max()
+        frame = clip.part(frames == np.bincount(frames, energies).argmax()) if is_framed else clip
+    options = frame.options
+    return walls_for(
+        options.walls, read_samples(kernel, frame.places, frame.values, options.directions, None, None, None)
+    )
 
 
 def _clock(kernel: Kernel, clip: Clip, drift: Array) -> Clock:

@@ -92,7 +92,13 @@ def _learnt(kernel: Kernel, clip: Clip, drift: Array) -> _Learnt:
 def _mean_flow(kernel: Kernel, clip: Clip, still: _Learnt) -> Array | None:
     """If it carries the pattern far enough to matter, and not so far that the samples fill only a sliver of the box."""
     samples, domain = still.request.samples, still.request.region.domain
-    if clip.is_gridded or kernel.forcing or samples.directions is not None or len(samples.values) != kernel.dimension:
+    if (
+        clip.is_gridded
+        or clip.options.mirror
+        or kernel.forcing
+        or samples.directions is not None
+        or len(samples.values) != kernel.dimension
+    ):
         return None
     used = samples.present & ~still.posterior.trained.learnt.outliers
     mean = np.sum(samples.values * used, axis=1) / np.maximum(used.sum(axis=1), 1)

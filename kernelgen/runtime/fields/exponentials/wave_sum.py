@@ -26,13 +26,16 @@ class WaveSum(Evaluator):
 
     def evaluate(self, offsets: Array, quantities: Sequence[Quantity]) -> Array:
         if None in quantities:
-            raise KernelgenError(
-                f"this field of {self.kernel.name} is a sum of exponential solutions, so it has no potential",
-                "use its values",
-            )
+            self.of_potential()
         points, ones = offsets + self.grid.origin, np.ones((len(self.waves), 1))
         values = np.hstack([self.waves.derivative(nu).total(points, ones)[..., 0] for nu in quantities])
         return np.asarray(values + self.rest.evaluate(offsets, quantities) if self.rest else values)
+
+    def of_potential(self) -> Evaluator:
+        raise KernelgenError(
+            f"this field of {self.kernel.name} is a sum of exponential solutions, so it has no potential",
+            "use its values",
+        )
 
     def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
         return self.on_axes(

@@ -8,12 +8,15 @@ from scipy import spatial
 from scipy.interpolate import make_interp_spline
 
 from kernelgen.common.tensors import Array, Shape
+from kernelgen.runtime.fields.grid import without_drop_outs
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.inputs.region import Region
 from kernelgen.runtime.regression.readings.places import Places, round_up
 
 # Knots are at most so many times closer than evenly spread samples would be.
 _FINEST = 4.0
+# With so many neighbours, chance seldom puts a place inside the region on its rim.
+_RIM_NEIGHBOURS = 32
 
 
 class Neighbourhood:
@@ -93,6 +96,19 @@ class Neighbourhood:
     def reach(self, points: Array) -> Array:
         """Whether the points are among the samples: in a cell that has one, or in a hole that chance may leave."""
         return self.depth(points) <= (0.9 if self.region.places.axes is not None else 1.5)
+
+    def within(self, points: Array) -> Array:
+        """Whether the points lie in the sampled region, which ends half a spacing beyond the outermost samples."""
+        scaled, places = self._scaled(points), self.region.places
+        if places.axes is not None:
+            nodes = np.clip(np.rint(scaled).astype(int), 0, np.array(places.shape) - 1)
+            return np.asarray(without_drop_outs(self.region.sampled.reshape(places.shape))[*nodes.T])
+        # At the rim, the nearest samples fill half a ball. Their centroid is then that far off, in their mean distance.
+        at_the_rim = {1: 0.99, 2: 2 / np.pi}.get(len(self.metric), 1 / 2)
+        ranks = np.arange(1, 1 + min(_RIM_NEIGHBOURS, len(self.members)))
+        distances, nearest = self._tree.query(scaled, ranks, workers=threads.count())
+        offsets = np.linalg.norm(self._coordinates[nearest].mean(axis=1) - scaled, axis=1)
+        return np.asarray((offsets < at_the_rim * distances.mean(axis=1)) & self.reach(points))
 
     def depth(self, points: Array) -> Array:
         """The distance to the nearest sample, in the samples' spacing there."""

@@ -1,6 +1,6 @@
 """The keywords of `fit` that `decompose`, the xarray functions and the commands pass on."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenError
 from kernelgen.runtime.kernels.phasors import DEFAULT_CONVENTION
 from kernelgen.runtime.numerics.arguments import as_points
-from kernelgen.runtime.regression.inputs.samples import Wall
+from kernelgen.runtime.regression.inputs.walls.wall import Wall
 
 #: Along the last axis, the side of a survey on which its sources lie.
 SIDES = {"below": -1, "above": 1}
@@ -28,7 +28,7 @@ class FitOptions:
     smoothing: float | None = None
     outliers: bool = True
     directions: ArrayLike | None = None
-    walls: Sequence[Wall] = ()
+    walls: Sequence[Wall] | str = ()
     box: ArrayLike | None = None
     period: Sequence[float | None] | None = None
     overlap: float | None = None
@@ -38,6 +38,10 @@ class FitOptions:
     groups: ArrayLike | None = None
     estimate: str | Sequence[str] = ()
     convention: str = DEFAULT_CONVENTION
+    mirror: Mapping[str, Sequence[str]] | None = None
+    wrap: ArrayLike | None = None
+    #: Whether the samples cover a sphere, on Mercator's map. The potential then has no jump in longitude.
+    is_global: bool = False
 
     @property
     def is_unused(self) -> bool:
@@ -65,7 +69,7 @@ class FitOptions:
 
     def _given(self) -> list[str]:
         def is_unset(name: str, value: object) -> bool:
-            unset: tuple[object, ...] = (None, name == "outliers", (), [], "around", DEFAULT_CONVENTION)
+            unset: tuple[object, ...] = (None, name == "outliers", (), [], {}, "around", DEFAULT_CONVENTION)
             return any(type(value) is type(one) and value == one for one in unset)
 
         return [name for name, value in vars(self).items() if not is_unset(name, value)]

@@ -19,9 +19,20 @@ from kernelgen.runtime.fields.trend import centred_frame
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics.arguments import as_points, require_finite
 from kernelgen.runtime.regression.inputs.determinacy import require_determined
+from kernelgen.runtime.regression.inputs.mirrors import (
+    Mirror,
+    options_with_images,
+    read_mirrors,
+    walls_with_images,
+    with_images,
+)
+from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
 from kernelgen.runtime.regression.inputs.options import SIDES, FitOptions
 from kernelgen.runtime.regression.inputs.region import Region
-from kernelgen.runtime.regression.inputs.samples import Samples, WallPoints, read_samples, read_walls, short_directions
+from kernelgen.runtime.regression.inputs.samples import Samples, read_samples, short_directions
+from kernelgen.runtime.regression.inputs.walls.open_ends import walls_for
+from kernelgen.runtime.regression.inputs.walls.wall import WallPoints, read_walls
+from kernelgen.runtime.regression.inputs.wrapping import unwrapped
 from kernelgen.runtime.regression.readings.places import Clock
 from kernelgen.runtime.regression.readings.readings import Readings
 
@@ -47,6 +58,11 @@ class Request:
     warnings: tuple[KernelgenWarning, ...] = ()
     #: The names of the spec's parameters that are to be learnt.
     estimate: tuple[str, ...] = ()
+    #: The samples, the walls and the region include their images in these, and so are `images` times as many.
+    mirrors: tuple[Mirror, ...] = ()
+    images: float = 1.0
+    #: Whether the first axis runs round a whole sphere.
+    is_global: bool = False
 
     def with_kernel(self, kernel: Kernel) -> "Request":
         """For the same spec with other parameters, which may change its constant terms too."""
@@ -78,16 +94,25 @@ def read_request(
     if smoothing is not None and not (isinstance(smoothing, numbers.Real) and 0 <= smoothing < math.inf):
         raise DataError(f"the smoothing is {quoted(smoothing)}", "give a length in the coordinates' units")
     samples = read_samples(kernel, points, values, options.directions, options.noise, options.tracks, options.groups)
-    overlap = options.overlap
+    given_count, mirrors, overlap = samples.present.sum(), read_mirrors(kernel, options), options.overlap
     if overlap is not None and not (isinstance(overlap, numbers.Real) and 0 <= overlap <= 0.9):
         raise DataError(f"the overlap is {quoted(overlap)}", "give a share from 0 to 0.9, such as 0.5 for 50%")
     if overlap and not samples.places.is_regular(slice(-1 if clock else None)):
         raise DataError("only samples on a regular grid have an overlap", "give them on their axes", "leave it out")
-    walls = read_walls(kernel, options.walls)
+    if options.wrap is not None:
+        extent = Region(kernel, samples, [], options.box, options.period, clock, flat=True)
+        samples = unwrapped(samples, options.wrap, Neighbourhood(extent, extent.metrics()[-1]))
+    walls = read_walls(kernel, walls_for(options.walls, samples))
+    for mirror in mirrors:
+        walls, options = walls_with_images(walls, samples, mirror), options_with_images(options, samples, mirror)
+        samples = with_images(samples, mirror)
     sources = _sources(kernel, options)
     placed = not (isinstance(sources, str) and sources == "around")
     box = _box_beside(sources, samples, options.box) if placed else options.box
-    region = Region(kernel, samples, [wall.points for wall in walls], box, options.period, clock, placed)
+    is_continued = bool(mirrors and not kernel.has_potential)
+    region = Region(
+        kernel, samples, [wall.points for wall in walls], box, options.period, clock, placed or is_continued
+    )
     if not placed:  # otherwise the sources' places tie the components together
         require_determined(kernel, samples, bool(walls))
     return Request(
@@ -104,6 +129,9 @@ def read_request(
         options.box is not None,
         short_directions(options.directions),
         _names(options.estimate),
+        mirrors,
+        float(samples.present.sum() / given_count),
+        options.is_global,
     ).with_kernel(kernel)
 
 

@@ -3,15 +3,15 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kernelgen.common.tensors import Array, Shape, mesh
-from kernelgen.errors import DataError, KernelgenWarning, ReadingWarning, quoted
+from kernelgen.errors import DataError, KernelgenWarning, ReadingWarning
 from kernelgen.runtime.kernels.kernel import Kernel
-from kernelgen.runtime.numerics.arguments import as_axes, as_points, real_array, require_finite, require_no_infinity
+from kernelgen.runtime.numerics.arguments import as_axes, as_points, real_array, require_no_infinity
 from kernelgen.runtime.regression.inputs.copies import without_copies
 from kernelgen.runtime.regression.readings.places import Places
 
@@ -19,23 +19,6 @@ from kernelgen.runtime.regression.readings.places import Places
 _LONGEST_AXIS = 4096
 # A direction that is shorter than this, where none is longer than 1, looks like a unit vector with a part left out.
 _UNIT = 0.98
-
-
-@dataclass(frozen=True, eq=False)
-class Wall:
-    """Points (n, d) at which the field is zero or, with normals (n, m), its part along them."""
-
-    points: ArrayLike
-    normals: ArrayLike | None = None
-
-
-class WallPoints(NamedTuple):
-    """A `Wall`, checked: points (n, d), and unit normals (m, n) or None."""
-
-    points: Array
-    normals: Array | None
-    #: (m, n): what the fitted field is to be there, if not zero.
-    field: Array | float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,28 +177,3 @@ def unit_vectors(vectors: Array, what: str) -> Array:
     if not np.all(np.isfinite(lengths) & (lengths > 0)):
         raise DataError(f"a {what} is zero or not finite", "remove it")
     return np.asarray(vectors / lengths)
-
-
-def read_walls(kernel: Kernel, walls: Any) -> list[WallPoints]:
-    """Walls without points are left out."""
-    found = []
-    for wall in [walls] if isinstance(walls, Wall) else walls or ():
-        if not isinstance(wall, Wall):
-            raise DataError(f"{quoted(wall)} is no wall", "give a list of kernelgen.Wall(points, normals)")
-        points = as_points(wall.points, kernel.dimension, "wall's points")[0]
-        normals = None
-        require_finite(points, "wall's points")
-        if wall.normals is not None:
-            normals = real_array(wall.normals, "the normals")
-            count = len(kernel.components)
-            width = normals.shape[-1] if normals.ndim else 0
-            if width not in (count, min(count, kernel.dimension)) or normals.size not in (width, width * len(points)):
-                raise DataError(f"the normals have shape {normals.shape}", f"give shape {(len(points), count)}")
-            # Normals in space act on the first components, as on a velocity that is followed by a pressure.
-            normals = np.pad(
-                np.broadcast_to(normals.reshape(-1, width), (len(points), width)), ((0, 0), (0, count - width))
-            )
-            normals = unit_vectors(normals, "normal").T
-        if len(points):
-            found.append(WallPoints(points.copy(), normals))
-    return found

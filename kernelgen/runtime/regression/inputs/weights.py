@@ -10,7 +10,8 @@ from kernelgen.common.tensors import Array
 from kernelgen.runtime.diagnosis.sizes import component_sizes, implied_sizes
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.regression.inputs.region import Region
-from kernelgen.runtime.regression.inputs.samples import Samples, WallPoints
+from kernelgen.runtime.regression.inputs.samples import Samples
+from kernelgen.runtime.regression.inputs.walls.wall import WallPoints
 from kernelgen.runtime.regression.readings.places import Places
 from kernelgen.runtime.regression.readings.readings import Readings
 from kernelgen.runtime.regression.tuning import TUNING

@@ -11,7 +11,7 @@ from kernelgen.runtime.fields.source_sum import Clearance, Layer
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.inputs.region import Region
-from kernelgen.runtime.regression.inputs.samples import WallPoints
+from kernelgen.runtime.regression.inputs.walls.wall import WallPoints
 
 # By dimension: from so many points on a surface its sources are chosen.
 _CANDIDATES = {1: 200, 2: 6_000, 3: 24_000}

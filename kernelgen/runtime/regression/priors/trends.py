@@ -1,8 +1,10 @@
 """The constant and affine fields that obey the constraints."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from kernelgen.common.multiindex import Orders
+from kernelgen.common.multiindex import Orders, unit
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.trend import centred_frame, obeying_trends
@@ -49,8 +51,8 @@ class Trends(Term):
         return Contribution(affine=np.tensordot(amplitudes, self.basis, 1))
 
 
-def uniform_field(part: Part, readings: Readings) -> Array:
-    """(m,): one that obeys the constraints, near the readings. It is taken out first, so offsets cost no digits."""
+def uniform_field(constants: Array, readings: Readings) -> Array:
+    """(m,): the readings' middle, after the projector `constants`. It is taken out first, so offsets cost no digits."""
     used = readings.weights > 0
     if readings.directions is None:
         middle = np.array(
@@ -61,4 +63,20 @@ def uniform_field(part: Part, readings: Readings) -> Array:
         )
     else:
         middle = np.linalg.lstsq(readings.directions.T[used[0]], readings.values[used])[0]
-    return np.asarray(part.free_constants() @ middle)
+    return np.asarray(constants @ middle)
+
+
+def without_ramp(part: Part) -> Part:
+    """With one more constraint on its trends: their potential does not rise along the first axis.
+
+    On a whole sphere it would jump where the longitudes close. So westerlies have no velocity potential.
+    """
+    constraints, potential = part.constraints, part.from_potential
+    dimension, (rows, count) = len(constraints.orders[0]), constraints.shape
+    along_x = potential.coefficients[potential.orders.index(unit(dimension, 0))][:, 0]
+    terms = [
+        (row, column, constraints.orders[n], constraints.coefficients[n, row, column])
+        for n, row, column in np.argwhere(constraints.coefficients).tolist()
+    ]
+    terms += [(rows, column, (0,) * dimension, along_x[column]) for column in np.flatnonzero(along_x).tolist()]
+    return replace(part, constraints=Operator.from_terms(dimension, (rows + 1, count), terms))

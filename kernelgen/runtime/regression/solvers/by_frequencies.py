@@ -60,8 +60,8 @@ class ByFrequencies(Solver):
         blocks = threads.blocks(len(points), _NUMBERS_AT_ONCE // _DRAWS)
         return np.vstack([np.mean(self._terms.times(points[some], self._drawn, nu) ** 2, axis=-1).T for some in blocks])
 
-    def deviations(self, count: int, rng: np.random.Generator) -> Iterator[Coefficients]:
-        return (Coefficients([], amplitudes) for amplitudes in self._errors(count, rng))
+    def deviations(self, count: int, seed: int) -> Iterator[Coefficients]:
+        return (Coefficients([], amplitudes) for amplitudes in self._errors(count, np.random.default_rng(seed)))
 
     def freedoms(self) -> Array:
         """Of the harmonics alone, as if they were read evenly."""

@@ -101,7 +101,8 @@ class ByQr(Solver):
         blocks = threads.blocks(len(points), _ROWS_AT_ONCE)
         return np.vstack([np.sum(self._terms.times(points[block], self._root, nu) ** 2, axis=-1).T for block in blocks])
 
-    def deviations(self, count: int, rng: np.random.Generator) -> Iterator[Coefficients]:
+    def deviations(self, count: int, seed: int) -> Iterator[Coefficients]:
+        rng = np.random.default_rng(seed)
         return (Coefficients([], self._root @ rng.normal(size=len(self._root))) for _ in range(count))
 
 

@@ -62,8 +62,9 @@ class ByReadings(Solver):
             result[block] = after.reshape(shape).T
         return result
 
-    def deviations(self, count: int, rng: np.random.Generator) -> Iterator[Coefficients]:
+    def deviations(self, count: int, seed: int) -> Iterator[Coefficients]:
         """A field from the prior, less the fit to its own noisy readings."""
+        rng = np.random.default_rng(seed)
         noise, used = self._regression.noise_covariance(), self._regression.samples.weights > 0
         for _ in range(count):
             potentials, of_levels = self._levels.drawn(rng) if self._levels else ([], 0.0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
-from kernelgen.runtime.fields.spline_plan import Knots
+from kernelgen.runtime.fields.splines.plan import Knots
 from kernelgen.runtime.regression.noise.covariance import NoiseCovariance
 from kernelgen.runtime.regression.noise.noise import Noise
 from kernelgen.runtime.regression.priors.prior import Prior
@@ -71,7 +71,7 @@ class Solver(ABC):
         """(n, m): of the field's derivative `nu`."""
 
     @abstractmethod
-    def deviations(self, count: int, rng: np.random.Generator) -> Iterator[Coefficients]:
+    def deviations(self, count: int, seed: int) -> Iterator[Coefficients]:
         """Draws from the posterior, less its mean."""
 
     def freedoms(self) -> Array:

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from kernelgen.common.tensors import Array, Shape
-from kernelgen.runtime.fields.spline_plan import Knots
+from kernelgen.runtime.fields.splines.plan import Knots
 from kernelgen.runtime.numerics import bspline
 from kernelgen.runtime.regression.priors.levels.levels import LevelPrior
 from kernelgen.runtime.regression.readings.places import Domain, round_up

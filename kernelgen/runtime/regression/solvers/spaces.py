@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from kernelgen.common.tensors import Array, Shape, multiply_axis
-from kernelgen.runtime.fields.spline_plan import Knots
+from kernelgen.runtime.fields.splines.plan import Knots
 from kernelgen.runtime.numerics import bspline
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from kernelgen.common.tensors import Array, multiply_axis
-from kernelgen.runtime.fields.spline_plan import Knots
+from kernelgen.runtime.fields.splines.plan import Knots
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.regression.inputs.determinacy import balanced_rank
 from kernelgen.runtime.regression.priors.levels.levels import LevelPrior

@@ -8,6 +8,7 @@ import numpy as np
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.progress import progress
 from kernelgen.common.tensors import Array
+from kernelgen.runtime.fields.error_bars import DRAWS
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.priors.terms import TermSum
 from kernelgen.runtime.regression.solvers.interface import Coefficients, Regression, Solver
@@ -16,8 +17,6 @@ from kernelgen.runtime.regression.solvers.iterative.level_block import LevelBloc
 from kernelgen.runtime.regression.solvers.iterative.resolution import resolution_for
 from kernelgen.runtime.regression.solvers.iterative.system import System
 
-# Their spread gives a standard error within an eighth.
-_DRAWS = 32
 _NUMBERS_AT_ONCE = 1 << 22
 _POINTS_AT_ONCE = 1 << 13
 
@@ -42,15 +41,16 @@ class ByIteration(Solver):
         result = np.zeros((len(points), self._regression.components))
         for some in threads.blocks(len(points), _POINTS_AT_ONCE):
             pairs = zip(system.blocks, system.by_block(self._drawn), strict=True)
-            fields = sum(np.vstack(block.at(points[some], nu, np.split(own, _DRAWS // 4))) for block, own in pairs)
+            fields = sum(np.vstack(block.at(points[some], nu, np.split(own, DRAWS // 4))) for block, own in pairs)
             result[some] = np.mean(np.square(fields), axis=0).T
         if self._resolution:
             shortest = np.prod((np.pi / self._regression.spacing) ** (2 * np.array(nu)))
             result += self._resolution.bands[0].unresolved * shortest
         return result
 
-    def deviations(self, count: int, rng: np.random.Generator) -> Iterator[Coefficients]:
-        return map(self._system.coefficients, self._errors(count, rng))
+    def deviations(self, count: int, seed: int) -> Iterator[Coefficients]:
+        errors = self._drawn if (count, seed) == (DRAWS, 0) else self._errors(count, np.random.default_rng(seed))
+        return map(self._system.coefficients, errors)
 
     @functools.cached_property
     def _system(self) -> System:
@@ -74,11 +74,11 @@ class ByIteration(Solver):
 
     @functools.cached_property
     def _drawn(self) -> Array:
-        return np.array(list(self._errors(_DRAWS, np.random.default_rng(0))))
+        return np.array(list(self._errors(DRAWS, np.random.default_rng(0))))
 
     def _errors(self, count: int, rng: np.random.Generator) -> Iterator[Array]:
         system = self._system
         room = sum(block.room for block in system.blocks) + self._regression.samples.values.size
-        batch_size = 2 ** int(np.clip(np.log2(_NUMBERS_AT_ONCE / room), 0, np.log2(_DRAWS)))
+        batch_size = 2 ** int(np.clip(np.log2(_NUMBERS_AT_ONCE / room), 0, np.log2(DRAWS)))
         for block in progress(blocks := threads.blocks(count, batch_size), "error bars", len(blocks)):
             yield from system.errors(block.stop - block.start, rng)

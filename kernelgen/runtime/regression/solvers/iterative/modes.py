@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, special
 
 from kernelgen.common.tensors import Array, row_products
-from kernelgen.runtime.fields.spline_plan import Knots
+from kernelgen.runtime.fields.splines.plan import Knots
 from kernelgen.runtime.regression.priors.levels.levels import LevelPrior, spectral_margin
 from kernelgen.runtime.regression.priors.levels.waves import Waves
 from kernelgen.runtime.regression.solvers.knots import Interpolation

@@ -9,7 +9,7 @@ import numpy as np
 from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array, Shape
 from kernelgen.limits import require_memory
-from kernelgen.runtime.fields.spline_plan import Knots
+from kernelgen.runtime.fields.splines.plan import Knots
 from kernelgen.runtime.regression.priors.levels.levels import LevelPrior
 from kernelgen.runtime.regression.priors.levels.local_levels import LocalLevel, even_and_local
 from kernelgen.runtime.regression.solvers.interface import Regression

@@ -9,7 +9,7 @@ import numpy as np
 from numba import types
 
 from kernelgen.common.tensors import Array
-from kernelgen.runtime.fields.spline_plan import Knots, Plan
+from kernelgen.runtime.fields.splines.plan import Knots, Plan
 from kernelgen.runtime.numerics import jit, threads, vectors
 
 # Coefficients of up to this size stay in cache, and sorting would cost more than it saves.

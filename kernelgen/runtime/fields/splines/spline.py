@@ -15,7 +15,7 @@ from kernelgen.common.tensors import Array, Shape, map_axis
 from kernelgen.errors import KernelgenError
 from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
 from kernelgen.runtime.fields.grid import Grid
-from kernelgen.runtime.fields.spline_plan import Column, Knots, Plan, build_plan
+from kernelgen.runtime.fields.splines.plan import Column, Knots, Plan, build_plan
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.numerics import bspline, threads
 
@@ -79,6 +79,12 @@ class Spline(Evaluator):
         sizes = self.degrees + self.knots.cells
         return [one[tuple(map(slice, shape))] for one, shape in zip(self.coefficients, sizes, strict=True)]
 
+    def of_potential(self) -> Evaluator:
+        other = super().of_potential()
+        assert isinstance(other, Spline)
+        other._plans = {}
+        return other
+
     def require_derivative(self, order: int) -> None:
         if order + self.part.from_potential.degree >= self.knots.degree:
             super().require_derivative(order)
@@ -90,12 +96,12 @@ class Spline(Evaluator):
         return super().at(points, quantities, trend)
 
     def for_many_calls(self, quantities: tuple[Quantity, ...], trend: Array) -> Callable[[Array], tuple[Array, Array]]:
-        from kernelgen.runtime.fields import spline_compiled
+        from kernelgen.runtime.fields.splines import compiled
         from kernelgen.runtime.numerics import jit
 
         if not jit.available() or not self._plan(quantities).columns:
             return functools.partial(super().at, quantities=quantities, trend=trend)
-        return spline_compiled.evaluator(self.knots, self.bounds, self.table, self._plan(quantities), trend)
+        return compiled.evaluator(self.knots, self.bounds, self.table, self._plan(quantities), trend)
 
     def at_one(self, point: list[float], quantities: tuple[Quantity, ...], trend: Array) -> Array | None:
         """`at` for one point, in as few array operations as possible. None if it is out of bounds."""

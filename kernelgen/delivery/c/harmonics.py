@@ -1,0 +1,25 @@
+"""What the template needs to sum spherical harmonics."""
+
+from typing import Any
+
+import numpy as np
+
+from kernelgen.delivery.c import text as c_text
+from kernelgen.delivery.c.text import Output, Table
+from kernelgen.runtime.fields.sphere.harmonic_sum import HarmonicSum
+
+
+def harmonic_code(name: str, harmonics: HarmonicSum, weight: float, output: Output) -> tuple[Table, dict[str, Any]]:
+    """The table has each entry's coefficient, as two parts, for each order m and each degree from m on."""
+    series = np.moveaxis(output.entries(np.moveaxis(harmonics.series(output.derivatives), -1, 0)), 0, -1)
+    orders, count, size = series.shape
+    rows = np.vstack([series[m, : count - m] for m in range(orders)])
+    function = {
+        "kind": "harmonics",
+        "table": (table := f"{name}_{output.name}_series"),
+        "orders": orders,
+        "degree": count - 1,
+        "radius": harmonics.radius,
+        "entries": [c_text.linear([(weight, [f"sums[{entry}]"])]) for entry in range(size)],
+    }
+    return c_text.table(table, np.stack([rows.real, rows.imag], axis=-1)), function

@@ -1,0 +1,1 @@
+"""Triangulated surfaces, such as a vessel's wall."""

@@ -1,0 +1,52 @@
+"""The wall shear at a job's targets. It is that of the nearest point of the wall, and NaN away from the wall."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from kernelgen.common.tensors import Array
+from kernelgen.jobs.settings import Settings
+from kernelgen.runtime.fields.field import ConstrainedField
+from kernelgen.runtime.flow.derived import toward_the_fluid
+from kernelgen.runtime.flow.shear import wall_shear
+from kernelgen.runtime.regression.inputs.walls import meshes
+from kernelgen.runtime.regression.inputs.walls.open_ends import open_ends
+from kernelgen.runtime.regression.inputs.walls.wall import Surface
+
+
+def surfaces_of(settings: Settings) -> list[Surface]:
+    return [wall for wall in settings.fit.walls if isinstance(wall, Surface)]
+
+
+class NearestWall:
+    """For the targets that are within a cell of a wall, and not at an open end."""
+
+    def __init__(self, f: ConstrainedField, surfaces: Sequence[Surface], targets: Array) -> None:
+        grid, spacing = f._grid, float(np.prod(f._grid.spacing) ** (1 / f.kernel.dimension))
+        box = np.array([grid.origin, grid.end])
+        spread = [meshes.evenly_spread(one.points, one.normals, one.cells, spacing, box) for one in surfaces]
+        points = np.vstack([own for own, _ in spread])
+        normals = np.vstack([toward_the_fluid(f, *one) for one in spread])
+        self._is_near = np.zeros(targets.shape[:-1], bool)
+        self._points = self._normals = points[:0]
+        if not len(points):
+            return
+
+        def flow(probes: Array) -> Array:
+            return f(np.clip(probes, *box))
+
+        speed = float(np.sqrt(np.mean(np.sum(flow(points + 2 * spacing * normals) ** 2, axis=1))))
+        is_wall = ~open_ends(points, normals, spacing, flow, speed) & f._within(points + spacing * normals)
+        distances, nearest = KDTree(points).query(np.nan_to_num(targets), distance_upper_bound=2 * spacing)
+        nearest = np.minimum(nearest, len(points) - 1)
+        depths = np.vecdot(targets - points[nearest], normals[nearest])
+        self._is_near = np.isfinite(distances) & (abs(depths) <= spacing) & is_wall[nearest]
+        self._normals = normals[nearest[self._is_near]]
+        self._points = np.clip(targets[self._is_near] - depths[self._is_near, None] * self._normals, *box)
+
+    def shear(self, f: ConstrainedField, viscosity: float) -> Array:
+        values = np.full((*self._is_near.shape, f.kernel.dimension), np.nan)
+        if len(self._points):
+            values[self._is_near] = wall_shear(f, self._points, self._normals, viscosity)
+        return values

@@ -1,0 +1,1 @@
+"""A potential on the whole sphere, as a sum of spherical harmonics."""

@@ -1,0 +1,73 @@
+"""A(D) of a sum of spherical harmonics, on Mercator's map. There divergence and curl have their Cartesian forms."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kernelgen.common.tensors import Array, Shape
+from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
+from kernelgen.runtime.fields.grid import Grid
+from kernelgen.runtime.fields.sphere import legendre
+from kernelgen.runtime.kernels.kernel import Kernel, Part
+from kernelgen.runtime.kernels.operator import identity_operator
+from kernelgen.runtime.numerics import cache, threads
+
+_POINTS_AT_ONCE = 256
+
+
+class HarmonicSum(Evaluator):
+    """W = Re Σ coefficients[m, l − m] P_l^m(tanh(y / radius)) exp(i m x / radius). No l is as high as their count."""
+
+    def __init__(self, kernel: Kernel, part: Part, grid: Grid, radius: float, coefficients: Array) -> None:
+        super().__init__(kernel, part, grid, None)
+        self.radius, self.coefficients = radius, coefficients
+
+    def series(self, quantities: Sequence[Quantity]) -> Array:
+        """(orders, count, all their components)."""
+        terms = []
+        for nu in quantities:
+            operator = identity_operator(2) if nu is None else self.part.from_potential
+            terms.append(list(zip(operator.differentiated(nu or (0, 0)), operator.coefficients[..., 0], strict=True)))
+        along_y = [self.coefficients[..., None]]
+        while len(along_y) <= max(orders[1] for own in terms for orders, _ in own):
+            along_y.append(legendre.along_y(along_y[-1]) / self.radius)
+        wave_numbers, blocks = 1j * np.arange(len(self.coefficients))[:, None, None] / self.radius, []
+        for own in terms:
+            blocks.append(np.zeros((*along_y[-1].shape[:2], len(own[0][1])), complex))
+            for (in_x, in_y), weights in own:
+                blocks[-1][:, : along_y[in_y].shape[1]] += along_y[in_y] * (wave_numbers**in_x * weights)
+        return np.concatenate(blocks, axis=2)
+
+    def evaluate(self, offsets: Array, quantities: Sequence[Quantity]) -> Array:
+        series, (x, y) = self.series(quantities), ((offsets + self.grid.origin) / self.radius).T
+
+        def of_block(block: slice) -> Array:
+            by_order = self._table(y[block], series, is_kept=False).synthesis(series)
+            return np.asarray(np.einsum("nm,mnc->nc", _waves(x[block], len(series)), by_order).real)
+
+        return np.vstack(threads.each(of_block, threads.blocks(len(x), _POINTS_AT_ONCE), "harmonics"))
+
+    def on_axes(self, offsets: Sequence[Array], quantity: Quantity) -> Array:
+        x, y = ((line + start) / self.radius for line, start in zip(offsets, self.grid.origin, strict=True))
+        series = self.series([quantity])
+        by_order = self._table(y.round(13), series, is_kept=True).synthesis(series).reshape(len(series), -1)
+        waves = cache.remembered(
+            ("longitudes", x.tobytes(), len(series)), lambda: _waves(x, len(series)).conj().view(float)
+        )
+        parts = np.stack([by_order.real, by_order.imag], axis=1).reshape(2 * len(series), -1)
+        return np.asarray(waves @ parts).reshape(len(x), len(y), -1)
+
+    def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
+        steps = self.grid.spacing / refine
+        return self.on_axes([step * np.arange(count) for step, count in zip(steps, counts, strict=True)], quantity)
+
+    def require_derivative(self, order: int) -> None:
+        """It has them all."""
+
+    def _table(self, y: Array, series: Array, is_kept: bool) -> legendre.Table:
+        """One table serves the potential, the field and its Jacobian."""
+        return legendre.Table(y, len(series), max(series.shape[1], self.coefficients.shape[1] + 2) - 1, is_kept)
+
+
+def _waves(longitudes: Array, count: int) -> Array:
+    return np.asarray(np.exp(1j * np.outer(longitudes, np.arange(count))))

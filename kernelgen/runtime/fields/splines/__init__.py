@@ -1,0 +1,1 @@
+"""A potential that is a tensor B-spline."""

@@ -1,0 +1,75 @@
+"""The flow through a cross-section of the sampled region."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg, ndimage
+
+from kernelgen.common.tensors import Array, mesh
+from kernelgen.errors import DataError, KernelgenError
+from kernelgen.runtime.fields.error_bars import DRAWS, ErrorBars
+from kernelgen.runtime.fields.field import ConstrainedField, require_velocity
+from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.numerics.arguments import as_points, require_finite
+from kernelgen.runtime.regression.inputs.samples import unit_vectors
+
+# The section is summed on a lattice that is so many times finer than the samples, with up to so many nodes.
+_FINER, _MOST_NODES = 4, 250_000
+# The standard error is summed on at most so many of the nodes.
+_NODES_OF_DRAWS = 4000
+
+
+def flow_rate(f: ConstrainedField, point: ArrayLike, normal: ArrayLike) -> tuple[float, float]:
+    """(∫ u·n dA, its standard error) over the piece of the sampled region's cross-section that holds the point.
+
+    The plane may cut other vessels too, and need not be at right angles to this one. In 2D it is a line. The standard
+    error is that of the velocity, and does not include a wrong mask.
+
+    Args:
+        f: A fitted velocity, steady or `series.at(t)`, or `f + f.complement`.
+        point: In the vessel.
+        normal: The direction that counts as positive, of any length.
+
+    Examples:
+        >>> import numpy as np, kernelgen
+        >>> axes = (np.linspace(0, 1, 17),) * 2
+        >>> x, y = np.meshgrid(*axes, indexing="ij")
+        >>> channel = kernelgen.fit("div_free_2d", axes, np.dstack([6 * y * (1 - y), 0 * x]))
+        >>> round(kernelgen.flow_rate(channel, [0.5, 0.5], [1, 0])[0], 2)
+        1.0
+    """
+    if not (isinstance(f, ConstrainedField) and isinstance(f, ErrorBars)):
+        raise KernelgenError("a flow rate is that of a fit", "give what fit returns, or series.at(t) of a series")
+    require_velocity(f.kernel)
+    (centre, shape), (direction, normal_shape) = f._points(point), as_points(normal, f.kernel.dimension, "normal")
+    if len(centre) != 1 or len(direction) != 1 or f.kernel.dimension == 1:
+        raise DataError(f"there are {shape} points and {normal_shape} normals", "give one of each, in 2D or 3D")
+    require_finite(centre)
+    direction = unit_vectors(direction, "normal")[0]
+    with threads.limit(f.workers):
+        nodes, area = _section(f, centre[0], direction)
+        some = nodes[np.random.default_rng(0).permutation(len(nodes))[:_NODES_OF_DRAWS]]
+        mean = np.mean(f(some) @ direction)
+        changes = [np.mean(draw(some) @ direction) - mean for draw in f.draws(DRAWS)]
+        return float(area * np.mean(f(nodes) @ direction)), float(area * np.sqrt(np.mean(np.square(changes))))
+
+
+def _section(f: ConstrainedField, centre: Array, normal: Array) -> tuple[Array, float]:
+    """(the midpoints of equal cells that fill the piece, its area)."""
+    grid, tangents = f._grid, linalg.null_space(normal[None]).T
+    corners = (mesh(list(np.c_[grid.origin, grid.end])).reshape(-1, len(centre)) - centre) @ tangents.T
+    low, high = corners.min(axis=0), corners.max(axis=0)
+    step = max(grid.spacing.min() / _FINER, (np.prod(high - low) / _MOST_NODES) ** (1 / len(low)))
+    counts = np.ceil((high - low) / step).astype(int)
+    steps = (high - low) / counts
+    offsets = mesh([start + (np.arange(n) + 0.5) * size for start, n, size in zip(low, counts, steps, strict=True)])
+    nodes = centre + offsets.reshape(-1, len(low)) @ tangents
+    inside = f._answers(nodes) & ((nodes >= grid.origin) & (nodes <= grid.end)).all(axis=1)
+    inside[inside] = f._within(nodes[inside])
+    pieces = ndimage.label(inside.reshape(counts))[0].ravel()
+    distances = np.where(inside, np.linalg.norm(nodes - centre, axis=1), np.inf)
+    if distances.min() > max(grid.spacing.max(), step):
+        raise DataError(f"the point {centre.tolist()} is not among the samples", "give one inside the vessel")
+    nodes = nodes[pieces == pieces[distances.argmin()]]
+    return nodes, float(len(nodes) * np.prod(steps))

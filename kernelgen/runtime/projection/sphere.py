@@ -1,0 +1,79 @@
+"""The least-squares projection of a field on a global grid onto A(D) of the spherical harmonics.
+
+A Fourier series in longitude leaves one function of the colatitude θ for each wave number m. Continued across the
+poles, a wind's is a cosine series for odd m and a sine series for even m. That series goes through the samples, and
+Gauss's quadrature then projects it exactly.
+"""
+
+import numpy as np
+from scipy import special
+
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.fields.sphere import legendre
+from kernelgen.runtime.kernels.operator import Operator
+
+# The steps of a global grid are within this share of the usual one, as a Gaussian grid's are.
+_UNEVENNESS = 0.05
+# A row is at a pole within so many radians.
+_AT_A_POLE = 1e-4
+
+
+def colatitudes_of(y: Array) -> Array:
+    angles = 2 * np.arctan(np.exp(-y))
+    return np.asarray(np.where(np.sin(angles) < _AT_A_POLE, np.pi * (y < 0), angles))
+
+
+def is_whole_sphere(x: Array, y: Array) -> bool:
+    """Whether a grid on Mercator's map of the unit sphere is about even, and lacks no more than the poles' own rows."""
+    around, down = np.unique((x % (2 * np.pi)).round(6) % round(2 * np.pi, 6)), np.sort(colatitudes_of(y))
+    steps = np.diff(around, append=around[0] + 2 * np.pi), np.diff(down)
+    is_even = all(abs(one / np.median(one) - 1).max() < _UNEVENNESS for one in steps if len(one) > 2 and one.min() > 0)
+    reaches_the_poles = max(down[0], np.pi - down[-1]) < (1 + _UNEVENNESS) * np.median(steps[1])
+    return bool(is_even and reaches_the_poles and steps[1].min() > 0 and 3 < len(down) <= legendre.HIGHEST_DEGREE)
+
+
+class SphereProjection:
+    def __init__(self, x: Array, y: Array) -> None:
+        """The axes are on Mercator's map of the unit sphere."""
+        colatitudes, distinct = colatitudes_of(y), round(2 * np.pi / np.median(np.diff(np.unique(x.round(6)))))
+        terms = np.arange(round(np.pi / np.median(abs(np.diff(np.sort(colatitudes))))) + 1)
+        self.degree = len(terms) - 2
+        orders = np.arange(min((distinct - 1) // 2, self.degree) + 1)
+        self._fourier = np.linalg.pinv(np.exp(-1j * np.outer(x, orders)).view(float), 1e-8)
+        nodes, weights = special.roots_legendre(self.degree + 3)
+        angles, secants = np.arccos(nodes), 1 / np.sqrt(1 - nodes**2)
+        # Without the poles' rows there are more terms than rows. The smoothest series through them is taken.
+        sizes = 1 / (1.0 + terms) ** 2
+        #: For even and for odd m: from the map's components on the rows to the integrand's weighted values.
+        self._to_nodes = [
+            (weights * secants)[:, None]
+            * (
+                wave(np.outer(angles, terms))
+                * sizes
+                @ np.linalg.pinv(wave(np.outer(colatitudes, terms)) * sizes, 1e-12)
+            )
+            * np.cosh(y)
+            for wave in (np.sin, np.cos)
+        ]
+        self._table = legendre.Table(np.arctanh(nodes).round(14), len(orders), self.degree + 1)
+        degrees = orders[:, None] + np.arange(self.degree + 1)
+        # −Δ has the eigenvalues l (l + 1).
+        self._inverse = ((degrees > 0) & (degrees <= self.degree)) / np.maximum(degrees * (degrees + 1), 1)
+        self.nbytes = self._fourier.nbytes + 2 * self._to_nodes[0].nbytes
+
+    def moments(self, values: Array) -> Array:
+        """(longitudes, latitudes, 2) -> the integrals over the map of each component times each harmonic."""
+        real = (self._fourier @ values.reshape(len(values), -1)).reshape(-1, 2, *values.shape[1:])
+        by_order = np.ascontiguousarray(np.moveaxis(real, 1, -1)).reshape(len(real), values.shape[1], -1)
+        at_nodes = np.empty((len(real), len(self._to_nodes[0]), by_order.shape[2]))
+        for parity, matrix in enumerate(self._to_nodes):
+            at_nodes[parity::2] = matrix @ by_order[parity::2]
+        return self._table.analysis(at_nodes.view(complex))
+
+    def potential(self, operator: Operator, moments: Array) -> Array:
+        """The series of W = (AᵀA)⁻¹ Aᵀ u, for an operator with AᵀA = −Δ times a number."""
+        of_y, of_x = (operator.coefficients[operator.orders.index(nu)] for nu in ((0, 1), (1, 0)))
+        along_x = -1j * np.arange(len(moments))[:, None, None] * (moments[:, :-1] @ of_x)
+        return np.asarray(
+            (along_x + legendre.along_y_transposed(moments @ of_y))[..., 0] * self._inverse / np.sum(of_x**2)
+        )

@@ -1,0 +1,1 @@
+"""Walls: as points, or as surfaces from a mask or a file."""

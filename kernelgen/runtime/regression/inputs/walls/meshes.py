@@ -1,0 +1,96 @@
+"""Surfaces as triangles, or in a plane as segments."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError
+from kernelgen.limits import require_memory
+from kernelgen.runtime.numerics.arguments import real_array
+
+# The staircase of a mask is rounded over this many cells.
+_ROUNDING = 1.2
+# The cells round an edge of the grid, in turn, as steps back along the other axes.
+_RINGS = {2: [(0,), (1,)], 3: [(0, 0), (1, 0), (1, 1), (0, 1)]}
+# A mesh's own points serve a fit if no edge is longer than so many sample spacings.
+_LONGEST_EDGE = 2.5
+# So many random points for each sample spacing squared leave hardly any voxel of a surface empty.
+_POINTS_A_CELL = 8
+
+
+def rim_of(given: Sequence[ArrayLike], mask: ArrayLike) -> tuple[Array, Array, Array]:
+    """(the points, their normals toward the fluid, the cells) of the level 1/2 of a smoothed mask."""
+    axes, shares = [real_array(axis, "the axes") for axis in given], np.nan_to_num(np.asarray(mask, float))
+    if shares.shape != tuple(axis.size for axis in axes) or shares.ndim not in _RINGS or min(shares.shape) < 2:
+        raise DataError(f"the mask has shape {shares.shape}", "give an entry for each node of two or three axes")
+    if not (shares.min() > -0.5 and shares.max() < 1.5):
+        raise DataError(f"the mask runs from {shares.min():g} to {shares.max():g}", "give True or 1 in the fluid")
+    # Smoothing alone would shrink a narrow vessel. Adding the smoothed remainder undoes that.
+    smooth = ndimage.gaussian_filter(shares, _ROUNDING, mode="nearest")
+    level = smooth + ndimage.gaussian_filter(shares - smooth, _ROUNDING, mode="nearest") - 0.5
+    nodes, cells = _surface_net(np.pad(level, 1, mode="edge"))
+    nodes = np.clip(nodes - 1, 0, np.array(level.shape) - 1).T
+    points = [np.interp(indices, np.arange(len(axis)), axis) for indices, axis in zip(nodes, axes, strict=True)]
+    slopes = (np.gradient(smooth, axis, axis=index) for index, axis in enumerate(axes))
+    normals = np.stack([ndimage.map_coordinates(slope, nodes, order=1, mode="nearest") for slope in slopes], axis=1)
+    return np.stack(points, axis=1), _unit(normals), cells
+
+
+def _surface_net(level: Array) -> tuple[Array, Array]:
+    """(points in nodes, cells). Each grid cell that the level 0 crosses gets a point, and each such edge a face."""
+    dimension, cells_shape = level.ndim, np.array(level.shape) - 1
+    owners, crossings, faces = [], [], []
+    for axis, step in enumerate(np.eye(dimension, dtype=int)):
+        starts = np.argwhere(np.diff(level > 0, axis=axis))
+        before, after = level[*starts.T], level[*(starts + step).T]
+        ring = starts[:, None] - np.insert(np.array(_RINGS[dimension]), axis, 0, axis=1)
+        is_whole = ((ring >= 0) & (ring < cells_shape)).all(axis=(1, 2))
+        numbers = np.asarray(np.ravel_multi_index(tuple(ring[is_whole].T), tuple(cells_shape))).T
+        places = starts + np.outer(before / (before - after), step)
+        owners.append(numbers.ravel())
+        crossings.append(np.repeat(places[is_whole], numbers.shape[1], axis=0))
+        is_reversed = (before[is_whole] > 0) ^ (axis % 2 == 1)
+        faces.append(np.where(is_reversed[:, None], numbers[:, ::-1], numbers))
+    distinct, owner = np.unique(np.concatenate(owners), return_inverse=True)
+    sums = np.zeros((len(distinct), dimension))
+    np.add.at(sums, owner, np.vstack(crossings))
+    cells = np.searchsorted(distinct, np.vstack(faces))
+    triangles = cells if dimension == 2 else np.vstack([cells[:, [0, 1, 2]], cells[:, [0, 2, 3]]])
+    return sums / np.bincount(owner)[:, None], triangles
+
+
+def _areas(corners: Array) -> Array:
+    """(cells, d): each one's normal times its size."""
+    edges = corners[:, 1:] - corners[:, :1]
+    return np.asarray(edges[:, 0, ::-1] * [1, -1] if edges.shape[1] == 1 else np.cross(edges[:, 0], edges[:, 1]) / 2)
+
+
+def vertex_normals(points: Array, cells: Array) -> Array:
+    """The means of their cells' normals, by the right-hand rule."""
+    sums = np.zeros_like(points)
+    np.add.at(sums, cells, _areas(points[cells])[:, None])
+    return _unit(sums)
+
+
+def evenly_spread(points: Array, normals: Array, cells: Array, spacing: float, box: Array) -> tuple[Array, Array]:
+    """(points, normals) of the part of a mesh that lies in the box (2, d), about one for each voxel of that spacing."""
+    corners = points[cells]
+    corners = corners[(corners.max(axis=1) >= box[0]).all(axis=1) & (corners.min(axis=1) <= box[1]).all(axis=1)]
+    if np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=-1).max(initial=0) > _LONGEST_EDGE * spacing:
+        rng, areas = np.random.default_rng(0), _areas(corners)
+        sizes = np.linalg.norm(areas, axis=1) / spacing ** (points.shape[1] - 1)
+        require_memory(2000 * sizes.sum(), f"a wall as large as {sizes.sum():.2g} cells", "check its unit of length")
+        chosen = np.repeat(np.arange(len(sizes)), rng.poisson(_POINTS_A_CELL * sizes))
+        points = np.einsum("nc,ncd->nd", rng.dirichlet(np.ones(cells.shape[1]), len(chosen)), corners[chosen])
+        normals = _unit(areas)[chosen]
+    is_used = ((points >= box[0]) & (points <= box[1])).all(axis=1) & normals.any(axis=1)
+    points, normals = points[is_used], normals[is_used]
+    first = np.sort(np.unique(np.floor((points - box[0]) / spacing + 1e-6), axis=0, return_index=True)[1])
+    return points[first], normals[first]
+
+
+def _unit(vectors: Array) -> Array:
+    return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300))

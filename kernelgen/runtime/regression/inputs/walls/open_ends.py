@@ -1,0 +1,89 @@
+"""A surface as the fit takes it: evenly spread points, without those where a vessel is cut open."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from kernelgen.common.messages import Option
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError
+from kernelgen.runtime.fields.grid import without_drop_outs
+from kernelgen.runtime.regression.inputs.samples import Samples
+from kernelgen.runtime.regression.inputs.walls import meshes
+from kernelgen.runtime.regression.inputs.walls.wall import Surface, Wall, as_list
+
+# The flow is compared at these two depths from the surface, in sample spacings.
+_DEPTHS = 0.7, 2.5
+# Points of a surface are neighbours within so many spacings. An opening is widened by as much, over its slow rim.
+_NEAR = 1.6
+# The flow meets the surface if this share of it is along the normal.
+_MEETS = 0.4
+# It passes through if it keeps this share of its speed from one depth to the other. Before a body it slows to 0.6.
+_PASSES = 0.8
+# A slower flow than this share of the rms speed is noise.
+_LEAST_FLOW = 0.1
+# A surface counts where it is within so many spacings of a sample.
+_REACH = 2.0
+
+
+def walls_for(given: Any, samples: Samples) -> list[Any]:
+    """Plain walls. "missing" stands for the rim of the gaps that are more than drop-outs."""
+    points, present = samples.places.points, np.asarray(samples.present.any(axis=0))
+    if isinstance(given, str) and given == "missing":
+        if samples.places.axes is None:
+            raise DataError("scattered samples have no mask", "give them on their axes", Option("walls"))
+        given = Wall.from_mask(samples.places.axes, without_drop_outs(present.reshape(samples.places.shape)))
+    walls = as_list(given)
+    if not any(isinstance(wall, Surface) for wall in walls) or present.sum() <= 2 * points.shape[1]:
+        return walls
+    tree = KDTree(points[present])
+    velocities = samples.values[: points.shape[1], present].T
+    is_flow = samples.directions is None and velocities.shape[1] == points.shape[1]
+    return [
+        _resolved(wall, tree, velocities if is_flow else None) if isinstance(wall, Surface) else wall for wall in walls
+    ]
+
+
+def _resolved(surface: Surface, tree: KDTree, velocities: Array | None) -> Wall:
+    if surface.points.shape[1] != tree.m:
+        raise DataError(f"the wall is {surface.points.shape[1]}D, and the samples are {tree.m}D", "give a like one")
+    if not len(surface.points):
+        return Wall(surface.points)
+    spacing = float(np.median(tree.query(tree.data[:: tree.n // 2000 + 1], [2 * tree.m])[0]))
+    box = np.array([tree.mins - spacing, tree.maxes + spacing])
+    points, normals = meshes.evenly_spread(surface.points, surface.normals, surface.cells, spacing, box)
+    is_closed = tree.query(points)[0] < _REACH * spacing
+    if not is_closed.any():
+        extents = (np.c_[one.min(axis=0), one.max(axis=0)].round(9).tolist() for one in (surface.points, tree.data))
+        raise DataError(
+            "the wall passes near no sample: it spans {}, and they span {}".format(*extents),
+            "give it in the samples' coordinates and unit of length",
+        )
+    points, normals = points[is_closed], normals[is_closed]
+    ahead, behind = (tree.query(points + sign * _DEPTHS[1] * spacing * normals)[0] for sign in (1, -1))
+    normals = np.where((behind < ahead)[:, None], -normals, normals)
+    if velocities is not None:
+        speed = float(np.sqrt(np.mean(np.sum(velocities**2, axis=1))))
+        is_closed = ~open_ends(points, normals, spacing, lambda probes: velocities[tree.query(probes)[1]], speed)
+        points, normals = points[is_closed], normals[is_closed]
+    return Wall(points, normals if surface.slip else None)
+
+
+def open_ends(points: Array, inward: Array, spacing: float, flow: Callable[[Array], Array], speed: float) -> Array:
+    """(n,): where the flow meets the surface and does not slow down. `speed` is its rms."""
+    pairs = KDTree(points).query_pairs(_NEAR * spacing, output_type="ndarray").T
+    links = sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (len(points),) * 2)
+    links = links + links.T + sparse.eye_array(len(points), format="csr")
+    near, deep = (flow(points + depth * spacing * inward) for depth in _DEPTHS)
+    normal_near, normal_deep = np.vecdot(near, inward), np.vecdot(deep, inward)
+    rms_near = np.sqrt(links @ np.vecdot(near, near) / links.sum(axis=1))
+    meeting = np.flatnonzero(abs(links @ normal_near) / links.sum(axis=1) > _MEETS * rms_near)
+    patches = sparse.csgraph.connected_components(links[meeting][:, meeting], directed=False)[1]
+    flux_near, flux_deep = (abs(np.bincount(patches, one[meeting])) for one in (normal_near, normal_deep))
+    passes = (flux_near > _PASSES * flux_deep) & (flux_near > _LEAST_FLOW * speed * np.bincount(patches))
+    is_open = np.zeros(len(points))
+    is_open[meeting] = passes[patches]
+    return np.asarray(links @ is_open > 0)

@@ -1,0 +1,106 @@
+"""A wall as the user gives it, and checked."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kernelgen.common.tensors import Array
+from kernelgen.errors import DataError, quoted
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.numerics.arguments import as_points, real_array, require_finite
+from kernelgen.runtime.regression.inputs.samples import unit_vectors
+from kernelgen.runtime.regression.inputs.walls import meshes
+
+
+@dataclass(frozen=True, eq=False)
+class Wall:
+    """Points (n, d) at which the field is zero or, with normals (n, m), its part along them.
+
+    `from_mask` and `from_file` give a whole surface, which the fit leaves open where the samples flow through it.
+    """
+
+    points: ArrayLike
+    normals: ArrayLike | None = None
+
+    @staticmethod
+    def from_mask(axes: Sequence[ArrayLike], mask: ArrayLike, *, slip: bool = True) -> Surface:
+        """The rim of a mask, with normals that point into the fluid.
+
+        Args:
+            axes: The grid's, in two or three dimensions.
+            mask: (nx, ny, ...): True at the nodes in the fluid, or the share of each voxel that is fluid.
+            slip: Whether the fluid may slide along the wall. Give False for the wall shear.
+        """
+        return Surface(*meshes.rim_of(axes, mask), slip)
+
+    @staticmethod
+    def from_file(path: str | os.PathLike[str], *, scale: float = 1.0, slip: bool = True) -> Surface:
+        """A surface from an STL or VTK file, with normals that point into what it encloses.
+
+        Args:
+            path: An .stl, .vtp, .vtk or .vtu file.
+            scale: What its coordinates are multiplied by, as 0.001 for a surface in mm and samples in m.
+            slip: As for `from_mask`.
+        """
+        # The readers lie beside the runtime, which does not depend on them.
+        points, cells = import_module("kernelgen.io.surfaces.reading").read(Path(path))
+        points = points * real_array(scale, "the scale")
+        return Surface(points, -meshes.vertex_normals(points, cells), cells[:, ::-1], slip)
+
+
+@dataclass(frozen=True, eq=False)
+class Surface(Wall):
+    """Its `cells` are triangles, or in a plane segments, given by the numbers of their points."""
+
+    points: Array
+    normals: Array
+    cells: Array = None  # type: ignore[assignment]
+    slip: bool = True
+
+
+class WallPoints(NamedTuple):
+    """A `Wall`, checked: points (n, d), and unit normals (m, n) or None."""
+
+    points: Array
+    normals: Array | None
+    #: (m, n): what the fitted field is to be there, if not zero.
+    field: Array | float = 0.0
+
+
+def as_list(walls: Any) -> list[Any]:
+    if isinstance(walls, str):
+        raise DataError(f"the walls are {quoted(walls)}", 'give "missing", or a list of kernelgen.Wall')
+    return [walls] if isinstance(walls, Wall) else list(walls or ())
+
+
+def read_walls(kernel: Kernel, walls: Any) -> list[WallPoints]:
+    """Walls without points are left out."""
+    found = []
+    for wall in as_list(walls):
+        if not isinstance(wall, Wall):
+            raise DataError(f"{quoted(wall)} is no wall", "give a list of kernelgen.Wall(points, normals)")
+        points = as_points(wall.points, kernel.dimension, "wall's points")[0]
+        normals = None
+        require_finite(points, "wall's points")
+        if wall.normals is not None and getattr(wall, "slip", True):
+            normals = real_array(wall.normals, "the normals")
+            count = len(kernel.components)
+            width = normals.shape[-1] if normals.ndim else 0
+            if width not in (count, min(count, kernel.dimension)) or normals.size not in (width, width * len(points)):
+                raise DataError(f"the normals have shape {normals.shape}", f"give shape {(len(points), count)}")
+            # Normals in space act on the first components, as on a velocity that is followed by a pressure.
+            normals = np.pad(
+                np.broadcast_to(normals.reshape(-1, width), (len(points), width)), ((0, 0), (0, count - width))
+            )
+            normals = unit_vectors(normals, "normal").T
+        if len(points):
+            found.append(WallPoints(points.copy(), normals))
+    return found
