@@ -14,6 +14,7 @@ from benchmarks import (
     measurements,
     open_box,
     parallel,
+    results,
     speed,
     startup,
     surveys,
@@ -82,6 +83,10 @@ BENCHMARKS = {
         laws.laws_in_time,
         laws.glacier,
         laws.room,
+        results.derived_error_bars,
+        results.flow_rates,
+        results.globe,
+        results.mirrored_magnets,
     )
 }
 

@@ -15,7 +15,7 @@ from kernelgen.common.tensors import Array
 NODES = {1: 400, 2: 128, 3: 33}
 _ARROWS_ACROSS = 24
 _MOST_COLUMNS = 4
-# A colour scale leaves out this share of the values at each end, so that a few peaks do not take all the colours.
+# A colour scale leaves out this share of the values at its top, so that a few peaks do not take all the colours.
 _BEYOND_THE_SCALE = 0.01
 _MISSING = "0.75"
 _HATCHED: dict[str, Any] = {"facecolor": "0.92", "edgecolor": "0.5", "hatch": "////", "linewidth": 0}
@@ -147,9 +147,12 @@ def _panels(picture: Picture, missing: Array) -> list[_Panel]:
     if (grid := picture.map) and picture.scattered:
         columns = np.split(grid.field, len(fitted), axis=-1)
         fitted = [panel._replace(values=own, axes=grid.axes) for panel, own in zip(fitted, columns, strict=True)]
-    for name, values in grid.derived.items() if grid else ():
-        title, column = name.partition(" [")[0], values[..., None]
-        derived.append(_Panel(title, column, column, "RdBu_r", name, signed=True, axes=grid and grid.axes))
+    if grid:
+        by_label = {name: values[..., None] for name, values in grid.derived.items()}
+        derived = [
+            _Panel(name.partition(" [")[0], column, column, "RdBu_r", name, signed=True, axes=grid.axes)
+            for name, column in by_label.items()
+        ]
     return [
         _Panel("input" + marks, samples, samples, colours[0], label, arrows, signed),
         *fitted,
@@ -243,7 +246,7 @@ def _slice(canvas: Any, panel: _Panel, picture: Picture, missing: Array, section
     if panel.axes:
         gaps = wild = np.zeros(values.shape[:2], bool)
         is_shared = panel.reference.shape[:-1] == missing.shape and picture.scattered
-        reference = panel.reference[~picture.outliers] if is_shared else values
+        reference = panel.reference[_in_slab(picture, missing, section) & ~picture.outliers] if is_shared else values
     else:
         gaps, wild = section.cut(axes, missing), section.cut(axes, picture.outliers)
         reference = section.cut(axes, panel.reference)[~gaps & ~wild]
@@ -262,21 +265,24 @@ def _slice(canvas: Any, panel: _Panel, picture: Picture, missing: Array, section
         _cross_out(canvas, x[np.nonzero(wild)[0]], y[np.nonzero(wild)[1]])
 
 
+def _in_slab(picture: Picture, missing: Array, section: _Section) -> Array:
+    """Which scattered samples are drawn. In 3D, those near the section."""
+    if section.level is None:
+        return ~missing
+    line = picture.axes[section.normal]
+    depths = abs(line - section.level)
+    thickness = max(np.quantile(depths[~missing], min(400 / np.sum(~missing), 1)), 0.05 * np.ptp(line))
+    return np.asarray(~missing & (depths <= thickness))
+
+
 def _dots(canvas: Any, panel: _Panel, picture: Picture, missing: Array, section: _Section) -> None:
-    """The samples. In 3D, those of a slab."""
-    shown = ~missing
-    if section.level is not None:
-        depths = abs(picture.axes[section.normal] - section.level)
-        thickness = max(
-            np.quantile(depths[shown], min(400 / shown.sum(), 1)), 0.05 * np.ptp(picture.axes[section.normal])
-        )
-        shown = shown & (depths <= thickness)
+    shown = _in_slab(picture, missing, section)
     (x, y), wild, values = (
         (picture.axes[axis][shown] for axis in section.plane),
         picture.outliers[shown],
         panel.values[shown],
     )
-    scale, size = _scale(panel, panel.reference[~picture.outliers]), np.clip(3e4 / len(x), 2, 50)
+    scale, size = _scale(panel, panel.reference[shown][~wild]), np.clip(3e4 / len(x), 2, 50)
     dots = canvas.scatter(x, y, size, panel.shades(values), linewidths=0, rasterized=True, **scale)
     canvas.set_facecolor("0.88")
     if panel.arrows:
@@ -294,9 +300,9 @@ def _scale(panel: _Panel, reference: Array) -> dict[str, Any]:
     shades = panel.shades(reference)
     if not (shades := shades[np.isfinite(shades)]).any():
         return {"vmin": -1.0 * panel.signed, "vmax": 1.0, "cmap": panel.colours}
-    low, high = np.quantile(shades, [_BEYOND_THE_SCALE, 1 - _BEYOND_THE_SCALE])
-    top = max(high, -low) or abs(shades).max()
-    if 1e-9 * top < high - low < top / 2:
+    top = np.quantile(abs(shades), 1 - _BEYOND_THE_SCALE) or abs(shades).max()
+    low, high = np.quantile(shades, [5 * _BEYOND_THE_SCALE, 1 - 5 * _BEYOND_THE_SCALE])
+    if 1e-9 * top < high - low < min(abs(low), abs(high)) / 2:
         return {"vmin": low, "vmax": high, "cmap": "YlGnBu" if panel.signed else panel.colours}
     return {"vmin": -top * panel.signed, "vmax": top, "cmap": panel.colours}
 

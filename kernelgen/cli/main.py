@@ -38,6 +38,13 @@ class _Commands(click.Group):
         ctx.exit(2)
 
 
+class _ChoiceOrFile(click.Choice):  # type: ignore[type-arg]
+    """A word with a suffix is the name of a file."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return Path(value) if Path(value).suffix else super().convert(value, param, ctx)
+
+
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     text = message.message.worded(Interface.COMMAND) if isinstance(message, KernelgenWarning) else message
     click.echo(f"warning: {printable(str(text))}", err=True)
@@ -165,7 +172,12 @@ _fitting_options = _together(
     ),
     click.option("--keep-outliers", is_flag=True, help="Let the fit use every sample."),
     click.option("--error-bars", is_flag=True, help="Write the standard errors of all results as NAME_std."),
-    click.option("--walls", metavar="missing|FILE", help="Take masked regions as solid, or an STL or VTK surface."),
+    click.option(
+        "--walls",
+        type=_ChoiceOrFile(choices.WALLS),
+        metavar="missing|FILE",
+        help="Take masked regions as solid, or an STL or VTK surface.",
+    ),
     click.option("--wall-scale", type=float, default=1.0, help="A factor on that surface, as 0.001 from mm to m."),
     click.option("--wrap", metavar="V[,V...]", help="The encoding velocity of flow MRI, beyond which values wrap."),
     click.option(

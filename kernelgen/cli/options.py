@@ -126,8 +126,7 @@ def settings_from(options: Mapping[str, Any], split: bool) -> Settings:
 
 
 def walls_file(options: Mapping[str, Any]) -> Path | None:
-    """A word without a suffix is no file's name, and is checked as a choice."""
-    return Path(options["walls"]) if options["walls"] and Path(options["walls"]).suffix else None
+    return options["walls"] if isinstance(options["walls"], Path) else None
 
 
 def on_the_wall(settings: Settings, source: FieldData, output: Path) -> tuple[Settings, Array | None]:

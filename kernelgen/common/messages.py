@@ -14,13 +14,13 @@ class Interface(Enum):
 
 
 # The keywords of Python's functions, by option. None means the same name. The commands have every option but the box.
-_OF_THE_FIT = ("box", "convention", "estimate", "groups", "noise", "period", "smoothing", "walls")
+_OF_THE_FIT = ("box", "convention", "estimate", "groups", "mirror", "noise", "period", "smoothing", "walls", "wrap")
 _SHARED = (*_OF_THE_FIT, "boundary", "method", "refine", "workers")
 _KEYWORDS: dict[Interface, dict[str, str | None]] = {
     Interface.PYTHON: dict.fromkeys((*_SHARED, "ell", "fill_value", "tracks", "sources", "currents")),
     Interface.DATASET: {
         **dict.fromkeys((*_SHARED, "derive", "gaps", "shear", "in_time", "times", "time_step")),
-        **dict.fromkeys(("units", "coordinates", "direction", "grid", "height", "along")),
+        **dict.fromkeys(("viscosity", "units", "coordinates", "direction", "grid", "height", "along")),
         "columns": "dims= and components=",
     },
 }

@@ -63,7 +63,7 @@ _OTHERS = (
     ("dt", "frame", Unit(1.0, {"frame": 1})),
 )
 # How the SI unit of a quantity is usually written.
-_SI_NAMES = ("1", "m", "s", "m/s", "1/s", "m/s^2", "1/s^2", "T", "Pa", "A/m", "V/m")
+_SI_NAMES = ("1", "m", "s", "m/s", "1/s", "m/s^2", "1/s^2", "m^2/s", "m^3/s", "T", "Pa", "A/m", "V/m")
 _LONGEST_UNIT = 100
 # A name or a bracket with a small power, as UDUNITS and pint write it. Only such names reach pint, which evaluates.
 _FACTOR = re.compile(r" *([*/.]?) *(?:([^\W\d_]+(?:_[^\W\d_]+)*|%|1)|\(([^()]+)\)) *(?:(?:\*\*|\^)? *([-+]?\d))?")

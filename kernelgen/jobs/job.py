@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -12,6 +12,7 @@ from kernelgen.common.choices import SHEAR_FACTORS
 from kernelgen.common.messages import Message, Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning
+from kernelgen.io.model import Variable
 from kernelgen.jobs.derived import finite_strain_warnings, strain, takes_displacement, unconstrained
 from kernelgen.jobs.geometry import spacetime
 from kernelgen.jobs.geometry.charts import Chart, chart_for, on_projection
@@ -231,5 +232,16 @@ class Job:
         shape = (*map(len, axes), -1)
         shown = [np.where(arrays[-1], np.nan, array).reshape(shape)[..., 0] for array in arrays]
         derived = zip(output.variables[output.derived], shown[output.derived], strict=True)
-        kept = {str(one): array for one, array in derived if not one.name.endswith("_std")}
+        kept = _worth_drawing({one: array for one, array in derived if not one.name.endswith("_std")})
         return Map(axes, np.stack(shown[: len(self.kernel.components)], axis=-1), kept)
+
+
+def _worth_drawing(arrays: Mapping[Variable, Array]) -> dict[str, Array]:
+    """By their labels. Round-off is left out, as the divergence of a divergence-free part is, and so are repeats."""
+    sizes, kept = {one: np.nanmax(abs(array), initial=0) for one, array in arrays.items()}, dict[str, Array]()
+    for one, array in arrays.items():
+        largest = max(size for other, size in sizes.items() if other.unit == one.unit)
+        is_repeat = any(np.array_equal(array, other, equal_nan=True) for other in kept.values())
+        if sizes[one] >= 1e-10 * largest and not is_repeat:
+            kept[str(one)] = array
+    return kept

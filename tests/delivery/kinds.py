@@ -3,6 +3,7 @@
 import functools
 import warnings
 
+import flows
 import moving
 import numpy as np
 from magnets import NAVIER, buried_poles, flight_lines, round_a_hole
@@ -16,6 +17,7 @@ from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.fields.solution import Solution
+from kernelgen.runtime.fields.sphere.harmonic_sum import HarmonicSum
 from kernelgen.runtime.fields.trend import Trend
 
 AXES = np.linspace(0, 3, 14), np.linspace(2, 0, 11)
@@ -68,6 +70,13 @@ def heat():
     return fit("heat_1d", points, noisy(np.exp(-x) * np.cos(2 * t - x))[:, None])
 
 
+def globe():
+    kernel, grid = kernelgen.load("div_free_2d"), Grid(np.array([-6.0, -5]), np.array([4 * np.pi - 6, 5]), (12, 9))
+    series = np.random.default_rng(0).normal(size=(5, 8, 2)) @ [1, 1j] * (np.add.outer(range(5), range(8)) < 8)
+    solution = Solution(HarmonicSum(kernel, kernel.parts.constrained, grid, 2.0, series), Trend(grid, np.zeros((2, 3))))
+    return ConstrainedField(solution, FitReport(0.0, 0.0, 0, 1, None), None, None)
+
+
 def exponentials(spec, powers, rest=None):
     """Random ones, which need not obey the law to be stored and summed."""
     kernel, rng = kernelgen.load(spec), np.random.default_rng(0)
@@ -106,6 +115,8 @@ KINDS = {
     "exponentials with powers": lambda: exponentials("heat_2d", 3),
     "exponentials and a spline": lambda: exponentials("div_free_2d", 2, made("open")),
     "heat": heat,
+    "globe": globe,
+    "mirrored magnet": lambda: sources("magnetostatic_3d", lambda p: flows.magnet(p / 3), 3, mirror={"z": ["Bz"]}),
     "hole": plate,
     "survey": survey,
     "series": series,

@@ -68,7 +68,15 @@ def tool(tmp_path, monkeypatch):
 
 
 @sweep_but(
-    "volume", "hole", "waves", "periodic", "constant term", "pressure", "exponentials in 4D", "exponentials with powers"
+    "globe",
+    "volume",
+    "hole",
+    "waves",
+    "periodic",
+    "constant term",
+    "pressure",
+    "exponentials in 4D",
+    "exponentials with powers",
 )
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ("series", "periodic sum", "lattice sum")])
 def test_c_agrees_with_python(kind, tool):
@@ -91,6 +99,32 @@ def test_c_agrees_with_python(kind, tool):
         assert (
             abs(in_c - expected).max() < (1e-9 if f.kernel.sources or kind == "line" else 1e-12) * abs(expected).max()
         )
+
+
+@sweep_but("fit", "magnet", "globe")
+@pytest.mark.parametrize("kind", ["fit", "open volume", "strain", "magnet", "mirrored magnet", "globe", "moment"])
+def test_the_potential_in_c(kind, tool):
+    f = made(kind)
+    f.export("field.c")
+    in_c = DRIVER.replace("COMPONENTS", "POTENTIALS").replace("_value", "_potential")
+    Path("driver.c").write_text(in_c.replace("field_jacobian", "field_potential_jacobian"))
+    tool("cc", "-std=c99", *STRICT, "field.c", "driver.c", "-lm", "-o", "driver")
+    points = probes(f)[:-4]
+    points = points[f._answers(points)]
+    found = np.frombuffer(tool("./driver", given=points.tobytes())).reshape(len(points), -1)[:, 1:]
+    slopes = np.stack([f.potential(points, nu) for nu in np.eye(points.shape[1], dtype=int)], axis=-1)
+    expected = np.c_[f.potential(points), slopes.reshape(len(points), -1)]
+    assert abs(found - expected).max() < (1e-9 if f.kernel.sources else 1e-12) * abs(expected).max()
+
+
+@sweep_but("fit", "magnet", "globe", "periodic sum")
+@pytest.mark.parametrize("kind", ["fit", "open volume", "zero", "magnet", "globe", "periodic sum", "lattice sum"])
+def test_a_potentials_derivatives_are_its_differences(kind):
+    f = made(kind)
+    points = f._grid.origin + (f._grid.end - f._grid.origin) * np.outer([0.43, 0.58], np.ones(f.kernel.dimension))
+    for nu in np.eye(f.kernel.dimension, dtype=int):
+        differences = (f.potential(points + 1e-4 * nu) - f.potential(points - 1e-4 * nu)) / 2e-4
+        assert abs(f.potential(points, nu) - differences).max() < 2e-6 * abs(f(points)).max()
 
 
 @pytest.mark.parametrize("flag", ["-DPLAIN_C", "-march=native"])

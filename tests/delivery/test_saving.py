@@ -21,6 +21,7 @@ from scipy.interpolate import BSpline
 import kernelgen
 from kernelgen import DataError, KernelgenError, KernelgenWarning, ReadingWarning, load_field
 from kernelgen.common.tensors import mesh
+from kernelgen.runtime.fitted import FittedPart
 from kernelgen.runtime.kernels.formulas import radial_formula
 
 pytestmark = expects_much_removed
@@ -37,7 +38,8 @@ def test_a_field_comes_back(kind, tmp_path):
     f.fill_value = np.nan
     f.save(tmp_path / "f.kgf")
     g, points = load_field(tmp_path / "f.kgf", fill_value=np.nan), probes(f, 12 if "sum" in kind else 60)[:-4]
-    assert isinstance(g, type(f)) and str(g.report) == str(f.report) and g.kernel.components == f.kernel.components
+    assert isinstance(g, FittedPart if kind == "complement" else type(f))  # its error bars are in the fit's own file
+    assert str(g.report) == str(f.report) and g.kernel.components == f.kernel.components
     for member in ("__call__", "jacobian", "rate"):
         expected = getattr(f, member)(points)
         np.testing.assert_allclose(getattr(g, member)(points), expected, rtol=0, atol=1e-13 * np.nanmax(abs(expected)))

@@ -88,7 +88,7 @@ def test_files_that_are_refused(run, name, words):
 def test_a_plane_strain_from_three_displacements(run, name, strain, bound):
     assert "warning" not in run("apply", "saint_venant_2d", FAULTS / name, "-o", "out.npz", "--plot", "out.png")
     assert [np.load("out.npz")[one].mean() for one in ("exx", "eyy")] == pytest.approx(strain, rel=bound)
-    assert imread("out.png").shape[1] > 2000  # a panel for each of the strain's components
+    assert imread("out.png").shape[0] > 600  # two rows, with a panel for each of the strain's components
 
 
 @pytest.mark.parametrize(("degrees", "warned"), [(5, True), (0.2, False)])

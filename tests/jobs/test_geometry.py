@@ -49,7 +49,8 @@ def test_the_global_winds_split_as_spherical_harmonics_do():
 def test_solid_rotation_on_a_coarse_globe(run):
     run("apply", "div_free_2d", FAULTS / "05a_global_wind.csv", "-o", "out.npz")
     out = np.load("out.npz")
-    assert abs(out["u"] - 10 * np.cos(np.radians(out["y"])))[:, 1:-1].max() < 3e-5 and out["filled"][:, [0, -1]].all()
+    assert abs(out["u"] - 10 * np.cos(np.radians(out["y"])))[:, 1:-1].max() < 4e-6
+    assert not out["filled"].any()
 
 
 @sweep

@@ -192,7 +192,7 @@ def test_lazy_datasets():
 def test_spurious_vectors_through_the_command(run, suffix):
     arguments = "apply", "div_free_2d", FAULTS / "04_spurious_vectors.csv", "-o", f"out.{suffix}"
     assert "use --method fit" in run(*arguments)
-    assert "outliers 12;" in run(*arguments, "--method", "fit", "--error-bars", "--plot", "out.png")
+    assert "outliers 12," in run(*arguments, "--method", "fit", "--error-bars", "--plot", "out.png")
     source = files.read(Path(f"out.{suffix}"))
     x, y = np.moveaxis(mesh([axis.values for axis in source.axes]), -1, 0)
     np.testing.assert_allclose(source.load(()), np.dstack([1 + np.sin(x) * np.cos(y), -np.cos(x) * np.sin(y)]), 0, 1e-4)
@@ -207,7 +207,8 @@ def test_the_commands_options(run, rng):
     arguments = "decompose", "div_free_2d", "in.npz", "-o", "out.npz"
     assert "hint: the data have noise" in run(*arguments) and "--method fit" in run(*arguments, "--noise", 1, status=2)
     options = "--noise", "0.03,0.04", "--smoothing", 0.25, "--keep-outliers", "--walls", "missing", "--grid", "21,16"
-    assert "noise 0.03, 0.04, smoothing 0.25, outliers 0" in run(*arguments, "--method", "fit", *options)
+    said = " ".join(run(*arguments, "--method", "fit", *options).split())
+    assert "outliers 0, with 0% of the energy noise 0.03, 0.04 smoothing 0.25" in said
     with np.load("out.npz") as out:
         nodes, result = mesh([out["x"], out["y"]]), np.dstack([out["u"], out["v"]])
     assert not result[radius(nodes) < 0.15].any() and rms((result - CYLINDER(nodes))[radius(nodes) > 0.25]) < 0.02

@@ -1,6 +1,6 @@
 """Samples on a surface over their sources, and readings along one fixed direction."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,6 +24,21 @@ def as_survey(source: FieldData, dimension: int) -> FieldData:
     unit = source.axes[0].variable.unit
     level = Axis(Variable("xyz"[count], "m" if unit.startswith("deg") else unit), np.zeros(len(rows.axes[0].values)))
     return replace(rows, axes=[*rows.axes, level], load=lambda frame: np.insert(rows.load(frame), count, 0, axis=1))
+
+
+def on_a_mirror(source: FieldData, coordinates: Sequence[str], mirrored: Collection[str]) -> FieldData:
+    """As a list of samples. A map that lacks a mirror's coordinate lies on its plane."""
+    lacking = set(range(len(coordinates))) - {axis_of(one.variable) for one in source.axes}
+    if len(source.axes) == len(coordinates):
+        return listed(source)
+    if len(lacking) != 1 or coordinates[place := min(lacking)] not in mirrored:
+        return source
+    rows = listed(source)
+    source.notes.append(Note(f"the samples have no {coordinates[place]}, and are taken to lie on the mirror's plane"))
+    level = Axis(Variable(coordinates[place], source.axes[0].variable.unit), np.zeros(len(rows.axes[0].values)))
+    axes = [*rows.axes[:place], level, *rows.axes[place:]]
+    noise = source.noise and (lambda frame: source.noise(frame).reshape(len(level.values), -1))  # type: ignore[misc]
+    return replace(rows, axes=axes, load=lambda frame: np.insert(rows.load(frame), place, 0, axis=1), noise=noise)
 
 
 def read_along(source: FieldData, given: Sequence[float]) -> FieldData:

@@ -43,9 +43,14 @@ def prepared(
 ) -> FieldData:
     """In Cartesian coordinates, with the components that the kernel needs. `read(options)` has given `source`."""
     require_choice("shear", settings.shear, SHEAR_FACTORS)
+    is_on_a_mirror = bool(settings.fit.mirror) and len(source.axes) == kernel.dimension - 1 and not options.survey
+    if is_on_a_mirror:  # read as a survey is, it keeps a coordinate that does not vary
+        source = read(options := replace(options, survey=True))
     if settings.noise_columns:
         source = with_noise(source, read, options, settings.noise_columns)
-    if options.survey:
+    if is_on_a_mirror:
+        source = surveys.on_a_mirror(source, kernel.coordinates, settings.fit.mirror or ())
+    elif options.survey:
         source = surveys.as_survey(source, kernel.dimension)
     source = bearings.as_vectors(source)
     if settings.along:  # the direction is one in space, whatever the axes' units, so those are converted first
@@ -53,7 +58,7 @@ def prepared(
     source = described(_cartesian(source, kernel, options, settings))
     if not settings.along:
         source = _converted(source, kernel, options)
-    if kernel.dispersion:
+    if kernel.dispersion or is_on_a_mirror:
         source = described(with_unmeasured_by_name(source, kernel.components))
     if kernel.time_axis is not None:
         return _with_its_clock(source, kernel)

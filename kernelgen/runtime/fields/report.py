@@ -73,7 +73,7 @@ class Summary:
         rows = [("frames", f"{self._frames}" + f", {self._skipped} skipped" * bool(self._skipped))] * (self._frames > 1)
         rows += [(label, text.format(*map(_Range, *ends))) for (label, text), ends in self._ranges.items()]
         width = max(len(label) for label, _ in rows)
-        return [f"{label:{width}}  {text}" for label, text in rows]
+        return [f"{label:>{width}} {text}" for label, text in rows]
 
 
 class _Range(NamedTuple):

@@ -36,24 +36,18 @@ class SphereProjection:
     def __init__(self, x: Array, y: Array) -> None:
         """The axes are on Mercator's map of the unit sphere."""
         colatitudes, distinct = colatitudes_of(y), round(2 * np.pi / np.median(np.diff(np.unique(x.round(6)))))
-        terms = np.arange(round(np.pi / np.median(abs(np.diff(np.sort(colatitudes))))) + 1)
-        self.degree = len(terms) - 2
+        # A sine series is zero at the poles, so their rows tell it nothing.
+        sines, cosines = 1 + np.arange(np.count_nonzero(colatitudes % np.pi)), np.arange(len(y))
+        self.degree = int(min(sines[-1], cosines[-1]))
         orders = np.arange(min((distinct - 1) // 2, self.degree) + 1)
         self._fourier = np.linalg.pinv(np.exp(-1j * np.outer(x, orders)).view(float), 1e-8)
         nodes, weights = special.roots_legendre(self.degree + 3)
         angles, secants = np.arccos(nodes), 1 / np.sqrt(1 - nodes**2)
-        # Without the poles' rows there are more terms than rows. The smoothest series through them is taken.
-        sizes = 1 / (1.0 + terms) ** 2
         #: For even and for odd m: from the map's components on the rows to the integrand's weighted values.
         self._to_nodes = [
-            (weights * secants)[:, None]
-            * (
-                wave(np.outer(angles, terms))
-                * sizes
-                @ np.linalg.pinv(wave(np.outer(colatitudes, terms)) * sizes, 1e-12)
-            )
-            * np.cosh(y)
-            for wave in (np.sin, np.cos)
+            np.outer(weights * secants, np.cosh(y))
+            * (wave(np.outer(angles, terms)) @ np.linalg.pinv(wave(np.outer(colatitudes, terms))))
+            for wave, terms in ((np.sin, sines), (np.cos, cosines))
         ]
         self._table = legendre.Table(np.arctanh(nodes).round(14), len(orders), self.degree + 1)
         degrees = orders[:, None] + np.arange(self.degree + 1)

@@ -157,6 +157,15 @@ def walls_with_images(walls: Sequence[WallPoints], samples: Samples, mirror: Mir
     return found
 
 
+def with_known_zeros(samples: Samples, mirrors: Sequence[Mirror]) -> Samples:
+    """On a mirror's plane the odd components are as good as measured."""
+    present = samples.present
+    for axis, signs in mirrors if samples.directions is None else ():
+        if not _is_off_the_plane(samples.places.points, axis).any():
+            present = present | (signs < 0)[:, None]
+    return replace(samples, present=present)
+
+
 def options_with_images(options: FitOptions, samples: Samples, mirror: Mirror) -> FitOptions:
     """The box, the sources and the currents. Samples that are all on the plane get a box on both sides."""
     points, box = samples.places.points, options.box

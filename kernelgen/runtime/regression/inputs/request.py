@@ -25,6 +25,7 @@ from kernelgen.runtime.regression.inputs.mirrors import (
     read_mirrors,
     walls_with_images,
     with_images,
+    with_known_zeros,
 )
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
 from kernelgen.runtime.regression.inputs.options import SIDES, FitOptions
@@ -114,7 +115,7 @@ def read_request(
         kernel, samples, [wall.points for wall in walls], box, options.period, clock, placed or is_continued
     )
     if not placed:  # otherwise the sources' places tie the components together
-        require_determined(kernel, samples, bool(walls))
+        require_determined(kernel, with_known_zeros(samples, mirrors), bool(walls))
     return Request(
         kernel,
         samples,

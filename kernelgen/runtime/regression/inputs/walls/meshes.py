@@ -28,9 +28,9 @@ def rim_of(given: Sequence[ArrayLike], mask: ArrayLike) -> tuple[Array, Array, A
         raise DataError(f"the mask has shape {shares.shape}", "give an entry for each node of two or three axes")
     if not (shares.min() > -0.5 and shares.max() < 1.5):
         raise DataError(f"the mask runs from {shares.min():g} to {shares.max():g}", "give True or 1 in the fluid")
-    # Smoothing alone would shrink a narrow vessel. Adding the smoothed remainder undoes that.
+    # Smoothing alone would shrink a narrow vessel. With this much of the smoothed remainder, curvature moves no level.
     smooth = ndimage.gaussian_filter(shares, _ROUNDING, mode="nearest")
-    level = smooth + ndimage.gaussian_filter(shares - smooth, _ROUNDING, mode="nearest") - 0.5
+    level = smooth + (1 + 2**0.5) * ndimage.gaussian_filter(shares - smooth, _ROUNDING, mode="nearest") - 0.5
     nodes, cells = _surface_net(np.pad(level, 1, mode="edge"))
     nodes = np.clip(nodes - 1, 0, np.array(level.shape) - 1).T
     points = [np.interp(indices, np.arange(len(axis)), axis) for indices, axis in zip(nodes, axes, strict=True)]

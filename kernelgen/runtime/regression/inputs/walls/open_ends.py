@@ -82,8 +82,11 @@ def open_ends(points: Array, inward: Array, spacing: float, flow: Callable[[Arra
     rms_near = np.sqrt(links @ np.vecdot(near, near) / links.sum(axis=1))
     meeting = np.flatnonzero(abs(links @ normal_near) / links.sum(axis=1) > _MEETS * rms_near)
     patches = sparse.csgraph.connected_components(links[meeting][:, meeting], directed=False)[1]
-    flux_near, flux_deep = (abs(np.bincount(patches, one[meeting])) for one in (normal_near, normal_deep))
-    passes = (flux_near > _PASSES * flux_deep) & (flux_near > _LEAST_FLOW * speed * np.bincount(patches))
+    # A patch is judged by its core. At its rounded rim the normals point from slow fluid into fast.
+    weights = (normal_near**2 / np.maximum(np.vecdot(near, near), 1e-300)) ** 4 * abs(normal_near)
+    flux_near, flux_deep = (abs(np.bincount(patches, (weights * one)[meeting])) for one in (normal_near, normal_deep))
+    is_fast = abs(np.bincount(patches, normal_near[meeting])) > _LEAST_FLOW * speed * np.bincount(patches)
+    passes = (flux_near > _PASSES * flux_deep) & is_fast
     is_open = np.zeros(len(points))
     is_open[meeting] = passes[patches]
     return np.asarray(links @ is_open > 0)
