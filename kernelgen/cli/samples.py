@@ -88,7 +88,7 @@ def _measured(name: str) -> tuple[str, Array, Array, float]:
             points = np.c_[across, 150 + 60 * np.sin(across @ [1 / 300, 1 / 900])]
             return "easting [m],northing [m],height [m],anomaly [nT]", points, buried_bodies(points)[:, None], 1.0
         case "winds":
-            points = _nodes(np.arange(0.0, 360, 5), np.arange(-80.0, 81, 5))
+            points = _nodes(np.arange(0.0, 360, 5), np.arange(-90.0, 91, 5))
             return "longitude,latitude,u [m/s],v [m/s]", points, np.add(*wind_parts(points)), 0.0
     x, y = (points := _nodes(*[np.linspace(0, 5, 41)] * 2)).T
     return "x [mm],y [mm],u [mm],v [mm]", points, 0.01 * np.c_[np.sin(x) * np.cos(y), x * y / 5], 2e-4

@@ -19,7 +19,7 @@ from kernelgen.runtime.regression.inputs.region import read_box
 from kernelgen.runtime.regression.inputs.request import Request, read_request
 from kernelgen.runtime.regression.inputs.samples import read_samples
 from kernelgen.runtime.regression.inputs.walls.open_ends import walls_for
-from kernelgen.runtime.regression.inputs.walls.wall import Surface, Wall, as_list, read_walls
+from kernelgen.runtime.regression.inputs.walls.wall import LooseWall, Surface, as_list, read_walls
 from kernelgen.runtime.regression.readings.places import Clock
 from kernelgen.runtime.series.recording import Clip
 from kernelgen.runtime.series.windows import FRAME_READINGS
@@ -51,9 +51,10 @@ def request_in_time(kernel: Kernel, clip: Clip, drift: Array) -> Request:
     span = (clip.times.min(), clip.times.max())
     moments = np.linspace(*span, round(np.ptp(times) / clock.step) + 1)
     walls = [
-        Wall(
+        LooseWall(
             clock.places(np.tile(wall.points, (len(moments), 1)), np.repeat(moments, len(wall.points))),
             None if wall.normals is None else np.tile(wall.normals.T, (len(moments), 1)),
+            wall.slack,
         )
         for wall in read_walls(kernel, _walls_for(kernel, clip))
     ]

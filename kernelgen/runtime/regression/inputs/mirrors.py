@@ -147,7 +147,9 @@ def walls_with_images(walls: Sequence[WallPoints], samples: Samples, mirror: Mir
         is_off = _is_off_the_plane(np.vstack([wall.points, samples.places.points]), mirror.axis)[: len(wall.points)]
         normals = wall.normals
         normals = None if normals is None else np.hstack([normals, normals[:, is_off] * mirror.signs[:, None]])
-        found.append(WallPoints(np.vstack([wall.points, mirror.points(wall.points[is_off])]), normals))
+        found.append(
+            wall._replace(points=np.vstack([wall.points, mirror.points(wall.points[is_off])]), normals=normals)
+        )
     points = samples.places.points
     if not _is_off_the_plane(points, mirror.axis).any():
         for row in np.flatnonzero(mirror.signs < 0):

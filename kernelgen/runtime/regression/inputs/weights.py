@@ -56,13 +56,12 @@ def model_sizes(kernel: Kernel, samples: Samples, region: Region, used: Array, m
 def wall_readings(walls: Sequence[WallPoints], variances: Array) -> list[Readings]:
     """`variances` are the components'."""
     found = []
-    for points, normals, field in walls:
+    for points, normals, field, slack in walls:
         wall_variances = (
             np.repeat(variances[:, None], len(points), 1) if normals is None else (variances @ normals**2)[None]
         )
-        wall = Readings(
-            Places(scattered=points), np.zeros(wall_variances.shape), TUNING.wall_weight / wall_variances, normals
-        )
+        weights = 1 / (wall_variances / TUNING.wall_weight + slack**2)
+        wall = Readings(Places(scattered=points), np.zeros(weights.shape), weights, normals)
         found.append(replace(wall, values=wall.of(field + np.zeros((len(variances), len(points))))))
     return found
 

@@ -13,7 +13,7 @@ from kernelgen.errors import DataError
 from kernelgen.runtime.fields.grid import without_drop_outs
 from kernelgen.runtime.regression.inputs.samples import Samples
 from kernelgen.runtime.regression.inputs.walls import meshes
-from kernelgen.runtime.regression.inputs.walls.wall import Surface, Wall, as_list
+from kernelgen.runtime.regression.inputs.walls.wall import LooseWall, Surface, Wall, as_list
 
 # The flow is compared at these two depths from the surface, in sample spacings.
 _DEPTHS = 0.7, 2.5
@@ -25,6 +25,8 @@ _MEETS = 0.4
 _PASSES = 0.8
 # A slower flow than this share of the rms speed is noise.
 _LEAST_FLOW = 0.1
+# A segmented wall is off by about so many spacings. Held to zero there, a sheared flow would bend round each bump.
+_MISPLACED = 0.25
 # A surface counts where it is within so many spacings of a sample.
 _REACH = 2.0
 
@@ -69,7 +71,10 @@ def _resolved(surface: Surface, tree: KDTree, velocities: Array | None) -> Wall:
         speed = float(np.sqrt(np.mean(np.sum(velocities**2, axis=1))))
         is_closed = ~open_ends(points, normals, spacing, lambda probes: velocities[tree.query(probes)[1]], speed)
         points, normals = points[is_closed], normals[is_closed]
-    return Wall(points, normals if surface.slip else None)
+    if surface.slip or velocities is None or not len(points):
+        return Wall(points, normals if surface.slip else None)
+    deep = velocities[tree.query(points + _DEPTHS[1] * spacing * normals)[1]]
+    return LooseWall(points, slack=_MISPLACED / _DEPTHS[1] * float(np.sqrt(np.mean(np.sum(deep**2, axis=1)))))
 
 
 def open_ends(points: Array, inward: Array, spacing: float, flow: Callable[[Array], Array], speed: float) -> Array:

@@ -66,6 +66,13 @@ class Surface(Wall):
     slip: bool = True
 
 
+@dataclass(frozen=True, eq=False)
+class LooseWall(Wall):
+    """One whose place is uncertain, so that the field on it is zero only within this standard deviation."""
+
+    slack: float = 0.0
+
+
 class WallPoints(NamedTuple):
     """A `Wall`, checked: points (n, d), and unit normals (m, n) or None."""
 
@@ -73,6 +80,7 @@ class WallPoints(NamedTuple):
     normals: Array | None
     #: (m, n): what the fitted field is to be there, if not zero.
     field: Array | float = 0.0
+    slack: float = 0.0
 
 
 def as_list(walls: Any) -> list[Any]:
@@ -102,5 +110,5 @@ def read_walls(kernel: Kernel, walls: Any) -> list[WallPoints]:
             )
             normals = unit_vectors(normals, "normal").T
         if len(points):
-            found.append(WallPoints(points.copy(), normals))
+            found.append(WallPoints(points.copy(), normals, slack=getattr(wall, "slack", 0.0)))
     return found
