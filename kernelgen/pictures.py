@@ -53,6 +53,8 @@ class Picture:
     entries: dict[str, Array] | None = None
     entry_unit: str = ""
     map: Map | None = None
+    #: The encoding velocity, if the samples are wrapped. They are drawn unwrapped.
+    wrap: Any = None
 
 
 class _Panel(NamedTuple):
@@ -76,6 +78,10 @@ class _Panel(NamedTuple):
 def figure_of(picture: Picture) -> Any:
     if np.iscomplexobj(picture.result):
         picture = _in_real_numbers(picture)
+    if picture.wrap is not None and picture.samples is not None:
+        period = 2 * np.asarray(picture.wrap)
+        turns = np.nan_to_num(np.rint((picture.result - picture.samples) / period))
+        picture = replace(picture, samples=picture.samples + period * turns)
     missing = np.asarray(np.isnan(picture.result if picture.samples is None else picture.samples).all(axis=-1))
     panels = _panels(picture, missing)
     with blank_figure(14 * _columns(panels) / 3, 4.6) as figure:
@@ -195,6 +201,7 @@ def _planes(figure: Any, panels: Sequence[_Panel], picture: Picture, missing: Ar
             is_dotted = picture.scattered and not panel.axes
             (_dots if is_dotted else _slice)(canvas, panel, picture, missing, section)
             canvas.set(xlabel=picture.axis_labels[a], ylabel=picture.axis_labels[b], aspect=aspect)
+            canvas.locator_params(nbins=5)
 
 
 def _canvases(figure: Any, heights: Sequence[float], panels: Sequence[_Panel]) -> Any:

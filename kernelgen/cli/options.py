@@ -21,10 +21,10 @@ from kernelgen.io.units import conversion_factor, is_time
 from kernelgen.jobs.geometry.solids import wall_of
 from kernelgen.jobs.inputs.facts import Facts
 from kernelgen.jobs.inputs.points import in_coordinates_of
-from kernelgen.jobs.outputs.walls import surfaces_of
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.regression.inputs.options import SIDES, FitOptions
-from kernelgen.runtime.regression.inputs.walls.wall import Wall
+from kernelgen.runtime.regression.inputs.walls.meshes import subdivided
+from kernelgen.runtime.regression.inputs.walls.wall import Wall, surfaces_among
 
 _MOST_TIMES = 1e7
 
@@ -129,7 +129,9 @@ def walls_file(options: Mapping[str, Any]) -> Path | None:
     return options["walls"] if isinstance(options["walls"], Path) else None
 
 
-def on_the_wall(settings: Settings, source: FieldData, output: Path) -> tuple[Settings, Array | None]:
+def on_the_wall(
+    settings: Settings, source: FieldData, coordinates: Sequence[str], output: Path
+) -> tuple[Settings, Array | None]:
     """(the settings, the wall's cells). A .vtp file has its values at the wall's points."""
     if not files.is_surface(output):
         return settings, None
@@ -137,14 +139,21 @@ def on_the_wall(settings: Settings, source: FieldData, output: Path) -> tuple[Se
         raise KernelgenError(
             f"{output}: a .vtp file holds the values on the wall", "leave out --at, --grid and --refine"
         )
-    surfaces = surfaces_of(settings)
+    surfaces = surfaces_among(settings.fit.walls)
     if settings.solid_gaps and not source.scattered:
         missing = np.asarray(np.isnan(source.first_frame()).all(axis=-1))
         surfaces = [wall_of(missing, [axis.values for axis in source.axes])]
     if not (surfaces and len(surfaces[0].cells)):
         raise KernelgenError(f"{output}: a .vtp file holds the values on a wall, and there is none", Option("walls"))
     fill_value = math.nan if settings.fill_value is None else settings.fill_value  # a surface may leave the volume
-    return replace(settings, points=surfaces[0].points, fill_value=fill_value), surfaces[0].cells
+    mirrored = [axis for axis, name in enumerate(coordinates) if name in (settings.fit.mirror or ())]
+    surfaces = surfaces_among(surfaces, mirrored)
+    starts = np.cumsum([0, *(len(one.points) for one in surfaces)])
+    cells = np.vstack([one.cells + start for one, start in zip(surfaces, starts, strict=False)])
+    extents = [np.ptp(axis.values) for axis in source.axes]
+    spacing = (math.prod(extents) / Facts.of(source).samples_in_a_frame) ** (1 / len(extents))
+    points, cells = subdivided(np.vstack([one.points for one in surfaces]), cells, spacing)
+    return replace(settings, points=points, fill_value=fill_value), cells
 
 
 def fitting_an_image(settings: Settings, facts: Facts, output: Path) -> Settings:

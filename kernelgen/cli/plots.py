@@ -66,5 +66,6 @@ def _in_space(job: Job, source: FieldData, samples: Array, outcome: Result) -> A
         entries=dict(zip(kernel.components, tensor, strict=True)) if kernel.shear else None,
         entry_unit="" if displaced else unit,
         map=outcome.map,
+        wrap=job.settings.fit.wrap,
     )
     return pictures.figure_of(picture)

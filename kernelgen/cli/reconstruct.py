@@ -98,7 +98,7 @@ def _read_and_fit(request: _Request, paths: Sequence[Path], reading: ReadOptions
     settings = request.settings
     if len(source.axes) == request.kernel.dimension:  # the job refuses others, and says why
         settings = request.places.added_to(settings, source.axes)
-    settings, cells = on_the_wall(settings, source, outputs.values)
+    settings, cells = on_the_wall(settings, source, request.kernel.coordinates, outputs.values)
     run = run_for(request.kernel, source, fitting_an_image(settings, Facts.of(source), outputs.values))
     click.echo("\n  ".join(printable(note.worded(Interface.COMMAND)) for note in run.job.notes))
     describe.warn_of(run.notes)

@@ -55,6 +55,7 @@ def figure_of(drawn: Deliverable) -> Any:
         components=names,
         unit=(*drawn.labels.component_units, "")[0],
         outliers=outliers,
+        wrap=field._samples.wrap if field._samples else None,
         arrows=not kernel.shear and len(names) >= kernel.dimension,
         entries=dict(zip(names, np.moveaxis(result, -1, 0), strict=True)) if kernel.shear else None,
     )

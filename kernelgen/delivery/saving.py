@@ -31,7 +31,11 @@ _LATER_ENTRIES = {"held_out": 2, "log_evidence": 2, "parameters": 3}
 
 def save(field: Deliverable, path: Path, error_bars: bool) -> None:
     if error_bars and not isinstance(field, FittedField | FittedComplexField | FittedSeries | Pressure):
-        raise KernelgenError(f"{field!r} has no error bars", "save it without them")
+        raise KernelgenError(
+            f"{field!r} has no error bars of its own to save",
+            "save it without them",
+            "save the fit that it came from, which keeps its complement's too",
+        )
     writer = _FieldWriter(error_bars)
     with threads.limit(getattr(field, "workers", None)):
         record = writer.field(field)

@@ -21,10 +21,12 @@ from kernelgen.runtime.kernels.phasors import PhasorKernel, require_convention
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import by_name
 from kernelgen.runtime.radiation import convention_warnings, warn_if_slow, wave_warnings
+from kernelgen.runtime.regression.inputs.mirrors import read_mirrors
 from kernelgen.runtime.regression.inputs.options import FitOptions
 from kernelgen.runtime.regression.inputs.request import read_request
 from kernelgen.runtime.regression.inputs.times import lacks_time, with_time_as_a_coordinate
-from kernelgen.runtime.regression.inputs.walls.wall import Wall, as_list
+from kernelgen.runtime.regression.inputs.walls.open_ends import with_the_masks_rim
+from kernelgen.runtime.regression.inputs.walls.wall import Wall, surfaces_among
 from kernelgen.runtime.regression.problem import Problem
 from kernelgen.runtime.regression.steady import SteadyInference, solved
 from kernelgen.runtime.series.recording import Recording
@@ -145,8 +147,8 @@ def fit(
         check_fill_value(fill_value)
         points, values = by_name(points, kernel.coordinates), by_name(values, kernel.components)
         fitted, found = fit_series(Recording(kernel, points, values, times, options), fill_value, workers)
-    if not isinstance(walls, str) and not isinstance(fitted, FittedComplexField):
-        fitted._walls = [wall for wall in as_list(walls) if wall.normals is not None]
+        mirrored = [one.axis for one in read_mirrors(kernel, options)]
+        fitted._walls = [] if isinstance(walls, str) else surfaces_among(walls, mirrored)
     if epoch is not None:
         for field in (fitted, getattr(fitted, "parts", fitted)):
             field.labels = labels_from(epoch, kernel)
@@ -204,6 +206,10 @@ def fit_quietly(
         found = wave_warnings(request)
         found += convention_warnings(request, fitted, lambda other: field_of(solved(replace(request, kernel=other))))
         found += problem.warnings(split)
+    walls = with_the_masks_rim(options.walls, request.samples)
+    fitted._walls = surfaces_among(
+        walls, [] if isinstance(options.walls, str) else [one.axis for one in request.mirrors]
+    )
     if options.directions is None:
-        fitted._samples = GivenSamples(points, values, request.samples.axes is None, options.is_survey)
+        fitted._samples = GivenSamples(points, values, request.samples.axes is None, options.is_survey, options.wrap)
     return fitted, found

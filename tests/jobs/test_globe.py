@@ -54,6 +54,9 @@ def test_the_rotational_wind_has_no_divergence_by_differences(run, rng):
     u, v = np.load("near.npz")["u"], np.load("near.npz")["v"] * np.cos(np.radians(points[:, 1]))
     along_x, along_y = u[::4] - u[1::4], v[2::4] - v[3::4]
     assert abs(along_x + along_y).max() < 1e-7 * abs(along_x).max()
+    run("evaluate", "f_complement.kgf", "--derive", "velocity_potential", "-o", "chi.nc")
+    np.testing.assert_allclose(xr.load_dataset("chi.nc").velocity_potential, parts.velocity_potential, atol=1e-3)
+    assert "other part" in run("evaluate", "f_complement.kgf", "--derive", "streamfunction", "-o", "no.nc", status=2)
     run("evaluate", "f.kgf", "--derive", "vorticity", "-o", "again.nc")
     np.testing.assert_allclose(xr.load_dataset("again.nc").vorticity, parts.vorticity, atol=1e-12)
 

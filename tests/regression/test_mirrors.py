@@ -39,6 +39,7 @@ def test_a_part_of_a_magnet_gives_the_whole(spec, low, mirror, bound, rng):
     assert f.report.outliers.shape == (200,)
 
 
+@pytest.mark.filterwarnings("error::kernelgen.KernelgenWarning")
 def test_a_map_of_one_component_on_the_mid_plane_through_every_door(run, rng):
     axes = np.linspace(-1, 1, 13), np.zeros(1), np.linspace(-1, 1, 13)
     nodes = mesh(axes).reshape(-1, 3)

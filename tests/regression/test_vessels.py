@@ -110,19 +110,12 @@ def test_from_a_file_of_voxels_to_the_wall_shear_and_the_flow_rate(walls, run):
     as_dataset(axes, (values + 0.7) % 1.4 - 0.7).to_netcdf("in.nc")
     cylinder_file("wall.stl", vtkSTLWriter, 1e-3)
     options = "--walls", walls, "--wrap", 0.7, "--derive", "wall_shear", "--viscosity", 0.004, "--error-bars"
-    output = "wall.vtp" if walls == "missing" else "out.nc"
-    run("apply", "div_free_3d", "in.nc", *options, "-o", output, "--save", "f.kgf")
-    if walls == "missing":
-        reader = vtkXMLPolyDataReader(file_name=output)
-        reader.Update()
-        assert reader.GetOutput().GetNumberOfPolys() > 500
-        arrays = reader.GetOutput().GetPointData()
-        shear, errors = (
-            vtk_to_numpy(arrays.GetArray("wall_shear"))[:, 1],
-            vtk_to_numpy(arrays.GetArray("wall_shear_y_std")),
-        )
-    else:
-        shear, errors = (xr.load_dataset(output)[name].values for name in ("wall_shear_y", "wall_shear_y_std"))
+    run("apply", "div_free_3d", "in.nc", *options, "-o", "wall.vtp", "--save", "f.kgf")
+    reader = vtkXMLPolyDataReader(file_name="wall.vtp")
+    reader.Update()
+    assert reader.GetOutput().GetNumberOfPolys() > 500
+    arrays = reader.GetOutput().GetPointData()
+    shear, errors = vtk_to_numpy(arrays.GetArray("wall_shear"))[:, 1], vtk_to_numpy(arrays.GetArray("wall_shear_y_std"))
     assert np.nanmean(shear) == pytest.approx(2 * 0.004 / 0.004, rel=0.12)
     assert 0.01 < np.nanmean(errors) < 0.3
     said = run("flow-rate", "f.kgf", "--point", ",".join(map(str, centre / 1000)), "--normal", "0,1,0")
@@ -158,3 +151,35 @@ def test_wraps_are_warned_of_and_a_wrong_unit_is_refused(rng):
     assert rms(fit("div_free_2d", axes, (values + 1) % 2 - 1, wrap=1)(mesh(axes)) - values) < 0.04
     with pytest.raises(DataError, match="values' unit"):
         fit("div_free_2d", axes, 100 * values, wrap=1)
+
+
+def channels(rng, gap):
+    """Two, each 11 voxels across, that flow against each other."""
+    axes = np.arange(30.0), np.arange(28.0 + gap)
+    profile = 1 - (np.arange(-5, 6) / 5.5) ** 2
+    u = np.tile(np.r_[[np.nan] * 3, profile, [np.nan] * gap, -profile / 2, [np.nan] * 3], (30, 1))
+    return axes, np.dstack([u, 0 * u]) + 0.02 * rng.normal(size=(*u.shape, 2))
+
+
+@pytest.mark.parametrize("slip", [True, False])
+@pytest.mark.parametrize("hole", [np.s_[14:17, 7:10], np.s_[15, :14]], ids=["a void", "a slice"])
+def test_a_gap_in_a_vessel_is_no_wall(hole, slip, rng):
+    axes, values = channels(rng, 4)
+    values[hole] = np.nan
+    f = fit("div_free_2d", axes, values, walls=[Wall.from_mask(axes, ~np.isnan(values[..., 0]), slip=slip)])
+    assert [flow_rate(f, [x, 5], [1, 0])[0] for x in (5, 14, 25)] == pytest.approx([22 / 3] * 3, rel=0.02)
+
+
+@pytest.mark.parametrize("gap", [1, 2])
+def test_a_thin_wall_parts_two_vessels(gap, rng):
+    f = fit("div_free_2d", *channels(rng, gap))
+    assert [flow_rate(f, [15, y], [1, 0])[0] for y in (8, 20)] == pytest.approx([22 / 3, -11 / 3], rel=0.03)
+
+
+def test_the_wall_shear_is_on_both_sides_of_a_mirror_and_nowhere_else(rng):
+    axes = np.arange(30.0), np.arange(9.0)
+    u = np.outer(np.where(abs(axes[0] - 15) < 11, 1, np.nan), np.where(axes[1] < 6, 1 - (axes[1] / 5.5) ** 2, np.nan))
+    values = np.dstack([u, 0 * u]) + 0.005 * rng.normal(size=(30, 9, 2))
+    f = fit("div_free_2d", axes, values, walls=[Wall.from_mask(axes, ~np.isnan(u), slip=False)], mirror={"y": ["v"]})
+    shear = f.derived("wall_shear", [[15, 5.5], [15, -5.5], [15, 0], [25.5, 1]])[:, 0]
+    np.testing.assert_allclose(shear, [2 / 5.5, 2 / 5.5, np.nan, np.nan], rtol=0.05)

@@ -9,12 +9,13 @@ from kernelgen.errors import DataError, KernelgenError, KernelgenWarning
 from kernelgen.io.model import Variable
 from kernelgen.io.units import length_and_time, same_unit, scale_ratio, simplified
 from kernelgen.jobs.geometry.charts import Chart
-from kernelgen.jobs.outputs.walls import NearestWall, surfaces_of
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.flow.derived import q_criterion
+from kernelgen.runtime.flow.nearest_wall import NearestWall
 from kernelgen.runtime.flow.shear import coefficient, require_flow_kernel
 from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.regression.inputs.walls.wall import surfaces_among
 
 _KINEMATIC = "acceleration", "q"
 
@@ -31,7 +32,7 @@ class FlowQuantities:
             raise KernelgenError("a density or viscosity serves only the pressure", Option("derive", "pressure"))
         if has_shear and not settings.viscosity:
             raise KernelgenError("the wall shear needs the dynamic viscosity", Option("viscosity"))
-        if has_shear and not (settings.solid_gaps or surfaces_of(settings)):
+        if has_shear and not (settings.solid_gaps or surfaces_among(settings.fit.walls)):
             raise KernelgenError("the wall shear needs a wall from a mask or a surface file", Option("walls"))
         if not self._wanted:
             return

@@ -20,11 +20,12 @@ from kernelgen.jobs.inputs.facts import Facts
 from kernelgen.jobs.methods import Parts
 from kernelgen.jobs.outputs.quantities import Quantities
 from kernelgen.jobs.outputs.variables import field_variables, mark_variables, potential_variables, with_distinct_names
-from kernelgen.jobs.outputs.walls import NearestWall, surfaces_of
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.report import FitReport
+from kernelgen.runtime.flow.nearest_wall import NearestWall
 from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.regression.inputs.walls.wall import surfaces_among
 
 # There the rows of an even grid are three times as far apart on Mercator's map as at the equator.
 _TRUSTED_LATITUDE = 70.0
@@ -44,7 +45,14 @@ class Output:
     """What is written of a field: the variables, their places, and for each frame their values."""
 
     def __init__(
-        self, kernel: Kernel, facts: Facts, chart: Chart, shear: Array, settings: Settings, with_potential: bool = True
+        self,
+        kernel: Kernel,
+        facts: Facts,
+        chart: Chart,
+        shear: Array,
+        settings: Settings,
+        with_potential: bool = True,
+        is_complement: bool = False,
     ) -> None:
         """`shear` has the factors that turn the data's components into the kernel's."""
         self.kernel, self.facts, self.chart, self.shear, self.settings = kernel, facts, chart, shear, settings
@@ -59,7 +67,14 @@ class Output:
         if self._displaced:
             self.strain_factor, self.strain_unit = strain_scale(facts.components[0], length)
         fields = field_variables(kernel, facts.components, settings, self.strain_unit)
-        self._quantities = Quantities(kernel, fields[: len(kernel.components)], self._lengths(length), chart, settings)
+        self._quantities = Quantities(
+            kernel,
+            fields[: len(kernel.components)],
+            self._lengths(length),
+            chart,
+            settings,
+            kernel.parts[:: -1 if is_complement else 1],
+        )
         #: Where the derived ones stand among the variables.
         self.derived = slice(len(fields), len(fields) + len(self._quantities.variables))
         self.marks = mark_variables(with_outliers=self._fits and settings.points is None)
@@ -166,8 +181,8 @@ class Output:
     def _walls(self, fitted: ConstrainedField, missing: Array) -> NearestWall | None:
         if self.settings.slip:
             return None
-        surfaces = [wall_of(missing, self.axes_on_chart)] if self.settings.solid_gaps else surfaces_of(self.settings)
-        return NearestWall(fitted, surfaces, self.targets.points())
+        walls = [wall_of(missing, self.axes_on_chart)] if self.settings.solid_gaps else self.settings.fit.walls
+        return NearestWall(fitted, surfaces_among(walls, self.targets.mirrored), self.targets.points())
 
     def _near_the_poles(self, report: FitReport) -> Array:
         """Where a fit on Mercator's map is not to be trusted, since its rows lie ever farther apart."""

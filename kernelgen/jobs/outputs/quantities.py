@@ -17,11 +17,11 @@ from kernelgen.jobs.geometry.targets import Targets
 from kernelgen.jobs.methods import Parts
 from kernelgen.jobs.outputs.flow import FlowQuantities
 from kernelgen.jobs.outputs.variables import derivative_variables, with_names_of_winds
-from kernelgen.jobs.outputs.walls import NearestWall
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.flow.derived import no_potential, potential_factor
-from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.flow.nearest_wall import NearestWall
+from kernelgen.runtime.kernels.kernel import Kernel, Part
 
 #: A field's components, or their derivative, at the targets and in the data's own terms.
 Values = Callable[[ConstrainedField, Orders | None], Array]
@@ -31,9 +31,18 @@ class Quantities:
     """`variables` follow the components, their complements and their standard errors in an output."""
 
     def __init__(
-        self, kernel: Kernel, components: Sequence[Variable], lengths: Sequence[str], chart: Chart, settings: Settings
+        self,
+        kernel: Kernel,
+        components: Sequence[Variable],
+        lengths: Sequence[str],
+        chart: Chart,
+        settings: Settings,
+        parts: Sequence[Part],
     ) -> None:
-        """The `components` have the kernel's names. `lengths` are the units of the coordinates on the chart."""
+        """The `components` have the kernel's names. `lengths` are the units of the coordinates on the chart.
+
+        `parts` say what kind the first field is, and any second.
+        """
         self._kernel, self._settings, self._components = kernel, settings, components
         self._weights = derived_quantities(kernel, settings.derive, chart)
         length, unit = lengths[0] * (kernel.time_axis is None), components[0].unit
@@ -41,7 +50,7 @@ class Quantities:
         is_on_the_globe = chart.geographic or chart.projection is not None
         #: For each potential: which part has it, and its factor.
         self._potentials = {
-            name: _holder(kernel, name, settings.split, is_on_the_globe)
+            name: _holder(kernel, parts, name, settings.split, is_on_the_globe)
             for name in choices.POTENTIALS
             if name in settings.derive
         }
@@ -54,7 +63,7 @@ class Quantities:
         derived = [*own, *_suffixed(of_complement, "complement") * settings.split]
         both = [*_suffixed(components, "complement"), *_suffixed([*components, *linear], "sum")] * settings.split
         errors = _suffixed([*derived, *both], "std") * settings.error_bars
-        self.variables = [*with_names_of_winds(derived, kernel, components, chart), *errors]
+        self.variables = [*with_names_of_winds(derived, parts, components, chart), *errors]
         #: Those that are zero in a solid.
         self.of_the_fluid = set(self._weights)
 
@@ -103,13 +112,15 @@ class Quantities:
         return arrays
 
 
-def _holder(kernel: Kernel, name: str, split: bool, is_on_the_globe: bool) -> tuple[int, float]:
+def _holder(kernel: Kernel, parts: Sequence[Part], name: str, split: bool, is_on_the_globe: bool) -> tuple[int, float]:
     """(the part, the factor on its W). Meteorology's stream function has the other sign: u = −∂ψ/∂y."""
-    factors = [potential_factor(part.from_potential, name) for part in kernel.parts]
+    factors = [potential_factor(part.from_potential, name) for part in parts]
     if kernel.forcing or not any(factors):
         raise no_potential(kernel, name)
     if not (factors[0] or split):
-        raise KernelgenError(f"the {name} is that of the part which {kernel.name} removes", "use decompose")
+        raise KernelgenError(
+            f"the {name} is that of the other part of the field", "use decompose, or the file of that part"
+        )
     part = int(not factors[0])
     return part, -factors[part] if is_on_the_globe and name == "streamfunction" else factors[part]
 

@@ -143,7 +143,9 @@ class Reopened:
             # A survey's samples may have no thickness, so a volume is over the field's box.
             facts = replace(facts, axes=list(map(Axis, (axis.variable for axis in facts.axes), self.box.T)))
             settings = replace(settings, height=None)
-        return Output(self.kernel, facts, self._chart, self._factors, settings, with_potential=False)
+        own, constrained = self.first._solution.evaluator.part, self.first.kernel.parts.constrained
+        is_complement = own.numerator is not constrained.numerator
+        return Output(self.kernel, facts, self._chart, self._factors, settings, False, is_complement)
 
     def _frame(self, output: Output, field: Any, time: float | None) -> list[Array]:
         coverages = self.data.coverages

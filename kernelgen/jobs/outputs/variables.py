@@ -13,7 +13,7 @@ from kernelgen.io.units import same_unit, simplified
 from kernelgen.jobs.geometry.charts import Chart
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.flow.derived import potential_factor
-from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.kernels.kernel import Kernel, Part
 
 _LONGEST_NAME = 200
 _OF_WINDS = {
@@ -59,7 +59,7 @@ def derivative_variables(
 
 
 def with_names_of_winds(
-    derived: Sequence[Variable], kernel: Kernel, components: Sequence[Variable], chart: Chart
+    derived: Sequence[Variable], parts: Sequence[Part], components: Sequence[Variable], chart: Chart
 ) -> list[Variable]:
     """CF's, for winds. A field round the whole globe is taken for one unless it says otherwise.
 
@@ -67,10 +67,10 @@ def with_names_of_winds(
     """
     said = components[0].attribute("standard_name")
     is_wind = "wind" in f"{said} {components[0].attribute('long_name')}".lower() or (chart.period and not said)
-    if not (is_wind and (chart.geographic or chart.projection) and kernel.dimension == 2):
+    if not (is_wind and (chart.geographic or chart.projection) and len(chart.scale) == 2):
         return list(derived)
     names = dict(_OF_WINDS)
-    for suffix, part in zip(("", "_complement"), kernel.parts, strict=True):
+    for suffix, part in zip(("", "_complement"), parts, strict=True):
         if potential_factor(part.from_potential, "streamfunction"):
             names[f"vorticity{suffix}"] = "atmosphere_upward_relative_vorticity"
         if potential_factor(part.from_potential, "velocity_potential"):

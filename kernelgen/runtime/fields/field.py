@@ -50,6 +50,7 @@ class GivenSamples(NamedTuple):
     values: Any
     scattered: bool
     from_above: bool = False
+    wrap: Any = None
 
 
 class ConstrainedField(Deliverable):
@@ -60,7 +61,7 @@ class ConstrainedField(Deliverable):
     _rate: Solution | None = None
     _rate_warning: KernelgenWarning | None = None
     _samples: GivenSamples | None = None
-    #: The walls with normals that the fit was given.
+    #: The surfaces among the fit's walls, with their mirror images.
     _walls: Sequence[Any] = ()
 
     def __init__(self, solution: Solution, report: FitReport, fill_value: float | None, workers: int | None) -> None:
@@ -122,8 +123,9 @@ class ConstrainedField(Deliverable):
             name: "vorticity" (a number in a plane, and a vector in space), "divergence", "jacobian", "q",
                 "acceleration", "pressure", "wall_shear", "streamfunction" or "velocity_potential".
             points: As for the field itself.
-            **options: `density` and `viscosity` for the pressure. `viscosity` and `normals` for the wall shear; the
-                normals are by default those of the fit's own wall, if that came from a mask or a file.
+            **options: `density` and `viscosity` for the pressure. `viscosity`, which is 1 by default, and `normals` for
+                the wall shear. Without normals it is that of the fit's own wall from a mask or a file, and is NaN at
+                its open ends and more than a cell from it.
         """
         return np.asarray(quantities().value(self, name, points, **options))
 

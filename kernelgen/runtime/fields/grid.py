@@ -25,8 +25,6 @@ from kernelgen.runtime.numerics.arguments import (
 #: A point this many cells outside a face counts as on it: printed coordinates are rounded.
 FACE_TOLERANCE = 1e-6
 _LEAST_NODES = 3
-# A node is a drop-out if this share of its neighbours have samples. In a staircase of a wall, under two thirds have.
-_SURROUNDED = 0.7
 
 
 @dataclass(frozen=True)
@@ -127,9 +125,18 @@ def without_drop_outs(sampled: Array) -> Array:
     """The nodes of the sampled region: those with a sample, and the gaps among them that are under three cells wide."""
     from scipy import ndimage
 
-    cores = ndimage.binary_erosion(~sampled, np.ones((3,) * sampled.ndim, bool), border_value=1)
-    is_surrounded = ndimage.uniform_filter(sampled.astype(float), 3, mode="nearest") > _SURROUNDED
-    return np.asarray(~ndimage.binary_propagation(cores, mask=~sampled) | is_surrounded)
+    missing = ~bridged(sampled)
+    cores = ndimage.binary_erosion(missing, np.ones((3,) * sampled.ndim, bool), border_value=1)
+    return np.asarray(~ndimage.binary_propagation(cores, mask=missing))
+
+
+def bridged(shares: Array) -> Array:
+    """Without the gaps that are one node thick along any axis, as a lost slice is."""
+    result = shares.copy()
+    for axis in range(shares.ndim):
+        lines, inner = np.moveaxis(shares, axis, 0), np.moveaxis(result, axis, 0)[1:-1]
+        np.maximum(inner, np.minimum(lines[:-2], lines[2:]), out=inner)
+    return result
 
 
 class SampleGrid(NamedTuple):

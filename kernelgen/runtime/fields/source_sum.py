@@ -63,7 +63,8 @@ class Layer:
             return use(fields.swapaxes(1, 2).reshape(len(fields), fields.shape[2], -1))
 
         blocks = threads.blocks(len(points), _PAIRS_IN_A_BLOCK // len(self.positions))
-        return np.concatenate(threads.each(of_block, blocks, "sources"), axis=1)
+        found = threads.each(of_block, blocks, "sources")
+        return np.concatenate(found, axis=1) if found[1:] else found[0]
 
 
 @dataclass(frozen=True, eq=False)

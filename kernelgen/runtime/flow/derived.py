@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from kernelgen.common import choices
 from kernelgen.common.choices import require_choice
@@ -15,6 +14,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenError, KernelgenWarning, quoted
 from kernelgen.runtime.fields.error_bars import spread, where_answered
 from kernelgen.runtime.fields.field import ConstrainedField, FieldSum
+from kernelgen.runtime.flow.nearest_wall import NearestWall
 from kernelgen.runtime.flow.shear import require_flow, wall_shear
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.operator import Operator
@@ -30,7 +30,9 @@ def value(f: ConstrainedField, name: str, points: ArrayLike, **options: Any) -> 
         return np.asarray(_pressure(f, options)(points))
     if name == "wall_shear":
         normals = options.pop("normals", None)
-        return wall_shear(f, points, _inward_normals(f, points) if normals is None else normals, **options)
+        if normals is None:
+            return _nearest_wall(f, points).shear(f, **options)
+        return wall_shear(f, points, normals, **options)
     if name == "acceleration":
         return f.acceleration(points)
     if name == "jacobian":
@@ -53,7 +55,8 @@ def standard_error(f: ConstrainedField, name: str, points: ArrayLike, **options:
     if name == "pressure":
         return np.asarray(_pressure(f, options).std(points))
     if name == "wall_shear" and options.get("normals") is None:
-        options["normals"] = _inward_normals(f, points)
+        shear = _nearest_wall(f, points).shear
+        return spread(f, lambda field: shear(field, options.get("viscosity", 1.0)), points)
 
     def quantity(field: ConstrainedField) -> Array:
         return value(field, name, points, **options)
@@ -162,21 +165,10 @@ def gauge_nodes(f: ConstrainedField) -> Array:
     return nodes[among] if (among := f._reach(nodes)).any() else nodes
 
 
-def _inward_normals(f: ConstrainedField, given: ArrayLike) -> Array:
-    """Those of the nearest points of the fit's walls."""
+def _nearest_wall(f: ConstrainedField, given: ArrayLike) -> NearestWall:
     if not f._walls:
         raise KernelgenError(
-            "the wall's normals are not known", "give normals=", "fit with Wall.from_mask or from_file"
+            "the wall's normals are not known", "give normals=", "fit with Wall.from_mask or from_file, and slip=False"
         )
     points, shape = f._points(given)
-    places = [np.reshape(wall.points, (-1, f.kernel.dimension)) for wall in f._walls]
-    pairs = zip(f._walls, places, strict=True)
-    normals = np.vstack([toward_the_fluid(f, own, np.broadcast_to(wall.normals, own.shape)) for wall, own in pairs])
-    return np.asarray(normals[KDTree(np.vstack(places)).query(np.nan_to_num(points))[1]].reshape(*shape, -1))
-
-
-def toward_the_fluid(f: ConstrainedField, points: Array, normals: Array) -> Array:
-    """The normals of one wall, all reversed if more samples lie behind it than ahead."""
-    steps = f._grid.spacing.max() * normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
-    ahead, behind = (np.sum(f._answers(probes) & f._within(probes)) for probes in (points + steps, points - steps))
-    return -normals if behind > ahead else normals
+    return NearestWall(f, f._walls, points.reshape(*shape, -1))

@@ -18,6 +18,8 @@ from kernelgen.runtime.regression.inputs.samples import unit_vectors
 _FINER, _MOST_NODES = 4, 250_000
 # The standard error is summed on at most so many of the nodes.
 _NODES_OF_DRAWS = 4000
+# A gap counts as fluid if it is at most so many cells wide, and has this share of the highest speed near it.
+_WIDEST_GAP, _FLOWING = 6, 0.2
 
 
 def flow_rate(f: ConstrainedField, point: ArrayLike, normal: ArrayLike) -> tuple[float, float]:
@@ -65,11 +67,31 @@ def _section(f: ConstrainedField, centre: Array, normal: Array) -> tuple[Array, 
     steps = (high - low) / counts
     offsets = mesh([start + (np.arange(n) + 0.5) * size for start, n, size in zip(low, counts, steps, strict=True)])
     nodes = centre + offsets.reshape(-1, len(low)) @ tangents
-    inside = f._answers(nodes) & ((nodes >= grid.origin) & (nodes <= grid.end)).all(axis=1)
-    inside[inside] = f._within(nodes[inside])
-    pieces = ndimage.label(inside.reshape(counts))[0].ravel()
+    in_box = f._answers(nodes) & ((nodes >= grid.origin) & (nodes <= grid.end)).all(axis=1)
+    inside = _with_gaps(f, nodes.reshape(*counts, -1), in_box.reshape(counts), normal, grid.spacing.max() / steps)
+    pieces, inside = ndimage.label(inside)[0].ravel(), inside.ravel()
     distances = np.where(inside, np.linalg.norm(nodes - centre, axis=1), np.inf)
     if distances.min() > max(grid.spacing.max(), step):
         raise DataError(f"the point {centre.tolist()} is not among the samples", "give one inside the vessel")
     nodes = nodes[pieces == pieces[distances.argmin()]]
     return nodes, float(len(nodes) * np.prod(steps))
+
+
+def _with_gaps(f: ConstrainedField, nodes: Array, in_box: Array, normal: Array, cell: Array) -> Array:
+    """Where there are samples, and the small gaps among them through which the fluid flows. Others are walls.
+
+    `cell` is the samples' spacing, in nodes along each axis.
+    """
+    grid, region, sampled = f._grid, np.zeros_like(in_box), np.zeros_like(in_box)
+    region[in_box] = f._within(nodes[in_box])
+    sampled[region] = f._reach(grid.origin + np.rint((nodes[region] - grid.origin) / grid.spacing) * grid.spacing)
+    is_gap = (ndimage.binary_fill_holes(region) & in_box) & ~sampled
+    if not (is_gap.any() and sampled.any()):
+        return sampled
+    speeds, (gaps, count) = np.zeros(in_box.shape), ndimage.label(is_gap)
+    speeds[is_gap | sampled] = f(nodes[is_gap | sampled]) @ normal
+    near = ndimage.maximum_filter(abs(speeds) * sampled, np.ceil(2 * _WIDEST_GAP * cell))
+    numbers, depths = np.arange(1, count + 1), ndimage.distance_transform_edt(is_gap, 1 / cell)
+    flows = abs(ndimage.mean(speeds, gaps, numbers)) > _FLOWING * ndimage.mean(near, gaps, numbers)
+    is_small = 2 * ndimage.maximum(depths, gaps, numbers) <= _WIDEST_GAP
+    return np.asarray(sampled | np.append(False, flows & is_small)[gaps])

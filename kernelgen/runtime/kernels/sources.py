@@ -42,8 +42,13 @@ class Sources:
         with np.errstate(under="ignore", invalid="ignore"):
             radial = terms(np.sqrt(np.einsum("dn,dn->n", x, x)), low, high)
         operands = dict(zip(AXES, x, strict=False)) | {f"g{n}": g for n, g in enumerate(radial, low)}
-        derivatives = np.array([evaluate(formulas[operand(orders)], operands) for orders in matrices])
-        return np.tensordot(np.array(list(matrices.values())), derivatives, (0, 0))
+        derivatives = [
+            evaluate(formulas[operand(orders)], operands) if any(orders) else radial[0] for orders in matrices
+        ]
+        weights = np.array(list(matrices.values()))
+        if len(matrices) == 1:  # BLAS is slow for a sum of one term
+            return np.asarray(weights[0, ..., None] * derivatives[0])
+        return np.tensordot(weights, np.array(derivatives), (0, 0))
 
     def real_terms(self, strengths: Array) -> list[tuple["Sources", Array]]:
         """Families with a real Θ, and their strengths (columns, ...), which together give the field of these."""

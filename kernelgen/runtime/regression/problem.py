@@ -22,6 +22,7 @@ from kernelgen.runtime.regression.checking.lawless_part import lawless_part
 from kernelgen.runtime.regression.checking.log_evidence import log_evidence
 from kernelgen.runtime.regression.estimation.estimate import Estimate
 from kernelgen.runtime.regression.inputs.determinacy import determinacy_warnings
+from kernelgen.runtime.regression.inputs.mirrors import is_on_the_plane
 from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.inputs.weights import given_noise, row_sizes
 from kernelgen.runtime.regression.inputs.wrapping import wrap_warnings
@@ -317,7 +318,9 @@ class Problem:
             component_sizes = np.resize(self._learnt.layout.sizes, len(request.kernel.components))
             found += wave_diagnostics.unseen_components(request, waves.waves, waves.branches, component_sizes)
         if not posterior.prior.levels:
-            return found if waves else found + source_diagnostics.samples_on_a_surface(request)
+            # A mirror tells the two sides of a map on its plane apart.
+            is_told = any(is_on_the_plane(list(self.modelling.points.T), one.axis) for one in request.mirrors)
+            return found if waves or is_told else found + source_diagnostics.samples_on_a_surface(request)
         # The field may bend to a sample that nothing predicts, and miss one that correlated noise predicts.
         misses = np.maximum(abs(self._learnt.held_out.values), abs(unexplained))
         # A noisy sample may miss by more, but one whose noise drowns the field is as good as wild.

@@ -186,6 +186,8 @@ class _Series:
 
     def __call__(self, r: Array, low: int, high: int) -> Array:
         plain, logarithmic, regular = self._rows(low, high)
+        if high == low and plain.size == 1 and not (self._has_logarithm or regular.any()):  # a single power, as 1/r is
+            return np.asarray(plain * r ** (self._power - 2 * low))
         powers = _power_rows(self._scale * r * r, max(len(self._singular), len(self._regular)))
         terms: Array = plain @ powers[: len(self._singular)]
         if logarithmic.any():

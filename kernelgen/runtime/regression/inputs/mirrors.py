@@ -21,6 +21,8 @@ from kernelgen.runtime.regression.readings.places import Places
 
 # A point is on a plane within this share of the samples' extent.
 _ON_THE_PLANE = 1e-9
+# A map is of the plane if it keeps within this share of its narrower extent from it.
+_PLAY = 0.002
 # A map on the plane is continued to each side by this share of its narrower extent.
 _CONTINUED = 1 / 8
 
@@ -172,7 +174,7 @@ def options_with_images(options: FitOptions, samples: Samples, mirror: Mirror) -
     """The box, the sources and the currents. Samples that are all on the plane get a box on both sides."""
     points, box = samples.places.points, options.box
     dimension = points.shape[1]
-    if box is None and dimension > 1 and not _is_off_the_plane(points, mirror.axis).any():
+    if box is None and is_on_the_plane(list(points.T), mirror.axis):
         box = np.c_[points.min(axis=0), points.max(axis=0)]
         box[mirror.axis] = whole_axis(list(points.T), mirror.axis)[[0, -1]]
     if box is not None:
@@ -193,11 +195,17 @@ def options_with_images(options: FitOptions, samples: Samples, mirror: Mirror) -
     return replace(options, box=box, sources=sources, currents=currents)
 
 
+def is_on_the_plane(lines: Sequence[Array], axis: int) -> bool:
+    """Whether samples with these coordinates are a map of the plane, but for the play of the probe."""
+    others = np.delete([np.ptp(line) for line in lines], axis)
+    return bool(len(others) and abs(lines[axis]).max() <= _PLAY * others.min())
+
+
 def whole_axis(lines: Sequence[Array], axis: int) -> Array:
     """The samples' coordinates along it with their images, rising. For a map on the plane, the ends of its box."""
     extents = np.array([np.ptp(line) for line in lines])
     is_off = abs(lines[axis]) > _ON_THE_PLANE * extents.max()
-    if not is_off.any():
+    if is_on_the_plane(lines, axis):
         return np.asarray(np.array([-1, 0, 1]) * _CONTINUED * np.delete(extents, axis).min(initial=extents.max()))
     distances = np.unique(abs(lines[axis]) * is_off)
     distances = distances[np.diff(distances, prepend=-np.inf) > _ON_THE_PLANE * extents.max()]

@@ -75,7 +75,7 @@ def _turns(phases: Array, pairs: Array, places: Array) -> Array:
 
 def wrap_warnings(kernel: Kernel, samples: Samples, neighbourhood: Neighbourhood) -> tuple[KernelgenWarning, ...]:
     """Wrapped values jump across their whole range between neighbours, and seldom across half of it."""
-    for row in range(len(samples.values)) if samples.directions is None else ():
+    for row in range(len(samples.values)) if samples.directions is None and kernel.has_potential else ():
         values, present = (array[row, neighbourhood.members] for array in (samples.values, samples.present))
         largest = abs(values).max()
         if min(values.max(), -values.min()) <= largest / 2:

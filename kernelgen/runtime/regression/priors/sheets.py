@@ -87,9 +87,8 @@ class Sheets(SourceLayers):
             for some in threads.blocks(batch, _PAIRS_AT_ONCE // (points.shape[1] * len(window))):
                 relative = (points[some] - corners[some, None]).reshape(-1, dimension)
                 at_nodes = replace(layer, positions=window).fields(self.kernel, relative, (0,) * dimension)
-                fields.append(
-                    at_nodes.reshape(len(at_nodes), -1, count, nodes.shape[2], at_nodes.shape[-1]).mean(axis=3)
-                )
+                at_nodes = at_nodes.reshape(len(at_nodes), -1, count, nodes.shape[2], at_nodes.shape[-1])
+                fields.append(at_nodes.mean(axis=3) if nodes.shape[2] > 1 else at_nodes[..., 0, :])
             read = patches.read(np.concatenate(fields, axis=1).transpose(1, 3, 0, 2))
             if self._factors:
                 factors = self._factor(level, (corners[:, None] + window).reshape(-1, dimension)).reshape(batch, -1)

@@ -115,7 +115,7 @@ def weighted_products(fields: Array, variances: Array) -> Array:
     products = np.empty((batch, len(variances), rows * count, rows * count))
     for number, of_amplitudes in enumerate(variances):
         used = np.flatnonzero(of_amplitudes)
-        scaled = flat[:, used] * np.sqrt(of_amplitudes[used])[:, None]
+        scaled = (flat if len(used) == size else flat[:, used]) * np.sqrt(of_amplitudes[used])[:, None]
         np.matmul(scaled.swapaxes(1, 2), scaled, out=products[:, number])
     return products
 

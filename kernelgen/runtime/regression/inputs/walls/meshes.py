@@ -9,6 +9,7 @@ from scipy import ndimage
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
 from kernelgen.limits import require_memory
+from kernelgen.runtime.fields.grid import bridged
 from kernelgen.runtime.numerics.arguments import real_array
 
 # The staircase of a mask is rounded over this many cells.
@@ -28,6 +29,7 @@ def rim_of(given: Sequence[ArrayLike], mask: ArrayLike) -> tuple[Array, Array, A
         raise DataError(f"the mask has shape {shares.shape}", "give an entry for each node of two or three axes")
     if not (shares.min() > -0.5 and shares.max() < 1.5):
         raise DataError(f"the mask runs from {shares.min():g} to {shares.max():g}", "give True or 1 in the fluid")
+    shares = bridged(shares)
     # Smoothing alone would shrink a narrow vessel. With this much of the smoothed remainder, curvature moves no level.
     smooth = ndimage.gaussian_filter(shares, _ROUNDING, mode="nearest")
     level = smooth + (1 + 2**0.5) * ndimage.gaussian_filter(shares - smooth, _ROUNDING, mode="nearest") - 0.5
@@ -90,6 +92,20 @@ def evenly_spread(points: Array, normals: Array, cells: Array, spacing: float, b
     points, normals = points[is_used], normals[is_used]
     first = np.sort(np.unique(np.floor((points - box[0]) / spacing + 1e-6), axis=0, return_index=True)[1])
     return points[first], normals[first]
+
+
+def subdivided(points: Array, cells: Array, spacing: float) -> tuple[Array, Array]:
+    """With long edges halved, so that values at the points show what the samples resolve."""
+    while True:
+        lengths = np.linalg.norm(points[cells] - points[np.roll(cells, -1, axis=1)], axis=-1)
+        if not (is_long := lengths.max(axis=1) > _LONGEST_EDGE * spacing).any():
+            return points, cells
+        require_memory(1000 * len(cells), f"a wall of {len(cells)} cells", "check its unit of length")
+        turns = (np.arange(cells.shape[1]) + lengths[is_long].argmax(axis=1)[:, None]) % cells.shape[1]
+        first, second = np.tile(np.take_along_axis(cells[is_long], turns, axis=1), (2, 1, 1))
+        edges, owners = np.unique(np.sort(first[:, :2], axis=1), axis=0, return_inverse=True)
+        first[:, 1] = second[:, 0] = len(points) + owners.ravel()
+        points, cells = np.vstack([points, points[edges].mean(axis=1)]), np.vstack([cells[~is_long], first, second])
 
 
 def _unit(vectors: Array) -> Array:

@@ -27,6 +27,8 @@ _PASSES = 0.8
 _LEAST_FLOW = 0.1
 # A segmented wall is off by about so many spacings. Held to zero there, a sheared flow would bend round each bump.
 _MISPLACED = 0.25
+# Its normals are off by about so many radians, which turns that share of the flow along it into a flow through it.
+_TILTED = 0.1
 # A surface counts where it is within so many spacings of a sample.
 _REACH = 2.0
 
@@ -34,11 +36,7 @@ _REACH = 2.0
 def walls_for(given: Any, samples: Samples) -> list[Any]:
     """Plain walls. "missing" stands for the rim of the gaps that are more than drop-outs."""
     points, present = samples.places.points, np.asarray(samples.present.any(axis=0))
-    if isinstance(given, str) and given == "missing":
-        if samples.places.axes is None:
-            raise DataError("scattered samples have no mask", "give them on their axes", Option("walls"))
-        given = Wall.from_mask(samples.places.axes, without_drop_outs(present.reshape(samples.places.shape)))
-    walls = as_list(given)
+    walls = as_list(with_the_masks_rim(given, samples))
     if not any(isinstance(wall, Surface) for wall in walls) or present.sum() <= 2 * points.shape[1]:
         return walls
     tree = KDTree(points[present])
@@ -47,6 +45,15 @@ def walls_for(given: Any, samples: Samples) -> list[Any]:
     return [
         _resolved(wall, tree, velocities if is_flow else None) if isinstance(wall, Surface) else wall for wall in walls
     ]
+
+
+def with_the_masks_rim(given: Any, samples: Samples) -> Any:
+    if not (isinstance(given, str) and given == "missing"):
+        return given
+    if samples.places.axes is None:
+        raise DataError("scattered samples have no mask", "give them on their axes", Option("walls"))
+    sampled = np.reshape(samples.present.any(axis=0), samples.places.shape)
+    return [Wall.from_mask(samples.places.axes, without_drop_outs(sampled))]
 
 
 def _resolved(surface: Surface, tree: KDTree, velocities: Array | None) -> Wall:
@@ -71,22 +78,31 @@ def _resolved(surface: Surface, tree: KDTree, velocities: Array | None) -> Wall:
         speed = float(np.sqrt(np.mean(np.sum(velocities**2, axis=1))))
         is_closed = ~open_ends(points, normals, spacing, lambda probes: velocities[tree.query(probes)[1]], speed)
         points, normals = points[is_closed], normals[is_closed]
-    if surface.slip or velocities is None or not len(points):
+    if velocities is None or not len(points):
         return Wall(points, normals if surface.slip else None)
-    deep = velocities[tree.query(points + _DEPTHS[1] * spacing * normals)[1]]
-    return LooseWall(points, slack=_MISPLACED / _DEPTHS[1] * float(np.sqrt(np.mean(np.sum(deep**2, axis=1)))))
+    probes = (points + depth * spacing * normals for depth in _DEPTHS)
+    near, deep = (float(np.sqrt(np.mean(np.sum(velocities[tree.query(one)[1]] ** 2, axis=1)))) for one in probes)
+    if surface.slip:
+        return LooseWall(points, normals, _TILTED * near)
+    return LooseWall(points, slack=_MISPLACED * deep / _DEPTHS[1])
 
 
 def open_ends(points: Array, inward: Array, spacing: float, flow: Callable[[Array], Array], speed: float) -> Array:
     """(n,): where the flow meets the surface and does not slow down. `speed` is its rms."""
     pairs = KDTree(points).query_pairs(_NEAR * spacing, output_type="ndarray").T
-    links = sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (len(points),) * 2)
-    links = links + links.T + sparse.eye_array(len(points), format="csr")
+
+    def graph(chosen: Array) -> Any:
+        once = sparse.csr_array((np.ones(chosen.shape[1]), tuple(chosen)), (len(points),) * 2)
+        return once + once.T + sparse.eye_array(len(points), format="csr")
+
+    # The two faces of a thin gap are near each other, but the flow enters by one and leaves by the other.
+    links, nearby = graph(pairs[:, np.vecdot(*inward[pairs]) > 0]), graph(pairs)
     near, deep = (flow(points + depth * spacing * inward) for depth in _DEPTHS)
     normal_near, normal_deep = np.vecdot(near, inward), np.vecdot(deep, inward)
     rms_near = np.sqrt(links @ np.vecdot(near, near) / links.sum(axis=1))
     meeting = np.flatnonzero(abs(links @ normal_near) / links.sum(axis=1) > _MEETS * rms_near)
-    patches = sparse.csgraph.connected_components(links[meeting][:, meeting], directed=False)[1]
+    alike = graph(pairs[:, np.prod((links @ normal_near)[pairs], axis=0) > 0])
+    patches = sparse.csgraph.connected_components(alike[meeting][:, meeting], directed=False)[1]
     # A patch is judged by its core. At its rounded rim the normals point from slow fluid into fast.
     weights = (normal_near**2 / np.maximum(np.vecdot(near, near), 1e-300)) ** 4 * abs(normal_near)
     flux_near, flux_deep = (abs(np.bincount(patches, (weights * one)[meeting])) for one in (normal_near, normal_deep))
@@ -94,4 +110,12 @@ def open_ends(points: Array, inward: Array, spacing: float, flow: Callable[[Arra
     passes = (flux_near > _PASSES * flux_deep) & is_fast
     is_open = np.zeros(len(points))
     is_open[meeting] = passes[patches]
-    return np.asarray(links @ is_open > 0)
+    # What the fluid surrounds and flows through is no body, but a gap in the samples.
+    pieces = sparse.csgraph.connected_components(nearby, directed=False)[1]
+    centres = np.stack([np.bincount(pieces, x) for x in points.T], axis=1) / np.bincount(pieces)[:, None]
+    offsets = points - centres[pieces]
+    is_surrounded = (
+        np.bincount(pieces, np.vecdot(inward, offsets)) > np.bincount(pieces, np.linalg.norm(offsets, axis=1)) / 4
+    )
+    is_gap = is_surrounded & (np.bincount(pieces, is_open) > 0)
+    return np.asarray((nearby @ is_open > 0) | is_gap[pieces])

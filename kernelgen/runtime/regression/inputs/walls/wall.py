@@ -83,6 +83,15 @@ class WallPoints(NamedTuple):
     slack: float = 0.0
 
 
+def surfaces_among(walls: Any, mirrored: Sequence[int] = ()) -> list[Surface]:
+    """With their images in the planes across those axes."""
+    surfaces = [wall for wall in as_list(walls) if isinstance(wall, Surface)]
+    for axis in mirrored if surfaces else ():
+        signs = np.where(np.arange(surfaces[0].points.shape[1]) == axis, -1, 1)
+        surfaces += [Surface(one.points * signs, one.normals * signs, one.cells[:, ::-1], one.slip) for one in surfaces]
+    return surfaces
+
+
 def as_list(walls: Any) -> list[Any]:
     if isinstance(walls, str):
         raise DataError(f"the walls are {quoted(walls)}", 'give "missing", or a list of kernelgen.Wall')

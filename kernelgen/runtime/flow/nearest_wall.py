@@ -1,4 +1,4 @@
-"""The wall shear at a job's targets. It is that of the nearest point of the wall, and NaN away from the wall."""
+"""The wall shear at any points. It is that of the nearest point of the wall, and NaN away from the wall."""
 
 from collections.abc import Sequence
 
@@ -6,17 +6,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from kernelgen.common.tensors import Array
-from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.fields.field import ConstrainedField
-from kernelgen.runtime.flow.derived import toward_the_fluid
 from kernelgen.runtime.flow.shear import wall_shear
 from kernelgen.runtime.regression.inputs.walls import meshes
 from kernelgen.runtime.regression.inputs.walls.open_ends import open_ends
 from kernelgen.runtime.regression.inputs.walls.wall import Surface
-
-
-def surfaces_of(settings: Settings) -> list[Surface]:
-    return [wall for wall in settings.fit.walls if isinstance(wall, Surface)]
 
 
 class NearestWall:
@@ -27,7 +21,7 @@ class NearestWall:
         box = np.array([grid.origin, grid.end])
         spread = [meshes.evenly_spread(one.points, one.normals, one.cells, spacing, box) for one in surfaces]
         points = np.vstack([own for own, _ in spread])
-        normals = np.vstack([toward_the_fluid(f, *one) for one in spread])
+        normals = np.vstack([_toward_the_fluid(f, *one) for one in spread])
         self._is_near = np.zeros(targets.shape[:-1], bool)
         self._points = self._normals = points[:0]
         if not len(points):
@@ -45,8 +39,15 @@ class NearestWall:
         self._normals = normals[nearest[self._is_near]]
         self._points = np.clip(targets[self._is_near] - depths[self._is_near, None] * self._normals, *box)
 
-    def shear(self, f: ConstrainedField, viscosity: float) -> Array:
+    def shear(self, f: ConstrainedField, viscosity: float = 1.0) -> Array:
         values = np.full((*self._is_near.shape, f.kernel.dimension), np.nan)
         if len(self._points):
             values[self._is_near] = wall_shear(f, self._points, self._normals, viscosity)
         return values
+
+
+def _toward_the_fluid(f: ConstrainedField, points: Array, normals: Array) -> Array:
+    """The normals of one wall, all reversed if more samples lie behind it than ahead."""
+    steps = f._grid.spacing.max() * normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+    ahead, behind = (np.sum(f._answers(probes) & f._within(probes)) for probes in (points + steps, points - steps))
+    return -normals if behind > ahead else normals
