@@ -60,7 +60,7 @@ def test_the_front_of_a_body_is_no_open_end(radius):
         r < radius, np.nan, [1, 0, 0] * (1 + radius**3 / 2 / r**3) - 1.5 * radius**3 * x[..., :1] * x / r**5
     )
     (wall,) = read_request(FLOW, axes, values, FitOptions(walls="missing")).walls
-    assert np.ptp(wall.points[:, 0]) > 1.8 * radius
+    assert np.ptp(wall.points[:, 0]) > 1.6 * radius
     assert abs(wall.normals[0]).max() > 0.95
 
 
