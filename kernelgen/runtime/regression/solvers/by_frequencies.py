@@ -85,13 +85,13 @@ class ByFrequencies(Solver):
             values = np.hstack([self._readings_of(one, drawn) for one in self._sets])
             for row in values:
                 row += np.append(self._noise.draw(rng)[self._used], rng.normal(scale=wall_deviations))
-            yield from (drawn - self._amplitudes(self._solve(values, 3 * _TOLERANCE, rounds=1)[0])).T
+            yield from (drawn - self._amplitudes(self._solve(values, 3 * _TOLERANCE)[0])).T
 
     def _readings_of(self, readings: Readings, amplitudes: Array) -> Array:
         fields = np.moveaxis(self._terms.times(readings.places.points, amplitudes), -1, 0)
         return np.asarray(readings.of(fields)[:, readings.weights > 0])
 
-    def _solve(self, values: Array, tolerance: float, rounds: int = _ROUNDS) -> tuple[Array, float]:
+    def _solve(self, values: Array, tolerance: float) -> tuple[Array, float]:
         """(the inverse covariance times them, the χ² that is left). Its rms ends below the tolerance."""
         operators, weights = self._operators, np.zeros_like(values)
         residuals, goal = values, tolerance**2 * values.shape[1]
@@ -99,7 +99,7 @@ class ByFrequencies(Solver):
         def left(residuals: Array) -> float:
             return float(np.max(residuals**2 @ (1 / operators.white)))
 
-        for _ in range(rounds):
+        for _ in range(_ROUNDS):
             step = conjugate_gradients(self._covariance_times, residuals, operators.precondition, goal, _STEPS, left)
             weights += step.unknowns
             residuals = values - self._covariance_times(weights)
