@@ -13,22 +13,26 @@ from kernelgen import apply_dataset, decompose_dataset
 from kernelgen.common.tensors import mesh
 
 
-@sweep_but("longitudes0-latitudes0-1e-07")
+@sweep_but("longitudes0-latitudes0-65-bounds0")
 @pytest.mark.parametrize(
-    ("longitudes", "latitudes", "bound"),
+    ("longitudes", "latitudes", "highest", "bounds"),
     [
-        (np.linspace(-30, 40, 57), np.linspace(70, 25, 37), 1e-7),
-        (np.arange(96) * 3.75, np.degrees(np.arcsin(np.polynomial.legendre.leggauss(48)[0])), 3e-7),
+        (np.linspace(-30, 40, 57), np.linspace(70, 25, 37), 65, (1e-7, 2e-8, 2e-5)),
+        (
+            np.arange(96) * 3.75,
+            np.degrees(np.arcsin(np.polynomial.legendre.leggauss(48)[0])),
+            90,
+            (5e-13, 1e-12, 5e-12),
+        ),
     ],
 )
-def test_a_harmonic_wind_comes_back(longitudes, latitudes, bound):
+def test_a_harmonic_wind_comes_back(longitudes, latitudes, highest, bounds):
     wind, stream, vorticity = rossby_haurwitz(longitudes, latitudes)
-    result, kept = apply_dataset("div_free_2d", wind, derive="vorticity"), abs(latitudes) <= 85
-    assert np.array_equal(result.filled.all("lon"), ~kept) and result.u[~kept].isnull().all()
-    assert abs(result.v - wind.v)[kept].max() < bound * abs(wind.v).max()
-    inner = abs(latitudes) <= 65
-    assert np.ptp((result.potential.values - stream)[inner]) < 1e-6 * np.ptp(stream)
-    assert abs(result.vorticity - vorticity)[inner].max() < 1e-4 * abs(vorticity).max()
+    result, inner = apply_dataset("div_free_2d", wind, derive="vorticity"), abs(latitudes) <= highest
+    assert not result.filled.any()
+    assert abs(result.v - wind.v).max() < bounds[0] * abs(wind.v).max()
+    assert np.ptp((result.potential.values - stream)[inner]) < bounds[1] * np.ptp(stream)
+    assert abs(result.vorticity - vorticity)[inner].max() < bounds[2] * abs(vorticity).max()
 
 
 @sweep

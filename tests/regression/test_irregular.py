@@ -126,7 +126,7 @@ def test_tracks_through_the_command(run, rng):
         run("apply", "div_free_2d", path, "-o", "out.npz", *options)
         with np.load("out.npz") as out:
             errors.append(rms(np.dstack([out["u"], out["v"]]) - irregular.cells(mesh([out["x"], out["y"]]))))
-    assert errors[1] < 0.05 < errors[0]
+    assert errors[1] < min(0.05, 0.75 * errors[0])
     assert "the columns are x, y, line" in run("apply", "div_free_2d", path, "-o", "o.npz", "--tracks", "t", status=2)
 
 
@@ -151,7 +151,10 @@ def test_a_strip_of_wild_vectors_is_located(smooth, seed):
 def test_an_unresolved_jump_is_located(count, rng):
     axes = (np.linspace(0, 1, count),) * 2
     values = np.sign(mesh(axes) @ [0.2, -1] + 0.4)[..., None] * [1, 0.2] + 0.02 * rng.normal(size=(count, count, 2))
-    with pytest.warns(MisfitWarning, match=r"y from 0\.[345]\d* to 0\.[456]\d* .*unresolved jump"):
+    with (
+        pytest.warns(MisfitWarning, match="wrapped"),  # a jump from +1 to −1 could be that too
+        pytest.warns(MisfitWarning, match=r"y from 0\.[345]\d* to 0\.[456]\d* .*unresolved jump"),
+    ):
         kernelgen.fit("div_free_2d", axes, values)
 
 
