@@ -108,7 +108,8 @@ def _room(length):
     errors = field(points[~used])[..., 0] - pressures[~used]
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     spline = interpolate.CubicSpline(x[used], pressures[used])(x[~used]) - pressures[~used]
-    held = np.mean(abs(errors[:, :1024]) < 2 * field.std(points[~used, :1024])[..., 0])
+    # The error bars of the long record would take ten minutes.
+    held = f"2σ holds {np.mean(abs(errors) < 2 * field.std(points[~used])[..., 0]):.0%}; " if length == 1024 else ""
     return rms(errors) / rms(pressures[~used]), rms(spline) / rms(pressures[~used]), held, seconds, peak
 
 
@@ -122,7 +123,7 @@ def room():
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
             error, spline, held, seconds, peak = process.submit(_room, length).result()
         print(
-            f"  {length} samples: {error:.2f} of their rms, a cubic spline {spline:.2f}; 2σ holds {held:.0%}; "
+            f"  {length} samples: {error:.2f} of their rms, a cubic spline {spline:.2f}; {held}"
             f"{seconds:.0f} s, {seconds / peer:.0f} times RBFInterpolator's on 3,000 points; {peak:.1f} GB",
             flush=True,
         )
