@@ -46,6 +46,10 @@ def test_help_imports_no_numpy():
     assert python("-c", "import sys, kernelgen.cli.main; print('numpy' in sys.modules)") == "False\n"
 
 
+def test_a_fit_does_not_import_scipys_statistics():
+    assert python("-c", "import sys, kernelgen; kernelgen.fit; print('scipy.stats' in sys.modules)") == "False\n"
+
+
 def test_a_module_of_format_1_still_loads():
     kernel, case = kernelgen.load(FORMAT_1), REFERENCE["source_sink_2d"]["cases"][1]
     np.testing.assert_allclose(kernel.kernel(case["points"], case["spacing"]), case["kernel"], rtol=0, atol=5e-12)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal
 
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.exponentials.waves import distinct_rows
@@ -59,6 +58,8 @@ def _share_with_signal(series: list[Array]) -> float:
     series = [one for one in series if len(one) >= 2 * _BINS and np.ptp(one)]
     if not series:
         return 0.0
+    from scipy import signal  # it brings scipy.stats, which every other fit would pay for with 20 MB
+
     frequencies, powers = np.hstack([signal.periodogram(one, window="hann") for one in series])
     longest = max(map(len, series))
     edges = np.append(0, np.geomspace(min(4 / longest, 1 / _BINS), 0.5, _BINS))
