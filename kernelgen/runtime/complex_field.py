@@ -16,7 +16,7 @@ from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array, mesh
 from kernelgen.deliverable import Deliverable
 from kernelgen.errors import KernelgenError
-from kernelgen.runtime.fields.error_bars import DRAWS
+from kernelgen.runtime.fields.error_bars import rms_change
 from kernelgen.runtime.fields.field import ConstrainedField, FieldSum, GivenSamples, require_alike
 from kernelgen.runtime.fields.report import RegressionReport
 from kernelgen.runtime.fitted import FittedField
@@ -145,9 +145,7 @@ class ComplexField(Deliverable):
         return self._first._solution.evaluator.part is self._first.kernel.parts.complement
 
     def _spread(self, quantity: Callable[[ComplexField], Array], points: ArrayLike) -> Array:
-        mean = quantity(self)
-        with np.errstate(invalid="ignore"):  # the fill value may be infinite
-            errors = np.asarray(np.sqrt(sum(abs(quantity(draw) - mean) ** 2 for draw in self.draws(DRAWS)) / DRAWS))
+        errors = rms_change(quantity, self, self.draws)
         if self.fill_value is not None:
             errors[self._is_filled(points)] = self.fill_value
         return errors

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from importlib import import_module
 from typing import Any
 
@@ -62,10 +62,14 @@ class ErrorBars(ABC):
 
 def spread(field: Any, quantity: Callable[[Any], Array], points: ArrayLike) -> Array:
     """The rms of the quantity's change from the field to its draws. Beyond the field's region it is the fill value."""
+    return where_answered(field, points, rms_change(quantity, field, field.draws))
+
+
+def rms_change(quantity: Callable[[Any], Array], field: Any, draws: Callable[[int], Iterable[Any]]) -> Array:
+    """√mean |quantity(draw) − quantity(field)|². `draws` gives as many of them as it is asked for."""
     mean = quantity(field)
     with np.errstate(invalid="ignore"):  # the fill value may be infinite
-        errors = np.sqrt(sum((quantity(draw) - mean) ** 2 for draw in field.draws(DRAWS)) / DRAWS)
-    return where_answered(field, points, errors)
+        return np.asarray(np.sqrt(sum(abs(quantity(draw) - mean) ** 2 for draw in draws(DRAWS)) / DRAWS))
 
 
 def where_answered(field: Any, points: ArrayLike, values: Array) -> Array:

@@ -12,7 +12,7 @@ from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
 from kernelgen.errors import MisfitWarning
 from kernelgen.runtime.diagnosis.misfit import MUCH_REMOVED, mislabelling, violation
-from kernelgen.runtime.fields.error_bars import DRAWS
+from kernelgen.runtime.fields.error_bars import rms_change
 from kernelgen.runtime.fields.report import RegressionReport, removal
 from kernelgen.runtime.fields.solution import Solution
 from kernelgen.runtime.regression.checking import diagnostics, source_diagnostics, wave_diagnostics
@@ -174,8 +174,8 @@ class Problem:
 
     def std(self, points: Array, nu: Orders) -> Array:
         if self.request.mirrors:  # a point's error is tied to its image's, which only draws can show
-            mean = self.solution.at(points, (nu,))[0]
-            deviations = np.sqrt(sum((one.at(points, (nu,))[0] - mean) ** 2 for one in self.draws(DRAWS, 0)) / DRAWS)
+            draws = functools.partial(self.draws, seed=0)
+            deviations = rms_change(lambda one: one.at(points, (nu,))[0], self.solution, draws)
         else:
             deviations = self._widening * self._posterior.std(points, nu)
         if (envelope := self._learnt.envelope) is None:

@@ -13,6 +13,7 @@ from scipy import fft, linalg, sparse
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
 from kernelgen.limits import require_memory
+from kernelgen.runtime.fields.error_bars import DRAWS
 from kernelgen.runtime.fields.exponentials.waves import distinct_rows
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.harmonics import Harmonics
@@ -22,8 +23,6 @@ from kernelgen.runtime.regression.solvers.interface import Coefficients, Regress
 from kernelgen.runtime.regression.solvers.iterative.conjugate_gradients import conjugate_gradients
 from kernelgen.runtime.regression.tuning import TUNING
 
-# Their spread gives a standard error within an eighth.
-_DRAWS = 32
 # Of one round. Each starts from the true residual.
 _STEPS, _ROUNDS = 400, 3
 # Of the residuals' rms, over the noise.
@@ -57,7 +56,7 @@ class ByFrequencies(Solver):
         return {name: value for name, value in vars(self).items() if name not in ("_operators", "_drawn")}
 
     def variances(self, points: Array, nu: Orders) -> Array:
-        blocks = threads.blocks(len(points), _NUMBERS_AT_ONCE // _DRAWS)
+        blocks = threads.blocks(len(points), _NUMBERS_AT_ONCE // DRAWS)
         return np.vstack([np.mean(self._terms.times(points[some], self._drawn, nu) ** 2, axis=-1).T for some in blocks])
 
     def deviations(self, count: int, seed: int) -> Iterator[Coefficients]:
@@ -75,7 +74,7 @@ class ByFrequencies(Solver):
 
     @functools.cached_property
     def _drawn(self) -> Array:
-        return np.column_stack(list(self._errors(_DRAWS, np.random.default_rng(0))))
+        return np.column_stack(list(self._errors(DRAWS, np.random.default_rng(0))))
 
     def _errors(self, count: int, rng: np.random.Generator) -> Iterator[Array]:
         """Prior amplitudes, less the fit to their own noisy readings. What the solve leaves undone stays in."""
