@@ -87,12 +87,18 @@ class Misfit:
         valid, complete = self._valid, self._count == self._valid.size
         slabs = threads.blocks(len(valid), _NODES_IN_A_SLAB * len(valid) // valid.size)
         found = np.empty((3, len(self._values), len(slabs)))
-        for (number, slab), index in itertools.product(enumerate(slabs), range(len(self._values))):
+
+        def measure(number: int) -> None:
+            slab = slabs[number]
             chosen = Ellipsis if complete else valid[slab]
-            values = self._values[index, slab][chosen]
-            removed, deviations = (values - self._fitted[index, slab][chosen]).ravel(), values - self._mean[index]
-            lost, spread = (linalg.norm(one, check_finite=False) for one in (removed, deviations.ravel()))
-            found[:, index, number] = lost, abs(removed).max(initial=0), spread
+            for index, mean in enumerate(self._mean):
+                values = self._values[index, slab][chosen]
+                with np.errstate(over="ignore", invalid="ignore"):
+                    removed, deviations = (values - self._fitted[index, slab][chosen]).ravel(), (values - mean).ravel()
+                lost, spread = (linalg.norm(one, check_finite=False) for one in (removed, deviations))
+                found[:, index, number] = lost, abs(removed).max(initial=0), spread
+
+        threads.each(measure, range(len(slabs)))
         lost, spread = np.hypot.reduce(found[::2], axis=-1) / math.sqrt(self._count)
         return np.array([lost, found[1].max(axis=-1), spread])
 

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from kernelgen.common.tensors import Array
+from kernelgen.common.tensors import Array, along
 
 # Differences of this order leave little of a resolved field.
 _ORDER = 4
@@ -51,41 +51,57 @@ def outliers_among(suspects: Array, values: Array, valid: Array, noise: Array, l
     reach = 2 if valid.ndim == 1 else 1
     steps = np.array([step for step in itertools.product(range(-reach, reach + 1), repeat=valid.ndim) if any(step)])
 
-    def at(offsets: Array) -> Array:
+    def samples_at(nodes: Array, offsets: Array) -> Array:
         """(m, nodes, offsets), with NaN where there is no sample."""
-        around = nodes[:, None] + offsets
-        inside = np.clip(around, 0, np.array(valid.shape) - 1)
-        index = tuple(np.moveaxis(inside, -1, 0))
-        return np.where(valid[index] & (around == inside).all(axis=-1), values[:, *index], np.nan)
+        around = nodes.T[:, :, None] + offsets.T[:, None]
+        inside = np.clip(around, 0, along(np.array(valid.shape) - 1, 0, 3))
+        return np.where(valid[*inside] & (around == inside).all(axis=0), values[:, *inside], np.nan)
 
-    nodes = nodes[np.sum(~np.isnan(at(steps)[0]), axis=1) >= min(3, valid.ndim + 1)]
-    if not len(nodes):
-        return np.asarray(nodes)
-    neighbours, centres = at(steps), values[:, *nodes.T]
-    centre = np.nanmedian(neighbours, axis=-1)
-    spread = np.nanmedian(abs(neighbours - centre[..., None]), axis=-1) + noise[:, None]
-    wild = abs(centres - centre) > np.maximum(_OUTLIER_RATIO * spread, least[:, None])
+    neighbours = samples_at(nodes, steps)
+    has_neighbours = np.sum(~np.isnan(neighbours[0]), axis=1) >= min(3, valid.ndim + 1)
+    nodes, neighbours = nodes[has_neighbours], neighbours[:, has_neighbours]
+    own = values[:, *nodes.T]
+    median = _median_of_numbers(neighbours)
+    spread = _median_of_numbers(abs(neighbours - median[..., None])) + noise[:, None]
+    deviations = own - median
+    is_outlier = abs(deviations) > np.maximum(_OUTLIER_RATIO * spread, least[:, None])
+
+    failed = is_outlier.any(axis=0)
+    nodes = nodes[failed]
+    neighbours, own, deviations, is_outlier = (one[:, failed] for one in (neighbours, own, deviations, is_outlier))
+    second_neighbours = samples_at(nodes, 2 * steps)
     # On an edge, a slope or a wall also fails that test. Unlike an outlier, it lies on some line of neighbours.
-    misses = abs(2 * neighbours - at(2 * steps) - centres[..., None])
-    wild &= ~(misses < abs(centres - centre)[..., None] / 3).any(axis=-1)
+    extrapolation_errors = abs(2 * neighbours - second_neighbours - own[..., None])
+    is_outlier &= ~(extrapolation_errors < abs(deviations)[..., None] / 3).any(axis=-1)
     # The peak of a barely resolved bump stands out too, but its neighbours rise toward it from all sides.
-    rise = np.nan_to_num(neighbours - at(2 * steps)) * np.sign(centres - centre)[..., None]
-    wild &= np.median(rise, axis=-1) < abs(centres - centre) / 5
-    return np.asarray(nodes[wild.any(axis=0)])
+    rise = np.nan_to_num(neighbours - second_neighbours) * np.sign(deviations)[..., None]
+    is_outlier &= _median_of_numbers(rise) < abs(deviations) / 5
+    return np.asarray(nodes[is_outlier.any(axis=0)])
+
+
+def _median_of_numbers(values: Array) -> Array:
+    """numpy's nanmedian along the last axis, which is many times slower on short rows."""
+    ordered, counts = np.sort(values), np.sum(~np.isnan(values), axis=-1, keepdims=True)
+    lower, upper = (np.take_along_axis(ordered, middle, -1)[..., 0] for middle in ((counts - 1) // 2, counts // 2))
+    return np.asarray((lower + upper) / 2)
 
 
 def repeats_its_end(values: Array, valid: Array, axis: int) -> bool:
     """Whether a period along `axis` is given with both of its ends."""
     if valid.shape[axis] < 6:
         return False
-    layers = np.moveaxis(np.take(values, range(-4, 4), axis + 1), axis + 1, 0)
-    layers = layers[..., np.take(valid, range(-4, 4), axis).all(axis=axis)]
+    across, present = np.moveaxis(values, axis + 1, 0), np.moveaxis(valid, axis, 0)
+    is_complete = present[-4:].all(axis=0) & present[:4].all(axis=0)
+    # Four layers on each side of the seam, which lies between the layers 3 and 4.
+    layers = (np.concatenate([across[-4:], across[:4]]) * is_complete).reshape(8, -1)
+    layer = np.eye(8)
 
-    def size(differences: Array) -> float:
-        return float(np.linalg.norm(differences))
+    def size(combinations: Array) -> float:
+        return float(np.linalg.norm(combinations @ layers))
 
-    floor = 1e-9 * size(layers)
-    if size(layers[4] - layers[3]) + floor < 0.02 * size(layers[5] - layers[2]):
+    floor = 1e-9 * np.linalg.norm(layers)
+    if size(layer[4] - layer[3]) + floor < 0.02 * size(layer[5] - layer[2]):
         return True
     # The ends also agree if the field is even about them. Then only one reading is smooth across the seam.
-    return size(np.diff(np.delete(layers, 3, 0), _ORDER, axis=0)) + floor < 0.3 * size(np.diff(layers, _ORDER, axis=0))
+    without_end, with_end = (np.diff(rows, _ORDER, axis=0) for rows in (np.delete(layer, 3, 0), layer))
+    return bool(size(without_end) + floor < 0.3 * size(with_end))

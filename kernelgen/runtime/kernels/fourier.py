@@ -17,17 +17,27 @@ from kernelgen.runtime.numerics import cache, threads
 Symbol = Mapping[tuple[int, int], Array]
 # A larger lattice's symbol is made a slab at a time, and not kept.
 _MOST_REMEMBERED = 1 << 22
+# With fewer numbers than this, threads cost more than they save.
+_LEAST_FOR_THREADS = 1 << 17
 
 
 def forward(values: Array, shape: Shape | None = None) -> Array:
     """The real FFT of each component, zero-padded to `shape`."""
-    spectrum: Array = fft.rfftn(values, shape, axes=range(1, values.ndim), workers=threads.count())
+    spectrum: Array = fft.rfftn(values, shape, axes=range(1, values.ndim), workers=_workers(values))
     return spectrum
 
 
 def backward(spectrum: Array, shape: Shape) -> Array:
-    values: Array = fft.irfftn(spectrum, shape, axes=range(1, spectrum.ndim), workers=threads.count(), overwrite_x=True)
+    """The inverse of `forward`. It overwrites the spectrum, whereas scipy's irfftn would copy it."""
+    workers = _workers(spectrum)
+    if leading := range(1, spectrum.ndim - 1):
+        spectrum = fft.ifftn(spectrum, axes=leading, workers=workers, overwrite_x=True)
+    values: Array = fft.irfft(spectrum, shape[-1], workers=workers, overwrite_x=True)
     return values
+
+
+def _workers(array: Array) -> int:
+    return threads.count() if array.size >= _LEAST_FOR_THREADS else 1
 
 
 def multiply(symbol: Symbol, spectrum: Array, rows: int) -> Array:
@@ -126,7 +136,7 @@ def _squared_length(omega: Sequence[Array]) -> Array:
 def _slabs(shape: Shape) -> list[slice]:
     """Cuts along the first axis: small enough for the cache, and only one if threads would not pay."""
     size = math.prod(shape)
-    return threads.blocks(shape[0], shape[0] if size < 1 << 17 else shape[0] * (1 << 15) // size)
+    return threads.blocks(shape[0], shape[0] if size < _LEAST_FOR_THREADS else shape[0] * (1 << 15) // size)
 
 
 def narrowed(symbol: Symbol, kind: np.dtype) -> Symbol:

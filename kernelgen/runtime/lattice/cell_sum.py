@@ -1,133 +1,102 @@
 """The finite lattice sum at many points, in time that grows with their number plus the nodes', not their product.
 
-Within a cell, the sum is Σ_n D^αΘ(x − x_n) (q c)_n over the nearby nodes, plus an analytic rest. So it is found by FFT
-at Chebyshev offsets in every cell, and the rest is interpolated between those.
+Near a cell, the sum is Σ_n D^αΘ(x − x_n) (q c)_n over the nearby nodes, plus an analytic function. So the sum is found
+by FFT on a finer grid and interpolated, and the interpolation error of the nearby nodes' terms is then added exactly.
+This is known as the precorrected FFT.
 """
 
+import functools
 import math
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage
+from scipy import ndimage
 from scipy.interpolate import BarycentricInterpolator
 
 from kernelgen.common.multiindex import Orders
-from kernelgen.common.progress import progress
-from kernelgen.common.tensors import Array, mesh, multiply_axis, row_products
+from kernelgen.common.tensors import Array, mesh, row_products
 from kernelgen.runtime.fields.grid import Grid
-from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.operator import Operator
-from kernelgen.runtime.lattice.sums import mirrored
-from kernelgen.runtime.numerics import cache, threads
+from kernelgen.runtime.numerics import threads
 
-# Offsets along each axis of a cell, and how many of the longest steps the nearby nodes reach beyond it.
-OFFSETS, _REACH = 8, 8
+# With these three, the result agrees with the direct sum to about 1e-10 on white noise.
+#: The fine grid has this many steps to a cell.
+REFINE = 3
+# The interpolation uses the fine nodes of a cell, and this many more on each side.
+_OVERHANG = 5
+# The nearby nodes reach this many of the longest steps beyond the cell.
+_REACH = 5
 #: It answers this many cells beyond the box.
 MARGIN = 1
-_THREADED = 1 << 17
-# Beyond three times that reach, the kernel is so smooth that five offsets give the others.
-_PLACES, _FAR_PLACES = (0.5 - 0.5 * np.cos(np.pi * (np.arange(n) + 0.5) / n) for n in (OFFSETS, 5))
+#: The fine grid must reach this many cells beyond the box.
+PADDING = MARGIN + math.ceil(_OVERHANG / REFINE)
+# In cells, from the cell's first corner.
+_INTERPOLATION_NODES = np.arange(-_OVERHANG, REFINE + _OVERHANG + 1) / REFINE
+_PAIRS_IN_A_BLOCK = 1 << 15
 
 
 class CellSum:
     def __init__(self, kernel: Kernel, grid: Grid, operator: Operator, nu: Orders) -> None:
         self._grid, self._operator = grid, operator
-        self._orders = operator.differentiated(nu)
         self._differences = kernel.differences(operator, grid.spacing, nu)
-        self._key = "cells", kernel.key(operator, grid.spacing), nu, grid.shape
-        self._period = tuple(fft.next_fast_len(2 * (n + MARGIN), real=True) for n in grid.shape)
         self._reach = np.ceil(_REACH * grid.spacing.max() / grid.spacing - 1e-6).astype(int)
 
+    @functools.cached_property
+    def _nearby(self) -> Array:
+        """(nodes, d): the nodes within reach of a cell, in steps from its first corner."""
+        steps = mesh([np.arange(-reach, reach + 2) for reach in self._reach]).reshape(-1, len(self._reach))
+        distances = np.linalg.norm((abs(steps - 0.5) - 0.5) * self._grid.spacing, axis=1)
+        return np.asarray(steps[distances < (_REACH + 0.5) * self._grid.spacing.max()])
+
     def cost(self, points: int) -> float:
-        """In pairs of the direct sum."""
-        table = math.prod((n + MARGIN) * OFFSETS for n in self._grid.shape)
-        return 3 * table + 0.3 * points * math.prod(2.0 * self._reach + 2)
+        """In pairs of a point and a node of the direct sum."""
+        table = math.prod((n + PADDING) * REFINE for n in self._grid.shape)
+        places = points + len(_INTERPOLATION_NODES) ** len(self._reach)
+        return 3 * table + 0.3 * places * math.prod(2.0 * self._reach + 2)
 
-    def table_bytes(self) -> int:
-        return 16 * len(self._orders) * math.prod((n + MARGIN) * OFFSETS for n in self._grid.shape)
-
-    def __call__(self, weights: Array, offsets: Array) -> Array:
+    def __call__(self, weights: Array, on_fine_grid: Array, offsets: Array) -> Array:
+        """The sum with these `weights` at (n, d) offsets from the origin, given its values on the padded fine grid."""
+        dimension = len(self._grid.shape)
         cells, fractions = np.divmod(offsets / self._grid.spacing, 1)
         cells = cells.astype(int)
-        bases = [_lagrange_basis(_PLACES, fraction) for fraction in fractions.T]
-        return np.asarray(self._interpolated(weights, cells, bases) + self._nearby(weights, cells, fractions, bases))
-
-    def _interpolated(self, weights: Array, cells: Array, bases: list[Array]) -> Array:
-        table = cache.remembered(self._key, self._table)
-        spectrum = fourier.forward(weights, self._period)
-        dimension, rows = len(bases), self._operator.shape[0]
-
-        steps = [fourier.signed_steps(n) for n in self._period]
-        signs = [np.where(step < 0, -1, 1) for step in steps]
-
-        def at_offset(shift: Orders) -> Array:
-            # The offsets are symmetric about a node. Those past the table's end reach no wanted cell.
-            places = (step * OFFSETS + k for step, k in zip(steps, shift, strict=True))
-            index = [
-                np.minimum(np.maximum(place, -1 - place), n - 1)
-                for place, n in zip(places, table.shape[1:], strict=True)
-            ]
-            symbol = self._operator.combine(
-                fourier.forward(np.array(list(mirrored(table, self._orders, index, signs))))
-            )
-            values = fourier.backward(fourier.multiply(symbol, spectrum, rows), self._period)[:, *cells.T]
-            return np.asarray(values * math.prod(basis[:, k] for basis, k in zip(bases, shift, strict=True)))
-
-        shifts = list(np.ndindex((OFFSETS,) * dimension))
-        with threads.limit(None if spectrum.size > _THREADED else 1):
-            return np.asarray(sum(map(at_offset, progress(shifts, "convolving", len(shifts))))).T
-
-    def _table(self) -> Array:
-        fine, coarse = (
-            [
-                (np.arange(n + MARGIN)[:, None] + places).ravel() * step
-                for n, step in zip(self._grid.shape, self._grid.spacing, strict=True)
-            ]
-            for places in (_PLACES, _FAR_PLACES)
+        bases = [_lagrange_basis(fraction) for fraction in fractions.T]
+        nearby = self._nearby
+        at_interpolation_nodes = self._terms(mesh([_INTERPOLATION_NODES] * dimension).reshape(-1, dimension), nearby)
+        fine_windows = sliding_window_view(
+            on_fine_grid, (len(_INTERPOLATION_NODES),) * dimension, tuple(range(dimension))
         )
-        near = [axis[: 3 * reach * OFFSETS] for axis, reach in zip(fine, self._reach, strict=True)]
-        table, inner = (
-            self._differences(mesh(lines).reshape(-1, len(lines)), "kernel table").reshape(-1, *map(len, lines))
-            for lines in (coarse, near)
-        )
-        finer = _lagrange_basis(_FAR_PLACES, _PLACES)
-        for axis in range(1, table.ndim):
-            cells = table.reshape(*table.shape[:axis], -1, len(_FAR_PLACES), *table.shape[axis + 1 :])
-            table = multiply_axis(finer, cells, axis + 1).reshape(*table.shape[:axis], -1, *table.shape[axis + 1 :])
-        table[:, *map(slice, inner.shape[1:])] = inner
-        return table
+        differenced = self._differenced(weights)
+        strides = np.array(differenced.strides[1:]) // differenced.itemsize
+        corners, steps = (cells + self._reach + MARGIN) @ strides, nearby @ strides
 
-    def _nearby(self, weights: Array, cells: Array, fractions: Array, bases: list[Array]) -> Array:
-        """What interpolation misses of the nearby nodes' terms."""
-        spacing, dimension = self._grid.spacing, len(bases)
+        def corrected(block: slice) -> Array:
+            basis = row_products(along_axis[block] for along_axis in bases)
+            fine = fine_windows[*((cells[block] + PADDING) * REFINE - _OVERHANG).T]
+            interpolated = np.einsum("niw,nw->ni", fine.reshape(*fine.shape[:2], -1), basis)
+            errors = self._terms(fractions[block], nearby) - basis @ at_interpolation_nodes
+            nearby_weights = differenced.reshape(len(weights), -1).take(corners[block, None] + steps, axis=1)
+            by_derivative = np.vecdot(errors[:, None], nearby_weights)
+            return np.asarray(interpolated + np.einsum("aij,ajn->ni", self._operator.coefficients, by_derivative))
+
+        return np.vstack(threads.each(corrected, threads.blocks(len(cells), _PAIRS_IN_A_BLOCK // len(nearby))))
+
+    def _terms(self, places: Array, nodes: Array) -> Array:
+        """D^αΘ(place − node) as (derivatives, places, nodes). Both are given in cells."""
+        pairs = (places.T[:, :, None] - nodes.T[:, None]) * self._grid.spacing[:, None, None]
+        return self._differences.unstencilled(pairs.reshape(len(pairs), -1)).reshape(-1, *pairs.shape[1:])
+
+    def _differenced(self, weights: Array) -> Array:
+        """q c on the grid, widened on each side by the reach and the margin."""
         stencil = self._differences.stencil()
-        pad = self._reach + 1 + MARGIN
-        padded = np.pad(weights, [(0, 0), *zip(pad, pad, strict=True)])
-        windows = sliding_window_view(
-            ndimage.convolve(padded, stencil[None] / abs(stencil).max(), mode="constant") * abs(stencil).max(),
-            tuple(2 * self._reach + 2),
-            tuple(range(1, dimension + 1)),
-        )
-        nodes = mesh([np.arange(-reach, reach + 2) for reach in self._reach]).reshape(-1, dimension)
-
-        def terms(places: Array) -> Array:
-            pairs = (places[:, None] - nodes) * spacing
-            return self._differences.unstencilled(pairs.reshape(-1, dimension)).reshape(-1, *pairs.shape[:2])
-
-        at_offsets = terms(mesh([_PLACES] * dimension).reshape(-1, dimension))
-
-        def missed(block: slice) -> Array:
-            errors = terms(fractions[block]) - row_products(basis[block] for basis in bases) @ at_offsets
-            nearby = windows[:, *(cells[block] + pad - self._reach).T].reshape(len(weights), -1, len(nodes))
-            return np.asarray(
-                np.einsum("aij,ajn->ni", self._operator.coefficients, np.einsum("anw,jnw->ajn", errors, nearby))
-            )
-
-        return np.vstack(threads.each(missed, threads.blocks(len(cells), (1 << 15) // len(nodes))))
+        size = abs(stencil).max()  # ndimage drops weights below the round-off of 1
+        padding = self._reach + MARGIN
+        padded = np.pad(weights, [(0, 0), *zip(padding, padding, strict=True)])
+        return np.ascontiguousarray(ndimage.convolve(padded, stencil[None] / size, mode="constant") * size)
 
 
-def _lagrange_basis(nodes: Array, places: Array) -> Array:
+def _lagrange_basis(places: Array) -> Array:
     """(places, nodes). Left to itself, scipy finds the weights in a random order, and results differ by round-off."""
+    nodes = _INTERPOLATION_NODES
     weights = 1 / np.prod(nodes[:, None] - nodes + np.eye(len(nodes)), axis=1)
     return np.asarray(BarycentricInterpolator(nodes, np.eye(len(nodes)), wi=weights)(places))

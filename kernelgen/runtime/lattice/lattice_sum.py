@@ -17,7 +17,7 @@ from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.kernels.operator import Operator
-from kernelgen.runtime.lattice.cell_sum import MARGIN, CellSum
+from kernelgen.runtime.lattice.cell_sum import MARGIN, PADDING, REFINE, CellSum
 from kernelgen.runtime.lattice.sums import mirrored, sum_kernel, warn_if_slow
 from kernelgen.runtime.numerics import cache, threads
 
@@ -47,8 +47,9 @@ class LatticeSum(Evaluator):
         direct = np.asarray(((places < -MARGIN) | (places >= np.array(self.grid.shape) - 1 + MARGIN)).any(axis=1))
         inside = np.flatnonzero(~direct)
         cells = CellSum(self.kernel, self.grid, operator, nu)
-        if cells.cost(len(inside)) < len(inside) * self._pairs_a_point and cells.table_bytes() < memory_limit() / 4:
-            values[inside] = cells(self._weights, offsets[inside])
+        is_quicker = cells.cost(len(inside)) < len(inside) * self._pairs_a_point
+        if is_quicker and table_bytes(operator, self.grid.shape, REFINE, PADDING) < memory_limit() / 4:
+            values[inside] = cells(self._weights, self._convolved(quantity, REFINE, PADDING), offsets[inside])
             # A Green function that oscillates within a cell defeats the interpolation.
             probes = inside[:: len(inside) // _PROBES + 1]
             direct |= (
@@ -68,20 +69,27 @@ class LatticeSum(Evaluator):
         return int(self.grid.size + 3 * min(self.grid.size, _NEAR_NODES**self.kernel.dimension))
 
     def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
-        shape = padded_shape(self.grid.shape, 0)
+        return self._convolved(quantity, refine, 0)
+
+    def _convolved(self, quantity: Quantity, refine: int, margin: int) -> Array:
+        """On the grid that is `refine` times finer and reaches `margin` cells beyond the box: (*nodes, components)."""
+        shape = padded_shape(self.grid.shape, margin)
+        counts = [(n - 1 + 2 * margin) * refine + 1 for n in self.grid.shape]
         spectrum = fourier.forward(self._weights, shape)
         rows = sum_kernel(self.part, quantity)[0].shape[0]
         result = np.empty((*counts, rows))
-        octant = functools.cache(lambda: self._octant(quantity, refine, 0))
+        octant = functools.cache(lambda: self._octant(quantity, refine, margin))
 
         def table(shift: Orders) -> fourier.Symbol:
-            key = self._key("table", quantity, refine, shift)
+            key = self._key("table", quantity, refine, margin, shift)
             return cache.remembered(key, lambda: self._symbol(octant(), quantity, refine, shift, shape))
 
         shifts = list(np.ndindex((refine,) * len(counts)))
         for shift in progress(shifts, "convolving", len(shifts)):
             target = result[*(slice(start, None, refine) for start in shift)]
             values = fourier.backward(fourier.multiply(table(shift), spectrum, rows), shape)
+            if margin:  # the nodes before the origin lie at the end of the period
+                values = np.roll(values, margin, tuple(range(1, values.ndim)))
             target[...] = np.moveaxis(values, 0, -1)[*map(slice, target.shape)]
         return result
 

@@ -139,7 +139,7 @@ class LatticeProblem:
 
     def _through_the_sum(self, part: Part, values: Array, valid: Array) -> _Solutions:
         sums = self._truncated if self.boundary == "zero" else self._continued
-        return zip(sums(part, np.array(values, order="C"), valid), itertools.repeat(()))
+        return zip(sums(part, values, valid), itertools.repeat(()))
 
     def _open_box(self, part: Part) -> OpenBox | None:
         """The projection, where it serves. Otherwise the spline goes through the paper's sum."""
@@ -155,9 +155,10 @@ class LatticeProblem:
         kernel, grid = self.kernel, self.grid
         bounds = grid.bounds() if self.boundary == "open" else None
         self._require_lattice_memory()
-        for lattice in BoundaryStage(
-            kernel, part, grid, valid, self.boundary == "periodic", noise_share(values, valid)
-        ).lattices(values):
+        periodic = self.boundary == "periodic"
+        # The noise only steers the continuation past edges and into gaps.
+        noise = 0.0 if periodic and valid.all() else noise_share(values, valid)
+        for lattice in BoundaryStage(kernel, part, grid, valid, periodic, noise).lattices(values):
             spectrum, shape = lattice.spectrum, lattice.shape
             if self.method == "sum":
                 yield Solution(PeriodicSum(kernel, part, grid, bounds, spectrum, shape), lattice.trend)
@@ -169,7 +170,7 @@ class LatticeProblem:
         trend = Trend(self.grid, np.zeros((len(values), values.ndim)))
         degree = spline_degree(self.kernel, part)
         reach = _SPLINE_MARGIN + degree // 2 + bspline.settling_nodes(degree, 1e-9)
-        for filled in fills_about_mean(values, valid):
+        for filled in fills_about_mean(np.array(values, order="C"), valid):
             total = LatticeSum(self.kernel, part, self.grid, filled)
             # Round a thin grid the spline's margin can outweigh the grid itself. The sum is the same function.
             if self.method == "sum" or table_bytes(part.to_potential, self.grid.shape, 1, reach) > memory_limit():
@@ -187,17 +188,17 @@ class LatticeProblem:
         periodic = bounds is None
         cells = tuple(n if periodic else n - 1 + 2 * margin for n in grid.shape)
         knots = Knots(degree, grid.origin, grid.spacing, cells, (periodic,) * len(cells), np.full(len(cells), margin))
-        for axis, (k, n) in enumerate(zip(fourier.wave_numbers(shape), shape, strict=True)):
-            potential *= along(interpolating_symbol(degree, k, n), axis, len(shape))
+        symbols = (interpolating_symbol(degree, k, n) for k, n in zip(fourier.wave_numbers(shape), shape, strict=True))
+        potential *= math.prod(along(symbol, axis, len(shape)) for axis, symbol in enumerate(symbols))
         nodes = ((np.arange(size) - margin - degree // 2) % n for size, n in zip(knots.sizes, shape, strict=True))
         runs = list(map(_runs, nodes))
-        coefficients = np.empty((len(potential), *knots.sizes))
-        for component, transform in enumerate(potential):
+        spline = Spline(self.kernel, part, grid, bounds, knots, components=None)
+        for coefficients, transform in zip(spline.coefficients, potential, strict=True):
             values = fourier.backward(transform[None], shape)[0]
             for pairs in itertools.product(*runs):
                 target, source = zip(*pairs, strict=True)
-                coefficients[component][target] = values[source]
-        return Spline(self.kernel, part, grid, bounds, knots, coefficients)
+                coefficients[target] = values[source]
+        return spline
 
     def _require_lattice_memory(self) -> None:
         grid, count, numerator = self.grid, len(self.kernel.components), self.kernel.parts.constrained.numerator

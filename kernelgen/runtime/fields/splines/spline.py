@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -42,21 +42,20 @@ class Spline(Evaluator):
         grid: Grid,
         bounds: Array | None,
         knots: Knots,
-        components: Iterable[Array],
+        components: Iterable[Array] | None,
     ) -> None:
-        """Each of the potential's `components` has cells + degree coefficients along an axis, with its own degree."""
+        """Each of the potential's `components` has cells + degree coefficients along an axis, with its own degree.
+
+        With None, all have the knots' degree, and the caller writes them into `coefficients`, which saves a copy.
+        """
         super().__init__(kernel, part, grid, bounds)
         self.knots = knots
         #: (components, d).
-        self.degrees = np.zeros((part.from_potential.shape[1], len(knots.cells)), int)
+        self.degrees = np.full((part.from_potential.shape[1], len(knots.cells)), knots.degree)
         #: `coefficients` and some zeros, as compiled code reads whole vectors.
         self.table = np.zeros(len(self.degrees) * math.prod(knots.sizes) + bspline.WIDEST_VECTOR)
-        remaining = iter(components)
-        for degrees, stored in zip(self.degrees, self.coefficients, strict=True):
-            given = next(remaining)
-            degrees[:] = np.subtract(given.shape, knots.cells)
-            stored[tuple(map(slice, given.shape))] = given
-            del given  # the next may be made only now, and can then take its room
+        if components is not None:
+            self._store(iter(components))
         self.periodic = all(knots.periodic)
         self._plans: dict[tuple[Quantity, ...], Plan] = {}
         self._axes = list(
@@ -67,6 +66,13 @@ class Spline(Evaluator):
                 strict=True,
             )
         )
+
+    def _store(self, components: Iterator[Array]) -> None:
+        for degrees, stored in zip(self.degrees, self.coefficients, strict=True):
+            given = next(components)
+            degrees[:] = np.subtract(given.shape, self.knots.cells)
+            stored[tuple(map(slice, given.shape))] = given
+            del given  # the next may be made only now, and can then use the same memory
 
     @property
     def coefficients(self) -> Array:

@@ -18,7 +18,7 @@ from kernelgen.runtime.kernels.values.green import SERIES_REACH, Green, RadialTe
 from kernelgen.runtime.kernels.values.moment_series import MomentSeries, Radial
 from kernelgen.runtime.kernels.values.smooth import SmoothTerms
 from kernelgen.runtime.kernels.values.stencil import CORE_STEPS, Stencil
-from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.numerics import allocator, threads
 from kernelgen.runtime.numerics.arguments import in_range
 
 # On a node, g_n is taken at this radius and its polynomial at 0, which gives the limit.
@@ -43,6 +43,7 @@ class Differences:
         orders: Sequence[Orders],
         shape: float = 0.0,
     ) -> None:
+        allocator.keep_temporaries()
         self._count = len(orders)
         self._unit = np.float64((ell + k - 1) * spacing.max())
         self._stencil = stencil = Stencil.polyharmonic(ell, k, spacing / self._unit)
@@ -75,13 +76,14 @@ class Differences:
         threads.each(fill, threads.blocks(len(points), _BLOCK), label)
         return result
 
-    def unstencilled(self, points: Array) -> Array:
-        """D^α Θ, up to an analytic function, in the scale of `stencil`'s weights."""
-        result = np.empty((self._count, len(points)))
-        x = np.ascontiguousarray(points.T) / self._unit
+    def unstencilled(self, columns: Array) -> Array:
+        """(d, n) -> (orders, n): D^α Θ, up to an analytic function, in the scale of `stencil`'s weights."""
+        result = np.empty((self._count, columns.shape[1]))
+        x = columns / self._unit
         with np.errstate(all="ignore"):
             for rows, scale, _, task in self._groups:
-                result[rows] = scale * task.weighted_sum(x, np.zeros((1, len(x))), np.ones(1), None)
+                for row, values in zip(rows, task.derivatives(x, None), strict=True):
+                    np.multiply(values, scale, out=result[row])
         return result
 
     def stencil(self) -> Array:
@@ -111,17 +113,21 @@ class _Task:
             return functools.partial(self.terms, without=without)
         return functools.partial(self.terms.bessel, poles=[pole for pole in only if pole not in without])
 
-    def weighted_sum(self, x: Array, offsets: Array, weights: Array, only: Sequence[int] | None) -> Array:
-        """Σ_o weights[o] D^α Θ(x − offsets[o]), through the generated formulas."""
+    def derivatives(self, x: Array, only: Sequence[int] | None) -> list[Array]:
+        """D^α Θ(x) for each α, through the generated formulas."""
         total = sum(self.orders[0])
         low = (total + 1) // 2
+        terms = self.radial(only)(np.maximum(_length(x), _SMALLEST_RADIUS), low, total)
+        operands = dict(zip(AXES, x, strict=False)) | {f"g{n}": g for n, g in enumerate(terms, low)}
+        return [evaluate(formula, operands) for formula in self.formulas]
+
+    def weighted_sum(self, x: Array, offsets: Array, weights: Array, only: Sequence[int] | None) -> Array:
+        """Σ_o weights[o] D^α Θ(x − offsets[o])."""
         result = np.empty((len(self.orders), x.shape[1]))
         for block in threads.blocks(x.shape[1], _BLOCK // 2 // len(weights)):
             shifted = (x[:, block, None] - offsets.T[:, None, :]).reshape(len(x), -1)
-            terms = self.radial(only)(np.maximum(_length(shifted), _SMALLEST_RADIUS), low, total)
-            operands = dict(zip(AXES, shifted, strict=False)) | {f"g{n}": g for n, g in enumerate(terms, low)}
-            for row, formula in zip(result, self.formulas, strict=True):
-                row[block] = evaluate(formula, operands).reshape(-1, len(weights)) @ weights
+            for row, values in zip(result, self.derivatives(shifted, only), strict=True):
+                row[block] = values.reshape(-1, len(weights)) @ weights
         return result
 
 

@@ -188,19 +188,26 @@ class _Series:
         plain, logarithmic, regular = self._rows(low, high)
         if high == low and plain.size == 1 and not (self._has_logarithm or regular.any()):  # a single power, as 1/r is
             return np.asarray(plain * r ** (self._power - 2 * low))
-        powers = _power_rows(self._scale * r * r, max(len(self._singular), len(self._regular)))
-        terms: Array = plain @ powers[: len(self._singular)]
+        squares = r * r
+        terms = self._polynomials(plain, squares)
         if logarithmic.any():
-            terms += (logarithmic @ powers[: len(self._singular)]) * np.log(r)
-        factor = r ** (self._power - 2 * low)
-        terms[0] *= factor
-        step = 1 / (r * r) if high > low else 1.0
-        for row in terms[1:]:
-            factor = factor * step
-            row *= factor
+            terms = terms + self._polynomials(logarithmic, squares) * np.log(r)
+        exponent = self._power - 2 * low
+        factor = r**exponent if exponent % 2 else squares ** (exponent // 2)  # numpy is quicker with small powers
+        result = np.empty((len(plain), len(r)))
+        np.multiply(terms[0], factor, out=result[0])
+        step = 1 / squares if high > low else 1.0
+        for row, polynomial in zip(result[1:], terms[1:], strict=True):
+            factor *= step
+            np.multiply(polynomial, factor, out=row)
         if regular.size:
-            terms += regular @ powers[: len(self._regular)]
-        return terms
+            result += self._polynomials(regular, squares)
+        return result
+
+    def _polynomials(self, coefficients: Array, squares: Array) -> Array:
+        """Σ_i coefficients[n, i] s^i, a row for each n. Constants are left as one column, which broadcasts."""
+        count = coefficients.shape[1]
+        return coefficients if count == 1 else coefficients @ _power_rows(self._scale * squares, count)
 
     def _differentiate(self, low: int, high: int) -> list[Array]:
         exponents = self._power + 2 * np.arange(len(self._singular))
@@ -212,7 +219,8 @@ class _Series:
         ]
         for n in range(high):
             plain, logarithmic, regular = rows[-1]
-            lowered = np.roll(2 * self._scale * np.arange(len(regular)) * regular, -1)
+            lowered = np.zeros_like(regular)
+            lowered[:-1] = 2 * self._scale * np.arange(1, len(regular)) * regular[1:]
             rows.append(((exponents - 2 * n) * plain + logarithmic, (exponents - 2 * n) * logarithmic, lowered))
         return [np.array(family) for family in zip(*rows[low:], strict=True)]
 

@@ -47,7 +47,8 @@ class MomentSeries:
 
     def __call__(self, x: Array, r: Array, radial: Radial, decay: float = 1.0) -> Array:
         """Points (d, n) -> (orders, n). Oscillating poles decay over lengths longer by 1/`decay`."""
-        tiers = np.minimum(np.searchsorted(-self._radii, -r * decay), len(self._radii) - 1)
+        # Only even numbers of extra terms are used, since each number has matrices of its own to build.
+        tiers = np.minimum((np.searchsorted(-self._radii, -r * decay) + 1) & ~1, len(self._radii) - 1)
         result = np.empty((len(self._orders), len(r)))
         for tier in np.flatnonzero(np.bincount(tiers)):
             chosen = np.flatnonzero(tiers == tier)

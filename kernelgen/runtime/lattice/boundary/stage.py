@@ -59,7 +59,10 @@ class BoundaryStage:
         if valid.all():
             rest = values.copy()
             trend = self._remove_trend_of_faces(rest)
-            yield self._corrected(rest, trend, _norm(rest), None)
+            if self._periodic:  # there is nothing to continue, and so nothing to correct
+                yield Lattice(fourier.forward(rest), self._grid.shape, Trend(self._grid, trend))
+            else:
+                yield self._corrected(rest, trend, _norm(rest), None)
             return
         allowed, degree = SampleRange(values[:, valid]), self._degree
         while True:  # slopes that a small region shows must not be carried across the whole box
@@ -99,7 +102,7 @@ class BoundaryStage:
     def _corrected(self, values: Array, trend: Array, norm: float, gaps: tuple[TrendFit, GapFiller] | None) -> Lattice:
         """`values` have no gaps and no trend, and are overwritten. `gaps` serves the pass for the wide ones."""
         kernel, part, grid, collars = self._kernel, self._part, self._grid, self._collars
-        scale = float(abs(values).max()) or 1.0
+        scale = float(max(values.max(), -values.min())) or 1.0
         values /= scale
         values, noise = continue_samples(values, collars, least_noise=TUNING.wide_gap_noise if gaps else 0)
         lattice = fourier.PeriodicLattice(kernel, values.shape[1:], grid.spacing)
@@ -116,16 +119,15 @@ class BoundaryStage:
                     None,
                 )
             )
-        elif not self._valid.all():  # no passes, but the filled nodes have moved the mean
+        else:  # no passes, but the filled nodes have moved the mean
             rounds.append(([], self._on_all_nodes, None))
         if gaps:
             gap_pass = _scaled(TUNING.gap_pass, [1.0] * len(collars), noise=0)
             rounds.append(
                 ([replace(gap_pass, steps=TUNING.rough_gap_steps, rough=True) if self._rough else gap_pass], *gaps)
             )
-        if rounds:
-            # What the projection removes in the box: true violation, and the disturbance.
-            residual = lattice.removed(part.numerator, spectrum, grid.shape)
+        # What the projection removes in the box: true violation, and the disturbance.
+        residual = lattice.removed(part.numerator, spectrum, grid.shape)
         enough = TUNING.tolerance * norm / scale
         damping = max(TUNING.damping_share * min(noise, 1) ** 0.5, TUNING.least_damping)
         for passes, trends, filler in rounds:
