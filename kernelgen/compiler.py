@@ -1,6 +1,5 @@
 """The pipeline: spec -> derivation -> module text -> kernel."""
 
-import functools
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -8,17 +7,13 @@ from typing import Any
 import numpy as np
 
 from kernelgen.codegen.module import render
-from kernelgen.errors import KernelgenError, SpecError, quoted
+from kernelgen.errors import SpecError, quoted
 from kernelgen.runtime.fields.particular import particular_solution
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.loader import execute
-from kernelgen.spec.model import Spec, restored
+from kernelgen.spec.model import Spec
 from kernelgen.spec.reader import read_spec
 from kernelgen.symbolic.derivation import derive
-from kernelgen.symbolic.results import Symbolic, symbolic_results
-
-# So that asking a kernel for one formula after another derives them once.
-_KEPT_DERIVATIONS = 8
 
 
 def compile(
@@ -44,21 +39,6 @@ def compile(
     kernel = execute(module_text(spec, ell, k), spec.origin)
     kernel.definition = spec.definition
     return kernel
-
-
-def spec_of(kernel: Kernel) -> Spec:
-    """The spec that a kernel was compiled from."""
-    if kernel.definition is None:
-        raise KernelgenError(
-            f"{kernel.name} comes from a generated module or a saved field, which holds numbers in place of its spec",
-            "give the spec instead: a YAML path, a kernelgen.Spec or a built-in name",
-        )
-    return read_spec(kernel.definition) if isinstance(kernel.definition, str) else restored(kernel.definition)
-
-
-@functools.lru_cache(maxsize=_KEPT_DERIVATIONS)
-def symbolic_of(kernel: Kernel) -> Symbolic:
-    return symbolic_results(derive(spec_of(kernel), kernel.ell, kernel.k))
 
 
 def module_text(spec: Spec, ell: int | None = None, k: int | None = None) -> str:

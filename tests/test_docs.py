@@ -34,7 +34,8 @@ def test_docstrings_are_there_and_their_examples_run(name, run):
     public = getattr(kernelgen, name)
     members = inspect.getmembers(public) if inspect.isclass(public) else []
     functions = [one for key, one in members if key[0] != "_" and (inspect.isfunction(one) or hasattr(one, "fget"))]
-    assert public.__doc__ and [one for one in functions if not inspect.getdoc(one)] == []
+    assert public.__doc__
+    assert [one for one in functions if not inspect.getdoc(one)] == []
     examples = doctest.DocTestParser().get_doctest(public.__doc__, {}, name, None, None)
     assert not doctest.DocTestRunner().run(examples).failed
 
@@ -88,9 +89,11 @@ def test_every_option_has_help_and_the_examples_run(run):
     shown = run("apply", "--help")
     assert all(f"\n{heading}:\n" in shown for heading in ("Output", "Method", "The fit", "Reading"))
     examples = re.findall(r"(?m)^ +kernelgen (.*)", shown)
-    assert len(examples) == 3 and all("wrote" in run(*line.split()) for line in examples)
+    assert len(examples) == 3
+    assert all("wrote" in run(*line.split()) for line in examples)
 
 
 def test_a_sample_overwrites_nothing(run):
     Path("piv2.txt").write_text("mine")
-    assert "would be overwritten" in run("sample", status=2) and not Path("piv.txt").exists()
+    assert "would be overwritten" in run("sample", status=2)
+    assert not Path("piv.txt").exists()

@@ -8,31 +8,37 @@ from collections import Counter
 import pytest
 from conftest import ROOT
 
-EVERYWHERE = {"common", "errors", "limits", "pictures", "deliverable"}
-FIELDS = {"runtime.numerics", "runtime.kernels", "runtime.fields"}
+EVERYWHERE = {"common", "common.resources", "errors", "limits", "pictures", "labels"}
+KERNELS = {"runtime.numerics", "runtime.kernels"}
+FIELDS = {*KERNELS, "runtime.storage", "runtime.c_code", "runtime.fields"}
+GIVEN = "runtime.given_kernel"
 FIT = "runtime.regression"
 FIT_INPUTS = {*FIELDS, *(f"{FIT}.{name}" for name in ("tuning", "beliefs", "readings", "inputs"))}
 FIT_MODEL = {*FIT_INPUTS, *(f"{FIT}.{name}" for name in ("noise", "placement", "priors"))}
-REGRESSION = {FIT, *FIT_MODEL, f"{FIT}.solvers", f"{FIT}.learning"}
+REGRESSION = {GIVEN, FIT, *FIT_MODEL, f"{FIT}.solvers", f"{FIT}.learning"}
 RUNTIME = {*FIELDS, "runtime.lattice.boundary", "runtime.lattice", "runtime.diagnosis", *REGRESSION, "runtime"}
 COMPILER = {"spec", "symbolic", "codegen"}
 RECORDS = {"io.model", "io.contents", "io.names", "io.units", "io.times", "io.conventions", "io.record", "io.cf_output"}
 MAY_IMPORT = {
     **dict.fromkeys(EVERYWHERE, frozenset()),
+    "common.resources": {"jinja2"},
     "spec": {"sympy"},
     "symbolic": {"spec", "sympy"},
-    "codegen": {"spec", "symbolic", "sympy", "jinja2"},
+    "codegen": {"spec", "symbolic", "sympy"},
     "runtime.numerics": set(),
-    "runtime.kernels": {"runtime.numerics"},
+    "runtime.kernels": {"runtime.numerics", "spec", "symbolic"},
+    "runtime.storage": KERNELS,
+    "runtime.c_code": KERNELS,
     "runtime.fields": FIELDS,
+    "runtime.given_kernel": {*KERNELS, "compiler"},
     "runtime.lattice.boundary": FIELDS,
     "runtime.diagnosis": FIELDS,
     "runtime.projection": FIELDS,
-    "runtime.lattice": {*FIELDS, "runtime.diagnosis", "runtime.lattice.boundary", "runtime.projection"},
+    "runtime.lattice": {*FIELDS, "runtime.diagnosis", "runtime.lattice.boundary", "runtime.projection", GIVEN},
     f"{FIT}.tuning": set(),
     f"{FIT}.beliefs": set(),
     f"{FIT}.readings": {*FIELDS, f"{FIT}.tuning"},
-    f"{FIT}.inputs": {*FIT_INPUTS, "runtime.diagnosis"},
+    f"{FIT}.inputs": {*FIT_INPUTS, "runtime.diagnosis", "io.surfaces"},
     f"{FIT}.noise": FIT_INPUTS,
     f"{FIT}.placement": FIT_INPUTS,
     f"{FIT}.priors": FIT_MODEL,
@@ -42,13 +48,14 @@ MAY_IMPORT = {
     "runtime": RUNTIME,
     **dict.fromkeys(RECORDS, RECORDS),
     "io.formats": RECORDS,
+    "io.surfaces": {"io.formats"},
     "io.text": RECORDS,
     "io.meaning": RECORDS,
     "io.transforms": {*RECORDS, "io.meaning"},
     "io": {*RECORDS, "io.formats", "io.text", "io.meaning", "io.transforms"},
     "compiler": {*COMPILER, *FIELDS},
     "verification": RUNTIME,
-    "delivery": {*RUNTIME, "jinja2"},
+    "delivery": RUNTIME,
     "jobs": {*RUNTIME, "runtime.projection", *RECORDS, "io", "io.formats", "io.meaning", "io.transforms"},
     "cli": {*COMPILER, *RUNTIME, *RECORDS, "io", "compiler", "verification", "jobs", "delivery"},
 }
@@ -89,10 +96,17 @@ def test_no_modules_import_each_other():
     assert set(MODULES) <= set(order)
 
 
+def test_only_two_calls_go_to_a_higher_layer():
+    """`import_module` hides an import from the tests above."""
+    hidden = {name for name, tree in MODULES.items() if re.search(r"import_module\(f?'kernelgen", ast.unparse(tree))}
+    assert hidden == {"runtime.fields.deliverable", "runtime.fields.error_bars"}
+
+
 def test_folders_are_small_and_documented():
     sizes = Counter(path.parent.relative_to(ROOT).as_posix() for path in PACKAGE.rglob("*.py"))
     page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
-    assert max(sizes.values()) <= 12 and [folder for folder in sizes if f"| `{folder}`" not in page] == []
+    assert max(sizes.values()) <= 12
+    assert [folder for folder in sizes if f"| `{folder}`" not in page] == []
 
 
 @pytest.mark.parametrize("module", [name for name in MODULES if not name.startswith("cli")])

@@ -29,13 +29,15 @@ def test_a_specs_mistake_pickles_with_its_remedy():
     with pytest.raises(SpecError) as caught:
         kernelgen.Spec(["x"], ["u"], constraints=["diff(w, x)"])
     copy = pickle.loads(pickle.dumps(caught.value))
-    assert str(copy) == str(caught.value) and copy.message.remedies == caught.value.message.remedies != ()
+    assert str(copy) == str(caught.value)
+    assert copy.message.remedies == caught.value.message.remedies != ()
 
 
 def test_each_interface_names_its_own_option(run):
     np.savez("in.npz", x=AXIS, y=AXIS, u=1 + Y, v=2 + X)
     said = run("apply", "div_free_2d", "in.npz", "-o", "out.npz", "--boundary", "zero")
-    assert "use --boundary open" in said and "boundary=" not in said
+    assert "use --boundary open" in said
+    assert "boundary=" not in said
     with pytest.warns(MisfitWarning, match='use boundary="open"'):
         kernelgen.QuasiInterpolant("div_free_2d", (AXIS, AXIS), np.dstack([1 + Y, 2 + X]), "zero")
     with pytest.raises(DataError, match="choose with dims= and components=") as caught:
@@ -49,4 +51,5 @@ def test_warnings_are_filtered_by_class():
         for ignored in (SlowWarning, MisfitWarning):
             warnings.simplefilter("ignore", ignored)
             kernelgen.QuasiInterpolant("div_free_2d", (AXIS, AXIS), np.dstack([X, Y]))
-    assert [one.category for one in seen] == [MisfitWarning] and issubclass(MisfitWarning, KernelgenWarning)
+    assert [one.category for one in seen] == [MisfitWarning]
+    assert issubclass(MisfitWarning, KernelgenWarning)

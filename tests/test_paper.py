@@ -18,8 +18,10 @@ from conftest import swept
 )
 def test_section_5_1(h, error, interface):
     row = source_sink.measure(source_sink.reconstruction(h))
-    assert row["error"] == pytest.approx(error, rel=5e-5) and row["interface"] == pytest.approx(interface, rel=4e-4)
-    assert row["residual"] < 1.4e-15 and row["differenced"] < 1e-7
+    assert row["error"] == pytest.approx(error, rel=5e-5)
+    assert row["interface"] == pytest.approx(interface, rel=4e-4)
+    assert row["residual"] < 1.4e-15
+    assert row["differenced"] < 1e-7
 
 
 @pytest.mark.parametrize(
@@ -28,15 +30,18 @@ def test_section_5_1(h, error, interface):
 )
 def test_section_5_2(h, errors):
     *measured, identity = generalized_hodge.measure(*generalized_hodge.split(h))
-    assert measured == pytest.approx(errors, rel=5e-5) and identity < 2e-12
+    assert measured == pytest.approx(errors, rel=5e-5)
+    assert identity < 2e-12
 
 
 def test_field_lines_close():
     (_, cubic), (_, ours) = field_lines.compare(duration=12).values()
-    assert ours.max() < 1e-8 and cubic.max() > 1e-3
+    assert ours.max() < 1e-8
+    assert cubic.max() > 1e-3
 
 
 def test_the_first_example(capsys):
     reconstruct.main()
     error, residual = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines())
-    assert error < 5e-7 and residual < 4e-15
+    assert error < 5e-7
+    assert residual < 4e-15

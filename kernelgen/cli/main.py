@@ -283,7 +283,7 @@ def verify(spec: str, **overrides: Any) -> None:
 def info(data: Path, more: tuple[Path, ...], as_json: bool, spec: str | None, **reading: Any) -> None:
     """Show how a data file is read, or several that make one field. Describe a saved field."""
     from kernelgen.cli import describe
-    from kernelgen.delivery.archive import is_field_file
+    from kernelgen.runtime.storage.archive import is_field_file
 
     if is_field_file(data) and not more:
         from kernelgen.cli import stored

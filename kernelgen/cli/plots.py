@@ -10,12 +10,12 @@ from kernelgen.cli.terminal import printable
 from kernelgen.common import extras
 from kernelgen.common.atomic import replacing
 from kernelgen.common.tensors import Array
-from kernelgen.deliverable import Labels
 from kernelgen.delivery.time_pictures import Readings, figure_in_time
 from kernelgen.errors import KernelgenError
 from kernelgen.io.model import FieldData
 from kernelgen.jobs.geometry.spacetime import units_on_chart
 from kernelgen.jobs.job import Job, Result
+from kernelgen.labels import Labels
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg")
 

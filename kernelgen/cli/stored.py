@@ -16,7 +16,6 @@ from kernelgen.cli.terminal import printable
 from kernelgen.common import extras
 from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array
-from kernelgen.delivery import archive
 from kernelgen.delivery.loading import load_quietly
 from kernelgen.errors import KernelgenError
 from kernelgen.io import files
@@ -27,6 +26,7 @@ from kernelgen.jobs.inputs.points import in_coordinates_of
 from kernelgen.jobs.outputs.header import coordinate_variable
 from kernelgen.jobs.outputs.reopened import Reopened
 from kernelgen.jobs.settings import Settings
+from kernelgen.runtime.storage import archive
 
 
 def _reopened(path: Path, workers: int | None = None) -> Reopened:

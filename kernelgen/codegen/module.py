@@ -5,8 +5,6 @@ import json
 import textwrap
 from typing import Any
 
-import jinja2
-
 from kernelgen import limits
 from kernelgen.codegen.expressions import number, operator_entries, radial_expression
 from kernelgen.common import resources
@@ -47,16 +45,8 @@ def render(derivation: Derivation) -> str:
 
 
 @functools.cache
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(resources.folder("templates")),
-        undefined=jinja2.StrictUndefined,
-        keep_trailing_newline=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"literal": _literal, "number": number}
-    return environment.get_template("module.py.j2")
+def _template() -> Any:
+    return resources.template("module.py.j2", {"literal": _literal, "number": number})
 
 
 def _format_version(derivation: Derivation) -> int:

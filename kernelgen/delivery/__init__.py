@@ -1,1 +1,1 @@
-"""What becomes of a finished field: a file, C code or a picture."""
+"""What must know every kind of field: opening a saved one, and drawing one."""

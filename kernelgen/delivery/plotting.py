@@ -8,11 +8,11 @@ import numpy as np
 
 from kernelgen import pictures
 from kernelgen.common.tensors import Array, mesh
-from kernelgen.deliverable import Deliverable
 from kernelgen.delivery.time_pictures import Readings, figure_in_time, values_at
 from kernelgen.errors import KernelgenError
 from kernelgen.runtime.complex_field import ComplexField
 from kernelgen.runtime.complex_samples import is_complex
+from kernelgen.runtime.fields.deliverable import Deliverable
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.flow.pressure import Pressure
 from kernelgen.runtime.numerics.arguments import as_axes, as_points, real_array

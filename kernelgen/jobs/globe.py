@@ -17,7 +17,8 @@ from kernelgen.runtime.fields.report import RegressionReport, removal
 from kernelgen.runtime.fields.solution import Solution, State
 from kernelgen.runtime.fields.sphere.harmonic_sum import HarmonicSum
 from kernelgen.runtime.fields.trend import Trend
-from kernelgen.runtime.fitted import FittedField, NotStoredError
+from kernelgen.runtime.fitted import FittedField
+from kernelgen.runtime.inference import NotStoredError
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics import cache, threads
 from kernelgen.runtime.projection.sphere import SphereProjection, is_whole_sphere

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import numbers
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,16 +15,24 @@ from kernelgen.common import choices
 from kernelgen.common.choices import require_choice
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array, mesh
-from kernelgen.deliverable import Deliverable
 from kernelgen.errors import KernelgenError
+from kernelgen.labels import Labels
+from kernelgen.runtime.fields.deliverable import Deliverable
 from kernelgen.runtime.fields.error_bars import rms_change
+from kernelgen.runtime.fields.export import Exported
 from kernelgen.runtime.fields.field import ConstrainedField, FieldSum, GivenSamples, require_alike
-from kernelgen.runtime.fields.report import RegressionReport
+from kernelgen.runtime.fields.report import RegressionReport, read_report, report_record
 from kernelgen.runtime.fitted import FittedField
 from kernelgen.runtime.flow import derived
 from kernelgen.runtime.kernels.dates import points_in_seconds
 from kernelgen.runtime.kernels.phasors import PhasorKernel
 from kernelgen.runtime.numerics.arguments import as_axes, as_orders, require_one_argument
+from kernelgen.runtime.storage.archive import Record
+from kernelgen.runtime.storage.records import (
+    Reader,
+    Writer,
+    json_number,
+)
 
 
 class ComplexField(Deliverable):
@@ -182,6 +191,31 @@ class ComplexField(Deliverable):
         other.labels = self.labels
         return other
 
+    def _exported(self) -> Exported:
+        layout = f"u has the layout of an array of double complex. The field in time is Re[u {self.convention}]."
+        units = tuple(unit for unit in self.labels.component_units for _ in ("real", "imaginary"))
+        return replace(
+            self._first._exported(),
+            labels=replace(self.labels, component_units=units),
+            terms=[(factor, field._solution) for factor, field in self.terms],
+            remarks=[layout],
+        )
+
+    def _record(self, writer: Writer) -> Record:
+        shared = {"fill_value": json_number(self.fill_value)}
+        terms = [[[factor.real, factor.imag], one._record(writer) | shared] for factor, one in self.terms]
+        return {"kind": "complex", "terms": terms, "report": report_record(self.report, writer)}
+
+    @classmethod
+    def _from_record(cls, record: Record, reader: Reader) -> ComplexField:
+        terms = [(complex(*map(float, factor)), _read_parts(one, reader)) for factor, one in record["terms"]]
+        return cls(terms, read_report(record["report"]))
+
+    def _set_labels(self, labels: Labels) -> None:
+        self.labels = labels
+        for _, field in self.terms:  # the terms convert dates, for which they need the labels' epoch
+            field._set_labels(labels)
+
 
 class FittedComplexField(ComplexField):
     """What `fit` makes of complex values.
@@ -189,6 +223,8 @@ class FittedComplexField(ComplexField):
     `noise=` and `report.noise` are the standard deviation of the real part, and of the imaginary part. `std` is the rms
     of the error's modulus, √E|error|², and `parts.std` has the standard error of each part.
     """
+
+    _can_save_error_bars = True
 
     def __init__(self, parts: FittedField, report: RegressionReport) -> None:
         super().__init__([(1.0, parts)], report)
@@ -210,3 +246,19 @@ class FittedComplexField(ComplexField):
         if self.fill_value is not None:
             errors[self._is_filled(points)] = self.fill_value
         return np.asarray(errors)
+
+    def _record(self, writer: Writer) -> Record:
+        return super()._record(writer) | {"kind": "complex fit"}
+
+    @classmethod
+    def _from_record(cls, record: Record, reader: Reader) -> ComplexField:
+        ((_, parts),) = record["terms"]
+        return cls(_read_parts(parts, reader), read_report(record["report"]))
+
+
+def _read_parts(record: Record, reader: Reader) -> Any:
+    """The real field whose components are a complex field's real and imaginary parts."""
+    field = reader.field(record)
+    if not isinstance(field.kernel, PhasorKernel):
+        raise ValueError("a complex field has a real one's kernel")
+    return field

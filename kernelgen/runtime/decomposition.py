@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 from kernelgen.common import choices
 from kernelgen.common.choices import require_choice
 from kernelgen.runtime.complex_field import ComplexField
-from kernelgen.runtime.fields.field import ConstrainedField, check_fill_value
+from kernelgen.runtime.fields.field import ConstrainedField
+from kernelgen.runtime.fields.requirements import check_fill_value
 from kernelgen.runtime.fitting import fit_real_or_complex
-from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
+from kernelgen.runtime.given_kernel import KernelLike, as_kernel
 from kernelgen.runtime.lattice.interpolant import InterpolatedPart
 from kernelgen.runtime.lattice.problem import LatticeProblem
 from kernelgen.runtime.numerics.arguments import as_axes

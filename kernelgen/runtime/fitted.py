@@ -4,50 +4,27 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array, subdivided
-from kernelgen.errors import KernelgenError
 from kernelgen.runtime.fields.error_bars import ErrorBars, Seeds
 from kernelgen.runtime.fields.evaluator import Quantity
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.grid import SampleGrid, refined_shape
 from kernelgen.runtime.fields.report import FitReport, RegressionReport
 from kernelgen.runtime.fields.solution import State
+from kernelgen.runtime.inference import Inference, inference_record, read_inference
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import as_orders, positive_integer
-
-
-class NotStoredError(KernelgenError):
-    """A loaded field is asked for more than its file holds."""
-
-
-class Inference(Protocol):
-    """What a fit can tell beside its field."""
-
-    nodes: SampleGrid
-
-    @property
-    def origin(self) -> object:
-        """The same object for all that come from one fit."""
-
-    def complement(self) -> State: ...
-
-    def std(self, points: Array, nu: Orders) -> Array:
-        """(n, m): the standard errors of the derivative `nu`."""
-
-    def draws(self, count: int, seed: int, part: int = 0) -> list[State]:
-        """Of the constrained part (0) or the complement (1). With one count and seed, they belong together."""
-
-    def reach(self, points: Array) -> Array:
-        """(n,): whether they lie among the samples."""
-
-    def within(self, points: Array) -> Array:
-        """(n,): whether they lie in the sampled region, which ends half a spacing beyond the outermost samples."""
+from kernelgen.runtime.storage.archive import Record
+from kernelgen.runtime.storage.records import (
+    Reader,
+    Writer,
+    finite_numbers,
+)
 
 
 class FittedPart(ConstrainedField):
@@ -79,6 +56,13 @@ class FittedPart(ConstrainedField):
             axes.append(fine[(fine >= low) & (fine <= high)])
         return tuple(axes)
 
+    def _record(self, writer: Writer) -> Record:
+        return super()._record(writer) | {"kind": "part", "nodes": self._nodes._asdict()}
+
+    @classmethod
+    def _from_state(cls, state: State, report: Any, record: Record, reader: Reader) -> ConstrainedField:
+        return cls(state, SampleGrid(**record["nodes"]), report, reader.fill_value(record), reader.workers)
+
 
 _Part = TypeVar("_Part", bound=FittedPart)
 
@@ -92,6 +76,7 @@ class FittedField(FittedPart, ErrorBars):
     """
 
     report: RegressionReport
+    _can_save_error_bars = True
 
     def __init__(
         self,
@@ -142,6 +127,20 @@ class FittedField(FittedPart, ErrorBars):
     def _like_this(self, other: _Part) -> _Part:
         other.labels, other._walls = self.labels, self._walls
         return other
+
+    def _record(self, writer: Writer) -> Record:
+        grid = self._grid
+        sampled, within = (find(grid.nodes()).reshape(grid.shape) for find in (self._reach, self._within))
+        # Sources and waves need a further fit for their complement.
+        has_complement = self.kernel.has_potential and not self.kernel.dispersion
+        record = super()._record(writer) | {"kind": "fit", "sampled": sampled, "within": within}
+        return record | inference_record(self._inference, writer, has_complement)
+
+    @classmethod
+    def _from_state(cls, state: State, report: Any, record: Record, reader: Reader) -> ConstrainedField:
+        sampled = finite_numbers(record["sampled"], *state.solution.evaluator.grid.shape) > 0
+        inference = read_inference(record, reader, state.solution, sampled)
+        return cls(inference, state, report, reader.fill_value(record), reader.workers)
 
 
 class FittedComplement(FittedPart, ErrorBars):

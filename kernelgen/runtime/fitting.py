@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 from kernelgen.errors import DataError, KernelgenWarning
 from kernelgen.runtime.complex_field import FittedComplexField
 from kernelgen.runtime.complex_samples import ComplexSamples, is_complex
-from kernelgen.runtime.fields.field import GivenSamples, check_fill_value
+from kernelgen.runtime.fields.field import GivenSamples
+from kernelgen.runtime.fields.requirements import check_fill_value
 from kernelgen.runtime.fitted import FittedField
+from kernelgen.runtime.given_kernel import KernelLike, as_kernel
 from kernelgen.runtime.kernels.dates import first_date, in_seconds, labels_from, points_in_seconds
 from kernelgen.runtime.kernels.kernel import Kernel
-from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
 from kernelgen.runtime.kernels.phasors import PhasorKernel, require_convention
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import by_name

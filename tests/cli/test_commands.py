@@ -56,7 +56,8 @@ def test_series_and_other_names_read_back_equal(run, suffix, rng):
     xr.Dataset(data, {"time": [5.0, 6, 9], "a": np.arange(6), "b": np.arange(6) / 2}).to_netcdf("in.nc")
     run("apply", "s.yaml", "in.nc", "-o", f"out.{suffix}")
     source = files.read(Path(f"out.{suffix}"))
-    assert source.frames[0].values.tolist() == [5, 6, 9] and [one.name for one in source.components] == list("pqr")
+    assert source.frames[0].values.tolist() == [5, 6, 9]
+    assert [one.name for one in source.components] == list("pqr")
     for index in source.indices():
         values = np.stack([data[name][1][index].T for name in "pqr"], axis=-1)
         expected = kernelgen.decompose(kernelgen.compile("s.yaml"), (np.arange(6), np.arange(6) / 2), values)
@@ -68,7 +69,8 @@ def test_decompose_writes_both_parts_the_potential_and_the_filled_nodes(run, gap
     parts, saved = kernelgen.decompose("curl_free_2d", AXES, gappy), np.load("out.npz")
     np.testing.assert_allclose(saved["v_complement"], parts.complement(NODES)[..., 1], rtol=0, atol=5e-15)
     np.testing.assert_allclose(saved["potential"], parts.constrained.potential(NODES)[..., 0], rtol=0, atol=5e-13)
-    assert np.argwhere(saved["filled"]).tolist() == [[4, 5]] and imread("out.png")[..., :3].std() > 0.1
+    assert np.argwhere(saved["filled"]).tolist() == [[4, 5]]
+    assert imread("out.png")[..., :3].std() > 0.1
 
 
 def test_info(run, gappy):
@@ -136,7 +138,8 @@ def test_names_from_a_file_stay_text(run):
     assert len(ElementTree.parse("out.vti").findall(".//PointData/DataArray")) == 6
     run("apply", "div_free_2d", "in.csv", "-o", "out.csv")
     header = next(csv.reader(Path("out.csv").read_text().splitlines()))
-    assert header[2] == f"u [{unit}$]" and not any(cell.startswith("=") for cell in header)
+    assert header[2] == f"u [{unit}$]"
+    assert not any(cell.startswith("=") for cell in header)
 
 
 @pytest.mark.parametrize(
@@ -176,7 +179,8 @@ def test_several_files(run):
     np.testing.assert_array_equal(np.load("all.npz")["u"], [np.load(f"each/f{number}.npz")["u"] for number in (1, 2)])
     np.savez("other.npz", x=AXES[0] + 1, y=AXES[1], u=VALUES[..., 0], v=VALUES[..., 1])
     assert "differ from the first" in run("apply", "div_free_2d", "f1.csv", "other.npz", "-o", "bad.nc", status=2)
-    assert not Path("bad.nc").exists() and not list(Path().glob(".*"))
+    assert not Path("bad.nc").exists()
+    assert not list(Path().glob(".*"))
 
 
 @pytest.mark.parametrize("suffix", ["npz", "nc", "vti"])

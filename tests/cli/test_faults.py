@@ -16,10 +16,12 @@ def test_rows_that_are_y_draw_a_warning_and_the_option_mends_them(run):
     arguments = "apply", "div_free_2d", FAULTS / "06_rows_are_y.h5", "-o", "out.npz"
     assert "transposed" in run(*arguments).partition("warning:")[2]
     assert np.load("out.npz")["u"].shape == (40, 20)
-    assert "would obey" in run(*arguments, "--axis-order", "xy") and np.load("out.npz")["u"].shape == (20, 40)
+    assert "would obey" in run(*arguments, "--axis-order", "xy")
+    assert np.load("out.npz")["u"].shape == (20, 40)
     assert "warning" not in run(*arguments, "--axis-order", "yx")
     with np.load("out.npz") as out:
-        assert out["u"].shape == (40, 20) and abs(out["u"][:, 0] - 6).max() < 1e-3
+        assert out["u"].shape == (40, 20)
+        assert abs(out["u"][:, 0] - 6).max() < 1e-3
 
 
 def test_land_round_a_basin(run):
@@ -27,10 +29,13 @@ def test_land_round_a_basin(run):
     run(*arguments, "filled.npz", "--plot", "out.png")
     run(*arguments, "blank.npz", "--gaps", "blank")
     filled, blank = np.load("filled.npz"), np.load("blank.npz")
-    assert np.hypot(filled["u"], filled["v"]).max() < 2 * 0.987 and imread("out.png").std() > 0.1
+    assert np.hypot(filled["u"], filled["v"]).max() < 2 * 0.987
+    assert imread("out.png").std() > 0.1
     kept = ~np.isnan(blank["u"])
-    assert np.array_equal(blank["u"][kept], filled["u"][kept]) and kept[filled["filled"] == 0].all()
-    assert kept.sum() < 1.5 * np.sum(filled["filled"] == 0) and np.isnan(blank["potential"][~kept]).all()
+    assert np.array_equal(blank["u"][kept], filled["u"][kept])
+    assert kept[filled["filled"] == 0].all()
+    assert kept.sum() < 1.5 * np.sum(filled["filled"] == 0)
+    assert np.isnan(blank["potential"][~kept]).all()
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from laws import DRIVEN, LAWS, law
 
 import kernelgen
 from kernelgen import KernelgenError, Spec, SpecError
-from kernelgen.runtime.kernels.loader import parameters_of, recompiled
+from kernelgen.runtime.given_kernel import parameters_of, recompiled
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.spec.reader import read_spec
 from kernelgen.symbolic.derivation import derive, prove

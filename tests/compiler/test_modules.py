@@ -119,12 +119,15 @@ def test_a_failed_write_leaves_the_old_module(run, monkeypatch, failure, status)
 def test_a_bad_spec_writes_nothing(run):
     Path("bad.yaml").write_text("coordinates: [x, y]\ncomponents: [u, v]\noperators: [[1, Dx], [0, 1]]")
     output = run("compile", "div_free_2d", "bad.yaml", status=2)
-    assert output.startswith("error: bad.yaml: ") and output.count("\n") == 1 and not Path("generated").exists()
+    assert output.startswith("error: bad.yaml: ")
+    assert output.count("\n") == 1
+    assert not Path("generated").exists()
 
 
 def test_list_explain_and_verify(run):
     listed = {line.split()[0]: line for line in run("list").splitlines()}
-    assert set(listed) >= set(REFERENCE) and listed["stokes_2d"].endswith("Methods: fit.")
+    assert set(listed) >= set(REFERENCE)
+    assert listed["stokes_2d"].endswith("Methods: fit.")
     assert "Sources outside the samples" in run("explain", "magnetostatic_3d")
     assert "open box, by fit" in run("verify", "stokes_2d")
     text = run("explain", "source_sink_2d", "--ell", 2)
@@ -139,7 +142,8 @@ def test_list_explain_and_verify(run):
         assert line in text
     assert "sqrt(2) times the tensor shear" in run("explain", "saint_venant_2d")
     latex = run("explain", "source_sink_2d", "--latex")
-    assert latex.isascii() and r"\begin{align*}" in latex
+    assert latex.isascii()
+    assert r"\begin{align*}" in latex
     assert "FAILED" not in run("verify", "saint_venant_2d")
 
 

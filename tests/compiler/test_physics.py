@@ -90,9 +90,12 @@ def test_a_constant_source(rng, method, bound):
         assert abs(divergence(f.draws(1)[0], points) - 0.3).max() < 1e-7
     else:
         f = QuasiInterpolant(kernel, axes, values)
-    assert abs(f(points) - spreading(points)).max() < bound and abs(f.on_grid()[1] - values).max() < bound
-    assert abs(divergence(f, points) - 0.3).max() < 2e-8 and abs(f.residual(points)).max() < 1e-13
-    assert f.report.residual < 1e-13 and np.allclose(f(points[0]), f(points)[0])
+    assert abs(f(points) - spreading(points)).max() < bound
+    assert abs(f.on_grid()[1] - values).max() < bound
+    assert abs(divergence(f, points) - 0.3).max() < 2e-8
+    assert abs(f.residual(points)).max() < 1e-13
+    assert f.report.residual < 1e-13
+    assert np.allclose(f(points[0]), f(points)[0])
 
 
 def test_a_driven_channel_with_walls_and_a_period(rng):
@@ -120,6 +123,8 @@ def test_parameters_are_overridden(run):
     )
     assert kernelgen.compile("s.yaml", parameters={"a": 0.15}).forcing == (0.3,)
     run("compile", "s.yaml", "--set", "a=2", "-o", ".")
-    assert kernelgen.load("s.py").forcing == (4,) and "FORMAT_VERSION = 3" in Path("s.py").read_text()
-    assert "= 6.0" in run("explain", "s.yaml", "--set", "a=3") and "FAILED" not in run("verify", "s.yaml")
+    assert kernelgen.load("s.py").forcing == (4,)
+    assert "FORMAT_VERSION = 3" in Path("s.py").read_text()
+    assert "= 6.0" in run("explain", "s.yaml", "--set", "a=3")
+    assert "FAILED" not in run("verify", "s.yaml")
     assert "no parameter 'c'" in run("verify", "s.yaml", "--set", "c=1", status=2)

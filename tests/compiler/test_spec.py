@@ -121,7 +121,10 @@ def test_mistakes_get_one_line(text, words):
         parse(text)
     message = str(caught.value)
     assert ("not valid YAML" in message) == ("not valid YAML" in words)
-    assert message.startswith("my.yaml") and words in message and ";" in message and "\n" not in message
+    assert message.startswith("my.yaml")
+    assert words in message
+    assert ";" in message
+    assert "\n" not in message
 
 
 def test_any_text_gives_a_spec_or_a_kernelgen_error():

@@ -11,8 +11,8 @@ from conftest import sweep_but
 from kinds import KINDS, made, probes
 
 from kernelgen import KernelgenError
-from kernelgen.deliverable import Labels
-from kernelgen.delivery.c import export as c_export
+from kernelgen.labels import Labels
+from kernelgen.runtime.c_code import program as c_export
 
 STRICT = "-Wall", "-Wextra", "-Werror", "-pedantic"
 DRIVER = """
@@ -61,7 +61,8 @@ def tool(tmp_path, monkeypatch):
         if not shutil.which(program):
             pytest.skip(f"{program} is not installed")
         done = subprocess.run([program, *arguments], input=given, capture_output=True, timeout=120)
-        assert not done.returncode and not done.stderr, done.stderr.decode()[:3000]
+        assert not done.stderr, done.stderr.decode()[:3000]
+        assert not done.returncode
         return done.stdout
 
     return call
@@ -90,7 +91,9 @@ def test_c_agrees_with_python(kind, tool):
     found = np.frombuffer(tool("./driver", given=points.tobytes())).reshape(len(points), -1)
     with np.errstate(all="ignore"):
         inside = f._answers(points)
-    assert inside.sum() > 8 and np.array_equal(found[:, 0], 2 * ~inside) and np.isnan(found[~inside, 1:]).all()
+    assert inside.sum() > 8
+    assert np.array_equal(found[:, 0], 2 * ~inside)
+    assert np.isnan(found[~inside, 1:]).all()
     values, slopes = (f.potential, f) if kind == "pressure" else (f, f.jacobian)
     for in_c, member in zip(
         np.split(found[inside, 1:], [values(points[inside]).shape[1]], 1), (values, slopes), strict=True

@@ -39,7 +39,8 @@ def test_a_field_comes_back(kind, tmp_path):
     f.save(tmp_path / "f.kgf")
     g, points = load_field(tmp_path / "f.kgf", fill_value=np.nan), probes(f, 12 if "sum" in kind else 60)[:-4]
     assert isinstance(g, FittedPart if kind == "complement" else type(f))  # its error bars are in the fit's own file
-    assert str(g.report) == str(f.report) and g.kernel.components == f.kernel.components
+    assert str(g.report) == str(f.report)
+    assert g.kernel.components == f.kernel.components
     for member in ("__call__", "jacobian", "rate"):
         expected = getattr(f, member)(points)
         np.testing.assert_allclose(getattr(g, member)(points), expected, rtol=0, atol=1e-13 * np.nanmax(abs(expected)))
@@ -57,7 +58,8 @@ def test_a_series_and_its_pressure_come_back(tmp_path):
     errors = reloaded(series, tmp_path, error_bars=True).at(0.7).std(points)
     assert 0.75 < np.median(errors / series.at(0.7).std(points)) < 1.25
     again = reloaded(p, tmp_path)
-    assert np.array_equal(again(points), p(points)) and np.array_equal(again.std(points), p.std(points))
+    assert np.array_equal(again(points), p(points))
+    assert np.array_equal(again.std(points), p.std(points))
 
 
 @sweep_but("fit")
@@ -68,7 +70,8 @@ def test_error_bars_are_kept_on_request(kind, tmp_path):
     with pytest.raises(KernelgenError, match="error_bars=True"):
         reloaded(f, tmp_path).std(points)
     g = reloaded(f, tmp_path, error_bars=True)
-    assert 0.8 < np.median(g.std(points) / f.std(points)) < 1.2 and len(g.draws(5)) == 5
+    assert 0.8 < np.median(g.std(points) / f.std(points)) < 1.2
+    assert len(g.draws(5)) == 5
     np.testing.assert_array_equal(g.complement(points), f.complement(points))
 
 
@@ -295,7 +298,8 @@ def test_calls_that_could_mean_two_things():
 def test_the_commands_save_describe_and_evaluate(run):
     run("sample")
     run("decompose", "div_free_2d", "piv.txt", "-o", "parts.npz", "--save", "piv.kgf")
-    assert "u [m/s]" in run("info", "piv.kgf") and json.loads(run("info", "piv.kgf", "--json"))["box"][0] == [0, 94]
+    assert "u [m/s]" in run("info", "piv.kgf")
+    assert json.loads(run("info", "piv.kgf", "--json"))["box"][0] == [0, 94]
     for name, variable in (("piv.kgf", "u"), ("piv_complement.kgf", "u_complement")):
         run("evaluate", name, "-o", "again.npz")
         np.testing.assert_allclose(np.load("again.npz")["u"], np.load("parts.npz")[variable], atol=1e-13)
@@ -365,7 +369,9 @@ def test_a_fill_value_is_neither_rescaled_nor_differenced(run, spec, header, opt
     assert np.array_equal(applied["filled"], evaluated["filled"])
     assert len(names) > header.count(",") - 1
     for name in names:
-        assert applied[name][1] == evaluated[name][1] == -999 and abs(evaluated[name][0]) < 1.1, name
+        assert applied[name][1] == -999, name
+        assert evaluated[name][1] == -999, name
+        assert abs(evaluated[name][0]) < 1.1, name
 
 
 def emptied(array):

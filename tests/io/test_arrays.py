@@ -53,14 +53,16 @@ def test_npz_and_hdf5(tmp_path, arrays):
 def test_bare_arrays_say_what_was_assumed(tmp_path):
     np.save(tmp_path / "a.npy", VALUES)
     source, values = read(tmp_path / "a.npy")
-    assert np.array_equal(values, VALUES) and [note.override.name for note in source.notes] == ["axis_order", "spacing"]
+    assert np.array_equal(values, VALUES)
+    assert [note.override.name for note in source.notes] == ["axis_order", "spacing"]
     assert np.array_equal(read(tmp_path / "a.npy", axis_order="yx")[1], VALUES.swapaxes(0, 1))
 
 
 def test_an_npz_series_keeps_its_times(tmp_path):
     np.savez(tmp_path / "a.npz", t=[0.5, 2], x=X, y=Y, u=[U, V], v=[V, U])
     source, _ = read(tmp_path / "a.npz")
-    assert source.frames[0].values.tolist() == [0.5, 2] and np.array_equal(source.load((1,)), VALUES[..., ::-1])
+    assert source.frames[0].values.tolist() == [0.5, 2]
+    assert np.array_equal(source.load((1,)), VALUES[..., ::-1])
 
 
 def dataset():

@@ -95,7 +95,8 @@ def test_a_plane_strain_from_three_displacements(run, name, strain, bound):
 def test_a_rotation_that_passes_for_strain(run, degrees, warned):
     moved = (x + 1j * y) * (1.002 * np.exp(1j * np.radians(degrees)) - 1)
     said = run("apply", "saint_venant_2d", table("x y u v", x, y, moved.real, moved.imag), "-o", "out.npz")
-    assert "linearised" in said and ("turns by about 5°" in said) == ("warning" in said) == warned
+    assert "linearised" in said
+    assert ("turns by about 5°" in said) == ("warning" in said) == warned
 
 
 def test_numbered_frames(run):
@@ -159,8 +160,10 @@ def test_a_series_of_particle_files_keeps_few_places(run, rng, monkeypatch):
     for number, xy in enumerate(points):
         np.savez(f"{number}.npz", x=xy[0], y=xy[1], u=xy[0], v=-xy[1])
     source = files.read_series([Path(f"{number}.npz") for number in range(20)], files.ReadOptions())
-    assert len(source.axes[0].values) < 400 and source.shape == (10_000,)
-    assert source.axes[1].values.max() == points[:, 1].max() and np.array_equal(source.load((7,))[:, 0], points[7, 0])
+    assert len(source.axes[0].values) < 400
+    assert source.shape == (10_000,)
+    assert source.axes[1].values.max() == points[:, 1].max()
+    assert np.array_equal(source.load((7,))[:, 0], points[7, 0])
 
 
 @pytest.mark.parametrize("line", [2, 7])

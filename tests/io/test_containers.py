@@ -206,7 +206,8 @@ SCATTERED = {
 @pytest.mark.parametrize("name", GRIDS)
 def test_a_grid_is_recognised(run, name):
     source = files.read(Path(GRIDS[name]()))
-    assert source.layout == "regular" and np.allclose(source.axes[1].values, AXES[1], atol=1e-7)
+    assert source.layout == "regular"
+    assert np.allclose(source.axes[1].values, AXES[1], atol=1e-7)
     np.testing.assert_allclose(source.load(next(source.indices())), np.stack([U, V], -1), rtol=0, atol=3e-10)
 
 
@@ -279,7 +280,8 @@ def test_the_public_files(run, arguments, shape, rms):
 def test_a_format_that_is_not_read_is_named(run, content, words):
     Path("f.dat").write_bytes(content)
     said = run("info", "f.dat", status=2)
-    assert words in said and "--" not in said
+    assert words in said
+    assert "--" not in said
 
 
 @pytest.mark.parametrize("name", ["matlab series", "nifti", "gzip", "tecplot block", "vtu", "openpmd"])

@@ -72,9 +72,8 @@ def test_valid_ranges_and_default_fills(applied, kind, attributes, stored):
         u[3, 4] = stored
     result = applied()
     assert_exact(result.u, U)
-    assert np.argwhere(result.filled.values).tolist() == [[3, 4]] and not {"valid_range", "valid_max"} & set(
-        result.u.attrs
-    )
+    assert np.argwhere(result.filled.values).tolist() == [[3, 4]]
+    assert not {"valid_range", "valid_max"} & set(result.u.attrs)
 
 
 @pytest.mark.parametrize(
@@ -208,7 +207,8 @@ def test_outputs_keep_what_places_and_names_the_data(run):
     for options in ((), ("--at", "at.npy")):
         run("decompose", "div_free_2d", "in.nc", "-o", "out.nc", *options)
         out = xr.load_dataset("out.nc", decode_coords="all")
-        assert {"x", "y", "time", "depth", "crs"} == set(out.v_complement.coords) and out.crs.standard_parallel == 45
+        assert {"x", "y", "time", "depth", "crs"} == set(out.v_complement.coords)
+        assert out.crs.standard_parallel == 45
         assert (out.depth.positive, out.u.standard_name, str(out.time.values)[:13]) == (
             "down",
             "x_wind",

@@ -46,13 +46,15 @@ def test_the_data_decide_a_masks_side(read, outside, size, style):
     fluid = radius(NODES) < size
     mask = {"1 is fluid": fluid, "0 is fluid": ~fluid, "fraction": np.clip(0.5 + 5 * (size - radius(NODES)), 0, 1)}
     valid, doubts = read(np.where(fluid[..., None], FLOW, OUTSIDE[outside]), mask=mask[style])
-    assert np.array_equal(valid, fluid) and not doubts
+    assert np.array_equal(valid, fluid)
+    assert not doubts
 
 
 def test_where_they_do_not_it_is_said_or_refused(read):
     small = radius(NODES) < 0.4
     valid, doubts = read(FLOW, mask=small)
-    assert np.array_equal(valid, ~small) and "do not show which side" in doubts[0]
+    assert np.array_equal(valid, ~small)
+    assert "do not show which side" in doubts[0]
     for flags in ({"mask": ~small}, {"mask": radius(NODES) / 2}, {"qc": 1 + small}):
         with pytest.raises(DataError, match="--valid"):
             read(FLOW, **flags)
@@ -61,8 +63,10 @@ def test_where_they_do_not_it_is_said_or_refused(read):
 
 def test_names_that_tell_their_side(read):
     inside = radius(NODES) < 0.4
-    assert np.array_equal(read(FLOW, vessel=inside)[0], inside) and np.array_equal(read(FLOW, solid=inside)[0], ~inside)
-    assert read(FLOW, LANDMASK=inside)[0].all() and read(FLOW, p=NOISE[..., 0], p_qc=1 + inside)[0].all()
+    assert np.array_equal(read(FLOW, vessel=inside)[0], inside)
+    assert np.array_equal(read(FLOW, solid=inside)[0], ~inside)
+    assert read(FLOW, LANDMASK=inside)[0].all()
+    assert read(FLOW, p=NOISE[..., 0], p_qc=1 + inside)[0].all()
     assert np.array_equal(read(np.where(inside[..., None], 0, FLOW), land_mask=inside)[0], ~inside)
 
 
@@ -93,7 +97,8 @@ def test_a_patch_of_zeros_is_doubted_and_walls_are_not(read):
 )
 def test_marked_files(run, name, options, missing, rms):
     facts = json.loads(run("info", FAULTS / name, "--json", *options))
-    assert facts["missing"] == missing and facts["rms"] == pytest.approx(rms, abs=1e-5)
+    assert facts["missing"] == missing
+    assert facts["rms"] == pytest.approx(rms, abs=1e-5)
     assert ("warning: 12 zero vectors" in run("info", FAULTS / name)) == bool(options)
 
 

@@ -70,7 +70,8 @@ def test_tecplot_cells_with_shared_corners(run):
     later = f"{zone}1, VARSHARELIST=([1-2]=1), CONNECTIVITYSHAREZONE=1\n{block(2 * values)}"
     Path("f.dat").write_text(f"{HEAD}{zone}0\n{block(X, Y, values)}{rows(CELLS)}{later}")
     source, found = frames("f.dat")
-    assert source.axes[0].values[0] == 0.125 and np.array_equal(found[1], 2 * values.reshape(2, 4, 5).T)
+    assert source.axes[0].values[0] == 0.125
+    assert np.array_equal(found[1], 2 * values.reshape(2, 4, 5).T)
 
 
 @pytest.mark.parametrize(
@@ -104,9 +105,11 @@ def beam_physics(columns, **more):
 @pytest.mark.parametrize("columns", [False, True])
 def test_beam_physics(run, columns):
     source, (found,) = frames(beam_physics(columns, fieldScale=2.5))
-    assert np.allclose([axis.values[0] for axis in source.axes], [-0.1, -0.4, 0]) and np.allclose(found, 5 * FIELD)
+    assert np.allclose([axis.values[0] for axis in source.axes], [-0.1, -0.4, 0])
+    assert np.allclose(found, 5 * FIELD)
     real, imaginary = frames(beam_physics(columns, harmonic=1, RFphase=0.25))[1]
-    assert np.allclose(real, 0) and np.allclose(imaginary, -2 * FIELD)
+    assert np.allclose(real, 0)
+    assert np.allclose(imaginary, -2 * FIELD)
     assert "gridCurvatureRadius" in run("info", beam_physics(columns, gridCurvatureRadius=2), status=2)
 
 
@@ -129,7 +132,8 @@ def test_openpmd(run):
     assert "spherical" in run("info", simulation(geometry="spherical"), status=2)
     run("apply", "div_free_3d", simulation(staggered=True), "-o", "out.npz", "--noise", "0")
     out = np.load("out.npz")
-    assert abs(out["u"] - out["y"][:, None]).max() < 1e-6 and abs(out["w"] - 1).max() < 1e-6
+    assert abs(out["u"] - out["y"][:, None]).max() < 1e-6
+    assert abs(out["w"] - 1).max() < 1e-6
 
 
 @pytest.mark.parametrize("direction", [np.eye(3), np.diag([-1, -1, 1]), [[0, 1, 0], [1, 0, 0], [0, 0, -1]]])
@@ -189,7 +193,8 @@ def test_a_dataset_that_is_still_packed(run, option):
     packing = {"dtype": "int16", "scale_factor": 0.01, "add_offset": 1.0, "_FillValue": -32767}
     plane().where(lambda one: (one.x != 0.5) | (one.y != 0.5)).to_netcdf("f.nc", encoding=dict.fromkeys("uv", packing))
     result = kernelgen.apply_dataset("div_free_2d", xr.load_dataset("f.nc", **{option: False}))
-    assert abs(xr.decode_cf(result).u - plane().u).max() < 1e-12 and result.filled.sum() == 1
+    assert abs(xr.decode_cf(result).u - plane().u).max() < 1e-12
+    assert result.filled.sum() == 1
 
 
 def test_cf_keys_that_are_refused(run):
@@ -227,4 +232,5 @@ def test_the_case_of_units(first, second, same):
 def test_formats_that_are_refused_by_name(run, name, words):
     Path("map.inp").write_text("* a map\nMGNCREAT 200. 0. 0. 0. 0. 0. DIPOLE\nMGNDATA 1. 2. 3. 4. 5. 6. DIPOLE\n")
     said = run("info", name if name == "map.inp" else FAULTS / name, status=2)
-    assert words in said and "mend" not in said
+    assert words in said
+    assert "mend" not in said

@@ -178,7 +178,8 @@ def test_options_override_the_guesses(read):
         skip_lines=1,
         spacing=[2],
     )
-    assert np.array_equal(values, VALUES) and source.axes[0].values[1] == 2
+    assert np.array_equal(values, VALUES)
+    assert source.axes[0].values[1] == 2
 
 
 def test_units_rounding_and_tensors(read):
@@ -226,4 +227,5 @@ def test_any_bytes_give_a_field_or_a_kernelgen_error(read, count):
 
 def test_dates_give_frames(read):
     source, _ = read("time,x,y,u,v\n" + "".join(rows(f"1970-01-0{day}T06:00" + ",{x},{y},{u},{v}") for day in (1, 2)))
-    assert source.frames[0].values.tolist() == [21_600, 108_000] and "since 1970" in source.frames[0].variable.unit
+    assert source.frames[0].values.tolist() == [21_600, 108_000]
+    assert "since 1970" in source.frames[0].variable.unit

@@ -63,7 +63,8 @@ def test_a_noisy_vortex_ring_with_swirl(run, rng):
     run("apply", "div_free_3d", data, "-o", "out.npz", "--at", "at.npy", "--error-bars", "--save", "f.kgf")
     found, (radial, swirl, axial) = np.load("out.npz"), ring(*points.T[1:])
     errors = np.array([found["u"] + swirl, found["v"] - radial, found["w"] - axial])
-    assert np.std(errors) < 0.012 and np.mean(abs(errors) < 2 * np.array([found[f"{n}_std"] for n in "uvw"])) > 0.8
+    assert np.std(errors) < 0.012
+    assert np.mean(abs(errors) < 2 * np.array([found[f"{n}_std"] for n in "uvw"])) > 0.8
 
 
 @pytest.mark.parametrize(
@@ -87,10 +88,8 @@ def test_files_of_particles_are_a_series_with_their_third_velocity(run, rng):
     assert "from the nearest sample" in run("apply", "div_free_2d", *paths, "-o", "out.npz")
     out, number = np.load("out.npz"), np.array([1, 2])[:, None, None]
     measured = out["filled"] == 0
-    assert (
-        abs(out["u"] - number * out["y"])[:, out["x"] < 0.8][..., out["y"] < 0.8].max() < 1e-4
-        and (out["w"] == number).all()
-    )
+    assert abs(out["u"] - number * out["y"])[:, out["x"] < 0.8][..., out["y"] < 0.8].max() < 1e-4
+    assert (out["w"] == number).all()
     assert measured[0].mean() < 0.5 < measured[1].mean()
 
 
@@ -137,4 +136,5 @@ def test_a_pair_beside_tracks_that_may_be_no_velocity(run, rng, pair, doubtful):
 def test_the_timed_lines_of_a_survey_are_not_differenced(run, rng):
     path = straight_tracks(rng, "line,time,x,y,anomaly", "track t x y anomaly")
     source = files.read(path, ReadOptions(tracks="line", survey=True))
-    assert source.components[-1].name == "anomaly" and len(source.first_frame()) == 100
+    assert source.components[-1].name == "anomaly"
+    assert len(source.first_frame()) == 100

@@ -103,7 +103,8 @@ def test_a_stretched_grid(run, output):
     out = np.load("again.npz")
     x, y = out["x"][:, None], out["y"]
     assert abs(out["u"] - 1 - np.sin(x) * np.cos(y)).max() < 1e-3
-    assert abs(out["vorticity"] - 2 * np.sin(x) * np.sin(y)).max() < 0.1 and np.allclose(out["du_dx"], -out["dv_dy"])
+    assert abs(out["vorticity"] - 2 * np.sin(x) * np.sin(y)).max() < 0.1
+    assert np.allclose(out["du_dx"], -out["dv_dy"])
 
 
 def test_particle_tracks_become_a_series(run, rng):
@@ -157,4 +158,5 @@ def test_a_frame_with_too_few_particles_is_skipped(run, rng):
     x, y = rng.uniform(0, 1, (2, 62))
     frame = np.minimum(np.arange(62) // 30, 2)
     said = run("apply", "div_free_2d", table("p.csv", "track,frame,x,y,u,v", x, frame, x, y, y, x), "-o", "out.npz")
-    assert "so the frame is NaN" in said and np.isnan(np.load("out.npz")["u"]).all(axis=(1, 2)).tolist() == [0, 0, 1]
+    assert "so the frame is NaN" in said
+    assert np.isnan(np.load("out.npz")["u"]).all(axis=(1, 2)).tolist() == [0, 0, 1]

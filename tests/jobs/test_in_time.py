@@ -42,8 +42,11 @@ def test_the_command(run, rng):
     assert "warning" not in run("apply", "div_free_2d", "in.nc", "-o", "out.nc", *options, "--plot", "out.png")
     out = xr.load_dataset("out.nc", decode_timedelta=False).isel(time=1).transpose("x", "y")
     x, y = np.moveaxis(mesh(AXES) - [0.6, 0.375], -1, 0)
-    assert out.time == 750 and pressure_error(out, 0.75) < 0.08 and out.pressure.units == "Pa"
-    assert rms(out.acceleration_x.values - np.sin(2 * x) / 2) < 0.03 and 0 < out.pressure_std.mean() < 0.02
+    assert out.time == 750
+    assert pressure_error(out, 0.75) < 0.08
+    assert out.pressure.units == "Pa"
+    assert rms(out.acceleration_x.values - np.sin(2 * x) / 2) < 0.03
+    assert 0 < out.pressure_std.mean() < 0.02
     assert rms(out.q.values - (np.sin(x) * np.sin(y)) ** 2 + (np.cos(x) * np.cos(y)) ** 2) < 0.03
 
 
@@ -53,7 +56,9 @@ def test_datasets_eagerly_and_on_dask(rng, monkeypatch):
     eager = kernelgen.apply_dataset("div_free_2d", given, in_time=True, derive="acceleration")
     lazy = kernelgen.apply_dataset("div_free_2d", given.chunk(time=4), in_time=True, derive="acceleration")
     exact = np.array([drifting_cells(mesh(AXES), t)[0][..., 0] for t in TIMES])
-    assert lazy.u.chunks and rms(eager.u.values - exact) < 0.006 and eager.time.equals(given.time)
+    assert lazy.u.chunks
+    assert rms(eager.u.values - exact) < 0.006
+    assert eager.time.equals(given.time)
     assert rms(eager.acceleration_x[8].values - np.sin(2 * (AXES[0][:, None] - 0.64)) / 2) < 0.03
     np.testing.assert_allclose(lazy.u, eager.u, rtol=0, atol=1e-9)
 

@@ -76,7 +76,8 @@ def test_bearings_are_from_true_north(run):
     ).to_netcdf("in.nc")
     run("apply", "div_free_2d", "in.nc", "-o", "out.nc")
     out = xr.load_dataset("out.nc")
-    assert abs(out.u - given.u).max() < 2e-3 and "eastward" in out.u.standard_name
+    assert abs(out.u - given.u).max() < 2e-3
+    assert "eastward" in out.u.standard_name
 
 
 @sweep_but(".nc")
@@ -154,7 +155,8 @@ def nemo():
 def test_staggered_grids(run, write, options):
     """Taking the components for each other's places would leave 0.1."""
     assert "warning" not in run("apply", "div_free_2d", *write(), "-o", "out.nc", *options)
-    assert worst_error() < 5e-3 and xr.load_dataset("out.nc").u.ndim == 2 + (write is wrf)
+    assert worst_error() < 5e-3
+    assert xr.load_dataset("out.nc").u.ndim == 2 + (write is wrf)
 
 
 @sweep

@@ -45,8 +45,11 @@ def test_datasets_map_over_other_dimensions(refine):
     ours = result.isel(time=1, level=0).transpose("x", "y")
     for name, part in (("north", parts.constrained), ("north_complement", parts.complement)):
         np.testing.assert_allclose(ours[name], part(mesh([ours.x, ours.y]))[..., 1], rtol=0, atol=4e-15)
-    assert result.east.dims == given.east.dims and result.east.units == "m/s" and result.x.units == "m"
-    assert result.tide.identical(given.tide) and ours.removed_energy == parts.constrained.report.removed_energy
+    assert result.east.dims == given.east.dims
+    assert result.east.units == "m/s"
+    assert result.x.units == "m"
+    assert result.tide.identical(given.tide)
+    assert ours.removed_energy == parts.constrained.report.removed_energy
 
 
 def test_names_can_be_given():
@@ -129,7 +132,8 @@ def test_frames_are_written_as_they_come(run, monkeypatch, suffix):
 
     monkeypatch.setattr(running, "results", watched)
     run("apply", "div_free_2d", "in.nc", "-o", f"out.{suffix}")
-    assert len(most) == 12 and max(most) <= 3
+    assert len(most) == 12
+    assert max(most) <= 3
 
 
 @pytest.mark.skipif(machine.cores() < 2, reason="one core has no workers")

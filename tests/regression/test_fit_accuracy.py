@@ -25,7 +25,8 @@ def test_noise_and_outliers_on_a_grid(name, share, rng):
     errors = f(points) - field(points)
     assert rms(errors) < share * rms(cubic(axes, values, points) - field(points))
     assert rms(g(points) - field(points)) < 1.33 * rms(errors)
-    assert g.report.outliers[wild].mean() > 0.97 and g.report.outliers[~wild].mean() < 0.002
+    assert g.report.outliers[wild].mean() > 0.97
+    assert g.report.outliers[~wild].mean() < 0.002
     assert g.report.noise == pytest.approx(0.05, rel=0.06)
     # A smooth field's error has about twenty degrees of freedom, so one draw says little of the band.
     fits = [
@@ -68,7 +69,8 @@ def test_clusters_of_outliers_inside_and_on_edges(offset, rng):
     wild = np.zeros((65, 65), bool)
     wild[10:13, 10:13] = wild[30:37, 40:47] = wild[0, 20:26] = wild[62:, 62:] = True
     found = kernelgen.fit("div_free_2d", axes, values + wild[..., None] * offset).report.outliers
-    assert found[wild].all() and found[~wild].sum() <= 1
+    assert found[wild].all()
+    assert found[~wild].sum() <= 1
 
 
 @sweep
@@ -79,7 +81,8 @@ def test_a_vortex_core_is_no_outlier(rng):
 
     axes, values = noisy_grid(field, (41, 41), 0.02, rng)
     f = kernelgen.fit("div_free_2d", axes, values)
-    assert not f.report.outliers[15:26, 15:26].any() and abs(f.on_grid()[1] - field(mesh(axes))).max() < 0.1
+    assert not f.report.outliers[15:26, 15:26].any()
+    assert abs(f.on_grid()[1] - field(mesh(axes))).max() < 0.1
 
 
 @pytest.mark.parametrize("unit", [1e-20, swept(1), swept(1e20)])
@@ -94,7 +97,8 @@ def test_each_component_has_its_own_noise_and_may_be_missing_alone(rng):
     axes, values = noisy_grid(EDDIES, (65, 65), np.array([0.02, 0.2]), rng)
     values[rng.random(values.shape) < 0.2] = np.nan
     f = kernelgen.fit("div_free_2d", axes, values)
-    assert f.report.noise == pytest.approx([0.02, 0.2], rel=0.06) and rms(f.on_grid()[1] - EDDIES(mesh(axes))) < 0.02
+    assert f.report.noise == pytest.approx([0.02, 0.2], rel=0.06)
+    assert rms(f.on_grid()[1] - EDDIES(mesh(axes))) < 0.02
     assert f.report.missing_nodes == np.isnan(values).all(axis=-1).sum()
 
 
@@ -113,7 +117,8 @@ def test_two_radars(rng):
     beams = points - np.where(np.arange(3000)[:, None] % 2, [-0.6, -1], [2.6, -1])
     along = np.sum(CELLS(points) * beams, axis=1) / np.linalg.norm(beams, axis=1)
     f = kernelgen.fit("div_free_2d", points, along + 0.05 * rng.normal(size=3000), directions=beams)
-    assert rms(f(points) - CELLS(points)) < 0.012 and rms(f.complement(points)) < 0.01
+    assert rms(f(points) - CELLS(points)) < 0.012
+    assert rms(f.complement(points)) < 0.01
 
 
 def test_walls(rng):
@@ -138,7 +143,9 @@ def test_gaps_are_tame_and_widen_the_error_bars(noise, least, rng):
     values[radius(mesh(axes), 16) > 13] = np.nan
     f = kernelgen.fit("div_free_2d", axes, values)
     inside, rim, far = f.std([[16, 16], [16, 31], [45, 45]]).max(axis=1)
-    assert abs(f.on_grid()[1]).max() < 2 * np.nanmax(abs(values)) and 3 * inside < rim < far and far > least
+    assert abs(f.on_grid()[1]).max() < 2 * np.nanmax(abs(values))
+    assert 3 * inside < rim < far
+    assert far > least
 
 
 @pytest.mark.parametrize("period", [swept([2 * np.pi, 2 * np.pi]), [2 * np.pi, None]])
@@ -160,9 +167,8 @@ def test_the_two_parts_add_up(noise, limit, rng):
     nodes = mesh(axes)
     values = CELLS(nodes) + OUTFLOW(nodes) + noise * rng.normal(size=nodes.shape)
     parts = kernelgen.decompose("div_free_2d", axes, values, method="fit")
-    assert (
-        rms(parts.constrained(nodes) - CELLS(nodes)) < limit and rms(parts.complement(nodes) - OUTFLOW(nodes)) < limit
-    )
+    assert rms(parts.constrained(nodes) - CELLS(nodes)) < limit
+    assert rms(parts.complement(nodes) - OUTFLOW(nodes)) < limit
     assert parts.constrained.report.noise == pytest.approx(noise, abs=3e-3)
 
 

@@ -58,13 +58,13 @@ def test_members_and_pickling():
     for function in ("__call__", "std", "jacobian", "potential", "residual", "complement"):
         result = getattr(f, function)([[0.5, 0.5], [0.5, 0.1]])
         np.testing.assert_array_equal(getattr(copy, function)([[0.5, 0.5], [0.5, 0.1]]), result)
-        assert np.isfinite(result[0]).all() and np.isnan(result[1]).all()
+        assert np.isfinite(result[0]).all()
+        assert np.isnan(result[1]).all()
     np.testing.assert_allclose(f.on_axes(inner, (1, 0)), f(mesh(inner), (1, 0)), rtol=0, atol=4e-14)
     axes, potential = f.potential_on_grid(2)
     np.testing.assert_allclose(potential, f.potential(mesh(axes)), rtol=0, atol=1e-15)
-    assert (axes[1][0], axes[1][-1]) == (0.2, 0.9) and np.array_equal(
-        pickle.loads(pickle.dumps(f)).std(POINTS), f.std(POINTS), True
-    )
+    assert (axes[1][0], axes[1][-1]) == (0.2, 0.9)
+    assert np.array_equal(pickle.loads(pickle.dumps(f)).std(POINTS), f.std(POINTS), True)
 
 
 @pytest.mark.parametrize(("boundary", "method"), [("open", "spline"), ("zero", "spline"), ("periodic", "sum")])
@@ -93,7 +93,8 @@ def test_a_noise_for_each_value_or_none():
     )
     assert max(weighted, plain) < 0.3 * 0.005  # without the levels, the uneven noise is found
     clean = fit(AXES, GRIDDED, noise=0).report
-    assert clean.smoothing < 0.1 and not clean.noise.any()
+    assert clean.smoothing < 0.1
+    assert not clean.noise.any()
 
 
 @sweep_but("1-0.5")
@@ -154,11 +155,9 @@ def test_bad_input(points, values, options, words):
 @pytest.mark.parametrize("value", [0, 3])
 def test_all_values_equal(value):
     f = fit(values=np.full((500, 2), value))
-    assert (
-        abs(f(POINTS) - value).max() < 5e-15
-        and f.std(POINTS).max() < (1e-12 if value else 5e-7)
-        and not f.report.outliers.any()
-    )
+    assert abs(f(POINTS) - value).max() < 5e-15
+    assert f.std(POINTS).max() < (1e-12 if value else 5e-7)
+    assert not f.report.outliers.any()
 
 
 @sweep
@@ -205,13 +204,15 @@ def test_the_commands_options(run, rng):
     values[radius(mesh(axes)) < 0.2] = np.nan
     np.savez("in.npz", x=axes[0], y=axes[1], u=values[..., 0], v=values[..., 1])
     arguments = "decompose", "div_free_2d", "in.npz", "-o", "out.npz"
-    assert "hint: the data have noise" in run(*arguments) and "--method fit" in run(*arguments, "--noise", 1, status=2)
+    assert "hint: the data have noise" in run(*arguments)
+    assert "--method fit" in run(*arguments, "--noise", 1, status=2)
     options = "--noise", "0.03,0.04", "--smoothing", 0.25, "--keep-outliers", "--walls", "missing", "--grid", "21,16"
     said = " ".join(run(*arguments, "--method", "fit", *options).split())
     assert "outliers 0, with 0% of the energy noise 0.03, 0.04 smoothing 0.25" in said
     with np.load("out.npz") as out:
         nodes, result = mesh([out["x"], out["y"]]), np.dstack([out["u"], out["v"]])
-    assert not result[radius(nodes) < 0.15].any() and rms((result - CYLINDER(nodes))[radius(nodes) > 0.25]) < 0.02
+    assert not result[radius(nodes) < 0.15].any()
+    assert rms((result - CYLINDER(nodes))[radius(nodes) > 0.25]) < 0.02
 
 
 @sweep_but("options0")

@@ -38,7 +38,9 @@ def covered(f, case):
 def test_thin_features_are_kept_and_their_error_bars_hold(flow, layout, noise, bound):
     case = zoo.case(flow, layout, noise, 0)
     f = kernelgen.fit("div_free_2d", case.where, case.values)
-    assert error(f, case) < bound and not f.report.outliers.any() and covered(f, case) > 0.8
+    assert error(f, case) < bound
+    assert not f.report.outliers.any()
+    assert covered(f, case) > 0.8
     assert (f.report.stretch[0] > 2 * f.report.stretch[1]) == (flow in ("jet", "boundary_layer"))
 
 
@@ -47,7 +49,8 @@ def test_space_and_strain_on_sparse_samples(flow, bound, rng):
     spec, dimension = zoo.OTHERS[flow]
     case = zoo.sampled(flow(rng), "sparse", 0.003, rng, dimension)
     f = kernelgen.fit(spec, case.where, case.values)
-    assert error(f, case) < bound and covered(f, case) > 0.8
+    assert error(f, case) < bound
+    assert covered(f, case) > 0.8
 
 
 @sweep_but("1-True-0.6")
@@ -55,7 +58,8 @@ def test_space_and_strain_on_sparse_samples(flow, bound, rng):
 def test_stations_in_a_strip(size, obeying, bound, rng):
     case = irregular.fault_stations(rng, size, obeying)
     f = kernelgen.fit("div_free_2d", case.where, case.values)
-    assert error(f, case) < bound and rms(f(case.probes) + f.complement(case.probes) - case.truth) < 0.6 / size**0.25
+    assert error(f, case) < bound
+    assert rms(f(case.probes) + f.complement(case.probes) - case.truth) < 0.6 / size**0.25
     axes, everywhere = f.on_grid()
     assert (f.report.complement_share == 0) == obeying
     assert np.all(abs(everywhere[::4, ::4]) < abs(case.values).max() + 5 * f.std(mesh(axes)[::4, ::4]))
@@ -66,7 +70,8 @@ def test_a_station_that_is_listed_again_counts_once(rng):
     values, again = irregular.cells(points) + 0.05 * rng.normal(size=points.shape), rng.integers(80, size=160)
     moved = np.vstack([points, points[again] + 1e-8 * rng.normal(size=(160, 2))])
     f, g = kernelgen.fit("div_free_2d", points, values), kernelgen.fit("div_free_2d", moved, [*values, *values[again]])
-    assert abs(g(points.clip(0.5, 3.5)) - f(points.clip(0.5, 3.5))).max() < 1e-6 and g.report.outliers.shape == (240,)
+    assert abs(g(points.clip(0.5, 3.5)) - f(points.clip(0.5, 3.5))).max() < 1e-6
+    assert g.report.outliers.shape == (240,)
 
 
 def test_a_masked_pipe(rng):
@@ -80,7 +85,8 @@ def test_a_sea_beside_land(run, rng):
     assert "warning" not in run("apply", "div_free_2d", "in.npz", "--method", "fit", "-o", "out.npz")
     with np.load("out.npz") as out:
         result = np.dstack([out["u"], out["v"]])
-    assert rms(result[~np.isnan(case.values[..., 0])] - case.truth) < 0.015 and abs(result).max() < 6
+    assert rms(result[~np.isnan(case.values[..., 0])] - case.truth) < 0.015
+    assert abs(result).max() < 6
 
 
 @sweep_but("4-None")
@@ -89,8 +95,10 @@ def test_windows_that_overlap(width, given, rng):
     case = irregular.piv_windows(rng, width)
     f = kernelgen.fit("div_free_2d", case.where, case.values, overlap=given)
     independent = kernelgen.fit("div_free_2d", [axis[::width] for axis in case.where], case.values[::width, ::width])
-    assert error(f, case) < 1.1 * error(independent, case) and covered(f, case) > 0.85
-    assert f.report.overlap == pytest.approx(1 - 1 / width) and f.report.noise == pytest.approx(0.05, rel=0.15)
+    assert error(f, case) < 1.1 * error(independent, case)
+    assert covered(f, case) > 0.85
+    assert f.report.overlap == pytest.approx(1 - 1 / width)
+    assert f.report.noise == pytest.approx(0.05, rel=0.15)
     assert independent.report.overlap == 0
 
 
@@ -110,7 +118,8 @@ def test_drift_along_a_track(size, rng):
     case = irregular.drifting_sensor(rng, size)
     f = kernelgen.fit("curl_free_2d", case.where, case.values, tracks=True)
     some = kernelgen.fit("curl_free_2d", case.where[:: 10 * size], case.values[:: 10 * size])
-    assert error(f, case) < 1.3 * error(some, case) and f.report.noise == pytest.approx(0.1, rel=0.25)
+    assert error(f, case) < 1.3 * error(some, case)
+    assert f.report.noise == pytest.approx(0.1, rel=0.25)
 
 
 @sweep
@@ -164,10 +173,12 @@ def test_the_warning_and_the_report_give_the_same_shares(rng):
     values[7, 7] = 9
     with pytest.warns(MisfitWarning) as seen:
         report = kernelgen.fit("div_free_2d", axes, values).report
-    assert report.outlier_share == pytest.approx(162 / np.sum(values**2)) and report.outliers.sum() == 1
+    assert report.outlier_share == pytest.approx(162 / np.sum(values**2))
+    assert report.outliers.sum() == 1
     assert report.complement_share == pytest.approx(report.removed_energy, rel=0.02)
     said = str(seen[0].message)
-    assert f"{report.removed_energy:.0%} of the data's" in said and f"outliers with {report.outlier_share:.0%}" in said
+    assert f"{report.removed_energy:.0%} of the data's" in said
+    assert f"outliers with {report.outlier_share:.0%}" in said
 
 
 @pytest.mark.parametrize(

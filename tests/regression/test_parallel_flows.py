@@ -40,7 +40,8 @@ def test_a_clean_pipe():
     exact = (1 - np.sum(mesh(axes)[..., :2] ** 2, axis=-1, keepdims=True)) * [0, 0, 1]
     inside = exact[..., 2] > 0
     f = kernelgen.fit("div_free_3d", axes, np.where(inside[..., None], exact, np.nan))
-    assert abs(f.on_grid()[1] - exact)[inside].max() < 1e-3 and not f.report.outliers.any()
+    assert abs(f.on_grid()[1] - exact)[inside].max() < 1e-3
+    assert not f.report.outliers.any()
 
 
 @sweep
@@ -56,4 +57,5 @@ def test_a_quiet_component_hides_no_violation(rng):
 def test_outliers_in_a_channel_draw_no_warning(options, bound, rng):
     values, wild = with_outliers(channel(mesh(AXES)) + [0.02, 0.005] * rng.normal(size=(40, 30, 2)), 0.05, rng)
     f = kernelgen.fit("div_free_2d", AXES, values, **options)
-    assert f.report.outliers[wild].all() and rms(f.on_grid()[1] - channel(mesh(AXES))) < bound
+    assert f.report.outliers[wild].all()
+    assert rms(f.on_grid()[1] - channel(mesh(AXES))) < bound

@@ -164,7 +164,8 @@ def test_draws_obey_and_spread_as_the_error_bars_say(count, solver, rng):
         spread = rms([one(probes, nu) - f(probes, nu) for one in draws])
         assert spread == pytest.approx(rms(f.std(probes, nu)), rel=0.15)
         assert 0.5 < rms([one(probes, nu) - truth for one in fits]) / rms([one.std(probes, nu) for one in fits]) < 1.5
-    assert f.report.solver == solver and differenced_residual(draws[0], np.full(2, 1.0), np.full(2, 0.1)) < 1e-10
+    assert f.report.solver == solver
+    assert differenced_residual(draws[0], np.full(2, 1.0), np.full(2, 0.1)) < 1e-10
     assert np.array_equal(f.draws(2, seed=3)[1](probes), f.draws(2, seed=3)[1](probes))
     assert not np.array_equal(f.draws(1, seed=4)[0](probes), f.draws(1, seed=3)[0](probes))
 
@@ -174,7 +175,8 @@ def test_draws_and_slopes_of_sources(rng):
     values = SYSTEMS["cauchy_riemann"][1](mesh(axes)) * [1, -1] + 0.05 * rng.normal(size=(15, 15, 2))
     f = kernelgen.fit("magnetostatic_2d", axes, values)
     spread = rms([one(probes, (0, 1)) - f(probes, (0, 1)) for one in f.draws(60)])
-    assert spread == pytest.approx(rms(f.std(probes, (0, 1))), rel=0.2) and f.report.solver == "sources"
+    assert spread == pytest.approx(rms(f.std(probes, (0, 1))), rel=0.2)
+    assert f.report.solver == "sources"
 
 
 def test_error_bars_follow_the_noise_without_a_jump(rng):

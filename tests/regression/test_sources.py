@@ -24,7 +24,8 @@ def test_samples_round_a_source(name, count, bound, rng):
     with warnings.catch_warnings(action="error"):
         f = fit(kernel, points, with_noise(values, rng), fill_value=np.nan)
     answered = np.isfinite(errors := f(probes) - exact).all(axis=1)
-    assert answered.mean() > 0.97 and rms(errors[answered]) < bound * rms(exact)
+    assert answered.mean() > 0.97
+    assert rms(errors[answered]) < bound * rms(exact)
     assert np.mean(abs(errors[answered]) < 2 * f.std(probes[answered])) > 0.7
     assert np.isnan(f(np.zeros(points.shape[1]))).all()
 
@@ -141,7 +142,8 @@ def test_a_survey_goes_to_a_map_in_one_command(run, rng):
     run("apply", "magnetostatic_3d", data, "-o", "map.nc", *options)
     found = xr.load_dataset("map.nc").squeeze().transpose("x", "y")
     exact = buried_poles(np.c_[np.stack(np.meshgrid(found.x, found.y, indexing="ij"), -1).reshape(-1, 2), [0.5] * 121])
-    assert found.z == 0.5 and rms(found.Bz.values.ravel() - exact[:, 2]) < 0.15 * rms(exact[:, 2])
+    assert found.z == 0.5
+    assert rms(found.Bz.values.ravel() - exact[:, 2]) < 0.15 * rms(exact[:, 2])
 
 
 def test_two_counts_map_a_survey_at_its_highest_sample(run, rng):
@@ -149,7 +151,8 @@ def test_two_counts_map_a_survey_at_its_highest_sample(run, rng):
     data = table("survey.csv", "easting,northing,altitude,anomaly", *points.T, buried_poles(points)[:, 2])
     run("apply", "harmonic_3d", data, "-o", "map.npz", "--sources", "below", "--grid", "5,4")
     found = np.load("map.npz")
-    assert found["T"].shape == (5, 4, 1) and found["z"] == pytest.approx([points[:, 2].max()])
+    assert found["T"].shape == (5, 4, 1)
+    assert found["z"] == pytest.approx([points[:, 2].max()])
 
 
 @sweep_but("scan.nc")

@@ -70,7 +70,8 @@ def test_a_noisy_dipole_with_outliers(rng):
     noisy[wild] += rng.normal(size=(wild.sum(), 3))
     field = pickle.loads(pickle.dumps(fit("magnetostatic_3d", CUBE, noisy)))
     errors = field(INSIDE) - dipole(INSIDE)
-    assert rms(errors) < 0.2 * peer and np.sum(field.report.outliers != wild) <= 2
+    assert rms(errors) < 0.2 * peer
+    assert np.sum(field.report.outliers != wild) <= 2
     assert 0.6 < rms(errors / field.std(INSIDE)) < 1.6
     steps = 1e-3 * np.eye(3)
     slopes = np.stack([(field(0.9 * INSIDE + h) - field(0.9 * INSIDE - h)) / 2e-3 for h in steps], -1)
@@ -161,7 +162,8 @@ def test_the_complement_of_sources_holds_the_current():
     nodes = mesh(SQUARE)
     swirl = 0.3 * nodes[..., ::-1] * [-1, 1] * np.exp(-12 * np.sum(nodes**2, axis=-1, keepdims=True))
     parts = kernelgen.decompose("magnetostatic_2d", SQUARE, nodes * [1, -1] + swirl, method="fit", outliers=False)
-    assert rms(parts.complement(nodes) - swirl) < 5e-4 and rms(parts.constrained(nodes) - nodes * [1, -1]) < 5e-4
+    assert rms(parts.complement(nodes) - swirl) < 5e-4
+    assert rms(parts.constrained(nodes) - nodes * [1, -1]) < 5e-4
 
 
 def test_sources_on_a_line():
@@ -195,4 +197,5 @@ def test_a_probe_that_reads_one_component_at_a_time(share, rng):
     second = rng.random((33, 33, 1)) < share
     readings = np.where(second == [False, True], solution(mesh(SQUARE)) + 0.1 * rng.normal(size=(33, 33, 2)), np.nan)
     field = fit("magnetostatic_2d", SQUARE, readings)
-    assert error(field, solution) < 0.05 and field.report.noise == pytest.approx(0.1, rel=0.3)
+    assert error(field, solution) < 0.05
+    assert field.report.noise == pytest.approx(0.1, rel=0.3)

@@ -45,15 +45,17 @@ def test_particles_gain_from_their_neighbours_in_time(tracked):
     series, points, values, times = tracked
     f, alone = series.at(1), kernelgen.fit("div_free_2d", points[times == 1], values[times == 1])
     exact = drifting_cells(PLANE, 1)[0]
-    assert rms(f(PLANE) - exact) < 0.4 * rms(alone(PLANE) - exact) and np.flatnonzero(
-        series.report.outliers
-    ).tolist() == [7]
-    assert rms(f.rate(PLANE) - true_rate(drifting_cells, PLANE, 1)) < 0.02 and not alone.rate(PLANE).any()
-    assert np.mean(abs(f(PLANE) - exact) < 2 * f.std(PLANE)) > 0.85 and series.at(0).report.outliers[7]
+    assert rms(f(PLANE) - exact) < 0.4 * rms(alone(PLANE) - exact)
+    assert np.flatnonzero(series.report.outliers).tolist() == [7]
+    assert rms(f.rate(PLANE) - true_rate(drifting_cells, PLANE, 1)) < 0.02
+    assert not alone.rate(PLANE).any()
+    assert np.mean(abs(f(PLANE) - exact) < 2 * f.std(PLANE)) > 0.85
+    assert series.at(0).report.outliers[7]
     between, step = series.at(0.37), 1e-4 * np.eye(2)
     divergence = sum((between(PLANE + one) - between(PLANE - one))[:, a] for a, one in enumerate(step)) / 2e-4
     change = (series.at(0.3701)(PLANE) - series.at(0.3699)(PLANE)) / 2e-4
-    assert abs(divergence).max() < 3e-8 and abs(change - between.rate(PLANE)).max() < 1e-7
+    assert abs(divergence).max() < 3e-8
+    assert abs(change - between.rate(PLANE)).max() < 1e-7
     assert np.array_equal(pickle.loads(pickle.dumps(series)).at(1)(PLANE), f(PLANE))
 
 
@@ -61,8 +63,10 @@ def test_pressure_and_acceleration(tracked):
     f = tracked[0].at(1)
     p, x = kernelgen.pressure(f, density=2), PLANE - DRIFT[:2]
     assert np.std(p(PLANE) / 2 - drifting_cells(PLANE, 1)[1]) < 0.04 * np.std(drifting_cells(PLANE, 1)[1])
-    assert rms(f.acceleration(PLANE) - np.sin(2 * x) / 2) < 0.02 and rms(p.gradient(PLANE) + np.sin(2 * x)) < 0.03
-    assert 0.002 < np.median(p.std(PLANE)) < 0.03 and p([1.0, 1.0]).shape == ()
+    assert rms(f.acceleration(PLANE) - np.sin(2 * x) / 2) < 0.02
+    assert rms(p.gradient(PLANE) + np.sin(2 * x)) < 0.03
+    assert 0.002 < np.median(p.std(PLANE)) < 0.03
+    assert p([1.0, 1.0]).shape == ()
 
 
 def test_pathlines(tracked):
@@ -71,7 +75,8 @@ def test_pathlines(tracked):
     paths = tracked[0].trace(seeds, [0, 1, 2])
     stepped = pathlines(lambda x, t: (tracked[0].at(t)(x),), seeds, [0, 1])[-1]
     assert abs(paths[1] - stepped).max() < 3e-6
-    assert abs(paths[-1] - exact).max() < 0.1 and abs(tracked[0].trace(paths[-1], [2, 0])[-1] - seeds).max() < 1e-5
+    assert abs(paths[-1] - exact).max() < 0.1
+    assert abs(tracked[0].trace(paths[-1], [2, 0])[-1] - seeds).max() < 1e-5
     assert np.isnan(tracked[0].trace([6.2, 3.0], [0, 2])[-1]).all()
 
 
@@ -90,12 +95,16 @@ def test_windows_leave_no_seam(rng, monkeypatch):
     moments = np.linspace(0.3, 2.7, 25)
     errors = [rms(series.at(t)(PLANE) - drifting_cells(PLANE, t)[0]) for t in moments]
     rates = [rms(series.at(t).rate(PLANE) - true_rate(drifting_cells, PLANE, t)) for t in moments]
-    assert len(series._windows) == 3 and max(errors) < 0.01 and max(rates) < 0.04
+    assert len(series._windows) == 3
+    assert max(errors) < 0.01
+    assert max(rates) < 0.04
     seam = series.at(np.mean(series._windows[0].pieces[0].fades[0].fall))
     spread = np.std([one(PLANE) for one in seam.draws(12)], axis=0)
-    assert 0.75 < spread.mean() / seam.std(PLANE).mean() < 1.3 and seam.on_grid(2)[1].shape == (39, 31, 2)
+    assert 0.75 < spread.mean() / seam.std(PLANE).mean() < 1.3
+    assert seam.on_grid(2)[1].shape == (39, 31, 2)
     assert series.report.residual < 1e-15
-    assert series.report.outliers.shape == (28, 20, 16) and np.allclose(series.report.noise, 0.05, rtol=0.05)
+    assert series.report.outliers.shape == (28, 20, 16)
+    assert np.allclose(series.report.noise, 0.05, rtol=0.05)
 
 
 @sweep
@@ -126,7 +135,8 @@ def test_a_source_that_pulses_goes_to_the_complement(rng):
     exact = np.array([source * np.cos(t) + [np.sin(2 * t), 0] for t in TIMES])
     with warnings.catch_warnings(action="ignore"):
         f = kernelgen.fit("div_free_2d", AXES, exact + 0.02 * rng.normal(size=exact.shape), times=TIMES).at(0.5)
-    assert rms(f.complement.on_grid()[1] - source * np.cos(0.5)) < 0.01 and rms(f.on_grid()[1] - [np.sin(1), 0]) < 0.01
+    assert rms(f.complement.on_grid()[1] - source * np.cos(0.5)) < 0.01
+    assert rms(f.on_grid()[1] - [np.sin(1), 0]) < 0.01
 
 
 @pytest.mark.parametrize(
@@ -179,7 +189,8 @@ def test_a_pipe(seed, with_pressure):
 def test_noise_across_a_pipe_is_not_taken_for_its_finest_waves(seed):
     axes, values, *_ = pipe(np.random.default_rng(seed))
     f = kernelgen.fit("div_free_3d", axes, values)
-    assert np.allclose(f.report.noise, 0.05, rtol=0.06) and f([1.5, 0, 0])[0] == pytest.approx(1, abs=0.03)
+    assert np.allclose(f.report.noise, 0.05, rtol=0.06)
+    assert f([1.5, 0, 0])[0] == pytest.approx(1, abs=0.03)
 
 
 def test_the_shear_of_a_fit_without_its_wall_draws_a_warning():

@@ -47,7 +47,8 @@ def command(tmp_path, monkeypatch):
 def test_parameters_keep_their_names_order_and_defaults(name, released):
     present = survey.signatures()[name]
     positional = [one for one in released if one[1] != "KEYWORD_ONLY"]
-    assert present[: len(positional)] == positional and all(one in present for one in released)
+    assert present[: len(positional)] == positional
+    assert all(one in present for one in released)
     assert all(one in released for one in present if one[2] == "required" and not one[1].startswith("VAR_"))
 
 
@@ -60,14 +61,17 @@ def test_members():
     kernel = kernelgen.load("saint_venant_2d")
     facts = "name coordinates components shear ell k dimension smoothness"
     expected = ["saint_venant_2d", ("x", "y"), ("exx", "eyy", "exy"), ("exy",), 3, 3, 2, 3]
-    assert [getattr(kernel, name) for name in facts.split()] == expected and kernel.description
+    assert [getattr(kernel, name) for name in facts.split()] == expected
+    assert kernel.description
     spec = kernelgen.Spec(["x", "y"], ["u", "v"], [["Dx", "Dy"]])
     assert (spec.name, spec.coordinates, spec.components, spec.ell, spec.k) == ("custom", ("x", "y"), ("u", "v"), 3, 3)
     arguments = kernel, (X[:, 0], Y[0]), np.dstack([X, Y, X])
     parts = kernelgen.decompose(*arguments)
-    assert parts._fields == ("constrained", "complement") and isinstance(parts, kernelgen.Decomposition)
+    assert parts._fields == ("constrained", "complement")
+    assert isinstance(parts, kernelgen.Decomposition)
     for field in (*parts, kernelgen.QuasiInterpolant(*arguments)):
-        assert isinstance(field, kernelgen.QuasiInterpolant) and isinstance(field.report, kernelgen.FitReport)
+        assert isinstance(field, kernelgen.QuasiInterpolant)
+        assert isinstance(field.report, kernelgen.FitReport)
         assert (field.kernel, field.boundary, field.method) == (kernel, "open", "spline")
         assert (field.fill_value, field.workers, field.report.missing_nodes, field.report.nodes) == (None, None, 0, 30)
 
@@ -122,13 +126,15 @@ def test_components_of_built_in_specs(name, components):
 
 def test_members_of_a_fit(command):
     f = kernelgen.fit("div_free_2d", (X[:, 0], Y[0]), np.dstack([1 + Y, 2 - X]))
-    assert isinstance(f, kernelgen.FittedField) and (f.method, f.boundary, f.complement.method) == (
+    assert isinstance(f, kernelgen.FittedField)
+    assert (f.method, f.boundary, f.complement.method) == (
         "fit",
         "open",
         "fit",
     )
     assert (f.report.noise.shape, f.report.outliers.shape, f.report.outliers.dtype) == ((2,), (6, 5), bool)
-    assert f.report.smoothing > 0 and isinstance(f.report, kernelgen.FitReport)
+    assert f.report.smoothing > 0
+    assert isinstance(f.report, kernelgen.FitReport)
     assert command("apply div_free_2d in.csv -o out.npz --method fit --error-bars").exit_code == 0
     with np.load("out.npz") as archive:
         assert {"u", "v", "u_std", "v_std", "potential", "outlier", "filled"} <= set(archive)
@@ -147,7 +153,8 @@ def test_keys_of_info(command):
         "frames": {},
     }
     assert {key: facts[key] for key in expected} == expected
-    assert facts["rms"] == pytest.approx(np.sqrt([134 / 29, 91 / 29])) and {*map(type, facts["notes"])} == {str}
+    assert facts["rms"] == pytest.approx(np.sqrt([134 / 29, 91 / 29]))
+    assert {*map(type, facts["notes"])} == {str}
 
 
 def test_variables_of_an_output_file(command):
@@ -156,19 +163,24 @@ def test_variables_of_an_output_file(command):
     names = ["x", "y", "u", "v", "u_complement", "v_complement", "potential", "filled"]
     assert [cell.split()[0] for cell in Path("out.csv").read_text().splitlines()[0].split(",")] == names
     with np.load("out.npz") as archive:
-        assert set(names) <= set(archive) and np.allclose(archive["v"], 2 - X) and archive["filled"].sum() == 1
+        assert set(names) <= set(archive)
+        assert np.allclose(archive["v"], 2 - X)
+        assert archive["filled"].sum() == 1
         assert {"kernelgen", "coordinates", "components", "frames", "units", "notes"} <= set(
             json.loads(archive.zip.comment)
         )
     dataset = xr.load_dataset("out.nc")
-    assert set(names) <= set(dataset.variables) and (dataset.u.dims, dataset.u.units) == (("y", "x"), "m/s")
+    assert set(names) <= set(dataset.variables)
+    assert (dataset.u.dims, dataset.u.units) == (("y", "x"), "m/s")
 
 
 def test_variables_of_a_dataset():
     given = xr.Dataset({"east": (("x", "y"), 1 + Y), "north": (("x", "y"), 2 - X)}, {"x": X[:, 0], "y": Y[0]})
     result = kernelgen.decompose_dataset("div_free_2d", given)
     names = "east north east_complement north_complement potential filled removed_energy misfit"
-    assert set(names.split()) <= set(result) and np.allclose(result.north, 2 - X) and result.kernelgen_notes
+    assert set(names.split()) <= set(result)
+    assert np.allclose(result.north, 2 - X)
+    assert result.kernelgen_notes
 
 
 def assert_close(present, released, iterated=False):
@@ -226,7 +238,8 @@ def test_stored_outputs_open_whole(command, suffix):
     assert command(f"apply div_free_2d old.{suffix} -o out.npz").exit_code == 0
     with np.load("out.npz") as out:
         x, y = np.meshgrid(out["x"], out["y"], indexing="ij")
-        assert x.shape == (4, 3) and np.allclose([out["u"], out["v"]], [1 + y, 2 - x], rtol=0, atol=1e-12)
+        assert x.shape == (4, 3)
+        assert np.allclose([out["u"], out["v"]], [1 + y, 2 - x], rtol=0, atol=1e-12)
 
 
 def test_a_module_with_a_constant_term():

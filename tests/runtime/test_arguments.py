@@ -22,7 +22,8 @@ def test_a_nan_point_gives_nan_if_there_is_a_fill_value(boundary, count):
     points = np.ones((count, 2))
     points[0, 1] = np.nan
     for function in (f, f.jacobian, f.potential, f.residual):
-        assert np.isnan(function(points)[0]).all() and not function(points)[1:].any()
+        assert np.isnan(function(points)[0]).all()
+        assert not function(points)[1:].any()
     assert f([np.inf, 1]).tolist() == [-7, -7]
 
 

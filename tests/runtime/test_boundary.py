@@ -42,7 +42,8 @@ def period(count):
 def test_smooth_flows_up_to_the_edge(name, limit, limit_of_the_sum):
     flow = FLOWS[name]
     errors = [relative_error(fit(flow, box(n, n)), flow) for n in (33, 65, 129)]
-    assert errors[0] > errors[1] > errors[2] and errors[1] < limit
+    assert errors[0] > errors[1] > errors[2]
+    assert errors[1] < limit
     assert relative_error(fit(flow, box(65, 65), method="sum"), flow) < limit_of_the_sum
 
 
@@ -68,7 +69,8 @@ def test_noise_is_reduced_without_spikes(level, rng):
     values = clean + sigma * rng.normal(size=clean.shape)
     fine, ours = QuasiInterpolant("div_free_2d", axes, values).on_grid(2)
     truth, cubic = CELLS(mesh(fine)), RegularGridInterpolator(axes, values, "cubic")(mesh(fine))
-    assert np.std(ours - truth) < 0.4 * np.std(cubic - truth) and abs(ours - truth).max() < 4 * sigma
+    assert np.std(ours - truth) < 0.4 * np.std(cubic - truth)
+    assert abs(ours - truth).max() < 4 * sigma
 
 
 @expects_much_removed
@@ -106,7 +108,8 @@ def test_a_mask_is_a_nan_and_one_sample_is_enough(boundary, rng):
     results = [
         QuasiInterpolant("div_free_2d", axes, one, boundary).on_grid()[1] for one in (masked, masked.filled(np.nan))
     ]
-    assert np.array_equal(*results) and np.isfinite(results).all()
+    assert np.array_equal(*results)
+    assert np.isfinite(results).all()
     values[:], values[2, 3] = np.nan, [1, 2]
     if boundary != "zero":
         np.testing.assert_allclose(
@@ -144,7 +147,8 @@ def test_constants_that_obey_the_constraints_are_kept():
 def test_an_outflow_splits_off(method, limit):
     axes = box(65, 65)
     parts = kernelgen.decompose("div_free_2d", axes, CELLS(mesh(axes)) + OUTFLOW(mesh(axes)), method=method)
-    assert relative_error(parts.constrained, CELLS) < limit and relative_error(parts.complement, OUTFLOW) < 2 * limit
+    assert relative_error(parts.constrained, CELLS) < limit
+    assert relative_error(parts.complement, OUTFLOW) < 2 * limit
 
 
 @expects_much_removed
@@ -162,7 +166,8 @@ def test_a_harmonic_flow_stays_in_the_constrained_part():
     axes, flow = box(41, 41), numeric(rotated_gradient(exp(x) * sin(y)), 2)
     for name in ("div_free_2d", "curl_free_2d"):
         parts = kernelgen.decompose(name, axes, flow(mesh(axes)))
-        assert relative_error(parts.constrained, flow) < 4e-10 and abs(parts.complement.on_grid()[1]).max() < 3e-9
+        assert relative_error(parts.constrained, flow) < 4e-10
+        assert abs(parts.complement.on_grid()[1]).max() < 3e-9
 
 
 @pytest.mark.parametrize("method", ["spline", "sum"])
@@ -174,7 +179,8 @@ def test_periodic_order_gaps_and_split(method, rng):
     np.testing.assert_allclose(f([1 - 20 * np.pi, 2 + 2 * np.pi]), f([1, 2]), rtol=0, atol=3e-14)
     gradient, nodes = numeric([cos(x + y), cos(x + y)], 2), mesh(period(64))
     parts = kernelgen.decompose("div_free_2d", period(64), WAVES(nodes) + gradient(nodes), "periodic", method)
-    assert relative_error(parts.constrained, WAVES) < 1.5e-6 and relative_error(parts.complement, gradient) < 1e-7
+    assert relative_error(parts.constrained, WAVES) < 1.5e-6
+    assert relative_error(parts.complement, gradient) < 1e-7
 
 
 def test_the_report_and_its_warning():
@@ -183,4 +189,5 @@ def test_the_report_and_its_warning():
     with pytest.warns(KernelgenWarning, match="20% of the data's energy was removed"):
         report = QuasiInterpolant("div_free_2d", period(32), kept + lost, "periodic").report
     assert (report.removed_energy, report.misfit) == pytest.approx((0.2, 0.5), rel=1e-4)
-    assert (report.missing_nodes, report.nodes) == (0, 32 * 40) and report.residual < 1e-15
+    assert (report.missing_nodes, report.nodes) == (0, 32 * 40)
+    assert report.residual < 1e-15

@@ -46,13 +46,16 @@ def test_transposed_axes():
 def test_one_axis_of_three_is_named():
     axes = box(12, 11, 10)
     message = said(SOLIDS["div_free_3d"](mesh(axes))[:, :, ::-1], axes, "div_free_3d")
-    assert "the z axis mirrored" in message and "x axis" not in message and "swapped" not in message
+    assert "the z axis mirrored" in message
+    assert "x axis" not in message
+    assert "swapped" not in message
 
 
 def test_true_violation_is_not_blamed_on_labels():
     x, y = np.moveaxis(mesh(AXES), -1, 0)
     message = said(np.dstack([np.sin(3 * x) * y, np.cos(4 * y + x)]) + 20)
-    assert "may not obey div_free_2d" in message and "mirrored" not in message
+    assert "may not obey div_free_2d" in message
+    assert "mirrored" not in message
 
 
 def test_the_report_gives_each_components_share():
@@ -60,7 +63,8 @@ def test_the_report_gives_each_components_share():
     with pytest.warns(MisfitWarning):
         f = QuasiInterpolant("div_free_2d", AXES, values)
     shares = np.mean((values - f.on_grid()[1]) ** 2, axis=(0, 1)) / values.var(axis=(0, 1))
-    assert f.report.removed_fluctuation == pytest.approx(shares, rel=1e-12) and f.report.removed_energy < 0.01
+    assert f.report.removed_fluctuation == pytest.approx(shares, rel=1e-12)
+    assert f.report.removed_energy < 0.01
 
 
 @pytest.mark.parametrize("node", [(0, 16), (20, 7), (40, 32)])

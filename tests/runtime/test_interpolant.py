@@ -46,7 +46,8 @@ def test_grids_and_points_agree(name, boundary, method, rng):
         index = tuple(np.r_[0, len(axis) - 1, rng.integers(len(axis), size=3)] for axis in fine)
         points = mesh(fine)[index]
         limit = (5e-11 if (boundary, method) == ("zero", "sum") else 2e-14) * abs(gridded).max()
-        assert abs(at(points) - gridded[index]).max() < limit and abs(at(points[2]) - gridded[index][2]).max() < limit
+        assert abs(at(points) - gridded[index]).max() < limit
+        assert abs(at(points[2]) - gridded[index][2]).max() < limit
 
 
 def test_the_truncated_sum_is_the_papers_formula(rng):
@@ -95,7 +96,8 @@ def test_the_complement_breaks_the_constraint_and_obeys_its_own(rng):
     np.testing.assert_allclose(
         complement.residual(points)[:, 0], np.trace(jacobian, axis1=1, axis2=2), rtol=0, atol=1e-14
     )
-    assert abs(jacobian[:, 0, 1] - jacobian[:, 1, 0]).max() < 1e-13 and abs(complement.residual(points)).max() > 1
+    assert abs(jacobian[:, 0, 1] - jacobian[:, 1, 0]).max() < 1e-13
+    assert abs(complement.residual(points)).max() > 1
 
 
 @sweep_but("open-spline", "zero-spline", "periodic-spline", "zero-sum")
@@ -184,7 +186,9 @@ def test_outside_an_open_box():
     f = QuasiInterpolant("div_free_2d", axes, values, fill_value=np.nan)
     for function in (f, f.jacobian, f.potential, f.residual):
         result = function([[2, 1.5], [2.001, 1]])
-        assert np.isfinite(result[0]).all() and np.isnan(result[1]).all() and np.isnan(function([3, 3])).all()
+        assert np.isfinite(result[0]).all()
+        assert np.isnan(result[1]).all()
+        assert np.isnan(function([3, 3])).all()
         assert function(np.zeros((0, 2))).shape == (0, *result.shape[1:])
 
 
@@ -242,7 +246,8 @@ def test_one_worker_starts_no_thread_and_restores_numexpr(monkeypatch):
     started, start = [], threading.Thread.start
     monkeypatch.setattr(threading.Thread, "start", lambda thread: (started.append(thread), start(thread)))
     QuasiInterpolant("div_free_3d", axes, SOLIDS["div_free_3d"](mesh(axes)), workers=1)(np.ones((9000, 3)))
-    assert not started and numexpr.get_num_threads() == before
+    assert not started
+    assert numexpr.get_num_threads() == before
 
 
 def test_tables_are_reused_within_a_bound(monkeypatch):
@@ -255,4 +260,5 @@ def test_tables_are_reused_within_a_bound(monkeypatch):
     monkeypatch.setattr(cache, "CAPACITY_BYTES", 40_000_000)
     for key in range(4):
         cache.remembered(key, lambda: np.zeros(2_000_000))
-    assert cache.remembered(0, lambda: "gone") == "gone" and len(cache.remembered(3, list)) == 2_000_000
+    assert cache.remembered(0, lambda: "gone") == "gone"
+    assert len(cache.remembered(3, list)) == 2_000_000

@@ -12,7 +12,8 @@ def assert_full_precision(values, expected, cells, limit=3e-10):
     errors, peak = abs(values - expected).max(axis=(1, 2)), abs(expected).max()
     assert errors.max() <= limit * peak
     far = np.linalg.norm(cells, axis=1) > 60
-    assert far.any() and np.all(errors[far] <= 3e-7 * abs(expected[far]).max(axis=(1, 2)) + 3e-16 * peak)
+    assert far.any()
+    assert np.all(errors[far] <= 3e-7 * abs(expected[far]).max(axis=(1, 2)) + 3e-16 * peak)
 
 
 @sweep_but("div_free_2d", "curl_free_3d", "saint_venant_2d", "source_sink_2d", "tension_1d", "acoustics_2d")

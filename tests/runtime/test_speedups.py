@@ -36,7 +36,8 @@ def test_the_sum_at_many_points_is_the_direct_one(name, steps, nu, bound, rng, m
     points = rng.uniform(-1, 31, (600, len(steps))) * steps
     direct, sizes, plain = field(points[:20], nu), [], LatticeSum._direct
     monkeypatch.setattr(LatticeSum, "_direct", lambda self, at, what: sizes.append(len(at)) or plain(self, at, what))
-    assert abs(field(points, nu)[:20] - direct).max() < bound * abs(direct).max() and sum(sizes) < 4
+    assert abs(field(points, nu)[:20] - direct).max() < bound * abs(direct).max()
+    assert sum(sizes) < 4
     assert np.array_equal(field(points, nu), field(points, nu))
 
 
@@ -45,7 +46,8 @@ def test_paths_are_circles_and_end_at_the_box():
     field, times = QuasiInterpolant("div_free_2d", axes, mesh(axes)[..., ::-1] * [-1, 1]), np.linspace(0, -7, 15)
     paths = field.trace([[0.5, 0], [0.9, -0.9]], times)
     assert abs(paths[:, 0] - 0.5 * np.c_[np.cos(times), np.sin(times)]).max() < 1e-7
-    assert np.isnan(paths[1:, 1]).all() and paths[0, 1].tolist() == [0.9, -0.9]
+    assert np.isnan(paths[1:, 1]).all()
+    assert paths[0, 1].tolist() == [0.9, -0.9]
     with pytest.raises(DataError, match="outside"):
         field.trace([[2, 0]], times)
     with pytest.raises(DataError, match="rises or falls"):
@@ -99,8 +101,10 @@ def test_very_many_samples_are_fitted_through_their_means(rng):
         "div_free_2d", points, clean + rng.normal(size=clean.shape) * np.where(wild, 2, 0.05)[:, None]
     )
     errors = (field(points) - clean)[:2000]
-    assert np.std(errors) < 2e-3 and np.mean(field.report.outliers != wild) < 2e-3
-    assert field.report.noise == pytest.approx(0.05, rel=0.02) and 0.5 < np.std(errors / field.std(points[:2000])) < 1.5
+    assert np.std(errors) < 2e-3
+    assert np.mean(field.report.outliers != wild) < 2e-3
+    assert field.report.noise == pytest.approx(0.05, rel=0.02)
+    assert 0.5 < np.std(errors / field.std(points[:2000])) < 1.5
 
 
 def test_frames_on_all_cores_are_those_on_one(rng, monkeypatch):
@@ -123,4 +127,5 @@ def test_a_job_shares_its_threads_and_leaves_none(monkeypatch):
     with pytest.raises(ZeroDivisionError), threads.limit(None):
         used = {one for _ in range(20) for one in threads.each(lambda _: threading.current_thread(), range(4))}
         threads.each(lambda n: 1 / n, range(4))
-    assert 1 <= len(used - before) <= 2 and not any(one.is_alive() for one in used)
+    assert 1 <= len(used - before) <= 2
+    assert not any(one.is_alive() for one in used)

@@ -15,7 +15,7 @@ from kernelgen.io.model import Axis, ReadOptions, Variable
 from kernelgen.jobs.datasets.frames import worded_for_datasets
 from kernelgen.jobs.datasets.mapping import mapped
 from kernelgen.jobs.settings import Settings
-from kernelgen.runtime.kernels.loader import KernelLike
+from kernelgen.runtime.given_kernel import KernelLike
 from kernelgen.runtime.numerics.arguments import positive_integer, real_array
 from kernelgen.runtime.regression.inputs.options import FitOptions
 from kernelgen.runtime.regression.inputs.walls.wall import Wall

@@ -33,8 +33,8 @@ from kernelgen.jobs.routing import fits_both_parts
 from kernelgen.jobs.series.timing import notes_without_time
 from kernelgen.jobs.settings import Settings
 from kernelgen.limits import memory_limit
+from kernelgen.runtime.given_kernel import KernelLike, as_kernel
 from kernelgen.runtime.kernels.kernel import Kernel
-from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
 
 if TYPE_CHECKING:
     from xarray import Dataset

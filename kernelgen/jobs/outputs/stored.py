@@ -10,7 +10,6 @@ import numpy as np
 from kernelgen.common import choices
 from kernelgen.common.choices import require_choice
 from kernelgen.common.tensors import Array
-from kernelgen.deliverable import Labels
 from kernelgen.io import conventions
 from kernelgen.io.model import Auxiliary, Axis, Meaning, Role, Variable, shape_of
 from kernelgen.io.times import as_numbers
@@ -21,6 +20,7 @@ from kernelgen.jobs.inputs.facts import Facts
 from kernelgen.jobs.outputs.flow import lengths_differ
 from kernelgen.jobs.outputs.output import Coverage, Output
 from kernelgen.jobs.settings import Settings
+from kernelgen.labels import Labels
 from kernelgen.runtime.regression.inputs.options import FitOptions
 
 Record = dict[str, Any]

@@ -5,22 +5,43 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array, Shape, mesh
+from kernelgen.runtime.c_code.program import Program
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.kernels.operator import identity_operator
+from kernelgen.runtime.storage.archive import Record
+from kernelgen.runtime.storage.records import Reader, Writer, finite_numbers
 
 # A derivative of the field, or None for its potential.
 Quantity = Orders | None
 
 
+class Setting(NamedTuple):
+    """What the record of every evaluator holds."""
+
+    kernel: Kernel
+    part: Part
+    grid: Grid
+    bounds: Array
+
+    @classmethod
+    def from_record(cls, record: Record, reader: Reader) -> Self:
+        kernel = reader.kernels[record["kernel"]]
+        bounds = finite_numbers(record["bounds"], 2, kernel.dimension)
+        return cls(kernel, kernel.parts[record["part"]], Grid.from_record(record["grid"]), bounds)
+
+
 class Evaluator(ABC):
     """A function that obeys the constraints, defined between the corners in `bounds`."""
 
+    #: Its name in a saved file. `delivery/loading.py` lists the subclasses by it.
+    kind: ClassVar[str]
     periodic = False
     #: False if it answers only in a part of its bounds.
     fills_its_box = True
@@ -55,9 +76,10 @@ class Evaluator(ABC):
     def evaluate(self, offsets: Array, quantities: Sequence[Quantity]) -> Array:
         """(n, d) offsets from the grid's origin -> (n, all quantities' components)."""
 
-    @abstractmethod
     def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
         """(*counts, components) on the grid `refine` times finer than the samples."""
+        steps = self.grid.spacing / refine
+        return self.on_axes([step * np.arange(count) for step, count in zip(steps, counts, strict=True)], quantity)
 
     def on_axes(self, offsets: Sequence[Array], quantity: Quantity) -> Array:
         """(*counts, components) on the tensor grid of these offsets from the origin, all within bounds."""
@@ -73,3 +95,18 @@ class Evaluator(ABC):
 
     def require_derivative(self, order: int) -> None:
         self.kernel.require_smoothness(order)
+
+    def record(self, writer: Writer) -> Record:
+        """Its entry in a saved file. A subclass adds its coefficients."""
+        side = int(self.part.numerator is not self.kernel.parts.constrained.numerator)
+        kernel, grid = writer.kernel(self.kernel), self.grid.record()
+        return {"kind": self.kind, "kernel": kernel, "part": side, "grid": grid, "bounds": self.bounds}
+
+    @classmethod
+    @abstractmethod
+    def from_record(cls, record: Record, reader: Reader) -> Self:
+        """The inverse of `record`. It raises a ValueError if the numbers do not fit together."""
+
+    @abstractmethod
+    def add_to_c(self, program: Program, weight: float) -> None:
+        """Adds the tables and functions that compute `weight` times this field."""

@@ -16,23 +16,24 @@ from numpy.typing import ArrayLike
 from kernelgen.common.messages import Option
 from kernelgen.common.multiindex import unit
 from kernelgen.common.tensors import Array, Shape, mesh
-from kernelgen.deliverable import Deliverable, Labels
-from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, quoted
+from kernelgen.errors import DataError, KernelgenError, KernelgenWarning
+from kernelgen.labels import Labels
 from kernelgen.limits import require_memory
+from kernelgen.runtime.fields.deliverable import Deliverable
 from kernelgen.runtime.fields.error_bars import ErrorBars, NoErrorBarsError, Seeds, quantities
 from kernelgen.runtime.fields.evaluator import Quantity
+from kernelgen.runtime.fields.export import Exported
 from kernelgen.runtime.fields.grid import without_drop_outs
-from kernelgen.runtime.fields.report import FitReport
-from kernelgen.runtime.fields.solution import Solution, SolutionSum
+from kernelgen.runtime.fields.report import FitReport, read_report, report_record
+from kernelgen.runtime.fields.requirements import path_times, require_velocity
+from kernelgen.runtime.fields.solution import Solution, SolutionSum, State
 from kernelgen.runtime.kernels.dates import points_in_seconds
-from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import (
     as_axes,
     as_orders,
     as_points,
     by_name,
-    real_array,
     require_finite,
     require_one_argument,
     require_same_scale,
@@ -41,6 +42,19 @@ from kernelgen.runtime.numerics.arguments import (
     warn_if_ambiguous,
 )
 from kernelgen.runtime.numerics.paths import traced
+from kernelgen.runtime.storage.archive import Record
+from kernelgen.runtime.storage.records import (
+    Reader,
+    Writer,
+    json_number,
+)
+
+UNRELATED = KernelgenWarning(
+    "the frames were fitted alone, as they are too far apart in time to be alike or the spec has sources, so neither "
+    "the rate nor the field between them is known",
+    "use only their own times",
+    "measure more often",
+)
 
 
 class GivenSamples(NamedTuple):
@@ -291,6 +305,36 @@ class ConstrainedField(Deliverable):
             values = np.flip(np.roll(values, wrapped, index), index)
         return tuple(axes), values if quantity is not None else self._with_trend_potential(values, axes)
 
+    def _exported(self) -> Exported:
+        return Exported(self.kernel, self.labels, [(1.0, self._solution)], getattr(self._report, "parameters", {}))
+
+    def _record(self, writer: Writer) -> Record:
+        return {
+            "kind": "plain",
+            "fill_value": json_number(self.fill_value),
+            "report": report_record(self.report, writer),
+            "rate_is_unknown": self._rate_warning is not None,
+            **State(self._solution, self._rate).record(writer),
+        }
+
+    @classmethod
+    def _from_record(cls, record: Record, reader: Reader) -> ConstrainedField:
+        state, report = State.from_record(record, reader), read_report(record["report"])
+        field = cls._from_state(state, report, record, reader)
+        field._rate_warning = UNRELATED if record["rate_is_unknown"] else None
+        field._try_out()
+        return field
+
+    @classmethod
+    def _from_state(cls, state: State, report: Any, record: Record, reader: Reader) -> ConstrainedField:
+        """The part of `_from_record` in which subclasses differ."""
+        return cls(state.solution, report, reader.fill_value(record), reader.workers)
+
+    def _try_out(self) -> None:
+        """A loaded field whose parts do not fit together should fail now, and not in the user's first call."""
+        self._solution.at(self._grid.origin[None], ((0,) * self.kernel.dimension,))
+        str(self._report)
+
 
 class FieldSum(ConstrainedField, ErrorBars):
     """Fields times numbers. It answers where all of them do, and has the first one's grid and report.
@@ -337,6 +381,13 @@ class FieldSum(ConstrainedField, ErrorBars):
         axes = self.terms[0][1]._refined_axes(refine)
         return axes, self._on_axes(axes, quantity)
 
+    def _record(self, writer: Writer) -> Record:
+        return {"kind": "sum", "terms": [[weight, one._record(writer)] for weight, one in self.terms]}
+
+    @classmethod
+    def _from_record(cls, record: Record, reader: Reader) -> ConstrainedField:
+        return cls([(float(weight), reader.field(one)) for weight, one in record["terms"]])
+
 
 def require_alike(first: ConstrainedField, other: ConstrainedField) -> None:
     layouts = [(one.kernel.dimension, len(one.kernel.components), len(one.kernel.shear)) for one in (first, other)]
@@ -349,30 +400,3 @@ def require_alike(first: ConstrainedField, other: ConstrainedField) -> None:
     mine, theirs = ((one.coordinate_units, one.component_units, str(one.chart)) for one in (first.labels, other.labels))
     if Labels() not in (first.labels, other.labels) and mine != theirs:
         raise KernelgenError("the two fields differ in their units or their map", "add their values at your own points")
-
-
-def check_fill_value(fill_value: object) -> None:
-    if fill_value is not None and not isinstance(fill_value, numbers.Real):
-        raise KernelgenError(f"fill_value is {quoted(fill_value)}", "give one number, such as numpy.nan")
-
-
-def require_velocity(kernel: Kernel) -> None:
-    if kernel.time_axis is not None:
-        raise KernelgenError(f"time is a coordinate of {kernel.name}, so it is no steady velocity", "use its jacobian")
-    if len(kernel.components) != kernel.dimension or kernel.shear:
-        raise KernelgenError(
-            f"{kernel.name} has {len(kernel.components)} components in {kernel.dimension}D, so it is no velocity",
-            "use a field with one component for each axis",
-        )
-
-
-def path_times(kernel: Kernel, given: ArrayLike, rtol: float) -> Array:
-    """The times of a trace, once it is checked."""
-    require_velocity(kernel)
-    times = real_array(given, "the times")
-    ordered = times.ndim == 1 and times.size and np.isfinite(times).all()
-    if not ordered or abs(np.sign(np.diff(times)).sum()) != len(times) - 1:
-        raise DataError(f"the times are {quoted(times)}", "give a list that rises or falls strictly")
-    if not (isinstance(rtol, numbers.Real) and 1e-14 <= rtol < 1):
-        raise DataError(f"rtol is {quoted(rtol)}", "give a number from 1e-14 to below 1")
-    return times

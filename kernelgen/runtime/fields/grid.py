@@ -21,6 +21,8 @@ from kernelgen.runtime.numerics.arguments import (
     rounding_of,
     unit_of,
 )
+from kernelgen.runtime.storage.archive import Record
+from kernelgen.runtime.storage.records import finite_numbers
 
 #: A point this many cells outside a face counts as on it: printed coordinates are rounded.
 FACE_TOLERANCE = 1e-6
@@ -59,6 +61,19 @@ class Grid:
     def spacing(self) -> Array:
         spacing: Array = (self.end - self.origin) / (np.array(self.shape) - 1)
         return spacing
+
+    def record(self) -> Record:
+        return vars(self) | {"units": [None if unit is None else str(unit) for unit in self.units]}
+
+    @classmethod
+    def from_record(cls, record: Record) -> "Grid":
+        shape = tuple(map(int, record["shape"]))
+        origin, end = (finite_numbers(record[name], len(shape)) for name in ("origin", "end"))
+        if min(shape) < 2 or not (origin < end).all():
+            raise ValueError("a grid is empty")
+        descending = tuple(map(int, record["descending"]))
+        units = tuple(one and str(one) for one in record["units"])
+        return cls(origin, end, shape, descending, float(record["rounding"]), units)
 
     @property
     def size(self) -> int:

@@ -11,6 +11,9 @@ from kernelgen import limits
 from kernelgen.common.multiindex import Orders, up_to
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenError, SpecError
+from kernelgen.runtime.c_code import text as c_text
+from kernelgen.runtime.c_code.program import Function, Program
+from kernelgen.runtime.c_code.text import Output
 from kernelgen.runtime.fields.trend import on_polynomials
 from kernelgen.runtime.kernels.kernel import Kernel
 
@@ -31,6 +34,18 @@ class Polynomial:
         factors = np.prod(special.perm(self.powers, orders), axis=1) / self.size ** orders.sum()
         scaled = (points[..., None, :] - self.centre) / self.size
         return np.asarray(np.prod(scaled ** np.maximum(self.powers - orders, 0), axis=-1) * factors @ self.weights)
+
+    def add_to_c(self, program: Program, weight: float) -> None:
+        def function_for(output: Output) -> Function:
+            entries = []
+            for component in self.weights.T:
+                for nu in output.derivatives:
+                    factors = np.prod(special.perm(self.powers, nu), axis=1) / self.size ** sum(nu)
+                    monomials = [c_text.powers("s", exponents) for exponents in self.powers - nu]
+                    entries.append(c_text.linear(zip(weight * factors * component, monomials, strict=True)))
+            return {"kind": "polynomial", "entries": entries, "centre": self.centre, "size": self.size}
+
+        program.add_term(program.new_name("polynomial"), function_for)
 
 
 def particular_solution(kernel: Kernel, centre: Array, size: float, periodic: Sequence[bool] = ()) -> Polynomial | None:

@@ -3,11 +3,16 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kernelgen.common.tensors import Array
+from kernelgen.runtime.storage.archive import Record
+from kernelgen.runtime.storage.records import Writer, json_number
+
+# The entries of a report that format 1 lacks, and the version that introduced each. An empty one is not stored.
+_LATER_ENTRIES = {"held_out": 2, "log_evidence": 2, "parameters": 3}
 
 
 @dataclass(frozen=True)
@@ -142,3 +147,33 @@ class RegressionReport(FitReport):
         }
         rows += [_Row(label, text, [number]) for label, (text, number) in optional.items() if number]
         return rows + [_Row(name, "{:.4g} ± {:.2g}", pair) for name, pair in self.parameters.items()]
+
+
+def report_record(report: FitReport, writer: Writer) -> Record:
+    def stored(value: object) -> object:
+        if isinstance(value, Mapping):  # as rows, so that no name can be taken for a key of the format
+            return [[name, *map(json_number, numbers)] for name, numbers in value.items()]
+        if isinstance(value, tuple):
+            return list(map(json_number, value))
+        return json_number(value) if isinstance(value, float) else value
+
+    entries = dict(vars(report))
+    for name, version in _LATER_ENTRIES.items():
+        if entries.get(name) in (None, {}):
+            entries.pop(name, None)
+        else:
+            writer.needs(version)
+    return {name: stored(value) for name, value in entries.items()}
+
+
+def read_report(record: Record) -> Any:
+    def restored(value: Any) -> Any:
+        if isinstance(value, list):
+            return tuple(map(float, value))
+        return float(value) if isinstance(value, np.ndarray) and not value.ndim else value
+
+    kind = RegressionReport if "noise" in record else FitReport
+    entries = {name: restored(value) for name, value in record.items() if name != "parameters"}
+    if "parameters" in record:
+        entries["parameters"] = {str(name): (float(value), float(error)) for name, value, error in record["parameters"]}
+    return kind(**entries)

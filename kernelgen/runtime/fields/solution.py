@@ -1,7 +1,7 @@
 """What a method of fitting hands over: an evaluator of its coefficients, and the trend that it kept apart."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,17 +10,22 @@ import numpy as np
 from kernelgen.common.messages import Message
 from kernelgen.common.tensors import Array, along, mesh
 from kernelgen.errors import KernelgenError, KernelgenWarning
+from kernelgen.runtime.c_code.program import Program
 from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
-from kernelgen.runtime.fields.grid import refined_shape
+from kernelgen.runtime.fields.grid import Grid, refined_shape
 from kernelgen.runtime.fields.particular import Polynomial
 from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.fields.trend import Trend, centred_frame
 from kernelgen.runtime.numerics.arguments import in_range
+from kernelgen.runtime.storage.archive import Record
+from kernelgen.runtime.storage.records import Reader, Writer, finite_numbers
 
 
 class Solution:
     #: Of a lattice with gaps, the nodes that had a sample.
     sampled: Array | None = None
+    #: The polynomial that gives the constraints' constant terms, if they have any.
+    particular: Polynomial | None = None
 
     def __init__(self, evaluator: Evaluator, trend: Trend, beyond: Evaluator | None = None) -> None:
         """`beyond` answers outside the evaluator's bounds, if anything does."""
@@ -125,6 +130,29 @@ class Solution:
         free = Solution(evaluator, nothing, self.beyond and self.beyond.of_potential())
         return ForcedSolution(free, Polynomial(grid.origin + half, size, np.array(powers), weights.T))
 
+    def weighted_terms(self) -> Iterator[tuple[float, "Solution"]]:
+        """The plain solutions of which this is the sum."""
+        yield 1.0, self
+
+    def record(self, writer: Writer) -> Record:
+        return {
+            "evaluator": self.evaluator.record(writer),
+            "beyond": self.beyond and self.beyond.record(writer),
+            "trend": {"grid": self.trend.grid.record(), "matrix": self.trend.matrix},
+            "polynomial": self.particular and vars(self.particular),
+            "sampled": self.sampled,
+        }
+
+    def add_to_c(self, program: Program, weight: float) -> None:
+        self.evaluator.add_to_c(program, weight)
+        self.evaluator.require_derivative(1)
+        program.restrict_to(self.evaluator.bounds)
+        half, size = centred_frame(self.trend.grid)
+        powers = np.eye(1 + len(half), len(half), -1, int)
+        Polynomial(self.trend.grid.origin + half, size, powers, self.trend.matrix.T).add_to_c(program, weight)
+        if self.particular:
+            self.particular.add_to_c(program, weight)
+
     def _affine(self, quantities: tuple[Quantity, ...]) -> Array:
         """The affine part of the quantities. The trend's potential is not affine, and is added apart."""
         if quantities not in self._affine_parts:
@@ -138,6 +166,8 @@ class Solution:
 
 class ForcedSolution(Solution):
     """With the polynomial that gives the constraints' constant terms. The potential is that of the rest."""
+
+    particular: Polynomial
 
     def __init__(self, free: Solution, particular: Polynomial) -> None:
         super().__init__(free.evaluator, free.trend, free.beyond)
@@ -195,6 +225,12 @@ class SolutionSum(Solution):
         self._require_one_potential((None,))
         return SolutionSum([(weight, one.of_potential()) for weight, one in self.terms])
 
+    def weighted_terms(self) -> Iterator[tuple[float, Solution]]:
+        return ((weight * factor, plain) for weight, term in self.terms for factor, plain in term.weighted_terms())
+
+    def record(self, writer: Writer) -> Record:
+        return {"terms": [[weight, one.record(writer)] for weight, one in self.terms]}
+
     def _require_one_potential(self, quantities: tuple[Quantity, ...]) -> None:
         operators = (one.evaluator.part.from_potential for _, one in self.terms)
         if None in quantities and not all(map(self.evaluator.part.from_potential.equals, operators)):
@@ -202,6 +238,19 @@ class SolutionSum(Solution):
 
     def _weighted(self, values: Sequence[Any]) -> Array:
         return np.asarray(sum(weight * value for (weight, _), value in zip(self.terms, values, strict=True)))
+
+
+def read_solution(record: Record, reader: Reader) -> Solution:
+    if "terms" in record:
+        return SolutionSum([(float(weight), read_solution(one, reader)) for weight, one in record["terms"]])
+    evaluator = reader.evaluator(record["evaluator"])
+    matrix = finite_numbers(record["trend"]["matrix"], len(evaluator.kernel.components), 1 + evaluator.kernel.dimension)
+    trend = Trend(Grid.from_record(record["trend"]["grid"]), matrix)
+    free = Solution(evaluator, trend, reader.evaluator(record["beyond"]))
+    solution = forced(free, record["polynomial"] and Polynomial(**record["polynomial"]))
+    if record["sampled"] is not None:
+        solution.sampled = finite_numbers(record["sampled"], *evaluator.grid.shape) > 0
+    return solution
 
 
 def summed(terms: Iterable[tuple[float, Solution]]) -> Solution:
@@ -216,6 +265,13 @@ class State(NamedTuple):
 
     solution: Solution
     rate: Solution | None = None
+
+    def record(self, writer: Writer) -> Record:
+        return {"solution": self.solution.record(writer), "rate": self.rate and self.rate.record(writer)}
+
+    @classmethod
+    def from_record(cls, record: Record, reader: Reader) -> "State":
+        return cls(read_solution(record["solution"], reader), record["rate"] and read_solution(record["rate"], reader))
 
 
 def forced(free: Solution, particular: Polynomial | None) -> Solution:

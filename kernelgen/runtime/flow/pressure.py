@@ -16,22 +16,29 @@ from scipy.spatial.transform import Rotation
 
 from kernelgen.common import multiindex
 from kernelgen.common.tensors import Array, map_axis, mesh
-from kernelgen.deliverable import Deliverable
 from kernelgen.errors import KernelgenError, KernelgenWarning, MisfitWarning
+from kernelgen.runtime.fields.deliverable import Deliverable
 from kernelgen.runtime.fields.error_bars import ErrorBars, NoErrorBarsError
+from kernelgen.runtime.fields.export import Exported
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.report import FitReport
 from kernelgen.runtime.fields.solution import Solution
 from kernelgen.runtime.fields.splines.spline import Spline
 from kernelgen.runtime.fields.trend import Trend
-from kernelgen.runtime.fitted import NotStoredError
 from kernelgen.runtime.flow.integration import Integration, along_edges
 from kernelgen.runtime.flow.shear import coefficient, require_flow
+from kernelgen.runtime.inference import NotStoredError
 from kernelgen.runtime.kernels.loader import load
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.readings.places import Domain
 from kernelgen.runtime.regression.solvers.knots import Interpolation, knots_over
+from kernelgen.runtime.storage.archive import Record
+from kernelgen.runtime.storage.records import (
+    Reader,
+    Writer,
+    finite_numbers,
+)
 
 # Their spread gives a standard error within a fifth.
 _DRAWS = 16
@@ -53,6 +60,8 @@ class Pressure(Deliverable):
     `misfit` is the share of the momentum equation's right-hand side, in rms, that is no gradient.
     """
 
+    _can_save_error_bars = True
+
     def __init__(self, gradient: ConstrainedField, axes: Sequence[Array], errors: Array, misfit: float) -> None:
         self._field, self._axes, self._errors, self.misfit = gradient, axes, errors, misfit
 
@@ -73,6 +82,19 @@ class Pressure(Deliverable):
         flat, shape = self._field._points(points)
         errors = RegularGridInterpolator(self._axes, self._errors, bounds_error=False, fill_value=None)(flat)
         return np.where(self._field._answers(points), errors.reshape(shape), values)
+
+    def _exported(self) -> Exported:
+        scalar = "p", "A pressure, with mean zero over the sampled region."
+        return replace(self._field._exported(), labels=self.labels, scalar=scalar)
+
+    def _record(self, writer: Writer) -> Record:
+        errors = {"axes": self._axes, "errors": self._errors, "misfit": self.misfit}
+        return {"kind": "pressure", "gradient": self._field._record(writer), **errors}
+
+    @classmethod
+    def _from_record(cls, record: Record, reader: Reader) -> Pressure:
+        errors = finite_numbers(record["errors"], *map(len, record["axes"]))
+        return cls(reader.field(record["gradient"]), record["axes"], errors, float(record["misfit"]))
 
 
 def pressure(f: ConstrainedField, density: float = 1.0, viscosity: float = 0.0) -> Pressure:

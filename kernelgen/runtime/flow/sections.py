@@ -9,7 +9,8 @@ from scipy import linalg, ndimage
 from kernelgen.common.tensors import Array, mesh
 from kernelgen.errors import DataError, KernelgenError
 from kernelgen.runtime.fields.error_bars import DRAWS, ErrorBars
-from kernelgen.runtime.fields.field import ConstrainedField, require_velocity
+from kernelgen.runtime.fields.field import ConstrainedField
+from kernelgen.runtime.fields.requirements import require_velocity
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import as_points, require_finite
 from kernelgen.runtime.regression.inputs.samples import unit_vectors

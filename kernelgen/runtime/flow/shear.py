@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, quoted
-from kernelgen.runtime.fields.field import ConstrainedField, require_velocity
+from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.fields.report import RegressionReport
+from kernelgen.runtime.fields.requirements import require_velocity
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics.arguments import as_points
 from kernelgen.runtime.regression.inputs.samples import unit_vectors

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from kernelgen.common.choices import TIME_NAMES
-from kernelgen.deliverable import SECONDS_SINCE, Labels
 from kernelgen.errors import DataError
+from kernelgen.labels import SECONDS_SINCE, Labels
 from kernelgen.runtime.kernels.kernel import Kernel
 
 _SECOND = np.timedelta64(1, "s")

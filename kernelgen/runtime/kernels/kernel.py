@@ -5,7 +5,6 @@ import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,14 +105,33 @@ class Kernel:
         """The equations, typeset in a notebook, if the spec is at hand."""
         if self.definition is None:
             return None
-        return str(import_module("kernelgen.compiler").spec_of(self)._repr_latex_())
+        return str(self._spec()._repr_latex_())
 
-    @property
+    @functools.cached_property
     def symbolic(self) -> Any:
         """The derivation as sympy objects: `constraints`, `projector`, `potential` and `dispersion` in the symbols
         `omega`, and `green` in `r`. A kernel has it if it came from a spec or a built-in name.
         """
-        return import_module("kernelgen.compiler").symbolic_of(self)
+        from kernelgen.symbolic.derivation import derive
+        from kernelgen.symbolic.results import symbolic_results
+
+        return symbolic_results(derive(self._spec(), self.ell, self.k))
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without the derivation, so that a worker process need not import sympy."""
+        return {name: value for name, value in vars(self).items() if name != "symbolic"}
+
+    def _spec(self) -> Any:
+        """The `Spec` that it was compiled from. This imports sympy."""
+        if self.definition is None:
+            raise KernelgenError(
+                f"{self.name} comes from a generated module or a saved field, which holds numbers in place of its spec",
+                "give the spec instead: a YAML path, a kernelgen.Spec or a built-in name",
+            )
+        from kernelgen.spec.model import restored
+        from kernelgen.spec.reader import read_spec
+
+        return read_spec(self.definition) if isinstance(self.definition, str) else restored(self.definition)
 
     def kernel(
         self,

@@ -1,29 +1,12 @@
 """Generated modules to kernels."""
 
 import os
-from collections.abc import Mapping
-from importlib import import_module
 from pathlib import Path
-from types import ModuleType
-from typing import Any, Protocol
 
 from kernelgen.common import resources
-from kernelgen.errors import KernelgenError, quoted
+from kernelgen.errors import KernelgenError
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.module_format import check_format
-from kernelgen.runtime.kernels.phasors import PhasorKernel
-
-
-class SpecLike(Protocol):
-    """A `Spec`, whose own module imports sympy."""
-
-    def with_parameters(self, values: Any) -> Any: ...
-
-
-KernelLike = Kernel | ModuleType | SpecLike | str | os.PathLike[str]
-
-# Exact arithmetic slows with the length of its numbers, and no estimate of a parameter has more digits than these.
-_PARAMETER_DIGITS = 7
 
 
 def load(module: str | os.PathLike[str]) -> Kernel:
@@ -59,38 +42,3 @@ def execute(source: str, origin: str) -> Kernel:
     if not isinstance(kernel, Kernel):
         raise KernelgenError(f"{origin}: the module is cut short", f"{remedy} again")
     return kernel
-
-
-def as_kernel(given: KernelLike) -> Kernel:
-    """A kernel from itself, an imported generated module, what `load` takes, or a spec."""
-    is_path = isinstance(given, str | os.PathLike)
-    if hasattr(given, "with_parameters") or (is_path and Path(str(given)).suffix.lower() in (".yaml", ".yml")):
-        compiled: Kernel = import_module("kernelgen.compiler").compile(given)  # only now is sympy needed
-        return compiled
-    if isinstance(given, str | os.PathLike):
-        return load(given)
-    kernel = getattr(given, "COMPILED", given)
-    if not isinstance(kernel, Kernel):
-        raise KernelgenError(
-            f"{quoted(given)} is not a kernel",
-            "pass a built-in name, a spec, or what kernelgen.compile or load returns",
-        )
-    return kernel
-
-
-def parameters_of(kernel: Kernel) -> dict[str, float]:
-    """The values of its spec's parameters. This needs sympy."""
-    if isinstance(kernel, PhasorKernel):
-        return parameters_of(kernel.original)
-    spec = import_module("kernelgen.compiler").spec_of(kernel)
-    return {name: float(value) for name, value in spec.parameters.items()}
-
-
-def recompiled(kernel: Kernel, values: Mapping[str, float]) -> Kernel:
-    """The kernel of the same spec with other values, rounded, for some parameters. Those defined by them follow."""
-    if isinstance(kernel, PhasorKernel):
-        return PhasorKernel(recompiled(kernel.original, values), kernel.convention)
-    compiler = import_module("kernelgen.compiler")
-    rounded = {name: f"{value:.{_PARAMETER_DIGITS}g}" for name, value in values.items()}
-    changed: Kernel = compiler.compile(compiler.spec_of(kernel), kernel.ell, kernel.k, parameters=rounded)
-    return changed

@@ -53,7 +53,7 @@ class CellSum:
         """In pairs of a point and a node of the direct sum."""
         table = math.prod((n + PADDING) * REFINE for n in self._grid.shape)
         places = points + len(_INTERPOLATION_NODES) ** len(self._reach)
-        return 3 * table + 0.3 * places * math.prod(2.0 * self._reach + 2)
+        return float(3 * table + 0.3 * places * math.prod(2.0 * self._reach + 2))
 
     def __call__(self, weights: Array, on_fine_grid: Array, offsets: Array) -> Array:
         """The sum with these `weights` at (n, d) offsets from the origin, given its values on the padded fine grid."""

@@ -4,14 +4,21 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 from numpy.typing import ArrayLike
 
-from kernelgen.runtime.fields.field import ConstrainedField, GivenSamples, check_fill_value
+from kernelgen.runtime.fields.field import ConstrainedField, GivenSamples
 from kernelgen.runtime.fields.report import FitReport
-from kernelgen.runtime.fields.solution import LatticeFit, Solution
-from kernelgen.runtime.kernels.loader import KernelLike, as_kernel
+from kernelgen.runtime.fields.requirements import check_fill_value
+from kernelgen.runtime.fields.solution import LatticeFit, Solution, State
+from kernelgen.runtime.given_kernel import KernelLike, as_kernel
 from kernelgen.runtime.lattice.problem import LatticeProblem
+from kernelgen.runtime.storage.archive import Record
+from kernelgen.runtime.storage.records import (
+    Reader,
+    Writer,
+)
 
 
 class QuasiInterpolant(ConstrainedField):
@@ -59,6 +66,14 @@ class QuasiInterpolant(ConstrainedField):
 
     def __repr__(self) -> str:
         return f"<QuasiInterpolant {self.kernel.name} on {self._grid.shape}, {self.boundary}, {self.method}>"
+
+    def _record(self, writer: Writer) -> Record:
+        return super()._record(writer) | {"kind": "lattice", "boundary": self.boundary, "method": self.method}
+
+    @classmethod
+    def _from_state(cls, state: State, report: Any, record: Record, reader: Reader) -> ConstrainedField:
+        boundary, method = record["boundary"], record["method"]
+        return InterpolatedPart(state.solution, report, boundary, method, reader.fill_value(record), reader.workers)
 
 
 class InterpolatedPart(QuasiInterpolant):

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 from scipy import fft
@@ -12,14 +13,17 @@ from kernelgen.common.multiindex import Orders
 from kernelgen.common.progress import progress
 from kernelgen.common.tensors import Array, Shape, mesh
 from kernelgen.limits import memory_limit, require_memory
-from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
+from kernelgen.runtime.c_code.program import Program
+from kernelgen.runtime.fields.evaluator import Evaluator, Quantity, Setting
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.lattice.cell_sum import MARGIN, PADDING, REFINE, CellSum
-from kernelgen.runtime.lattice.sums import mirrored, sum_kernel, warn_if_slow
+from kernelgen.runtime.lattice.sums import mirrored, not_exportable, sum_kernel, warn_if_slow
 from kernelgen.runtime.numerics import cache, threads
+from kernelgen.runtime.storage.archive import Record
+from kernelgen.runtime.storage.records import Reader, Writer, finite_numbers
 
 _PAIRS_IN_A_BLOCK = 1 << 15
 # Rough seconds for one derivative at one (point, node) pair on one core. The nearest nodes cost four times that.
@@ -29,6 +33,8 @@ _PROBES, _AGREEMENT = 3, 1e-8
 
 
 class LatticeSum(Evaluator):
+    kind = "lattice sum"
+
     def __init__(self, kernel: Kernel, part: Part, grid: Grid, coefficients: Array) -> None:
         super().__init__(kernel, part, grid, None)
         self.coefficients = coefficients
@@ -101,6 +107,17 @@ class LatticeSum(Evaluator):
             lambda: self._symbol(self._octant(None, 1, margin), None, 1, (0,) * len(shape), shape),
         )
         return fourier.multiply(symbol, fourier.forward(self._weights, shape), self.part.to_potential.shape[0])
+
+    def record(self, writer: Writer) -> Record:
+        return super().record(writer) | {"coefficients": self.coefficients}
+
+    @classmethod
+    def from_record(cls, record: Record, reader: Reader) -> Self:
+        kernel, part, grid, _ = Setting.from_record(record, reader)
+        return cls(kernel, part, grid, finite_numbers(record["coefficients"], len(kernel.components), *grid.shape))
+
+    def add_to_c(self, program: Program, weight: float) -> None:
+        raise not_exportable()
 
     def _key(self, kind: str, quantity: Quantity, *details: object) -> tuple[object, ...]:
         operator, nu = sum_kernel(self.part, quantity)

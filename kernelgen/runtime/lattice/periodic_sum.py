@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import Self
 
 import numpy as np
 from scipy import fft
@@ -11,12 +12,15 @@ from kernelgen.common.messages import Option
 from kernelgen.common.progress import progress
 from kernelgen.common.tensors import Array, Shape, along, block_index
 from kernelgen.limits import require_memory
-from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
+from kernelgen.runtime.c_code.program import Program
+from kernelgen.runtime.fields.evaluator import Evaluator, Quantity, Setting
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.kernels import fourier
 from kernelgen.runtime.kernels.kernel import Kernel, Part
-from kernelgen.runtime.lattice.sums import sum_kernel, warn_if_slow
+from kernelgen.runtime.lattice.sums import not_exportable, sum_kernel, warn_if_slow
 from kernelgen.runtime.numerics import threads
+from kernelgen.runtime.storage.archive import Record
+from kernelgen.runtime.storage.records import Reader, Writer, complex_numbers, real_and_imaginary
 
 # The aliases kept on each side, by dimension. The j-th is of relative size (ωh / 2πj)^(2ℓ).
 _ALIASES = {1: 64, 2: 4, 3: 1}
@@ -25,6 +29,8 @@ _TERM_SECONDS = 4e-10
 
 
 class PeriodicSum(Evaluator):
+    kind = "periodic sum"
+
     def __init__(
         self, kernel: Kernel, part: Part, grid: Grid, bounds: Array | None, spectrum: Array, shape: Shape
     ) -> None:
@@ -64,6 +70,20 @@ class PeriodicSum(Evaluator):
             folded[block_index(k.astype(int) % n for k, n in zip(cycles, shape[1:], strict=True))] += amplitudes
         values = fft.ifftn(folded, axes=range(1, len(shape)), norm="forward", workers=threads.count(), overwrite_x=True)
         return np.array(np.moveaxis(values.real, 0, -1)[*map(slice, counts)])
+
+    def record(self, writer: Writer) -> Record:
+        spectrum = real_and_imaginary(self.spectrum)
+        return super().record(writer) | {"periodic": self.periodic, "shape": self.shape, "spectrum": spectrum}
+
+    @classmethod
+    def from_record(cls, record: Record, reader: Reader) -> Self:
+        kernel, part, grid, bounds = Setting.from_record(record, reader)
+        shape = tuple(map(int, record["shape"]))
+        spectrum = complex_numbers(record["spectrum"], len(kernel.components), *shape[:-1], shape[-1] // 2 + 1)
+        return cls(kernel, part, grid, None if record["periodic"] else bounds, spectrum, shape)
+
+    def add_to_c(self, program: Program, weight: float) -> None:
+        raise not_exportable()
 
     def _bands(self, quantity: Quantity) -> Iterator[tuple[list[Array], Array]]:
         """(cycles per period along each axis, amplitudes) for the lattice's own band and each alias."""

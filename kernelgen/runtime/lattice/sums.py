@@ -8,7 +8,7 @@ import numpy as np
 from kernelgen.common.messages import Option
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array, along
-from kernelgen.errors import SlowWarning
+from kernelgen.errors import KernelgenError, SlowWarning
 from kernelgen.runtime.fields.evaluator import Quantity
 from kernelgen.runtime.kernels.kernel import Part
 from kernelgen.runtime.kernels.operator import Operator
@@ -45,3 +45,7 @@ def mirrored(
         for axis in np.flatnonzero(np.array(derivative) % 2).tolist():
             table *= along(signs[axis], axis, table.ndim)
         yield table
+
+
+def not_exportable() -> KernelgenError:
+    return KernelgenError("the paper's lattice sum cannot be exported", Option("method", "spline", "use {}"))

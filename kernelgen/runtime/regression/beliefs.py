@@ -27,12 +27,13 @@ class Beliefs:
     is_variance: Array
     #: (logarithms, logarithms): of a normal distribution about 0.
     precision: Array
-    #: In units of `Tuning.toll`: what a unit of each logarithm costs above the noise's floor, and what it gains.
-    tolls: Array
+    #: The penalty on a unit of each logarithm above the noise's floor, and the reward for it. Both are in units of
+    #: `Tuning.log_variance_penalty`.
+    penalty_slopes: Array
     rewards: Array
 
     @classmethod
-    def of_variances(cls, start: ArrayLike, tolls: ArrayLike = 0.0) -> "Beliefs":
+    def of_variances(cls, start: ArrayLike, penalty_slopes: ArrayLike = 0.0) -> "Beliefs":
         logs = np.array(start, float)
         count = len(logs)
         return cls(
@@ -42,7 +43,7 @@ class Beliefs:
             largest_step=np.full(count, _VARIANCE_STEP),
             is_variance=np.ones(count, bool),
             precision=np.zeros((count, count)),
-            tolls=np.zeros(count) + np.asarray(tolls),
+            penalty_slopes=np.zeros(count) + np.asarray(penalty_slopes),
             rewards=np.zeros(count),
         )
 

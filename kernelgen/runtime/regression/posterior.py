@@ -14,7 +14,8 @@ from kernelgen.runtime.fields.evaluator import Evaluator
 from kernelgen.runtime.fields.exponentials.wave_sum import WaveSum
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.solution import Solution
-from kernelgen.runtime.fields.source_sum import Clearance, SourceSum
+from kernelgen.runtime.fields.sources.layers import Clearance
+from kernelgen.runtime.fields.sources.source_sum import SourceSum
 from kernelgen.runtime.fields.splines.plan import Knots
 from kernelgen.runtime.fields.splines.spline import Spline, spline_degree
 from kernelgen.runtime.fields.trend import Trend

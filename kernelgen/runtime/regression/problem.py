@@ -272,7 +272,7 @@ class Problem:
         offsets = np.sqrt(self._mean_squares(self._removed - self._residuals)) / self._learnt.layout.sizes
         if request.samples.groups is None and request.samples.tracks is None and offsets.max() > _LARGEST_OFFSETS:
             misfit, scaled = max(misfit, offsets.max()), self._removed / self._learnt.layout.sizes[:, None]
-        if misfit < TUNING.least_miss or request.smoothing:
+        if misfit < TUNING.negligible_residual or request.smoothing:
             return ()
         return (
             wave_diagnostics.broken_law(request, misfit, neighbours.worst_place(scaled) * self.neighbourhood.metric),
@@ -305,7 +305,7 @@ class Problem:
         # What is left of clean samples is the fit's own smooth error.
         # Nor does a drift matter if it is far within the noise that was given.
         scatter = np.sum(self._residuals**2 * self._learnt.kept.weights / posterior.noise.variances[:, None])
-        is_noisy = np.max(noise / sizes) > TUNING.least_miss and (
+        is_noisy = np.max(noise / sizes) > TUNING.negligible_residual and (
             samples.noise is None or scatter > self._used.sum() / 4
         )
         if is_noisy and not (request.side and posterior.noise.correlations):

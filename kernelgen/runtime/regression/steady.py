@@ -8,7 +8,7 @@ from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.grid import SampleGrid
 from kernelgen.runtime.fields.solution import Solution, State, forced
-from kernelgen.runtime.kernels.loader import recompiled
+from kernelgen.runtime.given_kernel import recompiled
 from kernelgen.runtime.regression.estimation.estimate import estimated
 from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.posterior import Posterior

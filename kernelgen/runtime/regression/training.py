@@ -21,7 +21,7 @@ from kernelgen.runtime.regression.modelling import Modelling
 from kernelgen.runtime.regression.noise.covariance import NoiseCovariance
 from kernelgen.runtime.regression.noise.noise import Noise
 from kernelgen.runtime.regression.placement import sites
-from kernelgen.runtime.regression.placement.holes import Holes, Lining
+from kernelgen.runtime.regression.placement.holes import Holes, InnerSources
 from kernelgen.runtime.regression.placement.sheets import SheetLattices, survey_step
 from kernelgen.runtime.regression.placement.shell import hull_of
 from kernelgen.runtime.regression.placement.sites import Sites
@@ -46,7 +46,7 @@ _PATCH_ROUND_OFF, _SAME_NOISE = 100 * ROUND_OFF, 2.0
 # within a shell of probes must stay determined.
 _ENCLOSED = 0.02
 # A lining stays if it gains as much as lowering the noise to this share of itself would.
-_WORTH_A_LINING, _MOST_LININGS = 0.96, 4
+_WORTH_INNER_SOURCES, _MOST_HOLES = 0.96, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,13 +189,13 @@ class _ShellSearch:
         self._readings = min(int(np.count_nonzero(modelling.readings.weights)), _COMPARED_READINGS)
         self._neighbours = Neighbours(self._request.region.places.points, self._request.samples.present)
         self._distance = self._request.smoothing or sites.FIRST_DISTANCE * self._hull.width
-        self._linings = list[Lining]()
+        self._inner_sources = list[InnerSources]()
 
     def best(self, from_elsewhere: bool) -> Trained:
         learner, best = _evenly_trained(self._modelling, self._sites(self._distance), from_elsewhere)
         if self._line_holes(best):
             learner, best = _evenly_trained(self._modelling, self._sites(self._distance), from_elsewhere)
-        is_doubtful = self._linings or _asks_for_nearer_sources(best) or self._has_structure(best)
+        is_doubtful = self._inner_sources or _asks_for_nearer_sources(best) or self._has_structure(best)
         if not self._request.smoothing and not best.is_clean and is_doubtful:
             first, chosen = self._distance, self._at_best_distance(best, fineness=0)
             if self._distance != first:  # what a poor shell could not follow may have passed for outliers
@@ -210,7 +210,9 @@ class _ShellSearch:
         return best
 
     def _sites(self, distance: float, fineness: int = 0) -> Sites:
-        return sites.round_a_hull(self._request.kernel, self._hull, distance, self._readings, self._linings, fineness)
+        return sites.round_a_hull(
+            self._request.kernel, self._hull, distance, self._readings, self._inner_sources, fineness
+        )
 
     def _residuals(self, exact: ExactFit) -> Array:
         readings, sampled = self._modelling.readings, self._request.region.sampled
@@ -271,16 +273,16 @@ class _ShellSearch:
             return False
         free = np.vstack([modelling.points, *(wall.points for wall in request.walls)])
         holes, best = Holes(modelling.neighbourhoods[0], free, self._hull), tried()
-        while len(self._linings) < _MOST_LININGS:
+        while len(self._inner_sources) < _MOST_HOLES:
             residuals = self._residuals(best) / sizes[:, None]
             if np.std(residuals) < _CLEAN / 10:
                 break
             place = self._neighbours.worst_place(residuals)
-            if not (lining := holes.lining(request.kernel, place, sites.UNKNOWNS, self._linings)):
+            if not (lining := holes.sources_in_hole(request.kernel, place, sites.UNKNOWNS, self._inner_sources)):
                 break
-            self._linings.append(lining)
-            if (trial := tried()).score > best.score + 2 * math.log(_WORTH_A_LINING) * self._readings:
-                self._linings.pop()
+            self._inner_sources.append(lining)
+            if (trial := tried()).score > best.score + 2 * math.log(_WORTH_INNER_SOURCES) * self._readings:
+                self._inner_sources.pop()
                 break
             best = trial
-        return bool(self._linings)
+        return bool(self._inner_sources)

@@ -18,7 +18,7 @@ class Tuning:
     #: What varies over fewer spacings than this can pass for noise. Such levels pay a toll, and no local factor does.
     resolved_spacings: float = 2.0
     #: What a unit of log variance costs a doubtful term. At half of it, fine levels took the place of the noise.
-    toll: float = 2.0
+    log_variance_penalty: float = 2.0
     #: Of the spectrum's second difference from octave to octave: weak, so that it may still fall off a cliff.
     bend_spread: float = 6.0
     #: Between the variances of two components' noise, two columns of a potential, or two axes.
@@ -63,11 +63,11 @@ class Tuning:
 
     # Outliers.
     #: The share of wild samples that is expected where no neighbour is wild.
-    wild_share: float = 0.03
+    outlier_share: float = 0.03
     #: Inliers' held-out residuals follow Student's t with so many degrees of freedom, as their variance is estimated.
-    good_freedom: float = 12.0
+    inlier_degrees_of_freedom: float = 12.0
     #: No outlier is nearer to its prediction than this share of the fluctuations: it would do no harm.
-    least_miss: float = 0.01
+    negligible_residual: float = 0.01
     #: Of χ² over its median. Normal noise exceeds it once in a thousand times or less.
     doubtful: float = 10.0
     #: A small group starts out as wild if jumps of so many times the usual cut it off.

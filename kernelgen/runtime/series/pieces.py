@@ -8,12 +8,16 @@ import numpy as np
 
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenWarning
-from kernelgen.runtime.fields.grid import SampleGrid
-from kernelgen.runtime.fields.report import RegressionReport
-from kernelgen.runtime.fields.solution import Solution, State
-from kernelgen.runtime.fitted import Inference
+from kernelgen.runtime.fields.grid import Grid, SampleGrid
+from kernelgen.runtime.fields.report import RegressionReport, read_report, report_record
+from kernelgen.runtime.fields.solution import Solution, State, read_solution
+from kernelgen.runtime.inference import Inference, inference_record, read_inference
+from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.regression.readings.places import Clock
 from kernelgen.runtime.series.spacetime import Motion
 from kernelgen.runtime.series.windows import Fade
+from kernelgen.runtime.storage.archive import Record
+from kernelgen.runtime.storage.records import Reader, Writer
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +46,27 @@ class Piece:
 
     def places(self, points: Array, times: Array | float) -> Array:
         return self.motion.clock.places(points, times) if self.motion else points
+
+    def record(self, writer: Writer) -> Record:
+        motion = self.motion
+        return {
+            "fades": np.array(self.fades),
+            "solution": self.solution.record(writer),
+            "motion": motion
+            and {"clock": motion.clock._asdict(), "grid": motion.box.record(), "bounds": motion.bounds},
+            "nodes": self.nodes._asdict(),
+            "report": report_record(self.report, writer),
+            "times": self.times,
+        }
+
+    @classmethod
+    def from_record(cls, record: Record, reader: Reader, kernel: Kernel) -> "Piece":
+        motion = None
+        if stored := record["motion"]:
+            motion = Motion(kernel, Clock(**stored["clock"]), Grid.from_record(stored["grid"]), stored["bounds"])
+        fades = tuple(Fade(tuple(rise), tuple(fall)) for rise, fall in record["fades"].tolist())
+        solution, nodes = read_solution(record["solution"], reader), SampleGrid(**record["nodes"])
+        return cls(fades, solution, motion, nodes, read_report(record["report"]), record["times"])
 
 
 class WindowFit(NamedTuple):
@@ -87,3 +112,22 @@ class FittedWindow:
         if self._refit:
             self.mark_samples()
             self._inferences, self._draws = None, {}
+
+    def records(self, writer: Writer) -> list[Record]:
+        """One for each piece."""
+        self.mark_samples()
+        records: list[Record] = [piece.record(writer) | {"complement": None, "draws": []} for piece in self.pieces]
+        if writer.error_bars:
+            for number, record in enumerate(records):
+                record |= inference_record(self.inference(number), writer, with_complement=True)
+        self.let_go()
+        return records
+
+    @classmethod
+    def from_records(cls, records: Sequence[Record], reader: Reader, kernel: Kernel) -> "FittedWindow":
+        pieces = [Piece.from_record(record, reader, kernel) for record in records]
+        inferences = [
+            read_inference(record, reader, piece.solution, piece.solution.sampled)
+            for record, piece in zip(records, pieces, strict=True)
+        ]
+        return cls(WindowFit(pieces, inferences, ()), None)

@@ -12,15 +12,19 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kernelgen.common.messages import Option
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.progress import progress
 from kernelgen.common.tensors import Array
-from kernelgen.deliverable import Deliverable
-from kernelgen.errors import DataError, KernelgenWarning, quoted
-from kernelgen.runtime.fields.field import path_times
-from kernelgen.runtime.fields.report import RegressionReport
+from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, quoted
+from kernelgen.runtime.fields.deliverable import Deliverable
+from kernelgen.runtime.fields.export import Exported
+from kernelgen.runtime.fields.field import UNRELATED
+from kernelgen.runtime.fields.report import RegressionReport, read_report, report_record
+from kernelgen.runtime.fields.requirements import path_times
 from kernelgen.runtime.fields.solution import Solution, State, summed
-from kernelgen.runtime.fitted import FittedField, Inference
+from kernelgen.runtime.fitted import FittedField
+from kernelgen.runtime.inference import Inference
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.paths import traced
@@ -28,12 +32,12 @@ from kernelgen.runtime.series.pieces import FittedWindow, Piece, WindowFit
 from kernelgen.runtime.series.recording import Recording
 from kernelgen.runtime.series.window_fit import fit_window
 from kernelgen.runtime.series.windows import Window, windows_over
-
-UNRELATED = KernelgenWarning(
-    "the frames were fitted alone, as they are too far apart in time to be alike or the spec has sources, so neither "
-    "the rate nor the field between them is known",
-    "use only their own times",
-    "measure more often",
+from kernelgen.runtime.storage.archive import Record
+from kernelgen.runtime.storage.records import (
+    Reader,
+    Writer,
+    finite_numbers,
+    json_number,
 )
 
 
@@ -44,6 +48,7 @@ class FittedSeries(Deliverable):
     """
 
     _walls: Sequence[Any] = ()
+    _can_save_error_bars = True
 
     def __init__(
         self,
@@ -110,6 +115,29 @@ class FittedSeries(Deliverable):
         with threads.limit(self.workers):
             paths = traced(velocity, np.c_[points, np.full(len(points), times[0])], times, tolerance)
         return paths[..., :-1].reshape(len(times), *shape, self.kernel.dimension)
+
+    def _exported(self) -> Exported:
+        raise KernelgenError("a series cannot be exported as a whole", "export series.at(t)", Option("time"))
+
+    def _record(self, writer: Writer) -> Record:
+        windows = [window.records(writer) for window in self._windows]
+        return {
+            "kind": "series",
+            "kernel": writer.kernel(self.kernel),
+            "fill_value": json_number(self.fill_value),
+            "report": report_record(self.report, writer),
+            "times": self.times,
+            "windows": windows,
+        }
+
+    @classmethod
+    def _from_record(cls, record: Record, reader: Reader) -> FittedSeries:
+        kernel = reader.kernels[record["kernel"]]
+        windows = [FittedWindow.from_records(pieces, reader, kernel) for pieces in record["windows"]]
+        times, report = finite_numbers(record["times"], None), read_report(record["report"])
+        series = cls(kernel, windows, times, report, reader.fill_value(record), reader.workers)
+        series.at(times[0])._try_out()
+        return series
 
     def _within(self, time: object) -> float:
         first, last = self.times[[0, -1]]

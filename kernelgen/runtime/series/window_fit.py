@@ -85,7 +85,8 @@ def _learnt(kernel: Kernel, clip: Clip, drift: Array) -> _Learnt:
     clock = request.region.domain.clock
     posterior = Posterior(trained_for(request))
     model = posterior.trained.model
-    assert clock is not None and model.prior.levels
+    assert clock is not None
+    assert model.prior.levels
     return _Learnt(request, posterior, clock, time_scale(model.prior.levels, model.noise) / clock.speed)
 
 

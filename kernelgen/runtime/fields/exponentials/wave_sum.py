@@ -1,18 +1,24 @@
 """A sum of exponential solutions, alone or beside a spline or sources."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
-from kernelgen.common.tensors import Array, Shape
+from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenError
-from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
+from kernelgen.runtime.c_code.program import Program
+from kernelgen.runtime.fields.evaluator import Evaluator, Quantity, Setting
+from kernelgen.runtime.fields.exponentials.c_code import wave_function, wave_table
 from kernelgen.runtime.fields.exponentials.waves import Waves
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.kernels.kernel import Kernel
+from kernelgen.runtime.storage.archive import Record
+from kernelgen.runtime.storage.records import Reader, Writer, complex_numbers, finite_numbers, real_and_imaginary
 
 
 class WaveSum(Evaluator):
+    kind = "waves"
     residual_points = 8
 
     def __init__(self, kernel: Kernel, grid: Grid, bounds: Array, waves: Waves, rest: Evaluator | None = None) -> None:
@@ -37,11 +43,44 @@ class WaveSum(Evaluator):
             "use its values",
         )
 
-    def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
-        return self.on_axes(
-            [step / refine * np.arange(n) for step, n in zip(self.grid.spacing, counts, strict=True)], quantity
-        )
-
     def require_derivative(self, order: int) -> None:
         if self.rest:
             self.rest.require_derivative(order)
+
+    def record(self, writer: Writer) -> Record:
+        writer.needs(3)
+        return super().record(writer) | {
+            "waves": _waves_record(self.waves),
+            "rest": self.rest and self.rest.record(writer),
+        }
+
+    @classmethod
+    def from_record(cls, record: Record, reader: Reader) -> Self:
+        kernel, _, grid, bounds = Setting.from_record(record, reader)
+        return cls(kernel, grid, bounds, _read_waves(record["waves"], kernel), reader.evaluator(record["rest"]))
+
+    def add_to_c(self, program: Program, weight: float) -> None:
+        if weight and len(self.waves):
+            program.tables.append(wave_table(name := program.new_name("waves"), self.waves))
+            program.add_term(name, lambda output: wave_function(self.waves, weight, output))
+        if self.rest:
+            self.rest.add_to_c(program, weight)
+
+
+def _waves_record(waves: Waves) -> Record:
+    complex_arrays = {
+        "vectors": real_and_imaginary(waves.vectors),
+        "polarisations": real_and_imaginary(waves.polarisations),
+    }
+    return complex_arrays | {name: getattr(waves, name) for name in ("axes", "box", "time_axis", "period")}
+
+
+def _read_waves(record: Record, kernel: Kernel) -> Waves:
+    dimension = kernel.dimension
+    vectors = complex_numbers(record["vectors"], None, dimension)
+    polarisations = complex_numbers(record["polarisations"], len(vectors), None, len(kernel.components))
+    axes = finite_numbers(record["axes"], len(vectors)).astype(int)
+    time_axis, period = int(record["time_axis"]), float(record["period"])
+    if not (np.isin([*axes, time_axis], range(dimension)).all() and polarisations.shape[1] and period > 0):
+        raise ValueError("the waves do not fit their coordinates")
+    return Waves(vectors, polarisations, axes, finite_numbers(record["box"], 2, dimension), time_axis, period)

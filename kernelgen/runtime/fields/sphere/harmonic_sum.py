@@ -1,22 +1,30 @@
 """A(D) of a sum of spherical harmonics, on Mercator's map. There divergence and curl have their Cartesian forms."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
-from kernelgen.common.tensors import Array, Shape
-from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.c_code.program import Function, Program
+from kernelgen.runtime.c_code.text import Output
+from kernelgen.runtime.fields.evaluator import Evaluator, Quantity, Setting
 from kernelgen.runtime.fields.grid import Grid
 from kernelgen.runtime.fields.sphere import legendre
+from kernelgen.runtime.fields.sphere.c_code import harmonic_code
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.kernels.operator import identity_operator
 from kernelgen.runtime.numerics import cache, threads
+from kernelgen.runtime.storage.archive import Record
+from kernelgen.runtime.storage.records import Reader, Writer, complex_numbers, real_and_imaginary
 
 _POINTS_AT_ONCE = 256
 
 
 class HarmonicSum(Evaluator):
     """W = Re Σ coefficients[m, l − m] P_l^m(tanh(y / radius)) exp(i m x / radius). No l is as high as their count."""
+
+    kind = "harmonics"
 
     def __init__(self, kernel: Kernel, part: Part, grid: Grid, radius: float, coefficients: Array) -> None:
         super().__init__(kernel, part, grid, None)
@@ -57,12 +65,31 @@ class HarmonicSum(Evaluator):
         parts = np.stack([by_order.real, by_order.imag], axis=1).reshape(2 * len(series), -1)
         return np.asarray(waves @ parts).reshape(len(x), len(y), -1)
 
-    def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
-        steps = self.grid.spacing / refine
-        return self.on_axes([step * np.arange(count) for step, count in zip(steps, counts, strict=True)], quantity)
-
     def require_derivative(self, order: int) -> None:
         """It has them all."""
+
+    def record(self, writer: Writer) -> Record:
+        writer.needs(3)
+        return super().record(writer) | {"radius": self.radius, "coefficients": real_and_imaginary(self.coefficients)}
+
+    @classmethod
+    def from_record(cls, record: Record, reader: Reader) -> Self:
+        kernel, part, grid, _ = Setting.from_record(record, reader)
+        radius, series = float(record["radius"]), complex_numbers(record["coefficients"], None, None)
+        if not (0 < radius < np.inf and 0 < len(series) <= series.shape[1] and part.from_potential.shape == (2, 1)):
+            raise ValueError("the harmonics are of no sphere")
+        return cls(kernel, part, grid, radius, series)
+
+    def add_to_c(self, program: Program, weight: float) -> None:
+        program.periods, name = np.array([2 * np.pi * self.radius, 0]), program.new_name("harmonics")
+
+        def function_for(output: Output) -> Function:
+            table, function = harmonic_code(name, self.series(output.derivatives), self.radius, weight, output)
+            program.tables.append(table)
+            return function
+
+        if weight:
+            program.add_term(name, function_for)
 
     def _table(self, y: Array, series: Array, is_kept: bool) -> legendre.Table:
         """One table serves the potential, the field and its Jacobian."""

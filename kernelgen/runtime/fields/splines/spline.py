@@ -3,7 +3,8 @@
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -11,13 +12,19 @@ from numpy.lib.stride_tricks import sliding_window_view
 from kernelgen.common.messages import Option
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.smoothness import continuous_derivatives
-from kernelgen.common.tensors import Array, Shape, map_axis
+from kernelgen.common.tensors import Array, map_axis
 from kernelgen.errors import KernelgenError
-from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
+from kernelgen.runtime.c_code.program import Program
+from kernelgen.runtime.fields.evaluator import Evaluator, Quantity, Setting
 from kernelgen.runtime.fields.grid import Grid
+from kernelgen.runtime.fields.splines.c_code import spline_function, spline_tables
 from kernelgen.runtime.fields.splines.plan import Column, Knots, Plan, build_plan
+from kernelgen.runtime.fields.splines.stored import read_components, read_knots
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.numerics import bspline, threads
+from kernelgen.runtime.storage import kernel_records
+from kernelgen.runtime.storage.archive import Record
+from kernelgen.runtime.storage.records import Reader, Writer
 
 #: From this many points on, the compiled evaluator is worth loading.
 MANY_POINTS = 30_000
@@ -33,6 +40,7 @@ def spline_degree(kernel: Kernel, part: Part) -> int:
 
 
 class Spline(Evaluator):
+    kind = "spline"
     residual_points = 256
 
     def __init__(
@@ -155,10 +163,6 @@ class Spline(Evaluator):
         threads.each(fill, threads.blocks(len(offsets), _NUMBERS_IN_A_BLOCK // (self.knots.degree + 1) ** len(located)))
         return values
 
-    def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
-        steps = self.grid.spacing / refine
-        return self.on_axes([step * np.arange(count) for step, count in zip(steps, counts, strict=True)], quantity)
-
     def on_axes(self, offsets: Sequence[Array], quantity: Quantity) -> Array:
         plan = self._plan((quantity,))
         counts = tuple(map(len, offsets))
@@ -190,6 +194,42 @@ class Spline(Evaluator):
         if plan.columns:
             threads.each(fill, threads.blocks(counts[0], _NUMBERS_IN_A_BLOCK // 4 // size), "evaluating")
         return result
+
+    def record(self, writer: Writer) -> Record:
+        record = super().record(writer) | {
+            "knots": vars(self.knots),
+            "operator": kernel_records.operator_record(self.part.from_potential),
+            "coefficients": np.moveaxis(self.coefficients, 0, -1),
+        }
+        if (self.degrees != self.knots.degree).any():
+            record["degrees"] = self.degrees
+            writer.needs(2)
+        return record
+
+    @classmethod
+    def from_record(cls, record: Record, reader: Reader) -> Self:
+        kernel, part, grid, bounds = Setting.from_record(record, reader)
+        knots = read_knots(record["knots"], grid, bounds, kernel.time_axis)
+        operator = kernel_records.read_operator(record["operator"], kernel.dimension)
+        if operator.shape[0] != len(kernel.components):
+            raise ValueError("a spline has too few or too many components")
+        part = part if operator.equals(part.from_potential) else replace(part, from_potential=operator)
+        return cls(kernel, part, grid, bounds, knots, read_components(record, knots, operator))
+
+    def add_to_c(self, program: Program, weight: float) -> None:
+        knots = self.knots
+        program.periods = knots.spacing * knots.cells * knots.periodic
+        if not (weight and self.coefficients.any()):
+            return
+        name, operator = program.new_name("spline"), program.operator or self.part.from_potential
+        if id(self.table) not in program.shared_tables:
+            program.shared_tables[id(self.table)] = name
+            program.tables += spline_tables(name, self.table, self.degrees, operator)
+        tables = {"tables": program.shared_tables[id(self.table)]}
+        program.add_term(
+            name,
+            lambda output: spline_function(knots, self.degrees, self.grid.origin, operator, weight, output) | tables,
+        )
 
     def _plan(self, quantities: tuple[Quantity, ...]) -> Plan:
         if quantities not in self._plans:

@@ -38,11 +38,11 @@ class Check:
 
     @property
     def is_overconfident(self) -> bool:
-        return self.excess_spread > 1 and self.held_out_size > TUNING.least_miss
+        return self.excess_spread > 1 and self.held_out_size > TUNING.negligible_residual
 
     @property
     def has_structure(self) -> bool:
-        return bool(self.structure.max() > TUNING.least_miss)
+        return bool(self.structure.max() > TUNING.negligible_residual)
 
     @property
     def breaks_constraints(self) -> bool:

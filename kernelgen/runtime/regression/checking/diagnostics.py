@@ -76,7 +76,7 @@ def unexplained_stretch(request: Request, neighbourhood: Neighbourhood, misses: 
     members, domain = neighbourhood.members, request.region.domain
     lengths = np.linalg.norm(misses[:, members], axis=0)
     span = np.linalg.norm(np.ptp(fitted[:, members], axis=1))
-    missed = lengths > _SIGNIFICANT * max(TUNING.least_miss * span, np.median(lengths))
+    missed = lengths > _SIGNIFICANT * max(TUNING.negligible_residual * span, np.median(lengths))
     # A jump along a row of a grid is predicted well from the rest of that row.
     for first, second, _ in neighbourhood.pairs:
         steps = np.linalg.norm(fitted[:, members[first]] - fitted[:, members[second]], axis=0)

@@ -9,7 +9,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.learning.evidence import PatchEvidence, Tabulated
 from kernelgen.runtime.regression.learning.learner import Learnt
-from kernelgen.runtime.regression.learning.outliers import HeldOut, wild_log_density
+from kernelgen.runtime.regression.learning.outliers import HeldOut, outlier_log_density
 from kernelgen.runtime.regression.learning.tiling import Selection, Tiling, patches_of
 from kernelgen.runtime.regression.readings.patches import spread_indices
 from kernelgen.runtime.regression.tuning import TUNING
@@ -42,5 +42,5 @@ def log_evidence(learnt: Learnt, metric: Array, violation: Array) -> float:
 
     counted = sum(batch.importance @ np.count_nonzero(batch.weights, axis=(1, 2)) for batch in patches)
     mean_score = sum(threads.each(score, range(len(patches)))) / max(counted, 1) + math.log(2 * math.pi)
-    wild = wild_log_density(HeldOut(*(array[:, learnt.outliers] for array in learnt.held_out)), learnt.layout.sizes)
-    return float(np.sum(wild + math.log(TUNING.wild_share)) - mean_score * np.count_nonzero(kept.weights) / 2)
+    wild = outlier_log_density(HeldOut(*(array[:, learnt.outliers] for array in learnt.held_out)), learnt.layout.sizes)
+    return float(np.sum(wild + math.log(TUNING.outlier_share)) - mean_score * np.count_nonzero(kept.weights) / 2)

@@ -10,8 +10,8 @@ import numpy as np
 from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, quoted
+from kernelgen.runtime.given_kernel import parameters_of, recompiled
 from kernelgen.runtime.kernels.kernel import Kernel
-from kernelgen.runtime.kernels.loader import parameters_of, recompiled
 from kernelgen.runtime.regression.estimation import minimum
 from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.learning.evidence import Tabulated, merged

@@ -148,7 +148,8 @@ class PatchEvidence:
     def local_gradient(self) -> tuple[Array, Derivatives]:
         """(the gradient, but for lengths and columns; that with respect to any local factors)."""
         by_covariance, levels = self._by_covariance(), self._model.prior.levels
-        assert self._levels and levels
+        assert self._levels
+        assert levels
         by_parts = self._levels.factor_gradient(self._as_components(by_covariance))
         factors = self._factors or {(0,) * len(levels.lengths): np.ones((1, self._patches.spreads.size))}
         nothing = np.zeros(len(levels.scales) + 1)

@@ -31,7 +31,8 @@ def best_local_factors(
     The variances are refined with them. The stretch and the columns are held. The score includes the penalties.
     """
     prior, beliefs = parameters.model(start.logs).prior.levels, parameters.beliefs
-    assert prior and parameters.layout.levels
+    assert prior
+    assert parameters.layout.levels
     hyperprior = parameters.hyperprior(start.logs)
     if local is None:
         widths = TUNING.resolved_spacings * np.maximum(prior.level_lengths, parameters.layout.levels.spacing)

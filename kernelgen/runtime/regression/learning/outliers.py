@@ -15,7 +15,7 @@ from kernelgen.runtime.regression.tuning import ROUND_OFF, TUNING
 #: A sample is compared with those round it in a plane grid.
 NEIGHBOURS = 8
 # Of Student's t for wild values.
-_WILD_FREEDOM = 3.0
+_OUTLIER_DEGREES_OF_FREEDOM = 3.0
 # A sample is more precise than those round it if its noise is so many times less.
 _MORE_PRECISE = 2.0
 # Below this share of the samples, outliers are rare enough for a cluster of them to be no chance.
@@ -46,8 +46,8 @@ class HeldOut(NamedTuple):
 
     def score(self, sizes: Array) -> float:
         """−2 log of the probability of each sample given the others, be it good or wild."""
-        good = _student_log_density(self.values, self.variances, TUNING.good_freedom)
-        return float(-2 * np.logaddexp(good, wild_log_density(self, sizes) + np.log(TUNING.wild_share)).sum())
+        good = _student_log_density(self.values, self.variances, TUNING.inlier_degrees_of_freedom)
+        return float(-2 * np.logaddexp(good, outlier_log_density(self, sizes) + np.log(TUNING.outlier_share)).sum())
 
 
 def _student_log_density(values: Array, variances: Array, freedom: float) -> Array:
@@ -60,21 +60,23 @@ def _student_log_density(values: Array, variances: Array, freedom: float) -> Arr
     return np.asarray(heights[counts] - np.log(variances).sum(axis=-2) / 2 - (freedom + counts) / 2 * tail)
 
 
-def wild_log_density(held_out: HeldOut, sizes: Array) -> Array:
+def outlier_log_density(held_out: HeldOut, sizes: Array) -> Array:
     """(..., n). Wild values spread twice as widely as the field, with heavy tails."""
-    return _student_log_density(held_out.values, (2 * sizes[:, None]) ** 2 + held_out.variances, _WILD_FREEDOM)
+    return _student_log_density(
+        held_out.values, (2 * sizes[:, None]) ** 2 + held_out.variances, _OUTLIER_DEGREES_OF_FREEDOM
+    )
 
 
-def is_wild(held_out: HeldOut, scales: Array, wild_shares: Array, sizes: Array, least_variances: Array) -> Array:
+def is_outlier(held_out: HeldOut, scales: Array, outlier_shares: Array, sizes: Array, least_variances: Array) -> Array:
     """(..., n): whether a residual is likelier among wild values.
 
     `scales` (..., n) say by how much the residuals nearby exceed their variances.
     """
     variances = np.maximum(held_out.variances * np.maximum(scales, ROUND_OFF)[..., None, :], least_variances)
-    good = _student_log_density(held_out.values, variances, TUNING.good_freedom)
-    wild = wild_log_density(HeldOut(held_out.values, variances), sizes)
-    harmful = (abs(held_out.values) > TUNING.least_miss * sizes[:, None]).any(axis=-2)
-    return np.asarray(harmful & (wild - good + special.logit(wild_shares) > 0))
+    good = _student_log_density(held_out.values, variances, TUNING.inlier_degrees_of_freedom)
+    wild = outlier_log_density(HeldOut(held_out.values, variances), sizes)
+    harmful = (abs(held_out.values) > TUNING.negligible_residual * sizes[:, None]).any(axis=-2)
+    return np.asarray(harmful & (wild - good + special.logit(outlier_shares) > 0))
 
 
 def finite_median(values: Array) -> Array:
@@ -139,8 +141,8 @@ def tested(
     while True:
         squares = np.where(wild, np.nan, held_out.squares())
         # A wild sample spoils the predictions round it, so only the worst of those is tried in one round.
-        shares = np.clip(wild.take(around).mean(axis=-1), TUNING.wild_share, 1 - TUNING.wild_share)
-        candidates = is_wild(held_out, finite_median(squares)[:, None], shares, sizes, least) & ~tried & ~wild
+        shares = np.clip(wild.take(around).mean(axis=-1), TUNING.outlier_share, 1 - TUNING.outlier_share)
+        candidates = is_outlier(held_out, finite_median(squares)[:, None], shares, sizes, least) & ~tried & ~wild
         worst = np.where(candidates, squares, 0)
         suspects = worst > worst.take(around).max(axis=-1)
         tried |= suspects
@@ -149,7 +151,7 @@ def tested(
             squares = np.where(wild | suspects, np.nan, held_out.squares())
         # In a vortex core the neighbours are hard to predict too, and wild samples come in clusters.
         scales = np.maximum(finite_median(squares.take(around)), finite_median(squares)[:, None])
-        confirmed = (wild | suspects) & is_wild(held_out, scales, shares, sizes, least)
+        confirmed = (wild | suspects) & is_outlier(held_out, scales, shares, sizes, least)
         readmitted = (confirmed != (wild | suspects)).any()
         wild = confirmed
         if readmitted:
@@ -196,7 +198,7 @@ def islands(neighbourhood: Neighbourhood, readings: Readings) -> Array:
         return flags
     values = np.where(readings.weights > 0, readings.values, np.nan)[:, members]
     steps = abs(values[:, first] - values[:, second]) / np.maximum(distances, 1)
-    units = np.maximum(finite_median(steps), TUNING.least_miss * finite_median(steps).max())
+    units = np.maximum(finite_median(steps), TUNING.negligible_residual * finite_median(steps).max())
     if not units.any():
         units = np.ones(len(units))
     jumps = np.sqrt(np.nansum((steps / units[:, None]) ** 2, axis=0))

@@ -57,7 +57,7 @@ class Layout:
 class Hyperprior(NamedTuple):
     precision: Array
     #: What a unit of each logarithm costs above the floor, and what it gains.
-    tolls: Array
+    penalty_slopes: Array
     rewards: Array
     floor: float
 
@@ -65,9 +65,9 @@ class Hyperprior(NamedTuple):
         """(−2 log of its density, the gradient, the curvature)."""
         above, pulled = logs - self.floor + 1, self.precision @ logs
         slopes = special.expit(above)
-        value = logs @ (pulled - self.rewards) + self.tolls @ np.logaddexp(above, 0)
-        curvature = 2 * self.precision + np.diag(self.tolls * slopes * (1 - slopes))
-        return float(value), 2 * pulled - self.rewards + self.tolls * slopes, curvature
+        value = logs @ (pulled - self.rewards) + self.penalty_slopes @ np.logaddexp(above, 0)
+        curvature = 2 * self.precision + np.diag(self.penalty_slopes * slopes * (1 - slopes))
+        return float(value), 2 * pulled - self.rewards + self.penalty_slopes * slopes, curvature
 
 
 class Parameters:
@@ -98,11 +98,14 @@ class Parameters:
 
     def hyperprior(self, logs: Array) -> Hyperprior:
         """For models near this one, whose stretch says which levels the samples resolve."""
-        tolls = self.beliefs.tolls.copy()
+        penalty_slopes = self.beliefs.penalty_slopes.copy()
         if levels := self.layout.levels:
-            tolls[levels.levels] += levels.resolution_tolls(logs)
+            penalty_slopes[levels.levels] += levels.resolution_penalties(logs)
         return Hyperprior(
-            self.beliefs.precision, TUNING.toll * tolls, TUNING.toll * self.beliefs.rewards, self.floor(logs)
+            self.beliefs.precision,
+            TUNING.log_variance_penalty * penalty_slopes,
+            TUNING.log_variance_penalty * self.beliefs.rewards,
+            self.floor(logs),
         )
 
     def floor(self, logs: Array) -> float:

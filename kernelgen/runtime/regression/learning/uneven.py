@@ -156,7 +156,7 @@ def _held_out_size(learner: Learner) -> float:
 
 def _allow_for_unresolved_detail(learner: Learner) -> None:
     """The evidence would else give up a kink for more digits in the calm round it, and overshoot there."""
-    least = min(_UNRESOLVED * _held_out_size(learner), TUNING.least_miss)
+    least = min(_UNRESOLVED * _held_out_size(learner), TUNING.negligible_residual)
     if learner.parameters.layout.relative(learner.model().noise) < least / 2:
         learner.least_noise = np.maximum(learner.least_noise, least**2)
         learner.start_again()

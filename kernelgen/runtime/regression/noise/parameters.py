@@ -51,7 +51,7 @@ class NoiseTerms:
         shares = np.where(self._is_own, rows.mean() - 2, _START)
         self.beliefs = beliefs = Beliefs.of_variances(np.concatenate([rows, shares]))
         beliefs.hold([*self.rows[self._is_given], self.shares[0]])
-        beliefs.tolls[self.shares[1:]] = 1
+        beliefs.penalty_slopes[self.shares[1:]] = 1
         # Noise must not die out while a fine level stands in for it.
         beliefs.rewards[self.rows] = 1 / 2
         if len(free := self.rows[~self._is_given]):

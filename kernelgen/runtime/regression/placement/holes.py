@@ -9,7 +9,7 @@ from scipy import sparse, spatial
 from scipy.sparse.csgraph import connected_components
 
 from kernelgen.common.tensors import Array
-from kernelgen.runtime.fields.source_sum import Layer
+from kernelgen.runtime.fields.sources.layers import Layer
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.regression.inputs.neighbourhood import Neighbourhood
 from kernelgen.runtime.regression.placement.shell import DENSITY, Hull, thinned
@@ -20,7 +20,7 @@ _CANDIDATES = 60_000
 _SHARES = 0.9, 0.7
 
 
-class Lining(NamedTuple):
+class InnerSources(NamedTuple):
     layers: list[Layer]
     #: The positions of its deepest sources, and of some samples round them.
     outline: tuple[Array, Array]
@@ -41,7 +41,9 @@ class Holes:
             1.05 if neighbourhood.region.places.axes else 1.1 * (math.log(len(points)) / ball) ** (1 / dimension)
         )
 
-    def lining(self, kernel: Kernel, place: Array, unknowns: int, earlier: Sequence[Lining]) -> Lining | None:
+    def sources_in_hole(
+        self, kernel: Kernel, place: Array, unknowns: int, earlier: Sequence[InnerSources]
+    ) -> InnerSources | None:
         """Of the hole or bay that this place borders on, if any, and nearer to the samples than the earlier ones."""
         distances = np.linalg.norm(self._probes - place, axis=1)
         within = np.max(self._probes @ self._hull.normals.T - self._hull.heights, axis=1) < 0
@@ -61,7 +63,7 @@ class Holes:
         distance, deepest = found[0]
         rim_samples = self._tree.data[spatial.KDTree(deepest).query(self._tree.data)[0] < 3 * distance]
         spread = np.unique(np.floor(rim_samples * 4 / distance), axis=0, return_index=True)[1]
-        return Lining(layers, (deepest, rim_samples[spread]))
+        return InnerSources(layers, (deepest, rim_samples[spread]))
 
     def _rim(self, place: Array, distance: float, count: int) -> Array:
         """The connected part of the surface at this distance from the samples that is nearest to the place."""

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import spatial
 
 from kernelgen.common.tensors import Array, mesh
-from kernelgen.runtime.fields.source_sum import Clearance, Layer
+from kernelgen.runtime.fields.sources.layers import Clearance, Layer
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.inputs.region import Region

@@ -8,9 +8,9 @@ from scipy import spatial
 
 from kernelgen.common.tensors import Array, mesh
 from kernelgen.errors import DataError
-from kernelgen.runtime.fields.source_sum import Clearance, Layer
+from kernelgen.runtime.fields.sources.layers import Clearance, Layer
 from kernelgen.runtime.kernels.kernel import Kernel
-from kernelgen.runtime.regression.placement.holes import Lining
+from kernelgen.runtime.regression.placement.holes import InnerSources
 from kernelgen.runtime.regression.placement.sheets import SheetLattices
 from kernelgen.runtime.regression.placement.shell import Hull
 from kernelgen.runtime.regression.readings.places import Domain
@@ -41,15 +41,20 @@ class Sites:
 
 
 def round_a_hull(
-    kernel: Kernel, hull: Hull, distance: float, readings: int, linings: Sequence[Lining] = (), fineness: int = 0
+    kernel: Kernel,
+    hull: Hull,
+    distance: float,
+    readings: int,
+    inner_sources: Sequence[InnerSources] = (),
+    fineness: int = 0,
 ) -> Sites:
     """With a `fineness` of 1 the sources are as dense as clean data need, and with 2 there may be twice as many."""
-    share = 2 if linings else 1  # the linings take the other half of the work
+    share = 2 if inner_sources else 1  # the linings take the other half of the work
     unknowns = min(UNKNOWNS * max(fineness, 1) // share, readings + _SPARE_UNKNOWNS)
     most = min(_MOST_UNKNOWNS // share, 2 * readings + _SPARE_UNKNOWNS)
     shell = hull.shell(kernel, distance, unknowns, most, fineness > 0, _for_waves(kernel, hull, readings, fineness > 0))
-    layers = [layer for lining in linings for layer in lining.layers]
-    clearance = hull.clearance(distance, [lining.outline for lining in linings])
+    layers = [layer for lining in inner_sources for layer in lining.layers]
+    clearance = hull.clearance(distance, [lining.outline for lining in inner_sources])
     return Sites(shell, _probes(kernel, hull, shell), layers, clearance=clearance)
 
 

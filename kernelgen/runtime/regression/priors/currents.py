@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
-from kernelgen.runtime.fields.source_sum import Layer
+from kernelgen.runtime.fields.sources.layers import Layer
 from kernelgen.runtime.kernels.kernel import Kernel, null_space
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.kernels.phasors import PhasorKernel, for_both_parts

@@ -11,7 +11,7 @@ from scipy.interpolate import BarycentricInterpolator
 
 from kernelgen.common.tensors import Array, mesh, row_products
 from kernelgen.limits import require_memory
-from kernelgen.runtime.fields.source_sum import Layer
+from kernelgen.runtime.fields.sources.layers import Layer
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.placement.sheets import SheetLattices

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from kernelgen.common.tensors import Array
-from kernelgen.runtime.fields.source_sum import Layer
+from kernelgen.runtime.fields.sources.layers import Layer
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.noise.uneven import PRIOR_READINGS, weighted_sums
@@ -19,7 +19,7 @@ from kernelgen.runtime.regression.priors.terms import Design, weighted_products
 from kernelgen.runtime.regression.readings.patches import Patches
 
 # In tolls, on the top sheet, which holds most of the sources and can pass for noise.
-_TOP_TOLL = 1 / 4
+_TOP_PENALTY = 1 / 4
 # A lattice lacks the short waves that sources between its nodes would give. The next finer sheet makes up for them,
 # with this share of the variance.
 _BEYOND_THE_LATTICE = 0.01
@@ -50,7 +50,7 @@ class Sheets(SourceLayers):
         #: For each level, a factor on each source's standard deviation.
         self._factors: list[Array] = []
         super().__init__(kernel, layers, points, sizes)
-        self.beliefs.tolls[:] = _TOP_TOLL / 2.0**self._levels
+        self.beliefs.penalty_slopes[:] = _TOP_PENALTY / 2.0**self._levels
 
     def design(self, points: Array) -> Design:
         held = [pair for pair in zip(self.layers, self._levels.tolist(), strict=True) if len(pair[0].positions)]

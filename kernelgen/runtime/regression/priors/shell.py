@@ -27,7 +27,7 @@ _NEGLIGIBLE = 1e-4
 # A far level gives a high harmonic only at a variance that is far above the data's.
 _MOST_LOG = 12.0
 # In tolls, on the levels that are nearer than the sources. Their many harmonics can pass for noise.
-_NEAR_TOLL = 1 / 4
+_NEAR_PENALTY = 1 / 4
 
 
 class Shell(Term):
@@ -46,7 +46,7 @@ class Shell(Term):
         self._decays = np.log(singular[0] / singular[kept])
         self.profiles = np.exp(-2 * np.outer(_POWERS, self._decays))
         self.profiles /= self.profiles.sum(axis=1, keepdims=True)
-        self.beliefs = Beliefs.of_variances(np.minimum(4 * np.log(_POWERS) - 2, -2), _NEAR_TOLL * (_POWERS < 1))
+        self.beliefs = Beliefs.of_variances(np.minimum(4 * np.log(_POWERS) - 2, -2), _NEAR_PENALTY * (_POWERS < 1))
         self.beliefs.highest[:] = _MOST_LOG
 
     def __call__(self, points: Array, nu: Orders | None = None) -> Array:

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
-from kernelgen.runtime.fields.source_sum import Layer
+from kernelgen.runtime.fields.sources.layers import Layer
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.regression.beliefs import Beliefs
 from kernelgen.runtime.regression.priors.terms import Contribution, Term

@@ -6,7 +6,7 @@ import numpy as np
 
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.exponentials.waves import Waves
-from kernelgen.runtime.fields.source_sum import Clearance, Layer
+from kernelgen.runtime.fields.sources.layers import Clearance, Layer
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.regression.inputs.mirrors import Mirror
 from kernelgen.runtime.regression.priors.terms import Contribution

@@ -14,7 +14,7 @@ from scipy import linalg
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.exponentials.waves import Waves
-from kernelgen.runtime.fields.source_sum import Layer
+from kernelgen.runtime.fields.sources.layers import Layer
 from kernelgen.runtime.regression.beliefs import Beliefs
 from kernelgen.runtime.regression.readings.patches import Patches
 

@@ -163,11 +163,11 @@ class LevelSums:
             #: For each derivative of a level's bell, (levels, n, P).
             strengths: dict[Orders, Array] = {}
             for orders, matrix in zip(operator.orders, operator.coefficients, strict=True):
-                for count, on_factor, on_bell in leibniz(orders):
+                for count, on_factor, on_gaussian in leibniz(orders):
                     if group.factors or not any(on_factor):
                         factor = group.factors[on_factor] if group.factors else np.ones((len(levels), 1))
                         weighted = count * factor[..., None] * (own.T @ matrix)
-                        strengths[on_bell] = strengths.get(on_bell, 0) + weighted
+                        strengths[on_gaussian] = strengths.get(on_gaussian, 0) + weighted
             points = group.readings.places.points
             widest = max(*levels.shape[1:-1], math.prod(levels.shape[2:]))
             for block in threads.blocks(len(points), _NUMBERS_IN_A_BLOCK // widest):
@@ -177,7 +177,7 @@ class LevelSums:
                 ]
                 for level in np.flatnonzero(prior.variances[part]):
                     in_block = {orders: strength[level, block] for orders, strength in strengths.items()}
-                    levels[level] += _bell_sum(separations, prior.scales[level], in_block).reshape(levels.shape[1:])
+                    levels[level] += _gaussian_sum(separations, prior.scales[level], in_block).reshape(levels.shape[1:])
         return self._combined(levels, axes, prior.variances[part][:, None] * prior.columns[part])
 
     def _prior_draw(self, part: int, rng: np.random.Generator) -> Array:
@@ -187,7 +187,7 @@ class LevelSums:
         reach = math.sqrt(-2 * math.log(ROUND_OFF))
         for lengths in prior.level_lengths:
             tables = [
-                Waves.of_bell(prior.domain, axis, length, reach, np.pi / knots.spacing[axis]).at(one.coordinates)
+                Waves.of_gaussian(prior.domain, axis, length, reach, np.pi / knots.spacing[axis]).at(one.coordinates)
                 for axis, (length, one) in enumerate(zip(lengths, axes, strict=True))
             ]
             values = rng.normal(size=(*(table.shape[1] for table in tables), len(prior.columns[part])))
@@ -211,18 +211,20 @@ def _cut(matrix: Array, runs: Sequence[slice], axis: int) -> list[Array]:
     return np.split(matrix, np.cumsum([run.stop - run.start for run in runs])[:-1], axis)
 
 
-def _bell_sum(separations: Sequence[Separation], scale: float, strengths: dict[Orders, Array]) -> Array:
+def _gaussian_sum(separations: Sequence[Separation], scale: float, strengths: dict[Orders, Array]) -> Array:
     """Σ over the readings and derivatives of strength · bell, on the tensor grid that the separations lead to."""
-    bells = functools.cache(lambda axis, order: separations[axis].bell(order, scale))
+    gaussians = functools.cache(lambda axis, order: separations[axis].gaussian(order, scale))
 
     def along_the_others(first: int) -> Array:
         """(readings, nodes of the other axes · P), for the terms with this derivative along the first axis."""
         terms = (
-            row_products([*(bells(axis, order) for axis, order in enumerate(orders) if axis), strength])
+            row_products([*(gaussians(axis, order) for axis, order in enumerate(orders) if axis), strength])
             for orders, strength in strengths.items()
             if orders[0] == first
         )
         return functools.reduce(np.add, terms)
 
-    products = (bells(0, first).T @ along_the_others(first) for first in sorted({orders[0] for orders in strengths}))
+    products = (
+        gaussians(0, first).T @ along_the_others(first) for first in sorted({orders[0] for orders in strengths})
+    )
     return np.asarray(functools.reduce(np.add, products))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -50,8 +49,9 @@ class Wall:
             scale: What its coordinates are multiplied by, as 0.001 for a surface in mm and samples in m.
             slip: As for `from_mask`.
         """
-        # The readers lie beside the runtime, which does not depend on them.
-        points, cells = import_module("kernelgen.io.surfaces.reading").read(Path(path))
+        from kernelgen.io.surfaces.reading import read as read_surface  # the readers are slow to import
+
+        points, cells = read_surface(Path(path))
         points = points * real_array(scale, "the scale")
         return Surface(points, -meshes.vertex_normals(points, cells), cells[:, ::-1], slip)
 

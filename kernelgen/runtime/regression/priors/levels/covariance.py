@@ -105,17 +105,19 @@ class Covariance:
         #: (batch, levels): what a derivative by s multiplies a bell by, and what is left of its height.
         self._rates, self._heights = -1 / squares, (scales**2 / squares) ** (len(self._zero) / 2)
         exponent: Any = sum(separation.exponent for separation in self._separations)
-        bells = decayed(exponent[:, :, None] * self._rates[:, None, :, None])
+        gaussians = decayed(exponent[:, :, None] * self._rates[:, None, :, None])
         #: (batch, n, levels) and (batch, n, levels, k): the left factors, and the bells times the right ones.
         self._left: dict[Orders, Any] = {self._zero: 1.0}
-        self._bells = {self._zero: bells}
+        self._gaussians = {self._zero: gaussians}
         if factors is not None:
             self._left = {mu: factor[self._levels].T.reshape(*left.shape[:2], -1) for mu, factor in factors[0].items()}
             by_batch = {
                 mu: factor[self._levels].reshape(-1, *right.shape[:2]).swapaxes(0, 1)
                 for mu, factor in factors[1].items()
             }
-            self._bells = {mu: bells * by_batch[mu][:, None] for mu in {term.level_sum.right for term in self._terms}}
+            self._gaussians = {
+                mu: gaussians * by_batch[mu][:, None] for mu in {term.level_sum.right for term in self._terms}
+            }
         chains = dict.fromkeys((term.orders, term.powers) for term in self._terms)
         self._chains = {
             key: functools.reduce(
@@ -171,16 +173,16 @@ class Covariance:
 
     def _variance_changes(self, by_sums: dict[LevelSum, Array], mixed: Array) -> tuple[Array, Array]:
         gradient = np.zeros(self._prior.variances.shape)
-        bells = self._bells[self._zero]
+        gaussians = self._gaussians[self._zero]
         for level_sum, change in self._by_levels(by_sums).items():
             gradient[level_sum.part, self._levels] += change.sum(axis=(0, 1))
-        batch, count, levels, others = bells.shape
+        batch, count, levels, others = gaussians.shape
         images = np.zeros((batch, *gradient.shape, self._components, count))
         vectors = np.empty((batch, count, len(self._terms), self._components, others))
         for index, term in enumerate(self._terms):
             chain = np.broadcast_to(self._chain(term), (batch, count, others))
             np.multiply(chain[:, :, None], mixed[:, None, index], out=vectors[:, :, index])
-        products = bells @ vectors.reshape(batch, count, -1, others).swapaxes(2, 3)
+        products = gaussians @ vectors.reshape(batch, count, -1, others).swapaxes(2, 3)
         products = products.reshape(batch, count, levels, len(self._terms), -1).transpose(3, 0, 2, 4, 1)
         for (level_sum, *_), change in zip(self._terms, products, strict=True):
             images[:, level_sum.part, self._levels] += change * self._coefficients(level_sum)[..., None, None]
@@ -230,11 +232,11 @@ class Covariance:
     def _level_sums(self, wanted: Sequence[LevelSum]) -> dict[LevelSum, Array]:
         """Each (batch, n, k)."""
         sums: dict[LevelSum, Array] = {}
-        for right, bells in self._bells.items():
+        for right, gaussians in self._gaussians.items():
             chosen = [one for one in dict.fromkeys(wanted) if one.right == right]
             rows = np.stack([self._coefficients(one)[:, None] * self._left[one.left] for one in chosen], axis=2)
-            products = np.empty((len(chosen), *bells.shape[:2], bells.shape[3]))
-            np.matmul(rows, bells, out=np.moveaxis(products, 0, 2))
+            products = np.empty((len(chosen), *gaussians.shape[:2], gaussians.shape[3]))
+            np.matmul(rows, gaussians, out=np.moveaxis(products, 0, 2))
             sums |= dict(zip(chosen, products, strict=True))
         return sums
 
@@ -258,9 +260,9 @@ class Covariance:
     def _by_levels(self, by_sums: dict[LevelSum, Array]) -> dict[LevelSum, Array]:
         """Each (batch, n, levels): with respect to its left factors."""
         found = {}
-        for right, bells in self._bells.items():
+        for right, gaussians in self._gaussians.items():
             chosen = [one for one in by_sums if one.right == right]
-            products = np.stack([by_sums[one] for one in chosen], axis=2) @ bells.swapaxes(2, 3)
+            products = np.stack([by_sums[one] for one in chosen], axis=2) @ gaussians.swapaxes(2, 3)
             for index, one in enumerate(chosen):
                 found[one] = products[:, :, index] * self._coefficients(one)[:, None]
         return found

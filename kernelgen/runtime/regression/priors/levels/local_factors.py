@@ -46,7 +46,7 @@ class LocalBasis:
         own = np.append(levels[: min(alive, len(widths))], len(widths))
         widths = widths[np.minimum(own, len(widths) - 1)]
         self.waves = [
-            [Waves.of_bell(domain, axis, width, _REACH) for axis, width in enumerate(level)] for level in widths
+            [Waves.of_gaussian(domain, axis, width, _REACH) for axis, width in enumerate(level)] for level in widths
         ]
         self._shapes = [[len(axis.amplitudes) for axis in level] for level in self.waves]
         self._ends = np.cumsum([math.prod(shape) for shape in self._shapes])

@@ -14,7 +14,7 @@ from kernelgen.runtime.regression.tuning import TUNING
 # The search starts from a power law of this slope, with the complement weaker than the constrained part.
 _START_SLOPE, _START_OF_PARTS = 1.5, (-1.0, -4.0)
 # In tolls. At equal evidence the field obeys its constraints, and what chance shows in a few patches is not everywhere.
-_COMPLEMENT_TOLL, _SAMPLING_TOLL = 1 / 4, 1 / 2
+_COMPLEMENT_PENALTY, _SAMPLING_PENALTY = 1 / 4, 1 / 2
 # A stretch is at its limit from this share of the limit's logarithm on.
 _AT_THE_LIMIT = 0.97
 
@@ -76,7 +76,7 @@ class LevelParameters:
         jacobian[:, stretches] -= jacobian[:, stretches].mean(axis=1, keepdims=True)
         return jacobian
 
-    def resolution_tolls(self, logs: Array) -> Array:
+    def resolution_penalties(self, logs: Array) -> Array:
         """(levels,): on those that the samples hardly resolve at this stretch, and that can pass for noise."""
         spacings = self.scales * np.min((self._stretched(logs) / self.spacing)[self._space])
         return np.asarray(np.maximum(np.log2(TUNING.resolved_spacings / spacings), 0) / TUNING.levels_an_octave)
@@ -102,8 +102,8 @@ class LevelParameters:
         lengths, columns, stretches = self.lengths, np.concatenate(self.columns), self.lengths[self._space]
         parts = _START_OF_PARTS[: len(self.operators)]
         beliefs.start[self.levels] = np.add.outer(parts, _START_SLOPE * np.log(self.scales))
-        beliefs.tolls[self.levels] = _SAMPLING_TOLL * sampled / TUNING.levels_an_octave
-        beliefs.tolls[self.levels[1:]] += _COMPLEMENT_TOLL / TUNING.levels_an_octave
+        beliefs.penalty_slopes[self.levels] = _SAMPLING_PENALTY * sampled / TUNING.levels_an_octave
+        beliefs.penalty_slopes[self.levels[1:]] += _COMPLEMENT_PENALTY / TUNING.levels_an_octave
         bends = np.diff(np.eye(len(self.scales)), 2, axis=0) / TUNING.bend_spread * TUNING.levels_an_octave**1.5
         for levels in self.levels:
             beliefs.precision[np.ix_(levels, levels)] = bends.T @ bends

@@ -40,7 +40,7 @@ class Separation:
             )
         return self._factors[order, power]
 
-    def bell(self, order: int, scale: float) -> Array:
+    def gaussian(self, order: int, scale: float) -> Array:
         """The derivative of exp(−s / scale²)."""
         powers = chain_powers(order, bool(self._wave_number))
         polynomial = sum((-(scale**-2)) ** power * self.factor(order, power) for power in powers)
@@ -71,7 +71,7 @@ class Waves:
     amplitudes: Array
 
     @classmethod
-    def of_bell(cls, domain: Domain, axis: int, length: float, reach: float, highest: float = math.inf) -> "Waves":
+    def of_gaussian(cls, domain: Domain, axis: int, length: float, reach: float, highest: float = math.inf) -> "Waves":
         """The bell and its spectrum are cut off at `reach` standard deviations, and the waves at `highest`."""
         periodic = domain.periodic[axis]
         frame_step = domain.frame_step(axis)

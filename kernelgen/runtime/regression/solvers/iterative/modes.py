@@ -64,7 +64,7 @@ def modes(prior: LevelPrior, part: int, knots: Knots, band: Bands, even_cutoff: 
     for axis, highest in enumerate(band.highest):
         interpolation = Interpolation(knots, axis)
         tables = [
-            Waves.of_bell(prior.domain, axis, length, max(reach, 4), highest).at(interpolation.coordinates)
+            Waves.of_gaussian(prior.domain, axis, length, max(reach, 4), highest).at(interpolation.coordinates)
             for length, reach in zip(lengths[:, axis], band.reaches[chosen], strict=True)
         ]
         # The covariance of the waves along this axis, which the other axes average over their whole length.

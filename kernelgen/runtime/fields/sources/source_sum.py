@@ -1,96 +1,33 @@
 """A sum over sources that lie apart from the samples, alone or beside a spline."""
 
 import functools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from kernelgen.common import multiindex
 from kernelgen.common.multiindex import Orders
-from kernelgen.common.tensors import Array, Shape
+from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenError
-from kernelgen.runtime.fields.evaluator import Evaluator, Quantity
+from kernelgen.runtime.c_code import text as c_text
+from kernelgen.runtime.c_code.program import Program
+from kernelgen.runtime.fields.evaluator import Evaluator, Quantity, Setting
 from kernelgen.runtime.fields.grid import Grid
+from kernelgen.runtime.fields.sources.c_code import LayerCode
+from kernelgen.runtime.fields.sources.layers import Clearance, Layer
 from kernelgen.runtime.fields.splines.spline import Spline
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.operator import Operator, identity_operator
 from kernelgen.runtime.kernels.phasors import PhasorKernel, for_both_parts
-from kernelgen.runtime.kernels.sources import Sources
-from kernelgen.runtime.numerics import threads
-
-_PAIRS_IN_A_BLOCK = 1 << 15
-
-
-@dataclass(frozen=True, eq=False)
-class Layer:
-    """Sources of one family at about one distance from the samples. Their strengths are (columns, sources)."""
-
-    family: Sources
-    positions: Array
-    distance: float
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.family.operator.shape[1], len(self.positions)
-
-    def fields(self, kernel: Kernel, points: Array, nu: Orders) -> Array:
-        """(m, points, columns · sources)."""
-        return self.through(kernel, points, nu, lambda fields: fields)
-
-    def total(self, kernel: Kernel, points: Array, nu: Orders, strengths: Array) -> Array:
-        """(m, points, ...), for strengths (columns · sources, ...)."""
-        if strengths.ndim == 1:
-            total = self.family.quick_sum(points, self.positions, strengths.reshape(self.shape), nu, self.distance)
-            if total is not None:
-                return total
-        return self.through(kernel, points, nu, lambda fields: fields @ strengths)
-
-    def real_terms(self, strengths: Array) -> list[tuple["Layer", Array]]:
-        """As `Sources.real_terms`, for flattened strengths."""
-        terms = self.family.real_terms(strengths.reshape(self.shape))
-        return [(replace(self, family=family), own.ravel()) for family, own in terms]
-
-    def through(self, kernel: Kernel, points: Array, nu: Orders, use: Callable[[Array], Array]) -> Array:
-        """`use` of the fields, which gives (m, points, ...), a block of points at a time."""
-        by_axis = np.ascontiguousarray(self.positions.T)  # numpy is slow along a short last axis
-
-        def of_block(block: slice) -> Array:
-            offsets = np.subtract(points.T[:, block, None], by_axis[:, None], order="C").reshape(len(by_axis), -1)
-            fields = self.family.fields(kernel.formulas, offsets.T, nu, self.distance)
-            fields = fields.reshape(*self.family.operator.shape, -1, len(self.positions))
-            return use(fields.swapaxes(1, 2).reshape(len(fields), fields.shape[2], -1))
-
-        blocks = threads.blocks(len(points), _PAIRS_IN_A_BLOCK // len(self.positions))
-        found = threads.each(of_block, blocks, "sources")
-        return np.concatenate(found, axis=1) if found[1:] else found[0]
-
-
-@dataclass(frozen=True, eq=False)
-class Clearance:
-    """Where a sum is the field: within each n·x ≤ height, and nearer to a rim sample than to an inner source."""
-
-    normals: Array
-    heights: Array
-    #: (n, d) each: sources in holes and bays, and samples round them.
-    inner_sources: Array
-    rim_samples: Array
-
-    def covers(self, points: Array) -> Array:
-        blocks = threads.blocks(len(points), 4096)
-        excess = [np.max(points[block] @ self.normals.T - self.heights, axis=1, initial=-1) for block in blocks]
-        inside = np.concatenate([np.zeros(0), *excess]) <= 0
-        if len(self.inner_sources) and len(points):
-            inside &= self._tree.query(points)[1] >= len(self.inner_sources)
-        return np.asarray(inside)
-
-    @functools.cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(np.vstack([self.inner_sources, self.rim_samples]))
+from kernelgen.runtime.storage import kernel_records
+from kernelgen.runtime.storage.archive import Record
+from kernelgen.runtime.storage.records import Reader, Writer, finite_numbers
 
 
 class SourceSum(Evaluator):
+    kind = "sources"
     residual_points = 16
     fills_its_box = False
 
@@ -146,17 +83,53 @@ class SourceSum(Evaluator):
             (replace(layer, family=layer.family.with_operator(scalar)), strengths) for layer, strengths in self.terms
         ]
 
-    def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
-        return self.on_axes(
-            [step / refine * np.arange(n) for step, n in zip(self.grid.spacing, counts, strict=True)], quantity
-        )
-
     def require_derivative(self, order: int) -> None:
         if self.spline:
             self.spline.require_derivative(order)
         most = max(map(len, self.kernel.formulas)) - 1 - max(family.operator.degree for family in self.kernel.sources)
         if order > most:
             raise KernelgenError(f"a derivative of order {order} is over the limit of {most} for sources", "lower it")
+
+    def record(self, writer: Writer) -> Record:
+        return super().record(writer) | {
+            "layers": [_layer_record(layer, strengths) for layer, strengths in self.terms],
+            "clearance": {name: getattr(self.clearance, name) for name in Clearance.__dataclass_fields__},
+            "spline": self.spline and self.spline.record(writer),
+        }
+
+    @classmethod
+    def from_record(cls, record: Record, reader: Reader) -> Self:
+        kernel, _, grid, bounds = Setting.from_record(record, reader)
+        terms = [_read_layer(one, kernel.dimension) for one in record["layers"]]
+        return cls(kernel, grid, bounds, Clearance(**record["clearance"]), terms, reader.evaluator(record["spline"]))
+
+    def add_to_c(self, program: Program, weight: float) -> None:
+        for layer, strengths in self.terms if weight else ():
+            code = LayerCode(name := program.new_name("layer"), layer, strengths, self.bounds)
+            program.tables += code.tables
+            program.add_term(name, functools.partial(code.function, weight))
+        if not program.potentials:  # the potential shares the field's region
+            self._add_clearance_to_c(program)
+        if self.spline:
+            self.spline.add_to_c(program, weight)
+
+    def _add_clearance_to_c(self, program: Program) -> None:
+        clearance, name = self.clearance, program.new_name("region")
+        arrays = {"faces": np.c_[clearance.normals, clearance.heights]}
+        arrays |= {"inner": clearance.inner_sources, "rim": clearance.rim_samples}
+        program.tables += [c_text.table(f"{name}_{kind}", numbers) for kind, numbers in arrays.items() if len(numbers)]
+        program.clearances.append({"name": name, **{kind: len(numbers) for kind, numbers in arrays.items()}})
+
+
+def _layer_record(layer: Layer, strengths: Array) -> Record:
+    family = kernel_records.sources_record(layer.family)
+    return {"family": family, "unit": layer.distance, "positions": layer.positions, "strengths": strengths}
+
+
+def _read_layer(record: Record, dimension: int) -> tuple[Layer, Array]:
+    family = kernel_records.read_sources(record["family"], dimension)
+    layer = Layer(family, finite_numbers(record["positions"], None, dimension), float(record["unit"]))
+    return layer, finite_numbers(record["strengths"], layer.shape[0] * layer.shape[1])
 
 
 def _for_kernel(kernel: Kernel, operator: Operator) -> Operator:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from kernelgen.delivery.c import text as c_text
-from kernelgen.delivery.c.text import Output, Table
+from kernelgen.runtime.c_code import text as c_text
+from kernelgen.runtime.c_code.text import Output, Table
 from kernelgen.runtime.fields.exponentials.waves import Waves
 
 

@@ -8,10 +8,10 @@ from numpy.polynomial import chebyshev
 
 from kernelgen.common.multiindex import operand
 from kernelgen.common.tensors import Array
-from kernelgen.delivery.c import text as c_text
-from kernelgen.delivery.c.text import Output, Table
 from kernelgen.errors import KernelgenError
-from kernelgen.runtime.fields.source_sum import Layer
+from kernelgen.runtime.c_code import text as c_text
+from kernelgen.runtime.c_code.text import Output, Table
+from kernelgen.runtime.fields.sources.layers import Layer
 from kernelgen.runtime.kernels.formulas import radial_terms
 from kernelgen.runtime.kernels.values.green import Green, RadialTerms, thin_plate_factor
 

@@ -1,11 +1,8 @@
-"""What every finished field, pressure and series can do: be saved, exported and drawn."""
+"""The units and notes that a field carries with it."""
 
-import os
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -46,29 +43,3 @@ class Labels:
             "paths and the terms of the momentum equation are off by that ratio"
         )
         return ReadingWarning(cause, "convert the data to SI units, and save the field again")
-
-
-class Deliverable:
-    #: The units of the coordinates and components, if a command has read them from a file.
-    labels = Labels()
-
-    def save(self, path: str | os.PathLike[str], *, error_bars: bool = False) -> None:
-        """Write it to one file, such as magnet.kgf, which `kernelgen.load_field` opens without the spec.
-
-        With `error_bars`, a fit's file also holds 64 draws, which give `std` within about a tenth and make it that
-        many times larger.
-        """
-        _delivery("saving").save(self, Path(path), error_bars)
-
-    def export(self, path: str | os.PathLike[str]) -> None:
-        """Write C99 for the values and the Jacobian: magnet.c and magnet.h, with magnet_value and magnet_jacobian."""
-        _delivery("c.export").export(self, Path(path))
-
-    def plot(self) -> Any:
-        """A matplotlib figure of the samples, the field and what was removed, or of the field if it has no samples."""
-        return _delivery("plotting").figure_of(self)
-
-
-def _delivery(module: str) -> Any:
-    """Those modules know every kind of field, so they lie above them all and are bound at the call."""
-    return import_module(f"kernelgen.delivery.{module}")

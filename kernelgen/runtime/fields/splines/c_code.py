@@ -6,30 +6,31 @@ from typing import Any
 import numpy as np
 
 from kernelgen.common.multiindex import Orders
-from kernelgen.delivery.c import text as c_text
-from kernelgen.delivery.c.text import Output, Table
-from kernelgen.runtime.fields.splines.plan import Column, build_plan
-from kernelgen.runtime.fields.splines.spline import Spline
+from kernelgen.common.tensors import Array
+from kernelgen.runtime.c_code import text as c_text
+from kernelgen.runtime.c_code.text import Output, Table
+from kernelgen.runtime.fields.splines.plan import Column, Knots, build_plan
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.numerics import bspline
 
 
-def spline_tables(name: str, spline: Spline, operator: Operator) -> list[Table]:
+def spline_tables(name: str, coefficients: Array, degrees: Array, operator: Operator) -> list[Table]:
     """With the B-spline's pieces for each degree as [derivative][power][tap], up to what a Jacobian needs."""
-    tables = [c_text.table(f"{name}_coefficients", spline.table)]
-    for degree in np.unique(spline.degrees).tolist():
+    tables = [c_text.table(f"{name}_coefficients", coefficients)]
+    for degree in np.unique(degrees).tolist():
         pieces = [bspline.basis(degree, order) for order in range(operator.degree + 2)]
         tables.append(c_text.table(f"{name}_pieces{degree}", np.append(pieces, np.zeros(bspline.WIDEST_VECTOR))))
     return tables
 
 
-def spline_function(spline: Spline, operator: Operator, weight: float, output: Output) -> dict[str, Any]:
-    knots = spline.knots
-    plan = build_plan(operator, knots, spline.degrees, output.derivatives)
+def spline_function(
+    knots: Knots, degrees: Array, origin: Array, operator: Operator, weight: float, output: Output
+) -> dict[str, Any]:
+    plan = build_plan(operator, knots, degrees, output.derivatives)
     size, *strides = (math.prod(knots.sizes[axis:]) for axis in range(len(knots.cells) + 1))
     axes = [
         {
-            "origin": spline.grid.origin[axis],
+            "origin": origin[axis],
             "spacing": knots.spacing[axis],
             "margin": knots.margin[axis],
             "cells": knots.cells[axis],

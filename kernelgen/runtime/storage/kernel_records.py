@@ -6,7 +6,6 @@ import numpy as np
 
 from kernelgen import limits
 from kernelgen.common.multiindex import AXES, operand
-from kernelgen.delivery.archive import Record
 from kernelgen.runtime.kernels.dispersion import Dispersion
 from kernelgen.runtime.kernels.formulas import radial_formula
 from kernelgen.runtime.kernels.kernel import Kernel, Part
@@ -14,6 +13,7 @@ from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.kernels.phasors import PhasorKernel
 from kernelgen.runtime.kernels.sources import Sources
 from kernelgen.runtime.kernels.values.green import Green
+from kernelgen.runtime.storage.archive import Record
 
 # Far above the order of any derivative that the compiler writes, and the size of any operator.
 _MOST_ORDER, _MOST_ROWS = 64, 8 * limits.CONSTRAINTS

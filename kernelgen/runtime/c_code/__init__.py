@@ -1,0 +1,1 @@
+"""A C program, to which each kind of field adds its own tables and functions."""

@@ -1,0 +1,1 @@
+"""Sums over point sources and currents."""
