@@ -38,7 +38,7 @@ def rim_of(given: Sequence[ArrayLike], mask: ArrayLike) -> tuple[Array, Array, A
     points = [np.interp(indices, np.arange(len(axis)), axis) for indices, axis in zip(nodes, axes, strict=True)]
     slopes = (np.gradient(smooth, axis, axis=index) for index, axis in enumerate(axes))
     normals = np.stack([ndimage.map_coordinates(slope, nodes, order=1, mode="nearest") for slope in slopes], axis=1)
-    return np.stack(points, axis=1), _unit(normals), cells
+    return np.stack(points, axis=1), unit_vectors(normals), cells
 
 
 def _surface_net(level: Array) -> tuple[Array, Array]:
@@ -74,7 +74,7 @@ def vertex_normals(points: Array, cells: Array) -> Array:
     """The means of their cells' normals, by the right-hand rule."""
     sums = np.zeros_like(points)
     np.add.at(sums, cells, _areas(points[cells])[:, None])
-    return _unit(sums)
+    return unit_vectors(sums)
 
 
 def evenly_spread(points: Array, normals: Array, cells: Array, spacing: float, box: Array) -> tuple[Array, Array]:
@@ -87,7 +87,7 @@ def evenly_spread(points: Array, normals: Array, cells: Array, spacing: float, b
         require_memory(2000 * sizes.sum(), f"a wall as large as {sizes.sum():.2g} cells", "check its unit of length")
         chosen = np.repeat(np.arange(len(sizes)), rng.poisson(_POINTS_A_CELL * sizes))
         points = np.einsum("nc,ncd->nd", rng.dirichlet(np.ones(cells.shape[1]), len(chosen)), corners[chosen])
-        normals = _unit(areas)[chosen]
+        normals = unit_vectors(areas)[chosen]
     is_used = ((points >= box[0]) & (points <= box[1])).all(axis=1) & normals.any(axis=1)
     points, normals = points[is_used], normals[is_used]
     first = np.sort(np.unique(np.floor((points - box[0]) / spacing + 1e-6), axis=0, return_index=True)[1])
@@ -108,5 +108,5 @@ def subdivided(points: Array, cells: Array, spacing: float) -> tuple[Array, Arra
         points, cells = np.vstack([points, points[edges].mean(axis=1)]), np.vstack([cells[~is_long], first, second])
 
 
-def _unit(vectors: Array) -> Array:
+def unit_vectors(vectors: Array) -> Array:
     return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300))
