@@ -2,6 +2,7 @@ import os
 import platform
 import sys
 import time
+import traceback
 import warnings
 
 from benchmarks import (
@@ -29,11 +30,9 @@ from kernelgen import KernelgenWarning
 BENCHMARKS = {
     function.__name__: function
     for function in (
-        accuracy.sweeps,
         evaluation.many_points,
         open_box.ready_to_trace,
         open_box.cost_of_a_node,
-        open_box.open_box_set_up,
         open_box.open_box_errors,
         evaluation.one_point,
         evaluation.dense_peer,
@@ -89,11 +88,47 @@ BENCHMARKS = {
         results.mirrored_magnets,
     )
 }
+#: Those that give the README's figures.
+HEADLINE = [
+    "piv_files",
+    "stations",
+    "airborne_survey",
+    "glacier",
+    "noisy_grids",
+    "against_smoothn",
+    "many_particles",
+    "dense_peer",
+    "ready_to_trace",
+]
 
-warnings.simplefilter("ignore", KernelgenWarning)
-print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
-for name in sys.argv[1:] or BENCHMARKS:
-    print(f"\n{name}: {BENCHMARKS[name].__doc__}")
-    start = time.perf_counter()
-    BENCHMARKS[name]()
-    print(f"  ({time.perf_counter() - start:.0f} s)", flush=True)
+
+def chosen(words):
+    """All of them by default, with the README's first."""
+    names = []
+    for word in words or ["headline", *BENCHMARKS]:
+        names += HEADLINE if word == "headline" else [word]
+    if unknown := [name for name in names if name not in BENCHMARKS]:
+        sys.exit(f"no benchmark is called {', '.join(unknown)}: choose from headline, {', '.join(BENCHMARKS)}")
+    return list(dict.fromkeys(names))
+
+
+def main(names):
+    """A benchmark that fails does not cost the rest of a long run."""
+    warnings.simplefilter("ignore", KernelgenWarning)
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    failed = []
+    for name in names:
+        print(f"\n{name}: {BENCHMARKS[name].__doc__}", flush=True)
+        start = time.perf_counter()
+        try:
+            BENCHMARKS[name]()
+        except Exception:
+            traceback.print_exc()
+            failed.append(name)
+        print(f"  ({time.perf_counter() - start:.0f} s)", flush=True)
+    if failed:
+        sys.exit(f"failed: {', '.join(failed)}")
+
+
+if __name__ == "__main__":
+    main(chosen(sys.argv[1:]))

@@ -1,8 +1,5 @@
 """The figures in docs/accuracy.md and docs/files.md, on the test suite's fields."""
 
-import subprocess
-import sys
-
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
@@ -119,9 +116,3 @@ def sphere():
         splits = (kernelgen.decompose_dataset("div_free_2d", wind, **options) for options in ({}, {"method": "spline"}))
         shares = (rms([one.u_complement, one.v_complement]) / rms([wind.u, wind.v]) for one in splits)
         print(f"  {side} degrees about 35 N:", *(f"{share:.1e}" for share in shares))
-
-
-def sweeps():
-    """the long cases of the test suite, each against its bound"""
-    command = "-m", "pytest", "-q", "-n", "2", "--dist", "worksteal", "-m", "sweep"
-    subprocess.run([sys.executable, *command], check=True)

@@ -68,30 +68,35 @@ def laws_in_time(names=evolving.LAWS, seeds=SEEDS, layouts=(0, 16)):
             print(
                 f"  {name}, {f'{sensors} sensors' if sensors else 'at random'}: {error:.4f}, the peer {peer:.4f}, "
                 f"ratio {error / peer:.2f} (at most {np.max(found[:, 0] / found[:, 1]):.2f}); 2σ holds {held:.0%} "
-                f"(at least {found[:, 2].min():.0%}); {seconds:.1f} s, {seconds / peer_seconds:.1f} times the peer's",
+                f"(at least {found[:, 2].min():.0%}); {seconds:.2f} s against {peer_seconds:.2f} s",
                 flush=True,
             )
 
 
-def glacier():
-    """a borehole's hourly temperatures from 0.5 m down, after the first week"""
+def _borehole():
+    """Its hourly temperatures from 0.5 m down, after the first week. None if the public data are absent."""
     if not (path := DATA / "heat_glacier_borehole.csv.xz").exists():
         return print("  the public data are absent")
     table = pd.read_csv(path, comment="#", parse_dates=["time"]).dropna()
     table.columns = ["t", "x", "T"]
     table["t"] = (table.t - table.t.min()).dt.total_seconds()
-    table = table[(table.x >= 0.5) & (table.t > 7 * 86400)]
+    return table[(table.x >= 0.5) & (table.t > 7 * 86400)]
+
+
+def glacier():
+    """a borehole's temperatures without the depths 1, 1.5 and 2 m: the diffusivity, and the error at those depths"""
+    if (table := _borehole()) is None:
+        return
     kernel, held_out = kernelgen.compile("heat_1d", parameters={"kappa": 2e-6}), table.x.isin([1, 1.5, 2])
-    for name, used in ("all depths", table), ("without 1, 1.5 and 2 m", table[~held_out]):
-        start = time.perf_counter()
-        field = kernelgen.fit(kernel, used[["x", "t"]], used[["T"]], estimate="kappa")
-        kappa, error = field.report.parameters["kappa"]
-        print(f"  {name}: {len(used)} readings, kappa {kappa:.3g} ± {error:.1g}, {time.perf_counter() - start:.0f} s")
+    used, start = table[~held_out], time.perf_counter()
+    field = kernelgen.fit(kernel, used[["x", "t"]], used[["T"]], estimate="kappa")
+    kappa, error = field.report.parameters["kappa"]
+    print(f"  {len(used)} readings, kappa {kappa:.3g} ± {error:.1g}, {time.perf_counter() - start:.0f} s")
     columns = table.pivot(index="x", columns="t", values="T")
     kept = columns.drop([1, 1.5, 2])
     spline = interpolate.CubicSpline(kept.index, kept)([1, 1.5, 2]) - columns.loc[[1, 1.5, 2]].to_numpy()
     errors = field(table[held_out][["x", "t"]]) - table[held_out][["T"]].to_numpy()
-    return print(f"  at those depths: {rms(errors):.3f} K; a cubic spline {rms(spline):.3f} K")
+    print(f"  at those depths: {rms(errors):.3f} K; a cubic spline {rms(spline):.3f} K")
 
 
 def _room(length):

@@ -36,12 +36,12 @@ def noisy_grids():
         for seed in range(100, 103):
             rng, field = np.random.default_rng(seed), turbulence(seed, 0.05, highest) if highest else smooth
             axes, values = noisy_grid(field, (65, 65), 0.05, rng)
-            points, (spoilt, wild) = between(axes, rng), with_outliers(values, 0.05, rng)
+            points, (spoilt, is_outlier) = between(axes, rng), with_outliers(values, 0.05, rng)
             f, g = (kernelgen.fit("div_free_2d", axes, one) for one in (values, spoilt))
             peers = [cubic(axes, one, points) for one in (values, smoothn_of(values, False), smoothn_of(spoilt, True))]
             results = (f(points), g(points), kernelgen.QuasiInterpolant("div_free_2d", axes, values)(points), *peers)
             found, covered = g.report.outliers, np.mean(abs(f(points) - field(points)) < 2 * f.std(points))
-            figures = found[wild].mean(), found[~wild].mean(), covered, abs(g.report.noise / 0.05 - 1).max()
+            figures = found[is_outlier].mean(), found[~is_outlier].mean(), covered, abs(g.report.noise / 0.05 - 1).max()
             rows.append([*(rms(one - field(points)) for one in results), *figures])
         ours, spoilt, lattice, spline, peer, robust, *figures = np.mean(rows, axis=0)
         print(
@@ -78,17 +78,20 @@ def scattered():
             line += f"; {kernel} {best:.2e} ({ours / best:.2f})"
         if dimension == 2 and noise:
             best = min(
-                rms(_process(points, values, others, length, noise) - field(others)) for length in (0.1, 0.12, 0.145)
+                rms(gaussian_process(points, values, others, length, noise) - field(others))
+                for length in (0.1, 0.12, 0.145)
             )
             line += f"; process {best:.2e} ({ours / best:.2f})"
         print(line)
 
 
-def _process(points, values, others, length, noise):
+def gaussian_process(points, values, others, length, noise):
+    """The mean of a plane divergence-free process, whose stream function has a Gaussian covariance."""
+
     def covariance(left, right):
         x, y = np.moveaxis((left[:, None] - right) / length, -1, 0)
-        bell = np.exp(-(x**2 + y**2) / 2)
-        return np.block([[(1 - y**2) * bell, x * y * bell], [x * y * bell, (1 - x**2) * bell]])
+        gaussian = np.exp(-(x**2 + y**2) / 2)
+        return np.block([[(1 - y**2) * gaussian, x * y * gaussian], [x * y * gaussian, (1 - x**2) * gaussian]])
 
     weights = linalg.solve(
         covariance(points, points) + noise**2 * np.eye(values.size), values.T.ravel(), assume_a="pos"

@@ -38,8 +38,8 @@ def show(case, axes, clean, values, unit, name, boundary="open"):
     def fitted():
         return QuasiInterpolant(f"div_free_{len(axes)}d", axes, values, boundary).on_grid()[1]
 
-    seconds, error = best_time(fitted, 5 if len(axes) == 2 else 2), rms((fitted() - clean)[~np.isnan(values)])
-    print(f"  {case}: {seconds:.3f} s, {seconds / unit:.0f} {name}, error {error:.2g}")
+    seconds, error = best_time(fitted), rms((fitted() - clean)[~np.isnan(values)])
+    print(f"  {case}: {seconds:.3f} s, {seconds / unit:.1f} {name}, error {error:.2g}")
 
 
 def frames():
@@ -78,7 +78,7 @@ def direct_sum():
         cache.clear()
         return QuasiInterpolant("div_free_2d", axes, values, "zero", "sum")(points)
 
-    print(f"  {(seconds := best_time(summed, 3)):.2f} s, {seconds / unit:.1f} evaluations")
+    print(f"  {(seconds := best_time(summed)):.3f} s against {unit:.3f} s, {seconds / unit:.1f} evaluations")
 
 
 def many_particles():
@@ -93,8 +93,8 @@ def many_particles():
         peer_seconds = 51 * best_time(functools.partial(peers[0], some), 1)
         peer_error = min(rms(peer(some) - field(some)) for peer in peers)
         print(
-            f"  {name}: {seconds:.0f} s, {peer_seconds / seconds:.1f} times faster, at {error / peer_error:.2f} of its "
-            "error at its best smoothing"
+            f"  {name}: {seconds:.1f} s against {peer_seconds:.0f} s, {peer_seconds / seconds:.1f} times faster; "
+            f"error {error:.4f} against {peer_error:.4f} at its best smoothing"
         )
     print("  (the peer's time is 51 times that for every 51st node)")
 
@@ -111,10 +111,10 @@ def few_particles():
             start = time.perf_counter()
             field = method(points[:used], values[:used], **options)
             results.append((rms(field(0.1 + 0.8 * points) - flow(0.1 + 0.8 * points)), time.perf_counter() - start))
-        error, seconds = np.divide(*results)
+        (error, seconds), (peer_error, peer_seconds) = results
         print(
-            f"  {count} in {dimension}D, noise {noise}: {results[0][1]:.1f} s, {seconds:.1f} times its time, "
-            f"at {error:.2g} of its error"
+            f"  {count} in {dimension}D, noise {noise}: {seconds:.2f} s against {peer_seconds:.2f} s; "
+            f"error {error:.2g} against {peer_error:.2g}"
         )
 
 
@@ -124,15 +124,15 @@ def against_smoothn():
 
     def times():
         axes, _, values = noisy(128, 2)
-        wild = RNG.random((128, 128)) < 0.05
-        values[wild] += RNG.normal(size=(wild.sum(), 2))
+        is_outlier = RNG.random((128, 128)) < 0.05
+        values[is_outlier] += RNG.normal(size=(is_outlier.sum(), 2))
         peer = best_time(lambda: [smoothn(values[..., n].copy(), isrobust=True) for n in range(2)], 3)
         return best_time(lambda: kernelgen.fit("div_free_2d", tuple(axes), values).on_grid(), 3), peer
 
     ours, peer = np.transpose([times() for _ in range(8)])
     ratios = ours / peer
     spread = f"{ratios.min():.1f} to {ratios.max():.1f}"
-    print(f"  {ours.mean():.2f} s, {ours.sum() / peer.sum():.1f} times its time ({spread})")
+    print(f"  {ours.mean():.3f} s against {peer.mean():.3f} s, {ours.sum() / peer.sum():.1f} times its time ({spread})")
 
 
 def paths():

@@ -75,8 +75,8 @@ def airborne_survey():
 def axisymmetric_map():
     """a clean vortex ring on 101 × 201 nodes of (r, z), beside the plane fit of r times the same samples"""
     r, z = axes = np.linspace(0, 1, 101), np.linspace(-1, 1, 201)
-    bell = np.exp(-8 * (r[:, None] ** 2 + z**2))
-    values = np.dstack([16 * np.outer(r, z) * bell, (2 - 16 * r[:, None] ** 2) * bell])
+    gaussian = np.exp(-8 * (r[:, None] ** 2 + z**2))
+    values = np.dstack([16 * np.outer(r, z) * gaussian, (2 - 16 * r[:, None] ** 2) * gaussian])
     plane = best_time(lambda: kernelgen.fit("div_free_2d", axes, values * r[:, None, None]), 1)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         rows = np.dstack([mesh(axes), values]).reshape(-1, 4)

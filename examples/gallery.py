@@ -18,12 +18,24 @@ DOCS = Path(__file__).resolve().parents[1] / "docs"
 BLOCK = r"(?ms)^```(python|yaml|sh|c)\n(.*?)^```"
 
 
+@contextlib.contextmanager
+def _importing_from_here():
+    """As in an interpreter that is started in the current folder, where a page may have compiled `generated`."""
+    sys.path.insert(0, folder := str(Path.cwd()))
+    sys.modules.pop("generated", None)
+    try:
+        yield
+    finally:
+        sys.path.remove(folder)
+
+
 def run_page(page, kernelgen=lambda *words: subprocess.run([sys.executable, "-m", "kernelgen", *words], check=True)):
     """Runs its blocks in the current folder, and returns what its Python has defined."""
     namespace = {}
     for language, code in re.findall(BLOCK, page.read_text(encoding="utf-8")):
         if language == "python":
-            exec(code, namespace)
+            with _importing_from_here():
+                exec(code, namespace)
         elif language == "sh":
             for program, *words in (shlex.split(line, comments=True) for line in code.splitlines()):
                 kernelgen(*words) if program == "kernelgen" else subprocess.run([program, *words], check=True)

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
@@ -19,8 +20,10 @@ from kernelgen.io import units
 # Old releases of the extras give these warnings. Python and numpy hide them from users, and pytest does not.
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:numpy.ndarray size changed")
 @sweep
-def test_the_readme(run):
+def test_the_readme(run, tmp_path, monkeypatch):
     """Without the extras for a picture and for NetCDF, it writes a table."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "generated", raising=False)
     text = (ROOT / "README.md").read_text(encoding="utf-8")
     if not (find_spec("matplotlib") and find_spec("netCDF4")):
         text = re.sub(r" --plot \S+", "", text).replace(".nc", ".csv")
@@ -34,6 +37,7 @@ def test_the_readme(run):
             for line in code.splitlines():
                 assert "warning" not in run(*shlex.split(line, comments=True)[1:])
     np.testing.assert_allclose(defined["f"].report.noise, 0.08, rtol=0.1)
+    assert defined["heat"].report.parameters["kappa"][0] == pytest.approx(0.1, rel=0.02)
 
 
 @sweep
