@@ -22,9 +22,11 @@ pytestmark = pytest.mark.usefixtures("run")
 
 
 def table(header, *blocks):
-    """The blocks are columns, or several of them."""
+    """CSV text. Each block is one column or several."""
     rows = np.column_stack([np.array(block, object) for block in blocks])
-    return header + "\n" * bool(header) + "".join(",".join(map(str, row)) + "\n" for row in rows)
+    lines = [header] if header else []
+    lines += [",".join(map(str, row)) for row in rows]
+    return "\n".join(lines) + "\n"
 
 
 def read(*texts, **options):
@@ -86,7 +88,7 @@ def test_the_centre_of_a_symmetric_grid_is_no_total():
 def test_readings_of_one_node_are_averaged(rng, stamped, again):
     rows = np.r_[range(30), again]
     noisy = GRID[rows] + np.c_[np.zeros((len(rows), 2)), rng.normal(0, 0.01, (len(rows), 2))]
-    source = read(table("x,y,u,v" + ",time" * stamped, noisy, *[range(len(rows))] * stamped))
+    source = read(table("x,y,u,v,time", noisy, range(len(rows))) if stamped else table("x,y,u,v", noisy))
     assert not source.frames
     np.testing.assert_allclose(source.first_frame()[1, 2], noisy[rows == 7, 2:].mean(axis=0), rtol=2e-15)
     assert any(note.doubtful and "averaged" in note.text for note in source.notes)
@@ -148,6 +150,11 @@ def test_tracks_in_a_spreadsheets_dates_draw_a_warning():
 def test_a_time_step_scales_any_clock():
     source = read(tracks(("track", range(80)), times=(0, 1, 3)), time_step=0.1)
     np.testing.assert_allclose(source.first_frame()[:, 2:], 10 * SAMPLES[:, 2:], atol=1e-13)
+
+
+def test_each_velocity_has_the_unit_of_its_own_coordinate():
+    text = tracks(("track", range(80)), "t [s]").replace("x,y", "x [mm],y [m]")
+    assert [one.unit for one in read(text, units="si").components] == ["mm/s", "m/s"]
 
 
 def test_a_label_has_one_number_in_every_file():
@@ -222,7 +229,7 @@ def test_an_empty_first_frame_does_not_decide_the_unit_of_directions():
     np.testing.assert_allclose(source.load((1,))[:, 2], 5, rtol=1e-15)
 
 
-def test_one_table_of_positions_serves_a_series():
+def test_one_table_of_positions_is_used_for_a_whole_series():
     source = read(POSITIONS, VALUES, table("u,v", 2 * SAMPLES[:, 2:]))
     np.testing.assert_array_equal(source.load((1,)), SAMPLES * [1, 1, 2, 2])
 

@@ -21,7 +21,7 @@ _SERIAL_DATES = 32874, 54789
 
 
 def with_labels_numbered(table: Table, options: ReadOptions) -> Table:
-    """The columns of text that the user names as tracks or groups, as numbers."""
+    """The table with numbers for the text in the columns that the user names as tracks or groups."""
     words = [word for word in (options.tracks, options.groups) if word]
     if not (words and table.words):
         return table
@@ -30,7 +30,7 @@ def with_labels_numbered(table: Table, options: ReadOptions) -> Table:
 
 
 def with_groups_numbered(contents: Arrays) -> Arrays:
-    """The array or the bare dimension that the user names as the groups, as numbers."""
+    """The contents with numbers for the array or bare dimension that the user names as the groups."""
     name = contents.options.groups
     given = next((array for array in contents.arrays if array.variable.name == name), None)
     lengths = {dimension: length for array in contents.arrays if array.dimensions for dimension, length in array.grid}
@@ -54,7 +54,10 @@ def _numbered(table: Table, columns: Sequence[int]) -> Table:
 
 
 def with_velocities(table: Table, options: ReadOptions) -> Table:
-    """Central differences, for any steps in time. A track's first and last row have none, and are left out."""
+    """A table of tracks with velocities added, by central differences that allow uneven time steps.
+
+    A track's first and last row get no velocity, and are left out. Any other table is returned unchanged.
+    """
     labels = list(table.labels or ())
     positions = [n for n, one in enumerate(labels) if names.axis_of(one) is not None]
     clocks = [n for n, one in enumerate(labels) if is_time_coordinate(one) and not names.is_frame_number(one)]
@@ -63,7 +66,10 @@ def with_velocities(table: Table, options: ReadOptions) -> Table:
     # Trackers add columns such as mass, size and eccentricity.
     others = [one for column, one in enumerate(labels) if column not in (*positions, *clocks, *counters)]
     measured = (
-        options.columns or options.survey or options.time_axis is not None or are_named(others, options, plainly=True)
+        options.columns
+        or options.survey
+        or options.time_axis is not None
+        or are_named(others, options, usual_stem=True)
     )
     if len(positions) < 2 or not (clocks or counters) or measured:
         return table
@@ -77,7 +83,7 @@ def with_velocities(table: Table, options: ReadOptions) -> Table:
         return table
     if any(names.geographic_axis(labels[column]) is not None for column in places.values()):
         raise DataError("the tracks are in degrees, and have no velocities", "add those, in m/s")
-    clock = (counters if counters and (options.time_step or not clocks) else clocks)[0]
+    clock = counters[0] if counters and (options.time_step or not clocks) else clocks[0]
     table = _numbered(table, [track])
     rows = _complete_rows(table, [track, clock, *places.values()])
     rows = rows[np.lexsort([table.numbers[rows, clock], table.numbers[rows, track]])]
@@ -109,16 +115,20 @@ def with_velocities(table: Table, options: ReadOptions) -> Table:
         per = "s" if options.units == "si" else ""
     else:
         per = "frame" if unscaled else labels[clock].unit.partition(" since ")[0]
-    length = labels[columns[0]].unit
-    added = [Variable("uvw"[axis], f"{length}/{per}" if length and per else "") for axis in sorted(places)]
-    text = "the velocities are central differences along each track" + ", for each frame as the unit of time" * unscaled
+    added = []
+    for axis in sorted(places):
+        length = labels[places[axis]].unit or labels[columns[0]].unit
+        added.append(Variable("uvw"[axis], f"{length}/{per}" if length and per else ""))
+    text = "the velocities are central differences along each track"
+    if unscaled:
+        text += ", for each frame as the unit of time"
     table.notes.append(Note(text, Option("time_step") if clock in counters else None, unscaled))
     numbers = np.hstack([numbers[inner + 1], velocities])
     return replace(table, numbers=numbers, labels=[*labels, *added], lines=(), words={})
 
 
 def _complete_rows(table: Table, columns: Sequence[int]) -> Array:
-    """Those that have a track, a time and a position."""
+    """The indices of the rows that have a track, a time and a position."""
     known = np.isfinite(table.numbers[:, columns])
     for column, filled in zip(columns, known.T, strict=True):
         if not filled.any():
@@ -131,7 +141,7 @@ def _complete_rows(table: Table, columns: Sequence[int]) -> Array:
 
 
 def _track_column(known: Columns, options: ReadOptions) -> int | None:
-    """Beside a column such as track_id, a plain id numbers the rows."""
+    """The column that labels the tracks. A name such as track_id is preferred, since a plain id may number rows."""
     if options.tracks:
         return known.lookup(options.tracks)
     named = [column for column, label in enumerate(known.labels) if names.is_track(label)]
