@@ -1,1 +1,1 @@
-"""Files to gridded or scattered fields and back. Knows nothing of kernels."""
+"""Reading gridded or scattered fields from files, and writing them. This package knows nothing of kernels."""

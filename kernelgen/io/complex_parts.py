@@ -23,9 +23,9 @@ _PARTS = {
     "magnitude": "magnitude|amplitude|modulus|ampl?|magn?|abs|mod|spl",
     "phase": "phase(?:[_ ]?angle)?|argument|arg|pha?|phs",
 }
-# Only after a field's name.
+# These abbreviations count only after a field's name, as in Ex_r and Ex_i.
 _INITIALS = {"real": "|r", "imaginary": "|i"}
-# What a field is called whose parts have no other name than "real" and "imaginary".
+# The field's name if its parts are just called "real" and "imaginary", or the like.
 _UNNAMED = "field"
 
 
@@ -38,7 +38,10 @@ class _Pair(NamedTuple):
 
 
 def as_frames(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions]:
-    """Columns such as Bx_re and Bx_im as Bx in two frames, and the options that name it in their place."""
+    """The table with columns such as Bx_re and Bx_im merged into Bx, whose two parts become two frames.
+
+    The options that are returned name Bx in place of its parts.
+    """
     labels = list(table.labels or ())
     pairs = _pairs(labels, options)
     if not pairs:
@@ -46,39 +49,39 @@ def as_frames(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions]:
     fields = np.empty((len(table.numbers), len(pairs)), complex)
     for column, pair in enumerate(pairs):
         first, second = table.numbers[:, pair.first], table.numbers[:, pair.second]
-        fields[:, column] = _joining(pair, labels, second, table.notes)(first, second)
+        fields[:, column] = _combiner(pair, labels, second, table.notes)(first, second)
     paired = {column for pair in pairs for column in (pair.first, pair.second)}
     others = [column for column in range(len(labels)) if column not in paired]
     new_labels = [*(labels[column] for column in others), *(pair.field for pair in pairs)]
     numbers, lines = np.hstack([table.numbers[:, others], fields.real]), list(table.lines)
-    two_fits = bool(np.nan_to_num(fields.imag).any())
-    table.notes.append(complex_note(two_fits))
-    if two_fits:
+    has_imaginary_part = bool(np.nan_to_num(fields.imag).any())
+    table.notes.append(complex_note(has_imaginary_part))
+    if has_imaginary_part:
         is_real = [_is_real_component(labels[column], pairs, options) for column in others]
-        both = np.vstack([numbers, np.hstack([np.where(is_real, 0, table.numbers[:, others]), fields.imag])])
-        numbers, lines = np.column_stack([both, np.repeat([0, 1], len(fields))]), 2 * lines
+        imaginary_rows = np.hstack([np.where(is_real, 0, table.numbers[:, others]), fields.imag])
+        numbers = np.column_stack([np.vstack([numbers, imaginary_rows]), np.repeat([0, 1], len(fields))])
+        lines = 2 * lines
         new_labels.append(Variable("imaginary"))
     framing = [*table.framing, "imaginary"]
-    return Table(numbers, new_labels, False, table.notes, lines, framing=framing, moving=table.moving), _renamed(
-        options, pairs, labels
-    )
+    merged = Table(numbers, new_labels, False, table.notes, lines, framing=framing, moving=table.moving)
+    return merged, _renamed(options, pairs, labels)
 
 
 def _is_real_component(label: Variable, pairs: Sequence[_Pair], options: ReadOptions) -> bool:
-    """Of a field whose other components are complex. Any other column says the same in both frames."""
+    """Whether a column is a real component of the complex field. Other columns are copied to both frames."""
     beside = any(are_named([pair.field, label], ReadOptions()) for pair in pairs)
     return label.name in options.expected_components or (beside and axis_of(label) is None)
 
 
 def as_complex(contents: Arrays) -> Arrays:
-    """Arrays such as Bx_re and Bx_im as one complex array."""
+    """The contents with each pair of arrays such as Bx_re and Bx_im merged into one complex array."""
     arrays = list(contents.arrays)
     labels = [array.variable for array in arrays]
     pairs = [pair for pair in _pairs(labels, contents.options) if _are_alike(arrays[pair.first], arrays[pair.second])]
     for pair in pairs:
         first, second = arrays[pair.first], arrays[pair.second]
         phases = second.read([slice(None)] * len(second.shape)) if pair.polar else np.zeros(0)
-        joined = _Joined(first, second, _joining(pair, labels, phases, contents.notes))
+        joined = _LazyComplex(first, second, _combiner(pair, labels, phases, contents.notes))
         arrays[pair.first] = Stored(pair.field, joined, first.dimensions)
     merged = {pair.second for pair in pairs}
     kept = [array for position, array in enumerate(arrays) if position not in merged]
@@ -91,10 +94,10 @@ def _are_alike(first: Stored, second: Stored) -> bool:
 
 
 @dataclass(frozen=True)
-class _Joining:
+class _Combiner:
     """Calling it turns the two parts into complex numbers."""
 
-    #: The phase's unit, or None if the parts are the real and the imaginary one.
+    #: The phase's unit in radians, or None if the parts are the real and the imaginary one.
     radians: float | None
     decibels: bool = False
 
@@ -105,25 +108,28 @@ class _Joining:
         return np.asarray(magnitude * np.exp(1j * self.radians * second))
 
 
-class _Joined:
-    """A complex array that is as lazy as its parts."""
+class _LazyComplex:
+    """A complex array that reads its two parts only when it is indexed."""
 
-    def __init__(self, first: Stored, second: Stored, joining: _Joining) -> None:
-        self._parts, self._joining = (first, second), joining
-        self.shape, self.ndim, self.size, self.dtype = first.shape, len(first.shape), first.data.size, np.dtype(complex)
+    def __init__(self, first: Stored, second: Stored, combiner: _Combiner) -> None:
+        self._parts, self._combiner = (first, second), combiner
+        self.shape = first.shape
+        self.ndim = len(first.shape)
+        self.size = first.data.size
+        self.dtype = np.dtype(complex)
 
     def __getitem__(self, index: Any) -> Array:
-        return self._joining(*(part.read(index) for part in self._parts))
+        return self._combiner(*(part.read(index) for part in self._parts))
 
 
-def _joining(pair: _Pair, labels: Sequence[Variable], phases: Array, notes: list[Note]) -> _Joining:
+def _combiner(pair: _Pair, labels: Sequence[Variable], phases: Array, notes: list[Note]) -> _Combiner:
     if not pair.polar:
-        return _Joining(None)
+        return _Combiner(None)
     magnitude, phase = labels[pair.first], labels[pair.second]
     notes.append(Note(f"{magnitude} and {phase} are taken as the magnitude and phase of a complex field"))
     if decibels := _in_decibels(magnitude):
         notes.append(Note(f"{magnitude} is a level, so the field is in units of that level's reference"))
-    return _Joining(angle_unit(phase, phases, notes), decibels)
+    return _Combiner(angle_unit(phase, phases, notes), decibels)
 
 
 def _in_decibels(magnitude: Variable) -> bool:
@@ -131,9 +137,10 @@ def _in_decibels(magnitude: Variable) -> bool:
 
 
 def _pairs(labels: Sequence[Variable], options: ReadOptions) -> list[_Pair]:
+    """The pairs of columns or arrays whose names make them the two parts of one complex quantity."""
     by_name: dict[str, dict[str, tuple[int, Variable]]] = defaultdict(dict)
     for position, label in enumerate(labels):
-        for part, field in _readings(label):
+        for part, field in _interpretations(label):
             if axis_of(field) is None:
                 by_name[field.name][part] = position, field
     asked = _asked_names(options, labels)
@@ -163,8 +170,8 @@ def _pairs(labels: Sequence[Variable], options: ReadOptions) -> list[_Pair]:
     return pairs
 
 
-def _readings(label: Variable) -> list[tuple[str, Variable]]:
-    """(part, the field that it is of), for names such as Ex_re, ExRe, ReEx, Re(Ex), Ex (real) and |Ex|."""
+def _interpretations(label: Variable) -> list[tuple[str, Variable]]:
+    """Each interpretation of a name as (part, field), as for Ex_re, ExRe, ReEx, Re(Ex), Ex (real) and |Ex|."""
     if match := re.fullmatch(r"\|(.+)\|", label.name):
         return [("magnitude", replace(label, name=match[1]))]
     found = []
@@ -186,7 +193,7 @@ def _readings(label: Variable) -> list[tuple[str, Variable]]:
 
 
 def _is_unit(text: str) -> bool:
-    """Of a phase or of a field, as opposed to a field's name."""
+    """Whether the text in a label's brackets is the unit of a phase or a field, and not a field's name."""
     return bool(re.fullmatch(r"(?i:db.*|deg.*|rad.*|°|a\.?u\.?|-|1)|[mµμunk]?(?:Pa|T|V|A|G|m)|.*/.*", text))
 
 
@@ -196,7 +203,7 @@ def _asked_names(options: ReadOptions, labels: Sequence[Variable]) -> list[str]:
 
 
 def _renamed(options: ReadOptions, pairs: Sequence[_Pair], labels: Sequence[Variable]) -> ReadOptions:
-    """The user may have named the parts, or given their numbers."""
+    """The options with each part that the user listed, by name or number, replaced by its field's name."""
     if not pairs:
         return options
     fields = {str(part + 1): pair.field.name for pair in pairs for part in (pair.first, pair.second)}

@@ -1,4 +1,4 @@
-"""What a file holds, before anything is made of it."""
+"""The arrays or the table that a file holds, before their meaning is decided."""
 
 import hashlib
 import math
@@ -17,7 +17,7 @@ from kernelgen.io.names import axis_of
 
 
 class NoSamplesError(DataError):
-    """The file is whole, but empty of values. In a series it is a frame without samples."""
+    """The file is intact but holds no values. In a series it becomes an empty frame."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Stored:
     dimensions: tuple[str, ...] | None = None
     #: (dimension's position, index) if this is one component of an array that stacks them.
     pick: tuple[int, int] | None = None
-    #: Whether values are missing by the file's own conventions, beyond those that are NaN.
+    #: Marks the values that are missing by the file's own conventions, such as a valid range.
     invalid: Callable[[Array], Array] | None = None
 
     @property
@@ -43,11 +43,11 @@ class Stored:
 
     @property
     def grid(self) -> tuple[tuple[str, int], ...]:
-        """Equal for arrays on the same nodes, in whatever order named dimensions are stored."""
+        """The dimensions and their lengths. Arrays on the same nodes agree, however named dimensions are ordered."""
         return tuple(sorted(zip(self.dimensions or map(str, range(len(self.shape))), self.shape, strict=True)))
 
     def component(self, variable: Variable, position: int, index: int) -> "Stored":
-        """One of those that are stacked along the dimension at `position`."""
+        """The component at `index`, of an array that stacks components along the dimension at `position`."""
         dimensions = self.dimensions and self.dimensions[:position] + self.dimensions[position + 1 :]
         return replace(self, variable=variable, dimensions=dimensions, pick=(position, index))
 
@@ -62,7 +62,7 @@ class Stored:
 @dataclass(frozen=True)
 class Arrays:
     arrays: Sequence[Stored]
-    #: The caller's options, with what the file itself says to expect.
+    #: The caller's options, with the names that the file's own metadata say to expect.
     options: ReadOptions
     notes: list[Note] = field(default_factory=list)
     #: The 1-D arrays that give the frames' coordinates, where dimensions have no names.
@@ -77,23 +77,23 @@ class Table:
     labels: Sequence[Variable] | None
     zeros_are_missing: bool
     notes: list[Note]
-    #: Each row's line, if the file has lines.
+    #: Each row's line number in the file, if it has lines.
     lines: Sequence[int] = ()
-    #: For each column of text that looks meant as numbers, one of its cells.
+    #: For each column of text that seems meant to hold numbers, one of its cells, for messages.
     unread: Mapping[int, str] = field(default_factory=dict)
-    #: Whether some columns lie at other places than others, so that a row without any component is no sample.
+    #: Whether some columns lie at nodes and others in cells. A row without any component is then no sample.
     mixed_places: bool = False
-    #: (rows, d), if the one component is the field's part along these directions.
+    #: (rows, d) unit vectors, if the table's one component is the field's projection on them.
     directions: Array | None = None
     #: The cells of each column of text.
     words: Mapping[int, Sequence[str]] = field(default_factory=dict)
-    #: The names of the columns that the file's own structure shows to be the same for all samples of a frame.
+    #: The names of the columns that are constant within a frame, as known from the file's structure.
     framing: Sequence[str] = ()
     #: Whether the samples are known to be at other places in each frame, so that no one grid holds them.
     moving: bool = False
 
     def only(self, rows: Array) -> "Table":
-        """Those rows, by their indices."""
+        """The table with only the rows of these indices."""
         kept = rows.tolist()
         return replace(
             self,
@@ -104,7 +104,7 @@ class Table:
         )
 
     def label_numbers(self, column: int) -> Array:
-        """A column that tells things apart, as numbers. The same text has the same number in every file."""
+        """A column of labels, as numbers. The same text gets the same number in every file."""
         if column not in self.words:
             return self.numbers[:, column]
         cells = self.words[column]
@@ -113,12 +113,14 @@ class Table:
 
 
 def number_for_label(cell: str) -> float:
-    """A whole number that is plainly written stands for itself, and any other text has a hash."""
+    """A label as a number: its value if it is a plain integer, NaN if it is empty, and otherwise a hash."""
     text = cell.strip().strip(' "')
     if re.fullmatch(r"0|-?[1-9][0-9]{0,14}", text):
         return float(text)
-    # Six bytes fit a float exactly, and give a million labels a chance of 0.2% that any two are mixed up.
-    return float(int.from_bytes(hashlib.blake2b(text.encode(), digest_size=6).digest())) if text else math.nan
+    if not text:
+        return math.nan
+    # Six bytes fit a float exactly. Among a million labels, the chance that any two collide is 0.2%.
+    return float(int.from_bytes(hashlib.blake2b(text.encode(), digest_size=6).digest()))
 
 
 def projections(components: Sequence[Variable], arrays: Sequence[Stored]) -> list[Auxiliary]:
@@ -129,7 +131,7 @@ def projections(components: Sequence[Variable], arrays: Sequence[Stored]) -> lis
 
 
 def short_names(arrays: Mapping[str, Any]) -> dict[str, Any]:
-    """Paths such as results/u by their last part, unless that is ambiguous."""
+    """The arrays with paths such as results/u shortened to their last part, unless that is ambiguous."""
     short = [path.rpartition("/")[2] for path in arrays]
     return {
         name if short.count(name) == 1 else path: data for name, (path, data) in zip(short, arrays.items(), strict=True)
@@ -137,7 +139,7 @@ def short_names(arrays: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def stacked_frames(path: str, frames: Sequence[Array], axis: int) -> Array:
-    """An array of each frame as one. Coordinates that every frame repeats are kept once."""
+    """The frames stacked along `axis`. A coordinate that is the same in every frame is kept only once."""
     coordinates = axis_of(Variable(path.rpartition("/")[2])) is not None
     if coordinates and all(np.array_equal(one, frames[0]) for one in frames):
         return frames[0]

@@ -37,6 +37,7 @@ STALE_ATTRIBUTES = frozenset(
 _GOOD = r"(?:probably_|quality_)?(?:good|pass(?:ed)?|valid|ok|accepted)(?:_\w+)?"
 _BAD = r"fail|bad|invalid|not_(?:good|valid)|missing|no_data|suspect|question|reject|error|spike|fault|hidden|masked"
 _UNJUDGED = r"no_qc|not_(?:evaluated|tested|applied|used)|unknown|unchecked|changed|interpolated|nominal|estimated"
+# A word of a CF standard name -> (axis, sign).
 _DIRECTIONS = {
     "x": (0, 1),
     "eastward": (0, 1),
@@ -66,6 +67,7 @@ class Direction(NamedTuple):
 
 
 def direction_of(component: Variable) -> Direction | None:
+    """The direction that a component's CF standard name gives, if any."""
     words = component.attribute("standard_name").replace("_wind", "_air_velocity").split("_")
     found = [word for word in words if word in _DIRECTIONS]
     if not found or " " in component.attribute("standard_name"):  # a modifier, such as standard_error
@@ -75,7 +77,7 @@ def direction_of(component: Variable) -> Direction | None:
 
 
 def is_grid_relative(component: Variable) -> bool | None:
-    """Whether it lies along a grid's axes, or else east or north. None if the file does not say."""
+    """Whether a component lies along a grid's axis (True) or east or north (False). None if the file does not say."""
     words = component.attribute("standard_name").split("_")
     if "GRIB_uvRelativeToGrid" in component.attributes:
         return component.attribute("GRIB_uvRelativeToGrid") not in ("0", "0.0")
@@ -85,7 +87,10 @@ def is_grid_relative(component: Variable) -> bool | None:
 
 
 def east_and_north(components: Sequence[Variable]) -> list[Variable]:
-    """What two components are called once they point that way. No standard name is made up."""
+    """The two components, with attributes saying that they point east and north.
+
+    They get a standard name only if CF has one that corresponds to their own.
+    """
     found = []
     for component, word in zip(components, ("eastward", "northward"), strict=True):
         attributes = {key: value for key, value in component.attributes.items() if key == "grid_mapping"}
@@ -100,31 +105,36 @@ def east_and_north(components: Sequence[Variable]) -> list[Variable]:
 
 
 def upward_sign(variable: Variable) -> int | None:
-    """Of a vertical coordinate or component, if it is declared."""
-    declared = {"up": 1, "down": -1}.get(variable.attribute("positive").lower())
+    """1 if a vertical coordinate or component is positive upward, -1 if downward, and None if that is not known."""
+    if declared := {"up": 1, "down": -1}.get(variable.attribute("positive").lower()):
+        return declared
     direction = direction_of(variable)
-    depth = -1 if (variable.attribute("standard_name") or variable.name.lower()) == "depth" else None
-    return declared or (direction.sign if direction and direction.axis == 2 else depth)
+    if direction and direction.axis == 2:
+        return direction.sign
+    name = variable.attribute("standard_name") or variable.name.lower()
+    return -1 if name == "depth" else None
 
 
 def kept_by_coordinate(variable: Variable) -> dict[str, Any]:
+    """The attributes of a coordinate that still hold in the output."""
     if variable.is_projection:
         return {key: value for key, value in variable.attributes.items() if key not in STALE_ATTRIBUTES}
     return {key: variable.attribute(key) for key in _COORDINATE_ATTRIBUTES if key in variable.attributes}
 
 
 def kept_by_component(variable: Variable) -> dict[str, str]:
+    """The attributes of a component that still hold in the output."""
     return {key: variable.attribute(key) for key in _COMPONENT_ATTRIBUTES if key in variable.attributes}
 
 
 @dataclass(frozen=True)
 class ValidRange:
-    """In unpacked values. Calling it tells which are not valid."""
+    """The range of valid values, after unpacking. Calling it marks the values that are not valid."""
 
     low: float
     high: float
     default_fill: float
-    #: Half a step of the packing.
+    #: Half a step of the packing, to allow for its rounding.
     slack: float
 
     def __call__(self, values: Array) -> Array:
@@ -133,9 +143,10 @@ class ValidRange:
 
 
 def valid_range(attributes: Mapping[str, Any], encoding: Mapping[str, Any], default_fill: float) -> ValidRange | None:
-    """From a variable as xarray decodes it, which is by _FillValue and missing_value alone.
+    """The valid range of a variable that xarray has decoded, which applies only _FillValue and missing_value.
 
-    netCDF4's own masking compares packed values with any range, so it blanks whole files whose range is unpacked.
+    netCDF4's own masking is not used. It compares the packed values with the range, and so blanks whole files that
+    state their range in unpacked values.
     """
     scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
     packed = "scale_factor" in encoding or "add_offset" in encoding
@@ -144,6 +155,7 @@ def valid_range(attributes: Mapping[str, Any], encoding: Mapping[str, Any], defa
     if not ends or any(end.dtype.kind not in "fiu" for end in ends):
         ends = [np.array(-np.inf), np.array(np.inf)]
     stored = np.dtype(encoding.get("dtype", float))
+    # The range is in packed values if it is given as integers, or if the variable is stored as floats.
     if any(end.dtype.kind in "iu" or (stored.kind == "f" and np.isfinite(end)) for end in ends):
         if encoding.get("_Unsigned") == "true":
             ends = [end % np.float64(256**stored.itemsize) if np.isfinite(end) else end for end in ends]
@@ -157,7 +169,7 @@ def valid_range(attributes: Mapping[str, Any], encoding: Mapping[str, Any], defa
 
 @dataclass(frozen=True)
 class FlagMeanings:
-    """Calling it tells which entries of a flag variable mark bad data."""
+    """The meanings of a CF flag variable that denote bad data. Calling it marks the entries that have one."""
 
     #: (mask or None, value) for each meaning that is bad.
     tests: tuple[tuple[int | None, int], ...]
@@ -173,13 +185,13 @@ class FlagMeanings:
 
 
 def flag_meanings(variable: Variable) -> FlagMeanings | None:
-    """None unless the meanings say which data are good or bad."""
+    """The flag's bad meanings. None unless its `flag_meanings` say which data are good or bad."""
     meanings = variable.attribute("flag_meanings").lower().split()
     masks, values = (_integers(variable.attributes.get(key, ())) for key in ("flag_masks", "flag_values"))
     if not meanings or {len(masks), len(values)} - {0} != {len(meanings)}:
         return None
     good = [bool(re.fullmatch(_GOOD, meaning)) and not re.search(_BAD, meaning) for meaning in meanings]
-    # Beside a meaning that says good, the others are reasons why not.
+    # If one meaning says "good", each other is a reason for rejection, unless it says that nothing was checked.
     bad = [
         index
         for index, meaning in enumerate(meanings)
@@ -192,6 +204,6 @@ def flag_meanings(variable: Variable) -> FlagMeanings | None:
 
 
 def _integers(given: Any) -> list[int]:
-    """Some files have them as text, such as "0b, 1b"."""
+    """An attribute's integers. Some files give them as text, such as "0b, 1b"."""
     text = given if isinstance(given, str) else " ".join(f"{number:.0f}" for number in np.ravel(given).astype(float))
     return [int(word) for word in re.findall(r"-?\d+", text)]

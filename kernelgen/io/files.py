@@ -47,12 +47,12 @@ _SIGNATURES = {
 
 
 def read(path: Path, options: ReadOptions | None = None) -> FieldData:
-    """Anything that is not a known binary format is read as a text table."""
+    """The field in a file. Anything that is not a known binary format is read as a text table."""
     return read_series([path], options or ReadOptions())
 
 
 def read_series(paths: Sequence[Path], options: ReadOptions) -> FieldData:
-    """Several files are one more dimension of frames, or hold one component each."""
+    """The field in several files, which are frames of a series or complete each other (see docs/files.md)."""
     errors = []
     for leader in paths:  # the first file with samples gives the layout
         try:
@@ -60,7 +60,7 @@ def read_series(paths: Sequence[Path], options: ReadOptions) -> FieldData:
         except NoSamplesError as error:
             errors.append(error)
         else:
-            with _about(leader):
+            with _errors_naming(leader):
                 return _finished(source, options)
     raise errors[0]
 
@@ -71,8 +71,8 @@ def read_arrays(contents: Arrays) -> FieldData:
 
 
 def are_taken_as_stored(contents: Arrays) -> bool:
-    """Whether reading would neither join, mend nor turn any of these arrays."""
-    mended = positions.with_measured_positions(positions.without_placeholders(complex_parts.as_complex(contents)))
+    """Whether reading would use these arrays unchanged: none is merged, repaired, added or staggered."""
+    mended = positions.with_positions_from_widths(positions.without_placeholders(complex_parts.as_complex(contents)))
     if (list(mended.arrays), mended.notes) != (list(contents.arrays), contents.notes):
         return False
     cylinders.require_positions(contents)
@@ -80,17 +80,21 @@ def are_taken_as_stored(contents: Arrays) -> bool:
 
 
 def notes_on_guessed(components: Sequence[Variable], options: ReadOptions) -> list[Note]:
-    """For components on Cartesian axes. A doubt if their names say nothing, and an error if they say otherwise."""
+    """Checks the names of components that were guessed, on Cartesian axes.
+
+    Names that do not identify them draw a warning, and the names of cylindrical components raise an error.
+    """
     expected = {name.lower() for name in options.expected_components}
     is_partly_named = options.time_axis is not None and len({one.name.lower() in expected for one in components}) > 1
     if options.columns or len(components) < 2 or (are_named(components, options) and not is_partly_named):
         return []
-    cylinders.require_straight_components(components)
+    cylinders.require_cartesian_components(components)
     taken = ", ".join(one.name for one in components)
     return [Note(f"{taken} are taken as the components by position alone", Option("columns"), True)]
 
 
 def _finished(source: FieldData, options: ReadOptions) -> FieldData:
+    """The steps after the files are joined: bearings become components, the crop is made, and meanings are set."""
     source = bearings.with_components(source, options)
     system = cylinders.system_of(source, options)
     if not (source.unnamed or system):
@@ -102,6 +106,7 @@ def _finished(source: FieldData, options: ReadOptions) -> FieldData:
 
 
 def _joined(paths: Sequence[Path], leader: Path, options: ReadOptions) -> FieldData:
+    """The files as one field or series. `leader` is the file that gives the layout."""
     read_contents: Callable[[Path], Arrays | Table] = functools.partial(_contents, options=options)
     first = read_contents(leader)
     if len(paths) > 1 and isinstance(first, Table) and first.directions is not None:
@@ -109,7 +114,7 @@ def _joined(paths: Sequence[Path], leader: Path, options: ReadOptions) -> FieldD
         if not all(isinstance(one, Table) and one.directions is not None for one in others):
             raise DataError("only some of the files hold a radar's radials", "give those alone")
         return _read_one(leader, options, radials.pooled([first, *cast(list[Table], others)]))
-    if len(paths) > 1 and not joining.is_whole(first, options):
+    if len(paths) > 1 and not joining.is_self_contained(first, options):
         groups, grid = joining.by_kind(
             paths, lambda path: first if path is leader else _contents(path, options), options
         )
@@ -125,26 +130,29 @@ def _joined(paths: Sequence[Path], leader: Path, options: ReadOptions) -> FieldD
 
 def _with_positions(path: Path, grid: Path, given: Arrays | Table, options: ReadOptions) -> Arrays | Table:
     contents = _contents(path, options)
-    with _about(path):
+    with _errors_naming(path):
         return joining.with_positions(contents, given, grid.name)
 
 
 def _from_bundles(
     groups: Sequence[Sequence[Path]], read_contents: Callable[[Path], Arrays | Table], options: ReadOptions
 ) -> FieldData | None:
-    """If each frame takes one file of each group: a staggered component from each, or columns of one table."""
+    """The series whose frames each take one file from every group. None if the files do not combine in this way.
+
+    The files of one frame hold one staggered component each, or some columns each of one table.
+    """
 
     def read_bundle(bundle: Sequence[Path]) -> FieldData | None:
         members = [read_contents(path) for path in bundle]
         files = [one for one in members if isinstance(one, Arrays)]
         if len(files) == len(members):
-            with _about(bundle[0]):
+            with _errors_naming(bundle[0]):
                 return staggered.as_source(files)
         if files or not joining.differ_in_values(cast(list[Table], members), options):
             return None
         joined, *others = cast(list[Table], members)
         for path, other in zip(bundle[1:], others, strict=True):
-            with _about(path):
+            with _errors_naming(path):
                 joined = joining.side_by_side(joined, other, bundle[0].name)
         return _read_one(bundle[0], options, joined)
 
@@ -167,7 +175,7 @@ def _from_frames(
     leading: FieldData,
     options: ReadOptions,
 ) -> FieldData:
-    """Each file is a field, or one component on the grid of the others."""
+    """The series in which each file holds a whole field, or one component on the same grid as the others."""
 
     def read_one(path: Path) -> FieldData:
         return _read_one(path, options, read_contents(path))
@@ -176,6 +184,7 @@ def _from_frames(
         parts = [leading if path is leader else read_one(path) for path in paths]
         if whole := joining.joined_in_time(parts, paths, options):
             return whole
+    # The name of a file's first component -> (the files that have it, the first of them with samples, its field).
     groups: dict[str, tuple[list[Path], Path, FieldData]] = {leading.components[0].name: ([], leader, leading)}
     for path in paths:
         source = leading
@@ -186,13 +195,13 @@ def _from_frames(
     sources = [
         series.joined(members, read_one, source, members.index(path)) for members, path, source in groups.values()
     ]
-    return (
-        series.side_by_side(sources, [path for _, path, _ in groups.values()], options) if sources[1:] else sources[0]
-    )
+    if len(sources) == 1:
+        return sources[0]
+    return series.side_by_side(sources, [path for _, path, _ in groups.values()], options)
 
 
 def _contents(path: Path, options: ReadOptions) -> Arrays | Table:
-    with _about(path):
+    with _errors_naming(path):
         return _prepared(_reader(path).read(path, options))
 
 
@@ -201,8 +210,11 @@ def _prepared(contents: Arrays | Table) -> Arrays | Table:
         return contents
     if matrix := lists.plain_matrix(contents):
         return matrix
-    contents = positions.with_cell_centres(complex_parts.as_complex(tracks.with_groups_numbered(contents)))
-    return positions.without_placeholders(resolver.unstacked(contents))
+    contents = tracks.with_groups_numbered(contents)
+    contents = complex_parts.as_complex(contents)
+    contents = positions.with_cell_centres(contents)
+    contents = resolver.unstacked(contents)
+    return positions.without_placeholders(contents)
 
 
 def _source_of(contents: Arrays | Table, options: ReadOptions) -> FieldData:
@@ -221,11 +233,11 @@ def _source_of(contents: Arrays | Table, options: ReadOptions) -> FieldData:
 
 
 def _read_one(path: Path, options: ReadOptions, contents: Arrays | Table) -> FieldData:
-    with _about(path):
+    with _errors_naming(path):
         source = _source_of(contents, options)
 
     def load(frame: tuple[int, ...]) -> Array:
-        with _about(path):
+        with _errors_naming(path):
             return source.load(frame)
 
     return replace(source, load=load)
@@ -233,7 +245,8 @@ def _read_one(path: Path, options: ReadOptions, contents: Arrays | Table) -> Fie
 
 def _from_table(contents: Table, options: ReadOptions) -> FieldData:
     contents = positions.without_unplaced_rows(contents)
-    contents, options = complex_parts.as_frames(tracks.with_labels_numbered(contents, options), options)
+    contents = tracks.with_labels_numbered(contents, options)
+    contents, options = complex_parts.as_frames(contents, options)
     contents = tracks.with_velocities(contents, options)
     return tables.as_source(contents, cylinders.guided(contents.labels or (), options))
 
@@ -241,15 +254,16 @@ def _from_table(contents: Table, options: ReadOptions) -> FieldData:
 def _from_arrays(contents: Arrays) -> FieldData:
     def from_list(listed: Table) -> FieldData:
         source = _from_table(listed, options)
-        if geographic_axis(first := source.axes[0].variable) is not None and not is_rotated(first):
+        first = source.axes[0].variable
+        if geographic_axis(first) is not None and not is_rotated(first):
             return source
         return replace(source, auxiliaries=[*source.auxiliaries, *projections(source.components, contents.arrays)])
 
-    contents = positions.with_measured_positions(contents)
+    contents = positions.with_positions_from_widths(contents)
     if found := staggered.as_source([contents]):
         return found
     staggered.require_placed(contents)
-    contents = layout.with_time_as_an_axis(positions.of_the_field(contents))
+    contents = layout.with_time_as_an_axis(positions.without_other_grids(contents))
     options = contents.options
     cylinders.require_positions(contents)
     contents = replace(contents, options=cylinders.guided([array.variable for array in contents.arrays], options))
@@ -265,7 +279,7 @@ def _from_arrays(contents: Arrays) -> FieldData:
 
 def read_point_axes(path: Path, coordinates: Sequence[str]) -> list[Axis]:
     """A list of points, with each coordinate's name and unit as the file has them."""
-    with _about(path):
+    with _errors_naming(path):
         if _reader(path) is npz:
             axes = npz.read_points(path, coordinates)
         else:
@@ -283,7 +297,7 @@ def read_point_axes(path: Path, coordinates: Sequence[str]) -> list[Axis]:
 
 
 def extras_for(path: Path, written: bool) -> list[extras.Need]:
-    """As far as the name tells."""
+    """The optional packages needed to read or write a file, as far as its name tells."""
     name = path.name.lower().removesuffix(".gz")
     modules = _LIBRARIES.get(_READERS.get(Path(name).suffix, table), {})
     return [
@@ -333,7 +347,8 @@ def _reader(path: Path) -> ModuleType:
 
 
 @contextmanager
-def _about(path: Path) -> Iterator[None]:
+def _errors_naming(path: Path) -> Iterator[None]:
+    """Puts the file's name in front of any error that is raised while it is read."""
     try:
         yield
     except DataError as error:

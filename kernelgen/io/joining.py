@@ -24,19 +24,20 @@ from kernelgen.io.units import same_unit
 Contents = Arrays | Table
 
 
-def is_whole(contents: Contents, options: ReadOptions) -> bool:
-    """Whether it is plain that the file needs no other."""
+def is_self_contained(contents: Contents, options: ReadOptions) -> bool:
+    """Whether the file clearly holds both positions and components, and so needs no other file."""
     if isinstance(contents, Table):
         if contents.labels is None:
             return bool(contents.numbers.shape[1] > max(len(options.expected_components), _dimension(options)))
         values = [label for label in contents.labels if names.axis_of(label, options.expected_coordinates) is None]
-        return is_placed(contents, options) and are_named(values, options)
+        return holds_positions(contents, options) and are_named(values, options)
     if options.columns:
         return has_positions(contents) and set(options.columns) <= {one.variable.name for one in contents.arrays}
     return has_positions(contents) and bool(named_components(contents.arrays, options))
 
 
-def is_placed(contents: Contents, options: ReadOptions) -> bool:
+def holds_positions(contents: Contents, options: ReadOptions) -> bool:
+    """Whether the file has positions: x, y or z, or a radius."""
     if isinstance(contents, Arrays):
         variables = [array.variable for array in contents.arrays]
         return has_positions(contents) or any(names.cylindrical_axis(one) == 0 for one in variables)
@@ -54,13 +55,13 @@ def _dimension(options: ReadOptions) -> int:
 def by_kind(
     paths: Sequence[Path], read: Callable[[Path], Contents], options: ReadOptions
 ) -> tuple[list[list[Path]], Path | None]:
-    """(the files of values, grouped by the names in them; the one file that has the positions for all, if any)."""
+    """(the files of values, grouped by the variables in them; the one file with the positions for all, if any)."""
     groups: dict[Hashable, list[Path]] = defaultdict(list)
     placed = []
     for path in paths:
         try:
             contents = read(path)
-        except NoSamplesError:  # it is of no kind, and the series deals with it
+        except NoSamplesError:  # it belongs to no group, and becomes an empty frame of the series
             continue
         if isinstance(contents, Arrays):
             kind: Hashable = frozenset(array.variable.name for array in contents.arrays)
@@ -68,7 +69,7 @@ def by_kind(
             kind = tuple(contents.labels or range(contents.numbers.shape[1]))
         groups[kind].append(path)
         # Without a header, positions come first, in a table that is too narrow to hold values as well.
-        if is_placed(contents, options) or (path is paths[0] and kind == tuple(range(_dimension(options)))):
+        if holds_positions(contents, options) or (path is paths[0] and kind == tuple(range(_dimension(options)))):
             placed.append(path)
     positions = placed[0] if len(placed) == 1 else None
     members = ([path for path in group if path is not positions] for group in groups.values())
@@ -76,7 +77,7 @@ def by_kind(
 
 
 def bundles(groups: Sequence[Sequence[Path]]) -> list[tuple[Path, ...]]:
-    """One file of each kind for each frame, in the order given."""
+    """For each frame, one file from each group, in the order given."""
     if len(set(map(len, groups))) > 1:
         counts = " and ".join(f"{len(group)} like {group[0].name}" for group in groups)
         raise DataError(f"the files are {counts}", "give one of each kind for each time")
@@ -84,7 +85,7 @@ def bundles(groups: Sequence[Sequence[Path]]) -> list[tuple[Path, ...]]:
 
 
 def differ_in_values(tables: Sequence[Table], options: ReadOptions) -> bool:
-    """Whether each holds other components than the rest, at the same points in the same order."""
+    """Whether the tables list the same points in the same order, but each holds different components."""
     first = tables[0]
     places = [label for label in first.labels or () if names.axis_of(label, options.expected_coordinates) is not None]
 
@@ -99,7 +100,7 @@ def differ_in_values(tables: Sequence[Table], options: ReadOptions) -> bool:
 
 
 def with_positions(values: Contents, positions: Contents, name: str) -> Contents:
-    """`name` is that of the file of positions."""
+    """The values together with the positions, which come from the file called `name`."""
     if isinstance(values, Table) and isinstance(positions, Table):
         return side_by_side(positions, values, name)
     if not (isinstance(values, Arrays) and isinstance(positions, Arrays)):
@@ -120,7 +121,10 @@ def with_positions(values: Contents, positions: Contents, name: str) -> Contents
 
 
 def side_by_side(first: Table, second: Table, name: str) -> Table:
-    """The columns of both. Rows are matched by the columns that both have, such as a station, or else in order."""
+    """The columns of both tables. `name` is that of the first table's file.
+
+    Rows are matched by the columns that both have, such as a station, or else by their order.
+    """
     if (first.labels is None) != (second.labels is None):
         raise DataError(f"only one of this table and {name} has a header", "name the columns of both")
     shared = {
@@ -145,7 +149,10 @@ def side_by_side(first: Table, second: Table, name: str) -> Table:
     own = [column for column in range(second.numbers.shape[1]) if column not in shared]
     moved = {column: first.numbers.shape[1] + position for position, column in enumerate(own)}
     words = {column: [cells[row] for row in rows] for column, cells in first.words.items()}
-    note = Note(f"joined {how} with {name}", Option("columns") if first.labels is None else None, first.labels is None)
+    if first.labels is None:
+        note = Note(f"joined {how} with {name}", Option("columns"), doubtful=True)
+    else:
+        note = Note(f"joined {how} with {name}")
     return Table(
         np.hstack([first.numbers[rows], second.numbers[:, own]]),
         first.labels and [*first.labels, *((second.labels or [])[column] for column in own)],
@@ -180,10 +187,13 @@ def _matching_rows(first: Table, second: Table, keys: dict[int, int], name: str)
 
 
 def joined_in_time(sources: Sequence[FieldData], paths: Sequence[Path], options: ReadOptions) -> FieldData | None:
-    """For a law in time, parts of one record. None if the files have no times, or all the same, as repeated runs do."""
+    """For a law in time, the files as parts of one record.
+
+    None if the files have no times, or if all have the same times, as repeated runs do.
+    """
     axis = options.time_axis
     assert axis is not None
-    parts = [_with_its_moment(listed(one), options) for one in sources]
+    parts = [_with_time_axis(listed(one), options) for one in sources]
     first = parts[0]
     if any(len(one.axes) != len(options.expected_coordinates) or one.frames or one.readings for one in parts):
         return None
@@ -199,8 +209,9 @@ def joined_in_time(sources: Sequence[FieldData], paths: Sequence[Path], options:
         blocks.append(rows)
     count = len(labels)
     # The labels of tracks and groups follow the values, and are found by their columns' numbers.
-    labelling = {kind: getattr(options, kind) and str(count + 1 + n) for n, kind in enumerate(LABELS)}
-    labels += list(map(Variable, LABELS)) if first.labels else []
+    labelling = {kind: str(count + 1 + n) if getattr(options, kind) else None for n, kind in enumerate(LABELS)}
+    if first.labels:
+        labels += map(Variable, LABELS)
     notes = [*first.notes, Note(f"the files from {paths[0].name} to {paths[-1].name} are one record")]
     plain = ReadOptions(
         [str(column + 1) for column in range(count)],
@@ -228,8 +239,8 @@ def _require_alike(first: Sequence[Variable], own: Sequence[Variable], time_axis
         )
 
 
-def _with_its_moment(source: FieldData, options: ReadOptions) -> FieldData:
-    """A file of one moment has its time beside the field, and not as an axis."""
+def _with_time_axis(source: FieldData, options: ReadOptions) -> FieldData:
+    """The samples of a file that holds a single time, with that time added as a coordinate."""
     clocks = [one for one in source.auxiliaries if one.values.size == 1 and is_time_coordinate(one.variable)]
     if len(source.axes) != len(options.expected_coordinates) - 1 or len(clocks) != 1:
         return source

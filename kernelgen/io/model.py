@@ -16,7 +16,7 @@ from kernelgen.common.tensors import Array
 class Role(StrEnum):
     """What an axis or a variable is. Saved fields hold these words."""
 
-    #: Reading has not got that far.
+    #: The role has not been decided yet.
     UNDECIDED = "undecided"
     CARTESIAN = "cartesian"
     LONGITUDE = "longitude"
@@ -26,13 +26,13 @@ class Role(StrEnum):
     TIME = "time"
     #: It counts frames, and says nothing of the time between them.
     FRAME_NUMBER = "frame number"
-    #: Whatever else tells frames apart: a level, an ensemble's member, a label.
+    #: Anything else that tells frames apart: a level, an ensemble's member, a label.
     LEVEL = "level"
     GRID_MAPPING = "grid mapping"
     COMPONENT = "component"
     SPEED = "speed"
     BEARING = "bearing"
-    #: Of an output: 1 at the nodes of which something holds, and else 0.
+    #: A flag in an output, such as `filled`: 1 at the nodes that it marks, and 0 elsewhere.
     MARK = "mark"
 
 
@@ -41,15 +41,16 @@ class Meaning:
     """What reading has decided about an axis or a variable. Later stages go by this, and never by its name."""
 
     role: Role = Role.UNDECIDED
-    #: Of a longitude or latitude: whether it is measured from another pole than the Earth's.
+    #: For a longitude or latitude: whether it refers to a rotated pole.
     rotated: bool = False
     #: Whether it lies on a map projection, even if the file does not say on which.
     projected: bool = False
-    #: -1 for an axis that runs down, or a component that points west, south or down; 1 for the opposite; 0 if unsaid.
+    #: -1 for an axis that runs down, or a component that points west, south or down. 1 for the opposite, and 0 if the
+    #: file does not say.
     sign: int = 0
-    #: Of a component: whether it is known to point east or north, which a map's own axes do not.
+    #: For a component: whether it is known to point east or north, and not along a map's axes.
     earth_relative: bool = False
-    #: Of dates, by its CF name.
+    #: For dates: the CF name of their calendar.
     calendar: str = ""
 
     @property
@@ -127,9 +128,9 @@ class ReadOptions:
     skip_lines: int | None = None
     spacing: Sequence[float] = ()
     axis_order: str | None = None
-    #: "cylindrical" or "axisymmetric", where the names do not say so.
+    #: "cartesian", "cylindrical" or "axisymmetric", in place of what the names suggest.
     coordinates: str | None = None
-    #: What a direction beside a speed means.
+    #: What a direction beside a speed means: "from", "to" or "math".
     direction: str | None = None
     crop: str | None = None
     #: "si" to convert lengths, times and values.
@@ -137,20 +138,21 @@ class ReadOptions:
     #: The columns that label the samples' tracks and their groups.
     tracks: str | None = None
     groups: str | None = None
-    #: Whether every time is a frame, however few samples it has, and the time between numbered frames.
+    #: Whether each distinct time is a frame, however few samples it has.
     in_time: bool = False
+    #: The time between numbered frames.
     time_step: float | None = None
     #: Whether the samples lie on a surface over their sources, so that a height is a coordinate even if it is constant.
     survey: bool = False
     #: Names to look for first: those of the spec that the data are meant for.
     expected_coordinates: Sequence[str] = ()
     expected_components: Sequence[str] = ()
-    #: Whether the file is kernelgen's own, whose marks say what the input was and not what the file is.
+    #: Whether kernelgen wrote the file. Its `outlier` flag then describes the original input, and is not applied.
     own_output: bool = False
 
     @property
     def time_axis(self) -> int | None:
-        """If the data are meant for a law in time, which of its coordinates that is. Time is then an axis."""
+        """The index of time among the expected coordinates, if the data are meant for a law in time."""
         return next((axis for axis, name in enumerate(self.expected_coordinates) if name in TIME_NAMES), None)
 
 
@@ -162,25 +164,26 @@ class FieldData:
     components: Sequence[Variable]
     #: Time, level and the like. Empty for a single frame.
     frames: Sequence[Axis]
-    #: A frame's index -> (nx, ny, ..., m), with NaN at missing nodes. If scattered, (n, d + m), coordinates first.
+    #: A frame's index -> its m components, (nx, ny, ..., m), with NaN at missing nodes. For n scattered samples in d
+    #: dimensions it is (n, d + m), with the coordinates first.
     load: Callable[[tuple[int, ...]], Array]
     #: How the file was read, one guess to a line.
     notes: list[Note]
     auxiliaries: Sequence[Auxiliary] = ()
-    #: If set, the axes hold the coordinates of every sample of every frame.
+    #: If set, the axes list the samples' coordinates, for all frames together (but see `thinning`).
     scattered: bool = False
     #: If set, the components' names were made up, and say nothing of what they are.
     unnamed: bool = False
-    #: If any were asked for: a frame's index -> each sample's track and group, (nx, ny, ..., 2) or (n, 2).
+    #: If tracks or groups were asked for: a frame's index -> each sample's track and group, (nx, ny, ..., 2) or (n, 2).
     labels: Callable[[tuple[int, ...]], Array] | None = None
-    #: If the field was read along one direction at each place, as by a radar or on a staggered grid: a frame's index
-    #: -> (n, 2 d + 1), with the place, the reading and its direction. These are what is fitted.
+    #: If one projection of the field was measured at each point, as by a radar or on a staggered grid: a frame's index
+    #: -> (n, 2 d + 1), with the point, the reading and its direction. The fit then uses these.
     readings: Callable[[tuple[int, ...]], Array] | None = None
-    #: Of a long series of scattered samples the axes hold only a part, and this is the whole over that part.
+    #: The number of scattered samples over the number that the axes list. A long series lists only some.
     thinning: float = 1.0
     #: How the arrays were taken to be indexed, such as "xy", if neither the file nor the user said.
     guessed_order: str | None = None
-    #: Of a map that was revolved about z, the rank of each quantity among the components.
+    #: For a map that was revolved about z: the tensor rank of each quantity among the components.
     ranks: Sequence[int] = ()
     #: If columns hold the samples' standard errors: a frame's index -> (..., 1 or m), in the components' units.
     noise: Callable[[tuple[int, ...]], Array] | None = None
@@ -195,7 +198,9 @@ class FieldData:
 
     @property
     def layout(self) -> str:
-        return "scattered" if self.scattered else "regular" if all(axis.is_even for axis in self.axes) else "stretched"
+        if self.scattered:
+            return "scattered"
+        return "regular" if all(axis.is_even for axis in self.axes) else "stretched"
 
     def indices(self) -> Iterator[tuple[int, ...]]:
         return np.ndindex(shape_of(self.frames))
@@ -206,7 +211,7 @@ class FieldData:
 
 @dataclass(frozen=True)
 class Header:
-    """All about an output but its values, which follow frame by frame as one array for each variable."""
+    """The description of an output. Its values follow frame by frame, as one array for each variable."""
 
     axes: Sequence[Axis]
     #: The field's components, then the other variables.
@@ -217,9 +222,9 @@ class Header:
     #: If set, the axes are the coordinates of a list of points, not a grid.
     scattered: bool = False
     auxiliaries: Sequence[Auxiliary] = ()
-    #: Those of the spec that were estimated: name -> (value, standard error).
+    #: The spec's parameters that were estimated: name -> (value, standard error).
     parameters: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    #: If the points are a surface's: its triangles, or in a plane its segments.
+    #: If the points lie on a surface: the indices of its triangles' corners, or in a plane of its segments' ends.
     cells: Array | None = None
 
     @property
@@ -227,7 +232,7 @@ class Header:
         return shape_of(self.axes[:1] if self.scattered else self.axes)
 
     def coordinates(self) -> list[tuple[Variable, Array]]:
-        """Of space and of the frames, without map projections."""
+        """The coordinates of space and of the frames, without map projections."""
         extra = [(one.variable, one.values) for one in self.auxiliaries if not one.variable.is_projection]
         return [(axis.variable, axis.values) for axis in (*self.axes, *self.frames)] + extra
 

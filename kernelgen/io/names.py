@@ -16,11 +16,14 @@ _GEOGRAPHIC = (
     r"(?:nav_|x|s?r)?(?:lon|long|lng|longitude)(?:_\w+)?|glam[tuvf]",
     r"(?:nav_|x|s?r)?(?:lat|latitude)(?:_\w+)?|gphi[tuvf]",
 )
-# Those of map projections, and the dimensions of WRF and ROMS.
+# Other names of x, y and z: those of map projections, and the dimensions of WRF and ROMS.
 _OTHER_NAMES = ("easting|westeast(?:stag)?|xi(?:rho|u|v|psi)", "northing|southnorth(?:stag)?|eta(?:rho|u|v|psi)", "x3")
 _CYLINDRICAL = ("r|rho|ρ|radius|radial(?:position|distance|coordinate)?", "phi|φ|ϕ|theta|θ|azimuth|angle", "z|axial")
-# In a label, what stands between the unit of dates and their calendar.
+_TIME = r"t|time.*|date(?:time)?|validtime"
+# In a column's label, this separates the unit of dates from their calendar.
 _CALENDAR = " calendar "
+# A longer word is no column's number, and int() refuses very long ones.
+LONGEST_COLUMN_NUMBER = 5
 
 
 def parse_label(text: str) -> Variable:
@@ -36,14 +39,14 @@ def parse_label(text: str) -> Variable:
 
 
 def label_of(variable: Variable, calendar: str) -> str:
-    """What `parse_label` reads back."""
+    """A column's label, in the form that `parse_label` reads."""
     return f"{variable.name} [{variable.unit}{_CALENDAR}{calendar}]" if calendar else str(variable)
 
 
 def column_of(labels: Sequence[Variable], word: str) -> int | None:
     """The column that the user means by a name or a number."""
     if word.isdecimal():
-        return int(word) - 1 if len(word) < 6 and 1 <= int(word) <= len(labels) else None
+        return int(word) - 1 if len(word) <= LONGEST_COLUMN_NUMBER and 1 <= int(word) <= len(labels) else None
     label = parse_label(word)
     for fold in (str, str.lower):
         matches = [
@@ -71,7 +74,7 @@ def geographic_axis(variable: Variable) -> int | None:
 
 
 def is_rotated(variable: Variable) -> bool:
-    """Whether a longitude or latitude is measured from another pole than the Earth's."""
+    """Whether a longitude or latitude refers to a rotated pole."""
     named = variable.name.lower() in ("rlon", "rlat", "srlon", "srlat") or variable.unit.startswith("rotated_")
     return named or variable.attribute("standard_name") in ("grid_longitude", "grid_latitude")
 
@@ -92,7 +95,7 @@ def axis_of(variable: Variable, expected: Sequence[str] = ()) -> int | None:
 
 
 def declared_axis(variable: Variable) -> int | None:
-    """By CF's attribute. A vertical axis is z only for a spec that needs one more."""
+    """0 or 1 if CF's attribute `axis` is X or Y. For Z, see `is_vertical`."""
     return {"X": 0, "Y": 1}.get(variable.attribute("axis").upper())
 
 
@@ -102,12 +105,16 @@ def is_index(variable: Variable) -> bool:
     return bool(re.fullmatch(pattern, letters_of(variable.name)))
 
 
+def has_time_name(variable: Variable) -> bool:
+    """Whether it is named like a time, perhaps with a prefix as in ocean_time or WRF's XTIME."""
+    return bool(re.fullmatch(rf"{_TIME}|(?:valid|x|.*_)time.*", variable.name.lower()))
+
+
 def is_frame(variable: Variable) -> bool:
-    pattern = (
-        r"t|time\w*|date(?:time)?|validtime|frame(?:id|no|number|index)?|step|phase|record|member|number|zone|imaginary"
-    )
-    pattern += r"|p?lev(?:el)?|pressurelevel|depth|height"
-    return bool(re.fullmatch(pattern, letters_of(variable.name)))
+    """Whether it is named like a coordinate that tells frames apart: a time, a counter or a level."""
+    counters = r"frame(?:id|no|number|index)?|step|phase|record|member|number|zone|imaginary"
+    levels = r"p?lev(?:el)?|pressurelevel|depth|height"
+    return bool(re.fullmatch(f"{_TIME}|{counters}|{levels}", letters_of(variable.name)))
 
 
 def is_frame_number(variable: Variable) -> bool:
@@ -120,11 +127,12 @@ def in_pixels(variable: Variable) -> bool:
 
 
 def letters_of(name: str) -> str:
+    """The name in lower case, with only its letters and digits."""
     return re.sub(r"[\W_]", "", name.lower())
 
 
 def is_vertical(variable: Variable) -> bool:
-    """A height or depth that is not called z. It is an axis only for a spec that needs one more."""
+    """Whether it is a height or depth by its name or CF attributes. It becomes z if the spec needs one more axis."""
     name = letters_of(variable.attribute("standard_name") or variable.name)
     return (
         variable.attribute("axis").upper() == "Z"
@@ -134,7 +142,7 @@ def is_vertical(variable: Variable) -> bool:
 
 
 def is_height(variable: Variable) -> bool:
-    """Of a survey's samples. A height above the ground, as a radar gives it, is no coordinate."""
+    """Whether it is the height of a survey's samples. A radar's height above the ground does not count."""
     name = letters_of(variable.name)
     return bool(
         re.fullmatch(r"(?:gps)?(?:height|alt(?:itude)?|elev(?:ation)?|upward)(?:ell\w*|wgs84|a?msl|asl)?", name)
@@ -148,12 +156,12 @@ def cylindrical_axis(variable: Variable) -> int | None:
 
 
 def is_curvilinear(variable: Variable) -> bool:
-    """A cylindrical, polar or spherical coordinate."""
+    """Whether it is named as a radius or an angle of cylindrical, polar or spherical coordinates."""
     return cylindrical_axis(variable) in (0, 1) or letters_of(variable.name).startswith(("radial", "azimuth"))
 
 
 def is_track(variable: Variable) -> bool:
-    """What tells one particle from another."""
+    """Whether it is named as the label of a particle's track."""
     pattern = r"(?:track|traj|trajectory|particle|path|drifter)(?:id|no|nr|num|number|index|name|label)?|pid"
     pattern += r"|(?:tracer|bead|buoy|float|object)(?:id|no|nr|num|number|index|name|label)"
     return bool(re.fullmatch(pattern, letters_of(variable.name)))
@@ -170,7 +178,7 @@ def is_speed(variable: Variable) -> bool:
 
 
 def is_bearing(variable: Variable) -> bool:
-    """The direction that goes with a speed."""
+    """Whether it is the direction that goes with a speed, by its name or its unit."""
     name = letters_of(variable.attribute("standard_name") or variable.name)
     if "phase" in name:
         return False

@@ -13,29 +13,29 @@ from kernelgen.io.units import is_time
 
 
 def described(source: FieldData) -> FieldData:
-    """With a `Meaning` on every variable. One that has been decided before stays as it is."""
+    """The source with a `Meaning` on every variable. Meanings that were decided earlier are kept."""
     return replace(
         source,
         axes=described_axes(source.axes),
-        components=[_decided(one, _of_a_component) for one in source.components],
-        frames=[replace(axis, variable=_framing(axis)) for axis in source.frames],
-        auxiliaries=[replace(one, variable=_framing(one)) for one in source.auxiliaries],
+        components=[_decided(one, _component_meaning) for one in source.components],
+        frames=[replace(axis, variable=_described_frame_variable(axis)) for axis in source.frames],
+        auxiliaries=[replace(one, variable=_described_frame_variable(one)) for one in source.auxiliaries],
     )
 
 
 def described_axes(axes: Sequence[Axis]) -> list[Axis]:
-    return [replace(axis, variable=_decided(axis.variable, _of_an_axis)) for axis in axes]
+    return [replace(axis, variable=_decided(axis.variable, _axis_meaning)) for axis in axes]
 
 
 def _decided(variable: Variable, decide: Callable[[Variable], Meaning]) -> Variable:
     return replace(variable, meaning=decide(variable)) if variable.meaning.role is Role.UNDECIDED else variable
 
 
-def _framing(coordinate: Axis | Auxiliary) -> Variable:
-    return _decided(coordinate.variable, lambda variable: _of_frames(variable, coordinate.values))
+def _described_frame_variable(coordinate: Axis | Auxiliary) -> Variable:
+    return _decided(coordinate.variable, lambda variable: _frame_meaning(variable, coordinate.values))
 
 
-def _of_an_axis(variable: Variable) -> Meaning:
+def _axis_meaning(variable: Variable) -> Meaning:
     if (geographic := names.geographic_axis(variable)) is not None:
         role = (Role.LONGITUDE, Role.LATITUDE)[geographic]
     elif is_time(variable.unit):
@@ -53,7 +53,7 @@ def _of_an_axis(variable: Variable) -> Meaning:
     )
 
 
-def _of_a_component(variable: Variable) -> Meaning:
+def _component_meaning(variable: Variable) -> Meaning:
     if names.is_bearing(variable):
         role = Role.BEARING
     elif names.is_speed(variable):
@@ -70,7 +70,7 @@ def _of_a_component(variable: Variable) -> Meaning:
     )
 
 
-def _of_frames(variable: Variable, values: Array) -> Meaning:
+def _frame_meaning(variable: Variable, values: Array) -> Meaning:
     if variable.is_projection:
         return Meaning(Role.GRID_MAPPING)
     calendar = calendar_of(variable, values)
@@ -84,6 +84,6 @@ def _of_frames(variable: Variable, values: Array) -> Meaning:
 
 
 def _only_counts(variable: Variable, values: Array) -> bool:
-    """A bare dimension has no coordinates of its own, whatever it is called."""
+    """Whether the values are just 0, 1, 2, … without a unit, as for a dimension that has no coordinates."""
     plain = not variable.unit and values.dtype.kind in "iu" and values.ndim == 1
     return plain and np.array_equal(values, np.arange(len(values)))

@@ -1,6 +1,6 @@
-"""The one vocabulary of units: what a unit measures, and how large it is.
+"""Units: what quantity each measures, and how large it is.
 
-The usual names are listed here, since pint is optional and takes half a second to load. It is asked for all others.
+The usual names are listed here, since pint is optional and takes half a second to load. pint is asked for the rest.
 """
 
 import functools
@@ -21,7 +21,7 @@ from kernelgen.io.names import geographic_axis
 class Unit(NamedTuple):
     #: Its size in SI base units.
     size: float
-    #: The powers of those. A name that is not known, such as "px", is a base unit of its own.
+    #: The power of each base unit. A name that is not known, such as "px", is a base unit of its own.
     powers: Mapping[str, int]
 
 
@@ -65,12 +65,13 @@ _OTHERS = (
 # How the SI unit of a quantity is usually written.
 _SI_NAMES = ("1", "m", "s", "m/s", "1/s", "m/s^2", "1/s^2", "m^2/s", "m^3/s", "T", "Pa", "A/m", "V/m")
 _LONGEST_UNIT = 100
-# A name or a bracket with a small power, as UDUNITS and pint write it. Only such names reach pint, which evaluates.
+# One factor of a unit: a name or a bracket with a one-digit power, as UDUNITS and pint write it. Only plain names are
+# passed to pint, because it evaluates expressions.
 _FACTOR = re.compile(r" *([*/.]?) *(?:([^\W\d_]+(?:_[^\W\d_]+)*|%|1)|\(([^()]+)\)) *(?:(?:\*\*|\^)? *([-+]?\d))?")
 
 
 def is_time(unit: str) -> bool:
-    """Of a duration or of dates. Every column of a file is asked, so pint is not."""
+    """Whether it is a unit of durations or of dates. pint is not asked, since every file's columns are tested."""
     return _parsed(unit, False).powers == _SECOND
 
 
@@ -94,7 +95,7 @@ def same_unit(first: str, second: str) -> bool:
 
 
 def scale_ratio(first: Mapping[str, int], second: Mapping[str, int]) -> float | None:
-    """One product of units' powers over another. None unless they are known to be of one kind."""
+    """The ratio of two products of units, each given as unit -> power. None unless it is a pure number."""
     factors = [*first.items(), *((unit, -power) for unit, power in second.items())]
     if not all(unit for unit, _ in factors):
         return None
@@ -106,7 +107,7 @@ def scale_ratio(first: Mapping[str, int], second: Mapping[str, int]) -> float | 
 
 
 def conversion_factor(given: Variable, unit: str) -> float:
-    """What turns its numbers into that unit. Where either has no unit, they are taken as they are."""
+    """The factor that converts the variable's values to `unit`. It is 1 if either has no unit."""
     if not (given.unit and unit):
         return 1.0
     if (ratio := scale_ratio({given.unit: 1}, {unit: 1})) is None:
@@ -118,24 +119,21 @@ def si_unit(variable: Variable) -> str:
     """The SI unit of the same quantity."""
     powers = _parsed(variable.unit, True).powers
     if not variable.unit or not set(powers) <= set(_BASE_UNITS.values()):
-        raise DataError(
-            f"{variable} has no unit that can be converted to SI",
-            "state its unit in the file",
-            *_install_pint() * bool(variable.unit),
-        )
+        hints = _install_pint() if variable.unit else []
+        raise DataError(f"{variable} has no unit that can be converted to SI", "state its unit in the file", *hints)
     base_units = " ".join(name if power == 1 else f"{name}{power}" for name, power in powers.items())
     return next((name for name in _SI_NAMES if _parsed(name, False).powers == powers), base_units)
 
 
 def simplified(unit: str) -> str:
-    """(m/s)/m as 1/s. A unit that is not exactly one of SI's stays as it is written."""
+    """The unit in its usual SI form, such as 1/s for (m/s)/m. Any other unit stays as it is written."""
     size, powers = _parsed(unit, False)
     usual = (name for name in _SI_NAMES if _parsed(name, False).powers == powers)
     return next(usual, unit) if unit and math.isclose(size, 1) else unit
 
 
 def length_and_time(velocity: str) -> tuple[str, str] | None:
-    """The two units of a velocity's, if it is written as one over the other."""
+    """(the unit of length, the unit of time) of a velocity's unit, if that is written as one over the other."""
     factors = _factors(velocity) or []
     if [power for _, power in factors] != [1, -1]:
         return None
@@ -151,7 +149,7 @@ def require_one_unit(variables: Sequence[Variable], what: str) -> None:
 
 
 def require_one_length_unit(axes: Sequence[Axis]) -> None:
-    """Angles and times are no lengths. Longitude and latitude are mapped to metres later."""
+    """Refuses lengths in different units. Angles and times are exempt, and so are all axes beside a geographic one."""
     lengths = [axis.variable for axis in axes if not is_angle(axis.variable.unit)]
     if all(geographic_axis(axis.variable) is None for axis in axes):
         require_one_unit([one for one in lengths if not is_time(one.unit)], "coordinates")
@@ -170,12 +168,12 @@ def _parsed(unit: str, with_pint: bool) -> Unit:
 
 
 def _factors(unit: str) -> list[tuple[str, int]] | None:
-    """(name, power) of each, or None if the text is no such product. Dates count as their unit of time."""
+    """(name, power) of each factor, or None if the text is no product of units. Dates count as their unit of time."""
     if len(unit) > _LONGEST_UNIT:
         return None
     text = re.split(r"(?i) since ", unit)[0].strip().translate(str.maketrans("⁻¹²³·", "-123 "))
     text = re.sub(r"[_ ]per[_ ]", "/", text)
-    # Column names have m_s, and many files ms-1, for metres a second.
+    # Column names write m_s for metres per second, and many files write ms-1.
     if match := re.fullmatch(r"(\w*m)s\^?-1|(\w*m|px|pix|pixels?|in|ft)_(\w?s|sec|h|frame|dt)", text):
         text = f"{match[1] or match[2]}/{match[3] or 's'}"
     factors, position = [], 0
@@ -201,14 +199,14 @@ def _product(factors: Sequence[tuple[Unit, int]]) -> Unit:
 
 
 def _by_name(name: str, with_pint: bool) -> Unit:
-    """Programs write TESLA and MM, so the case counts only where it tells units apart, as in mT and MT."""
+    """The unit of this name. Programs write TESLA and MM, so case matters only if it must, as in mT and MT."""
     exact, caseless = listed_units(), _caseless_units()
     found = exact.get(name) or caseless.get(_caseless(name)) or (_from_pint(name) if with_pint else None)
     return found or Unit(1.0, {_caseless(name): 1})
 
 
 def _caseless(name: str) -> str:
-    """Before a unit of which both the milli and the mega are in use, the prefix keeps its case."""
+    """The name in lower case. The prefix m or M keeps its case before units that are used with both."""
     return name[0] + name[1:].lower() if re.fullmatch(r"[mM](?i:[TVAGNW]|Pa|Hz)", name) else name.lower()
 
 
@@ -226,7 +224,7 @@ def listed_units() -> dict[str, Unit]:
 
 @functools.cache
 def _caseless_units() -> dict[str, Unit]:
-    """Of two that differ only in case, the one that is listed first: milli before mega."""
+    """The listed units by their lower-case names. Where two collide, the first listed wins: milli before mega."""
     return {_caseless(name): unit for name, unit in reversed(listed_units().items())}
 
 

@@ -75,13 +75,7 @@ def test_netcdf_packed_filled_and_stacked(tmp_path):
     dataset().to_netcdf(tmp_path / "a.nc", encoding={"u": packing, "v": packing})
     assert_same(tmp_path / "a.nc", 1e-3)
     dataset().where(lambda d: d.x != 2).to_netcdf(tmp_path / "b.nc", encoding={"u": packing})
-    assert np.isnan(read(tmp_path / "b.nc")[1]).all(axis=(1, 2)).tolist() == [
-        False,
-        False,
-        True,
-        False,
-        False,
-    ]
+    assert np.isnan(read(tmp_path / "b.nc")[1]).all(axis=(1, 2)).tolist() == (X == 2).tolist()
     dataset().to_dataarray("component").to_dataset(name="velocity").to_netcdf(tmp_path / "c.nc")
     assert_same(tmp_path / "c.nc")
     dataset().assign(v=lambda d: d.v.transpose("x", "y", ...)).to_netcdf(tmp_path / "d.nc")
@@ -110,7 +104,7 @@ def test_vtk(tmp_path, name, on_cells):
     writer.SetFileName(str(tmp_path / name))
     writer.SetInputData(image)
     writer.Write()
-    assert_same(tmp_path / name, 4e-10 * (name == "a.vtk"))
+    assert_same(tmp_path / name, 4e-10 if name == "a.vtk" else 0)
     (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-150])
     with pytest.raises(KernelgenError, match="not a readable VTK file"):
         read(tmp_path / name)

@@ -1,4 +1,4 @@
-"""Columns and arrays are taken for what their names and values say. Where two readings are plausible, neither is."""
+"""Columns and arrays are identified by their names and values. A file with two plausible meanings is refused."""
 
 import json
 from pathlib import Path
@@ -49,7 +49,7 @@ def test_a_speed_and_a_direction(run, names, options):
         ("x y u v Ex Ey", (0, 0, x / 3, y / 3), "all zero, or among Ex, Ey"),
     ],
 )
-def test_two_readings_are_both_named(run, header, columns, words):
+def test_both_interpretations_are_named(run, header, columns, words):
     assert words in run("apply", "div_free_2d", table(header, x, y, *columns), "-o", "out.npz", status=2)
 
 
@@ -69,7 +69,8 @@ def test_names_that_say_nothing_draw_a_warning(run):
 )
 def test_names_in_a_comment(run, header):
     found = facts(run, table(header, y, x, 2, 1))
-    assert (found["shape"], found["rms"]) == ([7, 6], pytest.approx([1, 2]))
+    assert found["shape"] == [7, 6]
+    assert found["rms"] == pytest.approx([1, 2])
 
 
 @pytest.mark.parametrize(
@@ -92,20 +93,19 @@ def test_a_plane_strain_from_three_displacements(run, name, strain, bound):
 
 
 @pytest.mark.parametrize(("degrees", "warned"), [(5, True), (0.2, False)])
-def test_a_rotation_that_passes_for_strain(run, degrees, warned):
+def test_a_rotation_that_looks_like_strain(run, degrees, warned):
     moved = (x + 1j * y) * (1.002 * np.exp(1j * np.radians(degrees)) - 1)
-    said = run("apply", "saint_venant_2d", table("x y u v", x, y, moved.real, moved.imag), "-o", "out.npz")
-    assert "linearised" in said
-    assert ("turns by about 5°" in said) == ("warning" in said) == warned
+    output = run("apply", "saint_venant_2d", table("x y u v", x, y, moved.real, moved.imag), "-o", "out.npz")
+    assert "linearised" in output
+    assert ("turns by about 5°" in output) == warned
+    assert ("warning" in output) == warned
 
 
 def test_numbered_frames(run):
     found = facts(run, FAULTS / "numbered_frames_flat.mat")
-    assert (found["shape"], found["frames"], found["rms"]) == (
-        [7, 9],
-        {"frame": 2},
-        pytest.approx([0.929749, 0.495729]),
-    )
+    assert found["shape"] == [7, 9]
+    assert found["frames"] == {"frame": 2}
+    assert found["rms"] == pytest.approx([0.929749, 0.495729])
     np.savez(
         "f.npz",
         x=np.arange(7),
@@ -134,7 +134,9 @@ def test_two_stacked_fields_and_labelled_components(run):
 def test_arrays_without_coordinates(run):
     savemat("f.mat", {"u": np.ones((6, 7, 12)), "v": np.ones((6, 7, 12)), "dx": 0.5})
     found = facts(run, "f.mat")
-    assert (found["shape"], found["frames"], found["spacing"]) == ([7, 6], {"frame": 12}, [0.5, 0.5])
+    assert found["shape"] == [7, 6]
+    assert found["frames"] == {"frame": 12}
+    assert found["spacing"] == [0.5, 0.5]
     assert "--spacing" in run("info", FAULTS / "struct_with_zero_axes.mat", status=2)
     assert facts(run, FAULTS / "struct_with_zero_axes.mat", "--spacing", "1,1")["shape"] == [12, 9]
     xr.Dataset({name: (("a", "b"), np.ones((7, 6))) for name in "uv"}).to_netcdf("f.nc")
@@ -147,7 +149,9 @@ def test_no_row_is_lost_or_pooled_in_silence(run, rng):
     lines = [f"{n // 40},{a:.4f},{b:.4f},1.5,2.5,ok" for n, (a, b) in enumerate(rng.random((120, 2)))]
     lines[1] = lines[1].replace("ok", '"checked,\ntwice"')
     Path("f.csv").write_text("\n".join(["time,x,y,u,v,remark", *lines]))
-    assert (facts(run, "f.csv")["shape"], facts(run, "f.csv")["frames"]) == ([120], {"time": 3})
+    found = facts(run, "f.csv")
+    assert found["shape"] == [120]
+    assert found["frames"] == {"time": 3}
     Path("f.csv").write_text("\n".join(["time,x,y,u,v,remark", *lines, lines[5][1:]]))
     assert "line 123 has no time" in run("info", "f.csv", status=2)
     Path("f.csv").write_text("\n".join(["time,x,y,u,v,remark", lines[0], "the laser was reset", *lines[2:]]))

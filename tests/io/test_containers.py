@@ -216,7 +216,9 @@ def test_a_grid_is_recognised(run, name):
 def test_scattered_samples_go_to_the_fit(run, name):
     path = SCATTERED[name]()
     facts = json.loads(run("info", path, "--json"))
-    assert (facts["layout"], facts["spacing"], facts["shape"][0] % 200) == ("scattered", None, 0)
+    assert facts["layout"] == "scattered"
+    assert facts["spacing"] is None
+    assert facts["shape"][0] % 200 == 0
     assert "only the fit serves scattered" in run("apply", "div_free_2d", path, "-o", "out.npz", "--grid", "9,7")
     out = np.load("out.npz")
     assert abs(out["u"].reshape(-1, 9, 7)[0] - flow(out["x"][:, None], out["y"])[0]).max() < 1e-4
@@ -254,7 +256,9 @@ def test_components_in_separate_files_in_any_order(run):
 )
 def test_the_fault_files(run, name, shape, rms):
     facts = json.loads(run("info", FAULTS / name, "--json"))
-    assert (facts["shape"], facts["missing"], facts["rms"]) == (shape, 0, pytest.approx(rms, rel=1e-5))
+    assert facts["shape"] == shape
+    assert facts["missing"] == 0
+    assert facts["rms"] == pytest.approx(rms, rel=1e-5)
 
 
 @needs_shared
@@ -269,9 +273,10 @@ def test_the_fault_files(run, name, shape, rms):
     ],
 )
 def test_the_public_files(run, arguments, shape, rms):
-    said = run("info", *(one if one.startswith("-") else SHARED / one for one in arguments), "--json")
-    facts = json.JSONDecoder().raw_decode(said)[0]
-    assert (facts["shape"], facts["rms"]) == (shape, pytest.approx(rms, rel=0.02))
+    output = run("info", *(one if one.startswith("-") else SHARED / one for one in arguments), "--json")
+    facts = json.JSONDecoder().raw_decode(output)[0]
+    assert facts["shape"] == shape
+    assert facts["rms"] == pytest.approx(rms, rel=0.02)
 
 
 @pytest.mark.parametrize(
@@ -279,9 +284,9 @@ def test_the_public_files(run, arguments, shape, rms):
 )
 def test_a_format_that_is_not_read_is_named(run, content, words):
     Path("f.dat").write_bytes(content)
-    said = run("info", "f.dat", status=2)
-    assert words in said
-    assert "--" not in said
+    output = run("info", "f.dat", status=2)
+    assert words in output
+    assert "--" not in output
 
 
 @pytest.mark.parametrize("name", ["matlab series", "nifti", "gzip", "tecplot block", "vtu", "openpmd"])

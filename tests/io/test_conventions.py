@@ -31,14 +31,14 @@ def plane(u=None, v=None, **others):
 
 @pytest.fixture(params=["command", "dataset"])
 def applied(request, run):
-    """The fit of in.nc or of a Dataset, as a list of components and the count of filled nodes."""
+    """A function that applies a spec to in.nc, by the command or as a Dataset, and returns the result."""
 
     def applied(dataset=None, spec="div_free_2d"):
         if dataset is not None:
             dataset.to_netcdf("in.nc")
         if request.param == "command":
-            said = run("apply", spec, "in.nc", "-o", "out.nc")
-            assert "warning" not in said
+            output = run("apply", spec, "in.nc", "-o", "out.nc")
+            assert "warning" not in output
             return xr.load_dataset("out.nc")
         with warnings.catch_warnings(action="error", category=kernelgen.KernelgenWarning):
             return kernelgen.apply_dataset(spec, xr.load_dataset("in.nc"))
@@ -85,13 +85,13 @@ def test_valid_ranges_and_default_fills(applied, kind, attributes, stored):
     ],
 )
 def test_flag_meanings(applied, attributes, good, bad):
-    wild = X + Y == 1
+    outliers = X + Y == 1
     dataset = plane(
-        {"ancillary_variables": "q u_error"}, q=(YX, np.where(wild, bad, good), attributes), u_error=(YX, U)
+        {"ancillary_variables": "q u_error"}, q=(YX, np.where(outliers, bad, good), attributes), u_error=(YX, U)
     )
-    result = applied(dataset.assign(v=dataset.v + 5 * wild))
+    result = applied(dataset.assign(v=dataset.v + 5 * outliers))
     assert_exact(result.v, V)
-    assert np.array_equal(result.filled, wild)
+    assert np.array_equal(result.filled, outliers)
 
 
 def test_standard_names_say_which_component_is_which(applied):
@@ -192,7 +192,7 @@ def test_datasets_get_the_notes_and_warnings_of_reading():
 @pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA"])
 def test_classic_files_whole_and_cut(run, form, records):
     dataset = plane().expand_dims(time=[1.0, 2.0]).assign_attrs(mode="a", variables="b")
-    dataset.to_netcdf("in.nc", format=form, engine="netcdf4", unlimited_dims=["time"] * records)
+    dataset.to_netcdf("in.nc", format=form, engine="netcdf4", unlimited_dims=["time"] if records else [])
     assert json.loads(run("info", "in.nc", "--json"))["frames"] == {"time": 2}
     Path("cut.nc").write_bytes(Path("in.nc").read_bytes()[:-1])
     assert "cut short" in run("info", "cut.nc", status=2)
@@ -209,11 +209,9 @@ def test_outputs_keep_what_places_and_names_the_data(run):
         out = xr.load_dataset("out.nc", decode_coords="all")
         assert {"x", "y", "time", "depth", "crs"} == set(out.v_complement.coords)
         assert out.crs.standard_parallel == 45
-        assert (out.depth.positive, out.u.standard_name, str(out.time.values)[:13]) == (
-            "down",
-            "x_wind",
-            "2020-01-01T06",
-        )
+        assert out.depth.positive == "down"
+        assert out.u.standard_name == "x_wind"
+        assert str(out.time.values)[:13] == "2020-01-01T06"
 
 
 def test_a_series_of_files_keeps_its_times_and_levels(run):
@@ -225,7 +223,8 @@ def test_a_series_of_files_keeps_its_times_and_levels(run):
         run("apply", "div_free_2d", "in1.nc", "in2.nc", "-o", f"out.{suffix}")
         source = files.read(Path(f"out.{suffix}"))
         assert sorted(source.frames[1].values) == [500, 850]
-        assert suffix == "vti" or np.unique(source.auxiliaries[0].values).tolist() == [6, 30]
+        if suffix != "vti":
+            assert np.unique(source.auxiliaries[0].values).tolist() == [6, 30]
     steps = [(entry.get("timestep"), entry.get("part")) for entry in ElementTree.parse("out.pvd").iter("DataSet")]
     assert steps == [("6.0", "0"), ("6.0", "1"), ("30.0", "0"), ("30.0", "1")]
 

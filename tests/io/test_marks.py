@@ -45,16 +45,16 @@ def read(request, tmp_path):
 def test_the_data_decide_a_masks_side(read, outside, size, style):
     fluid = radius(NODES) < size
     mask = {"1 is fluid": fluid, "0 is fluid": ~fluid, "fraction": np.clip(0.5 + 5 * (size - radius(NODES)), 0, 1)}
-    valid, doubts = read(np.where(fluid[..., None], FLOW, OUTSIDE[outside]), mask=mask[style])
+    valid, warnings = read(np.where(fluid[..., None], FLOW, OUTSIDE[outside]), mask=mask[style])
     assert np.array_equal(valid, fluid)
-    assert not doubts
+    assert not warnings
 
 
-def test_where_they_do_not_it_is_said_or_refused(read):
+def test_a_mask_that_the_data_do_not_decide_draws_a_warning_or_is_refused(read):
     small = radius(NODES) < 0.4
-    valid, doubts = read(FLOW, mask=small)
+    valid, warnings = read(FLOW, mask=small)
     assert np.array_equal(valid, ~small)
-    assert "do not show which side" in doubts[0]
+    assert "do not show which side" in warnings[0]
     for flags in ({"mask": ~small}, {"mask": radius(NODES) / 2}, {"qc": 1 + small}):
         with pytest.raises(DataError, match="--valid"):
             read(FLOW, **flags)
@@ -71,9 +71,9 @@ def test_names_that_tell_their_side(read):
 
 
 @pytest.mark.parametrize("name", ["quality_flag", "u_qc"])
-def test_a_quality_code_on_wild_vectors(read, name):
-    wild = NOISE[..., 0] > 1.8
-    assert np.array_equal(read(FLOW + 3 * wild[..., None], **{name: 1 + 3 * wild})[0], ~wild)
+def test_a_quality_code_on_outliers(read, name):
+    outliers = NOISE[..., 0] > 1.8
+    assert np.array_equal(read(FLOW + 3 * outliers[..., None], **{name: 1 + 3 * outliers})[0], ~outliers)
 
 
 @pytest.mark.parametrize("name", ["sigma", "correlation"])
@@ -82,7 +82,7 @@ def test_a_correlation_measure_of_minus_one(read, name):
     assert np.array_equal(read(FLOW, **{name: np.where(lost, -1, 0.004)})[0], ~lost)
 
 
-def test_a_patch_of_zeros_is_doubted_and_walls_are_not(read):
+def test_a_patch_of_zeros_draws_a_warning_and_walls_do_not(read):
     assert "looks like a mask" in read(FLOW * (radius(NODES) > 0.2)[..., None])[1][0]
     assert not read(np.pad(FLOW[1:-1, 1:-1], ((1, 1), (1, 1), (0, 0))))[1]
 
@@ -105,5 +105,7 @@ def test_marked_files(run, name, options, missing, rms):
 @needs_shared
 def test_the_vessel_of_a_flow_mri_scan(run):
     facts = json.loads(run("info", SHARED / "mri_4d_flow_mask.h5", "--json"))
-    assert (facts["shape"], facts["spacing"], facts["missing"]) == ([42, 38, 36], [1.1875] * 3, 42 * 38 * 36 - 6814)
+    assert facts["shape"] == [42, 38, 36]
+    assert facts["spacing"] == [1.1875] * 3
+    assert facts["missing"] == 42 * 38 * 36 - 6814
     assert facts["rms"] == pytest.approx([0.34477, 0.19978, 0.25915], abs=1e-5)

@@ -30,7 +30,7 @@ def flow(places):
 
 
 def misfit(source, frame=(), field=flow):
-    """The largest difference of a reading from the field's part along its direction at its place."""
+    """The largest difference between a reading and the field's component along that reading's direction."""
     x, y, values, along_x, along_y = source.readings(frame).T
     return np.nanmax(abs(values - np.real(field(x + 1j * y) * (along_x - 1j * along_y))))
 
@@ -186,7 +186,7 @@ def closed_basin(values, lon, lat):
     values[[0, -1]] = values[:, [0, -1]] = 0
 
 
-def test_zeros_over_land_are_left_out_unless_they_are_said_to_be_valid():
+def test_zeros_over_land_are_left_out_unless_they_are_declared_valid():
     source = read(*nemo(change=closed_basin))
     assert np.isfinite(source.readings(())[:, 2]).sum() == 2 * 7 * 8
     assert "taken as land" in warnings_of(source)
@@ -224,7 +224,11 @@ def test_a_moving_nest_lies_at_each_times_own_places(faces):
     for suffix, rows, columns in (("", 6, 7), ("_U", 6, 8), ("_V", 7, 7)):
         places = 0.25 * (np.arange(columns) - columns / 2 + 1j * (np.arange(rows)[:, None] - rows / 2))
         places = places + np.array([-37 + 40j, -38 + 41j])[:, None, None]
-        over = "Time", "south_north" + "_stag" * (rows == 7), "west_east" + "_stag" * (columns == 8)
+        over = (
+            "Time",
+            "south_north_stag" if rows == 7 else "south_north",
+            "west_east_stag" if columns == 8 else "west_east",
+        )
         if faces or not suffix:
             data[f"XLONG{suffix}"], data[f"XLAT{suffix}"] = (over, places.real, EAST), (over, places.imag, NORTH)
         if suffix:

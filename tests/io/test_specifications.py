@@ -215,7 +215,8 @@ def test_three_times_are_no_components(run, time):
     series.stack(station=("y", "x")).reset_index("station").transpose("station", time).to_netcdf("f.nc")
     for name, components in (("u.nc", ["u"]), ("f.nc", ["u", "v"])):
         facts = json.loads(run("info", name, "--json"))
-        assert (facts["components"], list(facts["frames"].values())) == (components, [3])
+        assert facts["components"] == components
+        assert list(facts["frames"].values()) == [3]
 
 
 @pytest.mark.parametrize(
@@ -231,6 +232,6 @@ def test_the_case_of_units(first, second, same):
 )
 def test_formats_that_are_refused_by_name(run, name, words):
     Path("map.inp").write_text("* a map\nMGNCREAT 200. 0. 0. 0. 0. 0. DIPOLE\nMGNDATA 1. 2. 3. 4. 5. 6. DIPOLE\n")
-    said = run("info", name if name == "map.inp" else FAULTS / name, status=2)
-    assert words in said
-    assert "mend" not in said
+    output = run("info", name if name == "map.inp" else FAULTS / name, status=2)
+    assert words in output
+    assert "mend" not in output

@@ -1,4 +1,4 @@
-"""Cropping, joining and turning what a file holds."""
+"""Cropping, joining and rotating what a file holds."""
 
 import json
 
@@ -53,8 +53,8 @@ def test_an_axisymmetric_map_by_name_or_by_option(run, header, options):
 @sweep
 def test_a_noisy_vortex_ring_with_swirl(run, rng):
     def ring(r, z):
-        bell = np.exp(-2 * (r**2 + z**2))
-        return 4 * r * z * bell, r * bell, (2 - 4 * r**2) * bell
+        gaussian = np.exp(-2 * (r**2 + z**2))
+        return 4 * r * z * gaussian, r * gaussian, (2 - 4 * r**2) * gaussian
 
     r, z = np.meshgrid(np.linspace(0, 1, 11), np.linspace(-1, 1, 21))
     noisy = np.array(ring(r, z)) + 0.02 * rng.normal(size=(3, *r.shape))

@@ -1,1 +1,1 @@
-"""One file for each container: bytes to named arrays, and results to bytes."""
+"""One module for each binary file format, which reads named arrays or writes results."""

@@ -1,4 +1,4 @@
-"""The length that a classic NetCDF file's header promises. netCDF4 reads a lost end as zeros, without a word."""
+"""Checks that a classic NetCDF file is as long as its header says. netCDF4 silently reads a lost end as zeros."""
 
 import math
 import os
@@ -20,7 +20,7 @@ def require_whole(path: Path) -> None:
         if magic not in SIGNATURES:
             return
         with suppress(EOFError, KeyError, IndexError, OverflowError, ValueError):
-            if _Header(file, magic[3]).promised_length() <= path.stat().st_size:
+            if _Header(file, magic[3]).declared_length() <= path.stat().st_size:
                 return
     raise DataError("the NetCDF file is cut short or damaged", "copy it again")
 
@@ -28,11 +28,13 @@ def require_whole(path: Path) -> None:
 class _Header:
     def __init__(self, file: BinaryIO, version: int) -> None:
         self._file = file
-        self._count_bytes, self._offset_bytes = 8 if version == 5 else 4, 4 if version == 1 else 8
+        self._count_bytes = 8 if version == 5 else 4
+        self._offset_bytes = 4 if version == 1 else 8
 
-    def promised_length(self) -> int:
+    def declared_length(self) -> int:
         records = self._count()
-        records *= records != 256**self._count_bytes - 1  # a stream does not say how many it has
+        if records == 256**self._count_bytes - 1:  # a streamed file does not say how many records it has
+            records = 0
         lengths = [self._count() for _ in self._entries()]
         self._skip_attributes()
         fixed, recorded = list[tuple[int, int]](), list[tuple[int, int]]()
@@ -40,15 +42,21 @@ class _Header:
             shape = [lengths[self._count()] for _ in range(self._count())]
             self._skip_attributes()
             size = _TYPE_BYTES[self._number(4)] * math.prod(n for n in shape if n)
-            self._count()
-            (recorded if shape[:1] == [0] else fixed).append((self._number(self._offset_bytes), size))
+            self._count()  # the size as stated, which overflows for large variables
+            start = self._number(self._offset_bytes)
+            if shape[:1] == [0]:  # the record dimension has length 0 in the header
+                recorded.append((start, size))
+            else:
+                fixed.append((start, size))
         # Within a record, each variable is padded to four bytes, unless it is the only one.
-        stride = sum(size + (-size % 4) * (len(recorded) > 1) for _, size in recorded)
+        stride = sum(size for _, size in recorded)
+        if len(recorded) > 1:
+            stride += sum(-size % 4 for _, size in recorded)
         ends = [start + (records - 1) * stride + size for start, size in recorded if records]
         return max([*ends, *(start + size for start, size in fixed)], default=0)
 
     def _entries(self) -> Iterator[None]:
-        """Each of a list's entries, after its name."""
+        """Steps through a list in the header, stopping after each entry's name."""
         self._number(4)
         for _ in range(self._count()):
             self._skip(self._count())

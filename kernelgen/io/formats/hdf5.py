@@ -14,25 +14,34 @@ from kernelgen.limits import require_memory
 
 
 def read(path: Path, options: ReadOptions) -> Arrays:
-    h5py = extras.require("h5py", "hdf5", "reading HDF5") if find_spec("h5py") else None
-    found = None
-    if h5py is not None:
-        with suppress(OSError), h5py.File(path) as file:  # the other reader says what is wrong
-            if "_NCProperties" not in file.attrs:
-                datasets: dict[str, Any] = {}
-                file.visititems(
-                    lambda name, node: datasets.update({name: node} if isinstance(node, h5py.Dataset) else {})
-                )
-                found = openpmd.read(file, options) or _records(datasets, options) or numbered_frames(datasets, options)
+    found = _read_with_h5py(path, options) if find_spec("h5py") else None
     return found or netcdf.read(path, options)
 
 
+def _read_with_h5py(path: Path, options: ReadOptions) -> Arrays | None:
+    """None if the file is left to the NetCDF reader, which also reports a damaged one."""
+    h5py = extras.require("h5py", "hdf5", "reading HDF5")
+    datasets: dict[str, Any] = {}
+
+    def collect(name: str, node: Any) -> None:
+        if isinstance(node, h5py.Dataset):
+            datasets[name] = node
+
+    with suppress(OSError), h5py.File(path) as file:
+        if "_NCProperties" not in file.attrs:
+            file.visititems(collect)
+            return openpmd.read(file, options) or _records(datasets, options) or numbered_frames(datasets, options)
+    return None
+
+
 def _records(datasets: dict[str, Any], options: ReadOptions) -> Arrays | None:
-    """The largest table, unless a plain array is larger. PyTables keeps its indices under _i_."""
+    """The columns of the largest table of records. None if there is no table, or a plain array is larger."""
     tables = [data for data in datasets.values() if len(data.dtype.names or ()) > 1 and data.ndim == 1]
-    if not tables or (table := max(tables, key=len)).size < max(
-        data.size or 0 for name, data in datasets.items() if "_i_" not in name
-    ):
+    if not tables:
+        return None
+    table = max(tables, key=len)
+    # PyTables keeps its indices under _i_.
+    if table.size < max(data.size or 0 for name, data in datasets.items() if "_i_" not in name):
         return None
     require_memory(3 * table.nbytes, "reading the table", "split it")
     rows = table[()]

@@ -37,13 +37,14 @@ def read(path: Path, options: ReadOptions) -> Arrays | Table:
     axes = {
         axis: data for name, data in found.items() if (axis := axis_of(Variable(name))) is not None and data.size > 1
     }
-    vectors = bool(axes) and all(data.ndim == 1 for data in axes.values())
+    axes_are_1d = bool(axes) and all(data.ndim == 1 for data in axes.values())
     shapes = [data.shape for data in axes.values()]
-    # Coordinates of one length may list points, as they do if some array has a row for each and is not square.
+    # Coordinates of equal length list points if some array has one row for each, and is not square.
     listed = len(set(shapes)) == 1 and any(
         data.shape[:1] == shapes[0] != data.shape[1:2] for data in found.values() if data.ndim > 1
     )
-    grid = sorted(sum(shapes if vectors and not listed else shapes[:1], ()))
+    grid_shapes = shapes if axes_are_1d and not listed else shapes[:1]
+    grid = sorted(length for shape in grid_shapes for length in shape)
     for name, data in found.items():  # MATLAB puts time last
         if (
             grid
@@ -52,7 +53,7 @@ def read(path: Path, options: ReadOptions) -> Arrays | Table:
             and not (listed and data.shape[-1] <= 3)
         ):
             found[name] = np.moveaxis(data, range(len(grid)), range(-len(grid), 0))
-    if vectors and options.axis_order is None and sorted(axes) in ([0, 1], [0, 1, 2]):
+    if axes_are_1d and options.axis_order is None and sorted(axes) in ([0, 1], [0, 1, 2]):
         meshed = tuple(len(axes[axis]) for axis in (1, 0, 2)[: len(axes)])
         if any(data.shape[-len(axes) :] == meshed for data in found.values()):  # as meshgrid orders them
             options = replace(options, axis_order="yxz"[: len(axes)])
@@ -70,7 +71,7 @@ def read(path: Path, options: ReadOptions) -> Arrays | Table:
 
 
 def _imported_table(loaded: Mapping[str, Any]) -> Table | None:
-    """What importdata makes of a text file: the matrix `data` beside `colheaders`, perhaps in a structure."""
+    """The table that MATLAB's importdata makes: a matrix `data` beside `colheaders`, perhaps in a structure."""
     structures = [one for one in (loaded, *loaded.values()) if isinstance(one, Mapping) and "colheaders" in one]
     if len(structures) != 1 or not isinstance(data := structures[0].get("data"), np.ndarray):
         return None
@@ -81,13 +82,15 @@ def _imported_table(loaded: Mapping[str, Any]) -> Table | None:
 
 
 def _meshed_dimensions(arrays: Mapping[str, Array], options: ReadOptions) -> int:
-    """How many dimensions of space the largest arrays have, or 0 if they are one stack or a list."""
+    """The number of spatial dimensions of the largest arrays, or 0 if they are one stacked array or a list."""
     shapes = [data.shape for data in arrays.values()]
     largest = max(shapes, key=math.prod, default=())
     if shapes.count(largest) < 2 or len(largest) < 2 or min(largest[:2]) <= 3:
         return 0
-    deep = any(re.fullmatch("(?i)dz|.?w|.+z", name) for name in arrays)
-    return min(len(options.axis_order or options.expected_coordinates) or 2 + deep, len(largest))
+    has_z = any(re.fullmatch("(?i)dz|.?w|.+z", name) for name in arrays)
+    stated = len(options.axis_order or options.expected_coordinates)
+    guessed = 3 if has_z else 2
+    return min(stated or guessed, len(largest))
 
 
 def _load(path: Path) -> Any:
@@ -122,7 +125,7 @@ def _from_hdf5(node: Any) -> Any:
 
 
 def _arrays(value: Any, path: str) -> Iterator[tuple[str, Array]]:
-    """Structures are opened, and cells of one shape are stacked as frames."""
+    """(path, array) of each numeric array. Structures are opened, and cells of one shape are stacked as frames."""
     if isinstance(value, dict):
         for name, member in value.items():
             if not name.startswith("__"):
@@ -130,7 +133,7 @@ def _arrays(value: Any, path: str) -> Iterator[tuple[str, Array]]:
     elif isinstance(value, list) or np.asarray(value).dtype.kind == "O":
         cells = [dict(_arrays(cell, path)) for cell in (value if np.iterable(value) else ())]
         for name in dict.fromkeys(name for cell in cells for name in cell):
-            # An empty cell among structures stands for each of their fields.
+            # An empty cell among structures counts as an empty array for each of their fields.
             frames = [cell.get(name, cell.get(path) if _is_empty(cell.get(path)) else None) for cell in cells]
             if (stacked := _stacked(name, frames)) is not None:
                 yield name, stacked
@@ -143,7 +146,7 @@ def _is_empty(array: Array | None) -> bool:
 
 
 def _stacked(name: str, frames: Sequence[Array | None]) -> Array | None:
-    """None unless they are of one shape. An empty one is a frame without values, on the grid of the others."""
+    """The frames as one array, or None if their shapes differ. An empty frame is filled with NaN."""
     filled = [one for one in frames if one is not None and one.size]
     if any(one is None for one in frames) or len({one.shape for one in filled}) != 1:
         return None

@@ -19,7 +19,7 @@ class Metadata:
     components: Sequence[str] = ()
     frames: Sequence[str] = ()
     units: Mapping[str, str] = field(default_factory=dict)
-    #: Of the dates that the standard calendar would misread.
+    #: The calendar of each variable whose dates would be misread in the standard one.
     calendars: Mapping[str, str] = field(default_factory=dict)
 
     def variable(self, name: str) -> Variable:
@@ -27,7 +27,7 @@ class Metadata:
         return Variable(name, self.units.get(name, ""), attributes=attributes)
 
     def guide(self, options: ReadOptions, names: Sequence[str]) -> ReadOptions:
-        """Look for what was written, unless the caller expects other names that are there."""
+        """The options, expecting the names that kernelgen wrote, unless the file has those that the caller expects."""
         options = replace(options, own_output=bool(self.components))
         if not self.components or (options.expected_components and set(options.expected_components) <= set(names)):
             return options
@@ -54,7 +54,7 @@ def encode(header: Header) -> str:
 
 
 def decode(text: str | bytes) -> Metadata:
-    """Empty for a file that kernelgen did not write."""
+    """The metadata in a file's text. They are empty for a file that kernelgen did not write."""
     try:
         found = json.loads(text)
         version = found["kernelgen"]

@@ -25,12 +25,13 @@ _DEFAULT_FILLS = {
     "u4": 4294967295,
     "i8": -9223372036854775806,
 }
+# CF attributes that are not applied -> what the user must do first.
 _UNREAD = {"compress": "expand the gathered nodes", "coordinate_interpolation": "compute the coordinates in full"}
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 
 
 def unpacked(dataset: Any) -> Any:
-    """One that was opened without decoding still has its packing among the attributes."""
+    """The Dataset with its packing and fill values applied, in case it was opened without decoding."""
     import xarray
 
     packed = [name for name, one in dataset.variables.items() if not one.attrs.keys().isdisjoint(_PACKING)]
@@ -52,18 +53,16 @@ def stored_arrays(dataset: Any, prefix: str = "") -> list[Stored]:
         named = None if any(one.startswith("phony_dim") for one in dimensions) else dimensions
         # xarray moves these two out of the attributes.
         attributes = {key: encoding[key] for key in ("coordinates", "grid_mapping") if key in encoding} | variable.attrs
-        for key, meaning in _UNREAD.items():
+        for key, remedy in _UNREAD.items():
             if key in attributes:
                 raise DataError(
-                    f"{name} has the CF attribute {key}, which is not read", f"{meaning} first, as with cf-python"
+                    f"{name} has the CF attribute {key}, which is not read", f"{remedy} first, as with cf-python"
                 )
         unit = str(attributes.get("units", attributes.get("unit", "")))
-        kind = (
-            np.dtype(encoding["dtype"]).str[1:]
-            if named and variable.dtype.kind in "fiu" and "dtype" in encoding
-            else ""
-        )
-        invalid = conventions.valid_range(attributes, encoding, _DEFAULT_FILLS.get(kind, math.nan))
+        default_fill = math.nan
+        if named and variable.dtype.kind in "fiu" and "dtype" in encoding:
+            default_fill = _DEFAULT_FILLS.get(np.dtype(encoding["dtype"]).str[1:], math.nan)
+        invalid = conventions.valid_range(attributes, encoding, default_fill)
         described = Variable(f"{prefix}{name}", unit, attributes=attributes)
         arrays.append(Stored(described, variable, named, invalid=invalid if variable.dtype.kind in "fiu" else None))
     return arrays
@@ -78,10 +77,11 @@ def read(path: Path, options: ReadOptions) -> Arrays:
     except (OSError, ValueError, RuntimeError) as error:
         raise DataError(f"not a readable NetCDF or HDF5 file ({error})", "is it complete?") from error
     plain = [name for group in groups.values() for name in group.variables]
-    clash = len(set(plain)) < len(plain)
-    arrays = [
-        array for name, group in groups.items() for array in stored_arrays(group, f"{name[1:]}/".lstrip("/") * clash)
-    ]
+    names_repeat = len(set(plain)) < len(plain)
+    arrays = []
+    for name, group in groups.items():
+        prefix = f"{name[1:]}/".lstrip("/") if names_repeat else ""
+        arrays += stored_arrays(group, prefix)
     written = metadata.decode(str(groups["/"].attrs.get("kernelgen", "")))
     return Arrays(arrays, written.guide(options, plain))
 
@@ -91,7 +91,7 @@ def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None
     try:
         with netcdf.Dataset(path, "w") as dataset:
             _set_attributes(dataset, cf_output.file_attributes(header) | {"kernelgen": metadata.encode(header)})
-            header = cf_output.by_the_conventions(header)
+            header = cf_output.with_cf_attributes(header)
             dimensions, coordinates = _define_coordinates(dataset, header)
             shared = {"coordinates": " ".join(coordinates)} if coordinates else {}
             for index, arrays in zip(np.ndindex(shape_of(header.frames)), frames, strict=True):
@@ -104,11 +104,15 @@ def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None
 
 
 def _define_coordinates(dataset: Any, header: Header) -> tuple[list[str], list[str]]:
-    """(frames, then z, y, x, as the CF conventions order dimensions; the coordinates that are no dimensions)."""
+    """Defines and writes the coordinates. Returns (the dimensions, the coordinates that are not dimensions).
+
+    The dimensions are in CF's order: the frames, then z, y and x.
+    """
     space = header.axes[::-1]
     gridded = [*header.frames, *([] if header.scattered else space)]
     lengths = {axis.variable.name: len(axis.values) for axis in gridded}
-    lengths |= {"point": header.shape[0]} if header.scattered else {}
+    if header.scattered:
+        lengths["point"] = header.shape[0]
     for name, length in lengths.items():
         dataset.createDimension(name, length)
     dimensions = list(lengths)
@@ -130,6 +134,6 @@ def _define(dataset: Any, variable: Variable, kind: Any, dimensions: Sequence[st
 
 
 def _set_attributes(holder: Any, attributes: Mapping[str, Any]) -> None:
-    """NetCDF's text is UTF-8, so the bytes of a file's name that are not are written as escapes."""
+    """Sets attributes. NetCDF's text is UTF-8, so other bytes, as in a file's name, are written as escapes."""
     for key, value in attributes.items():
         holder.setncattr(key, value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value)

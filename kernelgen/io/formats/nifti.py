@@ -17,8 +17,9 @@ from kernelgen.limits import require_memory
 _UNITS = {"meter": "m", "micron": "um", "sec": "s", "msec": "ms"}
 _NO_INTENT, _ESTIMATE, _DISPLACEMENT, _VECTOR, _TIME_SERIES, _FSL_DISPLACEMENT = 0, 1001, 1006, 1007, 2001, 2006
 _READ_INTENTS = _NO_INTENT, _ESTIMATE, _DISPLACEMENT, _VECTOR, _TIME_SERIES, _FSL_DISPLACEMENT
-# A field whose gradient is this near to the identity would be a displacement that doubles all lengths.
+# Values whose gradient is this near to the identity are positions: as a displacement they would double all lengths.
 _NEAR_IDENTITY = 0.4
+# The qform or sform code of the scanner's own frame.
 _SCANNER = 1
 
 
@@ -39,9 +40,9 @@ def read(path: Path, options: ReadOptions) -> Arrays:
         declared = intent in (_DISPLACEMENT, _VECTOR, _FSL_DISPLACEMENT)
         if declared or not (intent == _TIME_SERIES or (time and step != 1)):
             data = data[:, :, :, None]
-            notes += [Note("the fourth axis, which NIfTI keeps for time, is taken as components", None, True)] * (
-                not declared
-            )
+            if not declared:
+                text = "the fourth axis, which NIfTI keeps for time, is taken as components"
+                notes.append(Note(text, doubtful=True))
     data = data.reshape(data.shape + (1,) * (5 - data.ndim))
     if data.ndim > 5 or data.shape[4] > 3:
         raise DataError(f"the volume has shape {data.shape}", "store two or three components along its fifth axis")
@@ -55,12 +56,12 @@ def read(path: Path, options: ReadOptions) -> Arrays:
     times = float(image.header["toffset"]) + step * np.arange(data.shape[3])
     arrays.append(Stored(Variable("time", time), times, ("time",)))
     if (count := data.shape[4]) > 1:
-        turn, note = _to_the_affines_frame(intent, image.header, matrix * along)
-        if count == 2 and abs(turn[2, :2]).max() > 1e-6:
+        rotation, note = _to_the_affines_frame(intent, image.header, matrix * along)
+        if count == 2 and abs(rotation[2, :2]).max() > 1e-6:
             raise DataError("the two components do not lie in the affine's plane of x and y", "store all three")
         if intent == _FSL_DISPLACEMENT:
             data = _relative(data, image.header, notes)
-        data = data if np.array_equal(turn, np.eye(3)) else data @ turn[:count, :count].T
+        data = data if np.array_equal(rotation, np.eye(3)) else data @ rotation[:count, :count].T
         notes.append(note)
         if any(_holds_positions(data * signs[:count], matrix[:count]) for signs in (np.ones(3), np.array([-1, -1, 1]))):
             cause = "the values grow as the voxels' own positions do, like those of an absolute warp"
@@ -69,13 +70,13 @@ def read(path: Path, options: ReadOptions) -> Arrays:
                 raise DataError(cause, remedy, "if they are another vector, give it no intent")
             notes.append(Note(f"{cause}; if it is one, {remedy}", doubtful=True))
     labels = [path.name.partition(".nii")[0]] if count == 1 else list("uvw"[:count])
-    unit = length * (intent in (_DISPLACEMENT, _FSL_DISPLACEMENT))
+    unit = length if intent in (_DISPLACEMENT, _FSL_DISPLACEMENT) else ""
     arrays += [Stored(Variable(label, unit), data[..., n], ("i", "j", "k", "time")) for n, label in enumerate(labels)]
     return Arrays(arrays, options, notes)
 
 
 def _voxel_steps(data: Array) -> tuple[Array, list[int]]:
-    """(the median change of each component from voxel to voxel along each axis that has several, those axes)."""
+    """(the median change of each component per voxel along each axis of more than one voxel, those axes)."""
     first = data[:, :, :, 0].astype(float)
     first[~first.any(axis=-1)] = np.nan  # outside a mask
     axes = [axis for axis in range(3) if first.shape[axis] > 1]
@@ -92,7 +93,7 @@ def _holds_positions(data: Array, matrix: Array) -> bool:
 
 
 def _relative(data: Array, header: Any, notes: list[Note]) -> Array:
-    """FSL marks absolute warps, which hold each voxel's new position, just as it does displacements."""
+    """An FSL warp as a displacement. An absolute warp, which holds each voxel's new position, has the same intent."""
     count = data.shape[4]
     sizes = np.array(header.get_zooms()[:3], float)
     # FSL counts millimetres along the voxels' axes, with the first reversed if that makes them left-handed.
@@ -111,11 +112,12 @@ def _relative(data: Array, header: Any, notes: list[Note]) -> Array:
 
 
 def _intent(header: Any) -> int:
-    """Others hold matrices, spline coefficients, colours or statistics. NiftyReg marks its own kinds by a parameter."""
+    """The header's intent code. Those of matrices, spline coefficients, colours or statistics are refused."""
     code = int(header["intent_code"])
     if code not in _READ_INTENTS:
         remedy = "convert it with fnirtfileutils" if 2007 <= code <= 2018 else "store a vector's components"
         raise DataError(f"the intent {code} ({header.get_intent()[0]}) is no sampled vector field", remedy)
+    # NiftyReg marks its kinds of transform by a parameter. The kinds 1 and 4 are displacement fields.
     if header["intent_name"].item() == b"NREG_TRANS":
         if header["intent_p1"] not in (1, 4):
             raise DataError(
@@ -127,18 +129,19 @@ def _intent(header: Any) -> int:
 
 
 def _to_the_affines_frame(intent: int, header: Any, matrix: Array) -> tuple[Array, Note]:
-    """What turns the stored components into those along the affine's x, y and z, which are RAS."""
+    """The matrix that converts the stored components to those along the affine's x, y and z (RAS), and a note."""
     if intent == _DISPLACEMENT:
         return np.eye(3), Note("a displacement along the affine's x, y and z")
     if intent == _FSL_DISPLACEMENT:
         # FSL's frame is the voxels' own, with the first axis reversed if that makes it left-handed.
         axes = matrix / np.linalg.norm(matrix, axis=0) * [-np.sign(np.linalg.det(matrix)), 1, 1]
         return axes, Note("FSL's displacement is turned from its voxel axes to the affine's")
-    # ITK marks a vector so, and writes the scanner's frame: older releases in the sform alone.
+    # ITK writes this intent with the scanner's frame, which its older releases state only in the sform.
     if intent == _VECTOR and _SCANNER in (header["qform_code"], header["sform_code"]):
         text = "the components are taken as LPS, as ITK and ANTs write them, and turned to the affine's RAS"
         return np.diag([-1.0, -1, 1]), Note(f"{text}; if they are RAS already, give them the intent 1006", None, True)
-    doubtful = intent == _VECTOR or not np.array_equal(np.sign(matrix), np.eye(3))
     text = "the components are taken along the affine's x, y and z"
-    doubt = ", though they may be LPS or along the array's axes; the intents 1006, and 2006 for FSL's, say which"
-    return np.eye(3), Note(text + doubt * doubtful, doubtful=doubtful)
+    if intent != _VECTOR and np.array_equal(np.sign(matrix), np.eye(3)):
+        return np.eye(3), Note(text)
+    text += ", though they may be LPS or along the array's axes; the intents 1006, and 2006 for FSL's, say which"
+    return np.eye(3), Note(text, doubtful=True)

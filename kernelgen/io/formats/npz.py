@@ -33,7 +33,7 @@ def read(path: Path, options: ReadOptions) -> Arrays:
 
 
 def read_points(path: Path, coordinates: Sequence[str]) -> list[Axis]:
-    """The columns of one plain array have empty names."""
+    """The coordinates of a list of points. If they are the columns of one array, their names are empty."""
     arrays, written = _open(path)
     contents = {name: data for name, data in arrays.items() if data.dtype.kind in "fiubMm"}
     if set(coordinates) <= set(contents) and len({contents[name].shape for name in coordinates}) == 1:
@@ -69,7 +69,7 @@ def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None
 
 
 def _open(path: Path) -> tuple[dict[str, Any], metadata.Metadata]:
-    """Pickled arrays are refused, as loading them would run code."""
+    """The arrays and metadata of a file. Pickled arrays are refused, as loading them would run code."""
     try:
         if zipfile.is_zipfile(path):
             with np.load(path, allow_pickle=False) as archive:

@@ -1,4 +1,4 @@
-"""Arrays whose names number them as frames, in containers that have no names for dimensions."""
+"""Frames that are stored as numbered arrays, such as u_0 and u_1, in formats without names for dimensions."""
 
 import re
 from collections import defaultdict
@@ -20,6 +20,7 @@ _NUMBERED = (
 
 
 def numbered_frames(datasets: dict[str, Any], options: ReadOptions) -> Arrays | None:
+    """The arrays with each numbered series stacked as frames. None if the numbers do not count frames."""
     series: dict[str, dict[int, Any]] = defaultdict(dict)
     plain = {}
     for path, data in datasets.items():
@@ -33,7 +34,8 @@ def numbered_frames(datasets: dict[str, Any], options: ReadOptions) -> Arrays | 
     )
     if len(numbers) < 2 or not alike or any(word in datasets and word not in plain for word in options.columns):
         return None
-    # u1, u2 and u3 are components, u10 and u100 heights, and s11 an entry. Frames are many, or have their own x and y.
+    # u1, u2 and u3 are components, u10 and u100 are winds at two heights, and s11 is a tensor's entry. So short numbers
+    # count frames only if there are many, or if each has its own x and y.
     short = all(
         re.fullmatch(r"(?:.*/)?[^\d/]+[1-9]?\d", path) and not re.search(r"\d/", path)
         for path in datasets
@@ -60,6 +62,6 @@ def numbered_frames(datasets: dict[str, Any], options: ReadOptions) -> Arrays | 
         for array in arrays
         if array.variable.name in ("time", "t") and array.shape == (len(numbers),)
     ]
-    return Arrays(
-        [*arrays, *[Stored(Variable("frame"), np.array(numbers))] * (not timed)], options, [], timed or ["frame"]
-    )
+    if timed:
+        return Arrays(arrays, options, [], timed)
+    return Arrays([*arrays, Stored(Variable("frame"), np.array(numbers))], options, [], ["frame"])

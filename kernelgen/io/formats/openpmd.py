@@ -25,7 +25,7 @@ _UNITS = {(0, 1, -2, -1): "T", (1, 1, -3, -1): "V/m", (-2, 0, 0, 1): "A/m^2", (1
 
 
 def read(file: Any, options: ReadOptions) -> Arrays | None:
-    """None if the file has no mesh of vectors."""
+    """One vector mesh of the file, with its iterations as frames. None if there is no such mesh."""
     paths: list[str] = []
     file.visit(paths.append)
     records: dict[str, list[Any]] = {}
@@ -42,13 +42,13 @@ def read(file: Any, options: ReadOptions) -> Arrays | None:
     wanted = [
         name for name in records if any(one[:-1] == name for one in (*options.columns, *options.expected_components))
     ]
-    live = wanted or [
+    candidates = wanted or [
         name for name in records if any(_values(records[name][0], part).any() for part in records[name][0])
     ]
-    name = (live or list(records))[0]
+    name = (candidates or list(records))[0]
     steps, notes = records[name], list[Note]()
     if others := ", ".join(other for other in records if other != name):
-        notes.append(Note(f"{name} is read, and not the meshes {others}", Option("columns"), len(live) > 1))
+        notes.append(Note(f"{name} is read, and not the meshes {others}", Option("columns"), len(candidates) > 1))
     if "gridGeometry" in _attributes(steps[0]) and len(steps) > 1:
         notes.append(
             Note(f"the {len(steps)} external meshes are frames, though the element's field is their sum", None, True)
@@ -76,8 +76,9 @@ def read(file: Any, options: ReadOptions) -> Arrays | None:
         values = np.array([_values(step, part) for step in steps])
         arrays[name + part] = Stored(Variable(name + part, unit), values, ("time", *dimensions))
     times = [_time(step, number) for number, step in enumerate(steps)]
-    timed = "timeUnitSI" in steps[0].parent.parent.attrs
-    return Arrays([*arrays.values(), Stored(Variable("time", "s" * timed), np.array(times), ("time",))], options, notes)
+    time_unit = "s" if "timeUnitSI" in steps[0].parent.parent.attrs else ""
+    time = Stored(Variable("time", time_unit), np.array(times), ("time",))
+    return Arrays([*arrays.values(), time], options, notes)
 
 
 def _same(first: Mapping[str, Array], second: Mapping[str, Array]) -> bool:
@@ -91,7 +92,7 @@ def _time(record: Any, number: int) -> float:
 
 
 def _labels(record: Any, part: str) -> tuple[list[str], list[str]]:
-    """The axes in the order of (the stored array, the grid's attributes)."""
+    """(the axes' names in the order of the stored array, the same in the order of the grid's attributes)."""
     attributes = _attributes(record)
     geometry = _text(attributes.get("gridGeometry", attributes.get("geometry", "cartesian")))
     if geometry not in _GEOMETRIES:
@@ -100,16 +101,19 @@ def _labels(record: Any, part: str) -> tuple[list[str], list[str]]:
         raise DataError("the grid is bent (gridCurvatureRadius), and is not read", "write the map on a straight grid")
     given = [_text(label) for label in attributes.get("axisLabels", ())]
     if "gridGeometry" in attributes or "gridLowerBound" in attributes:
-        # Here the grid's attributes keep their order, whichever way the arrays are stored.
+        # In the extension for beam physics, the grid's attributes keep their order however the arrays are stored.
         natural = sorted(given, key=["x", "y", "r", "theta", "z"].index) or list(_GEOMETRIES[geometry])
-        columns = _text(record[part].attrs.get("gridDataOrder", "C")) == "F"
-        return (natural[::-1] if columns else given or natural), natural
+        if _text(record[part].attrs.get("gridDataOrder", "C")) == "F":
+            return natural[::-1], natural
+        return given or natural, natural
     given = given or list(_GEOMETRIES[geometry])
-    return given[:: -1 if _text(attributes.get("dataOrder", "C")) == "F" else 1], given
+    if _text(attributes.get("dataOrder", "C")) == "F":
+        return given[::-1], given
+    return given, given
 
 
 def _shape(record: Any, part: str) -> tuple[int, ...]:
-    """As stored. A constant component has only attributes, and its shape is in the order of the grid's."""
+    """A component's shape as stored. A constant one has only attributes, which give the shape in the grid's order."""
     component = record[part]
     while isinstance(component, Mapping) and "r" in component:
         component = component["r"]
@@ -118,7 +122,9 @@ def _shape(record: Any, part: str) -> tuple[int, ...]:
     stored, listed = _labels(record, part)
     shape = tuple(map(int, component.attrs["shape"]))  # type: ignore[attr-defined]
     arrays = [one.shape for one in record.values() if sorted(getattr(one, "shape", ())) == sorted(shape)]
-    return tuple(arrays[0]) if arrays else shape if stored == listed else shape[::-1]
+    if arrays:
+        return tuple(arrays[0])
+    return shape if stored == listed else shape[::-1]
 
 
 def _axes(record: Any, part: str) -> dict[str, Array]:
@@ -146,7 +152,7 @@ def _axes(record: Any, part: str) -> dict[str, Array]:
 
 
 def _values(record: Any, part: str) -> Array:
-    """In SI units. An alternating field is the real part of this times exp(−2πi f t)."""
+    """A component's values in SI units. A field of frequency f is the real part of these times exp(−2πi f t)."""
     attributes, shape = _attributes(record), _shape(record, part)
     require_memory(48 * math.prod(shape), f"the mesh {_name(record)}", "split the file")
 
@@ -159,7 +165,8 @@ def _values(record: Any, part: str) -> Array:
         return np.full(shape, np.ravel(node.attrs["value"])[0])  # type: ignore[attr-defined]
 
     scale = np.ravel(attributes.get("fieldScale", attributes.get("componentFieldScale", 1)))[0]
-    if phase := np.ravel(attributes.get("RFphase", 0))[0] * np.any(attributes.get("harmonic", 0)):
+    phase = np.ravel(attributes.get("RFphase", 0))[0]
+    if phase and np.any(attributes.get("harmonic", 0)):
         scale = scale * np.exp(-2j * np.pi * phase)
     values = numbers(record[part]) * scale * np.ravel(record[part].attrs.get("unitSI", 1))[0]
     return np.asarray(values.reshape(shape[-len(_labels(record, part)[0]) :]))
@@ -171,7 +178,7 @@ def _name(record: Any) -> str:
 
 
 def _attributes(record: Any) -> dict[str, Any]:
-    """The extension for beam physics keeps the grid on the parent."""
+    """A record's attributes, with its parent's. The extension for beam physics keeps the grid on the parent."""
     return {**record.parent.attrs, **record.attrs}
 
 

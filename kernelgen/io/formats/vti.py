@@ -15,26 +15,25 @@ from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenError
 from kernelgen.io.formats import metadata
-from kernelgen.io.formats.vtk import ARROWS, METADATA, TIME, complaints, frame_path, vtk_module
+from kernelgen.io.formats.vtk import ARROWS, METADATA, TIME, frame_path, raising_vtk_errors, vtk_module
 from kernelgen.io.model import Auxiliary, Axis, Header, shape_of
 from kernelgen.io.times import as_numbers, frame_coordinates, is_time_coordinate
 
 
 def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None:
-    """A series also gets a .pvd file, through which ParaView steps. No file is replaced until all are written."""
+    """Writes a file for each frame, and for a series a .pvd file. No file is replaced until all are written."""
     if len(header.axes) > 3:
         raise KernelgenError(f"{path}: a .vti file holds at most three axes", "use .csv, .npz or .nc")
     if header.cells is None and not all(axis.is_even for axis in header.axes):
         raise KernelgenError(f"{path}: a .vti file holds an even grid", Option("grid"), "use .csv, .npz or .nc")
+    writer_class = "vtkXMLImageDataWriter" if header.cells is None else "vtkXMLPolyDataWriter"
     with ExitStack() as stack:
         collection = ElementTree.Element("Collection")
         for step, (arrays, (time, part)) in enumerate(zip(frames, _times(header), strict=True)):
-            writer = getattr(
-                vtk_module("vtkIOXML"), "vtkXMLImageDataWriter" if header.cells is None else "vtkXMLPolyDataWriter"
-            )()
+            writer = getattr(vtk_module("vtkIOXML"), writer_class)()
             writer.SetFileName(str(stack.enter_context(replacing(frame_path(path, step)))))
-            writer.SetInputData(_filled(replace(header, frames=()) if step else header, arrays, time))
-            with complaints(OSError, "{}"):
+            writer.SetInputData(_data_set(replace(header, frames=()) if step else header, arrays, time))
+            with raising_vtk_errors(OSError, "{}"):
                 if not writer.Write() or writer.GetErrorCode():
                     raise OSError("VTK could not finish the file")
             ElementTree.SubElement(
@@ -51,7 +50,7 @@ def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None
 
 
 def _times(header: Header) -> Iterator[tuple[float | None, int]]:
-    """(time, part) of each frame. Frames of one time, such as levels, are its parts."""
+    """(time, part) of each frame. Frames that share a time, such as levels, are numbered as its parts."""
     scalars = [Auxiliary(*as_numbers(one.variable, one.values)) for one in header.auxiliaries if not one.over]
     times = [one for one in (*frame_coordinates(header), *scalars) if is_time_coordinate(one.variable)]
     clock = max(times, key=lambda one: len(one.over), default=None)
@@ -65,7 +64,8 @@ def _times(header: Header) -> Iterator[tuple[float | None, int]]:
             parts[time] += 1
 
 
-def _filled(header: Header, arrays: Sequence[Array], time: float | None) -> Any:
+def _data_set(header: Header, arrays: Sequence[Array], time: float | None) -> Any:
+    """One frame as a VTK data set, with its metadata."""
     header = replace(header, frames=[Axis(*as_numbers(axis.variable, axis.values)) for axis in header.frames])
     image = _image(header) if header.cells is None else _surface(header, header.cells)
     text = vtk_module("vtkCommonCore").vtkStringArray()
@@ -82,20 +82,22 @@ def _filled(header: Header, arrays: Sequence[Array], time: float | None) -> Any:
         vector = [*arrays[: header.component_count], *[0.0 * arrays[0]] * (3 - header.component_count)]
         image.GetPointData().SetVectors(_from_numpy(np.stack([array.T.ravel() for array in vector], axis=1), ARROWS))
     for name, columns in _vectors(header, arrays).items():
-        image.GetPointData().AddArray(_from_numpy(_in_space(columns), name))
+        image.GetPointData().AddArray(_from_numpy(_padded_to_3d(columns), name))
     return image
 
 
 def _vectors(header: Header, arrays: Sequence[Array]) -> dict[str, list[Array]]:
-    """On a surface, the variables that come as one for each axis are also written as one array."""
+    """On a surface, the variables such as NAME_x, NAME_y and NAME_z, which are also written as one vector NAME."""
     by_name = {variable.name: array for variable, array in zip(header.variables, arrays, strict=True)}
     suffixes = [f"_{axis.variable.name}" for axis in header.axes]
-    stems = [name.removesuffix(suffixes[0]) for name in by_name if header.cells is not None]
+    if header.cells is None:
+        return {}
+    stems = [name.removesuffix(suffixes[0]) for name in by_name]
     whole = (stem for stem in stems if all(stem + suffix in by_name for suffix in suffixes))
     return {stem: [by_name[stem + suffix] for suffix in suffixes] for stem in whole}
 
 
-def _in_space(columns: Sequence[Array]) -> Array:
+def _padded_to_3d(columns: Sequence[Array]) -> Array:
     return np.pad(np.stack(columns, axis=1).astype(float), ((0, 0), (0, 3 - len(columns))))
 
 
@@ -109,11 +111,14 @@ def _image(header: Header) -> Any:
 
 def _surface(header: Header, cells: Array) -> Any:
     model, points = vtk_module("vtkCommonDataModel"), vtk_module("vtkCommonCore").vtkPoints()
-    points.SetData(_from_numpy(_in_space([axis.values for axis in header.axes]), "points"))
+    points.SetData(_from_numpy(_padded_to_3d([axis.values for axis in header.axes]), "points"))
     surface, connectivity = model.vtkPolyData(), model.vtkCellArray()
     connectivity.SetData(cells.shape[1], _from_numpy(cells.ravel().astype(np.int64), "cells"))
     surface.SetPoints(points)
-    (surface.SetPolys if cells.shape[1] == 3 else surface.SetLines)(connectivity)
+    if cells.shape[1] == 3:
+        surface.SetPolys(connectivity)
+    else:
+        surface.SetLines(connectivity)
     return surface
 
 

@@ -21,7 +21,7 @@ from kernelgen.io.formats import metadata
 from kernelgen.io.model import ReadOptions, Variable
 from kernelgen.limits import require_memory
 
-# VTK orders a symmetric tensor's six components so.
+# VTK's order of a symmetric tensor's six components.
 _TENSOR = ("xx", "yy", "zz", "xy", "yz", "xz")
 METADATA = "kernelgen"
 ARROWS = "arrows"
@@ -33,6 +33,8 @@ _COUNT = (
 )
 _GRID = rb'Extent=" *(-?\d{1,30}(?: +-?\d{1,30}){5}) *"|\nDIMENSIONS((?: +\d{1,30}){3})'
 _UNREADABLE = "not a readable VTK file ({}); is the file complete?"
+# The bits of vtkGhostType that mark a hidden point and a hidden cell.
+_HIDDEN_POINT, _HIDDEN_CELL = 2, 32
 
 
 def vtk_module(module: str) -> Any:
@@ -40,8 +42,8 @@ def vtk_module(module: str) -> Any:
 
 
 @contextmanager
-def complaints(error: type[Exception], message: str) -> Iterator[None]:
-    """VTK prints its errors and carries on, leaving garbage. Collect them and raise."""
+def raising_vtk_errors(error: type[Exception], message: str) -> Iterator[None]:
+    """Raises the errors that VTK reports inside the block. VTK itself only prints them, and leaves garbage."""
     core = vtk_module("vtkCommonCore")
     window = core.vtkStringOutputWindow()
     previous = core.vtkOutputWindow.GetInstance()
@@ -69,42 +71,39 @@ class _Steps:
         return self._arrays(int(step))[self._name].reshape(self.shape[-3:])[index[-3:]]
 
 
-def _require_room(path: Path) -> None:
-    """VTK allocates what a file declares, and ends the process if it cannot."""
+def _require_memory_for(path: Path) -> None:
+    """Checks the sizes that a file declares. VTK allocates them, and ends the process if it cannot."""
     if not path.stat().st_size:
         return
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         counts = [int(digits) for digits in re.findall(_COUNT, content)]
         widths = [int(digits) for digits in re.findall(rb'NumberOfComponents="(\d{1,30})"', content)]
         for extent, dimensions in re.findall(_GRID, content):
-            ends = [int(digits) for digits in (extent or dimensions).split()]
-            counts.append(
-                math.prod(
-                    [high - low + 1 for low, high in zip(ends[::2], ends[1::2], strict=False)] if extent else ends
-                )
-            )
+            numbers = [int(digits) for digits in (extent or dimensions).split()]
+            if extent:
+                counts.append(math.prod(high - low + 1 for low, high in zip(numbers[::2], numbers[1::2], strict=True)))
+            else:
+                counts.append(math.prod(numbers))
     count = max(counts, default=0)
     require_memory(16 * count * max(sum(widths), 3), f"the {count} points or cells that the file declares", "crop it")
 
 
 def read_data_set(path: Path) -> Any:
     legacy = path.suffix.lower() == ".vtk"
-    _require_room(path)
-    reader = (
-        vtk_module("vtkIOLegacy").vtkDataSetReader()
-        if legacy
-        else vtk_module("vtkIOXML").vtkXMLGenericDataObjectReader()
-    )
+    _require_memory_for(path)
     if legacy:
+        reader = vtk_module("vtkIOLegacy").vtkDataSetReader()
         for kind in ("Scalars", "Vectors", "Tensors", "Fields"):
             getattr(reader, f"ReadAll{kind}On")()
-        # This reader silently leaves garbage where a file is cut short. A whole file lets it reach one more array.
+        # This reader silently leaves garbage where a file is cut short. So one more array is appended, which it reaches
+        # only if the file is complete.
         content = path.read_bytes() + f"\nFIELD more 1\n{_END} 1 1 int\n1234\n".encode()
         reader.SetBinaryInputString(content, len(content))
         reader.ReadFromInputStringOn()
     else:
+        reader = vtk_module("vtkIOXML").vtkXMLGenericDataObjectReader()
         reader.SetFileName(str(path))
-    with complaints(DataError, _UNREADABLE):
+    with raising_vtk_errors(DataError, _UNREADABLE):
         reader.Update()
     data_set = reader.GetOutput()
     if data_set is None or not data_set.IsA("vtkDataSet"):
@@ -145,17 +144,21 @@ def read(path: Path, options: ReadOptions) -> Arrays:
         data = frame.GetCellData() if on_cells else frame.GetPointData()
         return {
             name: _to_numpy(data.GetArray(index)).reshape(-1, len(names))[:, component].copy()
-            for index, names in enumerate(_named(data))
+            for index, names in enumerate(_component_names(data))
             for component, name in enumerate(names)
         }
 
     redundant = _redundant(
-        _named(data_set.GetCellData() if on_cells else data_set.GetPointData()), columns(0), np.ptp(places[2]) == 0
+        _component_names(data_set.GetCellData() if on_cells else data_set.GetPointData()),
+        columns(0),
+        np.ptp(places[2]) == 0,
     )
     for name in columns(0):
         if name in options.columns or not (name in redundant or (written.components and name.startswith(f"{ARROWS}_"))):
-            hidden = {"flag_masks": 32 if on_cells else 2, "flag_meanings": "hidden"} if name == "vtkGhostType" else {}
-            variable = Variable(name, written.units.get(name, ""), attributes=hidden)
+            attributes = {}
+            if name == "vtkGhostType":
+                attributes = {"flag_masks": _HIDDEN_CELL if on_cells else _HIDDEN_POINT, "flag_meanings": "hidden"}
+            variable = Variable(name, written.units.get(name, ""), attributes=attributes)
             arrays.append(
                 Stored(variable, columns(0)[name] if listed else _Steps(columns, name, shape), (*frames, *space))
             )
@@ -170,7 +173,7 @@ def _is_rectilinear(data: Any) -> bool:
 
 
 def _cell_centres(data: Any) -> Array:
-    """A triangle or prism that is stored as a quadrilateral or brick repeats nodes, which count once."""
+    """The cells' centres. A triangle or prism stored as a quadrilateral or brick repeats nodes, which count once."""
     finder = vtk_module("vtkFiltersCore").vtkCellCenters()
     finder.SetInputData(data)
     finder.Update()
@@ -212,19 +215,22 @@ def _places(data: Any, on_cells: bool) -> list[Array]:
 
 
 def _on_cells(data_set: Any, options: ReadOptions) -> bool:
-    """Whether the field is cell data. What was asked for counts first, then vectors, then the number of arrays."""
+    """Whether the field is cell data.
 
-    def claim(data: Any) -> tuple[bool, ...]:
-        groups = [names for names in _named(data) if names != ["vtkGhostType"]]
+    Names that were asked for count first, then vectors, then having several arrays.
+    """
+
+    def priority(data: Any) -> tuple[bool, ...]:
+        groups = [names for names in _component_names(data) if names != ["vtkGhostType"]]
         present = {name for names in groups for name in names}
         expected = bool(options.expected_components) and present >= set(options.expected_components)
         return bool(present & set(options.columns)), expected, any(len(names) > 1 for names in groups), len(groups) > 1
 
-    return claim(data_set.GetCellData()) > claim(data_set.GetPointData())
+    return priority(data_set.GetCellData()) > priority(data_set.GetPointData())
 
 
 def _redundant(groups: list[list[str]], columns: Mapping[str, Array], planar: bool) -> list[str]:
-    """VTK pads a plane's vectors to three components, and stores symmetric tensors with nine."""
+    """The columns to leave out: VTK pads plane vectors with a zero, and may store symmetric tensors in full."""
     found = [names[2] for names in groups if planar and len(names) == 3 and not columns[names[2]].any()]
     for names in (names for names in groups if len(names) == 9):
         upper, lower = (np.array([columns[names[index]] for index in side]) for side in ((1, 2, 5), (3, 6, 7)))
@@ -234,25 +240,21 @@ def _redundant(groups: list[list[str]], columns: Mapping[str, Array], planar: bo
 
 
 def frame_path(path: Path, step: int) -> Path:
-    """An image holds one frame. The first is `path` itself, and the others lie beside it."""
+    """The file of a frame. The first frame is in `path` itself, and the others lie beside it."""
     return path.with_suffix(f".frame{step:04}{path.suffix.lower()}") if step else path
 
 
-def _named(data: Any) -> list[list[str]]:
+def _component_names(data: Any) -> list[list[str]]:
     """For each array, one name for each of its components. Arrays of text have none."""
     result = []
     for index in range(data.GetNumberOfArrays()):
         array = data.GetArray(index)
         name = str(data.GetArrayName(index))
         count = array.GetNumberOfComponents() if array else 0
-        suffixes: Sequence[object] = {2: "xy", 3: "xyz", 6: _TENSOR, 9: [a + b for a in "xyz" for b in "xyz"]}.get(
-            count, range(count)
-        )
-        if (
-            count
-            and all(given_names := [array.GetComponentName(n) for n in range(count)])
-            and len(set(given_names)) == count
-        ):
+        usual = {2: "xy", 3: "xyz", 6: _TENSOR, 9: [a + b for a in "xyz" for b in "xyz"]}
+        suffixes: Sequence[object] = usual.get(count, range(count))
+        given_names = [array.GetComponentName(n) for n in range(count)]
+        if all(given_names) and len(set(given_names)) == count:
             suffixes = [text.lower() if len(text) < 3 else text for text in given_names]
         result.append([name] if count == 1 else [f"{name}_{suffix}" for suffix in suffixes])
     return result

@@ -1,4 +1,4 @@
-"""Named arrays to a gridded field: the reasoning that all binary containers share."""
+"""Named arrays to a gridded field, for all binary formats."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -30,43 +30,43 @@ def as_source(contents: Arrays) -> FieldData:
     positions = [position for position, _ in layout.space]
     others = [position for position, n in enumerate(first.shape) if position not in positions and n > 1]
     frames = frames_of(first, others, known, frame_names)
-    regular = [_own_axis(axis, bool(options.spacing)) for _, axis in layout.space]
+    regular = [_sorted_axis(axis, bool(options.spacing)) for _, axis in layout.space]
     shape = tuple(len(values) for values, _ in regular)
     require_memory(32 * math.prod(shape) * len(layout.components), f"a frame of shape {shape}", "crop it")
     order = np.ix_(*(np.argsort(index) for _, index in regular))
 
     def read(array: Stored, frame: tuple[int, ...]) -> Array:
-        """One value for each node. A mask may lack some of the dimensions."""
+        """An array's values at the grid's nodes in one frame. A mask may lack some of the dimensions."""
         array_positions = positions_in(array, first)
-        index = [
-            slice(None) if p in positions else dict(zip(others, frame, strict=True)).get(p, 0) for p in array_positions
-        ]
+        indices = dict(zip(others, frame, strict=True))
+        index = [slice(None) if p in positions else indices.get(p, 0) for p in array_positions]
         kept = [p for p in array_positions if p in positions]
         values = array.read(index).transpose([kept.index(p) for p in positions if p in kept])
         values = values.reshape([first.shape[p] if p in kept else 1 for p in positions])
         return np.broadcast_to(values, shape)[order].ravel()
 
     flags = [flag for flag in layout.flags if positions_in(flag, first)]
-    marks = Validity(options)
+    validity = Validity(options)
 
     def vectors(frame: tuple[int, ...]) -> Array:
         return np.stack([read(array, frame) for array in layout.components], axis=-1)
 
-    def blanked(values: Array, frame: tuple[int, ...], said: list[Note]) -> Array:
+    def blanked(values: Array, frame: tuple[int, ...], frame_notes: list[Note]) -> Array:
         columns = {flag.variable: read(flag, frame) for flag in flags}
-        return marks.blank(values, columns, lambda: whole_grid_neighbours(shape), said).reshape(*shape, -1)
+        return validity.blank(values, columns, lambda: whole_grid_neighbours(shape), frame_notes).reshape(*shape, -1)
 
     def load(frame: tuple[int, ...]) -> Array:
         frame, imaginary = frame[: len(others)], any(frame[len(others) :])
         values = vectors(frame)
         values = np.where(np.isnan(values), np.nan, values.imag) if imaginary else values.real
-        said: list[Note] = []
-        if flags and not any(frame) and not has_data(values):  # the flags' rules, and any doubt, are told at the start
+        frame_notes: list[Note] = []
+        # If the first frame is empty, a later one decides the flags' rules now, so that any warning comes at the start.
+        if flags and not any(frame) and not has_data(values):
             later = np.ndindex(*(first.shape[position] for position in others))
             deciding = next((one for one in later if has_data(vectors(one))), frame)
-            blanked(vectors(deciding).real, deciding, said)
-        values = blanked(values, frame, said)
-        notes.extend(note for note in said if not any(frame) and note not in notes)
+            blanked(vectors(deciding).real, deciding, frame_notes)
+        values = blanked(values, frame, frame_notes)
+        notes.extend(note for note in frame_notes if not any(frame) and note not in notes)
         return values
 
     axes = [Axis(axis.variable, values) for (_, axis), (values, _) in zip(layout.space, regular, strict=True)]
@@ -92,12 +92,13 @@ def as_source(contents: Arrays) -> FieldData:
     return replace(source, labels=labels)
 
 
-def complex_note(two_fits: bool) -> Note:
-    parts = "its parts are the frames imaginary = 0 and 1" if two_fits else "its imaginary part is 0"
+def complex_note(as_two_frames: bool) -> Note:
+    parts = "its parts are the frames imaginary = 0 and 1" if as_two_frames else "its imaginary part is 0"
     return Note(f"the field is complex: {parts}")
 
 
-def _own_axis(axis: Axis, respaced: bool) -> tuple[Array, Array]:
+def _sorted_axis(axis: Axis, respaced: bool) -> tuple[Array, Array]:
+    """(the ascending axis, each stored coordinate's index on it). `respaced` says that the user replaces it."""
     for find in (grid_axis, stretched_axis):
         values, index = find(axis.values, axis.variable)
         if len(values) == len(index) == len(np.unique(index)):
@@ -114,7 +115,10 @@ def _own_axis(axis: Axis, respaced: bool) -> tuple[Array, Array]:
 def frames_of(
     first: Stored, positions: list[int], known: Mapping[str, Stored], candidates: Sequence[str] = ()
 ) -> list[Axis]:
-    """`candidates` name the frames' coordinates where dimensions have no names."""
+    """The frames' axes, for the dimensions of `first` at `positions`.
+
+    `candidates` are the arrays that may be their coordinates, where dimensions have no names.
+    """
     frames: list[Axis] = []
     for position in positions:
         length = first.shape[position]
@@ -141,13 +145,13 @@ def auxiliaries_of(
         if framing and name not in taken and not array.pick and not array.variable.is_projection:
             if array.data.size == 1 and names.axis_of(array.variable) is None:
                 found.append(Auxiliary(array.variable, np.asarray(array.data).reshape(())))
-            elif (over := _over(array, first, positions)) is not None:
+            elif (over := _frame_dimensions(array, first, positions)) is not None:
                 found.append(Auxiliary(array.variable, np.asarray(array.data), over))
     return found
 
 
-def _over(array: Stored, first: Stored, positions: list[int]) -> tuple[int, ...] | None:
-    """An array's dimensions among the frames', if it has no others."""
+def _frame_dimensions(array: Stored, first: Stored, positions: list[int]) -> tuple[int, ...] | None:
+    """The positions of an array's dimensions among those of the frames. None if it has any other dimension."""
     array_positions = positions_in(array, first) if array.dimensions else positions[: len(array.shape)]
     fits = (
         array_positions

@@ -22,10 +22,12 @@ from kernelgen.limits import require_memory
 
 # ROMS's positions of the centres, faces and corners of its cells.
 _ON_A_STAGGERED_GRID = r"([xy])_(?:rho|u|v|psi|vert)"
+# The last two dimensions' names, joined by a comma, if they show that x comes last.
+_ROWS_AND_COLUMNS = r"(?i)\b(?:n?j,n?i|(?:row|line)\w*,(?:col|sample|pixel)\w*)$"
 
 
 class NoGridError(DataError):
-    """The nodes can still be taken as a list of points."""
+    """The arrays form no grid, but their nodes can still be taken as a list of points."""
 
 
 def positions_in(array: Stored, reference: Stored) -> list[int]:
@@ -37,7 +39,7 @@ def positions_in(array: Stored, reference: Stored) -> list[int]:
 
 
 def coordinate_axis(array: Stored, options: ReadOptions) -> int | None:
-    """The axis that an array gives coordinates for. A geopotential called z gives none."""
+    """The axis that an array gives coordinates for, if any. A field called z, such as a geopotential, gives none."""
     if array.variable.name in options.expected_components or (array.data.ndim > 1 and not array.is_numeric):
         return None
     axis = names.axis_of(array.variable, options.expected_coordinates)
@@ -47,7 +49,9 @@ def coordinate_axis(array: Stored, options: ReadOptions) -> int | None:
         axis = names.declared_axis(array.variable)
     if axis is None and len(array.shape) == 1 and is_length(label := names.parse_label(array.variable.name)):
         axis = names.axis_of(label)  # such as x_mm
-    return None if axis == 2 and sum(n > 1 for n in array.shape) > 1 and len(_varying(array)) > 1 else axis
+    if axis == 2 and sum(n > 1 for n in array.shape) > 1 and len(_varying(array)) > 1:
+        return None
+    return axis
 
 
 def is_length(variable: Variable) -> bool:
@@ -80,7 +84,11 @@ def _is_framing(dimension: str, known: Mapping[str, Stored]) -> bool:
 def own_axis_names(
     component: Stored, known: Mapping[str, Stored], axis_names: Mapping[str, int], options: ReadOptions
 ) -> dict[str, int]:
-    """Of several coordinates for one axis, those that the component names, and a vertical one if the spec needs it."""
+    """The names in `axis_names` that apply to this component.
+
+    Of several coordinates for one axis, those in its `coordinates` attribute are kept. A vertical dimension is added as
+    z if the spec needs one more axis.
+    """
     dimensions = component.dimensions or ()
     named = {axis_names[name] for name in component.variable.attribute("coordinates").split() if name in axis_names}
     listed = {*component.variable.attribute("coordinates").split(), *dimensions}
@@ -115,7 +123,7 @@ def locate_axes(
     options: ReadOptions,
     notes: list[Note],
 ) -> dict[int, tuple[int, Axis]]:
-    """Axis -> (position, coordinates), for the axes of more than one node."""
+    """Axis -> (its position among the dimensions of `first`, its coordinates), for axes of more than one node."""
     space: dict[int, tuple[int, Axis]] = {}
     unplaced: dict[int, Axis] = {}
     require_memory(32 * max(first.shape, default=0), f"an array of shape {first.shape}", "crop it")
@@ -162,7 +170,7 @@ def locate_axes(
 def _with_spacing(
     space: dict[int, tuple[int, Axis]], known: Mapping[str, Stored], notes: list[Note]
 ) -> dict[int, tuple[int, Axis]]:
-    """Axes without coordinates take their steps from arrays such as dx, if there are any."""
+    """The axes, where those without coordinates take their spacing from arrays such as dx, if there are any."""
     steps = {
         name.rpartition("/")[2].lower(): array.data
         for name, array in known.items()
@@ -189,12 +197,12 @@ def _with_spacing(
 
 
 def _is_foreign(array: Stored, first: Stored) -> bool:
-    """Such as lon_bnds, or the coordinates of another grid in the same file."""
+    """Whether the array has dimensions that the component lacks, as lon_bnds or another grid's coordinates do."""
     return bool(array.dimensions and first.dimensions and not set(array.dimensions) <= set(first.dimensions))
 
 
 def _rank(coordinates: Stored | None) -> tuple[bool, ...]:
-    """A bare dimension comes last. Libraries number a named dimension's nodes where they know no better."""
+    """A sort key, lowest for the best coordinates. A dimension without any comes last, after mere indices."""
     if coordinates is None:
         return (True,)
     named = coordinates.dimensions is not None
@@ -226,7 +234,10 @@ def _coordinate_line(array: Stored, first: Stored) -> tuple[Array, int | None]:
 def _by_length(
     first: Stored, unplaced: dict[int, Axis], taken: set[int], options: ReadOptions, notes: list[Note]
 ) -> dict[int, tuple[int, Axis]]:
-    """Match axes to dimensions that have no telling names: the last ones, in the usual order if the lengths allow."""
+    """Matches axes to dimensions whose names do not identify them.
+
+    The last dimensions are taken, in the usual order if their lengths allow it.
+    """
     free = [position for position, n in enumerate(first.shape) if n > 1 and position not in taken]
     count = len(unplaced) or len(options.axis_order or options.expected_coordinates) or min(len(free), 3)
     axes = sorted(unplaced) or list(range(count))
@@ -263,10 +274,13 @@ def _by_length(
             f"{first.variable.name} has shape {first.shape}, but {lengths}", "check the arrays", Option("columns")
         )
     indexed = ", ".join("i" + letters[axis] for axis in fitting[0])
-    doubt = ", as the file does not say" * (len(fitting) > 1 and count > 1)
-    telling = re.search(r"(?i)\b(?:n?j,n?i|(?:row|line)\w*,(?:col|sample|pixel)\w*)$", ",".join(first.dimensions or ()))
-    named = bool(doubt) and fitting[0] != axes and not telling
-    notes.append(Note(f"arrays taken as indexed [{indexed}]{doubt}", Option("axis_order") if doubt else None, named))
+    text = f"arrays taken as indexed [{indexed}]"
+    if len(fitting) > 1 and count > 1:
+        are_rows_and_columns = re.search(_ROWS_AND_COLUMNS, ",".join(first.dimensions or ()))
+        doubtful = fitting[0] != axes and not are_rows_and_columns
+        notes.append(Note(f"{text}, as the file does not say", Option("axis_order"), doubtful))
+    else:
+        notes.append(Note(text))
     return {
         axis: (
             position,
@@ -277,7 +291,7 @@ def _by_length(
 
 
 def _letters(options: ReadOptions) -> str:
-    """Of the axes, in an order that the user gives. A law's time is t, or else the x, y or z of its place."""
+    """The letters that name the axes in `axis_order`. A law's time is t, or else the x, y or z of its position."""
     if options.time_axis is None or "t" not in (options.axis_order or "t"):
         return AXES
     return f"{AXES[: options.time_axis]}t{AXES[options.time_axis : -1]}"

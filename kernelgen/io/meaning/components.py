@@ -20,7 +20,7 @@ _DIRECTIONS = (
     ("east", "north", "up"),
     ("zonal", "meridional", "vertical"),
 )
-# Vectors with these stems are the measurement itself; others may be its errors, gradients or moments.
+# A vector with one of these stems is the measurement itself. Others may be its errors, gradients or moments.
 _PLAIN_STEM = r"(?:[uvbhed]|vel|velocity|vectors?|wind|field|disp|displacement|10|o|oce)?"
 _DERIVED = r"potential(?:_\d+)?|filled|outlier|.*_complement|.*_std|d\w+_d(?:[xyzt]|time)"
 # The sizes of a model's cells, which are named by direction like a vector's components.
@@ -51,24 +51,28 @@ def choose_components(variables: Sequence[Variable], axes: Sequence[int], option
         return [others.pop(0) if index is None else index for index in named]
     declared = _by_standard_name({i: variables[i] for i in usable}, axes)
     fits = len(named) in (0, len(declared), len(axes))
-    strained = bool(named) and _is_tensor(options.expected_components[0])
-    if declared and (fits or strained) and (None in named or set(named) <= set(declared)):
-        return declared[: len(axes)] if strained else declared
+    wants_tensor = bool(named) and _is_tensor(options.expected_components[0])
+    if declared and (fits or wants_tensor) and (None in named or set(named) <= set(declared)):
+        return declared[: len(axes)] if wants_tensor else declared
     vectors = _vectors({i: variables[i] for i in usable}, axes)
     if named and None not in named and (list(axes) == list(range(len(axes))) or not vectors):
         chosen = [index for index in named if index is not None]
         return next((vector for _, vector in vectors if vector[:-1] == chosen and len(axes) == 2), chosen)
     if vectors:
         if named:  # a file may hold a displacement beside its strain
-            vectors = [one for one in vectors if _is_tensor(variables[one[1][0]].name) == strained] or vectors
+            vectors = [one for one in vectors if _is_tensor(variables[one[1][0]].name) == wants_tensor] or vectors
         best = min(rank for rank, _ in vectors)
-        _require_one_reading(variables, [vector for _, vector in vectors])
+        _require_unambiguous(variables, [vector for _, vector in vectors])
         chosen = list(dict.fromkeys(index for rank, vector in vectors if rank == best for index in vector))
         if _is_tensor(variables[chosen[0]].name):
-            if named and not strained and are_named(list(map(Variable, options.expected_components)), ReadOptions()):
+            if (
+                named
+                and not wants_tensor
+                and are_named(list(map(Variable, options.expected_components)), ReadOptions())
+            ):
                 listed = ", ".join(variables[index].name for index in chosen)
                 raise DataError(f"{listed} are a tensor, and the spec is of a vector", "use another spec")
-        elif strained and len(chosen) == 3:  # a displacement, whose part across a plane strains nothing in it
+        elif wants_tensor and len(chosen) == 3:  # a displacement: its part across the plane gives no in-plane strain
             return chosen[: len(axes)]
         return chosen
     speeds, bearings = ([i for i in usable if test(variables[i])] for test in (is_speed, is_bearing))
@@ -89,22 +93,26 @@ def choose_components(variables: Sequence[Variable], axes: Sequence[int], option
     return rest
 
 
-def _require_one_reading(variables: Sequence[Variable], vectors: Sequence[list[int]]) -> None:
-    """u_0 goes with v_0 if the numbers count frames, and with u_1 if they are directions."""
+def _require_unambiguous(variables: Sequence[Variable], vectors: Sequence[list[int]]) -> None:
+    """Refuses vectors that overlap: u_0 goes with v_0 if the numbers count frames, and with u_1 if they are axes."""
     for pair in itertools.combinations(vectors, 2):
         if set(pair[0]) & set(pair[1]) and set(pair[0]) != set(pair[1]):
             first, second = (", ".join(variables[index].name for index in vector) for vector in pair)
             raise DataError(f"the components may be {first} or {second}", Option("columns", phrase="choose with {}"))
 
 
-def are_named(variables: Sequence[Variable], options: ReadOptions, plainly: bool = False) -> bool:
-    """Whether the names of some of them say that they are a field's components. size_x, size_y do not `plainly`."""
+def are_named(variables: Sequence[Variable], options: ReadOptions, usual_stem: bool = False) -> bool:
+    """Whether the names of some of the variables identify them as a field's components.
+
+    With `usual_stem`, names that differ in a direction count only if they are those of a usual field, such as vel_x and
+    vel_y but not size_x and size_y.
+    """
     numbered = dict(enumerate(variables))
     expected = [_find(variables, name) for name in options.expected_components]
     declared = sum(conventions.direction_of(one) is not None for one in variables) > 1
     polar = any(map(is_speed, variables)) and any(map(is_bearing, variables))
     ranks = (rank for axes in itertools.combinations(range(3), 2) for rank, _ in _vectors(numbered, axes))
-    vector = any(not (plainly and other_stem) for other_stem, _ in ranks)
+    vector = any(not (usual_stem and other_stem) for other_stem, _ in ranks)
     return (bool(expected) and None not in expected) or declared or polar or vector
 
 
@@ -138,14 +146,17 @@ def _find(variables: Sequence[Variable], name: str) -> int | None:
 
 
 def _vectors(variables: dict[int, Variable], axes: Sequence[int]) -> list[tuple[tuple[bool, bool], list[int]]]:
-    """(rank, members) of each set of names that differ only in a direction. Lower ranks are likelier."""
+    """(rank, members) of each set of names that differ only in a direction. A lower rank is likelier the field.
+
+    The rank is (whether the stem is unusual, whether the unit is pixels).
+    """
     groups: dict[tuple[int, str, str, bool], dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
     for index, variable in variables.items():
-        for scheme, before, after, direction in _readings(variable.name.lower()):
+        for scheme, before, after, direction in _interpretations(variable.name.lower()):
             groups[scheme, before, after, in_pixels(variable)][direction].append(index)
     found = []
     for (scheme, before, after, pixels), members in groups.items():
-        if scheme == len(_DIRECTIONS):
+        if scheme == len(_DIRECTIONS):  # a tensor in Voigt's order, where the entry (a, b) has the index 6 - a - b
             order = [*axes, *(6 - a - b for a, b in ((1, 2), (0, 2), (0, 1)) if a in axes and b in axes)]
             needed, plain = order, True
         else:
@@ -154,12 +165,12 @@ def _vectors(variables: dict[int, Variable], axes: Sequence[int]) -> list[tuple[
             plain = bool(re.fullmatch(_PLAIN_STEM, letters_of(before + after)))
         if len(members) > 1 and all(direction in members for direction in needed):
             found.append(((not plain, pixels), [index for direction in order for index in members[direction]]))
-    # u1, u2 also read as the last two of u0, u1, u2.
+    # u1 and u2 also match as a vector by themselves, though they are part of u0, u1, u2.
     return [(rank, members) for rank, members in found if not any(set(members) < set(other) for _, other in found)]
 
 
-def _readings(name: str) -> Iterator[tuple[int, str, str, int]]:
-    """Each way to read a name as (scheme, text before, text after, direction)."""
+def _interpretations(name: str) -> Iterator[tuple[int, str, str, int]]:
+    """Each interpretation of a name as (naming scheme, text before, text after, direction)."""
     for direction, suffix in enumerate(_VOIGT):
         if match := re.fullmatch(rf"(.*)(?:{suffix})", name):
             yield len(_DIRECTIONS), match[1], "", direction

@@ -1,4 +1,7 @@
-"""Which side of a mask or flag holds the good vectors."""
+"""Which values of a mask or flag mark the valid vectors.
+
+A mask divides the vectors into two sets, which are called its sides here.
+"""
 
 import functools
 import math
@@ -29,12 +32,15 @@ _CORRELATION = r"sigma|corr(elation)?([_ ]?(value|coef\w*|peak))?|z?ncc"
 _NAMES = "|".join(
     (_POSITIVE_IS_VALID, _ZERO_IS_VALID, _MASK, _FLUID, _SOLID, _QUALITY, _LAND, _OTHER, _CORRELATION, "vtkghosttype")
 )
-# Fewer pairs of neighbours than this say nothing of a side.
+# With fewer pairs of neighbours than this, a side's roughness is not known.
 _FEWEST_PAIRS = 20
-# One side is junk if it is so many times rougher than the other.
+# A side holds no measurements if it is this many times rougher than the other. Its roughness is the mean squared
+# difference of neighbours over the mean square of its vectors.
 _ROUGHER = 4.0
-# It must also be this rough. White noise has 2, and about 0.5 if it is all positive.
+# It must also be this rough. White noise has a roughness of 2, or about 0.5 if it is all positive.
 _NOISE_ROUGHNESS = 0.4
+# A quality column with more distinct values than this is a continuous measure, and no set of codes.
+_MOST_QUALITY_CODES = 12
 
 
 def has_flag_name(name: str) -> bool:
@@ -42,7 +48,7 @@ def has_flag_name(name: str) -> bool:
 
 
 def marks_vectors(name: str) -> bool:
-    """False for a flag that usually has other uses."""
+    """False for a land mask or a correlation, which a file usually holds for other reasons than to mark vectors."""
     return not re.fullmatch(f"{_LAND}|{_CORRELATION}", name.lower())
 
 
@@ -59,7 +65,7 @@ class Sides:
     """The vectors of one frame, for comparing two sets of them."""
 
     def __init__(self, values: Array, neighbours: Callable[[], list[Array]]) -> None:
-        """`values` (n, m) are NaN where missing. `neighbours` gives, for each axis, each row's next one or -1."""
+        """`values` (n, m) are NaN where missing. `neighbours` gives, for each axis, each row's next row or -1."""
         self._values, self._neighbours = values, neighbours
 
     @property
@@ -72,26 +78,28 @@ class Sides:
         found = [bool(empty[side].all()) for side in (first, second)]
         return found.index(True) if sum(found) == 1 else None
 
-    def junk(self, first: Array, second: Array, coast: bool = False) -> int | None:
-        """The one side that holds nothing, noise about zero, or one value.
+    def unmeasured(self, first: Array, second: Array, coast: bool = False) -> int | None:
+        """The one side, 0 or 1, that holds no measurements: only zeros or NaN, noise about zero, or a constant.
 
-        At a `coast`, one value is land's stand-in however rough the water is. Elsewhere it may be a uniform flow.
+        At a `coast`, a constant is the fill value of land, however rough the water is. Elsewhere it may be a uniform
+        flow, so a noisy side is looked for first.
         """
         if (empty := self.empty(first, second)) is not None:
             return empty
-        roughness = [self._roughness(side, side) / self._energy(side) for side in (first, second)]
+        roughness = [self._roughness(side, side) / self._mean_square(side) for side in (first, second)]
         constant = [one == 0 for one in roughness]
         has_constant = sum(constant) == 1 and not np.isnan(roughness).any()
-        for side in () if coast and has_constant else (0, 1):
-            if roughness[side] > max(_ROUGHER * roughness[1 - side], _NOISE_ROUGHNESS):
-                return side
+        if not (coast and has_constant):
+            for side in (0, 1):
+                if roughness[side] > max(_ROUGHER * roughness[1 - side], _NOISE_ROUGHNESS):
+                    return side
         return constant.index(True) if has_constant else None
 
-    def stand_out(self, marked: Array) -> bool:
+    def are_outliers(self, marked: Array) -> bool:
         """Whether the marked vectors differ from their neighbours far more than the others do."""
         return self._roughness(marked, ~marked, fewest=1) > _ROUGHER**2 * self._roughness(~marked, ~marked)
 
-    def _energy(self, side: Array) -> float:
+    def _mean_square(self, side: Array) -> float:
         return float(np.sum(np.nan_to_num(self._scaled[side]) ** 2) / max(side.sum(), 1)) or math.nan
 
     @functools.cached_property
@@ -100,22 +108,26 @@ class Sides:
         return np.asarray(finite / (abs(np.nan_to_num(finite)).max() or 1))
 
     def _roughness(self, first: Array, second: Array, fewest: int = _FEWEST_PAIRS) -> float:
-        """The mean squared difference of neighbours, one from each set. NaN from too few."""
+        """The mean squared difference of neighbours, one from each set. NaN with fewer than `fewest` pairs."""
         squares = [np.zeros(0)]
         for following in self._neighbours():
             pairs = (following >= 0) & ((first & second[following]) | (second & first[following]))
             squares.append(np.sum((self._scaled[pairs] - self._scaled[following[pairs]]) ** 2, axis=1))
-        known = (joined := np.concatenate(squares))[~np.isnan(joined)]
+        joined = np.concatenate(squares)
+        known = joined[~np.isnan(joined)]
         return float(known.mean()) if len(known) >= fewest else math.nan
 
 
 def has_data(values: Array) -> bool:
-    """A frame without any shows nothing of its flags, and the next one decides."""
+    """Whether a frame has any value. One without cannot show what its flags mean, so the next frame decides."""
     return not np.isnan(values).all()
 
 
 def rule_for(flag: Variable, column: Array, sides: Sides) -> Rule | Note | None:
-    """A rule, or why this frame gives none. Vendors disagree on whether 1 marks good or bad vectors."""
+    """The rule for a flag, or a note on why it is not applied. None if this frame does not tell.
+
+    Vendors disagree on whether 1 marks valid or invalid vectors, so the data decide where they can.
+    """
     name, known = flag.name, column[~np.isnan(column)]
 
     def named(*patterns: str) -> bool:
@@ -141,10 +153,11 @@ def rule_for(flag: Variable, column: Array, sides: Sides) -> Rule | Note | None:
     if (known > 0).all() and len(known) == len(column) and not fraction:
         return Note(f"{name} is positive throughout, and marks nothing", Option("valid"), doubtful=not named(_LAND))
     by_region = named(_MASK, _FLUID, _SOLID, _LAND, _OTHER)
-    both = high.bad(column), low.bad(column)
-    junk = sides.junk(*both, coast=names_land or named(_LAND, _OCEAN_MODEL)) if by_region else sides.empty(*both)
-    if junk is not None:
-        return (high, low)[junk]
+    sets = high.bad(column), low.bad(column)
+    coast = names_land or named(_LAND, _OCEAN_MODEL)
+    side = sides.unmeasured(*sets, coast=coast) if by_region else sides.empty(*sets)
+    if side is not None:
+        return (high, low)[side]
     if named(_FLUID) or ((column < 0).any() and column.all() and not named(_LAND, _OTHER)):
         return high
     if named(_SOLID):
@@ -154,7 +167,7 @@ def rule_for(flag: Variable, column: Array, sides: Sides) -> Rule | Note | None:
         and np.mean(column != 0) <= 0.5
         and not (fraction or flag.attribute("flag_meanings"))
     ):
-        return replace(low, doubtful=named(_MASK) and not sides.stand_out(column != 0))
+        return replace(low, doubtful=named(_MASK) and not sides.are_outliers(column != 0))
     if named(_LAND, _OTHER):
         return Note(f"{name} is not applied, as both sides of it hold data", Option("valid"), doubtful=not named(_LAND))
     raise DataError(
@@ -167,22 +180,26 @@ def rule_for(flag: Variable, column: Array, sides: Sides) -> Rule | Note | None:
 
 
 def _by_quality(name: str, column: Array, sides: Sides) -> Rule | Note:
-    """Codes without meanings. The commonest is good if the vectors of all others are empty or wild."""
+    """The rule for quality codes of unstated meaning.
+
+    The commonest code is valid if the vectors of all others are empty or outliers. Of two codes, the rarer one is valid
+    if the commoner one's vectors are empty.
+    """
     codes, counts = np.unique(column[~np.isnan(column)], return_counts=True)
-    if len(codes) > 12 or np.any(codes % 1):
+    if len(codes) > _MOST_QUALITY_CODES or np.any(codes % 1):
         return Note(f"{name} is a measure, and no threshold is applied to it", Option("valid"))
-    good = codes[counts.argmax()]
-    others = column != good
+    valid_code = codes[counts.argmax()]
+    others = column != valid_code
     if len(codes) == 2 and sides.empty(others, ~others) == 1:
-        good = codes[counts.argmin()]
-    elif sides.empty(others, ~others) != 0 and not sides.stand_out(others):
+        valid_code = codes[counts.argmin()]
+    elif sides.empty(others, ~others) != 0 and not sides.are_outliers(others):
         raise DataError(
             f"{name} has the codes {', '.join(f'{code:g}' for code in codes)}, "
             "and the file does not say which are good",
-            Option("valid", f"{name}=={good:g}"),
+            Option("valid", f"{name}=={valid_code:g}"),
             Option("valid", "none", "{}"),
         )
-    return Rule(f"{name}=={good:g}", lambda flags: flags != good)
+    return Rule(f"{name}=={valid_code:g}", lambda flags: flags != valid_code)
 
 
 def _above(name: str, level: float) -> Rule:

@@ -1,4 +1,4 @@
-"""Which columns of a table part its rows into frames."""
+"""Which columns of a table divide its rows into frames."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,12 +14,14 @@ from kernelgen.io.model import ReadOptions, Variable
 from kernelgen.io.times import is_time_coordinate
 from kernelgen.io.units import is_time
 
-# The fewest scattered samples of a frame: where tracks or repeated points show that there are frames, and otherwise.
-_FEWEST_IN_A_SERIES, _FEWEST_IN_A_CLOUD = 6, 30
+# The fewest scattered samples that a frame has on average, if tracks or repeated points show that there are frames.
+_FEWEST_IN_A_SERIES = 6
+# The same, if nothing but the column's name suggests frames.
+_FEWEST_IN_A_CLOUD = 30
 # These are also the names of a temperature, a fluid's phase, and a mesh's part and level of refinement.
 _AMBIGUOUS_NAMES = ("t", "phase", "zone", "level")
-# So many samples tell whether neighbours share a value.
-_NEIGHBOURS_ASKED = 2000
+# This many samples are drawn to test whether neighbours share a value.
+_NEIGHBOURS_TESTED = 2000
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ def may_be_temperature(variable: Variable) -> bool:
 
 
 def candidates(labels: Sequence[Variable], framing: Sequence[str]) -> list[int]:
-    """Columns such as time. kernelgen's own tables have them after `filled`."""
+    """The columns that may tell frames apart, such as a time. kernelgen's own tables have them after `filled`."""
     column_names = [label.name for label in labels]
     start = column_names.index("filled") + 1 if "filled" in column_names else len(column_names)
     certain = [i for i, name in enumerate(column_names) if i >= start or name in framing]
@@ -66,7 +68,7 @@ def _is_temperature_unit(unit: str) -> bool:
 def frames_and_auxiliaries(
     samples: Samples, columns: Sequence[int], options: ReadOptions
 ) -> tuple[list[int], list[int]]:
-    """(the columns that tell frames apart, those that only have one value in each frame)."""
+    """(the columns that tell frames apart, those that are merely constant within each frame)."""
     frames: list[int] = []
     auxiliaries: list[int] = []
     frame_count = 1
@@ -77,7 +79,7 @@ def frames_and_auxiliaries(
         count = _distinct(samples.values[[*frames, column]])
         if count == frame_count:
             auxiliaries.append(column)
-        elif _parts_samples(samples, column, frames, options):
+        elif _separates_frames(samples, column, frames, options):
             if empty.any():
                 row = int(empty.argmax())
                 where = f"line {samples.lines[row]}" if len(samples.lines) else f"row {row + 1}"
@@ -87,13 +89,13 @@ def frames_and_auxiliaries(
     return frames, auxiliaries
 
 
-def _parts_samples(samples: Samples, column: int, frames: Sequence[int], options: ReadOptions) -> bool:
-    """Whether it tells frames apart, unlike the stamps of one survey's readings or a property of each place."""
+def _separates_frames(samples: Samples, column: int, frames: Sequence[int], options: ReadOptions) -> bool:
+    """Whether a column tells frames apart, unlike the time stamps of one survey or a property of each place."""
     label = samples.labels[column]
-    each = samples.count / _distinct([samples.values[column]])
+    rows_per_value = samples.count / _distinct([samples.values[column]])
     is_clock = is_time_coordinate(label) or names.is_frame_number(label)
     declared = label.name in samples.framing
-    if options.time_axis is not None:  # time is among the places, so only a further run repeats them
+    if options.time_axis is not None:  # time is a coordinate here, so points repeat only in a further run
         return samples.distinct_places <= samples.count / 2
     if not samples.scattered:
         if declared:
@@ -105,14 +107,14 @@ def _parts_samples(samples: Samples, column: int, frames: Sequence[int], options
         if may_be_temperature(label) and frames:
             return False
         mostly_repeated = samples.distinct_places <= samples.count / 2
-        return each >= 2 and (mostly_repeated or each >= samples.distinct_places / 2)
+        return rows_per_value >= 2 and (mostly_repeated or rows_per_value >= samples.distinct_places / 2)
     if (options.in_time and is_clock) or label.name == "imaginary":
         return True
     if may_be_temperature(label) and frames:
         return False
     if declared or any(map(names.is_track, samples.labels)) or samples.distinct_places <= samples.count / 2:
-        return each >= _FEWEST_IN_A_SERIES
-    if each < _FEWEST_IN_A_CLOUD or label.name.lower().startswith("date"):
+        return rows_per_value >= _FEWEST_IN_A_SERIES
+    if rows_per_value < _FEWEST_IN_A_CLOUD or label.name.lower().startswith("date"):
         return False
     ambiguous = label.name.lower() in _AMBIGUOUS_NAMES and not label.unit
     return not (ambiguous and _follows_position(samples, column))
@@ -126,9 +128,12 @@ def _repeats_whole_rows(samples: Samples) -> bool:
 
 
 def _follows_position(samples: Samples, column: int) -> bool:
-    """Frames cover one region, so a sample's nearest neighbour is of the same frame only by chance."""
-    asked = np.random.default_rng(0).choice(samples.count, min(samples.count, _NEIGHBOURS_ASKED), replace=False)
-    points, values = np.stack([line[asked] for line in samples.places], axis=1), samples.values[column, asked]
+    """Whether neighbouring samples share the column's value more often than by chance.
+
+    Frames all cover the same region, so a sample's nearest neighbour belongs to the same frame only by chance.
+    """
+    drawn = np.random.default_rng(0).choice(samples.count, min(samples.count, _NEIGHBOURS_TESTED), replace=False)
+    points, values = np.stack([line[drawn] for line in samples.places], axis=1), samples.values[column, drawn]
     nearest = KDTree(points).query(points, 2)[1]
     shared = np.mean(values[nearest[:, 0]] == values[nearest[:, 1]])
     chance = np.sum((np.unique(values, return_counts=True)[1] / len(values)) ** 2)

@@ -11,8 +11,9 @@ from kernelgen.errors import DataError
 from kernelgen.io.model import Variable
 from kernelgen.io.names import geographic_axis
 
-# With fewer of its lines present, a grid is more likely stretched than gappy.
+# If a smaller fraction of its lines is present, a grid is more likely stretched than regular with gaps.
 _LEAST_LINES_PRESENT = 0.7
+# In steps: how far the rounding of printed digits may move a coordinate from its node.
 _COARSEST_ROUNDING = 0.06
 
 
@@ -25,7 +26,7 @@ class _UnevenError(DataError):
 
 
 def grid_axis(coordinates: Array, variable: Variable, lines: Sequence[int] = ()) -> tuple[Array, Array]:
-    """As `regular_axis`, but a stretched axis will do."""
+    """As `regular_axis`, but an unevenly spaced axis is accepted too."""
     try:
         return regular_axis(coordinates, variable, lines)
     except _UnevenError:
@@ -33,17 +34,19 @@ def grid_axis(coordinates: Array, variable: Variable, lines: Sequence[int] = ())
 
 
 def stretched_axis(coordinates: Array, variable: Variable) -> tuple[Array, Array]:
+    """(the distinct coordinates in ascending order, each coordinate's index among them)."""
     distinct, index = np.unique(contiguous(coordinates, variable), return_inverse=True)
     starts = np.append(True, np.diff(distinct) > 1e-9 * np.ptp(distinct))
     return distinct[starts], (np.cumsum(starts) - 1)[index]
 
 
 def contiguous(coordinates: Array, variable: Variable) -> Array:
+    """The coordinates as floats. Longitudes are unwrapped, so that they do not jump at 0° or 180°."""
     return _unwrapped(coordinates.astype(float)) if geographic_axis(variable) == 0 else coordinates.astype(float)
 
 
 def tangents(places: Array) -> Array:
-    """Differences along the last axis, of second order where the neighbours allow. Some places may be NaN."""
+    """Derivatives with respect to the last index, of second order where the neighbours allow. NaN is skipped."""
     steps = np.diff(places, axis=-1)
     padded = np.pad(steps, [(0, 0)] * (places.ndim - 1) + [(2, 2)], constant_values=np.nan)
     earlier, before, after, later = (padded[..., start : start + places.shape[-1]] for start in range(4))
@@ -54,9 +57,9 @@ def tangents(places: Array) -> Array:
 
 
 def grid_angles(longitudes: Array, latitudes: Array) -> Array:
-    """Of a curved grid's x axis, which is the arrays' last, in radians anticlockwise from east."""
+    """The angle of a curved grid's x axis at each node, in radians anticlockwise from east. x is the last index."""
     lon, lat = np.radians(longitudes.astype(float)), np.radians(latitudes.astype(float))
-    # In space there is no date line and no pole.
+    # Differences of 3D positions have no jump at the date line and no singularity at the poles.
     places = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
     x, y, z = tangents(places)
     outward = x * np.cos(lon) + y * np.sin(lon)
@@ -64,7 +67,7 @@ def grid_angles(longitudes: Array, latitudes: Array) -> Array:
 
 
 def skew(points: Array, on_the_globe: bool) -> float:
-    """In degrees, how far the lines of a grid of (ny, nx, 2) points typically are from crossing at right angles."""
+    """The median angle, in degrees, by which the lines of a grid of (ny, nx, 2) points are not orthogonal."""
     x, y = points[..., 0], points[..., 1]
     if on_the_globe:
         crossing = grid_angles(x.T, y.T).T - grid_angles(x, y)
@@ -74,7 +77,7 @@ def skew(points: Array, on_the_globe: bool) -> float:
 
 
 def grid_lines(points: Array) -> list[Array] | None:
-    """The axes of (*shape, d) points with x last, if they lie on lines along those. Some points may be NaN."""
+    """The axes of a grid of (..., ny, nx, d) points, or None if it is not rectilinear. Some points may be NaN."""
     lines = []
     for axis, coordinate in enumerate(points.T):
         rows = np.moveaxis(coordinate, axis, 0).reshape(coordinate.shape[axis], -1)
@@ -86,7 +89,10 @@ def grid_lines(points: Array) -> list[Array] | None:
 
 
 def are_scattered(axes: Sequence[tuple[Array, Array]]) -> bool:
-    """From `grid_axis` of each coordinate. On a grid, most samples have a neighbour along every axis."""
+    """Whether samples are scattered, given `grid_axis` of each coordinate.
+
+    On a grid, many samples have a neighbour along every axis.
+    """
     shape = [len(values) for values, _ in axes]
     count = len(axes[0][1])
     if len(axes) < 2 or math.prod(shape) > 1000 * count:
@@ -100,7 +106,10 @@ def are_scattered(axes: Sequence[tuple[Array, Array]]) -> bool:
 
 
 def regular_axis(coordinates: Array, variable: Variable, lines: Sequence[int] = ()) -> tuple[Array, Array]:
-    """(the ascending axis, each coordinate's index on it). A table gives each coordinate's line in the file."""
+    """(the ascending, evenly spaced axis, each coordinate's index on it).
+
+    `lines` are the rows' line numbers in a table. If they are given, a stray row is reported by its line.
+    """
     stored = coordinates.dtype
     coordinates = coordinates.astype(float)
     if not np.all(abs(coordinates) < 1e150):
@@ -129,7 +138,7 @@ def regular_axis(coordinates: Array, variable: Variable, lines: Sequence[int] = 
 
 
 def _stray(distinct: Array, counts: Array, variable: Variable) -> float | None:
-    """A value that hardly any row has, off the regular axis that the others share."""
+    """A value that hardly any row has, and that lies off the regular axis of the others. None if there is none."""
     rare = counts <= max(1, counts.max() // 10)
     if counts.max() < 3 or not rare.any() or (~rare).sum() < 2 or counts[rare].sum() > 2 + 0.01 * counts.sum():
         return None
@@ -144,16 +153,15 @@ def _stray(distinct: Array, counts: Array, variable: Variable) -> float | None:
 
 
 def _ends(values: Array, index: Array, stored: np.dtype) -> tuple[float, float] | None:
-    """The first and last node of an axis that passes near enough to all values."""
+    """The first and last node of a regular axis that fits all values within their rounding. None if none fits."""
     step = (values[-1] - values[0]) / index[-1]
     offsets = values - values[0] - index * step
     if abs(offsets).max() <= JITTER * step:
         return values[0], values[-1]
     line = np.polyfit(index, offsets, 1)
     binary = float(np.spacing(abs(values).max().astype(stored))) if stored.kind == "f" else 0
-    rounding = np.minimum(1.3 * _printed_rounding(values), _COARSEST_ROUNDING * step) + min(
-        binary, COARSEST_STORAGE * step
-    )
+    printed = np.minimum(1.3 * _printed_rounding(values), _COARSEST_ROUNDING * step)
+    rounding = printed + min(binary, COARSEST_STORAGE * step)
     if np.all(abs(offsets - np.polyval(line, index)) <= np.maximum(rounding, JITTER * step)):
         return values[0] + line[1], values[-1] + np.polyval(line, index[-1])
     return None
@@ -178,6 +186,7 @@ def _unwrapped(longitudes: Array) -> Array:
     gaps = np.diff(distinct)
     if len(gaps) and gaps.max() > 180:
         western = longitudes > distinct[gaps.argmax()]
-        # Across 180° count on eastward; across 0° go negative.
-        return np.asarray(longitudes + 360 * ~western if distinct[0] < 0 else longitudes - 360 * western)
+        if distinct[0] < 0:  # across 180°, count on eastward
+            return np.where(western, longitudes, longitudes + 360)
+        return np.where(western, longitudes - 360, longitudes)  # across 0°, go negative
     return longitudes

@@ -49,13 +49,13 @@ def find_layout(arrays: Sequence[Stored], options: ReadOptions, notes: list[Note
     else:
         taken = {*axis_names, *dimensions, *ancillary, *(flag.variable.name for flag in flags)}
         others = [array for name, array in known.items() if name not in taken and array.data.ndim and array.is_numeric]
-        candidates = _alike(others, options)
+        candidates = _on_the_fields_grid(others, options)
     if not candidates:
         raise DataError(f"no components were found among {', '.join(known) or 'the arrays'}", Option("columns"))
 
-    def axes_of(component: Stored, said: list[Note]) -> dict[int, tuple[int, Axis]]:
+    def axes_of(component: Stored, axis_notes: list[Note]) -> dict[int, tuple[int, Axis]]:
         usable_names = axis_names if given_axes else own_axis_names(component, known, axis_names, options)
-        return locate_axes(component, known, usable_names, options, said)
+        return locate_axes(component, known, usable_names, options, axis_notes)
 
     components = (
         candidates if given_components else _chosen(candidates, list(axes_of(candidates[0], [])), options, notes)
@@ -84,7 +84,7 @@ def find_layout(arrays: Sequence[Stored], options: ReadOptions, notes: list[Note
 
 
 def with_time_as_an_axis(contents: Arrays) -> Arrays:
-    """For a law in time: with dates as numbers, and with options that name the coordinates as a user would."""
+    """For a law in time: the contents with dates as numbers, and with options that list the coordinates."""
     options = contents.options
     if options.time_axis is None:
         return contents
@@ -141,7 +141,7 @@ def _same_nodes(first: Mapping[int, tuple[int, Axis]], second: Mapping[int, tupl
 def _split_columns(
     known: Mapping[str, Stored], dimensions: set[str], options: ReadOptions
 ) -> tuple[list[str], list[Stored]]:
-    """The names that the user gave: (those of axes, the components)."""
+    """(the names of the axes, the components) among the names that the user gave."""
     for word in options.columns:
         if word not in known and word not in dimensions:
             raise DataError(f"there is no {quoted(word)}", f"choose among {', '.join(sorted({*known, *dimensions}))}")
@@ -162,7 +162,7 @@ def _split_columns(
 
 
 def _axis_names(known: Mapping[str, Stored], dimensions: set[str], options: ReadOptions) -> dict[str, int]:
-    """The dimensions and arrays that stand for x, y or z."""
+    """Name -> axis, for the dimensions and arrays that are x, y or z."""
     found = {name: names.axis_of(Variable(name), options.expected_coordinates) for name in sorted(dimensions)}
     coordinates = {
         name: coordinate_axis(array, options) for name, array in known.items() if name not in options.columns
@@ -177,8 +177,8 @@ def _chosen(candidates: list[Stored], axes: list[int], options: ReadOptions, not
     return [candidates[i] for i in indices]
 
 
-def _alike(arrays: list[Stored], options: ReadOptions) -> list[Stored]:
-    """Those on the grid of the expected components, or else on the largest grid that several share."""
+def _on_the_fields_grid(arrays: list[Stored], options: ReadOptions) -> list[Stored]:
+    """The arrays on the grid of the expected components, or else on the largest grid that several arrays share."""
     counts = Counter(array.grid for array in arrays)
     if not counts:
         return []

@@ -1,4 +1,4 @@
-"""What tables and arrays share in finding their coordinates and components."""
+"""The rules for finding coordinates and components that tables and arrays have in common."""
 
 import itertools
 import math
@@ -27,7 +27,7 @@ _SUFFIXES = {2: "xy", 3: "xyz", 6: ("xx", "yy", "zz", "yz", "xz", "xy")}
 
 
 def coordinate_rank(variable: Variable, counts: bool) -> tuple[bool, ...]:
-    """Of several coordinates for one axis the lowest wins: lengths, then degrees, then pixels and indices.
+    """A sort key for several coordinates of one axis. The lowest wins: lengths, then degrees, pixels and indices.
 
     `counts` says that the values are, or may well be, indices.
     """
@@ -38,7 +38,7 @@ def coordinate_rank(variable: Variable, counts: bool) -> tuple[bool, ...]:
 
 
 def split_columns(options: ReadOptions, are_coordinates: Sequence[bool]) -> tuple[list[int], list[int]] | None:
-    """The places among the user's columns of (the axes, the components). None if only their values can tell."""
+    """(the axes, the components), as positions in the user's list of columns. None if only the values can tell."""
     given, dimension, wanted = len(are_coordinates), len(options.expected_coordinates), len(options.expected_components)
     named = [place for place, is_coordinate in enumerate(are_coordinates) if is_coordinate]
     count = options.axis_count
@@ -55,10 +55,10 @@ def split_columns(options: ReadOptions, are_coordinates: Sequence[bool]) -> tupl
 def space_and_time(
     variables: Sequence[Variable], asked: Sequence[int], options: ReadOptions, varies: Callable[[int], bool]
 ) -> list[int]:
-    """For a law in time, the places of its coordinates, in its order. Empty unless the data name a time.
+    """For a law in time, the indices of the variables that are its coordinates, in the law's order.
 
-    `asked` are those that the user has listed. If the data have more or fewer axes of space than the law, all are
-    returned, for the caller to refuse.
+    The list is empty unless the data name a time. `asked` are the variables that the user has listed. If the data have
+    more or fewer spatial axes than the law, all are returned, for the caller to refuse.
     """
     if options.time_axis is None:
         return []
@@ -111,29 +111,32 @@ def _space_among(
         further = further or [n for n in others if scale_ratio({variables[n].unit: 1}, {"m": 1})]
         if len(further) == 1 and (len(varying) + 1 == len(wanted) or len(lettered) < len(wanted)):
             lettered, varying = [*lettered, *further], [*varying, *further]
-    # Sensors may lie on a line or a plane, so a constant coordinate serves where the others are too few.
+    # Sensors may lie on a line or a plane, so a constant coordinate is used if too few others vary.
     constant = [n for n in lettered if n not in varying][: max(len(wanted) - len(varying), 0)]
     return [n for n in lettered if n in (*varying, *constant)]
 
 
 def is_framing(dimension: Variable) -> bool:
-    """Whether it is known to be a time, a level or the like."""
+    """Whether a dimension is known to be a time, a level or the like."""
     return names.is_frame(dimension) or names.is_vertical(dimension) or is_time_coordinate(dimension)
 
 
 def unstacked(contents: Arrays) -> Arrays:
-    """velocity[..., 3] as velocity_x, velocity_y and velocity_z, and points[..., 3] as x, y and z."""
+    """The contents with stacked arrays split up.
+
+    velocity[..., 3] becomes velocity_x, velocity_y and velocity_z, and points[..., 3] becomes x, y and z.
+    """
     stacks, options = _Stacks(contents), contents.options
     parts = {array.variable.name: stacks.components(array) for array in contents.arrays}
-    columns = [
-        name for word in options.columns for name in ([one.variable.name for one in parts.get(word, ())] or [word])
-    ]
+    columns = []
+    for word in options.columns:
+        columns += [one.variable.name for one in parts[word]] if word in parts else [word]
     arrays = [one for part in parts.values() for one in part]
     return replace(contents, arrays=arrays, options=replace(options, columns=columns))
 
 
 class _Stacks:
-    """A dimension holds components if it is of their number, and nothing else accounts for it."""
+    """Finds stacked components. A dimension holds them if its length fits, and it is no coordinate's dimension."""
 
     def __init__(self, contents: Arrays) -> None:
         options, arrays = contents.options, contents.arrays
@@ -143,17 +146,16 @@ class _Stacks:
         alike: dict[object, list[Variable]] = defaultdict(list)
         for array in arrays:
             alike[array.grid].append(array.variable)
-        #: Those that are known to have one number at each node.
-        self._plain_grids = {grid for grid, members in alike.items() if self._are_single(members, options)}
+        #: The grids whose arrays are known to hold one number at each node.
+        self._plain_grids = {grid for grid, members in alike.items() if self._are_unstacked(members, options)}
         lines = [one for one in arrays if self._is_coordinate(one.variable) and not self._lists_positions(one)]
         self._dimensions = {name for one in lines for name in one.dimensions or ()}
         self._lengths = Counter(one.shape[0] for one in lines if len(one.shape) == 1)
-        # What two components of a staggered vector share, such as three levels, holds no further components.
+        # The dimensions of a staggered u and v, such as three levels, hold no further components.
         deep = [one for one in arrays if len(one.dimensions or ()) > 2]
-        for pair in itertools.combinations(
-            [one for one in deep if one.variable.name.lower().startswith(("u", "v"))], 2
-        ):
-            if are_named([one.variable for one in pair], ReadOptions(), plainly=True):
+        horizontal = [one for one in deep if one.variable.name.lower().startswith(("u", "v"))]
+        for pair in itertools.combinations(horizontal, 2):
+            if are_named([one.variable for one in pair], ReadOptions(), usual_stem=True):
                 self._dimensions |= {name for one in pair for name in one.dimensions or ()}
         for one in lines:
             self._lengths |= Counter(one.shape)
@@ -164,7 +166,7 @@ class _Stacks:
         other = self._is_coordinate(variable) or has_flag_name(variable.name)
         if array.grid in self._plain_grids or not array.is_numeric or (other and not positions):
             return [array]
-        if (place := self._place(array)) is None:
+        if (place := self._stacked_dimension(array)) is None:
             return [array]
         shared = {key: value for key, value in variable.attributes.items() if key != "standard_name"}
         found = [
@@ -178,7 +180,8 @@ class _Stacks:
             for letter, one in zip("xyz", found, strict=False)
         ]
 
-    def _place(self, array: Stored) -> int | None:
+    def _stacked_dimension(self, array: Stored) -> int | None:
+        """The position of the dimension along which the array stacks components, if any."""
         shape, dimensions = array.shape, array.dimensions
         if dimensions:
             places = [place for place, name in enumerate(dimensions) if not self._is_accounted_for(name)]
@@ -208,7 +211,8 @@ class _Stacks:
         named = re.fullmatch(_POSITIONS, array.variable.name.lower())
         return bool(named) and len(array.shape) > 1 and array.grid not in self._plain_grids
 
-    def _are_single(self, variables: Sequence[Variable], options: ReadOptions) -> bool:
+    def _are_unstacked(self, variables: Sequence[Variable], options: ReadOptions) -> bool:
+        """Whether the arrays of one grid are clearly unstacked: several are coordinates, or they are the components."""
         coordinates = [one for one in variables if names.axis_of(one, self._expected) is not None]
         given = [one for one in variables if one.name in options.columns and one not in coordinates]
         listed = len(given) >= max(len(options.expected_components), 2)

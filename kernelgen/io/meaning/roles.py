@@ -20,8 +20,11 @@ from kernelgen.io.meaning.gridding import are_scattered, grid_axis
 from kernelgen.io.meaning.resolver import coordinate_rank, space_and_time, split_columns
 from kernelgen.io.model import ReadOptions, Variable
 
-# Of the width. A tilt of this much changes a strain by 0.04% of itself.
+# Samples lie in a plane if they span less than this fraction of their width across it. A tilt of this size changes a
+# strain by 0.04% of itself.
 _FLAT = 0.02
+# A table without a header has at most this many coordinates.
+_MOST_AXES = 3
 _NAME_THEM = Option("columns", "x,y,u,v", "name the columns, as in {}")
 
 
@@ -57,7 +60,8 @@ class Columns:
         self.labelling = {
             kind: self._label_column(kind, word) for kind in LABELS if (word := getattr(options, kind)) is not None
         }
-        lines = () if self._spacetime else table.lines  # a reading off the usual times is no mistake
+        # For a law in time, a reading between the usual times is no stray row.
+        lines = () if self._spacetime else table.lines
         self.axis = functools.cache(lambda column: grid_axis(self.values[column], self.labels[column], lines))
 
     def roles(self) -> Roles:
@@ -106,13 +110,10 @@ class Columns:
         found = {}
         for axis in range(3):
             if candidates := [i for i in range(len(self.labels)) if self._axis_of(i) == axis]:
-                ranks = [
-                    (
-                        *coordinate_rank(self.labels[i], len(candidates) > 1 and self._counts(i)),
-                        len(self.labels[i].name) > 1,
-                    )
-                    for i in candidates
-                ]
+                ranks = []
+                for i in candidates:
+                    may_be_index = len(candidates) > 1 and self._holds_indices(i)
+                    ranks.append((*coordinate_rank(self.labels[i], may_be_index), len(self.labels[i].name) > 1))
                 if ranks.count(min(ranks)) > 1:
                     rivals = " and ".join(str(self.labels[i]) for i in candidates)
                     raise DataError(
@@ -133,10 +134,10 @@ class Columns:
         return dict(enumerate(selected[:count])) or self.named_coordinates(), selected[count:]
 
     def _in_the_specs_plane(self, coordinates: dict[int, int]) -> dict[int, int]:
-        """A flat specimen's measured height is no axis."""
+        """For a plane spec, the coordinates without one that hardly varies, such as a flat specimen's height."""
         spans = {axis: np.ptp(self.values[column]) for axis, column in coordinates.items()}
         lengths = all(names.geographic_axis(self.labels[column]) is None for column in coordinates.values())
-        if (len(self._options.expected_coordinates), len(spans), lengths) != (2, 3, True) or self._spacetime:
+        if len(self._options.expected_coordinates) != 2 or len(spans) != 3 or not lengths or self._spacetime:
             return coordinates
         thin, middle, _ = sorted(spans, key=spans.__getitem__)
         if spans[thin] > _FLAT * spans[middle]:
@@ -146,12 +147,15 @@ class Columns:
         return {axis: column for axis, column in coordinates.items() if axis != thin}
 
     def _require_a_field(self, roles: Roles, others: Sequence[int]) -> None:
-        """A field map has columns for both B and E, whichever of them it holds."""
-        live = [
+        """Refuses components that are all zero while other columns are not.
+
+        A field map may have columns for both B and E, whichever of the two it holds.
+        """
+        nonzero = [
             i for i in others if np.nan_to_num(self.values[i]).any() and not validity.looks_like_flag(self.values[i])
         ]
-        if len(live) >= len(roles.components) > 0 and not np.nan_to_num(self.values[roles.components]).any():
-            first, second = (", ".join(self.labels[i].name for i in side) for side in (roles.components, live))
+        if len(nonzero) >= len(roles.components) > 0 and not np.nan_to_num(self.values[roles.components]).any():
+            first, second = (", ".join(self.labels[i].name for i in side) for side in (roles.components, nonzero))
             raise DataError(
                 f"the components may be {first}, which are all zero, or among {second}",
                 Option("columns", phrase="choose with {}"),
@@ -172,7 +176,7 @@ class Columns:
         return names.declared_axis(label) if axis is None else axis
 
     def _apply_columns_option(self) -> list[int]:
-        """Columns are picked by name or number. Names that the file lacks label its columns in order."""
+        """The columns that the user picked by name or number. Names that the file lacks relabel its columns instead."""
         wanted, count = self._options.columns, len(self.labels)
         picked = [self.lookup(word) for word in wanted]
         if None not in picked:
@@ -190,7 +194,7 @@ class Columns:
         return []
 
     def tracks_and_groups(self) -> Array | None:
-        """(rows, 2), with zeros for the kind that was not asked for."""
+        """Each row's track and group, as (rows, 2). The one that was not asked for is 0. None if neither was."""
         zeros = np.zeros(len(self.values[0]))
         found = [self.values[self.labelling[kind]] if kind in self.labelling else zeros for kind in LABELS]
         return np.stack(found, axis=1) if self.labelling else None
@@ -212,7 +216,7 @@ class Columns:
             return coordinates
         return {axis: column for axis, column in coordinates.items() if len(self.axis(column)[0]) > 1}
 
-    def _counts(self, column: int) -> bool:
+    def _holds_indices(self, column: int) -> bool:
         """Whether the column holds indices: whole numbers from 0 or 1, with none skipped."""
         distinct = np.unique(self.values[column])
         return distinct[0] in (0, 1) and len(distinct) > 1 and bool(np.all(np.diff(distinct) == 1))
@@ -233,10 +237,10 @@ class Columns:
     def _grid_prefix(self, columns: Sequence[int], scattered: bool = True) -> int:
         """How many of the leading columns are coordinates."""
         dimension = len(self._options.expected_coordinates)
-        for count in range(1, min(len(columns), 4)):
+        for count in range(1, min(len(columns), _MOST_AXES + 1)):
             leading = columns[:count]
             frames = [i for i in self._frame_like() if i not in columns[:count]]
-            # Any column of distinct numbers would pass for a stretched line.
+            # Any column of distinct numbers would look like an unevenly spaced axis.
             if count == 1 and dimension != 1 and not is_even(self.axis(leading[0])[0]):
                 continue
             if not are_scattered(list(map(self.axis, leading))) and self._is_grid(leading, frames):
@@ -245,11 +249,11 @@ class Columns:
             return dimension
         if scattered and not dimension and len(columns) in (4, 6):
             return len(columns) // 2
-        cause = "the first columns give no row a node of its own, so the coordinates are unclear"
+        cause = "the first columns do not give each row its own node of a grid, so the coordinates are unclear"
         raise DataError(cause, _NAME_THEM, "if the rows hold only values, add their positions")
 
     def _coordinates_by_values(self, columns: list[int]) -> tuple[dict[int, int], list[int]]:
-        """The leading columns that span a grid, and those after them."""
+        """(axis -> column for the leading columns that span a grid, the columns after them)."""
         if self.named and not self._options.columns and self._holds_only_values(columns):
             raise DataError(
                 f"the table has the values {', '.join(self.labels[i].name for i in columns)}, and no positions",
@@ -266,14 +270,18 @@ class Columns:
                 raise self._no_positions(columns[0]) from None
         count = self._grid_prefix(columns)
         first, rest = columns[:count], columns[count:]
-        if all(map(self._counts, first)):  # row numbers or indices may precede the physical coordinates
+        if all(map(self._holds_indices, first)):  # row numbers or indices may precede the physical coordinates
             try:
                 others = self._grid_prefix(rest)
             except DataError:
                 others = len(rest)
             if len(rest) - others >= max(others, 2) and (count == 1 or self._same_nodes(first, rest[:others])):
                 first, rest = rest[:others], rest[others:]
-        elif len(rest) >= count + 2 and all(map(self._counts, rest[:count])) and self._same_nodes(first, rest[:count]):
+        elif (
+            len(rest) >= count + 2
+            and all(map(self._holds_indices, rest[:count]))
+            and self._same_nodes(first, rest[:count])
+        ):
             rest = rest[count:]
         if len(first) == 2 and len(rest) >= 3 and np.ptp(self.values[rest[0]]) == 0 and not self.named:
             if len(rest) == 3 or validity.looks_like_flag(self.values[rest[2]]):
@@ -288,7 +296,7 @@ class Columns:
 
     def _holds_only_values(self, columns: list[int]) -> bool:
         labels = [self.labels[i] for i in columns]
-        return is_vector(labels) or (len(labels) == 2 and are_named(labels, ReadOptions(), plainly=True))
+        return is_vector(labels) or (len(labels) == 2 and are_named(labels, ReadOptions(), usual_stem=True))
 
     def _no_positions(self, numbering: int) -> DataError:
         return DataError(
@@ -308,7 +316,7 @@ class Columns:
         return sizes[0] == sizes[1]
 
     def _by_position(self, coordinates: dict[int, int], rest: list[int], flags: list[int], plane: bool) -> Roles:
-        """Without a header: the components follow the coordinates, and later whole numbers are flags."""
+        """The roles in a table without a header: components follow the coordinates, and later integers are flags."""
         count = len(self._options.expected_components) or max(len(coordinates), 2)
         if len(coordinates) == 2 and count == 2 and plane and len(rest) >= 3:
             return Roles(

@@ -21,7 +21,7 @@ from kernelgen.io.names import axis_of, is_frame
 from kernelgen.io.times import is_time_coordinate
 from kernelgen.limits import require_memory
 
-# Of the field's rms. Readings of one node that lie farther from their mean are of another time or place, or mistaken.
+# As a fraction of the field's rms. Rows of one node that lie farther from their mean differ by more than noise.
 _LARGEST_REPEAT_DEVIATION = 0.2
 
 
@@ -38,9 +38,8 @@ def as_source(table: Table, options: ReadOptions) -> FieldData:
     columns, notes = Columns(table, options), table.notes
     roles = columns.roles()
     if not roles.coordinates or not roles.components:
-        raise (NoSamplesError if empty and roles.coordinates else DataError)(
-            f"no grid with components was found among {', '.join(map(str, columns.labels))}", Option("columns")
-        )
+        error = NoSamplesError if empty and roles.coordinates else DataError
+        raise error(f"no grid with components was found among {', '.join(map(str, columns.labels))}", Option("columns"))
     _require_readable_times(table, roles)
     labels = _described(columns, roles, table, notes)
     frames, axes, indices = [], [], []
@@ -49,7 +48,8 @@ def as_source(table: Table, options: ReadOptions) -> FieldData:
         frames.append(Axis(labels[column], values))
         indices.append(index)
     flags = {columns.labels[i]: columns.values[i] for i in roles.flags}
-    flags |= {Variable(f"column {i + 1}"): column for i, column in enumerate(columns.values) if options.valid}
+    if options.valid:  # a rule may name any column by its number
+        flags |= {Variable(f"column {i + 1}"): column for i, column in enumerate(columns.values)}
 
     def valid_vectors(neighbours: Callable[[], list[Array]]) -> Array:
         return Validity(options, table.zeros_are_missing).blank(
@@ -62,12 +62,8 @@ def as_source(table: Table, options: ReadOptions) -> FieldData:
         axes = [Axis(labels[i], contiguous(columns.values[i], labels[i])) for i in roles.coordinates.values()]
         points = np.stack([axis.values for axis in axes], axis=1)
         samples = np.hstack([points, valid_vectors(lambda: _near_rows(points))])
-        if pooled := [
-            label.name
-            for i, label in enumerate(labels)
-            if is_frame(label)
-            and i not in (*roles.coordinates.values(), *roles.components, *roles.frames, *roles.auxiliaries)
-        ]:
+        used = {*roles.coordinates.values(), *roles.components, *roles.frames, *roles.auxiliaries}
+        if pooled := [label.name for i, label in enumerate(labels) if is_frame(label) and i not in used]:
             notes.append(Note(f"the samples of every {' and '.join(pooled)} are taken as one field"))
         rows_in = _rows_by_frame(indices, shape_of(frames), len(samples))
         readings = None if table.directions is None else np.hstack([samples, table.directions])
@@ -106,13 +102,13 @@ def as_source(table: Table, options: ReadOptions) -> FieldData:
 
 
 def _empty_columns(table: Table) -> list[int]:
-    """Those that have neither numbers nor text."""
+    """The columns that hold neither numbers nor text."""
     suspects = np.flatnonzero(np.isnan(table.numbers[:1]).all(axis=0)).tolist()
     return [column for column in suspects if column not in table.words and np.isnan(table.numbers[:, column]).all()]
 
 
 def _require_readable_times(table: Table, roles: Roles) -> None:
-    """Frames whose times are text that is not understood must not be merged into one."""
+    """Refuses times that are unreadable text if the points repeat, so that the frames are not merged into one."""
     for column, cells in table.words.items():
         if table.labels and is_frame(label := table.labels[column]) and np.isnan(table.numbers[0, column]):
             nodes = len(np.unique(table.numbers[:, [*roles.coordinates.values(), *roles.frames]], axis=0))
@@ -130,10 +126,10 @@ def _described(columns: Columns, roles: Roles, table: Table, notes: list[Note]) 
     used += columns.labelling.values()
     for column, cell in table.unread.items():
         if column in used:
-            dates = ", or dates as in ISO 8601, such as 2024-03-01T12:00" * is_time_coordinate(labels[column])
-            raise DataError(
-                f"{labels[column]} has {quoted(cell.strip())} where numbers belong", "write plain numbers" + dates
-            )
+            remedy = "write plain numbers"
+            if is_time_coordinate(labels[column]):
+                remedy += ", or dates as in ISO 8601, such as 2024-03-01T12:00"
+            raise DataError(f"{labels[column]} has {quoted(cell.strip())} where numbers belong", remedy)
         if not columns.named:
             notes.append(Note(f"{labels[column]} is left out, as {quoted(cell)} is no number", doubtful=True))
     if unused := [str(label) or f"column {i + 1}" for i, label in enumerate(labels) if i not in used]:
@@ -141,14 +137,15 @@ def _described(columns: Columns, roles: Roles, table: Table, notes: list[Note]) 
     if columns.named:
         return labels
     default = {column: AXES[axis] for axis, column in roles.coordinates.items()}
-    default |= dict(zip(roles.components, "uvw" if len(roles.components) <= 3 else "", strict=False))
+    if len(roles.components) <= 3:
+        default |= dict(zip(roles.components, "uvw", strict=False))
     pairs = ", ".join(f"{name} = column {i + 1}" for i, name in default.items())
     notes.append(Note(f"no header: {pairs}", Option("columns")))
     return [Variable(default[i]) if i in default else label for i, label in enumerate(labels)]
 
 
 def as_points(table: Table, coordinates: Sequence[str]) -> list[Axis]:
-    """The columns named as coordinates, or those of a table with no others. Without a header their names are empty."""
+    """A table of points: the columns named as coordinates, or else all. Without a header their names are empty."""
     columns = Columns(table, ReadOptions(expected_coordinates=coordinates, survey=tuple(coordinates) == tuple("xyz")))
     chosen = list(columns.named_coordinates().values()) or list(range(len(columns.labels)))
     for column in set(chosen) & set(table.unread):
@@ -173,12 +170,16 @@ def _rows_by_frame(indices: list[Array], shape: Shape, count: int) -> Callable[[
 
 
 def _of_each_frame(values: Array, rows_in: Callable[[Shape], Array], frames: Sequence[Axis]) -> Array:
+    """The first value in each frame, or NaN for a frame without rows."""
     firsts = [np.append(values[rows_in(frame)], np.nan)[0] for frame in np.ndindex(shape_of(frames))]
     return np.reshape(firsts, shape_of(frames))
 
 
 def _near_rows(points: Array) -> list[Array]:
-    """In place of a grid's neighbours. The farther ones leave a wall's single layer."""
+    """Each point's nearest, 5th and 11th neighbour, in place of a grid's neighbours.
+
+    The farther ones reach beyond a wall's single layer of points.
+    """
     found = KDTree(points).query(points, [2, 6, 12])[1]
     return list(np.where(found < len(points), found, -1).T)
 
@@ -194,7 +195,7 @@ def _rows_of_nodes(indices: list[Array], shape: Shape, components: int) -> Array
 def _with_repeats_averaged(
     vectors: Array, rows: Array, indices: list[Array], axes: list[Axis], notes: list[Note]
 ) -> Array:
-    """Rows at one node are readings of one value, if they differ as by noise."""
+    """The vectors, with rows at one node replaced by their mean. Rows that differ by more than noise are refused."""
     repeats = len(vectors) - int(np.sum(rows >= 0))
     if not repeats:
         return vectors

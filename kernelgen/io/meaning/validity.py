@@ -1,4 +1,4 @@
-"""Which vectors are missing: by flag columns, by zeros, or by a stand-in value."""
+"""Which vectors are missing: by flag columns, by zeros, or by a fill value such as -9999."""
 
 import math
 import operator
@@ -24,11 +24,15 @@ _COMPARISONS = {
     ">": operator.gt,
     "<": operator.lt,
 }
-_STAND_INS = (-99999.0, -9999.0, -999.0, -999.9, 999.0, 9999.0, 99999.0, 9.99e9, 9.99e8)
+_FILL_VALUES = (-99999.0, -9999.0, -999.0, -999.9, 999.0, 9999.0, 99999.0, 9.99e9, 9.99e8)
+# Any value of at least this size may be a fill value too.
+_HUGE = 1e20
+# A fill value is more than this many times larger than all the data.
+_FILL_VALUE_RATIO = 5
 
 
 def is_flag(name: str, options: ReadOptions) -> bool:
-    """Whatever the user or the spec names as a coordinate or component is none, unless a rule also names it."""
+    """Whether a column or array is a flag. The spec's own names are not, unless the user's rule names them."""
     if name in ruled_names(options):
         return True
     if name == "outlier" and options.own_output:
@@ -37,6 +41,7 @@ def is_flag(name: str, options: ReadOptions) -> bool:
 
 
 def ruled_names(options: ReadOptions) -> list[str]:
+    """The names in the user's validity rules."""
     return [] if options.valid in (None, "none") else [rule[0] for rule in _rules(options.valid)]
 
 
@@ -53,11 +58,12 @@ def concerns(flag: Variable, components: Sequence[Variable], others: Sequence[Va
 
 
 def looks_like_flag(column: Array) -> bool:
+    """Whether a column holds at most six distinct integers, each of which fits in a byte."""
     return bool(np.all((column == np.rint(column)) & (abs(column) <= 255))) and len(np.unique(column)) <= 6
 
 
 class Validity:
-    """Finds the missing vectors of a series. A flag's rule, once a frame has shown it, holds for all."""
+    """Finds the missing vectors of a series. The first frame that shows a flag's rule sets it for all frames."""
 
     def __init__(self, options: ReadOptions, zeros_missing: bool = False) -> None:
         self._options = options
@@ -69,9 +75,11 @@ class Validity:
     ) -> Array:
         """`values` (n, m) as float64, with NaN in every vector that is missing."""
         options, values = self._options, np.array(values, float)
-        # A spec may be fitted to single components. Without one, a vector is described as whole or missing.
-        partial = np.isnan(values).any(axis=-1) & (not options.expected_components)
-        values[partial | _stand_ins(values, options.missing_value, notes)] = np.nan
+        # With a spec, the fit can use single components. Without one, a vector that lacks any is missing.
+        missing = _has_fill_value(values, options.missing_value, notes)
+        if not options.expected_components:
+            missing = missing | np.isnan(values).any(axis=-1)
+        values[missing] = np.nan
         zero = ~values.any(axis=-1)
         if options.valid is None:
             sides = Sides(values, neighbours)
@@ -94,30 +102,34 @@ class Validity:
     def _flagged(self, flag: Variable, column: Array, sides: Sides, notes: list[Note]) -> Array:
         found = self._rules.get(flag.name) or rule_for(flag, column, sides)
         if not isinstance(found, Rule):
-            notes.extend(filter(None, [found]))
+            if found is not None:
+                notes.append(found)
             return np.zeros(len(column), bool)
-        self._rules[flag.name], bad = found, found.bad(column)
-        doubt = ", but the data do not show which side is meant" * found.doubtful
-        notes.append(
-            Note(f"valid where {found.text}: {bad.sum()} vectors fail{doubt}", Option("valid"), found.doubtful)
-        )
+        self._rules[flag.name] = found
+        bad = found.bad(column)
+        text = f"valid where {found.text}: {bad.sum()} vectors fail"
+        if found.doubtful:
+            text += ", but the data do not show which side is meant"
+        notes.append(Note(text, Option("valid"), found.doubtful))
         return bad
 
 
 def note_on_zeros(values: Array, neighbours: Callable[[], list[Array]]) -> Note | None:
-    """A wall is one layer of zero vectors. A whole cell of them looks like a mask."""
+    """A note on zero vectors, if any. One layer of them may be a wall, but a whole cell of them suggests a mask."""
     zero = ~values.any(axis=-1)
     if not zero.any():
         return None
     patch: Any = zero & np.nan_to_num(values).any()
     for following in neighbours():
         patch = patch & patch[following] & (following >= 0)
-    looks = ", but a patch of exact zeros looks like a mask" * bool(patch.any())
-    return Note(f"{zero.sum()} zero vectors taken as data{looks}", Option("zeros", "missing"), bool(looks))
+    text = f"{zero.sum()} zero vectors taken as data"
+    if patch.any():
+        return Note(f"{text}, but a patch of exact zeros looks like a mask", Option("zeros", "missing"), doubtful=True)
+    return Note(text, Option("zeros", "missing"))
 
 
 def grid_neighbours(rows: Array, axes: Iterable[int], count: int) -> list[Array]:
-    """For each axis, each of `count` rows' next one or -1. `rows` has each node's row, or -1."""
+    """For each axis, the next row along it of each of the `count` rows, or -1. `rows` has each node's row, or -1."""
     found = []
     for axis in axes:
         lines = np.moveaxis(rows, axis, 0)
@@ -154,19 +166,19 @@ def _rules(text: str) -> list[tuple[str, str, float]]:
     return rules
 
 
-def _stand_ins(values: Array, given: float | None, notes: list[Note]) -> Array:
+def _has_fill_value(values: Array, given: float | None, notes: list[Note]) -> Array:
+    """Which vectors hold the `given` fill value, or else a well-known one that is far larger than the data."""
     sizes = abs(values)
     if given is not None:
         marked = sizes == given if np.isinf(given) else np.isclose(values, given, rtol=1e-6, atol=0)
     else:
         marked = sizes >= 999
-        if marked.any():  # a stand-in is a well-known number that dwarfs the data
+        if marked.any():
             large = values[marked]
-            marked[marked] = np.isfinite(large) & (
-                (abs(large) >= 1e20) | np.isin(large.astype("f8").round(1), _STAND_INS)
-            )
+            is_well_known = (abs(large) >= _HUGE) | np.isin(large.astype("f8").round(1), _FILL_VALUES)
+            marked[marked] = np.isfinite(large) & is_well_known
             others = sizes[~marked & np.isfinite(values)]
-            marked &= sizes > (5 * others.max() if others.any() else np.inf)
+            marked &= sizes > (_FILL_VALUE_RATIO * others.max() if others.any() else np.inf)
     if marked.any():
         notes.append(Note(f"the value {values[marked][0]:g} taken as missing", Option("missing_value")))
     return np.asarray(marked.any(axis=-1))

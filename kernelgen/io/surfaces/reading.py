@@ -7,13 +7,13 @@ import numpy as np
 
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
-from kernelgen.io.formats.vtk import complaints, read_data_set, vtk_module
+from kernelgen.io.formats.vtk import raising_vtk_errors, read_data_set, vtk_module
 
 _SUFFIXES = ".stl", ".vtp", ".vtk", ".vtu"
 
 
 def read(path: Path) -> tuple[Array, Array]:
-    """(the points, the triangles). Their normals by the right-hand rule point out of what they enclose."""
+    """(the points, the triangles). By the right-hand rule, the triangles' normals point out of the enclosed volume."""
     if path.suffix.lower() not in _SUFFIXES or not path.is_file():
         cause = "unknown format of a surface" if path.is_file() else "there is no such file"
         raise DataError(f"{path}: {cause}", f"give a file that ends with one of {', '.join(_SUFFIXES)}")
@@ -35,13 +35,13 @@ def read(path: Path) -> tuple[Array, Array]:
 def _stl(path: Path) -> Any:
     reader = vtk_module("vtkIOGeometry").vtkSTLReader()
     reader.SetFileName(str(path))
-    with complaints(DataError, "not a readable STL file ({}); is the file complete?"):
+    with raising_vtk_errors(DataError, "not a readable STL file ({}); is the file complete?"):
         reader.Update()
     return reader.GetOutput()
 
 
 def _triangulated(data_set: Any) -> Any:
-    """With shared points, and neighbouring triangles that turn the same way."""
+    """The data set's surface as triangles that share their points and are consistently oriented."""
     core = vtk_module("vtkFiltersCore")
     normals = core.vtkPolyDataNormals()
     normals.SplittingOff()
@@ -52,7 +52,7 @@ def _triangulated(data_set: Any) -> Any:
         normals,
     ):
         step.SetInputData(data_set)
-        with complaints(DataError, "its surface cannot be triangulated ({})"):
+        with raising_vtk_errors(DataError, "its surface cannot be triangulated ({})"):
             step.Update()
         data_set = step.GetOutput()
     return data_set

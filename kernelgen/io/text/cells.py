@@ -14,7 +14,7 @@ from kernelgen.errors import DataError, quoted
 from kernelgen.io.names import UNIT
 
 COMMENT_MARKS = ("#", "%", "!", "//")
-# None is any white space. On a tie the earlier one wins.
+# None means any white space. If two separators read a table equally well, the earlier one is taken.
 SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": None}
 LONGEST_NUMBER = 60
 # Fortran drops the E from an exponent of three digits.
@@ -72,6 +72,7 @@ class Dialect:
 
 
 def is_blank(line: str) -> bool:
+    """Whether a line is a comment, or holds nothing but separators."""
     text = line.lstrip()
     return not text.strip(' \t,;|"') or (
         text.startswith(COMMENT_MARKS) and not text.lower().startswith(_SPREADSHEET_ERRORS)
@@ -79,7 +80,7 @@ def is_blank(line: str) -> bool:
 
 
 def may_hold_totals(cells: Sequence[str]) -> bool:
-    """A quick look through a whole column, for how the words of `is_total` start."""
+    """A quick test of a whole column for the stems of the words that `is_total` accepts."""
     text = " ".join(cells).lower()
     return any(start in text for start in ("tota", "sum", "somme", "gesamt", "σ", "∑"))
 
@@ -94,9 +95,11 @@ def is_summary(cell: str) -> bool:
 
 
 def column_unit(cells: list[str], values: Array, lines: list[int]) -> str:
-    """The one unit that stands beside a column's numbers."""
+    """The unit that is written after each of a column's numbers, if any. Different units are refused."""
     units: dict[str, int] = {}
-    for index in np.flatnonzero(np.isfinite(values) & (values != 0)).tolist() or range(min(len(cells), 1)):
+    # Zeros and empty cells often lack the unit.
+    nonzero = np.flatnonzero(np.isfinite(values) & (values != 0)).tolist()
+    for index in nonzero or range(min(len(cells), 1)):
         text = cells[index].strip(' ",;')
         match = _WITH_UNIT.fullmatch(text) if text[-1:].isalpha() else None
         units.setdefault(match[2] if match else "", index)

@@ -9,7 +9,8 @@ from kernelgen.io.names import UNIT, axis_of, parse_label
 from kernelgen.io.text.cells import SEPARATORS, Dialect
 from kernelgen.io.text.rows import Text
 
-_HEADER_LINES = 100
+# The names are looked for in this many lines above the table, and more readily in the nearest ones.
+_HEADER_LINES, _NEAREST_LINES = 100, 8
 # A comment's mark, and a word that announces the names.
 _OPENING = (
     r"(?i)^(?:\s*(?:[#%!]+|//) ?)?"
@@ -23,7 +24,7 @@ _LABEL = re.compile(
 
 
 def column_labels(table: Text) -> list[Variable] | None:
-    """None if the table has no header."""
+    """The columns' names and units, or None if the table has no header."""
     lines = [line.strip(" ") for line in table.preamble if line.strip(" \t,;#%-=")]
     count = table.numbers.shape[1]
     for convention in (_variables_statement, _numbered_lines, _quantity_pairs, _field_calculator):
@@ -33,12 +34,12 @@ def column_labels(table: Text) -> list[Variable] | None:
 
 
 def zeros_are_missing(preamble: list[str]) -> bool:
-    """DaVis writes masked vectors as zeros."""
+    """Whether the header is that of DaVis, which writes masked vectors as zeros."""
     return any(re.search(r"DaVis|^#\s*(?i:davis)", line) for line in preamble)
 
 
 def tecplot_variables(text: str) -> list[Variable]:
-    """VARIABLES = "X mm", "Y mm", …"""
+    """The labels in Tecplot's statement VARIABLES = "X mm", "Y mm", …"""
     match = re.search(
         r"(?is)\bVARIABLES\s*=(.*?)(?:\bZONE\b|\n\s*(?:TEXT|GEOMETRY|CUSTOMLABELS)\b|\b\w+AUXDATA\b|\b\w+\s*=|$)", text
     )
@@ -68,9 +69,8 @@ def _field_calculator(lines: list[str], count: int) -> list[Variable]:
 def _numbered_lines(lines: list[str], count: int) -> list[Variable]:
     """One line for each column, as OPERA's "4 BX [TESLA]" or "# Column 4: Bx", or one line like "# 1:x 2:y"."""
     numbered = r"(?i)[\s#%!]*(?:col(?:umn)?\.?\s*)?\(?(\d{1,3})(?:\s*[:.)=-]\s*|\s+)([^\W\d].*)"
-    side_by_side = [
-        re.findall(r"(?<![\w.])(\d{1,3})[:)] ?([^\W\d][^,;:]*?)(?=[\s,;(]+\d+[:)]|\s*$)", line) for line in lines[-8:]
-    ]
+    in_one_line = r"(?<![\w.])(\d{1,3})[:)] ?([^\W\d][^,;:]*?)(?=[\s,;(]+\d+[:)]|\s*$)"
+    side_by_side = [re.findall(in_one_line, line) for line in lines[-_NEAREST_LINES:]]
     for pairs in (*side_by_side, [match.groups() for line in lines if (match := re.fullmatch(numbered, line))]):
         if [int(number) for number, _ in pairs] == list(range(1, count + 1)):
             return [parse_label(label) for _, label in pairs]
@@ -96,9 +96,11 @@ def _header_row(lines: list[str], dialect: Dialect, count: int) -> list[Variable
     for index in reversed(range(len(rows))):
         labels = [parse_label(cell) for cell in rows[index]]
         axes = {axis_of(label) for label in labels} - {None}
-        # Far above the table, one word that is a coordinate's name may be chance.
-        if len(labels) == count and len(axes) > (index < len(rows) - 8):
-            units = [cell.strip(' "[]()') for cell in (*rows, [])[index + 1]]
+        # Far above the table, a single word may match a coordinate's name by chance.
+        fewest_axes = 2 if index < len(rows) - _NEAREST_LINES else 1
+        if len(labels) == count and len(axes) >= fewest_axes:
+            next_row = rows[index + 1] if index + 1 < len(rows) else []
+            units = [cell.strip(' "[]()') for cell in next_row]
             if len(units) == count and any(re.fullmatch(UNIT, unit, re.IGNORECASE) for unit in units):
                 return [Variable(label.name, label.unit or unit) for label, unit in zip(labels, units, strict=True)]
             return labels
@@ -121,7 +123,7 @@ def _split(line: str, dialect: Dialect, count: int) -> list[str]:
 
 
 def _with_length_unit(labels: list[Variable] | None, lines: list[str]) -> list[Variable] | None:
-    """COMSOL gives the coordinates' unit on a line of its own."""
+    """The labels with the coordinates' unit, which COMSOL gives on a line of its own."""
     match = re.search(r"(?i)length unit[:,;\s]+(\w+)", "\n".join(lines))
     if labels is None or match is None:
         return labels

@@ -14,7 +14,7 @@ from kernelgen.io.units import scale_ratio
 
 
 def columns(table: Text, options: ReadOptions) -> list[int]:
-    """Without those that also serve as numbers, as y does if each line of a survey is a group."""
+    """The columns of the tracks and groups, except those also used as numbers, as y is if it labels survey lines."""
     words = [word for word in (options.tracks, options.groups) if word]
     if not words:
         return []
@@ -23,12 +23,16 @@ def columns(table: Text, options: ReadOptions) -> list[int]:
         labels = column_labels(table) or labels
     picked = [names.column_of(labels, word) for word in options.columns]
     if None in picked:
-        labels, picked = [*map(names.parse_label, options.columns), *labels[len(picked) :]][: len(labels)], []
+        relabelled = [*map(names.parse_label, options.columns), *labels[len(picked) :]]
+        labels = relabelled[: len(labels)]
+        picked = []
     found = {column for word in words if (column := names.column_of(labels, word)) is not None}
-    return [column for column in sorted(found) if column not in picked and not _is_a_place(labels[column], options)]
+    return [
+        column for column in sorted(found) if column not in picked and not _is_a_coordinate(labels[column], options)
+    ]
 
 
-def _is_a_place(label: Variable, options: ReadOptions) -> bool:
+def _is_a_coordinate(label: Variable, options: ReadOptions) -> bool:
     in_space = names.axis_of(label, options.expected_coordinates) is not None or names.is_height(label)
     if options.time_axis is not None:  # any length may be such a law's axis
         in_space = in_space or names.is_vertical(label) or scale_ratio({label.unit: 1}, {"m": 1}) is not None
@@ -36,7 +40,7 @@ def _is_a_place(label: Variable, options: ReadOptions) -> bool:
 
 
 def numbered(table: Text) -> Text:
-    """With a number for each distinct label. Among numbers, NaN and the like still mean that there is none."""
+    """The table with a number for each distinct label. NaN and its other spellings still mean that there is none."""
     words = dict(table.words)
     for column in table.identifiers:
         texts = {cell: "" if math.isnan(table.dialect.number(cell) or 0) else cell for cell in set(words[column])}

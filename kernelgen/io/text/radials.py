@@ -26,25 +26,28 @@ def is_lluv(text: str) -> bool:
 
 
 def read(text: str, options: ReadOptions, notes: list[Note]) -> Table:
-    """The first table. Later ones describe the radar."""
+    """The file's first table. Later ones describe the radar."""
     head, _, body = text.partition("%TableStart:")
     keys = {key: value.strip() for key, value in re.findall(r"(?m)^%(\w+):(.*)$", head)}
     kinds = keys.get("TableColumnTypes", "").split()
     radial = not re.search("(?i)tot", keys.get("TableType", ""))
     rows = [line.split() for line in body.partition("%TableEnd")[0].splitlines()[1:] if line.strip()[:1] not in "%"]
-    needed = ["LOND", "LATD", *(("VELO",) if radial else ("VELU", "VELV"))]
+    needed = ["LOND", "LATD", "VELO"] if radial else ["LOND", "LATD", "VELU", "VELV"]
     try:
         columns = dict(zip(kinds, np.array(rows, float).reshape(len(rows), len(kinds)).T, strict=True))
         numbers = [columns[kind] for kind in needed]
         # VELO is positive toward the radar, along HEAD.
-        heading = np.radians(columns["HEAD"] if "HEAD" in columns else columns["BEAR"] + 180) if radial else None
+        heading = None
+        if radial:
+            heading = np.radians(columns["HEAD"] if "HEAD" in columns else columns["BEAR"] + 180)
     except (ValueError, KeyError) as error:
         raise DataError(f"the LLUV table does not hold what its header says ({error})", "is it complete?") from None
     if not rows:
         raise DataError("the LLUV table has no rows", "leave the file out")
     if radial and options.columns:
         raise DataError("these are a radar's radials, each of them one reading along a beam", "leave the columns out")
-    unit = (re.findall(r'"(.*)"', keys.get("UVUnits", "")) or ["cm/s"])[0]
+    stated_units = re.findall(r'"(.*)"', keys.get("UVUnits", ""))
+    unit = stated_units[0] if stated_units else "cm/s"
     labels = [Variable("longitude", "degrees_east"), Variable("latitude", "degrees_north")]
     labels += [Variable(name, unit) for name in (["radial"] if radial else "uv")]
     for kind, name, meanings in (("VFLG", "vector_flag", _VECTOR_FLAG), ("PRIM", "primary_flag", _PRIMARY_FLAG)):
@@ -63,7 +66,7 @@ def read(text: str, options: ReadOptions, notes: list[Note]) -> Table:
 
 
 def pooled(tables: Sequence[Table]) -> Table:
-    """Several radars see one field. Their times tell the frames apart."""
+    """The radials of several radars as one table. Their times tell the frames apart."""
     labels = [label for label in tables[0].labels or () if all(label in (one.labels or ()) for one in tables)]
     if not any(label.name == "radial" for label in labels):
         raise DataError("the radars' files differ in their units", "convert them to one")

@@ -2,6 +2,7 @@
 
 import codecs
 import itertools
+import math
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -17,7 +18,7 @@ from kernelgen.io.contents import NoSamplesError
 from kernelgen.io.model import ReadOptions
 from kernelgen.io.text.cells import LONGEST_NUMBER, SEPARATORS, Dialect, column_unit, is_blank, is_summary
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -37,14 +38,14 @@ class Text:
     #: The cells of each column of text, and the unit that a column's numbers carry.
     words: Mapping[int, list[str]] = field(default_factory=dict)
     units: Mapping[int, str] = field(default_factory=dict)
-    #: The columns among `words` that look like numbers, but tell things apart by their text.
+    #: The columns among `words` that look like numbers, but are labels and are compared as text.
     identifiers: Sequence[int] = ()
 
 
 def parse_table(
     text: str, options: ReadOptions, notes: list[Note], identifiers: Callable[[Text], list[int]] = lambda _: []
 ) -> Text:
-    """`identifiers` is shown the table without its rows, and picks the columns whose text is to be kept."""
+    """The table in a text. `identifiers` is given the table without its rows, and picks the columns of labels."""
     lines = (text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text).split("\n")
     lines = _with_cells_whole(lines) if '"' in text else lines
     dialect, pattern = _sniff(lines[options.skip_lines or 0 :], options)
@@ -84,7 +85,10 @@ def parse_table(
 
 
 def _with_cells_whole(lines: list[str]) -> list[str]:
-    """A quoted cell may hold line breaks (RFC 4180). Its further lines are emptied, so all keep their numbers."""
+    """The lines, with each quoted cell that holds line breaks (RFC 4180) joined into its first line.
+
+    The cell's further lines are emptied, so that all lines keep their numbers.
+    """
     for first in [number for number, line in enumerate(lines) if line.count('"') % 2]:
         if lines[first].count('"') % 2 and re.search(r'(?:^|[,;\t|])"(?:[^"]|"")*$', lines[first][-1000:]):
             following = range(first + 1, min(first + _SAMPLE_LINES, len(lines)))
@@ -99,7 +103,10 @@ def _rows_above(lines: list[str], dialect: Dialect, pattern: tuple[bool, ...]) -
 
 
 def _is_summary_among_numbers(line: str, dialect: Dialect, pattern: tuple[bool, ...]) -> bool:
-    """With Total or Mean in a column of numbers, or in front of them. A column of text is looked at later."""
+    """Whether a line has a word such as Total or Mean in a column of numbers, or in front of them.
+
+    Columns of text are searched later, by `without_summaries`.
+    """
     cells = dialect.cells(line)
     if len(cells) != len(pattern):
         return bool(cells) and is_summary(cells[0])
@@ -107,6 +114,7 @@ def _is_summary_among_numbers(line: str, dialect: Dialect, pattern: tuple[bool, 
 
 
 def _is_half_a_row(line: str, dialect: Dialect, pattern: tuple[bool, ...]) -> bool:
+    """Whether a line has a row's width but only half of its numbers, as a damaged row may."""
     if not _may_be_a_row(line, dialect) or _is_summary_among_numbers(line, dialect, pattern):
         return False
     numeric = dialect.numeric(line)
@@ -114,13 +122,13 @@ def _is_half_a_row(line: str, dialect: Dialect, pattern: tuple[bool, ...]) -> bo
 
 
 def _may_be_a_row(line: str, dialect: Dialect) -> bool:
-    """A header's own numbers, such as a grid's size, are whole."""
+    """Whether a line has a decimal mark. The numbers in a header, such as a grid's size, are integers."""
     return dialect.decimal in line and not is_blank(line) and len(line) < 10_000
 
 
 def decode(content: bytes, encoding: str | None, notes: list[Note]) -> str:
     if encoding is None:
-        encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+        encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
     if encoding is None and content[:400].count(0) > len(content[:400]) // 3:
         encoding = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
     try:
@@ -135,7 +143,7 @@ def decode(content: bytes, encoding: str | None, notes: list[Note]) -> str:
 
 
 def _is_prose(line: str, dialect: Dialect, pattern: tuple[bool, ...]) -> bool:
-    """Whether text outweighs numbers, unlike in a row, even a damaged one."""
+    """Whether at least half of the cells that should be numbers are text. Even a damaged row has fewer."""
     cells = [cell for cell, wanted in itertools.zip_longest(dialect.cells(line), pattern, fillvalue=True) if wanted]
     values = [dialect.number(cell) for cell in cells if isinstance(cell, str) and cell.strip(" \t-")]
     return 2 * values.count(None) >= len(values)
@@ -147,14 +155,16 @@ def _sniff(lines: list[str], options: ReadOptions) -> tuple[Dialect, tuple[bool,
     if sample and min(map(len, sample)) > LONGEST_NUMBER * limits.TABLE_COLUMNS:
         raise _too_wide()
     dialects = _dialects(options)
-    readings = {dialect: rows for dialect in dialects if (rows := _numeric_rows(sample, dialect))}
-    if not readings:  # labels and dates may outnumber the numbers, which is safe to assume only between separators
-        parted = [dialect for dialect in dialects if dialect.separator not in (None, dialect.decimal)]
-        readings = {dialect: rows for dialect in parted if (rows := _numeric_rows(sample, dialect, labelled=True))}
-    if not readings:
+    rows_by_dialect = {dialect: rows for dialect in dialects if (rows := _numeric_rows(sample, dialect))}
+    if not rows_by_dialect:  # labels and dates may outnumber the numbers, which is safe to assume only with a separator
+        separated = [dialect for dialect in dialects if dialect.separator not in (None, dialect.decimal)]
+        rows_by_dialect = {
+            dialect: rows for dialect in separated if (rows := _numeric_rows(sample, dialect, labelled=True))
+        }
+    if not rows_by_dialect:
         raise _no_rows(lines)
-    best = max(readings, key=lambda dialect: _score(readings[dialect], len(sample)))
-    rows = readings[best]
+    best = max(rows_by_dialect, key=lambda dialect: _score(rows_by_dialect[dialect], len(sample)))
+    rows = rows_by_dialect[best]
     if len(rows[0]) > limits.TABLE_COLUMNS:
         raise _too_wide()
     numeric = [any(column) for column in zip(*rows[len(rows) // 4 :], strict=True)]
@@ -164,15 +174,15 @@ def _sniff(lines: list[str], options: ReadOptions) -> tuple[Dialect, tuple[bool,
 
 
 def _holds_labels(cells: list[str], dialect: Dialect) -> bool:
-    """Among labels such as P007, some may be empty or whole numbers."""
+    """Whether a column holds labels such as P007, of which some may be empty or integers."""
     values = [dialect.number(cell) for cell in cells]
-    numbers = [cell for cell, value in zip(cells, values, strict=True) if value is not None and value == value]
+    numbers = [cell for cell, value in zip(cells, values, strict=True) if value is not None and not math.isnan(value)]
     words = [cell for cell, value in zip(cells, values, strict=True) if value is None and any(map(str.isalpha, cell))]
     return len(words) > max(len(numbers), 1) and not any(dialect.decimal in cell for cell in numbers)
 
 
 def _sample(lines: list[str]) -> list[str]:
-    """Lines from the second half, where no preamble reaches."""
+    """Lines from the second half of the file, which no preamble reaches."""
     spread = lines[len(lines) // 2 :: max(len(lines) // _SAMPLE_LINES, 1)] + lines[-_SAMPLE_LINES // 2 :]
     sample = list(itertools.filterfalse(is_blank, spread))
     return sample or list(itertools.filterfalse(is_blank, lines))[-_SAMPLE_LINES:]
@@ -193,13 +203,20 @@ def _numeric_rows(sample: list[str], dialect: Dialect, labelled: bool = False) -
     """
     rows = [dialect.numeric(line) for line in sample if any(map(str.isdigit, line))]
     width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
-    are_dated = labelled and any(re.search(r"\d{4}-\d\d-\d\d", line) for line in sample[-1:])
-    fewest = (1 if are_dated else 2) if labelled else width // 2 + 1
+    if not labelled:
+        fewest = width // 2 + 1
+    elif any(re.search(r"\d{4}-\d\d-\d\d", line) for line in sample[-1:]):
+        fewest = 1
+    else:
+        fewest = 2
     return [row for row in rows if len(row) == width and sum(row) >= fewest]
 
 
 def _score(rows: list[tuple[bool, ...]], lines: int) -> tuple[bool, int]:
-    """ "1,5<tab>2,5" also splits at commas into mostly numbers: so purity counts first, then amount."""
+    """A sort key for dialects: whether most lines are all numbers, and then the excess of numbers over text.
+
+    The first part is needed since "1,5<tab>2,5" also splits at its commas into mostly numbers.
+    """
     return 2 * sum(map(all, rows)) > lines, sum(row.count(True) - row.count(False) for row in rows)
 
 
@@ -210,7 +227,7 @@ def _too_wide() -> DataError:
 
 
 def _no_rows(lines: list[str]) -> DataError:
-    """A file with no more than a header is empty. One with lines that start like numbers is not understood."""
+    """The error for a file without rows. It counts as empty if it holds no more than a header."""
     has_numbers = any(re.match(r"\W*\d", line) for line in lines if not is_blank(line))
     is_header = len(lines) <= _SAMPLE_LINES and not has_numbers
     return (NoSamplesError if is_header else DataError)(
@@ -219,7 +236,7 @@ def _no_rows(lines: list[str]) -> DataError:
 
 
 def _first_row(lines: list[str], dialect: Dialect, pattern: tuple[bool, ...]) -> int:
-    """The first row after the last prose that precedes three rows in succession."""
+    """The index of the first row: the start of the first three rows that no prose interrupts."""
     start, run = len(lines), 0
     for number, line in enumerate(lines):
         if is_blank(line):
@@ -234,7 +251,7 @@ def _first_row(lines: list[str], dialect: Dialect, pattern: tuple[bool, ...]) ->
 
 
 def _tidy_numbers(rows: list[str], dialect: Dialect) -> Array | None:
-    """One pass in C, or None if the table is not tidy enough for it."""
+    """The rows parsed by numpy.loadtxt, which is fast. None if it cannot read them."""
     if dialect.decimal == dialect.separator:
         return None
     plain = rows if dialect.decimal == "." else "\n".join(rows).translate(str.maketrans(",.", ".?")).split("\n")

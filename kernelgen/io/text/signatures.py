@@ -1,4 +1,4 @@
-"""Naming a file that is no text, and that no other reader has taken."""
+"""Recognises formats that are not read, so that the error can name them and say how to convert them."""
 
 import codecs
 import re
@@ -8,7 +8,7 @@ from kernelgen.errors import DataError
 _TO_TEXT = "export it as a text table"
 _BY_GDAL = "convert it to NetCDF with gdal_translate"
 _BY_PARAVIEW = "open it in ParaView, and save it as VTK"
-# (what the file starts with, its name, the way out)
+# (how the file starts, the format's name, the remedy)
 _UNREAD = (
     (rb"GRIB", "GRIB", "convert it to NetCDF, as with grib_to_netcdf or cdo"),
     (rb"#!TDV|#!SZPLT", "binary Tecplot", "write it as ASCII from Tecplot"),
@@ -64,7 +64,7 @@ def require_text(start: bytes, suffix: str, packed: bool) -> None:
     for pattern, name, remedy in _UNREAD:
         if re.match(pattern, start, re.DOTALL):
             raise DataError(f"this format is not read: it is {name}", remedy)
-    # These have no mark of their own.
+    # DaVis's binary files have no signature.
     if suffix in (".vc7", ".im7", ".imx", ".ims") or (suffix == ".vec" and b"\0" * 16 in start):
         raise DataError(
             "this format is not read: it is a DaVis binary file", "export the vectors from DaVis as text or for Tecplot"

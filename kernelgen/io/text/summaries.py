@@ -1,4 +1,4 @@
-"""Rows that sum up a table, such as a spreadsheet's total, and are no samples."""
+"""Finds rows that are not samples but summarise the table, such as a spreadsheet's total."""
 
 import itertools
 from dataclasses import replace
@@ -15,7 +15,7 @@ from kernelgen.io.text.rows import Text
 _MOST_SUMMARIES = 10
 # Among fewer rows, one may well be the sum of the others by chance.
 _FEWEST_SUMMED = 5
-# Of the sum of the sizes in a column. A total is computed before its terms are rounded for printing.
+# As a fraction of the sum of a column's absolute values. A total is computed before its terms are rounded.
 _ROUNDING = 1e-3
 
 
@@ -31,7 +31,10 @@ def without_summaries(table: Text, notes: list[Note]) -> Text:
 
 
 def _labelled(table: Text) -> dict[int, str]:
-    """Row -> its label. A station may be called MAX or MEAN, so such words count only at the table's ends."""
+    """Row -> label, for the rows labelled as summaries.
+
+    A station may be called MAX or MEAN, so such words count only at the table's ends. Totals count anywhere.
+    """
     found: dict[int, str] = {}
     for cells in table.words.values():
         rows = [row for row, cell in enumerate(cells) if is_total(cell)] if may_hold_totals(cells) else []
@@ -43,14 +46,15 @@ def _labelled(table: Text) -> dict[int, str]:
 
 
 def _sum_of_the_others(table: Text) -> int | None:
-    """The first or last row, whatever its label. Its cells may be empty, but none may be other than the sum."""
+    """The index of the first or last row, if each of its numbers is the sum of the column's other rows."""
     numbers = table.numbers
     if len(numbers) <= _FEWEST_SUMMED:
         return None
     for row, others in ((len(numbers) - 1, numbers[:-1]), (0, numbers[1:])):
         filled = np.flatnonzero(np.isfinite(numbers[row]))
         if len(filled) > 1 and all(_is_sum(numbers[row, column], others[:, column]) for column in filled):
-            # On a symmetric grid all sums are near zero, so some total must stand out, and match to its own digits.
+            # On a symmetric grid all sums are near zero. So at least one total must lie outside the range of its terms,
+            # and match their sum to 1%.
             totals, terms = numbers[row, filled], others[:, filled]
             outside = (totals > np.fmax.reduce(terms)) | (totals < np.fmin.reduce(terms))
             if np.any(outside & np.isclose(np.nansum(terms, axis=0), totals, rtol=10 * _ROUNDING, atol=0)):

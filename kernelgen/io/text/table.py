@@ -30,8 +30,8 @@ from kernelgen.io.times import EPOCH_SECONDS, frame_coordinates, iso_dates, stat
 from kernelgen.limits import require_memory
 
 _ROWS_IN_A_BLOCK = 1 << 15
-# So many cells show what a column of text is meant to hold.
-_CELLS_ASKED = 20
+# This many cells are tested to see whether a column of text is meant to hold numbers.
+_CELLS_TESTED = 20
 _PACKED: dict[bytes, Callable[[Path], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
@@ -62,7 +62,7 @@ def read(path: Path, options: ReadOptions) -> Table:
     unread = {
         column: cells[0]
         for column, cells in words.items()
-        if all(re.match(r"\W{0,3}\d", cell) for cell in cells[:_CELLS_ASKED])
+        if all(re.match(r"\W{0,3}\d", cell) for cell in cells[:_CELLS_TESTED])
     }
     words |= {column: text.words[column] for column in text.identifiers}
     return Table(text.numbers, labels, headers.zeros_are_missing(text.preamble), notes, text.lines, unread, words=words)
@@ -77,7 +77,8 @@ def _unpacked(path: Path) -> bytes:
                 # A small file may unpack to any size, so it is measured before any of it is kept.
                 size = 0
                 while piece := file.read(1 << 20):
-                    require_memory(8 * (size := size + len(piece)), "unpacking the table", "split it")
+                    size += len(piece)
+                    require_memory(8 * size, "unpacking the table", "split it")
                 file.seek(0)
                 content = file.read()
         except (EOFError, zlib.error, lzma.LZMAError) as error:
@@ -87,7 +88,7 @@ def _unpacked(path: Path) -> bytes:
 
 
 def _epoch_seconds(cells: Sequence[str]) -> list[float] | None:
-    """Of ISO 8601 dates. Those without a zone are taken as UTC."""
+    """ISO 8601 dates as seconds since 1970, or None if any cell is no date. Dates without a zone are in UTC."""
     try:
         dates = {cell: datetime.fromisoformat(cell.strip(' "')) for cell in set(cells)}
     except ValueError:
@@ -104,7 +105,7 @@ def _with_dates_as_text(axis: Axis) -> Axis:
 
 
 def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None:
-    """Coordinates, variables, then the frame's own coordinates. Numbers read back exactly."""
+    """Writes the coordinates, the variables, and then the frames' coordinates. Numbers read back exactly."""
     framing = frame_coordinates(header)
     axes = list(map(_with_dates_as_text, header.axes))
     variables = [
@@ -116,7 +117,7 @@ def write(path: Path, header: Header, frames: Iterable[Sequence[Array]]) -> None
         writer = csv.writer(file, lineterminator="\n")
         labels = [label_of(variable, stated_calendar(variable)) for variable in variables]
         # A spreadsheet would run a cell that starts like a formula.
-        writer.writerow("'" * text.startswith(("=", "+", "-", "@", "\t", "\r")) + text for text in labels)
+        writer.writerow(f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text for text in labels)
         for frame, arrays in zip(np.ndindex(shape_of(header.frames)), frames, strict=True):
             place = tuple(one.at(frame).item() for one in framing)
             flat = [array.ravel() for array in arrays]

@@ -1,4 +1,7 @@
-"""Tecplot ASCII that is more than one plain table. Each key of a zone is applied, harmless, or refused by name."""
+"""Tecplot ASCII files that are more than one plain table.
+
+Each key of a zone's header is applied, known to be harmless, or refused by name.
+"""
 
 import itertools
 import math
@@ -25,7 +28,7 @@ _OTHER_RECORD = re.compile(r"(?im)^[ \t]*(?:TEXT|GEOMETRY|CUSTOMLABELS|TITLE|FIL
 _DECORATION = re.compile(r"(?im)^[ \t]*(?:TEXT|GEOMETRY|CUSTOMLABELS)\b")
 _ZONE_OR_DECORATION = re.compile(r"(?im)^[ \t]*(?:ZONE|TEXT|GEOMETRY|CUSTOMLABELS)\b")
 _CORNERS = {"LINESEG": 2, "TRIANGLE": 3, "QUADRILATERAL": 4, "TETRAHEDRON": 4, "BRICK": 8}
-# Values that vary this much less from node to node in one order than in another are in that order.
+# A packing is chosen if the values' total variation under it is below this fraction of that under the other.
 _SMOOTHER = 0.5
 _SIZES = {"I", "J", "K", "N", "E", "NODES", "ELEMENTS"}
 _APPLIED = {
@@ -58,6 +61,7 @@ class _Zone(NamedTuple):
 
 
 def has_zones(text: str) -> bool:
+    """Whether the text is a Tecplot file that cannot be read as one plain table."""
     start = text[:20_000]
     if not re.search(r"(?i)\bVARIABLES\s*=", start) or not (first := _ZONE.search(start)):
         return False
@@ -68,7 +72,7 @@ def has_zones(text: str) -> bool:
         return True
     if _breaks_lines_freely(text, first.end(), len(tecplot_variables(start))):
         return True
-    # Without a word on it the packing is BLOCK, and then the rows are not as wide as the list of variables.
+    # If the packing is not stated it may be BLOCK, and then the rows are not as wide as the list of variables.
     row = _NUMBERS_START.search(plain)
     width = len(plain[row.start() :].partition("\n")[0].replace(",", " ").split()) if row else 0
     return (
@@ -79,7 +83,10 @@ def has_zones(text: str) -> bool:
 
 
 def _has_further_records(text: str, start: int) -> bool:
-    """Each record's name has a Z or a T, which no number has. Looking for those first spares a long search."""
+    """Whether another zone, text or geometry record follows `start`.
+
+    Each record's name has a Z or a T, which no number has, so the search can stop at the last of those letters.
+    """
     end = max(text.rfind(letter) for letter in "ZzTt") + len("CUSTOMLABELS")
     return bool(_ZONE_OR_DECORATION.search(text, start, end))
 
@@ -127,8 +134,9 @@ def read(text: str, notes: list[Note]) -> Table:
     times = [zone.time for zone in zones]
     repeated = len(blocks) > 1 and all(np.array_equal(one[:, places], blocks[0][:, places]) for one in blocks)
     if len(set(times)) > 1 or repeated:
-        labels.append(Variable("time" if len(set(times)) == len(times) or not repeated else "zone"))
-        marks = times if labels[-1].name == "time" else range(1, len(blocks) + 1)
+        by_time = len(set(times)) == len(times) or not repeated
+        labels.append(Variable("time" if by_time else "zone"))
+        marks = times if by_time else range(1, len(blocks) + 1)
         blocks = [
             np.column_stack([block, np.full(len(block), mark)]) for block, mark in zip(blocks, marks, strict=True)
         ]
@@ -138,7 +146,7 @@ def read(text: str, notes: list[Note]) -> Table:
 
 
 def _rows(zone: _Zone, places: list[int]) -> Array:
-    """One for each node, and one for each cell if any variable lies there. Each has only its own variables."""
+    """A row for each node, and one for each cell if any variable lies there. Variables that lie elsewhere are NaN."""
     nodal = {i: column for i, column in enumerate(zone.columns) if column is not None and i not in zone.centred}
     groups = [nodal]
     if zone.centred:
@@ -171,9 +179,8 @@ def _zone(body: str, count: int, earlier: list[_Zone]) -> _Zone:
     nodes = int(settings.get("NODES", settings.get("N", 0))) if elements else math.prod(shape)
     stored = [variable for variable in range(count) if variable not in shared]
     nodes = len(numbers) // len(stored) if nodes == 1 else nodes
-    lengths = [
-        (elements or math.prod(max(n - 1, 1) for n in shape)) if variable in centred else nodes for variable in stored
-    ]
+    cell_count = elements or math.prod(max(n - 1, 1) for n in shape)
+    lengths = [cell_count if variable in centred else nodes for variable in stored]
     further = elements or int(settings.get("FACENEIGHBORCONNECTIONS", 0))
     if len(numbers) < sum(lengths) or (not further and len(numbers) > sum(lengths)):
         raise ValueError(f"{len(numbers)} numbers, not {sum(lengths)}")
@@ -184,8 +191,10 @@ def _zone(body: str, count: int, earlier: list[_Zone]) -> _Zone:
     columns = np.split(values, np.cumsum(lengths)[:-1]) if "BLOCK" in packing else list(values.reshape(nodes, -1).T)
     every = shared | dict(zip(stored, columns, strict=False))
     cells = None
-    if elements and (lender := settings.get("CONNECTIVITYSHAREZONE", "0" * ("FECONNECT" in settings.get("D", "")))):
-        cells = earlier[int(lender) - 1].cells
+    if elements and "CONNECTIVITYSHAREZONE" in settings:
+        cells = earlier[int(settings["CONNECTIVITYSHAREZONE"]) - 1].cells
+    elif elements and "FECONNECT" in settings.get("D", ""):
+        cells = earlier[-1].cells
     elif elements and kind in _CORNERS:
         listed = rest[: elements * _CORNERS[kind]]
         if centred or len(listed) == elements * _CORNERS[kind]:
@@ -203,9 +212,12 @@ def _zone(body: str, count: int, earlier: list[_Zone]) -> _Zone:
 
 
 def _packing(values: Array, nodes: int, by_rows: bool) -> str:
-    """If a zone does not say. Older files mean POINT and newer ones BLOCK, and the wrong one scrambles the nodes."""
-    readings = {"POINT": values.reshape(nodes, -1).T, "BLOCK": values.reshape(-1, nodes)}
-    point, block = (np.nansum(abs(np.diff(columns))) for columns in readings.values())
+    """The packing of a zone that does not state it.
+
+    Older files mean POINT and newer ones BLOCK. The wrong one scrambles the nodes, so the smoother result is taken.
+    """
+    by_packing = {"POINT": values.reshape(nodes, -1).T, "BLOCK": values.reshape(-1, nodes)}
+    point, block = (np.nansum(abs(np.diff(columns))) for columns in by_packing.values())
     if min(point, block) < _SMOOTHER * max(point, block):
         return "POINT" if point < block else "BLOCK"
     return "POINT" if by_rows else "BLOCK"
@@ -214,13 +226,13 @@ def _packing(values: Array, nodes: int, by_rows: bool) -> str:
 def _shared(settings: dict[str, str], earlier: list[_Zone]) -> tuple[dict[int, Array | None], list[int]]:
     """(the variables that are taken from other zones, those of them that lie in the cells). D is the older form."""
     lists = re.findall(r"\[([^]]*)\](?:\s*=\s*(\d+))?", settings.get("VARSHARELIST", ""))
-    lenders = {
+    origins = {
         variable: earlier[int(zone or 0) - 1]
         for members, zone in (*lists, (settings.get("D", ""), ""))
         for variable in _members(members)
     }
-    columns = {variable: zone.columns[variable] for variable, zone in lenders.items()}
-    return columns, [variable for variable, zone in lenders.items() if variable in zone.centred]
+    columns = {variable: zone.columns[variable] for variable, zone in origins.items()}
+    return columns, [variable for variable, zone in origins.items() if variable in zone.centred]
 
 
 def _centred(settings: dict[str, str]) -> list[int]:
@@ -231,7 +243,7 @@ def _centred(settings: dict[str, str]) -> list[int]:
 
 
 def _members(text: str) -> list[int]:
-    """1,3-5 counted from 0."""
+    """The indices, counted from 0, in a list such as 1,3-5."""
     return [
         n
         for low, high in re.findall(r"(\d{1,4})(?:\s*-\s*(\d{1,4}))?", text)
@@ -240,7 +252,7 @@ def _members(text: str) -> list[int]:
 
 
 def _numbers(text: str) -> Array:
-    """3*0.5 stands for three of them. Text and geometry records may follow."""
+    """A zone's numbers, up to any further record. 3*0.5 means three values of 0.5."""
     text = _OTHER_RECORD.split(text)[0]
     words = text.translate(str.maketrans(",dD", " ee")).split()
     if "*" not in text:

@@ -1,1 +1,1 @@
-"""From what a file holds to one Cartesian field: joining, cropping, turning and completing."""
+"""From what a file holds to one Cartesian field: joining, cropping, rotating and adding unmeasured components."""

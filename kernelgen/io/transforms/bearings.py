@@ -1,4 +1,4 @@
-"""A speed with its direction, as components."""
+"""Converts a speed and a direction to components."""
 
 import re
 from dataclasses import replace
@@ -23,7 +23,12 @@ _WIND = r"wind|\b(?:wd|wspd|dd|drct)"
 # Instruments have a few codes, such as 990 for a variable wind and 999 for none.
 _MOST_CODES = 3
 _NINES = np.array([99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999])
-_TELLING = (
+# Angles without a unit are in degrees if any exceeds this, which is just over 2π.
+_LARGEST_RADIANS = 6.3
+# Angles that all stay below this could as well be a few degrees, so a warning is given.
+_AMBIGUOUS_ANGLE = 1.5
+# (convention, the names that imply it). The first match counts.
+_CONVENTION_BY_NAME = (
     ("from", "from"),
     ("to", r"(?:\b|_)to(?:\b|_)|heading|course|bearing|current"),
     ("from", _WIND),
@@ -32,20 +37,23 @@ _TELLING = (
 
 
 def with_components(source: FieldData, options: ReadOptions) -> FieldData:
-    """Unchanged if it has them already."""
+    """The source with a speed and a direction replaced by u and v. Any other source is returned unchanged."""
     if (place := _bearing_among(source, options)) is None:
         return source
     speed = source.components[1 - place]
     bearing = source.components[place]
-    column = place - 2
+    # The two components are the last columns, of a grid's frame and of scattered samples alike.
+    column, speed_column = (-2, -1) if place == 0 else (-1, -2)
     convention = options.direction or _convention(speed, bearing)
     source.notes.append(
         Note(f"u and v from {speed.name} and {bearing.name}, which is {_MEANINGS[convention]}", Option("direction"))
     )
     angles = _first_with_samples(source)[..., column]
-    unit = angle_unit(bearing, np.where(np.isin(abs(angles), _NINES), 0, _without_codes(angles, 360)), source.notes)
+    angles = np.where(np.isin(abs(angles), _NINES), 0, _without_codes(angles, 360))
+    unit = angle_unit(bearing, angles, source.notes)
 
-    def measured(variable: Variable, given: Array, values: Array) -> Array:
+    def noting_codes(variable: Variable, given: Array, values: Array) -> Array:
+        """Returns `values`, after noting which of the `given` ones have become NaN."""
         if (codes := np.unique(given[np.isnan(values) & ~np.isnan(given)])).size:
             listed = ", ".join(f"{code:g}" for code in codes[:_MOST_CODES])
             note = Note(f"{variable.name} has the value {listed}, which is taken as a code for missing", doubtful=True)
@@ -55,10 +63,10 @@ def with_components(source: FieldData, options: ReadOptions) -> FieldData:
 
     def load(frame: tuple[int, ...]) -> Array:
         values = source.load(frame).copy()
-        angle, size = values[..., column], values[..., -3 - column]
-        size = measured(speed, size, _speeds(size))
+        angle, size = values[..., column], values[..., speed_column]
+        size = noting_codes(speed, size, _speeds(size))
         angle = np.where(size == 0, np.nan, angle)
-        angle = unit * measured(bearing, angle, _without_codes(angle, 2 * np.pi / unit))
+        angle = unit * noting_codes(bearing, angle, _without_codes(angle, 2 * np.pi / unit))
         angle = np.where(size == 0, 0, angle)  # a calm has no direction
         angle = {"from": -np.pi / 2 - angle, "to": np.pi / 2 - angle, "math": angle}[convention]
         values[..., -2:] = np.stack([size * np.cos(angle), size * np.sin(angle)], axis=-1)
@@ -87,7 +95,10 @@ def _quantity(speed: Variable, bearing: Variable) -> str:
 
 
 def _without_codes(angles: Array, turn: float) -> Array:
-    """NaN for 999, -9 and the like. Angles span one turn, from zero or about zero, unless many go on counting."""
+    """The angles with NaN for codes such as 999 or -9. `turn` is a full circle in their unit.
+
+    Angles lie between 0 and a turn, or within half a turn of 0. If many values lie beyond, they are real angles.
+    """
     # Rounding may carry an angle a little past a full turn.
     beyond = abs(angles) > 1.002 * turn
     negative = (angles < 0) & ~beyond
@@ -99,7 +110,7 @@ def _without_codes(angles: Array, turn: float) -> Array:
 
 
 def _speeds(sizes: Array) -> Array:
-    """NaN for negative codes, and for nines that dwarf the other speeds."""
+    """The speeds with NaN for negative codes, and for values such as 999 that are far above the others."""
     nines = np.isin(sizes.round(2), _NINES)
     fastest = np.nanmax(sizes[~nines], initial=0)
     coded = nines & (sizes > 2 * fastest) & (fastest > 0)
@@ -109,7 +120,10 @@ def _speeds(sizes: Array) -> Array:
 
 
 def _bearing_among(source: FieldData, options: ReadOptions) -> int | None:
-    """Which of two components is a direction, by name, by the user's word, or refused if only its values say so."""
+    """Which of two components is a direction, by its name or by the option `direction`. None if neither is.
+
+    If only the values suggest a speed and a direction, the data are refused as ambiguous.
+    """
     if len(source.components) != 2:
         return None
     if len(named := [i for i, one in enumerate(source.components) if is_bearing(one)]) == 1:
@@ -132,22 +146,19 @@ def _bearing_among(source: FieldData, options: ReadOptions) -> int | None:
 
 
 def angle_unit(variable: Variable, values: Array, notes: list[Note]) -> float:
-    """In radians. Without a unit, angles that stay within one turn of radians are those."""
+    """The angles' unit in radians. Angles without a unit are in radians if all stay within one turn."""
     if is_angle(variable.unit):
         return np.pi / 180 if is_degrees(variable.unit) else 1.0
     largest = np.nanmax(abs(values), initial=0)
-    notes.append(
-        Note(
-            f"{variable.name} has no unit, and is taken in {'degrees' if largest > 6.3 else 'radians'}",
-            doubtful=bool(0 < largest < 1.5),
-        )
-    )
-    return np.pi / 180 if largest > 6.3 else 1.0
+    in_degrees = largest > _LARGEST_RADIANS
+    text = f"{variable.name} has no unit, and is taken in {'degrees' if in_degrees else 'radians'}"
+    notes.append(Note(text, doubtful=bool(0 < largest < _AMBIGUOUS_ANGLE)))
+    return np.pi / 180 if in_degrees else 1.0
 
 
 def _convention(speed: Variable, bearing: Variable) -> str:
     words = f"{bearing.attribute('standard_name')} {bearing.name} {speed.name}".lower()
-    for convention, pattern in _TELLING:
+    for convention, pattern in _CONVENTION_BY_NAME:
         if re.search(pattern, words):
             return convention
     raise DataError(
@@ -157,7 +168,7 @@ def _convention(speed: Variable, bearing: Variable) -> str:
 
 
 def as_vectors(source: FieldData) -> FieldData:
-    """A radar's readings as vectors along its beams, which is how a job and its picture take samples."""
+    """The source with a radar's readings as vectors along its beams, since jobs and plots expect vectors."""
     readings, dimension = source.readings, len(source.axes)
     if readings is None or len(source.components) > 1:
         return source

@@ -28,7 +28,8 @@ def cropped(source: FieldData, text: str) -> FieldData:
         slack = 1e-7 * np.ptp(cropped_axis.values)
         if geographic_axis(cropped_axis.variable) == 0 and math.isfinite(low - high):
             values = values - 360 * np.floor((values - low + slack) / 360)
-            high = high + 360 * (high < low)
+            if high < low:
+                high += 360
         return values, (values >= low - slack) & (values <= high + slack)
 
     def kept_rows(samples: Array, *further: Array) -> Array:
@@ -68,7 +69,7 @@ def cropped(source: FieldData, text: str) -> FieldData:
 
 
 def _ranges(text: str, axes: list[Variable]) -> list[tuple[float, float]]:
-    """From 0:1,2:3 or y=2: or 0,1,2,3 or time=2024-03-01:."""
+    """(low, high) for each axis, from text such as "0:1,2:3", "y=2:", "0,1,2,3" or "time=2024-03-01:"."""
     names = [one.name for one in axes]
     words = [word.strip() for word in text.split(",")]
     ranges = [(-math.inf, math.inf)] * len(names)
@@ -79,11 +80,10 @@ def _ranges(text: str, axes: list[Variable]) -> list[tuple[float, float]]:
             name, _, span = word.rpartition("=")
             dates = re.fullmatch(f"({_DATE})?:({_DATE})?", span)
             low, high = dates.groups("") if dates else span.split(":")
-            axis = (
-                next(i for i, candidate in enumerate(names) if candidate.lower().startswith(name.lower()))
-                if name
-                else position
-            )
+            if name:
+                axis = next(i for i, candidate in enumerate(names) if candidate.lower().startswith(name.lower()))
+            else:
+                axis = position
             number: Callable[[str], float] = functools.partial(date_on_clock, axes[axis]) if dates else float
             ranges[axis] = number(low) if low else -math.inf, number(high) if high else math.inf
     except DataError:

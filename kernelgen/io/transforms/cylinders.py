@@ -13,11 +13,11 @@ from kernelgen.common.tensors import Array, mesh
 from kernelgen.errors import DataError
 from kernelgen.io.contents import Arrays
 from kernelgen.io.model import Axis, FieldData, ReadOptions, Variable
-from kernelgen.io.names import axis_of, cylindrical_axis, parse_label
+from kernelgen.io.names import LONGEST_COLUMN_NUMBER, axis_of, cylindrical_axis, parse_label
 from kernelgen.io.transforms.bearings import angle_unit
 
 _DIRECTIONS = ("radial|rho|r|ρ", "azimuthal|tangential|theta|phi|th|φ|ϕ|θ|t|p", "axial|z")
-_ROUND_DIMENSION = r"(?:n_?|dim_?)?(?:r|rad|radius|radial|phi|theta|azimuth)"
+_CYLINDRICAL_DIMENSION = r"(?:n_?|dim_?)?(?:r|rad|radius|radial|phi|theta|azimuth)"
 _SYSTEMS = {(0, 1, 2): "cylindrical", (0, 2): "axisymmetric", (0, 1): "polar"}
 _VOIGT = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
 # A revolved map has about this many samples at most, unless it had more.
@@ -29,19 +29,19 @@ Groups = dict[str, dict[tuple[int, ...], int]]
 
 
 def guided(variables: Sequence[Variable], options: ReadOptions) -> ReadOptions:
-    """Look for a cylinder's names in place of the spec's, if the file has them."""
+    """The options, expecting cylindrical coordinates and components in place of the spec's, if the file has them."""
     if options.time_axis is not None:
         return options
     if options.columns:
         variables = [
             variables[int(word) - 1]
-            if word.isdecimal() and len(word) < 6 and 0 < int(word) <= len(variables)
+            if word.isdecimal() and len(word) <= LONGEST_COLUMN_NUMBER and 0 < int(word) <= len(variables)
             else parse_label(word)
             for word in options.columns
         ]
     axes = [one for one in variables if cylindrical_axis(one) is not None]
-    straight = options.coordinates is None and any(axis_of(one) in (0, 1) for one in variables)
-    if not straight and _roles(axes, options):
+    is_cartesian = options.coordinates is None and any(axis_of(one) in (0, 1) for one in variables)
+    if not is_cartesian and _roles(axes, options):
         rest = [one for one in variables if one not in axes]
         named = [
             rest[column].name
@@ -60,7 +60,7 @@ def guided(variables: Sequence[Variable], options: ReadOptions) -> ReadOptions:
 
 
 def require_positions(contents: Arrays) -> None:
-    """Dimensions such as rad and phi must not pass for x and y, for want of coordinates."""
+    """Refuses dimensions such as rad and phi that have no coordinates, which would be mistaken for x and y."""
     options = contents.options
     fullest = max(contents.arrays, key=lambda array: array.data.size, default=None)
     dimensions = [Variable(name) for name in (fullest and fullest.dimensions) or ()]
@@ -69,7 +69,9 @@ def require_positions(contents: Arrays) -> None:
         return
     known = {*(one.name for one in variables), *options.expected_coordinates}
     bare = [
-        one.name for one in dimensions if re.fullmatch(_ROUND_DIMENSION, one.name.lower()) and one.name not in known
+        one.name
+        for one in dimensions
+        if re.fullmatch(_CYLINDRICAL_DIMENSION, one.name.lower()) and one.name not in known
     ]
     if bare:
         kind = "it is VMEC's mgrid, whose" if {"rad", "zee", "phi"} == {one.name for one in dimensions} else "its"
@@ -79,8 +81,8 @@ def require_positions(contents: Arrays) -> None:
         )
 
 
-def require_straight_components(components: Sequence[Variable]) -> None:
-    """On axes that are no cylinder's, Br and Bphi must not pass for the components along x and y."""
+def require_cartesian_components(components: Sequence[Variable]) -> None:
+    """Refuses components such as Br and Bphi on Cartesian axes, which would be mistaken for Bx and By."""
     plain = [Variable(re.sub(r"_?\d+$", "", one.name)) for one in components]
     for group in _groups(plain).values():
         if (0,) in group:
@@ -99,29 +101,31 @@ def system_of(source: FieldData, options: ReadOptions) -> str | None:
 
 
 def cartesian(source: FieldData, options: ReadOptions, shear: float) -> FieldData:
-    """`shear` is a tensor's off-diagonal component over its entry."""
+    """A cylindrical map as scattered Cartesian samples. Any other source is returned unchanged.
+
+    `shear` is the ratio of a stored off-diagonal component to the tensor's entry, such as 2 for engineering strain.
+    """
     roles = _source_roles(source, options)
     if not roles:
         return source
     dimension = 3 if 2 in roles else 2
     radial = source.axes[roles.index(0)]
-    unit = (
-        angle_unit(source.axes[roles.index(1)].variable, source.axes[roles.index(1)].values, source.notes)
-        if 1 in roles
-        else 0
-    )
+    revolved = 1 not in roles
+    unit = 0.0
+    if not revolved:
+        azimuthal = source.axes[roles.index(1)]
+        unit = angle_unit(azimuthal.variable, azimuthal.values, source.notes)
     groups = _source_groups(source, roles, options)
-    if 1 not in roles and radial.values.min() < 0:
+    if revolved and radial.values.min() < 0:
         raise DataError(f"{radial.variable.name} has negative values", Option("crop", f"{radial.variable.name}=0:"))
 
     def placed(samples: Array) -> tuple[Array, Array, Array]:
         """(points, their angles, the row that each comes from)."""
         radii = samples[:, roles.index(0)]
-        rows, angles = (
-            (np.arange(len(radii)), samples[:, roles.index(1)] * unit)
-            if 1 in roles
-            else _revolved(samples[:, :2], radii)
-        )
+        if revolved:
+            rows, angles = _revolved(samples[:, :2], radii)
+        else:
+            rows, angles = np.arange(len(radii)), samples[:, roles.index(1)] * unit
         heights = [samples[rows, roles.index(2)]] if 2 in roles else []
         return np.column_stack([radii[rows] * np.cos(angles), radii[rows] * np.sin(angles), *heights]), angles, rows
 
@@ -134,7 +138,7 @@ def cartesian(source: FieldData, options: ReadOptions, shear: float) -> FieldDat
         )
         points, angles, rows = placed(samples)
         values = samples[rows, len(roles) :]
-        return np.hstack([points, *(_turned(group, values, angles, dimension, shear) for group in groups.values())])
+        return np.hstack([points, *(_rotated(group, values, angles, dimension, shear) for group in groups.values())])
 
     components = [
         Variable(stem + "".join("xyz"[n] for n in directions), source.components[min(group.values())].unit)
@@ -142,31 +146,36 @@ def cartesian(source: FieldData, options: ReadOptions, shear: float) -> FieldDat
         for directions in _cartesian_directions(group, dimension)
     ]
     points, reach = placed(nodes)[0], radial.values.max()
-    if 1 not in roles:  # its extent is the whole ring, wherever the copies fall
+    if revolved:  # two corners make the extent that of the whole ring, wherever the copies fall
         points = np.vstack([points, [(sign * reach, sign * reach, points[0, 2]) for sign in (-1, 1)]])
-    source.notes.append(
-        Note("revolved about z, and " * (1 not in roles) + "turned into Cartesian samples, as the results are")
-    )
+    text = "turned into Cartesian samples, as the results are"
+    source.notes.append(Note(f"revolved about z, and {text}" if revolved else text))
     units = [source.axes[roles.index(role)].variable.unit for role in (0, 0, 2)[:dimension]]
     axes = [Axis(Variable(letter, unit), values) for letter, unit, values in zip("xyz", units, points.T, strict=False)]
-    ranks = [len(next(iter(group))) for group in groups.values()]
-    return replace(source, axes=axes, components=components, load=load, scattered=True, ranks=ranks * (1 not in roles))
+    ranks = [len(next(iter(group))) for group in groups.values()] if revolved else []
+    return replace(source, axes=axes, components=components, load=load, scattered=True, ranks=ranks)
 
 
 def turned_about_z(values: Array, ranks: Sequence[int], angles: Array, shear: float) -> Array:
-    """(n, m) Cartesian components, which are those of scalars, vectors and symmetric tensors of these ranks."""
+    """(n, m) Cartesian components rotated about z by each row's angle.
+
+    The columns are those of scalars, vectors and symmetric tensors of the given ranks, in turn.
+    """
     columns = itertools.count()
     groups = [{one: next(columns) for one in _cartesian_directions({(0,) * rank: 0}, 3)} for rank in ranks]
-    return np.hstack([_turned(group, values, angles, 3, shear) for group in groups])
+    return np.hstack([_rotated(group, values, angles, 3, shear) for group in groups])
 
 
 def _roles(axes: Sequence[Variable], options: ReadOptions) -> list[int]:
-    """Empty unless they make a system. A spec that names r has chosen to treat it as straight."""
+    """For each axis, whether it is r (0), φ (1) or z (2). Empty unless they make a coordinate system.
+
+    It is also empty if the spec itself names r or φ, and so treats them as Cartesian.
+    """
     roles = [role for role in map(cylindrical_axis, axes) if role is not None]
-    straight = options.coordinates == "cartesian" or any(
+    is_cartesian = options.coordinates == "cartesian" or any(
         cylindrical_axis(Variable(name)) in (0, 1) for name in options.expected_coordinates
     )
-    return roles if len(roles) == len(axes) and tuple(sorted(roles)) in _SYSTEMS and not straight else []
+    return roles if len(roles) == len(axes) and tuple(sorted(roles)) in _SYSTEMS and not is_cartesian else []
 
 
 def _source_roles(source: FieldData, options: ReadOptions) -> list[int]:
@@ -187,6 +196,7 @@ def _source_roles(source: FieldData, options: ReadOptions) -> list[int]:
 
 
 def _groups(variables: Sequence[Variable]) -> Groups:
+    """Sorts variables by their names into tensors, vectors and scalars."""
     found: Groups = {}
     free = dict(enumerate(variables))
     for rank in (2, 1):
@@ -228,12 +238,12 @@ def _cartesian_directions(group: dict[tuple[int, ...], int], dimension: int) -> 
     return [one for one in every[len(next(iter(group)))] if max(one, default=0) < dimension]
 
 
-def _turned(group: dict[tuple[int, ...], int], values: Array, angles: Array, dimension: int, shear: float) -> Array:
-    """A scalar, vector or symmetric tensor. What an axisymmetric map leaves out is zero."""
+def _rotated(group: dict[tuple[int, ...], int], values: Array, angles: Array, dimension: int, shear: float) -> Array:
+    """The Cartesian components of a scalar, vector or symmetric tensor. Components that the map lacks are zero."""
     cos = np.cos(angles)
     sin = np.sin(angles)
     zero = np.zeros(len(angles))
-    turn = np.array([[cos, -sin, zero], [sin, cos, zero], [zero, zero, zero + 1]])
+    rotation = np.array([[cos, -sin, zero], [sin, cos, zero], [zero, zero, zero + 1]])
     columns = []
     for new in _cartesian_directions(group, dimension):
         total = zero.copy()
@@ -244,14 +254,14 @@ def _turned(group: dict[tuple[int, ...], int], values: Array, angles: Array, dim
                 total += (
                     shear ** (len(set(new)) - len(set(old)))
                     * values[:, column]
-                    * math.prod(turn[pair] for pair in pairs)
+                    * math.prod(rotation[pair] for pair in pairs)
                 )
         columns.append(total)
     return np.stack(columns, axis=1)
 
 
 def _revolved(places: Array, radii: Array) -> tuple[Array, Array]:
-    """(rows, angles) of copies round each ring, staggered from ring to ring."""
+    """(rows, angles) of copies of each sample round its ring. The golden ratio offsets each ring from the last."""
     step = max(np.sqrt(np.prod(np.ptp(places, axis=0)) / len(radii)), 2 * np.pi * radii.sum() / _MOST_REVOLVED)
     counts = np.maximum(np.rint(2 * np.pi * radii / step), 1).astype(int)
     rows = np.repeat(np.arange(len(radii)), counts)

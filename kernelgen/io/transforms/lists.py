@@ -1,4 +1,4 @@
-"""Arrays over a list of points, a mesh or a curved grid, as a table. Its reader then finds any grid among the rows."""
+"""Converts arrays over a list of points, a mesh or a curved grid to a table, whose reader finds any grid."""
 
 import math
 from collections.abc import Sequence
@@ -21,10 +21,10 @@ from kernelgen.io.times import as_numbers, is_time_coordinate
 from kernelgen.io.transforms.positions import LONGEST_SETTING
 from kernelgen.limits import require_memory
 
-# Positions, a tensor and a few further columns.
+# The most columns of a matrix that is read as a table: positions, a tensor and a few more.
 _WIDEST_MATRIX = 16
-# In radians. Along a grid that is turned by less, components are those to the east and north.
-_SLIGHT_TURN = 1e-3
+# In radians. On a grid that is rotated by less, components along it count as east and north.
+_SLIGHT_ROTATION = 1e-3
 
 
 def plain_matrix(contents: Arrays) -> Table | None:
@@ -54,7 +54,10 @@ def plain_matrix(contents: Arrays) -> Table | None:
 
 
 def as_table(contents: Arrays, curved: bool) -> Table | None:
-    """None unless the coordinates and some other arrays run over the same points."""
+    """The arrays as a table. None unless the coordinates and some other arrays run over the same points.
+
+    Coordinates with several dimensions are accepted only with `curved`.
+    """
     arrays = [array for array in contents.arrays if array.is_numeric and array.data.size > 1]
     places = _coordinates(arrays, contents.options)
     if len(places) < 2 or (len(places[0].shape) > 1 and not curved):
@@ -81,7 +84,7 @@ def as_table(contents: Arrays, curved: bool) -> Table | None:
     columns, framing = _frame_columns(contents.arrays, fullest, others)
     for array in arrays:
         spanned = positions_in(array, fullest)
-        # Such as the indices of a curved grid.
+        # A rival is a second coordinate for an axis, such as the indices of a curved grid.
         is_rival = array not in places and _axis_of(array, contents.options) in _axes_of(places, contents.options)
         is_taken = array.variable.name in framing or (array.dimensions and set(spanned) <= set(others))
         if spanned and not is_taken and not (is_rival and array.dimensions):
@@ -92,7 +95,7 @@ def as_table(contents: Arrays, curved: bool) -> Table | None:
     axes = {one.variable: _axis_of(one, contents.options) for one in places if names.axis_of(one.variable) is None}
     labels, numbers = [], []
     for given, values in columns.items():
-        # Only the arrays' reader knows x_rho for a coordinate.
+        # The table's reader does not know names such as x_rho, so the axis is declared for it.
         marks = {"axis": "XY"[axes[given] or 0]} if axes.get(given) in (0, 1) else {}
         variable = replace(given, attributes={**given.attributes, **marks})
         parts = {"_re": values.real, "_im": values.imag} if values.dtype.kind == "c" else {"": values}
@@ -116,16 +119,18 @@ def _frame_columns(
         for array in arrays:
             variable = array.variable
             along = array.dimensions == (dimension,) if dimension else not array.dimensions and position == positions[0]
-            telling = variable.name in (dimension, *declared) or names.is_frame(variable)
-            telling = telling or names.axis_of(variable) == 2
-            if along and telling and array.shape == (length,) and array.data.dtype.kind not in "SU":
+            is_coordinate = variable.name in (dimension, *declared) or names.is_frame(variable)
+            is_coordinate = is_coordinate or names.axis_of(variable) == 2
+            if along and is_coordinate and array.shape == (length,) and array.data.dtype.kind not in "SU":
                 found.append(as_numbers(variable, array.read([slice(None)])))
-        # Any that repeats a value comes after one that does not, and so only describes the frames.
+        # A coordinate that repeats a value is sorted last, so that it only describes the frames.
         found.sort(key=lambda pair: (len(np.unique(pair[1])) < length, pair[0].name != dimension))
         if not found or len(np.unique(found[0][1])) < length or not np.isfinite(found[0][1]).all():
             taken = {one.name for one in (*columns, *(variable for variable, _ in found))}
-            choices = [dimension] * (len(positions) > 1) + ["frame", f"frame{position}"]
-            name = next(one for one in choices if one and one not in taken)
+            choices = ["frame", f"frame{position}"]
+            if dimension and len(positions) > 1:
+                choices.insert(0, dimension)
+            name = next(one for one in choices if one not in taken)
             found.insert(0, (Variable(name), np.arange(length)))
         if length > 1 or len(found) > 1 or found[0][0].name in {one.variable.name for one in arrays}:
             columns |= {variable: _spread(values, [position], fullest.shape) for variable, values in found}
@@ -142,7 +147,7 @@ def _axes_of(places: Sequence[Stored], options: ReadOptions) -> set[int | None]:
 
 
 def _declared(places: list[Stored], component: Stored, options: ReadOptions) -> list[Stored]:
-    """A mesh may have positions both on the globe and on a map. The component says which are meant."""
+    """The positions that the component's `coordinates` name, as a mesh may have them on the globe and on a map."""
     declared = [one for one in places if one.variable.name in component.variable.attribute("coordinates").split()]
     if options.columns or not {0, 1} <= _axes_of(declared, options):
         return places
@@ -150,12 +155,16 @@ def _declared(places: list[Stored], component: Stored, options: ReadOptions) -> 
 
 
 def _spread(values: Array, positions: Sequence[int], shape: tuple[int, ...]) -> Array:
+    """An array over the dimensions at `positions`, broadcast to `shape` and flattened."""
     aligned = values.transpose(np.argsort(positions)).reshape([n if p in positions else 1 for p, n in enumerate(shape)])
     return np.broadcast_to(aligned, shape).ravel()
 
 
 def _components(arrays: list[Stored], dimension: int, options: ReadOptions) -> list[Stored]:
-    """They say which further dimensions are frames. If they are unclear, the table's reader will say so."""
+    """The arrays that are likely the components, whose further dimensions are the frames.
+
+    If that is unclear, all are returned, and the table's reader reports it.
+    """
     axes = options.columns[: options.axis_count or 0]
     if given := [array for array in arrays if array.variable.name in set(options.columns) - set(axes)]:
         return sorted(given, key=lambda array: options.columns.index(array.variable.name))
@@ -169,7 +178,7 @@ def _components(arrays: list[Stored], dimension: int, options: ReadOptions) -> l
 def _point_east_and_north(
     columns: dict[Variable, Array], places: list[Stored], components: list[Variable], largest: Stored, contents: Arrays
 ) -> None:
-    """On a curved grid of longitudes and latitudes, a model's winds may be along its own axes."""
+    """Rotates components that lie along a curved grid of longitudes and latitudes to east and north, in `columns`."""
     is_vector = contents.options.columns or are_named(components[:2], contents.options)
     if len(components) < 2 or not is_vector or not set(components[:2]) <= set(columns):
         return
@@ -184,7 +193,7 @@ def _point_east_and_north(
     lines = [np.moveaxis(one.read([slice(None)] * len(one.shape)), along_x, -1) for one in (longitudes, latitudes)]
     angles = np.moveaxis(grid_angles(*lines), -1, along_x)
     if relative != [True, True]:
-        if np.nanmax(abs(angles), initial=0) > _SLIGHT_TURN:
+        if np.nanmax(abs(angles), initial=0) > _SLIGHT_ROTATION:
             text = "the grid is curved, and its components are taken to point east and north"
             contents.notes.append(
                 Note(f"{text}; if they are along it, name them x_wind and y_wind by CF", doubtful=True)
@@ -197,7 +206,7 @@ def _point_east_and_north(
 
 
 def _coordinates(arrays: list[Stored], options: ReadOptions) -> list[Stored]:
-    """The largest set that share their dimensions."""
+    """The largest set of coordinates that share their dimensions."""
     named = [array for array in arrays if _axis_of(array, options) is not None]
     words = options.columns
     half = range(len(options.columns) // 2)

@@ -24,11 +24,11 @@ _OFF_CENTRE = r".*_(?:[uvf]|psi|vert|stag|faces?)|[xy][uvfq]|(?:glam|gphi)[uvf]|
 
 @dataclass(frozen=True, eq=False)
 class Placed:
-    """An array, with the file that holds it."""
+    """An array of a staggered grid, with its coordinates and the file that holds it."""
 
     array: Stored
     contents: Arrays
-    #: For x, y and perhaps z.
+    #: The coordinates x, y and perhaps z.
     coordinates: list[Stored]
     #: Its dimensions in space, with the grid's x last.
     space: tuple[str, ...]
@@ -49,12 +49,12 @@ class Placed:
         return self.points(())
 
     def points(self, frame: Sequence[int]) -> Array:
-        """(*shape, d), with NaN where a node has no position."""
+        """The nodes' positions in a frame, as (*shape, d), with NaN where a node has none."""
         require_memory(200 * math.prod(self.shape), f"a frame of shape {self.shape}", "crop it")
         return np.stack([self.read(one, frame) for one in self.coordinates], axis=-1)
 
     def moves_along(self, dimension: str) -> bool:
-        """A nest that follows a storm moves as a whole, so its middle node tells."""
+        """Whether the grid moves along a dimension such as time. A nest moves as a whole, so its middle node tells."""
         for one in self.coordinates:
             if dimension in (one.dimensions or ()):
                 lengths = zip(one.dimensions or (), one.shape, strict=True)
@@ -64,7 +64,7 @@ class Placed:
         return False
 
     def read(self, array: Stored, frame: Sequence[int]) -> Array:
-        """This or another array of its file, on its nodes."""
+        """One frame of an array of the same file, broadcast to this array's nodes."""
         indices = dict(zip((name for name, _ in self.frames), frame, strict=False))
         dimensions = array.dimensions or ()
         values = array.read([slice(None) if name in self.space else indices.get(name, 0) for name in dimensions])
@@ -74,15 +74,16 @@ class Placed:
         return np.broadcast_to(values.reshape(lengths), self.shape)
 
     def beside(self) -> list[Stored]:
-        """The other arrays on its nodes."""
+        """The file's arrays that lie on the same nodes."""
         dimensions = set(self.array.dimensions or ())
         return [one for one in self.contents.arrays if set(self.space[-2:]) <= set(one.dimensions or ()) <= dimensions]
 
 
 def placed(array: Stored, contents: Arrays, direction: int | None = None) -> Placed | None:
-    """At the likeliest coordinates that run over its dimensions.
+    """The array with the likeliest coordinates over its dimensions, or None if x or y is not found.
 
-    A component along the axis `direction` that has none, or only indices, is placed between the cells' centres.
+    `direction` is the axis along which a component points. If it is given and the component has no coordinates, or only
+    indices, the component is placed between the cells' centres.
     """
     options, notes = contents.options, list[Note]()
     dimensions = array.dimensions or ()
@@ -115,7 +116,10 @@ def placed(array: Stored, contents: Arrays, direction: int | None = None) -> Pla
 
 
 def _rank(coordinates: Stored, array: Stored) -> tuple[bool, ...]:
-    """The lowest wins. A grid's own lines come first; of curved positions the declared ones, and then the globe's."""
+    """A sort key, lowest for the best coordinates.
+
+    1-D coordinates come first. Among curved ones, those that the array declares come first, and then geographic ones.
+    """
     variable = coordinates.variable
     index, pixels, true_degrees, unitless = coordinate_rank(variable, True)
     curved = len(coordinates.shape) > 1
@@ -125,7 +129,7 @@ def _rank(coordinates: Stored, array: Stored) -> tuple[bool, ...]:
 
 
 def _axis_of(array: Stored, options: ReadOptions) -> int | None:
-    """The faces' coordinates are called x_u, xf, y_stag and the like."""
+    """The axis that an array gives coordinates for, including faces' coordinates such as x_u, xf and y_stag."""
     variable = array.variable
     if array.dimensions == (variable.name,) and (
         match := re.fullmatch(r"([xyz])_?(?:[uvwfhqtg]|stag|faces?)", variable.name.lower())
@@ -141,7 +145,7 @@ def _is_off_centre(coordinates: Stored) -> bool:
 def _at_faces(
     centres: Stored, axis: int, component: Stored, direction: int, contents: Arrays, notes: list[Note]
 ) -> Stored | None:
-    """The centres' coordinate along `axis` at the component's nodes. None if the two are not of one grid."""
+    """The centres' coordinate along `axis`, interpolated to the component's nodes. None if their grids differ."""
     own, theirs = component.dimensions or (), centres.dimensions or ()
     lengths = dict(component.grid)
     # Both list their dimensions in one order, in which x comes last unless the names say otherwise.
@@ -152,7 +156,12 @@ def _at_faces(
     matched = []
     for name, fallback in zip(theirs, last, strict=True):
         its_axis = dimension_axis(Variable(name))
-        matched.append(name if name in own else fallback if its_axis is None else named.get(its_axis, fallback))
+        if name in own:
+            matched.append(name)
+        elif its_axis is None:
+            matched.append(fallback)
+        else:
+            matched.append(named.get(its_axis, fallback))
     if len(set(matched)) < len(matched) or any(
         abs(lengths[a] - n) > 1 for a, n in zip(matched, centres.shape, strict=True)
     ):
@@ -169,7 +178,10 @@ def _at_faces(
 
 
 def _offset(centres: str, faces: str, crossed: bool, contents: Arrays, notes: list[Note]) -> float:
-    """In cells, from the first centre to the first face. `crossed` says that the component points along them."""
+    """The distance from the first centre to the first face, in cells.
+
+    `centres` and `faces` are dimensions. `crossed` says that the component points along them.
+    """
     known = {one.variable.name: one for one in contents.arrays}
     if all(name in known and counts_nodes(known[name]) for name in (centres, faces)):
         offset = float(known[faces].read([0]) - known[centres].read([0]))
@@ -188,7 +200,7 @@ def _offset(centres: str, faces: str, crossed: bool, contents: Arrays, notes: li
 
 
 def _interpolated(values: Array, axis: int, indices: Array, is_longitude: bool) -> Array:
-    """Linearly between nodes, and beyond the ends."""
+    """The values at fractional `indices` along an axis, by linear interpolation and extrapolation."""
     lines = np.moveaxis(values, axis, -1)
     lower = np.clip(np.floor(indices).astype(int), 0, lines.shape[-1] - 2)
     steps = lines[..., lower + 1] - lines[..., lower]
@@ -208,6 +220,7 @@ def at_the_same_places(first: Placed, second: Placed) -> bool:
 
 
 def are_interleaved(first: Placed, second: Placed) -> bool:
+    """Whether two arrays lie on one staggered grid, so that their corners are within two cells of each other."""
     if len(first.shape) != len(second.shape):
         return False
     corners = [one.first_points[np.ix_(*[[0, -1]] * len(one.shape))] for one in (first, second)]
@@ -218,12 +231,16 @@ def are_interleaved(first: Placed, second: Placed) -> bool:
 
 
 def centres_of(components: Sequence[Placed]) -> Placed:
-    """Along each axis, a component that points across it lies at the centres. Without such coordinates, the first's."""
+    """The cells' centres.
+
+    They are the nodes of an array that lies there, if the file has one. Otherwise each coordinate is taken from a
+    component that points across its axis. Failing that, the first component's nodes are returned.
+    """
     first, last = components[0], components[-1]
     wanted = (*first.shape[:-1], last.shape[-1])
     kind = names.geographic_axis(first.coordinates[0].variable)
     candidates = [one for one in first.contents.arrays if one.is_numeric and set(wanted) <= set(one.shape)]
-    # One that has the components' times can follow a grid that moves.
+    # An array that has the components' time dimension can follow a grid that moves, so it is tried first.
     for array in sorted(candidates, key=lambda one: -len(one.shape)):
         found = placed(array, first.contents)
         if found is None or found.shape != wanted or names.geographic_axis(found.coordinates[0].variable) != kind:

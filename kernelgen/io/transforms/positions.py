@@ -21,9 +21,9 @@ from kernelgen.io.meaning.gridding import contiguous
 from kernelgen.io.meaning.resolver import is_framing
 from kernelgen.io.model import ReadOptions, Variable
 
-# An array of no more numbers than this is a spacing, an origin or the like.
+# An array of at most this many numbers is a setting, such as a spacing or an origin.
 LONGEST_SETTING = 3
-# A node that lies so many typical steps from all its neighbours is not where the file says.
+# A node that lies this many typical steps from all its neighbours has a placeholder for its position.
 _FARTHEST_NEIGHBOUR = 10
 # Longitudes are written from -360 to 720 at most.
 _LARGEST_LONGITUDE = 720
@@ -35,7 +35,7 @@ _CONNECTIVITY = r"nv|ele(?:ments?)?|triangles|.*face_?nodes?.*"
 
 
 def named_components(arrays: Sequence[Stored], options: ReadOptions) -> list[Stored]:
-    """Those that the user or their own names mark as the field, on whatever grids they lie. Empty if none are."""
+    """The arrays that the user or their own names mark as components, on whatever grids. Empty if there are none."""
     values = [
         array
         for array in arrays
@@ -44,10 +44,10 @@ def named_components(arrays: Sequence[Stored], options: ReadOptions) -> list[Sto
     ]
     if options.columns:
         return [array for word in options.columns for array in values if array.variable.name == word]
-    # So WRF's preprocessor calls the wind. On one grid, they would be Reynolds stresses.
+    # WRF's preprocessor calls the staggered wind UU and VV. On a single grid, those would be Reynolds stresses.
     doubled = [array for name in ("UU", "VV") for array in values if array.variable.name == name]
     is_staggered = len({array.grid for array in doubled}) == 2
-    if is_staggered and not are_named([array.variable for array in values], options, plainly=True):
+    if is_staggered and not are_named([array.variable for array in values], options, usual_stem=True):
         return doubled
     axes = range(len(options.expected_coordinates) or 2)
     with suppress(DataError):  # the reader that follows says what is unclear
@@ -57,8 +57,8 @@ def named_components(arrays: Sequence[Stored], options: ReadOptions) -> list[Sto
     return []
 
 
-def of_the_field(contents: Arrays) -> Arrays:
-    """Without the arrays of other grids than the components', such as a mesh's nodes beside its cells."""
+def without_other_grids(contents: Arrays) -> Arrays:
+    """The contents without arrays on other grids than the components', such as a mesh's nodes beside its cells."""
     components = named_components(contents.arrays, contents.options)
     if not components or (not contents.options.columns and len({one.grid for one in components}) > 1):
         return contents
@@ -83,7 +83,7 @@ def has_positions(contents: Arrays) -> bool:
 
 
 def without_placeholders(contents: Arrays) -> Arrays:
-    """Models write zeros for positions that they never computed: for a whole array, or for the nodes over land."""
+    """The contents without placeholder positions. Models write zeros for a whole array, or for the nodes over land."""
     arrays, notes = list(contents.arrays), list(contents.notes)
     constant = []
     for x, y in _pairs(contents):
@@ -103,7 +103,7 @@ def without_placeholders(contents: Arrays) -> Arrays:
 
 
 def without_unplaced_rows(table: Table) -> Table:
-    """Such as stations at 0°E, 0°N or at -999, whose position was not known."""
+    """The table without rows whose position is a code for unknown, such as 0°E, 0°N or -999."""
     axes = {names.axis_of(label): column for column, label in enumerate(table.labels or ())}
     if not table.labels or 0 not in axes or 1 not in axes:
         return table
@@ -119,7 +119,7 @@ def without_unplaced_rows(table: Table) -> Table:
 
 
 def with_cell_centres(contents: Arrays) -> Arrays:
-    """A mesh may give only its nodes' positions, and each cell's nodes."""
+    """The contents with the cells' centres added, if a mesh gives only its nodes' positions and each cell's nodes."""
     lists = [one for one in contents.arrays if len(one.dimensions or ()) == 2 and one.is_numeric]
     lists = [
         one for one in lists if re.fullmatch(_CONNECTIVITY, one.variable.attribute("cf_role") or one.variable.name)
@@ -134,7 +134,8 @@ def with_cell_centres(contents: Arrays) -> Arrays:
         return contents
     numbers = np.moveaxis(connectivity.read([slice(None)] * 2).astype(float), along_cells, 0)
     count = pairs[0][0].shape[0]
-    numbers -= float(connectivity.variable.attributes.get("start_index", count in numbers))
+    first_number = 1 if count in numbers else 0
+    numbers -= float(connectivity.variable.attributes.get("start_index", first_number))
     # A triangle among quadrilaterals has a fill value for its fourth node.
     corners = np.ma.masked_array(np.nan_to_num(numbers), ~((numbers >= 0) & (numbers < count)))
     added = []
@@ -148,8 +149,11 @@ def with_cell_centres(contents: Arrays) -> Arrays:
     return replace(contents, arrays=[*contents.arrays, *added])
 
 
-def with_measured_positions(contents: Arrays) -> Arrays:
-    """Where a ROMS file has only indices, pm and pn give the number of cells in a metre."""
+def with_positions_from_widths(contents: Arrays) -> Arrays:
+    """The contents with positions computed from ROMS's inverse cell widths pm and pn, if it has only indices.
+
+    Where indices remain in place of positions, a warning is added.
+    """
     if contents.options.spacing:
         return contents
     if passed_over := _lengths_beside_indices(contents):
@@ -175,7 +179,7 @@ def with_measured_positions(contents: Arrays) -> Arrays:
 
 
 def _lengths_beside_indices(contents: Arrays) -> list[str]:
-    """The coordinates in units of length whose names say no axis, if x and y only count the nodes."""
+    """The declared coordinates that are lengths but name no axis, if x and y only count the nodes."""
     options = contents.options
     horizontal = [array for array in contents.arrays if coordinate_axis(array, options) in (0, 1)]
     if not all(map(counts_nodes, horizontal)):
@@ -192,8 +196,8 @@ def _lengths_beside_indices(contents: Arrays) -> list[str]:
 
 def _is_declared_index(array: Stored) -> bool:
     variable = array.variable
-    said = "index" in variable.attribute("standard_name") or re.fullmatch(r"(?:xi|eta)_\w+", variable.name)
-    return bool(said) and counts_nodes(array)
+    is_named_as_index = "index" in variable.attribute("standard_name") or re.fullmatch(r"(?:xi|eta)_\w+", variable.name)
+    return bool(is_named_as_index) and counts_nodes(array)
 
 
 def _pairs(contents: Arrays) -> Iterator[tuple[Stored, Stored]]:
@@ -210,7 +214,7 @@ def _pairs(contents: Arrays) -> Iterator[tuple[Stored, Stored]]:
 
 
 def _first_time(array: Stored) -> Array:
-    """WRF repeats its positions for each time."""
+    """An array of positions at the first time. WRF repeats them for each time."""
     dimensions = array.dimensions or ()
     index = [0 if len(dimensions) > 2 and is_framing(Variable(name)) else slice(None) for name in dimensions]
     return array.read(index).astype(float)
@@ -222,7 +226,10 @@ def _is_constant(values: Array) -> bool:
 
 
 def _are_codes(x: Array, y: Array, codes: Sequence[float]) -> Array:
-    """Points that have a code for both coordinates, or on the globe nines for one, and lie far outside all others."""
+    """Which points lie far outside the others, and have a code in place of their position.
+
+    Both coordinates must be codes. On the globe, one value such as 999 is enough.
+    """
     coded = np.isin(x, codes) & np.isin(y, codes) if codes else np.zeros(x.shape, bool)
     if not -_NINES[0] < y.min() <= y.max() < _NINES[0] or not -_NINES[0] < x.min() <= x.max() < _NINES[0]:
         nines = [np.isin(abs(values), _NINES) | (abs(values) >= _HUGE) for values in (x, y)]
@@ -235,7 +242,7 @@ def _are_codes(x: Array, y: Array, codes: Sequence[float]) -> Array:
 
 
 def _are_placeholders(x: Array, y: Array, on_the_globe: bool) -> Array:
-    """Of a curved grid's nodes. On the globe, one number for both coordinates is suspect wherever it lies."""
+    """Which nodes of a curved grid have no real position. On the globe, longitude = latitude is suspect anywhere."""
     coded = _are_codes(x, y, _CODES_ON_THE_GLOBE if on_the_globe else (0,))
     if not on_the_globe:  # a stretched grid may have one node far out at the origin
         return np.asarray(coded & (np.count_nonzero(coded) > 1))

@@ -1,5 +1,6 @@
-"""Several files as one series, of which one file is open at a time, or as the components of one field."""
+"""Several files as one series, which is read one file at a time, or as the components of one field."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -16,19 +17,19 @@ from kernelgen.io.model import Auxiliary, Axis, FieldData, ReadOptions, Variable
 from kernelgen.io.times import in_unit_of, is_time_coordinate
 from kernelgen.io.units import same_unit
 
-# Of scattered samples. They give the extent, and the files are read again for the values.
+# A series of scattered samples keeps about this many positions in memory, for its extent.
 _KEPT_PLACES = 200_000
 
 
 def joined(paths: Sequence[Path], read: Callable[[Path], FieldData], first: FieldData, leader: int = 0) -> FieldData:
-    """`first` is the file at `leader`, which is the first that has samples."""
+    """The files as frames of one series. `first` is the field of `paths[leader]`, the first file with samples."""
     if len(paths) == 1:
         return first
     leading = first
     current: dict[int, FieldData] = {}
 
     def source(number: int) -> FieldData:
-        if number == leader:  # its notes are the series', and some come only with its values
+        if number == leader:  # the series shares its notes, some of which appear only when its values are loaded
             return leading
         if number not in current:
             current.clear()
@@ -44,7 +45,8 @@ def joined(paths: Sequence[Path], read: Callable[[Path], FieldData], first: Fiel
     first.notes.append(Note(f"{name} counts the files in the order given, from {paths[0].name} to {paths[-1].name}"))
     frames = [Axis(Variable(name), np.arange(len(paths)))]
     auxiliaries = [one for one in first.auxiliaries if one.variable.is_projection]
-    every = [_coordinates(source(number)) for number in range(len(paths) if _coordinates(first) else 1)]
+    file_count = len(paths) if _coordinates(first) else 1
+    every = [_coordinates(source(number)) for number in range(file_count)]
     for position, (key, auxiliary) in enumerate(every[0].items()):
         if any(key not in other for other in every):
             continue
@@ -62,23 +64,27 @@ def joined(paths: Sequence[Path], read: Callable[[Path], FieldData], first: Fiel
         elif position >= len(first.frames):
             auxiliaries.append(replace(auxiliary, over=over))
     if first.scattered:
-        stride = -(-len(paths) * len(first.axes[0].values) // _KEPT_PLACES)
+        stride = math.ceil(len(paths) * len(first.axes[0].values) / _KEPT_PLACES)
         counts, places = zip(*(_thinned(source(number), stride) for number in range(len(paths))), strict=True)
         axes = [replace(axis, values=np.concatenate(lines)) for axis, *lines in zip(first.axes, *places, strict=True)]
         first = replace(first, axes=axes, thinning=sum(counts) / len(axes[0].values))
 
     def of_each_file(member: str) -> Any:
-        return getattr(first, member) and (lambda frame: getattr(source(frame[0]), member)(frame[1:]))
+        if getattr(first, member) is None:
+            return None
+        return lambda frame: getattr(source(frame[0]), member)(frame[1:])
 
     loaders = {member: of_each_file(member) for member in ("load", "labels", "readings")}
     return replace(first, frames=frames, auxiliaries=auxiliaries, **loaders)
 
 
 def _emptied(source: FieldData) -> FieldData:
-    """A file like this one, without samples, and whose times are not known."""
+    """A source of the same layout, without samples and with NaN for its times."""
 
-    def nothing_of(load: Callable[[tuple[int, ...]], Array] | None, value: float) -> Any:
-        return load and (lambda frame: load(frame)[:0] if source.scattered else np.full(load(frame).shape, value))
+    def empty_loader(load: Callable[[tuple[int, ...]], Array] | None, value: float) -> Any:
+        if load is None:
+            return None
+        return lambda frame: load(frame)[:0] if source.scattered else np.full(load(frame).shape, value)
 
     def untimed(coordinate: Any) -> Any:
         is_time = is_time_coordinate(coordinate.variable)
@@ -89,9 +95,9 @@ def _emptied(source: FieldData) -> FieldData:
         axes=[replace(axis, values=axis.values[:0]) if source.scattered else axis for axis in source.axes],
         frames=list(map(untimed, source.frames)),
         auxiliaries=list(map(untimed, source.auxiliaries)),
-        load=nothing_of(source.load, np.nan),
-        labels=nothing_of(source.labels, 0),
-        readings=nothing_of(source.readings, np.nan),
+        load=empty_loader(source.load, np.nan),
+        labels=empty_loader(source.labels, 0),
+        readings=empty_loader(source.readings, np.nan),
     )
 
 
@@ -103,13 +109,13 @@ def _thinned(source: FieldData, stride: int) -> tuple[int, list[Array]]:
 
 
 def _coordinates(source: FieldData) -> dict[str, Auxiliary]:
-    """Those of a file's own frames, dimensions first."""
+    """The coordinates of a file's own frames, with the dimensions first."""
     frame_levels = as_auxiliaries(source.frames)
     return {one.variable.name: one for one in (*frame_levels, *source.auxiliaries) if not one.variable.is_projection}
 
 
 def side_by_side(sources: Sequence[FieldData], paths: Sequence[Path], options: ReadOptions) -> FieldData:
-    """One component from each, in the order that their names give."""
+    """The field with one component from each source, in the order that their names give."""
     first = sources[0]
     for source, path in zip(sources, paths, strict=True):
         times = (

@@ -23,12 +23,15 @@ from kernelgen.io.transforms.placing import Placed, are_interleaved, at_the_same
 from kernelgen.io.transforms.positions import has_positions, named_components
 from kernelgen.io.units import is_degrees
 
-# In degrees. Models' grids are orthogonal, and their generators leave less than this.
+# In degrees. Models' grids are orthogonal to within this, so a larger skew draws a warning.
 _SKEW = 5
 
 
 def as_source(files: Sequence[Arrays]) -> FieldData | None:
-    """None unless the components lie at different places. The source's own samples are means at the cells' centres."""
+    """The field of a staggered grid, or None unless the components lie at different places.
+
+    The fit uses the source's `readings`. Its `load` gives the means at the cells' centres.
+    """
     options = files[0].options
     components = _components(files, options)
     if not components or all(at_the_same_places(components[0], other) for other in components[1:]):
@@ -38,22 +41,23 @@ def as_source(files: Sequence[Arrays]) -> FieldData | None:
         return None
     frames, auxiliaries = _common_frames(components)
     centres = centres_of(components)
-    said = [*(one.notes for one in files), *(one.notes for one in components)]
-    notes = list(dict.fromkeys(note for each in said for note in each))
+    notes = [note for contents in files for note in contents.notes]
+    notes += [note for component in components for note in component.notes]
+    notes = list(dict.fromkeys(notes))
     along_the_grid = conventions.is_grid_relative(first.array.variable) is not False
     nodes = _MovingNodes(centres, components, along_the_grid)
-    marks = _Marks(components, options, notes)
+    missing = _MissingValues(components, options, notes)
 
     def readings(frame: tuple[int, ...]) -> Array:
         here = nodes.at(frame)
-        blocks = zip(here.faces, marks.values(frame, here.faces), strict=True)
+        blocks = zip(here.faces, missing.values(frame, here.faces), strict=True)
         return np.vstack(
             [np.c_[faces.points, values, faces.axes[:, axis]] for axis, (faces, values) in enumerate(blocks)]
         )
 
     def at_centres(frame: tuple[int, ...]) -> Array:
         here = nodes.at(frame)
-        pairs = [values[near] for values, near in zip(marks.values(frame, here.faces), here.nearest, strict=True)]
+        pairs = [values[near] for values, near in zip(missing.values(frame, here.faces), here.nearest, strict=True)]
         means = np.ma.masked_invalid(pairs).mean(axis=-1).filled(np.nan)
         return np.hstack([here.centres.points, np.einsum("an,nac->nc", means, here.centres.axes)])
 
@@ -67,10 +71,10 @@ def as_source(files: Sequence[Arrays]) -> FieldData | None:
     elif along_the_grid and not _is_rectilinear(first.first_points):
         text += ", and turned from the grid to x and y"
     notes.append(Note(text))
-    if along_the_grid and len(first.shape) == 2 and (off := skew(first.first_points, _is_on_the_globe(first))) > _SKEW:
-        text = (
-            f"the grid's lines cross {off:.0f}° off a right angle, and {described[1].name} is taken square to the first"
-        )
+    is_plane = len(first.shape) == 2
+    if along_the_grid and is_plane and (off := skew(first.first_points, _is_on_the_globe(first))) > _SKEW:
+        text = f"the grid's lines cross {off:.0f}° off a right angle"
+        text += f", and {described[1].name} is taken as perpendicular to {described[0].name}"
         notes.append(Note(f"{text}; an idealised model's positions may be only nominal", doubtful=True))
     if len(nodes.positions) > 1:
         moving = " and ".join(one.variable.name for one in first.coordinates)
@@ -91,7 +95,7 @@ def as_source(files: Sequence[Arrays]) -> FieldData | None:
 
 
 def require_placed(contents: Arrays) -> None:
-    """For arrays that `as_source` has not taken."""
+    """Refuses components on different grids that have no positions. It is called after `as_source` returns None."""
     components = named_components(contents.arrays, contents.options)[:2]
     if len(components) == 2 and components[0].grid != components[1].grid and not has_positions(contents):
         causes = [
@@ -102,7 +106,7 @@ def require_placed(contents: Arrays) -> None:
 
 
 def _components(files: Sequence[Arrays], options: ReadOptions) -> list[Placed]:
-    """One for each axis, or none."""
+    """One placed component for each axis, or an empty list."""
     holders = {array: contents for contents in files for array in contents.arrays}
     chosen = named_components(list(holders), options)
     if not 2 <= len(chosen) <= 3 or any(len(one.shape) < 2 for one in chosen):
@@ -117,7 +121,7 @@ def _components(files: Sequence[Arrays], options: ReadOptions) -> list[Placed]:
 
 
 def _common_frames(components: Sequence[Placed]) -> tuple[list[Axis], list[Auxiliary]]:
-    """Files that hold one component each must be of the same times."""
+    """The frames and auxiliary coordinates of the components, which must all have the same times."""
     if len({(tuple(n for _, n in one.frames), len(one.coordinates)) for one in components}) > 1:
         raise DataError("the staggered components differ in their times or levels", Option("columns"))
     found = []
@@ -143,15 +147,15 @@ def _common_frames(components: Sequence[Placed]) -> tuple[list[Axis], list[Auxil
 
 
 class _Nodes:
-    """Those of one array that have a position, in one frame."""
+    """The nodes of one array that have a position, in one frame."""
 
     def __init__(self, array: Placed, frame: Mapping[str, int]) -> None:
         self.array = array
         self.grid = array.points([frame.get(name, 0) for name, _ in array.frames])
-        #: Over the array's nodes.
+        #: Marks those among all the array's nodes.
         self.known: Array = np.asarray(np.isfinite(self.grid).all(axis=-1))
         self.points = self.grid[self.known]
-        #: (n, the grid's axes, the coordinates' axes).
+        #: The unit vectors of the grid's axes at each node, as (node, the grid's axis, coordinate).
         self.axes = np.tile(np.eye(self.points.shape[1]), (len(self.points), 1, 1))
 
     @functools.cached_property
@@ -159,7 +163,7 @@ class _Nodes:
         return KDTree(self.points)
 
     def turn_with_the_grid(self, centres: "_Nodes") -> None:
-        """ROMS gives the angle of its x axis from east, and otherwise the grid shows it."""
+        """Sets `axes` from ROMS's `angle` of the x axis from east, or else from the positions."""
         on_the_globe = _is_on_the_globe(self.array)
         given = [one for one in centres.array.beside() if one.variable.name == "angle"]
         if given and on_the_globe:
@@ -182,7 +186,7 @@ class _Cells:
     """The centres and each component's faces, in one frame."""
 
     def __init__(self, arrays: Sequence[Placed], frame: Mapping[str, int], turned: bool, near: float | None) -> None:
-        """Longitudes are made contiguous, and where the grid moves are counted as near to `near` as they can be."""
+        """Longitudes are unwrapped. On a moving grid they are also shifted by whole turns to lie nearest to `near`."""
         every = [_Nodes(one, frame) for one in arrays]
         self.centres, *self.faces = every
         variable = arrays[0].coordinates[0].variable
@@ -191,8 +195,9 @@ class _Cells:
             x += 360 * np.rint((near - x.mean()) / 360)
         for nodes, part in zip(every, np.split(x, np.cumsum([len(one.points) for one in every])), strict=False):
             nodes.points[:, 0] = part
-        for nodes in every if turned else ():
-            nodes.turn_with_the_grid(self.centres)
+        if turned:
+            for nodes in every:
+                nodes.turn_with_the_grid(self.centres)
         #: For each component, the two faces of each centre.
         self.nearest = [faces.tree.query(self.centres.points, 2)[1] for faces in self.faces]
 
@@ -219,7 +224,7 @@ class _MovingNodes:
         return latest[1]
 
 
-class _Marks:
+class _MissingValues:
     """Finds each component's missing values: by its own mask, or else by the zeros that models write over land."""
 
     def __init__(self, components: Sequence[Placed], options: ReadOptions, notes: list[Note]) -> None:
@@ -229,18 +234,18 @@ class _Marks:
         self._zeros_may_be_land = options.zeros is None and not any(self._flags)
 
     def values(self, frame: tuple[int, ...], faces: Sequence[_Nodes]) -> list[Array]:
-        """At the faces that have a position."""
-        said: list[Note] = []
-        grids = [self._valid(index, frame, said) for index in range(len(self._components))]
+        """Each component's values at the faces that have a position, with NaN where they are missing."""
+        frame_notes: list[Note] = []
+        grids = [self._valid(index, frame, frame_notes) for index in range(len(self._components))]
         values = [grid[nodes.known] for grid, nodes in zip(grids, faces, strict=True)]
         land = _on_land(grids, faces) if self._zeros_may_be_land else []
         if any(one.any() for one in land):
             values = [np.where(dry, np.nan, one) for dry, one in zip(land, values, strict=True)]
-            said = [note for note in said if note.override != Option("zeros", "missing")]
+            frame_notes = [note for note in frame_notes if note.override != Option("zeros", "missing")]
             text = "exact zeros on all the faces of a cell are taken as land, and left out"
             if (note := Note(text, Option("zeros", "valid"), doubtful=True)) not in self._notes:
                 self._notes.append(note)
-        self._notes.extend(note for note in said if not any(frame) and note not in self._notes)
+        self._notes.extend(note for note in frame_notes if not any(frame) and note not in self._notes)
         return values
 
     def _valid(self, index: int, frame: tuple[int, ...], notes: list[Note]) -> Array:
@@ -252,7 +257,7 @@ class _Marks:
 
 
 def _on_land(grids: Sequence[Array], faces: Sequence[_Nodes]) -> list[Array]:
-    """For each component, the zeros that belong to cells through which nothing flows. A wall alone is no such cell."""
+    """For each component, which zeros belong to cells that nothing flows through. A wall alone is no such cell."""
     zeros = [grid[nodes.known] == 0 for grid, nodes in zip(grids, faces, strict=True)]
     closed = [
         _closes_a_cell(grid, -1 - axis)[nodes.known]
@@ -272,7 +277,10 @@ def _on_land(grids: Sequence[Array], faces: Sequence[_Nodes]) -> list[Array]:
 
 
 def _closes_a_cell(values: Array, axis: int) -> Array:
-    """Zeros with another on the cell's opposite face, unless the component is zero everywhere or only changes sign."""
+    """Which faces are zero together with the opposite face of a cell.
+
+    Zeros do not count where the component changes sign, or if it is zero everywhere.
+    """
     padded = np.pad(values, 1, constant_values=np.nan)
     zero = (padded == 0) & np.nan_to_num(values).any()
     for each in range(values.ndim):
@@ -282,7 +290,7 @@ def _closes_a_cell(values: Array, axis: int) -> Array:
 
 
 def _is_on_the_globe(array: Placed) -> bool:
-    """A rotated pole's grid is a map, whose axes the components follow."""
+    """Whether the coordinates are true longitudes and latitudes. A rotated pole's grid counts as a map."""
     x = array.coordinates[0].variable
     return names.geographic_axis(x) == 0 and not names.is_rotated(x)
 
@@ -292,7 +300,7 @@ def _is_rectilinear(points: Array) -> bool:
 
 
 def _on_its_grid(listed: FieldData, known: Array) -> FieldData:
-    """If the centres lie on lines along the axes. `known` marks those of the grid's nodes that are listed."""
+    """The source as a grid if its centres are rectilinear, and else unchanged. `known` marks the listed nodes."""
     dimension = known.ndim
 
     def gridded(rows: Array) -> Array:

@@ -13,12 +13,13 @@ from kernelgen.io.names import axis_of
 
 
 def as_survey(source: FieldData, dimension: int) -> FieldData:
-    """As a list of samples. A grid without heights lies at 0."""
-    lifted = len(source.axes) == dimension - 1 and all(axis_of(one.variable) != dimension - 1 for one in source.axes)
-    if len(source.axes) + lifted != dimension:
+    """The source as a list of samples. A grid without heights is placed at height 0."""
+    lacks_height = len(source.axes) == dimension - 1
+    lacks_height = lacks_height and all(axis_of(one.variable) != dimension - 1 for one in source.axes)
+    if len(source.axes) != dimension and not lacks_height:
         return source
     rows, count = listed(source), len(source.axes)
-    if not lifted:
+    if not lacks_height:
         return rows
     source.notes.append(Note("the samples have no heights, and are taken to lie at 0", Option("columns")))
     unit = source.axes[0].variable.unit
@@ -27,7 +28,7 @@ def as_survey(source: FieldData, dimension: int) -> FieldData:
 
 
 def on_a_mirror(source: FieldData, coordinates: Sequence[str], mirrored: Collection[str]) -> FieldData:
-    """As a list of samples. A map that lacks a mirror's coordinate lies on its plane."""
+    """The source as a list of samples. A map that lacks a mirror's coordinate is placed on the mirror's plane."""
     lacking = set(range(len(coordinates))) - {axis_of(one.variable) for one in source.axes}
     if len(source.axes) == len(coordinates):
         return listed(source)
@@ -42,7 +43,10 @@ def on_a_mirror(source: FieldData, coordinates: Sequence[str], mirrored: Collect
 
 
 def read_along(source: FieldData, given: Sequence[float]) -> FieldData:
-    """One reading at each place, as the part of a vector. Two numbers in 3D are inclination and declination."""
+    """The source's one component as the projection of a vector on the `given` direction.
+
+    In 3D, two numbers are an inclination and a declination in degrees.
+    """
     dimension = len(source.axes)
     direction = np.array(given, float)
     if (dimension, len(direction)) == (3, 2):

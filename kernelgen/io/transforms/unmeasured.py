@@ -12,7 +12,7 @@ from kernelgen.io.model import FieldData, ReadOptions, Variable
 
 
 def with_unmeasured(source: FieldData, options: ReadOptions) -> FieldData:
-    """With NaN for them, if the file holds only the vector."""
+    """The source with NaN for the spec's further components, if the file holds only the vector."""
     dimension, names = len(options.expected_coordinates), options.expected_components
     vector, others = source.components[:dimension], source.components[dimension:]
     if len(vector) < dimension or len(names) <= dimension or (others and not _lies_across(source, options)):
@@ -31,7 +31,7 @@ def with_unmeasured(source: FieldData, options: ReadOptions) -> FieldData:
 
 
 def with_unmeasured_by_name(source: FieldData, names: Sequence[str]) -> FieldData:
-    """With NaN for those of the spec's components that the file lacks, if it calls its own by the spec's names."""
+    """The source with NaN for the spec's components that it lacks, if its own have the spec's names."""
     lowered = [name.lower() for name in names]
     given = [one.name if one.name in names else one.name.lower() for one in source.components]
     if len(given) >= len(names) or source.readings or not set(given) <= {*names, *lowered}:
@@ -59,7 +59,7 @@ def _note_on(absent: Sequence[str]) -> Note:
 
 
 def _lies_across(source: FieldData, options: ReadOptions) -> bool:
-    """Whether the file's third component is its vector's own, as in stereo PIV, where the spec's third is not."""
+    """Whether the file's third component is out of the plane, as in stereo PIV, while the spec's is not."""
     guessed = not options.columns and not source.unnamed
     spec = [Variable(name) for name in options.expected_components]
     return guessed and len(source.axes) == 2 and is_vector(source.components) and not is_vector(spec)
