@@ -10,6 +10,8 @@ from flows import magnet, rms
 import kernelgen
 from kernelgen import DataError, MisfitWarning, Spec, fit
 from kernelgen.common.tensors import mesh
+from kernelgen.runtime.regression.inputs.options import FitOptions
+from kernelgen.runtime.regression.inputs.request import read_request
 
 MID_PLANE = {"y": ["Bx", "Bz"]}
 OCTANT = {"x": "Bx", **MID_PLANE, "z": ["Bz"]}
@@ -40,7 +42,7 @@ def test_a_part_of_a_magnet_gives_the_whole(spec, low, mirror, bound, rng):
 
 
 @pytest.mark.filterwarnings("error::kernelgen.KernelgenWarning")
-def test_a_map_of_one_component_on_the_mid_plane_through_every_door(run, rng):
+def test_a_map_of_one_component_on_the_mid_plane_by_fit_command_and_xarray(run, rng):
     axes = np.linspace(-1, 1, 13), np.zeros(1), np.linspace(-1, 1, 13)
     nodes = mesh(axes).reshape(-1, 3)
     values = noisy(magnet(nodes), rng) * [np.nan, 1, np.nan]
@@ -90,6 +92,18 @@ def test_a_series_a_law_in_time_and_complex_values(rng):
     points, probes = rng.random((200, 2)), rng.uniform([-0.9, 0.1], 0.9, (100, 2))
     f = fit("wave_1d", points, noisy(pulses(points) - pulses(points * [-1, 1]), rng), mirror={"x": "u"})
     assert rms(f(probes) - pulses(probes) + pulses(probes * [-1, 1])) < 0.006
+
+
+@pytest.mark.parametrize(
+    ("spec", "current"),
+    [("magnetostatic_2d", [0.5, 2]), ("magnetostatic_3d", [[0, 2, 0], [1, 2, 0], [0, 2, 1]])],
+)
+def test_a_single_current_needs_no_list_to_be_mirrored(spec, current, rng):
+    kernel = kernelgen.load(spec)
+    points = rng.random((30, kernel.dimension))
+    request = read_request(kernel, points, points, FitOptions(currents=current, mirror={"y": ["By"]}))
+    corners, flip = np.atleast_2d(current), np.array([1, -1, 1])[: kernel.dimension]
+    np.testing.assert_array_equal(request.currents, [corners, corners * flip])
 
 
 def test_a_symmetry_that_the_spec_lacks_is_refused(rng):

@@ -1,4 +1,4 @@
-"""Copies of a sample, exact or rounded. They say nothing new, and would pass for proof that there is no noise."""
+"""Removes copies of a sample, exact or rounded. They add no information, and would make the data look noise-free."""
 
 import numpy as np
 from scipy import sparse, spatial
@@ -7,18 +7,23 @@ from scipy.sparse.csgraph import connected_components
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.numerics.arguments import require_finite
 
-# Equal values this near, as a share of the extent, are copies: tables list a station again with each new position.
+# Samples with equal values are copies if their positions differ by less than this share of the extent. A table may list
+# a station again each time that its position is measured anew.
 _SAME_PLACE = 1e-5
-# So are those within this share of the spacing that evenly spread samples would have.
+# They are also copies within this share of the spacing that evenly spread samples would have.
 _WITHIN_A_SPACING = 0.01
-# Numbers this near, as a share of their size, may have passed through single precision or a change of units.
+# Numbers are equal within this relative difference, which single precision or a change of units can cause.
 _SAME_NUMBER = 2e-7
-# Rounding is taken to keep at least this share of a column's range. Beyond, samples that differ would pass for copies.
+# Rounding is assumed to change a number by at most this share of its column's range. With more, distinct samples would
+# be taken for copies.
 _COARSEST_ROUNDING = 2e-3
 
 
 def without_copies(points: Array, columns: Array, absent: Array) -> tuple[Array, Array]:
-    """(the rows to keep, in an order that does not depend on the given one; each row's place among them, or −1)."""
+    """(the indices of the samples to keep, sorted by position; each given sample's index among those, or −1).
+
+    `columns` (n, k) holds all numbers that a copy must share. `absent` marks the samples that have no value.
+    """
     kept = np.flatnonzero(~absent)
     require_finite(points[kept])
     places, values = points[kept], np.nan_to_num(columns[kept], nan=np.inf)
@@ -37,7 +42,7 @@ def without_copies(points: Array, columns: Array, absent: Array) -> tuple[Array,
 
 
 def _originals(places: Array, values: Array) -> Array:
-    """For each row, the one with the most digits among those of which one is a rounding of another."""
+    """For each sample, the index of its original: the one with the most digits among its rounded copies."""
     if len(places) < 2:
         return np.arange(len(places))
     table = np.hstack([places, np.where(np.isfinite(values), values, 0)])
@@ -51,11 +56,10 @@ def _originals(places: Array, values: Array) -> Array:
     pairs = np.array([first, others[first, rank]])
     units = _last_digits(table[pairs])
     # A number that ends in zeros was not rounded any more coarsely than the others in its column.
-    slack = np.minimum(units.max(axis=0), reach) / 2 * (units[0] != units[1]) + _SAME_NUMBER * abs(table[first])
-    slack[:, : places.shape[1]] = (
-        np.minimum(slack, reach)[:, : places.shape[1]] + _SAME_PLACE * ranges[: places.shape[1]]
-    )
-    same = (abs(table[pairs[0]] - table[pairs[1]]) <= slack * (1 + 1e-9)).all(axis=1)
+    tolerances = np.minimum(units.max(axis=0), reach) / 2 * (units[0] != units[1]) + _SAME_NUMBER * abs(table[first])
+    of_places = slice(places.shape[1])
+    tolerances[:, of_places] = np.minimum(tolerances, reach)[:, of_places] + _SAME_PLACE * ranges[of_places]
+    same = (abs(table[pairs[0]] - table[pairs[1]]) <= tolerances * (1 + 1e-9)).all(axis=1)
     same &= (np.isfinite(values[pairs[0]]) == np.isfinite(values[pairs[1]])).all(axis=1)
     graph = sparse.coo_array((np.ones(same.sum()), tuple(pairs[:, same])), (len(table),) * 2)
     labels = connected_components(graph, directed=False)[1]
@@ -66,7 +70,7 @@ def _originals(places: Array, values: Array) -> Array:
 
 
 def _last_digits(numbers: Array) -> Array:
-    """The unit of each number's last decimal digit, or 0 if it has more than nine."""
+    """The place value of each number's last decimal digit, or 0 if it has more than ten significant digits."""
     leading = 10.0 ** np.floor(np.log10(np.where(numbers == 0, 1e300, abs(numbers))))
     units = np.zeros(numbers.shape)
     for digits in range(9, -1, -1):

@@ -1,4 +1,4 @@
-"""A field that is symmetric about planes through the origin. Its samples and walls are given their images."""
+"""Fields that are symmetric about planes through the origin. The mirror images of samples and walls join the fit."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -13,22 +13,24 @@ from kernelgen.errors import DataError, quoted
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.numerics.arguments import as_points
-from kernelgen.runtime.regression.inputs.options import SIDES, FitOptions
+from kernelgen.runtime.regression.inputs.options import SIDES, FitOptions, listed_currents
 from kernelgen.runtime.regression.inputs.region import read_box
 from kernelgen.runtime.regression.inputs.samples import Samples
 from kernelgen.runtime.regression.inputs.walls.wall import WallPoints
 from kernelgen.runtime.regression.readings.places import Places
 
-# A point is on a plane within this share of the samples' extent.
+# A point is on a mirror plane if its distance from it is below this share of the samples' extent.
 _ON_THE_PLANE = 1e-9
-# A map is of the plane if it keeps within this share of its narrower extent from it.
-_PLAY = 0.002
+# Samples are a map of the plane if all are within this share of their narrower extent from it.
+_MAP_TOLERANCE = 0.002
 # A map on the plane is continued to each side by this share of its narrower extent.
-_CONTINUED = 1 / 8
+_CONTINUATION = 1 / 8
+# An error suggests other symmetries for up to this many components. It has to try all 2^m choices of signs.
+_MOST_COMPONENTS_TRIED = 6
 
 
 class Mirror(NamedTuple):
-    """u(x with this axis reversed) = signs · u(x)."""
+    """The symmetry u(x′) = signs · u(x), where x′ is x with the coordinate `axis` reversed."""
 
     axis: int
     signs: Array
@@ -37,26 +39,29 @@ class Mirror(NamedTuple):
         return np.asarray(points * np.where(np.arange(points.shape[-1]) == self.axis, -1, 1))
 
     def on_potential(self, operator: Operator) -> Array | None:
-        """S, such that A(D) W has the image A(D) S W(mirrored x), or None if there is none."""
-        return _exact_solution(np.vstack(list(operator.coefficients)), np.vstack(self._turned(operator, -2)))
+        """The matrix S for which the mirror image of the field A(D) W is A(D) S W(x′), or None if there is none."""
+        return _exact_solution(
+            np.vstack(list(operator.coefficients)), np.vstack(self._mirrored_coefficients(operator, -2))
+        )
 
-    def keeps(self, constraints: Operator, forcing: Sequence[float]) -> bool:
+    def preserves(self, constraints: Operator, forcing: Sequence[float]) -> bool:
         """Whether the mirrored equations are combinations of the given ones."""
         constants = np.array(forcing or np.zeros(constraints.shape[0]))
         given, mirrored = (
             np.c_[np.hstack(list(one)), constants].T
-            for one in (constraints.coefficients, self._turned(constraints, -1))
+            for one in (constraints.coefficients, self._mirrored_coefficients(constraints, -1))
         )
         return _exact_solution(given, mirrored) is not None
 
-    def _turned(self, operator: Operator, components_axis: int) -> list[Array]:
+    def _mirrored_coefficients(self, operator: Operator, components_axis: int) -> list[Array]:
+        """The operator's matrices, with the signs that the mirror gives to each derivative and each component."""
         signs = self.signs if components_axis == -1 else self.signs[:, None]
         terms = zip(operator.orders, operator.coefficients, strict=True)
         return [(-1) ** orders[self.axis] * signs * matrix for orders, matrix in terms]
 
 
 def _exact_solution(matrix: Array, right: Array) -> Array | None:
-    """Each row comes in its own units."""
+    """X with matrix · X = right, or None if there is none. The rows are normalised, since their units differ."""
     scales = np.maximum(np.linalg.norm(matrix, axis=1, keepdims=True), 1e-300)
     solution = np.linalg.lstsq(matrix / scales, right / scales)[0]
     return solution.round(12) if np.all(abs(matrix @ solution - right) <= 1e-9 * scales) else None
@@ -85,11 +90,11 @@ def read_mirrors(kernel: Kernel, options: FitOptions) -> tuple[Mirror, ...]:
 
 
 def _is_symmetry(kernel: Kernel, mirror: Mirror) -> bool:
-    """Of the constraints, and of each kind of term that the fit has for them."""
+    """Whether the mirror preserves the constraints, and the potentials, sources and waves that solve them."""
     operators = [part.from_potential for part in kernel.parts] + [family.operator for family in kernel.sources]
     metrics = [np.array(family.metric) for family in kernel.sources]
     return (
-        mirror.keeps(kernel.parts.constrained.constraints, kernel.forcing)
+        mirror.preserves(kernel.parts.constrained.constraints, kernel.forcing)
         and all(mirror.on_potential(operator) is not None for operator in operators if operator.shape[1])
         and all(np.allclose(mirror.points(mirror.points(metric).T), metric, 1e-12, 0) for metric in metrics)
         and all(branch.multiplicity == 1 for branch in kernel.dispersion)
@@ -98,29 +103,34 @@ def _is_symmetry(kernel: Kernel, mirror: Mirror) -> bool:
 
 def _no_symmetry(kernel: Kernel, axis: int, odd: Sequence[str]) -> DataError:
     names, remedies = np.array(kernel.components), []
-    for signs in itertools.product((1.0, -1.0), repeat=len(names)) if len(names) <= 6 else ():
-        if _is_symmetry(kernel, Mirror(axis, np.array(signs))):
-            remedies.append(f"make {', '.join(names[np.array(signs) < 0]) or 'nothing'} odd")
+    if len(names) <= _MOST_COMPONENTS_TRIED:
+        for signs in map(np.array, itertools.product((1.0, -1.0), repeat=len(names))):
+            if _is_symmetry(kernel, Mirror(axis, signs)):
+                remedies.append(f"make {', '.join(names[signs < 0]) or 'nothing'} odd")
     plane = f"{kernel.coordinates[axis]} = 0"
     cause = f"the fit of {kernel.name} has no symmetry about {plane} with {', '.join(odd) or 'nothing'} odd"
     return DataError(cause, *remedies[:4], Option("mirror", phrase="leave out {}"))
 
 
 def with_images(samples: Samples, mirror: Mirror) -> Samples:
-    """`index` still says where the given samples are. One on the plane is its own image."""
+    """The samples together with their mirror images. A sample on the plane is its own image.
+
+    A grid that lies on one side of the plane stays a grid. `index` still points to the samples that were given.
+    """
     points, axes, axis = samples.places.points, samples.places.axes, mirror.axis
     count, is_off = len(points), _is_off_the_plane(points, axis)
     given_axes = None
     if axes is not None and np.ptp(np.sign(points[is_off, axis])) == 0:
-        beside = np.flatnonzero(
-            np.moveaxis(is_off.reshape(samples.places.shape), axis, 0).any(axis=tuple(range(1, len(axes))))
-        )
-        line, nodes = np.r_[axes[axis], -axes[axis][beside]], np.r_[np.arange(len(axes[axis])), beside]
+        by_slice = np.moveaxis(is_off.reshape(samples.places.shape), axis, 0)
+        off_slices = np.flatnonzero(by_slice.reshape(len(by_slice), -1).any(axis=1))
+        line = np.r_[axes[axis], -axes[axis][off_slices]]
+        nodes = np.r_[np.arange(len(axes[axis])), off_slices]
         order = np.argsort(line)
         originals = np.take(np.arange(count).reshape(samples.places.shape), nodes[order], axis).ravel()
         places = Places([*axes[:axis], line[order], *axes[axis + 1 :]])
         is_image = places.points[:, axis] != points[originals, axis]
-        given_axes = samples.axes and [*samples.axes[:axis], line[order], *samples.axes[axis + 1 :]]
+        if samples.axes is not None:
+            given_axes = [*samples.axes[:axis], line[order], *samples.axes[axis + 1 :]]
     else:
         originals = np.r_[np.arange(count), np.flatnonzero(is_off)]
         places = Places(scattered=np.vstack([points, mirror.points(points[is_off])]))
@@ -143,35 +153,47 @@ def with_images(samples: Samples, mirror: Mirror) -> Samples:
 
 
 def walls_with_images(walls: Sequence[WallPoints], samples: Samples, mirror: Mirror) -> list[WallPoints]:
-    """An odd component is also zero where a sample on the plane does not measure it."""
+    """The walls together with their mirror images.
+
+    If all samples lie on the plane, the odd components are zero at them. Further walls impose that wherever a sample
+    does not measure such a component.
+    """
     found = []
     for wall in walls:
         is_off = _is_off_the_plane(np.vstack([wall.points, samples.places.points]), mirror.axis)[: len(wall.points)]
         normals = wall.normals
-        normals = None if normals is None else np.hstack([normals, normals[:, is_off] * mirror.signs[:, None]])
-        found.append(
-            wall._replace(points=np.vstack([wall.points, mirror.points(wall.points[is_off])]), normals=normals)
-        )
+        if normals is not None:
+            normals = np.hstack([normals, normals[:, is_off] * mirror.signs[:, None]])
+        with_image = np.vstack([wall.points, mirror.points(wall.points[is_off])])
+        found.append(wall._replace(points=with_image, normals=normals))
     points = samples.places.points
     if not _is_off_the_plane(points, mirror.axis).any():
         for row in np.flatnonzero(mirror.signs < 0):
-            is_lacking = samples.present.any(axis=0) & (samples.directions is not None or ~samples.present[row])
-            normals = np.outer(np.arange(len(mirror.signs)) == row, np.ones(is_lacking.sum()))
-            found += [WallPoints(points[is_lacking], normals)] * bool(is_lacking.any())
+            is_unmeasured = samples.present.any(axis=0)
+            if samples.directions is None:
+                is_unmeasured = is_unmeasured & ~samples.present[row]
+            if is_unmeasured.any():
+                normals = np.outer(np.arange(len(mirror.signs)) == row, np.ones(is_unmeasured.sum()))
+                found.append(WallPoints(points[is_unmeasured], normals))
     return found
 
 
 def with_known_zeros(samples: Samples, mirrors: Sequence[Mirror]) -> Samples:
-    """On a mirror's plane the odd components are as good as measured."""
+    """If all samples lie on a mirror plane, the odd components are marked as measured: they are known to be zero."""
+    if samples.directions is not None:
+        return samples
     present = samples.present
-    for axis, signs in mirrors if samples.directions is None else ():
+    for axis, signs in mirrors:
         if not _is_off_the_plane(samples.places.points, axis).any():
             present = present | (signs < 0)[:, None]
     return replace(samples, present=present)
 
 
 def options_with_images(options: FitOptions, samples: Samples, mirror: Mirror) -> FitOptions:
-    """The box, the sources and the currents. Samples that are all on the plane get a box on both sides."""
+    """The options with a symmetric box, and with the images of the sources and of the currents beside the plane.
+
+    A map on the plane that has no box gets one that extends to both sides.
+    """
     points, box = samples.places.points, options.box
     dimension = points.shape[1]
     if box is None and is_on_the_plane(list(points.T), mirror.axis):
@@ -186,7 +208,7 @@ def options_with_images(options: FitOptions, samples: Samples, mirror: Mirror) -
         sources = np.unique(np.vstack([positions, mirror.points(positions)]) + 0.0, axis=0)
     currents = options.currents
     if currents is not None:
-        currents = [as_points(one, dimension, "current's corners")[0] for one in currents]
+        currents = [as_points(one, dimension, "current's corners")[0] for one in listed_currents(currents, dimension)]
         currents += [
             mirror.points(one)
             for one in currents
@@ -196,17 +218,23 @@ def options_with_images(options: FitOptions, samples: Samples, mirror: Mirror) -
 
 
 def is_on_the_plane(lines: Sequence[Array], axis: int) -> bool:
-    """Whether samples with these coordinates are a map of the plane, but for the play of the probe."""
+    """Whether the samples are a map of the plane, within the positioning error of a probe.
+
+    `lines` holds their coordinates along each axis.
+    """
     others = np.delete([np.ptp(line) for line in lines], axis)
-    return bool(len(others) and abs(lines[axis]).max() <= _PLAY * others.min())
+    return bool(len(others) and abs(lines[axis]).max() <= _MAP_TOLERANCE * others.min())
 
 
 def whole_axis(lines: Sequence[Array], axis: int) -> Array:
-    """The samples' coordinates along it with their images, rising. For a map on the plane, the ends of its box."""
+    """The samples' distinct coordinates along the axis, and their images, in rising order.
+
+    For a map on the plane, the result is 0 and the two ends of the box to which it is continued.
+    """
     extents = np.array([np.ptp(line) for line in lines])
     is_off = abs(lines[axis]) > _ON_THE_PLANE * extents.max()
     if is_on_the_plane(lines, axis):
-        return np.asarray(np.array([-1, 0, 1]) * _CONTINUED * np.delete(extents, axis).min(initial=extents.max()))
+        return np.asarray(np.array([-1, 0, 1]) * _CONTINUATION * np.delete(extents, axis).min(initial=extents.max()))
     distances = np.unique(abs(lines[axis]) * is_off)
     distances = distances[np.diff(distances, prepend=-np.inf) > _ON_THE_PLANE * extents.max()]
     return np.append(-distances[distances > 0][::-1], distances)

@@ -13,14 +13,19 @@ from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.inputs.region import Region
 from kernelgen.runtime.regression.readings.places import Places, round_up
 
-# Knots are at most so many times closer than evenly spread samples would be.
+# A spacing counts as at most this many times finer than that of evenly spread samples.
 _FINEST = 4.0
-# With so many neighbours, chance seldom puts a place inside the region on its rim.
+# With this many neighbours, a point inside the region is seldom taken by chance for one on its rim.
 _RIM_NEIGHBOURS = 32
+# The even grid over the domain has at most about this many cells.
+_MOST_CELLS = 20_000
 
 
 class Neighbourhood:
-    """The samples' neighbours. On a grid they are counted in nodes, and elsewhere in the lengths of a metric."""
+    """A search tree of the samples. Distances count in nodes on a grid, and otherwise in the lengths of `metric`.
+
+    `members` are the indices of the places that have a sample.
+    """
 
     def __init__(self, region: Region, metric: Array) -> None:
         self.region, self.metric, places = region, metric, region.places
@@ -42,16 +47,18 @@ class Neighbourhood:
     def survey(self) -> Places:
         """An even grid over the domain."""
         domain = self.region.domain
-        return Places([np.linspace(*ends) for ends in zip(domain.low, domain.high, self._survey_shape(), strict=True)])
+        return Places(
+            [np.linspace(*ends) for ends in zip(domain.low, domain.high, self._even_grid_shape(), strict=True)]
+        )
 
     @functools.cached_property
     def depths(self) -> Array:
-        """How far the survey's nodes are from the samples."""
+        """The `depth` of each node of the even grid `survey`."""
         return self.depth(self.survey.points)
 
     @functools.cached_property
     def volume(self) -> float:
-        """Of the sampled region."""
+        """The volume of the sampled region."""
         if self.region.places.axes is None:
             share = max(float(np.mean(self.depths < 1.2)), 1 / len(self.depths))
         else:
@@ -59,14 +66,14 @@ class Neighbourhood:
         return share * float(np.prod(self.region.domain.lengths))
 
     def tiles(self, size: int) -> Array:
-        """(tiles, size): nearby members, as positions among them. The last tile overlaps the one before."""
+        """(tiles, size): groups of nearby samples, as indices into `members`. The last may overlap the one before."""
         order = self._tree.indices
         size = min(size, len(order))
         starts = np.minimum(np.arange(0, len(order), size), len(order) - size)
         return np.asarray(order[starts[:, None] + np.arange(size)])
 
     def nearest(self, positions: Array, count: int) -> Array:
-        """(positions, count): other members."""
+        """(positions, count): the nearest other samples. Both they and `positions` are indices into `members`."""
         count = min(count, len(self.members) - 1)
         ranks = np.arange(2, count + 2)
         return np.asarray(self._tree.query(self._coordinates[positions], ranks, workers=threads.count())[1])
@@ -76,9 +83,9 @@ class Neighbourhood:
 
     @functools.cached_property
     def pairs(self) -> list[tuple[Array, Array, Array]]:
-        """(members, their neighbours, how far apart they are over the typical such distance).
+        """Sets of neighbouring pairs: (first samples, second samples, their distances over the typical one).
 
-        A grid has one such set for each axis.
+        The samples are indices into `members`. A grid has one set for each axis, and scattered samples have one in all.
         """
         places = self.region.places
         if places.axes is None:
@@ -94,7 +101,7 @@ class Neighbourhood:
         return found
 
     def reach(self, points: Array) -> Array:
-        """Whether the points are among the samples: in a cell that has one, or in a hole that chance may leave."""
+        """Whether each point is among the samples: in a cell that has one, or in a gap that chance may leave."""
         return self.depth(points) <= (0.9 if self.region.places.axes is not None else 1.5)
 
     def within(self, points: Array) -> Array:
@@ -103,7 +110,8 @@ class Neighbourhood:
         if places.axes is not None:
             nodes = np.clip(np.rint(scaled).astype(int), 0, np.array(places.shape) - 1)
             return np.asarray(without_drop_outs(self.region.sampled.reshape(places.shape))[*nodes.T])
-        # At the rim, the nearest samples fill half a ball. Their centroid is then that far off, in their mean distance.
+        # At the rim, the nearest samples fill half a ball. Their centroid is then this share of their mean distance
+        # away from the point.
         at_the_rim = {1: 0.99, 2: 2 / np.pi}.get(len(self.metric), 1 / 2)
         ranks = np.arange(1, 1 + min(_RIM_NEIGHBOURS, len(self.members)))
         distances, nearest = self._tree.query(scaled, ranks, workers=threads.count())
@@ -111,7 +119,7 @@ class Neighbourhood:
         return np.asarray((offsets < at_the_rim * distances.mean(axis=1)) & self.reach(points))
 
     def depth(self, points: Array) -> Array:
-        """The distance to the nearest sample, in the samples' spacing there."""
+        """The distance from each point to the nearest sample, in units of the samples' spacing there."""
         scaled, domain = self._scaled(points), self.region.domain
         distances, nearest = self._tree.query(scaled, workers=threads.count())
         for axis in np.flatnonzero(domain.periodic):
@@ -124,6 +132,7 @@ class Neighbourhood:
         return np.asarray(distances / self._spacing_at(self._coordinates[distinct])[inverse])
 
     def _spacing_at(self, coordinates: Array) -> Array:
+        """The local spacing of the samples, from the radius of the ball that holds a few of them."""
         dimension = coordinates.shape[1]
         count = min(4 * dimension, len(self.members) - 1)
         radii = self._tree.query(coordinates, [count + 1], workers=threads.count())[0][:, 0]
@@ -132,9 +141,9 @@ class Neighbourhood:
         even = (np.prod(np.ptp(self._coordinates, axis=0)) / len(self.members)) ** (1 / dimension)
         return np.asarray(np.maximum(spacing, even / _FINEST))
 
-    def _survey_shape(self) -> Shape:
+    def _even_grid_shape(self) -> Shape:
         counts = self.region.domain.lengths / self.finest
-        thinning = max((np.prod(counts) / 20_000) ** (1 / len(counts)), 1)
+        thinning = max((np.prod(counts) / _MOST_CELLS) ** (1 / len(counts)), 1)
         return tuple(max(round_up(n / thinning), 4) + 1 for n in counts)
 
     def _scaled(self, points: Array) -> Array:

@@ -18,17 +18,22 @@ from kernelgen.runtime.numerics.arguments import real_array
 from kernelgen.runtime.regression.inputs.samples import Samples
 from kernelgen.runtime.regression.readings.places import Clock, Domain, Places, round_up
 
-# A law in time answers for this share of the record beyond its end.
+# The field of a law in time can be evaluated for this share of the record's length beyond its end.
 _FORECAST = 0.1
-# Half that of the box round a line or a plane of sensors, over their width.
+# The box round a line or a plane of sensors extends to each side by this share of their width.
 _THICKNESS = 0.01
+# A second metric is tried if the sides of a cell, or of the box, differ by more than this factor. It is just over 3, so
+# that round-off does not decide for a ratio of exactly 3.
+_ELONGATED = 3.001
 
 
 class TooFewSamplesError(DataError):
-    """They do not span the space."""
+    """The samples are too few, or do not span enough dimensions."""
 
 
 class Region:
+    """`box` is the grid of the result. `domain` is the box of the model, which also holds all samples and walls."""
+
     def __init__(
         self,
         kernel: Kernel,
@@ -39,15 +44,19 @@ class Region:
         clock: Clock | None = None,
         flat: bool = False,
     ) -> None:
+        """`walls` are the points of each wall. With `flat`, the samples may lie in a plane, or in 2D on a line."""
         self.places = samples.places
         self.box_given = box is not None
         dimension = kernel.dimension
         self.sampled: Array = np.asarray(samples.present.any(axis=0))
-        #: That along which a law's exponentials evolve: time, or else the last.
+        #: The axis along which a law's exponential solutions evolve: time, or else the last axis.
         self.time_axis = dimension - 1 if kernel.time_axis is None else kernel.time_axis
-        # A law's exponentials tell the field beside a line or a plane of sensors, as far as their error bars say.
         self._is_evolving = is_evolving = kernel.is_of_exponentials
-        least_rank = min(dimension, 2 - self.box_given) if is_evolving else max(dimension - flat, 1)
+        if is_evolving:
+            # Exponential solutions continue the field beside a line or a plane of sensors, with growing error bars.
+            least_rank = min(dimension, 1 if self.box_given else 2)
+        else:
+            least_rank = max(dimension - 1, 1) if flat else dimension
         _require_spread(kernel, self.places.points[self.sampled], least_rank)
         every = np.vstack([self.places.points.min(axis=0), self.places.points.max(axis=0), *walls])
         extent = np.array([every.min(axis=0), every.max(axis=0)])
@@ -66,7 +75,7 @@ class Region:
             self.places = Places(scattered=np.where(periodic, wrapped, self.places.points))
         ends[1] = np.where(periodic, self.domain.high, ends[1])
         self.box = Grid(ends[0], ends[1], self._even_shape(ends[1] - ends[0]))
-        #: Where the field answers.
+        #: (2, d): the lower and upper bounds within which the field can be evaluated.
         self.bounds = np.where(periodic, [[-1e300], [1e300]], self.box.bounds())
         if is_evolving and kernel.time_axis is not None and box is None:
             self.bounds[1, self.time_axis] += _FORECAST * self.domain.lengths[self.time_axis]
@@ -78,13 +87,13 @@ class Region:
             self.scales[self.time_axis] = 1 / rate if rate else self.domain.lengths[self.time_axis]
 
     def without_forecast(self) -> "Region":
-        """For a field that obeys no law in time."""
+        """The region without its extension beyond the last time, for a field that obeys no law in time."""
         other = copy.copy(self)
         other.bounds = np.where(self.domain.periodic, self.bounds, self.box.bounds())
         return other
 
     def sample_axes(self, given: Sequence[Array] | None) -> tuple[list[Array], Array]:
-        """(the axes that were given, or even ones; the periods, with 0 for none)."""
+        """(the given axes, or else evenly spaced ones; the period along each axis, or 0 for none)."""
         ends = zip(self.box.origin, self.box.end, self.box.shape, self.domain.periodic, strict=True)
         even = [np.linspace(low, high, count, endpoint=not periodic) for low, high, count, periodic in ends]
         return list(given if given and min(map(len, given)) > 1 else even), self.domain.lengths * self.domain.periodic
@@ -97,24 +106,27 @@ class Region:
         return tuple(max(round_up(n), 8) for n in counts * (self.sampled.sum() / np.prod(counts)) ** (1 / len(counts)))
 
     def metrics(self) -> list[Array]:
-        """Lengths along each axis that may count as equal: those of space, then those of a cell or of the box."""
+        """One or two metrics to try. A metric gives the length along each axis that counts as one unit of distance.
+
+        The first is the same along all axes of space. If the grid's cells, or the box of scattered samples, are
+        elongated, a second follows their shape. A law with exponential solutions has only the samples' spacings.
+        """
         lengths = self.domain.lengths
         if self._is_evolving:
             return [self._spacings]
-        shaped = (
-            lengths
-            if self.places.axes is None
-            else np.array([np.ptp(line) / (len(line) - 1) for line in self.places.axes])
-        )
+        if self.places.axes is None:
+            shaped = lengths
+        else:
+            shaped = np.array([np.ptp(line) / (len(line) - 1) for line in self.places.axes])
         space = self.domain.space
         physical = np.full(len(lengths), shaped[space].min())
         if self.domain.clock and self.places.axes is None:
             shaped[-1] = np.exp(np.log(shaped[space]).mean())
-        return [physical, shaped] if shaped[space].max() > 3.001 * shaped[space].min() else [physical]
+        return [physical, shaped] if shaped[space].max() > _ELONGATED * shaped[space].min() else [physical]
 
     @functools.cached_property
     def _spacings(self) -> Array:
-        """Between the places and between the times. No length converts one into the other."""
+        """(d,): the samples' typical spacing in space and in time. Each is found on its own, as their units differ."""
         points, axis = self.places.points[self.sampled], self.time_axis
         if points.shape[1] == 1:
             return self.domain.lengths / len(points)
@@ -129,7 +141,7 @@ class Region:
 
 
 def _with_thickness(kernel: Kernel, extent: Array) -> Array:
-    """(2, d). Sensors on a line or a plane get a thin box round it."""
+    """The extent (2, d), widened to a thin box if the sensors lie on a line or a plane."""
     lengths, is_space = extent[1] - extent[0], np.arange(kernel.dimension) != kernel.time_axis
     is_flat = lengths <= 1e-13 * abs(extent).max(axis=0)
     if (is_flat & ~is_space).any():
@@ -142,9 +154,11 @@ def _with_thickness(kernel: Kernel, extent: Array) -> Array:
 
 def _require_spread(kernel: Kernel, points: Array, least_rank: int) -> None:
     dimension = kernel.dimension
-    some = points[:100]
-    distinct, least = len(np.unique(some, axis=0)), dimension + 3
-    if distinct < least and (distinct := len(np.unique(points, axis=0))) < least:
+    least = dimension + 3
+    distinct = len(np.unique(points[:100], axis=0))  # mostly enough, and it saves sorting all the points
+    if distinct < least:
+        distinct = len(np.unique(points, axis=0))
+    if distinct < least:
         raise TooFewSamplesError(
             f"there are samples at only {distinct} points", f"give at least {least}, or check the mask"
         )
@@ -162,6 +176,7 @@ def _require_spread(kernel: Kernel, points: Array, least_rank: int) -> None:
 
 
 def read_box(box: Any, dimension: int) -> Array:
+    """(2, d): the box's lower and upper corners."""
     ends = real_array(box, "the box's ends")
     if ends.size != 2 * dimension or ends.shape[-1] != 2 or not (np.isfinite(ends).all() and (np.diff(ends) > 0).all()):
         raise DataError(

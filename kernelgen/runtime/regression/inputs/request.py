@@ -1,4 +1,4 @@
-"""All that a fit is given, checked."""
+"""Everything that a fit is given, checked and gathered in one record."""
 
 import copy
 import math
@@ -44,29 +44,30 @@ class Request:
     samples: Samples
     walls: Sequence[WallPoints]
     region: Region
-    #: The wavelength that is halved, if the user has chosen it.
+    #: The wavelength whose amplitude the fit halves, if the user has chosen it.
     smoothing: float | None
     find_outliers: bool
-    #: The share by which the windows overlap, if it is known.
+    #: The share by which PIV windows overlap, if it is known.
     overlap: float | None = None
-    #: What the constraints' constant terms add to the field. It has been taken from the samples and the walls.
+    #: The particular solution for the constraints' constant terms. It has been subtracted from samples and walls.
     particular: Polynomial | None = None
     #: "around", "below", "above" or (n, d), and the currents as they were given.
     sources: str | Array = "around"
     currents: Any = None
     has_own_box: bool = False
-    #: Of what was given.
+    #: Warnings about the input itself.
     warnings: tuple[KernelgenWarning, ...] = ()
     #: The names of the spec's parameters that are to be learnt.
     estimate: tuple[str, ...] = ()
-    #: The samples, the walls and the region include their images in these, and so are `images` times as many.
+    #: The samples, the walls and the region include their images in these mirrors. That makes `images` times as many
+    #: readings as were given.
     mirrors: tuple[Mirror, ...] = ()
     images: float = 1.0
     #: Whether the first axis runs round a whole sphere.
     is_global: bool = False
 
     def with_kernel(self, kernel: Kernel) -> "Request":
-        """For the same spec with other parameters, which may change its constant terms too."""
+        """The request for the same spec with other parameters. The particular solution is subtracted anew."""
         region, samples, walls = self.region, self.samples, self.walls
         half, size = centred_frame(region.box)
         particular = particular_solution(kernel, region.box.origin + half, size, region.domain.periodic)
@@ -79,7 +80,7 @@ class Request:
 
     @property
     def side(self) -> int:
-        """Of a survey, along the last axis: −1 for sources below it, 1 for sources above it. Else it is 0."""
+        """−1 for sources below the samples along the last axis, 1 for sources above them, and otherwise 0."""
         return SIDES.get(self.sources, 0) if isinstance(self.sources, str) else 0
 
     @property
@@ -108,36 +109,41 @@ def read_request(
         walls, options = walls_with_images(walls, samples, mirror), options_with_images(options, samples, mirror)
         samples = with_images(samples, mirror)
     sources = _sources(kernel, options)
-    placed = not (isinstance(sources, str) and sources == "around")
-    box = _box_beside(sources, samples, options.box) if placed else options.box
-    is_continued = bool(mirrors and not kernel.has_potential)
-    region = Region(
-        kernel, samples, [wall.points for wall in walls], box, options.period, clock, placed or is_continued
-    )
-    if not placed:  # otherwise the sources' places tie the components together
+    are_placed = _are_placed(sources)
+    box = _box_beside(sources, samples, options.box) if are_placed else options.box
+    may_be_flat = are_placed or bool(mirrors and not kernel.has_potential)
+    region = Region(kernel, samples, [wall.points for wall in walls], box, options.period, clock, may_be_flat)
+    if not are_placed:  # otherwise the sources' positions tie the components together
         require_determined(kernel, with_known_zeros(samples, mirrors), bool(walls))
-    return Request(
-        kernel,
-        samples,
-        walls,
-        region,
-        smoothing,
-        bool(options.outliers),
-        overlap,
-        None,
-        sources,
-        copy.deepcopy(options.currents),
-        options.box is not None,
-        short_directions(options.directions),
-        _names(options.estimate),
-        mirrors,
-        float(samples.present.sum() / given_count),
-        options.is_global,
-    ).with_kernel(kernel)
+    request = Request(
+        kernel=kernel,
+        samples=samples,
+        walls=walls,
+        region=region,
+        smoothing=smoothing,
+        find_outliers=bool(options.outliers),
+        overlap=overlap,
+        sources=sources,
+        currents=copy.deepcopy(options.currents),
+        has_own_box=options.box is not None,
+        warnings=short_directions(options.directions),
+        estimate=_names(options.estimate),
+        mirrors=mirrors,
+        images=float(samples.present.sum() / given_count),
+        is_global=options.is_global,
+    )
+    return request.with_kernel(kernel)
+
+
+def _are_placed(sources: Any) -> bool:
+    """Whether the user has said where the sources lie."""
+    return not (isinstance(sources, str) and sources == "around")
 
 
 def _names(given: Any) -> tuple[str, ...]:
-    names = [given] if isinstance(given, str) else () if given is None else given
+    if given is None:
+        return ()
+    names = [given] if isinstance(given, str) else given
     if not np.iterable(names) or not all(isinstance(name, str) for name in names):
         raise DataError(f"estimate is {quoted(given)}", "give the names of some of the spec's parameters")
     return tuple(dict.fromkeys(names))
@@ -145,11 +151,12 @@ def _names(given: Any) -> tuple[str, ...]:
 
 def _sources(kernel: Kernel, options: FitOptions) -> str | Array:
     given = options.sources
-    if kernel.has_potential and (options.currents is not None or not (isinstance(given, str) and given == "around")):
+    has_any_placed = options.currents is not None or _are_placed(given)
+    if kernel.has_potential and has_any_placed:
         raise DataError(
             f"{kernel.name} is fitted by its potential, and has no sources or currents to place", "leave them out"
         )
-    if kernel.dispersion and (options.currents is not None or not (isinstance(given, str) and given == "around")):
+    if kernel.dispersion and has_any_placed:
         raise DataError(
             f"{kernel.name} is fitted by its exponential solutions, and has no sources or currents to place",
             "leave them out",
@@ -168,7 +175,10 @@ def _sources(kernel: Kernel, options: FitOptions) -> str | Array:
 
 
 def _box_beside(sources: str | Array, samples: Samples, given: Any) -> Any:
-    """The field is continued away from the sources: up or down, or along any axis on which the samples are flat."""
+    """The given box, or else the samples' box extended by its largest width in the directions away from the sources.
+
+    With sources at given positions, an axis along which that box is still flat gets a small thickness.
+    """
     if given is not None:
         return given
     points = samples.places.points[samples.present.any(axis=0)]
@@ -177,8 +187,9 @@ def _box_beside(sources: str | Array, samples: Samples, given: Any) -> Any:
     box = np.c_[points.min(axis=0), points.max(axis=0)]
     width = float(np.diff(box).max())
     if isinstance(sources, str):
-        box[-1, int(SIDES[sources] < 0)] -= SIDES[sources] * width
+        far_end = 1 if sources == "below" else 0
+        box[-1, far_end] -= SIDES[sources] * width
         return box if np.diff(box).all() else None
-    beyond = (sources.max(axis=0) < box[:, 0]).astype(int) - (sources.min(axis=0) > box[:, 1])
-    box += width * np.c_[-1 * (beyond < 0), beyond > 0]
+    box[sources.max(axis=0) < box[:, 0], 1] += width
+    box[sources.min(axis=0) > box[:, 1], 0] -= width
     return box + np.outer(np.diff(box) == 0, [-1, 1]) * width / 100

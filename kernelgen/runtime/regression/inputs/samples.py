@@ -1,4 +1,4 @@
-"""What a user hands to `fit`, checked and put into an order that does not depend on theirs."""
+"""The samples that a user hands to `fit`, checked and sorted, so that the result does not depend on their order."""
 
 import functools
 import math
@@ -17,22 +17,24 @@ from kernelgen.runtime.regression.readings.places import Places
 
 # Longer axes are handled as scattered points, since a grid's matrices are dense.
 _LONGEST_AXIS = 4096
-# A direction that is shorter than this, where none is longer than 1, looks like a unit vector with a part left out.
-_UNIT = 0.98
+# Directions look like unit vectors with a component left out if their median length is below this, and none is clearly
+# longer than 1.
+_LEAST_UNIT_LENGTH = 0.98
 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
     places: Places
-    #: (rows, n), and 0 where not `present`. There is a row for each component, or one along `directions`.
+    #: (rows, n) for n samples, and 0 where not `present`. There is a row for each component, or a single row of
+    #: readings along `directions`.
     values: Array
     present: Array
     directions: Array | None
-    #: (rows, n), if it was given.
+    #: (rows, n): the standard deviation of each reading, if it was given.
     noise: Array | None
-    #: For each sample as given, its place here, or -1.
+    #: For each sample as the user gave it, its index here, or -1 if it was dropped.
     index: Array
-    #: A grid's axes as given.
+    #: A grid's axes, in the direction in which the user gave them.
     axes: list[Array] | None
     #: (2, n), if they were given: each sample's track, and how many of that track's samples come before it.
     tracks: Array | None = None
@@ -56,7 +58,8 @@ def read_samples(
 ) -> Samples:
     values = real_array(values, "the values")
     count = len(kernel.components)
-    shape = values.shape if directions is not None or (count == 1 and values.shape[-1:] != (1,)) else values.shape[:-1]
+    lacks_component_axis = directions is not None or (count == 1 and values.shape[-1:] != (1,))
+    shape = values.shape if lacks_component_axis else values.shape[:-1]
     axes = _grid_axes(kernel, where, shape)
     points, expected = (None, tuple(map(len, axes))) if axes else as_points(where, kernel.dimension)
     if shape != expected or (directions is None and values.size != math.prod(shape) * count):
@@ -67,7 +70,8 @@ def read_samples(
             "put components last, or give directions for single readings",
         )
     require_no_infinity(values)
-    if (largest := np.nanmax(abs(values), initial=0)) and not 1e-100 < largest < 1e100:  # their squares are weighted
+    largest = np.nanmax(abs(values), initial=0)
+    if largest and not 1e-100 < largest < 1e100:  # weighted squares of the values must not overflow or underflow
         raise DataError(
             f"the largest value is {largest:.3g}, which is too near the range of float64", "rescale the values"
         )
@@ -83,19 +87,23 @@ def read_samples(
         points = mesh(axes).reshape(len(rows), -1) if points is None else points
         order, index = without_copies(points, np.hstack(columns), np.asarray(np.isnan(rows).all(axis=1)))
         places = Places(scattered=points[order])
-    rows, levels, along_which = (np.ascontiguousarray(column[order].T) for column in columns)
+    rows, levels, unit_directions = (np.ascontiguousarray(column[order].T) for column in columns)
     present = ~np.isnan(rows)
-    given = None if directions is None else np.nan_to_num(along_which)
-    known = None if noise is None else levels
     along_tracks = None
     if tracks is not None and tracks is not False:
-        labels = _numbered(
-            np.zeros(shape, int) if tracks is True else tracks, shape, "tracks", ", or True for one track"
-        )
+        given_labels = np.zeros(shape, int) if tracks is True else tracks
+        labels = _numbered(given_labels, shape, "tracks", ", or True for one track")
         along_tracks = np.array([labels, steps_along(labels, np.arange(len(labels)))])[:, order]
-    in_groups = None if groups is None else _numbered(groups, shape, "groups")[order]
     return Samples(
-        places, np.nan_to_num(rows), present, given, known, index.reshape(shape), axes, along_tracks, in_groups
+        places=places,
+        values=np.nan_to_num(rows),
+        present=present,
+        directions=None if directions is None else np.nan_to_num(unit_directions),
+        noise=None if noise is None else levels,
+        index=index.reshape(shape),
+        axes=axes,
+        tracks=along_tracks,
+        groups=None if groups is None else _numbered(groups, shape, "groups")[order],
     )
 
 
@@ -111,7 +119,7 @@ def _numbered(given: Any, shape: Shape, what: str, alternative: str = "") -> Arr
 
 
 def steps_along(labels: Array, positions: Array) -> Array:
-    """(n,): how many samples with the same label come before each, by their positions."""
+    """(n,): each sample's rank by position among the samples that have the same label."""
     counts = np.bincount(labels)
     steps = np.empty(len(labels), int)
     steps[np.lexsort([positions, labels])] = np.arange(len(labels)) - np.repeat(np.cumsum(counts) - counts, counts)
@@ -119,7 +127,7 @@ def steps_along(labels: Array, positions: Array) -> Array:
 
 
 def _grid_axes(kernel: Kernel, where: Any, shape: Shape) -> list[Array] | None:
-    """The axes, if `where` is a grid's. A tuple of coordinate columns has values of another shape."""
+    """The axes if `where` describes a grid, or None. The values' `shape` tells axes from columns of coordinates."""
     listed = isinstance(where, tuple | list) and len(where) == kernel.dimension
     if not (listed and len(shape) == kernel.dimension and all(np.ndim(axis) == 1 for axis in where)):
         return None
@@ -157,12 +165,15 @@ def _directions(directions: ArrayLike, shape: Shape, rows: Array) -> Array:
 
 
 def short_directions(directions: ArrayLike | None) -> tuple[KernelgenWarning, ...]:
-    """Only a direction counts, not its length. That misreads the dot product with a part of a unit vector."""
+    """Warns of directions that look like unit vectors with a component left out.
+
+    The fit normalises each direction, so it would misread a value that is the dot product with the shorter vector.
+    """
     if directions is None:
         return ()
     lengths = np.linalg.norm(np.atleast_2d(real_array(directions, "the directions")), axis=-1)
     lengths = lengths[np.isfinite(lengths) & (lengths > 0)]
-    if not len(lengths) or lengths.max() > 1 / _UNIT or np.median(lengths) > _UNIT:
+    if not len(lengths) or lengths.max() > 1 / _LEAST_UNIT_LENGTH or np.median(lengths) > _LEAST_UNIT_LENGTH:
         return ()
     cause = (
         f"the directions have a length of {np.median(lengths):.3g}, not 1, and each value was taken for the field's "
@@ -173,6 +184,7 @@ def short_directions(directions: ArrayLike | None) -> tuple[KernelgenWarning, ..
 
 
 def unit_vectors(vectors: Array, what: str) -> Array:
+    """The rows, normalised. A zero or infinite one raises an error that calls it a `what`."""
     lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
     if not np.all(np.isfinite(lengths) & (lengths > 0)):
         raise DataError(f"a {what} is zero or not finite", "remove it")

@@ -17,14 +17,20 @@ def lacks_time(kernel: Kernel, points: Any) -> bool:
         return False
     if hasattr(points, "columns"):
         return kernel.coordinates[kernel.time_axis] not in points.columns
-    width = len(points) if isinstance(points, tuple) else np.shape(points)[-1] if np.ndim(points) > 1 else 1
+    if isinstance(points, tuple):
+        return len(points) < kernel.dimension
+    width = np.shape(points)[-1] if np.ndim(points) > 1 else 1
     return width < kernel.dimension
 
 
 def with_time_as_a_coordinate(
     kernel: Kernel, points: Any, values: Any, times: Any, options: FitOptions
 ) -> tuple[Any, Any, FitOptions]:
-    """The values are (n, m) for n points and times, (T, n, m) for fixed sensors, or (T, nx, ..., m) on axes."""
+    """The points, values and options after `times` has been inserted as the law's time coordinate.
+
+    The values are (n, m) for n points with a time each, (T, n, m) for fixed sensors at T times, or (T, nx, ..., m) on a
+    grid.
+    """
     axis = kernel.time_axis
     assert axis is not None
     space = [name for number, name in enumerate(kernel.coordinates) if number != axis]

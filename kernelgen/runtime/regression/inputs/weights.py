@@ -1,4 +1,4 @@
-"""How much each sample counts, and the readings that stand for walls."""
+"""The weight of each sample, the scale of each component, and the readings that impose the walls."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,14 +16,14 @@ from kernelgen.runtime.regression.readings.places import Places
 from kernelgen.runtime.regression.readings.readings import Readings
 from kernelgen.runtime.regression.tuning import TUNING
 
-# No sample counts for more than the typical one with this many times less noise.
+# A sample's stated noise counts as at most this many times smaller than the typical one.
 _WIDEST_RATIO = 100.0
-# A component counts as at least this share of what would balance the others in a constraint.
+# A component's scale is at least this share of the size at which it would balance the others in a constraint.
 _IMPLIED_SHARE = 1 / 3
 
 
 def relative_weights(samples: Samples) -> Array:
-    """(rows, n): 1 for a typical sample of each row."""
+    """(rows, n): the readings' inverse variances, scaled to 1 for a typical sample of each row."""
     weights = samples.present.astype(float)
     if samples.noise is None:
         return weights
@@ -45,7 +45,7 @@ def row_sizes(kernel: Kernel, samples: Samples, region: Region, used: Array) -> 
 
 
 def model_sizes(kernel: Kernel, samples: Samples, region: Region, used: Array, metric: Array) -> Array:
-    """(m,): the components' scales in the model. A zero or quiet one takes that which the constraints imply."""
+    """(m,): the components' scales in the model. A small component gets the scale that the constraints imply."""
     sizes = np.resize(row_sizes(kernel, samples, region, used), len(kernel.components))
     if samples.directions is not None or kernel.is_of_exponentials:
         return sizes
@@ -54,12 +54,13 @@ def model_sizes(kernel: Kernel, samples: Samples, region: Region, used: Array, m
 
 
 def wall_readings(walls: Sequence[WallPoints], variances: Array) -> list[Readings]:
-    """`variances` are the components'."""
+    """Each wall as precise readings of the field, or of its normal part. `variances` (m,) are those of the noise."""
     found = []
     for points, normals, field, slack in walls:
-        wall_variances = (
-            np.repeat(variances[:, None], len(points), 1) if normals is None else (variances @ normals**2)[None]
-        )
+        if normals is None:
+            wall_variances = np.repeat(variances[:, None], len(points), 1)
+        else:
+            wall_variances = (variances @ normals**2)[None]
         weights = 1 / (wall_variances / TUNING.wall_weight + slack**2)
         wall = Readings(Places(scattered=points), np.zeros(weights.shape), weights, normals)
         found.append(replace(wall, values=wall.of(field + np.zeros((len(variances), len(points))))))
@@ -67,7 +68,7 @@ def wall_readings(walls: Sequence[WallPoints], variances: Array) -> list[Reading
 
 
 def given_noise(samples: Samples) -> Array | None:
-    """Each row's typical level."""
+    """(rows,): the median of each row's positive stated noise levels, or None if no noise was stated."""
     if samples.noise is None:
         return None
     return np.array([np.median(row[row > 0]) if row.any() else 0.0 for row in samples.noise])

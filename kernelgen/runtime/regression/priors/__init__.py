@@ -1,1 +1,1 @@
-"""What is believed of the field before the readings, as terms that add up. A term knows no solver."""
+"""The prior of the field, as a sum of independent terms. No term depends on a solver."""

@@ -1,4 +1,4 @@
-"""Closed currents of unknown strength. No sum of gradients circulates round them."""
+"""Closed currents of unknown strength. A sum of sources is a gradient, so it cannot give the circulation round them."""
 
 import itertools
 from dataclasses import replace
@@ -17,13 +17,15 @@ from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.kernels.phasors import PhasorKernel, for_both_parts
 from kernelgen.runtime.numerics.arguments import as_points, require_finite
 from kernelgen.runtime.regression.beliefs import Beliefs
+from kernelgen.runtime.regression.inputs.options import listed_currents
 from kernelgen.runtime.regression.priors.terms import Contribution, Term
 
-# Gauss's rule on panels of half their distance from the samples gives Biot and Savart's integral to round-off.
+# Gauss quadrature with this many nodes, on panels no longer than this share of their distance from the samples, gives
+# the Biot–Savart integral to round-off.
 _NODES, _PANEL = 8, 0.5
-# So many points measure the size of a current's field.
+# The size of a current's field is measured at about this many points.
 _PROBES = 100
-# The field of a current element, from its potential.
+# By dimension, the curl that gives the field of a current element from its vector potential.
 _CURLS = {
     2: {(0, 0): "-Dy", (1, 0): "Dx"},
     3: {(0, 1): "-Dz", (0, 2): "Dy", (1, 0): "Dz", (1, 2): "-Dx", (2, 0): "-Dy", (2, 1): "Dx"},
@@ -31,16 +33,18 @@ _CURLS = {
 
 
 class Currents(Term):
-    """One amplitude for each current. None is ever ruled out, since the user has said that it is there."""
+    """One amplitude for each current. Its variance is at least the data's, since the user has said that it is there."""
 
     def __init__(self, kernel: Kernel, given: Any, points: Array, sizes: Array) -> None:
         self._kernel = kernel
         if isinstance(kernel, PhasorKernel):
-            self._conductors = [part for one in _conductors(kernel.original, given, points) for part in _parts(*one)]
+            real_conductors = _conductors(kernel.original, given, points)
+            self._conductors = [part for one in real_conductors for part in _real_and_imaginary(*one)]
         else:
             self._conductors = _conductors(kernel, given, points)
         self._scales = np.ones(len(self._conductors))
-        self._scales = np.mean((self(points[:: len(points) // _PROBES + 1]) / sizes[:, None]) ** 2, axis=(1, 2)) ** -0.5
+        of_unit_currents = self(points[:: len(points) // _PROBES + 1])
+        self._scales = np.mean((of_unit_currents / sizes[:, None]) ** 2, axis=(1, 2)) ** -0.5
         self.profiles = np.eye(len(self._conductors))
         self.beliefs = Beliefs.of_variances(np.zeros(len(self._conductors)))
         self.beliefs.lowest[:] = 0
@@ -55,7 +59,7 @@ class Currents(Term):
 
 
 def is_magnetostatic(kernel: Kernel) -> bool:
-    """Whether its constraints leave just the Jacobians that are symmetric and without trace."""
+    """Whether the constraints are div = curl = 0: they allow exactly the symmetric Jacobians with zero trace."""
     constraints, dimension = kernel.parts.constrained.constraints, kernel.dimension
     if (
         dimension < 2
@@ -71,40 +75,41 @@ def is_magnetostatic(kernel: Kernel) -> bool:
 
 
 def _conductors(kernel: Kernel, given: Any, samples: Array) -> list[tuple[Layer, Array]]:
-    """For each, its elements and their strengths for a unit of current."""
+    """For each current, its line elements as a layer of sources, and their strengths for a unit of current."""
     if not is_magnetostatic(kernel):
         raise DataError(f"{kernel.name} is not div = curl = 0, so it has no currents", "leave them out")
     dimension, tree = kernel.dimension, KDTree(samples)
     family = kernel.sources[0].with_operator(
         Operator(dimension, (dimension, 1 if dimension == 2 else 3), _CURLS[dimension])
     )
-    listed = list(given) if np.iterable(given) else []
-    single = not np.iterable(given) or (bool(listed) and np.ndim(listed[0]) == dimension - 2)
     found = []
-    for one in [given] if single else listed:
+    for one in listed_currents(given, dimension):
         corners = as_points(one, dimension, "current's points")[0]
         require_finite(corners, "current's points")
         if dimension == 3 and len(np.unique(corners, axis=0)) < 3:
             raise DataError(
                 "a current has fewer than three corners", "give a closed polyline, which may return far away"
             )
-        for places, elements in (
-            [_elements(corners, tree)] if dimension == 3 else [(corner[None], np.ones((1, 1))) for corner in corners]
-        ):
-            if (distance := float(tree.query(places)[0].min())) < 1e-6 * np.ptp(samples):
+        if dimension == 3:
+            conductors = [_elements(corners, tree)]
+        else:  # each point is a straight wire across the plane
+            conductors = [(corner[None], np.ones((1, 1))) for corner in corners]
+        for places, elements in conductors:
+            distance = float(tree.query(places)[0].min())
+            if distance < 1e-6 * np.ptp(samples):
                 raise DataError("a current passes through a sample", "move it into the hole that it threads")
             found.append((Layer(family, places, distance), elements.T.ravel()))
     return found
 
 
-def _parts(layer: Layer, strengths: Array) -> list[tuple[Layer, Array]]:
-    """Of an alternating current: a real unit of it, and an imaginary one."""
+def _real_and_imaginary(layer: Layer, strengths: Array) -> list[tuple[Layer, Array]]:
+    """The two terms of an alternating current: one with a real unit amplitude, and one with an imaginary one."""
     both = replace(layer, family=layer.family.with_operator(for_both_parts(layer.family.operator)))
     return [(both, np.kron(strengths.reshape(layer.shape), part[:, None]).ravel()) for part in np.eye(2)]
 
 
 def _elements(corners: Array, samples: KDTree) -> tuple[Array, Array]:
-    """(n, 3): the nodes and their line elements. The last corner is joined to the first."""
+    """The quadrature nodes (n, 3) of a path, and their line elements (n, 3). The last corner is joined to the first."""
     panels = list(itertools.pairwise([*corners, corners[0]]))
     done = []
     shortest = 1e-4 * np.ptp(samples.data)
@@ -123,7 +128,10 @@ def _elements(corners: Array, samples: KDTree) -> tuple[Array, Array]:
 
 
 def circulation(points: Array, residuals: Array) -> tuple[Array, Array] | None:
-    """(a point, a direction) of a line round which these (n, 3) vectors mostly circulate, if one is found."""
+    """(a point, a direction) of a line round which the residuals (n, 3) circulate, or None.
+
+    A straight wire is tried along each principal axis of the points. It must explain a quarter of the sum of squares.
+    """
     centre = points.mean(axis=0)
     for direction in np.linalg.eigh(np.cov(points.T))[1].T:
         around = np.cross(direction, points - centre)

@@ -1,4 +1,4 @@
-"""What is believed of the field before the readings: u = Σ over the parts of A(D) W + the terms' fields."""
+"""The prior of the field: u = Σ over the parts of A(D) W, plus the fields of the terms."""
 
 from dataclasses import dataclass
 
@@ -9,14 +9,14 @@ from kernelgen.runtime.regression.priors.terms import TermSum
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    #: Of the potentials W, if the system has any.
+    #: The prior of the potentials W, if the system has any.
     levels: LevelPrior | None
-    #: They belong to the first part.
+    #: The terms belong to the first part, which is the constrained one.
     terms: TermSum
     term_variances: Array
-    #: Along each axis, lengths over which the field varies alike.
+    #: Along each axis, a length over which the field varies by about the same amount.
     metric: Array
-    #: On each amplitude's variance, while their shape is being learnt.
+    #: A factor on each amplitude's variance, which is used while the directions of waves are being learnt.
     factors: Array | float = 1.0
 
     @property
@@ -25,5 +25,5 @@ class Prior:
 
     @property
     def parts(self) -> int:
-        """2 if it has a complement."""
+        """2 if the prior includes the complement, and otherwise 1."""
         return len(self.levels.operators) if self.levels else 1

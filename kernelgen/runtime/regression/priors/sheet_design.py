@@ -16,18 +16,20 @@ from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.placement.sheets import SheetLattices
 
-# The field is interpolated from so many nodes along each axis, of a lattice so many times finer than the sheet.
+# The field is interpolated from `_TAPS` nodes along each axis, on a lattice that is `_FINER` times finer than the
+# sheet.
 _TAPS, _FINER = 4, 2
-# The same for a field that oscillates, with 2.5 steps or more to a wavelength. Its error is then under 3e-4.
+# The same for a field that oscillates, with 2.5 steps or more per wavelength. Its error is then under 3e-4.
 _TAPS_FOR_WAVES, _FINER_FOR_WAVES = 8, 3
-# A field that decays is interpolated between at most so many heights.
+# A field that does not oscillate is interpolated between at most this many heights.
 _MOST_HEIGHTS = 12
-# Waves across lines are partly unseen, so the stiffness under even samples is trusted only to this power.
-_TRUST = 0.6
+# The preconditioner assumes evenly spread samples, but waves across a survey's lines are partly unseen. So its
+# variation about its mean is weakened by this power.
+_DIAGONAL_POWER = 0.6
 
 
 class SheetDesign:
-    """A `Design`. A sheet's field at one height is a convolution. It is found at a few, and interpolated."""
+    """A `Design`. A sheet's field at one height is a convolution. It is computed at a few heights, and interpolated."""
 
     def __init__(
         self,
@@ -40,7 +42,7 @@ class SheetDesign:
     ) -> None:
         """`layers` come with their levels. `scales` turn the amplitudes into strengths.
 
-        They include a local `factor`, which is a function of the level and of points.
+        The scales include a local factor, which `factor(level, points)` gives.
         """
         points = points.clip(lattices.low, lattices.high)  # a grid's nodes without samples may lie beyond
         self._sheets = [_Convolution(kernel, lattices, layer, level, points) for layer, level in layers]
@@ -56,20 +58,23 @@ class SheetDesign:
         return np.asarray(np.hstack([sheet.transposed(fields) for sheet in self._sheets]) * self._scales)
 
     def preconditioner(self, weights: Array, deviations: Array) -> Callable[[Array], Array]:
-        """Sheet by sheet, and wave by wave."""
+        """It treats the sheets as independent, and each sheet's normal matrix as diagonal in a basis of cosines."""
         by_sheet = zip(self._sheets, np.split(deviations * self._scales, self._ends), self._factors, strict=True)
-        stiffnesses = [
-            sheet.stiffness(weights @ at_samples**2, strengths.reshape(-1, len(at_sources)) / at_sources)
+        diagonals = [
+            sheet.normal_diagonal(weights @ at_samples**2, strengths.reshape(-1, len(at_sources)) / at_sources)
             for sheet, strengths, (at_samples, at_sources) in by_sheet
         ]
-        return lambda gradient: np.hstack(
-            list(map(_divided_by_wave, np.split(gradient, self._ends, axis=1), stiffnesses))
-        )
+
+        def precondition(gradient: Array) -> Array:
+            pairs = zip(np.split(gradient, self._ends, axis=1), diagonals, strict=True)
+            return np.hstack([_divided_in_cosine_basis(own, diagonal) for own, diagonal in pairs])
+
+        return precondition
 
 
-def _divided_by_wave(strengths: Array, stiffness: Array) -> Array:
-    axes = range(2, 1 + stiffness.ndim)
-    waves = fft.dctn(strengths.reshape(-1, *stiffness.shape), axes=axes) / stiffness
+def _divided_in_cosine_basis(strengths: Array, normal_diagonal: Array) -> Array:
+    axes = range(2, 1 + normal_diagonal.ndim)
+    waves = fft.dctn(strengths.reshape(-1, *normal_diagonal.shape), axes=axes) / normal_diagonal
     return np.asarray(fft.idctn(waves, axes=axes).reshape(strengths.shape))
 
 
@@ -83,7 +88,8 @@ class _Convolution:
         self._shape = tuple(fft.next_fast_len(2 * self._finer * count, real=True) for count in self._counts)
         self._axes = tuple(range(-across, 0))
         self._nodes = tuple(self._finer * count for count in self._counts)
-        # The field falls off like a power of the distance from the sheet, so it is a polynomial in its logarithm.
+        # The field falls off like a power of the distance from the sheet, so a polynomial in log(distance) fits it
+        # well.
         logs = np.log(abs(points[:, -1] - layer.positions[0, -1]))
         count = 1
         if np.ptp(logs) > 1e-9:
@@ -97,7 +103,7 @@ class _Convolution:
         offsets = (np.c_[lags, np.full(len(lags), -sheets.side * math.exp(log_height))] for log_height in nodes)
         zero = (0,) * (across + 1)
         responses = np.array([layer.family.fields(kernel.formulas, offset, zero, layer.distance) for offset in offsets])
-        #: (heights, m, columns, *waves).
+        #: (heights, m, columns, *waves): the Fourier transform of a single source's field at each height.
         self._spectra = fft.rfftn(responses.reshape(*responses.shape[:-1], *self._shape), axes=self._axes)
         cells = (points[:, :-1] - layer.positions[0, :-1]) / step
         first = np.floor(cells).astype(int) - (width // 2 - 1)
@@ -112,18 +118,21 @@ class _Convolution:
         ]
         self._sources: Any = (..., *[slice(None, None, self._finer)] * across)
 
-    def stiffness(self, weights: Array, deviations: Array) -> Array:
-        """(columns, *cosines), for the components' total weights and the strengths' prior standard deviations."""
+    def normal_diagonal(self, weights: Array, deviations: Array) -> Array:
+        """(columns, *cosines): about the diagonal of I + Dᵀ W D in the basis of cosines.
+
+        `weights` are the components' total weights, and `deviations` are the strengths' prior standard deviations.
+        """
         waves = [
             np.arange(n) * size // (2 * self._finer * n) for n, size in zip(self._counts, self._shape, strict=True)
         ]
         power = np.mean(abs(self._spectra[..., *np.ix_(*waves)] / self._finer ** len(waves)) ** 2, axis=0)
         variances = deviations.reshape(self._columns, *self._counts) ** 2
         even = 1 + np.tensordot(weights, power, 1) * variances / math.prod(self._counts)
-        return np.asarray(even.mean() * (even / even.mean()) ** _TRUST)
+        return np.asarray(even.mean() * (even / even.mean()) ** _DIAGONAL_POWER)
 
     def field(self, strengths: Array) -> Array:
-        """(batch, columns · sources) -> (batch, m, n)."""
+        """The field (batch, m, n) of the strengths (batch, columns · sources)."""
         lattice = np.zeros((len(strengths), self._columns, *self._nodes))
         lattice[self._sources] = strengths.reshape(len(strengths), -1, *self._counts)
         waves = self._waves(lattice)
@@ -145,7 +154,7 @@ class _Convolution:
         return np.asarray(self._values(waves)[self._sources].reshape(len(fields), -1))
 
     def _waves(self, values: Array) -> Array:
-        """Axis by axis, which spares the padding's transforms."""
+        """The zero-padded Fourier transform. Going axis by axis avoids transforming lines that hold only padding."""
         waves = fft.rfft(values, self._shape[-1])
         for axis in self._axes[:-1]:
             waves = fft.fft(waves, self._shape[axis], axis, overwrite_x=True)
@@ -158,9 +167,7 @@ class _Convolution:
 
 
 def _lagrange(nodes: Array, places: Array) -> Array:
-    """(places, nodes)."""
-    return (
-        np.ones((len(places), 1))
-        if len(nodes) == 1
-        else np.asarray(BarycentricInterpolator(nodes, np.eye(len(nodes)))(places))
-    )
+    """(places, nodes): the Lagrange polynomial of each node, at each place."""
+    if len(nodes) == 1:
+        return np.ones((len(places), 1))
+    return np.asarray(BarycentricInterpolator(nodes, np.eye(len(nodes)))(places))

@@ -18,17 +18,19 @@ from kernelgen.runtime.regression.priors.sources import SourceLayers
 from kernelgen.runtime.regression.priors.terms import Design, weighted_products
 from kernelgen.runtime.regression.readings.patches import Patches
 
-# In tolls, on the top sheet, which holds most of the sources and can pass for noise.
+# The penalty slope for the top sheet, in units of `Tuning.log_variance_penalty`. That sheet holds most of the sources,
+# and can mimic noise. The slope halves with each deeper sheet.
 _TOP_PENALTY = 1 / 4
 # A lattice lacks the short waves that sources between its nodes would give. The next finer sheet makes up for them,
 # with this share of the variance.
 _BEYOND_THE_LATTICE = 0.01
-# A sheet's field is taken at a group's centre if the sheet is so many times deeper than the group's radius.
+# A sheet's field is taken at a group's centre if the sheet's depth is at least this many times the group's radius.
 _SMOOTH_WITHIN = 6.0
 _PAIRS_AT_ONCE = 1 << 19
-# The shortest wave that a sheet holds, in its steps.
+# The shortest wavelength that a sheet represents, in its own steps.
 _SHORTEST_WAVE = 4
-# Of the Gaussian weights of a local variance, in a sheet's steps. It must reach from one line to the next.
+# The standard deviation of the Gaussian weights of a local variance, in a sheet's steps. It must reach from one line of
+# the survey to the next.
 _LOCAL_WIDTH = 2.0
 
 
@@ -38,26 +40,26 @@ class Sheets(SourceLayers):
 
     def __init__(self, kernel: Kernel, lattices: SheetLattices, points: Array, sizes: Array) -> None:
         self.lattices = lattices = lattices.resolving(max(family.wave_number for family in kernel.sources))
-        #: Of each layer. A level has one for each family of sources.
+        #: The level of each layer. A level has one layer for each family of sources.
         self._levels = np.repeat(np.arange(lattices.count), len(kernel.sources))
         layers = [
             Layer(family, lattices.positions(level), lattices.depth(level))
             for level in range(lattices.count)
             for family in kernel.sources
         ]
-        #: (variances, layers).
-        self._chain = np.eye(len(layers)) + _BEYOND_THE_LATTICE * np.eye(len(layers), k=-len(kernel.sources))
+        #: (variances, layers): what each variance gives to its own layer, and to the next finer one.
+        self._variance_map = np.eye(len(layers)) + _BEYOND_THE_LATTICE * np.eye(len(layers), k=-len(kernel.sources))
         #: For each level, a factor on each source's standard deviation.
         self._factors: list[Array] = []
         super().__init__(kernel, layers, points, sizes)
         self.beliefs.penalty_slopes[:] = _TOP_PENALTY / 2.0**self._levels
 
     def design(self, points: Array) -> Design:
-        held = [pair for pair in zip(self.layers, self._levels.tolist(), strict=True) if len(pair[0].positions)]
-        return SheetDesign(self.kernel, self.lattices, held, self.scales, points, self._factor)
+        occupied = [pair for pair in zip(self.layers, self._levels.tolist(), strict=True) if len(pair[0].positions)]
+        return SheetDesign(self.kernel, self.lattices, occupied, self.scales, points, self._factor)
 
     def with_local_variances(self, points: Array, squares: Array, freedoms: Array) -> tuple["Sheets", Array]:
-        """Each sheet's are means over a few of its own steps, so those of deep sheets stay nearly even."""
+        """Each sheet's local variance is a mean over a few of its own steps, so deep sheets stay nearly uniform."""
         local, mean = copy.copy(self), squares.sum() / freedoms.sum()
         local._factors = []
         for level in range(self.lattices.count):
@@ -68,14 +70,14 @@ class Sheets(SourceLayers):
             )
             sums = weighted_sums(totals, _LOCAL_WIDTH * self.lattices.refinement(level)) + PRIOR_READINGS
             local._factors.append(np.sqrt(sums[0] / sums[1]))
-        local._number()
+        local._index_amplitudes()
         return local, local._factor(0, points) ** 2
 
     def covariances(self, patches: Patches, variances: Array) -> Array:
-        """From the sources near each patch. A sheet that is finer than the patch's groups averages out in them."""
+        """Only the sources near each patch are summed. A sheet that is finer than the groups averages out in them."""
         batch, count, dimension = patches.points.shape
         readings = patches.values[0].size
-        total, variances = np.zeros((batch, len(variances), readings, readings)), variances @ self._chain
+        total, variances = np.zeros((batch, len(variances), readings, readings)), variances @ self._variance_map
         radius = np.sqrt(np.mean(np.var(patches.quadrature[..., :-1], axis=2).sum(axis=-1)))
         for index, (layer, level) in enumerate(zip(self.layers, self._levels.tolist(), strict=True)):
             if variances[:, index].max() < self.accuracy**2 or layer.distance < radius / 2 or not len(layer.positions):
@@ -99,30 +101,30 @@ class Sheets(SourceLayers):
         return total
 
     def above(self, variances: Array, floor: float) -> "Sheets":
-        """The deepest sheet always stays."""
-        is_idle = (variances @ self._chain <= floor) & (self._levels < self.lattices.count - 1)
+        """Sheets whose variance is below the floor lose their sources, except for the deepest."""
+        is_negligible = (variances @ self._variance_map <= floor) & (self._levels < self.lattices.count - 1)
         smaller = copy.copy(self)
         smaller.layers = [
-            replace(layer, positions=layer.positions[:0]) if idle else layer
-            for layer, idle in zip(self.layers, is_idle, strict=True)
+            replace(layer, positions=layer.positions[:0]) if negligible else layer
+            for layer, negligible in zip(self.layers, is_negligible, strict=True)
         ]
-        smaller._number()
+        smaller._index_amplitudes()
         return smaller
 
     def wavelength(self, variances: Array, floor: float) -> float:
         level = np.min(self._levels[variances > floor], initial=self.lattices.count - 1)
         return float(_SHORTEST_WAVE * self.lattices.step * 2.0**level)
 
-    def _number(self) -> None:
-        super()._number()
-        self.profiles = self._chain @ self.profiles
+    def _index_amplitudes(self) -> None:
+        super()._index_amplitudes()
+        self.profiles = self._variance_map @ self.profiles
         pairs = zip(self.layers, self._levels.tolist(), strict=True)
         self.scales *= np.concatenate(
             [np.tile(self._factor(level, one.positions), one.shape[0]) for one, level in pairs]
         )
 
     def _factor(self, level: int, points: Array) -> Array:
-        """(n,): on the standard deviation of a sheet's sources beside these points."""
+        """(n,): the local factor on the standard deviation of a sheet's sources below or above these points."""
         if not self._factors:
             return np.ones(len(points))
         indices = self.lattices.indices(level, points)
@@ -130,5 +132,5 @@ class Sheets(SourceLayers):
 
 
 def step_for(smoothing: float) -> float:
-    """Of the top sheet."""
+    """The top sheet's step for this smoothing wavelength."""
     return smoothing / _SHORTEST_WAVE

@@ -1,7 +1,8 @@
 """Sources round a region, as harmonics with a spectrum that is learnt.
 
-The singular vectors of a shell's fields are its harmonics, and independent strengths give the j-th the amplitude σ_j.
-A shell that is p times as far away would give it about σ_jᵖ. So one set of sources holds a level for each p.
+The singular vectors of a shell's fields are its harmonics. Independent strengths give harmonic j an amplitude that is
+proportional to its singular value σ_j. A shell that is p times as far away would give it about σ_jᵖ. So one set of
+sources can imitate shells at several distances, and each p is one level of the prior.
 """
 
 import copy
@@ -16,22 +17,22 @@ from kernelgen.runtime.regression.beliefs import Beliefs
 from kernelgen.runtime.regression.priors.sources import SourceLayers
 from kernelgen.runtime.regression.priors.terms import Contribution, Term
 
-#: The levels' distances, over the sources' own.
+#: Each level's p: the distance of the shell that it imitates, over that of the actual sources.
 _POWERS = 1.6 ** np.arange(-2, 5)
-# Which of them is 1.
-_OWN = 2
+# The index of the level with p = 1.
+_OWN_LEVEL = 2
 # A harmonic that is weaker than this share of the strongest is round-off.
 _WEAKEST = 1e-15
-# Of the floor. Weaker harmonics add nothing to the error bars either.
+# A harmonic whose variance is below this share of the floor is dropped. It adds nothing even to the error bars.
 _NEGLIGIBLE = 1e-4
-# A far level gives a high harmonic only at a variance that is far above the data's.
+# The upper bound on a level's log variance. A far level needs far more than the data's to give a high harmonic.
 _MOST_LOG = 12.0
-# In tolls, on the levels that are nearer than the sources. Their many harmonics can pass for noise.
+# The penalty slope for levels with p < 1, in units of `Tuning.log_variance_penalty`. Their many harmonics mimic noise.
 _NEAR_PENALTY = 1 / 4
 
 
 class Shell(Term):
-    """The amplitudes are the harmonics', each of which is a field of the data's size."""
+    """There is one amplitude for each harmonic. The harmonics are normalised to the data's size."""
 
     def __init__(self, sources: SourceLayers, probes: Array, sizes: Array) -> None:
         """`probes` fill the region, and give more readings than there are sources."""
@@ -40,9 +41,9 @@ class Shell(Term):
         vectors, singular, _ = linalg.svd(linalg.qr(fields.T, mode="r", overwrite_a=True)[0][: len(fields)].T)
         singular /= math.sqrt(fields.shape[1])
         kept = np.flatnonzero(singular > _WEAKEST * singular[0])
-        #: (sources, harmonics).
+        #: (sources, harmonics): the sources' amplitudes that give each harmonic.
         self._mixing = vectors[:, kept] / singular[kept]
-        #: Of each harmonic, its wave number times the sources' distance.
+        #: log(σ_0 / σ_j), which is about each harmonic's wave number times the sources' distance.
         self._decays = np.log(singular[0] / singular[kept])
         self.profiles = np.exp(-2 * np.outer(_POWERS, self._decays))
         self.profiles /= self.profiles.sum(axis=1, keepdims=True)
@@ -61,7 +62,7 @@ class Shell(Term):
         return self._sources.times(points, self._mixing @ amplitudes, nu)
 
     def is_too_far(self, variances: Array) -> bool:
-        """Whether the level that stands for the nearest sources holds most of the field."""
+        """Whether the level that imitates the nearest sources has the largest variance."""
         return bool(variances.argmax() == 0)
 
     def above(self, variances: Array, floor: float) -> "Shell":
@@ -76,5 +77,7 @@ class Shell(Term):
         return float(2 * np.pi * self._sources.layers[0].distance / decay)
 
     def halving(self, variances: Array, floor: float) -> Array:
-        """The wavelength that is halved is the sources' distance."""
-        return np.asarray((np.arange(len(_POWERS)) == _OWN) * floor * math.exp(4 * np.pi) / self.profiles[_OWN, 0])
+        """Keeps only the level with p = 1, at the variance that halves a wavelength equal to the sources' distance."""
+        return np.asarray(
+            (np.arange(len(_POWERS)) == _OWN_LEVEL) * floor * math.exp(4 * np.pi) / self.profiles[_OWN_LEVEL, 0]
+        )

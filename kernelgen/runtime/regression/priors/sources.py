@@ -13,32 +13,33 @@ from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.regression.beliefs import Beliefs
 from kernelgen.runtime.regression.priors.terms import Contribution, Term
 
-# So many points measure the size of a layer's fields.
+# The size of a layer's fields is measured at about this many points.
 _PROBES = 100
-# Strengths that nearly cancel give a small field, so a layer's variance may have to be this far above the data's.
+# The upper bound on a layer's log variance, relative to the data's. It is high, since strengths that nearly cancel give
+# a small field.
 _MOST_LOG = 25.0
 
 
 class SourceLayers(Term):
-    """Each layer has a variance. The amplitudes are the strengths, over `scales`."""
+    """Each layer has one variance. The sources' strengths are the amplitudes times `scales`."""
 
     def __init__(self, kernel: Kernel, layers: Sequence[Layer], points: Array, sizes: Array) -> None:
-        """`points` are where the field is wanted, and `sizes` are its components'."""
+        """`points` are where the field is wanted, and `sizes` are the components' scales."""
         self.kernel, self.layers = kernel, list(layers)
         probes, zero = points[:: len(points) // _PROBES + 1], (0,) * kernel.dimension
-        #: For each layer, of each of its columns, which differ in their units.
+        #: For each layer, the scale of each column of its strengths. The columns may differ in their units.
         self.column_scales = []
         for layer in layers:
             squares = np.mean((layer.fields(kernel, probes, zero) / sizes[:, None, None]) ** 2, axis=(0, 1))
             self.column_scales.append((squares.reshape(layer.shape).sum(axis=1) + 1e-300) ** -0.5)
         self.beliefs = Beliefs.of_variances(np.full(len(layers), -1.0))
         self.beliefs.highest[:] = _MOST_LOG
-        self._number()
+        self._index_amplitudes()
 
     def __call__(self, points: Array, nu: Orders | None = None) -> Array:
         nu = nu or (0,) * self.kernel.dimension
-        held = [layer for layer in self.layers if len(layer.positions)]
-        fields = np.concatenate([layer.fields(self.kernel, points, nu) for layer in held], axis=2)
+        occupied = [layer for layer in self.layers if len(layer.positions)]
+        fields = np.concatenate([layer.fields(self.kernel, points, nu) for layer in occupied], axis=2)
         fields *= self.scales
         return np.moveaxis(fields, -1, 0)
 
@@ -52,11 +53,12 @@ class SourceLayers(Term):
         return np.asarray(sum(layer.total(self.kernel, points, nu, strengths) for layer, strengths in layers))
 
     def wavelength(self, variances: Array, floor: float) -> float:
-        """A wave of number k is weaker by exp(−k · distance) at the samples."""
+        """On its way from the sources to the samples, a wave of number k decays by exp(−k · distance)."""
         decays = np.maximum(np.log(np.maximum(variances, floor) / floor) / 2, 1)
         return float(2 * np.pi * np.min([layer.distance for layer in self.layers] / decays))
 
-    def _number(self) -> None:
+    def _index_amplitudes(self) -> None:
+        """Sets `profiles` and `scales`, which have an entry for each amplitude, from the layers."""
         counts = [math.prod(layer.shape) for layer in self.layers]
         self._ends = np.cumsum(counts)
         self.profiles = linalg.block_diag(*(np.ones((1, count)) for count in counts))

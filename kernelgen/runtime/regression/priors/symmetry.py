@@ -1,4 +1,4 @@
-"""The mean of a fitted field and its mirror image, which has the symmetry exactly. The box is symmetric."""
+"""Averages a fitted field with its mirror image, which makes the symmetry exact. The box must be symmetric."""
 
 from dataclasses import replace
 
@@ -13,7 +13,7 @@ from kernelgen.runtime.regression.priors.terms import Contribution
 
 
 def of_spline(coefficients: Array, operator: Operator, mirror: Mirror) -> Array:
-    """(*sizes, P), on even knots over the box."""
+    """The symmetrised coefficients (*sizes, P) of a potential's spline, whose knots are evenly spaced over the box."""
     return np.asarray((coefficients + np.flip(coefficients, mirror.axis) @ _on_potential(operator, mirror).T) / 2)
 
 
@@ -25,7 +25,7 @@ def of_terms(terms: Contribution, mirror: Mirror) -> Contribution:
 
 
 def of_clearance(clearance: Clearance, mirror: Mirror) -> Clearance:
-    """Clear of the images of the sources too."""
+    """The region that is clear of the sources and of their images."""
     normals, inner, rim = (
         np.vstack([points, mirror.points(points)])
         for points in (clearance.normals, clearance.inner_sources, clearance.rim_samples)
@@ -41,7 +41,8 @@ def _of_layer(layer: Layer, strengths: Array, mirror: Mirror) -> tuple[Layer, Ar
 
 def _of_waves(waves: Waves, mirror: Mirror) -> Waves:
     image = replace(waves, vectors=mirror.points(waves.vectors))
-    # Each wave counts from a corner of the box, which need not be the image of the other's.
+    # Each wave's phase is measured from a corner of the box, and its image may use a corner that is not the mirrored
+    # one.
     shifts = np.exp(np.sum(image.vectors * (image.corners - mirror.points(waves.corners)), axis=1))
     polarisations = np.vstack([waves.polarisations, waves.polarisations * mirror.signs * shifts[:, None, None]]) / 2
     vectors = np.vstack([waves.vectors, image.vectors])

@@ -26,7 +26,7 @@ class Contribution(NamedTuple):
     sources: Sequence[tuple[Layer, Array]] = ()
     #: (m, 1 + d), as in `Trend`.
     affine: Array | float = 0.0
-    #: With their amplitudes in their polarisations.
+    #: Exponential solutions, whose polarisations have been multiplied by their amplitudes.
     waves: Sequence[Waves] = ()
 
 
@@ -39,21 +39,21 @@ class Design(Protocol):
         """The transpose of `sample`."""
 
     def preconditioner(self, weights: Array, deviations: Array) -> Callable[[Array], Array]:
-        """About (1 + Dᵀ W D)⁻¹, for the design D times `deviations` and the components' `weights` (m, n)."""
+        """An approximation of (I + Dᵀ W D)⁻¹. D is the design times `deviations`, and W holds the `weights` (m, n)."""
 
 
 class Term(ABC):
     """The amplitudes have the variances `variances @ profiles`. A variance of 1 gives a field of the data's size."""
 
-    #: (variances, size).
+    #: (variances, size): what each of the term's variances gives to each amplitude.
     profiles: Array
-    #: Of the variances.
+    #: The hyperprior on the logarithms of the variances.
     beliefs: Beliefs
     #: Whether `design` is far quicker than a matrix.
     has_fast_design = False
-    #: The share of the data's size to which its design and its covariances agree with its fields.
+    #: The error of `design` and `covariances` against the exact fields, relative to the data's size.
     accuracy = 0.0
-    #: Whether it oscillates between the samples, with more fields than they could fix one by one.
+    #: Whether the term has more fields than the samples could determine one by one, as a sum of waves does.
     is_overcomplete = False
 
     @property
@@ -71,7 +71,7 @@ class Term(ABC):
     def contribution(self, amplitudes: Array) -> Contribution: ...
 
     def times(self, points: Array, amplitudes: Array, nu: Orders | None = None) -> Array:
-        """(size, ...) -> (m, n, ...): the fields of these amplitudes."""
+        """The fields (m, n, ...) of the amplitudes (size, ...), or their derivative."""
         return np.tensordot(self(points, nu), amplitudes, (0, 0))
 
     def at_samples(self, points: Array, amplitudes: Array) -> Array:
@@ -84,32 +84,40 @@ class Term(ABC):
         return _MatrixDesign(self(points))
 
     def covariances(self, patches: Patches, variances: Array) -> Array:
-        """(sets, variances) -> (batch, sets, readings, readings)."""
+        """The covariance (batch, sets, readings, readings) in each patch, for each row of `variances`."""
         batch, count, nodes, dimension = patches.quadrature.shape
         fields = self(patches.quadrature.reshape(-1, dimension))
         fields = fields.reshape(*fields.shape[:2], batch, count, nodes).mean(axis=-1)
         return weighted_products(patches.read(fields.transpose(2, 0, 1, 3)), variances @ self.profiles)
 
     def with_local_variances(self, points: Array, squares: Array, freedoms: Array) -> tuple["Term", Array] | None:
-        """If its amplitudes have places: (the term, stronger where the held-out residuals are; the factor on its
-        variance at the points). Each of the `squares` (n,) is a χ² with these degrees of freedom."""
+        """(the term with more variance where the leave-one-out residuals are large, that factor at the points).
+
+        Each of the `squares` (n,) is a χ² with these degrees of freedom. A term without local variances returns None.
+        """
         return None
 
     def above(self, variances: Array, floor: float) -> "Term":
-        """Without fields whose variance, in units of the data's, is below the floor, if that saves work."""
+        """The term without the fields whose variance is below the floor, if that saves work.
+
+        The floor is the least variance that shows above the noise, in units of the data's variance.
+        """
         return self
 
     def wavelength(self, variances: Array, floor: float) -> float:
-        """Of the shortest wave whose variance is above the floor."""
+        """The shortest wavelength whose variance is above the floor."""
         return np.inf
 
     def halving(self, variances: Array, floor: float) -> Array:
-        """The variances for a smoothing that the user has given, and for which the term was made."""
+        """The variances with which the fit halves the `smoothing` wavelength for which the term was built."""
         return variances
 
 
 def weighted_products(fields: Array, variances: Array) -> Array:
-    """(batch, size, rows, n) and (sets, size) -> (batch, sets, readings, readings)."""
+    """The covariances Σ variance · field fieldᵀ, as (batch, sets, readings, readings).
+
+    `fields` is (batch, size, rows, n), and `variances` is (sets, size).
+    """
     batch, size, rows, count = fields.shape
     flat = fields.reshape(batch, size, rows * count)
     products = np.empty((batch, len(variances), rows * count, rows * count))
@@ -121,7 +129,7 @@ def weighted_products(fields: Array, variances: Array) -> Array:
 
 
 class TermSum(Term):
-    """Terms side by side, which are a term again. Those with a fast design come last."""
+    """The sum of several terms, which is itself a term. Those with a fast design come last."""
 
     def __init__(self, terms: Sequence[Term]) -> None:
         self.terms = sorted(terms, key=lambda term: term.has_fast_design)
@@ -142,7 +150,7 @@ class TermSum(Term):
         return np.concatenate([term.amplitude_variances(own) for term, own in self.variances_by_term(variances)])
 
     def start_of(self, term: Term) -> int:
-        """Where its amplitudes start among all."""
+        """The index of a term's first amplitude among all amplitudes."""
         return sum(earlier.size for earlier in self.terms[: self.terms.index(term)])
 
     def by_term(self, amplitudes: Array) -> list[tuple[Term, Array]]:

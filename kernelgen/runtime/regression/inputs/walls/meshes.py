@@ -12,27 +12,28 @@ from kernelgen.limits import require_memory
 from kernelgen.runtime.fields.grid import bridged
 from kernelgen.runtime.numerics.arguments import real_array
 
-# The staircase of a mask is rounded over this many cells.
-_ROUNDING = 1.2
-# The cells round an edge of the grid, in turn, as steps back along the other axes.
+# The staircase of a mask is smoothed by a Gaussian with a standard deviation of this many cells.
+_SMOOTHING_CELLS = 1.2
+# By dimension: the grid cells round an edge in cyclic order, as steps back along the other axes.
 _RINGS = {2: [(0,), (1,)], 3: [(0, 0), (1, 0), (1, 1), (0, 1)]}
-# A mesh's own points serve a fit if no edge is longer than so many sample spacings.
+# A mesh's own vertices are dense enough if no edge is longer than this many sample spacings.
 _LONGEST_EDGE = 2.5
-# So many random points for each sample spacing squared leave hardly any voxel of a surface empty.
-_POINTS_A_CELL = 8
+# With this many random points per squared sample spacing, hardly any voxel on a surface stays empty.
+_POINTS_PER_CELL = 8
 
 
 def rim_of(given: Sequence[ArrayLike], mask: ArrayLike) -> tuple[Array, Array, Array]:
-    """(the points, their normals toward the fluid, the cells) of the level 1/2 of a smoothed mask."""
+    """The surface on which the smoothed mask is 1/2, as (its points, their normals toward the fluid, its cells)."""
     axes, shares = [real_array(axis, "the axes") for axis in given], np.nan_to_num(np.asarray(mask, float))
     if shares.shape != tuple(axis.size for axis in axes) or shares.ndim not in _RINGS or min(shares.shape) < 2:
         raise DataError(f"the mask has shape {shares.shape}", "give an entry for each node of two or three axes")
     if not (shares.min() > -0.5 and shares.max() < 1.5):
         raise DataError(f"the mask runs from {shares.min():g} to {shares.max():g}", "give True or 1 in the fluid")
     shares = bridged(shares)
-    # Smoothing alone would shrink a narrow vessel. With this much of the smoothed remainder, curvature moves no level.
-    smooth = ndimage.gaussian_filter(shares, _ROUNDING, mode="nearest")
-    level = smooth + (1 + 2**0.5) * ndimage.gaussian_filter(shares - smooth, _ROUNDING, mode="nearest") - 0.5
+    # Smoothing alone would shrink a narrow vessel. Adding 1 + √2 times the smoothed remainder cancels the shift that
+    # curvature gives to the surface.
+    smooth = ndimage.gaussian_filter(shares, _SMOOTHING_CELLS, mode="nearest")
+    level = smooth + (1 + 2**0.5) * ndimage.gaussian_filter(shares - smooth, _SMOOTHING_CELLS, mode="nearest") - 0.5
     nodes, cells = _surface_net(np.pad(level, 1, mode="edge"))
     nodes = np.clip(nodes - 1, 0, np.array(level.shape) - 1).T
     points = [np.interp(indices, np.arange(len(axis)), axis) for indices, axis in zip(nodes, axes, strict=True)]
@@ -42,7 +43,10 @@ def rim_of(given: Sequence[ArrayLike], mask: ArrayLike) -> tuple[Array, Array, A
 
 
 def _surface_net(level: Array) -> tuple[Array, Array]:
-    """(points in nodes, cells). Each grid cell that the level 0 crosses gets a point, and each such edge a face."""
+    """The surface level = 0 by the method of surface nets, as (its points in units of grid indices, its cells).
+
+    Each grid cell that the surface crosses gets a point, and each grid edge that it crosses gets a face.
+    """
     dimension, cells_shape = level.ndim, np.array(level.shape) - 1
     owners, crossings, faces = [], [], []
     for axis, step in enumerate(np.eye(dimension, dtype=int)):
@@ -65,13 +69,13 @@ def _surface_net(level: Array) -> tuple[Array, Array]:
 
 
 def _areas(corners: Array) -> Array:
-    """(cells, d): each one's normal times its size."""
+    """(cells, d): each cell's unit normal times its area, or in a plane times its length."""
     edges = corners[:, 1:] - corners[:, :1]
     return np.asarray(edges[:, 0, ::-1] * [1, -1] if edges.shape[1] == 1 else np.cross(edges[:, 0], edges[:, 1]) / 2)
 
 
 def vertex_normals(points: Array, cells: Array) -> Array:
-    """The means of their cells' normals, by the right-hand rule."""
+    """The unit normal at each point: the area-weighted mean over the cells that meet there, by the right-hand rule."""
     sums = np.zeros_like(points)
     np.add.at(sums, cells, _areas(points[cells])[:, None])
     return unit_vectors(sums)
@@ -85,7 +89,7 @@ def evenly_spread(points: Array, normals: Array, cells: Array, spacing: float, b
         rng, areas = np.random.default_rng(0), _areas(corners)
         sizes = np.linalg.norm(areas, axis=1) / spacing ** (points.shape[1] - 1)
         require_memory(2000 * sizes.sum(), f"a wall as large as {sizes.sum():.2g} cells", "check its unit of length")
-        chosen = np.repeat(np.arange(len(sizes)), rng.poisson(_POINTS_A_CELL * sizes))
+        chosen = np.repeat(np.arange(len(sizes)), rng.poisson(_POINTS_PER_CELL * sizes))
         points = np.einsum("nc,ncd->nd", rng.dirichlet(np.ones(cells.shape[1]), len(chosen)), corners[chosen])
         normals = unit_vectors(areas)[chosen]
     is_used = ((points >= box[0]) & (points <= box[1])).all(axis=1) & normals.any(axis=1)
@@ -95,7 +99,7 @@ def evenly_spread(points: Array, normals: Array, cells: Array, spacing: float, b
 
 
 def subdivided(points: Array, cells: Array, spacing: float) -> tuple[Array, Array]:
-    """With long edges halved, so that values at the points show what the samples resolve."""
+    """(points, cells) after long edges have been halved, until the points are about as dense as the samples."""
     while True:
         lengths = np.linalg.norm(points[cells] - points[np.roll(cells, -1, axis=1)], axis=-1)
         if not (is_long := lengths.max(axis=1) > _LONGEST_EDGE * spacing).any():
@@ -109,4 +113,5 @@ def subdivided(points: Array, cells: Array, spacing: float) -> tuple[Array, Arra
 
 
 def unit_vectors(vectors: Array) -> Array:
+    """The rows of an (n, d) array, scaled to length 1. A zero row stays zero."""
     return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300))

@@ -1,4 +1,4 @@
-"""A wall as the user gives it, and checked."""
+"""Walls as the user gives them, and their checked form."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from kernelgen.runtime.regression.inputs.walls import meshes
 
 @dataclass(frozen=True, eq=False)
 class Wall:
-    """Points (n, d) at which the field is zero or, with normals (n, m), its part along them.
+    """Points (n, d) at which the field is zero. With normals (n, m), only its part along them is zero.
 
     `from_mask` and `from_file` give a whole surface, which the fit leaves open where the samples flow through it.
     """
@@ -34,9 +34,9 @@ class Wall:
         """The rim of a mask, with normals that point into the fluid.
 
         Args:
-            axes: The grid's, in two or three dimensions.
+            axes: The axes of the grid, in two or three dimensions.
             mask: (nx, ny, ...): True at the nodes in the fluid, or the share of each voxel that is fluid.
-            slip: Whether the fluid may slide along the wall. Give False for the wall shear.
+            slip: Whether the fluid may slide along the wall. Give False to compute the wall shear stress.
         """
         return Surface(*meshes.rim_of(axes, mask), slip)
 
@@ -46,7 +46,7 @@ class Wall:
 
         Args:
             path: An .stl, .vtp, .vtk or .vtu file.
-            scale: What its coordinates are multiplied by, as 0.001 for a surface in mm and samples in m.
+            scale: A factor on the file's coordinates, such as 0.001 for a surface in mm and samples in m.
             slip: As for `from_mask`.
         """
         from kernelgen.io.surfaces.reading import read as read_surface  # the readers are slow to import
@@ -58,7 +58,7 @@ class Wall:
 
 @dataclass(frozen=True, eq=False)
 class Surface(Wall):
-    """Its `cells` are triangles, or in a plane segments, given by the numbers of their points."""
+    """A wall that is a mesh. Its `cells` are triangles, or in a plane segments, given by their points' indices."""
 
     points: Array
     normals: Array
@@ -68,7 +68,7 @@ class Surface(Wall):
 
 @dataclass(frozen=True, eq=False)
 class LooseWall(Wall):
-    """One whose place is uncertain, so that the field on it is zero only within this standard deviation."""
+    """A wall whose position is uncertain. The field on it is zero only within the standard deviation `slack`."""
 
     slack: float = 0.0
 
@@ -78,15 +78,17 @@ class WallPoints(NamedTuple):
 
     points: Array
     normals: Array | None
-    #: (m, n): what the fitted field is to be there, if not zero.
+    #: (m, n): the value that the fitted part of the field must have there. It is minus any particular solution.
     field: Array | float = 0.0
     slack: float = 0.0
 
 
 def surfaces_among(walls: Any, mirrored: Sequence[int] = ()) -> list[Surface]:
-    """With their images in the planes across those axes."""
+    """The walls that are surfaces, together with their mirror images along each of the `mirrored` axes."""
     surfaces = [wall for wall in as_list(walls) if isinstance(wall, Surface)]
-    for axis in mirrored if surfaces else ():
+    if not surfaces:
+        return []
+    for axis in mirrored:
         signs = np.where(np.arange(surfaces[0].points.shape[1]) == axis, -1, 1)
         surfaces += [Surface(one.points * signs, one.normals * signs, one.cells[:, ::-1], one.slip) for one in surfaces]
     return surfaces
@@ -99,7 +101,7 @@ def as_list(walls: Any) -> list[Any]:
 
 
 def read_walls(kernel: Kernel, walls: Any) -> list[WallPoints]:
-    """Walls without points are left out."""
+    """The walls, checked. Those without points are left out."""
     found = []
     for wall in as_list(walls):
         if not isinstance(wall, Wall):
@@ -113,10 +115,9 @@ def read_walls(kernel: Kernel, walls: Any) -> list[WallPoints]:
             width = normals.shape[-1] if normals.ndim else 0
             if width not in (count, min(count, kernel.dimension)) or normals.size not in (width, width * len(points)):
                 raise DataError(f"the normals have shape {normals.shape}", f"give shape {(len(points), count)}")
-            # Normals in space act on the first components, as on a velocity that is followed by a pressure.
-            normals = np.pad(
-                np.broadcast_to(normals.reshape(-1, width), (len(points), width)), ((0, 0), (0, count - width))
-            )
+            # Normals with d entries act on the first d components, such as a velocity that is followed by a pressure.
+            normals = np.broadcast_to(normals.reshape(-1, width), (len(points), width))
+            normals = np.pad(normals, ((0, 0), (0, count - width)))
             normals = unit_vectors(normals, "normal").T
         if len(points):
             found.append(WallPoints(points.copy(), normals, slack=getattr(wall, "slack", 0.0)))

@@ -1,6 +1,6 @@
 """Local factors: each level's amplitude is multiplied by exp(g), with g a smooth Gaussian field of its own.
 
-One more factor, after the finest level's, stands for detail that no level resolves, such as a fault between two
+One more factor, after the finest level's, represents detail that no level resolves, such as a fault between two
 stations. It raises the white noise there.
 """
 
@@ -17,7 +17,7 @@ from kernelgen.runtime.regression.priors.levels.waves import Waves
 from kernelgen.runtime.regression.readings.places import Domain
 from kernelgen.runtime.regression.tuning import TUNING
 
-# A factor has the waves out to so many standard deviations of its spectrum.
+# The waves of g extend to this many standard deviations of its spectrum.
 _REACH = 3.5
 
 #: For each derivative, an array (levels + 1, points).
@@ -25,7 +25,7 @@ Derivatives = dict[Orders, Array]
 
 
 def leibniz(orders: Orders) -> Iterator[tuple[int, Orders, Orders]]:
-    """(c, μ, ν) in D^orders (a b) = Σ c · D^μ a · D^ν b."""
+    """The terms (c, μ, ν) of Leibniz's rule, D^orders (a b) = Σ c · D^μ a · D^ν b."""
     for first in itertools.product(*(range(order + 1) for order in orders)):
         rest = tuple(order - taken for order, taken in zip(orders, first, strict=True))
         yield math.prod(map(math.comb, orders, first)), first, rest
@@ -37,12 +37,12 @@ def unresolved_share(factors: Derivatives) -> Array:
 
 
 class LocalBasis:
-    """The waves of each level's g. Their weights, all in one vector, are standard normal beforehand."""
+    """The waves of each level's g. Their weights form one vector, whose prior is standard normal."""
 
     def __init__(self, domain: Domain, widths: Array, alive: int) -> None:
         """`widths` (levels, d) are the lengths over which the factors vary. Only the first `alive` levels count."""
         levels = np.arange(len(widths) + 1)
-        # Only the last factor tells of the unused levels, so one field serves for all of them.
+        # The unused levels affect nothing but the last factor, so one independent field is enough for all of them.
         own = np.append(levels[: min(alive, len(widths))], len(widths))
         widths = widths[np.minimum(own, len(widths) - 1)]
         self.waves = [
@@ -52,7 +52,7 @@ class LocalBasis:
         self._ends = np.cumsum([math.prod(shape) for shape in self._shapes])
         self.size = int(self._ends[-1])
         correlations = TUNING.local_correlation ** abs(np.subtract.outer(levels, own))
-        #: (levels + 1, fields): each level's g from the independent fields.
+        #: (levels + 1, fields): the matrix that gives each level's g from the independent fields.
         self.cascade: Array = np.linalg.solve(np.linalg.cholesky(correlations[own]), correlations.T).T
 
     def by_level(self, weights: Array) -> list[Array]:
@@ -85,7 +85,7 @@ class LocalTable:
         return factors
 
     def gradient(self, factors: Derivatives, by_factors: Derivatives) -> Array:
-        """With respect to the weights, given that with respect to the factors."""
+        """The gradient by the weights, from the gradient `by_factors` by the factors and their derivatives."""
         by_logs = {orders: np.zeros_like(factor) for orders, factor in factors.items()}
         for orders, by_factor in by_factors.items():
             for c, mu, nu in leibniz(orders):
@@ -98,7 +98,7 @@ class LocalTable:
         return np.asarray(TUNING.local_spread * np.concatenate(levels))
 
     def _logs(self, tables: Sequence[Sequence[Array]], weights: Array) -> Derivatives:
-        """Of one independent field. The axes are summed in turn, so derivatives share the sums that they begin with."""
+        """One independent field and its derivatives. The axes are summed in turn, so derivatives share partial sums."""
         first, *others = tables
         sums: Derivatives = {
             (order,): first[order] @ weights.reshape(len(weights), -1) for order in {mu[0] for mu in self._orders}
@@ -132,7 +132,7 @@ class LocalFactors:
         return LocalTable(self.basis, points, orders).factors(self.weights)
 
     def on_axes(self, axes: Sequence[Array]) -> Array:
-        """(levels, *nodes)."""
+        """(levels, *nodes): each level's factor on a tensor grid."""
         return np.asarray(np.exp(np.tensordot(self.basis.cascade[:-1], self._independent_fields(axes), 1)))
 
     def of_level(self, level: int, axes: Sequence[Array]) -> Array:

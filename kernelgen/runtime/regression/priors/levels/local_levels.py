@@ -1,7 +1,8 @@
-"""Levels with local factors, written as a sum of even levels and of local ones.
+"""Rewrites levels with local factors as the sum of stationary ("even") levels and of local ones.
 
-Gaussian bumps exp(−|x − c|² / ℓ²) on a lattice, with independent amplitudes, have a level's bell as their covariance.
-So where a factor raises a level, bumps can carry the excess, and they are needed nowhere else.
+Gaussian bumps exp(−|x − c|² / ℓ²) at the sites c of a lattice, with independent amplitudes, have the covariance of a
+level of length ℓ. So where a factor raises a level's variance, bumps can carry the excess, and they are needed nowhere
+else.
 """
 
 import math
@@ -17,29 +18,30 @@ from kernelgen.runtime.regression.priors.levels.levels import LevelPrior, spectr
 from kernelgen.runtime.regression.readings.places import Domain, round_up
 from kernelgen.runtime.regression.tuning import TUNING
 
-# A level's even part is this quantile of its variance over the box. Bumps stand where it is at least twice that.
+# A level's even part is this quantile of its variance over the box. Bumps go where the variance is over twice that.
 _EVEN_QUANTILE = 0.25
-# The most sites that a lattice may have, and the most that all the levels' sites may span together.
+# The most sites that one level's lattice may have. The joint lattice of all levels may have twice as many.
 _MOST_SITES = 1 << 21
-# At 1 a vortex's error bars were half as wide again as those of the exact covariance, and at 2 a layer's too narrow.
+# The power in `_narrowed_share`. At 1, a vortex's error bars were 1.5 times those of the exact covariance. At 2, those
+# of a thin layer were too narrow.
 _NARROWING_POWER = 1.8
 
 
 class LocalLevel(NamedTuple):
     lengths: Array
-    #: Along each axis, the sites' coordinates and their distance.
+    #: Along each axis, the sites' coordinates and their spacing.
     sites: list[Array]
     pitches: Array
-    #: (d, bumps): each one's site along each axis.
+    #: (d, bumps): the index of each bump's site along each axis.
     indices: Array
-    #: (bumps,): what each adds to the potential's variance there.
+    #: (bumps,): what each bump adds to the potential's variance at its site.
     variances: Array
 
     def bumps(self, domain: Domain, axis: int, coordinates: Array) -> Array:
-        """(coordinates, sites): their factors along one axis, whose squares add up to 1."""
+        """(coordinates, sites): the bumps' factors along one axis. On a full lattice their squares add up to 1."""
         length, pitch, period = self.lengths[axis], self.pitches[axis], domain.lengths[axis]
         offsets = np.subtract.outer(coordinates, self.sites[axis])
-        reach = math.ceil(6 * length / period) * domain.periodic[axis]
+        reach = math.ceil(6 * length / period) if domain.periodic[axis] else 0
 
         def images(offsets: Array) -> Array:
             return np.asarray(sum(np.exp(-(((offsets + n * period) / length) ** 2)) for n in range(-reach, reach + 1)))
@@ -51,7 +53,7 @@ class LocalLevel(NamedTuple):
 def even_and_local(prior: LevelPrior, densities: Array) -> tuple[LevelPrior, list[list[LocalLevel]]]:
     """(the prior without its factors, each part's local levels).
 
-    `densities` (m,) are the inverse variances of each component's readings in a unit of volume.
+    `densities` (m,) are the sums of the inverse variances of each component's readings, per unit volume.
     """
     found: list[list[LocalLevel]] = [[] for _ in prior.operators]
     if prior.local is None:
@@ -79,21 +81,21 @@ def even_and_local(prior: LevelPrior, densities: Array) -> tuple[LevelPrior, lis
 
 
 def _unit_strengths(prior: LevelPrior, part: int, densities: Array) -> Array:
-    """(levels,): the signal over the noise within a level's reach, if its potential has the variance 1."""
+    """(levels,): the signal-to-noise ratio within each level's correlation volume, for a potential of variance 1."""
     volumes = np.prod(np.minimum(np.sqrt(2 * np.pi) * prior.level_lengths, prior.domain.lengths), axis=1)
     unit = replace(prior, variances=np.ones_like(prior.variances))
     return np.asarray(unit.component_variances(part) @ densities * volumes)
 
 
 def _pitches(prior: LevelPrior, densities: Array) -> dict[int, float]:
-    """For each level that may need bumps, their distance over its length.
+    """For each level that may need bumps, their spacing over the level's length.
 
-    They must hold its spectrum out to where the noise, or a finer level, takes over.
+    They must resolve its spectrum out to the wave number at which the noise, or a finer level, takes over.
     """
-    is_alive = np.asarray(prior.variances.any(axis=0))
-    is_alive[1:] |= is_alive[:-1].copy()
-    peaks = np.zeros(len(is_alive) + 1)
-    for level in np.flatnonzero(is_alive).tolist():
+    is_active = np.asarray(prior.variances.any(axis=0))
+    is_active[1:] |= is_active[:-1].copy()
+    peaks = np.zeros(len(is_active) + 1)
+    for level in np.flatnonzero(is_active).tolist():
         sites, pitches = _lattice(prior.domain, prior.level_lengths[level])
         if math.prod(map(len, sites)) <= _MOST_SITES:
             parts = enumerate(_variances(prior, level, sites, pitches))
@@ -104,9 +106,10 @@ def _pitches(prior: LevelPrior, densities: Array) -> dict[int, float]:
 
 
 def _variances(prior: LevelPrior, level: int, sites: Sequence[Array], pitches: Array) -> Array:
-    """(parts, *sites): of a level's bumps.
+    """(parts, *sites): the variances of a level's bumps.
 
-    Where a factor has a sharp peak, it makes its level's bell narrower. That share moves to the next finer level.
+    A sharp peak of a factor shortens its level's correlation length. So a share of the variance there moves to the next
+    finer level.
     """
     assert prior.local
     domain, total = prior.domain, np.zeros((len(prior.variances), *map(len, sites)))
@@ -118,16 +121,18 @@ def _variances(prior: LevelPrior, level: int, sites: Sequence[Array], pitches: A
         if not prior.variances[:, source].any():
             continue
         logs = 2 * np.log(prior.local.of_level(source, within))
-        moved = _narrowed_share(logs, prior.level_lengths[source] / pitches) * (source + 1 < len(prior.scales))
+        has_finer_level = source + 1 < len(prior.scales)
+        moved = _narrowed_share(logs, prior.level_lengths[source] / pitches) if has_finer_level else 0.0
         squares = np.exp(_sharpened(logs, prior.level_lengths[level] / pitches))
         total += np.multiply.outer(prior.variances[:, source], (1 - moved if source == level else moved) * squares)
     return total
 
 
 def _narrowed_share(logs: Array, lengths: Array) -> Array:
-    """`logs` are of a squared factor on a lattice, and `lengths` are its level's, in steps of the lattice.
+    """The share of a level's variance that moves to the next finer level, at each site.
 
-    A peak raises 1 / ℓ² by −logs″ / 4. The share is a power of that over the step to the next level.
+    `logs` is the logarithm of the squared factor on the lattice, and `lengths` are the level's ℓ in lattice steps. A
+    peak raises 1 / ℓ² by −logs″ / 4. The share is a power of that rise over the rise to the next level.
     """
     rises = [
         -ndimage.correlate1d(logs, [1, -2, 1], axis, mode="nearest") * length**2 / 4
@@ -138,7 +143,7 @@ def _narrowed_share(logs: Array, lengths: Array) -> Array:
 
 
 def _sharpened(logs: Array, lengths: Array) -> Array:
-    """Lowered so far that no bump's own width carries more variance to a site than is due there."""
+    """The log variances, lowered until no bump's tail gives another site more variance than that site should have."""
     for axis, length in enumerate(lengths):
         reach = math.ceil(2 * length)
         parabola = -2 * (np.arange(-reach, reach + 1) / length) ** 2
@@ -148,12 +153,13 @@ def _sharpened(logs: Array, lengths: Array) -> Array:
 
 
 def _lattice(domain: Domain, distances: Array) -> tuple[list[Array], Array]:
-    """(each axis's sites, their true distances). Along an open axis three more lie beyond each end."""
+    """(each axis's sites, their actual spacings). Along an open axis, three more sites lie beyond each end."""
     sites, pitches = [], []
     for axis, (distance, extent, periodic) in enumerate(zip(distances, domain.lengths, domain.periodic, strict=True)):
         wanted = max(distance, domain.frame_step(axis))
         count = max(round_up(extent / wanted), 1)
-        pitches.append(pitch := extent / count if periodic or domain.frame_step(axis) > distance else wanted)
+        pitch = extent / count if periodic or domain.frame_step(axis) > distance else wanted
+        pitches.append(pitch)
         steps = np.arange(count) if periodic else np.arange(-3, count + 4) + (extent / pitch - count) / 2
         sites.append(domain.low[axis] + pitch * steps)
     return sites, np.array(pitches)

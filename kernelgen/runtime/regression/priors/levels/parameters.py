@@ -1,4 +1,4 @@
-"""The levels as a function of logarithms, and what is believed of those beforehand."""
+"""The levels as a function of the logarithms that the search varies, and the hyperprior on those logarithms."""
 
 from collections.abc import Sequence
 
@@ -13,14 +13,16 @@ from kernelgen.runtime.regression.tuning import TUNING
 
 # The search starts from a power law of this slope, with the complement weaker than the constrained part.
 _START_SLOPE, _START_OF_PARTS = 1.5, (-1.0, -4.0)
-# In tolls. At equal evidence the field obeys its constraints, and what chance shows in a few patches is not everywhere.
+# Penalty slopes, in units of `Tuning.log_variance_penalty`. The first favours a field that obeys its constraints where
+# the evidence is equal. The second applies if the patches hold only some of the samples, so that a chance feature in a
+# few patches is not assumed everywhere.
 _COMPLEMENT_PENALTY, _SAMPLING_PENALTY = 1 / 4, 1 / 2
 # A stretch is at its limit from this share of the limit's logarithm on.
 _AT_THE_LIMIT = 0.97
 
 
 class LevelParameters:
-    """What each level of each part adds to the field's variance, each axis's stretch, and each column's variance."""
+    """The logarithms of each level's variance in each part, of each axis's stretch and of each column's variance."""
 
     def __init__(
         self,
@@ -32,9 +34,10 @@ class LevelParameters:
         sampled: bool,
         constant: Sequence[int] = (),
     ) -> None:
-        """`spacing` is the samples', and `sizes` are the components'. `sampled` patches hold only some of them.
+        """`spacing` is that of the samples, and `sizes` are the components' scales.
 
-        The field is `constant` along some axes.
+        `sampled` says that the patches hold only some of the samples. `constant` lists the axes along which the field
+        does not vary.
         """
         self.operators, self._domain, self.spacing, self._sizes = tuple(operators), domain, spacing, sizes
         self._arguments = domain, spacing, metric, sizes, sampled
@@ -48,7 +51,7 @@ class LevelParameters:
         self.scales = 2.0 ** (1 - np.arange(count) / TUNING.levels_an_octave)
         counts = [len(operators) * count, len(self._lengths), *(one.shape[1] for one in operators)]
         levels, self.lengths, *self.columns = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
-        #: (parts, levels): where they stand among the logarithms.
+        #: (parts, levels): the index of each level's variance among the logarithms.
         self.levels = levels.reshape(len(operators), -1)
         middle = self._lengths[None] * np.sqrt(spacing_scale)
         self._unit_columns = [1 / self._scaled(one, np.ones(1), middle).sum(axis=(0, 1)) for one in operators]
@@ -60,12 +63,12 @@ class LevelParameters:
         level_lengths = np.outer(self.scales, lengths)
         norms = [self._scaled(*one, level_lengths=level_lengths) for one in zip(self.operators, columns, strict=True)]
         # A level below the floor makes no difference, and is left out. The strongest always stays.
-        heard = logs[self.levels] >= min(floor, logs[self.levels[0]].max())
-        variances = heard * np.exp(logs[self.levels]) / [norm.sum(axis=(1, 2)) for norm in norms]
+        is_kept = logs[self.levels] >= min(floor, logs[self.levels[0]].max())
+        variances = is_kept * np.exp(logs[self.levels]) / [norm.sum(axis=(1, 2)) for norm in norms]
         return LevelPrior(self.operators, self._domain, lengths, self.scales, variances, columns)
 
     def jacobian(self, prior: LevelPrior) -> Array:
-        """Of the logarithms of the prior's own numbers, which stand in the same order."""
+        """The derivatives by the search's logarithms of those of the prior's variances, lengths and columns."""
         jacobian = np.eye(len(self.beliefs.start))
         for part, operator in enumerate(prior.operators):
             terms = self._scaled(operator, prior.columns[part], level_lengths=prior.level_lengths)
@@ -77,12 +80,12 @@ class LevelParameters:
         return jacobian
 
     def resolution_penalties(self, logs: Array) -> Array:
-        """(levels,): on those that the samples hardly resolve at this stretch, and that can pass for noise."""
+        """(levels,): penalty slopes for the levels that the samples hardly resolve, since those can mimic noise."""
         spacings = self.scales * np.min((self._stretched(logs) / self.spacing)[self._space])
         return np.asarray(np.maximum(np.log2(TUNING.resolved_spacings / spacings), 0) / TUNING.levels_an_octave)
 
     def unresolved_variances(self, prior: LevelPrior) -> Array:
-        """(m,): of the levels that are finer than the samples."""
+        """(m,): the variance that each component gets from the levels that are finer than the samples' spacing."""
         unresolved = np.min((prior.level_lengths / self.spacing)[:, self._space], axis=1) < 1
         return np.asarray(sum(unresolved @ prior.component_variances(part) for part in range(len(self.operators))))
 
@@ -90,7 +93,10 @@ class LevelParameters:
         return LevelParameters(self.operators[:1], *self._arguments, self.constant)
 
     def without_longest_axes(self, logs: Array) -> "LevelParameters | None":
-        """If the stretch has reached its limit: the same levels, for a field that is constant where it varies least."""
+        """The parameters of a field that is constant along its most stretched axes.
+
+        Returns None unless the stretch has reached its limit.
+        """
         stretches = logs[self.lengths[self._space]]
         if self.constant or np.ptp(stretches) < _AT_THE_LIMIT * np.log(TUNING.most_stretch):
             return None
@@ -109,7 +115,7 @@ class LevelParameters:
             beliefs.precision[np.ix_(levels, levels)] = bends.T @ bends
 
         beliefs.is_variance[lengths] = beliefs.is_variance[columns] = False
-        beliefs.highest[lengths] = MOST_LOG  # nothing is known beforehand of the time's
+        beliefs.highest[lengths] = MOST_LOG  # the time scale of a series may be anything
         beliefs.highest[stretches] = np.log(TUNING.most_stretch) / 2
         beliefs.lowest[lengths] = -beliefs.highest[lengths]
         beliefs.precision[lengths, lengths] = TUNING.bend_spread**-2
@@ -124,11 +130,11 @@ class LevelParameters:
         return beliefs
 
     def _scaled(self, operator: Operator, columns: Array, level_lengths: Array) -> Array:
-        """(levels, orders, P): each term's variance, in the mean over the components and in their own sizes."""
+        """(levels, orders, P): each term's variance in units of a component's scale, averaged over the components."""
         return np.asarray(np.mean(term_variances(operator, level_lengths, columns) / self._sizes[:, None] ** 2, 2))
 
     def _stretched(self, logs: Array) -> Array:
-        """The lengths. Those of space keep their product, since the levels already hold every size."""
+        """The stretched lengths. Their product over the axes of space is fixed, since the levels cover every scale."""
         log_lengths = logs[self.lengths]
         log_lengths[self._space] -= log_lengths[self._space].mean()
         return np.asarray(self._lengths * np.exp(log_lengths))

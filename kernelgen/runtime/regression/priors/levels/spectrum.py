@@ -1,4 +1,4 @@
-"""The prior as a filter: the wavelength that it halves, and the variances that halve a given one."""
+"""The fit as a low-pass filter: the wavelength whose amplitude it halves, and a prior that halves a given one."""
 
 from dataclasses import replace
 
@@ -10,19 +10,19 @@ from kernelgen.runtime.regression.noise.noise import Noise
 from kernelgen.runtime.regression.priors.levels.levels import LevelPrior
 from kernelgen.runtime.regression.readings.readings import Readings
 
-# A given smoothing is the filter 1 / (1 + (k / cutoff)^this).
+# A given smoothing is the filter 1 / (1 + (k / cutoff)^p) on the wave number k, with this power p.
 _POWER = 8
 
 
 def densities(readings: Readings, noise: Noise, volume: float) -> Array:
-    """(m,): the inverse variances of each component's readings in a unit of the sampled volume, for long waves."""
+    """(m,): the sum of the inverse variances of each component's readings per unit volume, as long waves see it."""
     weights = readings.weights / noise.variances[:, None]
     squares = weights if readings.directions is None else weights * readings.directions**2
     return np.asarray(squares.sum(axis=1) / volume / noise.long_wave_gain)
 
 
 def signal_to_noise(prior: LevelPrior, part: int, densities: Array, wave_numbers: Array) -> Array:
-    """(waves, levels), for waves along the diagonal, whose numbers are in units of the prior's lengths.
+    """(waves, levels): the signal-to-noise ratio of waves along the diagonal. Their numbers are in 1 / `prior.lengths`.
 
     On evenly spread samples the fit multiplies a wave by r / (1 + r), with r the sum over the levels.
     """
@@ -36,9 +36,9 @@ def signal_to_noise(prior: LevelPrior, part: int, densities: Array, wave_numbers
 
 
 def halved_wavelength(prior: LevelPrior, densities: Array) -> float:
-    """The geometric mean over the axes along which the field varies.
+    """The wavelength whose amplitude the fit halves, as a geometric mean over the axes along which the field varies.
 
-    A fit that keeps no wave gets the longest that the prior has.
+    If the fit damps every wave by more, the result is the prior's longest wavelength.
     """
     wave_numbers = np.geomspace(1 / prior.scales[0], 10 / prior.scales[-1], 500)
     kept = signal_to_noise(prior, 0, densities, wave_numbers).sum(axis=1) >= 1
@@ -48,7 +48,10 @@ def halved_wavelength(prior: LevelPrior, densities: Array) -> float:
 
 
 def halving(prior: LevelPrior, densities: Array, wavelength: float) -> LevelPrior:
-    """A power law that halves this wavelength along every axis. The complement gets no more than the data gave it."""
+    """A prior with a power-law spectrum, for which the fit halves this wavelength along every axis.
+
+    The complement is weakened to the variance, or the share of the variance, that it has in the learnt `prior`.
+    """
     space = prior.domain.space
     longest = 2 * prior.domain.lengths[space].max()
     lengths = prior.lengths / np.exp(np.log(prior.lengths[space]).mean())
@@ -64,7 +67,7 @@ def halving(prior: LevelPrior, densities: Array, wavelength: float) -> LevelPrio
     )
     variances = []
     for part in range(len(prior.operators)):
-        # Far above the cutoff the law is bent over, which keeps the field tame in gaps.
+        # At wavelengths above the cutoff the power law is flattened, so that the field does not overshoot in gaps.
         ratios = np.minimum(scales, 1) ** _POWER * np.maximum(scales, 1) ** len(prior.lengths)
         shares = ratios / np.diag(signal_to_noise(unit, part, densities, 2 / scales))
         shares /= signal_to_noise(unit, part, densities, np.array([2 * np.pi]))[0] @ shares
@@ -75,9 +78,10 @@ def halving(prior: LevelPrior, densities: Array, wavelength: float) -> LevelPrio
 
 
 def time_scale(prior: LevelPrior, noise: Noise) -> float:
-    """After which the field's correlation has fallen to a half.
+    """The time lag at which the field's correlation has fallen to a half.
 
-    Levels as wide as the box pass for its mean. Changes that are smaller than the noise do not make frames unlike.
+    Levels as wide as the box act as the mean, so they count for little. The noise counts as part of the variance, so
+    changes that are smaller than the noise do not shorten the result.
     """
     variances = prior.component_variances(0).sum(axis=1)
     variances = variances * np.minimum(1 / (2 * prior.scales), 1) ** 4

@@ -1,6 +1,10 @@
-"""The covariance of waves at fixed sensors, from their cross-spectral matrix G at each frequency:
+"""The covariance of waves at fixed sensors, from their cross-spectral matrix G at each frequency ω.
 
-cov(u(a, s), u(b, t)) = Re Σ_ω G_ω[a, b] e^(iω(s − t)), with G_ω = Σ variance · φ(a) φ(b)* over the waves φ that have ω.
+For sensors at a and b, and times s and t,
+
+    cov(u(a, s), u(b, t)) = Re Σ_ω G_ω[a, b] e^(iω(s − t)),    G_ω[a, b] = Σ variance · φ(a) φ(b)*
+
+where the second sum runs over the waves φ that have the frequency ω.
 """
 
 import functools
@@ -12,16 +16,17 @@ from scipy.interpolate import BarycentricInterpolator
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.regression.priors.waves.sensor_fields import SensorFields
 
-# With up to so many channels, one matrix serves every patch. Otherwise each set of sensors has its own.
+# With up to this many channels (sensors times components), all patches share one matrix. Otherwise each set of sensors
+# has its own.
 _FEW_CHANNELS = 96
-# Over short lags, so many frequencies or fewer stand for all. More would cost more than they save.
+# For short lags, the sum over frequencies is interpolated from at most this many. More would save no time.
 _MOST_NODES = 160
-# One for each patch of a round of the search.
+# The size of the cache of matrices: enough for every patch in one round of the search.
 _KEPT_MATRICES = 256
 
 
 class CrossSpectra:
-    """Of the harmonics among some waves, with one variance for each wave."""
+    """The cross spectra of the waves whose frequencies are harmonics of the period. Each wave has its own variance."""
 
     def __init__(self, sensors: SensorFields, variances: Array) -> None:
         self._sensors, self._waves, used = sensors, sensors.waves, np.flatnonzero(variances)
@@ -31,12 +36,12 @@ class CrossSpectra:
         ]
         self._harmonics = np.array([number for number, _, _ in self._groups], float)
         is_few = len(sensors.places) * self._waves.polarisations.shape[2] <= _FEW_CHANNELS
-        self._shared = sensors.places[: None if is_few else 0]
+        self._shared = sensors.places if is_few else sensors.places[:0]
         self._exact = functools.lru_cache(1)(self._matrices)
         self._condensed = functools.lru_cache(_KEPT_MATRICES)(self._for_short_lags)
 
     def covariance(self, points: Array) -> Array:
-        """(m, n, m, n)."""
+        """(m, n, m, n): the covariance of the m components between n points in space and time."""
         count, components = len(points), self._waves.polarisations.shape[2]
         result = np.zeros((components, count, components, count))
         if not self._groups:
@@ -55,7 +60,7 @@ class CrossSpectra:
         for start, end in zip(starts, [*starts[1:], count], strict=True):
             products = matrices[sensors[start], sensors[start:]]
             products *= conjugates[start:, None, None]
-            # Side by side, real and imaginary parts give the real part of a product with a conjugate.
+            # Re(a b*) is the dot product of (Re a, Im a) and (Re b, Im b), so a real matrix product is enough.
             block = products.reshape(-1, len(harmonics)).view(float) @ conjugates[start:end].view(float).T
             block = block.reshape(count - start, components, components, end - start)
             result[:, start:end, :, start:] = block.transpose(1, 3, 2, 0)
@@ -64,7 +69,7 @@ class CrossSpectra:
         return result.take(as_given, axis=1).take(as_given, axis=3)
 
     def _matrices(self, key: bytes) -> Array:
-        """(sensors, sensors, m, m, frequencies)."""
+        """G as (sensors, sensors, m, m, frequencies). `key` holds the bytes of the sensors' positions."""
         places = np.frombuffer(key).reshape(-1, self._shared.shape[1])
         shape = self._waves.polarisations.shape[2], len(places)
         matrices = np.empty((len(self._groups), *shape, *shape), complex)
@@ -74,12 +79,12 @@ class CrossSpectra:
         return np.ascontiguousarray(matrices.transpose(2, 4, 1, 3, 0))
 
     def _node_count(self, span: float) -> int:
-        """That Chebyshev's interpolation of e^(iωΔ) in ω needs for full precision, at lags Δ up to the span."""
+        """The number of Chebyshev nodes in ω that interpolate e^(iωΔ) to full precision, for lags Δ up to the span."""
         radians = float(np.pi * np.ptp(self._harmonics) * span)
         return math.ceil(radians + 11 * math.cbrt(radians) + 5)
 
     def _for_short_lags(self, key: bytes, span: float) -> tuple[Array, Array]:
-        """(a few frequencies, matrices at them that give the same covariance)."""
+        """(a few frequencies, matrices at them that give the same covariance for lags up to the span)."""
         count = self._node_count(span)
         angles = np.pi * (np.arange(count) + 0.5) / count
         nodes = self._harmonics[0] + np.ptp(self._harmonics) * (1 + np.cos(angles)) / 2

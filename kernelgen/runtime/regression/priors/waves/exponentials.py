@@ -21,41 +21,44 @@ from kernelgen.runtime.regression.tuning import TUNING
 
 # A wave counts as decaying if it does so by this many e-folds across the box.
 _DECAYING = 1.0
-# Of the floor. A weaker band adds nothing to the error bars either.
+# A band whose variance is below this share of the floor is dropped. It adds nothing even to the error bars.
 _NEGLIGIBLE = 1e-2
 _PAIRS_IN_A_BLOCK = 1 << 21
 
 
 class Exponentials(Term):
-    """The amplitudes are the real parts of the waves' complex ones, and then the imaginary parts."""
+    """The amplitudes are the real parts of the waves' complex amplitudes, followed by the imaginary parts.
+
+    The waves of one branch, kind and band form a cell, and each cell has one variance.
+    """
 
     is_overcomplete = True
 
     def __init__(
         self, waves: Waves, weights: Array, branches: Array, bands: Array, records: Records | None = None
     ) -> None:
-        """Each wave has a weight in the quadrature, and the numbers of its branch and its band."""
+        """Each wave has a weight in the quadrature, and the indices of its dispersion branch and of its band."""
         self.waves, self.bands, self.branches, self.records = waves, bands, branches, records
-        self.sensors = records and SensorFields(waves, records.places)
+        self.sensors = SensorFields(waves, records.places) if records else None
         decays = abs(waves.vectors.real) * np.ptp(waves.box, axis=0) > _DECAYING
         #: 0 for waves that travel, 1 for those that decay in time, and 2 for those that decay from a side.
-        self.kinds = np.where(decays.any(axis=1), 1 + (waves.axes != waves.time_axis), 0)
+        self.kinds = np.where(decays.any(axis=1), np.where(waves.axes == waves.time_axis, 1, 2), 0)
         labels = np.c_[branches, self.kinds, bands]
         first, self._cells = distinct_rows(labels)
         self._labels = labels[first]
         self._weights = weights * waves.polarisations.shape[2] / np.bincount(self._cells, weights)[self._cells]
         self.beliefs = Beliefs.of_variances(np.full(len(first), -np.log(len(first))))
         self.beliefs.precision[...] = _smoothness(self._labels)
-        self._forget()
+        self._clear_caches()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("_spectra", "_tabulated", "_lock")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._forget()
+        self._clear_caches()
 
-    def _forget(self) -> None:
+    def _clear_caches(self) -> None:
         self._spectra: dict[bytes, CrossSpectra] = {}
         self._tabulated: dict[tuple[bytes, ...], Array] = {}
         self._lock = threading.Lock()
@@ -83,7 +86,7 @@ class Exponentials(Term):
         return totals.swapaxes(0, 1).reshape(-1, len(points), *amplitudes.shape[1:])
 
     def covariances(self, patches: Patches, variances: Array) -> Array:
-        """Those of single variances are kept, as each round of the search asks for mostly the same patches."""
+        """Results for several sets of variances are cached, as each round of the search mostly repeats its patches."""
         if len(variances) == 1:
             return self._covariances(patches, variances)
         arrays = patches.points.shape, patches.points, variances, patches.directions
@@ -113,7 +116,7 @@ class Exponentials(Term):
         return result
 
     def _cross_spectra(self, variances: Array, sets: int) -> CrossSpectra:
-        """They are kept for the next patches, as long as those ask for the same sets of variances."""
+        """The cross spectra for these variances. They are cached, since the next patches ask for the same ones."""
         assert self.sensors
         with self._lock:
             if (key := variances.tobytes()) not in self._spectra:
@@ -124,21 +127,21 @@ class Exponentials(Term):
             return self._spectra[key]
 
     def reweighted(self, factors: Array) -> "Exponentials":
-        """With a factor on each wave's variance. A cell's variance is still that of all its waves together."""
+        """The term with a factor on each wave's variance. The weights within each cell are normalised again."""
         other = Exponentials(self.waves, self._weights * factors, self.branches, self.bands, self.records)
         other.sensors = self.sensors
-        self._forget()
+        self._clear_caches()
         return other
 
     def by_band(self, variances: Array) -> Array:
-        """The variance of each band, in the mean over the box."""
+        """The variance of each band's field, averaged over the box."""
         decays = 2 * abs(self.waves.vectors.real) * np.ptp(self.waves.box, axis=0)
         means = np.prod(special.exprel(-decays), axis=1) / self.waves.polarisations.shape[2]
         return np.bincount(self.bands, variances[self._cells] * self._weights * means)
 
     def above(self, variances: Array, floor: float) -> "Exponentials":
         kept = variances[self._cells] >= min(_NEGLIGIBLE * floor, variances.max())
-        self._forget()  # the learning is over
+        self._clear_caches()  # the learning is over
         if kept.all():
             return self
         fewer = copy.copy(self)
@@ -151,7 +154,7 @@ class Exponentials(Term):
         return fewer
 
     def wavelength(self, variances: Array, floor: float) -> float:
-        """In space. A band shows if its mean wave is above the floor."""
+        """The shortest wavelength in space among the cells whose variance per wave is above the floor."""
         is_seen = (variances / np.bincount(self._cells, minlength=len(variances)).clip(1))[self._cells] > floor
         vectors = self.waves.vectors
         in_space = vectors if vectors.shape[1] == 1 else np.delete(vectors, self.waves.time_axis, axis=1)
@@ -165,9 +168,9 @@ def as_complex(amplitudes: Array) -> Array:
 
 
 def _smoothness(labels: Array) -> Array:
-    """The precision of the log variances: each is like those of the next band, and of other kinds in its own band.
+    """The precision matrix of the log variances. It ties each cell to the next band, and to the others in its own band.
 
-    So a band that the samples hardly see keeps a variance, and the error bars keep room for it.
+    So a band that the samples hardly see keeps a variance, which the error bars then include.
     """
     differences = abs(labels[:, None] - labels)
     is_next = (differences[..., :2] == 0).all(axis=-1) & (differences[..., 2] == 1)

@@ -1,4 +1,4 @@
-"""What fixed sensors read of each wave. Every step of the learning asks for it, so it is kept where it fits."""
+"""The value of each wave at fixed sensors. Every step of the learning needs these, so they are cached if they fit."""
 
 import threading
 
@@ -8,14 +8,14 @@ from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.exponentials.waves import Waves, distinct_rows
 from kernelgen.runtime.numerics import threads
 
-# The waves' values at the sensors are kept if they are no more than this, and else computed anew.
+# The values are cached if there are at most this many, and are otherwise computed each time.
 _KEPT_NUMBERS = 1 << 27
 _NUMBERS_IN_A_BLOCK = 1 << 16
 
 
 class SensorFields:
     def __init__(self, waves: Waves, sensors: Array) -> None:
-        """`sensors` (n, d) are a point at each, at any time."""
+        """`sensors` (n, d) holds a point for each sensor. Its time is ignored."""
         self.waves = waves
         self.places = self.distinct_places(sensors)[0]
         self._kept: Array | None = None
@@ -25,13 +25,13 @@ class SensorFields:
         return SensorFields, (self.waves, self.places)
 
     def distinct_places(self, points: Array) -> tuple[Array, Array]:
-        """(the points' places in rising order and with the time 0, which of those each point is at)."""
+        """(the points' distinct positions, sorted and with the time set to 0; each point's index among them)."""
         places = np.where(np.arange(points.shape[1]) == self.waves.time_axis, 0.0, points)
         first, numbers = distinct_rows(places)
         return places[first], numbers
 
     def __call__(self, places: Array, members: Array) -> Array:
-        """(members, m, places): as `Waves.at_start`."""
+        """(members, m, places): the waves with the indices `members` at the box's first time, as `Waves.at_start`."""
         shape = len(self.waves), self.waves.polarisations.shape[2], len(places)
         if np.prod(shape) > _KEPT_NUMBERS or not np.array_equal(places, self.places):
             return self.waves.at_start(places, members)

@@ -1,4 +1,4 @@
-"""How far up in wave number a law's exponentials go, and the term that they make."""
+"""Decides up to which wave number a law's exponential solutions are used, and builds the term from their bands."""
 
 import itertools
 import math
@@ -21,22 +21,22 @@ from kernelgen.runtime.regression.placement.wave_vectors import BAND_RATIO, PADD
 from kernelgen.runtime.regression.priors.waves.exponentials import Exponentials
 from kernelgen.runtime.regression.readings.records import Records
 
-# The first guess has up to so many waves for each reading, and no more and no fewer than these in all.
-_FIRST_WAVES_A_READING, _FIRST_WAVES = 4, (600, 2500)
-# The lattices are padded and overlap, so it takes about so many waves to give one reading any value.
-_WAVES_A_READING = 16
-# A band whose lattices have so many nodes for each reading is far beyond them, even if few of its nodes are kept.
+# The first guess has up to this many waves per reading, within these bounds on their total.
+_FIRST_WAVES_PER_READING, _FIRST_WAVES = 4, (600, 2500)
+# The lattices are padded and overlap, so it takes about this many waves per reading to fit arbitrary readings.
+_WAVES_PER_READING = 16
+# A band whose lattices have this many nodes per reading is far too fine for the samples, even if few nodes are kept.
 _MOST_CANDIDATES = 200
-# Records show the frequencies that they hold. The waves go this much higher, where the sampling allows.
+# The waves extend to this many times the highest frequency that records show, but not beyond Nyquist's.
 _FREQUENCY_MARGIN = 1.5
-# What a wave takes while it is found and fitted, and for each component.
-_BYTES_A_WAVE, _BYTES_A_COMPONENT = 1000, 100
-# e^(2 · this) is still a float, as a variance must be.
+# The memory that a wave takes while it is found and fitted, and what each of its components adds.
+_BYTES_PER_WAVE, _BYTES_PER_COMPONENT = 1000, 100
+# The largest exponent of an amplitude. Its square, the variance, then still fits in a float.
 _LARGEST_EXPONENT = 300.0
 
 
 class _Band(NamedTuple):
-    """Of one branch, with the polarisations of its nodes."""
+    """A set of waves from one band of one dispersion branch, with their polarisations."""
 
     number: int
     branch: int
@@ -47,10 +47,10 @@ class _Band(NamedTuple):
 
 
 class WaveBands:
-    """The bands are found as they are asked for. `first` of them are a guess of how many the samples need."""
+    """Computes the bands as they are needed. `first` is the initial guess of how many the samples need."""
 
     def __init__(self, request: Request, sizes: Array, readings: int, records: Records | None) -> None:
-        """`sizes` are the components'."""
+        """`sizes` are the components' scales, and `readings` is the number of readings."""
         self._request, self._sizes, self._records, self._readings = request, sizes, records, readings
         region, self._branches = request.region, request.kernel.dispersion
         domain, axis = region.domain, region.time_axis
@@ -66,7 +66,7 @@ class WaveBands:
             raise self._overflow()
         self._found: list[list[_Band]] = []
         self._coming = self._ordinary() if len(periods) == 1 else self._partial()
-        wanted = math.inf if records else np.clip(_FIRST_WAVES_A_READING * readings, *_FIRST_WAVES)
+        wanted = math.inf if records else np.clip(_FIRST_WAVES_PER_READING * readings, *_FIRST_WAVES)
         self.first = 1
         while self._has(self.first + 1) and (
             self._count(self.first + 1) <= wanted or self._count(self.first) < _FIRST_WAVES[0] / 2
@@ -76,8 +76,8 @@ class WaveBands:
             raise self._overflow()
 
     def more(self, bands: int) -> int:
-        """The next number of bands that is worth trying, or the same if the samples could not tell more waves."""
-        is_saturated = self._count(bands) > _WAVES_A_READING * self._readings / 2
+        """The next number of bands to try, or the same if there are no more or the samples could not resolve them."""
+        is_saturated = self._count(bands) > _WAVES_PER_READING * self._readings / 2
         return bands if is_saturated or not self._has(bands + 1) else bands + 1
 
     def term(self, bands: int) -> Exponentials:
@@ -116,6 +116,7 @@ class WaveBands:
         )
 
     def _has(self, bands: int) -> bool:
+        """Whether this many bands exist. It computes those that are still missing."""
         self._found.extend(itertools.islice(self._coming, max(bands - len(self._found), 0)))
         return len(self._found) >= bands
 
@@ -123,20 +124,21 @@ class WaveBands:
         return sum(len(piece.vectors) for piece in itertools.chain(*self._found[:bands]))
 
     def _ordinary(self) -> Iterator[list[_Band]]:
+        """The single band of an ordinary differential equation."""
         yield [self._polarised(0, n, wave_vectors.all_zeros(branch)) for n, branch in enumerate(self._branches)]
 
     def _partial(self) -> Iterator[list[_Band]]:
+        """The bands of a partial differential equation, from the longest waves on."""
         box, edges = self._box, wave_vectors.wavenumbers(self._branches, self._box)
         ladders = [list(wave_vectors.reaches(one, box, edges, self._limit(one, edges))) for one in self._branches]
         if self._records:
-            self._require_room([ladder[-1] for ladder in ladders])
+            self._require_memory_for([ladder[-1] for ladder in ladders])
         for number in range(max(map(len, ladders))):
             reaches = [ladder[min(number, len(ladder) - 1)] for ladder in ladders]
-            if not self._records and self._candidates(reaches) > _MOST_CANDIDATES * max(
-                self._readings, _FIRST_WAVES[0]
-            ):
+            most_candidates = _MOST_CANDIDATES * max(self._readings, _FIRST_WAVES[0])
+            if not self._records and self._candidates(reaches) > most_candidates:
                 return
-            self._require_room(reaches)
+            self._require_memory_for(reaches)
             yield [
                 self._polarised(number, index, nodes)
                 for index, (branch, ladder) in enumerate(zip(self._branches, ladders, strict=True))
@@ -145,9 +147,10 @@ class WaveBands:
             ]
 
     def _limit(self, branch: Dispersion, edges: Array) -> Reach:
-        """Records need the waves that have their frequencies, and those that their sensors resolve in space.
+        """The largest wave number and frequency to use. A given `smoothing` caps the wave number.
 
-        Other samples could not tell more frequencies than they have readings.
+        Records need the waves that have their frequencies, and those that their sensors resolve in space. Other samples
+        cannot determine more frequencies than they have readings.
         """
         records, axis, smoothing = self._records, self._box.time_axis, self._request.smoothing
         chosen = 2 * np.pi / smoothing if smoothing else math.inf
@@ -164,8 +167,8 @@ class WaveBands:
         pairs = zip(self._branches, reaches, strict=True)
         return sum(wave_vectors.candidates(branch, self._box, reach) for branch, reach in pairs)
 
-    def _require_room(self, reaches: list[Reach]) -> None:
-        count, each = self._candidates(reaches), _BYTES_A_WAVE + _BYTES_A_COMPONENT * len(self._sizes)
+    def _require_memory_for(self, reaches: list[Reach]) -> None:
+        count, each = self._candidates(reaches), _BYTES_PER_WAVE + _BYTES_PER_COMPONENT * len(self._sizes)
         require_memory(
             count * each,
             f"the {count:.2g} waves that {self._request.kernel.name} has up to these frequencies in this box",
@@ -182,11 +185,12 @@ class WaveBands:
 
 
 def _with_powers(polarisations: Array, count: int) -> Array:
+    """The polarisations, padded with zeros to `count` powers of the coordinate."""
     return np.pad(polarisations, ((0, 0), (0, count - polarisations.shape[1]), (0, 0)))
 
 
 def _paddings(region: Region) -> Array:
-    """A wave that crosses the box must not meet its own repetition, so the periods grow by how far it travels."""
+    """Each axis's period over its length. It grows with the distance that waves travel, so that none wraps round."""
     lengths, axis = region.domain.lengths, region.time_axis
     if len(lengths) == 1:
         return np.full(1, PADDING)
