@@ -1,4 +1,4 @@
-"""The fit by exponential solutions. The fields are those of `evolving.py`, on seeds that guided nothing."""
+"""The fit by exponential solutions. The fields are those of `evolving.py`, with seeds that were not used for tuning."""
 
 import warnings
 
@@ -24,8 +24,8 @@ def cases(names):
     return [name if name in QUICK else swept(name) for name in names]
 
 
-def differenced(f):
-    """At the step where the differences' truncation and round-off are least."""
+def law_residual(f):
+    """The law's residual by finite differences, at the step where their truncation and round-off errors are least."""
     ones = np.ones(f.kernel.dimension)
     return min(differenced_residual(f, ones / 2, width * ones) for width in (0.1, 0.025, 0.006))
 
@@ -38,7 +38,7 @@ def test_at_random_places_the_error_is_below_the_noise_and_within_the_bars(name)
     assert rms(errors) < 0.024 * rms(truth)
     assert np.mean(abs(errors) < 2 * f.std(others)) > 0.85
     assert rms(f.std(others)) < 4 * rms(errors)
-    assert differenced(f) < 5e-7
+    assert law_residual(f) < 5e-7
 
 
 @pytest.mark.parametrize("name", cases(evolving.NAMED))
@@ -56,7 +56,7 @@ def test_data_that_break_the_law_draw_a_warning_and_the_field_obeys_it(name, slo
     points[:, -1] /= slower
     with pytest.warns(MisfitWarning, match="parameters may be wrong"):
         f = fit(kernel_of(name), points, values)
-    assert differenced(f) < 1e-6
+    assert law_residual(f) < 1e-6
 
 
 def test_beyond_the_last_time_the_bars_grow_and_hold():
@@ -70,7 +70,7 @@ def test_beyond_the_last_time_the_bars_grow_and_hold():
 
 
 def tones(x, t):
-    """Forty, that run both ways along a string."""
+    """Forty tones that run both ways along a string."""
     rng = np.random.default_rng(5)
     frequencies, phases = rng.uniform(2, 14, 40), rng.uniform(0, 7, 40)
     return np.cos(frequencies * (t[..., None] - x[..., None] * np.resize([1, -1], 40)) + phases).sum(-1, keepdims=True)
@@ -83,7 +83,8 @@ def record(rng, times):
 
 @pytest.mark.parametrize("kind", ["even", "gappy", swept("uneven")])
 def test_a_long_record_has_one_sum_and_the_dense_solvers_mean(kind, rng):
-    times = 0.1 * (np.arange(700) + rng.uniform(-0.3, 0.3, 700) * (kind == "uneven"))
+    jitter = rng.uniform(-0.3, 0.3, 700)
+    times = 0.1 * (np.arange(700) + (jitter if kind == "uneven" else 0))
     places, values = record(rng, times)
     if kind == "gappy":
         values[rng.random(values.shape) < 0.1] = values[300:320, 2:4] = np.nan
@@ -99,12 +100,11 @@ def test_a_long_record_has_one_sum_and_the_dense_solvers_mean(kind, rng):
     dense = ByReadings(regression)
     difference = regression.prior.terms.times(others, dense.mean.amplitudes - solver.mean.amplitudes)
     assert rms(difference) < 0.2 * rms(errors)
-    assert rms(solver.variances(others, (0, 0)) ** 0.5) == pytest.approx(
-        rms(dense.variances(others, (0, 0)) ** 0.5), 0.1
-    )
+    bars, dense_bars = (rms(one.variances(others, (0, 0)) ** 0.5) for one in (solver, dense))
+    assert bars == pytest.approx(dense_bars, rel=0.1)
 
 
-def test_a_sensors_offset_and_wild_readings_stay_out_of_the_field(rng):
+def test_a_sensors_offset_and_outliers_stay_out_of_the_field(rng):
     times = 0.1 * np.arange(200)
     places, values = record(rng, times)
     values[:, 3] += 0.15
@@ -200,7 +200,8 @@ def test_a_speed_is_estimated_with_its_error(start):
     points, values, others, truth = measured("string", 207)
     f = fit(kernelgen.compile("wave_1d", parameters={"c": start}), points, values, estimate=["c"])
     speed, error = f.report.parameters["c"]
-    assert abs(speed - 1) < 3 * error < 0.01
+    assert abs(speed - 1) < 3 * error
+    assert 3 * error < 0.01
     assert rms(f(others) - truth) < 0.015 * rms(truth)
 
 
@@ -210,15 +211,16 @@ def test_a_spec_with_a_potential_has_its_parameter_estimated(rng):
     values = np.c_[2.5 * np.sin(3 * x) * np.cos(3 * y), -np.cos(3 * x) * np.sin(3 * y)]
     f = fit(spec, points, values + 0.02 * rng.normal(size=(150, 2)), estimate="a")
     found, error = f.report.parameters["a"]
-    assert abs(found - 2.5) < 3 * error < 0.15
+    assert abs(found - 2.5) < 3 * error
+    assert 3 * error < 0.15
 
 
 def test_a_parameter_that_the_samples_do_not_determine_draws_a_warning(rng):
     points = rng.random((80, 2))
-    with warnings.catch_warnings(record=True) as said:
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fit("heat_1d", points, points[:, :1] + 0.01 * rng.normal(size=(80, 1)), estimate="kappa")
-    assert any("kappa" in str(one.message) for one in said)
+    assert any("kappa" in str(one.message) for one in caught)
 
 
 def test_what_would_overflow_is_refused(rng):
@@ -274,7 +276,7 @@ def test_parameters_of_which_only_the_ratio_counts_are_undetermined(rng):
     assert error > mass
 
 
-def test_a_current_that_dies_away_unseen_is_told(rng):
+def test_a_current_that_dies_away_unseen_draws_a_warning(rng):
     line = Spec(["x", "t"], ["V", "J"], constraints=["diff(V, x) + diff(J, t) + J", "diff(J, x) + diff(V, t)"])
     points = rng.random((100, 2))
     voltages = np.exp(points @ [-np.sqrt(6j - 36), 6j]).real + 0.01 * rng.normal(size=100)

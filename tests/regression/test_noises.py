@@ -24,8 +24,8 @@ def test_a_noisy_corner_is_found(count, rng):
     noise = np.outer(np.where(is_poor, 0.2, 0.02), [1, 1]).reshape(count, count, 2)
     values = truth.reshape(noise.shape) + noise * rng.normal(size=noise.shape)
     with warnings.catch_warnings(action="error"):
-        f, told = fit("div_free_2d", axes, values), fit("div_free_2d", axes, values, noise=noise)
-    assert rms(f(nodes) - truth) < 1.4 * rms(told(nodes) - truth)
+        f, with_stated_noise = fit("div_free_2d", axes, values), fit("div_free_2d", axes, values, noise=noise)
+    assert rms(f(nodes) - truth) < 1.4 * rms(with_stated_noise(nodes) - truth)
     assert np.mean((abs(f(nodes) - truth) < 2 * f.std(nodes))[is_poor]) > 0.85
     assert f.report.noise == pytest.approx(0.02, rel=0.2)
 
@@ -57,7 +57,7 @@ def test_groups_have_offsets_of_their_own(spec, count, noise, rng):
     errors = f(points) - truth
     assert rms(errors - errors.mean(axis=0)) < 0.01
     assert f.report.noise == pytest.approx(0.02, rel=0.15)
-    # The offsets' mean passes for a uniform field, and the error bars know it.
+    # The offsets' mean cannot be told from a uniform field, so the error bars include it.
     assert 0.05 < rms(f.std(points)) < 0.3
 
 
@@ -86,13 +86,14 @@ def test_the_lines_of_a_survey_are_found_in_any_order(rng):
     points, lines = flight_lines(rng), np.repeat(np.arange(21), 50)
     order = rng.permutation(len(points))
     labels, steps = survey_lines(points[order] @ [[0.8, 0.6, 0], [-0.6, 0.8, 0], [0, 0, 1]])
-    assert len(np.unique(np.c_[labels, lines[order]], axis=0)) == labels.max() + 1 == 21
+    assert labels.max() + 1 == 21
+    assert len(np.unique(np.c_[labels, lines[order]], axis=0)) == 21  # each label belongs to one true line
     assert np.isin(abs(steps - 24.5), abs(order % 50 - 24.5)).all()
     assert survey_lines(rng.random((1000, 3))) is None
     assert survey_lines(mesh([np.arange(20.0), np.arange(20.0), np.zeros(1)]).reshape(-1, 3)) is None
 
 
-def test_the_level_of_each_line_is_no_geology(rng):
+def test_the_offset_of_each_line_stays_out_of_the_field(rng):
     points = flight_lines(rng)
     exact = buried_poles(points)[:, 2:]
     offsets = 0.2 * rms(exact) * rng.normal(size=(21, 1)).repeat(50, axis=0)
@@ -129,15 +130,15 @@ def test_the_copies_of_a_revolved_map_count_once(run, rng):
     dipole = np.c_[3 * r * z, 2 * z * z - r * r] / np.hypot(r, z)[:, None] ** 5
     np.save("at.npy", np.c_[r, 0 * r, z][r < 0.45])
     data = table("map.csv", "r,z,Br,Bz", r, z, *(dipole + 0.02 * rng.normal(size=dipole.shape)).T)
-    said = run("apply", "magnetostatic_3d", data, "--at", "at.npy", "--error-bars", "-o", "out.npz")
+    output = run("apply", "magnetostatic_3d", data, "--at", "at.npy", "--error-bars", "-o", "out.npz")
     out = np.load("out.npz")
     bars = out[next(name for name in out if "Bz" in name and name != "Bz")]
     assert rms((out["Bz"] - dipole[r < 0.45, 1]) / bars) < 2.5  # a few harmonics make the whole error
-    assert "noise 0.01" in said or "noise 0.02" in said
-    assert "warning" not in said
+    assert "noise 0.01" in output or "noise 0.02" in output
+    assert "warning" not in output
 
 
-def test_directions_that_look_like_parts_of_unit_vectors_are_told(rng):
+def test_directions_that_look_like_parts_of_unit_vectors_draw_a_warning(rng):
     points, looks = rng.random((200, 2)), np.where(rng.random((200, 1)) < 0.5, [0.6, 0.25], [-0.55, 0.3])
     with pytest.warns(ReadingWarning, match="length of 0.6"):
         f = fit("div_free_2d", points, np.vecdot(looks, points * [1, -1]) / np.hypot(*looks.T), directions=looks)
@@ -162,13 +163,12 @@ def test_a_quadrupole_keeps_its_weak_harmonic(rng):
     points = np.c_[1.25 * np.cos(angles), 1.25 * np.sin(angles), heights]
     f = fit("magnetostatic_3d", points, long_magnet(points, 1, 5, 1e-3) + 1e-4 * rng.normal(size=points.shape))
     ring = np.exp(2j * np.pi * np.arange(64) / 64)
-    assert np.fft.fft(f(np.c_[ring.real, ring.imag, np.zeros(64)]) @ [1j, 1, 0])[5].real / 64 == pytest.approx(
-        1e-3, rel=0.05
-    )
+    multipoles = np.fft.fft(f(np.c_[ring.real, ring.imag, np.zeros(64)]) @ [1j, 1, 0]) / 64
+    assert multipoles[5].real == pytest.approx(1e-3, rel=0.05)
 
 
 def test_rounded_values_do_not_pass_for_clean_ones(rng):
-    """Outside the vortex they are all exactly zero."""
+    """Outside the vortex the rounded values are all exactly zero, which looks noise-free."""
     flow, points, probes = trials.compact_vortex(rng), rng.random((600, 2)), rng.uniform(0.05, 0.95, (600, 2))
     f = fit("div_free_2d", points, np.round(flow(points) / 0.01) * 0.01)
     errors = f(probes) - flow(probes)

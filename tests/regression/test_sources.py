@@ -23,7 +23,8 @@ def test_samples_round_a_source(name, count, bound, rng):
     kernel = spec if isinstance(spec, str) else kernelgen.compile(spec)
     with warnings.catch_warnings(action="error"):
         f = fit(kernel, points, with_noise(values, rng), fill_value=np.nan)
-    answered = np.isfinite(errors := f(probes) - exact).all(axis=1)
+    errors = f(probes) - exact
+    answered = np.isfinite(errors).all(axis=1)
     assert answered.mean() > 0.97
     assert rms(errors[answered]) < bound * rms(exact)
     assert np.mean(abs(errors[answered]) < 2 * f.std(probes[answered])) > 0.7
@@ -85,7 +86,7 @@ def test_given_sources_are_found_exactly(rng):
     assert np.allclose(f([5, 5, 3]), buried_poles(np.array([[5, 5, 3.0]]), poles), rtol=1e-8)
 
 
-def test_a_surface_without_sources_is_told(rng):
+def test_samples_on_a_surface_need_the_side_of_the_sources(rng):
     points = flight_lines(rng)[::3]
     with warnings.catch_warnings(record=True, action="always", category=KernelgenWarning) as seen:
         fit("harmonic_3d", points, buried_poles(points)[:, 2:])
@@ -123,7 +124,7 @@ def test_refusals(spec, options, words, rng):
 @sweep
 @needs_shared
 @expects_much_removed
-def test_held_out_flight_lines():
+def test_flight_lines_that_were_left_out_are_predicted():
     errors = []
     for offset in range(4):
         points, anomaly, held = rio(SHARED / "mag_airborne_rio.csv.xz", offset=offset)
@@ -181,17 +182,15 @@ def test_sources_above_mirror_those_below(rng):
 
 
 def test_a_survey_answers_a_little_below_its_samples(rng):
-    points, probes = (
-        np.c_[rng.uniform(0, 10, (500, 2)), rng.uniform(0.2, 0.5, 500)],
-        np.c_[rng.uniform(1, 9, (200, 2)), np.full(200, 0.1)],
-    )
+    points = np.c_[rng.uniform(0, 10, (500, 2)), rng.uniform(0.2, 0.5, 500)]
+    probes = np.c_[rng.uniform(1, 9, (200, 2)), np.full(200, 0.1)]
     f = fit("harmonic_3d", points, with_noise(buried_poles(points)[:, 2:], rng), sources="below")
     errors = f(probes) - buried_poles(probes)[:, 2:]
     assert rms(errors) < 0.15 * rms(buried_poles(probes)[:, 2])
     assert np.mean(abs(errors) < 2 * f.std(probes)) > 0.8
 
 
-def test_sources_on_the_wrong_side_are_told(rng):
+def test_sources_on_the_wrong_side_draw_a_warning(rng):
     points = flight_lines(rng)[::2][:300] * [1, 0.3, 1]
     with pytest.warns(MisfitWarning, match='sources="above"'):
         fit(
@@ -215,9 +214,8 @@ def test_a_survey_has_narrow_error_bars_where_it_is_quiet(rng):
         offsets = points[:, None] - poles
         return (offsets[..., 2] / np.linalg.norm(offsets, axis=-1) ** 3 @ charges)[:, None]
 
-    points, probes = np.c_[rng.uniform(0, 10, (2, 900, 2)).reshape(-1, 2), rng.uniform(0.2, 0.3, 1800)].reshape(
-        2, -1, 3
-    )
+    places = np.c_[rng.uniform(0, 10, (1800, 2)), rng.uniform(0.2, 0.3, 1800)]
+    points, probes = np.split(places, 2)
     f = fit(
         "harmonic_3d",
         points,

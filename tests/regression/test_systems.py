@@ -52,7 +52,8 @@ def error(field, solution, components=slice(None)):
 )
 def test_exact_solutions_come_back(name, bound):
     kernel, solution = kernel_of(name), SYSTEMS[name][1]
-    axes = SQUARE if kernel.dimension == 2 else CUBE if kernel.has_potential else (np.linspace(-1, 1, 11),) * 3
+    cube = CUBE if kernel.has_potential else (np.linspace(-1, 1, 11),) * 3
+    axes = SQUARE if kernel.dimension == 2 else cube
     assert error(fit(kernel, axes, solution(mesh(axes))), solution) < bound
 
 
@@ -66,17 +67,19 @@ def test_a_dipole_from_the_faces_alone():
 def test_a_noisy_dipole_with_outliers(rng):
     noisy = dipole(mesh(CUBE)) + 0.01 * rng.normal(size=(15, 15, 15, 3))
     peer = rms(RegularGridInterpolator(CUBE, noisy, "cubic")(INSIDE) - dipole(INSIDE))
-    wild = rng.random((15, 15, 15)) < 0.03
-    noisy[wild] += rng.normal(size=(wild.sum(), 3))
+    is_outlier = rng.random((15, 15, 15)) < 0.03
+    noisy[is_outlier] += rng.normal(size=(is_outlier.sum(), 3))
     field = pickle.loads(pickle.dumps(fit("magnetostatic_3d", CUBE, noisy)))
     errors = field(INSIDE) - dipole(INSIDE)
     assert rms(errors) < 0.2 * peer
-    assert np.sum(field.report.outliers != wild) <= 2
+    assert np.sum(field.report.outliers != is_outlier) <= 2
     assert 0.6 < rms(errors / field.std(INSIDE)) < 1.6
     steps = 1e-3 * np.eye(3)
     slopes = np.stack([(field(0.9 * INSIDE + h) - field(0.9 * INSIDE - h)) / 2e-3 for h in steps], -1)
     assert abs(slopes - field.jacobian(0.9 * INSIDE)).max() < 2e-5
-    assert max(abs(np.trace(slopes, axis1=1, axis2=2)).max(), abs(slopes - slopes.swapaxes(1, 2)).max()) < 5e-5
+    divergence, curl = np.trace(slopes, axis1=1, axis2=2), slopes - slopes.swapaxes(1, 2)
+    assert abs(divergence).max() < 5e-5
+    assert abs(curl).max() < 5e-5
 
 
 def test_stokes_flow_gives_the_pressure_up_to_a_constant():
@@ -104,14 +107,14 @@ def test_the_outer_probes_of_a_solenoid_predict_the_inner_ones():
 
 
 @pytest.mark.parametrize(("name", "bound"), [("darcy", 3e-6), ("stress", 2e-5)])
-def test_the_lattice_serves_a_denominator_that_is_not_radial(name, bound):
+def test_the_spline_handles_a_denominator_that_is_not_radial(name, bound):
     kernel, solution = kernel_of(name), SYSTEMS[name][1]
     assert error(QuasiInterpolant(kernel, SQUARE, solution(mesh(SQUARE))), solution) < bound
     with pytest.raises(KernelgenError, match="no closed-form kernel"):
         kernel.kernel([0.0, 0.0], 1.0)
 
 
-def test_the_lattice_says_what_it_cannot_hold():
+def test_the_spline_reports_solutions_without_a_potential():
     with pytest.raises(KernelgenError, match=r"no localized solution.*fit"):
         QuasiInterpolant("magnetostatic_2d", SQUARE, mesh(SQUARE) * [1, -1])
     with pytest.warns(KernelgenWarning) as caught:
@@ -124,7 +127,7 @@ def test_verify_covers_every_kind(name):
     assert [check for check in verify(kernel_of(name)) if not check.passed] == []
 
 
-def test_the_commands_take_the_fit_where_only_it_serves(run):
+def test_the_commands_choose_the_fit_for_a_spec_without_a_potential(run):
     points = mesh(SQUARE).reshape(-1, 2)
     np.savetxt("b.csv", np.hstack([points, points * [1, -1]]), delimiter=",", header="x,y,Bx,By", comments="")
     assert "only the fit serves" in run("apply", "magnetostatic_2d", "b.csv", "-o", "b.npz")
@@ -139,7 +142,7 @@ def test_a_stored_module_of_format_2_still_fits(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("header", "options", "said"),
+    ("header", "options", "note"),
     [
         ("x,y,u,v", (), "p has no samples"),
         ("x,y,u,v,w", (), "w lies across the plane"),
@@ -148,13 +151,13 @@ def test_a_stored_module_of_format_2_still_fits(tmp_path):
         ("", (), "p = w"),
     ],
 )
-def test_a_third_velocity_is_no_pressure(run, header, options, said):
+def test_a_third_velocity_is_no_pressure(run, header, options, note):
     points = mesh(SQUARE)
     pressure = 2 * points.sum(axis=-1)
-    third = pressure if said == "p = w" else np.cos(3 * pressure)
+    third = pressure if note == "p = w" else np.cos(3 * pressure)
     table = np.dstack([points, points[..., ::-1] ** 2, third]).reshape(-1, 5)[:, : 4 if header == "x,y,u,v" else 5]
     np.savetxt("u.csv", table, delimiter=",", header=header, comments="")
-    assert said in run("apply", "stokes_2d", "u.csv", "-o", "u.npz", *options)
+    assert note in run("apply", "stokes_2d", "u.csv", "-o", "u.npz", *options)
     assert np.ptp(np.load("u.npz")["p"] - pressure) < 1e-7
 
 

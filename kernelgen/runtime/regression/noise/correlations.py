@@ -1,4 +1,4 @@
-"""The correlated terms of the noise, and which of them some samples may have. The evidence says how much of each."""
+"""The correlated terms that the noise of some samples may have. The evidence later decides the variance of each."""
 
 import functools
 from dataclasses import replace
@@ -14,12 +14,16 @@ from kernelgen.runtime.regression.noise.noise import Correlation
 from kernelgen.runtime.regression.readings.places import round_up
 from kernelgen.runtime.regression.readings.records import Records
 
-# PIV programs offer these.
+# The overlaps of interrogation windows that PIV programs usually offer.
 _USUAL_OVERLAPS = 0.5, 0.75
 
 
 def possible_correlations(request: Request, seeks_overlap: bool, records: Records | None) -> tuple[Correlation, ...]:
-    """Only a prior that can hold any smooth field `seeks_overlap`. With another, its misfit would pass for that."""
+    """The terms to try: offsets of groups or sensors, overlapping PIV windows, and drifts and offsets along tracks.
+
+    Set `seeks_overlap` only for a prior that can represent any smooth field. The misfit of another prior would be taken
+    for the correlated noise of overlapping windows.
+    """
     samples, space = request.samples, request.region.domain.space
     found = [] if samples.groups is None else [offsets(samples.groups)]
     if samples.noise is not None and not samples.noise.any():

@@ -1,4 +1,4 @@
-"""The lines along which a survey was taken, from the samples' places alone."""
+"""Finds the lines along which a survey was taken, from the samples' positions alone."""
 
 import numpy as np
 from scipy import sparse, spatial
@@ -7,13 +7,13 @@ from scipy.sparse.csgraph import connected_components
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.regression.inputs.samples import steps_along
 
-# A sample's predecessor and successor are among so many of its nearest, even where two lines cross.
+# A sample's predecessor and successor are among this many nearest neighbours, even where two lines cross.
 _CANDIDATES = 6
 # The cosine of the sharpest turn from one step to the next.
 _STRAIGHT = 0.9
-# Samples are at least so many times nearer along a line than across, or rows could not be told from columns.
+# Samples must be this many times closer along a line than across, or rows could not be told from columns.
 _DENSER = 1.4
-# Chance does not put so many random points in a row.
+# The fewest samples that count as a line. Random points seldom form so long a row.
 _SHORTEST = 8
 
 
@@ -33,19 +33,20 @@ def survey_lines(points: Array) -> Array | None:
     across = np.where(abs(cosines[samples, before]) < _STRAIGHT, distances, np.inf).min(axis=1)
     if np.mean(across > _DENSER * span / 2) < 1 / 2:
         return None
-    # The last sample of a line lies between the ends of its neighbours, but farther from them than their steps are.
+    # The last sample of a line may seem to lie between the ends of the adjacent lines. Its long span gives it away.
     span[span > _DENSER * np.median(span[others], axis=1)] = np.inf
     inner = np.flatnonzero(np.isfinite(span))
     ends = np.tile(inner, 2), np.concatenate([others[inner, before[inner]], others[inner, after[inner]]])
-    named = sparse.csr_array((np.ones(len(ends[0])), ends), (len(places),) * 2)
-    # Two samples are linked if each names the other, or if one of them ends its line and names none.
-    links = named.multiply(named.T) + named @ sparse.diags_array(1.0 * (np.isinf(span) & (named.sum(axis=0) == 1)))
+    chosen = sparse.csr_array((np.ones(len(ends[0])), ends), (len(places),) * 2)
+    # Two samples are linked if each chose the other, or if one chose a line's last sample that no other chose.
+    is_last = np.isinf(span) & (chosen.sum(axis=0) == 1)
+    links = chosen.multiply(chosen.T) + chosen @ sparse.diags_array(is_last.astype(float))
     links.eliminate_zeros()
     labels = connected_components(links, directed=False)[1]
     counts = np.bincount(labels)
     if np.mean(counts[labels] >= _SHORTEST) < 1 / 2:
         return None
-    # Along its chord, which starts at the sample that is farthest from its middle.
+    # A line's samples are numbered along the direction from its centre to its farthest sample.
     centres = np.transpose([np.bincount(labels, x) for x in places.T]) / counts[:, None]
     offsets = places - centres[labels]
     farthest = np.lexsort([np.vecdot(offsets, offsets).round(12), labels])[np.cumsum(counts) - 1]

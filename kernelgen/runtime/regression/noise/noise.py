@@ -12,25 +12,26 @@ from kernelgen.runtime.regression.readings.patches import Patches
 
 @dataclass(frozen=True, eq=False)
 class Correlation:
-    """A term of the noise with the variance 1 at each sample: `factor` times independent standard normal numbers."""
+    """A term of the noise with variance 1 at each sample: `factor` times independent standard normal numbers."""
 
     factor: sparse.csr_array
-    #: The share by which windows overlap, if it is theirs.
+    #: The share by which PIV windows overlap, if that is the cause of this term.
     overlap: float = 0.0
-    #: An offset is no part of a sample's own noise. It comes on top of that, and is the same whatever the weight.
+    #: An offset adds to a sample's own noise, and does not scale with the sample's weight.
     is_offset: bool = False
-    #: A drift along lines that nobody has named can pass for narrow anomalies, so offsets must speak for it.
+    #: A drift along lines that were only guessed can mimic narrow anomalies. Where it is most of the noise, it is kept
+    #: only if the lines also show offsets.
     needs_offsets: bool = False
 
     def within(self, patches: Patches) -> Array:
-        """(batch, n, n): its covariance between their places, over the variance that white noise would have."""
+        """(batch, n, n): its covariance between the places of each patch, relative to the variance of white noise."""
         batch, count, size = patches.members.shape
         gains = np.sqrt(patches.shares) * (patches.members >= 0)
         if self.is_offset:
             gains *= np.sqrt(patches.shares * patches.weights.max(axis=1)[..., None])
         pattern = np.maximum(patches.members, 0).ravel(), np.arange(batch * count + 1) * size
         factor = sparse.csr_array((gains.ravel(), *pattern), (batch * count, self.factor.shape[0])) @ self.factor
-        # Each patch gets columns of its own, so that one product serves them all.
+        # Each patch gets columns of its own, so that one sparse product gives all the covariances.
         patch = np.repeat(np.arange(batch), np.diff(factor.indptr[::count]))
         used, columns = np.unique(patch * factor.shape[1] + factor.indices, return_inverse=True)
         apart = sparse.csr_array((factor.data, columns, factor.indptr), (batch * count, len(used)))
@@ -42,10 +43,10 @@ class Correlation:
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    #: Each row's, for a reading of weight 1.
+    #: (rows,): the variance of a reading of weight 1.
     variances: Array
     correlations: tuple[Correlation, ...]
-    #: Of the variance: the white share, then each correlation's. Without the offsets' they add up to 1.
+    #: The shares of that variance: the white one, then each correlation's. Those that are not offsets add up to 1.
     shares: Array
     #: (n,): a further white share, for detail that the prior does not resolve.
     unresolved: Array | float = 0.0
@@ -56,13 +57,13 @@ class Noise:
 
     @property
     def overlap(self) -> float:
-        """That of the windows with the largest share, or 0."""
+        """The overlap of the PIV windows whose term has the largest share, or 0 if there is none."""
         windows = [(share, one.overlap) for share, one in zip(self.shares[1:], self.correlations, strict=True)]
         return max((pair for pair in windows if pair[1]), default=(0.0, 0.0))[1]
 
     @functools.cached_property
     def long_wave_gain(self) -> float:
-        """How many times more a mean of many samples varies than under white noise. Offsets do not count."""
+        """The variance of a mean of many samples, over what it would be for white noise. Offsets do not count."""
         gains = [
             0 if one.is_offset else np.sum(one.factor.sum(axis=0) ** 2) / one.factor.shape[0]
             for one in self.correlations
@@ -70,11 +71,11 @@ class Noise:
         return float(self.shares @ [1, *gains])
 
     def deviations(self, weights: Array) -> Array:
-        """(..., rows, n), and 0 where there is no reading."""
+        """(..., rows, n): the standard deviation of readings with these weights, and 0 where there is no reading."""
         return np.asarray(np.sqrt(self.variances[:, None] / np.where(weights > 0, weights, np.inf)))
 
     def with_variances(self, variances: Array) -> "Noise":
-        """The offsets keep their size."""
+        """The noise with other variances. The offsets' shares are rescaled, so that the offsets keep their size."""
         is_offset = [False, *(one.is_offset for one in self.correlations)]
         factor = np.exp(np.mean(np.log(variances / self.variances)))
         return replace(self, variances=variances, shares=self.shares / np.where(is_offset, factor, 1))

@@ -1,4 +1,4 @@
-"""The noise as a function of logarithms, and what is believed of those beforehand."""
+"""The noise as a function of the logarithms that the search varies, and the hyperprior on those logarithms."""
 
 import copy
 from collections.abc import Sequence
@@ -11,10 +11,12 @@ from kernelgen.runtime.regression.beliefs import LEAST_LOG, Beliefs
 from kernelgen.runtime.regression.noise.noise import Correlation, Noise
 from kernelgen.runtime.regression.tuning import QR_ROUND_OFF, ROUND_OFF, TUNING
 
-# The search starts with a noise of an eighth of the fluctuations.
+# The log variance at which the search starts: a noise of e⁻², or about a seventh, of the fluctuations.
 _START = -4.0
-# Of the correlated shares. So much white noise keeps the covariance well conditioned.
+# This share of the correlated variance is added as white noise, which keeps the covariance well conditioned.
 _LEAST_WHITE = 1e-3
+# The step h of the complex-step derivative f′(x) = Im f(x + ih) / h, which has no cancellation.
+_COMPLEX_STEP = 1e-20
 
 
 class NoiseParameters(Protocol):
@@ -25,23 +27,23 @@ class NoiseParameters(Protocol):
     def noise(self, logs: Array) -> Noise: ...
 
     def jacobian(self, logs: Array) -> Array:
-        """Of the logarithms of the numbers by which the evidence is differentiated."""
+        """The derivatives by `logs` of the logarithms in which the evidence's gradient is given."""
 
 
 class NoiseTerms:
-    """Each row's white variance, a place for the white share, and the variance of each correlation."""
+    """The logarithms of each row's white variance, of a placeholder for the white share, and of each correlation."""
 
     round_off = ROUND_OFF
 
     def __init__(
         self, sizes: Array, given: Array, correlations: Sequence[Correlation], least: Array | float = 0.0
     ) -> None:
-        """`sizes` are the rows'. `given` are their standard deviations, or NaN.
+        """`sizes` are the rows' fluctuations. `given` are their stated noise levels, or NaN where none is stated.
 
-        `least` is a white variance, in units of the data's, that each row has besides.
+        `least` is a white variance that is added to each row's, in units of the data's variance.
         """
         self.least = least
-        #: The variance of all rows together, of which a quiet one gets its share. By default it follows their own.
+        #: The sum of the rows' variances, a small share of which is added to each. None means their current sum.
         self._held_total: float | None = None
         self._sizes, self._given, self.correlations = sizes, given, tuple(correlations)
         self._is_given = ~np.isnan(given)
@@ -52,18 +54,18 @@ class NoiseTerms:
         self.beliefs = beliefs = Beliefs.of_variances(np.concatenate([rows, shares]))
         beliefs.hold([*self.rows[self._is_given], self.shares[0]])
         beliefs.penalty_slopes[self.shares[1:]] = 1
-        # Noise must not die out while a fine level stands in for it.
+        # A reward on the noise keeps it from vanishing while a fine level of the prior imitates it.
         beliefs.rewards[self.rows] = 1 / 2
         if len(free := self.rows[~self._is_given]):
             beliefs.precision[np.ix_(free, free)] = 2 * (np.eye(len(free)) - 1 / len(free)) * TUNING.sibling_spread**-2
 
     def noise(self, logs: Array) -> Noise:
-        rows, shares = self._own_logs(logs)
+        rows, shares = self._variance_and_share_logs(logs)
         return Noise(np.exp(rows) * self._sizes**2, self.correlations, np.exp(shares))
 
     def jacobian(self, logs: Array) -> Array:
-        complex_steps = self._own_logs(logs + 1e-20j * np.eye(len(logs)))
-        return np.asarray(np.hstack(complex_steps).imag.T / 1e-20)
+        complex_steps = self._variance_and_share_logs(logs + 1j * _COMPLEX_STEP * np.eye(len(logs)))
+        return np.asarray(np.hstack(complex_steps).imag.T / _COMPLEX_STEP)
 
     def without(self, numbers: Sequence[int]) -> "NoiseTerms":
         kept = [one for number, one in enumerate(self.correlations) if number not in numbers]
@@ -77,15 +79,21 @@ class NoiseTerms:
         return other
 
     def with_held_total(self, logs: Array) -> "NoiseTerms":
-        """For a prior under which some rows are zero. They would else draw the others' noise down with theirs."""
+        """A copy that fixes the sum of the rows' variances at these `logs`. That sum sets the least noise of a row.
+
+        This is for a prior under which some rows are zero. Their noise would otherwise drag the others' down with it.
+        """
         other = copy.copy(self)
         other._held_total = float(np.sum(np.exp(logs[self.rows]) + self.least))
         return other
 
-    def _own_logs(self, logs: Array) -> tuple[Array, Array]:
-        """Of (each row's whole variance, the shares). Unless that is given, it is linear in each of the terms."""
+    def _variance_and_share_logs(self, logs: Array) -> tuple[Array, Array]:
+        """The logarithms of (each row's whole variance, the shares).
+
+        Unless the noise is given, the whole variance is the sum of the white and the correlated ones, without offsets.
+        """
         white = np.exp(logs[..., self.rows]) + self.least
-        # The zero cross flow of a pipe would else outweigh, and flatten, the flow along it.
+        # No row may be far quieter than the others, or the zero cross flow in a pipe would flatten the flow along it.
         rows = np.log(white + (self._held_total or white.sum(axis=-1, keepdims=True)) * TUNING.widest_noise_ratio**-2)
         ratios = np.exp(logs[..., self.shares] - rows.mean(axis=-1, keepdims=True))
         ratios[..., 0] = 1 + _LEAST_WHITE * (ratios * self._is_own)[..., 1:].sum(axis=-1)
@@ -96,12 +104,12 @@ class NoiseTerms:
 
 
 class NoiseScale:
-    """One factor on a noise whose shape is held."""
+    """A single factor on all the variances of a noise, whose shares and ratios between rows are fixed."""
 
     round_off = QR_ROUND_OFF
 
     def __init__(self, shape: Noise, sizes: Array, is_given: bool) -> None:
-        """A given noise is not lowered. It is raised by what the prior cannot follow, which the check then tells of."""
+        """A given noise is never lowered. It may rise by what the prior cannot follow, which the check then reports."""
         self._shape = shape
         self.beliefs = Beliefs.of_variances([0.0])
         relative = shape.variances / sizes**2

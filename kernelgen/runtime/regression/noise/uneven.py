@@ -1,4 +1,4 @@
-"""How a variance changes over the box: local means of squares, over the width that best predicts each place."""
+"""Estimates how a variance changes over the box, by local means of squares whose width is cross-validated."""
 
 from typing import NamedTuple
 
@@ -7,18 +7,18 @@ from scipy import ndimage
 
 from kernelgen.common.tensors import Array
 
-# Squares are first added up in bins of so many sample spacings. Nearer samples may share their noise.
+# Squares are first added up in bins that are this many sample spacings wide. Nearer samples may share their noise.
 _BIN = 2.5
-# The narrowest average, in bins. Each further one is twice as wide.
+# The standard deviation of the narrowest Gaussian weights, in bins. Each further one that is tried is twice as wide.
 _NARROWEST = 0.6
-#: A local mean is drawn toward that of the whole box as by so many readings.
+#: A local mean is shrunk toward the mean of the whole box, which counts as this many readings.
 PRIOR_READINGS = 3.0
 
 
 class Unevenness(NamedTuple):
     #: (n,): the local mean square.
     ratios: Array
-    #: How much better than one mean for all it predicts the squares of a bin that it has not seen, as −2 log.
+    #: The gain in −2 log likelihood over a single mean, when each bin is predicted from the others.
     gain: float
 
 
@@ -28,7 +28,7 @@ def unevenness(places: Array, squares: Array, freedoms: Array, refining: bool) -
     For `refining` a variance that is known to be uneven, the bins are half as wide, so that its edges become sharp.
     """
     extents = np.ptp(places, axis=0)
-    width = _BIN / (1 + refining)
+    width = _BIN / 2 if refining else _BIN
     # Clustered samples get no more bins than there are samples.
     width *= max(np.prod(extents / width + 1) / len(places), 1) ** (1 / max(int(np.sum(extents > width)), 1))
     shape = tuple(np.floor(extents / width + 1e-6).astype(int) + 1)
@@ -43,13 +43,15 @@ def unevenness(places: Array, squares: Array, freedoms: Array, refining: bool) -
     best = Unevenness(np.full(len(places), mean), 0.0)
     for deviation in _NARROWEST * 2.0 ** np.arange(max(np.log2(max(shape) / _NARROWEST) - 1, 1)):
         sums = weighted_sums(totals, deviation)
-        if (gain := score(mean) - score(np.divide(*(np.maximum(sums - totals, 0) + prior)))) > best.gain:
+        without_own_bin = np.maximum(sums - totals, 0) + prior
+        gain = score(mean) - score(np.divide(*without_own_bin))
+        if gain > best.gain:
             best = Unevenness(np.divide(*(sums + prior)).ravel()[bins], gain)
     return best
 
 
 def weighted_sums(totals: Array, deviation: float) -> Array:
-    """(k, *bins): round each bin, with Gaussian weights that are 1 at its centre."""
+    """Sums of `totals` (k, *bins) round each bin, with Gaussian weights that are 1 at that bin."""
     lags = np.arange(-int(3 * deviation + 1), int(3 * deviation + 1) + 1)
     for axis in range(1, totals.ndim):
         totals = ndimage.correlate1d(totals, np.exp(-((lags / deviation) ** 2) / 2), axis, mode="constant")

@@ -13,22 +13,24 @@ from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.inputs.region import Region
 from kernelgen.runtime.regression.inputs.walls.wall import WallPoints
 
-# By dimension: from so many points on a surface its sources are chosen.
+# By dimension: the number of points on a surface from which its sources are chosen.
 _CANDIDATES = {1: 200, 2: 6_000, 3: 24_000}
-# Sources are this many times closer to each other than to the samples, if they can be afforded.
+# By dimension: the sources' distance from the samples over their spacing, as far as the number of unknowns allows.
 DENSITY = {2: 5.0, 3: 2.8}
-# The same for clean data.
+# That ratio for clean data.
 _CLEAN_DENSITY = 8.0
-# Farther apart than this share of their distance, they cannot even represent a smooth field.
+# Sources that are farther apart than this share of their distance cannot represent even a smooth field.
 _SPARSEST = 0.75
 # Waves that pass a region within this share of a wavelength still reach into it.
 _REACH_OF_WAVES = 0.5
-# So many points on a hull give its area.
+# The number of points on a hull from which its area is estimated.
 _AREA_POINTS = 2000
+# Each further layer of a shell is this many times as far from the samples.
+_LAYER_RATIO = 1.35
 
 
 class Hull:
-    """The convex region n·x ≤ height(n), for a few hundred normals."""
+    """The points' convex hull, approximated as the region n·x ≤ height(n) for up to a few hundred normals n."""
 
     def __init__(self, points: Array) -> None:
         dimension, rng = points.shape[1], np.random.default_rng(0)
@@ -50,9 +52,9 @@ class Hull:
         self._rays = rng.normal(size=self._inner.shape)
 
     def waves(self, kernel: Kernel) -> int:
-        """About how many independent fields oscillate through it undamped. No fewer readings determine them.
+        """About how many independent undamped waves pass through the hull. It takes as many readings to determine them.
 
-        In a circle of radius R an equation of second order has 2kR, and in a sphere (kR)².
+        For an equation of second order with the wave number k, a circle of radius R has 2kR, and a sphere (kR)².
         """
         dimension, total = len(self._centre), 0.0
         for family in kernel.sources:
@@ -65,27 +67,33 @@ class Hull:
     def shell(
         self, kernel: Kernel, distance: float, unknowns: int, most_unknowns: int, clean: bool = False, least: int = 0
     ) -> list[Layer]:
-        """With about `unknowns` at most, or up to `most_unknowns` where the sources would else be too sparse.
+        """Layers of sources at this distance outside the hull, one for each family of sources.
 
-        It has the `least` number in any case.
+        They have at most about `unknowns` strengths, or up to `most_unknowns` if they would otherwise be too sparse.
+        They have about `least` in any case.
         """
         # An equation of higher order needs more functions on the boundary than one layer may give.
         layers = [-(-family.boundary_conditions // family.operator.shape[1]) for family in kernel.sources]
         per_site = sum(count * family.operator.shape[1] for count, family in zip(layers, kernel.sources, strict=True))
         counts = unknowns // per_site, most_unknowns // per_site, least // per_site
-        shapes = [(distance * 1.35**layer, distance, *counts, clean) for layer in range(max(layers))]
-        self._surfaces |= {shape: self._surface(*shape) for shape in shapes if shape not in self._surfaces}
+        shapes = [(distance * _LAYER_RATIO**layer, distance, *counts, clean) for layer in range(max(layers))]
+        for shape in shapes:
+            if shape not in self._surfaces:
+                self._surfaces[shape] = self._surface(*shape)
         positions = [np.vstack([self._surfaces[shape] for shape in shapes[:count]]) for count in layers]
         return [Layer(family, places, distance) for family, places in zip(kernel.sources, positions, strict=True)]
 
     def probes(self, count: int) -> Array:
-        """Points on the hull's surface, where a field without sources is largest, and a quarter of them inside."""
+        """Test points. A quarter lie inside the hull, and the rest on its surface, where a source-free field peaks."""
         points = self._inner[:count]
         shares = np.where(np.arange(len(points)) % 4, 1, np.random.default_rng(0).random(len(points)))
         return np.asarray(points + shares[:, None] * (self._on_surface(0, slice(count)) - points))
 
     def clearance(self, distance: float, inner: Sequence[tuple[Array, Array]] = ()) -> Clearance:
-        """Close to the sources, their sum is not the field. `inner` are sources in holes, with their rim samples."""
+        """The region in which the sum of the sources is a valid field: up to a third of their distance beyond the hull.
+
+        `inner` holds the `outline` of the sources in each hole.
+        """
         nothing = np.zeros((0, self.normals.shape[1]))
         places, rim_samples = (np.vstack(blocks) for blocks in zip((nothing, nothing), *inner, strict=True))
         return Clearance(self.normals, self.heights + distance / 3, places, rim_samples)
@@ -99,14 +107,18 @@ class Hull:
         return thinned(candidates, offset, _CLEAN_DENSITY if clean else DENSITY[dimension], count, most, least)
 
     def _on_surface(self, offset: float, chosen: slice) -> Array:
-        """Where rays from some of the points leave the hull, which is widened by the offset."""
+        """The points at which random rays from the `chosen` inner points leave the hull, widened by `offset`."""
         starts, rays = self._inner[chosen], self._rays[chosen]
         clearances = np.maximum(self.heights + offset - starts @ self.normals.T, 1e-12 * self.width)
         return np.asarray(starts + rays / np.max(rays @ self.normals.T / clearances, axis=1, keepdims=True))
 
 
 def thinned(candidates: Array, distance: float, density: float, count: int, most: int, least: int = 0) -> Array:
-    """Each new source is the candidate farthest from all before it. Up to `count`, or `most` if they are too sparse."""
+    """Evenly spread sources, by farthest-point sampling of the candidates.
+
+    It stops at a spacing of `distance` / `density`, or at `count` sources. If those are too sparse, it goes on up to
+    `most`. It takes at least `least`, or half the candidates if that is fewer.
+    """
     columns = np.ascontiguousarray((candidates - candidates[0]).T / distance)
     chosen, nearest = [0], np.full(len(candidates), np.inf)
     while True:
@@ -120,6 +132,8 @@ def thinned(candidates: Array, distance: float, density: float, count: int, most
 
 
 def hull_of(region: Region, walls: Sequence[WallPoints]) -> Hull:
-    """All that must be free of sources."""
-    corners = [mesh(region.bounds.T).reshape(-1, region.bounds.shape[1])] * region.box_given
-    return Hull(np.vstack([region.places.points[region.sampled], *(wall.points for wall in walls), *corners]))
+    """The hull of all that must be free of sources: the samples, the walls, and the box if the user gave one."""
+    points = [region.places.points[region.sampled], *(wall.points for wall in walls)]
+    if region.box_given:
+        points.append(mesh(region.bounds.T).reshape(-1, region.bounds.shape[1]))
+    return Hull(np.vstack(points))

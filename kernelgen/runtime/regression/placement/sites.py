@@ -1,4 +1,4 @@
-"""The sites of a fit's sources, and the region that they leave to the field."""
+"""The positions of a fit's sources, and the region in which their sum is a valid field."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,26 +15,28 @@ from kernelgen.runtime.regression.placement.sheets import SheetLattices
 from kernelgen.runtime.regression.placement.shell import Hull
 from kernelgen.runtime.regression.readings.places import Domain
 
-#: A shell or a lining has so many unknowns, and up to the second number round a long region.
-UNKNOWNS, _MOST_UNKNOWNS = 900, 2400
-# More unknowns than the readings and these would add nothing.
+#: The number of unknown strengths of a shell, or of the sources in one hole.
+UNKNOWNS = 900
+# A shell round a long region may have up to this many.
+_MOST_UNKNOWNS = 2400
+# A shell gains nothing from more unknowns than the number of readings plus this.
 _SPARE_UNKNOWNS = 60
-#: A shell first stands off the samples by this share of their width.
+#: The first distance that is tried between shell and samples, as a share of the samples' width.
 FIRST_DISTANCE = 0.55
-# Beside a potential, which holds all that is intricate, fewer will do.
+# A shell that is added to a potential needs fewer unknowns, since the potential holds the fine detail.
 _UNKNOWNS_BESIDE_A_POTENTIAL = 600
-# A shell has so many unknowns for each wave that passes through the region, and for clean data the second number.
-_FOR_EACH_WAVE = 1.3, 2.0
-#: It has no more than these for their sake. They take minutes.
+# A shell's unknowns for each independent wave that passes through the region, for noisy and for clean data.
+_UNKNOWNS_PER_WAVE, _CLEAN_UNKNOWNS_PER_WAVE = 1.3, 2.0
+#: The most unknowns that a shell gets for the sake of waves. A fit with this many takes minutes.
 MOST_WAVES = 6000
 
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    #: Round the region, and points that fill it.
+    #: The sources round the region, and test points that fill it.
     shell: Sequence[Layer] = ()
     probes: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    #: In holes, or where the user has put them.
+    #: The sources in holes, or at the positions that the user gave.
     layers: Sequence[Layer] = ()
     sheets: SheetLattices | None = None
     clearance: Clearance | None = None
@@ -48,18 +50,23 @@ def round_a_hull(
     inner_sources: Sequence[InnerSources] = (),
     fineness: int = 0,
 ) -> Sites:
-    """With a `fineness` of 1 the sources are as dense as clean data need, and with 2 there may be twice as many."""
-    share = 2 if inner_sources else 1  # the linings take the other half of the work
+    """A shell at this distance from the hull, and the sources in any holes.
+
+    With a `fineness` of 1 the sources are as dense as clean data need, and with 2 there may be twice as many.
+    """
+    share = 2 if inner_sources else 1  # the sources in holes take the other half of the work
     unknowns = min(UNKNOWNS * max(fineness, 1) // share, readings + _SPARE_UNKNOWNS)
     most = min(_MOST_UNKNOWNS // share, 2 * readings + _SPARE_UNKNOWNS)
-    shell = hull.shell(kernel, distance, unknowns, most, fineness > 0, _for_waves(kernel, hull, readings, fineness > 0))
-    layers = [layer for lining in inner_sources for layer in lining.layers]
-    clearance = hull.clearance(distance, [lining.outline for lining in inner_sources])
+    is_clean = fineness > 0
+    least = _unknowns_for_waves(kernel, hull, readings, is_clean)
+    shell = hull.shell(kernel, distance, unknowns, most, is_clean, least)
+    layers = [layer for hole in inner_sources for layer in hole.layers]
+    clearance = hull.clearance(distance, [hole.outline for hole in inner_sources])
     return Sites(shell, _probes(kernel, hull, shell), layers, clearance=clearance)
 
 
 def round_a_box(kernel: Kernel, domain: Domain) -> Sites:
-    """Beside a potential. Its spline fills the box, so the sources lie outside all of it."""
+    """A shell that is added to a potential. The potential's spline fills the box, so the sources lie outside it."""
     axes = np.linspace(domain.low, domain.high, 40 if kernel.dimension < 3 else 11).T
     hull = Hull(mesh(axes).reshape(-1, kernel.dimension))
     distance = FIRST_DISTANCE * hull.width
@@ -80,17 +87,18 @@ def half_spaces(normals: Array, heights: Array) -> Clearance:
     return Clearance(normals, heights, nothing, nothing)
 
 
-def _for_waves(kernel: Kernel, hull: Hull, readings: int, clean: bool) -> int:
-    """The unknowns that oscillating fields need. Where the readings are far too few for them, none would help."""
+def _unknowns_for_waves(kernel: Kernel, hull: Hull, readings: int, clean: bool) -> int:
+    """The number of unknowns that oscillating fields need, or 0 if the waves are too many for any shell to help."""
     waves = hull.waves(kernel)
+    if waves > min(2 * readings, MOST_WAVES):
+        return 0
     # Of three dipoles at a site, the one that points at the region adds little.
     surplus = max(1.0, *(family.operator.shape[1] / family.boundary_conditions for family in kernel.sources))
-    return (
-        0 if waves > min(2 * readings, MOST_WAVES) else min(round(_FOR_EACH_WAVE[clean] * surplus * waves), MOST_WAVES)
-    )
+    per_wave = _CLEAN_UNKNOWNS_PER_WAVE if clean else _UNKNOWNS_PER_WAVE
+    return min(round(per_wave * surplus * waves), MOST_WAVES)
 
 
 def _probes(kernel: Kernel, hull: Hull, shell: Sequence[Layer]) -> Array:
-    """They give twice as many readings as the shell has unknowns."""
+    """Test points in the hull, enough to give twice as many readings as the shell has unknowns."""
     unknowns = sum(int(np.prod(layer.shape)) for layer in shell)
     return hull.probes(2 * unknowns // len(kernel.components) + _SPARE_UNKNOWNS)

@@ -1,8 +1,9 @@
-"""Which exponential solutions stand for all of a law's in a box: a quadrature on the zeros of its dispersion relation.
+"""Chooses the vectors ζ whose solutions e^(ζ·x) represent all solutions of a law in a box.
 
-All entries of ζ but one are imaginary and lie on a lattice, and the relation is solved for that one. Solving for time
-gives initial states that evolve, and solving along space gives what enters through the sides. Each axis serves where
-the surface of zeros faces it. The vectors come in bands, from the longest waves on.
+They are the nodes of a quadrature on the surface p(ζ) = 0, where p is the dispersion relation. All entries of ζ but one
+are imaginary and lie on a lattice, and p = 0 is solved for the remaining one. Solving for time gives initial states
+that evolve, and solving along an axis of space gives what enters through the sides. Each axis is used where the
+surface's normal has a large part along it. The vectors come in bands of wave number, from the longest waves on.
 """
 
 import itertools
@@ -16,34 +17,34 @@ import numpy as np
 from kernelgen.common.tensors import Array, mesh
 from kernelgen.runtime.kernels.dispersion import Dispersion
 
-#: The lattices repeat after so many times the box, so that nothing is periodic on it.
+#: Sums over a lattice are periodic. The period is at least this many box lengths, so that the field need not be.
 PADDING = 1.6
-#: Between the wave numbers of neighbouring bands.
+#: The ratio between the wave numbers of neighbouring bands.
 BAND_RATIO = math.sqrt(2)
-# A band's lattice has at least so many steps from zero to its edge. It has the second number, so that the band is
-# more than a step wide, unless its waves would then repeat after more than so many boxes.
+# A band's lattice has at least `_LEAST_STEPS` steps from zero to the band's edge. It has `_WANTED_STEPS`, so that the
+# band is more than a step wide, unless that would make its period longer than `_MOST_PADDING` box lengths.
 _LEAST_STEPS, _WANTED_STEPS, _MOST_PADDING = 2.0, 5.0, 4.0
-# An axis serves where it has this share of an even share in the square of the surface's normal. So one always does.
+# Axis a is used where the surface's unit normal n has n_a² > this / d. As this is below 1, some axis always qualifies.
 _FACING = 0.9
-# The lowest band reaches no further than so many radians over the box, in space and in time.
+# The phase of the lowest band's waves changes by at most about this many radians across the box, in space and in time.
 _LOWEST_PHASE = 2.0
-# It need not be lower than so many radians in space, however many frequencies it then has.
+# A wave whose phase changes by less than this across the box is uniform in space, so no lower band is needed.
 _UNIFORM_PHASE = 1e-2
-# Enough to cross nine decades.
+# This many bands span nine decades of wave number.
 _MOST_BANDS = 60
 
 
 @dataclass(frozen=True, eq=False)
 class WaveBox:
     lengths: Array
-    #: After which each axis's lattice repeats, and whether the field itself does.
+    #: The period of the sums over each axis's lattice, and whether the field itself is periodic along that axis.
     periods: Array
     periodic: tuple[bool, ...]
     #: Time, or the last axis of a law without it. The others count as space.
     time_axis: int
-    #: The frequency that goes with a unit of wave number, where the law does not tie the two together.
+    #: The ratio of frequency to wave number that is used where the law does not tie the two together.
     speed: float
-    #: Whether the time is a long record's, whose frequencies must be harmonics wherever they can.
+    #: Whether the samples are long records. The frequencies are then harmonics of the period wherever possible.
     is_record: bool
 
     @property
@@ -52,7 +53,7 @@ class WaveBox:
 
 
 class Reach(NamedTuple):
-    """The largest |ζ| in space, and in time."""
+    """The upper edge of a band: the largest modulus of ζ's part in space, and of its entry for time."""
 
     wavenumber: float
     frequency: float
@@ -67,14 +68,14 @@ class Nodes(NamedTuple):
 
 
 def all_zeros(branch: Dispersion) -> Nodes:
-    """Of an ordinary differential equation. Conjugates give the same real fields."""
+    """The roots for an ordinary differential equation. One of each conjugate pair gives all the real fields."""
     vectors = branch.zeros(np.zeros((1, 1)), 0)[0]
     vectors = vectors[vectors[:, 0].imag >= 0]
     return Nodes(0, vectors, np.ones(len(vectors)))
 
 
 def wavenumbers(branches: Sequence[Dispersion], box: WaveBox) -> Array:
-    """The bands' upper edges."""
+    """The upper edge of each band, as a wave number in space."""
     lowest = _LOWEST_PHASE / box.width
 
     def has_many_frequencies(branch: Dispersion) -> bool:
@@ -88,7 +89,7 @@ def wavenumbers(branches: Sequence[Dispersion], box: WaveBox) -> Array:
 
 
 def reaches(branch: Dispersion, box: WaveBox, edges: Array, limit: Reach) -> Iterator[Reach]:
-    """Of each band up to the limit."""
+    """The reach of each band, up to the one that meets the limit."""
     for edge in np.minimum(edges, limit.wavenumber).tolist():
         frequency = max(branch.rate(edge, box.time_axis), edge * box.speed)
         yield Reach(edge, min(frequency, limit.frequency))
@@ -103,7 +104,7 @@ def candidates(branch: Dispersion, box: WaveBox, reach: Reach) -> float:
 
 
 def band(branch: Dispersion, box: WaveBox, reach: Reach, lower: Sequence[Reach]) -> Iterator[Nodes]:
-    """The zeros within the reach that no lower band holds. Of a conjugate pair there is one."""
+    """The zeros within `reach` that none of the `lower` bands holds. Of each conjugate pair, one is enough."""
     dimension, steps, is_open = len(box.lengths), _steps(box, reach), ~np.array(box.periodic)
     for axis in _open_axes(box):
         if not branch.degree_along(axis):
@@ -115,7 +116,7 @@ def band(branch: Dispersion, box: WaveBox, reach: Reach, lower: Sequence[Reach])
         weights = (normals[:, axis] ** 2 - _FACING / dimension) * shares[origins]
         in_space = np.linalg.norm(np.delete(vectors, box.time_axis, axis=1), axis=1)
         in_time = abs(vectors[:, box.time_axis])
-        # The slack keeps round-off from deciding for a wave on a band's edge.
+        # The tolerance keeps round-off from deciding the band of a wave that lies on an edge.
         *others, own = ((in_space <= k * (1 + 1e-9)) & (in_time <= w * (1 + 1e-9)) for k, w in (*lower, reach))
         if (kept := own & ~np.any(others, axis=0) & (weights > 0)).any():
             yield Nodes(axis, vectors[kept], weights[kept] * np.prod(np.delete(steps * box.lengths, axis)))
@@ -139,10 +140,18 @@ def _steps(box: WaveBox, reach: Reach) -> Array:
 
 
 def _half_lattice(box: WaveBox, reach: Reach, solved_axis: int) -> tuple[Array, Array]:
-    """(n, d) wave vectors with no negative frequency, and 1/2 for those whose opposite is there too, else 1."""
-    lines, halved_axis = [], box.time_axis if solved_axis != box.time_axis else int(solved_axis == 0)
+    """(wave vectors (n, d) that fill half the lattice, their weights).
+
+    The other half holds their opposites, which give the same real fields. A vector whose opposite is also returned has
+    the weight 1/2, and the others 1.
+    """
+    halved_axis = box.time_axis
+    if solved_axis == box.time_axis:
+        halved_axis = 1 if solved_axis == 0 else 0
+    lines = []
     for axis, (extent, step) in enumerate(zip(_extents(box, reach), _steps(box, reach), strict=True)):
-        # Frequencies are harmonics of the period where they can be, for the FFT. Other lines avoid the degenerate 0.
+        # Frequencies are harmonics of the period where possible, for the FFT. Other axes are shifted by half a step, to
+        # avoid the degenerate wave number 0.
         is_harmonic = box.periodic[axis] or (axis == box.time_axis and step == 2 * np.pi / box.periods[axis])
         count = math.ceil(extent / step - 1e-6)
         line = np.arange(-count, count + 1) if is_harmonic else np.arange(-count, count) + 0.5

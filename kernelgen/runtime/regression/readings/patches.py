@@ -1,4 +1,7 @@
-"""Small sets of readings whose covariance can be factorised: compact tiles, and means of groups for the long waves."""
+"""Small sets of readings whose covariance can be factorised: compact tiles of samples, and means of groups of samples.
+
+The group means cover a wider region, and so show the long waves.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,37 +13,37 @@ from kernelgen.common.tensors import Array
 from kernelgen.runtime.regression.readings.readings import Readings
 from kernelgen.runtime.regression.tuning import TUNING
 
-#: Patches are worked on in batches that fit the processor's cache.
+#: A batch of patches has about this many pairs of places, so that it fits the processor's cache.
 PAIRS_IN_A_BATCH = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
 class Patches:
-    """A batch of patches with n places each. A place stands for a sample, for the mean of a group, or for a wall."""
+    """A batch of patches with n places each. A place is a sample, the mean of a group of samples, or a wall's point."""
 
     #: (batch, n, d).
     points: Array
     #: (batch, rows, n), as in `Readings`.
     values: Array
     weights: Array
-    #: (batch, rows, m, n): what each row reads of the components, unless it reads its own.
+    #: (batch, rows, m, n): the combination of components that each row reads, or None if row i reads component i.
     directions: Array | None
-    #: (batch, n, group): the samples of each place, with −1 for none, and their shares in its mean.
+    #: (batch, n, group): the indices of each place's samples, padded with −1, and their weights in its mean.
     members: Array
     shares: Array
-    #: (batch, n, nodes, d): points whose mean is the group's mean for every quadratic field.
+    #: (batch, n, nodes, d): quadrature nodes. For any quadratic field, the mean over them equals the group's mean.
     quadrature: Array
     #: (batch, n): the groups' squared radii, in the metric's units.
     spreads: Array
-    #: (batch,): how much each patch's evidence counts, and the number of its groups' size.
+    #: (batch,): the weight of each patch's log evidence, and the index of its groups' size among the sizes in use.
     importance: Array
     group_size: Array
-    #: (batch, n): which places are not on a wall, if any is.
+    #: (batch, n): which places are samples and not points of a wall, or None if all are.
     is_sample: Array | None = None
 
     @classmethod
     def joined(cls, batches: Sequence["Patches"]) -> "Patches":
-        """Groups of different sizes do not stack, so each is left with its first member and node."""
+        """Several batches as one. Groups of different sizes do not stack, so each keeps one member and one node."""
         arrays: dict[str, Any] = {}
         for name, first in vars(batches[0]).items():
             kept = np.s_[:, :, :1] if name in ("members", "shares", "quadrature") else np.s_[:]
@@ -48,7 +51,7 @@ class Patches:
         return cls(**arrays)
 
     def read(self, components: Array) -> Array:
-        """(batch, ..., m, n) -> (batch, ..., rows, n)."""
+        """The readings (batch, ..., rows, n) that a field with these components (batch, ..., m, n) gives."""
         if self.directions is None:
             return components
         return np.asarray(np.einsum("b...mn,brmn->b...rn", components, self.directions))
@@ -61,7 +64,10 @@ class Patches:
 
 
 def halved(coordinates: Array, times: int) -> Array:
-    """(sets, n, d) -> (sets, 2^times, size): indices in compact groups, filled up with −1. Neighbours are near."""
+    """Splits each set of points (sets, n, d) into compact groups, by halving it `times` times along its widest axis.
+
+    Returns the points' indices (sets, 2^times, size), padded with −1. Consecutive groups tend to lie near each other.
+    """
     sets, count, _ = coordinates.shape
     size = -(-count // 2**times)
     order = np.arange(size * 2**times) * count // (size * 2**times)
@@ -79,7 +85,7 @@ def halved(coordinates: Array, times: int) -> Array:
 
 
 def spread_indices(count: int, most: int) -> Array:
-    """One from each of `most` equal runs, at places that do not repeat from run to run."""
+    """At most `most` indices below `count`: a random one from each of equal runs, so that no period is aliased."""
     if count <= most:
         return np.arange(count)
     return np.asarray((np.arange(most) + np.random.default_rng(0).random(most)) * count / most, int)
@@ -88,7 +94,7 @@ def spread_indices(count: int, most: int) -> Array:
 def gathered(
     readings: Readings, members: Array, metric: Array, importance: Array | float = 1.0, group_size: int = 0
 ) -> Patches:
-    """The weighted means of the samples `members` (batch, n, group), where −1 stands for none."""
+    """Patches whose places are the weighted means of the samples `members` (batch, n, group), which −1 pads."""
     batch = len(members)
     weights = readings.weights[:, members] * (members >= 0)
     totals = weights.sum(axis=-1)
@@ -96,7 +102,7 @@ def gathered(
     pooled = weights.max(axis=0)
     sums = pooled.sum(axis=-1, keepdims=True)
     shares = np.where(sums > 0, pooled / np.where(sums > 0, sums, 1), 1 / members.shape[-1])
-    # The filling lies at a sample of its own patch, so that the patch stays compact.
+    # The padding is put at a sample of its own patch, so that the patch stays compact.
     places = readings.places.points[np.where(members < 0, members.max(axis=(1, 2), keepdims=True), members)]
     points = np.einsum("bng,bngd->bnd", shares, places)
     offsets = (places - points[:, :, None]) / metric
@@ -118,7 +124,7 @@ def gathered(
 
 
 def _quadrature(offsets: Array, shares: Array) -> Array:
-    """Two nodes along each principal axis of a group, which have its second moments."""
+    """Two nodes on each principal axis of a group, placed so that the nodes have the group's second moments."""
     if offsets.shape[2] == 1:
         return offsets
     variances, axes = np.linalg.eigh((offsets * shares[..., None]).swapaxes(2, 3) @ offsets)
@@ -127,12 +133,14 @@ def _quadrature(offsets: Array, shares: Array) -> Array:
 
 
 def given_walls(patch: Patches, walls: Sequence[Readings], variances: Array, most: int) -> list[Patches]:
-    """One patch of samples, with the walls as conditions: p(samples, walls) / p(zeros at the walls).
+    """Three patches whose weighted log evidences add up to that of one patch of samples, conditional on the walls.
 
-    So the walls' zeros earn a small variance nothing, however many they are. They only ask for as much as it takes to
-    bend the field round them, and that demand counts `Tuning.wall_demand` times.
+        log p(samples, walls) − log p(walls) + λ · [log p(walls) − log p(zeros at the walls)]
 
-    `variances` are the rows'. Up to `most` of the walls' points stand for all of them.
+    So the zeros at the walls do not favour small variances, however many they are. The bracket asks only for enough
+    variance to bend the field round the walls, and λ is `Tuning.wall_demand`.
+
+    `variances` are those of each row's noise. About `most` of the walls' points represent all of them.
     """
     rows, total = len(variances), sum(wall.values.shape[1] for wall in walls)
     components = len(walls[0].values if walls[0].directions is None else walls[0].directions)
@@ -145,12 +153,12 @@ def given_walls(patch: Patches, walls: Sequence[Readings], variances: Array, mos
         weights = wall.weights[:, chosen] * count / len(chosen)
         for first in range(0, len(weights), rows):  # a place has no more rows than the samples have
             filled = [
-                _filled(array[first : first + rows], rows) for array in (wall.values[:, chosen], weights, directions)
+                _padded(array[first : first + rows], rows) for array in (wall.values[:, chosen], weights, directions)
             ]
             pieces.append((wall.places.points[chosen].T, *filled))
     points, values, weights, directions = (np.concatenate(arrays, axis=-1) for arrays in zip(*pieces, strict=True))
     count = points.shape[1]
-    alone = replace(
+    walls_alone = replace(
         patch,
         points=points.T[None],
         values=values[None],
@@ -163,18 +171,22 @@ def given_walls(patch: Patches, walls: Sequence[Readings], variances: Array, mos
         importance=(TUNING.wall_demand - 1) * patch.importance,
         is_sample=np.zeros((1, count), bool),
     )
-    own = np.broadcast_to(np.eye(rows)[..., None], (1, rows, rows, patch.points.shape[1]))
+    identity = np.broadcast_to(np.eye(rows)[..., None], (1, rows, rows, patch.points.shape[1]))
     samples = replace(
         patch,
-        directions=own if patch.directions is None else patch.directions,
+        directions=identity if patch.directions is None else patch.directions,
         is_sample=np.ones(patch.spreads.shape, bool),
     )
     along = dict.fromkeys(("points", "members", "shares", "quadrature"), 1)
     along |= dict.fromkeys(("values", "weights", "directions", "spreads", "is_sample"), -1)
-    both = {name: np.concatenate([getattr(samples, name), getattr(alone, name)], axis) for name, axis in along.items()}
-    zeros = replace(alone, values=np.zeros_like(alone.values), importance=-TUNING.wall_demand * patch.importance)
-    return [replace(patch, **both), alone, zeros]
+    both = {
+        name: np.concatenate([getattr(samples, name), getattr(walls_alone, name)], axis) for name, axis in along.items()
+    }
+    zeros = replace(
+        walls_alone, values=np.zeros_like(walls_alone.values), importance=-TUNING.wall_demand * patch.importance
+    )
+    return [replace(patch, **both), walls_alone, zeros]
 
 
-def _filled(array: Array, rows: int) -> Array:
+def _padded(array: Array, rows: int) -> Array:
     return np.concatenate([array, np.zeros((rows - len(array), *array.shape[1:]))])

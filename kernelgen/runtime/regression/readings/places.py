@@ -13,21 +13,21 @@ from kernelgen.common.tensors import Array, Shape, mesh
 
 
 class Clock(NamedTuple):
-    """Time as a last coordinate, which is speed · (t − origin). So the frames lie as far apart as their samples."""
+    """Turns time into a last coordinate, speed · (t − origin), in which frames lie as far apart as samples in space."""
 
     origin: float
     speed: float
     #: The samples' spacing in that coordinate, and whether they come in frames that share one time.
     step: float
     framed: bool
-    #: The velocity of the coordinates in space. A pattern that the flow carries along changes far less in them.
+    #: The velocity at which the spatial coordinates move. A pattern that the flow carries changes far less in them.
     drift: Array
 
     def coordinate(self, times: Array | float) -> Array:
         return np.asarray(self.speed * (times - self.origin))
 
     def places(self, points: Array, times: Array | float) -> Array:
-        """(n, d + 1)."""
+        """(n, d + 1): the points in the moving coordinates, with the time coordinate last."""
         times = np.broadcast_to(times, len(points))
         return np.column_stack([points - np.outer(times - self.origin, self.drift), self.coordinate(times)])
 
@@ -39,6 +39,8 @@ class Clock(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Domain:
+    """The box on which the prior is defined."""
+
     low: Array
     high: Array
     periodic: tuple[bool, ...]
@@ -50,7 +52,7 @@ class Domain:
         return slice(-1 if self.clock else None)
 
     def frame_step(self, axis: int) -> float:
-        """Between the frames, if this axis is their time, and else 0."""
+        """The step between frames if this axis is the time of a series of frames, and otherwise 0."""
         return self.clock.step if self.clock and self.clock.framed and axis == len(self.low) - 1 else 0.0
 
     @property
@@ -78,5 +80,5 @@ class Places:
 
 
 def round_up(value: float) -> int:
-    """In a way that round-off from a change of units cannot tip."""
+    """The ceiling, with a tolerance so that round-off from a change of units cannot add 1."""
     return math.ceil(value - 1e-6)

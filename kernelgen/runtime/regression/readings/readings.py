@@ -1,4 +1,4 @@
-"""Linear readings of a field. Samples, a radar's line of sight and a wall differ only in these numbers."""
+"""Linear readings of a field. Samples, a radar's line-of-sight velocities and walls all take this one form."""
 
 from dataclasses import dataclass
 
@@ -11,15 +11,15 @@ from kernelgen.runtime.regression.readings.places import Places
 @dataclass(frozen=True, eq=False)
 class Readings:
     places: Places
-    #: (rows, n). There is a row for each component, or one along `directions`.
+    #: (rows, n). There is a row for each component, or a single row of readings along `directions`.
     values: Array
-    #: Likewise. Proportional to the inverse variances, and 0 where there is no reading.
+    #: (rows, n): proportional to the inverse variances, and 0 where there is no reading.
     weights: Array
-    #: (m, n).
+    #: (m, n): the unit vector along which each reading was taken.
     directions: Array | None = None
 
     def of(self, components: Array) -> Array:
-        """(..., m, n) -> (..., rows, n)."""
+        """The readings (..., rows, n) that a field with these components (..., m, n) gives."""
         return components if self.directions is None else np.sum(components * self.directions, axis=-2, keepdims=True)
 
     def subset(self, chosen: Array | slice) -> "Readings":

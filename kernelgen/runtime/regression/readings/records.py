@@ -8,19 +8,19 @@ from kernelgen.common.tensors import Array
 from kernelgen.runtime.fields.exponentials.waves import distinct_rows
 from kernelgen.runtime.regression.readings.readings import Readings
 
-# Samples are records if each sensor has so many in the mean. Fewer have no spectrum to speak of.
+# Samples count as records if the sensors have this many each on average. Fewer give no useful spectrum.
 _LEAST_TIMES = 48
-# The spectrum is averaged into so many bins, over up to so many sensors.
+# The power spectrum is averaged into this many bins, and over at most this many sensors.
 _BINS, _SENSORS = 16, 64
-# A bin holds a signal if it is so many times the lowest.
+# A bin holds a signal if its power is this many times the noise floor, beyond chance.
 _ABOVE_THE_FLOOR = 1.5
-# A flat spectrum with this share of the variance may be a signal too, such as an impulse's.
+# A floor above this share of the mean power may itself be a signal, such as the flat spectrum of an impulse.
 _LOUDEST_NOISE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    #: (sensors, d): a sample of each.
+    #: (sensors, d): the position of each sensor, with the time of one of its samples.
     places: Array
     #: (n,): each sample's sensor.
     sensors: Array
@@ -31,6 +31,7 @@ class Records:
 
 
 def records_of(readings: Readings, time_axis: int) -> Records | None:
+    """The records that the readings form, or None if they do not come from fixed sensors with many readings each."""
     sampled = np.flatnonzero(readings.weights.any(axis=0))
     points = readings.places.points[sampled]
     if points.shape[1] == 1:
@@ -48,17 +49,17 @@ def records_of(readings: Readings, time_axis: int) -> Records | None:
         _share_with_signal([values[own][weights[own] > 0] for own in by_sensor])
         for values, weights in zip(readings.values, readings.weights, strict=True)
     )
-    of_all = np.zeros(readings.weights.shape[1], int)
-    of_all[sampled] = sensors
-    return Records(points[first], of_all, step, share * np.pi / step)
+    sensor_of_sample = np.zeros(readings.weights.shape[1], int)
+    sensor_of_sample[sampled] = sensors
+    return Records(points[first], sensor_of_sample, step, share * np.pi / step)
 
 
 def _share_with_signal(series: list[Array]) -> float:
-    """Of the frequencies up to Nyquist's, if the readings are taken to be evenly spaced."""
+    """The highest frequency that holds a signal, over Nyquist's. The readings are taken to be evenly spaced."""
     series = [one for one in series if len(one) >= 2 * _BINS and np.ptp(one)]
     if not series:
         return 0.0
-    from scipy import signal  # it brings scipy.stats, which every other fit would pay for with 20 MB
+    from scipy import signal  # imported late, since it loads scipy.stats, which takes 20 MB
 
     frequencies, powers = np.hstack([signal.periodogram(one, window="hann") for one in series])
     longest = max(map(len, series))
