@@ -66,8 +66,9 @@ __all__ = [
     "wall_shear",
 ]
 
-# Imported on first use: the commands' help needs no numpy, and `load` no sympy.
-_HOMES = {
+# The module of each public name. It is imported on first use, since the commands' help needs no numpy, and `load`
+# no sympy.
+_MODULES = {
     "ComplexField": "runtime.complex_field",
     "Decomposition": "runtime.decomposition",
     "FitReport": "runtime.fields.report",
@@ -93,9 +94,9 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module 'kernelgen' has no attribute {name!r}")
-    return getattr(import_module(f"kernelgen.{_HOMES[name]}"), name)
+    return getattr(import_module(f"kernelgen.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

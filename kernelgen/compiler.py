@@ -25,7 +25,8 @@ def compile(
 ) -> Kernel:
     """Compile a built-in name, a YAML path or a Spec. Nothing is written to disk.
 
-    `ell` sets the kernel's smoothness and `k` its order, 2k. They override the spec's own, and so do `parameters`.
+    `ell` sets the kernel's smoothness, and `k` its order of accuracy, which is 2k. These and `parameters` override the
+    values in the spec.
 
     Examples:
         >>> import kernelgen
@@ -34,16 +35,19 @@ def compile(
     """
     if not isinstance(spec, Spec | str | os.PathLike):
         raise SpecError(f"{quoted(spec)} is not a spec", "give a built-in name, a YAML path or a kernelgen.Spec")
-    spec = spec if isinstance(spec, Spec) else read_spec(spec)
-    spec = spec if parameters is None else spec.with_parameters(parameters)
+    if not isinstance(spec, Spec):
+        spec = read_spec(spec)
+    if parameters is not None:
+        spec = spec.with_parameters(parameters)
     kernel = execute(module_text(spec, ell, k), spec.origin)
     kernel.definition = spec.definition
     return kernel
 
 
 def module_text(spec: Spec, ell: int | None = None, k: int | None = None) -> str:
+    """The source text of the spec's generated module."""
     with spec.named_in_errors():
         text = render(derive(spec, ell, k))
-        if any(spec.forcing):
+        if any(spec.forcing):  # raises if the constant terms contradict each other
             particular_solution(execute(text, spec.origin), np.zeros(len(spec.coordinates)), 1.0)
         return text

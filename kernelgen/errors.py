@@ -8,7 +8,7 @@ from kernelgen.common.messages import Interface, Message, Note, Remedy
 
 
 class _Explained(Exception):
-    """Carries its cause and remedies as data, in `message`."""
+    """An exception that keeps its cause and remedies as data, in `message`."""
 
     def __init__(self, cause: str = "", *remedies: Remedy) -> None:
         self.message = Message(cause, remedies)
@@ -16,11 +16,11 @@ class _Explained(Exception):
         self.interface = Interface.PYTHON
 
     def about(self, subject: object) -> Self:
-        """The same, with the file or frame that it concerns."""
+        """A copy whose message starts with the file or frame that it concerns."""
         return self._restated(self.message.about(subject), self.interface)
 
     def worded_for(self, interface: Interface) -> Self:
-        """The same, with its remedies spelled as that interface's options."""
+        """A copy whose remedies are spelled as the options of that interface."""
         return self._restated(self.message, interface)
 
     def _restated(self, message: Message, interface: Interface) -> Self:
@@ -48,7 +48,7 @@ class KernelgenWarning(_Explained, UserWarning):
 class MisfitWarning(KernelgenWarning):
     """The fit differs from the data by more than noise explains."""
 
-    #: Two coordinates, if the data would obey the constraints with their array transposed along them.
+    #: The names of two coordinates, if the data would obey the constraints with those two array axes swapped.
     transposed: tuple[str, str] | None = None
 
 
@@ -71,8 +71,10 @@ def quoted(value: object, width: int = 60) -> str:
 
 
 def doubts(notes: Iterable[Note]) -> list[ReadingWarning]:
-    return [
-        ReadingWarning(note.text, *([replace(note.override, phrase="decide with {}")] if note.override else []))
-        for note in notes
-        if note.doubtful
-    ]
+    """A warning for each note whose guess may well be wrong."""
+    found = []
+    for note in notes:
+        if note.doubtful:
+            remedies = [replace(note.override, phrase="decide with {}")] if note.override else []
+            found.append(ReadingWarning(note.text, *remedies))
+    return found

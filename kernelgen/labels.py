@@ -9,25 +9,25 @@ import numpy as np
 
 from kernelgen.errors import ReadingWarning
 
-#: With a date after it, the unit of a time that counts from that date.
+#: Followed by a date, this is the unit of a time that counts from that date.
 SECONDS_SINCE = "seconds since "
 
 
 @dataclass(frozen=True)
 class Labels:
-    """What a field's numbers mean, as far as the data said. A saved file and an exported header carry it."""
+    """The units and meaning of a field's numbers, where the data gave them. Saved files and exported C keep them."""
 
     coordinate_units: tuple[str, ...] = ()
     component_units: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
-    #: How the data's coordinates and components became the field's, if they differ.
+    #: The map from the data's coordinates and components to the field's, if they differ.
     chart: Mapping[str, Any] | None = None
-    #: From a command: what the data's axes and components were, where they had samples, and their clock.
+    #: If a command made the field: the data's axes and components, where they had samples, and their time scale.
     data: Mapping[str, Any] | None = field(default=None, compare=False, repr=False)
 
     @property
     def epoch(self) -> Any:
-        """Of a law in time that was fitted to dates, the date from which the field counts its seconds. Else None."""
+        """The date from which the field counts its seconds, if it was fitted to dates. Otherwise None."""
         for unit in self.coordinate_units:
             if unit.startswith(SECONDS_SINCE) and " calendar " not in unit:  # numpy has no model's calendar
                 with suppress(ValueError):
@@ -35,7 +35,10 @@ class Labels:
         return None
 
     def momentum_warning(self) -> ReadingWarning | None:
-        """If the velocity has another length than the coordinates, as in most PIV files, u·∇u is off by that ratio."""
+        """A warning if the velocity and the coordinates have different units of length, as in most PIV files.
+
+        u·∇u is then wrong by the ratio of the two units.
+        """
         if not (self.data and self.data.get("lengths_differ") and self.component_units):
             return None
         cause = (

@@ -25,14 +25,17 @@ TABLE_COLUMNS = 4_096
 
 DERIVATION_VARIABLE = "KERNELGEN_MAX_DERIVATION_STEPS"
 MEMORY_VARIABLE = "KERNELGEN_MAX_MEMORY_GB"
+# A step that needs fewer bytes than this is never refused.
+_NEGLIGIBLE_BYTES = 1e6
 
 
 def memory_limit() -> float:
-    """Bytes that one step may need: the variable's value, else what the machine or container has."""
+    """The most bytes that one step may use: the environment's setting, or else the machine's or container's memory."""
     return 1e9 * _setting(MEMORY_VARIABLE, machine.memory() / 1e9)
 
 
 def derivation_limit() -> float:
+    """The most steps of exact arithmetic that one derivation may take."""
     return _setting(DERIVATION_VARIABLE, DERIVATION_STEPS)
 
 
@@ -45,8 +48,8 @@ def _setting(variable: str, default: float) -> float:
 
 
 def require_memory(needed: float, what: str, *remedies: Remedy) -> None:
-    """Refuse a step that would need more than the limit."""
-    if needed > 1e6 and needed > (limit := memory_limit()):
+    """Refuse the step `what` if the bytes that it needs are over the limit."""
+    if needed > _NEGLIGIBLE_BYTES and needed > (limit := memory_limit()):
         raise KernelgenError(
             f"{what} would need about {min(needed, 1e300) / 1e9:.3g} GB of memory, over the limit of "
             f"{limit / 1e9:.3g} GB",

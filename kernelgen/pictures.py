@@ -1,4 +1,4 @@
-"""Pictures of samples and of the field that was fitted to them. The names in them are plain text."""
+"""Pictures of samples and of the field that was fitted to them. Names are drawn as plain text, never as TeX."""
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,36 +11,43 @@ import numpy as np
 from kernelgen.common import extras
 from kernelgen.common.tensors import Array
 
-#: By dimension: a field is drawn between its samples on so many nodes along each axis.
+#: The number of nodes along each axis on which a field is drawn between its samples, for each dimension.
 NODES = {1: 400, 2: 128, 3: 33}
 _ARROWS_ACROSS = 24
 _MOST_COLUMNS = 4
-# A colour scale leaves out this share of the values at its top, so that a few peaks do not take all the colours.
+# A colour scale leaves out this fraction of the values at its top, so that a few peaks do not take all the colours.
 _BEYOND_THE_SCALE = 0.01
-_MISSING = "0.75"
+# A section through scattered samples in 3D shows at least this many of them, from a slab at least this thick on each
+# side, as a fraction of their extent.
+_SLAB_SAMPLES = 400
+_SLAB_THICKNESS = 0.05
+_MISSING_COLOUR = "0.75"
 _HATCHED: dict[str, Any] = {"facecolor": "0.92", "edgecolor": "0.5", "hatch": "////", "linewidth": 0}
 _AS_TEXT: dict[Any, Any] = {"text.parse_math": False, "text.usetex": False, "font.size": 9}
 
 
 @dataclass(frozen=True, eq=False)
 class Map:
-    """The field on a grid of its own, and what was derived from it. They are NaN far from the samples."""
+    """The field and its derived quantities on a grid of their own. They are NaN far from the samples."""
 
     axes: Sequence[Array]
     field: Array
-    #: By their labels.
+    #: The derived quantities, by label.
     derived: Mapping[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Picture:
+    """Everything that one figure shows."""
+
     name: str
-    #: A grid's axes, or the columns of scattered points, and their labels. `stretch` turns them into true lengths.
+    #: The axes of a grid, or the coordinate columns of scattered points.
     axes: Sequence[Array]
     axis_labels: Sequence[str]
     scattered: bool
+    #: For each axis, the factor that turns its coordinate into a true length.
     stretch: Array
-    #: (..., m): the samples, if there are any, with NaN where they are missing, and the field there.
+    #: Both are (..., m): the samples, if any, with NaN where they are missing, and the field at the same points.
     samples: Array | None
     result: Array
     components: Sequence[str]
@@ -49,7 +56,7 @@ class Picture:
     #: Whether the first components are a vector in space.
     arrows: bool
     errors: Array | None = None
-    #: A tensor's components by name, each drawn with its sign in place of the result's size.
+    #: A tensor's components by name. Each is drawn with its sign, in place of the result's magnitude.
     entries: dict[str, Array] | None = None
     entry_unit: str = ""
     map: Map | None = None
@@ -59,23 +66,28 @@ class Picture:
 
 class _Panel(NamedTuple):
     title: str
-    #: (..., m). Its size is drawn, unless it is `signed`.
+    #: (..., m). The magnitude is drawn, or the first component if the panel is `signed`.
     values: Array
-    #: What sets the scale.
+    #: The values that set the colour scale.
     reference: Array
     colours: str
     label: str
     arrows: bool = False
     signed: bool = False
+    #: Whether values are drawn at missing samples too. If not, those are grey, or hatched with `hatches_gaps`.
     shows_gaps: bool = False
-    #: Of its own grid, if it is not drawn at the samples.
+    hatches_gaps: bool = False
+    marks_outliers: bool = False
+    #: The axes of the panel's own grid, if it is not drawn at the samples.
     axes: Sequence[Array] | None = None
 
     def shades(self, values: Array) -> Array:
+        """The scalar that the colours show."""
         return np.asarray(values[..., 0] if self.signed else np.linalg.norm(values, axis=-1))
 
 
 def figure_of(picture: Picture) -> Any:
+    """The matplotlib figure of a picture."""
     if np.iscomplexobj(picture.result):
         picture = _in_real_numbers(picture)
     if picture.wrap is not None and picture.samples is not None:
@@ -93,13 +105,14 @@ def figure_of(picture: Picture) -> Any:
 
 
 def _columns(panels: Sequence[_Panel]) -> int:
+    """The number of columns that spreads the panels evenly over the fewest rows."""
     rows = -(-len(panels) // _MOST_COLUMNS)
     return -(-len(panels) // rows)
 
 
 @contextmanager
 def blank_figure(width: float, height: float) -> Iterator[Any]:
-    """In inches. What is drawn on it meanwhile has its names as plain text."""
+    """An empty figure, with its size in inches. Within the context, names are drawn as plain text."""
     extras.require("matplotlib", "plot", "a picture")
     from matplotlib import rc_context
     from matplotlib.figure import Figure
@@ -109,8 +122,12 @@ def blank_figure(width: float, height: float) -> Iterator[Any]:
 
 
 def _in_real_numbers(picture: Picture) -> Picture:
-    """One complex component is shown by its real part, with the fit's imaginary part. Several show their modulus."""
-    samples, result, picture = picture.samples, picture.result, replace(picture, map=None)
+    """A complex picture as a real one.
+
+    One component is shown by its real part, with a panel for the fit's imaginary part. Several show their modulus.
+    """
+    samples, result = picture.samples, picture.result
+    picture = replace(picture, map=None)
     if result.shape[-1] == 1:
         name = picture.components[0]
         entries = {f"Re {name}": result[..., 0].real, f"Im {name}": result[..., 0].imag}
@@ -132,43 +149,50 @@ def save(figure: Any, path: Any, kind: str) -> None:
 
 
 def _panels(picture: Picture, missing: Array) -> list[_Panel]:
-    """Input and result share a scale. What was removed is often far smaller, and gets its own."""
-    result, wild, arrows = picture.result, picture.outliers, picture.arrows
-    given = result if picture.samples is None else picture.samples
-    samples = np.where(np.isnan(given) & ~missing[..., None], result, given)
-    removed = np.where(wild[..., None], np.nan, samples - result)
-    label = with_unit("magnitude", picture.unit)
-    marks = " (grey: missing)" * bool(missing.any()) + " (×: outliers)" * bool(wild.any())
-    title = f"{picture.name} part" + " (hatched: filled)" * bool(missing.any())
+    """Input and result share a colour scale. What was removed is often far smaller, so it has its own."""
+    result, arrows = picture.result, picture.arrows
+    signed = result.shape[-1] == 1
+    if signed:
+        label, colours, removed_colours = picture.components[0], "RdBu_r", "RdBu_r"
+    else:
+        label, colours, removed_colours = with_unit("magnitude", picture.unit), "YlGnBu", "OrRd"
     fitted = [
-        _Panel(name, entry[..., None], entry[..., None], "RdBu_r", with_unit(name, picture.entry_unit), signed=True)
+        _signed_panel(name, entry, with_unit(name, picture.entry_unit))
         for name, entry in (picture.entries or {}).items()
     ]
-    errors = [] if picture.errors is None else [picture.errors]
-    signed = result.shape[-1] == 1
-    label, colours = (picture.components[0], ["RdBu_r"] * 2) if signed else (label, ["YlGnBu", "OrRd"])
     if picture.samples is None:
-        return fitted or [_Panel(picture.name, result, result, colours[0], label, arrows, signed)]
-    fitted, derived = fitted or [_Panel(title, result, samples, colours[0], label, arrows, signed)], []
-    if (grid := picture.map) and picture.scattered:
+        return fitted or [_Panel(picture.name, result, result, colours, label, arrows, signed)]
+    samples = np.where(np.isnan(picture.samples) & ~missing[..., None], result, picture.samples)
+    removed = np.where(picture.outliers[..., None], np.nan, samples - result)
+    input_title, fit_title = "input", f"{picture.name} part"
+    if missing.any():
+        input_title += " (grey: missing)"
+        fit_title += " (hatched: filled)"
+    if picture.outliers.any():
+        input_title += " (×: outliers)"
+    if not fitted:
+        fitted = [_Panel(fit_title, result, samples, colours, label, arrows, signed, hatches_gaps=True)]
+    grid = picture.map
+    if grid and picture.scattered:
         columns = np.split(grid.field, len(fitted), axis=-1)
         fitted = [panel._replace(values=own, axes=grid.axes) for panel, own in zip(fitted, columns, strict=True)]
-    if grid:
-        by_label = {name: values[..., None] for name, values in grid.derived.items()}
-        derived = [
-            _Panel(name.partition(" [")[0], column, column, "RdBu_r", name, signed=True, axes=grid.axes)
-            for name, column in by_label.items()
-        ]
-    return [
-        _Panel("input" + marks, samples, samples, colours[0], label, arrows, signed),
+    panels = [
+        _Panel(input_title, samples, samples, colours, label, arrows, signed, marks_outliers=True),
         *fitted,
-        _Panel("removed", removed, removed, colours[1], label, arrows, signed),
-        *(
-            _Panel("standard error", error, error * (1 + missing.any()), "OrRd", label, shows_gaps=True)
-            for error in errors
-        ),
-        *derived,
+        _Panel("removed", removed, removed, removed_colours, label, arrows, signed),
     ]
+    if picture.errors is not None:
+        reference = 2 * picture.errors if missing.any() else picture.errors  # the error is larger in the gaps
+        panels.append(_Panel("standard error", picture.errors, reference, "OrRd", label, shows_gaps=True))
+    if grid:
+        for name, values in grid.derived.items():
+            panels.append(_signed_panel(name.partition(" [")[0], values, name, grid.axes))
+    return panels
+
+
+def _signed_panel(title: str, values: Array, label: str, axes: Sequence[Array] | None = None) -> _Panel:
+    column = values[..., None]
+    return _Panel(title, column, column, "RdBu_r", label, signed=True, axes=axes)
 
 
 def with_unit(name: str, unit: str) -> str:
@@ -198,14 +222,14 @@ def _planes(figure: Any, panels: Sequence[_Panel], picture: Picture, missing: Ar
         section = _Section((a, b), _level(picture, panels[0], missing, (a, b)))
         aspect = stretch[b] / stretch[a] if 0.15 < lengths[b] / lengths[a] < 6 else "auto"
         for canvas, panel in zip(row, panels, strict=True):
-            is_dotted = picture.scattered and not panel.axes
-            (_dots if is_dotted else _slice)(canvas, panel, picture, missing, section)
+            draw = _dots if picture.scattered and not panel.axes else _slice
+            draw(canvas, panel, picture, missing, section)
             canvas.set(xlabel=picture.axis_labels[a], ylabel=picture.axis_labels[b], aspect=aspect)
             canvas.locator_params(nbins=5)
 
 
 def _canvases(figure: Any, heights: Sequence[float], panels: Sequence[_Panel]) -> Any:
-    """(heights, panels). Many panels take several rows for each height."""
+    """The matplotlib axes, as an array (heights, panels). Many panels take several rows for each height."""
     columns = _columns(panels)
     ratios = np.repeat(heights, -(-len(panels) // columns))
     figure.set_figheight(ratios.sum())
@@ -236,7 +260,7 @@ class _Section(NamedTuple):
 
 
 def _level(picture: Picture, first: _Panel, missing: Array, plane: tuple[int, int]) -> float | None:
-    """Of a grid, the plane that holds most of the input's energy. Of scattered samples, their middle."""
+    """Where a 3D picture is cut: a grid at the plane with most of the input's energy, points at their median."""
     if len(picture.axes) < 3:
         return None
     line = picture.axes[3 - sum(plane)]
@@ -249,27 +273,36 @@ def _slice(canvas: Any, panel: _Panel, picture: Picture, missing: Array, section
     from matplotlib.patches import Rectangle
 
     axes = panel.axes or picture.axes
-    (x, y), values = (axes[axis] for axis in section.plane), section.cut(axes, panel.values)
+    x, y = (axes[axis] for axis in section.plane)
+    values = section.cut(axes, panel.values)
     if panel.axes:
-        gaps = wild = np.zeros(values.shape[:2], bool)
+        gaps = outliers = np.zeros(values.shape[:2], bool)
         is_shared = panel.reference.shape[:-1] == missing.shape and picture.scattered
         reference = panel.reference[_in_slab(picture, missing, section) & ~picture.outliers] if is_shared else values
     else:
-        gaps, wild = section.cut(axes, missing), section.cut(axes, picture.outliers)
-        reference = section.cut(axes, panel.reference)[~gaps & ~wild]
+        gaps = section.cut(axes, missing)
+        outliers = section.cut(axes, picture.outliers)
+        reference = section.cut(axes, panel.reference)[~gaps & ~outliers]
     scale = _scale(panel, reference)
-    values = np.where(gaps[..., None] & (not panel.shows_gaps), np.nan, values)
-    canvas.set_facecolor(_MISSING)
+    if not panel.shows_gaps:
+        values = np.where(gaps[..., None], np.nan, values)
+    canvas.set_facecolor(_MISSING_COLOUR)
     image = canvas.pcolormesh(x, y, panel.shades(values).T, rasterized=True, **scale)
-    if "hatched" in panel.title and gaps.any():  # a hatched sheet under the colours shows through the gaps
+    if panel.hatches_gaps and gaps.any():  # a hatched sheet under the colours shows through the gaps
         canvas.add_patch(Rectangle((0, 0), 1, 1, transform=canvas.transAxes, zorder=0, **_HATCHED))
     if panel.arrows:
-        across, down = (slice((step := -(-len(axis) // _ARROWS_ACROSS)) // 2, None, step) for axis in (x, y))
+        across, down = _arrow_nodes(x), _arrow_nodes(y)
         vectors = values[across, down][..., list(section.plane)].swapaxes(0, 1) / scale["vmax"]
         _quiver(canvas, x[across], y[down], vectors, len(x[across]))
     label_colours(canvas, image, section.title(panel, picture, "="), panel.label)
-    if panel.title.startswith("input"):
-        _cross_out(canvas, x[np.nonzero(wild)[0]], y[np.nonzero(wild)[1]])
+    if panel.marks_outliers:
+        rows, columns = np.nonzero(outliers)
+        _cross_out(canvas, x[rows], y[columns])
+
+
+def _arrow_nodes(axis: Array) -> slice:
+    step = -(-len(axis) // _ARROWS_ACROSS)
+    return slice(step // 2, None, step)
 
 
 def _in_slab(picture: Picture, missing: Array, section: _Section) -> Array:
@@ -278,18 +311,17 @@ def _in_slab(picture: Picture, missing: Array, section: _Section) -> Array:
         return ~missing
     line = picture.axes[section.normal]
     depths = abs(line - section.level)
-    thickness = max(np.quantile(depths[~missing], min(400 / np.sum(~missing), 1)), 0.05 * np.ptp(line))
+    fraction = min(_SLAB_SAMPLES / np.sum(~missing), 1)
+    thickness = max(np.quantile(depths[~missing], fraction), _SLAB_THICKNESS * np.ptp(line))
     return np.asarray(~missing & (depths <= thickness))
 
 
 def _dots(canvas: Any, panel: _Panel, picture: Picture, missing: Array, section: _Section) -> None:
     shown = _in_slab(picture, missing, section)
-    (x, y), wild, values = (
-        (picture.axes[axis][shown] for axis in section.plane),
-        picture.outliers[shown],
-        panel.values[shown],
-    )
-    scale, size = _scale(panel, panel.reference[shown][~wild]), np.clip(3e4 / len(x), 2, 50)
+    x, y = (picture.axes[axis][shown] for axis in section.plane)
+    outliers, values = picture.outliers[shown], panel.values[shown]
+    scale = _scale(panel, panel.reference[shown][~outliers])
+    size = np.clip(3e4 / len(x), 2, 50)
     dots = canvas.scatter(x, y, size, panel.shades(values), linewidths=0, rasterized=True, **scale)
     canvas.set_facecolor("0.88")
     if panel.arrows:
@@ -298,20 +330,21 @@ def _dots(canvas: Any, panel: _Panel, picture: Picture, missing: Array, section:
         some = np.unique(cells, axis=1, return_index=True)[1]
         _quiver(canvas, x[some], y[some], values[some][:, list(section.plane)] / scale["vmax"], _ARROWS_ACROSS)
     label_colours(canvas, dots, section.title(panel, picture, "near"), panel.label)
-    if panel.title.startswith("input"):
-        _cross_out(canvas, x[wild], y[wild])
+    if panel.marks_outliers:
+        _cross_out(canvas, x[outliers], y[outliers])
 
 
 def _scale(panel: _Panel, reference: Array) -> dict[str, Any]:
-    """It includes zero, unless the values vary by less than half of their size."""
+    """The colour scale. It includes zero, unless the values vary by less than half of their size."""
     shades = panel.shades(reference)
-    if not (shades := shades[np.isfinite(shades)]).any():
-        return {"vmin": -1.0 * panel.signed, "vmax": 1.0, "cmap": panel.colours}
+    shades = shades[np.isfinite(shades)]
+    if not shades.any():
+        return {"vmin": -1.0 if panel.signed else 0.0, "vmax": 1.0, "cmap": panel.colours}
     top = np.quantile(abs(shades), 1 - _BEYOND_THE_SCALE) or abs(shades).max()
     low, high = np.quantile(shades, [5 * _BEYOND_THE_SCALE, 1 - 5 * _BEYOND_THE_SCALE])
     if 1e-9 * top < high - low < min(abs(low), abs(high)) / 2:
         return {"vmin": low, "vmax": high, "cmap": "YlGnBu" if panel.signed else panel.colours}
-    return {"vmin": -top * panel.signed, "vmax": top, "cmap": panel.colours}
+    return {"vmin": -top if panel.signed else 0.0, "vmax": top, "cmap": panel.colours}
 
 
 def _cross_out(canvas: Any, x: Array, y: Array) -> None:
@@ -324,7 +357,7 @@ def label_colours(canvas: Any, image: Any, title: str, label: str) -> None:
 
 
 def _quiver(canvas: Any, x: Array, y: Array, shown: Array, count: int) -> None:
-    """Vectors of size 1 reach the next of `count` arrows."""
+    """Draw arrows, of which `count` fit across the picture. A vector of length 1 or more reaches the next arrow."""
     shown = shown / np.maximum(np.linalg.norm(shown, axis=-1, keepdims=True), 1)
     canvas.quiver(
         x,

@@ -1,4 +1,7 @@
-"""Measures a kernel on fields whose answer is known."""
+"""The checks of `kernelgen verify`, which test a kernel on fields whose answer is known.
+
+The constraints are L(D) u = c. An exponential solution is a e^(ζ·x), with L(ζ) a = 0.
+"""
 
 import copy
 import math
@@ -19,12 +22,15 @@ from kernelgen.runtime.kernels.kernel import Kernel, null_space
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.lattice.interpolant import QuasiInterpolant
 
+# The box on which convergence is measured reaches this far, so that a Gaussian of unit width vanishes at its edge.
 _HALF_WIDTH = 8.0
+# The measured order of convergence must reach this fraction of 2k, which holds only in the limit of a fine grid.
+_ORDER_FRACTION = 0.88
 # Nine points inside one cell differentiate the spline's piece there almost exactly.
 _OFFSETS = np.linspace(-0.45, 0.45, 9)
-# A singular value under this share of the largest term is that of a null vector, at a root known to round-off.
+# A singular value below this fraction of the largest term counts as zero, since the roots are known to round-off.
 _ROUND_OFF = 1e-12
-# Of a fit by exponentials: enough for one wave on each branch.
+# The number of samples for each coordinate in a fit by exponentials. It is enough for one wave on each branch.
 _SAMPLES_AN_AXIS = 40
 
 
@@ -37,6 +43,7 @@ class Check:
 
 
 def verify(kernel: Kernel) -> list[Check]:
+    """Run every check that applies to this kernel."""
     with warnings.catch_warnings(action="ignore", category=KernelgenWarning):
         free = copy.copy(kernel)
         free.forcing = ()
@@ -44,7 +51,7 @@ def verify(kernel: Kernel) -> list[Check]:
         if not kernel.dispersion:
             return checks + _open_box_checks(kernel)
         formulas = dispersion_checks(kernel)
-        # On a wrong relation there is no solution to fit.
+        # If a dispersion relation is wrong, there is no known solution to fit.
         fitted = _exponential_fit_checks(kernel) if all(check.passed for check in formulas) else []
         return checks + formulas + fitted
 
@@ -52,7 +59,8 @@ def verify(kernel: Kernel) -> list[Check]:
 def _lattice_checks(kernel: Kernel) -> list[Check]:
     counts = (41, 81) if kernel.dimension == 3 else (65, 129)
     coarse, fine = (convergence_error(kernel, count) for count in counts)
-    order, least = math.log2(coarse / fine), 2 * kernel.k * 0.88
+    order = math.log2(coarse / fine)
+    least = 2 * kernel.k * _ORDER_FRACTION
     shape = (12,) * kernel.dimension
     noise = np.random.default_rng(0).normal(size=(*shape, len(kernel.components)))
     field = QuasiInterpolant(kernel, [np.arange(n) for n in shape], noise, "periodic")
@@ -69,7 +77,7 @@ def _lattice_checks(kernel: Kernel) -> list[Check]:
 
 
 def _open_box_checks(kernel: Kernel) -> list[Check]:
-    """On a solution that is cut off at the box, by the method that serves the kernel there."""
+    """Reconstruct a known solution that does not vanish at the box's edge, by the method that suits the kernel."""
     dimension = kernel.dimension
     rates = [abs(zeta).max() for family in kernel.sources for zeta in family.exponents()]
     half = min([1.0, *(2 / rate for rate in rates)])
@@ -88,7 +96,7 @@ def _open_box_checks(kernel: Kernel) -> list[Check]:
 
 
 def dispersion_checks(kernel: Kernel) -> list[Check]:
-    """At zeros of each relation, the polarisations against the null space of L, which owes nothing to them."""
+    """Compare the polarisations with the null space of L, computed independently, at zeros of each relation."""
     part = kernel.parts.constrained
     residual, missing = 0.0, 0
     for branch in kernel.dispersion:
@@ -97,7 +105,7 @@ def dispersion_checks(kernel: Kernel) -> list[Check]:
         terms = max(other.multiplicity for other in sharing)
         for zeta, axis in _zeros(branch.relation):
             law, law_sizes = _series(part.constraints, zeta, axis, terms)
-            # A solution to a lower order is one to this order, once it is multiplied by a power of the step.
+            # A series that solves the law to a lower order does so to this order too, times a power of the step in ζ.
             pieces = [_series(one.polarisations, zeta, axis, terms, terms - one.multiplicity) for one in sharing]
             pieces.append(_series(part.from_potential, zeta, axis, terms))
             fields, field_sizes = map(np.hstack, zip(*pieces, strict=True))
@@ -111,7 +119,7 @@ def dispersion_checks(kernel: Kernel) -> list[Check]:
 
 
 def _exponential_fit_checks(kernel: Kernel) -> list[Check]:
-    """On a solution that is known at random places, in a box across which it turns by a radian or two."""
+    """Fit a known solution at random points, in a box across which its phase changes by a radian or two."""
     rng = np.random.default_rng(3)
     vectors, amplitudes = _known_exponentials(kernel, rng)
     rates = abs(vectors).max(axis=0)
@@ -126,25 +134,26 @@ def _exponential_fit_checks(kernel: Kernel) -> list[Check]:
     between = half * rng.uniform(-0.7, 0.7, points.shape)
     error = float(abs(field(between) - solution(between)).max() / abs(solution(points)).max())
     constraints = kernel.parts.constrained.constraints
-    left = constraints.stacked @ _differenced(field, 0.03 * half, 0.7 * half).ravel() - (kernel.forcing or 0)
-    # Each term is weighed in its own units: by its component's size, over the box's along each derivative.
-    terms = np.outer(np.prod(half ** -np.array(constraints.orders), axis=1), _sizes_of(solution(between)))
+    derivatives = _differenced(field, 0.03 * half, 0.7 * half)
+    residuals = constraints.stacked @ derivatives.ravel() - (kernel.forcing or 0)
+    # Each term has its own units. Its scale is its component's size, over the box's half-width for each derivative.
+    terms = np.outer(np.prod(half ** -np.array(constraints.orders), axis=1), _component_sizes(solution(between)))
     sizes = abs(constraints.stacked) @ terms.ravel()
-    residual = float(np.max(abs(left) / np.where(sizes > 0, sizes, 1)))
+    residual = float(np.max(abs(residuals) / np.where(sizes > 0, sizes, 1)))
     return [
         Check(f"error between {len(points)} samples, by fit", error, "at most 1e-02", error <= 1e-2),
         Check("residual there, by differences", residual, "at most 3e-04", residual <= 3e-4),
     ]
 
 
-def _sizes_of(values: Array) -> Array:
-    """Of the components. One that is round-off has none, so an equation among such is not judged by them."""
+def _component_sizes(values: Array) -> Array:
+    """The largest magnitude of each component. It is 0 for one that is only round-off, which must not set a scale."""
     sizes = abs(values).max(axis=0)
-    return np.asarray(sizes * (sizes > 1e-13 * sizes.max()))
+    return np.where(sizes > 1e-13 * sizes.max(), sizes, 0.0)
 
 
 def _known_exponentials(kernel: Kernel, rng: np.random.Generator) -> tuple[Array, Array]:
-    """(ζ, c) with L(ζ) c = 0, one for each branch. It evolves from a wave in space if it can."""
+    """The vectors ζ and amplitudes a of one solution on each branch. If it can, each is a wave in space."""
     vectors, amplitudes = [], []
     for branch in kernel.dispersion:
         zeta, axis = max(_zeros(branch.relation), key=lambda zero: zero[1] == kernel.time_axis)
@@ -162,7 +171,10 @@ def _known_exponentials(kernel: Kernel, rng: np.random.Generator) -> tuple[Array
 
 
 def _zeros(relation: Operator) -> Iterator[tuple[Array, int]]:
-    """(ζ, a): imaginary along no special direction, but for the entry a, which is solved for."""
+    """Zeros of a dispersion relation, as pairs (ζ, axis).
+
+    ζ is solved for along that axis. Its other entries are those of a wave that runs in no special direction.
+    """
     orders, weights = np.array(relation.orders), relation.coefficients[:, 0, 0]
     wave = 1j / np.sqrt(np.e + np.arange(orders.shape[1]))
     for axis in np.flatnonzero(orders.any(axis=0)).tolist():
@@ -174,9 +186,9 @@ def _zeros(relation: Operator) -> Iterator[tuple[Array, int]]:
 
 
 def _series(operator: Operator, zeta: Array, axis: int, terms: int, delay: int = 0) -> tuple[Array, Array]:
-    """The matrix that multiplies a power series in a step of ζ along `axis` by the operator and step^delay.
+    """The matrix that multiplies a power series in s by s^delay · operator(ζ + s e), with e the unit vector of `axis`.
 
-    With it come the sizes that its entries would have without cancelling.
+    The second result holds the sizes that its entries would have if no terms cancelled.
     """
     orders = np.array(operator.orders)
     values = np.zeros((terms * operator.shape[0], terms * operator.shape[1]), complex)
@@ -204,36 +216,36 @@ def _rank(values: Array, sizes: Array) -> int:
 
 
 def open_box_field(kernel: Kernel, axes: list[Array]) -> Array:
-    """Gaussian potentials, and exponentials e^(ζ·x) c with L(ζ) c = 0, which owe nothing to B or Θ."""
+    """A known solution: the field of Gaussian potentials, plus exponentials found without the sources' formulas."""
     field = gaussian_field(kernel, axes)
     rng = np.random.default_rng(2)
     for zeta in (zeta for family in kernel.sources for zeta in family.exponents()):
         basis = null_space(kernel.parts.constrained.constraints.symbol(zeta / 1j), 1e-9)
-        field += np.multiply.outer(
-            np.exp(mesh(axes) @ zeta), basis @ (rng.normal(size=(basis.shape[1], 2)) @ [1, 1j])
-        ).real
+        amplitude = basis @ (rng.normal(size=(basis.shape[1], 2)) @ [1, 1j])
+        field += np.multiply.outer(np.exp(mesh(axes) @ zeta), amplitude).real
     particular = particular_solution(kernel, np.ones(len(axes)), 1.0)
     return field + particular(mesh(axes)) if particular else field
 
 
 def gaussian_field(kernel: Kernel, axes: list[Array], nu: Orders | None = None) -> Array:
-    """A(D) applied to Gaussian potentials, or its derivative `nu`: a field that obeys the constraints."""
+    """The field A(D) W of Gaussian potentials W, which obeys the constraints, or its derivative `nu`."""
     operator = kernel.parts.constrained.from_potential
     centres = np.random.default_rng(1).uniform(-0.4, 0.4, (operator.shape[1], len(axes)))
     field = np.zeros((*map(len, axes), operator.shape[0]))
     for orders, matrix in zip(operator.differentiated(nu or (0,) * len(axes)), operator.coefficients, strict=True):
         for centre, column in zip(centres, matrix.T, strict=True):
             factors = (
-                along(
-                    (-1) ** n * hermite_e.hermeval(x - c, np.eye(n + 1)[n]) * np.exp(-((x - c) ** 2) / 2),
-                    axis,
-                    len(axes),
-                )
+                along(_gaussian_derivative(x - c, n), axis, len(axes))
                 for axis, (x, c, n) in enumerate(zip(axes, centre, orders, strict=True))
             )
             if column.any():
                 field += np.multiply.outer(math.prod(factors), column)
     return field
+
+
+def _gaussian_derivative(x: Array, n: int) -> Array:
+    """The n-th derivative of exp(−x²/2)."""
+    return np.asarray((-1) ** n * hermite_e.hermeval(x, np.eye(n + 1)[n]) * np.exp(-(x**2) / 2))
 
 
 def convergence_error(kernel: Kernel, count: int, nu: Orders | None = None, refine: int = 1) -> float:
@@ -246,13 +258,13 @@ def convergence_error(kernel: Kernel, count: int, nu: Orders | None = None, refi
 
 
 def differenced_residual(field: ConstrainedField, centre: Array, width: Array) -> float:
-    """The constraints from values alone, within ±width/2 of `centre`, over the size of their terms."""
+    """The constraints' residual over the size of their terms, by finite differences within ±width/2 of `centre`."""
     derivatives = _differenced(field, centre, width)
     return field.kernel.parts.constrained.constraints.relative_size(derivatives.reshape(1, -1), field.kernel.forcing)
 
 
 def _differenced(field: ConstrainedField, centre: Array, width: Array) -> Array:
-    """(orders, components): the derivatives that the constraints hold."""
+    """The derivatives that occur in the constraints, by finite differences, as an array (orders, components)."""
     constraints = field.kernel.parts.constrained.constraints
     values = field(mesh([c + w * _OFFSETS for c, w in zip(centre, width, strict=True)]))
     weights = np.linalg.inv(np.vander(_OFFSETS, increasing=True))

@@ -1,1 +1,1 @@
-"""Radial form to numexpr strings to module text."""
+"""From a derivation to numexpr formulas, and to the text of a generated module."""

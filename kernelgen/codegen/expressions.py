@@ -57,5 +57,5 @@ def _sum(terms: Iterable[tuple[sympy.Expr | int, list[str]]]) -> Lines:
         if lines and len(lines[-1]) + len(product) + 3 <= _LINE_WIDTH:
             lines[-1] += f" {'-' if negative else '+'} {product}"
         else:
-            lines.append("-" * negative + product)
+            lines.append(f"-{product}" if negative else product)
     return tuple(lines)

@@ -1,1 +1,1 @@
-"""Small helpers that every layer may use."""
+"""Small utilities that every layer may use."""

@@ -11,7 +11,7 @@ from kernelgen.errors import KernelgenError
 
 
 def set_aside(path: Path) -> Path:
-    """Rename a file that is in the way to the first free NAME.1.bak, NAME.2.bak and so on, and return that."""
+    """Rename a file to the first free one of NAME.1.bak, NAME.2.bak and so on, and return the new path."""
     names = (path.with_name(f"{path.name}.{number}.bak") for number in itertools.count(1))
     return path.rename(next(name for name in names if not os.path.lexists(name)))
 

@@ -11,17 +11,17 @@ GAPS = ("fill", "blank")
 WALLS = ("missing",)
 COORDINATES = ("cartesian", "cylindrical", "axisymmetric")
 DIRECTIONS = ("from", "to", "math")
-#: These need the field to be a velocity.
+#: These derived quantities need the field to be a velocity.
 OF_A_FLOW = ("acceleration", "pressure", "q", "wall_shear")
 POTENTIALS = ("streamfunction", "velocity_potential")
 DERIVED = ("vorticity", "divergence", "jacobian", *OF_A_FLOW, *POTENTIALS)
-#: A spec's coordinate of such a name is no axis of space.
+#: A coordinate with one of these names is time, not an axis of space.
 TIME_NAMES = ("t", "time")
-#: The factor in time that complex values lack. The first is the default.
+#: The time dependence that complex amplitudes leave out. The first is the default.
 CONVENTIONS = ("exp(-iwt)", "exp(+iwt)")
 UNITS = ("si",)
 ZEROS = ("missing", "valid")
-#: What a table may number its samples by.
+#: What a column of labels in a table may identify.
 LABELS = ("tracks", "groups")
 SAMPLES = ("piv", "tracks", "vessel", "magnet", "survey", "winds", "displacements", "soil")
 #: What a shear component is multiplied by to become the kernel's, which is √2 times the tensor's entry.
@@ -29,14 +29,15 @@ SHEAR_FACTORS = {"mandel": 1.0, "tensor": 2**0.5, "engineering": 0.5**0.5}
 
 
 class _Unchosen(str):
-    """A default that can be told from the same value given on purpose."""
+    """A default value, which can be told apart from the same string given by the user."""
 
 
-#: It gives way to the fit where only that serves the data or the spec.
+#: Unless the user chose it, the fit replaces it wherever only the fit can handle the data or the spec.
 DEFAULT_METHOD: str = _Unchosen("spline")
 
 
 def is_unchosen(value: str) -> bool:
+    """Whether the value is the default, as opposed to one that the user gave."""
     return isinstance(value, _Unchosen)
 
 

@@ -9,12 +9,15 @@ from kernelgen.errors import KernelgenError
 
 
 class Need(NamedTuple):
+    """An optional module, the pip extra that installs it, and what it is needed for."""
+
     module: str
     extra: str
     purpose: str
 
 
 def require(module: str, extra: str, purpose: str) -> Any:
+    """Import an optional module, or raise an error that says how to install it."""
     try:
         return import_module(module)
     except ImportError as error:
@@ -22,7 +25,7 @@ def require(module: str, extra: str, purpose: str) -> Any:
 
 
 def require_all(needs: Iterable[Need]) -> None:
-    """Without importing them."""
+    """Raise one error for all the modules that are not installed, without importing any."""
     if missing := [need for need in dict.fromkeys(needs) if find_spec(need.module) is None]:
         raise _missing(missing)
 

@@ -1,4 +1,4 @@
-"""The cores and memory that this process may use, within a container's quotas too."""
+"""The cores and memory that this process may use. A container's quotas are respected."""
 
 import functools
 import math
@@ -15,7 +15,8 @@ def cores() -> int:
 
 
 def memory() -> float:
-    try:  # every command asks, and this spares it the import of psutil
+    """The memory in bytes."""
+    try:  # every command calls this, and sysconf saves importing psutil
         installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):  # Windows has no sysconf
         import psutil
@@ -31,7 +32,7 @@ class Quotas(NamedTuple):
 
 @functools.cache
 def quotas(root: Path = Path("/")) -> Quotas:
-    """The least that this process's control groups and their parents allow, in either version."""
+    """The tightest quotas among this process's control groups (cgroup version 1 or 2) and their parents."""
     shares, sizes = [math.inf], [math.inf]
     for folder in _groups(root):
         time = _numbers(folder / "cpu.max") or _numbers(folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us")
@@ -53,7 +54,7 @@ def _groups(root: Path) -> Iterator[Path]:
 
 
 def _numbers(*paths: Path) -> list[int]:
-    """Empty where there is no limit, which is written as max or -1."""
+    """The numbers in these files. The list is empty if there is no limit, which is written as max or -1."""
     try:
         numbers = [int(word) for path in paths for word in path.read_text().split()]
     except (OSError, ValueError):

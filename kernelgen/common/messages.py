@@ -13,9 +13,10 @@ class Interface(Enum):
     COMMAND = "command line"
 
 
-# The keywords of Python's functions, by option. None means the same name. The commands have every option but the box.
-_OF_THE_FIT = ("box", "convention", "estimate", "groups", "mirror", "noise", "period", "smoothing", "walls", "wrap")
-_SHARED = (*_OF_THE_FIT, "boundary", "method", "refine", "workers")
+# The options that each Python interface has, with their keywords. None means that the keyword is the option's own name.
+# The commands have every option but `box`.
+_FIT_OPTIONS = ("box", "convention", "estimate", "groups", "mirror", "noise", "period", "smoothing", "walls", "wrap")
+_SHARED = (*_FIT_OPTIONS, "boundary", "method", "refine", "workers")
 _KEYWORDS: dict[Interface, dict[str, str | None]] = {
     Interface.PYTHON: dict.fromkeys((*_SHARED, "ell", "fill_value", "tracks", "sources", "currents")),
     Interface.DATASET: {
@@ -35,7 +36,7 @@ class Option:
     phrase: str = "give {}"
 
     def spelled(self, interface: Interface) -> str | None:
-        """None if the interface has no such option."""
+        """The option as a user of that interface writes it, or None if the interface has no such option."""
         if interface is Interface.COMMAND:
             if self.name == "box":
                 return None
@@ -45,8 +46,11 @@ class Option:
             return "kernelgen.fit"
         if self.name not in _KEYWORDS[interface]:
             return None
-        value = "" if self.value is None else f'"{self.value}"' if isinstance(self.value, str) else self.value
-        return _KEYWORDS[interface][self.name] or f"{self.name}={value}"
+        if keyword := _KEYWORDS[interface][self.name]:
+            return keyword
+        if self.value is None:
+            return f"{self.name}="
+        return f'{self.name}="{self.value}"' if isinstance(self.value, str) else f"{self.name}={self.value}"
 
 
 Remedy = str | Option
@@ -54,18 +58,19 @@ Remedy = str | Option
 
 @dataclass(frozen=True)
 class Message:
-    """What is wrong, and the ways out. A way that the interface lacks is left unsaid."""
+    """What is wrong, and the remedies. A remedy that the interface does not offer is left out."""
 
     cause: str
     remedies: tuple[Remedy, ...] = ()
 
     def worded(self, interface: Interface) -> str:
-        ways = [
-            way if isinstance(way, str) else way.phrase.format(way.spelled(interface))
-            for way in self.remedies
-            if isinstance(way, str) or way.spelled(interface)
-        ]
-        return "; ".join(_shortened(part) for part in (self.cause, ", or ".join(ways)) if part)
+        remedies = []
+        for remedy in self.remedies:
+            if isinstance(remedy, str):
+                remedies.append(remedy)
+            elif option := remedy.spelled(interface):
+                remedies.append(remedy.phrase.format(option))
+        return "; ".join(_shortened(part) for part in (self.cause, ", or ".join(remedies)) if part)
 
     def about(self, subject: object) -> "Message":
         return replace(self, cause=f"{subject}: {self.cause}")
@@ -77,7 +82,7 @@ class Note:
 
     text: str
     override: Option | None = None
-    #: Whether it may well be wrong, and so is also given as a warning.
+    #: Whether the guess may well be wrong. If so, it is also given as a warning.
     doubtful: bool = False
 
     def worded(self, interface: Interface) -> str:
@@ -86,6 +91,6 @@ class Note:
 
 
 def _shortened(text: str) -> str:
-    """A file can hold names of any number and length."""
+    """Cut the middle out of a long text, since a message may quote any number of names from a file."""
     half = _LONGEST_TEXT // 2
     return text if len(text) <= _LONGEST_TEXT else f"{text[:half]} … {text[-half:]}"

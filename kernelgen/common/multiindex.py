@@ -4,7 +4,7 @@ import itertools
 
 Orders = tuple[int, ...]
 
-# Generated code calls the axes x, y, z, whatever the spec calls them. A fit in time has one more.
+# Generated code calls the axes x, y, z and t by their order, whatever the spec calls them.
 AXES = "xyzt"
 
 

@@ -1,4 +1,4 @@
-"""Progress bars for long work, on a terminal and once it has taken a second."""
+"""Progress bars for long work. They are shown only on a terminal, and only after a second."""
 
 import sys
 import threading

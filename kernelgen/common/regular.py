@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from kernelgen.errors import DataError
 
-#: How far from its place a coordinate may be, in steps. Printed coordinates are off by about 1e-3.
+#: How far a coordinate may be from its node, in steps. Printed coordinates are off by about 1e-3.
 JITTER = 3e-3
-#: It may be farther by the rounding of its data type, up to this: float32 holds a northing to half a metre.
+#: The rounding of its data type may add up to this many steps. For example, float32 holds a northing to half a metre.
 COARSEST_STORAGE = 0.25
 
 
@@ -22,24 +22,27 @@ def even_ends(axis: NDArray[Any], name: str) -> tuple[float, float]:
     if step == 0:
         raise DataError(f"axis {name} starts and ends at {values[0]:g}", "give evenly spaced, distinct coordinates")
     offsets = values - np.linspace(values[0], values[-1], len(values))
-    misses = abs(offsets) / step
-    stored = float(np.spacing(abs(axis).max())) / step if axis.dtype.kind == "f" else 0
-    if misses.max() > JITTER + min(stored, COARSEST_STORAGE):
+    errors = abs(offsets) / step
+    rounding = float(np.spacing(abs(axis).max())) / step if axis.dtype.kind == "f" else 0
+    if errors.max() > JITTER + min(rounding, COARSEST_STORAGE):
         raise DataError(
-            f"axis {name} is unevenly spaced: {values[misses.argmax()]:.9g} is {misses.max():.2g} steps from its "
+            f"axis {name} is unevenly spaced: {values[errors.argmax()]:.9g} is {errors.max():.2g} steps from its "
             "place on a regular grid",
             "resample the data onto a regular grid",
             "print more digits",
         )
-    if misses.max() <= JITTER:
+    if errors.max() <= JITTER:
         return values[0], values[-1]
-    # The ends are as coarsely rounded as the rest, so all nodes together place them better.
+    # The ends are as coarsely rounded as the rest, so a straight line through all nodes locates them better.
     shifts = np.polyval(np.polyfit(np.linspace(0, 1, len(values)), offsets, 1), [0, 1])
     return values[0] + shifts[0], values[-1] + shifts[1]
 
 
 def is_even(axis: NDArray[Any]) -> bool:
+    if len(axis) < 3:
+        return True
     try:
-        return len(axis) < 3 or bool(even_ends(axis, ""))
+        even_ends(axis, "")
     except DataError:
         return False
+    return True

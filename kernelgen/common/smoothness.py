@@ -11,10 +11,14 @@ def continuous_derivatives(ell: int, dimension: int) -> int:
 
 
 def least_ell(derivatives: int, dimension: int) -> int:
-    """The lowest ℓ that gives so many."""
+    """The lowest ℓ that gives this many continuous derivatives."""
     return next(ell for ell in itertools.count(1) if continuous_derivatives(ell, dimension) >= derivatives)
 
 
 def kernel_smoothness(ell: int, dimension: int, shape: float) -> int:
-    """A smooth thin plate spline has any number of derivatives, and a module holds those that a spec can ask for."""
+    """The highest order of derivative that a module offers.
+
+    A smooth thin plate spline, which has a `shape`, has derivatives of every order. Its module holds those up to the
+    highest order that a spec may use.
+    """
     return limits.OPERATOR_ORDER if shape else continuous_derivatives(ell, dimension)

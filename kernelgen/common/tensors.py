@@ -25,7 +25,7 @@ def map_axis(matrix: Any, array: Array, axis: int) -> Array:
 
 
 def as_lines(array: Array, axis: int) -> Array:
-    """With three axes: all those before `axis`, itself, and all those after."""
+    """`array` reshaped to three axes: all those before `axis`, `axis` itself, and all those after it."""
     return array.reshape(math.prod(array.shape[:axis]), array.shape[axis], math.prod(array.shape[axis + 1 :]))
 
 
@@ -35,7 +35,7 @@ def from_lines(lines: Array, like: Array, axis: int) -> Array:
 
 
 def multiply_lines(matrix: Array, lines: Array, out: Array) -> Array:
-    """Along the middle axis. Lines that lie end to end make one large product, which is far faster than many."""
+    """Apply a matrix along the middle axis. Contiguous lines make one large product, which is far faster than many."""
     if lines.shape[2] == 1:
         np.matmul(lines[..., 0], matrix.T, out=out[..., 0])
     else:
@@ -51,7 +51,7 @@ def multiply_axis(matrix: Array, array: Array, axis: int) -> Array:
 
 
 def block_index(indices: Iterable[Array]) -> tuple[Any, ...]:
-    """Picks the given indices along each axis after the first, which holds the components."""
+    """An index that picks the given indices along each axis after the first, which holds the components."""
     return (slice(None), *np.ix_(*indices))
 
 

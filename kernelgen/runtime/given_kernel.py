@@ -28,7 +28,7 @@ _PARAMETER_DIGITS = 7
 
 
 def as_kernel(given: KernelLike) -> Kernel:
-    """A kernel from itself, an imported generated module, what `load` takes, or a spec."""
+    """The kernel for a `Kernel`, an imported generated module, anything that `load` takes, or a spec."""
     is_path = isinstance(given, str | os.PathLike)
     if hasattr(given, "with_parameters") or (is_path and Path(str(given)).suffix.lower() in (".yaml", ".yml")):
         from kernelgen import compiler
@@ -47,14 +47,17 @@ def as_kernel(given: KernelLike) -> Kernel:
 
 
 def parameters_of(kernel: Kernel) -> dict[str, float]:
-    """The values of its spec's parameters. This needs sympy."""
+    """The values of the parameters in a kernel's spec. This needs sympy."""
     if isinstance(kernel, PhasorKernel):
         return parameters_of(kernel.original)
     return {name: float(value) for name, value in kernel._spec().parameters.items()}
 
 
 def recompiled(kernel: Kernel, values: Mapping[str, float]) -> Kernel:
-    """The kernel of the same spec with other values, rounded, for some parameters. Those defined by them follow."""
+    """The kernel of the same spec with other values, rounded, for some parameters.
+
+    Parameters that are defined in terms of them change too.
+    """
     if isinstance(kernel, PhasorKernel):
         return PhasorKernel(recompiled(kernel.original, values), kernel.convention)
     from kernelgen import compiler

@@ -1,4 +1,4 @@
-"""All that a generated module imports. Its names and arguments are the module format."""
+"""Everything that a generated module imports. These names and their arguments are part of the module format."""
 
 from kernelgen.runtime.kernels.dispersion import Dispersion
 from kernelgen.runtime.kernels.kernel import Kernel, Part

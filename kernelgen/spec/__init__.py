@@ -1,1 +1,1 @@
-"""Text to a validated Spec."""
+"""Reading a spec: from text to a validated `Spec`."""

@@ -12,6 +12,7 @@ from kernelgen.errors import SpecError, quoted
 FUNCTIONS = {"exp": sympy.exp, "log": sympy.log, "sin": sympy.sin, "cos": sympy.cos, "tan": sympy.tan}
 _LARGEST = 10**limits.NUMBER_DIGITS
 _TOO_LARGE = f"a number has more than {limits.NUMBER_DIGITS} digits; rescale the units"
+# The most nodes in a constant's expression tree. Exact arithmetic slows as it grows.
 _MOST_OPERATIONS = 120
 
 
@@ -24,11 +25,11 @@ def literal(text: str) -> sympy.Expr:
 
 
 def checked(value: sympy.Expr) -> sympy.Expr:
-    """`value` expanded, so that zero is recognised, and within the limits."""
+    """Expand `value`, so that zero is recognised. Refuse it if it is past a limit, or is not a finite real number."""
     if not value.is_Rational:
         value = sympy.expand(value)
         if sum(1 for _ in sympy.preorder_traversal(value)) > _MOST_OPERATIONS:
-            raise SpecError("a constant is too intricate to keep exact", "give it as a decimal number")
+            raise SpecError("a constant is too complicated to keep exact", "give it as a decimal number")
         approximate = value.evalf(20)
         if not (approximate.is_Number and approximate.is_finite):
             raise SpecError(f"the constant {quoted(value)} is not a finite real number", "use real coefficients")

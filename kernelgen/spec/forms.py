@@ -9,8 +9,11 @@ from kernelgen.common.multiindex import Orders, plus, unit
 from kernelgen.errors import SpecError, quoted
 from kernelgen.spec import constants
 
-# (component index, derivative orders) -> coefficient. The index is None in a bare operator or a constant.
+# A form is such a sum, as (component index, derivative orders) -> coefficient. The index is None in a term without a
+# component, which is a constant or a bare derivative.
 Form = dict[tuple[int | None, Orders], sympy.Expr]
+# The steps that a power of a constant is charged, since sympy takes far longer for it than for a product.
+_POWER_STEPS = 100
 
 
 class Algebra:
@@ -31,7 +34,7 @@ class Algebra:
         return {(None, unit(self.dimension, axis)): sympy.S.One}
 
     def value(self, form: Form, role: str) -> sympy.Expr:
-        """The constant that `form` must be to serve as `role`."""
+        """The value of a form that must be a constant. `role` says in an error what it was used as."""
         if any(index is not None for index, _ in form):
             raise SpecError(f"a component is used as {role}, which is not linear", "use a constant there")
         if any(any(orders) for _, orders in form):
@@ -64,10 +67,10 @@ class Algebra:
 
     def power(self, base: Form, exponent: sympy.Expr) -> Form:
         if set(base) <= {(None, self._no_orders)}:
-            self.spend(100)
+            self.spend(_POWER_STEPS)
             return self.constant(constants.power(self.value(base, "a base"), exponent))
         if not exponent.is_Integer or exponent < 0:
-            self.value(base, f"the base of the power {quoted(exponent)}")
+            self.value(base, f"the base of the power {quoted(exponent)}")  # raises, since the base is no constant
         if exponent > limits.OPERATOR_ORDER and all(index is None for index, _ in base):
             raise _order_error(exponent)
         result = self.constant(sympy.S.One)

@@ -23,8 +23,9 @@ from kernelgen.spec.typeset import Typesetter
 
 # One constraint: for each component, derivative orders -> coefficient.
 Row = tuple[dict[Orders, sympy.Expr], ...]
-# With its constant term, on the right-hand side.
+# A row, and the constant on its right-hand side.
 Equation = tuple[Row, float]
+# The keys and list indices that lead to an item of the spec.
 Place = tuple[str | int, ...]
 
 DEFAULT_ELL = 3
@@ -49,8 +50,8 @@ class PlacedError(SpecError):
 class Spec:
     """Linear differential constraints with constant coefficients, from sympy objects or strings.
 
-    Give either `constraints` (equations, meaning what they say) or `operators` (the paper's P_l(D),
-    meaning P_l(-D)·u = 0). The arguments are the keys of a YAML spec: see docs/specs.md.
+    Give either `constraints`, which are equations, or `operators`, which are the paper's P_l(D) and mean
+    P_l(-D)·u = 0. The arguments are the keys of a YAML spec: see docs/specs.md.
     """
 
     def __init__(
@@ -87,11 +88,11 @@ class Spec:
         with _at("shear"):
             #: The components that hold √2 times a tensor's off-diagonal entry.
             self.shear = () if shear is None else _names(shear, limits.COMPONENTS, taken)
-            if strangers := [name for name in self.shear if name not in self.components]:
-                raise SpecError(f"{strangers[0]!r} is no component", suggestion(strangers[0], self.components))
+            if unknown := [name for name in self.shear if name not in self.components]:
+                raise SpecError(f"{unknown[0]!r} is not a component", suggestion(unknown[0], self.components))
         with _at("spline"):
             self.ell, self.k = self._spline({} if spline is None else spline)
-            #: A smooth thin plate spline's c over the spacing, or 0 for the plain one.
+            #: The width c of the smooth thin plate spline, in grid spacings, or 0 for the plain spline.
             self.shape = _shape((spline or {}).get("shape", 0))
         parser = Parser(self.coordinates, self.components)
         self.parameters = _parameters(parser, parameters, [*taken, *self.components])
@@ -109,7 +110,8 @@ class Spec:
                     equations += read(parser, item)
             _check_size([row for row, _ in equations])
         #: The rows of L, and the constants c, in L(D) u = c.
-        self.rows, self.forcing = tuple(row for row, _ in equations), tuple(constant for _, constant in equations)
+        self.rows = tuple(row for row, _ in equations)
+        self.forcing = tuple(constant for _, constant in equations)
         #: The arguments as plain text, from which `Spec(**definition)` is this spec again.
         self.definition: dict[str, Any] = {
             "coordinates": self.coordinates,
@@ -126,11 +128,11 @@ class Spec:
         }
         #: What error messages call this spec.
         self.origin = self.name
-        for cause, *remedies in parser.doubts:
+        for cause, *remedies in parser.ambiguities:
             warnings.warn(KernelgenWarning(f"{self.name}: {cause}", *remedies), stacklevel=2)
 
     def with_parameters(self, parameters: Mapping[Any, Any]) -> "Spec":
-        """The same spec with other values for some parameters. Those that are defined by them follow."""
+        """A copy with other values for some parameters. Parameters that are defined in terms of them change too."""
         with self.named_in_errors():
             if not isinstance(parameters, Mapping):
                 raise SpecError(f"the parameters are {quoted(parameters)}", "give them like {'a': 2}")
@@ -157,14 +159,14 @@ class Spec:
 
     @contextmanager
     def named_in_errors(self) -> Iterator[None]:
-        """Within this, a `SpecError` says which spec it is about."""
+        """A context in which each `SpecError` starts with the spec's name or file."""
         try:
             yield
         except SpecError as error:
             raise error.about(self.origin) from None
 
     def spline_orders(self, ell: int | None = None, k: int | None = None) -> tuple[int, int]:
-        """This spec's (ell, k) with overrides. A lower ell alone takes k down with it."""
+        """This spec's (ell, k), with overrides. If only ell is given, k is lowered to it where necessary."""
         chosen = self.ell if ell is None else _integer("ell", ell)
         return self._spline({"ell": chosen, "k": min(self.k, chosen) if k is None else k})
 
@@ -192,7 +194,8 @@ class Spec:
             if any(any(orders) for _, orders in bare):
                 raise SpecError("a derivative acts on no component", "multiply it by one, as in Dx*u")
             row = tuple(_exact(form, index, sign=1) for index in range(len(self.components)))
-            equations.append((row, -float(sum(bare.values())) + 0.0))
+            constant = -float(sum(bare.values())) + 0.0  # adding 0.0 turns -0.0 into 0.0
+            equations.append((row, constant))
         return equations
 
     def _operator_rows(self, parser: Parser, operator: object) -> list[Equation]:
@@ -220,6 +223,7 @@ def restored(definition: Mapping[str, Any]) -> Spec:
 
 @contextmanager
 def _at(*place: str | int) -> Iterator[None]:
+    """A context in which the place of each `SpecError` starts with these keys."""
     try:
         yield
     except PlacedError as error:

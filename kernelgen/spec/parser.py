@@ -22,8 +22,10 @@ _CONSTANT_FUNCTIONS = ("sqrt", *constants.FUNCTIONS)
 _CONSTANTS = {"pi": sympy.pi}
 _CURVED = r"r|rho|ρ|radius|phi|φ|ϕ|theta|θ|azimuth|lon(gitude)?|lat(itude)?"
 
-# curl and grad give several forms; a scalar is a vector of one.
+# An expression's value: several forms, as from curl or grad, or a single one for a scalar.
 Vector = list[Form]
+# The steps that a function of a constant is charged, since sympy takes far longer for it than for a product.
+_FUNCTION_STEPS = 200
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -34,7 +36,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 class _LengthError(SpecError):
-    """Vectors of unequal length meet."""
+    """A vector has the wrong length for the place where it is used."""
 
 
 class Parser:
@@ -48,8 +50,8 @@ class Parser:
         self._every_axis = list(range(len(coordinates)))
         self._space = [axis for axis in self._every_axis if coordinates[axis] not in TIME_NAMES] or self._every_axis
         self._gradient_axes = self._space
-        #: (cause, remedies…) wherever an equation may not mean what it says.
-        self.doubts: dict[tuple[str, ...], None] = {}
+        #: Warnings as (cause, remedy), wherever an equation may not mean what its author intends. It is an ordered set.
+        self.ambiguities: dict[tuple[str, str], None] = {}
         self._names = {name: self.algebra.constant(value) for name, value in _CONSTANTS.items()}
         self._names |= {f"D{name}": self.algebra.derivative(axis) for axis, name in enumerate(coordinates)}
         self._names |= {name: self.algebra.component(index) for index, name in enumerate(components)}
@@ -64,25 +66,27 @@ class Parser:
         return self._single(self._expression(text))
 
     def equation(self, text: str) -> Vector:
-        """Left side minus right side. A gradient leaves time out where the rest of the equation fits that."""
+        """The left side minus the right. `grad` leaves time out if the lengths of the other vectors require that."""
         if self._space == self._every_axis:
             return self._difference(text)
-        readings: list[Vector] = []
+        meanings: list[Vector] = []
         for axes in (self._space, self._every_axis):
             self._gradient_axes = axes
             try:
-                readings.append(self._difference(text))
+                meanings.append(self._difference(text))
             except _LengthError:
-                if axes is self._every_axis and not readings:
+                if axes is self._every_axis and not meanings:
                     raise
-        if len(readings[0]) == len(readings[-1]):
-            return readings[0]
-        self._doubt_time("grad")
-        return readings[-1]
+        if len(meanings[0]) == len(meanings[-1]):
+            return meanings[0]
+        self._warn_time_included("grad")
+        return meanings[-1]
 
-    def _doubt_time(self, name: str) -> None:
-        cause = f"{name} is taken along all of {', '.join(self._coordinates)}, time included"
-        self.doubts[cause, "if that is not meant, write the derivatives with diff"] = None
+    def _warn(self, cause: str, remedy: str = "if that is not meant, write the derivatives with diff") -> None:
+        self.ambiguities[cause, remedy] = None
+
+    def _warn_time_included(self, name: str) -> None:
+        self._warn(f"{name} is taken along all of {', '.join(self._coordinates)}, time included")
 
     def _difference(self, text: str) -> Vector:
         sides = re.split("==?", text)
@@ -109,7 +113,8 @@ class Parser:
 
     def _with_placeholders(self, text: str) -> str:
         """Replace each name and number by w0, w1, …: `lambda` is then no keyword and 0.1 stays exact."""
-        self._words, pieces, position = [], [], 0
+        self._words = []
+        pieces, position = [], 0
         while position < len(text):
             token = _TOKEN.match(text, position)
             if token is None:
@@ -146,16 +151,18 @@ class Parser:
         raise SyntaxError
 
     def _vector_named(self, word: str) -> Vector:
-        """B for the components Bx, By, Bz, or B_x, … or B1, …, unless it has a meaning of its own."""
+        """The vector that a name such as B denotes, from components such as Bx, B_x or B1. Empty if there is none."""
         if word in self._names or word in self._coordinates:
             return []
         # The coordinates' own order comes first, since div and curl pair entries with it.
         space = [self._coordinates[axis] for axis in self._space]
         schemes = self._coordinates, space, [name.lower() for name in space], "xyz", "123"
         for directions, joint in itertools.product(schemes, ("", "_")):
-            members = list(itertools.takewhile(self._components.__contains__, (word + joint + d for d in directions)))
-            # A plane's vector may have a third component.
-            if len(members) == 2 and (across := f"{word}{joint}z") in self._components and across not in members:
+            names = (word + joint + direction for direction in directions)
+            members = list(itertools.takewhile(lambda name: name in self._components, names))
+            # A vector field on a plane may have a third component, normal to the plane.
+            across = f"{word}{joint}z"
+            if len(members) == 2 and across in self._components and across not in members:
                 members.append(across)
             if len(members) > 1:
                 return [self._names[name] for name in members]
@@ -185,7 +192,7 @@ class Parser:
         if isinstance(operator, ast.Add | ast.Sub):
             if isinstance(operator, ast.Sub):
                 right = [algebra.negate(form) for form in right]
-            if [{}] in (left, right):  # 0 serves as a vector of any length
+            if [{}] in (left, right):  # 0 is also the zero vector of any length
                 return right if left == [{}] else left
             if len(left) != len(right):
                 raise _LengthError(f"vectors of length {len(left)} and {len(right)} are added", "make them equal")
@@ -208,7 +215,7 @@ class Parser:
             return self._diff(self._walk(arguments[0]), arguments[1:])
         vector = [form for node in arguments for form in self._walk(node)]
         if name in _CONSTANT_FUNCTIONS:
-            self.algebra.spend(200)
+            self.algebra.spend(_FUNCTION_STEPS)
             argument = self.algebra.value(self._single(vector), f"the argument of {name}")
             return [self.algebra.constant(constants.function(name, argument))]
         return self._vector_calculus(name, vector)
@@ -224,7 +231,7 @@ class Parser:
                 counts[-1][1] = int(word)
             else:
                 raise SpecError(
-                    f"diff is taken along {quoted(word or 'an expression')}, which is no coordinate",
+                    f"diff is taken along {quoted(word or 'an expression')}, which is not a coordinate",
                     f"use one of {', '.join(self._coordinates)}",
                 )
         if not counts:
@@ -236,11 +243,11 @@ class Parser:
     def _vector_calculus(self, name: str, vector: Vector) -> Vector:
         add, along = self.algebra.add, self._differentiate
         if curved := [one for one in self._coordinates if re.fullmatch(_CURVED, one.lower())]:
-            self.doubts[
+            self._warn(
                 f"div, curl, grad and laplacian are Cartesian, so {' and '.join(curved)} is taken as a straight axis",
-                "write the spec over x, y and z: the commands turn cylindrical and polar maps, revolve (r, z) ones, "
-                "and map longitude and latitude",
-            ] = None
+                "write the spec over x, y and z: the commands convert cylindrical, polar and (r, z) maps, "
+                "and longitude and latitude",
+            )
         if name == "grad":
             return [along(form, axis) for form in vector for axis in self._gradient_axes]
         if name == "laplacian":
@@ -252,22 +259,23 @@ class Parser:
             )
         plane = [self._coordinates[axis] for axis in axes]
         if len(vector) > len(plane) and "z" in map(str.lower, plane):
-            cause = f"{name} takes its first two entries along {' and '.join(plane)}, and the third across that plane"
-            self.doubts[cause, "if that is not meant, write the derivatives with diff"] = None
+            self._warn(
+                f"{name} takes its first two entries along {' and '.join(plane)}, and the third across that plane"
+            )
         if name == "div":
             return [add(*(along(form, axis) for form, axis in zip(vector, axes, strict=False)))]
         if len(axes) == 1:
             raise SpecError("curl needs two or three coordinates", "use diff")
         if axes != self._space:
-            self._doubt_time("curl")
-        axes = [*axes, len(self._coordinates)]
+            self._warn_time_included("curl")
+        axes = [*axes, len(self._coordinates)]  # the axis normal to a plane
         pairs = [(1, 2), (2, 0), (0, 1)] if len(vector) == 3 else [(0, 1)]
         return [add(along(vector[j], axes[i]), self.algebra.negate(along(vector[i], axes[j]))) for i, j in pairs]
 
     def _differentiate(self, form: Form, axis: int, count: int = 1) -> Form:
         if any(index is None for index, _ in form):
             raise SpecError("a term without a component is differentiated", "remove it, or write Dx in operators")
-        if axis >= self.algebra.dimension:  # a plane's fields do not vary across it
+        if axis >= self.algebra.dimension:  # a field on a plane does not vary along the normal
             return {}
         operator = self.algebra.power(self.algebra.derivative(axis), sympy.Integer(count))
         return self.algebra.multiply(operator, form)
@@ -275,5 +283,5 @@ class Parser:
     @staticmethod
     def _single(vector: Vector) -> Form:
         if len(vector) != 1:
-            raise _LengthError(f"a vector of length {len(vector)} stands where a scalar is needed", "give one entry")
+            raise _LengthError(f"a vector of length {len(vector)} is used where a scalar is needed", "give one entry")
         return vector[0]

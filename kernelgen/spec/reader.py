@@ -1,4 +1,4 @@
-"""YAML files to specs."""
+"""Reading a spec from a YAML file."""
 
 import os
 import re
@@ -43,6 +43,7 @@ def read_spec(source: str | os.PathLike[str]) -> Spec:
 
 
 def parse_spec(content: bytes, origin: str, default_name: str) -> Spec:
+    """The spec in a file's bytes. Errors start with `origin`, and give the line where it is known."""
     lines: dict[Place, int] = {}
     try:
         if len(content) > limits.SPEC_BYTES:
@@ -92,8 +93,12 @@ def _load(content: bytes, lines: dict[Place, int]) -> object:
 def _check_events(content: bytes) -> None:
     depth = aliases = 0
     for count, event in enumerate(yaml.parse(content, Loader=yaml.BaseLoader)):
-        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-        aliases += isinstance(event, yaml.AliasEvent)
+        if isinstance(event, yaml.CollectionStartEvent):
+            depth += 1
+        elif isinstance(event, yaml.CollectionEndEvent):
+            depth -= 1
+        elif isinstance(event, yaml.AliasEvent):
+            aliases += 1
         _check_extent(depth, count)
         if aliases > limits.YAML_ALIASES:
             raise SpecError(f"more than {limits.YAML_ALIASES} YAML aliases, the limit", "use parameters instead")
@@ -109,6 +114,7 @@ def _check_extent(depth: int, nodes: int) -> None:
 
 
 def _plain(node: yaml.Node, place: Place, lines: dict[Place, int]) -> object:
+    """A node as dictionaries, lists and strings. The line of each item is recorded in `lines`."""
     lines.setdefault(place, node.start_mark.line + 1)
     _check_extent(len(place), len(lines))
     if isinstance(node, yaml.ScalarNode):

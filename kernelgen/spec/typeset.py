@@ -1,4 +1,4 @@
-"""Names and equations in LaTeX, as an author would write them. It needs amsmath."""
+"""Names and equations in LaTeX, as an author would write them. The output needs the amsmath package."""
 
 import re
 import unicodedata
@@ -9,19 +9,19 @@ from sympy.printing.latex import greek_letters_set, tex_greek_dictionary
 
 from kernelgen.common.multiindex import AXES
 
-# Of a number that is shown as a decimal.
+# The significant digits of a number that is shown as a decimal.
 _DIGITS = 12
 
 
 class Typesetter:
-    """For the names of one spec."""
+    """Typesets names and equations over the coordinates of one spec."""
 
     def __init__(self, coordinates: Sequence[str]) -> None:
         self._coordinates = tuple(coordinates)
         self._indices = "".join([AXES, *(name for name in coordinates if len(name) == 1)])
 
     def name(self, name: str) -> str:
-        """Bx is B with a subscript, rho a Greek letter, and any other word upright."""
+        """A name in LaTeX: Bx becomes B with a subscript, rho a Greek letter, and any other word upright text."""
         stem, _, subscript = name.partition("_")
         if not stem:
             return _word(name)
@@ -31,10 +31,11 @@ class Typesetter:
             stem, subscript = next(indexed, (stem, ""))
         if not subscript:
             return _word(stem)
-        return f"{_word(stem)}_{{{' '.join(map(_word, subscript)) if self._is_index(subscript) else _word(subscript)}}}"
+        lowered = " ".join(map(_word, subscript)) if self._is_index(subscript) else _word(subscript)
+        return f"{_word(stem)}_{{{lowered}}}"
 
     def along_axes(self, letter: str) -> list[str]:
-        """Such as ∂_x and ∂_y."""
+        """The letter with each coordinate as its subscript, such as ∂_x and ∂_y."""
         return [f"{letter}_{{{self.name(coordinate)}}}" for coordinate in self._coordinates]
 
     def applied(self, operator: sympy.Matrix, operands: Iterable[str]) -> list[str]:
@@ -60,14 +61,14 @@ def formula(expression: sympy.Expr, names: Mapping[sympy.Symbol, str] | None = N
 
 
 def _is_decimal(number: sympy.Rational) -> bool:
-    """Whether it was written as a decimal, as 11/10000 was, or is too long to read as a fraction."""
+    """Whether to show a number as a decimal: if it looks like one, as 11/10000 does, or is too long as a fraction."""
     if max(abs(number.p), number.q) >= 10**_DIGITS:
         return True
     return bool(number.q % 5 == 0 and 10**_DIGITS % number.q == 0)
 
 
 def combinations(matrix: sympy.Matrix, operands: Sequence[str], names: Mapping[sympy.Symbol, str]) -> list[str]:
-    """Each row as a sum, with every factor before its operand."""
+    """Each row of `matrix` times `operands`, as a sum in LaTeX with every factor before its operand."""
     rows = []
     for row in matrix.tolist():
         terms = [_term(factor, operand, names) for factor, operand in zip(row, operands, strict=True) if factor != 0]

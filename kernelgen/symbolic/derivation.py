@@ -23,7 +23,7 @@ from kernelgen.symbolic.solutions.factors import factor_block
 from kernelgen.symbolic.solutions.sources import Sources, derive_sources
 from kernelgen.symbolic.work import Work
 
-# A field of sources can be differentiated this often, or as often as its constraints need.
+# The field of a source can be differentiated this many times, or as often as its constraints need if that is more.
 _SOURCE_DERIVATIVES = 4
 
 
@@ -43,7 +43,7 @@ class Derivation:
     ell: int
     k: int
     rank: int
-    #: In D, and in t = Δ if it is radial.
+    #: den as a polynomial in D, and as one in t = Δ if it depends on Δ alone.
     denominator: PolyElement
     radial_denominator: PolyElement | None
     #: None if the kernel has no closed form, or is zero.
@@ -51,6 +51,7 @@ class Derivation:
     constrained: Part
     complement: Part
     radial: dict[Orders, RadialForm]
+    #: The solutions that no potential gives.
     sources: Sequence[Sources] = ()
     dispersion: Sequence[Dispersion] = ()
 
@@ -61,6 +62,7 @@ class Derivation:
 
 
 def derive(spec: Spec, ell: int | None = None, k: int | None = None) -> Derivation:
+    """Derive and prove everything that a module holds. `ell` and `k` override the spec's."""
     ell, k = spec.spline_orders(ell, k)
     constraints = constraint_matrix(spec)
     dimension = len(spec.coordinates)
@@ -101,29 +103,30 @@ def derive(spec: Spec, ell: int | None = None, k: int | None = None) -> Derivati
 
 
 def _beyond_potential(spec: Spec, part: Part, is_radial: bool, work: Work) -> tuple[list[Sources], list[Dispersion]]:
-    """`is_radial` says whether the potential's kernel has a closed form."""
+    """The solutions that no potential gives. `is_radial` says whether the potential's kernel has a closed form."""
     time_axis = next((axis for axis, name in enumerate(spec.coordinates) if name in TIME_NAMES), None)
     sources, dispersion, families = [], [], []
     for components in blocks(part.constraints):
         potential = columns(part.from_potential.transpose(), components).to_list()
         block = factor_block(part.constraints, components, list(filter(any, potential)), work)
         own_sources, own_branches = derive_sources(block, work), derive_dispersion(block, work)
-        served = [(family.operator, family.factor) for family in own_sources]
-        families.append((block, served + [(branch.polarisations, branch.factor) for branch in own_branches]))
+        own_families = [(family.operator, family.factor) for family in own_sources]
+        own_families += [(branch.polarisations, branch.factor) for branch in own_branches]
+        families.append((block, own_families))
         branches = own_branches + free_branches(part.constraints, block, time_axis, work)
         if block.gauge and is_radial and time_axis is None:
-            # The paper's kernels, such as that of its three Saint-Venant equations, are meant to be without the
-            # further fields that do not vary along an axis.
+            # Drop the further solutions that are uniform along an axis. The paper's kernels, such as that of its
+            # three Saint-Venant equations, are meant to exclude them.
             branches = [branch for branch in branches if not branch.relation.is_generator]
         sources += own_sources
         dispersion += branches
-    is_localized_or_sourced = bool(part.from_potential.shape[1] or sources)
+    has_potential_or_sources = bool(part.from_potential.shape[1] or sources)
     needs_exponentials = any(not branch.without for branch in dispersion) and not is_radial
-    # The paper's method is content with the localized solutions, as for grad p = 0, and so are sums over sources.
-    if needs_exponentials or not is_localized_or_sourced or len(spec.coordinates) > limits.SPACE_AXES:
-        for block, served in families:
-            require_complete(block, served, spec.components, work)
-    if not (is_localized_or_sourced or dispersion):
+    # The paper's method and the sums over sources may leave solutions out, such as the constant p of grad p = 0.
+    if needs_exponentials or not has_potential_or_sources or len(spec.coordinates) > limits.SPACE_AXES:
+        for block, own_families in families:
+            require_complete(block, own_families, spec.components, work)
+    if not (has_potential_or_sources or dispersion):
         left = "at most one" if any(spec.forcing) else "only zero"
         raise SpecError(
             f"the constraints leave no field to fit, as {left} obeys them",

@@ -29,6 +29,7 @@ def as_text(derivation: Derivation) -> str:
 
 
 def potential_names(derivation: Derivation) -> list[str]:
+    """W, or W1, W2 and so on. The W is repeated until no component's name starts with it."""
     count, stem = derivation.constrained.from_potential.shape[1], "W"
     while any(component.startswith(stem) for component in derivation.spec.components):
         stem += "W"
@@ -36,7 +37,7 @@ def potential_names(derivation: Derivation) -> list[str]:
 
 
 def projector_fraction(derivation: Derivation) -> tuple[sympy.Expr, sympy.Matrix]:
-    """(den, M) in ω, with the sign that makes den positive."""
+    """The projector's denominator and numerator (den, M) in ω, with the sign that makes den positive."""
     radial = derivation.radial_denominator
     if radial is None:
         denominator = sympy.expand(symbol_of(scalar_matrix(derivation.denominator, 1))[0])
@@ -51,6 +52,7 @@ def _sections(derivation: Derivation) -> list[Section]:
     spec, part, name = derivation.spec, derivation.constrained, sympy.Symbol
     count = part.from_potential.shape[1]
     potentials = potential_names(derivation)
+    noun = "components" if count > 1 else "component"
     shear = [f"{', '.join(spec.shear)}: sqrt(2) times the tensor shear (Mandel)."] if spec.shear else []
     sections = [
         Section(
@@ -68,13 +70,14 @@ def _sections(derivation: Derivation) -> list[Section]:
         ),
     ]
     if count:
+        sections.append(_projector_section(derivation))
+        if derivation.green:
+            sections.append(_green_section(derivation, derivation.green))
         sections += [
-            _projector_section(derivation),
-            *([_green_section(derivation, derivation.green)] if derivation.green else []),
             Section(
                 "Potential",
                 list(zip(map(name, spec.components), _applied(part.from_potential, potentials), strict=True)),
-                [f"{count} component{'s' * (count > 1)}, of order {degree(part.from_potential.to_list_flat())}."],
+                [f"{count} {noun}, of order {degree(part.from_potential.to_list_flat())}."],
             ),
             Section(
                 "Smoothness and order",
@@ -92,12 +95,10 @@ def _sections(derivation: Derivation) -> list[Section]:
 def _projector_section(derivation: Derivation) -> Section:
     name, radial = sympy.Symbol, derivation.radial_denominator
     denominator, numerator = projector_fraction(derivation)
-    return Section(
-        "Projector 𝒫(ω) = M / den",
-        [(name("den"), denominator), *_entries("M", numerator)],
-        ["den is no polynomial in |ω|^2, so the kernel has no closed form."]
-        * (radial is None and len(derivation.spec.coordinates) <= limits.SPACE_AXES),
-    )
+    notes = []
+    if radial is None and len(derivation.spec.coordinates) <= limits.SPACE_AXES:
+        notes.append("den is no polynomial in |ω|^2, so the kernel has no closed form.")
+    return Section("Projector 𝒫(ω) = M / den", [(name("den"), denominator), *_entries("M", numerator)], notes)
 
 
 def _source_section(derivation: Derivation, family: Sources) -> Section:
@@ -112,15 +113,11 @@ def _source_section(derivation: Derivation, family: Sources) -> Section:
         (name("Θ"), theta),
         *squares,
     ]
-    return Section(
-        "Sources outside the samples",
-        [*[(variable, quadric.as_expr())] * (not isotropic), *equations, *fields],
-        [
-            *notes,
-            *["Lengths in Θ are in the coordinates in which Q is Δ."] * (not isotropic),
-            "No potential gives these solutions.",
-        ],
-    )
+    if not isotropic:
+        equations.insert(0, (variable, quadric.as_expr()))
+        notes.append("Lengths in Θ are in the coordinates in which Q is Δ.")
+    notes.append("No potential gives these solutions.")
+    return Section("Sources outside the samples", [*equations, *fields], notes)
 
 
 def _dispersion_section(derivation: Derivation, number: int) -> Section:
@@ -163,17 +160,18 @@ def _green_section(derivation: Derivation, green: Green) -> Section:
     name, radial, shape = sympy.Symbol, derivation.radial_denominator, derivation.spec.shape
     theta, squares, notes = _green_terms(green)
     operator = (radial.as_expr(name("Δ")) if radial is not None else 1) * name("Δ") ** derivation.ell
-    notes += [f"Θ is then smoothed over c = {shape:g} times the spacings' geometric mean."] * bool(shape)
+    if shape:
+        notes.append(f"Θ is then smoothed over c = {shape:g} times the spacings' geometric mean.")
     equations = [(operator * name("Θ", commutative=False), name("delta")), (name("Θ"), theta)]
     return Section("Green function", [*equations, *squares], notes)
 
 
 def _green_terms(green: Green) -> tuple[sympy.Expr, list[tuple[sympy.Expr, sympy.Expr]], list[str]]:
-    """(Θ, the poles' κ², what the names mean)."""
+    """Θ as a sum of named splines, an equation for each pole's κ², and notes that explain the names."""
     name = sympy.Symbol
     terms = [weight * name(f"φ_{order}") for order, weight in green.thin_plate.items()]
     squares = []
-    notes = ["φ_j is the thin plate spline, with Δ^j φ_j = δ."] * bool(terms)
+    notes = ["φ_j is the thin plate spline, with Δ^j φ_j = δ."] if terms else []
     for number, pole in enumerate(green.poles, 1):
         squares.append((name(f"κ_{number}") ** 2, _rounded(pole.square)))
         pole_sum = sum(_rounded(weight) * name(f"S_{number}_{j}") for j, weight in enumerate(pole.weights, 1))

@@ -7,14 +7,19 @@ import mpmath
 import sympy
 from sympy.polys.rings import PolyElement
 
-# Poles whose κ differ by less than this share have large weights that cancel, so they are merged.
+# Poles whose κ differ by less than this fraction have large weights that cancel, so they are merged.
 _CLOSE = 0.03
+# The working precision, which must survive that cancellation.
 _DIGITS = 150
+# A merged series is cut where its terms have fallen by this many digits.
+_FLOAT_DIGITS = 16
+# A pole is real if its imaginary part is below this fraction of its modulus.
+_REAL = 1e-40
 
 
 @dataclass(frozen=True)
 class Pole:
-    """Σ_j weights[j-1] / (t − square)^j. A complex pole stands for itself and its conjugate."""
+    """Σ_j weights[j-1] / (t − κ²)^j, with κ² = `square`. A complex pole implies its conjugate too."""
 
     square: complex
     weights: tuple[complex, ...]
@@ -56,7 +61,7 @@ def _roots(factor: PolyElement, context: mpmath.MPContext) -> list[mpmath.mpc]:
 
 
 def _weights(root: mpmath.mpc, count: int, roots: list[tuple[mpmath.mpc, int]]) -> list[mpmath.mpc]:
-    """The Taylor coefficients at `root` of the other factors, last first."""
+    """The weights of 1/(t − root)^j for j = 1 … count: the other factors' Taylor coefficients there, in reverse."""
     series = [1] + [0] * (count - 1)
     for other, multiplicity in roots:
         for _ in range(0 if other == root else multiplicity):
@@ -78,11 +83,12 @@ def _merged(cluster: list[_ExactPole]) -> Pole:
     """One Laurent series about the cluster's centre, cut where its terms fall below round-off."""
     centre = sum(root for root, _ in cluster) / len(cluster)
     length = sum(len(weights) for _, weights in cluster)
+    is_real = abs(centre.imag) < _REAL * abs(centre)
     if len(cluster) > 1:
         # The series converges as far as the branch cut along the negative axis allows.
-        reach = abs(centre) if centre.real > 0 or abs(centre.imag) < 1e-40 * abs(centre) else abs(centre.imag)
+        reach = abs(centre) if centre.real > 0 or is_real else abs(centre.imag)
         spread = min(max(abs(root - centre) for root, _ in cluster) / reach, 0.5)
-        length += math.ceil(-16 / mpmath.log10(spread))
+        length += math.ceil(-_FLOAT_DIGITS / mpmath.log10(spread))
     weights = [
         sum(
             weight * math.comb(j, i) * (root - centre) ** (j - i)
@@ -91,6 +97,6 @@ def _merged(cluster: list[_ExactPole]) -> Pole:
         )
         for j in range(length)
     ]
-    if abs(centre.imag) < 1e-40 * abs(centre):
+    if is_real:
         return Pole(float(centre.real), tuple(float(weight.real) for weight in weights))
     return Pole(complex(centre), tuple(map(complex, weights)))

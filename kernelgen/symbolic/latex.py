@@ -1,4 +1,4 @@
-"""A derivation as LaTeX that an author can paste. It needs amsmath."""
+"""A derivation as LaTeX that an author can paste. The output needs the amsmath package."""
 
 from collections.abc import Iterable
 

@@ -32,6 +32,7 @@ def adjoint(matrix: DomainMatrix) -> DomainMatrix:
 
 
 def frequencies(matrix: DomainMatrix) -> tuple[sympy.Symbol, ...]:
+    """The symbols ω_x, ω_y, …, one for each derivative."""
     return tuple(sympy.Symbol(f"ω_{derivative.name[1:]}", real=True) for derivative in matrix.domain.symbols)
 
 
@@ -42,6 +43,7 @@ def symbol_of(matrix: DomainMatrix) -> sympy.Matrix:
 
 
 def degree(entries: list[PolyElement]) -> int:
+    """The highest total degree among the polynomials."""
     return max((sum(orders) for entry in entries for orders in entry), default=0)
 
 
@@ -65,12 +67,12 @@ def columns(matrix: DomainMatrix, chosen: list[int]) -> DomainMatrix:
 # Ranks and common factors are read off at this point. An unlucky choice cannot give a wrong
 # kernel: the divisions below are exact or fail, and the derivation is proved afterwards.
 GENERIC_POINT = (10_007, 7_919, -4_513, 6_113)
-# Through it runs a line in this direction, along which no factor that a person would write is constant.
+# The direction of a line through that point, along which no factor that a person would write is constant.
 _GENERIC_DIRECTION = (1_009, -2_741, 3_571, 4_999)
 
 
 def on_generic_line(entry: PolyElement) -> PolyElement:
-    """As a polynomial in the distance t along that line."""
+    """A polynomial in D restricted to that line, as a polynomial in the line's parameter t."""
     ring, t = sympy.ring("t", entry.ring.domain)
     line = [t * step + start for step, start in zip(_GENERIC_DIRECTION, GENERIC_POINT, strict=True)]
     terms = (math.prod(x**n for x, n in zip(line, orders, strict=False)) * value for orders, value in entry.items())
@@ -78,7 +80,7 @@ def on_generic_line(entry: PolyElement) -> PolyElement:
 
 
 def on_line(entry: PolyElement, fixed: Sequence[int], t: PolyElement) -> PolyElement:
-    """Along the first axis, with the others at `fixed`."""
+    """A polynomial in D as one in t, with t for its first variable and the numbers `fixed` for the others."""
     terms = (
         t ** orders[0] * value * math.prod(c**n for c, n in zip(fixed, orders[1:], strict=True))
         for orders, value in entry.items()
@@ -87,7 +89,7 @@ def on_line(entry: PolyElement, fixed: Sequence[int], t: PolyElement) -> PolyEle
 
 
 def substituted(polynomial: PolyElement, form: PolyElement) -> PolyElement:
-    """A polynomial in t, with a polynomial in D for t."""
+    """A polynomial in t, with `form`, a polynomial in D, substituted for t."""
     return sum((form**power * value for (power,), value in polynomial.items()), form.ring.zero)
 
 

@@ -13,7 +13,7 @@ from kernelgen.symbolic.work import Work
 def factor_potential(
     constraints: DomainMatrix, numerator: DomainMatrix, work: Work
 ) -> tuple[DomainMatrix, DomainMatrix]:
-    """(A, C): A takes a potential to a field, and C(D) Θ is the potential's kernel."""
+    """The factors (A, C) of M. A takes a potential to a field, and C(D) Θ is the potential's kernel."""
     size, ring = numerator.shape[0], numerator.domain.ring
     operator: dict[tuple[int, int], PolyElement] = {}
     factor: dict[tuple[int, int], PolyElement] = {}

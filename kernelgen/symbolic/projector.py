@@ -27,7 +27,7 @@ class Projector:
     numerator: DomainMatrix
     #: A polynomial in D.
     denominator: PolyElement
-    #: The same, monic in the one variable t = Δ, if it is radial.
+    #: The denominator as a monic polynomial in t = Δ, or None if it does not depend on Δ alone.
     radial: PolyElement | None
     #: The number of independent constraints.
     rank: int
@@ -54,6 +54,7 @@ def derive_projector(constraints: DomainMatrix, work: Work) -> Projector:
 
 
 def independent_rows(constraints: DomainMatrix) -> list[int]:
+    """The indices of a largest set of linearly independent rows."""
     ring = constraints.domain.ring
     point = [ring.domain.convert(value) for value in GENERIC_POINT[: ring.ngens]]
     return list(constraints.applyfunc(lambda entry: entry(*point), ring.domain).transpose().rref()[1])
@@ -83,9 +84,11 @@ def _block(constraints: DomainMatrix, work: Work) -> Projector:
 
 
 def _radial_denominator(entries: list[PolyElement], determinant: PolyElement, t: PolyElement) -> PolyElement:
-    """den(t), if the reduced denominator is radial. Cancelling along one line avoids multivariate gcds."""
-    fixed = GENERIC_POINT[1 : determinant.ring.ngens]
+    """The reduced denominator as a polynomial in t = Δ, on the assumption that it is one. The caller checks that.
 
+    Cancelling along one line avoids greatest common divisors in several variables.
+    """
+    fixed = GENERIC_POINT[1 : determinant.ring.ngens]
     common = full = on_line(determinant, fixed, t)
     for entry in (on_line(entry, fixed, t) for entry in entries):
         if entry % common:

@@ -23,7 +23,7 @@ class Branch(NamedTuple):
 
 @dataclass(frozen=True)
 class Symbolic:
-    """Operators are given by how they act on exp(i ω·x), so that `constraints * projector` is zero."""
+    """Each operator is given by its symbol, the matrix by which it multiplies exp(i ω·x)."""
 
     #: One symbol for each coordinate. They are real, unless the law has exponential solutions, which may decay.
     omega: tuple[sympy.Symbol, ...]
@@ -33,7 +33,7 @@ class Symbolic:
     projector: sympy.Matrix
     #: A(iω), which takes a potential to a field. It has no columns if there is no potential.
     potential: sympy.Matrix
-    #: Θ as a function of the distance `r`: the kernel's, or else that of the only family of sources, or None.
+    #: The Green function Θ of the distance `r`: the kernel's, or else that of the only family of sources, or None.
     green: sympy.Expr | None
     r: sympy.Symbol
     #: The product of the branches' relations, which is zero for a wave that obeys the law. None if there are none.
@@ -53,7 +53,7 @@ def symbolic_results(derivation: Derivation) -> Symbolic:
         return symbol_of(operator).xreplace(dict(zip(real, omega, strict=True)))
 
     def relation(polynomial: PolyElement) -> sympy.Expr:
-        """Divided by the power of i that its leading term has."""
+        """The polynomial in ω, divided by the power of i in its leading term."""
         return sympy.expand(symbol(scalar_matrix(polynomial, 1))[0] / sympy.I ** sum(polynomial.LM))
 
     branches = tuple(
@@ -98,7 +98,7 @@ def _number(value: complex) -> sympy.Expr:
 
 
 def _thin_plate(order: int, dimension: int, r: sympy.Symbol) -> sympy.Expr:
-    """φ_j, with Δ^j φ_j = δ."""
+    """The thin plate spline φ_j of order j, with Δ^j φ_j = δ."""
     power, factorial = r ** (2 * order - dimension), math.factorial(order - 1)
     if dimension == 2:
         return power * sympy.log(r) / (2 * sympy.pi * 4 ** (order - 1) * factorial**2)
@@ -107,7 +107,7 @@ def _thin_plate(order: int, dimension: int, r: sympy.Symbol) -> sympy.Expr:
 
 
 def _sobolev(kappa: sympy.Expr, dimension: int, r: sympy.Symbol) -> sympy.Expr:
-    """S, with (Δ − κ²) S = δ."""
+    """The Sobolev spline S, with (Δ − κ²) S = δ."""
     if dimension == 2:
         return -sympy.besselk(0, kappa * r) / (2 * sympy.pi)
     return -sympy.exp(-kappa * r) / (2 * kappa if dimension == 1 else 4 * sympy.pi * r)

@@ -14,7 +14,7 @@ Column = list[PolyElement]
 
 
 def coefficient_matrix(vectors: list[Column], ring: PolyRing) -> DomainMatrix:
-    """One column of numbers for each vector of polynomials."""
+    """A matrix with a column for each vector of polynomials, which holds that vector's coefficients."""
     rows: dict[object, int] = {}
     entries = {
         (rows.setdefault((index, orders), len(rows)), column): value
@@ -26,7 +26,7 @@ def coefficient_matrix(vectors: list[Column], ring: PolyRing) -> DomainMatrix:
 
 
 def multiples(generators: list[Column], bound: int) -> list[tuple[int, PolyElement, Column]]:
-    """(index, monomial, product) for every product of degree at most `bound`."""
+    """Each generator times each monomial, up to the degree `bound`, as (the generator's index, monomial, product)."""
     return [
         (index, monomial, [entry * monomial for entry in generator])
         for index, generator in enumerate(generators)
@@ -41,7 +41,10 @@ def _monomials(ring: PolyRing, bound: int) -> list[PolyElement]:
 def solutions_of(
     constraints: DomainMatrix, bound: int, work: Work, moduli: Sequence[PolyElement | None] = ()
 ) -> list[Column]:
-    """A basis of those up to the degree `bound`. A row of L a that has a modulus need only be a multiple of it."""
+    """A basis of the polynomial solutions a up to the degree `bound`.
+
+    If a row has an entry in `moduli`, that row of L a need only be a multiple of it, not zero.
+    """
     ring = constraints.domain.ring
     images = constraints.transpose().to_list()
     unknowns = list(itertools.product(_monomials(ring, bound), range(len(images))))
@@ -63,7 +66,10 @@ def solutions_of(
 
 
 def _normalised(column: Column) -> Column:
-    """Scale the first entry's leading coefficient to 1: (Dy, -Dx), the gradient, the symmetrised gradient."""
+    """Scale a column so that its first entry that is not zero has the leading coefficient 1.
+
+    This gives the usual forms of (Dy, -Dx), the gradient and the symmetrised gradient.
+    """
     leading = next(entry for entry in column if entry).LC
     return [entry.quo_ground(leading) for entry in column]
 

@@ -1,4 +1,4 @@
-"""The heavy steps of a derivation, counted so that it shows progress and ends."""
+"""The expensive operations of a derivation. They are counted, to show progress and to stop at the limit."""
 
 import itertools
 import warnings
@@ -13,12 +13,12 @@ from kernelgen.common.progress import progress_bar
 from kernelgen.errors import SlowWarning, SpecError
 from kernelgen.symbolic.operators import degree, on_generic_line, scalar_matrix
 
-# About five seconds.
+# This many steps take about five seconds, and bring a warning.
 _NOTICEABLE_STEPS = 2_000_000
 
 
 class Work:
-    """A step is one product of two small coefficients. Each operation is charged before it is done."""
+    """Counts steps, each one product of two small coefficients. An operation is charged before it is done."""
 
     def __init__(self) -> None:
         self._steps, self._limit = 0.0, limits.derivation_limit()
@@ -45,13 +45,16 @@ class Work:
             self._bar.update(steps)
 
     def product(self, left: DomainMatrix, right: DomainMatrix) -> DomainMatrix:
-        """Of two matrices of polynomials."""
+        """The product of two matrices of polynomials."""
         pairs = zip(left.transpose().to_list(), right.to_list(), strict=True)
         self.spend(sum(sum(map(len, column)) * sum(map(len, row)) for column, row in pairs))
         return left * right
 
     def rref(self, matrix: DomainMatrix) -> tuple[DomainMatrix, tuple[int, ...]]:
-        """Of a matrix of numbers. Elimination fills it in, and lengthens its numbers, the more the denser it is."""
+        """The reduced row echelon form of a matrix of numbers, and its pivots.
+
+        A denser matrix costs more, since elimination fills it in and lengthens its numbers.
+        """
         entries = list(matrix.iter_values())
         digits = sum(len(str(value)) for value in entries[:: len(entries) // 50 + 1]) / min(len(entries) or 1, 50)
         density = min(len(entries) / max(*matrix.shape, 1) / 16, 1)
@@ -71,7 +74,7 @@ class Work:
         return adjugate, coefficient
 
     def gcd(self, entries: Sequence[PolyElement]) -> PolyElement:
-        """Monic. One line shows whether there is a common factor at all, and far more cheaply."""
+        """The monic greatest common divisor. A cheap test along one line first shows whether there is any."""
         entries = sorted(filter(None, entries), key=len)
         ring = entries[0].ring
         self.spend(sum(len(entry) * degree([entry]) for entry in entries))

@@ -45,16 +45,19 @@ def test_light_is_transverse_and_has_two_polarisations():
 
 def test_a_law_may_have_a_potential_sources_and_exponentials():
     kernel = compiled("x y", "u v h w", "div(u, v)", "laplacian(h)", "Dx*w = Dy^2*w")
-    assert (kernel.has_potential, len(kernel.sources), len(kernel.dispersion)) == (True, 1, 1)
+    assert kernel.has_potential
+    assert len(kernel.sources) == 1
+    assert len(kernel.dispersion) == 1
     assert kernel.methods == "fit, spline and sum (these two without the exponentials)"
     offsets = [[0.3, 0.4], [1.5, -2.0]]
     alone = kernelgen.load("div_free_2d").kernel(offsets, 1)
     np.testing.assert_allclose(kernel.kernel(offsets, 1)[:, :2, :2], alone, atol=1e-15)
 
 
-def test_each_factor_of_one_equation_is_served():
+def test_each_factor_of_one_equation_gets_sources_or_a_branch():
     kernel = compiled("x y", "u", "(Dx^2 + Dy^2)*(Dx^2 + 4*Dy^2)*(Dx^2 - Dy)*u")
-    assert (len(kernel.sources), len(kernel.dispersion)) == (2, 1)
+    assert len(kernel.sources) == 2
+    assert len(kernel.dispersion) == 1
 
 
 def test_free_solutions_have_no_source():
@@ -81,7 +84,7 @@ def test_uncoupled_components_have_a_branch_each():
         ("x y z w", "u", ["Dw*u"], "name one of them t or time"),
     ],
 )
-def test_laws_that_would_be_served_in_part_are_refused(coordinates, components, equations, words):
+def test_laws_whose_solutions_would_be_incomplete_are_refused(coordinates, components, equations, words):
     with pytest.raises(SpecError, match=words):
         compiled(coordinates, components, *equations)
 
@@ -89,7 +92,7 @@ def test_laws_that_would_be_served_in_part_are_refused(coordinates, components, 
 def test_four_coordinates_have_no_lattice_sum():
     kernel = kernelgen.compile(law(*DRIVEN["continuity"]))
     assert kernel.methods == "fit"
-    with pytest.raises(KernelgenError, match="lattice sums serve up to 3"):
+    with pytest.raises(KernelgenError, match="lattice sums allow at most 3"):
         kernel.kernel([0, 0, 0, 0], 1)
 
 
@@ -113,7 +116,8 @@ def test_the_checks_find_wrong_and_missing_polarisations(entries, failed):
 def test_a_module_of_format_4_still_loads():
     (branch,) = kernelgen.load(ROOT / "tests/release/format_4_module_sound.txt").dispersion
     zeta = np.array([[2j, 3j, 6j, -14j]])
-    assert (branch.multiplicity, branch.relation.at(zeta)[0, 0, 0]) == (1, 0)
+    assert branch.multiplicity == 1
+    assert branch.relation.at(zeta)[0, 0, 0] == 0
     pressure, *velocity = branch.polarisations.at(zeta)[0, :, 0]
     np.testing.assert_allclose(np.array(velocity) / pressure, np.array([2, 3, 6]) / 14, rtol=1e-15)
 
@@ -144,7 +148,9 @@ def test_other_values_for_the_parameters(tmp_path):
     changed = recompiled(pickle.loads(pickle.dumps(kernel)), {"a": np.float64(0.123456789)})
     assert parameters_of(kernel) == {"a": 1, "b": 2, "c": 3}
     assert parameters_of(changed) == {"a": 0.1234568, "b": 0.2469136, "c": 3}
-    assert (relation(changed), changed.ell, changed.k) == ("Dxx - 0.2469136*Dy - 3.0*D", 2, 2)
+    assert relation(changed) == "Dxx - 0.2469136*Dy - 3.0*D"
+    assert changed.ell == 2
+    assert changed.k == 2
 
 
 def test_only_a_kernel_with_its_spec_has_parameters():

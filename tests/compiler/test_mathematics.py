@@ -35,16 +35,20 @@ def test_symbolic_dispersion_relations():
     assert set(sympy.solve(wave.dispersion, frequency)) == {3 * k, -3 * k}
     heat = kernelgen.compile("heat_1d", parameters={"kappa": 0.5}).symbolic
     assert sympy.solve(heat.dispersion, frequency) == [sympy.I * k**2 / 2]
-    assert (heat.green, heat.potential.shape) == (None, (1, 0))
+    assert heat.green is None
+    assert heat.potential.shape == (1, 0)
 
 
 @pytest.mark.parametrize("coordinates", ["x y", "x y z"])
 @pytest.mark.parametrize("polynomial", ["L^2", "L*(L - 4)^2", "L + 4", "L^2 + 1"])
 def test_the_symbolic_green_function_is_a_fundamental_solution(coordinates, polynomial):
     """p(Δ) Θ is zero away from the origin, and p(Δ) Θ / Δ has a unit flux out of a small sphere."""
-    dimension, names = len(coordinates.split()), " + ".join(f"D{name}^2" for name in coordinates.split())
-    symbolic = kernelgen.compile(law(coordinates, "u", [f"({polynomial.replace('L', f'({names})')})*u"])).symbolic
-    r, weights = symbolic.r, sympy.Poly(polynomial.replace("^", "**")).all_coeffs()[::-1]
+    dimension = len(coordinates.split())
+    laplacian = " + ".join(f"D{name}^2" for name in coordinates.split())
+    operator = polynomial.replace("L", f"({laplacian})")
+    symbolic = kernelgen.compile(law(coordinates, "u", [f"({operator})*u"])).symbolic
+    r = symbolic.r
+    weights = sympy.Poly(polynomial.replace("^", "**")).all_coeffs()[::-1]
     powers = [symbolic.green.replace(sympy.re, lambda inside: inside)]
     for _ in weights[1:]:
         powers.append(sympy.expand(powers[-1].diff(r, 2) + (dimension - 1) * powers[-1].diff(r) / r))

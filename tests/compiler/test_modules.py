@@ -19,13 +19,11 @@ FORMAT_1 = ROOT / "tests/release/format_1_module.txt"
 
 @pytest.mark.parametrize("names", [["saint_venant_2d"], swept(["saint_venant_3d", "source_sink_2d"])])
 def test_concurrent_compiles_under_any_hash_seed_give_the_checked_in_bytes(tmp_path, names):
+    def compile_with(seed):
+        python("-m", "kernelgen", "compile", *names, "-o", tmp_path, PYTHONHASHSEED=seed)
+
     with ThreadPoolExecutor() as pool:
-        list(
-            pool.map(
-                lambda seed: python("-m", "kernelgen", "compile", *names, "-o", tmp_path, PYTHONHASHSEED=seed),
-                "123",
-            )
-        )
+        list(pool.map(compile_with, "123"))
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {
         f"{name}.py": (ROOT / f"generated/{name}.py").read_bytes() for name in names
     }
@@ -81,7 +79,8 @@ def test_unusable_modules(tmp_path, damage, words):
 def test_a_specs_text_stays_text(text):
     spec = Spec(["lambda", "θ"], ["import", "g1"], [["Dlambda", "Dθ"]], description=text)
     kernel = kernelgen.compile(spec)
-    assert (kernel.description, kernel.components) == (text.strip(), ("import", "g1"))
+    assert kernel.description == text.strip()
+    assert kernel.components == ("import", "g1")
     plain = module_text(Spec(["x", "y"], ["u", "v"], [["Dx", "Dy"]], description="plain"))
     assert len(list(ast.walk(ast.parse(module_text(spec).encode())))) == len(list(ast.walk(ast.parse(plain))))
 

@@ -34,7 +34,7 @@ def spec(coordinates, components, *constraints, **more):
         ("x y z", "u1 u2 u3", "curl(u) = 2*u", ["curl(u1, u2, u3) = 2*(u1, u2, u3)"]),
     ],
 )
-def test_what_the_short_forms_stand_for(coordinates, components, short, spelled):
+def test_short_forms_equal_the_equations_written_out(coordinates, components, short, spelled):
     with warnings.catch_warnings(action="error"):
         assert spec(coordinates, components, short).rows == spec(coordinates, components, *spelled).rows
 
@@ -49,14 +49,15 @@ def test_what_the_short_forms_stand_for(coordinates, components, short, spelled)
         ("r theta z", "u v w", "div(u, v, w)", "r and theta"),
     ],
 )
-def test_what_may_not_be_meant(coordinates, components, text, words):
+def test_ambiguous_equations_warn(coordinates, components, text, words):
     with pytest.warns(KernelgenWarning, match=words):
         spec(coordinates, components, text)
 
 
 def test_the_wave_equation_is_not_taken_for_an_elliptic_one():
     kernel = kernelgen.compile(spec("x y t", "p", "diff(p, t, 2) = -4*laplacian(p) + 8*laplacian(p)"))
-    assert (len(kernel.sources), len(kernel.dispersion)) == (0, 1)
+    assert not kernel.sources
+    assert len(kernel.dispersion) == 1
 
 
 @pytest.mark.parametrize(
@@ -67,7 +68,7 @@ def test_the_wave_equation_is_not_taken_for_an_elliptic_one():
         ("u v rho", "div(rho*u, rho*v)", "make the product a component"),
     ],
 )
-def test_refusals_give_a_way_out(components, text, words):
+def test_refusals_give_a_remedy(components, text, words):
     with pytest.raises(SpecError, match=words):
         spec("x y", components, text)
 
@@ -99,7 +100,7 @@ def test_a_constant_source(rng, method, bound):
 
 
 def test_a_driven_channel_with_walls_and_a_period(rng):
-    """u″ = −2 across it, and no dependence along it."""
+    """The flow obeys u″ = −2 across the channel, and does not vary along it."""
     kernel = kernelgen.compile(spec("x y", "u s", "diff(u, y, 2) + s = -2"))
     points = rng.uniform(0, 1, (120, 2))
     values = np.c_[points[:, 1] * (1 - points[:, 1]), 0 * points[:, 1]] + 0.01 * rng.normal(size=(120, 2))

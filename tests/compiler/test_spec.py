@@ -1,3 +1,5 @@
+"""Reading specs: their spellings, their mistakes and their limits."""
+
 import pickle
 import random
 
@@ -22,12 +24,10 @@ def equation(text):
 @pytest.mark.parametrize("name", REFERENCE)
 def test_builtins_have_the_reference_operators(name):
     ours, theirs = read_spec(name), Spec(**REFERENCE[name]["spec"])
-    assert (ours.coordinates, ours.components, ours.ell, ours.k) == (
-        theirs.coordinates,
-        theirs.components,
-        3,
-        3,
-    )
+    assert ours.coordinates == theirs.coordinates
+    assert ours.components == theirs.components
+    assert ours.ell == 3
+    assert ours.k == 3
     for row, other in zip(ours.rows, theirs.rows, strict=True):
         assert row in (other, tuple({orders: -value for orders, value in entry.items()} for entry in other))
 
@@ -59,7 +59,8 @@ def test_sympy_objects_and_pickling():
     u, v = (sympy.Function(name)(x, y) for name in "uv")
     from_operators = Spec([x, y], ["u", "v"], [[-dx - 1 / 3, -dy]])
     from_equations = Spec([x, y], [u, v], constraints=[sympy.Eq(u.diff(x) + v.diff(y), (1 / 3) * u)])
-    assert from_operators.rows == from_equations.rows == pickle.loads(pickle.dumps(from_operators)).rows
+    assert from_operators.rows == from_equations.rows
+    assert pickle.loads(pickle.dumps(from_operators)).rows == from_operators.rows
     assert float(from_operators.rows[0][0][0, 0]) == -1 / 3
 
 
@@ -80,7 +81,7 @@ def test_rounded_angles_stay_on_the_circle():
         (equation("x*u"), "variable coefficient"),
         (equation("div(u, v) = Dx"), "acts on no component"),
         (equation("div(u)"), "one for each of 2"),
-        (equation("diff(u, t)"), "no coordinate"),
+        (equation("diff(u, t)"), "not a coordinate"),
         (equation("2 u"), "cannot parse"),
         (equation("u/0"), "division by zero"),
         (equation("sqrt(-1)*u"), "not a finite real number"),

@@ -1,3 +1,5 @@
+"""The exact derivation: projectors, potentials, the proof and the limit on its work."""
+
 import dataclasses
 
 import numpy as np
@@ -99,13 +101,10 @@ def test_random_systems_give_the_pseudo_inverse_projector(seed):
     for omega, projector in zip(omegas, kernelgen.compile(spec).projector(omegas), strict=True):
         p = operators(*(1j * omega)).T
         expected = np.eye(len(p)) - p @ np.linalg.pinv(p.conj().T @ p, rcond=1e-11) @ p.conj().T
-        for remainder in (
-            projector - expected,
-            projector - projector.conj().T,
-            projector @ projector - projector,
-            p.conj().T @ projector,
-        ):
-            assert abs(remainder).max() < 1.5e-14
+        assert abs(projector - expected).max() < 1.5e-14
+        assert abs(projector - projector.conj().T).max() < 1.5e-14
+        assert abs(projector @ projector - projector).max() < 1.5e-14
+        assert abs(p.conj().T @ projector).max() < 1.5e-14
 
 
 def test_potentials_follow_the_usual_conventions():

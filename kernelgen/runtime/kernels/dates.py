@@ -1,4 +1,4 @@
-"""Dates and durations among a law's points, as seconds."""
+"""Converting the dates and durations among a law's points to seconds."""
 
 import datetime
 from contextlib import suppress
@@ -21,19 +21,22 @@ def first_date(*given: Any) -> np.datetime64 | None:
 
 
 def labels_from(epoch: np.datetime64, kernel: Kernel) -> Labels:
-    """Of a field whose time counts from that date."""
-    return Labels(tuple(f"{SECONDS_SINCE}{epoch}" * (axis == kernel.time_axis) for axis in range(kernel.dimension)))
+    """The labels of a field whose time counts from that date."""
+    units = (f"{SECONDS_SINCE}{epoch}" if axis == kernel.time_axis else "" for axis in range(kernel.dimension))
+    return Labels(tuple(units))
 
 
 def points_in_seconds(points: Any, kernel: Kernel, epoch: np.datetime64 | None) -> Any:
-    """`in_seconds` for a law's points or axes. A DataFrame's column of times gets the name and place of its time."""
+    """`in_seconds` for a law's points or axes. A DataFrame's column of times is renamed and moved to match the spec."""
     coordinates, time_axis = kernel.coordinates, kernel.time_axis
     if time_axis is None:
         return points
     if isinstance(points, tuple) and len(points) == len(coordinates):
         for name, column in zip(coordinates, points, strict=True):
             if name != coordinates[time_axis] and _as_times(column) is not None:
-                raise DataError(f"the times stand in the place of {name}", f"give {', '.join(coordinates)} in turn")
+                raise DataError(
+                    f"the times are given in the place of {name}", f"give {', '.join(coordinates)} in that order"
+                )
     if hasattr(points, "columns") and coordinates[time_axis] not in points.columns:
         clocks = [label for label in points.columns if label in TIME_NAMES or _as_times(points[label]) is not None]
         if len(clocks) == 1:
@@ -44,7 +47,7 @@ def points_in_seconds(points: Any, kernel: Kernel, epoch: np.datetime64 | None) 
 
 
 def in_seconds(given: Any, epoch: np.datetime64 | None) -> Any:
-    """The same, with seconds since the epoch in place of dates, and seconds in place of durations."""
+    """`given`, with seconds since the epoch in place of dates, and seconds in place of durations."""
     if not _times_in(given):
         return given
     if hasattr(given, "columns"):
@@ -63,12 +66,12 @@ def in_seconds(given: Any, epoch: np.datetime64 | None) -> Any:
 
 
 def _times_in(given: Any) -> list[np.ndarray[Any, Any]]:
-    """Every array of dates or durations that it holds."""
+    """Every array of dates or durations that `given` holds."""
     if hasattr(given, "columns"):
         return [times for label in given.columns for times in _times_in(given[label])]
     if (times := _as_times(given)) is not None:
         return [times]
-    if isinstance(given, list):  # numpy looks through a long list of plain numbers far sooner
+    if isinstance(given, list):  # numpy checks a long list of plain numbers far faster than the loop below
         with suppress(ValueError, TypeError):
             if np.asarray(given).dtype.kind in "fiu":
                 return []
@@ -77,7 +80,7 @@ def _times_in(given: Any) -> list[np.ndarray[Any, Any]]:
 
 
 def _as_times(given: Any) -> np.ndarray[Any, Any] | None:
-    """In numpy's types, if it holds nothing but dates or durations. A date with a time zone is taken in UTC."""
+    """`given` as a numpy array of dates or durations, or None if it holds anything else. Time zones become UTC."""
     if isinstance(given, datetime.datetime) and given.tzinfo:
         given = given.astimezone(datetime.UTC).replace(tzinfo=None)
     if isinstance(given, datetime.date | datetime.timedelta):

@@ -9,9 +9,9 @@ from scipy import special
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.kernels.operator import Operator
 
-# A root's real or imaginary part is round-off if it is below this share of the root.
+# A root's real or imaginary part is round-off if it is below this fraction of the root.
 _ROUND_OFF = 1e-13
-# Polarisations depend on each other if a combination of them is below this share of their terms.
+# Polarisations are linearly dependent if a combination of them is below this fraction of their terms.
 _DEPENDENT = 1e-7
 
 
@@ -29,7 +29,10 @@ class Dispersion:
         return max(orders[axis] for orders in self.relation.orders)
 
     def zeros(self, vectors: Array, axis: int) -> tuple[Array, Array]:
-        """The (n, d) vectors with each root of p as their entry on that axis, and which vector each came from."""
+        """Complete each of the (n, d) vectors to zeros of p, by solving for its entry along `axis`.
+
+        Returns the zeros, and for each the index of the vector that it came from.
+        """
         orders, degree = np.array(self.relation.orders), self.degree_along(axis)
         if not degree:
             return vectors[:0], np.zeros(0, int)
@@ -48,7 +51,7 @@ class Dispersion:
         return found, np.repeat(origins, degree)
 
     def gradient(self, vectors: Array) -> Array:
-        """(n, d): of p."""
+        """The gradient of p at (n, d) vectors ζ, as an array (n, d)."""
         return np.hstack([_by_zeta(self.relation, vectors, axis, 1)[:, 0] for axis in range(vectors.shape[1])])
 
     def rate(self, wavenumber: float, time_axis: int) -> float:
@@ -59,9 +62,10 @@ class Dispersion:
         return float(abs(self.zeros(1j * wavenumber * directions, time_axis)[0][:, time_axis]).max(initial=0))
 
     def solutions(self, vectors: Array, axis: int, sizes: Array, lengths: Array) -> tuple[Array, Array]:
-        """At zeros of p: (the coefficients (solutions, powers, m) of the powers of x along the axis, their vectors).
+        """The independent solutions at n zeros ζ of p. Each is e^(ζ·x) times a polynomial in x along `axis`.
 
-        Those of one vector are orthonormal, with the components in their `sizes` (m,) and x in its `lengths` (n,).
+        Returns their coefficients (solutions, powers, m), and for each the index of its ζ. The solutions of one ζ are
+        orthonormal, with the components in units of `sizes` (m,), and x in units of `lengths` (n,).
         """
         count, operator = self.multiplicity, self.polarisations
         derivatives = [operator.at(vectors), *(_by_zeta(operator, vectors, axis, n) for n in range(1, count))]
@@ -69,7 +73,7 @@ class Dispersion:
         units = (lengths[:, None] ** np.arange(count))[..., None] / sizes
 
         def by_leibniz(factors: list[Array]) -> Array:
-            """(n, powers · m, derivatives · columns)."""
+            """The derivatives of B(ζ) e^(ζ·x) by Leibniz's rule, as (n, powers · m, derivatives · columns)."""
             rows = [[math.comb(n, power) * factors[n - power] for n in range(count)] for power in range(count)]
             return np.asarray(np.block(rows) * units.reshape(len(vectors), -1, 1))
 
@@ -80,7 +84,7 @@ class Dispersion:
 
 
 def _by_zeta(operator: Operator, vectors: Array, axis: int, order: int, absolute: bool = False) -> Array:
-    """(n, rows, columns): the symbol's derivative by one entry of ζ. If `absolute`, no terms cancel."""
+    """The symbol's derivative by one entry of ζ, as (n, rows, columns). `absolute` drops the coefficients' signs."""
     orders = np.array(operator.orders)
     lowered = np.maximum(orders - order * (np.arange(orders.shape[1]) == axis), 0)
     monomials = np.prod(vectors[:, None] ** lowered, axis=-1) * special.perm(orders[:, axis], order)

@@ -1,6 +1,6 @@
 """numexpr formulas, evaluated on the calling thread alone.
 
-numexpr's own pool is shared with every other user of it, such as pandas, and resizing it can hang them.
+numexpr's own thread pool is shared with its other users, such as pandas, and resizing it can hang them.
 """
 
 import functools
@@ -22,7 +22,7 @@ Formula = str | tuple[str, ...]
 
 # numexpr hands arrays of 2,048 entries or more to its pool.
 _SERIAL_LENGTH = 2047
-# In one expression, which may have 63 operands.
+# The most terms in one expression, since numexpr allows 63 operands.
 _TERMS = 48
 
 
@@ -42,21 +42,23 @@ class RadialTerm(NamedTuple):
 
 
 def radial_terms(orders: Orders) -> list[RadialTerm]:
-    """Of a radial function's derivative. Along each axis, any number of pairs of derivatives may meet each other."""
+    """The terms of a radial function's derivative. There is one for each number of paired derivatives on each axis."""
     terms = []
     for pairs in itertools.product(*(range(n // 2, -1, -1) for n in orders)):
-        ways = (math.perm(n, 2 * k) // (math.factorial(k) * 2**k) for n, k in zip(orders, pairs, strict=True))
+        pairings = (math.perm(n, 2 * k) // (math.factorial(k) * 2**k) for n, k in zip(orders, pairs, strict=True))
         powers = tuple(n - 2 * k for n, k in zip(orders, pairs, strict=True))
-        terms.append(RadialTerm(float(math.prod(ways)), powers, sum(orders) - sum(pairs)))
+        terms.append(RadialTerm(float(math.prod(pairings)), powers, sum(orders) - sum(pairs)))
     return sorted(terms, key=lambda term: term.order)
 
 
 def radial_formula(orders: Orders) -> Formula:
-    """What the compiler writes for that derivative."""
+    """The formula of a radial function's derivative, with the terms that the compiler writes for it."""
 
     def text(term: RadialTerm) -> str:
-        factors = [axis + f"**{n}" * (n > 1) for axis, n in zip(AXES, term.powers, strict=False) if n]
-        return "*".join([*[repr(term.weight)] * (term.weight != 1), *factors, f"g{term.order}"])
+        factors = [axis if n == 1 else f"{axis}**{n}" for axis, n in zip(AXES, term.powers, strict=False) if n]
+        if term.weight != 1:
+            factors.insert(0, repr(term.weight))
+        return "*".join([*factors, f"g{term.order}"])
 
     return sum_of(list(map(text, radial_terms(orders))))
 
@@ -67,8 +69,9 @@ def sum_of(terms: Sequence[str]) -> Formula:
 
 
 def evaluate(formula: Formula, operands: Mapping[str, Array]) -> Array:
-    """The operands have one shape."""
-    first, *others = (_line(line, operands) for line in ((formula,) if isinstance(formula, str) else formula))
+    """The value of a formula. All its operands must have the same shape."""
+    lines = (formula,) if isinstance(formula, str) else formula
+    first, *others = (_line(line, operands) for line in lines)
     return sum(others, first)
 
 

@@ -1,4 +1,7 @@
-"""The kernel on a periodic lattice, where a lattice sum is a product with its symbol 𝒫(ω) ψ̂(ω)."""
+"""The kernel on a periodic lattice, where a lattice sum is a product with its symbol 𝒫(ω) ψ̂(ω).
+
+𝒫 is the projector, and ψ the scalar kernel, which smooths the samples without constraining them.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,10 +18,12 @@ from kernelgen.runtime.numerics import cache, threads
 
 # The entries of a matrix at each frequency. Those left out are zero.
 Symbol = Mapping[tuple[int, int], Array]
-# A larger lattice's symbol is made a slab at a time, and not kept.
+# The most nodes for which a symbol is cached. On a larger lattice it is computed one slab at a time.
 _MOST_REMEMBERED = 1 << 22
 # With fewer numbers than this, threads cost more than they save.
 _LEAST_FOR_THREADS = 1 << 17
+# A slab of about this many numbers fits the processor's cache.
+_SLAB_NUMBERS = 1 << 15
 
 
 def forward(values: Array, shape: Shape | None = None) -> Array:
@@ -52,7 +57,7 @@ def multiply(symbol: Symbol, spectrum: Array, rows: int) -> Array:
 
 
 def signed_steps(count: int) -> Array:
-    """0, 1, 2, …, −2, −1: each entry's place on a period, in the order of an FFT."""
+    """0, 1, 2, …, −2, −1: the signed index of each entry of a period, in the order of an FFT."""
     return (np.arange(count) + count // 2) % count - count // 2
 
 
@@ -67,7 +72,7 @@ def frequencies(cycles: Sequence[Array], shape: Shape, spacing: Array) -> list[A
 
 
 def scalar_symbol(kernel: Kernel, spacing: Array, omega: Sequence[Array]) -> Array:
-    """ψ̂ = q / (−|ω|²)^ℓ on a tensor grid of frequencies."""
+    """ψ̂ = q / (−|ω|²)^ℓ on a tensor grid of frequencies, times the smooth spline's factor if it has a `shape`."""
     unit = spacing.max()
     scaled = [values * unit for values in omega]
     squared = _squared_length(scaled)
@@ -96,7 +101,7 @@ def matrix_symbol(kernel: Kernel, operator: Operator, spacing: Array, omega: Seq
 
 
 class PeriodicLattice:
-    """Sums at the lattice's own frequencies, without their aliases."""
+    """Lattice sums on a periodic grid, at the lattice's own frequencies and without their aliases."""
 
     def __init__(self, kernel: Kernel, shape: Shape, spacing: Array) -> None:
         self._kernel, self.shape, self._spacing = kernel, shape, spacing
@@ -120,7 +125,7 @@ class PeriodicLattice:
         return product
 
     def removed(self, numerator: Operator, spectrum: Array, box: Shape) -> Array:
-        """On the first `box` nodes: the scalar sum, whose kernel is ψ, less the projected one."""
+        """What the projection removes, on the first `box` nodes: the sum with the kernel ψ, less that with K."""
         smooth = scalar_symbol(self._kernel, self._spacing, self._omega)
         result = np.empty((len(spectrum), *box))
         for target, given, kept in zip(result, spectrum, self.apply(numerator, spectrum), strict=True):
@@ -134,13 +139,13 @@ def _squared_length(omega: Sequence[Array]) -> Array:
 
 
 def _slabs(shape: Shape) -> list[slice]:
-    """Cuts along the first axis: small enough for the cache, and only one if threads would not pay."""
+    """Slices of the first axis that fit the processor's cache. There is only one if threads would not pay."""
     size = math.prod(shape)
-    return threads.blocks(shape[0], shape[0] if size < _LEAST_FOR_THREADS else shape[0] * (1 << 15) // size)
+    return threads.blocks(shape[0], shape[0] if size < _LEAST_FOR_THREADS else shape[0] * _SLAB_NUMBERS // size)
 
 
 def narrowed(symbol: Symbol, kind: np.dtype) -> Symbol:
-    """In the precision of `kind`. Entries that are one array stay so."""
+    """The symbol in the precision of `kind`. Entries that share one array still share one afterwards."""
     entries = {
         id(one): one.astype(np.result_type(kind, np.complex64) if np.iscomplexobj(one) else kind, copy=False)
         for one in symbol.values()

@@ -38,7 +38,10 @@ class Part:
 
     def free_constants(self) -> Array:
         """The orthogonal projector onto the constant fields that obey the constraints."""
-        rows = self.constraints.coefficients[0] * (not any(self.constraints.orders[0]))
+        # Only the term without derivatives, which comes first if there is one, acts on a constant.
+        rows = self.constraints.coefficients[0]
+        if any(self.constraints.orders[0]):
+            rows = np.zeros_like(rows)
         basis = null_space(rows)
         projector: Array = basis @ basis.T
         return projector
@@ -54,8 +57,8 @@ class Kernel:
 
     Get one from `kernelgen.compile` or `kernelgen.load`. It is plain data, so it pickles.
 
-    `name`, `description`, `coordinates`, `components`, `shear`, `ell` and `k` are the spec's. `dimension` is d, and
-    `smoothness` the number of continuous derivatives.
+    `name`, `description`, `coordinates`, `components`, `shear`, `ell` and `k` are the spec's. `dimension` is the number
+    d of coordinates, and `smoothness` the number of continuous derivatives.
     """
 
     def __init__(
@@ -77,7 +80,7 @@ class Kernel:
         forcing: Sequence[float] = (),
         dispersion: Sequence[Dispersion] = (),
     ) -> None:
-        #: What the compiler can read the spec from again: a built-in name, or the spec's arguments as plain text.
+        #: The spec in a form that the compiler can read again: a built-in name, or its arguments as plain text.
         self.definition: str | Mapping[str, Any] | None = None
         #: The branches of the solutions that are fitted by exponentials.
         self.dispersion = tuple(dispersion)
@@ -89,8 +92,10 @@ class Kernel:
         self.dimension = len(coordinates)
         #: The number of continuous derivatives.
         self.smoothness = kernel_smoothness(ell, self.dimension, shape)
-        #: `denominator` stands in for a Green function where there is none.
-        self._denominator, self.shape, self.sources = denominator, shape, tuple(sources)
+        #: The projector's denominator, for a kernel that has no Green function to give it.
+        self._denominator = denominator
+        self.shape = shape
+        self.sources = tuple(sources)
         self.green = green
         self.parts = Parts(*parts)
         self.formulas = dict(derivatives)
@@ -118,11 +123,11 @@ class Kernel:
         return symbolic_results(derive(self._spec(), self.ell, self.k))
 
     def __getstate__(self) -> dict[str, object]:
-        """Without the derivation, so that a worker process need not import sympy."""
+        """Leave the derivation out of a pickle, so that a worker process need not import sympy."""
         return {name: value for name, value in vars(self).items() if name != "symbolic"}
 
     def _spec(self) -> Any:
-        """The `Spec` that it was compiled from. This imports sympy."""
+        """The `Spec` that the kernel was compiled from. This imports sympy."""
         if self.definition is None:
             raise KernelgenError(
                 f"{self.name} comes from a generated module or a saved field, which holds numbers in place of its spec",
@@ -141,7 +146,7 @@ class Kernel:
         *,
         workers: int | None = None,
     ) -> Array:
-        """K[..., i, j], or its derivative `nu`: component i at (..., d) offsets from a unit sample of j.
+        """The kernel K[..., i, j], or its derivative `nu`: component i at (..., d) offsets from a unit sample of j.
 
         `spacing` is the grid's, as one number or one for each axis.
         """
@@ -155,11 +160,17 @@ class Kernel:
         *,
         workers: int | None = None,
     ) -> Array:
-        """J = ψ I − K, called like `kernel`."""
+        """The kernel of the part that breaks the constraints, called like `kernel`.
+
+        It is J = ψ I − K, where ψ is the scalar kernel, which smooths the samples without constraining them.
+        """
         return self._values(self.parts.complement.numerator, points, spacing, nu, workers)
 
     def projector(self, omega: ArrayLike) -> Array:
-        """𝒫(ω): (..., d) -> (..., m, m), real where it can be. 𝒫(0) keeps the constants that obey the constraints."""
+        """The projector 𝒫(ω) at (..., d) frequencies, as (..., m, m) matrices, which are real where they can be.
+
+        It keeps the part of a wave that obeys the constraints. 𝒫(0) keeps the constants that obey them.
+        """
         omega, shape = as_points(omega, self.dimension, "frequencies")
         require_finite(omega, "frequencies")
         part = self.parts.constrained
@@ -176,7 +187,7 @@ class Kernel:
         return in_range(result).reshape(shape + part.numerator.shape)
 
     def denominator(self, omega: Sequence[Array]) -> Array:
-        """The projector's, at frequencies whose components broadcast."""
+        """The projector's denominator. `omega` has one array of frequencies for each axis, and they broadcast."""
         squared = sum(frequencies**2 for frequencies in omega)
         if self._denominator is None:
             return np.asarray(np.polyval(self.green.denominator[::-1] if self.green else [1], -squared))
@@ -201,12 +212,12 @@ class Kernel:
 
     @property
     def time_axis(self) -> int | None:
-        """Of a law in time, which coordinate that is."""
+        """The index of the coordinate that is time, or None."""
         return next((axis for axis, name in enumerate(self.coordinates) if name in choices.TIME_NAMES), None)
 
     @functools.cached_property
     def boundaries(self) -> tuple[str, ...]:
-        """Those with which the paper's method serves this kernel."""
+        """The boundaries with which the spline and the sum work for this kernel. Empty if only the fit works."""
         if self.green is not None:
             return choices.BOUNDARIES
         if self.dimension > limits.SPACE_AXES:
@@ -216,7 +227,7 @@ class Kernel:
 
     @property
     def methods(self) -> str:
-        """In words: what serves this kernel."""
+        """The methods that work for this kernel, in words."""
         if not self.boundaries:
             return "fit"
         if self.dispersion:
@@ -226,22 +237,22 @@ class Kernel:
         return "fit, spline and sum" if self.green else "fit, spline and sum (open or periodic)"
 
     def require_boundary(self, boundary: str) -> None:
-        """Raises unless the paper's method serves this kernel with that boundary."""
+        """Raises unless the spline and the sum work for this kernel with that boundary."""
         if boundary in self.boundaries:
             return
         if not self.has_potential:
             cause = "has no localized solution, so the paper's kernel is zero"
         elif self.dimension > limits.SPACE_AXES:
-            cause = f"has {self.dimension} coordinates, and the lattice sums serve up to {limits.SPACE_AXES}"
+            cause = f"has {self.dimension} coordinates, and lattice sums allow at most {limits.SPACE_AXES}"
         elif not self.boundaries:
-            cause = "has a projector that is singular at some real frequencies, so no lattice sum serves it"
+            cause = "has a projector that is singular at some real frequencies, so it has no lattice sum"
         else:
             cause = "has no closed-form kernel, as its projector's denominator is not a polynomial in |ω|²"
         others = [Option("boundary", self.boundaries[0], "fit a grid with {}")] if self.boundaries else []
         raise KernelgenError(f"{self.name} {cause}", Option("method", "fit", "use {}"), *others)
 
     def key(self, operator: Operator, spacing: Array) -> tuple[object, ...]:
-        """What a table of `operator` depends on, for the cache."""
+        """A cache key that holds everything on which a table of `operator` depends."""
         return self._digest, tuple(operator.entries.items()), tuple(spacing)
 
     def differences(self, operator: Operator, spacing: Array, nu: Orders) -> Differences:
@@ -292,7 +303,7 @@ class Kernel:
 
 
 def null_space(rows: Array, tolerance: float = 1e-14) -> Array:
-    """Orthonormal columns. Each row is scaled first, since equations come in any units."""
+    """An orthonormal basis of the null space, as columns. Each row is scaled first, as equations come in any units."""
     if not rows.size:
         return np.eye(rows.shape[1])
     sizes = abs(rows).max(axis=1, keepdims=True)

@@ -1,4 +1,4 @@
-"""Generated modules to kernels."""
+"""Loading a kernel from a generated module."""
 
 import os
 from pathlib import Path
@@ -27,6 +27,7 @@ def load(module: str | os.PathLike[str]) -> Kernel:
 
 
 def execute(source: str, origin: str) -> Kernel:
+    """Run a generated module's text, and return its kernel. Errors start with `origin`."""
     remedy = "run `kernelgen compile` on its spec"
     if "\nFORMAT_VERSION = " not in source:
         raise KernelgenError(f"{origin}: not a module that kernelgen generated", f"{remedy} and load the result")

@@ -17,7 +17,7 @@ from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.kernels.sources import Sources
 from kernelgen.runtime.kernels.values.green import Green
 
-#: For each factor in time, the sign s of the outgoing wave exp(s i k r).
+#: For each convention of time dependence, the sign s in the outgoing wave exp(s i k r).
 CONVENTIONS = {"exp(-iwt)": 1, "exp(+iwt)": -1}
 DEFAULT_CONVENTION = "exp(-iwt)"
 
@@ -53,7 +53,7 @@ class PhasorKernel(Kernel):
 
 
 class RadiatingSources(Sources):
-    """Θ is the outgoing wave. Its real part is the standing wave `green`, and its imaginary part has no singularity."""
+    """Sources whose Θ is the outgoing wave: the standing wave `green`, plus an imaginary part without a singularity."""
 
     def __init__(self, standing: Sources, sign: int) -> None:
         green = standing.green
@@ -80,7 +80,7 @@ def require_convention(convention: object) -> None:
 
 
 def for_both_parts(operator: Operator) -> Operator:
-    """The operator on real and imaginary parts alike."""
+    """The operator that acts on the real parts and on the imaginary parts alike."""
     entries = {
         (2 * row + part, 2 * column + part): formula
         for (row, column), formula in operator.entries.items()
@@ -90,7 +90,7 @@ def for_both_parts(operator: Operator) -> Operator:
 
 
 def times_i(parts: Array) -> Array:
-    """For real and imaginary parts that alternate along the first axis."""
+    """Multiply by i an array whose real and imaginary parts alternate along the first axis."""
     turned = np.empty_like(parts)
     turned[::2], turned[1::2] = -parts[1::2], parts[::2]
     return turned

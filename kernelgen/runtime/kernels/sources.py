@@ -1,4 +1,4 @@
-"""Solutions that no potential gives: B(D) Θ about sources outside the samples."""
+"""Solutions that no potential gives: the fields B(D) Θ of point sources outside the samples."""
 
 import copy
 import itertools
@@ -16,18 +16,20 @@ from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.kernels.values.green import Green, RadialTerms
 from kernelgen.runtime.numerics import cache
 
-# From here on, a compiled loop is worth loading.
+# From this many pairs of points and sources on, a compiled loop is worth loading.
 _MANY_PAIRS = 10_000_000
 
 
 class Sources:
+    """One family of sources. `operator` is B, and `green` is Θ, with p(D) Θ = δ and L B ≡ 0 modulo p."""
+
     def __init__(
         self, metric: Sequence[Sequence[float]], green: Green, operator: Operator, boundary_conditions: int
     ) -> None:
         """Θ is radial in the coordinates in which Dᵀ metric D is Δ."""
         self.green, self.operator, self.boundary_conditions = green, operator, boundary_conditions
         self.metric = np.array(metric, float).tolist()
-        #: To those coordinates.
+        #: The matrix that takes x to those coordinates.
         self.transform: Array = np.linalg.inv(np.linalg.cholesky(np.array(metric)))
 
     def fields(self, formulas: Mapping[str, Formula], offsets: Array, nu: Orders, unit: float) -> Array:
@@ -51,12 +53,12 @@ class Sources:
         return np.tensordot(weights, np.array(derivatives), (0, 0))
 
     def real_terms(self, strengths: Array) -> list[tuple["Sources", Array]]:
-        """Families with a real Θ, and their strengths (columns, ...), which together give the field of these."""
+        """The field of these strengths (columns, ...) as a sum of families with a real Θ, each with its strengths."""
         return [(self, strengths)]
 
     @property
     def wave_number(self) -> float:
-        """The largest with which its fields oscillate without decay, in any direction, or 0."""
+        """The largest wave number, in any direction, at which the fields oscillate without decay, or 0."""
         largest = max(map(abs, self.green.oscillating), default=0.0)
         return float(math.sqrt(largest) * np.linalg.norm(self.transform, 2))
 
@@ -66,7 +68,10 @@ class Sources:
         return other
 
     def quick_sum(self, points: Array, positions: Array, strengths: Array, nu: Orders, unit: float) -> Array | None:
-        """(rows, n), for many pairs, if Θ is 1/r and has at most one derivative taken. A survey's map is such a sum."""
+        """The summed field (rows, n) by a compiled loop, or None where that does not apply.
+
+        It applies to many pairs, if Θ is 1/r and at most one derivative is taken, as for the map of a survey.
+        """
         matrices = self.matrices(nu, unit)
         plain = len(nu) == 3 and list(self.green.thin_plate) == [1] and not self.green.poles
         if not plain or max(map(sum, matrices)) > 1 or len(points) * len(positions) < _MANY_PAIRS:
@@ -80,15 +85,16 @@ class Sources:
         if columns[0] is None:
             return None
         height = self.green.thin_plate[1] * unit ** (2 - 2 * self.green.degree) / (-4 * np.pi)
-        index = {orders: sum(orders) and 1 + orders.index(1) for orders in matrices}
-        return np.asarray(
-            height * sum(matrix @ np.array(columns)[:, index[orders]] for orders, matrix in matrices.items())
-        )
+        # The loop gives the value in row 0, and the derivative along each axis in the rows after it.
+        index = {orders: 1 + orders.index(1) if any(orders) else 0 for orders in matrices}
+        total = sum(matrix @ np.array(columns)[:, index[orders]] for orders, matrix in matrices.items())
+        return np.asarray(height * total)
 
     def exponents(self) -> Iterator[Array]:
-        """ζ for which p vanishes, so that e^(ζ·x) times a null vector of L(ζ) is a solution."""
+        """Some vectors ζ with p(ζ) = 0. For each, e^(ζ·x) times a null vector of L(ζ) is a solution."""
         dimension = len(self.transform)
-        for square in [*[0.0] * bool(self.green.thin_plate), *self.green.poles]:
+        squares = [0.0, *self.green.poles] if self.green.thin_plate else list(self.green.poles)
+        for square in squares:
             if dimension == 1:
                 yield np.sqrt([complex(square)]) * self.transform[0]
             for a, b in itertools.combinations(range(dimension), 2):
@@ -98,7 +104,7 @@ class Sources:
                 yield zeta @ self.transform
 
     def matrices(self, nu: Orders, unit: float) -> dict[Orders, Array]:
-        """D^ν B, by the derivatives in Θ's own coordinates."""
+        """The operator D^ν B, as the matrix that multiplies each derivative in Θ's own coordinates."""
         found: dict[Orders, Array] = defaultdict(lambda: np.zeros(self.operator.shape))
         for orders, matrix in zip(self.operator.differentiated(nu), self.operator.coefficients, strict=True):
             expansion = {(0,) * len(nu): 1.0}

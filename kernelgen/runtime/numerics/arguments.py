@@ -52,11 +52,11 @@ def as_points(points: Any, dimension: int, what: str = "points") -> tuple[Array,
 
 
 def by_name(table: Any, names: Sequence[str]) -> Any:
-    """A DataFrame's columns of these names, in any case and with any unit. Other things stay as they are."""
+    """A DataFrame's columns with these names, in any case and with any unit. Anything else is returned unchanged."""
     if not hasattr(table, "columns"):
         return table
     labels = list(table.columns)
-    for fold in (str, lambda label: re.split(r" ?[\[(]", str(label))[0].strip().lower()):
+    for fold in (str, _bare_name):
         found = [[label for label in labels if fold(label) == fold(name)] for name in names]
         if all(len(matches) == 1 for matches in found) and len({matches[0] for matches in found}) == len(names):
             return table[[matches[0] for matches in found]]
@@ -66,8 +66,13 @@ def by_name(table: Any, names: Sequence[str]) -> Any:
     return table
 
 
+def _bare_name(label: object) -> str:
+    """A column's label in lower case, without a unit in brackets."""
+    return re.split(r" ?[\[(]", str(label))[0].strip().lower()
+
+
 def warn_if_ambiguous(points: Any, dimension: int) -> None:
-    """A tuple of d sequences of d numbers may hold points or columns."""
+    """Warn of a tuple of d sequences of d numbers, which may hold either points or coordinate columns."""
     if not isinstance(points, tuple) or [np.size(one) for one in points] != [dimension] * dimension:
         return
     read = as_points(points, dimension)[0]
@@ -77,7 +82,7 @@ def warn_if_ambiguous(points: Any, dimension: int) -> None:
 
 
 def require_one_argument(points: Any, nu: Any, surplus: Sequence[object], names: Sequence[str]) -> None:
-    """Refuses f(x, y), in which y would pass for a derivative's orders."""
+    """Refuse the call f(x, y), in which y would be taken for the orders of a derivative."""
     if not surplus and np.shape(nu) == (len(names),) and all(isinstance(n, numbers.Integral) for n in nu):
         return
     if surplus or (len(names) > 1 and not isinstance(points, tuple) and np.shape(points) == np.shape(nu)):
@@ -87,7 +92,7 @@ def require_one_argument(points: Any, nu: Any, surplus: Sequence[object], names:
 
 
 def as_axes(axes: Any, names: Sequence[str]) -> list[Array]:
-    """One 1-D array for each name. On a line, the array alone also serves."""
+    """One 1-D array for each name. In one dimension, a bare array is accepted too."""
     given = list(axes) if np.iterable(axes) else []
     if len(names) == 1 and len(given) > 1 and np.ndim(given[0]) == 0:
         given = [axes]
@@ -116,7 +121,7 @@ def require_no_infinity(values: Array) -> None:
 
 
 def in_range(result: Array) -> Array:
-    """`result`, unless float64 overflowed on the way to it."""
+    """Return `result`, or raise an error if float64 overflowed on the way to it."""
     if not np.isfinite(result).all():
         raise DataError("the result is beyond the range of float64", "rescale the coordinates or the values")
     return result
@@ -144,7 +149,7 @@ def unit_of(value: object) -> Any:
 
 
 def require_same_scale(first: Any, second: Any, what: str) -> None:
-    """Only the numbers of a quantity are used, so millimetres must not meet metres."""
+    """Refuse two units of one kind but different size, such as mm and m, since only a quantity's numbers are used."""
     if first is None or second is None:
         return
     try:
@@ -156,12 +161,12 @@ def require_same_scale(first: Any, second: Any, what: str) -> None:
 
 
 def rounding_of(value: object) -> float:
-    """The relative spacing of the numbers in an array of less than double precision, or 0."""
+    """The relative rounding error (machine epsilon) of float32 or float16 arrays, or 0 for any other type."""
     kinds = [getattr(one, "dtype", None) for one in (value if isinstance(value, tuple) else (value,))]
     return max((float(np.finfo(kind).eps) for kind in kinds if kind in (np.float32, np.float16)), default=0.0)
 
 
 def _quantity(value: object) -> Any:
-    """`value`, or the data of an xarray object, if that carries a unit."""
+    """`value`, or the data of an xarray object, if that carries a unit. Otherwise None."""
     inner = getattr(value, "data", None) if hasattr(value, "dims") else value
     return inner if hasattr(inner, "to") and (hasattr(inner, "units") or hasattr(inner, "unit")) else None

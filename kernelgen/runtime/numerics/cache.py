@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 Value = TypeVar("Value")
 
 CAPACITY_BYTES = 1 << 30
-# What any entry is charged, so that the number of small ones is bounded too.
+# Every entry counts as at least this many bytes, so that the number of small entries is bounded too.
 _LEAST_BYTES = 1 << 23
 
 _lock = threading.Lock()
@@ -28,7 +28,7 @@ def remembered(key: Hashable, build: Callable[[], Value]) -> Value:
 
 
 def remeasure(key: Hashable) -> None:
-    """For a value that has grown since it was built."""
+    """Update the recorded size of a value that has grown since it was built."""
     with _lock:
         entry = _entries.pop(key, None)
     if entry:
@@ -50,7 +50,7 @@ def clear() -> None:
 
 
 def _size(value: object) -> int:
-    if isinstance(value, dict):
+    if isinstance(value, dict):  # an array under several keys counts once
         value = list({id(item): item for item in list(value.values())}.values())
     if isinstance(value, list | tuple):
         return sum(map(_size, value))

@@ -1,4 +1,4 @@
-"""The factor of a matrix that is positive in exact arithmetic, though round-off may leave it just short of that."""
+"""The Cholesky factor of a matrix that is positive definite in exact arithmetic, but perhaps not after round-off."""
 
 from contextlib import nullcontext
 
@@ -15,7 +15,10 @@ _LARGE = 1000
 
 
 def shifted_cholesky(matrix: Array, diagonal: Array | float, shift: float, growth: float) -> Array:
-    """L of the upper triangle, with `diagonal` raised by the share `shift`, which grows until that is enough."""
+    """The lower factor of the symmetric matrix with this upper triangle, and with `diagonal` times 1 + `shift`.
+
+    The shift is multiplied by `growth` until the factorisation succeeds. The diagonal of `matrix` is overwritten.
+    """
     while shift < 1:
         np.fill_diagonal(matrix, diagonal * (1 + shift))
         with threads.parallel_blas() if len(matrix) > _LARGE else nullcontext():

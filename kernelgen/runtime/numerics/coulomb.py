@@ -10,14 +10,17 @@ from numba import types
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.numerics import jit, threads
 
+_POINTS_IN_A_BLOCK = 1000
+
 
 def sums(points: Array, sources: Array, charges: Array) -> Array | None:
-    """(4, n) for (n, 3) points. None if nothing can be compiled."""
+    """The sum and its gradient, as (4, n), at (n, 3) points. None if numba's compiler is switched off."""
     if not jit.available():
         return None
     result = np.empty((len(points), 4))
     columns = np.vstack([sources.T, charges]).ravel()
-    loop, blocks = _compiled(), threads.blocks(len(points), 1000)
+    loop = _compiled()
+    blocks = threads.blocks(len(points), _POINTS_IN_A_BLOCK)
     threads.each(lambda block: loop(points[block].ravel(), columns, result[block].ravel()), blocks, "sources")
     return result.T
 

@@ -1,6 +1,7 @@
-"""Fourier series at any times, in about linear time: an oversampled FFT, and a Kaiser–Bessel window round each time.
+"""Fourier series at uneven times, in about linear time, by an oversampled FFT and a Kaiser–Bessel window.
 
-Each time belongs to a series of its own, as each sensor has its own stamps. FINUFFT would need one plan for each.
+There are many series, each with its own times, as each sensor has its own time stamps. FINUFFT would need a plan for
+each of them.
 """
 
 import numpy as np
@@ -17,7 +18,7 @@ class Harmonics:
     """y_i = Re Σ_f c[series_i, f] e^(2πi f phase_i), for f from 0 to `count` − 1."""
 
     def __init__(self, phases: Array, series: Array, series_count: int, count: int) -> None:
-        """`phases` are the times over the period."""
+        """`phases` are the times divided by the period, and `series` the index of each time's series."""
         self._count, self._series_count = count, series_count
         self._nodes = fft.next_fast_len(max(4 * count, 2 * _WIDTH), real=True)
         positions = phases % 1 * self._nodes
@@ -33,7 +34,7 @@ class Harmonics:
         self._sharpening = (root / (_WIDTH * np.sinh(root)))[:, None]
 
     def synthesis(self, coefficients: Array) -> Array:
-        """(series, count, batch) -> (times, batch)."""
+        """The values y (times, batch), from the coefficients c (series, count, batch)."""
         halves = np.where(np.arange(self._count) > 0, 0.5, 1)[:, None]
         on_nodes = fft.irfft(coefficients * (self._sharpening * halves), self._nodes, axis=1, norm="forward")
         return np.asarray(self._windows @ on_nodes.reshape(-1, coefficients.shape[-1]))

@@ -24,32 +24,30 @@ def inline(function: Function) -> Function:
 
 
 def compile_cached(function: Callable[..., Any], signature: Any, key: object) -> Any:
-    """Compile a closure. `key` stands for all that it closes over."""
+    """Compile a closure. `key` must identify every value that it closes over."""
     # One name, and so one set of cache files, for each variant: concurrent writers then write the same thing.
     name = function.__qualname__ = f"{function.__name__}_{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}"
     with _lock, suppress(Exception):  # numba raises many kinds of error for an unusable cache
         dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
         folder = Path(dispatcher.stats.cache_path)
-        seal = folder / f"{name}.sha256"
+        checksum_file = folder / f"{name}.sha256"
         # numba would run damaged machine code, so the files must match their checksum.
-        if not (intact := seal.is_file() and seal.read_bytes() == _checksum(folder, name)):
+        intact = checksum_file.is_file() and checksum_file.read_bytes() == _checksum(folder, name)
+        if not intact:
             for path in folder.glob(f"*{name}*.nb?"):
                 path.unlink(missing_ok=True)
         dispatcher.compile(signature)
         dispatcher.disable_compile()
         if not intact or dispatcher.stats.cache_misses:
-            with suppress(KernelgenError), replacing(seal) as scratch:
+            with suppress(KernelgenError), replacing(checksum_file) as scratch:
                 scratch.write_bytes(_checksum(folder, name))
         return dispatcher
     return numba.njit(signature, **_OPTIONS)(function)
 
 
 def _checksum(folder: Path, name: str) -> bytes:
-    return (
-        hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.glob(f"*{name}*.nb?"))))
-        .hexdigest()
-        .encode()
-    )
+    contents = b"".join(path.read_bytes() for path in sorted(folder.glob(f"*{name}*.nb?")))
+    return hashlib.sha256(contents).hexdigest().encode()
 
 
 def available() -> bool:

@@ -15,15 +15,18 @@ from kernelgen.runtime.numerics.arguments import positive_integer
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
+# A BLAS product on fewer numbers than this is not worth splitting among threads.
+_LEAST_FOR_SPLITTING = 1 << 19
+
 _workers: ContextVar[int | None] = ContextVar("workers", default=None)
 _pooled = ContextVar("pooled", default=False)
-#: The threads that BLAS had before the job held it to one, or 1.
+#: The number of threads that BLAS had before the job limited it to one, or 1.
 _blas_threads = ContextVar("blas threads", default=1)
 _pools: ContextVar[dict[int, ThreadPoolExecutor] | None] = ContextVar("pools", default=None)
 
 
 def count() -> int:
-    """The threads that the current job may use."""
+    """The number of threads that the current job may use."""
     cores = machine.cores()
     return 1 if _pooled.get() else min(_workers.get() or cores, cores)
 
@@ -57,33 +60,38 @@ def parallel_blas() -> Any:
 
 
 def stay_serial() -> None:
-    """For a worker of a pool, which must start no threads of its own."""
+    """Mark this thread as a worker of a pool, so that it starts no threads of its own."""
     _pooled.set(True)
 
 
 def keep_blas_serial() -> None:
-    """For a process that does nothing but our work."""
+    """Limit BLAS to one thread for good. This is for a worker process that runs nothing but kernelgen."""
     _blas().limit(limits=1)
 
 
 def blocks(length: int, size: int) -> list[slice]:
+    """Consecutive slices of at most `size` items, which together cover `length`."""
     size = max(size, 1)
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
 def shares(length: int, work: int) -> list[slice]:
-    """Equal parts of a BLAS product, or the whole if `work` numbers are too few or BLAS has threads of its own."""
-    unsplit = work < 1 << 19 or any(library.num_threads > 1 for library in _blas().lib_controllers)
+    """Equal slices of `length`, one for each thread, for a BLAS product on `work` numbers.
+
+    There is only one slice if the product is small, or if BLAS has threads of its own.
+    """
+    unsplit = work < _LEAST_FOR_SPLITTING or any(library.num_threads > 1 for library in _blas().lib_controllers)
     return blocks(length, length if unsplit else -(-length // count()))
 
 
 @contextmanager
 def _job_pools() -> Iterator[dict[int, ThreadPoolExecutor]]:
-    """By size. A solver maps thousands of times, so the threads stay until the outermost job ends."""
+    """The job's thread pools, by size. They last until the outermost job ends, as a solver maps thousands of times."""
     if (pools := _pools.get()) is not None:
         yield pools
         return
-    token = _pools.set(pools := {})
+    pools = {}
+    token = _pools.set(pools)
     try:
         yield pools
     finally:

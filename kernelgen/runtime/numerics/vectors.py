@@ -19,14 +19,14 @@ from kernelgen.runtime.numerics import bspline
 
 #: Part of the key of whatever inlines this code, since numba's cache watches only the caller's own file.
 VERSION = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
-# The doubles in a vector that nearly every processor has, or makes of two.
+# The number of doubles in a vector that nearly every processor has, or can make from two registers.
 _NARROW_VECTOR = 4
 
 
 class Block(NamedTuple):
     """Splines of the same degrees, whose coefficients are interleaved, and the derivatives that are wanted of them."""
 
-    #: Its place in the table, in units of the first stride.
+    #: The block's position in the table, in units of the first stride.
     place: int
     degrees: Orders
     splines: int
@@ -36,7 +36,7 @@ class Block(NamedTuple):
 
     @property
     def lanes(self) -> int:
-        """Of a row along the last axis."""
+        """The number of doubles that are read for one row along the last axis."""
         length = (self.degrees[-1] + 1) * self.splines
         return -(-length // _NARROW_VECTOR) * _NARROW_VECTOR if self.padded else length
 
@@ -55,7 +55,7 @@ def blocks_of(shape: str) -> list[Block]:
 
 
 class _Window:
-    """The coefficients round one point. A row along the last axis is one vector.
+    """The coefficients around one point. A row along the last axis is one vector.
 
     `strides` has the distance between blocks, and then one for each axis but the last.
     """

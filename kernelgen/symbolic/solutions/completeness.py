@@ -1,7 +1,8 @@
 """Whether the potential, the sources and the exponentials together give every solution.
 
-They miss those on zeros of L of a lower dimension than a hypersurface's, which only systems with dependent equations
-have. Then all that they give obeys a further equation, which does not follow from the constraints.
+They can leave out solutions whose wave vectors lie on a set of lower dimension than a hypersurface. Only systems with
+dependent equations have these. All the solutions that were found then obey a further equation, which does not follow
+from the constraints.
 """
 
 import textwrap
@@ -23,7 +24,10 @@ from kernelgen.symbolic.work import Work
 def require_complete(
     block: Block, families: Sequence[tuple[DomainMatrix, PolyElement]], names: Sequence[str], work: Work
 ) -> None:
-    """Each family is (B, f), with L B ≡ 0 modulo f. `names` are those of all the components."""
+    """Refuse a block that has solutions besides those of its potential and its `families`.
+
+    Each family is an operator B and a polynomial f, with L B ≡ 0 modulo f. `names` are those of all the components.
+    """
     constraints = block.constraints
     if len(independent_rows(constraints)) == constraints.shape[0]:
         return
@@ -32,19 +36,19 @@ def require_complete(
     for operator, factor in families:
         rows += columns(operator.transpose(), block.components).to_list()
         moduli += [factor] * operator.shape[1]
-    served = DomainMatrix(rows, (len(rows), len(block.components)), constraints.domain)
-    # p times any equation of the potential's fields is among the further ones.
+    solutions = DomainMatrix(rows, (len(rows), len(block.components)), constraints.domain)
+    # The search must reach the order of the factors times an equation that the potential's fields obey.
     order = degree(constraints.to_list_flat())
     factor_order = sum(degree([factor]) for _, factor in families)
     bound = order + factor_order if block.gauge else max(order, factor_order)
     consequences = Consequences(constraints, work)
     own = [names[index] for index in block.components]
-    for equation in solutions_of(served, bound, work, moduli):
+    for equation in solutions_of(solutions, bound, work, moduli):
         if not consequences.include(equation):
-            raise _partly_served(equation, own) if rows else _not_served(consequences, own)
+            raise _incomplete_error(equation, own) if rows else _no_waves_error(consequences, own)
 
 
-def _not_served(consequences: Consequences, names: Sequence[str]) -> SpecError:
+def _no_waves_error(consequences: Consequences, names: Sequence[str]) -> SpecError:
     if consequences.leave_finitely_many():
         return SpecError(
             f"the constraints fix {', '.join(names)} up to a few constants, so there is no shape left to fit",
@@ -52,21 +56,22 @@ def _not_served(consequences: Consequences, names: Sequence[str]) -> SpecError:
             "write a known constant as a parameter",
         )
     return SpecError(
-        f"the constraints tie the derivatives of {', '.join(names)} in two or more ways at once, so that the waves "
+        f"the constraints put two or more conditions at once on the derivatives of {', '.join(names)}, so that waves "
         "cannot run in every direction, as when a field that travels along x must also be uniform along y",
         "leave out each coordinate along which the field is uniform, with the equation that says so",
         "drop a constraint",
     )
 
 
-def _partly_served(equation: Column, names: Sequence[str]) -> SpecError:
+def _incomplete_error(equation: Column, names: Sequence[str]) -> SpecError:
     terms = (
         entry.as_expr() * sympy.Symbol(name, commutative=False) for entry, name in zip(equation, names, strict=True)
     )
     shown = textwrap.shorten(str(sum(terms)).replace("**", "^"), 200)
     return SpecError(
         f"the waves of these constraints all obey {shown} = 0, but the constraints also allow fields that break it. "
-        "Those are tied in two or more ways at once, such as being uniform along two axes, and no fit would hold them",
+        "Those obey two or more conditions at once, such as being uniform along two axes, and no fit can represent "
+        "them",
         f"add the constraint {shown} = 0 if it is true",
         "drop a constraint",
     )

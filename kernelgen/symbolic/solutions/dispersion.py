@@ -1,6 +1,7 @@
 """Solutions as sums of exponentials: B(ζ) e^(ζ·x), with p(ζ) = 0 and L B ≡ 0 modulo a power of p.
 
-p is an irreducible factor of L's last invariant factor that no sources serve.
+p, the dispersion relation, is an irreducible factor of L's last invariant factor that sources cannot represent. The
+columns of B are the polarisations.
 """
 
 from dataclasses import dataclass
@@ -17,12 +18,12 @@ from kernelgen.symbolic.work import Work
 
 @dataclass(frozen=True)
 class Dispersion:
-    #: p.
-    relation: PolyElement
-    #: B.
-    polarisations: DomainMatrix
+    """One branch of exponential solutions."""
+
+    relation: PolyElement  # p
+    polarisations: DomainMatrix  # B
     multiplicity: int
-    #: The components that drive the others, and are zero in these free solutions.
+    #: For the free solutions of a driven law: the driving components, which are zero in them.
     without: tuple[int, ...] = ()
 
     @property
@@ -31,26 +32,26 @@ class Dispersion:
 
 
 def derive_dispersion(block: Block, work: Work, without: tuple[int, ...] = ()) -> list[Dispersion]:
-    """One branch for each factor that no sources serve."""
+    """One branch for each factor that sources cannot represent."""
     branches = []
     for factor, count in block.factors:
         if radial_form(factor) is None:
             polarisations = solutions_modulo(block, factor**count, work)
             if polarisations.shape[1]:
                 branches.append(Dispersion(factor.monic(), polarisations, count, without))
-    return sorted(branches, key=_form)
+    return sorted(branches, key=_sort_key)
 
 
-def _form(branch: Dispersion) -> list[tuple[Orders, bool]]:
-    """The relation's terms and their signs, by which branches keep their order when a parameter changes."""
+def _sort_key(branch: Dispersion) -> list[tuple[Orders, bool]]:
+    """The relation's terms and their signs. Sorted by these, branches keep their order when a parameter changes."""
     exact = branch.relation.ring.domain.to_sympy
     return [(orders, bool(exact(value) > 0)) for orders, value in branch.relation.terms()]
 
 
 def free_branches(constraints: DomainMatrix, block: Block, time_axis: int | None, work: Work) -> list[Dispersion]:
-    """Of a law with a measured source, such as u_t = u_xx + q, the solutions with q = 0.
+    """The free solutions of a law with a measured source: for u_t = u_xx + q, those with q = 0.
 
-    The potential gives these too, but as a coincidence that no prior on it would favour.
+    The potential gives these too, but only for special potentials, which no prior on the potential would favour.
     """
     if not block.gauge:
         return []

@@ -19,7 +19,7 @@ from kernelgen.symbolic.work import Work
 #: Irreducible polynomials, each with its multiplicity.
 Factors = list[tuple[PolyElement, int]]
 
-# Three random combinations already share no factor by chance. One more makes sure.
+# Three random combinations are already unlikely to share a factor by chance. The fourth is for safety.
 _COMBINATIONS = 4
 
 
@@ -28,12 +28,12 @@ class Block:
     """Some of the components, and the constraints on them when all the others are zero."""
 
     components: list[int]
-    #: The number of all the components.
+    #: The number of components in the whole system.
     size: int
     constraints: DomainMatrix
-    #: The columns of its potential's operator, if they are known.
+    #: The columns of the operator A of the block's potential, if they are known.
     gauge: list[Column] | None
-    #: Of the largest minors' greatest common divisor, and of p.
+    #: The factors of the greatest common divisor of the largest minors, and the factors of p.
     divisor_factors: Factors
     factors: Factors
     #: A bound on B's degree.
@@ -58,7 +58,10 @@ def factor_block(constraints: DomainMatrix, components: list[int], gauge: list[C
 
 
 def solutions_modulo(block: Block, factor: PolyElement, work: Work) -> DomainMatrix:
-    """B, over all the components: the b with L b = f c that neither f nor the potential accounts for."""
+    """B, with a row for every component of the system.
+
+    Its columns are the b for which L b is a multiple of the `factor` f, apart from multiples of f and of A's columns.
+    """
     known = [*scalar_matrix(factor, len(block.components)).to_list(), *(block.gauge or [])]
     found: list[Column] = []
     for order in range(max(block.bound, degree([factor]) - 1) + 1):
@@ -86,9 +89,10 @@ def _multiplicities(factors: list[PolyElement], product: PolyElement) -> Factors
 
 
 def _on_line(constraints: DomainMatrix, rank: int, work: Work) -> tuple[PolyElement, PolyElement, int]:
-    """(the largest minors' divisor, p, a bound on B's degree) along the generic line, where they cost little.
+    """The largest minors' greatest common divisor and p, along the generic line, and a bound on B's degree.
 
-    The determinant of a random square combination of L is a multiple of the divisor, and a few share nothing else.
+    They are cheap to find on a line. The determinant of a random square combination of L's rows and columns is a
+    multiple of the divisor, and a few such determinants share no other factor.
     """
     line = on_generic_line(constraints.domain.ring.one).ring
     along = constraints.to_dense().applyfunc(on_generic_line, line.to_domain())

@@ -13,7 +13,7 @@ from kernelgen.symbolic.work import Work
 
 
 class Consequences:
-    """An equation is held as one polynomial in D and the components, linear in these."""
+    """The equations that follow from the constraints. Each is a polynomial in D that is linear in the components."""
 
     def __init__(self, constraints: DomainMatrix, work: Work) -> None:
         ring, self._size = constraints.domain.ring, constraints.shape[1]
@@ -33,10 +33,14 @@ class Consequences:
             self._basis.append(new)
 
     def include(self, equation: Column) -> bool:
+        """Whether this equation follows from the constraints."""
         return not self._remainder(self._joined(equation))
 
     def leave_finitely_many(self) -> bool:
-        """Whether a high enough derivative of each component along each axis is given by lower ones."""
+        """Whether the solutions have only finitely many free constants.
+
+        That is so if, for each component and axis, some derivative along that axis is given by lower derivatives.
+        """
         leading = [(one.LM[self._dimension :].index(1), one.LM[: self._dimension]) for one in self._basis]
         return all(
             any(index == component and sum(orders) == orders[axis] for index, orders in leading)

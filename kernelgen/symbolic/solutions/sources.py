@@ -1,7 +1,7 @@
 """Solutions as sums over sources: B(D) Θ, with p Θ = δ and L B ≡ 0 modulo p.
 
-p is the part of L's last invariant factor that is a polynomial in one elliptic Q(D), which a change of coordinates
-turns into Δ.
+p is the part of L's last invariant factor that is a polynomial in one elliptic operator Q(D) of second order. A linear
+change of coordinates turns Q into Δ.
 """
 
 from dataclasses import dataclass
@@ -15,7 +15,8 @@ from kernelgen.symbolic.operators import degree, substituted
 from kernelgen.symbolic.solutions.factors import Block, Factors, solutions_modulo
 from kernelgen.symbolic.work import Work
 
-# On a line a few exponentials are all the solutions, and the runtime has no Green functions in four dimensions.
+# Sources are used in these dimensions. On a line a few exponentials give every solution, and in four dimensions the
+# runtime has no Green functions.
 _DIMENSIONS = (2, 3)
 
 
@@ -25,14 +26,13 @@ class Sources:
     quadric: PolyElement
     polynomial: PolyElement
     green: Green
-    #: B.
-    operator: DomainMatrix
-    #: How many functions on a closed surface fix a solution inside it.
+    operator: DomainMatrix  # B
+    #: The number of functions on a closed surface that fix a solution inside it.
     boundary_conditions: int
 
     @property
     def factor(self) -> PolyElement:
-        """p in D."""
+        """p as a polynomial in D."""
         return substituted(self.polynomial, self.quadric)
 
 
@@ -48,7 +48,7 @@ def derive_sources(block: Block, work: Work) -> list[Sources]:
 
 
 def radial_form(factor: PolyElement) -> tuple[PolyElement, PolyElement] | None:
-    """(Q, the factor as a polynomial in t = Q), if sources serve it."""
+    """Q and the factor as a polynomial in t = Q, or None if sources cannot represent the factor's solutions."""
     ring = factor.ring
     if ring.ngens not in _DIMENSIONS:
         return None
@@ -59,7 +59,7 @@ def radial_form(factor: PolyElement) -> tuple[PolyElement, PolyElement] | None:
 
 
 def _by_quadric(factors: Factors) -> dict[PolyElement, PolyElement]:
-    """Q -> the product of the factors that are polynomials in it."""
+    """For each Q, the product of the factors that are polynomials in it."""
     found: dict[PolyElement, PolyElement] = {}
     for factor, count in factors:
         if form := radial_form(factor):
@@ -81,7 +81,7 @@ def _in_quadric(piece: PolyElement, quadric: PolyElement, t: PolyElement) -> Pol
 
 
 def metric_of(quadric: PolyElement) -> sympy.Matrix:
-    """S in Q = Dᵀ S D."""
+    """The symmetric matrix S in Q = Dᵀ S D."""
     return sympy.hessian(quadric.as_expr(), quadric.ring.symbols) / 2
 
 

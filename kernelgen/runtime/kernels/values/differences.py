@@ -1,8 +1,8 @@
-"""q(Δ̃) D^α Θ to full precision at any distance and any ratio of spacings.
+"""The stencil q applied to derivatives D^α Θ, to full precision at any distance and any ratio of spacings.
 
-Differences cancel where their step is small beside r. So a point far from the stencil gets its moment
-series. At a nearer point the differences along the coarsest axes, or the rim of a wide stencil, are
-written out, and the same choice is made again for each smaller stencil that remains.
+Finite differences lose digits where their step is small compared with the distance r. So at a point far from the
+stencil, its moment series is used. At a nearer point, the differences along the coarsest axes, or on the rim of a wide
+stencil, are summed explicitly. The same choice is then made for each smaller stencil that remains.
 """
 
 import functools
@@ -23,15 +23,19 @@ from kernelgen.runtime.numerics.arguments import in_range
 
 # On a node, g_n is taken at this radius and its polynomial at 0, which gives the limit.
 _SMALLEST_RADIUS = 1e-14
-# Axes are written out together while (radius / finest step)^(2ℓ), the loss of precision, stays below this.
+# Axes are summed explicitly together while the loss of precision, (radius / finest step)^(2ℓ), stays below this.
 _TOLERATED_LOSS = 3e5
 # From this loss on, a whole stencil of nearly equal steps is split into a rim and a core.
 _PEELED_LOSS = 1e4
+# Axes whose steps are within this factor of the coarsest are always summed together.
+_SIMILAR_STEPS = 1.3
+# Beyond this Re(κ) r, an oscillating pole has decayed to e⁻⁴⁵, which is below round-off.
+_DECAYED = 45
 _BLOCK = 1 << 15
 
 
 class Differences:
-    """Evaluates the stencilled derivatives `orders` for one spacing."""
+    """Evaluates q D^α Θ for each α in `orders`, at one grid spacing."""
 
     def __init__(
         self,
@@ -58,13 +62,13 @@ class Differences:
                 if shape:
                     terms = SmoothTerms(green.dimension, green.degree + ell, width)
                 else:
-                    terms = RadialTerms(green, ell, float(self._unit), step, killed_degree=2 * ell + total)
+                    terms = RadialTerms(green, ell, float(self._unit), step, annihilated_degree=2 * ell + total)
                 scale = self._unit ** (2 * green.degree - green.dimension - total)
             task = _Task(row_orders, [formulas[operand(one)] for one in row_orders], terms, ell, green.degree, width)
             self._groups.append((rows, scale, _Node(stencil, task), task))
 
     def __call__(self, points: Array, label: str | None = None) -> Array:
-        """(n, d) -> (orders, n)."""
+        """The values at (n, d) points, as an array (orders, n). `label` names the progress bar."""
         result = np.empty((self._count, len(points)))
 
         def fill(block: slice) -> None:
@@ -77,7 +81,10 @@ class Differences:
         return result
 
     def unstencilled(self, columns: Array) -> Array:
-        """(d, n) -> (orders, n): D^α Θ, up to an analytic function, in the scale of `stencil`'s weights."""
+        """D^α Θ without the stencil at (d, n) points, as an array (orders, n).
+
+        It is defined up to an analytic function, and is scaled to match the weights that `stencil` returns.
+        """
         result = np.empty((self._count, columns.shape[1]))
         x = columns / self._unit
         with np.errstate(all="ignore"):
@@ -87,7 +94,7 @@ class Differences:
         return result
 
     def stencil(self) -> Array:
-        """q's weights on the nodes round the origin."""
+        """The weights of q on the nodes around the origin."""
         stencil = self._stencil
         weights = np.zeros((2 * stencil.steps + 1,) * len(stencil.spacing))
         for images, rest in stencil.split(stencil.axes):
@@ -97,7 +104,7 @@ class Differences:
 
 @dataclass(frozen=True)
 class _Task:
-    """Derivatives of one total order."""
+    """The derivatives of Θ that have one total order, with what is needed to evaluate them."""
 
     orders: Sequence[Orders]
     formulas: Sequence[Formula]
@@ -108,7 +115,7 @@ class _Task:
     width: float
 
     def radial(self, only: Sequence[int] | None, without: Sequence[int] = ()) -> Radial:
-        """All of Θ, or `only` some of its poles, `without` some others."""
+        """The function that gives the terms g_n of all of Θ, or of `only` some poles, less the poles in `without`."""
         if only is None:
             return functools.partial(self.terms, without=without)
         return functools.partial(self.terms.bessel, poles=[pole for pole in only if pole not in without])
@@ -132,13 +139,13 @@ class _Task:
 
 
 class _Node:
-    """One stencil: its series, and its written-out form for nearer points."""
+    """One stencil, applied by its moment series at far points and by explicit sums at near ones."""
 
     def __init__(self, stencil: Stencil, task: _Task) -> None:
         self._stencil, self._task = stencil, task
         self._series = MomentSeries(stencil, task.orders, task.ell, task.green_degree, task.width)
         kappas = task.terms.kappas
-        # The series cannot follow a pole that oscillates within the stencil; nor do its differences cancel.
+        # The series cannot follow a pole that oscillates within the stencil, but its explicit sum loses no digits.
         oscillating = (kappas.imag != 0) & (abs(kappas) * stencil.radius > SERIES_REACH)
         self._oscillating = np.flatnonzero(oscillating).tolist()
         self._decay = float(np.min((kappas.real / abs(kappas))[~oscillating], initial=1.0))
@@ -151,13 +158,13 @@ class _Node:
             radial = self._task.radial(only, without=self._oscillating)
             result[:, far] = self._series(x[:, far], r[far], radial, self._decay)
             for pole in self._oscillating if only is None else set(only) & set(self._oscillating):
-                alive = far & (self._task.terms.kappas[pole].real * (r - self._stencil.radius) < 45)
-                result[:, alive] += self._written_out(x[:, alive], [pole])
+                undecayed = far & (self._task.terms.kappas[pole].real * (r - self._stencil.radius) < _DECAYED)
+                result[:, undecayed] += self._explicit_sum(x[:, undecayed], [pole])
         if not far.all():
-            result[:, ~far] = self._written_out(x[:, ~far], only)
+            result[:, ~far] = self._explicit_sum(x[:, ~far], only)
         return result
 
-    def _written_out(self, x: Array, only: Sequence[int] | None) -> Array:
+    def _explicit_sum(self, x: Array, only: Sequence[int] | None) -> Array:
         offsets, weights, children = self._split
         result = self._task.weighted_sum(x, offsets, weights, only) if len(weights) else np.zeros(1)
         for images, child in children:
@@ -167,15 +174,15 @@ class _Node:
 
     @functools.cached_property
     def _split(self) -> tuple[Array, Array, list[tuple[Array, "_Node"]]]:
-        """Single offsets with their weights, and the finer stencils with theirs."""
+        """The offsets and weights of single points, and the smaller stencils, each with the offsets where it sits."""
         stencil, exponent = self._stencil, 0.5 / self._task.ell
         tolerated_steps = _TOLERATED_LOSS**exponent
-        finest = min(stencil.radius / tolerated_steps, stencil.spacing[stencil.axes].max() / 1.3)
+        finest = min(stencil.radius / tolerated_steps, stencil.spacing[stencil.axes].max() / _SIMILAR_STEPS)
         coarse = [axis for axis in stencil.axes if stencil.spacing[axis] >= finest]
         core_steps = max(stencil.steps - 3, min(self._task.ell, CORE_STEPS))
         loss = _PEELED_LOSS if len(stencil.axes) == len(stencil.spacing) else _TOLERATED_LOSS
         if coarse == stencil.axes and stencil.steps > max(core_steps, loss**exponent):
-            # The rim's weights are small. The core's series reaches nearer than the whole one's.
+            # The rim's weights are small, and the core's series is valid nearer in than the whole stencil's.
             plain, core = stencil.peel(core_steps)
             children = [(np.zeros((1, len(stencil.spacing))), _Node(core, self._task))]
         else:

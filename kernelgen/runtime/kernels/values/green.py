@@ -12,18 +12,19 @@ import numpy as np
 
 from kernelgen.common.tensors import Array
 
-#: The ascending series serves up to this |κ| r.
+#: The ascending series is used up to this |κ| r.
 SERIES_REACH = 4.0
-# The closed form of g_n cancels out to |κ| r ≈ n: (first n, last n, reach).
+# The closed form of g_n loses digits out to |κ| r ≈ n, so higher n use the series farther: (first n, last n, reach).
 _LONGER_REACHES = ((8, 13, 6.5), (14, 21, 10.0), (22, 999, 15.0))
 _SERIES_TERMS = 36
+# Beyond this Re(κ) r, a Bessel term is taken as zero.
 _UNDERFLOW = 200.0
 
 
 class Green:
     """Θ by its partial fractions: Σ_j thin_plate[j] / t^j + Σ poles[κ²][j-1] / (t − κ²)^j, with t = Δ.
 
-    Poles come by rising |κ|, and a complex one implies its conjugate. A negative one gives a standing wave.
+    The poles are ordered by rising |κ|. A complex pole implies its conjugate, and a negative one gives a standing wave.
     """
 
     def __init__(
@@ -48,14 +49,14 @@ class Green:
 class RadialTerms:
     """g_n with lengths in units of `unit`, less a polynomial that the stencil annihilates.
 
-    That polynomial is huge for small κ. It is left out, below `killed_degree`, for every pole with
-    |κ|·`step` ≤ 1. Beyond the series it is subtracted, so that all points of a stencil see one function.
+    That polynomial is huge for small κ. Its terms below `annihilated_degree` are left out for every pole with
+    |κ|·`step` ≤ 1. They are subtracted from the closed form too, so that all points of a stencil see one function.
     """
 
-    def __init__(self, green: Green, ell: int, unit: float, step: float, killed_degree: int) -> None:
+    def __init__(self, green: Green, ell: int, unit: float, step: float, annihilated_degree: int) -> None:
         self._dimension = green.dimension
         self._order = green.degree + ell
-        self._killed_terms = (killed_degree + 1) // 2
+        self._annihilated_terms = (annihilated_degree + 1) // 2
         area = np.float64(unit) ** 2
         self._thin_plate = {j: weight * area ** (j - self._order) for j, weight in green.thin_plate.items()}
         self._squares = np.array([square * area for square in green.poles], complex)
@@ -68,7 +69,7 @@ class RadialTerms:
         self._series = functools.cache(self._build_series)
 
     def __call__(self, r: Array, low: int, high: int, without: Sequence[int] = ()) -> Array:
-        """g_low … g_high, one row each. The poles in `without` must be beyond their series."""
+        """g_low … g_high, one row each. The poles in `without` are left out, and must be beyond the series' reach."""
         if not len(self.kappas):
             return self._series(0)(r, low, high)
         terms = self._with_reach(r, low, high, without, SERIES_REACH)
@@ -95,12 +96,13 @@ class RadialTerms:
         half = self._dimension / 2
         for pole in poles:
             kappa, weights = self.kappas[pole], self._weights[pole]
-            alive = kappa.real * r < _UNDERFLOW
-            if not alive.any():
+            near = kappa.real * r < _UNDERFLOW
+            if not near.any():
                 continue
-            # 1/(t − κ²)^j ↔ (−1)^j B_(j−d/2) / ((2π)^(d/2) 2^(j−1) (j−1)!), and r⁻¹ d/dr B_μ = −B_(μ−1).
+            # With B_μ = (r/κ)^μ K_μ(κr), the term 1/(t − κ²)^j gives (−1)^j B_(j−d/2) / ((2π)^(d/2) 2^(j−1) (j−1)!),
+            # and r⁻¹ d/dr B_μ = −B_(μ−1).
             ladder = _bessel_ladder(
-                kappa if kappa.imag else kappa.real, r[alive], 1 - half - high, len(weights) + high - low
+                kappa if kappa.imag else kappa.real, r[near], 1 - half - high, len(weights) + high - low
             )
             mixing = np.zeros((len(terms), len(ladder)), weights.dtype)
             for j, weight in enumerate(weights, 1):
@@ -108,11 +110,11 @@ class RadialTerms:
                     mixing[n - low, j - 1 + high - n] = (
                         weight * (-1) ** (j + n) / (2 ** (j - 1) * math.factorial(j - 1))
                     )
-            terms[:, alive] += (mixing @ ladder).real / (2 * np.pi) ** half
+            terms[:, near] += (mixing @ ladder).real / (2 * np.pi) ** half
         return terms
 
     def _build_series(self, small: int) -> "_Series":
-        """The thin plates with the first `small` poles. Powers are of scale·r², which is of order 1."""
+        """The series of the thin plate terms and the first `small` poles, in powers of scale·r², of order 1."""
         if small == 0:
             first = min(self._thin_plate, default=1)
             last = max(self._thin_plate, default=1)
@@ -131,10 +133,10 @@ class RadialTerms:
                 for j in range(first, last + 1)
             ]
         singular = [weight * thin_plate_factor(j, self._dimension) for j, weight in enumerate(weights, first)]
-        regular = np.zeros(max(last if small else 0, self._killed_terms if self._trimmed else 0))
+        regular = np.zeros(max(last if small else 0, self._annihilated_terms if self._trimmed else 0))
         for pole in range(max(small, self._trimmed)):
-            # A pole in series form brings its terms from `start` on; one in closed form holds all of them already.
-            start = self._killed_terms if pole < self._trimmed else 0
+            # A pole in series form adds its terms from `start` on. A closed form holds all, so those before must go.
+            start = self._annihilated_terms if pole < self._trimmed else 0
             if pole < small:
                 regular[start:] += self._polynomial(pole, len(regular), scale)[start:]
             else:
@@ -234,7 +236,7 @@ def _power_rows(base: Array, count: int) -> Array:
 
 
 def thin_plate_factor(j: int, dimension: int) -> float:
-    """E in φ_j = E r^(2j−d), times log r if d = 2."""
+    """The factor E in the thin plate spline φ_j = E r^(2j−d), which has a further factor log r if d = 2."""
     if dimension == 2:
         return 1 / (2 * math.pi * 4.0 ** (j - 1) * math.factorial(j - 1) ** 2)
     return 1 / (2 * math.factorial(2 * j - 1)) if dimension == 1 else -1 / (4 * math.pi * math.factorial(2 * j - 2))

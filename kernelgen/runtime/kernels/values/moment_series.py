@@ -1,4 +1,7 @@
-"""A stencil far from the origin: q D^α Θ = Σ_β μ_β D^(α+2β) Θ, in which nothing large cancels."""
+"""The stencil q far from the origin, as a series in its moments μ: q D^α Θ = Σ_β μ_β D^(α+2β) Θ.
+
+Nothing large cancels in this series.
+"""
 
 import functools
 import itertools
@@ -40,15 +43,16 @@ class MomentSeries:
         steps = min(stencil.steps, CORE_STEPS)
         growth = (2 * self._last) ** max(self._total - 2 * green_degree, 0)
         balance = (1e14 * growth / steps ** (2 * ell)) ** (0.5 / self._last)
-        #: The series serves from this radius outward.
+        #: The series is used from this radius outward.
         self.start = max(min(self._radii[-1], balance * stencil.radius + width), 1.25 * stencil.radius + width)
         self._term = functools.cache(self._build_term)
         self._matrices = functools.cache(self._build_matrices)
 
     def __call__(self, x: Array, r: Array, radial: Radial, decay: float = 1.0) -> Array:
-        """Points (d, n) -> (orders, n). Oscillating poles decay over lengths longer by 1/`decay`."""
-        # Only even numbers of extra terms are used, since each number has matrices of its own to build.
-        tiers = np.minimum((np.searchsorted(-self._radii, -r * decay) + 1) & ~1, len(self._radii) - 1)
+        """The values at (d, n) points, as (orders, n). Oscillating poles decay over lengths longer by 1/`decay`."""
+        # The number of extra terms is rounded up to an even one, since each number has matrices of its own to build.
+        needed = np.searchsorted(-self._radii, -r * decay)
+        tiers = np.minimum(needed + needed % 2, len(self._radii) - 1)
         result = np.empty((len(self._orders), len(r)))
         for tier in np.flatnonzero(np.bincount(tiers)):
             chosen = np.flatnonzero(tiers == tier)
@@ -78,7 +82,10 @@ class MomentSeries:
         return self._first + (self._total + 1) // 2
 
     def _build_matrices(self, last: int) -> list[tuple[slice, Array]]:
-        """For each |ε|, the n that occur and [n·α, ε]: the coefficient of x^(2ε) g_n, from the terms |β| ≤ last."""
+        """The coefficients of x^(2ε) g_n, from the terms with |β| ≤ last.
+
+        Each degree |ε| has a slice of the n that occur, and a matrix with rows (n, α) and columns ε.
+        """
         exponents = _exponents(self._dimension, last + self._total // 2)
         matrix = np.zeros((2 * last + self._total - self._lowest_term() + 1, len(self._orders), len(exponents)))
         for index, orders in enumerate(self._orders):
@@ -130,7 +137,7 @@ def _exponents(dimension: int, degree: int) -> Array:
 
 @functools.cache
 def _hermite(order: int, count: int, size: int) -> Array:
-    """[ε, β]: the coefficient of x^(2ε + order mod 2) in the derivative of order γ = order + 2β of f(x²/2)."""
+    """A matrix whose entry [ε, β] is the coefficient of x^(2ε + order mod 2) in (d/dx)^(order + 2β) f(x²/2)."""
     matrix = np.zeros((size, count))
     for beta in range(count):
         gamma = order + 2 * beta

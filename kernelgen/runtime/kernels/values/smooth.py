@@ -1,4 +1,4 @@
-"""The paper's smooth thin plate spline, which stands for φ_j with n = 2j − d:
+"""The paper's smooth thin plate spline of width c, which replaces φ_j = E r^n, with n = 2j − d:
 
 odd d: E √(c^(2n) + r^(2n))          even d: (E/n) (cⁿ + rⁿ) ln(cⁿ + rⁿ)
 """
@@ -15,14 +15,15 @@ from scipy.interpolate import make_interp_spline
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.kernels.values.green import thin_plate_factor
 
-# Its transform is tabulated in steps of c|ω| up to where it has died away.
+# Its Fourier transform is tabulated in these steps of c|ω|, up to where it has died away.
 _STEP, _HIGHEST = 0.04, 320.0
 
 
 class SmoothTerms:
     """g_k = 2^k (d/ds)^k Θ with s = r², called like `RadialTerms`.
 
-    The bracket is a product of s − s_i over roots on a circle, so the derivatives of its logarithm are plain sums.
+    The bracket in Θ is a product of factors s − s_i, with the s_i on a circle. So the derivatives of its logarithm are
+    plain sums.
     """
 
     kappas = np.zeros(0, complex)
@@ -52,7 +53,8 @@ class SmoothTerms:
                 term = math.comb(self._degree, k) * s ** (self._degree - k) * unit**k if k else bracket
                 series[k:] += term * logarithm[: high + 1 - k] / self._power
         else:
-            series[0], slopes = np.sqrt(bracket), logarithm * np.arange(high + 1)[:, None] / 2
+            series[0] = np.sqrt(bracket)
+            slopes = logarithm * np.arange(high + 1)[:, None] / 2
             for k in range(1, high + 1):
                 series[k] = np.einsum("in,in->n", slopes[1 : k + 1], series[k - 1 :: -1][:k]) / k
         orders = np.arange(low, high + 1)[:, None]
@@ -69,12 +71,12 @@ def smoothing_factor(dimension: int, order: int, scaled: Array) -> Array:
 
 @functools.cache
 def _transform(dimension: int, order: int) -> Any:
-    """Of Δ^j Θ, which is δ spread over a few c."""
+    """The Fourier transform of Δ^j Θ, which is δ spread over a few c, as a function of c|ω|. j is `order`."""
     nodes, weights = np.polynomial.legendre.leggauss(16)
     edges = np.concatenate([np.arange(0, 3, 0.025), np.arange(3, 40.1, 0.25)])
     r = (edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2).ravel()
     terms = SmoothTerms(dimension, order, 1.0)(r, 0, 2 * order)
-    for _ in range(order):  # Δ g_k's own rows: g_k -> (d + 2k) g_(k+1) + r² g_(k+2)
+    for _ in range(order):  # the g_k of Δf is (d + 2k) g_(k+1) + r² g_(k+2) of f
         terms = (dimension + 2 * np.arange(len(terms) - 2))[:, None] * terms[1:-1] + r**2 * terms[2:]
     mass = terms[0] * r ** (dimension - 1) * (np.diff(edges)[:, None] * weights).ravel()
     wave = (np.cos, special.j0, lambda x: np.sinc(x / np.pi))[dimension - 1]

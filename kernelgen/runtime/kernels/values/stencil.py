@@ -23,7 +23,10 @@ class Stencil:
 
     @classmethod
     def polyharmonic(cls, ell: int, k: int, spacing: Array) -> "Stencil":
-        """q = (Σ_j h_j⁻² Σ_{i<k} a_i Δ̃_j^(i+1))^ℓ, up to total degree ℓ + k − 1."""
+        """q = (Σ_j h_j⁻² Σ_{i<k} a_i Δ̃_j^(i+1))^ℓ, up to total degree ℓ + k − 1.
+
+        h is the spacing, and a_i = 2 (−1)^i i!² / (2i + 2)!, so that the bracket approximates Δ to the order 2k.
+        """
         shape = (ell + k,) * len(spacing)
         product = np.zeros(shape)
         product.flat[0] = 1
@@ -45,7 +48,7 @@ class Stencil:
         return float(max((self.coefficients.shape[axis] - 1) * self.spacing[axis] for axis in self.axes))
 
     def split(self, axes: Sequence[int]) -> Iterator[tuple[Array, "Stencil"]]:
-        """Write the differences along `axes` out: (mirror-image offsets, the stencil that remains at each)."""
+        """Expand the differences along `axes`. Yields each set of mirror-image offsets, with the stencil left there."""
         weights = self._weights(axes)
         for steps in np.ndindex(*(length if axis in axes else 1 for axis, length in enumerate(weights.shape))):
             rest = weights[tuple(slice(n, n + 1) if axis in axes else slice(None) for axis, n in enumerate(steps))]
@@ -104,13 +107,13 @@ def _mirror_images(steps: Orders) -> Array:
 
 
 def _difference_weights(size: int) -> Array:
-    """[offset, a]: the weight of f(x ± offset·h) in Δ̃^a f."""
+    """A matrix whose entry [n, a] is the weight of f(x ± n h) in Δ̃^a f."""
     return np.array([[(-1) ** (a + n) * math.comb(2 * a, a + n) for a in range(size)] for n in range(size)], float)
 
 
 @functools.cache
 def _difference_series(size: int, count: int) -> Array:
-    """[n, a]: the coefficient of z^(2n) in (2 cosh z − 2)^a."""
+    """A matrix whose entry [n, a] is the coefficient of z^(2n) in (2 cosh z − 2)^a."""
     single = [0.0, *(2 / math.factorial(2 * n) for n in range(1, count))]
     columns = [np.eye(count)[0]]
     for _ in range(1, size):
