@@ -1,4 +1,4 @@
-"""Saying how a file was read."""
+"""The command info, and the summary of how a file was read that apply and decompose print."""
 
 import functools
 import itertools
@@ -30,7 +30,7 @@ from kernelgen.runtime.kernels.kernel import Kernel
 
 
 def info(paths: Sequence[Path], spec: str | None, given: Mapping[str, Any], as_json: bool) -> None:
-    """With a spec, the data are shown as `apply` would fit them."""
+    """Print how the files are read. With a spec, the data are shown as `apply` would fit them."""
     options = read_options(given)
     if spec:
         kernel, settings = kernels.resolve(spec, kernels.Overrides(None, None, ())), preparation_settings(given)
@@ -47,21 +47,23 @@ def info(paths: Sequence[Path], spec: str | None, given: Mapping[str, Any], as_j
     warn_of(source.notes)
 
 
-def read_aloud(paths: Sequence[Path], options: ReadOptions, kernel: Kernel, settings: Settings) -> FieldData:
-    """The data as they are fitted, after saying how they were read and what was then done to them."""
+def read_and_describe(paths: Sequence[Path], options: ReadOptions, kernel: Kernel, settings: Settings) -> FieldData:
+    """Read and prepare the data, and print how they were read and what was then done to them."""
     source = files.read_series(paths, options)
-    click.echo(summary(paths[0], source, first := source.first_frame()))
-    source, said = _with_first_frame(source, first), len(source.notes)
+    first = source.first_frame()
+    click.echo(summary(paths[0], source, first))
+    printed = len(source.notes)
+    source = _with_first_frame(source, first)
     source = prepared(source, functools.partial(files.read_series, paths), kernel, options, settings)
-    for note in source.notes[said:]:
+    for note in source.notes[printed:]:
         click.echo(f"  {printable(note.worded(Interface.COMMAND))}")
     return source
 
 
 def _with_first_frame(source: FieldData, first: Array) -> FieldData:
-    """It is handed over when it is next asked for, and so is neither read twice nor kept."""
-    held = [first]
-    return replace(source, load=lambda frame: held.pop() if held and not any(frame) else source.load(frame))
+    """The data, whose next load of the first frame returns `first` and then forgets it. That saves a second reading."""
+    cached = [first]
+    return replace(source, load=lambda frame: cached.pop() if cached and not any(frame) else source.load(frame))
 
 
 def warn_of(notes: Iterable[Note]) -> None:
@@ -107,8 +109,9 @@ def _about_axis(axis: Axis, scattered: bool) -> str:
 
 
 def _facts(source: FieldData, first: Array) -> dict[str, Any]:
+    """What `info --json` prints. It counts all frames of scattered samples, but only the first frame of a grid."""
     further = map(source.load, itertools.islice(source.indices(), 1, None)) if source.scattered else ()
-    skipped = len(source.axes) * source.scattered
+    skipped = len(source.axes) if source.scattered else 0
     count = len(source.components)
     samples, valid, empty = 0, 0, 0
     norms = np.zeros(count)

@@ -24,15 +24,15 @@ class GroupedCommand(click.Command):
         heading = "Options"
         for parameter in (one for one in self.get_params(ctx) if isinstance(one, click.Option)):
             heading = _HEADINGS.get(max(parameter.opts, key=len).lstrip("-"), heading)
-            groups[heading] += filter(None, [parameter.get_help_record(ctx)])
+            if record := parameter.get_help_record(ctx):
+                groups[heading].append(record)
         for heading, records in groups.items():
-            if records:
-                with formatter.section(heading):
-                    formatter.write_dl(records)
+            with formatter.section(heading):
+                formatter.write_dl(records)
 
 
 def examples(command: str) -> str:
-    """click leaves a paragraph unwrapped after a backspace."""
+    """The examples at the end of a command's help. They start with a backspace, which stops click wrapping them."""
     lines = (
         "piv.txt -o clean.nc --method fit --plot clean.png",
         "piv.txt -o fine.vti --refine 4",

@@ -24,7 +24,7 @@ class Overrides(NamedTuple):
 
     ell: int | None
     k: int | None
-    #: Each as NAME=VALUE.
+    #: The values of --set, each as NAME=VALUE.
     assignments: Sequence[str]
 
     def read(self, source: str) -> "Spec":
@@ -39,6 +39,7 @@ class Overrides(NamedTuple):
 
 
 def resolve(spec: str, overrides: Overrides) -> "Kernel":
+    """The kernel for SPEC. It is compiled only if it is neither a module nor an unchanged built-in spec."""
     overridden = overrides != (None, None, ())
     if spec.endswith(".py") and overridden:
         raise KernelgenError("--ell, --k and --set cannot change a generated module", "give its spec instead")
@@ -107,7 +108,7 @@ def explain(spec: str, latex: bool, overrides: Overrides) -> None:
 
 
 def _spelt_out(text: str, encoding: str) -> str:
-    """With a name for each letter that the encoding lacks, such as omega for ω."""
+    """The text with a name for each letter that the encoding lacks, such as omega for ω."""
     from kernelgen.spec.typeset import greek_name
 
     def spelt(letter: str) -> str:

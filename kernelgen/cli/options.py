@@ -1,4 +1,4 @@
-"""The commands' options as the records that readers and jobs take."""
+"""Turns the values of the commands' options into the records that readers and jobs take."""
 
 import dataclasses
 import math
@@ -26,6 +26,7 @@ from kernelgen.runtime.regression.inputs.options import SIDES, FitOptions
 from kernelgen.runtime.regression.inputs.walls.meshes import subdivided
 from kernelgen.runtime.regression.inputs.walls.wall import Wall, surfaces_among
 
+# FIRST:LAST:STEP is refused if it gives more times than this.
 _MOST_TIMES = 1e7
 
 
@@ -58,7 +59,7 @@ class Places(NamedTuple):
         )
 
     def added_to(self, settings: Settings, axes: Sequence[Axis]) -> Settings:
-        """In the coordinates of data with those axes."""
+        """The settings with these points, converted to the units of the data's axes."""
         fit = settings.fit
         if self.sources:
             fit = replace(fit, sources=in_coordinates_of(axes, self.sources))
@@ -72,7 +73,10 @@ def sources_file(options: Mapping[str, Any]) -> Path | None:
 
 
 def preparation_settings(options: Mapping[str, Any]) -> Settings:
-    """Those that change how the data are read, which `info` takes too. Until `Places` are added, a file is its name."""
+    """The settings that change how the data are read, which `info` takes too.
+
+    A file of sources appears by its name, until `Places.added_to` puts in its points.
+    """
     return Settings(
         along=number_list(options["along"], "--along", float, "-27.5,-19.3") if options["along"] else (),
         fit=FitOptions(sources=options["sources"] or "around"),
@@ -122,7 +126,8 @@ def settings_from(options: Mapping[str, Any], split: bool) -> Settings:
     pairs = (text.partition(":") for text in options["mirror"])
     fit = replace(fit, mirror={axis.strip(): name_list(odd) for axis, _, odd in pairs})
     path = walls_file(options)
-    return settings.with_fit(fit, [Wall.from_file(path, scale=options["wall_scale"])] if path else options["walls"])
+    walls = [Wall.from_file(path, scale=options["wall_scale"])] if path else options["walls"]
+    return settings.with_fit(fit, walls)
 
 
 def walls_file(options: Mapping[str, Any]) -> Path | None:
@@ -132,7 +137,7 @@ def walls_file(options: Mapping[str, Any]) -> Path | None:
 def on_the_wall(
     settings: Settings, source: FieldData, coordinates: Sequence[str], output: Path
 ) -> tuple[Settings, Array | None]:
-    """(the settings, the wall's cells). A .vtp file has its values at the wall's points."""
+    """For a .vtp output, the settings with the wall's points as targets, and the wall's cells. Otherwise no cells."""
     if not files.is_surface(output):
         return settings, None
     if settings.points is not None or settings.grid or settings.refine > 1:
@@ -156,8 +161,8 @@ def on_the_wall(
     return replace(settings, points=points, fill_value=fill_value), cells
 
 
-def fitting_an_image(settings: Settings, facts: Facts, output: Path) -> Settings:
-    """A .vti file holds no stretched grid, so it gets an even one of as many nodes."""
+def with_even_grid_for_vti(settings: Settings, facts: Facts, output: Path) -> Settings:
+    """A .vti file cannot hold a stretched grid, so for one the settings get an even grid with as many nodes."""
     stretched = not facts.scattered and not all(axis.is_even for axis in facts.axes)
     if settings.grid or not stretched or output.suffix.lower() != ".vti":
         return settings
@@ -173,7 +178,7 @@ def grid_counts(text: str | None) -> tuple[int, ...] | None:
 
 
 def time_list(text: str | None) -> Axis | None:
-    """From ISO dates, or from numbers or FIRST:LAST:STEP, which may end with a unit."""
+    """Parse times: ISO dates, a list of numbers, or FIRST:LAST:STEP. Numbers may end with a unit."""
     if not text:
         return None
     if re.match(r"\s*\d{4}-\d\d-\d\d", text):
@@ -182,15 +187,16 @@ def time_list(text: str | None) -> Axis | None:
     if ":" not in text:
         return Axis(Variable("times", unit), numbers)
     first, last, step = numbers if len(numbers) == 3 else (math.nan,) * 3
-    if not 0 <= (steps := (last - first) / (step or math.nan)) < _MOST_TIMES:
+    steps = (last - first) / step if step else math.nan
+    if not 0 <= steps < _MOST_TIMES:
         raise DataError(f"--times is {quoted(text)}", "give the first, the last and a positive step, as in 0:1:0.1")
-    # Large times, such as Unix's, are rounded by far more than a small step's last digit.
+    # Rounding must not lose the last time. With large times, such as Unix's, it can be a sizeable part of a step.
     rounding = 1e-9 + 4 * np.spacing(max(abs(first), abs(last))) / abs(step)
     return Axis(Variable("times", unit), first + step * np.arange(int(steps + rounding) + 1))
 
 
 def _durations(text: str) -> tuple[Array, str]:
-    """(the numbers, the last one's unit). That unit also serves those that have none."""
+    """The numbers in the unit of the last one, and that unit. Numbers without a unit are taken to be in it too."""
     words = re.split("[,:]", text)
     endings = [re.search(r"([^\W\d]+)\s*$", word) for word in words]
     units = [ending[1] if ending and is_time(ending[1]) else "" for ending in endings]

@@ -27,7 +27,8 @@ def check_output(path: Path) -> None:
 
 
 def draw(path: Path, job: Job, source: FieldData, samples: Array, outcome: Result) -> None:
-    figure = (_in_space if job.kernel.time_axis is None else _in_time)(job, source, samples, outcome)
+    plot = _in_space if job.kernel.time_axis is None else _in_time
+    figure = plot(job, source, samples, outcome)
     with replacing(path) as scratch:
         pictures.save(figure, scratch, path.suffix[1:].lower())
 
@@ -45,11 +46,11 @@ def _in_time(job: Job, source: FieldData, samples: Array, outcome: Result) -> An
 
 def _in_space(job: Job, source: FieldData, samples: Array, outcome: Result) -> Any:
     kernel, result = job.kernel, np.asarray(outcome.on_samples)
-    points, samples = np.split(samples, [kernel.dimension * source.scattered], axis=-1)
-    displaced = outcome.strains is not None
+    points, samples = np.split(samples, [kernel.dimension if source.scattered else 0], axis=-1)
+    from_displacements = outcome.strains is not None
     unit = printable(source.components[0].unit)
     tensor = np.moveaxis(result if outcome.strains is None else outcome.strains, -1, 0)
-    shown = slice(-1 if job.settings.fit.is_survey else None)  # from above
+    shown = slice(-1 if job.settings.fit.is_survey else None)  # a survey is seen from above
     picture = pictures.Picture(
         name=kernel.name,
         axes=list(points.real.T[shown]) if source.scattered else [axis.values for axis in source.axes],
@@ -61,10 +62,10 @@ def _in_space(job: Job, source: FieldData, samples: Array, outcome: Result) -> A
         components=[printable(str(one)) for one in source.components],
         unit=unit,
         outliers=np.asarray(outcome.outliers),
-        arrows=displaced or (not kernel.shear and result.shape[-1] >= kernel.dimension),
+        arrows=from_displacements or (not kernel.shear and result.shape[-1] >= kernel.dimension),
         errors=outcome.std_on_samples,
         entries=dict(zip(kernel.components, tensor, strict=True)) if kernel.shear else None,
-        entry_unit="" if displaced else unit,
+        entry_unit="" if from_displacements else unit,
         map=outcome.map,
         wrap=job.settings.fit.wrap,
     )

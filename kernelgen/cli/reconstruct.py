@@ -12,12 +12,12 @@ import click
 from kernelgen.cli import describe, kernels, plots
 from kernelgen.cli.options import (
     Places,
-    fitting_an_image,
     on_the_wall,
     read_options,
     settings_from,
     sources_file,
     walls_file,
+    with_even_grid_for_vti,
 )
 from kernelgen.cli.terminal import printable
 from kernelgen.common import extras
@@ -29,7 +29,7 @@ from kernelgen.io.model import ReadOptions
 from kernelgen.jobs.inputs.facts import Facts
 from kernelgen.jobs.inputs.preparation import options_for
 from kernelgen.jobs.job import Result
-from kernelgen.jobs.series.run import Run, run_for, warning_of
+from kernelgen.jobs.series.run import Run, run_for, skipped_frame_warning
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.complex_field import FittedComplexField
 from kernelgen.runtime.fields.report import Summary
@@ -59,9 +59,10 @@ def run(options: Mapping[str, Any], split: bool) -> None:
     if options["plot"]:
         plots.check_output(options["plot"])
     saved = [options["save"]] if options["save"] else []
-    saved += [path.with_stem(f"{path.stem}_complement") for path in saved if split and not options["in_time"]]
+    if split and not options["in_time"]:
+        saved += [path.with_stem(f"{path.stem}_complement") for path in saved]
     batches = _batches(options["data"], _Outputs(options["output"], options["plot"], saved))
-    protect(
+    refuse_overwriting(
         [
             *options["data"],
             Path(options["spec"]),
@@ -94,16 +95,17 @@ class _TransposedError(Exception):
 
 
 def _read_and_fit(request: _Request, paths: Sequence[Path], reading: ReadOptions, outputs: _Outputs) -> None:
-    source = describe.read_aloud(paths, reading, request.kernel, request.settings)
+    source = describe.read_and_describe(paths, reading, request.kernel, request.settings)
     settings = request.settings
     if len(source.axes) == request.kernel.dimension:  # the job refuses others, and says why
         settings = request.places.added_to(settings, source.axes)
     settings, cells = on_the_wall(settings, source, request.kernel.coordinates, outputs.values)
-    run = run_for(request.kernel, source, fitting_an_image(settings, Facts.of(source), outputs.values))
+    run = run_for(request.kernel, source, with_even_grid_for_vti(settings, Facts.of(source), outputs.values))
     click.echo("\n  ".join(printable(note.worded(Interface.COMMAND)) for note in run.job.notes))
     describe.warn_of(run.notes)
     results = _reported(run, run.results(request.scheduler, bool(outputs.plot)))
-    first, header = next(results), replace(run.header(Interface.COMMAND), cells=cells)
+    first = next(results)
+    header = replace(run.header(Interface.COMMAND), cells=cells)
     if run.fit_count == 1:
         header = replace(header, parameters=getattr(first.report, "parameters", {}))
     files.write(outputs.values, header, (result.arrays for result in itertools.chain([first], results)))
@@ -111,7 +113,7 @@ def _read_and_fit(request: _Request, paths: Sequence[Path], reading: ReadOptions
     if outputs.fields:
         _save(run, first, outputs.fields)
     if outputs.plot and first.failure:
-        cause = f"{outputs.plot} is not drawn, as the first frame has no field"
+        cause = f"{outputs.plot} is not random_case, as the first frame has no field"
         warnings.warn(KernelgenWarning(cause, "leave that frame out"), stacklevel=1)
     elif outputs.plot:
         plots.draw(outputs.plot, run.job, source, run.first_samples(), first)
@@ -123,11 +125,12 @@ def _save(run: Run, first: Result, paths: Sequence[Path]) -> None:
     for path, field in zip(paths, run.fields_to_save(first), strict=True):
         has_error_bars = settings.in_time or isinstance(field, FittedField | FittedComplexField)
         field.save(path, error_bars=settings.error_bars and has_error_bars)
-        click.echo(f"wrote {path}" + ", which has no error bars" * (settings.error_bars and not has_error_bars))
+        remark = ", which has no error bars" if settings.error_bars and not has_error_bars else ""
+        click.echo(f"wrote {path}{remark}")
 
 
 def _extras_needed(options: Mapping[str, Any]) -> list[extras.Need]:
-    """All at once, so that one installation will do."""
+    """All optional packages that the options need, so that one message can name those that are missing."""
     needs = [need for path in options["data"][:1] for need in files.extras_for(path, written=False)]
     needs += files.extras_for(options["output"], written=True)
     if options["plot"]:
@@ -138,7 +141,7 @@ def _extras_needed(options: Mapping[str, Any]) -> list[extras.Need]:
 
 
 def _batches(data: Sequence[Path], outputs: _Outputs) -> list[tuple[Sequence[Path], _Outputs]]:
-    """One for all files, or one for each if the output's name has {name}."""
+    """The inputs with their outputs: one batch of all files, or one for each file if the output's name has {name}."""
     if "{name}" not in str(outputs.values):
         return [(data, outputs)]
 
@@ -147,13 +150,15 @@ def _batches(data: Sequence[Path], outputs: _Outputs) -> list[tuple[Sequence[Pat
 
     batches: list[tuple[Sequence[Path], _Outputs]] = []
     for number, path in enumerate(data):
-        plot = named(outputs.plot, path) if outputs.plot and (not number or "{name}" in str(outputs.plot)) else None
+        plot = named(outputs.plot, path) if outputs.plot and (number == 0 or "{name}" in str(outputs.plot)) else None
         fields = [named(one, path) for one in outputs.fields]
         batches.append(([path], _Outputs(named(outputs.values, path), plot, fields)))
     return batches
 
 
-def protect(inputs: Sequence[Path | None], outputs: Sequence[Path | None]) -> None:
+def refuse_overwriting(inputs: Sequence[Path | None], outputs: Sequence[Path | None]) -> None:
+    """Refuse an output that is the same file as an input or as another output, even through a link."""
+
     def identity(path: Path) -> object:
         try:
             return path.stat().st_dev, path.stat().st_ino
@@ -170,7 +175,9 @@ def protect(inputs: Sequence[Path | None], outputs: Sequence[Path | None]) -> No
 
 
 def _check_axis_order(run: Run, result: Result) -> None:
-    if not (order := run.source.guessed_order) or "t" in order:
+    """Raise `_TransposedError` if the arrays' index order was guessed, and the result shows that it was wrong."""
+    order = run.source.guessed_order
+    if not order or "t" in order:
         return
     for (a, first), (b, second) in itertools.combinations(enumerate(run.job.kernel.coordinates), 2):
         if any(
@@ -181,6 +188,7 @@ def _check_axis_order(run: Run, result: Result) -> None:
 
 
 def _reported(run: Run, results: Iterator[Result]) -> Iterator[Result]:
+    """The same results. On the way it shows the progress, the warnings and hints, and at the end the summary."""
     total = run.count
     warned, summary = set[object](), Summary()
     for number in progress(range(total), "frames", total):
@@ -189,13 +197,13 @@ def _reported(run: Run, results: Iterator[Result]) -> Iterator[Result]:
             result = next(results)
         except DataError as error:
             raise (error.about(label) if label else error) from None
-        if not number:
+        if number == 0:
             _check_axis_order(run, result)
         summary.add(result.report)
         if number == total - 1:
             click.echo("\n".join(f"  {printable(line)}" for line in summary.lines()))
         if result.failure:
-            warnings.warn(warning_of(result.failure).about(label), stacklevel=1)
+            warnings.warn(skipped_frame_warning(result.failure).about(label), stacklevel=1)
         for warning in result.warnings:
             if warning.message.remedies not in warned:  # each kind once for a series
                 warned.add(warning.message.remedies)

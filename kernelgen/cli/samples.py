@@ -12,33 +12,34 @@ from kernelgen.errors import KernelgenError
 
 
 def piv_frame(seed: int) -> str:
-    """Two vortices in a stream, with noise, a few wild vectors and a few missing ones."""
+    """Two vortices in a stream, with noise, a few outliers and a few missing ones."""
     rng = np.random.default_rng(seed)
     x, y = np.meshgrid(np.arange(48) * 2.0, np.arange(32) * 2.0, indexing="ij")
     flow = np.full(x.shape, 0.3 + 0j)  # u + i v
     for centre, strength in ((30 + 2 * seed + 36j, 0.2), (62 + 2 * seed + 25j, -0.16)):
         offset = x + 1j * y - centre
         flow += 1j * strength * offset * np.exp(-(abs(offset) ** 2) / 300)
-    luck = rng.random(x.shape)
-    flow += (rng.normal(size=(*x.shape, 2)) @ [1, 1j]) * np.where(luck < 0.03, 1.2, 0.08)
-    flow[luck > 0.98] = complex(np.nan, np.nan)
+    chance = rng.random(x.shape)
+    flow += (rng.normal(size=(*x.shape, 2)) @ [1, 1j]) * np.where(chance < 0.03, 1.2, 0.08)
+    flow[chance > 0.98] = complex(np.nan, np.nan)
     rows = np.dstack([x, y, flow.real, flow.imag]).reshape(-1, 4)
     return "".join(["x[mm] y[mm] u[m/s] v[m/s]\n", *(" ".join(f"{value:.5g}" for value in row) + "\n" for row in rows)])
 
 
 def drifting_cells(points: Array, times: Array) -> Array:
-    """Taylor and Green's vortices, carried along by a uniform flow."""
+    """Taylor–Green vortices, carried along by a uniform flow."""
     x, y = (points - np.outer(times, [0.8, 0.5])).T
     return np.stack([0.8 + np.sin(x) * np.cos(y), 0.5 - np.cos(x) * np.sin(y)], axis=-1)
 
 
 def pipe_flow(points: Array) -> Array:
-    """Poiseuille's, along x, with a radius of 6 mm. It is NaN outside."""
+    """Poiseuille flow along x, in a pipe with a radius of 6 mm. It is NaN outside."""
     speed = 0.5 * (1 - np.sum(points[..., 1:] ** 2, axis=-1, keepdims=True) / 0.006**2)
     return np.asarray(np.where(speed > 0, speed, np.nan) * [1, 0, 0])
 
 
 def magnetic_bottle(points: Array) -> Array:
+    """A uniform field of 0.3 T along z, plus two dipoles at z = ±0.25 m."""
     return np.asarray(
         [0, 0, 0.3] + 6.75e-4 * (_dipole(points - [0, 0, 0.25]) + _dipole(points + np.array([0, 0, 0.25])))
     )
@@ -51,7 +52,7 @@ def buried_bodies(points: Array) -> Array:
 
 
 def wind_parts(degrees: Array) -> tuple[Array, Array]:
-    """(a rotational wind, a divergent one) at longitudes and latitudes."""
+    """A rotational wind and a divergent wind, at (..., 2) longitudes and latitudes."""
     longitude, latitude = np.radians(np.moveaxis(degrees, -1, 0))
     c, s = np.cos(latitude), np.sin(latitude)
     rotational = 15 * c + 8 * c**3 * (c**2 - 4 * s**2) * np.cos(4 * longitude), 32 * c**3 * s * np.sin(4 * longitude)
@@ -69,7 +70,7 @@ def _nodes(*axes: Array) -> Array:
 
 
 def _measured(name: str) -> tuple[str, Array, Array, float]:
-    """(the header, the columns before the field's, the field, its noise)."""
+    """A sample's header, its columns of time and position, its exact field, and the standard deviation of its noise."""
     rng = np.random.default_rng(0)
     match name:
         case "tracks":
@@ -90,12 +91,13 @@ def _measured(name: str) -> tuple[str, Array, Array, float]:
         case "winds":
             points = _nodes(np.arange(0.0, 360, 5), np.arange(-90.0, 91, 5))
             return "longitude,latitude,u [m/s],v [m/s]", points, np.add(*wind_parts(points)), 0.0
-    x, y = (points := _nodes(*[np.linspace(0, 5, 41)] * 2)).T
+    points = _nodes(*[np.linspace(0, 5, 41)] * 2)
+    x, y = points.T
     return "x [mm],y [mm],u [mm],v [mm]", points, 0.01 * np.c_[np.sin(x) * np.cos(y), x * y / 5], 2e-4
 
 
 def soil_temperature(depths: Array, seconds: Array) -> Array:
-    """In °C, under a surface that is warmed once a day. The diffusivity is 5e-7 m²/s."""
+    """The temperature in °C under a surface that is warmed once a day. The diffusivity is 5e-7 m²/s."""
     frequency = 2 * np.pi / 86400
     phases = depths * np.sqrt(frequency / (2 * 5e-7))
     return np.asarray(12 + 6 * np.exp(-phases) * np.cos(frequency * seconds - phases))

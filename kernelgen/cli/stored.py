@@ -1,4 +1,4 @@
-"""The commands on saved fields: evaluate, export and info."""
+"""The commands on saved fields: evaluate, export, flow-rate and info."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -10,8 +10,8 @@ import click
 import numpy as np
 
 from kernelgen.cli import describe
-from kernelgen.cli.options import fitting_an_image, grid_counts, name_list, number_list, time_list
-from kernelgen.cli.reconstruct import protect
+from kernelgen.cli.options import grid_counts, name_list, number_list, time_list, with_even_grid_for_vti
+from kernelgen.cli.reconstruct import refuse_overwriting
 from kernelgen.cli.terminal import printable
 from kernelgen.common import extras
 from kernelgen.common.messages import Option
@@ -42,10 +42,10 @@ def evaluate(options: Mapping[str, Any]) -> None:
     if listed and options["grid"]:
         raise KernelgenError("--grid and --at exclude each other", "give one")
     files.check_output(output, listed)
-    protect([options["field"], options["at"]], [output])
+    refuse_overwriting([options["field"], options["at"]], [output])
     field = _reopened(options["field"], options["workers"])
     axes = field.data.facts.axes
-    wishes = Settings(
+    request = Settings(
         grid=grid_counts(options["grid"]),
         times=time_list(options["times"]),
         derive=name_list(options["derive"]),
@@ -54,25 +54,27 @@ def evaluate(options: Mapping[str, Any]) -> None:
     )
     if listed:
         columns = files.read_point_axes(options["at"], field.kernel.coordinates)
-        wishes = replace(wishes, points=in_coordinates_of(axes, columns))
-    header, frames = field.evaluated(fitting_an_image(wishes, field.data.facts, output))
-    unanswered = 0.0
+        request = replace(request, points=in_coordinates_of(axes, columns))
+    header, frames = field.evaluated(with_even_grid_for_vti(request, field.data.facts, output))
+    nan_share = 0.0
 
     def counted() -> Iterator[list[Array]]:
-        nonlocal unanswered
+        nonlocal nan_share
         for arrays in frames:
-            unanswered = max(unanswered, float(np.isnan(arrays[0]).mean()))
+            nan_share = max(nan_share, float(np.isnan(arrays[0]).mean()))
             yield arrays
 
     files.write(output, header, counted())
     click.echo(printable(f"wrote {output}: {', '.join(one.name for one in header.variables)}"))
-    if unanswered and options["fill_value"] is None:
-        where = "the field's region" + " or in wide gaps" * (field.data.settings.gaps == "blank")
-        click.echo(f"warning: {unanswered:.1%} of the points lie beyond {where}, and are NaN", err=True)
+    if nan_share and options["fill_value"] is None:
+        where = "the field's region"
+        if field.data.settings.gaps == "blank":
+            where += " or in wide gaps"
+        click.echo(f"warning: {nan_share:.1%} of the points lie beyond {where}, and are NaN", err=True)
 
 
 def export(path: Path, output: Path, time: str | None) -> None:
-    protect([path], [output, output.with_suffix(".h")])
+    refuse_overwriting([path], [output, output.with_suffix(".h")])
     field = _reopened(path)
     times = field.times(time_list(time))
     if field.is_series and (time is None or len(times) > 1):
@@ -98,8 +100,14 @@ def info(path: Path, as_json: bool) -> None:
     field = _reopened(path)
     stored, kernel, clock = field.stored, field.kernel, field.clock
     coordinates = list(map(coordinate_variable, kernel.coordinates, (axis.variable for axis in field.data.facts.axes)))
+    if field.is_series:
+        kind = "series"
+    elif field.is_pressure:
+        kind = "pressure"
+    else:
+        kind = "field"
     facts = {
-        "kind": "series" if field.is_series else "pressure" if field.is_pressure else "field",
+        "kind": kind,
         "spec": kernel.name,
         "coordinates": [one.name for one in coordinates],
         "components": [one.name for one in field.components],
@@ -119,6 +127,7 @@ def info(path: Path, as_json: bool) -> None:
         first, last = (as_text(clock.variable, time) for time in clock.values[[0, -1]])
         calendar = f", by the calendar {facts['calendar']}" if facts["calendar"] else ""
         lines.append(f"{replace(clock.variable, name='time')}: from {first} to {last}{calendar}")
-    lines += [f"complex, with {facts['convention']}"] * field.is_complex
+    if field.is_complex:
+        lines.append(f"complex, with {facts['convention']}")
     lines += [*str(facts["report"]).splitlines(), *stored.labels.notes]
     click.echo(json.dumps(facts, indent=2) if as_json else "\n  ".join(map(printable, lines)))

@@ -2,5 +2,5 @@
 
 
 def printable(text: str) -> str:
-    """A name from a file must not steer the terminal."""
+    """The text with "?" for each control character, so that a name from a file cannot send codes to the terminal."""
     return "".join(letter if letter.isprintable() else "?" for letter in text)

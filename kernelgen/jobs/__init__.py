@@ -1,1 +1,1 @@
-"""A kernel applied to frames, for the commands and for xarray alike."""
+"""Jobs apply a kernel to each frame of the data. The commands and the xarray functions share them."""

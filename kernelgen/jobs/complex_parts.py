@@ -11,18 +11,20 @@ from kernelgen.common.tensors import Array
 from kernelgen.io.model import Axis, Meaning, Role, Variable
 from kernelgen.runtime.complex_field import ComplexField, FittedComplexField
 
-#: The dimension of those frames.
+#: The frame dimension of a complex field: 0 is the real part, and 1 the imaginary part.
 PARTS = Axis(Variable("imaginary", meaning=Meaning(Role.LEVEL)), np.arange(2))
 
 
-def place_of_parts(frames: Sequence[Axis]) -> int | None:
-    """Among the dimensions of the frames, if the field is complex."""
-    are_parts = (axis.variable == PARTS.variable and np.array_equal(axis.values, PARTS.values) for axis in frames)
-    return next((place for place, found in enumerate(are_parts) if found), None)
+def parts_dimension(frames: Sequence[Axis]) -> int | None:
+    """The position of `PARTS` among the frame dimensions, or None if the field is real."""
+    for position, axis in enumerate(frames):
+        if axis.variable == PARTS.variable and np.array_equal(axis.values, PARTS.values):
+            return position
+    return None
 
 
 class ComplexPart:
-    """The real part (0) or the imaginary part (1), with as much of a real field's interface as an `Output` uses."""
+    """The real (0) or imaginary (1) part of a complex field, with those methods of a real field that `Output` uses."""
 
     def __init__(self, whole: ComplexField, part: int) -> None:
         self.whole, self._part, self._report = whole, part, whole.report
@@ -33,6 +35,7 @@ class ComplexPart:
 
     @fill_value.setter
     def fill_value(self, value: float | None) -> None:
+        # The other part shares the complex field, so the change is made to a copy.
         whole = self.whole = copy.copy(self.whole)
         whole.terms = [(factor, copy.copy(term)) for factor, term in whole.terms]
         whole._first = whole.terms[0][1]
@@ -43,24 +46,24 @@ class ComplexPart:
             whole.parts = whole._first  # type: ignore[assignment]
 
     def __call__(self, points: Array, nu: Orders | None = None) -> Array:
-        return self._of(self.whole(points, nu))
+        return self._part_of(self.whole(points, nu))
 
     def on_axes(self, axes: Sequence[Array], nu: Orders | None = None) -> Array:
-        return self._of(self.whole.on_axes(axes, nu))
+        return self._part_of(self.whole.on_axes(axes, nu))
 
     def on_grid(self, refine: int = 1, nu: Orders | None = None) -> tuple[Any, Array]:
         axes, values = self.whole.on_grid(refine, nu)
-        return axes, self._of(values)
+        return axes, self._part_of(values)
 
     def potential(self, points: Array) -> Array:
-        return self._of(self.whole.potential(points))
+        return self._part_of(self.whole.potential(points))
 
     def potential_on_axes(self, axes: Sequence[Array]) -> Array:
-        return self._of(self.whole.potential_on_axes(axes))
+        return self._part_of(self.whole.potential_on_axes(axes))
 
     def potential_on_grid(self, refine: int = 1) -> tuple[Any, Array]:
         axes, values = self.whole.potential_on_grid(refine)
-        return axes, self._of(values)
+        return axes, self._part_of(values)
 
     def std(self, points: Array) -> Array:
         assert isinstance(self.whole, FittedComplexField)
@@ -69,5 +72,5 @@ class ComplexPart:
     def draws(self, count: int) -> list["ComplexPart"]:
         return [ComplexPart(draw, self._part) for draw in self.whole.draws(count)]
 
-    def _of(self, values: Array) -> Array:
+    def _part_of(self, values: Array) -> Array:
         return np.array(values.imag if self._part else values.real)

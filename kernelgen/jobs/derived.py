@@ -1,4 +1,4 @@
-"""From a field's analytic derivatives: vorticity, divergence, the Jacobian, and a displacement's strain."""
+"""Quantities that follow from a field's analytic derivatives: vorticity, divergence, the Jacobian and strain."""
 
 from collections.abc import Callable, Sequence
 
@@ -16,12 +16,12 @@ from kernelgen.runtime.flow.derived import jacobian_weights
 from kernelgen.runtime.kernels.kernel import Kernel, Part
 from kernelgen.runtime.kernels.operator import Operator, identity_operator
 
-# What linearising may leave out of a strain without a word: this share of it, or a microstrain.
+# A warning is given if linearising leaves out more than this share of the strain, and more than a microstrain.
 _OMITTED_SHARE, _LEAST_STRAIN = 0.05, 1e-6
 
 
 def derived_quantities(kernel: Kernel, wanted: Sequence[str], chart: Chart) -> dict[str, Array]:
-    """Name -> (m, d): its weights on ∂f_i/∂x_j on the chart."""
+    """For each wanted quantity that is linear in the Jacobian, its (m, d) weights on ∂f_i/∂x_j in the chart's axes."""
     dimension, count = kernel.dimension, len(kernel.components)
     entries = np.eye(count * dimension).reshape(count, dimension, count, dimension)
     found: dict[str, Array] = {}
@@ -51,13 +51,14 @@ def derived_quantities(kernel: Kernel, wanted: Sequence[str], chart: Chart) -> d
 
 
 def takes_displacement(kernel: Kernel, components: int) -> bool:
+    """Whether the spec is for a strain, and data with this many components are therefore its displacement."""
     potential = kernel.parts.constrained.from_potential
-    strained = bool(kernel.shear) and not kernel.forcing and potential.degree == 1
-    return strained and components == potential.shape[1] == kernel.dimension
+    is_strain = bool(kernel.shear) and not kernel.forcing and potential.degree == 1
+    return is_strain and components == potential.shape[1] == kernel.dimension
 
 
 def strain_scale(displacement: Variable, length_unit: str) -> tuple[float, str]:
-    """(what turns the derivatives of a displacement or a velocity into a strain or its rate, the unit of that)."""
+    """The factor from a displacement's derivatives to a strain, and the strain's unit. A velocity gives a rate."""
     if not (displacement.unit and length_unit):
         return 1.0, ""
     length, time = length_and_time(displacement.unit) or (displacement.unit, "")
@@ -70,7 +71,7 @@ def strain_scale(displacement: Variable, length_unit: str) -> tuple[float, str]:
 
 
 def unconstrained(kernel: Kernel, components: Sequence[str], coordinates: Sequence[str]) -> Kernel:
-    """For what obeys nothing: any displacement gives a compatible strain."""
+    """A kernel without constraints, which only smooths. Displacements need none, as each gives a compatible strain."""
     dimension, count = len(coordinates), len(components)
     identity = identity_operator(dimension, count)
     free = Part(Operator(dimension, (0, count), {}), identity, identity, identity)
@@ -88,7 +89,7 @@ def unconstrained(kernel: Kernel, components: Sequence[str], coordinates: Sequen
 
 
 def strain(kernel: Kernel, displacement: Callable[[Orders], Array], nu: Orders | None) -> Array:
-    """A(D), or its derivative `nu`, from the displacement's derivatives."""
+    """The strain A(D) w of a displacement w, or its derivative `nu`. `displacement(orders)` gives w's derivatives."""
     operator = kernel.parts.constrained.from_potential
     orders = operator.differentiated(nu or (0,) * kernel.dimension)
     return np.asarray(
@@ -100,7 +101,10 @@ def strain(kernel: Kernel, displacement: Callable[[Orders], Array], nu: Orders |
 
 
 def finite_strain_warnings(gradients: Array) -> tuple[KernelgenWarning, ...]:
-    """(n, d, d) of a displacement. Green and Lagrange's strain is (G + Gᵀ + Gᵀ G) / 2, and ours lacks the last term."""
+    """A warning if the (n, d, d) displacement gradients G are too large for a linearised strain.
+
+    The Green–Lagrange strain is (G + Gᵀ + Gᵀ G) / 2, and the linearised strain lacks the last term.
+    """
     transposed = gradients.swapaxes(1, 2)
     linear, omitted, spin = (
         float(np.sqrt(np.nanmean(np.sum(tensor**2, axis=(1, 2))))) / 2

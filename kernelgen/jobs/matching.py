@@ -1,4 +1,4 @@
-"""Whether a kernel can serve a set of axes and components, and how it will."""
+"""Checks that a kernel suits the data's axes, components and units, and notes on how they were paired."""
 
 import itertools
 import math
@@ -19,10 +19,10 @@ from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.kernels.kernel import Kernel
 
 
-def require_match(
-    kernel: Kernel, axes: Sequence[Axis], components: Sequence[Variable], settings: Settings, displaced: bool
+def require_compatible(
+    kernel: Kernel, axes: Sequence[Axis], components: Sequence[Variable], settings: Settings, from_displacements: bool
 ) -> None:
-    count = len(components if displaced else kernel.components)
+    count = len(components if from_displacements else kernel.components)
     if len(axes) != kernel.dimension:
         raise DataError(
             f"{kernel.name} is {kernel.dimension}D, but the data are {len(axes)}D, over "
@@ -30,7 +30,8 @@ def require_match(
             "use another spec",
             Option("columns", phrase="choose axes with {}"),
         )
-    if len(components) != count and (kernel.dimension, count, len(components)) != (2, 2, 3):
+    has_out_of_plane_component = (kernel.dimension, count, len(components)) == (2, 2, 3)
+    if len(components) != count and not has_out_of_plane_component:
         raise DataError(
             f"{kernel.name} has the {count} components {', '.join(kernel.components)}, but the data have "
             f"{len(components)}: {', '.join(map(str, components))}",
@@ -42,7 +43,7 @@ def require_match(
         _require_cartesian(kernel, axes)
     if {Role.SPEED, Role.BEARING} <= {one.meaning.role for one in components}:
         raise DataError("the field is given by size and direction", "convert it to Cartesian components")
-    if displaced:
+    if from_displacements:
         require_one_length_unit(axes)
         require_one_unit(components, "displacements")
         if settings.split or settings.error_bars:
@@ -66,18 +67,23 @@ def require_match(
 
 
 def matching_notes(
-    kernel: Kernel, components: Sequence[Variable], settings: Settings, scattered: bool, displaced: bool
+    kernel: Kernel, components: Sequence[Variable], settings: Settings, scattered: bool, from_displacements: bool
 ) -> list[Note]:
     count = len(kernel.components)
-    pairs = ", ".join(f"{name} = {given.name}" for name, given in zip(kernel.components, components, strict=False))
-    pairs = f"the displacement {', '.join(one.name for one in components)}" if displaced else pairs
+    if from_displacements:
+        pairs = f"the displacement {', '.join(one.name for one in components)}"
+    else:
+        pairs = ", ".join(f"{name} = {given.name}" for name, given in zip(kernel.components, components, strict=False))
     notes = [Note(f"{kernel.name} with {pairs}; boundary {settings.boundary}, method {settings.method}")]
-    notes += [Note("the strain is linearised: half the displacement's gradient plus its transpose")] * displaced
+    if from_displacements:
+        notes.append(Note("the strain is linearised: half the displacement's gradient plus its transpose"))
     if len(components) > count:
-        between = (
-            "" if settings.refine == 1 and settings.points is None and not settings.grid else " (linear between nodes)"
-        )
-        between = " (from the nearest sample)" if scattered else between
+        if scattered:
+            between = " (from the nearest sample)"
+        elif settings.refine == 1 and settings.points is None and not settings.grid:
+            between = ""
+        else:
+            between = " (linear between nodes)"
         notes.append(Note(f"{components[count].name} lies across the plane, and is carried through unchanged{between}"))
     if kernel.shear:
         meaning = {"mandel": "√2 times", "tensor": "equal to", "engineering": "twice"}[settings.shear]
@@ -87,11 +93,14 @@ def matching_notes(
 
 
 def _require_time_in_its_place(kernel: Kernel, axes: Sequence[Axis]) -> None:
+    """Refuse an axis of space where a law has its time, and dates where it has a coordinate of space."""
     for place, (name, axis) in enumerate(zip(kernel.coordinates, axes, strict=True)):
         meaning, is_time = axis.variable.meaning, place == kernel.time_axis
         has_a_length = scale_ratio({axis.variable.unit: 1}, {"m": 1}) is not None
         is_of_space = meaning.is_geographic or (has_a_length and bool(kernel.dispersion))
-        if is_of_space if is_time else kernel.time_axis is not None and meaning.calendar:
+        has_dates = kernel.time_axis is not None and bool(meaning.calendar)
+        is_misplaced = is_of_space if is_time else has_dates
+        if is_misplaced:
             raise DataError(
                 f"{axis.variable} stands where {kernel.name} has {name}",
                 Option("columns", phrase=f"name {', '.join(kernel.coordinates)} in turn with {{}}"),
@@ -100,7 +109,7 @@ def _require_time_in_its_place(kernel: Kernel, axes: Sequence[Axis]) -> None:
 
 
 def _require_cartesian(kernel: Kernel, axes: Sequence[Axis]) -> None:
-    """A spec that names such a coordinate has chosen to treat it as straight."""
+    """Refuse a radius or an angle as an axis, unless the spec names it and so treats it as Cartesian."""
     for variable in (axis.variable for axis in axes):
         if variable.meaning.role is Role.CURVILINEAR and variable.name not in kernel.coordinates:
             raise DataError(
@@ -110,7 +119,7 @@ def _require_cartesian(kernel: Kernel, axes: Sequence[Axis]) -> None:
 
 
 def _require_consistent_units(kernel: Kernel, axes: Sequence[Axis], components: Sequence[Variable]) -> None:
-    """Terms that a constraint adds with equal weights must not be in different units of one kind."""
+    """Refuse terms that a constraint adds with equal weights, if their units differ by a factor, as mm/s and m/s do."""
     constraints = kernel.parts.constrained.constraints
     variables = laws_variables(kernel, axes)
     temporal = [
@@ -139,6 +148,7 @@ def _require_consistent_units(kernel: Kernel, axes: Sequence[Axis], components: 
 
 
 def _term_units(component: Variable, orders: Orders, axes: Sequence[Variable]) -> dict[str, int]:
+    """The unit of a component's derivative, as the power of each unit in it."""
     powers = Counter({component.unit: 1})
     for axis, order in zip(axes, orders, strict=True):
         powers[axis.unit if axis.unit and not axis.meaning.is_geographic else "m"] -= order

@@ -1,4 +1,4 @@
-"""The two ways to fit a frame, behind one interface."""
+"""The two ways to get a field from a frame, behind one interface: the spline or the sum on a grid, and the fit."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -12,13 +12,13 @@ from kernelgen.common.messages import Message, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning
 from kernelgen.jobs.complex_parts import ComplexPart
-from kernelgen.jobs.geometry.sampling import Beams, Sampling
+from kernelgen.jobs.geometry.sampling import DirectedReadings, Sampling
 from kernelgen.jobs.geometry.solids import wall_of
 from kernelgen.jobs.inputs.facts import Facts
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.fields.error_bars import DRAWS
 from kernelgen.runtime.fields.field import ConstrainedField
-from kernelgen.runtime.fields.report import FitReport
+from kernelgen.runtime.fields.report import FitReport, RegressionReport
 from kernelgen.runtime.fitted import FittedField
 from kernelgen.runtime.fitting import fit_quietly, fit_real_or_complex
 from kernelgen.runtime.kernels.kernel import Kernel
@@ -27,38 +27,55 @@ from kernelgen.runtime.lattice.problem import LatticeProblem
 from kernelgen.runtime.numerics.arguments import real_array
 from kernelgen.runtime.regression.inputs.options import FitOptions
 
+#: The `solver` in the report of winds that were projected onto spherical harmonics.
+HARMONICS_SOLVER = "harmonics"
+#: In a report, a component that hardly varies is compared with this share of the largest component instead.
+LEAST_SPREAD = 0.01
+
 
 class Prepared(NamedTuple):
     """A frame in the kernel's coordinates."""
 
     samples: Sampling
-    #: The samples' components as the kernel takes them. `factors` have made them so, and do the same to the noise.
+    #: The components as the kernel takes them: the data's, times `factors`. The noise needs the same factors.
     values: Array
     factors: Array
     labels: Array | None
-    beams: Beams | None
+    directed: DirectedReadings | None
     #: The samples' own standard errors, if the data have them.
     noise: Array | None
 
 
 @dataclass(frozen=True)
 class Parts:
+    """The fields that a method has found for one frame, with its report."""
+
     #: The constrained part, then the complement if it was asked for.
     fields: list[ConstrainedField]
     warnings: tuple[KernelgenWarning, ...]
     hints: tuple[Message, ...]
     report: FitReport
 
+    @property
+    def is_projected_on_harmonics(self) -> bool:
+        """Whether the field is a projection onto spherical harmonics, and so holds up to the poles.
+
+        The report tells, because it is saved with the field.
+        """
+        return isinstance(self.report, RegressionReport) and self.report.solver == HARMONICS_SOLVER
+
     def std(self, points: Array) -> Array:
-        """`Interpolating` refuses error bars, so only a fit is asked for them."""
+        """The constrained part's standard errors. Only a fit gets here, as `Interpolating` refuses error bars."""
         return cast(FittedField, self.fields[0]).std(points)
 
     def draws(self) -> Iterable[Sequence[ConstrainedField]]:
-        """Each is like `fields`."""
+        """Draws from the posterior. Each has the same parts as `fields`."""
         return zip(*(cast(FittedField, field).draws(DRAWS) for field in self.fields), strict=True)
 
 
 class Interpolating:
+    """The spline or the sum, for samples on a regular grid."""
+
     def __init__(self, kernel: Kernel, axes: Sequence[Array], settings: Settings) -> None:
         settings.fit.require_unused(settings.method)
         if settings.noise_columns:
@@ -79,6 +96,8 @@ class Interpolating:
 
 
 class Fitting:
+    """The fit, for samples anywhere."""
+
     def __init__(
         self, kernel: Kernel, axes: Sequence[Array], settings: Settings, period: float | None, facts: Facts
     ) -> None:
@@ -86,8 +105,10 @@ class Fitting:
         options = settings.fit.with_boundary(settings.boundary, None if facts.scattered else axes)
         if facts.scattered and settings.solid_gaps:
             raise KernelgenError("scattered samples have no masked regions", "leave the walls out")
-        self._options = replace(options, period=(period, None)) if period and options.period is None else options
-        # A grid is written whole, so where the field does not answer it is NaN.
+        if period and options.period is None:
+            options = replace(options, period=(period, None))
+        self._options = options
+        # Outside the field's region a grid gets NaN. Given points raise an error there, unless there is a fill value.
         self.fill_value = None if settings.points is not None and settings.fill_value is None else math.nan
 
     def __call__(self, frame: Prepared) -> Parts:
@@ -97,42 +118,45 @@ class Fitting:
         )
 
     def both_parts(self, real: Prepared, imaginary: Prepared) -> list[Parts]:
-        """Of one complex field."""
-        settings, (places, values, options) = self._settings, self.arguments(real)
+        """The real and the imaginary part of one complex fit."""
+        settings = self._settings
+        places, values, options = self.arguments(real)
         other_places, other_values, _ = self.arguments(imaginary)
         if not (isinstance(places, tuple) or np.array_equal(places, other_places)):
             raise DataError("the real and the imaginary part lie at different points", "give both at each")
         fitted, found = fit_real_or_complex(
             self.kernel, places, values + 1j * other_values, options, self.fill_value, settings.workers, settings.split
         )
-        fields: list[Any] = [fitted, *([fitted.complement] if settings.split else [])]
+        fields: list[Any] = [fitted, fitted.complement] if settings.split else [fitted]
         parts: list[list[Any]] = [[ComplexPart(field, part) for field in fields] for part in (0, 1)]
         return [Parts(parts[0], found, (), fitted.report), Parts(parts[1], (), (), fitted.report)]
 
     def parts(self, fitted: FittedField, found: tuple[KernelgenWarning, ...]) -> Parts:
-        return Parts([fitted, *([fitted.complement] if self._settings.split else [])], found, (), fitted.report)
+        fields: list[ConstrainedField] = [fitted, fitted.complement] if self._settings.split else [fitted]
+        return Parts(fields, found, (), fitted.report)
 
     def arguments(self, frame: Prepared) -> tuple[Any, Array, FitOptions]:
-        """(the places, the values, the options) of `fit`."""
-        samples, values, factors, labels, beams, noise = frame
-        settings, options, values = self._settings, self._options, values[samples.kept]
+        """The positions, the values and the options that `fit` takes for this frame."""
+        samples, values, factors, labels, directed, noise = frame
+        settings, options = self._settings, self._options
+        values = values[samples.kept]
         if labels is not None:
             numbers: dict[str, Any] = {
                 kind: labels[..., LABELS.index(kind)][samples.kept] for kind in settings.labelled
             }
             options = replace(options, **numbers)
         if noise is not None:
-            options = replace(options, noise=noise[samples.kept][:, 0] if beams else noise[samples.kept])
+            options = replace(options, noise=noise[samples.kept][:, 0] if directed else noise[samples.kept])
         if settings.solid_gaps:
             missing = np.asarray(np.isnan(values).all(axis=-1))
             options = replace(options, walls=[wall_of(missing, samples.places, settings.slip)])
         places, box = samples.places, samples.box
         factors = factors if factors.ndim == 1 else factors[samples.kept]
-        if beams:
+        if directed:
             box = box or [(axis.min(), axis.max()) for axis in places]
-            places, values, factors = beams.points, beams.values, beams.factors
-            others = len(self.kernel.components) - beams.directions.shape[1]
-            options = replace(options, directions=np.pad(beams.directions, ((0, 0), (0, others))))
+            places, values, factors = directed.points, directed.values, directed.factors
+            others = len(self.kernel.components) - directed.directions.shape[1]
+            options = replace(options, directions=np.pad(directed.directions, ((0, 0), (0, others))))
         if (
             options.noise is not None
             and np.any(options.noise)

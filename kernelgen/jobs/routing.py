@@ -1,4 +1,4 @@
-"""Which method serves a job whose user has named none."""
+"""The choice of a method if the user has named none, and the refusal of one that cannot handle the data."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,13 +16,14 @@ from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.kernels.kernel import Kernel
 
 
-def routed(kernel: Kernel, facts: Facts, displaced: bool, settings: Settings) -> tuple[Settings, list[Note]]:
-    data = _only_for_the_fit(facts, displaced, settings)
+def routed(kernel: Kernel, facts: Facts, from_displacements: bool, settings: Settings) -> tuple[Settings, list[Note]]:
+    """The settings with the method decided, and a note with the reason if the fit has replaced the default."""
+    data = _only_for_the_fit(facts, from_displacements, settings)
     if not is_unchosen(settings.method):
         if data and settings.method != "fit":
-            raise DataError(f"the method {settings.method} does not serve {data}", Option("method", "fit"))
+            raise DataError(f"the method {settings.method} cannot handle {data}", Option("method", "fit"))
         return settings, []
-    spherical = is_conformal(kernel, facts.axes) and settings.boundary == "open"
+    spherical = suits_mercator(kernel, facts.axes) and settings.boundary == "open"
     if data:
         reason = data
     elif (
@@ -38,7 +39,7 @@ def routed(kernel: Kernel, facts: Facts, displaced: bool, settings: Settings) ->
     settings = replace(settings, method="fit")
     asks_for_noise = settings.in_time or settings.error_bars or settings.labelled or settings.noise_columns
     if spherical and settings.fit.is_unused and not (facts.scattered or facts.directed or asks_for_noise):
-        # A model's winds are no noisy measurements, and the eye of a storm is no outlier.
+        # Winds on a grid usually come from a model. They have no noise, and the eye of a storm is not an outlier.
         settings = replace(settings, fit=replace(settings.fit, noise=0, outliers=False))
         reason += "; the samples are taken as clean"
     return settings, [Note(f"only the fit serves {reason}", Option("method"))]
@@ -46,24 +47,28 @@ def routed(kernel: Kernel, facts: Facts, displaced: bool, settings: Settings) ->
 
 def fits_both_parts(kernel: Kernel, facts: Facts, settings: Settings) -> bool:
     """Whether a complex field is fitted as one. Otherwise its real and imaginary parts are two real fields."""
-    displaced = takes_displacement(kernel, len(facts.components))
-    is_plain = not (displaced or facts.ranks or settings.in_time) and set(OF_A_FLOW).isdisjoint(settings.derive)
-    return is_plain and routed(kernel, facts, displaced, settings)[0].method == "fit"
+    from_displacements = takes_displacement(kernel, len(facts.components))
+    is_plain = not (from_displacements or facts.ranks or settings.in_time) and set(OF_A_FLOW).isdisjoint(
+        settings.derive
+    )
+    return is_plain and routed(kernel, facts, from_displacements, settings)[0].method == "fit"
 
 
-def _only_for_the_fit(facts: Facts, displaced: bool, settings: Settings) -> str:
-    """What the data are, if the other methods cannot serve them."""
+def _only_for_the_fit(facts: Facts, from_displacements: bool, settings: Settings) -> str:
+    """A phrase for what in the data or the options needs the fit, or "" if nothing does."""
     if settings.in_time:
         return "a series in time"
     if settings.fit.estimate:
         return "an estimate of a parameter"
     if settings.fit.convention != CONVENTIONS[0]:
         return "a convention for complex values"
-    if settings.fit.mirror or settings.fit.wrap is not None:
-        return "a mirror" if settings.fit.mirror else "wrapped values"
+    if settings.fit.mirror:
+        return "a mirror"
+    if settings.fit.wrap is not None:
+        return "wrapped values"
     if not settings.slip:
         return "a wall shear"
-    if displaced:
+    if from_displacements:
         return "displacements"
     if facts.directed:
         return "readings along directions"
@@ -72,15 +77,14 @@ def _only_for_the_fit(facts: Facts, displaced: bool, settings: Settings) -> str:
     return "" if all(map(_is_even, facts.axes)) else "a stretched grid"
 
 
-def is_conformal(kernel: Kernel, axes: Sequence[Axis]) -> bool:
-    """Whether the axes are longitude and latitude, and Mercator's map serves the kernel."""
-    return [axis.variable.meaning.role for axis in axes] == [Role.LONGITUDE, Role.LATITUDE] and keeps_conformal_maps(
-        kernel
-    )
+def suits_mercator(kernel: Kernel, axes: Sequence[Axis]) -> bool:
+    """Whether the axes are longitude and latitude, and the constraints keep their form on Mercator's map."""
+    roles = [axis.variable.meaning.role for axis in axes]
+    return roles == [Role.LONGITUDE, Role.LATITUDE] and is_conformally_invariant(kernel)
 
 
-def keeps_conformal_maps(kernel: Kernel) -> bool:
-    """Whether each constraint is a mixture of planar divergence and curl."""
+def is_conformally_invariant(kernel: Kernel) -> bool:
+    """Whether each constraint combines the planar divergence and curl, and so keeps its form on a conformal map."""
     constraints = kernel.parts.constrained.constraints
     if kernel.forcing or kernel.time_axis is not None or constraints.orders != ((0, 1), (1, 0)):
         return False

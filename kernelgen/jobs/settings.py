@@ -1,4 +1,4 @@
-"""What a user asks of `apply`, `decompose` and `evaluate`. What the data are is in `inputs/facts.py`."""
+"""The user's options for `apply`, `decompose` and `evaluate`. `inputs/facts.py` describes the data themselves."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -13,6 +13,7 @@ from kernelgen.runtime.regression.inputs.walls.wall import Surface, Wall, as_lis
 
 @dataclass(frozen=True)
 class Settings:
+    #: Whether the complement is wanted too, as in `decompose`.
     split: bool = False
     boundary: str = "open"
     method: str = "spline"
@@ -35,7 +36,7 @@ class Settings:
     labelled: Sequence[str] = ()
     #: The columns or variables that hold the samples' standard errors.
     noise_columns: Sequence[str] = ()
-    #: Among choices.DERIVED.
+    #: The quantities to derive, from choices.DERIVED.
     derive: Sequence[str] = ()
     density: float | None = None
     viscosity: float = 0.0
@@ -45,9 +46,9 @@ class Settings:
     time_step: float | None = None
     #: Whether the user has said that axes called r or phi are Cartesian.
     straight_axes: bool = False
-    #: The last coordinate of a survey's map.
+    #: The height of the output map: the value of its last coordinate.
     height: float | None = None
-    #: The one direction along which all was read.
+    #: If each sample is a single reading, the direction along which all were taken.
     along: Sequence[float] = ()
 
     @property
@@ -57,14 +58,15 @@ class Settings:
 
     @property
     def slip(self) -> bool:
-        """Whether the fluid may slide along a surface. One that has a wall shear does not."""
+        """Whether the fluid may slide along a wall. Asking for the wall shear implies that it does not."""
         return "wall_shear" not in self.derive
 
     def with_fit(self, options: FitOptions, walls: Sequence[Wall] | str | None) -> "Settings":
+        """These settings with the fit's options and walls. The walls "missing" make masked regions solid."""
         if isinstance(walls, str):
             require_choice("walls", walls, choices.WALLS)
             return replace(self, fit=options, solid_gaps=True)
-        stuck = [
+        surfaces = [
             replace(one, slip=False) if isinstance(one, Surface) and not self.slip else one for one in as_list(walls)
         ]
-        return replace(self, fit=replace(options, walls=stuck))
+        return replace(self, fit=replace(options, walls=surfaces))

@@ -75,13 +75,11 @@ def test_decompose_writes_both_parts_the_potential_and_the_filled_nodes(run, gap
 
 def test_info(run, gappy):
     facts = json.loads(run("info", "in.csv", "--json"))
-    assert (facts["shape"], facts["components"], facts["missing"]) == ([13, 11], ["Vx", "Vy"], 1)
-    np.testing.assert_allclose(
-        [facts["spacing"], facts["rms"]],
-        [[1 / 6, 0.15], np.sqrt(np.nanmean(gappy**2, axis=(0, 1)))],
-        rtol=0,
-        atol=4e-15,
-    )
+    assert facts["shape"] == [13, 11]
+    assert facts["components"] == ["Vx", "Vy"]
+    assert facts["missing"] == 1
+    np.testing.assert_allclose(facts["spacing"], [1 / 6, 0.15], rtol=0, atol=4e-15)
+    np.testing.assert_allclose(facts["rms"], np.sqrt(np.nanmean(gappy**2, axis=(0, 1))), rtol=0, atol=4e-15)
 
 
 @pytest.mark.parametrize("points", ["p.csv", "p.txt", "p.npy"])

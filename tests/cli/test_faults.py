@@ -1,4 +1,4 @@
-"""Files that are easy to take for what they are not."""
+"""Files that are easy to misread."""
 
 import json
 import sys
@@ -45,14 +45,16 @@ def test_land_round_a_basin(run):
         ("10_stray_coordinate.csv", "line 402 has x = 99999"),
     ],
 )
-def test_what_is_no_grid(run, name, words):
+def test_what_is_not_a_grid_is_refused(run, name, words):
     assert words in run("info", FAULTS / name, status=2)
 
 
 @pytest.mark.parametrize(("name", "unit"), [("11_units_in_cells.csv", "mm"), ("12_trailing_commas.txt", None)])
 def test_cells_with_more_than_a_number(run, name, unit):
     facts = json.loads(run("info", FAULTS / name, "--json"))
-    assert (facts["shape"], facts["spacing"], facts["components"]) == ([5, 4], [0.5, 0.5], ["u", "v"])
+    assert facts["shape"] == [5, 4]
+    assert facts["spacing"] == [0.5, 0.5]
+    assert facts["components"] == ["u", "v"]
     assert facts["units"].get("x") == unit
 
 

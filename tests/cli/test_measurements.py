@@ -21,7 +21,8 @@ FACTS = (
 )
 
 
-# How far the mean at the nodes may move, over the largest rms. It is the mean over the box that a projection keeps.
+# The allowed change of the mean over the nodes, as a share of the largest rms. A projection keeps only the mean over
+# the box.
 MEAN_SHIFT = {
     "piv_openpiv_headerless": 8e-3,
     "mag_opera_3d": 2e-3,

@@ -1,4 +1,4 @@
-"""Made-up Datasets with units, clocks, masks and maps, and the three routes that they can take."""
+"""Made-up Datasets with units, times, masks and maps, for comparing `apply`, `evaluate` and `apply_dataset`."""
 
 import warnings
 from dataclasses import dataclass, field
@@ -33,13 +33,13 @@ def cells(x, y):
 
 
 def flow(rng, place="m", unit="m/s", clock=None, shape=(13, 11), noise=0.01, eastward=False):
-    """Indexed [time, x, y]. With a clock it has five frames, and grows by a twentieth from each to the next."""
+    """A Dataset indexed [time, x, y]. With a clock it has five frames, and grows by 5% of the first in each."""
     names, attributes, origin, width = PLACES[place]
     x, y = (np.linspace(0, 1, count) for count in shape)
     values, dims = cells(*np.meshgrid(x, y, indexing="ij")), tuple(names)
     coordinates = {
-        name: (name, start + width * axis, said)
-        for name, start, axis, said in zip(names, origin, (x, y), attributes, strict=True)
+        name: (name, start + width * axis, of_axis)
+        for name, start, axis, of_axis in zip(names, origin, (x, y), attributes, strict=True)
     }
     if clock:
         values, dims = values * (1 + np.arange(5) / 20)[:, None, None, None], ("time", *dims)
@@ -55,7 +55,7 @@ def flow(rng, place="m", unit="m/s", clock=None, shape=(13, 11), noise=0.01, eas
 @dataclass
 class Case:
     dataset: xr.Dataset
-    #: As `apply_dataset` takes them.
+    #: The options, as `apply_dataset` takes them.
     keywords: dict = field(default_factory=dict)
 
     def flags(self, names=None):
@@ -63,11 +63,14 @@ class Case:
         for name, value in self.keywords.items():
             if names is None or name in names:
                 text = ",".join(map(str, value)) if isinstance(value, list | tuple) else value
-                words += [f"--{name.replace('_', '-')}", *([] if value is True else [text])]
+                words.append(f"--{name.replace('_', '-')}")
+                if value is not True:
+                    words.append(text)
         return words
 
 
-def drawn(seed):
+def random_case(seed):
+    """A random combination of coordinates, units, times, masks and options."""
     rng = np.random.default_rng(seed)
 
     def choice(*options):
@@ -82,10 +85,10 @@ def drawn(seed):
     if mask != "none":
         missing = rng.random((13, 11)) < 0.05
         missing[4:10, 3:9] |= mask == "body"
-        valid, stand_in = xr.DataArray(~missing, dims=(x, y)), choice(np.nan, -9999.0, 0.0)
+        valid, marker = xr.DataArray(~missing, dims=(x, y)), choice(np.nan, -9999.0, 0.0)
         for name in "uv":
-            dataset[name] = dataset[name].where(valid, stand_in)
-        if stand_in == 0:
+            dataset[name] = dataset[name].where(valid, marker)
+        if marker == 0:
             dataset["mask"] = choice(valid, ~valid).astype("i1")
         keywords |= choice({}, {"gaps": "blank"}, {"walls": "missing"})
     keywords |= choice({}, {}, {"units": "si"})
@@ -109,7 +112,7 @@ def opened(path):
 
 
 def like_a_file(result):
-    """With a file's names of the axes, which ascend."""
+    """The Dataset with its axes named and sorted as in an output file."""
     names = {"lon": "longitude", "lat": "latitude"}
     result = result.rename({old: new for old, new in names.items() if old in result.dims})
     return result.sortby([dim for dim in result.u.dims if dim != "time"])
@@ -133,7 +136,7 @@ def daily_wave(depth, seconds):
 
 
 def record(rng, clock="dates", layout="grid"):
-    """Of four thermometers, on a grid or as stations, or of 80 samples anywhere. Its time is not decoded."""
+    """Temperatures from four thermometers, as a grid or as stations, or 80 scattered ones. The time is not decoded."""
     attributes, step, seconds = RECORD_CLOCKS[clock]
     depth, steps = np.array([0, 0.07, 0.2, 0.3]), np.arange(20.0)
     along, over = {"grid": ("depth", "time"), "stations": ("sensor", "time"), "list": ("row", "row")}[layout]
@@ -145,7 +148,7 @@ def record(rng, clock="dates", layout="grid"):
     return xr.Dataset({"T": values}, {"depth": depth, "time": (over, step * (1 + steps.values), attributes)})
 
 
-def drawn_record(seed):
+def random_record(seed):
     rng = np.random.default_rng(seed)
     clock, layout = list(RECORD_CLOCKS)[seed % 4], ("grid", "stations", "list")[seed % 3]
     dataset, keywords = record(rng, clock, layout), {}

@@ -51,7 +51,7 @@ def test_outputs_are_valid(run, rng, place, clock, options):
     assert np.isnan(opened("out.nc").u.encoding["_FillValue"])
 
 
-def test_a_time_that_counts_from_no_date_claims_to_be_none(run, rng):
+def test_a_time_without_a_reference_date_is_not_marked_as_a_date(run, rng):
     """CF gives names no meaning, but the checker takes whatever is called time for a date."""
     given = flow(rng, clock="ms").rename(time="delay")
     given.delay.attrs |= {"standard_name": "time", "axis": "T"}
@@ -83,8 +83,8 @@ def test_bearings_on_a_map_get_a_real_name_or_none(run, rng, speed, name):
 
 def test_stations_name_no_grid_mapping_that_is_not_written(run, rng):
     x, y = rng.uniform(0, 1, (2, 60))
-    said = {"grid_mapping": "crs", "coordinates": "lon lat"}
-    variables = {name: ("station", cells(x, y)[:, n], said) for n, name in enumerate("uv")}
+    attributes = {"grid_mapping": "crs", "coordinates": "lon lat"}
+    variables = {name: ("station", cells(x, y)[:, n], attributes) for n, name in enumerate("uv")}
     places = {"lon": ("station", x + 5), "lat": ("station", y), "crs": ((), 0, pyproj.CRS(4326).to_cf())}
     xr.Dataset(variables | places).to_netcdf("in.nc")
     run("apply", "div_free_2d", "in.nc", "-o", "out.nc")
@@ -106,7 +106,7 @@ def test_a_new_grid_keeps_nothing_that_describes_the_old_one(run, rng):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
-def test_names_of_files_that_are_no_utf_8(run):
+def test_file_names_that_are_not_utf_8(run):
     x, y = np.mgrid[:6, :5]
     names = [table(os.fsdecode(b"r\xe9sultat%d.csv" % number), "x,y,u,v", x, y, y, x) for number in (1, 2)]
     run("apply", "div_free_2d", *names, "-o", "out.nc")

@@ -16,7 +16,7 @@ ABOVE = "--sources", "below", "--height", "0.4", "--grid", "5,5"
 
 
 def radiated(x, y, z):
-    """With exp(−iωt)."""
+    """The field of a point source below the plane z = 0, with the time dependence exp(−iωt)."""
     distance = np.sqrt(x**2 + y**2 + (z + 0.5) ** 2)
     return np.exp(5j * distance) / distance
 

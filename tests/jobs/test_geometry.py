@@ -89,10 +89,8 @@ def test_a_polar_stress_is_turned_as_a_tensor(run):
     r, angle = np.meshgrid(np.linspace(1, 2, 6), np.arange(12) * np.pi / 6)
     path = table("s.csv", "r,theta,srr,stt,srt", r, angle, np.cos(angle) ** 2, np.sin(angle) ** 2, -np.sin(2 * angle))
     run("apply", "equilibrium_2d", path, "-o", "out.npz", "--shear", "engineering")
-    assert (
-        max(abs(np.load("out.npz")[name] - value).max() for name, value in {"sxx": 1, "syy": 0, "sxy": 0}.items())
-        < 2e-14
-    )
+    for name, value in {"sxx": 1, "syy": 0, "sxy": 0}.items():
+        assert abs(np.load("out.npz")[name] - value).max() < 2e-14, name
 
 
 @sweep_but("out.vti")
@@ -157,6 +155,6 @@ def test_a_complex_dataset(rng):
 def test_a_frame_with_too_few_particles_is_skipped(run, rng):
     x, y = rng.uniform(0, 1, (2, 62))
     frame = np.minimum(np.arange(62) // 30, 2)
-    said = run("apply", "div_free_2d", table("p.csv", "track,frame,x,y,u,v", x, frame, x, y, y, x), "-o", "out.npz")
-    assert "so the frame is NaN" in said
+    printed = run("apply", "div_free_2d", table("p.csv", "track,frame,x,y,u,v", x, frame, x, y, y, x), "-o", "out.npz")
+    assert "so the frame is NaN" in printed
     assert np.isnan(np.load("out.npz")["u"]).all(axis=(1, 2)).tolist() == [0, 0, 1]

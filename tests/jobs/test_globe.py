@@ -1,5 +1,7 @@
 """Winds on the whole sphere."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -8,7 +10,12 @@ from flows import global_winds, rms
 from scipy import special
 from test_cf import violations
 
-from kernelgen import KernelgenError, KernelgenWarning, apply_dataset, decompose_dataset
+from kernelgen import KernelgenError, KernelgenWarning, apply_dataset, decompose_dataset, load
+from kernelgen.common.choices import DEFAULT_METHOD
+from kernelgen.io import files
+from kernelgen.jobs.inputs.facts import Facts, frame_of
+from kernelgen.jobs.job import Job
+from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.fields.sphere import legendre
 
 DERIVED = ["vorticity", "divergence", "streamfunction", "velocity_potential"]
@@ -74,6 +81,18 @@ def test_with_gaps_the_fit_marks_the_polar_rows_and_has_no_ramp(spec, rng):
     assert errors_by_row(parts[name][rows], truth[name][rows], winds.lat[rows]).max() < 0.1
     divergence = parts.divergence + parts.divergence_complement
     assert errors_by_row(divergence[rows], truth["divergence"][rows], winds.lat[rows]).max() < 0.1
+
+
+def test_projected_winds_refuse_error_bars(run, rng):
+    global_winds(rng, *GRIDS["Gaussian"])[0].to_netcdf("in.nc")
+    run("decompose", "div_free_2d", "in.nc", "-o", "out.nc", "--save", "f.kgf")
+    assert "saved without error bars" in run("evaluate", "f.kgf", "--error-bars", "-o", "no.nc", status=2)
+    source = files.read(Path("in.nc"))
+    job = Job(load("div_free_2d"), Facts.of(source), Settings(method=DEFAULT_METHOD))
+    parts = job.method(job.prepared(frame_of(source, ())))
+    assert parts.is_projected_on_harmonics
+    with pytest.raises(KernelgenError, match="no error bars; ask for them with the fit"):
+        parts.std(np.zeros((1, 2)))
 
 
 @expects_much_removed

@@ -70,7 +70,7 @@ def test_units_are_checked(run, rng):
     assert "convert the coordinates to m" in run("apply", "div_free_2d", "mm.nc", *arguments, "--in-time", status=2)
     assert "--time-step" in run("apply", "div_free_2d", "numbered.nc", *arguments, "--in-time", status=2)
     assert "--in-time" in run("apply", "div_free_2d", "numbered.nc", *arguments).partition("warning:")[2]
-    assert "no velocity" in run("apply", "magnetostatic_2d", "numbered.nc", *arguments, status=2)
+    assert "fit a flow" in run("apply", "magnetostatic_2d", "numbered.nc", *arguments, status=2)
 
 
 @sweep

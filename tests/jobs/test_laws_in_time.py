@@ -24,7 +24,7 @@ def seconds(dates):
 
 
 def logged(rng):
-    """As a logger's table, with its dates as text."""
+    """The record as a data logger's table, with a column of dates."""
     rows = xr.decode_cf(record(rng)).to_dataframe().reset_index()[["time", "depth", "T"]]
     return rows.set_axis(["time", "depth [m]", "T [degC]"], axis=1)
 
@@ -47,8 +47,8 @@ def folder(tmp_path, monkeypatch):
 
 def test_a_table_of_dates_comes_back_with_them(run, rng):
     logged(rng).to_csv("in.csv", index=False)
-    said = run(*HEAT, "in.csv", "-o", "out.csv", "--save", "f.kgf", "--error-bars", "--plot", "out.png")
-    assert "lengths in m and times in seconds" in said
+    printed = run(*HEAT, "in.csv", "-o", "out.csv", "--save", "f.kgf", "--error-bars", "--plot", "out.png")
+    assert "lengths in m and times in seconds" in printed
     out = pd.read_csv("out.csv", parse_dates=["t"])
     assert sorted(set(out.t)) == sorted(set(logged(rng).time))
     assert rms(out["T [degC]"] - daily_wave(out["x [m]"], seconds(out.t))) < 0.04
@@ -79,7 +79,8 @@ def test_the_time_is_taken_in_seconds(rng, heat, clock):
     depth, time = result.depth, xr.DataArray(np.arange(20) * RECORD_CLOCKS[clock][2], dims="time")
     rate = daily_wave(depth, time + 0.5) - daily_wave(depth, time - 0.5)
     assert rms((result.dT_dt - rate).values) < 0.05 * rms(rate.values)
-    assert (result.dT_dt.units, result.dT_dx.units) == ("(degC)/s", "(degC)/m")
+    assert result.dT_dt.units == "(degC)/s"
+    assert result.dT_dx.units == "(degC)/m"
 
 
 def test_a_dataset_answers_at_other_dates(rng, heat):
@@ -96,23 +97,25 @@ def test_a_dataset_answers_at_other_dates(rng, heat):
 
 def test_an_estimate_reaches_every_output(run, rng):
     record(rng).to_netcdf("in.nc")
-    said = run(
+    printed = run(
         "apply", "heat_1d", "in.nc", "--set", "kappa=2e-6", "--estimate", "kappa", "-o", "a.nc", "--save", "f.kgf"
     )
     value, error = json.loads(run("info", "f.kgf", "--json"))["parameters"]["kappa"]
-    assert abs(value - KAPPA) < 4 * error < 0.2 * KAPPA
-    assert f"kappa {value:.4g} ±" in said
+    assert abs(value - KAPPA) < 4 * error
+    assert error < 0.05 * KAPPA
+    assert f"kappa {value:.4g} ±" in printed
     run("evaluate", "f.kgf", "-o", "b.nc")
     kernel = kernelgen.compile("heat_1d", parameters={"kappa": 2e-6})
     for out in (opened("a.nc"), opened("b.nc"), through_xarray(kernel, opened("in.nc"), estimate="kappa")):
-        assert (out.attrs["kappa"], out.attrs["kappa_std"]) == pytest.approx((value, error), rel=1e-3)
+        assert out.attrs["kappa"] == pytest.approx(value, rel=1e-3)
+        assert out.attrs["kappa_std"] == pytest.approx(error, rel=1e-3)
 
 
 def test_another_length_than_the_metre_draws_a_warning(run, rng):
     given = record(rng)
     given.assign_coords(depth=(100 * given.depth).assign_attrs(units="cm")).to_netcdf("in.nc")
-    said = run("apply", "heat_1d", "in.nc", "--set", "kappa=0.01", "-o", "out.nc")
-    assert "lengths in cm and times in seconds" in said.partition("warning:")[2]
+    printed = run("apply", "heat_1d", "in.nc", "--set", "kappa=0.01", "-o", "out.nc")
+    assert "lengths in cm and times in seconds" in printed.partition("warning:")[2]
 
 
 def test_a_sensors_place_may_name_its_group(run, rng):
@@ -171,7 +174,7 @@ def test_divergence_and_vorticity_are_of_space(rng):
     [
         ("heat_1d", "--derive divergence", "no vector"),
         ("heat_1d", "--derive acceleration", "not derived for a law in time"),
-        ("heat_1d", "--in-time", "no series of frames"),
+        ("heat_1d", "--in-time", "not a series of frames"),
         ("heat_1d", "--method spline", "--method fit"),
         ("heat_2d", "", "heat_2d is 3D, but the data are 2D, over depth, time"),
     ],
@@ -186,7 +189,7 @@ def test_a_series_has_no_estimate(rng):
         through_xarray("div_free_2d", flow(rng, clock="ms"), in_time=True, estimate="a")
 
 
-def test_a_further_axis_of_space_is_not_passed_over(run, rng):
+def test_a_further_axis_of_space_is_not_ignored(run, rng):
     table("in.csv", "x,y,time,T", *rng.random((4, 50)))
     assert "the data are 3D" in run("apply", "heat_1d", "in.csv", "-o", "out.nc", status=2)
 
@@ -207,7 +210,7 @@ def test_the_columns_of_four_coordinates(folder, rng, header, columns, expected)
     assert len(source.components) == 1
 
 
-def test_other_columns_pass_for_components_only_with_a_doubt(folder, rng):
+def test_components_that_are_chosen_by_position_draw_a_warning(folder, rng):
     table("in.csv", "x,time,Ey,Ez,Hy,Hz", *rng.random((6, 40)))
     source = read("in.csv", ("x", "t"), ("Ey", "Ez", "By", "Bz"))
     assert any(note.doubtful and "by position alone" in note.text for note in source.notes)

@@ -1,4 +1,4 @@
-"""Projections, curved and staggered grids, and radars. pyproj places and turns the data, apart from the readers."""
+"""Projections, curved and staggered grids, and radars. pyproj makes the data, independently of the readers."""
 
 import sys
 from pathlib import Path
@@ -20,13 +20,13 @@ MAPS = {
 
 
 def wind(lon, lat):
-    """A rigid rotation about an axis through the equator: (east + i north, the vorticity)."""
+    """A rigid rotation about an axis through the equator: its wind as east + i north, and its vorticity."""
     lon, lat = np.radians(lon), np.radians(lat)
     return 20 * (np.sin(lat) * np.cos(lon) - 1j * np.sin(lon)), -40 / RADIUS * np.cos(lat) * np.cos(lon)
 
 
 def on_map(name, x, y):
-    """(longitudes, latitudes, the wind along the map's axes)."""
+    """The longitudes, the latitudes, and the wind along the map's axes."""
     proj = pyproj.Proj(MAPS[name][0])
     lon, lat = proj(*np.meshgrid(x, y), inverse=True)
     factors = proj.get_factors(lon, lat)
@@ -53,16 +53,19 @@ def projected(name, eastward, unit="m"):
     ("name", "eastward", "unit"), [("polar", False, "m"), ("polar", True, "km"), ("lambert", True, "m")]
 )
 def test_conformal_maps_are_exact(run, name, eastward, unit):
-    (given := projected(name, eastward, unit)).to_netcdf("in.nc")
+    given = projected(name, eastward, unit)
+    given.to_netcdf("in.nc")
     assert "warning" not in run("decompose", "div_free_2d", "in.nc", "-o", "out.nc", "--derive", "vorticity")
     for out in (xr.load_dataset("out.nc"), kernelgen.decompose_dataset("div_free_2d", given, derive="vorticity")):
-        assert max(abs(out.u - given.u).max(), abs(out.v - given.v).max(), abs(out.v_complement).max()) < 2e-3
+        assert abs(out.u - given.u).max() < 2e-3
+        assert abs(out.v - given.v).max() < 2e-3
+        assert abs(out.v_complement).max() < 2e-3
         assert abs(out.vorticity / {"m": 1, "km": 1e3}[unit] - given.truth).max() < 2e-3 * 40 / RADIUS
 
 
 def test_maps_that_are_taken_as_flat_say_so(run, monkeypatch):
     projected("albers", False).to_netcdf("in.nc")
-    assert "keeps no angles" in run("apply", "div_free_2d", "in.nc", "-o", "out.nc").partition("warning:")[2]
+    assert "is not conformal" in run("apply", "div_free_2d", "in.nc", "-o", "out.nc").partition("warning:")[2]
     monkeypatch.setitem(sys.modules, "pyproj", None)
     assert "kernelgen[maps]" in run("apply", "div_free_2d", "in.nc", "-o", "out.nc").partition("warning:")[2]
 
@@ -100,7 +103,8 @@ def test_a_rotated_pole(run, suffix):
     assert "16 nodes from -25" in run("info", f"out{suffix}")
     if suffix == ".nc":
         out = xr.load_dataset("out.nc")
-        assert (out.rlon.units, out.rlat.standard_name) == ("degrees", "grid_latitude")
+        assert out.rlon.units == "degrees"
+        assert out.rlat.standard_name == "grid_latitude"
         assert abs(out.u + 1j * out.v - values).max() < 1e-3
     else:
         assert "x [rotated_degrees_east]" in Path("out.csv").read_text()
@@ -130,7 +134,9 @@ def test_winds_along_a_curved_grid(run, prefix, more):
 def wrf():
     variables = {}
     for suffix, x, y in (("", X[1::2], Y[1::2]), ("_U", X[::2], Y[1::2]), ("_V", X[1::2], Y[::2])):
-        over = ("Time", "south_north" + "_stag" * (suffix == "_V"), "west_east" + "_stag" * (suffix == "_U"))
+        rows = "south_north_stag" if suffix == "_V" else "south_north"
+        columns = "west_east_stag" if suffix == "_U" else "west_east"
+        over = ("Time", rows, columns)
         lon, lat, along = ([array] * 2 for array in on_map("lambert", x, y))
         variables |= {f"XLONG{suffix}": (over, lon), f"XLAT{suffix}": (over, lat)}
         attributes = {"MemoryOrder": "XY", "coordinates": f"XLONG{suffix} XLAT{suffix}"}
@@ -153,10 +159,10 @@ def nemo():
 @sweep_but("wrf-options1", "nemo-options2")
 @pytest.mark.parametrize(("write", "options"), [(wrf, ()), (wrf, ("--columns", "XLONG,XLAT,U10,V10")), (nemo, ())])
 def test_staggered_grids(run, write, options):
-    """Taking the components for each other's places would leave 0.1."""
+    """Ignoring that the components lie at different places would leave an error of 0.1."""
     assert "warning" not in run("apply", "div_free_2d", *write(), "-o", "out.nc", *options)
     assert worst_error() < 5e-3
-    assert xr.load_dataset("out.nc").u.ndim == 2 + (write is wrf)
+    assert xr.load_dataset("out.nc").u.ndim == (3 if write is wrf else 2)
 
 
 @sweep

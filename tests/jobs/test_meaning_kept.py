@@ -1,4 +1,4 @@
-"""What the data mean survives the route: directions, calendars, longitudes, labels, masks and units."""
+"""The output keeps what the data mean: directions, calendars, longitudes, labels, masks and units."""
 
 from pathlib import Path
 
@@ -68,9 +68,9 @@ def test_the_report_tells_apart_samples_that_lack_only_some_components(run):
     dataset.u[4:6] = np.nan
     dataset.v[4] = np.nan
     dataset.to_netcdf("in.nc")
-    said = run("apply", "div_free_2d", "in.nc", "-o", "out.nc", "--method", "fit")
-    assert "missing: 22 of 143 nodes; 11 lack only some components" in said
-    assert "missing nodes 11 of 143" in said
+    printed = run("apply", "div_free_2d", "in.nc", "-o", "out.nc", "--method", "fit")
+    assert "missing: 22 of 143 nodes; 11 lack only some components" in printed
+    assert "missing nodes 11 of 143" in printed
 
 
 @pytest.mark.parametrize("header", [True, False])
@@ -78,7 +78,7 @@ def test_the_report_tells_apart_samples_that_lack_only_some_components(run):
 def test_labels_are_text(tmp_path, labels, header):
     points = np.random.default_rng(0).random((80, 2))
     rows = [f"{x},{y},{y},{x},{label}" for (x, y), label in zip(points, labels.split() * 20, strict=True)]
-    (tmp_path / "in.csv").write_text("\n".join(["x,y,u,v,line"] * header + rows))
+    (tmp_path / "in.csv").write_text("\n".join(["x,y,u,v,line", *rows] if header else rows))
     columns = () if header else ("x", "y", "u", "v", "line")
     options = ReadOptions(columns, groups="line" if header else "5")
     groups = files.read(tmp_path / "in.csv", options).labels(())[:, 1]

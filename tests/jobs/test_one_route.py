@@ -6,7 +6,7 @@ import xarray as xr
 from click.testing import CliRunner
 from conftest import FAULTS, swept
 from measured import rms, table
-from routes import KAPPA, cells, drawn, drawn_record, flow, like_a_file, opened, through_xarray
+from routes import KAPPA, cells, flow, like_a_file, opened, random_case, random_record, through_xarray
 from systems import dipole
 
 import kernelgen
@@ -31,7 +31,7 @@ def assert_alike(result, expected, names, tolerance):
 
 @pytest.mark.parametrize("seed", [*range(10), *map(swept, range(10, 60))])
 def test_three_routes_agree(run, seed):
-    case = drawn(seed)
+    case = random_case(seed)
     case.dataset.to_netcdf("in.nc")
     words = ["apply", "div_free_2d", "in.nc", "-o", "applied.nc", "--save", "f.kgf", *case.flags()]
     done = CliRunner().invoke(main, words, catch_exceptions=False)
@@ -50,7 +50,7 @@ def test_three_routes_agree(run, seed):
 
 @pytest.mark.parametrize("seed", [*range(4), *map(swept, range(4, 24))])
 def test_three_routes_agree_on_a_law_in_time(run, seed):
-    case, kernel = drawn_record(seed), kernelgen.compile("heat_1d", parameters={"kappa": KAPPA})
+    case, kernel = random_record(seed), kernelgen.compile("heat_1d", parameters={"kappa": KAPPA})
     case.dataset.to_netcdf("in.nc")
     words = ["apply", "heat_1d", "in.nc", "--set", f"kappa={KAPPA}", "-o", "applied.nc", "--save", "f.kgf"]
     if "units" in case.keywords and not case.dataset.time.attrs:
@@ -111,15 +111,12 @@ def survey(rng):
         ),
     ],
 )
-def test_xarray_and_evaluate_serve_every_layout(run, rng, made, spec, keywords, flags):
+def test_xarray_and_evaluate_handle_every_layout(run, rng, made, spec, keywords, flags):
     made(rng).to_netcdf("in.nc")
     run("apply", spec, "in.nc", "-o", "applied.nc", "--save", "f.kgf", *flags.split())
     run("evaluate", "f.kgf", "-o", "evaluated.nc", *(["--grid", "6,5"] if flags else []))
-    applied, evaluated, result = (
-        opened("applied.nc"),
-        opened("evaluated.nc"),
-        through_xarray(spec, opened("in.nc"), **keywords),
-    )
+    applied, evaluated = opened("applied.nc"), opened("evaluated.nc")
+    result = through_xarray(spec, opened("in.nc"), **keywords)
     first = next(iter(applied.data_vars))
     np.testing.assert_allclose(
         result[next(name for name in result.data_vars if name[0] in "ua")], applied[first], rtol=0, atol=1e-13
@@ -197,8 +194,8 @@ def test_files_of_format_1_are_evaluated(run, name):
 def test_an_empty_frame_is_marked_and_the_others_go_on(run, rng, method, empty):
     given = flow(rng, clock="ms", noise=0.001)
     given.where(given.time != given.time[empty]).to_netcdf("in.nc")
-    said = run("apply", "div_free_2d", "in.nc", "--method", method, "-o", "out.nc")
-    assert f"warning: frame {empty + 1} of 5" in said
+    printed = run("apply", "div_free_2d", "in.nc", "--method", method, "-o", "out.nc")
+    assert f"warning: frame {empty + 1} of 5" in printed
     with pytest.warns(kernelgen.KernelgenWarning, match="the frame is NaN"):
         lazy = kernelgen.apply_dataset("div_free_2d", opened("in.nc").chunk(time=1), method=method).compute()
     for out in (opened("out.nc"), lazy):

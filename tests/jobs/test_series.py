@@ -67,6 +67,14 @@ def test_dask_data_stay_lazy_with_a_frame_a_task():
     xr.testing.assert_identical(lazy.compute(), kernelgen.apply_dataset("div_free_2d", flow_series(3)))
 
 
+def test_a_chunked_periodic_volume_is_gathered_for_another_grid(rng):
+    coordinates = dict.fromkeys("xyz", np.arange(7.0))
+    given = xr.Dataset({name: (("x", "y", "z"), rng.normal(size=(7, 7, 7))) for name in "uvw"}, coordinates)
+    result = kernelgen.apply_dataset("div_free_3d", given.chunk(x=4), boundary="periodic", grid=(4, 5, 6))
+    expected = kernelgen.apply_dataset("div_free_3d", given, boundary="periodic", grid=(4, 5, 6))
+    xr.testing.assert_allclose(result.compute(), expected)
+
+
 @pytest.fixture
 def client():
     options = {
@@ -120,7 +128,7 @@ def test_the_command_on_a_cluster_that_loses_a_worker(client, run, monkeypatch):
 
 @pytest.mark.parametrize("suffix", ["nc", "npz"])
 def test_frames_are_written_as_they_come(run, monkeypatch, suffix):
-    """Counts the results that are alive, which needs no clock or memory gauge."""
+    """It counts the results that are in memory, so it needs no measurement of time or memory."""
     flow_series(6).to_netcdf("in.nc")
     results, alive, most = running.results, weakref.WeakSet(), []
 
@@ -159,5 +167,5 @@ for pid in series.on_all_cores([os.getpid] * 20, job, 20):
 
 @pytest.mark.skipif(machine.cores() < 2, reason="one core has no workers")
 def test_workers_end_with_their_parent():
-    """Its output is closed only once they, too, have ended."""
+    """The script's output is closed only once its workers have ended too."""
     assert int(python("-c", ORPHANING)) > 0

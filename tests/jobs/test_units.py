@@ -17,7 +17,7 @@ import kernelgen
 from kernelgen.io import units
 
 X, Y = np.meshgrid(np.linspace(0, 1, 9), np.linspace(0, 1, 8), indexing="ij")
-# Where files mean another unit than pint does, or one that it lacks.
+# Names by which data files mean another unit than pint does, or a unit that pint lacks.
 NOT_PINTS = ("G", "Gs", "gauss", "px", "pix", "pixel", "pixels", "dt", "frame", "frames", "gausss", "Nm", "mins", "kn")
 
 
@@ -65,7 +65,7 @@ def test_a_pint_that_does_not_load_is_reported(monkeypatch):
 
 @pytest.fixture
 def rotation(run):
-    """A rigid one at 10 rad/s, as PIV gives it: 100 mm wide, with velocities in m/s."""
+    """A rigid rotation at 10 rad/s, as PIV gives it: 100 mm wide, with velocities in m/s."""
     table("in.csv", "x [mm],y [mm],u [m/s],v [m/s]", 100 * X, 100 * Y, -Y, X)
     run("apply", "div_free_2d", "in.csv", "-o", "grid.csv", "--save", "f.kgf")
 
@@ -87,7 +87,7 @@ def test_points_that_cannot_be_converted_are_refused(run, rotation, header, word
     assert words in run("evaluate", "f.kgf", "--at", "at.csv", "-o", "out.csv", status=2)
 
 
-def test_points_in_metres_are_no_degrees(run, rng):
+def test_points_in_metres_are_refused_for_data_in_degrees(run, rng):
     flow(rng, "degrees").to_netcdf("in.nc")
     Path("at.csv").write_text("x [m],y [m]\n12,42\n13,43\n")
     assert "give it in degrees" in run("apply", "div_free_2d", "in.nc", "--at", "at.csv", "-o", "out.csv", status=2)
@@ -158,8 +158,8 @@ def test_info_shows_what_apply_will_use(run):
 
 
 @pytest.mark.parametrize(("clock", "seconds"), [("ms", 1e-3), ("dates", 3600), ("noleap", 86400), ("360_day", 86400)])
-def test_a_rate_is_for_each_second(run, rng, clock, seconds):
-    """The flow is so slow that its acceleration is its rate."""
+def test_the_time_derivative_is_per_second(run, rng, clock, seconds):
+    """The flow's length scale is so large that its acceleration is just ∂u/∂t."""
     given = flow(rng, clock=clock, noise=0.002)
     given["x"], given["y"] = (given[name].copy(data=1e9 * given[name].data) for name in "xy")
     given.to_netcdf("in.nc")

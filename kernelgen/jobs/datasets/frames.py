@@ -1,4 +1,4 @@
-"""A job on each of a Dataset's frames, alone or in time. Dask-backed data stay lazy."""
+"""Runs a job on a Dataset's frames, one by one or as a series in time. Dask-backed data stay lazy."""
 
 import functools
 import itertools
@@ -20,7 +20,7 @@ from kernelgen.jobs.inputs.facts import Frame
 from kernelgen.jobs.job import Job, Result
 from kernelgen.jobs.series import running
 from kernelgen.jobs.series.in_time import SeriesJob
-from kernelgen.jobs.series.run import unless_all_fail, warning_of
+from kernelgen.jobs.series.run import skipped_frame_warning, unless_all_fail
 from kernelgen.jobs.series.timing import timing_of, wanted_times
 from kernelgen.runtime.fields.report import RegressionReport
 from kernelgen.runtime.series.pieces import FittedWindow, WindowFit
@@ -40,45 +40,47 @@ def warn(found: Iterable[KernelgenWarning]) -> None:
 
 
 def by_frames(job: Job, stacked: Any, spatial: Sequence[str]) -> tuple[Any, Any]:
-    """(the variables, the figures), each stacked along a dimension of its own."""
+    """Fit the frames one by one. It returns the variables and the statistics, each stacked along a new dimension."""
     import xarray
 
     if stacked.chunks:
         stacked = stacked.chunk({dim: -1 if dim in (*spatial, "__component") else 1 for dim in stacked.dims})
-    fresh = [f"__{dim}" for dim in spatial]
-    counts = [*job.output.targets.shape, len(job.output.variables), len(figure_names(job, job.fitted_components))]
-    sizes = dict(zip([*fresh, "__variable", "__figure"], counts, strict=True))
+    output_dims = [f"__{dim}" for dim in spatial]
+    counts = [*job.output.targets.shape, len(job.output.variables), len(statistic_names(job, job.fitted_components))]
+    sizes = dict(zip([*output_dims, "__variable", "__statistic"], counts, strict=True))
     examples = np.zeros(0, complex if stacked.dtype.kind == "c" else float), np.zeros(0)
-    values, figures = xarray.apply_ufunc(
+    values, statistics = xarray.apply_ufunc(
         run_on_block,
         stacked,
         kwargs={"job": job},
         input_core_dims=[[*spatial, "__component"]],
-        output_core_dims=[["__variable", *fresh], ["__figure"]],
+        output_core_dims=[["__variable", *output_dims], ["__statistic"]],
         dask="parallelized",
         dask_gufunc_kwargs={"output_sizes": sizes, "meta": examples},
     )
-    return xarray.Variable(
-        [dim.removeprefix("__") if dim in fresh else dim for dim in values.dims], values.data
-    ), figures
+    dims = [dim.removeprefix("__") if dim in output_dims else dim for dim in values.dims]
+    return xarray.Variable(dims, values.data), statistics
 
 
-def figure_names(job: Job, components: Sequence[str]) -> list[str]:
-    found = ["smoothing", *(f"{name}_noise" for name in components[: len(job.kernel.components)])]
-    found += [f"{name}_estimate{suffix}" for name in job.settings.estimated for suffix in ("", "_std")]
-    return ["removed_energy", "misfit", *found * (job.settings.method == "fit")]
+def statistic_names(job: Job, components: Sequence[str]) -> list[str]:
+    """The names of the numbers from each frame's report that the Dataset gets."""
+    names = ["removed_energy", "misfit"]
+    if job.settings.method == "fit":
+        names += ["smoothing", *(f"{name}_noise" for name in components[: len(job.kernel.components)])]
+        names += [f"{name}_estimate{suffix}" for name in job.settings.estimated for suffix in ("", "_std")]
+    return names
 
 
-def _figures(job: Job, report: Any) -> list[float]:
+def _statistics(job: Job, report: Any) -> list[float]:
     if report is None:
-        return [np.nan] * len(figure_names(job, job.fitted_components))
+        return [np.nan] * len(statistic_names(job, job.fitted_components))
     found = [report.smoothing, *report.noise] if isinstance(report, RegressionReport) else []
     found += [number for name in job.settings.estimated for number in report.parameters[name]]
     return [report.removed_energy, report.misfit, *found]
 
 
 def _frame(job: Job, values: Array) -> Frame:
-    """With the numbers that stand for missing vectors taken as the commands take them."""
+    """The values as a frame. Markers of missing vectors, such as −9999, become NaN, as they do in the commands."""
     notes, shape = list[Note](), values.shape
     validity = Validity(ReadOptions(expected_components=job.kernel.components))
     rows = validity.blank(
@@ -89,12 +91,12 @@ def _frame(job: Job, values: Array) -> Frame:
 
 
 def stacked_results(job: Job, results: Iterable[Result], frames: Shape) -> tuple[Array, Array]:
-    """((*frames, variables, nx, ny, ...), (*frames, figures)). Their warnings are given on the way."""
+    """The results as two arrays, (*frames, variables, nx, ny, ...) and (*frames, statistics). It issues warnings."""
     values = np.empty((*frames, len(job.output.variables), *job.output.targets.shape))
-    figures = np.empty((*frames, len(figure_names(job, job.fitted_components))))
+    statistics = np.empty((*frames, len(statistic_names(job, job.fitted_components))))
     for index, result in zip(np.ndindex(frames), results, strict=True):
-        values[index], figures[index] = _unpacked(job, result)
-    return values, figures
+        values[index], statistics[index] = _unpacked(job, result)
+    return values, statistics
 
 
 @worded_for_datasets()
@@ -109,21 +111,23 @@ def run_on_block(block: Array, job: Job) -> tuple[Array, Array]:
     else:
         tasks = (functools.partial(job, _frame(job, block[index])) for index in np.ndindex(frames))
         results = running.on_all_cores(tasks, job, count)
-    # One of dask's tasks cannot know how the others fare.
-    results = unless_all_fail(results) if count == job.facts.frame_count else results
-    values, figures = stacked_results(job, results, frames + (2,) * is_complex)
-    return joined_parts(values, figures, len(frames)) if is_complex else (values, figures)
+    if count == job.facts.frame_count:  # a dask task that has only some of the frames cannot tell whether all fail
+        results = unless_all_fail(results)
+    if not is_complex:
+        return stacked_results(job, results, frames)
+    values, statistics = stacked_results(job, results, (*frames, 2))
+    return joined_parts(values, statistics, len(frames))
 
 
-def joined_parts(values: Array, figures: Array, place: int) -> tuple[Array, Array]:
-    """`stacked_results` with complex values in place of that dimension. The two parts have the same figures."""
+def joined_parts(values: Array, statistics: Array, place: int) -> tuple[Array, Array]:
+    """Merge the real and imaginary parts along the dimension `place`. The two parts have the same statistics."""
     joined = values.take(0, place).astype(complex)
     joined.imag = values.take(1, place)
-    return joined, figures.max(axis=place)
+    return joined, statistics.max(axis=place)
 
 
 def in_time(job: Job, dataset: Any, stacked: Any, spatial: Sequence[str], source: FieldData) -> tuple[Any, Any, Any]:
-    """(the Dataset on the result's times, then as `by_frames`)."""
+    """Fit the frames as a series. It returns the Dataset on the result's times, and then what `by_frames` returns."""
     import xarray
 
     others = [axis.variable.name for axis in source.frames]
@@ -138,7 +142,7 @@ def in_time(job: Job, dataset: Any, stacked: Any, spatial: Sequence[str], source
     data = stacked.transpose(*levels, dim, *spatial, "__component").data
     run = _lazy_series if stacked.chunks else _series
     runs = [run(series, data[level], timing.for_the_fit(wanted)) for level in np.ndindex(data.shape[: len(levels)])]
-    values, figures = (
+    values, statistics = (
         np.stack(by_frame).reshape(*data.shape[: len(levels)], *by_frame[0].shape)
         for by_frame in zip(*runs, strict=True)
     )
@@ -147,12 +151,12 @@ def in_time(job: Job, dataset: Any, stacked: Any, spatial: Sequence[str], source
     return (
         dataset,
         xarray.Variable([*levels, dim, "__variable", *spatial], values),
-        xarray.Variable([*levels, dim, "__figure"], figures),
+        xarray.Variable([*levels, dim, "__statistic"], statistics),
     )
 
 
 def _on_other_times(dataset: Any, dim: str, clock: Variable, times: Array, is_its_own: bool) -> Any:
-    """They are of the same kind as the Dataset's own times, unless a time step has replaced those."""
+    """The Dataset on new times. They have the type of its own times, unless a time step has replaced those."""
     if not is_its_own:
         return dataset.drop_dims(dim).assign_coords({dim: (dim, times, {"units": clock.unit} if clock.unit else {})})
     own = dataset[clock.name]
@@ -171,14 +175,17 @@ def _lazy_series(series: SeriesJob, data: Any, times: Array) -> tuple[Any, Any]:
     delayed: Any = dask.delayed
     job = series.job
     fits = [delayed(_window)(series, data[one.frames], number) for number, one in enumerate(series.windows)]
-    shapes = [(len(job.output.variables), *job.output.targets.shape), (len(figure_names(job, job.fitted_components)),)]
+    shapes = [
+        (len(job.output.variables), *job.output.targets.shape),
+        (len(statistic_names(job, job.fitted_components)),),
+    ]
     outputs = []
     for time in times:
         live = [fit for fit, window in zip(fits, series.windows, strict=True) if window.fade(time)[0]]
         both = delayed(_moment)(series, live, data[series.frames_near(time)[0]], time)
         outputs.append([dask.array.from_delayed(both[index], shape, float) for index, shape in enumerate(shapes)])
-    values, figures = (np.stack(by_frame) for by_frame in zip(*outputs, strict=True))
-    return values, figures
+    values, statistics = (np.stack(by_frame) for by_frame in zip(*outputs, strict=True))
+    return values, statistics
 
 
 @worded_for_datasets()
@@ -195,5 +202,5 @@ def _moment(series: SeriesJob, fits: Sequence[WindowFit], frame: Array, time: fl
 
 
 def _unpacked(job: Job, result: Result) -> tuple[Array, Array]:
-    warn([warning_of(result.failure)] if result.failure else result.warnings)
-    return np.array(result.arrays, float), np.array(_figures(job, result.report))
+    warn([skipped_frame_warning(result.failure)] if result.failure else result.warnings)
+    return np.array(result.arrays, float), np.array(_statistics(job, result.report))

@@ -95,13 +95,13 @@ def apply_dataset(
     """Replace a Dataset's vector field by its constrained fit, frame by frame.
 
     Dask-backed data stay lazy, with one task for each frame. A periodic volume that is chunked in space stays so.
-    Stations, surveys, cylinders, bearings, and curved or staggered grids are read as the commands read them. Those
-    give a new Dataset, which is not lazy. So does a law in time, such as `heat_1d`, which takes the Dataset's time as
-    its coordinate, in seconds.
+    Stations, surveys, cylindrical maps, speeds with directions, and curved or staggered grids are read as the commands
+    read them. They give a new Dataset, which is not lazy. So does a law in time, such as `heat_1d`, which takes the
+    Dataset's time as its coordinate, in seconds.
 
     Args:
         kernel: A built-in name, a Spec or its YAML path, a Kernel, or a generated module.
-        dataset: With one variable for each component. Every dimension that is not in `dims` is mapped over.
+        dataset: The data, with one variable for each component. Each index of the further dimensions is a frame.
         dims: The spatial dimensions, in x, y, z order. By default they are found by name.
         components: The variables, in the spec's order. By default they are found by name.
         boundary: As for `QuasiInterpolant`.
@@ -110,9 +110,10 @@ def apply_dataset(
         refine: The result's grid is this many times finer.
         shear: "mandel", "tensor" or "engineering": a shear component is √2, 1 or 2 times the tensor's entry.
         workers: The most threads or processes to use. By default, every core.
-        gaps: "blank" gives NaN two or more cells from any sample, where "fill" continues the field.
-        noise: As for `fit`, like `smoothing`, `outliers`, `box`, `period` and `overlap`. Only the fit takes these.
-            It may also name the variables that hold the standard errors: one, or one for each component.
+        gaps: "fill" continues the field into gaps. "blank" gives NaN two or more cells from any sample.
+        noise: As for `fit`. It may also name the variables that hold the standard errors: one, or one for each
+            component. `smoothing`, `outliers`, `box`, `period` and `overlap` are as for `fit` too. Only the fit takes
+            these six.
         walls: As for `fit`, or "missing" to take masked regions as solid.
         error_bars: With the fit, add the standard errors of the components and of what is derived, as NAME_std.
         derive: Any of "vorticity", "divergence", "jacobian", "acceleration", "pressure", "q", "wall_shear",
@@ -120,19 +121,22 @@ def apply_dataset(
         in_time: Fit the series as one, as `fit` does with `times`. Dask then has a task for each window too.
         times: Give the series at these times instead of its own: numbers, dates, durations or a quantity.
         time_step: The time between frames that are only numbered, in the velocity's unit.
-        density: For the pressure, like the dynamic `viscosity`. By default 1.
-        sources: As for `fit`, like `currents`.
+        density: The fluid's density, for the pressure. By default 1.
+        viscosity: The dynamic viscosity, for the pressure and the wall shear.
+        sources: As for `fit`.
+        currents: As for `fit`.
         along: If one value was read at each place, its direction: a vector, or inclination and declination in degrees.
         height: The result is a map at this value of the last coordinate. A survey's default is its highest sample's.
-        grid: The result is on an even grid of so many nodes over the samples' extent.
+        grid: The result is on an even grid over the samples' extent, with this many nodes along each axis.
         coordinates: "cartesian", "cylindrical" or "axisymmetric", where the names do not say which the axes are.
         direction: "from", "to" or "math": what a direction beside a speed means, where the names do not say.
         units: "si" converts lengths, times and values first. The other arguments are then in SI units too.
         groups: The coordinate or dimension that labels sensors, each of which has an unknown offset of its own.
         estimate: Names of the spec's parameters to learn. Each adds NAME_estimate and NAME_estimate_std, and for one
             frame the attributes NAME and NAME_std.
-        convention: As for `fit`: the factor in time that complex variables lack.
-        mirror: As for `fit`, with the spec's names, like `wrap`. The result's grid has both sides.
+        convention: As for `fit`: the time dependence that complex amplitudes imply.
+        mirror: As for `fit`, with the spec's names. The result's grid covers both sides of the plane.
+        wrap: As for `fit`.
     """
     return _run_on_dataset(locals(), split=False)
 
@@ -186,7 +190,7 @@ def _run_on_dataset(arguments: Mapping[str, Any], split: bool) -> Dataset:
     with worded_for_datasets():
         require_choice("convention", arguments["convention"], CONVENTIONS)
         if not isinstance(arguments["groups"], str | None):
-            raise KernelgenError("the groups are no name", "name the coordinate or dimension that labels them")
+            raise KernelgenError("groups is not a name", "name the coordinate or dimension that labels them")
         for name, known in (("coordinates", COORDINATES), ("direction", DIRECTIONS), ("units", UNITS)):
             if arguments[name] is not None:
                 require_choice(name, arguments[name], known)
@@ -206,15 +210,15 @@ def _settings(arguments: Mapping[str, Any], split: bool) -> Settings:
     if grid is not None and arguments["refine"] != 1:
         raise KernelgenError("refine and grid exclude each other", "give one")
     noise = [noise] if isinstance(noise, str) else noise
+    if grid is not None:
+        grid = tuple(positive_integer(count, "a count of the grid") for count in np.ravel(grid).tolist())
     named = isinstance(noise, list | tuple) and len(noise) > 0 and all(isinstance(one, str) for one in noise)
     settings = Settings(
         split=split,
         times=_times(arguments["times"]),
         derive=[derive] if isinstance(derive, str) else derive,
         noise_columns=noise if named else (),
-        grid=None
-        if grid is None
-        else tuple(positive_integer(count, "a count of the grid") for count in np.ravel(grid).tolist()),
+        grid=grid,
         along=() if along is None else real_array(along, "the direction").ravel().tolist(),
         height=None if height is None else float(real_array(height, "the height").item()),
         labelled=["groups"] if arguments["groups"] else (),
@@ -226,7 +230,7 @@ def _settings(arguments: Mapping[str, Any], split: bool) -> Settings:
 
 
 def _times(given: Any) -> Axis | None:
-    """With their unit, if they are a quantity or a DataArray that states one."""
+    """The wanted times as an axis. It has their unit, if they are a pint quantity or a DataArray that states one."""
     if given is None:
         return None
     attributes = getattr(given, "attrs", {})

@@ -1,4 +1,4 @@
-"""A job mapped over a Dataset's further dimensions, such as time and level."""
+"""Maps a job over a Dataset's further dimensions, such as time and level."""
 
 import functools
 import math
@@ -39,8 +39,12 @@ from kernelgen.runtime.kernels.kernel import Kernel
 if TYPE_CHECKING:
     from xarray import Dataset
 
+# Fitting a volume in one piece takes about 20 times its 8 bytes for each value. This allows 50 times.
+_BYTES_A_VALUE = 400
+
 
 def mapped(given: KernelLike, dataset: "Dataset", options: ReadOptions, settings: Settings) -> "Dataset":
+    """The result of `apply_dataset` or `decompose_dataset`."""
     xarray = extras.require("xarray", "netcdf", "working on Datasets")
     if not isinstance(dataset, xarray.Dataset):
         raise DataError(
@@ -73,23 +77,23 @@ def _on_its_own_grid(kernel: Kernel, dataset: "Dataset", grid: OwnGrid, stacked:
     notes: list[Note] = list(source.notes)
     chunks = [stacked.chunksizes[dim] for dim in spatial] if stacked.chunks else None
     if chunks and not facts.projection and is_streamed(kernel, settings, chunks):
-        job, values, figures = _by_slabs(kernel, facts, settings, stacked.transpose(..., *spatial, "__component"))
+        job, values, statistics = _by_slabs(kernel, facts, settings, stacked.transpose(..., *spatial, "__component"))
     elif settings.in_time:
         job = Job(kernel, facts, settings)
-        dataset, values, figures = frames.in_time(job, dataset, stacked, spatial, source)
+        dataset, values, statistics = frames.in_time(job, dataset, stacked, spatial, source)
     else:
         job = Job(kernel, facts, settings)
         notes += notes_without_time(kernel, source.frames, settings)
-        values, figures = frames.by_frames(job, stacked, spatial)
-    result = _kept_of(dataset, job, source, spatial)
+        values, statistics = frames.by_frames(job, stacked, spatial)
+    result = _kept_from_input(dataset, job, source, spatial)
     for index, variable in enumerate(job.output.variables):
         name = name_in_dataset(variable.name, index, kernel.components, names)
         column = values.isel({"__variable": index}).transpose(*order)
         data = (column.real > 0 if variable.is_mark else column).data
         original = originals[name] if name in names else None
         result[name] = result_variable(column.dims, data, on_map(variable, facts.projection), original)
-    for index, name in enumerate(frames.figure_names(job, names)):
-        result[name] = (figures.dims[:-1], figures.data[..., index])
+    for index, name in enumerate(frames.statistic_names(job, names)):
+        result[name] = (statistics.dims[:-1], statistics.data[..., index])
     notes += job.notes
     frames.warn(doubts(notes))
     drop_stale_references(result)
@@ -97,24 +101,27 @@ def _on_its_own_grid(kernel: Kernel, dataset: "Dataset", grid: OwnGrid, stacked:
 
 
 def _by_slabs(kernel: Kernel, facts: Facts, settings: Settings, stacked: Any) -> tuple[Job, Any, Any]:
+    """The job, the variables and the statistics of a periodic volume that is transformed slab by slab."""
     import xarray
 
-    # Gathering takes about twenty times a frame. Of a larger one, a corner is enough for the names and checks.
-    small = 400 * math.prod(stacked.shape[-4:]) < memory_limit()
+    small = _BYTES_A_VALUE * math.prod(stacked.shape[-4:]) < memory_limit()
+    # If a frame does not fit in memory, the job is built on a corner of it. That gives the names and the checks.
     corner = [replace(axis, values=axis.values[:8]) for axis in facts.axes]
     job = Job(kernel, facts if small else replace(facts, axes=corner), settings)
     volume = Volume(kernel, job.chart.axes([axis.values for axis in facts.axes]), job.output.shear, settings.split)
-    values, figures = streamed(volume, stacked.data, functools.partial(frames.run_on_block, job=job) if small else None)
+    values, statistics = streamed(
+        volume, stacked.data, functools.partial(frames.run_on_block, job=job) if small else None
+    )
     others, spatial = stacked.dims[:-4], stacked.dims[-4:-1]
     return (
         job,
         xarray.Variable([*others, "__variable", *spatial], values),
-        xarray.Variable([*others, "__figure"], figures),
+        xarray.Variable([*others, "__statistic"], statistics),
     )
 
 
-def _kept_of(dataset: "Dataset", job: Job, source: FieldData, spatial: Sequence[str]) -> "Dataset":
-    """What of the input stays: everything on the same grid, and on another one whatever is not spatial."""
+def _kept_from_input(dataset: "Dataset", job: Job, source: FieldData, spatial: Sequence[str]) -> "Dataset":
+    """What the result keeps of the input: all of it on the same grid, and on a new grid whatever is not spatial."""
     if job.settings.refine == 1 and not (job.settings.grid or job.settings.fit.mirror):
         return dataset.copy()
     coordinates = {

@@ -20,7 +20,7 @@ from kernelgen.runtime.kernels.kernel import Kernel
 
 
 class OwnGrid(NamedTuple):
-    #: It only describes the data. Their values stay in the Dataset, and its axes may descend.
+    #: A description of the data. The values stay in the Dataset, and the axes may descend.
     source: FieldData
     layout: Layout
     #: The dimensions of x, y and z.
@@ -28,7 +28,7 @@ class OwnGrid(NamedTuple):
 
 
 def own_grid(dataset: Any, kernel: Kernel, options: ReadOptions, settings: Settings) -> OwnGrid | None:
-    """None if the components share no grid, or if the preparation changes them or their places."""
+    """The Dataset's grid, or None if the components share none or the preparation changes their values or positions."""
     arrays, notes = stored_arrays(dataset), list[Note]()
     is_cylinder = cylinders.guided([array.variable for array in arrays], options) != options
     if is_cylinder or options.direction or options.units or settings.noise_columns or settings.height is not None:
@@ -76,7 +76,7 @@ def _not_loaded(frame: tuple[int, ...]) -> Any:
 
 
 def _regular(axis: Axis) -> Axis:
-    """Coordinates without the rounding of their type, which a map would otherwise take for uneven spacing."""
+    """A longitude or latitude without its float32 rounding, which would otherwise be taken for uneven spacing."""
     if not axis.variable.meaning.is_geographic or axis.values.dtype != np.float32:
         return axis
     values, index = grid_axis(axis.values, axis.variable)

@@ -14,7 +14,7 @@ from kernelgen.io.contents import Arrays
 from kernelgen.io.formats.netcdf import stored_arrays
 from kernelgen.io.model import Axis, FieldData, Header, ReadOptions, Variable, shape_of
 from kernelgen.io.times import as_numbers, calendar_of, counted_in, from_clock
-from kernelgen.jobs.complex_parts import place_of_parts
+from kernelgen.jobs.complex_parts import parts_dimension
 from kernelgen.jobs.datasets import frames
 from kernelgen.jobs.datasets.variables import name_in_dataset
 from kernelgen.jobs.inputs.preparation import prepared
@@ -22,12 +22,12 @@ from kernelgen.jobs.series.run import run_for
 from kernelgen.jobs.settings import Settings
 from kernelgen.runtime.kernels.kernel import Kernel
 
-# Of the largest time: what arithmetic on an axis leaves of its nodes.
+# An output time is one of the Dataset's own if they differ by less than this share of the largest time.
 _ROUNDING = 1e-14
 
 
 def as_from_a_file(kernel: Kernel, dataset: Any, options: ReadOptions, settings: Settings) -> Any:
-    """The frames are loaded and fitted in turn, so the result is not lazy."""
+    """The result as a new Dataset. The frames are loaded and fitted in turn, so it is not lazy."""
     import xarray
 
     encoded, dates = _with_dates_as_numbers(dataset)
@@ -42,18 +42,19 @@ def as_from_a_file(kernel: Kernel, dataset: Any, options: ReadOptions, settings:
         if axis.variable.name in dates:
             _require_dates(settings, place)
     run = run_for(kernel, source, settings)
-    values, figures = frames.stacked_results(run.job, run.results(), shape_of(run.frames))
+    values, statistics = frames.stacked_results(run.job, run.results(), shape_of(run.frames))
     frames.warn(doubts(run.notes))
     header = run.header(Interface.DATASET)
     names = [one.name for one in source.components]
-    parts = place_of_parts(header.frames)
+    parts = parts_dimension(header.frames)
     if parts is not None and any(dataset[name].dtype.kind == "c" for name in names if name in dataset):
-        (values, figures), header = frames.joined_parts(values, figures, parts), _without_frames(header, parts)
+        values, statistics = frames.joined_parts(values, statistics, parts)
+        header = _without_frames(header, parts)
     written = [name_in_dataset(one.name, n, kernel.components, names) for n, one in enumerate(header.variables)]
     result = _dataset_of(header, written, values)
     over = [axis.variable.name for axis in header.frames]
-    for index, name in enumerate(frames.figure_names(run.job, names)):
-        result[name] = (over, figures[..., index])
+    for index, name in enumerate(frames.statistic_names(run.job, names)):
+        result[name] = (over, statistics[..., index])
     estimates = {name: (result[f"{name}_estimate"], result[f"{name}_estimate_std"]) for name in settings.estimated}
     parameters = {} if over else {name: (float(value), float(error)) for name, (value, error) in estimates.items()}
     result.attrs = {**dataset.attrs, **parameter_attributes(parameters), "kernelgen_notes": "\n".join(header.notes)}
@@ -65,9 +66,9 @@ def as_from_a_file(kernel: Kernel, dataset: Any, options: ReadOptions, settings:
 
 
 def _without_frames(header: Header, place: int) -> Header:
-    """Without that dimension of them."""
+    """The header without the frame dimension at position `place`."""
     auxiliaries = [
-        replace(one, over=tuple(position - (position > place) for position in one.over))
+        replace(one, over=tuple(position - 1 if position > place else position for position in one.over))
         for one in header.auxiliaries
         if place not in one.over
     ]
@@ -75,16 +76,17 @@ def _without_frames(header: Header, place: int) -> Header:
 
 
 def _require_dates(settings: Settings, time_axis: int) -> None:
-    """A Dataset's dates have no unit in which a number could stand for one."""
+    """Refuse plain numbers as times or as the box's limits in time, because a Dataset's dates have no unit."""
     asked = list(settings.fit.box)[time_axis : time_axis + 1] if np.iterable(settings.fit.box) else []
-    asked += [settings.times.values] if settings.times and not settings.times.variable.unit else []
+    if settings.times and not settings.times.variable.unit:
+        asked.append(settings.times.values)
     for times in asked:
         if np.asarray(times).dtype.kind in "fiu":
             raise DataError(f"the Dataset has dates, and the times {quoted(times)} are numbers", "give dates")
 
 
 def _on_the_given_times(result: Any, clock: Axis, given: Any, encoded: Any) -> Any:
-    """Of the Dataset's own type. Where they are its own times, they have not a nanosecond of rounding."""
+    """The result with times of the Dataset's own type. Times that the Dataset has too are copied, to avoid rounding."""
     name = clock.variable.label
     if name not in given.variables or given[name].dtype.kind not in "Mm":
         return result
@@ -97,7 +99,7 @@ def _on_the_given_times(result: Any, clock: Axis, given: Any, encoded: Any) -> A
 
 
 def _with_dates_as_numbers(dataset: Any) -> tuple[Any, list[str]]:
-    """(the Dataset with its times as a file would hold them, the names of those that were dates)."""
+    """The Dataset with its times as numbers, as a file holds them, and the names of those that were dates."""
     import xarray
 
     encoded, dates = dataset.copy(), []
@@ -117,7 +119,7 @@ def _with_dates_as_numbers(dataset: Any) -> tuple[Any, list[str]]:
 
 
 def _dataset_of(header: Header, names: Sequence[str], values: Any) -> Any:
-    """`values` is (*frames, variables, nx, ny, ...). The dimensions are ordered as in a NetCDF file."""
+    """A Dataset from `values` of shape (*frames, variables, nx, ny, ...), with dimensions ordered as in NetCDF."""
     import xarray
 
     over = [axis.variable.name for axis in header.frames]

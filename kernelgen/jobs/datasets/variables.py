@@ -1,4 +1,4 @@
-"""What a Dataset's variables carry beside their numbers: quantities' units, CF validity marks and attributes."""
+"""What a Dataset's variables carry beside their numbers: pint units, CF validity flags and attributes."""
 
 import functools
 import math
@@ -19,8 +19,9 @@ from kernelgen.io.meaning.validity import whole_grid_neighbours
 from kernelgen.io.model import Variable
 from kernelgen.limits import memory_limit
 
-# What judging a mask takes, with the components and each node's neighbours.
+# The memory that is needed to decide which values of a mask mean "valid". It holds each node's values and neighbours.
 _BYTES_A_NODE = 200
+# The CF attributes that name other variables.
 _REFERENCES = {"ancillary_variables", "bounds", "cell_measures", "coordinates", "grid_mapping"}
 
 
@@ -35,7 +36,10 @@ def without_quantities(dataset: Any) -> Any:
 
 
 def masked_components(dataset: Any, layout: Layout, notes: list[Note]) -> list[Any]:
-    """With NaN where the CF attributes or a mask say so. Lazy data stay lazy, but for one frame that a mask needs."""
+    """The components, with NaN where the CF attributes or a mask say so.
+
+    Lazy data stay lazy, but the first frame with data is loaded if a mask has to be interpreted.
+    """
     xarray = extras.require("xarray", "netcdf", "working on Datasets")
 
     def masked(variable: Any, bad: Callable[[Array], Array], by: Any) -> Any:
@@ -60,7 +64,10 @@ def masked_components(dataset: Any, layout: Layout, notes: list[Note]) -> list[A
 
 
 def _rule(flag: Variable, marks: Any, components: Sequence[Any], spatial: Sequence[str]) -> Rule | None:
-    """As the commands find it, from the first frame that shows one. None if it is in doubt."""
+    """The rule by which a flag marks missing vectors, or None if it is in doubt.
+
+    As in the commands, it comes from the first frame that shows one.
+    """
     if meanings := conventions.flag_meanings(flag):
         return Rule(f"{flag.name} does not mean {' or '.join(meanings.names) or 'bad'}", meanings)
     sizes = components[0].sizes
@@ -87,12 +94,11 @@ def _rule(flag: Variable, marks: Any, components: Sequence[Any], spatial: Sequen
 
 
 def result_variable(dimensions: Sequence[Hashable], data: Any, variable: Variable, given: Any) -> Any:
-    """`given` is the DataArray that it replaces, if any."""
+    """An xarray Variable for a result. `given` is the input's DataArray that it replaces, or None."""
     xarray = extras.require("xarray", "netcdf", "working on Datasets")
     if given is None:
-        return xarray.Variable(
-            dimensions, data, {**variable.attributes, **({"units": variable.unit} if variable.unit else {})}
-        )
+        units = {"units": variable.unit} if variable.unit else {}
+        return xarray.Variable(dimensions, data, {**variable.attributes, **units})
     if (quantity := _quantity(given.variable)) is not None:
         data = type(quantity)(data, quantity.units)
     attributes = {key: value for key, value in given.attrs.items() if key not in conventions.STALE_ATTRIBUTES}
@@ -101,8 +107,8 @@ def result_variable(dimensions: Sequence[Hashable], data: Any, variable: Variabl
 
 
 def name_in_dataset(name: str, index: int, spec_names: Sequence[str], given: Sequence[str]) -> str:
-    """A result has the names of the Dataset's own components where a file has the spec's."""
-    if index < len(given) >= len(spec_names):
+    """The name of the output variable at `index`, with the Dataset's own component names in place of the spec's."""
+    if index < len(given) and len(given) >= len(spec_names):
         return given[index]
     for suffix in "_complement", "_std", "_complement_std", "_sum_std":
         if name.endswith(suffix) and (stem := name.removesuffix(suffix)) in spec_names:
@@ -111,7 +117,7 @@ def name_in_dataset(name: str, index: int, spec_names: Sequence[str], given: Seq
 
 
 def drop_stale_references(dataset: Any) -> None:
-    """CF attributes may name only variables that are there, and a new grid or new times have dropped some."""
+    """Remove from CF attributes the names of variables that a new grid or new times have dropped."""
     for variable in dataset.variables.values():
         for holder in (variable.attrs, variable.encoding):
             for key in _REFERENCES & holder.keys():
@@ -131,10 +137,10 @@ def _quantity(variable: Any) -> Any:
 
 
 def as_complex(real: Any, imaginary: Any, given: Any, components: Sequence[str]) -> Any:
-    """Two results as one. Marks and figures are the larger of the two."""
+    """Join the results for the real and the imaginary part. Each mark and statistic is the larger of the two."""
     result = real.copy()
     for name in (name for name in real.data_vars if name in components or name not in given):
-        field = set(real[name].dims) == set(real[components[0]].dims) and real[name].dtype.kind == "f"
+        is_field = set(real[name].dims) == set(real[components[0]].dims) and real[name].dtype.kind == "f"
         first, second = real[name].data, imaginary[name].data
-        result[name] = real[name].copy(data=first + 1j * second if field else np.maximum(first, second))
+        result[name] = real[name].copy(data=first + 1j * second if is_field else np.maximum(first, second))
     return result

@@ -1,4 +1,4 @@
-"""Periodic volumes that are chunked in space, through dask's FFT and rechunking. No task holds a whole frame."""
+"""Periodic volumes that are chunked in space, projected with dask's FFT so that no task holds a whole frame."""
 
 import itertools
 import math
@@ -25,12 +25,14 @@ _RECHUNKING: dict[str, Any] = {"method": "tasks", "block_size_limit": 2 * _SLAB_
 
 
 def is_streamed(kernel: Kernel, settings: Settings, chunks: Sequence[Shape]) -> bool:
-    """`chunks` are those of the spatial dimensions."""
-    plain = (settings.boundary, settings.method, settings.refine) == ("periodic", "spline", 1) and not settings.derive
-    plain = plain and not kernel.forcing and not settings.in_time
-    return (
-        plain and kernel.dimension == 3 and "periodic" in kernel.boundaries and any(len(sizes) > 1 for sizes in chunks)
+    """Whether the data are transformed slab by slab. `chunks` are those of the spatial dimensions."""
+    is_periodic_spline = settings.boundary == "periodic" and settings.method == "spline"
+    asks_for_more = (
+        settings.refine != 1 or settings.grid or settings.derive or settings.in_time or not settings.fit.is_unused
     )
+    suits_kernel = kernel.dimension == 3 and "periodic" in kernel.boundaries and not kernel.forcing
+    is_chunked = any(len(sizes) > 1 for sizes in chunks)
+    return is_periodic_spline and not asks_for_more and suits_kernel and is_chunked
 
 
 class Volume:
@@ -41,12 +43,14 @@ class Volume:
         self._steps = self._grid.spacing * [np.sign(float(axis[-1]) - float(axis[0])) for axis in axes]
 
     def __call__(self, frame: Any) -> tuple[list[Any], list[Any]]:
-        """(nx, ny, nz, m) -> (a job's variables, chunked as `frame` is; the energy removed and the misfit)."""
+        """For a frame (nx, ny, nz, m): the output's variables, chunked like it, and the removed energy and misfit."""
         import dask.array as da
 
         count, shape = len(self.shear), self._grid.shape
-        planes = min(_SLAB_BYTES // (8 * count), max(math.prod(frame.chunksize) // count, 1)) / math.prod(shape)
-        first, second = ({0: -1, 1: -1, 2: -1, 3: -1, axis: max(int(planes * shape[axis - 1]), 1)} for axis in (1, 2))
+        nodes_in_a_slab = min(_SLAB_BYTES // (8 * count), max(math.prod(frame.chunksize) // count, 1))
+        share = nodes_in_a_slab / math.prod(shape)
+        # An FFT needs whole axes. So y and z are transformed in slabs across x, and then x in slabs across y.
+        first, second = ({0: -1, 1: -1, 2: -1, 3: -1, axis: max(int(share * shape[axis - 1]), 1)} for axis in (1, 2))
         values = da.moveaxis(frame, -1, 0).rechunk(first, **_RECHUNKING).map_blocks(self._in_mandel, dtype=float)
         spectrum = da.fft.fft(da.fft.rfftn(values, axes=(2, 3)).rechunk(second, **_RECHUNKING), axis=1)
 
@@ -57,7 +61,9 @@ class Volume:
 
         field = on_nodes("field", count)
         shear = along(self.shear, 0, 4)
-        results = [field / shear, *([on_nodes("complement", count) / shear] if self._split else [])]
+        results = [field / shear]
+        if self._split:
+            results.append(on_nodes("complement", count) / shear)
         if not self._kernel.sources:
             mean = spectrum[:, :1, :1, :1].real / math.prod(shape)
             potential = on_nodes("potential", self._kernel.parts.constrained.from_potential.shape[1])
@@ -73,6 +79,7 @@ class Volume:
         return np.asarray(np.where(np.isfinite(slab), slab, 0) * along(self.shear, 0, 4))
 
     def _product(self, spectrum: Array, what: str, block_info: Any) -> Array:
+        """One block of the spectrum of the "field", the "complement" or the "potential", from that of the samples."""
         places, parts = block_info[0]["array-location"][1:], self._kernel.parts
         cycles = [
             k[start:stop] for k, (start, stop) in zip(fourier.wave_numbers(self._grid.shape), places, strict=True)
@@ -85,6 +92,7 @@ class Volume:
             return field if what == "field" else block.field(parts.complement, spectrum - field)
 
     def _with_trend(self, potential: Array, mean: Array, block_info: Any) -> Array:
+        """A block of the potential, plus the potential of the mean field, which is not periodic."""
         part, places = self._kernel.parts.constrained, block_info[0]["array-location"][1:]
         points = mesh(
             [np.asarray(axis[start:stop], float) for axis, (start, stop) in zip(self._axes, places, strict=True)]
@@ -96,25 +104,26 @@ class Volume:
 
 
 def streamed(volume: Volume, data: Any, whole_frame: Callable[[Array], tuple[Array, Array]] | None) -> tuple[Any, Any]:
-    """(*frames, nx, ny, nz, m) -> ((*frames, variables, nx, ny, nz), (*frames, figures)).
+    """The results for data (*frames, nx, ny, nz, m), as (*frames, variables, nx, ny, nz) and (*frames, statistics).
 
-    Gaps can be filled only in a whole frame. So a frame that has some goes to `whole_frame`, if it is small enough.
+    Gaps can be filled only in a whole frame, so a frame with gaps goes to `whole_frame`. If that is None, because a
+    frame does not fit in memory, gaps are refused.
     """
     import dask
     import dask.array as da
 
     if data.ndim > 4:
-        values, figures = zip(*(streamed(volume, frame, whole_frame) for frame in data), strict=True)
-        return da.stack(values), da.stack(figures)
+        values, statistics = zip(*(streamed(volume, frame, whole_frame) for frame in data), strict=True)
+        return da.stack(values), da.stack(statistics)
     if whole_frame is None:
         variables, shares = volume(data.map_blocks(_without_gaps, meta=data._meta))
         return da.stack(variables), da.stack(shares)
     gappy = dask.delayed((~da.isfinite(data)).any())
     blocks = data.to_delayed(optimize_graph=False)
-    needed = np.frompyfunc(lambda block: dask.delayed(_if)(block, gappy), 1, 1)(blocks).tolist()
+    needed = np.frompyfunc(lambda block: dask.delayed(_block_if_wanted)(block, gappy), 1, 1)(blocks).tolist()
     gathered = dask.delayed(_gathered)(whole_frame, needed, gappy)
     first, second = (
-        da.map_blocks(_overruled, part, gathered, index, meta=part._meta)
+        da.map_blocks(_block_or_gathered, part, gathered, index, meta=part._meta)
         for index, part in enumerate(map(da.stack, volume(data)))
     )
     return first, second
@@ -128,7 +137,7 @@ def _without_gaps(block: Array) -> Array:
     return block
 
 
-def _if(block: Array, wanted: bool) -> Array | None:
+def _block_if_wanted(block: Array, wanted: bool) -> Array | None:
     return block if wanted else None
 
 
@@ -136,9 +145,8 @@ def _gathered(whole_frame: Callable[[Array], tuple[Array, Array]], blocks: list[
     return whole_frame(np.block(blocks)) if wanted else None
 
 
-def _overruled(block: Array, gathered: Any, index: int, block_info: Any) -> Array:
-    return (
-        block
-        if gathered is None
-        else np.asarray(gathered[index][*itertools.starmap(slice, block_info[0]["array-location"])])
-    )
+def _block_or_gathered(block: Array, gathered: Any, index: int, block_info: Any) -> Array:
+    """The block, or the same part of the whole frame's result if the frame had gaps and was gathered."""
+    if gathered is None:
+        return block
+    return np.asarray(gathered[index][*itertools.starmap(slice, block_info[0]["array-location"])])

@@ -1,4 +1,8 @@
-"""The data's coordinates as the kernel's: as they are, on their own map, a flat one of a small box, or Mercator's."""
+"""A chart maps the data's coordinates to the Cartesian ones in which the kernel works.
+
+Cartesian data and data on a map projection keep their coordinates. Longitudes and latitudes go to Mercator's map, or to
+a flat map of a small box.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,33 +17,36 @@ from kernelgen.io.units import is_degrees, same_unit
 from kernelgen.jobs.geometry.projections import Projection
 
 EARTH_RADIUS = 6_371_000.0
+# A flat map is refused if east–west lengths are off by more than this share, or a side exceeds this many degrees.
 _MOST_DISTORTION = 0.15
 _MOST_DEGREES = 40.0
-# Web maps use the sphere's formulas on the ellipsoid, and so are 0.7% from conformal.
+# A map counts as conformal within this share. Web maps use the sphere's formulas on the ellipsoid, and are 0.7% off.
 _KEEPS_ANGLES = 0.01
+# A projection that is taken as flat draws a warning if lengths are off by more than this share.
 _SLIGHT_DISTORTION = 0.01
 # Mercator's map leaves out the rows beyond this latitude.
 _POLAR = 85.0001
-# A pole is at infinity on that map, so this latitude stands for it.
+# A pole is at infinity on that map, so it is moved to this latitude.
 _POLE = 89.999
 
 
 @dataclass(frozen=True)
 class Chart:
-    """cartesian = (coordinate − centre) · scale, for each axis."""
+    """For each axis, Cartesian coordinate = (the data's coordinate − centre) · scale, but for Mercator's latitude."""
 
     centre: Array
     scale: Array
     geographic: bool = False
     notes: tuple[Note, ...] = ()
-    #: With y = atanh(sin φ), the field times cos φ has Cartesian divergence and curl.
+    #: Whether y ∝ atanh(sin φ), where φ is the latitude. The field times cos φ then has Cartesian divergence and curl.
     mercator: bool = False
     #: The length round the globe, if the longitudes close.
     period: float | None = None
-    #: The data's own map, whether it keeps angles and is scaled like Mercator's, and whether the components point
-    #: east and north and so have to be turned to its axes.
+    #: The map projection on which the data lie.
     projection: Projection | None = None
+    #: Whether that projection is conformal, and the field is divided by its scale factor, as on Mercator's map.
     scaled: bool = False
+    #: Whether the components point east and north, and so have to be rotated to the projection's axes.
     turned: bool = False
 
     @property
@@ -47,8 +54,8 @@ class Chart:
         """Whether the field times `shrinking` has Cartesian divergence and curl."""
         return self.mercator or self.scaled
 
-    def to_its_axes(self, values: Array, points: Array, sign: int = 1) -> Array:
-        """(..., m) vectors that point east and north, or with the sign −1 back again."""
+    def to_map_axes(self, values: Array, points: Array, sign: int = 1) -> Array:
+        """Rotate (..., m) vectors from east and north to the map's axes, or with `sign` −1 back again."""
         if not (self.turned and self.projection):
             return values
         angles = self.projection.at(self.as_given(points)).angles[..., 0]
@@ -56,10 +63,10 @@ class Chart:
         return np.concatenate([np.stack([turned.real, turned.imag], axis=-1), values[..., 2:]], axis=-1)
 
     def errors_as_given(self, errors: Array, points: Array) -> Array:
-        """Standard errors, taken as independent."""
+        """Rotate standard errors between the map's axes and east and north, taking the components as independent."""
         if not self.turned:
             return errors
-        parts = [self.to_its_axes(errors * unit_vector, points, -1) for unit_vector in np.eye(errors.shape[-1])]
+        parts = [self.to_map_axes(errors * unit_vector, points, -1) for unit_vector in np.eye(errors.shape[-1])]
         return np.asarray(np.linalg.norm(parts, axis=0))
 
     def as_given(self, points: Array) -> Array:
@@ -76,18 +83,19 @@ class Chart:
         return [self._offsets(values, axis) * self.scale[axis] for axis, values in enumerate(axes)]
 
     def points(self, points: Array) -> Array:
+        """The (n, d) points, from the data's coordinates to the chart's."""
         return np.stack(self.axes(list(points.T)), axis=-1)
 
     def shrinking(self, points: Array) -> Array:
-        """(..., 1): true lengths over those on the map."""
+        """True length over length on a conformal map, as (..., 1). It is the inverse of the map's scale factor."""
         if self.scaled and self.projection:
             return np.asarray(self.projection.at(self.as_given(points)).shrinking[..., :1])
         return np.asarray(1 / np.cosh(np.radians(points[..., 1:] / self.scale[1])) / np.cos(np.radians(self.centre[1])))
 
     def is_polar(self, y: Array) -> Array:
-        return np.asarray(
-            abs(y) > (abs(self._offsets(np.array(_POLAR), 1) * self.scale[1]) if self.mercator else np.inf)
-        )
+        """Whether each y on the chart is too near to a pole for Mercator's map."""
+        limit = abs(self._offsets(np.array(_POLAR), 1) * self.scale[1]) if self.mercator else np.inf
+        return np.asarray(abs(y) > limit)
 
     def _offsets(self, values: Array, axis: int) -> Array:
         if self.mercator and axis == 1:
@@ -97,7 +105,10 @@ class Chart:
 
 
 def chart_for(axes: Sequence[Axis], components: Sequence[Variable], conformal: bool, scattered: bool) -> Chart:
-    """Cartesian coordinates that run the way the components point. Mercator's, if the kernel is `conformal`."""
+    """A chart whose axes run in the directions in which the components point.
+
+    If `conformal`, longitudes and latitudes go to Mercator's map.
+    """
     chart = _map(axes, conformal, scattered)
     signs, notes = np.ones(len(axes)), list(chart.notes)
     for index, (axis, component) in enumerate(zip(axes, components, strict=False)):
@@ -114,7 +125,10 @@ def chart_for(axes: Sequence[Axis], components: Sequence[Variable], conformal: b
 def on_projection(
     chart: Chart, axes: Sequence[Axis], components: Sequence[Variable], mapping: Variable | None, conformal: bool
 ) -> Chart:
-    """For axes that are a map's. `conformal` says that the kernel's constraints hold on any map that keeps angles."""
+    """The chart with the data's map projection, if they lie on one.
+
+    `conformal` says that the kernel's constraints keep their form on a conformal map.
+    """
     x, rotated = axes[0].variable, axes[0].variable.meaning.rotated
     named = mapping or any(one.meaning.projected for one in (x, *components[:1]))
     if len(axes) < 2 or not (rotated or (named and not chart.geographic)):
@@ -130,11 +144,10 @@ def on_projection(
         if not np.isfinite(distortion).all():
             raise DataError(f"the map {projection.name} reaches beyond the globe", Option("crop"))
     except KernelgenError as error:
-        taken = (
-            "the components, which point east and north, are taken along its axes"
-            if turned
-            else "its distortion is ignored"
-        )
+        if turned:
+            taken = "the components, which point east and north, are taken along its axes"
+        else:
+            taken = "its distortion is ignored"
         text = f"{error.message.worded(Interface.COMMAND)}; as it is, {taken}"
         return replace(chart, notes=(*chart.notes, Note(text, doubtful=True)))
     notes = []
@@ -143,10 +156,11 @@ def on_projection(
         notes.append(Note(f"on the conformal map {projection.name}, whose scale is allowed for"))
     elif not rotated:
         off = float(abs(distortion.shrinking - 1).max())
-        why = "keeps no angles" if conformal else "serves only planar divergence and curl exactly"
+        why = "is not conformal" if conformal else "is exact only for planar divergence and curl"
         text = f"the map {projection.name} {why}, so it is taken as flat, with a distortion of up to {off:.2%}"
         notes.append(Note(text, Option("crop"), doubtful=off > _SLIGHT_DISTORTION))
-    notes += [Note("the components point east and north, and are fitted along the map's axes")] * turned
+    if turned:
+        notes.append(Note("the components point east and north, and are fitted along the map's axes"))
     return replace(chart, notes=(*chart.notes, *notes), projection=projection, scaled=scaled, turned=turned)
 
 
@@ -163,13 +177,17 @@ def _map(axes: Sequence[Axis], conformal: bool, scattered: bool) -> Chart:
             "project the data to metres",
         )
     longitudes, latitudes = (axis.values.astype(float) for axis in axes[:2])
-    longitudes = longitudes if scattered else np.unwrap(longitudes, period=360)
+    if not scattered:
+        longitudes = np.unwrap(longitudes, period=360)
     centre[:2] = [(values.min() + values.max()) / 2 for values in (longitudes, latitudes)]
     shrinking = np.cos(np.radians(centre[1]))
     if conformal and abs(latitudes).max() <= 90.001:
         scale[:2] = np.radians(EARTH_RADIUS) * shrinking
+        # The longitudes close if the gap across their ends is no wider than the widest gap between them.
         closed = np.ptp(longitudes) > 180 and 360 - np.ptp(longitudes) <= 1.01 * np.diff(np.sort(longitudes)).max()
-        text = f"on a sphere of radius {EARTH_RADIUS / 1000:,.0f} km" + ", periodic in longitude" * bool(closed)
+        text = f"on a sphere of radius {EARTH_RADIUS / 1000:,.0f} km"
+        if closed:
+            text += ", periodic in longitude"
         return Chart(centre, scale, True, (Note(text),), True, 360 * scale[0] if closed else None)
     distortion = abs(np.cos(np.radians(latitudes)) / shrinking - 1).max()
     if (
@@ -182,7 +200,7 @@ def _map(axes: Sequence[Axis], conformal: bool, scattered: bool) -> Chart:
             f"to map to a plane (distortion {distortion:.0%}; the limits are {_MOST_DISTORTION:.0%} and "
             f"{_MOST_DEGREES:g}°)",
             Option("crop", phrase="cut out a region with {}"),
-            "use the fit with a spec of planar divergence or curl, which serves the whole sphere",
+            "use the fit with a spec of planar divergence or curl, which works on the whole sphere",
         )
     scale[:2] = np.radians(EARTH_RADIUS) * np.array([shrinking, 1])
     note = (

@@ -13,8 +13,8 @@ from kernelgen.io.model import Variable
 from kernelgen.io.units import conversion_factor
 from kernelgen.runtime.numerics import cache
 
-# Of the differences, in metres and in degrees.
-_STEPS = {False: 50.0, True: 5e-4}
+# The distortion is measured by central differences with these steps: on a projection, and on a rotated pole's grid.
+_STEP_IN_METRES, _STEP_IN_DEGREES = 50.0, 5e-4
 # Some converters of GRIB write the radius in km, where CF has metres.
 _EARTH_IN_KM = (6300, 6400)
 
@@ -27,23 +27,23 @@ class Distortion(NamedTuple):
 
     @property
     def shear(self) -> float:
-        """How far the map is from keeping angles."""
+        """How far the map is from conformal: the difference of its two scales, plus the cosine between its axes."""
         unequal = abs(self.shrinking[..., 0] / self.shrinking[..., 1] - 1)
         skew = abs(np.cos(self.angles[..., 1] - self.angles[..., 0]))
-        return float(np.quantile(unequal + skew, 0.9))  # a pole has no east
+        return float(np.quantile(unequal + skew, 0.9))  # not the maximum, as east is undefined at a pole
 
 
 def _in_full(attributes: dict[str, Any]) -> dict[str, Any]:
-    """pyproj passes over some of CF's keys where a mapping is given briefly, so it is spelled out."""
+    """A grid mapping's attributes, completed where pyproj would misread a short form that CF allows."""
     kind = attributes.get("grid_mapping_name")
     parallels = np.ravel(attributes.get("standard_parallel", ())).tolist()
     origin = attributes.get("latitude_of_projection_origin")
     full = dict(attributes)
     if len(parallels) == 1 and isinstance(parallels[0], int | float):
-        # With one parallel it counts Lambert's y from that parallel, and puts Albers' second one on the equator.
+        # Given one parallel, pyproj counts Lambert's y from it, and puts Albers' second parallel on the equator.
         if kind == "albers_conical_equal_area" or (kind == "lambert_conformal_conic" and origin is not None):
             full["standard_parallel"] = 2 * parallels
-        # It takes the pole from the parallel's sign, which many files leave out.
+        # pyproj takes the pole from the parallel's sign, which many files leave out.
         if kind == "polar_stereographic" and isinstance(origin, int | float):
             full["standard_parallel"] = math.copysign(parallels[0], origin)
     radius = attributes.get("earth_radius")
@@ -68,11 +68,11 @@ class Projection:
         except (KeyError, TypeError, ValueError, pyproj.exceptions.CRSError) as error:
             raise DataError(f"the grid mapping {self.name} on {x} is not understood ({error!r})") from None
         if not (self._crs.is_derived if self._rotated else self._crs.is_projected):
-            raise DataError(f"the grid mapping {self.name} is no map of {x}")
+            raise DataError(f"the grid mapping {self.name} does not describe the axis {x}")
         self._unit = unit / self._crs.axis_info[0].unit_conversion_factor if x.unit and not self._rotated else 1.0
 
     def at(self, points: Array) -> Distortion:
-        """In the data's own coordinates. Every frame of a series asks for the same points."""
+        """The distortion at points in the data's coordinates. It is cached, as every frame asks for the same points."""
         key = self._crs.srs, self._unit, points.shape, hashlib.blake2b(points.tobytes()).digest()
         return Distortion(*cache.remembered(("projection", key), lambda: self._measured(points[..., :2] * self._unit)))
 
@@ -82,8 +82,9 @@ class Projection:
         crs: Any = self._crs
         geographic = crs.source_crs if self._rotated else crs.geodetic_crs
         globe = pyproj.Transformer.from_crs(crs, geographic, always_xy=True)
-        degrees = np.degrees(geographic.axis_info[0].unit_conversion_factor)  # some globes are in grads
-        step, found = _STEPS[self._rotated], []
+        degrees = np.degrees(geographic.axis_info[0].unit_conversion_factor)  # some systems use grads
+        step = _STEP_IN_DEGREES if self._rotated else _STEP_IN_METRES
+        found = []
         for offset in step / 2 * np.eye(2):
             ends = (globe.transform(*(points + sign * offset).reshape(-1, 2).T) for sign in (-1, 1))
             before, after = (degrees * np.array(end) for end in ends)

@@ -10,7 +10,7 @@ from kernelgen.runtime.regression.inputs.walls.wall import Surface, Wall
 
 
 def solid_nodes(missing: Array) -> Array:
-    """Those of the masked regions that are more than drop-outs. An empty frame shows none."""
+    """The missing nodes, without small drop-outs. A frame with no samples at all has no solid nodes."""
     return np.zeros_like(missing) if missing.all() else ~without_drop_outs(~missing)
 
 

@@ -16,7 +16,7 @@ from kernelgen.io.units import same_unit, scale_ratio
 from kernelgen.jobs.geometry.charts import Chart
 from kernelgen.runtime.kernels.kernel import Kernel
 
-# Scattered samples are written on about so many nodes for each sample, and on at least so many along an axis.
+# The output grid over scattered samples has about this many nodes for each sample, and at least this many on an axis.
 _NODES_FOR_A_SAMPLE, _FEWEST_NODES = 4, 9
 
 
@@ -25,7 +25,10 @@ def in_space(kernel: Kernel, axes: Sequence[Axis]) -> list[Axis]:
 
 
 def counts_seconds(kernel: Kernel, clock: Variable) -> bool:
-    """Whether the data's time is converted. A law with only a potential has no parameter that needs a unit of time."""
+    """Whether the data's time is converted to seconds.
+
+    Dates always are. Other times are converted only for a law with a dispersion relation, whose parameters need a unit.
+    """
     return bool(clock.meaning.calendar or (kernel.dispersion and scale_ratio({clock.unit: 1}, {"s": 1})))
 
 
@@ -40,7 +43,7 @@ def laws_variables(kernel: Kernel, axes: Sequence[Axis]) -> list[Variable]:
 
 
 def with_time(chart: Chart, kernel: Kernel, axes: Sequence[Axis]) -> Chart:
-    """From the chart of space. Dates count from the first sample's, since their own start would cost digits."""
+    """The chart of space, with the time added. Dates count from the first sample, as a distant origin loses digits."""
     place = kernel.time_axis
     if place is None:
         return chart
@@ -62,7 +65,7 @@ def _notes_on_units(kernel: Kernel, axes: Sequence[Axis], geographic: bool) -> l
     assert kernel.time_axis is not None
     clock, space = axes[kernel.time_axis].variable, in_space(kernel, axes)
     if not kernel.dispersion:
-        return [Note(f"{clock.name} is taken in seconds")] * counts_seconds(kernel, clock)
+        return [Note(f"{clock.name} is taken in seconds")] if counts_seconds(kernel, clock) else []
     if axis_of(clock) is not None:
         return [Note(f"the data name no time, so {clock.name} is taken for it", Option("columns"), doubtful=True)]
     own = "the data's unit"
@@ -76,7 +79,7 @@ def _notes_on_units(kernel: Kernel, axes: Sequence[Axis], geographic: bool) -> l
 
 
 def units_on_chart(kernel: Kernel, chart: Chart, axes: Sequence[Axis]) -> tuple[str, ...]:
-    """Of the field's own coordinates."""
+    """The unit of each of the field's own coordinates."""
     units = ["m" if chart.geographic else axis.variable.unit for axis in axes]
     if (place := kernel.time_axis) is not None:
         clock = axes[place].variable
@@ -86,12 +89,13 @@ def units_on_chart(kernel: Kernel, chart: Chart, axes: Sequence[Axis]) -> tuple[
 
 
 def box_on_chart(box: Any, chart: Chart, kernel: Kernel, axes: Sequence[Axis]) -> Any:
-    """Its ends in time are given as the data's are."""
+    """The user's box, with its limits in time converted from the data's times to the chart's."""
     place = kernel.time_axis
     if box is None or place is None or not np.iterable(box):
         return box
     sides = list(box)
-    sides = sides if kernel.dimension > 1 or len(sides) == 1 else [sides]
+    if kernel.dimension == 1 and len(sides) != 1:  # a bare (low, high)
+        sides = [sides]
     if len(sides) != kernel.dimension:
         raise DataError(f"the box is {quoted(box)}", f"give (low, high) for each of {', '.join(kernel.coordinates)}")
     ends = on_the_clock(axes[place].variable, Axis(Variable("box"), np.asarray(sides[place])))
@@ -102,10 +106,10 @@ def box_on_chart(box: Any, chart: Chart, kernel: Kernel, axes: Sequence[Axis]) -
 def lines_over(coordinates: Sequence[Array], time_axis: int) -> list[Array]:
     """A grid over scattered samples: square cells in space, at the samples' own times if they share them."""
     count, times = len(coordinates[0]), np.unique(coordinates[time_axis])
-    lengths = np.array([np.ptp(line) * (place != time_axis) for place, line in enumerate(coordinates)])
+    lengths = np.array([0.0 if place == time_axis else np.ptp(line) for place, line in enumerate(coordinates)])
     spanned = int(np.count_nonzero(lengths))
     nodes = _NODES_FOR_A_SAMPLE * count
-    if 2 * len(times) > count and spanned:
+    if 2 * len(times) > count and spanned:  # on average, fewer than two samples share a time
         times = np.linspace(times[0], times[-1], max(round(nodes ** (1 / (spanned + 1))), _FEWEST_NODES))
     cell = (np.prod(lengths[lengths > 0]) * len(times) / nodes) ** (1 / max(spanned, 1))
     counts = np.where(lengths > 0, np.maximum(np.rint(lengths / cell) + 1, _FEWEST_NODES), 1).astype(int)
@@ -117,7 +121,8 @@ def lines_over(coordinates: Sequence[Array], time_axis: int) -> list[Array]:
 def in_like_units(coordinates: Sequence[Array], time_axis: int) -> Array:
     """Factors for the coordinates, after which scattered samples lie about as close in time as in space."""
     steps = [float(np.ptp(line)) / max(len(line) - 1, 1) for line in lines_over(coordinates, time_axis)]
-    factors, in_time = np.ones(len(steps)), steps.pop(time_axis)
-    if in_time:
-        factors[time_axis] = (max(steps, default=0.0) or 1) / in_time
+    factors = np.ones(len(steps))
+    time_step = steps.pop(time_axis)
+    if time_step:
+        factors[time_axis] = (max(steps, default=0.0) or 1) / time_step
     return factors

@@ -26,8 +26,16 @@ from kernelgen.runtime.fields.grid import refined_shape
 from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.regression.inputs.mirrors import whole_axis
 
+# An estimate of the memory that each node of an output grid needs.
+_BYTES_A_NODE = 200
+# The default grid over scattered samples has about two nodes for each sample, within these limits.
+_FEWEST_NODES, _MOST_NODES = 1000, 300_000
+_FEWEST_ON_AN_AXIS, _MOST_ON_AN_AXIS = 5, 2048
+
 
 class Targets(ABC):
+    """The points at which results are wanted."""
+
     #: The shape of each result.
     shape: Shape
     #: The axes about whose origin the field is symmetric.
@@ -39,7 +47,7 @@ class Targets(ABC):
 
     @abstractmethod
     def coordinates(self) -> list[Array]:
-        """In the data's own units and directions."""
+        """The targets' coordinates, in the data's own units and directions."""
 
     @abstractmethod
     def values(self, fitted: ConstrainedField, nu: Orders | None = None) -> Array: ...
@@ -49,30 +57,34 @@ class Targets(ABC):
 
     @abstractmethod
     def points(self) -> Array:
-        """(*shape, d), in the kernel's coordinates."""
+        """The targets as (*shape, d) points, in the kernel's coordinates."""
 
     def among_samples(self) -> Array:
         """`points`, or their mirror images where those are on the samples' side."""
         points = self.points().copy() if self.mirrored else self.points()
         for axis in self.mirrored:
             line, x = self._axes[axis], points[..., axis]
-            x *= np.where(abs(x - x.clip(line.min(), line.max())) > abs(x + (-x).clip(line.min(), line.max())), -1, 1)
+            distance = abs(x - x.clip(line.min(), line.max()))
+            distance_of_image = abs(x + (-x).clip(line.min(), line.max()))
+            x *= np.where(distance > distance_of_image, -1, 1)
         return points
 
     def _in_cells(self) -> Array:
-        """(d, *shape): the targets' places among the samples' nodes."""
+        """The targets as fractional indices into the samples' grid, with the shape (d, *shape)."""
         pairs = zip(np.moveaxis(self.among_samples(), -1, 0), self._axes, strict=True)
         if not self._periodic:
             return np.array([np.interp(x, np.sort(axis), np.argsort(axis)) for x, axis in pairs])
         return np.array([(x - axis[0]) / (axis[-1] - axis[0]) * (len(axis) - 1) for x, axis in pairs])
 
     def between_nodes(self, values: Array) -> Array:
-        """Linear interpolation, which leaves the values at nodes as they are."""
+        """Values on the samples' grid, interpolated linearly to the targets."""
         mode = "grid-wrap" if self._periodic else "nearest"
         return np.asarray(ndimage.map_coordinates(values, self._in_cells(), order=1, mode=mode))
 
 
 class RefinedGrid(Targets):
+    """The samples' regular grid, with each cell divided into `refine` along each axis."""
+
     def __init__(self, given: Sequence[Array], chart: Chart, periodic: bool, refine: int, shape: Shape) -> None:
         super().__init__(chart.axes(given), periodic)
         self._given, self._chart, self._refine, self.shape = given, chart, refine, shape
@@ -99,6 +111,8 @@ class RefinedGrid(Targets):
 
 
 class TensorGrid(Targets):
+    """A grid with any coordinates along each axis."""
+
     def __init__(self, given: Sequence[Array], chart: Chart, periodic: bool, coordinates: Sequence[Array]) -> None:
         super().__init__(chart.axes(given), periodic)
         self._given = coordinates
@@ -139,6 +153,7 @@ class Points(Targets):
 
 
 def targets_for(kernel: Kernel, facts: Facts, chart: Chart, settings: Settings, variables: int) -> Targets:
+    """The targets that the settings ask for. With a mirror plane, a grid covers both sides."""
     if not settings.fit.mirror:
         return _targets_for(kernel, facts, chart, settings, variables)
     mirrored = [axis for axis, name in enumerate(kernel.coordinates) if name in settings.fit.mirror]
@@ -147,7 +162,8 @@ def targets_for(kernel: Kernel, facts: Facts, chart: Chart, settings: Settings, 
         whole[axis] = replace(whole[axis], values=whole_axis([one.values for one in facts.axes], axis))
     whole_facts = replace(facts, axes=whole, scattered_count=count and count * 2 ** len(mirrored))
     targets = _targets_for(kernel, whole_facts, chart, settings, variables)
-    targets.mirrored, targets._axes = mirrored, chart.axes([axis.values for axis in facts.axes])
+    targets.mirrored = mirrored
+    targets._axes = chart.axes([axis.values for axis in facts.axes])
     return targets
 
 
@@ -163,7 +179,9 @@ def _targets_for(kernel: Kernel, facts: Facts, chart: Chart, settings: Settings,
     if kernel.time_axis is not None and not is_lattice:
         lines = _lines_in_time(kernel.time_axis, facts, settings)
         shape = tuple(map(len, lines))
-        require_memory(200 * math.prod(shape), f"an output grid of shape {shape}", Option("grid"), Option("times"))
+        require_memory(
+            _BYTES_A_NODE * math.prod(shape), f"an output grid of shape {shape}", Option("grid"), Option("times")
+        )
         return TensorGrid(given, chart, periodic, lines)
     if settings.height is not None:
         across = given[:-1]
@@ -172,7 +190,7 @@ def _targets_for(kernel: Kernel, facts: Facts, chart: Chart, settings: Settings,
         )
         if len(counts) != len(across) or min(counts) < 2:
             raise DataError(f"the map's grid is {counts}", f"give {len(across)} counts of at least 2")
-        require_memory(200 * math.prod(counts), f"a map of shape {counts}", "use fewer nodes")
+        require_memory(_BYTES_A_NODE * math.prod(counts), f"a map of shape {counts}", "use fewer nodes")
         return TensorGrid(given, chart, periodic, [*_even_lines(axes[:-1], counts), np.array([settings.height])])
     regular = scattered is None and not (chart.mercator or facts.directed) and all(map(is_even, chart.axes(given)))
     shape = shape_of(axes) if scattered is None else _even_shape(given, scattered)
@@ -181,7 +199,7 @@ def _targets_for(kernel: Kernel, facts: Facts, chart: Chart, settings: Settings,
         raise DataError(f"the output grid is {shape}", f"give {len(given)} counts of at least 2")
     if regular and not (settings.grid or settings.fit.mirror):
         return RefinedGrid(given, chart, periodic, settings.refine, shape)
-    require_memory(200 * math.prod(shape), f"an output grid of shape {shape}", "use fewer nodes")
+    require_memory(_BYTES_A_NODE * math.prod(shape), f"an output grid of shape {shape}", "use fewer nodes")
     if settings.grid or scattered is not None:
         return TensorGrid(given, chart, periodic, _even_lines(axes, shape))
     if chart.geographic and settings.refine > 1:
@@ -191,15 +209,16 @@ def _targets_for(kernel: Kernel, facts: Facts, chart: Chart, settings: Settings,
 
 
 def _lines_in_time(time_axis: int, facts: Facts, settings: Settings) -> list[Array]:
-    """For a law in time. An axis along which the samples do not spread has one node."""
+    """The axes of the output grid for a law in time. An axis along which the samples do not vary has one node."""
     if settings.height is not None:
         raise DataError("a law in time has no map at one height", Option("at"))
     lines, counts = [axis.values for axis in facts.axes], settings.grid
     if counts:
         if settings.times is not None and len(counts) == len(lines) - 1:
-            counts = (*counts[:time_axis], 2, *counts[time_axis:])
+            counts = (*counts[:time_axis], 2, *counts[time_axis:])  # the wanted times replace this axis below
         flat = [not np.ptp(line) for line in lines]
-        if len(counts) != len(lines) or any(n < 2 - is_flat for n, is_flat in zip(counts, flat, strict=True)):
+        fewest = [1 if is_flat else 2 for is_flat in flat]
+        if len(counts) != len(lines) or any(n < least for n, least in zip(counts, fewest, strict=True)):
             raise DataError(f"the output grid is {settings.grid}", f"give {len(lines)} counts of at least 2")
         require_memory(8 * max(counts), f"an output grid of shape {counts}", "use fewer nodes")
         lines = _even_lines(facts.axes, tuple(1 if is_flat else n for n, is_flat in zip(counts, flat, strict=True)))
@@ -218,22 +237,22 @@ def _lines_in_time(time_axis: int, facts: Facts, settings: Settings) -> list[Arr
 
 
 def _even_lines(axes: Sequence[Axis], counts: Shape) -> list[Array]:
-    """Over the samples' extent. A Dataset's longitudes may jump by 360° within it."""
+    """Evenly spaced axes over the samples' extent. A Dataset's longitudes may jump by 360° within it."""
     lines = [contiguous(axis.values, axis.variable) for axis in axes]
     return [np.linspace(line.min(), line.max(), n) for line, n in zip(lines, counts, strict=True)]
 
 
 def _even_shape(coordinates: Sequence[Array], samples: int) -> Shape:
-    """Square cells, about two for each sample."""
+    """The shape of a grid with square cells over the coordinates' extent, with about two nodes for each sample."""
     lengths = np.array([np.ptp(line) for line in coordinates])
-    cell = (np.prod(lengths) / np.clip(2 * samples, 1000, 300_000)) ** (1 / len(lengths))
-    return tuple(int(n) for n in np.clip(np.rint(lengths / cell) + 1, 5, 2048))
+    cell = (np.prod(lengths) / np.clip(2 * samples, _FEWEST_NODES, _MOST_NODES)) ** (1 / len(lengths))
+    return tuple(int(n) for n in np.clip(np.rint(lengths / cell) + 1, _FEWEST_ON_AN_AXIS, _MOST_ON_AN_AXIS))
 
 
 def with_fill_value(columns: list[Array], values: Array, points: Array | None, fill_value: float | None) -> list[Array]:
     """The columns, with the fill value at the points where the field's `values` (..., m) are NaN.
 
-    It is put in last. Rescaled, turned or differenced with the field, it would pass for a result.
+    It is put in last, because a fill value that was scaled or rotated with the field would look like a result.
     """
     if fill_value is None:
         return columns

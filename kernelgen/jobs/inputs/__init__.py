@@ -1,1 +1,1 @@
-"""From what was read to what a job takes, for the commands and xarray alike."""
+"""The preparation of data between reading and fitting. The commands and the xarray functions share it."""

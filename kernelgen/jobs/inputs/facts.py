@@ -1,4 +1,4 @@
-"""What the data are, apart from what the user asks of them."""
+"""A description of the data, which is independent of the user's options, and the arrays of one frame."""
 
 import math
 from collections.abc import Sequence
@@ -18,12 +18,12 @@ class Facts:
     components: Sequence[Variable]
     #: The CF grid mapping.
     projection: Variable | None = None
-    #: If the axes list scattered samples and not a grid's lines: how many of them a frame has, on average.
+    #: The mean number of samples in a frame if they are scattered, and None on a grid.
     scattered_count: int | None = None
     frame_count: int = 1
     #: Whether each frame has readings along directions.
     directed: bool = False
-    #: As a `FieldData` has them.
+    #: For a map that was revolved about z, the tensor rank of each quantity among the components. Otherwise empty.
     ranks: Sequence[int] = ()
 
     @classmethod
@@ -43,7 +43,7 @@ class Facts:
 
 
 class Frame(NamedTuple):
-    """As `FieldData` gives them."""
+    """The arrays of one frame, as `FieldData` gives them."""
 
     values: Array
     #: Each sample's track and group, along a last axis.

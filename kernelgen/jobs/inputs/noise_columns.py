@@ -1,4 +1,4 @@
-"""Standard errors that stand beside the samples, in columns or variables of their own."""
+"""The samples' standard errors, read from columns or variables of their own."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -16,9 +16,12 @@ from kernelgen.io.units import conversion_factor, is_celsius
 def with_noise(
     source: FieldData, read: Callable[[ReadOptions], FieldData], options: ReadOptions, names: Sequence[str]
 ) -> FieldData:
-    """The errors are read as a second field, so they are placed, joined and cropped as the samples were."""
+    """The data with the standard errors in the columns `names`.
+
+    They are read as a second field, so they are placed, joined and cropped as the samples were.
+    """
     components, listed = source.components, ", ".join(names)
-    # A third component on a plane is only carried through, and needs none.
+    # An out-of-plane component is only carried through, so it needs no standard error.
     if len(names) not in (1, len(components), len(options.expected_components)) or len(names) > len(components):
         raise DataError(
             f"{listed} are to be the noise of {', '.join(one.name for one in components)}", "name one, or one for each"
@@ -32,7 +35,7 @@ def with_noise(
         raise DataError(
             f"{listed} do not give a standard error for each sample", Option("noise", 0.05, "give, say, {}")
         )
-    columns = [distinct.index(name) for name in names] if names[1:] else [0] * len(components)
+    columns = [distinct.index(name) for name in names] if len(names) > 1 else [0] * len(components)
     factors = [_factor(errors.components[n], one.unit) for n, one in zip(columns, components, strict=False)]
     source.notes.append(Note(f"standard errors from {listed}"))
 
@@ -44,12 +47,12 @@ def with_noise(
 
 
 def _factor(error: Variable, unit: str) -> float:
-    """An error is a difference, and one of a kelvin is one of a degree Celsius."""
+    """The factor that converts a standard error to `unit`. It is a difference, so 1 K is 1 °C."""
     return 1.0 if error.unit == "K" and is_celsius(unit) else conversion_factor(error, unit)
 
 
 def _selecting(names: Sequence[str], source: FieldData, options: ReadOptions) -> ReadOptions:
-    """Options under which those are the components, and no mark makes any of them missing."""
+    """Reading options under which `names` are the components, and no validity flag makes any of them missing."""
     options = replace(options, expected_components=names, valid="none", zeros="valid", direction=None)
     if set(names) <= {parse_label(word).name for word in options.columns}:  # the user has labelled every column
         return options

@@ -1,4 +1,4 @@
-"""Points from another file, such as those at which results are wanted, in the data's own coordinates."""
+"""Converts points from another file, such as those at which results are wanted, to the data's coordinates."""
 
 import warnings
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from kernelgen.io.units import conversion_factor, is_angle, is_degrees
 
 
 def in_coordinates_of(axes: Sequence[Axis], columns: Sequence[Axis]) -> Array:
-    """(n, d). A column without a unit is taken to have its axis's."""
+    """The columns as (n, d) points in the units of the axes. A column without a unit is taken to have its axis's."""
     if len(axes) != len(columns):
         raise DataError(f"the points have {len(columns)} coordinates, and the data {len(axes)}", "use another spec")
     pairs = zip(described_axes(columns), axes, strict=True)

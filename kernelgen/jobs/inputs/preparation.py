@@ -1,4 +1,4 @@
-"""The one preparation of data for a kernel, whether they come from files or from a Dataset."""
+"""Prepares data for a kernel, in the same way whether they come from files or from a Dataset."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,14 +17,13 @@ from kernelgen.runtime.kernels.kernel import Kernel
 
 
 def options_for(kernel: Kernel, options: ReadOptions, settings: Settings) -> ReadOptions:
-    """With what the readers should look for."""
+    """The reading options, with the coordinates and components that the readers should look for."""
     sources = settings.fit.sources
     if kernel.time_axis is not None and (settings.in_time or options.in_time or options.time_step is not None):
+        option = "in_time" if options.time_step is None else "time_step"
         raise DataError(
-            f"time is a coordinate of {kernel.name}, so the samples are no series of frames",
-            Option(
-                "in_time" if options.time_step is None else "time_step", phrase="leave out {}, and give their times"
-            ),
+            f"time is a coordinate of {kernel.name}, so the samples are not a series of frames",
+            Option(option, phrase="leave out {}, and give their times"),
         )
     return replace(
         options,
@@ -41,11 +40,15 @@ def prepared(
     options: ReadOptions,
     settings: Settings,
 ) -> FieldData:
-    """In Cartesian coordinates, with the components that the kernel needs. `read(options)` has given `source`."""
+    """The data in Cartesian coordinates, with the components that the kernel needs.
+
+    `source` is the result of `read(options)`. `read` is called again if more is needed from the data.
+    """
     require_choice("shear", settings.shear, SHEAR_FACTORS)
     is_on_a_mirror = bool(settings.fit.mirror) and len(source.axes) == kernel.dimension - 1 and not options.survey
-    if is_on_a_mirror:  # read as a survey is, it keeps a coordinate that does not vary
-        source = read(options := replace(options, survey=True))
+    if is_on_a_mirror:  # reading the map as a survey keeps its constant coordinate
+        options = replace(options, survey=True)
+        source = read(options)
     if settings.noise_columns:
         source = with_noise(source, read, options, settings.noise_columns)
     if is_on_a_mirror:
@@ -53,7 +56,7 @@ def prepared(
     elif options.survey:
         source = surveys.as_survey(source, kernel.dimension)
     source = bearings.as_vectors(source)
-    if settings.along:  # the direction is one in space, whatever the axes' units, so those are converted first
+    if settings.along:  # the direction refers to true lengths, so the axes' units are converted first
         source = surveys.read_along(_converted(source, kernel, options), settings.along)
     source = described(_cartesian(source, kernel, options, settings))
     if not settings.along:
@@ -61,12 +64,12 @@ def prepared(
     if kernel.dispersion or is_on_a_mirror:
         source = described(with_unmeasured_by_name(source, kernel.components))
     if kernel.time_axis is not None:
-        return _with_its_clock(source, kernel)
+        return _with_time_role(source, kernel)
     return source if kernel.has_potential else described(with_unmeasured(source, options))
 
 
-def _with_its_clock(source: FieldData, kernel: Kernel) -> FieldData:
-    """The axis that a law takes for its time has that role, even without a unit."""
+def _with_time_role(source: FieldData, kernel: Kernel) -> FieldData:
+    """Give the role of time to the axis that the law takes as its time, even if that axis has no unit."""
     if len(source.axes) != kernel.dimension:  # the job refuses it
         return source
     axes = list(source.axes)
@@ -82,11 +85,12 @@ def _converted(source: FieldData, kernel: Kernel, options: ReadOptions) -> Field
         return source
     require_choice("units", options.units, UNITS)
     is_tensor = bool(kernel.shear) and len(source.components) == len(kernel.components)
-    is_scalar_law = bool(kernel.dispersion) and len(kernel.components) == 1  # it holds in any unit
+    is_scalar_law = bool(kernel.dispersion) and len(kernel.components) == 1  # such a law holds in any unit
     return in_si(source, may_be_pure_numbers=is_tensor or is_scalar_law)
 
 
 def _cartesian(source: FieldData, kernel: Kernel, options: ReadOptions, settings: Settings) -> FieldData:
+    """The data, with a cylindrical map turned into Cartesian coordinates and components."""
     turned = cylinders.cartesian(source, options, SHEAR_FACTORS["tensor"] / SHEAR_FACTORS[settings.shear])
     if turned is source:
         return source

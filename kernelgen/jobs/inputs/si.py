@@ -20,10 +20,12 @@ _FALSE_ORIGIN = ("false_easting", "false_northing")
 
 
 def in_si(source: FieldData, may_be_pure_numbers: bool) -> FieldData:
-    """Angles, levels, an axis of dates and °C stay. What has no unit is refused, unless it may be a pure number."""
+    """The data in SI units. Angles, levels, an axis of dates and °C stay as they are.
+
+    An axis without a unit is refused. So is a component without one, unless the components `may_be_pure_numbers`.
+    """
     given = [*(axis.variable for axis in source.axes), *source.components]
-    kept = [axis.variable.meaning.is_geographic or is_angle(axis.variable.unit) for axis in source.axes]
-    kept = [keep or bool(axis.variable.meaning.calendar) for keep, axis in zip(kept, source.axes, strict=True)]
+    kept = [_is_angle_or_date(axis.variable) for axis in source.axes]
     kept += [(may_be_pure_numbers and not one.unit) or is_celsius(one.unit) for one in source.components]
     converted = [one if keep else replace(one, unit=si_unit(one)) for one, keep in zip(given, kept, strict=True)]
     factors = np.array([conversion_factor(old, new.unit) for old, new in zip(given, converted, strict=True)])
@@ -50,6 +52,10 @@ def in_si(source: FieldData, may_be_pure_numbers: bool) -> FieldData:
     )
 
 
+def _is_angle_or_date(axis: Variable) -> bool:
+    return axis.meaning.is_geographic or is_angle(axis.unit) or bool(axis.meaning.calendar)
+
+
 def _scaled(load: Loader, factors: Array) -> Loader:
     def scaled(frame: tuple[int, ...]) -> Array:
         values = load(frame)
@@ -66,6 +72,7 @@ def _with_seconds(coordinate: Coordinate) -> Coordinate:
 
 
 def _with_metres(auxiliary: Auxiliary, factor: float) -> Auxiliary:
+    """A grid mapping with its false origin converted to metres. Any other auxiliary is returned as it is."""
     mapping: Variable = auxiliary.variable
     if mapping.meaning.role is not Role.GRID_MAPPING:
         return auxiliary

@@ -1,1 +1,1 @@
-"""From a fitted field to the variables of a file or a Dataset, whether it is fresh or was saved."""
+"""Turns a field, newly fitted or loaded, into the variables of a file or a Dataset."""

@@ -1,4 +1,4 @@
-"""All about an output but its values: coordinates, frames, and the map on which it lies."""
+"""Everything about an output except its values: coordinates, frames, and the map on which it lies."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,7 +9,7 @@ from kernelgen.jobs.outputs.output import Output
 from kernelgen.jobs.outputs.variables import with_distinct_names
 
 _DEGREES = {Role.LONGITUDE: "degrees_east", Role.LATITUDE: "degrees_north"}
-#: GDAL's record of a raster's corner and steps. It trusts this over the coordinates, which an output has anew.
+#: GDAL's record of a raster's corner and steps. GDAL prefers it to the coordinates, so a new grid must drop it.
 RASTER_PLACEMENT = "GeoTransform"
 
 
@@ -33,22 +33,23 @@ def header_of(output: Output, frames: Sequence[Axis], auxiliaries: Sequence[Auxi
 
 
 def on_map(variable: Variable, mapping: Variable | None) -> Variable:
-    """It names that grid mapping, or none."""
+    """The variable with its attribute grid_mapping set to `mapping`, or removed if that is None."""
     attributes = {key: value for key, value in variable.attributes.items() if key != "grid_mapping"}
     return replace(variable, attributes=attributes | ({"grid_mapping": mapping.name} if mapping else {}))
 
 
 def _describes(mapping: Variable, x: Variable) -> bool:
-    """A model on a projection may be read by its true longitudes, and the output is then not on that projection."""
+    """Whether the grid mapping describes the axis x. It does not if a projected model was read by its longitudes."""
     if not x.meaning.is_geographic or x.meaning.rotated:
         return True
     return mapping.attribute("grid_mapping_name") == "latitude_longitude"
 
 
 def coordinate_variable(name: str, given: Variable) -> Variable:
-    """The spec's names replace "longitude", so the unit has to say it."""
-    meaning = given.meaning
-    unit = "rotated_" * meaning.rotated + _DEGREES[meaning.role] if meaning.is_geographic else given.unit
+    """The coordinate under the spec's name. That may replace "longitude", so the unit has to show what it is."""
+    meaning, unit = given.meaning, given.unit
+    if meaning.is_geographic:
+        unit = f"rotated_{_DEGREES[meaning.role]}" if meaning.rotated else _DEGREES[meaning.role]
     return replace(_kept(given), name=name, unit=unit, label=given.name)
 
 

@@ -13,7 +13,7 @@ from kernelgen.errors import DataError, KernelgenError
 from kernelgen.io.model import Axis, Header, Meaning, Role, Variable, shape_of
 from kernelgen.io.record import described_axes
 from kernelgen.io.units import simplified
-from kernelgen.jobs.complex_parts import PARTS, ComplexPart, place_of_parts
+from kernelgen.jobs.complex_parts import PARTS, ComplexPart, parts_dimension
 from kernelgen.jobs.geometry.targets import with_fill_value
 from kernelgen.jobs.inputs.facts import Facts
 from kernelgen.jobs.methods import Parts
@@ -34,25 +34,30 @@ from kernelgen.runtime.series.series import FittedSeries
 
 class Reopened:
     def __init__(self, stored: Any) -> None:
-        """It raises errors of many kinds if the file's record does not fit its field."""
+        """`stored` is what was loaded. If the file's record does not match it, an error of any kind may be raised."""
         self.stored = stored
         self.is_series, self.is_pressure = isinstance(stored, FittedSeries), isinstance(stored, Pressure)
         self.is_complex = isinstance(stored, ComplexField)
         self._whole = stored._field if self.is_pressure else stored
-        first = stored._first if self.is_complex else stored.at(stored.times[0]) if self.is_series else self._whole
-        #: A real field that has its grid and its report.
+        if self.is_complex:
+            first = stored._first
+        elif self.is_series:
+            first = stored.at(stored.times[0])
+        else:
+            first = self._whole
+        #: A real, steady field that supplies the grid and the report.
         self.first: ConstrainedField = first
         self.kernel: Kernel = stored.kernel if self.is_complex else first.kernel
         kernel, data = self.kernel, data_of(stored.labels)
         self._chart, self._factors, self._time_scale = chart_of(
             stored.labels, kernel.dimension, len(kernel.components), data.facts if data else None
         )
-        #: (2, d): the field's own, which may reach beyond the samples.
+        #: The lowest and the highest corner of the field's box, as (2, d). It may reach beyond the samples.
         self.box: Array = np.sort(self._chart.as_given(np.array([self.first._grid.origin, self.first._grid.end])), 0)
         self._knows_its_samples = data is not None
         self.data = self._without_samples() if data is None else data
         if self.data.settings.in_time and self.data.frames and not self.is_series:
-            self.data = _at_no_one_time(self.data)
+            self.data = _of_one_moment(self.data)
         counts = len(self.data.facts.axes), len(self.data.facts.components), self.data.settings.in_time
         if counts != (kernel.dimension, len(kernel.components), self.is_series):
             raise ValueError("the record of the data does not match the field")
@@ -62,6 +67,7 @@ class Reopened:
 
     @property
     def clock(self) -> Axis | None:
+        """The time axis of a series, in the data's unit."""
         return self.data.frames[0] if self.is_series else None
 
     @property
@@ -69,7 +75,7 @@ class Reopened:
         return getattr(self.first._report, "parameters", {})
 
     def times(self, wanted: Axis | None) -> Sequence[float | None]:
-        """On the data's clock. A steady field has the one time None."""
+        """The times at which to evaluate, in the data's unit. A field that is not a series has the single time None."""
         if self.clock:
             return list(wanted_times(self.clock, wanted))
         if wanted is not None and self.kernel.time_axis is not None:
@@ -82,7 +88,7 @@ class Reopened:
         return self.stored if time is None else self.stored.at(time * self._time_scale)
 
     def flow_rate(self, time: float | None, point: Sequence[float], normal: Sequence[float]) -> tuple[float, float]:
-        """Through a plane that is given in the data's coordinates."""
+        """The flow rate and its standard error, through a plane that is given in the data's coordinates."""
         chart, dimension = self._chart, self.kernel.dimension
         if chart.geographic or chart.projection:
             raise KernelgenError("a section is a plane, and this field is on a map", "use the stream function")
@@ -95,57 +101,62 @@ class Reopened:
         velocity, length = self.components[0].unit, self.data.facts.axes[0].variable.unit
         return simplified(f"({velocity})*{length}^{self.kernel.dimension - 1}") if velocity and length else ""
 
-    def evaluated(self, wishes: Settings) -> tuple[Header, Iterator[list[Array]]]:
-        """`wishes` has the points or the grid, the times, what to derive, the error bars and the fill value."""
-        output = self._output(wishes)
-        times = self.times(wishes.times if output.kernel.time_axis is None else None)
-        # The output puts the fill value in last. Without one, a grid is NaN where the field does not answer.
-        fill_value = None if wishes.points is not None and output.settings.fill_value is None else math.nan
+    def evaluated(self, request: Settings) -> tuple[Header, Iterator[list[Array]]]:
+        """The output's header, and the arrays of each frame.
+
+        `request` has the points or the grid, the times, what to derive, the error bars and the fill value.
+        """
+        output = self._output(request)
+        times = self.times(request.times if output.kernel.time_axis is None else None)
+        # The output puts the fill value in last. Without one, a grid is NaN outside the field's region.
+        fill_value = None if request.points is not None and output.settings.fill_value is None else math.nan
         frames = list(self.data.frames)
         parts: list[Any] = [ComplexPart(self.stored, part) for part in PARTS.values] if self.is_complex else []
         for field in parts or [self._whole]:
             field.fill_value = fill_value
         if self.is_complex:
             frames = [PARTS if axis.variable == PARTS.variable else axis for axis in frames]
-            frames += [PARTS] * (place_of_parts(frames) is None)
+            if parts_dimension(frames) is None:
+                frames.append(PARTS)
         if self.clock:
             frames[0] = replace(self.clock, values=np.array(times))
         header = header_of(output, frames, self.data.auxiliaries, self.data.notes)
         header = replace(header, parameters=self.parameters)
         if self.is_pressure:
-            variables = [Variable(name) for name in ("pressure", "pressure_std")[: 1 + wishes.error_bars]]
+            variables = [Variable("pressure")]
+            if request.error_bars:
+                variables.append(Variable("pressure_std"))
             return replace(header, variables=variables, component_count=1), iter([self._pressure(output)])
         count = len(output.variables) - (0 if self._knows_its_samples else len(output.marks))
         fields = ((field, time) for time in times for field in parts or [self.at(time)])
-        return replace(header, variables=header.variables[:count]), (
-            self._frame(output, *one)[:count] for one in fields
-        )
+        arrays = (self._frame(output, field, time)[:count] for field, time in fields)
+        return replace(header, variables=header.variables[:count]), arrays
 
-    def _output(self, wishes: Settings) -> Output:
-        if wishes.error_bars and not (
-            self.is_pressure
-            or isinstance(self.stored if self.is_complex else self.first, FittedField | FittedComplexField)
-        ):
+    def _output(self, request: Settings) -> Output:
+        is_fit = isinstance(self.stored if self.is_complex else self.first, FittedField | FittedComplexField)
+        if request.error_bars and not (self.is_pressure or is_fit):
             raise KernelgenError("only a fit has error bars", "leave them out")
-        if (self.is_pressure and wishes.derive) or (self.is_complex and set(choices.OF_A_FLOW) & set(wishes.derive)):
+        if (self.is_pressure and request.derive) or (self.is_complex and set(choices.OF_A_FLOW) & set(request.derive)):
             raise KernelgenError("that quantity is derived from a real velocity alone", "leave it out")
         facts = self.data.facts
         settings = replace(
             self.data.settings,
-            fill_value=self.first.fill_value if wishes.fill_value is None else wishes.fill_value,
+            fill_value=self.first.fill_value if request.fill_value is None else request.fill_value,
             **{
-                name: getattr(wishes, name)
+                name: getattr(request, name)
                 for name in ("points", "derive", "error_bars", "times", "density", "viscosity")
             },
-            grid=wishes.grid or self.data.settings.grid,
+            grid=request.grid or self.data.settings.grid,
         )
         if settings.height is not None and len(settings.grid or ()) == len(facts.axes):
-            # A survey's samples may have no thickness, so a volume is over the field's box.
+            # A survey's samples may all lie at one height, so a 3D grid spans the field's box instead.
             facts = replace(facts, axes=list(map(Axis, (axis.variable for axis in facts.axes), self.box.T)))
             settings = replace(settings, height=None)
         own, constrained = self.first._solution.evaluator.part, self.first.kernel.parts.constrained
         is_complement = own.numerator is not constrained.numerator
-        return Output(self.kernel, facts, self._chart, self._factors, settings, False, is_complement)
+        return Output(
+            self.kernel, facts, self._chart, self._factors, settings, with_potential=False, is_complement=is_complement
+        )
 
     def _frame(self, output: Output, field: Any, time: float | None) -> list[Array]:
         coverages = self.data.coverages
@@ -160,13 +171,17 @@ class Reopened:
 
     def _pressure(self, output: Output) -> list[Array]:
         points, settings = output.targets.points(), output.settings
-        arrays = [self.stored(points), *([self.stored.std(points)] if settings.error_bars else [])]
+        arrays = [self.stored(points)]
+        if settings.error_bars:
+            arrays.append(self.stored.std(points))
         return with_fill_value(arrays, arrays[0][..., None], settings.points, settings.fill_value)
 
     def _without_samples(self) -> DataRecord:
-        """Of a field that Python or an earlier release has saved: only its box and its labels are known."""
+        """A substitute record, from the box and the labels, for a field that Python or an earlier release saved."""
         kernel, grid, labels = self.kernel, self.first._grid, self.stored.labels
-        units = [*labels.coordinate_units] or [str(one or "") for one in grid.units] or [""] * kernel.dimension
+        units = list(labels.coordinate_units)
+        if not units:
+            units = [str(one or "") for one in grid.units] or [""] * kernel.dimension
         if self._chart.geographic:
             units[:2] = "degrees_east", "degrees_north"
         axes = described_axes(list(map(Axis, map(Variable, kernel.coordinates, units), self.box.T)))
@@ -181,12 +196,12 @@ class Reopened:
 
 
 def _pooled(coverages: Sequence[Coverage]) -> Coverage:
-    """Of several frames of scattered samples."""
+    """The coverage of several frames of scattered samples together."""
     return Coverage(*map(np.concatenate, zip(*coverages, strict=True)))
 
 
-def _at_no_one_time(data: DataRecord) -> DataRecord:
-    """For one moment of a series, which Python has saved again. Which moment it was is not known."""
+def _of_one_moment(data: DataRecord) -> DataRecord:
+    """The record for one moment of a series that Python has saved again. Which moment it was is not known."""
     if data.facts.scattered:
         coverage = _pooled(data.coverages)
     else:

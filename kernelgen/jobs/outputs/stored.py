@@ -1,4 +1,4 @@
-"""What a saved field keeps of its data, so that `evaluate` writes what `apply` did. docs/field_format.md has it."""
+"""What a saved field keeps of its data, so that `evaluate` writes what `apply` did. See docs/field_format.md."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -31,18 +31,19 @@ class DataRecord:
     """The data as they were read, without their values."""
 
     facts: Facts
-    #: Those of the user's choices that still count once the field is fitted.
+    #: The user's options. Only those that still matter after the fit are saved.
     settings: Settings
-    #: A series' clock comes first. All others have the length 1.
+    #: The frame dimensions. The time of a series comes first, and all others have the length 1.
     frames: Sequence[Axis]
     auxiliaries: Sequence[Auxiliary]
     notes: Sequence[str]
-    #: One for each frame, and how many of the nearest frames mark a result's gaps.
+    #: The coverage of each frame, and how many of the nearest frames decide where a result has gaps.
     coverages: Sequence[Coverage]
     frames_in_a_result: int = 1
 
 
 def labels_for(output: Output, data: DataRecord, time_scale: float = 1.0) -> Labels:
+    """The labels of a field that is to be saved: its units, how it differs from the data, and their record."""
     chart, axes = output.chart, data.facts.axes
     units = units_on_chart(output.kernel, chart, axes)
     changes = _chart_notes(chart, axes)
@@ -59,14 +60,13 @@ def labels_for(output: Output, data: DataRecord, time_scale: float = 1.0) -> Lab
     if data.settings.solid_gaps:
         notes.append("the field continues smoothly into the solid bodies, where `kernelgen evaluate` gives 0")
     record = {name: getattr(chart, name) for name in ("centre", "scale", "geographic", "mercator", "scaled", "turned")}
+    is_mapped = bool(changes) or chart.centre.any() or np.any(chart.scale != 1)
     mixed = lengths_differ(units[0], data.facts.components[0].unit)
     return Labels(
         coordinate_units=units,
         component_units=tuple(one.unit for one in output.variables[: len(output.shear)]),
         notes=tuple(notes),
-        chart=record | {"factors": output.shear, "time": time_scale}
-        if changes or chart.centre.any() or np.any(chart.scale != 1)
-        else None,
+        chart=record | {"factors": output.shear, "time": time_scale} if is_mapped else None,
         data=_data_record(data, len(output.shear)) | {"lengths_differ": mixed},
     )
 
@@ -88,11 +88,11 @@ def _chart_notes(chart: Chart, axes: Sequence[Axis]) -> list[str]:
 
 
 def chart_of(labels: Labels, dimension: int, count: int, facts: Facts | None) -> tuple[Chart, Array, float]:
-    """(the chart, the factors of the `count` components beside its shrinking, the factor of the times)."""
+    """A saved field's chart, the shear factors of its `count` components, and the factor of its times."""
     if (record := labels.chart) is None:
         return Chart(np.zeros(dimension), np.ones(dimension)), np.ones(count), 1.0
-    geographic, mercator = _truth(record["geographic"]), _truth(record["mercator"])
-    scaled, turned = (_truth(record.get(name, False)) for name in ("scaled", "turned"))
+    geographic, mercator = _boolean(record["geographic"]), _boolean(record["mercator"])
+    scaled, turned = (_boolean(record.get(name, False)) for name in ("scaled", "turned"))
     centre, scale = (_numbers(record[name], dimension) for name in ("centre", "scale"))
     factors = _numbers(np.broadcast_to(record["factors"], count), count)
     time = float(record["time"])
@@ -132,7 +132,10 @@ def _data_record(data: DataRecord, count: int) -> Record:
 
 
 def data_of(labels: Labels) -> DataRecord | None:
-    """None unless a command has saved the field. A record that does not fit together raises some error."""
+    """The record of a saved field's data, or None unless a command has saved it.
+
+    A damaged record may raise an error of any kind.
+    """
     if (record := labels.data) is None:
         return None
     axes, frames = ([_read_axis(one) for one in record[key]] for key in ("axes", "frames"))
@@ -143,19 +146,20 @@ def data_of(labels: Labels) -> DataRecord | None:
         list(map(_read_variable, record["components"])),
         next((one.variable for one in auxiliaries if one.variable.is_projection), None),
         None if count is None else max(int(count), 1),
-        directed=_truth(record["directed"]),
+        directed=_boolean(record["directed"]),
     )
     for name, known in (("method", choices.METHODS), ("boundary", choices.BOUNDARIES), ("gaps", choices.GAPS)):
         require_choice(name, record[name], known)
     settings = Settings(
         height=None if record["height"] is None else float(record["height"]),
-        solid_gaps=_truth(record["solid_gaps"]),
-        in_time=_truth(record["in_time"]),
+        solid_gaps=_boolean(record["solid_gaps"]),
+        in_time=_boolean(record["in_time"]),
         fit=FitOptions(mirror={str(name): () for name in record.get("mirrored", ())}),
         **{name: record[name] for name in ("method", "boundary", "gaps")},
     )
     coverages = _read_coverages(record, facts)
-    if len(coverages) != math.prod(shape_of(frames)) or math.prod(shape_of(frames[settings.in_time :])) != 1:
+    levels = frames[1:] if settings.in_time else frames
+    if len(coverages) != math.prod(shape_of(frames)) or math.prod(shape_of(levels)) != 1:
         raise ValueError("the frames do not match their samples")
     if facts.scattered and any(axis.variable.meaning.role is Role.TIME for axis in axes):
         # The grid and the gaps of a law in time follow from all its samples' places.
@@ -176,7 +180,7 @@ def _read_coverages(record: Mapping[str, Any], facts: Facts) -> list[Coverage]:
 
 
 def _variable(variable: Variable, attributes: Mapping[str, Any]) -> Record:
-    """The attributes are pairs, so that no name of a file's can be taken for a key of the format."""
+    """A variable's record. Its attributes are pairs, so that their names cannot be taken for keys of the format."""
     pairs = [
         [key, np.asarray(value) if np.asarray(value).dtype.kind in "fiub" else str(value)]
         for key, value in attributes.items()
@@ -191,7 +195,7 @@ def _coordinate(variable: Variable, values: Array) -> Record:
 
 def _read_variable(record: Mapping[str, Any]) -> Variable:
     attributes = {str(key): value if isinstance(value, str) else value[()] for key, value in record["attributes"]}
-    flags = {name: _truth(record[name]) for name in ("rotated", "projected", "earth_relative")}
+    flags = {name: _boolean(record[name]) for name in ("rotated", "projected", "earth_relative")}
     meaning = Meaning(Role(record["role"]), sign=int(record["sign"]), calendar=str(record["calendar"]), **flags)
     return Variable(str(record["name"]), str(record["unit"]), attributes=attributes, meaning=meaning)
 
@@ -212,7 +216,7 @@ def _joined(arrays: Iterable[Any]) -> Array:
     return np.concatenate(list(arrays))
 
 
-def _truth(value: object) -> bool:
+def _boolean(value: object) -> bool:
     if not isinstance(value, bool):
         raise TypeError(f"{value!r} is neither true nor false")
     return value

@@ -49,7 +49,7 @@ def derivative_variables(
     kernel: Kernel, components: Sequence[Variable], coordinate_units: Sequence[str], derivatives: Mapping[str, Array]
 ) -> list[Variable]:
     def unit_of(weights: Array) -> str:
-        """From the (m, d) weights on the Jacobian."""
+        """The unit of the quantity that has these (m, d) weights on the Jacobian."""
         rows, columns = np.nonzero(weights)
         used = components if kernel.time_axis is None else [components[row] for row in rows.tolist()]
         unit, over = _shared_unit(used), coordinate_units[columns[0]]
@@ -61,12 +61,13 @@ def derivative_variables(
 def with_names_of_winds(
     derived: Sequence[Variable], parts: Sequence[Part], components: Sequence[Variable], chart: Chart
 ) -> list[Variable]:
-    """CF's, for winds. A field round the whole globe is taken for one unless it says otherwise.
+    """The derived variables, with CF's standard names if the field is a wind.
 
-    The data's vorticity and divergence are each in one part, and that part's gets the name.
+    A field that goes round the globe is taken as a wind, unless its standard name says otherwise. Only one part has the
+    data's vorticity, and only one their divergence, so only that part's variable gets the name.
     """
-    said = components[0].attribute("standard_name")
-    is_wind = "wind" in f"{said} {components[0].attribute('long_name')}".lower() or (chart.period and not said)
+    standard_name, long_name = components[0].attribute("standard_name"), components[0].attribute("long_name")
+    is_wind = "wind" in f"{standard_name} {long_name}".lower() or (chart.period and not standard_name)
     if not (is_wind and (chart.geographic or chart.projection) and len(chart.scale) == 2):
         return list(derived)
     names = dict(_OF_WINDS)
@@ -81,12 +82,12 @@ def with_names_of_winds(
 
 
 def potential_variables(
-    kernel: Kernel, components: Sequence[Variable], length_unit: str, displaced: bool
+    kernel: Kernel, components: Sequence[Variable], length_unit: str, from_displacements: bool
 ) -> list[Variable]:
     operator = kernel.parts.constrained.from_potential
     unit = _shared_unit(components[: len(kernel.components)])
-    if not displaced:
-        # A potential has one unit only if all its derivatives are of first order.
+    if not from_displacements:
+        # The potential's unit is the field's times a length only if the field has just its first derivatives.
         is_first_order = set(map(sum, operator.orders)) == {1}
         unit = f"{unit} {length_unit}" if is_first_order and unit and length_unit else ""
     suffixes = [""] if operator.shape[1] == 1 else [f"_{n + 1}" for n in range(operator.shape[1])]
@@ -105,7 +106,7 @@ def _shared_unit(variables: Sequence[Variable]) -> str:
 
 
 def with_distinct_names(variables: Sequence[Variable], taken: Sequence[str]) -> list[Variable]:
-    """Names that every output format holds as plain text, none twice."""
+    """The variables, renamed so that every output format can hold the names, and none repeats or is `taken`."""
     names, result = list(taken), []
     for variable in variables:
         name = re.sub(r"^\W|[^\w.+-]", "_", variable.name)[:_LONGEST_NAME] or "_"

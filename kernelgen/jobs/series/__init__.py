@@ -1,1 +1,1 @@
-"""Jobs on many frames: one by one, or in time."""
+"""Jobs on many frames, which are fitted one by one or together as a series in time."""

@@ -1,9 +1,10 @@
-"""A job on a series that is fitted as one. Only the windows round the time in hand are kept."""
+"""A job on a series that is fitted as one. Only the windows that cover the current time are kept in memory."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -24,22 +25,29 @@ from kernelgen.runtime.series.series import FittedSeries, field_at, pooled
 from kernelgen.runtime.series.window_fit import fit_window
 from kernelgen.runtime.series.windows import FRAME_READINGS, Window, windows_over
 
+# If one frame has too few readings to show the gaps, enough frames are pooled to give this many.
+_POOLED_READINGS = 8 * FRAME_READINGS
+
 
 class SeriesJob:
+    """Fits a series in overlapping windows of frames, and blends their fields at each wanted time."""
+
     def __init__(self, job: Job, times: Array) -> None:
         self.job, self.times = job, times
         self._fitting = cast(Fitting, job.method)
         self._readings = job.samples_in_a_frame * len(job.fitted_components)
         self.windows = windows_over(times, np.full(len(times), self._readings))
-        #: The nearest frame marks a result's gaps, or several do if one has too few samples to show them.
-        self.frames_in_a_result = 1 if self._readings >= FRAME_READINGS else -(-8 * FRAME_READINGS // self._readings)
+        #: How many of the nearest frames decide where a result has gaps.
+        self.frames_in_a_result = (
+            1 if self._readings >= FRAME_READINGS else math.ceil(_POOLED_READINGS / self._readings)
+        )
         #: If the series is to be saved, every window so far.
         self._kept: list[FittedWindow] = []
 
     def results(
         self, load: Callable[[int], Frame], wanted: Array, scheduler: str | None, keep_first_samples: bool
     ) -> Iterator[Result]:
-        """At rising times."""
+        """The results at the `wanted` times, which must rise. `load` gives a frame by its number."""
         needed = [one for one in self.windows if one.fade(wanted)[0].any()]
         if self.job.settings.saved and len(needed) < len(self.windows):
             raise KernelgenError(
@@ -50,17 +58,18 @@ class SeriesJob:
             functools.partial(self.fitted, [load(n) for n in range(len(self.times))[one.frames]], one) for one in needed
         )
         fits = running.results(tasks, self.job, len(needed), scheduler)
-        held = dict[int, FittedWindow]()
+        in_memory = dict[int, FittedWindow]()
         for number, time in enumerate(wanted):
             live = [place for place, one in enumerate(needed) if one.fade(time)[0]]
             found = tuple[KernelgenWarning, ...]()
-            held = {place: held[place] for place in live if place in held}
-            for place in (place for place in live if place not in held):
-                held[place] = FittedWindow(fitted := next(fits), None)
+            in_memory = {place: in_memory[place] for place in live if place in in_memory}
+            for place in (place for place in live if place not in in_memory):
+                fitted = next(fits)
+                in_memory[place] = FittedWindow(fitted, None)
                 found += fitted.warnings
-                self._keep(held[place])
+                self._keep(in_memory[place])
             frames = [load(n) for n in self.frames_near(time)]
-            result = self.result(list(held.values()), frames, time, keep_first_samples and not number)
+            result = self.result(list(in_memory.values()), frames, time, keep_first_samples and number == 0)
             yield replace(result, warnings=found + result.warnings)
 
     def _keep(self, window: FittedWindow) -> None:
@@ -71,23 +80,23 @@ class SeriesJob:
             )
 
     def joined(self) -> FittedSeries:
-        """Once all results are out."""
+        """The whole series, for saving. Call it after `results` has finished."""
         reports = [piece.report for window in self._kept for piece in window.pieces]
         report = pooled(reports, np.concatenate([one.outliers for one in reports]))
         return FittedSeries(self._fitting.kernel, self._kept, self.times, report, None, self.job.settings.workers)
 
     def coverages(self, load: Callable[[int], Frame], series: FittedSeries) -> Iterator[Coverage]:
-        """Of each frame in turn, for the file of the `joined` series."""
+        """The coverage of each frame in turn, which is saved with the `joined` series."""
         for number, time in enumerate(self.times):
-            wild = series.at(time)._report.outliers if self.frames_in_a_result == 1 else False  # type: ignore[attr-defined]
-            yield self.job.coverage(self.job.prepared(load(number)), wild)
+            outliers = series.at(time)._report.outliers if self.frames_in_a_result == 1 else False  # type: ignore[attr-defined]
+            yield self.job.coverage(self.job.prepared(load(number)), outliers)
 
     def fitted(self, frames: Sequence[Frame], window: Window) -> WindowFit:
         prepared, times = list(map(self.job.prepared, frames)), self.times[window.frames]
         try:
             return self._fitted(prepared, times, window)
         except TooFewSamplesError:
-            # Frames that are not alike are fitted one by one, which an empty one cannot be.
+            # Unrelated frames are fitted one by one, which fails for an empty frame. So try again without those.
             kept = [number for number, one in enumerate(prepared) if not _is_empty(one)]
             if len(kept) in (0, len(prepared)):
                 raise
@@ -98,13 +107,16 @@ class SeriesJob:
         typical = next((number for number, one in enumerate(frames) if not _is_empty(one)), 0)
         gridded = isinstance(places[0], tuple)
         join = np.stack if gridded else np.concatenate
-        # Those that have an entry for each sample are joined like the values.
+        sample_shape = values[typical].shape[: max(values[typical].ndim - 1, 1)]
+
+        def is_for_each_sample(option: Any) -> bool:
+            has_their_shape = np.shape(option)[: len(sample_shape)] == sample_shape
+            return has_their_shape and np.size(option) > len(self.job.fitted_components)
+
         each = {
             name: join([getattr(one, name) for one in options])
             for name in FOR_EACH_SAMPLE
-            if np.shape(getattr(options[typical], name))[: values[typical].ndim - 1 or 1]
-            == values[typical].shape[: values[typical].ndim - 1 or 1]
-            and np.size(getattr(options[typical], name)) > len(self.job.fitted_components)
+            if is_for_each_sample(getattr(options[typical], name))
         }
         joined_options = replace(options[typical], **each)
         if gridded:
@@ -121,13 +133,14 @@ class SeriesJob:
     def result(
         self, windows: Sequence[FittedWindow], frames: Sequence[Frame], time: float, keep_samples: bool
     ) -> Result:
+        """The result at one time, from the windows that cover it and the frames that are nearest to it."""
         field = field_at(windows, time, self._fitting.fill_value, self.job.settings.workers)
         frame = frames[0]
-        wild = field.report.outliers if len(frames) == 1 else False
+        outliers = field.report.outliers if len(frames) == 1 else False
         if len(frames) > 1 and self.job.facts.scattered:
             frame = Frame(np.concatenate([one.values for one in frames]))
         prepared = self.job.prepared(frame)
-        result = self.job.finished(prepared, self._fitting.parts(field, ()), wild, keep_samples)
+        result = self.job.finished(prepared, self._fitting.parts(field, ()), outliers, keep_samples)
         if not _is_empty(prepared):
             return result
         cause = "the nearest frame has no samples, so the field is that of the frames beside it, and marked as filled"

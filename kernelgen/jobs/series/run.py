@@ -1,4 +1,4 @@
-"""A job on all frames of the data, one by one or in time."""
+"""Runs a job on all frames of the data, one by one or together as a series in time."""
 
 import functools
 import math
@@ -13,7 +13,7 @@ from kernelgen.common.messages import Interface, Note, Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning
 from kernelgen.io.model import Auxiliary, Axis, FieldData, Header, shape_of
-from kernelgen.jobs.complex_parts import PARTS, place_of_parts
+from kernelgen.jobs.complex_parts import PARTS, parts_dimension
 from kernelgen.jobs.inputs.facts import Facts, Frame, frame_of
 from kernelgen.jobs.job import Job, Result
 from kernelgen.jobs.outputs.header import header_of
@@ -28,11 +28,11 @@ from kernelgen.runtime.kernels.kernel import Kernel
 
 
 class Run:
-    """Frame by frame. Nothing is fitted until the results are asked for."""
+    """Fits the frames one by one. Nothing is fitted until the results are asked for."""
 
     def __init__(self, job: Job, source: FieldData) -> None:
         self.job, self.source = job, source
-        #: The output's.
+        #: The frame dimensions of the output, and their auxiliary coordinates.
         self.frames: Sequence[Axis] = source.frames
         self.auxiliaries: Sequence[Auxiliary] = source.auxiliaries
 
@@ -43,7 +43,7 @@ class Run:
     @property
     def fit_count(self) -> int:
         """How many fields are fitted."""
-        return math.prod(shape_of(self.frames[self.job.settings.in_time :]))
+        return math.prod(shape_of(self.frames[1:] if self.job.settings.in_time else self.frames))
 
     @property
     def notes(self) -> list[Note]:
@@ -54,15 +54,15 @@ class Run:
         return header_of(self.job.output, self.frames, self.auxiliaries, notes)
 
     def results(self, scheduler: str | None = None, plotted: bool = False) -> Iterator[Result]:
-        """In the order of the output's frames. If it is `plotted`, the first has the field at its samples."""
+        """The results, in the order of the output's frames. If `plotted`, the first also has what a plot needs."""
         tasks = (
-            functools.partial(self.job, frame_of(self.source, index), plotted and not number)
+            functools.partial(self.job, frame_of(self.source, index), plotted and number == 0)
             for number, index in enumerate(self.source.indices())
         )
         return unless_all_fail(running.results(tasks, self.job, self.count, scheduler))
 
     def fields_to_save(self, first: Result) -> list[Any]:
-        """Once all results are out: the constrained part and any complement, labelled with what the data were."""
+        """The constrained part and any complement, labelled with a record of the data. Call it after `results`."""
         assert first.coverage is not None
         return self._labelled(first.fields, self._record(self.frames, [first.coverage]))
 
@@ -72,20 +72,22 @@ class Run:
 
     def _labelled(self, fields: Sequence[Any], data: DataRecord, time_scale: float = 1.0) -> list[Any]:
         for field in fields:
-            field.labels, field.fill_value = labels_for(self.job.output, data, time_scale), self.job.settings.fill_value
-            data = replace(data, settings=replace(data.settings, solid_gaps=False))  # no wall holds the complement
+            field.labels = labels_for(self.job.output, data, time_scale)
+            field.fill_value = self.job.settings.fill_value
+            # Walls apply to the first field alone, and not to the complement that follows it.
+            data = replace(data, settings=replace(data.settings, solid_gaps=False))
         return list(fields)
 
     def first_samples(self) -> Array:
-        """Those that go with the first result."""
+        """The samples that a plot shows beside the first result."""
         return self.source.first_frame()
 
 
 class ComplexRun(Run):
-    """Each pair of frames, a real and an imaginary part, has one fit."""
+    """Fits each pair of frames, a real and an imaginary part, as one complex field."""
 
     def __init__(self, job: Job, source: FieldData, place: int) -> None:
-        """`place` is that of the parts among the frames' dimensions."""
+        """`place` is the position of `PARTS` among the frame dimensions."""
         super().__init__(job, source)
         self._place = place
         job.notes.append(
@@ -107,7 +109,8 @@ class ComplexRun(Run):
             )
             for real, imaginary in pairs
         )
-        fits, waiting = running.results(tasks, self.job, len(pairs), scheduler), dict[tuple[int, ...], Result]()
+        fits = running.results(tasks, self.job, len(pairs), scheduler)
+        waiting: dict[tuple[int, ...], Result] = {}
         for index in source.indices():
             if not index[self._place]:
                 waiting.update(zip(self._pair(index), next(fits), strict=True))
@@ -118,7 +121,7 @@ class ComplexRun(Run):
         return self.count // 2
 
     def _record(self, frames: Sequence[Axis], coverages: Sequence[Coverage]) -> DataRecord:
-        """Of the first part's frame alone. A complex field has both."""
+        """The record lists one frame and not two, because one saved complex field holds both parts."""
         frames = list(frames)
         frames[self._place] = replace(PARTS, values=PARTS.values[:1])
         record = super()._record(frames, coverages)
@@ -130,7 +133,7 @@ class ComplexRun(Run):
 
 
 class RunInTime(Run):
-    """The output's first dimension is the time. Each level along the others is a series of its own."""
+    """Fits the frames as a series. Time is the output's first dimension, and each level is a series of its own."""
 
     def __init__(self, job: Job, source: FieldData) -> None:
         super().__init__(job, source)
@@ -148,7 +151,7 @@ class RunInTime(Run):
         ]
 
     def load(self, number: int, level: Sequence[int] = ()) -> Frame:
-        """The frame at that time. By default it is of the first level."""
+        """The frame at the time with this number. `level` indexes the other dimensions, and is 0 by default."""
         moment = map(int, np.unravel_index(self.timing.timed[number], self.timing.shape))
         index = dict(zip([*self.timing.over, *self._others], [*moment, *level], strict=False))
         return frame_of(self.source, tuple(index.get(position, 0) for position in range(len(self.source.frames))))
@@ -172,17 +175,19 @@ class RunInTime(Run):
 
 
 def run_for(kernel: Kernel, source: FieldData, settings: Settings) -> Run:
-    """`source` has been prepared."""
+    """The kind of run that suits the settings and the data, which must have been `prepared`."""
     job = Job(kernel, Facts.of(source), settings)
     if settings.in_time:
         run: Run = RunInTime(job, source)
     else:
         job.notes += notes_without_time(kernel, source.frames, settings)
-        place = place_of_parts(source.frames)
-        is_complex = place is not None and fits_both_parts(kernel, job.facts, settings)
-        run = ComplexRun(job, source, place or 0) if is_complex else Run(job, source)
+        place = parts_dimension(source.frames)
+        if place is not None and fits_both_parts(kernel, job.facts, settings):
+            run = ComplexRun(job, source, place)
+        else:
+            run = Run(job, source)
     if settings.saved and run.fit_count > 1:
-        if run.count == 2 and place_of_parts(source.frames) is not None and job.settings.method != "fit":
+        if run.count == 2 and parts_dimension(source.frames) is not None and job.settings.method != "fit":
             raise KernelgenError(
                 "each part of the complex field has a field of its own, so there is no one to save",
                 Option("method", "fit", "fit them as one with {}"),
@@ -196,7 +201,7 @@ def run_for(kernel: Kernel, source: FieldData, settings: Settings) -> Run:
 
 
 def unless_all_fail(results: Iterable[Result]) -> Iterator[Result]:
-    """If no frame can be fitted, the fault is not a frame's, and it is raised."""
+    """The same results. If every frame fails, the cause is common to them all, so the first failure is raised."""
     waiting, any_fitted = deque[Result](), False
     for result in results:
         waiting.append(result)
@@ -207,5 +212,5 @@ def unless_all_fail(results: Iterable[Result]) -> Iterator[Result]:
         raise failure
 
 
-def warning_of(failure: DataError) -> KernelgenWarning:
+def skipped_frame_warning(failure: DataError) -> KernelgenWarning:
     return KernelgenWarning(f"{failure.message.cause}, so the frame is NaN and marked as filled", "leave it out")

@@ -21,27 +21,27 @@ from kernelgen.runtime.numerics import threads
 Value = TypeVar("Value")
 
 _CONNECT_SECONDS = 10
+# A worker checks at this interval that its parent is alive.
 _WATCH_SECONDS = 0.5
+# A frame with more samples than this keeps all cores busy by itself, so such frames are fitted one at a time.
 _MOST_SIDE_BY_SIDE = 300_000
-# Less work than this does not repay starting processes.
+# Starting processes is worth while only if more than this many seconds of work remain.
 _START_SECONDS = 4.0
 
 
 def on_all_cores(tasks: Iterable[Callable[[], Value]], job: Job, count: int) -> Iterator[Value]:
-    """In order. A small frame cannot keep several cores busy, so a long series gets a process on each."""
+    """The tasks' results, in order. A small frame cannot keep several cores busy, so a long series uses processes."""
     with threads.limit(job.settings.workers):
-        cores = (
-            1
-            if job.samples_in_a_frame > _MOST_SIDE_BY_SIDE or multiprocessing.current_process().daemon
-            else threads.count()
-        )
+        # A daemon may not start processes.
+        is_serial = job.samples_in_a_frame > _MOST_SIDE_BY_SIDE or multiprocessing.current_process().daemon
+        cores = 1 if is_serial else threads.count()
     tasks = iter(tasks)
     for done, task in enumerate(tasks, 1):
         start = time.perf_counter()
         result = task()
-        worthwhile = (
-            done > 1 and count - done >= 2 * cores and (count - done) * (time.perf_counter() - start) > _START_SECONDS
-        )
+        seconds, remaining = time.perf_counter() - start, count - done
+        # The first task also fills caches, so its time is no guide.
+        worthwhile = done > 1 and remaining >= 2 * cores and remaining * seconds > _START_SECONDS
         yield result
         if cores > 1 and worthwhile:
             # Unlike the standard library's, these processes do not run the user's script again.
@@ -59,7 +59,7 @@ def on_all_cores(tasks: Iterable[Callable[[], Value]], job: Job, count: int) -> 
 
 
 def _start_worker(parent: int) -> None:
-    """It ends with its parent, even if that is killed outright."""
+    """Make a worker single-threaded, and make it end with its parent, even if that is killed outright."""
     import psutil
 
     def watch() -> None:
@@ -86,7 +86,7 @@ def _in_order(submit: Callable[[Any], Any], tasks: Iterable[Callable[[], Value]]
 
 
 def results(tasks: Iterable[Callable[[], Value]], job: Job, count: int, scheduler: str | None) -> Iterator[Value]:
-    """In order. Frames are read here and sent, so workers need no access to the files."""
+    """The tasks' results, in order. Frames are read here and sent, so workers need no access to the files."""
     if scheduler is None:
         yield from on_all_cores(tasks, job, count)
         return

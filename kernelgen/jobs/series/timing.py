@@ -1,4 +1,4 @@
-"""Which of a series' dimensions is its time, and that time in the unit of its velocity."""
+"""Finds the time among a series' dimensions, and converts it to the unit of time of the velocity."""
 
 import math
 from collections.abc import Sequence
@@ -17,10 +17,10 @@ from kernelgen.runtime.kernels.kernel import Kernel
 
 
 class Timing(NamedTuple):
-    #: The frames' dimensions that time runs over, and their lengths.
+    #: The positions of the frame dimensions along which the time varies, and their lengths.
     over: tuple[int, ...]
     shape: tuple[int, ...]
-    #: The time as the data give it, for those frames in turn that have one, and what turns it into the fit's.
+    #: The frames' times as the data give them. The fit takes (given − origin) · scale.
     given: Axis
     scale: float
     origin: float
@@ -38,6 +38,7 @@ class Timing(NamedTuple):
 
 
 def timing_of(frames: Sequence[Axis], auxiliaries: Sequence[Auxiliary], velocity: str, settings: Settings) -> Timing:
+    """The timing of a series. `velocity` is the unit of its components."""
     candidates = [one for one in (*as_auxiliaries(frames), *auxiliaries) if one.over and one.values.size > 1]
     counters = [one for one in candidates if one.variable.meaning.role is Role.FRAME_NUMBER]
     clocks = [one for one in candidates if one.variable.meaning.role is Role.TIME]
@@ -53,7 +54,7 @@ def timing_of(frames: Sequence[Axis], auxiliaries: Sequence[Auxiliary], velocity
             f"{variable.name} does not rise from frame to frame", "give the frames in the order of their times"
         )
     scale = 1.0
-    needs_rate = not {"acceleration", "pressure"}.isdisjoint(settings.derive)
+    needs_rate = _needs_rate(settings)
     if step is not None:
         if not 0 < step < math.inf:
             raise DataError(f"the time step is {quoted(step)}", "give a positive number")
@@ -74,8 +75,16 @@ def timing_of(frames: Sequence[Axis], auxiliaries: Sequence[Auxiliary], velocity
     )
 
 
+def _needs_rate(settings: Settings) -> bool:
+    """Whether a quantity that contains ∂u/∂t is to be derived."""
+    return not {"acceleration", "pressure"}.isdisjoint(settings.derive)
+
+
 def _in_the_velocitys_unit(time: Variable, velocity: str, needs_rate: bool) -> float:
-    """A saved series is asked for its rate later, so its times are converted whenever they can be."""
+    """The factor from the data's times to the velocity's unit of time.
+
+    It is applied even if ∂u/∂t is not needed now, because a saved series may be asked for that later.
+    """
     _, wanted = length_and_time(velocity) or ("", "s" if needs_rate else "")
     if not (time.unit and velocity and wanted):
         return 1.0
@@ -92,12 +101,12 @@ def _in_the_velocitys_unit(time: Variable, velocity: str, needs_rate: bool) -> f
 
 
 def wanted_times(clock: Axis, wanted: Axis | None) -> Array:
-    """As the data's own clock shows them. They may be given as dates, or in another unit."""
+    """The output's times, in the unit and origin of the data's. They may be wanted as dates, or in another unit."""
     given = clock.values
     if wanted is None:
         return given
     times = on_the_clock(clock.variable, wanted)
-    slack = 1e-9 * np.ptp(given) + 4 * np.spacing(abs(given).max())
+    slack = 1e-9 * np.ptp(given) + 4 * np.spacing(abs(given).max())  # for rounding in the conversion
     inside = times.size and given[0] - slack <= times.min() and times.max() <= given[-1] + slack
     if times.ndim != 1 or not inside or not (np.diff(times) > 0).all():
         raise DataError(
@@ -108,13 +117,13 @@ def wanted_times(clock: Axis, wanted: Axis | None) -> Array:
 
 
 def notes_without_time(kernel: Kernel, frames: Sequence[Axis], settings: Settings) -> list[Note]:
-    """For a job frame by frame."""
+    """The notes for a job that fits the frames one by one. It refuses other times, which such a job cannot give."""
     if kernel.time_axis is not None:
         return []
     if settings.times is not None:
         raise DataError("only a series that is fitted in time has other times", Option("in_time", True))
     unsteady = any(axis.variable.meaning.role in (Role.TIME, Role.FRAME_NUMBER) for axis in frames)
+    if not (unsteady and _needs_rate(settings)):
+        return []
     text = "each frame is taken as steady, so the acceleration and pressure lack ∂u/∂t"
-    return [Note(text, Option("in_time", True), True)] * (
-        unsteady and not {"acceleration", "pressure"}.isdisjoint(settings.derive)
-    )
+    return [Note(text, Option("in_time", True), doubtful=True)]
