@@ -1,1 +1,1 @@
-"""What must know every kind of field: opening a saved one, and drawing one."""
+"""The two tasks that must know every kind of field: loading a saved one, and drawing one."""

@@ -1,4 +1,4 @@
-"""`load_field`."""
+"""`load_field`, and the tables of the classes that a saved file can hold."""
 
 import os
 import warnings
@@ -42,12 +42,15 @@ _FIELDS: Kinds = {
 
 
 def load_field(path: str | os.PathLike[str], *, fill_value: float | None = None, workers: int | None = None) -> Any:
-    """Open what `save` wrote: a field, a `Pressure` or a `FittedSeries`. The file is data, and nothing in it is run.
+    """Open a file that `save` wrote. It returns the real or complex field, `Pressure` or `FittedSeries` that was saved.
+
+    Neither the spec nor its generated module is needed. The file holds only data, and nothing in it is run. If a
+    command converted the data before fitting them, as from degrees to metres, a `ReadingWarning` says how.
 
     Args:
-        path: Neither the spec nor its generated module is needed.
-        fill_value: What points outside the field's region give. By default, what the saved field had.
-        workers: The most threads to use. By default, every core.
+        path: The file, such as flow.kgf.
+        fill_value: The value that the field returns at points outside its region. By default, the saved field's.
+        workers: The largest number of threads to use. By default, every core.
 
     Examples:
         >>> import numpy as np, kernelgen
@@ -60,7 +63,8 @@ def load_field(path: str | os.PathLike[str], *, fill_value: float | None = None,
     field = load_quietly(Path(path), fill_value, workers)
     if field.labels.notes:
         cause = f"{path} holds the field as it was fitted, not as the data were given: {'; '.join(field.labels.notes)}"
-        warnings.warn(ReadingWarning(cause, "allow for that", "use `kernelgen evaluate`"), stacklevel=2)
+        remedies = "allow for these differences", "use `kernelgen evaluate`"
+        warnings.warn(ReadingWarning(cause, *remedies), stacklevel=2)
     return field
 
 
@@ -70,8 +74,15 @@ def load_quietly(path: Path, fill_value: float | None, workers: int | None) -> A
     with archive.refusing_damage(path):
         kernels = list(map(read_kernel, record["kernels"]))
         field = Reader(kernels, _EVALUATORS, _FIELDS, fill_value, workers).field(record["field"])
-        given = record["labels"]
-        texts = (tuple(map(str, given[name])) for name in ("coordinate_units", "component_units", "notes"))
-        chart = None if given["chart"] is None else dict(given["chart"])
-        field._set_labels(Labels(next(texts), next(texts), next(texts), chart, given.get("data")))
+        field._set_labels(_read_labels(record["labels"]))
         return field
+
+
+def _read_labels(record: archive.Record) -> Labels:
+    return Labels(
+        coordinate_units=tuple(map(str, record["coordinate_units"])),
+        component_units=tuple(map(str, record["component_units"])),
+        notes=tuple(map(str, record["notes"])),
+        chart=None if record["chart"] is None else dict(record["chart"]),
+        data=record.get("data"),
+    )

@@ -21,7 +21,7 @@ from kernelgen.runtime.numerics.arguments import as_axes, as_points, real_array
 def figure_of(drawn: Deliverable) -> Any:
     field = drawn._field if isinstance(drawn, Pressure) else drawn
     if not isinstance(field, ConstrainedField | ComplexField):
-        raise KernelgenError("a series has no one picture", "plot series.at(t)")
+        raise KernelgenError("a series cannot be drawn as one picture", "plot series.at(t)")
     kernel, samples, scattered = field.kernel, None, False
     grid = (field._first if isinstance(field, ComplexField) else field)._grid
     axes = list(np.linspace(grid.origin, grid.end, pictures.NODES.get(kernel.dimension, 2)).T)
@@ -34,7 +34,8 @@ def figure_of(drawn: Deliverable) -> Any:
     quantity = None if isinstance(drawn, Pressure) else (0,) * kernel.dimension
     names = ["p"] if quantity is None else kernel.components
     report = field.report if isinstance(field, ComplexField) else field._report
-    outliers = np.resize(samples is not None and getattr(report, "outliers", False), points.shape[:-1])
+    marked = False if samples is None else getattr(report, "outliers", False)
+    outliers = np.resize(marked, points.shape[:-1])
     units = drawn.labels.coordinate_units or [""] * kernel.dimension
     axis_labels = list(map(pictures.with_unit, kernel.coordinates, units))
     flat = points.reshape(-1, kernel.dimension)
@@ -43,7 +44,8 @@ def figure_of(drawn: Deliverable) -> Any:
         components = list(map(pictures.with_unit, names, drawn.labels.component_units or [""] * len(names)))
         return figure_in_time(field, readings, axis_labels, components, drawn.labels.epoch)
     result = values_at(field, flat, quantity).reshape(*points.shape[:-1], -1)
-    shown = slice(-1 if field._samples and field._samples.from_above and scattered else None)
+    is_survey = scattered and field._samples is not None and field._samples.from_above
+    shown = slice(-1) if is_survey else slice(None)  # a survey is drawn from above, without its heights
     picture = pictures.Picture(
         name="pressure" if quantity is None else kernel.name,
         axes=axes[shown],
@@ -53,7 +55,7 @@ def figure_of(drawn: Deliverable) -> Any:
         samples=samples,
         result=result,
         components=names,
-        unit=(*drawn.labels.component_units, "")[0],
+        unit=next(iter(drawn.labels.component_units), ""),
         outliers=outliers,
         wrap=field._samples.wrap if field._samples else None,
         arrows=not kernel.shear and len(names) >= kernel.dimension,
@@ -65,7 +67,7 @@ def figure_of(drawn: Deliverable) -> Any:
 
 
 def _between_samples(field: ConstrainedField, columns: Sequence[Array], count: int) -> pictures.Map:
-    """Over the first so many axes. A survey's is at its highest sample."""
+    """The field on a grid over the first `count` axes. For a survey, the grid lies at the highest sample's height."""
     axes = [np.linspace(np.nanmin(line), np.nanmax(line), pictures.NODES[count]) for line in columns[:count]]
     nodes = mesh([*axes, *(np.nanmax(line, keepdims=True) for line in columns[count:])]).reshape(-1, len(columns))
     values = values_at(field, nodes, (0,) * len(columns))

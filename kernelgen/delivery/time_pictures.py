@@ -15,18 +15,18 @@ from kernelgen.runtime.fields.exponentials.waves import distinct_rows
 from kernelgen.runtime.fields.field import ConstrainedField
 from kernelgen.runtime.numerics import threads
 
-# The nodes along time, along one axis of space against time, and along each axis of a snapshot.
+# The numbers of nodes along time, along the space axis of a space-time map, and along each axis of a snapshot.
 _TIMES, _ALONG_A_LINE, _IN_A_PLANE = 900, 120, 64
 _SNAPSHOTS, _RECORDS = 3, 3
-# Places that are read at least so often, on average, are sensors. Other samples have no records to show.
+# The samples come from fixed sensors if their positions have at least this many readings each, on average.
 _READINGS_OF_A_SENSOR = 5
 _MOST_DOTS = 3000
-# A record of fewer seconds is shown in those, even if it has dates.
+# A record shorter than this many seconds is labelled in seconds, even if it has dates.
 _SHORTEST_WITH_DATES = 600
 
 
 class Readings(NamedTuple):
-    """(n, d) in the field's coordinates, (n, m) with NaN where nothing was read, and (n,)."""
+    """The samples: points (n, d) in the field's coordinates, values (n, m) with NaN if missing, and outliers (n,)."""
 
     points: Array
     values: Array
@@ -37,7 +37,7 @@ Drawn = ConstrainedField | ComplexField
 
 
 def values_at(field: Drawn, points: Array, quantity: Quantity) -> Array:
-    """NaN where it does not answer, whatever its fill value."""
+    """The quantity at (n, d) points, with NaN outside the field's region, whatever its fill value."""
     if isinstance(field, ComplexField):
         parts = (np.ascontiguousarray(values_at(term, points, quantity)).view(complex) for _, term in field.terms)
         return np.asarray(sum(factor * part for (factor, _), part in zip(field.terms, parts, strict=True)))
@@ -50,7 +50,7 @@ def values_at(field: Drawn, points: Array, quantity: Quantity) -> Array:
 def figure_in_time(
     field: Drawn, readings: Readings | None, axes: Sequence[str], components: Sequence[str], epoch: Any
 ) -> Any:
-    """A row for each component. `axes` and `components` are their labels, and with an epoch time is shown as dates."""
+    """A figure with a row for each component. `axes` and `components` are labels. With an epoch, times are dates."""
     if isinstance(field, ComplexField):
         components = [f"Re {label}" for label in components]
     drawing = _Drawing(field, readings, axes, epoch)
@@ -94,23 +94,27 @@ class _Drawing:
                 self._sensors = readings.points[first]
 
     def panels(self) -> list[Any]:
-        """Each draws a component on a canvas."""
-        maps = [] if not self._space else [self._against_time()] if len(self._space) == 1 else self._snapshots()
+        """The panels of one row. Each is a function that draws a given component on a matplotlib Axes."""
+        maps = []
+        if len(self._space) == 1:
+            maps = [self._against_time()]
+        elif self._space:
+            maps = self._snapshots()
         if self._readings is None:
             return maps or [self._records(self._middle[None], [])]
-        count = len(self._sensors)
-        chosen = np.unique(np.linspace(0, count - 1, _RECORDS).round().astype(int)).tolist() if count else []
-        records = [self._records(self._sensors[chosen], chosen)] if chosen else []
+        records = []
+        if len(self._sensors):
+            chosen = np.unique(np.linspace(0, len(self._sensors) - 1, _RECORDS).round().astype(int)).tolist()
+            records = [self._records(self._sensors[chosen], chosen)]
         return [*maps, *records, self._residuals(self._readings)]
 
     def _values(self, points: Array) -> Array:
         dimension = points.shape[-1]
-        return values_at(self._field, points.reshape(-1, dimension), (0,) * dimension).real.reshape(
-            *points.shape[:-1], -1
-        )
+        values = values_at(self._field, points.reshape(-1, dimension), (0,) * dimension)
+        return values.real.reshape(*points.shape[:-1], -1)
 
     def _cut(self, counts: dict[int, int], through: Array) -> tuple[list[Array], Array]:
-        """(the lines along those axes, the field on their grid with the axes in that order)."""
+        """(axes, values) on a grid through a point. `counts` gives its axes, in order, with their numbers of nodes."""
         low, high = self._corners
         lines = {axis: np.linspace(low[axis], high[axis], count) for axis, count in counts.items()}
         values = self._values(mesh([lines.get(axis, through[[axis]]) for axis in range(len(through))]))
@@ -124,14 +128,16 @@ class _Drawing:
         def draw(canvas: Any, component: int, label: str) -> None:
             shades = values[..., component]
             image = canvas.pcolormesh(self._shown(times), line, shades.T, rasterized=True, **_scale(shades))
+            title = "fit"
             if len(self._sensors):
+                title = "fit (▶: sensors)"
                 places = self._sensors[:, axis]
                 canvas.plot(0 * places, places, ">k", ms=5, clip_on=False, transform=canvas.get_yaxis_transform())
             elif self._readings:
+                title = "fit (dots: samples)"
                 points = _thinned(self._readings.points)
                 canvas.plot(self._shown(points[:, self._time]), points[:, axis], ".k", ms=1.5)
-            marks = " (▶: sensors)" if len(self._sensors) else " (dots: samples)" if self._readings else ""
-            pictures.label_colours(canvas, image, f"fit{marks}", label)
+            pictures.label_colours(canvas, image, title, label)
             canvas.set_ylabel(self._labels[axis])
             canvas.yaxis.set_inverted(self._labels[axis].lower().startswith("depth"))
             self._label_time(canvas)
@@ -139,7 +145,7 @@ class _Drawing:
         return draw
 
     def _snapshots(self) -> list[Any]:
-        """In space they are of the plane through the middle."""
+        """Panels of the field at a few times. In 3D they show the plane through the middle of the box."""
         plane, (start, end) = self._space[:2], self._corners[:, self._time]
         times = start + (end - start) * (np.arange(_SNAPSHOTS) + 0.5) / _SNAPSHOTS
         centres = [np.where(np.arange(len(self._middle)) == self._time, time, self._middle) for time in times]
@@ -154,9 +160,8 @@ class _Drawing:
                 image = canvas.pcolormesh(*lines, values[..., component].T, rasterized=True, **scale)
                 canvas.plot(*self._sensors[:, plane].T, "ok", ms=4, mfc="none")
                 moment = f"{name} = {time:.4g}" if self._epoch is None else self._shown(time, "s")
-                pictures.label_colours(
-                    canvas, image, f"{moment}{where}" + " (○: sensors)" * bool(self._sensors.size), label
-                )
+                legend = " (○: sensors)" if self._sensors.size else ""
+                pictures.label_colours(canvas, image, f"{moment}{where}{legend}", label)
                 canvas.set(xlabel=self._labels[plane[0]], ylabel=self._labels[plane[1]])
 
             return draw
@@ -182,14 +187,15 @@ class _Drawing:
         return draw
 
     def _residuals(self, readings: Readings) -> Any:
-        points, values, wild = map(_thinned, readings)
+        points, values, is_outlier = map(_thinned, readings)
         removed, times = values - self._values(points), self._shown(points[:, self._time])
 
         def draw(canvas: Any, component: int, label: str) -> None:
-            canvas.plot(times[~wild], removed[~wild, component], ".", color="0.3", ms=2)
-            canvas.plot(times[wild], removed[wild, component], "xr", ms=4)
+            canvas.plot(times[~is_outlier], removed[~is_outlier, component], ".", color="0.3", ms=2)
+            canvas.plot(times[is_outlier], removed[is_outlier, component], "xr", ms=4)
             canvas.set_visible(not np.isnan(values[:, component]).all())
-            canvas.set(title="samples less the fit" + " (×: outliers)" * bool(wild.any()), ylabel=label)
+            legend = " (×: outliers)" if is_outlier.any() else ""
+            canvas.set(title=f"samples minus the fit{legend}", ylabel=label)
             self._label_time(canvas)
 
         return draw
@@ -209,14 +215,14 @@ class _Drawing:
 
 
 def _thinned(rows: Array) -> Array:
-    """At random, since a fixed stride may pick one sensor alone."""
+    """A random subset of the rows, since a fixed stride might pick one sensor alone."""
     if len(rows) <= _MOST_DOTS:
         return rows
     return np.asarray(rows[np.random.default_rng(0).choice(len(rows), _MOST_DOTS, replace=False)])
 
 
 def _scale(values: Array) -> dict[str, Any]:
-    """About zero for a field that swings both ways, as a wave does and a temperature does not."""
+    """The colour scale: centred on zero if the field takes both signs, as a wave does and a temperature does not."""
     finite = values[np.isfinite(values)]
     low, high = np.percentile(finite, [0.1, 99.9]) if finite.size else (0.0, 1.0)
     size = max(-low, high)

@@ -22,31 +22,31 @@ from kernelgen.runtime.fields.error_bars import rms_change
 from kernelgen.runtime.fields.export import Exported
 from kernelgen.runtime.fields.field import ConstrainedField, FieldSum, GivenSamples, require_alike
 from kernelgen.runtime.fields.report import RegressionReport, read_report, report_record
+from kernelgen.runtime.fields.solution import mixed_potentials
 from kernelgen.runtime.fitted import FittedField
 from kernelgen.runtime.flow import derived
 from kernelgen.runtime.kernels.dates import points_in_seconds
 from kernelgen.runtime.kernels.phasors import PhasorKernel
 from kernelgen.runtime.numerics.arguments import as_axes, as_orders, require_one_argument
 from kernelgen.runtime.storage.archive import Record
-from kernelgen.runtime.storage.records import (
-    Reader,
-    Writer,
-    json_number,
-)
+from kernelgen.runtime.storage.records import Reader, Writer, json_number
 
 
 class ComplexField(Deliverable):
-    """A complex field that obeys a kernel's constraints exactly: a fit, its complement, a draw, or a sum of such.
+    """A complex field that obeys the constraints exactly: a fit, its complement, a posterior draw, or a sum of these.
 
-    It is called like a real one, and takes complex factors. `convention` is the factor in time that its values lack.
-    A sum answers where all of its terms do, and has the first one's grid and report.
+    It is called like a real field and returns complex values. Fields can be added, subtracted and multiplied by complex
+    numbers. A sum is defined where all its terms are, and has the grid and the report of its first term.
+
+    `convention` is the time factor: with "exp(-iwt)" the physical field is Re[u exp(−iωt)], and with "exp(+iwt)" it is
+    Re[u exp(+iωt)]. In shapes, d is the number of coordinates and m the number of complex components.
     """
 
     method = "fit"
     _samples: GivenSamples | None = None
 
     def __init__(self, terms: Sequence[tuple[complex, ConstrainedField]], report: RegressionReport) -> None:
-        """The terms are factors, each with a real field of a `PhasorKernel`."""
+        """Each term is a complex factor and a real field whose components are real and imaginary parts in turn."""
         self.terms, self.report, self._first = list(terms), report, terms[0][1]
         kernel = self._first.kernel
         assert isinstance(kernel, PhasorKernel)
@@ -60,7 +60,7 @@ class ComplexField(Deliverable):
         return vars(self) | {"_samples": None}
 
     def __call__(self, points: ArrayLike, nu: Sequence[int] | None = None, *surplus: object) -> Array:
-        """The field at (..., d) points, as (..., m) complex components, or its derivative `nu`."""
+        """The field at (..., d) points, as (..., m) complex components, or its derivative `nu`: (1, 0) is ∂/∂x."""
         if nu is not None:
             require_one_argument(points, nu, surplus, self.kernel.coordinates)
         return self._sum(lambda field: field(points, nu), points)
@@ -72,7 +72,7 @@ class ComplexField(Deliverable):
         if self.convention != other.convention:
             raise KernelgenError(
                 f"one field has the convention {self.convention}, and the other {other.convention}",
-                "fit the complex conjugate of one's values, with the other's convention",
+                "fit the complex conjugate of one field's values, with the other field's convention",
             )
         return self._with_terms(self.terms + other.terms)
 
@@ -87,41 +87,50 @@ class ComplexField(Deliverable):
     __rmul__ = __mul__
 
     def jacobian(self, points: ArrayLike) -> Array:
-        """J[..., i, j] = ∂uᵢ/∂xⱼ at (..., d) points."""
+        """The exact first derivatives J[..., i, j] = ∂uᵢ/∂xⱼ at (..., d) points, as (..., m, d)."""
         return self._sum(lambda field: field.jacobian(points).swapaxes(-1, -2), points).swapaxes(-1, -2)
 
     def potential(self, points: ArrayLike, nu: Sequence[int] | None = None) -> Array:
-        """What the field is a derivative of, or its derivative `nu`, at (..., d) points, as (..., p)."""
+        """The potential, such as a stream function, or its derivative `nu`, at (..., d) points, as (..., p).
+
+        The potential is the function with p components of which the field is a derivative, as for a real field.
+        """
         self._require_one_potential()
         return self._sum(lambda field: field.potential(points, nu), points)
 
     def residual(self, points: ArrayLike) -> Array:
-        """By how much each of the n constraints is broken at (..., d) points, as (..., n), from exact derivatives."""
+        """The left side minus the right side of each of the n constraints at (..., d) points, as (..., n).
+
+        It is computed from exact derivatives, so it is round-off for a field that obeys the constraints.
+        """
         constraints = self._first.kernel.parts.constrained.constraints
         forcing = np.array(self.kernel.forcing or 0.0)
         return self._sum(lambda field: field._at(points, constraints.orders) @ constraints.stacked.T, points, -forcing)
 
     def on_grid(self, refine: int = 1, nu: Sequence[int] | None = None) -> tuple[tuple[Array, ...], Array]:
-        """(axes, values) on the sample grid made `refine` times finer."""
+        """(axes, values): the field, or its derivative `nu`, on the samples' grid made `refine` times finer."""
         axes = self._first._refined_axes(refine)
         return axes, self.on_axes(axes, nu)
 
     def on_axes(self, axes: Sequence[ArrayLike], nu: Sequence[int] | None = None) -> Array:
-        """The field, or its derivative `nu`, on any tensor grid: (nx, ny, ..., m)."""
+        """The field, or its derivative `nu`, on the grid that has these d axes, as (nx, ny, ..., m)."""
         return self._on_axes(axes, as_orders(nu, self.kernel.dimension))
 
     def potential_on_grid(self, refine: int = 1) -> tuple[tuple[Array, ...], Array]:
-        """As `on_grid`, for the potential."""
+        """(axes, values): the potential on the samples' grid made `refine` times finer."""
         axes = self._first._refined_axes(refine)
         return axes, self.potential_on_axes(axes)
 
     def potential_on_axes(self, axes: Sequence[ArrayLike]) -> Array:
-        """As `on_axes`, for the potential."""
+        """The potential on the grid that has these d axes, as (nx, ny, ..., p)."""
         self._require_one_potential()
         return self._on_axes(axes, None)
 
     def draws(self, count: int, seed: int = 0) -> list[ComplexField]:
-        """Random fields from the posterior. With one count and seed, a fit's and its complement's belong together."""
+        """`count` random fields from the posterior. The spread of any quantity over them is its standard error.
+
+        With the same count and seed, the k-th draws of a fit and of its complement form one joint draw.
+        """
         factors, fields = zip(*self.terms, strict=True)
         drawn = FieldSum([(1.0, field) for field in fields]).draws(count, seed)
         return [
@@ -130,28 +139,31 @@ class ComplexField(Deliverable):
         ]
 
     def std(self, points: ArrayLike, nu: Sequence[int] | None = None) -> Array:
-        """The rms of the modulus of each component's error, or of its derivative's, at (..., d) points, as (..., m)."""
+        """The standard error √E|error|² of each component, or of its derivative `nu`, at (..., d) points, as (..., m).
+
+        It is real, and is estimated from 32 posterior draws.
+        """
         return self._spread(lambda field: field(points, nu), points)
 
     def derived(self, name: str, points: ArrayLike) -> Array:
-        """The "vorticity", "divergence", "jacobian", "streamfunction" or "velocity_potential", as for a real field."""
+        """A quantity that is linear in the field, at (..., d) points, defined as for a real field.
+
+        `name` is "vorticity", "divergence", "jacobian", "streamfunction" or "velocity_potential".
+        """
         require_choice("the quantity", name, [one for one in choices.DERIVED if one not in choices.OF_A_FLOW])
-        if name in choices.POTENTIALS:
-            factor = derived.potential_factor(self.kernel.parts[self._is_complement].from_potential, name)
-            if not factor:
-                raise derived.no_potential(self.kernel, name)
-            return np.asarray(factor * self.potential(points)[..., 0])
-        if name == "jacobian":
-            return self.jacobian(points)
-        return derived.from_jacobian(self.kernel, name, self.jacobian(points))
+        return derived.linear_quantity(self, name, points, ComplexField._named_potential)
 
     def derived_std(self, name: str, points: ArrayLike) -> Array:
-        """The rms of the modulus of the error of `derived`."""
+        """The standard error √E|error|² of `derived`, estimated from 32 posterior draws."""
         return self._spread(lambda field: field.derived(name, points), points)
 
-    @property
-    def _is_complement(self) -> bool:
-        return self._first._solution.evaluator.part is self._first.kernel.parts.complement
+    def _named_potential(self, name: str, points: ArrayLike) -> Array:
+        is_complement = self._first._solution.evaluator.part is self._first.kernel.parts.complement
+        part = self.kernel.parts.complement if is_complement else self.kernel.parts.constrained
+        factor = derived.potential_factor(part.from_potential, name)
+        if self.kernel.forcing or not factor:
+            raise derived.no_potential(self.kernel, name)
+        return np.asarray(factor * self.potential(points)[..., 0])
 
     def _spread(self, quantity: Callable[[ComplexField], Array], points: ArrayLike) -> Array:
         errors = rms_change(quantity, self, self.draws)
@@ -165,26 +177,27 @@ class ComplexField(Deliverable):
         return self._sum(lambda field: field._on_axes(given, quantity), nodes)
 
     def _sum(self, parts_of: Callable[[ConstrainedField], Array], points: Any, constant: Array | float = 0.0) -> Array:
-        """Of the terms, each of which gives real and imaginary parts that alternate along the last axis."""
+        """constant + Σ factor · parts_of(term). `parts_of` gives real and imaginary parts in turn on its last axis."""
         with np.errstate(invalid="ignore"):  # the fill value may be infinite
             terms = (weight * np.ascontiguousarray(parts_of(field)).view(complex) for weight, field in self.terms)
             total = np.asarray(sum(terms, constant))
         if self.fill_value is not None:
-            total[self._is_filled(points)] = (
-                self.fill_value * (1 + 1j) if np.isnan(self.fill_value) else self.fill_value
-            )
+            total[self._is_filled(points)] = complex(np.nan, np.nan) if np.isnan(self.fill_value) else self.fill_value
         return total
 
+    def _answers(self, points: ArrayLike) -> Array:
+        """Whether each point lies in the region of every term."""
+        return np.asarray(np.all([field._answers(points) for _, field in self.terms], axis=0))
+
     def _is_filled(self, points: ArrayLike) -> Array:
-        """Outside any of the terms. A point that is NaN stays so."""
+        """Whether each point gets the fill value. A point with a NaN coordinate gives NaN instead."""
         flat, shape = self._first._points(points)
-        answers = np.all([field._answers(flat) for _, field in self.terms], axis=0)
-        return np.asarray(~answers & ~np.isnan(flat).any(axis=1)).reshape(shape)
+        return np.asarray(~self._answers(flat) & ~np.isnan(flat).any(axis=1)).reshape(shape)
 
     def _require_one_potential(self) -> None:
         first, *others = (field._solution.evaluator.part.from_potential for _, field in self.terms)
         if not all(map(first.equals, others)):
-            raise KernelgenError("the terms of this sum have different kinds of potential", "ask each for its own")
+            raise mixed_potentials()
 
     def _with_terms(self, terms: Sequence[tuple[complex, ConstrainedField]]) -> ComplexField:
         other = ComplexField(terms, self.report)
@@ -218,28 +231,29 @@ class ComplexField(Deliverable):
 
 
 class FittedComplexField(ComplexField):
-    """What `fit` makes of complex values.
+    """The field that `fit` returns for complex values. It is a `ComplexField` with a complement.
 
-    `noise=` and `report.noise` are the standard deviation of the real part, and of the imaginary part. `std` is the rms
-    of the error's modulus, √E|error|², and `parts.std` has the standard error of each part.
+    The argument `noise` and `report.noise` are the standard deviation of the real part, which is also that of the
+    imaginary part. `std` is the rms modulus of the error, √E|error|². `parts` is the same field as a real `FittedField`
+    with 2m components, so `parts.std` gives the standard errors of the real and the imaginary parts separately.
     """
 
     _can_save_error_bars = True
 
     def __init__(self, parts: FittedField, report: RegressionReport) -> None:
         super().__init__([(1.0, parts)], report)
-        #: The same field with 2m real components: each one's real part, and then its imaginary part.
+        #: The same field with 2m real components: Re u₁, Im u₁, Re u₂, Im u₂ and so on.
         self.parts = parts
 
     @functools.cached_property
     def complement(self) -> ComplexField:
-        """The part that breaks the constraints. The two add up to the denoised data."""
+        """The part of the data that breaks the constraints. `f + f.complement` is the measurement without its noise."""
         return self._with_terms([(1.0, self.parts.complement)])
 
     def std(self, points: ArrayLike, nu: Sequence[int] | None = None) -> Array:
         """The standard error of each complex component, or of its derivative `nu`, at (..., d) points, as (..., m).
 
-        It is real: the rms of the error's modulus. About 98% of the errors are within twice that.
+        It is the real number √E|error|². About 98% of the errors have a modulus below twice this value.
         """
         of_parts = self.parts.std(points, nu)
         errors = np.hypot(of_parts[..., ::2], of_parts[..., 1::2])
@@ -260,5 +274,5 @@ def _read_parts(record: Record, reader: Reader) -> Any:
     """The real field whose components are a complex field's real and imaginary parts."""
     field = reader.field(record)
     if not isinstance(field.kernel, PhasorKernel):
-        raise ValueError("a complex field has a real one's kernel")
+        raise ValueError("a complex field has the kernel of a real field")
     return field

@@ -1,4 +1,4 @@
-"""Complex samples as the real ones that the fit takes, and its report in terms of the complex ones again."""
+"""Converts complex samples to the real ones that the fit takes, and the fit's report back to complex terms."""
 
 import math
 from dataclasses import replace
@@ -23,18 +23,18 @@ from kernelgen.runtime.regression.inputs.walls.wall import Wall, read_walls
 def is_complex(values: Any) -> bool:
     try:
         return bool(np.iscomplexobj(_numbers(values)))
-    except (TypeError, ValueError):  # the fit says what is wrong with them
+    except (TypeError, ValueError):  # the fit will report what is wrong with the values
         return False
 
 
 class ComplexSamples:
-    """`points`, `values` and `options` are those for the kernel's `PhasorKernel`."""
+    """Complex samples as real ones. `points`, `values` and `options` are the arguments for the `PhasorKernel`'s fit."""
 
     def __init__(self, kernel: Kernel, points: Any, values: Any, options: FitOptions) -> None:
         given = np.ma.filled(_numbers(values).astype(complex), np.nan)
         parts = np.stack([given.real, given.imag], axis=-1)
         parts[np.isnan(given)] = np.nan
-        # The real parts have the shapes that the user gave, so any fault in those is told in the user's terms.
+        # The real parts have the user's shapes, so checking them first gives error messages in the user's terms.
         real = read_samples(
             kernel, points, parts[..., 0], options.directions, options.noise, options.tracks, options.groups
         )
@@ -47,18 +47,18 @@ class ComplexSamples:
             levels = real_array(options.noise, "the noise levels")
             noise = np.broadcast_to(levels, given.shape)[..., None].repeat(2, axis=-1)
         walls = [
-            Wall(wall.points, None if wall.normals is None else normals)
+            Wall(wall.points, normals)
             for wall in read_walls(kernel, walls_for(options.walls, replace(real, values=0 * real.values)))
-            for normals in ([None] if wall.normals is None else _of_each_part(wall.normals.T).swapaxes(0, 1))
+            for normals in _normals_of_parts(wall.normals)
         ]
         if options.wrap is not None:
-            raise DataError("complex values are not wrapped", Option("wrap", phrase="leave out {}"))
+            raise DataError("complex values cannot be unwrapped", Option("wrap", phrase="leave out {}"))
         self.options = replace(options, walls=walls, mirror=_mirror_of_parts(kernel, options))
         if options.directions is None:
             self.points, self.values = points, parts.reshape(*shape, -1)
             self.options = replace(self.options, noise=None if noise is None else noise.reshape(self.values.shape))
             return
-        # A sample has one reading along its direction, so each part is a sample of its own, at the same place.
+        # A sample with a direction holds one reading, so the two parts become two samples at the same point.
         places = mesh(real.axes) if real.axes else as_points(points, kernel.dimension)[0].reshape(*shape, -1)
         self.points, self.values = places[..., None, :].repeat(2, axis=-2), parts
         directions = real_array(options.directions, "the directions")
@@ -71,7 +71,7 @@ class ComplexSamples:
         )
 
     def report(self, real: RegressionReport) -> RegressionReport:
-        """From that of the real components."""
+        """The report for the complex components, from the report for their real and imaginary parts."""
         report = replace(real, noise=np.hypot(real.noise[::2], real.noise[1::2]) / math.sqrt(2))
         if self._has_directions:
             return replace(
@@ -86,19 +86,24 @@ class ComplexSamples:
 
 
 def _numbers(values: Any) -> Array:
-    """Without any unit, but with any mask."""
-    held = getattr(values, "data", None)  # a DataArray may hold a quantity
-    array: Array = np.asanyarray(getattr(held, "magnitude", getattr(values, "magnitude", values)))
+    """The values as an array, stripped of any unit. A masked array keeps its mask."""
+    data = getattr(values, "data", None)  # a DataArray may hold a quantity
+    array: Array = np.asanyarray(getattr(data, "magnitude", getattr(values, "magnitude", values)))
     return array
 
 
+def _normals_of_parts(normals: Array | None) -> list[Array | None]:
+    """A wall with (m, n) normals becomes two, for the real and the imaginary part. One without normals stays one."""
+    return [None] if normals is None else list(_of_each_part(normals.T).swapaxes(0, 1))
+
+
 def _of_each_part(vectors: Array) -> Array:
-    """(..., m) -> (..., 2, 2m): those that read the real part, and the imaginary part, of the field along them."""
+    """(..., m) directions -> (..., 2, 2m): the directions that pick out Re and Im of the field's projection on each."""
     return np.kron(vectors[..., None, :], np.eye(2))
 
 
 def _labels_of_each_part(labels: Any, shape: Shape) -> Array | None:
-    """The two parts of a track or a group have offsets and drifts of their own."""
+    """Splits each track or group in two, since its real and imaginary parts have separate offsets and drifts."""
     if labels is None or labels is False:
         return None
     numbers = np.unique(np.broadcast_to(labels, shape), return_inverse=True)[1].reshape(shape)

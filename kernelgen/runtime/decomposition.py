@@ -24,7 +24,12 @@ from kernelgen.runtime.regression.inputs.walls.wall import Wall
 
 
 class Decomposition(NamedTuple):
-    """The generalized Helmholtz–Hodge parts of a field."""
+    """The two parts of a generalized Helmholtz–Hodge decomposition. Each is a field, and their sum follows the samples.
+
+    Attributes:
+        constrained: The part that obeys the constraints. For div u = 0 it is the divergence-free part.
+        complement: The part that breaks them. For div u = 0 it is the curl-free part.
+    """
 
     constrained: ConstrainedField | ComplexField
     complement: ConstrainedField | ComplexField
@@ -56,11 +61,29 @@ def decompose(
     mirror: Mapping[str, Sequence[str]] | None = None,
     wrap: ArrayLike | None = None,
 ) -> Decomposition:
-    """Split samples into the part that obeys the constraints and the rest. Arguments as for QuasiInterpolant.
+    """Split a sampled field into the part that obeys the constraints and the part that breaks them.
 
-    With method="fit" they are as for `fit`, `axes` may be points, and `values` may be complex.
+    For div u = 0 this is the Helmholtz–Hodge decomposition into a divergence-free and a curl-free part. A uniform or
+    harmonic flow is both, so the samples cannot say to which part it belongs. It is put in the constrained part.
 
-    A mean or harmonic flow that obeys the constraints stays in the constrained part.
+    Args:
+        kernel: The constraints: the name of a built-in spec, a `Spec` or the path of its YAML file, a `Kernel`, or a
+            generated module.
+        axes: One evenly spaced axis for each of the d coordinates. With method="fit" the axes may be uneven, or be
+            replaced by an (n, d) array of scattered points.
+        values: The m components at the samples: (nx, ny, ..., m), or (n, m) at scattered points. With method="fit" they
+            may be complex.
+        boundary: "open", "periodic" or "zero", as for `QuasiInterpolant`. The fit refuses "zero", and for periodic
+            scattered samples it needs `period`.
+        method: "spline" or "sum" for a clean regular grid, as for `QuasiInterpolant`. "fit" for measurements: both
+            parts then have error bars. The keywords from `noise` on mean what they do for `fit`, and the other two
+            methods refuse them.
+        fill_value: The value that the parts return at points outside their region. By default such points raise a
+            `DataError`.
+        workers: The largest number of threads to use. By default, every core.
+
+    Returns:
+        The named pair (constrained, complement).
 
     Examples:
         >>> import numpy as np, kernelgen
@@ -91,10 +114,10 @@ def decompose(
     )
     if method == "fit":
         compiled = as_kernel(kernel)
-        gridded = (
+        is_periodic_grid = (
             boundary == "periodic" and np.ndim(values) == compiled.dimension + 1 and isinstance(axes, tuple | list)
         )
-        options = options.with_boundary(boundary, as_axes(axes, compiled.coordinates) if gridded else None)
+        options = options.with_boundary(boundary, as_axes(axes, compiled.coordinates) if is_periodic_grid else None)
         fitted, found = fit_real_or_complex(compiled, axes, values, options, fill_value, workers, split=True)
         for warning in found:
             warnings.warn(warning, stacklevel=2)

@@ -20,15 +20,11 @@ from kernelgen.runtime.inference import Inference, inference_record, read_infere
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import as_orders, positive_integer
 from kernelgen.runtime.storage.archive import Record
-from kernelgen.runtime.storage.records import (
-    Reader,
-    Writer,
-    finite_numbers,
-)
+from kernelgen.runtime.storage.records import Reader, Writer, finite_numbers
 
 
 class FittedPart(ConstrainedField):
-    """A field from `fit`, its complement or one of its draws."""
+    """The base of a fitted field, its complement and its posterior draws. Its `on_grid` uses the samples' own axes."""
 
     method = "fit"
 
@@ -51,8 +47,11 @@ class FittedPart(ConstrainedField):
         refined_shape(tuple(map(len, self._nodes.axes)), refine, False, len(self.kernel.components))
         axes = []
         for axis, period, (low, high) in zip(*self._nodes, self._solution.evaluator.bounds.T, strict=True):
-            count = len(axis) * refine if np.ptp(axis) < period * (1 - 1e-9) else (len(axis) - 1) * refine + 1
-            fine = subdivided(np.append(axis, axis[0] + np.copysign(period, axis[1] - axis[0])), refine, count)
+            # A periodic axis has one more cell, from its last sample to the next period's first.
+            has_closing_cell = np.ptp(axis) < period * (1 - 1e-9)
+            count = len(axis) * refine if has_closing_cell else (len(axis) - 1) * refine + 1
+            next_period = axis[0] + np.copysign(period, axis[1] - axis[0])
+            fine = subdivided(np.append(axis, next_period), refine, count)
             axes.append(fine[(fine >= low) & (fine <= high)])
         return tuple(axes)
 
@@ -68,11 +67,15 @@ _Part = TypeVar("_Part", bound=FittedPart)
 
 
 class FittedField(FittedPart, ErrorBars):
-    """A field that obeys a kernel's constraints exactly, fitted to noisy or scattered samples by `fit`.
+    """A field that obeys the constraints exactly, fitted to noisy or scattered samples by `fit`.
 
-    `on_grid` uses the samples' axes, or for scattered samples an even grid with about as many nodes. The report adds
-    `noise` (m,), `smoothing` (a length; the geometric mean if the axes got different ones) and `outliers` (a boolean
-    for each sample), and its other figures leave the outliers out.
+    Call it at any points of its region for its values or derivatives. It is the posterior mean, and `std`,
+    `derived_std` and `draws` give its uncertainty. Fields can be added, subtracted and multiplied by numbers.
+
+    `report` is a `RegressionReport`, with the noise, the smoothing and the outliers that the fit found. `on_grid` uses
+    the samples' axes or, for scattered samples, an evenly spaced grid with about as many nodes as there are samples.
+
+    In shapes, d is the number of coordinates and m the number of components.
     """
 
     report: RegressionReport
@@ -91,16 +94,20 @@ class FittedField(FittedPart, ErrorBars):
 
     @functools.cached_property
     def complement(self) -> FittedComplement:
-        """The part that breaks the constraints. The two add up to the denoised data."""
+        """The part of the data that breaks the constraints. `f + f.complement` is the measurement without its noise.
+
+        For div u = 0 it is the curl-free part. It is a field too, with error bars of its own.
+        """
         with threads.limit(self.workers):
             return self._like_this(FittedComplement(self))
 
     def std(self, points: ArrayLike, nu: Sequence[int] | None = None) -> Array:
         """The standard error of each component, or of its derivative `nu`, at (..., d) points, as (..., m).
 
-        It is the posterior's standard deviation. The first call costs up to a few fits.
+        It is the standard deviation of the posterior, so about 95% of the errors should lie within twice this value.
+        The first call can take as long as a few fits.
         """
-        values = self(points, nu)  # refuses or fills as the field does
+        values = self(points, nu)  # points outside raise an error or get the fill value
         flat = self._points(points)[0]
         result = values.reshape(-1, values.shape[-1])
         inside = self._solution.evaluator.covers(flat)
@@ -131,7 +138,7 @@ class FittedField(FittedPart, ErrorBars):
     def _record(self, writer: Writer) -> Record:
         grid = self._grid
         sampled, within = (find(grid.nodes()).reshape(grid.shape) for find in (self._reach, self._within))
-        # Sources and waves need a further fit for their complement.
+        # The complement of a sum of sources or waves would cost another fit, so it is not stored by default.
         has_complement = self.kernel.has_potential and not self.kernel.dispersion
         record = super()._record(writer) | {"kind": "fit", "sampled": sampled, "within": within}
         return record | inference_record(self._inference, writer, has_complement)
@@ -144,7 +151,7 @@ class FittedField(FittedPart, ErrorBars):
 
 
 class FittedComplement(FittedPart, ErrorBars):
-    """The part of the samples that breaks the constraints. It is zero, without an error, if the fit found none."""
+    """The part of the samples that breaks the constraints. If the fit found none, it and its error bars are zero."""
 
     def __init__(self, fitted: FittedField) -> None:
         super().__init__(fitted._inference.complement(), *fitted._shared)

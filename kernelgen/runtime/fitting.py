@@ -1,6 +1,6 @@
-"""`fit`."""
+"""`fit`, which checks its arguments and passes them to the fit of one real field, a complex field or a series."""
 
-from __future__ import annotations  # `help` then shows the names of types, and not what they stand for
+from __future__ import annotations  # `help` then shows the type aliases by name, without expanding them
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -59,52 +59,74 @@ def fit(
     fill_value: float | None = None,
     workers: int | None = None,
 ) -> Any:
-    """Fit a field that obeys the constraints to measurements, which may be noisy, gappy, scattered or wild.
+    """Fit a field that obeys the constraints exactly to measurements, which may have noise, gaps and outliers.
 
-    Returns a `FittedField`, with `times` a `FittedSeries`, and for complex values a `FittedComplexField`.
+    The samples may lie on a grid or be scattered. The result is the posterior mean of a Gaussian model of the field and
+    the noise, whose variances are learnt from the samples, so nothing needs tuning. Below, n is the number of samples,
+    d the number of coordinates and m the number of components.
 
     Args:
-        kernel: A built-in name, a Spec or its YAML path, a Kernel, or a generated module.
-        points: (n, d), or a tuple of rising or falling axes of any spacing. Copies of a sample count once. A
-            DataFrame's columns are matched by name, here and in `values`.
-        values: (n, m), or (nx, ny, ..., m) on axes. NaN marks only that entry as missing. They may be complex, as
-            the amplitudes of a field of one frequency are.
-        noise: The standard deviation: one number, one for each component, or one for each value. 0 means clean. By
-            default it is estimated for each component, and from place to place where it is uneven. Of complex values
-            it is that of the real part, and of the imaginary part.
-        smoothing: The wavelength whose amplitude is halved, in the coordinates' units. By default the data choose it.
-            A component that is noisier than the others is smoothed somewhat more.
-        outliers: Whether to find wild samples and leave them out.
-        directions: (n, m). `values` is then (n,): the field's part along each, as a radar reads it. Their lengths
-            do not count.
-        walls: Places where the field, or its normal part, is zero. "missing" takes the rim of a grid's gaps as a wall,
-            but for where a vessel is cut open.
-        box: (low, high) for each axis: where the field answers. By default the extent of samples and walls.
-        period: For each axis, its period or None.
-        overlap: On a regular grid, the share by which PIV windows overlap, such as 0.5, so that neighbours share their
-            noise. 0 means white noise. By default it is found from the data.
-        tracks: A label for each sample, or True for one track. A track's samples are in the order in which they were
-            taken, and their noise may drift along it. Without tracks, the samples' order does not matter.
-        times: (n,) for points, or (T,) for axes, with values of shape (T, nx, ny, ..., m). The result is then a
-            `FittedSeries`, in which each frame gains from those beside it as far as they are alike. For a law in
-            time they are just one more coordinate, which `points` then lack. Its times may be dates or durations, here
-            and in `points` and `box`. They are then taken in seconds, from the date in the result's `labels.epoch`.
-        sources: For a system that is fitted by sources, where they lie: "around" the samples and in their holes,
-            "below" or "above" them along the last axis, as for a survey, or (k, d) positions. All but the first also
-            continue the field away from the sources, and give all of it from readings along one direction.
-        currents: For div = curl = 0, what carries an unknown current: closed polylines (k, 3), or points in a plane.
-        groups: A label for each sample. Each group, such as a sensor or a flight line, has an unknown offset of its own
-            in each component, on top of the noise.
-        estimate: Names of the spec's parameters to learn, such as a speed or a diffusivity. The spec's values are the
-            start, and `report.parameters` has the results.
-        convention: The factor in time that complex values lack. With "exp(-iwt)" a source radiates exp(+ikr), and with
-            "exp(+iwt)", as from a forward FFT, exp(−ikr). The wrong one gives a wrong continuation from a plane of
-            samples, and no misfit.
-        mirror: {"y": ["Bx", "Bz"]} says that the field is symmetric about y = 0, with those components odd. It then
-            answers on both sides, also from a map on that plane.
-        wrap: The encoding velocity of flow MRI, or one for each component. Readings are known modulo twice that.
-        fill_value: What points outside the box give. Without it they raise.
-        workers: The most threads to use. By default, every core.
+        kernel: The constraints: the name of a built-in spec, a `Spec` or the path of its YAML file, a `Kernel`, or a
+            generated module.
+        points: Where the samples were taken: an (n, d) array, or for a grid a tuple of d axes. An axis may rise or
+            fall, and be unevenly spaced. Copies of a sample count once. The columns of a DataFrame are matched to the
+            spec's names, here and in `values`.
+        values: The measured components: (n, m), or (nx, ny, ..., m) on a grid. NaN marks one entry as missing, and the
+            sample's other components are still used. Values may be complex, like the amplitudes of a field that
+            oscillates at one frequency.
+        noise: The standard deviation of the measurement error: one number, one for each component, or one for each
+            value. 0 says that the samples are exact. By default it is estimated for each component, and from place to
+            place if it is uneven. For complex values it applies to the real and the imaginary part separately.
+        smoothing: The wavelength, in the coordinates' units, whose amplitude the fit halves. Shorter waves are damped
+            more. By default it is learnt from the samples. A component that is noisier than the others is smoothed
+            somewhat more.
+        outliers: Whether to find outliers and leave them out. `report.outliers` marks them.
+        directions: For an instrument that measures the field along one direction, as a Doppler radar does: the
+            direction of each reading, (n, m). `values` is then (n,). The directions are normalized to unit length.
+        walls: A list of `Wall`s, on which the field or its normal component is zero. "missing" puts a wall along the
+            edge of a grid's missing nodes, except where the flow passes through that edge, as at a vessel's cut ends.
+        box: The region in which the field can be evaluated, as (low, high) for each axis. By default it is the bounding
+            box of the samples and the walls, extended away from any sources that `sources` places. A law in time also
+            extends a tenth of the record's length beyond the last time.
+        period: For each axis, its period, or None if the field is not periodic along it.
+        overlap: For PIV on a regular grid, the fraction by which neighbouring interrogation windows overlap, such as
+            0.5. Overlapping windows have correlated noise, and 0 means white noise. By default it is found from the
+            samples.
+        tracks: For a moving sensor whose error drifts: a label for each sample that names its track, or True if all
+            samples lie on one track. Each track's samples must be in the order in which they were taken. Without
+            tracks, the order of the samples does not matter.
+        times: When the samples were taken: (n,) for scattered points, or (T,) for T frames of a grid, whose values are
+            then (T, nx, ny, ..., m). The result is a `FittedSeries`, in which neighbouring frames reduce each other's
+            noise as far as they are correlated. If the spec has a time coordinate, as the heat equation does, `times`
+            supplies that coordinate, `points` holds the others, and the result is one field in space and time. Only
+            then may times be dates or durations, here and in `points` and `box`. They are converted to seconds, which
+            count from the date in the result's `labels.epoch`.
+        sources: For constraints whose solutions are fitted as sums over sources, such as div = curl = 0, where those
+            sources lie: "around" the samples and inside any holes among them, "below" or "above" them along the last
+            axis, as for a survey, or at k given positions, (k, d). Except with "around", the field is also continued
+            away from the sources, and readings along a single direction are enough to give every component.
+        currents: For div = curl = 0, the conductors, whose currents are then fitted: closed polylines (k, 3) in space,
+            or points in a plane.
+        groups: A label for each sample that names its group, such as a sensor or a flight line. Each group gets an
+            unknown constant offset in each component, in addition to the noise.
+        estimate: The names of those parameters of the spec that are to be estimated, such as a wave speed or a
+            diffusivity. The search starts from the spec's values, and `report.parameters` has the results.
+        convention: For complex values u, the time factor of the physical field: Re[u exp(−iωt)] with "exp(-iwt)", and
+            Re[u exp(+iωt)] with "exp(+iwt)", which a forward FFT gives. An outgoing wave is then exp(+ikr) or
+            exp(−ikr). Samples on a plane fit equally well in the wrong convention, but the field away from the plane
+            is then wrong.
+        mirror: The field's mirror symmetries. {"y": ["Bx", "Bz"]} says that Bx and Bz are odd about the plane y = 0,
+            and that the other components are even. The field can then be evaluated on both sides, even if all samples
+            lie in that plane.
+        wrap: The encoding velocity of flow MRI (VENC): one number, or one for each component. The readings are known
+            only modulo twice this velocity, and are unwrapped before the fit.
+        fill_value: The value that the field returns at points outside its region. By default such points raise a
+            `DataError`.
+        workers: The largest number of threads to use. By default, every core.
+
+    Returns:
+        A `FittedField`. Complex values give a `FittedComplexField`, and `times` give a `FittedSeries` unless the spec
+        has a time coordinate.
 
     Examples:
         >>> import numpy as np, kernelgen
@@ -134,8 +156,9 @@ def fit(
     )
     fitted: FittedField | FittedComplexField | FittedSeries
     kernel = as_kernel(kernel)
-    epoch = None if kernel.time_axis is None else first_date(points, times)
+    epoch = None
     if kernel.time_axis is not None:
+        epoch = first_date(points, times)
         points, times = points_in_seconds(points, kernel, epoch), in_seconds(times, epoch)
         options = replace(options, box=in_seconds(box, epoch))
     if times is None or lacks_time(kernel, points):
@@ -143,7 +166,7 @@ def fit(
             points, values, options = with_time_as_a_coordinate(kernel, points, values, times, options)
         fitted, found = fit_real_or_complex(kernel, points, values, options, fill_value, workers)
     elif is_complex(values):
-        raise DataError("a series in time has no complex values", "fit each time on its own")
+        raise DataError("a series in time cannot have complex values", "fit each time on its own")
     else:
         check_fill_value(fill_value)
         points, values = by_name(points, kernel.coordinates), by_name(values, kernel.components)
@@ -151,8 +174,7 @@ def fit(
         mirrored = [one.axis for one in read_mirrors(kernel, options)]
         fitted._walls = [] if isinstance(walls, str) else surfaces_among(walls, mirrored)
     if epoch is not None:
-        for field in (fitted, getattr(fitted, "parts", fitted)):
-            field.labels = labels_from(epoch, kernel)
+        fitted._set_labels(labels_from(epoch, kernel))
     for warning in found:
         warnings.warn(warning, stacklevel=2)
     return fitted
@@ -167,7 +189,7 @@ def fit_real_or_complex(
     workers: int | None,
     split: bool = False,
 ) -> tuple[FittedField | FittedComplexField, tuple[KernelgenWarning, ...]]:
-    """As `fit_quietly`. Complex values are fitted as the real components of the kernel's `PhasorKernel`."""
+    """`fit_quietly` for real or complex values. Complex ones are fitted as the real components of a `PhasorKernel`."""
     require_convention(options.convention)
     points, values = by_name(points, kernel.coordinates), by_name(values, kernel.components)
     if not is_complex(values):
@@ -178,7 +200,7 @@ def fit_real_or_complex(
     fitted = FittedComplexField(parts, samples.report(parts.report))
     if options.directions is None:
         fitted._samples = GivenSamples(points, values, samples.axes is None, options.is_survey)
-    elif samples.axes and min(map(len, samples.axes)) > 1:  # the readings of the two parts went as scattered ones
+    elif samples.axes and min(map(len, samples.axes)) > 1:  # fitted as scattered, but `on_grid` needs the given axes
         parts._nodes = parts._inference.nodes = parts._nodes._replace(axes=samples.axes)
     return fitted, found
 
@@ -192,7 +214,10 @@ def fit_quietly(
     workers: int | None,
     split: bool = False,
 ) -> tuple[FittedField, tuple[KernelgenWarning, ...]]:
-    """The warnings are returned, not raised. A decomposition is not told that it removes much."""
+    """Fits one real field, and returns its warnings instead of issuing them.
+
+    With `split` the caller wants both parts, so there is no warning that the samples break the constraints.
+    """
     check_fill_value(fill_value)
     points, values = by_name(points, kernel.coordinates), by_name(values, kernel.components)
 
@@ -201,16 +226,17 @@ def fit_quietly(
         return FittedField(inference, inference.mean(), problem.report, fill_value, workers)
 
     with threads.limit(workers):
-        warn_if_slow(given := read_request(kernel, points, values, options))
+        given = read_request(kernel, points, values, options)
+        warn_if_slow(given)
         problem = solved(given)
         request, fitted = problem.request, field_of(problem)
         found = wave_warnings(request)
         found += convention_warnings(request, fitted, lambda other: field_of(solved(replace(request, kernel=other))))
         found += problem.warnings(split)
     walls = with_the_masks_rim(options.walls, request.samples)
-    fitted._walls = surfaces_among(
-        walls, [] if isinstance(options.walls, str) else [one.axis for one in request.mirrors]
-    )
+    # The rim of the mask is found from samples that already include their mirror images.
+    mirrored = [] if isinstance(options.walls, str) else [one.axis for one in request.mirrors]
+    fitted._walls = surfaces_among(walls, mirrored)
     if options.directions is None:
         fitted._samples = GivenSamples(points, values, request.samples.axes is None, options.is_survey, options.wrap)
     return fitted, found

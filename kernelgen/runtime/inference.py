@@ -1,4 +1,4 @@
-"""What a fit can tell beside its field, and how much of that a saved file keeps."""
+"""A fit's complement, error bars and sampled region, and the part of them that a saved file keeps."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -20,42 +20,44 @@ DRAWS = 64
 
 
 class NotStoredError(KernelgenError):
-    """A loaded field is asked for more than its file holds."""
+    """A loaded field is asked for something that was not saved in its file."""
 
 
 class Inference(Protocol):
-    """What a fit can tell beside its field."""
+    """What a fit provides besides its posterior mean."""
 
     nodes: SampleGrid
 
     @property
     def origin(self) -> object:
-        """The same object for all that come from one fit."""
+        """An object that identifies the fit. Fields that come from the same fit share it."""
 
     def complement(self) -> State: ...
 
     def std(self, points: Array, nu: Orders) -> Array:
-        """(n, m): the standard errors of the derivative `nu`."""
+        """The standard errors (n, m) of the derivative `nu` at n points."""
 
     def draws(self, count: int, seed: int, part: int = 0) -> list[State]:
-        """Of the constrained part (0) or the complement (1). With one count and seed, they belong together."""
+        """Posterior draws of the constrained part (0) or the complement (1). The same count and seed pair them up."""
 
     def reach(self, points: Array) -> Array:
-        """(n,): whether they lie among the samples."""
+        """Whether each of n points is near a sample."""
 
     def within(self, points: Array) -> Array:
-        """(n,): whether they lie in the sampled region, which ends half a spacing beyond the outermost samples."""
+        """Whether each of n points lies in the sampled region, which ends half a spacing beyond the last samples."""
 
 
 @dataclass(eq=False)
 class StoredInference:
+    """The `Inference` of a loaded field. Its standard errors are the spread of the saved draws."""
+
     nodes: SampleGrid
     _mean: Solution
-    #: On the field's grid: where the samples reach, and the sampled region if the file has it.
+    #: `reach` and `within` at the nodes of the field's grid, as far as the file has them.
     _sampled: Array | None
     _region: Array | None
     _complement: State | None
-    #: Of the constrained part, and of the complement.
+    #: The draws of the constrained part, and those of the complement.
     _draws: Sequence[Sequence[State]]
 
     @property
@@ -70,14 +72,15 @@ class StoredInference:
     def std(self, points: Array, nu: Orders) -> Array:
         mean = self._mean.at(points, (nu,))[0]
         draws = self.draws(max(len(self._draws[0]), 1), 0)
-        return np.asarray(np.sqrt(sum((one.solution.at(points, (nu,))[0] - mean) ** 2 for one in draws) / len(draws)))
+        squares = sum((one.solution.at(points, (nu,))[0] - mean) ** 2 for one in draws)
+        return np.asarray(np.sqrt(squares / len(draws)))
 
     def draws(self, count: int, seed: int, part: int = 0) -> list[State]:
         if not (stored := self._draws[part]):
-            whose = "its complement's " * (part and bool(self._draws[0]))
-            raise NotStoredError(f"the field was saved without {whose}error bars", "save it with error_bars=True")
+            missing = "its complement's error bars" if part and self._draws[0] else "error bars"
+            raise NotStoredError(f"the field was saved without {missing}", "save it with error_bars=True")
         if count > len(stored):
-            raise NotStoredError(f"the file holds {len(stored)} draws", "ask for no more")
+            raise NotStoredError(f"the file holds only {len(stored)} draws", "ask for at most that many")
         # With the seed 0 they come in the order in which the fit itself would draw them.
         order = np.random.default_rng(seed).permutation(len(stored)).tolist() if seed else range(len(stored))
         return [stored[n] for n in order[:count]]
@@ -94,7 +97,7 @@ class StoredInference:
 
 
 def inference_record(inference: Inference, writer: Writer, with_complement: bool) -> Record:
-    """The complement is stored if it is asked for, and always along with the error bars."""
+    """The complement and the draws for a saved file. A file with error bars always gets the complement too."""
     record: Record = {"complement": None, "draws": []}
     if with_complement or writer.error_bars:
         with suppress(NotStoredError):

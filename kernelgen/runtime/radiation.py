@@ -1,4 +1,4 @@
-"""Warnings for laws whose sources oscillate, such as Helmholtz's: of standing waves, of the convention, of aliasing."""
+"""Warnings for laws with radiating sources, such as Helmholtz's: missing phases, a wrong convention, aliasing."""
 
 import math
 import warnings
@@ -18,22 +18,23 @@ from kernelgen.runtime.regression.placement.shell import hull_of
 from kernelgen.runtime.regression.placement.sites import MOST_WAVES
 from kernelgen.runtime.regression.readings.patches import spread_indices
 
-# Values whose imaginary parts are below this share of the real ones were real numbers, and have no phase.
+# If the imaginary parts are below this fraction of the real parts, the values are real and carry no phase.
 _ROUND_OFF = 1e-12
-# So many samples show whether the waves converge.
+# This many samples are used to test whether the waves converge.
 _PROBES = 300
-# Waves converge if their flux and the way to their centre are so well correlated. A point source's reach 0.7 or more.
+# Waves converge if their energy flux has this correlation with the direction to their centre. A point source in the
+# wrong convention gives 0.7 or more.
 _CONVERGING = 0.3
-# The other convention is tried if the fit leaves this share of the energy.
-_DOUBTFUL_MISFIT = 0.01
-# It is the better one if it leaves less than this share of what the given one does.
+# The other convention is tried if the fit leaves more than this fraction of the energy unexplained.
+_LARGE_MISFIT = 0.01
+# One convention is clearly better if it leaves less than this fraction of what the other leaves.
 _MUCH_BETTER = 0.5
-# Sources for so many real waves take minutes. The time grows as the cube of their number.
+# A fit of this many real waves takes minutes. The time grows as the cube of their number.
 _SLOW_WAVES = 3000
 
 
 def warn_if_slow(request: Request) -> None:
-    """Before the fit starts."""
+    """Warns at once, before the fit starts, if the region spans so many wavelengths that it will take minutes."""
     if not _wave_number(request.kernel) or request.kernel.has_potential or not request.is_surrounded:
         return
     waves = hull_of(request.region, request.walls).waves(request.kernel)
@@ -43,30 +44,31 @@ def warn_if_slow(request: Request) -> None:
 
 
 def wave_warnings(request: Request) -> Warnings:
-    """What the request alone shows."""
+    """The warnings that follow from the samples alone, without a fit."""
     if not _wave_number(request.kernel) or request.kernel.has_potential:
         return ()
     return *_standing_waves(request), *_too_many_waves(request)
 
 
 def convention_warnings(request: Request, fitted: FittedField, fit_with: Callable[[Kernel], FittedField]) -> Warnings:
-    """Sources round the samples give the same fields in either convention. Placed ones do not."""
+    """Warns if the other time convention is likelier. With sources all round the samples, both give the same field."""
     kernel = request.kernel
     if not isinstance(kernel, PhasorKernel) or not _wave_number(kernel) or request.is_surrounded:
         return ()
     (other,) = set(CONVENTIONS) - {kernel.convention}
     remedy = f'if their factor in time is not {kernel.convention}, give the convention "{other}"'
-    if (left := _energy_left(fitted)) > _DOUBTFUL_MISFIT:
-        otherwise = _energy_left(fit_with(PhasorKernel(kernel.original, other)))
-        if otherwise < _MUCH_BETTER * left:
+    left = _energy_left(fitted)
+    if left > _LARGE_MISFIT:
+        left_by_other = _energy_left(fit_with(PhasorKernel(kernel.original, other)))
+        if left_by_other < _MUCH_BETTER * left:
             cause = (
                 f"the values fit waves that travel toward the sources: the fit leaves {left:.1%} of their energy, and "
-                f"in the other convention {otherwise:.1%}"
+                f"in the other convention {left_by_other:.1%}"
             )
             return (MisfitWarning(cause, remedy, Option("sources", phrase="check the side or the places of {}")),)
-        if left < _MUCH_BETTER * otherwise:
+        if left < _MUCH_BETTER * left_by_other:
             return ()
-    if request.side and CONVENTIONS[kernel.convention] * _divergence(request, fitted) < -_CONVERGING:
+    if request.side and CONVENTIONS[kernel.convention] * _outward_flux_correlation(request, fitted) < -_CONVERGING:
         cause = (
             "the waves converge as they leave the sources, which they do only toward a focus or in the wrong "
             "convention; in that case the field away from the samples is wrong"
@@ -76,6 +78,7 @@ def convention_warnings(request: Request, fitted: FittedField, fit_with: Callabl
 
 
 def _standing_waves(request: Request) -> Warnings:
+    """Warns if values without a phase are to be continued away from the sources."""
     values = abs(request.samples.values)
     is_complex = isinstance(request.kernel, PhasorKernel)
     if is_complex and request.samples.directions is not None:
@@ -91,6 +94,7 @@ def _standing_waves(request: Request) -> Warnings:
 
 
 def _too_many_waves(request: Request) -> Warnings:
+    """Warns if the region holds more independent waves than the sources or the readings can determine."""
     kernel, readings = request.kernel, int(request.samples.present.sum())
     if not isinstance(request.sources, str):
         return ()
@@ -112,7 +116,7 @@ def _too_many_waves(request: Request) -> Warnings:
 
 
 def _waves_through_a_survey(request: Request) -> int:
-    """Their wave vectors along it fill a segment or a disc of radius k, and are 2π / width apart."""
+    """Counts the wave vectors parallel to the survey: 2π / width apart, within a segment or a disc of radius k."""
     widths = np.ptp(request.region.places.points[request.region.sampled, :-1], axis=0)
     ball = 2 if len(widths) == 1 else np.pi
     counts = (
@@ -122,8 +126,8 @@ def _waves_through_a_survey(request: Request) -> int:
     return math.ceil(sum(counts))
 
 
-def _divergence(request: Request, fitted: FittedField) -> float:
-    """From −1 to 1: how well Im(ū ∇u) along a survey is correlated with the way out from the field's centre."""
+def _outward_flux_correlation(request: Request, fitted: FittedField) -> float:
+    """The correlation, from −1 to 1, of the flux Im(ū ∇u) in a survey's plane with the offset from its centroid."""
     points: Array = request.region.places.points[request.region.sampled]
     points = points[spread_indices(len(points), _PROBES)]
     points = points[fitted._answers(points)]
@@ -141,6 +145,7 @@ def _divergence(request: Request, fitted: FittedField) -> float:
 
 
 def _energy_left(fitted: FittedField) -> float:
+    """The fraction of the samples' energy that the fit does not explain, including that of the outliers."""
     report = fitted.report
     return report.outlier_share + (1 - report.outlier_share) * report.removed_energy
 

@@ -78,7 +78,7 @@ def globe():
 
 
 def exponentials(spec, powers, rest=None):
-    """Random ones, which need not obey the law to be stored and summed."""
+    """A sum of random exponentials. They need not obey the law to be saved and exported."""
     kernel, rng = kernelgen.load(spec), np.random.default_rng(0)
     dimension, count = kernel.dimension, len(kernel.components)
     grid = rest._grid if rest else Grid(np.ones(dimension), 2.0 + np.arange(dimension), (5,) * dimension)
@@ -132,8 +132,8 @@ def made(kind):
 
 
 def probes(field, count=60):
-    """In and round its box, with the corners, NaN and infinity."""
+    """Points in and round the field's box, then its two corners, then four that are NaN, infinite or huge."""
     grid = getattr(field, "_field", field)._grid
     shares = np.random.default_rng(2).uniform(-0.1, 1.1, (count, len(grid.origin)))
-    strays = np.outer([np.nan, np.inf, -np.inf, 1e308], np.ones(len(grid.origin)))
-    return np.vstack([grid.origin + shares * (grid.end - grid.origin), grid.origin, grid.end, strays])
+    extremes = np.outer([np.nan, np.inf, -np.inf, 1e308], np.ones(len(grid.origin)))
+    return np.vstack([grid.origin + shares * (grid.end - grid.origin), grid.origin, grid.end, extremes])

@@ -15,7 +15,7 @@ from kernelgen.common.tensors import mesh
 
 
 def sound(dimension, wavenumber):
-    """On a line or a plane over a source, with many waves across it."""
+    """The fit of microphones on a line or a plane above a point source, several wavelengths across."""
     spec = Spec(list("xyz"[:dimension]), ["p"], constraints=[f"laplacian(p) + {wavenumber**2}*p"])
     points = scattered(100, dimension) * (np.arange(dimension) < dimension - 1)
     distances = np.linalg.norm(points - [*[1] * (dimension - 1), -1], axis=1, keepdims=True)
@@ -49,7 +49,9 @@ def test_it_comes_back(kind, tmp_path):
     f = made(kind)
     f.save(tmp_path / "f.kgf")
     g = load_field(tmp_path / "f.kgf", fill_value=7.0)
-    assert (type(g), g.convention, str(g.report)) == (type(f), f.convention, str(f.report))
+    assert type(g) is type(f)
+    assert g.convention == f.convention
+    assert str(g.report) == str(f.report)
     assert g.kernel.components == f.kernel.components
     np.testing.assert_allclose(g.jacobian(probes(f)), f.jacobian(probes(f)), rtol=1e-12)
     assert g([99.0] * f.kernel.dimension)[0] == 7

@@ -95,13 +95,11 @@ def test_c_agrees_with_python(kind, tool):
     assert np.array_equal(found[:, 0], 2 * ~inside)
     assert np.isnan(found[~inside, 1:]).all()
     values, slopes = (f.potential, f) if kind == "pressure" else (f, f.jacobian)
-    for in_c, member in zip(
-        np.split(found[inside, 1:], [values(points[inside]).shape[1]], 1), (values, slopes), strict=True
-    ):
+    count = values(points[inside]).shape[1]
+    tolerance = 1e-9 if f.kernel.sources or kind == "line" else 1e-12
+    for in_c, member in zip(np.split(found[inside, 1:], [count], 1), (values, slopes), strict=True):
         expected = member(points[inside]).reshape(in_c.shape)
-        assert (
-            abs(in_c - expected).max() < (1e-9 if f.kernel.sources or kind == "line" else 1e-12) * abs(expected).max()
-        )
+        assert abs(in_c - expected).max() < tolerance * abs(expected).max()
 
 
 @sweep_but("fit", "magnet", "globe")
@@ -161,7 +159,10 @@ def test_the_header_states_the_field_and_names_stay_text(tool):
     f.labels = Labels(("mm */ #error", "µm\n/*"), ("m/s ??/", "\\"), ("ends in \\",))
     f.export("field.c")
     tool("cc", "-std=c99", *STRICT, "-fsyntax-only", "field.c")
-    assert all(words in Path("field.h").read_text() for words in ("d/dx u + d/dy v = 0.3", "<= y <= 2", "x [mm"))
+    header = Path("field.h").read_text()
+    assert "d/dx u + d/dy v = 0.3" in header
+    assert "<= y <= 2" in header
+    assert "x [mm" in header
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Saved fields, sums, pictures, and what Python forgives."""
+"""Saved fields, sums of fields, pictures, and the forms in which arguments may be given."""
 
 import copy
 import json
@@ -80,7 +80,9 @@ def test_a_file_is_about_its_coefficients_and_needs_no_sympy(tmp_path):
     f.save(path := tmp_path / "f.kgf")
     assert path.stat().st_size < f._solution.evaluator.coefficients.nbytes + 3000
     script = "import sys, kernelgen; print(kernelgen.load_field(sys.argv[1])([1, 1, 1.5])[0], 'sympy' in sys.modules)"
-    assert python("-c", script, path).split() == [str(f([1, 1, 1.5])[0]), "False"]
+    value, has_imported_sympy = python("-c", script, path).split()
+    assert value == str(f([1, 1, 1.5])[0])
+    assert has_imported_sympy == "False"
 
 
 @pytest.mark.parametrize("name", ["stokes_3d", "source_sink_2d", "tension_1d"])
@@ -111,7 +113,7 @@ def test_waves_are_read_by_the_manual_alone(tmp_path):
     f, x = made("exponentials with powers"), np.array([1.3, 2.7, 1.4])
     document = document_of(f, tmp_path)
     assert document["version"] == 3
-    waves, trend = spline_of(document)["waves"], document["field"]["solution"]["trend"]
+    waves, trend = evaluator_of(document)["waves"], document["field"]["solution"]["trend"]
     half = (trend["grid"]["end"] - trend["grid"]["origin"]) / 2
     u = trend["matrix"] @ np.r_[1, (x - trend["grid"]["origin"] - half) / half.max()]
     vectors, polarisations = (waves[name][0] + 1j * waves[name][1] for name in ("vectors", "polarisations"))
@@ -134,8 +136,8 @@ def test_a_reader_from_the_manual_alone(kind, version, tmp_path):
         term = spline["coefficients"][..., column]
         for axis, order in enumerate(orders):
             n = spline["degrees"][column, axis] if "degrees" in spline else knots["degree"]
-            bump = BSpline.basis_element(np.arange(n + 2) - (n + 1) / 2, extrapolate=False)
-            values = np.nan_to_num(bump(t[axis] - np.arange(len(term)) + (n - 1) / 2, order))
+            b_spline = BSpline.basis_element(np.arange(n + 2) - (n + 1) / 2, extrapolate=False)
+            values = np.nan_to_num(b_spline(t[axis] - np.arange(len(term)) + (n - 1) / 2, order))
             term = np.tensordot(values, term, 1) / knots["spacing"][axis] ** order
         u[row] += weight * term
     np.testing.assert_allclose(u, made(kind)(x), rtol=1e-12)
@@ -183,17 +185,17 @@ def test_a_kernel_keeps_its_dispersion_relation(tmp_path):
 )
 def test_wrong_waves_are_refused(change, tmp_path):
     made("exponentials with powers").save(path := tmp_path / "f.kgf")
-    rewritten(path, lambda document: change(spline_of(document)["waves"]))
+    rewritten(path, lambda document: change(evaluator_of(document)["waves"]))
     with pytest.raises(DataError, match="damaged"):
         load_field(path)
 
 
 def test_export_says_that_it_takes_no_module(run):
-    said = run("export", ROOT / "generated/div_free_2d.py", "-o", "f.c", status=2)
-    assert "--save FIELD.kgf" in said
+    output = run("export", ROOT / "generated/div_free_2d.py", "-o", "f.c", status=2)
+    assert "--save FIELD.kgf" in output
 
 
-def spline_of(document):
+def evaluator_of(document):
     return document["field"]["solution"]["evaluator"]
 
 
@@ -202,12 +204,12 @@ def spline_of(document):
     [
         (lambda document: document.update(version=4), "upgrade"),
         (lambda document: document.pop("kernels"), "damaged"),
-        (lambda document: spline_of(document).update(degrees=[[5, 9]]), "damaged"),
-        (lambda document: spline_of(document).update(degrees=[[5]]), "damaged"),
-        (lambda document: spline_of(document)["knots"].update(cells=[900, 900]), "damaged"),
-        (lambda document: spline_of(document)["coefficients"].update(shape=[10**6, 10**6]), "damaged"),
-        (lambda document: spline_of(document)["bounds"].update(array=[-50, -50, 50, 50]), "damaged"),
-        (lambda document: spline_of(document)["operator"]["terms"][0].__setitem__(3, "__import__('os')"), "damaged"),
+        (lambda document: evaluator_of(document).update(degrees=[[5, 9]]), "damaged"),
+        (lambda document: evaluator_of(document).update(degrees=[[5]]), "damaged"),
+        (lambda document: evaluator_of(document)["knots"].update(cells=[900, 900]), "damaged"),
+        (lambda document: evaluator_of(document)["coefficients"].update(shape=[10**6, 10**6]), "damaged"),
+        (lambda document: evaluator_of(document)["bounds"].update(array=[-50, -50, 50, 50]), "damaged"),
+        (lambda document: evaluator_of(document)["operator"]["terms"][0].__setitem__(3, "__import__('os')"), "damaged"),
     ],
 )
 def test_a_wrong_record_is_refused(change, words, tmp_path):
@@ -221,7 +223,9 @@ def test_damage_never_changes_a_number(tmp_path, rng):
     made("open").save(path := tmp_path / "f.kgf")
     intact, refused = path.read_bytes(), 0
     for place in rng.integers(len(intact), size=150):
-        path.write_bytes(intact[:place] + (bytes([intact[place] ^ 16]) + intact[place + 1 :]) * bool(place % 4))
+        truncated = intact[:place]
+        with_a_flipped_bit = truncated + bytes([intact[place] ^ 16]) + intact[place + 1 :]
+        path.write_bytes(with_a_flipped_bit if place % 4 else truncated)
         try:
             assert np.array_equal(load_field(path)([1, 1]), made("open")([1, 1]))
         except KernelgenError:
@@ -244,7 +248,7 @@ def test_sums():
     np.testing.assert_allclose((2 * f - f).on_grid()[1], f.on_grid()[1], atol=1e-14)
     with pytest.raises(KernelgenError, match="different kinds of potential"):
         (f + f.complement).potential(points)
-    with pytest.raises(KernelgenError, match="like to like"):
+    with pytest.raises(KernelgenError, match="differ in their coordinates or components"):
         f + made("strain")
 
 
@@ -266,7 +270,7 @@ def test_pictures(kind, panels):
     assert len(made(kind).plot().axes) == panels
 
 
-def test_a_spec_or_its_path_serves_as_a_kernel(tmp_path):
+def test_a_spec_or_its_path_is_accepted_as_a_kernel(tmp_path):
     (path := tmp_path / "flow.yaml").write_text("coordinates: [x, y]\ncomponents: [u, v]\nconstraints: ['div(u, v)']")
     for given in (path, kernelgen.Spec(["x", "y"], ["u", "v"], constraints=["div(u, v)"])):
         f = kernelgen.QuasiInterpolant(given, AXES, cells(mesh(AXES)))

@@ -37,7 +37,7 @@ def monopole(k, place):
 
 
 def dipole(k, place, moment=(1, 0.5j, 0.3)):
-    """Jackson's (9.18)."""
+    """The electric field of an oscillating dipole, from Jackson's Classical Electrodynamics, equation (9.18)."""
 
     def field(points):
         r = np.linalg.norm(points - place, axis=1, keepdims=True)
@@ -191,7 +191,8 @@ def test_an_unknown_wave_number_is_learnt(rng):
     points = rng.random((100, 2))
     f = fit(helmholtz(2, 16), points, noisy(diffuse(20, 2)(points), rng), estimate="k")
     value, standard_error = f.report.parameters["k"]
-    assert abs(value - 20) < 3 * standard_error < 0.05
+    assert abs(value - 20) < 3 * standard_error
+    assert 3 * standard_error < 0.05
 
 
 def test_a_volume_of_many_wavelengths_is_announced_as_slow(rng):
@@ -246,9 +247,9 @@ def test_the_overall_phase_hardly_matters(case, line_array, rng):
     else:
         (points, values, exact), fitted = line_array, functools.partial(fit, helmholtz(2, 20), sources="below")
     probes = rng.uniform([0.2, 0.05], [0.8, 0.2], (100, 2))
-    f, turned = fitted(points, values), fitted(points, np.exp(0.8j) * values)
-    assert error(np.exp(-0.8j) * turned, f, probes) < error(f, exact, probes)
-    np.testing.assert_allclose(turned.std(probes), f.std(probes), rtol=0.2)
+    f, phase_shifted = fitted(points, values), fitted(points, np.exp(0.8j) * values)
+    assert error(np.exp(-0.8j) * phase_shifted, f, probes) < error(f, exact, probes)
+    np.testing.assert_allclose(phase_shifted.std(probes), f.std(probes), rtol=0.2)
 
 
 def test_derivatives_and_grids_agree_with_values(swirl):
@@ -267,6 +268,18 @@ def test_sums_and_multiples(swirl):
     np.testing.assert_allclose(combined(nodes), (3 - 1j) * f(nodes) - 1j * f.complement(nodes), atol=1e-13)
     np.testing.assert_allclose((1j * f).on_axes([[0.5, 2], [0.5]]), [[1j * f([0.5, 0.5])], [[-1, -1]]], atol=1e-13)
     np.testing.assert_array_equal(f.std([2, 0.5]), [-1, -1])
+
+
+@pytest.mark.parametrize("name", ["vorticity", "divergence", "streamfunction"])
+def test_derived_quantities_get_the_fill_value(name, swirl):
+    assert swirl[0].derived(name, [2, 0.5]) == -1
+
+
+def test_a_flow_with_a_constant_divergence_has_no_stream_function(rng):
+    points = rng.random((40, 2))
+    f = fit(law("xy", "u v", "div(u, v) = k"), points, points * [1, 0] + 1j * points[:, ::-1])
+    with pytest.raises(KernelgenError, match="has no streamfunction"):
+        f.derived("streamfunction", [0.5, 0.5])
 
 
 def test_the_draws_scatter_by_the_standard_error(swirl):
@@ -352,6 +365,6 @@ def test_a_law_in_time(rng):
         ((30, 2), {"times": np.arange(30) % 3}, "fit each time on its own"),
     ],
 )
-def test_bad_input_is_told_in_terms_of_the_complex_values(shape, options, message, rng):
+def test_bad_input_is_reported_in_terms_of_the_complex_values(shape, options, message, rng):
     with pytest.raises(DataError, match=message):
         fit("div_free_2d", rng.random((30, 2)), np.ones(shape, complex), **options)

@@ -2,6 +2,7 @@
 
 import functools
 import pydoc
+import warnings
 
 import moving
 import numpy as np
@@ -26,7 +27,7 @@ def measured(nodes):
     return axes, values, flow, fit("div_free_2d", axes, values)
 
 
-def held(field, name, truth):
+def share_within_two_sigma(field, name, truth):
     return np.mean(abs(field.derived(name, PROBES) - truth) < 2 * field.derived_std(name, PROBES))
 
 
@@ -36,10 +37,10 @@ def test_the_bands_of_vorticity_and_divergence_hold(nodes):
     _, whole, vorticity, divergence = flow(PROBES)
     total = f + f.complement
     for field, name, truth in (f, "vorticity", vorticity), (total, "divergence", divergence):
-        assert held(field, name, truth) > 0.85
+        assert share_within_two_sigma(field, name, truth) > 0.85
         assert rms(field.derived_std(name, PROBES)) < 2 * rms(field.derived(name, PROBES) - truth)
     assert 0.5 < rms(total(PROBES) - whole) / rms(total.std(PROBES)) < 1.2
-    assert rms(total.std(PROBES)) < rms(f.std(PROBES)) / 2  # the parts trade freely, and their sum does not
+    assert rms(total.std(PROBES)) < rms(f.std(PROBES)) / 2  # the parts' errors are anticorrelated
     assert rms(f.complement.std(PROBES)) == pytest.approx(rms(f.std(PROBES)), rel=0.3)
 
 
@@ -67,14 +68,25 @@ def test_the_errors_of_two_fits_add_in_quadrature_and_those_of_one_cancel():
         (f + kernelgen.QuasiInterpolant("div_free_2d", axes, values)).std(PROBES)
 
 
-def test_the_fill_value_stands_in_what_is_derived():
+def test_derived_quantities_get_the_fill_value():
     axes, values, *_ = measured(24)
     f = fit("div_free_2d", axes, values, fill_value=-7)
     for found in f.derived("q", [[2, 2], [0.5, 0.5]]), f.derived_std("vorticity", [[2, 2], [0.5, 0.5]]):
         assert (found == -7).tolist() == [True, False]
 
 
-def test_every_door_gives_the_same_error_bars(run):
+def test_a_field_that_vanishes_outside_has_derived_quantities_far_from_its_samples():
+    axes, values, *_ = measured(24)
+    with warnings.catch_warnings(action="ignore", category=kernelgen.KernelgenWarning):
+        f = kernelgen.QuasiInterpolant("div_free_2d", axes, values, "zero")
+    point = [1.4, 0.7]
+    jacobian = f.jacobian(point)
+    assert f.derived("vorticity", point) == pytest.approx(jacobian[1, 0] - jacobian[0, 1])
+    np.testing.assert_allclose(f.acceleration(point), jacobian @ f(point))
+    assert not f.rate(point).any()
+
+
+def test_every_interface_gives_the_same_error_bars(run):
     axes, values, _, f = measured(24)
     given = xr.Dataset(
         {"U": (("x", "y"), values[..., 0]), "V": (("x", "y"), values[..., 1])}, dict(zip("xy", axes, strict=True))
@@ -94,14 +106,15 @@ def test_every_door_gives_the_same_error_bars(run):
         "divergence_sum_std": (f + f.complement).derived_std("divergence", nodes),
     }
     for name, array in expected.items():
-        for door in written, parts, *[again] * (name in ("vorticity_std", "q_std")):
-            np.testing.assert_allclose(door[name], array, atol=1e-6)
+        results = [written, parts, again] if name in ("vorticity_std", "q_std") else [written, parts]
+        for result in results:
+            np.testing.assert_allclose(result[name], array, atol=1e-6)
     np.testing.assert_allclose(parts.U_sum_std, (loaded + loaded.complement).std(nodes)[..., 0], atol=1e-6)
     assert rms(written.streamfunction_std) == pytest.approx(rms(f.derived_std("streamfunction", nodes)), rel=0.1)
 
 
 @pytest.mark.parametrize("time", [0.5, swept(0.33)])
-def test_a_series_has_them_too(time, rng):
+def test_the_sum_of_a_series_and_its_complement_has_error_bars(time, rng):
     points, values, times = moving.particles(moving.drifting_cells, 2, 80, np.linspace(0, 1, 6), rng)
     series = fit("div_free_2d", points, values + 0.1 * np.sin(points), times=times)
     f, probes = series.at(time), rng.uniform(points.min(axis=0) + 0.3, points.max(axis=0) - 0.3, (200, 2))
@@ -111,7 +124,7 @@ def test_a_series_has_them_too(time, rng):
 
 
 @sweep
-def test_complex_fields_have_them_too(rng):
+def test_the_vorticity_of_a_complex_field_has_error_bars(rng):
     axes, values, flow, _ = measured(24)
     other = flow(mesh(axes))[0] + 0.03 * rng.normal(size=values.shape)
     f = fit("div_free_2d", axes, values + 1j * other)
@@ -121,9 +134,9 @@ def test_complex_fields_have_them_too(rng):
 
 def test_a_series_gets_one_short_summary(run):
     run("sample")
-    said = run("apply", "div_free_2d", "piv.txt", "piv2.txt", "-o", "out.npz", "--method", "fit")
-    assert said.count("held out") == 1
-    assert "frames 2\n" in said
+    output = run("apply", "div_free_2d", "piv.txt", "piv2.txt", "-o", "out.npz", "--method", "fit")
+    assert output.count("share_within_two_sigma out") == 1
+    assert "frames 2\n" in output
     assert max(map(len, str(measured(24)[-1].report).splitlines())) < 80
 
 

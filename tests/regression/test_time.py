@@ -43,7 +43,8 @@ def tracked():
 
 def test_particles_gain_from_their_neighbours_in_time(tracked):
     series, points, values, times = tracked
-    f, alone = series.at(1), kernelgen.fit("div_free_2d", points[times == 1], values[times == 1])
+    f = series.at(1)
+    alone = kernelgen.fit("div_free_2d", points[times == 1], values[times == 1])
     exact = drifting_cells(PLANE, 1)[0]
     assert rms(f(PLANE) - exact) < 0.4 * rms(alone(PLANE) - exact)
     assert np.flatnonzero(series.report.outliers).tolist() == [7]
@@ -212,7 +213,7 @@ def test_the_cylinder_in_a_channel(rng):
 
 
 @pytest.mark.parametrize(("spec", "count"), [("saint_venant_2d", 3), ("magnetostatic_2d", 2)])
-def test_what_is_no_velocity(spec, count):
+def test_a_field_that_is_not_a_velocity_has_no_pressure_or_wall_shear(spec, count):
     f = kernelgen.fit(spec, PLANE[:40], np.ones((40, count)))
     for derive in (kernelgen.pressure, lambda f: kernelgen.wall_shear(f, PLANE[:2], [0, 1])):
         with pytest.raises(KernelgenError, match="no velocity"):

@@ -1,4 +1,4 @@
-"""Series with close stamps, sudden changes, moving masks and hardly any pattern."""
+"""Series with close time stamps, sudden changes, moving masks, or hardly any pattern in space."""
 
 import warnings
 

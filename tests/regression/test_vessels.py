@@ -75,7 +75,7 @@ def test_the_rim_of_a_mask_is_the_sphere_that_it_holds():
 
 
 def cylinder_file(name, writer, scale=1):
-    """With flat caps, and triangles as long as itself, as CAD gives them."""
+    """Writes a cylinder with flat caps and with triangles as long as the cylinder, as CAD programs do."""
     source = vtkCylinderSource(radius=4 * scale, height=10 * scale, resolution=60, center=scale * small_pipe()[2])
     writer = writer(file_name=name)
     writer.SetInputConnection(source.GetOutputPort())
@@ -118,8 +118,8 @@ def test_from_a_file_of_voxels_to_the_wall_shear_and_the_flow_rate(walls, run):
     shear, errors = vtk_to_numpy(arrays.GetArray("wall_shear"))[:, 1], vtk_to_numpy(arrays.GetArray("wall_shear_y_std"))
     assert np.nanmean(shear) == pytest.approx(2 * 0.004 / 0.004, rel=0.12)
     assert 0.01 < np.nanmean(errors) < 0.3
-    said = run("flow-rate", "f.kgf", "--point", ",".join(map(str, centre / 1000)), "--normal", "0,1,0")
-    assert float(said.splitlines()[1].split(",")[0]) == pytest.approx(1e-6 * truth, rel=0.04)
+    output = run("flow-rate", "f.kgf", "--point", ",".join(map(str, centre / 1000)), "--normal", "0,1,0")
+    assert float(output.splitlines()[1].split(",")[0]) == pytest.approx(1e-6 * truth, rel=0.04)
 
 
 @sweep
@@ -145,16 +145,16 @@ def test_wrapped_velocities_come_back(peak, is_masked, rng):
 def test_wraps_are_warned_of_and_a_wrong_unit_is_refused(rng):
     axes = np.arange(20.0), np.arange(-9.0, 10)
     values = (1.5 - 1.5 * (mesh(axes)[..., 1:] / 9) ** 2) * [1, 0] + 0.03 * rng.normal(size=(20, 19, 2))
-    with pytest.warns(MisfitWarning) as said:
+    with pytest.warns(MisfitWarning) as caught:
         fit("div_free_2d", axes, (values + 1) % 2 - 1)
-    assert any("wrap=" in str(one.message) for one in said)
+    assert any("wrap=" in str(one.message) for one in caught)
     assert rms(fit("div_free_2d", axes, (values + 1) % 2 - 1, wrap=1)(mesh(axes)) - values) < 0.04
     with pytest.raises(DataError, match="values' unit"):
         fit("div_free_2d", axes, 100 * values, wrap=1)
 
 
 def channels(rng, gap):
-    """Two, each 11 voxels across, that flow against each other."""
+    """Two channels with opposite flows, each 11 voxels across, and `gap` voxels apart."""
     axes = np.arange(30.0), np.arange(28.0 + gap)
     profile = 1 - (np.arange(-5, 6) / 5.5) ** 2
     u = np.tile(np.r_[[np.nan] * 3, profile, [np.nan] * gap, -profile / 2, [np.nan] * 3], (30, 1))
@@ -171,7 +171,7 @@ def test_a_gap_in_a_vessel_is_no_wall(hole, slip, rng):
 
 
 @pytest.mark.parametrize("gap", [1, 2])
-def test_a_thin_wall_parts_two_vessels(gap, rng):
+def test_a_thin_wall_separates_two_vessels(gap, rng):
     f = fit("div_free_2d", *channels(rng, gap))
     assert [flow_rate(f, [15, y], [1, 0])[0] for y in (8, 20)] == pytest.approx([22 / 3, -11 / 3], rel=0.03)
 

@@ -14,14 +14,14 @@ from kernelgen.runtime.kernels.operator import Operator
 #: What the template needs for one term of one output. Its "entries" are a C expression for each result, or "".
 Function = dict[str, Any]
 
-# Points are sorted into about this many tiles, so that neighbours read the same coefficients.
+# Points are sorted into about this many tiles, so that consecutive points read nearby coefficients.
 _TILES = 4096
 # Tables of up to this size stay in cache, and sorting would cost more than it saves.
 _CACHED_DOUBLES = 1 << 19
 
 
 class Program:
-    """The tables, the region, and for each output the functions that add to it."""
+    """An exported field: its tables of numbers, its region, and for each output the C functions that add up to it."""
 
     def __init__(self, origin: Array, end: Array, components: int, operator: Operator | None) -> None:
         """An `operator`, if given, is applied to a spline's potential in place of the spline's own."""
@@ -35,7 +35,7 @@ class Program:
         self._active = self._new_outputs(("value", "jacobian"), components)
         #: How many components the potential has, once `start_potential` has been called.
         self.potentials = 0
-        #: By the `id` of an array, the name of the tables that hold it already.
+        #: The `id` of an array -> the name of the tables that already hold it.
         self.shared_tables: dict[int, str] = {}
         self.tables: list[Table] = []
         self.bounds: Array = np.outer([-np.inf, np.inf], np.ones(dimension))
@@ -48,7 +48,7 @@ class Program:
         return f"{kind}{self._names}"
 
     def add_term(self, name: str, function_for: Callable[[Output], Function]) -> None:
-        """Adds one function to the values, and one to the Jacobian."""
+        """Adds a term to the values and to the Jacobian. `function_for` gives its function for each of the two."""
         for output in self._active:
             function = function_for(output)
             if any(function["entries"]):
@@ -58,20 +58,22 @@ class Program:
         self.bounds = np.array([np.maximum(self.bounds[0], bounds[0]), np.minimum(self.bounds[1], bounds[1])])
 
     def start_potential(self, components: int) -> None:
-        """Later terms go to the potential, which shares the field's region and its splines' coefficients."""
+        """Sends all later terms to the potential, which shares the field's region and its splines' coefficients."""
         self.potentials = components
         self._active = self._new_outputs(("potential", "potential_jacobian"), components)
 
     @contextmanager
     def times_i(self) -> Iterator[None]:
-        """Multiplies the terms added within it by i, for alternating real and imaginary parts: i (a + ib) = −b + ia."""
+        """Multiplies the terms that are added in this context by i.
+
+        The components are real and imaginary parts in turn, and i (a + ib) = −b + ia.
+        """
         before = {name: len(functions) for name, functions in self.functions.items()}
         yield
         for output in self._active:
             for function in self.functions[output.name][before[output.name] :]:
-                real, imaginary = (
-                    np.array(function["entries"], object).reshape(-1, 2, len(output.derivatives)).swapaxes(0, 1)
-                )
+                entries = np.array(function["entries"], object).reshape(-1, 2, len(output.derivatives))
+                real, imaginary = entries.swapaxes(0, 1)
                 negated = np.where(imaginary == "", "", "-(" + imaginary + ")")
                 function["entries"] = np.stack([negated, real], axis=1).ravel().tolist()
 
@@ -85,7 +87,7 @@ class Program:
 
     @property
     def prefetched(self) -> list[dict[str, Any]]:
-        """The splines whose coefficients are asked for ahead. In space a point has too many of them."""
+        """The splines whose coefficients are prefetched into the cache. In 3D a point needs too many of them."""
         splines = [one for one in self.functions["value"] if one["kind"] == "spline" and len(one["axes"]) < 3]
         return [] if self.sorts else splines
 

@@ -1,4 +1,4 @@
-"""Numbers, sums and free text as C."""
+"""Numbers, sums and comments as C source text."""
 
 import json
 import re
@@ -27,12 +27,12 @@ class Output(NamedTuple):
     derivatives: tuple[Orders, ...]
 
     def entries(self, rows: Array) -> Array:
-        """(derivatives · components, ...) in the order of the entries."""
+        """Reorders rows (derivatives · components, ...) from derivative by derivative to the order of the entries."""
         return rows.reshape(len(self.derivatives), -1, *rows.shape[1:]).swapaxes(0, 1).reshape(rows.shape)
 
 
 def number(value: float) -> str:
-    """With every digit."""
+    """A C literal that preserves every digit."""
     return repr(float(value))
 
 
@@ -43,7 +43,7 @@ def table(name: str, values: Array) -> Table:
 
 
 def linear(terms: Iterable[tuple[float, Sequence[str]]]) -> str:
-    """Σ weight · Π factors. Empty if all weights are 0."""
+    """The C expression Σ weight · Π factors. It is empty if all weights are 0."""
     products = []
     for weight, factors in terms:
         if weight:
@@ -53,11 +53,12 @@ def linear(terms: Iterable[tuple[float, Sequence[str]]]) -> str:
 
 
 def powers(name: str, exponents: Iterable[int]) -> list[str]:
-    """The factors of a monomial in the entries of an array."""
+    """The factors of the monomial Π name[axis]^exponent, such as ["s[0]", "s[0]", "s[1]"]."""
     return [f"{name}[{axis}]" for axis, exponent in enumerate(exponents) for _ in range(exponent)]
 
 
 def comment(text: str) -> str:
-    """Printable ASCII that can neither end a comment, nor start one, nor join two lines."""
+    """The text as printable ASCII that cannot end a C comment, start one, or join two lines."""
     escaped = json.dumps(text)[1:-1].replace('\\"', '"').replace("\x7f", " ")
-    return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", escaped) + "." * escaped.endswith("\\")
+    separated = re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", escaped)  # "??" starts a trigraph
+    return f"{separated}." if separated.endswith("\\") else separated

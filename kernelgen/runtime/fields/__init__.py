@@ -1,1 +1,1 @@
-"""A callable field, however its coefficients were found."""
+"""The callable field, which is the same whichever method found its coefficients."""

@@ -16,23 +16,28 @@ from kernelgen.runtime.storage.records import Writer
 
 
 class Deliverable(ABC):
-    """A subclass gives `_record` and `_exported`. Its `_from_record` is listed in `delivery/loading.py`."""
+    """Provides `save`, `export` and `plot`.
+
+    A subclass defines `_record` and `_exported`, and its `_from_record` is listed in `delivery/loading.py`.
+    """
 
     #: The units of the coordinates and components, if a command has read them from a file.
     labels = Labels()
     _can_save_error_bars: ClassVar[bool] = False
 
     def save(self, path: str | os.PathLike[str], *, error_bars: bool = False) -> None:
-        """Write it to one file, such as magnet.kgf, which `kernelgen.load_field` opens without the spec.
+        """Write this object to one file, which `kernelgen.load_field` opens without the spec.
 
-        With `error_bars`, a fit's file also holds 64 draws from the posterior. They give `std` to about 10%, and make
-        the file 64 times larger.
+        Args:
+            path: The file, such as magnet.kgf.
+            error_bars: Whether to store 64 posterior draws of a fit and of its complement too. The loaded field then
+                has `std`, accurate to about 10%. Each draw takes about as much room as the field itself.
         """
         if error_bars and not self._can_save_error_bars:
             raise KernelgenError(
                 f"{self!r} has no error bars of its own to save",
                 "save it without them",
-                "save the fit that it came from, which keeps its complement's too",
+                "save the fit that it came from, whose file also keeps the error bars of its complement",
             )
         writer = Writer(error_bars)
         with threads.limit(getattr(self, "workers", None)):
@@ -45,12 +50,20 @@ class Deliverable(ABC):
         archive.write(Path(path), {"labels": labels, "field": record, "kernels": writer.kernels}, writer.version)
 
     def export(self, path: str | os.PathLike[str]) -> None:
-        """Write C99 for the values and the Jacobian: magnet.c and magnet.h, with magnet_value and magnet_jacobian."""
+        """Write the field as C99 source code that needs only the maths library.
+
+        The path magnet.c gives magnet.c and magnet.h, with the functions magnet_value, magnet_values and
+        magnet_jacobian, and with magnet_potential and magnet_potential_jacobian if the field has a potential. A series
+        is exported one moment at a time, as `series.at(t)`, and a field from method="sum" cannot be exported.
+        """
         write_c(self._exported(), Path(path))
 
     def plot(self) -> Any:
-        """A matplotlib figure of the samples, the field and what was removed, or of the field if it has no samples."""
-        # The pictures lie in a higher layer than the fields, so they are looked up at the call.
+        """A matplotlib figure of the samples, the field and their difference.
+
+        A field that has no samples, such as a loaded field or a sum, is drawn alone. For a series, plot `series.at(t)`.
+        """
+        # The plotting module imports the fields, so it can be imported only here.
         return import_module("kernelgen.delivery.plotting").figure_of(self)
 
     def _set_labels(self, labels: Labels) -> None:
@@ -58,8 +71,8 @@ class Deliverable(ABC):
 
     @abstractmethod
     def _record(self, writer: Writer) -> Record:
-        """Its entry in a saved file, as docs/field_format.md describes it."""
+        """This object's entry in a saved file, as docs/field_format.md describes it."""
 
     @abstractmethod
     def _exported(self) -> Exported:
-        """The solutions that its C code adds up, and what the header says of them."""
+        """The solutions that the exported C code adds up, and what its header says about them."""

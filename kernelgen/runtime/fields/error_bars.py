@@ -1,4 +1,4 @@
-"""Standard errors of anything that a field gives, from the spread of its draws."""
+"""Standard errors of any quantity that follows from a field, from its spread over posterior draws."""
 
 from __future__ import annotations
 
@@ -15,65 +15,76 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenError, quoted
 from kernelgen.runtime.numerics.arguments import positive_integer
 
-#: Their spread gives a standard error within an eighth.
+#: The spread of this many draws gives a standard error with a relative accuracy of 1 / √(2 · 32) = 1/8.
 DRAWS = 32
 
 
 class NoErrorBarsError(KernelgenError):
-    """The field, or a term of it, is no fit."""
+    """The field, or a term of it, does not come from `fit`."""
 
 
 class Seeds:
-    """The parts of one fit share a seed, so that they are drawn together. Other fits get other seeds."""
+    """A seed for each fit in a sum. The parts of one fit share a seed and are drawn jointly; fits are independent."""
 
     def __init__(self, first: int) -> None:
         self._first, self._fits = first, list[object]()
 
     def of(self, fit: object) -> int:
         number = next((n for n, known in enumerate(self._fits) if known is fit), len(self._fits))
-        self._fits[number : number + 1] = [fit]
-        return int(np.random.SeedSequence([self._first, number]).generate_state(1)[0]) if number else self._first
+        if number == len(self._fits):
+            self._fits.append(fit)
+        if number == 0:
+            return self._first
+        return int(np.random.SeedSequence([self._first, number]).generate_state(1)[0])
 
 
 class ErrorBars(ABC):
-    """Of a fit, its complement, or a sum of such fields."""
+    """The error bars of a fit, of its complement, or of a sum of such fields."""
 
     @abstractmethod
     def _draws(self, count: int, seeds: Seeds) -> list[Any]: ...
 
     def draws(self, count: int, seed: int = 0) -> list[Any]:
-        """Random fields from the posterior, which give the error bars of anything that is computed from a field.
+        """`count` random fields from the posterior, each of which could have produced the samples.
 
-        Those of a fit obey its constraints. With the same count and seed, those of its complement belong to them.
+        The spread of any quantity over them is its standard error. The draws of a fit obey its constraints. With the
+        same count and seed, the k-th draws of a fit and of its complement form one joint draw.
         """
         count = positive_integer(count, "count")
         if not isinstance(seed, numbers.Integral) or seed < 0:
-            raise KernelgenError(f"the seed is {quoted(seed)}", "give a whole number from 0 on")
+            raise KernelgenError(f"the seed is {quoted(seed)}", "give a whole number, 0 or more")
         return self._draws(count, Seeds(int(seed)))
 
     def std(self, points: ArrayLike, nu: Sequence[int] | None = None) -> Array:
-        """The standard error of each component, or of its derivative `nu`, at (..., d) points, as (..., m)."""
+        """The standard error of each component, or of its derivative `nu`, at (..., d) points, as (..., m).
+
+        It is estimated from 32 posterior draws, and so is accurate to about 12%.
+        """
         return spread(self, lambda field: field(points, nu), points)
 
     def derived_std(self, name: str, points: ArrayLike, **options: Any) -> Array:
-        """The standard error of `derived`, with the same arguments. From 32 draws, it is good to an eighth."""
+        """The standard error of `derived`, which takes the same arguments.
+
+        It is estimated from 32 posterior draws, and so is accurate to about 12%. That of the pressure is
+        `Pressure.std`. A potential's constant is arbitrary, so its error is measured from its mean over the samples.
+        """
         return np.asarray(quantities().standard_error(self, name, points, **options))
 
 
 def spread(field: Any, quantity: Callable[[Any], Array], points: ArrayLike) -> Array:
-    """The rms of the quantity's change from the field to its draws. Beyond the field's region it is the fill value."""
+    """The rms difference of the quantity between the draws and the field, or the fill value outside its region."""
     return where_answered(field, points, rms_change(quantity, field, field.draws))
 
 
 def rms_change(quantity: Callable[[Any], Array], field: Any, draws: Callable[[int], Iterable[Any]]) -> Array:
-    """√mean |quantity(draw) − quantity(field)|². `draws` gives as many of them as it is asked for."""
+    """√mean |quantity(draw) − quantity(field)|², where `draws(n)` returns n draws of the field."""
     mean = quantity(field)
     with np.errstate(invalid="ignore"):  # the fill value may be infinite
         return np.asarray(np.sqrt(sum(abs(quantity(draw) - mean) ** 2 for draw in draws(DRAWS)) / DRAWS))
 
 
 def where_answered(field: Any, points: ArrayLike, values: Array) -> Array:
-    """With the fill value at the points that lie beyond the field's region."""
+    """The values, with the field's fill value at the points outside its region."""
     answers = field._answers(points)
     if answers.all():
         return np.asarray(values)
@@ -82,5 +93,5 @@ def where_answered(field: Any, points: ArrayLike, values: Array) -> Array:
 
 
 def quantities() -> Any:
-    """That module knows pressures and walls, so it lies above the fields and is bound at the call."""
+    """The module of derived quantities. It imports the fields, so it can be imported only at the call."""
     return import_module("kernelgen.runtime.flow.derived")

@@ -1,4 +1,4 @@
-"""What every way of evaluating fitted coefficients has in common."""
+"""The base class of splines, sums over sources and all other representations of a field."""
 
 import copy
 import functools
@@ -18,12 +18,12 @@ from kernelgen.runtime.kernels.operator import identity_operator
 from kernelgen.runtime.storage.archive import Record
 from kernelgen.runtime.storage.records import Reader, Writer, finite_numbers
 
-# A derivative of the field, or None for its potential.
+# The orders of a derivative of the field, all zero for the field itself, or None for its potential.
 Quantity = Orders | None
 
 
 class Setting(NamedTuple):
-    """What the record of every evaluator holds."""
+    """The entries that the saved record of every evaluator has."""
 
     kernel: Kernel
     part: Part
@@ -38,14 +38,14 @@ class Setting(NamedTuple):
 
 
 class Evaluator(ABC):
-    """A function that obeys the constraints, defined between the corners in `bounds`."""
+    """A function that obeys the constraints, defined in the box whose low and high corner are `bounds` (2, d)."""
 
     #: Its name in a saved file. `delivery/loading.py` lists the subclasses by it.
     kind: ClassVar[str]
     periodic = False
-    #: False if it answers only in a part of its bounds.
+    #: False if it is defined in only a part of that box.
     fills_its_box = True
-    #: At how many points a report can afford to measure the residual.
+    #: The number of points at which a report measures the residual. Slow evaluators use few.
     residual_points = 4
 
     def __init__(self, kernel: Kernel, part: Part, grid: Grid, bounds: Array | None) -> None:
@@ -56,7 +56,10 @@ class Evaluator(ABC):
         return np.asarray(((points >= self.bounds[0]) & (points <= self.bounds[1])).all(axis=1))
 
     def at(self, points: Array, quantities: tuple[Quantity, ...], trend: Array) -> tuple[Array, Array]:
-        """(the quantities side by side plus trend @ (1, x − origin), the indices of points out of bounds)."""
+        """(values, the indices of the points outside).
+
+        The values are the quantities side by side, plus the affine function trend @ (1, x − origin).
+        """
         inside = self.covers(points)
         values = np.zeros((len(points), len(trend)))
         if inside.any():
@@ -65,29 +68,29 @@ class Evaluator(ABC):
         return values, np.flatnonzero(~inside)
 
     def for_many_calls(self, quantities: tuple[Quantity, ...], trend: Array) -> Callable[[Array], tuple[Array, Array]]:
-        """`at`, with as little as possible left to do in each call."""
+        """`at` as a function of the points alone, with all set-up done in advance."""
         return functools.partial(self.at, quantities=quantities, trend=trend)
 
     def at_one(self, point: list[float], quantities: tuple[Quantity, ...], trend: Array) -> Array | None:
-        """`at` for one point, if there is a quicker way to it."""
+        """A fast path of `at` for a single point. It returns None if the caller has to use `at`."""
         return None
 
     @abstractmethod
     def evaluate(self, offsets: Array, quantities: Sequence[Quantity]) -> Array:
-        """(n, d) offsets from the grid's origin -> (n, all quantities' components)."""
+        """The quantities side by side, (n, all their components), at (n, d) offsets from the grid's origin."""
 
     def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
-        """(*counts, components) on the grid `refine` times finer than the samples."""
+        """The quantity, (*counts, components), on the grid that is `refine` times finer than the samples."""
         steps = self.grid.spacing / refine
         return self.on_axes([step * np.arange(count) for step, count in zip(steps, counts, strict=True)], quantity)
 
     def on_axes(self, offsets: Sequence[Array], quantity: Quantity) -> Array:
-        """(*counts, components) on the tensor grid of these offsets from the origin, all within bounds."""
+        """The quantity, (*counts, components), on the grid whose axes are these offsets, all within the bounds."""
         nodes = mesh(offsets)
         return self.evaluate(nodes.reshape(-1, len(offsets)), (quantity,)).reshape(*nodes.shape[:-1], -1)
 
     def of_potential(self) -> "Evaluator":
-        """One whose field is this one's potential."""
+        """An evaluator whose field is the potential of this one."""
         other, part = copy.copy(self), self.part
         identity = identity_operator(self.kernel.dimension, part.from_potential.shape[1])
         other.part = replace(part, numerator=part.to_potential, from_potential=identity)
@@ -97,7 +100,7 @@ class Evaluator(ABC):
         self.kernel.require_smoothness(order)
 
     def record(self, writer: Writer) -> Record:
-        """Its entry in a saved file. A subclass adds its coefficients."""
+        """The evaluator's entry in a saved file. A subclass adds its coefficients."""
         side = int(self.part.numerator is not self.kernel.parts.constrained.numerator)
         kernel, grid = writer.kernel(self.kernel), self.grid.record()
         return {"kind": self.kind, "kernel": kernel, "part": side, "grid": grid, "bounds": self.bounds}
@@ -105,7 +108,7 @@ class Evaluator(ABC):
     @classmethod
     @abstractmethod
     def from_record(cls, record: Record, reader: Reader) -> Self:
-        """The inverse of `record`. It raises a ValueError if the numbers do not fit together."""
+        """The inverse of `record`. It raises a ValueError if the record is inconsistent."""
 
     @abstractmethod
     def add_to_c(self, program: Program, weight: float) -> None:

@@ -1,4 +1,4 @@
-"""The fitted field that users call."""
+"""The field that users call, and sums of such fields."""
 
 from __future__ import annotations
 
@@ -43,22 +43,18 @@ from kernelgen.runtime.numerics.arguments import (
 )
 from kernelgen.runtime.numerics.paths import traced
 from kernelgen.runtime.storage.archive import Record
-from kernelgen.runtime.storage.records import (
-    Reader,
-    Writer,
-    json_number,
-)
+from kernelgen.runtime.storage.records import Reader, Writer, json_number
 
-UNRELATED = KernelgenWarning(
-    "the frames were fitted alone, as they are too far apart in time to be alike or the spec has sources, so neither "
-    "the rate nor the field between them is known",
-    "use only their own times",
+UNRELATED_FRAMES = KernelgenWarning(
+    "the frames were fitted alone, because they are too far apart in time to be correlated or the spec is fitted by "
+    "sources, so neither the rate nor the field between them is known",
+    "evaluate the field only at the frames' times",
     "measure more often",
 )
 
 
 class GivenSamples(NamedTuple):
-    """The caller's own arrays, for the picture."""
+    """The samples as the caller gave them, which `plot` draws."""
 
     places: Any
     values: Any
@@ -68,14 +64,17 @@ class GivenSamples(NamedTuple):
 
 
 class ConstrainedField(Deliverable):
-    """A vector field that obeys a kernel's constraints exactly, however it was fitted."""
+    """A vector field that obeys the constraints exactly, whichever method made it.
+
+    In shapes, d is the number of coordinates and m the number of components.
+    """
 
     method = "spline"
-    #: ∂/∂t of a series' field.
+    #: ∂u/∂t, if the field is one moment of a series.
     _rate: Solution | None = None
     _rate_warning: KernelgenWarning | None = None
     _samples: GivenSamples | None = None
-    #: The surfaces among the fit's walls, with their mirror images.
+    #: Those of the fit's walls that came from a mask or a file, with their mirror images.
     _walls: Sequence[Any] = ()
 
     def __init__(self, solution: Solution, report: FitReport, fill_value: float | None, workers: int | None) -> None:
@@ -84,9 +83,13 @@ class ConstrainedField(Deliverable):
         self._solution, self._grid, self._report = solution, solution.evaluator.grid, report
 
     def __call__(self, points: ArrayLike, nu: Sequence[int] | None = None, *surplus: object) -> Array:
-        """The field at (..., d) points, as (..., m) components, or its derivative `nu`: (1, 0) is ∂/∂x.
+        """The field at (..., d) points, as (..., m) components, or its exact derivative `nu`.
 
-        A tuple of d arrays serves as the points' columns, and a DataFrame's columns are matched by name.
+        Args:
+            points: An array whose last axis holds the coordinates, a tuple of d coordinate arrays, or a DataFrame,
+                whose columns are matched by name. Points outside the field's region raise a `DataError`, unless the
+                field has a `fill_value`.
+            nu: The order of the derivative along each axis: (1, 0) is ∂/∂x, and (1, 1) is ∂²/∂x∂y.
         """
         if nu is not None:
             require_one_argument(points, nu, surplus, self.kernel.coordinates)
@@ -111,15 +114,17 @@ class ConstrainedField(Deliverable):
         return vars(self) | {"_samples": None}
 
     def jacobian(self, points: ArrayLike) -> Array:
-        """J[..., i, j] = ∂uᵢ/∂xⱼ at (..., d) points."""
+        """The exact first derivatives J[..., i, j] = ∂uᵢ/∂xⱼ at (..., d) points, as (..., m, d)."""
         dimension = self.kernel.dimension
         values = self._at(points, tuple(unit(dimension, axis) for axis in range(dimension)))
         return values.reshape(*values.shape[:-1], dimension, len(self.kernel.components)).swapaxes(-1, -2)
 
     def potential(self, points: ArrayLike, nu: Sequence[int] | None = None) -> Array:
-        """What the field is a derivative of, such as its stream function, or its derivative `nu`: (..., d) -> (..., p).
+        """The potential, such as a stream function, or its derivative `nu`, at (..., d) points, as (..., p).
 
-        It is the W of u = A(D) W that `kernelgen explain` shows. For div = curl = 0 it is the φ of u = ∇φ.
+        The potential is the function W with p components for which u = A(D) W, where A(D) is the differential operator
+        that `kernelgen explain` shows. For div = curl = 0 it is the φ of u = ∇φ. If the constraints have constant
+        terms, it is the potential of the field minus the polynomial that accounts for them.
         """
         orders = as_orders(nu, self.kernel.dimension)
         return self._potential_field(points, orders) if any(orders) else self._at(points, (None,))
@@ -134,27 +139,44 @@ class ConstrainedField(Deliverable):
         """A quantity that follows from the field, at (..., d) points.
 
         Args:
-            name: "vorticity" (a number in a plane, and a vector in space), "divergence", "jacobian", "q",
-                "acceleration", "pressure", "wall_shear", "streamfunction" or "velocity_potential".
+            name: One of the following.
+
+                - "jacobian": ∂uᵢ/∂xⱼ.
+                - "divergence": ∇·u.
+                - "vorticity": ∇×u, which is a scalar in a plane and a vector in space.
+                - "q": the Q criterion (|Ω|² − |S|²) / 2, where Ω and S are the antisymmetric and the symmetric part of
+                  the Jacobian. It is positive inside vortices.
+                - "acceleration": ∂u/∂t + u·∇u.
+                - "pressure": as from `kernelgen.pressure`.
+                - "wall_shear": as from `kernelgen.wall_shear`.
+                - "streamfunction": the ψ of u = (∂ψ/∂y, −∂ψ/∂x).
+                - "velocity_potential": the φ of u = ∇φ.
             points: As for the field itself.
-            **options: `density` and `viscosity` for the pressure. `viscosity`, which is 1 by default, and `normals` for
-                the wall shear. Without normals it is that of the fit's own wall from a mask or a file, and is NaN at
-                its open ends and more than a cell from it.
+            **options: The pressure takes `density` (1 by default) and `viscosity` (0 by default). The wall shear takes
+                `viscosity` (1 by default) and `normals`. Without `normals` it is the shear at the nearest point of the
+                fit's own wall, which must come from a mask or a file. It is then NaN at the wall's open ends, and at
+                points more than one cell from the wall.
         """
         return np.asarray(quantities().value(self, name, points, **options))
 
     def residual(self, points: ArrayLike) -> Array:
-        """By how much each of the n constraints is broken at (..., d) points, as (..., n), from exact derivatives."""
+        """The left side minus the right side of each of the n constraints at (..., d) points, as (..., n).
+
+        It is computed from exact derivatives, so it is round-off for a field that obeys the constraints.
+        """
         constraints = self.kernel.parts.constrained.constraints
         return self._at(points, constraints.orders, constraints.stacked)
 
     def rate(self, points: ArrayLike) -> Array:
-        """∂u/∂t at fixed points: (..., d) -> (..., m). It is zero unless the field is of a series or a law in time."""
+        """The time derivative ∂u/∂t at fixed (..., d) points, as (..., m).
+
+        It is zero unless the field is one moment of a series, or its spec has a time coordinate.
+        """
         self._warn_of_the_rate()
         return self._rate_at(points)
 
     def acceleration(self, points: ArrayLike) -> Array:
-        """∂u/∂t + u·∇u, which is that of a particle that moves with a velocity field: (..., d) -> (..., d)."""
+        """The acceleration ∂u/∂t + u·∇u of a particle that moves with the flow, at (..., d) points, as (..., d)."""
         require_velocity(self.kernel)
         self._warn_of_the_rate()
         if warning := self.labels.momentum_warning():
@@ -174,55 +196,60 @@ class ConstrainedField(Deliverable):
 
     def _acceleration(self, points: ArrayLike) -> Array:
         values = self(points)
-        carried = np.einsum("...ij,...j->...i", self.jacobian(points), values)
-        return np.where(self._answers(points)[..., None], self._rate_at(points) + carried, values)
+        advection = np.einsum("...ij,...j->...i", self.jacobian(points), values)
+        return np.where(self._answers(points)[..., None], self._rate_at(points) + advection, values)
 
     def _reach(self, points: Array) -> Array:
-        """(n,): whether they lie among the samples."""
+        """Whether each of n points is near a sample."""
         sampled = self._solution.sampled
         return np.ones(len(points), bool) if sampled is None else self._grid.nearest(sampled, points)
 
     def _within(self, points: Array) -> Array:
-        """(n,): whether they lie in the sampled region, which ends half a spacing beyond the outermost samples."""
+        """Whether each of n points lies in the sampled region, which ends half a spacing beyond the last samples."""
         sampled = self._solution.sampled
         return np.ones(len(points), bool) if sampled is None else self._grid.nearest(without_drop_outs(sampled), points)
 
     def _answers(self, points: ArrayLike) -> Array:
+        """Whether the field has a value at each point, as opposed to an error or the fill value."""
         flat, shape = self._points(points)
-        return self._solution.evaluator.covers(flat).reshape(shape)
+        return self._solution.covers(flat).reshape(shape)
 
     def trace(self, seeds: ArrayLike, times: ArrayLike, rtol: float = 1e-8) -> Array:
-        """Field lines: the paths of dx/dt = f(x) that are at `seeds` (..., d) at times[0], as (len(times), ..., d).
+        """Field lines, or streamlines: the solutions x(t) of dx/dt = f(x), as (len(times), ..., d).
 
-        `times` rise or fall. A step's error is held to `rtol` of the box. A path is NaN once it has left the box.
+        A line is NaN once it has left the field's region.
+
+        Args:
+            seeds: The (..., d) points at which the lines are at times[0].
+            times: The values of t at which positions are returned. They must rise or fall strictly.
+            rtol: The error allowed in each step, as a fraction of the box's half width.
         """
-        kernel = self.kernel
         times = path_times(self.kernel, times, rtol)
-        self(seeds)  # refuses seeds outside, as the field does
+        self(seeds)  # raises the usual error for seeds outside the region
         points, shape = self._points(seeds)
+        tolerance = rtol * (self._grid.end - self._grid.origin) / 2
         with threads.limit(self.workers):
-            paths = traced(
-                self._solution.for_many_calls(), points, times, rtol * (self._grid.end - self._grid.origin) / 2
-            )
-        return paths.reshape(len(times), *shape, kernel.dimension)
+            paths = traced(self._solution.for_many_calls(), points, times, tolerance)
+        return paths.reshape(len(times), *shape, self.kernel.dimension)
 
     def on_grid(self, refine: int = 1, nu: Sequence[int] | None = None) -> tuple[tuple[Array, ...], Array]:
-        """(axes, values) on the sample grid made `refine` times finer. Axes keep their direction.
+        """(axes, values): the field, or its derivative `nu`, on the samples' grid made `refine` times finer.
 
-        An axis has (n − 1)·refine + 1 nodes, or n·refine if it is periodic.
+        An axis of n samples gets (n − 1)·refine + 1 nodes, or n·refine if it is periodic. It rises or falls as the
+        samples' axis did. The values are (nx, ny, ..., m).
         """
         return self._as_given(refine, as_orders(nu, self.kernel.dimension))
 
     def on_axes(self, axes: Sequence[ArrayLike], nu: Sequence[int] | None = None) -> Array:
-        """The field, or its derivative `nu`, on any tensor grid: (nx, ny, ..., m)."""
+        """The field, or its derivative `nu`, on the grid that has these d axes, as (nx, ny, ..., m)."""
         return self._on_axes(axes, as_orders(nu, self.kernel.dimension))
 
     def potential_on_axes(self, axes: Sequence[ArrayLike]) -> Array:
-        """As `on_axes`, for the potential."""
+        """The potential on the grid that has these d axes, as (nx, ny, ..., p)."""
         return self._on_axes(axes, None)
 
     def potential_on_grid(self, refine: int = 1) -> tuple[tuple[Array, ...], Array]:
-        """As `on_grid`, for the potential."""
+        """(axes, values): the potential on the samples' grid made `refine` times finer."""
         return self._as_given(refine, None)
 
     @functools.cached_property
@@ -232,6 +259,7 @@ class ConstrainedField(Deliverable):
             return replace(self._report, residual=self._solution.relative_residual(self.kernel.forcing))
 
     def _at(self, points: ArrayLike, quantities: tuple[Quantity, ...], combination: Array | None = None) -> Array:
+        """The quantities side by side, or with the constraints' matrix as `combination`, the constraints' residuals."""
         points, shape = self._points(points)
         if len(points) == 1 and combination is None and quantities[0] is not None:
             one = self._solution.at_one(points[0].tolist(), quantities)
@@ -244,36 +272,39 @@ class ConstrainedField(Deliverable):
                 raise self._outside_error(points[outside], len(points))
             if combination is not None:
                 values = values @ combination.T - (self.kernel.forcing or 0)
-        values[outside] = np.where(np.isnan(points[outside]).any(axis=1, keepdims=True), np.nan, self.fill_value or 0)
+        is_nan = np.isnan(points[outside]).any(axis=1, keepdims=True)
+        values[outside] = np.where(is_nan, np.nan, self.fill_value or 0)
         return values.reshape(*shape, values.shape[1])
 
     def _points(self, given: ArrayLike) -> tuple[Array, Shape]:
-        if type(given) is np.ndarray and given.dtype == np.float64:  # one point a call must stay quick
+        """The caller's points as a checked (n, d) array, and the shape in which they came."""
+        if type(given) is np.ndarray and given.dtype == np.float64:  # a fast path, for calls with one point
             return as_points(given, self.kernel.dimension)
         given = points_in_seconds(given, self.kernel, self.labels.epoch)
         warn_if_ambiguous(given, self.kernel.dimension)
-        points, shape = as_points(given := by_name(given, self.kernel.coordinates), self.kernel.dimension)
+        given = by_name(given, self.kernel.coordinates)
+        points, shape = as_points(given, self.kernel.dimension)
         columns = given if isinstance(given, tuple) else (given,) * len(self._grid.units)
         for axis_unit, column in zip(self._grid.units, columns, strict=False):
             require_same_scale(axis_unit, unit_of(column), "the axes and the points")
         rounding = 0 if self._solution.evaluator.periodic else rounding_of(given)
         return self._grid.snapped(points, rounding) if rounding else points, shape
 
-    def _outside_error(self, strays: Array, total: int) -> DataError:
+    def _outside_error(self, outside: Array, total: int) -> DataError:
         box = " × ".join(
             f"[{low:.9g}, {high:.9g}]" for low, high in zip(self._grid.origin, self._grid.end, strict=True)
         )
-        if ((strays[0] >= self._grid.origin) & (strays[0] <= self._grid.end)).all():
+        if ((outside[0] >= self._grid.origin) & (outside[0] <= self._grid.end)).all():
             return DataError(
-                f"{len(strays)} of {total} points lie beyond the samples, where the fit puts its sources, the first "
-                f"at {strays[0].tolist()}",
+                f"{len(outside)} of {total} points lie beyond the samples, where the fit puts its sources, the first "
+                f"at {outside[0].tolist()}",
                 "leave them out",
                 Option("fill_value"),
                 Option("box", phrase="give a {} that is free of sources"),
                 Option("sources"),
             )
         return DataError(
-            f"{len(strays)} of {total} points lie outside the box {box}, the first at {strays[0].tolist()}",
+            f"{len(outside)} of {total} points lie outside the box {box}, the first at {outside[0].tolist()}",
             "leave them out",
             Option("fill_value"),
         )
@@ -296,6 +327,7 @@ class ConstrainedField(Deliverable):
         return self._as_given(refine, (0,) * self.kernel.dimension)[0]
 
     def _as_given(self, refine: int, quantity: Quantity) -> tuple[tuple[Array, ...], Array]:
+        """(axes, values) on the refined grid, with each axis in the direction in which the caller gave it."""
         with threads.limit(self.workers):
             axes, values = self._solution.on_grid(refine, quantity)
         for index in self._grid.descending:
@@ -321,25 +353,26 @@ class ConstrainedField(Deliverable):
     def _from_record(cls, record: Record, reader: Reader) -> ConstrainedField:
         state, report = State.from_record(record, reader), read_report(record["report"])
         field = cls._from_state(state, report, record, reader)
-        field._rate_warning = UNRELATED if record["rate_is_unknown"] else None
-        field._try_out()
+        field._rate_warning = UNRELATED_FRAMES if record["rate_is_unknown"] else None
+        field._check_loaded()
         return field
 
     @classmethod
     def _from_state(cls, state: State, report: Any, record: Record, reader: Reader) -> ConstrainedField:
-        """The part of `_from_record` in which subclasses differ."""
+        """Builds the field from the parts that `_from_record` has read. Subclasses override it."""
         return cls(state.solution, report, reader.fill_value(record), reader.workers)
 
-    def _try_out(self) -> None:
-        """A loaded field whose parts do not fit together should fail now, and not in the user's first call."""
+    def _check_loaded(self) -> None:
+        """Evaluates the field once, so that an inconsistent file fails on loading and not in the user's first call."""
         self._solution.at(self._grid.origin[None], ((0,) * self.kernel.dimension,))
         str(self._report)
 
 
 class FieldSum(ConstrainedField, ErrorBars):
-    """Fields times numbers. It answers where all of them do, and has the first one's grid and report.
+    """A linear combination of fields. It is defined where all of them are, and has the first one's grid and report.
 
-    If all are fits, it has error bars. Those of `f + f.complement` allow for how the two parts trade.
+    It has error bars if every term comes from `fit`. Those of `f + f.complement` allow for the correlation between the
+    errors of the two parts.
     """
 
     def __init__(self, terms: Sequence[tuple[float, ConstrainedField]]) -> None:
@@ -390,13 +423,16 @@ class FieldSum(ConstrainedField, ErrorBars):
 
 
 def require_alike(first: ConstrainedField, other: ConstrainedField) -> None:
+    """Raises an error unless the two fields can be added."""
     layouts = [(one.kernel.dimension, len(one.kernel.components), len(one.kernel.shear)) for one in (first, other)]
     if layouts[0] != layouts[1]:
         raise KernelgenError(
-            f"{first.kernel.name} and {other.kernel.name} differ in their coordinates or components", "add like to like"
+            f"{first.kernel.name} and {other.kernel.name} differ in their coordinates or components",
+            "add only fields with the same coordinates and components",
         )
     for pair in zip(first._grid.units, other._grid.units, strict=False):
         require_same_scale(*pair, "the two fields' axes")
-    mine, theirs = ((one.coordinate_units, one.component_units, str(one.chart)) for one in (first.labels, other.labels))
-    if Labels() not in (first.labels, other.labels) and mine != theirs:
+    labels = first.labels, other.labels
+    units = {(one.coordinate_units, one.component_units, str(one.chart)) for one in labels}
+    if Labels() not in labels and len(units) > 1:
         raise KernelgenError("the two fields differ in their units or their map", "add their values at your own points")

@@ -1,4 +1,4 @@
-"""A regular grid, and samples checked against it."""
+"""A regular grid, the checks of samples on it, and the masks of its sampled nodes."""
 
 import math
 from collections.abc import Sequence
@@ -24,20 +24,20 @@ from kernelgen.runtime.numerics.arguments import (
 from kernelgen.runtime.storage.archive import Record
 from kernelgen.runtime.storage.records import finite_numbers
 
-#: A point this many cells outside a face counts as on it: printed coordinates are rounded.
+#: A point up to this many cells outside a face counts as on it, because printed coordinates are rounded.
 FACE_TOLERANCE = 1e-6
 _LEAST_NODES = 3
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Always ascending. `descending` records the axes that the user gave the other way round."""
+    """An evenly spaced grid whose axes all ascend. `descending` lists the axes that the user gave in falling order."""
 
     origin: Array
     end: Array
     shape: Shape
     descending: tuple[int, ...] = ()
-    #: The relative precision of the given coordinates, if it is less than double.
+    #: The relative precision of the given coordinates, or 0 if they had double precision.
     rounding: float = 0.0
     #: The axes' units, if they were given as quantities.
     units: tuple[Any, ...] = ()
@@ -51,8 +51,8 @@ class Grid:
         for name, axis in zip(names, axes, strict=True):
             if len(axis) < _LEAST_NODES:
                 raise DataError(f"axis {name} is too short, with {len(axis)} nodes", f"give at least {_LEAST_NODES}")
-            single = rounding and np.array_equal(axis.astype(np.float32), axis)
-            ends.append(even_ends(axis.astype(np.float32) if single else axis, name))
+            is_float32 = rounding and np.array_equal(axis.astype(np.float32), axis)
+            ends.append(even_ends(axis.astype(np.float32) if is_float32 else axis, name))
         descending = tuple(axis for axis, (first, last) in enumerate(ends) if first > last)
         units = tuple(map(unit_of, given)) if len(given) == len(names) else ()
         return cls(np.min(ends, axis=1), np.max(ends, axis=1), tuple(map(len, axes)), descending, rounding, units)
@@ -80,22 +80,22 @@ class Grid:
         return math.prod(self.shape)
 
     def bounds(self, cells: float = FACE_TOLERANCE) -> Array:
-        """(2, d): the corners of the box, widened by `cells` and by the rounding of large coordinates."""
+        """The box's low and high corner, (2, d), widened by this many cells and by the coordinates' rounding error."""
         largest = np.maximum(abs(self.origin), abs(self.end))
         slack = cells * self.spacing + 4 * np.spacing(largest) + self._rounded(self.rounding)
         return np.array([self.origin - slack, self.end + slack])
 
     def snapped(self, points: Array, rounding: float) -> Array:
-        """Points that only their own `rounding` puts outside a face, moved onto it."""
+        """The points, with those moved onto a face that lie outside it by no more than their relative `rounding`."""
         inside = np.clip(points, self.origin, self.end)
         return np.where(abs(points - inside) <= self._rounded(rounding), inside, points)
 
     def nodes(self) -> Array:
-        """(size, d)."""
+        """The coordinates of all nodes, (size, d), in C order."""
         return mesh(self.axes(self.shape, 1)).reshape(-1, len(self.shape))
 
     def nearest(self, on_nodes: Array, points: Array) -> Array:
-        """The entry of the node that is nearest to each point. The grid wraps round."""
+        """The entry of `on_nodes` at the node nearest to each point. Points beyond the grid wrap round periodically."""
         nodes = np.rint((points - self.origin) / self.spacing).astype(int) % self.shape
         return np.asarray(on_nodes[*nodes.T])
 
@@ -104,16 +104,16 @@ class Grid:
         return np.asarray(np.minimum(rounding * largest, COARSEST_STORAGE * self.spacing))
 
     def axes(self, counts: Shape, refine: int) -> list[Array]:
-        """Ascending axes of `counts` nodes, `refine` times closer than the samples."""
+        """Ascending axes with `counts` nodes, spaced `refine` times more finely than the samples."""
         return [
             np.interp(np.arange(count), [0, (n - 1) * refine, n * refine], [low, high, high + step])
             for low, high, step, n, count in zip(self.origin, self.end, self.spacing, self.shape, counts, strict=True)
         ]
 
     def samples(self, values: ArrayLike, components: Sequence[str]) -> tuple[Array, Array]:
-        """(values, valid): components first, on ascending axes, and zero at the nodes that are not valid.
+        """(values, valid): the checked samples with components first and ascending axes, and the mask of valid nodes.
 
-        Complete samples are not copied: they come back as a view that cannot be written to.
+        Nodes that are not valid hold zero. If all are valid, the values are a read-only view, which saves a copy.
         """
         values = real_array(values, "the values")
         expected = (*self.shape, len(components))
@@ -137,7 +137,7 @@ class Grid:
 
 
 def without_drop_outs(sampled: Array) -> Array:
-    """The nodes of the sampled region: those with a sample, and the gaps among them that are under three cells wide."""
+    """The mask of the sampled region: the nodes with a sample, and the gaps among them under three cells wide."""
     from scipy import ndimage
 
     missing = ~bridged(sampled)
@@ -146,7 +146,7 @@ def without_drop_outs(sampled: Array) -> Array:
 
 
 def bridged(shares: Array) -> Array:
-    """Without the gaps that are one node thick along any axis, as a lost slice is."""
+    """The mask with those gaps filled that are one node thick along some axis, such as a lost slice."""
     result = shares.copy()
     for axis in range(shares.ndim):
         lines, inner = np.moveaxis(shares, axis, 0), np.moveaxis(result, axis, 0)[1:-1]
@@ -155,15 +155,15 @@ def bridged(shares: Array) -> Array:
 
 
 class SampleGrid(NamedTuple):
-    """The samples' own axes, or even ones with about as many nodes."""
+    """The axes of a fit's `on_grid`: the samples' own, or evenly spaced ones with about one node for each sample."""
 
     axes: Sequence[Array]
-    #: 0 for an open axis.
+    #: The period of each axis, or 0 if it is not periodic.
     periods: Array
 
 
 def refined_shape(shape: Shape, refine: int, periodic: bool, components: int) -> Shape:
-    """The node counts of a finer grid, if its values fit in memory."""
+    """The shape of the grid that is `refine` times finer. It raises an error if the values would not fit in memory."""
     refine = positive_integer(refine, "refine")
     counts = tuple(n * refine if periodic else (n - 1) * refine + 1 for n in shape)
     require_memory(

@@ -1,4 +1,4 @@
-"""Constant terms. A field with L(D) u = c is one polynomial that obeys that, plus a field with L(D) u = 0."""
+"""Constraints with constant terms c. A field with L(D) u = c is a polynomial solution plus a field with L(D) u = 0."""
 
 import itertools
 from collections.abc import Sequence
@@ -17,10 +17,13 @@ from kernelgen.runtime.c_code.text import Output
 from kernelgen.runtime.fields.trend import on_polynomials
 from kernelgen.runtime.kernels.kernel import Kernel
 
+# A polynomial solves the equations if their residuals are below this fraction of its largest coefficient.
+_ROUND_OFF = 1e-11
+
 
 @dataclass(frozen=True, eq=False)
 class Polynomial:
-    """In ξ = (x − centre) / size."""
+    """The vector polynomial Σₖ weights[k] Πₐ ξₐ^powers[k, a], with ξ = (x − centre) / size."""
 
     centre: Array
     size: float
@@ -29,7 +32,7 @@ class Polynomial:
     weights: Array
 
     def __call__(self, points: Array, nu: Orders | None = None) -> Array:
-        """(..., d) -> (..., m), or its derivative."""
+        """The polynomial, or its derivative `nu`, at (..., d) points, as (..., m)."""
         orders = np.array(nu or 0)
         factors = np.prod(special.perm(self.powers, orders), axis=1) / self.size ** orders.sum()
         scaled = (points[..., None, :] - self.centre) / self.size
@@ -49,7 +52,10 @@ class Polynomial:
 
 
 def particular_solution(kernel: Kernel, centre: Array, size: float, periodic: Sequence[bool] = ()) -> Polynomial | None:
-    """The smallest polynomial of the lowest degree, which is constant along any period. None if c is zero."""
+    """The polynomial solution of L(D) u = c of the lowest degree and the least norm, or None if c is zero.
+
+    It is constant along the periodic axes.
+    """
     if not kernel.forcing:
         return None
     constraints = kernel.parts.constrained.constraints
@@ -59,13 +65,12 @@ def particular_solution(kernel: Kernel, centre: Array, size: float, periodic: Se
         ]
         system = on_polynomials(constraints, powers, size)
         wanted = np.outer(kernel.forcing, np.arange(len(powers)) == 0).ravel()
-        # Each equation comes in its own units.
+        # The equations may differ in their units, so each is scaled by its largest coefficient.
         scales = np.maximum(abs(system).max(axis=1), 1e-300)
         scales = np.where(system.any(axis=1), scales, 1)
         weights = np.linalg.lstsq(system / scales[:, None], wanted / scales)[0]
-        misses = abs(system @ weights - wanted) / scales
-        terms = abs(weights).max()
-        if np.all(misses <= 1e-11 * terms) and not wanted[~system.any(axis=1)].any():
+        residuals = abs(system @ weights - wanted) / scales
+        if np.all(residuals <= _ROUND_OFF * abs(weights).max()) and not wanted[~system.any(axis=1)].any():
             return Polynomial(centre, size, np.array(powers), weights.reshape(-1, len(powers)).T)
     if any(periodic):
         raise KernelgenError(f"no periodic field has the constant terms of {kernel.name}", "leave the period out")

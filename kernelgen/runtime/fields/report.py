@@ -17,15 +17,18 @@ _LATER_ENTRIES = {"held_out": 2, "log_evidence": 2, "parameters": 3}
 
 @dataclass(frozen=True)
 class FitReport:
-    """How well a fit explains its samples.
+    """How well a field explains its samples, and how well it obeys the constraints. Print it for a summary.
 
     Attributes:
-        removed_energy: Σ|samples − fit|² / Σ|samples|² over the valid nodes.
-        misfit: The rms of |samples − fit| over the valid nodes, in the data's units.
+        removed_energy: The fraction of the samples' energy that the field does not reproduce, because it is noise or
+            breaks the constraints: Σ|samples − field|² / Σ|samples|², over the nodes that have a sample.
+        misfit: The rms of |samples − field| over those nodes, in the data's units.
         missing_nodes: How many of the `nodes` have no sample.
-        residual: The constraints applied to the fit, over the size of their terms. None if it is not smooth enough.
-        removed_fluctuation: For each component, Σ(samples − fit)² / Σ(samples − their mean)². One that hardly varies
-            is judged by the others.
+        nodes: The number of grid nodes or scattered points that were given.
+        residual: The constraints' residual at a few random points, divided by the size of the terms that cancel in it.
+            It should be round-off. It is None if the field lacks the derivatives that the constraints need.
+        removed_fluctuation: For each component, Σ(samples − field)² / Σ(samples − their mean)². A large mean flow does
+            not dilute it, unlike `removed_energy`. A nearly constant component is measured against the others.
     """
 
     removed_energy: float
@@ -42,7 +45,7 @@ class FitReport:
 
     def _rows(self) -> list["_Row"]:
         shares = 100 * np.array(self.removed_fluctuation)
-        of_fluctuations = f" (of the fluctuations: {', '.join(['{:.3g}%'] * len(shares))})" * bool(len(shares))
+        of_fluctuations = f" (of the fluctuations: {', '.join(['{:.3g}%'] * len(shares))})" if len(shares) else ""
         residual = [] if self.residual is None else [self.residual]
         return [
             _Row("missing nodes", "{:.0f} of {:.0f}", [self.missing_nodes, self.nodes]),
@@ -54,34 +57,41 @@ class FitReport:
 
 class _Row(NamedTuple):
     label: str
-    #: With a field for each number.
+    #: A format string with one placeholder for each number.
     text: str
     numbers: Sequence[float]
 
 
 class Summary:
-    """Of one report, or of those of a series' frames. It then gives the range of each number."""
+    """The printed form of one report, or of the reports of many frames, for which it gives each number's range."""
 
     def __init__(self) -> None:
         self._ranges: dict[tuple[str, str], tuple[Array, Array]] = {}
         self._frames = self._skipped = 0
 
     def add(self, report: FitReport | None) -> None:
-        """None stands for a frame that could not be fitted."""
+        """Adds one frame's report, or None for a frame that could not be fitted."""
         self._frames += 1
-        self._skipped += report is None
-        for label, text, numbers in report._rows() if report else ():
+        if report is None:
+            self._skipped += 1
+            return
+        for label, text, numbers in report._rows():
             low, high = self._ranges.get((label, text), (numbers, numbers))
             self._ranges[label, text] = np.minimum(low, numbers), np.maximum(high, numbers)
 
     def lines(self) -> list[str]:
-        rows = [("frames", f"{self._frames}" + f", {self._skipped} skipped" * bool(self._skipped))] * (self._frames > 1)
+        rows = []
+        if self._frames > 1:
+            skipped = f", {self._skipped} skipped" if self._skipped else ""
+            rows.append(("frames", f"{self._frames}{skipped}"))
         rows += [(label, text.format(*map(_Range, *ends))) for (label, text), ends in self._ranges.items()]
         width = max(len(label) for label, _ in rows)
         return [f"{label:>{width}} {text}" for label, text in rows]
 
 
 class _Range(NamedTuple):
+    """Prints as "low to high", or as one number if both ends print alike."""
+
     low: float
     high: float
 
@@ -90,30 +100,35 @@ class _Range(NamedTuple):
 
 
 def removal(lost: Array, total: Array) -> tuple[float, float]:
-    """(the removed energy, the misfit), from each component's rms of what was removed and of the samples."""
+    """(removed_energy, misfit), from each component's rms of samples − field (`lost`) and of the samples (`total`)."""
     return (math.hypot(*lost) / (math.hypot(*total) or math.inf)) ** 2, math.hypot(*lost)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RegressionReport(FitReport):
-    """What `fit` found. The figures of a `FitReport` leave the outliers out.
+    """What `fit` found. It also has the attributes of a `FitReport`, which are computed without the outliers.
 
     Attributes:
-        noise: Each component's standard deviation, as given or estimated, with its correlated part.
-        smoothing: The wavelength whose amplitude is halved.
-        outliers: For each sample, whether it was left out.
-        outlier_share: Σ|outliers|² / Σ|samples|².
-        complement_share: Σ|complement|² / Σ|samples|² over the other samples. It is 0 if they obey the constraints.
-        overlap: The share by which the noise's windows overlap, as given or found, or 0.
-        stretch: How far the field's features reach along each axis, over the geometric mean of the axes.
-        solver: "readings", "coefficients", "iterative", "frequencies", "sources" or "harmonics".
-        time_scale: Of a series, the time after which the field is only half like itself. It is 0 for unrelated frames.
-        has_walls: Whether the fit was given any `Wall`.
-        held_out: The rms of the residuals of each sample's prediction from the others, over their predicted spread.
-            It is near 1 if the model holds. A file from before version 0.3 has None, here and in `log_evidence`.
-        log_evidence: The logarithm of the samples' probability density under the constraints, with whatever
-            breaks them as noise. Of two laws for the same samples, the one with more is the likelier.
-        parameters: For each name in `estimate`, its value and its standard error.
+        noise: The standard deviation of each component's noise, as given or estimated. It includes correlated noise.
+        smoothing: The wavelength whose amplitude the fit halves, in the coordinates' units. If it differs between the
+            axes, this is their geometric mean.
+        outliers: For each sample, whether it was left out as an outlier.
+        outlier_share: The outliers' fraction of the energy, Σ|outliers|² / Σ|samples|².
+        complement_share: The fraction of the inliers' energy that breaks the constraints, Σ|complement|² / Σ|samples|².
+            It is 0 if the samples obey the constraints within their noise.
+        overlap: The fraction by which PIV windows overlap, as given or found. It is 0 for white noise.
+        stretch: The anisotropy: the field's correlation length along each axis, divided by their geometric mean.
+        solver: How the equations were solved: "readings", "coefficients", "iterative", "frequencies", "sources" or
+            "harmonics".
+        time_scale: For a series, the lag at which the field's autocorrelation falls to one half. It is 0 if the frames
+            were fitted one by one, and None without `times`.
+        has_walls: Whether the fit was given a wall.
+        held_out: The rms of the leave-one-out residuals, each divided by its predicted standard deviation. Such a
+            residual is a sample minus its prediction from the other samples. It is near 1 if the model holds. A file
+            from before version 0.3 has None, here and in `log_evidence`.
+        log_evidence: The logarithm of the samples' probability density under the constraints, with whatever breaks them
+            counted as noise. Of two laws for the same samples, the one with the larger value is the likelier.
+        parameters: For each name in `estimate`, the pair (value, standard error).
     """
 
     noise: Array
@@ -151,7 +166,7 @@ class RegressionReport(FitReport):
 
 def report_record(report: FitReport, writer: Writer) -> Record:
     def stored(value: object) -> object:
-        if isinstance(value, Mapping):  # as rows, so that no name can be taken for a key of the format
+        if isinstance(value, Mapping):  # as rows, since a parameter may have the name of a key of the format
             return [[name, *map(json_number, numbers)] for name, numbers in value.items()]
         if isinstance(value, tuple):
             return list(map(json_number, value))

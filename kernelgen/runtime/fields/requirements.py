@@ -1,4 +1,4 @@
-"""Checks on what a field is asked to do."""
+"""Checks of the arguments that several kinds of field take."""
 
 import numbers
 
@@ -18,7 +18,9 @@ def check_fill_value(fill_value: object) -> None:
 
 def require_velocity(kernel: Kernel) -> None:
     if kernel.time_axis is not None:
-        raise KernelgenError(f"time is a coordinate of {kernel.name}, so it is no steady velocity", "use its jacobian")
+        raise KernelgenError(
+            f"time is a coordinate of {kernel.name}, so its field is not a steady velocity", "use its jacobian"
+        )
     if len(kernel.components) != kernel.dimension or kernel.shear:
         raise KernelgenError(
             f"{kernel.name} has {len(kernel.components)} components in {kernel.dimension}D, so it is no velocity",
@@ -27,11 +29,11 @@ def require_velocity(kernel: Kernel) -> None:
 
 
 def path_times(kernel: Kernel, given: ArrayLike, rtol: float) -> Array:
-    """The times of a trace, once it is checked."""
+    """Checks the arguments of `trace`, and returns its times as an array."""
     require_velocity(kernel)
     times = real_array(given, "the times")
-    ordered = times.ndim == 1 and times.size and np.isfinite(times).all()
-    if not ordered or abs(np.sign(np.diff(times)).sum()) != len(times) - 1:
+    is_list = times.ndim == 1 and times.size and np.isfinite(times).all()
+    if not (is_list and (np.all(np.diff(times) > 0) or np.all(np.diff(times) < 0))):
         raise DataError(f"the times are {quoted(times)}", "give a list that rises or falls strictly")
     if not (isinstance(rtol, numbers.Real) and 1e-14 <= rtol < 1):
         raise DataError(f"rtol is {quoted(rtol)}", "give a number from 1e-14 to below 1")

@@ -1,4 +1,4 @@
-"""What a method of fitting hands over: an evaluator of its coefficients, and the trend that it kept apart."""
+"""The result of every method of fitting: an evaluator of its coefficients, plus the trend that was taken out first."""
 
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -22,19 +22,26 @@ from kernelgen.runtime.storage.records import Reader, Writer, finite_numbers
 
 
 class Solution:
-    #: Of a lattice with gaps, the nodes that had a sample.
+    """A field as the sum of an evaluator and an affine trend. Unlike a field, it does not check its arguments."""
+
+    #: For a grid with gaps, the mask of the nodes that had a sample.
     sampled: Array | None = None
     #: The polynomial that gives the constraints' constant terms, if they have any.
     particular: Polynomial | None = None
 
     def __init__(self, evaluator: Evaluator, trend: Trend, beyond: Evaluator | None = None) -> None:
-        """`beyond` answers outside the evaluator's bounds, if anything does."""
+        """`beyond`, if it is given, is used at points outside the evaluator's bounds."""
         self.evaluator, self.trend, self.beyond = evaluator, trend, beyond
         self._affine_parts: dict[tuple[Quantity, ...], Array] = {}
-        self._held: dict[str, Array] = {}
+        self._cached: dict[str, Array] = {}
+
+    def covers(self, points: Array) -> Array:
+        """Whether each of the (n, d) points has a value."""
+        inside = self.evaluator.covers(points)
+        return inside if self.beyond is None else inside | self.beyond.covers(points)
 
     def at_one(self, point: list[float], derivatives: tuple[Quantity, ...]) -> Array | None:
-        """None if `at` has to answer."""
+        """A fast path of `at` for a single point. It returns None if the caller has to use `at`."""
         return self.evaluator.at_one(point, derivatives, self._affine(derivatives))
 
     def at(self, points: Array, quantities: tuple[Quantity, ...]) -> tuple[Array, Array]:
@@ -51,16 +58,16 @@ class Solution:
         return values, outside
 
     def for_many_calls(self) -> Callable[[Array], tuple[Array, Array]]:
-        """`at` for the field itself."""
+        """`at` for the field's values, as a function of the points alone, with all set-up done in advance."""
         values: tuple[Quantity, ...] = ((0,) * self.evaluator.kernel.dimension,)
         if self.beyond:
             return functools.partial(self.at, quantities=values)
         return self.evaluator.for_many_calls(values, self._affine(values))
 
     def relative_residual(self, forcing: Sequence[float] = ()) -> float | None:
-        """Of the constraints over their terms at a few scattered points, or None if the field is not smooth enough.
+        """The constraints' residual at a few random points, divided by the size of their terms.
 
-        `forcing` are the constant terms of the constrained part.
+        It is None if the field lacks the derivatives. `forcing` holds the constant terms of the constrained part.
         """
         evaluator, grid, constraints = self.evaluator, self.evaluator.grid, self.evaluator.part.constraints
         try:
@@ -72,39 +79,38 @@ class Solution:
         shares = np.random.default_rng(0).random((evaluator.residual_points, len(grid.shape)))
         derivatives, outside = self.at(grid.origin + shares * (grid.end - grid.origin), constraints.orders)
         derivatives = np.delete(derivatives, outside, axis=0)
+        if not len(derivatives):
+            return None
         is_constrained = constraints is evaluator.kernel.parts.constrained.constraints
-        return constraints.relative_size(derivatives, forcing if is_constrained else ()) if len(derivatives) else None
+        return constraints.relative_size(derivatives, forcing if is_constrained else ())
 
     def on_nodes(self) -> Array:
-        """The field at the samples, for a fit's report. The first call of `on_grid` gets this very array."""
-        self._held["nodes"] = values = self.on_grid(1, (0,) * self.evaluator.kernel.dimension)[1]
+        """The field at the samples' nodes, for a fit's report. The array is kept for the next call of `on_grid`."""
+        self._cached["nodes"] = values = self.on_grid(1, (0,) * self.evaluator.kernel.dimension)[1]
         return values
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_held": {}}
+        return vars(self) | {"_cached": {}}
 
     def on_grid(self, refine: int, quantity: Quantity) -> tuple[list[Array], Array]:
-        """On ascending axes. A potential lacks `trend_potential`."""
+        """(ascending axes, values) on the refined grid. For a potential, the caller adds `trend_potential`."""
         grid, affine = self.evaluator.grid, self._affine((quantity,))
-        if (
-            refine == 1
-            and quantity is not None
-            and not any(quantity)
-            and (held := self._held.pop("nodes", None)) is not None
-        ):
-            return grid.axes(grid.shape, 1), held
+        is_field_at_samples = refine == 1 and quantity is not None and not any(quantity)
+        cached = self._cached.pop("nodes", None) if is_field_at_samples else None
+        if cached is not None:
+            return grid.axes(grid.shape, 1), cached
         counts = refined_shape(grid.shape, refine, self.evaluator.periodic, len(affine))
         axes = grid.axes(counts, refine)
         return axes, self._with_affine(self.evaluator.on_grid(counts, int(refine), quantity), axes, quantity)
 
     def on_axes(self, axes: Sequence[Array], quantity: Quantity) -> Array | None:
-        """None if the grid leaves the evaluator's bounds. A potential lacks `trend_potential`."""
+        """The values on a grid, or None if it may leave the region. For a potential, add `trend_potential`."""
         origin, (low, high) = self.evaluator.grid.origin, self.evaluator.bounds
         if not self.evaluator.fills_its_box or not all(
             len(axis) and low[a] <= axis.min() and axis.max() <= high[a] for a, axis in enumerate(axes)
         ):
             return None
-        self._affine((quantity,))
+        self._affine((quantity,))  # raises an error if the field lacks this derivative
         offsets = [axis - start for axis, start in zip(axes, origin, strict=True)]
         return self._with_affine(self.evaluator.on_axes(offsets, quantity), axes, quantity)
 
@@ -114,7 +120,7 @@ class Solution:
         offsets = (along(axis - origin[index], index, len(axes))[..., None] for index, axis in enumerate(axes))
         first, *others = (offset * slopes for offset, slopes in zip(offsets, affine.T[1:], strict=True))
         values += sum(others, affine[:, 0])
-        if first.any():  # repeated along the last axis, as numpy is slow along the short one of the components
+        if first.any():  # repeated along the last grid axis, as numpy is slow when its inner loop is short
             values += first.repeat(len(axes[-1]), axis=-2) if others else first
         return in_range(values)
 
@@ -122,16 +128,16 @@ class Solution:
         return self.trend.potential(self.evaluator.part.from_potential, points)
 
     def of_potential(self) -> "Solution":
-        """One whose field is this one's potential."""
+        """A solution whose field is the potential of this one."""
         evaluator, grid = self.evaluator.of_potential(), self.trend.grid
         powers, weights = self.trend.potential_terms(self.evaluator.part.from_potential)
         half, size = centred_frame(grid)
-        nothing = Trend(grid, np.zeros((len(weights), 1 + len(half))))
-        free = Solution(evaluator, nothing, self.beyond and self.beyond.of_potential())
+        zero = Trend(grid, np.zeros((len(weights), 1 + len(half))))
+        free = Solution(evaluator, zero, self.beyond and self.beyond.of_potential())
         return ForcedSolution(free, Polynomial(grid.origin + half, size, np.array(powers), weights.T))
 
     def weighted_terms(self) -> Iterator[tuple[float, "Solution"]]:
-        """The plain solutions of which this is the sum."""
+        """The (weight, solution) pairs of which this is the sum, with nested sums flattened."""
         yield 1.0, self
 
     def record(self, writer: Writer) -> Record:
@@ -154,18 +160,21 @@ class Solution:
             self.particular.add_to_c(program, weight)
 
     def _affine(self, quantities: tuple[Quantity, ...]) -> Array:
-        """The affine part of the quantities. The trend's potential is not affine, and is added apart."""
+        """The trend's part of the quantities, as a matrix on (1, x − origin).
+
+        It is zero for a potential, because the trend's potential is not affine and is added separately.
+        """
         if quantities not in self._affine_parts:
             evaluator = self.evaluator
             evaluator.require_derivative(max(sum(quantity or ()) for quantity in quantities))
-            nothing = np.zeros((evaluator.part.from_potential.shape[1], evaluator.kernel.dimension + 1))
-            rows = [nothing if nu is None else self.trend.about_origin(nu) for nu in quantities]
+            zero = np.zeros((evaluator.part.from_potential.shape[1], evaluator.kernel.dimension + 1))
+            rows = [zero if nu is None else self.trend.about_origin(nu) for nu in quantities]
             self._affine_parts[quantities] = np.vstack(rows)
         return self._affine_parts[quantities]
 
 
 class ForcedSolution(Solution):
-    """With the polynomial that gives the constraints' constant terms. The potential is that of the rest."""
+    """A solution plus the polynomial that accounts for the constraints' constant terms. Its potential omits that."""
 
     particular: Polynomial
 
@@ -192,7 +201,7 @@ class ForcedSolution(Solution):
 
 
 class SolutionSum(Solution):
-    """Solutions times numbers. It answers where all of them do."""
+    """A linear combination of solutions. It has a value where all of them do."""
 
     def __init__(self, terms: Sequence[tuple[float, Solution]]) -> None:
         super().__init__(terms[0][1].evaluator, terms[0][1].trend)
@@ -234,10 +243,14 @@ class SolutionSum(Solution):
     def _require_one_potential(self, quantities: tuple[Quantity, ...]) -> None:
         operators = (one.evaluator.part.from_potential for _, one in self.terms)
         if None in quantities and not all(map(self.evaluator.part.from_potential.equals, operators)):
-            raise KernelgenError("the terms of this sum have different kinds of potential", "ask each for its own")
+            raise mixed_potentials()
 
     def _weighted(self, values: Sequence[Any]) -> Array:
         return np.asarray(sum(weight * value for (weight, _), value in zip(self.terms, values, strict=True)))
+
+
+def mixed_potentials() -> KernelgenError:
+    return KernelgenError("the terms of this sum have different kinds of potential", "take each term's potential")
 
 
 def read_solution(record: Record, reader: Reader) -> Solution:
@@ -254,7 +267,7 @@ def read_solution(record: Record, reader: Reader) -> Solution:
 
 
 def summed(terms: Iterable[tuple[float, Solution]]) -> Solution:
-    """Terms without weight are left out, but for the last one."""
+    """The linear combination, without the terms of weight zero. If all are zero, the last is kept for its shape."""
     terms = list(terms)
     kept = [term for term in terms if term[0]] or terms[-1:]
     return kept[0][1] if len(kept) == 1 and kept[0][0] == 1 else SolutionSum(kept)
@@ -280,10 +293,10 @@ def forced(free: Solution, particular: Polynomial | None) -> Solution:
 
 @dataclass(frozen=True)
 class LatticeFit:
-    """A solution, and what is to be said of it."""
+    """The solution for a regular grid, with its report and its messages."""
 
     solution: Solution
     report: FitReport
     warnings: tuple[KernelgenWarning, ...] = ()
-    #: Advice that is no warning.
+    #: Advice that does not warrant a warning.
     hints: tuple[Message, ...] = ()

@@ -1,4 +1,4 @@
-"""The constant or affine part of a field. It is kept apart from the lattice sum and added back exactly."""
+"""The uniform and linear part of a field. It is taken out of the samples first, and added back exactly."""
 
 import itertools
 import math
@@ -14,13 +14,13 @@ from kernelgen.runtime.kernels.operator import Operator
 
 
 class Trend:
-    """u = matrix @ (1, ξ), where ξ = (x − centre) / size is of order 1 in the box."""
+    """The affine field u = matrix @ (1, ξ), with ξ = (x − the box's centre) / the box's largest half width."""
 
     def __init__(self, grid: Grid, matrix: Array) -> None:
         self.grid, self.matrix = grid, matrix
 
     def about_origin(self, nu: Orders) -> Array:
-        """(m, 1 + d): the derivative `nu` as matrix @ (1, x − origin)."""
+        """The (m, 1 + d) matrix M for which the trend's derivative `nu` is M @ (1, x − origin)."""
         half, size = centred_frame(self.grid)
         slopes = self.matrix[:, 1:] / size
         result = np.zeros_like(self.matrix)
@@ -31,7 +31,7 @@ class Trend:
         return result
 
     def potential_terms(self, operator: Operator) -> tuple[list[Orders], Array]:
-        """(the powers of ξ, their weights (p, powers)) of a polynomial W with A(D) W = u, as far as one exists."""
+        """(the powers of ξ, their weights (p, powers)) of a polynomial W that solves A(D) W = u by least squares."""
         half, size = centred_frame(self.grid)
         powers = up_to(len(half), operator.degree + 1)
         field = np.zeros((len(self.matrix), len(powers)))
@@ -44,7 +44,8 @@ class Trend:
     def potential(self, operator: Operator, points: Array) -> Array:
         if not (operator.shape[1] and self.matrix.any()):
             return np.zeros((len(points), operator.shape[1]))
-        (half, size), (powers, weights) = centred_frame(self.grid), self.potential_terms(operator)
+        half, size = centred_frame(self.grid)
+        powers, weights = self.potential_terms(operator)
         scaled = (points - self.grid.origin - half) / size
         result = np.zeros((len(points), len(weights)))
         for power, weight in zip(powers, weights.T, strict=True):
@@ -74,9 +75,9 @@ def on_polynomials(operator: Operator, powers: list[Orders], size: float) -> Arr
 def obeying_trends(
     constraints: Operator | None, components: int, size: float, sloped: Sequence[bool], units: Array | float = 1.0
 ) -> Array:
-    """The flattened matrices of the trends that obey any constraints, with the given slopes, as columns.
+    """A basis of the trends that obey the constraints, if there are any, and vary only along the `sloped` axes.
 
-    They are orthonormal with their entries in these `units`.
+    Each column is a trend's flattened matrix. The columns are orthonormal once their entries are divided by `units`.
     """
     powers = up_to(len(sloped), 1)
     basis = (np.eye(components * len(powers)) * units)[:, np.tile([True, *sloped], components)]

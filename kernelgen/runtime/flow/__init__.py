@@ -1,1 +1,1 @@
-"""What follows from a velocity: pressure and wall shear."""
+"""Quantities that follow from a velocity field, such as the vorticity, the pressure, the wall shear and flow rates."""

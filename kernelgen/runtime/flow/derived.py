@@ -1,7 +1,7 @@
-"""What follows from a field: its vorticity, divergence, potentials and so on, and their standard errors."""
+"""`derived` and `derived_std`: a field's vorticity, divergence, potentials and so on, and their standard errors."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.operator import Operator
 
 _OPTIONS = {"pressure": ("density", "viscosity"), "wall_shear": ("normals", "viscosity")}
-# A potential's constant is fixed by its mean over about so many nodes.
+# A potential's constant is fixed by its mean over at most this many nodes.
 _GAUGE_NODES = 500
 
 
@@ -35,18 +35,26 @@ def value(f: ConstrainedField, name: str, points: ArrayLike, **options: Any) -> 
         return wall_shear(f, points, normals, **options)
     if name == "acceleration":
         return f.acceleration(points)
-    if name == "jacobian":
-        return f.jacobian(points)
-    with np.errstate(invalid="ignore"):  # the fill value may be infinite
-        if name == "q":
-            require_flow(f)
+    if name == "q":
+        require_flow(f)
+        with np.errstate(invalid="ignore"):  # the fill value may be infinite
             values = q_criterion(f.jacobian(points))
-        elif name in choices.POTENTIALS:
-            values = np.asarray(
-                sum(factor * term.potential(points)[..., 0] for factor, term in potential_terms(f, name))
-            )
+        return where_answered(f, points, values)
+    return linear_quantity(f, name, points, _named_potential)
+
+
+def linear_quantity(f: Any, name: str, points: ArrayLike, potential: Callable[[Any, str, ArrayLike], Array]) -> Array:
+    """The Jacobian, the divergence, the vorticity or a potential of a real or complex field.
+
+    `potential(f, name, points)` gives the stream function or the velocity potential.
+    """
+    if name == "jacobian":
+        return np.asarray(f.jacobian(points))
+    with np.errstate(invalid="ignore"):  # the fill value may be infinite
+        if name in choices.POTENTIALS:
+            values = potential(f, name, points)
         else:
-            values = from_jacobian(f.kernel, name, f.jacobian(points))
+            values = _from_jacobian(f.kernel, name, f.jacobian(points))
     return where_answered(f, points, values)
 
 
@@ -61,19 +69,20 @@ def standard_error(f: ConstrainedField, name: str, points: ArrayLike, **options:
     def quantity(field: ConstrainedField) -> Array:
         return value(field, name, points, **options)
 
-    quantity(f)  # whatever it warns of is said once
+    quantity(f)  # issues any warnings once, and not again for each draw
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", KernelgenWarning)
         if name in choices.POTENTIALS:
-            nodes = gauge_nodes(f)
+            nodes = _gauge_nodes(f)
             return spread(f, lambda field: quantity(field) - value(field, name, nodes).mean(), points)
         return spread(f, quantity, points)
 
 
 def _require_known(name: str, options: dict[str, Any]) -> None:
     require_choice("the quantity", name, choices.DERIVED)
-    for option in set(options) - set(_OPTIONS.get(name, ())):
-        raise KernelgenError(f"the {name} has no option {quoted(option)}", "leave it out")
+    for option in options:
+        if option not in _OPTIONS.get(name, ()):
+            raise KernelgenError(f"the {name} has no option {quoted(option)}", "leave it out")
 
 
 def _pressure(f: ConstrainedField, options: dict[str, Any]) -> Any:
@@ -83,17 +92,17 @@ def _pressure(f: ConstrainedField, options: dict[str, Any]) -> Any:
 
 
 def q_criterion(gradients: Array) -> Array:
-    """Half the square of the rotation less that of the strain rate, from (..., d, d) Jacobians."""
+    """Q = (|Ω|² − |S|²) / 2 = −tr(J²) / 2, for (..., d, d) Jacobians J with antisymmetric part Ω and symmetric S."""
     return np.asarray(-np.einsum("...ij,...ji->...", gradients, gradients) / 2)
 
 
-def from_jacobian(kernel: Kernel, name: str, jacobian: Array) -> Array:
+def _from_jacobian(kernel: Kernel, name: str, jacobian: Array) -> Array:
     weights = list(jacobian_weights(kernel, name).values())
-    return np.tensordot(jacobian, np.stack(weights, axis=-1) if weights[1:] else weights[0], 2)
+    return np.tensordot(jacobian, np.stack(weights, axis=-1) if len(weights) > 1 else weights[0], 2)
 
 
 def jacobian_weights(kernel: Kernel, name: str) -> dict[str, Array]:
-    """Of the divergence, or of each component of the vorticity: its name -> its (m, d) weights on ∂f_i/∂x_j."""
+    """For the divergence, or for each component of the vorticity: its name -> its (m, d) weights on ∂f_i/∂x_j."""
     dimension, count = kernel.dimension, len(kernel.components)
     entries = np.eye(count * dimension).reshape(count, dimension, count, dimension)
     space = [axis for axis in range(dimension) if axis != kernel.time_axis]
@@ -109,14 +118,20 @@ def jacobian_weights(kernel: Kernel, name: str) -> dict[str, Array]:
 
 
 def _vector_of(kernel: Kernel, dimension: int) -> list[int]:
-    """The components along so many axes of space. Of a law in time they must be all, or be called u, v and w."""
+    """The indices of the components along the `dimension` axes of space.
+
+    A law in time may have further components, such as a pressure. Its vector's must then be called u, v and w.
+    """
     if kernel.time_axis is None or len(kernel.components) == dimension:
         return list(range(len(kernel.components)))[:dimension]
     return [kernel.components.index(name) for name in "uvw"[:dimension] if name in kernel.components]
 
 
 def potential_factor(operator: Operator, name: str) -> float:
-    """What turns the W of A(D) W into that potential, or 0 if it is another. u = ∇φ, or u = ∂ψ/∂y and v = −∂ψ/∂x."""
+    """The factor that turns the W of u = A(D) W into the named potential, or 0 if W is a different kind of potential.
+
+    The velocity potential φ has u = ∇φ, and the stream function ψ has u = (∂ψ/∂y, −∂ψ/∂x).
+    """
     dimension = len(operator.orders[0])
     derivatives = [unit(dimension, axis) for axis in range(dimension)]
     if operator.shape != (dimension, 1) or set(operator.orders) != set(derivatives):
@@ -129,8 +144,8 @@ def potential_factor(operator: Operator, name: str) -> float:
     return factor if np.allclose(matrix, factor * wanted, 0, 1e-12 * abs(factor)) else 0.0
 
 
-def potential_terms(f: ConstrainedField, name: str) -> list[tuple[float, ConstrainedField]]:
-    """The terms of a sum that have this potential, with their factors. The others must have the other potential."""
+def _named_potential(f: ConstrainedField, name: str, points: ArrayLike) -> Array:
+    """The stream function or the velocity potential. In a sum, the terms that have the other one are left out."""
     found = []
     for weight, term in _terms(f, 1.0):
         factors = {
@@ -138,10 +153,11 @@ def potential_terms(f: ConstrainedField, name: str) -> list[tuple[float, Constra
         }
         if f.kernel.forcing or not any(factors.values()):
             raise no_potential(f.kernel, name)
-        found += [(weight * factors[name], term)] * bool(factors[name])
+        if factors[name]:
+            found.append((weight * factors[name], term))
     if not found:
         raise KernelgenError(f"this part of the field has no {name}", "ask the other part, or f + f.complement")
-    return found
+    return np.asarray(sum(factor * term.potential(points)[..., 0] for factor, term in found))
 
 
 def no_potential(kernel: Kernel, name: str) -> KernelgenError:
@@ -157,12 +173,13 @@ def _terms(f: ConstrainedField, weight: float) -> Iterator[tuple[float, Constrai
         yield weight, f
 
 
-def gauge_nodes(f: ConstrainedField) -> Array:
-    """Among the samples. A potential's error is counted from its mean over them, since its constant is free."""
+def _gauge_nodes(f: ConstrainedField) -> Array:
+    """Nodes near the samples. A potential's constant is arbitrary, so its error is measured from its mean over them."""
     nodes = f._grid.nodes()
     nodes = nodes[np.random.default_rng(0).permutation(len(nodes))[:_GAUGE_NODES]]
     nodes = nodes[f._answers(nodes)]
-    return nodes[among] if (among := f._reach(nodes)).any() else nodes
+    is_near_a_sample = f._reach(nodes)
+    return nodes[is_near_a_sample] if is_near_a_sample.any() else nodes
 
 
 def _nearest_wall(f: ConstrainedField, given: ArrayLike) -> NearestWall:

@@ -1,4 +1,4 @@
-"""The wall shear at any points. It is that of the nearest point of the wall, and NaN away from the wall."""
+"""The wall shear at any points: that at the nearest point of the wall, or NaN away from the wall."""
 
 from collections.abc import Sequence
 
@@ -14,10 +14,11 @@ from kernelgen.runtime.regression.inputs.walls.wall import Surface
 
 
 class NearestWall:
-    """For the targets that are within a cell of a wall, and not at an open end."""
+    """The nearest point of the wall, and its normal, for each target that is within a cell of it and at no open end."""
 
     def __init__(self, f: ConstrainedField, surfaces: Sequence[Surface], targets: Array) -> None:
-        grid, spacing = f._grid, float(np.prod(f._grid.spacing) ** (1 / f.kernel.dimension))
+        grid = f._grid
+        spacing = float(np.prod(grid.spacing) ** (1 / f.kernel.dimension))
         box = np.array([grid.origin, grid.end])
         spread = [meshes.evenly_spread(one.points, one.normals, one.cells, spacing, box) for one in surfaces]
         points = np.vstack([own for own, _ in spread])
@@ -48,6 +49,6 @@ class NearestWall:
 
 def _toward_the_fluid(f: ConstrainedField, points: Array, normals: Array) -> Array:
     """The normals of one wall, all reversed if more samples lie behind it than ahead."""
-    steps = f._grid.spacing.max() * normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+    steps = f._grid.spacing.max() * meshes.unit_vectors(normals)
     ahead, behind = (np.sum(f._answers(probes) & f._within(probes)) for probes in (points + steps, points - steps))
     return -normals if behind > ahead else normals

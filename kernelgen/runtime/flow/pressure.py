@@ -1,4 +1,8 @@
-"""The pressure of an incompressible flow: the potential that is nearest to ∇p = −ρ (∂u/∂t + u·∇u) + μ Δu."""
+"""The pressure of an incompressible flow.
+
+The momentum equation says ∇p = b, with b = −ρ (∂u/∂t + u·∇u) + μ Δu. A measured b is not exactly a gradient, so p
+minimises Σ w |∇p − b|² on a grid, where w is the inverse of b's local variance. The residual is b − ∇p.
+"""
 
 from __future__ import annotations
 
@@ -34,30 +38,35 @@ from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.readings.places import Domain
 from kernelgen.runtime.regression.solvers.knots import Interpolation, knots_over
 from kernelgen.runtime.storage.archive import Record
-from kernelgen.runtime.storage.records import (
-    Reader,
-    Writer,
-    finite_numbers,
-)
+from kernelgen.runtime.storage.records import Reader, Writer, finite_numbers
 
-# Their spread gives a standard error within a fifth.
+# The spread of this many draws gives a standard error to about 20%.
 _DRAWS = 16
-# The grid has at least so many nodes, or as many as the velocity has coefficients, up to the second number.
+# The grid has about as many nodes as the velocity has coefficients, within these limits for 2D and for 3D.
 _NODES = {2: (10_000, 300_000), 3: (27_000, 300_000)}
-# The weight outside the samples, over the least among them. It continues the pressure into a body.
-_UNSAMPLED = 1e-2
-# The weights are found so many times, from variances that are smoothed over so many nodes.
-_REWEIGHTINGS, _BLUR = 4, 1.0
-# The gradient is far from curl-free if this share of it is left over, and so many times what its errors would leave.
-_FAR, _BEYOND_ERRORS = 0.05, 2.0
-# That is judged by means over this share of the box.
-_BROAD = 0.06
+# Nodes away from the samples get this fraction of the lowest weight near them. That continues the pressure into bodies.
+_UNSAMPLED_WEIGHT = 1e-2
+# The weights and the pressure are computed in turn this many times.
+_REWEIGHTINGS = 4
+# Variances are smoothed by a Gaussian with a standard deviation of this many nodes.
+_BLUR = 1.0
+# This fraction of the median variance is added to all, so that no node gets an unbounded weight.
+_VARIANCE_FLOOR = 1e-2
+# There is a warning if the residual exceeds this fraction of b, and this multiple of what b's errors would leave.
+_LARGE_MISFIT, _BEYOND_ERRORS = 0.05, 2.0
+# For that test, b and the residual are averaged by a Gaussian whose standard deviation is this fraction of the box.
+_AVERAGING_WIDTH = 0.06
 
 
 class Pressure(Deliverable):
-    """A pressure with mean zero over the sampled region. Within bodies and masks it is a smooth continuation.
+    """The pressure field that `kernelgen.pressure` returns. Call it at any points in the velocity's box.
 
-    `misfit` is the share of the momentum equation's right-hand side, in rms, that is no gradient.
+    A velocity determines the pressure only up to a constant, so its mean over the sampled region is set to zero. Inside
+    bodies and masked regions it is a smooth continuation, without physical meaning.
+
+    Attributes:
+        misfit: The rms of b − ∇p divided by that of b, where b is the right-hand side of the momentum equation. Both
+            are averaged locally first, to suppress noise. It is small if the flow obeys that equation.
     """
 
     _can_save_error_bars = True
@@ -69,15 +78,19 @@ class Pressure(Deliverable):
         return f"<Pressure on {self._errors.shape} nodes, misfit {self.misfit:.2%}>"
 
     def __call__(self, points: ArrayLike) -> Array:
-        """The pressure at (..., d) points, as (...)."""
+        """The pressure at (..., d) points, as an array of the shape (...)."""
         return self._field.potential(points)[..., 0]
 
     def gradient(self, points: ArrayLike) -> Array:
-        """∇p: (..., d) -> (..., d)."""
+        """The pressure gradient ∇p at (..., d) points, as (..., d)."""
         return self._field(points)
 
     def std(self, points: ArrayLike) -> Array:
-        """The standard error that the velocity's own leaves in the pressure: (..., d) -> (...)."""
+        """The standard error of the pressure at (..., d) points, as an array of the shape (...).
+
+        It includes the effect of the velocity's errors, and an allowance for the part of the momentum equation's
+        right-hand side that is not a gradient.
+        """
         values = self(points)
         flat, shape = self._field._points(points)
         errors = RegularGridInterpolator(self._axes, self._errors, bounds_error=False, fill_value=None)(flat)
@@ -98,14 +111,18 @@ class Pressure(Deliverable):
 
 
 def pressure(f: ConstrainedField, density: float = 1.0, viscosity: float = 0.0) -> Pressure:
-    """The pressure of an incompressible Newtonian flow, from its velocity. Gravity's share is left out.
+    """The pressure of an incompressible Newtonian flow, from its velocity. The hydrostatic part is left out.
 
-    Each place counts by how well the momentum equation is known there, so walls and edges do little harm.
+    It is the least-squares solution of the momentum equation ∇p = −ρ (∂u/∂t + u·∇u) + μ Δu, so it needs no boundary
+    conditions. Each place is weighted by how well the right-hand side is known there, so the poorly known derivatives
+    near walls and edges do little harm. A `MisfitWarning` says if the right-hand side is far from a gradient.
 
     Args:
-        f: A fitted velocity, steady or `series.at(t)`, or a `QuasiInterpolant`.
-        density: ρ.
-        viscosity: The dynamic viscosity μ. Lengths, times and these two must be in consistent units.
+        f: The velocity in a plane or a volume: a fitted field, a `QuasiInterpolant`, or `series.at(t)`. Only the last
+            has a ∂u/∂t; the others are taken as steady.
+        density: The density ρ.
+        viscosity: The dynamic viscosity μ. The coordinates, the times, the velocity, ρ and μ must be in consistent
+            units, such as SI.
 
     Examples:
         >>> import numpy as np, kernelgen
@@ -115,15 +132,16 @@ def pressure(f: ConstrainedField, density: float = 1.0, viscosity: float = 0.0) 
         >>> kernelgen.pressure(rotation, density=1000).gradient([0.5, 0.2]).round()
         array([500., 200.])
     """
-    found, said = pressure_quietly(f, density, viscosity)
-    for warning in said:
+    result, found = pressure_quietly(f, density, viscosity)
+    for warning in found:
         warnings.warn(warning, stacklevel=2)
-    return found
+    return result
 
 
 def pressure_quietly(
     f: ConstrainedField, density: float, viscosity: float
 ) -> tuple[Pressure, tuple[KernelgenWarning, ...]]:
+    """As `pressure`, but it returns the warnings instead of issuing them."""
     require_flow(f)
     if f.kernel.dimension == 1 or not f._solution.evaluator.fills_its_box:
         raise KernelgenError(
@@ -137,40 +155,52 @@ def pressure_quietly(
         vectors = _momentum(f, axes, *coefficients)
         draws, unweighted = _draws_of(f)
         deviations = np.reshape([_momentum(one, axes, *coefficients) - vectors for one in draws], (-1, *vectors.shape))
-        known = np.sum(deviations**2, axis=0).mean(axis=-1) / _DRAWS
-        integration, (earlier, values), rest = _reweighted(axes, vectors, known, sampled)
-        # What is left over beyond the velocity's own errors is an error too, and so is the choice of the weights.
-        local = ndimage.gaussian_filter(np.mean(rest**2, axis=-1), _BLUR)
-        excess = rest * np.sqrt(np.maximum(1 - known / np.maximum(local, 1e-300), 0))[..., None]
-        drawn, turned = ([along_edges(axes, field) for field in fields] for fields in (deviations, _turned(excess)))
-        errors = [integration(drawn), integration(turned), (values - earlier)[None]]
-        drawn_rests = [integration.rest(slopes, error) for slopes, error in zip(drawn, errors[0], strict=True)]
+        drawn_variances = np.sum(deviations**2, axis=0).mean(axis=-1) / _DRAWS
+        integration, (previous, values), residual = _reweighted(axes, vectors, drawn_variances, sampled)
+        # The error has three parts: the velocity's, that from any larger residual, and that from the choice of weights.
+        drawn_slopes = [along_edges(axes, one) for one in deviations]
+        drawn_errors = integration(drawn_slopes)
+        rotated = _rotated(_excess(residual, drawn_variances))
+        errors = [drawn_errors, integration([along_edges(axes, one) for one in rotated]), (values - previous)[None]]
         weights = integration.node_weights * sampled
-        left, total, *drawn_sizes = (_broad_size(part, weights) for part in (rest, vectors, *drawn_rests))
+        residual_size, total_size = _averaged_size(residual, weights), _averaged_size(vectors, weights)
+        drawn_sizes = [
+            _averaged_size(integration.residual(slopes, error), weights)
+            for slopes, error in zip(drawn_slopes, drawn_errors, strict=True)
+        ]
     variances = sum(
-        np.mean([(draw - draw[sampled].mean()) ** 2 for draw in draws], axis=0) for draws in errors if len(draws)
+        np.mean([(error - error[sampled].mean()) ** 2 for error in part], axis=0) for part in errors if len(part)
     )
-    misfit = left / (total or 1)
-    found = Pressure(_as_field(f, axes, values - values[sampled].mean()), axes, np.sqrt(variances), misfit)
-    found.labels = replace(f.labels, component_units=())
-    expected = math.hypot(*drawn_sizes) / math.sqrt(_DRAWS)
-    far = _not_a_gradient(misfit) if misfit > _FAR and left > _BEYOND_ERRORS * expected else None
-    return found, tuple(filter(None, [f._rate_warning, f.labels.momentum_warning(), unweighted, far]))
+    misfit = residual_size / (total_size or 1)
+    result = Pressure(_as_field(f, axes, values - values[sampled].mean()), axes, np.sqrt(variances), misfit)
+    result.labels = replace(f.labels, component_units=())
+    found = [f._rate_warning, f.labels.momentum_warning(), unweighted]
+    expected_size = math.hypot(*drawn_sizes) / math.sqrt(_DRAWS)
+    if misfit > _LARGE_MISFIT and residual_size > _BEYOND_ERRORS * expected_size:
+        found.append(_not_a_gradient(misfit))
+    return result, tuple(filter(None, found))
+
+
+def _excess(residual: Array, variances: Array) -> Array:
+    """The residual, scaled down to the part of its local mean square that these variances do not explain."""
+    local = ndimage.gaussian_filter(np.mean(residual**2, axis=-1), _BLUR)
+    return np.asarray(residual * np.sqrt(np.maximum(1 - variances / np.maximum(local, 1e-300), 0))[..., None])
 
 
 def _draws_of(f: ConstrainedField) -> tuple[Sequence[ConstrainedField], KernelgenWarning | None]:
+    """The velocity's posterior draws, if it has any, and a warning if they were lost in saving it."""
     try:
         return f.draws(_DRAWS) if isinstance(f, ErrorBars) else [], None
     except NoErrorBarsError:
         return [], None
     except NotStoredError as error:
-        cause = f"{error.message.cause}, so the pressure is not weighted by them, and its own are too small"
+        cause = f"{error.message.cause}, so the pressure is not weighted by them, and its own error bars are too small"
         return [], KernelgenWarning(cause, *error.message.remedies)
 
 
-def _broad_size(vectors: Array, weights: Array) -> float:
-    """The weighted rms of local means. Noise, which second derivatives raise, would else hide a wrong equation."""
-    widths = np.array(weights.shape) * _BROAD
+def _averaged_size(vectors: Array, weights: Array) -> float:
+    """The weighted norm of local means. Without averaging, noise in the derivatives would hide a wrong equation."""
+    widths = np.array(weights.shape) * _AVERAGING_WIDTH
     sums = ndimage.gaussian_filter(vectors * weights[..., None], (*widths, 0))
     return math.sqrt(np.sum(sums**2 / np.maximum(ndimage.gaussian_filter(weights, widths), 1e-300)[..., None]))
 
@@ -178,60 +208,71 @@ def _broad_size(vectors: Array, weights: Array) -> float:
 def _reweighted(
     axes: Sequence[Array], vectors: Array, variances: Array, sampled: Array
 ) -> tuple[Integration, list[Array], Array]:
-    """(the integration, the last two results, what is left of the vectors).
+    """Iteratively reweighted least squares. Returns (the integration, the last two pressures, the residual).
 
-    A place counts less where more is left than its variance allows, as beside a body that the fit does not resolve.
+    A node's weight falls where the residual exceeds its variance, as beside a body that the fit does not resolve.
     """
-    rest = np.zeros_like(vectors)
+    residual = np.zeros_like(vectors)
     slopes = along_edges(axes, vectors)
     results = []
     for _ in range(_REWEIGHTINGS):
-        total = ndimage.gaussian_filter((variances + np.mean(rest**2, axis=-1)) * sampled, _BLUR)
-        total += 1e-2 * np.median(total[sampled]) + 1e-24 * np.mean(vectors**2) + 1e-300
-        weights = np.median(total[sampled]) / np.where(sampled, total, total[sampled].max() / _UNSAMPLED)
+        total = ndimage.gaussian_filter((variances + np.mean(residual**2, axis=-1)) * sampled, _BLUR)
+        total += _VARIANCE_FLOOR * np.median(total[sampled]) + 1e-24 * np.mean(vectors**2) + 1e-300
+        weights = np.median(total[sampled]) / np.where(sampled, total, total[sampled].max() / _UNSAMPLED_WEIGHT)
         integration = Integration(axes, np.maximum(weights, 1e-10))
         results.append(integration([slopes])[0])
-        rest = integration.rest(slopes, results[-1]) * sampled[..., None]
-    return integration, results[-2:], rest
+        residual = integration.residual(slopes, results[-1]) * sampled[..., None]
+    return integration, results[-2:], residual
 
 
 def _not_a_gradient(misfit: float) -> MisfitWarning:
     return MisfitWarning(
-        f"{misfit:.0%} of what should be the pressure's gradient is none, so the pressure and its error bars may be "
-        "far off, as for one frame of an unsteady flow, a plane through a 3D one, or a wrong viscosity",
+        f"{misfit:.0%} of the momentum equation's right-hand side is not a gradient, so the pressure and its error "
+        "bars may be far off, as for one frame of an unsteady flow, a plane through a 3D one, or a wrong viscosity",
         "fit the frames in time",
         "check the viscosity, the density and their units",
     )
 
 
 def _axes(f: ConstrainedField) -> list[Array]:
+    """The axes of the grid on which the pressure is solved for."""
     evaluator, grid = f._solution.evaluator, f._grid
     cells = np.array(evaluator.knots.cells if isinstance(evaluator, Spline) else grid.shape, float)
     cells = np.maximum(cells, grid.shape)
     cells *= (np.clip(np.prod(cells), *_NODES[len(cells)]) / np.prod(cells)) ** (1 / len(cells))
-    ends = grid.end + grid.spacing * (evaluator.periodic and f.method != "fit")
+    # A periodic interpolant's grid lacks the last cell of the period, but a fit's includes it.
+    ends = grid.end + grid.spacing if evaluator.periodic and f.method != "fit" else grid.end
     return [np.linspace(low, high, max(round(n), 8) + 1) for low, high, n in zip(grid.origin, ends, cells, strict=True)]
 
 
 def _momentum(f: ConstrainedField, axes: Sequence[Array], density: float, viscosity: float) -> Array:
-    """(*nodes, d)."""
+    """b = −ρ (∂u/∂t + u·∇u) + μ Δu at the nodes, (*nodes, d)."""
     velocity = f.on_axes(axes)
     units = [multiindex.unit(len(axes), axis) for axis in range(len(axes))]
     acceleration: Any = sum(velocity[..., axis, None] * f.on_axes(axes, nu) for axis, nu in enumerate(units))
     if f._rate is not None:
         acceleration = acceleration + f._rate.on_axes(axes, (0,) * len(axes))
-    friction = sum(f.on_axes(axes, multiindex.plus(nu, nu)) for nu in units if viscosity)
-    return np.asarray(viscosity * friction - density * acceleration)
+    laplacian = sum(f.on_axes(axes, multiindex.plus(nu, nu)) for nu in units) if viscosity else 0
+    return np.asarray(viscosity * laplacian - density * acceleration)
 
 
-def _turned(rest: Array) -> Array:
-    """Errors have no direction, so the gradient among them is about as large as the rest, which has none."""
-    turns = Rotation.random(4, np.random.default_rng(0)).as_matrix() if rest.ndim > 3 else np.array([[[0, -1], [1, 0]]])
-    return np.asarray(np.einsum("kij,...j->k...i", turns, rest))
+def _rotated(residual: Array) -> Array:
+    """The residual's vectors, rotated by 90° in a plane, or by four random rotations in space.
+
+    The residual shows only that part of b's error which is not a gradient. An isotropic error has a gradient part of
+    about the same size, which passes into the pressure unseen. The rotated residual simulates that part.
+    """
+    if residual.shape[-1] == 2:
+        rotations = np.array([[[0, -1], [1, 0]]])
+    else:
+        rotations = Rotation.random(4, np.random.default_rng(0)).as_matrix()
+    return np.asarray(np.einsum("kij,...j->k...i", rotations, residual))
 
 
 def _as_field(f: ConstrainedField, axes: Sequence[Array], values: Array) -> ConstrainedField:
-    kernel, low, high = load(f"curl_free_{len(axes)}d"), *np.transpose([x[[0, -1]] for x in axes])
+    """∇p as a curl-free field, whose potential is the quintic spline through the pressure at the nodes."""
+    kernel = load(f"curl_free_{len(axes)}d")
+    low, high = np.transpose([x[[0, -1]] for x in axes])
     knots = knots_over(Domain(low, high, (False,) * len(axes)), tuple(len(x) - 1 for x in axes), 5)
     for axis, x in enumerate(axes):
         interpolation: Any = Interpolation(knots, axis)

@@ -15,24 +15,28 @@ from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.arguments import as_points, require_finite
 from kernelgen.runtime.regression.inputs.samples import unit_vectors
 
-# The section is summed on a lattice that is so many times finer than the samples, with up to so many nodes.
+# The flux is summed on a lattice that is this many times finer than the samples, but has at most about this many nodes.
 _FINER, _MOST_NODES = 4, 250_000
-# The standard error is summed on at most so many of the nodes.
+# The standard error is summed on at most this many of the nodes.
 _NODES_OF_DRAWS = 4000
-# A gap counts as fluid if it is at most so many cells wide, and has this share of the highest speed near it.
+# A gap counts as fluid if it is at most this many cells wide, and has this fraction of the highest speed near it.
 _WIDEST_GAP, _FLOWING = 6, 0.2
 
 
 def flow_rate(f: ConstrainedField, point: ArrayLike, normal: ArrayLike) -> tuple[float, float]:
-    """(∫ u·n dA, its standard error) over the piece of the sampled region's cross-section that holds the point.
+    """The volume flow rate ∫ u·n dA through a cross-section of a vessel or channel, and its standard error.
 
-    The plane may cut other vessels too, and need not be at right angles to this one. In 2D it is a line. The standard
-    error is that of the velocity, and does not include a wrong mask.
+    The section is the plane through `point` with this normal, or in 2D the line. Only its connected piece that lies in
+    the sampled region and contains the point is counted, so the plane may cut other vessels too. It need not be at
+    right angles to the vessel. The standard error comes from the velocity's, and does not allow for a wrong mask.
 
     Args:
-        f: A fitted velocity, steady or `series.at(t)`, or `f + f.complement`.
-        point: In the vessel.
-        normal: The direction that counts as positive, of any length.
+        f: A velocity from `fit`: a steady field, `series.at(t)`, or `f + f.complement`.
+        point: A point of the section, inside the vessel.
+        normal: The section's normal, of any length. Flow in this direction counts as positive.
+
+    Returns:
+        The pair (flow rate, standard error), in the velocity's unit times an area, or in 2D times a length.
 
     Examples:
         >>> import numpy as np, kernelgen
@@ -43,9 +47,10 @@ def flow_rate(f: ConstrainedField, point: ArrayLike, normal: ArrayLike) -> tuple
         1.0
     """
     if not (isinstance(f, ConstrainedField) and isinstance(f, ErrorBars)):
-        raise KernelgenError("a flow rate is that of a fit", "give what fit returns, or series.at(t) of a series")
+        raise KernelgenError("a flow rate needs a fitted field", "give what fit returns, or series.at(t) of a series")
     require_velocity(f.kernel)
-    (centre, shape), (direction, normal_shape) = f._points(point), as_points(normal, f.kernel.dimension, "normal")
+    centre, shape = f._points(point)
+    direction, normal_shape = as_points(normal, f.kernel.dimension, "normal")
     if len(centre) != 1 or len(direction) != 1 or f.kernel.dimension == 1:
         raise DataError(f"there are {shape} points and {normal_shape} normals", "give one of each, in 2D or 3D")
     require_finite(centre)
@@ -59,7 +64,7 @@ def flow_rate(f: ConstrainedField, point: ArrayLike, normal: ArrayLike) -> tuple
 
 
 def _section(f: ConstrainedField, centre: Array, normal: Array) -> tuple[Array, float]:
-    """(the midpoints of equal cells that fill the piece, its area)."""
+    """(the midpoints of equal cells that fill the section's connected piece round the centre, that piece's area)."""
     grid, tangents = f._grid, linalg.null_space(normal[None]).T
     corners = (mesh(list(np.c_[grid.origin, grid.end])).reshape(-1, len(centre)) - centre) @ tangents.T
     low, high = corners.min(axis=0), corners.max(axis=0)
@@ -70,8 +75,8 @@ def _section(f: ConstrainedField, centre: Array, normal: Array) -> tuple[Array, 
     nodes = centre + offsets.reshape(-1, len(low)) @ tangents
     in_box = f._answers(nodes) & ((nodes >= grid.origin) & (nodes <= grid.end)).all(axis=1)
     inside = _with_gaps(f, nodes.reshape(*counts, -1), in_box.reshape(counts), normal, grid.spacing.max() / steps)
-    pieces, inside = ndimage.label(inside)[0].ravel(), inside.ravel()
-    distances = np.where(inside, np.linalg.norm(nodes - centre, axis=1), np.inf)
+    pieces = ndimage.label(inside)[0].ravel()
+    distances = np.where(inside.ravel(), np.linalg.norm(nodes - centre, axis=1), np.inf)
     if distances.min() > max(grid.spacing.max(), step):
         raise DataError(f"the point {centre.tolist()} is not among the samples", "give one inside the vessel")
     nodes = nodes[pieces == pieces[distances.argmin()]]
@@ -79,9 +84,9 @@ def _section(f: ConstrainedField, centre: Array, normal: Array) -> tuple[Array, 
 
 
 def _with_gaps(f: ConstrainedField, nodes: Array, in_box: Array, normal: Array, cell: Array) -> Array:
-    """Where there are samples, and the small gaps among them through which the fluid flows. Others are walls.
+    """Marks the fluid: the nodes near samples, and small gaps among them that carry flow. Other gaps are walls.
 
-    `cell` is the samples' spacing, in nodes along each axis.
+    `cell` is the samples' spacing along each axis of the section, counted in nodes.
     """
     grid, region, sampled = f._grid, np.zeros_like(in_box), np.zeros_like(in_box)
     region[in_box] = f._within(nodes[in_box])
@@ -89,7 +94,8 @@ def _with_gaps(f: ConstrainedField, nodes: Array, in_box: Array, normal: Array, 
     is_gap = (ndimage.binary_fill_holes(region) & in_box) & ~sampled
     if not (is_gap.any() and sampled.any()):
         return sampled
-    speeds, (gaps, count) = np.zeros(in_box.shape), ndimage.label(is_gap)
+    gaps, count = ndimage.label(is_gap)
+    speeds = np.zeros(in_box.shape)
     speeds[is_gap | sampled] = f(nodes[is_gap | sampled]) @ normal
     near = ndimage.maximum_filter(abs(speeds) * sampled, np.ceil(2 * _WIDEST_GAP * cell))
     numbers, depths = np.arange(1, count + 1), ndimage.distance_transform_edt(is_gap, 1 / cell)

@@ -18,20 +18,25 @@ from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.numerics.arguments import as_points
 from kernelgen.runtime.regression.inputs.samples import unit_vectors
 
-# Of the energy. A fit that removes less has smoothed too little to flatten the slope at a wall.
+# A fit that removes less than this fraction of the energy has smoothed too little to flatten the slope at a wall.
 _SMOOTHED = 1e-6
 
 
 def wall_shear(f: ConstrainedField, points: ArrayLike, normals: ArrayLike, viscosity: float = 1.0) -> Array:
-    """The tangential part of the traction μ (∇u + ∇uᵀ) n that the fluid exerts on a wall: (..., d).
+    """The wall shear stress: the tangential part of the traction μ (∇u + ∇uᵀ) n that the fluid exerts on a wall.
 
-    It is a derivative at the very edge of the samples, so give the fit the wall too, as `Wall(points)`.
+    It is a derivative at the very edge of the samples, where smoothing flattens the slope. So give `fit` the wall too,
+    as `walls=[Wall(points)]`. A fit of noisy samples without a wall draws a warning.
 
     Args:
-        f: A velocity.
-        points: (..., d), on the wall.
-        normals: (..., d) or (d,), pointing into the fluid, of any length.
+        f: The velocity: a fitted field, `series.at(t)` or a `QuasiInterpolant`.
+        points: (..., d) points on the wall.
+        normals: The wall's normal n at each point, (..., d), or one for all, (d,). Normals point into the fluid, and
+            may have any length.
         viscosity: The dynamic viscosity μ.
+
+    Returns:
+        The stress vector at each point, (..., d).
 
     Examples:
         >>> import numpy as np, kernelgen
@@ -59,13 +64,13 @@ def wall_shear(f: ConstrainedField, points: ArrayLike, normals: ArrayLike, visco
 
 def require_flow(f: object) -> None:
     if not isinstance(f, ConstrainedField):
-        raise KernelgenError(f"{quoted(f)} is no field", "give what fit returns, or series.at(t) of a series")
+        raise KernelgenError(f"{quoted(f)} is not a real field", "give what fit returns, or series.at(t) of a series")
     require_flow_kernel(f.kernel)
 
 
 def require_flow_kernel(kernel: Kernel) -> None:
     require_velocity(kernel)
-    if all(name[0] in "BHE" for name in kernel.components):
+    if all(name[0] in "BHE" for name in kernel.components):  # a magnetic or electric field
         raise KernelgenError(
             f"{kernel.name} has the components {', '.join(kernel.components)}, so it is no velocity",
             "fit a flow, as with div_free_2d or div_free_3d",
@@ -73,6 +78,7 @@ def require_flow_kernel(kernel: Kernel) -> None:
 
 
 def coefficient(value: object, name: str) -> float:
+    """A density or a viscosity, checked. A viscosity may be zero."""
     if not (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf) or (name == "density" and not value):
         raise DataError(f"the {name} is {quoted(value)}", "give a positive number, in the data's units")
     return float(value)

@@ -1,1 +1,1 @@
-"""The fit in time."""
+"""The fit of a time series as one field in space and time."""

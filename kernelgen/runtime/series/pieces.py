@@ -1,4 +1,4 @@
-"""The pieces of which a series is the sum, and the windows that hold them."""
+"""The fitted pieces whose weighted sum is a series, and the windows that hold them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -22,38 +22,44 @@ from kernelgen.runtime.storage.records import Reader, Writer
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """A series is the sum of its pieces, each times the product of its fades."""
+    """The fit of some consecutive frames. A series is the sum of its pieces, each times the product of its fades."""
 
     fades: tuple[Fade, ...]
-    #: Over the coordinates of the motion's clock. Without one it is steady.
+    #: A field over space and time in the coordinates of `motion.clock`, or a steady field if there is no motion.
     solution: Solution
     motion: Motion | None
     nodes: SampleGrid
-    #: Its outliers are those of the samples at `times`, as the clip has them.
+    #: The first axis of its outliers matches `times`.
     report: RegressionReport
     times: Array
 
     def weight(self, times: Array | float) -> tuple[Array, Array]:
-        """(the weight, its derivative)."""
+        """(the product of the fades at these times, its derivative in time)."""
         weight, slope = np.ones(np.shape(times)), np.zeros(np.shape(times))
         for share, fade_slope in (fade(times) for fade in self.fades):
             weight, slope = weight * share, slope * share + weight * fade_slope
         return weight, slope
 
     def state(self, solution: Solution, time: float) -> State:
-        """Of its own solution, or of one like it."""
+        """The field and its rate at this time, from the piece's own solution, its complement or one of its draws."""
         return self.motion.at(solution, time) if self.motion else State(solution)
 
     def places(self, points: Array, times: Array | float) -> Array:
+        """Points in space at these times, in the coordinates of the piece's solution."""
         return self.motion.clock.places(points, times) if self.motion else points
 
     def record(self, writer: Writer) -> Record:
-        motion = self.motion
+        motion = None
+        if self.motion:
+            motion = {
+                "clock": self.motion.clock._asdict(),
+                "grid": self.motion.box.record(),
+                "bounds": self.motion.bounds,
+            }
         return {
             "fades": np.array(self.fades),
             "solution": self.solution.record(writer),
-            "motion": motion
-            and {"clock": motion.clock._asdict(), "grid": motion.box.record(), "bounds": motion.bounds},
+            "motion": motion,
             "nodes": self.nodes._asdict(),
             "report": report_record(self.report, writer),
             "times": self.times,
@@ -71,13 +77,13 @@ class Piece:
 
 class WindowFit(NamedTuple):
     pieces: list[Piece]
-    #: For each piece. They are large.
+    #: One for each piece. They take much memory.
     inferences: Sequence[Inference]
     warnings: tuple[KernelgenWarning, ...]
 
 
 class FittedWindow:
-    """Its pieces, and their inferences, which are found again if they were let go."""
+    """A window's pieces and their inferences. The inferences can be released, and are then fitted again on demand."""
 
     def __init__(self, fitted: WindowFit, refit: Callable[[], WindowFit] | None) -> None:
         self.pieces, self._refit = fitted.pieces, refit
@@ -91,8 +97,10 @@ class FittedWindow:
         return self._inferences[number]
 
     def draws(self, number: int, count: int, seed: int, part: int) -> list[Solution]:
-        """The same at every time, so that a draw is one motion."""
-        if (key := (number, count, seed, part)) not in self._draws:
+        """The draws of one piece in space and time. They are cached, so that a draw evolves continuously in time."""
+        key = number, count, seed, part
+        if key not in self._draws:
+            # Only the draws of this piece and its neighbours stay, and only those with this count and seed.
             self._draws = {
                 old: draws for old, draws in self._draws.items() if old[1:3] == key[1:3] and abs(old[0] - number) < 2
             }
@@ -102,25 +110,26 @@ class FittedWindow:
         return self._draws[key]
 
     def mark_samples(self) -> None:
-        """Keeps with each piece where its samples are, which a saved file needs of the inference."""
+        """Stores in each piece which nodes are near samples, so that it can be saved without its inference."""
         for number, piece in enumerate(self.pieces):
             if piece.solution.sampled is None:
                 grid = piece.solution.evaluator.grid
                 piece.solution.sampled = self.inference(number).reach(grid.nodes()).reshape(grid.shape)
 
-    def let_go(self) -> None:
+    def release(self) -> None:
+        """Frees the inferences' memory, if they can be fitted again."""
         if self._refit:
             self.mark_samples()
             self._inferences, self._draws = None, {}
 
     def records(self, writer: Writer) -> list[Record]:
-        """One for each piece."""
+        """The saved record of each piece."""
         self.mark_samples()
         records: list[Record] = [piece.record(writer) | {"complement": None, "draws": []} for piece in self.pieces]
         if writer.error_bars:
             for number, record in enumerate(records):
                 record |= inference_record(self.inference(number), writer, with_complement=True)
-        self.let_go()
+        self.release()
         return records
 
     @classmethod

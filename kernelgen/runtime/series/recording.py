@@ -1,4 +1,4 @@
-"""Samples with their times, checked, and any run of their frames."""
+"""The checked samples of a series, from which any run of consecutive frames can be taken."""
 
 import copy
 import math
@@ -23,9 +23,12 @@ _BYTES_IN_MEMORY = 1 << 27
 
 
 class Clip(NamedTuple):
-    """Consecutive frames. Arrays, also those among the options, have the frames or the samples first."""
+    """The samples of consecutive frames.
 
-    #: A tuple of axes, or (n, d).
+    The first axis of each array, including those among the options, runs over a grid's frames or scattered samples.
+    """
+
+    #: A grid's tuple of axes, or (n, d) scattered points.
     places: Any
     values: Array
     #: One for each frame of a grid, or for each scattered sample.
@@ -37,12 +40,12 @@ class Clip(NamedTuple):
         return isinstance(self.places, tuple)
 
     def frame_times(self) -> Array:
-        """When each frame begins."""
+        """The time at which each frame begins."""
         distinct = np.unique(self.times)
         return np.asarray(distinct[frame_starts(distinct)])
 
     def part(self, chosen: Any) -> "Clip":
-        """Along the first axis. Options that are the same for every sample stay as they are."""
+        """The clip indexed by `chosen` along its first axis. Options that all samples share are unchanged."""
         leading = self.values.shape[: len(self.places) + 1 if self.is_gridded else 1]
         picked = {
             name: np.asarray(option)[chosen]
@@ -55,18 +58,21 @@ class Clip(NamedTuple):
 
 
 class Recording:
-    """The values of a grid may be lazy, as those of a memory map or of dask are. They are read a frame at a time.
+    """All samples of a series, with their times and the fit's options.
 
-    It keeps copies of all it is given, since error bars and draws fit a window again long after the call.
+    It copies everything that it is given, because error bars and draws fit a window again long after `fit` returns. A
+    grid's values may be lazy, like a memory map or a dask array. Large ones are copied a few frames at a time.
     """
 
     def __init__(self, kernel: Kernel, places: Any, values: Any, times: ArrayLike, options: FitOptions) -> None:
         if options.estimate:
             raise DataError(f"{kernel.name} has no time, so a series of it estimates no parameter", "fit one frame")
-        self.kernel, times = kernel, real_array(times, "the times").copy()
+        self.kernel = kernel
+        times = real_array(times, "the times").copy()
         values = values if hasattr(values, "shape") else real_array(values, "the values")
-        single = options.directions is not None or (len(kernel.components) == 1 and values.shape[-1:] != (1,))
-        shape = tuple(values.shape if single else values.shape[:-1])
+        is_plain_scalar = len(kernel.components) == 1 and values.shape[-1:] != (1,)
+        has_component_axis = options.directions is None and not is_plain_scalar
+        shape = tuple(values.shape[:-1] if has_component_axis else values.shape)
         if times.ndim != 1 or not np.isfinite(times).all():
             raise DataError(f"the times have shape {times.shape} or are not all finite", "give a list of numbers")
         if len(shape) == kernel.dimension + 1 and isinstance(places, tuple | list) and len(places) == kernel.dimension:
@@ -94,7 +100,7 @@ class Recording:
             raise DataError("all samples have the same time", "leave the times out")
         self._order = np.argsort(times, kind="stable")
         self._starts = np.append(0, np.cumsum(counts))
-        if options.box is None and kernel.has_potential:  # every window answers in the same box
+        if options.box is None and kernel.has_potential:  # all windows must cover the same box
             walls = () if isinstance(options.walls, str) else read_walls(kernel, options.walls)
             every = np.vstack([corners, *(wall.points for wall in walls)])
             options = replace(options, box=np.c_[every.min(axis=0), every.max(axis=0)])
@@ -102,7 +108,7 @@ class Recording:
         self.shape, self.times = shape, times
 
     def rows(self, frames: slice) -> Array:
-        """Where these frames stand along the first axis. Scattered samples keep their order, which tracks need."""
+        """The indices of these frames along the first axis. Scattered samples keep their order, which tracks need."""
         rows = self._order[self._starts[frames.start] : self._starts[frames.stop]]
         return rows if self._clip.is_gridded else np.sort(rows)
 
@@ -111,7 +117,7 @@ class Recording:
 
 
 def _for_each_sample(groups: Array, shape: Shape) -> Array:
-    """A grid's labels may be the same in every frame."""
+    """The group of each sample. A grid's labels may be given once for all frames."""
     if groups.shape != shape and (len(shape) == 1 or groups.shape != shape[1:]):
         raise DataError(f"the groups have shape {groups.shape}", f"give a label for each sample, {shape}")
     return np.broadcast_to(groups, shape)
@@ -120,7 +126,7 @@ def _for_each_sample(groups: Array, shape: Shape) -> Array:
 def _own_copy(values: Any) -> Array:
     if 8 * math.prod(values.shape) <= _BYTES_IN_MEMORY:
         return real_array(values, "the values").copy()
-    with tempfile.TemporaryFile() as file:  # the map keeps it until the series is let go
+    with tempfile.TemporaryFile() as file:  # the memory map keeps the file until the series is deleted
         kept = np.memmap(file, float, "w+", shape=tuple(values.shape))
     for frames in threads.blocks(len(kept), _BYTES_IN_MEMORY // 8 // kept[0].nbytes):
         kept[frames] = real_array(values[frames], "the values")

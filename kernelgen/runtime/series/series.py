@@ -19,7 +19,7 @@ from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError, KernelgenError, KernelgenWarning, quoted
 from kernelgen.runtime.fields.deliverable import Deliverable
 from kernelgen.runtime.fields.export import Exported
-from kernelgen.runtime.fields.field import UNRELATED
+from kernelgen.runtime.fields.field import UNRELATED_FRAMES
 from kernelgen.runtime.fields.report import RegressionReport, read_report, report_record
 from kernelgen.runtime.fields.requirements import path_times
 from kernelgen.runtime.fields.solution import Solution, State, summed
@@ -33,18 +33,17 @@ from kernelgen.runtime.series.recording import Recording
 from kernelgen.runtime.series.window_fit import fit_window
 from kernelgen.runtime.series.windows import Window, windows_over
 from kernelgen.runtime.storage.archive import Record
-from kernelgen.runtime.storage.records import (
-    Reader,
-    Writer,
-    finite_numbers,
-    json_number,
-)
+from kernelgen.runtime.storage.records import Reader, Writer, finite_numbers, json_number
 
 
 class FittedSeries(Deliverable):
-    """A field in time that obeys a kernel's constraints exactly at every moment. `fit` returns it when given `times`.
+    """A time-dependent field that obeys the constraints exactly at every moment. `fit` returns it when given `times`.
 
-    `times` are the samples' distinct ones.
+    `at(t)` gives the field at one time, with its error bars, its rate of change and everything else that a
+    `FittedField` has. `trace` follows particles through the changing field.
+
+    Attributes:
+        times: The distinct times of the samples, in rising order. The series is defined from the first to the last.
     """
 
     _walls: Sequence[Any] = ()
@@ -64,10 +63,10 @@ class FittedSeries(Deliverable):
 
     @functools.cached_property
     def report(self) -> RegressionReport:
-        """As a field's, with the means over the windows in which a long series is fitted.
+        """What the fit found. A long series is fitted in windows of frames, and the figures are means over them.
 
-        Its `outliers` have the shape of the samples, its `time_scale` says how long the field stays like itself, and
-        its `residual` is that of the middle frame.
+        `outliers` has an entry for every sample of every frame, and `residual` is that of the middle frame.
+        `time_scale` is the lag at which the field's autocorrelation falls to one half.
         """
         return replace(self._report, residual=self.at(self.times[len(self.times) // 2]).report.residual)
 
@@ -75,19 +74,29 @@ class FittedSeries(Deliverable):
         return f"<FittedSeries {self.kernel.name} from t = {self.times[0]:.6g} to {self.times[-1]:.6g}>"
 
     def at(self, time: float) -> FittedField:
-        """The field at any time in the span. It has a `rate`, and its report has the nearest frame's outliers."""
-        field = field_at(self._windows, self._within(time), self.fill_value, self.workers)
+        """The field at any time from the first sample to the last, including times between frames.
+
+        Its `rate` is ∂u/∂t, and its report marks the outliers of the nearest frame. A time in a long pause between the
+        samples raises a `DataError`.
+        """
+        field = field_at(self._windows, self._checked_time(time), self.fill_value, self.workers)
         field.labels, field._walls = self.labels, self._walls
         return field
 
     def trace(self, seeds: ArrayLike, times: ArrayLike, rtol: float = 1e-8) -> Array:
-        """Pathlines: dx/dt = u(x, t) from `seeds` (..., d) at times[0], as (len(times), ..., d).
+        """Pathlines: the solutions x(t) of dx/dt = u(x, t), as (len(times), ..., d).
 
-        `times` rise or fall. A step's error is held to `rtol` of the box. A path is NaN once it has left the box.
+        A path is NaN once it has left the field's region.
+
+        Args:
+            seeds: The (..., d) points at which the particles are at times[0].
+            times: The times at which positions are returned. They must rise or fall strictly, within the series' span.
+            rtol: The error allowed in each step, as a fraction of the box's half width.
         """
         times = path_times(self.kernel, times, rtol)
-        first, _ = self.at(times[0]), self._within(times[-1])
-        first.rate(seeds)  # refuses seeds outside, and warns of unrelated frames
+        first = self.at(times[0])
+        self._checked_time(times[-1])
+        first.rate(seeds)  # raises an error for seeds outside the region, and warns of unrelated frames
         if warning := self.labels.momentum_warning():
             warnings.warn(warning, stacklevel=2)
         points, shape = first._points(seeds)
@@ -96,14 +105,17 @@ class FittedSeries(Deliverable):
         evaluators = functools.cache(lambda piece: piece.solution.for_many_calls())
 
         def velocity(places: Array) -> tuple[Array, Array]:
+            """Time is the last coordinate, with the velocity 1. Also returns the indices of points without a value."""
             now = places[:, -1].clip(*span)
             values = np.zeros_like(places)
             total = np.zeros(len(places))
-            for piece in (
-                one for one in pieces if one.fades[0].rise[0] <= now.max() and now.min() < one.fades[0].fall[1]
-            ):
+            for piece in pieces:
+                window_fade = piece.fades[0]
+                if not (window_fade.rise[0] <= now.max() and now.min() < window_fade.fall[1]):
+                    continue
                 weights = piece.weight(now)[0]
-                if len(rows := np.flatnonzero(weights)):
+                rows = np.flatnonzero(weights)
+                if len(rows):
                     velocities, outside = evaluators(piece)(piece.places(places[rows, :-1], now[rows]))
                     weights[rows[outside]] = 0
                     values[rows, :-1] += weights[rows, None] * velocities
@@ -136,10 +148,10 @@ class FittedSeries(Deliverable):
         windows = [FittedWindow.from_records(pieces, reader, kernel) for pieces in record["windows"]]
         times, report = finite_numbers(record["times"], None), read_report(record["report"])
         series = cls(kernel, windows, times, report, reader.fill_value(record), reader.workers)
-        series.at(times[0])._try_out()
+        series.at(times[0])._check_loaded()
         return series
 
-    def _within(self, time: object) -> float:
+    def _checked_time(self, time: object) -> float:
         first, last = self.times[[0, -1]]
         slack = 1e-9 * (last - first) + 4 * np.spacing(max(abs(first), abs(last)))
         time = time.item() if isinstance(time, np.ndarray) and time.size == 1 else time
@@ -148,7 +160,9 @@ class FittedSeries(Deliverable):
         return float(np.clip(float(time), first, last))
 
 
-class _Share(NamedTuple):
+class _ActivePiece(NamedTuple):
+    """A piece that contributes at one time, with its weight and that weight's derivative in time."""
+
     window: FittedWindow
     number: int
     weight: float
@@ -164,37 +178,40 @@ class _Moment:
 
     def __init__(self, windows: Sequence[FittedWindow], time: float) -> None:
         self._windows, self._time = windows, time
-        self.shares = [
-            _Share(window, number, float(weight), float(slope))
+        self.active_pieces = [
+            _ActivePiece(window, number, float(weight), float(slope))
             for window in windows
             if window.pieces[0].fades[0](time)[0]
             for number, (weight, slope) in enumerate(piece.weight(time) for piece in window.pieces)
             if weight
         ]
-        if not self.shares:
+        if not self.active_pieces:
             raise DataError(
-                f"the time {time:.9g} is in a long pause between the samples", "give one that is among them"
+                f"the time {time:.9g} is in a long pause between the samples", "give a time nearer to the samples"
             )
-        self.leading = max(self.shares, key=lambda one: one.weight)
+        self.leading = max(self.active_pieces, key=lambda one: one.weight)
         self.nodes = self.leading.piece.nodes
 
-    def state(self, solution_of: Callable[[_Share], Solution]) -> State:
+    def state(self, solution_of: Callable[[_ActivePiece], Solution]) -> State:
         values, rates = [], []
-        for share in self.shares:
-            value, rate = share.piece.state(solution_of(share), self._time)
-            values.append((share.weight, value))
-            rates += [(share.slope, value), *([] if rate is None else [(share.weight, rate)])]
+        for active in self.active_pieces:
+            value, rate = active.piece.state(solution_of(active), self._time)
+            values.append((active.weight, value))
+            # The product rule: ∂(w u)/∂t = w′ u + w ∂u/∂t.
+            rates.append((active.slope, value))
+            if rate is not None:
+                rates.append((active.weight, rate))
         return State(summed(values), summed(rates))
 
     def complement(self) -> State:
-        return self.state(lambda share: self._inference(share).complement().solution)
+        return self.state(lambda active: self._inference(active).complement().solution)
 
     def std(self, points: Array, nu: Orders) -> Array:
-        """Windows that overlap share their samples, and so their errors."""
+        """Overlapping windows have the same samples and so the same errors. Their standard errors add linearly."""
         total = np.zeros(())
-        for share in self.shares:
-            orders = (*nu, 0) if share.piece.motion else nu
-            total = total + share.weight * self._inference(share).std(share.piece.places(points, self._time), orders)
+        for active in self.active_pieces:
+            orders = (*nu, 0) if active.piece.motion else nu
+            total = total + active.weight * self._inference(active).std(active.piece.places(points, self._time), orders)
         return total
 
     @property
@@ -202,11 +219,11 @@ class _Moment:
         return self._windows
 
     def draws(self, count: int, seed: int, part: int = 0) -> list[State]:
-        for share in self.shares:
-            self._inference(share)
-        # The windows' draws are independent, and their mean would spread too little.
-        gain = 1 / float(np.linalg.norm([share.weight for share in self.shares]))
-        mean = self.complement() if part else self.state(lambda share: share.piece.solution)
+        for active in self.active_pieces:
+            self._inference(active)
+        # The windows' draws are independent, so their weighted mean varies too little by the factor √Σw².
+        gain = 1 / float(np.linalg.norm([active.weight for active in self.active_pieces]))
+        mean = self.complement() if part else self.state(lambda active: active.piece.solution)
         states = []
         for index in range(count):
             drawn = self.state(functools.partial(_drawn, count=count, seed=seed, part=part, index=index))
@@ -224,16 +241,16 @@ class _Moment:
         piece = self.leading.piece
         return piece.places(points, piece.times[abs(piece.times - self._time).argmin()])
 
-    def _inference(self, share: _Share) -> Inference:
-        """Only the windows of one moment keep theirs, so that the memory does not grow with the series."""
+    def _inference(self, active: _ActivePiece) -> Inference:
+        """Releases the windows that do not contribute at this time, so that memory does not grow with the series."""
         for window in self._windows:
-            if all(window is not one.window for one in self.shares):
-                window.let_go()
-        return share.window.inference(share.number)
+            if all(window is not one.window for one in self.active_pieces):
+                window.release()
+        return active.window.inference(active.number)
 
 
-def _drawn(share: _Share, count: int, seed: int, part: int, index: int) -> Solution:
-    return share.window.draws(share.number, count, seed, part)[index]
+def _drawn(active: _ActivePiece, count: int, seed: int, part: int, index: int) -> Solution:
+    return active.window.draws(active.number, count, seed, part)[index]
 
 
 def field_at(
@@ -244,8 +261,8 @@ def field_at(
     nearest = piece.times == piece.times[abs(piece.times - time).argmin()]
     outliers = piece.report.outliers[nearest]
     report = replace(piece.report, outliers=outliers[0] if outliers.ndim > 1 else outliers)
-    field = FittedField(moment, moment.state(lambda share: share.piece.solution), report, fill_value, workers)
-    field._rate_warning = None if all(share.piece.motion for share in moment.shares) else UNRELATED
+    field = FittedField(moment, moment.state(lambda active: active.piece.solution), report, fill_value, workers)
+    field._rate_warning = None if all(active.piece.motion for active in moment.active_pieces) else UNRELATED_FRAMES
     return field
 
 
@@ -258,10 +275,12 @@ def fit_series(
     outliers = np.zeros(recording.shape, bool)
     with threads.limit(workers):
         for window in progress(plan, "windows", len(plan)):
-            fitted = (refit := functools.partial(_fit, recording, window))()
-            for earlier in windows[-1:]:
-                earlier.let_go()
+            refit = functools.partial(_fit, recording, window)
+            fitted = refit()
+            if windows:
+                windows[-1].release()
             windows.append(FittedWindow(fitted, refit))
+            # Windows repeat a warning with different figures, so one is kept for each set of remedies.
             found |= {one.message.remedies: one for one in fitted.warnings if one.message.remedies not in found}
             rows = recording.rows(window.frames)
             for piece in fitted.pieces:
@@ -278,15 +297,19 @@ def _fit(recording: Recording, window: Window) -> WindowFit:
 
 
 def pooled(reports: Sequence[RegressionReport], outliers: Array) -> RegressionReport:
+    """One report for a whole series, with the means of its pieces' figures."""
+
     def mean(name: str) -> Any:
-        if any(getattr(report, name) is None for report in reports):  # of a file from before version 0.3
+        if any(getattr(report, name) is None for report in reports):  # in a file from before version 0.3
             return None
         value = np.mean([getattr(report, name) for report in reports], axis=0)
-        return value if name == "noise" else tuple(value.tolist()) if value.ndim else float(value)
+        if name == "noise":
+            return value
+        return tuple(value.tolist()) if value.ndim else float(value)
 
-    kept = ("outliers", "nodes", "missing_nodes", "residual", "solver", "has_walls", "parameters")
-    means = {name: mean(name) for name in vars(reports[0]) if name not in kept}
-    if means["log_evidence"] is not None:  # windows overlap, and each sample is to count once
+    not_averaged = ("outliers", "nodes", "missing_nodes", "residual", "solver", "has_walls", "parameters")
+    means = {name: mean(name) for name in vars(reports[0]) if name not in not_averaged}
+    if means["log_evidence"] is not None:  # scaled so that each sample counts once, although windows overlap
         means["log_evidence"] *= outliers.size / np.mean([report.nodes for report in reports])
     missing = round(outliers.size * np.mean([report.missing_nodes / report.nodes for report in reports]))
     return replace(reports[0], outliers=outliers, nodes=outliers.size, missing_nodes=missing, **means)

@@ -1,4 +1,4 @@
-"""Time as one more coordinate, along which the constraints say nothing, and the way back to one time."""
+"""Adds time as one more coordinate, which the constraints do not involve, and slices the result at one time."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -45,7 +45,10 @@ def with_time(kernel: Kernel) -> Kernel:
 
 
 def request_in_time(kernel: Kernel, clip: Clip, drift: Array) -> Request:
-    """Only scattered samples can have a drift, and only if the constraints have no constant terms."""
+    """The request for a fit in space and time, in coordinates that move with the velocity `drift`.
+
+    The drift must be zero for a grid, and for constraints with constant terms.
+    """
     options, clock = clip.options, _clock(kernel, clip, drift)
     times = clock.coordinate(clip.times)
     span = (clip.times.min(), clip.times.max())
@@ -75,7 +78,7 @@ def request_in_time(kernel: Kernel, clip: Clip, drift: Array) -> Request:
 
 
 def _walls_for(kernel: Kernel, clip: Clip) -> Any:
-    """Surfaces stand still. Their open ends are found from the frame with the most flow."""
+    """The walls, which do not move. Their open ends are found from the frame with the most kinetic energy."""
     options = clip.options
     if not isinstance(options.walls, str) and not any(isinstance(wall, Surface) for wall in as_list(options.walls)):
         return options.walls
@@ -93,10 +96,11 @@ def _walls_for(kernel: Kernel, clip: Clip) -> Any:
 
 
 def _clock(kernel: Kernel, clip: Clip, drift: Array) -> Clock:
+    """Scales time so that frames lie as far apart along its coordinate as the samples do in space."""
     distinct, dimension = clip.frame_times(), kernel.dimension
     framed = clip.values.size >= FRAME_READINGS * len(distinct)
     frames = float(len(distinct))
-    if not framed:  # as many frames as samples along a side
+    if not framed:  # scattered times count as about as many frames as there are samples along one axis
         frames = min(frames, max(len(clip.times) ** (1 / (dimension + 1)), clip.values.size / (8 * FRAME_READINGS), 2))
     step = np.ptp(distinct) / (frames - 1)
     if clip.is_gridded:
@@ -109,7 +113,7 @@ def _clock(kernel: Kernel, clip: Clip, drift: Array) -> Clock:
 
 
 class Motion(NamedTuple):
-    """How solutions over a clock's coordinates are seen at one time, in a box that stands still."""
+    """Converts a solution over space and time, in a clock's coordinates, to the field at one time in a fixed box."""
 
     kernel: Kernel
     clock: Clock
@@ -118,14 +122,15 @@ class Motion(NamedTuple):
 
     def at(self, in_time: Solution, time: float) -> State:
         value, change = (self._slice(in_time, time, order) for order in (0, 1))
-        carried = [(-speed, _derivative(value, axis)) for axis, speed in enumerate(self.clock.drift) if speed]
+        # At a fixed point, ∂u/∂t is the change in the drifting coordinates minus drift · ∇u.
+        advection = [(-speed, _derivative(value, axis)) for axis, speed in enumerate(self.clock.drift) if speed]
         if isinstance(in_time, ForcedSolution):
             steady = in_time.particular
             value = forced(value, replace(steady, centre=steady.centre[:-1], powers=steady.powers[:, :-1]))
-        return State(value, summed([(1.0, change), *carried]))
+        return State(value, summed([(1.0, change), *advection]))
 
     def _slice(self, in_time: Solution, time: float, order: int) -> Solution:
-        """The field in space, or with the order 1 its derivative in time along the drift."""
+        """The field in space at this time, or with `order` 1 its time derivative in the drifting coordinates."""
         spline, kernel, clock = in_time.evaluator, self.kernel, self.clock
         assert isinstance(spline, Spline)
         knots = spline.knots
@@ -138,7 +143,8 @@ class Motion(NamedTuple):
         half, size = centred_frame(self.box)
         slopes = affine[:, 1:-1]
         trend = Trend(self.box, np.c_[affine[:, 0] + affine[:, 1:] @ offsets + slopes @ half, slopes * size])
-        part = kernel.parts[spline.part is not spline.kernel.parts.constrained]
+        is_constrained = spline.part is spline.kernel.parts.constrained
+        part = kernel.parts.constrained if is_constrained else kernel.parts.complement
         return Solution(
             Spline(kernel, part, self.box, self.bounds, replace(knots, origin=self.box.origin), coefficients), trend
         )

@@ -1,4 +1,8 @@
-"""The fit of one window: one piece in space and time or, where its frames are unrelated, one for each run of them."""
+"""The fit of one window of frames.
+
+It is one piece in space and time if the frames are correlated. Otherwise each frame, or each run of correlated frames,
+is a piece of its own.
+"""
 
 import itertools
 from dataclasses import replace
@@ -24,14 +28,15 @@ from kernelgen.runtime.series.recording import Clip
 from kernelgen.runtime.series.spacetime import Motion, request_in_time
 from kernelgen.runtime.series.windows import FRAME_READINGS, Fade
 
-# The coordinates drift with the mean flow if that carries the pattern by this share of its shortest wave.
+# Coordinates that drift with the mean flow are tried if, within one time scale, it carries the pattern by this fraction
+# of its shortest wavelength.
 _NOTICEABLE_DRIFT = 1 / 20
-# A change between two frames may be sudden if its square exceeds the typical one by half, and by so many
-# times the usual difference from that.
+# A change between two frames may be sudden if its mean square exceeds the median by half, and by this many median
+# absolute deviations.
 _SUDDEN = 10.0
-# The changes are measured at so many of the samples' places.
+# The changes are measured at this many of the samples' positions.
 _PROBES = 200
-# With fewer frames no change is typical.
+# With fewer frames, the median change means too little.
 _FEWEST_FRAMES = 5
 
 
@@ -40,29 +45,32 @@ def fit_window(kernel: Kernel, clip: Clip, fade: Fade, split: bool = False) -> W
 
 
 def _fitted(kernel: Kernel, clip: Clip, fades: tuple[Fade, ...], split: bool) -> tuple[WindowFit, float]:
-    """Also gives the held-out score of all its samples."""
+    """(the fit, the leave-one-out score of its samples). A lower score is better."""
     starts = clip.frame_times()
     if len(starts) == 1:
         return _steady(kernel, clip, fades, split)
     if kernel.sources:
         return _run_by_run(kernel, clip, starts, fades, split)
     best = still = _learnt(kernel, clip, np.zeros(kernel.dimension))
-    if (drift := _mean_flow(kernel, clip, still)) is not None:
+    drift = _mean_flow(kernel, clip, still)
+    if drift is not None:
         best = max(still, _learnt(kernel, clip, drift), key=lambda one: one.duration)
     if best.clock.framed and best.duration < np.median(np.diff(starts)):
         return _run_by_run(kernel, clip, starts, fades, split)
     problem = Problem(best.posterior)
-    if best.clock.framed and (after := _sudden_change(problem, best.clock, starts)) is not None:
-        # A smooth model would smear it over the frames beside it. The held-out samples say whether it is one.
-        apart = _run_by_run(kernel, clip, np.array([starts[0], after]), fades, split, every_run=True)
-        if apart[1] < problem.held_out_score:
-            return apart
+    after = _sudden_change(problem, best.clock, starts) if best.clock.framed else None
+    if after is not None:
+        # A smooth model would smear a jump over the frames beside it. The leave-one-out score decides if it is one.
+        apart, score = _run_by_run(kernel, clip, np.array([starts[0], after]), fades, split, every_run=True)
+        if score < problem.held_out_score:
+            return apart, score
     if best.clock.framed and problem.check.has_structure:
         # The frames may differ in ways that the model has taken for noise.
-        alone = _run_by_run(kernel, clip, starts, fades, split, every_run=True)
-        if alone[1] < problem.held_out_score:
-            return alone
-    inference = SteadyInference(problem := restarted_if_failed(problem))
+        alone, score = _run_by_run(kernel, clip, starts, fades, split, every_run=True)
+        if score < problem.held_out_score:
+            return alone, score
+    problem = restarted_if_failed(problem)
+    inference = SteadyInference(problem)
     report = replace(problem.report, outliers=np.moveaxis(problem.report.outliers, -1, 0), time_scale=best.duration)
     region = still.request.region
     axes, periods = region.sample_axes(still.request.samples.axes)
@@ -76,7 +84,7 @@ class _Learnt(NamedTuple):
     request: Request
     posterior: Posterior
     clock: Clock
-    #: For how long the field stays like itself.
+    #: The lag at which the field's autocorrelation falls to one half.
     duration: float
 
 
@@ -91,7 +99,10 @@ def _learnt(kernel: Kernel, clip: Clip, drift: Array) -> _Learnt:
 
 
 def _mean_flow(kernel: Kernel, clip: Clip, still: _Learnt) -> Array | None:
-    """If it carries the pattern far enough to matter, and not so far that the samples fill only a sliver of the box."""
+    """The mean velocity of scattered samples, or None if coordinates that drift with it are not worth trying.
+
+    It must carry the pattern far enough to matter, but not so far that the samples fill only a sliver of the box.
+    """
     samples, domain = still.request.samples, still.request.region.domain
     if (
         clip.is_gridded
@@ -108,9 +119,10 @@ def _mean_flow(kernel: Kernel, clip: Clip, still: _Learnt) -> Array | None:
 
 
 def _sudden_change(problem: Problem, clock: Clock, starts: Array) -> float | None:
-    """The start of the frame before which the samples change most, if that stands out from all the other changes.
+    """The time of the first frame after a sudden change, or None if no change between frames stands out.
 
-    A change is the fitted field's at a sample's place, plus that of the residual to the next frame's nearest sample.
+    The change at a sample's position is that of the fitted field, plus the difference between that sample's residual
+    and the residual of the nearest sample in the next frame.
     """
     if len(starts) < _FEWEST_FRAMES:
         return None
@@ -118,9 +130,8 @@ def _sudden_change(problem: Problem, clock: Clock, starts: Array) -> float | Non
     sampled = np.flatnonzero(region.sampled)
     places = region.places.points[sampled]
     frames = np.searchsorted(moments, places[:, -1] + 1e-9 * clock.step, side="right") - 1
-    members = np.split(
-        sampled[np.argsort(frames, kind="stable")], np.cumsum(np.bincount(frames, minlength=len(starts)))[:-1]
-    )
+    ends = np.cumsum(np.bincount(frames, minlength=len(starts)))
+    members = np.split(sampled[np.argsort(frames, kind="stable")], ends[:-1])
     changes = np.zeros(len(starts) - 1)
     for frame, (before, after) in enumerate(itertools.pairwise(members)):
         if len(before) and len(after):
@@ -135,18 +146,19 @@ def _sudden_change(problem: Problem, clock: Clock, starts: Array) -> float | Non
 def _run_by_run(
     kernel: Kernel, clip: Clip, starts: Array, fades: tuple[Fade, ...], split: bool, every_run: bool = False
 ) -> tuple[WindowFit, float]:
-    """Each run is then no worse than alone, and between them the field only fades from one to the next."""
+    """Fits separately each run of frames that begins at one of `starts`. Between runs, one fades into the next."""
     runs = np.searchsorted(starts, clip.times, side="right") - 1
     weighted = runs[np.prod([fade(clip.times)[0] for fade in fades], axis=0) > 0]
-    # Frames that another window serves are left out, unless the score is to be of all samples.
+    # Frames that only another window weights are left out, unless the score has to cover all samples.
     first, last = (weighted.min(), weighted.max()) if len(weighted) and not every_run else (0, len(starts))
     numbers = range(max(first - 1, 0), min(last + 2, len(starts)))
     clips = [clip.part(runs == number) for number in numbers]
     between = [(float(one.times.max()), float(after.times.min())) for one, after in itertools.pairwise(clips)]
     seams = [(-np.inf, -np.inf), *between, (np.inf, np.inf)]
-    found, are_frames = [], len(starts) == len(clip.frame_times())
+    are_frames = len(starts) == len(clip.frame_times())
+    found = []
     for number, run in enumerate(clips):
-        # Close times that each hold a field of their own are a burst. Else they are one frame.
+        # Close times are a burst of frames if each has enough readings for a fit. Otherwise they are one frame.
         times = len(np.unique(run.times))
         is_frame = are_frames and not run.is_gridded and run.values.size < FRAME_READINGS * times
         fit = _steady if is_frame else _fitted
@@ -157,15 +169,14 @@ def _run_by_run(
     pieces = [piece for one, _ in found for piece in one.pieces]
     inferences = [inference for one, _ in found for inference in one.inferences]
     warnings = tuple(warning for one, _ in found for warning in one.warnings)
-    if sum(warning.message.cause == MOSTLY_NOISE for warning in warnings) < len(
-        found
-    ):  # a flow may be at rest for a while
+    runs_of_noise = sum(warning.message.cause == MOSTLY_NOISE for warning in warnings)
+    if runs_of_noise < len(found):  # a flow may be at rest for a while
         warnings = tuple(warning for warning in warnings if warning.message.cause != MOSTLY_NOISE)
     return WindowFit(pieces, inferences, warnings), sum(score for _, score in found)
 
 
 def _steady(kernel: Kernel, clip: Clip, fades: tuple[Fade, ...], split: bool) -> tuple[WindowFit, float]:
-    """Of one frame."""
+    """Fits one frame as a steady field."""
     frame = clip.part(0) if clip.is_gridded else clip
     try:
         problem = solved(read_request(kernel, frame.places, frame.values, frame.options))

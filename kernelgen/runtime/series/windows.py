@@ -1,4 +1,4 @@
-"""A long series is fitted in windows of frames that overlap. Each fades into the next, so no seam shows."""
+"""A long series is fitted in overlapping windows of frames. Each fades into the next, so the field has no jump."""
 
 import itertools
 import math
@@ -9,13 +9,14 @@ from scipy import special
 
 from kernelgen.common.tensors import Array
 
-# A window has about so many readings, within these numbers of frames. It bounds the memory.
+# To bound the memory, a window has about this many readings, within these limits on its number of frames.
 _READINGS, _FEWEST_FRAMES, _MOST_FRAMES = 400_000, 12, 96
-# A frame with fewer readings is no field of its own.
+# A frame with fewer readings than this cannot be fitted on its own.
 FRAME_READINGS = 40
-# A pause of so many times the usual step parts a series: nothing is known within it.
+# A pause of over this many median time steps splits a series. The field within the pause is unknown.
 _PAUSE = 10.0
-# Runs of close times are frames if there are at least so many, and none lasts over this share of the shortest gap.
+# Runs of close times count as frames if there are at least this many, and each is shorter than this fraction of the
+# shortest gap between them.
 _FEWEST_RUNS, _LONGEST_RUN = 3, 1 / 4
 
 
@@ -26,13 +27,17 @@ class Fade(NamedTuple):
     fall: tuple[float, float] = (math.inf, math.inf)
 
     def __call__(self, times: Array | float) -> tuple[Array, Array]:
-        """(the weight, its derivative)."""
-        (risen, up), (fallen, down) = _smooth_step(times, *self.rise), _smooth_step(times, *self.fall)
-        return risen - fallen, up - down
+        """(the weight at these times, its derivative in time)."""
+        risen, rising_slope = _smooth_step(times, *self.rise)
+        fallen, falling_slope = _smooth_step(times, *self.fall)
+        return risen - fallen, rising_slope - falling_slope
 
 
 def _smooth_step(times: Array | float, start: float, end: float) -> tuple[Array, Array]:
-    """With two continuous derivatives."""
+    """(S, dS/dt) for S = 10s³ − 15s⁴ + 6s⁵, where s rises from 0 to 1 between the two times.
+
+    S has two continuous derivatives. If the two times are equal, it is a plain step.
+    """
     if start == end:
         return np.asarray(1.0 * (np.asarray(times) >= start)), np.zeros(np.shape(times))
     shares = np.clip((np.asarray(times) - start) / (end - start), 0, 1)
@@ -40,16 +45,16 @@ def _smooth_step(times: Array | float, start: float, end: float) -> tuple[Array,
 
 
 class Window(NamedTuple):
-    #: Of the distinct times.
+    #: A range of indices into the distinct times.
     frames: slice
     fade: Fade
 
 
 def frame_starts(times: Array) -> Array:
-    """Of distinct rising times, the indices of those that begin a frame.
+    """The indices of the times that begin a frame. The times must be distinct and rising.
 
-    Cameras that fire in turn, or particles with stamps of their own, make runs of close times. Where there are several
-    such runs, each far shorter than the gaps beside it, a run is one frame.
+    Cameras that fire in turn, or particles with their own time stamps, give runs of close times. If there are several
+    such runs, each far shorter than the gaps between them, each run is one frame. Otherwise each time is one.
     """
     gaps = np.diff(times)
     ranked = np.sort(gaps)[::-1]
@@ -66,7 +71,7 @@ def frame_starts(times: Array) -> Array:
 
 
 def windows_over(times: Array, sizes: Array) -> list[Window]:
-    """`times` are distinct and rising, and `sizes` are their numbers of readings."""
+    """The windows that cover these distinct rising times. `sizes` has the number of readings at each time."""
     starts = frame_starts(times)
     bounds = np.append(starts, len(times))
     windows = _windows_of_frames(times[starts], times[bounds[1:] - 1], np.add.reduceat(sizes, starts))
@@ -75,6 +80,7 @@ def windows_over(times: Array, sizes: Array) -> list[Window]:
 
 def _windows_of_frames(times: Array, last_times: Array, sizes: Array) -> list[Window]:
     usual = sizes.mean()
+    # This many sparse frames count as one.
     grouped = max(FRAME_READINGS * 8 / usual, 1) if usual < FRAME_READINGS else 1
     length = round(np.clip(_READINGS / usual / grouped, _FEWEST_FRAMES, _MOST_FRAMES) * grouped)
     pauses = np.flatnonzero(np.diff(times) > _PAUSE * grouped * np.median(np.diff(times))) + 1
@@ -83,7 +89,7 @@ def _windows_of_frames(times: Array, last_times: Array, sizes: Array) -> list[Wi
         overlap = length // 3
         count = max(math.ceil((stop - start - overlap) / (length - overlap)), 1)
         starts = np.rint(np.linspace(start, stop - overlap, count + 1)).astype(int)
-        # A window's outermost frames have neighbours on one side only, and get no weight.
+        # A window's outermost frames have neighbours on one side only, so the fades leave them out.
         seams = [(times[first + overlap // 4], times[first + overlap - 1 - overlap // 4]) for first in starts[1:-1]]
         seams = [(times[start], times[start]), *seams, (np.nextafter(last_times[stop - 1], np.inf),) * 2]
         ends = zip([start, *starts[1:-1]], [*(starts[1:-1] + overlap), stop], strict=True)

@@ -1,4 +1,4 @@
-"""The container of a saved field: a ZIP file of one JSON document and its raw arrays. docs/field_format.md has it."""
+"""The container of a saved field: a ZIP file of one JSON document and raw arrays. See docs/field_format.md."""
 
 import json
 import math
@@ -25,12 +25,12 @@ _KERNEL_SUFFIXES = (".py", ".yaml", ".yml")
 _TYPES = {"float64": "<f8", "int64": "<i8", "bool": "?"}
 # Parsed JSON takes up to this many times the room of its text.
 _JSON_GROWTH = 30
-# Shorter arrays of numbers stand in the document.
+# Arrays of up to this many finite numbers are written into the JSON document itself.
 _INLINE = 64
 
 
 def write(path: Path, record: Record, version: int) -> None:
-    """The record may hold numpy's arrays and numbers."""
+    """Writes a record, which may hold numpy's arrays and scalars, as this version of the format."""
     members: dict[str, np.ndarray[Any, Any]] = {}
 
     def plain(value: Any) -> Any:
@@ -39,7 +39,8 @@ def write(path: Path, record: Record, version: int) -> None:
         kind = {"f": "float64", "b": "bool"}.get(value.dtype.kind, "int64")
         if value.size <= _INLINE and np.isfinite(value).all():
             return {"array": value.ravel().tolist(), "type": kind, "shape": value.shape}
-        members[name := f"arrays/{len(members)}"] = value.astype(_TYPES[kind], copy=False)
+        name = f"arrays/{len(members)}"
+        members[name] = value.astype(_TYPES[kind], copy=False)
         return {"array": name, "type": kind, "shape": value.shape}
 
     head = {"format": FORMAT, "version": version, "written_by": f"kernelgen {kernelgen.__version__}"}
@@ -47,8 +48,9 @@ def write(path: Path, record: Record, version: int) -> None:
     with replacing(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), document, zipfile.ZIP_DEFLATED)
         for name, array in members.items():
-            sparse = array.dtype == bool or np.count_nonzero(array) < array.size / 2
-            archive.writestr(zipfile.ZipInfo(name), array.tobytes(), zipfile.ZIP_DEFLATED * int(sparse))
+            is_compressible = array.dtype == bool or np.count_nonzero(array) < array.size / 2
+            compression = zipfile.ZIP_DEFLATED if is_compressible else zipfile.ZIP_STORED
+            archive.writestr(zipfile.ZipInfo(name), array.tobytes(), compression)
 
 
 def is_field_file(path: Path) -> bool:
@@ -60,7 +62,7 @@ def is_field_file(path: Path) -> bool:
 
 
 def read(path: Path) -> Record:
-    """The sizes are checked before anything is unpacked, and ZIP's checksums as it is."""
+    """Reads a record. Its sizes are checked before anything is unpacked, and its checksums during the unpacking."""
     try:
         file = path.open("rb")
     except OSError as error:
@@ -97,7 +99,7 @@ def read(path: Path) -> Record:
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> bytes:
-    """No more than it declares."""
+    """A member's bytes. The read is limited by the size that the archive declares."""
     entry = archive.getinfo(name)
     if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise ValueError(f"{name} has an unknown compression")
@@ -117,7 +119,7 @@ def _require_readable(path: Path, head: Record) -> None:
 
 @contextmanager
 def refusing_damage(path: Path) -> Iterator[None]:
-    """A record of the wrong make fails in many ways, which all mean the same to a user."""
+    """Turns the many exceptions that a malformed record can raise into one `DataError`."""
     failures = LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RuntimeError, EOFError, OSError
     try:
         yield
@@ -125,5 +127,5 @@ def refusing_damage(path: Path) -> Iterator[None]:
         if isinstance(error, kernelgen.KernelgenError) and str(path) in str(error):
             raise
         raise DataError(
-            f"{path} is damaged, or is no saved field ({quoted(str(error))})", "save the field again"
+            f"{path} is damaged, or is not a saved field ({quoted(str(error))})", "save the field again"
         ) from error

@@ -1,4 +1,4 @@
-"""A kernel as numbers, and back. No formula is stored, as reading one would mean running it."""
+"""Converts a kernel to plain numbers and back. No formula is stored, because loading one would mean running it."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from kernelgen.runtime.kernels.sources import Sources
 from kernelgen.runtime.kernels.values.green import Green
 from kernelgen.runtime.storage.archive import Record
 
-# Far above the order of any derivative that the compiler writes, and the size of any operator.
+# Limits on what a file may hold, far above any order of a derivative or size of an operator that the compiler writes.
 _MOST_ORDER, _MOST_ROWS = 64, 8 * limits.CONSTRAINTS
 
 
@@ -135,5 +135,5 @@ def _orders(given: Any, dimension: int) -> tuple[int, ...]:
 
 def _integer(number: Any, most: int) -> int:
     if type(number) is not int or not 0 <= number <= most:
-        raise ValueError(f"{number} is no whole number up to {most}")
+        raise ValueError(f"{number} is not a whole number from 0 to {most}")
     return number

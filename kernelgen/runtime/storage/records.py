@@ -1,4 +1,4 @@
-"""What the records of one saved file share, and the checks on the numbers that are read from it.
+"""The state that the records of one file share during saving and loading, and checks of the arrays that are read.
 
 Every array that is read is checked, because the compiled evaluator trusts its shapes.
 """
@@ -24,11 +24,11 @@ class Writer:
         #: Each kernel is stored once, and records name it by its index here.
         self.kernels: list[Record] = []
         self._indices: dict[Kernel, int] = {}
-        #: The earliest format that holds all that was written, so that earlier releases open what they can.
+        #: The oldest format that can hold everything written so far, so that older releases can open the file.
         self.version = 1
 
     def needs(self, version: int) -> None:
-        """Notes that something was written which that version of the format introduced."""
+        """Raises the file's format to at least this version."""
         self.version = max(self.version, version)
 
     def kernel(self, kernel: Kernel) -> int:
@@ -36,7 +36,8 @@ class Writer:
         if kernel not in self._indices:
             if isinstance(kernel, PhasorKernel):
                 self.needs(3)
-            if (record := kernel_records.kernel_record(kernel)) not in self.kernels:
+            record = kernel_records.kernel_record(kernel)
+            if record not in self.kernels:
                 self.kernels.append(record)
             self._indices[kernel] = self.kernels.index(record)
         return self._indices[kernel]
@@ -56,7 +57,7 @@ class Reader:
     workers: int | None
 
     def evaluator(self, record: Record | None) -> Any:
-        """None for an evaluator that is absent."""
+        """The evaluator that a record describes, or None if there is no record."""
         return None if record is None else self._rebuilt(record, self.evaluators, "evaluator")
 
     def field(self, record: Record) -> Any:
@@ -82,7 +83,7 @@ def real_and_imaginary(values: Array) -> Array:
 
 
 def finite_numbers(array: Any, *shape: int | None) -> Array:
-    """The array as floats, if it is finite and of this shape. None stands for any length."""
+    """The array as floats. It raises a ValueError unless it is finite and of this shape, where None is any length."""
     if array.ndim != len(shape) or any(n not in (None, actual) for n, actual in zip(shape, array.shape, strict=True)):
         raise ValueError(f"an array has the shape {array.shape} in place of {shape}")
     if not np.isfinite(array).all():

@@ -12,11 +12,13 @@ from kernelgen.runtime.fields.exponentials.waves import Waves
 def wave_table(name: str, waves: Waves) -> Table:
     """A row for each wave: ζ, then its polarisations by power and component, as real and imaginary parts in turn.
 
-    If there are powers, the number of their axis comes last.
+    If the waves have polynomial factors, each row ends with the index of the polynomial's axis.
     """
     numbers = np.hstack([waves.vectors, waves.polarisations.reshape(len(waves), -1)])
     rows = np.stack([numbers.real, numbers.imag], axis=-1).reshape(len(waves), -1)
-    return c_text.table(f"{name}_table", np.c_[rows, waves.axes] if waves.polarisations.shape[1] > 1 else rows)
+    if waves.polarisations.shape[1] > 1:
+        rows = np.c_[rows, waves.axes]
+    return c_text.table(f"{name}_table", rows)
 
 
 def wave_function(waves: Waves, weight: float, output: Output) -> dict[str, Any]:
@@ -25,7 +27,7 @@ def wave_function(waves: Waves, weight: float, output: Output) -> dict[str, Any]
     return {
         "kind": "waves",
         "count": len(waves),
-        "width": 2 * (waves.vectors.shape[1] + powers * components) + (powers > 1),
+        "width": 2 * (waves.vectors.shape[1] + powers * components) + (1 if powers > 1 else 0),
         "box": waves.box.tolist(),
         "powers": powers,
         "components": components,

@@ -1,4 +1,4 @@
-"""A sum of exponential solutions, alone or beside a spline or sources."""
+"""A field that is a sum of exponential solutions, perhaps plus a spline or a sum over sources."""
 
 from collections.abc import Sequence
 from typing import Self
@@ -32,13 +32,16 @@ class WaveSum(Evaluator):
 
     def evaluate(self, offsets: Array, quantities: Sequence[Quantity]) -> Array:
         if None in quantities:
-            self.of_potential()
+            raise self._no_potential()
         points, ones = offsets + self.grid.origin, np.ones((len(self.waves), 1))
         values = np.hstack([self.waves.derivative(nu).total(points, ones)[..., 0] for nu in quantities])
         return np.asarray(values + self.rest.evaluate(offsets, quantities) if self.rest else values)
 
     def of_potential(self) -> Evaluator:
-        raise KernelgenError(
+        raise self._no_potential()
+
+    def _no_potential(self) -> KernelgenError:
+        return KernelgenError(
             f"this field of {self.kernel.name} is a sum of exponential solutions, so it has no potential",
             "use its values",
         )
@@ -61,7 +64,8 @@ class WaveSum(Evaluator):
 
     def add_to_c(self, program: Program, weight: float) -> None:
         if weight and len(self.waves):
-            program.tables.append(wave_table(name := program.new_name("waves"), self.waves))
+            name = program.new_name("waves")
+            program.tables.append(wave_table(name, self.waves))
             program.add_term(name, lambda output: wave_function(self.waves, weight, output))
         if self.rest:
             self.rest.add_to_c(program, weight)

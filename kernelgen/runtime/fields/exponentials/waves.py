@@ -12,22 +12,25 @@ from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.numerics.harmonics import Harmonics
 
 _PAIRS_IN_A_BLOCK = 1 << 17
-# A complex exponential costs about as much as so many products in a matrix product.
+# A complex exponential costs about as much as this many multiplications in a matrix product.
 _COST_OF_AN_EXPONENTIAL = 30
-# The spectra of a block of places hold at most so many numbers.
+# The spectra of a block of places hold at most this many numbers.
 _SPECTRA_IN_A_BLOCK = 1 << 22
 
 
 @dataclass(frozen=True, eq=False)
 class Waves:
-    """Wave j is Σ_r polarisations[j, r] (x_a − c_a)^r e^(ζ_j · (x − c)), with a = axes[j].
+    """A set of exponential solutions. Wave j is Σ_r polarisations[j, r] (x_a − c_a)^r e^(ζ · (x − c)).
 
-    c is the corner of `box` at which the exponential is largest. Only a repeated factor of the law has powers r > 0.
+    Here ζ = vectors[j] and a = axes[j]. c is the corner of `box` at which the exponential is largest, so that its
+    modulus is at most 1 in the box. Powers r > 0 occur only if the law has a repeated factor.
     """
 
-    #: (waves, d) and (waves, powers, m), both complex, and (waves,).
+    #: (waves, d), complex.
     vectors: Array
+    #: (waves, powers, m), complex.
     polarisations: Array
+    #: (waves,).
     axes: Array
     #: (2, d): the low and the high corner.
     box: Array
@@ -56,50 +59,50 @@ class Waves:
 
     @functools.cached_property
     def corners(self) -> Array:
-        """(waves, d): each one's c."""
+        """The corner c of each wave, (waves, d)."""
         return np.asarray(np.where(self.vectors.real > 0, self.box[1], self.box[0]))
 
     @functools.cached_property
     def harmonics(self) -> Array:
-        """(waves,): which harmonic of the period each is, or −1."""
-        turns = self.vectors[:, self.time_axis] * self.period / (2j * np.pi)
-        numbers = np.rint(turns.real)
-        is_harmonic = (abs(turns - numbers) < 1e-14 * (1 + abs(numbers))) & (self.vectors[:, self.time_axis].real == 0)
+        """For each wave, the number of its cycles in one period, or −1 if it is not a pure harmonic of the period."""
+        cycles = self.vectors[:, self.time_axis] * self.period / (2j * np.pi)
+        numbers = np.rint(cycles.real)
+        is_harmonic = (abs(cycles - numbers) < 1e-14 * (1 + abs(numbers))) & (self.vectors[:, self.time_axis].real == 0)
         has_powers_of_time = (self.axes == self.time_axis) & self.polarisations[:, 1:].any(axis=(1, 2))
         return np.asarray(np.where(is_harmonic & (numbers >= 0) & ~has_powers_of_time, numbers, -1), int)
 
     def by_harmonic(self) -> Iterator[tuple[int, Array]]:
-        """(a harmonic, the waves that have it)."""
+        """Yields (the number of a harmonic, the indices of the waves that have that frequency)."""
         order = np.argsort(self.harmonics, kind="stable")
         numbers, starts = np.unique(self.harmonics[order], return_index=True)
         pairs = zip(numbers.tolist(), np.split(order, starts[1:]), strict=False)
         return ((number, members) for number, members in pairs if number >= 0)
 
     def fields(self, points: Array, chosen: Array | slice = slice(None)) -> Array:
-        """(waves, m, n), complex."""
+        """The complex value of each chosen wave at n points, (waves, m, n)."""
         factors = self._factors(points, np.ones(points.shape[1], bool), chosen)
         return np.asarray(self.polarisations[chosen].swapaxes(1, 2) @ factors)
 
     def at_start(self, points: Array, chosen: Array | slice = slice(None)) -> Array:
-        """`fields` of harmonics at the places of these points, and at the box's first time."""
+        """`fields` at the positions of these points, but at the box's first time. The waves must be harmonics."""
         factors = self._factors(points, np.arange(points.shape[1]) != self.time_axis, chosen)
         return np.asarray(self.polarisations[chosen].swapaxes(1, 2) @ factors)
 
     def phases(self, points: Array) -> Array:
-        """Their times since the box's first, over the period."""
+        """The time of each point since the box's first time, in periods."""
         return np.asarray((points[:, self.time_axis] - self.box[0, self.time_axis]) / self.period)
 
     def total(self, points: Array, amplitudes: Array) -> Array:
-        """(waves, batch) complex amplitudes -> (n, m, batch): the real part of the sum."""
+        """Re Σ amplitude · wave at n points, as (n, m, batch), for complex amplitudes (waves, batch)."""
         first_at_place, place = distinct_rows(np.delete(points, self.time_axis, axis=1))
-        if 2 * len(first_at_place) > len(points):
+        if 2 * len(first_at_place) > len(points):  # too few points share a position to gain from separating time
             return self._one_by_one(points, amplitudes)
         others = self.harmonics < 0
         total = self[others]._by_place_and_time(points, first_at_place, place, amplitudes[others])
         return total if others.all() else total + self._by_frequency(points, first_at_place, place, amplitudes)
 
     def _factors(self, points: Array, along: Array, chosen: Array | slice = slice(None)) -> Array:
-        """(waves, powers, n): the powers times the exponential, as far as they depend on the axes `along`."""
+        """The factors of (x_a − c_a)^r e^(ζ · (x − c)) that depend on the axes in `along`, (waves, powers, n)."""
         vectors, axes, corners = self.vectors[chosen] * along, self.axes[chosen], self.corners[chosen]
         exponents = vectors @ (points - self.box[0]).T - np.sum(vectors * (corners - self.box[0]), 1, keepdims=True)
         factors = np.exp(exponents, out=exponents)[:, None]
@@ -109,7 +112,7 @@ class Waves:
         return np.asarray(factors * offsets[:, None] ** np.arange(powers)[:, None])
 
     def _weights(self, amplitudes: Array, chosen: Array | slice = slice(None)) -> Array:
-        """(waves · powers, m · batch)."""
+        """The polarisations times the amplitudes, as a matrix (waves · powers, m · batch)."""
         weights = self.polarisations[chosen, ..., None] * amplitudes[chosen, None, None]
         return np.asarray(weights.reshape(-1, weights.shape[2] * weights.shape[3]))
 
@@ -123,7 +126,7 @@ class Waves:
         return np.vstack(threads.each(of_block, blocks, "waves")).reshape(len(points), -1, amplitudes.shape[1])
 
     def _by_place_and_time(self, points: Array, first_at_place: Array, place: Array, amplitudes: Array) -> Array:
-        """Each wave is a function of the place times one of the time, so a grid of both takes a matrix product."""
+        """Each wave is a function of position times one of time, so the sum on a grid of both is a matrix product."""
         shape = self.polarisations.shape[2], amplitudes.shape[1]
         if not len(self):
             return np.zeros((len(points), *shape))
@@ -142,7 +145,7 @@ class Waves:
         return total[place, time].reshape(len(points), *shape)
 
     def _by_frequency(self, points: Array, first_at_place: Array, place: Array, amplitudes: Array) -> Array:
-        """The harmonics alone: a spectrum at each place, and an FFT of that."""
+        """Sums the waves that are harmonics, by an FFT of their spectrum at each position."""
         shape, count = (self.polarisations.shape[2], amplitudes.shape[1]), int(self.harmonics.max()) + 1
         in_space, groups = np.arange(points.shape[1]) != self.time_axis, list(self.by_harmonic())
         total = np.empty((len(points), shape[0] * shape[1]))
@@ -159,7 +162,7 @@ class Waves:
 
 
 def distinct_rows(rows: Array) -> tuple[Array, Array]:
-    """(where each distinct row first occurs, for each row which of those it is)."""
+    """(the index at which each distinct row first occurs, for every row the number of its distinct row)."""
     order = np.lexsort(rows.T[::-1]) if rows.shape[1] else np.arange(len(rows))
     ordered, is_new, numbers = rows[order], np.ones(len(rows), bool), np.empty(len(rows), int)
     is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)

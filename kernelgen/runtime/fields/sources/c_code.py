@@ -1,4 +1,7 @@
-"""What the template needs to sum a layer of sources: the radial terms g_n, and the derivatives that they make."""
+"""What the template needs to sum a layer of sources.
+
+Every derivative of a radial Green function Θ(r) is a sum of monomials times the radial terms g_n = (r⁻¹ d/dr)ⁿ Θ.
+"""
 
 import math
 from typing import Any
@@ -15,8 +18,13 @@ from kernelgen.runtime.fields.sources.layers import Layer
 from kernelgen.runtime.kernels.formulas import radial_terms
 from kernelgen.runtime.kernels.values.green import Green, RadialTerms, thin_plate_factor
 
-# C99 has no Bessel functions, so those terms are Chebyshev series on panels of log r, from this share of a unit on.
-_NODES, _NEAREST, _MOST_PANELS, _TAIL = 16, 1e-4, 4096, 1e-12
+# C99 has no Bessel functions, so such terms are tabulated as Chebyshev series of this length, on panels of log r.
+_NODES = 16
+# The table starts at this r, in units of the layer's distance from the samples.
+_NEAREST = 1e-4
+# The number of panels is doubled until the last coefficients of every series are below `_TAIL` times its largest.
+_FEWEST_PANELS, _MOST_PANELS = 64, 4096
+_TAIL = 1e-12
 
 
 class LayerCode:
@@ -38,9 +46,9 @@ class LayerCode:
         layer, family = self._layer, self._layer.family
         matrices = [family.matrices(nu, layer.distance) for nu in output.derivatives]
         orders = sorted(set().union(*matrices))
-        nothing = np.zeros(family.operator.shape)
+        zero = np.zeros(family.operator.shape)
         rows = np.concatenate(
-            [np.stack([by_orders.get(one, nothing) for one in orders], axis=1) for by_orders in matrices]
+            [np.stack([by_orders.get(one, zero) for one in orders], axis=1) for by_orders in matrices]
         )
         mixing = output.entries(weight * rows)
         used = [(int(n), int(column)) for n, column in np.argwhere(mixing.any(axis=0))]
@@ -72,7 +80,10 @@ class LayerCode:
 
 
 def _thin_plates(green: Green, unit: float, order: int) -> str:
-    """g_n of Σ weight · r^p (log r in a plane), by r⁻¹ d/dr r^p (a + b log r) = r^(p−2) (p a + b + p b log r)."""
+    """The C expression of g_n, with n = `order`, for Θ = Σ weight · r^p, where each term has a factor log r in a plane.
+
+    It applies r⁻¹ d/dr [r^p (a + b log r)] = r^(p−2) (p a + b + p b log r) n times.
+    """
     terms: list[tuple[float, list[str]]] = []
     for j, weight in green.thin_plate.items():
         size = weight * unit ** (2 * (j - green.degree)) * thin_plate_factor(j, green.dimension)
@@ -82,16 +93,16 @@ def _thin_plates(green: Green, unit: float, order: int) -> str:
             plain = power * plain + logarithmic
             logarithmic = power * logarithmic
             power = power - 2
-        factors = ["r"] * power + ["inverse"] * -power
+        factors = ["r" if power > 0 else "inverse"] * abs(power)
         terms += [(plain, factors), (logarithmic, [*factors, "log(r)"])]
     return c_text.linear(terms) or "0.0"
 
 
 def _chebyshev_series(green: Green, unit: float, farthest: float, highest: int) -> Array:
-    """[n, panel, degree] of g_0 … g_highest."""
+    """The Chebyshev coefficients of g_0 … g_highest, indexed [n, panel, degree]."""
     terms = RadialTerms(green, 0, unit, math.inf, 0)
     nodes = chebyshev.chebpts1(_NODES)
-    panels = 64
+    panels = _FEWEST_PANELS
     while panels <= _MOST_PANELS:
         radii = _NEAREST * (farthest / _NEAREST) ** ((np.arange(panels)[:, None] + (1 + nodes) / 2) / panels)
         with np.errstate(under="ignore"):
@@ -102,4 +113,4 @@ def _chebyshev_series(green: Green, unit: float, farthest: float, highest: int) 
         if np.all(abs(series[..., -2:]).max(axis=2) <= _TAIL * (sizes + 1e-30 * sizes.max())):
             return np.asarray(series)
         panels *= 2
-    raise KernelgenError("the sources' Green function has too many waves in the box for C", "use `save`")
+    raise KernelgenError("the box spans too many wavelengths to tabulate the Green function in C", "use `save`")

@@ -1,4 +1,4 @@
-"""Layers of sources, and the region that is far enough from them."""
+"""Layers of sources, and the region that is far enough from them for their sum to be valid."""
 
 import functools
 from collections.abc import Callable
@@ -18,7 +18,10 @@ _PAIRS_IN_A_BLOCK = 1 << 15
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """Sources of one family at about one distance from the samples. Their strengths are (columns, sources)."""
+    """Sources of one family, all at about the same `distance` from the samples.
+
+    Each source has one strength for each column of the family's operator, so the strengths are (columns, sources).
+    """
 
     family: Sources
     positions: Array
@@ -29,24 +32,24 @@ class Layer:
         return self.family.operator.shape[1], len(self.positions)
 
     def fields(self, kernel: Kernel, points: Array, nu: Orders) -> Array:
-        """(m, points, columns · sources)."""
-        return self.through(kernel, points, nu, lambda fields: fields)
+        """The derivative `nu` of the field of each unit strength, (m, points, columns · sources)."""
+        return self._in_blocks(kernel, points, nu, lambda fields: fields)
 
     def total(self, kernel: Kernel, points: Array, nu: Orders, strengths: Array) -> Array:
-        """(m, points, ...), for strengths (columns · sources, ...)."""
+        """The derivative `nu` of the layer's field, (m, points, ...), for strengths (columns · sources, ...)."""
         if strengths.ndim == 1:
             total = self.family.quick_sum(points, self.positions, strengths.reshape(self.shape), nu, self.distance)
             if total is not None:
                 return total
-        return self.through(kernel, points, nu, lambda fields: fields @ strengths)
+        return self._in_blocks(kernel, points, nu, lambda fields: fields @ strengths)
 
     def real_terms(self, strengths: Array) -> list[tuple["Layer", Array]]:
         """As `Sources.real_terms`, for flattened strengths."""
         terms = self.family.real_terms(strengths.reshape(self.shape))
         return [(replace(self, family=family), own.ravel()) for family, own in terms]
 
-    def through(self, kernel: Kernel, points: Array, nu: Orders, use: Callable[[Array], Array]) -> Array:
-        """`use` of the fields, which gives (m, points, ...), a block of points at a time."""
+    def _in_blocks(self, kernel: Kernel, points: Array, nu: Orders, use: Callable[[Array], Array]) -> Array:
+        """Applies `use` to the `fields` of one block of points at a time, and joins its (m, points, ...) results."""
         by_axis = np.ascontiguousarray(self.positions.T)  # numpy is slow along a short last axis
 
         def of_block(block: slice) -> Array:
@@ -57,16 +60,19 @@ class Layer:
 
         blocks = threads.blocks(len(points), _PAIRS_IN_A_BLOCK // len(self.positions))
         found = threads.each(of_block, blocks, "sources")
-        return np.concatenate(found, axis=1) if found[1:] else found[0]
+        return np.concatenate(found, axis=1) if len(found) > 1 else found[0]
 
 
 @dataclass(frozen=True, eq=False)
 class Clearance:
-    """Where a sum is the field: within each n·x ≤ height, and nearer to a rim sample than to an inner source."""
+    """The region in which a sum over sources is valid.
+
+    A point x is in it if normals @ x ≤ heights, and if a rim sample is nearer to x than every inner source.
+    """
 
     normals: Array
     heights: Array
-    #: (n, d) each: sources in holes and bays, and samples round them.
+    #: (n, d) each: the sources inside holes and concave parts of the sampled region, and the samples round those.
     inner_sources: Array
     rim_samples: Array
 

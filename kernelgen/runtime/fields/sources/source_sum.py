@@ -1,4 +1,4 @@
-"""A sum over sources that lie apart from the samples, alone or beside a spline."""
+"""A field that is a sum over sources outside the sampled region, perhaps plus a spline."""
 
 import functools
 from collections.abc import Sequence
@@ -45,11 +45,9 @@ class SourceSum(Evaluator):
         self.terms = [term for layer, strengths in terms for term in layer.real_terms(strengths)]
         gradient = _for_kernel(kernel, _gradient(kernel.dimension))
         self._has_potential = not spline and all(layer.family.operator.equals(gradient) for layer, _ in terms)
-        part = (
-            replace(kernel.parts.constrained, from_potential=gradient)
-            if self._has_potential
-            else kernel.parts.constrained
-        )
+        part = kernel.parts.constrained
+        if self._has_potential:
+            part = replace(part, from_potential=gradient)
         super().__init__(kernel, part, grid, bounds)
 
     def covers(self, points: Array) -> Array:
@@ -72,10 +70,10 @@ class SourceSum(Evaluator):
         return other
 
     def _scalar_terms(self) -> list[tuple[Layer, Array]]:
-        """Those of the potential whose gradient the field is."""
+        """The layers and strengths of the scalar potential whose gradient is the field."""
         if not self._has_potential:
             raise KernelgenError(
-                f"this field of {self.kernel.name} is no gradient of one function, so it has no potential",
+                f"this field of {self.kernel.name} is not the gradient of one function, so it has no potential",
                 "use its values",
             )
         scalar = _for_kernel(self.kernel, identity_operator(self.kernel.dimension))
@@ -86,7 +84,8 @@ class SourceSum(Evaluator):
     def require_derivative(self, order: int) -> None:
         if self.spline:
             self.spline.require_derivative(order)
-        most = max(map(len, self.kernel.formulas)) - 1 - max(family.operator.degree for family in self.kernel.sources)
+        highest_formula = max(map(len, self.kernel.formulas)) - 1  # the formulas are named D, Dx, Dxy and so on
+        most = highest_formula - max(family.operator.degree for family in self.kernel.sources)
         if order > most:
             raise KernelgenError(f"a derivative of order {order} is over the limit of {most} for sources", "lower it")
 
@@ -104,10 +103,12 @@ class SourceSum(Evaluator):
         return cls(kernel, grid, bounds, Clearance(**record["clearance"]), terms, reader.evaluator(record["spline"]))
 
     def add_to_c(self, program: Program, weight: float) -> None:
-        for layer, strengths in self.terms if weight else ():
-            code = LayerCode(name := program.new_name("layer"), layer, strengths, self.bounds)
-            program.tables += code.tables
-            program.add_term(name, functools.partial(code.function, weight))
+        if weight:
+            for layer, strengths in self.terms:
+                name = program.new_name("layer")
+                code = LayerCode(name, layer, strengths, self.bounds)
+                program.tables += code.tables
+                program.add_term(name, functools.partial(code.function, weight))
         if not program.potentials:  # the potential shares the field's region
             self._add_clearance_to_c(program)
         if self.spline:

@@ -12,13 +12,14 @@ from kernelgen.runtime.c_code.text import Output, Table
 def harmonic_code(
     name: str, series: Array, radius: float, weight: float, output: Output
 ) -> tuple[Table, dict[str, Any]]:
-    """The table has each entry's coefficient, as two parts, for each order m and each degree from m on."""
+    """The table and the function. The table has Re and Im of each entry's coefficient, by order m and degree l ≥ m."""
     series = np.moveaxis(output.entries(np.moveaxis(series, -1, 0)), 0, -1)
     orders, count, size = series.shape
     rows = np.vstack([series[m, : count - m] for m in range(orders)])
+    table = f"{name}_{output.name}_series"
     function = {
         "kind": "harmonics",
-        "table": (table := f"{name}_{output.name}_series"),
+        "table": table,
         "orders": orders,
         "degree": count - 1,
         "radius": radius,

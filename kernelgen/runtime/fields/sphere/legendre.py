@@ -1,4 +1,7 @@
-"""Associated Legendre functions P_l^m(μ), with ∫ P² dμ = 1. Series in them are arrays [m, l − m, ...]."""
+"""Associated Legendre functions P_l^m(μ) of degree l and order m, normalized so that ∫ P² dμ = 1.
+
+μ is the sine of the latitude. A series in these functions is an array indexed [m, l − m, ...].
+"""
 
 import functools
 from collections.abc import Iterator
@@ -8,21 +11,22 @@ import numpy as np
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.numerics import cache, threads
 
-#: Beyond this degree, sinᵐ θ underflows where the functions are not yet negligible, even with the scale.
+#: Beyond this degree, sinᵐ θ underflows where the functions are not yet negligible, even with `_SCALE`.
 HIGHEST_DEGREE = 2700
+# The recurrence runs on the functions times this factor, which delays underflow near the poles.
 _SCALE = 1e280
 _NUMBERS_IN_A_BLOCK = 1 << 22
 
 
 @functools.lru_cache(8)
 def couplings(orders: int, count: int) -> Array:
-    """(orders, count): ε_l = √((l² − m²) / (4l² − 1)), with which μ P_l = ε_(l+1) P_(l+1) + ε_l P_(l−1)."""
+    """ε_l = √((l² − m²) / (4l² − 1)), indexed [m, l − m], for the recurrence μ P_l = ε_(l+1) P_(l+1) + ε_l P_(l−1)."""
     m, above = np.ogrid[:orders, :count]
     return np.asarray(np.sqrt(above * (2 * m + above) / (4 * (m + above) ** 2 - 1.0) + 0.0))
 
 
 def along_y(series: Array) -> Array:
-    """The series of ∂/∂y on Mercator's map: (1 − μ²) P_l′ = (l + 1) ε_l P_(l−1) − l ε_(l+1) P_(l+1)."""
+    """The series of ∂/∂y on Mercator's map, from ∂P_l/∂y = (1 − μ²) P_l′ = (l + 1) ε_l P_(l−1) − l ε_(l+1) P_(l+1)."""
     down, up = _steps(*series.shape[:2])
     result = np.zeros((len(series), series.shape[1] + 1, series.shape[2]), series.dtype)
     result[:, :-2] = (down * series)[:, 1:]
@@ -44,16 +48,16 @@ def _steps(orders: int, count: int) -> tuple[Array, Array]:
 
 
 class Table:
-    """Up to an order and a degree, at the latitudes whose Mercator ordinates are y = atanh μ."""
+    """The functions up to a given order and degree, at the latitudes whose Mercator ordinates are y = atanh μ."""
 
-    def __init__(self, y: Array, orders: int, degree: int, is_kept: bool = True) -> None:
-        """The functions are even or odd in y, so those at one |y| serve both hemispheres."""
+    def __init__(self, y: Array, orders: int, degree: int, is_cached: bool = True) -> None:
+        """Each function is even or odd in y, so it is computed only once for each |y|."""
         self._y, self._place = np.unique(abs(y), return_inverse=True)
         self._signs = np.where(y < 0, -1.0, 1.0)[:, None]
-        self._orders, self._degree, self._is_kept = orders, degree, is_kept
+        self._orders, self._degree, self._is_cached = orders, degree, is_cached
 
     def synthesis(self, series: Array) -> Array:
-        """(orders, count, columns) -> (orders, latitudes, columns), both complex."""
+        """Sums a complex series (orders, count, columns) over the degrees, giving (orders, latitudes, columns)."""
         real = np.ascontiguousarray(series).view(float)
         result = np.empty((self._orders, len(self._place), real.shape[2]))
         for block, table in self._blocks():
@@ -63,7 +67,7 @@ class Table:
         return result.view(complex)
 
     def analysis(self, values: Array) -> Array:
-        """The transpose of `synthesis`, with the count degree + 1."""
+        """The transpose of `synthesis`. It returns a series of the shape (orders, degree + 1, columns)."""
         real = np.ascontiguousarray(values).view(float)
         folding = np.equal.outer(np.arange(len(self._y)), self._place) * 1.0
         result = np.zeros((self._orders, self._degree + 1, real.shape[2]))
@@ -76,10 +80,10 @@ class Table:
         for block in threads.blocks(self._orders, _NUMBERS_IN_A_BLOCK // ((self._degree + 1) * len(self._y))):
             key = "legendre", self._y.tobytes(), self._degree, block.start, block.stop
             build = functools.partial(self._by_recurrence, block)
-            yield block, cache.remembered(key, build) if self._is_kept else build()
+            yield block, cache.remembered(key, build) if self._is_cached else build()
 
     def _by_recurrence(self, block: slice) -> Array:
-        """(orders of the block, count, latitudes)."""
+        """The functions for a block of orders, indexed [m − block.start, l − m, latitude]."""
         m, count = np.arange(block.stop), self._degree + 1 - block.start
         coupling, mu = couplings(self._orders, self._degree + 1)[block, :, None], np.tanh(self._y)
         log_norms = np.cumsum(np.log((2 * m + 1) / np.maximum(2 * m, 2)) / 2)[block, None]

@@ -1,4 +1,7 @@
-"""What the template needs to evaluate a spline: the sums over its coefficients, one axis at a time."""
+"""What the template needs to evaluate a spline: the sums over its coefficients, one axis at a time.
+
+A tap is one of the degree + 1 B-splines along an axis that are not zero in a given cell.
+"""
 
 import math
 from typing import Any
@@ -15,7 +18,7 @@ from kernelgen.runtime.numerics import bspline
 
 
 def spline_tables(name: str, coefficients: Array, degrees: Array, operator: Operator) -> list[Table]:
-    """With the B-spline's pieces for each degree as [derivative][power][tap], up to what a Jacobian needs."""
+    """The coefficients, and for each degree the B-spline's polynomial pieces, indexed [derivative][power][tap]."""
     tables = [c_text.table(f"{name}_coefficients", coefficients)]
     for degree in np.unique(degrees).tolist():
         pieces = [bspline.basis(degree, order) for order in range(operator.degree + 2)]
@@ -53,7 +56,7 @@ def spline_function(
 
 
 def _column(column: Column, start: int, strides: list[int]) -> dict[str, Any]:
-    """One component of the potential, whose coefficients begin at `start`."""
+    """The sums for one component of the potential, whose coefficients begin at the index `start`."""
     *earlier, last = column.degrees
     rows = sorted({orders[:-1] for orders in column.orders})
     derivatives = {
@@ -80,12 +83,12 @@ def _column(column: Column, start: int, strides: list[int]) -> dict[str, Any]:
 def _steps(
     rows: list[Orders], degrees: list[int], start: int, strides: list[int], later: Orders = ()
 ) -> list[tuple[str, str]]:
-    """(name, formula) of the sums over all axes but the last, at the taps `later` of the axes that are left.
+    """(name, formula) of each partial sum over the axes before the last. `later` fixes the taps of the unsummed axes.
 
-    They come depth first, so that few are alive at once. Derivatives that start alike share them.
+    The sums come depth first, so that few are needed at once. Derivatives with the same leading orders share them.
     """
     axis = len(strides) - len(later) - 1
-    place = "_at" * bool(later) + _suffix(later)
+    place = f"_at{_suffix(later)}" if later else ""
     if axis < 0:
         return [(f"sum{place}", f"load(block + k + {start + np.dot(later, strides):.0f})")]
     earlier = [(tap, *later) for tap in range(degrees[axis] + 1)]

@@ -1,4 +1,7 @@
-"""The spline at many points: compiled by numba, with explicit vectors, visiting points tile by tile."""
+"""Evaluates a spline at many points, in a loop that numba compiles with explicit SIMD vectors.
+
+If the coefficients do not fit in the cache, the points are first sorted into tiles, and visited tile by tile.
+"""
 
 import functools
 import math
@@ -16,7 +19,7 @@ from kernelgen.runtime.numerics import jit, threads, vectors
 _CACHED_BYTES = 4 << 20
 _POINTS_IN_A_BLOCK = 1 << 19
 _MOST_TILES = 4096
-# Fewer are not worth a thread.
+# Fewer points than this are not worth starting threads.
 _FEW_POINTS = 10_000
 # The rows of `geometry`, which has a column for each axis.
 _LOW, _HIGH, _ORIGIN, _INVERSE_STEP, _MARGIN, _CELLS, _PERIODIC = range(7)
@@ -25,12 +28,12 @@ _LOW, _HIGH, _ORIGIN, _INVERSE_STEP, _MARGIN, _CELLS, _PERIODIC = range(7)
 def evaluator(
     knots: Knots, bounds: Array, table: Array, plan: Plan, trend: Array
 ) -> Callable[[Array], tuple[Array, Array]]:
-    """As `Evaluator.at`."""
+    """Returns a function that does what `Evaluator.at` does."""
     cells = np.array(knots.cells)
     sort = table.nbytes > _CACHED_BYTES
     layout = vectors.layout([vectors.Block(one.index, one.degrees, 1, one.orders, True) for one in plan.columns])
     function = _compiled(layout, len(cells), len(trend), any(knots.periodic), sort)
-    shift = 2
+    shift = 2  # a tile is 2**shift cells wide
     while np.prod((cells >> shift) + 1) > _MOST_TILES:
         shift += 1
     geometry = np.array([*bounds, knots.origin, 1 / knots.spacing, knots.margin, cells, knots.periodic])
@@ -49,8 +52,10 @@ def evaluator(
         if len(points) < _FEW_POINTS:
             fill(slice(None))
         else:
-            rounds = -(-len(points) // (_POINTS_IN_A_BLOCK * threads.count()))
-            threads.each(fill, threads.blocks(len(points), -(-len(points) // (rounds * threads.count()))), "evaluating")
+            # Every thread gets the same number of equal blocks.
+            rounds = math.ceil(len(points) / (_POINTS_IN_A_BLOCK * threads.count()))
+            block_size = math.ceil(len(points) / (rounds * threads.count()))
+            threads.each(fill, threads.blocks(len(points), block_size), "evaluating")
         return values, np.flatnonzero(outside)
 
     return at
@@ -58,7 +63,7 @@ def evaluator(
 
 @functools.cache
 def _compiled(layout: str, dimension: int, outputs: int, periodic: bool, sort: bool) -> Any:
-    """The evaluator for one shape of problem. Its arguments are constants to the compiler."""
+    """The compiled loop for one shape of problem. numba treats these arguments as constants."""
     derivatives = sum(len(block.orders) for block in vectors.blocks_of(layout))
     width = derivatives + 1 + dimension
 
@@ -124,7 +129,7 @@ def _compiled(layout: str, dimension: int, outputs: int, periodic: bool, sort: b
 
 @jit.inline
 def _locate(x: float, geometry: Any, axis: int, periodic: bool) -> tuple[int, float, bool]:
-    """(cell, fraction, inside)."""
+    """(the cell that holds x along this axis, x's position in it from 0 to 1, whether x is within the bounds)."""
     inside = (x >= geometry[_LOW, axis]) & (x <= geometry[_HIGH, axis])
     position = (
         (x - geometry[_ORIGIN, axis]) * geometry[_INVERSE_STEP, axis] + geometry[_MARGIN, axis] if inside else 0.0

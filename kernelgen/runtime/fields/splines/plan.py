@@ -1,4 +1,4 @@
-"""Where a spline's coefficients sit, and how its derivatives combine into what is asked for."""
+"""A spline's knots, and the matrices that combine its derivatives into the quantities that are asked for."""
 
 import itertools
 from collections.abc import Sequence
@@ -15,9 +15,9 @@ from kernelgen.runtime.numerics import bspline
 
 @dataclass(frozen=True)
 class Knots:
-    """Evenly spaced. The first lies `margin` cells below `origin`."""
+    """Evenly spaced knots along each axis. The first lies `margin` cells below `origin`."""
 
-    #: Of the splines on them. A component of a potential may have a lower one along some axes.
+    #: The degree of the splines. A component of a potential may have a lower degree along some axes.
     degree: int
     origin: Array
     spacing: Array
@@ -36,18 +36,18 @@ class Knots:
         )
 
     def per_cell(self, orders: Sequence[Orders]) -> Array:
-        """What turns each derivative in cells into one in the coordinates' units."""
+        """For each derivative, the factor Π spacing^(−order) that converts it from cells to the coordinates' units."""
         return np.asarray(np.prod(self.spacing ** -np.array(orders), axis=1))
 
     def locate_points(self, points: Array) -> tuple[Array, list[Array]]:
-        """(each point's first coefficient in C order, its fractions along each axis)."""
+        """(the flat index of each point's first coefficient, for each axis the points' positions in their cells)."""
         cells, fractions = zip(
             *(self.locate(x - self.origin[axis], axis) for axis, x in enumerate(points.T)), strict=True
         )
         return np.asarray(np.ravel_multi_index(cells, self.sizes)), list(fractions)
 
     def locate(self, offsets: Array, axis: int) -> tuple[Array, Array]:
-        """(cells, fractions) of offsets from the origin along one axis."""
+        """(the cell of each offset from the origin along one axis, its position in that cell from 0 to 1)."""
         positions = offsets / self.spacing[axis] + self.margin[axis]
         if self.periodic[axis]:
             positions %= self.cells[axis]
@@ -57,7 +57,10 @@ class Knots:
 
 @dataclass(frozen=True)
 class Column:
-    """One component of the potential. It adds mixing[output, index] times its derivative orders[index], in cells."""
+    """What the potential's component `index` adds to each output: Σₖ mixing[output, k] · its derivative orders[k].
+
+    The derivatives are taken with respect to positions in cells.
+    """
 
     index: int
     degrees: Orders
@@ -67,23 +70,24 @@ class Column:
 
 @dataclass(frozen=True)
 class Plan:
-    """Quantities as sums over the derivatives of those components of the potential that they need."""
+    """The quantities that are asked for, as linear combinations of derivatives of the potential's components."""
 
     columns: tuple[Column, ...]
     outputs: int
-    #: For one point at a time, all components go together: [axis, power, component · derivative · tap] gives the
-    #: weights of every derivative up to the highest, and `dense_mixing` combines all their products.
+    #: These two are for a single point, where few large array operations beat many small ones. `basis` holds the
+    #: B-splines' polynomials and all their derivatives up to the highest, indexed [axis, power, component · derivative
+    #: · B-spline]. `dense_mixing` combines all their tensor products into the outputs.
     basis: Array
     dense_mixing: Array
 
     @property
     def mixing(self) -> Array:
-        """(outputs, the derivatives of all columns in turn)."""
+        """The columns' mixing matrices side by side, (outputs, the derivatives of all columns)."""
         return np.hstack([column.mixing for column in self.columns])
 
 
 def build_plan(operator: Operator, knots: Knots, degrees: Array, quantities: tuple[Quantity, ...]) -> Plan:
-    """`degrees` (components, d) are those of the potential that `operator` acts on."""
+    """`degrees` (components, d) are the degrees of the potential on which `operator` acts."""
     dimension, size = len(knots.cells), knots.degree + 1
     terms = [
         {(0,) * dimension: np.eye(operator.shape[1])}
@@ -94,8 +98,8 @@ def build_plan(operator: Operator, knots: Knots, degrees: Array, quantities: tup
     orders = tuple(sorted(set().union(*terms)))
     blocks = []
     for term in terms:
-        nothing = np.zeros_like(next(iter(term.values())))
-        blocks.append(np.stack([term.get(derivative, nothing) for derivative in orders], axis=1))
+        zero = np.zeros_like(next(iter(term.values())))
+        blocks.append(np.stack([term.get(derivative, zero) for derivative in orders], axis=1))
     mixing = np.concatenate(blocks) * knots.per_cell(orders)[:, None]
     count = max(map(max, orders)) + 1
     dense = np.zeros((len(mixing), len(degrees), *(count,) * dimension))
@@ -106,6 +110,7 @@ def build_plan(operator: Operator, knots: Knots, degrees: Array, quantities: tup
     for index, along_axes in enumerate(degrees.tolist()):
         for (axis, degree), derivative in itertools.product(enumerate(along_axes), range(count)):
             basis[axis, : degree + 1, index, derivative, : degree + 1] = bspline.basis(degree, derivative)
-        if len(used := np.flatnonzero(mixing[..., index].any(axis=0))):
+        used = np.flatnonzero(mixing[..., index].any(axis=0))
+        if len(used):
             columns.append(Column(index, tuple(along_axes), tuple(orders[n] for n in used), mixing[:, used, index]))
     return Plan(tuple(columns), len(mixing), basis.reshape(dimension, size, -1), dense.reshape(len(mixing), -1))

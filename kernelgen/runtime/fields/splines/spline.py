@@ -1,4 +1,4 @@
-"""A potential that is a tensor B-spline. The field is A(D) applied to it, so it obeys the constraints."""
+"""A field u = A(D) W whose potential W is a tensor B-spline. It obeys the constraints for any coefficients."""
 
 import functools
 import math
@@ -32,7 +32,11 @@ _NUMBERS_IN_A_BLOCK = 1 << 18
 
 
 def spline_degree(kernel: Kernel, part: Part) -> int:
-    """The lowest odd degree with order 5, the kernel's order less one, and every derivative that is promised."""
+    """The lowest odd degree of the potential that makes the field accurate and smooth enough.
+
+    The field must have an order of accuracy of at least 5 and at least 2k − 1. It must have two continuous derivatives,
+    those that the constraints take, and those that the kernel has.
+    """
     derivatives = max(
         2, kernel.parts.constrained.constraints.degree, continuous_derivatives(kernel.ell, kernel.dimension)
     )
@@ -52,15 +56,16 @@ class Spline(Evaluator):
         knots: Knots,
         components: Iterable[Array] | None,
     ) -> None:
-        """Each of the potential's `components` has cells + degree coefficients along an axis, with its own degree.
+        """`components` are the coefficients of each component of the potential.
 
-        With None, all have the knots' degree, and the caller writes them into `coefficients`, which saves a copy.
+        An axis has cells + degree of them, so their shape sets that component's degrees. With None, all components have
+        the knots' degree, and the caller writes them into `coefficients`, which saves a copy.
         """
         super().__init__(kernel, part, grid, bounds)
         self.knots = knots
-        #: (components, d).
+        #: The degree of each component along each axis, (components, d).
         self.degrees = np.full((part.from_potential.shape[1], len(knots.cells)), knots.degree)
-        #: `coefficients` and some zeros, as compiled code reads whole vectors.
+        #: The flat `coefficients`, padded with zeros because compiled code reads whole SIMD vectors.
         self.table = np.zeros(len(self.degrees) * math.prod(knots.sizes) + bspline.WIDEST_VECTOR)
         if components is not None:
             self._store(iter(components))
@@ -80,16 +85,16 @@ class Spline(Evaluator):
             given = next(components)
             degrees[:] = np.subtract(given.shape, self.knots.cells)
             stored[tuple(map(slice, given.shape))] = given
-            del given  # the next may be made only now, and can then use the same memory
+            del given  # frees the memory before a generator computes the next component
 
     @property
     def coefficients(self) -> Array:
-        """(components, *knots.sizes). Those that a lower degree leaves over at the end of an axis are zero."""
+        """The coefficients (components, *knots.sizes). Along an axis of lower degree, a component ends in zeros."""
         return self.table[: -bspline.WIDEST_VECTOR].reshape(len(self.degrees), *self.knots.sizes)
 
     @property
     def components(self) -> list[Array]:
-        """As the constructor takes them."""
+        """Each component's coefficients without those zeros, as the constructor takes them."""
         sizes = self.degrees + self.knots.cells
         return [one[tuple(map(slice, shape))] for one, shape in zip(self.coefficients, sizes, strict=True)]
 
@@ -132,10 +137,10 @@ class Spline(Evaluator):
             window.append(slice(cell, cell + size))
             fractions.append(position - cell)
         powers = np.power.outer(fractions, _exponents(size))
-        block, count, done = self.coefficients[tuple(window)], len(self.degrees), 1
+        block, count, combinations = self.coefficients[tuple(window)], len(self.degrees), 1
         for weights in (powers[:, None] @ plan.basis).reshape(len(point), count, 1, -1, size):
-            block = weights @ block.reshape(count, done, size, -1)
-            done *= weights.shape[2]
+            block = weights @ block.reshape(count, combinations, size, -1)
+            combinations *= weights.shape[2]
         values: Array = plan.dense_mixing.dot(block.ravel()) + trend.dot(affine)
         return values
 
@@ -175,7 +180,7 @@ class Spline(Evaluator):
             return bspline.bands(sampling) if axis else sampling
 
         def derivatives(column: Column, slab: slice) -> list[Array]:
-            """One axis at a time. Derivatives that start alike share their first steps."""
+            """Sums one axis at a time. Derivatives with the same leading orders share their first sums."""
             sums: dict[Orders, Array] = {(): self.coefficients[column.index]}
             for axis, degree in enumerate(column.degrees):
                 sums = {

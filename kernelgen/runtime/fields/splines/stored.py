@@ -19,9 +19,9 @@ def read_knots(record: Record, grid: Grid, bounds: Array, time_axis: int | None)
     cells, periodic = tuple(map(int, record["cells"])), tuple(map(bool, record["periodic"]))
     knots = Knots(int(record["degree"]), origin, spacing, cells, periodic, margin)
     if not (0 < knots.degree <= _MOST_DEGREE and min(cells) > 0 and spacing.min() > 0 and len(cells) == len(origin)):
-        raise ValueError("a spline has no knots")
+        raise ValueError("a spline's knots are not valid")
     bounded = ~np.array(periodic)
-    if time_axis is not None:  # beyond its record, a law in time continues the last piece
+    if time_axis is not None:  # after the last sample, a law in time continues the last cell's polynomial
         bounds = np.where(np.arange(len(cells)) == time_axis, np.minimum(bounds, grid.end), bounds)
     first, last = (bounds[:, bounded] - origin[bounded]) / spacing[bounded] + margin[bounded]
     if (first <= -1).any() or (last >= np.array(cells)[bounded] + 1).any():
@@ -32,9 +32,8 @@ def read_knots(record: Record, grid: Grid, bounds: Array, time_axis: int | None)
 def read_components(record: Record, knots: Knots, operator: Operator) -> list[Array]:
     count, dimension = operator.shape[1], len(knots.cells)
     coefficients = finite_numbers(record["coefficients"], *knots.sizes, count)
-    degrees = finite_numbers(record.get("degrees", np.full((count, dimension), knots.degree)), count, dimension).astype(
-        int
-    )
+    given = record.get("degrees", np.full((count, dimension), knots.degree))
+    degrees = finite_numbers(given, count, dimension).astype(int)
     if not ((degrees > 0) & (degrees <= knots.degree)).all():
         raise ValueError("a spline's degrees do not fit its knots")
     return [coefficients[..., index][tuple(map(slice, sizes))] for index, sizes in enumerate(degrees + knots.cells)]
