@@ -1,4 +1,4 @@
-"""Points, axes and environments as callers really have them."""
+"""The kinds of points, axes and machines that callers have in practice."""
 
 import numpy as np
 import pandas as pd
@@ -72,7 +72,7 @@ f = kernelgen.QuasiInterpolant("div_free_2d", (axis, axis), np.ones((9, 9, 2)))
 """
 
 
-def test_without_numbas_compiler():
+def test_evaluation_works_without_numbas_compiler():
     assert python("-c", FIELD + "print(f(np.ones((30_000, 2))).round(9).min())", NUMBA_DISABLE_JIT="1") == "1.0\n"
 
 

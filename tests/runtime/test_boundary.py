@@ -88,13 +88,18 @@ def test_flow_round_a_masked_cylinder(rng):
     assert f.report.missing_nodes == missing.sum()
 
 
-def test_drop_outs_a_disc_and_a_ball(rng):
+def test_drop_outs(rng):
+    flow = FLOWS["vortex at a corner"]
+    assert relative_error(fit(flow, box(65, 65), missing=rng.random((65, 65)) < 0.1), flow) < 4e-5
+
+
+def test_only_a_disc_is_valid():
     flow, axes = FLOWS["vortex at a corner"], box(65, 65)
-    assert relative_error(fit(flow, axes, missing=rng.random((65, 65)) < 0.1), flow) < 4e-5
-    assert (
-        relative_error(fit(flow, axes, missing=radius(mesh(axes)) > 0.7), flow, lambda points: radius(points) < 0.64)
-        < 2e-3
-    )
+    f = fit(flow, axes, missing=radius(mesh(axes)) > 0.7)
+    assert relative_error(f, flow, lambda points: radius(points) < 0.64) < 2e-3
+
+
+def test_only_a_ball_is_valid():
     flow, axes = SOLIDS["div_free_3d"], [np.linspace(0, 1.2, 24)] * 3
     f = fit(flow, axes, "div_free_3d", radius(mesh(axes), 0.6) > 0.58)
     assert relative_error(f, flow, lambda points: radius(points, 0.6) < 0.48) < 3e-3
@@ -110,7 +115,8 @@ def test_a_mask_is_a_nan_and_one_sample_is_enough(boundary, rng):
     ]
     assert np.array_equal(*results)
     assert np.isfinite(results).all()
-    values[:], values[2, 3] = np.nan, [1, 2]
+    values[:] = np.nan
+    values[2, 3] = [1, 2]
     if boundary != "zero":
         np.testing.assert_allclose(
             QuasiInterpolant("div_free_2d", axes, values, boundary)([1, 1]), [1, 2], rtol=0, atol=1e-14
@@ -188,6 +194,8 @@ def test_the_report_and_its_warning():
     kept, lost = np.sin(nodes[..., ::-1]), 0.5 * np.sin(nodes)
     with pytest.warns(KernelgenWarning, match="20% of the data's energy was removed"):
         report = QuasiInterpolant("div_free_2d", period(32), kept + lost, "periodic").report
-    assert (report.removed_energy, report.misfit) == pytest.approx((0.2, 0.5), rel=1e-4)
-    assert (report.missing_nodes, report.nodes) == (0, 32 * 40)
+    assert report.removed_energy == pytest.approx(0.2, rel=1e-4)
+    assert report.misfit == pytest.approx(0.5, rel=1e-4)
+    assert report.missing_nodes == 0
+    assert report.nodes == 32 * 40
     assert report.residual < 1e-15

@@ -1,4 +1,4 @@
-"""A fit that has gone wrong says so and names the cause. One that has not is silent."""
+"""A fit that has gone wrong warns and names the cause. A sound fit gives no warning."""
 
 import warnings
 
@@ -15,7 +15,7 @@ FLOW = FLOWS["cells"](mesh(AXES))
 SQUARE = [np.linspace(0, 1.5, 33)] * 2
 
 
-def said(values, axes=AXES, kernel="div_free_2d", boundary="open"):
+def warning_text(values, axes=AXES, kernel="div_free_2d", boundary="open"):
     with warnings.catch_warnings(record=True, action="always") as seen:
         QuasiInterpolant(kernel, axes, values, boundary)
     assert {one.category for one in seen} <= {MisfitWarning}
@@ -34,18 +34,18 @@ def said(values, axes=AXES, kernel="div_free_2d", boundary="open"):
     ],
 )
 def test_mislabelled_data_under_any_mean_flow(mistake, words, mean, noise, rng):
-    message = said(mistake(FLOW + noise * rng.normal(size=FLOW.shape)) + mean)
+    message = warning_text(mistake(FLOW + noise * rng.normal(size=FLOW.shape)) + mean)
     assert words in message or words.replace("0.1", "0.09") in message
 
 
 def test_transposed_axes():
-    assert "the axes x and y transposed" in said(FLOW.swapaxes(0, 1), AXES[::-1])
-    assert "transposed" in said(FLOWS["cells"](mesh(SQUARE)).swapaxes(0, 1), SQUARE)
+    assert "the axes x and y transposed" in warning_text(FLOW.swapaxes(0, 1), AXES[::-1])
+    assert "transposed" in warning_text(FLOWS["cells"](mesh(SQUARE)).swapaxes(0, 1), SQUARE)
 
 
 def test_one_axis_of_three_is_named():
     axes = box(12, 11, 10)
-    message = said(SOLIDS["div_free_3d"](mesh(axes))[:, :, ::-1], axes, "div_free_3d")
+    message = warning_text(SOLIDS["div_free_3d"](mesh(axes))[:, :, ::-1], axes, "div_free_3d")
     assert "the z axis mirrored" in message
     assert "x axis" not in message
     assert "swapped" not in message
@@ -53,7 +53,7 @@ def test_one_axis_of_three_is_named():
 
 def test_true_violation_is_not_blamed_on_labels():
     x, y = np.moveaxis(mesh(AXES), -1, 0)
-    message = said(np.dstack([np.sin(3 * x) * y, np.cos(4 * y + x)]) + 20)
+    message = warning_text(np.dstack([np.sin(3 * x) * y, np.cos(4 * y + x)]) + 20)
     assert "may not obey div_free_2d" in message
     assert "mirrored" not in message
 
@@ -72,22 +72,25 @@ def test_the_report_gives_each_components_share():
 def test_one_outlier(node, noise, rng):
     values = FLOW + noise * rng.normal(size=FLOW.shape)
     values[node] += [3, 0]
-    assert f"1 of the samples look like outliers, the first at ({AXES[0][node[0]]:.6g}, " in said(values)
+    assert f"1 of the samples look like outliers, the first at ({AXES[0][node[0]]:.6g}, " in warning_text(values)
 
 
 @pytest.mark.parametrize("level", [0, 1])
 def test_an_inverted_mask(level, rng):
     values = level * rng.normal(size=FLOW.shape)
     values[:, 10:20] = np.nan
-    assert "the mask may be inverted" in said(values)
+    assert "the mask may be inverted" in warning_text(values)
 
 
 @pytest.mark.parametrize("wave", [np.sin, np.cos])
 @pytest.mark.parametrize(("start", "count", "repeated"), [(0, 33, True), (0, 32, False), (0.5, 32, False)])
 def test_a_repeated_periodic_end(wave, start, count, repeated):
     axis = (start + np.arange(count)) * np.pi / 16
-    message = said(wave(mesh([axis, axis])[..., ::-1]), [axis, axis], boundary="periodic")
-    assert "along x and y repeats the first" in message if repeated else not message
+    message = warning_text(wave(mesh([axis, axis])[..., ::-1]), [axis, axis], boundary="periodic")
+    if repeated:
+        assert "along x and y repeats the first" in message
+    else:
+        assert not message
 
 
 def test_components_of_unequal_scale(rng):
@@ -97,15 +100,14 @@ def test_components_of_unequal_scale(rng):
     with pytest.warns(MisfitWarning, match="the noise of u leaks into the far smaller v"):
         QuasiInterpolant("div_free_2d", axes, noisy, method="sum")
     # The projection smooths each component first, so less than its own noise is left in v.
-    assert (
-        np.std((QuasiInterpolant("div_free_2d", axes, noisy).on_grid()[1] - flat)[..., 1]) < 0.02 * flat[..., 1].std()
-    )
-    assert not said(noisy, axes)
-    assert not said(flat, axes)
+    error = QuasiInterpolant("div_free_2d", axes, noisy).on_grid()[1] - flat
+    assert error[..., 1].std() < 0.02 * flat[..., 1].std()
+    assert not warning_text(noisy, axes)
+    assert not warning_text(flat, axes)
     darcy = kernelgen.compile(Spec(["x", "y"], ["a", "b", "p"], constraints=["(a, b) = -1e-9*grad(p)"]))
     x, y = np.moveaxis(mesh(AXES), -1, 0)
     exact = np.dstack([-1e-4 * np.cos(x) * y, -1e-4 * np.sin(x), 1e5 * np.sin(x) * y])
-    assert "unequal scale" in said(exact * (1 + 0.02 * rng.normal(size=exact.shape)), kernel=darcy)
+    assert "unequal scale" in warning_text(exact * (1 + 0.02 * rng.normal(size=exact.shape)), kernel=darcy)
 
 
 @pytest.mark.parametrize("noise", [0, 0.02, 0.1])
@@ -115,12 +117,13 @@ def test_clean_and_noisy_data_are_silent(name, noise, rng):
     plain = {"uniform": np.dstack([2 + 0 * y, 0 * y]), "channel": np.dstack([4 * y * (1.5 - y), 0 * y])}
     values = FLOWS[name](mesh(AXES)) if name in FLOWS else plain[name]
     values = values + noise * rng.normal(size=values.shape)
-    assert not said(values)
-    values[rng.random(y.shape) < 0.05] = values[10:18, 8:15] = np.nan
-    assert not said(values)
+    assert not warning_text(values)
+    values[rng.random(y.shape) < 0.05] = np.nan
+    values[10:18, 8:15] = np.nan
+    assert not warning_text(values)
 
 
 @pytest.mark.parametrize("seed", range(101, 110))
 def test_masked_data_are_silent(seed):
     kernel, axes, values = masked_case(seed, kernelgen.load)
-    assert not said(values, axes, kernel)
+    assert not warning_text(values, axes, kernel)

@@ -17,12 +17,12 @@ def test_no_filled_value_is_twice_the_largest_sample(seed):
 
 
 @pytest.mark.parametrize("boundary", ["zero", "periodic"])
-def test_so_with_other_boundaries_and_in_the_complement(boundary):
+def test_fills_stay_small_with_other_boundaries_and_in_the_complement(boundary):
     kernel, axes, values = masked_case(18, kernelgen.load)
     assert max(overshoot(part, values) for part in kernelgen.decompose(kernel, axes, values, boundary)) < 2
 
 
-def test_a_mean_flow_leaves_no_room_for_invented_fluctuations():
+def test_a_large_mean_flow_does_not_allow_large_fluctuations_in_gaps():
     kernel, axes, values = masked_case(18, kernelgen.load)
     filled = kernelgen.QuasiInterpolant(kernel, axes, values + 1000).on_grid()[1] - 1000
     assert abs(filled).max() < 4 * np.nanmax(abs(values))

@@ -1,4 +1,4 @@
-"""One object is one function, and it obeys its constraints."""
+"""A QuasiInterpolant gives the same field however it is evaluated, and that field obeys its constraints."""
 
 import pickle
 import threading
@@ -74,7 +74,7 @@ def test_the_periodic_sum_is_the_sum_over_all_periods(rng):
 
 
 @pytest.mark.parametrize("name", REFERENCE)
-def test_noise_comes_back_constrained(name, rng):
+def test_a_field_fitted_to_white_noise_obeys_the_constraints(name, rng):
     kernel = kernelgen.load(name)
     axes, values = noise_on_a_grid(kernel, rng)
     values[(3,) * kernel.dimension] = np.nan
@@ -88,10 +88,8 @@ def test_noise_comes_back_constrained(name, rng):
 
 def test_the_complement_breaks_the_constraint_and_obeys_its_own(rng):
     axes, values = noise_on_a_grid(kernelgen.load("div_free_2d"), rng)
-    complement, points = (
-        kernelgen.decompose("div_free_2d", axes, values).complement,
-        np.add(rng.random((20, 2)), [0, 1]),
-    )
+    complement = kernelgen.decompose("div_free_2d", axes, values).complement
+    points = np.add(rng.random((20, 2)), [0, 1])
     jacobian = complement.jacobian(points)
     np.testing.assert_allclose(
         complement.residual(points)[:, 0], np.trace(jacobian, axis1=1, axis2=2), rtol=0, atol=1e-14
@@ -142,7 +140,8 @@ def test_the_compiled_evaluator_matches_numpy(name, boundary, sort, rng, monkeyp
     points[:2] = [[axis[end] for axis in axes] for end in (0, -1)]
     for function in (f, f.jacobian):
         np.testing.assert_allclose(function(points)[:2000], function(points[:2000]), rtol=0, atol=1e-12)
-    points[5], f.fill_value = np.nan, None
+    points[5] = np.nan
+    f.fill_value = None
     with pytest.raises(KernelgenError, match="not finite"):
         f(points)
 
@@ -244,7 +243,12 @@ def test_pickling_and_threads(boundary, method, rng):
 def test_one_worker_starts_no_thread_and_restores_numexpr(monkeypatch):
     axes, before = box(20, 20, 20), numexpr.get_num_threads()
     started, start = [], threading.Thread.start
-    monkeypatch.setattr(threading.Thread, "start", lambda thread: (started.append(thread), start(thread)))
+
+    def recorded_start(thread):
+        started.append(thread)
+        start(thread)
+
+    monkeypatch.setattr(threading.Thread, "start", recorded_start)
     QuasiInterpolant("div_free_3d", axes, SOLIDS["div_free_3d"](mesh(axes)), workers=1)(np.ones((9000, 3)))
     assert not started
     assert numexpr.get_num_threads() == before
@@ -253,7 +257,12 @@ def test_one_worker_starts_no_thread_and_restores_numexpr(monkeypatch):
 def test_tables_are_reused_within_a_bound(monkeypatch):
     cache.clear()
     built, build = [], LatticeSum._octant
-    monkeypatch.setattr(LatticeSum, "_octant", lambda *arguments: built.append(1) or build(*arguments))
+
+    def counted_build(*arguments):
+        built.append(1)
+        return build(*arguments)
+
+    monkeypatch.setattr(LatticeSum, "_octant", counted_build)
     for scale in (1, 2):
         QuasiInterpolant("div_free_2d", [AXIS, AXIS], scale * ONES, "zero")
     assert len(built) == 1

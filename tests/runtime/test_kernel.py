@@ -1,3 +1,5 @@
+"""The kernel's values against its formula in high precision, and the sum's order of convergence."""
+
 import numpy as np
 import pytest
 from conftest import REFERENCE, sweep_but, swept

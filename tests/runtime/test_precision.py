@@ -1,4 +1,4 @@
-"""Where an open box cannot be fitted to all its digits, the better way serves, or a warning says so."""
+"""Where an open box loses precision, the more precise algorithm is used, or a warning says so."""
 
 import numpy as np
 import pytest
@@ -8,8 +8,8 @@ from kernelgen import ConvergenceWarning, MisfitWarning, QuasiInterpolant, Spec
 from kernelgen.common.tensors import mesh
 
 
-def beam(count, order):
-    """(the error of each component over its size) for u = dⁿv/dxⁿ."""
+def beam_errors(count, order):
+    """Each component's largest error over its maximum, for the constraint u = dⁿv/dxⁿ with n = `order`."""
     x = np.linspace(0, 2, count)
     values = np.c_[
         2**order * np.sin(2 * x + order * np.pi / 2) + np.exp(x / 2) / 2**order, np.sin(2 * x) + np.exp(x / 2)
@@ -20,13 +20,13 @@ def beam(count, order):
 
 @pytest.mark.filterwarnings("error::kernelgen.KernelgenWarning")
 @pytest.mark.parametrize(("count", "order", "bound"), [(100, 4, 6e-6), (30_000, 2, 1e-5)])
-def test_high_derivatives_take_the_better_way(count, order, bound):
-    assert beam(count, order).max() < bound
+def test_high_derivatives_use_the_more_precise_algorithm(count, order, bound):
+    assert beam_errors(count, order).max() < bound
 
 
 def test_lost_digits_draw_a_warning():
     with pytest.warns(ConvergenceWarning, match="too fine for the high derivatives"):
-        assert beam(800, 4).max() > 2e-3
+        assert beam_errors(800, 4).max() > 2e-3
 
 
 def test_a_split_with_an_unresolved_edge_layer_says_so():

@@ -22,9 +22,9 @@ LAPLACIAN = [[1, "Dx^2 + Dy^2"]]
 OBLIQUE = [["Dx + Dy", "Dy - Dz", "Dz + 2*Dx"]]
 
 
-def error_of(spec, shape, turn, rng, noise=0):
+def error_of(spec, shape, phase_per_cell, rng, noise=0):
     kernel, axes = kernel_of(spec), even_axes(shape)
-    truth = plane_waves(kernel, axes, turn, rng)
+    truth = plane_waves(kernel, axes, phase_per_cell, rng)
     values = truth(nodes(axes))
     return errors(QuasiInterpolant(kernel, axes, values + noise * rng.normal(size=values.shape)), truth, axes)
 
@@ -54,9 +54,9 @@ def error_of(spec, shape, turn, rng, noise=0):
     ],
     ids=str,
 )
-@pytest.mark.parametrize(("turn", "bound"), [(0.15, 1e-6), (1, 3e-3)])
-def test_waves_come_back_up_to_the_corners(spec, shape, turn, bound, rng):
-    assert error_of(spec, shape, turn, rng)[1] < bound
+@pytest.mark.parametrize(("phase_per_cell", "bound"), [(0.15, 1e-6), (1, 3e-3)])
+def test_waves_are_reproduced_up_to_the_corners(spec, shape, phase_per_cell, bound, rng):
+    assert error_of(spec, shape, phase_per_cell, rng)[1] < bound
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -91,7 +91,10 @@ def test_jumps_and_kinks(field, bound):
 
 
 def dense_least_squares(kernel, axes, truth, points):
-    """By scipy's B-splines and numpy's lstsq, from the field itself at Gauss's points. Only A is shared."""
+    """A reference projection by scipy's B-splines and numpy's lstsq, from the true field at Gauss's points.
+
+    It shares only the operator A with kernelgen.
+    """
     operator = kernel.parts.constrained.from_potential
     offsets, weights = np.polynomial.legendre.leggauss(7)
     gauss = nodes([(axis[:-1, None] + np.diff(axis)[:, None] * (offsets + 1) / 2).ravel() for axis in axes])
@@ -153,7 +156,7 @@ def test_white_noise_on_short_and_long_axes_obeys_the_constraints(spec, shape, r
 
 
 def test_a_trend_without_a_potential_joins_the_least_squares(rng):
-    """p − u is uniform, which no potential gives, and which is not orthogonal to the potential's fields."""
+    """No potential gives a uniform p − u, and that field is not orthogonal to the fields A(D) W."""
     kernel = kernelgen.compile(Spec(["x", "y"], ["u", "v", "p"], constraints=["grad(p - u) = 0", "div(u, v) = 0"]))
     axes = even_axes((30, 27))
     waves = plane_waves(kernel, axes, 0.15, rng)
@@ -231,7 +234,7 @@ def test_the_banded_axis_and_small_pieces_give_what_modes_do(name, rng, monkeypa
 
 
 @pytest.mark.parametrize(("extra", "axis"), list(itertools.product([0, 5, 64, 77], range(3))))
-def test_a_stretched_matrix_is_the_long_one(extra, axis, rng):
+def test_a_stretched_matrix_equals_the_matrix_of_the_long_axis(extra, axis, rng):
     def differences(count):
         return np.diff(np.eye(count), 3, axis=0) + np.pad([[2.0]], ((0, count - 4), (0, count - 1)))
 
@@ -279,7 +282,7 @@ def test_the_callers_samples_are_neither_changed_nor_kept(rng):
 
 def test_a_solve_that_stops_early_says_so(rng, monkeypatch):
     kernel, axes = kernelgen.load("saint_venant_2d"), even_axes((40, 40))
-    monkeypatch.setattr(solvers, "_PATIENCE", 1e-3)
+    monkeypatch.setattr(solvers, "_STALL_THRESHOLD", 1e-3)
     with pytest.warns(ConvergenceWarning, match="converges slowly"):
         QuasiInterpolant(kernel, axes, plane_waves(kernel, axes, 1, rng)(nodes(axes)))
 
@@ -289,10 +292,15 @@ def test_a_solve_that_stops_early_says_so(rng, monkeypatch):
     [("div_free_3d", 1, True), ("div_free_3d", 5, False), ("hodge_second_order_3d", 0, False), (OBLIQUE, 0, False)],
     ids=str,
 )
-def test_wide_gaps_and_gauges_that_splines_cannot_hold_go_by_the_sum(spec, gap, projected, rng, monkeypatch):
+def test_wide_gaps_and_gauges_that_splines_cannot_represent_use_the_sum(spec, gap, projected, rng, monkeypatch):
     kernel, axes, calls = kernel_of(spec), even_axes((12, 12, 12)), []
     solutions = open_box.OpenBox.solutions
-    monkeypatch.setattr(open_box.OpenBox, "solutions", lambda *given: calls.append(1) or solutions(*given))
+
+    def counted_solutions(*arguments):
+        calls.append(1)
+        return solutions(*arguments)
+
+    monkeypatch.setattr(open_box.OpenBox, "solutions", counted_solutions)
     truth = plane_waves(kernel, axes, 0.15, rng)
     values = truth(nodes(axes))
     values[4 : 4 + gap, 4 : 4 + gap, 4 : 4 + gap] = np.nan
@@ -301,7 +309,7 @@ def test_wide_gaps_and_gauges_that_splines_cannot_hold_go_by_the_sum(spec, gap, 
 
 
 def test_a_fit_in_a_channel_leaves_the_least_complement():
-    """A harmonic wave of 14 cycles along the period is beyond the polynomials, and belongs to the constrained part."""
+    """A harmonic wave belongs to the constrained part, even with 14 cycles per period: too many for polynomials."""
     axes = np.arange(96) * 2 * np.pi / 96, np.linspace(0, 0.5, 14)
     x, y = np.moveaxis(nodes(axes), -1, 0)
     harmonic = np.exp(-14 * y)[..., None] * np.dstack([np.cos(14 * x), -np.sin(14 * x)]) + [0, 0.5]

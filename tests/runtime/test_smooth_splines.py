@@ -28,7 +28,7 @@ def smooth_kernel(dimension, shape, ell, k):
 
 
 def literal(dimension, shape, ell, k, spacing, point, nu):
-    """K = q (Δ I − ∇∇ᵀ) Θ, with Θ differentiated by sympy."""
+    """The kernel K = q (Δ I − ∇∇ᵀ) Θ, with the stencil q and the Green function Θ, which sympy differentiates."""
     x, order = sympy.symbols(f"x:{dimension}"), ell + 1
     n, c = 2 * order - dimension, sympy.Rational(shape * math.prod(spacing) ** (1 / dimension))
     s = sum(one**2 for one in x)

@@ -1,4 +1,4 @@
-"""The quick paths give what the plain ones do."""
+"""The fast algorithms give the same results as the plain ones."""
 
 import threading
 
@@ -30,12 +30,18 @@ pytestmark = expects_much_removed
         ("tension_1d", (0.3,), None, 5e-11),
     ],
 )
-def test_the_sum_at_many_points_is_the_direct_one(name, steps, nu, bound, rng, monkeypatch):
+def test_the_sum_at_many_points_equals_the_direct_sum(name, steps, nu, bound, rng, monkeypatch):
     axes = [step * np.arange(n) for step, n in zip(steps, (40, 31), strict=False)]
     field = QuasiInterpolant(name, axes, rng.normal(size=(*map(len, axes), 2)), "zero", "sum")
     points = rng.uniform(-1, 31, (600, len(steps))) * steps
-    direct, sizes, plain = field(points[:20], nu), [], LatticeSum._direct
-    monkeypatch.setattr(LatticeSum, "_direct", lambda self, at, what: sizes.append(len(at)) or plain(self, at, what))
+    direct = field(points[:20], nu)
+    sizes, direct_sum = [], LatticeSum._direct
+
+    def counted_direct_sum(self, offsets, quantity):
+        sizes.append(len(offsets))
+        return direct_sum(self, offsets, quantity)
+
+    monkeypatch.setattr(LatticeSum, "_direct", counted_direct_sum)
     assert abs(field(points, nu)[:20] - direct).max() < bound * abs(direct).max()
     assert sum(sizes) < 4
     assert np.array_equal(field(points, nu), field(points, nu))
@@ -77,9 +83,12 @@ def test_a_volume_in_chunks_is_never_gathered(volume, large, monkeypatch):
     expected, sizes = decompose_dataset("div_free_3d", volume, boundary="periodic"), []
     monkeypatch.setattr(mapping, "memory_limit", lambda: 0 if large else 1e12)
     lazy = decompose_dataset("div_free_3d", volume.chunk(time=1, x=10, y=8, z=8), boundary="periodic")
-    with Callback(
-        posttask=lambda key, result, *_: sizes.append(getattr(result, "size", 0) * ("finalize" not in str(key)))
-    ):
+
+    def record_size(key, result, *_):
+        if "finalize" not in str(key):
+            sizes.append(getattr(result, "size", 0))
+
+    with Callback(posttask=record_size):
         xr.testing.assert_allclose(lazy.compute(scheduler="sync"), expected, rtol=0, atol=1e-13)
     assert max(sizes) < 2 * 16 * 15 * 20  # a frame has three components
 
@@ -96,18 +105,18 @@ def test_a_chunked_volume_with_a_gap_is_filled(volume):
 def test_very_many_samples_are_fitted_through_their_means(rng):
     points = rng.uniform(0, 3, (70_000, 2))
     x, y = points.T
-    clean, wild = np.c_[np.sin(x) * np.cos(y), -np.cos(x) * np.sin(y)], rng.random(len(x)) < 0.03
-    field = kernelgen.fit(
-        "div_free_2d", points, clean + rng.normal(size=clean.shape) * np.where(wild, 2, 0.05)[:, None]
-    )
+    clean = np.c_[np.sin(x) * np.cos(y), -np.cos(x) * np.sin(y)]
+    is_outlier = rng.random(len(x)) < 0.03
+    noise = rng.normal(size=clean.shape) * np.where(is_outlier, 2, 0.05)[:, None]
+    field = kernelgen.fit("div_free_2d", points, clean + noise)
     errors = (field(points) - clean)[:2000]
     assert np.std(errors) < 2e-3
-    assert np.mean(field.report.outliers != wild) < 2e-3
+    assert np.mean(field.report.outliers != is_outlier) < 2e-3
     assert field.report.noise == pytest.approx(0.05, rel=0.02)
     assert 0.5 < np.std(errors / field.std(points[:2000])) < 1.5
 
 
-def test_frames_on_all_cores_are_those_on_one(rng, monkeypatch):
+def test_frames_are_identical_on_one_core_and_on_all(rng, monkeypatch):
     monkeypatch.setattr(running, "_START_SECONDS", 0)
     frames = xr.Dataset({name: (("time", "y", "x"), rng.normal(size=(9, 8, 8))) for name in "uv"})
     xr.testing.assert_identical(*(decompose_dataset("div_free_2d", frames, workers=n) for n in (1, None)))

@@ -1,4 +1,4 @@
-"""What gridded samples say of their own noise and outliers, without any fit."""
+"""Estimates of noise, outliers and repeated ends from gridded samples alone, without any fit."""
 
 import itertools
 import math
@@ -9,17 +9,27 @@ from kernelgen.common.tensors import Array, along
 
 # Differences of this order leave little of a resolved field.
 _ORDER = 4
+# The noise is estimated on up to this many lines along each axis.
 _LINES = 256
+# `noise_share` takes differences of order 3 · _ORDER, which need this many nodes along each axis.
 _FEWEST_NODES = 24
 # The median absolute value of a standard normal variable.
 MEDIAN_DEVIATION = 0.6745
-# An outlier lies this many times farther from its neighbours' median than they and the noise do.
+# An outlier differs from its neighbours' median by over this many times (their median deviation + the noise).
 _OUTLIER_RATIO = 5.0
+# Beyond this many suspects, an evenly spread subset is tested.
 _MOST_SUSPECTS = 20_000
+# The two ends of a period are equal if they differ by less than this share of the difference between their neighbours.
+_EQUAL_ENDS = 0.02
+# The last node is also a repeat if leaving it out cuts the high differences across the seam to this share.
+_SMOOTHER_SEAM = 0.3
 
 
 def noise_levels(values: Array, valid: Array, highest: int = _ORDER) -> Array:
-    """Each component's standard deviation of white noise: the least that any axis shows. 0 if none has the nodes."""
+    """Each component's standard deviation of white noise, from the median of its differences of order `highest`.
+
+    The axis with the lowest estimate counts. The result is 0 if no axis has enough consecutive valid nodes.
+    """
     estimates = []
     for axis, count in enumerate(valid.shape):
         order = min(highest, count - 1)
@@ -34,7 +44,10 @@ def noise_levels(values: Array, valid: Array, highest: int = _ORDER) -> Array:
 
 
 def noise_share(values: Array, valid: Array) -> float:
-    """The least share of noise in any component's fluctuations. High differences keep short waves out of it."""
+    """The noise's rms over the fluctuations, for the component in which that is least. It is 0 on a small grid.
+
+    Differences of high order keep short waves from being counted as noise.
+    """
     some = tuple(slice(None, None, 1 + n // 64) for n in valid.shape)
     if min(valid.shape) < _FEWEST_NODES or not valid[some].any():
         return 0.0
@@ -45,14 +58,17 @@ def noise_share(values: Array, valid: Array) -> float:
 
 
 def outliers_among(suspects: Array, values: Array, valid: Array, noise: Array, least: Array) -> Array:
-    """The nodes (n, d) that fail the normalised median test by at least `least`, in any component."""
+    """The indices, of shape (n, d), of the suspects that fail the normalised median test in any component.
+
+    `least` is, for each component, the smallest deviation from the neighbours' median that counts.
+    """
     nodes = np.argwhere(suspects)
     nodes = nodes[:: len(nodes) // _MOST_SUSPECTS + 1]
     reach = 2 if valid.ndim == 1 else 1
     steps = np.array([step for step in itertools.product(range(-reach, reach + 1), repeat=valid.ndim) if any(step)])
 
     def samples_at(nodes: Array, offsets: Array) -> Array:
-        """(m, nodes, offsets), with NaN where there is no sample."""
+        """The samples at these offsets from each node, with shape (m, nodes, offsets), and NaN where there is none."""
         around = nodes.T[:, :, None] + offsets.T[:, None]
         inside = np.clip(around, 0, along(np.array(valid.shape) - 1, 0, 3))
         return np.where(valid[*inside] & (around == inside).all(axis=0), values[:, *inside], np.nan)
@@ -70,7 +86,8 @@ def outliers_among(suspects: Array, values: Array, valid: Array, noise: Array, l
     nodes = nodes[failed]
     neighbours, own, deviations, is_outlier = (one[:, failed] for one in (neighbours, own, deviations, is_outlier))
     second_neighbours = samples_at(nodes, 2 * steps)
-    # On an edge, a slope or a wall also fails that test. Unlike an outlier, it lies on some line of neighbours.
+    # On an edge, a slope or a wall also fails that test. Unlike an outlier, it can be extrapolated from two
+    # neighbours in a row.
     extrapolation_errors = abs(2 * neighbours - second_neighbours - own[..., None])
     is_outlier &= ~(extrapolation_errors < abs(deviations)[..., None] / 3).any(axis=-1)
     # The peak of a barely resolved bump stands out too, but its neighbours rise toward it from all sides.
@@ -80,7 +97,7 @@ def outliers_among(suspects: Array, values: Array, valid: Array, noise: Array, l
 
 
 def _median_of_numbers(values: Array) -> Array:
-    """numpy's nanmedian along the last axis, which is many times slower on short rows."""
+    """The median along the last axis, ignoring NaN. numpy's nanmedian is many times slower on short rows."""
     ordered, counts = np.sort(values), np.sum(~np.isnan(values), axis=-1, keepdims=True)
     lower, upper = (np.take_along_axis(ordered, middle, -1)[..., 0] for middle in ((counts - 1) // 2, counts // 2))
     return np.asarray((lower + upper) / 2)
@@ -100,8 +117,8 @@ def repeats_its_end(values: Array, valid: Array, axis: int) -> bool:
         return float(np.linalg.norm(combinations @ layers))
 
     floor = 1e-9 * np.linalg.norm(layers)
-    if size(layer[4] - layer[3]) + floor < 0.02 * size(layer[5] - layer[2]):
+    if size(layer[4] - layer[3]) + floor < _EQUAL_ENDS * size(layer[5] - layer[2]):
         return True
-    # The ends also agree if the field is even about them. Then only one reading is smooth across the seam.
+    # That test fails if the field is even about its ends. So see whether the seam is smoother without the last node.
     without_end, with_end = (np.diff(rows, _ORDER, axis=0) for rows in (np.delete(layer, 3, 0), layer))
-    return bool(size(without_end) + floor < 0.3 * size(with_end))
+    return bool(size(without_end) + floor < _SMOOTHER_SEAM * size(with_end))

@@ -1,1 +1,1 @@
-"""The paper's sum on a regular grid."""
+"""The methods for a regular grid: the spline, and the paper's sum."""

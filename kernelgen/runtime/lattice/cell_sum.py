@@ -1,8 +1,8 @@
-"""The finite lattice sum at many points, in time that grows with their number plus the nodes', not their product.
+"""The finite lattice sum at many points, by the precorrected FFT, in a time that grows like points + nodes.
 
-Near a cell, the sum is Σ_n D^αΘ(x − x_n) (q c)_n over the nearby nodes, plus an analytic function. So the sum is found
-by FFT on a finer grid and interpolated, and the interpolation error of the nearby nodes' terms is then added exactly.
-This is known as the precorrected FFT.
+Near a cell, the sum is Σ_n D^αΘ(x − x_n) (q c)_n over the nearby nodes x_n, plus an analytic function. D^αΘ is a
+derivative of the Green function, and q c is the stencil applied to the coefficients. So the sum is found by FFT on a
+finer grid and interpolated, and the interpolation error of the nearby nodes' terms is then corrected exactly.
 """
 
 import functools
@@ -20,14 +20,14 @@ from kernelgen.runtime.kernels.kernel import Kernel
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.numerics import threads
 
-# With these three, the result agrees with the direct sum to about 1e-10 on white noise.
+# With REFINE, _OVERHANG and _REACH as below, the result agrees with the direct sum to about 1e-10 on white noise.
 #: The fine grid has this many steps to a cell.
 REFINE = 3
 # The interpolation uses the fine nodes of a cell, and this many more on each side.
 _OVERHANG = 5
-# The nearby nodes reach this many of the longest steps beyond the cell.
+# A node is nearby if it lies within this many times the largest spacing of the cell.
 _REACH = 5
-#: It answers this many cells beyond the box.
+#: Points may lie up to this many cells beyond the box.
 MARGIN = 1
 #: The fine grid must reach this many cells beyond the box.
 PADDING = MARGIN + math.ceil(_OVERHANG / REFINE)
@@ -44,13 +44,13 @@ class CellSum:
 
     @functools.cached_property
     def _nearby(self) -> Array:
-        """(nodes, d): the nodes within reach of a cell, in steps from its first corner."""
+        """The nodes near a cell, as (nodes, d) steps from the cell's first corner."""
         steps = mesh([np.arange(-reach, reach + 2) for reach in self._reach]).reshape(-1, len(self._reach))
         distances = np.linalg.norm((abs(steps - 0.5) - 0.5) * self._grid.spacing, axis=1)
         return np.asarray(steps[distances < (_REACH + 0.5) * self._grid.spacing.max()])
 
     def cost(self, points: int) -> float:
-        """In pairs of a point and a node of the direct sum."""
+        """The estimated cost for this many points, in units of one (point, node) pair of the direct sum."""
         table = math.prod((n + PADDING) * REFINE for n in self._grid.shape)
         places = points + len(_INTERPOLATION_NODES) ** len(self._reach)
         return float(3 * table + 0.3 * places * math.prod(2.0 * self._reach + 2))
@@ -82,12 +82,12 @@ class CellSum:
         return np.vstack(threads.each(corrected, threads.blocks(len(cells), _PAIRS_IN_A_BLOCK // len(nearby))))
 
     def _terms(self, places: Array, nodes: Array) -> Array:
-        """D^αΘ(place − node) as (derivatives, places, nodes). Both are given in cells."""
+        """D^αΘ(place − node), with shape (derivatives, places, nodes). Places and nodes are given in cells."""
         pairs = (places.T[:, :, None] - nodes.T[:, None]) * self._grid.spacing[:, None, None]
         return self._differences.unstencilled(pairs.reshape(len(pairs), -1)).reshape(-1, *pairs.shape[1:])
 
     def _differenced(self, weights: Array) -> Array:
-        """q c on the grid, widened on each side by the reach and the margin."""
+        """q c, the stencil applied to the weights, on the grid padded by the reach and the margin on each side."""
         stencil = self._differences.stencil()
         size = abs(stencil).max()  # ndimage drops weights below the round-off of 1
         padding = self._reach + MARGIN
@@ -96,7 +96,8 @@ class CellSum:
 
 
 def _lagrange_basis(places: Array) -> Array:
-    """(places, nodes). Left to itself, scipy finds the weights in a random order, and results differ by round-off."""
+    """The Lagrange polynomials of the interpolation nodes at `places`, with shape (places, nodes)."""
     nodes = _INTERPOLATION_NODES
+    # scipy would compute these in a random order, so that results would differ by round-off from run to run.
     weights = 1 / np.prod(nodes[:, None] - nodes + np.eye(len(nodes)), axis=1)
     return np.asarray(BarycentricInterpolator(nodes, np.eye(len(nodes)), wi=weights)(places))

@@ -1,4 +1,7 @@
-"""The smoothing that a spec asks for with a low `k` or a `shape`. The projection has none of its own."""
+"""The smoothing that a spec asks for with a low `k` or a `shape`, as a filter on the samples.
+
+The paper's sum smooths through its kernel. The projection on an open box does not, so this filter comes before it.
+"""
 
 import math
 
@@ -11,15 +14,15 @@ from kernelgen.runtime.kernels.values.smooth import smoothing_factor
 from kernelgen.runtime.kernels.values.stencil import Stencil
 from kernelgen.runtime.projection.ends import continuations
 
-# From this k on, the kernel's order 2k is above the order 5 of the spline's own pieces.
-_SHARP = 3
-# A filter reaches so many nodes, and so many more for each cell of the shape's width.
+# From this k on, the kernel's order 2k exceeds the spline's own order of 5, so its smoothing is negligible.
+_LEAST_UNDAMPED_K = 3
+# The filter's half width is _REACH + _REACH_PER_WIDTH · (the shape's width in cells) nodes.
 _REACH, _REACH_PER_WIDTH = 6, 6
 
 
 def damped(values: Array, kernel: Kernel, spacing: Array) -> Array:
-    """One filter for all components, so that samples which obey the constraints still do."""
-    if kernel.k >= _SHARP and not kernel.shape:
+    """Filters the samples along each axis. All components get the same filter, which preserves the constraints."""
+    if kernel.k >= _LEAST_UNDAMPED_K and not kernel.shape:
         return values
     mean_step = np.exp(np.log(spacing).mean())
     for axis, step in enumerate(spacing, 1):
@@ -34,15 +37,19 @@ def damped(values: Array, kernel: Kernel, spacing: Array) -> Array:
 
 
 def _taps(kernel: Kernel, width: float) -> Array:
-    """Of order 2k, and nearest to what the kernel's ψ̂ takes from a wave beyond what that of k = 3 would."""
+    """The weights of a symmetric filter of order 2k, for a shape that is `width` cells wide.
+
+    Its gain is fitted to the extra damping of the paper's sum, ψ̂ / ψ̂₃. ψ̂ is the factor by which the sum multiplies a
+    wave, and ψ̂₃ is that factor with no shape and with k raised to 3.
+    """
     reach = _REACH + math.ceil(_REACH_PER_WIDTH * width)
     angles = np.linspace(0, np.pi, 8 * reach)[1:]
-    own, sharp = (Stencil.polyharmonic(kernel.ell, k, np.ones(1)) for k in (kernel.k, max(kernel.k, _SHARP)))
+    own, sharp = (Stencil.polyharmonic(kernel.ell, k, np.ones(1)) for k in (kernel.k, max(kernel.k, _LEAST_UNDAMPED_K)))
     # With this root the axes together damp a diagonal wave as ψ̂ does, and others less.
     gains = (own.symbol([angles]) / sharp.symbol([angles])) ** (1 / kernel.dimension)
     if width and kernel.green:
         gains *= smoothing_factor(kernel.dimension, kernel.ell + kernel.green.degree, width * angles)
-    # 1 − gain = sin(θ/2)^2k Σ_j c_j cos jθ
+    # 1 − gain = sin(θ/2)^(2k) Σ_j c_j cos jθ, for a wave of θ radians per cell.
     waves = np.sin(angles / 2)[:, None] ** (2 * kernel.k) * np.cos(np.outer(angles, np.arange(reach - kernel.k + 1)))
     cosines = np.linalg.lstsq(waves, 1 - gains)[0]
     taps = np.r_[cosines[:0:-1] / 2, cosines[0], cosines[1:] / 2]

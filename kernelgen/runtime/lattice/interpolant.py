@@ -1,4 +1,4 @@
-"""The paper's quasi-interpolant, as users call it."""
+"""The public class for samples on a regular grid."""
 
 from __future__ import annotations
 
@@ -15,10 +15,7 @@ from kernelgen.runtime.fields.solution import LatticeFit, Solution, State
 from kernelgen.runtime.given_kernel import KernelLike, as_kernel
 from kernelgen.runtime.lattice.problem import LatticeProblem
 from kernelgen.runtime.storage.archive import Record
-from kernelgen.runtime.storage.records import (
-    Reader,
-    Writer,
-)
+from kernelgen.runtime.storage.records import Reader, Writer
 
 
 class QuasiInterpolant(ConstrainedField):
@@ -29,10 +26,13 @@ class QuasiInterpolant(ConstrainedField):
         axes: One evenly spaced 1-D array for each coordinate, rising or falling, of at least 3 nodes.
         values: Shape (nx, ny, ..., m). A NaN or a masked entry makes its whole node missing.
         boundary: "open" if the box is a window on a larger field. "periodic" if the samples are one period, without
-            its repeated end. "zero" if the field vanishes outside: the paper's truncated sum, which answers anywhere.
-        method: "spline" is a piecewise polynomial field, which costs the same at every point on any grid. On an open
-            box it is the one nearest to the samples, and otherwise it follows the sum. "sum" is the paper's sum itself.
-        fill_value: What points outside an open box give, and then a NaN point gives NaN. Without it they raise.
+            its repeated end. "zero" if the field vanishes outside the box: this is the paper's truncated sum, which
+            can be evaluated anywhere.
+        method: "spline" is a piecewise polynomial field, whose cost per point does not depend on the grid's size. On
+            an open box it is the least-squares fit to the samples. With other boundaries, or with wide gaps, it
+            approximates the paper's sum. "sum" is that sum itself.
+        fill_value: The value at points outside an open box. If it is given, a point with a NaN coordinate gives NaN.
+            Without it, both kinds of point raise an error.
         workers: The most threads to use. By default, every core.
 
     Examples:
@@ -77,7 +77,7 @@ class QuasiInterpolant(ConstrainedField):
 
 
 class InterpolatedPart(QuasiInterpolant):
-    """One whose coefficients are already found."""
+    """A QuasiInterpolant made from a finished solution, such as one part of a decomposition or a loaded field."""
 
     def __init__(
         self,

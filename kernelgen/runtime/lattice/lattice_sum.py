@@ -1,4 +1,7 @@
-"""The paper's sum h₁⋯h_d Σ_j K(x − x_j) c_j over a finite lattice: by FFT, or directly at a few points."""
+"""The paper's sum h₁⋯h_d Σ_j K(x − x_j) c_j over a finite lattice: by FFT, or directly at a few points.
+
+K is the kernel, the h are the spacings, and c_j is the coefficient at the node x_j.
+"""
 
 import functools
 import math
@@ -26,9 +29,11 @@ from kernelgen.runtime.storage.archive import Record
 from kernelgen.runtime.storage.records import Reader, Writer, finite_numbers
 
 _PAIRS_IN_A_BLOCK = 1 << 15
-# Rough seconds for one derivative at one (point, node) pair on one core. The nearest nodes cost four times that.
+# The approximate time for one derivative at one (point, node) pair on one core.
 _PAIR_SECONDS = 3e-7
+# The nodes in a cube of this many a side round the point cost four times as much.
 _NEAR_NODES = 24
+# `CellSum` is compared with the direct sum at up to this many points, and must agree to this share of its maximum.
 _PROBES, _AGREEMENT = 3, 1e-8
 
 
@@ -53,32 +58,35 @@ class LatticeSum(Evaluator):
         direct = np.asarray(((places < -MARGIN) | (places >= np.array(self.grid.shape) - 1 + MARGIN)).any(axis=1))
         inside = np.flatnonzero(~direct)
         cells = CellSum(self.kernel, self.grid, operator, nu)
-        is_quicker = cells.cost(len(inside)) < len(inside) * self._pairs_a_point
+        is_quicker = cells.cost(len(inside)) < len(inside) * self._pairs_per_point
         if is_quicker and table_bytes(operator, self.grid.shape, REFINE, PADDING) < memory_limit() / 4:
             values[inside] = cells(self._weights, self._convolved(quantity, REFINE, PADDING), offsets[inside])
             # A Green function that oscillates within a cell defeats the interpolation.
             probes = inside[:: len(inside) // _PROBES + 1]
-            direct |= (
-                abs(values[probes] - self._direct(offsets[probes], quantity)).max()
-                > _AGREEMENT * abs(values[inside]).max()
-            )
+            error = abs(values[probes] - self._direct(offsets[probes], quantity)).max()
+            if error > _AGREEMENT * abs(values[inside]).max():
+                direct[:] = True
         else:
             direct[:] = True
         if direct.any():
-            seconds = direct.sum() * self._pairs_a_point * len(operator.orders) * _PAIR_SECONDS / threads.count()
+            seconds = direct.sum() * self._pairs_per_point * len(operator.orders) * _PAIR_SECONDS / threads.count()
             warn_if_slow(seconds, int(direct.sum()))
             values[direct] = self._direct(offsets[direct], quantity)
         return values
 
     @property
-    def _pairs_a_point(self) -> int:
+    def _pairs_per_point(self) -> int:
+        """The cost of the direct sum at one point, in units of a distant (point, node) pair."""
         return int(self.grid.size + 3 * min(self.grid.size, _NEAR_NODES**self.kernel.dimension))
 
     def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
         return self._convolved(quantity, refine, 0)
 
     def _convolved(self, quantity: Quantity, refine: int, margin: int) -> Array:
-        """On the grid that is `refine` times finer and reaches `margin` cells beyond the box: (*nodes, components)."""
+        """The sum by FFT, on a grid that is `refine` times finer and reaches `margin` cells beyond the box.
+
+        The result has shape (*nodes, components).
+        """
         shape = padded_shape(self.grid.shape, margin)
         counts = [(n - 1 + 2 * margin) * refine + 1 for n in self.grid.shape]
         spectrum = fourier.forward(self._weights, shape)
@@ -100,7 +108,7 @@ class LatticeSum(Evaluator):
         return result
 
     def potential_spectrum(self, margin: int) -> Array:
-        """The potential at the nodes of the shape padded for `margin`, transformed."""
+        """The Fourier transform of the potential at the nodes, on the period `padded_shape(grid.shape, margin)`."""
         shape = padded_shape(self.grid.shape, margin)
         symbol = cache.remembered(
             self._key("margin", None, margin),
@@ -124,7 +132,7 @@ class LatticeSum(Evaluator):
         return kind, self.kernel.key(operator, self.grid.spacing), nu, self.grid.shape, details
 
     def _octant(self, quantity: Quantity, refine: int, margin: int) -> Array:
-        """Each derivative at the offsets ≥ 0. It is even or odd along each axis, as its order there is."""
+        """Tabulates the derivatives of q Θ that make up the kernel, at offsets ≥ 0. Parity gives the other offsets."""
         operator, nu = sum_kernel(self.part, quantity)
         counts = [(n + margin - 1) * refine + 1 for n in self.grid.shape]
         needed = table_bytes(operator, self.grid.shape, refine, margin)
@@ -134,9 +142,10 @@ class LatticeSum(Evaluator):
         return differences(points.reshape(-1, len(counts)), "kernel table").reshape(-1, *counts)
 
     def _symbol(self, octant: Array, quantity: Quantity, refine: int, shift: Orders, shape: Shape) -> fourier.Symbol:
+        """The Fourier transform of the kernel, sampled at the nodes shifted by `shift` steps of the finer grid."""
         operator, nu = sum_kernel(self.part, quantity)
         offsets = [fourier.signed_steps(n) * refine + start for n, start in zip(shape, shift, strict=True)]
-        # Offsets past the table's end reach no wanted node, so any finite value serves there.
+        # Offsets past the table's end affect no node of the result, so any finite value will do there.
         index = [np.minimum(abs(steps), n - 1) for steps, n in zip(offsets, octant.shape[1:], strict=True)]
         tables = mirrored(octant, operator.differentiated(nu), index, list(map(np.sign, offsets)))
         return operator.combine([fourier.forward(table[None])[0] for table in tables])
@@ -161,7 +170,7 @@ class LatticeSum(Evaluator):
 
 
 def padded_shape(shape: Shape, margin: int) -> Shape:
-    """A period long enough that nothing wraps round onto the box or `margin` nodes about it."""
+    """A period so long that the circular convolution is exact in the box and for `margin` nodes round it."""
     return tuple(fft.next_fast_len(2 * (n + margin) - 1, real=True) for n in shape)
 
 

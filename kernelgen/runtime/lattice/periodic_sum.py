@@ -22,9 +22,11 @@ from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.storage.archive import Record
 from kernelgen.runtime.storage.records import Reader, Writer, complex_numbers, real_and_imaginary
 
-# The aliases kept on each side, by dimension. The j-th is of relative size (ωh / 2πj)^(2ℓ).
+# The number of aliases kept on each side, by dimension. For a wave of frequency ω on a grid of spacing h, the j-th
+# alias has the relative size (ωh / 2πj)^(2ℓ).
 _ALIASES = {1: 64, 2: 4, 3: 1}
-_NUMBERS_IN_A_BLOCK = 1 << 20
+_NUMBERS_IN_A_BLOCK, _MOST_POINTS_IN_A_BLOCK = 1 << 20, 1024
+# The approximate time for one Fourier term at one point on one core.
 _TERM_SECONDS = 4e-10
 
 
@@ -40,7 +42,7 @@ class PeriodicSum(Evaluator):
 
     @property
     def _amplitudes(self) -> Array:
-        """A real transform leaves out the mirror image of each frequency that has one."""
+        """The Fourier coefficients, doubled where the real transform leaves out the conjugate frequency."""
         last = fourier.wave_numbers(self.shape)[-1]
         return np.asarray(
             self.spectrum * np.where((last > 0) & (2 * last < self.shape[-1]), 2, 1) / math.prod(self.shape)
@@ -50,12 +52,11 @@ class PeriodicSum(Evaluator):
         terms = self.spectrum.size * (2 * _ALIASES[len(self.shape)] + 1) ** len(self.shape) * len(quantities)
         warn_if_slow(len(offsets) * terms * _TERM_SECONDS / threads.count(), len(offsets))
         phases = 2 * np.pi * (offsets / (self.grid.spacing * self.shape) % 1)
-        return np.hstack(
-            [
-                sum(_fourier_series(phases, cycles, amplitudes) for cycles, amplitudes in self._bands(quantity))
-                for quantity in quantities
-            ]
-        )
+
+        def series(quantity: Quantity) -> Array:
+            return np.asarray(sum(_fourier_series(phases, *band) for band in self._bands(quantity)))
+
+        return np.hstack([series(quantity) for quantity in quantities])
 
     def on_grid(self, counts: Shape, refine: int, quantity: Quantity) -> Array:
         shape = (sum_kernel(self.part, quantity)[0].shape[0], *(n * refine for n in self.shape))
@@ -86,7 +87,7 @@ class PeriodicSum(Evaluator):
         raise not_exportable()
 
     def _bands(self, quantity: Quantity) -> Iterator[tuple[list[Array], Array]]:
-        """(cycles per period along each axis, amplitudes) for the lattice's own band and each alias."""
+        """Yields (cycles per period along each axis, amplitudes) for the lattice's own band and for each alias."""
         operator, nu = sum_kernel(self.part, quantity)
         reach, spacing, dimension = _ALIASES[len(self.shape)], self.grid.spacing, len(self.shape)
         aliases = list(itertools.product(range(-reach, reach + 1), repeat=dimension))
@@ -111,4 +112,4 @@ def _fourier_series(phases: Array, cycles: list[Array], amplitudes: Array) -> Ar
         return np.asarray(partial.real)
 
     size = _NUMBERS_IN_A_BLOCK // max(amplitudes[0].size, len(amplitudes))
-    return np.vstack(threads.each(block_sum, threads.blocks(len(phases), min(size, 1024))))
+    return np.vstack(threads.each(block_sum, threads.blocks(len(phases), min(size, _MOST_POINTS_IN_A_BLOCK))))

@@ -1,4 +1,7 @@
-"""The periodic spline's results at its nodes, as products in Fourier space. Any block of frequencies stands alone."""
+"""The periodic spline's values at its nodes, computed as products in Fourier space.
+
+Frequencies do not couple, so a volume that is too large for memory can be treated one block of frequencies at a time.
+"""
 
 import math
 from collections.abc import Sequence
@@ -15,14 +18,16 @@ from kernelgen.runtime.numerics import bspline
 
 
 def interpolating_symbol(degree: int, cycles: Array, nodes: int) -> Array:
-    """From values at the nodes of a period to their spline's coefficients, along one axis."""
+    """The Fourier multiplier, along one axis, from values at the nodes of a period to their spline's coefficients."""
     # The direction of a wave at the Nyquist frequency is unknown, so it is dropped.
     return np.asarray((2 * abs(cycles) < nodes) / bspline.node_symbol(degree, 2 * np.pi * cycles / nodes))
 
 
 class SpectralBlock:
+    """Maps a block of the samples' spectrum to the same block of the spectrum of a part, or of its potential."""
+
     def __init__(self, kernel: Kernel, shape: Shape, steps: Array, cycles: Sequence[Array]) -> None:
-        """`steps` are negative along an axis that descends. `cycles` are the block's, along each axis."""
+        """`steps` are negative along descending axes. `cycles` are the block's cycles per period along each axis."""
         self._kernel, self._shape, self._steps, self._cycles = kernel, shape, steps, cycles
 
     def potential(self, part: Part, spectrum: Array) -> Array:
@@ -36,7 +41,7 @@ class SpectralBlock:
             wave = self._derivative(part, orders)
             for row, column in np.argwhere(matrix):
                 field[row] += matrix[row, column] * wave * potential[column]
-        if not any(k[0] for k in self._cycles):
+        if not any(k[0] for k in self._cycles):  # this block holds the zero frequency
             mean: Any = (slice(None), *(0,) * len(self._shape))
             field[mean] = part.free_constants() @ spectrum[mean]
         return field
@@ -47,7 +52,7 @@ class SpectralBlock:
         return fourier.multiply(symbol, spectrum, part.to_potential.shape[0])
 
     def _derivative(self, part: Part, orders: Orders) -> Array:
-        """From values at the nodes to a derivative of their spline there."""
+        """The Fourier multiplier from values at the nodes to a derivative of their spline at the nodes."""
         degree = spline_degree(self._kernel, part)
         factors = (
             interpolating_symbol(degree, k, n) * bspline.node_symbol(degree, 2 * np.pi * k / n, order) / step**order

@@ -1,4 +1,4 @@
-"""What the ways of evaluating a lattice sum have in common."""
+"""What the finite and the periodic lattice sum have in common."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -17,7 +17,10 @@ _SLOW_SECONDS = 60
 
 
 def sum_kernel(part: Part, quantity: Quantity) -> tuple[Operator, Orders]:
-    """(operator, ν) such that the quantity is the lattice sum with the kernel q D^ν operator(D) Θ."""
+    """Returns (operator, ν) such that the quantity is the lattice sum with the kernel q D^ν operator(D) Θ.
+
+    Θ is the Green function and q the finite-difference stencil, as in docs/method.md.
+    """
     if quantity is None:
         return part.to_potential, (0,) * len(part.to_potential.orders[0])
     return part.numerator, quantity
@@ -36,9 +39,10 @@ def warn_if_slow(seconds: float, points: int) -> None:
 def mirrored(
     octant: Array, orders: Sequence[Orders], index: Sequence[Array], signs: Sequence[Array]
 ) -> Iterator[Array]:
-    """Each derivative of a kernel on a whole period, from its table at offsets ≥ 0.
+    """Yields each derivative of a kernel on a whole period, from its table `octant` at offsets ≥ 0.
 
-    Along each axis, a node has the table's entry `index` on the side `signs`. A derivative is odd where its order is.
+    For each axis, `index` gives each node's entry in the table, and `signs` the sign of its offset. A derivative is an
+    odd function along the axes where its order is odd, and even along the others.
     """
     for values, derivative in zip(octant, orders, strict=True):
         table = values[np.ix_(*index)]

@@ -1,7 +1,8 @@
-"""The functions along one axis in which a potential and its field are expanded.
+"""The basis functions along one axis, in which a potential and its field are expanded.
 
-They come in levels. Level r holds the splines of the field's degree plus r, so a derivative leads one level down. All
-levels have as many amplitudes as the top one, and those that a lower level leaves over stand for nothing.
+Level r is the space of splines whose degree is the field's plus r, so a derivative leads one level down. The amplitudes
+of a function are its coefficients in the basis, and its moments are the integrals of its products with the basis
+functions. Every level stores as many amplitudes as the top one. On an open axis, lower levels leave some unused.
 """
 
 import functools
@@ -36,12 +37,12 @@ Derivative = tuple[int, int]
 
 
 def interpolation_degree(field_degree: int) -> int:
-    """Odd, and at least 7, so that reading the samples adds little to the error of the field's own pieces."""
+    """The degree of the samples' interpolant: odd, and at least 7, so that it adds little to the field's own error."""
     return max(7, (field_degree + 1) | 1)
 
 
 def _table(method: Callable[..., Any]) -> Callable[..., Any]:
-    """Built when it is first asked for, and kept for further frames and for other axes of the same length."""
+    """Caches a method's result, for further frames and for other axes of the same length."""
 
     @functools.wraps(method)
     def remembered(self: "AxisBasis", *arguments: Any) -> Any:
@@ -55,6 +56,8 @@ def _table(method: Callable[..., Any]) -> Callable[..., Any]:
 
 @dataclass(frozen=True)
 class AxisBasis(ABC):
+    """The bases of the levels 0 to `top`, on an axis of this many `cells`."""
+
     cells: int
     periodic: bool
     field_degree: int
@@ -70,29 +73,30 @@ class AxisBasis(ABC):
 
     @abstractmethod
     def derivative(self, level: int, order: int, transposed: bool = False) -> AxisMap:
-        """From amplitudes at `level` to those of their derivative."""
+        """The map from a function's amplitudes at `level` to those of its derivative, at `level − order`."""
 
     @abstractmethod
     def gram(self, left: int, right: int) -> AxisMap:
-        """The integrals of products of two levels' functions."""
+        """The Gram matrix: the integrals of the products of the basis functions of two levels."""
 
     @abstractmethod
     def moments(self, level: int, ends: Ends) -> AxisMatrix:
-        """From samples on an open axis to the moments of their interpolant.
+        """The map from samples on an open axis to the moments of their interpolant.
 
         `ends` give the ghost nodes from the outermost samples.
         """
 
     @abstractmethod
     def spline_moments(self, level: int, degree: int, order: int) -> AxisMatrix:
-        """From the coefficients of a spline on the same knots to the moments of its derivative."""
+        """The map from the coefficients of a spline on the same knots to the moments of its derivative."""
 
     @abstractmethod
     def coefficients(self, level: int) -> AxisMatrix:
-        """From amplitudes to the coefficients of B-splines on evenly spaced knots."""
+        """The map from amplitudes to the coefficients of B-splines on evenly spaced knots."""
 
     @property
     def _model_cells(self) -> int:
+        """The length of the axis on which the matrices are computed. `BSplines` uses a short one, and stretches it."""
         return self.cells
 
     def _space(self, level: int) -> SplineSpace:
@@ -118,10 +122,11 @@ class AxisBasis(ABC):
 
 
 class Modes(AxisBasis):
-    """The box's own cosines and sines: orthonormal at the top level, with orthogonal derivatives at level 0.
+    """Splines that play the role of cosines and sines on the box, with no boundary condition.
 
-    The modes of a level are the normalised derivatives of those above, so a derivative is a factor on each amplitude.
-    Those that are even about the middle at the top level come first.
+    They are orthonormal at the top level, and their derivatives at level 0 are orthogonal too. The modes of each level
+    are the normalised derivatives of those above, so a derivative only multiplies each amplitude by a factor. The modes
+    that are even about the middle at the top level come first, and then the odd ones.
     """
 
     def derivative(self, level: int, order: int, transposed: bool = False) -> Array | None:
@@ -131,7 +136,7 @@ class Modes(AxisBasis):
     def gram(self, left: int, right: int) -> BlockMatrix | None:
         # A derivative turns even modes into odd ones, and modes of unlike symmetry are orthogonal.
         halves = [slice(0, self.size)] if self.periodic else self._halves()
-        partners = halves[:: -1 if (left - right) % 2 else 1]
+        partners = halves[::-1] if (left - right) % 2 else halves
         weighted = self._spline_gram(left, right) @ self._level(right)[0]
         blocks = [
             Block(rows.start, columns.start, self._level(left)[0][:, rows].T @ weighted[:, columns])
@@ -157,7 +162,7 @@ class Modes(AxisBasis):
         return FromModes(first, second, len(modes), self._first_is_even(level))
 
     def diagonal(self, left: Derivative, right: Derivative) -> Array:
-        """∫ of the product of the two derivatives of each mode."""
+        """For each mode, the integral of the product of its `left` and `right` derivatives."""
         diagonal = np.ones(self.size)
         if gram := self.gram(left[0] - left[1], right[0] - right[1]):
             parts = (one.entries.diagonal() if one.row == one.column else 0 * one.entries[:, 0] for one in gram.blocks)
@@ -168,7 +173,7 @@ class Modes(AxisBasis):
 
     @_table
     def smooth_functions(self, level: int, count: int) -> Array:
-        """(size, count): the amplitudes of the lowest polynomials, or on a period of the longest waves."""
+        """The amplitudes of the lowest polynomials, or on a period of the longest waves, with shape (size, count)."""
         if self.periodic:
             return np.eye(self.size)[:, np.argsort(self._level(0)[1])[:count]]
         functions = self._level(self.top)[0].T @ self._polynomial_moments(count)
@@ -192,11 +197,11 @@ class Modes(AxisBasis):
 
     @_table
     def _level(self, level: int) -> tuple[Array, Array]:
-        """(the modes' B-spline coefficients, their lengths as derivatives of the modes above)."""
+        """Returns the modes' B-spline coefficients, and the norms of the derivatives of the modes one level up."""
         if level == self.top:
             return np.hstack([self._top_modes(parity) for parity in (0, 1)]), np.ones(self.size)
         modes = self._space(level + 1).derivative() @ self._level(level + 1)[0]
-        for power in range(1 if self.periodic else self.top - level):  # these polynomials have no such derivative
+        for power in range(1 if self.periodic else self.top - level):  # this derivative of a low polynomial is 0
             modes[:, self._halves()[power % 2].start + power // 2] = 0
         lengths = np.sqrt(np.sum(modes * (self._spline_gram(level, level) @ modes), axis=0))
         modes /= np.where(lengths > 0, lengths, 1)
@@ -205,7 +210,10 @@ class Modes(AxisBasis):
         return modes, lengths
 
     def _top_modes(self, parity: int) -> Array:
-        """From the singular vectors of the derivative. The eigenvectors of its square would lose the long waves."""
+        """The top level's even (parity 0) or odd (parity 1) modes, as the singular vectors of the derivative D.
+
+        The eigenvectors of DᵀD would lose the long waves to round-off.
+        """
         symmetric = self._symmetric(parity)
         derivative = symmetric
         for level in range(self.top, 0, -1):
@@ -220,7 +228,7 @@ class Modes(AxisBasis):
         return np.asarray(symmetric @ linalg.solve_triangular(mass, vectors))
 
     def _polynomial_moments(self, count: int) -> Array:
-        """Of the orthonormal Legendre polynomials, at the top level."""
+        """The moments of the first `count` orthonormal Legendre polynomials, against the top level's B-splines."""
         quadrature = self._quadrature
         values = legendre.legvander(2 * quadrature.places / self.cells - 1, count - 1)
         return np.asarray(
@@ -228,7 +236,7 @@ class Modes(AxisBasis):
         )
 
     def _symmetric(self, parity: int) -> Any:
-        """Sparse (size, half): the sums or differences of the top level's B-splines and their mirror images."""
+        """The sums (parity 0) or differences (1) of the top level's B-splines and their mirrors, as sparse columns."""
         own, mirrored = np.arange(self.size), self._space(self.top).mirrored()
         identity = sparse.eye_array(self.size, format="csc")
         chosen = np.flatnonzero(own + parity <= mirrored)
@@ -240,7 +248,7 @@ class Modes(AxisBasis):
 
 
 class BSplines(AxisBasis):
-    """For an open axis so long that a table of its modes would outweigh the samples. All its matrices are banded."""
+    """The basis for an open axis whose table of modes would be far larger than the samples. Its matrices are banded."""
 
     @_table
     def derivative(self, level: int, order: int, transposed: bool = False) -> AxisMap:
@@ -268,9 +276,9 @@ class BSplines(AxisBasis):
 
     @_table
     def band(self, left: Derivative, right: Derivative) -> Array:
-        """[j, offset]: ∫ of the left derivative of B-spline j + offset, times the right derivative of B-spline j.
+        """Entry [j, offset] is ∫ (the left derivative of B-spline j + offset) (the right derivative of B-spline j).
 
-        It is that of the short model axis, and is to be stretched by `repeats`.
+        The rows are those of the short model axis. `repeats` stretches them to the real one.
         """
         first, second = (sparse.csr_array(self._derivative(*one)) for one in (left, right))
         product = first.T @ self._padded(self._spline_gram(left[0] - left[1], right[0] - right[1])) @ second
@@ -278,7 +286,7 @@ class BSplines(AxisBasis):
         return np.stack([np.pad(product.diagonal(-offset), (0, offset)) for offset in offsets], axis=1)
 
     def repeats(self) -> Array:
-        """How often the axis has each row of a `band`."""
+        """How many times each row of a `band` occurs on the real axis."""
         repeats = np.ones(self._space(self.top).size, int)
         repeats[len(repeats) // 2] += self.cells - self._model_cells
         return repeats
@@ -307,5 +315,5 @@ class BSplines(AxisBasis):
 
 
 def _is_identity(gram: Array) -> bool:
-    """But for the amplitudes that stand for nothing."""
+    """Whether a Gram matrix is the identity, apart from the zero rows of unused amplitudes."""
     return bool(abs(gram - np.diag(gram.diagonal() > 0)).max(initial=0) < _ORTHOGONAL)

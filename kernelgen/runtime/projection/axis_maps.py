@@ -13,10 +13,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from kernelgen.common.tensors import Array, Shape, along, as_lines, from_lines, multiply_lines
 from kernelgen.runtime.numerics import threads
 
-#: Far from its ends, a matrix of an evenly spaced axis repeats one row. It is computed for an axis of this many cells,
-#: which is over twice the reach of any of them, and then stretched.
+#: Far from its ends, a banded matrix on an evenly spaced axis repeats one row. So it is computed on a model axis of
+#: this many cells, which is over twice the reach of any such matrix, and then stretched to the real length.
 MODEL_CELLS = 256
-# A band is cut into dense blocks of so many rows, which BLAS multiplies far faster than a sparse matrix.
+# A band is cut into dense blocks of this many rows, which BLAS multiplies far faster than a sparse matrix.
 _BLOCK_ROWS = 32
 # An array is worked on in pieces that stay in cache, but with enough lines for BLAS to reach its full speed.
 _NUMBERS_IN_A_PIECE, _FEWEST_LINES = 1 << 16, 256
@@ -25,7 +25,7 @@ _NEGLIGIBLE = 2e-16
 
 
 class Block(NamedTuple):
-    """A dense piece of a matrix. Its `repeats` follow each other down the diagonal."""
+    """A dense piece of a matrix, starting at (row, column). It occurs `repeats` times in a row down the diagonal."""
 
     row: int
     column: int
@@ -40,7 +40,7 @@ class AxisMatrix(ABC):
 
     @abstractmethod
     def multiply(self, lines: Array, result: Array) -> None:
-        """Along the middle one of three axes."""
+        """Applies the matrix along the middle axis of the 3-D array `lines`, and writes into `result`."""
 
     def __call__(self, array: Array, axis: int) -> Array:
         lines = as_lines(array, axis)
@@ -54,7 +54,7 @@ class AxisMatrix(ABC):
 
 @dataclass(frozen=True)
 class BlockMatrix(AxisMatrix):
-    """Each row lies in exactly one block."""
+    """A matrix that is stored as dense blocks. Each of its rows lies in exactly one block."""
 
     blocks: Sequence[Block]
 
@@ -99,9 +99,12 @@ class BlockMatrix(AxisMatrix):
 
 @dataclass(frozen=True)
 class ToModes(AxisMatrix):
-    """From samples to modes of one symmetry and then the other. Each needs half of a line, which halves the work."""
+    """The map from samples to their moments against the modes, first those of one parity and then the others.
 
-    #: The weights of the first half of a line. Even modes take it plus its mirror image, and odd ones minus that.
+    By symmetry, each parity needs only half of a line, which halves the work.
+    """
+
+    #: The matrices of the two parities. They act on the first half of a line, plus (even) or minus (odd) its mirror.
     first: Array
     second: Array
     first_is_even: bool
@@ -130,9 +133,9 @@ class ToModes(AxisMatrix):
 
 @dataclass(frozen=True)
 class FromModes(AxisMatrix):
-    """From modes of one symmetry and then the other to a line, whose second half follows from its first."""
+    """The map from amplitudes of modes, ordered by parity, to a line of coefficients. Symmetry halves the work."""
 
-    #: The first half of each mode of the two kinds, with the middle entry of a line of odd length.
+    #: The first half of each mode of the two parities, including the middle entry if the length is odd.
     first: Array
     second: Array
     length: int
@@ -157,7 +160,7 @@ class FromModes(AxisMatrix):
         np.subtract(even, odd, out=result[:, : -half - 1 : -1])
 
 
-#: A vector stands for the diagonal matrix that holds it, and None for the identity.
+#: A 1-D array is the diagonal of a diagonal matrix, and None is the identity.
 AxisMap = AxisMatrix | Array | None
 
 
@@ -171,7 +174,7 @@ class TensorMap:
         self.factor = np.asarray(math.prod(diagonals, start=weight))
 
     def __call__(self, array: Array) -> Array:
-        """The identity gives `array` itself, and all else a new array."""
+        """Returns a new array, unless the map is the identity, which returns `array` itself."""
         result = array
         for axis, matrix in self.matrices:
             result = matrix(result, axis)
@@ -190,7 +193,7 @@ class TensorMap:
 
 
 def slabs(shape: Shape) -> list[slice]:
-    """Cuts along the first axis that stay in cache."""
+    """Slices along the first axis, each small enough to stay in cache."""
     return threads.blocks(shape[0], _NUMBERS_IN_A_PIECE // math.prod(shape[1:]))
 
 

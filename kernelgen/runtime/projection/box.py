@@ -25,28 +25,31 @@ from kernelgen.runtime.projection.preconditioners import preconditioner_entries
 from kernelgen.runtime.projection.solvers import is_direct, solver_for
 from kernelgen.runtime.projection.spline_spaces import ghost_nodes
 
-# An axis has modes if their table has at most so many entries for each node of the grid.
+# An axis is expanded in modes if their table has at most this many entries for each node of the grid.
 _MODE_ENTRIES_PER_NODE = 4
-# While they are found, the modes take so many tables for each level.
+# Computing the modes takes this many tables for each level.
 _TABLES_PER_LEVEL = 4
-# A step needs so many arrays of one component's size for a moment, and so many numbers on any grid.
+# A step's scratch memory is this many arrays of one component's size, plus this many numbers on any grid.
 _SCRATCH_ARRAYS, _SCRATCH_NUMBERS = 5, 1 << 17
-# An iteration may stop within this share of the error that the spline has anyway, or this share of the noise. What it
-# leaves is up to fifty times larger in the corners than its rms.
+# An iteration may stop when its rms error is below this share of the spline's own error, or this share of the noise.
+# The shares are small because its error in the corners is up to fifty times the rms.
 _SHARE_OF_SPLINE_ERROR, _SHARE_OF_NOISE = 0.02, 2e-3
-# Samples from the inverse of this size up to it can be squared and summed as they are.
+# Samples of a size between 1 / _SAFE_SIZE and _SAFE_SIZE can be squared and summed without rescaling.
 _SAFE_SIZE = 1e50
 
 
 class Projected(NamedTuple):
-    #: The coefficients of the potential's components, as a `Spline` takes them. Each is made when it is asked for.
+    #: The coefficients of the potential's components, as a `Spline` takes them. They are computed one at a time.
     components: Iterator[Array]
-    #: As in `Solved`.
-    unsettled: float
+    #: The relative change of the field in the last steps if the iteration stalled, and otherwise 0.
+    last_change: float
 
 
 class BoxProjection:
-    """The field's pieces have the degree of `knots` less that of the operator."""
+    """Finds the spline W on `knots` whose field A(D) W is nearest to a given field. `operator` is A.
+
+    The field's polynomial pieces have at least the degree of `knots` minus the order of A.
+    """
 
     def __init__(self, operator: Operator, knots: Knots) -> None:
         self._columns = operator.shape[1]
@@ -54,11 +57,12 @@ class BoxProjection:
 
     @property
     def converges(self) -> bool:
-        """Whether the splines hold the potential's gauge. If not, they have countless potentials with almost no field.
+        """Whether the splines can represent the gauge exactly: the potentials W with A(D) W = 0.
 
-        A gauge is held where each row's terms of highest order lie in one space, as those of a curl do.
+        If they cannot, many spline potentials have almost no field, and the iteration converges too slowly. They can
+        if the highest-order terms of each row of A lie in one spline space, as those of a curl do.
         """
-        return all(system.holds_its_gauge() for system in self._systems)
+        return all(system.represents_its_gauge() for system in self._systems)
 
     @property
     def has_one_degree(self) -> bool:
@@ -66,25 +70,25 @@ class BoxProjection:
         return all(system.has_one_degree() for system in self._systems)
 
     def bytes_needed(self) -> float:
-        """With the result, but without the samples."""
+        """An estimate of the peak memory, including the result but not the samples."""
         return sum(system.bytes_needed() for system in self._systems)
 
     def of_samples(self, values: Array) -> Projected:
-        """`values` lie on the knots of an open box. They have their components first, and no gaps."""
+        """Projects samples of shape (m, *nodes), which lie on the knots of an open box and have no gaps."""
         return self._joined([system.of_samples([values[row] for row in system.rows]) for system in self._systems])
 
     def of_spline(self, operator: Operator, components: Sequence[Array]) -> Projected:
-        """Of the field that another operator gives of a spline on the same knots."""
+        """Projects the field operator(D) V, where V is a spline on the same knots, with coefficients `components`."""
         return self._joined([system.of_spline(operator, components) for system in self._systems])
 
     def _joined(self, found: Sequence[Projected]) -> Projected:
         owners = {column: one for system, one in zip(self._systems, found, strict=True) for column in system.columns}
         components = (next(owners[column].components) for column in range(self._columns))
-        return Projected(components, max((one.unsettled for one in found), default=0.0))
+        return Projected(components, max((one.last_change for one in found), default=0.0))
 
 
 class _System:
-    """Rows of the field and columns of the potential that A couples to each other, and to no others."""
+    """One independent block of A: components of the field (rows) and of the potential (columns) that couple."""
 
     def __init__(self, operator: Operator, knots: Knots, rows: list[int], columns: list[int]) -> None:
         self.rows, self.columns, self._knots = rows, columns, knots
@@ -106,7 +110,8 @@ class _System:
     def of_samples(self, values: Sequence[Array]) -> Projected:
         # Squares of the samples must stay within the range of float64.
         peak = max(max(one.max(), -one.min()) for one in values)
-        unit = 1.0 if 1 / _SAFE_SIZE < peak < _SAFE_SIZE else float(peak or 1)
+        is_safe = peak == 0 or 1 / _SAFE_SIZE < peak < _SAFE_SIZE
+        unit = 1.0 if is_safe else float(peak)
         values = [one if unit == 1 else one / unit for one in values]
         variances = [smoothing.noise_variance(one) for one in values]
         return self._solved(self._sample_moments(values, variances), lambda: self._tolerance(values, variances), unit)
@@ -131,16 +136,19 @@ class _System:
         equations, lengths = self._equations, self._knots.spacing * self._knots.cells
         key = "projection", self._terms, *self._axes, *(lengths / lengths.max())
         solver = cache.remembered(key, lambda: solver_for(equations, lengths))
-        amplitudes, unsettled = solver.solve(equations.right_side(moments), tolerance)
+        amplitudes, last_change = solver.solve(equations.right_side(moments), tolerance)
 
         def coefficients(column: Array, levels: Orders) -> Array:
             matrices = [axis.coefficients(level) for axis, level in zip(self._axes, levels, strict=True)]
             return TensorMap(matrices, unit / self._largest_weight)(column)
 
-        return Projected(map(coefficients, amplitudes, equations.levels), unsettled)
+        return Projected(map(coefficients, amplitudes, equations.levels), last_change)
 
     def _sample_moments(self, values: Sequence[Array], variances: Sequence[float]) -> Iterator[tuple[Summand, Array]]:
-        """Of the interpolant of the samples, once they are smoothed and continued."""
+        """Yields the moments ∫ B ũ for each summand's basis functions B.
+
+        ũ interpolates the samples, after they have been smoothed and continued past the ends.
+        """
         ghosts = ghost_nodes(interpolation_degree(self._field_degree))
         ends = [continuations(values, axis, ghosts) for axis in range(len(self._axes))]
         matrix = functools.cache(lambda axis, level: self._axes[axis].moments(level, ends[axis]))
@@ -150,7 +158,7 @@ class _System:
                 yield summand, TensorMap(list(itertools.starmap(matrix, enumerate(summand.levels))))(smooth)
 
     def _tolerance(self, values: Sequence[Array], variances: Sequence[float]) -> float:
-        """In the norm of the box, whose cells have the volume 1."""
+        """The error at which an iteration may stop, as an L² norm over the box with lengths in cells."""
         pieces = math.hypot(*(smoothing.spline_error(one, self._field_degree) for one in values))
         rms = max(_SHARE_OF_SPLINE_ERROR * pieces, _SHARE_OF_NOISE * math.sqrt(sum(variances)))
         return rms * math.sqrt(math.prod(self._knots.cells))
@@ -158,7 +166,7 @@ class _System:
     def has_one_degree(self) -> bool:
         return bool(self._field_degree + np.min(column_levels(self._terms)) == self._knots.degree)
 
-    def holds_its_gauge(self) -> bool:
+    def represents_its_gauge(self) -> bool:
         if not self._has_gauge:
             return True
         levels = column_levels(self._terms)
@@ -178,7 +186,7 @@ class _System:
 
 
 def _independent_parts(operator: Operator) -> Iterator[tuple[list[int], list[int]]]:
-    """(rows, columns)."""
+    """Yields (rows, columns) for each block of the operator that is not coupled to the others."""
     coupled = sparse.csr_array(operator.coefficients.any(axis=0).astype(float))
     if not operator.shape[1]:
         return
@@ -189,11 +197,11 @@ def _independent_parts(operator: Operator) -> Iterator[tuple[list[int], list[int
 
 
 def _bases(knots: Knots, field_degree: int, tops: Array) -> list[AxisBasis]:
-    """At most one axis can be so long that it has no modes."""
+    """Modes for each axis, or B-splines for an open one that is too long for them. At most one axis can be so long."""
     nodes = math.prod(cells + 1 for cells in knots.cells)
-    return [
-        (Modes if periodic or cells**2 <= _MODE_ENTRIES_PER_NODE * nodes else BSplines)(
-            cells, periodic, field_degree, max(top, 1)
-        )
-        for cells, periodic, top in zip(knots.cells, knots.periodic, tops.tolist(), strict=True)
-    ]
+    bases: list[AxisBasis] = []
+    for cells, periodic, top in zip(knots.cells, knots.periodic, tops.tolist(), strict=True):
+        has_modes = periodic or cells**2 <= _MODE_ENTRIES_PER_NODE * nodes
+        kind = Modes if has_modes else BSplines
+        bases.append(kind(cells, periodic, field_degree, max(top, 1)))
+    return bases

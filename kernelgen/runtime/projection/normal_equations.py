@@ -1,4 +1,4 @@
-"""The normal equations of min ‖A(D) W − u‖ over the box, for the amplitudes of W."""
+"""The normal equations of min ‖A(D) W − u‖ over the box, for the amplitudes of the potential W. u is a given field."""
 
 import itertools
 import math
@@ -15,7 +15,7 @@ from kernelgen.runtime.projection.axis_maps import TensorMap
 
 
 class Term(NamedTuple):
-    """Of A: a weight times a derivative, in cells, of one column of the potential. It adds to one row of the field."""
+    """One term of A: it adds weight · D^orders W[column] to the field's component `row`. Lengths are in cells."""
 
     row: int
     column: int
@@ -24,14 +24,17 @@ class Term(NamedTuple):
 
 
 class Summand(NamedTuple):
-    """All that one row of the field gets in the functions of these levels, one level for each axis."""
+    """The part of the field's component `row` that lies in one spline space, given by its level along each axis."""
 
     row: int
     levels: Orders
 
 
 class Product(NamedTuple):
-    """A term of the normal matrix: the weight times, along each axis, ∫ of the product of two derivatives."""
+    """A term of the normal matrix, which couples the potential's columns `left` and `right`.
+
+    It is the weight times, for each axis, the integral of the product of two derivatives of the basis functions.
+    """
 
     left: int
     right: int
@@ -40,7 +43,10 @@ class Product(NamedTuple):
 
 
 def column_levels(terms: Sequence[Term]) -> list[Orders]:
-    """Along each axis, a column's level is its highest order there. So no piece of the field is below its degree."""
+    """The level of each column along each axis, which is the highest order of its derivatives along that axis.
+
+    So no term of the field has a degree below that of level 0.
+    """
     columns = range(1 + max(term.column for term in terms))
     return [tuple(np.max([one.orders for one in terms if one.column == n], axis=0).tolist()) for n in columns]
 
@@ -70,7 +76,7 @@ class NormalEquations:
         return TensorMap([axis.gram(a, b) for axis, a, b in zip(self.axes, left.levels, right.levels, strict=True)])
 
     def right_side(self, moments: Iterable[tuple[Summand, Array]]) -> Array:
-        """Aᵀ applied to a field's moments. Each is let go before the next is asked for."""
+        """Applies Aᵀ to a field's moments. To save memory, each array is released before the next is computed."""
         result = np.zeros(self.shape)
         for summand, array in moments:
             for column, one in self._transposed[summand]:
@@ -91,7 +97,7 @@ class NormalEquations:
         return not coupled.isdisjoint(axes)
 
     def squared_terms(self) -> list[Array]:
-        """They broadcast, and add up to the trace of AᵀA at each mode."""
+        """Arrays that broadcast together, and whose sum is the trace of AᵀA at each mode."""
         squares = sorted((one.factor**2 for maps in self._forward.values() for _, one in maps), key=np.shape)
         return [np.asarray(sum(alike)) for _, alike in itertools.groupby(squares, np.shape)]
 
@@ -102,7 +108,7 @@ class NormalEquations:
                 yield Product(left.column, right.column, left.weight * right.weight, [*zip(*derivatives, strict=True)])
 
     def weakest_terms(self) -> Array:
-        """For each column: the least squared size of its terms, on a potential of norm 1 that varies over the box."""
+        """For each column, the squared size of its smallest term, for a unit potential on the scale of the box."""
         weakest = np.full(len(self.levels), np.inf)
         for _, column, orders, weight in self.terms:
             size = weight / math.prod(float(axis.cells) ** n for axis, n in zip(self.axes, orders, strict=True))

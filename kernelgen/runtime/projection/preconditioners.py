@@ -1,6 +1,7 @@
-"""Two parts of the normal matrix that can be factorised: each mode alone, and the smoothest functions together.
+"""Two preconditioners. One inverts the normal matrix for each mode alone, and one for the smoothest functions together.
 
-Both keep the coupling of all the potential's columns, and the whole band along an axis that has no modes.
+Both keep the coupling between the potential's columns. If an axis has B-splines in place of modes (the banded axis),
+both also keep the whole band along it.
 """
 
 import functools
@@ -20,25 +21,31 @@ from kernelgen.runtime.projection.normal_equations import NormalEquations
 # A potential's gauge makes the matrices singular, so this share of the diagonal is added. Much less would let round-off
 # grow in the gauge, and much more would cost steps.
 _RIDGE = 1e-9
-# The smooth functions' matrix has up to so many entries for each amplitude, so that it costs less than a step's
-# transforms, and up to so many rows, so that it is factorised in a few hundredths of a second.
+# The smooth functions' matrix has at most this many entries for each amplitude, so that it costs less than a step's
+# transforms. It has at most this many rows, so that it is factorised in a few hundredths of a second.
 _ENTRIES_PER_AMPLITUDE, _MOST_SMOOTH = 8, 1100
 # Across a thin box, bending needs a constant, a slope and a curvature.
 _FEWEST_POLYNOMIALS = 3
 
-#: For a product of derivatives along each axis that has modes: (batch, n, n), the matrices across the banded axis.
+#: Takes a pair of derivatives for each axis that has modes. Returns the integrals of their products over those axes,
+#: with shape (batch, n, n) for a batch of independent sets of n functions.
 Across = Callable[[list[tuple[Derivative, Derivative]]], Array]
 
 
 class BandedFactors:
-    """Cholesky's factors of a batch of independent matrices. Their unknowns are (place along the band, column, n)."""
+    """The Cholesky factors of a batch of independent banded matrices.
+
+    The unknowns of each are ordered by place along the banded axis, then by column of the potential, and then by
+    function across that axis.
+    """
 
     def __init__(self, equations: NormalEquations, across: Across) -> None:
         banded = banded_axis(equations.axes)
         axis = next((one for one in equations.axes if isinstance(one, BSplines)), None)
         alike = defaultdict(list)
         for left, right, weight, derivatives in equations.products():
-            alike[left, right, None if banded is None else derivatives.pop(banded)].append((weight, derivatives))
+            along_band = None if banded is None else derivatives.pop(banded)
+            alike[left, right, along_band].append((weight, derivatives))
         matrix: Array | None = None
         for (left, right, along_band), products in alike.items():
             band = np.ones((1, 1)) if axis is None or along_band is None else axis.band(*along_band)
@@ -72,7 +79,7 @@ class BandedFactors:
 
 
 class ModeByMode:
-    """Exact where the modes are orthogonal at every level that the field has."""
+    """Neglects the coupling between modes. It is exact if they are orthogonal at every level that the field has."""
 
     def __init__(self, equations: NormalEquations) -> None:
         modal, banded = _modal_axes(equations.axes), banded_axis(equations.axes)
@@ -84,7 +91,8 @@ class ModeByMode:
         self._order = [*(1 + axis for axis in modal), *([] if banded is None else [1 + banded]), 0]
         self._factors: BandedFactors | None = BandedFactors(equations, across)
         self.nbytes = self._factors.nbytes
-        #: Without a band each mode's matrix is small, and its inverse is far quicker to apply: its lower half.
+        #: Without a band each mode's matrix is small, and its inverse is far quicker to apply than its factors. This
+        #: holds the inverse's lower triangle.
         self._inverse: dict[tuple[int, int], Array] = {}
         if banded is None:
             for column in range(equations.shape[0]):
@@ -106,17 +114,16 @@ class ModeByMode:
 
 
 class SmoothFields:
-    """Exact on low polynomials.
+    """Solves exactly among the polynomials of low degree, or along a period among the longest waves.
 
-    They hold what single modes describe worst, such as the bending of a thin plate, whose large terms cancel.
+    These hold the fields for which `ModeByMode` is worst, such as a thin plate's bending, whose large terms cancel.
     """
 
     def __init__(self, equations: NormalEquations, lengths: Array) -> None:
-        """`lengths` are the box's."""
+        """`lengths` are the side lengths of the box."""
         self._equations, self._modal = equations, _modal_axes(equations.axes)
-        self._counts = dict(
-            zip(self._modal, smooth_counts(equations.axes, len(equations.levels), lengths), strict=True)
-        )
+        counts = smooth_counts(equations.axes, len(equations.levels), lengths)
+        self._counts = dict(zip(self._modal, counts, strict=True))
 
         @functools.cache
         def along_axis(axis: int, left: Derivative, right: Derivative) -> Array:
@@ -159,31 +166,36 @@ def banded_axis(axes: Sequence[AxisBasis]) -> int | None:
 
 
 def smooth_counts(axes: Sequence[AxisBasis], columns: int, lengths: Array) -> Shape:
-    """For each axis with modes. They resolve about the same length along all, as far as the matrix's size allows."""
-    modal, banded = _modal_axes(axes), banded_axis(axes)
+    """The number of smooth functions along each axis that has modes.
+
+    They resolve about the same length along every axis, and are as many as the limits on the matrix's size allow.
+    """
+    modal = _modal_axes(axes)
     entries = _ENTRIES_PER_AMPLITUDE * columns * math.prod(axis.size for axis in modal.values())
-    most = min(math.sqrt(entries / (1 if banded is None else band_blocks(axes))), _MOST_SMOOTH) / columns
+    most = min(math.sqrt(entries / band_blocks(axes)), _MOST_SMOOTH) / columns
     # Polynomials of higher degree than about 3 √cells oscillate near the ends faster than the splines can.
     limits = {index: min(axis.size, int(3 * math.sqrt(axis.cells)) + axis.top) for index, axis in modal.items()}
     counts = {index: min(_FEWEST_POLYNOMIALS + axis.top - 1, limits[index]) for index, axis in modal.items()}
-    while growing := [
-        index
-        for index, count in counts.items()
-        if count < limits[index] and math.prod(counts.values()) * (count + 1) / count <= most
-    ]:
-        counts[max(growing, key=lambda index: lengths[index] / (counts[index] - _FEWEST_POLYNOMIALS + 1))] += 1
+
+    def can_grow(index: int) -> bool:
+        count = counts[index]
+        return count < limits[index] and math.prod(counts.values()) * (count + 1) / count <= most
+
+    while growing := list(filter(can_grow, counts)):
+        coarsest = max(growing, key=lambda index: lengths[index] / (counts[index] - _FEWEST_POLYNOMIALS + 1))
+        counts[coarsest] += 1
     return tuple(counts.values())
 
 
 def preconditioner_entries(axes: Sequence[AxisBasis], columns: int, lengths: Array) -> int:
-    """Of both matrices, as they are assembled and as they are factorised."""
+    """How many numbers the two preconditioners store, counting both the assembled matrices and their factors."""
     banded, modes = banded_axis(axes), math.prod(axis.size for axis in _modal_axes(axes).values())
     places = 2 if banded is None else axes[banded].size + 2 * min(axes[banded].size, MODEL_CELLS)
     return places * band_blocks(axes) * columns**2 * (modes + math.prod(smooth_counts(axes, columns, lengths)) ** 2)
 
 
 def band_blocks(axes: Sequence[AxisBasis]) -> int:
-    """How many places along the banded axis each place is coupled to, itself and those after it."""
+    """The band's width: how many places along the banded axis each is coupled to, counting itself and later ones."""
     banded = banded_axis(axes)
     return 1 if banded is None else axes[banded].field_degree + axes[banded].top + 1
 

@@ -1,4 +1,4 @@
-"""How rough gridded samples are, and their white noise taken out before they are interpolated."""
+"""Estimates the white noise of gridded samples, and smooths it away before they are interpolated."""
 
 import functools
 import math
@@ -11,19 +11,20 @@ from scipy import linalg, ndimage
 from kernelgen.common.tensors import Array, along, as_lines
 from kernelgen.runtime.projection.axis_maps import MODEL_CELLS, BlockMatrix, TensorMap
 
-# The statistics come from so many runs of consecutive nodes along each axis. They give a variance to about 3%.
+# The statistics come from this many runs of consecutive nodes along each axis. They give a variance to about 3%.
 _RUNS = 2048
-# The noise shows in the quietest direction of runs of this length. In much shorter ones, waves would pass for it.
+# The usual and the least length of the runs that give the noise. In shorter ones, waves would look like noise.
 _NOISE_RUN, _SHORTEST_NOISE_RUN = 16, 7
 # The smoothing is chosen on runs of this length.
 _SMOOTHING_RUN = 48
 # Noise below this share of the samples' rms is left in.
 _NEGLIGIBLE_NOISE = 1e-7
-# Whittaker's smoothers minimise |change|² + weight · |differences of an order|². Weight 1 halves waves of six cells.
+# A Whittaker smoother minimises |change|² + weight · |differences of some order|². These orders and weights are tried.
+# The weight 1 halves a wave that is six cells long.
 _ORDERS, _WEIGHTS = (2, 3, 4, 6), 2.0 ** -np.array([0, 1, 2, 3, 4, 6, 8, 10, 13, 16])
 # The projection itself removes about half of the noise's variance, and none of the smoothing's bias.
-_NOISE_THAT_COUNTS = 0.5
-# Smoothing must promise to leave at most this share of the squared error.
+_NOISE_AFTER_PROJECTION = 0.5
+# The samples are smoothed only if that cuts the estimated squared error to this share or less.
 _WORTHWHILE = 0.9
 # Over about 25 nodes, the mean square of white noise exceeds 1.8 times its variance once in a hundred times.
 _NEIGHBOURHOOD, _MORE_THAN_NOISE = 25, 1.8
@@ -35,10 +36,10 @@ class Smoother(NamedTuple):
 
 
 def noise_variance(values: Array) -> float:
-    """The least eigenvalue of the covariance of consecutive nodes (Pisarenko's estimate), along any axis.
+    """The variance of white noise, from the least eigenvalue of the covariance of consecutive nodes (Pisarenko).
 
-    Clean waves leave that at zero however short they are, unless they fill the whole band. It is 0 if the grid is too
-    small to tell, or the noise too small to matter.
+    The axis with the lowest estimate counts. Clean waves give zero however short they are, unless they fill the whole
+    band. The result is also 0 if the grid is too small to tell, or the noise too small to matter.
     """
     variances = []
     for axis, count in enumerate(values.shape):
@@ -49,13 +50,16 @@ def noise_variance(values: Array) -> float:
             singular = linalg.svdvals(np.vstack([runs, runs[:, ::-1]]), check_finite=False)
             if singular[-1] <= _NEGLIGIBLE_NOISE * linalg.norm(singular) / math.sqrt(length):
                 return 0.0
-            # Of white noise, the least singular value lies at Marchenko and Pastur's edge.
+            # For white noise, the least singular value is σ (√rows − √columns): the Marchenko–Pastur edge.
             variances.append((singular[-1] / (math.sqrt(2 * len(runs)) - math.sqrt(length))) ** 2)
     return min(variances, default=0.0)
 
 
 def spline_error(values: Array, degree: int) -> float:
-    """The rms error of the best spline of this degree: about √2 (θ / 2π)^(degree + 1) of a wave of θ a cell."""
+    """Estimates the rms error of the best spline of this degree.
+
+    For a wave of θ radians per cell, the relative error is about √2 (θ / 2π)^(degree + 1).
+    """
     squares = [
         np.mean(np.diff(_runs(values, axis, degree + 2), degree + 1) ** 2)
         for axis, count in enumerate(values.shape)
@@ -65,15 +69,14 @@ def spline_error(values: Array, degree: int) -> float:
 
 
 def without_noise(values: Array, variance: float) -> Array:
-    """Smoothed along each axis, but for the places where that takes away more than noise, as at a small vortex."""
+    """Smooths the samples along each axis, except where that would remove more than noise, as at a small vortex."""
     smoothers = _least_risky(values, variance) if variance else []
     if not any(smoothers):
         return values
-    smooth = TensorMap([one and _matrix(count, one) for count, one in zip(values.shape, smoothers, strict=True)])(
-        values
-    )
+    matrices = [_matrix(count, one) if one else None for count, one in zip(values.shape, smoothers, strict=True)]
+    smooth = TensorMap(matrices)(values)
     removed = values - smooth
-    # What was removed is put back as its local mean square passes the limit: half of it at 1.26 times that.
+    # Where the local mean square of what was removed exceeds the limit, the share 1 − (limit / local)³ is put back.
     local = ndimage.uniform_filter(removed**2, round(_NEIGHBOURHOOD ** (1 / values.ndim)), mode="mirror")
     limit = _MORE_THAN_NOISE * variance
     removed *= 1 - (limit / np.maximum(local, limit)) ** 3
@@ -82,9 +85,10 @@ def without_noise(values: Array, variance: float) -> Array:
 
 
 def _least_risky(values: Array, variance: float) -> list[Smoother | None]:
-    """One for each axis, by Stein's unbiased estimate of the squared error.
+    """Chooses a smoother or None for each axis, by Stein's unbiased estimate of the risk (the squared error).
 
-    The squared biases of the axes add up, and the shares of the noise's variance that they keep multiply.
+    The squared biases of the axes add up, and the shares of the noise's variance that they keep multiply. The list is
+    empty if smoothing is not worthwhile.
     """
     bias, kept, candidates = np.zeros(()), np.ones(()), []
     for axis in range(values.ndim):
@@ -101,7 +105,7 @@ def _least_risky(values: Array, variance: float) -> list[Smoother | None]:
         bias = bias + along(np.concatenate(biases), axis, values.ndim)
         kept = kept * along(np.concatenate(shares), axis, values.ndim)
         candidates.append([None, *(Smoother(order, weight) for order in orders for weight in _WEIGHTS)])
-    risks = bias + _NOISE_THAT_COUNTS * variance * kept
+    risks = bias + _NOISE_AFTER_PROJECTION * variance * kept
     if risks.min() > _WORTHWHILE * risks.flat[0]:
         return []
     best = np.unravel_index(np.argmin(risks), risks.shape)
@@ -109,7 +113,7 @@ def _least_risky(values: Array, variance: float) -> list[Smoother | None]:
 
 
 def _runs(values: Array, axis: int, length: int) -> Array:
-    """(runs, length): consecutive nodes along an axis, from all over the grid."""
+    """Runs of consecutive nodes along an axis, drawn from all over the grid, with shape (runs, length)."""
     windows = sliding_window_view(as_lines(values, axis), min(length, values.shape[axis]), axis=1)
     count = math.prod(windows.shape[:3])
     chosen = np.arange(count) if count <= _RUNS else np.random.default_rng(0).integers(count, size=_RUNS)
@@ -118,7 +122,10 @@ def _runs(values: Array, axis: int, length: int) -> Array:
 
 @functools.cache
 def _losses(length: int, order: int) -> tuple[Array, Array]:
-    """(the smoothers' eigenvectors as rows, but for the polynomials; the share of each that each weight takes away)."""
+    """Returns the eigenvectors of the smoothers of one order, as rows, and the share of each that each weight removes.
+
+    The polynomials of degree below `order` are left out, since no smoother changes them.
+    """
     _, roughness, vectors = np.linalg.svd(np.diff(np.eye(length), order, axis=0), full_matrices=False)
     return vectors, 1 - 1 / (1 + np.outer(_WEIGHTS, roughness**2))
 

@@ -1,4 +1,4 @@
-"""The normal equations' solution: directly where a derivative is only a factor, and else by conjugate gradients."""
+"""Solves the normal equations: directly where they are diagonal in the modes, and otherwise by conjugate gradients."""
 
 import itertools
 import math
@@ -15,21 +15,24 @@ from kernelgen.runtime.projection.axis_maps import slabs
 from kernelgen.runtime.projection.normal_equations import NormalEquations, Term, column_levels, summand_of
 from kernelgen.runtime.projection.preconditioners import ModeByMode, SmoothFields, banded_axis
 
-# Below this share of the field, the preconditioned residual is the round-off of the gauge.
+# Below this share of the field, the preconditioned residual is only round-off in the gauge (the null space of A).
 _ATTAINABLE = 3e-10
-# Where an operator has fields that fall off steeply from the faces, convergence slows to a crawl. Step n is the last if
-# the latest quarter of the steps changed the field by less than this share times n³: 1e-6 at 100 steps, 1e-3 at 1,000.
-_PATIENCE = 1e-12
+# Convergence is very slow if A has fields that decay steeply from the faces. So the iteration stops at step n if the
+# latest quarter of the steps changed the field by less than this share times n³: 1e-6 at 100 steps, 1e-3 at 1,000.
+_STALL_THRESHOLD = 1e-12
 
 
 class Solved(NamedTuple):
     amplitudes: Array
-    #: The share of the field by which the last steps still changed it, if they were stopped before they had converged.
-    unsettled: float = 0.0
+    #: The relative change of the field in the last steps if the iteration stalled, and otherwise 0.
+    last_change: float = 0.0
 
 
 class Direct:
-    """For operators such as the gradient and the curl, whose AᵀA is a multiple of a projector at each mode."""
+    """Solves by one division at each mode.
+
+    That works for operators such as the gradient and the curl, whose AᵀA is a multiple of a projector at each mode.
+    """
 
     def __init__(self, equations: NormalEquations) -> None:
         rank = np.count_nonzero(_singular_values(equations.terms))
@@ -51,9 +54,11 @@ class ConjugateGradients:
         self.nbytes = self._by_mode.nbytes + (self._smooth.nbytes if self._smooth else 0)
 
     def solve(self, right: Array, tolerance: Callable[[], float]) -> Solved:
-        """`right` is overwritten. `tolerance` gives the norm of an error that the field may keep."""
+        """Overwrites `right`. `tolerance()` is the norm of the field's error at which the iteration may stop."""
         # `gains` are the amounts by which each step lowers ‖A W − u‖². Their sum tends to the field's squared norm.
-        amplitudes, residual, gains, enough = np.zeros_like(right), right, [0.0], tolerance() ** 2
+        gains = [0.0]
+        amplitudes, residual = np.zeros_like(right), right
+        squared_tolerance = tolerance() ** 2
         if self._smooth:
             self._smooth.add(right, amplitudes)
             gains = [float(np.vdot(amplitudes, right))]
@@ -61,7 +66,7 @@ class ConjugateGradients:
         direction = self._preconditioned(residual)
         size = float(np.vdot(residual, direction))
         for step in progress(itertools.count(1), "projecting", None):
-            if not size > max(enough, _ATTAINABLE**2 * sum(gains)):
+            if not size > max(squared_tolerance, _ATTAINABLE**2 * sum(gains)):
                 break
             image = self._equations(direction)
             length = size / float(np.vdot(direction, image))
@@ -69,7 +74,7 @@ class ConjugateGradients:
             blas.daxpy(image.ravel(), residual.ravel(), a=-length)
             gains.append(length * size)
             change = math.sqrt(abs(sum(gains[-1 - step // 4 :]) / sum(gains)))
-            if change < _PATIENCE * step**3:
+            if change < _STALL_THRESHOLD * step**3:
                 return Solved(amplitudes, change)
             guess = self._preconditioned(residual)
             previous, size = size, float(np.vdot(residual, guess))
@@ -91,7 +96,11 @@ def solver_for(equations: NormalEquations, lengths: Array) -> Direct | Conjugate
 
 
 def is_direct(terms: Sequence[Term], axes: Sequence[AxisBasis]) -> bool:
-    """Whether each row of the field lies in one set of orthogonal modes, and A has but one singular value on each."""
+    """Whether `Direct` applies.
+
+    Each row of the field must lie in one set of orthogonal modes, and at each mode all nonzero singular values of A
+    must be equal.
+    """
     levels = column_levels(terms)
     summands = {summand_of(term, levels) for term in terms}
     orthogonal = all(n in (0, axis.top) for one in summands for n, axis in zip(one.levels, axes, strict=True))
@@ -101,9 +110,9 @@ def is_direct(terms: Sequence[Term], axes: Sequence[AxisBasis]) -> bool:
 
 
 def _singular_values(terms: Sequence[Term]) -> Array:
-    """Of A at a mode of no special wave numbers, over the largest, and rounded."""
+    """The singular values of A at a generic wave vector, divided by the largest and rounded."""
     dimension = len(terms[0].orders)
-    # The terms must be of a size there, however unequal the spacings are, or the largest would hide the others.
+    # The wave vector makes all terms similar in size. Otherwise, with unequal spacings, one would hide the others.
     logarithms = np.linalg.lstsq([(*one.orders, 1) for one in terms], [-math.log(abs(one.weight)) for one in terms])[0]
     wave = np.exp(logarithms[:-1]) * np.sqrt(1.0 + np.arange(dimension))
     symbol = np.zeros((1 + max(one.row for one in terms), 1 + max(one.column for one in terms)))

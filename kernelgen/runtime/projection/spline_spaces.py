@@ -27,22 +27,22 @@ class SplineSpace:
         return self.cells if self.periodic else self.cells + self.degree
 
     def values(self, places: Array) -> Any:
-        """Sparse (places, size)."""
+        """The B-splines' values, as a sparse matrix of shape (places, size)."""
         return BSpline.design_matrix(places, self._knots, self.degree) @ self._unfolding
 
     def derivative(self) -> Any:
-        """Sparse: from a spline's coefficients to those of its derivative, in the space of one degree less."""
+        """The sparse matrix from a spline's coefficients to those of its derivative, whose degree is one less."""
         knots, degree = self._knots, self.degree
         slopes = degree / (knots[degree + 1 : -1] - knots[1 : -degree - 1])
         differences = sparse.diags_array([-slopes, slopes], offsets=[0, 1], shape=(len(slopes), len(slopes) + 1))
         return (differences @ self._unfolding).tocsr()[: self.size if self.periodic else None]
 
     def mirrored(self) -> Array:
-        """For each B-spline, the one that is its mirror image."""
+        """For each B-spline, the index of its mirror image about the middle of the axis."""
         return (self.cells + self.degree - 1 - np.arange(self.size)) % self.size
 
     def to_cardinal(self) -> Any:
-        """Sparse: to the coefficients of the B-splines on evenly spaced knots, which the evaluator takes."""
+        """The sparse matrix from these coefficients to those of cardinal B-splines, whose knots are evenly spaced."""
         if self.periodic:
             return self._unfolding
         matrix = sparse.eye_array(self.size, format="lil")
@@ -53,7 +53,10 @@ class SplineSpace:
         return matrix.tocsr()
 
     def _blossom(self, cell: int, arguments: Array) -> Array:
-        """De Boor's algorithm with a new argument in each step. A B-spline's inner knots give its coefficient."""
+        """The weights of a cell's coefficients in the spline's blossom: de Boor's algorithm with one argument per step.
+
+        At the inner knots of any B-spline, the blossom is that B-spline's coefficient.
+        """
         knots, weights = self._knots[cell:], np.eye(self.degree + 1)
         for step, argument in enumerate(arguments, 1):
             left, right = knots[step : self.degree + 1], knots[self.degree + 1 : 2 * self.degree + 2 - step]
@@ -68,7 +71,7 @@ class SplineSpace:
 
     @property
     def _unfolding(self) -> Any:
-        """On a period, the last coefficients repeat the first."""
+        """The sparse matrix that repeats a period's first coefficients at its end. On an open axis, the identity."""
         return sparse.eye_array(self.size, format="csr")[np.arange(self.cells + self.degree) % self.size]
 
 
@@ -82,7 +85,7 @@ class Quadrature:
         self._values = functools.cache(operator.methodcaller("values", self.places))
 
     def moments(self, space: SplineSpace, values: Any) -> Any:
-        """∫ B_i f_j, for functions with these `values` (places, j)."""
+        """∫ B_i f_j for the B-splines B_i of `space`. `values` has one column for each f_j, at the `places`."""
         return self._values(space).T @ (self._weights @ values)
 
     def gram(self, left: SplineSpace, right: SplineSpace) -> Any:
@@ -95,8 +98,8 @@ def ghost_nodes(degree: int) -> int:
 
 
 def interpolant_moments(space: SplineSpace, degree: int, quadrature: Quadrature) -> Array:
-    """From values at the nodes, ghost nodes included, to the moments of their interpolating spline in `space`."""
-    reach = ghost_nodes(degree)  # these are no knots, which is the not-a-knot end condition
+    """The matrix from values at the nodes, ghost nodes included, to their interpolant's moments in `space`."""
+    reach = ghost_nodes(degree)  # no interior knot lies at a ghost node: the not-a-knot end condition
     knots = np.r_[[-reach] * (degree + 1), 0 : space.cells + 1, [space.cells + reach] * (degree + 1)].astype(float)
     nodes = np.arange(-reach, space.cells + reach + 1.0)
     at_nodes, between = (BSpline.design_matrix(places, knots, degree) for places in (nodes, quadrature.places))

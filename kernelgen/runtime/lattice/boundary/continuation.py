@@ -1,6 +1,6 @@
-"""Continuing samples past the faces of a box, across the collars that close it into a period.
+"""Continues samples past the faces of a box, into a collar of extra nodes that makes the grid periodic.
 
-A Gaussian process on the outermost layers predicts from each end, and the predictions are blended.
+A Gaussian process on the outermost layers predicts into the collar from each end, and the two predictions are blended.
 """
 
 import functools
@@ -17,7 +17,7 @@ from kernelgen.runtime.lattice.boundary.tuning import TUNING
 
 @dataclass(frozen=True)
 class Process:
-    """The covariance exp(−s² / 2 length²) + noise·δ, with s in cells."""
+    """A Gaussian process with the covariance exp(−s² / (2 length²)) + noise · δ(s), at a distance of s cells."""
 
     length: float
     noise: float
@@ -25,14 +25,14 @@ class Process:
 
 @dataclass(frozen=True)
 class Collar:
-    """`width` nodes after the last of `nodes` samples. The first sample follows them again."""
+    """The `width` extra nodes that follow the `nodes` samples of an axis. The period is nodes + width."""
 
     nodes: int
     width: int
 
     @property
     def layers(self) -> int:
-        """How many samples each prediction reads."""
+        """How many of the outermost samples each prediction uses."""
         return min(self.nodes, max(TUNING.fewest_layers, int(TUNING.layer_share * self.width)))
 
     def extend(self, lines: Array, process: Process) -> Array:
@@ -45,9 +45,9 @@ class Collar:
 
 
 def continue_samples(values: Array, collars: Sequence[Collar], least_noise: float) -> tuple[Array, float]:
-    """Continue past every face, edge and corner, each face with the process that its samples make likeliest.
+    """Continues the samples past every face, edge and corner. Each face uses its maximum-likelihood process.
 
-    Also returns the typical noise of those processes.
+    Returns the values on the whole period, and the median of those processes' relative noise variances.
     """
     ends = [
         [_End(collar, axis, last, values, least_noise) for last in (False, True) if collar.width]
@@ -74,9 +74,8 @@ class _End:
 
     def __init__(self, collar: Collar, axis: int, last: bool, values: Array, least_noise: float) -> None:
         self.collar, self.axis, self._last = collar, axis, last
-        self.process = _likeliest(
-            np.moveaxis(self.outermost(values), axis, 0), TUNING.process_noises[least_noise <= TUNING.process_noises]
-        )
+        noises = TUNING.process_noises[least_noise <= TUNING.process_noises]
+        self.process = _likeliest(np.moveaxis(self.outermost(values), axis, 0), noises)
 
     def outermost(self, values: Array) -> Array:
         layers = slice(-self.collar.layers, None) if self._last else slice(self.collar.layers)
@@ -88,7 +87,7 @@ class _End:
 
 
 def _without_noise(corner: Array, ends: Sequence[_End]) -> Array:
-    """The Wiener filter of the product process. Without it a corner amplifies noise once for each axis."""
+    """The Wiener filter of the product of the ends' processes. Without it a corner amplifies noise once per axis."""
     variance, bases = np.ones(1), []
     for end in ends:
         variances, modes = _modes(end.collar.layers, end.process.length)
@@ -108,13 +107,14 @@ def _covariance(rows: Array, columns: Array, length: float) -> Array:
 
 @functools.lru_cache(maxsize=256)
 def _modes(layers: int, length: float) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of the covariance of the layers, without noise."""
     variances, modes = np.linalg.eigh(_covariance(np.arange(layers), np.arange(layers), length))
     return np.maximum(variances, 0), modes
 
 
 @functools.lru_cache(maxsize=128)
 def _predictor(collar: Collar, process: Process) -> Array:
-    """(width, layers): the tapered posterior mean after the last layer."""
+    """The (width, layers) matrix from the last layers to the posterior mean in the collar, which tapers to 0."""
     ahead = np.arange(1, collar.width + 1)
     known = np.arange(1 - collar.layers, 1)
     system = _covariance(known, known, process.length) + process.noise * np.eye(collar.layers)
@@ -124,15 +124,16 @@ def _predictor(collar: Collar, process: Process) -> Array:
 
 
 def _likeliest(layers: Array, noises: Array) -> Process:
+    """The process of maximum likelihood for `layers`, each of whose lines along the first axis is one realisation."""
     count = len(layers)
-    # QR, as the covariance of the layers would square away the small variances that decide.
+    # The choice depends on the smallest variances. QR keeps them, while a covariance matrix loses them to round-off.
     factor = np.linalg.qr(layers.reshape(count, -1).T, mode="r")
     costs = []
     for length in TUNING.process_lengths:
         variances, modes = _modes(count, length)
         expected = variances + noises[:, None]
         observed = np.sum((factor @ modes) ** 2, axis=0) + 1e-100
-        # −2 log likelihood, with the amplitude at its best.
+        # −2 log likelihood, minimised over the process's amplitude.
         costs.append(count * np.log(np.sum(observed / expected, axis=1)) + np.log(expected).sum(axis=1))
     length_index, noise_index = np.unravel_index(np.argmin(costs), np.shape(costs))
     return Process(TUNING.process_lengths[length_index], noises[noise_index])

@@ -1,4 +1,4 @@
-"""Filling missing nodes as smoothly as the data warrant."""
+"""Fills missing nodes by minimising finite differences, of an order that suits the data's smoothness."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -13,10 +13,12 @@ from kernelgen.runtime.lattice.boundary.sample_range import SampleRange
 from kernelgen.runtime.lattice.boundary.tuning import TUNING
 from kernelgen.runtime.numerics import threads
 
-# Factorising pays for lines and planes, up to this many unknowns.
+# In one and two dimensions, a sparse factorisation is quicker than iteration up to this many unknowns.
 _MOST_FACTORISED = 150_000
 # A block's vectors stay in cache.
 _ROWS_IN_A_BLOCK = 16_000
+# Added to the diagonal, so that a node which no difference involves still has a unique value.
+_RIDGE = 1e-10
 
 
 def smoothest_order(values: Array, valid: Array) -> int:
@@ -33,14 +35,19 @@ def smoothest_order(values: Array, valid: Array) -> int:
 
 
 def outside_wide_gaps(valid: Array, periodic: bool) -> Array:
-    """The valid nodes, and the missing ones in holes so small that their fill can be trusted."""
-    wrap = (TUNING.wide_gap_margin + 1) * periodic
+    """A mask of the valid nodes, and of the missing ones in small holes away from any wide gap."""
+    wrap = TUNING.wide_gap_margin + 1 if periodic else 0
     deep = gap_depth(valid, wrap) > TUNING.wide_gap_depth
-    return np.asarray(valid | (gap_depth(deep, wrap) > TUNING.wide_gap_margin)) if deep.any() else np.ones_like(valid)
+    if not deep.any():
+        return np.ones_like(valid)
+    return np.asarray(valid | (gap_depth(deep, wrap) > TUNING.wide_gap_margin))
 
 
 def fills_about_mean(values: Array, valid: Array) -> Iterator[Array]:
-    """`values`, which are zero in the gaps, filled ever more tamely. Wide gaps fade to the mean."""
+    """Yields `values`, which are zero in the gaps, with more and more cautious fills. Wide gaps fade to the mean.
+
+    A fill that leaves the `SampleRange` is skipped, unless it is the last.
+    """
     if valid.all():
         yield values
         return
@@ -55,16 +62,19 @@ def fills_about_mean(values: Array, valid: Array) -> Iterator[Array]:
 
 
 class GapFiller:
-    """Minimises the squared differences of one order, with a pull toward zero that grows with depth."""
+    """Finds the missing values u that minimise Σ (differences of order n)² + Σ rate²ⁿ u².
+
+    The rate grows with the distance from the samples, so the fill decays to zero inside a wide gap.
+    """
 
     def __init__(self, valid: Array, order: int, periodic: bool, reach: float) -> None:
         reach = max(reach * TUNING.fill_depth[valid.ndim], 3)
         depth = gap_depth(valid, math.ceil(reach) if periodic else 0).ravel()
         self._unknown = np.flatnonzero((depth > 0) & (depth <= reach))
         self._coupling = _energy_rows(valid.shape, self._unknown, order, periodic)
-        # The fill decays at this rate per cell. The floor settles nodes that no difference reaches.
+        # The fill decays at this rate per cell.
         rate = TUNING.fill_decay * (depth[self._unknown] - 1) / reach**2
-        system = self._coupling[:, self._unknown] + sparse.diags_array(rate ** (2 * order) + 1e-10)
+        system = self._coupling[:, self._unknown] + sparse.diags_array(rate ** (2 * order) + _RIDGE)
         self._solve: Callable[[Array, int], Array]
         if valid.ndim < 3 and len(self._unknown) <= _MOST_FACTORISED:
             factors = splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
@@ -81,7 +91,7 @@ class GapFiller:
 
 
 def gap_depth(valid: Array, wrap: int) -> Array:
-    """The distance to the nearest valid node, in cells."""
+    """Each node's distance in cells to the nearest valid one. It looks `wrap` nodes across the ends of a period."""
     depth: Array = ndimage.distance_transform_edt(~np.pad(valid, wrap, mode="wrap"))
     return depth[tuple(slice(wrap, wrap + n) for n in valid.shape)]
 
@@ -101,7 +111,10 @@ def _energy_rows(shape: tuple[int, ...], rows: Array, order: int, periodic: bool
 
 
 class _Chebyshev:
-    """A fixed polynomial in the system, so the fill stays linear. Unfinished conjugate gradients amplify round-off."""
+    """Chebyshev iteration. Its result is linear in the right side, as GMRES needs, however few steps it takes.
+
+    Conjugate gradients that are stopped early are not linear, and amplify round-off.
+    """
 
     def __init__(self, system: Any) -> None:
         self._scale = 1 / abs(system).sum(axis=1)[:, None]  # brings the eigenvalues into (0, 1]
@@ -109,13 +122,13 @@ class _Chebyshev:
         self._blocks = [(rows, scaled[rows]) for rows in threads.blocks(system.shape[0], _ROWS_IN_A_BLOCK)]
 
     def solve(self, right: Array, steps: int) -> Array:
-        lowest = 1 / (4 * steps)  # modes above it fall by exp(−√steps)
+        lowest = 1 / (4 * steps)  # errors with eigenvalues above this fall by exp(−√steps)
         centre, radius = (1 + lowest) / 2, (1 - lowest) / 2
         right, ratio = self._scale * right, radius / centre
         earlier, solution = np.zeros_like(right), right / centre
 
         def advance(block: tuple[slice, Any]) -> None:
-            """The next solution takes the place of the one before the last."""
+            """Computes these rows of the next iterate, overwriting the iterate before the current one."""
             rows, matrix = block
             change, following = matrix @ solution, earlier[rows]
             change -= right[rows]

@@ -1,7 +1,6 @@
 """GMRES for a singular, inconsistent system.
 
-scipy's has no way to stop where the residual stalls, or to damp the directions that a singular
-operator barely sees.
+scipy's GMRES can neither stop when the residual stalls, nor damp the directions with very small singular values.
 """
 
 from collections.abc import Callable
@@ -18,19 +17,24 @@ def gmres(
     prepare: Callable[[Array], Array],
     apply: Callable[[Array], Array],
     right: Array,
-    usual: int,
-    steps: int,
-    enough: float,
+    usual_steps: int,
+    most_steps: int,
+    tolerance: float,
     damping: float,
 ) -> Array:
-    """z that makes |right − apply(z)| small. `apply` is linear; `prepare` turns a residual into a trial z."""
-    sizes = [float(np.linalg.norm(right))]
-    basis = np.empty((steps + 1, right.size), right.dtype)
+    """Returns a z that makes |right − apply(z)| small.
+
+    `apply` is the linear operator, and `prepare` is a right preconditioner, which turns a residual into a trial z.
+    The iteration stops when the residual's norm falls to `tolerance` or stalls. It goes beyond `usual_steps`, up to
+    `most_steps`, only while the residual is large and still falls quickly. `damping` is Tikhonov's parameter.
+    """
+    residual_norms = [float(np.linalg.norm(right))]
+    basis = np.empty((most_steps + 1, right.size), right.dtype)
     trials = []
-    basis[0] = right.ravel() / sizes[0]
-    hessenberg = np.zeros((steps + 1, steps))
-    target = sizes[0] * np.eye(steps + 1)[0]
-    for step in progress(range(steps), "fitting", usual):
+    basis[0] = right.ravel() / residual_norms[0]
+    hessenberg = np.zeros((most_steps + 1, most_steps))
+    target = residual_norms[0] * np.eye(most_steps + 1)[0]
+    for step in progress(range(most_steps), "fitting", usual_steps):
         trials.append(prepare(basis[step].reshape(right.shape)))
         image = apply(trials[-1]).ravel()
         hessenberg[: step + 1, step] = _orthogonalise(image, basis[: step + 1])
@@ -38,15 +42,18 @@ def gmres(
         # The operator's eigenvalues are of order 1, so the damping is absolute.
         left, singular, mixing = np.linalg.svd(hessenberg[:, : step + 1], full_matrices=False)
         weights = mixing.T @ (singular / (singular**2 + damping**2) * (target @ left))
-        sizes.append(float(np.linalg.norm(target - hessenberg[:, : step + 1] @ weights)))
-        earlier = sizes[max(step + 1 - TUNING.stall_steps, 0)]
-        stalled = step >= TUNING.stall_steps and earlier**2 - sizes[-1] ** 2 < (TUNING.stall_ratio * sizes[-1]) ** 2
-        spent = step + 1 >= usual and (
-            sizes[-1] < TUNING.large_residual * enough or sizes[-1] > TUNING.progress_ratio * earlier
+        residual_norms.append(float(np.linalg.norm(target - hessenberg[:, : step + 1] @ weights)))
+        earlier = residual_norms[max(step + 1 - TUNING.stall_steps, 0)]
+        stalled = (
+            step >= TUNING.stall_steps
+            and earlier**2 - residual_norms[-1] ** 2 < (TUNING.stall_ratio * residual_norms[-1]) ** 2
         )
-        if sizes[-1] <= enough or stalled or spent or length < TUNING.breakdown:
+        is_small = residual_norms[-1] < TUNING.large_residual * tolerance
+        is_slow = residual_norms[-1] > TUNING.progress_ratio * earlier
+        has_done_enough = step + 1 >= usual_steps and (is_small or is_slow)
+        if residual_norms[-1] <= tolerance or stalled or has_done_enough or length < TUNING.breakdown:
             break
-        if step + 1 < steps:
+        if step + 1 < most_steps:
             np.divide(image, length, out=basis[step + 1])
         del image
     total = np.zeros_like(right)
@@ -56,7 +63,7 @@ def gmres(
 
 
 def _orthogonalise(vector: Array, basis: Array) -> Array:
-    """Remove the rows of `basis` from `vector` in place, and return how much of each it held."""
+    """Makes `vector` orthogonal to the rows of `basis`, in place. Returns its former component along each row."""
     parts = threads.shares(len(vector), basis.size)
     overlaps: Array = np.sum(threads.each(lambda part: basis[:, part] @ vector[part], parts), axis=0)
     threads.each(lambda part: np.subtract(vector[part], overlaps @ basis[:, part], out=vector[part]), parts)

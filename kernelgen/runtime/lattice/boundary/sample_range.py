@@ -4,8 +4,8 @@ import numpy as np
 
 from kernelgen.common.tensors import Array
 
-# So many times the largest sample, and so many times the samples' largest distance from their mean. The second leaves
-# room for the singular flow inside a masked cylinder.
+# A value may be _SIZE_RATIO times as large as the largest sample, and _SPREAD_RATIO times as far from the samples' mean
+# as any of them. The second leaves room for the singular flow inside a masked cylinder.
 _SIZE_RATIO, _SPREAD_RATIO = 1.7, 4.5
 
 
@@ -18,11 +18,11 @@ class SampleRange:
         self._limits = self._sizes(samples) * ratios + 1e-9
 
     def holds(self, values: Array) -> bool:
-        """`values` has shape (m, ...)."""
+        """Whether all `values`, of shape (m, ...), lie within the range."""
         return bool(np.all(self._sizes(values.reshape(len(values), -1)) <= self._limits))
 
     def _sizes(self, vectors: Array) -> Array:
-        """The largest entry, length, and distance from the mean."""
+        """The vectors' largest component, largest length, and largest distance from the samples' mean."""
         scaled = vectors / self._scale
         centre = self.mean[:, None] / self._scale
         sizes = abs(scaled), np.linalg.norm(scaled, axis=0), np.linalg.norm(scaled - centre, axis=0)

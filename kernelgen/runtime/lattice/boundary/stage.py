@@ -1,8 +1,8 @@
-"""The stage that turns samples into the coefficients of a periodic lattice, and a trend.
+"""The boundary stage, which turns samples into a trend and the coefficients of a periodic lattice.
 
-The sum obeys the constraints for any coefficients, so nothing here can break them. The samples are
-continued into gaps and into a collar round the box. That continuation breaks the constraints, and
-projecting it disturbs the box by a smooth field, which Krylov steps then put back: see docs/method.md.
+The sum obeys the constraints for any coefficients, so nothing here can break them. The samples are continued into
+gaps and into a collar of extra nodes round the box. The continued values violate the constraints, and removing that
+violation disturbs the field in the box. GMRES then corrects this smooth disturbance: see docs/method.md.
 """
 
 import functools
@@ -25,10 +25,10 @@ from kernelgen.runtime.lattice.boundary.trend_fit import TrendFit
 from kernelgen.runtime.lattice.boundary.tuning import TUNING, PassTuning
 
 
-def collars_for(grid: Grid, periodic: bool, rough: bool = False) -> list[Collar]:
-    """A collar that grows with the axis keeps the disturbance resolved, so the error falls with h."""
-    share = TUNING.rough_collar_share if rough else TUNING.collar_share[len(grid.shape)]
-    least = TUNING.narrowest_rough_collar if rough else TUNING.narrowest_collar
+def collars_for(grid: Grid, periodic: bool, quick: bool = False) -> list[Collar]:
+    """The collar of each axis. It widens as the grid gets finer, so that the error keeps falling with the spacing."""
+    share = TUNING.quick_collar_share if quick else TUNING.collar_share[len(grid.shape)]
+    least = TUNING.narrowest_quick_collar if quick else TUNING.narrowest_collar
     widths = [min(max(int(share * (n - 1)), least), TUNING.widest_collar) for n in grid.shape]
     return [
         Collar(n, 0 if periodic else fft.next_fast_len(n + width, real=True) - n)
@@ -38,7 +38,7 @@ def collars_for(grid: Grid, periodic: bool, rough: bool = False) -> list[Collar]
 
 @dataclass(frozen=True)
 class Lattice:
-    """The transform of the coefficients on a period of `shape`, and the trend that was taken from them."""
+    """The Fourier transform of the coefficients on a period of `shape` nodes, and the trend to add to the sum."""
 
     spectrum: Array
     shape: Shape
@@ -47,14 +47,17 @@ class Lattice:
 
 class BoundaryStage:
     def __init__(self, kernel: Kernel, part: Part, grid: Grid, valid: Array, periodic: bool, noise: float) -> None:
-        """`noise` is the least share of any component's fluctuations that is noise."""
-        self._rough = noise > TUNING.rough_noise
+        """`noise` is the noise's rms over the fluctuations, for the component in which that ratio is least."""
+        self._quick = noise > TUNING.quick_above_noise
         self._kernel, self._part, self._grid, self._valid, self._periodic = kernel, part, grid, valid, periodic
-        self._collars = collars_for(grid, periodic, self._rough)
+        self._collars = collars_for(grid, periodic, self._quick)
         self._degree = 0 if periodic else 1
 
     def lattices(self, values: Array) -> Iterator[Lattice]:
-        """With ever tamer fills of the gaps, for the caller to take the first whose field stays in range."""
+        """Yields candidates that fill any gaps more and more cautiously.
+
+        The caller takes the first whose field stays within the samples' range.
+        """
         valid = self._valid
         if valid.all():
             rest = values.copy()
@@ -65,29 +68,31 @@ class BoundaryStage:
                 yield self._corrected(rest, trend, _norm(rest), None)
             return
         allowed, degree = SampleRange(values[:, valid]), self._degree
-        while True:  # slopes that a small region shows must not be carried across the whole box
+        while True:  # slopes from a small region are dropped if they leave the samples' range elsewhere in the box
             rest = values.copy()
             trends = TrendFit(self._part, self._grid, valid, degree)
             trend = trends.remove(rest)
             if degree == 0 or allowed.holds(trends.on_nodes(trend)):
                 break
             degree = 0
-        # Small holes count as data once filled: left free, they would let true violation pass as constrained.
+        # Small holes count as data once filled: free values there could hide the data's violation of the constraints.
         order = smoothest_order(rest / (abs(rest).max() or 1), valid)
         trusted = outside_wide_gaps(valid, self._periodic)
+        steps = TUNING.quick_fill_steps if self._quick else TUNING.fill_steps
         for number, fill in enumerate(TUNING.fills):
-            filled = GapFiller(valid, min(order, fill.order), self._periodic, fill.reach).fill(
-                rest, TUNING.rough_fill_steps if self._rough else TUNING.fill_steps
-            )
+            filled = GapFiller(valid, min(order, fill.order), self._periodic, fill.reach).fill(rest, steps)
             if fill is TUNING.fills[-1] or allowed.holds(filled + trends.on_nodes(trend)):
                 gaps = None
                 if fill.corrected and not trusted.all():
                     filler = GapFiller(trusted, min(order, TUNING.correction_fill_order), self._periodic, fill.reach)
-                    gaps = TrendFit(self._part, self._grid, trusted, degree * (number == 0)), filler
+                    gaps = TrendFit(self._part, self._grid, trusted, degree if number == 0 else 0), filler
                 yield self._corrected(filled, trend, _norm(rest), gaps)
 
     def _remove_trend_of_faces(self, values: Array) -> Array:
-        """The less that is left on the faces, the less the collar disturbs."""
+        """Subtracts the trend that best fits the faces, or on a period the mean, in place. Returns its matrix.
+
+        The smaller the values on the faces, the less the collar disturbs the box.
+        """
         if self._periodic:
             mean = self._part.free_constants() @ values.reshape(len(values), -1).mean(axis=1)
             values -= along(mean, 0, values.ndim)
@@ -100,7 +105,11 @@ class BoundaryStage:
         return TrendFit(self._part, self._grid, np.ones_like(self._valid), self._degree)
 
     def _corrected(self, values: Array, trend: Array, norm: float, gaps: tuple[TrendFit, GapFiller] | None) -> Lattice:
-        """`values` have no gaps and no trend, and are overwritten. `gaps` serves the pass for the wide ones."""
+        """Continues `values` into the collar, and corrects the disturbance that this causes.
+
+        `values` have no gaps and no trend, and are overwritten. The tolerance is relative to `norm`. `gaps` holds the
+        trend fit and the filler for a last pass over the wide gaps, if there is to be one.
+        """
         kernel, part, grid, collars = self._kernel, self._part, self._grid, self._collars
         scale = float(max(values.max(), -values.min())) or 1.0
         values /= scale
@@ -109,52 +118,51 @@ class BoundaryStage:
         spectrum = fourier.forward(values)
         del values
 
-        # The collar's disturbance first, with all filled nodes taken as data; then that of the wide gaps.
-        rounds: list[tuple[list[Pass], TrendFit, GapFiller | None]] = []
-        if not self._periodic:
-            rounds.append(
-                (
-                    _rough_passes(collars) if self._rough else _collar_passes(collars, noise, grid.size),
-                    self._on_all_nodes,
-                    None,
-                )
-            )
-        else:  # no passes, but the filled nodes have moved the mean
-            rounds.append(([], self._on_all_nodes, None))
+        # The collar's disturbance is corrected first, with all filled nodes taken as data, and then the wide gaps'.
+        rounds: list[tuple[list[Pass], TrendFit, GapFiller | None]] = [(self._passes(noise), self._on_all_nodes, None)]
         if gaps:
             gap_pass = _scaled(TUNING.gap_pass, [1.0] * len(collars), noise=0)
-            rounds.append(
-                ([replace(gap_pass, steps=TUNING.rough_gap_steps, rough=True) if self._rough else gap_pass], *gaps)
-            )
-        # What the projection removes in the box: true violation, and the disturbance.
+            if self._quick:
+                gap_pass = replace(gap_pass, steps=TUNING.quick_gap_steps, quick=True)
+            rounds.append(([gap_pass], *gaps))
+        # The residual is what the projection removes in the box: the data's own violation, plus the disturbance.
         residual = lattice.removed(part.numerator, spectrum, grid.shape)
-        enough = TUNING.tolerance * norm / scale
+        tolerance = TUNING.tolerance * norm / scale
         damping = max(TUNING.damping_share * min(noise, 1) ** 0.5, TUNING.least_damping)
         for passes, trends, filler in rounds:
+            # A period has no passes but needs this too, since the filled nodes have moved its mean.
             trend = trend + scale * trends.remove(residual)
             for settings in passes:
-                if np.linalg.norm(residual) > enough:
+                if np.linalg.norm(residual) > tolerance:
                     correction = Correction(kernel, part, grid, collars, settings, trends, filler)
-                    trend -= scale * correction.run(spectrum, residual, enough, damping)
+                    trend -= scale * correction.run(spectrum, residual, tolerance, damping)
         spectrum *= scale
         return Lattice(spectrum, lattice.shape, Trend(grid, trend))
 
+    def _passes(self, noise: float) -> list[Pass]:
+        """The passes that correct the collar's disturbance."""
+        if self._periodic:
+            return []
+        if self._quick:
+            return _quick_passes(self._collars)
+        return _collar_passes(self._collars, noise, self._grid.size)
+
 
 def _norm(values: Array) -> float:
-    """Without overflow."""
+    """The Euclidean norm, by BLAS, which does not overflow on large values."""
     return float(linalg.norm(values.ravel(), check_finite=False))
 
 
-def _rough_passes(collars: list[Collar]) -> list[Pass]:
+def _quick_passes(collars: list[Collar]) -> list[Pass]:
     scales = [float(collar.width) for collar in collars], [1.0] * len(collars)
     return [
-        replace(_scaled(*pass_settings, noise=0), rough=True)
-        for pass_settings in zip(TUNING.rough_passes, scales, strict=True)
+        replace(_scaled(*pass_settings, noise=0), quick=True)
+        for pass_settings in zip(TUNING.quick_passes, scales, strict=True)
     ]
 
 
 def _collar_passes(collars: list[Collar], noise: float, nodes: int) -> list[Pass]:
-    """From the collar's scale down to a cell's. Sharp continuations come first, as far as the noise allows."""
+    """Passes whose scales fall from the collar's width to one cell. The early ones assume the least noise."""
     scales = [float(collar.width) for collar in collars]
     cells = [1.0] * len(collars)
     passes = [_scaled(TUNING.first_pass, scales, noise)]
@@ -164,7 +172,9 @@ def _collar_passes(collars: list[Collar], noise: float, nodes: int) -> list[Pass
     passes.append(_scaled(TUNING.cell_pass, cells, noise))
     if noise > TUNING.noticeable_noise:
         passes.append(_scaled(TUNING.noise_pass, cells, noise))
-    return passes if nodes < TUNING.large_grid else [passes[0], *(replace(one, single=True) for one in passes[1:])]
+    if nodes < TUNING.large_grid:
+        return passes
+    return [passes[0], *(replace(one, single_precision=True) for one in passes[1:])]
 
 
 def _scaled(tuning: PassTuning, scales: list[float], noise: float) -> Pass:

@@ -9,7 +9,10 @@ from kernelgen.runtime.kernels.kernel import Part
 
 
 class TrendFit:
-    """Least squares on the valid nodes, among the fields of `degree` 0 or 1 that obey the constraints."""
+    """Least squares on the valid nodes, among the fields of `degree` 0 or 1 that obey the constraints.
+
+    A trend is given by its (m, 1 + d) matrix: u = matrix @ (1, ξ), with the scaled coordinates ξ of `Trend`.
+    """
 
     def __init__(self, part: Part, grid: Grid, valid: Array, degree: int) -> None:
         half, size = centred_frame(grid)
@@ -18,7 +21,7 @@ class TrendFit:
         self._coordinates = [np.linspace(-reach, reach, n) / size for reach, n in zip(half, grid.shape, strict=True)]
         identity = np.eye(part.constraints.shape[1])
         basis = obeying_trends(part.constraints, len(identity), size, [degree > 0] * dimension)
-        # Slopes are taken about the valid nodes' centroid, so that any that the data leave open are zero.
+        # Slopes are taken about the valid nodes' centroid, so that a slope which the data do not determine is zero.
         if self._complete:
             products = valid.size * np.diag([1, *(np.mean(x**2) for x in self._coordinates)])
         else:
@@ -41,6 +44,7 @@ class TrendFit:
         return np.asarray(self._solve @ self._moments(values).ravel()).reshape(len(values), -1)
 
     def subtract(self, values: Array, matrix: Array) -> Array:
+        """Subtract the given trend in place, zero the missing nodes, and return `matrix`."""
         for component, weights in zip(values, matrix, strict=True):
             *others, last = (weight * factor for weight, factor in zip(weights, self._factors(), strict=True))
             component -= sum(others)
@@ -49,7 +53,7 @@ class TrendFit:
         return matrix
 
     def on_nodes(self, matrix: Array) -> Array:
-        """(m, *shape): the trend at every node."""
+        """The trend at every node, with shape (m, *nodes)."""
         pairs = zip(matrix.T, self._factors(), strict=True)
         return np.asarray(sum(along(weights, 0, self._valid.ndim + 1) * factor for weights, factor in pairs))
 
@@ -58,10 +62,11 @@ class TrendFit:
             values *= self._valid
 
     def _factors(self) -> list[Array]:
+        """The functions 1, ξ₁, …, ξ_d at the nodes, shaped to broadcast."""
         return [np.ones(1), *(along(x, axis, self._valid.ndim) for axis, x in enumerate(self._coordinates))]
 
     def _moments(self, values: Array) -> Array:
-        """(m, 1 + d): Σ values · (1, ξ)."""
+        """Σ values · (1, ξ) over the nodes, with shape (m, 1 + d)."""
         marginals = []
         while values.ndim > 1:
             marginals.append(values.reshape(*values.shape[:2], -1).sum(axis=2))

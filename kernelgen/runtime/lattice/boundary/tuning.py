@@ -1,6 +1,7 @@
 """The boundary stage's tuned numbers. They were chosen on the cases of docs/accuracy.md.
 
-Lengths are in cells, wave numbers in radians a cell, and a noise is a variance relative to the signal's.
+Unless a comment says otherwise, lengths are in cells, wave numbers are in radians per cell, and a noise is a variance
+relative to the signal's.
 """
 
 from collections.abc import Mapping
@@ -13,12 +14,12 @@ from kernelgen.common.tensors import Array
 
 @dataclass(frozen=True)
 class PassTuning:
-    """One round of the correction."""
+    """One pass of the correction. `length` is multiplied by the pass's scale, and `cutoff` is divided by it."""
 
     #: The length and least noise of the Gaussian process that continues a correction.
     length: float
     noise: float
-    #: Where the correction is filtered off.
+    #: The cutoff wave number of the low-pass filter on the correction.
     cutoff: float
     #: The usual number of GMRES steps.
     steps: int
@@ -26,80 +27,83 @@ class PassTuning:
 
 @dataclass(frozen=True)
 class FillTuning:
-    """How boldly wide gaps are filled."""
+    """How far a fill extrapolates into wide gaps, and with what order."""
 
     #: The share of `fill_depth` over which the fill fades to the trend.
     reach: float
-    #: The highest order of the differences that it minimises. Above 5 they fill no better, and condition badly.
+    #: The highest order of the differences that it minimises. Orders above 5 are ill-conditioned and no better.
     order: int
-    #: Whether the fill is corrected so that the fit meets the samples beside it.
+    #: Whether the fill is corrected so that the field matches the samples beside the gap.
     corrected: bool = True
 
 
 @dataclass(frozen=True)
 class Tuning:
-    # The collar, as a share of the axis, by dimension. In 3D a wide one costs too much.
+    # The collar's width as a share of the axis's length, by dimension. In 3D a wide one costs too much.
     collar_share: Mapping[int, float] = field(default_factory=lambda: {1: 1.5, 2: 1.5, 3: 0.5})
     # A narrower collar is too steep for the kernel to resolve; a wider one gains nothing.
     narrowest_collar: int = 32
     widest_collar: int = 192
-    # A prediction reads this share of the collar's width in layers, and enough of them to tell noise from signal.
+    # A prediction uses layer_share · (the collar's width) layers of samples, but enough to tell noise from signal.
     layer_share: float = 0.4
     fewest_layers: int = 16
-    # The blend is erfc across the collar, within 1e-10 of 1 and 0 at its ends.
+    # The predictions are tapered by erfc / 2 across the collar, which is within 1e-10 of 1 and 0 at its ends.
     blend_steepness: float = 9.0
     # The processes among which the likeliest is chosen. A lower noise would gain little, and amplify round-off.
     process_lengths: Array = field(default_factory=lambda: 1.5 * 1.3 ** np.arange(17))
     process_noises: Array = field(default_factory=lambda: 10.0 ** np.arange(-12, 2))
-    # A wide gap's fill is less smooth than the data, which a sharp continuation would amplify.
+    # The least noise if there are wide gaps. Their fill is rougher than the data, and a continuation amplifies that.
     wide_gap_noise: float = 1e-6
 
     # Corrections stop at this share of the data's norm, which is below the error of any practical grid.
     tolerance: float = 5e-9
-    # Passes at the collar's scale, with length and 1/cutoff as shares of it. The first is sharp, for the bulk.
+    # The first pass has the collar's width as its scale. It assumes little noise, and removes most of the disturbance.
     first_pass: PassTuning = PassTuning(0.1, 1e-6, 40, 15)
     finer_pass: PassTuning = PassTuning(0.1, 1e-4, 40, 10)
-    # Each such pass works on a scale this much finer than the one before.
+    # Each finer pass has a scale this many times smaller than the one before.
     scale_ratio: int = 3
     # What is left lies within a few cells of the faces.
     cell_pass: PassTuning = PassTuning(3.0, 1e-3, 1.5, 12)
-    # Undoes what the sharper passes made of the noise at edges and corners, if the data have this much.
+    # Removes the noise that earlier passes amplified at edges and corners. It runs if the noise is noticeable.
     noise_pass: PassTuning = PassTuning(2.0, 0.1, 2.0, 8)
     noticeable_noise: float = 1e-11
-    # The rim of a wide gap is as rough as a cell.
+    # At the rim of a wide gap, the residual varies from cell to cell.
     gap_pass: PassTuning = PassTuning(2.0, 1e-4, 2.2, 25)
     # A process with more noise than this hardly continues a correction at all.
     most_pass_noise: float = 1e-2
-    # GMRES is damped in proportion to the noise's amplitude, or a small grid's nodes would be met with wild swings.
+    # GMRES is damped in proportion to the noise's amplitude. Otherwise it overshoots between a small grid's nodes.
     damping_share: float = 0.1
     least_damping: float = 1e-6
-    # Frequencies that a pass's filter weakens more than this are left out.
+    # Frequencies at which a pass's filter has a gain below this are left out.
     least_gain: float = 1e-7
 
-    # With noise of this share of the fluctuations, a rough job is as good as a fine one: a narrow collar and few steps.
-    rough_noise: float = 0.01
-    rough_collar_share: float = 0.15
-    narrowest_rough_collar: int = 16
-    rough_passes: tuple[PassTuning, ...] = (PassTuning(0.1, 1e-3, 25, 4), PassTuning(2.0, 0.1, 2.0, 3))
-    rough_gap_steps: int = 12
-    rough_fill_steps: int = 80
-    # From this many nodes on, memory counts: the small corrections are single, and GMRES restarts after so many steps.
+    # If the noise's rms exceeds this share of the fluctuations, it dominates the error. The quick settings, with a
+    # narrow collar and few steps, are then as accurate as the full ones.
+    quick_above_noise: float = 0.01
+    quick_collar_share: float = 0.15
+    narrowest_quick_collar: int = 16
+    quick_passes: tuple[PassTuning, ...] = (PassTuning(0.1, 1e-3, 25, 4), PassTuning(2.0, 0.1, 2.0, 3))
+    quick_gap_steps: int = 12
+    quick_fill_steps: int = 80
+    # From this many nodes on, memory is saved: small corrections use single precision, and GMRES restarts after
+    # `large_grid_steps` steps.
     large_grid: int = 1_000_000
     large_grid_steps: int = 5
 
-    # GMRES has stalled, on true violation, when so many steps together explain less than this share of the residual.
+    # GMRES has stalled if the last `stall_steps` steps together removed less than `stall_ratio` of the residual. What
+    # is left is then the data's own violation of the constraints.
     stall_steps: int = 3
     stall_ratio: float = 1e-3
     # A new direction that is shorter than this is round-off.
     breakdown: float = 1e-6
-    # It goes on for up to so many times the usual steps, while `stall_steps` of them still cut the residual to this
-    # share and it is so many times the tolerance.
+    # GMRES takes up to `most_steps_ratio` times the usual steps, as long as the residual exceeds `large_residual` times
+    # the tolerance and the last `stall_steps` steps multiplied it by `progress_ratio` or less.
     most_steps_ratio: int = 3
     progress_ratio: float = 0.85
     large_residual: float = 2000
 
-    # A bold fill is the more accurate beside a gap, but extrapolates like a polynomial. The first of these is taken
-    # whose values stay within the `SampleRange`.
+    # A long fill of high order is the most accurate beside a gap, but grows like a polynomial inside it. These are
+    # tried in turn, until the values stay within the `SampleRange`.
     fills: tuple[FillTuning, ...] = (
         FillTuning(1, 5),
         FillTuning(0.6, 5),
@@ -108,9 +112,9 @@ class Tuning:
         FillTuning(0.15, 2),
         FillTuning(0.15, 1, corrected=False),
     )
-    # Beyond this distance from any sample the fill is zero, by dimension.
+    # Farther than this from every sample, the fill is only the trend. The distance is given by dimension.
     fill_depth: Mapping[int, int] = field(default_factory=lambda: {1: 32, 2: 32, 3: 10})
-    # The fill's rate of decay reaches this many e-folds over that distance.
+    # The fill's rate of decay grows with depth, up to about fill_decay / (the fill's reach) per cell.
     fill_decay: float = 10
     # A gap is wide if a node in it is farther than a diagonal step from every sample.
     wide_gap_depth: float = 1.9
@@ -118,7 +122,7 @@ class Tuning:
     wide_gap_margin: int = 9
     # Iterations for a fill that is too large to factorise.
     fill_steps: int = 600
-    # A correction is small, so a rough fill of low order serves it.
+    # A correction is small, so an approximate fill of low order is enough for it.
     correction_fill_order: int = 2
     correction_fill_steps: int = 25
 
