@@ -1,4 +1,4 @@
-"""Small features in a calm box, with many samples."""
+"""Small features in an otherwise smooth field, and random samples of them."""
 
 import numpy as np
 
@@ -26,7 +26,7 @@ def smooth_cells(points):
     return np.c_[np.sin(x) * np.cos(y), -np.cos(x) * np.sin(y)]
 
 
-#: Whether points lie in the feature.
+#: For each field, a function that tells which points lie in its feature.
 INSIDE = {
     thin_layer: lambda points: abs((points - 0.5) @ ACROSS) < 0.03,
     small_vortex: lambda points: np.hypot(*(points - 0.45).T) < 0.06,
@@ -35,7 +35,7 @@ INSIDE = {
 
 
 def sampled(field, count, rng, noise=0.05):
-    """(points, values, probes, the field there), with fluctuations of 1."""
+    """Returns points, their noisy values, probes, and the true field at the probes. Its fluctuations are 1."""
     dimension = 3 if field is vortex_tube else 2
     points, probes = rng.random((count, dimension)), rng.uniform(0.02, 0.98, (20_000, dimension))
     size = field(probes).std(axis=0).mean()

@@ -1,4 +1,4 @@
-"""Measurements as they really lie: in a strip, in a vessel, beside land, on tracks, in windows that overlap.
+"""Realistic layouts of samples: in a strip, in a vessel, beside land, on tracks, and in windows that overlap.
 
 Each case has about `size` times its usual number of samples.
 """
@@ -25,7 +25,7 @@ def cells(points):
 
 
 def fault_stations(rng, size=1, obeying=True):
-    """Along a winding shear zone that crosses the box diagonally. The field's rms is 9 and the noise 1."""
+    """Stations along a winding shear zone that crosses the box diagonally. The field's rms is 9, and the noise 1."""
     along, across = rng.uniform(-450, 450, 500 * size), rng.normal(0, 55, 500 * size)
     slip = 12 * np.arctan((across - 22 * np.cos(along / 130)) / 18)
     turn = np.array([[0.8, 0.6], [-0.6, 0.8]])
@@ -34,7 +34,7 @@ def fault_stations(rng, size=1, obeying=True):
 
 
 def masked_pipe(rng, size=1):
-    """Ten voxels across, with noise 0.05."""
+    """Poiseuille flow in a pipe ten voxels across, with a noise of 0.05."""
     across, along = np.linspace(-1.2, 1.2, round(13 * size ** (1 / 3))), np.linspace(0, 2, round(8 * size ** (1 / 3)))
     nodes = mesh([along, across, across])
     exact = (1 - np.sum(nodes[..., 1:] ** 2, axis=-1, keepdims=True)) * [1, 0, 0]
@@ -44,7 +44,7 @@ def masked_pipe(rng, size=1):
 
 
 def piv_windows(rng, width, size=1):
-    """Noise 0.05, which is the mean over windows of so many nodes."""
+    """Cells on a grid, with a noise of 0.05 that is averaged over windows `width` nodes wide."""
     count = 4 * round(12 * size**0.5) + 1
     axes = (np.linspace(0, count / 8, count),) * 2
     noise = width * uniform_filter(rng.normal(size=(count + 8, count + 8, 2)), (width, width, 1))[4:-4, 4:-4]
@@ -74,12 +74,12 @@ def basin(rng, size=1):
 
 
 def wild_strip(rng, size=1, smooth=True):
-    """The lowest tenth of the rows is wild: in streaks, or vector by vector. The probes lie above the lowest sixth."""
+    """A grid whose lowest tenth is wrong, in streaks or vector by vector. The probes lie above the lowest sixth."""
     count = round(48 * size**0.5)
     axes, rows = (np.arange(float(count)),) * 2, count // 10
     nodes = mesh(axes)
     values = cells(nodes / 6) + 0.03 * rng.normal(size=nodes.shape)
-    wild = gaussian_filter1d(rng.normal(size=(count, rows, 2)), 3 if smooth else 0.1, axis=0)
-    values[:, :rows] += 15 * wild / wild.std()
+    errors = gaussian_filter1d(rng.normal(size=(count, rows, 2)), 3 if smooth else 0.1, axis=0)
+    values[:, :rows] += 15 * errors / errors.std()
     probes = nodes[:, count // 6 :].reshape(-1, 2)
     return Measured(axes, values, probes, cells(probes / 6))

@@ -1,4 +1,4 @@
-"""Made-up measurements: fields of known waves, with noise and outliers, and the peers that fit them."""
+"""Synthetic measurements: fields of known waves, noise and outliers, and a cubic spline to compare fits with."""
 
 from pathlib import Path
 
@@ -48,8 +48,8 @@ def cubic(axes, values, points):
 
 
 def with_outliers(values, share, rng):
-    wild = rng.random(values.shape[:-1]) < share
-    return np.where(wild[..., None], values + rng.uniform(-3, 3, values.shape), values), wild
+    is_outlier = rng.random(values.shape[:-1]) < share
+    return np.where(is_outlier[..., None], values + rng.uniform(-3, 3, values.shape), values), is_outlier
 
 
 def noisy_grid(field, shape, noise, rng):

@@ -1,4 +1,4 @@
-"""Fits to laws, fields, layouts, sizes and noises that are drawn at random, judged beside a thin plate spline."""
+"""Fits to randomly drawn laws, fields, layouts, sizes and noises, each compared with a thin plate spline."""
 
 import functools
 import warnings
@@ -34,7 +34,7 @@ def compact_vortex(rng):
 
 
 def parallel_flow(rng):
-    """Its second component is zero, and its profile may have a kink."""
+    """A flow along x, whose profile may have a kink."""
     middle, width = rng.uniform(0.3, 0.7), rng.uniform(0.05, 0.3)
     profile = (np.tanh, np.abs, np.square, lambda s: np.exp(-(s**2)))[rng.integers(4)]
     return lambda p: np.outer(profile((p[:, 1] - middle) / width), [1, 0])
@@ -143,7 +143,7 @@ def harmonic_function(rng):
 
 
 def stokes_flow(rng):
-    """Of a point force beside the box, or in a channel, where the second component is zero."""
+    """The flow of a point force beside the box, or a channel flow, whose second component is zero."""
     if rng.random() < 0.3:
         return lambda p: np.c_[p[:, 1] * (1 - p[:, 1]), np.zeros(len(p)), -2 * p[:, 0]]
     place, force = _outside(rng, 2), rng.normal(size=2)
@@ -158,7 +158,7 @@ def stokes_flow(rng):
 
 
 def stokes_flow_in_space(rng):
-    """Of a point force beside the box, or in a pipe, where two components are zero."""
+    """The flow of a point force beside the box, or a pipe flow, in which two components are zero."""
     if rng.random() < 0.4:
         return lambda p: np.c_[0 * p[:, :2], 1 - np.sum((p[:, :2] - 0.5) ** 2, axis=1), -4 * p[:, 2]]
     place, force = _outside(rng, 3), rng.normal(size=3)
@@ -173,7 +173,7 @@ def stokes_flow_in_space(rng):
 
 
 def plane_stress(rng):
-    """Under a line load beside the box, or in a bent beam, where one component is zero."""
+    """The stress under a line load beside the box, or in a bent beam, where one component is zero."""
     if rng.random() < 0.3:
         return lambda p: np.c_[p[:, 0] * (p[:, 1] - 0.5), 0 * p[:, 0], (0.25 - (p[:, 1] - 0.5) ** 2) / np.sqrt(2)]
     place, force = _outside(rng, 2), rng.normal(size=2)
@@ -186,7 +186,7 @@ def plane_stress(rng):
 
 
 def standing_sound(rng):
-    """With the wave number 9: plane waves, and a source beside the box."""
+    """Plane waves and a source beside the box, all with the wave number 9."""
     angles, shifts = rng.uniform(0, 2 * np.pi, (2, rng.integers(1, 5)))
     place, strength, directions = _outside(rng, 2), rng.normal(), np.array([np.cos(angles), np.sin(angles)])
     return lambda p: np.c_[
@@ -264,7 +264,7 @@ def in_clusters(rng, count, dimension):
 
 
 def in_a_slab(rng, count, dimension):
-    """Thin, and oblique to the axes."""
+    """Points in a thin slab that is oblique to the axes."""
     points, normal = rng.random((8 * count, dimension)), rng.normal(size=dimension)
     return points[abs((points - 0.5) @ normal) < 0.1 * np.linalg.norm(normal)][:count]
 
@@ -280,7 +280,7 @@ def in_an_ell(rng, count, dimension):
 
 
 def in_a_strip(rng, count, dimension):
-    """Along the first axis, and up to ten times longer than wide."""
+    """Points in a strip along the first axis, up to ten times longer than wide."""
     widths = np.append(1, np.full(dimension - 1, 10 ** rng.uniform(-1, -0.4)))
     return rng.uniform(0, 1 - widths) + widths * rng.random((count, dimension))
 
@@ -288,7 +288,7 @@ def in_a_strip(rng, count, dimension):
 LAYOUTS = [on_a_grid, on_a_stretched_grid, at_random, in_a_ball, on_lines, in_clusters, in_a_slab]
 LAYOUTS += [round_a_hole, in_an_ell, in_a_strip]
 NOISES = [0, 0, 1e-4, 0.001, 0.01, 0.01, 0.05, 0.05, 0.2]
-NOISE_KINDS = ["white", "white", "stated", "uneven", "wild", "heavy-tailed", "rounded", "unequal"]
+NOISE_KINDS = ["white", "white", "stated", "uneven", "outliers", "heavy-tailed", "rounded", "unequal"]
 
 
 def measured(rng, points, exact, kind, noise):
@@ -299,7 +299,7 @@ def measured(rng, points, exact, kind, noise):
         errors *= 5 ** (points[:, :1] - 0.5)
     if kind == "unequal":
         errors[:, -1] *= 4
-    if kind == "wild":
+    if kind == "outliers":
         errors += (rng.random((len(points), 1)) < 0.03) * rng.uniform(-4, 4, exact.shape)
     return exact + errors
 
@@ -314,7 +314,7 @@ class Trial(NamedTuple):
     #: Random points within the samples' convex hull, and the field there.
     probes: np.ndarray
     truth: np.ndarray
-    #: If the user knows it.
+    #: The noise that is given to the fit, if any.
     noise: float | None = None
 
     @property
@@ -342,7 +342,7 @@ def drawn(seed, most=5000):
 
 class Verdict(NamedTuple):
     error: float
-    #: The thin plate's, with the best of a few smoothings.
+    #: The thin plate spline's error, with the best of three smoothings.
     peer_error: float
     #: The share of the errors within 2σ.
     covered: float
@@ -365,5 +365,5 @@ def judged(trial, **options):
         f = kernelgen.fit(kernel_of(trial.spec), trial.where, trial.values, noise=trial.noise, **options)
     errors = f(trial.probes) - trial.truth
     covered = float(np.mean(abs(errors) < 2 * f.std(trial.probes)))
-    said = [str(one.message) for one in seen]
-    return Verdict(float(np.sqrt(np.mean(errors**2))), thin_plate_error(trial), covered, said)
+    messages = [str(one.message) for one in seen]
+    return Verdict(float(np.sqrt(np.mean(errors**2))), thin_plate_error(trial), covered, messages)

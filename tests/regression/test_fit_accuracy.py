@@ -20,19 +20,17 @@ FIELDS = {"smooth": lambda points: CELLS(points / 32), "0.5 rad": EDDIES, "2 rad
 def test_noise_and_outliers_on_a_grid(name, share, rng):
     field = FIELDS[name]
     axes, values = noisy_grid(field, (65, 65), 0.05, rng)
-    points, (spoilt, wild) = between(axes, rng), with_outliers(values, 0.05, rng)
+    points, (spoilt, is_outlier) = between(axes, rng), with_outliers(values, 0.05, rng)
     f, g = (kernelgen.fit("div_free_2d", axes, one) for one in (values, spoilt))
     errors = f(points) - field(points)
     assert rms(errors) < share * rms(cubic(axes, values, points) - field(points))
     assert rms(g(points) - field(points)) < 1.33 * rms(errors)
-    assert g.report.outliers[wild].mean() > 0.97
-    assert g.report.outliers[~wild].mean() < 0.002
+    assert g.report.outliers[is_outlier].mean() > 0.97
+    assert g.report.outliers[~is_outlier].mean() < 0.002
     assert g.report.noise == pytest.approx(0.05, rel=0.06)
-    # A smooth field's error has about twenty degrees of freedom, so one draw says little of the band.
-    fits = [
-        f,
-        *(kernelgen.fit("div_free_2d", *noisy_grid(field, (65, 65), 0.05, rng)) for _ in range(3 * (name == "smooth"))),
-    ]
+    # A smooth field's error has about twenty degrees of freedom, so one draw says little about the 2σ band.
+    repeats = 3 if name == "smooth" else 0
+    fits = [f, *(kernelgen.fit("div_free_2d", *noisy_grid(field, (65, 65), 0.05, rng)) for _ in range(repeats))]
     assert 0.88 < np.mean([abs(one(points) - field(points)) < 2 * one.std(points) for one in fits]) < 0.99
 
 
@@ -66,11 +64,11 @@ def test_scattered_points_in_space(rng):
 @pytest.mark.parametrize("offset", [[1.5, -1], [1e6, 0]])
 def test_clusters_of_outliers_inside_and_on_edges(offset, rng):
     axes, values = noisy_grid(EDDIES, (65, 65), 0.05, rng)
-    wild = np.zeros((65, 65), bool)
-    wild[10:13, 10:13] = wild[30:37, 40:47] = wild[0, 20:26] = wild[62:, 62:] = True
-    found = kernelgen.fit("div_free_2d", axes, values + wild[..., None] * offset).report.outliers
-    assert found[wild].all()
-    assert found[~wild].sum() <= 1
+    is_outlier = np.zeros((65, 65), bool)
+    is_outlier[10:13, 10:13] = is_outlier[30:37, 40:47] = is_outlier[0, 20:26] = is_outlier[62:, 62:] = True
+    found = kernelgen.fit("div_free_2d", axes, values + is_outlier[..., None] * offset).report.outliers
+    assert found[is_outlier].all()
+    assert found[~is_outlier].sum() <= 1
 
 
 @sweep
@@ -138,7 +136,7 @@ def test_walls(rng):
 
 @sweep_but("0.05-0.5")
 @pytest.mark.parametrize(("noise", "least"), [(0, 0.25), (0.05, 0.5)])
-def test_gaps_are_tame_and_widen_the_error_bars(noise, least, rng):
+def test_the_field_stays_bounded_in_gaps_and_its_error_bars_grow(noise, least, rng):
     axes, values = noisy_grid(EDDIES, (48, 48), noise, rng)
     values[radius(mesh(axes), 16) > 13] = np.nan
     f = kernelgen.fit("div_free_2d", axes, values)
@@ -195,7 +193,7 @@ def test_other_systems(name, count, rng):
 
 @sweep
 def test_correlated_noise_does_not_swing_across_holes(rng):
-    """As from PIV windows that overlap. The flow breaks the constraints, as a plane through a volume does."""
+    """The noise is that of overlapping PIV windows. The flow is a plane through a volume, so it has divergence."""
     field = turbulence(15, 0.05, 0.4, 3)
     axes = [np.arange(32.0)] * 2
     clean = field(mesh([*axes, [0.0]]))[:, :, 0, :2]

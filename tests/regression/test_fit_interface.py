@@ -23,7 +23,7 @@ RNG = np.random.default_rng(3)
 POINTS = RNG.random((500, 2))
 VALUES = with_outliers(CELLS(POINTS) + 0.05 * RNG.normal(size=(500, 2)), 0.05, RNG)[0]
 AXES = box(25, 21)
-GRIDDED, WILD = with_outliers(CELLS(mesh(AXES)) + 0.05 * RNG.normal(size=(25, 21, 2)), 0.02, RNG)
+GRIDDED = with_outliers(CELLS(mesh(AXES)) + 0.05 * RNG.normal(size=(25, 21, 2)), 0.02, RNG)[0]
 
 
 def fit(points=POINTS, values=VALUES, **options):
@@ -35,7 +35,7 @@ def test_units_offsets_order_and_copies_change_nothing(count):
     points, values = POINTS[:count], VALUES[:count]
     f, order = fit(points, values), np.random.default_rng(0).permutation(count)
     shuffled = fit(points[order], values[order])
-    for other, same in (
+    for other, tolerance in (
         (shuffled(points), 0),
         (fit(np.tile(points, (2, 1)), np.tile(values, (2, 1)))(points), 0),
         (fit(tuple(points.T), values)(points), 0),
@@ -43,7 +43,7 @@ def test_units_offsets_order_and_copies_change_nothing(count):
         (fit(1e6 * points - 3e5, values)(1e6 * points - 3e5), 4e-10),
         (fit(points, values + np.array([1e3, -2e3]))(points) - [1e3, -2e3], 4e-10),
     ):
-        assert abs(other - f(points)).max() <= same
+        assert abs(other - f(points)).max() <= tolerance
     assert np.array_equal(shuffled.report.outliers, f.report.outliers[order])
 
 
@@ -76,11 +76,9 @@ def test_a_quasi_interpolant_on_any_axes(boundary, method):
 
 def test_given_values_override_the_estimates():
     f = fit(noise=[0.1, 0.2], smoothing=0.7, outliers=False)
-    assert (f.report.noise.tolist(), f.report.smoothing, f.report.outliers.any()) == (
-        [0.1, 0.2],
-        pytest.approx(0.7),
-        False,
-    )
+    assert f.report.noise.tolist() == [0.1, 0.2]
+    assert f.report.smoothing == pytest.approx(0.7)
+    assert not f.report.outliers.any()
 
 
 @sweep
@@ -91,7 +89,8 @@ def test_a_noise_for_each_value_or_none():
         rms((fit(values=noisy, **options)(POINTS) - CELLS(POINTS))[POINTS[:, 0] < 0.5])
         for options in ({"noise": levels}, {})
     )
-    assert max(weighted, plain) < 0.3 * 0.005  # without the levels, the uneven noise is found
+    assert weighted < 0.3 * 0.005
+    assert plain < 0.3 * 0.005  # the fit finds the uneven noise by itself
     clean = fit(AXES, GRIDDED, noise=0).report
     assert clean.smoothing < 0.1
     assert not clean.noise.any()
@@ -103,9 +102,8 @@ def test_the_smoothing_is_the_wavelength_that_is_halved(ratio, gain):
     axes = [np.arange(64.0)] * 2
     wave = np.sin(mesh(axes) @ [0.6, 0.8] * 2 * np.pi / (12 * ratio))[..., None] * [0.8, -0.6]
     fitted = fit(axes, wave, smoothing=12).on_grid()[1]
-    assert np.vdot(fitted[12:-12, 12:-12], wave[12:-12, 12:-12]) / np.sum(wave[12:-12, 12:-12] ** 2) == pytest.approx(
-        gain, abs=0.06
-    )
+    inner = np.s_[12:-12, 12:-12]
+    assert np.vdot(fitted[inner], wave[inner]) / np.sum(wave[inner] ** 2) == pytest.approx(gain, abs=0.06)
 
 
 def test_the_compiled_loops_match_the_sparse_matrix(monkeypatch):
@@ -207,8 +205,8 @@ def test_the_commands_options(run, rng):
     assert "hint: the data have noise" in run(*arguments)
     assert "--method fit" in run(*arguments, "--noise", 1, status=2)
     options = "--noise", "0.03,0.04", "--smoothing", 0.25, "--keep-outliers", "--walls", "missing", "--grid", "21,16"
-    said = " ".join(run(*arguments, "--method", "fit", *options).split())
-    assert "outliers 0, with 0% of the energy noise 0.03, 0.04 smoothing 0.25" in said
+    printed = " ".join(run(*arguments, "--method", "fit", *options).split())
+    assert "outliers 0, with 0% of the energy noise 0.03, 0.04 smoothing 0.25" in printed
     with np.load("out.npz") as out:
         nodes, result = mesh([out["x"], out["y"]]), np.dstack([out["u"], out["v"]])
     assert not result[radius(nodes) < 0.15].any()

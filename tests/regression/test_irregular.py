@@ -147,8 +147,8 @@ def test_drift_without_tracks_draws_a_warning(rng):
 
 @sweep_but("False-20")
 @pytest.mark.parametrize(("smooth", "seed"), [(True, 104), (True, 101), (False, 20)])
-def test_a_strip_of_wild_vectors_is_located(smooth, seed):
-    """It passes for a violation, for correlated noise and for white noise in turn."""
+def test_a_strip_of_wrong_vectors_is_located(smooth, seed):
+    """In the three cases, the fit takes the strip for a violation, for correlated noise and for white noise."""
     case = irregular.wild_strip(np.random.default_rng(seed), smooth=smooth)
     with pytest.warns(MisfitWarning) as seen:
         kernelgen.fit("div_free_2d", case.where, case.values)
@@ -161,7 +161,7 @@ def test_an_unresolved_jump_is_located(count, rng):
     axes = (np.linspace(0, 1, count),) * 2
     values = np.sign(mesh(axes) @ [0.2, -1] + 0.4)[..., None] * [1, 0.2] + 0.02 * rng.normal(size=(count, count, 2))
     with (
-        pytest.warns(MisfitWarning, match="wrapped"),  # a jump from +1 to −1 could be that too
+        pytest.warns(MisfitWarning, match="wrapped"),  # a jump from +1 to −1 could also be a phase wrap
         pytest.warns(MisfitWarning, match=r"y from 0\.[345]\d* to 0\.[456]\d* .*unresolved jump"),
     ):
         kernelgen.fit("div_free_2d", axes, values)
@@ -176,9 +176,9 @@ def test_the_warning_and_the_report_give_the_same_shares(rng):
     assert report.outlier_share == pytest.approx(162 / np.sum(values**2))
     assert report.outliers.sum() == 1
     assert report.complement_share == pytest.approx(report.removed_energy, rel=0.02)
-    said = str(seen[0].message)
-    assert f"{report.removed_energy:.0%} of the data's" in said
-    assert f"outliers with {report.outlier_share:.0%}" in said
+    message = str(seen[0].message)
+    assert f"{report.removed_energy:.0%} of the data's" in message
+    assert f"outliers with {report.outlier_share:.0%}" in message
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,6 @@
-"""Features that are small beside the box, at any number of samples, and walls."""
+"""Features that are much smaller than the box, with few or many samples, and with walls."""
+
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -13,21 +15,30 @@ from kernelgen.runtime.regression.solvers.iterative import level_block
 from kernelgen.runtime.regression.tuning import TUNING
 
 
+class Scores(NamedTuple):
+    solver: str
+    error: float
+    #: Inside the feature: the share of the errors within 2σ, and the rms error bar.
+    covered: float
+    error_bar: float
+
+
 def scored(field, points, values, probes, truth):
-    """(the solver, the rms error, the feature's share within 2σ, its rms error bar)."""
     f, inside = fit(f"div_free_{points.shape[1]}d", points, values), INSIDE[field](probes)
     errors, bars = f(probes) - truth, f.std(probes[inside][:300])
-    return f.report.solver, rms(errors), np.mean(abs(errors[inside][:300]) < 2 * bars), rms(bars)
+    return Scores(f.report.solver, rms(errors), np.mean(abs(errors[inside][:300]) < 2 * bars), rms(bars))
 
 
 @pytest.mark.parametrize("field", [swept(thin_layer), small_vortex])
 def test_error_and_error_bars_on_both_sides_of_the_solvers_threshold(field, rng):
     points, values, *probed = sampled(field, 2010, rng)
     few, many = (scored(field, points[:count], values[:count], *probed) for count in (1990, 2010))
-    assert few[0] == "readings" != many[0]
-    assert many[1] == pytest.approx(few[1], rel=0.25)
-    assert 2 / 3 < many[3] / few[3] < 3 / 2
-    assert min(few[2], many[2]) > 0.75
+    assert few.solver == "readings"
+    assert many.solver != "readings"
+    assert many.error == pytest.approx(few.error, rel=0.25)
+    assert 2 / 3 < many.error_bar / few.error_bar < 3 / 2
+    assert few.covered > 0.75
+    assert many.covered > 0.75
 
 
 @sweep
@@ -73,7 +84,7 @@ def test_a_wall_bends_the_wind_and_does_not_stop_it(strength, depth, count, rng)
     errors = f(ground) - wind(ground)
     assert abs(errors).max() < 3.5
     assert np.mean(abs(errors) < 2 * f.std(ground)) > 0.85
-    assert abs(np.vecdot(f(ground), normals)).max() < 0.5  # a twentieth of a metre a second, times the normals' 10
+    assert abs(np.vecdot(f(ground), normals)).max() < 0.5  # 0.05 m/s, since the normals have a length of about 10
     assert f.report.noise.max() < 0.3
 
 
@@ -105,7 +116,7 @@ def test_a_small_vortex_on_a_grid(rng):
     assert rms(f(probes) - small_vortex(probes)) < 0.1
 
 
-@pytest.mark.parametrize(("module", "threshold"), [(level_block, "_DEAR_STEP"), (learner, "_MANY_READINGS")])
+@pytest.mark.parametrize(("module", "threshold"), [(level_block, "_COSTLY_STEP"), (learner, "_MANY_READINGS")])
 def test_the_short_cuts_for_very_many_samples_change_little(module, threshold, monkeypatch, rng):
     points, values, probes, _ = sampled(smooth_cells, 3000, rng)
     values[:150] += rng.normal(size=(150, 2))

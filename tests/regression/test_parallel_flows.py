@@ -1,4 +1,4 @@
-"""Channels and pipes: one component is all of the signal, and nothing varies along it."""
+"""Channels and pipes: only one component is not zero, and nothing varies along the flow."""
 
 import numpy as np
 import pytest
@@ -55,7 +55,7 @@ def test_a_quiet_component_hides_no_violation(rng):
 @sweep
 @pytest.mark.parametrize(("options", "bound"), [({}, 4e-3), swept({"smoothing": 0.6}, 0.02)])
 def test_outliers_in_a_channel_draw_no_warning(options, bound, rng):
-    values, wild = with_outliers(channel(mesh(AXES)) + [0.02, 0.005] * rng.normal(size=(40, 30, 2)), 0.05, rng)
+    values, is_outlier = with_outliers(channel(mesh(AXES)) + [0.02, 0.005] * rng.normal(size=(40, 30, 2)), 0.05, rng)
     f = kernelgen.fit("div_free_2d", AXES, values, **options)
-    assert f.report.outliers[wild].all()
+    assert f.report.outliers[is_outlier].all()
     assert rms(f.on_grid()[1] - channel(mesh(AXES))) < bound

@@ -32,7 +32,7 @@ class SearchError(Exception):
 
 @pytest.fixture
 def first_search(monkeypatch):
-    """The parameters and patches with which a fit starts to learn, or with walls goes on to make room for them."""
+    """Captures the parameters and patches of a fit's first search, or of its first search that includes walls."""
 
     def run(*arguments, **options):
         def stop(parameters, patches, logs):
@@ -89,7 +89,7 @@ def test_the_gradients_match_differences(name, first_search, rng):
 def test_the_evidence_by_qr_is_that_of_one_patch(first_search, monkeypatch, rng):
     points = rng.uniform(-1, 1, (60, 2))
     values = SYSTEMS["cauchy_riemann"][1](points) * [1, -1] + 0.05 * rng.normal(size=points.shape)
-    layout = kernelgen.fit("magnetostatic_2d", points, values)._inference.problem._learnt
+    learnt = kernelgen.fit("magnetostatic_2d", points, values)._inference.problem._learnt
     parameters, (patch,) = first_search("magnetostatic_2d", points, values)
     model = parameters.model(parameters.beliefs.start)
 
@@ -98,7 +98,7 @@ def test_the_evidence_by_qr_is_that_of_one_patch(first_search, monkeypatch, rng)
 
     monkeypatch.setattr(exact_evidence, "best_variances", stop)
     with pytest.raises(SearchError) as caught:
-        exact_evidence.exactly_learnt(parameters.layout, layout.readings, [], model.noise, is_given=False)
+        exact_evidence.exactly_learnt(parameters.layout, learnt.readings, [], model.noise, is_given=False)
     exact, by_patch = caught.value.args[0], PatchEvidence(model, patch)
     assert exact.score + 60 * np.log(model.noise.variances).sum() == pytest.approx(by_patch.score, rel=1e-9)
     # The patch has a variance for each row, and QR one factor on both.
@@ -110,7 +110,7 @@ def test_the_evidence_by_qr_is_that_of_one_patch(first_search, monkeypatch, rng)
 
 
 def solved_by(solver, f, probes):
-    """(the field with its complement, the error bars)."""
+    """Solves the fit again with this solver. Returns the field plus its complement, and the error bars."""
     posterior = f._inference.problem._posterior
     posterior.solver = solver(posterior.regression)
     posterior._mean = posterior.solver.mean

@@ -24,7 +24,7 @@ def test_a_random_fit_is_calibrated_and_near_a_thin_plate_or_warns(seed):
 
 
 def noisy_scattered_trial(seed):
-    """Of a law for a vector, which can be turned."""
+    """A noisy trial of a law for a vector field, which can be rotated."""
     for own in range(100 * seed, 100 * seed + 100):
         trial = trials.drawn(own, MOST_SAMPLES)
         if trial.spec.startswith(("div_free", "curl_free", "magnet")) and "clean" not in trial.label:
@@ -41,7 +41,7 @@ def test_units_place_order_and_axes_make_no_difference(seed):
     assert np.array_equal(fit(spec, points[order], values[order])(probes), plain)
     rescaled = fit(spec, 1024 * points + 4096, values / 128)(1024 * probes + 4096) * 128
     assert rms(rescaled - plain) < 0.1 * error
-    # The stretch and each component's noise follow the axes, which help a flow along one of them.
+    # The stretch and each component's noise follow the axes, so a flow along an axis may be fitted better.
     turn = np.linalg.qr(rng.normal(size=(dimension, dimension)))[0]
     turned = fit(spec, points @ turn, values @ turn, fill_value=np.nan)(probes @ turn) @ turn.T
     assert np.sqrt(np.nanmean((turned - truth) ** 2)) < max(2 * error, trials.thin_plate_error(trial))
@@ -73,9 +73,9 @@ def test_a_search_that_goes_astray_starts_again(monkeypatch, rng):
     points, values = noisy_cells(rng)
     train = problem.trained
 
-    def astray(modelling, from_elsewhere=False):
-        found = train(modelling, from_elsewhere)
-        if not from_elsewhere:
+    def astray(modelling, is_restart=False):
+        found = train(modelling, is_restart)
+        if not is_restart:
             levels = found.model.prior.levels
             levels.variances[:] = levels.variances.max() * (np.arange(len(levels.scales)) == 0)
         return found

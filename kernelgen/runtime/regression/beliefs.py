@@ -1,4 +1,7 @@
-"""What is believed of a model's numbers before the readings. They are sought as logarithms."""
+"""The hyperprior: what is assumed about the model's variances and lengths before any reading.
+
+The search works on the logarithms θ of these numbers.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,26 +12,26 @@ from scipy import linalg
 
 from kernelgen.common.tensors import Array
 
-#: No variance is sought outside these logarithms, in units of the data's: the ends of double precision.
+#: Bounds on the logarithm of a variance over the data's variance. The lower one is the limit of double precision.
 LEAST_LOG, MOST_LOG = -40.0, 9.0
-# A step of Newton's method changes the logarithm of a variance by no more.
+# The most that one step of Newton's method may change the logarithm of a variance.
 _VARIANCE_STEP = 4.0
 
 
 @dataclass(frozen=True, eq=False)
 class Beliefs:
-    """Each array has an entry for each logarithm."""
+    """The start, the bounds and the hyperprior of the logarithms θ. Each array has one entry for each of them."""
 
     start: Array
     lowest: Array
     highest: Array
     largest_step: Array
-    #: Whether the covariance is linear in the number itself.
+    #: Whether the covariance is linear in exp(θ), as it is for a variance and is not for a length.
     is_variance: Array
-    #: (logarithms, logarithms): of a normal distribution about 0.
+    #: (logarithms, logarithms): the precision matrix Λ of a normal prior about 0. It adds θᵀ Λ θ to the score.
     precision: Array
-    #: The penalty on a unit of each logarithm above the noise's floor, and the reward for it. Both are in units of
-    #: `Tuning.log_variance_penalty`.
+    #: The score rises by `penalty_slopes` for each unit of θ above the noise floor, and falls by `rewards` for each
+    #: unit of θ. Both are in units of `Tuning.log_variance_penalty`.
     penalty_slopes: Array
     rewards: Array
 
@@ -58,5 +61,5 @@ class Beliefs:
         return np.asarray(self.lowest < self.highest)
 
     def hold(self, entries: Array | Sequence[int] | int) -> None:
-        """These stay at their start."""
+        """Fixes these entries at their starting values."""
         self.lowest[entries] = self.highest[entries] = self.start[entries]

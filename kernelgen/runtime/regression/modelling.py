@@ -1,4 +1,4 @@
-"""The terms of a request's model. This is where a new kind of prior is put in."""
+"""The terms of the model for a request. A new kind of prior is added here."""
 
 import copy
 from collections.abc import Sequence
@@ -33,41 +33,45 @@ from kernelgen.runtime.regression.readings.readings import Readings
 from kernelgen.runtime.regression.readings.records import records_of
 from kernelgen.runtime.regression.tuning import TUNING
 
-# A survey's median is a base level, and no part of its anomalies, if it is so many times their fluctuations.
+# A survey's median is taken for a base level, and not for part of the anomalies, if it is this many times the
+# fluctuations.
 _BASE_LEVEL = 10.0
-# The fluctuations count as at least this share of what the walls take from the uniform field.
+# The fluctuations count as at least this fraction of the uniform flow that the walls stop.
 _STOPPED_SHARE = 1 / 2
 
 
 class Modelling:
     """A `Task` for the learner: a request's readings, and the terms that may explain them."""
 
-    #: Of any sources. A copy with other sites shares all else.
+    #: Where the sources lie, if there are any. Other sites are tried on shallow copies.
     sites = Sites()
-    #: Of a law that has them, likewise.
+    #: The law's exponential solutions, if it has any. These too are set on shallow copies.
     waves: Exponentials | None = None
 
     def __init__(self, request: Request, parts: Sequence[Part]) -> None:
-        """The samples read the sum of the `parts`. Walls, terms and error bars are of the first."""
+        """The samples measure the sum of the `parts`. Walls, terms and error bars concern only the first part."""
         self.request, self.parts, region, samples = request, parts, request.region, request.samples
         self.has_levels = request.kernel.has_potential or parts[0] is not request.kernel.parts.constrained
         self.is_timed, self.is_stationary = bool(region.domain.clock), request.smoothing is not None
         self.is_oscillating = bool(request.kernel.dispersion) and parts[0] is request.kernel.parts.constrained
-        self.is_oscillating &= not (self.has_levels and all(region.domain.periodic))  # the levels then hold them
-        metrics = region.metrics()[: None if self.has_levels else 1]  # sources know their own lengths
+        self.is_oscillating &= not (
+            self.has_levels and all(region.domain.periodic)
+        )  # periodic levels contain the waves
+        metrics = region.metrics() if self.has_levels else region.metrics()[:1]  # only levels can be stretched
         self.neighbourhoods = [Neighbourhood(region, metric) for metric in metrics]
         self.points: Array = region.places.points[region.sampled]
         given = Readings(region.places, samples.values, relative_weights(samples), samples.directions)
         cells = float(np.prod(region.domain.lengths / self.neighbourhoods[0].finest))
-        require_memory(
-            400 * cells * (self.has_levels and are_few(given)),
-            f"a region with room for {cells:.3g} samples",
-            Option("box", phrase="give a smaller {}"),
-            Option("period", phrase="give a shorter {}"),
-        )
+        if self.has_levels and are_few(given):
+            require_memory(
+                400 * cells,
+                f"a region with room for {cells:.3g} samples",
+                Option("box", phrase="give a smaller {}"),
+                Option("period", phrase="give a shorter {}"),
+            )
         self.suspects = islands(self.neighbourhoods[-1], given) if request.find_outliers else None
         self._of_trends = without_ramp(parts[0]) if request.is_global else parts[0]
-        #: (m,): it is taken from the readings and the walls first.
+        #: (m,): the uniform field that is subtracted from the readings and the walls before the fit.
         self.uniform = uniform_field(self._of_trends.free_constants(), given)
         if request.side and np.max(abs(self.uniform) / self._component_sizes(self.suspects)) < _BASE_LEVEL:
             self.uniform = np.zeros_like(self.uniform)
@@ -78,6 +82,7 @@ class Modelling:
         self._correlations = possible_correlations(request, self.has_levels, self.records)
 
     def without_outliers(self) -> "Modelling":
+        """A copy that seeks no outliers, and so keeps every sample."""
         other = copy.copy(self)
         other.suspects = None
         return other
@@ -90,7 +95,7 @@ class Modelling:
         return self._component_sizes(outliers)[: len(self.readings.values)]
 
     def layouts(self, outliers: Array) -> list[Layout]:
-        """One for each metric."""
+        """The possible layouts of the model, one for each metric."""
         request, layouts, given = self.request, [], given_noise(self.request.samples)
         # Walls give the field detail where there are no samples to show it.
         at_walls = min(sum(len(wall.points) for wall in request.walls), TUNING.wall_points)
@@ -124,7 +129,7 @@ class Modelling:
         )
 
     def neighbourhood_for(self, metric: Array) -> Neighbourhood:
-        """In the metric that is nearest to this one."""
+        """The neighbourhood whose metric is closest to this one."""
         return min(self.neighbourhoods, key=lambda one: np.ptp(np.log(metric / one.metric)))
 
     def _terms(self, sizes: Array) -> list[Term]:

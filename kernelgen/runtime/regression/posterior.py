@@ -1,4 +1,4 @@
-"""The field that a trained model makes of its readings. docs/method.md has the model."""
+"""The posterior of a trained model: its mean field, its standard errors and its draws."""
 
 import functools
 import itertools
@@ -36,14 +36,15 @@ from kernelgen.runtime.regression.solvers.knots import knots_over
 from kernelgen.runtime.regression.training import Trained
 from kernelgen.runtime.regression.tuning import ROUND_OFF, TUNING
 
-# A survey answers down to this share of the way to its nearest sources. Further on they show one by one.
+# A survey's field can be evaluated up to this fraction of the way to its nearest sheet of sources. Any closer, the
+# single sources would show.
 _TOWARD_THE_SHEETS = 1 / 2
-# As many as a saved field has. More would only fill the memory.
+# Up to this many draws are cached, which is as many as a saved field has. More would only fill the memory.
 _KEPT_DRAWS = 64
 
 
 class Posterior:
-    """It is solved only when that is first needed."""
+    """The linear system is solved only when a result is first needed."""
 
     def __init__(self, trained: Trained) -> None:
         self._last_draws: tuple[tuple[int, int], list[Coefficients]] | None = None
@@ -83,7 +84,7 @@ class Posterior:
         return self._solution(self._mean)
 
     def second_part(self, deviation: Array | float = 0.0) -> Solution:
-        """It is zero if the evidence has no need of it."""
+        """The complement, plus any `deviation` of its coefficients. It is zero if the model has dropped it."""
         kernel, region, part = self._request.kernel, self._request.region, self._parts[-1]
         if self.prior.parts > 1:
             knots, coefficients = self.solver.knots[1], self._mean.potentials[1] + deviation
@@ -94,7 +95,7 @@ class Posterior:
         return Solution(self._spline(part, knots, coefficients), trend)
 
     def values(self, places: Places, wanted: Array | slice = slice(None)) -> Array:
-        """(parts, m, n): the posterior means, anywhere in the domain. Terms are summed only where they are `wanted`."""
+        """(parts, m, n): the posterior means, anywhere in the domain. The terms are added only at `wanted` places."""
         zero, count = (0,) * len(self.prior.metric), len(self._uniform)
         fields = np.zeros((self.prior.parts, count, len(places.points)))
         for part in range(len(self._mean.potentials)):
@@ -111,7 +112,7 @@ class Posterior:
         return fields
 
     def violations(self, points: Array) -> Array:
-        """(n,): the sum of the squares of the first part's constraints, applied to the second part."""
+        """(n,): |L v|², where L is the first part's constraint operator and v the second part."""
         constraints = self._parts[0].constraints
         spline = self._unbounded(1)
         derivatives = spline.evaluate(points - spline.grid.origin, constraints.orders)
@@ -123,7 +124,7 @@ class Posterior:
         return np.sqrt(self.solver.variances(wrapped, nu))
 
     def draws(self, count: int, seed: int, widening: float) -> Iterator[Solution]:
-        widening *= self._counted_once
+        widening *= self._mirror_factor
         for potentials, amplitudes in self._deviations(count, seed):
             first = [mean + widening * own for mean, own in zip(self._mean.potentials[:1], potentials, strict=False)]
             yield self._solution(Coefficients(first, self._mean.amplitudes + widening * amplitudes))
@@ -131,16 +132,16 @@ class Posterior:
     def second_draws(self, count: int, seed: int, widening: float) -> Iterator[Solution]:
         if self.prior.parts == 1:
             return itertools.repeat(self.second_part(), count)
-        widening *= self._counted_once
+        widening *= self._mirror_factor
         return (self.second_part(widening * one.potentials[1]) for one in self._deviations(count, seed))
 
     @property
-    def _counted_once(self) -> float:
-        """A sample's mirror images repeat its noise, so the symmetric part of the error is larger by this factor."""
+    def _mirror_factor(self) -> float:
+        """The factor on the error of a symmetric field. Mirror images repeat a sample's noise, and average none out."""
         return math.sqrt(self._request.images)
 
     def _deviations(self, count: int, seed: int) -> Iterable[Coefficients]:
-        """The last few are kept, since every derived quantity and both parts ask for the same."""
+        """Draws minus the mean. The last set is cached, since both parts and every derived quantity need the same."""
         if (kept := self._last_draws) and kept[0] == (count, seed):
             return kept[1]
         if count > _KEPT_DRAWS:
@@ -151,7 +152,8 @@ class Posterior:
     def _solution(self, coefficients: Coefficients) -> Solution:
         kernel, region = self._request.kernel, self._request.region
         terms = self.prior.terms.contribution(coefficients.amplitudes)
-        terms = terms._replace(affine=terms.affine + np.outer(self._uniform, np.arange(1 + kernel.dimension) == 0))
+        uniform = np.outer(self._uniform, np.arange(1 + kernel.dimension) == 0)
+        terms = terms._replace(affine=terms.affine + uniform)
         sources, affine, waves = functools.reduce(symmetry.of_terms, self._request.mirrors, terms)
         trend = Trend(region.box, np.asarray(affine))
         spline = None
@@ -159,15 +161,15 @@ class Posterior:
             spline = self._spline(self._parts[0], self.solver.knots[0], coefficients.potentials[0])
         evaluator: Evaluator | None = spline
         if sources:
-            clearance, bounds = self._clear_of([layer.distance for layer, _ in sources])
+            clearance, bounds = self._clearance_and_bounds([layer.distance for layer, _ in sources])
             evaluator = SourceSum(kernel, region.box, bounds, clearance, sources, spline)
         for own in waves:
             evaluator = WaveSum(kernel, region.box, region.bounds, own, evaluator)
         assert evaluator
         return Solution(evaluator, trend)
 
-    def _clear_of(self, distances: list[float]) -> tuple[Clearance, Array]:
-        """(the sources' clearance, the bounds within which the field answers)."""
+    def _clearance_and_bounds(self, distances: list[float]) -> tuple[Clearance, Array]:
+        """The region that is clear of sources at these distances, and the bounds for evaluating the field."""
         sites, bounds = self.trained.modelling.sites, self._request.region.bounds.copy()
         if sites.sheets is None:
             assert sites.clearance
@@ -186,24 +188,31 @@ class Posterior:
         return Spline(self._request.kernel, part, region.box, region.bounds, shifted, np.moveaxis(coefficients, -1, 0))
 
     def _unbounded(self, part: int) -> Spline:
-        """Samples may lie beyond the box in which the field answers."""
+        """A part's spline over the whole domain, since samples may lie outside the box that the user gave."""
         domain, knots = self._request.region.domain, self.solver.knots[part]
         corners = Grid(domain.low, domain.high, knots.cells)
         components = np.moveaxis(self._mean.potentials[part], -1, 0)
         return Spline(self._request.kernel, self._parts[part], corners, None, knots, components)
 
     def _solvable_noise(self) -> Noise:
-        """As the evidence had it: no reading is known better than the round-off of its covariance."""
+        """The learnt noise, raised where necessary to the least that the solver can handle.
+
+        As in the evidence, no reading is more precise than the round-off of its covariance.
+        """
         learnt, prior, noise = self.trained.learnt, self.trained.model.prior, self.trained.model.noise
         if suits_qr(prior):
             return noise
         squares, levels = learnt.layout.sizes**2, prior.levels
-        of_levels = sum(levels.component_variances(part).sum(axis=0) for part in range(prior.parts)) if levels else 0
+        level_variances = (
+            sum(levels.component_variances(part).sum(axis=0) for part in range(prior.parts)) if levels else 0
+        )
         share = ROUND_OFF if is_iterated(prior, learnt.readings) else round_off(prior)
-        least = np.maximum(share * (squares + np.resize(of_levels, len(squares))), prior.terms.accuracy**2 * squares)
+        least = np.maximum(
+            share * (squares + np.resize(level_variances, len(squares))), prior.terms.accuracy**2 * squares
+        )
         if is_iterated(prior, learnt.readings):
-            # Nor does it pay to follow the samples far more closely than they can be predicted from each other.
-            predictable = finite_median(np.where(learnt.readings.weights > 0, learnt.held_out.variances, np.nan))
+            # Following the samples far more closely than they predict each other would cost steps and gain nothing.
+            predictable = finite_median(np.where(learnt.readings.weights > 0, learnt.loo.variances, np.nan))
             least = np.maximum(least, predictable * TUNING.closest_fit**2)
         noise = noise.with_variances(np.maximum(noise.variances, least))
         if not (levels and levels.local and learnt.rough is not None):
@@ -214,21 +223,23 @@ class Posterior:
         return replace(noise, unresolved=unresolved)
 
     def _smoothed_prior(self) -> tuple[Prior, float]:
-        """(the prior with any given smoothing and without what the noise hides, the wavelength that it halves)."""
+        """Returns the prior to solve with, and the wavelength whose amplitude the fit halves.
+
+        That prior includes any given smoothing, and omits terms that are too weak to show above the noise.
+        """
         prior, learnt, smoothing = self.trained.model.prior, self.trained.learnt, self._request.smoothing
         measured = self._request.samples.measured
-        # Below this variance, a field of the data's size is lost in the noise of the mean of all readings.
+        # The variance of the mean of all readings, over the data's variance. A weaker term cannot be detected.
         floor = 1 / np.sum((learnt.kept.weights.sum(axis=1) * learnt.layout.sizes**2 / self.noise.variances)[measured])
         variances, levels = prior.term_variances, prior.levels
         if levels:
             weights = densities(learnt.kept, self.noise, self.neighbourhood.volume)
             wavelength = halved_wavelength(levels, weights)
-            if smoothing is not None:  # no shorter than the samples' spacing, where it already lets all pass
+            if smoothing is not None:  # a wavelength below the samples' spacing would filter out nothing more
                 wavelength = max(smoothing, float(self.neighbourhood.finest.min()))
                 levels = halving(levels, weights, wavelength)
         else:
             variances = prior.terms.halving(variances, floor) if smoothing else variances
             wavelength = smoothing or prior.terms.wavelength(variances, floor)
-        return Prior(
-            levels, prior.terms.above(variances, floor), variances, levels.lengths if levels else prior.metric
-        ), wavelength
+        metric = levels.lengths if levels else prior.metric
+        return Prior(levels, prior.terms.above(variances, floor), variances, metric), wavelength

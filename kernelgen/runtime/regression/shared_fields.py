@@ -1,7 +1,8 @@
-"""Fields that both parts hold, such as harmonic flows. The posterior shares them out; they go to the constrained part.
+"""Moves fields that belong to both parts, such as harmonic flows, from the complement to the constrained part.
 
-In a channel that the samples fill, they are the complement's projection onto the constrained fields. Elsewhere they
-are found among the polynomials of low degree, times each of the longer waves of any period.
+The posterior divides such a field between the parts. In a channel that the samples fill, the complement's share is its
+projection onto the constrained fields. Elsewhere it is sought among the polynomials of low degree, multiplied by the
+longer waves along any periodic axis.
 """
 
 import functools
@@ -26,31 +27,34 @@ from kernelgen.runtime.regression.solvers.knots import Interpolation
 from kernelgen.runtime.regression.solvers.spaces import Space, SplineSpace
 from kernelgen.runtime.regression.tuning import TUNING
 
-# A pair of fields is the same to half of the digits.
+# Two fields are the same if the sine of the angle between them is below this, which is half of the digits.
 _SAME = 1e-7
-# Along a period. A shorter harmonic wave keeps too close to an open end to be a polynomial.
+# The most cycles along a period. A shorter harmonic wave decays too quickly from an open end for a polynomial.
 _MOST_CYCLES = 12
+# The polynomials' degree for each number of open axes. It gives up to about 150 functions.
+_DEGREES = {1: 64, 2: 16, 3: 7}
+# Components are weighted alike, unless one is this many times smaller than the largest. It may then have other units.
+_UNLIKE_SIZES = 10
 
 
 def with_shared_fields_moved(
     regression: Regression, knots: Sequence[Knots], mean: Coefficients, neighbourhood: Neighbourhood, sizes: Array
 ) -> Coefficients:
-    """The complement is left as small as can be over the sampled region, so the parts are orthogonal there.
+    """Makes the complement as small as possible over the sampled region, so that the parts are orthogonal there.
 
-    In a series that holds at each time. The terms vary too little in time to take a share there.
+    In a series this is done at each time. The terms take no share then, since they vary too little in time.
     """
     prior, survey, space = regression.prior.levels, neighbourhood.survey, regression.domain.space
     assert prior
     domain = Domain(prior.domain.low[space], prior.domain.high[space], prior.domain.periodic[space])
     places = Places((survey.axes or ())[space])
     operators = [one.over(len(domain.low)) for one in prior.operators]
-    # Components count alike unless their sizes are too unlike for that to have meaning.
-    scales = np.where(10 * sizes > sizes.max(), sizes.max(), sizes)[:, None]
+    scales = np.where(_UNLIKE_SIZES * sizes > sizes.max(), sizes.max(), sizes)[:, None]
     bases = _bases(domain, knots[0].cells[space], places.shape)
     near = (neighbourhood.depths <= TUNING.wide_gap).reshape(len(places.points), -1).any(axis=1)
     plain = near.all() and not regression.walls and not prior.domain.clock and np.ptp(scales) == 0
     if plain and _is_channel(domain) and (moved := _moved_by_projection(operators, knots, mean)):
-        mean, bases = moved, bases[:1]  # a flow across the channel has no periodic potential, and is still to move
+        mean, bases = moved, bases[:1]  # a flow across the channel has no periodic potential, so it is moved below
     fixed = None if prior.domain.clock else regression.prior.terms
     shared = [fields for fields in (_shared(operators, fixed, basis, scales) for basis in bases) if len(fields.second)]
     if not shared:
@@ -60,7 +64,7 @@ def with_shared_fields_moved(
     in_space = [one.along(space) for one in knots]
     second = operators[1]
     axes = places.axes or ()
-    # A batch of one field for each coefficient in time.
+    # Each spline coefficient along time is treated as a separate field in space.
     by_moment = mean.potentials[1].reshape(*in_space[1].sizes, -1, second.shape[1])
     design = [
         np.concatenate([_on_grid(second, one.basis, one.basis.unpacked(one.second), axes) for one in shared]) * roots
@@ -75,24 +79,22 @@ def with_shared_fields_moved(
     right[: targets[0].size] = targets.reshape(len(targets), -1).T
     weights = np.linalg.lstsq(matrix, right)[0]
     (constrained, complement), fields = mean
-    for one, part_weights in zip(
-        shared, np.split(weights, np.cumsum([len(one.second) for one in shared])), strict=False
-    ):
-        gained = one.basis.spline(
-            in_space[0],
-            _in_time(part_weights.T, knots[1], knots[0]) @ one.first if fixed is None else part_weights.T @ one.first,
-        )
+    by_basis = np.split(weights, np.cumsum([len(one.second) for one in shared]))
+    for one, part_weights in zip(shared, by_basis, strict=False):
+        in_first = _in_time(part_weights.T, knots[1], knots[0]) if fixed is None else part_weights.T
+        gained = one.basis.spline(in_space[0], in_first @ one.first)
         constrained = constrained + gained.reshape(constrained.shape)
         complement = complement - one.basis.spline(in_space[1], part_weights.T @ one.second).reshape(complement.shape)
-        fields = fields if fixed is None else fields + part_weights[:, 0] @ one.fields
+        if fixed is not None:
+            fields = fields + part_weights[:, 0] @ one.fields
     return Coefficients([constrained, complement], fields)
 
 
 def _is_channel(domain: Domain) -> bool:
-    """Whether all axes but one are periodic.
+    """Whether exactly one of several axes is open, and the others are periodic.
 
-    Where two open ends meet, the shared field is singular. No spline of both parts holds it, so moving it would change
-    their sum.
+    Where two open ends meet, the shared field is singular. The two parts' splines cannot both represent it there, so
+    moving it would change their sum.
     """
     return len(domain.periodic) > 1 and domain.periodic.count(False) == 1
 
@@ -100,7 +102,11 @@ def _is_channel(domain: Domain) -> bool:
 def _moved_by_projection(
     operators: Sequence[Operator], knots: Sequence[Knots], mean: Coefficients
 ) -> Coefficients | None:
-    """None if a potential's components would need degrees of their own, which the fit's splines do not have."""
+    """Moves the complement's projection onto the constrained fields.
+
+    Returns None if the projection needs a different degree for each component of a potential. The fit's splines have
+    one degree for all.
+    """
     first, second = map(BoxProjection, operators, knots)
     if not (first.has_one_degree and second.has_one_degree):
         return None
@@ -111,23 +117,23 @@ def _moved_by_projection(
 
 
 def _in_time(coefficients: Array, given: Knots, wanted: Knots) -> Any:
-    """The parts' splines may differ in degree."""
+    """Converts spline coefficients along time to the `wanted` knots, since the parts' splines may differ in degree."""
     interpolation = Interpolation(wanted, -1)
     return interpolation @ (SplineSpace(given).on_axis(-1, 0, interpolation.coordinates) @ coefficients)
 
 
 class _Polynomials:
     def __init__(self, domain: Domain, degree: int, cycles: Sequence[int]) -> None:
-        """Along the open axes, times the cosine and sine that make so many cycles along each periodic one."""
+        """Polynomials along the open axes, times a cosine or sine with the given `cycles` along each periodic axis."""
         self._domain, self.cycles = domain, cycles
         self.shape = tuple(
-            1 + bool(n) if periodic else degree + 1 for n, periodic in zip(cycles, domain.periodic, strict=True)
+            (2 if n else 1) if periodic else degree + 1 for n, periodic in zip(cycles, domain.periodic, strict=True)
         )
         indices = np.indices(self.shape).reshape(len(cycles), -1)
         self._indices = tuple(indices[:, np.logical_not(domain.periodic) @ indices <= degree])
 
     def nodes(self) -> Array:
-        """(n, d): enough to tell these functions apart."""
+        """(n, d): enough points for the values there to determine a combination of these functions."""
         shares = [
             np.arange(count) / (4 * n or 1) if periodic else (1 + legendre.leggauss(count + 2)[0]) / 2
             for count, n, periodic in zip(self.shape, self.cycles, self._domain.periodic, strict=True)
@@ -135,7 +141,7 @@ class _Polynomials:
         return np.asarray(self._domain.low + self._domain.lengths * mesh(shares).reshape(-1, len(shares)))
 
     def on_axis(self, axis: int, derivative: int, coordinates: Array) -> Array:
-        """(coordinates, functions)."""
+        """(coordinates, functions): a derivative of each of this axis's functions."""
         length, count = self._domain.lengths[axis], self.shape[axis]
         shares = (coordinates - self._domain.low[axis]) / length
         if self._domain.periodic[axis]:
@@ -148,7 +154,7 @@ class _Polynomials:
         return operator.shape[1] * len(self._indices[0])
 
     def unpacked(self, weights: Array) -> Array:
-        """(batch, unknowns) -> (batch, P, *shape)."""
+        """Arranges weights (batch, unknowns) as a tensor (batch, P, *shape), with zeros above the total degree."""
         packed = weights.reshape(len(weights), -1, len(self._indices[0]))
         tensor = np.zeros((*packed.shape[:2], *self.shape))
         tensor[:, :, *self._indices] = packed
@@ -164,7 +170,7 @@ class _Polynomials:
         return total
 
     def spline(self, knots: Knots, weights: Array) -> Array:
-        """(batch, unknowns) -> (*knots.sizes, batch · P)."""
+        """The B-spline coefficients (*knots.sizes, batch · P) of the potentials (batch, unknowns)."""
         axes = [Interpolation(knots, axis) for axis in range(len(self._indices))]
         space = Space(knots, [one @ self.on_axis(axis, 0, one.coordinates) for axis, one in enumerate(axes)])
         return space.coefficients(self.unpacked(weights).reshape(-1, *self.shape))
@@ -180,21 +186,22 @@ class _Shared(NamedTuple):
 
 
 def _bases(domain: Domain, cells: Shape, nodes: Shape) -> list[_Polynomials]:
-    """Of up to about 150 functions each, and no finer than the splines and the survey hold."""
+    """One basis for each combination of cycles along the periods, no finer than the splines and the nodes resolve."""
     open_axes = domain.periodic.count(False)
     if not open_axes:
         return []
-    degree = {1: 64, 2: 16, 3: 7}[open_axes]
+    degree = _DEGREES[open_axes]
     if not any(domain.periodic):
         degree = min(degree, int(2 * math.sqrt(min(cells))))
     most = [
-        min(n // 4, m // 3, _MOST_CYCLES) * periodic
+        min(n // 4, m // 3, _MOST_CYCLES) if periodic else 0
         for n, m, periodic in zip(cells, nodes, domain.periodic, strict=True)
     ]
     return [_Polynomials(domain, degree, cycles) for cycles in itertools.product(*(range(n + 1) for n in most))]
 
 
 def _shared(operators: Sequence[Operator], fields: Term | None, basis: _Polynomials, scales: Array) -> _Shared:
+    """The fields that both parts can form from this basis, found from the principal angles between their spans."""
     points = basis.nodes()
     first, second = (basis.at(one, points, np.eye(basis.unknowns(one))) for one in operators)
     fixed = first[:0] if fields is None else fields(points) * (not any(basis.cycles))
@@ -209,7 +216,7 @@ def _shared(operators: Sequence[Operator], fields: Term | None, basis: _Polynomi
 
 
 def _orthonormal(fields: Array) -> tuple[Array, Array]:
-    """(rows that span the fields, the combinations of the fields that give them)."""
+    """Returns orthonormal rows that span the fields, and the combinations of the fields that give those rows."""
     flat = fields.reshape(len(fields), -1)
     norms = np.linalg.norm(flat, axis=1)
     norms[norms == 0] = 1
@@ -219,7 +226,7 @@ def _orthonormal(fields: Array) -> tuple[Array, Array]:
 
 
 def _on_grid(operator: Operator, space: Space | _Polynomials, amplitudes: Array, axes: Sequence[Array]) -> Array:
-    """(batch, P, *modes) -> (batch, m, nodes)."""
+    """The fields (batch, m, nodes) on a grid, for potentials with the `amplitudes` (batch, P, *modes)."""
     total = np.zeros(())
     for orders, matrix in zip(operator.orders, operator.coefficients, strict=True):
         values = amplitudes

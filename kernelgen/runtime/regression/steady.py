@@ -1,4 +1,4 @@
-"""A fit of one frame, and what is asked of it later."""
+"""The fit of one frame, and the error bars and draws that are computed from it on demand."""
 
 import functools
 
@@ -16,6 +16,7 @@ from kernelgen.runtime.regression.problem import Problem, restarted_if_failed, t
 
 
 def solved(request: Request) -> Problem:
+    """Estimates any unknown parameters of the spec, and then fits and checks the field."""
     estimate = estimated(request) if request.estimate else None
     problem = restarted_if_failed(Problem(Posterior(trained_for(estimate.request if estimate else request))))
     problem.estimate = estimate
@@ -41,11 +42,11 @@ class SteadyInference:
 
     @functools.cached_property
     def _with_other_parameters(self) -> list[Solution]:
-        """The fields that the estimated parameters would give if they were off by a standard error."""
+        """The fields for parameters that are one standard error from their estimates, along each principal axis."""
         request, estimate = self.problem.request, self.problem.estimate
-        others = (
-            [request.with_kernel(recompiled(request.kernel, one)) for one in estimate.neighbours] if estimate else []
-        )
+        if not estimate:
+            return []
+        others = [request.with_kernel(recompiled(request.kernel, one)) for one in estimate.neighbours]
         return [forced(Posterior(trained_for(other)).first_part(), other.particular) for other in others]
 
     def draws(self, count: int, seed: int, part: int = 0) -> list[State]:

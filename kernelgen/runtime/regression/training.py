@@ -1,4 +1,4 @@
-"""From a request to a model with all its variances: where its sources lie, and what the evidence says of its terms."""
+"""From a request to a trained model: the places of its sources, and the variances with the largest evidence."""
 
 import copy
 import functools
@@ -32,20 +32,23 @@ from kernelgen.runtime.regression.solvers.choice import suits_qr
 from kernelgen.runtime.regression.tuning import QR_ROUND_OFF, ROUND_OFF
 from kernelgen.runtime.regression.wave_search import learnt_waves
 
-# Sites are compared on so many readings.
+# The exact evidence, by which sites are compared, uses about this many readings at most.
 _COMPARED_READINGS = 6000
-# A shell is tried nearer and farther by this factor, up to so many times each way.
+# The shell's distance is changed in steps of this factor, with at most this many steps inward and outward.
 _DISTANCE_RATIO, _NEARER, _FARTHER = 1.6, 6, 3
-# It must gain this much, and for clean data this much more for each sample: their score falls by thousands a digit.
+# A step must lower the score by the first number. For clean data it must gain the second for each sample as well, since
+# their score falls by thousands with each digit of accuracy.
 _DISTANCE_GAIN, _CLEAN_GAIN = 4.0, 0.2
-# Data count as clean if their noise is below this share of their fluctuations, and as held to round-off below this.
+# Data are clean if their noise is below the first fraction of their fluctuations, and exact if below the second.
 _CLEAN, _EXACT = 2e-3, 1e2 * math.sqrt(QR_ROUND_OFF)
-# Patches tell a noise from round-off from this variance on, and agree with the exact evidence within this factor.
+# Patches can tell noise from round-off above this relative variance. Their estimate of the noise's variance agrees with
+# the exact evidence's if it is within this factor.
 _PATCH_ROUND_OFF, _SAME_NOISE = 100 * ROUND_OFF, 2.0
-# A smooth misfit of this share may come from a source among the samples. Less is a probe's own error, and the field
-# within a shell of probes must stay determined.
+# A smooth misfit above this fraction of the fluctuations may come from a source among the samples. A smaller one is
+# taken for the probes' own error, so that no sources are put inside a closed surface of probes.
 _ENCLOSED = 0.02
-# A lining stays if it gains as much as lowering the noise to this share of itself would.
+# Sources inside a hole are kept if they gain as much as lowering the noise by this factor would. The second number
+# limits the holes that get sources.
 _WORTH_INNER_SOURCES, _MOST_HOLES = 0.96, 4
 
 
@@ -53,7 +56,7 @@ _WORTH_INNER_SOURCES, _MOST_HOLES = 0.96, 4
 class Trained:
     modelling: Modelling
     learnt: Learnt
-    #: Where QR can give it, what the exact evidence makes of that.
+    #: The variances refined by the exact evidence, if the model can be solved by QR.
     exact: ExactFit | None = None
 
     @property
@@ -67,7 +70,7 @@ class Trained:
 
     @property
     def noise(self) -> float:
-        """The largest of the rows', over its fluctuations."""
+        """The largest ratio of a row's noise to its fluctuations."""
         return self.learnt.layout.relative(self.model.noise)
 
     @property
@@ -76,7 +79,10 @@ class Trained:
 
     @property
     def model_error(self) -> float:
-        """What of `noise` is the sources' own error. Patches are too small to show it, and no mean lessens it."""
+        """`noise` if it is really the error of the sum over sources, and otherwise 0.
+
+        Patches are too small to show that error, so they find less noise. Averaging over samples does not reduce it.
+        """
         on_patches = self._noise_on_patches**2
         if not self.exact or (on_patches > _PATCH_ROUND_OFF and self.noise**2 < _SAME_NOISE * on_patches):
             return 0.0
@@ -84,12 +90,13 @@ class Trained:
 
     @property
     def is_clean(self) -> bool:
-        """Patches show it, in one row at least, even where the sources are too few for the whole region."""
+        """Whether any row is clean. Patches show that even if the sources are too few for the whole region."""
         quietest = np.sqrt(np.min(self.learnt.model.noise.variances / self.learnt.layout.sizes**2))
         return bool(min(quietest, self.noise) < _CLEAN)
 
 
-def trained(modelling: Modelling, from_elsewhere: bool = False) -> Trained:
+def trained(modelling: Modelling, is_restart: bool = False) -> Trained:
+    """Places any sources and learns all variances. With `is_restart`, the search starts from a flat spectrum."""
     keep_temporaries()
     request, points = modelling.request, modelling.points
     kernel, domain = request.kernel, request.region.domain
@@ -97,7 +104,7 @@ def trained(modelling: Modelling, from_elsewhere: bool = False) -> Trained:
         has_sources = kernel.sources and modelling.parts[0] is kernel.parts.constrained and not any(domain.periodic)
         chosen = sites.round_a_box(kernel, domain) if has_sources else Sites()
         if modelling.is_oscillating:
-            return _finished(*_with_waves(_with_sites(modelling, chosen), from_elsewhere))
+            return _finished(*_with_waves(_with_sites(modelling, chosen), is_restart))
     elif any(domain.periodic):
         raise KernelgenError("a sum over sources has no period", "leave the period out")
     elif not isinstance(request.sources, str):
@@ -105,15 +112,15 @@ def trained(modelling: Modelling, from_elsewhere: bool = False) -> Trained:
     elif request.side:
         chosen = Sites(sheets=_sheets(modelling))
     else:
-        return _ShellSearch(modelling).best(from_elsewhere)
-    return _finished(*_evenly_trained(modelling, chosen, from_elsewhere))
+        return _ShellSearch(modelling).best(is_restart)
+    return _finished(*_evenly_trained(modelling, chosen, is_restart))
 
 
 def _sheets(modelling: Modelling) -> SheetLattices:
     request, points = modelling.request, modelling.points
     if request.walls or request.kernel.dimension == 1:
         raise DataError(
-            f"sources {request.sources} serve a survey in two or three dimensions, without walls", "leave them out"
+            f"sources {request.sources} are for a survey in two or three dimensions, without walls", "leave them out"
         )
     if not np.ptp(points[:, :-1], axis=0).all():
         raise DataError(
@@ -130,26 +137,28 @@ def _with_sites(modelling: Modelling, chosen: Sites) -> Modelling:
     return other
 
 
-def _evenly_trained(modelling: Modelling, chosen: Sites, from_elsewhere: bool) -> tuple[Learner, Trained]:
-    """With variances that are the same everywhere, so that a poor choice of sites cannot pass for uneven noise."""
+def _evenly_trained(modelling: Modelling, chosen: Sites, is_restart: bool) -> tuple[Learner, Trained]:
+    """Learns variances that are the same everywhere, so that poorly placed sources cannot be taken for uneven noise."""
     modelling = _with_sites(modelling, chosen)
-    learner = Learner(modelling, from_elsewhere)
+    learner = Learner(modelling, is_restart)
     learner.settle_spectrum()
     return learner, _refined(modelling, learner.learnt())
 
 
-def _with_waves(modelling: Modelling, from_elsewhere: bool) -> tuple[Learner, Trained]:
-    learner = learnt_waves(modelling, from_elsewhere)
+def _with_waves(modelling: Modelling, is_restart: bool) -> tuple[Learner, Trained]:
+    learner = learnt_waves(modelling, is_restart)
     return learner, Trained(cast(Modelling, learner.task), learner.learnt())
 
 
 def _finished(learner: Learner, even: Trained) -> Trained:
+    """Lets the variances differ from place to place, where the samples call for it."""
     learnt = with_uneven_variances(learner)
     is_unchanged = even.exact is not None and learnt.readings is even.learnt.readings
     return even if is_unchanged else _refined(even.modelling, learnt)
 
 
 def _refined(modelling: Modelling, learnt: Learnt) -> Trained:
+    """Refines the variances by the exact evidence, if the model can be solved by QR."""
     if not suits_qr(learnt.model.prior):
         return Trained(modelling, learnt)
     model = learnt.model
@@ -159,20 +168,19 @@ def _refined(modelling: Modelling, learnt: Learnt) -> Trained:
 
 
 def _exact_fit(modelling: Modelling, layout: Layout, readings: Readings, noise: Noise, start: Array | None) -> ExactFit:
-    """On some of the readings, which are the same for all sites."""
+    """Maximises the exact evidence of a random subset of the readings. The subset is the same for all sites."""
     share = _COMPARED_READINGS / np.count_nonzero(modelling.readings.weights)
-    some = replace(
-        readings, weights=readings.weights * (np.random.default_rng(0).random(readings.weights.shape[1]) < share)
-    )
+    is_chosen = np.random.default_rng(0).random(readings.weights.shape[1]) < share
+    some = replace(readings, weights=readings.weights * is_chosen)
     stated = modelling.request.samples.noise
     is_given = stated is not None and bool(stated.any())
     if not is_given and layout.relative(noise) < _CLEAN:
-        # What is left of clean data is the sources' own error, which patches are too small to show.
+        # The residuals of clean data are the sources' own error, which is taken as the same fraction in every row.
         noise = noise.with_variances((layout.sizes * layout.relative(noise)) ** 2)
     return exactly_learnt(layout, some, modelling.walls(noise.variances), noise, is_given, start)
 
 
-def _asks_for_nearer_sources(one: Trained) -> bool:
+def _needs_nearer_sources(one: Trained) -> bool:
     prior = one.model.prior
     return any(
         isinstance(term, Shell) and term.is_too_far(own)
@@ -181,7 +189,7 @@ def _asks_for_nearer_sources(one: Trained) -> bool:
 
 
 class _ShellSearch:
-    """Sites round the samples, and in their holes, are proposed for as long as the residuals ask for them."""
+    """Chooses the distance of a shell of sources round the samples, and adds sources inside their holes if needed."""
 
     def __init__(self, modelling: Modelling) -> None:
         self._modelling, self._request = modelling, modelling.request
@@ -191,15 +199,15 @@ class _ShellSearch:
         self._distance = self._request.smoothing or sites.FIRST_DISTANCE * self._hull.width
         self._inner_sources = list[InnerSources]()
 
-    def best(self, from_elsewhere: bool) -> Trained:
-        learner, best = _evenly_trained(self._modelling, self._sites(self._distance), from_elsewhere)
-        if self._line_holes(best):
-            learner, best = _evenly_trained(self._modelling, self._sites(self._distance), from_elsewhere)
-        is_doubtful = self._inner_sources or _asks_for_nearer_sources(best) or self._has_structure(best)
-        if not self._request.smoothing and not best.is_clean and is_doubtful:
+    def best(self, is_restart: bool) -> Trained:
+        learner, best = _evenly_trained(self._modelling, self._sites(self._distance), is_restart)
+        if self._add_inner_sources(best):
+            learner, best = _evenly_trained(self._modelling, self._sites(self._distance), is_restart)
+        may_improve = self._inner_sources or _needs_nearer_sources(best) or self._has_structure(best)
+        if not self._request.smoothing and not best.is_clean and may_improve:
             first, chosen = self._distance, self._at_best_distance(best, fineness=0)
-            if self._distance != first:  # what a poor shell could not follow may have passed for outliers
-                learner, best = _evenly_trained(self._modelling, chosen.modelling.sites, from_elsewhere)
+            if self._distance != first:  # what a poor shell could not fit may have been taken for outliers
+                learner, best = _evenly_trained(self._modelling, chosen.modelling.sites, is_restart)
         if not best.is_clean:
             return best if self._has_structure(best) else _finished(learner, best)
         if self._request.smoothing or best.noise < _EXACT:
@@ -227,12 +235,13 @@ class _ShellSearch:
         return bool(shared_residuals(places, noise.white_part(self._residuals(one.exact)), noise.white).any())
 
     def _tried(self, known: Trained, distance: float, fineness: int) -> Trained:
-        """With the outliers and the noise's shape that are known."""
+        """The fit for a shell at this distance. It reuses the outliers of `known` and the shape of its noise."""
         modelling, learnt = _with_sites(self._modelling, self._sites(distance, fineness)), known.learnt
         layout = modelling.layouts(learnt.outliers)[0]
         return Trained(modelling, learnt, _exact_fit(modelling, layout, learnt.kept, learnt.model.noise, None))
 
     def _at_best_distance(self, known: Trained, fineness: int) -> Trained:
+        """Steps inward, or else outward, while the score falls. It also sets `_distance`."""
         start = self._distance
         tried = functools.cache(
             lambda step: self._tried(known, start * _DISTANCE_RATIO**step, fineness) if step or fineness else known
@@ -249,27 +258,30 @@ class _ShellSearch:
         self._distance = start * _DISTANCE_RATIO**step
         return tried(step)
 
-    def _line_holes(self, first: Trained) -> bool:
-        """Where the misfit is worst, for as long as that helps. Only islands count as outliers here."""
+    def _add_inner_sources(self, first: Trained) -> bool:
+        """Adds sources in the hole where the misfit is worst, for as long as that helps. Returns whether it added any.
+
+        Only the initial suspects are left out as outliers here, since the others may be due to the missing sources.
+        """
         exact = first.exact
         assert exact
         request, modelling, sizes = self._request, self._modelling, first.learnt.layout.sizes
-        telling = _ENCLOSED if request.currents is None else _CLEAN  # a hole with a current is known not to be free
-        if (
-            request.kernel.dimension == 1
-            or self._neighbours.shared_misfit(self._residuals(exact) / sizes[:, None]) < telling
-        ):
+        # A given current shows that some hole holds a source, so a smaller misfit is reason enough.
+        least_misfit = _ENCLOSED if request.currents is None else _CLEAN
+        if request.kernel.dimension == 1:
+            return False
+        if self._neighbours.shared_misfit(self._residuals(exact) / sizes[:, None]) < least_misfit:
             return False
         suspects = np.zeros(len(first.learnt.outliers), bool) if modelling.suspects is None else modelling.suspects
         readings = replace(modelling.readings, weights=modelling.readings.weights * ~suspects)
 
         def tried(noise: Noise = first.model.noise) -> ExactFit:
-            lined = _with_sites(modelling, self._sites(self._distance))
-            return _exact_fit(lined, lined.layouts(suspects)[0], readings, noise, None)
+            with_sources = _with_sites(modelling, self._sites(self._distance))
+            return _exact_fit(with_sources, with_sources.layouts(suspects)[0], readings, noise, None)
 
-        # A fit that has left samples out misses them by more than it must.
+        # The first fit's residuals are too large at the samples that it left out, so the test is repeated with those.
         plain = tried(Noise.white((_ENCLOSED * sizes) ** 2))
-        if self._neighbours.shared_misfit(self._residuals(plain) / sizes[:, None]) < telling:
+        if self._neighbours.shared_misfit(self._residuals(plain) / sizes[:, None]) < least_misfit:
             return False
         free = np.vstack([modelling.points, *(wall.points for wall in request.walls)])
         holes, best = Holes(modelling.neighbourhoods[0], free, self._hull), tried()
@@ -278,9 +290,9 @@ class _ShellSearch:
             if np.std(residuals) < _CLEAN / 10:
                 break
             place = self._neighbours.worst_place(residuals)
-            if not (lining := holes.sources_in_hole(request.kernel, place, sites.UNKNOWNS, self._inner_sources)):
+            if not (in_hole := holes.sources_in_hole(request.kernel, place, sites.UNKNOWNS, self._inner_sources)):
                 break
-            self._inner_sources.append(lining)
+            self._inner_sources.append(in_hole)
             if (trial := tried()).score > best.score + 2 * math.log(_WORTH_INNER_SOURCES) * self._readings:
                 self._inner_sources.pop()
                 break

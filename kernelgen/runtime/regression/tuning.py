@@ -2,91 +2,103 @@
 
 from dataclasses import dataclass
 
-#: Each reading's variance is raised by this share, which keeps a covariance positive in double precision.
+#: Each reading's variance is raised by this fraction, which keeps a covariance positive definite in double precision.
 ROUND_OFF = 1e-12
-#: The same for a solve by QR, which never squares the design.
+#: The same fraction for a solve by QR. It can be far smaller, since QR never squares the design matrix.
 QR_ROUND_OFF = 1e-26
 
 
 @dataclass
 class Tuning:
-    # The model, and what is believed of its variances beforehand. Spreads are standard deviations of logarithms.
-    #: With one, a smooth flow's error is a fifth larger. Two gain nothing more.
+    # The model and its hyperprior. A "spread" is the prior standard deviation of a logarithm.
+    #: Levels for each factor of 2 in length. With 1, a smooth flow's error is a fifth larger, and 2 gain nothing more.
     levels_an_octave: float = 1.5
-    #: The finest level, in sample spacings. Without levels below 1, a thin jet on sparse samples is lost.
+    #: The length of the finest level, in sample spacings. Without levels below 1, a thin jet on sparse samples is lost.
     finest_level: float = 0.25
-    #: What varies over fewer spacings than this can pass for noise. Such levels pay a toll, and no local factor does.
+    #: Variation over fewer sample spacings than this can be mistaken for noise. Shorter levels are penalised, and no
+    #: local factor varies over less.
     resolved_spacings: float = 2.0
-    #: What a unit of log variance costs a doubtful term. At half of it, fine levels took the place of the noise.
+    #: The penalty on the score for each unit of log variance, for terms that can mimic others. At half this value, fine
+    #: levels took the place of the noise.
     log_variance_penalty: float = 2.0
-    #: Of the spectrum's second difference from octave to octave: weak, so that it may still fall off a cliff.
+    #: The spread of the log spectrum's second difference over octaves. It is wide, so that a sharp cutoff is possible.
     bend_spread: float = 6.0
-    #: Between the variances of two components' noise, two columns of a potential, or two axes.
+    #: The spread between the variances of two components' noise, of two components of a potential, or along two axes.
     sibling_spread: float = 2.0
-    #: Of one axis against another, beyond the cells' own. A thin layer also drives a flow round it that is not thin.
+    #: The largest ratio of two axes' correlation lengths, beyond the cells' own aspect ratio. It is limited because a
+    #: thin layer also drives a flow round it that is not thin.
     most_stretch: float = 5.5
-    #: No component counts as so many times quieter than another, each in its own size.
+    #: The largest ratio of two components' noise, each taken relative to that component's fluctuations.
     widest_noise_ratio: float = 50.0
-    #: Between the local factors of neighbouring levels. Where one is strong, the finer ones are likely to be.
+    #: The correlation of neighbouring levels' local factors. Where one level is strong, finer ones are likely to be
+    #: too.
     local_correlation: float = 0.85
-    #: Of a local factor. At twice this, sparse samples round a vortex were followed too closely.
+    #: The spread of a local factor. At twice this, sparse samples round a vortex were followed too closely.
     local_spread: float = 0.9
-    #: What detail that no level resolves adds to the noise's variance beforehand. Small, so even noise is left even.
+    #: The fraction that unresolved detail adds to the noise's variance where its local factor is 1. It is small, so
+    #: that uniform noise stays nearly uniform.
     unresolved_share: float = 0.05
-    #: Between the variances of neighbouring bands of exponentials, and between kinds of waves in one band.
+    #: The spreads between the variances of neighbouring bands of exponentials, and between kinds of waves in one band.
     band_spread: float = 2.0
     kind_spread: float = 3.0
-    #: The belief that waves come from all sides alike counts as so many degrees of freedom in each direction.
+    #: The prior that waves come equally from all sides counts as this many degrees of freedom in each direction.
     direction_freedoms: float = 4.0
     #: The complement, or a correlated noise, is left out if it lowers the score by less: it would only cost time.
     least_gain: float = 6.0
-    #: A wall's point counts as so many samples, which leaves about a twentieth of the flow through it.
+    #: A point on a wall has the weight of this many samples, which leaves about a twentieth of the flow through it.
     wall_weight: float = 100.0
-    #: How much it counts that the prior can meet the walls. At 1, 2σ held three quarters of the errors along a ridge.
+    #: The weight in the evidence of how well the prior can satisfy the walls. At 1, the 2σ band held only three
+    #: quarters of the errors along a ridge.
     wall_demand: float = 4.0
 
-    # The work that learning may take.
-    #: So many of the walls' points stand for them in the evidence.
+    # Limits on the cost of learning.
+    #: The evidence uses at most this many of the walls' points.
     wall_points: int = 128
-    #: Up to so many readings, their covariance is factorised whole, and every one of them is in a patch.
+    #: Up to this many readings, their whole covariance is factorised, and every reading is in a patch.
     dense_readings: int = 4000
-    #: Their patches have about so many readings. Half as many missed the long waves of clustered stations.
+    #: The readings in each such patch, roughly. Patches of half the size missed the long waves of clustered stations.
     patch_readings: int = 256
-    #: Beyond, a patch has about so many samples: enough to tell a smooth field from noise.
+    #: With more readings, a tile has about this many samples, which is enough to tell a smooth field from noise.
     tile_samples: int = 32
-    #: So many of them are taken, half as many at each coarser scale, and half as many of the worst.
+    #: The evidence then uses this many tiles, half this many patches at each coarser scale, and up to half this many of
+    #: the worst predicted tiles.
     patches: int = 12
-    #: A search ends at this gain of score for each reading, which is worth a thousandth of the error.
+    #: A search ends once a step lowers the score by less than this for each reading. That changes the error by 0.1%.
     settled_gain: float = 2e-3
-    #: Steps for the local factors. Later ones mostly fit the noise.
+    #: The most evaluations in the search for local factors. Later steps mostly fit the noise.
     local_steps: int = 20
 
     # Outliers.
-    #: The share of wild samples that is expected where no neighbour is wild.
+    #: The prior probability that a sample is an outlier, if none of its neighbours is one.
     outlier_share: float = 0.03
-    #: Inliers' held-out residuals follow Student's t with so many degrees of freedom, as their variance is estimated.
+    #: Inliers' leave-one-out residuals follow Student's t with this many degrees of freedom. It is not a normal
+    #: distribution, because their variance is only estimated.
     inlier_degrees_of_freedom: float = 12.0
-    #: No outlier is nearer to its prediction than this share of the fluctuations: it would do no harm.
+    #: A residual below this fraction of the fluctuations is harmless, so it marks no outlier and draws no warning.
     negligible_residual: float = 0.01
-    #: Of χ² over its median. Normal noise exceeds it once in a thousand times or less.
-    doubtful: float = 10.0
-    #: A small group starts out as wild if jumps of so many times the usual cut it off.
+    #: A sample is suspect if its χ² is this many times the median. Normal noise exceeds that once in a thousand times
+    #: for two components, and once in thirty for one.
+    suspect_chi_square: float = 10.0
+    #: A small group of samples starts as outliers if it is cut off by jumps of this many times the median difference
+    #: between neighbours.
     island_jump: float = 3.5
 
     # Solving.
-    #: What knots, truncated modes and an unfinished solve may each add to the error, over the noise.
+    #: The error that the knots, the truncation of the modes and an unfinished solve may each add, over the noise.
     numerical_error: float = 0.03
-    #: Many samples are followed no closer than this share of how well they predict each other. That bounds the steps.
+    #: The iterative solvers assume a noise of at least this fraction of the predicted leave-one-out error. That bounds
+    #: their number of steps.
     closest_fit: float = 0.3
-    #: Signal over noise at which conjugate gradients still converge from a cold start.
+    #: The largest signal-to-noise ratio at which conjugate gradients still converge when started from zero.
     iterated_signal: float = 300.0
     #: The most modes whose normal matrix is factorised: about a second's work.
     dense_modes: int = 3000
 
-    # The split, and the warnings.
-    #: A place is in a wide gap from this many sample spacings on.
+    # The split into two parts, and the warnings.
+    #: A place lies in a wide gap if it is more than this many sample spacings from the samples.
     wide_gap: float = 2.5
-    #: How firmly a field that both parts hold is kept small in wide gaps, while it is moved to the constrained part.
+    #: When fields that belong to both parts are moved to the constrained part, this weight keeps them small in wide
+    #: gaps.
     gap_weight: float = 0.03
     #: Residuals drift along the samples' order if they are correlated this much more than other neighbours' are.
     drift_correlation: float = 0.2

@@ -1,4 +1,4 @@
-"""A law's exponentials are given more bands while the samples ask for them, and then directions."""
+"""Chooses how many bands of a law's exponential solutions the samples need, and then learns their directions."""
 
 import copy
 from dataclasses import replace
@@ -14,26 +14,29 @@ from kernelgen.runtime.regression.solvers.choice import solved
 from kernelgen.runtime.regression.solvers.interface import Regression, Solver
 from kernelgen.runtime.regression.tuning import TUNING
 
-# The highest band is not the last that is needed if its variance is this share of the noise's.
-_LOUD_BAND = 0.5
-# Nor if the noise is this share of the fluctuations: the field may then be all above the bands.
-_LOUD_NOISE = 0.25
-# Without records, the directions are learnt from up to so many readings.
+# More bands are tried if the highest one has more than this fraction of the noise's variance.
+_STRONG_BAND = 0.5
+# They are also tried if the noise exceeds this fraction of the fluctuations, as the field may lie above all bands.
+_STRONG_NOISE = 0.25
+# The directions are learnt from about this many readings at most, except for long records from fixed sensors.
 _DIRECTION_READINGS = 1500
-# And with at least this noise, over the fluctuations. Weaker directions do not matter, and the solves are quick.
+# They are learnt with a noise of at least this fraction of the fluctuations. Weaker directions do not matter, and the
+# solves are then quick.
 _DIRECTION_NOISE = 0.1
 
 
-def learnt_waves(modelling: Modelling, from_elsewhere: bool) -> Learner:
-    """Its task is a copy of the modelling that has the waves."""
+def learnt_waves(modelling: Modelling, is_restart: bool) -> Learner:
+    """Returns a learner whose task is a copy of `modelling` with the chosen waves."""
     bands = modelling.wave_bands()
     count = bands.first
-    learner = _learner(modelling, waves := bands.term(count), from_elsewhere)
-    while _asks_for_more(learner.learnt(), waves) and (more := bands.more(count)) > count:
-        wider = _learner(modelling, more_waves := bands.term(count := more), from_elsewhere)
+    waves = bands.term(count)
+    learner = _learner(modelling, waves, is_restart)
+    while _needs_more_bands(learner.learnt(), waves) and (more := bands.more(count)) > count:
+        count, more_waves = more, bands.term(more)
+        wider = _learner(modelling, more_waves, is_restart)
         if _is_better(wider.learnt(), learner.learnt()):
             learner, waves = wider, more_waves
-        elif _noise(wider.learnt()) < _LOUD_NOISE:
+        elif _noise(wider.learnt()) < _STRONG_NOISE:
             break
     if modelling.has_levels or modelling.request.kernel.dimension == 1:
         return learner
@@ -48,8 +51,8 @@ def _with_waves(modelling: Modelling, waves: Exponentials) -> Modelling:
     return other
 
 
-def _learner(modelling: Modelling, waves: Exponentials, from_elsewhere: bool) -> Learner:
-    learner = Learner(_with_waves(modelling, waves), from_elsewhere)
+def _learner(modelling: Modelling, waves: Exponentials, is_restart: bool) -> Learner:
+    learner = Learner(_with_waves(modelling, waves), is_restart)
     learner.settle_spectrum()
     return learner
 
@@ -59,14 +62,14 @@ def _noise(learnt: Learnt) -> float:
 
 
 def _is_better(one: Learnt, other: Learnt) -> bool:
-    """By the held-out samples, since the two may differ in their outliers and patches."""
-    return one.held_out.score(one.layout.sizes) < other.held_out.score(one.layout.sizes) - TUNING.least_gain
+    """Compares leave-one-out scores. The evidence would not do, since the two may differ in outliers and patches."""
+    return one.loo.score(one.layout.sizes) < other.loo.score(one.layout.sizes) - TUNING.least_gain
 
 
-def _asks_for_more(learnt: Learnt, waves: Exponentials) -> bool:
+def _needs_more_bands(learnt: Learnt, waves: Exponentials) -> bool:
     prior, noise = learnt.model.prior, _noise(learnt)
     (variances,) = (own for term, own in prior.terms.variances_by_term(prior.term_variances) if term is waves)
-    return bool(waves.by_band(variances)[-1] > _LOUD_BAND * noise**2 or noise > _LOUD_NOISE)
+    return bool(waves.by_band(variances)[-1] > _STRONG_BAND * noise**2 or noise > _STRONG_NOISE)
 
 
 def _with_directions(modelling: Modelling, learnt: Learnt, waves: Exponentials) -> Exponentials | None:
@@ -79,6 +82,7 @@ def _with_directions(modelling: Modelling, learnt: Learnt, waves: Exponentials) 
     walls, domain = modelling.walls(noise.variances), modelling.request.region.domain
 
     def solve(prior: Prior) -> Solver:
-        return solved(Regression(prior, noise, readings, walls, domain, (), learnt.layout.spacing, False, True))
+        spacing = learnt.layout.spacing
+        return solved(Regression(prior, noise, readings, walls, domain, (), spacing, even_cutoff=False, is_rough=True))
 
     return with_learnt_directions(learnt.model.prior, waves, solve)

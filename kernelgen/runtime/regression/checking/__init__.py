@@ -1,1 +1,1 @@
-"""Whether a finished fit bears out its model, and the likely cause if it does not."""
+"""Whether a finished fit is consistent with its own model, and the likely cause if it is not."""

@@ -1,44 +1,45 @@
-"""Whether a finished fit bears out its own model."""
+"""Whether the residuals of a finished fit are consistent with its own model."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from kernelgen.common.tensors import Array
-from kernelgen.runtime.regression.learning.outliers import HeldOut
+from kernelgen.runtime.regression.learning.outliers import LeaveOneOut
 from kernelgen.runtime.regression.tuning import TUNING
 
-# By so many standard deviations a sum of squares must exceed what the noise gives.
+# A sum of squares is significant if it exceeds what the noise gives by this many standard deviations.
 _SIGNIFICANT = 4.0
-# Up to this factor, residuals that exceed their noise are taken for more noise.
+# Residuals of up to this many times the model's noise are taken for a larger noise, and not for structure.
 _NOISIER = 2.0
-# Held-out residuals may exceed their predicted spread by this factor, beyond chance.
-_WIDEST_HELD_OUT = 1.4
-# Of the constraints' terms. More is no round-off: large strengths have cancelled and taken the digits with them.
+# Leave-one-out residuals may exceed their predicted spread by this factor, after allowing for chance.
+_LARGEST_LOO_RATIO = 1.4
+# The largest residual of the constraints, over the size of their terms, that is ordinary round-off. A larger one means
+# that large source strengths have cancelled, and digits were lost.
 _LARGEST_RESIDUAL = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    #: The rms of the inliers' held-out residuals over their predicted spread, and how many there are.
-    held_out: float
+    #: The rms of the inliers' leave-one-out residuals over their predicted spread, and the number of those residuals.
+    loo_ratio: float
     readings: int
-    #: The rms of those residuals, in the rows' fluctuations.
-    held_out_size: float
-    #: (rows,): the rms of what neighbouring residuals have in common beyond chance, in the rows' fluctuations.
+    #: The rms of those residuals, over the rows' fluctuations.
+    loo_rms: float
+    #: (rows,): the rms of what neighbouring residuals have in common beyond chance, over the rows' fluctuations.
     structure: Array
-    #: Of the constraints, over their terms.
+    #: The residual of the constraints, over the size of their terms.
     residual: float
 
     @property
     def excess_spread(self) -> float:
         """The factor by which the error bars are too narrow, or 1."""
-        beyond_chance = self.held_out / (1 + _SIGNIFICANT / np.sqrt(2 * self.readings))
-        return self.held_out if beyond_chance > _WIDEST_HELD_OUT else 1.0
+        beyond_chance = self.loo_ratio / (1 + _SIGNIFICANT / np.sqrt(2 * self.readings))
+        return self.loo_ratio if beyond_chance > _LARGEST_LOO_RATIO else 1.0
 
     @property
     def is_overconfident(self) -> bool:
-        return self.excess_spread > 1 and self.held_out_size > TUNING.negligible_residual
+        return self.excess_spread > 1 and self.loo_rms > TUNING.negligible_residual
 
     @property
     def has_structure(self) -> bool:
@@ -55,26 +56,27 @@ class Check:
 
     @property
     def severity(self) -> tuple[bool, bool, float]:
-        """Of two fits to the same samples, the one with less is the better."""
-        return self.breaks_constraints, self.has_failed, float(np.hypot(self.held_out_size, self.structure.max()))
+        """A key for sorting fits to the same samples, with the best first."""
+        return self.breaks_constraints, self.has_failed, float(np.hypot(self.loo_rms, self.structure.max()))
 
 
-def checked(held_out: HeldOut, used: Array, sizes: Array, structure: Array, residual: float) -> Check:
-    """`used` (rows, n) are the inliers' readings. `structure` is as from `shared_residuals`."""
-    used = used & np.isfinite(held_out.variances)
+def checked(loo: LeaveOneOut, used: Array, sizes: Array, structure: Array, residual: float) -> Check:
+    """`used` (rows, n) marks the inliers' readings. `structure` is a result of `shared_residuals`."""
+    used = used & np.isfinite(loo.variances)
     count = max(int(used.sum()), 1)
-    spread = np.sqrt(np.sum(held_out.values[used] ** 2 / held_out.variances[used]) / count)
-    size = np.sqrt(np.sum((held_out.values / sizes[:, None])[used] ** 2) / count)
+    spread = np.sqrt(np.sum(loo.values[used] ** 2 / loo.variances[used]) / count)
+    size = np.sqrt(np.sum((loo.values / sizes[:, None])[used] ** 2) / count)
     return Check(float(spread), count, float(size), structure / sizes, residual)
 
 
 def shared_residuals(places: Array, residuals: Array, variances: Array) -> Array:
-    """(rows,): the rms of the residuals' local means, beyond what their white noise gives, at the worst width.
+    """(rows,): the rms of the residuals' local means, beyond what white noise gives.
 
-    `places` (n, d) are in sample spacings. The others are (rows, n), with an infinite variance for no reading.
+    The means are taken over cells of 2, 4, 8, … sample spacings, and the largest result is returned. `places` (n, d)
+    are in sample spacings. The other arrays are (rows, n), with an infinite variance where there is no reading.
     """
     weights, largest = 1 / variances, np.zeros(len(residuals))
-    # A row's noise may be larger than the model has it, which is no structure.
+    # A row's noise may be larger than the model's, and that alone is no structure.
     scatter = np.sum(weights * residuals**2, axis=1) / np.maximum(np.count_nonzero(weights, axis=1), 1)
     weights /= np.clip(scatter, 1, _NOISIER**2)[:, None]
     cells = np.floor((places - places.min(axis=0)) / 2 + 1e-6).astype(np.int64)

@@ -1,4 +1,4 @@
-"""Where the residuals show that the model does not hold, and what to do about it."""
+"""Tests of the residuals that show where the model does not hold. Each returns its warning with a remedy."""
 
 import numpy as np
 from scipy import sparse, spatial
@@ -13,8 +13,16 @@ from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.learning.outliers import NEIGHBOURS
 from kernelgen.runtime.regression.tuning import TUNING
 
-# What chance gives once in a million times.
+# Chance gives this many standard deviations about once in a million times.
 _SIGNIFICANT = 5.0
+# With more than this fraction of outliers, the test cannot be sure which samples are the inliers.
+_MOST_OUTLIERS = 1 / 4
+# A chain spans at least this fraction of the box. A shorter one is a vortex or a cluster of outliers.
+_SHORTEST_CHAIN = 1 / 3
+# A violation is confined if the box round most of it holds less than this fraction of the samples.
+_CONFINED = 1 / 4
+# About this many samples at most are tested for drift, which bounds the time.
+_DRIFT_SAMPLES = 20_000
 
 MOSTLY_NOISE = "the samples are mostly noise, or so many are outliers that they pass for it"
 
@@ -24,16 +32,17 @@ Warnings = tuple[KernelgenWarning, ...]
 def too_many_outliers(outliers: Array, sampled: Array) -> Warnings:
     share = outliers.sum() / sampled.sum()
     cause = f"{share:.0%} of the samples were left out as outliers, which is too many to be sure of the rest"
-    return (MisfitWarning(cause, "check the data and their mask", Option("noise")),) if share > 1 / 4 else ()
+    return (MisfitWarning(cause, "check the data and their mask", Option("noise")),) if share > _MOST_OUTLIERS else ()
 
 
 def mostly_noise(noise: Array, sizes: Array) -> Warnings:
+    """Warns if the noise is over half of the variance of every row."""
     warning = MisfitWarning(MOSTLY_NOISE, "check the data and their mask", Option("noise"))
     return (warning,) if np.all(2 * noise**2 > sizes**2) else ()
 
 
 def failed_check(request: Request, check: Check, is_explained: bool) -> Warnings:
-    """`is_explained` says that another warning has named the cause of any misfit."""
+    """The warnings for a failed check. `is_explained` means that another warning has named the cause of any misfit."""
     found: list[KernelgenWarning] = []
     if check.breaks_constraints:
         cause = (
@@ -44,14 +53,14 @@ def failed_check(request: Request, check: Check, is_explained: bool) -> Warnings
     if is_explained or not (check.is_overconfident or check.has_structure):
         return tuple(found)
     if check.is_overconfident:
-        finding = f"the samples differ from their predictions {check.held_out:.2g} times as much as the fit expects"
+        finding = f"the samples differ from their predictions {check.loo_ratio:.2g} times as much as the fit expects"
     else:
         finding = f"neighbouring samples share a misfit of {check.structure.max():.0%} of their fluctuations"
     remedies: tuple[Option | str, ...]
     if check.is_overconfident and request.samples.noise is not None:
         cause, remedies = "the given noise may be too low", (Option("noise", phrase="leave out {}"),)
     elif request.smoothing is not None:
-        return tuple(found)  # the user has asked for less than the samples hold
+        return tuple(found)  # a given smoothing leaves a misfit on purpose
     else:
         cause = "the field may have detail that the samples hardly resolve, or their noise may be correlated"
         unused = [name for name in ("noise", "tracks", "groups") if getattr(request.samples, name) is None]
@@ -60,7 +69,7 @@ def failed_check(request: Request, check: Check, is_explained: bool) -> Warnings
 
 
 def unconverged(remaining: float, noise: Array, sizes: Array) -> Warnings:
-    """`remaining` is what the last steps changed, in the mean over the readings and in units of their variance."""
+    """Warns of an unfinished solve. `remaining` is `Solver.remaining` divided by the number of readings."""
     if remaining < TUNING.numerical_error or np.sqrt(remaining) * np.max(noise / sizes) < TUNING.numerical_error**2:
         return ()
     cause = "the fit was still improving at its last step, so it may be less accurate than the data allow"
@@ -68,53 +77,57 @@ def unconverged(remaining: float, noise: Array, sizes: Array) -> Warnings:
     return (ConvergenceWarning(cause, *remedies),)
 
 
-def unexplained_stretch(request: Request, neighbourhood: Neighbourhood, misses: Array, fitted: Array) -> Warnings:
-    """A long chain of samples that the others do not predict, as along a jump or a strip of wild vectors.
+def unexplained_chain(request: Request, neighbourhood: Neighbourhood, residuals: Array, fitted: Array) -> Warnings:
+    """Warns of a long chain of samples that the others do not predict, as along a jump or a strip of wrong vectors.
 
-    Both arrays are (rows, n). A compact group is a vortex or a cluster of outliers, which the model knows.
+    Both arrays are (rows, n). A compact group draws no warning: the model allows for a vortex or a cluster of outliers.
     """
     members, domain = neighbourhood.members, request.region.domain
-    lengths = np.linalg.norm(misses[:, members], axis=0)
+    lengths = np.linalg.norm(residuals[:, members], axis=0)
     span = np.linalg.norm(np.ptp(fitted[:, members], axis=1))
-    missed = lengths > _SIGNIFICANT * max(TUNING.negligible_residual * span, np.median(lengths))
-    # A jump along a row of a grid is predicted well from the rest of that row.
+    is_unexplained = lengths > _SIGNIFICANT * max(TUNING.negligible_residual * span, np.median(lengths))
+    # Samples beside a jump that follows a grid line are predicted well along that line, so steep steps count too.
     for first, second, _ in neighbourhood.pairs:
         steps = np.linalg.norm(fitted[:, members[first]] - fitted[:, members[second]], axis=0)
         steep = steps > max(span * 3 / 4, _SIGNIFICANT * np.median(steps) if len(steps) else 0)
-        missed[first[steep]] = missed[second[steep]] = True
-    positions = np.flatnonzero(missed)
+        is_unexplained[first[steep]] = is_unexplained[second[steep]] = True
+    positions = np.flatnonzero(is_unexplained)
     if len(positions) <= NEIGHBOURS:
         return ()
     around = neighbourhood.nearest(positions, 3 * NEIGHBOURS)
-    # Outliers that lie at random have no more of their kind beside them than elsewhere.
-    crowded = missed[around[:, :NEIGHBOURS]].mean(axis=1) > 2 * missed.mean() + 1 / NEIGHBOURS
+    # A chain's samples have many such neighbours. Outliers at random places have no more of them than the average.
+    crowded = is_unexplained[around[:, :NEIGHBOURS]].mean(axis=1) > 2 * is_unexplained.mean() + 1 / NEIGHBOURS
     linked = np.isin(around, positions[crowded]) & crowded[:, None]
     rows, columns = np.nonzero(linked)
     graph = sparse.coo_array((np.ones(len(rows)), (positions[rows], around[rows, columns])), (len(members),) * 2)
     groups = connected_components(graph, directed=False)[1]
     points = request.region.places.points[members[groups == np.bincount(groups).argmax()]]
-    if len(points) <= 2 * NEIGHBOURS or np.max((np.ptp(points, axis=0) / domain.lengths)[domain.space]) < 1 / 3:
+    if (
+        len(points) <= 2 * NEIGHBOURS
+        or np.max((np.ptp(points, axis=0) / domain.lengths)[domain.space]) < _SHORTEST_CHAIN
+    ):
         return ()
     cause = (
         f"{len(points)} samples with {extent(request, points)} do not follow from those round them, as along an "
-        "unresolved jump or a strip of wild vectors, so neither the field nor its error bars hold near there"
+        "unresolved jump or a strip of wrong vectors, so neither the field nor its error bars hold near there"
     )
     return (MisfitWarning(cause, "mark them as missing if they are wrong", "fit each side of a jump on its own"),)
 
 
 def confined_violation(request: Request, points: Array, violations: Array) -> Warnings:
-    """Whether most of what breaks the constraints lies in a small box. `violations` are sums of squares."""
+    """Warns if most of the constraints' violation lies in a small box. `violations` are its squares at the points."""
     corners = np.array([np.quantile(x, [0.05, 0.95], weights=violations, method="inverted_cdf") for x in points.T]).T
     inside = ((points >= corners.min(axis=0)) & (points <= corners.max(axis=0))).all(axis=1)
     cause = (
-        f"most of what breaks {request.kernel.name} lies at {extent(request, corners)}, as in a strip of wild "
+        f"most of what breaks {request.kernel.name} lies at {extent(request, corners)}, as in a strip of wrong "
         "vectors or at a source, and removing it changes the field far from there too"
     )
     warning = MisfitWarning(cause, "mark those samples as missing if they are wrong", Option("crop"))
-    return (warning,) if inside.mean() < 1 / 4 else ()
+    return (warning,) if inside.mean() < _CONFINED else ()
 
 
 def extent(request: Request, points: Array) -> str:
+    """The bounding box of the points, in words."""
     if clock := request.region.domain.clock:
         points = clock.as_given(points)
     ends = zip(request.kernel.coordinates, points.min(axis=0), points.max(axis=0), strict=True)
@@ -122,7 +135,7 @@ def extent(request: Request, points: Array) -> str:
 
 
 def drifting_residuals(request: Request, residuals: Array, used: Array) -> Warnings:
-    """Whether a sample's residual is more like that of the next one than like those of others that are as near."""
+    """Warns if residuals are more correlated along the samples' order than between other, equally close samples."""
     samples = request.samples
     if samples.tracks is not None or samples.places.axes is not None:
         return ()
@@ -132,14 +145,14 @@ def drifting_residuals(request: Request, residuals: Array, used: Array) -> Warni
     points = request.region.places.points[order]
     ordered = (residuals * used)[:, order]
     ordered /= np.maximum(np.sqrt(np.mean(ordered**2, axis=1, keepdims=True)), 1e-300)
-    tried = np.arange(0, len(order) - 1, len(order) // 20_000 + 1)
+    tried = np.arange(0, len(order) - 1, len(order) // _DRIFT_SAMPLES + 1)
     steps = np.linalg.norm(points[tried + 1] - points[tried], axis=1)
-    # The nearest of each sample's neighbours that was taken at another time, if it is about as near as the next.
+    # Each sample is also compared with its nearest neighbour from another pass, if that is about as close as the next.
     distances, nearest = spatial.KDTree(points).query(points[tried], min(2 * NEIGHBOURS, len(order)))
-    elsewhen = (abs(nearest - tried[:, None]) > 2 * NEIGHBOURS) & (distances <= 2 * steps[:, None])
-    crossed = elsewhen.any(axis=1)
+    is_other_pass = (abs(nearest - tried[:, None]) > 2 * NEIGHBOURS) & (distances <= 2 * steps[:, None])
+    crossed = is_other_pass.any(axis=1)
     along = np.mean(ordered[:, tried] * ordered[:, tried + 1])
-    others = nearest[crossed, elsewhen[crossed].argmax(axis=1)]
+    others = nearest[crossed, is_other_pass[crossed].argmax(axis=1)]
     across = np.mean(ordered[:, tried[crossed]] * ordered[:, others]) if crossed.any() else 0.0
     if along - max(across, 0) < max(TUNING.drift_correlation, _SIGNIFICANT / np.sqrt(len(ordered) * len(tried))):
         return ()

@@ -1,4 +1,4 @@
-"""The evidence that the report gives, by which laws are compared."""
+"""The log evidence in the report, by which different laws can be compared on the same samples."""
 
 import math
 from dataclasses import replace
@@ -9,19 +9,20 @@ from kernelgen.common.tensors import Array
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.learning.evidence import PatchEvidence, Tabulated
 from kernelgen.runtime.regression.learning.learner import Learnt
-from kernelgen.runtime.regression.learning.outliers import HeldOut, outlier_log_density
+from kernelgen.runtime.regression.learning.outliers import LeaveOneOut, outlier_log_density
 from kernelgen.runtime.regression.learning.tiling import Selection, Tiling, patches_of
 from kernelgen.runtime.regression.readings.patches import spread_indices
 from kernelgen.runtime.regression.tuning import TUNING
 
-# Of many samples, so many tiles stand for all.
+# For many samples, the evidence is scaled up from this many tiles.
 _TILES = 48
 
 
 def log_evidence(learnt: Learnt, metric: Array, violation: Array) -> float:
-    """Of the constrained part alone, on patches that depend on the samples' places and on nothing that was learnt.
+    """The log evidence of the constrained part alone, on patches that depend only on where the samples lie.
 
-    What breaks the constraints counts as noise: `violation` (rows,) is its mean square. Outliers count as wild values.
+    What breaks the constraints counts as noise, and `violation` (rows,) is its mean square. Outliers count with the
+    outliers' density.
     """
     model, kept = learnt.model, learnt.kept
     levels = model.prior.levels and model.prior.levels.of_first_part()
@@ -42,5 +43,6 @@ def log_evidence(learnt: Learnt, metric: Array, violation: Array) -> float:
 
     counted = sum(batch.importance @ np.count_nonzero(batch.weights, axis=(1, 2)) for batch in patches)
     mean_score = sum(threads.each(score, range(len(patches)))) / max(counted, 1) + math.log(2 * math.pi)
-    wild = outlier_log_density(HeldOut(*(array[:, learnt.outliers] for array in learnt.held_out)), learnt.layout.sizes)
-    return float(np.sum(wild + math.log(TUNING.outlier_share)) - mean_score * np.count_nonzero(kept.weights) / 2)
+    of_outliers = LeaveOneOut(*(array[:, learnt.outliers] for array in learnt.loo))
+    log_densities = outlier_log_density(of_outliers, learnt.layout.sizes) + math.log(TUNING.outlier_share)
+    return float(np.sum(log_densities) - mean_score * np.count_nonzero(kept.weights) / 2)

@@ -1,4 +1,4 @@
-"""What it means if sources leave a misfit. They have no complement that could take it."""
+"""Warnings for a fit by sources. Its model has no complement, so whatever the sources lack stays in the residuals."""
 
 import numpy as np
 from scipy import spatial
@@ -10,18 +10,18 @@ from kernelgen.runtime.regression.checking.diagnostics import Warnings, extent
 from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.priors import currents
 
-#: A smooth misfit of this share of the fluctuations means that sources are missing.
-MISFIT_TO_TELL = 0.05
-#: So does a drift along a survey's lines of this share.
-DRIFT_TO_TELL = 0.15
-# By so many standard deviations the neighbours' products must exceed zero.
+#: A smooth misfit of this fraction of the fluctuations means that sources are missing.
+LARGEST_MISFIT = 0.05
+#: So does a drift along a survey's lines that exceeds this fraction of the fluctuations.
+LARGEST_DRIFT = 0.15
+# The sum of the neighbours' products is significant if it is this many standard deviations above zero.
 _SIGNIFICANT = 4.0
-# Samples lie on a surface if they are thinner than their spacing, or than this share of their width.
+# Samples lie on a surface if their cloud is thinner than their spacing, or than this fraction of its width.
 _THIN = 1 / 30
 
 
 class Neighbours:
-    """Each reading with the nearest other one of its row. Noise has no share in the mean of their products."""
+    """Pairs each reading with the nearest one in its row. White noise averages out of the products of a pair."""
 
     def __init__(self, points: Array, present: Array) -> None:
         self._points, self._counts = points, np.maximum(present.sum(axis=1), 1)
@@ -50,23 +50,21 @@ class Neighbours:
 
 
 def samples_in_a_source(request: Request, outliers: Array, energy_share: float) -> Warnings:
-    """Outliers that lie together and hold much of the energy."""
-    wild = request.region.places.points[outliers]
-    if (
-        energy_share <= MISFIT_TO_TELL
-        or len(wild) <= 3
-        or np.prod(np.ptp(wild, axis=0) / request.region.domain.lengths) >= 1 / 4
-    ):
+    """Warns of outliers that lie together and hold much of the energy, since they may be inside a source."""
+    points = request.region.places.points[outliers]
+    if energy_share <= LARGEST_MISFIT or len(points) <= 3:
+        return ()
+    if np.prod(np.ptp(points, axis=0) / request.region.domain.lengths) >= 1 / 4:  # they do not lie together
         return ()
     cause = (
-        f"{len(wild)} samples with {extent(request, wild)} hold {energy_share:.0%} of the energy and fit no field of "
-        f"{request.kernel.name}: they may lie in a yoke, a coil or a body, and were left out"
+        f"{len(points)} samples with {extent(request, points)} hold {energy_share:.0%} of the energy and fit no "
+        f"field of {request.kernel.name}: they may lie in a yoke, a coil or a body, and were left out"
     )
     return (MisfitWarning(cause, "mark all that lie in it as missing, so that sources can be put there"),)
 
 
 def missing_sources(request: Request, misfit: float, place: Array, residuals: Array) -> KernelgenWarning:
-    """`residuals` (n, m) are at the sampled places, and worst near `place`."""
+    """The warning for a smooth misfit. `residuals` (n, m) are at the sampled places, and are worst near `place`."""
     kernel, points = request.kernel, request.region.places.points[request.region.sampled]
     where = f"({', '.join(f'{x:.4g}' for x in place)})"
     if request.side:
@@ -90,9 +88,10 @@ def missing_sources(request: Request, misfit: float, place: Array, residuals: Ar
     cause += (
         f", least of all near {where}: they may enclose a source, such as a coil or a body, or have a mirrored axis"
     )
-    threaded = [Option("currents", phrase="give {} if one threads them")] if is_magnetostatic else []
-    inside = Option("sources", phrase="give positions within it as {}")
-    return MisfitWarning(cause, "mark the samples in and beside it as missing", inside, *threaded)
+    remedies = [Option("sources", phrase="give positions within it as {}")]
+    if is_magnetostatic:
+        remedies.append(Option("currents", phrase="give {} if one threads them"))
+    return MisfitWarning(cause, "mark the samples in and beside it as missing", *remedies)
 
 
 def samples_on_a_surface(request: Request) -> Warnings:

@@ -1,4 +1,4 @@
-"""What it means if a law's exponentials leave a misfit, or if the readings do not see some of them."""
+"""Warnings for a fit by a law's exponential solutions: a misfit, or solutions that no reading detects."""
 
 import numpy as np
 from scipy import linalg
@@ -11,9 +11,9 @@ from kernelgen.runtime.regression.checking.diagnostics import Warnings
 from kernelgen.runtime.regression.inputs.request import Request
 from kernelgen.runtime.regression.readings.patches import spread_indices
 
-# A polarisation is unseen if the readings hold less than this share of it.
+# A polarisation is unseen if the readings measure less than this fraction of it.
 _UNSEEN = 1e-6
-# So many wave vectors of a branch stand for all of them.
+# At most this many wave vectors of each branch are tested.
 _TRIED_VECTORS = 64
 
 
@@ -25,12 +25,13 @@ def broken_law(request: Request, misfit: float, place: Array) -> KernelgenWarnin
         "more detail than they resolve"
     )
     remedies = [Option("estimate", phrase="learn a parameter with {}")]
-    remedies += [Option("groups", phrase="allow each sensor an offset with {}")] * (request.samples.groups is None)
+    if request.samples.groups is None:
+        remedies.append(Option("groups", phrase="allow each sensor an offset with {}"))
     return MisfitWarning(cause, "check the units", *remedies)
 
 
 def unseen_components(request: Request, waves: Waves, branches: Array, sizes: Array) -> Warnings:
-    """Whether a whole branch has solutions that no reading sees, such as a steady flow beside a measured pressure."""
+    """Warns if a whole branch has solutions that no reading detects, such as a steady flow if only p is measured."""
     samples, unseen = request.samples, np.zeros(len(sizes), bool)
     if samples.directions is None:
         read = np.eye(len(sizes))[samples.measured]
@@ -59,12 +60,14 @@ def unseen_components(request: Request, waves: Waves, branches: Array, sizes: Ar
 
 
 def _unseen_if_uniform(request: Request, read: Array, sizes: Array) -> Array:
-    """(m,): those of an unseen solution that is uniform in space and changes in time, as a current that dies away.
+    """(m,): the components of any unseen solution that is uniform in space and varies in time, like a dying current.
 
-    It is a single zero of the dispersion relation, so the bands give it too little room in the error bars.
+    It is a single zero of the dispersion relation, so the bands give it too little variance in the error bars.
     """
     kernel, unseen = request.kernel, np.zeros(len(sizes), bool)
-    for branch in kernel.dispersion if kernel.time_axis is not None and kernel.dimension > 1 else ():
+    if kernel.time_axis is None or kernel.dimension == 1:
+        return unseen
+    for branch in kernel.dispersion:
         zeros = branch.zeros(np.zeros((1, kernel.dimension)), request.region.time_axis)[0]
         for symbol in kernel.parts.constrained.constraints.at(zeros[zeros.any(axis=1)]):
             terms = np.linalg.norm(symbol * sizes, axis=1, keepdims=True)

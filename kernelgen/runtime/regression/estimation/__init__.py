@@ -1,1 +1,1 @@
-"""A spec's parameters from the evidence."""
+"""Estimates a spec's parameters, such as a wave speed, by maximising the evidence."""

@@ -1,4 +1,4 @@
-"""A spec's parameters from the evidence. At each of their values the variances are learnt anew, on the same patches."""
+"""Estimates a spec's parameters from the evidence. For each trial value the variances are learnt anew."""
 
 import functools
 from collections.abc import Mapping
@@ -24,9 +24,9 @@ from kernelgen.runtime.regression.readings.patches import given_walls
 from kernelgen.runtime.regression.training import Trained, trained
 from kernelgen.runtime.regression.tuning import TUNING
 
-# A parameter is undetermined if its logarithm has a larger standard error.
+# A parameter is undetermined if the standard error of its logarithm exceeds this.
 _UNDETERMINED = 0.5
-# A fit is poor if its noise is this share of the fluctuations, or if this share of the samples are outliers.
+# A fit is poor if its noise exceeds this fraction of the fluctuations, or its outliers this fraction of the samples.
 _POOR_NOISE, _POOR_OUTLIERS = 0.25, 0.1
 # The score of a value at which the law cannot be fitted.
 _IMPOSSIBLE = 1e30
@@ -34,9 +34,9 @@ _IMPOSSIBLE = 1e30
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    #: With the kernel for the values that were found.
+    #: The request, with its kernel compiled for the estimated values.
     request: Request
-    #: Each one's value and standard error.
+    #: Each parameter's value and standard error.
     parameters: Mapping[str, tuple[float, float]]
     #: The values at one standard error along each principal axis of their covariance.
     neighbours: list[dict[str, float]]
@@ -44,7 +44,10 @@ class Estimate:
 
 
 def estimated(request: Request) -> Estimate:
-    """They are sought as logarithms. If the fit at the first optimum is poor, the search starts again from afar."""
+    """Searches over the parameters' logarithms.
+
+    If the first optimum is poor or ill determined, a wide search follows.
+    """
     starts = _starts(request)
     names = list(starts)
 
@@ -59,32 +62,38 @@ def estimated(request: Request) -> Estimate:
 
     profile = _Profile(request, _trained(request) if request.kernel.sources else None, trusts_outliers=False)
 
-    def searched(signed: Array, is_from_afar: bool) -> _Optimum:
+    def searched(signed: Array, is_wide: bool) -> _Optimum:
         score, start = score_on(profile, signed), np.zeros(len(names))
-        start = minimum.from_afar(score, start) if is_from_afar else start
+        if is_wide:
+            start = minimum.widely_scanned(score, start)
         found = minimum.refined(score, minimum.scanned(score, start))
         return _Optimum(score(tuple(found.place)), signed, *found)
 
-    best = searched(np.array(list(starts.values())), False)
+    best = searched(np.array(list(starts.values())), is_wide=False)
     reference = _trained(request_at(best.signed, best.logs))
     if _is_poor(reference) or np.diag(best.covariance).max() > _UNDETERMINED**2:
         first = best
-        for signs in (np.ones(len(names)), *(1 - 2 * np.eye(len(names)))):
-            other = searched(first.signed * signs, True)
-            best = other if other.score < best.score - TUNING.least_gain else best
-        reference = reference if best is first else _trained(request_at(best.signed, best.logs))
-    # Only a law that is nearly right can tell outliers, and how many waves or which sources the field needs.
-    logs, covariance = minimum.refined(score_on(_Profile(request, reference, True), best.signed), best.logs)
+        for signs in (np.ones(len(names)), *(1 - 2 * np.eye(len(names)))):  # as given, then each sign reversed
+            other = searched(first.signed * signs, is_wide=True)
+            if other.score < best.score - TUNING.least_gain:
+                best = other
+        if best is not first:
+            reference = _trained(request_at(best.signed, best.logs))
+    # The outliers, the bands and the sources can be trusted only now that the law is nearly right.
+    final_profile = _Profile(request, reference, trusts_outliers=True)
+    logs, covariance = minimum.refined(score_on(final_profile, best.signed), best.logs)
     found = request_at(best.signed, logs)
     values, spreads = parameters_of(found.kernel), np.sqrt(np.diag(covariance))
     variances, axes = np.linalg.eigh(covariance)
     steps = axes.T * np.minimum(np.sqrt(variances), _UNDETERMINED)[:, None]
-    undetermined = [_undetermined(name) for name, spread in zip(names, spreads, strict=True) if spread > _UNDETERMINED]
+    warnings = [_undetermined(name) for name, spread in zip(names, spreads, strict=True) if spread > _UNDETERMINED]
+    if _is_poor(reference):
+        warnings.append(_false_optimum(names))
     return Estimate(
         found,
         {name: (values[name], abs(values[name]) * float(spread)) for name, spread in zip(names, spreads, strict=True)},
         [values_at(best.signed, logs + step) for step in steps],
-        (*undetermined, *[_false_optimum(names)] * _is_poor(reference)),
+        tuple(warnings),
     )
 
 
@@ -128,15 +137,18 @@ def _undetermined(name: str) -> KernelgenWarning:
 
 
 def _trained(request: Request) -> Trained:
-    """Without a complement, which would take up whatever a wrong parameter leaves."""
+    """Trains a model without a complement, since a complement would absorb the misfit of a wrong parameter."""
     return trained(Modelling(request, request.kernel.parts[:1]))
 
 
 class _Profile:
-    """−2 log of the evidence, as a function of the parameters."""
+    """The profile score: −2 log of the evidence at the best variances, as a function of the spec's parameters.
+
+    All values are scored on the same patches, so that they can be compared.
+    """
 
     def __init__(self, request: Request, reference: Trained | None, trusts_outliers: bool) -> None:
-        """The `reference` says where sources lie, and how many waves there are."""
+        """The `reference` fit supplies the places of the sources and the number of bands of waves."""
         self._request, self._reference = request, reference
         first = reference.modelling if reference else Modelling(request, request.kernel.parts[:1])
         self._outliers = np.zeros(len(request.region.sampled), bool) if first.suspects is None else first.suspects
@@ -166,15 +178,16 @@ class _Profile:
         if modelling.is_oscillating:
             bands = modelling.wave_bands()
             waves = reference and reference.waves
-            is_held = waves and not waves.records
-            modelling.waves = bands.term(int(waves.bands.max()) + 1 if waves and is_held else bands.first)
+            count = int(waves.bands.max()) + 1 if waves and not waves.records else bands.first
+            modelling.waves = bands.term(count)
         return modelling
 
     def _score(self, modelling: Modelling) -> float:
         (layout,) = (one for one in modelling.layouts(self._outliers) if np.array_equal(one.metric, self._metric))
         parameters, readings = Parameters(layout), replace(modelling.readings, weights=self._weights)
         logs = parameters.beliefs.start
-        for has_walls in (False, True)[: 1 + bool(self._request.walls)]:  # their weights need the noise
+        # The walls' weights depend on the noise, so that is first learnt without them.
+        for has_walls in (False, True) if self._request.walls else (False,):
             model = parameters.model(logs)
             selections = self._tiling.widest_first(self._selections) if has_walls else self._selections
             patches = patches_of(selections, readings, self._metric)
@@ -182,11 +195,13 @@ class _Profile:
                 noise = model.noise.variances
                 patches[:1] = given_walls(patches[0], modelling.walls(noise), noise, TUNING.wall_points)
             tabulated = merged([Tabulated.of(batch, model) for batch in patches])
-            logs = (optimum := best_on_patches(parameters, tabulated, logs, is_precise=True)).logs
+            optimum = best_on_patches(parameters, tabulated, logs, is_precise=True)
+            logs = optimum.logs
         return penalised(parameters, optimum)
 
 
 def _for_kernel(sites: Sites, known: Kernel, kernel: Kernel) -> Sites:
+    """The same sites, with the families of sources of `kernel` in place of those of `known`."""
     families = dict(zip(map(id, known.sources), kernel.sources, strict=True))
     shell, layers = (
         [replace(one, family=families[id(one.family)]) for one in own] for own in (sites.shell, sites.layers)

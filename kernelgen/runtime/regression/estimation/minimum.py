@@ -1,4 +1,7 @@
-"""The minimum of a score that is costly and slightly rough, and the curvature there. It has no gradient."""
+"""Finds the minimum of a score and its curvature there. The score is costly, slightly rough, and has no gradient.
+
+Its arguments are logarithms, so a distance of 0.7 is a factor of 2.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -8,17 +11,17 @@ import numpy as np
 
 from kernelgen.common.tensors import Array
 
-# A scan takes steps of this size to this distance. A wave speed that is off by more than a step may show no slope.
+# The step and the range of a scan. For a wave speed that is off by more than a step, the score may show no slope.
 _SCAN_STEP, _SCAN_REACH = 0.14, 0.7
-# So many of a scan's local minima are looked at more closely.
+# This many of a scan's local minima are examined more closely.
 _DIPS = 3
-# While it gains a standard error's worth at its end, it goes on in growing steps, up to this distance.
+# A scan whose best place is at its end goes on in growing steps while each lowers the score by 1, up to this distance.
 _FARTHEST = 9.0
-# Of the search from afar. They reach a factor of a hundred.
+# The steps of the wide scan. They reach a factor of a hundred in each direction.
 _WIDE_DISTANCES = np.linspace(-4.6, 4.6, 9)
-# Differences are taken where the score has risen by about this much, which is three standard errors.
+# Finite differences use steps over which the score rises by about this much, which is three standard errors.
 _RISE = 9.0
-# Newton's method mostly ends after three.
+# A limit on the iterations. Newton's method usually ends after three.
 _MOST_STEPS = 16
 
 Score = Callable[[tuple[float, ...]], float]
@@ -26,12 +29,12 @@ Score = Callable[[tuple[float, ...]], float]
 
 class Minimum(NamedTuple):
     place: Array
-    #: If the score is −2 log of a probability.
+    #: The covariance of the place, if the score is −2 log of a probability.
     covariance: Array
 
 
 def scanned(score: Score, start: Array) -> Array:
-    """The best place that is found along each axis in turn."""
+    """The best place that a scan along each axis in turn finds."""
     best, count = start, round(_SCAN_REACH / _SCAN_STEP)
     for unit in np.eye(len(start)):
 
@@ -54,7 +57,7 @@ def scanned(score: Score, start: Array) -> Array:
 
 
 def _bisected(along: Callable[[float], float], distance: float, rival: float) -> float:
-    """For as long as its sides are so steep that the dip may yet reach below the `rival` score."""
+    """Narrows a dip down by bisection, while its sides are steep enough for it to reach below the `rival` score."""
     for step in _SCAN_STEP / 2 ** np.arange(1, _MOST_STEPS):
         distance, _, highest = sorted([distance, distance - step, distance + step], key=along)
         if not 0 < along(distance) - rival < 2 * (along(highest) - along(distance)):
@@ -62,8 +65,8 @@ def _bisected(along: Callable[[float], float], distance: float, rival: float) ->
     return distance
 
 
-def from_afar(score: Score, start: Array) -> Array:
-    """The best place within a factor of a hundred along each axis in turn, in steps as wide as a scan."""
+def widely_scanned(score: Score, start: Array) -> Array:
+    """The best place within a factor of a hundred, from a coarse scan along each axis in turn."""
     best = start
     for unit in np.eye(len(start)):
         places = [best + distance * unit for distance in sorted(_WIDE_DISTANCES, key=abs)]
@@ -72,9 +75,9 @@ def from_afar(score: Score, start: Array) -> Array:
 
 
 def refined(score: Score, start: Array) -> Minimum:
-    """By Newton's method on differences, whose steps follow the principal axes of the minimum and their widths.
+    """Newton's method with finite differences, whose steps follow the minimum's principal axes and widths.
 
-    Steps along the coordinates would miss a narrow valley, as when only a ratio of two parameters is determined.
+    Steps along the coordinates would miss a narrow valley, as when only the ratio of two parameters is determined.
     """
     place, steps = start, np.eye(len(start)) * _SCAN_STEP / 2
     for _ in range(_MOST_STEPS):
@@ -95,7 +98,7 @@ def refined(score: Score, start: Array) -> Minimum:
 
 
 def _differences(score: Score, place: Array, steps: Array) -> tuple[Array, Array, Array]:
-    """(the gradient and the curvature, in units of the steps; the lowest of the places that were tried).
+    """Returns the gradient and the curvature in units of the steps, and the lowest place that was tried.
 
     Each row of `steps` is one step.
     """
@@ -107,7 +110,9 @@ def _differences(score: Score, place: Array, steps: Array) -> tuple[Array, Array
         return tried[key]
 
     units = np.eye(len(place))
-    middle, ahead, behind = at(0 * place), np.array(list(map(at, units))), np.array(list(map(at, -units)))
+    middle = at(0 * place)
+    ahead = np.array([at(unit) for unit in units])
+    behind = np.array([at(-unit) for unit in units])
     curvature = np.diag(ahead + behind - 2 * middle)
     for i, j in itertools.combinations(range(len(place)), 2):
         along_diagonal = at(units[i] + units[j]) + at(-units[i] - units[j]) - 2 * middle

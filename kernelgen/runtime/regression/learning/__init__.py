@@ -1,1 +1,1 @@
-"""Finding the model's variances by their evidence, and the samples that it cannot explain."""
+"""Learning the model's variances by maximising the evidence, and finding the outliers."""

@@ -1,7 +1,8 @@
-"""Which directions and frequencies carry the waves' energy, by MacKay's fixed point on the whole posterior.
+"""Learns which directions and frequencies carry the waves' energy, by MacKay's fixed-point update.
 
-Patches are too small to resolve a direction. A group's variance is multiplied by its squared amplitudes over its
-effective degrees of freedom, and both gain a few degrees of the prior, so a group that the samples hardly see stays.
+It uses the whole posterior, since patches are too small to resolve a direction. The variance of a group of waves is
+multiplied by (Σ a² + ν) / (Σ γ + ν). Here a is an amplitude over its prior standard deviation, γ its effective degrees
+of freedom, and ν = `Tuning.direction_freedoms`. So a group that the samples hardly see keeps its variance.
 """
 
 from collections.abc import Callable
@@ -16,14 +17,14 @@ from kernelgen.runtime.regression.priors.waves.exponentials import Exponentials,
 from kernelgen.runtime.regression.solvers.interface import Solver
 from kernelgen.runtime.regression.tuning import TUNING
 
-# Later steps mostly follow the noise.
+# The number of updates. Later ones mostly fit the noise.
 _STEPS = 3
-# A group of directions or of frequencies has about so many effective degrees of freedom.
+# A group of directions or of frequencies has about this many effective degrees of freedom.
 _FREEDOMS_A_GROUP = 12.0
 
 
 def with_learnt_directions(prior: Prior, term: Exponentials, solve: Callable[[Prior], Solver]) -> Exponentials | None:
-    """The `term` of the prior, with a factor on each wave's variance, or None if chance explains their spread."""
+    """Returns `term` with a factor on each wave's variance, or None if chance explains the spread of the factors."""
     start, total, groupings = prior.terms.start_of(term), np.ones(len(term.waves)), None
     own, variances = slice(start, start + term.size), prior.amplitude_variances
     for _ in range(_STEPS):
@@ -32,7 +33,7 @@ def with_learnt_directions(prior: Prior, term: Exponentials, solve: Callable[[Pr
         solver = solve(replace(prior, factors=factors))
         squares = abs(as_complex(solver.mean.amplitudes[own])) ** 2 / (variances[own][: len(total)] * total)
         freedoms = solver.freedoms()[own].reshape(2, -1).sum(axis=0)
-        # The bands' own variances are the evidence's to tell.
+        # Each band's total variance was learnt from the evidence, so only its distribution is changed here.
         squares *= (np.bincount(term.bands, freedoms) / np.bincount(term.bands, squares).clip(1e-300))[term.bands]
         if not groupings:
             groupings = _groupings(term, freedoms)
@@ -45,22 +46,24 @@ def with_learnt_directions(prior: Prior, term: Exponentials, solve: Callable[[Pr
 
 
 def _is_uneven(groups: Array, squares: Array, freedoms: Array) -> bool:
-    """By the likelihood ratio of the groups' variances, which chance makes about one for each group."""
+    """A likelihood ratio test for unequal variances of the groups. By chance, each group gains about 1."""
     ratios, counts = _ratios(groups, squares, freedoms), np.bincount(groups, freedoms)
     gain = np.sum(squares * (1 - 1 / ratios) - freedoms * np.log(ratios))
     return bool(gain > np.sum(counts / (counts + TUNING.direction_freedoms)) + 2 * TUNING.least_gain)
 
 
 def _ratios(groups: Array, squares: Array, freedoms: Array) -> Array:
-    believed = TUNING.direction_freedoms
-    return np.asarray(((np.bincount(groups, squares) + believed) / (np.bincount(groups, freedoms) + believed))[groups])
+    prior_freedoms = TUNING.direction_freedoms
+    return np.asarray(
+        ((np.bincount(groups, squares) + prior_freedoms) / (np.bincount(groups, freedoms) + prior_freedoms))[groups]
+    )
 
 
 def _groupings(term: Exponentials, freedoms: Array) -> list[list[Array]]:
-    """By direction and by frequency. Each comes twice, shifted by half a group, which smooths the factors."""
+    """Groups the waves by direction and by frequency. A second copy, shifted by half a group, smooths the factors."""
     waves, count = term.waves, max(freedoms.sum() / _FREEDOMS_A_GROUP, 1)
     frequencies = waves.vectors[:, waves.time_axis].imag
-    # A wave and its conjugate are one, so the frequency is taken as positive.
+    # A wave and its complex conjugate give the same real field, so the frequency is taken as positive.
     vectors = np.where((frequencies < 0)[:, None], waves.vectors.conj(), waves.vectors)
     in_space = np.delete(vectors, waves.time_axis, axis=1)
     directions = in_space.imag / np.linalg.norm(in_space, axis=1, keepdims=True).clip(1e-300)

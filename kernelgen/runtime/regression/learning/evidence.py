@@ -1,4 +1,7 @@
-"""The evidence of a model for a batch of patches, as a score: −2 log of the probability of their readings."""
+"""The evidence of a model for a batch of patches, as a score: −2 log of the probability of their readings.
+
+For readings y with the covariance C, the score is yᵀ C⁻¹ y + log det C, up to a constant.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
@@ -15,22 +18,22 @@ from kernelgen.runtime.regression.tuning import ROUND_OFF
 
 
 class Evidence(Protocol):
-    """Derivatives are with respect to the logarithms of a model's numbers, in the order of its `Parameters`."""
+    """A score and its derivatives by the logarithms of a model's numbers, in the order of its `Parameters`."""
 
     score: float
 
     def newton_system(self) -> tuple[Array, Array]:
-        """(the score's gradient, the average information matrix)."""
+        """Returns the score's gradient, and the average information matrix, which approximates its Hessian."""
 
 
 class Tabulated(NamedTuple):
-    """Patches, with the parts of their covariance that only a variance multiplies."""
+    """Patches, with the precomputed matrices that the variances multiply to give their covariance."""
 
     patches: Patches
-    #: (batch, variances, readings, readings), or one sum of those if the variances are held.
+    #: (batch, variances, readings, readings). If `is_held`, the variances are fixed and only the sum is stored.
     terms: Array
     is_held: bool
-    #: (correlations, batch, n, n), over the variance that white noise would have.
+    #: (correlations, batch, n, n): each correlated noise's covariance, over the variance that white noise would have.
     correlations: Array
 
     @classmethod
@@ -42,7 +45,7 @@ class Tabulated(NamedTuple):
 
 
 def merged(batches: Sequence[Tabulated]) -> list[Tabulated]:
-    """In as few batches as their shapes and the processor's cache allow. A small one costs mostly calls."""
+    """Joins batches as far as their shapes and the processor's cache allow. Small batches cost mostly overhead."""
     runs: list[list[Tabulated]] = []
     for one in batches:
         shape = one.patches.spreads.shape
@@ -64,7 +67,7 @@ class PatchEvidence:
     """An `Evidence` from the factorised covariance of each patch."""
 
     def __init__(self, model: Model, tabulated: Tabulated, factors: Derivatives | None = None) -> None:
-        """`factors` are the local ones at the patches' points."""
+        """`factors` are the local factors at the patches' points. The score is ∞ if a factorisation fails."""
         self._model, self._tabulated, self._factors = model, tabulated, factors
         self._patches = patches = tabulated.patches
         batch = len(patches.values)
@@ -78,7 +81,7 @@ class PatchEvidence:
         self._inverse: Array | None = None
         self._cholesky = matrix
         values = patches.values.reshape(batch, -1)
-        #: (batch, rows · n): the inverse covariance times the readings.
+        #: (batch, rows · n): α = C⁻¹ y.
         self.weights = np.zeros_like(values)
         for index, block in enumerate(matrix):
             if linalg.lapack.dpotrf(block.T, lower=True, overwrite_a=True)[1]:
@@ -124,7 +127,7 @@ class PatchEvidence:
 
     @property
     def inverse(self) -> Array:
-        """(batch, readings, readings), with zeros for those that are absent."""
+        """(batch, readings, readings): C⁻¹, with zeros for absent readings."""
         if self._inverse is None:
             for triangle in self._cholesky:
                 linalg.lapack.dtrtri(triangle.T, lower=True, overwrite_c=True)
@@ -133,7 +136,7 @@ class PatchEvidence:
         return self._inverse
 
     def newton_system(self) -> tuple[Array, Array]:
-        """Without local factors."""
+        """As in `Evidence`. It is valid only without local factors."""
         patches, by_covariance = self._patches, self._by_covariance()
         gradient, images = self._other_changes(by_covariance)
         if self._levels:
@@ -146,7 +149,10 @@ class PatchEvidence:
         return gradient, np.tensordot(patches.importance, images @ self.inverse @ images.swapaxes(1, 2), 1)
 
     def local_gradient(self) -> tuple[Array, Derivatives]:
-        """(the gradient, but for lengths and columns; that with respect to any local factors)."""
+        """Returns the score's gradient by the logarithms, and its gradient by any local factors.
+
+        The first is zero for the lengths and for the potential's columns, which are then held fixed.
+        """
         by_covariance, levels = self._by_covariance(), self._model.prior.levels
         assert self._levels
         assert levels
@@ -169,7 +175,7 @@ class PatchEvidence:
         return gradient, by_factors
 
     def _by_covariance(self) -> Array:
-        """The score's gradient with respect to the covariance."""
+        """The score's gradient with respect to the covariance: C⁻¹ − α αᵀ, times each patch's importance."""
         gradient = self.weights[:, :, None] * -self.weights[:, None]
         gradient += self.inverse
         if (self._patches.importance != 1).any():
@@ -187,7 +193,11 @@ class PatchEvidence:
         )
 
     def _other_changes(self, by_covariance: Array) -> tuple[Array, Array]:
-        """As `Covariance.changes`, for the terms, the rows' noise, its shares, and the sizes of groups."""
+        """Returns the score's gradient and the vectors (∂C/∂θ) α, for each logarithm θ that is not the levels'.
+
+        Those are for the terms, the rows' noise, its shares and the sizes of groups. `Covariance.changes` does the same
+        for the levels.
+        """
         model, patches, (batch, rows, count) = self._model, self._patches, self._patches.values.shape
         terms, variances = self._tabulated.terms, model.prior.term_variances
         by_terms = (terms.reshape(batch, len(variances), -1) @ by_covariance.reshape(batch, -1, 1)).sum(axis=(0, 2))

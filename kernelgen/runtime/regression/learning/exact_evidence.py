@@ -1,4 +1,4 @@
-"""The evidence from a QR factor. It needs no patches, and keeps the digits of clean data."""
+"""The exact evidence, from a QR factorisation. It needs no patches, and keeps all the digits of clean data."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,7 +19,7 @@ from kernelgen.runtime.regression.tuning import TUNING
 
 
 class ExactEvidence:
-    """An `Evidence` for a prior of terms alone, and for one factor on the noise with which a triangle was whitened."""
+    """An `Evidence` for a prior without levels. Its one noise parameter is a factor on the `whitening` noise."""
 
     def __init__(self, model: Model, triangle: Triangle, whitening: Noise, importance: float) -> None:
         self._prior, self._readings, self._importance = model.prior, triangle.readings, importance
@@ -29,12 +29,13 @@ class ExactEvidence:
 
     def newton_system(self) -> tuple[Array, Array]:
         prior, mean, root = self._prior, self.posterior.mean, self.posterior.root()
-        #: (variances, amplitudes): what each variance gives of an amplitude's.
+        #: (variances, amplitudes): the fraction of each amplitude's variance that each of the model's variances gives.
         shares = prior.term_variances[:, None] * prior.terms.profiles / np.maximum(prior.amplitude_variances, 1e-300)
         freedoms = 1 - np.vecdot(root, root)
         residual = self.posterior.misfit - mean @ mean
         gradient = np.append(shares @ (freedoms - mean**2), self._readings - freedoms.sum() - residual)
-        # With the posterior's covariance S, the design's information is 1 − S. The residual is what no term explains.
+        # For the posterior covariance S and the whitened design D, Dᵀ C⁻¹ D = 1 − S. `residual` is what no term
+        # explains.
         parts = np.vstack([shares * mean, -mean])
         information = -(parts @ root) @ (parts @ root).T
         information[:-1, :-1] += parts[:-1] @ parts[:-1].T
@@ -44,9 +45,9 @@ class ExactEvidence:
 
 class ExactFit(NamedTuple):
     model: Model
-    #: Comparable between priors, for the same readings and the same shape of the noise.
+    #: It can be compared between priors, if the readings and the shape of the noise are the same.
     score: float
-    #: The posterior mean.
+    #: The posterior mean of the amplitudes.
     amplitudes: Array
 
 
@@ -58,11 +59,14 @@ def exactly_learnt(
     is_given: bool,
     start: Array | None = None,
 ) -> ExactFit:
-    """The terms' variances, from any `start`, and one factor on the noise. The walls are weighted for that noise."""
+    """Learns the terms' variances, from `start` if given, and one factor on `noise`.
+
+    The walls must be weighted for that noise. If the noise `is_given` by the user, it is never lowered.
+    """
     parameters = Parameters(replace(layout, noise=NoiseScale(noise, layout.sizes, is_given), group_sizes=0))
     of_walls = Triangle.of_walls(layout.terms, walls)
     of_all = Triangle.of_samples(layout.terms, samples, NoiseCovariance(samples, noise, slice(0))).joined(of_walls)
-    # As in `given_walls`: p(samples, walls) / p(zeros at the walls).
+    # As in `given_walls`, the evidence is p(samples | walls) · (p(walls) / p(zeros at the walls))^wall_demand.
     of_zeros = of_walls._replace(matrix=of_walls.matrix * (np.arange(len(of_walls.matrix)) < layout.terms.size))
     triangles = [(of_all, 1.0)]
     if walls:

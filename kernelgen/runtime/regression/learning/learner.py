@@ -1,4 +1,4 @@
-"""Learning variances that are the same everywhere, and finding the outliers, in turn."""
+"""Alternates between learning variances that are the same everywhere and testing for outliers."""
 
 import copy
 import functools
@@ -11,10 +11,10 @@ import numpy as np
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.learning.evidence import Tabulated, merged
-from kernelgen.runtime.regression.learning.outliers import HeldOut
+from kernelgen.runtime.regression.learning.outliers import LeaveOneOut
 from kernelgen.runtime.regression.learning.parameters import Layout, Model, Parameters
 from kernelgen.runtime.regression.learning.search import Optimum, best_on_patches, is_needed, penalised
-from kernelgen.runtime.regression.learning.testing import Tested, Tester
+from kernelgen.runtime.regression.learning.testing import OutlierTest, TestResult
 from kernelgen.runtime.regression.learning.tiling import Selection, Tiling, patches_of
 from kernelgen.runtime.regression.noise.parameters import NoiseTerms
 from kernelgen.runtime.regression.noise.rounding import rounding_errors
@@ -23,26 +23,28 @@ from kernelgen.runtime.regression.readings.patches import given_walls
 from kernelgen.runtime.regression.readings.readings import Readings
 from kernelgen.runtime.regression.tuning import TUNING
 
-#: Of learning and testing in turn. They mostly agree after one or two.
+#: The most rounds of learning and testing. They usually agree after one or two.
 MOST_ROUNDS = 4
-# From here on, testing every sample once more would take seconds.
+# Beyond this many readings, testing every sample once more would take seconds.
 _MANY_READINGS = 100_000
-# A round is the last if so few samples change sides, and if they hold no more of the squared residuals than these
-# shares, for few and for many readings.
-_SETTLED_SAMPLES, _SETTLED_SQUARES = 0.01, (1 / 10, 1 / 30)
-# The tiles are cut anew when the stretch has made them so many times longer than wide.
+# The outliers have settled if less than this fraction of the samples changes between inlier and outlier.
+_SETTLED_SAMPLES = 0.01
+# The χ² of those samples must also be at most this fraction of the inliers', for few and for many readings.
+_SETTLED_SQUARES_OF_FEW, _SETTLED_SQUARES_OF_MANY = 1 / 10, 1 / 30
+# The tiles are cut anew once the learnt stretch makes them this many times longer than wide.
 _LONGEST_TILE = 4.0
-# A noise of so many times the rounding's variance makes the rounding errors independent, and no different from it.
+# If the noise has this many times the variance of rounding, rounding errors are independent and act like more noise.
 _DITHERED = 2.0
-# A field counts as constant along an axis if that gains this much. Its error bars then allow for no change along it.
+# A field is taken as constant along an axis only if that lowers the score by this much, because its error bars then
+# allow for no change along that axis.
 _SURELY_PARALLEL = 100.0
 
 
 class Task(Protocol):
-    """What is to be learnt."""
+    """What a `Learner` needs to know: the readings, and the models that may explain them."""
 
     readings: Readings
-    #: The samples that start out as wild, or None if no outliers are sought.
+    #: The samples that start as outliers, or None if no outliers are sought.
     suspects: Array | None
     is_timed: bool
     is_oscillating: bool
@@ -50,67 +52,68 @@ class Task(Protocol):
     is_stationary: bool
 
     def sizes(self, outliers: Array) -> Array:
-        """Of the rows' fluctuations."""
+        """(rows,): the rms fluctuations of each row, without these outliers."""
 
     def layouts(self, outliers: Array) -> Sequence[Layout]:
-        """The possible ones."""
+        """The candidate layouts of the model."""
 
     def walls(self, variances: Array) -> Sequence[Readings]:
-        """Weighted for the rows' noise."""
+        """The walls as readings, weighted for samples whose noise has these variances."""
 
     def half_waves(self, model: Model) -> float:
-        """About how many the model has in the sampled region."""
+        """About how many half waves the model resolves in the sampled region."""
 
 
 @dataclass(frozen=True, eq=False)
 class Learnt:
     model: Model
     layout: Layout
-    #: With weights for any uneven noise. The outliers are among them.
+    #: All readings, including the outliers. Their weights allow for any uneven noise.
     readings: Readings
     outliers: Array
-    #: Of each reading's prediction from the others in its tile.
-    held_out: HeldOut
+    #: The residual of each reading's prediction from the other samples in its tile.
+    loo: LeaveOneOut
     #: (n,): the samples from which local factors were learnt, if any were.
     rough: Array | None
-    #: (rows,): the rms error of rounding, where that is most of the noise, and else 0.
+    #: (rows,): the rms error of rounding in rows where it is most of the noise, and 0 in the others.
     rounding: Array
-    #: (n,): a smooth factor on all variances, where waves are louder at some places and times than at others.
+    #: (n,): a smooth factor on all variances, if waves are stronger at some places and times than at others.
     envelope: Array | None = None
 
     @property
     def kept(self) -> Readings:
+        """The readings, with zero weight for the outliers."""
         return replace(self.readings, weights=self.readings.weights * ~self.outliers)
 
     @property
     def noise_shares(self) -> Array:
-        """(rows, n): of each held-out residual's variance."""
-        return np.asarray(self.model.noise.deviations(self.kept.weights) ** 2 / self.held_out.variances)
+        """(rows, n): the fraction of each leave-one-out residual's variance that is due to the noise."""
+        return np.asarray(self.model.noise.deviations(self.kept.weights) ** 2 / self.loo.variances)
 
 
-def _is_intricate(layout: Layout) -> bool:
-    """So many sources or waves hold more than any few patches show, and testing every sample is slow."""
+def _has_many_terms(layout: Layout) -> bool:
+    """Whether there are so many sources or waves that a few patches cannot show them, and a full test is slow."""
     return layout.terms.has_fast_design or layout.terms.is_overcomplete
 
 
 class Learner:
-    """Its arrays are replaced and never changed, so a shallow copy can go its own way."""
+    """The state of the search. Its arrays are replaced and never changed in place, so a shallow copy is independent."""
 
     parameters: Parameters
     tiling: Tiling
     optimum: Optimum
-    #: The parameters and their logarithms before anything is left out.
+    #: The parameters and their logarithms before unneeded terms are dropped.
     unpruned: tuple[Parameters, Array]
 
-    def __init__(self, task: Task, from_elsewhere: bool) -> None:
-        """A search `from_elsewhere` starts with all variances alike and little noise, and looks at more samples."""
-        self.task, self.readings, self._from_elsewhere = task, task.readings, from_elsewhere
+    def __init__(self, task: Task, is_restart: bool) -> None:
+        """With `is_restart`, the search starts from equal variances and little noise, and uses more patches."""
+        self.task, self.readings, self._is_restart = task, task.readings, is_restart
         shape = task.readings.values.shape
         self.outliers = self._suspects = np.zeros(shape[1], bool) if task.suspects is None else task.suspects
-        #: (rows,): a variance that the noise has at least, in units of the data's.
+        #: (rows,): a lower bound on the noise's variance, over the data's variance.
         self.least_noise = np.zeros(shape[0])
         self.rounding, self.trusted = np.zeros(shape[0]), np.zeros(shape[1], bool)
-        self.held_out = HeldOut(np.zeros(shape), np.full(shape, np.inf))
+        self.loo = LeaveOneOut(np.zeros(shape), np.full(shape, np.inf))
         self.roughness = np.zeros((2, shape[1]))
         self.local: LocalFactors | None = None
         self.rough: Array | None = None
@@ -120,9 +123,11 @@ class Learner:
 
     def learnt(self) -> Learnt:
         layout, model = self.parameters.layout, self.model()
-        if (levels := model.prior.levels) and not levels.variances[1:].any():  # local factors may have taken its place
+        if (levels := model.prior.levels) and not levels.variances[
+            1:
+        ].any():  # local factors may have replaced the complement
             model = replace(model, prior=replace(model.prior, levels=levels.of_first_part()))
-        return Learnt(model, layout, self.readings, self.outliers, self.held_out, self.rough, self.rounding)
+        return Learnt(model, layout, self.readings, self.outliers, self.loo, self.rough, self.rounding)
 
     def model(self) -> Model:
         model = self.parameters.model(self.logs)
@@ -131,7 +136,10 @@ class Learner:
 
     @property
     def tile_metric(self) -> Array:
-        """The prior's. Tiles that followed a parallel field would each lie in one row, and miss its profile."""
+        """The metric in which to cut tiles. It is the prior's, unless the field is constant along an axis.
+
+        Tiles that followed such a field would each lie along one grid line, and would not show its profile.
+        """
         levels = self.parameters.layout.levels
         return self.tiling.metric if levels and levels.constant else self.model().prior.metric
 
@@ -139,7 +147,7 @@ class Learner:
         return Tiling(self.readings, metric, self.task.is_timed, thorough, self.task.is_oscillating)
 
     def settle_spectrum(self) -> None:
-        """With variances that are the same everywhere."""
+        """Learns variances that are the same everywhere, until they and the outliers agree."""
         for _ in range(MOST_ROUNDS):
             if self.refine_spectrum():
                 break
@@ -147,8 +155,8 @@ class Learner:
             self._allow_for_rounding()
 
     def _allow_for_rounding(self) -> None:
-        """Where the field is flat, rounded values are all alike, and would pass for clean ones."""
-        errors, parameters = rounding_errors(self.task.readings, self.held_out.values), self.parameters
+        """Bounds the noise from below. Where the field is flat, rounded values are all equal and would look clean."""
+        errors, parameters = rounding_errors(self.task.readings, self.loo.values), self.parameters
         is_undithered = self.model().noise.variances < _DITHERED * errors**2
         self.rounding = errors * (is_undithered & parameters.beliefs.free[parameters.rows])
         if self.rounding.any():
@@ -156,65 +164,67 @@ class Learner:
             self.start_again()
 
     def trust(self, samples: Array) -> None:
-        """These are no outliers from now on."""
+        """Treats these samples as inliers from now on, and learns the variances again."""
         self.trusted, self._suspects = samples, self._suspects & ~samples
         self.outliers = self.outliers & ~samples
         self.settle_spectrum()
 
     def change_task(self, task: Task) -> None:
-        """To one whose terms have the same variances, and differ only in their shapes."""
+        """Switches to a task whose terms have the same variances, and differ only in their shapes."""
         self.task, terms = task, task.layouts(self.outliers)[0].terms
         self.parameters = self.parameters.with_terms(terms)
         self.unpruned = self.unpruned[0].with_terms(terms), self.unpruned[1]
         self.predict()
 
     def start_again(self) -> None:
-        """From the first suspects and the first variances."""
+        """Learns everything again, from the initial suspects and variances."""
         self.outliers = self._suspects
         self._start()
         self.settle_spectrum()
 
     def _start(self) -> None:
         layouts = self.task.layouts(self.outliers)
-        is_intricate = _is_intricate(layouts[0])
-        self.tiling = self.tiled(layouts[-1].metric, self._from_elsewhere or is_intricate)
+        has_many_terms = _has_many_terms(layouts[0])
+        self.tiling = self.tiled(layouts[-1].metric, self._is_restart or has_many_terms)
         candidates = [Parameters(layout).with_least_noise(self.least_noise) for layout in layouts]
         self.parameters = candidates[0]
         self.logs = self._first_logs(self.parameters)
-        if len(layouts) > 1:  # no gradient leads from one to the other
+        if len(layouts) > 1:  # the search cannot move from one metric to the other, so each is tried
             tiles = [one for one in self.tiling.selections(self._squares()) if not one.group_size]
             tried = []
-            for self.parameters in candidates:
-                self.logs = self._first_logs(self.parameters)
-                tried.append((self.parameters, best_on_patches(self.parameters, self.patches(tiles), self.logs)))
-            self.parameters, (self.logs, *_) = min(tried, key=lambda pair: pair[1].score)
+            for candidate in candidates:
+                self.parameters, self.logs = candidate, self._first_logs(candidate)
+                tried.append((candidate, best_on_patches(candidate, self.patches(tiles), self.logs)))
+            self.parameters, best = min(tried, key=lambda pair: pair[1].score)
+            self.logs = best.logs
         elif sketch := self.tiling.sketch():
             self.logs = best_on_patches(self.parameters, self.patches(sketch), self.logs).logs
         self.unpruned = self.parameters, self.logs
 
     def _first_logs(self, parameters: Parameters) -> Array:
-        return parameters.flat_start() if self._from_elsewhere else parameters.beliefs.start
+        return parameters.flat_start() if self._is_restart else parameters.beliefs.start
 
     def refine_spectrum(self) -> bool:
-        """Returns whether the result bears out what it was learnt from."""
+        """One round of learning and testing. Returns whether the outliers and the choice of tiles have settled."""
         self.parameters = parameters = self.unpruned[0]
         self.logs = parameters.revived(self.unpruned[1])
         tiling, before = self.tiling, self._squares()
-        patches = self.patches(selections := tiling.selections(before))
+        selections = tiling.selections(before)
+        patches = self.patches(selections)
         optima = [best_on_patches(parameters, patches, self.logs)]
         optima += [best_on_patches(parameters, patches, start) for start in parameters.other_starts(optima[0].logs)]
         self.optimum = min(optima, key=lambda one: penalised(parameters, one))
         patches = self._try_parallel_field(patches, selections)
         self.unpruned = self.parameters, self.optimum.logs
-        self._doubt_drift(patches)
+        self._drop_unsupported_drift(patches)
         self._prune(patches)
         if self.has_walls:
-            self._make_room_for_walls()
-        is_dear = self.readings.weights.size > _MANY_READINGS and self._settled
-        is_dear |= _is_intricate(parameters.layout) and bool(before.any()) and not tiling.is_complete
-        self._settled = settled = self.predict(partly=is_dear)
+            self._adapt_to_walls()
+        is_costly = self.readings.weights.size > _MANY_READINGS and self._settled
+        is_costly |= _has_many_terms(parameters.layout) and bool(before.any()) and not tiling.is_complete
+        self._settled = settled = self.predict(partly=is_costly)
         if not settled and (2 * self.task.sizes(self.outliers) < parameters.layout.sizes).any():
-            self._start()  # the outliers had set the scale
+            self._start()  # the outliers had inflated the estimate of the fluctuations
             return self.refine_spectrum()
         representative, model = tiling.covers_worst(before, self._squares()), self.model()
         # A field that has more half waves than the coarsest patch has readings needs more patches.
@@ -224,7 +234,10 @@ class Learner:
         return settled and representative and self.tiling is tiling
 
     def _try_parallel_field(self, patches: list[Tabulated], selections: Sequence[Selection]) -> list[Tabulated]:
-        """No finite stretch holds a field that is constant along an axis. Returns the patches for the better model."""
+        """Tries a field that is constant along its longest axes, which no finite stretch can represent.
+
+        It keeps the better model, and returns the patches for that one.
+        """
         layout = self.parameters.layout
         levels = layout.levels and layout.levels.without_longest_axes(self.optimum.logs)
         if not levels or self.task.is_stationary:  # a given smoothing is the same along every axis
@@ -237,14 +250,18 @@ class Learner:
         )
         other.logs = parameters.beliefs.start.copy()
         other.logs[parameters.of_noise] = noise
-        optimum = best_on_patches(parameters, its_patches := other.patches(selections), other.logs)
+        its_patches = other.patches(selections)
+        optimum = best_on_patches(parameters, its_patches, other.logs)
         if penalised(parameters, optimum) > penalised(self.parameters, self.optimum) - _SURELY_PARALLEL:
             return patches
         self.parameters, self.optimum = parameters, optimum
         return its_patches
 
-    def _doubt_drift(self, patches: Sequence[Tabulated]) -> None:
-        """If a drift that needs offsets is most of the noise, and there are none without it, it is given up."""
+    def _drop_unsupported_drift(self, patches: Sequence[Tabulated]) -> None:
+        """Drops a drift along guessed survey lines if it is most of the noise and the lines show no offsets without it.
+
+        Such a drift is more likely to be narrow anomalies of the field.
+        """
         parameters, noise = self.parameters, self.parameters.model(self.optimum.logs).noise
         drifts = parameters.correlations[[one.needs_offsets for one in noise.correlations]]
         if not len(drifts) or noise.shares[0] > 1 / 2:
@@ -256,7 +273,7 @@ class Learner:
             self.optimum = optimum
 
     def _prune(self, patches: Sequence[Tabulated]) -> None:
-        """Leaves out the complement and the correlations, where the evidence does not need them."""
+        """Drops the complement and each term of correlated noise, unless the evidence needs it."""
         parameters, (logs, score, curvatures) = self.parameters, self.optimum
         needs = functools.partial(is_needed, parameters=parameters, optimum=self.optimum, patches=patches)
         levels = parameters.layout.levels
@@ -266,8 +283,11 @@ class Learner:
         self.logs = logs[kept]
         self.optimum = Optimum(self.logs, score, curvatures[kept])
 
-    def _make_room_for_walls(self) -> None:
-        """They may ask for more variance of the constrained part. Its shape and the noise are the samples' to tell."""
+    def _adapt_to_walls(self) -> None:
+        """Learns the constrained part's variances again with the walls, which may need larger ones.
+
+        The stretch and the noise stay as the samples gave them.
+        """
         patches = self.patches(self.tiling.selections(self._squares()), with_walls=True)
         parameters = self.parameters.of_constrained_variances(self.logs)
         self.optimum = best_on_patches(parameters, patches, np.maximum(self.logs, parameters.beliefs.start))
@@ -278,9 +298,9 @@ class Learner:
     ) -> list[Tabulated]:
         model = self.model()
         kept = replace(self.readings, weights=self.readings.weights * ~(self.outliers | without))
-        patches = patches_of(
-            self.tiling.widest_first(selections) if with_walls else selections, kept, model.prior.metric
-        )
+        if with_walls:
+            selections = self.tiling.widest_first(selections)
+        patches = patches_of(selections, kept, model.prior.metric)
         if with_walls:
             patches[:1] = given_walls(
                 patches[0], self.task.walls(model.noise.variances), model.noise.variances, TUNING.wall_points
@@ -288,21 +308,26 @@ class Learner:
         return merged(threads.each(functools.partial(Tabulated.of, model=model), patches))
 
     def _squares(self) -> Array:
-        return np.asarray(np.nan_to_num(self.held_out.squares()) * ~self.outliers)
+        """(n,): each inlier's leave-one-out χ² over its expected median, and 0 for the other samples."""
+        return np.asarray(np.nan_to_num(self.loo.squares()) * ~self.outliers)
 
     def predict(self, partly: bool = False) -> bool:
-        """Each sample from the others. Returns whether the outliers are nearly those that were left out before."""
-        # Once the model has settled, a sample that was far from being wild stays so.
-        wanted = self.outliers | self.held_out.doubtful() if partly else None
+        """Predicts each sample from the others, and updates the outliers. Returns whether they have settled.
+
+        With `partly`, only tiles that hold an outlier or a suspect sample are tested again.
+        """
+        # Once the model has settled, a clear inlier stays one.
+        wanted = self.outliers | self.loo.suspect() if partly else None
         sizes = None if self.task.suspects is None else self.parameters.layout.sizes
-        tester = Tester(self.model(), self.readings, self.tiling, sizes, self.rough, self.trusted)
-        known = Tested(self.outliers, self.held_out, self.roughness)
-        outliers, self.held_out, self.roughness = tester(known, wanted)
+        tester = OutlierTest(self.model(), self.readings, self.tiling, sizes, self.rough, self.trusted)
+        known = TestResult(self.outliers, self.loo, self.roughness)
+        outliers, self.loo, self.roughness = tester(known, wanted)
         changed = outliers != self.outliers
         self.outliers, self.tested_all = outliers, not partly
-        squares = np.nan_to_num(self.held_out.squares())
-        share = _SETTLED_SQUARES[not self.tiling.is_complete]
+        squares = np.nan_to_num(self.loo.squares())
+        share = _SETTLED_SQUARES_OF_FEW if self.tiling.is_complete else _SETTLED_SQUARES_OF_MANY
         if squares[changed].sum() <= share * squares[~outliers].sum() and changed.mean() < _SETTLED_SAMPLES:
             return True
-        # Outliers that have not even doubled the noise leave a plain spectrum as it is, and the noise is then refined.
+        # If the outliers did not even double the noise's variance, a simple spectrum stays as it is. The noise is
+        # corrected later.
         return not self.tiling.thorough and bool(np.median(squares[squares > 0]) > 1 / 2)

@@ -1,4 +1,4 @@
-"""The local factors with the most evidence, by L-BFGS. They are too many for Newton's method."""
+"""Finds the local factors that maximise the evidence, by L-BFGS. They are too many for Newton's method."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,7 +14,8 @@ from kernelgen.runtime.regression.learning.search import Optimum, counted_readin
 from kernelgen.runtime.regression.priors.levels.local_factors import LocalBasis, LocalFactors, LocalTable
 from kernelgen.runtime.regression.tuning import TUNING
 
-# A variance's step is scaled so that it is about as stiff as so many units of a factor's weight.
+# The log variances are scaled so that the root of the score's curvature in each is at most this. That is about as stiff
+# as the local factors' weights, which L-BFGS needs.
 _STIFFNESS = 3.0
 
 
@@ -26,9 +27,10 @@ def best_local_factors(
     local: LocalFactors | None,
     steps: int,
 ) -> tuple[Optimum, LocalFactors]:
-    """From the `rough` patches. In the `calm` ones they count as 1.
+    """Learns the local factors from the `rough` patches. In the `calm` patches they are taken as 1.
 
-    The variances are refined with them. The stretch and the columns are held. The score includes the penalties.
+    The variances are refined with them, while the stretch and the columns stay fixed. The score that is returned
+    includes the penalties.
     """
     prior, beliefs = parameters.model(start.logs).prior.levels, parameters.beliefs
     assert prior
@@ -36,7 +38,8 @@ def best_local_factors(
     hyperprior = parameters.hyperprior(start.logs)
     if local is None:
         widths = TUNING.resolved_spacings * np.maximum(prior.level_lengths, parameters.layout.levels.spacing)
-        basis = LocalBasis(prior.domain, widths, alive=int(np.flatnonzero(prior.variances.any(axis=0)).max()) + 2)
+        finest = int(np.flatnonzero(prior.variances.any(axis=0)).max())
+        basis = LocalBasis(prior.domain, widths, finest + 2)  # a feature may need the next finer level too
         local = LocalFactors(basis, np.zeros(basis.size))
     basis = local.basis
     tables = threads.each(
@@ -67,7 +70,7 @@ def best_local_factors(
             return evidence.score, by_logs, table.gradient(factors, by_factors) if table and factors else 0 * weights
 
         score, by_logs, by_weights = (sum(by_batch) for by_batch in zip(*threads.each(of_batch, batches), strict=True))
-        if not np.isfinite(score):  # a step too far, from which the line search comes back
+        if not np.isfinite(score):  # the step was too long, and a large cost makes the line search shorten it
             return 2 * max(map(abs, costs), default=0) + 1e6, np.zeros(len(unknowns))
         costs.append(score)
         penalty, by_penalty, _ = hyperprior.penalty(logs)

@@ -1,4 +1,4 @@
-"""The variances with the most evidence, by Newton's method."""
+"""Finds the variances that maximise the evidence, by Newton's method."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -15,19 +15,21 @@ from kernelgen.runtime.regression.learning.evidence import Evidence, PatchEviden
 from kernelgen.runtime.regression.learning.parameters import Model, Parameters
 from kernelgen.runtime.regression.tuning import TUNING
 
-# Enough to cross the whole range of the logarithms several times.
+# This many steps can cross the whole range of the logarithms several times.
 _MOST_STEPS = 40
-# Of a step that gains nothing, these shares are tried in turn.
+# These fractions of a step are tried in turn, until one lowers the score.
 _STEP_SHARES = 1, 0.7, 0.3, 0.1
-# A standard error of a parameter changes the score by 1.
+# A precise search ends at this gain. A change of one standard error in a parameter changes the score by 1.
 _PRECISE_GAIN = 0.1
+# The quadratic model is minimised until a step gains less than this, which is far below any search's own threshold.
+_NEGLIGIBLE_GAIN = 1e-3
 
 
 class Optimum(NamedTuple):
     logs: Array
-    #: The evidence's, without the hyperprior.
+    #: The score of the evidence alone, without the hyperprior.
     score: float
-    #: The diagonal of the score's curvature, where it was last found.
+    #: The diagonal of the Hessian, including the hyperprior, as last computed.
     curvatures: Array
 
 
@@ -36,12 +38,12 @@ def score_of(model: Model, patches: Sequence[Tabulated]) -> float:
 
 
 def penalised(parameters: Parameters, optimum: Optimum) -> float:
-    """The score with the hyperprior's."""
+    """The score plus the hyperprior's penalty."""
     return optimum.score + parameters.hyperprior(optimum.logs).penalty(optimum.logs)[0]
 
 
 def is_needed(entries: Array, parameters: Parameters, optimum: Optimum, patches: Sequence[Tabulated]) -> bool:
-    """Whether the evidence would be noticeably less without these variances."""
+    """Whether the score would be noticeably worse without these variances."""
     if np.max(optimum.logs[entries]) < parameters.floor(optimum.logs):
         return False
     lowered = optimum.logs.copy()
@@ -54,6 +56,7 @@ def counted_readings(patches: Sequence[Tabulated]) -> float:
 
 
 def settled_gain(readings: float) -> float:
+    """The gain of score below which a search over this many readings ends."""
     return max(TUNING.settled_gain * readings, 1)
 
 
@@ -72,7 +75,11 @@ def best_on_patches(
 def best_variances(
     parameters: Parameters, evidence_of: Callable[[Model], Sequence[Evidence]], settled: float, logs: Array
 ) -> Optimum:
-    """Levels overlap, so fixed-point updates would crawl. The average information matrix is the curvature."""
+    """Minimises the penalised score from `logs`, until a step gains less than `settled`.
+
+    The average information matrix takes the place of the Hessian. Fixed-point updates would converge too slowly,
+    because the levels overlap.
+    """
 
     def evaluated(logs: Array) -> tuple[Model, Sequence[Evidence], float]:
         evidence = evidence_of(model := parameters.model(logs))
@@ -92,15 +99,16 @@ def best_variances(
         gradient = np.sum(gradients, axis=0)
         information = _positive(jacobian.T @ np.sum(informations, axis=0) @ jacobian)
         changes, expected = _best_changes(parameters, logs, gradient @ jacobian, information)
-        penalty, _, bends = hyperprior.penalty(logs)
-        curvatures, gain = np.diag(information + bends), 0.0
+        penalty, _, penalty_hessian = hyperprior.penalty(logs)
+        curvatures, gain = np.diag(information + penalty_hessian), 0.0
         if expected < settled:
             break
         for share in _STEP_SHARES:
             step = share * changes
             trial = logs + np.log1p(step, out=step, where=parameters.beliefs.is_variance)
             result = evaluated(trial)
-            if (gain := score + penalty - result[2] - hyperprior.penalty(trial)[0]) > 0:
+            gain = score + penalty - result[2] - hyperprior.penalty(trial)[0]
+            if gain > 0:
                 logs, (model, evidence, score) = trial, result
                 break
         if gain / share < settled:
@@ -109,16 +117,20 @@ def best_variances(
 
 
 def _positive(matrix: Array) -> Array:
-    """With its eigenvalues' signs dropped. Patches that are taken off can make some negative, far from the optimum."""
+    """The matrix with its eigenvalues made positive, after scaling by its diagonal.
+
+    Patches with a negative importance can make some of them negative, far from the optimum.
+    """
     scales = np.sqrt(abs(np.diag(matrix)) + 1e-12)
     values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
     return np.asarray((vectors * abs(values)) @ vectors.T * np.outer(scales, scales))
 
 
 def _best_changes(parameters: Parameters, logs: Array, gradient: Array, information: Array) -> tuple[Array, float]:
-    """(the relative changes, their gain), by a score that is quadratic in the variances themselves.
+    """Returns the best relative changes and their predicted gain, for a score that is quadratic in the variances.
 
-    In their logarithms, a level could not hand its variance to a neighbour or to the noise in one step.
+    If it were quadratic in their logarithms, a level could not pass its variance to a neighbour or to the noise in one
+    step.
     """
     hyperprior, beliefs = parameters.hyperprior(logs), parameters.beliefs
     free, is_variance = beliefs.free, beliefs.is_variance
@@ -130,26 +142,27 @@ def _best_changes(parameters: Parameters, logs: Array, gradient: Array, informat
     def predicted(step: Array) -> tuple[float, Array, Array, Array]:
         changes = np.where(is_variance, np.expm1(step), step)
         slopes = np.where(is_variance, np.exp(step), 1)
-        penalty, by_penalty, bends = hyperprior.penalty(logs + step)
+        penalty, by_penalty, penalty_hessian = hyperprior.penalty(logs + step)
         slope = gradient + information @ changes
-        curvature = information * np.outer(slopes, slopes) + bends
+        curvature = information * np.outer(slopes, slopes) + penalty_hessian
         return penalty + (gradient + slope) @ changes / 2, changes, slope * slopes + by_penalty, curvature
 
-    step, caution = np.zeros(len(logs)), 1.0
+    step, marquardt = np.zeros(len(logs)), 1.0
     before, changes, slope, curvature = predicted(step)
     score = before
     for _ in range(_MOST_STEPS):  # Levenberg and Marquardt's method
         moving = np.flatnonzero(free & np.where(slope > 0, step > low, step < high))
         trial = step.copy()
-        trial[moving] -= np.linalg.solve(curvature[moving][:, moving] + caution * np.eye(len(moving)), slope[moving])
-        result = predicted(trial := trial.clip(low, high))
+        trial[moving] -= np.linalg.solve(curvature[moving][:, moving] + marquardt * np.eye(len(moving)), slope[moving])
+        trial = trial.clip(low, high)
+        result = predicted(trial)
         if result[0] >= score:
-            caution *= 6
+            marquardt *= 6
             continue
         step = trial
         gain = score - result[0]
         score, changes, slope, curvature = result
-        caution = caution / 3
-        if gain < 1e-3:
+        marquardt = marquardt / 3
+        if gain < _NEGLIGIBLE_GAIN:
             break
     return changes, before - score

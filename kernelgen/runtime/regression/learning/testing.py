@@ -1,4 +1,4 @@
-"""Every sample predicted from the others in its tile, and the outliers that this shows."""
+"""Predicts every sample from the others in its tile, and applies the outlier test to the residuals."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,49 +8,53 @@ import numpy as np
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.learning.evidence import PatchEvidence, Tabulated
-from kernelgen.runtime.regression.learning.outliers import HeldOut, leave_one_out, tested
+from kernelgen.runtime.regression.learning.outliers import LeaveOneOut, leave_one_out, tested
 from kernelgen.runtime.regression.learning.parameters import Model
 from kernelgen.runtime.regression.learning.tiling import Tiling, batches, holds_any
 from kernelgen.runtime.regression.readings.patches import gathered
 from kernelgen.runtime.regression.readings.readings import Readings
 
 
-class Tested(NamedTuple):
-    #: (n,).
+class TestResult(NamedTuple):
+    #: (n,): whether each sample is an outlier.
     outliers: Array
-    held_out: HeldOut
-    #: (2, n): each sample's equal share of its tile's χ² of the fitted field under the prior, and of the degrees of
-    #: freedom that this has. Where the first is the larger, the field is rougher than the prior expects.
+    loo: LeaveOneOut
+    #: (2, n): the χ² of the fitted field under the prior in each sample's tile, and its degrees of freedom. Both are
+    #: divided by the tile's number of samples. Where the first is larger, the field is rougher than the prior expects.
     roughness: Array
 
 
 @dataclass(frozen=True, eq=False)
-class Tester:
+class OutlierTest:
     model: Model
     readings: Readings
     tiling: Tiling
     #: The rows' fluctuations, or None if no outliers are sought.
     sizes: Array | None
-    #: (n,): the samples at which the local factors count, if there are any.
+    #: (n,): the samples at which the local factors apply, if there are any.
     rough: Array | None
-    #: (n,): the samples that are no outliers, however badly they are predicted.
+    #: (n,): the samples that stay inliers, however badly they are predicted.
     trusted: Array
 
-    def __call__(self, known: Tested, wanted: Array | None) -> Tested:
-        """Tiles without a `wanted` sample keep what was known. Its outliers are the first suspects."""
+    def __call__(self, known: TestResult, wanted: Array | None) -> TestResult:
+        """Tests the tiles that hold a `wanted` sample, starting from the `known` outliers.
+
+        Others keep their results.
+        """
         first = self._tested(self.tiling.tiles_with(wanted, slanted=False), known)
         if self.sizes is None or not self.tiling.thorough or self.tiling.is_complete:
             return first
-        # An intricate field is poorly predicted at a tile's rim, so a doubtful sample is judged by the better of two.
-        second = self._tested(self.tiling.tiles_with(first.outliers | first.held_out.doubtful(), slanted=True), first)
-        spreads = [np.nan_to_num(one.held_out.variances, posinf=0).sum(axis=0) for one in (first, second)]
+        # A detailed field is poorly predicted at a tile's rim. So a suspect sample is tested in a second tiling too,
+        # and the prediction with the smaller variance counts.
+        second = self._tested(self.tiling.tiles_with(first.outliers | first.loo.suspect(), slanted=True), first)
+        spreads = [np.nan_to_num(one.loo.variances, posinf=0).sum(axis=0) for one in (first, second)]
         better = spreads[1] < spreads[0]
-        held_out = HeldOut(*np.where(better, second.held_out, first.held_out))
-        return Tested(np.where(better, second.outliers, first.outliers), held_out, first.roughness)
+        loo = LeaveOneOut(*np.where(better, second.loo, first.loo))
+        return TestResult(np.where(better, second.outliers, first.outliers), loo, first.roughness)
 
-    def _tested(self, tiles: Array, known: Tested) -> Tested:
+    def _tested(self, tiles: Array, known: TestResult) -> TestResult:
         model, levels, suspects = self.model, self.model.prior.levels, known.outliers
-        outliers, values, variances, roughness = map(np.copy, (suspects, *known.held_out, known.roughness))
+        outliers, values, variances, roughness = map(np.copy, (suspects, *known.loo, known.roughness))
         is_rough = np.zeros(len(tiles), bool) if self.rough is None else holds_any(tiles, self.rough)
 
         def test(batch: tuple[Array, bool]) -> None:
@@ -63,37 +67,40 @@ class Tester:
             if not np.isfinite(evidence.score):
                 return
             real = members >= 0
-            wild = suspects[members] & real
+            flagged = suspects[members] & real
             noise = model.noise.deviations(patches.weights) ** 2
             if self.sizes is None:
-                held_out = leave_one_out(evidence.inverse, patches.values, wild)
+                loo = leave_one_out(evidence.inverse, patches.values, flagged)
             else:
-                wild, held_out = tested(
+                flagged, loo = tested(
                     evidence.inverse,
                     patches,
                     model.prior.metric,
-                    wild,
+                    flagged,
                     self.trusted[members],
                     self.sizes,
                     noise,
                     1 - model.noise.shares[0],
                 )
-            of_tiles = _roughness(held_out, patches.values, noise * model.noise.shares[0], wild) / real.sum(axis=1)
+            of_tiles = _roughness(loo, patches.values, noise * model.noise.shares[0], flagged) / real.sum(axis=1)
             roughness[:, members[real]] = np.repeat(of_tiles, real.sum(axis=1), axis=1)
-            outliers[members[real]] = wild[real]
-            values[:, members[real]] = held_out.values.swapaxes(0, 1)[:, real]
-            variances[:, members[real]] = held_out.variances.swapaxes(0, 1)[:, real]
+            outliers[members[real]] = flagged[real]
+            values[:, members[real]] = loo.values.swapaxes(0, 1)[:, real]
+            variances[:, members[real]] = loo.variances.swapaxes(0, 1)[:, real]
 
         kinds = (tiles[is_rough], True), (tiles[~is_rough], False)
         threads.each(
             test, [(some[batch], kind) for some, kind in kinds for batch in batches(some)], "testing the samples"
         )
-        return Tested(outliers, HeldOut(values, variances), roughness)
+        return TestResult(outliers, LeaveOneOut(values, variances), roughness)
 
 
-def _roughness(held_out: HeldOut, values: Array, noise: Array, wild: Array) -> Array:
-    """(2, batch): αᵀ K α and its mean tr(C⁻¹ K), where C = K + white noise and α = C⁻¹ readings."""
-    precisions = ~wild[:, None] / held_out.variances
-    weights = held_out.values * precisions
+def _roughness(loo: LeaveOneOut, values: Array, noise: Array, flagged: Array) -> Array:
+    """(2, batch): αᵀ K α and its expectation tr(C⁻¹ K).
+
+    C = K + white noise is the covariance of the readings y, and α = C⁻¹ y.
+    """
+    precisions = ~flagged[:, None] / loo.variances
+    weights = loo.values * precisions
     squares = np.sum(weights * (values - noise * weights), axis=(1, 2))
     return np.maximum([squares, np.sum((precisions > 0) - noise * precisions, axis=(1, 2))], 1e-9)

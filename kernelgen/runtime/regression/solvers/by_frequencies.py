@@ -1,7 +1,7 @@
-"""The solver for long records from fixed sensors: conjugate gradients on the readings, with their covariance by FFT.
+"""The solver for long records from fixed sensors: conjugate gradients on the readings' covariance, applied by FFT.
 
-Evenly read sensors would decouple by frequency on a full period. That is the preconditioner, so gaps and uneven times
-cost steps, and no accuracy.
+If the sensors were read at even steps over a full period, the frequencies would decouple. That case is the
+preconditioner, so gaps and uneven times cost more steps, but no accuracy.
 """
 
 import functools
@@ -23,15 +23,15 @@ from kernelgen.runtime.regression.solvers.interface import Coefficients, Regress
 from kernelgen.runtime.regression.solvers.iterative.conjugate_gradients import conjugate_gradients
 from kernelgen.runtime.regression.tuning import TUNING
 
-# Of one round. Each starts from the true residual.
+# The most steps in a round, and the most rounds. Each round starts from a freshly computed residual.
 _STEPS, _ROUNDS = 400, 3
-# Of the residuals' rms, over the noise.
+# The solve ends when the rms residual of the linear system is this fraction of the noise.
 _TOLERANCE = 2 * TUNING.numerical_error
 _NUMBERS_AT_ONCE = 1 << 21
 
 
 class ByFrequencies(Solver):
-    """The readings are the samples' and then the walls'. A channel is a place and a direction that is read there."""
+    """The samples' readings come first, then the walls'. A channel is one place with one direction of reading."""
 
     name = "frequencies"
 
@@ -42,13 +42,13 @@ class ByFrequencies(Solver):
         self._sets = [regression.samples, *regression.walls]
         self._noise, self._used = regression.noise_covariance(), regression.samples.weights > 0
         self._deviations = np.sqrt(regression.prior.amplitude_variances)
-        #: Where the real parts of the waves' amplitudes stand among all.
+        #: The indices of the real parts of the waves' amplitudes.
         self._of_waves = self._terms.start_of(term) + np.arange(len(term.waves))
         self._groups = list(term.waves.by_harmonic())
         values = np.concatenate([one.values[one.weights > 0] for one in self._sets])
         weights, self.remaining = self._solve(values[None], 1 if regression.is_rough else _TOLERANCE)
         self.mean = Coefficients([], self._amplitudes(weights)[:, 0])
-        if not regression.is_rough:  # they are large, and many fits never need them again
+        if not regression.is_rough:  # the operators are large, and many fits never need them again
             self._sensors.forget()
             del self._operators
 
@@ -63,7 +63,7 @@ class ByFrequencies(Solver):
         return (Coefficients([], amplitudes) for amplitudes in self._errors(count, np.random.default_rng(seed)))
 
     def freedoms(self) -> Array:
-        """Of the harmonics alone, as if they were read evenly."""
+        """An approximation for the harmonics, as if they were read at even steps. It is 0 for other amplitudes."""
         result, operators, count = np.zeros(len(self._deviations)), self._operators, len(self._term.waves)
         for number, members in self._groups:
             fields = self._read(members) * operators.scales
@@ -77,7 +77,10 @@ class ByFrequencies(Solver):
         return np.column_stack(list(self._errors(DRAWS, np.random.default_rng(0))))
 
     def _errors(self, count: int, rng: np.random.Generator) -> Iterator[Array]:
-        """Prior amplitudes, less the fit to their own noisy readings. What the solve leaves undone stays in."""
+        """Draws amplitudes from the prior, and subtracts the fit to their own noisy readings.
+
+        The result is a draw of the posterior's error. It includes any error of an unfinished solve.
+        """
         wall_deviations = np.sqrt(self._operators.white[self._used.sum() :])
         for block in threads.blocks(count, _NUMBERS_AT_ONCE // (4 * len(self._operators.white))):
             drawn = rng.normal(size=(block.stop - block.start, len(self._deviations))).T * self._deviations[:, None]
@@ -91,18 +94,23 @@ class ByFrequencies(Solver):
         return np.asarray(readings.of(fields)[:, readings.weights > 0])
 
     def _solve(self, values: Array, tolerance: float) -> tuple[Array, float]:
-        """(the inverse covariance times them, the χ² that is left). Its rms ends below the tolerance."""
+        """Returns C⁻¹ `values` for the readings' covariance C, and the χ² of the residual.
+
+        It aims for an rms residual of `tolerance` times the noise.
+        """
         operators, weights = self._operators, np.zeros_like(values)
         residuals, goal = values, tolerance**2 * values.shape[1]
 
-        def left(residuals: Array) -> float:
+        def chi_square(residuals: Array) -> float:
             return float(np.max(residuals**2 @ (1 / operators.white)))
 
         for _ in range(_ROUNDS):
-            step = conjugate_gradients(self._covariance_times, residuals, operators.precondition, goal, _STEPS, left)
+            step = conjugate_gradients(
+                self._covariance_times, residuals, operators.precondition, goal, _STEPS, chi_square
+            )
             weights += step.unknowns
             residuals = values - self._covariance_times(weights)
-            if (remaining := left(residuals)) < goal:
+            if (remaining := chi_square(residuals)) < goal:
                 break
         return weights, remaining
 
@@ -115,10 +123,10 @@ class ByFrequencies(Solver):
         return np.asarray(product)
 
     def _amplitudes(self, weights: Array) -> Array:
-        """(amplitudes, batch): their covariance with the readings, times the weights."""
+        """(amplitudes, batch): the amplitudes' covariance with the readings, times the weights."""
         operators, count = self._operators, len(self._term.waves)
         result = np.zeros((len(self._deviations), len(weights)))
-        result[self._plain] = (weights @ operators.design).T
+        result[self._non_harmonic] = (weights @ operators.design).T
         spectra = operators.harmonics.analysis(weights.T)
         for number, members in self._groups:
             amplitudes = self._read(members).conj() @ spectra[:, number]
@@ -126,20 +134,20 @@ class ByFrequencies(Solver):
         return np.asarray(result * self._deviations[:, None])
 
     def _read(self, members: Array) -> Array:
-        """(waves, channels): what the channels read of harmonics, for amplitudes of one standard deviation."""
+        """(waves, channels): what each channel reads of these harmonics, at amplitudes of one standard deviation."""
         _, _, places, place_of_channel, directions = self._channels
         fields = self._sensors(places, members)[..., place_of_channel]
         return np.asarray(np.sum(fields * directions, axis=1) * self._deviations[self._of_waves[members], None])
 
     @functools.cached_property
-    def _plain(self) -> Array:
-        """The amplitudes that are not of harmonics."""
+    def _non_harmonic(self) -> Array:
+        """The indices of the amplitudes that do not belong to harmonics of the period."""
         of_harmonics = self._of_waves[self._term.waves.harmonics >= 0]
         return np.delete(np.arange(len(self._deviations)), [*of_harmonics, *(of_harmonics + len(self._term.waves))])
 
     @functools.cached_property
     def _channels(self) -> tuple[Array, Array, Array, Array, Array]:
-        """(the readings' points, their channels, a point at each place, each channel's place, its direction)."""
+        """Returns each reading's point and channel, a point at each place, and each channel's place and direction."""
         components, points, directions = self._regression.components, [], []
         for one in self._sets:
             rows, columns = np.nonzero(one.weights)
@@ -156,7 +164,7 @@ class ByFrequencies(Solver):
         assert records
         rank = min(channels.max() + 1, 2 * max((len(members) for _, members in self._groups), default=1))
         nodes = round(waves.period / records.step)
-        needed = 16 * (channels.max() + 1) * rank * nodes + 32 * len(points) * len(self._plain)
+        needed = 16 * (channels.max() + 1) * rank * nodes + 32 * len(points) * len(self._non_harmonic)
         require_memory(needed, f"the waves of {len(points)} readings", "fit a shorter record", "use fewer sensors")
         others = [term for term in self._terms.terms if term is not self._term]
         columns = []
@@ -167,7 +175,7 @@ class ByFrequencies(Solver):
             columns.append(
                 one.of(np.concatenate([by_term[id(term)] for term in self._terms.terms]))[:, one.weights > 0]
             )
-        design = np.hstack(columns).T * self._deviations[self._plain]
+        design = np.hstack(columns).T * self._deviations[self._non_harmonic]
         white = np.concatenate([self._noise.white[self._used], *(1 / w.weights[w.weights > 0] for w in self._sets[1:])])
         roots = ((number, self._read(members)) for number, members in self._groups)
         count = max(nodes // 2, int(waves.harmonics.max())) + 1
@@ -175,7 +183,10 @@ class ByFrequencies(Solver):
 
 
 class _Operators:
-    """The covariance of the signal, and about the inverse of the readings'. Both act on (batch, readings)."""
+    """The signal's covariance, and an approximate inverse of the readings' covariance.
+
+    Both act on (batch, readings).
+    """
 
     def __init__(
         self,
@@ -186,9 +197,10 @@ class _Operators:
         roots: Iterator[tuple[int, Array]],
         shape: tuple[int, int, int],
     ) -> None:
-        """`roots` are the harmonics' numbers with what the channels read of their waves, and `design` is the rest.
+        """`roots` yields each harmonic's number, with what the channels read of its waves.
 
-        `shape` has the number of harmonics, of even steps in the period, and the most modes at one frequency.
+        `design` is the design matrix of all other amplitudes. `shape` holds the number of harmonics, the number of even
+        steps in the period, and the most modes at one frequency.
         """
         count, self._nodes, rank = shape
         self.white, self.design, size = white, design, int(channels.max()) + 1
@@ -224,10 +236,11 @@ class _Operators:
         return np.asarray(self.harmonics.synthesis(spectra).T + weights @ self.design @ self.design.T)
 
     def precondition(self, residuals: Array) -> Array:
-        """The terms that are no harmonics enter by Woodbury's identity."""
+        """The terms that are not harmonics are included by Woodbury's identity."""
         return np.asarray(self._by_period(residuals) - residuals @ self._explained.T @ self._explained)
 
     def _by_period(self, residuals: Array) -> Array:
+        """The inverse covariance of the harmonics and the white noise, as if the readings were evenly spaced."""
         roots = np.sqrt(self._precisions)[:, None, None]
         spectra = fft.rfft((self._resampling @ residuals.T).reshape(len(roots), self._nodes, -1) * roots, axis=1)
         spectra[:, : self._count] -= self._explained_share(spectra[:, : self._count])
@@ -237,7 +250,7 @@ class _Operators:
 
 
 class _Filter:
-    """At each frequency, U diag(gains) U*. It is one matrix, unless its two factors are smaller."""
+    """Applies U diag(gains) U* at each frequency. It is stored as one matrix, unless its two factors are smaller."""
 
     def __init__(self, bases: Array, gains: Array) -> None:
         self._factors = [np.ascontiguousarray(bases.conj().swapaxes(1, 2)), bases * gains[:, None]]
@@ -245,7 +258,7 @@ class _Filter:
             self._factors = [self._factors[1] @ self._factors[0]]
 
     def __call__(self, spectra: Array) -> Array:
-        """(channels, frequencies, batch) -> the same."""
+        """Filters spectra of the shape (channels, frequencies, batch)."""
         spectra = np.ascontiguousarray(spectra.swapaxes(0, 1))
         for factor in self._factors:
             spectra = factor @ spectra
@@ -253,9 +266,9 @@ class _Filter:
 
 
 def _resampling(positions: Array, channels: Array, nodes: int) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """(linear interpolation from the readings to each channel's even nodes, the differences that it does not see).
+    """Returns the linear interpolation from the readings to even nodes in each channel, and a matrix of differences.
 
-    Those are between neighbouring readings that are not both the nearest to a node.
+    The differences are between consecutive readings less than one step apart, whose detail the interpolation loses.
     """
     order = np.lexsort([positions, channels])
     rows, columns, weights, crowded = [], [], [], []

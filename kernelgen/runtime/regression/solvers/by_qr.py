@@ -22,7 +22,7 @@ _PANEL = 32
 
 
 class Triangle(NamedTuple):
-    """R of the whitened design, with the readings as a last column."""
+    """The factor R in the QR factorisation of the whitened design matrix, with the readings as its last column."""
 
     matrix: Array
     readings: int
@@ -42,9 +42,8 @@ class Triangle(NamedTuple):
             return triangle
 
         blocks = threads.blocks(len(members), count)
-        first, *others = threads.each(
-            of_blocks, [blocks[start :: threads.count()] for start in range(threads.count())][: len(blocks)]
-        )
+        by_thread = [blocks[start :: threads.count()] for start in range(threads.count())]
+        first, *others = threads.each(of_blocks, by_thread[: len(blocks)])
         for other in others:
             first = _updated(first, other, is_triangle=True)
         return cls(first, int(np.count_nonzero(samples.weights)))
@@ -66,7 +65,7 @@ class Triangle(NamedTuple):
 
 
 class AmplitudePosterior:
-    """In units of the amplitudes' prior standard deviations."""
+    """The posterior of the amplitudes, each in units of its prior standard deviation."""
 
     def __init__(self, triangle: Triangle, variances: Array, noise_factor: float = 1.0) -> None:
         """The noise's variance is `noise_factor` times that with which the triangle was whitened."""
@@ -75,14 +74,14 @@ class AmplitudePosterior:
         joint = _updated(scaled, np.eye(size, size + 1, order="F"), is_triangle=True)
         self._factor = joint[:size, :size]
         self.mean: Array = linalg.solve_triangular(self._factor, joint[:size, size], check_finite=False)
-        #: The readings times their inverse covariance times the readings.
+        #: yᵀ C⁻¹ y, for the readings y and their covariance C.
         self.misfit = float(joint[size, size] ** 2)
-        #: Of that covariance, less that of the noise with which the triangle was whitened.
+        #: log det C, minus the log determinant of the noise with which the triangle was whitened.
         self.log_determinant = float(2 * np.log(abs(np.diag(self._factor))).sum())
         self.log_determinant += triangle.readings * math.log(noise_factor)
 
     def root(self) -> Array:
-        """Of the covariance."""
+        """A triangular matrix U such that U Uᵀ is the posterior covariance."""
         return np.asarray(np.triu(linalg.lapack.dtrtri(self._factor)[0]))
 
 
@@ -107,7 +106,7 @@ class ByQr(Solver):
 
 
 def _design(term: Term, readings: Readings, chosen: Array | slice) -> Array:
-    """(rows, chosen, amplitudes + 1), with the values last."""
+    """(rows, chosen, amplitudes + 1): the design matrix of the chosen samples, with their values as the last column."""
     some = readings.subset(chosen)
     return np.concatenate([np.moveaxis(some.of(term(some.places.points)), 0, -1), some.values[..., None]], axis=-1)
 
@@ -117,8 +116,8 @@ def _empty(size: int) -> Array:
 
 
 def _updated(triangle: Array, rows: Array, is_triangle: bool = False) -> Array:
-    """R of the two, one above the other. Both are overwritten."""
+    """The factor R of `triangle` stacked on `rows`. Both arguments are overwritten."""
     panel = min(_PANEL, len(triangle))
-    return np.asarray(
-        linalg.lapack.dtpqrt(len(rows) * is_triangle, panel, triangle, rows, overwrite_a=True, overwrite_b=True)[0]
-    )
+    triangular_rows = len(rows) if is_triangle else 0
+    factor = linalg.lapack.dtpqrt(triangular_rows, panel, triangle, rows, overwrite_a=True, overwrite_b=True)[0]
+    return np.asarray(factor)

@@ -1,4 +1,4 @@
-"""The solver for few readings: their covariance is factorised."""
+"""The solver for few readings: a Cholesky factorisation of their covariance."""
 
 import functools
 from collections.abc import Iterator
@@ -21,12 +21,12 @@ _NUMBERS_IN_A_BLOCK = 1 << 22
 
 
 def round_off(prior: Prior) -> float:
-    """The share by which each reading's variance is raised. Round-off grows tenfold with each derivative."""
+    """The fraction by which each reading's variance is raised. It grows 100-fold with each derivative in A(D)."""
     return float(1e-15 * 100.0 ** (prior.levels.operators[0].degree if prior.levels else 1))
 
 
 class ByReadings(Solver):
-    """The readings are the samples' and then the walls', each at only those places that have one."""
+    """The samples' readings come first, then the walls'. Places without a reading are left out."""
 
     name = "readings"
 
@@ -40,7 +40,7 @@ class ByReadings(Solver):
         self._levels = LevelSums(levels, regression, self._sets) if levels else None
         self.knots = self._levels.knots if self._levels else []
         self.mean = self._posterior_mean(np.concatenate([one.values[one.weights > 0] for one in self._sets]))
-        if not self._terms.is_overcomplete:  # they are large, and many fits never need them again
+        if not self._terms.is_overcomplete:  # these matrices are large, and many fits never need them again
             del self._cholesky, self._design
 
     def __getstate__(self) -> dict[str, object]:
@@ -53,17 +53,19 @@ class ByReadings(Solver):
             shape = (count, block.stop - block.start)
             wanted = Readings(Places(scattered=points[block]), np.zeros(shape), np.ones(shape))
             design = self._design_of(wanted, nu)
-            before, covariance = np.vecdot(design, design), design @ self._design.T
+            prior_variances, covariance = np.vecdot(design, design), design @ self._design.T
             if self._levels:
-                before += self._levels.variances(points[block], nu).ravel()
+                prior_variances += self._levels.variances(points[block], nu).ravel()
                 covariance += self._levels.covariance_with(wanted, nu)
             explained = linalg.solve_triangular(self._cholesky, covariance.T, lower=True, check_finite=False)
-            after = np.maximum(before - np.einsum("rn,rn->n", explained, explained), np.finfo(float).eps * before)
-            result[block] = after.reshape(shape).T
+            posterior_variances = np.maximum(
+                prior_variances - np.einsum("rn,rn->n", explained, explained), np.finfo(float).eps * prior_variances
+            )
+            result[block] = posterior_variances.reshape(shape).T
         return result
 
     def deviations(self, count: int, seed: int) -> Iterator[Coefficients]:
-        """A field from the prior, less the fit to its own noisy readings."""
+        """Draws fields from the prior, and subtracts the fit to their own noisy readings."""
         rng = np.random.default_rng(seed)
         noise, used = self._regression.noise_covariance(), self._regression.samples.weights > 0
         for _ in range(count):
@@ -101,7 +103,7 @@ class ByReadings(Solver):
         return np.concatenate([np.zeros(0), *(1 / wall.weights[wall.weights > 0] for wall in self._sets[1:])])
 
     def _design_of(self, readings: Readings, nu: Orders | None = None) -> Array:
-        """(readings, amplitudes), for amplitudes in units of their prior standard deviations."""
+        """(readings, amplitudes): the design matrix, for amplitudes in units of their prior standard deviations."""
         return np.asarray(
             readings.of(self._terms(readings.places.points, nu))[:, readings.weights > 0].T * self._deviations
         )

@@ -1,4 +1,4 @@
-"""The sampler for many scattered points: compiled and threaded, with no matrix stored."""
+"""The sampler for many scattered points. It uses compiled, threaded loops, and stores no matrix."""
 
 import functools
 import math
@@ -12,7 +12,7 @@ from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.numerics import jit, threads, vectors
 from kernelgen.runtime.regression.solvers.spaces import Space
 
-# The fields of a batch go through the loops in groups of up to this many numbers a coefficient.
+# The loops take the fields of a batch in groups, with up to this many numbers for each spline coefficient.
 _WIDTH = 8
 
 
@@ -48,7 +48,7 @@ class CompiledSampler:
         return self._space.amplitudes(coefficients)
 
     def _groups(self, field_count: int) -> list[slice]:
-        """Of one size, so that one compiled variant serves."""
+        """Splits a batch into groups of equal size, so that only one variant of the loop must be compiled."""
         fitting = [
             size
             for size in range(1, field_count + 1)

@@ -1,4 +1,4 @@
-"""What a solver is given, and what it gives."""
+"""The input and the results that all solvers share."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -19,20 +19,22 @@ from kernelgen.runtime.regression.readings.readings import Readings
 
 @dataclass(frozen=True, eq=False)
 class Regression:
+    """A linear Gaussian regression problem in which all variances are known."""
+
     prior: Prior
     noise: Noise
-    #: The samples read the sum of the parts.
+    #: The samples measure the sum of the parts.
     samples: Readings
-    #: Walls read the first part alone. Their weights are inverse variances.
+    #: Walls constrain the first part alone. Their weights are inverse variances.
     walls: Sequence[Readings]
     domain: Domain
-    #: Of each part's spline, if the prior has levels.
+    #: The degree of each part's spline, if the prior has levels.
     degrees: tuple[int, ...]
     #: The least spacing that the samples resolve along each axis.
     spacing: Array
-    #: Whether the spectrum stands for a given filter, which must be the same everywhere.
+    #: Whether the spectrum represents a smoothing that the user gave, whose cutoff must be the same everywhere.
     even_cutoff: bool
-    #: Whether the solution only serves to learn variances, so that an iteration may stop early.
+    #: Whether the solution is only used to learn variances, so that an iteration may stop early.
     is_rough: bool = False
 
     @property
@@ -41,7 +43,7 @@ class Regression:
 
     @property
     def component_noise(self) -> Array:
-        """(m,): the standard deviation of a reading."""
+        """(m,): the standard deviation of each component's noise, for a reading of weight 1."""
         return np.asarray(np.resize(np.sqrt(self.noise.variances), self.components))
 
     def noise_covariance(self, further: Array | float = 0.0) -> NoiseCovariance:
@@ -49,31 +51,31 @@ class Regression:
 
 
 class Coefficients(NamedTuple):
-    """A field."""
+    """The numbers that define one field."""
 
-    #: For each part that has levels, (*knots.sizes, P).
+    #: The potential's B-spline coefficients (*knots.sizes, P), for each part that has levels.
     potentials: list[Array]
-    #: Of the prior's terms.
+    #: The amplitudes of the prior's terms.
     amplitudes: Array
 
 
 class Solver(ABC):
-    """It has found the posterior mean once it is constructed. All else is of the first part."""
+    """Its constructor finds the posterior mean. Variances and draws are computed on demand."""
 
     name: str
     knots: list[Knots]
     mean: Coefficients
-    #: What the last steps of an iteration still changed, as a sum of squares over the readings' variances.
+    #: A measure of what an iteration left undone, as a χ² summed over the readings. It is 0 for a direct solve.
     remaining: float = 0.0
 
     @abstractmethod
     def variances(self, points: Array, nu: Orders) -> Array:
-        """(n, m): of the field's derivative `nu`."""
+        """(n, m): the posterior variances of the first part's derivative `nu`."""
 
     @abstractmethod
     def deviations(self, count: int, seed: int) -> Iterator[Coefficients]:
-        """Draws from the posterior, less its mean."""
+        """Draws from the posterior, minus its mean."""
 
     def freedoms(self) -> Array:
-        """For each amplitude, the share of its prior variance that the readings take away."""
-        raise NotImplementedError(f"the solver {self.name} knows only draws")
+        """Each amplitude's effective degrees of freedom: 1 − posterior variance / prior variance."""
+        raise NotImplementedError(f"the solver {self.name} gives no degrees of freedom")

@@ -1,4 +1,4 @@
-"""The spline that holds a potential: how close its knots must be, and its coefficients from values."""
+"""The spline that represents a potential: how close its knots must be, and how it interpolates values."""
 
 import math
 from collections.abc import Sequence
@@ -14,21 +14,21 @@ from kernelgen.runtime.regression.priors.levels.levels import LevelPrior
 from kernelgen.runtime.regression.readings.places import Domain, round_up
 from kernelgen.runtime.regression.tuning import TUNING
 
-# Of a spline, unless the field needs more. It bounds the memory of a field.
+# The most coefficients of a spline, unless the field needs more. This bounds a field's memory.
 _MOST_COEFFICIENTS = 1 << 19
 
 
 def needed_cells(prior: LevelPrior, degrees: Sequence[int], noise: Array, peaks: Array | float = 1.0) -> Array:
-    """(d,): so that no level is off by more than a small share of the components' `noise` (m,).
+    """(d,): the cells that keep each level's error below a small fraction of the components' `noise` (m,).
 
-    A wave of k radians a cell comes back with aliases of (k / 2π)ⁿ, where n − 1 is the degree of the field's pieces.
-    `peaks` (levels,) are the largest local factors.
+    Interpolating a wave of k radians a cell gives a relative error of (k / 2π)ⁿ, where n − 1 is the degree of the
+    field's polynomial pieces. `peaks` (levels,) are the largest local factors.
     """
     cells = np.zeros(len(prior.lengths))
     for part, (operator, degree) in enumerate(zip(prior.operators, degrees, strict=True)):
         order = degree + 1 - operator.degree
         ratios = peaks * np.sqrt(np.max(prior.component_variances(part) / noise**2, axis=1)) / TUNING.numerical_error
-        # The mean of k^2n over a bell's spectrum, and about twice the error for the waves near the knots' limit.
+        # The root of k's moment over a Gaussian spectrum, doubled for the larger error near the knots' Nyquist limit.
         moment = 2 * math.sqrt(math.prod(range(1, 2 * (degree + 1), 2)))
         fineness = (ratios * moment) ** (1 / order) / (2 * np.pi) * (ratios > 1)
         cells = np.maximum(cells, np.max(fineness[:, None] / prior.wave_scales, axis=0) * prior.domain.lengths)
@@ -36,6 +36,7 @@ def needed_cells(prior: LevelPrior, degrees: Sequence[int], noise: Array, peaks:
 
 
 def affordable(cells: Array, least: Array | float) -> Shape:
+    """Reduces the numbers of `cells` to the limit on coefficients, but not below `least`."""
     cells = np.maximum(np.minimum(cells, _MOST_COEFFICIENTS / 32), least)
     cells *= min(_MOST_COEFFICIENTS / np.prod(cells), 1) ** (1 / len(cells))
     return tuple(round_up(count) for count in np.maximum(cells, least))
@@ -46,9 +47,10 @@ def knots_over(domain: Domain, cells: Shape, degree: int) -> Knots:
 
 
 class Interpolation:
-    """Along one axis: at the knots and, at an open end, at points that crowd toward it in the outer cell.
+    """Spline interpolation along one axis, from values at `coordinates`.
 
-    Those act as given derivatives do. Spread over several cells, they leave up to 10,000 times the inner error there.
+    Those are the knots, and extra points in the outer cell that crowd toward each open end. The extra points act like
+    given derivatives. If spread over several cells, they leave an error there of up to 10,000 times that inside.
     """
 
     def __init__(self, knots: Knots, axis: int) -> None:
@@ -67,5 +69,5 @@ class Interpolation:
         self.coordinates: Array = knots.origin[axis] + knots.spacing[axis] * positions
 
     def __matmul__(self, values: Array) -> Array:
-        """(coordinates, k) -> (coefficients, k)."""
+        """The B-spline coefficients (coefficients, k) for the values (coordinates, k)."""
         return np.asarray(self._unfolding @ self._factors.solve(values))

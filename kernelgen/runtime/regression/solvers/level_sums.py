@@ -1,4 +1,4 @@
-"""The levels' covariance with some readings, and the potentials that are weighted sums of it, as splines."""
+"""The levels' covariance with a set of readings, and the posterior's potentials as weighted sums of that covariance."""
 
 import functools
 import math
@@ -28,8 +28,10 @@ _NUMBERS_IN_A_BLOCK = 1 << 22
 
 
 class _Group(NamedTuple):
+    """The readings of the samples or of one wall, with the local factors at their places."""
+
     readings: Readings
-    #: How many of the parts it reads.
+    #: The number of parts that these readings measure: all for samples, and one for a wall.
     parts: int
     factors: Derivatives | None
 
@@ -44,7 +46,7 @@ class _Group(NamedTuple):
 
 class LevelSums:
     def __init__(self, prior: LevelPrior, regression: Regression, sets: Sequence[Readings]) -> None:
-        """The first of the `sets` reads the sum of the parts, and the others read the first part."""
+        """The first of the `sets` measures the sum of the parts. The others are walls, and measure the first part."""
         self._prior, degrees, noise = prior, regression.degrees, regression.component_noise
         self._groups = [
             _Group(one, 1 if number else len(prior.operators), self._factors(one.places.points, prior.orders))
@@ -52,7 +54,7 @@ class LevelSums:
         ]
         factors = self._groups[0].factors
         peaks = 1.0 if factors is None else factors[min(factors)][:-1].max(axis=1)
-        # However many coefficients it takes, the spline holds the field to a small share of its own size.
+        # The spline's error must be a small fraction of the field's own size, however many coefficients that takes.
         rough = np.maximum(noise, np.sqrt(prior.component_variances(0).sum(axis=0)))
         least = np.maximum(needed_cells(prior, degrees, rough), 2 * max(degrees))
         shape = affordable(needed_cells(prior, degrees, noise, peaks), least)
@@ -69,7 +71,7 @@ class LevelSums:
         return {name: value for name, value in vars(self).items() if name != "_samplers"}
 
     def add_covariance(self, matrix: Array) -> None:
-        """That of all the readings. It is symmetric, so each pair of places is worked out once."""
+        """Adds the levels' covariance between all readings to `matrix`. By symmetry, each pair is computed once."""
         blocks, start = [], 0
         for group in self._groups:
             used = group.readings.weights > 0
@@ -91,7 +93,7 @@ class LevelSums:
         threads.each(add, [(first, second) for first in range(len(blocks)) for second in range(first + 1)])
 
     def covariance_with(self, wanted: Readings, nu: Orders) -> Array:
-        """Of the first part's derivative, as it would be read there, with all the readings."""
+        """The covariance of the first part's derivative `nu`, read as `wanted`, with all the readings."""
         group = _Group(wanted, 1, self._factors(wanted.places.points, self._prior.operators[0].differentiated(nu)))
         count, rows = wanted.values.shape[::-1]
 
@@ -103,14 +105,14 @@ class LevelSums:
         return np.concatenate(threads.each(of_block, blocks), axis=1).reshape(rows * count, -1)
 
     def variances(self, points: Array, nu: Orders) -> Array:
-        """(m, n): of the first part's derivative, before any reading."""
+        """(m, n): the prior variances of the first part's derivative `nu`."""
         factors = self._factors(points, self._prior.operators[0].differentiated(nu))
         pair = None if factors is None else (factors, factors)
         matrices = Covariance(self._prior, (points[:, None],) * 2, pair, parts=[0], nus=(nu, nu)).matrix()
         return np.asarray(np.einsum("naiaj->an", matrices))
 
     def potentials(self, weights: Array) -> list[Array]:
-        """Each part's covariance with the readings, times their weights."""
+        """The spline coefficients of each part's potential: its covariance with the readings, times their `weights`."""
         ends, by_group = np.cumsum([group.used.sum() for group in self._groups]), []
         for group, own in zip(self._groups, np.split(weights, ends[:-1]), strict=True):
             rows = np.zeros(len(group.used))
@@ -119,7 +121,7 @@ class LevelSums:
         return [self._potential(part, by_group) for part in range(len(self.knots))]
 
     def drawn(self, rng: np.random.Generator) -> tuple[list[Array], Array]:
-        """(potentials from the prior, their readings)."""
+        """Draws the potentials from the prior. Returns their spline coefficients and their readings without noise."""
         potentials, values = [self._prior_draw(part, rng) for part in range(len(self.knots))], []
         for group, samplers in zip(self._groups, self._samplers, strict=True):
             pairs = zip(samplers, potentials, strict=False)
@@ -138,10 +140,8 @@ class LevelSums:
         return self._prior.local.at(points, orders) if self._prior.local else None
 
     def _between(self, left: _Group, right: _Group, nu: Orders | None) -> Array:
-        points, zero = (
-            (left.readings.places.points[None], right.readings.places.points[None]),
-            (0,) * len(self._prior.lengths),
-        )
+        points = left.readings.places.points[None], right.readings.places.points[None]
+        zero = (0,) * len(self._prior.lengths)
         factors = (left.factors, right.factors) if left.factors and right.factors else None
         covariance = Covariance(
             self._prior, points, factors, parts=range(min(left.parts, right.parts)), nus=(nu or zero, zero)
@@ -153,14 +153,14 @@ class LevelSums:
         return np.asarray(matrix if left.used.all() and right.used.all() else matrix[np.ix_(left.used, right.used)])
 
     def _potential(self, part: int, weights: Sequence[Array]) -> Array:
-        """Its covariance with the readings times `weights`, which are (m, n) for each group."""
+        """One potential's covariance with the readings, times `weights`, which are (m, n) for each group."""
         prior, operator = self._prior, self._prior.operators[part]
         axes = [Interpolation(self.knots[part], axis) for axis in range(len(prior.lengths))]
         levels = np.zeros((len(prior.scales), *(len(one.coordinates) for one in axes), operator.shape[1]))
         for group, own in zip(self._groups, weights, strict=True):
             if part >= group.parts:
                 continue
-            #: For each derivative of a level's bell, (levels, n, P).
+            #: (levels, n, P): the strength of each derivative of a level's Gaussian.
             strengths: dict[Orders, Array] = {}
             for orders, matrix in zip(operator.orders, operator.coefficients, strict=True):
                 for count, on_factor, on_gaussian in leibniz(orders):
@@ -207,16 +207,16 @@ class LevelSums:
 
 
 def _cut(matrix: Array, runs: Sequence[slice], axis: int) -> list[Array]:
-    """Into pieces as long as the runs."""
+    """Splits the matrix along an axis into pieces as long as the runs."""
     return np.split(matrix, np.cumsum([run.stop - run.start for run in runs])[:-1], axis)
 
 
 def _gaussian_sum(separations: Sequence[Separation], scale: float, strengths: dict[Orders, Array]) -> Array:
-    """Σ over the readings and derivatives of strength · bell, on the tensor grid that the separations lead to."""
+    """Σ strength · derivative of the Gaussian, over the readings and derivatives, at the nodes of the separations."""
     gaussians = functools.cache(lambda axis, order: separations[axis].gaussian(order, scale))
 
     def along_the_others(first: int) -> Array:
-        """(readings, nodes of the other axes · P), for the terms with this derivative along the first axis."""
+        """(readings, nodes of the other axes · P): the sum of the terms with this derivative along the first axis."""
         terms = (
             row_products([*(gaussians(axis, order) for axis, order in enumerate(orders) if axis), strength])
             for orders, strength in strengths.items()

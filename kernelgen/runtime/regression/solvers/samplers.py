@@ -1,6 +1,6 @@
-"""The field A(D) W at the places of the readings, from W's amplitudes, and the transpose of that map.
+"""Maps the amplitudes of a potential W to the field A(D) W at the readings' places, and back by the transpose.
 
-Several problems are solved at once, as a batch. Amplitudes are (batch, P, *modes) and values (batch, m, n).
+Several problems are solved at once, as a batch. Amplitudes are (batch, P, *modes), and values are (batch, m, n).
 """
 
 import functools
@@ -19,11 +19,13 @@ from kernelgen.runtime.regression.solvers.spaces import Space
 
 # From this many products of a point and a coefficient on, the compiled loops are worth loading.
 _COMPILED_PRODUCTS = 400_000
-# With fewer in a frame, the calls cost more than they save.
+# Frames are sampled one by one only if they average this many points. With fewer, the calls cost more than they save.
 _FRAME_POINTS = 100
 
 
 class Sampler(Protocol):
+    """`sample` maps amplitudes to values, and `spread` is its transpose."""
+
     def sample(self, amplitudes: Array) -> Array: ...
 
     def spread(self, values: Array) -> Array: ...
@@ -86,7 +88,7 @@ class _GridSampler:
 
 
 class _FrameSampler:
-    """For points that come in frames. Time is contracted first, so no spline over space and time is ever formed."""
+    """The sampler for points in frames. It sums over time first, so it never forms a spline over space and time."""
 
     def __init__(self, space: Space, operator: Operator, points: Array, times: Array, frames: Array) -> None:
         self._in_time = space.on_axis(-1, 0, times)

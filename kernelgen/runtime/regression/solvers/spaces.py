@@ -12,10 +12,10 @@ from kernelgen.runtime.numerics import bspline
 
 
 class Space:
-    """Amplitudes have the shape (..., *shape)."""
+    """The products of one mode along each axis. Their amplitudes have the shape (..., *shape)."""
 
     def __init__(self, knots: Knots, vectors: Sequence[Array]) -> None:
-        """`vectors` are each axis's modes as splines, (coefficients, modes)."""
+        """`vectors` has a matrix (coefficients, modes) for each axis: the B-spline coefficients of its modes."""
         self.knots, self.vectors = knots, vectors
         self.shape = tuple(basis.shape[1] for basis in vectors)
 
@@ -26,14 +26,14 @@ class Space:
         return Space(self.knots.along(slice(-1)), self.vectors[:-1])
 
     def on_axis(self, axis: int, derivative: int, coordinates: Array) -> Any:
-        """(coordinates, modes)."""
+        """(coordinates, modes): a derivative of each of this axis's modes."""
         knots, vectors = self.knots, self.vectors[axis]
         located = knots.locate(coordinates - knots.origin[axis], axis)
         matrix = bspline.sampling_matrix(knots.degree, derivative, *located, vectors.shape[0])
         return matrix @ vectors / knots.spacing[axis] ** derivative
 
     def coefficients(self, amplitudes: Array) -> Array:
-        """(batch, *shape) -> the B-splines' coefficients, with the batch last."""
+        """The B-spline coefficients (*knots.sizes, batch) for the amplitudes (batch, *shape)."""
         for index in range(len(self.vectors) - 1, 0, -1):
             amplitudes = multiply_axis(self.vectors[index], amplitudes, index + 1)
         return multiply_axis(self.vectors[0], np.moveaxis(amplitudes, 0, -1), 0)
@@ -47,7 +47,7 @@ class Space:
 
 
 class SplineSpace(Space):
-    """Each B-spline is a mode."""
+    """The space whose modes are the B-splines themselves."""
 
     def __init__(self, knots: Knots) -> None:
         identities: list[Any] = [sparse.eye_array(size, format="csr") for size in knots.sizes]

@@ -1,4 +1,4 @@
-"""The unknowns of one part's potential: the modes of its even levels, or the bumps of its local ones."""
+"""The unknowns of one part's potential: modes for the uniform levels, and Gaussian bumps for the local ones."""
 
 import functools
 import itertools
@@ -21,7 +21,7 @@ from kernelgen.runtime.regression.solvers.iterative.normal_matrix import Gridded
 from kernelgen.runtime.regression.solvers.knots import Interpolation
 from kernelgen.runtime.regression.solvers.spaces import Space, SplineSpace
 
-# Of a bump's height. Less is round-off.
+# A coefficient below this fraction of a bump's height is round-off.
 _NEGLIGIBLE = 1e-14
 
 
@@ -32,18 +32,18 @@ class Basis:
     part: int
     space: Space
     operator: Operator
-    #: Each amplitude's prior standard deviation, and the readings' weight on it over the prior's.
-    #: For modes they are (P, *space.shape).
+    #: Each amplitude's prior standard deviation, and its strength: the precision that the readings give it, over its
+    #: prior precision. For modes, both are (P, *space.shape).
     deviations: Array
     strengths: Array
 
     @property
     def sampled_space(self) -> Space:
-        """The one that `amplitudes` are of."""
+        """The space to which the result of `amplitudes` refers."""
         return self.space
 
     def amplitudes(self, unknowns: Array) -> Array:
-        """(batch, unknowns) -> (batch, P, *sampled_space.shape)."""
+        """The amplitudes (batch, P, *sampled_space.shape) for the unknowns (batch, unknowns)."""
         return np.asarray(unknowns.reshape(-1, *self.deviations.shape) * self.deviations)
 
     def unknowns(self, amplitudes: Array) -> Array:
@@ -51,7 +51,7 @@ class Basis:
         return np.asarray((amplitudes * self.deviations).reshape(len(amplitudes), -1))
 
     def strong(self, strength: float) -> tuple[slice | Array, ...]:
-        """An index of the leading modes, which hold all that are as strong."""
+        """The index of the leading block of modes that includes all with at least this strength."""
         places = np.nonzero((self.strengths >= strength).any(axis=0))
         return tuple(slice(int(indices.max(initial=0)) + 1) for indices in places)
 
@@ -61,11 +61,11 @@ class Basis:
         return replace(self, space=space, deviations=self.deviations[chosen], strengths=self.strengths[chosen])
 
     def products(self) -> Array:
-        """(d, unknowns of a column): the function that each takes along each axis."""
+        """(d, unknowns of a column): for each product, the index of its function along each axis."""
         return np.indices(self.space.shape).reshape(len(self.space.shape), -1)
 
     def fields(self, points: Array) -> Array:
-        """(unknowns, m, n)."""
+        """(unknowns, m, n): the field of each unknown at the points."""
         indices = self.products()
         tables = functools.cache(lambda axis, order: self.space.on_axis(axis, order, points[:, axis]).T[indices[axis]])
         result = np.zeros((self.operator.shape[1], indices.shape[1], self.operator.shape[0], len(points)))
@@ -78,14 +78,14 @@ class Basis:
 
 @dataclass(frozen=True, eq=False)
 class BumpBasis(Basis):
-    """Its space has every level's factors along each axis, and few of their products are bumps.
+    """Gaussian bumps. Its space has every level's 1D Gaussians along each axis, and only some products are used.
 
     `deviations` and `strengths` are (P, bumps). The bumps are added up level by level, as splines.
     """
 
     #: (d, bumps), as `products` gives them.
     indices: Array
-    #: (levels + 1, d): where each level's factors begin.
+    #: (levels + 1, d): the index of each level's first Gaussian along each axis.
     starts: Array
 
     @functools.cached_property
@@ -137,10 +137,10 @@ class BumpBasis(Basis):
 
 
 class _BumpLevel(NamedTuple):
-    #: Its places among all the bumps, and each one's factor along each axis.
+    #: The indices of this level's bumps among all bumps, and of each one's Gaussian along each axis.
     bumps: Array
     indices: Array
-    #: Along each axis, the B-splines that its bumps reach, and its factors in terms of those.
+    #: Along each axis, the B-splines that its bumps overlap, and its Gaussians' coefficients in those.
     support: tuple[slice, ...]
     matrices: list[Array]
 
@@ -173,7 +173,10 @@ def bump_basis(
 
 
 def gauge_fixed(operator: Operator, weights: Array) -> Array:
-    """(P, ...) -> the same, as if a gauge such as the curl's were fixed, since its own modes need no steps."""
+    """Adjusts weights (P, ...) as if a gauge, such as that of the curl, were fixed.
+
+    Potentials that give no field need no steps, so coupled columns each get their total weight over their rank.
+    """
     used = abs(operator.coefficients).sum(axis=0)
     result = weights.copy()
     count, labels = connected_components(used.T @ used)

@@ -14,20 +14,20 @@ from kernelgen.runtime.regression.solvers.iterative.conjugate_gradients import L
 
 
 class Block(Protocol):
-    """Unknowns are (batch, size). Fields are (batch, m, n), one for the samples and one for each wall."""
+    """A group of unknowns (batch, size). Its fields are (batch, m, n), one array for the samples and for each wall."""
 
     size: int
     #: About how many of the unknowns the readings determine.
     freedom: float
-    #: How many numbers one field of a batch takes while it is worked on.
-    room: int
-    #: The steps that each of its preconditioners gets, from the cheapest to the dearest, and the first to try.
+    #: The working memory for one field of a batch, in numbers.
+    numbers_for_each_field: int
+    #: The most steps with each of its preconditioners, from the cheapest to the costliest, and the first one to try.
     stage_steps: Sequence[int]
     first_stage: int
-    #: How much more noise an iteration must first assume.
+    #: The factor on the noise's variance with which the iteration must start.
     inflation: float
-    #: How many times further than it must a solve goes on, while its steps last.
-    perseverance: float
+    #: The factor by which the last solve tightens its tolerance. Not reaching that tolerance is no failure.
+    extra_precision: float
 
     def sample(self, unknowns: Array) -> list[Array]: ...
 
@@ -35,20 +35,20 @@ class Block(Protocol):
         """The transpose of `sample`."""
 
     def preconditioner(self, stage: int, damping: float) -> tuple[LinearMap, bool]:
-        """(about the inverse of its normal matrix plus the damping, whether that is exact)."""
+        """Returns an approximate inverse of the block's normal matrix plus `damping`, and whether it is exact."""
 
     def at(self, points: Array, nu: Orders, batches: Sequence[Array]) -> list[Array]:
-        """The first part's derivative, for each batch of unknowns."""
+        """The first part's derivative `nu` at the points, for each batch of unknowns."""
 
     def coefficients(self, unknowns: Array) -> Coefficients:
-        """For one field."""
+        """The coefficients of the field with these unknowns (size,)."""
 
 
 class TermBlock:
     """A `Block` for a term that brings its own design and preconditioner."""
 
     stage_steps: Sequence[int] = (400,)
-    first_stage, inflation, perseverance = 0, 1.0, 10.0
+    first_stage, inflation, extra_precision = 0, 1.0, 10.0
 
     def __init__(self, term: Term, variances: Array, sets: Sequence[Readings], weights: Array) -> None:
         """`weights` (rows, n) are the samples' inverse variances."""
@@ -57,8 +57,8 @@ class TermBlock:
         self._weights = weights if sets[0].directions is None else weights * sets[0].directions ** 2
         self.size = term.size
         self.freedom = float(min(self.size, int(np.count_nonzero(weights))))
-        # Transforms on a finer and padded lattice take about so many numbers for each amplitude.
-        self.room = 16 * self.size
+        # FFTs on a finer, padded lattice take about this many numbers for each amplitude.
+        self.numbers_for_each_field = 16 * self.size
 
     def sample(self, unknowns: Array) -> list[Array]:
         return [design.sample(unknowns * self._deviations) for design in self._designs]

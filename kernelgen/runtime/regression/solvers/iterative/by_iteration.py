@@ -43,7 +43,7 @@ class ByIteration(Solver):
             pairs = zip(system.blocks, system.by_block(self._drawn), strict=True)
             fields = sum(np.vstack(block.at(points[some], nu, np.split(own, DRAWS // 4))) for block, own in pairs)
             result[some] = np.mean(np.square(fields), axis=0).T
-        if self._resolution:
+        if self._resolution:  # waves that the modes lack add their prior variance, as if at the Nyquist limit
             shortest = np.prod((np.pi / self._regression.spacing) ** (2 * np.array(nu)))
             result += self._resolution.bands[0].unresolved * shortest
         return result
@@ -78,7 +78,10 @@ class ByIteration(Solver):
 
     def _errors(self, count: int, rng: np.random.Generator) -> Iterator[Array]:
         system = self._system
-        room = sum(block.room for block in system.blocks) + self._regression.samples.values.size
-        batch_size = 2 ** int(np.clip(np.log2(_NUMBERS_AT_ONCE / room), 0, np.log2(DRAWS)))
-        for block in progress(blocks := threads.blocks(count, batch_size), "error bars", len(blocks)):
+        numbers_for_each_field = (
+            sum(block.numbers_for_each_field for block in system.blocks) + self._regression.samples.values.size
+        )
+        batch_size = 2 ** int(np.clip(np.log2(_NUMBERS_AT_ONCE / numbers_for_each_field), 0, np.log2(DRAWS)))
+        blocks = threads.blocks(count, batch_size)
+        for block in progress(blocks, "error bars", len(blocks)):
             yield from system.errors(block.stop - block.start, rng)

@@ -9,17 +9,17 @@ import numpy as np
 from kernelgen.common.progress import progress
 from kernelgen.common.tensors import Array, Shape
 
-# Earlier directions are kept, up to this many numbers.
+# Earlier search directions are stored, up to this many numbers in all.
 _KEPT_NUMBERS = 1 << 24
 
 
-#: From (batch, unknowns) to the same.
+#: A linear map of arrays of the shape (batch, unknowns).
 LinearMap = Callable[[Array], Array]
 
 
 class Iterate(NamedTuple):
     unknowns: Array
-    #: What the last fifth of the steps still gained, in the slowest of the batch.
+    #: The gain of the last fifth of the steps, in the slowest problem of the batch, or else the residual's `size`.
     remaining: float
 
 
@@ -31,7 +31,7 @@ def conjugate_gradients(
     steps: int,
     size: Callable[[Array], float] | None = None,
 ) -> Iterate:
-    """Minimises x · matrix(x) − 2 x · right, until little is gained, or until the residual has a small `size`."""
+    """Minimises x · matrix(x) − 2 x · right, until `Iterate.remaining` is below the tolerance or the steps run out."""
     unknowns = np.zeros_like(right)
     residual = right.copy()
     history = _History(right.shape, steps)
@@ -39,8 +39,8 @@ def conjugate_gradients(
     for _ in progress(range(steps), "solving", None):
         direction = history.conjugate(preconditioner(residual))
         image = matrix(direction)
-        stiffness, slopes = np.vecdot(direction, image), np.vecdot(residual, direction)
-        inverse = np.divide(1, stiffness, out=np.zeros(len(stiffness)), where=stiffness > 1e-290)
+        curvature, slopes = np.vecdot(direction, image), np.vecdot(residual, direction)
+        inverse = np.divide(1, curvature, out=np.zeros(len(curvature)), where=curvature > 1e-290)
         unknowns += (slopes * inverse)[:, None] * direction
         residual -= (slopes * inverse)[:, None] * image
         history.add(direction, image * inverse[:, None])
@@ -52,15 +52,18 @@ def conjugate_gradients(
 
 
 class _History:
-    """Round-off makes conjugate gradients find the same directions again, which is what stalls them beside gaps."""
+    """Earlier search directions, to which each new one is made conjugate.
+
+    Otherwise round-off makes the iteration find the same directions again, and it stalls if the samples have gaps.
+    """
 
     def __init__(self, shape: Shape, most_steps: int) -> None:
-        room = max(min(most_steps, _KEPT_NUMBERS // (2 * math.prod(shape))), 1)
-        self._directions, self._duals = (np.empty((shape[0], room, shape[1])) for _ in range(2))
+        capacity = max(min(most_steps, _KEPT_NUMBERS // (2 * math.prod(shape))), 1)
+        self._directions, self._duals = (np.empty((shape[0], capacity, shape[1])) for _ in range(2))
         self._count = 0
 
     def conjugate(self, direction: Array) -> Array:
-        """To the last direction, and to as many of the first as are kept."""
+        """Makes a direction conjugate to the last one, and to as many of the first ones as are stored."""
         overlaps = self._duals[:, : self._count] @ direction[..., None]
         return np.asarray(direction - (overlaps.swapaxes(1, 2) @ self._directions[:, : self._count])[:, 0])
 

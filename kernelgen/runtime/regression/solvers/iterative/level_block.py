@@ -1,4 +1,4 @@
-"""The unknowns of the levels: modes and bumps, with the terms that have no fast design before them."""
+"""The block of unknowns for the levels: first the terms without a fast design, then the modes and Gaussian bumps."""
 
 import math
 from collections.abc import Sequence
@@ -20,22 +20,23 @@ from kernelgen.runtime.regression.solvers.iterative.resolution import Resolution
 from kernelgen.runtime.regression.solvers.samplers import sampler_for
 from kernelgen.runtime.regression.tuning import TUNING
 
-# Ever dearer preconditioners: (the share of the most modes that is exact, whether lines are, the steps that it gets).
+# Preconditioners in order of cost. Each has the size of its exact block as a fraction of `dense_modes`, whether it uses
+# blocks along lines of modes, and its most steps.
 _STAGES = (0.0, False, 50), (0.2, True, 100), (1.0, True, 200)
-# A solve goes on this much further than it must. Slopes at the edge of the samples are the last to settle.
-_EDGES = 20.0
-# From so many products of a scattered point and a coefficient in a step, the dearest preconditioner costs less than
-# the steps that it saves, and going on further is no longer cheap.
-_DEAR_STEP = 1.5e7
+# The last solve tightens its tolerance by this factor, since slopes at the edge of the samples converge last.
+_EXTRA_PRECISION = 20.0
+# A step is costly beyond this many products of a scattered point and a coefficient. The best preconditioner then costs
+# less than the steps that it saves, and a tighter tolerance is no longer cheap.
+_COSTLY_STEP = 1.5e7
 
 
 class LevelBlock:
-    """A `Block`. Walls read the first part alone."""
+    """A `Block` for the levels. Walls measure the first part alone."""
 
     def __init__(
         self, resolution: Resolution, regression: Regression, terms: Term, variances: Array, weights: Array
     ) -> None:
-        """`variances` are the terms' amplitudes'. `weights` (rows, n) are the samples' inverse variances."""
+        """`variances` are those of the terms' amplitudes. `weights` (rows, n) are the samples' inverse variances."""
         even, sets = resolution.even, [regression.samples, *regression.walls]
         all_weights = [weights, *(wall.weights for wall in regression.walls)]
         gridded = [
@@ -43,11 +44,13 @@ class LevelBlock:
         ]
         self._bases: list[Basis] = []
         for part, (operator, knots) in enumerate(zip(even.operators, resolution.knots, strict=True)):
-            seen = gridded[: 1 if part else None]
+            weights_of_part = gridded[:1] if part else gridded
             space, of_modes = modes(even, part, knots, resolution.bands[part], regression.even_cutoff)
-            self._bases.append(mode_basis(part, space, operator, of_modes, seen).above(TUNING.numerical_error**2))
+            self._bases.append(
+                mode_basis(part, space, operator, of_modes, weights_of_part).above(TUNING.numerical_error**2)
+            )
             if resolution.local[part]:
-                self._bases.append(bump_basis(even, part, knots, resolution.local[part], seen))
+                self._bases.append(bump_basis(even, part, knots, resolution.local[part], weights_of_part))
         self._terms, self._deviations = terms, np.sqrt(variances)
         self._equations = NormalEquations(terms, self._deviations, self._bases, sets, all_weights, gridded, self.sample)
         require_memory(
@@ -65,19 +68,23 @@ class LevelBlock:
         ]
         self._ends = np.cumsum([terms.size, *(basis.deviations.size for basis in self._bases)])
         self.size = int(self._ends[-1])
-        self.room = sum(len(basis.deviations) * math.prod(basis.sampled_space.shape) for basis in self._bases)
+        self.numbers_for_each_field = sum(
+            len(basis.deviations) * math.prod(basis.sampled_space.shape) for basis in self._bases
+        )
         self.freedom = float(sum(np.sum(basis.strengths / (1 + basis.strengths)) for basis in self._bases))
         self.stage_steps: Sequence[int] = [steps for _, _, steps in _STAGES]
         signal = sum(resolution.peaks.component_variances(part).sum(axis=0) for part in range(len(even.operators)))
         ratio = np.max(signal / (regression.component_noise**2 + resolution.unresolved)) / TUNING.iterated_signal**2
-        # From a cold start an iteration would fill the directions that the samples cannot see with values of the
-        # field's own size, and not live to take them out.
+        # Started from zero on very clean data, the iteration would put errors as large as the field into directions
+        # that the samples do not determine, and would run out of steps before it removed them.
         self.inflation = max(float(ratio), 1.0) if self.size > TUNING.dense_modes + terms.size else 1.0
         places, dimension = regression.samples.places, len(even.lengths[even.domain.space])
-        is_dear = places.axes is None and len(places.points) * (max(regression.degrees) + 1) ** dimension > _DEAR_STEP
+        is_costly = (
+            places.axes is None and len(places.points) * (max(regression.degrees) + 1) ** dimension > _COSTLY_STEP
+        )
         has_bumps = any(resolution.local)
-        self.perseverance = 1.0 if is_dear or (has_bumps and len(even.lengths) > 2) else _EDGES
-        if is_dear or has_bumps:  # levels of bumps overlap each other and the modes
+        self.extra_precision = 1.0 if is_costly or (has_bumps and len(even.lengths) > 2) else _EXTRA_PRECISION
+        if is_costly or has_bumps:  # levels of bumps overlap each other and the modes
             self.first_stage = 2
         elif self.size - terms.size <= _STAGES[1][0] * TUNING.dense_modes or self.inflation > 1:
             self.first_stage = 1
@@ -123,7 +130,7 @@ class LevelBlock:
         return Coefficients(list(potentials.values()), of_terms[0])
 
     def _amplitudes(self, unknowns: Array) -> tuple[Array, list[Array]]:
-        """(the terms', each basis's)."""
+        """Returns the amplitudes of the terms, and those of each basis."""
         of_terms, *others = np.split(unknowns, self._ends[:-1], axis=1)
         return of_terms * self._deviations, [
             basis.amplitudes(own) for basis, own in zip(self._bases, others, strict=True)

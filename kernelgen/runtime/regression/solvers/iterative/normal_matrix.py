@@ -1,4 +1,4 @@
-"""The normal matrix of the modes, with the readings' weights gathered on a grid, where its sums are separable."""
+"""The normal matrix of the modes. The readings' weights are binned on a grid, where its sums separate by axis."""
 
 import functools
 import itertools
@@ -24,7 +24,7 @@ class GriddedWeights(NamedTuple):
 
 
 def gridded(readings: Readings, weights: Array, domain: Domain, shape: Shape) -> GriddedWeights:
-    """Scattered readings are shared among the nearest nodes of an even grid of this shape."""
+    """The readings' weights on a grid. Scattered ones are shared linearly among the nodes of a grid of this shape."""
     directions, places = readings.directions, readings.places
     if directions is None:
         entries = {(row, row): row_weights for row, row_weights in enumerate(weights)}
@@ -47,7 +47,10 @@ def gridded(readings: Readings, weights: Array, domain: Domain, shape: Shape) ->
 
 
 def diagonal(weights: GriddedWeights, space: Space, operator: Operator) -> Array:
-    """(P, *modes), without the products of different terms, which nearly cancel."""
+    """(P, *modes): the normal matrix's diagonal.
+
+    Cross products of the operator's terms nearly cancel, and are left out.
+    """
     result = np.zeros((operator.shape[1], *space.shape))
     squares = functools.cache(lambda axis, order: space.on_axis(axis, order, weights.axes[axis]).T ** 2)
     for orders, matrix in zip(operator.orders, operator.coefficients, strict=True):
@@ -60,7 +63,10 @@ def diagonal(weights: GriddedWeights, space: Space, operator: Operator) -> Array
 
 
 def along_lines(weights: GriddedWeights, space: Space, operator: Operator, axis: int) -> Array:
-    """(P, *the other axes' modes, modes, modes): likewise, the blocks of modes that differ only along one axis."""
+    """The blocks of the normal matrix between modes that differ only along one axis, approximated as in `diagonal`.
+
+    The shape is (P, *the other axes' modes, modes, modes).
+    """
     others = [other for other in range(len(space.shape)) if other != axis]
     count = space.shape[axis]
     tables = functools.cache(lambda axis, order: space.on_axis(axis, order, weights.axes[axis]))
@@ -79,7 +85,7 @@ def along_lines(weights: GriddedWeights, space: Space, operator: Operator, axis:
 
 
 def between_modes(weights: GriddedWeights, left: tuple[Space, Operator], right: tuple[Space, Operator]) -> Array:
-    """The block of two parts."""
+    """The block of the normal matrix between the modes of two parts, or of one part with itself."""
     (first, first_operator), (second, second_operator), dimension = left, right, len(weights.axes)
     result = np.zeros((first_operator.shape[1], *first.shape, second_operator.shape[1], *second.shape))
     tables = functools.cache(lambda space, axis, order: space.on_axis(axis, order, weights.axes[axis]))
@@ -100,7 +106,7 @@ def between_modes(weights: GriddedWeights, left: tuple[Space, Operator], right: 
 def with_fields(
     weights: GriddedWeights, fields: Term, parts: Sequence[tuple[Space, Operator]]
 ) -> tuple[Array, list[Array]]:
-    """(the terms' own block, their block with each part)."""
+    """Returns the normal matrix's block of the terms with themselves, and their block with each part's modes."""
     values = fields(mesh(weights.axes).reshape(-1, len(weights.axes)))
     weighted = np.zeros_like(values)
     for (a, b), entry in weights.entries.items():

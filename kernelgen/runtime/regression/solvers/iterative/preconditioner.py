@@ -1,4 +1,8 @@
-"""An approximate inverse of the levels' normal matrix: exact for the strongest unknowns, and along lines of modes."""
+"""An approximate inverse of the levels' normal matrix.
+
+It inverts the block of the strongest unknowns exactly, and takes the diagonal for the others. It may add the inverses
+of the blocks along each line of modes. An unknown's strength is as in `Basis`.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,24 +20,24 @@ from kernelgen.runtime.regression.solvers.iterative import normal_matrix
 from kernelgen.runtime.regression.solvers.iterative.bases import Basis, BumpBasis, gauge_fixed
 from kernelgen.runtime.regression.solvers.iterative.normal_matrix import GriddedWeights
 
-# In the blocks along one axis.
+# The most numbers in the blocks along one axis.
 _MOST_NUMBERS = 1 << 24
-# With bumps, the matrix is summed over samples. That is dearer, so only this share of the unknowns is exact,
+# With bumps, the matrix is summed over samples. That costs more, so the exact block shrinks to this fraction.
 _SHARE_WITH_BUMPS = 2 / 3
-# it takes about so many readings for each of them,
+# That sum uses about this many readings for each unknown in the block.
 _READINGS_AN_UNKNOWN = 4.0
-# and they are chosen where so many random sums of the unknowns' fields are large.
+# The readings are chosen by their leverage, which is estimated from this many random sums of the unknowns' fields.
 _PROBES = 8
 _SAMPLES_AT_ONCE = 256
 
 
 class NormalEquations(NamedTuple):
-    """The unknowns are the terms' and then each basis's, all over their prior standard deviations."""
+    """The unknowns are the terms' amplitudes and then each basis's, each over its prior standard deviation."""
 
     terms: Term
     deviations: Array
     bases: Sequence[Basis]
-    #: For the samples, and then for each wall, which reads the first part alone.
+    #: Each has an entry for the samples, and then one for each wall. A wall measures the first part alone.
     sets: Sequence[Readings]
     weights: Sequence[Array]
     gridded: Sequence[GriddedWeights]
@@ -42,7 +46,7 @@ class NormalEquations(NamedTuple):
 
 class Preconditioner:
     def __init__(self, equations: NormalEquations, damping: float, most: int, lines: bool) -> None:
-        """About `most` unknowns are exact."""
+        """The exact block has up to about `most` unknowns. With `lines`, the blocks along lines of modes are added."""
         bases, count = equations.bases, equations.terms.size
         has_bumps = any(isinstance(basis, BumpBasis) for basis in bases)
         strength = _threshold(bases, most * (_SHARE_WITH_BUMPS if has_bumps else 1))
@@ -63,14 +67,15 @@ class Preconditioner:
         matrix *= self._scales[:, None]
         self._factor = shifted_cholesky(matrix, 1.0, 1e-13, growth=100)
         ends = np.cumsum([count, *(mask.size for mask in masks)])
-        self._lines = [
-            (slice(start, stop), _Lines(basis, equations.gridded[: 1 if basis.part else None], damping))
-            for basis, mask, start, stop in zip(bases, masks, ends, ends[1:], strict=False)
-            if lines and not isinstance(basis, BumpBasis) and not (mask.all() if has_bumps else self.is_exact)
-        ]
+        self._lines: list[tuple[slice, _Lines]] = []
+        for basis, mask, start, stop in zip(bases, masks, ends, ends[1:], strict=False):
+            is_covered = mask.all() if has_bumps else self.is_exact
+            if lines and not isinstance(basis, BumpBasis) and not is_covered:
+                weights = equations.gridded[:1] if basis.part else equations.gridded
+                self._lines.append((slice(start, stop), _Lines(basis, weights, damping)))
 
     def __call__(self, gradient: Array) -> Array:
-        """(batch, unknowns)."""
+        """Applies the approximate inverse to a gradient (batch, unknowns)."""
         result = gradient / self._diagonal
         scaled = gradient[:, self._exact] * self._scales
         result[:, self._exact] = linalg.lapack.dpotrs(self._factor, scaled.T, lower=True)[0].T * self._scales
@@ -80,7 +85,10 @@ class Preconditioner:
 
 
 class _Lines:
-    """Exact along one axis at a time. The modes at the ends of an axis and of its band are far from orthogonal."""
+    """The sum over the axes of the inverse blocks along each axis.
+
+    The diagonal alone is not enough: at the ends of an axis and of its band, the modes are far from orthogonal.
+    """
 
     def __init__(self, basis: Basis, weights: Sequence[GriddedWeights], damping: float) -> None:
         self._shape, self._inverses = basis.deviations.shape, {}
@@ -104,13 +112,13 @@ class _Lines:
 
 
 def _threshold(bases: Sequence[Basis], most: float) -> float:
-    """The strength above which there are no more unknowns than these, by bisection of its logarithm."""
+    """The strength above which there are at most `most` unknowns, by bisection of its logarithm. It is 0 if all fit."""
     low, high = -50.0, 100.0
     for _ in range(12):
         middle = (low + high) / 2
         count = sum(basis.strengths[(slice(None), *basis.strong(math.exp(middle)))].size for basis in bases)
         low, high = (middle, high) if count > most else (low, middle)
-    return math.exp(high) * (low > -50)
+    return math.exp(high) if low > -50 else 0.0
 
 
 def _summed_over_grids(equations: NormalEquations, bases: Sequence[Basis]) -> Array:
@@ -134,14 +142,17 @@ def _summed_over_grids(equations: NormalEquations, bases: Sequence[Basis]) -> Ar
 
 
 def _summed_over_samples(equations: NormalEquations, bases: Sequence[Basis], shares: Array) -> Array:
-    """The normal matrix from a weighted sample of the readings. `shares` are one over the unknowns' diagonal, or 0."""
+    """Estimates the normal matrix from a weighted random subset of the readings.
+
+    `shares` is 1 / diagonal for the modes and bumps in the exact block, and 0 for other unknowns.
+    """
     rng = np.random.default_rng(0)
     probes = equations.sample(np.sqrt(shares) * rng.choice([-1, 1], (_PROBES, len(shares))))
     blocks = []
     for number, (readings, weights, fields) in enumerate(zip(equations.sets, equations.weights, probes, strict=True)):
         leverages = np.mean(readings.of(fields) ** 2 * weights, axis=(0, 1))
         chances = np.minimum(_READINGS_AN_UNKNOWN * leverages, 1)
-        # Samples lie in the order of their places, so even steps through the running sum spread the choice.
+        # Samples are sorted by place, so even steps through the cumulative sum spread the choice evenly.
         chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
         blocks += [
             (number, chosen[some], np.sqrt(weights[:, chosen[some]] / chances[chosen[some]]))

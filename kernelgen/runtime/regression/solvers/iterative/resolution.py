@@ -1,4 +1,4 @@
-"""How fine the modes, the bumps and the knots must be to hold the levels."""
+"""How fine the modes, the Gaussian bumps and the knots must be to represent the levels."""
 
 import math
 from dataclasses import replace
@@ -16,9 +16,10 @@ from kernelgen.runtime.regression.solvers.interface import Regression
 from kernelgen.runtime.regression.solvers.iterative.modes import Bands, bands
 from kernelgen.runtime.regression.solvers.knots import affordable, knots_over, needed_cells
 
-# The knots have at least so many cells for each half wave, and no more than these many and so many further ones.
+# For h half waves, an axis has at least _FEWEST_CELLS · h cells, and at most _MOST_CELLS · h + _FURTHER_CELLS.
 _FEWEST_CELLS, _MOST_CELLS, _FURTHER_CELLS = 1.25, 6, 100
-# Scattered weights are gathered on a grid with so many nodes for each half wave, in a plane and beyond, and these more.
+# The weights of scattered readings are binned on a grid. It has this many nodes for each half wave in up to two
+# dimensions, this many in more, and this many extra nodes along each axis.
 _NODES_IN_A_PLANE, _NODES_BEYOND, _FURTHER_NODES = 3, 1.5, 12
 
 
@@ -28,10 +29,10 @@ class Resolution(NamedTuple):
     local: list[list[LocalLevel]]
     #: The levels at their largest variances.
     peaks: LevelPrior
-    #: For each part.
+    #: The bands and the knots of each part.
     bands: list[Bands]
     knots: list[Knots]
-    #: On which scattered weights are gathered.
+    #: The shape of the grid on which the weights of scattered readings are binned.
     grid: Shape
 
     @property
@@ -42,7 +43,7 @@ class Resolution(NamedTuple):
 
 def resolution_for(levels: LevelPrior, regression: Regression) -> Resolution:
     samples, noise, domain = regression.samples, regression.component_noise, levels.domain
-    # Where the samples are densest.
+    # The inverse noise variance in a unit of volume, where the samples are densest.
     densities = np.resize(samples.weights.max(axis=1) > 0, len(noise)) / noise**2 / np.prod(regression.spacing)
     even, local = even_and_local(levels, densities)
     found = [bands(even, part, densities, regression.spacing) for part in range(len(levels.operators))]
@@ -53,9 +54,10 @@ def resolution_for(levels: LevelPrior, regression: Regression) -> Resolution:
             half_waves = np.maximum(half_waves, domain.lengths / level.pitches)
             number = np.argmin(abs(levels.level_lengths[:, 0] - level.lengths[0]))
             peaks[part, number] += level.variances.max()
-    cells = needed_cells(at_peaks := replace(even, variances=peaks), regression.degrees, noise)
+    at_peaks = replace(even, variances=peaks)
+    cells = needed_cells(at_peaks, regression.degrees, noise)
     cells = np.minimum(cells, _MOST_CELLS * half_waves + _FURTHER_CELLS)
-    if domain.clock:  # each knot in time multiplies all those in space
+    if domain.clock:  # time gets the fewest knots, since each costs a whole spline in space
         cells[-1] = 0
     shape = affordable(cells, np.maximum(_FEWEST_CELLS * half_waves, 2 * max(regression.degrees)))
     require_memory(

@@ -1,4 +1,4 @@
-"""The readings as a linear function of the blocks' unknowns, and the iteration that inverts it."""
+"""The readings as a linear function of the blocks' unknowns, and the iteration that solves the normal equations."""
 
 from collections.abc import Sequence
 
@@ -12,22 +12,22 @@ from kernelgen.runtime.regression.solvers.iterative.blocks import Block
 from kernelgen.runtime.regression.solvers.iterative.conjugate_gradients import Iterate, LinearMap, conjugate_gradients
 from kernelgen.runtime.regression.tuning import TUNING
 
-# A solve ends when the last fifth of its steps gained this much for each degree of freedom.
+# A solve ends when the last fifth of its steps lowered χ² by less than this for each degree of freedom.
 _TOLERANCE = 10 * TUNING.numerical_error**2
-# A draw may stop so much sooner, since what it leaves undone only adds to the error bars.
+# The solve for a draw has this many times the tolerance, since what it leaves undone only widens the error bars.
 _SLACK_OF_DRAWS = 5
-# The noise that is assumed at first falls by this factor from solve to solve.
+# Very clean data are first solved with an inflated noise, whose variance falls by this factor from solve to solve.
 _DEFLATION = 100
-# With its last preconditioner, a solve that has not converged goes on so many times more.
+# A solve that has not converged with the last preconditioner is restarted up to this many times.
 _RESTARTS = 2
 
 
 class System:
-    """The readings are the samples' and then the walls'."""
+    """The samples' readings come first, then the walls'."""
 
     def __init__(self, sets: Sequence[Readings], noise: NoiseCovariance, blocks: Sequence[Block], trends: int) -> None:
         """The first `trends` unknowns are the amplitudes of the uniform and the affine fields."""
-        self._trends = trends * noise.has_offsets
+        self._trends = trends if noise.has_offsets else 0
         self._sets, self._noise, self.blocks = sets, noise, blocks
         self._ends = np.cumsum([block.size for block in blocks])
         self.size = int(self._ends[-1])
@@ -36,18 +36,18 @@ class System:
         self._steps = max((block.stage_steps for block in blocks), key=lambda steps: (len(steps), steps))
         #: Whether the normal matrix is factorised whole.
         self.is_direct = False
-        #: The preconditioner that has proved necessary.
+        #: The index of the preconditioner that has proved necessary.
         self.stage = max(block.first_stage for block in blocks)
         self._last: tuple[tuple[int, float], list[tuple[LinearMap, bool]]] | None = None
 
     def solve(self) -> Iterate:
-        """To a small share of the posterior's variance in each degree of freedom."""
+        """Finds the posterior mean, to a small fraction of the posterior's variance in each degree of freedom."""
         values = np.concatenate([one.values.ravel() for one in self._sets])[None]
         unknowns = np.zeros((1, self.size))
-        inflation, perseverance = self._inflation, max(block.perseverance for block in self.blocks)
+        inflation, extra_precision = self._inflation, max(block.extra_precision for block in self.blocks)
         restarts = _RESTARTS
         while True:
-            solved = self._iterated(values, unknowns, inflation, _TOLERANCE / (1 if inflation > 1 else perseverance))
+            solved = self._iterated(values, unknowns, inflation, _TOLERANCE / (1 if inflation > 1 else extra_precision))
             if inflation > 1:
                 inflation = max(inflation / _DEFLATION, 1)
             elif solved.remaining < self._freedom * _TOLERANCE or not restarts:
@@ -59,12 +59,14 @@ class System:
             unknowns = solved.unknowns
 
     def errors(self, count: int, rng: np.random.Generator) -> Array:
-        """Unknowns from the prior, less the fit to their own noisy readings. What the solve leaves undone stays in."""
+        """Draws unknowns from the prior, and subtracts the fit to their own noisy readings.
+
+        The result is a draw of the posterior's error. It includes any error of an unfinished solve.
+        """
         drawn = rng.normal(size=(count, self.size))
         values = self._read(drawn) + np.sqrt(self._inflation) * np.array([self._drawn_noise(rng) for _ in drawn])
-        return np.asarray(
-            drawn - self._iterated(values, 0 * drawn, self._inflation, _SLACK_OF_DRAWS * _TOLERANCE).unknowns
-        )
+        fitted = self._iterated(values, 0 * drawn, self._inflation, _SLACK_OF_DRAWS * _TOLERANCE)
+        return np.asarray(drawn - fitted.unknowns)
 
     def by_block(self, unknowns: Array) -> list[Array]:
         return np.split(unknowns, self._ends[:-1], axis=-1)
@@ -80,7 +82,7 @@ class System:
         return np.hstack([one.of(total).reshape(len(total), -1) for one, total in zip(self._sets, totals, strict=True)])
 
     def _weighted_and_spread(self, values: Array) -> Array:
-        """The transpose of `_read`, after the inverse of the noise's covariance."""
+        """Applies the inverse of the noise's covariance, and then the transpose of `_read`."""
         ends = np.cumsum([one.values.size for one in self._sets])
         pieces = zip(np.split(values, ends[:-1], axis=1), self._sets, strict=True)
         samples, *walls = (piece.reshape(-1, *one.values.shape) for piece, one in pieces)
@@ -104,7 +106,8 @@ class System:
         def matrix(unknowns: Array) -> Array:
             return np.asarray(self._weighted_and_spread(self._read(unknowns)) + inflation * unknowns)
 
-        # Offsets leave the trends far less determined than the blocks take them to be.
+        # With offsets, the trends are far less determined than the blocks' preconditioners assume, so they get their
+        # own.
         trends = slice(self._trends)
         of_trends = (
             np.linalg.inv(matrix(np.eye(self._trends, self.size))[:, trends]) if self._trends else np.zeros((0, 0))
@@ -115,7 +118,8 @@ class System:
             result[:, trends] += gradient[:, trends] @ of_trends
             return result
 
-        right = self._weighted_and_spread(values - self._read(start) if start.any() else values) - inflation * start
+        residuals = values - self._read(start) if start.any() else values
+        right = self._weighted_and_spread(residuals) - inflation * start
         change, remaining = conjugate_gradients(
             matrix, right, preconditioner, tolerance * self._freedom * inflation, steps
         )

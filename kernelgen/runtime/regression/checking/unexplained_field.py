@@ -1,7 +1,7 @@
-"""Whether the samples hold a smooth field that no solution of the law gives, by the score test for one more term.
+"""Whether the samples contain a smooth field that no solution of the law gives, by the score test for one more term.
 
-With the readings' covariance C, α = C⁻¹ readings and a smooth field's covariance K, αᵀ K α has the mean tr(C⁻¹ K) and
-the variance 2 tr((C⁻¹ K)²) if there is no such field.
+Let y be the readings, C their covariance, α = C⁻¹ y, and K the covariance of a smooth field. If there is no such field,
+αᵀ K α has the mean tr(C⁻¹ K) and the variance 2 tr((C⁻¹ K)²).
 """
 
 import numpy as np
@@ -13,22 +13,22 @@ from kernelgen.runtime.regression.learning.learner import Learnt
 from kernelgen.runtime.regression.learning.tiling import Selection, Tiling, patches_of
 from kernelgen.runtime.regression.readings.patches import Patches, spread_indices
 
-# Of the smooth field's Gaussian covariance, in sample spacings.
+# The lengths that are tried for the smooth field's Gaussian covariance, in sample spacings.
 _WIDTHS = 1.0, 2.0
-# In standard deviations. The statistic is a sum of few squares, so its tail is long.
+# The threshold in standard deviations. It is high because the statistic is a sum of few squares, with a long tail.
 _SIGNIFICANT = 6.0
-# Of many samples, so many tiles stand for all.
+# The test uses at most this many tiles.
 _TILES = 48
 
 
-def lawless_part(learnt: Learnt) -> float:
-    """The rms of what the law cannot follow of such a field, in the rows' fluctuations, or 0 if it may be chance."""
+def unexplained_field(learnt: Learnt) -> float:
+    """The rms of the part of that field that the law cannot fit, over the fluctuations. It is 0 if not significant."""
     model, metric, sizes = learnt.model, learnt.layout.metric, learnt.layout.sizes
     tiles = Tiling(learnt.readings, metric, timed=True).tiles
     tiles = tiles[spread_indices(len(tiles), _TILES)]
 
     def sums(patches: Patches) -> Array:
-        """(widths, 4): the statistic less its mean, half its variance, what is not followed of K, the readings."""
+        """(widths, 4): the statistic minus its mean, half its variance, the unfitted part of K, the readings' count."""
         evidence = PatchEvidence(model, Tabulated.of(patches, model, is_held=True))
         if not np.isfinite(evidence.score):
             return np.zeros((len(_WIDTHS), 4))
