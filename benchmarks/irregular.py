@@ -44,7 +44,7 @@ def masks_and_strips():
         error, removed = np.max([(rms(f(c.probes) - c.truth), f.report.removed_energy) for f, c in fits], axis=0)
         print(f"  basin x{size}, noise 0.02: {error:.4f}, energy removed {removed:.2%}")
     for smooth in (True, False):
-        for size, cases in each_draw(irregular.wild_strip, smooth=smooth):
+        for size, cases in each_draw(irregular.outlier_strip, smooth=smooth):
             errors, located = [], 0
             for case in cases:
                 with warnings.catch_warnings(record=True, action="always") as seen:
@@ -52,7 +52,7 @@ def masks_and_strips():
                 errors.append(rms(f(case.probes) - case.truth))
                 located += any(re.search("y from [01] to", str(one.message)) for one in seen)
             print(
-                f"  wild strip x{size}, smooth {smooth}: {max(errors):.3f} above it, located {located} of {len(cases)}"
+                f"  outlier strip x{size}, smooth {smooth}: error {max(errors):.3f}, located {located} of {len(cases)}"
             )
 
 

@@ -70,7 +70,7 @@ def quoted(value: object, width: int = 60) -> str:
     return text if len(text) <= width else text[: width - 3] + "..."
 
 
-def doubts(notes: Iterable[Note]) -> list[ReadingWarning]:
+def reading_warnings(notes: Iterable[Note]) -> list[ReadingWarning]:
     """A warning for each note whose guess may well be wrong."""
     found = []
     for note in notes:

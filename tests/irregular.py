@@ -73,7 +73,7 @@ def basin(rng, size=1):
     return Measured(axes, values, nodes[sea], exact)
 
 
-def wild_strip(rng, size=1, smooth=True):
+def outlier_strip(rng, size=1, smooth=True):
     """A grid whose lowest tenth is wrong, in streaks or vector by vector. The probes lie above the lowest sixth."""
     count = round(48 * size**0.5)
     axes, rows = (np.arange(float(count)),) * 2, count // 10

@@ -19,7 +19,7 @@ from kernelgen.cli.options import preparation_settings, read_options
 from kernelgen.cli.terminal import printable
 from kernelgen.common.messages import Interface, Note, Option
 from kernelgen.common.tensors import Array
-from kernelgen.errors import KernelgenError, doubts
+from kernelgen.errors import KernelgenError, reading_warnings
 from kernelgen.io import files
 from kernelgen.io.model import Axis, FieldData, ReadOptions, Variable
 from kernelgen.io.times import as_date
@@ -67,7 +67,7 @@ def _with_first_frame(source: FieldData, first: Array) -> FieldData:
 
 
 def warn_of(notes: Iterable[Note]) -> None:
-    for warning in doubts(notes):
+    for warning in reading_warnings(notes):
         warnings.warn(warning, stacklevel=1)
 
 

@@ -12,9 +12,9 @@ WALLS = ("missing",)
 COORDINATES = ("cartesian", "cylindrical", "axisymmetric")
 DIRECTIONS = ("from", "to", "math")
 #: These derived quantities need the field to be a velocity.
-OF_A_FLOW = ("acceleration", "pressure", "q", "wall_shear")
+FLOW_QUANTITIES = ("acceleration", "pressure", "q", "wall_shear")
 POTENTIALS = ("streamfunction", "velocity_potential")
-DERIVED = ("vorticity", "divergence", "jacobian", *OF_A_FLOW, *POTENTIALS)
+DERIVED = ("vorticity", "divergence", "jacobian", *FLOW_QUANTITIES, *POTENTIALS)
 #: A coordinate with one of these names is time, not an axis of space.
 TIME_NAMES = ("t", "time")
 #: The time dependence that complex amplitudes leave out. The first is the default.
@@ -28,17 +28,17 @@ SAMPLES = ("piv", "tracks", "vessel", "magnet", "survey", "winds", "displacement
 SHEAR_FACTORS = {"mandel": 1.0, "tensor": 2**0.5, "engineering": 0.5**0.5}
 
 
-class _Unchosen(str):
+class _Default(str):
     """A default value, which can be told apart from the same string given by the user."""
 
 
 #: Unless the user chose it, the fit replaces it wherever only the fit can handle the data or the spec.
-DEFAULT_METHOD: str = _Unchosen("spline")
+DEFAULT_METHOD: str = _Default("spline")
 
 
-def is_unchosen(value: str) -> bool:
+def is_default(value: str) -> bool:
     """Whether the value is the default, as opposed to one that the user gave."""
-    return isinstance(value, _Unchosen)
+    return isinstance(value, _Default)
 
 
 def require_choice(name: str, value: object, known: Collection[str]) -> None:

@@ -27,11 +27,11 @@ def derived_quantities(kernel: Kernel, wanted: Sequence[str], chart: Chart) -> d
     found: dict[str, Array] = {}
     for name in wanted:
         require_choice("derive", name, choices.DERIVED)
-        if name in choices.OF_A_FLOW and kernel.time_axis is not None:
+        if name in choices.FLOW_QUANTITIES and kernel.time_axis is not None:
             raise KernelgenError(
                 f"the {name} is not derived for a law in time such as {kernel.name}", "derive the jacobian"
             )
-        if name in (*choices.OF_A_FLOW, *choices.POTENTIALS):
+        if name in (*choices.FLOW_QUANTITIES, *choices.POTENTIALS):
             continue
         if name == "jacobian":
             if chart.mercator or chart.turned:

@@ -11,7 +11,7 @@ from kernelgen.jobs.geometry.charts import Chart
 from kernelgen.jobs.inputs.facts import Facts
 from kernelgen.jobs.methods import HARMONICS_SOLVER, LEAST_SPREAD, Fitting, Parts, Prepared
 from kernelgen.jobs.settings import Settings
-from kernelgen.runtime.diagnosis.misfit import MUCH_REMOVED, violation
+from kernelgen.runtime.diagnosis.misfit import MUCH_REMOVED, violation_warning
 from kernelgen.runtime.fields.grid import Grid, SampleGrid
 from kernelgen.runtime.fields.report import RegressionReport, removal
 from kernelgen.runtime.fields.solution import Solution, State
@@ -57,13 +57,13 @@ class WholeSphere(Fitting):
         inference = _Projected(SampleGrid(self._axes, np.array([2 * math.pi * self._radius, 0])), complement)
         fitted = FittedField(inference, State(constrained), report, self.fill_value, self._settings.workers)
         if not self._settings.split and max(report.removed_fluctuation) > MUCH_REMOVED:
-            return self.parts(fitted, (violation(self.kernel, report, "open"),))
+            return self.parts(fitted, (violation_warning(self.kernel, report, "open"),))
         return self.parts(fitted, ())
 
     def _solutions(self, values: Array) -> list[Solution]:
         """The constrained part and the complement, each from a potential that is a sum of spherical harmonics."""
         key = "sphere", *(angles.tobytes() for angles in self._angles)
-        projection = cache.remembered(key, lambda: SphereProjection(*self._angles))
+        projection = cache.cached(key, lambda: SphereProjection(*self._angles))
         moments = projection.moments(values)
         x, y = self._axes
         ends = np.array([[x.min(), y.min()], [x.min() + 2 * math.pi * self._radius, y.max()]])

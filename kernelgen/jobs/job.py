@@ -175,7 +175,7 @@ class Job:
         factors = np.ones(self.kernel.dimension) if self._from_displacements else self.output.shear
         count = len(factors)
         if chart.conformal:
-            factors = factors * chart.shrinking(samples.points)
+            factors = factors * chart.inverse_scale(samples.points)
         values = samples.values[..., :count]
         if chart.turned:
             values = chart.to_map_axes(values, samples.points)

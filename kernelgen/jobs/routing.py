@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kernelgen.common.choices import CONVENTIONS, OF_A_FLOW, is_unchosen
+from kernelgen.common.choices import CONVENTIONS, FLOW_QUANTITIES, is_default
 from kernelgen.common.messages import Note, Option
 from kernelgen.common.regular import is_even
 from kernelgen.errors import DataError
@@ -19,7 +19,7 @@ from kernelgen.runtime.kernels.kernel import Kernel
 def routed(kernel: Kernel, facts: Facts, from_displacements: bool, settings: Settings) -> tuple[Settings, list[Note]]:
     """The settings with the method decided, and a note with the reason if the fit has replaced the default."""
     data = _only_for_the_fit(facts, from_displacements, settings)
-    if not is_unchosen(settings.method):
+    if not is_default(settings.method):
         if data and settings.method != "fit":
             raise DataError(f"the method {settings.method} cannot handle {data}", Option("method", "fit"))
         return settings, []
@@ -42,13 +42,13 @@ def routed(kernel: Kernel, facts: Facts, from_displacements: bool, settings: Set
         # Winds on a grid usually come from a model. They have no noise, and the eye of a storm is not an outlier.
         settings = replace(settings, fit=replace(settings.fit, noise=0, outliers=False))
         reason += "; the samples are taken as clean"
-    return settings, [Note(f"only the fit serves {reason}", Option("method"))]
+    return settings, [Note(f"the fit is used for {reason}", Option("method"))]
 
 
 def fits_both_parts(kernel: Kernel, facts: Facts, settings: Settings) -> bool:
     """Whether a complex field is fitted as one. Otherwise its real and imaginary parts are two real fields."""
     from_displacements = takes_displacement(kernel, len(facts.components))
-    is_plain = not (from_displacements or facts.ranks or settings.in_time) and set(OF_A_FLOW).isdisjoint(
+    is_plain = not (from_displacements or facts.ranks or settings.in_time) and set(FLOW_QUANTITIES).isdisjoint(
         settings.derive
     )
     return is_plain and routed(kernel, facts, from_displacements, settings)[0].method == "fit"

@@ -150,11 +150,14 @@ class ComplexField(Deliverable):
 
         `name` is "vorticity", "divergence", "jacobian", "streamfunction" or "velocity_potential".
         """
-        require_choice("the quantity", name, [one for one in choices.DERIVED if one not in choices.OF_A_FLOW])
+        require_choice("the quantity", name, [one for one in choices.DERIVED if one not in choices.FLOW_QUANTITIES])
         return derived.linear_quantity(self, name, points, ComplexField._named_potential)
 
     def derived_std(self, name: str, points: ArrayLike) -> Array:
         """The standard error √E|error|² of `derived`, estimated from 32 posterior draws."""
+        if name in choices.POTENTIALS:  # its constant is arbitrary, so errors are counted from its mean
+            nodes = derived.gauge_nodes(self._first)
+            return self._spread(lambda field: field.derived(name, points) - field.derived(name, nodes).mean(), points)
         return self._spread(lambda field: field.derived(name, points), points)
 
     def _named_potential(self, name: str, points: ArrayLike) -> Array:
@@ -185,14 +188,14 @@ class ComplexField(Deliverable):
             total[self._is_filled(points)] = complex(np.nan, np.nan) if np.isnan(self.fill_value) else self.fill_value
         return total
 
-    def _answers(self, points: ArrayLike) -> Array:
+    def _has_value(self, points: ArrayLike) -> Array:
         """Whether each point lies in the region of every term."""
-        return np.asarray(np.all([field._answers(points) for _, field in self.terms], axis=0))
+        return np.asarray(np.all([field._has_value(points) for _, field in self.terms], axis=0))
 
     def _is_filled(self, points: ArrayLike) -> Array:
         """Whether each point gets the fill value. A point with a NaN coordinate gives NaN instead."""
         flat, shape = self._first._points(points)
-        return np.asarray(~self._answers(flat) & ~np.isnan(flat).any(axis=1)).reshape(shape)
+        return np.asarray(~self._has_value(flat) & ~np.isnan(flat).any(axis=1)).reshape(shape)
 
     def _require_one_potential(self) -> None:
         first, *others = (field._solution.evaluator.part.from_potential for _, field in self.terms)

@@ -10,7 +10,7 @@ import numpy as np
 from kernelgen.common.multiindex import Orders
 from kernelgen.common.tensors import Array
 from kernelgen.errors import KernelgenError
-from kernelgen.runtime.fields.grid import Grid, SampleGrid, without_drop_outs
+from kernelgen.runtime.fields.grid import Grid, SampleGrid, with_small_gaps_filled
 from kernelgen.runtime.fields.solution import Solution, State
 from kernelgen.runtime.storage.archive import Record
 from kernelgen.runtime.storage.records import Reader, Writer, finite_numbers
@@ -88,7 +88,7 @@ class StoredInference:
     def within(self, points: Array) -> Array:
         if self._sampled is None:
             return np.ones(len(points), bool)
-        region = without_drop_outs(self._sampled) if self._region is None else self._region
+        region = with_small_gaps_filled(self._sampled) if self._region is None else self._region
         return self._mean.evaluator.grid.nearest(region, points)
 
     def reach(self, points: Array) -> Array:

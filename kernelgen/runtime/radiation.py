@@ -130,7 +130,7 @@ def _outward_flux_correlation(request: Request, fitted: FittedField) -> float:
     """The correlation, from −1 to 1, of the flux Im(ū ∇u) in a survey's plane with the offset from its centroid."""
     points: Array = request.region.places.points[request.region.sampled]
     points = points[spread_indices(len(points), _PROBES)]
-    points = points[fitted._answers(points)]
+    points = points[fitted._has_value(points)]
     if not len(points):
         return 0.0
     values = np.ascontiguousarray(fitted(points)).view(complex)

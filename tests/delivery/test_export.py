@@ -90,7 +90,7 @@ def test_c_agrees_with_python(kind, tool):
     f, points = copy.copy(getattr(exported, "_field", exported)), probes(exported)
     found = np.frombuffer(tool("./driver", given=points.tobytes())).reshape(len(points), -1)
     with np.errstate(all="ignore"):
-        inside = f._answers(points)
+        inside = f._has_value(points)
     assert inside.sum() > 8
     assert np.array_equal(found[:, 0], 2 * ~inside)
     assert np.isnan(found[~inside, 1:]).all()
@@ -111,7 +111,7 @@ def test_the_potential_in_c(kind, tool):
     Path("driver.c").write_text(in_c.replace("field_jacobian", "field_potential_jacobian"))
     tool("cc", "-std=c99", *STRICT, "field.c", "driver.c", "-lm", "-o", "driver")
     points = probes(f)[:-4]
-    points = points[f._answers(points)]
+    points = points[f._has_value(points)]
     found = np.frombuffer(tool("./driver", given=points.tobytes())).reshape(len(points), -1)[:, 1:]
     slopes = np.stack([f.potential(points, nu) for nu in np.eye(points.shape[1], dtype=int)], axis=-1)
     expected = np.c_[f.potential(points), slopes.reshape(len(points), -1)]

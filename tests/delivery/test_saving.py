@@ -309,7 +309,7 @@ def test_the_commands_save_describe_and_evaluate(run):
         np.testing.assert_allclose(np.load("again.npz")["u"], np.load("parts.npz")[variable], atol=1e-13)
     np.save("at.npy", [[1.0, 1], [500, 1]])
     assert "outside" in run("evaluate", "piv.kgf", "--at", "at.npy", "-o", "at.csv", status=2)
-    assert "no one to save" in run(
+    assert "no single field to save" in run(
         "apply", "div_free_2d", "piv.txt", "piv2.txt", "-o", "a.nc", "--save", "a.kgf", status=2
     )
     assert "overwritten" in run("apply", "div_free_2d", "piv.txt", "-o", "a.nc", "--save", "piv.txt", status=2)

@@ -219,7 +219,7 @@ def test_scattered_samples_go_to_the_fit(run, name):
     assert facts["layout"] == "scattered"
     assert facts["spacing"] is None
     assert facts["shape"][0] % 200 == 0
-    assert "only the fit serves scattered" in run("apply", "div_free_2d", path, "-o", "out.npz", "--grid", "9,7")
+    assert "the fit is used for scattered" in run("apply", "div_free_2d", path, "-o", "out.npz", "--grid", "9,7")
     out = np.load("out.npz")
     assert abs(out["u"].reshape(-1, 9, 7)[0] - flow(out["x"][:, None], out["y"])[0]).max() < 1e-4
 

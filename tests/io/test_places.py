@@ -106,7 +106,7 @@ def test_no_key_of_a_map_is_lost(name):
 def test_a_globe_in_grads():
     mapping = Variable("crs", attributes=pyproj.CRS(27572).to_cf())
     found = Projection(mapping, Variable("x", "m")).at(np.array([[6e5, 2.2e6]]))
-    assert abs(found.shrinking * 0.99987742 - 1).max() < 2e-10
+    assert abs(found.inverse_scale * 0.99987742 - 1).max() < 2e-10
 
 
 UNREAD = {

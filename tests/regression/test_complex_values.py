@@ -368,3 +368,11 @@ def test_a_law_in_time(rng):
 def test_bad_input_is_reported_in_terms_of_the_complex_values(shape, options, message, rng):
     with pytest.raises(DataError, match=message):
         fit("div_free_2d", rng.random((30, 2)), np.ones(shape, complex), **options)
+
+
+def test_the_error_of_a_stream_function_leaves_out_its_constant(swirl):
+    f, nodes = swirl
+    points = nodes.reshape(-1, 2)
+    of_parts = [draw.potential(points) - f.parts.potential(points) for draw in f.parts.draws(32)]
+    expected = np.sqrt(np.var(of_parts, axis=1).sum(axis=1).mean())
+    assert np.sqrt(np.mean(f.derived_std("streamfunction", nodes) ** 2)) == pytest.approx(expected, rel=0.15)

@@ -149,7 +149,7 @@ def test_drift_without_tracks_draws_a_warning(rng):
 @pytest.mark.parametrize(("smooth", "seed"), [(True, 104), (True, 101), (False, 20)])
 def test_a_strip_of_wrong_vectors_is_located(smooth, seed):
     """In the three cases, the fit takes the strip for a violation, for correlated noise and for white noise."""
-    case = irregular.wild_strip(np.random.default_rng(seed), smooth=smooth)
+    case = irregular.outlier_strip(np.random.default_rng(seed), smooth=smooth)
     with pytest.warns(MisfitWarning) as seen:
         kernelgen.fit("div_free_2d", case.where, case.values)
     assert any(re.search(r"x from \d+ to 4\d, y from [01] to [3-7]\b", str(one.message)) for one in seen)

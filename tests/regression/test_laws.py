@@ -205,6 +205,17 @@ def test_a_speed_is_estimated_with_its_error(start):
     assert rms(f(others) - truth) < 0.015 * rms(truth)
 
 
+@pytest.mark.parametrize("seed", [0, swept(1)])
+def test_a_field_of_two_modes_does_not_seem_to_fix_a_parameter_too_well(seed):
+    rng = np.random.default_rng(seed)
+    x, t = rng.random((2, 200))
+    values = np.exp(-0.9 * t) * np.sin(3 * x) + np.exp(-6.4 * t) * np.cos(8 * x) + 0.01 * rng.normal(size=200)
+    kernel = kernelgen.compile("heat_1d", parameters={"kappa": 0.15})
+    kappa, error = fit(kernel, np.c_[x, t], values[:, None], estimate="kappa").report.parameters["kappa"]
+    assert abs(kappa - 0.1) < 2 * error
+    assert 5.5e-4 < error < 1.5e-3  # least squares on exactly two unknown modes gives about 7e-4
+
+
 def test_a_spec_with_a_potential_has_its_parameter_estimated(rng):
     spec = Spec(["x", "y"], ["u", "v"], constraints=["diff(u, x) + a*diff(v, y)"], parameters={"a": 1})
     x, y = (points := rng.random((150, 2))).T

@@ -130,7 +130,7 @@ def test_verify_covers_every_kind(name):
 def test_the_commands_choose_the_fit_for_a_spec_without_a_potential(run):
     points = mesh(SQUARE).reshape(-1, 2)
     np.savetxt("b.csv", np.hstack([points, points * [1, -1]]), delimiter=",", header="x,y,Bx,By", comments="")
-    assert "only the fit serves" in run("apply", "magnetostatic_2d", "b.csv", "-o", "b.npz")
+    assert "the fit is used for" in run("apply", "magnetostatic_2d", "b.csv", "-o", "b.npz")
     assert abs(np.load("b.npz")["By"] + SQUARE[1]).max() < 1e-10
     assert "--method fit" in run("apply", "magnetostatic_2d", "b.csv", "-o", "b.npz", "--method", "spline", status=2)
 

@@ -216,5 +216,5 @@ def test_the_cylinder_in_a_channel(rng):
 def test_a_field_that_is_not_a_velocity_has_no_pressure_or_wall_shear(spec, count):
     f = kernelgen.fit(spec, PLANE[:40], np.ones((40, count)))
     for derive in (kernelgen.pressure, lambda f: kernelgen.wall_shear(f, PLANE[:2], [0, 1])):
-        with pytest.raises(KernelgenError, match="no velocity"):
+        with pytest.raises(KernelgenError, match="not a velocity"):
             derive(f)

@@ -1,6 +1,7 @@
 """What a release shows to its users, gathered through public names alone.
 
 `python tests/release/survey.py COMMIT` writes COMMIT.json beside this file. Run it once, with that release installed.
+With `names` after it, only the signatures, bases and flags are written. That is how names are held before their release.
 """
 
 import dataclasses
@@ -149,13 +150,14 @@ def kernel_values(kernel):
     }
 
 
+def names():
+    return {"signatures": signatures(), "bases": bases(), "flags": flags()}
+
+
 def survey():
     modules = {path.name: kernelgen.load(path) for path in sorted(HERE.glob("format_*_module*.txt"))}
     regressions = [("div_free_2d", False), ("div_free_2d", True), ("source_sink_2d", False), ("tension_1d", True)]
-    return {
-        "signatures": signatures(),
-        "bases": bases(),
-        "flags": flags(),
+    return names() | {
         "fits": {f"{name} {b} {m}": results(kernelgen.load(name), b, m) for name in SYSTEMS for b, m in MODES},
         "regressions": {f"{name} {scattered:d}": fitted(name, scattered) for name, scattered in regressions},
         "modules": {
@@ -171,6 +173,6 @@ if __name__ == "__main__":
         f"{json.dumps(section)}: {{\n"
         + ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
         + "\n}"
-        for section, entries in survey().items()
+        for section, entries in (names() if sys.argv[2:] == ["names"] else survey()).items()
     )
     (HERE / f"{sys.argv[1]}.json").write_text("{\n" + ",\n".join(sections) + "\n}\n")

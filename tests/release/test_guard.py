@@ -1,6 +1,6 @@
 """Programs and files made for a release keep working. Add to these assertions; never change one.
 
-Only public names are used, so this folder also runs against the latest release itself.
+Only public names are used, so each case also runs against the release that it comes from.
 """
 
 import json
@@ -15,7 +15,7 @@ from click.testing import CliRunner
 
 import kernelgen
 
-COMMITS = "1392c9f", "b24a0e6", "016817f"
+COMMITS = "1392c9f", "b24a0e6", "016817f", "version_0.3"
 RELEASES = {commit: json.loads((survey.HERE / f"{commit}.json").read_text()) for commit in COMMITS}
 SWEEP = pytest.mark.sweep
 BUILT_IN = """acoustics_2d curl_free_2d curl_free_3d div_curl_3d div_free_2d div_free_3d hodge_second_order_3d mhd_3d
@@ -50,6 +50,14 @@ def test_parameters_keep_their_names_order_and_defaults(name, released):
     assert present[: len(positional)] == positional
     assert all(one in present for one in released)
     assert all(one in released for one in present if one[2] == "required" and not one[1].startswith("VAR_"))
+
+
+def test_every_public_name_and_flag_is_held():
+    """If this fails, record the new names as survey.py describes, and add their file to COMMITS."""
+    held = {name for release in RELEASES.values() for name in release["signatures"]}
+    assert set(survey.signatures()) <= held
+    for command, flags in survey.flags().items():
+        assert set(flags) <= {flag for release in RELEASES.values() for flag in release["flags"].get(command, ())}
 
 
 @each("bases")
@@ -127,11 +135,7 @@ def test_components_of_built_in_specs(name, components):
 def test_members_of_a_fit(command):
     f = kernelgen.fit("div_free_2d", (X[:, 0], Y[0]), np.dstack([1 + Y, 2 - X]))
     assert isinstance(f, kernelgen.FittedField)
-    assert (f.method, f.boundary, f.complement.method) == (
-        "fit",
-        "open",
-        "fit",
-    )
+    assert (f.method, f.boundary, f.complement.method) == ("fit", "open", "fit")
     assert (f.report.noise.shape, f.report.outliers.shape, f.report.outliers.dtype) == ((2,), (6, 5), bool)
     assert f.report.smoothing > 0
     assert isinstance(f.report, kernelgen.FitReport)
@@ -273,3 +277,31 @@ def test_a_saved_complex_field():
     field = kernelgen.load_field(survey.HERE / "format_3_complex.kgf")
     assert field.convention == "exp(+iwt)"
     np.testing.assert_allclose(field([0.7, 1.1]), [-0.7292475055383967 - 0.6877662863841795j], rtol=1e-10)
+
+
+def test_saved_winds_on_the_globe(command):
+    Path("old.kgf").write_bytes((survey.HERE / "format_3_globe.kgf").read_bytes())
+    Path("at.csv").write_text("lon,lat\n40,25\n")
+    assert command("evaluate old.kgf --at at.csv -o out.npz").exit_code == 0
+    with np.load("out.npz") as out:
+        np.testing.assert_allclose([out["u"], out["v"]], [[4.220813450585919], [18.507816393889485]], rtol=1e-10)
+
+
+def test_a_saved_fit_keeps_its_error_bars_and_its_report():
+    f = kernelgen.load_field(survey.HERE / "format_2_error_bars.kgf")
+    np.testing.assert_allclose(f([0.4, 0.6]), [1.4815709943896391, -0.08162920624263031], rtol=1e-10)
+    np.testing.assert_allclose(f.std([0.4, 0.6]), [0.41803507690066477, 0.15626349172934634], rtol=1e-10)
+    np.testing.assert_allclose(f.complement.std([0.4, 0.6]), [0.41254254702080756, 0.17669136207918726], rtol=1e-10)
+    assert f.report.held_out == 1.0020610651938417
+    assert f.report.log_evidence == -59.83180747753079
+
+
+def test_a_module_with_a_dispersion_relation_fits_a_wave():
+    def plane_wave(points):
+        """At the module's speed of sound, which is 2."""
+        return np.cos(points[:, :1] - 2 * points[:, 3:]) * [2, 1, 0, 0]
+
+    points = np.random.default_rng(0).random((40, 4))
+    f = kernelgen.fit(kernelgen.load(survey.HERE / "format_4_module_sound.txt"), points, plane_wave(points))
+    middle = np.full((1, 4), 0.5)
+    np.testing.assert_allclose(f(middle), plane_wave(middle), rtol=0, atol=1e-6)

@@ -268,6 +268,6 @@ def test_tables_are_reused_within_a_bound(monkeypatch):
     assert len(built) == 1
     monkeypatch.setattr(cache, "CAPACITY_BYTES", 40_000_000)
     for key in range(4):
-        cache.remembered(key, lambda: np.zeros(2_000_000))
-    assert cache.remembered(0, lambda: "gone") == "gone"
-    assert len(cache.remembered(3, list)) == 2_000_000
+        cache.cached(key, lambda: np.zeros(2_000_000))
+    assert cache.cached(0, lambda: "gone") == "gone"
+    assert len(cache.cached(3, list)) == 2_000_000

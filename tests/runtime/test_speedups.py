@@ -125,7 +125,7 @@ def test_frames_are_identical_on_one_core_and_on_all(rng, monkeypatch):
 def test_a_large_symbol_is_made_in_slabs(rng, monkeypatch):
     axes, values = [np.arange(40.0)] * 2, rng.normal(size=(40, 40, 2))
     whole = QuasiInterpolant("div_free_2d", axes, values, "periodic").on_grid()[1]
-    monkeypatch.setattr(fourier, "_MOST_REMEMBERED", 0)
+    monkeypatch.setattr(fourier, "_MOST_CACHED", 0)
     monkeypatch.setattr(fourier, "_slabs", lambda shape: threads.blocks(shape[0], 7))
     assert np.array_equal(QuasiInterpolant("div_free_2d", axes, values, "periodic").on_grid()[1], whole)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from kernelgen.common.messages import Interface, Note
 from kernelgen.common.tensors import Array, Shape
-from kernelgen.errors import KernelgenError, KernelgenWarning, doubts
+from kernelgen.errors import KernelgenError, KernelgenWarning, reading_warnings
 from kernelgen.io.meaning.validity import Validity, whole_grid_neighbours
 from kernelgen.io.model import FieldData, ReadOptions, Variable
 from kernelgen.io.times import from_clock
@@ -86,7 +86,7 @@ def _frame(job: Job, values: Array) -> Frame:
     rows = validity.blank(
         values.reshape(-1, shape[-1]), {}, functools.partial(whole_grid_neighbours, shape[:-1]), notes
     )
-    warn(doubts(notes))
+    warn(reading_warnings(notes))
     return Frame(rows.reshape(shape))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from kernelgen.common import extras
 from kernelgen.common.messages import Interface, Note
-from kernelgen.errors import DataError, doubts, quoted
+from kernelgen.errors import DataError, quoted, reading_warnings
 from kernelgen.io.formats.netcdf import unpacked
 from kernelgen.io.model import FieldData, ReadOptions
 from kernelgen.jobs.datasets import frames
@@ -95,7 +95,7 @@ def _on_its_own_grid(kernel: Kernel, dataset: "Dataset", grid: OwnGrid, stacked:
     for index, name in enumerate(frames.statistic_names(job, names)):
         result[name] = (statistics.dims[:-1], statistics.data[..., index])
     notes += job.notes
-    frames.warn(doubts(notes))
+    frames.warn(reading_warnings(notes))
     drop_stale_references(result)
     return result.assign_attrs(kernelgen_notes="\n".join(note.worded(Interface.DATASET) for note in notes))
 

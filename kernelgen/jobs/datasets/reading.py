@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kernelgen.common.messages import Interface
-from kernelgen.errors import DataError, doubts, quoted
+from kernelgen.errors import DataError, quoted, reading_warnings
 from kernelgen.io import files
 from kernelgen.io.cf_output import parameter_attributes
 from kernelgen.io.contents import Arrays
@@ -43,7 +43,7 @@ def as_from_a_file(kernel: Kernel, dataset: Any, options: ReadOptions, settings:
             _require_dates(settings, place)
     run = run_for(kernel, source, settings)
     values, statistics = frames.stacked_results(run.job, run.results(), shape_of(run.frames))
-    frames.warn(doubts(run.notes))
+    frames.warn(reading_warnings(run.notes))
     header = run.header(Interface.DATASET)
     names = [one.name for one in source.components]
     parts = parts_dimension(header.frames)

@@ -51,7 +51,7 @@ class Chart:
 
     @property
     def conformal(self) -> bool:
-        """Whether the field times `shrinking` has Cartesian divergence and curl."""
+        """Whether the field times `inverse_scale` has Cartesian divergence and curl."""
         return self.mercator or self.scaled
 
     def to_map_axes(self, values: Array, points: Array, sign: int = 1) -> Array:
@@ -86,10 +86,10 @@ class Chart:
         """The (n, d) points, from the data's coordinates to the chart's."""
         return np.stack(self.axes(list(points.T)), axis=-1)
 
-    def shrinking(self, points: Array) -> Array:
+    def inverse_scale(self, points: Array) -> Array:
         """True length over length on a conformal map, as (..., 1). It is the inverse of the map's scale factor."""
         if self.scaled and self.projection:
-            return np.asarray(self.projection.at(self.as_given(points)).shrinking[..., :1])
+            return np.asarray(self.projection.at(self.as_given(points)).inverse_scale[..., :1])
         return np.asarray(1 / np.cosh(np.radians(points[..., 1:] / self.scale[1])) / np.cos(np.radians(self.centre[1])))
 
     def is_polar(self, y: Array) -> Array:
@@ -155,7 +155,7 @@ def on_projection(
     if scaled:
         notes.append(Note(f"on the conformal map {projection.name}, whose scale is allowed for"))
     elif not rotated:
-        off = float(abs(distortion.shrinking - 1).max())
+        off = float(abs(distortion.inverse_scale - 1).max())
         why = "is not conformal" if conformal else "is exact only for planar divergence and curl"
         text = f"the map {projection.name} {why}, so it is taken as flat, with a distortion of up to {off:.2%}"
         notes.append(Note(text, Option("crop"), doubtful=off > _SLIGHT_DISTORTION))
@@ -180,16 +180,16 @@ def _map(axes: Sequence[Axis], conformal: bool, scattered: bool) -> Chart:
     if not scattered:
         longitudes = np.unwrap(longitudes, period=360)
     centre[:2] = [(values.min() + values.max()) / 2 for values in (longitudes, latitudes)]
-    shrinking = np.cos(np.radians(centre[1]))
+    inverse_scale = np.cos(np.radians(centre[1]))
     if conformal and abs(latitudes).max() <= 90.001:
-        scale[:2] = np.radians(EARTH_RADIUS) * shrinking
+        scale[:2] = np.radians(EARTH_RADIUS) * inverse_scale
         # The longitudes close if the gap across their ends is no wider than the widest gap between them.
         closed = np.ptp(longitudes) > 180 and 360 - np.ptp(longitudes) <= 1.01 * np.diff(np.sort(longitudes)).max()
         text = f"on a sphere of radius {EARTH_RADIUS / 1000:,.0f} km"
         if closed:
             text += ", periodic in longitude"
         return Chart(centre, scale, True, (Note(text),), True, 360 * scale[0] if closed else None)
-    distortion = abs(np.cos(np.radians(latitudes)) / shrinking - 1).max()
+    distortion = abs(np.cos(np.radians(latitudes)) / inverse_scale - 1).max()
     if (
         max(np.ptp(longitudes), np.ptp(latitudes)) > _MOST_DEGREES
         or distortion > _MOST_DISTORTION
@@ -202,7 +202,7 @@ def _map(axes: Sequence[Axis], conformal: bool, scattered: bool) -> Chart:
             Option("crop", phrase="cut out a region with {}"),
             "use the fit with a spec of planar divergence or curl, which works on the whole sphere",
         )
-    scale[:2] = np.radians(EARTH_RADIUS) * np.array([shrinking, 1])
+    scale[:2] = np.radians(EARTH_RADIUS) * np.array([inverse_scale, 1])
     note = (
         f"longitude and latitude mapped to metres about {centre[0]:g}°E, {centre[1]:g}°N; "
         f"distortion of east-west lengths up to {distortion:.2%}"

@@ -21,14 +21,14 @@ _EARTH_IN_KM = (6300, 6400)
 
 class Distortion(NamedTuple):
     #: (..., 2): true lengths over the map's, along x and along y.
-    shrinking: Array
+    inverse_scale: Array
     #: (..., 2): the directions of x and y, in radians anticlockwise from east.
     angles: Array
 
     @property
     def shear(self) -> float:
         """How far the map is from conformal: the difference of its two scales, plus the cosine between its axes."""
-        unequal = abs(self.shrinking[..., 0] / self.shrinking[..., 1] - 1)
+        unequal = abs(self.inverse_scale[..., 0] / self.inverse_scale[..., 1] - 1)
         skew = abs(np.cos(self.angles[..., 1] - self.angles[..., 0]))
         return float(np.quantile(unequal + skew, 0.9))  # not the maximum, as east is undefined at a pole
 
@@ -74,7 +74,7 @@ class Projection:
     def at(self, points: Array) -> Distortion:
         """The distortion at points in the data's coordinates. It is cached, as every frame asks for the same points."""
         key = self._crs.srs, self._unit, points.shape, hashlib.blake2b(points.tobytes()).digest()
-        return Distortion(*cache.remembered(("projection", key), lambda: self._measured(points[..., :2] * self._unit)))
+        return Distortion(*cache.cached(("projection", key), lambda: self._measured(points[..., :2] * self._unit)))
 
     def _measured(self, points: Array) -> Array:
         import pyproj

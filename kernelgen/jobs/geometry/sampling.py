@@ -139,6 +139,6 @@ class DirectedReadings(NamedTuple):
         kept = ~chart.is_polar(points[:, -1])
         points, values = points[kept], readings[kept, dimension]
         directions = readings[kept, dimension + 1 :]
-        factors = chart.shrinking(points)[:, 0] if chart.conformal else np.ones(len(points))
+        factors = chart.inverse_scale(points)[:, 0] if chart.conformal else np.ones(len(points))
         nearest = KDTree(samples.points.reshape(-1, dimension)).query(points)[1]
         return cls(points, values * factors, chart.to_map_axes(directions, points), factors, nearest)

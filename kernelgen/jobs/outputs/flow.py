@@ -23,7 +23,7 @@ _KINEMATIC = "acceleration", "q"
 class FlowQuantities:
     def __init__(self, kernel: Kernel, length: str, velocity: str, chart: Chart, settings: Settings) -> None:
         """`length` and `velocity` are the data's units."""
-        self._wanted = [one for one in choices.OF_A_FLOW if one in settings.derive]
+        self._wanted = [one for one in choices.FLOW_QUANTITIES if one in settings.derive]
         self._settings = settings
         self.variables: list[Variable] = []
         self.kinematic: list[Variable] = []

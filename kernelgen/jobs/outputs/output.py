@@ -171,7 +171,7 @@ class Output:
     @functools.cached_property
     def _factors(self) -> Array:
         """What turns the data's components into the field's, at the targets."""
-        return self.shear * self.chart.shrinking(self.targets.points()) if self.chart.conformal else self.shear
+        return self.shear * self.chart.inverse_scale(self.targets.points()) if self.chart.conformal else self.shear
 
     def _as_given(self, fitted: ConstrainedField, nu: Orders | None) -> Array:
         """The components as the data have them, or with `nu` a first derivative per true length on the chart."""

@@ -136,7 +136,9 @@ class Reopened:
         is_fit = isinstance(self.stored if self.is_complex else self.first, FittedField | FittedComplexField)
         if request.error_bars and not (self.is_pressure or is_fit):
             raise KernelgenError("only a fit has error bars", "leave them out")
-        if (self.is_pressure and request.derive) or (self.is_complex and set(choices.OF_A_FLOW) & set(request.derive)):
+        if (self.is_pressure and request.derive) or (
+            self.is_complex and set(choices.FLOW_QUANTITIES) & set(request.derive)
+        ):
             raise KernelgenError("that quantity is derived from a real velocity alone", "leave it out")
         facts = self.data.facts
         settings = replace(

@@ -189,11 +189,11 @@ def run_for(kernel: Kernel, source: FieldData, settings: Settings) -> Run:
     if settings.saved and run.fit_count > 1:
         if run.count == 2 and parts_dimension(source.frames) is not None and job.settings.method != "fit":
             raise KernelgenError(
-                "each part of the complex field has a field of its own, so there is no one to save",
+                "each part of the complex field has a field of its own, so there is no single field to save",
                 Option("method", "fit", "fit them as one with {}"),
             )
         raise KernelgenError(
-            "each frame has a field of its own, so there is no one to save",
+            "each frame has a field of its own, so there is no single field to save",
             Option("in_time", True, "fit a series as one with {}"),
             "put {name} in the outputs' names",
         )

@@ -75,14 +75,14 @@ class Misfit:
             is_much_removed = not split and self._much_removed()
             found = found or self._inverted_mask()
             if is_much_removed and not found:
-                found = mislabelling(self._kernel, self.report(), self._grid.spacing, self._values, self._valid)
+                found = mislabelling_warning(self._kernel, self.report(), self._grid.spacing, self._values, self._valid)
             if found:
                 return (found,)
             fault = self._outliers() or self._unequal_scales()
         warnings = [fault] if fault else []
         # On an open box, a fault of the samples explains the misfit. Any other boundary may be a second cause.
         if is_much_removed and (boundary != "open" or not fault):
-            warnings.append(violation(self._kernel, self.report(), boundary))
+            warnings.append(violation_warning(self._kernel, self.report(), boundary))
         return tuple(warnings)
 
     def hints(self) -> tuple[Message, ...]:
@@ -191,7 +191,7 @@ class Misfit:
         return bool(shares.max() > MUCH_REMOVED and (shares - margin * self._shares(self._noise)).max() > MUCH_REMOVED)
 
 
-def mislabelling(
+def mislabelling_warning(
     kernel: Kernel, report: FitReport, spacing: Array, values: Array, valid: Array
 ) -> MisfitWarning | None:
     """A warning if the data would obey the constraints with other axes, signs or units, and otherwise None.
@@ -212,7 +212,7 @@ def mislabelling(
     return warning
 
 
-def violation(kernel: Kernel, report: FitReport, boundary: str) -> MisfitWarning:
+def violation_warning(kernel: Kernel, report: FitReport, boundary: str) -> MisfitWarning:
     """The warning that much was removed, for when no particular cause was found."""
     edge = {"zero": ", or they do not vanish at the edge of the box", "periodic": ", or they are not periodic"}
     remedies = [] if boundary == "open" else [Option("boundary", "open", "use {}")]

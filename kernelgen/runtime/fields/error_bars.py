@@ -85,7 +85,7 @@ def rms_change(quantity: Callable[[Any], Array], field: Any, draws: Callable[[in
 
 def where_answered(field: Any, points: ArrayLike, values: Array) -> Array:
     """The values, with the field's fill value at the points outside its region."""
-    answers = field._answers(points)
+    answers = field._has_value(points)
     if answers.all():
         return np.asarray(values)
     trailing = (..., *[None] * (np.ndim(values) - answers.ndim))

@@ -23,7 +23,7 @@ from kernelgen.runtime.fields.deliverable import Deliverable
 from kernelgen.runtime.fields.error_bars import ErrorBars, NoErrorBarsError, Seeds, quantities
 from kernelgen.runtime.fields.evaluator import Quantity
 from kernelgen.runtime.fields.export import Exported
-from kernelgen.runtime.fields.grid import without_drop_outs
+from kernelgen.runtime.fields.grid import with_small_gaps_filled
 from kernelgen.runtime.fields.report import FitReport, read_report, report_record
 from kernelgen.runtime.fields.requirements import path_times, require_velocity
 from kernelgen.runtime.fields.solution import Solution, SolutionSum, State
@@ -191,13 +191,13 @@ class ConstrainedField(Deliverable):
         if self.kernel.time_axis is not None:
             return self(points, unit(self.kernel.dimension, self.kernel.time_axis))
         if self._rate is None:
-            return np.where(self._answers(points)[..., None], 0.0, self(points))
+            return np.where(self._has_value(points)[..., None], 0.0, self(points))
         return ConstrainedField(self._rate, self._report, self.fill_value, self.workers)(points)
 
     def _acceleration(self, points: ArrayLike) -> Array:
         values = self(points)
         advection = np.einsum("...ij,...j->...i", self.jacobian(points), values)
-        return np.where(self._answers(points)[..., None], self._rate_at(points) + advection, values)
+        return np.where(self._has_value(points)[..., None], self._rate_at(points) + advection, values)
 
     def _reach(self, points: Array) -> Array:
         """Whether each of n points is near a sample."""
@@ -207,9 +207,13 @@ class ConstrainedField(Deliverable):
     def _within(self, points: Array) -> Array:
         """Whether each of n points lies in the sampled region, which ends half a spacing beyond the last samples."""
         sampled = self._solution.sampled
-        return np.ones(len(points), bool) if sampled is None else self._grid.nearest(without_drop_outs(sampled), points)
+        return (
+            np.ones(len(points), bool)
+            if sampled is None
+            else self._grid.nearest(with_small_gaps_filled(sampled), points)
+        )
 
-    def _answers(self, points: ArrayLike) -> Array:
+    def _has_value(self, points: ArrayLike) -> Array:
         """Whether the field has a value at each point, as opposed to an error or the fill value."""
         flat, shape = self._points(points)
         return self._solution.covers(flat).reshape(shape)
@@ -407,8 +411,8 @@ class FieldSum(ConstrainedField, ErrorBars):
             by_term.append([(weight, draw) for draw in field._draws(count, seeds)])
         return list(map(FieldSum, zip(*by_term, strict=True)))
 
-    def _answers(self, points: ArrayLike) -> Array:
-        return np.asarray(np.all([one._answers(points) for _, one in self.terms], axis=0))
+    def _has_value(self, points: ArrayLike) -> Array:
+        return np.asarray(np.all([one._has_value(points) for _, one in self.terms], axis=0))
 
     def _as_given(self, refine: int, quantity: Quantity) -> tuple[tuple[Array, ...], Array]:
         axes = self.terms[0][1]._refined_axes(refine)

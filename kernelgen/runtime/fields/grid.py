@@ -136,7 +136,7 @@ class Grid:
         return values, valid
 
 
-def without_drop_outs(sampled: Array) -> Array:
+def with_small_gaps_filled(sampled: Array) -> Array:
     """The mask of the sampled region: the nodes with a sample, and the gaps among them under three cells wide."""
     from scipy import ndimage
 

@@ -23,7 +23,7 @@ def require_velocity(kernel: Kernel) -> None:
         )
     if len(kernel.components) != kernel.dimension or kernel.shear:
         raise KernelgenError(
-            f"{kernel.name} has {len(kernel.components)} components in {kernel.dimension}D, so it is no velocity",
+            f"{kernel.name} has {len(kernel.components)} components in {kernel.dimension}D, so it is not a velocity",
             "use a field with one component for each axis",
         )
 

@@ -73,7 +73,7 @@ def standard_error(f: ConstrainedField, name: str, points: ArrayLike, **options:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", KernelgenWarning)
         if name in choices.POTENTIALS:
-            nodes = _gauge_nodes(f)
+            nodes = gauge_nodes(f)
             return spread(f, lambda field: quantity(field) - value(field, name, nodes).mean(), points)
         return spread(f, quantity, points)
 
@@ -173,11 +173,11 @@ def _terms(f: ConstrainedField, weight: float) -> Iterator[tuple[float, Constrai
         yield weight, f
 
 
-def _gauge_nodes(f: ConstrainedField) -> Array:
+def gauge_nodes(f: ConstrainedField) -> Array:
     """Nodes near the samples. A potential's constant is arbitrary, so its error is measured from its mean over them."""
     nodes = f._grid.nodes()
     nodes = nodes[np.random.default_rng(0).permutation(len(nodes))[:_GAUGE_NODES]]
-    nodes = nodes[f._answers(nodes)]
+    nodes = nodes[f._has_value(nodes)]
     is_near_a_sample = f._reach(nodes)
     return nodes[is_near_a_sample] if is_near_a_sample.any() else nodes
 

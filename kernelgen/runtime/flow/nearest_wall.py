@@ -50,5 +50,5 @@ class NearestWall:
 def _toward_the_fluid(f: ConstrainedField, points: Array, normals: Array) -> Array:
     """The normals of one wall, all reversed if more samples lie behind it than ahead."""
     steps = f._grid.spacing.max() * meshes.unit_vectors(normals)
-    ahead, behind = (np.sum(f._answers(probes) & f._within(probes)) for probes in (points + steps, points - steps))
+    ahead, behind = (np.sum(f._has_value(probes) & f._within(probes)) for probes in (points + steps, points - steps))
     return -normals if behind > ahead else normals

@@ -94,7 +94,7 @@ class Pressure(Deliverable):
         values = self(points)
         flat, shape = self._field._points(points)
         errors = RegularGridInterpolator(self._axes, self._errors, bounds_error=False, fill_value=None)(flat)
-        return np.where(self._field._answers(points), errors.reshape(shape), values)
+        return np.where(self._field._has_value(points), errors.reshape(shape), values)
 
     def _exported(self) -> Exported:
         scalar = "p", "A pressure, with mean zero over the sampled region."

@@ -73,7 +73,7 @@ def _section(f: ConstrainedField, centre: Array, normal: Array) -> tuple[Array, 
     steps = (high - low) / counts
     offsets = mesh([start + (np.arange(n) + 0.5) * size for start, n, size in zip(low, counts, steps, strict=True)])
     nodes = centre + offsets.reshape(-1, len(low)) @ tangents
-    in_box = f._answers(nodes) & ((nodes >= grid.origin) & (nodes <= grid.end)).all(axis=1)
+    in_box = f._has_value(nodes) & ((nodes >= grid.origin) & (nodes <= grid.end)).all(axis=1)
     inside = _with_gaps(f, nodes.reshape(*counts, -1), in_box.reshape(counts), normal, grid.spacing.max() / steps)
     pieces = ndimage.label(inside)[0].ravel()
     distances = np.where(inside.ravel(), np.linalg.norm(nodes - centre, axis=1), np.inf)

@@ -59,7 +59,7 @@ def wall_shear(f: ConstrainedField, points: ArrayLike, normals: ArrayLike, visco
     if isinstance(report, RegressionReport) and not report.has_walls and report.removed_energy > _SMOOTHED:
         cause = "the fit was given no wall, so its smoothing flattens the slope there, beyond what its error bars show"
         warnings.warn(KernelgenWarning(cause, "fit again with walls=[Wall(points)]"), stacklevel=2)
-    return np.where(f._answers(points)[..., None], shear, f(points))
+    return np.where(f._has_value(points)[..., None], shear, f(points))
 
 
 def require_flow(f: object) -> None:
@@ -72,7 +72,7 @@ def require_flow_kernel(kernel: Kernel) -> None:
     require_velocity(kernel)
     if all(name[0] in "BHE" for name in kernel.components):  # a magnetic or electric field
         raise KernelgenError(
-            f"{kernel.name} has the components {', '.join(kernel.components)}, so it is no velocity",
+            f"{kernel.name} has the components {', '.join(kernel.components)}, so it is not a velocity",
             "fit a flow, as with div_free_2d or div_free_3d",
         )
 

@@ -19,7 +19,7 @@ from kernelgen.runtime.numerics import cache, threads
 # The entries of a matrix at each frequency. Those left out are zero.
 Symbol = Mapping[tuple[int, int], Array]
 # The most nodes for which a symbol is cached. On a larger lattice it is computed one slab at a time.
-_MOST_REMEMBERED = 1 << 22
+_MOST_CACHED = 1 << 22
 # With fewer numbers than this, threads cost more than they save.
 _LEAST_FOR_THREADS = 1 << 17
 # A slab of about this many numbers fits the processor's cache.
@@ -110,10 +110,10 @@ class PeriodicLattice:
     def apply(self, operator: Operator, spectrum: Array) -> Array:
         """The spectrum of the sum whose kernel is q operator(D) Θ."""
         kernel, spacing, rows = self._kernel, self._spacing, operator.shape[0]
-        if math.prod(self.shape) <= _MOST_REMEMBERED:
+        if math.prod(self.shape) <= _MOST_CACHED:
             key = "symbol", kernel.key(operator, spacing), self.shape
             return multiply(
-                cache.remembered(key, lambda: matrix_symbol(kernel, operator, spacing, self._omega)), spectrum, rows
+                cache.cached(key, lambda: matrix_symbol(kernel, operator, spacing, self._omega)), spectrum, rows
             )
         product = np.empty((rows, *spectrum.shape[1:]), complex)
 

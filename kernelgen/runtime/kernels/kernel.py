@@ -260,7 +260,7 @@ class Kernel:
         self.require_boundary("zero")
         self.require_smoothness(sum(nu))
         green: Any = self.green
-        return cache.remembered(
+        return cache.cached(
             ("differences", self.key(operator, spacing), nu),
             lambda: Differences(
                 green, self.formulas, self.ell, self.k, spacing, operator.differentiated(nu), self.shape

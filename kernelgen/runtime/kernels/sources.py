@@ -38,7 +38,7 @@ class Sources:
         matrices = self.matrices(nu, unit)
         low = (min(map(sum, matrices)) + 1) // 2
         high = max(map(sum, matrices))
-        terms = cache.remembered(
+        terms = cache.cached(
             ("source", repr(vars(self.green)), unit), lambda: RadialTerms(self.green, 0, unit, math.inf, 0)
         )
         with np.errstate(under="ignore", invalid="ignore"):

@@ -96,7 +96,7 @@ class LatticeSum(Evaluator):
 
         def table(shift: Orders) -> fourier.Symbol:
             key = self._key("table", quantity, refine, margin, shift)
-            return cache.remembered(key, lambda: self._symbol(octant(), quantity, refine, shift, shape))
+            return cache.cached(key, lambda: self._symbol(octant(), quantity, refine, shift, shape))
 
         shifts = list(np.ndindex((refine,) * len(counts)))
         for shift in progress(shifts, "convolving", len(shifts)):
@@ -110,7 +110,7 @@ class LatticeSum(Evaluator):
     def potential_spectrum(self, margin: int) -> Array:
         """The Fourier transform of the potential at the nodes, on the period `padded_shape(grid.shape, margin)`."""
         shape = padded_shape(self.grid.shape, margin)
-        symbol = cache.remembered(
+        symbol = cache.cached(
             self._key("margin", None, margin),
             lambda: self._symbol(self._octant(None, 1, margin), None, 1, (0,) * len(shape), shape),
         )

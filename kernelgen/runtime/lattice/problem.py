@@ -119,7 +119,7 @@ class LatticeProblem:
         # Round-off may spoil either algorithm on this grid, so a test wave chooses between them.
         algorithms: list[_Algorithm] = [box.solutions, functools.partial(self._through_the_sum, part)]
         key = "long wave", self.kernel.key(part.from_potential, self.grid.spacing), self.grid.shape
-        errors = cache.remembered(key, lambda: self._long_wave_errors(part, algorithms))
+        errors = cache.cached(key, lambda: self._long_wave_errors(part, algorithms))
         imprecision = precision.imprecision_warning(self.kernel.name, errors.min())
         best = algorithms[errors.argmin()]
         return ((solution, warnings or imprecision) for solution, warnings in best(values, valid))

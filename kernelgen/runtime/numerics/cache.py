@@ -15,7 +15,7 @@ _lock = threading.Lock()
 _entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
 
 
-def remembered(key: Hashable, build: Callable[[], Value]) -> Value:
+def cached(key: Hashable, build: Callable[[], Value]) -> Value:
     """The value for `key`, built if it is not held. The least recently used entries make room."""
     with _lock:
         if key in _entries:

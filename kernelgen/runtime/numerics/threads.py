@@ -75,7 +75,7 @@ def blocks(length: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
-def shares(length: int, work: int) -> list[slice]:
+def equal_parts(length: int, work: int) -> list[slice]:
     """Equal slices of `length`, one for each thread, for a BLAS product on `work` numbers.
 
     There is only one slice if the product is small, or if BLAS has threads of its own.

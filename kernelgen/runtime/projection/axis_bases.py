@@ -45,13 +45,13 @@ def _table(method: Callable[..., Any]) -> Callable[..., Any]:
     """Caches a method's result, for further frames and for other axes of the same length."""
 
     @functools.wraps(method)
-    def remembered(self: "AxisBasis", *arguments: Any) -> Any:
+    def cached(self: "AxisBasis", *arguments: Any) -> Any:
         if (key := (method.__name__, *arguments)) not in self.tables:
             self.tables[key] = method(self, *arguments)
             cache.remeasure(self)
         return self.tables[key]
 
-    return remembered
+    return cached
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class AxisBasis(ABC):
 
     @functools.cached_property
     def tables(self) -> dict[tuple[object, ...], Any]:
-        return cache.remembered(self, dict)
+        return cache.cached(self, dict)
 
     @property
     def size(self) -> int:

@@ -135,7 +135,7 @@ class _System:
     ) -> Projected:
         equations, lengths = self._equations, self._knots.spacing * self._knots.cells
         key = "projection", self._terms, *self._axes, *(lengths / lengths.max())
-        solver = cache.remembered(key, lambda: solver_for(equations, lengths))
+        solver = cache.cached(key, lambda: solver_for(equations, lengths))
         amplitudes, last_change = solver.solve(equations.right_side(moments), tolerance)
 
         def coefficients(column: Array, levels: Orders) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from kernelgen.common.tensors import Array
 from kernelgen.errors import MisfitWarning
-from kernelgen.runtime.diagnosis.misfit import MUCH_REMOVED, mislabelling, violation
+from kernelgen.runtime.diagnosis.misfit import MUCH_REMOVED, mislabelling_warning, violation_warning
 from kernelgen.runtime.fields.report import RegressionReport
 from kernelgen.runtime.regression.checking import diagnostics, source_diagnostics, wave_diagnostics
 from kernelgen.runtime.regression.checking.check import Check
@@ -52,18 +52,20 @@ class FitWarnings:
         shares = self._residuals.mean_squares(self._residuals.complement) / self._learnt.layout.sizes**2
         if max(self._report.complement_share, shares.max()) <= MUCH_REMOVED:
             return ()
-        survey = neighbourhood.survey
+        even_grid = neighbourhood.even_grid
         near = neighbourhood.depths <= TUNING.wide_gap
-        denoised = (posterior.values(survey).sum(axis=0) * near).reshape(-1, *survey.shape)
-        spacing = request.region.domain.lengths / (np.array(survey.shape) - 1)
+        denoised = (posterior.values(even_grid).sum(axis=0) * near).reshape(-1, *even_grid.shape)
+        spacing = request.region.domain.lengths / (np.array(even_grid.shape) - 1)
         with np.errstate(all="ignore"):
-            mislabelled = mislabelling(request.kernel, self._report, spacing, denoised, near.reshape(survey.shape))
+            mislabelled = mislabelling_warning(
+                request.kernel, self._report, spacing, denoised, near.reshape(even_grid.shape)
+            )
         if mislabelled:
             return (mislabelled,)
         points = request.region.places.points[self._residuals.used.any(axis=0)]
-        points = points[np.random.default_rng(0).permutation(len(points))[: len(survey.points)]]
+        points = points[np.random.default_rng(0).permutation(len(points))[: len(even_grid.points)]]
         confined = diagnostics.confined_violation(request, points, posterior.violations(points))
-        return violation(request.kernel, self._report, "open"), *confined
+        return violation_warning(request.kernel, self._report, "open"), *confined
 
     @functools.cached_property
     def _misfit_warnings(self) -> Warnings:

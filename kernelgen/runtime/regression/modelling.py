@@ -87,9 +87,9 @@ class Modelling:
         other.suspects = None
         return other
 
-    def wave_bands(self) -> WaveBands:
+    def wave_bands(self, fineness: float = 1.0) -> WaveBands:
         readings = int(np.count_nonzero(self.readings.weights))
-        return WaveBands(self.request, self._component_sizes(self.suspects), readings, self.records)
+        return WaveBands(self.request, self._component_sizes(self.suspects), readings, self.records, fineness)
 
     def sizes(self, outliers: Array) -> Array:
         return self._component_sizes(outliers)[: len(self.readings.values)]

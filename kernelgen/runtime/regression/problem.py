@@ -53,7 +53,7 @@ def restarted_if_failed(problem: "Problem") -> "Problem":
     """If the fit fails its check, the search starts again from elsewhere, and the better of the two is kept."""
     if problem.has_too_many_outliers:  # a calm part may have made a strong feature look like outliers
         second = Problem(Posterior(trained(problem.modelling.without_outliers())))
-        return min(problem, second, key=lambda one: one.held_out_score)
+        return min(problem, second, key=lambda one: one.leave_one_out_score)
     # A given smoothing leaves a misfit on purpose.
     if not problem.check.has_failed or problem.request.smoothing:
         return problem
@@ -130,7 +130,7 @@ class Problem:
         return bool(too_many_outliers(self._learnt.outliers, self.request.region.sampled))
 
     @property
-    def held_out_score(self) -> float:
+    def leave_one_out_score(self) -> float:
         """The leave-one-out score. Of two fits to the same samples, the one with the lower score predicts better."""
         return self._learnt.loo.score(self._learnt.layout.sizes)
 

@@ -44,10 +44,10 @@ def with_shared_fields_moved(
 
     In a series this is done at each time. The terms take no share then, since they vary too little in time.
     """
-    prior, survey, space = regression.prior.levels, neighbourhood.survey, regression.domain.space
+    prior, even_grid, space = regression.prior.levels, neighbourhood.even_grid, regression.domain.space
     assert prior
     domain = Domain(prior.domain.low[space], prior.domain.high[space], prior.domain.periodic[space])
-    places = Places((survey.axes or ())[space])
+    places = Places((even_grid.axes or ())[space])
     operators = [one.over(len(domain.low)) for one in prior.operators]
     scales = np.where(_UNLIKE_SIZES * sizes > sizes.max(), sizes.max(), sizes)[:, None]
     bases = _bases(domain, knots[0].cells[space], places.shape)

@@ -22,9 +22,9 @@ class Tuning:
     #: levels took the place of the noise.
     log_variance_penalty: float = 2.0
     #: The spread of the log spectrum's second difference over octaves. It is wide, so that a sharp cutoff is possible.
-    bend_spread: float = 6.0
+    spectrum_curvature_spread: float = 6.0
     #: The spread between the variances of two components' noise, of two components of a potential, or along two axes.
-    sibling_spread: float = 2.0
+    component_spread: float = 2.0
     #: The largest ratio of two axes' correlation lengths, beyond the cells' own aspect ratio. It is limited because a
     #: thin layer also drives a flow round it that is not thin.
     most_stretch: float = 5.5
@@ -42,14 +42,14 @@ class Tuning:
     band_spread: float = 2.0
     kind_spread: float = 3.0
     #: The prior that waves come equally from all sides counts as this many degrees of freedom in each direction.
-    direction_freedoms: float = 4.0
+    direction_degrees_of_freedom: float = 4.0
     #: The complement, or a correlated noise, is left out if it lowers the score by less: it would only cost time.
     least_gain: float = 6.0
     #: A point on a wall has the weight of this many samples, which leaves about a twentieth of the flow through it.
     wall_weight: float = 100.0
     #: The weight in the evidence of how well the prior can satisfy the walls. At 1, the 2σ band held only three
     #: quarters of the errors along a ridge.
-    wall_demand: float = 4.0
+    wall_evidence_weight: float = 4.0
 
     # Limits on the cost of learning.
     #: The evidence uses at most this many of the walls' points.

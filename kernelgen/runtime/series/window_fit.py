@@ -62,12 +62,12 @@ def _fitted(kernel: Kernel, clip: Clip, fades: tuple[Fade, ...], split: bool) ->
     if after is not None:
         # A smooth model would smear a jump over the frames beside it. The leave-one-out score decides if it is one.
         apart, score = _run_by_run(kernel, clip, np.array([starts[0], after]), fades, split, every_run=True)
-        if score < problem.held_out_score:
+        if score < problem.leave_one_out_score:
             return apart, score
     if best.clock.framed and problem.check.has_structure:
         # The frames may differ in ways that the model has taken for noise.
         alone, score = _run_by_run(kernel, clip, starts, fades, split, every_run=True)
-        if score < problem.held_out_score:
+        if score < problem.leave_one_out_score:
             return alone, score
     problem = restarted_if_failed(problem)
     inference = SteadyInference(problem)
@@ -77,7 +77,7 @@ def _fitted(kernel: Kernel, clip: Clip, fades: tuple[Fade, ...], split: bool) ->
     box = region.box
     motion = Motion(kernel, best.clock, Grid(box.origin[:-1], box.end[:-1], box.shape[:-1]), region.bounds[:, :-1])
     piece = Piece(fades, inference.mean().solution, motion, SampleGrid(axes[:-1], periods[:-1]), report, clip.times)
-    return WindowFit([piece], [inference], problem.warnings(split)), problem.held_out_score
+    return WindowFit([piece], [inference], problem.warnings(split)), problem.leave_one_out_score
 
 
 class _Learnt(NamedTuple):
@@ -185,4 +185,4 @@ def _steady(kernel: Kernel, clip: Clip, fades: tuple[Fade, ...], split: bool) ->
     inference, report = SteadyInference(problem), problem.report
     report = replace(report, outliers=report.outliers[None] if clip.is_gridded else report.outliers, time_scale=0.0)
     piece = Piece(fades, inference.mean().solution, None, inference.nodes, report, clip.times)
-    return WindowFit([piece], [inference], problem.warnings(split)), problem.held_out_score
+    return WindowFit([piece], [inference], problem.warnings(split)), problem.leave_one_out_score

@@ -64,7 +64,7 @@ class HarmonicSum(Evaluator):
         x, y = ((line + start) / self.radius for line, start in zip(offsets, self.grid.origin, strict=True))
         series = self.series([quantity])
         by_order = self._table(y.round(13), series, is_cached=True).synthesis(series).reshape(len(series), -1)
-        waves = cache.remembered(
+        waves = cache.cached(
             ("longitudes", x.tobytes(), len(series)), lambda: _waves(x, len(series)).conj().view(float)
         )
         parts = np.stack([by_order.real, by_order.imag], axis=1).reshape(2 * len(series), -1)

@@ -80,7 +80,7 @@ class Table:
         for block in threads.blocks(self._orders, _NUMBERS_IN_A_BLOCK // ((self._degree + 1) * len(self._y))):
             key = "legendre", self._y.tobytes(), self._degree, block.start, block.stop
             build = functools.partial(self._by_recurrence, block)
-            yield block, cache.remembered(key, build) if self._is_cached else build()
+            yield block, cache.cached(key, build) if self._is_cached else build()
 
     def _by_recurrence(self, block: slice) -> Array:
         """The functions for a block of orders, indexed [m − block.start, l − m, latitude]."""

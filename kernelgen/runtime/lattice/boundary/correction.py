@@ -65,7 +65,7 @@ class Correction:
             return fourier.narrowed(fourier.matrix_symbol(kernel, part.numerator, grid.spacing, omega), self._type)
 
         key = "band", kernel.key(part.numerator, grid.spacing), tuple(collars), tuple(settings.cutoffs), self._type
-        self._symbol = symbol() if self._large else cache.remembered(key, symbol)
+        self._symbol = symbol() if self._large else cache.cached(key, symbol)
 
     def run(self, spectrum: Array, residual: Array, tolerance: float, damping: float) -> Array:
         """Adds the correction to `spectrum` and subtracts its field from `residual`, both in place.
@@ -180,7 +180,7 @@ def _product(lines: Array, matrix: Array) -> Array:
     before, _, after = lines.shape
     result = np.empty((before, matrix.shape[1], after), matrix.dtype)
     splits_last_axis = after > 1 and after >= before
-    parts = threads.shares(after if splits_last_axis else before, 4 * lines.size)
+    parts = threads.equal_parts(after if splits_last_axis else before, 4 * lines.size)
     pieces = [(..., part) if splits_last_axis else (part,) for part in parts]
     threads.each(lambda piece: multiply_lines(matrix.T, lines[piece], result[piece]), pieces)
     return result

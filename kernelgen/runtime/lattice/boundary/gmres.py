@@ -64,7 +64,7 @@ def gmres(
 
 def _orthogonalise(vector: Array, basis: Array) -> Array:
     """Makes `vector` orthogonal to the rows of `basis`, in place. Returns its former component along each row."""
-    parts = threads.shares(len(vector), basis.size)
+    parts = threads.equal_parts(len(vector), basis.size)
     overlaps: Array = np.sum(threads.each(lambda part: basis[:, part] @ vector[part], parts), axis=0)
     threads.each(lambda part: np.subtract(vector[part], overlaps @ basis[:, part], out=vector[part]), parts)
     return overlaps

@@ -20,7 +20,7 @@ from kernelgen.runtime.regression.learning.search import best_on_patches, penali
 from kernelgen.runtime.regression.learning.tiling import Tiling, patches_of
 from kernelgen.runtime.regression.modelling import Modelling
 from kernelgen.runtime.regression.placement.sites import Sites
-from kernelgen.runtime.regression.readings.patches import given_walls
+from kernelgen.runtime.regression.readings.patches import conditioned_on_walls
 from kernelgen.runtime.regression.training import Trained, trained
 from kernelgen.runtime.regression.tuning import TUNING
 
@@ -30,6 +30,8 @@ _UNDETERMINED = 0.5
 _POOR_NOISE, _POOR_OUTLIERS = 0.25, 0.1
 # The score of a value at which the law cannot be fitted.
 _IMPOSSIBLE = 1e30
+# The last search refines the lattices of wave vectors by up to this factor, as long as they have at most this many.
+_MOST_FINENESS, _MOST_WAVES = 3.0, 2500
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,10 +178,13 @@ class _Profile:
         if reference:
             modelling.sites = _for_kernel(reference.sites, reference.request.kernel, kernel)
         if modelling.is_oscillating:
-            bands = modelling.wave_bands()
             waves = reference and reference.waves
-            count = int(waves.bands.max()) + 1 if waves and not waves.records else bands.first
-            modelling.waves = bands.term(count)
+            if waves and not waves.records:
+                bands = modelling.wave_bands(_fineness(len(waves.waves), kernel.dimension))
+                modelling.waves = bands.term(int(waves.bands.max()) + 1)
+            else:
+                bands = modelling.wave_bands()
+                modelling.waves = bands.term(bands.first)
         return modelling
 
     def _score(self, modelling: Modelling) -> float:
@@ -193,11 +198,20 @@ class _Profile:
             patches = patches_of(selections, readings, self._metric)
             if has_walls:
                 noise = model.noise.variances
-                patches[:1] = given_walls(patches[0], modelling.walls(noise), noise, TUNING.wall_points)
+                patches[:1] = conditioned_on_walls(patches[0], modelling.walls(noise), noise, TUNING.wall_points)
             tabulated = merged([Tabulated.of(batch, model) for batch in patches])
             optimum = best_on_patches(parameters, tabulated, logs, is_precise=True)
             logs = optimum.logs
         return penalised(parameters, optimum)
+
+
+def _fineness(waves: int, dimension: int) -> float:
+    """How many times finer than the fit's own the lattices of wave vectors can be made.
+
+    On a coarse lattice a field of a few modes seems to have known wave numbers. Their decay rates or frequencies then
+    give a parameter that is biased, with too small a standard error.
+    """
+    return float(np.clip((_MOST_WAVES / waves) ** (1 / max(dimension - 1, 1)), 1, _MOST_FINENESS))
 
 
 def _for_kernel(sites: Sites, known: Kernel, kernel: Kernel) -> Sites:

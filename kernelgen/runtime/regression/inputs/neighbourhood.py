@@ -8,7 +8,7 @@ from scipy import spatial
 from scipy.interpolate import make_interp_spline
 
 from kernelgen.common.tensors import Array, Shape
-from kernelgen.runtime.fields.grid import without_drop_outs
+from kernelgen.runtime.fields.grid import with_small_gaps_filled
 from kernelgen.runtime.numerics import threads
 from kernelgen.runtime.regression.inputs.region import Region
 from kernelgen.runtime.regression.readings.places import Places, round_up
@@ -44,7 +44,7 @@ class Neighbourhood:
             self.finest[-1] = clock.step
 
     @functools.cached_property
-    def survey(self) -> Places:
+    def even_grid(self) -> Places:
         """An even grid over the domain."""
         domain = self.region.domain
         return Places(
@@ -53,8 +53,8 @@ class Neighbourhood:
 
     @functools.cached_property
     def depths(self) -> Array:
-        """The `depth` of each node of the even grid `survey`."""
-        return self.depth(self.survey.points)
+        """The `depth` of each node of the even grid `even_grid`."""
+        return self.depth(self.even_grid.points)
 
     @functools.cached_property
     def volume(self) -> float:
@@ -109,7 +109,7 @@ class Neighbourhood:
         scaled, places = self._scaled(points), self.region.places
         if places.axes is not None:
             nodes = np.clip(np.rint(scaled).astype(int), 0, np.array(places.shape) - 1)
-            return np.asarray(without_drop_outs(self.region.sampled.reshape(places.shape))[*nodes.T])
+            return np.asarray(with_small_gaps_filled(self.region.sampled.reshape(places.shape))[*nodes.T])
         # At the rim, the nearest samples fill half a ball. Their centroid is then this share of their mean distance
         # away from the point.
         at_the_rim = {1: 0.99, 2: 2 / np.pi}.get(len(self.metric), 1 / 2)

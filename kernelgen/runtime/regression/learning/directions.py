@@ -2,7 +2,7 @@
 
 It uses the whole posterior, since patches are too small to resolve a direction. The variance of a group of waves is
 multiplied by (Σ a² + ν) / (Σ γ + ν). Here a is an amplitude over its prior standard deviation, γ its effective degrees
-of freedom, and ν = `Tuning.direction_freedoms`. So a group that the samples hardly see keeps its variance.
+of freedom, and ν = `Tuning.direction_degrees_of_freedom`. So a group that the samples hardly see keeps its variance.
 """
 
 from collections.abc import Callable
@@ -49,11 +49,11 @@ def _is_uneven(groups: Array, squares: Array, freedoms: Array) -> bool:
     """A likelihood ratio test for unequal variances of the groups. By chance, each group gains about 1."""
     ratios, counts = _ratios(groups, squares, freedoms), np.bincount(groups, freedoms)
     gain = np.sum(squares * (1 - 1 / ratios) - freedoms * np.log(ratios))
-    return bool(gain > np.sum(counts / (counts + TUNING.direction_freedoms)) + 2 * TUNING.least_gain)
+    return bool(gain > np.sum(counts / (counts + TUNING.direction_degrees_of_freedom)) + 2 * TUNING.least_gain)
 
 
 def _ratios(groups: Array, squares: Array, freedoms: Array) -> Array:
-    prior_freedoms = TUNING.direction_freedoms
+    prior_freedoms = TUNING.direction_degrees_of_freedom
     return np.asarray(
         ((np.bincount(groups, squares) + prior_freedoms) / (np.bincount(groups, freedoms) + prior_freedoms))[groups]
     )

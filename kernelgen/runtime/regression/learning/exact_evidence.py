@@ -66,11 +66,12 @@ def exactly_learnt(
     parameters = Parameters(replace(layout, noise=NoiseScale(noise, layout.sizes, is_given), group_sizes=0))
     of_walls = Triangle.of_walls(layout.terms, walls)
     of_all = Triangle.of_samples(layout.terms, samples, NoiseCovariance(samples, noise, slice(0))).joined(of_walls)
-    # As in `given_walls`, the evidence is p(samples | walls) · (p(walls) / p(zeros at the walls))^wall_demand.
+    # As in `conditioned_on_walls`, the evidence is
+    # p(samples | walls) · (p(walls) / p(zeros at the walls))^wall_evidence_weight.
     of_zeros = of_walls._replace(matrix=of_walls.matrix * (np.arange(len(of_walls.matrix)) < layout.terms.size))
     triangles = [(of_all, 1.0)]
     if walls:
-        triangles += [(of_walls, TUNING.wall_demand - 1), (of_zeros, -TUNING.wall_demand)]
+        triangles += [(of_walls, TUNING.wall_evidence_weight - 1), (of_zeros, -TUNING.wall_evidence_weight)]
 
     def evidence(model: Model) -> list[Evidence]:
         return [ExactEvidence(model, triangle, noise, importance) for triangle, importance in triangles]

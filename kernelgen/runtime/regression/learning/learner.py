@@ -19,7 +19,7 @@ from kernelgen.runtime.regression.learning.tiling import Selection, Tiling, patc
 from kernelgen.runtime.regression.noise.parameters import NoiseTerms
 from kernelgen.runtime.regression.noise.rounding import rounding_errors
 from kernelgen.runtime.regression.priors.levels.local_factors import LocalFactors
-from kernelgen.runtime.regression.readings.patches import given_walls
+from kernelgen.runtime.regression.readings.patches import conditioned_on_walls
 from kernelgen.runtime.regression.readings.readings import Readings
 from kernelgen.runtime.regression.tuning import TUNING
 
@@ -302,7 +302,7 @@ class Learner:
             selections = self.tiling.widest_first(selections)
         patches = patches_of(selections, kept, model.prior.metric)
         if with_walls:
-            patches[:1] = given_walls(
+            patches[:1] = conditioned_on_walls(
                 patches[0], self.task.walls(model.noise.variances), model.noise.variances, TUNING.wall_points
             )
         return merged(threads.each(functools.partial(Tabulated.of, model=model), patches))

@@ -18,13 +18,15 @@ _CUBE = 8
 
 
 class NoiseCovariance:
-    def __init__(self, readings: Readings, noise: Noise, space: slice, further: Array | float = 0.0) -> None:
-        """`space` selects the axes that are not time. `further` (rows,) is added to the white variance."""
+    def __init__(self, readings: Readings, noise: Noise, space: slice, extra_variance: Array | float = 0.0) -> None:
+        """`space` selects the axes that are not time. `extra_variance` (rows,) is added to the white variance."""
         self._places, self._space, self._used = readings.places, space, readings.weights > 0
         deviations = noise.deviations(readings.weights)
         #: (rows, n): the white variance of each reading, and ∞ where there is none.
         self.white: Array = np.where(
-            self._used, (noise.shares[0] + noise.unresolved) * deviations**2 + np.reshape(further, (-1, 1)), np.inf
+            self._used,
+            (noise.shares[0] + noise.unresolved) * deviations**2 + np.reshape(extra_variance, (-1, 1)),
+            np.inf,
         )
         self._inverse_deviations, self.is_correlated = self.white**-0.5, bool(noise.correlations)
         self.has_offsets = any(one.is_offset for one in noise.correlations)

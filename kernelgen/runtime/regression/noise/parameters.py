@@ -57,7 +57,9 @@ class NoiseTerms:
         # A reward on the noise keeps it from vanishing while a fine level of the prior imitates it.
         beliefs.rewards[self.rows] = 1 / 2
         if len(free := self.rows[~self._is_given]):
-            beliefs.precision[np.ix_(free, free)] = 2 * (np.eye(len(free)) - 1 / len(free)) * TUNING.sibling_spread**-2
+            beliefs.precision[np.ix_(free, free)] = (
+                2 * (np.eye(len(free)) - 1 / len(free)) * TUNING.component_spread**-2
+            )
 
     def noise(self, logs: Array) -> Noise:
         rows, shares = self._variance_and_share_logs(logs)

@@ -46,6 +46,8 @@ class WaveBox:
     speed: float
     #: Whether the samples are long records. The frequencies are then harmonics of the period wherever possible.
     is_record: bool
+    #: The lattices' steps along open axes are divided by this.
+    fineness: float = 1.0
 
     @property
     def width(self) -> float:
@@ -136,7 +138,7 @@ def _steps(box: WaveBox, reach: Reach) -> Array:
     wanted = np.clip(2 * np.pi / (_MOST_PADDING * box.lengths), extents / _WANTED_STEPS, extents / _LEAST_STEPS)
     if box.is_record:
         wanted[box.time_axis] = extents[box.time_axis] / _LEAST_STEPS
-    return np.where(box.periodic, steps, np.minimum(steps, wanted))
+    return np.where(box.periodic, steps, np.minimum(steps, wanted) / box.fineness)
 
 
 def _half_lattice(box: WaveBox, reach: Reach, solved_axis: int) -> tuple[Array, Array]:

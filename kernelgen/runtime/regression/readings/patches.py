@@ -132,13 +132,13 @@ def _quadrature(offsets: Array, shares: Array) -> Array:
     return np.concatenate([nodes, -nodes], axis=2)
 
 
-def given_walls(patch: Patches, walls: Sequence[Readings], variances: Array, most: int) -> list[Patches]:
+def conditioned_on_walls(patch: Patches, walls: Sequence[Readings], variances: Array, most: int) -> list[Patches]:
     """Three patches whose weighted log evidences add up to that of one patch of samples, conditional on the walls.
 
         log p(samples, walls) − log p(walls) + λ · [log p(walls) − log p(zeros at the walls)]
 
     So the zeros at the walls do not favour small variances, however many they are. The bracket asks only for enough
-    variance to bend the field round the walls, and λ is `Tuning.wall_demand`.
+    variance to bend the field round the walls, and λ is `Tuning.wall_evidence_weight`.
 
     `variances` are those of each row's noise. About `most` of the walls' points represent all of them.
     """
@@ -168,7 +168,7 @@ def given_walls(patch: Patches, walls: Sequence[Readings], variances: Array, mos
         shares=np.zeros((1, count, 1)),
         quadrature=points.T[None, :, None],
         spreads=np.zeros((1, count)),
-        importance=(TUNING.wall_demand - 1) * patch.importance,
+        importance=(TUNING.wall_evidence_weight - 1) * patch.importance,
         is_sample=np.zeros((1, count), bool),
     )
     identity = np.broadcast_to(np.eye(rows)[..., None], (1, rows, rows, patch.points.shape[1]))
@@ -183,7 +183,9 @@ def given_walls(patch: Patches, walls: Sequence[Readings], variances: Array, mos
         name: np.concatenate([getattr(samples, name), getattr(walls_alone, name)], axis) for name, axis in along.items()
     }
     zeros = replace(
-        walls_alone, values=np.zeros_like(walls_alone.values), importance=-TUNING.wall_demand * patch.importance
+        walls_alone,
+        values=np.zeros_like(walls_alone.values),
+        importance=-TUNING.wall_evidence_weight * patch.importance,
     )
     return [replace(patch, **both), walls_alone, zeros]
 

@@ -46,8 +46,8 @@ class Regression:
         """(m,): the standard deviation of each component's noise, for a reading of weight 1."""
         return np.asarray(np.resize(np.sqrt(self.noise.variances), self.components))
 
-    def noise_covariance(self, further: Array | float = 0.0) -> NoiseCovariance:
-        return NoiseCovariance(self.samples, self.noise, self.domain.space, further)
+    def noise_covariance(self, extra_variance: Array | float = 0.0) -> NoiseCovariance:
+        return NoiseCovariance(self.samples, self.noise, self.domain.space, extra_variance)
 
 
 class Coefficients(NamedTuple):

@@ -70,7 +70,7 @@ class _GridSampler:
                     term = multiply_axis(matrix, term, axis)
                 values[batch, row] += term
 
-        threads.each(fill, threads.shares(len(values), values.size))
+        threads.each(fill, threads.equal_parts(len(values), values.size))
         return values.reshape(*values.shape[:2], -1)
 
     def spread(self, values: Array) -> Array:
@@ -83,7 +83,7 @@ class _GridSampler:
                     term = multiply_axis(matrix.T, term, axis)
                 amplitudes[batch, column] += term
 
-        threads.each(fill, threads.shares(len(values), values.size))
+        threads.each(fill, threads.equal_parts(len(values), values.size))
         return amplitudes
 
 

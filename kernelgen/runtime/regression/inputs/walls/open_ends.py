@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from kernelgen.common.messages import Option
 from kernelgen.common.tensors import Array
 from kernelgen.errors import DataError
-from kernelgen.runtime.fields.grid import without_drop_outs
+from kernelgen.runtime.fields.grid import with_small_gaps_filled
 from kernelgen.runtime.regression.inputs.samples import Samples
 from kernelgen.runtime.regression.inputs.walls import meshes
 from kernelgen.runtime.regression.inputs.walls.wall import LooseWall, Surface, Wall, as_list
@@ -58,7 +58,7 @@ def with_the_masks_rim(given: Any, samples: Samples) -> Any:
     if samples.places.axes is None:
         raise DataError("scattered samples have no mask", "give them on their axes", Option("walls"))
     sampled = np.reshape(samples.present.any(axis=0), samples.places.shape)
-    return [Wall.from_mask(samples.places.axes, without_drop_outs(sampled))]
+    return [Wall.from_mask(samples.places.axes, with_small_gaps_filled(sampled))]
 
 
 def _as_wall_points(surface: Surface, tree: KDTree, velocities: Array | None) -> Wall:

@@ -16,7 +16,7 @@ from kernelgen.runtime.regression.priors.levels.local_factors import LocalFactor
 from kernelgen.runtime.regression.readings.places import Domain
 
 #: Along an axis where the field is constant, the prior's length is this many box lengths.
-ENDLESS = 1e5
+CONSTANT_LENGTH = 1e5
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +51,9 @@ class LevelPrior:
         return replace(self, operators=self.operators[:1], variances=self.variances[:1], columns=self.columns[:1])
 
     @property
-    def is_endless(self) -> Array:
+    def is_constant(self) -> Array:
         """(d,): whether the field is constant along each axis."""
-        return np.asarray(self.lengths >= ENDLESS * self.domain.lengths)
+        return np.asarray(self.lengths >= CONSTANT_LENGTH * self.domain.lengths)
 
     def component_variances(self, part: int) -> Array:
         """(levels, m): about the variance that each level adds to each component, where its local factor is 1."""

@@ -7,7 +7,7 @@ import numpy as np
 from kernelgen.common.tensors import Array
 from kernelgen.runtime.kernels.operator import Operator
 from kernelgen.runtime.regression.beliefs import MOST_LOG, Beliefs
-from kernelgen.runtime.regression.priors.levels.levels import ENDLESS, LevelPrior, term_variances
+from kernelgen.runtime.regression.priors.levels.levels import CONSTANT_LENGTH, LevelPrior, term_variances
 from kernelgen.runtime.regression.readings.places import Domain, round_up
 from kernelgen.runtime.regression.tuning import TUNING
 
@@ -45,7 +45,7 @@ class LevelParameters:
         #: The axes of space along which the field varies.
         self._space = space = np.delete(np.arange(len(metric))[domain.space], self.constant)
         self._lengths = metric * np.max((domain.lengths / metric)[space])
-        self._lengths[self.constant] = ENDLESS * domain.lengths[self.constant]
+        self._lengths[self.constant] = CONSTANT_LENGTH * domain.lengths[self.constant]
         spacing_scale = float(np.exp(np.log(spacing / self._lengths)[space].mean()))
         count = round_up((1 - np.log2(TUNING.finest_level * spacing_scale)) * TUNING.levels_an_octave)
         self.scales = 2.0 ** (1 - np.arange(count) / TUNING.levels_an_octave)
@@ -110,7 +110,11 @@ class LevelParameters:
         beliefs.start[self.levels] = np.add.outer(parts, _START_SLOPE * np.log(self.scales))
         beliefs.penalty_slopes[self.levels] = _SAMPLING_PENALTY * sampled / TUNING.levels_an_octave
         beliefs.penalty_slopes[self.levels[1:]] += _COMPLEMENT_PENALTY / TUNING.levels_an_octave
-        bends = np.diff(np.eye(len(self.scales)), 2, axis=0) / TUNING.bend_spread * TUNING.levels_an_octave**1.5
+        bends = (
+            np.diff(np.eye(len(self.scales)), 2, axis=0)
+            / TUNING.spectrum_curvature_spread
+            * TUNING.levels_an_octave**1.5
+        )
         for levels in self.levels:
             beliefs.precision[np.ix_(levels, levels)] = bends.T @ bends
 
@@ -118,9 +122,9 @@ class LevelParameters:
         beliefs.highest[lengths] = MOST_LOG  # the time scale of a series may be anything
         beliefs.highest[stretches] = np.log(TUNING.most_stretch) / 2
         beliefs.lowest[lengths] = -beliefs.highest[lengths]
-        beliefs.precision[lengths, lengths] = TUNING.bend_spread**-2
-        beliefs.precision[stretches, stretches] = (TUNING.sibling_spread / 2) ** -2  # they enter variances squared
-        beliefs.precision[columns, columns] = 2 * TUNING.sibling_spread**-2
+        beliefs.precision[lengths, lengths] = TUNING.spectrum_curvature_spread**-2
+        beliefs.precision[stretches, stretches] = (TUNING.component_spread / 2) ** -2  # they enter variances squared
+        beliefs.precision[columns, columns] = 2 * TUNING.component_spread**-2
         # The score is far from quadratic in these, so their steps are short.
         beliefs.largest_step[lengths] = 1
         beliefs.largest_step[stretches] = 1 / 2

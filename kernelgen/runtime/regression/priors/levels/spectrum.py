@@ -30,7 +30,7 @@ def signal_to_noise(prior: LevelPrior, part: int, densities: Array, wave_numbers
     omega = np.outer(wave_numbers, 1 / prior.lengths) / np.sqrt(dimension)
     rank = balanced_rank(operator.generic_symbol(prior.lengths))
     gains = densities @ abs(operator.symbol(omega)) ** 2 @ prior.columns[part] / rank
-    widths = np.where(prior.is_endless, prior.domain.lengths, np.sqrt(2 * np.pi) * prior.level_lengths)
+    widths = np.where(prior.is_constant, prior.domain.lengths, np.sqrt(2 * np.pi) * prior.level_lengths)
     heights = prior.variances[part] * np.prod(widths, axis=1)
     return np.asarray(gains[:, None] * heights * np.exp(-(np.outer(wave_numbers, prior.scales) ** 2) / 2))
 
@@ -44,7 +44,7 @@ def halved_wavelength(prior: LevelPrior, densities: Array) -> float:
     kept = signal_to_noise(prior, 0, densities, wave_numbers).sum(axis=1) >= 1
     cutoff = wave_numbers[np.flatnonzero(kept).max(initial=0)]
     space = prior.domain.space
-    return float(2 * np.pi / cutoff * np.exp(np.log(prior.lengths[space][~prior.is_endless[space]]).mean()))
+    return float(2 * np.pi / cutoff * np.exp(np.log(prior.lengths[space][~prior.is_constant[space]]).mean()))
 
 
 def halving(prior: LevelPrior, densities: Array, wavelength: float) -> LevelPrior:

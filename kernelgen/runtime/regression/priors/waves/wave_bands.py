@@ -49,8 +49,8 @@ class _Band(NamedTuple):
 class WaveBands:
     """Computes the bands as they are needed. `first` is the initial guess of how many the samples need."""
 
-    def __init__(self, request: Request, sizes: Array, readings: int, records: Records | None) -> None:
-        """`sizes` are the components' scales, and `readings` is the number of readings."""
+    def __init__(self, request: Request, sizes: Array, readings: int, records: Records | None, fineness: float) -> None:
+        """`sizes` are the components' scales, and `readings` counts the readings. `WaveBox` explains `fineness`."""
         self._request, self._sizes, self._records, self._readings = request, sizes, records, readings
         region, self._branches = request.region, request.kernel.dispersion
         domain, axis = region.domain, region.time_axis
@@ -59,7 +59,7 @@ class WaveBands:
             periods[axis] = records.step * fft.next_fast_len(math.ceil(periods[axis] / records.step - 1e-6), real=True)
         spacings = region.metrics()[-1]
         speed = np.delete(spacings, axis).min(initial=np.inf) / spacings[axis]
-        self._box = WaveBox(domain.lengths, periods, domain.periodic, axis, speed, records is not None)
+        self._box = WaveBox(domain.lengths, periods, domain.periodic, axis, speed, records is not None, fineness)
         if all(domain.periodic):
             raise DataError(f"few solutions of {request.kernel.name} repeat along every axis", "leave a period out")
         if request.kernel.time_axis is not None and self._growth() * domain.lengths[axis] > _LARGEST_EXPONENT:
