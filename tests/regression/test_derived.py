@@ -135,7 +135,7 @@ def test_the_vorticity_of_a_complex_field_has_error_bars(rng):
 def test_a_series_gets_one_short_summary(run):
     run("sample")
     output = run("apply", "div_free_2d", "piv.txt", "piv2.txt", "-o", "out.npz", "--method", "fit")
-    assert output.count("share_within_two_sigma out") == 1
+    assert output.count("held out") == 1
     assert "frames 2\n" in output
     assert max(map(len, str(measured(24)[-1].report).splitlines())) < 80
 

@@ -1,7 +1,7 @@
 """What a release shows to its users, gathered through public names alone.
 
 `python tests/release/survey.py COMMIT` writes COMMIT.json beside this file. Run it once, with that release installed.
-With `names` after it, only the signatures, bases and flags are written. That is how names are held before their release.
+With `names` after it, only the signatures, bases and flags are written, to hold names before their release.
 """
 
 import dataclasses

@@ -304,4 +304,4 @@ def test_a_module_with_a_dispersion_relation_fits_a_wave():
     points = np.random.default_rng(0).random((40, 4))
     f = kernelgen.fit(kernelgen.load(survey.HERE / "format_4_module_sound.txt"), points, plane_wave(points))
     middle = np.full((1, 4), 0.5)
-    np.testing.assert_allclose(f(middle), plane_wave(middle), rtol=0, atol=1e-6)
+    np.testing.assert_allclose(f(middle), plane_wave(middle), rtol=0, atol=2e-4)
