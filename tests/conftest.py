@@ -24,7 +24,7 @@ SHARED = ROOT.parent / "shared/data"
 
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public data files are absent")
 expects_much_removed = pytest.mark.filterwarnings("ignore::kernelgen.MisfitWarning")
-#: A long further case of a kind that `make test` has. `make sweeps` runs these.
+#: A case that takes about a second or more. `make sweeps` runs these, and CI runs both.
 sweep = pytest.mark.sweep
 #: Likewise, all cases of a test but those with the given ids.
 sweep_but = pytest.mark.sweep_but

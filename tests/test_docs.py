@@ -17,7 +17,7 @@ from kernelgen.cli.main import main
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-@sweep_but("README.md", "api.md", "specs.md", "c_code.md")
+@sweep_but("api.md", "specs.md")
 @pytest.mark.parametrize(
     "page", [one for one in PAGES if re.search(BLOCK, one.read_text("utf-8"))], ids=lambda one: one.name
 )

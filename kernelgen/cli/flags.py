@@ -96,7 +96,7 @@ fitting_options = _together(
         "--output",
         required=True,
         type=PATH,
-        help=".csv, .npz, .nc, .vti, or .vtp for the values on the wall. With {name} in it, one for each input.",
+        help=".csv, .npz, .nc, .h5, .vti, or .vtp for values on the wall. With {name} in it, one for each input.",
     ),
     click.option("--refine", type=click.IntRange(min=1), help="Write a grid this many times finer."),
     click.option(

@@ -82,7 +82,7 @@ class Interpolating:
             FitOptions(noise=1.0).require_unused(settings.method)
         if settings.solid_gaps or settings.error_bars or settings.labelled:
             raise KernelgenError(
-                f"the method {settings.method} has no walls and no error bars or tracks or groups",
+                f"the method {settings.method} cannot use walls, tracks or groups, and gives no error bars",
                 Option("method", "fit"),
             )
         self._settings = settings

@@ -85,6 +85,7 @@ print(len(set(running.on_all_cores([os.getpid] * 20, job, 20))))
 """
 
 
+@sweep
 @pytest.mark.skipif(machine.cores() < 2, reason="one core has no workers")
 def test_workers_end_where_there_is_no_pgrep(tmp_path):
     """loky ends them with psutil, or else with that program, which a slim container lacks."""

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import ROOT, python, swept
+from conftest import ROOT, python, sweep, swept
 from laws import DRIVEN, LAWS, law
 
 import kernelgen
@@ -161,6 +161,7 @@ def test_only_a_kernel_with_its_spec_has_parameters():
         recompiled(kernelgen.load("heat_1d"), {"kapa": 0.5})
 
 
+@sweep
 def test_a_compiled_kernel_unpickles_without_sympy(tmp_path):
     spec = Spec(["x", "t"], ["u"], constraints=["Dt*u = a*Dx*u"], parameters={"a": "sqrt(2)"})
     (tmp_path / "kernel").write_bytes(pickle.dumps(kernelgen.compile(spec)))

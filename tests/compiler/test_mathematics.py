@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import sympy
-from conftest import ROOT, python
+from conftest import ROOT, python, sweep
 from laws import DRIVEN, LAWS, law
 
 import kernelgen
@@ -116,6 +116,7 @@ def test_latex_compiles(tmp_path):
     assert done.returncode == 0, done.stdout.decode()[-1000:]
 
 
+@sweep
 def test_greek_letters_are_spelt_out_where_the_console_has_none():
     text = python("-m", "kernelgen", "explain", "div_free_2d", PYTHONIOENCODING="cp1252")
     assert "Delta^4*Theta = delta" in text

@@ -17,6 +17,7 @@ from kernelgen.compiler import module_text
 FORMAT_1 = ROOT / "tests/release/format_1_module.txt"
 
 
+@sweep
 @pytest.mark.parametrize("names", [["saint_venant_2d"], swept(["saint_venant_3d", "source_sink_2d"])])
 def test_concurrent_compiles_under_any_hash_seed_give_the_checked_in_bytes(tmp_path, names):
     def compile_with(seed):
@@ -44,6 +45,7 @@ def test_help_imports_no_numpy():
     assert python("-c", "import sys, kernelgen.cli.main; print('numpy' in sys.modules)") == "False\n"
 
 
+@sweep
 def test_a_fit_does_not_import_scipys_statistics():
     assert python("-c", "import sys, kernelgen; kernelgen.fit; print('scipy.stats' in sys.modules)") == "False\n"
 

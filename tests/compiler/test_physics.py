@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from conftest import sweep
 
 import kernelgen
 from kernelgen import KernelgenError, KernelgenWarning, QuasiInterpolant, Spec, SpecError, Wall
@@ -99,6 +100,7 @@ def test_a_constant_source(rng, method, bound):
     assert np.allclose(f(points[0]), f(points)[0])
 
 
+@sweep
 def test_a_driven_channel_with_walls_and_a_period(rng):
     """The flow obeys u″ = −2 across the channel, and does not vary along it."""
     kernel = kernelgen.compile(spec("x y", "u s", "diff(u, y, 2) + s = -2"))

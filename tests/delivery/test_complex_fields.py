@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from conftest import sweep_but
 from kinds import AXES, SPREADING, cells, noisy, scattered
 from test_export import DRIVER, STRICT, tool  # noqa: F401  (the fixture)
 
@@ -57,6 +58,7 @@ def test_it_comes_back(kind, tmp_path):
     assert g([99.0] * f.kernel.dimension)[0] == 7
 
 
+@sweep_but("plane", "sum")
 @pytest.mark.parametrize("kind", ["line", "plane", "sum"])
 def test_c_agrees_with_python(kind, tool):  # noqa: F811
     f = made(kind)

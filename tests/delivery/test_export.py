@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import sweep_but
+from conftest import sweep, sweep_but
 from kinds import KINDS, made, probes
 
 from kernelgen import KernelgenError
@@ -68,17 +68,7 @@ def tool(tmp_path, monkeypatch):
     return call
 
 
-@sweep_but(
-    "globe",
-    "volume",
-    "hole",
-    "waves",
-    "periodic",
-    "constant term",
-    "pressure",
-    "exponentials in 4D",
-    "exponentials with powers",
-)
+@sweep_but("periodic", "constant term", "waves", "exponentials in 4D", "exponentials with powers", "globe")
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ("series", "periodic sum", "lattice sum")])
 def test_c_agrees_with_python(kind, tool):
     exported = made(kind)
@@ -128,6 +118,7 @@ def test_a_potentials_derivatives_are_its_differences(kind):
         assert abs(f.potential(points, nu) - differences).max() < 2e-6 * abs(f(points)).max()
 
 
+@sweep
 @pytest.mark.parametrize("flag", ["-DPLAIN_C", "-march=native"])
 def test_many_points_tile_by_tile(flag, tool, monkeypatch):
     monkeypatch.setattr(c_export, "_CACHED_DOUBLES", 0)

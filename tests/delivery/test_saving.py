@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from conftest import ROOT, expects_much_removed, python, sweep_but
+from conftest import ROOT, expects_much_removed, python, sweep, sweep_but
 from fields import rossby_haurwitz
 from kinds import AXES, KINDS, cells, made, probes, scattered
 from measured import rms, table
@@ -75,6 +75,7 @@ def test_error_bars_are_kept_on_request(kind, tmp_path):
     np.testing.assert_array_equal(g.complement(points), f.complement(points))
 
 
+@sweep
 def test_a_file_is_about_its_coefficients_and_needs_no_sympy(tmp_path):
     f = made("volume")
     f.save(path := tmp_path / "f.kgf")
@@ -329,6 +330,7 @@ def test_a_wind_is_evaluated_in_degrees(run):
         load_field("wind.kgf")
 
 
+@sweep
 def test_a_series_keeps_the_datas_times(run, rng):
     points, values, times = moving.particles(moving.drifting_cells, 2, 60, np.linspace(0, 1, 6), rng)
     data = table("t.csv", "time [ms],x [m],y [m],u [m/s],v [m/s]", 5000 + 1000 * times, *points.T, *values.T)
@@ -342,6 +344,7 @@ def test_a_series_keeps_the_datas_times(run, rng):
     assert "--time" in run("export", "t.kgf", "-o", "t.c", status=2)
 
 
+@sweep_but("div_free_2d-x,y,u,v-options0", "saint_venant_2d-x,y,exx,eyy,exy-options2")
 @pytest.mark.parametrize(
     ("spec", "header", "options"),
     [

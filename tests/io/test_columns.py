@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from conftest import FAULTS, sweep_but
+from conftest import FAULTS, sweep
 from matplotlib.image import imread
 from scipy.io import savemat
 
@@ -81,7 +81,7 @@ def test_files_that_are_refused(run, name, words):
     assert words in run("info", FAULTS / name, status=2)
 
 
-@sweep_but("gnss_east_north_up.csv-strain0-0.03")
+@sweep
 @pytest.mark.parametrize(
     ("name", "strain", "bound"),
     [("gnss_east_north_up.csv", (2e-8, -1e-8), 0.03), ("flat_specimen_with_height.csv", (1e-3, -3e-4), 1e-5)],

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import SimpleITK
 import xarray as xr
-from conftest import FAULTS
+from conftest import FAULTS, sweep
 
 import kernelgen
 from kernelgen.io import files
@@ -126,6 +126,7 @@ def simulation(offsets=(0,), staggered=False, **more):
     return "f.h5"
 
 
+@sweep
 def test_openpmd(run):
     assert np.allclose(frames(simulation())[1][0], FIELD)
     assert "gridGlobalOffset" in run("info", simulation(offsets=(0, 1)), status=2)
@@ -149,6 +150,7 @@ def test_a_warp_that_itk_wrote(run, direction):
     assert "LPS" in run("info", "w.nii").partition("warning:")[2]
 
 
+@sweep
 def test_fsls_warp(run):
     run("apply", "saint_venant_3d", FAULTS / "fnirt_warp_stretch.nii.gz", "-o", "out.npz")
     assert [np.load("out.npz")[name].mean() for name in ("exx", "eyy")] == pytest.approx([0.02, 0.01], rel=1e-5)

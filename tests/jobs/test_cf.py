@@ -8,6 +8,7 @@ import pyproj
 import pytest
 import xarray as xr
 from compliance_checker.suite import CheckSuite
+from conftest import sweep_but
 from measured import table
 from routes import cells, flow, opened, through_xarray
 
@@ -27,6 +28,7 @@ def violations(path):
     return [text for one in results if one.weight >= REQUIRED and one.value[0] < one.value[1] for text in one.msgs]
 
 
+@sweep_but("no unit-None---at at.npy", "degrees-dates---method spline", "map-noleap---refine 2")
 @pytest.mark.parametrize(
     ("place", "clock", "options"),
     [

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from conftest import sweep
 from measured import rms, table
 from routes import flow, opened, through_xarray
 
@@ -25,6 +26,7 @@ def whole(out, name):
     return out[name].sel(imaginary=0) + 1j * out[name].sel(imaginary=1)
 
 
+@sweep
 @pytest.mark.parametrize(("suffix", "convention"), [("csv", "exp(-iwt)"), ("npz", "exp(+iwt)")])
 def test_sound_is_continued_upward_by_its_convention(run, suffix, convention):
     Path("sound.yaml").write_text(HELMHOLTZ)
@@ -47,6 +49,7 @@ def test_sound_is_continued_upward_by_its_convention(run, suffix, convention):
     np.testing.assert_allclose(result.p, applied, rtol=1e-6)
 
 
+@sweep
 @pytest.mark.parametrize("chunks", [None, {"time": 1}])
 def test_a_complex_dataset_keeps_its_grid_and_has_one_fit(rng, chunks):
     given = flow(rng, clock="ms").isel(time=[0, 4]) * (1 - 2j)
@@ -59,6 +62,7 @@ def test_a_complex_dataset_keeps_its_grid_and_has_one_fit(rng, chunks):
     assert result.filled.dtype == bool
 
 
+@sweep
 def test_only_the_fit_saves_a_complex_field(run, rng):
     given = flow(rng)
     np.savez("in.npz", x=given.x, y=given.y, u=given.u * (1 + 2j), v=given.v * (1 + 2j))

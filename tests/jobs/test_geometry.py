@@ -105,6 +105,7 @@ def test_a_stretched_grid(run, output):
     assert np.allclose(out["du_dx"], -out["dv_dy"])
 
 
+@sweep
 def test_particle_tracks_become_a_series(run, rng):
     x, y = rng.uniform(0, 1, (2, 3, 40))
     frame = np.arange(3)[:, None] + 0 * x

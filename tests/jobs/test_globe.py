@@ -68,6 +68,7 @@ def test_the_rotational_wind_has_no_divergence_by_differences(run, rng):
     np.testing.assert_allclose(xr.load_dataset("again.nc").vorticity, parts.vorticity, atol=1e-12)
 
 
+@sweep
 @pytest.mark.parametrize("spec", ["curl_free_2d", swept("div_free_2d")])
 def test_with_gaps_the_fit_marks_the_polar_rows_and_has_no_ramp(spec, rng):
     winds, truth = global_winds(rng, np.linspace(90, -90, 25), np.arange(48) * 7.5, highest=6)

@@ -27,6 +27,7 @@ def pressure_error(out, t):
     return np.std(out.pressure.transpose("x", "y").values - exact) / exact.std()
 
 
+@sweep
 def test_the_command(run, rng):
     dataset(rng).to_netcdf("in.nc")
     options = (
@@ -50,6 +51,7 @@ def test_the_command(run, rng):
     assert rms(out.q.values - (np.sin(x) * np.sin(y)) ** 2 + (np.cos(x) * np.cos(y)) ** 2) < 0.03
 
 
+@sweep
 def test_datasets_eagerly_and_on_dask(rng, monkeypatch):
     monkeypatch.setattr(windows, "_MOST_FRAMES", 12)
     given = dataset(rng).assign_coords(time=np.datetime64("2020-01-01") + (1000 * TIMES).round().astype("m8[ms]"))

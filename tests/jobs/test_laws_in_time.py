@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from conftest import sweep
 from measured import rms, table
 from routes import KAPPA, RECORD_CLOCKS, daily_wave, flow, opened, record, through_xarray
 
@@ -95,6 +96,7 @@ def test_a_dataset_answers_at_other_dates(rng, heat):
         through_xarray(heat, given, times=[1.0, 2.0])
 
 
+@sweep
 def test_an_estimate_reaches_every_output(run, rng):
     record(rng).to_netcdf("in.nc")
     printed = run(
@@ -137,6 +139,7 @@ def test_components_that_were_not_measured(run, rng):
     assert float((out.v - np.sin(2 * (out.x - out.t / 1000))).std()) < 0.05
 
 
+@sweep
 def test_sensors_on_a_line_of_a_plane(run, rng):
     x, t = np.meshgrid(np.linspace(0, 2, 6), np.linspace(0, 3, 16))
     table("in.csv", "t [s],x [m],y [m],p [Pa]", t, x, 0 * x, np.sin(2 * t - x) + 0.01 * rng.normal(size=x.shape))

@@ -83,7 +83,7 @@ def test_bearings_are_from_true_north(run):
     assert "eastward" in out.u.standard_name
 
 
-@sweep_but(".nc")
+@sweep
 @pytest.mark.parametrize("suffix", [".nc", ".csv"])
 def test_a_rotated_pole(run, suffix):
     pole = {"grid_north_pole_latitude": 39.25, "grid_north_pole_longitude": -162.0, "earth_radius": RADIUS}
@@ -178,6 +178,7 @@ def test_roms_and_a_cartesian_c_grid(run):
     assert abs(np.load("out.npz")["u"] - np.outer(np.sin(centres), np.cos(centres))).max() < 1e-5
 
 
+@sweep
 def test_two_radars(run):
     ranges, bearings = (array.ravel() for array in np.meshgrid(np.arange(4e3, 4e4, 4e3), np.arange(-60, 61, 10)))
     for name, site, facing in (("west", 5.0, 45), ("east", 5.5, -45)):

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from conftest import sweep, sweep_but
 from routes import cells, flow, opened, through_xarray
 from scipy.io import savemat
 
@@ -45,6 +46,7 @@ def test_every_format_keeps_a_calendar(run, clock, suffix):
     np.testing.assert_array_equal(opened("back.nc").time, opened("in.nc").time)
 
 
+@sweep
 @pytest.mark.parametrize("suffix", ["csv", "npz", "vti"])
 def test_evaluate_keeps_a_calendar(run, suffix):
     clean(clock="360_day").to_netcdf("in.nc")
@@ -53,6 +55,7 @@ def test_evaluate_keeps_a_calendar(run, suffix):
     assert files.read(Path(f"out.{suffix}")).frames[0].variable.meaning.calendar == "360_day"
 
 
+@sweep_but("-10-0")
 @pytest.mark.parametrize(("first", "shift"), [(-10, 0), (170, 180)])
 def test_an_even_grid_spans_longitudes_that_wrap(first, shift):
     lon, lat = (first + np.arange(19.0) + shift) % 360 - shift, np.arange(45.0, 61)

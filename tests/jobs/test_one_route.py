@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from click.testing import CliRunner
-from conftest import FAULTS, swept
+from conftest import FAULTS, sweep, sweep_but, swept
 from measured import rms, table
 from routes import KAPPA, cells, flow, like_a_file, opened, random_case, random_record, through_xarray
 from systems import dipole
@@ -29,6 +29,7 @@ def assert_alike(result, expected, names, tolerance):
         assert result[name].attrs.get("units") == expected[name].attrs.get("units"), name
 
 
+@sweep_but("0", "4", "9")
 @pytest.mark.parametrize("seed", [*range(10), *map(swept, range(10, 60))])
 def test_three_routes_agree(run, seed):
     case = random_case(seed)
@@ -167,6 +168,7 @@ def test_tracks_keep_each_frames_gaps(run, rng):
     assert evaluated.filled.sel(x=slice(0.8, 1)).mean(["x", "y"]).values.round().tolist() == [0, 1]
 
 
+@sweep
 def test_a_moment_that_python_saves_again_keeps_its_units(run, rng):
     flow(rng, clock="ms").to_netcdf("in.nc")
     run("apply", "div_free_2d", "in.nc", "--in-time", "-o", "a.nc", "--save", "f.kgf")
@@ -189,6 +191,7 @@ def test_files_of_format_1_are_evaluated(run, name):
     assert "filled" not in out
 
 
+@sweep_but("0-spline", "3-spline")
 @pytest.mark.parametrize("method", ["spline", "fit"])
 @pytest.mark.parametrize("empty", [0, 3])
 def test_an_empty_frame_is_marked_and_the_others_go_on(run, rng, method, empty):
@@ -224,6 +227,7 @@ def test_in_time_an_empty_frame_takes_the_field_of_its_neighbours(run, rng, empt
     assert rms((out.u - given.u).isel(time=slice(None) if alike else [1, 3, 4]).values) < 0.1
 
 
+@sweep
 def test_in_time_a_frame_without_a_time_is_left_out(run, rng):
     given = flow(rng, clock="ms")
     given.assign_coords(time=given.time.where(given.time != 4)).to_netcdf("in.nc")

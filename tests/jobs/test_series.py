@@ -108,6 +108,7 @@ def test_a_dataset_on_a_cluster_that_loses_a_worker(client):
     )
 
 
+@sweep
 def test_the_command_on_a_cluster_that_loses_a_worker(client, run, monkeypatch):
     flow_series(8).to_netcdf("in.nc")
     run("apply", "div_free_2d", "in.nc", "-o", "serial.nc")
@@ -144,6 +145,7 @@ def test_frames_are_written_as_they_come(run, monkeypatch, suffix):
     assert max(most) <= 3
 
 
+@sweep
 @pytest.mark.skipif(machine.cores() < 2, reason="one core has no workers")
 def test_a_killed_worker_gives_one_error(monkeypatch):
     monkeypatch.setattr(running, "_START_SECONDS", -1)
@@ -165,6 +167,7 @@ for pid in series.on_all_cores([os.getpid] * 20, job, 20):
 """
 
 
+@sweep
 @pytest.mark.skipif(machine.cores() < 2, reason="one core has no workers")
 def test_workers_end_with_their_parent():
     """The script's output is closed only once its workers have ended too."""

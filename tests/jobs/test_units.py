@@ -9,7 +9,7 @@ import numpy as np
 import pint
 import pytest
 import xarray as xr
-from conftest import python
+from conftest import python, sweep, sweep_but
 from measured import rms, table
 from routes import cells, flow, opened, through_xarray
 
@@ -119,6 +119,7 @@ def test_what_has_no_si_unit_is_refused(run, header):
     assert "no unit that can be" in run("apply", "div_free_2d", "in.csv", "--units", "si", "-o", "out.csv", status=2)
 
 
+@sweep
 def test_a_saved_field_in_mm_warns_of_its_momentum(run, rotation):
     field = kernelgen.load_field("f.kgf")
     with pytest.warns(kernelgen.ReadingWarning, match="are in mm"):
@@ -157,6 +158,7 @@ def test_info_shows_what_apply_will_use(run):
     assert facts["origin"] == [-0.01, -0.01, 0]
 
 
+@sweep
 @pytest.mark.parametrize(("clock", "seconds"), [("ms", 1e-3), ("dates", 3600), ("noleap", 86400), ("360_day", 86400)])
 def test_the_time_derivative_is_per_second(run, rng, clock, seconds):
     """The flow's length scale is so large that its acceleration is just ∂u/∂t."""
@@ -172,6 +174,7 @@ def test_the_time_derivative_is_per_second(run, rng, clock, seconds):
     assert series.at(series.times[2]).rate([4e9, 0])[0] == pytest.approx(exact, rel=0.05)
 
 
+@sweep_but("dates-2021-02-27T03:30-expected2")
 @pytest.mark.parametrize(
     ("clock", "times", "expected"),
     [
@@ -190,6 +193,7 @@ def test_times_in_another_unit_are_converted(run, rng, clock, times, expected):
         np.testing.assert_allclose(xr.load_dataset(name, decode_cf=False).time, expected, rtol=1e-14)
 
 
+@sweep_but("noleap-times3-expected3")
 @pytest.mark.parametrize(
     ("clock", "times", "expected"),
     [
@@ -219,6 +223,7 @@ def test_times_of_another_clock_are_refused(rng, clock, times, words):
         kernelgen.apply_dataset("div_free_2d", flow(rng, clock=clock), in_time=True, times=times)
 
 
+@sweep
 def test_unix_times_keep_their_digits(run, rng):
     dates = np.datetime64(1_700_000_000_000, "ms") + 100 * np.arange(5)
     flow(rng, clock="ms").assign_coords(
@@ -260,6 +265,7 @@ def test_columns_of_standard_errors(run, rng, header, options):
     np.testing.assert_allclose(np.load("out.npz")["u"], expected[:, 0], rtol=0, atol=1e-8)
 
 
+@sweep
 def test_variables_of_standard_errors_in_time(rng):
     exact = flow(rng, clock="ms", noise=0)
     errors = xr.where(exact.x > 4, 0.5, 0.005).broadcast_like(exact.u).transpose(*exact.u.dims).drop_attrs(deep=False)

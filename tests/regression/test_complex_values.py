@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import sweep
+from conftest import sweep, sweep_but
 from scipy import special
 
 import kernelgen
@@ -138,6 +138,7 @@ def test_sources_at_positions_give_the_far_field(rng):
     assert error(f, exact, level(rng, 50, 3, 0.8, margin=0.2)) < 0.03
 
 
+@sweep_but("2-63-200")
 @pytest.mark.parametrize(("dimension", "k", "count"), [(2, 63, 200), (3, 12, 300)])
 def test_a_diffuse_field_has_calibrated_error_bars(dimension, k, count, rng):
     points, probes, exact = (
@@ -150,6 +151,7 @@ def test_a_diffuse_field_has_calibrated_error_bars(dimension, k, count, rng):
     assert 0.6 < rms((f(probes) - exact(probes)) / f.std(probes)) < 1.2
 
 
+@sweep
 def test_clean_values_keep_their_digits(rng):
     points, exact = rng.random((400, 2)), diffuse(63, 2)
     assert error(fit(helmholtz(2, 63), points, exact(points)), exact, rng.uniform(0.1, 0.9, (100, 2))) < 1e-10
@@ -178,6 +180,7 @@ def test_pressure_alone_gives_the_displacement_of_the_air(rng):
     assert 0.3 < rms((f(probes) - exact(probes)) / f.std(probes)) < 1.4
 
 
+@sweep
 def test_differences_confirm_the_law_on_data_that_break_it(rng):
     points = rng.random((200, 2))
     with pytest.warns(KernelgenWarning):
@@ -187,6 +190,7 @@ def test_differences_confirm_the_law_on_data_that_break_it(rng):
     assert rms(laplacian + 400 * f(probes)) < (20 * step) ** 2 / 12 * rms(400 * f(probes))
 
 
+@sweep
 def test_an_unknown_wave_number_is_learnt(rng):
     points = rng.random((100, 2))
     f = fit(helmholtz(2, 16), points, noisy(diffuse(20, 2)(points), rng), estimate="k")
@@ -306,6 +310,7 @@ def test_noise_outliers_gaps_and_groups(rng):
     assert_close(f, exact, rng.uniform(0.1, 0.9, (100, 2)), 0.02)
 
 
+@sweep
 def test_readings_along_directions_beside_a_wall(rng):
     def exact(points):
         x, y = 3 * points.T

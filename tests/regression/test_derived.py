@@ -8,7 +8,7 @@ import moving
 import numpy as np
 import pytest
 import xarray as xr
-from conftest import expects_much_removed, sweep, swept
+from conftest import expects_much_removed, sweep, sweep_but, swept
 from flows import plane_flow, rms
 
 import kernelgen
@@ -31,6 +31,7 @@ def share_within_two_sigma(field, name, truth):
     return np.mean(abs(field.derived(name, PROBES) - truth) < 2 * field.derived_std(name, PROBES))
 
 
+@sweep_but("50")
 @pytest.mark.parametrize("nodes", [24, 50])
 def test_the_bands_of_vorticity_and_divergence_hold(nodes):
     *_, flow, f = measured(nodes)
@@ -59,6 +60,7 @@ def test_each_quantity_is_what_its_definition_gives():
         f.derived("vorticity", PROBES, density=2)
 
 
+@sweep
 def test_the_errors_of_two_fits_add_in_quadrature_and_those_of_one_cancel():
     axes, values, _, f = measured(24)
     again = fit("div_free_2d", axes, values)
@@ -68,6 +70,7 @@ def test_the_errors_of_two_fits_add_in_quadrature_and_those_of_one_cancel():
         (f + kernelgen.QuasiInterpolant("div_free_2d", axes, values)).std(PROBES)
 
 
+@sweep
 def test_derived_quantities_get_the_fill_value():
     axes, values, *_ = measured(24)
     f = fit("div_free_2d", axes, values, fill_value=-7)
@@ -86,6 +89,7 @@ def test_a_field_that_vanishes_outside_has_derived_quantities_far_from_its_sampl
     assert not f.rate(point).any()
 
 
+@sweep
 def test_every_interface_gives_the_same_error_bars(run):
     axes, values, _, f = measured(24)
     given = xr.Dataset(
@@ -113,6 +117,7 @@ def test_every_interface_gives_the_same_error_bars(run):
     assert rms(written.streamfunction_std) == pytest.approx(rms(f.derived_std("streamfunction", nodes)), rel=0.1)
 
 
+@sweep
 @pytest.mark.parametrize("time", [0.5, swept(0.33)])
 def test_the_sum_of_a_series_and_its_complement_has_error_bars(time, rng):
     points, values, times = moving.particles(moving.drifting_cells, 2, 80, np.linspace(0, 1, 6), rng)
@@ -132,6 +137,7 @@ def test_the_vorticity_of_a_complex_field_has_error_bars(rng):
     assert 0.4 < rms(abs(errors)) / rms(f.derived_std("vorticity", PROBES)) < 1.2
 
 
+@sweep
 def test_a_series_gets_one_short_summary(run):
     run("sample")
     output = run("apply", "div_free_2d", "piv.txt", "piv2.txt", "-o", "out.npz", "--method", "fit")

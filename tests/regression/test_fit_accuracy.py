@@ -34,6 +34,7 @@ def test_noise_and_outliers_on_a_grid(name, share, rng):
     assert 0.88 < np.mean([abs(one(points) - field(points)) < 2 * one.std(points) for one in fits]) < 0.99
 
 
+@sweep
 @pytest.mark.parametrize(
     ("shape", "highest", "share"), [((48, 40), 2, 0.2), swept((16, 15, 14), 1.8, 0.33), swept((4, 400), 1, 0.5)]
 )
@@ -83,6 +84,7 @@ def test_a_vortex_core_is_no_outlier(rng):
     assert abs(f.on_grid()[1] - field(mesh(axes))).max() < 0.1
 
 
+@sweep
 @pytest.mark.parametrize("unit", [1e-20, swept(1), swept(1e20)])
 def test_a_small_vortex_in_still_fluid_is_resolved(unit):
     axes = np.linspace(-2, 2, 60), np.linspace(-1, 1, 40)
@@ -91,6 +93,7 @@ def test_a_small_vortex_in_still_fluid_is_resolved(unit):
     assert rms(kernelgen.fit("div_free_2d", axes, unit * noisy).on_grid()[1] / unit - exact) < 0.008
 
 
+@sweep
 def test_each_component_has_its_own_noise_and_may_be_missing_alone(rng):
     axes, values = noisy_grid(EDDIES, (65, 65), np.array([0.02, 0.2]), rng)
     values[rng.random(values.shape) < 0.2] = np.nan
@@ -119,6 +122,7 @@ def test_two_radars(rng):
     assert rms(f.complement(points)) < 0.01
 
 
+@sweep
 def test_walls(rng):
     axes = box(65, 65)
     values = CYLINDER(mesh(axes)) + 0.05 * rng.normal(size=(65, 65, 2))
@@ -170,13 +174,14 @@ def test_the_two_parts_add_up(noise, limit, rng):
     assert parts.constrained.report.noise == pytest.approx(noise, abs=3e-3)
 
 
+@sweep
 def test_a_mirrored_axis_is_named(rng):
     axes = box(33, 33)
     with pytest.warns(MisfitWarning, match="the y axis mirrored"):
         kernelgen.fit("div_free_2d", axes, CELLS(mesh(axes)) * [1, -1] + 0.02 * rng.normal(size=(33, 33, 2)))
 
 
-@sweep_but("saint_venant_2d-33", "tension_1d-200")
+@sweep_but("tension_1d-200")
 @pytest.mark.parametrize(
     ("name", "count"),
     [("saint_venant_2d", 33), ("source_sink_2d", 33), ("tension_1d", 200), ("acoustics_2d", 33), ("mhd_3d", 12)],

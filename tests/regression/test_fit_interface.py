@@ -30,6 +30,7 @@ def fit(points=POINTS, values=VALUES, **options):
     return kernelgen.fit("div_free_2d", points, values, **options)
 
 
+@sweep
 @pytest.mark.parametrize("count", [100, swept(500)])
 def test_units_offsets_order_and_copies_change_nothing(count):
     points, values = POINTS[:count], VALUES[:count]
@@ -47,6 +48,7 @@ def test_units_offsets_order_and_copies_change_nothing(count):
     assert np.array_equal(shuffled.report.outliers, f.report.outliers[order])
 
 
+@sweep
 def test_a_falling_axis_changes_no_outlier():
     flipped = fit((AXES[0], AXES[1][::-1]), GRIDDED[:, ::-1])
     assert np.array_equal(flipped.report.outliers[:, ::-1], fit(AXES, GRIDDED).report.outliers)
@@ -96,7 +98,7 @@ def test_a_noise_for_each_value_or_none():
     assert not clean.noise.any()
 
 
-@sweep_but("1-0.5")
+@sweep
 @pytest.mark.parametrize(("ratio", "gain"), [(0.5, 0), (1, 0.5), (2, 1)])
 def test_the_smoothing_is_the_wavelength_that_is_halved(ratio, gain):
     axes = [np.arange(64.0)] * 2
@@ -196,6 +198,7 @@ def test_spurious_vectors_through_the_command(run, suffix):
     assert imread("out.png").std() > 0.1
 
 
+@sweep
 def test_the_commands_options(run, rng):
     axes = box(49, 37)
     values = CYLINDER(mesh(axes)) + 0.03 * rng.normal(size=(49, 37, 2))
@@ -231,6 +234,7 @@ def test_boundaries_that_the_fit_lacks():
             kernelgen.decompose("div_free_2d", places, values, boundary, "fit")
 
 
+@sweep
 def test_one_radar_cannot_see_the_flow_round_it():
     beams = POINTS - [0.5, -0.3]
     along = np.sum(VALUES * beams, axis=1) / np.linalg.norm(beams, axis=1)

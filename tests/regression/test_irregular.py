@@ -44,6 +44,7 @@ def test_thin_features_are_kept_and_their_error_bars_hold(flow, layout, noise, b
     assert (f.report.stretch[0] > 2 * f.report.stretch[1]) == (flow in ("jet", "boundary_layer"))
 
 
+@sweep_but("dent-0.1")
 @pytest.mark.parametrize(("flow", "bound"), [(zoo.vortex_ring, 0.4), (zoo.dent, 0.1)])
 def test_space_and_strain_on_sparse_samples(flow, bound, rng):
     spec, dimension = zoo.OTHERS[flow]
@@ -79,6 +80,7 @@ def test_a_masked_pipe(rng):
     assert error(kernelgen.fit("div_free_3d", case.where, case.values), case) < 0.011
 
 
+@sweep
 def test_a_sea_beside_land(run, rng):
     case = irregular.basin(rng)
     np.savez("in.npz", x=case.where[0], y=case.where[1], u=case.values[..., 0], v=case.values[..., 1])
@@ -102,6 +104,7 @@ def test_windows_that_overlap(width, given, rng):
     assert independent.report.overlap == 0
 
 
+@sweep
 def test_the_overlap_through_xarray_and_the_command(run, rng):
     case = irregular.piv_windows(rng, 2)
     dataset = xr.Dataset(
@@ -139,13 +142,14 @@ def test_tracks_through_the_command(run, rng):
     assert "the columns are x, y, line" in run("apply", "div_free_2d", path, "-o", "o.npz", "--tracks", "t", status=2)
 
 
+@sweep
 def test_drift_without_tracks_draws_a_warning(rng):
     case = irregular.drifting_sensor(rng)
     with pytest.warns(MisfitWarning, match="drifts along the samples' order.*tracks="):
         kernelgen.fit("curl_free_2d", case.where[::2], case.values[::2])
 
 
-@sweep_but("False-20")
+@sweep
 @pytest.mark.parametrize(("smooth", "seed"), [(True, 104), (True, 101), (False, 20)])
 def test_a_strip_of_wrong_vectors_is_located(smooth, seed):
     """In the three cases, the fit takes the strip for a violation, for correlated noise and for white noise."""

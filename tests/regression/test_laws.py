@@ -5,7 +5,7 @@ import warnings
 import evolving
 import numpy as np
 import pytest
-from conftest import sweep, swept
+from conftest import sweep, sweep_but, swept
 from evolving import kernel_of, measured, rms
 
 import kernelgen
@@ -30,6 +30,7 @@ def law_residual(f):
     return min(differenced_residual(f, ones / 2, width * ones) for width in (0.1, 0.025, 0.006))
 
 
+@sweep_but("string", "orthotropic plate")
 @pytest.mark.parametrize("name", cases(evolving.LAWS))
 def test_at_random_places_the_error_is_below_the_noise_and_within_the_bars(name):
     points, values, others, truth = measured(name, 200)
@@ -41,6 +42,7 @@ def test_at_random_places_the_error_is_below_the_noise_and_within_the_bars(name)
     assert law_residual(f) < 5e-7
 
 
+@sweep_but("heat")
 @pytest.mark.parametrize("name", cases(evolving.NAMED))
 def test_sixteen_sensors(name):
     points, values, others, truth = measured(name, 201, sensors=16)
@@ -50,6 +52,7 @@ def test_sixteen_sensors(name):
     assert np.mean(abs(errors) < 2 * f.std(others)) > 0.8
 
 
+@sweep
 @pytest.mark.parametrize(("name", "slower"), [("string", 0.7), ("heat", 0.3), swept("sound", 0.7)])
 def test_data_that_break_the_law_draw_a_warning_and_the_field_obeys_it(name, slower):
     points, values, *_ = measured(name, 202)
@@ -59,6 +62,7 @@ def test_data_that_break_the_law_draw_a_warning_and_the_field_obeys_it(name, slo
     assert law_residual(f) < 1e-6
 
 
+@sweep
 def test_beyond_the_last_time_the_bars_grow_and_hold():
     points, values, others, _ = measured("heat", 203)
     f, field = fit(kernel_of("heat"), points, values), evolving.hot_spots(np.random.default_rng(203))
@@ -81,6 +85,7 @@ def record(rng, times):
     return places[:, None], tones(places, times[:, None]) + 0.1 * rng.normal(size=(len(times), 7, 1))
 
 
+@sweep
 @pytest.mark.parametrize("kind", ["even", "gappy", swept("uneven")])
 def test_a_long_record_has_one_sum_and_the_dense_solvers_mean(kind, rng):
     jitter = rng.uniform(-0.3, 0.3, 700)
@@ -104,6 +109,7 @@ def test_a_long_record_has_one_sum_and_the_dense_solvers_mean(kind, rng):
     assert bars == pytest.approx(dense_bars, rel=0.1)
 
 
+@sweep
 def test_a_sensors_offset_and_outliers_stay_out_of_the_field(rng):
     times = 0.1 * np.arange(200)
     places, values = record(rng, times)
@@ -140,6 +146,7 @@ def test_heat_on_a_ring(rng):
     np.testing.assert_allclose(f(others + np.array([2 * np.pi, 0])), f(others), atol=1e-10)
 
 
+@sweep
 def test_the_velocity_follows_from_the_pressure_but_for_what_no_microphone_hears(rng):
     laws = ["diff(p, t) + diff(u, x)", "diff(u, t) + diff(p, x)"]
     points, others = rng.uniform([0.0, 0.0], 1, (200, 2)), rng.uniform(0.1, 0.9, (200, 2))
@@ -176,6 +183,7 @@ def test_clean_samples_come_back_to_many_digits():
     assert rms(fit(kernel_of("orthotropic plate"), points, values)(others) - truth) < 1e-4 * rms(truth)
 
 
+@sweep
 def test_a_measured_source_and_free_solutions_add_up(rng):
     def heated(points):
         x, t = points.T
@@ -195,6 +203,7 @@ def test_units_do_not_matter():
     assert rms(scaled - fit("wave_1d", points, values)(others)) < 1e-3 * rms(values)
 
 
+@sweep
 @pytest.mark.parametrize("start", [0.6, swept(1.7)])
 def test_a_speed_is_estimated_with_its_error(start):
     points, values, others, truth = measured("string", 207)
@@ -216,6 +225,7 @@ def test_a_field_of_two_modes_does_not_seem_to_fix_a_parameter_too_well(seed):
     assert 5.5e-4 < error < 1.5e-3  # least squares on exactly two unknown modes gives about 7e-4
 
 
+@sweep
 def test_a_spec_with_a_potential_has_its_parameter_estimated(rng):
     spec = Spec(["x", "y"], ["u", "v"], constraints=["diff(u, x) + a*diff(v, y)"], parameters={"a": 1})
     x, y = (points := rng.random((150, 2))).T
@@ -226,6 +236,7 @@ def test_a_spec_with_a_potential_has_its_parameter_estimated(rng):
     assert 3 * error < 0.15
 
 
+@sweep
 def test_a_parameter_that_the_samples_do_not_determine_draws_a_warning(rng):
     points = rng.random((80, 2))
     with warnings.catch_warnings(record=True) as caught:
@@ -256,6 +267,7 @@ def test_harmonics_at_any_times_are_the_direct_sums(rng):
     np.testing.assert_allclose(harmonics.analysis(values), adjoint, atol=2e-12)
 
 
+@sweep
 def test_a_wave_that_crosses_the_whole_box_is_forecast_within_its_bars(rng):
     def waves(points):
         x, t = 2 * np.pi * points.T[:, :, None]
@@ -266,6 +278,7 @@ def test_a_wave_that_crosses_the_whole_box_is_forecast_within_its_bars(rng):
     assert rms((f(later) - waves(later)) / f.std(later)) < 2
 
 
+@sweep
 @pytest.mark.parametrize("sensors", [3, swept(5)])
 def test_a_narrow_peak_of_the_evidence_is_found(sensors, rng):
     points = np.c_[np.tile(np.linspace(0, 1000, sensors), 60), np.repeat(np.linspace(0, 300, 60), sensors)]

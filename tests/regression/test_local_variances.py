@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-from conftest import sweep, swept
+from conftest import sweep, sweep_but, swept
 from features import INSIDE, sampled, small_vortex, smooth_cells, thin_layer
 from measured import rms
 
@@ -29,6 +29,7 @@ def scored(field, points, values, probes, truth):
     return Scores(f.report.solver, rms(errors), np.mean(abs(errors[inside][:300]) < 2 * bars), rms(bars))
 
 
+@sweep
 @pytest.mark.parametrize("field", [swept(thin_layer), small_vortex])
 def test_error_and_error_bars_on_both_sides_of_the_solvers_threshold(field, rng):
     points, values, *probed = sampled(field, 2010, rng)
@@ -49,6 +50,7 @@ def test_many_samples_round_a_small_feature(field, count, bound, rng):
     assert covered > 0.8
 
 
+@sweep
 def test_an_iteration_that_stalls_keeps_its_model_and_says_so(monkeypatch, rng):
     monkeypatch.setattr(TUNING, "dense_readings", 500)
     monkeypatch.setattr(level_block, "_STAGES", ((0.0, False, 200), (0.2, True, 200), (0.0, False, 1)))
@@ -58,6 +60,7 @@ def test_an_iteration_that_stalls_keeps_its_model_and_says_so(monkeypatch, rng):
     assert f._inference.problem._learnt.rough is not None
 
 
+@sweep
 @pytest.mark.parametrize("seed", [2, swept(3)])
 def test_clean_samples_of_a_kink_do_not_overshoot(seed):
     def compact(points):
@@ -70,6 +73,7 @@ def test_clean_samples_of_a_kink_do_not_overshoot(seed):
     assert rms(found - compact(probes)) < 0.6 * rms(compact(probes))
 
 
+@sweep_but("0.1-0.5-120")
 @pytest.mark.parametrize(("strength", "depth", "count"), [(0.25, 0.9, 120), swept(0.25, 0.9, 600), (0.1, 0.5, 120)])
 def test_a_wall_bends_the_wind_and_does_not_stop_it(strength, depth, count, rng):
     def wind(points):
@@ -108,6 +112,7 @@ def test_a_vortex_over_a_wall_on_both_sides_of_the_solvers_threshold(rng):
     assert abs(many(ground)[:, 1]).max() < 0.003
 
 
+@sweep
 def test_a_small_vortex_on_a_grid(rng):
     axes, probes = (np.linspace(0, 1, 50),) * 2, rng.random((2000, 2))
     exact = small_vortex(mesh(axes).reshape(-1, 2)).reshape(50, 50, 2)
@@ -116,6 +121,7 @@ def test_a_small_vortex_on_a_grid(rng):
     assert rms(f(probes) - small_vortex(probes)) < 0.1
 
 
+@sweep_but("kernelgen.runtime.regression.solvers.iterative.level_block-_COSTLY_STEP")
 @pytest.mark.parametrize(("module", "threshold"), [(level_block, "_COSTLY_STEP"), (learner, "_MANY_READINGS")])
 def test_the_short_cuts_for_very_many_samples_change_little(module, threshold, monkeypatch, rng):
     points, values, probes, _ = sampled(smooth_cells, 3000, rng)
@@ -127,6 +133,7 @@ def test_the_short_cuts_for_very_many_samples_change_little(module, threshold, m
     assert rms(many.std(probes)) == pytest.approx(rms(few.std(probes)), rel=0.05)
 
 
+@sweep
 def test_a_parallel_flow_on_a_grid_along_it(rng):
     def layer(points):
         return np.tanh((points[..., 1:] - 0.5) / 0.04) * [1, 0]
@@ -139,6 +146,7 @@ def test_a_parallel_flow_on_a_grid_along_it(rng):
     assert np.mean(abs(errors[:, 0]) < 2 * f.std(probes)[:, 0]) > 0.8
 
 
+@sweep
 def test_a_vortex_of_nine_samples_is_no_cluster_of_outliers():
     def flow(points):
         offsets = (points - 0.5) / 0.025

@@ -41,6 +41,7 @@ def test_a_part_of_a_magnet_gives_the_whole(spec, low, mirror, bound, rng):
     assert f.report.outliers.shape == (200,)
 
 
+@sweep
 @pytest.mark.filterwarnings("error::kernelgen.KernelgenWarning")
 def test_a_map_of_one_component_on_the_mid_plane_by_fit_command_and_xarray(run, rng):
     axes = np.linspace(-1, 1, 13), np.zeros(1), np.linspace(-1, 1, 13)
@@ -115,6 +116,7 @@ def test_a_symmetry_that_the_spec_lacks_is_refused(rng):
         fit(wind, points[:, :2], points[:, :1], mirror={"x": []})
 
 
+@sweep
 def test_a_symmetry_that_the_data_lack_is_warned_of(rng):
     points = rng.uniform(0, [2, 1], (200, 2))
     with pytest.warns(MisfitWarning):

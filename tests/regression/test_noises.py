@@ -16,6 +16,7 @@ from kernelgen.runtime.regression.inputs.copies import without_copies
 from kernelgen.runtime.regression.noise.lines import survey_lines
 
 
+@sweep
 @pytest.mark.parametrize("count", [24, swept(48)])
 def test_a_noisy_corner_is_found(count, rng):
     axes = (np.linspace(0, 1, count),) * 2
@@ -158,6 +159,7 @@ def test_a_long_sextupole_without_a_field_along_it(rng):
     assert rms(f(probes) - long_magnet(probes, 2, 6, 0.02)) < 3e-9
 
 
+@sweep
 def test_a_quadrupole_keeps_its_weak_harmonic(rng):
     angles, heights = mesh([np.arange(24) * np.pi / 12, np.linspace(-2.5, 2.5, 9)]).reshape(-1, 2).T
     points = np.c_[1.25 * np.cos(angles), 1.25 * np.sin(angles), heights]
@@ -167,6 +169,7 @@ def test_a_quadrupole_keeps_its_weak_harmonic(rng):
     assert multipoles[5].real == pytest.approx(1e-3, rel=0.05)
 
 
+@sweep
 def test_rounded_values_do_not_pass_for_clean_ones(rng):
     """Outside the vortex the rounded values are all exactly zero, which looks noise-free."""
     flow, points, probes = trials.compact_vortex(rng), rng.random((600, 2)), rng.uniform(0.05, 0.95, (600, 2))
@@ -183,6 +186,7 @@ def test_exact_values_on_a_lattice_stay_clean(rng):
     assert rms(f(probes) - probes[:, ::-1] * [1, -1]) < 1e-7
 
 
+@sweep
 def test_a_thin_parallel_flow_is_not_the_noise_of_one_component(rng):
     def jet(points):
         return np.outer(np.exp(-(((points[:, 1] - 0.4) / 0.07) ** 2)), [1, 0, 0])
@@ -200,6 +204,7 @@ def test_copies_at_jittered_places_count_once(rng):
     assert f.report.noise == pytest.approx(0.05, rel=0.15)
 
 
+@sweep
 def test_an_exactly_zero_cross_flow_leaves_the_noise_along_a_pipe(rng):
     axes = (np.linspace(-0.7, 0.7, 14),) * 3
     exact = (1 - np.sum(mesh(axes)[..., 1:] ** 2, axis=-1, keepdims=True)) * [1, 0, 0]

@@ -16,6 +16,7 @@ def channel(points):
     return (1 - points[..., 1:] ** 2) * [1, 0]
 
 
+@sweep
 @pytest.mark.parametrize("scattered", [swept(False), True])
 @pytest.mark.parametrize(("noise", "bound"), [([0.02, 0], 3e-3), swept([0.02, 4e-4], 3e-3), swept([8e-4, 8e-4], 3e-4)])
 def test_a_channel_whatever_the_noise_across_it(noise, bound, scattered, rng):

@@ -5,7 +5,7 @@ import ast
 import irregular
 import numpy as np
 import pytest
-from conftest import ROOT, sweep_but
+from conftest import ROOT, sweep, sweep_but
 from magnets import buried_poles, flight_lines
 from measured import rms
 from scipy.interpolate import BSpline
@@ -134,6 +134,7 @@ def test_the_solvers_give_the_same_field(kind, monkeypatch, rng):
         assert rms(its_std) == pytest.approx(rms(std), rel=0.15)
 
 
+@sweep_but("shell")
 @pytest.mark.parametrize("kind", ["shell", "sheets"])
 def test_the_solvers_give_the_same_sources(kind, rng):
     if kind == "shell":
@@ -151,6 +152,7 @@ def test_the_solvers_give_the_same_sources(kind, rng):
         assert rms(its_std) == pytest.approx(rms(std), rel=1e-6 if solver is ByQr else 0.15)
 
 
+@sweep_but("2500-coefficients")
 @pytest.mark.parametrize(("count", "solver"), [(200, "readings"), (2500, "coefficients")])
 def test_draws_obey_and_spread_as_the_error_bars_say(count, solver, rng):
     points, probes = rng.uniform(0, 4, (count, 2)), rng.uniform(0.2, 3.8, (300, 2))
@@ -179,6 +181,7 @@ def test_draws_and_slopes_of_sources(rng):
     assert f.report.solver == "sources"
 
 
+@sweep
 def test_error_bars_follow_the_noise_without_a_jump(rng):
     points, noise = rng.uniform(0, 3, (150, 2)), rng.normal(size=(150, 2))
     levels = np.geomspace(1e-4, 1e-2, 5)

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import trials
-from conftest import swept
+from conftest import sweep, sweep_but, swept
 from features import smooth_cells
 from measured import rms
 
@@ -17,6 +17,7 @@ from kernelgen.runtime.regression.checking import check
 MOST_SAMPLES = 400
 
 
+@sweep_but("1001", "1002", "1003", "1006", "1007")
 @pytest.mark.parametrize("seed", [*range(1000, 1008), *map(swept, range(1008, 1030))])
 def test_a_random_fit_is_calibrated_and_near_a_thin_plate_or_warns(seed):
     verdict = trials.judged(trials.drawn(seed, MOST_SAMPLES))
@@ -31,6 +32,7 @@ def noisy_scattered_trial(seed):
             return trial._replace(where=trial.points, values=trial.values.reshape(len(trial.points), -1))
 
 
+@sweep_but("20")
 @pytest.mark.filterwarnings("ignore::kernelgen.MisfitWarning")
 @pytest.mark.parametrize("seed", [20, 21, *map(swept, range(22, 28))])
 def test_units_place_order_and_axes_make_no_difference(seed):
@@ -109,6 +111,7 @@ def test_the_evidence_picks_the_law(count, rng):
     assert in_millimetres == pytest.approx(right - values.size * np.log(1000), abs=0.01 * right)
 
 
+@sweep
 def test_a_strong_feature_beside_a_calm_part_is_not_left_out():
     trial = trials.drawn(286, 1000)
     f = fit(trial.spec, trial.where, trial.values)

@@ -52,6 +52,7 @@ def test_a_wire_through_a_plane_ring(run, rng):
     assert np.allclose([np.load("out.npz")[name][0] for name in ("Bx", "By")], [-1.25, -0.8], atol=1e-7)
 
 
+@sweep
 def test_a_yoke_among_the_samples_is_located(rng):
     points = rng.uniform(-1, 1, (500, 3))
     values = loop(points, np.array([0, 0, 2.5]), np.array([1.0, 0, 0]), np.array([0, 1.0, 0]))
@@ -60,6 +61,7 @@ def test_a_yoke_among_the_samples_is_located(rng):
         fit("magnetostatic_3d", points, with_noise(values, rng))
 
 
+@sweep
 def test_the_potential_of_a_magnet_map(rng):
     points, pole = rng.uniform(-1, 1, (200, 3)), np.array([0, 0, 4])
     distances = np.linalg.norm(points - pole, axis=1, keepdims=True)
@@ -67,6 +69,7 @@ def test_the_potential_of_a_magnet_map(rng):
     assert np.ptp(f.potential(points) + 1 / distances - 0.1 * points[:, :1]) < 1e-8
 
 
+@sweep
 def test_a_total_field_gives_all_components_and_continues_upward(rng):
     points, along = flight_lines(rng), np.array([0.3, 0.5, -0.81])
     readings = with_noise(buried_poles(points) @ along, rng)
@@ -156,7 +159,7 @@ def test_two_counts_map_a_survey_at_its_highest_sample(run, rng):
     assert found["z"] == pytest.approx([points[:, 2].max()])
 
 
-@sweep_but("scan.nc")
+@sweep
 @pytest.mark.parametrize("name", ["scan.csv", "scan.nc"])
 def test_a_scan_on_one_plane(run, name):
     axis = np.linspace(0, 10, 21)
@@ -190,6 +193,7 @@ def test_a_survey_answers_a_little_below_its_samples(rng):
     assert np.mean(abs(errors) < 2 * f.std(probes)) > 0.8
 
 
+@sweep
 def test_sources_on_the_wrong_side_draw_a_warning(rng):
     points = flight_lines(rng)[::2][:300] * [1, 0.3, 1]
     with pytest.warns(MisfitWarning, match='sources="above"'):
@@ -206,6 +210,7 @@ def test_a_shell_comes_nearer_for_few_clean_samples_beside_a_wire(rng):
     assert rms(fit("magnetostatic_2d", points, field(points))(probes) - field(probes)) < 1e-5
 
 
+@sweep
 def test_a_survey_has_narrow_error_bars_where_it_is_quiet(rng):
     poles = np.c_[rng.uniform(0, 4, 60), rng.uniform(0, 10, 60), rng.uniform(-0.6, -0.2, 60)]
     charges = rng.normal(size=60)

@@ -29,9 +29,7 @@ def error(field, solution, components=slice(None)):
     return abs(field(points) - solution(points))[:, components].max() / abs(solution(points))[:, components].max()
 
 
-@sweep_but(
-    "helmholtz-2e-07", "stokes_2d-5e-11", "darcy_without_sources-5e-11", "cauchy_riemann-1e-09", "force_free-2e-07"
-)
+@sweep_but("helmholtz-2e-07")
 @pytest.mark.parametrize(
     ("name", "bound"),
     [
@@ -82,6 +80,7 @@ def test_a_noisy_dipole_with_outliers(rng):
     assert abs(curl).max() < 5e-5
 
 
+@sweep
 def test_stokes_flow_gives_the_pressure_up_to_a_constant():
     solution = SYSTEMS["stokes_2d"][1]
     field = fit("stokes_2d", SQUARE, solution(mesh(SQUARE)) * [1, 1, np.nan])
@@ -89,6 +88,7 @@ def test_stokes_flow_gives_the_pressure_up_to_a_constant():
     assert np.ptp((field(INSIDE[:, :2]) - solution(INSIDE[:, :2]))[:, 2]) < 1e-8
 
 
+@sweep
 def test_an_enclosed_source_draws_a_warning():
     offsets = mesh(SQUARE) - [0.03, 0.02]
     with pytest.warns(MisfitWarning, match="enclose a source"):
@@ -122,11 +122,13 @@ def test_the_spline_reports_solutions_without_a_potential():
     assert any("fit" in str(one.message) and "potential" in str(one.message) for one in caught)
 
 
+@sweep_but("darcy")
 @pytest.mark.parametrize("name", [swept("momentum"), "darcy", "helmholtz"])
 def test_verify_covers_every_kind(name):
     assert [check for check in verify(kernel_of(name)) if not check.passed] == []
 
 
+@sweep
 def test_the_commands_choose_the_fit_for_a_spec_without_a_potential(run):
     points = mesh(SQUARE).reshape(-1, 2)
     np.savetxt("b.csv", np.hstack([points, points * [1, -1]]), delimiter=",", header="x,y,Bx,By", comments="")
@@ -135,12 +137,14 @@ def test_the_commands_choose_the_fit_for_a_spec_without_a_potential(run):
     assert "--method fit" in run("apply", "magnetostatic_2d", "b.csv", "-o", "b.npz", "--method", "spline", status=2)
 
 
+@sweep
 def test_a_stored_module_of_format_2_still_fits(tmp_path):
     path, solution = tmp_path / "stored.py", SYSTEMS["stokes_2d"][1]
     path.write_text((ROOT / "tests/release/format_2_module_sources.txt").read_text())
     assert error(fit(kernelgen.load(path), SQUARE, solution(mesh(SQUARE))), solution) < 5e-11
 
 
+@sweep_but("x,y,Vx,Vy,Vz-options2-Vz lies across the plane")
 @pytest.mark.parametrize(
     ("header", "options", "note"),
     [
@@ -161,6 +165,7 @@ def test_a_third_velocity_is_no_pressure(run, header, options, note):
     assert np.ptp(np.load("u.npz")["p"] - pressure) < 1e-7
 
 
+@sweep
 def test_the_complement_of_sources_holds_the_current():
     nodes = mesh(SQUARE)
     swirl = 0.3 * nodes[..., ::-1] * [-1, 1] * np.exp(-12 * np.sum(nodes**2, axis=-1, keepdims=True))
@@ -183,6 +188,7 @@ def test_sources_read_along_directions(rng):
     assert error(field, solution) < 1e-7
 
 
+@sweep
 def test_what_sources_cannot_give():
     field = fit("magnetostatic_2d", SQUARE, mesh(SQUARE) * [1, -1])
     with pytest.raises(KernelgenError, match="order 9 is over the limit"):

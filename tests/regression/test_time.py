@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from conftest import SHARED, needs_shared, sweep, sweep_but, swept
+from conftest import SHARED, needs_shared, sweep, swept
 from measured import rms
 from moving import DRIFT, drifting_abc, drifting_cells, particles, pathlines, pipe
 from scipy.io import loadmat
@@ -41,6 +41,7 @@ def tracked():
     return kernelgen.fit("div_free_2d", points, values, times=times), points, values, times
 
 
+@sweep
 def test_particles_gain_from_their_neighbours_in_time(tracked):
     series, points, values, times = tracked
     f = series.at(1)
@@ -89,6 +90,7 @@ def test_a_flow_in_space(rng):
     assert pressure_error(kernelgen.pressure(f), drifting_abc, PROBES, 0.4) < 0.06
 
 
+@sweep
 def test_windows_leave_no_seam(rng, monkeypatch):
     monkeypatch.setattr(windows, "_MOST_FRAMES", 12)
     times = np.sort(np.linspace(0, 3, 28) + rng.uniform(-0.03, 0.03, 28))
@@ -116,6 +118,7 @@ def test_a_time_for_each_sample(rng):
     assert rms(f(PLANE) - drifting_cells(PLANE, 1)[0]) < 0.01
 
 
+@sweep
 @pytest.mark.parametrize("shear", [swept(0), 2])
 def test_unrelated_frames_are_no_worse_than_alone(rng, shear):
     """With a steady shear, the long waves are alike from frame to frame, and the cells are not."""
@@ -131,6 +134,7 @@ def test_unrelated_frames_are_no_worse_than_alone(rng, shear):
             series.at(3).rate(PLANE)
 
 
+@sweep
 def test_a_source_that_pulses_goes_to_the_complement(rng):
     source = (mesh(AXES) - [3, 2.5]) * np.exp(-np.sum((mesh(AXES) - [3, 2.5]) ** 2, axis=-1, keepdims=True))
     exact = np.array([source * np.cos(t) + [np.sin(2 * t), 0] for t in TIMES])
@@ -148,6 +152,7 @@ def test_bad_times(rng, times, words):
         kernelgen.fit("div_free_2d", AXES, frames(TIMES[:4], rng), times=times)
 
 
+@sweep
 def test_times_without_samples(rng):
     times = np.r_[TIMES[:5], 10 + TIMES[:5]]
     series = kernelgen.fit("div_free_2d", AXES, frames(times, rng), times=times)
@@ -157,6 +162,7 @@ def test_times_without_samples(rng):
             series.at(time)
 
 
+@sweep
 def test_one_frame_of_an_unsteady_flow_draws_a_warning(rng):
     with pytest.warns(MisfitWarning, match="unsteady"):
         kernelgen.pressure(kernelgen.fit("div_free_2d", AXES, frames([0], rng, 0.02)[0]))
@@ -175,6 +181,7 @@ def test_an_interpolant_with_a_body():
     assert rms(p(mesh(axes)[fluid]) - (exact - exact.mean())) < 0.01 * exact.std()
 
 
+@sweep
 @pytest.mark.parametrize(("seed", "with_pressure"), [swept(101, True), swept(102, True), (102, False)])
 def test_a_pipe(seed, with_pressure):
     axes, values, wall, normals = pipe(np.random.default_rng(seed))
@@ -185,7 +192,7 @@ def test_a_pipe(seed, with_pressure):
         assert ends[0] - ends[1] == pytest.approx(5, rel=0.1)
 
 
-@sweep_but("1")
+@sweep
 @pytest.mark.parametrize("seed", [1, 2])
 def test_noise_across_a_pipe_is_not_taken_for_its_finest_waves(seed):
     axes, values, *_ = pipe(np.random.default_rng(seed))
@@ -194,6 +201,7 @@ def test_noise_across_a_pipe_is_not_taken_for_its_finest_waves(seed):
     assert f([1.5, 0, 0])[0] == pytest.approx(1, abs=0.03)
 
 
+@sweep
 def test_the_shear_of_a_fit_without_its_wall_draws_a_warning():
     axes, values, wall, normals = pipe(np.random.default_rng(102))
     with pytest.warns(KernelgenWarning, match="no wall.*walls="):
@@ -218,3 +226,11 @@ def test_a_field_that_is_not_a_velocity_has_no_pressure_or_wall_shear(spec, coun
     for derive in (kernelgen.pressure, lambda f: kernelgen.wall_shear(f, PLANE[:2], [0, 1])):
         with pytest.raises(KernelgenError, match="not a velocity"):
             derive(f)
+
+
+def test_the_pressure_has_the_mean_zero_over_the_box():
+    axes = (np.linspace(0, 2 * np.pi, 41),) * 2
+    x, y = np.meshgrid(*axes, indexing="ij")
+    f = kernelgen.QuasiInterpolant("div_free_2d", axes, np.dstack([np.sin(x) * np.cos(y), -np.cos(x) * np.sin(y)]))
+    errors = kernelgen.pressure(f)(np.dstack([x, y])) - (np.cos(2 * x) + np.cos(2 * y)) / 4
+    assert abs(errors.mean()) < 1e-4

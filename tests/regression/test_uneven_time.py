@@ -88,6 +88,7 @@ def test_a_moving_mask_is_filled_from_the_other_frames(rng):
     assert rms((fit("div_free_2d", axes, values, times=times).at(0.5)(mesh(axes)) - truth[5])[is_hidden[5]]) < 0.03
 
 
+@sweep
 @pytest.mark.parametrize("room", [swept(1 << 27), 5000])
 def test_a_series_does_not_read_the_callers_arrays_later(room, monkeypatch, rng):
     monkeypatch.setattr(recording, "_BYTES_IN_MEMORY", room)

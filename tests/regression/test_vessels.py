@@ -27,6 +27,7 @@ def small_pipe():
     return pipe(np.random.default_rng(200), (0, 1, 0), radius=4, length=10)
 
 
+@sweep
 @pytest.mark.parametrize("along", [(0, 0, 1), swept((1, 2, 2))])
 def test_a_pipe_that_ends_inside_the_volume_keeps_its_flow(along, rng):
     axes, values, centre, along, truth = pipe(rng, along, radius=4.5, length=12)
@@ -39,6 +40,7 @@ def test_a_pipe_that_ends_inside_the_volume_keeps_its_flow(along, rng):
         flow_rate(f, centre + 6 * np.cross(along, [1, 0, 0]), along)
 
 
+@sweep
 def test_a_section_counts_one_vessel_and_its_drop_outs(rng):
     axes = np.arange(30.0), np.arange(-16.0, 17)
     offsets = abs(mesh(axes)[..., 1]) - 8
@@ -104,6 +106,7 @@ def as_dataset(axes, values):
     )
 
 
+@sweep
 @pytest.mark.parametrize("walls", ["missing", swept("wall.stl")])
 def test_from_a_file_of_voxels_to_the_wall_shear_and_the_flow_rate(walls, run):
     axes, values, centre, _, truth = small_pipe()
@@ -161,6 +164,7 @@ def channels(rng, gap):
     return axes, np.dstack([u, 0 * u]) + 0.02 * rng.normal(size=(*u.shape, 2))
 
 
+@sweep
 @pytest.mark.parametrize("slip", [True, False])
 @pytest.mark.parametrize("hole", [np.s_[14:17, 7:10], np.s_[15, :14]], ids=["a void", "a slice"])
 def test_a_gap_in_a_vessel_is_no_wall(hole, slip, rng):
@@ -170,12 +174,14 @@ def test_a_gap_in_a_vessel_is_no_wall(hole, slip, rng):
     assert [flow_rate(f, [x, 5], [1, 0])[0] for x in (5, 14, 25)] == pytest.approx([22 / 3] * 3, rel=0.02)
 
 
+@sweep
 @pytest.mark.parametrize("gap", [1, 2])
 def test_a_thin_wall_separates_two_vessels(gap, rng):
     f = fit("div_free_2d", *channels(rng, gap))
     assert [flow_rate(f, [15, y], [1, 0])[0] for y in (8, 20)] == pytest.approx([22 / 3, -11 / 3], rel=0.03)
 
 
+@sweep
 def test_the_wall_shear_is_on_both_sides_of_a_mirror_and_nowhere_else(rng):
     axes = np.arange(30.0), np.arange(9.0)
     u = np.outer(np.where(abs(axes[0] - 15) < 11, 1, np.nan), np.where(axes[1] < 6, 1 - (axes[1] / 5.5) ** 2, np.nan))
@@ -183,3 +189,13 @@ def test_the_wall_shear_is_on_both_sides_of_a_mirror_and_nowhere_else(rng):
     f = fit("div_free_2d", axes, values, walls=[Wall.from_mask(axes, ~np.isnan(u), slip=False)], mirror={"y": ["v"]})
     shear = f.derived("wall_shear", [[15, 5.5], [15, -5.5], [15, 0], [25.5, 1]])[:, 0]
     np.testing.assert_allclose(shear, [2 / 5.5, 2 / 5.5, np.nan, np.nan], rtol=0.05)
+
+
+@pytest.mark.parametrize(("count", "dimension"), [(100, 2), swept(300, 2), swept(400, 3)])
+def test_chance_gaps_between_scattered_samples_carry_their_flow(count, dimension):
+    rng, along_x = np.random.default_rng(1), np.eye(dimension)[0]
+    points = rng.random((count, dimension))
+    values = np.outer(1 + points[:, 1], along_x) + 0.01 * rng.normal(size=points.shape)
+    f = kernelgen.fit(f"div_free_{dimension}d", points, values, box=[(0, 1)] * dimension)
+    rates = [kernelgen.flow_rate(f, [x, 0.5, 0.5][:dimension], along_x)[0] for x in (0.3, 0.5, 0.7)]
+    np.testing.assert_allclose(rates, 1.5, rtol=0.005)

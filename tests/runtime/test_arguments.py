@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pint
 import pytest
-from conftest import python
+from conftest import python, sweep
 from fields import FLOWS, box, mesh
 
 from kernelgen import DataError, QuasiInterpolant
@@ -72,10 +72,12 @@ f = kernelgen.QuasiInterpolant("div_free_2d", (axis, axis), np.ones((9, 9, 2)))
 """
 
 
+@sweep
 def test_evaluation_works_without_numbas_compiler():
     assert python("-c", FIELD + "print(f(np.ones((30_000, 2))).round(9).min())", NUMBA_DISABLE_JIT="1") == "1.0\n"
 
 
+@sweep
 def test_other_libraries_thread_counts_stay_as_they_are_beside_another_thread():
     script = """
 import threading, numexpr, scipy.linalg, threadpoolctl

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from conftest import expects_much_removed, sweep_but
+from conftest import expects_much_removed, sweep, sweep_but
 from fields import (
     CYLINDER,
     FLOWS,
@@ -99,6 +99,7 @@ def test_only_a_disc_is_valid():
     assert relative_error(f, flow, lambda points: radius(points) < 0.64) < 2e-3
 
 
+@sweep
 def test_only_a_ball_is_valid():
     flow, axes = SOLIDS["div_free_3d"], [np.linspace(0, 1.2, 24)] * 3
     f = fit(flow, axes, "div_free_3d", radius(mesh(axes), 0.6) > 0.58)

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numexpr
 import numpy as np
 import pytest
-from conftest import REFERENCE, expects_much_removed, sweep_but
+from conftest import REFERENCE, expects_much_removed, sweep, sweep_but
 from fields import FLOWS, SOLIDS, STREAMS, box, mesh, noise_on_a_grid, numeric
 
 import kernelgen
@@ -146,7 +146,7 @@ def test_the_compiled_evaluator_matches_numpy(name, boundary, sort, rng, monkeyp
         f(points)
 
 
-@sweep_but("options1-1e-11")
+@sweep
 @pytest.mark.parametrize(("options", "limit"), [(("zero", "sum"), 1e-9), ((), 1e-11)])
 def test_a_vortex_on_a_million_nodes(options, limit):
     kernel, axes = kernelgen.load("div_free_2d"), [np.linspace(-7, 7, 1001)] * 2

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from conftest import sweep_but
 
 import kernelgen
 from kernelgen import ConvergenceWarning, MisfitWarning, QuasiInterpolant, Spec
@@ -18,6 +19,7 @@ def beam_errors(count, order):
     return abs(f.on_grid()[1] - values).max(axis=0) / abs(values).max(axis=0)
 
 
+@sweep_but("100-4-6e-06")
 @pytest.mark.filterwarnings("error::kernelgen.KernelgenWarning")
 @pytest.mark.parametrize(("count", "order", "bound"), [(100, 4, 6e-6), (30_000, 2, 1e-5)])
 def test_high_derivatives_use_the_more_precise_algorithm(count, order, bound):

@@ -5,7 +5,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from conftest import expects_much_removed, sweep_but
+from conftest import expects_much_removed, sweep, sweep_but
 from scipy.interpolate import BSpline
 from waves import errors, even_axes, kernel_of, nodes, plane_waves, rankine_vortex, vortex_sheet
 
@@ -222,6 +222,7 @@ def test_the_units_do_not_matter(size, length, rng):
     assert abs(scaled - QuasiInterpolant(kernel, axes, values).on_grid()[1]).max() < 1e-10
 
 
+@sweep_but("div_free_3d")
 @pytest.mark.parametrize("name", ["div_free_3d", "saint_venant_3d"])
 def test_the_banded_axis_and_small_pieces_give_what_modes_do(name, rng, monkeypatch):
     kernel, axes = kernelgen.load(name), even_axes((9, 40, 8))
@@ -308,6 +309,7 @@ def test_wide_gaps_and_gauges_that_splines_cannot_represent_use_the_sum(spec, ga
     assert bool(calls) == projected
 
 
+@sweep
 def test_a_fit_in_a_channel_leaves_the_least_complement():
     """A harmonic wave belongs to the constrained part, even with 14 cycles per period: too many for polynomials."""
     axes = np.arange(96) * 2 * np.pi / 96, np.linspace(0, 0.5, 14)

@@ -116,6 +116,7 @@ def test_very_many_samples_are_fitted_through_their_means(rng):
     assert 0.5 < np.std(errors / field.std(points[:2000])) < 1.5
 
 
+@sweep
 def test_frames_are_identical_on_one_core_and_on_all(rng, monkeypatch):
     monkeypatch.setattr(running, "_START_SECONDS", 0)
     frames = xr.Dataset({name: (("time", "y", "x"), rng.normal(size=(9, 8, 8))) for name in "uv"})

@@ -19,7 +19,7 @@ from scipy.interpolate import RegularGridInterpolator, make_interp_spline
 from scipy.spatial.transform import Rotation
 
 from kernelgen.common import multiindex
-from kernelgen.common.tensors import Array, map_axis, mesh
+from kernelgen.common.tensors import Array, Shape, along, map_axis, mesh
 from kernelgen.errors import KernelgenError, KernelgenWarning, MisfitWarning
 from kernelgen.runtime.fields.deliverable import Deliverable
 from kernelgen.runtime.fields.error_bars import ErrorBars, NoErrorBarsError
@@ -59,7 +59,7 @@ _AVERAGING_WIDTH = 0.06
 
 
 class Pressure(Deliverable):
-    """The pressure field that `kernelgen.pressure` returns. Call it at any points in the velocity's box.
+    """The pressure field that `kernelgen.pressure` returns. Call it in the velocity's box, or in its first period.
 
     A velocity determines the pressure only up to a constant, so its mean over the sampled region is set to zero. Inside
     bodies and masked regions it is a smooth continuation, without physical meaning.
@@ -168,17 +168,26 @@ def pressure_quietly(
             _averaged_size(integration.residual(slopes, error), weights)
             for slopes, error in zip(drawn_slopes, drawn_errors, strict=True)
         ]
-    variances = sum(
-        np.mean([(error - error[sampled].mean()) ** 2 for error in part], axis=0) for part in errors if len(part)
-    )
+    volumes = sampled * _trapezoidal_weights(shape)
+
+    def centred(on_nodes: Array) -> Array:
+        return np.asarray(on_nodes - np.average(on_nodes, weights=volumes))
+
+    variances = sum(np.mean([centred(error) ** 2 for error in part], axis=0) for part in errors if len(part))
     misfit = residual_size / (total_size or 1)
-    result = Pressure(_as_field(f, axes, values - values[sampled].mean()), axes, np.sqrt(variances), misfit)
+    result = Pressure(_as_field(f, axes, centred(values)), axes, np.sqrt(variances), misfit)
     result.labels = replace(f.labels, component_units=())
     found = [f._rate_warning, f.labels.momentum_warning(), unweighted]
     expected_size = math.hypot(*drawn_sizes) / math.sqrt(_DRAWS)
     if misfit > _LARGE_MISFIT and residual_size > _BEYOND_ERRORS * expected_size:
         found.append(_not_a_gradient(misfit))
     return result, tuple(filter(None, found))
+
+
+def _trapezoidal_weights(shape: Shape) -> Array:
+    """Each node's share of a cell's volume. A node on a face has half of one."""
+    lines = (np.r_[0.5, np.ones(count - 2), 0.5] for count in shape)
+    return np.asarray(math.prod(along(line, axis, len(shape)) for axis, line in enumerate(lines)))
 
 
 def _excess(residual: Array, variances: Array) -> Array:

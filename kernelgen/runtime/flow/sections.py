@@ -21,6 +21,8 @@ _FINER, _MOST_NODES = 4, 250_000
 _NODES_OF_DRAWS = 4000
 # A gap counts as fluid if it is at most this many cells wide, and has this fraction of the highest speed near it.
 _WIDEST_GAP, _FLOWING = 6, 0.2
+# A strip along a face of the box is such a gap if this fraction of it lies near a sample.
+_NEAR_SAMPLES = 0.97
 
 
 def flow_rate(f: ConstrainedField, point: ArrayLike, normal: ArrayLike) -> tuple[float, float]:
@@ -29,6 +31,9 @@ def flow_rate(f: ConstrainedField, point: ArrayLike, normal: ArrayLike) -> tuple
     The section is the plane through `point` with this normal, or in 2D the line. Only its connected piece that lies in
     the sampled region and contains the point is counted, so the plane may cut other vessels too. It need not be at
     right angles to the vessel. The standard error comes from the velocity's, and does not allow for a wrong mask.
+    Where scattered samples leave a narrow strip empty at a face of the box, the strip counts as fluid, and half of its
+    flow is added to the error. Elsewhere they locate the vessel's edge only to about their spacing. With few samples
+    across the vessel, the rate is then too low by a tenth or more, which the error does not show.
 
     Args:
         f: A velocity from `fit`: a steady field, `series.at(t)`, or `f + f.complement`.
@@ -56,15 +61,20 @@ def flow_rate(f: ConstrainedField, point: ArrayLike, normal: ArrayLike) -> tuple
     require_finite(centre)
     direction = unit_vectors(direction, "normal")[0]
     with threads.limit(f.workers):
-        nodes, area = _section(f, centre[0], direction)
+        nodes, area, is_doubtful = _section(f, centre[0], direction)
         some = nodes[np.random.default_rng(0).permutation(len(nodes))[:_NODES_OF_DRAWS]]
         mean = np.mean(f(some) @ direction)
         changes = [np.mean(draw(some) @ direction) - mean for draw in f.draws(DRAWS)]
-        return float(area * np.mean(f(nodes) @ direction)), float(area * np.sqrt(np.mean(np.square(changes))))
+        speeds = f(nodes) @ direction
+        # The samples cannot tell a chance gap at the box's faces from a wall, so half of its flow counts as an error.
+        error = np.hypot(np.sqrt(np.mean(np.square(changes))), np.mean(speeds * is_doubtful) / 2)
+        return float(area * np.mean(speeds)), float(area * error)
 
 
-def _section(f: ConstrainedField, centre: Array, normal: Array) -> tuple[Array, float]:
-    """(the midpoints of equal cells that fill the section's connected piece round the centre, that piece's area)."""
+def _section(f: ConstrainedField, centre: Array, normal: Array) -> tuple[Array, float, Array]:
+    """The midpoints of equal cells that fill the section's connected piece round the centre, that piece's area, and
+    whether each midpoint lies in a chance gap at a face of the box.
+    """
     grid, tangents = f._grid, linalg.null_space(normal[None]).T
     corners = (mesh(list(np.c_[grid.origin, grid.end])).reshape(-1, len(centre)) - centre) @ tangents.T
     low, high = corners.min(axis=0), corners.max(axis=0)
@@ -74,26 +84,32 @@ def _section(f: ConstrainedField, centre: Array, normal: Array) -> tuple[Array, 
     offsets = mesh([start + (np.arange(n) + 0.5) * size for start, n, size in zip(low, counts, steps, strict=True)])
     nodes = centre + offsets.reshape(-1, len(low)) @ tangents
     in_box = f._has_value(nodes) & ((nodes >= grid.origin) & (nodes <= grid.end)).all(axis=1)
-    inside = _with_gaps(f, nodes.reshape(*counts, -1), in_box.reshape(counts), normal, grid.spacing.max() / steps)
+    inside, is_doubtful = _with_gaps(
+        f, nodes.reshape(*counts, -1), in_box.reshape(counts), normal, grid.spacing.max() / steps
+    )
     pieces = ndimage.label(inside)[0].ravel()
     distances = np.where(inside.ravel(), np.linalg.norm(nodes - centre, axis=1), np.inf)
     if distances.min() > max(grid.spacing.max(), step):
         raise DataError(f"the point {centre.tolist()} is not among the samples", "give one inside the vessel")
-    nodes = nodes[pieces == pieces[distances.argmin()]]
-    return nodes, float(len(nodes) * np.prod(steps))
+    chosen = pieces == pieces[distances.argmin()]
+    return nodes[chosen], float(chosen.sum() * np.prod(steps)), is_doubtful.ravel()[chosen]
 
 
-def _with_gaps(f: ConstrainedField, nodes: Array, in_box: Array, normal: Array, cell: Array) -> Array:
+def _with_gaps(f: ConstrainedField, nodes: Array, in_box: Array, normal: Array, cell: Array) -> tuple[Array, Array]:
     """Marks the fluid: the nodes near samples, and small gaps among them that carry flow. Other gaps are walls.
 
-    `cell` is the samples' spacing along each axis of the section, counted in nodes.
+    It also marks the chance gaps at the box's faces. `cell` is the samples' spacing along each axis of the
+    section, counted in nodes.
     """
-    grid, region, sampled = f._grid, np.zeros_like(in_box), np.zeros_like(in_box)
+    grid, region, has_sample = f._grid, np.zeros_like(in_box), np.zeros_like(in_box)
     region[in_box] = f._within(nodes[in_box])
-    sampled[region] = f._reach(grid.origin + np.rint((nodes[region] - grid.origin) / grid.spacing) * grid.spacing)
+    has_sample[in_box] = f._reach(grid.origin + np.rint((nodes[in_box] - grid.origin) / grid.spacing) * grid.spacing)
+    sampled = region & has_sample
     is_gap = (ndimage.binary_fill_holes(region) & in_box) & ~sampled
+    at_faces = _left_by_chance(in_box & ~sampled & ~is_gap, has_sample)
+    is_gap |= at_faces
     if not (is_gap.any() and sampled.any()):
-        return sampled
+        return sampled, at_faces
     gaps, count = ndimage.label(is_gap)
     speeds = np.zeros(in_box.shape)
     speeds[is_gap | sampled] = f(nodes[is_gap | sampled]) @ normal
@@ -101,4 +117,11 @@ def _with_gaps(f: ConstrainedField, nodes: Array, in_box: Array, normal: Array, 
     numbers, depths = np.arange(1, count + 1), ndimage.distance_transform_edt(is_gap, 1 / cell)
     flows = abs(ndimage.mean(speeds, gaps, numbers)) > _FLOWING * ndimage.mean(near, gaps, numbers)
     is_small = 2 * ndimage.maximum(depths, gaps, numbers) <= _WIDEST_GAP
-    return np.asarray(sampled | np.append(False, flows & is_small)[gaps])
+    return np.asarray(sampled | np.append(False, flows & is_small)[gaps]), at_faces
+
+
+def _left_by_chance(outside: Array, has_sample: Array) -> Array:
+    """The pieces between the sampled region and the box's faces that are no emptier than scattered samples leave it."""
+    pieces, count = ndimage.label(outside)
+    shares = ndimage.mean(has_sample, pieces, np.arange(1, count + 1))
+    return np.asarray(np.append(False, shares > _NEAR_SAMPLES)[pieces])
