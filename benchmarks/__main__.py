@@ -1,8 +1,8 @@
 import os
 import platform
+import subprocess
 import sys
 import time
-import traceback
 import warnings
 
 from benchmarks import (
@@ -112,18 +112,23 @@ def chosen(words):
     return list(dict.fromkeys(names))
 
 
-def main(names):
-    """A benchmark that fails does not cost the rest of a long run."""
+def run(name):
     warnings.simplefilter("ignore", KernelgenWarning)
+    BENCHMARKS[name]()
+
+
+def main(names):
+    """Each benchmark gets a new process.
+
+    A thread that one leaves behind, as dask does, would stop kernelgen from limiting BLAS in the next, and slow it down
+    several times. And one that fails does not cost the rest of a long run.
+    """
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     failed = []
     for name in names:
         print(f"\n{name}: {BENCHMARKS[name].__doc__}", flush=True)
         start = time.perf_counter()
-        try:
-            BENCHMARKS[name]()
-        except Exception:
-            traceback.print_exc()
+        if subprocess.run([sys.executable, "-c", f"from benchmarks.__main__ import run; run({name!r})"]).returncode:
             failed.append(name)
         print(f"  ({time.perf_counter() - start:.0f} s)", flush=True)
     if failed:
