@@ -91,12 +91,10 @@ BENCHMARKS = {
 #: Those that give the README's figures.
 HEADLINE = [
     "piv_files",
-    "stations",
     "airborne_survey",
     "glacier",
     "noisy_grids",
     "against_smoothn",
-    "many_particles",
     "dense_peer",
     "ready_to_trace",
 ]
